@@ -1,0 +1,85 @@
+"""The errors and warnings that qavg raises."""
+
+import inspect
+import warnings
+
+__all__ = [
+    "ArgumentError",
+    "CalibrationWarning",
+    "DataError",
+    "DataWarning",
+    "DependencyError",
+    "EvaluationError",
+    "FormulaError",
+    "InferenceError",
+    "InferenceWarning",
+    "LimitError",
+    "QavgError",
+    "QavgWarning",
+    "RankWarning",
+    "SolverError",
+]
+
+
+class QavgError(Exception):
+    """Base of every error that qavg raises."""
+
+
+class ArgumentError(QavgError, ValueError):
+    """An option has a value that is not allowed, alone or beside another option."""
+
+
+class FormulaError(QavgError, ValueError):
+    """A formula cannot be read, or names something that does not exist."""
+
+
+class DataError(QavgError, ValueError):
+    """The data cannot be used as it stands."""
+
+
+class LimitError(ArgumentError):
+    """A request is past one of the stated limits on size."""
+
+
+class InferenceError(QavgError, ValueError):
+    """A standard error or a test cannot be computed for this fit."""
+
+
+class EvaluationError(QavgError, RuntimeError):
+    """A method failed on one split or window."""
+
+
+class SolverError(QavgError, RuntimeError):
+    """The solver could not certify an optimum."""
+
+
+class DependencyError(QavgError, ImportError):
+    """An optional dependency is missing or does not load."""
+
+
+class QavgWarning(UserWarning):
+    """Base of every warning that qavg gives."""
+
+
+class DataWarning(QavgWarning):
+    """The fit goes on, but something in the data deserves a look."""
+
+
+class RankWarning(QavgWarning):
+    """A column depends on earlier ones and has no coefficient of its own."""
+
+
+class InferenceWarning(QavgWarning):
+    """Standard errors are missing or rest on little information."""
+
+
+class CalibrationWarning(QavgWarning):
+    """There are too few rows to calibrate this quantile."""
+
+
+def _warn(message: str, category: type[QavgWarning]) -> None:
+    """Warn from the user's own line, however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("qavg", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

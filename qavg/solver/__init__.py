@@ -1,0 +1,1 @@
+"""Internal: exact solvers, arrays in and arrays out. The only compiled code is here."""

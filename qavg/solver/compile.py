@@ -1,0 +1,72 @@
+"""How kernels are compiled: lazily, cached where possible, and without the GIL."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered, so that loops vectorise. Division stays exact: ties depend on it.
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "nnan", "ninf"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls."""
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inner(function: F) -> F:
+    """Compile a function that only kernels call; it is cached as a part of them."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def hot(function: F) -> F:
+    """Compile an inner function that allocates nothing, without counting references to arrays."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """Paste a function into its caller, which saves passing tuples and compiling it twice."""
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def floats(values: ArrayLike) -> Floats:
+    """Give the one array type that kernels take, so that each compiles once."""
+    return np.require(values, np.float64, "CWE")
+
+
+def ints(values: ArrayLike) -> Ints:
+    """Give the one integer array type that kernels take."""
+    return np.require(values, np.int64, "CWE")
+
+
+class _Notice(event.Listener):
+    """Says once why the first call is slow."""
+
+    given = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.given and event.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            print("qavg: compiling the solver for first use (a few seconds)", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

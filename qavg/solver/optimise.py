@@ -1,0 +1,52 @@
+"""One problem, solved to an optimum that a fresh tableau confirms."""
+
+import numpy as np
+
+from qavg.solver.compile import Floats, Ints, inline
+from qavg.solver.pivot import UNFINISHED, descend, make_work
+from qavg.solver.tableau import FAR, Vertex, eliminate, evaluate, padded
+from qavg.solver.vectors import copy, filled
+
+FLAT = 1e-11  # an edge is flat if its slope is this small, relative to the terms summed
+ZERO = 1e-14  # a residual is zero if it is this small, relative to the terms summed
+ROUNDS = 200
+
+
+@inline
+def optimise(
+    X: Floats, columns: Ints, y: Floats, lo: Floats, hi: Floats, tie: Floats, dust: Floats,
+    hint: Ints, signs: Floats, kept: Ints, start: int, stop: int,
+) -> tuple[Vertex, bool]:  # fmt: skip
+    """Run rounds `start` to `stop` on the first ``len(lo)`` rows; say if the optimum is certain.
+
+    A round builds the tableau from the data and swaps rows. Rounding builds up during the swaps,
+    so only a round that needs none proves the optimum. `signs` carries the signs of zero
+    residuals from round to round, and `kept` is set to the independent columns.
+    """
+    n, p = len(lo), len(columns)
+    table, slopes, basis = np.empty((p, padded(n))), np.empty((p, p)), np.empty(p, np.int64)
+    fitted, resid, size, scratch = np.empty(n), filled(padded(n), FAR), np.empty(p), np.empty(n)
+    copy(resid[: len(signs)], signs)
+    previous, turn, known = hint, start, start > 0
+    while True:
+        k, first = eliminate(
+            X, columns, lo, hi, previous, kept, known, table, slopes, basis, size, scratch
+        )
+        if k < 0:  # rounding let a dependent row in: choose again, with care
+            known = False
+            continue
+        vertex = Vertex(
+            table[:k], slopes[:k], basis[:k], fitted, resid, np.empty(k), np.empty(k),
+            np.empty(k), first,
+        )  # fmt: skip
+        # A nearly singular basis has more rounding than the tolerances allow for. They widen
+        # in a cycle, so that the answer is accepted at the tightest that can be met.
+        ease = 1.0 + ((1 << turn % 12) >> 4)
+        evaluate(vertex, y, lo, hi, tie[:n], dust, ZERO * ease * ease, scratch)
+        work = make_work(k, padded(n))
+        swaps = descend(vertex, lo, hi, dust, work, FLAT * ease, 100 + 20 * k)
+        turn += 1
+        if swaps == 0 or turn >= stop:
+            return vertex, swaps == 0
+        previous, basis = vertex.basis, np.empty(p, np.int64)
+        known = swaps > 0 or swaps == UNFINISHED
