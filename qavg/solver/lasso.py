@@ -11,9 +11,10 @@ from qavg.solver.simplex import NO_HINT, solve_costs
 
 
 class Lasso:
-    """Minimises ``sum(weights * check loss) + penalty * sum(|coef[~free]|)``.
+    """Minimises ``sum(weights * check loss) + penalties @ |coef|``.
 
-    X is (n, p). Each call starts from the answer of the one before.
+    X is (n, p). The `free` columns have no penalty, and an infinite one keeps a column out. Each
+    call starts from the answer of the one before.
     """
 
     def __init__(self, X: Floats, y: Floats, tau: float, free: Ints) -> None:
@@ -23,25 +24,27 @@ class Lasso:
         self._active = ~self._penalised
         self._hint = NO_HINT  # rows of X; n + j stands for column j's penalty
 
-    def largest_penalty(self, weights: Floats) -> float:
-        """A penalty from which on every penalised coefficient is 0; call it first."""
-        _, pull = self._restricted(0.0, weights)
-        return float(pull[self._penalised].max(initial=0.0))
+    def gradient(self, weights: Floats) -> Floats:
+        """Each column's |gradient| with the free columns alone; larger penalties give zeros."""
+        self._active = ~self._penalised
+        return self._restricted(np.zeros(len(self._active)), weights)[1]
 
-    def solve(self, penalty: float, weights: Floats) -> Floats:
+    def solve(self, penalties: Floats, weights: Floats) -> Floats:
         """The (p,) coefficients, with exact zeros."""
+        self._active &= ~self._penalised | np.isfinite(penalties)
         while True:
-            coef, pull = self._restricted(penalty, weights)
+            coef, pull = self._restricted(penalties, weights)
             # Columns at the bound join too: the rule for ties has to see every minimiser.
-            waiting = np.flatnonzero(~self._active & (pull >= penalty * (1 - 1e-9)))
+            waiting = np.flatnonzero(~self._active & (pull >= penalties * (1 - 1e-9)))
             if not len(waiting):
-                self._active = ~self._penalised | (coef != 0) | (pull > 0.95 * penalty)
+                self._active = ~self._penalised | (coef != 0) | (pull > 0.95 * penalties)
                 return coef
-            joining = waiting[np.argsort(-pull[waiting])[: max(10, self._active.sum() // 2)]]
+            urge = pull[waiting] / np.maximum(penalties[waiting], 1e-100)
+            joining = waiting[np.argsort(-urge)[: max(10, self._active.sum() // 2)]]
             self._active[joining] = True
             self._hint = np.append(self._hint, len(self._y) + joining)
 
-    def _restricted(self, penalty: float, weights: Floats) -> tuple[Floats, Floats]:
+    def _restricted(self, penalties: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Solve on the active columns; return the coefficients and every column's |gradient|."""
         (n, p), tau = self._X.shape, self._tau
         columns = np.flatnonzero(self._active)
@@ -53,13 +56,13 @@ class Lasso:
         solution = solve_costs(
             rows,
             np.append(self._y, extra),
-            np.append((tau - 1) * weights, extra - penalty),
-            np.append(tau * weights, extra + penalty),
+            np.append((tau - 1) * weights, -penalties[columns[bound]]),
+            np.append(tau * weights, penalties[columns[bound]]),
             np.append(weights, extra),
             np.flatnonzero(np.isin(names, self._hint)),
         )
         self._hint = names[solution.basis]
         coef = np.zeros(p)
         coef[columns] = solution.coef
-        coef[columns[bound[solution.resid[n:] == 0]]] = 0.0
+        coef[columns[bound[(solution.resid[n:] == 0) & (penalties[columns[bound]] > 0)]]] = 0.0
         return coef, np.abs(solution.dual[:n] @ self._X)

@@ -11,7 +11,7 @@ import numpy as np
 from qavg.solver.compile import Floats, Ints, hot, inline
 from qavg.solver.optimise import FLAT
 from qavg.solver.pivot import Work, descend, express, make_work
-from qavg.solver.tableau import FAR, TINY, Vertex, origin, padded
+from qavg.solver.tableau import FAR, TINY, Vertex, padded
 from qavg.solver.vectors import add, copy, divide, dot, filled, select
 
 

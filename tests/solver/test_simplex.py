@@ -109,8 +109,8 @@ def test_uniqueness_is_detected():
 def test_lasso_equals_highs(kind, seed, tau):
     X, y, w = problem(kind, seed, n=25, p=60)
     path = Lasso(X, y, tau, np.array([0]))
-    for penalty in path.largest_penalty(w) * np.array([1.01, 0.5, 0.1, 0.01]) + 1e-3:
-        coef = path.solve(penalty, w)
+    for penalty in path.gradient(w).max() * np.array([1.01, 0.5, 0.1, 0.01]) + 1e-3:
+        coef = path.solve(np.full(60, penalty), w)
         best = highs_lasso(X, y, tau, np.append(0, np.full(59, penalty)), w)
         ours = loss(y - X @ coef, tau, w) + penalty * np.abs(coef[1:]).sum()
         assert ours == pytest.approx(best, 1e-8, 1e-10)

@@ -1,0 +1,264 @@
+"""From a stated model to its `Design`: one mask for the rows, then the columns."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qavg.design import options, specify
+from qavg.design.coding import ENGINES, Coded, Coding, code, place_contrasts
+from qavg.design.evaluate import Evaluator, Memory, Variable
+from qavg.design.frame import Frame, as_numbers, check_plain_use
+from qavg.design.matrix import Design, Term
+from qavg.design.recipe import Recipe, Rows, refuse_infinite
+from qavg.design.scope import text_of
+from qavg.design.specify import Specification
+from qavg.design.syntax import NAME, Node, variable
+from qavg.design.values import Basis, Factor, Floats, is_missing
+from qavg.exceptions import DataError, DataWarning, FormulaError, LimitError, _warn
+
+MAX_COLUMNS, MAX_CELLS = 100_000, 2_000_000_000
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options that say how data is read."""
+
+    weights: Any = None
+    missing: str = "drop"
+    engine: str = "formulaic"
+    intercept: bool = True
+
+    def __post_init__(self) -> None:
+        options.choice("missing", self.missing, ("drop", "raise"))
+        options.choice("engine", self.engine, ENGINES)
+        options.flag("intercept", self.intercept)
+
+
+def build(
+    formula: Any,
+    data: Any,
+    reading: Reading,
+    *,
+    extras: Mapping[str, Any] | None = None,
+    reserved: Collection[str] = (),
+    candidates: Sequence[str] = (),
+) -> Design:
+    """The design of ``(formula, data)`` or ``(y, X)``.
+
+    `extras` are options that give a column, by name or as an array; they share the row mask.
+    Such columns, and the `reserved` ones, are not part of the dot.
+    """
+    if isinstance(formula, Design):  # one method running another
+        return formula
+    given = {"weights": reading.weights, **(extras or {})}
+    text = text_of(formula)
+    named = [v for key, v in given.items() if isinstance(v, str) and (text or key != "by")]
+    state = specify.from_arrays if text is None else specify.from_formula
+    stated = formula if text is None else text
+    spec = state(stated, data, {*reserved, *named}, reading.intercept, candidates)
+    columns = {key: column_of(v, key, spec.frame) for key, v in given.items() if v is not None}
+    for key in set(columns) - {"cluster"}:
+        columns[key] = as_numbers(columns[key], given[key] if isinstance(given[key], str) else key)
+    return _Builder(spec, columns, reading).design(bool(candidates))
+
+
+def column_of(value: Any, option: str, frame: Frame) -> Floats | Factor:
+    """The column that an option names or gives."""
+    return frame[value] if isinstance(value, str) else specify.per_row(value, option, frame)
+
+
+def _rows_of(value: Any, rows: Any) -> Any:
+    return replace(value, codes=value.codes[rows]) if isinstance(value, Factor) else value[rows]
+
+
+class _Builder:
+    def __init__(self, spec: Specification, columns: dict[str, Any], reading: Reading) -> None:
+        self.spec, self.columns, self.reading = spec, columns, reading
+        self.frame, self.given, self.rows = spec.frame, spec.given, np.arange(len(spec.frame))
+        self.memory = Memory()
+        self._drop_weightless()
+        if not len(self.frame):
+            raise DataError("The data has no rows, or none with a positive weight.")
+
+    def _drop_weightless(self) -> None:
+        if "weights" not in self.columns:
+            return
+        weights = self.columns["weights"]
+        if (bad := (weights < 0) | np.isinf(weights)).any():
+            raise DataError(
+                f"`weights` must be finite and not negative, but {bad.sum()} are, such as "
+                f"{weights[bad][0]:g}. Use 0 to leave a row out."
+            )
+        if (weights == 0).any():
+            self.rows = rows = np.flatnonzero(weights != 0)
+            self.frame = Frame(self.frame.table.iloc[rows])
+            self.given = None if self.given is None else self.given[rows]
+            self.columns = {key: _rows_of(value, rows) for key, value in self.columns.items()}
+
+    def design(self, listed: bool) -> Design:
+        spec = self.spec
+        plain_names, values = self._evaluate()
+        plain, response = self.frame.numbers(plain_names), self._response()
+        numbers = {variable(key): v for key, v in self.columns.items()} | {spec.response: response}
+        keep = self._mask(plain, plain_names, values | numbers)
+        rows: Rows = slice(None) if keep.all() else keep
+        refuse_infinite(plain, plain_names, values | numbers, rows)
+        n = int(keep.sum())
+        factors = {k: _rows_of(v, rows) for k, v in values.items() if isinstance(v, Factor)}
+        coded = [place_contrasts(model, factors) for model in spec.models]
+        union = list(dict.fromkeys(term for model in coded for term in model))
+        recipe, names, terms = self._lay_out(union, set(plain_names), values, factors, n)
+        if list(recipe.plain) != plain_names:
+            plain = self.frame.numbers(list(recipe.plain))
+        extras = {key: getattr(v, "codes", v)[rows] for key, v in self.columns.items()}
+        place = {term: t for t, term in enumerate(union)} if listed else {}
+        return Design(
+            X=recipe.matrix(plain, values, rows, n),
+            response=np.array(response[rows]),
+            offset=recipe.offset(values, len(keep))[rows],
+            weights=np.array(extras.pop("weights")) if "weights" in extras else np.ones(n),
+            index=self.frame.index[rows],
+            rows=self.rows[rows],
+            names=names,
+            terms=terms if listed else _grouped(terms, spec.groups),
+            intercept=spec.models[0].intercept,
+            recipe=recipe,
+            formula=spec.text,
+            response_name=spec.response.text,
+            data=spec.frame.table.copy(deep=False),
+            dropped=len(keep) - n,
+            extras={key: np.array(value) for key, value in extras.items()},
+            candidates=tuple(tuple(place[t] for t in model) for model in coded) if listed else (),
+        )
+
+    def _response(self) -> Floats:
+        if self.given is not None:
+            return self.given
+        node = self.spec.response
+        value = Evaluator(self.frame, Memory(), self.spec.scope).variable(node)
+        if isinstance(value, Basis):
+            raise FormulaError(
+                f"The response {node.text!r} has several columns; fit one at a time."
+            )
+        return np.asarray(as_numbers(value, node.text))
+
+    def _evaluate(self) -> tuple[list[str], dict[Node, Variable]]:
+        """The numeric columns that are terms as they stand, and every other variable's values."""
+        spec, frame = self.spec, self.frame
+        evaluator = Evaluator(frame, self.memory, spec.scope)
+        for name in (n for m in spec.models for node in m.mentioned for n in node.names()):
+            evaluator.check_name(name)
+        plain = {} if spec.constant is None else {spec.constant: None}
+        values: dict[Node, Variable] = {}
+        for term in (term for model in spec.models for term in model.terms):
+            name = term[0].value if len(term) == 1 and term[0].kind == NAME else None
+            if name is not None and name in frame and frame.is_numeric(name):
+                plain[name] = None
+            else:
+                values |= {node: evaluator.variable(node) for node in term if node not in values}
+        for node, value in values.items():
+            if node.kind == NAME and isinstance(value, Factor) and value.kind != "logical":
+                check_plain_use(value, node.value, node.value in spec.dotted)
+        return list(plain), values | {n: evaluator.variable(n) for n in spec.models[0].offsets}
+
+    def _mask(self, plain: Floats, names: list[str], others: dict[Node, Any]) -> Mask:
+        """The rows with no missing value."""
+        gaps = {node.text: is_missing(value) for node, value in others.items()}
+        if (holes := np.isnan(plain)).any():
+            gaps |= {names[c]: holes[:, c] for c in np.flatnonzero(holes.any(axis=0))}
+        counts = Counter({name: int(gap.sum()) for name, gap in gaps.items() if gap.any()})
+        lost, n = np.any(list(gaps.values()), axis=0), len(plain)
+        listed = ", ".join(f"{name!r} ({count})" for name, count in counts.most_common(10))
+        listed += f" and {len(counts) - 10} more" * (len(counts) > 10)
+        problem = f"{lost.sum()} of {n} rows have a missing value, in {listed}."
+        if empty := [name for name, count in counts.items() if count == n]:
+            raise DataError(f"{empty[0]!r} has no values at all. Leave it out, as in 'y ~ . - x'.")
+        if lost.all() or (lost.any() and self.reading.missing == "raise"):
+            allow = "" if lost.all() else ", or pass missing='drop'"
+            raise DataError(f"{problem} Fill them, or leave those columns out{allow}.")
+        # Among many columns, a few with gaps cost rows that nobody would notice losing.
+        if lost.mean() > 0.5 or (lost.any() and plain.shape[1] + len(others) > min(n, 50)):
+            _warn(f"{problem} They are dropped; leave those columns out to keep them.", DataWarning)
+        return np.asarray(~lost)
+
+    def _lay_out(
+        self, union: list[Coded], plain: set[str], values: dict[Node, Variable],
+        factors: dict[Node, Factor], n: int,
+    ) -> tuple[Recipe, list[str], list[Term]]:  # fmt: skip
+        """Give every term its columns and their names."""
+        spec, codings = self.spec, self._codings(union, factors)
+        names = [spec.constant or "Intercept"] * spec.models[0].intercept
+        places = {} if spec.constant is None else {spec.constant: 0}
+        built, terms = [], []
+        for term in union:
+            start, first = len(names), term[0][0]
+            if len(term) == 1 and first.kind == NAME and first.value in plain:
+                places[first.value] = start
+                names.append(first.value)
+            else:
+                built.append((term, start))
+                labels = [_labels(part, values[part[0]], codings) for part in term]
+                _check_size(start + math.prod(map(len, labels)), n)
+                names += [":".join(reversed(each)) for each in product(*reversed(labels))]
+            terms.append(Term(":".join([node.text for node, _ in term]), range(start, len(names))))
+        if not names and "curves" not in self.columns:
+            raise FormulaError("The model has no columns; add a term or keep the intercept.")
+        recipe = Recipe(
+            spec.models[0].intercept and spec.constant is None, len(names), places, built,
+            codings, spec.models[0].offsets, self.memory,
+            [] if spec.given is None else [c for c in self.frame.names if c in spec.dotted],
+        )  # fmt: skip
+        return recipe, distinct(names), terms
+
+    def _codings(
+        self, union: list[Coded], factors: dict[Node, Factor]
+    ) -> dict[tuple[Node, bool], Coding]:
+        codings = {}
+        for node, full in {
+            part for term in union for part in term if factors and part[0] in factors
+        }:
+            factor = factors[node]
+            if factor.kind != "logical":
+                factor = factor.recode([factor.levels[c] for c in np.unique(factor.codes)])
+            codings[node, full] = code(factor, node.text, full, self.reading.engine)
+        return codings
+
+
+def _labels(
+    part: tuple[Node, bool], value: Variable, codings: dict[tuple[Node, bool], Coding]
+) -> list[str]:
+    if isinstance(value, Basis):
+        return [f"{part[0].text}[{c + 1}]" for c in range(value.values.shape[1])]
+    return [part[0].text + end for end in (codings[part].suffixes if part in codings else [""])]
+
+
+def _check_size(columns: int, rows: int) -> None:
+    if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
+        raise LimitError(
+            f"The formula expands to {columns:,} columns or more on {rows:,} rows. The limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells; use fewer interactions or levels."
+        )
+
+
+def distinct(names: list[str]) -> list[str]:
+    """A later column with an earlier one's name, such as 'Intercept', goes between backticks."""
+    seen: dict[str, None] = {}
+    for name in names:
+        while name in seen:
+            name = f"`{name}`"
+        seen[name] = None
+    return list(seen)
+
+
+def _grouped(terms: list[Term], groups: dict[str, str]) -> list[Term]:
+    if not groups:
+        return terms
+    runs = [(name, list(run)) for name, run in groupby(terms, lambda t: groups.get(t.name, t.name))]
+    return [Term(name, range(run[0].columns.start, run[-1].columns.stop)) for name, run in runs]

@@ -1,0 +1,78 @@
+"""Checks of the options that every method shares."""
+
+import difflib
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from qavg.exceptions import ArgumentError
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    lowered = {other.lower(): other for other in known}
+    near = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=0.5)
+    return f" Did you mean {lowered[near[0]]!r}?" if near else ""
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        listed = ", ".join(map(repr, allowed))
+        raise ArgumentError(f"{name}={value!r} is not known; use one of {listed}.")
+    return value
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ArgumentError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def is_number(value: Any) -> bool:
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
+    )
+
+
+def fraction(name: str, value: Any) -> float:
+    if not is_number(value) or not 0 < value < 1:
+        hint = (
+            f" For {value}%, write {value / 100}." if is_number(value) and 1 < value < 100 else ""
+        )
+        raise ArgumentError(f"{name} must lie strictly between 0 and 1, not {value!r}.{hint}")
+    return float(value)
+
+
+def is_sequence(value: Any) -> bool:
+    return (
+        isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
+
+
+def quantiles(tau: Any) -> list[float]:
+    """The quantile levels asked for, in the order given."""
+    given = list(tau) if is_sequence(tau) else [getattr(tau, "item", lambda: tau)()]
+    levels = [fraction("tau", value) for value in given]
+    if not levels or len(set(levels)) < len(levels):
+        raise ArgumentError(f"tau must hold at least one level and none twice, not {levels}.")
+    return levels
+
+
+def names(value: Any) -> list[str]:
+    """One name or several, as a list."""
+    return [str(name) for name in (value if is_sequence(value) else [value])]
+
+
+def unused(reason: str, **given: bool) -> None:
+    """Refuse an option that was set but would have no effect."""
+    for name, is_set in given.items():
+        if is_set:
+            raise ArgumentError(f"`{name}` has no effect {reason}; leave it out.")

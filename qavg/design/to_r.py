@@ -1,0 +1,118 @@
+"""A design as the text of an R formula and the columns that it needs. Names stay names."""
+
+from typing import Any
+
+import numpy as np
+
+from qavg.design.evaluate import Memory
+from qavg.design.frame import Frame
+from qavg.design.matrix import Design
+from qavg.design.syntax import CONSTANT, NAME, SUM, Node
+from qavg.design.values import Contrast, Factor, Floats
+
+Columns = dict[str, Floats | Factor]
+_RENAMED = {
+    "np.log": "log",
+    "np.exp": "exp",
+    "np.sqrt": "sqrt",
+    "np.abs": "abs",
+    "np.log1p": "log1p",
+}
+_KEYWORDS = {"include_intercept": "intercept"}
+
+
+class Untranslatable(Exception):
+    """The formula uses something that R does not have."""
+
+
+def _quoted(text: str, mark: str) -> str:
+    return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
+
+
+def _constant(value: Any) -> str:
+    if isinstance(value, list):
+        return f"c({', '.join(map(_constant, value))})"
+    if isinstance(value, Contrast):
+        if value.base is not None:
+            raise Untranslatable
+        return f"contr.{value.kind}"
+    if isinstance(value, str):
+        return _quoted(value, '"')
+    words = {
+        "True": "TRUE",
+        "False": "FALSE",
+        "None": "NULL",
+        "nan": "NA",
+        "inf": "Inf",
+        "-inf": "-Inf",
+    }
+    return words.get(repr(value), repr(value))
+
+
+def _expression(node: Node, memory: Memory) -> str:
+    if node.kind == CONSTANT or node in memory.constants:
+        return _constant(memory.constants.get(node, node.value))
+    if node.kind == NAME:
+        return _quoted(node.value, "`")
+    if node.kind == "C":
+        return _coded(node, memory)
+    args = [_expression(arg, memory) for arg in node.args]
+    if node.kind == SUM:
+        return "".join(f" {s} {a}" for s, a in zip(node.value, args, strict=True)).removeprefix(
+            " + "
+        )
+    if node.kind in ("(", "!"):
+        return f"({args[0]})" if node.kind == "(" else f"!{args[0]}"
+    if not node.kind[0].isalpha():
+        return f" {node.kind} ".join(args)
+    if node.kind in memory.functions and node.kind not in _RENAMED:
+        raise Untranslatable  # so that only a known function's name reaches R
+    args[0] = f"factor({args[0]})" if node.kind == "relevel" else args[0]
+    args += [f"{_KEYWORDS.get(k, k)} = {_expression(v, memory)}" for k, v in node.keywords]
+    return f"{_RENAMED.get(node.kind, node.kind)}({', '.join(args)})"
+
+
+def _coded(node: Node, memory: Memory) -> str:
+    factor, *rest = node.children()
+    text, contrast = (
+        f"factor({_expression(factor, memory)})",
+        rest and memory.constants.get(rest[0]),
+    )
+    if isinstance(contrast, Contrast) and contrast.base is not None:
+        return f"relevel({text}, ref = {_constant(str(contrast.base))})"
+    return f"C({text}, {_expression(rest[0], memory)})" if rest else text
+
+
+def as_written(design: Design) -> tuple[str, Columns]:
+    """The model's own terms, on the data's own columns, with missing values still in them."""
+    recipe, frame = design.recipe, Frame(design.data)
+    if recipe.offsets or (design.intercept and not recipe.intercept):
+        raise Untranslatable  # quantreg has no offsets
+    places = {start: _quoted(name, "`") for name, start in recipe.plain.items()}
+    names = list(recipe.plain)
+    for term, start in recipe.built:
+        places[start] = ":".join(_expression(node, recipe.memory) for node, _ in term)
+        names += [name for node, _ in term for name in node.names() if name in frame]
+    response = np.full(len(frame), np.nan)  # rows outside the fit are missing, so R drops them
+    response[design.rows] = design.response
+    label = _response_name(design, names)
+    right = " + ".join([str(int(design.intercept)), *(places[start] for start in sorted(places))])
+    return f"{_quoted(label, '`')} ~ {right.removeprefix('1 + ')}", {n: frame[n] for n in names} | {
+        label: response
+    }
+
+
+def as_matrix(design: Design, columns: list[int]) -> tuple[str, Columns]:
+    """Some columns of the model matrix, each as a variable."""
+    own = [c for c in columns if c or not design.recipe.intercept]
+    data: Columns = {design.names[c]: design.X[:, c] for c in own}
+    label = _response_name(design, list(data))
+    right = " + ".join([str(int(len(own) < len(columns))), *(_quoted(n, "`") for n in data)])
+    return f"{_quoted(label, '`')} ~ {right}", data | {label: design.y}
+
+
+def _response_name(design: Design, taken: list[str]) -> str:
+    name = design.response_name
+    while name in taken:
+        name += "_"
+    return name
