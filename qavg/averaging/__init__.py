@@ -1,0 +1,1 @@
+"""Internal: folds, candidate fits in parallel, and the criteria that weigh candidates."""

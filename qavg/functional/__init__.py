@@ -1,0 +1,1 @@
+"""Internal: curves, their smoothing, and their principal components."""

@@ -1,0 +1,1 @@
+"""Internal: standard errors, intervals and tests for one quantile regression."""

@@ -1,0 +1,99 @@
+"""What inference starts from, and what it gives."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qavg.design import options
+from qavg.exceptions import ArgumentError, InferenceError
+from qavg.solver.compile import Floats, Ints
+from qavg.solver.fit import fit, is_unique
+from qavg.solver.simplex import Solution
+
+KINDS = ("nid", "iid", "ker", "rank", "boot", "cluster", "hac")
+
+
+@dataclass(frozen=True)
+class Request:
+    """A kind of standard error, with its options."""
+
+    kind: str = "nid"
+    bandwidth: str = "hall-sheather"
+    boot: str = "pairs"
+    draws: int = 200
+    lags: int | None = None
+    clusters: Ints | None = field(default=None, repr=False)  # each row's, from 0
+
+    def __post_init__(self) -> None:
+        kind = options.choice("se", self.kind, KINDS)
+        options.choice("bandwidth", self.bandwidth, ("hall-sheather", "bofinger"))
+        options.choice("boot", self.boot, ("pairs", "wild", "exponential"))
+        options.count("draws", self.draws, 10)
+        options.count("lags", 0 if self.lags is None else self.lags, 0)
+        options.unused(
+            f"with se={kind!r}",
+            bandwidth=self.bandwidth != "hall-sheather" and kind in ("rank", "boot"),
+            boot=self.boot != "pairs" and kind != "boot",
+            draws=self.draws != 200 and kind != "boot",
+            lags=self.lags is not None and kind != "hac",
+        )
+        self._check_clusters()
+
+    def _check_clusters(self) -> None:
+        if self.clusters is None:
+            if self.kind == "cluster":
+                raise ArgumentError("se='cluster' needs the groups, as in cluster='firm'.")
+        elif self.kind not in ("cluster", "boot") or self.boot == "wild":
+            raise ArgumentError(
+                "`cluster` goes with se='cluster', or with se='boot' and boot='pairs' or "
+                "'exponential'; set one of those."
+            )
+        elif not self.clusters.any():
+            raise InferenceError(
+                "All rows are in one cluster, so variation between clusters cannot be measured. "
+                "Use se='nid', or se='hac' for one time series."
+            )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A solved regression on its independent columns."""
+
+    X: Floats  # (n, p)
+    y: Floats
+    weights: Floats
+    tau: float
+    solution: Solution
+
+    @property
+    def coef(self) -> Floats:
+        return self.solution.coef[self.solution.kept]
+
+    def refit(self, **changes: Any) -> Solution:
+        given = {"X": self.X, "y": self.y, "tau": self.tau, "weights": self.weights} | changes
+        return fit(**given, hint=self.solution.basis)
+
+    def is_unique(self) -> bool:
+        return is_unique(self.X, self.y, self.tau, self.weights, self.solution)
+
+    def orthonormal(self) -> tuple[Floats, Floats]:
+        """Q and the inverse of R, for the QR of the weighted rows."""
+        Q, R = np.linalg.qr(self.X * self.weights[:, None])
+        return Q, solve_triangular(R, np.eye(len(R)))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A covariance matrix, held as ``root.T @ root``.
+
+    Roots at different quantiles have matching rows, which gives their joint covariance.
+    """
+
+    root: Floats  # (any, p)
+    df: int
+    label: str
+    bridge: bool = False  # whether scores at two quantiles correlate as a Brownian bridge
+    notes: tuple[str, ...] = ()
+    lags: int | None = None
