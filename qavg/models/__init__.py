@@ -1,0 +1,1 @@
+"""Internal: one module a method. Each says which candidates and which weights."""

@@ -1,0 +1,1 @@
+"""Internal: what the methods return, with their summaries and plots."""
