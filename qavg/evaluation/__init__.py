@@ -1,0 +1,1 @@
+"""Internal: scores and tests of out-of-sample predictions."""
