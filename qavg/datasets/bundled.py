@@ -7,7 +7,7 @@ import pandas as pd
 
 def _read(name: str) -> pd.DataFrame:
     with (resources.files(__package__) / "data" / f"{name}.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 
 def load_wage() -> pd.DataFrame:

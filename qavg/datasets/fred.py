@@ -37,6 +37,7 @@ def read_fred(path: str | os.PathLike[str] | IO[Any], *, transform: bool = True)
 
     Examples
     --------
+    >>> import io
     >>> text = "sasdate,GDP\\ntransform,2\\n3/1/2020,100\\n6/1/2020,92\\n9/1/2020,99\\n"
     >>> read_fred(io.StringIO(text))["GDP"].tolist()
     [nan, -8.0, 7.0]

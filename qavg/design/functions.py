@@ -71,6 +71,8 @@ def _summary(function: Callable[..., Any], x: Floats, *args: Any, **options: Any
         args = (options.pop("probs"),)
     if options or (args and function is not np.nanquantile):
         raise ValueError("it takes one column; pmin() and pmax() compare row by row")
+    if np.isnan(x).all():
+        raise ValueError("its input has no values")
     return function(x, *args)
 
 

@@ -72,16 +72,18 @@ def _frequency(index: pd.Index) -> Any:
         return index.freq
     if not isinstance(index, pd.DatetimeIndex):
         return int(np.diff(index).min()) if index.dtype.kind in "iu" and len(index) > 1 else None
-    if len(index) < 3 or index.freq or index.inferred_freq:
-        return pd.tseries.frequencies.to_offset(index.freq or index.inferred_freq)
-    step, months = (index[1:] - index[:-1]).min(), np.diff(index.year * 12 + index.month).min()
-    if months and (index.is_month_end.all() or index.day.nunique() == 1):
-        return (
-            pd.offsets.MonthEnd(months)
-            if index.is_month_end.all()
-            else pd.DateOffset(months=int(months))
-        )
-    return pd.offsets.BDay() if step.days == 1 and index.dayofweek.max() < 5 else step
+    if index.freq or len(index) < 2:
+        return index.freq
+    if months := int(np.diff(index.year * 12 + index.month).min()):
+        for kind in (pd.offsets.MonthEnd, pd.offsets.BMonthEnd, pd.offsets.BMonthBegin):
+            if all(map(kind().is_on_offset, index)):
+                return kind(months)
+        return pd.DateOffset(months=months)
+    if len(set(index.time)) > 1:
+        return (index[1:] - index[:-1]).min()
+    days = np.diff(index.tz_localize(None)).min() // np.timedelta64(1, "D")
+    weekdays = days == 1 and index.day_of_week.max() < 5
+    return pd.offsets.BDay() if weekdays else pd.DateOffset(days=int(days))
 
 
 def _read(y: Any, name: str | None = None) -> pd.Series:

@@ -1,0 +1,47 @@
+"""Small data, and one way to call every method on it."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import qavg
+
+WAGE = "lwage ~ profocc + educ + tenure + female + servocc + married + trade + smsa + services + clerocc"
+CURVE = ["t0", "t1", "t2", "t3"]
+
+
+def sample(n=60, seed=0):
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame(random.normal(size=(n, 3)), columns=["a", "b", "c"])
+    data["g"] = random.permutation(np.resize(["u", "v", "w"], n))
+    data["y"] = 1 + 2 * data.a - data.b + 1.5 * (data.g == "v") + random.normal(size=n)
+    return data
+
+
+def with_extras(data):
+    """The columns that `threshold` and `flqr` need besides."""
+    random = np.random.default_rng(99)
+    return data.assign(**{name: random.normal(size=len(data)) for name in ["z", *CURVE]})
+
+
+def _threshold(formula, data, tau=0.5, **options):
+    return qavg.threshold(formula, data, tau, by="z", **options)
+
+
+def _flqr(formula, data, tau=0.5, **options):
+    return qavg.flqr(formula, data, tau, curves=CURVE, **options)
+
+
+METHODS = {
+    "rq": qavg.rq,
+    "csa": qavg.csa,
+    "csa average": partial(qavg.csa, select="average"),
+    "jma": qavg.jma,
+    "screen": qavg.screen,
+    "qpcs": partial(qavg.screen, method="qpcs"),
+    "screen then csa": partial(qavg.screen, then="csa"),
+    "lasso": qavg.lasso,
+    "flqr": _flqr,
+    "threshold": _threshold,
+}

@@ -1,0 +1,237 @@
+import os
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from qavg import add_lags, backtest, compare, csa, datasets, holdout, jma, rq, tar, threshold
+from qavg.evaluation import forecast_tests
+from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError, FormulaError
+from tests.cases import METHODS, sample, with_extras
+from tests.oracles import loss
+
+F = "y ~ a + b"
+
+
+@pytest.fixture
+def series():
+    return with_extras(sample(56)).set_axis(pd.period_range("2000", periods=56, freq="Q"))
+
+
+def test_holdout_equals_a_plain_loop(data):
+    formula = "y ~ bs(a, df=4) + scale(b)"
+    result, expected = holdout([rq, jma], formula, data, 0.3, train_size=40, repeats=5), []
+    for _, predictions in result.predictions.groupby("split"):
+        test = data.loc[predictions.index.get_level_values(1)]
+        train = data.drop(test.index)
+        errors = test.y - jma(formula, train, 0.3).predict(test)
+        plain = loss(test.y - np.quantile(train.y, 0.3, method="inverted_cdf"), 0.3)
+        expected.append(
+            [loss(errors, 0.3) / 20, 1 - loss(errors, 0.3) / plain, (errors < 0).mean()]
+        )
+    assert_allclose(result.scores.loc["jma"], [*np.mean(expected, axis=0), *stats.sem(expected)])
+    assert "Against" in str(result.summary())
+    assert result.plot().has_data()
+
+
+def test_holdout_takes_users_functions_scopes_and_arrays(data):
+    def half(x):
+        return x / 2
+
+    theirs = lambda formula, rows, tau: smf.quantreg("y ~ a + b", rows).fit(q=tau)  # noqa: E731
+    run = partial(holdout, train_size=0.75, repeats=3)
+    both = run(
+        {"ours": lambda *args: rq(*args), "theirs": theirs}, "y ~ half(a) + b", data
+    ).predictions
+    assert_allclose(both.ours, both.theirs, atol=1e-2)
+    assert_allclose(run(rq, data.y, sm.add_constant(data[["a", "b"]])).predictions.rq, both.ours)
+    assert not run(rq, F, data, seed=1).predictions.index.equals(both.index)
+
+
+def test_several_quantiles(data):
+    many = holdout(rq, F, data, [0.2, 0.8], train_size=30, repeats=3)
+    assert many.scores[0.8].equals(holdout(rq, F, data, 0.8, train_size=30, repeats=3).scores)
+    assert "tau = 0.8" in str(many.summary())
+    assert len(many.tidy()) == len(many.plot()) == 2
+
+
+@pytest.mark.parametrize(("expanding", "horizon"), [(False, 1), (False, 3), (True, 2)])
+def test_backtest_equals_a_plain_loop(series, expanding, horizon):
+    methods = {
+        "rq": rq,
+        "tar": partial(tar, max_lag=2),
+        "own": lambda _, d, tau: tar(d.y, tau, max_lag=2),
+    }
+    result = backtest(methods, F, series, 0.3, window=48, expanding=expanding, horizon=horizon)
+    assert result.predictions.index.equals(series.index[47 + horizon :])
+    for date, row in result.predictions.iterrows():
+        known = series.loc[: date - horizon].tail(99 if expanding else 48)
+        assert row.rq == rq(F, known, 0.3).predict(series)[date]
+        assert row.tar == row.own == tar(known.y, 0.3, max_lag=2).forecast(horizon)[date]
+    assert "Kupiec" in str(result.summary())
+    assert result.plot().has_data()
+
+
+def test_a_mean_is_scored_by_squared_error(series):
+    result = backtest(
+        [partial(tar, max_lag=2), partial(threshold, by="z")], F, series, None, window=50
+    )
+    errors = result.predictions.sub(result.actual, axis=0)
+    plain = (series.y - series.y.rolling(50).mean().shift()).pow(2).mean()
+    assert_allclose(result.scores.r2, 1 - errors.pow(2).mean() / plain)
+    assert "violations" not in str(result.summary())
+
+
+@pytest.mark.parametrize(
+    "method", [*METHODS.values(), partial(tar, max_lag=2)], ids=[*METHODS, "tar"]
+)
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_no_look_ahead(series, method, horizon):
+    changed, date = series.copy(), series.index[52]
+    changed.loc[date + 1 :, ["a", "b", "z", "t0"]] *= 9
+    changed.loc[date + 1 - horizon :, "y"] -= 50
+    run = partial(
+        backtest, method, "y ~ scale(a) + ns(b, 2)", window=48, horizon=horizon, adaptive=True
+    )
+    before, after = run(series).predictions, run(changed).predictions
+    assert_array_equal(before.loc[:date], after.loc[:date])
+    assert not before.equals(after)
+
+
+def test_the_adaptive_offset_follows_past_violations(series):
+    plain, adapted = (
+        backtest(rq, F, series, 0.3, window=40, adaptive=flag).predictions.rq
+        for flag in (False, True)
+    )
+    offset = 0.0
+    for date in plain.index:
+        assert adapted[date] == pytest.approx(plain[date] + offset)
+        known = series.loc[: date - 1].tail(40)
+        spread = (known.y - rq(F, known, 0.3).cv_predictions).std()
+        offset += 0.1 * (0.3 - (series.y[date] < adapted[date])) * spread
+
+
+def test_forecast_tests_equal_textbook_forms():
+    random = np.random.default_rng(0)
+    hits, forecast, gap = (
+        random.random(200) < 0.15,
+        random.normal(size=200),
+        random.normal(size=200),
+    )
+    rate = stats.power_divergence([hits.sum(), 200 - hits.sum()], [20, 180], lambda_=0)
+    assert_allclose(forecast_tests.kupiec(hits, 0.1), rate[:2])
+    table = pd.crosstab(hits[:-1], hits[1:])
+    markov = stats.chi2_contingency(table, correction=False, lambda_=0).statistic
+    assert forecast_tests.christoffersen(hits, 0.1)[0] == pytest.approx(rate.statistic + markov)
+    rows = add_lags({"hit": hits - 0.1, "q": forecast}, "hit", 4).dropna()
+    explained = smf.ols("hit ~ " + " + ".join(rows.columns[1:]), rows).fit().fittedvalues
+    statistic = explained @ explained / 0.09
+    assert_allclose(
+        forecast_tests.dynamic_quantile(hits, forecast, 0.1, 4, 1),
+        [statistic, stats.chi2.sf(statistic, 6)],
+    )
+    assert_allclose(forecast_tests.diebold_mariano(gap, 1), stats.ttest_1samp(gap, 0)[:2])
+    hac = sm.OLS(gap, np.ones(200)).fit(
+        cov_type="HAC", cov_kwds={"maxlags": 2, "kernel": "uniform"}
+    )
+    assert forecast_tests.diebold_mariano(gap, 3)[0] == pytest.approx(
+        hac.tvalues[0] * np.sqrt(195.03 / 200)
+    )
+    assert np.isfinite(forecast_tests.christoffersen(np.zeros(50, bool), 0.05)).all()
+
+
+def test_bad_evaluations_say_what_is_wrong(series):
+    with pytest.raises(DataError, match="not in order: 2013Q3 follows 2013Q4"):
+        backtest(rq, F, series[::-1], window=40)
+    with pytest.raises(DataError, match="2000Q1 more than once"):
+        backtest(rq, F, series.iloc[[0, *range(56)]], window=40)
+    with pytest.raises(
+        EvaluationError, match="'rq' failed on the window 2000Q1 to 2000Q2, for 2000Q3"
+    ):
+        backtest(rq, F, series, window=2, n_jobs=1)
+    with pytest.raises(EvaluationError, match="Use backtest"):
+        holdout(tar, F, series, train_size=40, n_jobs=1)
+    with pytest.raises(ArgumentError, match="57 complete rows"):
+        backtest(rq, F, series, window=56)
+    with pytest.raises(ArgumentError, match="leave training and test rows"):
+        holdout(rq, F, series, train_size=56)
+    with pytest.raises(FormulaError, match="scaled differently"):
+        holdout(rq, "scale(y) ~ a", series, train_size=30)
+
+
+def test_a_level_missing_from_a_window_is_reported(series):
+    series.loc[series.index[-1], "g"] = "new"
+    with pytest.warns(DataWarning, match="level 'new'"):
+        assert len(backtest(csa, "y ~ a + g", series, window=54).predictions) == 2
+
+
+def test_compare_ranks_the_methods_that_suit(series):
+    data = series.reset_index(drop=True)
+    ranking = compare(F, data, repeats=3, also={"mine": partial(csa, k=1)})
+    assert ranking.scores.loss.is_monotonic_increasing
+    assert ranking.scores.loc[["csa"]].equals(
+        holdout(csa, F, data, train_size=0.7, repeats=3).scores
+    )
+    assert "mine" in ranking.scores.index
+    assert ranking.plot().has_data()
+    assert compare(F, series, window=53).predictions.index.equals(series.index[53:])
+    wide = datasets.make_chen_lee(40, p=60).data
+    assert sorted(compare("y ~ .", wide, repeats=2).scores.index) == [
+        "lasso",
+        "screen",
+        "screen + csa",
+    ]
+
+
+class Witness:
+    """A method that records each time it is unpickled, and checks that it gets no threads."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __setstate__(self, state):
+        self.folder = state["folder"]
+        with Path(self.folder, str(os.getpid())).open("a") as file:
+            file.write("x")
+
+    def __call__(self, formula, data, tau):
+        from qavg.averaging import runner
+
+        runner._on_threads = None
+        return csa(formula, data, tau)
+
+
+def test_a_dask_cluster_gives_the_serial_results(series, tmp_path):
+    import dask
+    from distributed import Client, LocalCluster
+
+    def run(method, **options):
+        return [
+            holdout(
+                {"m": method}, "y ~ a + np.exp(b) + c", series, train_size=30, repeats=20, **options
+            ).predictions,
+            backtest({"m": method}, F, series, window=36, **options).predictions,
+        ]
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        # Left on, the cluster drops an idle copy of the data, and fetches it again later.
+        dask.config.set({"distributed.scheduler.active-memory-manager.start": False}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        spread = run(Witness(tmp_path))
+    for theirs, ours in zip(spread, run(csa, n_jobs=1), strict=True):
+        pd.testing.assert_frame_equal(theirs, ours, check_exact=True)
+    copies = {int(file.name): len(file.read_text()) for file in tmp_path.iterdir()}
+    copies.pop(os.getpid(), None)
+    assert len(copies) == 2
+    assert max(copies.values()) <= 2  # once for each of the two calls

@@ -1,0 +1,133 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import QuantileRegressor
+from sklearn.model_selection import KFold
+
+from qavg import csa, datasets, jma, lasso, qpcor, rq, screen
+from qavg.exceptions import DataWarning
+from tests.oracles import highs, highs_lasso, loss
+
+TAU = 0.3
+
+
+@pytest.fixture(scope="module")
+def wide():
+    data = datasets.make_chen_lee(41, design=2, p=25).data
+    return data, data.y.to_numpy(), data.to_numpy()[:, 1:]
+
+
+def partial_correlation(y, X, j, given):
+    Z = np.column_stack([np.ones(len(y)), X[:, sorted(given)]])
+    resid = y - Z @ highs(Z, y, TAU)
+    rest = X[:, j] - Z @ np.linalg.lstsq(Z, X[:, j], rcond=None)[0]
+    return np.mean((TAU - (resid < -1e-9)) * rest) / np.sqrt(TAU * (1 - TAU) * np.mean(rest**2))
+
+
+def literal_path(y, X, steps, m=0, refresh=None):
+    """The paper's algorithms, with one regression a candidate and step."""
+    near = np.argsort(-np.abs(np.corrcoef(X.T)), axis=1)[:, 1 : m + 1]
+    chosen, values = [], []
+    for _ in range(steps):
+        scores = {
+            j: partial_correlation(y, X, j, {*chosen[:refresh], *near[j]})
+            for j in range(X.shape[1])
+            if j not in chosen
+        }
+        chosen.append(max(scores, key=lambda j: abs(scores[j])))
+        values.append(scores[chosen[-1]])
+    return chosen, values
+
+
+@pytest.mark.parametrize(("method", "m", "refresh"), [("qpcfr", 0, None), ("qpcs", 3, 3)])
+@pytest.mark.parametrize("penalty", ["size", "predictors"])
+def test_paths_equal_the_papers_algorithms(wide, method, m, refresh, penalty):
+    data, y, X = wide
+    fit = screen("y ~ .", data, TAU, method=method, penalty=penalty)
+    chosen, values = literal_path(y, X, 11, m, refresh)
+    assert list(fit.path.variable) == [f"x{j + 1}" for j in chosen]
+    assert_allclose(fit.path.qpcor, values)
+    D, losses = (
+        np.arange(1, 12),
+        [rq(y, X[:, chosen[:d]], TAU).objective / 41 for d in range(1, 12)],
+    )
+    ebic = np.log(losses) + D * np.log(41) / 82 * np.log(D if penalty == "size" else 25)
+    assert_allclose(fit.path.ebic, ebic)
+    assert fit.selected == list(fit.path.variable[: ebic.argmin() + 1])
+    assert fit.objective / 41 == pytest.approx(losses[ebic.argmin()])
+
+
+def test_qpcor_follows_its_definition(wide):
+    data, y, X = wide
+    expected = [partial_correlation(y, X, j, {0, 1}) for j in range(2, 25)]
+    assert_allclose(qpcor("y ~ .", data, TAU, given=["x1", "x2"]), expected)
+
+
+@pytest.mark.parametrize("method", ["qpcfr", "qpcs"])
+def test_constants_and_copies_are_never_selected(wide, method):
+    data = wide[0].assign(flat=0.1, zero=0.0, copy=3 * wide[0].x2 + 1)
+    path = screen("y ~ .", data, method=method, max_size=27).path
+    assert sorted(path.variable) == sorted(wide[0].columns[1:])
+    assert np.isfinite(path[["qpcor", "loss", "ebic"]]).all(axis=None)
+    assert len({"x2", "copy", "flat", "zero"} & set(lasso("y ~ .", data, alpha=0.01).selected)) == 1
+
+
+@pytest.mark.parametrize("method", ["qpcfr", "qpcs"])
+def test_factors_and_splines_enter_whole(data, method):
+    fit = screen("y ~ g + bs(a, df=4) + b + c", data, method=method, size=2, keep="c")
+    assert fit.selected[:2] == ["c", "bs(a, df=4)"]
+    assert_allclose(fit.fittedvalues, rq("y ~ " + " + ".join(fit.selected), data).fittedvalues)
+
+
+def test_series_with_gaps_are_named(wide):
+    data = wide[0].head(20).copy()
+    data.loc[:2, "x9"] = np.nan
+    with pytest.warns(DataWarning, match=r"'x9' \(3\)"):
+        screen("y ~ .", data)
+
+
+@pytest.mark.parametrize("then", [partial(csa, select="average"), partial(jma, criterion="qric")])
+def test_screen_then_average_runs_the_average_on_the_survivors(wide, then):
+    fit = screen("y ~ .", wide[0], TAU, size=6, then=then)
+    by_hand = then("y ~ " + " + ".join(fit.selected), wide[0], TAU)
+    assert_allclose(fit.predict(wide[0]), by_hand.fittedvalues)
+    assert fit.average_weights.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("alpha", [0.0, 0.003, 0.05, 5.0])
+@pytest.mark.parametrize("standardize", [True, False])
+def test_the_lasso_reaches_the_optimum_with_exact_zeros(alpha, standardize):
+    data = datasets.make_chen_lee(30, p=80).data
+    y, X = data.y.to_numpy(), data.to_numpy()[:, 1:]
+    fit = lasso(y, X, TAU, alpha=alpha, standardize=standardize, keep="x9")
+    penalties = np.append(0, 30 * alpha * (X.std(axis=0) if standardize else np.ones(80)))
+    penalties[9] = 0
+    best = highs_lasso(np.column_stack([np.ones(30), X]), y, TAU, penalties, np.ones(30))
+    assert fit.objective + penalties @ fit.params.abs() == pytest.approx(best, 1e-8, 1e-9)
+    assert not fit.params.abs().between(0, 1e-10, "neither").any()
+    assert fit.selected == list(fit.params.index[fit.params != 0][1:])
+
+
+def test_alpha_means_what_it_does_in_scikit_learn(wide):
+    _, y, X = wide
+    theirs = QuantileRegressor(quantile=TAU, alpha=0.04).fit(X, y)
+    assert_allclose(
+        lasso(y, X, TAU, alpha=0.04, standardize=False).params[1:], theirs.coef_, atol=1e-8
+    )
+
+
+def test_the_path_chooses_alpha(wide):
+    data = wide[0]
+    fit = lasso("y ~ .", data, TAU)
+    assert fit.path["size"].iloc[0] == 0
+    assert fit.path["size"].max() <= 11
+    assert fit.alpha == fit.path.alpha[fit.path.ebic.round(10).idxmin()]
+    fit = lasso("y ~ .", data, TAU, alpha="cv")
+    errors = [
+        data.y[test]
+        - lasso("y ~ .", data.iloc[train], TAU, alpha=fit.alpha).predict(data.iloc[test])
+        for train, test in KFold(5).split(data)
+    ]
+    assert fit.path.cv_loss.min() == pytest.approx(loss(np.concatenate(errors), TAU) / 41)
