@@ -27,18 +27,18 @@ __all__ = ["check", "to_r"]
 
 # Users' text reaches these functions as data. Only a formula is parsed, with every name quoted.
 _HELPERS = """list(
-  rq = function(text, columns, tau, weights) {
+  rq = function(text, columns, tau, weights) tryCatch(suppressWarnings({
     home <- new.env(parent = asNamespace("splines"))
     home$data <- data.frame(columns, check.names = FALSE)
-    call <- bquote(quantreg::rq(.(as.formula(str2lang(text), home)), tau = .(tau), data = data))
+    formula <- eval(str2lang(text), home)
+    call <- bquote(quantreg::rq(.(formula), tau = .(tau), data = .(home)$data))
     if (nrow(home$data) > 5000) call$method <- "fn"
     if (length(weights)) {
       home$.weights <- weights
       call$weights <- quote(.weights)
     }
-    environment(call[[2]]) <- home
-    tryCatch(suppressWarnings(eval(call, home)), error = function(e) NULL)
-  },
+    eval(call, home)
+  }), error = function(e) NULL),
   matrix = function(fit) model.matrix(terms(fit), model.frame(fit), fit$contrasts),
   adopt = function(fit, coef, resid, fitted, rho) {
     fit$coefficients[] <- coef
@@ -54,11 +54,17 @@ _HELPERS = """list(
     fit <- suppressWarnings(quantreg::rq.wfit(matrix(x, length(y)), y, tau, w))
     fit$coefficients
   },
-  factor = function(codes, levels) factor(levels[replace(codes, codes < 1, NA)], levels),
+  factor = function(codes, levels, kind) {
+    x <- factor(levels[replace(codes, codes < 1, NA)], levels)
+    if (kind != "treatment") contrasts(x) <- paste0("contr.", kind)
+    x
+  },
   logical = function(codes) ifelse(codes < 0, NA, codes == 1),
   numbers = function(x) replace(x, is.nan(x), NA),
   named = function(x, names) setNames(x, names),
-  frame = function(columns, rows) data.frame(columns, row.names = make.unique(rows), check.names = FALSE)
+  frame = function(columns, rows) {
+    data.frame(columns, row.names = make.unique(rows), check.names = FALSE)
+  }
 )"""
 
 
@@ -91,7 +97,7 @@ def _convert(value: Any) -> Any:
     if isinstance(value, Factor):
         if value.kind == "logical":
             return _call("logical", value.codes)
-        return _call("factor", value.codes + 1, [label(level) for level in value.levels])
+        return _call("factor", value.codes + 1, [*map(label, value.levels)], value.contrast.kind)
     if isinstance(value, pd.DataFrame):
         columns = {str(name): column.to_numpy() for name, column in value.items()}
         return _call("frame", columns, [str(row) for row in value.index])
@@ -116,16 +122,19 @@ def _refit(fits: list[RQResult]) -> tuple[Any, bool]:
     weighted, spread = (design.weights != 1).any(), np.ones(len(design.data))
     spread[design.rows] = design.weights
     with contextlib.suppress(translate.Untranslatable):
-        fit = _call("rq", *translate.as_written(design), taus, spread if weighted else None)
+        for backwards in (False, True) if kept.all() else ():
+            written = translate.as_written(design, backwards)
+            fit = _call("rq", *written, taus, spread if weighted else None)
+            if fit is not _r()[0].NULL:
+                theirs, ours = np.array(list(_call("matrix", fit))), design.X.ravel(order="F")
+                if theirs.shape == ours.shape and np.allclose(theirs, ours, 1e-9, 1e-12):
+                    return fit, True
+    for named in (True, False):
+        plain = translate.as_matrix(design, np.flatnonzero(kept).tolist(), named)
+        fit = _call("rq", *plain, taus, design.weights if weighted else None)
         if fit is not _r()[0].NULL:
-            theirs, ours = np.array(list(_call("matrix", fit))), design.X.ravel(order="F")
-            if kept.all() and theirs.shape == ours.shape and np.allclose(theirs, ours, 1e-9, 1e-12):
-                return fit, True
-    plain = translate.as_matrix(design, np.flatnonzero(kept).tolist())
-    fit = _call("rq", *plain, taus, design.weights if weighted else None)
-    if fit is _r()[0].NULL:
-        raise ArgumentError("quantreg cannot fit this design; centre and rescale its columns.")
-    return fit, False
+            return fit, False
+    raise ArgumentError("quantreg cannot fit this design; centre and rescale its columns.")
 
 
 _FIELDS = (

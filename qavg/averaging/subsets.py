@@ -10,6 +10,7 @@ import numpy as np
 
 from qavg.design import options
 from qavg.design.matrix import Design
+from qavg.design.scope import text_of
 from qavg.exceptions import ArgumentError, DataError, LimitError
 from qavg.solver.compile import Floats, Ints
 
@@ -54,18 +55,19 @@ class CandidateSet:
 
     def __post_init__(self) -> None:
         options.choice("order", self.order, ("formula", "correlation"))
-        listed = isinstance(self.models, list | tuple) and len(self.models)
-        if not (listed and all(isinstance(text, str) for text in self.models)):
-            if not isinstance(self.models, str) or self.models not in ("nested", "all"):
-                raise ArgumentError(
-                    f"models must be 'nested', 'all' or a list of formulas, not {self.models!r}."
-                )
+        listed = isinstance(self.models, list | tuple) and self.models and all(self.formulas)
+        if not listed and not (isinstance(self.models, str) and self.models in ("nested", "all")):
+            raise ArgumentError(
+                f"models must be 'nested', 'all' or a list of formulas, not {self.models!r}."
+            )
         if self.models != "nested":
             options.unused("unless models='nested'", order=self.order != "formula")
 
     @property
     def formulas(self) -> Sequence[str]:
-        return () if isinstance(self.models, str) else self.models
+        return (
+            () if isinstance(self.models, str) else [text_of(model) or "" for model in self.models]
+        )
 
     def terms(self, design: Design) -> list[Terms]:
         """Each candidate's terms, in the order in which they enter."""

@@ -42,20 +42,15 @@ def read_fred(path: str | os.PathLike[str] | IO[Any], *, transform: bool = True)
     >>> read_fred(io.StringIO(text))["GDP"].tolist()
     [nan, -8.0, 7.0]
     """
-    (_, header), *rows = _rows(_text(path))
-    labelled = {cells[0].lower().rstrip(": "): (line, cells) for line, cells in rows[:2]}
-    if "transform" not in labelled:
-        raise DataError(
-            "No row labelled 'transform' follows the header; is this a FRED-QD or FRED-MD file?"
-        )
-    rows, names = rows[1 + ("factors" in labelled) :], header[1:]
+    header, code_row, rows = _table(_text(path))
+    names = header[1:]
     if odd := [name for name, times in Counter(names).items() if times > 1 or not name]:
         raise DataError(
             f"The header has an empty or repeated name, {odd[0]!r}; give each series its own."
         )
     if len(rows) < 2:
         raise DataError("The file has fewer than two dated rows; it may have been cut short.")
-    values = _numbers([labelled["transform"], *rows], names)
+    values = _numbers([code_row, *rows], names)
     if bad := [
         name for name, code in zip(names, values[0], strict=True) if code not in range(1, 8)
     ]:
@@ -84,27 +79,44 @@ def _text(path: Any) -> str:
         return str(raw.decode("cp1252", "replace"))
 
 
-def _rows(text: str) -> list[Row]:
-    """The rows that hold anything, all as wide as the header."""
-    lines = ["" if re.fullmatch(r"sep=.\s*|\x1a", line) else line for line in text.splitlines()]
-    first = next((line for line in lines if line.strip(" ,;\t")), "")
-    reader = csv.reader(lines, delimiter=max(",;\t", key=first.count), skipinitialspace=True)
+def _table(text: str) -> tuple[list[str], Row, list[Row]]:
+    """The header, the row of codes and the dated rows, without titles and empty rows or columns."""
+    if not text.strip():
+        raise DataError("The file is empty.")
+    if not (marked := re.search(r'(?im)^\W*?transform[:" ]*([,;\t])', text.replace("\r", "\n"))):
+        raise DataError(
+            "No line starts with 'transform'. A FRED-QD or FRED-MD file has the dates in its "
+            "first column, and the transformation codes in a row under its header."
+        )
+    lines = text.rstrip("\x1a").splitlines()
+    reader = csv.reader(lines, delimiter=marked[1], skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
+        raise DataError(f"Line {reader.line_num} is not CSV ({error}); save it as CSV.") from None
+    rows = [row for row in rows if any(row[1])]
+    labels = [next(filter(None, cells)).lower().rstrip(": ") for _, cells in rows]
+    special = [place for place, label in enumerate(labels) if label in ("factors", "transform")]
+    if "transform" not in labels or special[0] == 0:
         raise DataError(
-            f"Line {reader.line_num} is not CSV ({error}); save the file as CSV."
-        ) from None
-    if not (rows := [row for row in rows if any(row[1])]):
-        raise DataError("The file is empty.")
-    width = max(place for place, name in enumerate(rows[0][1]) if name) + 1
+            "A header with the series' names must stand above the transformation codes."
+        )
+    header, codes = rows[special[0] - 1], rows[labels.index("transform")]
+    header, codes, *dated = _filled_columns([header, codes, *rows[special[-1] + 1 :]])
+    return header[1], codes, dated
+
+
+def _filled_columns(rows: list[Row]) -> list[Row]:
+    header = rows[0][1]
+    width = max(place for place, name in enumerate(header) if name) + 1
     for line, cells in rows:
         if len(cells) < width or any(cells[width:]):
             raise DataError(
-                f"Line {line} has {len(cells)} cells, but the header has {width}. The file may be "
-                "cut short, or use commas both between cells and inside numbers."
+                f"Line {line} has {len(cells)} cells, but the header on line {rows[0][0]} has "
+                f"{width}. The file may be cut short, or use commas inside numbers."
             )
-    return [(line, cells[:width]) for line, cells in rows]
+    used = [c for c in range(width) if any(cells[c] for _, cells in rows)]
+    return [(line, [cells[c] for c in used]) for line, cells in rows]
 
 
 def _numbers(rows: list[Row], names: list[str]) -> Any:
@@ -114,8 +126,8 @@ def _numbers(rows: list[Row], names: list[str]) -> Any:
     grouped = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
     if commas and (points or all(map(grouped.fullmatch, commas))):
         raise DataError(
-            f"The comma in {commas[0]!r} could be a decimal mark or separate thousands. Save the "
-            "file without thousands separators, and with a decimal point."
+            f"In {[*commas[:1], *points[:1]]}, a mark could be a decimal mark or separate "
+            "thousands. Save the file without thousands separators, and with a decimal point."
         )
     values = np.full((len(rows), len(names)), np.nan)
     for i, (line, row) in enumerate(rows):

@@ -105,7 +105,7 @@ def make_lee_shin(
     """Lee and Shin's design: 1,000 regressors with correlation `rho` and coefficients ``theta / j``.
 
     `r2` is the population R-squared. The data has the first `k` regressors besides the constant,
-    from `x2` on.
+    from `x2` on. The paper's K = 20 counts the constant, so it is ``k=19``.
 
     Examples
     --------
@@ -243,7 +243,7 @@ def make_gao(
     (400, 24)
     """
     random = _start(n, seed)
-    k = int(3 * n ** (1 / 3)) + 1 if k is None else min(options.count("k", k, 2), 999)
+    k = int(3 * np.cbrt(n)) + 1 if k is None else min(options.count("k", k, 2), 999)
     coef, X = np.arange(2, 1001.0) ** -zeta, random.normal(size=(n, k))
     total = 1 + X @ coef[:k] + np.linalg.norm(coef[k:]) * random.normal(size=n)
     half = coef[1] * np.sqrt(2 / np.pi)  # the mean of the term in x3, given its sign

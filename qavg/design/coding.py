@@ -78,6 +78,8 @@ def code(factor: Factor, name: str, full: bool, engine: str) -> Coding:
     if factor.kind == "logical" or len(labels) == 1:  # a lone level is a column of zeros
         return Coding(factor.levels, np.arange(float(len(labels)))[:, None], [""])
     base = labels[0] if factor.contrast.base is None else label(factor.contrast.base)
+    if factor.contrast.by_place:
+        base = dict(enumerate(labels, 1)).get(factor.contrast.base, f"number {base}")
     if base not in labels:
         raise FormulaError(f"The reference {base!r} of {name!r} is not among its levels {labels}.")
     matrix, suffixes = ENGINES[engine](factor.contrast.kind, labels, base)

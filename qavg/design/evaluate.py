@@ -1,5 +1,6 @@
 """Computes the variables of a formula, and remembers what it learned from the training data."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -31,6 +32,20 @@ class Memory:
     transforms: dict[Node, Callable[..., Any]] = field(default_factory=dict)  # such as bs(x)
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
     is_text: dict[str, bool] = field(default_factory=dict)  # by column
+
+
+def _check_arguments(node: Node, function: Any, args: list[Any], keywords: dict[str, Any]) -> None:
+    """A ufunc would take a further argument as the place to write its result."""
+    if isinstance(function, np.ufunc):
+        if keywords or len(args) != function.nin:
+            raise ValueError(f"it takes {function.nin} argument{'s' * (function.nin > 1)}")
+        return
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*args, **keywords)
+    except TypeError:
+        known = ", ".join(signature.parameters).replace("_", ".")
+        raise ValueError(f"{node.kind}() takes the arguments {known}") from None
 
 
 class Evaluator:
@@ -113,6 +128,8 @@ class Evaluator:
         read = self._number if function is NUMERIC.get(name) else self.value
         args = [read(arg) for arg in node.args]
         keywords = {key.replace(".", "_"): self.value(arg) for key, arg in node.keywords}
+        if name not in self.memory.functions or isinstance(function, np.ufunc):
+            _check_arguments(node, function, args, keywords)
         if function is LEARNERS.get(name):
             column = self._number(node.args[0])
             self.memory.transforms[node] = transform = function(column, *args[1:], **keywords)

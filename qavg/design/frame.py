@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from qavg.design import from_r
 from qavg.design.options import suggestion
 from qavg.design.syntax import quote
-from qavg.design.values import Factor, Floats, as_factor, logical
+from qavg.design.values import Contrast, Factor, Floats, as_factor, logical
 from qavg.exceptions import DataError
 
 # Marks the part of a data set that an evaluation hands to a method. Such a part may lack a
@@ -112,7 +113,7 @@ class Frame:
         if len(self.place) < len(self.names):
             twice = [label for label, times in Counter(self.names).items() if times > 1]
             raise DataError(f"`{name}` has more than one column named {twice[0]!r}; rename one.")
-        self._name = name
+        self._name, self._contrasts = name, self.table.attrs.get(from_r.CONTRASTS, {})
         self._read: dict[str, Floats | Factor] = {}
 
     def __len__(self) -> int:
@@ -128,7 +129,10 @@ class Frame:
 
     def __getitem__(self, name: str) -> Floats | Factor:
         if name not in self._read:
-            self._read[name] = read_column(self.table.iloc[:, self.require(name)], name)
+            value = read_column(self.table.iloc[:, self.require(name)], name)
+            if isinstance(value, Factor) and (kind := self._contrasts.get(name)):
+                value = replace(value, contrast=Contrast(kind))
+            self._read[name] = value
         return self._read[name]
 
     @cached_property

@@ -7,6 +7,9 @@ import pandas as pd
 
 from qavg.exceptions import DataError, FormulaError
 
+CONTRASTS = "qavg.contrasts"  # in a frame's attrs: the kind of contrasts that R gives a column
+_KNOWN = ("treatment", "sum", "helmert", "poly")
+
 
 def is_r(value: Any) -> bool:
     return type(value).__module__.startswith("rpy2.")
@@ -30,7 +33,7 @@ def column(vector: Any) -> Any:
     missing = np.array(list(_call("is.na", vector)), bool)
     if "factor" in classes:
         codes = np.where(missing, 0, list(_call("as.double", vector))).astype(int) - 1
-        return pd.Categorical.from_codes(codes, list(_call("levels", vector)))
+        return pd.Categorical.from_codes(codes, list(_call("paste", _call("levels", vector))))
     if _call("is.character", vector)[0]:
         return np.where(missing, np.array(None), np.array(list(vector), object))
     if _call("is.list", vector)[0] or _call("NCOL", vector)[0] > 1:
@@ -44,6 +47,8 @@ def column(vector: Any) -> Any:
 def frame(value: Any) -> pd.DataFrame:
     from rpy2 import rinterface
 
+    if "matrix" in tuple(value.rclass):
+        value = _call("as.data.frame", value)
     if "data.frame" not in tuple(value.rclass):
         raise DataError(f"An R object of class {value.rclass[0]!r} is not a data frame.")
     vectors = rinterface.ListSexpVector(value)
@@ -51,4 +56,23 @@ def frame(value: Any) -> pd.DataFrame:
     table.columns = list(_call("names", value))
     if _call(".row_names_info", value)[0] > 0:
         table.index = list(_call("row.names", value))
+    kinds = zip(table.columns, map(_contrasts, vectors), strict=True)
+    table.attrs[CONTRASTS] = {name: kind for name, kind in kinds if kind != "treatment"}
     return table
+
+
+def _contrasts(vector: Any) -> str:
+    """The kind of contrasts that R would use for a column."""
+    from rpy2 import rinterface
+
+    if "contrasts" not in vector.list_attrs():
+        return "poly" if "ordered" in tuple(vector.rclass) else "treatment"
+    given, size = vector.do_slot("contrasts"), _call("nlevels", vector)
+    for kind in _KNOWN:
+        usual = rinterface.evalr(f"stats::contr.{kind}")(size)
+        if list(given) == [f"contr.{kind}"] or list(given) == list(usual):
+            return kind
+    raise DataError(
+        "An R factor has a contrast matrix of its own. Remove it with contrasts(x) <- NULL, and "
+        "use C() or relevel() in the formula."
+    )

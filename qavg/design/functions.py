@@ -21,8 +21,15 @@ from qavg.design.values import (
 
 _CONTRASTS = {"treatment": "Treatment", "sum": "Sum", "helmert": "Helmert", "poly": "Poly"}
 CONSTANTS: dict[str, Any] = {"pi": np.pi, "Inf": np.inf, "NA": np.nan, "T": True, "F": False}
-for _kind, _python in _CONTRASTS.items():
-    CONSTANTS[f"contr.{_kind}"] = CONSTANTS[_python] = Contrast(_kind)
+CONSTANTS |= {python: Contrast(kind) for kind, python in _CONTRASTS.items()}
+CONSTANTS |= {f"contr.{kind}": Contrast(kind) for kind in _CONTRASTS}
+
+
+def _treatment(n: Any = None, base: Any = None) -> Contrast:
+    """R counts `base` by position, where Python's libraries take a level."""
+    if base is not None and not isinstance(base, str):
+        raise ValueError("a number for base is ambiguous; write relevel(x, ref='level')")
+    return Contrast(base=n if isinstance(n, str) else base)
 
 
 def _log(x: Any, base: float = np.e) -> Any:
@@ -51,7 +58,7 @@ def _sequence(start: float, stop: float, by: float | None = None) -> list[float]
 
 
 # These take numbers; true and false count as 1 and 0.
-NUMERIC: dict[str, Callable[..., Any]] = {
+NUMERIC: dict[str, Any] = {
     "*": np.multiply, "/": np.divide, "^": np.float_power, "%%": np.mod, "%/%": np.floor_divide,
     "&": _both, "|": _either, "!": lambda a: logical(a == 0, np.isnan(a)),
     ":": _sequence, "seq": _sequence, "log": _log, "round": _round, "ceiling": np.ceil,
@@ -69,6 +76,8 @@ def _summary(function: Callable[..., Any], x: Floats, *args: Any, **options: Any
     options.pop("na_rm", None)  # missing values are always skipped
     if "probs" in options:
         args = (options.pop("probs"),)
+    if function is np.nanquantile and not args:
+        args = ([0, 0.25, 0.5, 0.75, 1],)
     if options or (args and function is not np.nanquantile):
         raise ValueError("it takes one column; pmin() and pmax() compare row by row")
     if np.isnan(x).all():
@@ -76,7 +85,7 @@ def _summary(function: Callable[..., Any], x: Floats, *args: Any, **options: Any
     return function(x, *args)
 
 
-SUMMARIES = {
+SUMMARIES: dict[str, Any] = {
     "mean": np.nanmean, "median": np.nanmedian, "min": np.nanmin, "max": np.nanmax,
     "sum": np.nansum, "quantile": np.nanquantile, "sd": partial(np.nanstd, ddof=1),
     "var": partial(np.nanvar, ddof=1),
@@ -144,7 +153,7 @@ def _coded(x: Any, contrasts: Any = None, levels: Any = None) -> Factor:
 
 
 def _relevel(x: Any, ref: Any) -> Factor:
-    return replace(as_factor(x), contrast=Contrast(base=ref))
+    return replace(as_factor(x), contrast=Contrast(base=ref, by_place=not isinstance(ref, str)))
 
 
 def _as_numeric(x: Any) -> Any:
@@ -156,10 +165,17 @@ def _as_numeric(x: Any) -> Any:
 
 
 def _interaction(*xs: Any) -> Factor:
+    """The first factor's levels vary fastest."""
     parts = [as_factor(x) for x in xs]
-    rows = zip(*(part.objects() for part in parts), strict=True)
-    joined = [None if None in row else ".".join(map(label, row)) for row in rows]
-    return as_factor(np.array(joined, object))
+    rows = np.column_stack([part.codes for part in reversed(parts)])
+    found, codes = np.unique(rows, axis=0, return_inverse=True)
+    names = [
+        ".".join(label(part.levels[c]) for part, c in zip(parts, row[::-1], strict=True))
+        for row in found
+        if row.min() >= 0
+    ]
+    whole = found.min(axis=1) >= 0
+    return Factor(np.where(whole, np.cumsum(whole) - 1, -1)[codes.ravel()], names)
 
 
 _TESTS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
@@ -170,5 +186,7 @@ GENERAL: dict[str, Callable[..., Any]] = {
     "ordered": partial(_factor, ordered=True), "relevel": _relevel, "interaction": _interaction,
     "as.numeric": _as_numeric, "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "is.na": lambda x: logical(is_missing(x)),
-} | {symbol: partial(_compare, getattr(operator, name)) for symbol, name in _TESTS.items()}  # fmt: skip
+}  # fmt: skip
+GENERAL |= {symbol: partial(_compare, getattr(operator, name)) for symbol, name in _TESTS.items()}
 GENERAL |= {name: value for name, value in CONSTANTS.items() if isinstance(value, Contrast)}
+GENERAL["contr.treatment"] = _treatment

@@ -83,8 +83,12 @@ def _coded(node: Node, memory: Memory) -> str:
     return f"C({text}, {_expression(rest[0], memory)})" if rest else text
 
 
-def as_written(design: Design) -> tuple[str, Columns]:
-    """The model's own terms, on the data's own columns, with missing values still in them."""
+def as_written(design: Design, backwards: bool) -> tuple[str, Columns]:
+    """The model's own terms, on the data's own columns, with missing values still in them.
+
+    R orders an interaction's columns by where its variables first appear. `backwards` writes the
+    interactions first, which is how the user had them if the usual order does not match.
+    """
     recipe, frame = design.recipe, Frame(design.data)
     if recipe.offsets or (design.intercept and not recipe.intercept):
         raise Untranslatable  # quantreg has no offsets
@@ -93,20 +97,27 @@ def as_written(design: Design) -> tuple[str, Columns]:
     for term, start in recipe.built:
         places[start] = ":".join(_expression(node, recipe.memory) for node, _ in term)
         names += [name for node, _ in term for name in node.names() if name in frame]
+    degree = {start: len(term) for term, start in recipe.built}
+
+    def place(start: int) -> tuple[int, int]:
+        return -degree.get(start, 1) * backwards, start
+
     response = np.full(len(frame), np.nan)  # rows outside the fit are missing, so R drops them
     response[design.rows] = design.response
     label = _response_name(design, names)
-    right = " + ".join([str(int(design.intercept)), *(places[start] for start in sorted(places))])
+    right = " + ".join(
+        [str(int(design.intercept)), *(places[start] for start in sorted(places, key=place))]
+    )
     return f"{_quoted(label, '`')} ~ {right.removeprefix('1 + ')}", {n: frame[n] for n in names} | {
         label: response
     }
 
 
-def as_matrix(design: Design, columns: list[int]) -> tuple[str, Columns]:
-    """Some columns of the model matrix, each as a variable."""
+def as_matrix(design: Design, columns: list[int], named: bool) -> tuple[str, Columns]:
+    """Some columns of the model matrix, each as a variable; R reserves a few names."""
     own = [c for c in columns if c or not design.recipe.intercept]
-    data: Columns = {design.names[c]: design.X[:, c] for c in own}
-    label = _response_name(design, list(data))
+    data: Columns = {design.names[c] if named else f"V{c}": design.X[:, c] for c in own}
+    label = _response_name(design, list(data)) if named else "y"
     right = " + ".join([str(int(len(own) < len(columns))), *(_quoted(n, "`") for n in data)])
     return f"{_quoted(label, '`')} ~ {right}", data | {label: design.y}
 

@@ -20,6 +20,7 @@ class Contrast:
 
     kind: str = "treatment"
     base: Any = None  # the reference level
+    by_place: bool = False  # whether `base` counts the levels from 1, as a number does in R
 
     def __call__(self, reference: Any = None, base: Any = None) -> "Contrast":
         base = base if reference is None else reference

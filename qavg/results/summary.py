@@ -25,7 +25,7 @@ def cell(value: Any) -> str:
     if not isinstance(value, Real) or isinstance(value, Integral):
         return str(value)
     number = float(value) + 0.0
-    return f"{number:.4f}" if number == 0 or 1e-3 <= abs(number) < 1e6 else f"{number:.3e}"
+    return f"{number:.4f}" if number == 0 or 1e-4 <= abs(number) < 1e6 else f"{number:.3e}"
 
 
 def _latex(text: str) -> str:

@@ -63,6 +63,7 @@ RESAVED = {
     "semicolons": "sep=;\n" + QD.replace(",", ";").replace(".", ","),
     "blank rows": QD + ",,,,,,,\n\n",
     "blank column": QD.replace("\n", ",\n"),
+    "title and leading column": "FRED-QD\n\n," + QD.replace("\n", "\n,"),
     "old label": QD.replace("transform", "Transform:"),
     "day counts": re.sub(
         r"(?m)^\d+/1/\d+", lambda m: str((pd.Timestamp(m[0]) - pd.Timestamp("1899-12-30")).days), QD

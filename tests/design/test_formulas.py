@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from qavg import jma, rq
+from qavg.design.bases import LEARNERS
 from qavg.design.build import Reading, build
+from qavg.design.functions import GENERAL, NUMERIC
 from qavg.exceptions import DataError, FormulaError, LimitError, QavgError
 from tests.cases import sample
 
@@ -33,6 +35,8 @@ def design(formula, data, **reading):
         ("g/a", "Intercept g[T.v] g[T.w] g[u]:a g[v]:a g[w]:a"),
         ("a*g", "Intercept a g[T.v] g[T.w] a:g[T.v] a:g[T.w]"),
         ("a + offset(b)", "Intercept a"),
+        ("relevel(g,2)", "Intercept relevel(g,2)[T.u] relevel(g,2)[T.w]"),
+        ("0+interaction(a>9,g)", " ".join(f"interaction(a>9,g)[False.{g}]" for g in "uvw")),
         ("{a+b}", "Intercept {a+b}"),
         ("relevel(g,'v')", "Intercept relevel(g,'v')[T.u] relevel(g,'v')[T.w]"),
     ],
@@ -123,6 +127,9 @@ def test_thousands_of_columns_work_under_the_dot_and_written_out():
         ("y ~ 0", FormulaError, "no columns"),
         ("y ~ offset(a):b", FormulaError, "interaction"),
         ("y ~ mean(a)", FormulaError, "value for each row"),
+        ("y ~ sqrt(a, b)", FormulaError, "takes 1 argument"),
+        ("y ~ C(g, base=2)", FormulaError, "takes the arguments x, contrasts, levels"),
+        ("y ~ C(g, contr.treatment(3, 2))", FormulaError, "ambiguous"),
         ("y ~ bs(a, df=2)", FormulaError, "at least 3"),
         ("y ~ I(g == 1)", FormulaError, "text with a number"),
         ("y ~ __import__('os')", FormulaError, "not known"),
@@ -188,10 +195,11 @@ def test_patsy_and_formulaic_matrices_keep_their_terms(data):
         assert_allclose(rq(y, X).predict(X), expected.fittedvalues)
 
 
-WORDS = "a b g y . 0 1 2 0.5 -1 1e400 'u' `a` TRUE NULL NA pi c(1,2) [] df=4 Sum (a>0) 1:3".split()
-CALLS = "I log scale bs ns poly cut factor C offset ifelse relevel mean pmax c cbind seq round \
-quantile interaction as.numeric is.na np.log np.where Treatment ordered Q".split()
-SIGNS = "+ - * / : ^ %in% %% == < & | ,".split()
+WORDS = [*"abgy.012", "0.5", "-1", "1e400", "'u'", "`a`", "TRUE", "NULL", "NA", "pi", "c(1,2)"]
+WORDS += ["[]", "df=4", "Sum", "(a>0)", "1:3"]
+CALLS = [*LEARNERS, *(name for name in NUMERIC | GENERAL if name[0].isalpha())]
+CALLS += ["np.log", "np.where", "Q"]
+SIGNS = [*"+-*/:^<&|,", "%in%", "%%", "=="]
 expressions = st.recursive(
     st.sampled_from(WORDS),
     lambda inner: (

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -195,7 +197,7 @@ def test_forecasts_continue_the_dates_and_gaps_are_named(data, index):
     series = pd.Series(data.y.to_numpy(), pd.Index(list(index[:50])))
     assert list(tar(series, max_lag=2).forecast(2).index) == list(index[50:])
     for broken in (series.drop(index[20]), series.mask(series.index == index[20])):
-        with pytest.raises(DataError, match=f"gap at {index[20]}"):
+        with pytest.raises(DataError, match=re.escape(f"gap at {index[20]}")):
             tar(broken, max_lag=2)
 
 
