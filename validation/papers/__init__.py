@@ -1,0 +1,1 @@
+"""Replications of the five papers: `python -m validation papers`."""

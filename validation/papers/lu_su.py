@@ -1,0 +1,202 @@
+"""Lu and Su (2015), Jackknife model averaging for quantile regressions: all tables and figures."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qavg import BacktestResult, datasets, holdout, jma
+from qavg.averaging.criteria import Evidence, weigh
+from qavg.averaging.fits import fit_all
+from qavg.averaging.folds import make_folds
+from qavg.averaging.loss import quantile, row_loss
+from qavg.averaging.runner import Runner
+from qavg.design.build import Reading, build
+from qavg.design.matrix import Design
+from validation.papers import applications as real
+from validation.papers import study
+from validation.papers.lu_su_tables import CRITERIA, TABLE_2, TABLE_3, TABLE_5
+from validation.report import Report
+
+AVERAGES = CRITERIA[:4]
+TAUS = (0.5, 0.05)
+TEST_ROWS = 100
+Panels = dict[tuple[int, float], dict[float, pd.DataFrame]]  # by (n, tau), and then by R-squared
+
+
+class Form(NamedTuple):
+    splits: int = real.PAPER_SPLITS
+    train_sizes: Sequence[int] = real.TRAIN_SIZES
+    windows: Sequence[int] = real.WINDOWS
+    months: int | None = None
+    runs: int = 200
+    sizes: Sequence[int] = (50, 100, 150)
+    r2: Sequence[float] = tuple(j / 10 for j in range(1, 10))
+
+
+FORMS = {
+    "full": Form(),
+    "short": Form(runs=100, r2=(0.1, 0.5, 0.9)),
+    "quick": Form(
+        splits=20, train_sizes=(50,), windows=(48,), months=72, runs=20, sizes=(50,), r2=(0.5,)
+    ),
+}
+
+
+def run(report: Report, quick: bool) -> None:
+    form = study.form(quick, FORMS)
+    table_5(report, form)
+    tables_2_and_3(report, form)
+    figures(report, form)
+
+
+def nested(train: Design, tau: float, criteria: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients that `jma` gives by each criterion, and those of the nested candidates.
+
+    These are the steps of `jma`, with the candidates fitted once for all the criteria.
+    """
+    subsets = [range(size + 1) for size in range(len(train.names))]
+    fits = fit_all(train, tau, subsets, make_folds("loo", train), Runner(**study.ALONE))
+    evidence = Evidence(
+        tau, train.counts, fits.loss, fits.rank, lambda: train.y - fits.coef @ train.X.T,
+        train.y - fits.left_out, train.counts,
+    )  # fmt: skip
+    return np.array([weigh(name, evidence) for name in criteria]) @ fits.coef, fits.coef
+
+
+def beside(paper: Sequence[float], scores: pd.DataFrame, score: str) -> dict[str, str]:
+    return {
+        name: f"{theirs:.3f} / ".replace("nan", "?")
+        + study.with_error(ours[score], ours[f"{score}_se"])
+        for (name, ours), theirs in zip(scores.iterrows(), paper, strict=True)
+    }
+
+
+def wage_scores(tau: float, size: int, splits: int) -> pd.DataFrame:
+    """The paper's text says log wages, but its Tables 4 and 5 are those of the level."""
+    methods = {name: partial(jma, criterion=name) for name in CRITERIA}
+    return holdout(
+        methods, f"wage ~ {real.WAGE_TERMS}", datasets.load_wage(), tau, train_size=size,
+        repeats=splits, progress=False,
+    ).scores  # fmt: skip
+
+
+def table_5(report: Report, form: Form) -> None:
+    report.heading(f"Lu and Su, Table 5: out-of-sample R² for wages, {form.splits} splits")
+    rows, distances = [], []
+    for tau, cells in TABLE_5.items():
+        for size, paper in zip(form.train_sizes, cells, strict=False):
+            scores, label = wage_scores(tau, size, form.splits), {"tau": str(tau), "n1": size}
+            rows.append(label | beside(paper, scores, "r2"))
+            distances.append(label | real.distances(paper, scores, form.splits))
+    report.text("Each cell is the paper's figure / ours (its standard error).")
+    report.table(pd.DataFrame(rows))
+    report.table(table := pd.DataFrame(distances), ".1f")
+    report.check(*real.agreement(table.filter(like=" z"), "all criteria"))
+
+
+def one_month(start: int, stock: Design, tau: float, window: int) -> np.ndarray:
+    coef, _ = nested(stock.take(np.arange(start, start + window)), tau, CRITERIA)
+    return coef @ stock.X[start + window]
+
+
+def stock_scores(months: int | None, tau: float, window: int) -> tuple[pd.DataFrame, float]:
+    """Each criterion's scores, and how far its first forecast is from that of `jma` itself."""
+    stock = real.load_stock(months)
+    design, actual = build(real.STOCK_FORMULA, stock, Reading()), stock["excess_return"][window:]
+    forecasts = study.monte_carlo(one_month, len(actual), design, tau, window)
+    plain = [quantile(design.y[start : start + window], tau) for start in range(len(actual))]
+    result = BacktestResult(
+        tau=tau, horizon=1, actual=actual, benchmark=pd.Series(plain, actual.index),
+        predictions=pd.DataFrame(forecasts, actual.index, list(CRITERIA)),
+        _formula=real.STOCK_FORMULA, _facts=[],
+    )  # fmt: skip
+    fits = (jma(real.STOCK_FORMULA, stock[:window], tau, criterion=name) for name in CRITERIA)
+    return result.scores, np.abs(forecasts[0] - [fit.predict(stock)[window] for fit in fits]).max()
+
+
+def tables_2_and_3(report: Report, form: Form) -> None:
+    found = {(tau, w): stock_scores(form.months, tau, w) for tau in TAUS for w in form.windows}
+    tables = (
+        (2, "out-of-sample R²", TABLE_2, "r2"),
+        (3, "violation rate", TABLE_3, "violation_rate"),
+    )
+    for number, title, paper, score in tables:
+        report.heading(
+            f"Lu and Su, Table {number}: {title}, {form.months or 'all'} months of stock returns"
+        )
+        report.table(
+            pd.DataFrame(
+                {"tau": tau, "T1": w} | beside(paper[tau][real.WINDOWS.index(w)], scores, score)
+                for (tau, w), (scores, _) in found.items()
+            )
+        )
+    best = sum(scores["r2"].idxmax() == "jma" for scores, _ in found.values())
+    report.text(f"{real.STOCK_NOTE} JMA has the highest R² in {best} of {len(found)} rows.")
+    gap = max(gap for _, gap in found.values())
+    report.check(
+        gap < 1e-9, f"the shared fits give jma's own forecasts, to {gap:.0e}; the bar is 1e-9"
+    )
+
+
+def one_run(seed: int, design: int, n: int, r2: float) -> np.ndarray:
+    """At each quantile, the prediction errors of the averages and then of the single models."""
+    models, constant = int(3 * np.cbrt(n)) if design < 3 else 20, design != 2
+    data = datasets.make_lu_su(
+        n + TEST_ROWS, design=design, r2=r2, k=models - constant, seed=seed
+    ).data
+    rows = build(data["y"], data.drop(columns="y"), Reading(intercept=constant))
+    train, X, y = rows.take(np.arange(n)), rows.X[n:], rows.y[n:]
+    return np.array(
+        [
+            row_loss(y - np.vstack(nested(train, tau, AVERAGES)) @ X.T, tau).mean(axis=1)
+            for tau in TAUS
+        ]
+    )
+
+
+def simulate(design: int, form: Form) -> Panels:
+    panels: Panels = {(n, tau): {} for tau in TAUS for n in form.sizes}
+    for n in form.sizes:
+        for r2 in form.r2:
+            errors = np.stack(study.monte_carlo(one_run, form.runs, design, n, r2), axis=1)
+            for tau, each in zip(TAUS, errors, strict=True):
+                averages, singles = np.hsplit(each, [len(AVERAGES)])
+                panels[n, tau][r2] = study.relative(
+                    pd.DataFrame(averages, columns=AVERAGES), pd.DataFrame(singles)
+                )
+    return panels
+
+
+def figures(report: Report, form: Form) -> None:
+    for design in (1, 2, 3, 4):
+        report.heading(
+            f"Lu and Su, Figure {design}: prediction error over the best single model's, design "
+            f"{design}, heteroskedastic, {form.runs} runs"
+        )
+        panels = simulate(design, form)
+        titled = {f"n = {n}, τ = {tau}": curve for (n, tau), curve in panels.items()}
+        report.table(study.panel_table(titled, "R²"))
+        study.draw(
+            report,
+            f"lu-su-figure-{design}",
+            titled,
+            ("R²", "relative error"),
+            len(form.sizes),
+            log=design == 2,
+        )
+        tail = [
+            runs for (_, tau), curve in panels.items() if tau == 0.05 for runs in curve.values()
+        ]
+        best = sum(runs.mean().idxmin() == "jma" for runs in tail)
+        worst = max(
+            study.z_score(runs["jma"] - runs[name]) for runs in tail for name in AVERAGES[1:]
+        )
+        report.check(
+            worst < 3,
+            f"at τ = 0.05, where the paper has JMA best throughout, it is best at {best} of "
+            f"{len(tail)} points, and JMA less a rival is at most {worst:.1f} standard errors; "
+            "the bar is 3",
+        )
