@@ -1,8 +1,8 @@
 """Fits many candidate models, with their left-out predictions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from qavg.averaging.runner import Runner, checkpoint
 from qavg.design.matrix import Design
 from qavg.solver.compile import Floats, Ints
 from qavg.solver.fit import fit, is_large
-from qavg.solver.simplex import Batch, Want, solve_subsets
+from qavg.solver.simplex import NO_HINT, Batch, Want, solve_subsets
 
 T = TypeVar("T")
 Columns = Sequence[Sequence[int]]
 _WORK = 4e6  # rows times squared columns in a piece: some tens of milliseconds
+_BETWEEN_CHECKS = 1.5e7  # the same measure for the rows left out in one compiled call
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,11 @@ class Fits:
 
 
 def join(parts: Sequence[T]) -> T:
-    """Stack dataclasses whose fields are all arrays with a row a candidate."""
+    """Stack arrays with a row a candidate, or dataclasses made of them."""
+    if isinstance(parts[0], np.ndarray):
+        return cast(T, np.concatenate(cast(Any, parts)))
     fields = zip(*(vars(part).values() for part in parts), strict=True)
-    return type(parts[0])(*map(np.concatenate, fields))
+    return type(parts[0])(*map(join, fields))
 
 
 def pieces(count: int, rows: int, columns: int) -> list[slice]:
@@ -42,11 +45,19 @@ def pieces(count: int, rows: int, columns: int) -> list[slice]:
 
 def _solve(design: Design, tau: float, weights: Floats, subsets: Columns, want: Want) -> Batch:
     checkpoint()
-    X, y = design.X, design.y
-    if len(subsets) == 1 and is_large(len(y), len(subsets[0])):
-        start = fit(X.T[list(subsets[0])].T, y, tau, weights).basis
+    X, y, n, k = design.X, design.y, len(design), len(subsets[0])
+    large = len(subsets) == 1 and is_large(n, k)
+    start = fit(X.T[list(subsets[0])].T, y, tau, weights).basis if large else NO_HINT
+    step = max(int(_BETWEEN_CHECKS / k**2), n // 50, 1)
+    if want != "left_out" or len(subsets) > 1 or n <= step:
         return solve_subsets(X, y, tau, weights, subsets, want, hint=start)
-    return solve_subsets(X, y, tau, weights, subsets, want)
+    rows = np.empty((1, n))
+    for first in range(0, n, step):  # a long run comes back for Ctrl-C
+        checkpoint()
+        only = np.arange(n) // step == first // step
+        batch = solve_subsets(X, y, tau, weights, subsets, want, hint=start, only=only)
+        rows[:, only] = batch.rows[:, only]
+    return replace(batch, rows=rows)
 
 
 def fit_piece(design: Design, tau: float, subsets: Columns, folds: Folds | None) -> Fits:

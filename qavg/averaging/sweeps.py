@@ -19,6 +19,7 @@ class Splits:
     low: Floats  # (m, p)
     high: Floats  # (m, p)
     loss: Floats  # (m,)
+    low_loss: Floats  # (m,): the low regime's part of it
     size: Ints  # (m,): the coefficients of both regimes
     left_out: Floats  # (m, n), in the design's row order, if asked for
 
@@ -36,7 +37,9 @@ def sweep(
         rows[:, order] = low.left_out + high.left_out[::-1, ::-1]
     coef = np.zeros((2, len(cuts), len(design.names)))
     coef[:, :, columns] = low.coef, high.coef[::-1]
-    return Splits(coef[0], coef[1], low.loss + high.loss[::-1], low.rank + high.rank[::-1], rows)
+    return Splits(
+        coef[0], coef[1], low.loss + high.loss[::-1], low.loss, low.rank + high.rank[::-1], rows
+    )
 
 
 def _prefixes(

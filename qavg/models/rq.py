@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qavg.averaging.fits import fit_piece
+from qavg.averaging.folds import make_folds
 from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.build import Reading, build
@@ -16,7 +18,7 @@ from qavg.results.rq import RQResult, dependence_note
 from qavg.results.rules import Plane
 from qavg.solver.compile import Floats, Ints
 from qavg.solver.fit import fit
-from qavg.solver.simplex import NO_HINT, solve_subsets
+from qavg.solver.simplex import NO_HINT
 
 _METHODS = {"auto": "auto", "simplex": "simplex", "br": "simplex", "fn": "fn", "pfn": "pfn"}
 
@@ -126,8 +128,8 @@ class RQ:
         )  # fmt: skip
 
     def left_out(self, fit: RQResult) -> Floats:
-        design, every, start = fit._design, range(len(fit._names)), fit._solution.basis
-        batch = solve_subsets(
-            design.X, design.y, fit.tau, design.weights, [every], "left_out", hint=start
+        design = fit._design
+        every = range(len(design.names))
+        return np.asarray(
+            fit_piece(design, fit.tau, [every], make_folds("loo", design)).left_out[0]
         )
-        return np.asarray(batch.rows[0])

@@ -7,12 +7,13 @@ import numpy as np
 
 from qavg.averaging.runner import Runner, checkpoint
 from qavg.averaging.subsets import CandidateSet, Terms
+from qavg.averaging.thresholds import ThresholdGrid
 from qavg.design import options
 from qavg.design.build import Reading
 from qavg.design.matrix import Design
 from qavg.design.series import LaggedSeries
 from qavg.models.common import run
-from qavg.models.threshold import Threshold, ThresholdGrid, check_criterion
+from qavg.models.threshold import Threshold, check_criterion
 from qavg.results.threshold import TARResult
 
 
@@ -71,7 +72,7 @@ def tar(
     reading = Reading(weights, missing, intercept=intercept)
     lagged = LaggedSeries.of(y, max_lag, delays, reading)
     method = TAR(
-        CandidateSet(), ThresholdGrid.of(gamma, grid, rows_per_coef), check_criterion(criterion, tau),
+        CandidateSet(), ThresholdGrid.of(gamma, grid, rows_per_coef), check_criterion(criterion, tau, gamma),
         Runner(seed, n_jobs, progress), [f"lag{delay}" for delay in delays], lagged, reading,
     )  # fmt: skip
     design = lagged.design(reading)

@@ -31,8 +31,6 @@ class ThresholdResult(WeightedResult):
 
     _rule: Regimes
     _sets: list[tuple[int, ...]]  # each candidate's terms
-    _profile: pd.Series
-    _by: str | None  # None if it was an array
     _method: Any
     _title = "Threshold Regression"
 
@@ -59,7 +57,12 @@ class ThresholdResult(WeightedResult):
     @property
     def loss_profile(self) -> pd.Series:
         """The mean loss at each threshold tried, for the terms of the heaviest candidate."""
-        return self._profile.copy()
+        gammas, losses = self._method.profile(self, int(self._rule.weights.argmax()))
+        return pd.Series(losses, pd.Index(gammas, name=self._split_on), name="loss")
+
+    @property
+    def _split_on(self) -> str:
+        return self._method.variables[self._rule.variable[self._rule.weights.argmax()]] or "by"
 
     @property
     def _heaviest(self) -> pd.Series:
@@ -70,7 +73,7 @@ class ThresholdResult(WeightedResult):
         return [f"{name} ({regime})" for regime in REGIMES for name in self._design.names]
 
     def _rows(self, newdata: Any, **more: Any) -> Rows:
-        by = self._by if newdata is None else more.pop("by", self._by)
+        by = None if newdata is None else more.pop("by", self._method.variables[0])
         rows = super()._rows(newdata, **more)
         if not isinstance(rows, NewRows):
             return rows
@@ -83,7 +86,7 @@ class ThresholdResult(WeightedResult):
 
     def _facts(self) -> Facts:
         return [
-            ("Split on", self._profile.index.name),
+            ("Split on", self._split_on),
             ("Threshold", self.gamma),
             ("Rows low, high", ", ".join(map(str, self.regime_sizes))),
             *super()._facts(),
@@ -100,9 +103,10 @@ class ThresholdResult(WeightedResult):
 
     def _plot(self, ax: Any) -> Any:
         loss = "mean squared error" if self.tau is None else "mean check loss"
-        ax = plots.axes(ax, f"threshold on {self._profile.index.name}", loss, self._heading())
+        ax = plots.axes(ax, f"threshold on {self._split_on}", loss, self._heading())
         label = f"threshold {self.gamma:.4g}"
-        return plots.curve_with_choice(ax, self._profile.index, self._profile, self.gamma, label)
+        profile = self.loss_profile
+        return plots.curve_with_choice(ax, profile.index, profile, self.gamma, label)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

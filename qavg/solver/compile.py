@@ -13,8 +13,13 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 F = TypeVar("F", bound=Callable[..., Any])
 
+# A plain 0 is a type of its own to numba, and would compile each callee a second time.
+NIL = cast(int, np.int64(0))
+
+_njit: Any = numba.njit
 # Sums may be reordered, so that loops vectorise. Division stays exact: ties depend on it.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
+    "no_rewrites": True,
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "nnan", "ninf"},
@@ -25,34 +30,34 @@ _OPTIONS = {
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, _njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache folder
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, _njit(**_OPTIONS)(function))
 
 
 def inner(function: F) -> F:
     """Compile a function that only kernels call; it is cached as a part of them."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def hot(function: F) -> F:
     """Compile an inner function that allocates nothing, without counting references to arrays."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast(F, _njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
 def inline(function: F) -> F:
     """Paste a function into its caller, which saves passing tuples and compiling it twice."""
-    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+    return cast(F, _njit(inline="always", **_OPTIONS)(function))
 
 
 def floats(values: ArrayLike) -> Floats:
     """Give the one array type that kernels take, so that each compiles once."""
-    return np.require(values, np.float64, "CWE")
+    return np.require(values, np.float64, ("C", "W", "E"))
 
 
 def ints(values: ArrayLike) -> Ints:
     """Give the one integer array type that kernels take."""
-    return np.require(values, np.int64, "CWE")
+    return np.require(values, np.int64, ("C", "W", "E"))
 
 
 class _Notice(event.Listener):

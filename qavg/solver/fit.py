@@ -16,7 +16,7 @@ _BLOCK = 16384  # rows at a time, so that no copy of X is made
 
 def is_large(n: int, p: int) -> bool:
     """Whether some other route beats the plain simplex method; measured on Gaussian data."""
-    return n > 4000 or _is_wide(n, p)
+    return (n > 4000 and n * p > 80_000) or _is_wide(n, p)
 
 
 def _is_wide(n: int, p: int) -> bool:
@@ -54,7 +54,7 @@ def _preprocess(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -
     n, p = X.shape
     size = int((2.5 * n * np.sqrt(p * max(tau * (1 - tau), 0.02))) ** (2 / 3)) + 5 * p
     while 4 * size < n:
-        sample = np.unique(np.random.default_rng(0).integers(n, size=size))
+        sample = np.sort(np.random.default_rng(0).integers(n, size=size))
         part = X[sample]
         resid = y - X @ _direct(part, y[sample], tau, weights[sample], NO_HINT).coef
         distance = np.abs(resid) / _root_leverage(X, whitener(part))
@@ -82,7 +82,8 @@ def _with_far_rows_merged(
     Merging can only lower the loss, and leaves it unchanged where every far row is on its side.
     So such a solution is the full problem's, ties included.
     """
-    hint, reach = NO_HINT, np.maximum(X.max(axis=0), -X.min(axis=0))
+    hint, top, bottom = NO_HINT, X.max(axis=0), X.min(axis=0)
+    reach = np.maximum(top, -bottom)
     for _ in range(10):
         rows = np.flatnonzero(near)
         small = np.empty((len(rows) + 2, X.shape[1]), order="F")
@@ -93,9 +94,7 @@ def _with_far_rows_merged(
             sizes[place] = total = share.sum()
             share /= total or 1.0
             # A constant column must stay exactly constant, or it is no longer the intercept.
-            same = np.ptp(small[:-2], axis=0) == 0
-            same[same] = [np.ptp(X[:, c]) == 0 for c in np.flatnonzero(same)]
-            small[place], heights[place] = np.where(same, X[0], share @ X), share @ y
+            small[place], heights[place] = np.where(top == bottom, top, share @ X), share @ y
         route = simplex if len(hint) else _direct
         part = route(small, heights, tau, sizes, np.searchsorted(rows, hint))
         hint = rows[part.basis[part.basis < len(rows)]]

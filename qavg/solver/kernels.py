@@ -12,12 +12,13 @@ NOTHING, RESIDUALS, LEFT_OUT = 0, 1, 2
 def solve(
     X: Floats, y: Floats, lo: Floats, hi: Floats, tie: Floats, columns: Ints, edges: Ints,
     stops: Ints, hint: Ints, signs: Floats, kept: Ints, start: int, stop: int, want: int,
-    coef: Floats, loss: Floats, rank: Ints, rows: Floats,
+    wanted: Floats, coef: Floats, loss: Floats, rank: Ints, rows: Floats,
 ) -> tuple[bool, Vertex]:  # fmt: skip
     """Solve problem m on ``columns[edges[m]:edges[m + 1]]`` and the rows before ``stops[m]``.
 
     Each starts from the one before. `coef` is laid out like `columns`, and ``rows[m]`` gets what
-    `want` asks for. Returns whether every optimum is certain, and the last vertex.
+    `want` asks for; left-out predictions only where `wanted` is positive.
+    Returns whether every optimum is certain, and the last vertex.
     """
     dust, m = make_dust(len(lo)), 0
     while True:
@@ -34,7 +35,7 @@ def solve(
             if want == RESIDUALS:
                 rows[m, i] = gap
         if want == LEFT_OUT:
-            leave_one_out(vertex, y, low, high, tie, dust, rows[m])
+            leave_one_out(vertex, y, low, high, tie, dust, wanted, rows[m])
         hint, rank[m], loss[m] = vertex.basis, len(vertex.basis), total
         m += 1
         if m == len(stops):

@@ -3,12 +3,12 @@
 Deleting a row moves the plane very little, so only the rows nearest to it can change sides.
 The refit runs on those, with the others' signs fixed. Row i moves by at most its root leverage
 times the length of the whole change (Cauchy-Schwarz), which certifies the answer. A refit that
-is not certified is repeated on four times as many rows.
+is not certified is repeated on three times as many rows.
 """
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints, hot, inline
+from qavg.solver.compile import NIL, Floats, Ints, hot, inline
 from qavg.solver.optimise import FLAT
 from qavg.solver.pivot import Work, descend, express, make_work
 from qavg.solver.tableau import FAR, TINY, Vertex, padded
@@ -16,8 +16,10 @@ from qavg.solver.vectors import add, copy, divide, dot, filled, select
 
 
 @hot
-def _movers(vertex: Vertex, lo: Floats, hi: Floats, pending: Ints, moves: Floats) -> int:
-    """List the rows whose deletion may move the plane, and count them; `moves` comes in as 0."""
+def _movers(
+    vertex: Vertex, lo: Floats, hi: Floats, wanted: Floats, pending: Ints, moves: Floats
+) -> int:
+    """List and count the wanted rows whose deletion may move the plane; `moves` starts as 0."""
     table, resid, count = vertex.table, vertex.resid, 0
     for j in range(len(vertex.basis)):
         row, margin = vertex.basis[j], 2 * FLAT * vertex.mass[j]
@@ -29,7 +31,7 @@ def _movers(vertex: Vertex, lo: Floats, hi: Floats, pending: Ints, moves: Floats
         moves[row] = 1.0
     for i in range(len(lo)):
         pending[count] = i
-        count += (moves[i] > 0.0) & (hi[i] > lo[i])
+        count += moves[i] * wanted[i] > 0.0
     return count
 
 
@@ -134,22 +136,23 @@ def _refit(
 
 @inline
 def leave_one_out(
-    vertex: Vertex, y: Floats, lo: Floats, hi: Floats, tie: Floats, dust: Floats, out: Floats
-) -> None:
-    """Write each row's left-out prediction to `out`, or FAR if it needs a fit of its own."""
+    vertex: Vertex, y: Floats, lo: Floats, hi: Floats, tie: Floats, dust: Floats, wanted: Floats,
+    out: Floats,
+) -> None:  # fmt: skip
+    """Predict each `wanted` row without it; FAR in `out` marks one that needs a cold fit."""
     n, k = len(lo), len(vertex.basis)
     pending, rows, place = np.empty(n + 1, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
     factor, closeness = filled(k * k, 0.0).reshape((k, k)), filled(n, 0.0)
     for i in range(n):
         out[i], rows[i] = vertex.fitted[i], i
-    count, size = _movers(vertex, lo, hi, pending, filled(n, 0.0)), padded(24 + 7 * k)
-    if 3 * size < n:
+    count, size = _movers(vertex, lo, hi, wanted, pending, filled(n, 0.0)), padded(16 + 5 * k)
+    if 3 * size < 2 * n:
         _closeness(vertex, np.empty((k, n)), factor, closeness)
-    m = np.int64(0)
+    m = NIL
     while count and m < n:
         m, reach = n, FAR
-        if 3 * size < n:
-            m = select(closeness, filled(n, 1.0), rows, np.int64(0), n, size + 0.5)
+        if 3 * size < 2 * n:
+            m = select(closeness, filled(n, 1.0), rows, NIL, n, size + 0.5)
             reach = 0.999 / (closeness[rows[m]] + 1.0 / FAR)
         for a in range(n):
             place[rows[a]] = a
@@ -163,4 +166,4 @@ def leave_one_out(
             vertex, near, low, high, m, rows, place, y, lo, hi, tie, dust, make_work(k, wide),
             factor, reach, pending[:count], out,
         )  # fmt: skip
-        size *= 4
+        size *= 3

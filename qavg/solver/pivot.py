@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints, hot, inline, inner
+from qavg.solver.compile import NIL, Floats, Ints, hot, inline, inner
 from qavg.solver.tableau import FAR, Vertex
 from qavg.solver.vectors import argmax, select
 
@@ -136,13 +136,14 @@ def _follow_edge(vertex: Vertex, work: Work, j: int, sign: float) -> None:
 
 
 @inline
-def _line_search(lo: Floats, hi: Floats, work: Work, need: float, few: bool) -> int:
+def _line_search(lo: Floats, hi: Floats, work: Work, need: float, few: bool, last: float) -> int:
     """Pass rows until the slope has risen by `need`; return how many, or -1 if it never does.
 
     `work.order` then lists the rows passed, followed by the row at which the step ends.
+    `last` is the speed at which the previous step ended, or 0.
     """
     move, speed, order = work.move, work.speed, work.order
-    passed = np.int64(0)
+    passed = NIL
     while few and passed < 8:  # a short step: scanning for the nearest row beats sorting
         row = argmax(speed)
         if row < 0 or speed[row] < _UNREACHABLE:
@@ -153,12 +154,19 @@ def _line_search(lo: Floats, hi: Floats, work: Work, need: float, few: bool) -> 
             return passed
         speed[row] = 0.0
         passed += 1
-    count = passed
+    count, floor, bend = passed, 2.0 * last, work.bend
+    while True:  # steps shrink, so the last one shows which rows are worth sorting
+        floor, total = floor / 4 if floor > 0.02 * last + _UNREACHABLE else _UNREACHABLE, 0.0
+        for i in range(len(lo)):
+            size = (hi[i] - lo[i]) * abs(move[i])
+            bend[i] = size
+            total += size * (speed[i] > floor)
+        if total > 1.001 * need or floor == _UNREACHABLE:
+            break
     for i in range(len(lo)):
-        work.bend[i] = (hi[i] - lo[i]) * abs(move[i])
         order[count] = i
-        count += speed[i] > _UNREACHABLE
-    place = select(speed, work.bend, order, passed, count, need)
+        count += speed[i] > floor
+    place = select(speed, bend, order, passed, count, need)
     return place if place < count else -1
 
 
@@ -204,7 +212,7 @@ def descend(
     relative slope is within `flat` of zero is followed if the rule for ties says so.
     """
     k = len(vertex.basis)
-    work.changed[k] = 0
+    work.changed[k], last = 0, 0.0
     for j in range(k):
         work.intact[j] = 1.0
     for swaps in range(limit):
@@ -214,8 +222,9 @@ def descend(
         slack = flat * work.scale[j]
         few = fall * len(lo) < 3.0 * work.scale[j]
         _follow_edge(vertex, work, j, sign)
-        passed = _line_search(lo, hi, work, fall - slack if fall > 2 * slack else slack, few)
+        passed = _line_search(lo, hi, work, fall - slack if fall > 2 * slack else slack, few, last)
         if passed < 0:
             return UNBOUNDED
+        last = work.speed[work.order[passed]]
         _swap(vertex, lo, hi, dust, work, j, sign, passed)
     return UNFINISHED

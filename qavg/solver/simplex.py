@@ -70,7 +70,7 @@ def solve_costs(
     for start in range(0, ROUNDS, stride):
         optimal, vertex = kernels.solve(
             *problem, *layout, ints(hint), signs, kept, start, start + stride, kernels.RESIDUALS,
-            coef, np.empty(1), np.empty(1, np.int64), resid,
+            signs, coef, np.empty(1), np.empty(1, np.int64), resid,
         )  # fmt: skip
         hint, signs = vertex.basis, vertex.resid
         if optimal:
@@ -96,8 +96,12 @@ def solve_subsets(
     *,
     stops: Ints | None = None,
     hint: Ints = NO_HINT,
+    only: NDArray[np.bool_] | None = None,
 ) -> Batch:
-    """Fit each subset of X's columns, on the rows before its entry of `stops` or on all."""
+    """Fit each subset of X's columns, on the rows before its entry of `stops` or on all.
+
+    With `only`, just those rows are left out in turn; the others get their fitted values.
+    """
     m, n = len(subsets), len(y)
     edges = ints(np.cumsum([0, *map(len, subsets)]))
     columns = np.fromiter(chain.from_iterable(subsets), np.int64, edges[-1])
@@ -107,7 +111,7 @@ def solve_subsets(
     optimal, _ = kernels.solve(
         floats(X.T), floats(y), floats((tau - 1) * weights), floats(tau * weights),
         floats(weights), columns, edges, stops, ints(hint), np.empty(0),
-        np.empty(len(columns), np.int64), 0, ROUNDS, _WANT[want],
+        np.empty(len(columns), np.int64), 0, ROUNDS, _WANT[want], floats(weights if only is None else weights * only),
         batch.values, batch.loss, batch.rank, rows,
     )  # fmt: skip
     if not optimal:

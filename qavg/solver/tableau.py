@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints, hot, inner
+from qavg.solver.compile import NIL, Floats, Ints, hot, inner
 from qavg.solver.vectors import add, argmax, copy, divide, dot
 
 FAR = 1e250  # the residual of a row that no step can reach: one in the basis, or one left out
@@ -89,7 +89,7 @@ def eliminate(
     preferred, and `kept` is filled in: a column that depends on earlier ones is left out.
     """
     n, p = len(lo), len(columns)
-    rank, first = np.int64(0), np.int64(0)
+    rank, first = NIL, NIL
     for c in range(p):
         if known and not kept[c]:
             continue
@@ -122,7 +122,7 @@ def eliminate(
         divide(slope, column[row])
         divide(column, column[row])
         if c == 0:
-            first = np.int64(1)
+            first = NIL + 1
             for i in range(n):
                 first &= column[i] == 1.0
         rank += 1

@@ -1,0 +1,1 @@
+"""Seeded stress runs."""
