@@ -1,0 +1,1 @@
+"""Experiments on what the package adds to the papers."""
