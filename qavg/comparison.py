@@ -77,14 +77,14 @@ def compare(
 def _suited(widths: list[int], rows: int, seed: int) -> Methods:
     """The methods for terms of these widths, on this many training rows."""
     terms, average = len(widths), partial(csa, select="average", seed=seed)
-    few, selecting = 1 < terms <= _FEW_TERMS, {"penalty": "predictors"} if terms > rows else {}
-    offers = {
+    few, penalty = 1 < terms <= _FEW_TERMS, "predictors" if terms > rows else "size"
+    offers: dict[str, tuple[bool, Any]] = {
         "rq": (2 * (sum(widths) + 1) <= rows, rq),
         "csa": (few, partial(csa, seed=seed)),
         "csa average": (few, average),
         "jma": (terms <= _FEW_TERMS, partial(jma, order="correlation")),
         "lasso": (terms > 1, partial(lasso, alpha="cv")),
-        "screen": (terms > 1, partial(screen, **selecting)),
+        "screen": (terms > 1, partial(screen, penalty=penalty)),
         "screen + csa": (terms > _FEW_TERMS, partial(screen, size=8, then=average)),
     }
-    return {name: method for name, (suits, method) in offers.items() if suits}  # type: ignore[misc]
+    return {name: method for name, (suits, method) in offers.items() if suits}

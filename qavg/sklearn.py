@@ -81,7 +81,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _store(self, given: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in given.items() if name != "self"})
+        for name in given.keys() - {"self"}:
+            setattr(self, name, given[name])
 
 
 def _rq(design: Design, _: None, tau: float, method: str) -> Any:

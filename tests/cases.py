@@ -7,7 +7,8 @@ import pandas as pd
 
 import qavg
 
-WAGE = "lwage ~ profocc + educ + tenure + female + servocc + married + trade + smsa + services + clerocc"
+WAGE = "lwage ~ profocc + educ + tenure + female + servocc + married + trade + smsa + services"
+WAGE += " + clerocc"
 CURVE = ["t0", "t1", "t2", "t3"]
 
 

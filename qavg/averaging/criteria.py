@@ -63,7 +63,7 @@ def weigh(criterion: str, evidence: Evidence) -> Floats:
         resid = evidence.resid()
         largest = resid[np.lexsort([evidence.loss, -size])[0]]
         cost = tau * (1 - tau) * sparsity(largest, tau, evidence.counts)
-        return best_mixture(resid, tau, evidence.counts, cost * size)
+        return best_mixture(resid, tau, evidence.counts, cost * size.astype(float))
     if criterion == "cv":
         scores = mean_loss(evidence.left_out, tau, evidence.left_out_counts)
     else:

@@ -1,5 +1,7 @@
 """Mallows weights for least squares fits, and the adjusted form of Gao et al."""
 
+from typing import Any
+
 import numpy as np
 
 from qavg.exceptions import SolverError
@@ -10,7 +12,8 @@ def least_squares_mixture(resid: Floats, costs: Floats, start: Floats | None = N
     """Minimise ``|w @ resid|^2 + costs @ w`` over the unit simplex, by an active-set method."""
     alone = np.einsum("mi,mi->m", resid, resid) + costs if start is None else -start
     w = (np.arange(len(costs)) == alone.argmin()).astype(float) if start is None else start.copy()
-    active, value = np.flatnonzero(w), np.inf
+    active = np.flatnonzero(w)
+    value: Any = np.inf
     for _ in range(1000 + 20 * resid.shape[1]):
         active = _minimise_on(resid, costs, w, active)
         mixed = w[active] @ resid[active]
@@ -54,8 +57,8 @@ def adjusted(resid: Floats, size: Ints, n: float) -> Floats:
 
     def implied(price: float) -> float:
         nonlocal best, least, last
-        last = w = least_squares_mixture(resid, price * size, last)
-        squares, factor = np.sum((w[w > 0] @ resid[w > 0]) ** 2), 1 + 2 * (size @ w) / n
+        last = w = least_squares_mixture(resid, price * size.astype(float), last)
+        squares, factor = float(np.sum((w[w > 0] @ resid[w > 0]) ** 2)), 1 + 2 * float(size @ w) / n
         if squares * factor < least:
             best, least = w, squares * factor
         return float(2 * squares / (n * factor))

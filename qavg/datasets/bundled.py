@@ -64,7 +64,7 @@ def load_macro() -> pd.DataFrame:
 
 
 def load_tecator() -> pd.DataFrame:
-    """Near-infrared spectra of 215 meat samples, with their `water`, `fat` and `protein` in percent.
+    """Near-infrared spectra of 215 meat samples, with `water`, `fat` and `protein` in percent.
 
     The columns `nm850` to `nm1048` are the absorbances in 100 channels between 850 and 1050 nm,
     recorded on a Tecator Infratec Food and Feed Analyzer. The data is by Tecator AB, and is `meats`

@@ -172,7 +172,7 @@ def _periods(rows: list[Row]) -> pd.PeriodIndex:
     for (line, cells), found in zip(rows, readings, strict=True):
         if not found:
             raise DataError(
-                f"Line {line} starts with {cells[0]!r}, which is not a date; write it as 2020-03-01."
+                f"Line {line} starts with {cells[0]!r}, not a date; write it as 2020-03-01."
             )
     ways = {
         tuple(r[way] for r in readings) for way in readings[0] if all(way in r for r in readings)
@@ -200,8 +200,8 @@ def _transformed(series: pd.Series, code: int) -> pd.Series:
     bad = series <= 0 if code in (4, 5, 6) else (series == 0) & (code == 7)
     if bad.any():
         raise DataError(
-            f"{series.name!r} is {series[bad].iloc[0]:g} in {bad.idxmax()}, where its code {code} is "
-            "undefined. Change the code, or read with transform=False."
+            f"{series.name!r} is {series[bad].iloc[0]:g} in {bad.idxmax()}, where its code "
+            f"{code} is undefined. Change the code, or read with transform=False."
         )
     if code == 7:
         return (series / series.shift() - 1).diff()

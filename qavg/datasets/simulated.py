@@ -102,7 +102,7 @@ def _harmonic(
 def make_lee_shin(
     n: int = 50, *, r2: float = 0.5, rho: float = 0.9, k: int = 20, seed: int = 0
 ) -> Simulation:
-    """Lee and Shin's design: 1,000 regressors with correlation `rho` and coefficients ``theta / j``.
+    """Lee and Shin's design: 1,000 regressors with correlation `rho`, weighted ``theta / j``.
 
     `r2` is the population R-squared. The data has the first `k` regressors besides the constant,
     from `x2` on. The paper's K = 20 counts the constant, so it is ``k=19``.
@@ -220,7 +220,7 @@ def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) ->
     values += random.normal(0, np.sqrt(0.8), len(owner))
     for_mean, for_scale = matter / j, matter * j**-1.5
     level = 2 * for_scale @ np.sqrt(variances)
-    for_mean *= _theta(r2, for_mean**2 @ variances, level**2 + for_scale**2 @ variances)
+    for_mean *= _theta(r2, float(for_mean**2 @ variances), level**2 + for_scale**2 @ variances)
     return _assemble(
         np.empty((n, 0)), 1, scores @ for_mean, level + scores @ for_scale, random,
         curves=pd.DataFrame({"id": owner, "time": times, "value": values}),

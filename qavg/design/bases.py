@@ -16,6 +16,8 @@ _MOST = 1000  # columns in one basis
 
 
 def _size(name: str, value: Any, least: int) -> int:
+    if np.ndim(value):
+        raise ValueError(f"{name} must be one number; it takes a single column")
     whole = count(name, int(value) if isinstance(value, float) and value % 1 == 0 else value, least)
     if whole > _MOST:
         raise ValueError(f"{name} may be at most {_MOST}")

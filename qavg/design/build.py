@@ -158,9 +158,10 @@ class _Builder:
         plain = {} if spec.constant is None else {spec.constant: None}
         values: dict[Node, Variable] = {}
         for term in (term for model in spec.models for term in model.terms):
-            name = term[0].value if len(term) == 1 and term[0].kind == NAME else None
-            if name is not None and name in frame and frame.is_numeric(name):
-                plain[name] = None
+            first = term[0]
+            bare = len(term) == 1 and first.kind == NAME and first.value in frame
+            if bare and frame.is_numeric(first.value):
+                plain[first.value] = None
             else:
                 values |= {node: evaluator.variable(node) for node in term if node not in values}
         for node, value in values.items():
@@ -261,4 +262,6 @@ def _grouped(terms: list[Term], groups: dict[str, str]) -> list[Term]:
     if not groups:
         return terms
     runs = [(name, list(run)) for name, run in groupby(terms, lambda t: groups.get(t.name, t.name))]
-    return [Term(name, range(run[0].columns.start, run[-1].columns.stop)) for name, run in runs]
+    return [
+        Term(str(name), range(run[0].columns.start, run[-1].columns.stop)) for name, run in runs
+    ]

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,7 @@ class Evaluator:
     def _name(self, name: str) -> Any:
         if self.names is not None and name not in self.frame:
             self.check_name(name)
-            if name in CONSTANTS:
+            if name in CONSTANTS and not isinstance(self.names.get(name), Real):
                 return CONSTANTS[name]
             return scope.constant(name, self.names[name], len(self.frame))
         value = self.frame[name]
@@ -141,11 +142,14 @@ class Evaluator:
         return self._settle(node, result, strict=isinstance(function, np.ufunc))
 
     def _function(self, name: str) -> Callable[..., Any]:
-        """The formula's own functions come first, so that it means the same to every caller."""
-        for table in (self.memory.functions, LEARNERS, NUMERIC, GENERAL):
+        """The caller's own function, or else R's, or else one that the caller imported."""
+        function = (self.names or {}).get(name)
+        for table in (
+            () if scope.is_own(function) else (self.memory.functions, LEARNERS, NUMERIC, GENERAL)
+        ):
             if name in table:
                 return table[name]
-        if not callable(function := (self.names or {}).get(name)):
+        if not callable(function):
             advice = _ADVICE.get(name) or suggestion(name, [*LEARNERS, *NUMERIC, *GENERAL])
             problem = (
                 "'.' cannot stand inside a function" if name == "." else f"{name}() is not known"

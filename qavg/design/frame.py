@@ -63,6 +63,11 @@ def read_column(series: pd.Series, name: str) -> Floats | Factor:
         return Factor(series.cat.codes.to_numpy(np.int64), series.cat.categories.tolist())
     kind = series.dtype.kind
     inferred = "" if kind in "fiub" else pd.api.types.infer_dtype(series, skipna=True)
+    if series.dtype == np.int32 and (series == np.iinfo(np.int32).min).any():
+        raise DataError(
+            f"Column {name!r} holds -2147483648, which is how R stores an integer NA. Convert it "
+            "with as.numeric() in R, or to floats here."
+        )
     if kind in "fiu":
         return np.asarray(series.to_numpy(np.float64, na_value=np.nan))
     missing = series.isna().to_numpy()
@@ -137,7 +142,12 @@ class Frame:
 
     @cached_property
     def _is_plain(self) -> list[bool]:
-        return [isinstance(t, np.dtype) and t.kind in "fiu" for t in self.table.dtypes.tolist()]
+        """Which columns can be read as floats without a look at their values."""
+        types = self.table.dtypes.tolist()
+        plain = {
+            t: isinstance(t, np.dtype) and t.kind in "fiu" and t != np.int32 for t in set(types)
+        }
+        return [plain[t] for t in types]
 
     def is_numeric(self, name: str) -> bool:
         return self._is_plain[self.require(name)] or not isinstance(self[name], Factor)

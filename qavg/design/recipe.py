@@ -111,7 +111,7 @@ def as_table(array: Any, width: int = 1) -> pd.DataFrame:
         array = array.toarray()
     try:
         if np.ma.isMaskedArray(array):
-            array = array.astype(float).filled(np.nan)
+            array = np.ma.filled(array.astype(float), np.nan)
         flat = np.ndim(array) == 1 and width > 1 and len(array) == width
         return pd.DataFrame([list(array)] if flat else array, copy=False)
     except (TypeError, ValueError) as error:

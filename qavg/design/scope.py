@@ -56,6 +56,11 @@ def _caller_scope() -> Mapping[str, Any]:
     return ChainMap(*own, {"np": np, "numpy": np})
 
 
+def is_own(function: Any) -> bool:
+    """Whether the user wrote this function, rather than importing it from a library."""
+    return inspect.isfunction(function) and "-packages" not in function.__code__.co_filename
+
+
 def constant(name: str, value: Any, rows: int) -> Any:
     """A value from the caller's scope as a scalar or a list; it may not be a column."""
     plain = np.asarray(value) if np.isscalar(value) or hasattr(value, "__len__") else np.array(None)

@@ -173,9 +173,12 @@ class LaggedSeries:
         weights = None if self.weights is None else self.weights[first:]
         design = build("y ~ .", table, replace(reading, weights=weights))
         return replace(
-            design, extras={"by": rows.extras["by"][design.rows]}, response_name=self.name,
-            formula=f"{self.name} ~ lags 1 to {self.max_lag}", dropped=design.dropped + self.trimmed,
-        )  # fmt: skip
+            design,
+            extras={"by": rows.extras["by"][design.rows]},
+            response_name=self.name,
+            formula=f"{self.name} ~ lags 1 to {self.max_lag}",
+            dropped=design.dropped + self.trimmed,
+        )
 
 
 def _refuse_gaps(index: pd.Index, missing: Any) -> None:

@@ -131,14 +131,15 @@ def _joined(y: Any, X: Any) -> pd.DataFrame:
 
 def _columns_in_options(methods: Methods) -> tuple[dict[str, str], list[str]]:
     """The columns that partials name: those that must not be missing, and the others."""
-    extras, reserved = {}, []
+    extras: list[str] = []
+    reserved: list[str] = []
     for keywords in (m.keywords for m in methods.values() if isinstance(m, partial)):
         named = {key: value for key, value in keywords.items() if isinstance(value, str)}
-        extras |= {named[key]: named[key] for key in ("weights", "by") if key in named}
+        extras += [named[key] for key in ("weights", "by") if key in named]
         long = as_long(keywords.get("curves"))
         reserved += column_names(keywords.get("curves")) + ([str(long.id)] if long else [])
         reserved += [named["cluster"]] if "cluster" in named else []
-    return {f"{name} ": name for name in extras}, reserved
+    return {f"{name} (an option)": name for name in extras}, reserved
 
 
 def _run_trial(job: Job, trial: Trial, tau: Any, spreads: bool) -> Outcome:

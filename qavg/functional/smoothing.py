@@ -115,13 +115,13 @@ def smooth_moments(
         return rows.T * weights @ rows - np.diag(middle) - np.diag(side, 1) - np.diag(side, -1)
 
     def line(values: Floats, h: float | None) -> tuple[Floats, float]:
-        return _smooth(smooth_line, grid, counts, weights @ binned(values), w @ values**2, h)
+        return _smooth(smooth_line, grid, counts, weights @ binned(values), float(w @ values**2), h)
 
     ones, level = np.ones(len(w)), np.average(curves.values, weights=w)
     counts = weights @ binned(ones)
     mean, h_mean = line(curves.values - level, bandwidths[0])
     centred = curves.values - level - np.interp(curves.times, grid, mean)
-    squares = weights @ np.bincount(curves.owner, centred**2, n) ** 2 - w @ centred**4
+    squares = float(weights @ np.bincount(curves.owner, centred**2, n) ** 2 - w @ centred**4)
     together = np.maximum(pairs(ones), 0.0)
     surface, h = _smooth(smooth_surface, grid, together, pairs(centred), squares, bandwidths[1])
     covariance, variance = (surface + surface.T) / 2, line(centred**2, None)[0]

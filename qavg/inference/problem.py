@@ -72,8 +72,8 @@ class Problem:
         return self.solution.coef[self.solution.kept]
 
     def refit(self, **changes: Any) -> Solution:
-        given = {"X": self.X, "y": self.y, "tau": self.tau, "weights": self.weights} | changes
-        return fit(**given, hint=self.solution.basis)
+        given: dict[str, Any] = {"X": self.X, "y": self.y, "tau": self.tau, "weights": self.weights}
+        return fit(**given | changes, hint=self.solution.basis)
 
     def is_unique(self) -> bool:
         return is_unique(self.X, self.y, self.tau, self.weights, self.solution)

@@ -58,7 +58,7 @@ def _reach(problem: Problem, j: int, side: int, limit: float, guess: float) -> f
             ends[ends < distance].max(initial=0.0),
             ends[ends > distance].min(initial=np.inf),
         )
-        return _Step(start, stop, -column @ solution.dual)
+        return _Step(start, stop, float(-column @ solution.dual))
 
     inside, outside = _Step(0.0, 0.0, 0.0), step_at(guess)
     while outside.score < limit:

@@ -169,7 +169,7 @@ class Penalised:
         if self.alpha == "cv":
             table["cv_loss"] = self._cv_loss(design, tau, alphas)
             best = first_least(table["cv_loss"].to_numpy())
-        used, ever = coefs[best] != 0, coefs.any(axis=0)
+        used, ever = coefs[best] != 0, np.count_nonzero(coefs, axis=0) > 0
         used[path.free], ever[path.free] = True, True
         return LassoResult(
             tau=tau, alpha=float(alphas[best]), _design=design, _method=self,

@@ -72,9 +72,14 @@ def tar(
     reading = Reading(weights, missing, intercept=intercept)
     lagged = LaggedSeries.of(y, max_lag, delays, reading)
     method = TAR(
-        CandidateSet(), ThresholdGrid.of(gamma, grid, rows_per_coef), check_criterion(criterion, tau, gamma),
-        Runner(seed, n_jobs, progress), [f"lag{delay}" for delay in delays], lagged, reading,
-    )  # fmt: skip
+        CandidateSet(),
+        ThresholdGrid.of(gamma, grid, rows_per_coef),
+        check_criterion(criterion, tau, gamma),
+        Runner(seed, n_jobs, progress),
+        [f"lag{delay}" for delay in delays],
+        lagged,
+        reading,
+    )
     design = lagged.design(reading)
     return method.fit(design, None) if tau is None else run(method, design, tau)
 

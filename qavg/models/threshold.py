@@ -84,9 +84,12 @@ def threshold(
         candidates=candidates.formulas,
     )  # fmt: skip
     method = Threshold(
-        candidates, ThresholdGrid.of(gamma, grid, rows_per_coef), check_criterion(criterion, tau, gamma),
-        Runner(seed, n_jobs, progress), [by if isinstance(by, str) else None],
-    )  # fmt: skip
+        candidates,
+        ThresholdGrid.of(gamma, grid, rows_per_coef),
+        check_criterion(criterion, tau, gamma),
+        Runner(seed, n_jobs, progress),
+        [by if isinstance(by, str) else None],
+    )
     return method.fit(design, None) if tau is None else run(method, design, tau)
 
 
@@ -161,7 +164,8 @@ class Threshold:
         table = pd.DataFrame(columns | evidence.columns(), pd.Index(labels, name="model"))
         return {
             "tau": tau, "criterion": self.criterion, "_design": design, "_method": self,
-            "_rule": replace(models, weights=share), "_sets": sets, "_table": table.assign(weight=share),
+            "_rule": replace(models, weights=share), "_sets": sets,
+            "_table": table.assign(weight=share),
         }  # fmt: skip
 
     def fit(self, design: Design, tau: float | None) -> ThresholdResult:
@@ -179,7 +183,7 @@ class Threshold:
         used = np.flatnonzero(fit._rule.weights > 1e-14)
 
         def refit(rest: Design) -> Regimes:
-            found = join([self._again(fit, m, rest) for m in used])
+            found = join([self._again(fit, m, rest) for m in used.tolist()])
             return replace(_as_models(found), weights=fit._rule.weights[used])
 
         return refit_without_each(fit._design, self.runner, refit)

@@ -57,9 +57,7 @@ class Bootstrap:
             f"Formula: {self._fit._design.formula}",
             [*self._fit._common_facts(), ("Draws", len(self._draws)), ("Resampled", unit)],
             [("", table)],
-            [
-                "The intervals describe this estimator, with its shrinkage, not the true coefficients."
-            ],
+            ["The intervals describe this shrunken estimator, not the true coefficients."],
         )
 
     def __repr__(self) -> str:

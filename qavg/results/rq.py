@@ -116,7 +116,7 @@ class RQResult(Result):
         """
         rows, half = self._rows(newdata), options.fraction("alpha", alpha) / 2
         fit, root = self._predict(rows), self._spread_or_nan().root
-        root = root if np.isnan(root).any() else np.linalg.qr(root, mode="r")
+        root = root if np.isnan(root).any() else np.asarray(np.linalg.qr(root, mode="r"))
         margin = np.linalg.norm(rows.X[:, self._solution.kept] @ root.T, axis=1)
         margin *= stdtrit(self._df, 1 - half)
         return pd.DataFrame({"fit": fit, "lower": fit - margin, "upper": fit + margin}, rows.index)

@@ -108,10 +108,11 @@ def solve_subsets(
     stops = np.full(m, n, np.int64) if stops is None else ints(stops)
     rows = np.zeros((m, 0 if want == "nothing" else n))
     batch = Batch(columns, edges, np.zeros(len(columns)), np.empty(m), np.empty(m, np.int64), rows)
+    wanted = weights if only is None else weights * only
     optimal, _ = kernels.solve(
         floats(X.T), floats(y), floats((tau - 1) * weights), floats(tau * weights),
         floats(weights), columns, edges, stops, ints(hint), np.empty(0),
-        np.empty(len(columns), np.int64), 0, ROUNDS, _WANT[want], floats(weights if only is None else weights * only),
+        np.empty(len(columns), np.int64), 0, ROUNDS, _WANT[want], floats(wanted),
         batch.values, batch.loss, batch.rank, rows,
     )  # fmt: skip
     if not optimal:

@@ -154,6 +154,14 @@ def test_an_expansion_past_the_limit_is_refused():
         design("v0 ~ .^9", data)
 
 
+def test_the_callers_own_names_come_before_rs_but_a_librarys_do_not(data):
+    from math import exp  # noqa: F401
+
+    center, T = (lambda x: x - 5), 4  # noqa: F841
+    built = build("y ~ center(a) + I(b / T) + exp(c)", data, Reading())
+    assert_allclose(built.X[:, 1:], np.column_stack([data.a - 5, data.b / 4, np.exp(data.c)]))
+
+
 def test_a_column_never_comes_from_the_callers_scope(data):
     outside = np.ones(len(data))  # noqa: F841
     with pytest.raises(FormulaError, match="add it to the data"):

@@ -190,6 +190,7 @@ def test_odd_names_stay_names(method, data, name):
 BAD_COLUMNS = {
     "empty": (np.nan, "'bad' has no values"),
     "infinite": (np.r_[np.inf, np.arange(59)], "'bad' is infinite in 1 of"),
+    "integer NA from R": (np.r_[-(2**31), 1:60].astype(np.int32), "integer NA"),
     "number as text": ([f"{i}.5" for i in range(60)], "'bad' holds numbers stored as text.*'0.5'"),
     "decimal comma": (["1,5", "2,5"] * 30, "to_numeric"),
     "percent": (["12%", "7%"] * 30, r"factor\(bad\)"),

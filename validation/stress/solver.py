@@ -51,7 +51,9 @@ def problem(seed: int) -> tuple[Problem, Floats, float]:
     )[random.integers(5)]
     y = noise + X @ random.integers(-2, 3, p) * random.integers(2)
     rows = random.integers(max(n // 3, 1), size=n) if random.random() < 0.25 else np.arange(n)
-    weights = (np.ones(n), random.integers(0, 4, n) * 1.0, 10 ** random.uniform(-3, 3, n))[random.integers(3)]
+    weights = (np.ones(n), random.integers(0, 4, n) * 1.0, 10 ** random.uniform(-3, 3, n))[
+        random.integers(3)
+    ]
     weights[0] = weights[0] or 1.0
     tau = random.choice([1e-4, 0.01, 0.05, 0.25, 0.5, 0.5, 0.9, 0.999, random.random()])
     scales = 10.0 ** (random.integers(-10, 13, p + 1) * random.integers(2))
