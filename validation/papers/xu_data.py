@@ -41,12 +41,11 @@ def bitcoin(report: Report, splits: int) -> None:
 
 
 def _sizes(report: Report, blocks: Blocks) -> None:
-    rows = [
-        [tau, name, mean, *(study.mean_with_error(block[f"{k} {name}"], 2) for k in ("J", "cut"))]
-        + [spread, block[f"J {name}"].std()]
-        for tau, block in blocks.items()
-        for name, (mean, spread) in TABLE_1[tau].items()
-    ]
+    rows = []
+    for tau, block in blocks.items():
+        for name, (mean, spread) in TABLE_1[tau].items():
+            ours = [study.mean_with_error(block[f"{kind} {name}"], 2) for kind in ("J", "cut")]
+            rows.append([tau, name, mean, *ours, spread, block[f"J {name}"].std()])
     columns = ["tau", "by", "paper", "ours", f"ours, of {runs.CUT}", "sd, paper", "sd, ours"]
     report.table(pd.DataFrame(rows, columns=columns))
     report.text(
