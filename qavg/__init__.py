@@ -6,7 +6,7 @@ The public interface is the names below, and the modules `qavg.datasets`, `qavg.
 
 from qavg import datasets, exceptions, r
 from qavg.comparison import compare
-from qavg.design.series import add_lags
+from qavg.design.lags import add_lags
 from qavg.evaluation.backtest import BacktestResult, backtest
 from qavg.evaluation.holdout import HoldoutResult, holdout
 from qavg.evaluation.scores import MultiEvaluation, check_loss

@@ -4,10 +4,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from qavg.averaging.runner import Runner
 from qavg.design import options
+from qavg.design.dates import as_dates, is_dated
 from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.holdout import run_holdout, training_rows
 from qavg.evaluation.scores import MultiEvaluation
@@ -58,7 +57,7 @@ def compare(
     options.quantiles(tau)
     runner, more = Runner(seed, n_jobs, progress), {} if also is None else named(also)
     job = prepare(more or rq, formula, data, missing)
-    dated = isinstance(job.data.index, pd.DatetimeIndex | pd.PeriodIndex)
+    dated = is_dated(as_dates(job.data.index))
     if window is not None or (dated and train_size is None):
         options.unused("for a series", train_size=train_size is not None, repeats=repeats != 50)
         rows = int(0.6 * len(job.data)) if window is None else options.count("window", window)
@@ -83,7 +82,7 @@ def _suited(widths: list[int], rows: int, seed: int) -> Methods:
         "csa": (few, partial(csa, seed=seed)),
         "csa average": (few, average),
         "jma": (terms <= _FEW_TERMS, partial(jma, order="correlation")),
-        "lasso": (terms > 1, partial(lasso, alpha="cv")),
+        "lasso": (terms > 1 and rows >= 10, partial(lasso, alpha="cv")),
         "screen": (terms > 1, partial(screen, penalty=penalty)),
         "screen + csa": (terms > _FEW_TERMS, partial(screen, size=8, then=average)),
     }

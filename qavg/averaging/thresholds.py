@@ -56,7 +56,9 @@ class ThresholdGrid:
         if not options.is_number(rows_per_coef) or rows_per_coef < 1:
             raise ArgumentError(f"rows_per_coef must be at least 1, not {rows_per_coef!r}.")
         levels = (
-            None if grid is None else [options.fraction("grid", q) for q in np.ravel(grid).tolist()]
+            None
+            if grid is None
+            else [options.fraction("A quantile in grid", q) for q in np.ravel(grid).tolist()]
         )
         return ThresholdGrid(gamma, levels, rows_per_coef)
 

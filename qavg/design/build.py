@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from qavg.design import options, specify
 from qavg.design.coding import ENGINES, Coded, Coding, code, place_contrasts
 from qavg.design.evaluate import Evaluator, Memory, Variable
-from qavg.design.frame import Frame, as_numbers, check_plain_use
+from qavg.design.frame import Frame, as_numbers, check_plain_use, read_column
 from qavg.design.matrix import Design, Term
 from qavg.design.recipe import Recipe, Rows, refuse_infinite
 from qavg.design.scope import text_of
@@ -71,7 +71,13 @@ def build(
 
 def column_of(value: Any, option: str, frame: Frame) -> Floats | Factor:
     """The column that an option names or gives."""
-    return frame[value] if isinstance(value, str) else specify.per_row(value, option, frame)
+    if not isinstance(value, str):
+        return specify.per_row(value, option, frame)
+    if value not in frame and value in frame.index.names:
+        return read_column(frame.index.get_level_values(value).to_series(), value)
+    if value not in frame and set(value) & set("()/*+^"):
+        raise DataError(f"`{option}` takes a column's name, not {value!r}; add that as a column.")
+    return frame[value]
 
 
 def _rows_of(value: Any, rows: Any) -> Any:
@@ -215,6 +221,7 @@ class _Builder:
             spec.models[0].intercept and spec.constant is None, len(names), places, built,
             codings, spec.models[0].offsets, self.memory,
             [] if spec.given is None else [c for c in self.frame.names if c in spec.dotted],
+            {c: float(self.frame.numbers([c])[0, 0]) for c in places if c == spec.constant},
         )  # fmt: skip
         return recipe, distinct(names), terms
 

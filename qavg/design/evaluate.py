@@ -16,7 +16,7 @@ from qavg.design.functions import CONSTANTS, GENERAL, NUMERIC
 from qavg.design.options import suggestion
 from qavg.design.syntax import CONSTANT, NAME, SUM, Node
 from qavg.design.values import Basis, Contrast, Factor, Floats, is_missing
-from qavg.exceptions import DataError, FormulaError, QavgError
+from qavg.exceptions import DataError, DataWarning, FormulaError, QavgError, _warn
 
 Variable = Floats | Factor | Basis
 _ADVICE = dict.fromkeys(["lag", "diff", "L", "shift"], " Add lags to the data with qavg.add_lags.")
@@ -33,6 +33,15 @@ class Memory:
     transforms: dict[Node, Callable[..., Any]] = field(default_factory=dict)  # such as bs(x)
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
     is_text: dict[str, bool] = field(default_factory=dict)  # by column
+
+
+def _for_user(value: Any, rows: slice) -> Any:
+    """Some rows of an argument, as a function of the user's expects them."""
+    if isinstance(value, Factor):
+        value = as_numbers(value, "") if value.kind == "logical" else value.objects()
+    if isinstance(value, Basis):
+        return value.values[rows]
+    return pd.Series(value[rows], copy=True) if isinstance(value, np.ndarray) else value
 
 
 def _check_arguments(node: Node, function: Any, args: list[Any], keywords: dict[str, Any]) -> None:
@@ -70,7 +79,7 @@ class Evaluator:
         if name not in self.frame and name not in CONSTANTS and name not in (self.names or {}):
             raise FormulaError(
                 f"The formula names {name!r}, which is not a column of the data."
-                + suggestion(name, self.frame.names)
+                + self.frame.nearest(name)
             )
 
     def _nearest(self, node: Node) -> str:
@@ -137,9 +146,36 @@ class Evaluator:
             return transform(column)
         if name not in self.memory.functions:
             return self._settle(node, function(*args, **keywords), strict=name in NUMERIC)
-        shown = {key: self._for_user(value) for key, value in keywords.items()}
-        result = function(*map(self._for_user, args), **shown)
-        return self._settle(node, result, strict=isinstance(function, np.ufunc))
+        result = self._run_users(function, args, keywords, slice(None))
+        value = self._settle(node, result, strict=isinstance(function, np.ufunc))
+        if self.names is not None and isinstance(value, np.ndarray | Factor | Basis):
+            self._check_row_by_row(node, function, args, keywords, result)
+        return value
+
+    def _run_users(
+        self, function: Any, args: list[Any], keywords: dict[str, Any], rows: slice
+    ) -> Any:
+        shown = {key: _for_user(value, rows) for key, value in keywords.items()}
+        return function(*(_for_user(value, rows) for value in args), **shown)
+
+    def _check_row_by_row(
+        self, node: Node, function: Any, args: list[Any], keywords: dict[str, Any], whole: Any
+    ) -> None:
+        """A function that looks at other rows would mean something else on new data."""
+        rows = slice(len(self.frame) // 2, None)
+        try:
+            part = self._run_users(function, args, keywords, rows)
+            pd.testing.assert_frame_equal(
+                *(pd.DataFrame(np.asarray(v)) for v in (part, np.asarray(whole)[rows])),
+                check_dtype=False,
+            )
+        except Exception:
+            _warn(
+                f"{node.text!r} depends on other rows, so on new data it will mean something else. "
+                "Use scale(), cut() or another function that remembers its training data, or "
+                "compute it as a column.",
+                DataWarning,
+            )
 
     def _function(self, name: str) -> Callable[..., Any]:
         """The caller's own function, or else R's, or else one that the caller imported."""
@@ -150,21 +186,18 @@ class Evaluator:
             if name in table:
                 return table[name]
         if not callable(function):
-            advice = _ADVICE.get(name) or suggestion(name, [*LEARNERS, *NUMERIC, *GENERAL])
+            column, _, method = name.rpartition(".")
+            advice = _ADVICE.get(method) or suggestion(name, [*LEARNERS, *NUMERIC, *GENERAL])
+            if column in self.frame and method not in _ADVICE:
+                advice = (
+                    f" A column has no methods here; write a function, as in {method}({column})."
+                )
             problem = (
                 "'.' cannot stand inside a function" if name == "." else f"{name}() is not known"
             )
             raise FormulaError(f"In the formula, {problem}.{advice * (name != '.')}")
         self.memory.functions[name] = function
         return function  # type: ignore[no-any-return]
-
-    @staticmethod
-    def _for_user(value: Any) -> Any:
-        if isinstance(value, Factor):
-            return pd.Series(as_numbers(value, "") if value.kind == "logical" else value.objects())
-        if isinstance(value, Basis):
-            return value.values
-        return pd.Series(value, copy=True) if isinstance(value, np.ndarray) else value
 
     def _settle(self, node: Node, result: Any, strict: bool = True) -> Any:
         """Sort a result into a constant, a column or a basis."""

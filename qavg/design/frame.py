@@ -89,8 +89,8 @@ def check_plain_use(value: Factor, name: str, under_dot: bool) -> None:
     dated = under_dot and value.kind == "text" and all(map(_DATE.fullmatch, levels[:50]))
     if value.kind == "date" or dated:
         raise DataError(
-            f"Column {name!r} holds dates or times.{leave} For a trend, convert it to a number; "
-            f"for a dummy a date, write factor({written})."
+            f"Column {name!r} holds dates or times.{leave} Convert it to a number, such as "
+            f"days since the first; for a dummy a date, a formula may say factor({written})."
         )
     numeric = [level for level in levels if value.kind == "text" and _NUMBER.fullmatch(level)]
     if numeric and 2 * len(numeric) >= len(levels):
@@ -99,7 +99,7 @@ def check_plain_use(value: Factor, name: str, under_dot: bool) -> None:
             f"Column {name!r} holds numbers stored as text, such as {numeric[0]!r}"
             + ("" if odd is None else f" beside {odd!r}")
             + ". Convert it with pd.to_numeric(..., errors='coerce'), after removing signs such "
-            f"as % and decimal commas, or write factor({written}) to get dummies."
+            f"as % and decimal commas, or write factor({written}) for a predictor's dummies."
         )
     if under_dot and len(np.unique(value.codes)) >= max(5, 0.9 * len(value.codes)):
         raise DataError(
@@ -127,9 +127,12 @@ class Frame:
     def __contains__(self, name: str) -> bool:
         return name in self.place
 
+    def nearest(self, name: str) -> str:
+        return suggestion(name, self.names) or f" Its columns begin {self.names[:6]}."
+
     def require(self, name: str) -> int:
         if name not in self.place:
-            raise DataError(f"`{self._name}` has no column {name!r}.{suggestion(name, self.names)}")
+            raise DataError(f"`{self._name}` has no column {name!r}.{self.nearest(name)}")
         return self.place[name]
 
     def __getitem__(self, name: str) -> Floats | Factor:

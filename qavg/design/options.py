@@ -12,8 +12,8 @@ from qavg.exceptions import ArgumentError
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, if one is near."""
-    lowered = {other.lower(): other for other in known}
-    near = difflib.get_close_matches(name.lower(), lowered, n=1, cutoff=0.5)
+    lowered = {other.strip().lower(): other for other in known}
+    near = difflib.get_close_matches(name.strip().lower(), lowered, n=1, cutoff=0.6)
     return f" Did you mean {lowered[near[0]]!r}?" if near else ""
 
 
@@ -51,6 +51,16 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def tail_share(alpha: Any) -> float:
+    """Half of `alpha`, which is easily mistaken for the confidence level."""
+    if fraction("alpha", alpha) > 0.5:
+        raise ArgumentError(
+            f"alpha is 1 less the confidence level, and at most 0.5; for {alpha:.0%}, write "
+            f"alpha={1 - alpha:g}."
+        )
+    return float(alpha) / 2
+
+
 def is_sequence(value: Any) -> bool:
     return (
         isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
@@ -59,8 +69,12 @@ def is_sequence(value: Any) -> bool:
 
 def quantiles(tau: Any) -> list[float]:
     """The quantile levels asked for, in the order given."""
+    if hasattr(tau, "columns"):
+        raise ArgumentError("The data comes before tau, as in (formula, data, tau).")
     given = list(tau) if is_sequence(tau) else [getattr(tau, "item", lambda: tau)()]
     levels = [fraction("tau", value) for value in given]
+    # So that 0.1 + 0.2 can be looked up as 0.3.
+    levels = [round(t, 10) if abs(round(t, 10) - t) < 1e-15 * t else t for t in levels]
     if not levels or len(set(levels)) < len(levels):
         raise ArgumentError(f"tau must hold at least one level and none twice, not {levels}.")
     return levels

@@ -41,6 +41,7 @@ class Recipe:
     offsets: tuple[Node, ...]
     memory: Memory
     inputs: list[str] = field(default_factory=list)  # X's columns, for a fit to (y, X)
+    constant: dict[str, float] = field(default_factory=dict)  # X's own intercept, and its value
 
     def apply(self, newdata: Any) -> NewRows:
         frame = self._frame(newdata)
@@ -49,6 +50,12 @@ class Recipe:
         values = {node: evaluator.variable(node) for node in nodes}
         for (node, _), coding in self.codings.items():
             values[node] = _known_levels(values[node], coding, node.text, frame.is_part)
+        for name, value in self.constant.items():
+            if (np.abs(frame.numbers([name]) - value) > 0).any():
+                raise DataError(
+                    f"Column {name!r} was {value:g} in every row of the fit, so it served as the "
+                    "intercept, and cannot take another value. If it is a predictor, drop it."
+                )
         plain = frame.numbers(list(self.plain))
         refuse_infinite(plain, list(self.plain), values, slice(None))
         X = self.matrix(plain, values, slice(None), len(frame))

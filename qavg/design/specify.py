@@ -73,6 +73,15 @@ def _candidates(texts: Sequence[str], response: Node, main: Model) -> list[Model
     return models
 
 
+def refuse_reordered(values: Any, index: pd.Index, name: str) -> None:
+    labelled = isinstance(values, pd.Series | pd.DataFrame)
+    if labelled and not values.index.equals(index) and set(values.index) == set(index):
+        raise DataError(
+            f"`{name}` has the data's row labels in another order, and rows go by position. "
+            "Reindex it, or pass an array."
+        )
+
+
 def per_row(values: Any, name: str, frame: Frame) -> Floats | Factor:
     """An array with an entry for each row of the frame. Rows go by position."""
     if from_r.is_r(values):
@@ -83,14 +92,9 @@ def per_row(values: Any, name: str, frame: Frame) -> Floats | Factor:
     if table.shape != (len(frame), 1):
         raise DataError(
             f"`{name}` must have one value for each of the {len(frame)} rows, but its shape is "
-            f"{np.shape(values)}."
+            f"{np.shape(values)}. Give one column, by its name if the rows get split."
         )
-    index, labelled = table.index, isinstance(values, pd.Series | pd.DataFrame)
-    if labelled and not index.equals(frame.index) and set(index) == set(frame.index):
-        raise DataError(
-            f"`{name}` has the data's row labels in another order, and rows go by position. "
-            "Reindex it, or pass an array."
-        )
+    refuse_reordered(values, frame.index, name)
     return read_column(table.iloc[:, 0], name)
 
 

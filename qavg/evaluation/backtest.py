@@ -10,7 +10,7 @@ import pandas as pd
 from qavg.averaging.loss import skill
 from qavg.averaging.runner import Runner
 from qavg.design import options
-from qavg.design.series import check_order
+from qavg.design.dates import check_order, timeline
 from qavg.design.values import Floats
 from qavg.evaluation import forecast_tests as testing
 from qavg.evaluation.scores import SCORES, Evaluation, at_each
@@ -165,7 +165,7 @@ def run_backtest(
     job: Job, tau: Any, window: int, expanding: bool, horizon: int, adaptive: bool, runner: Runner
 ) -> Any:
     dates, expanding = job.data.index, options.flag("expanding", expanding)
-    check_order(dates)
+    check_order(timeline(job.data))
     options.unused("for a mean", adaptive=options.flag("adaptive", adaptive) and tau is None)
     first = options.count("window", window) + options.count("horizon", horizon) - 1
     if first >= len(dates):

@@ -46,6 +46,8 @@ def dynamic_quantile(hits: Any, forecast: Floats, tau: float, lags: int, horizon
 def mean_variance(values: Floats, horizon: int) -> float:
     """The variance of the mean of a series that is correlated over horizon - 1 steps."""
     gaps, n = values - values.mean(), len(values)
+    if n < 2:
+        return np.nan
     lags = np.arange(1, min(horizon, n))
     products = np.array([gaps[lag:] @ gaps[:-lag] for lag in lags])
     total = gaps @ gaps + 2 * products.sum()
@@ -56,7 +58,7 @@ def mean_variance(values: Floats, horizon: int) -> float:
 def diebold_mariano(difference: Floats, horizon: int) -> Test:
     """Diebold and Mariano (1995), as corrected by Harvey, Leybourne and Newbold (1997)."""
     n, variance = len(difference), mean_variance(difference, horizon)
-    if variance <= 0 or n <= horizon:
+    if n <= horizon or variance <= 0:
         return (np.nan, np.nan) if difference.any() else (0.0, 1.0)
     correction = (n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / n
     statistic = float(difference.mean() * np.sqrt(correction / variance))

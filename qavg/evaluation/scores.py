@@ -9,6 +9,7 @@ import pandas as pd
 
 from qavg.averaging.loss import row_loss
 from qavg.design import options
+from qavg.design.specify import refuse_reordered
 from qavg.exceptions import DataError
 from qavg.results import plots
 from qavg.results.by_quantile import ByQuantile
@@ -27,6 +28,8 @@ def check_loss(actual: Any, predicted: Any, tau: float, *, weights: Any = None) 
     >>> check_loss([1.0, 3.0], [2.0, 2.0], tau=0.25)
     0.5
     """
+    if isinstance(actual, pd.Series):
+        refuse_reordered(predicted, actual.index, "predicted")
     actual, predicted = np.asarray(actual, float), np.asarray(predicted, float)
     if actual.ndim != 1 or predicted.shape not in (actual.shape, ()):
         raise DataError(
@@ -96,6 +99,8 @@ class Evaluation(ABC):
         table = scores[order].set_axis(headings[: len(order)], axis=1)
         facts = [("Quantile", "mean" if self.tau is None else f"{self.tau:g}"), *self._facts]
         title, tables, notes = self._describe()
+        if self.tau is not None and self.tau > 0.5:
+            notes.append("A violation is a response below its prediction; the rate should be tau.")
         return Summary(title, f"Formula: {self._formula}", facts, [("", table), *tables], notes)
 
     def plot_scores(self, ax: Any = None) -> Any:

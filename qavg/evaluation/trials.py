@@ -20,9 +20,10 @@ from qavg.design.frame import PART, Frame, to_pandas
 from qavg.design.scope import bind, text_of
 from qavg.design.syntax import parse, quote
 from qavg.design.values import Floats, Ints
-from qavg.exceptions import ArgumentError, EvaluationError, FormulaError
+from qavg.exceptions import ArgumentError, DataError, EvaluationError, FormulaError, QavgError
 from qavg.functional.curves import as_long
 from qavg.functional.source import column_names
+from qavg.results.base import Result
 
 Methods = dict[str, Callable[..., Any]]
 RESERVED = ("actual", "benchmark")
@@ -54,6 +55,8 @@ def named(methods: Any) -> Methods:
             "methods must be a function (formula, data, tau) -> result, such as csa or "
             "functools.partial(csa, k=3), or a dict of them by name."
         )
+    if any("tau" in getattr(method, "keywords", ()) for method in methods.values()):
+        raise ArgumentError("Give tau to holdout or backtest itself, not to a method's partial.")
     if clash := set(RESERVED) & set(methods):
         raise ArgumentError(f"The name {clash.pop()!r} is taken; give that method another.")
     return {str(name): method for name, method in methods.items()}
@@ -112,7 +115,7 @@ def prepare(methods: Any, formula: Any, data: Any, missing: str) -> Job:
             "its predictions cannot be compared. Compute it as a column first."
         )
     usable = table.iloc[design.rows].copy()
-    usable.attrs = {PART: True}
+    usable.attrs = usable.attrs | {PART: True}
     response = pd.Series(design.response, design.index, name=design.response_name)
     widths = [len(term.columns) for term in design.terms]
     return Job(methods, text, usable, design.rows, response, design.dropped, widths)
@@ -151,7 +154,8 @@ def _run_trial(job: Job, trial: Trial, tau: Any, spreads: bool) -> Outcome:
                 fit, values = _predict(job, trial, method, tau)
                 scales.append(_spread(fit, job.response.iloc[trial.train]) if spreads else 0.0)
             except Exception as error:
-                raise EvaluationError(f"{name!r} failed on {trial.name}: {error}") from error
+                cause = str(error) if isinstance(error, QavgError) else repr(error)
+                raise EvaluationError(f"{name!r} failed on {trial.name}: {cause}") from error
             predictions.append(values)
     benchmark = constant_fit(job.response.to_numpy()[trial.train], tau)
     return Outcome(np.column_stack(predictions), benchmark, np.array(scales))
@@ -165,13 +169,20 @@ def _predict(job: Job, trial: Trial, method: Any, tau: Any) -> tuple[Any, Floats
         fit = method(job.response.iloc[trial.train], tau)
     else:
         raise ArgumentError("a random split breaks up a series. Use backtest.")
+    if isinstance(fit, Result):
+        same = np.isin(fit._design.response[-5:], job.response.to_numpy()[trial.train]).all()
+        if fit.tau != tau or not same:
+            raise ArgumentError(
+                f"it fitted {fit._design.response_name!r} at tau={fit.tau}, but is scored on "
+                f"{job.response.name!r} at tau={tau}. Pass on the formula's response, and tau."
+            )
     if in_time and hasattr(fit, "forecast"):
         steps = int(job.rows[trial.test][0] - job.rows[trial.train][-1])
         values = np.asarray(fit.forecast(steps), float)[-1:]
     else:
         values = np.asarray(fit.predict(test), float).reshape(-1)
     if len(values) != len(test) or not np.isfinite(values).all():
-        raise ValueError(
+        raise DataError(
             f"it gave {np.isfinite(values).sum()} finite predictions for {len(test)} rows. Drop "
             "the rows that have a missing value in any column that it uses."
         )

@@ -18,7 +18,7 @@ from qavg.averaging.screening import Forward, Step, qpcfr, qpcs
 from qavg.design import options
 from qavg.design.build import Reading, build
 from qavg.design.matrix import Design
-from qavg.exceptions import ArgumentError, DataError
+from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.models.common import refit_without_each, run
 from qavg.models.csa import csa
 from qavg.models.jma import jma
@@ -151,6 +151,8 @@ class Screen:
         loss, p = np.array([step.loss for step in steps]), len(design.names) - design.intercept
         ebic = extended_bic(loss, columns[: len(steps)], design.size, p, self.penalty)
         size = min(self.size, len(steps)) if self.size else first_least(ebic) + 1 if steps else 0
+        if self.size and size < self.size:
+            _warn(f"size={self.size}, but only {size} terms add anything to the fit.", DataWarning)
         chosen = kept + [step.term for step in steps[:size]]
         if not design.columns(chosen):
             raise DataError("No term can be selected, and there is no intercept to fit instead.")

@@ -139,12 +139,13 @@ class Threshold:
         searches = zip(sets, self.runner.map(one, sets, "candidates"), strict=True)
         if found := [(terms, each) for terms, each in searches if each is not None]:
             return found
+        by = np.unique(design.extras["by"])
         needed = min(self.grid.needed(design.columns(terms)) for terms in sets)
         raise DataError(
             f"No threshold is admissible. The smallest candidate needs {needed} rows in each "
             f"regime, so {2 * needed} in all, and 2 or more distinct values of the threshold "
-            f"variable; there are {len(design)} rows and {len(np.unique(design.extras['by']))} "
-            "values. Use more rows, or change `gamma`, `grid` or `rows_per_coef`."
+            f"variable; there are {len(design)} rows and {len(by)} values, from {by[0]:g} to "
+            f"{by[-1]:g}. Use more rows, fewer lags, or another `gamma`, `grid` or `rows_per_coef`."
         )
 
     def _fields(self, design: Design, tau: float | None) -> dict[str, Any]:

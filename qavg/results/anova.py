@@ -66,6 +66,11 @@ def _nested(fits: Sequence[RQResult]) -> list[tuple[str, WaldTest]]:
     largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
     spread, (Q, inverse), tests = largest._spread_or_raise(), largest._problem.orthonormal(), []
     for fit in smaller:
+        if fit.se not in ("nid", largest.se):
+            raise ArgumentError(
+                f"The test uses the largest model's standard errors, {largest.se!r}, but a smaller "
+                f"one asks for {fit.se!r}. Give that kind to the largest."
+            )
         own = fit._problem.orthonormal()[0]
         inside = Q.T @ own
         if own.shape == Q.shape or np.abs(own - Q @ inside).max() > 1e-6:

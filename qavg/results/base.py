@@ -13,7 +13,7 @@ from qavg.averaging.loss import constant_fit, mean_loss, row_loss, skill
 from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.matrix import Design
-from qavg.design.values import Floats
+from qavg.design.values import Floats, Ints
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
 from qavg.results.bootstrap import Bootstrap, resample
@@ -23,6 +23,15 @@ from qavg.results.summary import Summary
 
 R = TypeVar("R", bound="Result")
 Facts = list[tuple[str, Any]]
+
+
+def refuse_keywords(given: dict[str, Any]) -> None:
+    for name in given:
+        raise ArgumentError(
+            f"`{name}` is not an argument of this prediction. For a new response's interval, use "
+            "predict_interval(level=); for a confidence band, predict_band(alpha=); and to "
+            "continue a series, forecast(steps)."
+        )
 
 
 class Method(Protocol):
@@ -117,18 +126,25 @@ class Result(ABC):
         ends = [self._tail(round(tau, 12))._predict(rows) for tau in (tail, 1 - tail)]
         return pd.DataFrame(np.sort(ends, axis=0).T, rows.index, ["lower", "upper"])
 
-    def bootstrap(self, draws: int = 200, *, block: int | None = None, **running: Any) -> Bootstrap:
+    def bootstrap(
+        self, draws: int = 200, *, block: int | None = None, seed: int | None = None,
+        n_jobs: int | None = None, progress: bool | str | None = None,
+    ) -> Bootstrap:  # fmt: skip
         """Fit the model again to resampled rows, making every choice anew in each draw.
+
+        An `rq` fit with clusters resamples whole clusters.
 
         Parameters
         ----------
         draws : int
         block : int, optional
             Resample runs of this many consecutive rows, for a time series.
-        **running
-            `seed`, `n_jobs` and `progress`; by default those of the fit.
+        seed, n_jobs, progress : optional
+            By default those of the fit.
         """
-        return resample(self, draws, block, replace(self._method.runner, **running))
+        given = {"seed": seed, "n_jobs": n_jobs, "progress": progress}
+        changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        return resample(self, draws, block, replace(self._method.runner, **changes))
 
     def tidy(self) -> pd.DataFrame:
         """A plain frame with a row a coefficient: `term`, `tau` and `estimate`."""
@@ -163,8 +179,13 @@ class Result(ABC):
     def _names(self) -> list[str]:
         return self._design.names
 
+    @property
+    def _clusters(self) -> Ints | None:
+        """Each row's group, from 0, if the rows are not independent."""
+        return None
+
     def _rows(self, newdata: Any, **more: Any) -> Rows:
-        options.unused("in a prediction from this model", **dict.fromkeys(more, True))
+        refuse_keywords(more)
         return self._design if newdata is None else self._design.recipe.apply(newdata)
 
     def _predict(self, rows: Rows) -> Floats:

@@ -51,13 +51,14 @@ class Bootstrap:
         table = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
         table.insert(0, "coef", self._fit.params)
         table.insert(1, "std dev", self.params.std())
-        unit = "rows" if self._block is None else f"blocks of {self._block}"
+        unit = "rows" if self._fit._clusters is None else "clusters"
+        unit = unit if self._block is None else f"blocks of {self._block}"
         return Summary(
             f"Bootstrap: {self._fit._title}",
             f"Formula: {self._fit._design.formula}",
             [*self._fit._common_facts(), ("Draws", len(self._draws)), ("Resampled", unit)],
             [("", table)],
-            ["The intervals describe this shrunken estimator, not the true coefficients."],
+            ["The intervals describe this estimator; if it shrinks, not the true coefficients."],
         )
 
     def __repr__(self) -> str:
@@ -65,7 +66,7 @@ class Bootstrap:
 
 
 def _percentiles(draws: Floats, alpha: float, index: pd.Index) -> pd.DataFrame:
-    half = options.fraction("alpha", alpha) / 2
+    half = options.tail_share(alpha)
     return pd.DataFrame(np.quantile(draws, [half, 1 - half], axis=0).T, index, ["lower", "upper"])
 
 
@@ -80,9 +81,12 @@ def resample(fit: "Result", draws: int, block: int | None, runner: Runner) -> Bo
     if block is not None and options.count("block", block) > len(design) // 2:
         raise ArgumentError(f"block may be at most half the rows, {len(design) // 2}, not {block}.")
 
+    options.unused("on a fit with clusters", block=block is not None and fit._clusters is not None)
+    groups = np.arange(len(design)) if fit._clusters is None else fit._clusters
+
     def one(draw: int) -> tuple[Plane | Regimes, float]:
         # A repeated row becomes a weight, so that cross-validation leaves out all its copies.
-        times = _times_drawn(len(design), block or 1, runner.random(draw))
+        times = _times_drawn(groups.max() + 1, block or 1, runner.random(draw))[groups]
         sample = replace(design, weights=design.weights * times).take(np.flatnonzero(times))
         again = fit._method.fit(sample, fit.tau)
         return again._rule, again._calibrate().shift if fit._calibrated else 0.0

@@ -132,8 +132,9 @@ class MultiResult(ByQuantile):
     ) -> Any:  # fmt: skip
         """A fan chart of the sorted quantiles; returns its Axes.
 
-        It runs along the index, or along the column `x`, and shows the response for the rows of
-        the fit. For `tar`, `steps` draws that many forecasts after the end of the series.
+        It runs along the index. With the column `x` and no `newdata`, it runs along that, with
+        the other columns held at their medians or most frequent values. For `tar`, `steps` draws
+        that many forecasts after the end of the series.
         """
         design = self._fits[0]._design
         seen = pd.Series(design.response, design.index)
@@ -146,13 +147,13 @@ class MultiResult(ByQuantile):
             return plots.fan(
                 ax, plots.positions(quantiles.index.sort_values()), quantiles.sort_index()
             )
-        quantiles = self.predict(newdata, monotone=True, **more)
-        along = plots.positions(quantiles.index)
-        if x is not None:
-            frame = Frame(design.data.iloc[design.rows] if newdata is None else newdata)
-            along = frame.numbers([x])[:, 0]
         if newdata is None and not more:
+            used = Frame(design.data.iloc[design.rows])
+            along = plots.positions(design.index) if x is None else used.numbers([x])[:, 0]
             ax.plot(along, seen, ".", color="black", markersize=3, zorder=3)
+            newdata = None if x is None else _typical(used, x)
+        quantiles = self.predict(newdata, monotone=True, **more)
+        along = plots.positions(quantiles.index) if x is None else Frame(newdata).numbers([x])[:, 0]
         order = np.argsort(along)
         return plots.fan(ax, along[order], quantiles.iloc[order])
 
@@ -161,3 +162,14 @@ class MultiResult(ByQuantile):
         from qavg import r
 
         return r.to_r(self)
+
+
+def _typical(frame: Frame, x: str) -> pd.DataFrame:
+    """Rows that run through the values of x, with every other column at a typical value."""
+    table = frame.table.set_axis(frame.names, axis=1)
+    values = np.unique(table[x].dropna().quantile(np.linspace(0, 1, 200), interpolation="nearest"))
+    rows = {x: values}
+    for name, column in table.drop(columns=x).dropna(axis=1, how="all").items():
+        middle = column.quantile(0.5, "lower") if frame.is_numeric(name) else column.mode().iloc[0]
+        rows[name] = np.repeat(middle, len(values))
+    return pd.DataFrame(rows)

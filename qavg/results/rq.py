@@ -100,7 +100,7 @@ class RQResult(Result):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        options.fraction("alpha", alpha)
+        options.tail_share(alpha)
         if self.se == "rank":
             require_residuals(self._problem)
             ends = [self._by_column(e, "") for e in rank_intervals(self._problem, alpha).T]
@@ -114,7 +114,7 @@ class RQResult(Result):
 
         The band is for the quantile itself; for a new response, use `predict_interval`.
         """
-        rows, half = self._rows(newdata), options.fraction("alpha", alpha) / 2
+        rows, half = self._rows(newdata), options.tail_share(alpha)
         fit, root = self._predict(rows), self._spread_or_nan().root
         root = root if np.isnan(root).any() else np.asarray(np.linalg.qr(root, mode="r"))
         margin = np.linalg.norm(rows.X[:, self._solution.kept] @ root.T, axis=1)
@@ -125,8 +125,12 @@ class RQResult(Result):
         self, se: str, *, cluster: Any = None, bandwidth: str = "hall-sheather",
         boot: str = "pairs", draws: int = 200, lags: int | None = None, seed: int | None = None,
     ) -> "RQResult":  # fmt: skip
-        """The same fit with another kind of standard error; the options are those of `rq`."""
-        groups = None if cluster is None else _clusters(self._design, cluster)
+        """The same fit with another kind of standard error; the options are those of `rq`.
+
+        The kinds "boot" and "cluster" keep the fit's clusters, unless others are given.
+        """
+        groups = self._clusters if se in ("boot", "cluster") else None
+        groups = groups if cluster is None else _read_clusters(self._design, cluster)
         method: Any = self._method
         if seed is not None:
             method = replace(method, runner=replace(method.runner, seed=seed))
@@ -173,6 +177,10 @@ class RQResult(Result):
         }
         headings |= {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
         return replace(super().summary(), tables=[("", table.rename(columns=headings))])
+
+    @property
+    def _clusters(self) -> Ints | None:
+        return self._request.clusters
 
     @lazy
     def _problem(self) -> Problem:
@@ -263,7 +271,7 @@ def dependence_note(design: Design, solution: Solution) -> str:
     )
 
 
-def _clusters(design: Design, cluster: Any) -> Ints:
+def _read_clusters(design: Design, cluster: Any) -> Ints:
     codes = as_factor(column_of(cluster, "cluster", Frame(design.data))).codes[design.rows]
     if (codes < 0).any():
         raise DataError(

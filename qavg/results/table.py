@@ -55,7 +55,7 @@ def coefficient_table(fits: Any) -> Summary:
         listed if isinstance(listed, Mapping) else {f"({i + 1})": f for i, f in enumerate(listed)}
     )
     singles = {
-        f"{label} {single.tau:g}" if single is not fit else str(label): single
+        str(label) if single is fit else f"{label} " * (len(named) > 1) + f"{single.tau:g}": single
         for label, fit in named.items()
         for single in getattr(fit, "_fits", [fit])
     }

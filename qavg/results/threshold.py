@@ -13,7 +13,7 @@ from qavg.design.recipe import NewRows
 from qavg.design.series import LaggedSeries
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
-from qavg.results.base import Facts
+from qavg.results.base import Facts, refuse_keywords
 from qavg.results.rules import Regimes, Rows
 from qavg.results.weighted import WeightedResult
 
@@ -136,6 +136,6 @@ class TARResult(ThresholdResult):
         return pd.Series(np.array(values), self._lagged.future(steps), name=self._lagged.name)
 
     def _rows(self, newdata: Any, **more: Any) -> Rows:
-        options.unused("in a prediction from this model", **dict.fromkeys(more, True))
+        refuse_keywords(more)
         design = self._design
         return design if newdata is None else self._lagged.new_rows(newdata, design.intercept)

@@ -10,7 +10,7 @@ from qavg import jma, rq
 from qavg.design.bases import LEARNERS
 from qavg.design.build import Reading, build
 from qavg.design.functions import GENERAL, NUMERIC
-from qavg.exceptions import DataError, FormulaError, LimitError, QavgError
+from qavg.exceptions import DataError, DataWarning, FormulaError, LimitError, QavgError
 from tests.cases import sample
 
 
@@ -115,8 +115,10 @@ def test_thousands_of_columns_work_under_the_dot_and_written_out():
     [
         ("y ~ . - bb", FormulaError, "'bb'.*Did you mean 'b'"),
         ("y ~ A", FormulaError, "Did you mean 'a'"),
-        ("y ~ lg(a)", FormulaError, "Did you mean 'log'"),
+        ("y ~ logg(a)", FormulaError, "Did you mean 'log'"),
         ("y ~ lag(a)", FormulaError, "add_lags"),
+        ("y ~ a.shift(1)", FormulaError, "add_lags"),
+        ("y ~ a.mean()", FormulaError, r"mean\(a\)"),
         ("y ~ a^2", FormulaError, r"I\(a\^2\)"),
         ("y ~ a/2", FormulaError, r"I\("),
         ("y ~ a | g", FormulaError, "factor"),
@@ -160,6 +162,20 @@ def test_the_callers_own_names_come_before_rs_but_a_librarys_do_not(data):
     center, T = (lambda x: x - 5), 4  # noqa: F841
     built = build("y ~ center(a) + I(b / T) + exp(c)", data, Reading())
     assert_allclose(built.X[:, 1:], np.column_stack([data.a - 5, data.b / 4, np.exp(data.c)]))
+
+
+def test_a_function_that_looks_at_other_rows_gets_a_warning(data):
+    from scipy.stats import zscore  # noqa: F401
+
+    for term in ("zscore(a)", "np.cumsum(a)"):
+        with pytest.warns(DataWarning, match="depends on other rows"):
+            build(f"y ~ {term}", data, Reading())
+
+
+def test_a_constant_column_that_served_as_the_intercept_cannot_vary(data):
+    fit = rq(data.y, data[["a"]].assign(post=1))
+    with pytest.raises(DataError, match="'post' was 1 in every row"):
+        fit.predict(data.assign(post=0))
 
 
 def test_a_column_never_comes_from_the_callers_scope(data):

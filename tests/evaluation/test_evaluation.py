@@ -11,7 +11,19 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from qavg import add_lags, backtest, compare, csa, datasets, holdout, jma, rq, tar, threshold
+from qavg import (
+    add_lags,
+    backtest,
+    check_loss,
+    compare,
+    csa,
+    datasets,
+    holdout,
+    jma,
+    rq,
+    tar,
+    threshold,
+)
 from qavg.evaluation import forecast_tests
 from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError, FormulaError
 from tests.cases import METHODS, sample, with_extras
@@ -162,6 +174,11 @@ def test_bad_evaluations_say_what_is_wrong(series):
         backtest(rq, F, series, window=56)
     with pytest.raises(ArgumentError, match="leave training and test rows"):
         holdout(rq, F, series, train_size=56)
+    for method in (lambda f, d, tau: rq(f, d), lambda f, d, tau: rq("exp(y) ~ a", d, tau)):
+        with pytest.raises(EvaluationError, match="is scored on 'y' at tau=0.9"):
+            holdout(method, F, series, 0.9, train_size=30, n_jobs=1)
+    with pytest.raises(DataError, match="another order"):
+        check_loss(series.y, series.y.sort_values(), 0.5)
     with pytest.raises(FormulaError, match="scaled differently"):
         holdout(rq, "scale(y) ~ a", series, train_size=30)
 

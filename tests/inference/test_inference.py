@@ -100,6 +100,15 @@ def test_equal_slopes_are_told_from_unequal_ones(kind):
     assert mean["b"] == pytest.approx(1, abs=3 / np.sqrt(30))  # F(2, many) has mean and sd 1
 
 
+def test_a_fits_clusters_carry_over_to_its_bootstraps(data):
+    doubled = data.iloc[np.arange(401) // 4]
+    fit = rq(F, doubled.assign(id=data.id.to_numpy()).set_index("id"), se="cluster", cluster="id")
+    assert fit.with_se("boot").bse.equals(fit.with_se("boot", cluster="id").bse)
+    assert_allclose(fit.bootstrap(400).params.std(), fit.with_se("boot", draws=400).bse)
+    with pytest.raises(ArgumentError, match="for 95%, write alpha=0.05"):
+        fit.conf_int(0.95)
+
+
 def test_anova_refuses_what_it_cannot_compare(data):
     with pytest.raises(ArgumentError, match="not nested"):
         anova(rq("y ~ c", data), rq(F, data))

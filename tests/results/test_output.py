@@ -44,6 +44,22 @@ def test_the_summary_shows_the_results_own_numbers(data):
     assert max(map(len, str(fit.summary()).splitlines())) == 78
 
 
+def test_quantiles_from_arithmetic_can_be_looked_up(data):
+    assert list(rq("y ~ a", data, np.arange(0.1, 1, 0.2)).params.columns) == [
+        0.1,
+        0.3,
+        0.5,
+        0.7,
+        0.9,
+    ]
+
+
+def test_a_fan_along_one_predictor_holds_the_others(data):
+    fit = rq("y ~ .", data, [0.1, 0.5, 0.9])
+    x, middle = fit.plot_fan(x="a").lines[-1].get_data()
+    assert np.median(np.diff(middle) / np.diff(x)) == pytest.approx(fit.params.loc["a", 0.5])
+
+
 def test_fits_side_by_side(data):
     one, other = rq("y ~ a", data), csa("y ~ a + b", data, [0.1, 0.9])
     table = coefficient_table({"rq": one, "csa": other}).tables[0][1]

@@ -1,0 +1,51 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from qavg import add_lags, backtest, rq, tar
+from qavg.exceptions import DataError, DataWarning
+
+MONTHS = pd.date_range("2000", periods=40, freq="MS")
+
+
+@pytest.fixture
+def series():
+    return pd.DataFrame({"date": MONTHS, "y": np.random.default_rng(0).normal(size=40)})
+
+
+def test_lags_stay_within_the_units_of_a_panel():
+    panel = pd.DataFrame({"unit": list("abab"), "date": MONTHS[[0, 0, 1, 1]], "y": [1, 2, 3, 4]})
+    for data in (panel, panel.set_index(["unit", "date"]), panel.set_index("date")):
+        assert_array_equal(add_lags(data, "y", by="unit").y_lag1, [np.nan, np.nan, 1, 2])
+        with pytest.raises(DataError, match="panel|one row a date"):
+            add_lags(data, "y")
+
+
+def test_a_column_of_dates_decides_the_order(series):
+    backwards = series[::-1].reset_index(drop=True)
+    for call in (add_lags, lambda data: backtest(rq, "y ~ 1", data, window=38)):
+        with pytest.raises(DataError, match="not in order"):
+            call(backwards)
+    assert_array_equal(add_lags(backwards.sort_values("date"), "y").y_lag1, series.y.shift())
+
+
+def test_a_gap_in_the_dates_is_reported(series):
+    with pytest.warns(DataWarning, match="gap at 2000-03-01"):
+        add_lags(series.drop(2), "y")
+
+
+@pytest.mark.parametrize(
+    ("index", "after"),
+    [
+        (MONTHS.astype(str), pd.Timestamp("2003-05-01")),
+        (MONTHS.date, pd.Timestamp("2003-05-01")),
+        (MONTHS.strftime("%Y-%m"), pd.Period("2003-05")),
+        (1900 + np.arange(40) / 4, 1910),
+    ],
+)
+def test_dates_held_as_text_objects_or_numbers(series, index, after):
+    y = series.y.set_axis(index)
+    assert tar(y, max_lag=1).forecast().index.item() == after
+    with pytest.raises(DataError, match="gap at"):
+        tar(y.drop(y.index[9]), max_lag=1)
