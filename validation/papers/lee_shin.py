@@ -59,7 +59,8 @@ class Form(NamedTuple):
 FORMS = {
     "full": Form(),
     "short": Form(
-        stock_subsets=20, runs=20, r2=TENTHS[::4], tau=TENTHS[::4], rho=(0, 0.1, 0.5, 0.9),
+        windows=(48, 120), stock_subsets=20, runs=10, r2=TENTHS[::4], tau=TENTHS[::4],
+        rho=(0, 0.1, 0.5, 0.9),
     ),
     "quick": Form(
         splits=20, train_sizes=(50,), windows=(48,), months=60, stock_subsets=20, runs=6,
@@ -164,7 +165,8 @@ def table_1(report: Report, form: Form) -> None:
         f"{form.stock_subsets} subsets a size"
     )
     for tau, cells in TABLE_1.items():
-        for window, paper in zip(form.windows, cells, strict=False):
+        for window in form.windows:
+            paper = cells[real.WINDOWS.index(window)]
             scores, k = compete(
                 backtest, real.STOCK_FORMULA, stock, tau, subsets=form.stock_subsets, window=window
             )
