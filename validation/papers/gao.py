@@ -40,7 +40,7 @@ class Form(NamedTuple):
 FORMS = {
     "full": Form(),
     "short": Form(runs=100, r2=(0.1, 0.5, 0.9), phi=(0.6, 0.75, 0.9)),
-    "quick": Form(windows=(400,), runs=5, r2=(0.9,), phi=(0.6,)),
+    "quick": Form(windows=(400,), runs=4, r2=(0.9,), phi=(0.6,)),
 }
 
 
