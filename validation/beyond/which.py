@@ -1,5 +1,7 @@
 """Which method predicts best? Ours beside other packages', on six real data sets."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -8,28 +10,20 @@ from validation.beyond.rivals import RIVALS
 from validation.beyond.sources import TAUS, Source, rare_dummies, real
 from validation.report import Report
 
-SPLITS = {50: 12, 200: 6, 1000: 3}  # by training rows; small samples are noisier, and cheaper
+SPLITS = {50: 6, 200: 4, 1000: 3}  # by training rows; small samples are noisier, and cheaper
 MOST_ROWS = 2000  # a larger data set is sampled down, to save time in predicting
 ORDER = ["csa average", "csa", "jma", "lasso", "screen", "rq", *RIVALS]
 CELL, MAIN = ["n", "tau", "data"], "csa average"
 
 
 @rare_dummies()
-def split_scores(source: Source, n: int, tau: float, splits: int) -> pd.DataFrame:
-    """A row for each split and method of `compare`, with the rivals added."""
+def split_scores(source: Source, n: int, tau: float, split: int) -> pd.DataFrame:
+    """A row for each method of `compare`, with the rivals added, on one split."""
     data = source.data.sample(min(MOST_ROWS, len(source.data)), random_state=0)
-    result = compare(
-        source.formula,
-        data,
-        tau,
-        train_size=n,
-        repeats=splits,
-        also=RIVALS,
-        n_jobs=1,
-        progress=False,
-    )
-    scores = result.split_scores.rename_axis(columns=[None, "method"]).stack(future_stack=True)
-    return scores.reset_index().assign(data=source.name, n=n, tau=tau)
+    settings = {"repeats": 1, "seed": split, "n_jobs": 1, "progress": False}
+    result = compare(source.formula, data, tau, train_size=n, also=RIVALS, **settings)
+    scores = result.scores[["loss", "r2", "violation_rate"]].reset_index()
+    return scores.assign(data=source.name, n=n, tau=tau, split=split)
 
 
 def _over_data(values: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -88,10 +82,9 @@ def check(report: Report, scores: pd.DataFrame) -> None:
 def run(report: Report, quick: bool) -> None:
     splits, taus = ({50: 2}, TAUS[:1]) if quick else (SPLITS, TAUS)
     scores = pd.concat(
-        split_scores(source, n, tau, count)
-        for n, count in splits.items()
-        for tau in taus
-        for source in real()
+        split_scores(source, n, tau, split)
+        for source, tau, n in product(real()[: 3 if quick else None], taus, splits)
+        for split in range(splits[n])
     )
     scores.to_csv(report.path("beyond-which.csv"), index=False)
     report.heading("Which method?")
