@@ -41,10 +41,10 @@ def optimise(
         )  # fmt: skip
         # A nearly singular basis has more rounding than the tolerances allow for. They widen
         # in a cycle, so that the answer is accepted at the tightest that can be met.
-        ease = 1.0 + ((1 << turn % 12) >> 4)
-        evaluate(vertex, y, lo, hi, tie[:n], dust, ZERO * ease * ease, scratch)
+        ease = turn % 30 - 3 if turn % 30 > 3 else 0
+        evaluate(vertex, y, lo, hi, tie[:n], dust, ZERO * (1 << ease), scratch)
         work = make_work(k, padded(n))
-        swaps = descend(vertex, lo, hi, dust, work, FLAT * ease, 100 + 20 * k)
+        swaps = descend(vertex, lo, hi, dust, work, FLAT * (1 << ease // 3), 100 + 20 * k)
         turn += 1
         if swaps == 0 or turn >= stop:
             return vertex, swaps == 0

@@ -148,7 +148,8 @@ def evaluate(
 ) -> None:  # fmt: skip
     """Fill in the fitted values, residuals and edge slopes of a fresh tableau.
 
-    A residual within `zero` times its own terms keeps the sign that it had.
+    An entry within `zero` of 0 is 0. A residual within `zero` times its own terms is too, and
+    keeps the sign that it had.
     """
     table, basis, fitted, resid = vertex.table, vertex.basis, vertex.fitted, vertex.resid
     n, k, centre = len(lo), len(basis), vertex.first * y[origin(y, basis)]
@@ -157,7 +158,7 @@ def evaluate(
     for j in range(k):
         height = y[basis[j]] - centre
         for i in range(n):
-            entry = table[j, i] * (abs(table[j, i]) > 1e-14)
+            entry = table[j, i] * (abs(table[j, i]) > zero)
             table[j, i] = entry
             fitted[i] += entry * height
             work[i] += abs(entry * height)
@@ -181,18 +182,36 @@ def evaluate(
 
 @hot
 def coefficients(vertex: Vertex, X: Floats, columns: Ints, y: Floats, coef: Floats) -> None:
-    """The plane through the basis rows, refined once so that round answers come out round.
+    """The plane through the basis rows, refined until it meets them to rounding.
 
-    `coef` comes in as zeros.
+    `coef` comes in as zeros. A step for one basis row leaves the others' fits as they are.
     """
-    basis, first, k = vertex.basis, vertex.first, len(vertex.basis)
-    anchor = origin(y, basis)
-    for turn in range(2 * k):  # a step for one basis row leaves the others' fits as they are
-        j = turn if turn < k else turn - k
-        miss = y[basis[j]] - first * y[anchor]
-        for c in range(first, len(columns)):
-            miss -= (X[columns[c], basis[j]] - first * X[columns[c], anchor]) * coef[c]
-        add(coef, vertex.slopes[j], miss)
+    basis, first = vertex.basis, vertex.first
+    anchor, floor = origin(y, basis), 0.0
+    for j in range(len(basis)):
+        floor += 1e-28 * abs(y[basis[j]] - first * y[anchor])
+    for _ in range(10):
+        settled, smallest, least = True, anchor, FAR
+        for j in range(len(basis)):
+            i = basis[j]
+            miss, size = y[i] - first * y[anchor], abs(y[i])
+            noise = abs(miss)
+            for c in range(first, len(columns)):
+                term = (X[columns[c], i] - first * X[columns[c], anchor]) * coef[c]
+                miss, noise = miss - term, noise + abs(term)
+                size += abs(X[columns[c], i] * coef[c])
+            add(coef, vertex.slopes[j], miss)
+            settled &= abs(miss) <= 1e-15 * noise + floor
+            if size < least:
+                smallest, least = i, size
+        if settled and smallest == anchor:
+            break
+        anchor = smallest  # its rounding passes into the intercept
+    for c in range(first, len(columns)):  # what refinement leaves of a true zero
+        effect = 0.0
+        for j in range(len(basis)):
+            effect += abs(X[columns[c], basis[j]] * coef[c])
+        coef[c] *= effect > floor
     if first:
         height = y[anchor]
         for c in range(1, len(columns)):
