@@ -21,6 +21,8 @@ from qavg.results.weighted import JMAResult
 from qavg.solver.compile import Floats
 from qavg.solver.mixture import best_mixture
 
+_GROUPS = 10
+
 
 def jma(
     formula: Any, data: Any, tau: Any = 0.5, *, models: Any = "nested", order: str = "formula",
@@ -120,6 +122,27 @@ class Averaging:
         return self.folds(fit._design).by_row(
             fit.model_weights.to_numpy() @ self._all_left_out(fit)
         )
+
+    def cross_fitted(self, fit: JMAResult) -> Floats:
+        """Left-out predictions whose weights, too, are found without the row.
+
+        Weights that minimise the left-out loss make those residuals too small for intervals.
+        """
+        design, folds, predictions = fit._design, self.folds(fit._design), fit._candidates_left_out
+        y, counts, out = design.y[folds.rows], design.counts[folds.rows], np.empty(len(folds.rows))
+        table, order = (
+            fit._table,
+            np.lexsort([predictions.sum(axis=0), y]),
+        )  # whatever the rows' order
+        for group in (order[start::_GROUPS] for start in range(min(_GROUPS, len(y)))):
+            rest = np.delete(np.arange(len(y)), group) if len(y) > 1 else group
+            resid = y[rest] - predictions[:, rest]
+            evidence = Evidence(
+                fit.tau, counts, table["loss"].to_numpy(), table["size"].to_numpy(), resid.copy,
+                resid, counts[rest],
+            )  # fmt: skip
+            out[group] = weigh(self.criterion, evidence) @ predictions[:, group]
+        return folds.by_row(out)
 
     def members(self, fit: JMAResult) -> list[tuple[float, list[int]]]:
         """The weight and the terms of each model in the average."""

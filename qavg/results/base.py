@@ -203,8 +203,13 @@ class Result(ABC):
     def _left_out(self) -> Floats:
         return self._method.left_out(self)
 
-    def _calibrate(self: R) -> R:
-        shift = conformal_shift(self._design.y - self._left_out, self.tau, self._design.counts)
+    @property
+    def _left_out_for_intervals(self) -> Floats:
+        return self._left_out
+
+    def _calibrate(self: R, left_out: Floats | None = None) -> R:
+        resid = self._design.y - (self._left_out if left_out is None else left_out)
+        shift = conformal_shift(resid, self.tau, self._design.counts)
         calibrated = replace(self, shift=shift, _calibrated=True)
         vars(calibrated).update({k: v for k, v in vars(self).items() if k not in vars(calibrated)})
         vars(calibrated).pop("_resid", None)
@@ -216,7 +221,8 @@ class Result(ABC):
 
     def _tail(self, tau: float) -> "Result":
         if tau not in self._tails:
-            self._tails[tau] = self._method.fit(self._design, tau)._calibrate()
+            fit = self._method.fit(self._design, tau)
+            self._tails[tau] = fit._calibrate(fit._left_out_for_intervals)
         return self._tails[tau]
 
     def _common_facts(self) -> Facts:

@@ -88,6 +88,11 @@ class JMAResult(WeightedResult):
         """
         return importance_table(*self._method.importance(self))
 
+    @property
+    def _left_out_for_intervals(self) -> Floats:
+        validated = self.criterion in CROSS_VALIDATED
+        return self._method.cross_fitted(self) if validated else self._left_out
+
     def _facts(self) -> Facts:
         folds = ("Cross-validation", self._method.folds(self._design).name)
         validated = [folds, *self._left_out_facts()] if self.criterion in CROSS_VALIDATED else []

@@ -17,7 +17,7 @@ def best_mixture(resid: Floats, tau: float, weights: Floats, costs: Floats) -> F
     `resid` is (m, n), a row a candidate; `costs` is (m,). Of equal candidates the first wins.
     """
     m, n = resid.shape
-    costs = costs - costs.min()
+    costs, resid = costs - costs.min(), _without_rounding(resid, resid)
     alone = np.maximum(tau * resid, (tau - 1) * resid) @ weights + costs
     active, hint = np.argmin(alone, keepdims=True), NO_HINT
     slack = 1e-11 * alone.min()
@@ -33,6 +33,11 @@ def best_mixture(resid: Floats, tau: float, weights: Floats, costs: Floats) -> F
         active, hint = np.union1d(active, joining), np.append(hint, n + joining)
 
 
+def _without_rounding(values: Floats, resid: Floats) -> Floats:
+    """Where candidates interpolate a row, or agree on it, only rounding is left. Make that 0."""
+    return np.where(np.abs(values) > 1e-12 * np.abs(resid).mean(), values, 0.0)
+
+
 def _on_active(
     resid: Floats, tau: float, weights: Floats, costs: Floats, active: Ints, hint: Ints
 ) -> tuple[Floats, Floats, Ints]:
@@ -43,7 +48,7 @@ def _on_active(
         return np.ones(1), weights * (tau - (base < 0)), hint
     # Later candidates stand first, so that the rule for ties takes weight from them.
     others = active[:0:-1]
-    gains = base - resid[others]
+    gains = _without_rounding(base - resid[others], resid[active])
     wall = 4 * ((np.abs(gains) @ weights).max() + costs[active].max()) or 1.0
     names = np.concatenate([np.arange(n), n + others, n + active[:1]])
     solution = solve_costs(

@@ -165,6 +165,20 @@ def test_information_criteria_follow_their_formulas(nested, criterion):
     )
 
 
+def test_qric_is_not_misled_by_rows_that_candidates_interpolate():
+    data = datasets.make_lu_su(250, design=4, seed=70).data[:150]
+    assert jma("y ~ .", data, 0.05, criterion="qric").model_weights.sum() == pytest.approx(1)
+
+
+def test_jmas_intervals_allow_for_the_choice_of_weights():
+    covered = []
+    for seed in range(60):
+        data = datasets.make_lee_shin(1100, rho=0.3, k=15, seed=seed).data
+        ends = jma("y ~ .", data[:100]).predict_interval(data[100:])
+        covered.append(data.y[100:].between(ends.lower, ends.upper).mean())
+    assert 0.885 < np.mean(covered) < 0.92
+
+
 def test_smoothed_weights_do_not_underflow():
     data = sample(5000).assign(y=lambda d: d.y * 1e9)
     assert jma("y ~ a + b", data, criterion="saic").model_weights.iloc[-1] == pytest.approx(1)

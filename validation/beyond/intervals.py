@@ -19,7 +19,6 @@ METHODS: dict[str, Callable[..., Any]] = {
     "jma": jma,
     "rq": rq,
 }
-BIASED = {"jma": "Its weights are fitted to the left-out residuals that also calibrate it."}
 
 
 @rare_dummies()
@@ -69,8 +68,4 @@ def run(report: Report, quick: bool) -> None:
         each = mean.coverage.xs(name, level="method")
         low, high = (each.mean(), each.mean()) if quick else (each.min(), each.max())
         found = f"{low:.1%} over all data sets" if quick else f"{low:.1%} to {high:.1%}"
-        met, claim = low >= LOW and high <= HIGH, f"{name} covers {found}; bar 88 to 94%"
-        if name in BIASED and not met:
-            report.text(f"- known shortfall: {claim}. {BIASED[name]}")
-        else:
-            report.check(met, claim)
+        report.check(low >= LOW and high <= HIGH, f"{name} covers {found}; bar 88 to 94%")
