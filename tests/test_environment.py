@@ -48,15 +48,15 @@ def test_threads_work_before_and_after_a_fork():
 
 def test_without_a_writable_cache_it_compiles_says_so_once_and_goes_on():
     code = """
-        import tempfile
+        import gc, tempfile
         def refuse(*args, **keywords): raise PermissionError("read-only file system")
         tempfile.TemporaryFile = refuse  # how numba probes each folder
         import qavg
         fit = qavg.rq("y ~ 1", {"y": [1, 2, 3]})
-        print(fit.params.item(), qavg.solver.kernels.solve.stats.cache_path)
+        print(fit.params.item(), qavg.solver.kernels.solve.stats.cache_path, gc.isenabled())
     """
     done = python(code)
-    assert done.stdout == "2.0 None\n"
+    assert done.stdout == "2.0 None True\n"
     assert done.stderr.count("compiling") == 1
 
 

@@ -1,5 +1,6 @@
 """Runs pieces of work on threads, in a fixed order, with a progress bar."""
 
+import functools
 import threading
 import time
 from collections import deque
@@ -67,7 +68,7 @@ class Runner:
         """Yield ``function(item)`` in order, holding only a few results at a time."""
         if getattr(_local, "stop", None):
             return _in_turn(function, items)
-        threads = self.n_jobs if self.n_jobs > 0 else joblib.cpu_count() + 1 + self.n_jobs
+        threads = self.n_jobs if self.n_jobs > 0 else _cores() + 1 + self.n_jobs
         if min(threads, len(items)) < 2:
             results = _in_turn(function, items) if len(items) < 2 else _as_pieces(function, items)
         else:
@@ -91,6 +92,12 @@ class Runner:
             if bar is not None:
                 bar.close()
             getattr(results, "close", lambda: None)()
+
+
+@functools.cache
+def _cores() -> int:
+    """The cores that this process may use; joblib knows about containers' quotas."""
+    return int(joblib.cpu_count())
 
 
 def _in_turn(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:

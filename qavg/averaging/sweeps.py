@@ -26,12 +26,12 @@ class Splits:
 
 def sweep(
     design: Design, tau: float | None, columns: list[int], order: Ints, cuts: Ints,
-    left_out: bool = False,
+    want: Want = "nothing",
 ) -> Splits:  # fmt: skip
     """For each of the rising `cuts`, the low regime is ``order[:cut]`` and the high the rest."""
-    n = len(design)
-    low = _prefixes(design, tau, columns, order, cuts, left_out)
-    high = _prefixes(design, tau, columns, order[::-1], n - cuts[::-1], left_out)
+    n, left_out = len(design), want == "left_out"
+    low = _prefixes(design, tau, columns, order, cuts, want)
+    high = _prefixes(design, tau, columns, order[::-1], n - cuts[::-1], want)
     rows = np.empty((len(cuts), n * left_out))
     if left_out:
         rows[:, order] = low.left_out + high.left_out[::-1, ::-1]
@@ -43,14 +43,13 @@ def sweep(
 
 
 def _prefixes(
-    design: Design, tau: float | None, columns: list[int], order: Ints, stops: Ints, left_out: bool
+    design: Design, tau: float | None, columns: list[int], order: Ints, stops: Ints, want: Want
 ) -> Fits:
     X, y, weights = design.X.T[columns][:, order].T, design.y[order], design.counts[order]
     if tau is None:
         return _least_squares(X, y, weights, stops, design.intercept)
-    want: Want = "left_out" if left_out else "nothing"
     parts, every = [], range(len(columns))
-    for part in pieces(len(stops), len(y) // 4 + 1, len(columns)):
+    for part in pieces(len(stops), len(y) // (4 if want == "left_out" else 32) + 1, len(columns)):
         checkpoint()
         some = stops[part]
         batch = solve_subsets(X, y, tau, weights, [every] * len(some), want, stops=some)

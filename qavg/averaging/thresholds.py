@@ -13,6 +13,7 @@ from qavg.design import options
 from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError
 from qavg.solver.compile import Floats, Ints
+from qavg.solver.simplex import Want
 
 
 class Sorted(NamedTuple):
@@ -90,16 +91,15 @@ def search(
     )
     if not len(cut):
         return None
+    want: Want = "left_out" if left_out else "nothing"
     if every:
-        sweeps = [
-            sweep(design, tau, columns, s.order, s.cuts, left_out) for s in sorts if len(s.cuts)
-        ]
+        sweeps = [sweep(design, tau, columns, s.order, s.cuts, want) for s in sorts if len(s.cuts)]
         return Found(variable, gamma, cut, join(sweeps))
     losses = np.empty(0)
     for each in sorts:
         losses = np.append(losses, _losses(design, tau, columns, each, losses.min(initial=np.inf)))
     best = [first_least(losses)]
-    splits = sweep(design, tau, columns, sorts[variable[best[0]]].order, cut[best], left_out)
+    splits = sweep(design, tau, columns, sorts[variable[best[0]]].order, cut[best], want)
     return Found(variable[best], gamma[best], cut[best], splits)
 
 
@@ -116,7 +116,7 @@ def _losses(
     step = 1 if tau is None else 16  # least squares is too quick to gain from this
     trying = np.unique(np.r_[0:m:step, m - 1]) if m else np.empty(0, int)
     while len(trying):
-        splits = sweep(design, tau, columns, sort.order, sort.cuts[trying])
+        splits = sweep(design, tau, columns, sort.order, sort.cuts[trying], "loss_only")
         low[trying], high[trying] = splits.low_loss, splits.loss - splits.low_loss
         known, bound = np.flatnonzero(low < np.inf), min(bound, splits.loss.min())
         left, right = known[:-1], known[1:]

@@ -1,5 +1,6 @@
 """How kernels are compiled: lazily, cached where possible, and without the GIL."""
 
+import gc
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -60,18 +61,29 @@ def ints(values: ArrayLike) -> Ints:
     return np.require(values, np.int64, ("C", "W", "E"))
 
 
-class _Notice(event.Listener):
-    """Says once why the first call is slow."""
+class _WhileCompiling(event.Listener):
+    """Says once why the first call is slow, and rests the garbage collector until it is over.
 
-    given = False
+    Collections would take a tenth of the time. numba holds a lock around these events.
+    """
+
+    announced, depth, collecting = False, 0, False
 
     def on_start(self, event: Any) -> None:
-        if not self.given and event.data["dispatcher"].py_func.__module__.startswith(__package__):
-            self.given = True
-            print("qavg: compiling the solver for first use (a few seconds)", file=sys.stderr)
+        if not self.depth and not event.data["dispatcher"].py_func.__module__.startswith("qavg."):
+            return
+        if not self.announced:
+            self.announced = True
+            print("qavg: compiling the solver for first use; this happens once", file=sys.stderr)
+        if not self.depth:
+            self.collecting = gc.isenabled()
+            gc.disable()
+        self.depth += 1
 
     def on_end(self, event: Any) -> None:
-        pass
+        if self.depth == 1 and self.collecting:
+            gc.enable()
+        self.depth = max(self.depth - 1, 0)
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _WhileCompiling())

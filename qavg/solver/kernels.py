@@ -5,7 +5,7 @@ from qavg.solver.leave_out import leave_one_out
 from qavg.solver.optimise import optimise
 from qavg.solver.tableau import FAR, TINY, Vertex, coefficients, make_dust
 
-NOTHING, RESIDUALS, LEFT_OUT = 0, 1, 2
+LOSS_ONLY, NOTHING, RESIDUALS, LEFT_OUT = range(4)
 
 
 @kernel
@@ -24,10 +24,13 @@ def solve(
     while True:
         n, own = stops[m], columns[edges[m] : edges[m + 1]]
         low, high = lo[:n], hi[:n]
-        vertex, optimal = optimise(X, own, y, low, high, tie, dust, hint, signs, kept, start, stop)
+        vertex, optimal = optimise(
+            X, own, y, low, high, tie, dust, hint, signs, kept, start, stop, want != LOSS_ONLY
+        )
         if not optimal:
             return False, vertex
-        coefficients(vertex, X, own, y, coef[edges[m] : edges[m + 1]])
+        if want != LOSS_ONLY:
+            coefficients(vertex, X, own, y, coef[edges[m] : edges[m + 1]])
         resid, total = vertex.resid, 0.0
         for i in range(n):
             gap = resid[i] if (abs(resid[i]) > TINY) & (resid[i] < FAR) else 0.0

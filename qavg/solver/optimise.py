@@ -15,12 +15,14 @@ ROUNDS = 200
 @inline
 def optimise(
     X: Floats, columns: Ints, y: Floats, lo: Floats, hi: Floats, tie: Floats, dust: Floats,
-    hint: Ints, signs: Floats, kept: Ints, start: int, stop: int,
+    hint: Ints, signs: Floats, kept: Ints, start: int, stop: int, confirm: bool,
 ) -> tuple[Vertex, bool]:  # fmt: skip
     """Run rounds `start` to `stop` on the first ``len(lo)`` rows; say if the optimum is certain.
 
     A round builds the tableau from the data and swaps rows. Rounding builds up during the swaps,
-    so only a round that needs none proves the optimum. `signs` carries the signs of zero
+    so only a round that needs none proves the optimum. Without `confirm` the first round to finish
+    is taken, and only its basis and residuals are current.
+    `signs` carries the signs of zero
     residuals from round to round, and `kept` is set to the independent columns.
     """
     n, p = len(lo), len(columns)
@@ -46,7 +48,8 @@ def optimise(
         work = make_work(k, padded(n))
         swaps = descend(vertex, lo, hi, dust, work, FLAT * (1 << ease // 3), 100 + 20 * k)
         turn += 1
-        if swaps == 0 or turn >= stop:
-            return vertex, swaps == 0
+        optimal = swaps == 0 or (swaps > 0 and not confirm)
+        if optimal or turn >= stop:
+            return vertex, optimal
         previous, basis = vertex.basis, np.empty(p, np.int64)
         known = swaps > 0 or swaps == UNFINISHED

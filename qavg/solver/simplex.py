@@ -15,8 +15,13 @@ from qavg.solver.optimise import ROUNDS
 from qavg.solver.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
-Want = Literal["nothing", "residuals", "left_out"]
-_WANT = {"nothing": kernels.NOTHING, "residuals": kernels.RESIDUALS, "left_out": kernels.LEFT_OUT}
+Want = Literal["loss_only", "nothing", "residuals", "left_out"]
+_WANT = {
+    "loss_only": kernels.LOSS_ONLY,  # not even coefficients; for ranking fits
+    "nothing": kernels.NOTHING,
+    "residuals": kernels.RESIDUALS,
+    "left_out": kernels.LEFT_OUT,
+}
 _FAILURE = (
     "The solver could not certify an optimum. Columns that are almost dependent, or weights "
     "that differ by more than a factor of 1e10, cause this; drop or combine such columns, or "
@@ -106,7 +111,7 @@ def solve_subsets(
     edges = ints(np.cumsum([0, *map(len, subsets)]))
     columns = np.fromiter(chain.from_iterable(subsets), np.int64, edges[-1])
     stops = np.full(m, n, np.int64) if stops is None else ints(stops)
-    rows = np.zeros((m, 0 if want == "nothing" else n))
+    rows = np.zeros((m, n if want in ("residuals", "left_out") else 0))
     batch = Batch(columns, edges, np.zeros(len(columns)), np.empty(m), np.empty(m, np.int64), rows)
     wanted = weights if only is None else weights * only
     optimal, _ = kernels.solve(

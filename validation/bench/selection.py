@@ -24,18 +24,15 @@ def run(report: Report, quick: bool) -> None:
     given = {"X": X.to_numpy(), "y": data.y, "tau": 0.5}
     near = np.argsort(-np.abs(np.corrcoef(X.T)), axis=1)[:, 1:7] + 1
     report.heading("n = 200, p = 1,000")
-    # R gets the saving that QPCS allows: it ranks 7 times, not at each of the 37 steps.
-    for method, steps, m, bar in (("qpcfr", 37, 0, 200), ("qpcs", 7, 6, 15)):
+    for method, m, bar in (("qpcfr", 0, 200), ("qpcs", 6, 15)):
         ours = partial(screen, "y ~ .", data, method=method, **ONE_THREAD)
         path = X.columns.get_indexer(ours().path.variable) + 1
-        more = {"sizes": range(steps), "candidates": np.arange(SAMPLE) * 10 + 5, "path": path}
-        race(
-            report,
-            method,
-            python(ours),
-            in_r(STEPS, 1000 / SAMPLE, near=near, m=m, **more, **given),
-            bar,
-        )
+        more = {"near": near, "m": m, "candidates": np.arange(SAMPLE) * 10 + 5, "path": path}
+        loop = partial(in_r, STEPS, 1000 / SAMPLE, **more, **given)
+        # The paper's QPCS ranks at every step, though from the seventh on nothing changes.
+        race(report, method, python(ours), loop(sizes=np.minimum(range(37), m or 37)), bar)
+    mine, frugal = best_times(python(ours), loop(sizes=range(7)))
+    report.text(f"  against an R loop that skips those repeats: {frugal / mine:.0f} times")
     ours = partial(lasso, "y ~ .", data, standardize=False, **ONE_THREAD)
     alphas = ours().path.alpha
     theirs = in_r(LASSO, len(alphas), alphas=[alphas.median()], **given)
