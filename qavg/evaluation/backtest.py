@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.loss import skill
+from qavg.averaging.loss import skill, violated
 from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.dates import check_order, timeline
@@ -210,5 +210,7 @@ def _adapt(forecasts: Floats, actual: Floats, spreads: Floats, tau: float, horiz
     """Correct each forecast, in place, from the violations known when it is made."""
     offset = np.zeros(forecasts.shape[1])
     for known, t in enumerate(range(horizon, len(actual))):
-        offset += _LEARNING_RATE * (tau - (actual[known] < forecasts[known])) * spreads[known]
+        offset += (
+            _LEARNING_RATE * (tau - violated(actual[known], forecasts[known])) * spreads[known]
+        )
         forecasts[t] += offset

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.loss import row_loss
+from qavg.averaging.loss import row_loss, violated
 from qavg.design import options
 from qavg.design.specify import refuse_reordered
 from qavg.exceptions import DataError
@@ -83,7 +83,7 @@ class Evaluation(ABC):
     @property
     def violations(self) -> pd.DataFrame:
         """Where the response fell below the prediction."""
-        return self.predictions.gt(self.actual.to_numpy(), axis=0)
+        return self.predictions.apply(lambda column: violated(self.actual.to_numpy(), column))
 
     def tidy(self) -> pd.DataFrame:
         """`scores` as a plain frame, with the columns `method` and `tau` first."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.averaging.calibration import conformal_shift
-from qavg.averaging.loss import constant_fit, mean_loss, row_loss, skill
+from qavg.averaging.loss import constant_fit, mean_loss, row_loss, skill, violated
 from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.matrix import Design
@@ -240,7 +240,7 @@ class Result(ABC):
         y, w, predicted = design.y[known], design.weights[known], self._left_out[known]
         loss = mean_loss(y - predicted, self.tau, w)
         plain = mean_loss(y - constant_fit(design.y, self.tau, design.weights), self.tau, w)
-        crossed = np.average(y < predicted - 1e-12 * np.abs(predicted), weights=w)
+        crossed = np.average(violated(y, predicted), weights=w)
         return [
             ("CV loss", loss),
             ("CV R-squared", skill(loss, plain)),

@@ -67,6 +67,12 @@ def test_holdout_takes_users_functions_scopes_and_arrays(data):
     assert not run(rq, F, data, seed=1).predictions.index.equals(both.index)
 
 
+def test_a_response_that_equals_its_prediction_is_no_violation():
+    x = np.arange(50) / 7
+    exact = holdout(rq, "y ~ x", {"x": x, "y": 0.1 + 0.3 * x}, train_size=10, repeats=5)
+    assert exact.scores.violation_rate.item() == 0
+
+
 def test_several_quantiles(data):
     many = holdout(rq, F, data, [0.2, 0.8], train_size=30, repeats=3)
     assert many.scores[0.8].equals(holdout(rq, F, data, 0.8, train_size=30, repeats=3).scores)
