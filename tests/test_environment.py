@@ -84,6 +84,8 @@ def test_a_missing_extra_is_named_and_global_state_is_left_alone():
     [
         "csa('y ~ .', data, max_models=10**5, n_jobs=1)",
         "csa('y ~ .', data, max_models=10**5, n_jobs=2)",
+        "[csa('y ~ .', data, k=18, n_jobs=1, seed=s).cv_loss for s in range(10**5)]",
+        "[rq('y ~ .', data, method='simplex') for _ in range(10**7)]",
         "holdout(partial(csa, max_models=10**5), 'y ~ .', data, train_size=0.9, n_jobs=2)",
     ],
 )

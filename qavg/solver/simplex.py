@@ -70,19 +70,19 @@ def solve_costs(
     n, p = X.shape
     problem = floats(X.T), floats(y), floats(lo), floats(hi), floats(tie)
     layout = ints(np.arange(p)), ints([0, p]), ints([n])
-    coef, resid, signs, kept = np.zeros(p), np.empty((1, n)), np.empty(0), np.empty(p, np.int64)
+    coef, resid, signs, pull = np.zeros(p), np.empty((1, n)), np.full(n, FAR), np.empty(p)
+    kept, basis, rank = np.empty(p, np.int64), np.empty(p, np.int64), np.empty(1, np.int64)
     stride = 1 if n * p * p > 1e7 else ROUNDS  # a long fit comes back for Ctrl-C
     for start in range(0, ROUNDS, stride):
-        optimal, vertex = kernels.solve(
-            *problem, *layout, ints(hint), signs, kept, start, start + stride, kernels.RESIDUALS,
-            signs, coef, np.empty(1), np.empty(1, np.int64), resid,
+        optimal = kernels.solve(
+            *problem, *layout, ints(hint), kept, start, start + stride, kernels.RESIDUALS, signs,
+            coef, np.empty(1), rank, resid, basis, signs, pull,
         )  # fmt: skip
-        hint, signs = vertex.basis, vertex.resid
+        hint = basis[: rank[0]].copy()
         if optimal:
-            dual = np.where(signs[:n] > 0, hi, lo)
-            dual[hint] = -vertex.pull
+            dual = np.where(signs > 0, hi, lo)
+            dual[hint] = -pull[: len(hint)]
             return Solution(coef, kept.astype(bool), hint, resid[0], dual)
-        del vertex  # its tableau is as large as X
     raise SolverError(_FAILURE)
 
 
@@ -114,11 +114,11 @@ def solve_subsets(
     rows = np.zeros((m, n if want in ("residuals", "left_out") else 0))
     batch = Batch(columns, edges, np.zeros(len(columns)), np.empty(m), np.empty(m, np.int64), rows)
     wanted = weights if only is None else weights * only
-    optimal, _ = kernels.solve(
+    optimal = kernels.solve(
         floats(X.T), floats(y), floats((tau - 1) * weights), floats(tau * weights),
-        floats(weights), columns, edges, stops, ints(hint), np.empty(0),
-        np.empty(len(columns), np.int64), 0, ROUNDS, _WANT[want], floats(wanted),
-        batch.values, batch.loss, batch.rank, rows,
+        floats(weights), columns, edges, stops, ints(hint), np.empty(len(columns), np.int64),
+        0, ROUNDS, _WANT[want], floats(wanted), batch.values, batch.loss, batch.rank, rows,
+        NO_HINT, np.empty(0), np.empty(0),
     )  # fmt: skip
     if not optimal:
         raise SolverError(_FAILURE)
