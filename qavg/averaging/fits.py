@@ -31,6 +31,8 @@ class Fits:
 
 def join(parts: Sequence[T]) -> T:
     """Stack arrays with a row a candidate, or dataclasses made of them."""
+    if len(parts) == 1:
+        return parts[0]
     if isinstance(parts[0], np.ndarray):
         return cast(T, np.concatenate(cast(Any, parts)))
     fields = zip(*(vars(part).values() for part in parts), strict=True)

@@ -113,7 +113,7 @@ def _losses(
     """
     m = len(sort.cuts)
     low, high = np.full(m, np.inf), np.full(m, np.inf)
-    step = 1 if tau is None else 16  # least squares is too quick to gain from this
+    step = 1 if tau is None else 8  # least squares is too quick to gain from this
     trying = np.unique(np.r_[0:m:step, m - 1]) if m else np.empty(0, int)
     while len(trying):
         splits = sweep(design, tau, columns, sort.order, sort.cuts[trying], "loss_only")

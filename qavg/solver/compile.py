@@ -53,12 +53,16 @@ def inline(function: F) -> F:
 
 def floats(values: ArrayLike) -> Floats:
     """Give the one array type that kernels take, so that each compiles once."""
-    return np.require(values, np.float64, ("C", "W", "E"))
+    return _writable(np.ascontiguousarray(values, np.float64))
 
 
 def ints(values: ArrayLike) -> Ints:
     """Give the one integer array type that kernels take."""
-    return np.require(values, np.int64, ("C", "W", "E"))
+    return _writable(np.ascontiguousarray(values, np.int64))
+
+
+def _writable(array: NDArray[Any]) -> NDArray[Any]:
+    return array if array.flags.writeable else array.copy()
 
 
 class _WhileCompiling(event.Listener):

@@ -26,8 +26,10 @@ def solve(
     for m in range(len(stops)):
         n, own = stops[m], columns[edges[m] : edges[m + 1]]
         low, high = lo[:n], hi[:n]
+        # On more rows of the same columns, a full basis is still one.
+        first = 1 if want == LOSS_ONLY and m > 0 and len(hint) == len(own) else start
         vertex, optimal = optimise(
-            X, own, y, low, high, tie, dust, hint, signs, kept, start, stop, want != LOSS_ONLY
+            X, own, y, low, high, tie, dust, hint, signs, kept, first, stop, want != LOSS_ONLY
         )
         hint, resid, rank[m], total = vertex.basis, vertex.resid, len(vertex.basis), 0.0
         copy(signs, resid)

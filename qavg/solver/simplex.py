@@ -17,7 +17,7 @@ from qavg.solver.tableau import FAR
 NO_HINT = np.empty(0, np.int64)
 Want = Literal["loss_only", "nothing", "residuals", "left_out"]
 _WANT = {
-    "loss_only": kernels.LOSS_ONLY,  # not even coefficients; for ranking fits
+    "loss_only": kernels.LOSS_ONLY,  # for ranking one set of columns at rising stops
     "nothing": kernels.NOTHING,
     "residuals": kernels.RESIDUALS,
     "left_out": kernels.LEFT_OUT,
