@@ -30,6 +30,12 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def counts(name: str, value: Any, least: int = 1) -> list[int]:
+    """One whole number or several, sorted and distinct; an empty sequence is refused."""
+    given = list(value) if is_sequence(value) else [value]
+    return sorted({count(name, each, least) for each in given or [None]})
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ArgumentError(f"{name} must be True or False, not {value!r}.")

@@ -72,9 +72,8 @@ def csa(
     >>> list(fit.cv_loss.index)
     [1, 2, 3, 4]
     """
-    sizes = None if k is None else list(k) if options.is_sequence(k) else [k]
+    sizes = None if k is None else options.counts("k", k)
     if sizes is not None:
-        sizes = sorted({options.count("k", size) for size in sizes or [None]})
         options.unused("with one size in `k`", select=len(sizes) == 1 and select == "average")
     method = CSA(
         sizes,

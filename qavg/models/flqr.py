@@ -179,8 +179,7 @@ def _check_candidates(
         "max_components": most != 20,
     }
     options.unused("when `components` lists the candidates", **changed)
-    listed = list(components) if options.is_sequence(components) else [components]
-    return sorted({options.count("components", j, 0) for j in listed or [None]})
+    return options.counts("components", components, 0)
 
 
 def _with_scores(design: Design, scores: pd.DataFrame) -> Design:

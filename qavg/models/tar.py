@@ -61,14 +61,7 @@ def tar(
     ['2009Q4', '2010Q1']
     """
     max_lag = options.count("max_lag", max_lag)
-    listed = (
-        range(1, max_lag + 1)
-        if delays is None
-        else delays
-        if options.is_sequence(delays)
-        else [delays]
-    )
-    delays = sorted({options.count("delays", delay) for delay in list(listed) or [None]})
+    delays = options.counts("delays", range(1, max_lag + 1) if delays is None else delays)
     reading = Reading(weights, missing, intercept=intercept)
     lagged = LaggedSeries.of(y, max_lag, delays, reading)
     method = TAR(
