@@ -6,11 +6,12 @@ from typing import Any
 
 from qavg.averaging.runner import Runner
 from qavg.design import options
+from qavg.design.calls import entry_point
 from qavg.design.dates import as_dates, is_dated
 from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.holdout import run_holdout, training_rows
 from qavg.evaluation.scores import MultiEvaluation
-from qavg.evaluation.trials import Methods, named, prepare
+from qavg.evaluation.trials import Methods, Prepared, named, prepare
 from qavg.models.csa import csa
 from qavg.models.jma import jma
 from qavg.models.lasso import lasso
@@ -20,6 +21,7 @@ from qavg.models.screen import screen
 _FEW_TERMS = 30  # above this, subsets of all terms are slow and screening comes first
 
 
+@entry_point
 def compare(
     formula: Any, data: Any, tau: Any = 0.5, *, train_size: float | None = None, repeats: int = 50,
     window: int | None = None, horizon: int = 1, also: Any = None, missing: str = "drop",
@@ -56,21 +58,27 @@ def compare(
     """
     options.quantiles(tau)
     runner, more = Runner(seed, n_jobs, progress), {} if also is None else named(also)
-    job = prepare(more or rq, formula, data, missing)
-    dated = is_dated(as_dates(job.data.index))
+    prepared = prepare(more or rq, formula, data, missing)
+    n = len(prepared.design)
+    dated = is_dated(as_dates(prepared.design.index))
     if window is not None or (dated and train_size is None):
         options.unused("for a series", train_size=train_size is not None, repeats=repeats != 50)
-        rows = int(0.6 * len(job.data)) if window is None else options.count("window", window)
-        job = replace(job, methods=_suited(job.widths, rows, seed) | more)
-        result = run_backtest(job, tau, rows, False, horizon, False, runner)
+        rows = int(0.6 * n) if window is None else options.count("window", window)
+        prepared = _with_suited(prepared, rows, seed, more)
+        result = run_backtest(prepared, tau, rows, False, horizon, False, runner)
     else:
         options.unused("for random splits", horizon=horizon != 1)
-        rows = training_rows(0.7 if train_size is None else train_size, len(job.data))
-        job = replace(job, methods=_suited(job.widths, rows, seed) | more)
-        result = run_holdout(job, tau, rows, repeats, runner)
+        rows = training_rows(0.7 if train_size is None else train_size, n)
+        result = run_holdout(_with_suited(prepared, rows, seed, more), tau, rows, repeats, runner)
     if isinstance(result, MultiEvaluation):
         return MultiEvaluation([each._rank() for each in result])
     return result._rank()
+
+
+def _with_suited(prepared: Prepared, rows: int, seed: int, more: Methods) -> Prepared:
+    widths = [len(term.columns) for term in prepared.design.terms]
+    job = replace(prepared.job, methods=_suited(widths, rows, seed) | more)
+    return prepared._replace(job=job)
 
 
 def _suited(widths: list[int], rows: int, seed: int) -> Methods:

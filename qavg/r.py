@@ -34,8 +34,9 @@ _HELPERS = """list(
     call <- bquote(quantreg::rq(.(formula), tau = .(tau), data = .(home)$data))
     if (nrow(home$data) > 5000) call$method <- "fn"
     if (length(weights)) {
-      home$.weights <- weights
-      call$weights <- quote(.weights)
+      name <- tail(make.unique(c(names(columns), ".weights")), 1)
+      home[[name]] <- weights
+      call$weights <- as.name(name)
     }
     eval(call, home)
   }), error = function(e) NULL),

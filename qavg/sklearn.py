@@ -15,16 +15,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.build import Reading, build
 from qavg.design.matrix import Design
 from qavg.design.recipe import default_names
+from qavg.design.tables import densify
 from qavg.design.values import Floats
 from qavg.evaluation.scores import check_loss
 from qavg.exceptions import DataError, DependencyError
-from qavg.inference.problem import Request
+from qavg.inference.problem import Request, default_kind
 from qavg.models.csa import csa
 from qavg.models.jma import jma
 from qavg.models.lasso import lasso
@@ -49,10 +51,15 @@ class _Regressor(RegressorMixin, BaseEstimator):
     fit_intercept: bool
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "_Regressor":
-        """Fit to a numeric matrix without missing values."""
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        """Fit to a numeric matrix, dense or sparse, without missing values."""
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=2
+        )
+        X = densify(X) if sparse.issparse(X) else X
         options.fraction("tau", self.tau)
         weights = None if sample_weight is None else np.asarray(sample_weight, float)
+        if weights is not None and not weights.ndim:
+            weights = np.full(len(y), weights)
         if weights is not None and not weights.any():
             raise DataError("Every sample weight is zero; at least one must be positive.")
         data = pd.DataFrame(X, columns=default_names(X.shape[1])).assign(y=y)
@@ -68,7 +75,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Floats:
         """The predicted quantile of each row."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.asarray(X @ self.coef_ + self.intercept_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -78,6 +85,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # the score is not an R-squared
+        tags.input_tags.sparse = True
         return tags
 
     def _store(self, given: dict[str, Any]) -> None:
@@ -87,7 +95,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
 def _rq(design: Design, _: None, tau: float, method: str) -> Any:
     """`rq` without its demand for enough rows, which scikit-learn's estimators do not make."""
-    return RQ(check_method(method), Request(), Runner()).fit(design, tau)
+    request = Request(default_kind(design.X, clustered=False), is_default=True)
+    return RQ(check_method(method), request, Runner()).fit(design, tau)
 
 
 def _jma(design: Design, _: None, models: str, **given: Any) -> Any:
@@ -113,7 +122,7 @@ class CSARegressor(_Regressor):
     def __init__(
         self, tau: float = 0.5, *, k: Any = None, select: str = "best",
         max_models: int | None = 100, cv: Any = "loo", calibrate: bool = False,
-        fit_intercept: bool = True, seed: int = 0, n_jobs: int = -1,
+        fit_intercept: bool = True, seed: int = 0, n_jobs: int | None = -1,
     ) -> None:  # fmt: skip
         self._store(locals())
 
@@ -126,7 +135,7 @@ class JMARegressor(_Regressor):
     def __init__(
         self, tau: float = 0.5, *, models: str = "nested", order: str = "formula",
         criterion: str = "jma", cv: Any = "loo", calibrate: bool = False,
-        fit_intercept: bool = True, n_jobs: int = -1,
+        fit_intercept: bool = True, n_jobs: int | None = -1,
     ) -> None:  # fmt: skip
         self._store(locals())
 
@@ -139,7 +148,7 @@ class LassoRegressor(_Regressor):
     def __init__(
         self, tau: float = 0.5, *, alpha: float | str = "ebic", standardize: bool = True,
         penalty: str = "size", max_size: int | None = None, cv: Any = None,
-        calibrate: bool = False, fit_intercept: bool = True, n_jobs: int = -1,
+        calibrate: bool = False, fit_intercept: bool = True, n_jobs: int | None = -1,
     ) -> None:  # fmt: skip
         self._store(locals())
 
@@ -153,7 +162,7 @@ class ScreenRegressor(SelectorMixin, _Regressor):
         self, tau: float = 0.5, *, method: str = "qpcfr", penalty: str = "size",
         size: int | None = None, max_size: int | None = None, neighbors: int | None = None,
         refresh: int | None = None, then: Any = None, calibrate: bool = False,
-        fit_intercept: bool = True, seed: int = 0, n_jobs: int = -1,
+        fit_intercept: bool = True, seed: int = 0, n_jobs: int | None = -1,
     ) -> None:  # fmt: skip
         self._store(locals())
 

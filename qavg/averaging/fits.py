@@ -7,7 +7,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from qavg.averaging.folds import Folds
-from qavg.averaging.runner import Runner, checkpoint
+from qavg.averaging.piece import checkpoint
+from qavg.averaging.runner import Runner
 from qavg.design.matrix import Design
 from qavg.solver.compile import Floats, Ints
 from qavg.solver.fit import fit, is_large

@@ -18,11 +18,6 @@ def mean_loss(resid: Floats, tau: float | None, weights: Floats) -> Any:
     return row_loss(resid, tau) @ weights / weights.sum()
 
 
-def violated(actual: Any, predicted: Any) -> Any:
-    """Whether a response is below its prediction. With ties, rounding must not decide that."""
-    return actual < predicted - 1e-12 * np.abs(predicted)
-
-
 def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float:
     """The lowest minimiser of the check loss: R's type 1 quantile."""
     order = np.argsort(values)

@@ -1,8 +1,7 @@
-"""Runs pieces of work on threads, in a fixed order, with a progress bar."""
+"""Runs pieces of work on threads or in other processes, in a fixed order."""
 
 import functools
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,29 +13,14 @@ from typing import Any, TypeVar
 import joblib
 import numpy as np
 
+from qavg.averaging import workers
+from qavg.averaging.piece import as_piece, checkpoint, in_piece
+from qavg.averaging.progress import Progress
 from qavg.design import options
 from qavg.exceptions import ArgumentError
 
 T = TypeVar("T")
-_PATIENCE = 1.5  # seconds before an automatic progress bar shows
-_local = threading.local()
-
-
-@contextmanager
-def as_piece(stop: threading.Event | None = None) -> Iterator[None]:
-    """Inside one piece of a larger job: start no threads, show no bar, and heed `stop`."""
-    outer = getattr(_local, "stop", None)
-    _local.stop = outer or stop or threading.Event()
-    try:
-        yield
-    finally:
-        _local.stop = outer
-
-
-def checkpoint() -> None:
-    """End this piece if its job was interrupted, since only the main thread sees Ctrl-C."""
-    if (stop := getattr(_local, "stop", None)) and stop.is_set():
-        raise KeyboardInterrupt
+_PATIENCE = 1.5  # seconds before automatic progress shows
 
 
 @dataclass(frozen=True)
@@ -49,15 +33,14 @@ class Runner:
 
     def __post_init__(self) -> None:
         options.count("seed", self.seed, 0)
-        if (
-            isinstance(self.n_jobs, bool)
-            or not isinstance(self.n_jobs, Integral)
-            or not self.n_jobs
-        ):
+        if self.n_jobs is None:  # as in joblib: 1, unless its configuration says otherwise
+            object.__setattr__(self, "n_jobs", joblib.effective_n_jobs(None))
+        is_whole = isinstance(self.n_jobs, Integral) and not isinstance(self.n_jobs, bool)
+        if not is_whole or not self.n_jobs:
             raise ArgumentError(
                 f"n_jobs must be a number of threads, or -1 for all cores, not {self.n_jobs!r}."
             )
-        if not isinstance(self.progress, bool) and self.progress != "auto":
+        if not isinstance(self.progress, bool | np.bool_) and self.progress != "auto":
             raise ArgumentError(f"progress must be 'auto', True or False, not {self.progress!r}.")
 
     def random(self, *stream: int) -> np.random.Generator:
@@ -66,7 +49,7 @@ class Runner:
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any], label: str) -> Iterator[T]:
         """Yield ``function(item)`` in order, holding only a few results at a time."""
-        if getattr(_local, "stop", None):
+        if in_piece():
             return _in_turn(function, items)
         threads = self.n_jobs if self.n_jobs > 0 else _cores() + 1 + self.n_jobs
         if min(threads, len(items)) < 2:
@@ -75,23 +58,40 @@ class Runner:
             results = _on_threads(function, items, threads)
         return self.track(results, len(items), label)
 
+    @property
+    def has_workers(self) -> bool:
+        """Whether the user has set a joblib backend of other processes for this work."""
+        return self.n_jobs != 1 and not in_piece() and workers.active_backend() is not None
+
+    def spread(self, function: Callable[[Any], T], items: Sequence[Any], label: str) -> Iterator[T]:
+        """`map`, in other processes if there are any. `function` must be fit for pickling."""
+        if not self.has_workers:
+            return self.map(function, items, label)
+        results = workers.distribute(function, items, workers.active_backend(), self.n_jobs)
+        return self.track(results, len(items), label)
+
     def track(self, results: Iterable[T], total: int, label: str) -> Iterator[T]:
         """Pass results through, showing how many of `total` are done."""
-        began, delay, bar = time.monotonic(), _PATIENCE if self.progress == "auto" else 0, None
-        shown = bool(self.progress) and not getattr(_local, "stop", None)
         try:
-            for done, result in enumerate(results):
-                if bar is None and shown and time.monotonic() - began >= delay:
-                    from tqdm import tqdm
-
-                    bar = tqdm(total=total, initial=done, desc=label, leave=False, unit="step")
-                if bar is not None:
-                    bar.update()
-                yield result
+            with self.showing(label, total) as progress:
+                for result in results:
+                    if progress is not None:
+                        progress.done += 1
+                    yield result
         finally:
-            if bar is not None:
-                bar.close()
             getattr(results, "close", lambda: None)()
+
+    @contextmanager
+    def showing(self, label: str, total: int = 1) -> Iterator[Progress | None]:
+        """Show that the block is running, if it takes long. None where nothing is to be shown."""
+        if not self.progress or in_piece():
+            yield None
+            return
+        progress = Progress(label, total, _PATIENCE if self.progress == "auto" else 0.0)
+        try:
+            yield progress
+        finally:
+            progress.close()
 
 
 @functools.cache

@@ -9,7 +9,8 @@ from scipy.special import chdtrc, ndtri_exp
 
 from qavg.averaging.fits import pieces
 from qavg.averaging.loss import row_loss
-from qavg.averaging.runner import Runner, checkpoint
+from qavg.averaging.piece import checkpoint
+from qavg.averaging.runner import Runner
 from qavg.design.matrix import Design
 from qavg.solver import least_squares
 from qavg.solver.compile import Floats, Ints, floats, ints

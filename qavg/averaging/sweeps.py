@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.averaging.fits import Fits, join, pieces
-from qavg.averaging.runner import checkpoint
+from qavg.averaging.piece import checkpoint
 from qavg.design.matrix import Design
 from qavg.solver import least_squares
 from qavg.solver.compile import Floats, Ints, floats, ints

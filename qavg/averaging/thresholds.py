@@ -69,7 +69,7 @@ class ThresholdGrid:
     def sort(self, by: Floats, counts: Floats) -> Sorted:
         gammas = np.unique(by)
         if not isinstance(self.gamma, str):
-            gammas = np.array([float(self.gamma)])
+            gammas = np.array([_fixed_threshold(self.gamma, by)])
         elif self.levels is not None:
             gammas = np.unique([quantile(by, level, counts) for level in self.levels])
         order = np.argsort(by, kind="stable")
@@ -78,6 +78,16 @@ class ThresholdGrid:
             np.append(0, counts[order].cumsum()),
         )
         return Sorted(order, gammas, cuts, np.minimum(below[cuts], below[-1] - below[cuts]))
+
+
+def _fixed_threshold(gamma: float, by: Floats) -> float:
+    """A float32 0.2 holds a little more than 0.2, and still belongs at or below that threshold."""
+    written = options.as_written(gamma)
+    with np.errstate(over="ignore"):
+        stored = float(np.float32(written))
+        is_float32 = (by == stored).any() and (by.astype(np.float32) == by).all()
+    # A whole number is exact in float32, so a threshold just below one is meant to be.
+    return max(written, stored) if is_float32 and not stored.is_integer() else written
 
 
 def search(

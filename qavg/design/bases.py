@@ -5,31 +5,16 @@ Each function takes the training column and returns the transformation to apply 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from qavg.design.options import count
+from qavg.design import splines
+from qavg.design.contrasts import Contrast
+from qavg.design.splines import known, size
 from qavg.design.values import Basis, Factor, Floats
-
-_MOST = 1000  # columns in one basis
-
-
-def _size(name: str, value: Any, least: int) -> int:
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number; it takes a single column")
-    whole = count(name, int(value) if isinstance(value, float) and value % 1 == 0 else value, least)
-    if whole > _MOST:
-        raise ValueError(f"{name} may be at most {_MOST}")
-    return whole
-
-
-def _known(x: Floats) -> Floats:
-    if np.isinf(x).any():
-        raise ValueError(f"{np.isinf(x).sum()} of its input values are infinite")
-    if np.isnan(x).all():
-        raise ValueError("its input has no values")
-    return x[~np.isnan(x)]
 
 
 @dataclass(frozen=True)
@@ -42,7 +27,9 @@ class _Affine:
 
 
 def scale(x: Floats, center: Any = True, scale: Any = True, ddof: int = 1) -> _Affine:
-    x = _known(x)
+    x = known(x)
+    if scale is not False and scale is not True and not scale > 0:
+        raise ValueError("scale must be TRUE, FALSE or a positive number")
     centre = x.mean() if center is True else float(center)
     rms = np.sqrt(((x - centre) ** 2).sum() / max(len(x) - ddof, 1))
     # A constant column stays constant, to be dropped like any other.
@@ -74,7 +61,7 @@ class _Polynomial:
 
 
 def poly(x: Floats, degree: int = 1, raw: bool = False) -> _Polynomial:
-    degree, x = _size("degree", degree, 1), _known(x)
+    degree, x = size("degree", degree, 1), known(x)
     shifts, drags, norms = np.zeros(degree), np.zeros(degree), np.ones(degree)
     if raw:
         return _Polynomial(shifts, drags, norms)
@@ -88,93 +75,69 @@ def poly(x: Floats, degree: int = 1, raw: bool = False) -> _Polynomial:
     return _Polynomial(shifts, drags, norms)
 
 
-def _splines(knots: Floats, degree: int) -> Any:
-    from scipy.interpolate import BSpline
-
-    return BSpline(knots, np.eye(len(knots) - degree - 1), degree)
-
-
-@dataclass(frozen=True)
-class _Spline:
-    knots: Floats
-    degree: int
-    mix: Floats  # from the B-splines to the columns wanted
-    straight: bool = False  # beyond the boundary: a line, or else the last polynomial piece
-
-    def __call__(self, x: Floats) -> Basis:
-        splines = _splines(self.knots, self.degree)
-        inside = np.clip(x, self.knots[0], self.knots[-1]) if self.straight else x
-        values = splines(inside)
-        if self.straight:
-            values += (x - inside)[:, None] * splines(inside, nu=1)
-        return Basis(values @ self.mix)
-
-
-def _knots(x: Floats, inner: int, knots: Any, boundary: Any, degree: int) -> Floats:
-    x = _known(x)
-    low, high = (x.min(), x.max()) if boundary is None else sorted(boundary)
-    if knots is None:
-        knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, inner + 2)[1:-1])
-    knots = np.sort(np.atleast_1d(knots))
-    if low == high or ((knots <= low) | (knots >= high)).any():
-        raise ValueError(
-            f"its knots must lie strictly between {low:g} and {high:g}; with many tied values, "
-            "lower df or give knots="
-        )
-    return np.concatenate([[low] * (degree + 1), knots, [high] * (degree + 1)])
-
-
-def bs(
-    x: Floats, df: int | None = None, knots: Any = None, degree: int = 3, intercept: bool = False,
-    Boundary_knots: Any = None, include_intercept: bool = False,
-) -> _Spline:  # fmt: skip
-    degree, whole = _size("degree", degree, 1), int(intercept or include_intercept)
-    inner = 0 if df is None else _size("df", df, degree + whole) - degree - whole
-    full = _knots(x, inner, knots, Boundary_knots, degree)
-    return _Spline(full, degree, np.eye(len(full) - degree - 1)[:, 1 - whole :])
-
-
-def ns(
-    x: Floats, df: int | None = None, knots: Any = None, intercept: bool = False,
-    Boundary_knots: Any = None,
-) -> _Spline:  # fmt: skip
-    inner = 0 if df is None else _size("df", df, 1 + intercept) - 1 - intercept
-    full = _knots(x, inner, knots, Boundary_knots, 3)
-    used = np.eye(len(full) - 4)[:, 1 - intercept :]
-    bends = _splines(full, 3)(full[[0, -1]], nu=2) @ used
-    return _Spline(full, 3, used @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:], True)
-
-
 @dataclass(frozen=True)
 class _Bins:
     breaks: Floats
-    labels: list[Any]
+    labels: list[Any] | None  # None for the bins' numbers
     right: bool
     closed: bool
+    ordered: bool
 
-    def __call__(self, x: Floats) -> Factor:
-        codes = np.searchsorted(self.breaks, x, "left" if self.right else "right") - 1
+    def __call__(self, x: Floats) -> Factor | Floats:
+        breaks = self.breaks.astype(x.dtype)  # a float32 0.2 is on the break at 0.2
+        bins = len(breaks) - 1
+        codes = np.searchsorted(breaks, x, "left" if self.right else "right") - 1
         if self.closed:
-            codes[x == self.breaks[0]], codes[x == self.breaks[-1]] = 0, len(self.labels) - 1
-        return Factor(np.where(codes < len(self.labels), codes, -1), self.labels)
+            codes[x == breaks[0]] = 0
+            codes[x == breaks[-1]] = bins - 1
+        codes[codes == bins] = -1
+        if self.labels is None:
+            return np.where(codes < 0, np.nan, codes + 1.0)
+        contrast = Contrast("poly" if self.ordered else "treatment")
+        return Factor(codes, self.labels, "factor", contrast, self.ordered).relabel(self.labels)
 
 
 def cut(
-    x: Floats, breaks: Any, labels: Any = None, include_lowest: bool = False, right: bool = True
+    x: Floats,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    dig_lab: int = 3,
+    ordered_result: bool = False,
 ) -> _Bins:
-    if np.ndim(breaks) == 0:
-        x = _known(x)
-        breaks = np.linspace(x.min(), x.max(), _size("breaks", breaks, 2) + 1)
+    if np.size(breaks) == 1:
+        x = known(x).astype(float)
+        bins = size("breaks", np.ravel(breaks)[0].item(), 2)
+        breaks = np.linspace(x.min(), x.max(), bins + 1)
         breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
     edges = np.unique(np.asarray(breaks, float))
-    digits = next(d for d in range(3, 18) if len({f"{e:.{d}g}" for e in edges}) == len(edges))
-    form = "({:.{d}g},{:.{d}g}]" if right else "[{:.{d}g},{:.{d}g})"
-    usual = [form.format(*edges[b : b + 2], d=digits) for b in range(len(edges) - 1)]
-    if not usual or len(edges) < len(breaks) or (labels and len(set(labels)) != len(usual)):
-        raise ValueError("it needs two or more distinct breaks, and a distinct label for each bin")
-    return _Bins(edges, labels or usual, right, include_lowest)
+    if len(edges) < max(len(breaks), 2) or np.isnan(edges).any():
+        raise ValueError("it needs two or more distinct breaks")
+    if labels is None:
+        labels = _bin_names(edges, right, size("dig.lab", dig_lab, 1))
+    elif labels is not False and (not isinstance(labels, list) or len(labels) != len(edges) - 1):
+        raise ValueError(f"labels must be FALSE, or one for each of the {len(edges) - 1} bins")
+    return _Bins(edges, labels or None, right, include_lowest, bool(ordered_result))
+
+
+def _bin_names(edges: Floats, right: bool, digits: int) -> list[str]:
+    while len(ends := [f"{edge:.{digits}g}" for edge in edges]) > len(set(ends)):
+        digits += 1
+    form = "({},{}]" if right else "[{},{})"
+    return [form.format(low, high) for low, high in pairwise(ends)]
 
 
 LEARNERS: dict[str, Callable[..., Any]] = {
-    learner.__name__: learner for learner in (scale, center, standardize, poly, bs, ns, cut)
+    "scale": scale,
+    "center": center,
+    "standardize": standardize,
+    "poly": poly,
+    "cut": cut,
+    "bs": splines.bs,
+    "ns": splines.ns,
+    "cr": partial(splines.cubic, False),
+    "cs": partial(splines.cubic, False),
+    "cc": partial(splines.cubic, True),
+    "te": splines.te,
 }

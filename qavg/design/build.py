@@ -8,22 +8,26 @@ from itertools import groupby, product
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
 from qavg.design import options, specify
 from qavg.design.coding import ENGINES, Coded, Coding, code, place_contrasts
-from qavg.design.evaluate import Evaluator, Memory, Variable
-from qavg.design.frame import Frame, as_numbers, check_plain_use, read_column
+from qavg.design.columns import as_groups, as_numbers, check_plain_use
+from qavg.design.evaluate import Evaluator, Memory
+from qavg.design.frame import Frame
+from qavg.design.limits import MAX_COLUMNS
 from qavg.design.matrix import Design, Term
 from qavg.design.recipe import Recipe, Rows, refuse_infinite
 from qavg.design.scope import text_of
 from qavg.design.specify import Specification
 from qavg.design.syntax import NAME, Node, variable
-from qavg.design.values import Basis, Factor, Floats, is_missing
+from qavg.design.values import Basis, Column, Factor, Floats, Mask, Variable, is_missing
 from qavg.exceptions import DataError, DataWarning, FormulaError, LimitError, _warn
 
-MAX_COLUMNS, MAX_CELLS = 100_000, 2_000_000_000
-Mask = NDArray[np.bool_]
+MAX_CELLS = 2_000_000_000
+# Beyond these sizes squares overflow, or residuals meet the solver's infinitesimals.
+_LARGEST, _SMALLEST, _SMALLEST_RESPONSE = 1e140, 1e-140, 1e-70
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class Reading:
     def __post_init__(self) -> None:
         options.choice("missing", self.missing, ("drop", "raise"))
         options.choice("engine", self.engine, ENGINES)
-        options.flag("intercept", self.intercept)
+        object.__setattr__(self, "intercept", options.flag("intercept", self.intercept))
 
 
 def build(
@@ -64,20 +68,19 @@ def build(
     stated = formula if text is None else text
     spec = state(stated, data, {*reserved, *named}, reading.intercept, candidates)
     columns = {key: column_of(v, key, spec.frame) for key, v in given.items() if v is not None}
-    for key in set(columns) - {"cluster"}:
-        columns[key] = as_numbers(columns[key], given[key] if isinstance(given[key], str) else key)
+    for key, column in columns.items():
+        read = as_groups if key == "cluster" else as_numbers
+        columns[key] = read(column, given[key] if isinstance(given[key], str) else key)
     return _Builder(spec, columns, reading).design(bool(candidates))
 
 
-def column_of(value: Any, option: str, frame: Frame) -> Floats | Factor:
+def column_of(value: Any, option: str, frame: Frame) -> Column:
     """The column that an option names or gives."""
     if not isinstance(value, str):
         return specify.per_row(value, option, frame)
-    if value not in frame and value in frame.index.names:
-        return read_column(frame.index.get_level_values(value).to_series(), value)
-    if value not in frame and set(value) & set("()/*+^"):
+    if value not in frame and value not in frame.index.names and set(value) & set("()/*+^"):
         raise DataError(f"`{option}` takes a column's name, not {value!r}; add that as a column.")
-    return frame[value]
+    return frame.column_or_level(value)
 
 
 def _rows_of(value: Any, rows: Any) -> Any:
@@ -125,11 +128,16 @@ class _Builder:
             plain = self.frame.numbers(list(recipe.plain))
         extras = {key: getattr(v, "codes", v)[rows] for key, v in self.columns.items()}
         place = {term: t for t, term in enumerate(union)} if listed else {}
+        X = recipe.matrix(plain, values, rows, n)
+        _check_units(X, names, _SMALLEST)
+        _check_units(response[rows, None], [spec.response.text], _SMALLEST_RESPONSE)
+        weights = np.array(extras.pop("weights")) if "weights" in extras else np.ones(n)
         return Design(
-            X=recipe.matrix(plain, values, rows, n),
+            X=X,
             response=np.array(response[rows]),
             offset=recipe.offset(values, len(keep))[rows],
-            weights=np.array(extras.pop("weights")) if "weights" in extras else np.ones(n),
+            weights=weights,
+            counted="weights" not in self.columns or bool((weights % 1 == 0).all()),
             index=self.frame.index[rows],
             rows=self.rows[rows],
             names=names,
@@ -138,11 +146,25 @@ class _Builder:
             recipe=recipe,
             formula=spec.text,
             response_name=spec.response.text,
-            data=spec.frame.table.copy(deep=False),
+            data=self._snapshot(X, recipe),
             dropped=len(keep) - n,
+            weightless=len(spec.frame) - len(keep),
             extras={key: np.array(value) for key, value in extras.items()},
             candidates=tuple(tuple(place[t] for t in model) for model in coded) if listed else (),
         )
+
+    def _snapshot(self, X: Floats, recipe: Recipe) -> pd.DataFrame:
+        """The data, safe from the caller's later edits, with no more copying than needed."""
+        frame = self.spec.frame
+        first = int(recipe.intercept)
+        is_in_X = list(recipe.plain) == frame.names and X.shape == (
+            len(frame),
+            first + len(frame.names),
+        )
+        if self.spec.borrowed and is_in_X:
+            return pd.DataFrame(X[:, first:], frame.index, frame.table.columns, copy=False)
+        is_safe = frame.is_part or (_COPY_ON_WRITE and not self.spec.borrowed)
+        return frame.table.copy(deep=not is_safe)
 
     def _response(self) -> Floats:
         if self.given is not None:
@@ -159,8 +181,8 @@ class _Builder:
         """The numeric columns that are terms as they stand, and every other variable's values."""
         spec, frame = self.spec, self.frame
         evaluator = Evaluator(frame, self.memory, spec.scope)
-        for name in (n for m in spec.models for node in m.mentioned for n in node.names()):
-            evaluator.check_name(name)
+        for node in (node for model in spec.models for node in model.mentioned):
+            evaluator.check_names(node)
         plain = {} if spec.constant is None else {spec.constant: None}
         values: dict[Node, Variable] = {}
         for term in (term for model in spec.models for term in model.terms):
@@ -171,8 +193,10 @@ class _Builder:
             else:
                 values |= {node: evaluator.variable(node) for node in term if node not in values}
         for node, value in values.items():
-            if node.kind == NAME and isinstance(value, Factor) and value.kind != "logical":
-                check_plain_use(value, node.value, node.value in spec.dotted)
+            if not isinstance(value, Factor) or value.kind == "logical":
+                continue
+            if node.kind == NAME or value.kind == "date":
+                check_plain_use(value, node.text, node.value in spec.dotted)
         return list(plain), values | {n: evaluator.variable(n) for n in spec.models[0].offsets}
 
     def _mask(self, plain: Floats, names: list[str], others: dict[Node, Any]) -> Mask:
@@ -215,6 +239,7 @@ class _Builder:
                 _check_size(start + math.prod(map(len, labels)), n)
                 names += [":".join(reversed(each)) for each in product(*reversed(labels))]
             terms.append(Term(":".join([node.text for node, _ in term]), range(start, len(names))))
+        _check_size(len(names), n)
         if not names and "curves" not in self.columns:
             raise FormulaError("The model has no columns; add a term or keep the intercept.")
         recipe = Recipe(
@@ -232,10 +257,7 @@ class _Builder:
         for node, full in {
             part for term in union for part in term if factors and part[0] in factors
         }:
-            factor = factors[node]
-            if factor.kind != "logical":
-                factor = factor.recode([factor.levels[c] for c in np.unique(factor.codes)])
-            codings[node, full] = code(factor, node.text, full, self.reading.engine)
+            codings[node, full] = code(factors[node], node.text, full, self.reading.engine)
         return codings
 
 
@@ -250,9 +272,21 @@ def _labels(
 def _check_size(columns: int, rows: int) -> None:
     if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
         raise LimitError(
-            f"The formula expands to {columns:,} columns or more on {rows:,} rows. The limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells; use fewer interactions or levels."
+            f"The model has {columns:,} columns or more on {rows:,} rows. The limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells; use fewer terms or levels."
         )
+
+
+def _check_units(X: Floats, names: list[str], smallest: float) -> None:
+    """Refuse a column on a scale at which arithmetic breaks down. Its first rows show which."""
+    sizes = np.abs(X[:20]).max(axis=0)
+    for c in np.flatnonzero((sizes > _LARGEST) | ((sizes > 0) & (sizes < smallest))):
+        size = np.abs(X[:, c]).max()
+        if not smallest <= size <= _LARGEST:
+            raise DataError(
+                f"The largest value of {names[c]!r} is {size:.1e}, a scale at which its fit would "
+                "be lost to rounding. Change its units."
+            )
 
 
 def distinct(names: list[str]) -> list[str]:

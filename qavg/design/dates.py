@@ -1,83 +1,201 @@
-"""What an index says about time: its order, its step and its gaps."""
+"""Recognises dates, however they are stored: as dates, as objects, as text or as whole numbers."""
 
-from typing import Any
+import datetime
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from qavg.exceptions import DataError
+from qavg.design import calendar
 
-
-def as_dates(index: pd.Index) -> pd.Index:
-    """Dates held as ISO text or as objects, as dates; any other index as it is."""
-    if index.inferred_type == "date":
-        return pd.DatetimeIndex(index)
-    if index.inferred_type == "string" and len(index):
-        for pattern, frequency in ((r"\d{4}-?Q[1-4]", "Q"), (r"\d{4}-\d\d", "M")):
-            if index.str.fullmatch(pattern).all():
-                return pd.PeriodIndex(index, freq=frequency)
-        parsed = pd.to_datetime(index, format="ISO8601", errors="coerce")
-        return index if parsed.hasnans else parsed
-    return index
+_MOMENTS: tuple[type, ...] = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+_MOMENTS += (np.datetime64, np.timedelta64)
+_QUARTERS = (
+    r"(?P<year>\d{4})\W?[Qq](?P<quarter>[1-4])",
+    r"[Qq](?P<quarter>[1-4])\W?(?P<year>\d{4})",
+    r"(?P<quarter>[1-4])[Qq]\W?(?P<year>\d{4})",
+)
+_MONTHS = (
+    r"(?P<year>\d{4})[-/Mm](?P<month>0?[1-9]|1[0-2])",
+    r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>\d{4})",
+)
+_ISO = r"\d{4}(\d{4}|-\d\d-\d\d)?([ T]\d\d.*)?"
+_OFFSET = r"(?<=:\d\d)(?:\.\d+)? ?(Z|[-+]\d\d(?::?\d\d)?)$"
+_WEEK = r"\d{4}-?W\d\d"
+_FIELD = r"(\d{1,4}|[A-Za-z]{3,9})"
+_SPELLED = rf"{_FIELD}([-/., ]+{_FIELD}){{1,2}}( \d\d?:\d\d.*)?|\d\d?[A-Za-z]{{3}}\d{{4}}"
+# With every separator made a space.
+_DAY_FORMS = (
+    "%m %d %Y",
+    "%d %m %Y",
+    "%Y %m %d",
+    "%m %d %y",
+    "%d %m %y",
+    "%d %b %Y",
+    "%d %b %y",
+    "%d %B %Y",
+    "%b %d %Y",
+    "%B %d %Y",
+    "%d%b%Y",
+)
+_MONTH_FORMS = ("%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y")
+_CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_LAST_SHORT_YEAR = 2049  # a year of two digits is taken to be no later
+_YEARS = (1700, 2200)  # digits alone are a date only within these
+# Under the dot, these spellings are refused as a factor.
+_PLAIN_DATE = re.compile(
+    r"\d{4}[-/ ]?Q[1-4]|\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?|\d\d?[/.-]\d\d?[/.-]\d{4}"
+)
 
 
 def is_dated(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def timeline(table: pd.DataFrame) -> pd.Index:
-    """The dates of a frame's rows: its index, or else its only column of dates."""
-    index = as_dates(table.index)
-    kinds = table.dtypes.tolist()
-    dated = [c for c, t in enumerate(kinds) if t.kind == "M" or isinstance(t, pd.PeriodDtype)]
-    return pd.Index(table.iloc[:, dated[0]]) if len(dated) == 1 and not is_dated(index) else index
+def is_timed(index: pd.Index) -> bool:
+    """Whether these are dates or elapsed times."""
+    return is_dated(index) or isinstance(index, pd.TimedeltaIndex)
 
 
-def check_order(index: pd.Index) -> None:
-    """Refuse dates that are unsorted or repeated, since rows are taken as consecutive."""
-    if isinstance(index, pd.MultiIndex):
-        raise DataError(
-            "The index has several levels, as a panel does, but one series is needed. Select one "
-            "unit; for lags within units, use add_lags(..., by='unit')."
-        )
-    remedy = "Sort the rows by date" if is_dated(index) else (
-        "If the rows are in time order, use reset_index(drop=True); otherwise sort them"
-    )  # fmt: skip
-    if index.has_duplicates:
-        raise DataError(
-            f"The rows have {index[index.duplicated()][0]} more than once, but a series needs one "
-            f"row a date. {'Aggregate the repeats' if is_dated(index) else remedy}."
-        )
-    if (is_dated(index) or index.dtype.kind in "iuf") and not index.is_monotonic_increasing:
-        place = int(np.argmin(index[1:] > index[:-1]))
-        raise DataError(
-            f"The rows are not in order: {index[place + 1]} follows {index[place]}. {remedy}."
-        )
+def is_moment(value: object) -> bool:
+    """Whether this is one date, time or duration."""
+    return isinstance(value, _MOMENTS)
 
 
-def frequency(index: pd.Index) -> Any:
-    """The step between the labels, which a gap does not hide; None if they have no order."""
-    if getattr(index, "freq", None) or len(index) < 2:
-        return getattr(index, "freq", None)
-    if not isinstance(index, pd.DatetimeIndex):
-        return np.diff(index).min().item() if index.dtype.kind in "iuf" else None
-    if months := int(np.diff(index.year * 12 + index.month).min()):
-        for kind in (pd.offsets.MonthEnd, pd.offsets.BMonthEnd, pd.offsets.BMonthBegin):
-            if all(map(kind().is_on_offset, index)):
-                return kind(months)
-        return pd.DateOffset(months=months)
-    if len(set(index.time)) > 1:
-        return (index[1:] - index[:-1]).min()
-    days = np.diff(index.tz_localize(None)).min() // np.timedelta64(1, "D")
-    weekdays = days == 1 and index.day_of_week.max() < 5
-    return pd.offsets.BDay() if weekdays else pd.DateOffset(days=int(days))
+def is_date_text(texts: Sequence[object]) -> bool:
+    return all(_PLAIN_DATE.fullmatch(str(text)) for text in texts)
 
 
-def gaps(index: pd.Index) -> pd.Index:
-    """The first missing label of each gap."""
-    if (step := frequency(index)) is None:
-        return index[:0]
-    expected = index[:-1] + step
-    return expected[
-        np.diff(index) > 1.5 * step if isinstance(step, float) else expected != index[1:]
-    ]
+def as_dates(index: pd.Index) -> pd.Index:
+    """Dates or elapsed times in pandas' own types, with NaT for a gap; other labels as they are."""
+    if is_timed(index) or isinstance(index, pd.MultiIndex | pd.RangeIndex):
+        return index
+    if index.dtype.kind in "fb" or not _may_be_dates(index):
+        return index
+    codes, distinct = pd.factorize(index)
+    found = _convert(pd.Index(np.asarray(distinct, object), dtype=object))
+    if found is None:
+        return index
+    return found.take(codes, allow_fill=True, fill_value=pd.NaT).rename(index.name)
+
+
+def _may_be_dates(index: pd.Index) -> bool:
+    """A look at one value, which spares most columns a look at all."""
+    first = index.dropna()[:1]
+    return len(first) > 0 and _convert(pd.Index(list(first), dtype=object)) is not None
+
+
+def _convert(values: pd.Index) -> pd.Index | None:
+    """Distinct objects as dates; None if they are not all dates of one kind."""
+    inferred = values.inferred_type
+    try:
+        if inferred == "string":
+            return _from_text(values.str.strip())
+        if inferred == "integer":
+            return _from_digits(values.astype(str))
+        if inferred.startswith("timedelta"):
+            return pd.TimedeltaIndex(values)
+        if inferred == "time":
+            return pd.to_timedelta(values.astype(str))
+        if inferred == "period":
+            return pd.PeriodIndex(list(values))
+        if inferred.startswith("date"):
+            zones = {str(getattr(value, "tzinfo", None)) for value in values}
+            return pd.DatetimeIndex(list(values)) if len(zones) == 1 else _iso(values.map(str))
+    except (ValueError, TypeError, OverflowError):
+        return None
+    return None
+
+
+def _from_digits(texts: pd.Index) -> pd.Index | None:
+    """Whole numbers such as 202003 and 20200301."""
+    lengths = set(texts.str.len())
+    years = pd.to_numeric(texts.str[:4])
+    if lengths not in ({6}, {8}) or years.min() < _YEARS[0] or years.max() > _YEARS[1]:
+        return None
+    if lengths == {6}:
+        return pd.to_datetime(texts + "01", format="%Y%m%d").to_period("M")
+    return pd.to_datetime(texts, format="%Y%m%d")
+
+
+def _from_text(texts: pd.Index) -> pd.Index | None:
+    for patterns, frequency in ((_QUARTERS, "Q"), (_MONTHS, "M")):
+        for pattern in patterns:
+            if texts.str.fullmatch(pattern).all():
+                fields = texts.str.extract(f"^{pattern}$").astype(int)
+                arrays = {name: column.to_numpy() for name, column in fields.items()}
+                return pd.PeriodIndex.from_fields(**arrays, freq=frequency)
+    if texts.str.fullmatch(r"\d{6}|\d{8}").all():
+        return _from_digits(texts)
+    if texts.str.fullmatch(_ISO).all():
+        return _iso(texts)
+    if texts.str.fullmatch(_WEEK).all():
+        mondays = pd.to_datetime(texts.str.replace("-", "") + "1", format="%GW%V%u")
+        return mondays.to_period("W")
+    if texts.str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
+        return pd.to_timedelta(texts.where(texts.str.count(":") == 2, texts + ":00"))
+    if texts.str.fullmatch(r"-?\d+ days.*").all():
+        return pd.to_timedelta(texts)
+    if texts.str.fullmatch(_SPELLED).all():
+        return min(_readings(texts), key=_implausibility, default=None)
+    return None
+
+
+def _iso(texts: pd.Index) -> pd.DatetimeIndex:
+    offsets = texts.str.extract(_OFFSET, expand=False)
+    if offsets.nunique(dropna=False) == 1:
+        return pd.to_datetime(texts, format="ISO8601")
+    # The clocks changed. Daily data keeps to the local time of day, and finer data to UTC.
+    local = pd.to_datetime(texts.str.replace(_OFFSET, "", regex=True), format="ISO8601")
+    if local.normalize().is_unique:
+        return local
+    return pd.to_datetime(texts, format="ISO8601", utc=True)
+
+
+def _readings(texts: pd.Index) -> Iterator[pd.Index]:
+    """Each way to read all the texts, such as with the day or the month first."""
+    spaced = texts.str.replace(r"[-/., ]+", " ", regex=True)
+    clocks = _CLOCKS if ":" in spaced[0] else ("",)
+    forms = [day + clock for day in _DAY_FORMS for clock in clocks]
+    for form in [*forms, *_MONTH_FORMS]:
+        try:
+            found = pd.to_datetime(spaced, format=form)
+        except ValueError:
+            continue
+        if "%y" in form:
+            found = found.where(found.year <= _LAST_SHORT_YEAR, found - pd.DateOffset(years=100))
+        if found.year.min() >= _YEARS[0]:
+            yield found.to_period("M") if form in _MONTH_FORMS else found
+
+
+def _implausibility(reading: pd.Index) -> tuple[bool, int]:
+    """Of two readings, the one that is in order is meant; or else the one with fewer gaps."""
+    in_order = reading.is_monotonic_increasing or reading.is_monotonic_decreasing
+    steps = calendar.fit(reading.unique().sort_values())
+    return not in_order, 0 if steps is None else len(steps.breaks)
+
+
+def like(moment: object, model: object) -> pd.Timestamp | pd.Period | pd.Timedelta:
+    """A date that a formula gives, in a form that compares with the column's value `model`."""
+    model = _as_moment(model)
+    if isinstance(moment, str) and isinstance(model, pd.Timedelta) and ":" not in moment:
+        return pd.Timedelta(moment)
+    found = _as_moment(moment)
+    if isinstance(model, pd.Timedelta) or isinstance(found, pd.Timedelta):
+        return found
+    stamp = found.start_time if isinstance(found, pd.Period) else found
+    if isinstance(model, pd.Period):
+        return pd.Period(stamp, model.freq)
+    return stamp.tz_localize(model.tz) if stamp.tz is None else stamp
+
+
+def _as_moment(value: object) -> pd.Timestamp | pd.Period | pd.Timedelta:
+    if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta):
+        return value
+    # With the year first, the month and the day cannot be confused.
+    is_safe = isinstance(value, str) and re.match(r"\d{4}|\d\d?:\d\d", value)
+    found = _convert(pd.Index([value], dtype=object)) if is_safe or is_moment(value) else None
+    if found is None:
+        raise ValueError(f"{value!r} is compared with a date; write it as '2020-03-01'")
+    return found[0]

@@ -1,5 +1,6 @@
 """Objects that come from R through rpy2. It is imported only once the caller has done so."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,14 @@ def _call(function: str, *args: Any) -> Any:
     return rinterface.baseenv[function](*args)
 
 
+def without_na(series: pd.Series) -> pd.Series:
+    """rpy2's own conversion leaves R's NA in a column as an object; make it a missing value."""
+    if "rpy2" not in sys.modules or series.dtype != object:
+        return series
+    is_na = np.fromiter((is_r(v) and type(v).__name__.startswith("NA") for v in series), bool)
+    return series.mask(is_na, None) if is_na.any() else series
+
+
 def formula(value: Any) -> str:
     if "formula" not in tuple(value.rclass):
         raise FormulaError(f"An R object of class {value.rclass[0]!r} is not a formula.")
@@ -33,7 +42,8 @@ def column(vector: Any) -> Any:
     missing = np.array(list(_call("is.na", vector)), bool)
     if "factor" in classes:
         codes = np.where(missing, 0, list(_call("as.double", vector))).astype(int) - 1
-        return pd.Categorical.from_codes(codes, list(_call("paste", _call("levels", vector))))
+        levels = list(_call("paste", _call("levels", vector)))
+        return pd.Categorical.from_codes(codes, levels, ordered="ordered" in classes)
     if _call("is.character", vector)[0]:
         return np.where(missing, np.array(None), np.array(list(vector), object))
     if _call("is.list", vector)[0] or _call("NCOL", vector)[0] > 1:

@@ -11,7 +11,9 @@ import pandas as pd
 from qavg.design import options
 from qavg.design.recipe import Recipe
 from qavg.design.values import Floats, Ints
-from qavg.exceptions import ArgumentError
+from qavg.exceptions import ArgumentError, DataWarning, _warn
+
+_SURVEY_WEIGHT = 5  # a larger mean weight is more often a sampling weight than a frequency
 
 
 class Term(NamedTuple):
@@ -29,6 +31,7 @@ class Design:
     response: Floats
     offset: Floats
     weights: Floats  # positive
+    counted: bool  # whether the weights are numbers of observations
     index: pd.Index
     rows: Ints  # their positions in the data
     names: list[str]
@@ -39,6 +42,8 @@ class Design:
     response_name: str
     data: pd.DataFrame  # as given
     dropped: int = 0  # rows with a missing value
+    weightless: int = 0  # rows with a weight of 0
+    resampled: bool = False  # whether this is a bootstrap draw
     extras: dict[str, Any] = field(default_factory=dict)  # other arrays with an entry a row
     candidates: tuple[tuple[int, ...], ...] = ()  # the terms of each formula in `models`
 
@@ -53,13 +58,28 @@ class Design:
     @cached_property
     def counts(self) -> Floats:
         """The weights as numbers of observations: as given if whole, else with a mean of 1."""
-        whole = bool((self.weights % 1 == 0).all())
-        return self.weights if whole else self.weights / self.weights.mean()
+        return self.weights if self.counted else self.weights / self.weights.mean()
 
     @property
     def size(self) -> float:
         """The sample size in an information criterion."""
         return float(self.counts.sum())
+
+    def question_counts(self, user: str) -> None:
+        """Warn if the weights count as repeated rows, but look like those of a survey."""
+        if self.resampled or self.size <= _SURVEY_WEIGHT * len(self):
+            return
+        _warn(
+            f"The weights are whole numbers, so {user} takes these {len(self):,} rows as "
+            f"{self.size:,.0f} observations. That is right for frequencies. If they are survey "
+            "weights, it makes noise look like signal: divide them by their mean first.",
+            DataWarning,
+        )
+
+    def resample(self, times: Ints) -> "Design":
+        """Each row so many times, as a weight: cross-validation then leaves out all its copies."""
+        drawn = replace(self, weights=self.counts * times, counted=True, resampled=True)
+        return drawn.take(np.flatnonzero(times))
 
     def columns(self, terms: Sequence[int]) -> list[int]:
         """The columns of the model with these terms, in the formula's order."""

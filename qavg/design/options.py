@@ -2,12 +2,14 @@
 
 import difflib
 from collections.abc import Collection, Iterable
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from qavg.exceptions import ArgumentError
+from qavg.design.limits import MAX_COLUMNS, MAX_REPEATS
+from qavg.exceptions import ArgumentError, LimitError
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -30,9 +32,25 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def repeats(name: str, value: object, least: int = 1) -> int:
+    """A number of draws, splits or paths."""
+    number = count(name, value, least)
+    if number > MAX_REPEATS:
+        raise LimitError(f"{name}={number:,} is past the limit of {MAX_REPEATS:,}; lower it.")
+    return number
+
+
+def listed(name: str, values: Iterable[object]) -> list[object]:
+    """The items of a sequence, which is refused before it is listed if it is endless."""
+    items = list(islice(values, MAX_COLUMNS + 1))
+    if len(items) > MAX_COLUMNS:
+        raise LimitError(f"{name} has more values than the limit of {MAX_COLUMNS:,}; give fewer.")
+    return items
+
+
 def counts(name: str, value: Any, least: int = 1) -> list[int]:
     """One whole number or several, sorted and distinct; an empty sequence is refused."""
-    given = list(value) if is_sequence(value) else [value]
+    given = listed(name, value) if is_sequence(value) else [value]
     return sorted({count(name, each, least) for each in given or [None]})
 
 
@@ -48,13 +66,18 @@ def is_number(value: Any) -> bool:
     )
 
 
+def as_written(value: Any) -> float:
+    """A number as a float. A float32 0.1 is 0.1, and not the 0.10000000149 that it holds."""
+    return float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
+
+
 def fraction(name: str, value: Any) -> float:
     if not is_number(value) or not 0 < value < 1:
         hint = (
             f" For {value}%, write {value / 100}." if is_number(value) and 1 < value < 100 else ""
         )
         raise ArgumentError(f"{name} must lie strictly between 0 and 1, not {value!r}.{hint}")
-    return float(value)
+    return as_written(value)
 
 
 def tail_share(alpha: Any) -> float:
@@ -64,7 +87,7 @@ def tail_share(alpha: Any) -> float:
             f"alpha is 1 less the confidence level, and at most 0.5; for {alpha:.0%}, write "
             f"alpha={1 - alpha:g}."
         )
-    return float(alpha) / 2
+    return as_written(alpha) / 2
 
 
 def is_sequence(value: Any) -> bool:
@@ -77,7 +100,9 @@ def quantiles(tau: Any) -> list[float]:
     """The quantile levels asked for, in the order given."""
     if hasattr(tau, "columns"):
         raise ArgumentError("The data comes before tau, as in (formula, data, tau).")
-    given = list(tau) if is_sequence(tau) else [getattr(tau, "item", lambda: tau)()]
+    if hasattr(tau, "dtype"):  # through numpy, whose items keep their precision
+        tau = np.asarray(tau)[()]
+    given = listed("tau", tau) if is_sequence(tau) else [tau]
     levels = [fraction("tau", value) for value in given]
     # So that 0.1 + 0.2 can be looked up as 0.3.
     levels = [round(t, 10) if abs(round(t, 10) - t) < 1e-15 * t else t for t in levels]

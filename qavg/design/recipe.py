@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qavg.design import limits
 from qavg.design.coding import Coded, Coding
-from qavg.design.evaluate import Evaluator, Memory, Variable
-from qavg.design.frame import Frame, as_numbers
+from qavg.design.columns import as_numbers
+from qavg.design.evaluate import Evaluator, Memory
+from qavg.design.frame import Frame
 from qavg.design.syntax import Node
-from qavg.design.values import Basis, Factor, Floats, as_factor
+from qavg.design.tables import as_table
+from qavg.design.values import Basis, Factor, Floats, Variable, as_factor
 from qavg.exceptions import DataError, DataWarning, _warn
 
 Rows = slice | NDArray[np.bool_]
+_COPIES = 2  # of the model matrix: building a term takes another, and so does a fit
 _BLOCK = 1 << 16  # values copied at a time, so that a change of layout stays in the cache
 
 
@@ -64,7 +68,7 @@ class Recipe:
     def _frame(self, newdata: Any) -> Frame:
         """An array goes by position; so does a frame, if the fit had no names to go by."""
         if self.inputs and not hasattr(newdata, "columns") and not isinstance(newdata, dict):
-            newdata = as_table(newdata, len(self.inputs))
+            newdata = as_table(newdata, len(self.inputs), "newdata")
         frame = Frame(newdata, "newdata")
         unnamed = self.inputs == default_names(len(self.inputs))
         numbered = frame.names == [str(place) for place in range(len(frame.names))]
@@ -79,6 +83,11 @@ class Recipe:
 
     def matrix(self, plain: Floats, values: dict[Node, Variable], rows: Rows, n: int) -> Floats:
         """The n chosen rows of the model matrix, stored by column."""
+        limits.require_memory(
+            _COPIES * n * self.width * limits.FLOAT,
+            f"A model of {self.width:,} columns on {n:,} rows",
+            "Use fewer rows, interactions or levels.",
+        )
         X = np.empty((n, self.width), order="F")
         X[:, : int(self.intercept)] = 1.0
         places: Any = list(self.plain.values())
@@ -88,21 +97,21 @@ class Recipe:
         for start in range(0, n, step):
             X[start : start + step, places] = plain[start : start + step]
         for term, start in self.built:
-            block = np.ones((n, 1))
-            for part in term:  # the first variable's columns vary fastest
-                columns = self._columns(values[part[0]], part)[rows]
-                block = np.hstack([block * column[:, None] for column in columns.T])
+            block = self._columns(values[term[0][0]], term[0], rows)
+            for part in term[1:]:  # the first variable's columns vary fastest
+                columns = self._columns(values[part[0]], part, rows)
+                block = (columns[:, :, None] * block[:, None, :]).reshape(n, -1 if n else 0)
             X[:, start : start + block.shape[1]] = block
         return X
 
-    def _columns(self, value: Variable, part: tuple[Node, bool]) -> Floats:
+    def _columns(self, value: Variable, part: tuple[Node, bool], rows: Rows) -> Floats:
         if isinstance(value, Basis):
-            return value.values
+            return value.values[rows]
         if part not in self.codings:
-            return np.asarray(as_numbers(value, part[0].text))[:, None]
+            return np.asarray(as_numbers(value, part[0].text))[rows, None]
         coding = self.codings[part]
         table = np.vstack([coding.matrix, np.full(coding.matrix.shape[1], np.nan)])
-        return np.asarray(table[as_factor(value).recode(coding.levels).codes])
+        return np.asarray(table[as_factor(value).recode(coding.levels).codes[rows]])
 
     def offset(self, values: dict[Node, Variable], n: int) -> Floats:
         return sum((np.asarray(values[node]) for node in self.offsets), np.zeros(n))
@@ -110,21 +119,6 @@ class Recipe:
 
 def default_names(p: int) -> list[str]:
     return [f"x{place + 1}" for place in range(p)]
-
-
-def as_table(array: Any, width: int = 1) -> pd.DataFrame:
-    """An array as a frame. A flat one is a column, unless it has the length of one wider row."""
-    if hasattr(array, "toarray"):
-        array = array.toarray()
-    try:
-        if np.ma.isMaskedArray(array):
-            array = np.ma.filled(array.astype(float), np.nan)
-        flat = np.ndim(array) == 1 and width > 1 and len(array) == width
-        return pd.DataFrame([list(array)] if flat else array, copy=False)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"X must be a matrix or a frame, with a row an observation: {error}"
-        ) from None
 
 
 def _known_levels(value: Variable, coding: Coding, name: str, lenient: bool) -> Factor:

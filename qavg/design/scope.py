@@ -1,17 +1,23 @@
 """The caller's own functions and constants that a formula names."""
 
+import functools
 import inspect
+import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Set
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from qavg.design import from_r
+from qavg.design import contrasts, dates, from_r, options
 from qavg.design.syntax import NAME, Node
 from qavg.exceptions import FormulaError
 
 _PLUMBING = ("qavg", "functools", "joblib")
+_WRAPPERS = (np.ufunc, np.vectorize, functools.partial)
+_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
 class Formula(str):
@@ -27,25 +33,38 @@ def text_of(formula: Any) -> str | None:
     return formula if isinstance(formula, str) else None
 
 
-def bind(formula: str, nodes: list[Node], columns: Mapping[str, int]) -> Formula:
-    """Look up, in the caller's scope, each name in `nodes` that is not one of the columns."""
+def bind(
+    formula: str, nodes: list[Node], columns: Mapping[str, int], built_in: Collection[str]
+) -> Formula:
+    """Look up, in the caller's scope, each name in `nodes` that is not one of the columns.
+
+    The caller's own function comes before a built-in one, and that before a library's.
+    """
     wanted = {
         part.value if part.kind == NAME else part.kind
         for node in nodes
         for part in node.walk()
         if part.kind != NAME or part.value not in columns
     }
-    bound, visible = Formula(formula), _caller_scope()
+    bound = Formula(formula)
     bound.scope = dict(getattr(formula, "scope", {}))
+    visible = _caller_scope()
     for name in wanted - set(bound.scope):
-        root, *path = name.split(".")
-        if root in visible and not any(step.startswith("_") for step in path):
-            value = visible[root]
-            for step in path:
-                value = getattr(value, step, None) if inspect.ismodule(value) else None
-            if value is not None and not inspect.ismodule(value):
-                bound.scope[name] = value
+        value = _look_up(name, visible)
+        hidden = name in built_in and callable(value) and not _is_own(value, name, visible)
+        if value is not None and not hidden:
+            bound.scope[name] = contrasts.from_library(value)
     return bound
+
+
+def _look_up(name: str, visible: Mapping[str, Any]) -> Any:
+    """A variable, or a public member of a module; None if there is no such thing."""
+    root, *path = name.split(".")
+    value = visible.get(root)
+    for step in path:
+        reachable = inspect.ismodule(value) and not step.startswith("_")
+        value = getattr(value, step, None) if reachable else None
+    return None if inspect.ismodule(value) else value
 
 
 def _caller_scope() -> Mapping[str, Any]:
@@ -56,17 +75,45 @@ def _caller_scope() -> Mapping[str, Any]:
     return ChainMap(*own, {"np": np, "numpy": np})
 
 
-def is_own(function: Any) -> bool:
-    """Whether the user wrote this function, rather than importing it from a library."""
-    return inspect.isfunction(function) and "-packages" not in function.__code__.co_filename
+def _is_own(function: Any, name: str, visible: Mapping[str, Any]) -> bool:
+    """Whether the user wrote this function or gave it this name, rather than importing it."""
+    home = getattr(function, "__module__", None) or type(function).__module__
+    if home.startswith(("patsy", "formulaic")):
+        return False
+    caller = str(visible.get("__name__"))
+    if home.partition(".")[0] == caller.partition(".")[0] or not _is_library(home):
+        return True
+    if not inspect.isroutine(function) and not isinstance(function, _WRAPPERS):
+        return False  # such as a fitted polynomial that happens to be called `poly`
+    # Under another name than the library's, as after log = np.log10, it is the user's choice.
+    modules = (sys.modules.get(each) for each in (home, home.partition(".")[0]))
+    same_name = any(getattr(module, name, None) is function for module in modules)
+    return not same_name
+
+
+def _is_library(module: str) -> bool:
+    if module.partition(".")[0] in sys.stdlib_module_names and module != "__main__":
+        return True
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return module != "__main__" and bool(_LIBRARY_FOLDERS & set(Path(file or "").parts))
 
 
 def constant(name: str, value: Any, rows: int) -> Any:
-    """A value from the caller's scope as a scalar or a list; it may not be a column."""
-    plain = np.asarray(value) if np.isscalar(value) or hasattr(value, "__len__") else np.array(None)
-    if plain.dtype.kind not in "fiubU" or plain.ndim > 1 or (plain.ndim and plain.size == rows):
+    """A value from the caller's scope, with any sequence as a list; it may not be a column."""
+    if isinstance(value, np.floating):
+        return options.as_written(value)
+    if isinstance(value, np.generic) and not dates.is_moment(value):
+        return value.item()
+    if isinstance(value, Set):
+        return sorted(constant(name, item, rows) for item in value)
+    if isinstance(value, str | Mapping) or not hasattr(value, "__len__"):
+        return value
+    if getattr(value, "ndim", 1) == 0:
+        return constant(name, value[()], rows)
+    if len(value) == rows:
         raise FormulaError(
             f"{name!r} is a variable of yours, not a column of the data. Only functions and "
             "constants are taken from outside; add it to the data as a column."
         )
-    return plain.tolist()
+    items = value.to_numpy() if isinstance(value, pd.DataFrame) else value
+    return [constant(name, item, -1) for item in items]

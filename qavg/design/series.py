@@ -6,18 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.design import dates, specify
+from qavg.design import limits, specify
 from qavg.design.build import Reading, build
-from qavg.design.frame import Frame, as_numbers, to_pandas
+from qavg.design.columns import as_numbers
+from qavg.design.frame import Frame
 from qavg.design.matrix import Design
 from qavg.design.recipe import NewRows, refuse_infinite
+from qavg.design.tables import refuse_lazy, to_pandas
+from qavg.design.timeline import Timeline
 from qavg.design.values import Floats
 from qavg.exceptions import ArgumentError, DataError
 
+_COPIES = 4  # of the lags: as regressors, as threshold variables, in a frame and in the design
+
 
 def _read(y: Any, name: str | None = None) -> pd.Series:
+    refuse_lazy(y, "y")
     if hasattr(y, "columns") and name is not None and name in (frame := Frame(y, "newdata")):
-        y = frame.table.iloc[:, frame.require(name)]
+        timeline = Timeline.of(frame.table)
+        timeline.check_order()
+        refuse_gaps(timeline.gaps(holidays=False))
+        y = frame.series(name)
     if isinstance(y, str) or not hasattr(y, "__len__"):
         raise ArgumentError(
             "Give a series of values, such as data['y']. To look ahead, use forecast()."
@@ -26,7 +35,7 @@ def _read(y: Any, name: str | None = None) -> pd.Series:
     frame = Frame(pd.DataFrame(index=y.index if isinstance(y, pd.Series) else index))
     values = as_numbers(specify.per_row(y, "y", frame), specify.response_name(y))
     refuse_infinite(values[:, None], [specify.response_name(y)], {}, slice(None))
-    dates.check_order(dates.as_dates(frame.index))
+    Timeline.of(frame.table).check_order()
     return pd.Series(values, frame.index, name=specify.response_name(y), copy=True)
 
 
@@ -41,8 +50,10 @@ class LaggedSeries:
     trimmed: int  # missing values at its ends
 
     @staticmethod
-    def of(y: Any, max_lag: int, delays: list[int], reading: Reading) -> "LaggedSeries":
+    def of(y: Any, max_lag: int, delays: list[int] | None, reading: Reading) -> "LaggedSeries":
         series = _read(y)
+        _require_length(len(series), max(max_lag, *(delays or [1])))
+        delays = delays or list(range(1, max_lag + 1))
         known = np.flatnonzero(series.notna())
         if not len(known):
             raise DataError(f"{series.name!r} has no values at all.")
@@ -54,7 +65,8 @@ class LaggedSeries:
         lagged = LaggedSeries(
             series.iloc[span], max_lag, delays, weights, len(series) - len(series.iloc[span])
         )
-        _refuse_gaps(lagged.series.index, lagged.series.isna().to_numpy())
+        holes = lagged.series.index[lagged.series.isna()]
+        refuse_gaps(list(holes) or _timeline(lagged.series).gaps())
         return lagged
 
     @property
@@ -66,12 +78,7 @@ class LaggedSeries:
         return max(self.max_lag, *self.delays)
 
     def future(self, steps: int) -> pd.Index:
-        index = dates.as_dates(self.series.index)
-        if (step := dates.frequency(index)) is None:
-            return pd.RangeIndex(len(index), len(index) + steps)
-        return pd.Index(
-            [index[-1] + step * ahead for ahead in range(1, steps + 1)], name=index.name
-        )
+        return _timeline(self.series).following(steps)
 
     def rows(self, past: Floats, intercept: bool, index: Any = None) -> NewRows:
         """Rows from an (n, depth) array of earlier values, the latest first."""
@@ -85,17 +92,18 @@ class LaggedSeries:
 
     def new_rows(self, newdata: Any, intercept: bool) -> NewRows:
         series = _read(newdata, self.name)
-        _refuse_gaps(series.index, np.zeros(len(series), bool))
+        refuse_gaps(_timeline(series).gaps())
         return self.rows(self._past(series, 1), intercept, series.index)
 
     def design(self, reading: Reading, horizon: int = 1) -> Design:
         """The regression of each value on those at least `horizon` steps before it."""
         first = self.depth + horizon - 1
-        if len(self.series) < first + 2:
-            raise DataError(
-                f"The series has {len(self.series)} values, but lags up to {first} need at least "
-                f"{first + 12}. Lower max_lag, or use a longer series."
-            )
+        _require_length(len(self.series), first)
+        limits.require_memory(
+            _COPIES * len(self.series) * self.depth * limits.FLOAT,
+            f"{self.depth:,} lags of {len(self.series):,} values",
+            "Lower max_lag.",
+        )
         rows = self.rows(self._past(self.series, horizon)[first:], False)
         names = [f"lag{lag + horizon}" for lag in range(self.max_lag)]
         table = pd.DataFrame(rows.X, self.series.index[first:], names).assign(
@@ -112,9 +120,20 @@ class LaggedSeries:
         )
 
 
-def _refuse_gaps(index: pd.Index, missing: Any) -> None:
-    where = index[missing] if missing.any() else dates.gaps(dates.as_dates(index))
-    if len(where):
+def _timeline(series: pd.Series) -> Timeline:
+    return Timeline.of(pd.DataFrame(index=series.index))
+
+
+def _require_length(length: int, depth: int) -> None:
+    if length < depth + 2:
+        raise DataError(
+            f"The series has {length} values, but lags up to {depth} need at least "
+            f"{depth + 12}. Lower max_lag, or use a longer series."
+        )
+
+
+def refuse_gaps(where: list[object]) -> None:
+    if where:
         raise DataError(
             f"The series has a gap at {where[0]}, and {len(where)} in all, so its lags are not "
             "defined. Fill the gaps, or pass the values alone to take them as consecutive."

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from qavg.design import from_r
-from qavg.design.frame import Frame, as_numbers, read_column, to_pandas
-from qavg.design.recipe import as_table, default_names
+from qavg.design.columns import as_numbers, read_column
+from qavg.design.evaluate import BUILT_IN
+from qavg.design.frame import Frame
+from qavg.design.recipe import default_names
 from qavg.design.scope import bind
 from qavg.design.syntax import NAME, Node, parse, quote, variable
+from qavg.design.tables import as_table, is_series, refuse_lazy, to_pandas, to_series
 from qavg.design.terms import Model, Product, expand
-from qavg.design.values import Factor, Floats
+from qavg.design.values import Column, Floats
 from qavg.exceptions import ArgumentError, DataError, FormulaError
 
 
@@ -29,6 +32,7 @@ class Specification:
     dotted: Collection[str] = ()  # columns that came in through the dot
     given: Floats | None = None  # y, when it is not in the frame
     constant: str | None = None  # X's own intercept column
+    borrowed: bool = False  # whether the frame is a view of the caller's array
     groups: dict[str, str] = field(default_factory=dict)  # a column's term in a model matrix
 
 
@@ -52,7 +56,7 @@ def from_formula(
     if any((left,) in each.terms for each in models):
         raise FormulaError(f"The response {left.text!r} is on the right side too; remove it there.")
     nodes = [v for each in models for v in each.mentioned if v.kind != NAME or v.value not in frame]
-    scope = bind(text, [left, *nodes], frame.place).scope
+    scope = bind(text, [left, *nodes], frame.place, BUILT_IN).scope
     return Specification(str(text), frame, left, models, scope, set(dotted))
 
 
@@ -82,13 +86,13 @@ def refuse_reordered(values: Any, index: pd.Index, name: str) -> None:
         )
 
 
-def per_row(values: Any, name: str, frame: Frame) -> Floats | Factor:
+def per_row(values: Any, name: str, frame: Frame) -> Column:
     """An array with an entry for each row of the frame. Rows go by position."""
     if from_r.is_r(values):
         values = from_r.column(values)
     if isinstance(values, pd.Categorical):
         values = pd.Series(values)
-    table = to_pandas(values) if hasattr(values, "columns") else as_table(values)
+    table = to_pandas(values, name) if hasattr(values, "columns") else as_table(values, name=name)
     if table.shape != (len(frame), 1):
         raise DataError(
             f"`{name}` must have one value for each of the {len(frame)} rows, but its shape is "
@@ -108,6 +112,8 @@ def table_of(y: Any, X: Any) -> pd.DataFrame:
         return X.to_frame("x1" if X.name is None else X.name)
     table = as_table(X)
     names = getattr(getattr(X, "design_info", None), "column_names", None)
+    if is_series(X) and getattr(X, "name", None):
+        names = [X.name]
     table.columns = names or default_names(table.shape[1])
     if isinstance(y, pd.Series | pd.DataFrame) and len(y) == len(table):
         table.index = y.index
@@ -115,8 +121,11 @@ def table_of(y: Any, X: Any) -> pd.DataFrame:
 
 
 def response_name(y: Any) -> str:
+    refuse_lazy(y, "y")
     labels = getattr(getattr(y, "design_info", None), "column_names", getattr(y, "columns", [None]))
-    name = y.name if isinstance(y, pd.Series) else next(iter(labels), None)
+    name = (
+        to_series(y).name if is_series(y) else next(iter(getattr(y, "column_names", labels)), None)
+    )
     return "y" if name is None else str(name)
 
 
@@ -133,9 +142,17 @@ def from_arrays(
     models = _candidates(candidates, response, model) or [model]
     nodes = [node for each in models for node in each.mentioned]
     return Specification(
-        f"{quote(response.text)} ~ ." + " - 1" * (not model.intercept), frame, response, models,
-        bind("", nodes, frame.place).scope, set(names), given, constant, _groups(X, frame.names),
-    )  # fmt: skip
+        text=f"{quote(response.text)} ~ ." + ("" if model.intercept else " - 1"),
+        frame=frame,
+        response=response,
+        models=models,
+        scope=bind("", nodes, frame.place, BUILT_IN).scope,
+        dotted=set(names),
+        given=given,
+        constant=constant,
+        borrowed=isinstance(X, np.ndarray),
+        groups=_groups(X, frame.names),
+    )
 
 
 def _constant_column(frame: Frame, names: list[str]) -> str | None:

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from qavg.design.columns import as_numbers
+from qavg.design.contrasts import SHORT_NAMES, Contrast
 from qavg.design.evaluate import Memory
 from qavg.design.frame import Frame
 from qavg.design.matrix import Design
 from qavg.design.syntax import CONSTANT, NAME, SUM, Node
-from qavg.design.values import Contrast, Factor, Floats
+from qavg.design.values import Factor, Floats, label
 
 Columns = dict[str, Floats | Factor]
 _RENAMED = {
@@ -33,11 +35,13 @@ def _constant(value: Any) -> str:
     if isinstance(value, list):
         return f"c({', '.join(map(_constant, value))})"
     if isinstance(value, Contrast):
-        if value.base is not None:
+        if not value.is_plain:
             raise Untranslatable
         return f"contr.{value.kind}"
     if isinstance(value, str):
         return _quoted(value, '"')
+    if not isinstance(value, int | float | None):
+        raise Untranslatable
     words = {
         "True": "TRUE",
         "False": "FALSE",
@@ -58,14 +62,15 @@ def _expression(node: Node, memory: Memory) -> str:
         return _coded(node, memory)
     args = [_expression(arg, memory) for arg in node.args]
     if node.kind == SUM:
-        return "".join(f" {s} {a}" for s, a in zip(node.value, args, strict=True)).removeprefix(
-            " + "
-        )
-    if node.kind in ("(", "!"):
-        return f"({args[0]})" if node.kind == "(" else f"!{args[0]}"
+        text = "".join(f" {s} {a}" for s, a in zip(node.value, args, strict=True))
+        return text.removeprefix(" + ")
+    if node.kind in ("(", "!", "~"):
+        return f"({args[0]})" if node.kind == "(" else f"(!{args[0]})"
+    if node.kind in ("%%", "%/%"):  # they may have been Python's, which bind less tightly
+        return f"(({args[0]}) {node.kind} ({args[1]}))"
     if not node.kind[0].isalpha():
         return f" {node.kind} ".join(args)
-    if node.kind in memory.functions and node.kind not in _RENAMED:
+    if not args or (node in memory.functions and node.kind not in _RENAMED):
         raise Untranslatable  # so that only a known function's name reaches R
     args[0] = f"factor({args[0]})" if node.kind == "relevel" else args[0]
     args += [f"{_KEYWORDS.get(k, k)} = {_expression(v, memory)}" for k, v in node.keywords]
@@ -73,14 +78,18 @@ def _expression(node: Node, memory: Memory) -> str:
 
 
 def _coded(node: Node, memory: Memory) -> str:
+    if not node.args:
+        raise Untranslatable
     factor, *rest = node.children()
-    text, contrast = (
-        f"factor({_expression(factor, memory)})",
-        rest and memory.constants.get(rest[0]),
-    )
-    if isinstance(contrast, Contrast) and contrast.base is not None:
-        return f"relevel({text}, ref = {_constant(str(contrast.base))})"
-    return f"C({text}, {_expression(rest[0], memory)})" if rest else text
+    text = f"factor({_expression(factor, memory)})"
+    if not rest:
+        return text
+    contrast = memory.constants.get(rest[0])
+    if isinstance(contrast, Contrast) and contrast.kind == "treatment" and contrast.level:
+        return f"relevel({text}, ref = {_constant(label(contrast.level))})"
+    if contrast is None and rest[0].value in SHORT_NAMES:
+        return f"C({text}, contr.{rest[0].value})"
+    return f"C({text}, {_expression(rest[0], memory)})"
 
 
 def as_written(design: Design, backwards: bool) -> tuple[str, Columns]:
@@ -104,22 +113,23 @@ def as_written(design: Design, backwards: bool) -> tuple[str, Columns]:
 
     response = np.full(len(frame), np.nan)  # rows outside the fit are missing, so R drops them
     response[design.rows] = design.response
-    label = _response_name(design, names)
+    left = _response_name(design, names)
     right = " + ".join(
         [str(int(design.intercept)), *(places[start] for start in sorted(places, key=place))]
     )
-    return f"{_quoted(label, '`')} ~ {right.removeprefix('1 + ')}", {n: frame[n] for n in names} | {
-        label: response
+    columns = {
+        n: frame[n] if isinstance(frame[n], Factor) else as_numbers(frame[n], n) for n in names
     }
+    return f"{_quoted(left, '`')} ~ {right.removeprefix('1 + ')}", columns | {left: response}
 
 
 def as_matrix(design: Design, columns: list[int], named: bool) -> tuple[str, Columns]:
     """Some columns of the model matrix, each as a variable; R reserves a few names."""
     own = [c for c in columns if c or not design.recipe.intercept]
     data: Columns = {design.names[c] if named else f"V{c}": design.X[:, c] for c in own}
-    label = _response_name(design, list(data)) if named else "y"
+    left = _response_name(design, list(data)) if named else "y"
     right = " + ".join([str(int(len(own) < len(columns))), *(_quoted(n, "`") for n in data)])
-    return f"{_quoted(label, '`')} ~ {right}", data | {label: design.y}
+    return f"{_quoted(left, '`')} ~ {right}", data | {left: design.y}
 
 
 def _response_name(design: Design, taken: list[str]) -> str:

@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.loss import skill, violated
+from qavg.averaging.loss import skill
 from qavg.averaging.runner import Runner
+from qavg.averaging.violations import hits_by_level
 from qavg.design import options
-from qavg.design.dates import check_order, timeline
-from qavg.design.values import Floats
+from qavg.design.calls import entry_point
+from qavg.design.series import refuse_gaps
+from qavg.design.timeline import Timeline
 from qavg.evaluation import forecast_tests as testing
+from qavg.evaluation.adaptive import adapt
+from qavg.evaluation.leaks import warn_of_short_lags
 from qavg.evaluation.scores import SCORES, Evaluation, at_each
-from qavg.evaluation.trials import Job, Trial, prepare
+from qavg.evaluation.trials import Prepared, Trial, prepare, takes_series
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
-
-_LEARNING_RATE = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,7 +37,7 @@ class BacktestResult(Evaluation):
 
     @property
     def scores(self) -> pd.DataFrame:
-        losses, hits, rows = self.losses, self.violations, {}
+        losses, hits, rows = self.losses, self._hits, {}
         plain = losses["benchmark"].to_numpy()
         for name in self.predictions:
             loss, hit = losses[name].to_numpy(), hits[name].to_numpy(float)
@@ -44,6 +46,7 @@ class BacktestResult(Evaluation):
             errors = [
                 np.sqrt(testing.mean_variance(v, self.horizon)) for v in (loss, linearised, hit)
             ]
+            errors[-1] = errors[-1] or np.nan  # no violation yet says nothing of their spread
             rows[name] = [loss.mean(), r2, hit.mean(), *errors]
         columns = SCORES + [f"{name}_se" for name in SCORES]
         return pd.DataFrame(rows, columns).T.rename_axis("method")
@@ -53,17 +56,20 @@ class BacktestResult(Evaluation):
 
         The columns are `kupiec`, `christoffersen` and `dq`, each with its `_pvalue`. The last
         uses `lags` known violations and the forecast. The tests take violations as independent,
-        which they need not be at a horizon above 1.
+        which they need not be at a horizon above 1. Ties count as in `scores`, and make the tests
+        conservative.
         """
         if self.tau is None:
             raise ArgumentError("Coverage tests are for quantile forecasts; set tau.")
         lags, rows = options.count("lags", lags, 0), {}
         for name, forecast in self.predictions.items():
-            hits = self.violations[name].to_numpy()
+            hits, values = self._hits[name].to_numpy(), forecast.to_numpy()
+            side = self._sides[name].to_numpy()
+            levelled = hits_by_level(side, self.actual.to_numpy(), values, self.tau)
             rows[name] = [
                 *testing.kupiec(hits, self.tau),
                 *testing.christoffersen(hits, self.tau),
-                *testing.dynamic_quantile(hits, forecast.to_numpy(), self.tau, lags, self.horizon),
+                *testing.dynamic_quantile(levelled, values, self.tau, lags, self.horizon),
             ]
         columns = [n + end for n in ("kupiec", "christoffersen", "dq") for end in ("", "_pvalue")]
         return pd.DataFrame(rows, columns).T.rename_axis("method")
@@ -96,7 +102,10 @@ class BacktestResult(Evaluation):
             headings = ["Kupiec", "Christoffersen", "dynamic quantile"]
             tables.insert(0, ("Coverage tests, p-values", p.set_axis(headings, axis=1)))
         own = "mean" if self.tau is None else "quantile"
-        return "Backtest", tables, [f"The benchmark is each window's own {own}."]
+        notes = [f"The benchmark is each window's own {own}."]
+        if len(self.actual) < 2 * self.horizon:
+            notes.append("Standard errors need at least twice as many forecasts as the horizon.")
+        return "Backtest", tables, notes
 
     def _plot(self, ax: Any) -> Any:
         ax, x = plots.axes(ax, title=self._heading()), plots.positions(self.actual.index)
@@ -115,6 +124,7 @@ class BacktestResult(Evaluation):
         return ax
 
 
+@entry_point
 def backtest(
     methods: Any, formula: Any, data: Any, tau: Any = 0.5, *, window: int, expanding: bool = False,
     horizon: int = 1, adaptive: bool = False, missing: str = "drop", n_jobs: int = -1,
@@ -157,16 +167,25 @@ def backtest(
     >>> len(result.predictions)
     22
     """
-    job, runner = prepare(methods, formula, data, missing), Runner(0, n_jobs, progress)
-    return run_backtest(job, tau, window, expanding, horizon, adaptive, runner)
+    runner = Runner(0, n_jobs, progress)
+    prepared = prepare(methods, formula, data, missing)
+    return run_backtest(prepared, tau, window, expanding, horizon, adaptive, runner)
 
 
 def run_backtest(
-    job: Job, tau: Any, window: int, expanding: bool, horizon: int, adaptive: bool, runner: Runner
+    prepared: Prepared,
+    tau: Any,
+    window: int,
+    expanding: bool,
+    horizon: int,
+    adaptive: bool,
+    runner: Runner,
 ) -> Any:
+    job = prepared.job
     dates, expanding = job.data.index, options.flag("expanding", expanding)
-    check_order(timeline(job.data))
-    options.unused("for a mean", adaptive=options.flag("adaptive", adaptive) and tau is None)
+    adaptive = options.flag("adaptive", adaptive)
+    options.unused("for a mean", adaptive=adaptive and tau is None)
+    _check_time(prepared, options.count("horizon", horizon))
     first = options.count("window", window) + options.count("horizon", horizon) - 1
     if first >= len(dates):
         raise ArgumentError(
@@ -183,20 +202,18 @@ def run_backtest(
         ("Window", f"{'expanding from' if expanding else 'rolling,'} {window}"),
         ("Horizon", f"{horizon}{', adaptive' * adaptive}"),
         ("Forecasts", len(trials)),
-        ("Rows dropped", job.dropped),
+        ("Rows dropped", prepared.design.dropped),
     ]
 
     def evaluate(level: Any) -> BacktestResult:
         outcomes = job.run(trials, level, runner, spreads=adaptive)
         forecasts = np.vstack([outcome.predictions for outcome in outcomes])
         if adaptive:
-            _adapt(
-                forecasts,
-                actual.to_numpy(),
-                np.array([o.spreads for o in outcomes]),
-                level,
-                horizon,
-            )
+            spreads = np.array([outcome.spreads for outcome in outcomes])
+            for m in range(len(job.methods)):
+                forecasts[:, m] = adapt(
+                    forecasts[:, m], actual.to_numpy(), spreads[:, m], level, horizon, window
+                )
         return BacktestResult(
             tau=level, horizon=horizon, actual=actual, _formula=str(job.formula), _facts=facts,
             predictions=pd.DataFrame(forecasts, actual.index, list(job.methods)),
@@ -206,11 +223,12 @@ def run_backtest(
     return at_each(evaluate, tau)
 
 
-def _adapt(forecasts: Floats, actual: Floats, spreads: Floats, tau: float, horizon: int) -> None:
-    """Correct each forecast, in place, from the violations known when it is made."""
-    offset = np.zeros(forecasts.shape[1])
-    for known, t in enumerate(range(horizon, len(actual))):
-        offset += (
-            _LEARNING_RATE * (tau - violated(actual[known], forecasts[known])) * spreads[known]
-        )
-        forecasts[t] += offset
+def _check_time(prepared: Prepared, horizon: int) -> None:
+    job = prepared.job
+    timeline = Timeline.of(job.data)
+    timeline.check_order()
+    series = [takes_series(method) for method in job.methods.values()]
+    if any(series) and timeline.column is not None:  # they see only the index
+        refuse_gaps(timeline.gaps(holidays=False))
+    if not all(series):
+        warn_of_short_lags(prepared.design, prepared.predictors, horizon)

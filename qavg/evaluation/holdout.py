@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from qavg.averaging.runner import Runner
-from qavg.design import options
+from qavg.design import limits, options
+from qavg.design.calls import entry_point
 from qavg.evaluation.scores import SCORES, Evaluation, at_each
-from qavg.evaluation.trials import Job, Trial, prepare
+from qavg.evaluation.trials import Prepared, Trial, prepare
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
+
+_ROW_VALUES = 6
+_SPLIT_OVERHEAD = 1000  # bytes of Python objects
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,7 +34,7 @@ class HoldoutResult(Evaluation):
         parts = (
             loss,
             1 - loss.div(benchmark.where(benchmark > 0), axis=0),
-            self.violations.groupby(level=0).mean(),
+            self._hits.groupby(level=0).mean(),
         )
         return pd.concat(parts, axis=1, keys=SCORES)
 
@@ -63,6 +67,7 @@ class HoldoutResult(Evaluation):
         return ax
 
 
+@entry_point
 def holdout(
     methods: Any, formula: Any, data: Any, tau: Any = 0.5, *, train_size: float,
     repeats: int = 200, missing: str = "drop", seed: int = 0, n_jobs: int = -1,
@@ -87,7 +92,7 @@ def holdout(
     missing, seed, progress
         As in `rq`. `seed` draws the splits.
     n_jobs : int
-        The splits run through joblib, on threads unless ``joblib.parallel_config`` says otherwise.
+        The splits run on threads, or on the backend that ``joblib.parallel_config`` sets.
 
     Returns
     -------
@@ -123,9 +128,14 @@ def training_rows(train_size: Any, n: int) -> int:
     return size
 
 
-def run_holdout(job: Job, tau: Any, train_size: Any, repeats: int, runner: Runner) -> Any:
-    n, repeats = len(job.data), options.count("repeats", repeats)
+def run_holdout(prepared: Prepared, tau: Any, train_size: Any, repeats: int, runner: Runner) -> Any:
+    job = prepared.job
+    n, repeats = len(job.data), options.repeats("repeats", repeats)
     size, trials = training_rows(train_size, n), []
+    # Each split holds its rows' places, and each test row a label, a response and predictions.
+    values = n + (n - size) * (_ROW_VALUES + 2 * len(job.methods))
+    needed = repeats * (values * limits.FLOAT + _SPLIT_OVERHEAD)
+    limits.require_memory(needed, f"{repeats:,} splits of {n:,} rows", "Lower repeats.")
     for split in range(repeats):
         order = runner.random(split).permutation(n)
         trials.append(Trial(f"split {split}", np.sort(order[:size]), np.sort(order[size:])))
@@ -138,7 +148,7 @@ def run_holdout(job: Job, tau: Any, train_size: Any, repeats: int, runner: Runne
         ("Splits", repeats),
         ("Training rows", size),
         ("Test rows", n - size),
-        ("Rows dropped", job.dropped),
+        ("Rows dropped", prepared.design.dropped),
     ]
 
     def evaluate(level: float | None) -> HoldoutResult:

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from qavg.averaging.loss import row_loss, violated
+from qavg.averaging.loss import row_loss
+from qavg.averaging.violations import hits, sides, typical
 from qavg.design import options
+from qavg.design.calls import entry_point
 from qavg.design.specify import refuse_reordered
+from qavg.design.values import Floats
 from qavg.exceptions import DataError
 from qavg.results import plots
 from qavg.results.by_quantile import ByQuantile
@@ -18,6 +22,7 @@ from qavg.results.summary import Summary
 SCORES = ["loss", "r2", "violation_rate"]
 
 
+@entry_point
 def check_loss(actual: Any, predicted: Any, tau: float, *, weights: Any = None) -> float:
     """The mean of ``r * (tau - (r < 0))`` over the errors ``r = actual - predicted``.
 
@@ -30,15 +35,35 @@ def check_loss(actual: Any, predicted: Any, tau: float, *, weights: Any = None) 
     """
     if isinstance(actual, pd.Series):
         refuse_reordered(predicted, actual.index, "predicted")
+        refuse_reordered(weights, actual.index, "weights")
     actual, predicted = np.asarray(actual, float), np.asarray(predicted, float)
     if actual.ndim != 1 or predicted.shape not in (actual.shape, ()):
         raise DataError(
             f"actual and predicted must be flat and of one length, not {actual.shape} and "
             f"{predicted.shape}."
         )
+    if weights is not None:
+        weights = _weights(weights, len(actual))
+        used = weights > 0  # a weight of 0 removes a row, whatever it holds
+        actual, predicted, weights = (
+            actual[used],
+            np.broadcast_to(predicted, used.shape)[used],
+            weights[used],
+        )
     return float(
         np.average(row_loss(actual - predicted, options.fraction("tau", tau)), weights=weights)
     )
+
+
+def _weights(given: ArrayLike, n: int) -> Floats:
+    weights = np.asarray(given, float)
+    valid = weights.shape in ((), (n,)) and np.isfinite(weights).all() and (weights >= 0).all()
+    if not valid or not weights.any():
+        raise DataError(
+            f"weights must be one number or one for each of the {n} rows: finite, not negative, "
+            "and not all 0."
+        )
+    return np.broadcast_to(weights, n)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,7 +94,8 @@ class Evaluation(ABC):
         """A row a method: `loss`, `r2` and `violation_rate`, and each one's standard error.
 
         The loss is the mean check loss, or the mean squared error if `tau` is None. A violation
-        is a response below its prediction, so the rate should be near `tau`.
+        is a response below its prediction, so the rate should be near `tau`. One that equals its
+        prediction counts as the part of a violation that brings the rate nearest to `tau`.
         """
 
     @property
@@ -83,7 +109,18 @@ class Evaluation(ABC):
     @property
     def violations(self) -> pd.DataFrame:
         """Where the response fell below the prediction."""
-        return self.predictions.apply(lambda column: violated(self.actual.to_numpy(), column))
+        return self._sides < 0
+
+    @property
+    def _sides(self) -> pd.DataFrame:
+        actual = self.actual.to_numpy()
+        values = sides(actual[:, None], self.predictions.to_numpy(), typical(actual))
+        return pd.DataFrame(values, self.predictions.index, self.predictions.columns)
+
+    @property
+    def _hits(self) -> pd.DataFrame:
+        """The violations as numbers, with a share for each tie."""
+        return self._sides.apply(lambda side: hits(side.to_numpy(), self.tau))
 
     def tidy(self) -> pd.DataFrame:
         """`scores` as a plain frame, with the columns `method` and `tau` first."""
@@ -101,6 +138,8 @@ class Evaluation(ABC):
         title, tables, notes = self._describe()
         if self.tau is not None and self.tau > 0.5:
             notes.append("A violation is a response below its prediction; the rate should be tau.")
+        if self.tau is not None and (self._hits != self.violations).any(axis=None):
+            notes.append("A response that equals its prediction counts as part of a violation.")
         return Summary(title, f"Formula: {self._formula}", facts, [("", table), *tables], notes)
 
     def plot_scores(self, ax: Any = None) -> Any:

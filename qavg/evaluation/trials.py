@@ -1,26 +1,35 @@
-"""Fits every method on each training sample and predicts its test rows, through joblib."""
+"""Fits every method on each training sample, and predicts its test rows."""
 
-import sys
-import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 import pandas as pd
 
 from qavg.averaging.loss import constant_fit
-from qavg.averaging.runner import Runner, as_piece, checkpoint
+from qavg.averaging.piece import as_piece, checkpoint
+from qavg.averaging.runner import Runner
 from qavg.design import specify
-from qavg.design.build import Reading, build
-from qavg.design.evaluate import Evaluator, Memory
-from qavg.design.frame import PART, Frame, to_pandas
+from qavg.design.build import Reading, build, column_of
+from qavg.design.columns import as_numbers
+from qavg.design.evaluate import BUILT_IN, Evaluator, Memory
+from qavg.design.frame import PART, Frame
+from qavg.design.matrix import Design
 from qavg.design.scope import bind, text_of
 from qavg.design.syntax import parse, quote
+from qavg.design.tables import to_pandas
 from qavg.design.values import Floats, Ints
-from qavg.exceptions import ArgumentError, DataError, EvaluationError, FormulaError, QavgError
+from qavg.exceptions import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    EvaluationError,
+    FormulaError,
+    QavgError,
+    _warn,
+)
 from qavg.functional.curves import as_long
 from qavg.functional.source import column_names
 from qavg.results.base import Result
@@ -71,30 +80,27 @@ class Job:
     data: pd.DataFrame  # the usable rows
     rows: Ints  # their positions in the data as given
     response: pd.Series
-    dropped: int
-    widths: list[int]  # the columns of each term
-    stop: threading.Event = field(default_factory=threading.Event)
-
-    def __sizeof__(self) -> int:
-        """Dask's joblib backend shares an argument between tasks only if it reports as large."""
-        return max(sys.getsizeof(self.data), 10_000)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Job, tuple(value for name, value in vars(self).items() if name != "stop")
 
     def run(
         self, trials: Sequence[Trial], tau: Any, runner: Runner, spreads: bool = False
     ) -> list[Outcome]:
-        parallel = joblib.Parallel(runner.n_jobs, prefer="threads", return_as="generator")
-        tasks = (joblib.delayed(_run_trial)(self, trial, tau, spreads) for trial in trials)
-        try:
-            return list(runner.track(parallel(tasks), len(trials), "training samples"))
-        except BaseException:
-            self.stop.set()
-            raise
+        run_one = partial(_run_trial, self, tau, spreads)
+        return list(runner.spread(run_one, trials, "training samples"))
 
 
-def prepare(methods: Any, formula: Any, data: Any, missing: str) -> Job:
+class Prepared(NamedTuple):
+    """A job, and what only the caller needs to know of it."""
+
+    job: Job
+    design: Design  # of all the usable rows
+    predictors: list[str]  # the columns that some method predicts from
+
+
+def takes_series(method: object) -> bool:
+    return bool(getattr(getattr(method, "func", method), "takes_series", False))
+
+
+def prepare(methods: Any, formula: Any, data: Any, missing: str) -> Prepared:
     """Settle the rows that all methods get: those with no missing value in the formula."""
     methods, text = named(methods), text_of(formula)
     table = to_pandas(data) if text is not None else _joined(formula, data)
@@ -103,9 +109,16 @@ def prepare(methods: Any, formula: Any, data: Any, missing: str) -> Job:
     frame, (left, right) = Frame(table), parse(text)
     if left is None:  # a series alone
         text, left = f"{text} ~ 1", right
-    text = bind(text, [left, right], frame.place)
-    extras, reserved = _columns_in_options(methods)
-    design = build(text, table, Reading(missing=missing), extras=extras, reserved=reserved)
+    candidates = [parse(model)[1] for model in _candidate_formulas(methods)]
+    text = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
+    weights, by = (_named_in(methods, option) for option in ("weights", "by"))
+    design = build(
+        text,
+        table,
+        Reading(_in_use(weights, frame), missing),
+        extras={f"{name} (an option)": name for name in [*weights, *by]},
+        reserved=_reserved(methods),
+    )
     Evaluator(frame, learned := Memory(), text.scope).variable(left)
     if learned.transforms or any(
         set(node.names()) & set(frame.place) for node in learned.constants
@@ -117,8 +130,10 @@ def prepare(methods: Any, formula: Any, data: Any, missing: str) -> Job:
     usable = table.iloc[design.rows].copy()
     usable.attrs = usable.attrs | {PART: True}
     response = pd.Series(design.response, design.index, name=design.response_name)
-    widths = [len(term.columns) for term in design.terms]
-    return Job(methods, text, usable, design.rows, response, design.dropped, widths)
+    built = [node for term, _ in design.recipe.built for node, _ in term]
+    used = [name for node in (*built, *candidates) for name in node.names()]
+    predictors = [*design.recipe.plain, *used, *by]
+    return Prepared(Job(methods, text, usable, design.rows, response), design, predictors)
 
 
 def _joined(y: Any, X: Any) -> pd.DataFrame:
@@ -129,25 +144,43 @@ def _joined(y: Any, X: Any) -> pd.DataFrame:
     while name in frame:
         name += "_"
     table = frame.table.set_axis(frame.names, axis=1).drop(columns=own)
-    return table.assign(**{name: specify.per_row(y, "y", frame)})
+    response = pd.DataFrame({name: as_numbers(specify.per_row(y, "y", frame), name)}, table.index)
+    return pd.concat([table, response], axis=1)
 
 
-def _columns_in_options(methods: Methods) -> tuple[dict[str, str], list[str]]:
-    """The columns that partials name: those that must not be missing, and the others."""
-    extras: list[str] = []
-    reserved: list[str] = []
-    for keywords in (m.keywords for m in methods.values() if isinstance(m, partial)):
-        named = {key: value for key, value in keywords.items() if isinstance(value, str)}
-        extras += [named[key] for key in ("weights", "by") if key in named]
-        long = as_long(keywords.get("curves"))
-        reserved += column_names(keywords.get("curves")) + ([str(long.id)] if long else [])
-        reserved += [named["cluster"]] if "cluster" in named else []
-    return {f"{name} (an option)": name for name in extras}, reserved
+def _options(methods: Methods, option: str) -> list[Any]:
+    """Each value that a partial gives to an option."""
+    partials = [method for method in methods.values() if isinstance(method, partial)]
+    return [method.keywords[option] for method in partials if option in method.keywords]
 
 
-def _run_trial(job: Job, trial: Trial, tau: Any, spreads: bool) -> Outcome:
+def _named_in(methods: Methods, option: str) -> list[str]:
+    return [value for value in _options(methods, option) if isinstance(value, str)]
+
+
+def _candidate_formulas(methods: Methods) -> list[str]:
+    listed = [value for value in _options(methods, "models") if isinstance(value, list | tuple)]
+    return [text for models in listed for model in models if (text := text_of(model))]
+
+
+def _reserved(methods: Methods) -> list[str]:
+    """The other columns that options name, which are not part of the dot."""
+    reserved = _named_in(methods, "cluster")
+    for curves in _options(methods, "curves"):
+        long = as_long(curves)
+        reserved += column_names(curves) + ([str(long.id)] if long else [])
+    return reserved
+
+
+def _in_use(weights: list[str], frame: Frame) -> Floats | None:
+    """0 for a row that some method gives no weight, and otherwise 1."""
+    columns = [as_numbers(column_of(name, "weights", frame), name) for name in weights]
+    return np.all(np.not_equal(columns, 0), axis=0).astype(float) if columns else None
+
+
+def _run_trial(job: Job, tau: Any, spreads: bool, trial: Trial) -> Outcome:
     predictions, scales = [], []
-    with as_piece(job.stop):
+    with as_piece():
         for name, method in job.methods.items():
             checkpoint()
             try:
@@ -163,8 +196,9 @@ def _run_trial(job: Job, trial: Trial, tau: Any, spreads: bool) -> Outcome:
 
 def _predict(job: Job, trial: Trial, method: Any, tau: Any) -> tuple[Any, Floats]:
     test, in_time = job.data.iloc[trial.test], isinstance(trial.train, slice)
-    if not getattr(getattr(method, "func", method), "takes_series", False):
+    if not takes_series(method):
         fit = method(job.formula, job.data.iloc[trial.train].copy(), tau)
+        _warn_of_hidden_weights(fit)
     elif in_time:
         fit = method(job.response.iloc[trial.train], tau)
     else:
@@ -187,6 +221,16 @@ def _predict(job: Job, trial: Trial, method: Any, tau: Any) -> tuple[Any, Floats
             "the rows that have a missing value in any column that it uses."
         )
     return fit, values
+
+
+def _warn_of_hidden_weights(fit: object) -> None:
+    """Only a partial shows its weights in time for their zeros to be left out of the scores."""
+    if isinstance(fit, Result) and fit._design.weightless:
+        _warn(
+            "A method gives some rows a weight of 0, but such rows are still scored. Drop them, "
+            "or name the weights in a partial, as in partial(rq, weights='w').",
+            DataWarning,
+        )
 
 
 def _spread(fit: Any, response: pd.Series) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qavg.design import options
-from qavg.design.values import Floats
+from qavg.design.values import Floats, Mask
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.functional.curves import Curves, listed
 from qavg.functional.smoothing import locate, smooth_moments
@@ -24,6 +24,7 @@ class Components:
     functions: Floats  # (g, k), with unit norm
     noise: float = 0.0
     bandwidths: tuple[float, float] | None = None  # None: not smoothed
+    roughness: float = 0.0  # of dense curves: the variance that neighbouring points do not share
 
     def needed(self, fve: float) -> int:
         """The fewest components that explain this fraction of the variance."""
@@ -48,13 +49,17 @@ class Components:
                     self.functions[cell[points]] * (1 - share)
                     + self.functions[cell[points] + 1] * share
                 )
-                scores[group] = self._expected(at, centred[points])
+                on_grid = np.isin(curves.times[points], self.grid).all(axis=1)
+                scores[group] = self._expected(at, centred[points], on_grid)
         return scores
 
-    def _expected(self, at: Floats, centred: Floats) -> Floats:
+    def _expected(self, at: Floats, centred: Floats, on_grid: Mask) -> Floats:
         """Scores by conditional expectation, from the smaller of two equivalent systems."""
         size, k = at.shape[1:]
-        noise = self.noise or 1e-8 * self.values.sum() / np.ptp(self.grid)
+        # Dense components hold the noise at the grid's points, but not that between them.
+        noise = np.where(on_grid & (k == len(self.grid)), 0.0, self.roughness) + self.noise
+        floor = 0.0 if self.noise else 1e-8 * self.values.sum() / np.ptp(self.grid)
+        noise = np.maximum(noise, floor)[:, None, None]
         loading = at * np.sqrt(self.values)
         across, column = loading.transpose(0, 2, 1), centred[..., None]
         if size <= k:
@@ -88,7 +93,9 @@ def decompose(curves: Curves, weights: Floats, smooth: Any, bandwidth: Any) -> C
     if len(times) < 2 or np.ptp(curves.values) == 0:
         raise DataError("The curves have a single time or a single value; they need to vary.")
     complete = bool((curves.sizes == len(times)).all())
-    if smooth != "auto" and not options.flag("smooth", smooth) and not complete:
+    if not isinstance(smooth, str) or smooth != "auto":
+        smooth = options.flag("smooth", smooth)
+    if smooth is False and not complete:
         raise ArgumentError("smooth=False needs every curve at every time; use smooth='auto'.")
     if complete and smooth is not True:
         options.unused("unless the curves are smoothed", bandwidth=bandwidth is not None)
@@ -98,7 +105,7 @@ def decompose(curves: Curves, weights: Floats, smooth: Any, bandwidth: Any) -> C
 
 
 def _bandwidths(bandwidth: Any) -> tuple[float | None, float | None]:
-    pair = tuple(bandwidth) if isinstance(bandwidth, list | tuple) else (bandwidth, bandwidth)
+    pair = tuple(bandwidth) if options.is_sequence(bandwidth) else (bandwidth, bandwidth)
     if len(pair) != 2 or not all(h is None or (options.is_number(h) and h > 0) for h in pair):
         raise ArgumentError(
             "bandwidth must be a positive number, or a pair for the mean and the covariance, "
@@ -111,7 +118,23 @@ def _dense(values: Floats, weights: Floats, grid: Floats) -> Components:
     mean = values[0] + np.average(values - values[0], axis=0, weights=weights)
     rows = (values - mean) * np.sqrt(weights / (weights.sum() - 1))[:, None]
     _, singular, vectors = np.linalg.svd(rows * np.sqrt(quadrature(grid)), full_matrices=False)
-    return _leading(grid, mean, singular**2, vectors.T, 1e-20)
+    found = _leading(grid, mean, singular**2, vectors.T, 1e-20)
+    # Noise would take up every dimension that the curves have.
+    is_exact = len(found.values) < min(len(values) - 1, len(grid))
+    return found if is_exact else replace(found, roughness=_roughness(rows, grid))
+
+
+def _roughness(rows: Floats, grid: Floats) -> float:
+    """Gasser, Sroka and Jennen-Steinmetz's (1986) noise variance.
+
+    It comes from how far each point lies off the line through its neighbours. `rows` are scaled so
+    that their squares sum to variances.
+    """
+    if len(grid) < 3:
+        return 0.0
+    after = (grid[1:-1] - grid[:-2]) / (grid[2:] - grid[:-2])
+    off = rows[:, 1:-1] - (1 - after) * rows[:, :-2] - after * rows[:, 2:]
+    return float(np.mean((off**2).sum(axis=0) / (1 + after**2 + (1 - after) ** 2)))
 
 
 def _pace(

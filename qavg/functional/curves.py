@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from qavg.design import options
-from qavg.design.frame import Frame, as_numbers, to_pandas
-from qavg.design.recipe import as_table
+from qavg.design.columns import as_numbers
+from qavg.design.dates import as_dates, is_timed
+from qavg.design.frame import Frame
+from qavg.design.tables import as_table, refuse_lazy, to_pandas
 from qavg.design.values import Floats, Ints
 from qavg.exceptions import ArgumentError, DataError
+from qavg.functional import labels
+from qavg.functional.labels import Times
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +55,21 @@ class Curves:
     values: Floats
     grid: Floats | None = None  # if they came in wide form
     columns: list[str] | None = None  # and as a frame
+    labelled: bool = False  # whether the curves carried their own times
+    origin: pd.Timestamp | None = None  # if the times are days since a date
 
     @property
     def sizes(self) -> Ints:
         return np.bincount(self.owner, minlength=len(self.ids))
+
+    def since(self, origin: pd.Timestamp | None) -> "Curves":
+        """With dates counted from the same day as other curves'."""
+        if origin is None or self.origin is None:
+            return self
+        if (origin.tz is None) != (self.origin.tz is None):
+            raise DataError("Of the new and the fitted curves' dates, only one has a time zone.")
+        days = (self.origin - origin) / pd.Timedelta(days=1)
+        return replace(self, times=self.times + days, origin=origin)
 
     def take(self, curves: Ints) -> "Curves":
         sizes = self.sizes
@@ -79,8 +94,15 @@ def as_long(curves: Any) -> LongCurves | None:
     """The curves in long form, if they are so: a frame with columns id, time and value is."""
     if isinstance(curves, LongCurves):
         return curves
-    labels = curves.keys() if isinstance(curves, dict) else getattr(curves, "columns", ())
-    return LongCurves(curves) if {"id", "time", "value"} <= set(labels) else None
+    return LongCurves(curves) if {"id", "time", "value"} <= set(column_labels(curves)) else None
+
+
+def column_labels(curves: Any) -> list[Hashable]:
+    """The labels of a table's columns; none for an array."""
+    refuse_lazy(curves, "curves")
+    if isinstance(curves, dict):
+        return list(curves)
+    return list(getattr(curves, "column_names", getattr(curves, "columns", ())))
 
 
 def read(curves: Any, grid: Any = None) -> Curves:
@@ -88,34 +110,50 @@ def read(curves: Any, grid: Any = None) -> Curves:
         options.unused("for curves in long form, which carry their times", grid=grid is not None)
         return _read_long(long)
     framed = hasattr(curves, "columns") or isinstance(curves, dict)
-    frame = Frame(to_pandas(curves) if framed else as_table(curves, np.size(grid)), "curves")
+    frame = Frame(
+        to_pandas(curves) if framed else as_table(curves, np.size(grid), "curves"), "curves"
+    )
     return read_wide(frame, frame.names, grid, framed)
 
 
 def read_wide(frame: Frame, names: list[str], grid: Any, framed: bool = True) -> Curves:
-    times = _grid(grid, names if framed else ["?"] * len(names))
+    own = labels.times_of(names) if framed and grid is None else None
+    if framed and grid is None:
+        labels.refuse_strays(names)
+    if framed and grid is None and own is None and not frame.is_part:
+        labels.warn_if_uneven(names)
+    times, origin = _grid(grid, len(names), own)
     order = np.argsort(times)
     values = _finite(frame.numbers(names))[:, order]
     owner, place = np.nonzero(~np.isnan(values))
-    columns = [names[c] for c in order] if framed else None
     return Curves(
-        frame.index, owner, times[order][place], values[owner, place], times[order], columns
+        ids=frame.index,
+        owner=owner,
+        times=times[order][place],
+        values=values[owner, place],
+        grid=times[order],
+        columns=[names[c] for c in order] if framed else None,
+        labelled=own is not None,
+        origin=origin,
     )
 
 
-def _grid(grid: Any, labels: list[str]) -> Floats:
+def _grid(grid: Any, count: int, own: Times | None) -> Times:
     """The times of wide curves: as given, else the column labels, else even steps on [0, 1]."""
-    if grid is None:
-        numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float)
-        grid = numbers if np.isfinite(numbers).all() else np.linspace(0, 1, len(labels))
-    times = np.asarray(grid)
-    valid = times.dtype.kind in "fiu" and times.shape == (len(labels),) and np.isfinite(times).all()
-    if not valid or len(np.unique(times)) < max(len(labels), 2):
+    found = own or Times(np.linspace(0, 1, count))
+    if grid is not None:
+        found = Times(np.asarray(grid))
+        if found.values.ndim == 1 and found.values.dtype.kind not in "fiu":
+            moments = as_dates(pd.Index(grid))
+            found = labels.in_days(moments) if is_timed(moments) else found
+    times = found.values
+    valid = times.dtype.kind in "fiu" and times.shape == (count,) and np.isfinite(times).all()
+    if not valid or len(np.unique(times)) < max(count, 2):
         raise ArgumentError(
             f"Wide curves need two or more columns, and `grid` a distinct number for each of the "
-            f"{len(labels)}. For a frame of id, time and value, use qavg.LongCurves."
+            f"{count}. For a frame of id, time and value, use qavg.LongCurves."
         )
-    return times.astype(float)
+    return Times(times.astype(float), found.origin)
 
 
 def _finite(values: Floats) -> Floats:
@@ -127,7 +165,8 @@ def _finite(values: Floats) -> Floats:
 def _read_long(long: LongCurves) -> Curves:
     frame = Frame(long.data, "curves")
     owner, ids = pd.factorize(frame.table.iloc[:, frame.require(str(long.id))], sort=True)
-    times, values = (_finite(as_numbers(frame[str(c)], str(c))) for c in (long.time, long.value))
+    times, origin = _long_times(frame, str(long.time))
+    values = _finite(as_numbers(frame[str(long.value)], str(long.value)))
     seen = ~np.isnan(values)
     if (lost := seen & ((owner < 0) | np.isnan(times))).any():
         raise DataError(f"{lost.sum()} points of the curves have no id or no time; drop them.")
@@ -138,7 +177,16 @@ def _read_long(long: LongCurves) -> Curves:
             f"These curves have a repeated time: {listed(ids[np.unique(owner[1:][twice])])}. "
             f"Average the repeats, with groupby([{long.id!r}, {long.time!r}]).mean()."
         )
-    return Curves(pd.Index(ids, name=long.id), owner, times, values[order])
+    ids = pd.Index(ids, name=long.id)
+    return Curves(ids, owner, times, values[order], labelled=True, origin=origin)
+
+
+def _long_times(frame: Frame, name: str) -> Times:
+    """Durations are in days. Dates are refused: they may be each curve's own, or shared."""
+    column = frame.series(name)
+    if column.dtype.kind == "m":
+        return labels.in_days(as_dates(pd.Index(column)))
+    return Times(_finite(as_numbers(frame[name], name)))
 
 
 def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool) -> Curves:

@@ -44,7 +44,7 @@ class Source:
 
     def like(self, curves: Any) -> Any:
         """New curves in a plain frame are long if they have the fitted curves' columns."""
-        if self.long and {self.long.id, self.long.time} <= set(getattr(curves, "columns", ())):
+        if self.long and {self.long.id, self.long.time} <= set(reading.column_labels(curves)):
             return replace(self.long, data=curves)
         return curves
 

@@ -6,13 +6,22 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from qavg.design import options
+from qavg.design import limits, options
 from qavg.exceptions import ArgumentError, InferenceError
+from qavg.inference.groups import has_small_groups
 from qavg.solver.compile import Floats, Ints
 from qavg.solver.fit import fit, is_unique
 from qavg.solver.simplex import Solution
 
 KINDS = ("nid", "iid", "ker", "rank", "boot", "cluster", "hac")
+_QR_COPIES = 3  # of X: weighted, as LAPACK takes it, and Q
+
+
+class _Default(str):
+    """Tells the default of `se` from the same word given by the user."""
+
+
+DEFAULT_KIND = _Default("nid")
 
 
 @dataclass(frozen=True)
@@ -25,12 +34,13 @@ class Request:
     draws: int = 200
     lags: int | None = None
     clusters: Ints | None = field(default=None, repr=False)  # each row's, from 0
+    is_default: bool = field(default=False, repr=False)  # whether qavg chose the kind
 
     def __post_init__(self) -> None:
         kind = options.choice("se", self.kind, KINDS)
         options.choice("bandwidth", self.bandwidth, ("hall-sheather", "bofinger"))
         options.choice("boot", self.boot, ("pairs", "wild", "exponential"))
-        options.count("draws", self.draws, 10)
+        options.repeats("draws", self.draws, 10)
         options.count("lags", 0 if self.lags is None else self.lags, 0)
         options.unused(
             f"with se={kind!r}",
@@ -40,6 +50,13 @@ class Request:
             lags=self.lags is not None and kind != "hac",
         )
         self._check_clusters()
+
+    def groups_like(self, other: "Request") -> bool:
+        """Whether both put the same rows together, under whatever labels."""
+        if self.clusters is None or other.clusters is None:
+            return self.clusters is other.clusters
+        pairs = np.unique(np.column_stack([self.clusters, other.clusters]), axis=0)
+        return len(pairs) == self.clusters.max() + 1 == other.clusters.max() + 1
 
     def _check_clusters(self) -> None:
         if self.clusters is None:
@@ -55,6 +72,12 @@ class Request:
                 "All rows are in one cluster, so variation between clusters cannot be measured. "
                 "Use se='nid', or se='hac' for one time series."
             )
+
+
+def default_kind(X: Floats, clustered: bool) -> str:
+    if clustered:
+        return "cluster"
+    return "ker" if has_small_groups(X) else "nid"
 
 
 @dataclass(frozen=True)
@@ -80,6 +103,9 @@ class Problem:
 
     def orthonormal(self) -> tuple[Floats, Floats]:
         """Q and the inverse of R, for the QR of the weighted rows."""
+        limits.require_memory(
+            _QR_COPIES * self.X.nbytes, "Standard errors of this fit", "Use fewer rows or columns."
+        )
         Q, R = np.linalg.qr(self.X * self.weights[:, None])
         return Q, solve_triangular(R, np.eye(len(R)))
 
@@ -91,9 +117,16 @@ class Spread:
     Roots at different quantiles have matching rows, which gives their joint covariance.
     """
 
-    root: Floats  # (any, p)
+    root: Floats  # (any, p); a column of NaN for a coefficient that has no standard error
     df: int
     label: str
     bridge: bool = False  # whether scores at two quantiles correlate as a Brownian bridge
     notes: tuple[str, ...] = ()
     lags: int | None = None
+    doubt: str = ""  # why the errors should not be trusted, for a warning
+
+    def along(self, contrasts: Floats) -> Floats:
+        """The root for the (p, m) combinations of coefficients; NaN where one has no error."""
+        unknown = np.isnan(self.root).any(axis=0)
+        root = np.where(unknown, 0.0, self.root) @ contrasts
+        return np.where((contrasts[unknown] != 0).any(axis=0), np.nan, root)

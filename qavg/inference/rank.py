@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from qavg.averaging.runner import checkpoint
+from qavg.averaging.piece import checkpoint
 from qavg.exceptions import InferenceError
 from qavg.inference.problem import Problem
 from qavg.solver.compile import Floats

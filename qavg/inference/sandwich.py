@@ -77,7 +77,7 @@ def nid(problem: Problem, request: Request) -> Spread:
     gap = w * (problem.refit(tau=tau - h).resid - problem.refit(tau=tau + h).resid)
     gap -= _EPSILON * np.abs(w * problem.solution.resid).mean()
     density = np.divide(2 * h, gap, out=np.zeros(len(w)), where=gap > 0)
-    note = f"The density estimate is 0 in {(gap <= 0).sum()} rows, where the fits at tau ± h cross."
+    note = f"The density estimate is 0 in {(gap <= 0).sum()} rows, where neighbouring fits cross."
     return _independent(problem, density, request, "nid", *[note] * bool((gap <= 0).any()))
 
 

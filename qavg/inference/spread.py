@@ -1,18 +1,19 @@
 """Chooses the estimator of the covariance, and tests linear restrictions with it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import fdtrc
 
 from qavg.averaging.runner import Runner
 from qavg.exceptions import InferenceError
-from qavg.inference import sandwich
+from qavg.inference import groups, sandwich
 from qavg.inference.problem import Problem, Request, Spread
 from qavg.inference.resample import boot
 from qavg.solver.compile import Floats
 
+_FAR_BELOW = 0.6  # the kernel's errors are a little large, but not by this much
 _SANDWICHES = {
     "iid": sandwich.iid,
     "nid": sandwich.nid,
@@ -38,7 +39,30 @@ def estimate(problem: Problem, request: Request, runner: Runner) -> Spread:
         )
     if request.kind == "boot":
         return boot(problem, request, runner)
-    return _SANDWICHES[request.kind](problem, request)
+    spread = _SANDWICHES[request.kind](problem, request)
+    if request.kind in ("nid", "iid") and _fails_with_groups(problem, request, spread):
+        doubt = (
+            f"With a dummy for each of many groups, se={request.kind!r} gives intervals that are "
+            "too short. Use se='ker', or cluster= with the groups."
+        )
+        return replace(spread, doubt=doubt)
+    return spread
+
+
+def _fails_with_groups(problem: Problem, request: Request, spread: Spread) -> bool:
+    """Small groups always put it in doubt; larger ones, if it falls far below the kernel's."""
+    if groups.has_small_groups(problem.X):
+        return True
+    if not groups.has_groups(problem.X, len(problem.y)):
+        return False
+    try:
+        kernel = sandwich.ker(problem, request)
+    except InferenceError:
+        return False
+    common = 2 * np.count_nonzero(problem.X, axis=0) > len(problem.y)
+    common &= np.ptp(problem.X, axis=0) > 0
+    ratios = np.linalg.norm(spread.root, axis=0) / np.linalg.norm(kernel.root, axis=0)
+    return bool((ratios[common] < _FAR_BELOW).any())
 
 
 def joint_root(spreads: Sequence[Spread], taus: Sequence[float]) -> Floats:
@@ -66,6 +90,10 @@ class WaldTest:
 
 def wald(gap: Floats, root: Floats, df_resid: int) -> WaldTest:
     """Test that `gap`, with covariance ``root.T @ root``, has mean zero."""
+    if np.isnan(root).any():
+        raise InferenceError(
+            "The test involves a coefficient that has no standard error; leave that one out."
+        )
     scale = np.maximum(np.linalg.norm(root, axis=0), 1e-300)
     _, values, vectors = np.linalg.svd(root / scale, full_matrices=False)
     if len(values) < len(gap) or values[-1] <= 1e-10 * values[0]:

@@ -1,11 +1,13 @@
 """The steps that all methods share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qavg.averaging.runner import Runner, checkpoint
+from qavg.averaging.piece import checkpoint
+from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.matrix import Design
 from qavg.exceptions import DataError
@@ -21,9 +23,21 @@ def gather(fits: list[Result], tau: Any) -> Any:
 
 
 def run(method: Method, design: Design, tau: Any, calibrate: bool = False) -> Any:
-    levels, calibrate = options.quantiles(tau), options.flag("calibrate", calibrate)
-    fits = [method.fit(design, level) for level in levels]
-    return gather([fit._calibrate() for fit in fits] if calibrate else fits, tau)
+    levels = options.quantiles(tau)
+    fit_at = partial(_fit_at, method, design, options.flag("calibrate", calibrate))
+    if len(levels) > 1 and method.runner.has_workers:
+        sent = method.runner.spread(partial(_detached, fit_at), levels, "quantiles")
+        return gather([fit._attach(design, method) for fit in sent], tau)
+    return gather([fit_at(level) for level in levels], tau)
+
+
+def _fit_at(method: Method, design: Design, calibrate: bool, tau: float) -> Result:
+    fit = method.fit(design, tau)
+    return fit._calibrate() if calibrate else fit
+
+
+def _detached(fit_at: Callable[[float], Result], tau: float) -> Result:
+    return fit_at(tau)._detach()
 
 
 def refit_without_each(

@@ -15,6 +15,7 @@ from qavg.averaging.runner import Runner
 from qavg.averaging.sizes import size_weights
 from qavg.design import options
 from qavg.design.build import Reading, build
+from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError, DataError
 from qavg.models.common import run
@@ -23,6 +24,7 @@ from qavg.results.rules import Plane
 from qavg.solver.compile import Floats, Ints
 
 
+@entry_point
 def csa(
     formula: Any, data: Any, tau: Any = 0.5, *, k: Any = None, select: str = "best",
     max_models: int | None = 100, keep: Any = (), cv: Any = "loo", calibrate: bool = False,
@@ -83,9 +85,10 @@ def csa(
         check_cv(cv),
         Runner(seed, n_jobs, progress),
     )
-    return run(
-        method, build(formula, data, Reading(weights, missing, engine, intercept)), tau, calibrate
-    )
+    design = build(formula, data, Reading(weights, missing, engine, intercept))
+    if select == "average":
+        design.question_counts("the average over sizes")
+    return run(method, design, tau, calibrate)
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import FOR_QUANTILES, information
+from qavg.averaging.criteria import CROSS_VALIDATED, FOR_QUANTILES, information
 from qavg.averaging.folds import check_cv
 from qavg.averaging.loss import first_least
 from qavg.averaging.runner import Runner
 from qavg.averaging.subsets import Terms
 from qavg.design import options, specify
 from qavg.design.build import Reading, build, distinct
+from qavg.design.calls import entry_point
 from qavg.design.frame import Frame
 from qavg.design.matrix import Design, Term
 from qavg.design.scope import text_of
@@ -27,6 +28,7 @@ from qavg.results.functional import FLQRResult, FPCAResult
 from qavg.solver.compile import Floats
 
 
+@entry_point
 def fpca(
     curves: Any, grid: Any = None, *, smooth: bool | str = "auto", bandwidth: Any = None
 ) -> FPCAResult:
@@ -41,8 +43,8 @@ def fpca(
         A row a curve, with NaN for a gap; or a row a point. A frame with the columns `id`, `time`
         and `value` is taken as long.
     grid : array, optional
-        The times of wide curves. By default the column labels if they are numbers, and otherwise
-        even steps from 0 to 1.
+        The times of wide curves. By default the column labels if they are numbers, dates or
+        durations, the last two in days; and otherwise even steps from 0 to 1.
     smooth : "auto" or bool
         True uses PACE for complete curves too, which suits noisy ones.
     bandwidth : float or pair of float, optional
@@ -78,9 +80,18 @@ def _refuse_empty(curves: Curves) -> None:
 
 def _components(curves: Curves, weights: Floats, smooth: Any, bandwidth: Any) -> FPCAResult:
     found = decompose(curves, weights, smooth, bandwidth)
-    return FPCAResult(found, found.score(curves), curves.ids, curves.grid, curves.columns)
+    return FPCAResult(
+        _components=found,
+        _scores=found.score(curves),
+        _ids=curves.ids,
+        _grid=curves.grid,
+        _columns=curves.columns,
+        _labelled=curves.labelled,
+        _origin=curves.origin,
+    )
 
 
+@entry_point
 def flqr(
     formula: Any, data: Any, tau: Any = 0.5, *, curves: Any, grid: Any = None, center: str = "fve",
     fve: float = 0.9, d: int = 4, components: Any = None, criterion: str = "jma", cv: Any = 4,
@@ -153,6 +164,8 @@ def flqr(
         reserved=source.columns + ([str(source.long.id)] if source.long else []),
     )  # fmt: skip
     found = _components(matched.take(design.rows), design.counts, smooth, bandwidth)
+    if criterion not in CROSS_VALIDATED or center != "fve" or found.bandwidth:
+        design.question_counts("the choice of components")
     middle = found.n_components(fve) if center == "fve" and listed is None else None
     most = max(listed) if listed else max_components if middle is None else middle + d
     method = FLQR(

@@ -14,6 +14,7 @@ from qavg.averaging.runner import Runner
 from qavg.averaging.subsets import CandidateSet, Terms, describe, supported
 from qavg.design import options
 from qavg.design.build import Reading, build
+from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.models.common import run
 from qavg.results.rules import Plane
@@ -24,6 +25,7 @@ from qavg.solver.mixture import best_mixture
 _GROUPS = 10
 
 
+@entry_point
 def jma(
     formula: Any, data: Any, tau: Any = 0.5, *, models: Any = "nested", order: str = "formula",
     criterion: str = "jma", keep: Any = (), cv: Any = "loo", calibrate: bool = False,
@@ -76,9 +78,10 @@ def jma(
     options.choice("criterion", criterion, FOR_QUANTILES)
     method = JMA(criterion, check_cv(cv), Runner(seed, n_jobs, progress), candidates)
     reading = Reading(weights, missing, engine, intercept)
-    return run(
-        method, build(formula, data, reading, candidates=candidates.formulas), tau, calibrate
-    )
+    design = build(formula, data, reading, candidates=candidates.formulas)
+    if criterion not in CROSS_VALIDATED:
+        design.question_counts(f"criterion={criterion!r}")
+    return run(method, design, tau, calibrate)
 
 
 @dataclass(frozen=True)

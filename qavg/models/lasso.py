@@ -9,9 +9,11 @@ import pandas as pd
 from qavg.averaging.criteria import extended_bic
 from qavg.averaging.folds import Folds, check_cv, make_folds
 from qavg.averaging.loss import first_least, mean_loss, row_loss
-from qavg.averaging.runner import Runner, checkpoint
+from qavg.averaging.piece import checkpoint
+from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.build import Reading, build
+from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError
 from qavg.models.common import run
@@ -24,6 +26,7 @@ from qavg.solver.lasso import Lasso
 _STEPS = np.geomspace(1, 1e-3, 100)  # the path, as shares of the least alpha that selects nothing
 
 
+@entry_point
 def lasso(
     formula: Any, data: Any, tau: Any = 0.5, *, alpha: float | str = "ebic",
     standardize: bool = True, penalty: str = "size", max_size: int | None = None, keep: Any = (),
@@ -87,9 +90,10 @@ def lasso(
         None if cv is None else check_cv(cv),
         Runner(seed, n_jobs, progress),
     )
-    return run(
-        method, build(formula, data, Reading(weights, missing, engine, intercept)), tau, calibrate
-    )
+    design = build(formula, data, Reading(weights, missing, engine, intercept))
+    if alpha == "ebic":
+        design.question_counts("the EBIC")
+    return run(method, design, tau, calibrate)
 
 
 class _Path:

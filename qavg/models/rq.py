@@ -1,30 +1,39 @@
 """Quantile regression (Koenker and Bassett 1978)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from qavg.averaging.fits import fit_piece
 from qavg.averaging.folds import make_folds
+from qavg.averaging.piece import checkpoint
 from qavg.averaging.runner import Runner
 from qavg.design import options
 from qavg.design.build import Reading, build
+from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
+from qavg.design.values import Mask
 from qavg.exceptions import DataError, RankWarning, _warn
-from qavg.inference.problem import Request
+from qavg.inference import dependence
+from qavg.inference.problem import DEFAULT_KIND, Request, default_kind
 from qavg.models.common import gather
-from qavg.results.rq import RQResult, dependence_note
+from qavg.results.rq import RQResult
 from qavg.results.rules import Plane
 from qavg.solver.compile import Floats, Ints
-from qavg.solver.fit import fit
-from qavg.solver.simplex import NO_HINT
+from qavg.solver.fit import fit, is_large
+from qavg.solver.simplex import NO_HINT, Solution
 
 _METHODS = {"auto": "auto", "simplex": "simplex", "br": "simplex", "fn": "fn", "pfn": "pfn"}
+_RUN = 25  # quantiles that are solved each from the one before
+_QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
 
 
+@entry_point
 def rq(
-    formula: Any, data: Any, tau: Any = 0.5, *, weights: Any = None, se: str = "nid",
+    formula: Any, data: Any, tau: Any = 0.5, *, weights: Any = None, se: str = DEFAULT_KIND,
     method: str = "auto", cluster: Any = None, bandwidth: str = "hall-sheather",
     boot: str = "pairs", draws: int = 200, lags: int | None = None, intercept: bool = True,
     missing: str = "drop", engine: str = "formulaic", seed: int = 0, n_jobs: int = -1,
@@ -44,12 +53,14 @@ def rq(
     weights : str or array, optional
         A column's name, or a number for each row. A weight of 0 removes the row.
     se : {"nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
-        The kind of standard error. `RQResult.with_se` gives another without a refit.
+        The kind of standard error. If it is not given, it is "cluster" where `cluster` is, "ker"
+        with a dummy for each of many small groups, and otherwise "nid". `RQResult.with_se` gives
+        another without a refit.
     method : {"auto", "simplex", "fn", "pfn"}
         The simplex method (also "br"), the Frisch-Newton interior point method, or Portnoy and
         Koenker's preprocessing. All give the same answer.
     cluster : str or array, optional
-        The groups for ``se="cluster"``, or for a cluster bootstrap with ``se="boot"``.
+        The groups for cluster errors, or for a cluster bootstrap with ``se="boot"``.
     bandwidth : {"hall-sheather", "bofinger"}
         The rule for estimating the errors' density.
     boot : {"pairs", "wild", "exponential"}
@@ -86,14 +97,17 @@ def rq(
     >>> fit.params.round(4).to_dict()
     {'Intercept': 81.4822, 'income': 0.5602}
     """
-    levels, reading = options.quantiles(tau), Reading(weights, missing, engine, intercept)
+    levels = options.quantiles(tau)
+    reading = Reading(weights, missing, engine, intercept)
     design = build(formula, data, reading, extras={"cluster": cluster})
-    groups = (
-        None if cluster is None else np.unique(design.extras["cluster"], return_inverse=True)[1]
-    )
+    groups = None
+    if cluster is not None:
+        groups = np.unique(design.extras["cluster"], return_inverse=True)[1]
+    is_default = se is DEFAULT_KIND
+    kind = default_kind(design.X, cluster is not None) if is_default else se
     model = RQ(
         check_method(method),
-        Request(se, bandwidth, boot, draws, lags, groups),
+        Request(kind, bandwidth, boot, draws, lags, groups, is_default),
         Runner(seed, n_jobs, progress),
     )
     if len(design) < len(design.names):
@@ -101,13 +115,15 @@ def rq(
             f"rq needs at least as many rows as columns, but has {len(design)} rows for "
             f"{len(design.names)} columns. Use fewer terms, or csa, screen or lasso."
         )
-    fits, hint = {}, NO_HINT
-    for level in model.runner.track(sorted(levels), len(levels), "quantiles"):
-        fits[level] = model.fit(design, level, hint)
-        hint = fits[level]._solution.basis
-    if not fits[level]._solution.kept.all():
-        _warn(dependence_note(design, fits[level]._solution), RankWarning)
-    return gather([fits[level] for level in levels], tau)
+    solutions = model.solve_each(design, levels)
+    if not solutions[0].kept.all():
+        model = replace(model, used=dependence.without_absorbed(design, solutions[0], levels[0]))
+        if model.used is not None:
+            solutions = model.solve_each(design, levels)
+        _warn(dependence.note(design, solutions[0]), RankWarning)
+    return gather(
+        [model.result(design, *pair) for pair in zip(levels, solutions, strict=True)], tau
+    )
 
 
 def check_method(method: str) -> str:
@@ -119,17 +135,57 @@ class RQ:
     route: str
     request: Request
     runner: Runner
+    used: Mask | None = None  # the columns to fit, if a factor absorbs others
 
-    def fit(self, design: Design, tau: float, hint: Ints = NO_HINT) -> RQResult:
-        solution = fit(design.X, design.y, tau, design.weights, hint, self.route)
+    def _solve(self, design: Design, tau: float, hint: Ints = NO_HINT) -> Solution:
+        if self.used is None:
+            return fit(design.X, design.y, tau, design.weights, hint, self.route)
+        part = fit(design.X.T[self.used].T, design.y, tau, design.weights, hint, self.route)
+        coef, kept = np.zeros(len(self.used)), self.used.copy()
+        coef[self.used] = part.coef
+        kept[self.used] = part.kept
+        return replace(part, coef=coef, kept=kept)
+
+    def _solve_run(self, design: Design, levels: list[float]) -> list[Solution]:
+        """Each from the one before."""
+        solutions = [self._solve(design, levels[0])]
+        for level in levels[1:]:
+            checkpoint()
+            solutions.append(self._solve(design, level, solutions[-1].basis))
+        return solutions
+
+    def solve_each(self, design: Design, levels: list[float]) -> list[Solution]:
+        """The runs depend on the problem alone, so that every backend gives the same bits."""
+        large = is_large(*design.X.shape)
+        if len(levels) == 1 and self.runner.progress == "auto" and design.X.size < _QUICK:
+            return [self._solve(design, levels[0])]
+        rising = sorted(levels)
+        length = 1 if large else _RUN  # the routes for large data take no warm start
+        runs = [rising[start : start + length] for start in range(0, len(rising), length)]
+        solve = partial(self._solve_run, design)
+        if len(levels) > 1 and self.runner.has_workers:
+            solved = self.runner.spread(solve, runs, "quantiles")
+        else:
+            solved = self.runner.track(map(solve, runs), len(runs), "quantiles")
+        by_level = dict(zip(rising, chain.from_iterable(solved), strict=True))
+        return [by_level[level] for level in levels]
+
+    def result(self, design: Design, tau: float, solution: Solution) -> RQResult:
         return RQResult(
-            tau=tau, _design=design, _method=self, _rule=Plane(solution.coef),
-            _solution=solution, _request=self.request,
-        )  # fmt: skip
+            tau=tau,
+            _design=design,
+            _method=self,
+            _rule=Plane(solution.coef),
+            _solution=solution,
+            _request=self.request,
+        )
+
+    def fit(self, design: Design, tau: float) -> RQResult:
+        return self.result(design, tau, self._solve(design, tau))
 
     def left_out(self, fit: RQResult) -> Floats:
         design = fit._design
-        every = range(len(design.names))
-        return np.asarray(
-            fit_piece(design, fit.tau, [every], make_folds("loo", design)).left_out[0]
-        )
+        columns = np.arange(len(design.names)) if self.used is None else np.flatnonzero(self.used)
+        with self.runner.showing("leaving out rows"):
+            fits = fit_piece(design, fit.tau, [columns.tolist()], make_folds("loo", design))
+        return np.asarray(fits.left_out[0])

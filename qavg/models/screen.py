@@ -17,6 +17,7 @@ from qavg.averaging.runner import Runner
 from qavg.averaging.screening import Forward, Step, qpcfr, qpcs
 from qavg.design import options
 from qavg.design.build import Reading, build
+from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.models.common import refit_without_each, run
@@ -29,6 +30,7 @@ from qavg.solver.compile import Floats
 _OF_THE_SCREEN = ("weights", "intercept", "missing", "engine", "keep", "calibrate")
 
 
+@entry_point
 def screen(
     formula: Any, data: Any, tau: Any = 0.5, *, method: str = "qpcfr", penalty: str = "size",
     size: int | None = None, max_size: int | None = None, neighbors: int | None = None,
@@ -97,9 +99,10 @@ def screen(
         method, options.choice("penalty", penalty, ("size", "predictors")), size, max_size,
         neighbors, refresh, _average_of(then, runner), options.names(keep), runner,
     )  # fmt: skip
-    return run(
-        model, build(formula, data, Reading(weights, missing, engine, intercept)), tau, calibrate
-    )
+    design = build(formula, data, Reading(weights, missing, engine, intercept))
+    if size is None:
+        design.question_counts("the EBIC")
+    return run(model, design, tau, calibrate)
 
 
 def _average_of(then: Any, runner: Runner) -> Callable[..., Any] | None:
@@ -200,6 +203,7 @@ def _members(chosen: list[int], average: Any) -> list[tuple[float, list[int]]]:
     return [(w, [chosen[t] for t in terms]) for w, terms in average._method.members(average)]
 
 
+@entry_point
 def qpcor(
     formula: Any, data: Any, tau: Any = 0.5, *, given: Any = (), weights: Any = None,
     intercept: bool = True, missing: str = "drop", engine: str = "formulaic",

@@ -5,18 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from qavg.averaging.runner import Runner, checkpoint
+from qavg.averaging.piece import checkpoint
+from qavg.averaging.runner import Runner
 from qavg.averaging.subsets import CandidateSet, Terms
 from qavg.averaging.thresholds import ThresholdGrid
-from qavg.design import options
+from qavg.design import limits, options
 from qavg.design.build import Reading
+from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.design.series import LaggedSeries
 from qavg.models.common import run
 from qavg.models.threshold import Threshold, check_criterion
 from qavg.results.threshold import TARResult
 
+_PATH_COPIES = 4  # of the simulated lags, while a step is taken
 
+
+@entry_point
 def tar(
     y: Any, tau: Any = None, *, max_lag: int = 12, delays: Any = None, criterion: str | None = None,
     gamma: float | str = "estimate", grid: Any = None, rows_per_coef: float = 3,
@@ -61,7 +66,7 @@ def tar(
     ['2009Q4', '2010Q1']
     """
     max_lag = options.count("max_lag", max_lag)
-    delays = options.counts("delays", range(1, max_lag + 1) if delays is None else delays)
+    delays = None if delays is None else options.counts("delays", delays)
     reading = Reading(weights, missing, intercept=intercept)
     lagged = LaggedSeries.of(y, max_lag, delays, reading)
     method = TAR(
@@ -69,11 +74,12 @@ def tar(
         ThresholdGrid.of(gamma, grid, rows_per_coef),
         check_criterion(criterion, tau, gamma),
         Runner(seed, n_jobs, progress),
-        [f"lag{delay}" for delay in delays],
+        [f"lag{delay}" for delay in lagged.delays],
         lagged,
         reading,
     )
     design = lagged.design(reading)
+    design.question_counts("the search for a threshold")
     return method.fit(design, None) if tau is None else run(method, design, tau)
 
 
@@ -100,11 +106,16 @@ class TAR(Threshold):
         lagged, design = self.lagged, fit._design
         past = lagged.series.to_numpy()[None, : -lagged.depth - 1 : -1]
         if fit.tau is not None:
-            later = (self.fit(lagged.design(self.reading, h), fit.tau) for h in range(2, steps + 1))
+            lagged.design(self.reading, steps)  # refuses a horizon beyond the series at once
+            ahead = self.runner.track(range(2, steps + 1), steps - 1, "horizons")
+            later = (self.fit(lagged.design(self.reading, h), fit.tau) for h in ahead)
             return [each._rule(lagged.rows(past, design.intercept))[0] for each in (fit, *later)]
+        limits.require_memory(
+            _PATH_COPIES * paths * lagged.depth * limits.FLOAT, f"{paths:,} paths", "Lower paths."
+        )
         random, means = self.runner.random(), []
         errors = fit._resid - np.average(fit._resid, weights=design.weights)
-        for _ in range(steps):
+        for _ in self.runner.track(range(steps), steps, "horizons"):
             checkpoint()
             # The mean of the paths' conditional means has less noise than that of their values.
             expected = fit._rule(lagged.rows(past, design.intercept))

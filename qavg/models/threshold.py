@@ -14,6 +14,7 @@ from qavg.averaging.sweeps import sweep
 from qavg.averaging.thresholds import Found, Sorted, ThresholdGrid, search
 from qavg.design import options
 from qavg.design.build import Reading, build
+from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError, DataError
 from qavg.models.common import refit_without_each, run
@@ -22,6 +23,7 @@ from qavg.results.threshold import ThresholdResult
 from qavg.solver.compile import Floats
 
 
+@entry_point
 def threshold(
     formula: Any, data: Any, tau: Any = None, *, by: Any, gamma: float | str = "estimate",
     models: Any = "nested", criterion: str | None = None, grid: Any = None,
@@ -90,6 +92,7 @@ def threshold(
         Runner(seed, n_jobs, progress),
         [by if isinstance(by, str) else None],
     )
+    design.question_counts("the search for a threshold")
     return method.fit(design, None) if tau is None else run(method, design, tau)
 
 

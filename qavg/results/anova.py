@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qavg.design import options
+from qavg.design.calls import entry_point
+from qavg.design.values import Floats
 from qavg.exceptions import ArgumentError
 from qavg.inference.spread import WaldTest, joint_root, wald
 from qavg.results.rq import RQResult
 
+_ROUNDING = 1e-8
 
+
+@entry_point
 def anova(*fits: Any, joint: bool = True) -> pd.DataFrame:
     """Compare nested models, or test that slopes are equal across quantiles.
 
@@ -66,7 +70,9 @@ def _nested(fits: Sequence[RQResult]) -> list[tuple[str, WaldTest]]:
     largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
     spread, (Q, inverse), tests = largest._spread_or_raise(), largest._problem.orthonormal(), []
     for fit in smaller:
-        if fit.se not in ("nid", largest.se):
+        if fit._clusters is not None and fit.se == largest.se:
+            _require_same_clusters([largest, fit])
+        if fit.se not in ("nid", largest.se) and (fit.se != "ker" or not fit._request.is_default):
             raise ArgumentError(
                 f"The test uses the largest model's standard errors, {largest.se!r}, but a smaller "
                 f"one asks for {fit.se!r}. Give that kind to the largest."
@@ -81,33 +87,82 @@ def _nested(fits: Sequence[RQResult]) -> list[tuple[str, WaldTest]]:
         # The directions of the large model that the small one lacks, as contrasts of coefficients.
         lacking = np.linalg.qr(inside, mode="complete")[0][:, own.shape[1] :]
         contrasts = np.linalg.solve(inverse.T, lacking)
-        test = wald(largest._problem.coef @ contrasts, spread.root @ contrasts, spread.df)
+        if np.isnan(spread.root).any():  # rounding must not bring in a coefficient with no error
+            sizes = np.abs(contrasts) / np.abs(largest._problem.X).max(axis=0)[:, None]
+            contrasts[sizes < _ROUNDING * sizes.max(axis=0)] = 0.0
+        test = wald(largest._problem.coef @ contrasts, spread.along(contrasts), spread.df)
         tests.append((fit._design.formula, test))
     return tests
 
 
+def _require_same_clusters(fits: Sequence[RQResult]) -> None:
+    if not all(fit._request.groups_like(fits[0]._request) for fit in fits):
+        raise ArgumentError(
+            "The fits' errors are clustered in different ways, and a test needs one covariance. "
+            "Give all of them the same `cluster`."
+        )
+
+
 def _equal_slopes(fits: Sequence[RQResult], joint: bool) -> list[tuple[str, WaldTest]]:
     taus, first = [fit.tau for fit in fits], fits[0]
+    _require_same_clusters(fits)
     kinds = {(repr(fit._request), fit._method.runner.seed, *fit._names) for fit in fits}
-    if len(kinds) > 1 or len(set(taus)) < len(taus) or not first.df_model:
+    one_model = all(np.array_equal(fit._design.X, first._design.X) for fit in fits)
+    if len(kinds) > 1 or not one_model or len(set(taus)) < len(taus) or not first.df_model:
         raise ArgumentError(
             "To test equal slopes, give one model that has slopes, at distinct quantiles, with "
             "one kind of standard error and one seed."
         )
-    if first.se == "hac":
-        lags = max(fit._spread_or_raise().lags or 0 for fit in fits)
-        fits = [replace(fit, _request=replace(fit._request, lags=lags)) for fit in fits]
-    spreads = [fit._spread_or_raise() for fit in fits]
-    root, coef = joint_root(spreads, taus), np.concatenate([fit._problem.coef for fit in fits])
-    names, start = first.params.dropna().index, int(first._design.intercept)
-    places = np.arange(len(coef)).reshape(len(fits), -1)
+    slopes = _slopes(first, joint)
+    spreads = [fit._spread_or_raise() for fit in _with_one_request(fits)]
+    if len({len(spread.root) for spread in spreads}) > 1:
+        raise ArgumentError("The fits kept different draws; use boot='exponential'.")
+    both = replace(spreads[0], root=joint_root(spreads, taus))
+    coef = np.concatenate([fit._problem.coef for fit in fits])
+    changes = np.diff(np.eye(len(fits)), axis=1)  # from each quantile to the next
+    tests = []
+    for name, each in slopes.items():
+        contrasts = np.kron(changes, each)
+        by_rows = first._clusters is None
+        df_resid = first.nobs * len(fits) - contrasts.shape[1] if by_rows else both.df
+        tests.append((name, wald(coef @ contrasts, both.along(contrasts), df_resid)))
+    return tests
 
-    def test(columns: Any) -> WaldTest:
-        one, other = np.hstack([[a[columns], b[columns]] for a, b in pairwise(places)])
-        by_rows = first._request.clusters is None
-        df_resid = first.nobs * len(fits) - len(one) if by_rows else spreads[0].df
-        return wald(coef[one] - coef[other], root[:, one] - root[:, other], df_resid)
 
+def _with_one_request(fits: Sequence[RQResult]) -> list[RQResult]:
+    """The joint covariance needs the same lags, and the clusters in the same order."""
+    request = fits[0]._request
+    if request.kind == "hac":
+        request = replace(request, lags=max(fit._spread_or_raise().lags or 0 for fit in fits))
+    return [fit if fit._request is request else replace(fit, _request=request) for fit in fits]
+
+
+def _slopes(fit: RQResult, joint: bool) -> dict[str, Floats]:
+    """For each test, the (p, m) combinations of coefficients that a shift of y leaves alone."""
+    shift = _constant(fit)
+    names, each = fit.params.dropna().index, np.eye(len(shift))
+    anchor = int(np.abs(shift).argmax())
+    # Without an intercept, a factor's dummies stand for it; their differences are slopes.
+    contrasts = each - np.outer(each[anchor], shift / shift[anchor])
     if joint:
-        return [("equal slopes", test(slice(start, None)))]
-    return [(names[c], test([c])) for c in range(start, len(names))]
+        tests = {"equal slopes": np.delete(contrasts, anchor, axis=1)}
+    else:
+        tests = {names[c]: each[:, [c]] for c in np.flatnonzero(shift == 0)}
+    if not tests or len(shift) == 1:
+        raise ArgumentError("The model has no slopes to test; add an intercept, or a predictor.")
+    return tests
+
+
+def _constant(fit: RQResult) -> Floats:
+    """The coefficients that give 1 in every row."""
+    problem = fit._problem
+    if fit._design.intercept:
+        return np.eye(len(problem.coef))[0]
+    Q, inverse = problem.orthonormal()
+    shift = inverse @ (Q.T @ problem.weights)
+    if np.abs(problem.X @ shift - 1).max() > _ROUNDING:
+        raise ArgumentError(
+            "Without an intercept, the quantiles can differ only through the slopes, so equal "
+            "slopes would mean that the response has no spread. Add an intercept."
+        )
+    return np.where(np.abs(shift) * np.abs(problem.X).max(axis=0) > _ROUNDING, shift, 0.0)

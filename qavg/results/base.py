@@ -3,19 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from qavg.averaging import violations
 from qavg.averaging.calibration import conformal_shift
-from qavg.averaging.loss import constant_fit, mean_loss, row_loss, skill, violated
+from qavg.averaging.loss import constant_fit, mean_loss, row_loss, skill
 from qavg.averaging.runner import Runner
 from qavg.design import options
+from qavg.design.limits import memory_guard
 from qavg.design.matrix import Design
 from qavg.design.values import Floats, Ints
 from qavg.exceptions import ArgumentError
-from qavg.results import plots
+from qavg.results import hints, plots, unseen
 from qavg.results.bootstrap import Bootstrap, resample
 from qavg.results.lazy import lazy
 from qavg.results.rules import Plane, Regimes, Rows
@@ -132,7 +135,8 @@ class Result(ABC):
     ) -> Bootstrap:  # fmt: skip
         """Fit the model again to resampled rows, making every choice anew in each draw.
 
-        An `rq` fit with clusters resamples whole clusters.
+        An `rq` fit with clusters resamples whole clusters. A draw that lacks the rows behind a
+        coefficient, such as a rare level's, has NaN for it.
 
         Parameters
         ----------
@@ -144,7 +148,8 @@ class Result(ABC):
         """
         given = {"seed": seed, "n_jobs": n_jobs, "progress": progress}
         changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-        return resample(self, draws, block, replace(self._method.runner, **changes))
+        with memory_guard():
+            return resample(self, draws, block, replace(self._method.runner, **changes))
 
     def tidy(self) -> pd.DataFrame:
         """A plain frame with a row a coefficient: `term`, `tau` and `estimate`."""
@@ -175,6 +180,29 @@ class Result(ABC):
         shown = formula if len(formula) < 60 else formula[:56] + " ..."
         return f"<{type(self).__name__} {shown!r}, tau={self.tau}, nobs={self.nobs}>"
 
+    if not TYPE_CHECKING:  # a type checker would take any name as valid
+
+        def __getattr__(self, name):
+            hints.explain(self, name)
+            return object.__getattribute__(self, name)
+
+    def _detach(self: R) -> R:
+        """Without what the caller has already, for the way back from a worker."""
+        return self._changed(_design=None, _method=None)
+
+    def _attach(self: R, design: Design, method: Method) -> R:
+        return self._changed(_design=design, _method=method)
+
+    def _changed(self: R, **changes: object) -> R:
+        """A copy that keeps what was computed lazily."""
+        changed = replace(self, **changes)  # type: ignore[arg-type]
+        vars(changed).update({k: v for k, v in vars(self).items() if k not in vars(changed)})
+        return changed
+
+    def _null_directions(self) -> "Floats | sparse.csc_array":
+        """Changes of the design's coefficients that change no fitted value, a column each."""
+        return unseen.by_term(self._design)
+
     @property
     def _names(self) -> list[str]:
         return self._design.names
@@ -186,7 +214,8 @@ class Result(ABC):
 
     def _rows(self, newdata: Any, **more: Any) -> Rows:
         refuse_keywords(more)
-        return self._design if newdata is None else self._design.recipe.apply(newdata)
+        with memory_guard():
+            return self._design if newdata is None else self._design.recipe.apply(newdata)
 
     def _predict(self, rows: Rows) -> Floats:
         values = self._rule(rows) + rows.offset + self.shift
@@ -201,17 +230,18 @@ class Result(ABC):
 
     @lazy
     def _left_out(self) -> Floats:
-        return self._method.left_out(self)
+        with memory_guard():
+            return self._method.left_out(self)
 
     @property
     def _left_out_for_intervals(self) -> Floats:
         return self._left_out
 
     def _calibrate(self: R, left_out: Floats | None = None) -> R:
+        self._design.question_counts("calibration")
         resid = self._design.y - (self._left_out if left_out is None else left_out)
         shift = conformal_shift(resid, self.tau, self._design.counts)
-        calibrated = replace(self, shift=shift, _calibrated=True)
-        vars(calibrated).update({k: v for k, v in vars(self).items() if k not in vars(calibrated)})
+        calibrated = self._changed(shift=shift, _calibrated=True)
         vars(calibrated).pop("_resid", None)
         return calibrated
 
@@ -240,7 +270,8 @@ class Result(ABC):
         y, w, predicted = design.y[known], design.weights[known], self._left_out[known]
         loss = mean_loss(y - predicted, self.tau, w)
         plain = mean_loss(y - constant_fit(design.y, self.tau, design.weights), self.tau, w)
-        crossed = np.average(violated(y, predicted), weights=w)
+        side = violations.sides(y, predicted, violations.typical(y))
+        crossed = np.average(violations.hits(side, self.tau, w), weights=w)
         return [
             ("CV loss", loss),
             ("CV R-squared", skill(loss, plain)),

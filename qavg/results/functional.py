@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.design import options
+from qavg.design import limits, options
 from qavg.design.frame import Frame
 from qavg.design.values import Floats
 from qavg.exceptions import ArgumentError
 from qavg.functional import curves as reading
+from qavg.functional import labels
 from qavg.functional.components import Components
 from qavg.functional.curves import Curves
 from qavg.functional.source import Source
@@ -30,6 +31,8 @@ class FPCAResult:
     _ids: pd.Index
     _grid: Floats | None  # of the curves as given, if they were wide
     _columns: list[str] | None
+    _labelled: bool  # whether their times came with them
+    _origin: pd.Timestamp | None  # if the times are days since a date
 
     @property
     def mean(self) -> pd.Series:
@@ -50,6 +53,10 @@ class FPCAResult:
     def covariance(self) -> pd.DataFrame:
         """The covariance on the grid, from the positive components and without the noise."""
         functions = self._components.functions
+        points = len(functions)
+        limits.require_memory(
+            points**2 * limits.FLOAT, f"The covariance of {points:,} points", "Use eigenfunctions."
+        )
         values = functions * self._components.values @ functions.T
         return pd.DataFrame(values, self._times, self._times)
 
@@ -126,14 +133,31 @@ class FPCAResult:
 
 
 def read_like(fpca: FPCAResult, curves: Any, grid: Any = None) -> Curves:
-    """New curves; wide ones are on the fitted curves' grid unless another is given."""
+    """New curves. Wide ones are on the fitted curves' grid, unless they have times of their own."""
     if grid is not None or reading.as_long(curves) is not None:
-        return reading.read(curves, grid)
+        return reading.read(curves, grid).since(fpca._origin)
+    names = [str(label) for label in reading.column_labels(curves)]
+    if fpca._columns and names and set(fpca._columns) <= set(names):
+        return reading.read_wide(Frame(curves, "curves"), fpca._columns, fpca._grid)
+    if _has_own_times(fpca, names):
+        return reading.read(curves).since(fpca._origin)
     if fpca._grid is None:
         raise ArgumentError("The fitted curves were in long form; give these so, or pass grid=.")
-    if fpca._columns and hasattr(curves, "columns"):
+    if fpca._columns and names:
         return reading.read_wide(Frame(curves, "curves"), fpca._columns, fpca._grid)
     return reading.read(curves, fpca._grid)
+
+
+def _has_own_times(fpca: FPCAResult, names: list[str]) -> bool:
+    """Whether these labels are times on the fitted scale, and not just the columns' numbers."""
+    times = labels.times_of(names) if names else None
+    if times is None or (times.origin is None) != (fpca._origin is None):
+        return False
+    if names == [str(place) for place in range(len(names))]:
+        return fpca._labelled and fpca._grid is not None and len(names) != len(fpca._grid)
+    low, high = fpca._components.grid[[0, -1]]
+    within = low <= times.values.min() and times.values.max() <= high
+    return fpca._labelled or (fpca._columns is None and bool(within))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

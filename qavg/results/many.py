@@ -1,5 +1,6 @@
 """One model at several quantiles."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from qavg.design import options
+from qavg.design.dates import as_dates, is_dated
 from qavg.design.frame import Frame
-from qavg.exceptions import ArgumentError
+from qavg.design.values import Column, Factor, is_missing
+from qavg.exceptions import ArgumentError, DataError
 from qavg.results import plots
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.rq import RQResult
@@ -57,21 +60,26 @@ class MultiResult(ByQuantile):
     def expected_shortfall(self, newdata: Any = None, tau: float = 0.05, **more: Any) -> pd.Series:
         """The mean of the response beyond its tau-quantile: below it, or above it if tau > 0.5.
 
-        `tau` and at least one quantile beyond it must have been fitted. The sorted quantiles
-        are interpolated, and extended past the last one, as those of an exponential tail.
+        `tau` and at least one quantile beyond it must have been fitted. Those quantiles are
+        sorted, interpolated, and extended past the last one, as those of an exponential tail. Where
+        they cross, the result is still at least as severe as the prediction at `tau`.
         """
-        tau, frame = options.fraction("tau", tau), self.predict(newdata, monotone=True, **more)
+        tau, frame = options.fraction("tau", tau), self.predict(newdata, **more)
         tails = np.array(self.tau) if tau <= 0.5 else 1 - np.array(self.tau)
         edge = min(tau, 1 - tau)
         used = np.argsort(tails)[: (tails < edge + 1e-9).sum()]
         if len(used) < 2 or tails[used[-1]] < edge - 1e-9:
             example = [round(abs((tau > 0.5) - edge * share), 10) for share in (0.2, 0.5, 1)]
             raise ArgumentError(f"This needs fits at tau and beyond it, such as tau={example}.")
-        u, q = tails[used], frame.to_numpy()[:, used]
+        side = 1 if tau <= 0.5 else -1  # an upper tail is mirrored
+        u, fitted = tails[used], side * frame.to_numpy()[:, used]
+        q = np.sort(fitted, axis=1)
         slopes = np.diff(q, axis=1) / np.diff(np.log(u))
         beyond = (q[:, -1] - q[:, 0]) / np.log(u[-1] / u[0])
         mean = q[:, -1] - (slopes @ np.diff(u) + beyond * u[0]) / u[-1]
-        return pd.Series(mean, frame.index, name="expected_shortfall")
+        return pd.Series(
+            side * np.minimum(mean, fitted[:, -1]), frame.index, name="expected_shortfall"
+        )
 
     def tidy(self, *args: Any, **keywords: Any) -> pd.DataFrame:
         """A plain frame with a row for each coefficient at each quantile."""
@@ -138,15 +146,18 @@ class MultiResult(ByQuantile):
         """
         design = self._fits[0]._design
         seen = pd.Series(design.response, design.index)
-        ax = plots.axes(ax, x or "", design.response_name)
         if steps is not None:
             options.unused("with `steps`", newdata=newdata is not None, x=x is not None)
             quantiles, seen = self.forecast(steps, monotone=True), seen.tail(max(5 * steps, 30))
+            ax = plots.axes(ax, y=design.response_name)
+            if is_dated(quantiles.index):
+                seen = seen.set_axis(as_dates(seen.index))
             quantiles.loc[seen.index[-1]] = seen.iloc[-1]
             ax.plot(plots.positions(seen.index), seen, color="black", linewidth=1)
             return plots.fan(
                 ax, plots.positions(quantiles.index.sort_values()), quantiles.sort_index()
             )
+        ax = plots.axes(ax, x or "", design.response_name)
         if newdata is None and not more:
             used = Frame(design.data.iloc[design.rows])
             along = plots.positions(design.index) if x is None else used.numbers([x])[:, 0]
@@ -166,10 +177,22 @@ class MultiResult(ByQuantile):
 
 def _typical(frame: Frame, x: str) -> pd.DataFrame:
     """Rows that run through the values of x, with every other column at a typical value."""
-    table = frame.table.set_axis(frame.names, axis=1)
-    values = np.unique(table[x].dropna().quantile(np.linspace(0, 1, 200), interpolation="nearest"))
-    rows = {x: values}
-    for name, column in table.drop(columns=x).dropna(axis=1, how="all").items():
-        middle = column.quantile(0.5, "lower") if frame.is_numeric(name) else column.mode().iloc[0]
-        rows[name] = np.repeat(middle, len(values))
-    return pd.DataFrame(rows)
+    along = frame.series(x).dropna()
+    if along.dtype == bool:
+        along = along.astype(float)
+    values = np.unique(along.quantile(np.linspace(0, 1, 200), interpolation="nearest"))
+    rows = {}
+    for name in frame.names:
+        with contextlib.suppress(DataError):  # a column that cannot be read is not in the model
+            rows[name] = frame.series(name).array[[_typical_row(frame[name])] * len(values)]
+    return pd.DataFrame(rows | {x: values})
+
+
+def _typical_row(column: Column) -> int:
+    """A row with the most frequent level, or with the lower median."""
+    known = np.flatnonzero(~is_missing(column))
+    if not len(known):
+        return 0
+    if isinstance(column, Factor):
+        return int(np.argmax(column.codes == np.bincount(column.codes[known]).argmax()))
+    return int(known[np.argsort(column[known])[(len(known) - 1) // 2]])

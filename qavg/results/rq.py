@@ -11,10 +11,14 @@ from scipy.special import stdtr, stdtrit
 from qavg.averaging.loss import mean_loss, quantile, skill
 from qavg.design import options
 from qavg.design.build import column_of
+from qavg.design.columns import group_codes
 from qavg.design.frame import Frame
+from qavg.design.limits import memory_guard
 from qavg.design.matrix import Design
-from qavg.design.values import Floats, Ints, as_factor
+from qavg.design.timeline import warn_if_shuffled
+from qavg.design.values import Floats, Ints
 from qavg.exceptions import ArgumentError, DataError, InferenceError, InferenceWarning, _warn
+from qavg.inference import dependence
 from qavg.inference.problem import Problem, Request, Spread
 from qavg.inference.rank import rank_intervals
 from qavg.inference.spread import WaldTest, estimate, require_residuals, wald
@@ -115,9 +119,10 @@ class RQResult(Result):
         The band is for the quantile itself; for a new response, use `predict_interval`.
         """
         rows, half = self._rows(newdata), options.tail_share(alpha)
-        fit, root = self._predict(rows), self._spread_or_nan().root
-        root = root if np.isnan(root).any() else np.asarray(np.linalg.qr(root, mode="r"))
-        margin = np.linalg.norm(rows.X[:, self._solution.kept] @ root.T, axis=1)
+        fit, spread = self._predict(rows), self._spread_or_nan()
+        if not np.isnan(spread.root).any():  # a square root is quicker on many rows
+            spread = replace(spread, root=np.linalg.qr(spread.root, mode="r"))
+        margin = np.linalg.norm(spread.along(rows.X[:, self._solution.kept].T), axis=0)
         margin *= stdtrit(self._df, 1 - half)
         return pd.DataFrame({"fit": fit, "lower": fit - margin, "upper": fit + margin}, rows.index)
 
@@ -151,7 +156,7 @@ class RQResult(Result):
             ) from None
         gap = parsed.coefs @ self._problem.coef - parsed.constants[:, 0]
         spread = self._spread_or_raise()
-        return wald(gap, spread.root @ parsed.coefs.T, spread.df)
+        return wald(gap, spread.along(parsed.coefs.T), spread.df)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row a coefficient, with its standard error, test and interval."""
@@ -195,8 +200,11 @@ class RQResult(Result):
     @lazy
     def _spread(self) -> Spread | str:
         """The covariance, or the reason that there is none."""
+        if self.se == "hac":
+            warn_if_shuffled(self._design.data.iloc[self._design.rows], "se='hac'")
         try:
-            return estimate(self._problem, self._request, self._method.runner)
+            with memory_guard():
+                return estimate(self._problem, self._request, self._method.runner)
         except InferenceError as error:
             return str(error)
 
@@ -213,13 +221,18 @@ class RQResult(Result):
     def _spread_or_raise(self) -> Spread:
         if isinstance(self._spread, str):
             raise InferenceError(self._spread)
+        if self._spread.doubt:
+            _warn(self._spread.doubt, InferenceWarning)
         return self._spread
 
     def _spread_or_nan(self) -> Spread:
         if isinstance(self._spread, Spread):
-            return self._spread
+            return self._spread_or_raise()
         _warn(self._spread, InferenceWarning)
         return Spread(np.full((1, len(self._problem.coef)), np.nan), 1, "none")
+
+    def _null_directions(self) -> Floats:
+        return dependence.null_directions(self._design.X, self._solution)
 
     def _by_column(self, values: Floats, name: str) -> pd.Series:
         full = np.full(len(self._names), np.nan)
@@ -239,13 +252,15 @@ class RQResult(Result):
     def _notes(self) -> list[str]:
         design, notes = self._design, []
         if not self._solution.kept.all():
-            notes.append(dependence_note(design, self._solution))
+            notes.append(dependence.note(design, self._solution))
         if not self._problem.is_unique():
             notes.append(
                 "The solution is not unique; this is the one with the lowest fitted values."
             )
+        if self._request.is_default and self.se == "ker":
+            notes.append("With a dummy for each of many small groups, the default errors are ker.")
         if isinstance(self._spread, Spread):
-            return notes + list(self._spread.notes)
+            return notes + [note for note in (*self._spread.notes, self._spread.doubt) if note]
         return notes + [self._spread] * (not self._has_inference)
 
     def _plot(self, ax: Any) -> Any:
@@ -263,16 +278,8 @@ class RQResult(Result):
         return ax
 
 
-def dependence_note(design: Design, solution: Solution) -> str:
-    names = [name for name, kept in zip(design.names, solution.kept, strict=True) if not kept]
-    return (
-        f"These columns are constant or depend on earlier ones, so their coefficients are NaN: "
-        f"{', '.join(map(repr, names[:20]))}. Predictions take them as 0."
-    )
-
-
 def _read_clusters(design: Design, cluster: Any) -> Ints:
-    codes = as_factor(column_of(cluster, "cluster", Frame(design.data))).codes[design.rows]
+    codes = group_codes(column_of(cluster, "cluster", Frame(design.data)), "cluster")[design.rows]
     if (codes < 0).any():
         raise DataError(
             f"`cluster` is missing in {(codes < 0).sum()} rows of the fit. Pass it to rq() "

@@ -10,12 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from qavg.results.latex import escape
+
 WIDTH = 78
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}",
-    "`": r"\textasciigrave{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "\n": " ",
-}  # fmt: skip
 
 
 def cell(value: Any) -> str:
@@ -26,10 +23,6 @@ def cell(value: Any) -> str:
         return str(value)
     number = float(value) + 0.0
     return f"{number:.4f}" if number == 0 or 1e-4 <= abs(number) < 1e6 else f"{number:.3e}"
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
 
 
 def _grid(frame: pd.DataFrame) -> list[list[str]]:
@@ -106,22 +99,22 @@ class Summary:
         def table(layout: str, *blocks: list[list[str]]) -> list[str]:
             lines = [r"\medskip", rf"\begin{{tabular}}{{{layout}}}", r"\hline"]
             for block in blocks:
-                lines += [" & ".join(map(_latex, cells)) + r" \\" for cells in block] + [r"\hline"]
+                lines += [" & ".join(map(escape, cells)) + r" \\" for cells in block] + [r"\hline"]
             return [*lines, r"\end{tabular}", ""]
 
         parts = [
             r"\begin{center}",
-            rf"\textbf{{{_latex(self.title)}}}",
+            rf"\textbf{{{escape(self.title)}}}",
             "",
-            _latex(self.subtitle),
+            escape(self.subtitle),
             "",
         ]
         parts += table("lrlr", self._fact_rows()) if self.facts else []
         for caption, frame in self.tables:
             header, *body = _grid(frame)
-            parts += [rf"\medskip {_latex(caption)}", ""] * bool(caption)
+            parts += [rf"\medskip {escape(caption)}", ""] * bool(caption)
             parts += table("l" + "r" * frame.shape[1], [header], body)
-        return "\n".join([*parts, r"\end{center}", *(_latex(note) + "\n" for note in self.notes)])
+        return "\n".join([*parts, r"\end{center}", *(escape(note) + "\n" for note in self.notes)])
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg.design import options
 from qavg.design.build import column_of
-from qavg.design.frame import as_numbers
+from qavg.design.columns import as_numbers
 from qavg.design.recipe import NewRows
 from qavg.design.series import LaggedSeries
 from qavg.exceptions import ArgumentError
@@ -130,7 +130,8 @@ class TARResult(ThresholdResult):
         Beyond one step, a mean is simulated along `paths` paths with resampled residuals, and a
         quantile is fitted directly for each horizon.
         """
-        steps, paths = options.count("steps", steps), options.count("paths", paths)
+        steps = options.repeats("steps", steps)
+        paths = options.repeats("paths", paths)
         options.unused("for a quantile", paths=paths != 5000 and self.tau is not None)
         values = self._method.forecast(self, steps, paths)
         return pd.Series(np.array(values), self._lagged.future(steps), name=self._lagged.name)

@@ -1,14 +1,17 @@
 """How kernels are compiled: lazily, cached where possible, and without the GIL."""
 
+import contextlib
+import functools
 import gc
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import ArrayLike, NDArray
+
+from qavg.solver.cache import KernelCache
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -30,10 +33,12 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    try:
-        return cast(F, _njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable cache folder
-        return cast(F, _njit(**_OPTIONS)(function))
+    dispatcher = _njit(**_OPTIONS)(function)
+    if dispatcher is not function:  # it is under NUMBA_DISABLE_JIT
+        dispatcher._cache = KernelCache(function)
+        compiler = dispatcher._compiler
+        compiler.compile = _while_compiling()(compiler.compile)
+    return cast(F, dispatcher)
 
 
 def inner(function: F) -> F:
@@ -65,29 +70,21 @@ def _writable(array: NDArray[Any]) -> NDArray[Any]:
     return array if array.flags.writeable else array.copy()
 
 
-class _WhileCompiling(event.Listener):
-    """Says once why the first call is slow, and rests the garbage collector until it is over.
+@functools.cache
+def _announce() -> None:
+    """Say, once, why the first call is slow."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # no console, or a closed one
+        sys.stderr.write("qavg: compiling the solver for first use; this happens once\n")
 
-    Collections would take a tenth of the time. numba holds a lock around these events.
-    """
 
-    announced, depth, collecting = False, 0, False
-
-    def on_start(self, event: Any) -> None:
-        if not self.depth and not event.data["dispatcher"].py_func.__module__.startswith("qavg."):
-            return
-        if not self.announced:
-            self.announced = True
-            print("qavg: compiling the solver for first use; this happens once", file=sys.stderr)
-        if not self.depth:
-            self.collecting = gc.isenabled()
-            gc.disable()
-        self.depth += 1
-
-    def on_end(self, event: Any) -> None:
-        if self.depth == 1 and self.collecting:
+@contextlib.contextmanager
+def _while_compiling() -> Iterator[None]:
+    """Rest the garbage collector, whose collections would take a tenth of the time."""
+    _announce()
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
             gc.enable()
-        self.depth = max(self.depth - 1, 0)
-
-
-event.register("numba:compile", _WhileCompiling())

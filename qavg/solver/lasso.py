@@ -1,13 +1,13 @@
 """L1-penalised quantile regression, on a growing set of active columns.
 
-A penalty is a row that is 1 in one column and has response 0. Only active columns get one. The
-dual solution shows whether any other column would lower the objective.
+A penalty is a row with response 0 and one entry, of the size of its column's others. Only active
+columns get one. The dual solution shows whether any other column would lower the objective.
 """
 
 import numpy as np
 
 from qavg.solver.compile import Floats, Ints
-from qavg.solver.simplex import NO_HINT, solve_costs
+from qavg.solver.simplex import NO_HINT, power_of_two, solve_costs
 
 
 class Lasso:
@@ -19,6 +19,7 @@ class Lasso:
 
     def __init__(self, X: Floats, y: Floats, tau: float, free: Ints) -> None:
         self._X, self._y, self._tau = X, y, tau
+        self._unit = power_of_two(np.maximum(X.max(axis=0), -X.min(axis=0)))
         self._penalised = np.ones(X.shape[1], bool)
         self._penalised[free] = False
         self._active = ~self._penalised
@@ -52,17 +53,19 @@ class Lasso:
         names, extra = np.append(np.arange(n), n + columns[bound]), np.zeros(len(bound))
         rows = np.zeros((len(names), len(columns)), order="F")
         rows[:n] = self._X[:, columns]
-        rows[n + np.arange(len(bound)), bound] = 1.0
+        unit = self._unit[columns[bound]]
+        rows[n + np.arange(len(bound)), bound] = unit
+        prices = penalties[columns[bound]] / unit
         solution = solve_costs(
             rows,
             np.append(self._y, extra),
-            np.append((tau - 1) * weights, -penalties[columns[bound]]),
-            np.append(tau * weights, penalties[columns[bound]]),
+            np.append((tau - 1) * weights, -prices),
+            np.append(tau * weights, prices),
             np.append(weights, extra),
             np.flatnonzero(np.isin(names, self._hint)),
         )
         self._hint = names[solution.basis]
         coef = np.zeros(p)
         coef[columns] = solution.coef
-        coef[columns[bound[(solution.resid[n:] == 0) & (penalties[columns[bound]] > 0)]]] = 0.0
+        coef[columns[bound[(solution.resid[n:] == 0) & (prices > 0)]]] = 0.0
         return coef, np.abs(solution.dual[:n] @ self._X)

@@ -8,7 +8,7 @@ the dual solution calls for them, so thousands cost little.
 import numpy as np
 
 from qavg.solver.compile import Floats, Ints
-from qavg.solver.simplex import NO_HINT, solve_costs
+from qavg.solver.simplex import NO_HINT, power_of_two, solve_costs
 
 
 def best_mixture(resid: Floats, tau: float, weights: Floats, costs: Floats) -> Floats:
@@ -17,7 +17,11 @@ def best_mixture(resid: Floats, tau: float, weights: Floats, costs: Floats) -> F
     `resid` is (m, n), a row a candidate; `costs` is (m,). Of equal candidates the first wins.
     """
     m, n = resid.shape
-    costs, resid = costs - costs.min(), _without_rounding(resid, resid)
+    # The bounds' rows hold ones, so the residuals must be of about that size too.
+    unit = power_of_two(np.abs(resid).mean())
+    costs = (costs - costs.min()) / unit
+    resid = _without_rounding(resid, resid)
+    resid /= unit
     alone = np.maximum(tau * resid, (tau - 1) * resid) @ weights + costs
     active, hint = np.argmin(alone, keepdims=True), NO_HINT
     slack = 1e-11 * alone.min()

@@ -58,6 +58,11 @@ class Batch:
         return dense
 
 
+def power_of_two(size: Floats) -> Floats:
+    """The power of two just above each size, or 1 for 0. Dividing by it loses no digit."""
+    return np.asarray(np.ldexp(1.0, np.frexp(size)[1]))
+
+
 def solve_costs(
     X: Floats, y: Floats, lo: Floats, hi: Floats, tie: Floats, hint: Ints = NO_HINT
 ) -> Solution:

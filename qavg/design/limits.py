@@ -1,0 +1,81 @@
+"""Refuses a request that the machine cannot meet, before any of it is allocated."""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from qavg.exceptions import LimitError
+
+MAX_COLUMNS = 100_000
+MAX_REPEATS = 10_000_000  # of draws, splits or simulated paths
+FLOAT = 8  # bytes
+_TRIFLE = 1 << 26  # below this many bytes, asking the system costs more than it can save
+_CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Raise a `LimitError` if `what` needs more bytes than this process can get."""
+    if needed < _TRIFLE:
+        return
+    available = available_memory()
+    if needed > available:
+        raise LimitError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, but only "
+            f"{available / 1e9:,.1f} GB is available. {remedy}"
+        )
+
+
+@contextlib.contextmanager
+def memory_guard() -> Iterator[None]:
+    """Where an estimate fell short, give the failed allocation a cause and a remedy."""
+    try:
+        yield
+    except MemoryError as error:
+        raise LimitError(
+            f"There is not enough memory for this request ({error or 'an allocation failed'}). "
+            "Use fewer rows, columns, candidates or draws."
+        ) from error
+
+
+def available_memory() -> float:
+    """The bytes that this process can still get; infinite where the system does not say."""
+    return min(_free_memory(), _container_room(), _address_room())
+
+
+def _read_bytes(path: str, field: str) -> int:
+    """A field of a file in /proc, which counts in kilobytes; 0 if there is no such field."""
+    with contextlib.suppress(OSError):
+        if found := re.search(rf"^{field}:\s*(\d+)", Path(path).read_text(), re.MULTILINE):
+            return 1024 * int(found[1])
+    return 0
+
+
+def _free_memory() -> float:
+    if free := _read_bytes("/proc/meminfo", "MemAvailable"):
+        return free + _read_bytes("/proc/meminfo", "SwapFree")
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows, where an allocation fails cleanly
+        return float("inf")
+
+
+def _container_room() -> float:
+    for path in _CONTROL_GROUPS:
+        with contextlib.suppress(OSError, ValueError):
+            return int(Path(path).read_text()) - _read_bytes("/proc/self/status", "VmRSS")
+    return float("inf")
+
+
+def _address_room() -> float:
+    """What ``ulimit -v`` leaves."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return float("inf")
+    return limit - _read_bytes("/proc/self/status", "VmSize")

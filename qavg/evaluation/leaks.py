@@ -1,0 +1,39 @@
+"""Looks for predictors that would not be known when a forecast is made."""
+
+import numpy as np
+
+from qavg.design.lags import lag_in_name
+from qavg.design.matrix import Design
+from qavg.exceptions import DataWarning, _warn
+
+_GLANCE = 8  # rows that rule out most columns
+_FEWEST_VALUES = 5  # with fewer, a column could match a lag of the response by chance
+
+
+def warn_of_short_lags(design: Design, names: list[str], horizon: int) -> None:
+    """A lag below the horizon shows in a column's name, or in its being the response, shifted."""
+    if horizon == 1:
+        return
+    lags = {name: lag_in_name(name) for name in names} | _shifted_responses(design, horizon)
+    short = [f"{name!r} ({lag})" for name, lag in lags.items() if lag and lag < horizon]
+    if short:
+        _warn(
+            f"These lags are shorter than horizon={horizon}, so they are not known when a forecast "
+            f"is made, and the scores are too good: {', '.join(short[:10])}. Use "
+            f"add_lags(..., lags=[{horizon}]) or longer ones.",
+            DataWarning,
+        )
+
+
+def _shifted_responses(design: Design, horizon: int) -> dict[str, int]:
+    X, y = design.X, design.response
+    found = {}
+    for lag in range(1, min(horizon, len(y) - _GLANCE)):
+        later = np.flatnonzero(design.rows[lag:] - design.rows[:-lag] == lag) + lag
+        if len(np.unique(y[later])) < _FEWEST_VALUES:
+            continue
+        first = later[:_GLANCE]
+        for column in np.flatnonzero((X[first] == y[first - lag, None]).all(axis=0)):
+            if (X[later, column] == y[later - lag]).all():
+                found[design.names[column]] = lag
+    return found

@@ -1,0 +1,31 @@
+"""Hints for the attributes that results have in other packages, and not here."""
+
+from qavg.exceptions import ArgumentError
+
+_HINTS = {
+    "fit": "It is fitted already: rq(formula, data, tau=0.5) takes the place of "
+    "quantreg(formula, data).fit(q=0.5). For fit(X, y), see qavg.sklearn.",
+    "forecast": "Only a result of tar forecasts some steps ahead; use predict(newdata).",
+    "get_prediction": "Use predict_interval(), or for rq predict_band().",
+    "coef": "Use params.",
+    "coef_": "Use params, or the estimators in qavg.sklearn.",
+    "coefficients": "Use params.",
+    "intercept_": "Use params, or the estimators in qavg.sklearn.",
+    "residuals": "Use resid.",
+    "fitted": "Use fittedvalues.",
+    "q": "Use tau.",
+}
+_HINTS |= dict.fromkeys(
+    ["bse", "pvalues", "tvalues", "conf_int"],
+    "Only rq has standard errors; for the spread of another method, use bootstrap().",
+)
+
+
+class MissingAttributeError(ArgumentError, AttributeError):
+    """An AttributeError too, so that `hasattr` works."""
+
+
+def explain(result: object, name: str) -> None:
+    """Raise a hint, if there is one for an attribute that `result` lacks."""
+    if name in _HINTS and not hasattr(type(result), name):
+        raise MissingAttributeError(f"A {type(result).__name__} has no {name!r}. {_HINTS[name]}")

@@ -1,0 +1,85 @@
+"""Keeps compiled kernels on disk, under a digest of all the solver's source.
+
+numba's own cache looks only at the file that defines a kernel. It would go on serving a kernel
+whose callees, in other files, have changed.
+"""
+
+import contextlib
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from importlib import resources
+from pathlib import Path
+
+from numba.core import caching, config
+
+_DIGEST_LENGTH = 16
+
+
+def _source_digest() -> str | None:
+    """A digest of the solver's source; None in a frozen program, which ships without it."""
+    try:
+        files = [f for f in resources.files("qavg.solver").iterdir() if f.name.endswith(".py")]
+        sources = sorted((file.name, file.read_bytes()) for file in files)
+    except OSError:
+        return None
+    if not sources:
+        return None
+    settings = (config.BOUNDSCHECK, int(config.OPT))
+    return hashlib.sha256(repr((sources, settings)).encode()).hexdigest()[:_DIGEST_LENGTH]
+
+
+# Taken on import: an upgrade later on changes the files, but not the code in this process.
+_DIGEST = _source_digest()
+
+
+class KernelCache(caching.NullCache):
+    """One kernel's cache. Whatever goes wrong in it costs a compilation, and never a fit."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._function = function
+        module = function.__module__.rpartition(".")[2]
+        self._stem = f"{module}.{function.__name__}-"
+        self._python = f".py{sys.version_info.major}{sys.version_info.minor}"
+
+    @cached_property
+    def _store(self) -> caching.FunctionCache | None:
+        """numba's cache, in the first folder that can be written; None if there is none."""
+        if _DIGEST is None:
+            return None
+        try:
+            store = caching.FunctionCache(self._function)
+        except (RuntimeError, OSError):
+            return None
+        # The digest is in the files' names. numba writes its index first, so on a full disk a
+        # new index could otherwise point to an old kernel.
+        name = self._stem + _DIGEST + self._python
+        store._cache_file = caching.IndexDataCacheFile(store.cache_path, name, _DIGEST)
+        return store
+
+    @property
+    def cache_path(self) -> str | None:
+        return None if self._store is None else self._store.cache_path
+
+    def load_overload(self, sig: object, target_context: object) -> object:
+        if self._store is None:
+            return None
+        try:
+            return self._store.load_overload(sig, target_context)
+        except Exception:  # a damaged file can raise anything as it is unpickled
+            with contextlib.suppress(OSError):
+                self._store.flush()
+            return None
+
+    def save_overload(self, sig: object, cres: object) -> None:
+        if self._store is None:
+            return
+        with contextlib.suppress(Exception):
+            self._store.save_overload(sig, cres)
+            self._remove_outdated(Path(self._store.cache_path))
+
+    def _remove_outdated(self, folder: Path) -> None:
+        for file in folder.glob(f"{self._stem}*{self._python}*.nb[ic]"):
+            if not file.name.startswith(f"{self._stem}{_DIGEST}"):
+                file.unlink()
