@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qavg.design import options
+from qavg.design import limits, options
 from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError, DataError
 from qavg.solver.compile import Floats, Ints
@@ -67,6 +67,7 @@ def make_folds(cv: Any, design: Design) -> Folds:
     if isinstance(cv, str):
         return Folds(n, np.arange(n), None, round(design.size) - 1)
     if isinstance(cv, int):
+        limits.require_memory(cv * n * limits.FLOAT, f"{cv:,} folds", "Use fewer, or cv='loo'.")
         blocks = np.array_split(np.arange(n), cv)
         splits = [(np.delete(np.arange(n), block), block) for block in blocks]
     elif isinstance(cv, list):  # positions in the data, which may have had more rows

@@ -4,14 +4,16 @@ import contextlib
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_REFRESH = 1.0  # seconds between updates while no step ends
+_REFRESH = 0.5  # seconds between updates
 _LOG_EVERY = 30.0  # seconds between lines in a log
 _NOTEBOOKS = ("ipykernel", "marimo", "google")  # their streams redraw a line, as a terminal does
+_local = threading.local()
 
 
 def _can_redraw(stream: object) -> bool:
@@ -29,42 +31,33 @@ def _duration(seconds: float) -> str:
 
 
 class Progress:
-    """Counts the steps of a job, and shows the count from `delay` seconds on.
-
-    A thread of its own does the showing, so that a job is announced during its first step too.
-    """
+    """Counts the steps of one stage of a job, and shows the count when asked."""
 
     def __init__(self, label: str, total: int, delay: float) -> None:
         self.done = 0
         self._label = label
         self._total = total
+        self._delay = delay
         self._began = time.monotonic()
         self._logged = -float("inf")
         self._bar: tqdm | None = None
-        self._closed = threading.Event()
-        if not delay:
-            self._show()
-        self._watcher = threading.Thread(target=self._watch, args=(delay or _REFRESH,), daemon=True)
-        self._watcher.start()
 
-    def close(self) -> None:
-        self._closed.set()
-        self._watcher.join()
-        if self._bar is not None:
-            self._bar.close()
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._began >= self._delay
 
-    def _watch(self, wait: float) -> None:
-        while not self._closed.wait(wait):
-            self._show()
-            wait = _REFRESH
-
-    def _show(self) -> None:
+    def show(self) -> None:
         # A program may have no console, or a closed one. That must not stop the job.
         with contextlib.suppress(AttributeError, OSError, ValueError):
             if _can_redraw(sys.stderr):
                 self._draw()
             else:
                 self._log()
+
+    def hide(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
 
     def _draw(self) -> None:
         if self._bar is None:
@@ -87,3 +80,57 @@ class Progress:
             line += f", about {_duration(elapsed * (self._total / self.done - 1))} left"
         sys.stderr.write(line + "\n")
         sys.stderr.flush()
+
+
+class _Watcher:
+    """Shows a job's stages from a thread of its own, so that a long first step is announced too."""
+
+    def __init__(self) -> None:
+        self.stages: list[Progress] = []  # the outermost first
+        self._lock = threading.RLock()
+        self._ended = threading.Event()
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+        with contextlib.suppress(RuntimeError):  # with no thread to be had, work on unwatched
+            self._thread.start()
+
+    def add(self, stage: Progress) -> None:
+        with self._lock:
+            self.stages.append(stage)
+            if stage.is_due:
+                self._show()
+
+    def remove(self, stage: Progress) -> None:
+        with self._lock:
+            self.stages.remove(stage)
+            stage.hide()
+        if not self.stages:
+            self._ended.set()
+            if self._thread.is_alive() and self._thread is not threading.current_thread():
+                self._thread.join()
+
+    def _watch(self) -> None:
+        while not self._ended.wait(_REFRESH):
+            self._show()
+
+    def _show(self) -> None:
+        """The innermost stage that has run for long enough says the most."""
+        with self._lock:
+            due = [stage for stage in self.stages if stage.is_due]
+            for stage in due[:-1]:
+                stage.hide()
+            if due:
+                due[-1].show()
+
+
+@contextlib.contextmanager
+def watched(label: str, total: int, delay: float) -> Iterator[Progress]:
+    """A stage of `total` steps, which is shown from `delay` seconds on."""
+    watcher = getattr(_local, "watcher", None)
+    if watcher is None or not watcher.stages:
+        watcher = _local.watcher = _Watcher()
+    stage = Progress(label, total, delay)
+    try:
+        watcher.add(stage)
+        yield stage
+    finally:
+        watcher.remove(stage)

@@ -5,8 +5,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from qavg.averaging import workers
 from qavg.averaging.piece import as_piece, checkpoint, in_piece
-from qavg.averaging.progress import Progress
+from qavg.averaging.progress import Progress, watched
 from qavg.design import options
 from qavg.exceptions import ArgumentError
 
@@ -81,17 +81,15 @@ class Runner:
         finally:
             getattr(results, "close", lambda: None)()
 
-    @contextmanager
-    def showing(self, label: str, total: int = 1) -> Iterator[Progress | None]:
+    def showing(self, label: str, total: int = 1) -> AbstractContextManager[Progress | None]:
         """Show that the block is running, if it takes long. None where nothing is to be shown."""
         if not self.progress or in_piece():
-            yield None
-            return
-        progress = Progress(label, total, _PATIENCE if self.progress == "auto" else 0.0)
-        try:
-            yield progress
-        finally:
-            progress.close()
+            return nullcontext()
+        return watched(label, total, _PATIENCE if self.progress == "auto" else 0.0)
+
+    def if_slow(self, label: str, total: int = 1) -> AbstractContextManager[Progress | None]:
+        """`showing`, for a block that is worth a word only if it takes long."""
+        return replace(self, progress=self.progress and "auto").showing(label, total)
 
 
 @functools.cache

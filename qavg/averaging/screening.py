@@ -33,6 +33,7 @@ class Forward:
 
     def __init__(self, design: Design, tau: float, start: Sequence[int] = ()) -> None:
         self.design, self.tau, self.root = design, tau, np.sqrt(design.counts)
+        design.require_copies(1, "Screening")
         Z = np.array(design.X.T, order="C")
         if design.intercept:
             Z -= Z[:, :1].copy()  # so that a constant column is exactly zero

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qavg.design import options
+from qavg.design import limits, options
 from qavg.design.matrix import Design
 from qavg.design.scope import text_of
 from qavg.exceptions import ArgumentError, DataError, LimitError
@@ -16,6 +16,11 @@ from qavg.solver.compile import Floats, Ints
 
 MAX_SUBSETS = 2_000_000
 MAX_PREDICTIONS = 100_000_000  # candidates times rows, where all are held at once
+_PREDICTION_COPIES = 5  # the predictions, their residuals, and the weights' working copies
+_COEFFICIENT_COPIES = 2  # by piece, and joined
+_LABEL = 500  # bytes for a candidate's terms, its name and its row in the table
+_MEMBER = 100  # bytes for one term of one candidate, in its lists, its set and its name
+_KEYS = 1 << 20  # random numbers drawn at a time
 Terms = tuple[int, ...]
 
 
@@ -23,13 +28,33 @@ def check_count(count: int, remedy: str, rows: int = 0) -> None:
     """Refuse too many candidates before any is listed."""
     limit = min(MAX_SUBSETS, MAX_PREDICTIONS // max(rows, 1))
     if count > limit:
-        shown = f"{count:,}" if count < 10**20 else f"about 1e{math.log10(count):.0f}"
+        shown = f"{count:,}" if count < 10**20 else f"over 1e{int(math.log10(count))}"
         raise LimitError(f"That is {shown} candidate models, and the limit is {limit:,}. {remedy}")
+
+
+def require_room(count: int, design: Design, remedy: str, regimes: int = 1) -> None:
+    """Refuse candidates whose coefficients and predictions cannot all be held at once."""
+    each = _PREDICTION_COPIES * len(design) + _COEFFICIENT_COPIES * regimes * len(design.names)
+    limits.require_memory(
+        count * (each * limits.FLOAT + _LABEL),
+        f"{count:,} candidates on {len(design):,} rows and {len(design.names):,} columns",
+        remedy,
+    )
+
+
+def count_subsets(total: int, k: int, cap: float = math.inf) -> int:
+    """The subsets of size k, or any number above `cap` if there are more: that is far quicker."""
+    count = 1
+    for taken in range(min(k, total - k)):
+        count = count * (total - taken) // (taken + 1)
+        if count > cap:
+            break
+    return count
 
 
 def draw(total: int, k: int, most: int | None, random: np.random.Generator) -> Ints:
     """All subsets of size k, or `most` distinct ones drawn uniformly; a sorted row for each."""
-    count = math.comb(total, k)
+    count = count_subsets(total, k, math.inf if most is None else 3 * most)
     if most is None or count <= 3 * most:
         listed = np.array(list(combinations(range(total), k))).reshape(count, k)
         return (
@@ -39,7 +64,7 @@ def draw(total: int, k: int, most: int | None, random: np.random.Generator) -> I
         )
     drawn: dict[Terms, None] = {}
     while len(drawn) < most:
-        keys = random.random((min(most - len(drawn), 1000), total))
+        keys = random.random((min(most - len(drawn), max(_KEYS // total, 1)), total))
         chosen = np.sort(np.argpartition(keys, k - 1)[:, :k])
         drawn |= dict.fromkeys(map(tuple, chosen.tolist()))
     return np.array(sorted(drawn))
@@ -83,7 +108,13 @@ class CandidateSet:
             if self.order == "correlation":
                 strength = _correlations(design).round(12)
                 free.sort(key=lambda t: -strength[t])
-            found = [free[:k] for k in range(min(len(free), round(design.size)) + 1)]
+            count = min(len(free), round(design.size)) + 1
+            limits.require_memory(
+                count**2 / 2 * _MEMBER,
+                f"{count:,} nested candidates",
+                "Use fewer terms, or screen.",
+            )
+            found = [free[:k] for k in range(count)]
         distinct = {frozenset(terms): (*kept, *terms) for terms in found}
         if len(distinct) < len(found):
             raise ArgumentError("Two formulas in `models` are the same model; list each once.")

@@ -278,15 +278,13 @@ def _check_size(columns: int, rows: int) -> None:
 
 
 def _check_units(X: Floats, names: list[str], smallest: float) -> None:
-    """Refuse a column on a scale at which arithmetic breaks down. Its first rows show which."""
-    sizes = np.abs(X[:20]).max(axis=0)
+    """Refuse a column on a scale at which arithmetic breaks down."""
+    sizes = np.maximum(X.max(axis=0), -X.min(axis=0))
     for c in np.flatnonzero((sizes > _LARGEST) | ((sizes > 0) & (sizes < smallest))):
-        size = np.abs(X[:, c]).max()
-        if not smallest <= size <= _LARGEST:
-            raise DataError(
-                f"The largest value of {names[c]!r} is {size:.1e}, a scale at which its fit would "
-                "be lost to rounding. Change its units."
-            )
+        raise DataError(
+            f"The largest value of {names[c]!r} is {sizes[c]:.1e}, a scale at which its fit would "
+            "be lost to rounding. Change its units."
+        )
 
 
 def distinct(names: list[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import re
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -117,8 +117,9 @@ def _rounded(long: Numbers, name: str) -> Floats:
 def as_groups(value: Column, name: str) -> Factor:
     """A column as a factor whose levels identify groups."""
     if isinstance(value, np.ndarray) and not is_long(value):
-        exact = 2 ** (np.finfo(value.dtype).nmant + 1)
-        distinct = np.unique(value[np.isfinite(value)])
+        floats = cast(Floats, value)
+        exact = 2 ** (np.finfo(floats.dtype).nmant + 1)
+        distinct = np.unique(floats[np.isfinite(floats)])
         if len(distinct) and np.abs(distinct).max() > exact and _may_have_merged(distinct):
             _warn(
                 f"{name!r} holds floats with more digits than their precision, so distinct ids "

@@ -78,7 +78,7 @@ def _common_scale(test: Test, a: Any, b: Any, kinds: set[str]) -> Callable[[Any]
     """What makes the values of both sides comparable."""
     if "date" in kinds:
         dated = a if _kind(a) == "date" and (has_rows(a) or _kind(b) != "date") else b
-        return partial(dates.like, model=dated.levels[0] if isinstance(dated, Factor) else dated)
+        return partial(dates.like, example=dated.levels[0] if isinstance(dated, Factor) else dated)
     if kinds == {"text", "number"}:
         raise ValueError(_TEXT_AND_NUMBER)
     factors = [v for v in (a, b) if _kind(v) == "factor"]

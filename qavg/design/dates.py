@@ -176,9 +176,9 @@ def _implausibility(reading: pd.Index) -> tuple[bool, int]:
     return not in_order, 0 if steps is None else len(steps.breaks)
 
 
-def like(moment: object, model: object) -> pd.Timestamp | pd.Period | pd.Timedelta:
-    """A date that a formula gives, in a form that compares with the column's value `model`."""
-    model = _as_moment(model)
+def like(moment: object, example: object) -> pd.Timestamp | pd.Period | pd.Timedelta:
+    """A date that a formula gives, in a form that compares with an `example` from the column."""
+    model = _as_moment(example)
     if isinstance(moment, str) and isinstance(model, pd.Timedelta) and ":" not in moment:
         return pd.Timedelta(moment)
     found = _as_moment(moment)

@@ -90,6 +90,7 @@ class Frame:
         run = places == list(range(places[0], places[-1] + 1))
         chosen = slice(places[0], places[-1] + 1) if run else places
         values = np.asarray(self.table.iloc[:, chosen].to_numpy(np.float64))
-        for c in np.flatnonzero((np.abs(values[:1]) >= EXACT).any(axis=0)):
+        # A column with both small and long numbers has so wide a range that rounding is harmless.
+        for c in np.flatnonzero((np.abs(values[:1]) >= EXACT / 2).any(axis=0)).tolist():
             as_numbers(self[names[c]], names[c])  # warns if the rounding matters
         return values

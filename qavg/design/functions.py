@@ -201,7 +201,7 @@ def _as_character(x: Any) -> Any:
         return r_text(x)
     factor = as_factor(x, "text")
     texts = [r_text(level) for level in factor.levels]
-    return Factor(factor.codes, texts, "text").relabel(texts).recode(sorted(set(texts)))
+    return Factor(factor.codes, list(texts), "text").relabel(texts).recode(sorted(set(texts)))
 
 
 def _as_numeric(x: Any) -> Any:

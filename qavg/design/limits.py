@@ -34,8 +34,9 @@ def memory_guard() -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
+        cause = str(error) or "an allocation failed"
         raise LimitError(
-            f"There is not enough memory for this request ({error or 'an allocation failed'}). "
+            f"There is not enough memory for this request ({cause}). "
             "Use fewer rows, columns, candidates or draws."
         ) from error
 

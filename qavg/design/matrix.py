@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qavg.design import options
+from qavg.design import limits, options
 from qavg.design.recipe import Recipe
 from qavg.design.values import Floats, Ints
 from qavg.exceptions import ArgumentError, DataWarning, _warn
@@ -74,6 +74,14 @@ class Design:
             f"{self.size:,.0f} observations. That is right for frequencies. If they are survey "
             "weights, it makes noise look like signal: divide them by their mean first.",
             DataWarning,
+        )
+
+    def require_copies(self, copies: int, user: str) -> None:
+        """Refuse work that needs so many more copies of `X`, if they do not fit in memory."""
+        limits.require_memory(
+            copies * self.X.nbytes,
+            f"{user} on {len(self):,} rows and {len(self.names):,} columns",
+            "Use fewer rows or columns.",
         )
 
     def resample(self, times: Ints) -> "Design":

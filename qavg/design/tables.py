@@ -133,7 +133,7 @@ def _column(series: "narwhals.Series[Any]") -> object:
         return pd.DatetimeIndex(universal, tz="UTC").tz_convert(kind.time_zone)
     if (kind.is_integer() or kind == narwhals.Boolean) and series.null_count():
         return pd.array(series.to_list())
-    if kind.is_nested() or kind == narwhals.Int128:
+    if kind.is_nested() or str(kind) == "Int128":
         return np.fromiter(series.to_list(), object, len(series))
     return series.to_numpy()
 

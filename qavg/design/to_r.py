@@ -117,9 +117,10 @@ def as_written(design: Design, backwards: bool) -> tuple[str, Columns]:
     right = " + ".join(
         [str(int(design.intercept)), *(places[start] for start in sorted(places, key=place))]
     )
-    columns = {
-        n: frame[n] if isinstance(frame[n], Factor) else as_numbers(frame[n], n) for n in names
-    }
+    columns: Columns = {}
+    for name in names:
+        value = frame[name]
+        columns[name] = value if isinstance(value, Factor) else as_numbers(value, name)
     return f"{_quoted(left, '`')} ~ {right.removeprefix('1 + ')}", columns | {left: response}
 
 

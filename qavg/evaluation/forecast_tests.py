@@ -14,7 +14,8 @@ def _log_likelihood(
 ) -> float:
     """Of independent hits, at their own rate by default. A hit or a weight may be a share."""
     weights = np.ones(len(hits)) if weights is None else weights
-    hit, missed = weights @ hits, weights @ (1 - hits)
+    hit = float(weights @ hits)
+    missed = float(weights @ (1 - hits))
     if rate is None:
         rate = hit / (hit + missed) if hit else 0.0
     return float(xlogy(hit, rate) + xlogy(missed, 1 - rate))
@@ -31,7 +32,8 @@ def kupiec(hits: Floats, tau: float) -> Test:
 
 def christoffersen(hits: Floats, tau: float) -> Test:
     """Christoffersen (1998): is the rate tau, and the same after a violation as after none?"""
-    before, after = hits[:-1], hits[1:]
+    before = hits[:-1].astype(float)
+    after = hits[1:]
     markov = sum(_log_likelihood(after, weights=state) for state in (before, 1 - before))
     return _chi_squared(kupiec(hits, tau)[0] + 2 * (markov - _log_likelihood(after)), 2)
 

@@ -49,7 +49,7 @@ class Components:
                     self.functions[cell[points]] * (1 - share)
                     + self.functions[cell[points] + 1] * share
                 )
-                on_grid = np.isin(curves.times[points], self.grid).all(axis=1)
+                on_grid = np.asarray(np.isin(curves.times[points], self.grid).all(axis=1))
                 scores[group] = self._expected(at, centred[points], on_grid)
         return scores
 

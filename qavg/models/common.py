@@ -28,7 +28,18 @@ def run(method: Method, design: Design, tau: Any, calibrate: bool = False) -> An
     if len(levels) > 1 and method.runner.has_workers:
         sent = method.runner.spread(partial(_detached, fit_at), levels, "quantiles")
         return gather([fit._attach(design, method) for fit in sent], tau)
-    return gather([fit_at(level) for level in levels], tau)
+    fits = []
+    with method.runner.if_slow("quantiles", len(levels)) as progress:
+        for level in levels:
+            fits.append(fit_at(level))
+            if progress is not None:
+                progress.done += 1
+    return gather(fits, tau)
+
+
+def run_for_mean(method: Method, design: Design) -> Result:
+    with method.runner.if_slow("fitting"):
+        return method.fit(design, None)
 
 
 def _fit_at(method: Method, design: Design, calibrate: bool, tau: float) -> Result:

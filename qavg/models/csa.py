@@ -11,9 +11,10 @@ from qavg.averaging import subsets as choosing
 from qavg.averaging.fits import Fits, fit_piece, pieces
 from qavg.averaging.folds import Folds, check_cv, make_folds
 from qavg.averaging.loss import first_least, mean_loss
+from qavg.averaging.piece import checkpoint
 from qavg.averaging.runner import Runner
 from qavg.averaging.sizes import size_weights
-from qavg.design import options
+from qavg.design import limits, options
 from qavg.design.build import Reading, build
 from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
@@ -22,6 +23,8 @@ from qavg.models.common import run
 from qavg.results.csa import CSAResult, SizeSearch
 from qavg.results.rules import Plane
 from qavg.solver.compile import Floats, Ints
+
+_UNCOUNTABLE = 10**100  # counting subsets beyond this takes long, and tells nobody more
 
 
 @entry_point
@@ -180,9 +183,26 @@ class CSA:
 
     def _draw(self, design: Design, kept: list[int], sizes: list[int]) -> dict[int, Ints]:
         free, most = np.delete(np.arange(len(design.terms)), kept), self.max_models
-        total = sum(min(math.comb(len(free), k), most or math.inf) for k in sizes)
-        choosing.check_count(int(total), "Lower max_models, to 100 for example, or give k.")
-        return {k: free[choosing.draw(len(free), k, most, self.runner.random(k))] for k in sizes}
+        remedy = "Lower max_models, to 100 for example, or give k."
+        total = members = 0
+        for k in sizes:
+            count = min(choosing.count_subsets(len(free), k, most or math.inf), most or math.inf)
+            total += int(count)
+            members += int(count) * k
+            if total > _UNCOUNTABLE:
+                break
+        choosing.check_count(total, remedy)
+        averages = 2 * len(sizes) * (len(design) + len(design.names))  # sums, and means
+        limits.require_memory(
+            (members + averages) * limits.FLOAT,
+            f"{total:,} subsets of up to {sizes[-1]:,} terms",
+            "Give smaller sizes in k, or use screen(then='csa').",
+        )
+        drawn = {}
+        for k in sizes:
+            checkpoint()
+            drawn[k] = free[choosing.draw(len(free), k, most, self.runner.random(k))]
+        return drawn
 
     def search(self, fit: CSAResult) -> SizeSearch:
         ensemble = _Ensemble(fit._design, fit.tau, fit._subsets, fit._kept, self.runner)

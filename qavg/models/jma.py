@@ -11,7 +11,7 @@ from qavg.averaging.fits import Fits, fit_all
 from qavg.averaging.folds import Folds, check_cv, make_folds
 from qavg.averaging.loss import mean_loss
 from qavg.averaging.runner import Runner
-from qavg.averaging.subsets import CandidateSet, Terms, describe, supported
+from qavg.averaging.subsets import CandidateSet, Terms, describe, require_room, supported
 from qavg.design import options
 from qavg.design.build import Reading, build
 from qavg.design.calls import entry_point
@@ -102,6 +102,7 @@ class Averaging:
         self, design: Design, tau: float, sets: list[Terms], labels: pd.Index
     ) -> dict[str, Any]:
         """The fields of a `JMAResult`."""
+        require_room(len(sets), design, "Use fewer candidates, or screen(then='jma').")
         folds, validated = self.folds(design), self.criterion in CROSS_VALIDATED
         fits = self._fit(design, tau, sets, folds if validated else None)
         rows = folds.rows if validated else folds.rows[:0]

@@ -23,6 +23,7 @@ from qavg.results.selection import LassoResult
 from qavg.solver.compile import Floats, ints
 from qavg.solver.lasso import Lasso
 
+_COPIES = 3  # of the model matrix: shifted, as the solver takes it, and centred
 _STEPS = np.geomspace(1, 1e-3, 100)  # the path, as shares of the least alpha that selects nothing
 
 
@@ -100,6 +101,7 @@ class _Path:
     """Solves one design's lasso at any alpha and row weights, each from the answer before."""
 
     def __init__(self, design: Design, tau: float, free: list[int], standardize: bool) -> None:
+        design.require_copies(_COPIES, "The lasso")
         # Measuring from one row changes only the intercept, and spares digits.
         self.origin = np.append(0.0, design.X[0, 1:]) * design.intercept
         self.X, self.design, self.standardize = design.X - self.origin, design, standardize

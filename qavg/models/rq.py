@@ -186,6 +186,5 @@ class RQ:
     def left_out(self, fit: RQResult) -> Floats:
         design = fit._design
         columns = np.arange(len(design.names)) if self.used is None else np.flatnonzero(self.used)
-        with self.runner.showing("leaving out rows"):
-            fits = fit_piece(design, fit.tau, [columns.tolist()], make_folds("loo", design))
+        fits = fit_piece(design, fit.tau, [columns.tolist()], make_folds("loo", design))
         return np.asarray(fits.left_out[0])

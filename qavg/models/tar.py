@@ -14,7 +14,7 @@ from qavg.design.build import Reading
 from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.design.series import LaggedSeries
-from qavg.models.common import run
+from qavg.models.common import run, run_for_mean
 from qavg.models.threshold import Threshold, check_criterion
 from qavg.results.threshold import TARResult
 
@@ -80,7 +80,7 @@ def tar(
     )
     design = lagged.design(reading)
     design.question_counts("the search for a threshold")
-    return method.fit(design, None) if tau is None else run(method, design, tau)
+    return run_for_mean(method, design) if tau is None else run(method, design, tau)
 
 
 tar.takes_series = True  # type: ignore[attr-defined]  # tells `backtest` how to call it

@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.averaging.criteria import CROSS_VALIDATED, FOR_MEAN, FOR_QUANTILES, Evidence, weigh
 from qavg.averaging.fits import join
 from qavg.averaging.runner import Runner
-from qavg.averaging.subsets import CandidateSet, Terms, check_count, describe
+from qavg.averaging.subsets import CandidateSet, Terms, check_count, describe, require_room
 from qavg.averaging.sweeps import sweep
 from qavg.averaging.thresholds import Found, Sorted, ThresholdGrid, search
 from qavg.design import options
@@ -17,7 +17,7 @@ from qavg.design.build import Reading, build
 from qavg.design.calls import entry_point
 from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError, DataError
-from qavg.models.common import refit_without_each, run
+from qavg.models.common import refit_without_each, run, run_for_mean
 from qavg.results.rules import Regimes, threshold_variables
 from qavg.results.threshold import ThresholdResult
 from qavg.solver.compile import Floats
@@ -93,7 +93,7 @@ def threshold(
         [by if isinstance(by, str) else None],
     )
     design.question_counts("the search for a threshold")
-    return method.fit(design, None) if tau is None else run(method, design, tau)
+    return run_for_mean(method, design) if tau is None else run(method, design, tau)
 
 
 def check_criterion(criterion: str | None, tau: Any, gamma: Any) -> str:
@@ -130,9 +130,15 @@ class Threshold:
 
     def _explore(self, design: Design, tau: float | None) -> list[tuple[Terms, Found]]:
         sets, sorts, every = self._sets(design), self._sorts(design), self.grid.gamma == "average"
+        count = len(sets)
+        remedy = "Use fewer candidates."
         if every:
-            count = len(sets) * sum(len(s.cuts) for s in sorts)
-            check_count(count, "Give a coarser `grid`, or fewer candidates.", len(design))
+            count *= sum(len(s.cuts) for s in sorts)
+            remedy = (
+                "Give a coarser `grid`, such as np.linspace(0.1, 0.9, 33), or fewer candidates."
+            )
+            check_count(count, remedy, len(design))
+        require_room(count, design, remedy, regimes=2)
 
         def one(terms: Terms) -> Found | None:
             columns = design.columns(terms)

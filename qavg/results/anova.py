@@ -122,7 +122,7 @@ def _equal_slopes(fits: Sequence[RQResult], joint: bool) -> list[tuple[str, Wald
     changes = np.diff(np.eye(len(fits)), axis=1)  # from each quantile to the next
     tests = []
     for name, each in slopes.items():
-        contrasts = np.kron(changes, each)
+        contrasts = np.asarray(np.kron(changes, each), np.float64)
         by_rows = first._clusters is None
         df_resid = first.nobs * len(fits) - contrasts.shape[1] if by_rows else both.df
         tests.append((name, wald(coef @ contrasts, both.along(contrasts), df_resid)))

@@ -1,13 +1,13 @@
 """What every fitted model offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from qavg.averaging import violations
 from qavg.averaging.calibration import conformal_shift
@@ -18,11 +18,15 @@ from qavg.design.limits import memory_guard
 from qavg.design.matrix import Design
 from qavg.design.values import Floats, Ints
 from qavg.exceptions import ArgumentError
-from qavg.results import hints, plots, unseen
+from qavg.results import hints, plots
 from qavg.results.bootstrap import Bootstrap, resample
 from qavg.results.lazy import lazy
 from qavg.results.rules import Plane, Regimes, Rows
 from qavg.results.summary import Summary
+from qavg.results.unseen import by_term
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 R = TypeVar("R", bound="Result")
 Facts = list[tuple[str, Any]]
@@ -201,7 +205,7 @@ class Result(ABC):
 
     def _null_directions(self) -> "Floats | sparse.csc_array":
         """Changes of the design's coefficients that change no fitted value, a column each."""
-        return unseen.by_term(self._design)
+        return by_term(self._design)
 
     @property
     def _names(self) -> list[str]:
@@ -230,8 +234,14 @@ class Result(ABC):
 
     @lazy
     def _left_out(self) -> Floats:
-        with memory_guard():
+        with self._working("leaving out rows"):
             return self._method.left_out(self)
+
+    @contextmanager
+    def _working(self, label: str) -> Iterator[None]:
+        """For work after the fit: announce it if it is slow, and explain a lack of memory."""
+        with memory_guard(), self._method.runner.if_slow(label):
+            yield
 
     @property
     def _left_out_for_intervals(self) -> Floats:
@@ -251,8 +261,9 @@ class Result(ABC):
 
     def _tail(self, tau: float) -> "Result":
         if tau not in self._tails:
-            fit = self._method.fit(self._design, tau)
-            self._tails[tau] = fit._calibrate(fit._left_out_for_intervals)
+            with self._working("interval"):
+                fit = self._method.fit(self._design, tau)
+                self._tails[tau] = fit._calibrate(fit._left_out_for_intervals)
         return self._tails[tau]
 
     def _common_facts(self) -> Facts:

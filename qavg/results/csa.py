@@ -66,11 +66,15 @@ class CSAResult(Result):
         useful term first. The subsets are the fit's own. Where those hold every term, the next
         smaller size stands in. A term in all the drawn subsets, or in none, has NaN.
         """
-        return importance_table(*self._method.importance(self))
+        with self._working("importance"):
+            return importance_table(*self._method.importance(self))
 
     @lazy
     def _search(self) -> SizeSearch:
-        return self._searched or self._method.search(self)
+        if self._searched is not None:
+            return self._searched
+        with self._working("leaving out rows"):
+            return self._method.search(self)
 
     def _by_size(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(list(self._subsets), name="k"), name=name, copy=True)

@@ -47,7 +47,8 @@ def _character(character: str) -> str:
         return _ESCAPES[character]
     if character.isspace() or unicodedata.category(character) == "Cc":
         return " "
-    letter, *marks = unicodedata.normalize("NFD", character)
+    parts = unicodedata.normalize("NFD", character)
+    letter, marks = parts[0], parts[1:]
     is_accented = letter.isascii() and character <= _LAST_LATIN and set(marks) <= set(_ACCENTS)
     if is_accented or character in _AS_THEY_ARE:
         return character

@@ -13,7 +13,6 @@ from qavg.design import options
 from qavg.design.build import column_of
 from qavg.design.columns import group_codes
 from qavg.design.frame import Frame
-from qavg.design.limits import memory_guard
 from qavg.design.matrix import Design
 from qavg.design.timeline import warn_if_shuffled
 from qavg.design.values import Floats, Ints
@@ -107,7 +106,9 @@ class RQResult(Result):
         options.tail_share(alpha)
         if self.se == "rank":
             require_residuals(self._problem)
-            ends = [self._by_column(e, "") for e in rank_intervals(self._problem, alpha).T]
+            with self._working("rank intervals"):
+                intervals = rank_intervals(self._problem, alpha)
+            ends = [self._by_column(end, "") for end in intervals.T]
         else:
             margin = self.bse * stdtrit(self._df, 1 - alpha / 2)
             ends = [self.params - margin, self.params + margin]
@@ -121,7 +122,7 @@ class RQResult(Result):
         rows, half = self._rows(newdata), options.tail_share(alpha)
         fit, spread = self._predict(rows), self._spread_or_nan()
         if not np.isnan(spread.root).any():  # a square root is quicker on many rows
-            spread = replace(spread, root=np.linalg.qr(spread.root, mode="r"))
+            spread = replace(spread, root=np.asarray(np.linalg.qr(spread.root, mode="r")))
         margin = np.linalg.norm(spread.along(rows.X[:, self._solution.kept].T), axis=0)
         margin *= stdtrit(self._df, 1 - half)
         return pd.DataFrame({"fit": fit, "lower": fit - margin, "upper": fit + margin}, rows.index)
@@ -203,7 +204,7 @@ class RQResult(Result):
         if self.se == "hac":
             warn_if_shuffled(self._design.data.iloc[self._design.rows], "se='hac'")
         try:
-            with memory_guard():
+            with self._working("standard errors"):
                 return estimate(self._problem, self._request, self._method.runner)
         except InferenceError as error:
             return str(error)

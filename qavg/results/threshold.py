@@ -133,7 +133,8 @@ class TARResult(ThresholdResult):
         steps = options.repeats("steps", steps)
         paths = options.repeats("paths", paths)
         options.unused("for a quantile", paths=paths != 5000 and self.tau is not None)
-        values = self._method.forecast(self, steps, paths)
+        with self._working("forecast"):
+            values = self._method.forecast(self, steps, paths)
         return pd.Series(np.array(values), self._lagged.future(steps), name=self._lagged.name)
 
     def _rows(self, newdata: Any, **more: Any) -> Rows:

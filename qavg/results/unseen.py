@@ -1,14 +1,17 @@
 """What a bootstrap draw cannot estimate, because it lacks some rows."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from qavg.design.matrix import Design
 from qavg.design.values import Floats, Mask
 from qavg.inference.dependence import null_directions
 from qavg.solver.simplex import simplex
+
+if TYPE_CHECKING:  # importing it changes the warning filters, so that waits for a bootstrap
+    from scipy import sparse
 
 _ROUNDING = 1e-9
 
@@ -17,11 +20,13 @@ _ROUNDING = 1e-9
 class Unseen:
     """Changes of the coefficients that change no fitted value of a draw."""
 
-    directions: sparse.csc_array  # (p, any)
+    directions: "sparse.csc_array"  # (p, any)
 
     @staticmethod
-    def of(candidates: sparse.csc_array | Floats, design: Design) -> "Unseen":
+    def of(candidates: "sparse.csc_array | Floats", design: Design) -> "Unseen":
         """Of the `candidates`, those that the whole data does tell apart."""
+        from scipy import sparse
+
         found = Unseen(sparse.csc_array(candidates))
         return Unseen(found.directions[:, np.flatnonzero(found._moved(design.X).any(axis=0))])
 
@@ -40,11 +45,13 @@ class Unseen:
         return np.isin(np.arange(self.directions.shape[0]), self.directions.indices)
 
 
-def by_term(sample: Design) -> sparse.csc_array:
+def by_term(sample: Design) -> "sparse.csc_array":
     """The directions within each term and the intercept, which hold for any method.
 
     A column may be constant in the sample, or a factor may lack one of its levels.
     """
+    from scipy import sparse
+
     X, first = sample.X, int(sample.intercept)
     p = X.shape[1]
     constant = np.flatnonzero(np.equal(X, X[0] * first).all(axis=0))

@@ -86,7 +86,8 @@ class JMAResult(WeightedResult):
         Returns `loss_with`, `loss_without` and `importance`, their difference. Among nested
         candidates, a term shares its credit with those that enter after it.
         """
-        return importance_table(*self._method.importance(self))
+        with self._working("importance"):
+            return importance_table(*self._method.importance(self))
 
     @property
     def _left_out_for_intervals(self) -> Floats:

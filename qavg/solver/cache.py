@@ -26,7 +26,8 @@ def _source_digest() -> str | None:
         return None
     if not sources:
         return None
-    settings = (config.BOUNDSCHECK, int(config.OPT))
+    numba_settings = vars(config)  # it makes its names at run time
+    settings = (numba_settings["BOUNDSCHECK"], int(numba_settings["OPT"]))
     return hashlib.sha256(repr((sources, settings)).encode()).hexdigest()[:_DIGEST_LENGTH]
 
 

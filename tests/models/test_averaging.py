@@ -232,7 +232,7 @@ def test_calibration_says_how_many_rows_it_needs(data):
         (screen, {"neighbors": 3}, "no effect"),
         (screen, {"then": rq}, "then must be"),
         (lasso, {"alpha": -1}, "alpha must be"),
-        (rq, {"cluster": "g"}, "goes with"),
+        (rq, {"cluster": "g", "se": "nid"}, "goes with"),
         (rq, {"se": "cluster"}, "needs the groups"),
         (rq, {"lags": 2}, "no effect"),
     ],

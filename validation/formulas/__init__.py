@@ -1,0 +1,1 @@
+"""Random formulas, compared with R's `model.matrix`."""
