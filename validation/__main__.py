@@ -9,6 +9,7 @@ from validation.report import Report, Unavailable
 # Each part is a module with `run(report, quick)`.
 SUITES = {
     "quantreg": ("fits", "inference", "averages", "selection", "regimes", "bridge"),
+    "formulas": ("compare",),
     "papers": ("lee_shin", "lu_su", "chen_lee", "xu", "gao"),
     "beyond": ("coverage", "sizes", "calibration", "intervals", "growth", "which"),
     "bench": ("csa", "rq", "selection", "curves", "regimes", "startup"),

@@ -49,6 +49,14 @@ add = partial(_arithmetic, operator.add)
 subtract = partial(_arithmetic, operator.sub)
 
 
+def _floor_divide(a: Any, b: Any) -> Any:
+    """Undefined at zero, where R gives NA or Inf by the type, and numpy 0 or Inf."""
+    by_zero = np.equal(b, 0)
+    if not by_zero.any():
+        return np.floor_divide(a, b)
+    return np.where(by_zero, np.nan, np.floor_divide(a, np.where(by_zero, 1, b)))
+
+
 def _log(x: Any, base: float = np.e) -> Any:
     return np.log(x) / np.log(base)
 
@@ -116,7 +124,7 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
 NUMERIC: dict[str, Callable[..., Any]] = {
     "*": partial(_arithmetic, np.multiply),
     "%%": partial(_arithmetic, np.mod),
-    "%/%": partial(_arithmetic, np.floor_divide),
+    "%/%": partial(_arithmetic, _floor_divide),
     "/": np.divide,
     "^": np.float_power,
     "&": comparisons.both,

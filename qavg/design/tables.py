@@ -125,7 +125,7 @@ def _column(series: "narwhals.Series[Any]") -> object:
 
     kind = series.dtype
     if isinstance(kind, narwhals.Enum):
-        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
+        return pd.Categorical(series.to_list(), list(kind.categories), ordered=True)
     if kind == narwhals.Categorical:
         return pd.Categorical(series.to_list())
     if isinstance(kind, narwhals.Datetime) and kind.time_zone:

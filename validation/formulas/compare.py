@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,7 @@ _ONE_LEVEL = "2 or more levels|0 degrees of freedom"  # R's messages
 LISTED = {
     "summaries": "NA inside `mean()`",
     "poly": "NA inside `poly()`",
+    "constant": "`scale()` of a constant",
     "removed": "NA in `x`, in `y ~ . - x`",
     "ifelse": "`ifelse()` of a factor",
     "ordered": "ordered factors",
@@ -108,16 +110,11 @@ def _needed(case: Case, ours: np.ndarray) -> list[str]:
 def cases(seeds: range) -> list[Case]:
     r("compiler::enableJIT(0); source(path); 0", path=str(Path(__file__).with_name("listed.R")))
     made = [tables.make_table(seed, gaps=seed % 2 == 1) for seed in range(_TABLES)]
-    pairs = [(table, tables.for_r(table)) for table in made]
-    return [
-        Case(
-            grammar.draw(seed),
-            *pairs[seed % _TABLES],
-            form=tables.FORMS[seed // _TABLES % len(tables.FORMS)],
-            engine=_ENGINES[seed // (_TABLES * len(tables.FORMS)) % len(_ENGINES)],
-        )
-        for seed in seeds
+    settings = [
+        (table, tables.for_r(table, form), form, engine)
+        for engine, form, table in product(_ENGINES, tables.FORMS, made)
     ]
+    return [Case(grammar.draw(seed), *settings[seed % len(settings)]) for seed in seeds]
 
 
 def run(report: Report, quick: bool) -> None:

@@ -5,6 +5,9 @@ skipping <- function(f) function(x, ..., na.rm = TRUE) f(x, ..., na.rm = TRUE)
 
 as_labels <- function(x) if (is.factor(x)) as.character(x) else x
 
+# A factor that compares by its order, but has treatment contrasts.
+ranked <- function(x) if (is.ordered(x)) structure(x, class = c("ranked", "factor")) else x
+
 # R does this itself from 4.3 on.
 moving_knots <- function(spline) function(x, ...) {
     first <- spline(x, ...)
@@ -31,26 +34,36 @@ replacements <- list(
         known <- stats::poly(x[!is.na(x)], ...)
         known[match(seq_along(x), which(!is.na(x))), , drop = FALSE]
     }),
+    constant = list(scale = function(x, ...) {
+        scaled <- scale(x, ...)
+        replace(scaled, is.nan(scaled) & !is.na(x), 0)
+    }),
     ifelse = list(ifelse = function(test, yes, no) ifelse(test, as_labels(yes), as_labels(no))),
     ordered = list(Ops.ranked = function(e1, e2) get(.Generic)(as.ordered(e1), e2)),
     conversion = list(
-        C = function(object, ...) {
-            object <- as.factor(object)
-            call <- match.call(stats::C, sys.call())
-            call[[1]] <- quote(stats::C)
-            call$object <- object
-            eval(call)
-        },
         relevel = function(x, ref) relevel(factor(x, levels(as.factor(x)), ordered = FALSE), ref)
     ),
     knots = list(bs = moving_knots(splines::bs), ns = moving_knots(splines::ns))
 )
 
+# C(), which also notes the kind of contrasts, for `pruned`.
+coding <- function(differences) function(object, contr, ...) {
+    call <- match.call(stats::C, sys.call())
+    call[[1]] <- quote(stats::C)
+    call$object <- if ("conversion" %in% differences) as.factor(object) else object
+    coded <- eval(call)
+    if (!is.null(call$contr) && length(call) == 3) {
+        attr(coded, "kind") <- paste0("contr.", sub("^contr[.]", "", all.names(call$contr)[1]))
+    }
+    coded
+}
+
 # The rows in use, the response, the offset, and then the model matrix; or R's error, as text.
 matrix_of <- function(formula, data, differences) {
     scope <- list2env(Reduce(c, replacements[differences], list()), parent = globalenv())
+    if (any(c("conversion", "contrasts") %in% differences)) scope$C <- coding(differences)
     if ("knots" %in% differences) formula <- gsub("splines::", "", formula)
-    if ("ordered" %in% differences) class(data$o) <- c("ranked", "factor")
+    if ("ordered" %in% differences) data[] <- lapply(data, ranked)
     collation <- Sys.getlocale("LC_COLLATE")
     on.exit(Sys.setlocale("LC_COLLATE", collation))
     Sys.setlocale("LC_COLLATE", "C")
@@ -69,9 +82,10 @@ build <- function(formula, data, differences) {
         used <- c(1, attr(recipe, "offset"), in_terms)
     }
     rows <- which(complete.cases(frame[used]))
+    kinds <- lapply(frame, function(x) if ("contrasts" %in% differences) attr(x, "kind"))
     frame <- frame[rows, , drop = FALSE]
     for (place in seq_along(frame)) {
-        frame[[place]] <- if (place %in% used) pruned(frame[[place]], differences) else 0
+        frame[[place]] <- if (place %in% used) pruned(frame[[place]], kinds[[place]]) else 0
     }
     offset <- model.offset(frame)
     if (is.null(offset)) offset <- 0
@@ -79,9 +93,9 @@ build <- function(formula, data, differences) {
 }
 
 # As in rq() and lm(), an unused level gets no column. R then forgets the factor's contrasts.
-pruned <- function(x, differences) {
+pruned <- function(x, contrasts) {
     if (!is.factor(x) || all(levels(x) %in% x)) return(x)
     kept <- droplevels(x)
-    if ("contrasts" %in% differences) attr(kept, "contrasts") <- attr(x, "kind")
+    attr(kept, "contrasts") <- contrasts
     kept
 }

@@ -60,9 +60,11 @@ def in_form(table: pd.DataFrame, form: str) -> pd.DataFrame | pl.DataFrame:
     return table
 
 
-def for_r(table: pd.DataFrame) -> object:
+def for_r(table: pd.DataFrame, form: str) -> object:
     """The same table as R would hold it. It is built by hand, so that no converter is trusted."""
     ro = robjects()
+    if form == "polars":  # every Enum has an order
+        table = table.assign(h=table["h"].cat.as_ordered())
     columns = {name: _vector(column) for name, column in table.items()}
     return ro.r["data.frame"](**columns, **{"check.names": False})
 
