@@ -60,6 +60,25 @@ def test_without_a_writable_cache_it_compiles_says_so_once_and_goes_on():
     assert done.stderr.count("compiling") == 1
 
 
+def test_an_import_leaves_numba_as_it_was():
+    code = """
+        import numba, numba.core.caching, numba.core.config, numba.core.dispatcher
+        from numba.core import caching, config, dispatcher, event
+        owners = [config, caching, dispatcher, caching.CacheImpl, dispatcher.Dispatcher]
+        def state():
+            hooks = {kind: list(each) for kind, each in event._registered.items() if each}
+            return [repr(vars(owner)) for owner in owners], hooks
+        before = state()
+        import qavg
+        print(state() == before)
+        @numba.experimental.jitclass([("count", numba.int64)])
+        class Counter:
+            def __init__(self): self.count = 7
+        print(Counter().count)
+    """
+    assert python(code).stdout == "True\n7\n"
+
+
 def test_a_missing_extra_is_named_and_global_state_is_left_alone():
     code = """
         import sys, warnings, numpy, pandas, numba, joblib, scipy.special, scipy.linalg

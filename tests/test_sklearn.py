@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.metrics import mean_pinball_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -42,3 +43,11 @@ def test_the_screen_selects_features_in_a_searched_pipeline():
         data.drop(columns="y"), data.y
     )
     assert list(search.best_estimator_[0].get_feature_names_out()) == ["x1", "x2", "x3", "x4"]
+
+
+@pytest.mark.parametrize("estimator", PAIRS)
+def test_sparse_predictors_and_one_weight_for_all(data, estimator):
+    X = data[["a", "b", "c"]].clip(lower=0).to_numpy()
+    expected = estimator().fit(X, data.y).predict(X)
+    model = estimator().fit(sparse.csr_array(X), data.y, sample_weight=0.5)
+    assert_allclose(model.predict(sparse.csc_matrix(X)), expected)

@@ -56,6 +56,13 @@ def test_a_monthly_file(form):
     }
 
 
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y%m%d", "%Y/%m/%d"])
+def test_dates_with_the_year_first_are_never_ambiguous(form):
+    months = pd.period_range("2003-01", periods=3, freq="M")
+    text = "DATE,A\n" + "".join(f"{month.start_time:{form}},1\n" for month in months)
+    assert read_fred(io.StringIO(text), transform=False).index.equals(months)
+
+
 RESAVED = {
     "byte-order mark": QD.encode("utf-8-sig"),
     "utf-16 with tabs": QD.replace(",", "\t").encode("utf-16"),
@@ -64,6 +71,12 @@ RESAVED = {
     "blank rows": QD + ",,,,,,,\n\n",
     "blank column": QD.replace("\n", ",\n"),
     "title and leading column": "FRED-QD\n\n," + QD.replace("\n", "\n,"),
+    "row of units": QD.replace("factors", "units,$,$,%,%,$,$,index\nfactors"),
+    "saved by pandas": pd.read_csv(io.StringIO(QD)).to_csv(),
+    "wrapped name": QD.replace("S&P 500", '"S&P\n500"'),
+    "quarter first": re.sub(
+        r"(?m)^\d+/1/\d+", lambda m: pd.Period(m[0], "Q").strftime("%qQ%y"), QD
+    ),
     "old label": QD.replace("transform", "Transform:"),
     "day counts": re.sub(
         r"(?m)^\d+/1/\d+", lambda m: str((pd.Timestamp(m[0]) - pd.Timestamp("1899-12-30")).days), QD
@@ -94,6 +107,7 @@ def test_a_file_saved_again_gives_the_same_frame(content):
         (QD.replace("6/1/1999", "Total"), "not a date"),
         (QD.replace("6/1/1999,2,2,2,2,2,2,2\n", ""), "not consecutive.*line 5"),
         (QD.replace("5,5,5,5,5,5,5", "5,5,5,-5,5,5,5"), "'D' is -5 in 1999Q4"),
+        ("sasdate;A\ntransform;1\n2001-01-01;980\n2001-02-01;1.012\n", "separate thousands"),
         ("sasdate,A\ntransform,1\n01/01/02,1\n01/02/02,2\n", "ambiguous"),
     ],
 )

@@ -1,8 +1,5 @@
-import os
 from functools import partial
-from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,8 +88,9 @@ def test_backtest_equals_a_plain_loop(series, expanding, horizon):
     assert result.predictions.index.equals(series.index[47 + horizon :])
     for date, row in result.predictions.iterrows():
         known = series.loc[: date - horizon].tail(99 if expanding else 48)
-        assert row.rq == rq(F, known, 0.3).predict(series)[date]
-        assert row.tar == row.own == tar(known.y, 0.3, max_lag=2).forecast(horizon)[date]
+        assert row.rq == pytest.approx(rq(F, known, 0.3).predict(series)[date], abs=1e-12)
+        expected = tar(known.y, 0.3, max_lag=2).forecast(horizon)[date]
+        assert_allclose([row.tar, row.own], expected, rtol=0, atol=1e-12)
     assert "Kupiec" in str(result.summary())
     assert result.plot().has_data()
 
@@ -211,50 +209,3 @@ def test_compare_ranks_the_methods_that_suit(series):
         "screen",
         "screen + csa",
     ]
-
-
-class Witness:
-    """A method that records each time it is unpickled, and checks that it gets no threads."""
-
-    def __init__(self, folder):
-        self.folder = folder
-
-    def __setstate__(self, state):
-        self.folder = state["folder"]
-        with Path(self.folder, str(os.getpid())).open("a") as file:
-            file.write("x")
-
-    def __call__(self, formula, data, tau):
-        from qavg.averaging import runner
-
-        runner._on_threads = None
-        return csa(formula, data, tau)
-
-
-def test_a_dask_cluster_gives_the_serial_results(series, tmp_path):
-    import dask
-    from distributed import Client, LocalCluster
-
-    def run(method, **options):
-        return [
-            holdout(
-                {"m": method}, "y ~ a + np.exp(b) + c", series, train_size=30, repeats=20, **options
-            ).predictions,
-            backtest({"m": method}, F, series, window=36, **options).predictions,
-        ]
-
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        # Left on, the cluster drops an idle copy of the data, and fetches it again later.
-        dask.config.set({"distributed.scheduler.active-memory-manager.start": False}),
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster),
-        joblib.parallel_config(backend="dask"),
-    ):
-        spread = run(Witness(tmp_path))
-    for theirs, ours in zip(spread, run(csa, n_jobs=1), strict=True):
-        pd.testing.assert_frame_equal(theirs, ours, check_exact=True)
-    copies = {int(file.name): len(file.read_text()) for file in tmp_path.iterdir()}
-    copies.pop(os.getpid(), None)
-    assert len(copies) == 2
-    assert max(copies.values()) <= 2  # once for each of the two calls

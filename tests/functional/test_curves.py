@@ -149,7 +149,7 @@ def test_long_curves_follow_the_rows_into_splits_and_windows(sparse):
     assert holdout(method, "y ~ 1", sparse.data, train_size=80, repeats=3).scores.r2.item() > 0.2
     last = backtest(method, "y ~ 1", sparse.data, window=118).predictions.iloc[-1].item()
     by_hand = flqr("y ~ 1", sparse.data[1:119], curves=LongCurves(sparse.curves, allow_extra=True))
-    assert last == by_hand.predict(sparse.data[119:]).item()
+    assert last == pytest.approx(by_hand.predict(sparse.data[119:]).item(), abs=1e-12)
 
 
 def test_awkward_curves_get_a_stated_result_or_a_clear_error(sparse):

@@ -70,6 +70,18 @@ def test_cluster_and_hac_follow_their_formulas(data):
     )
 
 
+@pytest.mark.parametrize(("run", "n"), [(10, 2000), (50, 5000)])
+def test_hac_takes_its_lags_from_andrews_rule(run, n):
+    """The scores of a square wave's median have the autocorrelation 1 - 2 / run."""
+    y = np.resize(np.repeat([1.0, -1.0], run), n) * np.linspace(1, 2, n)
+    rho = 1 - 2 / run + 1 / n  # the last run has no change after it
+    alpha = 4 * rho**2 / ((1 - rho) * (1 + rho)) ** 2  # Andrews (1991), equation 6.4
+    lags = int(np.ceil(1.1447 * (alpha * n) ** (1 / 3)))
+    fit = rq("y ~ 1", {"y": y}, se="hac")
+    assert dict(fit.summary().facts)["Standard errors"] == f"hac ({lags} lags)"
+    assert_allclose(fit.bse, fit.with_se("hac", lags=lags).bse)
+
+
 def test_tests_and_bands_follow_from_the_covariance(data):
     fit = rq(F + " + g", data, 0.3)
     V, b = fit.cov_params(), fit.params

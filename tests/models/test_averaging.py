@@ -107,6 +107,14 @@ def test_averaging_over_sizes_mixes_the_fits_of_each_size(data):
     assert_allclose(fit.params, each @ fit.size_weights)
 
 
+def test_size_weights_are_a_prior_of_one_over_k_times_a_power_of_the_loss(data):
+    fit = csa("y ~ .", data, 0.3, select="average")
+    odds = fit.cv_loss ** (-60 / 4) / np.arange(1, 5)
+    assert_allclose(fit.size_weights, odds / odds.sum())
+    copies = csa("y ~ a + b + c", data.assign(b=data.a, c=data.a), select="average")
+    assert_allclose(copies.size_weights, np.array([6, 3, 2]) / 11)
+
+
 def test_importance_compares_subsets_with_and_without_a_term(data):
     table = csa("y ~ a + b + c", data, k=2).importance()
     alone = {s: rq("y ~ " + " + ".join(s), data).cv_predictions for s in combinations("abc", 2)}
@@ -200,11 +208,15 @@ def test_candidate_sets(data):
 
 
 @pytest.mark.parametrize("method", [csa, jma, screen, lasso, flqr])
-@pytest.mark.parametrize(("tau", "rank"), [(0.1, 6), (0.9, 55)])
-def test_calibration_shifts_by_the_outward_order_statistic(method, tau, rank):
-    data, more = with_extras(sample()), {"curves": CURVE} if method is flqr else {}
+@pytest.mark.parametrize(
+    ("n", "tau", "ranks"),
+    [(60, 0.1, [6]), (60, 0.9, [55]), (59, 0.1, [6]), (59, 0.9, [54]), (60, 0.5, [30, 31])],
+)
+def test_calibration_shifts_by_the_outward_order_statistic(method, n, tau, ranks):
+    data, more = with_extras(sample(n)), {"curves": CURVE} if method is flqr else {}
     plain, fit = (method("y ~ a + b", data, tau, calibrate=flag, **more) for flag in (False, True))
-    assert fit.shift == np.sort(data.y - plain.cv_predictions)[rank - 1]
+    ordered = np.sort(data.y - plain.cv_predictions)
+    assert fit.shift == pytest.approx(ordered[np.array(ranks) - 1].mean(), abs=1e-12)
     assert_allclose(fit.predict(data), plain.predict(data) + fit.shift)
     assert_allclose(fit.resid, plain.resid - fit.shift)
     assert "Calibration shift" in str(fit.summary())

@@ -90,6 +90,25 @@ def test_expected_shortfall_of_an_exponential_tail(side):
         fit.expected_shortfall(tau=levels[0])
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_expected_shortfall_where_quantiles_cross(data, side):
+    tail = 0.5 - side * np.array([0.48, 0.45, 0.4])
+    fits, wider = (rq("y ~ .", data, levels) for levels in (tail, [*tail, 0.35, 0.5, 0.65]))
+    far = data.assign(a=data.a * 9, c=data.c * 9)
+    assert (side * fits.predict(far).diff(axis=1) < 0).any(axis=None)
+    shortfall = fits.expected_shortfall(far, tail[-1])
+    assert (side * (fits[tail[-1]].predict(far) - shortfall) >= 0).all()
+    assert_allclose(wider.expected_shortfall(far, tail[-1]), shortfall)
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [("σ²", r"$\sigma$$^2$"), ("x ≥ 1", r"x $\geq$ 1"), ("größe", "größe"), ("収", "U+53CE")],
+)
+def test_latex_needs_no_package_for_any_name(data, name, shown):
+    assert shown in rq("y ~ .", data.rename(columns={"a": name})).summary().as_latex()
+
+
 def test_an_interval_is_a_pair_of_calibrated_fits_with_the_same_options(data):
     tails = csa("y ~ .", data, [0.1, 0.9], k=2, max_models=3, seed=4, calibrate=True)
     interval = csa("y ~ .", data, k=2, max_models=3, seed=4).predict_interval(data, level=0.8)
