@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -75,12 +76,14 @@ class Witness:
         return csa(formula, data, tau)
 
 
-class TestOnACluster:
-    @pytest.fixture(scope="class", autouse=True)
-    def client(self):
-        with local_cluster() as client:
-            yield client
+@pytest.fixture(scope="class")
+def cluster():
+    with local_cluster():
+        yield
 
+
+@pytest.mark.usefixtures("cluster")
+class TestOnACluster:
     @every_job
     def test_the_work_runs_on_the_workers_and_gives_the_serial_result(self, work):
         with joblib.parallel_config(backend="dask"), get_task_stream() as stream:
@@ -138,12 +141,14 @@ def test_joblibs_processes_give_the_serial_result(work):
 
 
 def test_a_worker_starts_no_threads_of_its_own():
-    def method(formula, data, tau):
-        import threading
+    def inner(formula, data, tau, caller):
+        assert threading.get_ident() == caller
+        return rq(formula, data, tau)
 
-        fit = csa(formula, data, tau, n_jobs=4, progress=True)
-        assert not [t for t in threading.enumerate() if "ThreadPool" in t.name]
-        return fit
+    def method(formula, data, tau):
+        nested = partial(inner, caller=threading.get_ident())
+        holdout({"inner": nested}, formula, data, tau, train_size=30, repeats=8, n_jobs=4)
+        return rq(formula, data, tau)
 
     with joblib.parallel_config(backend="loky"):
         assert len(holdout(method, F, DATA, train_size=50, repeats=2, n_jobs=2).actual) == 12

@@ -216,7 +216,7 @@ def _candidates(
         dates = as_dates(values)
         if typed[place] and sum(typed) == 1:
             yield dates, name, Evidence.CERTAIN
-        elif is_dated(dates) and named:
+        elif named and (is_dated(dates) or (is_timed(dates) and _is_running(dates))):
             yield dates, name, Evidence.LIKELY
         elif is_dated(dates) or (named and _is_running(dates)):
             yield dates, name, Evidence.POSSIBLE

@@ -161,7 +161,7 @@ def test_a_function_gets_columns_of_their_own_types(data):
         return k & 1
 
     def weekday(day):
-        return day.dt.dayofweek
+        return day.dt.day_of_week
 
     def shouted(g):
         return g.str.upper() == "V"

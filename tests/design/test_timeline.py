@@ -150,7 +150,7 @@ def test_birthdays_are_not_the_time_of_a_row():
 
 def test_a_row_without_a_date_is_refused():
     with pytest.raises(DataError, match="1 rows have no date"):
-        add_lags(dated(DAYS.where(DAYS != DAYS[5]), "index"), "y")
+        add_lags(dated(DAYS.where(DAYS[5] != DAYS), "index"), "y")
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0, 10**17]))
