@@ -11,7 +11,7 @@ SUITES = {
     "quantreg": ("fits", "inference", "averages", "selection", "regimes", "bridge"),
     "formulas": ("compare",),
     "papers": ("lee_shin", "lu_su", "chen_lee", "xu", "gao"),
-    "beyond": ("coverage", "sizes", "calibration", "intervals", "growth", "which"),
+    "beyond": ("coverage", "effects", "sizes", "calibration", "intervals", "growth", "which"),
     "bench": ("csa", "rq", "selection", "curves", "regimes", "startup"),
     "stress": ("solver",),
 }
