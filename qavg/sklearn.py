@@ -95,7 +95,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
 def _rq(design: Design, _: None, tau: float, method: str) -> Any:
     """`rq` without its demand for enough rows, which scikit-learn's estimators do not make."""
-    request = Request(default_kind(design.X, clustered=False), is_default=True)
+    request = Request(default_kind(design, clustered=False), is_default=True)
     return RQ(check_method(method), request, Runner()).fit(design, tau)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from qavg.design import limits, options
 from qavg.design.matrix import Design
+from qavg.design.timeline import warn_if_unsorted
 from qavg.exceptions import ArgumentError, DataError
 from qavg.solver.compile import Floats, Ints
 
@@ -76,6 +77,8 @@ def make_folds(cv: Any, design: Design) -> Folds:
         splits = _in_design(_ask(cv, design), np.arange(n), n)
     if not splits or any(not len(train) or np.isin(test, train).any() for train, test in splits):
         raise ArgumentError("Each split in `cv` needs training rows, and test rows outside them.")
+    if len(splits) > 1 and all(train.max() < test.min() for train, test in splits):
+        warn_if_unsorted(design.data.iloc[design.rows], "`cv`")
     fewest = round(min(design.counts[train].sum() for train, _ in splits))
     return Folds(n, np.concatenate([test for _, test in splits]), splits, fewest)
 

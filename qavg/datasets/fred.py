@@ -13,7 +13,7 @@ from qavg.datasets.fred_dates import periods
 from qavg.datasets.fred_table import Row, Table, parse
 from qavg.design import options
 from qavg.design.values import Floats
-from qavg.exceptions import DataError
+from qavg.exceptions import ArgumentError, DataError
 
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "."}
 _GROUPED = re.compile(r"[-−]?[1-9]\d{0,2}([.,]\d{3})+")
@@ -81,6 +81,10 @@ def _codes(table: Table, required: bool) -> dict[str, int]:
 
 
 def _text(path: Any) -> str:
+    if not hasattr(path, "read") and not isinstance(path, str | os.PathLike):
+        raise ArgumentError(
+            f"path must name a CSV file, or be an open one, not {type(path).__name__}."
+        )
     raw = path.read() if hasattr(path, "read") else Path(path).read_bytes()
     if isinstance(raw, str):
         return raw.removeprefix("\ufeff")
@@ -101,8 +105,9 @@ def _check_marks(table: Table) -> None:
     may_group = table.delimiter == ";" or (table.delimiter == "\t" and len(points) < len(cells))
     marked = commas or (points if may_group else [])
     if (commas and points) or (marked and all(map(_GROUPED.fullmatch, marked))):
+        examples = list(dict.fromkeys([*commas[:1], *points[:1]]))
         raise DataError(
-            f"In {[*commas[:1], *points[:1]]}, a mark could be a decimal mark or separate "
+            f"In {examples}, a mark could be a decimal mark or separate "
             "thousands. Save the file without thousands separators, with a decimal point, and with "
             "commas between its cells."
         )

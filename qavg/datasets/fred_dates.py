@@ -14,7 +14,7 @@ _QUARTERS = (
     r"q(?P<quarter>[1-4])\W?(?P<year>\d{4}|\d\d)",
     r"(?P<quarter>[1-4])q\W?(?P<year>\d{4}|\d\d)",
 )
-_FIRST_YEAR = 1959  # of the databases, which settles the century of a two-digit year
+_FIRST_YEAR = 1940  # before the national accounts begin; it settles a two-digit year's century
 _NUMBERED_QUARTER = "quarter by number"  # as in 2000:1, which could be a month too
 
 

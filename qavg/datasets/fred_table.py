@@ -9,7 +9,9 @@ from qavg.exceptions import DataError
 
 _DELIMITERS = ",;\t"
 _SPECIAL = ("factors", "transform")
-_DATE_HEADING = re.compile(r".*date.*|time|period|month|quarter", re.IGNORECASE)
+_DATE_HEADING = re.compile(
+    r"(.*[ _.]|sas|obs|observation)?dates?([ _.(].*)?|time|period|month|quarter", re.IGNORECASE
+)
 _DATE_LIKE = re.compile(r"(q[1-4]|[a-z]{3,9})?\W?\d[\w\s/.,:+-]{3,}", re.IGNORECASE)
 
 

@@ -138,6 +138,8 @@ def _reference(factor: Factor, labels: list[str]) -> str | None:
     if label(level) in labels:
         return label(level)
     # patsy counts from 0. Among numbers, that could as well be a level that is absent.
-    if isinstance(factor.levels[0], str) and level in range(-len(labels), len(labels)):
+    is_text = isinstance(factor.levels[0], str)
+    from_the_end = level in range(-len(labels), 0) and (is_text or "-" not in "".join(labels))
+    if from_the_end or (is_text and level in range(len(labels))):
         return labels[int(level)]  # type: ignore[call-overload]
     raise ValueError(f"the reference {label(level)!r} is not among its levels {labels[:10]}.")

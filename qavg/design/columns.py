@@ -32,6 +32,8 @@ _NOTICEABLE = 1e-9  # rounding matters if it is more than this share of a column
 
 def read_column(series: pd.Series, name: str) -> Column:
     """One column as numbers with NaN, or as a factor."""
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categories
+        series = series.array.__arrow_array__().to_pandas()
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy(np.int64)
         return Factor(codes, series.cat.categories.tolist(), ordered=bool(series.cat.ordered))

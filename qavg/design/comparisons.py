@@ -85,6 +85,11 @@ def _common_scale(test: Test, a: Any, b: Any, kinds: set[str]) -> Callable[[Any]
     if test in _EQUALITIES:
         return _name
     if not factors:
+        if dates.is_misordered(*(v.levels if isinstance(v, Factor) else [v] for v in (a, b))):
+            raise ValueError(
+                "it would compare dates by the alphabet, since they are text; convert the column "
+                "with pd.to_datetime, and write a date as '2020-03-01'"
+            )
         return str
     return _by_order(factors)
 
@@ -136,6 +141,19 @@ def among(x: Any, table: Any) -> Factor:
         wanted = set(map(convert, known))
         found = np.asarray(_each(x, lambda level: convert(level) in wanted)).astype(bool)
     return logical(np.where(missing, len(known) < len(choices), found))
+
+
+def refuse_bitwise(symbol: str, operands: list[object]) -> None:
+    """Refuse what Python would take bit by bit, where R's meaning would be pointless."""
+    flags = [isinstance(value, Factor) and value.kind == "logical" for value in operands]
+    if symbol == "^" and all(flags):
+        raise ValueError("^ is a power here; for 'either but not both', write (a) != (b)")
+    is_mask = any(isinstance(value, int | float) and abs(value) > 1 for value in operands)
+    if symbol in ("&", "|") and is_mask:
+        raise ValueError(
+            f"{symbol} joins conditions, and does not work on bits; write each condition in full, "
+            "or use np.bitwise_and()"
+        )
 
 
 def both(a: Any, b: Any) -> Factor:

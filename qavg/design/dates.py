@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -12,19 +13,20 @@ from qavg.design import calendar
 _MOMENTS: tuple[type, ...] = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 _MOMENTS += (np.datetime64, np.timedelta64)
 _QUARTERS = (
-    r"(?P<year>\d{4})\W?[Qq](?P<quarter>[1-4])",
-    r"[Qq](?P<quarter>[1-4])\W?(?P<year>\d{4})",
-    r"(?P<quarter>[1-4])[Qq]\W?(?P<year>\d{4})",
+    r"(?P<year>\d{4}|\d\d)\W?[Qq](?P<quarter>[1-4])",
+    r"[Qq](?P<quarter>[1-4])\W?(?P<year>\d{4}|\d\d)",
+    r"(?P<quarter>[1-4])[Qq]\W?(?P<year>\d{4}|\d\d)",
 )
 _MONTHS = (
-    r"(?P<year>\d{4})[-/Mm](?P<month>0?[1-9]|1[0-2])",
+    r"(?P<year>\d{4})(?:[-/]|\W?[Mm])(?P<month>0?[1-9]|1[0-2])",
     r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>\d{4})",
 )
+_WEEKDAY = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[,.]? +"
 _ISO = r"\d{4}(\d{4}|-\d\d-\d\d)?([ T]\d\d.*)?"
 _OFFSET = r"(?<=:\d\d)(?:\.\d+)? ?(Z|[-+]\d\d(?::?\d\d)?)$"
 _WEEK = r"\d{4}-?W\d\d"
 _FIELD = r"(\d{1,4}|[A-Za-z]{3,9})"
-_SPELLED = rf"{_FIELD}([-/., ]+{_FIELD}){{1,2}}( \d\d?:\d\d.*)?|\d\d?[A-Za-z]{{3}}\d{{4}}"
+_SPELLED = rf"{_FIELD}([-/., ]+{_FIELD}){{1,2}}( \d\d?:\d\d.*)?|\d?\d?[A-Za-z]{{3}}\d{{4}}"
 # With every separator made a space.
 _DAY_FORMS = (
     "%m %d %Y",
@@ -39,7 +41,7 @@ _DAY_FORMS = (
     "%B %d %Y",
     "%d%b%Y",
 )
-_MONTH_FORMS = ("%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y")
+_MONTH_FORMS = ("%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y", "%b%Y")
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _LAST_SHORT_YEAR = 2049  # a year of two digits is taken to be no later
 _YEARS = (1700, 2200)  # digits alone are a date only within these
@@ -120,11 +122,14 @@ def _from_digits(texts: pd.Index) -> pd.Index | None:
 
 
 def _from_text(texts: pd.Index) -> pd.Index | None:
+    texts = texts.str.replace(_WEEKDAY, "", regex=True)
+    texts = texts.str.replace(r" (UTC|GMT)$", "", regex=True)
     for patterns, frequency in ((_QUARTERS, "Q"), (_MONTHS, "M")):
         for pattern in patterns:
             if texts.str.fullmatch(pattern).all():
                 fields = texts.str.extract(f"^{pattern}$").astype(int)
                 arrays = {name: column.to_numpy() for name, column in fields.items()}
+                arrays["year"] = _with_century(arrays["year"])
                 return pd.PeriodIndex.from_fields(**arrays, freq=frequency)
     if texts.str.fullmatch(r"\d{6}|\d{8}").all():
         return _from_digits(texts)
@@ -140,6 +145,10 @@ def _from_text(texts: pd.Index) -> pd.Index | None:
     if texts.str.fullmatch(_SPELLED).all():
         return min(_readings(texts), key=_implausibility, default=None)
     return None
+
+
+def _with_century(years: np.ndarray) -> np.ndarray:
+    return np.where(years < 100, _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - years) % 100, years)
 
 
 def _iso(texts: pd.Index) -> pd.DatetimeIndex:
@@ -174,6 +183,38 @@ def _implausibility(reading: pd.Index) -> tuple[bool, int]:
     in_order = reading.is_monotonic_increasing or reading.is_monotonic_decreasing
     steps = calendar.fit(reading.unique().sort_values())
     return not in_order, 0 if steps is None else len(steps.breaks)
+
+
+def in_sequence(index: pd.Index) -> pd.Index | None:
+    """Text in any one pattern that starts with a year, such as 2010H1, as ordered categories.
+
+    Such labels have an order, but no calendar in which to find a gap.
+    """
+    distinct = index.dropna().unique()
+    if not len(distinct) or not all(isinstance(text, str) for text in distinct):
+        return None
+    if len({re.sub(r"\d+", "0", text) for text in distinct}) > 1:
+        return None
+    numbers = {text: [int(part) for part in re.findall(r"\d+", text)] for text in distinct}
+    if not all(parts and _YEARS[0] <= parts[0] <= _YEARS[1] for parts in numbers.values()):
+        return None
+    # After a point they may be decimals, and 2010.25 comes before 2010.5.
+    is_decimal = re.fullmatch(r"\d+\.\d+", distinct[0])
+    rising = sorted(distinct) if is_decimal else sorted(distinct, key=numbers.__getitem__)
+    return pd.CategoricalIndex(index.astype(object), rising, ordered=True, name=index.name)
+
+
+def is_misordered(*sides: Sequence[object]) -> bool:
+    """Whether some of these texts are dates, which their alphabetical order does not follow."""
+
+    def alphabetically(texts: Iterable[object]) -> pd.Index:
+        return as_dates(pd.Index(sorted(set(map(str, texts))), dtype=object))
+
+    together = alphabetically(chain(*sides))
+    if is_timed(together):
+        return not together.is_monotonic_increasing
+    dated = [side for side in sides if is_dated(alphabetically(side))]
+    return any(not re.match(r"\d{4}", str(text)) for text in chain(*dated))
 
 
 def like(moment: object, example: object) -> pd.Timestamp | pd.Period | pd.Timedelta:

@@ -11,6 +11,7 @@ import pandas as pd
 from qavg.design import arguments, factors, foreign, functions, scope
 from qavg.design.bases import LEARNERS
 from qavg.design.columns import as_groups, as_numbers, read_column
+from qavg.design.comparisons import refuse_bitwise
 from qavg.design.contrasts import CONTRASTS, SHORT_NAMES, Contrast
 from qavg.design.factors import FACTORS
 from qavg.design.frame import Frame
@@ -144,7 +145,7 @@ class Evaluator:
         if was_text and not is_text and is_missing(value).all():
             return Factor(np.full(len(self.frame), -1), [])
         if was_text != is_text:
-            now, then = ("text", "numbers") if is_text else ("numbers", "text")
+            now, then = ("text", "numbers or dates") if is_text else ("numbers or dates", "text")
             raise DataError(f"Column {name!r} holds {now}, but held {then} in the fit; convert it.")
         return self._in_fitted_order(name, value)
 
@@ -157,7 +158,9 @@ class Evaluator:
         return factors.in_order(as_groups(value, name), self.memory.orders[name])
 
     def _number(self, node: Node, keep_long: bool = False) -> Any:
-        value = self.value(node)
+        return self._as_number(node, self.value(node), keep_long)
+
+    def _as_number(self, node: Node, value: object, keep_long: bool) -> Any:
         if (keep_long and is_long(value)) or (self._stepwise and is_narrow(value)):
             return value
         value = as_numbers(value, node.text)
@@ -179,7 +182,10 @@ class Evaluator:
         keywords = {key: self.value(arg) for key, arg in named.items()}
         if node.kind in GENERAL:
             return self._settle(node, function(*map(self.value, positional), **keywords))
-        args = [self._number(arg, node.kind in KEEP_LONG) for arg in positional]
+        values = [self.value(arg) for arg in positional]
+        refuse_bitwise(node.kind, values)
+        keep_long = node.kind in KEEP_LONG
+        args = [self._as_number(*pair, keep_long) for pair in zip(positional, values, strict=True)]
         return self._settle(node, function(*args, **keywords), strict=True)
 
     def _sum(self, node: Node) -> Any:

@@ -60,6 +60,13 @@ def _unbounded(column: pd.Series) -> pd.Series:
     return column
 
 
+def _as_condition(column: pd.Series) -> pd.Series:
+    """Numbers with gaps as flags with gaps."""
+    if column.dtype.kind in "iuf" and column.hasnans:
+        return (column != 0).astype("boolean").mask(column.isna())
+    return column
+
+
 def _filled(truth: bool) -> Convert:
     return lambda column: column.fillna(truth).astype(bool) if _is_flag(column) else column
 
@@ -104,6 +111,8 @@ def evaluate(function: Callable[..., Any], call: Call) -> Any:
     numpy's whole numbers overflow in silence, and its flags add up to at most one. So the
     function also runs on floats. Where the two results differ, Python's own numbers decide.
     """
+    if function is np.where and call.args and isinstance(call.args[0], pd.Series):
+        call = Call([_as_condition(call.args[0]), *call.args[1:]], call.keywords)
     plain = call.converted(_plain)
     if all(a.dtype == b.dtype for a, b in zip(call.columns(), plain.columns(), strict=True)):
         return call.run(function)

@@ -110,6 +110,9 @@ def _from_columnar(data: Any) -> pd.DataFrame:
         import pyarrow
 
         data = pyarrow.Table.from_batches([data])
+    names = getattr(data, "column_names", [])
+    if len(set(names)) < len(names):  # narwhals takes no such table, and `Frame` names the column
+        return pd.DataFrame(columns=names)
     frame = narwhals.from_native(data, eager_only=True)
     if _library(data) != "pyarrow":
         return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.design import calendar
-from qavg.design.dates import as_dates, is_dated, is_timed
+from qavg.design.dates import as_dates, in_sequence, is_dated, is_timed
 from qavg.design.values import Ints, Mask
 from qavg.exceptions import DataError, DataWarning, _warn
 
@@ -19,6 +19,10 @@ _TIME_NAME = re.compile(
     r"(date|time|datetime|timestamp|period|year|quarter|month|week|day|ds|dt|yyyymm(dd)?)",
     re.IGNORECASE,
 )
+_TIME_WORD = re.compile(r"date|(^|[ _.])(day|month|dt)($|[ _.])", re.IGNORECASE)
+_DIGIT = re.compile(r"\d")
+_LAST_DATE = 9999_12_31
+_STRAYS = 0.2  # the share of a date column that may be blank, or hold a word such as "Total"
 
 
 class Evidence(Enum):
@@ -50,8 +54,8 @@ class Timeline:
         linked = np.diff(units[rows]) == 0
 
         def along(values: pd.Index, column: str | None, evidence: Evidence) -> Timeline:
-            labels = as_dates(values)
-            digits = values.dtype.kind in "iu" and is_dated(labels)
+            labels = _as_times(values)
+            digits = values.dtype.kind in "iuf" and is_dated(labels)
             return Timeline(labels[rows] if by else labels, linked, column, evidence, digits)
 
         index = along(table.index, None, Evidence.CERTAIN)
@@ -125,7 +129,7 @@ class Timeline:
 
     @property
     def _has_order(self) -> bool:
-        return is_timed(self.labels) or self.labels.dtype.kind in "iuf"
+        return _is_ranked(self.labels) or is_timed(self.labels) or self.labels.dtype.kind in "iuf"
 
     @cached_property
     def _moves(self) -> Ints:
@@ -149,8 +153,8 @@ class Timeline:
         """Smaller for the better time axis."""
         return (
             self.evidence.value,
-            not is_timed(self.labels),
             not self._in_order,
+            not is_timed(self.labels),
             not self._moves.all(),
             self.labels.hasnans,
         )
@@ -201,6 +205,34 @@ class Timeline:
             _warn(problem, DataWarning)
 
 
+def _as_times(values: pd.Index, ranks: bool = True) -> pd.Index:
+    """Dates, also as floats or beside a stray cell; with `ranks`, labels with only an order."""
+    dates = as_dates(values)
+    if is_timed(dates) or isinstance(values, pd.MultiIndex) or values.dtype.kind in "biuc":
+        return dates
+    tidied = _whole(values) if values.dtype.kind == "f" else _without_strays(values)
+    if is_timed(dates := as_dates(tidied)):
+        return dates
+    ranked = in_sequence(tidied) if ranks else None
+    return values if ranked is None else ranked
+
+
+def _whole(floats: pd.Index) -> pd.Index:
+    """As integers, if they are whole and could be dates."""
+    known = floats.dropna().to_numpy(float)
+    fits = (known == known.round().clip(0, _LAST_DATE)).all()
+    return floats.astype("Int64") if fits else floats
+
+
+def _without_strays(labels: pd.Index) -> pd.Index:
+    """With a few texts that have no digit taken as missing."""
+    words = [text for text in labels.unique() if isinstance(text, str) and not _DIGIT.search(text)]
+    stray = labels.isin(words)
+    if not words or stray.mean() > _STRAYS:
+        return labels
+    return labels.astype(object).where(~stray, None)
+
+
 def _candidates(
     table: pd.DataFrame, by: Collection[str]
 ) -> Iterator[tuple[pd.Index, str, Evidence]]:
@@ -210,20 +242,27 @@ def _candidates(
     for place, label in enumerate(table.columns):
         name = str(label)
         named = bool(_TIME_NAME.fullmatch(name))
-        if name in by or (kinds[place].kind in "biufcm" and not named):
+        may_be_digits = kinds[place].kind in "iuf" and _TIME_WORD.search(name)
+        if name in by or (kinds[place].kind in "biufcm" and not named and not may_be_digits):
             continue
         values = pd.Index(table.iloc[:, place].array, name=label)
-        dates = as_dates(values)
+        dates = _as_times(values, ranks=named)
         if typed[place] and sum(typed) == 1:
             yield dates, name, Evidence.CERTAIN
-        elif named and (is_dated(dates) or (is_timed(dates) and _is_running(dates))):
+        elif named and (is_dated(dates) or (dates.dtype.kind not in "iuf" and _is_running(dates))):
             yield dates, name, Evidence.LIKELY
         elif is_dated(dates) or (named and _is_running(dates)):
             yield dates, name, Evidence.POSSIBLE
 
 
+def _is_ranked(labels: pd.Index) -> bool:
+    return isinstance(labels, pd.CategoricalIndex) and bool(labels.ordered)
+
+
 def _is_running(values: pd.Index) -> bool:
-    """Whether numbers or durations could count time. Months of the year repeat, and do not."""
+    """Whether labels that are no dates could count time. Months of the year repeat, and do not."""
+    if _is_ranked(values):
+        return values.dropna().is_unique
     if not is_timed(values) and values.dtype.kind not in "iuf":
         return False
     known = values.dropna()
@@ -239,5 +278,17 @@ def warn_if_shuffled(table: pd.DataFrame, user: str) -> None:
         _warn(
             f"The rows are not in order of their dates{timeline._where}, but {user} takes them as "
             "consecutive. Sort them by date; for a panel, use cluster=.",
+            DataWarning,
+        )
+
+
+def warn_if_unsorted(table: pd.DataFrame, user: str) -> None:
+    """For what takes the earlier rows as the past."""
+    timeline = Timeline.of(table)
+    dated = is_timed(timeline.labels) and timeline.evidence is not Evidence.POSSIBLE
+    if dated and not timeline._in_order:
+        _warn(
+            f"The rows are not in order of their dates{timeline._where}, but {user} takes the "
+            "earlier rows as the past. Sort them by date.",
             DataWarning,
         )

@@ -153,7 +153,8 @@ def _grid(grid: Any, count: int, own: Times | None) -> Times:
             f"Wide curves need two or more columns, and `grid` a distinct number for each of the "
             f"{count}. For a frame of id, time and value, use qavg.LongCurves."
         )
-    return Times(times.astype(float), found.origin)
+    times = times.astype(float)
+    return labels.from_numbers(times) if found.origin is None else Times(times, found.origin)
 
 
 def _finite(values: Floats) -> Floats:
@@ -186,7 +187,12 @@ def _long_times(frame: Frame, name: str) -> Times:
     column = frame.series(name)
     if column.dtype.kind == "m":
         return labels.in_days(as_dates(pd.Index(column)))
-    return Times(_finite(as_numbers(frame[name], name)))
+    if getattr(frame[name], "kind", None) == "date":
+        raise DataError(
+            f"The curves' times, {name!r}, are dates, which could count from one day or from each "
+            "curve's own start. Subtract the start that you mean; durations count in days."
+        )
+    return labels.from_numbers(_finite(as_numbers(frame[name], name)))
 
 
 def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool) -> Curves:

@@ -10,9 +10,11 @@ from qavg.design.dates import as_dates, is_timed
 from qavg.design.values import Floats
 from qavg.exceptions import DataError, DataWarning, _warn
 
+_DIGITS = (6, 8)  # of a month and of a day, written as a number
+_MOSTLY = 0.75  # the share of labels that make a pattern
 _DAY = pd.Timedelta(days=1)
 _ID = re.compile(r"(.*[ _.])?id|index|unnamed: 0", re.IGNORECASE)
-_NUMBERED = r"(\D*)(\d+(?:\.\d+)?)(\D*)"
+_NUMBERED = r"(.*?)(\d+(?:\.\d+)?)(\D*)"
 
 
 class Times(NamedTuple):
@@ -28,11 +30,20 @@ def in_days(moments: pd.Index) -> Times:
     return Times(np.asarray((stamps - stamps.min()) / _DAY), stamps.min())
 
 
+def from_numbers(numbers: Floats) -> Times:
+    """Numbers as they are, unless they spell dates, as 20200301 does."""
+    if len(numbers) and np.isin(np.floor(np.log10(np.maximum(numbers, 1))) + 1, _DIGITS).all():
+        moments = as_dates(pd.Index(numbers.astype(np.int64)))
+        if is_timed(moments) and (numbers % 1 == 0).all():
+            return in_days(moments)
+    return Times(numbers)
+
+
 def times_of(labels: list[str]) -> Times | None:
     """The labels as numbers, dates or durations; None if they are just names."""
     numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
     if np.isfinite(numbers).all():
-        return Times(numbers)
+        return from_numbers(numbers)
     moments = as_dates(pd.Index(labels))
     return in_days(moments) if is_timed(moments) else None
 
@@ -53,7 +64,16 @@ def refuse_strays(labels: list[str]) -> None:
 def warn_if_uneven(labels: list[str]) -> None:
     """Names such as day1, day2, day7 suggest times, but even steps are what is taken."""
     parts = pd.Series(labels, dtype=object).str.extract(f"^{_NUMBERED}$")
-    if len(labels) < 3 or parts[1].hasnans or len(parts[[0, 2]].drop_duplicates()) > 1:
+    forms = parts[0] + "#" + parts[2]
+    alike = forms.isin(forms.mode()[:1])
+    if alike.sum() < max(3, _MOSTLY * len(labels)):
+        return
+    if not alike.all():
+        _warn(
+            f"The column {labels[alike.argmin()]!r} is not named like the others, but is taken as "
+            "one of the curves' evenly spaced points. Leave it out, or give their times in grid=.",
+            DataWarning,
+        )
         return
     steps = np.diff(parts[1].astype(float))
     # Labels that are rounded to whole numbers may be off by one.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qavg.design import limits, options
+from qavg.design.matrix import Design
 from qavg.exceptions import ArgumentError, InferenceError
 from qavg.inference.groups import has_small_groups
 from qavg.solver.compile import Floats, Ints
@@ -74,10 +75,10 @@ class Request:
             )
 
 
-def default_kind(X: Floats, clustered: bool) -> str:
+def default_kind(design: Design, clustered: bool) -> str:
     if clustered:
         return "cluster"
-    return "ker" if has_small_groups(X) else "nid"
+    return "ker" if has_small_groups(design) else "nid"
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.special import fdtrc
 
 from qavg.averaging.runner import Runner
+from qavg.design.matrix import Design
 from qavg.exceptions import InferenceError
 from qavg.inference import groups, sandwich
 from qavg.inference.problem import Problem, Request, Spread
 from qavg.inference.resample import boot
-from qavg.solver.compile import Floats
+from qavg.solver.compile import Floats, Ints
 
 _FAR_BELOW = 0.6  # the kernel's errors are a little large, but not by this much
 _SANDWICHES = {
@@ -30,7 +31,7 @@ def require_residuals(problem: Problem) -> None:
         )
 
 
-def estimate(problem: Problem, request: Request, runner: Runner) -> Spread:
+def estimate(design: Design, problem: Problem, request: Request, runner: Runner) -> Spread:
     require_residuals(problem)
     if request.kind == "rank":
         raise InferenceError(
@@ -38,9 +39,12 @@ def estimate(problem: Problem, request: Request, runner: Runner) -> Spread:
             "with_se('nid')."
         )
     if request.kind == "boot":
-        return boot(problem, request, runner)
-    spread = _SANDWICHES[request.kind](problem, request)
-    if request.kind in ("nid", "iid") and _fails_with_groups(problem, request, spread):
+        spread = boot(problem, request, runner)
+    else:
+        spread = _SANDWICHES[request.kind](problem, request)
+    if request.clusters is not None:
+        return _without_lone_effects(problem, request.clusters, spread)
+    if request.kind in ("nid", "iid") and _fails_with_groups(design, problem, request, spread):
         doubt = (
             f"With a dummy for each of many groups, se={request.kind!r} gives intervals that are "
             "too short. Use se='ker', or cluster= with the groups."
@@ -49,11 +53,28 @@ def estimate(problem: Problem, request: Request, runner: Runner) -> Spread:
     return spread
 
 
-def _fails_with_groups(problem: Problem, request: Request, spread: Spread) -> bool:
-    """Small groups always put it in doubt; larger ones, if it falls far below the kernel's."""
-    if groups.has_small_groups(problem.X):
+def _without_lone_effects(problem: Problem, clusters: Ints, spread: Spread) -> Spread:
+    """No error for what rests on one cluster, since it would be far too small."""
+    lone = groups.resting_on_one_cluster(*problem.orthonormal(), clusters)
+    if lone.all():
+        raise InferenceError(
+            "Every coefficient rests on a single cluster, so variation between clusters cannot be "
+            "measured. Use se='ker', or smaller clusters."
+        )
+    if not np.isfinite(spread.root[:, lone]).any():
+        return spread
+    note = (
+        f"{lone.sum()} coefficients rest on a single cluster, as its own dummy does, and have no "
+        "standard error."
+    )
+    return replace(spread, root=np.where(lone, np.nan, spread.root), notes=(*spread.notes, note))
+
+
+def _fails_with_groups(design: Design, problem: Problem, request: Request, spread: Spread) -> bool:
+    """Small groups always put it in doubt; other ones, if it falls far below the kernel's."""
+    if groups.has_small_groups(design):
         return True
-    if not groups.has_groups(problem.X, len(problem.y)):
+    if not groups.has_groups(design):
         return False
     try:
         kernel = sandwich.ker(problem, request)

@@ -104,7 +104,7 @@ def rq(
     if cluster is not None:
         groups = np.unique(design.extras["cluster"], return_inverse=True)[1]
     is_default = se is DEFAULT_KIND
-    kind = default_kind(design.X, cluster is not None) if is_default else se
+    kind = default_kind(design, cluster is not None) if is_default else se
     model = RQ(
         check_method(method),
         Request(kind, bandwidth, boot, draws, lags, groups, is_default),

@@ -10,7 +10,7 @@ import pandas as pd
 from qavg.design import options
 from qavg.design.calls import entry_point
 from qavg.design.values import Floats
-from qavg.exceptions import ArgumentError
+from qavg.exceptions import ArgumentError, InferenceError
 from qavg.inference.spread import WaldTest, joint_root, wald
 from qavg.results.rq import RQResult
 
@@ -29,7 +29,8 @@ def anova(*fits: Any, joint: bool = True) -> pd.DataFrame:
         Nested models at one quantile: each is tested against the largest. Or one model at
         several quantiles, as one result or as several.
     joint : bool
-        Across quantiles: test all slopes together, or each by itself.
+        Across quantiles: test all slopes together, or each by itself, with NaN for one that has
+        no standard error.
 
     Returns
     -------
@@ -125,7 +126,16 @@ def _equal_slopes(fits: Sequence[RQResult], joint: bool) -> list[tuple[str, Wald
         contrasts = np.asarray(np.kron(changes, each), np.float64)
         by_rows = first._clusters is None
         df_resid = first.nobs * len(fits) - contrasts.shape[1] if by_rows else both.df
-        tests.append((name, wald(coef @ contrasts, both.along(contrasts), df_resid)))
+        root = both.along(contrasts)
+        if not np.isnan(root).any():
+            tests.append((name, wald(coef @ contrasts, root, df_resid)))
+        elif not joint:
+            tests.append((name, WaldTest(np.nan, contrasts.shape[1], df_resid, np.nan)))
+        else:
+            raise InferenceError(
+                "Some slopes have no standard error, such as the dummies of the clusters. Test "
+                "each of the others with joint=False."
+            )
     return tests
 
 

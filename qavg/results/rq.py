@@ -205,7 +205,7 @@ class RQResult(Result):
             warn_if_shuffled(self._design.data.iloc[self._design.rows], "se='hac'")
         try:
             with self._working("standard errors"):
-                return estimate(self._problem, self._request, self._method.runner)
+                return estimate(self._design, self._problem, self._request, self._method.runner)
         except InferenceError as error:
             return str(error)
 

@@ -39,7 +39,8 @@ class Regimes:
     def each(self, rows: Rows) -> Floats:
         """The (m, n) predictions of the single models."""
         by = threshold_variables(rows).T[self.variable]
-        return np.where(by <= self.gamma[:, None], self.low @ rows.X.T, self.high @ rows.X.T)
+        gamma = self.gamma if isinstance(rows, Design) else _in_either_precision(self.gamma)
+        return np.where(by <= gamma[:, None], self.low @ rows.X.T, self.high @ rows.X.T)
 
     def take(self, models: Ints) -> "Regimes":
         return Regimes(*(values[models] for values in vars(self).values()))
@@ -49,6 +50,15 @@ class Regimes:
         blocks = np.array_split(used, len(used) * len(rows.X) // 4_000_000 + 1)
         total = sum(self.weights[block] @ self.take(block).each(rows) for block in blocks)
         return np.where(np.isnan(threshold_variables(rows)).any(axis=1), np.nan, total)
+
+
+def _in_either_precision(gamma: Floats) -> Floats:
+    """The larger of each threshold's float32 and float64 forms, since new rows may have either."""
+    with np.errstate(over="ignore"):
+        stored = gamma.astype(np.float32)
+    written = stored.astype(str).astype(float)
+    has_both = ((gamma == stored) | (gamma == written)) & (stored != np.round(stored))
+    return np.where(has_both, np.maximum(stored, written), gamma)
 
 
 def threshold_variables(rows: Rows) -> Floats:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg.datasets import read_fred
-from qavg.exceptions import DataError
+from qavg.exceptions import ArgumentError, DataError
 
 QD = """sasdate,A,B,C,D,E,F,S&P 500
 factors,0,1,1,0,1,1,0
@@ -72,6 +72,7 @@ RESAVED = {
     "blank column": QD.replace("\n", ",\n"),
     "title and leading column": "FRED-QD\n\n," + QD.replace("\n", "\n,"),
     "row of units": QD.replace("factors", "units,$,$,%,%,$,$,index\nfactors"),
+    "row of updates": QD.replace("factors", "Updated" + ",2024-01-05" * 7 + "\nfactors"),
     "saved by pandas": pd.read_csv(io.StringIO(QD)).to_csv(),
     "wrapped name": QD.replace("S&P 500", '"S&P\n500"'),
     "quarter first": re.sub(
@@ -114,3 +115,12 @@ def test_a_file_saved_again_gives_the_same_frame(content):
 def test_a_broken_file_names_the_cause(content, message):
     with pytest.raises(DataError, match=message):
         read(content)
+
+
+def test_a_short_year_may_be_from_the_first_national_accounts():
+    assert str(read("date,A\ntransform,1\n10/1/47,1\n1/1/48,2\n").index[0]) == "1947Q4"
+
+
+def test_a_frame_is_no_file():
+    with pytest.raises(ArgumentError, match="not DataFrame"):
+        read_fred(pd.DataFrame())

@@ -6,6 +6,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import patsy
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -62,6 +63,9 @@ def test_an_expression_gives_its_column(data, term, expected):
         ("I(0 < a < 1)", FormulaError, "&"),
         ("I(a == b == c)", FormulaError, "&"),
         ("I(a > 0 and b > 0)", FormulaError, "&"),
+        ("I((a > 0) ^ flag)", FormulaError, "!="),
+        ("I(k & 2)", FormulaError, "does not work on bits"),
+        ("I(k == 1 | 2)", FormulaError, "each condition in full"),
         ("I(~k)", FormulaError, "true-or-false"),
         ("I(g %in% c(1, 2))", FormulaError, "text with a number"),
         ("I(size > 'huge')", FormulaError, "no place in the order"),
@@ -105,6 +109,7 @@ def test_relevel_reorders_the_levels_for_any_function(data, outer):
         "C(g, Diff)",
         "C(g, Sum('u'))",
         "C(g, Treatment(1))",
+        "C(np.abs(np.sign(np.floor(a))), Treatment(-1))",
         "C(g, Poly(scores=[1, 2, 10]))",
         "C(g, [[1, 0], [0, 2], [3, 3]])",
         "C(g, levels=['w', 'u', 'v'])",
@@ -223,3 +228,26 @@ def test_the_users_function_wins_wherever_the_script_lies(data, tmp_path, folder
     script.write_text("def log(x): return 2 * x\nfit = rq('y ~ log(a)', data)\n")
     fit = runpy.run_path(str(script), {"rq": rq, "data": data})["fit"]
     assert_allclose(fit.params, rq("y ~ I(2 * a)", data).params)
+
+
+def test_a_missing_number_is_no_true_condition(data):
+    data["given"] = data.k.where(data.index >= 5)
+    built = build("y ~ np.where(given, 2, 1)", data, Reading())
+    assert_array_equal(built.X[:, 1], 1 + (data.k[5:] > 0))
+
+
+def test_dates_in_text_are_never_compared_by_the_alphabet(data):
+    days = pd.date_range("2019-12-01", periods=60)
+    data = data.assign(iso=days.astype(str), us=days.strftime("%m/%d/%Y"))
+    assert_array_equal(build("y ~ I(iso > '2020')", data, Reading()).X[:, 1], days.year == 2020)
+    for limit in ("12/15/2019", "2019-12-15"):
+        with pytest.raises(FormulaError, match="pd.to_datetime"):
+            build(f"y ~ I(us > '{limit}')", data, Reading())
+
+
+def test_arrows_categories_keep_their_order_inside_pandas(data):
+    backed = pa.table(data).to_pandas(types_mapper=pd.ArrowDtype)
+    for formula in ("y ~ size", "y ~ I(size > 'small')"):
+        assert_array_equal(build(formula, backed, Reading()).X, build(formula, data, Reading()).X)
+    with pytest.raises(DataError, match="more than one column named 'b'"):
+        rq("y ~ a", pa.table(data).append_column("b", pa.array(data.c)))

@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import KFold, TimeSeriesSplit
 
-from qavg import add_lags, backtest, compare, rq, tar
+from qavg import add_lags, backtest, compare, jma, rq, tar
 from qavg.exceptions import DataError, DataWarning
 
 N = 48
@@ -46,6 +47,9 @@ SPELLINGS |= {
 }
 SPELLINGS |= {form: MONTHS.strftime(form) for form in ("%Y-%m", "%YM%m", "%b %Y", "%m/%d/%y")}
 SPELLINGS |= {form: QUARTERS.strftime(form) for form in ("%YQ%q", "%Y q%q", "Q%q %Y", "%qQ%Y")}
+SPELLINGS |= {form: DAYS.strftime(form) for form in ("%Y-%m-%d %H:%M:%S UTC", "%a, %d %b %Y")}
+SPELLINGS |= {form: MONTHS.strftime(form) for form in ("%b%Y", "%Y M%m")}
+SPELLINGS |= {"short years": QUARTERS.strftime("%yQ%q"), "floats": SPELLINGS["day numbers"] * 1.0}
 spellings = pytest.mark.parametrize("dates", SPELLINGS.values(), ids=SPELLINGS)
 places = pytest.mark.parametrize("place", ["index", "column"])
 CALLS = {
@@ -188,3 +192,52 @@ def test_a_predictor_that_is_not_known_in_time_gets_a_warning(term):
     with pytest.warns(DataWarning, match="shorter than horizon=3"):
         backtest(rq, f"y ~ {term}", table, window=36, horizon=3)
     assert len(backtest(rq, "y ~ x_lag3", table, window=36, horizon=3).actual) == 7
+
+
+SEQUENCES = {
+    "points": MONTHS.strftime("%Y.%m"),
+    "colons": [f"{quarter.year}:{quarter.quarter}" for quarter in QUARTERS],
+    "unpadded": [f"FY{month.year} P{month.month}" for month in MONTHS],
+    "decimals": [str(1990 + step / 4) for step in range(N)],
+    "weeks": pd.period_range("2020", periods=N, freq="W").astype(str),
+    "seasons": [f"{year}/{(year + 1) % 100:02}" for year in range(1970, 1970 + N)],
+}
+
+
+@places
+@pytest.mark.parametrize("labels", SEQUENCES.values(), ids=SEQUENCES)
+def test_any_pattern_that_starts_with_a_year_has_an_order(labels, place):
+    assert_array_equal(add_lags(dated(labels, place), "y").y_lag1[1:], Y[:-1])
+    assert_allclose(tar(pd.Series(Y, labels), max_lag=1).params, tar(Y, max_lag=1).params)
+    with pytest.raises(DataError, match="not in order"):
+        add_lags(dated(labels, place, slice(None, None, -1)), "y")
+
+
+@pytest.mark.parametrize("stray", ["", "Total"])
+@pytest.mark.parametrize("row", [0, 9, N - 1])
+def test_a_stray_cell_hides_no_dates(stray, row):
+    texts = DAYS.astype(str).where(np.arange(N) != row, stray)
+    with pytest.raises(DataError, match="not in order"):
+        add_lags(dated(texts, "column", slice(None, None, -1)), "y")
+
+
+def test_which_of_several_columns_is_the_time():
+    table = pd.DataFrame({"y": Y, "date_key": SPELLINGS["day numbers"][::-1]})
+    with pytest.raises(DataError, match="not in order.*'date_key'"):
+        add_lags(table, "y")
+    table = pd.DataFrame({"y": Y, "year": 1950 + np.arange(N), "expiry": DAYS[::-1].astype(str)})
+    assert_array_equal(add_lags(table, "y").y_lag1[1:], Y[:-1])
+
+
+def test_splits_in_time_need_rows_in_order():
+    newest_first = dated(DAYS, "column", slice(None, None, -1))
+    with pytest.warns(DataWarning, match="takes the earlier rows as the past"):
+        jma("y ~ x", newest_first, cv=TimeSeriesSplit(3))
+    assert jma("y ~ x", newest_first, cv=KFold(3)).nobs == N
+
+
+def test_a_response_that_is_a_lead_makes_short_lags_safe():
+    table = add_lags(dated(DAYS, "index"), "x").assign(ahead=lambda d: d.y.shift(-2))
+    assert len(backtest(rq, "ahead ~ x + x_lag1", table, window=40, horizon=3).actual) == 3
+    with pytest.warns(DataWarning, match=r"'x_lag1' \(3\)"):
+        backtest(rq, "ahead ~ x_lag1", table, window=40, horizon=4)

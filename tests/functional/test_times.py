@@ -17,6 +17,7 @@ LABELS = {
     "text": DATES.strftime("%Y-%m-%d"),
     "periods": DATES.to_period("D"),
     "durations": pd.to_timedelta(24 * DAYS, "h"),
+    "digits": DATES.strftime("%Y%m%d").astype(int),
     "numbers as text": DAYS.astype(str),
 }
 
@@ -50,9 +51,24 @@ def test_a_column_that_is_no_point_of_the_curves_is_refused(name):
         fpca(lines(DAYS).reset_index(names=name))
 
 
-def test_names_with_uneven_numbers_get_a_warning():
+@pytest.mark.parametrize("prefix", ["day", "visit1_day"])
+def test_names_with_uneven_numbers_get_a_warning(prefix):
     with pytest.warns(DataWarning, match="Give their times in grid="):
-        fpca(lines(DAYS).add_prefix("day"))
+        fpca(lines(DAYS).add_prefix(prefix))
+
+
+def test_a_name_unlike_the_others_gets_a_warning():
+    with pytest.warns(DataWarning, match="'subject' is not named like the others"):
+        fpca(lines(np.arange(8)).add_prefix("t").reset_index(names="subject"))
+
+
+def test_dates_as_digits_count_in_days_in_every_form():
+    wide = lines(DAYS).set_axis(LABELS["digits"], axis=1)
+    long = wide.reset_index(names="id").melt("id", var_name="time")
+    for found in (fpca(wide.to_numpy(), LABELS["digits"]), fpca(long)):
+        assert_allclose(found.eigenvalues, fpca(lines(DAYS)).eigenvalues)
+    with pytest.raises(DataError, match="Subtract the start"):
+        fpca(long.assign(time=np.repeat(DATES, 50)))
 
 
 def test_rows_of_different_lengths_are_refused():

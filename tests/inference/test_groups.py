@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qavg import anova, rq
-from qavg.exceptions import ArgumentError, InferenceWarning, RankWarning
+from qavg.exceptions import ArgumentError, InferenceError, InferenceWarning, RankWarning
 from tests.cases import sample
 
 EFFECTS = "y ~ x + factor(firm)"
@@ -104,3 +104,39 @@ def test_equal_slopes_mean_the_same_without_an_intercept():
     assert_allclose(anova(rq("y ~ 0 + g + a", data, levels)), expected)
     with pytest.raises(ArgumentError, match="Add an intercept"):
         anova(rq("y ~ 0 + a + b", data, levels))
+
+
+@pytest.mark.parametrize(
+    "effects", ["ordered(firm)", "C(firm, Helmert)", "C(firm, Diff)", "C(firm, Sum)"]
+)
+def test_the_contrasts_of_the_effects_do_not_change_a_slopes_error(effects):
+    expected = rq(EFFECTS, panel(), 0.3).bse["x"]
+    assert rq(f"y ~ x + {effects}", panel(), 0.3).bse["x"] == pytest.approx(expected)
+
+
+def test_standardised_dummies_and_one_large_group_hide_no_effects():
+    data = panel()
+    X = pd.get_dummies(data.firm, drop_first=True, dtype=float).assign(x=data.x)
+    assert rq(data.y, (X - X.mean()) / X.std()).se == "ker"
+    assert rq(EFFECTS, pd.concat([data, panel(1, 1, 500)])).se == "ker"
+    assert rq("y ~ poly(x, 12)", data).se == "nid"
+
+
+CLUSTERED = [{}, {"se": "boot"}, {"se": "boot", "boot": "exponential"}]
+
+
+@pytest.mark.parametrize("kind", CLUSTERED, ids=str)
+def test_what_cannot_be_estimated_without_one_cluster_has_no_error(kind):
+    data = panel().assign(treated=lambda d: d.firm == 4, half=lambda d: d.firm < 15)
+    bse = rq("y ~ x + treated + half", data, cluster="firm", **kind).bse
+    assert list(bse.index[bse.isna()]) == ["treated"]
+    fits = rq(EFFECTS, data, [0.3, 0.7], cluster="firm", **kind)
+    assert list(fits.bse.dropna().index) == ["x"]
+    assert list(anova(fits, joint=False).dropna().index) == ["x"]
+    with pytest.raises(InferenceError, match="joint=False"):
+        anova(fits)
+
+
+def test_clusters_that_each_have_their_own_model_give_no_errors():
+    with pytest.warns(InferenceWarning, match="rests on a single cluster"):
+        assert rq("y ~ g * a", sample(300), cluster="g").bse.isna().all()

@@ -222,3 +222,12 @@ def test_a_quantile_is_fitted_directly_for_each_horizon():
     fan = tar(series.y, [0.2, 0.8], max_lag=2, delays=1)
     assert fan.forecast(3).loc[82, 0.2] == pytest.approx(direct.predict(rows)[82])
     assert fan.plot_fan(steps=3).has_data()
+
+
+@pytest.mark.parametrize("value", [0.2, 0.7])  # float32 holds a little more, and a little less
+@pytest.mark.parametrize("fitted", [np.float32, np.float64])
+@pytest.mark.parametrize("new", [np.float32, np.float64])
+def test_a_value_at_the_threshold_is_low_in_either_precision(value, fitted, new):
+    z = np.resize([0.1, value, 0.9], 30)
+    fit = threshold("y ~ 1", {"y": 5.0 * (z == 0.9), "z": z.astype(fitted)}, by="z")
+    assert_allclose(fit.predict({"z": np.array([value, value + 1e-6], new)}), [0, 5], atol=1e-12)
