@@ -24,7 +24,7 @@ def warn_of_short_lags(design: Design, names: list[str], horizon: int) -> None:
         _warn(
             f"These lags are shorter than horizon={horizon}, so they are not known when a forecast "
             f"is made, and the scores are too good: {', '.join(short[:10])}. Use "
-            f"add_lags(..., lags=[{horizon}]) or longer ones, unless the response is itself a lead.",
+            f"add_lags(..., lags=[{horizon}]) or longer ones, unless the response is a lead.",
             DataWarning,
         )
 

@@ -36,8 +36,10 @@ def locate(times: Floats, grid: Floats) -> tuple[Ints, Floats]:
 
 def _kernels(grid: Floats, h: float) -> list[Floats]:
     """The kernel times powers 0, 1 and 2 of the distance; a row for each point of the fit."""
-    distance = (grid - grid[:, None]) / h
-    return [np.exp(-(distance**2) / 2) * distance**power for power in range(3)]
+    gaps = grid - grid[:, None]
+    kernel = np.exp(-((gaps / h) ** 2) / 2)
+    distance = gaps / min(h, np.ptp(grid))  # a wider unit would make the fit look ill posed
+    return [kernel * distance**power for power in range(3)]
 
 
 def smooth_line(

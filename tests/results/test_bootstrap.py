@@ -1,5 +1,7 @@
 """The bootstrap of a whole method, against what resampling must give."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,3 +67,24 @@ def test_a_draw_keeps_the_weights_of_its_rows(data):
     heavy = np.where(data.index < 30, 1.5, 1e-6)
     data["y"] = np.where(data.index < 30, 0.0, 9.0)
     assert_allclose(lasso("y ~ a", data, weights=heavy).bootstrap(10).params, 0)
+
+
+@pytest.mark.parametrize("method", [rq, partial(csa, calibrate=True, k=1)])
+def test_a_draw_is_the_method_on_rows_weighted_by_how_often_they_are_drawn(data, method):
+    draws = method("y ~ a + b", data, 0.31).bootstrap(3, seed=5)
+    refits = []
+    for draw in range(3):
+        times = np.bincount(np.random.default_rng([5, draw]).integers(60, size=60), minlength=60)
+        refits.append(method("y ~ a + b", data, 0.31, weights=times))
+    assert_allclose(draws.params, [refit.params for refit in refits])
+    ends = np.quantile([refit.predict(data) for refit in refits], [0.1, 0.9], axis=0)
+    assert_allclose(draws.predict_band(data, 0.2)[["lower", "upper"]], ends.T)
+
+
+def test_blocks_that_do_not_fill_the_rows_evenly_still_draw_as_many():
+    y = np.arange(23.0)
+    draws = rq("y ~ 1", {"y": y}, 0.4).bootstrap(20, block=5).params["Intercept"]
+    for draw, value in enumerate(draws):
+        starts = np.random.default_rng([0, draw]).integers(23, size=5)
+        rows = np.concatenate([np.roll(y, -start)[:5] for start in starts])[:23]
+        assert value == pytest.approx(np.quantile(rows, 0.4, method="inverted_cdf"))
