@@ -75,14 +75,19 @@ def test_pace_follows_its_steps(seed):
 
 
 def test_a_point_between_grid_points_is_not_paired_with_itself():
+    def covariance(long):
+        """With each curve's mirror image, so that the mean is 0."""
+        both = read(pd.concat([long, long.assign(id=-1 - long.id, value=-long.value)]))
+        return smooth_moments(both, np.ones(len(both.ids)), GRID, (0.4, 0.4)).covariance
+
+    lone = pd.DataFrame({"id": range(100, 130), "time": np.linspace(0.05, 1.95, 30), "value": 9.0})
+    assert_allclose(covariance(pd.concat([curves(), lone])), covariance(curves()), atol=1e-10)
+
+
+def test_a_huge_bandwidth_gives_the_least_squares_line():
     long = curves()
-    lone = pd.DataFrame({"id": np.arange(100, 130), "time": np.linspace(0.05, 1.95, 30)})
-    centre = smooth_moments(read(long), np.ones(40), GRID, (1e4, 0.4))
-    # These lie far off the mean, to both sides alike, and so leave the mean as it is.
-    middle = np.interp(lone.time, GRID, centre.mean)
-    above, below = lone.assign(value=middle + 9), lone.assign(value=middle - 9, id=lone.id + 50)
-    more = smooth_moments(read(pd.concat([long, above, below])), np.ones(100), GRID, (1e4, 0.4))
-    assert_allclose(more.covariance, centre.covariance, atol=1e-6)
+    line = np.polyval(np.polyfit(long.time, long.value, 1), GRID)
+    assert_allclose(fpca(long, bandwidth=(1e6, 0.4)).mean, line, atol=1e-9)
 
 
 def test_a_weight_counts_a_sparse_curve_so_many_times():
