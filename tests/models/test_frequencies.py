@@ -100,9 +100,11 @@ def test_partial_correlations():
     assert_allclose(weighted, qpcor(F, REPEATED, [TAU, 0.8113], given="a"))
 
 
-def test_the_order_of_correlation_follows_the_weights():
+@pytest.mark.parametrize("criterion", ["jma", "cv", "aic", "qric"])
+def test_weights_can_turn_a_choice(criterion):
     first = DATA.index < 12
-    data = DATA.assign(y=np.where(first, DATA.c, DATA.a))
-    order = partial(jma, "y ~ a + c", data, order="correlation")
-    assert order().model_weights.index[1] == "a"
-    assert order(weights=np.where(first, 20.5, 1)).model_weights.index[1] == "c"
+    data = DATA.assign(y=np.where(first, DATA.c, DATA.a) + DATA.z / 100)
+    for weights, best in [(None, "a"), (np.where(first, 20.5, 1), "c")]:
+        run = partial(jma, "y ~ a + c", data, weights=weights, criterion=criterion)
+        assert run(models=["a", "c"]).model_weights.idxmax() == best
+        assert run(order="correlation").model_weights.index[1] == best
