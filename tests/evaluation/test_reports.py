@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from qavg import backtest, compare, csa, datasets, holdout, jma, lasso, rq, screen, tar
+from qavg import backtest, check_loss, compare, csa, datasets, holdout, jma, lasso, rq, screen, tar
+from qavg.exceptions import DataError
 from tests.cases import sample
 
 F = "y ~ a + b + c"
@@ -89,3 +90,21 @@ def test_compare_rolls_a_window_over_a_series(horizon):
     expected = backtest(rq, "y ~ a", series, 0.6, window=18, horizon=horizon)
     assert_allclose(found[0.6].predictions.rq, expected.predictions.rq)
     assert found[0.6].scores.loss.is_monotonic_increasing
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_backtests_tests_do_not_depend_on_units(data, unit):
+    plain, scaled = (
+        backtest(rq, F, rows, 0.3, window=25, horizon=2, adaptive=True)
+        for rows in (data, data.assign(y=data.y * unit))
+    )
+    assert_allclose(scaled.scores, plain.scores * [unit, 1, 1, unit, 1, 1])
+    assert_allclose(scaled.coverage_tests(), plain.coverage_tests())
+    assert_allclose(scaled.diebold_mariano(), plain.diebold_mariano() * [unit, 1, 1])
+    assert plain.tidy().tau.item() == 0.3
+
+
+@pytest.mark.parametrize("weights", [[1, -1], [1, np.inf], [0, 0], [1, 2, 3]])
+def test_the_check_loss_refuses_weights_that_give_no_mean(weights):
+    with pytest.raises(DataError, match="finite, not negative"):
+        check_loss([1, 2], [0, 0], 0.3, weights=weights)

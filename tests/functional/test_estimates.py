@@ -152,3 +152,8 @@ def test_the_candidates_lie_around_the_criterions_choice(simulation, center, tau
     assert fit.model_weights.index.max() == min(fit.center + 4, most)
     coef = fit.params.filter(like="PC")
     assert_allclose(fit.slope, fit.fpca.eigenfunctions[coef.index] @ coef)
+
+
+def test_an_eigenfunction_is_positive_where_it_first_reaches_half_its_size():
+    for _, values in fpca(curves()).eigenfunctions.items():
+        assert values[values.abs() >= values.abs().max() / 2].iloc[0] > 0

@@ -188,3 +188,15 @@ def test_a_test_across_quantiles_takes_the_most_lags_of_any(persistent):
     fits = rq("y ~ a", persistent, [0.03, 0.5], se="hac")
     assert lags_of(fits[0.03]) != lags_of(fits[0.5])
     assert_allclose(anova(fits), anova(fits.with_se("hac", lags=max(map(lags_of, fits)))))
+
+
+@pytest.mark.parametrize(("n", "tau"), [(N, TAU), (30, 0.04)])
+def test_iid_errors_follow_from_a_median_line_through_the_nearest_residuals(n, tau):
+    fit = rq(F, DATA[:n], tau, se="iid")
+    z = stats.norm.ppf(tau)
+    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
+    ranks = 4 + np.arange(max(4, int(np.ceil(n * h))) + 1)  # past the three zero residuals
+    nearest = np.sort(fit.resid.sort_values(key=abs).to_numpy()[ranks - 1])
+    sparsity = rq(nearest, ranks / (n - 3)).params.iloc[1]
+    expected = tau * (1 - tau) * sparsity**2 * np.linalg.inv(X[:n].T @ X[:n])
+    assert_allclose(fit.cov_params(), expected)

@@ -6,13 +6,14 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.model_selection import RepeatedKFold
 
 from qavg import add_lags, csa, datasets, jma, lasso, qpcor, rq, screen, tar, threshold
 from tests.cases import METHODS, sample, with_extras
-from tests.oracles import highs_mixture, loss
+from tests.oracles import highs_lasso, highs_mixture, loss
 
 F = "y ~ a + b + c"
 TAU = 0.23
@@ -214,3 +215,49 @@ def test_tar_reports_the_delay_of_its_heaviest_candidate():
     assert fit.delay == row.delay
     assert fit.regime_sizes["low"] == (y.shift(fit.delay)[4:] <= fit.gamma).sum()
     assert_allclose(fit.predict(y).dropna(), fit.fittedvalues)
+
+
+@pytest.mark.parametrize("method", [rq, lasso, screen], ids=lambda method: method.__name__)
+def test_each_level_of_an_interval_has_its_own_calibrated_fits(data, method):
+    fit = method(F, data)
+    for level, ranks in [(0.8, [6, 55]), (0.5, [15, 46])]:
+        ends = []
+        for tau, rank in zip([0.5 - level / 2, 0.5 + level / 2], ranks, strict=True):
+            tail = method(F, data, tau)
+            ends.append(tail.fittedvalues + np.sort(data.y - tail.cv_predictions)[rank - 1])
+        assert_allclose(fit.predict_interval(level=level).T, np.sort(ends, axis=0))
+
+
+def test_importance_gives_each_size_its_weight_however_many_subsets_it_has(data):
+    data["y"] = data.y + 6 * np.sin(np.arange(60))
+    fit = csa(F + " + g", data, TAU, k=[1, 2], select="average")
+    inside = [
+        np.mean([on(terms, data).cv_predictions for terms in subsets if "a" in terms], axis=0)
+        for subsets in fit.subsets.values()
+    ]
+    expected = loss(data.y - fit.size_weights @ np.array(inside), TAU) / 60
+    assert fit.importance().loss_with["a"] == pytest.approx(expected)
+
+
+def test_the_order_by_correlation_is_that_of_weighted_least_squares():
+    for seed in range(20):
+        data = sample(40, seed).assign(y=lambda d: d.y - 2 * d.a, w=lambda d: np.exp(d.a + d.c))
+        fits = {term: smf.wls(f"y ~ {term}", data, weights=data.w).fit() for term in "abcg"}
+        expected = sorted(fits, key=lambda term: -fits[term].rsquared)
+        fit = jma(F + " + g", data, order="correlation", weights="w")
+        assert fit.model_weights.index[-1] == " + ".join(expected)
+
+
+def test_a_lasso_without_an_intercept_reaches_its_optimum(data):
+    X, weights = data[["a", "b", "c"]].to_numpy() + 2, np.linspace(0.5, 2, 60)
+    fit = lasso(data.y, X, TAU, alpha=0.03, intercept=False, weights=weights)
+    spread = np.sqrt(np.diag(np.cov(X.T, aweights=weights, ddof=0)))
+    penalties = 0.03 * weights.sum() * spread
+    best = highs_lasso(X, data.y.to_numpy(), TAU, penalties, weights)
+    assert fit.objective + penalties @ fit.params.abs() == pytest.approx(best)
+
+
+def test_a_long_list_of_candidates_shows_those_with_weight():
+    fit = jma("y ~ .", datasets.make_lee_shin(60, k=5).data, models="all")
+    shown = dict(fit.summary().tables)["Candidates with most weight"]
+    assert_allclose(shown["CV loss"], fit.candidates.query("weight > 0").cv_loss)

@@ -93,12 +93,14 @@ HELD = {
 
 @pytest.mark.parametrize("method", HELD.values(), ids=HELD)
 @pytest.mark.parametrize("tied", [False, True])
-def test_left_out_predictions_equal_a_fit_without_the_row(method, tied):
-    data = with_extras(sample(30))
+@pytest.mark.parametrize(("tau", "weight"), [(0.5, 1), (0.27, 2)])
+def test_left_out_predictions_equal_a_fit_without_the_row(method, tied, tau, weight):
+    data = with_extras(sample(30)).assign(w=np.resize([1, weight, 1], 30))
+    method = partial(method, weights="w")
     if tied:
         data[["a", "b", "c", "y"]] = data[["a", "b", "c", "y"]].round().clip(-1, 1)
-    cold = [method(F, data.drop(i), 0.5).predict(data.loc[[i]]).item() for i in data.index]
-    assert_allclose(method(F, data, 0.5).cv_predictions, cold, atol=1e-9)
+    cold = [method(F, data.drop(i), tau).predict(data.loc[[i]]).item() for i in data.index]
+    assert_allclose(method(F, data, tau).cv_predictions, cold, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [csa, jma, lasso, METHODS["flqr"]])
