@@ -102,6 +102,13 @@ def test_a_weight_counts_a_sparse_curve_so_many_times():
     assert weighted.noise_variance == pytest.approx(repeated.noise_variance)
 
 
+def test_a_weight_counts_a_dense_curve_so_many_times():
+    values, times = np.random.default_rng(0).normal(size=(30, 13)), np.resize([1, 3, 2], 30)
+    fit = flqr(values[:, 0], None, curves=values, grid=GRID, weights=times).fpca
+    assert_allclose(fit.mean, np.average(values, axis=0, weights=times))
+    assert_allclose(fit.covariance, np.cov(values.T, fweights=times), atol=1e-12)
+
+
 def test_dense_curves_at_other_times_are_scored_with_the_noise_between_neighbours():
     random = np.random.default_rng(0)
     grid = np.sort(random.random(9))

@@ -241,7 +241,7 @@ def test_importance_gives_each_size_its_weight_however_many_subsets_it_has(data)
 
 def test_the_order_by_correlation_is_that_of_weighted_least_squares():
     for seed in range(20):
-        data = sample(40, seed).assign(y=lambda d: d.y - 2 * d.a, w=lambda d: np.exp(d.a + d.c))
+        data = sample(40, seed).assign(y=lambda d: d.y - d.a, w=lambda d: np.exp(2 * d.a))
         fits = {term: smf.wls(f"y ~ {term}", data, weights=data.w).fit() for term in "abcg"}
         expected = sorted(fits, key=lambda term: -fits[term].rsquared)
         fit = jma(F + " + g", data, order="correlation", weights="w")
@@ -261,3 +261,13 @@ def test_a_long_list_of_candidates_shows_those_with_weight():
     fit = jma("y ~ .", datasets.make_lee_shin(60, k=5).data, models="all")
     shown = dict(fit.summary().tables)["Candidates with most weight"]
     assert_allclose(shown["CV loss"], fit.candidates.query("weight > 0").cv_loss)
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+def test_the_lassos_first_alpha_is_the_largest_score(data, standardize):
+    X, resid = data[["a", "b", "c"]], on([], data).resid
+    signs = (TAU - (resid < 0)).where(resid != 0, 0)
+    signs[resid == 0] = -signs.sum()  # the intercept's own score is 0
+    scores = (signs @ X).abs() / 60 / (X.std(ddof=0) if standardize else 1)
+    first = lasso(F, data, TAU, standardize=standardize).path.alpha[0]
+    assert first == pytest.approx(scores.max(), rel=2e-6)
