@@ -116,9 +116,12 @@ class _Builder:
         plain_names, values = self._evaluate()
         plain, response = self.frame.numbers(plain_names), self._response()
         numbers = {variable(key): v for key, v in self.columns.items()} | {spec.response: response}
-        keep = self._mask(plain, plain_names, values | numbers)
+        unsure = slice(0) if np.isfinite(plain).all() else slice(None)  # spares two more passes
+        suspects = plain[:, unsure]
+        suspect_names = plain_names[unsure]
+        keep = self._mask(suspects, suspect_names, values | numbers, len(plain_names))
         rows: Rows = slice(None) if keep.all() else keep
-        refuse_infinite(plain, plain_names, values | numbers, rows)
+        refuse_infinite(suspects, suspect_names, values | numbers, rows)
         n = int(keep.sum())
         factors = {k: _rows_of(v, rows) for k, v in values.items() if isinstance(v, Factor)}
         coded = [place_contrasts(model, factors) for model in spec.models]
@@ -199,8 +202,8 @@ class _Builder:
                 check_plain_use(value, node.text, node.value in spec.dotted)
         return list(plain), values | {n: evaluator.variable(n) for n in spec.models[0].offsets}
 
-    def _mask(self, plain: Floats, names: list[str], others: dict[Node, Any]) -> Mask:
-        """The rows with no missing value."""
+    def _mask(self, plain: Floats, names: list[str], others: dict[Node, Any], width: int) -> Mask:
+        """The rows with no missing value; `plain` may be a part of the `width` numeric columns."""
         gaps = {node.text: is_missing(value) for node, value in others.items()}
         if (holes := np.isnan(plain)).any():
             gaps |= {names[c]: holes[:, c] for c in np.flatnonzero(holes.any(axis=0))}
@@ -215,7 +218,7 @@ class _Builder:
             allow = "" if lost.all() else ", or pass missing='drop'"
             raise DataError(f"{problem} Fill them, or leave those columns out{allow}.")
         # Among many columns, a few with gaps cost rows that nobody would notice losing.
-        if lost.mean() > 0.5 or (lost.any() and plain.shape[1] + len(others) > min(n, 50)):
+        if lost.mean() > 0.5 or (lost.any() and width + len(others) > min(n, 50)):
             _warn(f"{problem} They are dropped; leave those columns out to keep them.", DataWarning)
         return np.asarray(~lost)
 
@@ -279,12 +282,16 @@ def _check_size(columns: int, rows: int) -> None:
 
 def _check_units(X: Floats, names: list[str], smallest: float) -> None:
     """Refuse a column on a scale at which arithmetic breaks down."""
-    sizes = np.maximum(X.max(axis=0), -X.min(axis=0))
-    for c in np.flatnonzero((sizes > _LARGEST) | ((sizes > 0) & (sizes < smallest))):
-        raise DataError(
-            f"The largest value of {names[c]!r} is {sizes[c]:.1e}, a scale at which its fit would "
-            "be lost to rounding. Change its units."
-        )
+    with np.errstate(over="ignore", under="ignore"):  # one quick pass clears most columns
+        squares = np.einsum("ij,ij->j", X, X)
+    ordinary = (squares > len(X) * smallest**2) & (squares < _LARGEST**2)
+    for c in np.flatnonzero(~ordinary):
+        size = np.abs(X[:, c]).max()
+        if size > _LARGEST or 0 < size < smallest:
+            raise DataError(
+                f"The largest value of {names[c]!r} is {size:.1e}, a scale at which its fit would "
+                "be lost to rounding. Change its units."
+            )
 
 
 def distinct(names: list[str]) -> list[str]:

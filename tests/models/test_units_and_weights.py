@@ -39,9 +39,10 @@ def test_the_units_of_the_predictors(method, unit):
     assert_allclose(method(F, scaled, 0.3).fittedvalues, method(F, data, 0.3).fittedvalues, 0, 1e-7)
 
 
-def test_a_scale_at_which_floats_fail_is_refused(data):
+@pytest.mark.parametrize("unit", [1e200, 1e141, 1e-141, 1e-200])
+def test_a_scale_at_which_floats_fail_is_refused(data, unit):
     with pytest.raises(DataError, match="'a' is .* Change its units"):
-        rq(F, data.assign(a=data.a * 1e200))
+        rq(F, data.assign(a=data.a * unit))
 
 
 COUNTING = {
