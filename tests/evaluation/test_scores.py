@@ -60,6 +60,12 @@ def test_a_backtests_tests_are_of_its_own_forecasts():
         assert tests[f"{name}_pvalue"] == pytest.approx(stats.chi2.sf(tests[name], df))
 
 
+def test_a_constant_forecast_adds_no_degree_of_freedom_to_the_dynamic_quantile_test():
+    hits = np.random.default_rng(0).random(100) < 0.2
+    statistic, pvalue = forecast_tests.dynamic_quantile(hits, np.ones(100), 0.2, 2, 1)
+    assert pvalue == pytest.approx(stats.chi2.sf(statistic, 3))
+
+
 def test_a_variance_that_would_be_negative_takes_bartletts_weights():
     values = np.resize([1.0, -1.0], 40) + np.linspace(0, 0.1, 40)
     theirs = sm.OLS(values, np.ones(40)).fit(cov_type="HAC", cov_kwds={"maxlags": 1})
