@@ -69,7 +69,7 @@ def dated(dates, place, rows=slice(None)):
 @places
 def test_rows_in_order_are_taken_as_they_are(dates, place):
     table = dated(dates, place)
-    assert_array_equal(add_lags(table, "y").y_lag1[1:], Y[:-1])
+    assert_array_equal(add_lags(table, "y").y_lag1.iloc[1:], Y[:-1])
     assert_array_equal(CALLS["backtest"](table).actual, Y[-4:])
 
 

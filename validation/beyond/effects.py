@@ -15,7 +15,7 @@ from validation.report import Report
 
 SLOPE = 2.0
 TAUS = (0.25, 0.5)
-SHAPES = ((100, 5), (50, 10), (20, 30))  # groups, and rows in each
+SHAPES = ((100, 5), (40, 6), (50, 10), (20, 30))  # groups, and rows in each
 LOWEST = 0.92
 KINDS = {
     "default": {},
