@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
+from scipy.stats import norm
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
@@ -52,3 +53,17 @@ def highs_mixture(resid, tau, costs=None):
     rows = np.block([[resid.T, -np.eye(n), np.eye(n)], [np.ones((1, m)), np.zeros((1, 2 * n))]])
     cost = np.concatenate([costs, np.full(n, tau), np.full(n, 1 - tau)])
     return linprog(cost, A_eq=rows, b_eq=np.append(np.zeros(n), 1), options=TIGHT).fun
+
+
+def bandwidth(n, tau, rule="hall-sheather"):
+    """Half the width, in tau, of the window for a density."""
+    z = norm.ppf(tau)
+    if rule == "bofinger":
+        return (4.5 * norm.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / n) ** (1 / 5)
+    return (norm.ppf(0.975) ** 2 * 1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
+
+
+def kernel_width(n, tau, rule="hall-sheather"):
+    """That window in standard deviations of normal errors."""
+    h = bandwidth(n, tau, rule)
+    return norm.ppf(tau + h) - norm.ppf(tau - h)

@@ -44,6 +44,7 @@ _DAY_FORMS = (
 _MONTH_FORMS = ("%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y", "%b%Y")
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _LAST_SHORT_YEAR = 2049  # a year of two digits is taken to be no later
+_LAST_DATE = 9999_12_31
 _YEARS = (1700, 2200)  # digits alone are a date only within these
 # Under the dot, these spellings are refused as a factor.
 _PLAIN_DATE = re.compile(
@@ -80,6 +81,13 @@ def as_dates(index: pd.Index) -> pd.Index:
     if found is None:
         return index
     return found.take(codes, allow_fill=True, fill_value=pd.NaT).rename(index.name)
+
+
+def as_whole(floats: pd.Index) -> pd.Index:
+    """Floats as integers, if they are whole and could spell dates, as 20200301.0 does."""
+    known = floats.dropna().to_numpy(float)
+    fits = (known == known.round().clip(0, _LAST_DATE)).all()
+    return floats.astype("Int64") if fits else floats
 
 
 def _may_be_dates(index: pd.Index) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.design import calendar
-from qavg.design.dates import as_dates, in_sequence, is_dated, is_timed
+from qavg.design.dates import as_dates, as_whole, in_sequence, is_dated, is_timed
 from qavg.design.values import Ints, Mask
 from qavg.exceptions import DataError, DataWarning, _warn
 
@@ -21,7 +21,6 @@ _TIME_NAME = re.compile(
 )
 _TIME_WORD = re.compile(r"date|(^|[ _.])(day|month|dt)($|[ _.])", re.IGNORECASE)
 _DIGIT = re.compile(r"\d")
-_LAST_DATE = 9999_12_31
 _STRAYS = 0.2  # the share of a date column that may be blank, or hold a word such as "Total"
 
 
@@ -74,10 +73,15 @@ class Timeline:
         return is_timed(self.labels) or bool(_TIME_NAME.fullmatch(str(self.labels.name)))
 
     @property
+    def is_unsorted(self) -> bool:
+        """Whether the rows have dates, and do not run forwards through them."""
+        dated = is_timed(self.labels) and self.evidence is not Evidence.POSSIBLE
+        return dated and not self._in_order
+
+    @property
     def is_shuffled(self) -> bool:
         """Whether the rows have dates, and run through them neither forwards nor backwards."""
-        dated = is_timed(self.labels) and self.evidence is not Evidence.POSSIBLE
-        return dated and not self._in_order and bool((self._moves > 0).any())
+        return self.is_unsorted and bool((self._moves > 0).any())
 
     def check_order(self) -> None:
         """Refuse rows that are unsorted or repeated, since they are taken as consecutive."""
@@ -207,21 +211,13 @@ class Timeline:
 
 def _as_times(values: pd.Index, ranks: bool = True) -> pd.Index:
     """Dates, also as floats or beside a stray cell; with `ranks`, labels with only an order."""
-    dates = as_dates(values)
-    if is_timed(dates) or isinstance(values, pd.MultiIndex) or values.dtype.kind in "biuc":
-        return dates
-    tidied = _whole(values) if values.dtype.kind == "f" else _without_strays(values)
+    if is_timed(values) or isinstance(values, pd.MultiIndex) or values.dtype.kind in "biucmM":
+        return as_dates(values)
+    tidied = as_whole(values) if values.dtype.kind == "f" else _without_strays(values)
     if is_timed(dates := as_dates(tidied)):
         return dates
     ranked = in_sequence(tidied) if ranks else None
     return values if ranked is None else ranked
-
-
-def _whole(floats: pd.Index) -> pd.Index:
-    """As integers, if they are whole and could be dates."""
-    known = floats.dropna().to_numpy(float)
-    fits = (known == known.round().clip(0, _LAST_DATE)).all()
-    return floats.astype("Int64") if fits else floats
 
 
 def _without_strays(labels: pd.Index) -> pd.Index:
@@ -285,8 +281,7 @@ def warn_if_shuffled(table: pd.DataFrame, user: str) -> None:
 def warn_if_unsorted(table: pd.DataFrame, user: str) -> None:
     """For what takes the earlier rows as the past."""
     timeline = Timeline.of(table)
-    dated = is_timed(timeline.labels) and timeline.evidence is not Evidence.POSSIBLE
-    if dated and not timeline._in_order:
+    if timeline.is_unsorted:
         _warn(
             f"The rows are not in order of their dates{timeline._where}, but {user} takes the "
             "earlier rows as the past. Sort them by date.",

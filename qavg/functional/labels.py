@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qavg.design.dates import as_dates, is_timed
+from qavg.design.dates import as_dates, as_whole, is_timed
 from qavg.design.values import Floats
 from qavg.exceptions import DataError, DataWarning, _warn
 
-_DIGITS = (6, 8)  # of a month and of a day, written as a number
 _MOSTLY = 0.75  # the share of labels that make a pattern
 _DAY = pd.Timedelta(days=1)
 _ID = re.compile(r"(.*[ _.])?id|index|unnamed: 0", re.IGNORECASE)
@@ -32,11 +31,8 @@ def in_days(moments: pd.Index) -> Times:
 
 def from_numbers(numbers: Floats) -> Times:
     """Numbers as they are, unless they spell dates, as 20200301 does."""
-    if len(numbers) and np.isin(np.floor(np.log10(np.maximum(numbers, 1))) + 1, _DIGITS).all():
-        moments = as_dates(pd.Index(numbers.astype(np.int64)))
-        if is_timed(moments) and (numbers % 1 == 0).all():
-            return in_days(moments)
-    return Times(numbers)
+    moments = as_dates(as_whole(pd.Index(numbers)))
+    return in_days(moments) if is_timed(moments) and not moments.hasnans else Times(numbers)
 
 
 def times_of(labels: list[str]) -> Times | None:

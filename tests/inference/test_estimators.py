@@ -8,7 +8,7 @@ from scipy import stats
 
 from qavg import anova, rq
 from tests.cases import sample
-from tests.oracles import highs, loss
+from tests.oracles import bandwidth, highs, kernel_width, loss
 
 F = "y ~ a + b"
 N = 121
@@ -26,19 +26,9 @@ def name_of(kind):
     return kind.get("boot", kind["se"])
 
 
-def width(tau, rule):
-    z = stats.norm.ppf(tau)
-    f = stats.norm.pdf(z)
-    h = {
-        "hall-sheather": (stats.norm.ppf(0.975) ** 2 * 1.5 * f**2 / (2 * z**2 + 1) / N) ** (1 / 3),
-        "bofinger": (4.5 * f**4 / (2 * z**2 + 1) ** 2 / N) ** (1 / 5),
-    }[rule]
-    return stats.norm.ppf(tau + h) - stats.norm.ppf(tau - h)
-
-
 def kernel(resid, tau, rule="hall-sheather"):
     scale = min(resid.std(ddof=1), stats.iqr(resid) / 1.34)
-    return stats.norm.pdf(resid, scale=width(tau, rule) * scale)
+    return stats.norm.pdf(resid, scale=kernel_width(N, tau, rule) * scale)
 
 
 def residuals(tau):
@@ -132,7 +122,7 @@ def test_a_bootstrap_equals_a_plain_loop(scheme, cluster):
 
 def cluster_influence(tau, rule):
     resid = residuals(tau)
-    c = width(tau, rule) * stats.median_abs_deviation(resid)
+    c = kernel_width(N, tau, rule) * stats.median_abs_deviation(resid)
     bread = np.linalg.inv(X.T * (np.abs(resid) <= c) @ X / (2 * c))
     scores = pd.DataFrame(X * (tau - (resid <= 0))[:, None])
     return scores.groupby(DATA.id).sum().to_numpy() @ bread
@@ -193,8 +183,7 @@ def test_a_test_across_quantiles_takes_the_most_lags_of_any(persistent):
 @pytest.mark.parametrize(("n", "tau"), [(N, TAU), (30, 0.04)])
 def test_iid_errors_follow_from_a_median_line_through_the_nearest_residuals(n, tau):
     fit = rq(F, DATA[:n], tau, se="iid")
-    z = stats.norm.ppf(tau)
-    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
+    h = bandwidth(n, tau)
     ranks = 4 + np.arange(max(4, int(np.ceil(n * h))) + 1)  # past the three zero residuals
     nearest = np.sort(fit.resid.sort_values(key=abs).to_numpy()[ranks - 1])
     sparsity = rq(nearest, ranks / (n - 3)).params.iloc[1]

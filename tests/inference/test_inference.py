@@ -8,6 +8,7 @@ from scipy.stats import norm, t
 from qavg import anova, rq
 from qavg.exceptions import ArgumentError, InferenceError, InferenceWarning, RankWarning
 from tests.cases import sample
+from tests.oracles import kernel_width
 
 F = "y ~ a + b"
 KINDS = [
@@ -41,27 +42,17 @@ def test_every_kind_nears_the_true_standard_error(kind):
     )
 
 
-def hall_sheather_width(n, tau, scale):
-    z = norm.ppf(tau)
-    h = (
-        n ** (-1 / 3)
-        * norm.ppf(0.975) ** (2 / 3)
-        * (1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
-    )
-    return (norm.ppf(tau + h) - norm.ppf(tau - h)) * scale
-
-
 def test_cluster_and_hac_follow_their_formulas(data):
     fit = rq(F, data, 0.3)
     X, r = np.column_stack([np.ones(401), data[["a", "b"]]]), fit.resid
     scores = X * (0.3 - (r <= 0)).to_numpy()[:, None]
-    c = hall_sheather_width(401, 0.3, (r - r.median()).abs().median())
+    c = kernel_width(401, 0.3) * (r - r.median()).abs().median()
     bread = np.linalg.inv(X.T * (r.abs() <= c).to_numpy() @ X / (2 * c))
     sums = pd.DataFrame(scores).groupby(data.id).sum().to_numpy()
     assert_allclose(
         fit.with_se("cluster", cluster="id").cov_params(), 1.01 * bread @ sums.T @ sums @ bread
     )
-    c = hall_sheather_width(401, 0.3, min(r.std(), (r.quantile(0.75) - r.quantile(0.25)) / 1.34))
+    c = kernel_width(401, 0.3) * min(r.std(), (r.quantile(0.75) - r.quantile(0.25)) / 1.34)
     bread, scores = np.linalg.inv(X.T * norm.pdf(r, scale=c) @ X), scores - scores.mean(axis=0)
     bartlett = np.maximum(1 - np.abs(np.subtract.outer(range(401), range(401))) / 4, 0)
     assert_allclose(

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import chisquare, norm
+from scipy.stats import chisquare
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 from qavg import csa, datasets, flqr, jma, lasso, rq, screen
 from qavg.averaging.subsets import draw
 from qavg.exceptions import ArgumentError, CalibrationWarning, DataError, LimitError
 from tests.cases import CURVE, WAGE, sample, with_extras
-from tests.oracles import highs, highs_mixture, loss
+from tests.oracles import bandwidth, highs, highs_mixture, loss
 
 
 def matrix(data, names):
@@ -151,8 +151,7 @@ def test_jma_reaches_the_optimum_of_its_programme(nested):
 
 def test_qric_reaches_the_optimum_of_its_programme(nested):
     data, tau, resid, _ = nested
-    z = norm.ppf(tau)
-    h = 31**-0.2 * (4.5 * norm.pdf(z) ** 4 / (2 * z**2 + 1) ** 2) ** 0.2
+    h = bandwidth(31, tau, "bofinger")
     sparsity = np.ptp(np.quantile(resid[-1], [tau - h, tau + h], method="inverted_cdf")) / (2 * h)
     costs = tau * (1 - tau) * sparsity * np.arange(1, 5)
     fit = jma("y ~ a + b + c", data, tau, criterion="qric")

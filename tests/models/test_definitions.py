@@ -13,7 +13,7 @@ from sklearn.model_selection import RepeatedKFold
 
 from qavg import add_lags, csa, datasets, jma, lasso, qpcor, rq, screen, tar, threshold
 from tests.cases import METHODS, sample, with_extras
-from tests.oracles import highs_lasso, highs_mixture, loss
+from tests.oracles import bandwidth, highs_lasso, highs_mixture, loss
 
 F = "y ~ a + b + c"
 TAU = 0.23
@@ -79,8 +79,7 @@ def test_qric_prices_a_coefficient_by_the_largest_models_sparsity(tau, seed):
     data = datasets.make_lee_shin(90, k=8, seed=seed).data
     terms = list(data.columns.drop("y"))
     resid = np.array([on(terms[:k], data, tau).resid for k in range(9)])
-    z = stats.norm.ppf(tau)
-    h = (4.5 * stats.norm.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / 90) ** 0.2
+    h = bandwidth(90, tau, "bofinger")
     sparsity = np.ptp(np.quantile(resid[-1], [tau - h, tau + h], method="inverted_cdf")) / (2 * h)
     costs = tau * (1 - tau) * sparsity * np.arange(1, 10)
     fit = jma("y ~ .", data, tau, criterion="qric")
