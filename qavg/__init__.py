@@ -5,12 +5,12 @@ The public interface is the names below, and the modules `qavg.datasets`, `qavg.
 """
 
 from qavg import datasets, exceptions, r
-from qavg.comparison import compare
-from qavg.design.lags import add_lags
+from qavg.data.curves.reading import LongCurves
+from qavg.data.lags import add_lags
 from qavg.evaluation.backtest import BacktestResult, backtest
+from qavg.evaluation.compare import compare
 from qavg.evaluation.holdout import HoldoutResult, holdout
 from qavg.evaluation.scores import MultiEvaluation, check_loss
-from qavg.functional.curves import LongCurves
 from qavg.inference.spread import WaldTest
 from qavg.models.csa import csa
 from qavg.models.flqr import flqr, fpca

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.loss import row_loss
-from qavg.design import to_r as translate
-from qavg.design.values import Factor, Floats, label
+from qavg.bridge import translate
+from qavg.core.arrays import Floats
+from qavg.core.loss import row_loss
 from qavg.exceptions import ArgumentError, DataWarning, DependencyError, _warn
+from qavg.frames.values import Factor, label
 from qavg.inference.sandwich import rests_on_unique_fits
 from qavg.results.base import Result
 from qavg.results.many import MultiResult

@@ -17,15 +17,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from qavg.averaging.runner import Runner
-from qavg.design import options
-from qavg.design.build import Reading, build
-from qavg.design.matrix import Design
-from qavg.design.recipe import default_names
-from qavg.design.tables import densify
-from qavg.design.values import Floats
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.design import Design
+from qavg.data.recipe import default_names
 from qavg.evaluation.scores import check_loss
 from qavg.exceptions import DataError, DependencyError
+from qavg.frames.tables import densify
 from qavg.inference.problem import Request, default_kind
 from qavg.models.csa import csa
 from qavg.models.jma import jma
@@ -56,7 +56,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
             self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
         X = densify(X) if sparse.issparse(X) else X
-        options.fraction("tau", self.tau)
+        checks.fraction("tau", self.tau)
         weights = None if sample_weight is None else np.asarray(sample_weight, float)
         if weights is not None and not weights.ndim:
             weights = np.full(len(y), weights)
@@ -100,7 +100,7 @@ def _rq(design: Design, _: None, tau: float, method: str) -> Any:
 
 
 def _jma(design: Design, _: None, models: str, **given: Any) -> Any:
-    return jma(design, None, models=options.choice("models", models, ("nested", "all")), **given)
+    return jma(design, None, models=checks.choice("models", models, ("nested", "all")), **given)
 
 
 class RQRegressor(_Regressor):

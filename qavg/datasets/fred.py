@@ -9,10 +9,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from qavg.core import checks
+from qavg.core.arrays import Floats
 from qavg.datasets.fred_dates import periods
 from qavg.datasets.fred_table import Row, Table, parse
-from qavg.design import options
-from qavg.design.values import Floats
 from qavg.exceptions import ArgumentError, DataError
 
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "."}
@@ -44,7 +44,7 @@ def read_fred(path: str | os.PathLike[str] | IO[Any], *, transform: bool = True)
     >>> read_fred(io.StringIO(text))["GDP"].tolist()
     [nan, -8.0, 7.0]
     """
-    transform = options.flag("transform", transform)
+    transform = checks.flag("transform", transform)
     table = parse(_text(path))
     names = table.names
     if odd := [name for name, times in Counter(names).items() if times > 1 or not name]:

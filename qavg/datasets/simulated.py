@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, gammaincinv, ndtr, ndtri
 
-from qavg.design import options
-from qavg.design.values import Floats
+from qavg.core import checks
+from qavg.core.arrays import Floats
 from qavg.exceptions import ArgumentError
 
 
@@ -39,7 +39,7 @@ class Simulation:
 
     def quantile(self, tau: float) -> pd.Series:
         """The true conditional quantile of each row."""
-        tau = options.fraction("tau", tau)
+        tau = checks.fraction("tau", tau)
         error = (2 * gammaincinv(1.5, tau) - 3) / np.sqrt(6) if self._skewed else ndtri(tau)
         return self.location + self.scale * error
 
@@ -47,7 +47,7 @@ class Simulation:
         """For `make_xu`: the true slope function at these times."""
         if self._slopes is None:
             raise ArgumentError("Only a simulation from make_xu has a slope function.")
-        coef = self._slopes[0] + ndtri(options.fraction("tau", tau)) * self._slopes[1]
+        coef = self._slopes[0] + ndtri(checks.fraction("tau", tau)) * self._slopes[1]
         return _cosines(np.asarray(times, float), len(coef)) @ coef
 
 
@@ -64,17 +64,17 @@ def _assemble(
 
 
 def _start(n: int, seed: int) -> np.random.Generator:
-    options.count("n", n)
-    return np.random.default_rng(options.count("seed", seed, 0))
+    checks.count("n", n)
+    return np.random.default_rng(checks.count("seed", seed, 0))
 
 
 def _theta(r2: float, signal: float, noise: float) -> float:
     """The factor on a signal of this variance that gives the population R-squared."""
-    return float(np.sqrt(options.fraction("r2", r2) / (1 - r2) * noise / signal))
+    return float(np.sqrt(checks.fraction("r2", r2) / (1 - r2) * noise / signal))
 
 
 def _below_one(name: str, value: float) -> float:
-    return 0.0 if value == 0 else options.fraction(name, value)
+    return 0.0 if value == 0 else checks.fraction(name, value)
 
 
 def _design(value: Any, allowed: tuple[Any, ...]) -> Any:
@@ -114,7 +114,7 @@ def make_lee_shin(
     """
     random = _start(n, seed)
     X, total, variance = _harmonic(
-        n, min(options.count("k", k), 999), _below_one("rho", rho), random
+        n, min(checks.count("k", k), 999), _below_one("rho", rho), random
     )
     return _assemble(X, 2, _theta(r2, variance, 1) * total, 1.0, random)
 
@@ -139,7 +139,7 @@ def make_lu_su(
     >>> make_lu_su(50, design=3).data.shape
     (50, 20)
     """
-    random, k = _start(n, seed), options.count("k", k)
+    random, k = _start(n, seed), checks.count("k", k)
     noise, j = 1.0, np.arange(2, 31)
     if _design(design, (1, 2, 3, 4)) == 1:
         X, signal, variance = _harmonic(n, max(k, 5), 0.0, random)
@@ -158,7 +158,7 @@ def make_lu_su(
         X, variance = random.normal(size=(n, max(k, 24))), np.sum(1 / j[:24] ** 2) / 12
         signal = 1 + ndtr(X[:, :24]) @ (1 / j[:24])
         scale, noise = 0.01 + (X[:, :10] ** 2).sum(axis=1), 20 + 10.01**2
-    if not options.flag("heteroskedastic", heteroskedastic):
+    if not checks.flag("heteroskedastic", heteroskedastic):
         scale, noise = np.ones(n), 1.0
     location = _theta(r2, variance, noise) * signal
     return _assemble(X[:, :k], 2 - (design == 2), location, scale, random, _skewed=design == 3)
@@ -180,7 +180,7 @@ def make_chen_lee(
     (200, 1001)
     """
     random, rho, phi = _start(n, seed), _below_one("rho", rho), _below_one("phi", phi)
-    X, coef = random.normal(size=(n, options.count("p", p, 4))), np.ones(4)
+    X, coef = random.normal(size=(n, checks.count("p", p, 4))), np.ones(4)
     if _design(design, (1, 2)) == 1:
         loading = np.full(p, np.sqrt(rho * (1 - phi**2)))
         loading[3] = np.sqrt(1 - phi**2)
@@ -192,7 +192,7 @@ def make_chen_lee(
     X[0] /= np.sqrt(1 - phi**2)  # a stationary start
     for t in range(1, n):
         X[t] += phi * X[t - 1]
-    return _assemble(X, 1, X[:, :4] @ coef - ndtri(options.fraction("tau", tau)), 1.0, random)
+    return _assemble(X, 1, X[:, :4] @ coef - ndtri(checks.fraction("tau", tau)), 1.0, random)
 
 
 def _cosines(times: Floats, count: int) -> Floats:
@@ -243,7 +243,7 @@ def make_gao(
     (400, 24)
     """
     random = _start(n, seed)
-    k = int(3 * np.cbrt(n)) + 1 if k is None else min(options.count("k", k, 2), 999)
+    k = int(3 * np.cbrt(n)) + 1 if k is None else min(checks.count("k", k, 2), 999)
     coef, X = np.arange(2, 1001.0) ** -zeta, random.normal(size=(n, k))
     total = 1 + X @ coef[:k] + np.linalg.norm(coef[k:]) * random.normal(size=n)
     half = coef[1] * np.sqrt(2 / np.pi)  # the mean of the term in x3, given its sign
@@ -264,7 +264,7 @@ def make_gao_tar(
     (100, 1)
     """
     random, j, burn = _start(n, seed), np.arange(1, 7), 200
-    sizes = (1.0 + j) ** np.array([[0.1], [0.3]]) * options.fraction("phi", phi) ** j
+    sizes = (1.0 + j) ** np.array([[0.1], [0.3]]) * checks.fraction("phi", phi) ** j
     coef = 5 / 6 * sizes * (-1.0) ** j / sizes.sum(axis=1, keepdims=True)
     y, mean = np.sqrt(variance) * random.normal(size=n + burn), np.zeros(n + burn)
     for t in range(6, n + burn):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qavg.averaging.violations import sides
-from qavg.design.values import Floats
+from qavg.core.arrays import Floats
+from qavg.core.violations import sides
 
 _LEARNING_RATE = 0.1
 

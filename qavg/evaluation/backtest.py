@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.loss import skill
-from qavg.averaging.runner import Runner
-from qavg.averaging.violations import hits_by_level
-from qavg.design import options
-from qavg.design.calls import entry_point
-from qavg.design.series import refuse_gaps
-from qavg.design.timeline import Timeline
+from qavg.core import checks
+from qavg.core.loss import skill
+from qavg.core.parallel.runner import Runner
+from qavg.core.violations import hits_by_level
+from qavg.data.calls import entry_point
+from qavg.data.series import refuse_gaps
 from qavg.evaluation import forecast_tests as testing
 from qavg.evaluation.adaptive import adapt
 from qavg.evaluation.leaks import warn_of_short_lags
 from qavg.evaluation.scores import SCORES, Evaluation, at_each
 from qavg.evaluation.trials import Prepared, Trial, prepare, takes_series
 from qavg.exceptions import ArgumentError
+from qavg.frames.timeline import Timeline
 from qavg.results import plots
 
 
@@ -61,7 +61,7 @@ class BacktestResult(Evaluation):
         """
         if self.tau is None:
             raise ArgumentError("Coverage tests are for quantile forecasts; set tau.")
-        lags, rows = options.count("lags", lags, 0), {}
+        lags, rows = checks.count("lags", lags, 0), {}
         for name, forecast in self.predictions.items():
             hits, values = self._hits[name].to_numpy(), forecast.to_numpy()
             side = self._sides[name].to_numpy()
@@ -182,11 +182,11 @@ def run_backtest(
     runner: Runner,
 ) -> Any:
     job = prepared.job
-    dates, expanding = job.data.index, options.flag("expanding", expanding)
-    adaptive = options.flag("adaptive", adaptive)
-    options.unused("for a mean", adaptive=adaptive and tau is None)
-    _check_time(prepared, options.count("horizon", horizon))
-    first = options.count("window", window) + options.count("horizon", horizon) - 1
+    dates, expanding = job.data.index, checks.flag("expanding", expanding)
+    adaptive = checks.flag("adaptive", adaptive)
+    checks.unused("for a mean", adaptive=adaptive and tau is None)
+    _check_time(prepared, checks.count("horizon", horizon))
+    first = checks.count("window", window) + checks.count("horizon", horizon) - 1
     if first >= len(dates):
         raise ArgumentError(
             f"window={window} and horizon={horizon} need at least {first + 1} complete rows, but "

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, stdtr, xlogy
 
-from qavg.design.values import Floats
+from qavg.core.arrays import Floats
 
 Test = tuple[float, float]
 _ROUNDING = 1e-9

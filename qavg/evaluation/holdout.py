@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.runner import Runner
-from qavg.design import limits, options
-from qavg.design.calls import entry_point
+from qavg.core import checks, limits
+from qavg.core.parallel.runner import Runner
+from qavg.data.calls import entry_point
 from qavg.evaluation.scores import SCORES, Evaluation, at_each
 from qavg.evaluation.trials import Prepared, Trial, prepare
 from qavg.exceptions import ArgumentError
@@ -117,9 +117,9 @@ def holdout(
 def training_rows(train_size: Any, n: int) -> int:
     whole = isinstance(train_size, Integral)
     size = (
-        options.count("train_size", train_size)
+        checks.count("train_size", train_size)
         if whole
-        else round(n * options.fraction("train_size", train_size))
+        else round(n * checks.fraction("train_size", train_size))
     )
     if not 0 < size < n:
         raise ArgumentError(
@@ -130,7 +130,7 @@ def training_rows(train_size: Any, n: int) -> int:
 
 def run_holdout(prepared: Prepared, tau: Any, train_size: Any, repeats: int, runner: Runner) -> Any:
     job = prepared.job
-    n, repeats = len(job.data), options.repeats("repeats", repeats)
+    n, repeats = len(job.data), checks.repeats("repeats", repeats)
     size, trials = training_rows(train_size, n), []
     # Each split holds its rows' places, and each test row a label, a response and predictions.
     values = n + (n - size) * (_ROW_VALUES + 2 * len(job.methods))

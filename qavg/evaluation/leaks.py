@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qavg.design.lags import lag_in_name
-from qavg.design.matrix import Design
+from qavg.data.design import Design
+from qavg.data.lags import lag_in_name
 from qavg.exceptions import DataWarning, _warn
 
 _GLANCE = 8  # rows that rule out most columns

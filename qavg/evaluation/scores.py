@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qavg.averaging.loss import row_loss
-from qavg.averaging.violations import hits, sides, typical
-from qavg.design import options
-from qavg.design.calls import entry_point
-from qavg.design.specify import refuse_reordered
-from qavg.design.values import Floats
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.loss import row_loss
+from qavg.core.violations import hits, sides, typical
+from qavg.data.calls import entry_point
+from qavg.data.specify import refuse_reordered
 from qavg.exceptions import DataError
 from qavg.results import plots
 from qavg.results.by_quantile import ByQuantile
@@ -51,7 +51,7 @@ def check_loss(actual: Any, predicted: Any, tau: float, *, weights: Any = None) 
             weights[used],
         )
     return float(
-        np.average(row_loss(actual - predicted, options.fraction("tau", tau)), weights=weights)
+        np.average(row_loss(actual - predicted, checks.fraction("tau", tau)), weights=weights)
     )
 
 
@@ -199,5 +199,5 @@ class MultiEvaluation(ByQuantile):
 
 
 def at_each(evaluate: Any, tau: Any) -> Any:
-    results = [evaluate(level) for level in ([None] if tau is None else options.quantiles(tau))]
-    return MultiEvaluation(results) if options.is_sequence(tau) else results[0]
+    results = [evaluate(level) for level in ([None] if tau is None else checks.quantiles(tau))]
+    return MultiEvaluation(results) if checks.is_sequence(tau) else results[0]

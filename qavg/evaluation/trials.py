@@ -8,19 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.loss import constant_fit
-from qavg.averaging.piece import as_piece, checkpoint
-from qavg.averaging.runner import Runner
-from qavg.design import specify
-from qavg.design.build import Reading, build, column_of
-from qavg.design.columns import as_numbers
-from qavg.design.evaluate import BUILT_IN, Evaluator, Memory
-from qavg.design.frame import PART, Frame
-from qavg.design.matrix import Design
-from qavg.design.scope import bind, text_of
-from qavg.design.syntax import parse, quote
-from qavg.design.tables import to_pandas
-from qavg.design.values import Floats, Ints
+from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import constant_fit
+from qavg.core.parallel.piece import as_piece, checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.data import specify
+from qavg.data.build import Reading, build, column_of
+from qavg.data.curves.reading import as_long
+from qavg.data.curves.source import column_names
+from qavg.data.design import Design
 from qavg.exceptions import (
     ArgumentError,
     DataError,
@@ -30,8 +26,13 @@ from qavg.exceptions import (
     QavgError,
     _warn,
 )
-from qavg.functional.curves import as_long
-from qavg.functional.source import column_names
+from qavg.formula.evaluate import BUILT_IN, Evaluator, Memory
+from qavg.formula.scope import bind, text_of
+from qavg.formula.syntax import parse
+from qavg.frames.columns import as_numbers
+from qavg.frames.frame import PART, Frame
+from qavg.frames.names import quote
+from qavg.frames.tables import to_pandas
 from qavg.results.base import Result
 
 Methods = dict[str, Callable[..., Any]]

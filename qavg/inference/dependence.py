@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qavg.design.matrix import Design
-from qavg.design.values import Floats, Mask
+from qavg.core.arrays import Floats, Mask
+from qavg.data.design import Design
 from qavg.solver.fit import fit
 from qavg.solver.simplex import Solution
 

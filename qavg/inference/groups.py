@@ -7,8 +7,8 @@ group, both fits pass through the same few rows, and gaps near zero give huge de
 
 import numpy as np
 
-from qavg.design.matrix import Design
-from qavg.design.values import Floats, Ints, Mask
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.data.design import Design
 
 _MANY = 9  # dummies, so ten groups
 _SMALL = 30  # rows in a group

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from qavg.design import limits, options
-from qavg.design.matrix import Design
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats, Ints
+from qavg.data.design import Design
 from qavg.exceptions import ArgumentError, InferenceError
 from qavg.inference.groups import has_small_groups
-from qavg.solver.compile import Floats, Ints
 from qavg.solver.fit import fit, is_unique
 from qavg.solver.simplex import Solution
 
@@ -38,12 +38,12 @@ class Request:
     is_default: bool = field(default=False, repr=False)  # whether qavg chose the kind
 
     def __post_init__(self) -> None:
-        kind = options.choice("se", self.kind, KINDS)
-        options.choice("bandwidth", self.bandwidth, ("hall-sheather", "bofinger"))
-        options.choice("boot", self.boot, ("pairs", "wild", "exponential"))
-        options.repeats("draws", self.draws, 10)
-        options.count("lags", 0 if self.lags is None else self.lags, 0)
-        options.unused(
+        kind = checks.choice("se", self.kind, KINDS)
+        checks.choice("bandwidth", self.bandwidth, ("hall-sheather", "bofinger"))
+        checks.choice("boot", self.boot, ("pairs", "wild", "exponential"))
+        checks.repeats("draws", self.draws, 10)
+        checks.count("lags", 0 if self.lags is None else self.lags, 0)
+        checks.unused(
             f"with se={kind!r}",
             bandwidth=self.bandwidth != "hall-sheather" and kind in ("rank", "boot"),
             boot=self.boot != "pairs" and kind != "boot",

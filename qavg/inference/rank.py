@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from qavg.averaging.piece import checkpoint
+from qavg.core.arrays import Floats
+from qavg.core.parallel.piece import checkpoint
 from qavg.exceptions import InferenceError
 from qavg.inference.problem import Problem
-from qavg.solver.compile import Floats
 from qavg.solver.simplex import simplex
 
 

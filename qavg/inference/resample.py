@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qavg.averaging.fits import pieces
-from qavg.averaging.piece import checkpoint
-from qavg.averaging.runner import Runner
-from qavg.design import limits
+from qavg.core import limits
+from qavg.core.arrays import Floats, Ints
+from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.ensemble.fits import pieces
 from qavg.exceptions import InferenceError
 from qavg.inference.dependence import estimable
 from qavg.inference.problem import Problem, Request, Spread
 from qavg.inference.sandwich import few_clusters, kernel_density
-from qavg.solver.compile import Floats, Ints
 from qavg.solver.simplex import Solution
 
 # A draw holds a given row or cluster 63% of the time, and one of two 86% of the time. What rests

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from qavg.averaging.loss import bandwidth, inner_bandwidth
+from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import bandwidth, inner_bandwidth
 from qavg.exceptions import InferenceError
 from qavg.inference.problem import Problem, Request, Spread
-from qavg.solver.compile import Floats, Ints
 from qavg.solver.simplex import simplex
 
 _EPSILON = float(np.sqrt(np.finfo(float).eps))

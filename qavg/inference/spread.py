@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtrc
 
-from qavg.averaging.runner import Runner
-from qavg.design.matrix import Design
+from qavg.core.arrays import Floats, Ints
+from qavg.core.parallel.runner import Runner
+from qavg.data.design import Design
 from qavg.exceptions import InferenceError
 from qavg.inference import groups, sandwich
 from qavg.inference.problem import Problem, Request, Spread
 from qavg.inference.resample import boot
-from qavg.solver.compile import Floats, Ints
 
 _FAR_BELOW = 0.6  # the kernel's errors are a little large, but not by this much
 _SANDWICHES = {

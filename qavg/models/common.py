@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from qavg.averaging.piece import checkpoint
-from qavg.averaging.runner import Runner
-from qavg.design import options
-from qavg.design.matrix import Design
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.data.design import Design
 from qavg.exceptions import DataError
 from qavg.results.base import Method, Result
 from qavg.results.many import MultiResult
 from qavg.results.rules import Rows
-from qavg.solver.compile import Floats
 
 
 def gather(fits: list[Result], tau: Any) -> Any:
     """One result if `tau` is a number, and all of them if it is a sequence."""
-    return MultiResult(fits) if options.is_sequence(tau) else fits[0]
+    return MultiResult(fits) if checks.is_sequence(tau) else fits[0]
 
 
 def run(method: Method, design: Design, tau: Any, calibrate: bool = False) -> Any:
-    levels = options.quantiles(tau)
-    fit_at = partial(_fit_at, method, design, options.flag("calibrate", calibrate))
+    levels = checks.quantiles(tau)
+    fit_at = partial(_fit_at, method, design, checks.flag("calibrate", calibrate))
     if len(levels) > 1 and method.runner.has_workers:
         sent = method.runner.spread(partial(_detached, fit_at), levels, "quantiles")
         return gather([fit._attach(design, method) for fit in sent], tau)

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from qavg.averaging import subsets as choosing
-from qavg.averaging.fits import Fits, fit_piece, pieces
-from qavg.averaging.folds import Folds, check_cv, make_folds
-from qavg.averaging.loss import first_least, mean_loss
-from qavg.averaging.piece import checkpoint
-from qavg.averaging.runner import Runner
-from qavg.averaging.sizes import size_weights
-from qavg.design import limits, options
-from qavg.design.build import Reading, build
-from qavg.design.calls import entry_point
-from qavg.design.matrix import Design
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import first_least, mean_loss
+from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.calls import entry_point
+from qavg.data.design import Design
+from qavg.ensemble import candidates as choosing
+from qavg.ensemble.fits import Fits, fit_piece, pieces
+from qavg.ensemble.folds import Folds, check_cv, make_folds
 from qavg.exceptions import ArgumentError, DataError
+from qavg.methods.csa.sizes import size_weights
 from qavg.models.common import run
 from qavg.results.csa import CSAResult, SizeSearch
 from qavg.results.rules import Plane
-from qavg.solver.compile import Floats, Ints
 
 _UNCOUNTABLE = 10**100  # counting subsets beyond this takes long, and tells nobody more
 
@@ -77,14 +77,14 @@ def csa(
     >>> list(fit.cv_loss.index)
     [1, 2, 3, 4]
     """
-    sizes = None if k is None else options.counts("k", k)
+    sizes = None if k is None else checks.counts("k", k)
     if sizes is not None:
-        options.unused("with one size in `k`", select=len(sizes) == 1 and select == "average")
+        checks.unused("with one size in `k`", select=len(sizes) == 1 and select == "average")
     method = CSA(
         sizes,
-        options.choice("select", select, ("best", "average")),
-        None if max_models is None else options.count("max_models", max_models),
-        options.names(keep),
+        checks.choice("select", select, ("best", "average")),
+        None if max_models is None else checks.count("max_models", max_models),
+        checks.names(keep),
         check_cv(cv),
         Runner(seed, n_jobs, progress),
     )

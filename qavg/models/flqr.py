@@ -6,26 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import CROSS_VALIDATED, FOR_QUANTILES, information
-from qavg.averaging.folds import check_cv
-from qavg.averaging.loss import first_least
-from qavg.averaging.runner import Runner
-from qavg.averaging.subsets import Terms
-from qavg.design import options, specify
-from qavg.design.build import Reading, build, distinct
-from qavg.design.calls import entry_point
-from qavg.design.frame import Frame
-from qavg.design.matrix import Design, Term
-from qavg.design.scope import text_of
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.loss import first_least
+from qavg.core.parallel.runner import Runner
+from qavg.data import specify
+from qavg.data.build import Reading, build, distinct
+from qavg.data.calls import entry_point
+from qavg.data.curves import reading
+from qavg.data.curves.reading import Curves
+from qavg.data.curves.source import Source
+from qavg.data.design import Design, Term
+from qavg.ensemble.candidates import Terms
+from qavg.ensemble.criteria import CROSS_VALIDATED, FOR_QUANTILES, information
+from qavg.ensemble.folds import check_cv
 from qavg.exceptions import ArgumentError, DataError
-from qavg.functional import curves as reading
-from qavg.functional.components import decompose
-from qavg.functional.curves import Curves
-from qavg.functional.source import Source
+from qavg.formula.scope import text_of
+from qavg.frames.frame import Frame
+from qavg.methods.flqr.components import decompose
 from qavg.models.common import run
 from qavg.models.jma import Averaging
 from qavg.results.functional import FLQRResult, FPCAResult
-from qavg.solver.compile import Floats
 
 
 @entry_point
@@ -153,7 +154,7 @@ def flqr(
     [0, 1, 2, 3]
     """
     listed = _check_candidates(center, fve, d, components, max_components)
-    options.choice("criterion", criterion, FOR_QUANTILES)
+    checks.choice("criterion", criterion, FOR_QUANTILES)
     source, is_formula = Source.of(curves, grid), text_of(formula) is not None
     if not is_formula:
         data = specify.table_of(formula, np.empty((len(formula), 0)) if data is None else data)
@@ -178,12 +179,12 @@ def flqr(
 def _check_candidates(
     center: str, fve: float, d: int, components: Any, most: int
 ) -> list[int] | None:
-    options.choice("center", center, ("fve", "aic", "bic"))
-    options.count("d", d, 0)
-    options.count("max_components", most)
+    checks.choice("center", center, ("fve", "aic", "bic"))
+    checks.count("d", d, 0)
+    checks.count("max_components", most)
     if components is None:
-        options.unused(f"with center={center!r}", fve=center != "fve" and fve != 0.9)
-        options.unused("with center='fve'", max_components=center == "fve" and most != 20)
+        checks.unused(f"with center={center!r}", fve=center != "fve" and fve != 0.9)
+        checks.unused("with center='fve'", max_components=center == "fve" and most != 20)
         return None
     changed = {
         "center": center != "fve",
@@ -191,15 +192,15 @@ def _check_candidates(
         "d": d != 4,
         "max_components": most != 20,
     }
-    options.unused("when `components` lists the candidates", **changed)
-    return options.counts("components", components, 0)
+    checks.unused("when `components` lists the candidates", **changed)
+    return checks.counts("components", components, 0)
 
 
 def _with_scores(design: Design, scores: pd.DataFrame) -> Design:
     p, names = len(design.names), distinct([*design.names, *scores.columns])
     return replace(
         design,
-        X=np.asfortranarray(np.hstack([design.X, scores.to_numpy()])),
+        matrix=design.matrix.beside(scores.to_numpy()),
         names=names,
         terms=design.terms + [Term(names[c], range(c, c + 1)) for c in range(p, len(names))],
     )

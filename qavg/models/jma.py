@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import CROSS_VALIDATED, FOR_QUANTILES, Evidence, weigh
-from qavg.averaging.fits import Fits, fit_all
-from qavg.averaging.folds import Folds, check_cv, make_folds
-from qavg.averaging.loss import mean_loss
-from qavg.averaging.runner import Runner
-from qavg.averaging.subsets import CandidateSet, Terms, describe, require_room, supported
-from qavg.design import options
-from qavg.design.build import Reading, build
-from qavg.design.calls import entry_point
-from qavg.design.matrix import Design
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.loss import mean_loss
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.calls import entry_point
+from qavg.data.design import Design
+from qavg.ensemble.candidates import CandidateSet, Terms, describe, require_room, supported
+from qavg.ensemble.criteria import CROSS_VALIDATED, FOR_QUANTILES, Evidence, weigh
+from qavg.ensemble.fits import Fits, fit_all
+from qavg.ensemble.folds import Folds, check_cv, make_folds
 from qavg.models.common import run
 from qavg.results.rules import Plane
 from qavg.results.weighted import JMAResult
-from qavg.solver.compile import Floats
 from qavg.solver.mixture import best_mixture
 
 _GROUPS = 10
@@ -74,8 +74,8 @@ def jma(
     >>> list(fit.model_weights.index)
     ['1', 'educ', 'educ + tenure']
     """
-    candidates = CandidateSet(models, order, options.names(keep))
-    options.choice("criterion", criterion, FOR_QUANTILES)
+    candidates = CandidateSet(models, order, checks.names(keep))
+    checks.choice("criterion", criterion, FOR_QUANTILES)
     method = JMA(criterion, check_cv(cv), Runner(seed, n_jobs, progress), candidates)
     reading = Reading(weights, missing, engine, intercept)
     design = build(formula, data, reading, candidates=candidates.formulas)

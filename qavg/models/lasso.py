@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import extended_bic
-from qavg.averaging.folds import Folds, check_cv, make_folds
-from qavg.averaging.loss import first_least, mean_loss, row_loss
-from qavg.averaging.piece import checkpoint
-from qavg.averaging.runner import Runner
-from qavg.design import options
-from qavg.design.build import Reading, build
-from qavg.design.calls import entry_point
-from qavg.design.matrix import Design
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.loss import first_least, mean_loss, row_loss
+from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.calls import entry_point
+from qavg.data.design import Design
+from qavg.ensemble.criteria import extended_bic
+from qavg.ensemble.folds import Folds, check_cv, make_folds
 from qavg.exceptions import ArgumentError
 from qavg.models.common import run
 from qavg.models.screen import path_length
 from qavg.results.rules import Plane
 from qavg.results.selection import LassoResult
-from qavg.solver.compile import Floats, ints
+from qavg.solver.compile import ints
 from qavg.solver.lasso import Lasso
 
 _COPIES = 3  # of the model matrix: shifted, as the solver takes it, and centred
@@ -79,15 +80,15 @@ def lasso(
     ['x8']
     """
     if not isinstance(alpha, str) or alpha not in ("ebic", "cv"):
-        if not options.is_number(alpha) or float(alpha) < 0:
+        if not checks.is_number(alpha) or float(alpha) < 0:
             raise ArgumentError(f"alpha must be 'ebic', 'cv' or a number from 0, not {alpha!r}.")
-        options.unused("when alpha is a number", max_size=max_size is not None)
+        checks.unused("when alpha is a number", max_size=max_size is not None)
     method = Penalised(
         alpha,
-        options.flag("standardize", standardize),
-        options.choice("penalty", penalty, ("size", "predictors")),
-        None if max_size is None else options.count("max_size", max_size),
-        options.names(keep),
+        checks.flag("standardize", standardize),
+        checks.choice("penalty", penalty, ("size", "predictors")),
+        None if max_size is None else checks.count("max_size", max_size),
+        checks.names(keep),
         None if cv is None else check_cv(cv),
         Runner(seed, n_jobs, progress),
     )

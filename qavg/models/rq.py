@@ -7,22 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from qavg.averaging.fits import fit_piece
-from qavg.averaging.folds import make_folds
-from qavg.averaging.piece import checkpoint
-from qavg.averaging.runner import Runner
-from qavg.design import options
-from qavg.design.build import Reading, build
-from qavg.design.calls import entry_point
-from qavg.design.matrix import Design
-from qavg.design.values import Mask
+from qavg.core import checks
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.calls import entry_point
+from qavg.data.design import Design
+from qavg.ensemble.fits import fit_piece
+from qavg.ensemble.folds import make_folds
 from qavg.exceptions import DataError, RankWarning, _warn
 from qavg.inference import dependence
 from qavg.inference.problem import DEFAULT_KIND, Request, default_kind
 from qavg.models.common import gather
 from qavg.results.rq import RQResult
 from qavg.results.rules import Plane
-from qavg.solver.compile import Floats, Ints
 from qavg.solver.fit import fit, is_large
 from qavg.solver.simplex import NO_HINT, Solution
 
@@ -97,12 +96,10 @@ def rq(
     >>> fit.params.round(4).to_dict()
     {'Intercept': 81.4822, 'income': 0.5602}
     """
-    levels = options.quantiles(tau)
+    levels = checks.quantiles(tau)
     reading = Reading(weights, missing, engine, intercept)
     design = build(formula, data, reading, extras={"cluster": cluster})
-    groups = None
-    if cluster is not None:
-        groups = np.unique(design.extras["cluster"], return_inverse=True)[1]
+    groups = design.clusters
     is_default = se is DEFAULT_KIND
     kind = default_kind(design, cluster is not None) if is_default else se
     model = RQ(
@@ -127,7 +124,7 @@ def rq(
 
 
 def check_method(method: str) -> str:
-    return _METHODS[options.choice("method", method, _METHODS)]
+    return _METHODS[checks.choice("method", method, _METHODS)]
 
 
 @dataclass(frozen=True)

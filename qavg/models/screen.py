@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import extended_bic
-from qavg.averaging.fits import fit_all
-from qavg.averaging.loss import first_least
-from qavg.averaging.runner import Runner
-from qavg.averaging.screening import Forward, Step, qpcfr, qpcs
-from qavg.design import options
-from qavg.design.build import Reading, build
-from qavg.design.calls import entry_point
-from qavg.design.matrix import Design
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.loss import first_least
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.calls import entry_point
+from qavg.data.design import Design
+from qavg.ensemble.criteria import extended_bic
+from qavg.ensemble.fits import fit_all
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
+from qavg.methods.screen.forward import Forward, Step, qpcfr, qpcs
 from qavg.models.common import refit_without_each, run
 from qavg.models.csa import csa
 from qavg.models.jma import jma
 from qavg.results.rules import Plane
 from qavg.results.selection import ScreenResult
-from qavg.solver.compile import Floats
 
 _OF_THE_SCREEN = ("weights", "intercept", "missing", "engine", "keep", "calibrate")
 
@@ -87,17 +87,17 @@ def screen(
     """
     limits = {"size": size, "max_size": max_size, "neighbors": neighbors, "refresh": refresh}
     for name, value in limits.items():
-        options.count(name, 1 if value is None else value, int("size" in name))
-    if options.choice("method", method, ("qpcfr", "qpcs")) == "qpcfr":
-        options.unused(
+        checks.count(name, 1 if value is None else value, int("size" in name))
+    if checks.choice("method", method, ("qpcfr", "qpcs")) == "qpcfr":
+        checks.unused(
             "with method='qpcfr'", neighbors=neighbors is not None, refresh=refresh is not None
         )
     if size and max_size and size > max_size:
         raise ArgumentError(f"size={size} is beyond max_size={max_size}; raise that, or omit it.")
     runner = Runner(seed, n_jobs, progress)
     model = Screen(
-        method, options.choice("penalty", penalty, ("size", "predictors")), size, max_size,
-        neighbors, refresh, _average_of(then, runner), options.names(keep), runner,
+        method, checks.choice("penalty", penalty, ("size", "predictors")), size, max_size,
+        neighbors, refresh, _average_of(then, runner), checks.names(keep), runner,
     )  # fmt: skip
     design = build(formula, data, Reading(weights, missing, engine, intercept))
     if size is None:
@@ -239,9 +239,9 @@ def qpcor(
     """
     design = build(formula, data, Reading(weights, missing, engine, intercept))
     known, columns = design.find_terms("given", given), {}
-    for level in options.quantiles(tau):
+    for level in checks.quantiles(tau):
         values, rank = Forward(design, level, known).correlations()
         columns[level] = np.where(rank > 1, np.abs(values), values)
     table = pd.DataFrame(columns, [term.name for term in design.terms]).rename_axis(columns="tau")
     table = table.drop(index=table.index[known])
-    return table if options.is_sequence(tau) else table.iloc[:, 0].rename("qpcor")
+    return table if checks.is_sequence(tau) else table.iloc[:, 0].rename("qpcor")

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from qavg.averaging.piece import checkpoint
-from qavg.averaging.runner import Runner
-from qavg.averaging.subsets import CandidateSet, Terms
-from qavg.averaging.thresholds import ThresholdGrid
-from qavg.design import limits, options
-from qavg.design.build import Reading
-from qavg.design.calls import entry_point
-from qavg.design.matrix import Design
-from qavg.design.series import LaggedSeries
+from qavg.core import checks, limits
+from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading
+from qavg.data.calls import entry_point
+from qavg.data.design import Design
+from qavg.data.series import LaggedSeries
+from qavg.ensemble.candidates import CandidateSet, Terms
+from qavg.methods.threshold.search import ThresholdGrid
 from qavg.models.common import run, run_for_mean
 from qavg.models.threshold import Threshold, check_criterion
 from qavg.results.threshold import TARResult
@@ -65,8 +65,8 @@ def tar(
     >>> [str(quarter) for quarter in fit.forecast(2).index]
     ['2009Q4', '2010Q1']
     """
-    max_lag = options.count("max_lag", max_lag)
-    delays = None if delays is None else options.counts("delays", delays)
+    max_lag = checks.count("max_lag", max_lag)
+    delays = None if delays is None else checks.counts("delays", delays)
     reading = Reading(weights, missing, intercept=intercept)
     lagged = LaggedSeries.of(y, max_lag, delays, reading)
     method = TAR(

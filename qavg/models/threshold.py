@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import CROSS_VALIDATED, FOR_MEAN, FOR_QUANTILES, Evidence, weigh
-from qavg.averaging.fits import join
-from qavg.averaging.runner import Runner
-from qavg.averaging.subsets import CandidateSet, Terms, check_count, describe, require_room
-from qavg.averaging.sweeps import sweep
-from qavg.averaging.thresholds import Found, Sorted, ThresholdGrid, search
-from qavg.design import options
-from qavg.design.build import Reading, build
-from qavg.design.calls import entry_point
-from qavg.design.matrix import Design
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.calls import entry_point
+from qavg.data.design import Design
+from qavg.ensemble.candidates import CandidateSet, Terms, check_count, describe, require_room
+from qavg.ensemble.criteria import CROSS_VALIDATED, FOR_MEAN, FOR_QUANTILES, Evidence, weigh
+from qavg.ensemble.fits import join
 from qavg.exceptions import ArgumentError, DataError
+from qavg.methods.threshold.search import Found, Sorted, ThresholdGrid, search
+from qavg.methods.threshold.sweeps import sweep
 from qavg.models.common import refit_without_each, run, run_for_mean
 from qavg.results.rules import Regimes, threshold_variables
 from qavg.results.threshold import ThresholdResult
-from qavg.solver.compile import Floats
 
 
 @entry_point
@@ -78,7 +78,7 @@ def threshold(
     >>> threshold("y ~ x", {"x": x, "y": np.where(x <= 24, x, 90 - x)}, by="x").gamma
     24.0
     """
-    candidates = CandidateSet(models, order, options.names(keep))
+    candidates = CandidateSet(models, order, checks.names(keep))
     if by is None:
         raise ArgumentError("by must name the threshold variable, or give its values.")
     design = build(
@@ -108,7 +108,7 @@ def check_criterion(criterion: str | None, tau: Any, gamma: Any) -> str:
             f"criterion={criterion!r} is not for {'the mean' if tau is None else 'a quantile'}; "
             f"use one of {', '.join(map(repr, allowed))}."
         )
-    return allowed[0] if criterion is None else options.choice("criterion", criterion, allowed)
+    return allowed[0] if criterion is None else checks.choice("criterion", criterion, allowed)
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class Threshold:
         searches = zip(sets, self.runner.map(one, sets, "candidates"), strict=True)
         if found := [(terms, each) for terms, each in searches if each is not None]:
             return found
-        by = np.unique(design.extras["by"])
+        by = np.unique(design.by)
         needed = min(self.grid.needed(design.columns(terms)) for terms in sets)
         raise DataError(
             f"No threshold is admissible. The smallest candidate needs {needed} rows in each "

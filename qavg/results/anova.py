@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.design import options
-from qavg.design.calls import entry_point
-from qavg.design.values import Floats
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError, InferenceError
 from qavg.inference.spread import WaldTest, joint_root, wald
 from qavg.results.rq import RQResult
@@ -60,9 +60,9 @@ def anova(*fits: Any, joint: bool = True) -> pd.DataFrame:
                 "between the models, drop those rows first."
             )
     if len({fit.tau for fit in singles}) > 1:
-        tests = _equal_slopes(singles, options.flag("joint", joint))
+        tests = _equal_slopes(singles, checks.flag("joint", joint))
     else:
-        options.unused("for nested models", joint=not joint)
+        checks.unused("for nested models", joint=not joint)
         tests = _nested(singles)
     return pd.DataFrame([asdict(test) for _, test in tests], [name for name, _ in tests])
 

@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from qavg.averaging import violations
-from qavg.averaging.calibration import conformal_shift
-from qavg.averaging.loss import constant_fit, mean_loss, row_loss, skill
-from qavg.averaging.runner import Runner
-from qavg.design import options
-from qavg.design.limits import memory_guard
-from qavg.design.matrix import Design
-from qavg.design.values import Floats, Ints
+from qavg.core import checks, violations
+from qavg.core.arrays import Floats, Ints
+from qavg.core.lazy import lazy
+from qavg.core.limits import memory_guard
+from qavg.core.loss import constant_fit, mean_loss, row_loss, skill
+from qavg.core.parallel.runner import Runner
+from qavg.data.design import Design
+from qavg.ensemble.calibration import conformal_shift
 from qavg.exceptions import ArgumentError
 from qavg.results import hints, plots
 from qavg.results.bootstrap import Bootstrap, resample
-from qavg.results.lazy import lazy
 from qavg.results.rules import Plane, Regimes, Rows
 from qavg.results.summary import Summary
 from qavg.results.unseen import by_term
@@ -115,7 +114,7 @@ class Result(ABC):
         each row's quantiles, so at one quantile it changes nothing. `more` is `curves=` for
         `flqr`, or `by=` for a `threshold` model whose `by` was an array.
         """
-        options.flag("monotone", monotone)
+        checks.flag("monotone", monotone)
         rows = self._rows(newdata, **more)
         return self._series(self._predict(rows), rows)
 
@@ -129,7 +128,7 @@ class Result(ABC):
         """
         if self.tau is None:
             raise ArgumentError("predict_interval needs a quantile model; fit it with tau=0.5.")
-        tail, rows = (1 - options.fraction("level", level)) / 2, self._rows(newdata, **more)
+        tail, rows = (1 - checks.fraction("level", level)) / 2, self._rows(newdata, **more)
         ends = [self._tail(round(tau, 12))._predict(rows) for tau in (tail, 1 - tail)]
         return pd.DataFrame(np.sort(ends, axis=0).T, rows.index, ["lower", "upper"])
 

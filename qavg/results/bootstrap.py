@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.runner import Runner
-from qavg.design import limits, options
-from qavg.design.timeline import warn_if_shuffled
-from qavg.design.values import Floats, Ints
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats, Ints
+from qavg.core.parallel.runner import Runner
 from qavg.exceptions import ArgumentError
+from qavg.frames.timeline import warn_if_shuffled
 from qavg.results.rules import Plane, Regimes, Rows
 from qavg.results.summary import Summary
 from qavg.results.unseen import Unseen
@@ -99,7 +99,7 @@ class Bootstrap:
 
 
 def _percentiles(draws: Floats, alpha: float, index: pd.Index) -> pd.DataFrame:
-    half = options.tail_share(alpha)
+    half = checks.tail_share(alpha)
     ends = np.quantile(draws, [half, 1 - half], axis=0).T
     known = ~np.isnan(draws)
     for c in np.flatnonzero(known.any(axis=0) & ~known.all(axis=0)):
@@ -114,11 +114,11 @@ def _times_drawn(n: int, block: int, random: np.random.Generator) -> Ints:
 
 
 def resample(fit: "Result", draws: int, block: int | None, runner: Runner) -> Bootstrap:
-    design, draws = fit._design, options.repeats("draws", draws, 2)
-    if block is not None and options.count("block", block) > len(design) // 2:
+    design, draws = fit._design, checks.repeats("draws", draws, 2)
+    if block is not None and checks.count("block", block) > len(design) // 2:
         raise ArgumentError(f"block may be at most half the rows, {len(design) // 2}, not {block}.")
 
-    options.unused("on a fit with clusters", block=block is not None and fit._clusters is not None)
+    checks.unused("on a fit with clusters", block=block is not None and fit._clusters is not None)
     if block is not None:
         warn_if_shuffled(design.data.iloc[design.rows], "the block bootstrap")
     each = _OVERHEAD + sum(array.nbytes for array in vars(fit._rule).values())

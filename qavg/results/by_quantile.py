@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from qavg.design import options
+from qavg.core import checks
 from qavg.results import plots
 
 
@@ -23,7 +23,7 @@ class ByQuantile:
 
     def __getitem__(self, tau: float) -> Any:
         for fit in self._fits:
-            if options.is_number(tau) and abs(fit.tau - options.as_written(tau)) < 1e-9:
+            if checks.is_number(tau) and abs(fit.tau - checks.as_written(tau)) < 1e-9:
                 return fit
         raise KeyError(f"There is no fit at tau={tau!r}; the quantiles are {self.tau}.")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.design.values import Floats, Ints
+from qavg.core.arrays import Floats, Ints
+from qavg.core.lazy import lazy
 from qavg.results import plots
 from qavg.results.base import Facts, Result
-from qavg.results.lazy import lazy
 
 AVERAGE_NOTE = "The coefficients are averages, without standard errors; see bootstrap()."
 

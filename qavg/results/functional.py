@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.design import limits, options
-from qavg.design.frame import Frame
-from qavg.design.values import Floats
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats
+from qavg.data.curves import labels, reading
+from qavg.data.curves.reading import Curves
+from qavg.data.curves.source import Source
 from qavg.exceptions import ArgumentError
-from qavg.functional import curves as reading
-from qavg.functional import labels
-from qavg.functional.components import Components
-from qavg.functional.curves import Curves
-from qavg.functional.source import Source
+from qavg.frames.frame import Frame
+from qavg.methods.flqr.components import Components
 from qavg.results import plots
 from qavg.results.base import Facts
 from qavg.results.rules import Rows
@@ -82,7 +81,7 @@ class FPCAResult:
 
     def n_components(self, fve: float = 0.9) -> int:
         """The fewest components that explain this fraction of the variance."""
-        return self._components.needed(1.0 if fve == 1 else options.fraction("fve", fve))
+        return self._components.needed(1.0 if fve == 1 else checks.fraction("fve", fve))
 
     def transform(self, curves: Any, grid: Any = None) -> pd.DataFrame:
         """The scores of new curves; NaN for one with no points."""
@@ -94,7 +93,7 @@ class FPCAResult:
     ) -> pd.DataFrame:
         """The fitted curves, or new ones, on the whole grid, from the first `components`."""
         scores = self.scores if curves is None else self.transform(curves, grid)
-        used = slice(None if components is None else options.count("components", components, 0))
+        used = slice(None if components is None else checks.count("components", components, 0))
         values = scores.to_numpy()[:, used] @ self._components.functions[:, used].T
         return pd.DataFrame(values + self._components.mean, scores.index, self._times)
 
@@ -192,9 +191,11 @@ class FLQRResult(JMAResult):
             source = source.replaced(given, read_like(self.fpca, source.like(given)))
             newdata = pd.DataFrame(index=source.ids) if newdata is None else newdata
         rows: Any = super()._rows(newdata, **more)
-        found = source.for_rows(rows.frame)
+        found = source.for_rows(self._design.recipe.frame_of(newdata))
         width = len(self._names) - rows.X.shape[1]
-        return replace(rows, X=np.hstack([rows.X, self.fpca._components.score(found)[:, :width]]))
+        return replace(
+            rows, matrix=rows.matrix.beside(self.fpca._components.score(found)[:, :width])
+        )
 
     def _coefficient_table(self) -> pd.DataFrame:
         used = np.flatnonzero(self._table["weight"].to_numpy())[-1]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.design import options
-from qavg.design.dates import as_dates, is_dated
-from qavg.design.frame import Frame
-from qavg.design.values import Column, Factor, is_missing
+from qavg.core import checks
 from qavg.exceptions import ArgumentError, DataError
+from qavg.frames.dates import as_dates, is_dated
+from qavg.frames.frame import Frame
+from qavg.frames.values import Column, Factor, is_missing
 from qavg.results import plots
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.rq import RQResult
@@ -40,7 +40,7 @@ class MultiResult(ByQuantile):
     )
 
     def _sorted(self, frame: pd.DataFrame, monotone: bool) -> pd.DataFrame:
-        if not options.flag("monotone", monotone):
+        if not checks.flag("monotone", monotone):
             return frame
         values = np.sort(frame.to_numpy(), axis=1)[:, np.argsort(np.argsort(self.tau))]
         return pd.DataFrame(values, frame.index, frame.columns)
@@ -64,7 +64,7 @@ class MultiResult(ByQuantile):
         sorted, interpolated, and extended past the last one, as those of an exponential tail. Where
         they cross, the result is still at least as severe as the prediction at `tau`.
         """
-        tau, frame = options.fraction("tau", tau), self.predict(newdata, **more)
+        tau, frame = checks.fraction("tau", tau), self.predict(newdata, **more)
         tails = np.array(self.tau) if tau <= 0.5 else 1 - np.array(self.tau)
         edge = min(tau, 1 - tau)
         used = np.argsort(tails)[: (tails < edge + 1e-9).sum()]
@@ -147,7 +147,7 @@ class MultiResult(ByQuantile):
         design = self._fits[0]._design
         seen = pd.Series(design.response, design.index)
         if steps is not None:
-            options.unused("with `steps`", newdata=newdata is not None, x=x is not None)
+            checks.unused("with `steps`", newdata=newdata is not None, x=x is not None)
             quantiles, seen = self.forecast(steps, monotone=True), seen.tail(max(5 * steps, 30))
             ax = plots.axes(ax, y=design.response_name)
             if is_dated(quantiles.index):

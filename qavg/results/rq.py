@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from qavg.averaging.loss import mean_loss, quantile, skill
-from qavg.design import options
-from qavg.design.build import column_of
-from qavg.design.columns import group_codes
-from qavg.design.frame import Frame
-from qavg.design.matrix import Design
-from qavg.design.timeline import warn_if_shuffled
-from qavg.design.values import Floats, Ints
+from qavg.core import checks
+from qavg.core.arrays import Floats, Ints
+from qavg.core.lazy import lazy
+from qavg.core.loss import mean_loss, quantile, skill
+from qavg.data.build import column_of
+from qavg.data.design import Design
 from qavg.exceptions import ArgumentError, DataError, InferenceError, InferenceWarning, _warn
+from qavg.frames.columns import group_codes
+from qavg.frames.frame import Frame
+from qavg.frames.timeline import warn_if_shuffled
 from qavg.inference import dependence
 from qavg.inference.problem import Problem, Request, Spread
 from qavg.inference.rank import rank_intervals
 from qavg.inference.spread import WaldTest, estimate, require_residuals, wald
 from qavg.results import plots
 from qavg.results.base import Facts, Result
-from qavg.results.lazy import lazy
 from qavg.results.summary import Summary
 from qavg.solver.simplex import Solution
 
@@ -103,7 +103,7 @@ class RQResult(Result):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        options.tail_share(alpha)
+        checks.tail_share(alpha)
         if self.se == "rank":
             require_residuals(self._problem)
             with self._working("rank intervals"):
@@ -119,7 +119,7 @@ class RQResult(Result):
 
         The band is for the quantile itself; for a new response, use `predict_interval`.
         """
-        rows, half = self._rows(newdata), options.tail_share(alpha)
+        rows, half = self._rows(newdata), checks.tail_share(alpha)
         fit, spread = self._predict(rows), self._spread_or_nan()
         if not np.isnan(spread.root).any():  # a square root is quicker on many rows
             spread = replace(spread, root=np.asarray(np.linalg.qr(spread.root, mode="r")))
@@ -149,7 +149,7 @@ class RQResult(Result):
 
         names = list(self.params.dropna().index)
         try:
-            parsed = patsy.DesignInfo(names).linear_constraint(options.names(restrictions))
+            parsed = patsy.DesignInfo(names).linear_constraint(checks.names(restrictions))
         except (patsy.PatsyError, ValueError) as error:
             raise ArgumentError(
                 f"The restrictions cannot be read: {error}\nWrite them as 'a = 0, b = 2 * c', "

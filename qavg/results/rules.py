@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qavg.design.matrix import Design
-from qavg.design.recipe import NewRows
-from qavg.design.values import Floats, Ints
-
-Rows = Design | NewRows
+from qavg.core.arrays import Floats, Ints
+from qavg.data.design import Design
+from qavg.data.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -63,5 +61,4 @@ def _in_either_precision(gamma: Floats) -> Floats:
 
 def threshold_variables(rows: Rows) -> Floats:
     """An (n, variables) array."""
-    by = rows.extras["by"]
-    return np.asarray(by if by.ndim == 2 else by[:, None])
+    return rows.by

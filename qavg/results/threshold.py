@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.design import options
-from qavg.design.build import column_of
-from qavg.design.columns import as_numbers
-from qavg.design.recipe import NewRows
-from qavg.design.series import LaggedSeries
+from qavg.core import checks
+from qavg.data.build import column_of
+from qavg.data.series import LaggedSeries
 from qavg.exceptions import ArgumentError
+from qavg.frames.columns import as_numbers
 from qavg.results import plots
 from qavg.results.base import Facts, refuse_keywords
 from qavg.results.rules import Regimes, Rows
@@ -75,11 +74,16 @@ class ThresholdResult(WeightedResult):
     def _rows(self, newdata: Any, **more: Any) -> Rows:
         by = None if newdata is None else more.pop("by", self._method.variables[0])
         rows = super()._rows(newdata, **more)
-        if not isinstance(rows, NewRows):
+        if newdata is None:
             return rows
         if by is None:
             raise ArgumentError("`by` was an array, so new rows need theirs: predict(new, by=...).")
-        return replace(rows, extras={"by": as_numbers(column_of(by, "by", rows.frame), "by")})
+        return replace(
+            rows,
+            by=as_numbers(column_of(by, "by", self._design.recipe.frame_of(newdata)), "by")[
+                :, None
+            ],
+        )
 
     def _coefficient_table(self) -> pd.DataFrame:
         return self.regime_params
@@ -130,9 +134,9 @@ class TARResult(ThresholdResult):
         Beyond one step, a mean is simulated along `paths` paths with resampled residuals, and a
         quantile is fitted directly for each horizon.
         """
-        steps = options.repeats("steps", steps)
-        paths = options.repeats("paths", paths)
-        options.unused("for a quantile", paths=paths != 5000 and self.tau is not None)
+        steps = checks.repeats("steps", steps)
+        paths = checks.repeats("paths", paths)
+        checks.unused("for a quantile", paths=paths != 5000 and self.tau is not None)
         with self._working("forecast"):
             values = self._method.forecast(self, steps, paths)
         return pd.Series(np.array(values), self._lagged.future(steps), name=self._lagged.name)

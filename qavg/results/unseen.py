@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qavg.design.matrix import Design
-from qavg.design.values import Floats, Mask
+from qavg.core.arrays import Floats, Mask
+from qavg.data.design import Design
 from qavg.inference.dependence import null_directions
 from qavg.solver.simplex import simplex
 

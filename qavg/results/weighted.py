@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import CROSS_VALIDATED
-from qavg.averaging.subsets import Terms
-from qavg.design.values import Floats
+from qavg.core.arrays import Floats
+from qavg.ensemble.candidates import Terms
+from qavg.ensemble.criteria import CROSS_VALIDATED
 from qavg.results import plots
 from qavg.results.base import Facts, Result
 from qavg.results.csa import AVERAGE_NOTE, importance_table

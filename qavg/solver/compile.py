@@ -11,10 +11,9 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qavg.core.arrays import Floats, Ints
 from qavg.solver.cache import KernelCache
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 F = TypeVar("F", bound=Callable[..., Any])
 
 # A plain 0 is a type of its own to numba, and would compile each callee a second time.

@@ -1,16 +1,16 @@
 """One quantile regression, by whichever route is fastest. All end on the same vertex."""
 
-from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qavg.solver.compile import Floats, Ints
+from qavg.core.arrays import Floats, Ints
 from qavg.solver.interior import frisch_newton, whitener
 from qavg.solver.simplex import NO_HINT, Solution, simplex
 
 Mask = NDArray[np.bool_]
-Route = Callable[[Floats, Floats, float, Floats, Ints], Solution]
+Route = Literal["auto", "simplex", "fn", "pfn"]
 _BLOCK = 16384  # rows at a time, so that no copy of X is made
 
 
@@ -29,7 +29,7 @@ def fit(
     """Minimise the weighted check loss. X is (n, p); y and `weights` are (n,)."""
     if method == "auto":
         method = "pfn" if is_large(*X.shape) else "simplex"
-    routes: dict[str, Route] = {"simplex": simplex, "fn": _interior, "pfn": _preprocess}
+    routes = {"simplex": simplex, "fn": _interior, "pfn": _preprocess}
     used = np.flatnonzero(weights)
     if method == "simplex" or len(used) == len(y):
         return routes[method](X, y, tau, weights, hint)

@@ -7,7 +7,7 @@ predictor-corrector steps. It gets close to the optimum; the simplex method then
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from qavg.solver.compile import Floats
+from qavg.core.arrays import Floats
 
 
 def whitener(X: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The one compiled entry point of the simplex method."""
 
-from qavg.solver.compile import Floats, Ints, kernel
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import kernel
 from qavg.solver.leave_out import leave_one_out
 from qavg.solver.optimise import optimise
 from qavg.solver.tableau import FAR, TINY, coefficients, make_dust

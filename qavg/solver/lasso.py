@@ -6,7 +6,7 @@ columns get one. The dual solution shows whether any other column would lower th
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints
+from qavg.core.arrays import Floats, Ints
 from qavg.solver.simplex import NO_HINT, power_of_two, solve_costs
 
 

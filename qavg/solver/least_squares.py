@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints, kernel
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import kernel
 from qavg.solver.vectors import add, copy, divide, dot, filled
 
 _OWN = 1e-8  # a column adds nothing if less than this share of its length is its own

@@ -8,7 +8,8 @@ is not certified is repeated on three times as many rows.
 
 import numpy as np
 
-from qavg.solver.compile import NIL, Floats, Ints, hot, inline
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import NIL, hot, inline
 from qavg.solver.optimise import FLAT
 from qavg.solver.pivot import Work, descend, express, make_work
 from qavg.solver.tableau import FAR, TINY, Vertex, padded

@@ -7,7 +7,7 @@ the dual solution calls for them, so thousands cost little.
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints
+from qavg.core.arrays import Floats, Ints
 from qavg.solver.simplex import NO_HINT, power_of_two, solve_costs
 
 

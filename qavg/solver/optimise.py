@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints, inline
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import inline
 from qavg.solver.pivot import UNFINISHED, descend, make_work
 from qavg.solver.tableau import FAR, Vertex, eliminate, evaluate, padded
 from qavg.solver.vectors import copy, filled

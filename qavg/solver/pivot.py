@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qavg.solver.compile import NIL, Floats, Ints, hot, inline, inner
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import NIL, hot, inline, inner
 from qavg.solver.tableau import FAR, Vertex
 from qavg.solver.vectors import argmax, select
 

@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from qavg.core.arrays import Floats, Ints
 from qavg.exceptions import SolverError
 from qavg.solver import kernels
-from qavg.solver.compile import Floats, Ints, floats, ints
+from qavg.solver.compile import floats, ints
 from qavg.solver.optimise import ROUNDS
 from qavg.solver.tableau import FAR
 

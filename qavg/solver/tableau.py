@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qavg.solver.compile import NIL, Floats, Ints, hot, inner
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import NIL, hot, inner
 from qavg.solver.vectors import add, argmax, copy, divide, dot
 
 FAR = 1e250  # the residual of a row that no step can reach: one in the basis, or one left out

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qavg.solver.compile import Floats, Ints, hot, inner
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import hot, inner
 
 
 @inner

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.solver.compile import Floats
+from qavg.core.arrays import Floats
 from validation.report import Unavailable
 
 try:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg import csa
-from qavg.averaging.folds import make_folds
-from qavg.averaging.loss import quantile, row_loss
-from qavg.averaging.runner import Runner
-from qavg.design.build import Reading, build
+from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import quantile, row_loss
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.ensemble.folds import make_folds
 from qavg.models.csa import _Ensemble
-from qavg.solver.compile import Floats, Ints
 from validation.beyond.sources import Source
 
 Rule = Callable[[Floats, float, Floats], Floats]  # as `size_weights`

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from qavg.averaging.loss import first_least, mean_loss, row_loss
-from qavg.averaging.sizes import size_weights
-from qavg.solver.compile import Floats
+from qavg.core.arrays import Floats
+from qavg.core.loss import first_least, mean_loss, row_loss
+from qavg.methods.csa.sizes import size_weights
 from qavg.solver.mixture import best_mixture
 from validation.beyond.size_fits import Rule
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from qavg import datasets
-from qavg.averaging.runner import Runner
+from qavg.core.arrays import Ints
+from qavg.core.parallel.runner import Runner
 from qavg.exceptions import RankWarning
-from qavg.solver.compile import Ints
 from validation.report import Unavailable, data_file
 
 TAUS = (0.05, 0.5, 0.95)

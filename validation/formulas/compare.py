@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qavg.design.build import Reading, build
+from qavg.data.build import Reading, build
 from qavg.exceptions import QavgError, QavgWarning
 from validation.formulas import grammar, tables
 from validation.report import Report

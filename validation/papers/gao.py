@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qavg import TARResult, ThresholdResult, datasets, tar, threshold
-from qavg.averaging.criteria import Evidence, weigh
-from qavg.design.values import Floats
+from qavg.core.arrays import Floats
+from qavg.ensemble.criteria import Evidence, weigh
 from validation.papers import gao_rivals as rivals
 from validation.papers import study
 from validation.report import Report, data_file

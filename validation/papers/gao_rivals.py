@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
-from qavg.design.values import Floats, Ints
+from qavg.core.arrays import Floats, Ints
 
 
 def log_likelihood(errors: Floats, variances: Floats) -> Floats:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from qavg import BacktestResult, datasets, holdout, jma
-from qavg.averaging.criteria import Evidence, weigh
-from qavg.averaging.fits import fit_all
-from qavg.averaging.folds import make_folds
-from qavg.averaging.loss import quantile, row_loss
-from qavg.averaging.runner import Runner
-from qavg.design.build import Reading, build
-from qavg.design.matrix import Design
+from qavg.core.loss import quantile, row_loss
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.data.design import Design
+from qavg.ensemble.criteria import Evidence, weigh
+from qavg.ensemble.fits import fit_all
+from qavg.ensemble.folds import make_folds
 from validation.papers import applications as real
 from validation.papers import study
 from validation.papers.lu_su_tables import CRITERIA, TABLE_2, TABLE_3, TABLE_5

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qavg.averaging.criteria import Evidence, weigh
-from qavg.averaging.fits import fit_piece
-from qavg.averaging.folds import make_folds
-from qavg.design.build import Reading, build
-from qavg.solver.compile import Floats
+from qavg.core.arrays import Floats
+from qavg.data.build import Reading, build
+from qavg.ensemble.criteria import Evidence, weigh
+from qavg.ensemble.fits import fit_piece
+from qavg.ensemble.folds import make_folds
 
 MOST = 20  # flqr's max_components
 RIVALS = ["SAIC", "SBIC", "AIC", "BIC", "FVE90", "FVE95"]

@@ -10,8 +10,8 @@ from scipy.integrate import trapezoid
 from scipy.special import ndtr, ndtri
 
 import qavg
+from qavg.core.arrays import Floats
 from qavg.datasets import Simulation, make_xu
-from qavg.solver.compile import Floats
 from validation.papers.study import monte_carlo
 from validation.papers.xu_methods import MOST, Nested, around, predict
 

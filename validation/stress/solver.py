@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
 
-from qavg.averaging.loss import row_loss
+from qavg.core.arrays import Floats
+from qavg.core.loss import row_loss
 from qavg.exceptions import SolverError
-from qavg.solver.compile import Floats
 from qavg.solver.fit import fit
 from qavg.solver.simplex import Solution, simplex, solve_subsets
 from qavg.solver.tableau import DEPENDENT

@@ -1,1 +1,0 @@
-"""Internal: folds, candidate fits in parallel, and the criteria that weigh candidates."""

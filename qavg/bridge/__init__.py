@@ -1,0 +1,1 @@
+"""Internal: the session with R, and a design in R's terms."""

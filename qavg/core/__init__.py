@@ -1,0 +1,1 @@
+"""Internal: types, argument checks, limits, the check loss and parallel work."""

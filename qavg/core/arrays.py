@@ -1,0 +1,12 @@
+"""The arrays that pass between all parts of the package."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+Places: TypeAlias = Sequence[int] | Ints  # positions of rows or of columns

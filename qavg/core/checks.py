@@ -1,0 +1,142 @@
+"""Checks of arguments. Each returns the value in its plain form, or says what is wrong."""
+
+import difflib
+import math
+from collections.abc import Collection, Iterable
+from itertools import islice
+from numbers import Integral, Real
+from typing import SupportsFloat, TypeGuard, TypeVar
+
+import numpy as np
+
+from qavg.core.limits import MAX_COLUMNS, MAX_REPEATS
+from qavg.exceptions import ArgumentError, LimitError
+
+Word = TypeVar("Word", bound=str)
+_SIMILAR = 0.6  # difflib's customary measure of a likely misspelling
+_QUANTILE_DIGITS = 10  # people write no more
+_LAST_BIT = 1e-15  # relative error of one or two float operations
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    lowered = {other.strip().lower(): other for other in known}
+    near = difflib.get_close_matches(name.strip().lower(), lowered, n=1, cutoff=_SIMILAR)
+    return f" Did you mean {lowered[near[0]]!r}?" if near else ""
+
+
+def choice(name: str, value: Word, allowed: Collection[str]) -> Word:
+    if not isinstance(value, str) or value not in allowed:
+        known = ", ".join(map(repr, allowed))
+        raise ArgumentError(f"{name}={value!r} is not known; use one of {known}.")
+    return value
+
+
+def is_whole(value: object) -> TypeGuard[int]:
+    """Whether this is an integer of Python or numpy, and not True or False."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    """Whether this is a finite real number, and not True or False."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_sequence(value: object) -> TypeGuard[Iterable[object]]:
+    """Whether this holds several values. Text is one, and so is an array without dimensions."""
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return False
+    return getattr(value, "ndim", 1) > 0
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    if not is_whole(value) or value < least:
+        raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def optional_count(name: str, value: object, least: int = 1) -> int | None:
+    return None if value is None else count(name, value, least)
+
+
+def repeats(name: str, value: object, least: int = 1) -> int:
+    """A number of draws, splits or paths."""
+    number = count(name, value, least)
+    if number > MAX_REPEATS:
+        raise LimitError(f"{name}={number:,} is past the limit of {MAX_REPEATS:,}; lower it.")
+    return number
+
+
+def listed(name: str, values: Iterable[object]) -> list[object]:
+    """The items of a sequence, which is refused before it is listed if it is endless."""
+    items = list(islice(values, MAX_COLUMNS + 1))
+    if len(items) > MAX_COLUMNS:
+        raise LimitError(f"{name} has more values than the limit of {MAX_COLUMNS:,}; give fewer.")
+    return items
+
+
+def counts(name: str, value: object, least: int = 1) -> list[int]:
+    """One whole number or several, sorted and distinct; an empty sequence is refused."""
+    given = listed(name, value) if is_sequence(value) else [value]
+    return sorted({count(name, each, least) for each in given or [None]})
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ArgumentError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def as_written(value: SupportsFloat) -> float:
+    """A number as a float. A float32 0.1 is 0.1, and not the 0.10000000149 that it holds."""
+    return float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
+
+
+def fraction(name: str, value: object) -> float:
+    if is_number(value) and 0 < value < 1:
+        return as_written(value)
+    message = f"{name} must lie strictly between 0 and 1, not {value!r}."
+    if is_number(value) and 1 < value < 100:
+        message += f" For {value}%, write {value / 100}."
+    raise ArgumentError(message)
+
+
+def tail_share(alpha: float) -> float:
+    """Half of `alpha`, which is easily mistaken for the confidence level."""
+    if fraction("alpha", alpha) > 0.5:
+        raise ArgumentError(
+            f"alpha is 1 less the confidence level, and at most 0.5; for {alpha:.0%}, write "
+            f"alpha={1 - alpha:g}."
+        )
+    return as_written(alpha) / 2
+
+
+def quantiles(tau: object) -> list[float]:
+    """The quantile levels asked for, in the order given."""
+    if hasattr(tau, "columns"):
+        raise ArgumentError("The data comes before tau, as in (formula, data, tau).")
+    if hasattr(tau, "dtype"):  # through numpy, whose items keep their precision
+        tau = np.asarray(tau)[()]
+    given = listed("tau", tau) if is_sequence(tau) else [tau]
+    levels = [_without_rounding(fraction("tau", value)) for value in given]
+    if not levels or len(set(levels)) < len(levels):
+        raise ArgumentError(f"tau must hold at least one level and none twice, not {levels}.")
+    return levels
+
+
+def _without_rounding(tau: float) -> float:
+    """So that 0.1 + 0.2 can be looked up as 0.3."""
+    short = round(tau, _QUANTILE_DIGITS)
+    return short if abs(short - tau) < _LAST_BIT * tau else tau
+
+
+def names(value: object) -> list[str]:
+    """One name or several, as a list."""
+    return [str(name) for name in (value if is_sequence(value) else [value])]
+
+
+def unused(reason: str, **given: bool) -> None:
+    """Refuse an option that was set but would have no effect."""
+    for name, is_set in given.items():
+        if is_set:
+            raise ArgumentError(f"`{name}` has no effect {reason}; leave it out.")

@@ -1,0 +1,1 @@
+"""Internal: work on threads, in other processes or on a cluster, with its progress."""

@@ -1,0 +1,147 @@
+"""Runs pieces of work in other processes: joblib's, or those of a Dask cluster."""
+
+import math
+import pickle
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import joblib
+from joblib.parallel import ParallelBackendBase, get_active_backend
+
+from qavg.core.parallel import relay
+from qavg.core.parallel.piece import as_piece
+from qavg.exceptions import ArgumentError
+
+if TYPE_CHECKING:
+    from distributed import Future
+
+Item = TypeVar("Item")
+T = TypeVar("T")
+Batch = tuple[list[T], list[relay.Caught]]
+
+_BATCHES = 16  # for each worker: enough to balance the load, and few enough to send cheaply
+_LARGEST_BATCH = 200
+_AHEAD = 4  # batches for each worker that a cluster is given before their results are needed
+_PARCEL = 1 << 23  # bytes; Dask warns of a task that carries more than 10 MB
+
+
+@dataclass(frozen=True)
+class _Work(Generic[Item, T]):
+    """A function with all that its calls share."""
+
+    function: Callable[[Item], T]
+    caller: tuple[str, int]
+
+
+def active_backend() -> ParallelBackendBase | None:
+    """The backend that ``joblib.parallel_config`` has set, unless that works on threads."""
+    backend = get_active_backend(prefer="threads")[0]
+    if getattr(backend, "uses_threads", False):
+        return None
+    if hasattr(backend, "client") and _is_dask_task():
+        return None  # a task that waits for other tasks can block the whole cluster
+    return backend
+
+
+def _is_dask_task() -> bool:
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+def distribute(
+    function: Callable[[Item], T], items: Sequence[Item], backend: ParallelBackendBase, n_jobs: int
+) -> Iterator[T]:
+    """Yield ``function(item)`` in order, and give each of the workers' warnings once."""
+    workers = max(backend.effective_n_jobs(n_jobs), 1)
+    size = min(math.ceil(len(items) / (_BATCHES * workers)), _LARGEST_BATCH)
+    batches = (items[start : start + size] for start in range(0, len(items), size))
+    work = _Work(function, relay.this_process())
+    if hasattr(backend, "client"):
+        done = _on_dask(work, batches, backend, workers)
+    else:
+        done = _on_joblib(work, batches, backend, n_jobs)
+    given: set[relay.Caught] = set()
+    for results, caught in done:
+        for warning in caught:
+            if warning not in given:
+                given.add(warning)
+                relay.repeat(warning)
+        yield from results
+
+
+def _run_batch(work: _Work[Item, T], items: Sequence[Item]) -> Batch[T]:
+    with as_piece():
+        if work.caller == relay.this_process():
+            return [work.function(item) for item in items], []
+        with relay.recording() as caught:
+            results = [work.function(item) for item in items]
+    return results, list(dict.fromkeys(caught))
+
+
+def _on_joblib(
+    work: _Work[Item, T],
+    batches: Iterator[Sequence[Item]],
+    backend: ParallelBackendBase,
+    n_jobs: int,
+) -> Iterator[Batch[T]]:
+    streams = backend.supports_return_generator
+    if not streams:
+        _require_plain_pickle(work)
+    parallel = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")
+    yield from parallel(joblib.delayed(_run_batch)(work, batch) for batch in batches)
+
+
+def _require_plain_pickle(work: _Work[Item, T]) -> None:
+    """joblib's 'multiprocessing' backend cannot send a lambda or a local function."""
+    try:
+        pickle.dumps(work)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ArgumentError(
+            f"This joblib backend cannot send the work to its processes ({error}). Use "
+            "backend='loky', which can."
+        ) from error
+
+
+def _unpack(*parcels: bytes) -> object:
+    return pickle.loads(b"".join(parcels))
+
+
+def _on_dask(
+    work: _Work[Item, T],
+    batches: Iterator[Sequence[Item]],
+    backend: ParallelBackendBase,
+    workers: int,
+) -> Iterator[Batch[T]]:
+    """joblib would scatter the shared data, and scattered data dies with its worker. As the
+    result of a task, the scheduler can make it again."""
+    import cloudpickle
+
+    client = backend.client
+    run = uuid.uuid4().hex
+    packed = cloudpickle.dumps(work)
+    parcels = [
+        client.submit(bytes, packed[start : start + _PARCEL], key=f"qavg-parcel-{run}{start}")
+        for start in range(0, len(packed), _PARCEL)
+    ]
+    shared = client.submit(_unpack, *parcels, key=f"qavg-data-{run}")
+    waiting: deque[Future] = deque()
+    try:
+        for place, batch in enumerate(batches):
+            key = f"qavg-batch-{run}{place}"
+            waiting.append(
+                client.submit(_run_batch, shared, batch, key=key, **backend.submit_kwargs)
+            )
+            if len(waiting) > _AHEAD * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        waiting.clear()  # Dask cancels a task once nothing refers to its future

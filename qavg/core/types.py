@@ -1,0 +1,103 @@
+"""The types of the public functions' arguments: users' data, and the options' values."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
+
+import numpy as np
+import pandas as pd
+
+
+class ForeignTable(Protocol):
+    """A table of polars or Arrow."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+class SupportsArray(Protocol):
+    """What numpy takes as an array, such as a column of pandas, polars or Arrow."""
+
+    def __array__(self) -> object: ...
+
+
+class SparseMatrix(Protocol):
+    """A sparse matrix or array of scipy."""
+
+    def toarray(self) -> object: ...
+
+
+class RObject(Protocol):
+    """A formula, a vector or a data frame of R, as rpy2 holds it."""
+
+    @property
+    def rclass(self) -> Sequence[str]: ...
+
+
+class Splitter(Protocol):
+    """A cross-validator of scikit-learn, such as `KFold`."""
+
+    def split(self, X: Any, y: Any, /) -> Iterable[tuple[object, object]]: ...
+
+
+# Data
+Vector: TypeAlias = SupportsArray | Sequence[object] | ForeignTable | RObject
+Table: TypeAlias = pd.DataFrame | Mapping[Any, object] | SparseMatrix | Vector
+FormulaOrResponse: TypeAlias = str | Vector
+NameOrValues: TypeAlias = str | Vector  # a column of the data, or a value for each row
+Names: TypeAlias = str | Iterable[Hashable]
+Counts: TypeAlias = int | Iterable[int]
+
+# Quantiles
+Quantile: TypeAlias = float | np.floating
+Quantiles: TypeAlias = Iterable[Quantile]
+
+# Options of every model
+Missing: TypeAlias = Literal["drop", "raise"]
+Engine: TypeAlias = Literal["formulaic", "patsy"]
+ShowProgress: TypeAlias = bool | Literal["auto"]
+
+# Options of standard errors
+ErrorKind: TypeAlias = Literal["nid", "iid", "ker", "rank", "boot", "cluster", "hac"]
+BandwidthRule: TypeAlias = Literal["hall-sheather", "bofinger"]
+BootKind: TypeAlias = Literal["pairs", "wild", "exponential"]
+
+# Options of several methods
+CrossValidation: TypeAlias = Literal["loo"] | int | Splitter | Iterable[Sequence[object]]
+Models: TypeAlias = Literal["nested", "all"] | Sequence[str | RObject]
+Order: TypeAlias = Literal["formula", "correlation"]
+QuantileCriterion: TypeAlias = Literal["jma", "qric", "saic", "sbic", "cv", "aic", "bic"]
+MeanCriterion: TypeAlias = Literal["amma", "mma", "saic", "sbic", "aic", "bic"]
+Criterion: TypeAlias = QuantileCriterion | MeanCriterion
+Penalty: TypeAlias = Literal["size", "predictors"]
+
+# Options of one method each
+Solver: TypeAlias = Literal["auto", "simplex", "br", "fn", "pfn"]
+Select: TypeAlias = Literal["best", "average"]
+Screening: TypeAlias = Literal["qpcfr", "qpcs"]
+Alpha: TypeAlias = float | Literal["ebic", "cv"]
+Gamma: TypeAlias = float | Literal["estimate", "average"]
+Center: TypeAlias = Literal["fve", "aic", "bic"]
+Smooth: TypeAlias = bool | Literal["auto"]
+Bandwidths: TypeAlias = float | Sequence[float | None]
+
+
+class RunKeywords(TypedDict, total=False):
+    """The keywords of every model and evaluation, for their overloads."""
+
+    missing: Missing
+    n_jobs: int | None
+    progress: ShowProgress
+
+
+class SeriesKeywords(RunKeywords, total=False):
+    """Those of every model."""
+
+    weights: NameOrValues | None
+    intercept: bool
+    seed: int
+
+
+class ModelKeywords(SeriesKeywords, total=False):
+    """Those of every model that has a formula."""
+
+    engine: Engine

@@ -1,0 +1,54 @@
+"""Whether responses fall below their predictions, also where some equal them.
+
+For counts or censored data, a true tau-quantile has at most a share tau below it, and at least tau
+at or below it. So a tie counts as the part of a violation that brings the rate nearest to tau.
+"""
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Mask
+
+_ROUNDING = 1e-12
+
+
+def sides(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floats:
+    """-1 where the response is below its prediction, 1 above, and 0 within rounding of it.
+
+    `unit` is the size of a typical response, which a prediction of about 0 is the rounding of.
+    """
+    gap = actual - predicted
+    return np.asarray(
+        np.sign(gap) * (np.abs(gap) > _ROUNDING * np.maximum(np.abs(predicted), unit))
+    )
+
+
+def typical(actual: Floats) -> float:
+    """The median size of the responses that are not 0."""
+    sizes = np.abs(actual[actual != 0])
+    return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+def violated(actual: Floats, predicted: Floats) -> Mask:
+    return sides(actual, predicted, typical(actual)) < 0
+
+
+def hits(side: Floats, tau: float | None, weights: Floats | None = None) -> Floats:
+    """1 for a violation, 0 for none, and a share for a tie; `side` is from `sides`."""
+    below, tied = side < 0, side == 0
+    if tau is None or not tied.any() or tied.all():  # exact forecasts have no rate to speak of
+        return below.astype(float)
+    share = (tau - np.average(below, weights=weights)) / np.average(tied, weights=weights)
+    return np.asarray(below + np.clip(share, 0, 1) * tied)
+
+
+def hits_by_level(side: Floats, actual: Floats, predicted: Floats, tau: float) -> Floats:
+    """`hits`, with the ties' share found for each value that is forecast.
+
+    One share for all would make the rate differ from one true forecast to another.
+    """
+    values = hits(side, tau)
+    unit = typical(actual)
+    for level in np.unique(actual[side == 0]) if side.any() else ():
+        group = sides(level, predicted, unit) == 0
+        values[group] = hits(side[group], tau) if side[group].any() else tau
+    return values

@@ -1,0 +1,87 @@
+"""What every public function does first: it meets the habits of other packages with a hint."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import ParamSpec, TypeVar
+
+from qavg.core import checks
+from qavg.core.limits import memory_guard
+from qavg.exceptions import ArgumentError
+from qavg.formula.scope import text_of
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Arguments of statsmodels, scikit-learn, pyfixest and R, and ours in their place.
+_OURS = {
+    "tau": ("q", "quantile", "quantiles", "taus", "alpha", "probs"),
+    "weights": ("sample_weight", "weight", "freq_weights", "w"),
+    "se": ("vcov", "cov_type", "covariance"),
+    "cluster": ("groups", "clusters"),
+    "draws": ("R", "B", "reps", "n_boot"),
+    "seed": ("random_state", "rng"),
+    "intercept": ("fit_intercept", "add_constant"),
+    "missing": ("na_action",),
+    "progress": ("verbose",),
+    "formula": ("fml",),
+    "data": ("df",),
+    "alpha": ("lambda_", "lam", "lambda"),
+    "cv": ("folds", "nfolds", "n_splits"),
+    "train_size": ("test_size",),
+}
+_POSITIONAL = dict.fromkeys(
+    ["X", "x", "y", "endog", "exog"], " Give the response and the predictors by position: (y, X)."
+)
+_ADVICE = _POSITIONAL | {"subset": " Select the rows first, as in data[data.x > 0]."}
+
+
+class UnknownArgumentError(ArgumentError, TypeError):
+    """Python raises a TypeError for an unknown keyword, and so does this."""
+
+
+def entry_point(function: Callable[P, R]) -> Callable[P, R]:
+    """Check a public function's call, and turn a lack of memory into a `LimitError`."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **keywords: P.kwargs) -> R:
+        for name in keywords.keys() - set(known):
+            raise UnknownArgumentError(
+                f"{function.__name__}() has no argument {name!r}.{_hint(name, known)}"
+            )
+        if "formula" in known:
+            _check_order(function.__name__, dict(zip(known, args, strict=False)) | keywords)
+        with memory_guard():
+            return function(*args, **keywords)
+
+    return checked
+
+
+def _hint(name: str, known: Collection[str]) -> str:
+    for ours, theirs in _OURS.items():
+        if name in theirs and ours in known:
+            return f" Use {ours}= here."
+    if name in _ADVICE and "formula" in known:
+        return _ADVICE[name]
+    return checks.suggestion(name, known) or f" It takes {', '.join(known)}."
+
+
+def _width(value: object) -> int:
+    """The columns of an array or a frame; 0 for anything else."""
+    shape = getattr(value, "shape", ())
+    return 0 if not shape else 1 if len(shape) == 1 else shape[1]
+
+
+def _check_order(name: str, given: Mapping[str, object]) -> None:
+    formula, data = given.get("formula"), given.get("data")
+    call = f"{name}({'methods, ' if 'methods' in given else ''}"
+    if text_of(formula) is not None:
+        return
+    if text_of(data) is not None:
+        raise ArgumentError(f"The formula comes before the data: {call}'y ~ x', data).")
+    if _width(formula) > 1 and _width(data) == 1:
+        raise ArgumentError(
+            f"The response comes before the predictors: {call}y, X). For scikit-learn's order, "
+            "use the estimators in qavg.sklearn."
+        )

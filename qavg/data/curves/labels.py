@@ -1,0 +1,81 @@
+"""The times that the column labels of wide curves stand for."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats
+from qavg.exceptions import DataError, DataWarning, _warn
+from qavg.frames.dates import as_dates, as_whole, is_timed
+
+_MOSTLY = 0.75  # the share of labels that make a pattern
+_DAY = pd.Timedelta(days=1)
+_ID = re.compile(r"(.*[ _.])?id|index|unnamed: 0", re.IGNORECASE)
+_NUMBERED = r"(.*?)(\d+(?:\.\d+)?)(\D*)"
+
+
+class Times(NamedTuple):
+    values: Floats
+    origin: pd.Timestamp | None = None  # if they are days since a date
+
+
+def in_days(moments: pd.Index) -> Times:
+    """Dates as days since the first, and durations as days."""
+    if isinstance(moments, pd.TimedeltaIndex):
+        return Times(np.asarray(moments / _DAY))
+    stamps = moments.to_timestamp() if isinstance(moments, pd.PeriodIndex) else moments
+    return Times(np.asarray((stamps - stamps.min()) / _DAY), stamps.min())
+
+
+def from_numbers(numbers: Floats) -> Times:
+    """Numbers as they are, unless they spell dates, as 20200301 does."""
+    moments = as_dates(as_whole(pd.Index(numbers)))
+    return in_days(moments) if is_timed(moments) and not moments.hasnans else Times(numbers)
+
+
+def times_of(labels: list[str]) -> Times | None:
+    """The labels as numbers, dates or durations; None if they are just names."""
+    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
+    if np.isfinite(numbers).all():
+        return from_numbers(numbers)
+    moments = as_dates(pd.Index(labels))
+    return in_days(moments) if is_timed(moments) else None
+
+
+def refuse_strays(labels: list[str]) -> None:
+    """Refuse a column that is no point of the curves."""
+    strays = [label for label in labels if _ID.fullmatch(label)]
+    if not strays and times_of(labels) is None:
+        strays = [label for label in labels if times_of([label]) is None]
+        strays = strays if 2 * len(strays) < len(labels) else []
+    if strays:
+        raise DataError(
+            f"The column {strays[0]!r} is not labelled by a time, as the curves' points are. Make "
+            "it the index, or leave it out; if it is a point, give every column's time in grid=."
+        )
+
+
+def warn_if_uneven(labels: list[str]) -> None:
+    """Names such as day1, day2, day7 suggest times, but even steps are what is taken."""
+    parts = pd.Series(labels, dtype=object).str.extract(f"^{_NUMBERED}$")
+    forms = parts[0] + "#" + parts[2]
+    alike = forms.isin(forms.mode()[:1])
+    if alike.sum() < max(3, _MOSTLY * len(labels)):
+        return
+    if not alike.all():
+        _warn(
+            f"The column {labels[alike.argmin()]!r} is not named like the others, but is taken as "
+            "one of the curves' evenly spaced points. Leave it out, or give their times in grid=.",
+            DataWarning,
+        )
+        return
+    steps = np.diff(parts[1].astype(float))
+    # Labels that are rounded to whole numbers may be off by one.
+    if np.ptp(steps) > 0.5 * np.abs(steps).min():
+        _warn(
+            f"The curves' columns, {labels[0]!r} to {labels[-1]!r}, are taken as evenly spaced, "
+            "but the numbers in their names are not. Give their times in grid=.",
+            DataWarning,
+        )

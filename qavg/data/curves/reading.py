@@ -1,0 +1,228 @@
+"""Curves as users hold them, brought to one form."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Floats, Ints
+from qavg.data.curves import labels
+from qavg.data.curves.labels import Times
+from qavg.exceptions import ArgumentError, DataError
+from qavg.frames.columns import as_numbers
+from qavg.frames.dates import as_dates, is_timed
+from qavg.frames.frame import Frame
+from qavg.frames.tables import as_table, refuse_lazy, to_pandas
+
+
+@dataclass(frozen=True, eq=False)
+class LongCurves:
+    """Curves in long form: a row for each observed point, in any order.
+
+    Parameters
+    ----------
+    data : DataFrame
+    id, time, value : str
+        Its columns. In `flqr`, a response's id is read from the column of the same name, or else
+        from the index.
+    allow_extra : bool
+        Let `flqr` accept curves that have no response, such as those to be predicted later.
+
+    Examples
+    --------
+    >>> points = {"fly": [1, 1, 2], "day": [1, 5, 3], "eggs": [0, 40, 22]}
+    >>> LongCurves(points, id="fly", time="day", value="eggs").time
+    'day'
+    """
+
+    data: Any
+    id: Hashable = "id"
+    time: Hashable = "time"
+    value: Hashable = "value"
+    allow_extra: bool = False
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Observed points, sorted by curve and then by time. A curve may have none."""
+
+    ids: pd.Index
+    owner: Ints  # each point's curve
+    times: Floats
+    values: Floats
+    grid: Floats | None = None  # if they came in wide form
+    columns: list[str] | None = None  # and as a frame
+    labelled: bool = False  # whether the curves carried their own times
+    origin: pd.Timestamp | None = None  # if the times are days since a date
+
+    @property
+    def sizes(self) -> Ints:
+        return np.bincount(self.owner, minlength=len(self.ids))
+
+    def since(self, origin: pd.Timestamp | None) -> "Curves":
+        """With dates counted from the same day as other curves'."""
+        if origin is None or self.origin is None:
+            return self
+        if (origin.tz is None) != (self.origin.tz is None):
+            raise DataError("Of the new and the fitted curves' dates, only one has a time zone.")
+        days = (self.origin - origin) / pd.Timedelta(days=1)
+        return replace(self, times=self.times + days, origin=origin)
+
+    def take(self, curves: Ints) -> "Curves":
+        sizes = self.sizes
+        starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(curves)), sizes[curves])
+        within = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        points = starts[curves][owner] + within
+        return replace(
+            self,
+            ids=self.ids[curves],
+            owner=owner,
+            times=self.times[points],
+            values=self.values[points],
+        )
+
+
+def listed(ids: Any) -> str:
+    ids = list(ids)
+    return ", ".join(map(str, ids[:8])) + f" and {len(ids) - 8} more" * (len(ids) > 8)
+
+
+def as_long(curves: Any) -> LongCurves | None:
+    """The curves in long form, if they are so: a frame with columns id, time and value is."""
+    if isinstance(curves, LongCurves):
+        return curves
+    return LongCurves(curves) if {"id", "time", "value"} <= set(column_labels(curves)) else None
+
+
+def column_labels(curves: Any) -> list[Hashable]:
+    """The labels of a table's columns; none for an array."""
+    refuse_lazy(curves, "curves")
+    if isinstance(curves, dict):
+        return list(curves)
+    return list(getattr(curves, "column_names", getattr(curves, "columns", ())))
+
+
+def read(curves: Any, grid: Any = None) -> Curves:
+    if (long := as_long(curves)) is not None:
+        checks.unused("for curves in long form, which carry their times", grid=grid is not None)
+        return _read_long(long)
+    framed = hasattr(curves, "columns") or isinstance(curves, dict)
+    frame = Frame(
+        to_pandas(curves) if framed else as_table(curves, np.size(grid), "curves"), "curves"
+    )
+    return read_wide(frame, frame.names, grid, framed)
+
+
+def read_wide(frame: Frame, names: list[str], grid: Any, framed: bool = True) -> Curves:
+    own = labels.times_of(names) if framed and grid is None else None
+    if framed and grid is None:
+        labels.refuse_strays(names)
+    if framed and grid is None and own is None and not frame.is_part:
+        labels.warn_if_uneven(names)
+    times, origin = _grid(grid, len(names), own)
+    order = np.argsort(times)
+    values = _finite(frame.numbers(names))[:, order]
+    owner, place = np.nonzero(~np.isnan(values))
+    return Curves(
+        ids=frame.index,
+        owner=owner,
+        times=times[order][place],
+        values=values[owner, place],
+        grid=times[order],
+        columns=[names[c] for c in order] if framed else None,
+        labelled=own is not None,
+        origin=origin,
+    )
+
+
+def _grid(grid: Any, count: int, own: Times | None) -> Times:
+    """The times of wide curves: as given, else the column labels, else even steps on [0, 1]."""
+    found = own or Times(np.linspace(0, 1, count))
+    if grid is not None:
+        found = Times(np.asarray(grid))
+        if found.values.ndim == 1 and found.values.dtype.kind not in "fiu":
+            moments = as_dates(pd.Index(grid))
+            found = labels.in_days(moments) if is_timed(moments) else found
+    times = found.values
+    valid = times.dtype.kind in "fiu" and times.shape == (count,) and np.isfinite(times).all()
+    if not valid or len(np.unique(times)) < max(count, 2):
+        raise ArgumentError(
+            f"Wide curves need two or more columns, and `grid` a distinct number for each of the "
+            f"{count}. For a frame of id, time and value, use qavg.LongCurves."
+        )
+    times = times.astype(float)
+    return labels.from_numbers(times) if found.origin is None else Times(times, found.origin)
+
+
+def _finite(values: Floats) -> Floats:
+    if np.isinf(values).any():
+        raise DataError(f"The curves hold {np.isinf(values).sum()} infinite values; make them NaN.")
+    return values
+
+
+def _read_long(long: LongCurves) -> Curves:
+    frame = Frame(long.data, "curves")
+    owner, ids = pd.factorize(frame.table.iloc[:, frame.require(str(long.id))], sort=True)
+    times, origin = _long_times(frame, str(long.time))
+    values = _finite(as_numbers(frame[str(long.value)], str(long.value)))
+    seen = ~np.isnan(values)
+    if (lost := seen & ((owner < 0) | np.isnan(times))).any():
+        raise DataError(f"{lost.sum()} points of the curves have no id or no time; drop them.")
+    order = np.flatnonzero(seen)[np.lexsort([times[seen], owner[seen]])]
+    owner, times = owner[order], times[order]
+    if (twice := (np.diff(owner) == 0) & (np.diff(times) == 0)).any():
+        raise DataError(
+            f"These curves have a repeated time: {listed(ids[np.unique(owner[1:][twice])])}. "
+            f"Average the repeats, with groupby([{long.id!r}, {long.time!r}]).mean()."
+        )
+    ids = pd.Index(ids, name=long.id)
+    return Curves(ids, owner, times, values[order], labelled=True, origin=origin)
+
+
+def _long_times(frame: Frame, name: str) -> Times:
+    """Durations are in days. Dates are refused: they may be each curve's own, or shared."""
+    column = frame.series(name)
+    if column.dtype.kind == "m":
+        return labels.in_days(as_dates(pd.Index(column)))
+    if getattr(frame[name], "kind", None) == "date":
+        raise DataError(
+            f"The curves' times, {name!r}, are dates, which could count from one day or from each "
+            "curve's own start. Subtract the start that you mean; durations count in days."
+        )
+    return labels.from_numbers(_finite(as_numbers(frame[name], name)))
+
+
+def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool) -> Curves:
+    """The curve of each row of the frame: by id, or by position for an array."""
+    ids = frame.index
+    if long is not None and str(long.id) in frame:
+        ids = pd.Index(frame.table.iloc[:, frame.require(str(long.id))])
+    elif long is not None and long.id in frame.index.names:
+        ids = frame.index.get_level_values(long.id)
+    elif long is None and (curves.columns is None or curves.ids.equals(ids)):
+        if len(curves.ids) != len(frame):
+            raise DataError(
+                f"There are {len(curves.ids)} curves for {len(frame)} rows. An array goes by "
+                "position; to match by id, put the curves in the data and name their columns."
+            )
+        return curves
+    if not curves.ids.is_unique:
+        raise DataError(
+            f"These ids have two curves: {listed(curves.ids[curves.ids.duplicated()])}."
+        )
+    places = curves.ids.get_indexer(ids)
+    if (places < 0).any():
+        raise DataError(
+            f"These ids have a row in the data but no curve: {listed(ids[places < 0])}. Drop "
+            "those rows, or pass their curves with curves=."
+        )
+    spare = curves.ids.delete(places)
+    if len(spare) and not (spare_ok or frame.is_part or (long is not None and long.allow_extra)):
+        raise DataError(
+            f"These ids have a curve but no row in the data: {listed(spare)}. Drop those curves, "
+            "or pass LongCurves(..., allow_extra=True)."
+        )
+    return curves.take(places)

@@ -1,0 +1,167 @@
+"""A regression problem in numbers: what every method works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats, Ints, Places
+from qavg.data.recipe import Recipe
+from qavg.data.rows import Rows
+from qavg.exceptions import ArgumentError, DataWarning, _warn
+from qavg.solver.fit import Route
+from qavg.solver.simplex import NO_HINT, Solution
+
+_SURVEY_WEIGHT = 5  # a larger mean weight is more often a sampling weight than a frequency
+
+
+class Term(NamedTuple):
+    """Columns that enter and leave a model together."""
+
+    name: str
+    columns: range
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design(Rows):
+    """The n rows in use and their p columns.
+
+    Ask it for rows (`take`), for terms (`select`) or for a fit (`fit`). Its `matrix` gives
+    single columns and products with coefficients, however it stores them.
+    """
+
+    response: Floats
+    weights: Floats  # positive
+    counted: bool  # whether the weights are numbers of observations
+    rows: Ints  # their positions in the data
+    names: list[str]
+    terms: list[Term]  # all but the intercept
+    intercept: bool  # whether column 0 is one
+    recipe: Recipe
+    formula: str
+    response_name: str
+    data: pd.DataFrame  # as given
+    dropped: int = 0  # rows with a missing value
+    weightless: int = 0  # rows with a weight of 0
+    resampled: bool = False  # whether this is a bootstrap draw
+    clusters: Ints | None = None  # each row's group, from 0, if the rows are not independent
+    candidates: tuple[tuple[int, ...], ...] = ()  # the terms of each formula in `models`
+
+    @cached_property
+    def y(self) -> Floats:
+        """What the columns have to explain."""
+        return self.response - self.offset if self.recipe.offsets else self.response
+
+    @cached_property
+    def counts(self) -> Floats:
+        """The weights as numbers of observations: as given if whole, else with a mean of 1."""
+        return self.weights if self.counted else self.weights / self.weights.mean()
+
+    @property
+    def size(self) -> float:
+        """The sample size in an information criterion."""
+        return float(self.counts.sum())
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.names)
+
+    @property
+    def used_data(self) -> pd.DataFrame:
+        """The user's data, on the rows in use."""
+        return self.data.iloc[self.rows]
+
+    def columns(self, terms: Sequence[int]) -> list[int]:
+        """The columns of the model with these terms, in the formula's order."""
+        columns = [0] if self.intercept else []
+        for term in sorted(terms):
+            columns += self.terms[term].columns
+        return columns
+
+    def find_terms(self, option: str, wanted: object) -> list[int]:
+        """The places of the terms that an option names; spaces and backticks do not matter."""
+        places = {term.name: place for place, term in enumerate(self.terms)}
+        return sorted({_find_term(option, name, places) for name in checks.names(wanted)})
+
+    def take(self, rows: Ints) -> "Design":
+        """Some of the rows; knots, scaling and levels stay as they are."""
+        return replace(
+            self,
+            matrix=self.matrix.take(rows),
+            response=self.response[rows],
+            offset=self.offset[rows],
+            weights=self.weights[rows],
+            index=self.index[rows],
+            rows=self.rows[rows],
+            by=None if self.by is None else self.by[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+        )
+
+    def resample(self, times: Ints) -> "Design":
+        """Each row so many times, as a weight: cross-validation then leaves out all its copies."""
+        drawn = replace(self, weights=self.counts * times, counted=True, resampled=True)
+        return drawn.take(np.flatnonzero(times))
+
+    def select(self, terms: Sequence[int]) -> "Design":
+        """Some of the terms, in the order given. Its `recipe` still builds all columns."""
+        columns = self.columns([])
+        chosen = []
+        for place in terms:
+            term = self.terms[place]
+            chosen.append(Term(term.name, range(len(columns), len(columns) + len(term.columns))))
+            columns += term.columns
+        names = [self.names[column] for column in columns]
+        return replace(self, matrix=self.matrix.select(columns), names=names, terms=chosen)
+
+    def fit(
+        self,
+        tau: float,
+        columns: Places | None = None,
+        *,
+        weights: Floats | None = None,
+        hint: Ints = NO_HINT,
+        route: Route = "auto",
+    ) -> Solution:
+        """The quantile regression on some columns or on all; by default with the rows' weights."""
+        matrix = self.matrix if columns is None else self.matrix.select(columns)
+        return matrix.fit(self.y, tau, self.weights if weights is None else weights, hint, route)
+
+    def question_counts(self, user: str) -> None:
+        """Warn if the weights count as repeated rows, but look like those of a survey."""
+        if self.resampled or self.size <= _SURVEY_WEIGHT * len(self):
+            return
+        _warn(
+            f"The weights are whole numbers, so {user} takes these {len(self):,} rows as "
+            f"{self.size:,.0f} observations. That is right for frequencies. If they are survey "
+            "weights, it makes noise look like signal: divide them by their mean first.",
+            DataWarning,
+        )
+
+    def require_copies(self, copies: int, user: str) -> None:
+        """Refuse work that needs so many dense copies of the columns, if they do not fit."""
+        limits.require_memory(
+            copies * len(self) * self.width * limits.FLOAT,
+            f"{user} on {len(self):,} rows and {self.width:,} columns",
+            "Use fewer rows or columns.",
+        )
+
+
+def _find_term(option: str, name: str, places: dict[str, int]) -> int:
+    if name in places:
+        return places[name]
+    for known, place in places.items():
+        if _variables(known) == _variables(name):
+            return place
+    raise ArgumentError(
+        f"`{option}` names {name!r}, which is not a term of the formula."
+        + checks.suggestion(name, places)
+    )
+
+
+def _variables(term: str) -> list[str]:
+    return sorted(term.replace(" ", "").replace("`", "").split(":"))

@@ -1,0 +1,112 @@
+"""Lagged columns, for forecasting with any method."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks, limits
+from qavg.core.arrays import Ints
+from qavg.data.calls import entry_point
+from qavg.exceptions import DataError, DataWarning, LimitError, _warn
+from qavg.frames.columns import group_codes, read_column
+from qavg.frames.frame import Frame
+from qavg.frames.timeline import Timeline
+from qavg.frames.values import is_long
+
+
+@entry_point
+def add_lags(
+    data: Any,
+    columns: Any = None,
+    lags: int | Iterable[int] = 1,
+    *,
+    by: str | Iterable[str] | None = None,
+) -> pd.DataFrame:
+    """Add the values of earlier rows, in columns named like ``x_lag1``.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A row a date, in order. It is not changed.
+    columns : str or list of str, optional
+        By default, all of them.
+    lags : int or list of int
+        A number p means lags 1 to p. The first rows of a lag are NaN.
+    by : str or list of str, optional
+        For a panel: the columns or index levels of the units, within which lags are taken.
+
+    Examples
+    --------
+    >>> print(add_lags({"y": [1, 2, 3]}, "y", [2]))
+       y  y_lag2
+    0  1     NaN
+    1  2     NaN
+    2  3     1.0
+    """
+    frame = Frame(data)
+    keys = [] if by is None else checks.names(by)
+    wanted = lags if checks.is_sequence(lags) else range(1, checks.count("lags", lags) + 1)  # type: ignore[operator]
+    steps = [checks.count("lags", lag) for lag in checks.listed("lags", wanted)]  # type: ignore[arg-type]
+    names = [n for n in frame.names if n not in keys] if columns is None else checks.names(columns)
+    _check_size(len(frame), len(names) * len(steps))
+    units = _units(frame, keys) if keys else None
+    _check_dates(Timeline.of(_without_levels(frame.table, keys), units, keys))
+    added = {}
+    for name in names:
+        column = _shiftable(frame.series(name))
+        series = column if units is None else column.groupby(np.where(units < 0, np.nan, units))
+        for step in steps:
+            added[f"{name}_lag{step}"] = series.shift(step).array
+    if clash := [name for name in added if name in frame]:
+        raise DataError(f"The data already has a column {clash[0]!r}; rename it.")
+    return pd.concat([frame.table, pd.DataFrame(added, frame.index)], axis=1)
+
+
+def lag_in_name(name: str) -> int | None:
+    """How far back a column from `add_lags` reaches; None for any other name."""
+    ending = re.search(r"(_lag\d+)+$", name)
+    return None if ending is None else sum(map(int, re.findall(r"\d+", ending[0])))
+
+
+def _check_size(rows: int, columns: int) -> None:
+    remedy = "Use fewer lags or columns."
+    if columns > limits.MAX_COLUMNS:
+        raise LimitError(
+            f"That is {columns:,} lagged columns, and the limit is {limits.MAX_COLUMNS:,}. {remedy}"
+        )
+    limits.require_memory(2 * rows * columns * limits.FLOAT, f"{columns:,} lags", remedy)
+
+
+def _shiftable(column: pd.Series) -> pd.Series:
+    """A type that can hold a missing value without a change to the others."""
+    if column.dtype == bool:
+        return column.astype("boolean")
+    if column.dtype in (np.int64, np.uint64) and is_long(read_column(column, str(column.name))):
+        return column.convert_dtypes()
+    return column
+
+
+def _units(frame: Frame, keys: list[str]) -> Ints:
+    """A number for each row's unit; -1 where one of its keys is missing."""
+    codes = np.column_stack([group_codes(frame.column_or_level(key), key) for key in keys])
+    units = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+    return np.where((codes < 0).any(axis=1), -1, units)
+
+
+def _without_levels(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    levels = [name for name in table.index.names if str(name) in keys]
+    return table.reset_index(levels, drop=True) if levels else table
+
+
+def _check_dates(timeline: Timeline) -> None:
+    timeline.check_order()
+    # Trading days skip holidays, and the row before is what is meant there.
+    if timeline.is_timed and (gaps := timeline.gaps(holidays=False)):
+        _warn(
+            f"The dates have a gap at {gaps[0]}, so a lag there is from further back. Add the "
+            "missing dates with reindex() first.",
+            DataWarning,
+        )

@@ -1,0 +1,108 @@
+"""The model matrix. Only this module and the solver know how its columns are stored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask, Places
+from qavg.solver.fit import Route, fit
+from qavg.solver.simplex import NO_HINT, Batch, Solution, Want, solve_subsets
+
+
+class Matrix(Protocol):
+    """n rows of p columns: what a method may ask of them."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def take(self, rows: Places) -> "Matrix":
+        """Some rows, in the order given."""
+
+    def select(self, columns: Places) -> "Matrix":
+        """Some columns, in the order given."""
+
+    def beside(self, columns: Floats) -> "Matrix":
+        """With (n, k) more columns on the right."""
+
+    def dense(self, columns: Places | None = None) -> Floats:
+        """Some columns, or all, as an (n, k) array that the caller must not change."""
+
+    def incomplete(self) -> Mask:
+        """The rows that have a missing value."""
+
+    def times(self, coef: Floats) -> Floats:
+        """The (n,) fitted values of (p,) coefficients, or the (m, n) of (m, p)."""
+
+    def fit(
+        self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
+    ) -> Solution:
+        """The quantile regression on all columns, as `solver.fit.fit` gives it."""
+
+    def fit_subsets(
+        self,
+        y: Floats,
+        tau: float,
+        weights: Floats,
+        subsets: Sequence[Sequence[int]],
+        want: Want = "nothing",
+        *,
+        stops: Ints | None = None,
+        hint: Ints = NO_HINT,
+        only: Mask | None = None,
+    ) -> Batch:
+        """The regressions on many sets of columns, as `solver.simplex.solve_subsets` gives them."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseMatrix:
+    """A `Matrix` with every value stored, by column, as the solver reads it."""
+
+    _values: Floats  # (n, p)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, p = self._values.shape
+        return n, p
+
+    def take(self, rows: Places) -> Matrix:
+        return DenseMatrix(np.take(self._values.T, rows, axis=1).T)
+
+    def select(self, columns: Places) -> Matrix:
+        return DenseMatrix(self.dense(columns))
+
+    def beside(self, columns: Floats) -> Matrix:
+        return DenseMatrix(np.asfortranarray(np.hstack([self._values, columns])))
+
+    def dense(self, columns: Places | None = None) -> Floats:
+        if columns is None:
+            return self._values
+        return self._values.T[np.asarray(columns, np.int64)].T
+
+    def incomplete(self) -> Mask:
+        return np.asarray(np.isnan(self._values).any(axis=1))
+
+    def times(self, coef: Floats) -> Floats:
+        return self._values @ coef if coef.ndim == 1 else coef @ self._values.T
+
+    def fit(
+        self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
+    ) -> Solution:
+        return fit(self._values, y, tau, weights, hint, route)
+
+    def fit_subsets(
+        self,
+        y: Floats,
+        tau: float,
+        weights: Floats,
+        subsets: Sequence[Sequence[int]],
+        want: Want = "nothing",
+        *,
+        stops: Ints | None = None,
+        hint: Ints = NO_HINT,
+        only: Mask | None = None,
+    ) -> Batch:
+        return solve_subsets(
+            self._values, y, tau, weights, subsets, want, stops=stops, hint=hint, only=only
+        )

@@ -1,1 +1,0 @@
-"""Internal: from a formula and data to a numeric matrix, and the recipe for new data."""

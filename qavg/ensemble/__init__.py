@@ -1,0 +1,1 @@
+"""Internal: what several methods share: folds, candidate fits, criteria and calibration."""

@@ -1,0 +1,29 @@
+"""The shift that makes a quantile prediction be crossed as often as it should."""
+
+import math
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.exceptions import CalibrationWarning, _warn
+
+
+def conformal_shift(resid: Floats, tau: float, counts: Floats) -> float:
+    """The tau (n + 1)-th smallest left-out residual, with the rank rounded outward."""
+    if tau > 0.5:
+        return -conformal_shift(-resid, 1 - tau, counts)
+    known = ~np.isnan(resid)
+    order = np.argsort(resid[known])
+    values, below = resid[known][order], np.cumsum(counts[known][order])
+    rank = tau * (below[-1] + 1)
+    if rank < 1 - 1e-9:
+        _warn(
+            f"Calibrating a tail of {tau:g} needs at least {math.ceil(1 / tau - 1 - 1e-9)} "
+            f"left-out rows, but there are {below[-1]:.0f}. The most extreme residual is used, "
+            "so the quantile is still crossed too often.",
+            CalibrationWarning,
+        )
+    # At the median neither way is outward, so the two middle residuals are averaged.
+    ranks = [math.floor(rank + 1e-9)] + [math.ceil(rank - 1e-9)] * (tau == 0.5)
+    places = np.searchsorted(below, np.array(ranks) - 1e-9)
+    return float(values[np.minimum(places, len(values) - 1)].mean())

@@ -1,0 +1,1 @@
+"""Internal: R's formula language: its syntax, terms, functions, bases and contrasts."""

@@ -1,0 +1,113 @@
+"""The contrasts that a formula can ask for, under the names of R, patsy and formulaic."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from qavg.frames.values import Contrast
+
+
+def whole(name: str, value: object) -> int:
+    """An argument that must be a whole number; arithmetic in a formula gives it as a float."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 != 0:
+        raise ValueError(f"{name} must be one whole number")
+    return int(value)
+
+
+def _size(n: object) -> int | None:
+    return None if n is None else whole("n", n)
+
+
+def _treatment(reference: Hashable = None, base: Hashable = None) -> Contrast:
+    return Contrast(level=base if reference is None else reference)
+
+
+def _r_treatment(kind: str, n: object = None, base: Hashable = None) -> Contrast:
+    """R takes the number of levels and a position; formulaic takes a level alone."""
+    if isinstance(n, str):
+        return Contrast(kind, level=n)
+    if n is None or base is None or isinstance(base, str):
+        return Contrast(kind, level=base, size=_size(n))
+    return Contrast(kind, place=whole("base", base), size=_size(n))
+
+
+def _sum(omit: Hashable = None) -> Contrast:
+    return Contrast("sum", level=omit)
+
+
+def _r_sum(n: object = None) -> Contrast:
+    return Contrast("sum", size=_size(n))
+
+
+def _helmert(n: object = None, *, reverse: bool = True, scale: bool = False) -> Contrast:
+    options = () if reverse and not scale else (("reverse", reverse), ("scale", scale))
+    return Contrast("helmert", size=_size(n), options=options)
+
+
+def _poly(n: object = None, scores: Sequence[float] | None = None) -> Contrast:
+    if isinstance(n, list):  # the Python libraries take the scores first
+        return _poly(None, n)
+    options = () if scores is None else (("scores", [float(score) for score in scores]),)
+    return Contrast("poly", size=_size(n), options=options)
+
+
+def _diff(backward: bool = True) -> Contrast:
+    return Contrast("diff", options=() if backward else (("backward", False),))
+
+
+def _matrix(matrix: object, column_suffixes: Sequence[str] = ()) -> Contrast:
+    rows = np.asarray(matrix, float)
+    if rows.ndim not in (1, 2) or not rows.size or not np.isfinite(rows).all():
+        raise ValueError("a contrast matrix needs a row of numbers for each level")
+    rows = rows.reshape(len(rows), -1)
+    suffixes = tuple(column_suffixes) or tuple(f"[{c + 1}]" for c in range(rows.shape[1]))
+    if len(suffixes) != rows.shape[1]:
+        raise ValueError("a contrast matrix needs one name for each column")
+    return Contrast("matrix", own=rows.tolist(), suffixes=suffixes)
+
+
+def _custom(contrasts: object, names: Sequence[object] = ()) -> Contrast:
+    if isinstance(contrasts, Mapping):
+        names = names or list(contrasts)
+        contrasts = np.transpose(list(contrasts.values()))
+    return _matrix(contrasts, [f"[{name}]" for name in names])
+
+
+# Each may be called in a formula, or named alone for its defaults.
+CONTRASTS: dict[str, Callable[..., Contrast]] = {
+    "Treatment": _treatment,
+    "Sum": _sum,
+    "Helmert": _helmert,
+    "Poly": _poly,
+    "Diff": _diff,
+    "contr.treatment": partial(_r_treatment, "treatment"),
+    "contr.SAS": partial(_r_treatment, "SAS"),
+    "contr.sum": _r_sum,
+    "contr.helmert": _helmert,
+    "contr.poly": _poly,
+    "contr.diff": _diff,
+}
+MATRICES: dict[str, Callable[..., Contrast]] = {"ContrastMatrix": _matrix, "contr.custom": _custom}
+SHORT_NAMES = ("treatment", "SAS", "sum", "helmert", "poly")  # R's, as in C(g, sum)
+
+
+def from_library(value: object) -> object:
+    """A contrast object of patsy or formulaic as a `Contrast`; anything else as it is."""
+    name = type(value).__name__
+    if type(value).__module__ == "patsy.contrasts":  # these refuse to be pickled
+        return (CONTRASTS | MATRICES)[name](**vars(value))
+    if hasattr(value, "code_without_intercept") or hasattr(value, "get_coding_column_names"):
+        return Contrast("object", own=value() if isinstance(value, type) else value)
+    return value
+
+
+def as_contrast(value: object) -> Contrast:
+    """The second argument of C()."""
+    if isinstance(value, str) and value in CONTRASTS:
+        return CONTRASTS[value]()
+    if isinstance(value, list | Mapping):
+        return _custom(value)
+    if not isinstance(value, Contrast):
+        raise ValueError(f"its contrasts must be a matrix, or one of {', '.join(CONTRASTS)}")
+    return value

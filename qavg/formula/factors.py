@@ -1,0 +1,157 @@
+"""Functions that make a factor. Each learns its levels, so that new data gets the same ones."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from qavg.exceptions import DataWarning, _warn
+from qavg.formula.contrasts import as_contrast, whole
+from qavg.frames.values import Contrast, Factor, Level, is_missing, label, r_text
+
+_POLYNOMIAL = Contrast("poly")
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """Gives a factor these levels, in this order, under these labels."""
+
+    levels: list[Level]
+    labels: list[Level]
+    others: str  # a value among none of them is to "keep", to "drop" or to "refuse"
+    contrast: Contrast
+    ordered: bool
+
+    def __call__(self, x: Factor) -> Factor:
+        listed = set(self.levels)
+        others = [level for level in x.used() if level not in listed]
+        if others and self.others == "refuse":
+            raise ValueError(f"the value {others[0]!r} is not among its levels {self.levels[:10]}")
+        if self.others == "drop":
+            others = []
+        factor = x.recode([*self.levels, *others]).relabel([*self.labels, *others])
+        unplaced = len(factor.levels) - len(set(self.labels))
+        return Factor(factor.codes, factor.levels, "factor", self.contrast, self.ordered, unplaced)
+
+
+def in_order(x: Factor, levels: list[Level]) -> Factor:
+    """New values of an ordered column, under the order that it had in the fit."""
+    return _Levels(levels, levels, "keep", x.contrast, ordered=True)(x)
+
+
+def _listed(value: Any) -> list[Level]:
+    return value if isinstance(value, list) else [value]
+
+
+def _spelled_as_in(x: Factor, wanted: list[Level]) -> list[Level]:
+    """Each wanted level as the factor has it, since R takes '2' for 2."""
+    known = {spell(level): level for spell in (r_text, label) for level in x.levels}
+    return [known.get(label(level), known.get(r_text(level), level)) for level in wanted]
+
+
+def _chosen_levels(x: Factor, levels: Any) -> list[Level]:
+    chosen = _spelled_as_in(x, [v for v in _listed(levels) if not is_missing(v)])  # type: ignore[arg-type]
+    if len(set(chosen)) < len(chosen):
+        raise ValueError("its levels must be distinct")
+    return chosen
+
+
+def _labels_for(levels: list[Level], labels: Any) -> list[Level]:
+    if labels is None:
+        return levels
+    given = _listed(labels)
+    if len(given) == 1 and len(levels) > 1:
+        return [f"{given[0]}{place + 1}" for place in range(len(levels))]
+    if len(given) != len(levels):
+        raise ValueError(f"it has {len(given)} labels for the {len(levels)} levels {levels[:10]}")
+    return given
+
+
+def factor(x: Factor, levels: Any = None, labels: Any = None, *, ordered: Any = None) -> _Levels:
+    chosen = x.used() if levels is None else _chosen_levels(x, levels)
+    unlisted = set(x.used()) - set(chosen)
+    absent = set(chosen) - set(x.levels)
+    if unlisted and absent:
+        _warn(
+            f"No row has the level {min(absent, key=str)!r}, while {min(unlisted, key=str)!r} "
+            "is not among levels=, so its rows count as missing. Check the spelling of the levels.",
+            DataWarning,
+        )
+    # An ordered pandas Categorical keeps its order, but not R's polynomial contrasts.
+    polynomial = (x.ordered and x.contrast != Contrast()) if ordered is None else ordered
+    return _Levels(
+        chosen,
+        _labels_for(chosen, labels),
+        "keep" if levels is None else "drop",
+        _POLYNOMIAL if polynomial else Contrast(),
+        x.ordered if ordered is None else bool(ordered),
+    )
+
+
+def _as_factor(x: Factor) -> _Levels:
+    return _Levels(x.levels, x.levels, "keep", x.contrast, x.ordered)
+
+
+def _ordered(x: Factor, levels: Any = None, labels: Any = None) -> _Levels:
+    return factor(x, levels, labels, ordered=True)
+
+
+def _relevel(x: Factor, ref: Any) -> _Levels:
+    if isinstance(ref, str | bool):
+        first = _spelled_as_in(x, [ref])[0]
+    else:  # as in R, a number is a position
+        first = dict(enumerate(x.levels, 1)).get(whole("ref", ref), f"number {ref}")
+    if first not in x.levels:
+        raise ValueError(f"the reference {first!r} is not among its levels {x.levels[:10]}")
+    levels = [first, *(level for level in x.levels if level != first)]
+    return _Levels(levels, levels, "keep", Contrast(), ordered=False)
+
+
+def _coded(
+    x: Factor, contrasts: Any = None, levels: Any = None, *, how_many: Any = None, base: Any = None
+) -> _Levels:
+    """C() of R, patsy or formulaic. A number in third place is R's `how.many`."""
+    if isinstance(levels, int | float):
+        levels, how_many = None, levels
+    contrast = x.contrast if contrasts is None else as_contrast(contrasts)
+    if base is not None:
+        if contrast.kind != "treatment":
+            raise ValueError("only treatment contrasts take a base")
+        by_name = isinstance(base, str)
+        contrast = Contrast(level=base) if by_name else Contrast(place=whole("base", base))
+    if how_many is not None:
+        contrast = replace(contrast, columns=whole("how.many", how_many))
+    if levels is None:
+        return _Levels(x.levels, x.levels, "keep", contrast, x.ordered)
+    chosen = _chosen_levels(x, levels)
+    return _Levels(chosen, chosen, "refuse", contrast, x.ordered)
+
+
+@dataclass(frozen=True)
+class _Hashed:
+    """formulaic's hashing of values into a fixed number of levels."""
+
+    count: int
+    contrast: Contrast
+
+    def __call__(self, x: Factor) -> Factor:
+        digests = (hashlib.md5(label(v).encode(), usedforsecurity=False) for v in x.levels)
+        buckets = [int(digest.hexdigest(), 16) % self.count for digest in digests]
+        hashed = x.relabel(buckets).recode(sorted(set(buckets)))
+        return Factor(hashed.codes, hashed.levels, contrast=self.contrast)
+
+
+def _hashed(x: Factor, levels: int, contrasts: Any = None) -> _Hashed:
+    if whole("levels", levels) < 1:
+        raise ValueError("levels must be at least 1")
+    return _Hashed(int(levels), Contrast() if contrasts is None else as_contrast(contrasts))
+
+
+FACTORS: dict[str, Callable[..., Callable[[Factor], Factor]]] = {
+    "factor": factor,
+    "as.factor": _as_factor,
+    "ordered": _ordered,
+    "relevel": _relevel,
+    "C": _coded,
+    "hashed": _hashed,
+}

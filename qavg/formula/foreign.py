@@ -1,0 +1,214 @@
+"""Runs a Python function that a formula names: the user's own, or a library's."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qavg.frames.values import EXACT, Basis, Factor, Variable, is_long
+
+Convert = Callable[[pd.Series], pd.Series]
+_CLOSE = 1e-5  # results agree within this, which allows for float32
+
+
+def for_function(value: Variable, source: pd.Series | None) -> pd.Series | np.ndarray:
+    """A variable in the type that its column had, or else in the nearest of pandas' types."""
+    if isinstance(value, Basis):
+        return value.values
+    kind = "O" if source is None else source.dtype.kind
+    if not isinstance(value, Factor):
+        if kind in "iu" or is_long(value):
+            return _integers(value)
+        return pd.Series(value)
+    if value.kind == "logical":
+        flags = pd.arrays.BooleanArray(value.codes == 1, value.codes < 0)
+        return pd.Series(flags, dtype="boolean" if (value.codes < 0).any() else bool)
+    if value.kind == "factor":
+        return pd.Series(pd.Categorical.from_codes(value.codes, value.levels, value.ordered))
+    if source is not None and value.kind == "date":
+        return source.reset_index(drop=True)
+    return pd.Series(value.objects())
+
+
+def _integers(values: np.ndarray) -> pd.Series:
+    """Always 64 bits wide, so that small types do not overflow."""
+    if not is_long(values):
+        return pd.Series(values).astype("Int64" if np.isnan(values).any() else np.int64)
+    return pd.Series(values).convert_dtypes() if pd.isna(values).any() else pd.Series(list(values))
+
+
+def _is_flag(column: pd.Series) -> bool:
+    return bool(column.dtype.kind == "b")
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Numbers as float64, and a factor as its values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.astype(object).where(column.notna(), None)
+    if column.dtype.kind in "biuf":
+        return pd.Series(column.to_numpy(np.float64, na_value=np.nan))
+    return column
+
+
+def _unbounded(column: pd.Series) -> pd.Series:
+    """Whole numbers and flags as Python's own, which neither overflow nor saturate."""
+    if column.dtype.kind in "iu" or column.dtype == bool:
+        return column.astype(object).where(column.notna(), np.nan)
+    return column
+
+
+def _as_condition(column: pd.Series) -> pd.Series:
+    """Numbers with gaps as flags with gaps."""
+    if column.dtype.kind in "iuf" and column.hasnans:
+        return (column != 0).astype("boolean").mask(column.isna())
+    return column
+
+
+def _filled(truth: bool) -> Convert:
+    return lambda column: column.fillna(truth).astype(bool) if _is_flag(column) else column
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of a call. A Series or an array among them has a value for each row."""
+
+    args: list[Any]
+    keywords: dict[str, Any]
+
+    def _map(self, change: Callable[[Any], Any]) -> "Call":
+        def each(value: Any) -> Any:
+            if isinstance(value, tuple):  # a list of columns, as np.select takes
+                return tuple(map(each, value))
+            return change(value) if isinstance(value, pd.Series | np.ndarray) else value
+
+        keywords = {key: each(value) for key, value in self.keywords.items()}
+        return Call([each(value) for value in self.args], keywords)
+
+    def columns(self) -> list[pd.Series]:
+        found: list[Any] = []
+        self._map(found.append)
+        return [value for value in found if isinstance(value, pd.Series)]
+
+    def converted(self, convert: Convert) -> "Call":
+        return self._map(lambda v: convert(v) if isinstance(v, pd.Series) else v)
+
+    def take(self, rows: slice) -> "Call":
+        return self._map(
+            lambda v: v.iloc[rows].reset_index(drop=True) if isinstance(v, pd.Series) else v[rows]
+        )
+
+    def run(self, function: Callable[..., Any]) -> Any:
+        copied = self._map(lambda value: value.copy())  # it may write into its arguments
+        return function(*copied.args, **copied.keywords)
+
+
+def evaluate(function: Callable[..., Any], call: Call) -> Any:
+    """The function's result on its columns as they are typed, made safe from those types' traps.
+
+    numpy's whole numbers overflow in silence, and its flags add up to at most one. So the
+    function also runs on floats. Where the two results differ, Python's own numbers decide.
+    """
+    if function is np.where and call.args and isinstance(call.args[0], pd.Series):
+        call = Call([_as_condition(call.args[0]), *call.args[1:]], call.keywords)
+    plain = call.converted(_plain)
+    if all(a.dtype == b.dtype for a, b in zip(call.columns(), plain.columns(), strict=True)):
+        return call.run(function)
+    try:
+        typed = call.run(function)
+    except Exception:
+        fallback = _with_unknown_flags(function, call)
+        fallback = _attempt(function, plain) if fallback is None else fallback
+        if fallback is None:
+            raise
+        return fallback
+    floats = _attempt(function, plain)
+    if floats is None:
+        return typed
+    if _agree(typed, floats):
+        return floats
+    return typed if _agree(typed, _attempt(function, call.converted(_unbounded))) else floats
+
+
+def _attempt(function: Callable[..., Any], call: Call) -> Any:
+    """The result, or None if the function does not take these arguments."""
+    try:
+        return call.run(function)
+    except Exception:
+        return None
+
+
+def _with_unknown_flags(function: Callable[..., Any], call: Call) -> Any:
+    """numpy takes a missing condition as true. As in R, a row that depends on one is missing."""
+    if not any(_is_flag(column) and column.hasnans for column in call.columns()):
+        return None
+    low, high = (_attempt(function, call.converted(_filled(truth))) for truth in (False, True))
+    if low is None or high is None or np.ndim(high) != 1:
+        return None
+    floats = _attempt(function, call.converted(_plain))
+    if floats is not None and not _agree(floats, high):
+        return floats  # the function has its own rule for NaN
+    low, high = pd.Series(low), pd.Series(high)
+    return high.astype("boolean" if high.dtype == bool else high.dtype).where(low == high)
+
+
+def _agree(one: Any, other: Any) -> bool:
+    if other is None or np.shape(one) != np.shape(other):
+        return False
+    a, b = np.ravel(np.asarray(one)), np.ravel(np.asarray(other))
+    known = ~pd.isna(a)
+    if (known == pd.isna(b)).any():
+        return False
+    a, b = a[known], b[known]
+    if any(isinstance(values[0], str) for values in (a, b) if len(values)):
+        return bool((a.astype(object) == b.astype(object)).all())
+    try:
+        a_floats, b_floats = a.astype(float), b.astype(float)
+    except (TypeError, ValueError):
+        return bool((a == b).all())
+    if a.dtype.kind in "iu" and (np.abs(a_floats) > EXACT).any():
+        return a.tolist() == b.tolist()
+    finite = np.abs(a_floats[np.isfinite(a_floats)])
+    typical = np.median(finite) if len(finite) else 0.0
+    return bool(np.allclose(a_floats, b_floats, _CLOSE, _CLOSE * typical))
+
+
+def depends_on_other_rows(function: Callable[..., Any], call: Call, whole: Any) -> bool:
+    """Whether some rows get another result without the rest, as they would as new data."""
+    whole = np.asarray(whole)
+    for rows in _probes(call, len(whole)):
+        try:
+            part = evaluate(function, call.take(rows))
+        except Exception:
+            if len(whole[rows]) > 1:
+                return True
+            continue  # one row alone would fail aloud
+        if np.ndim(part) and not _agree(whole[rows], part):
+            return True
+    return False
+
+
+def _probes(call: Call, n: int) -> Iterator[slice]:
+    """Each half, and single rows: the ends, and each column's least and greatest."""
+    yield from (slice(n // 2, None), slice(None, (n + 1) // 2))
+    rows = {0, n // 2, n - 1}
+    for column in call.columns():
+        if column.dtype.kind in "biuf" and column.notna().any():
+            rows |= {int(column.argmin()), int(column.argmax())}
+    yield from (slice(row, row + 1) for row in sorted(rows))
+
+
+def learn(function: Callable[..., Any], call: Call) -> Callable[..., Any]:
+    """A stateful transform of patsy or formulaic, trained; any other function as it is."""
+    if kind := getattr(function, "__patsy_stateful_transform__", None):
+        transform = kind()
+        call.run(transform.memorize_chunk)
+        transform.memorize_finish()
+        return transform.transform  # type: ignore[no-any-return]
+    if getattr(function, "__is_stateful_transform__", False):
+        trained = partial(function, _state={})
+        call.run(trained)
+        return trained
+    return function

@@ -1,0 +1,129 @@
+"""R's algebra of terms: what the right side of a formula expands to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from qavg.exceptions import FormulaError, LimitError
+from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
+
+MAX_TERMS = 100_000
+Product = tuple[Node, ...]
+_Terms = dict[frozenset[int], None]  # an ordered set of sets of variables
+
+
+@dataclass(frozen=True)
+class Model:
+    """The right side of a formula, expanded."""
+
+    terms: list[Product]  # main effects first, then pairs, and so on
+    intercept: bool = True
+    offsets: tuple[Node, ...] = ()
+    mentioned: tuple[Node, ...] = ()  # every variable, also those only removed
+
+
+def expand(right: Node, dot: Callable[[], Sequence[Product]]) -> Model:
+    """Expand the right side of a formula; `dot` gives the terms that '.' stands for."""
+    algebra = _Algebra(dot)
+    terms = sorted(algebra.terms(right), key=len)
+    variables = list(algebra.variables)
+    products = [tuple(variables[v] for v in sorted(term)) for term in terms]
+    offsets = tuple(term[0] for term in products if len(term) == 1 and term[0].kind == "offset")
+    products = [term for term in products if len(term) > 1 or term[0].kind != "offset"]
+    if any(node.kind == "offset" for term in products for node in term):
+        raise FormulaError("offset() cannot be part of an interaction; add it as its own term.")
+    return Model(products, algebra.intercept, offsets, tuple(variables))
+
+
+def _refuse(count: int) -> None:
+    raise LimitError(
+        f"The formula expands to about {count:,} terms and the limit is {MAX_TERMS:,}. "
+        "Lower the order of its interactions, or use fewer columns."
+    )
+
+
+def _cross(left: _Terms, right: _Terms) -> _Terms:
+    if len(left) * len(right) > 4 * MAX_TERMS:
+        _refuse(len(left) * len(right) // 2)
+    return {a | b: None for a in left for b in right}
+
+
+class _Algebra:
+    def __init__(self, dot: Callable[[], Sequence[Product]]) -> None:
+        self.dot, self.intercept, self.adding = dot, True, True
+        self.variables: dict[Node, int] = {}
+
+    def term(self, product: Product) -> frozenset[int]:
+        return frozenset([self.variables.setdefault(v, len(self.variables)) for v in product])
+
+    def terms(self, node: Node) -> _Terms:
+        found = self.rule(node)
+        if len(found) > MAX_TERMS:
+            _refuse(len(found))
+        return found
+
+    def rule(self, node: Node) -> _Terms:
+        if node.kind == SUM:
+            return self.sum(node)
+        if node.kind == "(":
+            return self.terms(node.args[0])
+        if node.kind == ".":
+            return dict.fromkeys(map(self.term, self.dot()))
+        if node.kind == "^":
+            return self.power(node)
+        if node.kind in (":", "*", "/", "%in%"):
+            return self.pair(node)
+        if node.kind == CONSTANT and node.value in (0, 1):
+            self.intercept = bool(node.value) == self.adding
+            return {}
+        if node.kind == CONSTANT:
+            raise FormulaError(
+                f"{node.text} is not a term. Arithmetic goes inside I(), as in I(x / 2), and a "
+                f"column with that name goes between backticks."
+            )
+        if node.kind == "|":
+            raise FormulaError(
+                f"'|' in {node.text!r} is not supported. Write fixed effects as + factor(id), "
+                "and a logical 'or' inside I()."
+            )
+        return {self.term((node,)): None}
+
+    def sum(self, node: Node) -> _Terms:
+        total: _Terms = {}
+        for sign, item in zip(node.value, node.args, strict=True):
+            if sign == "+":
+                total |= self.terms(item)
+                continue
+            self.adding = not self.adding
+            for term in self.terms(item):
+                total.pop(term, None)
+            self.adding = not self.adding
+        return total
+
+    def pair(self, node: Node) -> _Terms:
+        left, right = map(self.terms, node.args)
+        if not left or not right:
+            raise FormulaError(
+                f"Both sides of {node.kind!r} in {node.text!r} must be terms. For arithmetic, "
+                f"write I({node.text})."
+            )
+        if node.kind == ":":
+            return _cross(left, right)
+        if node.kind == "*":
+            return left | right | _cross(left, right)
+        if node.kind == "/":
+            return left | _cross({frozenset().union(*left): None}, right)
+        return _cross(left, {frozenset().union(*right): None})
+
+    def power(self, node: Node) -> _Terms:
+        base, exponent = node.args
+        if exponent.kind != CONSTANT or not isinstance(exponent.value, int) or exponent.value < 1:
+            raise FormulaError(f"{node.text!r} is not a crossing of terms; write I({node.text}).")
+        total = single = self.terms(base)
+        if len(single) == 1 and base.kind in (NAME, "(") and exponent.value > 1:
+            raise FormulaError(
+                f"In a formula {node.text!r} crosses a term with itself, which changes nothing. "
+                f"For a power, write I({node.text})."
+            )
+        for _ in range(min(exponent.value, len(single)) - 1):
+            total = _cross(single, total)
+        return total

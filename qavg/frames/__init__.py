@@ -1,0 +1,1 @@
+"""Internal: users' tables, of whatever library, as typed columns on a time axis."""

@@ -1,0 +1,168 @@
+"""One column of users' data, of whatever type, as numbers or as a factor."""
+
+import re
+from numbers import Integral
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.exceptions import DataError, DataWarning, _warn
+from qavg.frames import dates, from_r
+from qavg.frames.names import quote
+from qavg.frames.values import (
+    EXACT,
+    Column,
+    Factor,
+    Numbers,
+    as_factor,
+    compact,
+    is_long,
+    is_narrow,
+    logical,
+)
+
+_NUMBER = re.compile(r"\s*[-+(]?[$€£]?\s*(\d[\d,. ']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+_NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
+_NOTICEABLE = 1e-9  # rounding matters if it is more than this share of a column's range
+
+
+def read_column(series: pd.Series, name: str) -> Column:
+    """One column as numbers with NaN, or as a factor."""
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categories
+        series = series.array.__arrow_array__().to_pandas()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy(np.int64)
+        return Factor(codes, series.cat.categories.tolist(), ordered=bool(series.cat.ordered))
+    kind = series.dtype.kind
+    if kind == "f":
+        narrow = getattr(series.dtype, "itemsize", 8) < 8
+        return np.asarray(series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan))
+    if kind in "iu":
+        return _integers(series, name)
+    series = from_r.without_na(series)
+    missing = series.isna().to_numpy()
+    inferred = "boolean" if kind == "b" else pd.api.types.infer_dtype(series, skipna=True)
+    if inferred == "boolean":
+        return logical(_floats(series, missing) == 1, missing)
+    if inferred in _NUMERIC or missing.all():
+        return _exact(series, _floats(series, missing))
+    if kind in "mM" or inferred.startswith(("date", "time", "period")):
+        return as_factor(series, "date")
+    if kind == "c" or not all(map(pd.api.types.is_scalar, series[~missing].head(100))):
+        raise DataError(f"Column {name!r} holds {inferred} values; give real numbers or text.")
+    return as_factor(series.astype(object).map(str).where(~missing), "text")
+
+
+def _floats(series: pd.Series, missing: Mask) -> Floats:
+    values = np.full(len(series), np.nan)
+    values[~missing] = series[~missing].to_numpy(np.float64)
+    return values
+
+
+def _integers(series: pd.Series, name: str) -> Numbers:
+    if series.dtype == np.int32 and (series == np.iinfo(np.int32).min).any():
+        raise DataError(
+            f"Column {name!r} holds -2147483648, which is how R stores an integer NA. Convert it "
+            "with as.numeric() in R, or to floats here."
+        )
+    return _exact(series, np.asarray(series.to_numpy(np.float64, na_value=np.nan)))
+
+
+def _exact(series: pd.Series, rounded: Floats) -> Numbers:
+    """The floats, or Python's integers where those have lost digits."""
+    if not (np.abs(rounded) >= EXACT).any():
+        return rounded
+    values = rounded.astype(object)
+    for row, value in enumerate(series.astype(object)):
+        is_finite = np.isfinite(rounded[row])
+        if isinstance(value, Integral) or (is_finite and not isinstance(value, float)):
+            values[row] = int(value) if value == int(value) else rounded[row]
+    return compact(values)
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """A value as float64: true and false are 1 and 0, and other factors are refused."""
+    if is_long(value):
+        return _rounded(value, name)
+    if is_narrow(value):
+        return value.astype(np.float64)
+    if not isinstance(value, Factor):
+        return value
+    if value.kind == "logical" or (value.codes < 0).all():
+        return np.where(value.codes < 0, np.nan, value.codes)
+    check_plain_use(value, name, under_dot=False)
+    raise DataError(
+        f"{name!r} must hold numbers here, but it is categorical, with values such as "
+        f"{value.levels[value.codes.max()]!r}. Convert it to numbers, or use another column."
+    )
+
+
+def _rounded(long: Numbers, name: str) -> Floats:
+    values = long.astype(np.float64)
+    known = long[np.isfinite(values)]
+    span = max(known, default=0) - min(known, default=0)
+    error = max((abs(value - int(float(value))) for value in known), default=0)
+    if span and error > _NOTICEABLE * span:
+        _warn(
+            f"{name!r} holds whole numbers with more digits than a float has, so as a number it "
+            f"is rounded by up to {error:g} in a range of {span:g}. Subtract its minimum first; "
+            "for an id, use factor().",
+            DataWarning,
+        )
+    return values
+
+
+def as_groups(value: Column, name: str) -> Factor:
+    """A column as a factor whose levels identify groups."""
+    if isinstance(value, np.ndarray) and not is_long(value):
+        floats = cast(Floats, value)
+        exact = 2 ** (np.finfo(floats.dtype).nmant + 1)
+        distinct = np.unique(floats[np.isfinite(floats)])
+        if len(distinct) and np.abs(distinct).max() > exact and _may_have_merged(distinct):
+            _warn(
+                f"{name!r} holds floats with more digits than their precision, so distinct ids "
+                "may have merged. Read the column as text or as whole numbers, such as with "
+                "dtype='Int64'.",
+                DataWarning,
+            )
+    return as_factor(value)
+
+
+def _may_have_merged(distinct: Floats) -> bool:
+    """Whether some of these rising floats are as close together as floats can be, or nearly."""
+    return len(distinct) < 2 or bool(
+        (np.diff(distinct) <= 64 * np.spacing(abs(distinct[1:]))).any()
+    )
+
+
+def group_codes(value: Column, name: str) -> Ints:
+    """Each row's group, in the order of the levels; -1 where it is missing."""
+    return as_groups(value, name).codes
+
+
+def check_plain_use(value: Factor, name: str, under_dot: bool) -> None:
+    """Refuse a column that would turn into dummies which nobody meant."""
+    written, levels = quote(name), value.levels
+    leave = f" Leave it out with 'y ~ . - {written}', or make it the index." * under_dot
+    dated = under_dot and value.kind == "text" and dates.is_date_text(levels[:50])
+    if value.kind == "date" or dated:
+        raise DataError(
+            f"Column {name!r} holds dates or times.{leave} Convert it to a number, such as "
+            f"days since the first; for a dummy a date, a formula may say factor({written})."
+        )
+    texts = [str(level) for level in levels] if value.kind == "text" else []
+    numeric = [text for text in texts if _NUMBER.fullmatch(text)]
+    if numeric and 2 * len(numeric) >= len(levels):
+        odd = min(set(texts) - set(numeric), default=None)
+        raise DataError(
+            f"Column {name!r} holds numbers stored as text, such as {numeric[0]!r}"
+            + ("" if odd is None else f" beside {odd!r}")
+            + ". Convert it with pd.to_numeric(..., errors='coerce'), after removing signs such "
+            f"as % and decimal commas, or write factor({written}) for a predictor's dummies."
+        )
+    if under_dot and len(np.unique(value.codes)) >= max(5, 0.9 * len(value.codes)):
+        raise DataError(
+            f"Column {name!r} is an identifier: nearly every row has its own value.{leave}"
+        )

@@ -1,1 +1,0 @@
-"""Internal: curves, their smoothing, and their principal components."""

@@ -1,0 +1,1 @@
+"""Complete subset averaging (Lee and Shin)."""

@@ -1,0 +1,1 @@
+"""Model averaging for functional linear quantile regression (Xu, Zhang and Chiou)."""

@@ -1,0 +1,1 @@
+"""Jackknife model averaging (Lu and Su 2015)."""

@@ -1,0 +1,1 @@
+"""L1-penalised quantile regression."""

@@ -1,0 +1,1 @@
+"""Screening by quantile partial correlation (Chen and Lee 2024)."""

@@ -1,0 +1,1 @@
+"""Model averaging for threshold models (Gao, Zhang, Wang, Chong and Zou)."""
