@@ -9,19 +9,20 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.cache import KernelCache
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
+Array = TypeVar("Array", Floats, Ints)
 
 # A plain 0 is a type of its own to numba, and would compile each callee a second time.
 NIL = cast(int, np.int64(0))
 
 _njit: Any = numba.njit
 # Sums may be reordered, so that loops vectorise. Division stays exact: ties depend on it.
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: dict[str, object] = {
     "no_rewrites": True,
     "nogil": True,
     "error_model": "numpy",
@@ -65,7 +66,7 @@ def ints(values: ArrayLike) -> Ints:
     return _writable(np.ascontiguousarray(values, np.int64))
 
 
-def _writable(array: NDArray[Any]) -> NDArray[Any]:
+def _writable(array: Array) -> Array:
     return array if array.flags.writeable else array.copy()
 
 

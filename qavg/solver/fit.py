@@ -3,47 +3,74 @@
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.solver.interior import frisch_newton, whitener
 from qavg.solver.simplex import NO_HINT, Solution, simplex
 
-Mask = NDArray[np.bool_]
 Route = Literal["auto", "simplex", "fn", "pfn"]
+
+# Where another route beats the plain simplex method, as measured on Gaussian data.
+_MANY_ROWS = 4000
+_MANY_CELLS = 80_000
+_MANY_COLUMNS = 80
+_ROWS_PER_COLUMN = 5
+
+# The preprocessing. These affect only speed.
+_SAMPLE_FACTOR = 2.5
+_LEAST_VARIANCE = 0.02  # of a sign, tau (1 - tau); far in a tail the sample must not shrink further
+_SPARE_ROWS_PER_COLUMN = 5  # so that a small sample still has full rank
+_NEAR_PER_SAMPLED = 2  # rows kept near the plane, for each row of the sample
+_WORTH_SAMPLING = 4  # a sample of more than one in so many rows saves nothing
+_REPAIRS = 10  # times that rows on the wrong side are added, before the sample is doubled
 _BLOCK = 16384  # rows at a time, so that no copy of X is made
 
-
-def is_large(n: int, p: int) -> bool:
-    """Whether some other route beats the plain simplex method; measured on Gaussian data."""
-    return (n > 4000 and n * p > 80_000) or _is_wide(n, p)
-
-
-def _is_wide(n: int, p: int) -> bool:
-    return p > 80 and n > 5 * p
+_LEAST_ROOT_LEVERAGE = 1e-150  # keeps a row of zeros from dividing by zero
+_ON_THE_PLANE = 4e-16  # two roundings, relative to the largest that a fitted value's terms can be
+_SPANNED = 1e-12  # a row keeps to a dependence among columns if it misses by this share or less
 
 
 def fit(
-    X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, method: str = "auto"
+    X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, method: Route = "auto"
 ) -> Solution:
     """Minimise the weighted check loss. X is (n, p); y and `weights` are (n,)."""
-    if method == "auto":
-        method = "pfn" if is_large(*X.shape) else "simplex"
-    routes = {"simplex": simplex, "fn": _interior, "pfn": _preprocess}
+    if method == "simplex" or (method == "auto" and not is_large(*X.shape)):
+        return simplex(X, y, tau, weights, hint)
+    solve = _interior if method == "fn" else _preprocess
     used = np.flatnonzero(weights)
-    if method == "simplex" or len(used) == len(y):
-        return routes[method](X, y, tau, weights, hint)
-    part = routes[method](X[used], y[used], tau, weights[used], NO_HINT)
-    resid, dual = np.zeros(len(y)), np.zeros(len(y))
-    resid[used], dual[used] = part.resid, part.dual
-    return Solution(part.coef, part.kept, used[part.basis], resid, dual)
+    if len(used) == len(y):
+        return solve(X, y, tau, weights, hint)
+    part = solve(X[used], y[used], tau, weights[used], NO_HINT)
+    resid = np.zeros(len(y))
+    resid[used] = part.resid
+    dual = np.zeros(len(y))
+    dual[used] = part.dual
+    return Solution(coef=part.coef, kept=part.kept, basis=used[part.basis], resid=resid, dual=dual)
+
+
+def is_large(n: int, p: int) -> bool:
+    """Whether some other route beats the plain simplex method."""
+    return (n > _MANY_ROWS and n * p > _MANY_CELLS) or _is_wide(n, p)
+
+
+def is_unique(X: Floats, y: Floats, tau: float, weights: Floats, solution: Solution) -> bool:
+    """Whether the minimiser is unique: the mirrored problem breaks ties the opposite way."""
+    mirrored = fit(X, -y, 1 - tau, weights, solution.basis)
+    return not mirrored.resid[solution.basis].any()
+
+
+def _is_wide(n: int, p: int) -> bool:
+    return p > _MANY_COLUMNS and n > _ROWS_PER_COLUMN * p
 
 
 def _direct(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -> Solution:
-    return (_interior if _is_wide(*X.shape) else simplex)(X, y, tau, weights, hint)
+    """The faster route that uses every row."""
+    solve = _interior if _is_wide(*X.shape) else simplex
+    return solve(X, y, tau, weights, hint)
 
 
 def _interior(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -> Solution:
+    """The simplex method, from the rows nearest to an interior point fit, in place of `hint`."""
     resid = frisch_newton(X, y, tau, weights)
     nearest = np.argsort(np.abs(resid))[: X.shape[1]]
     return simplex(X, y, tau, weights, nearest)
@@ -52,13 +79,14 @@ def _interior(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -> 
 def _preprocess(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -> Solution:
     """Portnoy and Koenker (1997): a subsample shows which side most rows are on."""
     n, p = X.shape
-    size = int((2.5 * n * np.sqrt(p * max(tau * (1 - tau), 0.02))) ** (2 / 3)) + 5 * p
-    while 4 * size < n:
+    size = _sample_size(n, p, tau)
+    while _WORTH_SAMPLING * size < n:
         sample = np.sort(np.random.default_rng(0).integers(n, size=size))
-        part = X[sample]
-        resid = y - X @ _direct(part, y[sample], tau, weights[sample], NO_HINT).coef
-        distance = np.abs(resid) / _root_leverage(X, whitener(part))
-        near = distance <= np.partition(distance, 2 * size)[2 * size]
+        sampled = X[sample]
+        resid = y - X @ _direct(sampled, y[sample], tau, weights[sample], NO_HINT).coef
+        distance = np.abs(resid) / _root_leverage(X, whitener(sampled))
+        count = _NEAR_PER_SAMPLED * size
+        near = distance <= np.partition(distance, count)[count]
         solution = _with_far_rows_merged(X, y, tau, weights, near, resid > 0)
         if solution is not None:
             return solution
@@ -66,12 +94,25 @@ def _preprocess(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -
     return _direct(X, y, tau, weights, hint)
 
 
+def _sample_size(n: int, p: int, tau: float) -> int:
+    """Portnoy and Koenker's balance between the sample and the rows that it leaves in doubt.
+
+    A fit to m rows leaves about ``n * sqrt(p * tau * (1 - tau) / m)`` rows in doubt. Setting that
+    in proportion to m gives the power of two thirds.
+    """
+    variance = max(tau * (1 - tau), _LEAST_VARIANCE)
+    balanced = (_SAMPLE_FACTOR * n * np.sqrt(p * variance)) ** (2 / 3)
+    return int(balanced) + _SPARE_ROWS_PER_COLUMN * p
+
+
 def _root_leverage(X: Floats, whiten: Floats) -> Floats:
-    root = np.empty(len(X))
+    """The (n,) lengths of the rows of ``X @ whiten``."""
+    leverage = np.empty(len(X))
     for start in range(0, len(X), _BLOCK):
         block = whiten.T @ X[start : start + _BLOCK].T
-        root[start : start + _BLOCK] = np.einsum("ji,ji->i", block, block)
-    return np.sqrt(root, out=root) + 1e-150
+        leverage[start : start + _BLOCK] = np.einsum("ji,ji->i", block, block)
+    np.sqrt(leverage, out=leverage)
+    return leverage + _LEAST_ROOT_LEVERAGE
 
 
 def _with_far_rows_merged(
@@ -82,50 +123,51 @@ def _with_far_rows_merged(
     Merging can only lower the loss, and leaves it unchanged where every far row is on its side.
     So such a solution is the full problem's, ties included.
     """
-    hint, top, bottom = NO_HINT, X.max(axis=0), X.min(axis=0)
-    reach = np.maximum(top, -bottom)
-    for _ in range(10):
+    highest = X.max(axis=0)
+    lowest = X.min(axis=0)
+    column_size = np.maximum(highest, -lowest)
+    basis = NO_HINT
+    for _ in range(_REPAIRS):
         rows = np.flatnonzero(near)
-        small = np.empty((len(rows) + 2, X.shape[1]), order="F")
-        np.take(X.T, rows, axis=1, out=small.T[:, :-2], mode="clip")
-        heights, sizes = np.append(y[rows], [0, 0]), np.append(weights[rows], [0, 0])
+        small_X = np.empty((len(rows) + 2, X.shape[1]), order="F")
+        np.take(X.T, rows, axis=1, out=small_X.T[:, :-2], mode="clip")
+        small_y = np.append(y[rows], [0, 0])
+        small_weights = np.append(weights[rows], [0, 0])
         for place, side in ((-2, above), (-1, ~above)):
             share = weights * (side & ~near)
-            sizes[place] = total = share.sum()
-            share /= total or 1.0
+            small_weights[place] = share.sum()
+            share /= small_weights[place] or 1.0
             # A constant column must stay exactly constant, or it is no longer the intercept.
-            small[place], heights[place] = np.where(top == bottom, top, share @ X), share @ y
-        route = simplex if len(hint) else _direct
-        part = route(small, heights, tau, sizes, np.searchsorted(rows, hint))
-        hint = rows[part.basis[part.basis < len(rows)]]
+            small_X[place] = np.where(highest == lowest, highest, share @ X)
+            small_y[place] = share @ y
+
+        solve = simplex if len(basis) else _direct
+        part = solve(small_X, small_y, tau, small_weights, np.searchsorted(rows, basis))
+        basis = rows[part.basis[part.basis < len(rows)]]
         resid = y - X @ part.coef
-        resid[np.abs(resid) <= 4e-16 * (reach @ np.abs(part.coef))] = 0.0
-        wrong = ~near & (np.where(above, resid < 0, resid > 0) | _unspanned(X, small, part))
+        resid[np.abs(resid) <= _ON_THE_PLANE * (column_size @ np.abs(part.coef))] = 0.0
+        wrong = np.where(above, resid < 0, resid > 0)
+        if not part.kept.all():
+            wrong |= _unspanned(X, small_X[part.basis], part.kept)
+        wrong &= ~near
         if not wrong.any():
+            resid[rows] = part.resid[:-2]
             dual = weights * (tau - ~above)
-            resid[rows], dual[rows] = part.resid[:-2], part.dual[:-2]
-            return Solution(part.coef, part.kept, hint, resid, dual)
+            dual[rows] = part.dual[:-2]
+            return Solution(coef=part.coef, kept=part.kept, basis=basis, resid=resid, dual=dual)
         if wrong.sum() > len(rows):
             break
         near = near | wrong
     return None
 
 
-def _unspanned(X: Floats, small: Floats, part: Solution) -> Mask | bool:
-    """The rows that contradict a dependence among columns which the small problem found."""
-    if part.kept.all():
-        return False
-    corner = small[part.basis]
-    null = np.zeros((X.shape[1], int((~part.kept).sum())))
-    null[part.kept] = -np.linalg.solve(corner[:, part.kept], corner[:, ~part.kept])
-    null[~part.kept] = np.eye(null.shape[1])
+def _unspanned(X: Floats, basis_rows: Floats, kept: Mask) -> Mask:
+    """The rows of X that contradict a dependence among the columns of the (rank, p) basis rows."""
+    null = np.zeros((X.shape[1], int((~kept).sum())))
+    null[kept] = -np.linalg.solve(basis_rows[:, kept], basis_rows[:, ~kept])
+    null[~kept] = np.eye(null.shape[1])
+    column_size = np.abs(basis_rows).max(axis=0, initial=0)
     found = np.zeros(len(X), bool)
-    for vector in null.T:
-        found |= np.abs(X @ vector) > 1e-12 * (np.abs(corner).max(axis=0, initial=0) @ abs(vector))
+    for direction in null.T:
+        found |= np.abs(X @ direction) > _SPANNED * (column_size @ abs(direction))
     return found
-
-
-def is_unique(X: Floats, y: Floats, tau: float, weights: Floats, solution: Solution) -> bool:
-    """Whether the minimiser is unique: the mirrored problem breaks ties the opposite way."""
-    mirrored = fit(X, -y, 1 - tau, weights, solution.basis)
-    return not mirrored.resid[solution.basis].any()

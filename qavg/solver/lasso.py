@@ -9,6 +9,15 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.simplex import NO_HINT, power_of_two, solve_costs
 
+# A column whose |gradient| is within rounding of its penalty joins too, since the rule for ties
+# has to see every minimiser.
+_AT_THE_BOUND = 1 - 1e-9
+
+# These affect only speed.
+_LIKELY_NEXT = 0.95  # a column with this share of its penalty stays active for the next call
+_FEWEST_JOINING = 10  # in one round; with many active columns, half as many as those
+_LEAST_PENALTY = 1e-100  # stands for a penalty of 0 when columns are ranked
+
 
 class Lasso:
     """Minimises ``sum(weights * check loss) + penalties @ |coef|``.
@@ -18,7 +27,9 @@ class Lasso:
     """
 
     def __init__(self, X: Floats, y: Floats, tau: float, free: Ints) -> None:
-        self._X, self._y, self._tau = X, y, tau
+        self._X = X
+        self._y = y
+        self._tau = tau
         self._unit = power_of_two(np.maximum(X.max(axis=0), -X.min(axis=0)))
         self._penalised = np.ones(X.shape[1], bool)
         self._penalised[free] = False
@@ -28,44 +39,47 @@ class Lasso:
     def gradient(self, weights: Floats) -> Floats:
         """Each column's |gradient| with the free columns alone; larger penalties give zeros."""
         self._active = ~self._penalised
-        return self._restricted(np.zeros(len(self._active)), weights)[1]
+        _, gradient = self._solve_active(np.zeros(len(self._active)), weights)
+        return gradient
 
     def solve(self, penalties: Floats, weights: Floats) -> Floats:
-        """The (p,) coefficients, with exact zeros."""
+        """The (p,) coefficients, with exact zeros. `penalties` is (p,), and `weights` (n,)."""
         self._active &= ~self._penalised | np.isfinite(penalties)
         while True:
-            coef, pull = self._restricted(penalties, weights)
-            # Columns at the bound join too: the rule for ties has to see every minimiser.
-            waiting = np.flatnonzero(~self._active & (pull >= penalties * (1 - 1e-9)))
+            coef, gradient = self._solve_active(penalties, weights)
+            waiting = np.flatnonzero(~self._active & (gradient >= penalties * _AT_THE_BOUND))
             if not len(waiting):
-                self._active = ~self._penalised | (coef != 0) | (pull > 0.95 * penalties)
+                likely = gradient > _LIKELY_NEXT * penalties
+                self._active = ~self._penalised | (coef != 0) | likely
                 return coef
-            urge = pull[waiting] / np.maximum(penalties[waiting], 1e-100)
-            joining = waiting[np.argsort(-urge)[: max(10, self._active.sum() // 2)]]
+            excess = gradient[waiting] / np.maximum(penalties[waiting], _LEAST_PENALTY)
+            count = max(_FEWEST_JOINING, self._active.sum() // 2)
+            joining = waiting[np.argsort(-excess)[:count]]
             self._active[joining] = True
             self._hint = np.append(self._hint, len(self._y) + joining)
 
-    def _restricted(self, penalties: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    def _solve_active(self, penalties: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Solve on the active columns; return the coefficients and every column's |gradient|."""
-        (n, p), tau = self._X.shape, self._tau
+        n, p = self._X.shape
         columns = np.flatnonzero(self._active)
-        bound = np.flatnonzero(self._penalised[columns])
-        names, extra = np.append(np.arange(n), n + columns[bound]), np.zeros(len(bound))
-        rows = np.zeros((len(names), len(columns)), order="F")
-        rows[:n] = self._X[:, columns]
-        unit = self._unit[columns[bound]]
-        rows[n + np.arange(len(bound)), bound] = unit
-        prices = penalties[columns[bound]] / unit
+        places = np.flatnonzero(self._penalised[columns])  # among the active columns
+        penalised = columns[places]
+        row_ids = np.append(np.arange(n), n + penalised)
+        X = np.zeros((len(row_ids), len(columns)), order="F")
+        X[:n] = self._X[:, columns]
+        X[n + np.arange(len(places)), places] = self._unit[penalised]
+        prices = penalties[penalised] / self._unit[penalised]
+        zeros = np.zeros(len(penalised))
         solution = solve_costs(
-            rows,
-            np.append(self._y, extra),
-            np.append((tau - 1) * weights, -prices),
-            np.append(tau * weights, prices),
-            np.append(weights, extra),
-            np.flatnonzero(np.isin(names, self._hint)),
+            X,
+            np.append(self._y, zeros),
+            lower=np.append((self._tau - 1) * weights, -prices),
+            upper=np.append(self._tau * weights, prices),
+            tie=np.append(weights, zeros),
+            hint=np.flatnonzero(np.isin(row_ids, self._hint)),
         )
-        self._hint = names[solution.basis]
+        self._hint = row_ids[solution.basis]
         coef = np.zeros(p)
         coef[columns] = solution.coef
-        coef[columns[bound[(solution.resid[n:] == 0) & (prices > 0)]]] = 0.0
+        coef[penalised[(solution.resid[n:] == 0) & (prices > 0)]] = 0.0
         return coef, np.abs(solution.dual[:n] @ self._X)

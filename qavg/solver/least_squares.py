@@ -6,35 +6,45 @@ from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import kernel
 from qavg.solver.vectors import add, copy, divide, dot, filled
 
-_OWN = 1e-8  # a column adds nothing if less than this share of its length is its own
+# A column adds nothing if less than this share of its length is its own: about the square root of
+# the precision, since least squares works with squares.
+OWN = 1e-8
 
 
 @kernel
 def sweep(rows: Floats, stops: Ints, coef: Floats, loss: Floats, rank: Ints) -> None:
-    """Regress the last column of `rows` on the others, over the rows before each stop.
+    """Regress the last column of the (n, p + 1) `rows` on the others, up to each of m stops.
 
-    Each row is rotated into a triangular factor, which is as accurate as a fresh QR. `stops`
-    must rise. A dependent column gets 0 in `coef`, which comes in as zeros.
+    Each row is taken into a triangular factor by Givens rotations, which is as accurate as a fresh
+    QR. `stops` must rise. The (m, p) `coef` comes in as zeros, and a dependent column keeps its 0.
+    `loss` and `rank` are (m,).
     """
     p = rows.shape[1] - 1
     factor = filled(p * (p + 1), 0.0).reshape((p, p + 1))
-    length, row, total, i = filled(p, 0.0), np.empty(p + 1), 0.0, 0
+    squared_length = filled(p, 0.0)
+    row = np.empty(p + 1)
+    squared_error = 0.0
+    i = 0
     for m in range(len(stops)):
         while i < stops[m]:
             copy(row, rows[i])
             for j in range(p):
-                length[j] += rows[i, j] ** 2
-                if factor[j, j] == 0.0 and row[j] ** 2 <= _OWN**2 * length[j]:
+                squared_length[j] += rows[i, j] ** 2
+                if factor[j, j] == 0.0 and row[j] ** 2 <= OWN**2 * squared_length[j]:
                     continue
                 radius = (factor[j, j] ** 2 + row[j] ** 2) ** 0.5
-                cos, sin = factor[j, j] / radius, row[j] / radius
+                cos = factor[j, j] / radius
+                sin = row[j] / radius
                 for c in range(j, p + 1):
-                    old = factor[j, c]
-                    factor[j, c], row[c] = cos * old + sin * row[c], cos * row[c] - sin * old
-            total += row[p] ** 2
+                    in_factor = factor[j, c]
+                    in_row = row[c]
+                    factor[j, c] = cos * in_factor + sin * in_row
+                    row[c] = cos * in_row - sin * in_factor
+            squared_error += row[p] ** 2
             i += 1
-        loss[m], rank[m] = total, 0
-        for j in range(p - 1, -1, -1):
+        loss[m] = squared_error
+        rank[m] = 0
+        for j in range(p - 1, -1, -1):  # back substitution
             if factor[j, j] != 0.0:
                 coef[m, j] = (factor[j, p] - dot(coef[m], factor[j])) / factor[j, j]
                 rank[m] += 1
@@ -44,31 +54,36 @@ def sweep(rows: Floats, stops: Ints, coef: Floats, loss: Floats, rank: Ints) -> 
 def project(
     Z: Floats, columns: Ints, edges: Ints, given: Ints, scores: Floats, out: Floats, rank: Ints
 ) -> None:
-    """For each set of Z's rows, project a score vector on what its last ones add to the rest.
+    """For each of m sets of columns, project a score vector on what its last ones add to the rest.
 
-    Set m is ``columns[edges[m]:edges[m + 1]]``, of which the first ``given[m]`` are partialled
-    out. Z's rows have length at most 1. `out` gets the projection's length, with the sign of its
-    first coordinate, and `rank` its dimension. A single row of `scores` serves every set.
+    Z is (p, n), a row a column, each of length at most 1. Set m is
+    ``columns[edges[m]:edges[m + 1]]``, of which the first ``given[m]`` are partialled out, by
+    Gram-Schmidt. `scores` is (m, n), or (1, n) to serve every set. The (m,) `out` gets the
+    projection's length, with the sign of its first coordinate, and `rank` its dimension.
     """
-    most = 0
+    widest = 0
     for m in range(len(given)):
-        most = max(most, edges[m + 1] - edges[m])
-    unit = np.empty((most, Z.shape[1]))
+        widest = max(widest, edges[m + 1] - edges[m])
+    orthonormal = np.empty((widest, Z.shape[1]))
     for m in range(len(given)):
-        k, total, sign, rank[m] = 0, 0.0, 1.0, 0
+        k = 0
+        squared_length = 0.0
+        sign = 1.0
+        rank[m] = 0
         for place in range(edges[m + 1] - edges[m]):
-            column = unit[k]
+            column = orthonormal[k]
             copy(column, Z[columns[edges[m] + place]])
             for j in range(k):
-                add(column, unit[j], -dot(column, unit[j]))
+                add(column, orthonormal[j], -dot(column, orthonormal[j]))
             length = dot(column, column) ** 0.5
-            if length <= _OWN:
+            if length <= OWN:
                 continue
             divide(column, length)
             k += 1
             if place >= given[m]:
                 coordinate = dot(column, scores[m % len(scores)])
-                sign = sign if rank[m] else np.copysign(1.0, coordinate)
-                total += coordinate**2
+                if rank[m] == 0:
+                    sign = np.copysign(1.0, coordinate)
+                squared_length += coordinate**2
                 rank[m] += 1
-        out[m] = sign * total**0.5
+        out[m] = sign * squared_length**0.5

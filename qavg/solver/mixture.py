@@ -5,10 +5,25 @@ a row whose violation costs more than any fit can gain, so it holds exactly. Can
 the dual solution calls for them, so thousands cost little.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.simplex import NO_HINT, power_of_two, solve_costs
+
+_FLAT = 1e-11  # a reduced cost within this share of the best single loss is zero
+_ROUNDING = 1e-12  # a residual within this share of their mean size is zero
+_WALL = 4  # a bound's price, over the most that a unit of weight can gain: a safe margin
+_JOINING = 20  # candidates in one round; it affects only speed
+
+
+class _Restricted(NamedTuple):
+    """The optimum over k active candidates, on n rows."""
+
+    shares: Floats  # (k,)
+    dual: Floats  # (n,)
+    basis: Ints  # n + j stands for candidate j's bound
 
 
 def best_mixture(resid: Floats, tau: float, weights: Floats, costs: Floats) -> Floats:
@@ -23,44 +38,54 @@ def best_mixture(resid: Floats, tau: float, weights: Floats, costs: Floats) -> F
     resid = _without_rounding(resid, resid)
     resid /= unit
     alone = np.maximum(tau * resid, (tau - 1) * resid) @ weights + costs
-    active, hint = np.argmin(alone, keepdims=True), NO_HINT
-    slack = 1e-11 * alone.min()
+    slack = _FLAT * alone.min()
+    active = np.argmin(alone, keepdims=True)
+    hint = NO_HINT
     while True:
-        share, dual, hint = _on_active(resid, tau, weights, costs, active, hint)
-        price = resid @ dual + costs
-        waiting = np.setdiff1d(np.flatnonzero(price <= share @ price[active] + slack), active)
+        best = _on_active(resid, tau, weights, costs, active, hint)
+        prices = resid @ best.dual + costs
+        no_dearer = np.flatnonzero(prices <= best.shares @ prices[active] + slack)
+        waiting = np.setdiff1d(no_dearer, active)
         if not len(waiting) or alone.min() == 0:
             mixture = np.zeros(m)
-            mixture[active] = share / share.sum()
+            mixture[active] = best.shares / best.shares.sum()
             return mixture
-        joining = waiting[np.argsort(price[waiting], kind="stable")[:20]]
-        active, hint = np.union1d(active, joining), np.append(hint, n + joining)
+        joining = waiting[np.argsort(prices[waiting], kind="stable")[:_JOINING]]
+        active = np.union1d(active, joining)
+        hint = np.append(best.basis, n + joining)
 
 
 def _without_rounding(values: Floats, resid: Floats) -> Floats:
     """Where candidates interpolate a row, or agree on it, only rounding is left. Make that 0."""
-    return np.where(np.abs(values) > 1e-12 * np.abs(resid).mean(), values, 0.0)
+    return np.where(np.abs(values) > _ROUNDING * np.abs(resid).mean(), values, 0.0)
 
 
 def _on_active(
     resid: Floats, tau: float, weights: Floats, costs: Floats, active: Ints, hint: Ints
-) -> tuple[Floats, Floats, Ints]:
-    """The active candidates' weights, the data rows' duals, and the basis (n + j: a bound)."""
-    n, k = resid.shape[1], len(active)
-    base = resid[active[0]]
+) -> _Restricted:
+    """Regress the first active candidate's residuals on what each of the others gains over it."""
+    n = resid.shape[1]
+    k = len(active)
+    first = resid[active[0]]
     if k == 1:
-        return np.ones(1), weights * (tau - (base < 0)), hint
+        return _Restricted(shares=np.ones(1), dual=weights * (tau - (first < 0)), basis=hint)
     # Later candidates stand first, so that the rule for ties takes weight from them.
-    others = active[:0:-1]
-    gains = _without_rounding(base - resid[others], resid[active])
-    wall = 4 * ((np.abs(gains) @ weights).max() + costs[active].max()) or 1.0
-    names = np.concatenate([np.arange(n), n + others, n + active[:1]])
+    backwards = active[::-1]
+    gains = _without_rounding(first - resid[backwards[:-1]], resid[active])
+    most_gained = (np.abs(gains) @ weights).max() + costs[active].max()
+    wall = _WALL * most_gained or 1.0
+    # After the data comes a row for each candidate, whose residual is minus its weight.
+    row_ids = np.append(np.arange(n), n + backwards)
     solution = solve_costs(
         np.hstack([gains, np.eye(k - 1), -np.ones((k - 1, 1))]).T,
-        np.concatenate([base, np.zeros(k - 1), [-1.0]]),
-        np.concatenate([(tau - 1) * weights, -costs[active[::-1]]]),
-        np.concatenate([tau * weights, np.full(k, wall)]),
-        np.append(weights, np.zeros(k)),
-        np.flatnonzero(np.isin(names, hint)),
+        np.concatenate([first, np.zeros(k - 1), [-1.0]]),
+        lower=np.append((tau - 1) * weights, -costs[backwards]),
+        upper=np.append(tau * weights, np.full(k, wall)),
+        tie=np.append(weights, np.zeros(k)),
+        hint=np.flatnonzero(np.isin(row_ids, hint)),
     )
-    return np.maximum(-solution.resid[n:][::-1], 0.0), solution.dual[:n], names[solution.basis]
+    return _Restricted(
+        shares=np.maximum(-solution.resid[n:][::-1], 0.0),
+        dual=solution.dual[:n],
+        basis=row_ids[solution.basis],
+    )

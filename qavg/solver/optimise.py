@@ -1,56 +1,94 @@
 """One problem, solved to an optimum that a fresh tableau confirms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import inline
 from qavg.solver.pivot import UNFINISHED, descend, make_work
-from qavg.solver.tableau import FAR, Vertex, eliminate, evaluate, padded
+from qavg.solver.tableau import FAR, Costs, Elimination, Vertex, eliminate, evaluate, padded
 from qavg.solver.vectors import copy, filled
 
-FLAT = 1e-11  # an edge is flat if its slope is this small, relative to the terms summed
-ZERO = 1e-14  # a residual is zero if it is this small, relative to the terms summed
+# A reduced cost is zero if it is this small, relative to its terms: a sum over all the rows.
+FLAT = 1e-11
+# A residual is zero if it is this small, relative to its terms: a sum over the basis alone.
+_ZERO = 1e-14
+# The solver gives up after so many rounds: several cycles of the widening below.
 ROUNDS = 200
+
+# Rounding builds up in the pivots, so a round ends after this many.
+_PIVOTS = 100
+_PIVOTS_PER_COLUMN = 20
+
+# A nearly singular basis has more rounding than the tolerances allow for. After a few rounds they
+# widen, in a cycle, so that the answer is accepted at the tightest that can be met.
+_STRICT_ROUNDS = 3
+_CYCLE = 30
+_ROUNDS_TO_DOUBLE_FLAT = 3  # _ZERO doubles in every round
+
+
+class Start(NamedTuple):
+    """Where the rounds begin, on n rows and p columns. From round 1 on, all of it must be exact."""
+
+    round: int
+    basis: Ints  # in round 0, rows to prefer; later, a basis for the `kept` columns
+    kept: Ints  # (p,): 0 for a column that depends on earlier ones; round 0 fills it in
+    signs: Floats  # (n,) or empty: the side that each zero residual is taken to be on
 
 
 @inline
 def optimise(
-    X: Floats, columns: Ints, y: Floats, lo: Floats, hi: Floats, tie: Floats, dust: Floats,
-    hint: Ints, signs: Floats, kept: Ints, start: int, stop: int, confirm: bool,
-) -> tuple[Vertex, bool]:  # fmt: skip
-    """Run rounds `start` to `stop` on the first ``len(lo)`` rows; say if the optimum is certain.
+    X: Floats, columns: Ints, y: Floats, costs: Costs, start: Start, stop: int, confirm: bool
+) -> tuple[Vertex, bool]:
+    """Run the rounds before `stop` on the rows of `costs`; say if the optimum is certain.
 
-    A round builds the tableau from the data and swaps rows. Rounding builds up during the swaps,
-    so only a round that needs none proves the optimum. Without `confirm` the first round to finish
-    is taken, and only its basis and residuals are current.
-    `signs` carries the signs of zero
-    residuals from round to round, and `kept` is set to the independent columns.
+    X is (all columns, all rows), and `columns` is (p,). A round builds the tableau from the data,
+    and pivots. Rounding builds up in the pivots, so only a round that needs none proves the
+    optimum. Without `confirm` the first round to finish is taken, and only its basis and residuals
+    are current.
     """
-    n, p = len(lo), len(columns)
-    table, slopes, basis = np.empty((p, padded(n))), np.empty((p, p)), np.empty(p, np.int64)
-    fitted, resid, size, scratch = np.empty(n), filled(padded(n), FAR), np.empty(p), np.empty(n)
-    copy(resid[: len(signs)], signs)
-    previous, turn, known = hint, start, start > 0
+    n = len(costs.lower)
+    p = len(columns)
+    space = Elimination(
+        tableau=np.empty((p, padded(n))),
+        inverse=np.empty((p, p)),
+        kept=start.kept,
+        column_size=np.empty(p),
+        scratch=np.empty(n),
+    )
+    fitted = np.empty(n)
+    resid = filled(padded(n), FAR)
+    copy(resid[: len(start.signs)], start.signs)
+    hint = start.basis
+    turn = start.round
+    known = turn > 0
     while True:
-        k, first = eliminate(
-            X, columns, lo, hi, previous, kept, known, table, slopes, basis, size, scratch
-        )
+        basis = np.empty(p, np.int64)
+        k, intercept = eliminate(X, columns, costs, hint, known, space, basis)
         if k < 0:  # rounding let a dependent row in: choose again, with care
             known = False
             continue
         vertex = Vertex(
-            table[:k], slopes[:k], basis[:k], fitted, resid, np.empty(k), np.empty(k),
-            np.empty(k), first,
-        )  # fmt: skip
-        # A nearly singular basis has more rounding than the tolerances allow for. They widen
-        # in a cycle, so that the answer is accepted at the tightest that can be met.
-        ease = turn % 30 - 3 if turn % 30 > 3 else 0
-        evaluate(vertex, y, lo, hi, tie[:n], dust, ZERO * (1 << ease), scratch)
+            basis=basis[:k],
+            tableau=space.tableau[:k],
+            inverse=space.inverse[:k],
+            fitted=fitted,
+            resid=resid,
+            dual=np.empty(k),
+            dual_scale=np.empty(k),
+            tie_slope=np.empty(k),
+            intercept=intercept,
+        )
+        doublings = turn % _CYCLE - _STRICT_ROUNDS if turn % _CYCLE > _STRICT_ROUNDS else 0
+        zero = _ZERO * (1 << doublings)
+        flat = FLAT * (1 << doublings // _ROUNDS_TO_DOUBLE_FLAT)
+        evaluate(vertex, y, costs, zero, space.scratch)
         work = make_work(k, padded(n))
-        swaps = descend(vertex, lo, hi, dust, work, FLAT * (1 << ease // 3), 100 + 20 * k)
+        pivots = descend(vertex, costs, work, flat, _PIVOTS + _PIVOTS_PER_COLUMN * k)
         turn += 1
-        optimal = swaps == 0 or (swaps > 0 and not confirm)
+        optimal = pivots == 0 or (pivots > 0 and not confirm)
         if optimal or turn >= stop:
             return vertex, optimal
-        previous, basis = vertex.basis, np.empty(p, np.int64)
-        known = swaps > 0 or swaps == UNFINISHED
+        hint = vertex.basis
+        known = pivots > 0 or pivots == UNFINISHED

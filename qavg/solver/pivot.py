@@ -1,8 +1,16 @@
-"""The simplex method's inner loop: swap basis rows until no edge leads down.
+"""The simplex method's inner loop: pivot until no reduced cost is negative.
 
-It works in the coordinates of a tableau, where the inverse of the basis starts as the identity.
-Only the rows of the inverse that have changed are stored, so the first few swaps cost almost
+An edge frees one basis row, the leaving row, and moves its fit up or down. The loss then changes
+at the edge's reduced cost: ``dual - lower`` upwards and ``upper - dual`` downwards. The ratio test
+finds how far the loss falls along the edge, past any number of rows that change sides. The row at
+which it stops is the entering row.
+
+All this is done in the coordinates of the starting tableau, where the inverse of the basis starts
+as the identity. Only its rows that have changed are stored, so the first few pivots cost almost
 nothing. That is what makes a leave-one-out refit cheap.
+
+Conditional expressions and products with a comparison stand in the loops over rows, since those
+vectorise.
 """
 
 from typing import NamedTuple
@@ -11,221 +19,283 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, hot, inline, inner
-from qavg.solver.tableau import FAR, Vertex
+from qavg.solver.tableau import FAR, Costs, Vertex
 from qavg.solver.vectors import argmax, select
 
-UNBOUNDED, UNFINISHED = -1, -2
-_UNREACHABLE = 1e-200  # a row approached more slowly than this never blocks a step
+UNBOUNDED = -1
+UNFINISHED = -2
+_OPTIMAL = -1  # in place of a leaving row
+
+_UNREACHABLE = 1e-200  # a row approached more slowly than this, as those at FAR are, never enters
+_DIRECTION_NOISE = 1e-13  # a fit that moves by less, relative to the inverse's entries, stays put
+_COEFFICIENT_MARGIN = 100  # the inverse has more rounding than the tableau, so a wider tolerance
+
+# These affect only speed.
+_FEW_ROWS = 3.0  # a step that is expected to pass fewer is found by scanning, without a sort
+_SCANS = 8  # if so many scans do not find its end, sort after all
+_FIRST_CUTOFF = 2.0  # times the last step's inverse ratio; steps shrink, so look near it first
+_WIDENING = 4  # the cutoff falls by this until enough rows are in sight
+_LAST_CUTOFF = 0.02  # times that inverse ratio; below it, all rows are sorted
+_ENOUGH = 1.001  # the rows in sight must give this much of the rise needed, to allow for rounding
 
 
 class Work(NamedTuple):
-    """Scratch space for k basis rows and n rows in all."""
+    """The state of the pivots, for k basis rows and n rows in all."""
 
-    inverse: Floats  # (k, k): the changed rows of the basis inverse
+    # The current basis's inverse, in the coordinates of the starting tableau.
+    inverse: Floats  # (k, k): the rows that have changed, in the order of `changed`
     changed: Ints  # (k + 1,): which rows those are; the last entry counts them
-    intact: Floats  # (k,): 1 where the inverse still has the identity's row
-    slope: Floats  # (k,)
-    scale: Floats  # (k,)
-    entering: Floats  # (k,)
-    move: Floats  # (n,): the change in each fitted value along the edge
-    speed: Floats  # (n,): 1 / the step at which each residual reaches zero
-    bend: Floats  # (n,): what passing each candidate adds to the slope
-    order: Ints  # (n + 1,)
+    unchanged: Floats  # (k,): 1 where the inverse still has the identity's row
+    # At the current basis.
+    dual: Floats  # (k,)
+    dual_scale: Floats  # (k,)
+    coordinates: Floats  # (k,): of one row, such as the entering one
+    # Along the current edge.
+    direction: Floats  # (n,): the change of each fitted value in a step of 1
+    inverse_ratio: Floats  # (n,): direction / residual, so 1 / the step that reaches the row
+    cost_rise: Floats  # (n,): what passing each row adds to the reduced cost
+    order: Ints  # (n + 1,): the rows passed, and then the entering row
 
 
 @inner
 def make_work(k: int, n: int) -> Work:
     return Work(
-        np.empty((k, k)), np.empty(k + 1, np.int64), np.empty(k), np.empty(k), np.empty(k),
-        np.empty(k), np.empty(n), np.empty(n), np.empty(n), np.empty(n + 1, np.int64),
-    )  # fmt: skip
+        inverse=np.empty((k, k)),
+        changed=np.empty(k + 1, np.int64),
+        unchanged=np.empty(k),
+        dual=np.empty(k),
+        dual_scale=np.empty(k),
+        coordinates=np.empty(k),
+        direction=np.empty(n),
+        inverse_ratio=np.empty(n),
+        cost_rise=np.empty(n),
+        order=np.empty(n + 1, np.int64),
+    )
+
+
+@hot
+def descend(vertex: Vertex, costs: Costs, work: Work, flat: float, limit: int) -> int:
+    """Pivot to the optimum; return how many pivots, or UNBOUNDED, or UNFINISHED after `limit`.
+
+    The basis, the residuals and the dual of `vertex` are updated, the last in the coordinates of
+    its tableau, which stays as it is. An edge whose relative reduced cost is within `flat` of zero
+    is followed if the rule for ties says so.
+    """
+    k = len(vertex.basis)
+    work.changed[k] = 0
+    for j in range(k):
+        work.unchanged[j] = 1.0
+    last_inverse_ratio = 0.0
+    for pivots in range(limit):
+        leaving, sign, descent = _choose_leaving(vertex, costs, work, flat)
+        if leaving == _OPTIMAL:
+            return pivots
+        slack = flat * work.dual_scale[leaving]
+        rise = descent - slack if descent > 2 * slack else slack
+        is_short = descent * len(costs.lower) < _FEW_ROWS * work.dual_scale[leaving]
+        _follow_edge(vertex, work, leaving, sign)
+        passed = _ratio_test(costs, work, rise, is_short, last_inverse_ratio)
+        if passed < 0:
+            return UNBOUNDED
+        last_inverse_ratio = work.inverse_ratio[work.order[passed]]
+        _pivot(vertex, costs, work, leaving, sign, passed)
+    return UNFINISHED
 
 
 @inline
-def express(table: Floats, row: int, work: Work) -> None:
-    """Write a row's coordinates in the current basis into `work.entering`."""
-    inverse, changed, entering = work.inverse, work.changed, work.entering
-    k = len(entering)
+def _choose_leaving(
+    vertex: Vertex, costs: Costs, work: Work, flat: float
+) -> tuple[int, float, float]:
+    """The edge with the lowest reduced cost, relative to its scale.
+
+    Returns the leaving row's place in the basis, or _OPTIMAL; 1 if its fit goes up, or -1; and
+    the rate at which the loss falls.
+    """
+    dual = work.dual
+    scale = work.dual_scale
+    basis = vertex.basis
+    k = len(basis)
     for j in range(k):
-        entering[j] = work.intact[j] * table[j, row]
-    for t in range(changed[k]):
-        entry = table[changed[t], row]
+        dual[j] = work.unchanged[j] * vertex.dual[j]
+        scale[j] = work.unchanged[j] * vertex.dual_scale[j]
+    for t in range(work.changed[k]):
+        starting_dual = vertex.dual[work.changed[t]]
+        starting_scale = vertex.dual_scale[work.changed[t]]
         for j in range(k):
-            entering[j] += entry * inverse[t, j]
+            dual[j] += starting_dual * work.inverse[t, j]
+            scale[j] += starting_scale * abs(work.inverse[t, j])
+
+    leaving = _OPTIMAL
+    lowest = 1.0
+    for j in range(k):
+        cost_up = dual[j] - costs.lower[basis[j]]
+        cost_down = costs.upper[basis[j]] - dual[j]
+        reduced_cost = (cost_up if cost_up < cost_down else cost_down) / scale[j]
+        leaving = j if reduced_cost < lowest else leaving
+        lowest = reduced_cost if reduced_cost < lowest else lowest
+    if lowest < -flat:
+        middle = 0.5 * (costs.lower[basis[leaving]] + costs.upper[basis[leaving]])
+        return leaving, np.copysign(1.0, middle - dual[leaving]), -lowest * scale[leaving]
+
+    # The loss is least. An edge with a reduced cost of zero leads to another minimiser.
+    if lowest <= flat:
+        for j in range(k):
+            cost_up = dual[j] - costs.lower[basis[j]]
+            cost_down = costs.upper[basis[j]] - dual[j]
+            if (cost_up if cost_up < cost_down else cost_down) <= flat * scale[j]:
+                sign = _tie_direction(vertex, work, j, flat)
+                if sign != 0.0 and (cost_up if sign > 0.0 else cost_down) <= flat * scale[j]:
+                    return j, sign, 0.0
+    return _OPTIMAL, 0.0, 0.0
 
 
 @inline
 def _tie_direction(vertex: Vertex, work: Work, j: int, flat: float) -> float:
-    """The sign of the step along edge j that lowers the sum of fits, or else the first slope."""
-    slopes, inverse, changed = vertex.slopes, work.inverse, work.changed
-    k, p = slopes.shape
-    c = vertex.first - 1
-    for place in range(p + 1):
-        rates = slopes[:, c] if place else vertex.level
-        rate, size = work.intact[j] * rates[j], work.intact[j]
-        for t in range(changed[k]):
-            rate += inverse[t, j] * rates[changed[t]]
-            size += abs(inverse[t, j])
-        top = 0.0
+    """The sign of the step along edge j that the rule for ties prefers; 0 if it has no view.
+
+    The rule's criteria are ``tie @ fitted``, then each slope, and last the intercept.
+    """
+    k, p = vertex.inverse.shape
+    column = vertex.intercept - 1
+    for criterion in range(p + 1):
+        rates = vertex.inverse[:, column] if criterion else vertex.tie_slope
+        rate = work.unchanged[j] * rates[j]
+        size = work.unchanged[j]
+        for t in range(work.changed[k]):
+            rate += work.inverse[t, j] * rates[work.changed[t]]
+            size += abs(work.inverse[t, j])
+        largest = 0.0
         for m in range(k):
-            top = abs(rates[m]) if abs(rates[m]) > top else top
-        if abs(rate) > flat * (100 * size * top if place else work.scale[j]):
+            largest = abs(rates[m]) if abs(rates[m]) > largest else largest
+        scale = _COEFFICIENT_MARGIN * size * largest if criterion else work.dual_scale[j]
+        if abs(rate) > flat * scale:
             return -1.0 if rate > 0.0 else 1.0
-        c = c + 1 if c + 1 < p else 0
+        column = column + 1 if column + 1 < p else 0
     return 0.0
 
 
 @inline
-def _choose_edge(
-    vertex: Vertex, lo: Floats, hi: Floats, work: Work, flat: float
-) -> tuple[int, float, float]:
-    """The steepest edge: its basis place (-1 at the optimum), direction and fall."""
-    inverse, changed, slope, scale = work.inverse, work.changed, work.slope, work.scale
-    basis, k = vertex.basis, len(slope)
-    for j in range(k):
-        slope[j] = work.intact[j] * vertex.pull[j]
-        scale[j] = work.intact[j] * vertex.mass[j]
-    for t in range(changed[k]):
-        pull, mass = vertex.pull[changed[t]], vertex.mass[changed[t]]
-        for j in range(k):
-            slope[j] += pull * inverse[t, j]
-            scale[j] += mass * abs(inverse[t, j])
-    best, steepest = -1, -1.0
-    for j in range(k):
-        up, down = slope[j] + lo[basis[j]], -slope[j] - hi[basis[j]]
-        fall = (up if up > down else down) / scale[j]
-        best = j if fall > steepest else best
-        steepest = fall if fall > steepest else steepest
-    if steepest > flat:
-        middle = 0.5 * (lo[basis[best]] + hi[basis[best]])
-        return best, np.copysign(1.0, slope[best] + middle), steepest * scale[best]
-    for j in range(k if steepest >= -flat else 0):
-        up, down = slope[j] + lo[basis[j]], -slope[j] - hi[basis[j]]
-        if (up if up > down else down) >= -flat * scale[j]:
-            sign = _tie_direction(vertex, work, j, flat)
-            if sign != 0.0 and (up if sign > 0.0 else down) >= -flat * scale[j]:
-                return j, sign, 0.0
-    return -1, 0.0, 0.0
-
-
-@inline
-def _follow_edge(vertex: Vertex, work: Work, j: int, sign: float) -> None:
-    """Fill `work.move` and `work.speed` for the edge that frees basis place j."""
-    table, resid, inverse, changed = vertex.table, vertex.resid, work.inverse, work.changed
-    move, speed, k = work.move, work.speed, len(vertex.basis)
-    if work.intact[j]:
+def _follow_edge(vertex: Vertex, work: Work, leaving: int, sign: float) -> None:
+    """Fill `work.direction` and `work.inverse_ratio` for the edge that frees a basis row."""
+    tableau = vertex.tableau
+    inverse = work.inverse
+    changed = work.changed
+    direction = work.direction
+    k = len(vertex.basis)
+    if work.unchanged[leaving]:  # this row of the inverse is about to change, so store it
         for m in range(k):
             inverse[changed[k], m] = 0.0
-        inverse[changed[k], j], work.intact[j] = 1.0, 0.0
-        changed[changed[k]] = j
+        inverse[changed[k], leaving] = 1.0
+        work.unchanged[leaving] = 0.0
+        changed[changed[k]] = leaving
         changed[k] += 1
-    count, noise = changed[k], 0.0
-    for t in range(0, count, 2):  # two columns a pass halves the stores
+
+    noise = 0.0
+    count = changed[k]
+    for t in range(0, count, 2):  # two rows of the tableau a pass halves the stores
         u = t + (t + 1 < count)
-        a, b = sign * inverse[t, j], sign * inverse[u, j] * (u - t)
-        one, two = changed[t], changed[u]
-        noise += 1e-13 * (abs(a) + abs(b))
+        first = changed[t]
+        second = changed[u]
+        first_share = sign * inverse[t, leaving]
+        second_share = sign * inverse[u, leaving] * (u - t)  # 0 for an odd one out
+        noise += _DIRECTION_NOISE * (abs(first_share) + abs(second_share))
         if t == 0:
-            for i in range(len(move)):
-                move[i] = a * table[one, i] + b * table[two, i]
+            for i in range(len(direction)):
+                direction[i] = first_share * tableau[first, i] + second_share * tableau[second, i]
         else:
-            for i in range(len(move)):
-                move[i] += a * table[one, i] + b * table[two, i]
-    for i in range(len(move)):
-        change = move[i] * (abs(move[i]) > noise)
-        move[i], speed[i] = change, change / resid[i]
+            for i in range(len(direction)):
+                direction[i] += first_share * tableau[first, i] + second_share * tableau[second, i]
+    for i in range(len(direction)):
+        change = direction[i] * (abs(direction[i]) > noise)
+        direction[i] = change
+        work.inverse_ratio[i] = change / vertex.resid[i]
 
 
 @inline
-def _line_search(lo: Floats, hi: Floats, work: Work, need: float, few: bool, last: float) -> int:
-    """Pass rows until the slope has risen by `need`; return how many, or -1 if it never does.
+def _ratio_test(costs: Costs, work: Work, rise: float, is_short: bool, last: float) -> int:
+    """Pass rows, nearest first, until the reduced cost has risen by `rise`: a weighted quantile.
 
-    `work.order` then lists the rows passed, followed by the row at which the step ends.
-    `last` is the speed at which the previous step ended, or 0.
+    Returns how many rows are passed, or -1 if it never does. `work.order` then lists them,
+    followed by the entering row. `last` is the previous entering row's inverse ratio, or 0.
     """
-    move, speed, order = work.move, work.speed, work.order
+    inverse_ratio = work.inverse_ratio
+    order = work.order
+    n = len(costs.lower)
     passed = NIL
-    while few and passed < 8:  # a short step: scanning for the nearest row beats sorting
-        row = argmax(speed)
-        if row < 0 or speed[row] < _UNREACHABLE:
+    while is_short and passed < _SCANS:
+        row = argmax(inverse_ratio)
+        if row < 0 or inverse_ratio[row] < _UNREACHABLE:
             return -1
         order[passed] = row
-        need -= (hi[row] - lo[row]) * abs(move[row])
-        if need <= 0.0:
+        rise -= (costs.upper[row] - costs.lower[row]) * abs(work.direction[row])
+        if rise <= 0.0:
             return passed
-        speed[row] = 0.0
+        inverse_ratio[row] = 0.0
         passed += 1
-    count, floor, bend = passed, 2.0 * last, work.bend
-    while True:  # steps shrink, so the last one shows which rows are worth sorting
-        floor, total = floor / 4 if floor > 0.02 * last + _UNREACHABLE else _UNREACHABLE, 0.0
-        for i in range(len(lo)):
-            size = (hi[i] - lo[i]) * abs(move[i])
-            bend[i] = size
-            total += size * (speed[i] > floor)
-        if total > 1.001 * need or floor == _UNREACHABLE:
+
+    cutoff = _FIRST_CUTOFF * last
+    while True:
+        cutoff = cutoff / _WIDENING if cutoff > _LAST_CUTOFF * last + _UNREACHABLE else _UNREACHABLE
+        in_sight = 0.0
+        for i in range(n):
+            cost_rise = (costs.upper[i] - costs.lower[i]) * abs(work.direction[i])
+            work.cost_rise[i] = cost_rise
+            in_sight += cost_rise * (inverse_ratio[i] > cutoff)
+        if in_sight > _ENOUGH * rise or cutoff == _UNREACHABLE:
             break
-    for i in range(len(lo)):
+    count = passed
+    for i in range(n):
         order[count] = i
-        count += speed[i] > floor
-    place = select(speed, bend, order, passed, count, need)
+        count += inverse_ratio[i] > cutoff
+    place = select(inverse_ratio, work.cost_rise, order, passed, count, rise)
     return place if place < count else -1
 
 
 @inline
-def _swap(
-    vertex: Vertex, lo: Floats, hi: Floats, dust: Floats, work: Work, j: int, sign: float,
-    passed: int,
-) -> None:  # fmt: skip
-    """Take the step that the line search found, and exchange basis place j."""
-    table, resid, pull, move = vertex.table, vertex.resid, vertex.pull, work.move
-    k, old, new = len(pull), vertex.basis[j], work.order[passed]
-    step = resid[new] / move[new]
-    for i in range(len(move)):
-        gap = resid[i] - step * move[i]
-        resid[i] = np.copysign(gap + dust[i] * (gap == 0.0), resid[i])
-    work.order[passed + 1] = old
+def _pivot(
+    vertex: Vertex, costs: Costs, work: Work, leaving: int, sign: float, passed: int
+) -> None:
+    """Take the step that the ratio test found, and exchange the leaving and the entering row."""
+    resid = vertex.resid
+    k = len(vertex.basis)
+    entering = work.order[passed]
+    step = resid[entering] / work.direction[entering]
+    for i in range(len(work.direction)):  # signs change only below, where the dual follows
+        gap = resid[i] - step * work.direction[i]
+        resid[i] = np.copysign(gap + costs.perturbation[i] * (gap == 0.0), resid[i])
+
+    work.order[passed + 1] = vertex.basis[leaving]
     for place in range(passed + 2):
         i = work.order[place]
-        if place < passed:
-            change, resid[i] = np.copysign(hi[i] - lo[i], -resid[i]), -resid[i]
-        elif i == new:
-            change, resid[i] = -hi[i] if resid[i] > 0.0 else -lo[i], FAR
-        else:
-            change, resid[i] = lo[i] if sign > 0.0 else hi[i], -sign * step
+        if place < passed:  # it changes sides
+            dual_change = np.copysign(costs.upper[i] - costs.lower[i], -resid[i])
+            resid[i] = -resid[i]
+        elif i == entering:
+            dual_change = -costs.upper[i] if resid[i] > 0.0 else -costs.lower[i]
+            resid[i] = FAR
+        else:  # it leaves
+            dual_change = costs.lower[i] if sign > 0.0 else costs.upper[i]
+            resid[i] = -sign * step
         for m in range(k):
-            pull[m] += change * table[m, i]
-    vertex.basis[j] = new
-    express(table, new, work)
+            vertex.dual[m] -= dual_change * vertex.tableau[m, i]
+
+    vertex.basis[leaving] = entering
+    express(vertex.tableau, entering, work)
     for t in range(work.changed[k]):
-        factor = work.inverse[t, j] / work.entering[j]
+        factor = work.inverse[t, leaving] / work.coordinates[leaving]
         for m in range(k):
-            work.inverse[t, m] -= factor * work.entering[m]
-        work.inverse[t, j] = factor
+            work.inverse[t, m] -= factor * work.coordinates[m]
+        work.inverse[t, leaving] = factor
 
 
-@hot
-def descend(
-    vertex: Vertex, lo: Floats, hi: Floats, dust: Floats, work: Work, flat: float, limit: int
-) -> int:
-    """Swap rows until the optimum; return how many swaps, or UNBOUNDED or UNFINISHED.
-
-    The basis, residuals and `pull` of `vertex` are updated; its tableau is not. An edge whose
-    relative slope is within `flat` of zero is followed if the rule for ties says so.
-    """
-    k = len(vertex.basis)
-    work.changed[k], last = 0, 0.0
+@inline
+def express(tableau: Floats, row: int, work: Work) -> None:
+    """Write a row's coordinates in the current basis into `work.coordinates`."""
+    coordinates = work.coordinates
+    k = len(coordinates)
     for j in range(k):
-        work.intact[j] = 1.0
-    for swaps in range(limit):
-        j, sign, fall = _choose_edge(vertex, lo, hi, work, flat)
-        if j < 0:
-            return swaps
-        slack = flat * work.scale[j]
-        few = fall * len(lo) < 3.0 * work.scale[j]
-        _follow_edge(vertex, work, j, sign)
-        passed = _line_search(lo, hi, work, fall - slack if fall > 2 * slack else slack, few, last)
-        if passed < 0:
-            return UNBOUNDED
-        last = work.speed[work.order[passed]]
-        _swap(vertex, lo, hi, dust, work, j, sign, passed)
-    return UNFINISHED
+        coordinates[j] = work.unchanged[j] * tableau[j, row]
+    for t in range(work.changed[k]):
+        entry = tableau[work.changed[t], row]
+        for j in range(k):
+            coordinates[j] += entry * work.inverse[t, j]

@@ -6,13 +6,12 @@ from itertools import chain
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.exceptions import SolverError
 from qavg.solver import kernels
 from qavg.solver.compile import floats, ints
-from qavg.solver.optimise import ROUNDS
+from qavg.solver.optimise import ROUNDS, Start
 from qavg.solver.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
@@ -23,6 +22,7 @@ _WANT = {
     "residuals": kernels.RESIDUALS,
     "left_out": kernels.LEFT_OUT,
 }
+_LONG_FIT = 1e7  # rows times squared columns; beyond it, each round comes back for Ctrl-C
 _FAILURE = (
     "The solver could not certify an optimum. Columns that are almost dependent, or weights "
     "that differ by more than a factor of 1e10, cause this; drop or combine such columns, or "
@@ -35,10 +35,10 @@ class Solution:
     """An optimal vertex for n rows and p columns."""
 
     coef: Floats  # (p,): 0 for a column that depends on earlier ones
-    kept: NDArray[np.bool_]  # (p,): False for such a column
+    kept: Mask  # (p,): False for such a column
     basis: Ints  # (rank,): the interpolated rows; a warm start for a similar problem
     resid: Floats  # (n,): exactly 0 on the plane
-    dual: Floats  # (n,): each row's slope of the loss; X' dual = 0
+    dual: Floats  # (n,): the dual solution, with X' dual = 0; off the basis, the loss's slope
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Batch:
     def coef(self, p: int) -> Floats:
         """The coefficients as an (m, p) matrix, with 0 for an absent column."""
         dense = np.zeros((len(self.loss), p))
-        dense[np.repeat(np.arange(len(dense)), np.diff(self.edges)), self.columns] = self.values
+        owners = np.repeat(np.arange(len(dense)), np.diff(self.edges))
+        dense[owners, self.columns] = self.values
         return dense
 
 
@@ -65,36 +66,58 @@ def power_of_two(size: Floats) -> Floats:
 
 
 def solve_costs(
-    X: Floats, y: Floats, lo: Floats, hi: Floats, tie: Floats, hint: Ints = NO_HINT
+    X: Floats, y: Floats, *, lower: Floats, upper: Floats, tie: Floats, hint: Ints = NO_HINT
 ) -> Solution:
-    """Minimise the sum of ``hi * r`` over positive residuals and ``lo * r`` over negative ones.
+    """Minimise the sum of ``upper * r`` over positive residuals and ``lower * r`` over the others.
 
     Among minimisers, take the one with the lowest ``tie @ fitted``, and then the
     lexicographically smallest slopes. X is (n, p); the other arrays are (n,), with
-    ``lo <= 0 <= hi``. The rows in `hint` are tried first as a basis, which affects only speed.
+    ``lower <= 0 <= upper``. The rows in `hint` are tried first as a basis, only for speed.
     """
     n, p = X.shape
-    problem = floats(X.T), floats(y), floats(lo), floats(hi), floats(tie)
-    layout = ints(np.arange(p)), ints([0, p]), ints([n])
-    coef, resid, signs, pull = np.zeros(p), np.empty((1, n)), np.full(n, FAR), np.empty(p)
-    kept, basis, rank = np.empty(p, np.int64), np.empty(p, np.int64), np.empty(1, np.int64)
-    stride = 1 if n * p * p > 1e7 else ROUNDS  # a long fit comes back for Ctrl-C
-    for start in range(0, ROUNDS, stride):
-        optimal = kernels.solve(
-            *problem, *layout, ints(hint), kept, start, start + stride, kernels.RESIDUALS, signs,
-            coef, np.empty(1), rank, resid, basis, signs, pull,
-        )  # fmt: skip
-        hint = basis[: rank[0]].copy()
+    problem = kernels.Problems(
+        X=floats(X.T),
+        y=floats(y),
+        lower=floats(lower),
+        upper=floats(upper),
+        tie=floats(tie),
+        columns=ints(np.arange(p)),
+        edges=ints([0, p]),
+        stops=ints([n]),
+        leave_out=np.empty(0),
+    )
+    answer = kernels.Answers(
+        coef=np.zeros(p),
+        loss=np.empty(1),
+        rank=np.empty(1, np.int64),
+        rows=np.empty((1, n)),
+        basis=np.empty(p, np.int64),
+        dual=np.empty(p),
+    )
+    kept = np.empty(p, np.int64)
+    signs = np.full(n, FAR)
+    basis = ints(hint)
+    rounds = 1 if n * p * p > _LONG_FIT else ROUNDS
+    for first in range(0, ROUNDS, rounds):
+        start = Start(round=first, basis=basis, kept=kept, signs=signs)
+        optimal = kernels.solve(problem, answer, start, first + rounds, kernels.RESIDUALS)
+        basis = answer.basis[: answer.rank[0]].copy()
         if optimal:
-            dual = np.where(signs > 0, hi, lo)
-            dual[hint] = -pull[: len(hint)]
-            return Solution(coef, kept.astype(bool), hint, resid[0], dual)
+            dual = np.where(signs > 0, upper, lower)
+            dual[basis] = answer.dual[: len(basis)]
+            return Solution(
+                coef=answer.coef,
+                kept=kept.astype(bool),
+                basis=basis,
+                resid=answer.rows[0],
+                dual=dual,
+            )
     raise SolverError(_FAILURE)
 
 
 def simplex(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT) -> Solution:
     """Minimise the weighted check loss. X is (n, p); y and `weights` are (n,)."""
-    return solve_costs(X, y, (tau - 1) * weights, tau * weights, weights, hint)
+    return solve_costs(X, y, lower=(tau - 1) * weights, upper=tau * weights, tie=weights, hint=hint)
 
 
 def solve_subsets(
@@ -107,30 +130,54 @@ def solve_subsets(
     *,
     stops: Ints | None = None,
     hint: Ints = NO_HINT,
-    only: NDArray[np.bool_] | None = None,
+    only: Mask | None = None,
 ) -> Batch:
     """Fit each subset of X's columns, on the rows before its entry of `stops` or on all.
 
-    With `only`, just those rows are left out in turn; the others get their fitted values.
+    X is (n, p); y, `weights` and `only` are (n,). With `only`, just those rows are left out in
+    turn; the others get their fitted values.
     """
-    m, n = len(subsets), len(y)
+    m = len(subsets)
+    n = len(y)
     edges = ints(np.cumsum([0, *map(len, subsets)]))
-    columns = np.fromiter(chain.from_iterable(subsets), np.int64, edges[-1])
-    stops = np.full(m, n, np.int64) if stops is None else ints(stops)
-    rows = np.zeros((m, n if want in ("residuals", "left_out") else 0))
-    batch = Batch(columns, edges, np.zeros(len(columns)), np.empty(m), np.empty(m, np.int64), rows)
-    wanted = weights if only is None else weights * only
-    optimal = kernels.solve(
-        floats(X.T), floats(y), floats((tau - 1) * weights), floats(tau * weights),
-        floats(weights), columns, edges, stops, ints(hint), np.empty(len(columns), np.int64),
-        0, ROUNDS, _WANT[want], floats(wanted), batch.values, batch.loss, batch.rank, rows,
-        NO_HINT, np.empty(0), np.empty(0),
-    )  # fmt: skip
-    if not optimal:
+    problems = kernels.Problems(
+        X=floats(X.T),
+        y=floats(y),
+        lower=floats((tau - 1) * weights),
+        upper=floats(tau * weights),
+        tie=floats(weights),
+        columns=np.fromiter(chain.from_iterable(subsets), np.int64, edges[-1]),
+        edges=edges,
+        stops=np.full(m, n, np.int64) if stops is None else ints(stops),
+        leave_out=floats(weights if only is None else weights * only),
+    )
+    answers = kernels.Answers(
+        coef=np.zeros(edges[-1]),
+        loss=np.empty(m),
+        rank=np.empty(m, np.int64),
+        rows=np.zeros((m, n if want in ("residuals", "left_out") else 0)),
+        basis=np.empty(0, np.int64),
+        dual=np.empty(0),
+    )
+    start = Start(round=0, basis=ints(hint), kept=np.empty(edges[-1], np.int64), signs=np.empty(0))
+    if not kernels.solve(problems, answers, start, ROUNDS, _WANT[want]):
         raise SolverError(_FAILURE)
-    if rows.size and rows.max() == FAR:
-        for place, i in np.argwhere(rows == FAR):
-            own, rest = X[: stops[place], subsets[place]], weights[: stops[place]].copy()
-            rest[i] = 0.0
-            rows[place, i] = own[i] @ simplex(own, y[: len(rest)], tau, rest).coef
-    return batch
+    if answers.rows.size and answers.rows.max() == FAR:
+        for place, row in np.argwhere(answers.rows == FAR):
+            own = X[: problems.stops[place], subsets[place]]
+            answers.rows[place, row] = _cold_left_out(own, y, tau, weights, row)
+    return Batch(
+        columns=problems.columns,
+        edges=edges,
+        values=answers.coef,
+        loss=answers.loss,
+        rank=answers.rank,
+        rows=answers.rows,
+    )
+
+
+def _cold_left_out(X: Floats, y: Floats, tau: float, weights: Floats, row: int) -> float:
+    """A row's prediction from a fresh fit to the other rows of X, which may have a lower rank."""
+    others = weights[: len(X)].copy()
+    others[row] = 0.0
+    return float(X[row] @ simplex(X, y[: len(X)], tau, others).coef)

@@ -1,9 +1,12 @@
-"""A vertex of the linear programme, computed afresh from its basis rows.
+"""A vertex of the linear programme, computed afresh from its basis.
 
-A regression with k columns interpolates k rows, its basis. The tableau writes every row as a
-combination of those rows. It has no units, so tolerances on it hold at any scale of the data.
-Row i costs ``hi[i] * r`` for a residual r > 0 and ``lo[i] * r`` for r < 0; with ``lo == hi`` the
-row takes no part, but still gets a fitted value.
+A regression of rank k interpolates k rows, its basis h, so that ``b = X(h)^-1 y(h)``. The tableau
+``X X(h)^-1`` writes every row as a combination of the basis rows. It has no units, so tolerances on
+it hold at any scale of the data.
+
+The dual solution d has a value for each row, with ``X' d = 0``. Off the basis it is the slope of
+the row's loss at its residual: `Costs.upper` above the plane, and `Costs.lower` below. That fixes
+its values on the basis, and the vertex is optimal if they lie within those bounds too.
 """
 
 from typing import NamedTuple
@@ -14,207 +17,294 @@ from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, hot, inner
 from qavg.solver.vectors import add, argmax, copy, divide, dot
 
-FAR = 1e250  # the residual of a row that no step can reach: one in the basis, or one left out
-DUST = 1e-100  # the size of a zero residual, which keeps its sign
-TINY = 1e-90  # a residual below this is such a zero
-DEPENDENT = 1e-9  # a column is dropped if less than this share of its spread is its own
-LANES = 16  # rows are padded to a multiple of this, so that loops have no scalar tail
+# The residual of a row that no step can reach: one in the basis, or one that takes no part.
+FAR = 1e250
+# A zero residual off the basis could make the pivots cycle. It gets a signed size near this one,
+# far below any real residual, which orders the steps of length zero.
+_INFINITESIMAL = 1e-100
+# A residual below this is such a zero, with room for the pivots to have enlarged it.
+TINY = 1e-90
+# A column is dropped if less than this share of its spread is its own. R's lm() uses 1e-7.
+DEPENDENT = 1e-9
+
+_ELIMINATION_NOISE = 2e-15  # ten roundings, relative to the terms that the elimination subtracted
+_SMALLEST_PIVOT = 1e-3  # a hinted row is taken if its entry is this share of the column's largest
+_LANES = 16  # rows are padded to a multiple of this, so that vectorised loops have no scalar tail
+_REFINEMENTS = 10  # at most; they end once the basis is met
+_REFINED = 1e-15  # a basis row is met if it is missed by this share of the terms in its fit
+_REFINED_ZERO = 1e-28  # the rounding of a rounding, which is what refinement leaves of a zero
+
+# Park and Miller's random numbers. Any irregular sequence would do, if it is always the same.
+_SEED = 12345
+_MULTIPLIER = 48271
+_MODULUS = 2147483647
+_LEAST_SHARE = 0.1  # keeps the perturbations within a factor of about ten of each other
+
+
+class Costs(NamedTuple):
+    """The objective on n rows. A residual r costs ``upper * r`` if positive, else ``lower * r``.
+
+    For the check loss these are ``tau * w`` and ``(tau - 1) * w``. A row with ``lower == upper``
+    takes no part, but still gets a fitted value.
+    """
+
+    lower: Floats  # (n,): at most 0
+    upper: Floats  # (n,): at least 0
+    tie: Floats  # (n,): among minimisers, the least ``tie @ fitted`` wins
+    perturbation: Floats  # (at least padded n,): the size of each row's residual if it is zero
 
 
 class Vertex(NamedTuple):
     """Everything that is known at one basis of k rows, for n rows and p columns."""
 
-    table: Floats  # (k, padded n): row i's coordinates in the basis rows
-    slopes: Floats  # (k, p): the coefficients' response to each basis row's fitted value
     basis: Ints  # (k,)
+    tableau: Floats  # (k, padded n): [j, i] is how row i's fit moves with that of basis row j
+    inverse: Floats  # (k, p): X(h)^-1, transposed; [j, c] is how coefficient c moves with it
     fitted: Floats  # (n,)
-    resid: Floats  # (padded n,): never zero; see FAR and DUST
-    pull: Floats  # (k,): how fast the other rows' loss falls as a basis row's fit rises
-    mass: Floats  # (k,): the size of the sum behind `pull`, which scales its tolerance
-    level: Floats  # (k,): how fast the weighted sum of fitted values rises
-    first: int  # 1 if column 0 is an intercept, else 0
+    resid: Floats  # (padded n,): never zero; see FAR and TINY
+    dual: Floats  # (k,): the dual solution on the basis
+    dual_scale: Floats  # (k,): the size of the sum behind `dual`, which scales its tolerance
+    tie_slope: Floats  # (k,): how ``tie @ fitted`` moves with each basis row's fit
+    intercept: int  # 1 if column 0 is constant, else 0
+
+
+class Elimination(NamedTuple):
+    """The arrays in which a tableau is built, for n rows and p columns."""
+
+    tableau: Floats  # (p, padded n): its first k rows become `Vertex.tableau`
+    inverse: Floats  # (p, p): its first k rows become `Vertex.inverse`
+    kept: Ints  # (p,): 0 for a column that depends on earlier ones
+    column_size: Floats  # (p,): each column's largest entry
+    scratch: Floats  # (n,)
 
 
 @hot
 def padded(n: int) -> int:
-    return (n + LANES - 1) // LANES * LANES
+    return (n + _LANES - 1) // _LANES * _LANES
 
 
 @inner
-def make_dust(n: int) -> Floats:
+def make_perturbation(n: int) -> Floats:
     """Infinitesimal residuals of irregular size, so that no two degenerate steps tie."""
-    dust = np.empty(padded(n))
-    state = 12345
-    for i in range(len(dust)):
-        state = state * 48271 % 2147483647
-        dust[i] = DUST * (0.1 + state / 2147483647)
-    return dust
+    perturbation = np.empty(padded(n))
+    state = _SEED
+    for i in range(len(perturbation)):
+        state = state * _MULTIPLIER % _MODULUS
+        perturbation[i] = _INFINITESIMAL * (_LEAST_SHARE + state / _MODULUS)
+    return perturbation
 
 
 @hot
-def _subtract(table: Floats, slopes: Floats, target: int, source: int, row: int) -> None:
-    """Clear ``table[target, row]`` with the column whose pivot is in that row."""
-    factor = table[target, row]
+def _clear(tableau: Floats, inverse: Floats, target: int, source: int, row: int) -> None:
+    """Make ``tableau[target, row]`` zero, with the column whose pivot is in that row."""
+    factor = tableau[target, row]
     if factor != 0.0:
-        add(table[target], table[source], -factor)
-        add(slopes[target], slopes[source], -factor)
+        add(tableau[target], tableau[source], -factor)
+        add(inverse[target], inverse[source], -factor)
 
 
 @hot
-def _largest(column: Floats, lo: Floats, hi: Floats, work: Floats) -> int:
+def _largest(column: Floats, lower: Floats, upper: Floats, scratch: Floats) -> int:
     """The row in use with the largest entry, or -1 if all are zero."""
-    for i in range(len(work)):
-        work[i] = abs(column[i]) * (hi[i] > lo[i])
-    return argmax(work)
+    for i in range(len(scratch)):
+        scratch[i] = abs(column[i]) * (upper[i] > lower[i])
+    return argmax(scratch)
 
 
 @hot
-def _best_of(column: Floats, rows: Ints, lo: Floats, hi: Floats) -> int:
+def _largest_among(column: Floats, rows: Ints, lower: Floats, upper: Floats) -> int:
     """Of the given rows, the one in use with the largest entry, or -1 if all are zero."""
-    best, top = -1, 0.0
+    best = -1
+    largest = 0.0
     for place in range(len(rows)):
         i = rows[place]
-        if i < len(lo) and hi[i] > lo[i] and abs(column[i]) > top:
-            best, top = i, abs(column[i])
+        if i < len(lower) and upper[i] > lower[i] and abs(column[i]) > largest:
+            best = i
+            largest = abs(column[i])
     return best
 
 
 @hot
 def eliminate(
-    X: Floats, columns: Ints, lo: Floats, hi: Floats, hint: Ints, kept: Ints, known: bool,
-    table: Floats, slopes: Floats, basis: Ints, size: Floats, work: Floats,
-) -> tuple[int, int]:  # fmt: skip
-    """Build the tableau by Gauss-Jordan elimination; return the rank and `Vertex.first`.
+    X: Floats,
+    columns: Ints,
+    costs: Costs,
+    hint: Ints,
+    known: bool,
+    space: Elimination,
+    basis: Ints,
+) -> tuple[int, int]:
+    """Build the tableau by Gauss-Jordan elimination; return the rank and `Vertex.intercept`.
 
-    If `known`, `hint` is a basis for the columns marked in `kept`. Otherwise its rows are only
-    preferred, and `kept` is filled in: a column that depends on earlier ones is left out.
+    X is (all columns, all rows), and `columns` is (p,). The (p,) `basis` gets the pivot rows.
+
+    If `known`, `hint` is a basis for the columns marked in `space.kept`, and the rank is -1 if it
+    proves singular. Otherwise its rows are only preferred, and `space.kept` is filled in.
     """
-    n, p = len(lo), len(columns)
-    rank, first = NIL, NIL
+    tableau = space.tableau
+    inverse = space.inverse
+    n = len(costs.lower)
+    p = len(columns)
+    rank = NIL
+    intercept = NIL
     for c in range(p):
-        if known and not kept[c]:
+        if known and not space.kept[c]:
             continue
-        column, slope, spread = table[rank], slopes[rank], 0.0
+        column = tableau[rank]
+        combination = inverse[rank]  # of the original columns, which gives `column`
         copy(column[:n], X[columns[c]])
         for i in range(n, len(column)):
             column[i] = 0.0
         for m in range(p):
-            slope[m] = m == c
+            combination[m] = m == c
+
+        # Clear the earlier pivots. Clearing the intercept's centres the column, so its size is
+        # measured before that, and its spread after.
+        spread = 0.0
         for j in range(rank + 1):
-            if j <= first and not known:  # measured before and after centring
-                row = _largest(column, lo, hi, work)
+            if j <= intercept and not known:
+                row = _largest(column, costs.lower, costs.upper, space.scratch)
                 spread = abs(column[row]) * (row >= 0)
-                size[c] = size[c] if j else spread
+                if j == 0:
+                    space.column_size[c] = spread
             if j < rank:
-                _subtract(table, slopes, rank, j, basis[j])
-        row = _best_of(column, hint, lo, hi)
+                _clear(tableau, inverse, rank, j, basis[j])
+
+        # Choose this column's pivot row, unless nothing of its own is left.
+        row = _largest_among(column, hint, costs.lower, costs.upper)
         if not known:
-            top, floor = _largest(column, lo, hi, work), DEPENDENT * spread
+            top = _largest(column, costs.lower, costs.upper, space.scratch)
+            negligible = DEPENDENT * spread
             for m in range(c + 1):
-                floor += 2e-15 * abs(slope[m]) * size[m]
-            kept[c] = top >= 0 and abs(column[top]) > floor
-            if not kept[c]:
+                negligible += _ELIMINATION_NOISE * abs(combination[m]) * space.column_size[m]
+            space.kept[c] = top >= 0 and abs(column[top]) > negligible
+            if not space.kept[c]:
                 continue
-            if row < 0 or abs(column[row]) < 1e-3 * abs(column[top]):
+            if row < 0 or abs(column[row]) < _SMALLEST_PIVOT * abs(column[top]):
                 row = top
         if row < 0:
-            return -1, first
+            return -1, intercept
+
         basis[rank] = row
-        divide(slope, column[row])
+        divide(combination, column[row])
         divide(column, column[row])
         if c == 0:
-            first = NIL + 1
+            intercept = NIL + 1
             for i in range(n):
-                first &= column[i] == 1.0
+                intercept &= column[i] == 1.0
         rank += 1
-    for j in range(rank - 1, 0, -1):
+
+    for j in range(rank - 1, 0, -1):  # back substitution
         for target in range(j):
-            _subtract(table, slopes, target, j, basis[j])
-    return rank, first
+            _clear(tableau, inverse, target, j, basis[j])
+    return rank, intercept
 
 
 @hot
-def origin(y: Floats, basis: Ints) -> int:
+def _origin(y: Floats, basis: Ints) -> int:
     """The basis row to measure the others from, so that a common level costs no digits."""
-    anchor = basis[0] if len(basis) else 0
+    origin = basis[0] if len(basis) else 0
     for j in range(len(basis)):
-        anchor = basis[j] if abs(y[basis[j]]) < abs(y[anchor]) else anchor
-    return anchor
+        if abs(y[basis[j]]) < abs(y[origin]):
+            origin = basis[j]
+    return origin
 
 
 @hot
-def evaluate(
-    vertex: Vertex, y: Floats, lo: Floats, hi: Floats, tie: Floats, dust: Floats, zero: float,
-    work: Floats,
-) -> None:  # fmt: skip
-    """Fill in the fitted values, residuals and edge slopes of a fresh tableau.
+def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, scratch: Floats) -> None:
+    """Fill in the fitted values, the residuals and the dual solution of a fresh tableau.
 
     An entry within `zero` of 0 is 0. A residual within `zero` times its own terms is too, and
-    keeps the sign that it had.
+    keeps the sign that it had. y and `scratch` are (n,).
     """
-    table, basis, fitted, resid = vertex.table, vertex.basis, vertex.fitted, vertex.resid
-    n, k, centre = len(lo), len(basis), vertex.first * y[origin(y, basis)]
+    tableau = vertex.tableau
+    basis = vertex.basis
+    fitted = vertex.fitted
+    resid = vertex.resid
+    n = len(costs.lower)
+    k = len(basis)
+    centre = vertex.intercept * y[_origin(y, basis)]
+
+    terms = scratch  # the size of the sum behind each fitted value
     for i in range(n):
-        fitted[i] = work[i] = 0.0
+        fitted[i] = 0.0
+        terms[i] = 0.0
     for j in range(k):
         height = y[basis[j]] - centre
         for i in range(n):
-            entry = table[j, i] * (abs(table[j, i]) > zero)
-            table[j, i] = entry
+            entry = tableau[j, i] * (abs(tableau[j, i]) > zero)
+            tableau[j, i] = entry
             fitted[i] += entry * height
-            work[i] += abs(entry * height)
+            terms[i] += abs(entry * height)
+
+    off_basis_dual = scratch  # it replaces `terms`, row by row
     for j in range(k):
-        resid[basis[j]] = 0.0
+        resid[basis[j]] = 0.0  # marks the basis, since no other residual is zero
     for i in range(n):
-        gap, low, high = y[i] - centre - fitted[i], lo[i], hi[i]
-        sign = np.copysign(dust[i], resid[i])
-        gap = gap if abs(gap) > zero * work[i] else sign
-        out = (high == low) | (resid[i] == 0.0)
-        resid[i] = FAR if out else gap
-        work[i] = 0.0 if out else high if gap > 0.0 else low
+        lower = costs.lower[i]
+        upper = costs.upper[i]
+        gap = y[i] - centre - fitted[i]
+        signed_zero = np.copysign(costs.perturbation[i], resid[i])
+        gap = gap if abs(gap) > zero * terms[i] else signed_zero
+        slope = upper if gap > 0.0 else lower
+        unreachable = (upper == lower) | (resid[i] == 0.0)
+        resid[i] = FAR if unreachable else gap
+        off_basis_dual[i] = 0.0 if unreachable else slope
         fitted[i] += centre
+
     for j in range(k):
-        mass = 0.0
+        scale = 0.0
         for i in range(n):
-            mass += (hi[i] - lo[i]) * abs(table[j, i])
-        vertex.mass[j], vertex.pull[j] = mass, dot(work, table[j])
-        vertex.level[j] = dot(tie, table[j])
+            scale += (costs.upper[i] - costs.lower[i]) * abs(tableau[j, i])
+        vertex.dual_scale[j] = scale
+        vertex.dual[j] = -dot(off_basis_dual, tableau[j])
+        vertex.tie_slope[j] = dot(costs.tie, tableau[j])
 
 
 @hot
 def coefficients(vertex: Vertex, X: Floats, columns: Ints, y: Floats, coef: Floats) -> None:
-    """The plane through the basis rows, refined until it meets them to rounding.
+    """``X(h)^-1 y(h)``, by iterative refinement until the plane meets the basis to rounding.
 
-    `coef` comes in as zeros. A step for one basis row leaves the others' fits as they are.
+    The (p,) `coef` comes in as zeros. A correction for one basis row leaves the others' fits as
+    they are. With an intercept, the slopes come from the rows' differences from an origin row.
     """
-    basis, first = vertex.basis, vertex.first
-    anchor, floor = origin(y, basis), 0.0
+    basis = vertex.basis
+    intercept = vertex.intercept
+    origin = _origin(y, basis)
+    floor = 0.0
     for j in range(len(basis)):
-        floor += 1e-28 * abs(y[basis[j]] - first * y[anchor])
-    for _ in range(10):
-        settled, smallest, least = True, anchor, FAR
+        floor += _REFINED_ZERO * abs(y[basis[j]] - intercept * y[origin])
+
+    for _ in range(_REFINEMENTS):
+        settled = True
+        smallest_row = origin
+        smallest_size = FAR
         for j in range(len(basis)):
             i = basis[j]
-            miss, size = y[i] - first * y[anchor], abs(y[i])
-            noise = abs(miss)
-            for c in range(first, len(columns)):
-                term = (X[columns[c], i] - first * X[columns[c], anchor]) * coef[c]
-                miss, noise = miss - term, noise + abs(term)
+            miss = y[i] - intercept * y[origin]
+            terms = abs(miss)
+            size = abs(y[i])
+            for c in range(intercept, len(columns)):
+                term = (X[columns[c], i] - intercept * X[columns[c], origin]) * coef[c]
+                miss -= term
+                terms += abs(term)
                 size += abs(X[columns[c], i] * coef[c])
-            add(coef, vertex.slopes[j], miss)
-            settled &= abs(miss) <= 1e-15 * noise + floor
-            if size < least:
-                smallest, least = i, size
-        if settled and smallest == anchor:
+            add(coef, vertex.inverse[j], miss)
+            settled &= abs(miss) <= _REFINED * terms + floor
+            if size < smallest_size:
+                smallest_row = i
+                smallest_size = size
+        if settled and smallest_row == origin:
             break
-        anchor = smallest  # its rounding passes into the intercept
-    for c in range(first, len(columns)):  # what refinement leaves of a true zero
+        origin = smallest_row  # the origin's rounding passes into the intercept
+
+    for c in range(intercept, len(columns)):
         effect = 0.0
         for j in range(len(basis)):
             effect += abs(X[columns[c], basis[j]] * coef[c])
         coef[c] *= effect > floor
-    if first:
-        height = y[anchor]
+    if intercept:
+        height = y[origin]
         for c in range(1, len(columns)):
-            height -= X[columns[c], anchor] * coef[c]
-        coef[0] = height / X[columns[0], anchor]
+            height -= X[columns[c], origin] * coef[c]
+        coef[0] = height / X[columns[0], origin]

@@ -49,7 +49,8 @@ def bits(value: float) -> int:
 @hot
 def argmax(values: Floats) -> int:
     """The last place of the largest value, or -1 if none is positive."""
-    top, place = 1, -1
+    top = 1  # the bits of the least positive float
+    place = -1
     for i in range(len(values)):
         top = bits(values[i]) if bits(values[i]) > top else top
     for i in range(len(values)):
@@ -62,6 +63,7 @@ def argmax(values: Floats) -> int:
 def select(key: Floats, mass: Floats, order: Ints, start: int, stop: int, need: float) -> int:
     """Weighted quickselect: the place at which `mass`, summed by falling `key`, reaches `need`.
 
+    `key` and `mass` are (n,), and `order` holds places in them.
     ``order[start:stop]`` is rearranged so that the larger keys stand before that place. The
     answer is `stop` if the whole mass falls short.
     """
@@ -69,7 +71,9 @@ def select(key: Floats, mass: Floats, order: Ints, start: int, stop: int, need: 
         middle = (start + stop) >> 1
         chosen = order[middle]
         order[middle] = order[stop - 1]
-        cut, split, above = key[chosen], start, 0.0
+        cut = key[chosen]
+        split = start
+        above = 0.0
         for place in range(start, stop - 1):
             i = order[place]
             ahead = (key[i] > cut) | ((key[i] == cut) & (i < chosen))
@@ -84,5 +88,6 @@ def select(key: Floats, mass: Floats, order: Ints, start: int, stop: int, need: 
         elif above + mass[chosen] >= need:
             return split
         else:
-            start, need = split + 1, need - above - mass[chosen]
+            start = split + 1
+            need = need - above - mass[chosen]
     return start
