@@ -2,7 +2,7 @@
 
 import re
 from numbers import Integral
-from typing import Any, cast
+from typing import cast, overload
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from qavg.frames.values import (
     Column,
     Factor,
     Numbers,
+    Objects,
+    Value,
     as_factor,
     compact,
     is_long,
@@ -26,6 +28,12 @@ from qavg.frames.values import (
 _NUMBER = re.compile(r"\s*[-+(]?[$€£]?\s*(\d[\d,. ']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _NOTICEABLE = 1e-9  # rounding matters if it is more than this share of a column's range
+_R_INTEGER_NA = np.iinfo(np.int32).min
+_SAMPLED_VALUES = 100  # so many values tell whether a column holds scalars
+_SAMPLED_LEVELS = 50  # so many levels tell whether a text column holds dates
+_CROWDED = 64  # ids within so many steps of a float's precision may have had others between them
+_IDENTIFIER_SHARE = 0.9  # a column with this many levels per row is taken as an identifier,
+_IDENTIFIER_LEVELS = 5  # unless it has fewer levels than this
 
 
 def read_column(series: pd.Series, name: str) -> Column:
@@ -33,15 +41,24 @@ def read_column(series: pd.Series, name: str) -> Column:
     if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categories
         series = series.array.__arrow_array__().to_pandas()
     if isinstance(series.dtype, pd.CategoricalDtype):
-        codes = series.cat.codes.to_numpy(np.int64)
+        codes = np.asarray(series.cat.codes, np.int64)
         return Factor(codes, series.cat.categories.tolist(), ordered=bool(series.cat.ordered))
     kind = series.dtype.kind
     if kind == "f":
-        narrow = getattr(series.dtype, "itemsize", 8) < 8
-        return np.asarray(series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan))
+        return _own_precision(series)
     if kind in "iu":
         return _integers(series, name)
-    series = from_r.without_na(series)
+    return _by_content(from_r.without_na(series), name)
+
+
+def _own_precision(series: pd.Series) -> Numbers:
+    narrow = getattr(series.dtype, "itemsize", 8) < 8
+    return np.asarray(series.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan))
+
+
+def _by_content(series: pd.Series, name: str) -> Column:
+    """A column whose type is not one of numbers or categories."""
+    kind = series.dtype.kind
     missing = series.isna().to_numpy()
     inferred = "boolean" if kind == "b" else pd.api.types.infer_dtype(series, skipna=True)
     if inferred == "boolean":
@@ -50,7 +67,7 @@ def read_column(series: pd.Series, name: str) -> Column:
         return _exact(series, _floats(series, missing))
     if kind in "mM" or inferred.startswith(("date", "time", "period")):
         return as_factor(series, "date")
-    if kind == "c" or not all(map(pd.api.types.is_scalar, series[~missing].head(100))):
+    if kind == "c" or not all(map(pd.api.types.is_scalar, series[~missing].head(_SAMPLED_VALUES))):
         raise DataError(f"Column {name!r} holds {inferred} values; give real numbers or text.")
     return as_factor(series.astype(object).map(str).where(~missing), "text")
 
@@ -62,7 +79,7 @@ def _floats(series: pd.Series, missing: Mask) -> Floats:
 
 
 def _integers(series: pd.Series, name: str) -> Numbers:
-    if series.dtype == np.int32 and (series == np.iinfo(np.int32).min).any():
+    if series.dtype == np.int32 and (series == _R_INTEGER_NA).any():
         raise DataError(
             f"Column {name!r} holds -2147483648, which is how R stores an integer NA. Convert it "
             "with as.numeric() in R, or to floats here."
@@ -82,7 +99,13 @@ def _exact(series: pd.Series, rounded: Floats) -> Numbers:
     return compact(values)
 
 
-def as_numbers(value: Any, name: str) -> Any:
+@overload
+def as_numbers(value: Column, name: str) -> Floats: ...
+@overload
+def as_numbers(value: float | Column, name: str) -> float | Floats: ...
+@overload
+def as_numbers(value: Value, name: str) -> Value: ...
+def as_numbers(value: Value, name: str) -> Value:
     """A value as float64: true and false are 1 and 0, and other factors are refused."""
     if is_long(value):
         return _rounded(value, name)
@@ -99,7 +122,7 @@ def as_numbers(value: Any, name: str) -> Any:
     )
 
 
-def _rounded(long: Numbers, name: str) -> Floats:
+def _rounded(long: Objects, name: str) -> Floats:
     values = long.astype(np.float64)
     known = long[np.isfinite(values)]
     span = max(known, default=0) - min(known, default=0)
@@ -116,25 +139,27 @@ def _rounded(long: Numbers, name: str) -> Floats:
 
 def as_groups(value: Column, name: str) -> Factor:
     """A column as a factor whose levels identify groups."""
-    if isinstance(value, np.ndarray) and not is_long(value):
-        floats = cast(Floats, value)
-        exact = 2 ** (np.finfo(floats.dtype).nmant + 1)
-        distinct = np.unique(floats[np.isfinite(floats)])
-        if len(distinct) and np.abs(distinct).max() > exact and _may_have_merged(distinct):
-            _warn(
-                f"{name!r} holds floats with more digits than their precision, so distinct ids "
-                "may have merged. Read the column as text or as whole numbers, such as with "
-                "dtype='Int64'.",
-                DataWarning,
-            )
+    is_floats = isinstance(value, np.ndarray) and not is_long(value)
+    if is_floats and _may_have_merged(cast(Floats, value)):
+        _warn(
+            f"{name!r} holds floats with more digits than their precision, so distinct ids "
+            "may have merged. Read the column as text or as whole numbers, such as with "
+            "dtype='Int64'.",
+            DataWarning,
+        )
     return as_factor(value)
 
 
-def _may_have_merged(distinct: Floats) -> bool:
-    """Whether some of these rising floats are as close together as floats can be, or nearly."""
-    return len(distinct) < 2 or bool(
-        (np.diff(distinct) <= 64 * np.spacing(abs(distinct[1:]))).any()
-    )
+def _may_have_merged(ids: Floats) -> bool:
+    """Whether these are too large to be exact, and some nearly as close as floats can be."""
+    exact = 2 ** (np.finfo(ids.dtype).nmant + 1)
+    distinct = np.unique(ids[np.isfinite(ids)])
+    if not len(distinct) or np.abs(distinct).max() <= exact:
+        return False
+    if len(distinct) == 1:
+        return True
+    crowded = np.diff(distinct) <= _CROWDED * np.spacing(abs(distinct[1:]))
+    return bool(crowded.any())
 
 
 def group_codes(value: Column, name: str) -> Ints:
@@ -144,25 +169,37 @@ def group_codes(value: Column, name: str) -> Ints:
 
 def check_plain_use(value: Factor, name: str, under_dot: bool) -> None:
     """Refuse a column that would turn into dummies which nobody meant."""
-    written, levels = quote(name), value.levels
-    leave = f" Leave it out with 'y ~ . - {written}', or make it the index." * under_dot
-    dated = under_dot and value.kind == "text" and dates.is_date_text(levels[:50])
+    written = quote(name)
+    leave = f" Leave it out with 'y ~ . - {written}', or make it the index." if under_dot else ""
+    is_text = value.kind == "text"
+    dated = under_dot and is_text and dates.is_date_text(value.levels[:_SAMPLED_LEVELS])
     if value.kind == "date" or dated:
         raise DataError(
             f"Column {name!r} holds dates or times.{leave} Convert it to a number, such as "
             f"days since the first; for a dummy a date, a formula may say factor({written})."
         )
-    texts = [str(level) for level in levels] if value.kind == "text" else []
-    numeric = [text for text in texts if _NUMBER.fullmatch(text)]
-    if numeric and 2 * len(numeric) >= len(levels):
-        odd = min(set(texts) - set(numeric), default=None)
-        raise DataError(
-            f"Column {name!r} holds numbers stored as text, such as {numeric[0]!r}"
-            + ("" if odd is None else f" beside {odd!r}")
-            + ". Convert it with pd.to_numeric(..., errors='coerce'), after removing signs such "
-            f"as % and decimal commas, or write factor({written}) for a predictor's dummies."
-        )
-    if under_dot and len(np.unique(value.codes)) >= max(5, 0.9 * len(value.codes)):
+    if is_text:
+        _refuse_numbers_as_text([str(level) for level in value.levels], name)
+    if under_dot and _is_identifier(value):
         raise DataError(
             f"Column {name!r} is an identifier: nearly every row has its own value.{leave}"
         )
+
+
+def _refuse_numbers_as_text(texts: list[str], name: str) -> None:
+    """Refuse a column of which at least half the levels look like numbers."""
+    numeric = [text for text in texts if _NUMBER.fullmatch(text)]
+    if not numeric or 2 * len(numeric) < len(texts):
+        return
+    odd = min(set(texts) - set(numeric), default=None)
+    beside = "" if odd is None else f" beside {odd!r}"
+    raise DataError(
+        f"Column {name!r} holds numbers stored as text, such as {numeric[0]!r}{beside}. "
+        "Convert it with pd.to_numeric(..., errors='coerce'), after removing signs such "
+        f"as % and decimal commas, or write factor({quote(name)}) for a predictor's dummies."
+    )
+
+
+def _is_identifier(value: Factor) -> bool:
+    distinct = len(np.unique(value.codes))
+    return distinct >= max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * len(value.codes))

@@ -3,7 +3,14 @@
 import re
 
 # The words that a formula reads as constants, and not as names.
-WORDS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NULL": None, "None": None}
+WORDS: dict[str, bool | None] = {
+    "TRUE": True,
+    "True": True,
+    "FALSE": False,
+    "False": False,
+    "NULL": None,
+    "None": None,
+}
 
 
 def quote(name: str) -> str:

@@ -5,8 +5,10 @@ lose until it becomes a column of the design: a float32 column stays float32, an
 long for a float are Python integers in an array of objects. A constant is a scalar or a list.
 """
 
+import datetime
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from qavg.core.arrays import Floats, Ints, Mask
 
-Numbers = NDArray[np.floating] | NDArray[np.object_]
-Level = Hashable
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+Objects: TypeAlias = NDArray[np.object_]
+Numbers: TypeAlias = NDArray[np.floating] | Objects
+Level: TypeAlias = Hashable
+ContrastKind: TypeAlias = Literal[
+    "treatment", "SAS", "sum", "helmert", "poly", "diff", "matrix", "object"
+]
+# A column is "text" or "date" where nobody asked for a factor.
+FactorKind: TypeAlias = Literal["factor", "logical", "text", "date"]
 
 EXACT = 2**53  # up to here, a float holds every whole number
 _DIGITS = 15  # as in R, fractions that agree to so many digits are one level
@@ -25,8 +36,8 @@ _DIGITS = 15  # as in R, fractions that agree to so many digits are one level
 class Contrast:
     """How a factor's levels become columns."""
 
-    kind: str = "treatment"  # or "SAS", "sum", "helmert", "poly", "diff", "matrix" or "object"
-    level: Hashable = None  # the reference, or the level that a sum omits
+    kind: ContrastKind = "treatment"
+    level: Level = None  # the reference, or the level that a sum omits
     place: int | None = None  # the reference by its position from 1, as in R
     size: int | None = None  # the number of levels, which R's functions take first
     options: tuple[tuple[str, object], ...] = ()  # for formulaic's class of this kind
@@ -46,7 +57,7 @@ class Factor:
 
     codes: Ints  # -1 where missing
     levels: list[Level]
-    kind: str = "factor"  # or "logical", or "text" and "date" where nobody asked for a factor
+    kind: FactorKind = "factor"
     contrast: Contrast = field(default_factory=Contrast)
     ordered: bool = False  # whether `<` follows the order of the levels
     unplaced: int = 0  # the last so many levels are new to the fit, and outside that order
@@ -65,7 +76,8 @@ class Factor:
         """The levels that some row has."""
         return [self.levels[code] for code in np.unique(self.codes) if code >= 0]
 
-    def objects(self) -> NDArray[np.object_]:
+    def objects(self) -> Objects:
+        """Each row's level, and None where it is missing."""
         return np.fromiter([*self.levels, None], object)[self.codes]
 
 
@@ -76,25 +88,35 @@ class Basis:
     values: Floats  # (n, m)
 
 
-Column = Numbers | Factor
-Variable = Numbers | Factor | Basis
+Column: TypeAlias = Numbers | Factor
+Variable: TypeAlias = Column | Basis
+
+Moment: TypeAlias = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | pd.Period
+Scalar: TypeAlias = bool | int | float | str | Moment | None
+Constant: TypeAlias = Scalar | Contrast | list["Constant"]
+Value: TypeAlias = Constant | Variable  # of any part of a formula
 
 
-def has_rows(value: object) -> bool:
+def has_rows(value: object) -> "TypeIs[Variable]":
     return isinstance(value, np.ndarray | Factor | Basis)
 
 
-def is_long(value: object) -> bool:
+def is_logical(value: object) -> TypeGuard[Factor]:
+    """Whether this is a column of true and false."""
+    return isinstance(value, Factor) and value.kind == "logical"
+
+
+def is_long(value: object) -> TypeGuard[Objects]:
     """Whether these are whole numbers that are too long for floats."""
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def is_narrow(value: object) -> bool:
+def is_narrow(value: object) -> TypeGuard[NDArray[np.floating]]:
     """Whether these are floats with less precision than float64."""
     return isinstance(value, np.ndarray) and value.dtype in (np.float32, np.float16)
 
 
-def compact(values: NDArray[np.object_]) -> Numbers:
+def compact(values: Objects) -> Numbers:
     """Python numbers as floats, unless a whole one would lose digits."""
     if any(isinstance(value, int) and abs(value) > EXACT for value in values.flat):
         return values
@@ -102,14 +124,15 @@ def compact(values: NDArray[np.object_]) -> Numbers:
 
 
 def logical(truth: ArrayLike, missing: ArrayLike = False) -> Factor:
-    return Factor(np.where(missing, -1, np.asarray(truth, np.int64)), [False, True], "logical")
+    codes = np.where(missing, -1, np.asarray(truth, np.int64))
+    return Factor(codes, [False, True], kind="logical")
 
 
-def as_factor(values: Column | pd.Series, kind: str = "factor") -> Factor:
+def as_factor(values: Column | pd.Series, kind: FactorKind = "factor") -> Factor:
     if isinstance(values, Factor):
         return replace(values, kind=kind)
     codes, levels = pd.factorize(values, sort=True)
-    factor = Factor(np.asarray(codes, np.int64), levels.tolist(), kind)
+    factor = Factor(np.asarray(codes, np.int64), list(levels.tolist()), kind=kind)
     if is_narrow(values):
         return factor.relabel([float(str(level)) for level in levels.astype(values.dtype)])
     if values.dtype == np.float64:
@@ -121,7 +144,7 @@ def _as_printed(number: float) -> float:
     return number if number.is_integer() else float(f"{number:.{_DIGITS}g}")
 
 
-def is_missing(value: Variable | float) -> Mask:
+def is_missing(value: Value | Level) -> Mask:
     if isinstance(value, Factor):
         return value.codes < 0
     if isinstance(value, Basis):
