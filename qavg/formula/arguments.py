@@ -18,6 +18,7 @@ _ALIASES = {
     "rescale": "scale",
     "include_intercept": "intercept",
 }
+_VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 class Arguments(NamedTuple):
@@ -30,28 +31,38 @@ class Arguments(NamedTuple):
 def match(node: Node, function: Callable[..., object]) -> Arguments:
     """Names are matched first, also if abbreviated; the other arguments fill what is left."""
     if isinstance(function, np.ufunc):
-        # It would take a further argument as the place to write its result.
-        if len(node.children()) != function.nin or any(key != "x" for key, _ in node.keywords):
-            raise ValueError(f"it takes {function.nin} argument{'s' * (function.nin > 1)}")
-        return Arguments(list(node.children()), {})
+        return _match_ufunc(node, function)
     signature = inspect.signature(function)
     parameters = signature.parameters
-    plain = [n for n, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    named = {_parameter(key, plain): value for key, value in node.keywords}
-    distinct = len(named) == len(node.keywords)
+    nameable = [name for name, parameter in parameters.items() if parameter.kind not in _VARIADIC]
+    named = {_parameter(key, nameable): value for key, value in node.keywords}
+    has_repeats = len(named) < len(node.keywords)
     positional = list(node.args)
     for place, (name, parameter) in enumerate(parameters.items()):
         by_position = parameter.kind is parameter.POSITIONAL_OR_KEYWORD
         if by_position and name in named and place <= len(positional):
             positional.insert(place, named.pop(name))
-    try:
-        signature.bind(*positional, **named)
-    except TypeError:
-        distinct = False
-    if not distinct:
+    arguments = Arguments(positional, named)
+    if has_repeats or not _fits(signature, arguments):
         known = ", ".join(name.strip("_") for name in parameters)
         raise ValueError(f"{node.kind}() takes the arguments {known}")
-    return Arguments(positional, named)
+    return arguments
+
+
+def _match_ufunc(node: Node, function: np.ufunc) -> Arguments:
+    """A ufunc would take a further argument as the place to write its result."""
+    if len(node.children()) != function.nin or any(key != "x" for key, _ in node.keywords):
+        noun = "arguments" if function.nin > 1 else "argument"
+        raise ValueError(f"it takes {function.nin} {noun}")
+    return Arguments(list(node.children()), {})
+
+
+def _fits(signature: inspect.Signature, arguments: Arguments) -> bool:
+    try:
+        signature.bind(*arguments.positional, **arguments.named)
+    except TypeError:
+        return False
+    return True
 
 
 def _parameter(keyword: str, known: Collection[str]) -> str:

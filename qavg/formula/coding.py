@@ -2,19 +2,31 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qavg.core.arrays import Floats
+from qavg.core.types import Engine
 from qavg.exceptions import FormulaError, LimitError
 from qavg.formula.syntax import Node
-from qavg.formula.terms import Model
+from qavg.formula.terms import Model, Product
 from qavg.frames.values import Contrast, Factor, Level, label
 
-MAX_LEVELS = 5000
-Coded = tuple[tuple[Node, bool], ...]  # a term's variables; True where a factor gets every dummy
+MAX_LEVELS = 5000  # a coding is a dense matrix with about as many columns as rows
+_USUAL_REFERENCE = {"treatment": 0, "SAS": -1}  # its place, in the contrasts that must have one
+
+
+class Part(NamedTuple):
+    """One variable of a term."""
+
+    node: Node
+    full: bool  # whether it is a factor that gets every dummy
+
+
+Coded: TypeAlias = tuple[Part, ...]  # a term
+_TermsByVariable: TypeAlias = dict[Node, list[frozenset[Node]]]
 
 
 @dataclass(frozen=True)
@@ -28,37 +40,78 @@ class Coding:
 
 def place_contrasts(model: Model, factors: Collection[Node]) -> list[Coded]:
     """A factor gets contrasts if the rest of its term is within an earlier term, as in R."""
-    coded, spanned = [], model.intercept
-    holders: dict[Node, list[frozenset[Node]]] = {}
+    if not factors:
+        return [tuple([Part(node, False) for node in term]) for term in model.terms]
+    coded = []
+    spanned = model.intercept  # whether the columns so far can add up to a constant
+    earlier: _TermsByVariable = {}
     for term in model.terms:
-        flags = []
+        parts = []
         for node in term:
-            rest = frozenset(term) - {node} if node in factors else frozenset()
-            covered = not rest or any(rest <= other for other in holders.get(next(iter(rest)), ()))
-            flags.append(node in factors and not (covered and spanned))
-            spanned = spanned or node in factors
-        coded.append(tuple(zip(term, flags, strict=True)))
-        for node in term if factors else ():
-            holders.setdefault(node, []).append(frozenset(term))
+            full = False
+            if node in factors:
+                full = not (spanned and _rest_is_covered(term, node, earlier))
+                spanned = True
+            parts.append(Part(node, full))
+        coded.append(tuple(parts))
+        for node in term:
+            earlier.setdefault(node, []).append(frozenset(term))
     return coded
 
 
-Columns = tuple[ArrayLike, list[str]]  # a matrix with a row a level, and its columns' suffixes
+def _rest_is_covered(term: Product, factor: Node, earlier: _TermsByVariable) -> bool:
+    rest = frozenset(term) - {factor}
+    if not rest:
+        return True
+    # A term that holds them all is listed under each, so it is enough to look under one.
+    member = next(iter(rest))
+    return any(rest <= other for other in earlier.get(member, ()))
 
 
-def _from_formulaic(contrast: Any, levels: Sequence[Level]) -> Columns:
+class _Columns(NamedTuple):
+    matrix: ArrayLike  # a row a level
+    suffixes: list[str]
+
+
+class _FormulaicContrast(Protocol):
+    def get_factor_format(self, levels: Sequence[Level], reduced_rank: bool) -> str: ...
+
+    def get_coding_column_names(
+        self, levels: Sequence[Level], reduced_rank: bool
+    ) -> Sequence[Level]: ...
+
+    def get_coding_matrix(self, levels: Sequence[Level], reduced_rank: bool) -> ArrayLike: ...
+
+
+class _PatsyMatrix(Protocol):
+    matrix: Floats
+    column_suffixes: Sequence[str]
+
+
+class _PatsyContrast(Protocol):
+    def code_without_intercept(self, levels: Sequence[Level]) -> _PatsyMatrix: ...
+
+
+def _from_formulaic(contrast: _FormulaicContrast, levels: Sequence[Level]) -> _Columns:
     form = contrast.get_factor_format(levels, reduced_rank=True)
     fields = contrast.get_coding_column_names(levels, reduced_rank=True)
     matrix = contrast.get_coding_matrix(levels, reduced_rank=True)
-    return matrix, [form.format(name="", field=field) for field in fields]
+    return _Columns(matrix, [form.format(name="", field=field) for field in fields])
 
 
-def _from_patsy(contrast: Any, levels: Sequence[Level]) -> Columns:
+def _from_patsy(contrast: _PatsyContrast, levels: Sequence[Level]) -> _Columns:
     coding = contrast.code_without_intercept(levels)
-    return coding.matrix, list(coding.column_suffixes)
+    return _Columns(coding.matrix, list(coding.column_suffixes))
 
 
-def _formulaic(contrast: Contrast, labels: list[str]) -> Columns:
+def _from_object(contrast: object, levels: Sequence[Level]) -> _Columns:
+    """The user's own object, written for either library."""
+    if hasattr(contrast, "code_with_intercept"):
+        return _from_patsy(cast(_PatsyContrast, contrast), levels)
+    return _from_formulaic(cast(_FormulaicContrast, contrast), levels)
+
+
+def _formulaic(contrast: Contrast, labels: list[str]) -> _Columns:
     from formulaic.transforms.contrasts import ContrastsRegistry
 
     if contrast.kind == "sum" and contrast.level is not None:  # only patsy can omit a level
@@ -67,7 +120,7 @@ def _formulaic(contrast: Contrast, labels: list[str]) -> Columns:
     return _from_formulaic(getattr(ContrastsRegistry, contrast.kind)(**options), labels)
 
 
-def _patsy(contrast: Contrast, labels: list[str]) -> Columns:
+def _patsy(contrast: Contrast, labels: list[str]) -> _Columns:
     import patsy
 
     if contrast.options:
@@ -76,13 +129,13 @@ def _patsy(contrast: Contrast, labels: list[str]) -> Columns:
     return _from_patsy(getattr(patsy, contrast.kind.title())(*args), labels)
 
 
-ENGINES: dict[str, Callable[[Contrast, list[str]], Columns]] = {
+ENGINES: dict[Engine, Callable[[Contrast, list[str]], _Columns]] = {
     "formulaic": _formulaic,
     "patsy": _patsy,
 }
 
 
-def code(factor: Factor, name: str, full: bool, engine: str) -> Coding:
+def code(factor: Factor, name: str, full: bool, engine: Engine) -> Coding:
     """The coding of the levels that a factor uses."""
     levels = factor.levels if factor.kind == "logical" else factor.used()
     labels = [label(level) for level in levels]
@@ -92,54 +145,67 @@ def code(factor: Factor, name: str, full: bool, engine: str) -> Coding:
             "levels, or leave it out."
         )
     if full:
-        return Coding(levels, np.eye(len(labels)), [f"[{text}]" for text in labels])
+        suffixes = [f"[{text}]" for text in labels]
+        return Coding(levels=levels, matrix=np.eye(len(labels)), suffixes=suffixes)
     if factor.kind == "logical" or len(labels) == 1:  # a lone level is a column of zeros
-        return Coding(levels, np.arange(float(len(labels)))[:, None], [""])
+        return Coding(levels=levels, matrix=np.arange(float(len(labels)))[:, None], suffixes=[""])
     try:
         matrix, suffixes = _contrast_columns(factor, levels, engine)
     except ValueError as error:
         raise FormulaError(f"The contrasts of {name!r} do not fit: {error}") from error
     kept = slice(factor.contrast.columns)
-    return Coding(levels, np.asarray(matrix, float)[:, kept], suffixes[kept])
+    return Coding(levels=levels, matrix=np.asarray(matrix, float)[:, kept], suffixes=suffixes[kept])
 
 
-def _contrast_columns(factor: Factor, levels: list[Level], engine: str) -> Columns:
+def _contrast_columns(factor: Factor, levels: list[Level], engine: Engine) -> _Columns:
     contrast = factor.contrast
     labels = [label(level) for level in levels]
     if contrast.columns is not None and not 0 < contrast.columns < len(levels):
         raise ValueError(f"how.many must be from 1 to {len(levels) - 1}.")
     if contrast.kind == "object":
-        build = _from_patsy if hasattr(contrast.own, "code_with_intercept") else _from_formulaic
-        return build(contrast.own, levels)
+        return _from_object(contrast.own, levels)
     if contrast.kind == "matrix":
         matrix = np.array(contrast.own)
         if len(matrix) == len(factor.levels):
             matrix = matrix[np.unique(factor.codes)]
         if len(matrix) != len(levels):
             raise ValueError(f"its matrix has {len(matrix)} rows for {len(levels)} levels.")
-        return matrix, list(contrast.suffixes)
-    kind = "treatment" if contrast.kind == "SAS" else contrast.kind
-    return ENGINES[engine](replace(contrast, kind=kind, level=_reference(factor, labels)), labels)
+        return _Columns(matrix, list(contrast.suffixes))
+    contrast = replace(contrast, level=_reference(factor, labels))
+    if contrast.kind == "SAS":
+        contrast = replace(contrast, kind="treatment")
+    return ENGINES[engine](contrast, labels)
 
 
 def _reference(factor: Factor, labels: list[str]) -> str | None:
     """The label of the level that the contrasts single out, if they do."""
-    contrast = factor.contrast
-    level, has_base = contrast.level, contrast.kind in ("treatment", "SAS")
-    if contrast.size not in (None, len(labels), len(factor.levels)):
-        # R's number of levels is wrong here, so this is formulaic's contr.treatment(level).
-        if not has_base or level is not None or contrast.place or str(contrast.size) not in labels:
-            raise ValueError(f"it has {len(labels)} levels, not {contrast.size}.")
-        level = contrast.size
-    if contrast.place is not None:
-        level = dict(enumerate(factor.levels, 1)).get(contrast.place, f"number {contrast.place}")
+    level = _stated_reference(factor, labels)
     if level is None:
-        return labels[-1 if contrast.kind == "SAS" else 0] if has_base else None
+        kind = factor.contrast.kind
+        return labels[_USUAL_REFERENCE[kind]] if kind in _USUAL_REFERENCE else None
     if label(level) in labels:
         return label(level)
     # patsy counts from 0. Among numbers, that could as well be a level that is absent.
     is_text = isinstance(factor.levels[0], str)
-    from_the_end = level in range(-len(labels), 0) and (is_text or "-" not in "".join(labels))
-    if from_the_end or (is_text and level in range(len(labels))):
-        return labels[int(level)]  # type: ignore[call-overload]
+    first = -len(labels) if is_text or "-" not in "".join(labels) else 0
+    stop = len(labels) if is_text else 0
+    for place in range(first, stop):
+        if level == place:
+            return labels[place]
     raise ValueError(f"the reference {label(level)!r} is not among its levels {labels[:10]}.")
+
+
+def _stated_reference(factor: Factor, labels: list[str]) -> Level:
+    """The reference as the formula gives it; None if it gives none."""
+    contrast = factor.contrast
+    level = contrast.level
+    if contrast.size not in (None, len(labels), len(factor.levels)):
+        # R's number of levels is wrong here, so this is formulaic's contr.treatment(level).
+        lacks_base = contrast.kind in _USUAL_REFERENCE and level is None and not contrast.place
+        if not lacks_base or str(contrast.size) not in labels:
+            raise ValueError(f"it has {len(labels)} levels, not {contrast.size}.")
+        level = contrast.size
+    if contrast.place is None:
+        return level
+    by_place = dict(enumerate(factor.levels, 1))
+    return by_place.get(contrast.place, f"number {contrast.place}")

@@ -1,11 +1,17 @@
 """The contrasts that a formula can ask for, under the names of R, patsy and formulaic."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qavg.frames.values import Contrast
+from qavg.frames.values import Contrast, Level
+
+# A row for each level, or columns by name.
+GivenMatrix: TypeAlias = list[float] | list[list[float]] | Mapping[Level, list[float]]
+GivenContrast: TypeAlias = Contrast | str | GivenMatrix
 
 
 def whole(name: str, value: object) -> int:
@@ -19,11 +25,13 @@ def _size(n: object) -> int | None:
     return None if n is None else whole("n", n)
 
 
-def _treatment(reference: Hashable = None, base: Hashable = None) -> Contrast:
+def _treatment(reference: Level = None, base: Level = None) -> Contrast:
     return Contrast(level=base if reference is None else reference)
 
 
-def _r_treatment(kind: str, n: object = None, base: Hashable = None) -> Contrast:
+def _r_treatment(
+    kind: Literal["treatment", "SAS"], n: object = None, base: Level = None
+) -> Contrast:
     """R takes the number of levels and a position; formulaic takes a level alone."""
     if isinstance(n, str):
         return Contrast(kind, level=n)
@@ -32,7 +40,7 @@ def _r_treatment(kind: str, n: object = None, base: Hashable = None) -> Contrast
     return Contrast(kind, place=whole("base", base), size=_size(n))
 
 
-def _sum(omit: Hashable = None) -> Contrast:
+def _sum(omit: Level = None) -> Contrast:
     return Contrast("sum", level=omit)
 
 
@@ -56,7 +64,7 @@ def _diff(backward: bool = True) -> Contrast:
     return Contrast("diff", options=() if backward else (("backward", False),))
 
 
-def _matrix(matrix: object, column_suffixes: Sequence[str] = ()) -> Contrast:
+def _matrix(matrix: ArrayLike, column_suffixes: Sequence[str] = ()) -> Contrast:
     rows = np.asarray(matrix, float)
     if rows.ndim not in (1, 2) or not rows.size or not np.isfinite(rows).all():
         raise ValueError("a contrast matrix needs a row of numbers for each level")
@@ -67,11 +75,14 @@ def _matrix(matrix: object, column_suffixes: Sequence[str] = ()) -> Contrast:
     return Contrast("matrix", own=rows.tolist(), suffixes=suffixes)
 
 
-def _custom(contrasts: object, names: Sequence[object] = ()) -> Contrast:
+def _custom(contrasts: GivenMatrix, names: Sequence[object] = ()) -> Contrast:
+    rows: ArrayLike
     if isinstance(contrasts, Mapping):
         names = names or list(contrasts)
-        contrasts = np.transpose(list(contrasts.values()))
-    return _matrix(contrasts, [f"[{name}]" for name in names])
+        rows = np.transpose(list(contrasts.values()))
+    else:
+        rows = contrasts
+    return _matrix(rows, [f"[{name}]" for name in names])
 
 
 # Each may be called in a formula, or named alone for its defaults.
@@ -90,19 +101,27 @@ CONTRASTS: dict[str, Callable[..., Contrast]] = {
 }
 MATRICES: dict[str, Callable[..., Contrast]] = {"ContrastMatrix": _matrix, "contr.custom": _custom}
 SHORT_NAMES = ("treatment", "SAS", "sum", "helmert", "poly")  # R's, as in C(g, sum)
+# The attributes of patsy's classes, which our functions of the same names take as keywords.
+_PATSY_SETTINGS = {
+    "Treatment": ["reference"],
+    "Sum": ["omit"],
+    "Poly": ["scores"],
+    "ContrastMatrix": ["matrix", "column_suffixes"],
+}
 
 
 def from_library(value: object) -> object:
     """A contrast object of patsy or formulaic as a `Contrast`; anything else as it is."""
     name = type(value).__name__
     if type(value).__module__ == "patsy.contrasts":  # these refuse to be pickled
-        return (CONTRASTS | MATRICES)[name](**vars(value))
+        settings = {key: getattr(value, key) for key in _PATSY_SETTINGS.get(name, [])}
+        return (CONTRASTS | MATRICES)[name](**settings)
     if hasattr(value, "code_without_intercept") or hasattr(value, "get_coding_column_names"):
         return Contrast("object", own=value() if isinstance(value, type) else value)
     return value
 
 
-def as_contrast(value: object) -> Contrast:
+def as_contrast(value: GivenContrast) -> Contrast:
     """The second argument of C()."""
     if isinstance(value, str) and value in CONTRASTS:
         return CONTRASTS[value]()

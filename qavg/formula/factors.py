@@ -3,26 +3,29 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, TypeAlias
 
 from qavg.exceptions import DataWarning, _warn
-from qavg.formula.contrasts import as_contrast, whole
+from qavg.formula.contrasts import GivenContrast, as_contrast, whole
+from qavg.formula.transform import Transform
 from qavg.frames.values import Contrast, Factor, Level, is_missing, label, r_text
+
+Levels: TypeAlias = Level | list[Level]  # one or several
 
 _POLYNOMIAL = Contrast("poly")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Levels:
     """Gives a factor these levels, in this order, under these labels."""
 
     levels: list[Level]
     labels: list[Level]
-    others: str  # a value among none of them is to "keep", to "drop" or to "refuse"
+    others: Literal["keep", "drop", "refuse"]  # what becomes of a value among none of them
     contrast: Contrast
     ordered: bool
 
-    def __call__(self, x: Factor) -> Factor:
+    def apply(self, x: Factor) -> Factor:
         listed = set(self.levels)
         others = [level for level in x.used() if level not in listed]
         if others and self.others == "refuse":
@@ -31,15 +34,26 @@ class _Levels:
             others = []
         factor = x.recode([*self.levels, *others]).relabel([*self.labels, *others])
         unplaced = len(factor.levels) - len(set(self.labels))
-        return Factor(factor.codes, factor.levels, "factor", self.contrast, self.ordered, unplaced)
+        return Factor(
+            codes=factor.codes,
+            levels=factor.levels,
+            contrast=self.contrast,
+            ordered=self.ordered,
+            unplaced=unplaced,
+        )
+
+
+def _keeping(levels: list[Level], contrast: Contrast, ordered: bool) -> _Levels:
+    """These levels under their own names, and any others after them."""
+    return _Levels(levels=levels, labels=levels, others="keep", contrast=contrast, ordered=ordered)
 
 
 def in_order(x: Factor, levels: list[Level]) -> Factor:
     """New values of an ordered column, under the order that it had in the fit."""
-    return _Levels(levels, levels, "keep", x.contrast, ordered=True)(x)
+    return _keeping(levels, x.contrast, ordered=True).apply(x)
 
 
-def _listed(value: Any) -> list[Level]:
+def _listed(value: Levels) -> list[Level]:
     return value if isinstance(value, list) else [value]
 
 
@@ -49,14 +63,15 @@ def _spelled_as_in(x: Factor, wanted: list[Level]) -> list[Level]:
     return [known.get(label(level), known.get(r_text(level), level)) for level in wanted]
 
 
-def _chosen_levels(x: Factor, levels: Any) -> list[Level]:
-    chosen = _spelled_as_in(x, [v for v in _listed(levels) if not is_missing(v)])  # type: ignore[arg-type]
+def _chosen_levels(x: Factor, levels: Levels) -> list[Level]:
+    wanted = [level for level in _listed(levels) if not is_missing(level)]
+    chosen = _spelled_as_in(x, wanted)
     if len(set(chosen)) < len(chosen):
         raise ValueError("its levels must be distinct")
     return chosen
 
 
-def _labels_for(levels: list[Level], labels: Any) -> list[Level]:
+def _labels_for(levels: list[Level], labels: Levels) -> list[Level]:
     if labels is None:
         return levels
     given = _listed(labels)
@@ -67,7 +82,9 @@ def _labels_for(levels: list[Level], labels: Any) -> list[Level]:
     return given
 
 
-def factor(x: Factor, levels: Any = None, labels: Any = None, *, ordered: Any = None) -> _Levels:
+def factor(
+    x: Factor, levels: Levels = None, labels: Levels = None, *, ordered: bool | None = None
+) -> _Levels:
     chosen = x.used() if levels is None else _chosen_levels(x, levels)
     unlisted = set(x.used()) - set(chosen)
     absent = set(chosen) - set(x.levels)
@@ -77,42 +94,53 @@ def factor(x: Factor, levels: Any = None, labels: Any = None, *, ordered: Any = 
             "is not among levels=, so its rows count as missing. Check the spelling of the levels.",
             DataWarning,
         )
-    # An ordered pandas Categorical keeps its order, but not R's polynomial contrasts.
-    polynomial = (x.ordered and x.contrast != Contrast()) if ordered is None else ordered
+    if ordered is None:
+        ordered = x.ordered
+        # An ordered pandas Categorical keeps its order, but not R's polynomial contrasts.
+        polynomial = x.ordered and x.contrast != Contrast()
+    else:
+        polynomial = ordered
     return _Levels(
-        chosen,
-        _labels_for(chosen, labels),
-        "keep" if levels is None else "drop",
-        _POLYNOMIAL if polynomial else Contrast(),
-        x.ordered if ordered is None else bool(ordered),
+        levels=chosen,
+        labels=_labels_for(chosen, labels),
+        others="keep" if levels is None else "drop",
+        contrast=_POLYNOMIAL if polynomial else Contrast(),
+        ordered=bool(ordered),
     )
 
 
 def _as_factor(x: Factor) -> _Levels:
-    return _Levels(x.levels, x.levels, "keep", x.contrast, x.ordered)
+    return _keeping(x.levels, x.contrast, x.ordered)
 
 
-def _ordered(x: Factor, levels: Any = None, labels: Any = None) -> _Levels:
+def _ordered(x: Factor, levels: Levels = None, labels: Levels = None) -> _Levels:
     return factor(x, levels, labels, ordered=True)
 
 
-def _relevel(x: Factor, ref: Any) -> _Levels:
+def _relevel(x: Factor, ref: str | float) -> _Levels:
     if isinstance(ref, str | bool):
         first = _spelled_as_in(x, [ref])[0]
     else:  # as in R, a number is a position
-        first = dict(enumerate(x.levels, 1)).get(whole("ref", ref), f"number {ref}")
+        by_place = dict(enumerate(x.levels, 1))
+        first = by_place.get(whole("ref", ref), f"number {ref}")
     if first not in x.levels:
         raise ValueError(f"the reference {first!r} is not among its levels {x.levels[:10]}")
     levels = [first, *(level for level in x.levels if level != first)]
-    return _Levels(levels, levels, "keep", Contrast(), ordered=False)
+    return _keeping(levels, Contrast(), ordered=False)
 
 
 def _coded(
-    x: Factor, contrasts: Any = None, levels: Any = None, *, how_many: Any = None, base: Any = None
+    x: Factor,
+    contrasts: GivenContrast | None = None,
+    levels: Levels = None,
+    *,
+    how_many: float | None = None,
+    base: str | float | None = None,
 ) -> _Levels:
     """C() of R, patsy or formulaic. A number in third place is R's `how.many`."""
     if isinstance(levels, int | float):
-        levels, how_many = None, levels
+        how_many = levels
+        levels = None
     contrast = x.contrast if contrasts is None else as_contrast(contrasts)
     if base is not None:
         if contrast.kind != "treatment":
@@ -122,9 +150,11 @@ def _coded(
     if how_many is not None:
         contrast = replace(contrast, columns=whole("how.many", how_many))
     if levels is None:
-        return _Levels(x.levels, x.levels, "keep", contrast, x.ordered)
+        return _keeping(x.levels, contrast, x.ordered)
     chosen = _chosen_levels(x, levels)
-    return _Levels(chosen, chosen, "refuse", contrast, x.ordered)
+    return _Levels(
+        levels=chosen, labels=chosen, others="refuse", contrast=contrast, ordered=x.ordered
+    )
 
 
 @dataclass(frozen=True)
@@ -134,20 +164,24 @@ class _Hashed:
     count: int
     contrast: Contrast
 
-    def __call__(self, x: Factor) -> Factor:
-        digests = (hashlib.md5(label(v).encode(), usedforsecurity=False) for v in x.levels)
-        buckets = [int(digest.hexdigest(), 16) % self.count for digest in digests]
+    def apply(self, x: Factor) -> Factor:
+        buckets = [self._bucket(level) for level in x.levels]
         hashed = x.relabel(buckets).recode(sorted(set(buckets)))
         return Factor(hashed.codes, hashed.levels, contrast=self.contrast)
 
+    def _bucket(self, level: Level) -> int:
+        digest = hashlib.md5(label(level).encode(), usedforsecurity=False)
+        return int(digest.hexdigest(), 16) % self.count
 
-def _hashed(x: Factor, levels: int, contrasts: Any = None) -> _Hashed:
+
+def _hashed(x: Factor, levels: int, contrasts: GivenContrast | None = None) -> _Hashed:
     if whole("levels", levels) < 1:
         raise ValueError("levels must be at least 1")
-    return _Hashed(int(levels), Contrast() if contrasts is None else as_contrast(contrasts))
+    contrast = Contrast() if contrasts is None else as_contrast(contrasts)
+    return _Hashed(int(levels), contrast)
 
 
-FACTORS: dict[str, Callable[..., Callable[[Factor], Factor]]] = {
+FACTORS: dict[str, Callable[..., Transform[Factor]]] = {
     "factor": factor,
     "as.factor": _as_factor,
     "ordered": _ordered,

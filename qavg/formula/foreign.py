@@ -3,41 +3,50 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
-from qavg.frames.values import EXACT, Basis, Factor, Variable, is_long
+from qavg.core.arrays import Floats
+from qavg.frames.values import EXACT, Basis, Constant, Factor, Numbers, Variable, is_long
 
-Convert = Callable[[pd.Series], pd.Series]
+Rows: TypeAlias = pd.Series | Floats  # a column, or the columns of a basis
+Argument: TypeAlias = Constant | Rows | tuple["Argument", ...]
+Function: TypeAlias = Callable[..., ArrayLike]
+Convert: TypeAlias = Callable[[pd.Series], pd.Series]
+
 _CLOSE = 1e-5  # results agree within this, which allows for float32
 
 
-def for_function(value: Variable, source: pd.Series | None) -> pd.Series | np.ndarray:
+def for_function(value: Variable, source: pd.Series | None) -> Rows:
     """A variable in the type that its column had, or else in the nearest of pandas' types."""
     if isinstance(value, Basis):
         return value.values
-    kind = "O" if source is None else source.dtype.kind
     if not isinstance(value, Factor):
-        if kind in "iu" or is_long(value):
+        was_whole = source is not None and source.dtype.kind in "iu"
+        if was_whole or is_long(value):
             return _integers(value)
         return pd.Series(value)
     if value.kind == "logical":
         flags = pd.arrays.BooleanArray(value.codes == 1, value.codes < 0)
         return pd.Series(flags, dtype="boolean" if (value.codes < 0).any() else bool)
     if value.kind == "factor":
-        return pd.Series(pd.Categorical.from_codes(value.codes, value.levels, value.ordered))
+        categories = pd.CategoricalDtype(value.levels, value.ordered)
+        return pd.Series(pd.Categorical.from_codes(value.codes, dtype=categories))
     if source is not None and value.kind == "date":
         return source.reset_index(drop=True)
     return pd.Series(value.objects())
 
 
-def _integers(values: np.ndarray) -> pd.Series:
+def _integers(values: Numbers) -> pd.Series:
     """Always 64 bits wide, so that small types do not overflow."""
     if not is_long(values):
         return pd.Series(values).astype("Int64" if np.isnan(values).any() else np.int64)
-    return pd.Series(values).convert_dtypes() if pd.isna(values).any() else pd.Series(list(values))
+    if pd.isna(values).any():
+        return pd.Series(values).convert_dtypes()
+    return pd.Series(list(values))
 
 
 def _is_flag(column: pd.Series) -> bool:
@@ -75,37 +84,48 @@ def _filled(truth: bool) -> Convert:
 class Call:
     """The arguments of a call. A Series or an array among them has a value for each row."""
 
-    args: list[Any]
-    keywords: dict[str, Any]
+    args: list[Argument]
+    keywords: dict[str, Argument]
 
-    def _map(self, change: Callable[[Any], Any]) -> "Call":
-        def each(value: Any) -> Any:
-            if isinstance(value, tuple):  # a list of columns, as np.select takes
-                return tuple(map(each, value))
-            return change(value) if isinstance(value, pd.Series | np.ndarray) else value
-
-        keywords = {key: each(value) for key, value in self.keywords.items()}
-        return Call([each(value) for value in self.args], keywords)
+    def _map(self, change: Callable[[Rows], Rows]) -> "Call":
+        keywords = {key: _changed(value, change) for key, value in self.keywords.items()}
+        return Call([_changed(value, change) for value in self.args], keywords)
 
     def columns(self) -> list[pd.Series]:
-        found: list[Any] = []
-        self._map(found.append)
-        return [value for value in found if isinstance(value, pd.Series)]
+        return list(_columns_in((*self.keywords.values(), *self.args)))
 
     def converted(self, convert: Convert) -> "Call":
-        return self._map(lambda v: convert(v) if isinstance(v, pd.Series) else v)
+        return self._map(lambda value: convert(value) if isinstance(value, pd.Series) else value)
 
     def take(self, rows: slice) -> "Call":
-        return self._map(
-            lambda v: v.iloc[rows].reset_index(drop=True) if isinstance(v, pd.Series) else v[rows]
-        )
+        return self._map(partial(_take, rows=rows))
 
-    def run(self, function: Callable[..., Any]) -> Any:
+    def run(self, function: Function) -> ArrayLike:
         copied = self._map(lambda value: value.copy())  # it may write into its arguments
         return function(*copied.args, **copied.keywords)
 
 
-def evaluate(function: Callable[..., Any], call: Call) -> Any:
+def _changed(value: Argument, change: Callable[[Rows], Rows]) -> Argument:
+    if isinstance(value, tuple):  # a list of columns, as np.select takes
+        return tuple(_changed(item, change) for item in value)
+    return change(value) if isinstance(value, pd.Series | np.ndarray) else value
+
+
+def _columns_in(values: tuple[Argument, ...]) -> Iterator[pd.Series]:
+    for value in values:
+        if isinstance(value, tuple):
+            yield from _columns_in(value)
+        elif isinstance(value, pd.Series):
+            yield value
+
+
+def _take(value: Rows, rows: slice) -> Rows:
+    if isinstance(value, pd.Series):
+        return value.iloc[rows].reset_index(drop=True)
+    return value[rows]
+
+
+def evaluate(function: Function, call: Call) -> ArrayLike:
     """The function's result on its columns as they are typed, made safe from those types' traps.
 
     numpy's whole numbers overflow in silence, and its flags add up to at most one. So the
@@ -120,7 +140,8 @@ def evaluate(function: Callable[..., Any], call: Call) -> Any:
         typed = call.run(function)
     except Exception:
         fallback = _with_unknown_flags(function, call)
-        fallback = _attempt(function, plain) if fallback is None else fallback
+        if fallback is None:
+            fallback = _attempt(function, plain)
         if fallback is None:
             raise
         return fallback
@@ -129,10 +150,11 @@ def evaluate(function: Callable[..., Any], call: Call) -> Any:
         return typed
     if _agree(typed, floats):
         return floats
-    return typed if _agree(typed, _attempt(function, call.converted(_unbounded))) else floats
+    exact = _attempt(function, call.converted(_unbounded))
+    return typed if _agree(typed, exact) else floats
 
 
-def _attempt(function: Callable[..., Any], call: Call) -> Any:
+def _attempt(function: Function, call: Call) -> ArrayLike | None:
     """The result, or None if the function does not take these arguments."""
     try:
         return call.run(function)
@@ -140,44 +162,62 @@ def _attempt(function: Callable[..., Any], call: Call) -> Any:
         return None
 
 
-def _with_unknown_flags(function: Callable[..., Any], call: Call) -> Any:
+def _with_unknown_flags(function: Function, call: Call) -> ArrayLike | None:
     """numpy takes a missing condition as true. As in R, a row that depends on one is missing."""
     if not any(_is_flag(column) and column.hasnans for column in call.columns()):
         return None
-    low, high = (_attempt(function, call.converted(_filled(truth))) for truth in (False, True))
-    if low is None or high is None or np.ndim(high) != 1:
+    if_false = _attempt(function, call.converted(_filled(False)))
+    if_true = _attempt(function, call.converted(_filled(True)))
+    if if_false is None or if_true is None or np.ndim(if_true) != 1:
         return None
     floats = _attempt(function, call.converted(_plain))
-    if floats is not None and not _agree(floats, high):
+    if floats is not None and not _agree(floats, if_true):
         return floats  # the function has its own rule for NaN
-    low, high = pd.Series(low), pd.Series(high)
-    return high.astype("boolean" if high.dtype == bool else high.dtype).where(low == high)
+    return _where_equal(as_series(if_false), as_series(if_true))
 
 
-def _agree(one: Any, other: Any) -> bool:
+def as_series(result: Any) -> pd.Series:
+    """A function's result of whatever type, with a value for each row."""
+    column: pd.Series = pd.Series(result)
+    return column
+
+
+def _where_equal(one: pd.Series, other: pd.Series) -> pd.Series:
+    """Their common values, and a gap where they differ."""
+    nullable = other.astype("boolean") if other.dtype == bool else other
+    return nullable.where(one == other)
+
+
+def _agree(one: ArrayLike, other: ArrayLike | None) -> bool:
+    """Whether two results have the same gaps and, up to rounding, the same values."""
     if other is None or np.shape(one) != np.shape(other):
         return False
-    a, b = np.ravel(np.asarray(one)), np.ravel(np.asarray(other))
+    a = np.ravel(np.asarray(one))
+    b = np.ravel(np.asarray(other))
     known = ~pd.isna(a)
     if (known == pd.isna(b)).any():
         return False
-    a, b = a[known], b[known]
+    return _are_close(a[known], b[known])
+
+
+def _are_close(a: NDArray[np.generic], b: NDArray[np.generic]) -> bool:
     if any(isinstance(values[0], str) for values in (a, b) if len(values)):
         return bool((a.astype(object) == b.astype(object)).all())
     try:
-        a_floats, b_floats = a.astype(float), b.astype(float)
+        a_floats = a.astype(float)
+        b_floats = b.astype(float)
     except (TypeError, ValueError):
         return bool((a == b).all())
     if a.dtype.kind in "iu" and (np.abs(a_floats) > EXACT).any():
-        return a.tolist() == b.tolist()
+        return bool(a.tolist() == b.tolist())
     finite = np.abs(a_floats[np.isfinite(a_floats)])
     typical = np.median(finite) if len(finite) else 0.0
-    return bool(np.allclose(a_floats, b_floats, _CLOSE, _CLOSE * typical))
+    return bool(np.allclose(a_floats, b_floats, rtol=_CLOSE, atol=_CLOSE * typical))
 
 
-def depends_on_other_rows(function: Callable[..., Any], call: Call, whole: Any) -> bool:
+def depends_on_other_rows(function: Function, call: Call, result: ArrayLike) -> bool:
     """Whether some rows get another result without the rest, as they would as new data."""
-    whole = np.asarray(whole)
+    whole = np.asarray(result)
     for rows in _probes(call, len(whole)):
         try:
             part = evaluate(function, call.take(rows))
@@ -200,13 +240,15 @@ def _probes(call: Call, n: int) -> Iterator[slice]:
     yield from (slice(row, row + 1) for row in sorted(rows))
 
 
-def learn(function: Callable[..., Any], call: Call) -> Callable[..., Any]:
+def learn(function: Function, call: Call) -> Function:
     """A stateful transform of patsy or formulaic, trained; any other function as it is."""
-    if kind := getattr(function, "__patsy_stateful_transform__", None):
-        transform = kind()
+    patsy_class = getattr(function, "__patsy_stateful_transform__", None)
+    if patsy_class:
+        transform = patsy_class()
         call.run(transform.memorize_chunk)
         transform.memorize_finish()
-        return transform.transform  # type: ignore[no-any-return]
+        trained: Function = transform.transform
+        return trained
     if getattr(function, "__is_stateful_transform__", False):
         trained = partial(function, _state={})
         call.run(trained)

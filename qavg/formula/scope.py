@@ -6,18 +6,20 @@ import sys
 from collections import ChainMap
 from collections.abc import Collection, Mapping, Set
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
 
 from qavg.core import checks
+from qavg.core.types import RObject
 from qavg.exceptions import FormulaError
 from qavg.formula import contrasts
 from qavg.formula.syntax import NAME, Node
 from qavg.frames import dates, from_r
+from qavg.frames.values import Constant
 
-_PLUMBING = ("qavg", "functools", "joblib")
+_PLUMBING = ("qavg", "functools", "joblib")  # their frames lie between the caller and us
 _WRAPPERS = (np.ufunc, np.vectorize, functools.partial)
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
@@ -25,14 +27,18 @@ _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 class Formula(str):
     """A formula that carries what it needs of its caller's scope, to any thread or process."""
 
-    scope: dict[str, Any]
+    scope: dict[str, object]
 
 
-def text_of(formula: Any) -> str | None:
+def text_of(formula: object) -> str | None:
     """The formula as text, or None if this is not a formula but a response."""
-    if from_r.is_r(formula) and "formula" in tuple(formula.rclass):
+    if _is_r_formula(formula):
         return from_r.formula(formula)
     return formula if isinstance(formula, str) else None
+
+
+def _is_r_formula(value: object) -> TypeGuard[RObject]:
+    return from_r.is_r(value) and "formula" in tuple(cast(RObject, value).rclass)
 
 
 def bind(
@@ -42,16 +48,10 @@ def bind(
 
     The caller's own function comes before a built-in one, and that before a library's.
     """
-    wanted = {
-        part.value if part.kind == NAME else part.kind
-        for node in nodes
-        for part in node.walk()
-        if part.kind != NAME or part.value not in columns
-    }
     bound = Formula(formula)
     bound.scope = dict(getattr(formula, "scope", {}))
     visible = _caller_scope()
-    for name in wanted - set(bound.scope):
+    for name in _outside_names(nodes, columns) - set(bound.scope):
         value = _look_up(name, visible)
         hidden = name in built_in and callable(value) and not _is_own(value, name, visible)
         if value is not None and not hidden:
@@ -59,7 +59,19 @@ def bind(
     return bound
 
 
-def _look_up(name: str, visible: Mapping[str, Any]) -> Any:
+def _outside_names(nodes: list[Node], columns: Mapping[str, int]) -> set[str]:
+    """The functions that are called, and the names that are not columns."""
+    names = set()
+    for node in nodes:
+        for part in node.walk():
+            if part.kind != NAME:
+                names.add(part.kind)
+            elif part.name not in columns:
+                names.add(part.name)
+    return names
+
+
+def _look_up(name: str, visible: Mapping[str, object]) -> object:
     """A variable, or a public member of a module; None if there is no such thing."""
     root, *path = name.split(".")
     value = visible.get(root)
@@ -69,7 +81,7 @@ def _look_up(name: str, visible: Mapping[str, Any]) -> Any:
     return None if inspect.ismodule(value) else value
 
 
-def _caller_scope() -> Mapping[str, Any]:
+def _caller_scope() -> Mapping[str, object]:
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _PLUMBING:
         frame = frame.f_back
@@ -77,7 +89,7 @@ def _caller_scope() -> Mapping[str, Any]:
     return ChainMap(*own, {"np": np, "numpy": np})
 
 
-def _is_own(function: Any, name: str, visible: Mapping[str, Any]) -> bool:
+def _is_own(function: object, name: str, visible: Mapping[str, object]) -> bool:
     """Whether the user wrote this function or gave it this name, rather than importing it."""
     home = getattr(function, "__module__", None) or type(function).__module__
     if home.startswith(("patsy", "formulaic")):
@@ -100,16 +112,19 @@ def _is_library(module: str) -> bool:
     return module != "__main__" and bool(_LIBRARY_FOLDERS & set(Path(file or "").parts))
 
 
-def constant(name: str, value: Any, rows: int) -> Any:
-    """A value from the caller's scope, with any sequence as a list; it may not be a column."""
+def constant(name: str, value: Any, rows: int) -> Constant:
+    """A value from the caller's scope, with any sequence as a list; it may not be a column.
+
+    An object of another type stays as it is, for the caller's own functions to take.
+    """
     if isinstance(value, np.floating):
         return checks.as_written(value)
     if isinstance(value, np.generic) and not dates.is_moment(value):
-        return value.item()
+        return cast(Constant, value.item())
     if isinstance(value, Set):
-        return sorted(constant(name, item, rows) for item in value)
+        return sorted(constant(name, item, rows) for item in value)  # type: ignore[type-var]
     if isinstance(value, str | Mapping) or not hasattr(value, "__len__"):
-        return value
+        return cast(Constant, value)
     if getattr(value, "ndim", 1) == 0:
         return constant(name, value[()], rows)
     if len(value) == rows:

@@ -1,9 +1,10 @@
 """Spline bases: R's bs() and ns(), and the cr(), cc() and te() of patsy and formulaic."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, TypedDict, get_args
 
 import numpy as np
 
@@ -16,16 +17,23 @@ from qavg.frames.values import Basis, Variable
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline
 
+Extrapolation: TypeAlias = Literal["extend", "raise", "clip", "na", "zero"]  # formulaic's
+Knots: TypeAlias = float | list[float]
+Constraints: TypeAlias = Literal["center"] | list[float] | list[list[float]]
+
+_CUBIC = 3  # the degree of a natural spline
 _MOST = 1000  # columns in one basis
 _INWARD = 1 / 8  # R moves a knot on the boundary this much of the way to the next one
-_EXTRAPOLATIONS = ("extend", "raise", "clip", "na", "zero")
+_EXTRAPOLATIONS = get_args(Extrapolation)
 
 
-def size(name: str, value: Any, least: int) -> int:
+def size(name: str, value: float, least: int) -> int:
     """A number of columns or a degree."""
     if np.ndim(value):
         raise ValueError(f"{name} must be one number; it takes a single column")
-    whole = count(name, int(value) if isinstance(value, float) and value % 1 == 0 else value, least)
+    if isinstance(value, float) and value % 1 == 0:
+        value = int(value)
+    whole = count(name, value, least)
     if whole > _MOST:
         raise ValueError(f"{name} may be at most {_MOST}")
     return whole
@@ -51,9 +59,9 @@ class _Spline:
     knots: Floats
     degree: int
     mix: Floats  # from the B-splines to the columns wanted
-    beyond: str  # past the boundary: "straight", or one of formulaic's extrapolations
+    beyond: Extrapolation | Literal["straight"]  # what happens past the boundary
 
-    def __call__(self, x: Floats) -> Basis:
+    def apply(self, x: Floats) -> Basis:
         splines = _splines(self.knots, self.degree)
         inside = np.clip(x, self.knots[0], self.knots[-1])
         outside = np.abs(x - inside) > 0
@@ -67,22 +75,35 @@ class _Spline:
         return Basis(values @ self.mix)
 
 
-def _bounds(x: Floats, boundary: Any, lower: Any = None, upper: Any = None) -> tuple[float, float]:
+class _Bounds(NamedTuple):
+    low: float
+    high: float
+
+
+def _bounds(
+    x: Floats, boundary: list[float] | None, lower: float | None = None, upper: float | None = None
+) -> _Bounds:
     if boundary is not None and (np.shape(boundary) != (2,) or (lower, upper) != (None, None)):
         raise ValueError("give two Boundary.knots, or else lower_bound and upper_bound")
-    low, high = (x.min(), x.max()) if boundary is None else sorted(boundary)
+    if boundary is None:
+        low = x.min()
+        high = x.max()
+    else:
+        low, high = sorted(boundary)
     low = low if lower is None else lower
     high = high if upper is None else upper
     if not -np.inf < low < high < np.inf:
         raise ValueError(f"it needs a range of values, not {low:g} to {high:g}")
-    return float(low), float(high)
+    return _Bounds(float(low), float(high))
 
 
-def _knots(x: Floats, inner: int, given: Any, bounds: tuple[float, float], degree: int) -> Floats:
+def _knots(x: Floats, inner: int, given: Knots | None, bounds: _Bounds, degree: int) -> Floats:
+    """All knots: those given, or else `inner` quantiles, between the repeated bounds."""
     low, high = bounds
     if given is None:
         within = known(np.where((x >= low) & (x <= high), x, np.nan))
-        knots = _moved_inside(np.quantile(within, np.linspace(0, 1, inner + 2)[1:-1]), low, high)
+        shares = np.linspace(0, 1, inner + 2)[1:-1]
+        knots = _moved_inside(np.quantile(within, shares), low, high)
     else:
         knots = _inside(np.sort(np.atleast_1d(np.asarray(given, float))), low, high)
     return np.concatenate([[low] * (degree + 1), knots, [high] * (degree + 1)])
@@ -112,14 +133,14 @@ def _inside(knots: Floats, low: float, high: float) -> Floats:
 def bs(
     x: Floats,
     df: int | None = None,
-    knots: Any = None,
+    knots: Knots | None = None,
     degree: int = 3,
     intercept: bool = False,
-    Boundary_knots: Any = None,
+    Boundary_knots: list[float] | None = None,
     *,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
-    extrapolation: str = "extend",
+    extrapolation: Extrapolation = "extend",
 ) -> _Spline:
     if extrapolation not in _EXTRAPOLATIONS:
         raise ValueError(f"extrapolation must be one of {', '.join(_EXTRAPOLATIONS)}")
@@ -132,23 +153,24 @@ def bs(
     mix = np.eye(len(full) - degree - 1)[:, first:]
     if not mix.size:
         raise ValueError("with degree 0 it needs df or knots")
-    return _Spline(full, degree, mix, extrapolation)
+    return _Spline(knots=full, degree=degree, mix=mix, beyond=extrapolation)
 
 
 def ns(
     x: Floats,
     df: int | None = None,
-    knots: Any = None,
+    knots: Knots | None = None,
     intercept: bool = False,
-    Boundary_knots: Any = None,
+    Boundary_knots: list[float] | None = None,
 ) -> _Spline:
     first = 0 if intercept else 1
     fewest = 2 - first
     inner = 0 if df is None else size("df", df, fewest) - fewest
-    full = _knots(x, inner, knots, _bounds(known(x), Boundary_knots), 3)
-    used = np.eye(len(full) - 4)[:, first:]
-    bends = _splines(full, 3)(full[[0, -1]], nu=2) @ used
-    return _Spline(full, 3, used @ _free_of(bends), "straight")
+    bounds = _bounds(known(x), Boundary_knots)
+    full = _knots(x, inner, knots, bounds, _CUBIC)
+    used = np.eye(len(full) - _CUBIC - 1)[:, first:]
+    bends = _splines(full, _CUBIC)(full[[0, -1]], nu=2) @ used
+    return _Spline(knots=full, degree=_CUBIC, mix=used @ _free_of(bends), beyond="straight")
 
 
 def _free_of(constraints: Floats) -> Floats:
@@ -156,22 +178,49 @@ def _free_of(constraints: Floats) -> Floats:
     return np.linalg.qr(constraints.T, mode="complete")[0][:, len(constraints) :]
 
 
+class _CubicSettings(TypedDict):
+    """The keywords of formulaic's cubic_spline()."""
+
+    df: int | None
+    knots: Floats | None
+    lower_bound: float | None
+    upper_bound: float | None
+    constraints: Constraints | None
+    cyclic: bool
+    extrapolation: Extrapolation
+
+
+class _CubicState(TypedDict, total=False):
+    """What cubic_spline() learns, and writes here, on its first call."""
+
+    knots: list[float]
+    lower_bound: float
+    upper_bound: float
+    constraints: Floats | None
+    cyclic: bool
+
+
+def _cubic_columns(x: Floats, settings: _CubicSettings, state: _CubicState) -> Floats:
+    from formulaic.transforms.cubic_spline import cubic_spline
+
+    columns = cubic_spline(x, **settings, _state=state)
+    return np.column_stack(list(columns.values()))
+
+
 @dataclass(frozen=True)
 class _Cubic:
-    """formulaic's cubic regression spline, with the knots that it learned in `state`."""
+    """formulaic's cubic regression spline."""
 
-    settings: dict[str, object]
-    state: dict[str, object]
+    settings: _CubicSettings
+    state: _CubicState
 
-    def __call__(self, x: Floats) -> Basis:
-        from formulaic.transforms.cubic_spline import cubic_spline
-
+    def apply(self, x: Floats) -> Basis:
         usable = np.isfinite(x)
         # One row more keeps the input from being empty.
-        filler = self.state["knots"][:1] if self.state else []  # type: ignore[index]
-        columns = cubic_spline(np.append(x[usable], filler), **self.settings, _state=self.state)
-        values = np.full((len(x), len(columns.keys())), np.nan)
-        values[usable] = np.column_stack(list(columns.values()))[: usable.sum()]
+        padded = np.append(x[usable], self.state["knots"][:1])
+        columns = _cubic_columns(padded, self.settings, self.state)
+        values = np.full((len(x), columns.shape[1]), np.nan)
+        values[usable] = columns[: usable.sum()]
         values[np.isinf(x)] = np.inf
         return Basis(values)
 
@@ -180,13 +229,13 @@ def cubic(
     cyclic: bool,
     x: Floats,
     df: int | None = None,
-    knots: Any = None,
+    knots: Knots | None = None,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
-    constraints: Any = None,
-    extrapolation: str = "extend",
+    constraints: Constraints | None = None,
+    extrapolation: Extrapolation = "extend",
 ) -> _Cubic:
-    settings: dict[str, object] = {
+    settings: _CubicSettings = {
         "df": None if df is None else size("df", df, 1),
         "knots": None if knots is None else np.atleast_1d(knots),
         "lower_bound": lower_bound,
@@ -195,30 +244,43 @@ def cubic(
         "cyclic": cyclic,
         "extrapolation": extrapolation,
     }
-    spline = _Cubic(settings, {})
-    spline(known(x))
-    return spline
+    state: _CubicState = {}
+    _cubic_columns(known(x), settings, state)
+    return _Cubic(settings, state)
 
 
-def _products(bases: tuple[Variable, ...]) -> Floats:
+def _block(variable: Variable) -> Floats:
+    if isinstance(variable, Basis):
+        return variable.values
+    return as_numbers(variable, "te")[:, None]
+
+
+def _row_products(left: Floats, right: Floats) -> Floats:
+    return np.hstack([column[:, None] * right for column in left.T])
+
+
+def _products(bases: Sequence[Variable]) -> Floats:
     """Row by row, the product of a column of each basis; the last one's vary fastest."""
-    blocks = [b.values if isinstance(b, Basis) else as_numbers(b, "te")[:, None] for b in bases]
+    blocks = [_block(basis) for basis in bases]
     size("the number of its columns", math.prod(block.shape[1] for block in blocks), 1)
-    return reduce(lambda a, b: np.hstack([column[:, None] * b for column in a.T]), blocks)
+    return reduce(_row_products, blocks)
 
 
 @dataclass(frozen=True)
 class _Tensor:
     mix: Floats
 
-    def __call__(self, *bases: Variable) -> Basis:
+    def apply(self, bases: Sequence[Variable]) -> Basis:
         return Basis(_products(bases) @ self.mix)
 
 
-def te(*bases: Variable, constraints: Any = None) -> _Tensor:
+def te(*bases: Variable, constraints: Constraints | None = None) -> _Tensor:
     products = _products(bases)
     if constraints is None:
         return _Tensor(np.eye(products.shape[1]))
     if constraints == "center":
-        constraints = products[~np.isnan(products).any(axis=1)].mean(axis=0)
-    return _Tensor(_free_of(np.atleast_2d(np.asarray(constraints, float))))
+        complete = ~np.isnan(products).any(axis=1)
+        rows = products[complete].mean(axis=0)
+    else:
+        rows = np.asarray(constraints, float)
+    return _Tensor(_free_of(np.atleast_2d(rows)))

@@ -1,51 +1,69 @@
 """Reads a formula with R's grammar. Nothing in it is ever run as Python code."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NamedTuple, NoReturn
 
-from qavg.exceptions import FormulaError, LimitError
+from qavg.exceptions import LimitError
+from qavg.formula.tokens import QUOTING_ADVICE, Token, fail, tokenize, unescape
 from qavg.frames.names import WORDS
 
-MAX_LENGTH, MAX_DEPTH = 1_000_000, 50
-NAME, CONSTANT, SUM = "<name>", "<constant>", "<sum>"
+MAX_LENGTH = 1_000_000
+MAX_DEPTH = 50  # parsing and evaluation recur, and must stay within Python's stack
+_LONGEST_INTEGER = 40  # digits; a longer number is read as a float
 
-_TOKEN = re.compile(
-    r"""\s*(?:
-      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
-    | (?P<name>(?:[^\W\d]|\.)[\w.]*(?:::[\w.]+)?)
-    | `(?P<quoted>(?:[^`\\]|\\.)*)`
-    | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<symbol>\*\*|&&|\|\||%in%|%/%|%%|//|[<>=!]=|[-+*/^:~(),=<>&|!\[\]{}%])
-    )""",
-    re.VERBOSE | re.DOTALL,
-)
-_POWER = {"|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, "%in%": 8, "%%": 8, "%/%": 8, ":": 9}
-_POWER |= {"^": 11} | dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], 5)
-_COMPARISON = _POWER["<"]
+NAME = "<name>"
+CONSTANT = "<constant>"
+SUM = "<sum>"
+
+# How tightly each operator binds, as in R.
+_NOT = 4
+_COMPARISON = 5
+_SIGN = 10
+_POWER = {
+    "|": 2,
+    "&": 3,
+    **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON),
+    **dict.fromkeys(["+", "-"], 6),
+    **dict.fromkeys(["*", "/"], 7),
+    **dict.fromkeys(["%in%", "%%", "%/%"], 8),
+    ":": 9,
+    "^": 11,
+}
 # Only Python has these, and there they bind like * and /, where R's %/% and %% bind tighter.
 _PYTHON = {"//": "%/%", "%": "%%"}
-_SPELLING = {"**": "^"}
 _OTHER_LOGIC = {"and": "&", "&&": "&", "or": "|", "||": "|", "in": "%in%", "if": "ifelse()"}
-_ESCAPE = re.compile(
-    r"\\(?:x(\w\w)|[uU]\{(\w+)\}|u(\w{4})|U(\w{8})|(?P<octal>[0-7]{1,3})|(?P<single>.))", re.DOTALL
-)
-_ESCAPED = dict(zip("abfnrtv\\'\"` ", "\a\b\f\n\r\t\v\\'\"` ", strict=True))
-_BRACKETS = {"(": (")", "("), "[": ("]", "["), "{": ("}", "I")}
-_QUOTE = "A column name with spaces or symbols goes between backticks, as in `my var`."
+_PREFIXES = ("+", "-", "!", "~")
+
+
+class _Bracket(NamedTuple):
+    closer: str
+    function: str  # that it is a call of
+
+
+_BRACKETS = {"(": _Bracket(")", "("), "[": _Bracket("]", "["), "{": _Bracket("}", "I")}
 
 
 @dataclass(frozen=True)
 class Node:
     """A name, a constant, a sum, or a call of a function or an operator."""
 
-    kind: str
-    value: Any = None  # the name or the constant; for a sum, the signs
+    kind: str  # NAME, CONSTANT, SUM, or the function or operator
+    value: str | int | float | None = None  # the name or the constant; for a sum, the signs
     args: tuple["Node", ...] = ()
     keywords: tuple[tuple[str, "Node"], ...] = ()
     text: str = field(default="", compare=False)  # as the user wrote it
     is_flag: bool = False  # tells the constant TRUE from 1, which Python takes as equal
+
+    @property
+    def name(self) -> str:
+        """Of a node of the kind NAME."""
+        return str(self.value)
+
+    @property
+    def signs(self) -> str:
+        """Of a node of the kind SUM: a + or a - for each argument."""
+        return str(self.value)
 
     def children(self) -> tuple["Node", ...]:
         return (*self.args, *(node for _, node in self.keywords))
@@ -56,7 +74,7 @@ class Node:
             yield from child.walk()
 
     def names(self) -> list[str]:
-        return [node.value for node in self.walk() if node.kind == NAME]
+        return [node.name for node in self.walk() if node.kind == NAME]
 
 
 def variable(name: str) -> Node:
@@ -73,49 +91,45 @@ def parse(formula: str) -> tuple[Node | None, Node]:
     return _Parser(formula).formula()
 
 
+def _number(text: str) -> Node:
+    is_whole = text.isdigit() and len(text) <= _LONGEST_INTEGER
+    return Node(CONSTANT, int(text) if is_whole else float(text), text=text)
+
+
 class _Parser:
-    """Precedence climbing over a list of (kind, text, start, end)."""
+    """Precedence climbing over the tokens. A `first` is the token at which a node begins."""
 
     def __init__(self, source: str) -> None:
-        self.source, self.place = source.rstrip(), 0
+        self.source = source.rstrip()
+        self.tokens = tokenize(self.source)
+        self.place = 0
+        self.token = self.tokens[0]  # the next to be read
         self.inside = 0  # of how many calls; outside them, * and / cross terms
-        self.tokens: list[tuple[str, str, int, int]] = []
-        end = 0
-        while end < len(self.source):
-            match = _TOKEN.match(self.source, end)
-            if match is None:
-                self.fail(f"cannot be read from here. {_QUOTE}", end)
-            kind, start, end = str(match.lastgroup), end, match.end()
-            start += len(match[0]) - len(match[0].lstrip())
-            self.tokens.append((kind, match[kind], start, end))
-        self.tokens += [("end", "", end, end)] * 2
 
-    def fail(self, problem: str, at: int | None = None) -> NoReturn:
-        at = self.tokens[self.place][2] if at is None else at
-        before, after = self.source[max(at - 30, 0) : at], self.source[at : at + 30]
-        raise FormulaError(f"The formula, at {before + '<here>' + after!r}, {problem}")
+    def advance(self) -> Token:
+        """Read one token."""
+        token = self.token
+        self.place += 1
+        self.token = self.tokens[self.place]
+        return token
+
+    def accept(self, symbol: str) -> bool:
+        """Read this symbol, if it is next."""
+        if self.token.symbol != symbol:
+            return False
+        self.advance()
+        return True
+
+    def since(self, first: Token) -> str:
+        return self.source[first.start : self.tokens[self.place - 1].end]
+
+    def fail(self, problem: str) -> NoReturn:
+        fail(self.source, self.token.start, problem)
 
     def refuse_other_logic(self) -> None:
-        kind, text, _, _ = self.tokens[self.place]
-        if kind in ("name", "symbol") and text in _OTHER_LOGIC:
+        text = self.token.text
+        if text in _OTHER_LOGIC and self.token.kind in ("name", "symbol"):
             self.fail(f"has {text!r}; write {_OTHER_LOGIC[text]}, which works row by row.")
-
-    def unescape(self, text: str, at: int) -> str:
-        """The escapes that R and Python share; they disagree on any other."""
-
-        def character(escape: re.Match[str]) -> str:
-            try:
-                if escape["single"] is not None:
-                    return _ESCAPED[escape["single"]]
-                return chr(int(escape[escape.lastindex or 0], 8 if escape["octal"] else 16))
-            except (KeyError, ValueError, OverflowError):
-                self.fail(f"has the unknown escape {escape[0]}; for a backslash, write two.", at)
-
-        return _ESCAPE.sub(character, text)
-
-    def symbol(self, ahead: int = 0) -> str:
-        kind, text, _, _ = self.tokens[self.place + ahead]
-        return _SPELLING.get(text, text) if kind == "symbol" else ""
 
     def power(self, symbol: str) -> int:
         """How tightly an operator binds; 0 for any other symbol."""
@@ -123,88 +137,123 @@ class _Parser:
             return _POWER["*" if self.inside else _PYTHON[symbol]]
         return _POWER.get(symbol, 0)
 
-    def accept(self, symbol: str) -> bool:
-        found = self.symbol() == symbol
-        self.place += found
-        return found
-
-    def since(self, first: int) -> str:
-        return self.source[self.tokens[first][2] : self.tokens[self.place - 1][3]]
-
     def formula(self) -> tuple[Node | None, Node]:
-        left = None if self.symbol() == "~" else self.expression(0, 0)
-        sides = (left, self.expression(0, 0)) if self.accept("~") else (None, left)
-        if self.tokens[self.place][0] != "end" or sides[1] is None:
-            self.fail(f"needs an operator such as '+', or should end. {_QUOTE}")
-        return sides[0], sides[1]
+        left = None
+        if self.accept("~"):
+            right = self.expression(0, 0)
+        else:
+            right = self.expression(0, 0)
+            if self.accept("~"):
+                left = right
+                right = self.expression(0, 0)
+        if self.token.kind != "end":
+            self.fail(f"needs an operator such as '+', or should end. {QUOTING_ADVICE}")
+        return left, right
 
     def expression(self, power: int, depth: int) -> Node:
-        first, left = self.place, self.operand(depth)
-        while self.power(symbol := self.symbol()) > power:
+        """An operand, and all operations on it that bind more tightly than `power`."""
+        first = self.token
+        left = self.operand(depth)
+        while self.power(self.token.symbol) > power:
             depth += 1
-            if symbol in "+-":  # kept flat, since a sum may have thousands of terms
-                signs, items = ["+"], [left]
-                while self.symbol() in ("+", "-"):
-                    signs.append(self.symbol())
-                    self.place += 1
-                    items.append(self.expression(_POWER["+"], depth))
-                left = Node(SUM, "".join(signs), tuple(items), text=self.since(first))
+            if self.token.symbol in ("+", "-"):
+                left = self.sum(left, first, depth)
             else:
-                if self.power(symbol) == _POWER.get(left.kind) == _COMPARISON:
-                    self.fail("chains two comparisons; join them with &, as in a < x & x < b.")
-                self.place += 1
-                right = self.expression(self.power(symbol) - (symbol == "^"), depth)
-                left = Node(_PYTHON.get(symbol, symbol), args=(left, right), text=self.since(first))
+                left = self.binary(left, first, depth)
         self.refuse_other_logic()
         return left
+
+    def sum(self, left: Node, first: Token, depth: int) -> Node:
+        """Kept flat, since a sum may have thousands of terms."""
+        signs = ["+"]
+        items = [left]
+        while self.token.symbol in ("+", "-"):
+            signs.append(self.advance().symbol)
+            items.append(self.expression(_POWER["+"], depth))
+        return Node(kind=SUM, value="".join(signs), args=tuple(items), text=self.since(first))
+
+    def binary(self, left: Node, first: Token, depth: int) -> Node:
+        symbol = self.token.symbol
+        power = self.power(symbol)
+        if power == _COMPARISON and _POWER.get(left.kind) == _COMPARISON:
+            self.fail("chains two comparisons; join them with &, as in a < x & x < b.")
+        if symbol == "^":  # it groups from the right
+            power -= 1
+        self.advance()
+        right = self.expression(power, depth)
+        return Node(kind=_PYTHON.get(symbol, symbol), args=(left, right), text=self.since(first))
 
     def operand(self, depth: int) -> Node:
         if depth > MAX_DEPTH:
             raise LimitError(
                 f"The formula nests deeper than the limit of {MAX_DEPTH}; simplify it."
             )
-        first, (kind, text, _, _) = self.place, self.tokens[self.place]
-        if kind == "end" or (kind == "symbol" and text not in ("+", "-", "!", "~", *_BRACKETS)):
-            self.fail("needs a name or a number.")
-        self.place += 1
-        if kind == "number":
-            return Node(
-                CONSTANT, int(text) if re.fullmatch(r"\d{1,40}", text) else float(text), text=text
-            )
-        if kind in ("text", "quoted"):
-            plain = self.unescape(text[1:-1] if kind == "text" else text, self.tokens[first][2])
-            return Node(CONSTANT, plain, text=text) if kind == "text" else variable(plain)
+        kind = self.token.kind
         if kind == "name":
-            if text == "not" and (self.tokens[self.place][0] == "name" or self.symbol() == "("):
-                self.fail("has 'not'; write !, which works row by row.")
-            if self.accept("("):
-                return self.call(text.rpartition("::")[2], ")", first, depth)
-            if text in WORDS:
-                return Node(CONSTANT, WORDS[text], text=text, is_flag=True)
-            return Node(".", text=".") if text == "." else variable(text)
-        if text in _BRACKETS:
-            closer, function = _BRACKETS[text]
+            return self.named(depth)
+        if kind == "number":
+            return _number(self.advance().text)
+        if kind == "quoted":
+            return variable(unescape(self.advance(), self.source))
+        if kind == "text":
+            token = self.advance()
+            return Node(CONSTANT, unescape(token, self.source), text=token.text)
+        if self.token.symbol in _BRACKETS:
+            first = self.advance()
+            closer, function = _BRACKETS[first.symbol]
             return self.call(function, closer, first, depth)
-        if text == "~" and not self.inside:
-            self.fail("has a second '~'.")
-        inner = self.expression(4 if text == "!" else 10, depth + 1)
-        kind, signs = (SUM, text) if text in "+-" else (text, None)
-        return Node(kind, signs, (inner,), text=self.since(first))
+        if self.token.symbol not in _PREFIXES:
+            self.fail("needs a name or a number.")
+        return self.prefixed(depth)
 
-    def call(self, function: str, closer: str, first: int, depth: int) -> Node:
-        args, keywords = [], []
-        self.inside += function != "("
-        while not self.accept(closer):
-            if self.tokens[self.place][0] == "name" and self.symbol(1) == "=":
-                keyword = self.tokens[self.place][1]
-                self.place += 2
-                keywords.append((keyword, self.expression(0, depth + 1)))
-            else:
-                args.append(self.expression(0, depth + 1))
-            if not self.accept(",") and self.symbol() != closer:
-                self.fail(f"needs {closer!r}. {_QUOTE}")
-        self.inside -= function != "("
+    def named(self, depth: int) -> Node:
+        """What begins with a name: a call, a word such as TRUE, the dot or a variable."""
+        first = self.advance()
+        text = first.text
+        if text == "not" and (self.token.kind == "name" or self.token.symbol == "("):
+            self.fail("has 'not'; write !, which works row by row.")
+        if self.accept("("):
+            function = text.rpartition("::")[2]  # without R's package
+            return self.call(function, ")", first, depth)
+        if text in WORDS:
+            return Node(kind=CONSTANT, value=WORDS[text], text=text, is_flag=True)
+        return Node(".", text=".") if text == "." else variable(text)
+
+    def prefixed(self, depth: int) -> Node:
+        first = self.advance()
+        symbol = first.symbol
+        if symbol == "~" and not self.inside:
+            self.fail("has a second '~'.")
+        inner = self.expression(_NOT if symbol == "!" else _SIGN, depth + 1)
+        if symbol in ("+", "-"):
+            return Node(kind=SUM, value=symbol, args=(inner,), text=self.since(first))
+        return Node(kind=symbol, args=(inner,), text=self.since(first))
+
+    def call(self, function: str, closer: str, first: Token, depth: int) -> Node:
+        """The rest of a call, after its opening bracket."""
+        outer = self.inside
+        if function != "(":
+            self.inside += 1
+        args, keywords = self.arguments(closer, depth + 1)
+        self.inside = outer
         if function == "Q" and len(args) == 1 and isinstance(args[0].value, str):
-            return variable(args[0].value)
-        function = "[" if function == "(" and (len(args) != 1 or keywords) else function
-        return Node(function, None, tuple(args), tuple(keywords), self.since(first))
+            return variable(args[0].value)  # patsy's way to quote a name
+        if function == "(" and (len(args) != 1 or keywords):
+            function = "["  # Python's tuple
+        return Node(
+            kind=function, args=tuple(args), keywords=tuple(keywords), text=self.since(first)
+        )
+
+    def arguments(self, closer: str, depth: int) -> tuple[list[Node], list[tuple[str, Node]]]:
+        args = []
+        keywords = []
+        while not self.accept(closer):
+            if self.token.kind == "name" and self.tokens[self.place + 1].symbol == "=":
+                keyword = self.advance().text
+                self.advance()
+                keywords.append((keyword, self.expression(0, depth)))
+            else:
+                args.append(self.expression(0, depth))
+            if not self.accept(",") and self.token.symbol != closer:
+                self.fail(f"needs {closer!r}. {QUOTING_ADVICE}")
+        return args, keywords

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NoReturn, TypeAlias
 
 from qavg.exceptions import FormulaError, LimitError
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 
 MAX_TERMS = 100_000
-Product = tuple[Node, ...]
-_Terms = dict[frozenset[int], None]  # an ordered set of sets of variables
+# Many pairs in a crossing give the same term, so it may have more pairs than there may be terms.
+_MAX_PAIRS = 4 * MAX_TERMS
+
+Product: TypeAlias = tuple[Node, ...]
+_Terms: TypeAlias = dict[frozenset[int], None]  # an ordered set of sets of variables
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,12 @@ def expand(right: Node, dot: Callable[[], Sequence[Product]]) -> Model:
     products = [term for term in products if len(term) > 1 or term[0].kind != "offset"]
     if any(node.kind == "offset" for term in products for node in term):
         raise FormulaError("offset() cannot be part of an interaction; add it as its own term.")
-    return Model(products, algebra.intercept, offsets, tuple(variables))
+    return Model(
+        terms=products, intercept=algebra.intercept, offsets=offsets, mentioned=tuple(variables)
+    )
 
 
-def _refuse(count: int) -> None:
+def _refuse(count: int) -> NoReturn:
     raise LimitError(
         f"The formula expands to about {count:,} terms and the limit is {MAX_TERMS:,}. "
         "Lower the order of its interactions, or use fewer columns."
@@ -42,15 +48,24 @@ def _refuse(count: int) -> None:
 
 
 def _cross(left: _Terms, right: _Terms) -> _Terms:
-    if len(left) * len(right) > 4 * MAX_TERMS:
+    if len(left) * len(right) > _MAX_PAIRS:
         _refuse(len(left) * len(right) // 2)
     return {a | b: None for a in left for b in right}
 
 
+def _joined(terms: _Terms) -> _Terms:
+    """The one term that has all their variables."""
+    return {frozenset().union(*terms): None}
+
+
 class _Algebra:
+    """Expands nodes to terms, and notes the variables and the intercept on the way."""
+
     def __init__(self, dot: Callable[[], Sequence[Product]]) -> None:
-        self.dot, self.intercept, self.adding = dot, True, True
-        self.variables: dict[Node, int] = {}
+        self.dot = dot
+        self.intercept = True
+        self.adding = True  # false under an odd number of minus signs
+        self.variables: dict[Node, int] = {}  # numbered as they first appear
 
     def term(self, product: Product) -> frozenset[int]:
         return frozenset([self.variables.setdefault(v, len(self.variables)) for v in product])
@@ -89,7 +104,7 @@ class _Algebra:
 
     def sum(self, node: Node) -> _Terms:
         total: _Terms = {}
-        for sign, item in zip(node.value, node.args, strict=True):
+        for sign, item in zip(node.signs, node.args, strict=True):
             if sign == "+":
                 total |= self.terms(item)
                 continue
@@ -111,19 +126,20 @@ class _Algebra:
         if node.kind == "*":
             return left | right | _cross(left, right)
         if node.kind == "/":
-            return left | _cross({frozenset().union(*left): None}, right)
-        return _cross(left, {frozenset().union(*right): None})
+            return left | _cross(_joined(left), right)
+        return _cross(left, _joined(right))
 
     def power(self, node: Node) -> _Terms:
         base, exponent = node.args
         if exponent.kind != CONSTANT or not isinstance(exponent.value, int) or exponent.value < 1:
             raise FormulaError(f"{node.text!r} is not a crossing of terms; write I({node.text}).")
-        total = single = self.terms(base)
+        single = self.terms(base)
         if len(single) == 1 and base.kind in (NAME, "(") and exponent.value > 1:
             raise FormulaError(
                 f"In a formula {node.text!r} crosses a term with itself, which changes nothing. "
                 f"For a power, write I({node.text})."
             )
+        total = single
         for _ in range(min(exponent.value, len(single)) - 1):
             total = _cross(single, total)
         return total

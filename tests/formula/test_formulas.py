@@ -86,10 +86,17 @@ def test_expressions_mean_what_they_do_in_r_and_are_remembered(data, term, expec
 @pytest.mark.parametrize(
     "right",
     [
-        "a * g", "C(g, Sum)", "C(g, Poly)", "C(g, Helmert)", "C(g, Treatment(reference='v'))",
-        "bs(a, df=5)", "bs(a, knots=[0, 0.5], degree=2)", "center(a):b", "0 + g:a",
+        "a * g",
+        "C(g, Sum)",
+        "C(g, Poly)",
+        "C(g, Helmert)",
+        "C(g, Treatment(reference='v'))",
+        "bs(a, df=5)",
+        "bs(a, knots=[0, 0.5], degree=2)",
+        "center(a):b",
+        "0 + g:a",
     ],
-)  # fmt: skip
+)
 @pytest.mark.parametrize("engine", ["formulaic", "patsy"])
 def test_columns_equal_patsys(data, right, engine):
     ours, theirs = design(f"y ~ {right}", data, engine=engine).X, patsy.dmatrix(right, data)

@@ -1,0 +1,132 @@
+"""The functions of a formula that take numbers and give numbers."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import TypeAlias
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.formula.contrasts import whole
+from qavg.frames.values import Numbers, Objects, compact, has_rows, is_long, is_missing
+
+Numeric: TypeAlias = float | Numbers  # one number, or one a row
+Operand: TypeAlias = Numeric | list[float]
+
+_DIGITS = 15  # a float has no more significant digits to round
+_LONGEST_SEQUENCE = 100_000  # so that a slip such as 1:1e10 is refused, and does not fill memory
+_FUZZ = 1e-10  # as in R's seq(), so that rounding does not lose the last value
+
+
+def _as_exact(value: Operand) -> Objects:
+    """Whole floats as Python's integers, so that arithmetic with long ones loses no digit."""
+    values = np.asarray(value, object)
+    whole_values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values.flat]
+    return np.array(whole_values, object).reshape(values.shape)
+
+
+def _is_long_constant(value: Operand) -> bool:
+    return isinstance(value, int) and float(value) != value
+
+
+def _without_list(value: Operand) -> Numeric:
+    return np.asarray(value, float) if isinstance(value, list) else value
+
+
+def _exactly(operation: Callable[..., Numeric], a: Operand, b: Operand) -> Numeric:
+    """An operation that keeps whole numbers whole."""
+    if is_long(a) or is_long(b) or _is_long_constant(a) or _is_long_constant(b):
+        exact = operation(_as_exact(a), _as_exact(b))
+        return compact(np.asarray(exact, object))
+    return operation(_without_list(a), _without_list(b))
+
+
+def _floor_divide(a: Numeric, b: Numeric) -> Numeric:
+    """Undefined at zero, where R gives NA or Inf by the type, and numpy 0 or Inf."""
+    by_zero = np.equal(b, 0)
+    if not by_zero.any():
+        return np.floor_divide(a, b)
+    return np.where(by_zero, np.nan, np.floor_divide(a, np.where(by_zero, 1, b)))
+
+
+add = partial(_exactly, operator.add)
+subtract = partial(_exactly, operator.sub)
+multiply = partial(_exactly, np.multiply)
+modulo = partial(_exactly, np.mod)
+floor_divide = partial(_exactly, _floor_divide)
+
+
+def log(x: Operand, base: float = np.e) -> Numeric:
+    logarithm: Numeric = np.log(x) / np.log(base)
+    return logarithm
+
+
+def exp10(x: Operand) -> Numeric:
+    return np.float_power(10, x)
+
+
+def rounded(x: Operand, digits: int = 0) -> Numeric:
+    """R's rule: the nearer of the two candidates as floats, and on a tie the even one."""
+    digits = whole("digits", digits)
+    size = np.abs(np.asarray(x, float))
+    unit = np.float_power(10, digits)
+    scaled = size * unit
+    below = np.floor(scaled)
+    low = below / unit
+    high = np.ceil(scaled) / unit
+    is_tie = size - low == high - size
+    down = (size - low < high - size) | (is_tie & (below % 2 == 0))
+    nearest = np.where(down, low, high)
+    if digits < 0:
+        nearest = np.rint(nearest)  # the unit itself is not exact
+    signed: Numeric = np.copysign(np.where(scaled < 10.0**_DIGITS, nearest, size), x)
+    return signed
+
+
+def sequence(
+    from_: float, to: float, by: float | None = None, *, length_out: float | None = None
+) -> list[float]:
+    if any(map(has_rows, (from_, to, by))):
+        raise ValueError("a sequence takes numbers, not columns")
+    if length_out is not None and by is None:
+        length = whole("length.out", length_out)
+        by = (to - from_) / max(length - 1, 1)
+    step = np.copysign(1, to - from_) if by is None else by
+    steps = (to - from_) / step
+    if not 0 <= steps < _LONGEST_SEQUENCE:
+        raise ValueError(f"a sequence needs between 1 and {_LONGEST_SEQUENCE:,} values")
+    values = from_ + step * np.arange(int(steps + _FUZZ) + 1)
+    within: list[float] = np.clip(values, min(from_, to), max(from_, to)).tolist()
+    return within
+
+
+def extreme(strict: np.ufunc, lenient: np.ufunc, *xs: Operand, na_rm: bool = False) -> Operand:
+    """Row by row. The `lenient` function skips a missing value, and the `strict` one does not."""
+    return reduce(lenient if na_rm else strict, xs)
+
+
+def _known(x: Floats) -> Floats:
+    known = np.atleast_1d(x)[~np.atleast_1d(is_missing(x))]
+    if not len(known):
+        raise ValueError("its input has no values")
+    return known
+
+
+def summary(
+    function: Callable[[Floats], float | np.floating],
+    x: Floats,
+    *others: object,
+    na_rm: bool = True,
+) -> float | np.floating:
+    """Missing values are always skipped."""
+    if others:
+        raise ValueError("it takes one column; pmin() and pmax() compare row by row")
+    return function(_known(x))
+
+
+def quantile(
+    x: Floats, probs: float | Sequence[float] = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True
+) -> float | list[float]:
+    quantiles: float | list[float] = np.quantile(_known(x), probs).tolist()
+    return quantiles
