@@ -4,14 +4,24 @@ import datetime
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from typing import Literal, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
+from qavg.core.arrays import Ints
 from qavg.frames import calendar
 
-_MOMENTS: tuple[type, ...] = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
-_MOMENTS += (np.datetime64, np.timedelta64)
+Moment: TypeAlias = pd.Timestamp | pd.Period | pd.Timedelta
+
+_MOMENTS = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    pd.Period,
+    np.datetime64,
+    np.timedelta64,
+)
 _QUARTERS = (
     r"(?P<year>\d{4}|\d\d)\W?[Qq](?P<quarter>[1-4])",
     r"[Qq](?P<quarter>[1-4])\W?(?P<year>\d{4}|\d\d)",
@@ -44,19 +54,21 @@ _DAY_FORMS = (
 _MONTH_FORMS = ("%b %Y", "%B %Y", "%Y %b", "%Y %B", "%b %y", "%b%Y")
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _LAST_SHORT_YEAR = 2049  # a year of two digits is taken to be no later
-_LAST_DATE = 9999_12_31
-_YEARS = (1700, 2200)  # digits alone are a date only within these
+_LAST_DATE = 9999_12_31  # the largest number that spells a date
+# Digits alone are a date only within these years.
+_FIRST_YEAR = 1700
+_LAST_YEAR = 2200
 # Under the dot, these spellings are refused as a factor.
 _PLAIN_DATE = re.compile(
     r"\d{4}[-/ ]?Q[1-4]|\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?|\d\d?[/.-]\d\d?[/.-]\d{4}"
 )
 
 
-def is_dated(index: pd.Index) -> bool:
+def is_dated(index: pd.Index) -> TypeGuard[pd.DatetimeIndex | pd.PeriodIndex]:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def is_timed(index: pd.Index) -> bool:
+def is_timed(index: pd.Index) -> TypeGuard[pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex]:
     """Whether these are dates or elapsed times."""
     return is_dated(index) or isinstance(index, pd.TimedeltaIndex)
 
@@ -80,7 +92,9 @@ def as_dates(index: pd.Index) -> pd.Index:
     found = _convert(pd.Index(np.asarray(distinct, object), dtype=object))
     if found is None:
         return index
-    return found.take(codes, allow_fill=True, fill_value=pd.NaT).rename(index.name)
+    # The stubs leave NaT out of the fill values.
+    dates = found.take(codes, allow_fill=True, fill_value=pd.NaT)  # type: ignore[arg-type]
+    return dates.rename(index.name)
 
 
 def as_whole(floats: pd.Index) -> pd.Index:
@@ -112,7 +126,9 @@ def _convert(values: pd.Index) -> pd.Index | None:
             return pd.PeriodIndex(list(values))
         if inferred.startswith("date"):
             zones = {str(getattr(value, "tzinfo", None)) for value in values}
-            return pd.DatetimeIndex(list(values)) if len(zones) == 1 else _iso(values.map(str))
+            if len(zones) == 1:
+                return pd.DatetimeIndex(list(values))
+            return _iso(values.map(str))
     except (ValueError, TypeError, OverflowError):
         return None
     return None
@@ -121,8 +137,8 @@ def _convert(values: pd.Index) -> pd.Index | None:
 def _from_digits(texts: pd.Index) -> pd.Index | None:
     """Whole numbers such as 202003 and 20200301."""
     lengths = set(texts.str.len())
-    years = pd.to_numeric(texts.str[:4])
-    if lengths not in ({6}, {8}) or years.min() < _YEARS[0] or years.max() > _YEARS[1]:
+    years = pd.to_numeric(texts.str[:4].to_numpy())
+    if lengths not in ({6}, {8}) or years.min() < _FIRST_YEAR or years.max() > _LAST_YEAR:
         return None
     if lengths == {6}:
         return pd.to_datetime(texts + "01", format="%Y%m%d").to_period("M")
@@ -132,13 +148,12 @@ def _from_digits(texts: pd.Index) -> pd.Index | None:
 def _from_text(texts: pd.Index) -> pd.Index | None:
     texts = texts.str.replace(_WEEKDAY, "", regex=True)
     texts = texts.str.replace(r" (UTC|GMT)$", "", regex=True)
-    for patterns, frequency in ((_QUARTERS, "Q"), (_MONTHS, "M")):
-        for pattern in patterns:
-            if texts.str.fullmatch(pattern).all():
-                fields = texts.str.extract(f"^{pattern}$").astype(int)
-                arrays = {name: column.to_numpy() for name, column in fields.items()}
-                arrays["year"] = _with_century(arrays["year"])
-                return pd.PeriodIndex.from_fields(**arrays, freq=frequency)
+    for pattern in _QUARTERS:
+        if texts.str.fullmatch(pattern).all():
+            return _periods(texts, pattern, "Q")
+    for pattern in _MONTHS:
+        if texts.str.fullmatch(pattern).all():
+            return _periods(texts, pattern, "M")
     if texts.str.fullmatch(r"\d{6}|\d{8}").all():
         return _from_digits(texts)
     if texts.str.fullmatch(_ISO).all():
@@ -147,7 +162,8 @@ def _from_text(texts: pd.Index) -> pd.Index | None:
         mondays = pd.to_datetime(texts.str.replace("-", "") + "1", format="%GW%V%u")
         return mondays.to_period("W")
     if texts.str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
-        return pd.to_timedelta(texts.where(texts.str.count(":") == 2, texts + ":00"))
+        has_seconds = texts.str.count(":") == 2
+        return pd.to_timedelta(texts.where(has_seconds, texts + ":00"))
     if texts.str.fullmatch(r"-?\d+ days.*").all():
         return pd.to_timedelta(texts)
     if texts.str.fullmatch(_SPELLED).all():
@@ -155,7 +171,17 @@ def _from_text(texts: pd.Index) -> pd.Index | None:
     return None
 
 
-def _with_century(years: np.ndarray) -> np.ndarray:
+def _periods(texts: pd.Index, pattern: str, frequency: Literal["Q", "M"]) -> pd.PeriodIndex:
+    """Quarters or months, from a pattern whose groups are named for their fields."""
+    groups = texts.str.extract(f"^{pattern}$").astype(int)
+    fields = {str(name): column.to_numpy() for name, column in groups.items()}
+    fields["year"] = _with_century(fields["year"])
+    from_fields = pd.PeriodIndex.from_fields  # type: ignore[attr-defined]  # not in the stubs
+    periods: pd.PeriodIndex = from_fields(**fields, freq=frequency)
+    return periods
+
+
+def _with_century(years: Ints) -> Ints:
     return np.where(years < 100, _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - years) % 100, years)
 
 
@@ -182,7 +208,7 @@ def _readings(texts: pd.Index) -> Iterator[pd.Index]:
             continue
         if "%y" in form:
             found = found.where(found.year <= _LAST_SHORT_YEAR, found - pd.DateOffset(years=100))
-        if found.year.min() >= _YEARS[0]:
+        if found.year.min() >= _FIRST_YEAR:
             yield found.to_period("M") if form in _MONTH_FORMS else found
 
 
@@ -190,7 +216,8 @@ def _implausibility(reading: pd.Index) -> tuple[bool, int]:
     """Of two readings, the one that is in order is meant; or else the one with fewer gaps."""
     in_order = reading.is_monotonic_increasing or reading.is_monotonic_decreasing
     steps = calendar.fit(reading.unique().sort_values())
-    return not in_order, 0 if steps is None else len(steps.breaks)
+    gaps = 0 if steps is None else len(steps.breaks)
+    return not in_order, gaps
 
 
 def in_sequence(index: pd.Index) -> pd.Index | None:
@@ -201,14 +228,15 @@ def in_sequence(index: pd.Index) -> pd.Index | None:
     distinct = index.dropna().unique()
     if not len(distinct) or not all(isinstance(text, str) for text in distinct):
         return None
-    if len({re.sub(r"\d+", "0", text) for text in distinct}) > 1:
+    patterns = {re.sub(r"\d+", "0", text) for text in distinct}
+    if len(patterns) > 1:
         return None
     numbers = {text: [int(part) for part in re.findall(r"\d+", text)] for text in distinct}
-    if not all(parts and _YEARS[0] <= parts[0] <= _YEARS[1] for parts in numbers.values()):
+    if not all(parts and _FIRST_YEAR <= parts[0] <= _LAST_YEAR for parts in numbers.values()):
         return None
     # After a point they may be decimals, and 2010.25 comes before 2010.5.
     is_decimal = re.fullmatch(r"\d+\.\d+", distinct[0])
-    rising = sorted(distinct) if is_decimal else sorted(distinct, key=numbers.__getitem__)
+    rising = sorted(distinct) if is_decimal else sorted(distinct, key=lambda text: numbers[text])
     return pd.CategoricalIndex(index.astype(object), rising, ordered=True, name=index.name)
 
 
@@ -225,7 +253,7 @@ def is_misordered(*sides: Sequence[object]) -> bool:
     return any(not re.match(r"\d{4}", str(text)) for text in chain(*dated))
 
 
-def like(moment: object, example: object) -> pd.Timestamp | pd.Period | pd.Timedelta:
+def like(moment: object, example: object) -> Moment:
     """A date that a formula gives, in a form that compares with an `example` from the column."""
     model = _as_moment(example)
     if isinstance(moment, str) and isinstance(model, pd.Timedelta) and ":" not in moment:
@@ -235,11 +263,13 @@ def like(moment: object, example: object) -> pd.Timestamp | pd.Period | pd.Timed
         return found
     stamp = found.start_time if isinstance(found, pd.Period) else found
     if isinstance(model, pd.Period):
-        return pd.Period(stamp, model.freq)
+        # The stubs take only some kinds of offset as a frequency.
+        period: pd.Period = pd.Period(stamp, model.freq)  # type: ignore[call-overload]
+        return period
     return stamp.tz_localize(model.tz) if stamp.tz is None else stamp
 
 
-def _as_moment(value: object) -> pd.Timestamp | pd.Period | pd.Timedelta:
+def _as_moment(value: object) -> Moment:
     if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta):
         return value
     # With the year first, the month and the day cannot be confused.
@@ -247,4 +277,5 @@ def _as_moment(value: object) -> pd.Timestamp | pd.Period | pd.Timedelta:
     found = _convert(pd.Index([value], dtype=object)) if is_safe or is_moment(value) else None
     if found is None:
         raise ValueError(f"{value!r} is compared with a date; write it as '2020-03-01'")
-    return found[0]
+    moment: Moment = found[0]
+    return moment

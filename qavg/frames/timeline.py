@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,14 @@ class Evidence(Enum):
     POSSIBLE = auto()  # other dates, which may be birthdays; or numbers named like a time
 
 
+class _Candidate(NamedTuple):
+    """Labels that may be the rows' times."""
+
+    values: pd.Index
+    column: str | None  # None for the index
+    evidence: Evidence
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """The times of rows, with those of each unit of a panel brought together."""
@@ -48,22 +57,30 @@ class Timeline:
 
         `units` numbers each row's series, with -1 for none, and `by` names their columns.
         """
-        units = np.zeros(len(table), np.int64) if units is None else units
-        rows = np.argsort(units, kind="stable")[(units < 0).sum() :]
+        if units is None:
+            units = np.zeros(len(table), np.int64)
+        without_unit = (units < 0).sum()
+        rows = np.argsort(units, kind="stable")[without_unit:]
         linked = np.diff(units[rows]) == 0
 
-        def along(values: pd.Index, column: str | None, evidence: Evidence) -> Timeline:
-            labels = _as_times(values)
-            digits = values.dtype.kind in "iuf" and is_dated(labels)
-            return Timeline(labels[rows] if by else labels, linked, column, evidence, digits)
+        def along(candidate: _Candidate) -> Timeline:
+            labels = _as_times(candidate.values)
+            return Timeline(
+                labels=labels[rows] if by else labels,
+                linked=linked,
+                column=candidate.column,
+                evidence=candidate.evidence,
+                digits=candidate.values.dtype.kind in "iuf" and is_dated(labels),
+            )
 
-        index = along(table.index, None, Evidence.CERTAIN)
+        index = along(_Candidate(table.index, column=None, evidence=Evidence.CERTAIN))
         if is_timed(index.labels):
             return index
-        columns = [along(*found) for found in _candidates(table, by)]
-        columns = [each for each in columns if each._is_informative]
-        best = min(columns, key=Timeline._doubt, default=index)
+        columns = [along(candidate) for candidate in _candidates(table, by)]
+        informative = [each for each in columns if each._is_informative]
+        best = min(informative, key=Timeline._doubt, default=index)
         if best.evidence is Evidence.POSSIBLE and best._in_order and not index._in_order:
+            # Only a date of its own for each row outweighs an index that is out of order.
             return best if best._moves.all() and is_timed(best.labels) else index
         return best
 
@@ -83,6 +100,11 @@ class Timeline:
         """Whether the rows have dates, and run through them neither forwards nor backwards."""
         return self.is_unsorted and bool((self._moves > 0).any())
 
+    @property
+    def where(self) -> str:
+        """The words of a message that name the column; none for the index."""
+        return "" if self.column is None else f" in the column {self.column!r}"
+
     def check_order(self) -> None:
         """Refuse rows that are unsorted or repeated, since they are taken as consecutive."""
         if isinstance(self.labels, pd.MultiIndex):
@@ -95,7 +117,7 @@ class Timeline:
         if self._in_order:
             return
         later, earlier = self._pair(self._moves < 0)
-        problem = f"The rows are not in order: {earlier} follows {later}{self._where}."
+        problem = f"The rows are not in order: {earlier} follows {later}{self.where}."
         newest_first = not (self._moves > 0).any()
         if self.evidence is Evidence.POSSIBLE and not (newest_first and is_timed(self.labels)):
             _warn(f"{problem} If that is their time, sort them by it.", DataWarning)
@@ -106,18 +128,19 @@ class Timeline:
         """The first missing label of each gap; without `holidays`, not of a few working days."""
         if self._steps is None:
             return []
-        breaks = self._steps.breaks if holidays else self._steps.breaks[~self._steps.holidays]
-        known = self._known.labels
-        return [self._steps.after(known[place]) for place in breaks]
+        breaks = self._steps.breaks
+        if not holidays:
+            breaks = breaks[~self._steps.holidays]
+        return [self._steps.after(place) for place in breaks.tolist()]
 
     def following(self, count: int) -> pd.Index:
         """The labels that come after the last."""
         if self._steps is None:
             return pd.RangeIndex(len(self.labels), len(self.labels) + count)
-        last = self._known.labels[-1]
+        last = len(self._known.labels) - 1
         labels = [self._steps.after(last, ahead) for ahead in range(1, count + 1)]
-        index = pd.Index(labels, name=self.labels.name)
-        if self.digits:
+        index: pd.Index = pd.Index(labels, name=self.labels.name)
+        if self.digits and is_dated(index):
             form = "%Y%m" if isinstance(index, pd.PeriodIndex) else "%Y%m%d"
             return index.strftime(form).astype(np.int64)
         return index
@@ -128,8 +151,13 @@ class Timeline:
         if isinstance(self.labels, pd.MultiIndex) or not self.labels.hasnans:
             return self
         known = np.asarray(self.labels.notna())
-        units = np.append(0, np.cumsum(~self.linked))[known]
+        units = self._units[known]
         return replace(self, labels=self.labels[known], linked=np.diff(units) == 0)
+
+    @property
+    def _units(self) -> Ints:
+        """For each label, the number of its unit."""
+        return np.append(0, np.cumsum(~self.linked))[: len(self.labels)]
 
     @property
     def _has_order(self) -> bool:
@@ -138,11 +166,13 @@ class Timeline:
     @cached_property
     def _moves(self) -> Ints:
         """Between linked neighbours that have a time: 1 for later, -1 for earlier, 0 for equal."""
-        labels, linked = self._known.labels, self._known.linked
+        labels = self._known.labels
+        linked = self._known.linked
         if not self._has_order:
             return np.ones(linked.sum(), np.int64)
         later = np.asarray(labels[1:] > labels[:-1], np.int64)
-        return (later - np.asarray(labels[1:] < labels[:-1], np.int64))[linked]
+        earlier = np.asarray(labels[1:] < labels[:-1], np.int64)
+        return (later - earlier)[linked]
 
     @property
     def _in_order(self) -> bool:
@@ -165,11 +195,9 @@ class Timeline:
 
     @cached_property
     def _steps(self) -> calendar.Steps | None:
-        return calendar.fit(self._known.labels, self._known.linked) if self._has_order else None
-
-    @property
-    def _where(self) -> str:
-        return "" if self.column is None else f" in the column {self.column!r}"
+        if not self._has_order:
+            return None
+        return calendar.fit(self._known.labels, self._known.linked)
 
     def _pair(self, marked: Mask) -> pd.Index:
         """The first of the marked pairs of neighbours."""
@@ -185,8 +213,9 @@ class Timeline:
 
     def _check_known(self) -> None:
         if self.evidence is Evidence.CERTAIN and self._known is not self and self._has_order:
+            undated = len(self.labels) - len(self._known.labels)
             raise DataError(
-                f"{self.labels.isna().sum()} rows have no date{self._where}, so their order is "
+                f"{undated} rows have no date{self.where}, so their order is "
                 "not known. Fill in their dates, or drop them."
             )
 
@@ -194,13 +223,13 @@ class Timeline:
         if self.evidence is Evidence.POSSIBLE:
             return
         labels = self._known.labels
-        units = np.append(0, np.cumsum(~self._known.linked))[: len(labels)]
-        twice = pd.DataFrame({"unit": units, "time": pd.factorize(labels)[0]}).duplicated()
+        times, _ = pd.factorize(labels)
+        twice = pd.DataFrame({"unit": self._known._units, "time": times}).duplicated()
         if not twice.any():
             return
         remedy = self._remedy("Aggregate the repeats, or for a panel use add_lags(..., by='unit')")
         problem = (
-            f"The rows have {labels[twice.argmax()]} more than once{self._where}, but a series "
+            f"The rows have {labels[int(twice.argmax())]} more than once{self.where}, but a series "
             f"needs one row a date. {remedy}."
         )
         if self.evidence is Evidence.CERTAIN:
@@ -214,7 +243,8 @@ def _as_times(values: pd.Index, ranks: bool = True) -> pd.Index:
     if is_timed(values) or isinstance(values, pd.MultiIndex) or values.dtype.kind in "biucmM":
         return as_dates(values)
     tidied = as_whole(values) if values.dtype.kind == "f" else _without_strays(values)
-    if is_timed(dates := as_dates(tidied)):
+    dates = as_dates(tidied)
+    if is_timed(dates):
         return dates
     ranked = in_sequence(tidied) if ranks else None
     return values if ranked is None else ranked
@@ -229,26 +259,32 @@ def _without_strays(labels: pd.Index) -> pd.Index:
     return labels.astype(object).where(~stray, None)
 
 
-def _candidates(
-    table: pd.DataFrame, by: Collection[str]
-) -> Iterator[tuple[pd.Index, str, Evidence]]:
+def _candidates(table: pd.DataFrame, by: Collection[str]) -> Iterator[_Candidate]:
     """The columns that may hold the rows' times."""
-    kinds = table.dtypes.tolist()
-    typed = [kind.kind == "M" or isinstance(kind, pd.PeriodDtype) for kind in kinds]
+    dtypes = table.dtypes.tolist()
+    has_date_type = [dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype) for dtype in dtypes]
     for place, label in enumerate(table.columns):
         name = str(label)
+        kind = dtypes[place].kind
         named = bool(_TIME_NAME.fullmatch(name))
-        may_be_digits = kinds[place].kind in "iuf" and _TIME_WORD.search(name)
-        if name in by or (kinds[place].kind in "biufcm" and not named and not may_be_digits):
+        may_be_digits = kind in "iuf" and _TIME_WORD.search(name)
+        if name in by or (kind in "biufcm" and not named and not may_be_digits):
             continue
         values = pd.Index(table.iloc[:, place].array, name=label)
-        dates = _as_times(values, ranks=named)
-        if typed[place] and sum(typed) == 1:
-            yield dates, name, Evidence.CERTAIN
-        elif named and (is_dated(dates) or (dates.dtype.kind not in "iuf" and _is_running(dates))):
-            yield dates, name, Evidence.LIKELY
-        elif is_dated(dates) or (named and _is_running(dates)):
-            yield dates, name, Evidence.POSSIBLE
+        times = _as_times(values, ranks=named)
+        if has_date_type[place] and sum(has_date_type) == 1:
+            yield _Candidate(times, name, Evidence.CERTAIN)
+        elif (evidence := _evidence(times, named)) is not None:
+            yield _Candidate(times, name, evidence)
+
+
+def _evidence(values: pd.Index, named: bool) -> Evidence | None:
+    """How surely a column is the time, given whether it is `named` like one; None if it is not."""
+    if is_dated(values):
+        return Evidence.LIKELY if named else Evidence.POSSIBLE
+    if not named or not _is_running(values):
+        return None
+    return Evidence.POSSIBLE if values.dtype.kind in "iuf" else Evidence.LIKELY
 
 
 def _is_ranked(labels: pd.Index) -> bool:
@@ -272,7 +308,7 @@ def warn_if_shuffled(table: pd.DataFrame, user: str) -> None:
     timeline = Timeline.of(table)
     if timeline.is_shuffled:
         _warn(
-            f"The rows are not in order of their dates{timeline._where}, but {user} takes them as "
+            f"The rows are not in order of their dates{timeline.where}, but {user} takes them as "
             "consecutive. Sort them by date; for a panel, use cluster=.",
             DataWarning,
         )
@@ -283,7 +319,7 @@ def warn_if_unsorted(table: pd.DataFrame, user: str) -> None:
     timeline = Timeline.of(table)
     if timeline.is_unsorted:
         _warn(
-            f"The rows are not in order of their dates{timeline._where}, but {user} takes the "
+            f"The rows are not in order of their dates{timeline.where}, but {user} takes the "
             "earlier rows as the past. Sort them by date.",
             DataWarning,
         )
