@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,20 +19,23 @@ from qavg.frames.values import EXACT, Column, Contrast, Factor
 # Marks the part of a data set that an evaluation hands to a method. Such a part may lack a
 # level of a factor, and has fewer rows than there are curves.
 PART = "qavg.part"
+_NAMES_SHOWN = 6  # in the message for an unknown column
 
 
 class Frame:
     """Columns by name. A label that is not text goes by its printed form."""
 
-    def __init__(self, data: Any, name: str = "data") -> None:
+    def __init__(self, data: object, name: str = "data") -> None:
         self.table = to_pandas(data, name)
-        self.index, self.is_part = self.table.index, bool(self.table.attrs.get(PART))
+        self.index = self.table.index
+        self.is_part = bool(self.table.attrs.get(PART))
         self.names = [str(label) for label in self.table.columns.tolist()]
         self.place = {label: place for place, label in enumerate(self.names)}
         if len(self.place) < len(self.names):
             twice = [label for label, times in Counter(self.names).items() if times > 1]
             raise DataError(f"`{name}` has more than one column named {twice[0]!r}; rename one.")
-        self._name, self._contrasts = name, self.table.attrs.get(from_r.CONTRASTS, {})
+        self._name = name
+        self._contrasts: dict[str, str] = self.table.attrs.get(from_r.CONTRASTS, {})
         self._read: dict[str, Column] = {}
 
     def __len__(self) -> int:
@@ -43,9 +45,11 @@ class Frame:
         return name in self.place
 
     def nearest(self, name: str) -> str:
-        return suggestion(name, self.names) or f" Its columns begin {self.names[:6]}."
+        """A sentence that helps with a name which is not a column's."""
+        return suggestion(name, self.names) or f" Its columns begin {self.names[:_NAMES_SHOWN]}."
 
     def require(self, name: str) -> int:
+        """The place of a column that must be there."""
         if name not in self.place:
             raise DataError(f"`{self._name}` has no column {name!r}.{self.nearest(name)}")
         return self.place[name]
@@ -71,11 +75,9 @@ class Frame:
     @cached_property
     def _is_plain(self) -> list[bool]:
         """Which columns can be read as floats without a look at their values."""
-        types = self.table.dtypes.tolist()
-        plain = {
-            t: isinstance(t, np.dtype) and t.kind in "fiu" and t != np.int32 for t in set(types)
-        }
-        return [plain[t] for t in types]
+        dtypes = self.table.dtypes.tolist()
+        is_plain = {dtype: _is_plain_type(dtype) for dtype in set(dtypes)}
+        return [is_plain[dtype] for dtype in dtypes]
 
     def is_numeric(self, name: str) -> bool:
         return self._is_plain[self.require(name)] or not isinstance(self[name], Factor)
@@ -87,10 +89,22 @@ class Frame:
             return np.empty((len(self), 0))
         if not all(self._is_plain[place] for place in places):
             return np.array([as_numbers(self[name], name) for name in names]).T
-        run = places == list(range(places[0], places[-1] + 1))
-        chosen = slice(places[0], places[-1] + 1) if run else places
-        values = np.asarray(self.table.iloc[:, chosen].to_numpy(np.float64))
+        values = np.asarray(self.table.iloc[:, as_indexer(places)].to_numpy(np.float64))
         # A column with both small and long numbers has so wide a range that rounding is harmless.
-        for c in np.flatnonzero((np.abs(values[:1]) >= EXACT / 2).any(axis=0)).tolist():
-            as_numbers(self[names[c]], names[c])  # warns if the rounding matters
+        starts_long = (np.abs(values[:1]) >= EXACT / 2).any(axis=0)
+        for column in np.flatnonzero(starts_long).tolist():
+            name = names[column]
+            as_numbers(self[name], name)  # warns if the rounding matters
         return values
+
+
+def _is_plain_type(dtype: object) -> bool:
+    """numpy's numbers, except int32, in which R's NA may hide."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype != np.int32
+
+
+def as_indexer(places: list[int]) -> slice | list[int]:
+    """Consecutive places as a slice, which indexes without a copy; others as they are."""
+    if places and places == list(range(places[0], places[-1] + 1)):
+        return slice(places[0], places[-1] + 1)
+    return places

@@ -1,10 +1,11 @@
 """Any table or matrix as a pandas frame, with each column's type kept."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Protocol, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from qavg.core import limits
 from qavg.exceptions import DataError
@@ -12,6 +13,7 @@ from qavg.frames import from_r
 
 if TYPE_CHECKING:
     import narwhals
+    from narwhals.typing import IntoDataFrame, IntoSeries
 
 # Tables that are not in memory, by their library and class, and what loads them.
 _LAZY = {
@@ -27,70 +29,103 @@ _LAZY = {
 }
 
 
+class _Sparse(Protocol):
+    """A sparse matrix or array of scipy."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def toarray(self) -> object: ...
+
+
 def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
 def refuse_lazy(data: object, name: str) -> None:
-    library, kind = _library(data), type(data).__name__
-    if load := _LAZY.get((library, kind)):
-        cluster = " To run the fits on a Dask cluster, use joblib.parallel_config(backend='dask')."
-        raise DataError(
-            f"`{name}` is a lazy {kind} from {library.strip('_')}, but a fit needs its rows in "
-            f"memory. Select the columns that it uses, and call {load} first."
-            + (cluster if library.startswith("dask") else "")
-        )
+    library = _library(data)
+    kind = type(data).__name__
+    load = _LAZY.get((library, kind))
+    if load is None:
+        return
+    message = (
+        f"`{name}` is a lazy {kind} from {library.strip('_')}, but a fit needs its rows in "
+        f"memory. Select the columns that it uses, and call {load} first."
+    )
+    if library.startswith("dask"):
+        message += " To run the fits on a Dask cluster, use joblib.parallel_config(backend='dask')."
+    raise DataError(message)
 
 
-def to_pandas(data: Any, name: str = "data") -> pd.DataFrame:
+def has_names(data: object) -> bool:
+    """Whether this is a frame or a dict, whose columns have names, and not an array."""
+    return hasattr(data, "columns") or isinstance(data, dict)
+
+
+def to_pandas(data: object, name: str = "data") -> pd.DataFrame:
     """Any table as a pandas frame. The caller's object is never changed."""
     if isinstance(data, pd.DataFrame):
         return data
     refuse_lazy(data, name)
     if from_r.is_r(data):
         return from_r.frame(data)
-    if _library(data) in ("polars", "pyarrow", "narwhals") and hasattr(data, "columns"):
+    if _is_columnar(data):
         return _from_columnar(data)
     if hasattr(data, "to_pandas") and not is_series(data):
         return pd.DataFrame(data.to_pandas())
-    records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-    if records or isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
+    if isinstance(data, Mapping) or _is_records(data):
         return _from_python(data, name)
-    raise DataError(
-        f"`{name}` must be a data frame or a dict of columns, not {type(data).__name__}."
-        + (" For one row, select with data.iloc[[i]]." if isinstance(data, pd.Series) else "")
-    )
+    message = f"`{name}` must be a data frame or a dict of columns, not {type(data).__name__}."
+    if isinstance(data, pd.Series):
+        message += " For one row, select with data.iloc[[i]]."
+    raise DataError(message)
 
 
-def _from_python(data: Any, name: str) -> pd.DataFrame:
+def _is_records(data: object) -> bool:
+    """Whether this is a list of mappings, or an array with named fields."""
+    if isinstance(data, list):
+        return all(isinstance(row, Mapping) for row in data)
+    dtype = getattr(data, "dtype", None)
+    return bool(getattr(dtype, "names", None))
+
+
+def _from_python(data: object, name: str) -> pd.DataFrame:
     if isinstance(data, Mapping):
-        single = all(map(pd.api.types.is_scalar, data.values()))
-        data = [data] if single else {key: _typed(column) for key, column in data.items()}
+        is_one_row = all(map(pd.api.types.is_scalar, data.values()))
+        data = [data] if is_one_row else {key: _typed(column) for key, column in data.items()}
     try:
-        return pd.DataFrame(data)
+        return _construct(data)
     except ValueError as error:
         raise DataError(f"The columns of `{name}` do not form a table: {error}.") from None
 
 
-def _typed(column: Any) -> object:
+def _construct(data: object, copy: bool | None = None) -> pd.DataFrame:
+    """Leave it to pandas to say whether this is a table; it raises if not."""
+    table: pd.DataFrame = pd.DataFrame(data, copy=copy)  # type: ignore[call-overload]
+    return table
+
+
+def _typed(column: object) -> object:
     """A column in a form from which pandas will not guess floats for whole numbers."""
     if is_series(column) and not isinstance(column, pd.Series):
         return to_series(column).array
-    has_gaps = isinstance(column, list | tuple) and any(value is None for value in column)
-    if has_gaps and pd.api.types.infer_dtype(column) == "integer":
-        return pd.array(column)
+    if isinstance(column, list | tuple):
+        has_gaps = any(value is None for value in column)
+        if has_gaps and pd.api.types.infer_dtype(column) == "integer":
+            return pd.array(column)
     return column
 
 
-def is_series(values: object) -> bool:
+def is_series(values: object) -> "TypeGuard[IntoSeries]":
     """Whether this is one column of pandas, polars or Arrow."""
-    if _library(values) == "pyarrow":
+    library = _library(values)
+    if library == "pyarrow":
         return type(values).__name__.endswith("Array")
-    foreign = _library(values) in ("polars", "narwhals") and type(values).__name__ == "Series"
-    return foreign or isinstance(values, pd.Series)
+    is_foreign = library in ("polars", "narwhals") and type(values).__name__ == "Series"
+    return is_foreign or isinstance(values, pd.Series)
 
 
-def to_series(values: Any) -> pd.Series:
+def to_series(values: "IntoSeries") -> pd.Series:
     if isinstance(values, pd.Series):
         return values
     import narwhals
@@ -103,7 +138,11 @@ def to_series(values: Any) -> pd.Series:
     return pd.Series(_column(series), name=series.name or None)
 
 
-def _from_columnar(data: Any) -> pd.DataFrame:
+def _is_columnar(data: object) -> "TypeGuard[IntoDataFrame]":
+    return _library(data) in ("polars", "pyarrow", "narwhals") and hasattr(data, "columns")
+
+
+def _from_columnar(data: "IntoDataFrame") -> pd.DataFrame:
     """A frame of polars, which needs no pyarrow, or a table of Arrow."""
     import narwhals
 
@@ -117,14 +156,17 @@ def _from_columnar(data: Any) -> pd.DataFrame:
     frame = narwhals.from_native(data, eager_only=True)
     if _library(data) != "pyarrow":
         return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
-    table = data.to_pandas()  # Arrow's own conversion restores an index and ordered categories
+    table = frame.to_pandas()  # Arrow's own conversion restores an index and ordered categories
     for name, kind in frame.schema.items():
         if name in table and kind.is_integer() and frame[name].null_count():
             table[name] = _column(frame[name])
     return table
 
 
-def _column(series: "narwhals.Series[Any]") -> object:
+def _column(
+    series: "narwhals.Series[IntoSeries]",
+) -> "NDArray[np.generic] | pd.DatetimeIndex | pd.api.extensions.ExtensionArray":
+    """A foreign column's values, in the type that pandas has for them."""
     import narwhals
 
     kind = series.dtype
@@ -136,32 +178,47 @@ def _column(series: "narwhals.Series[Any]") -> object:
         universal = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.DatetimeIndex(universal, tz="UTC").tz_convert(kind.time_zone)
     if (kind.is_integer() or kind == narwhals.Boolean) and series.null_count():
-        return pd.array(series.to_list())
+        nullable: pd.api.extensions.ExtensionArray = pd.array(series.to_list())
+        return nullable
     if kind.is_nested() or str(kind) == "Int128":
         return np.fromiter(series.to_list(), object, len(series))
     return series.to_numpy()
 
 
-def as_table(array: Any, width: int = 1, name: str = "X") -> pd.DataFrame:
+def as_table(array: object, width: int = 1, name: str = "X") -> pd.DataFrame:
     """An array as a frame. A flat one is a column, unless it has the length of one wider row."""
     refuse_lazy(array, name)
     if is_series(array) and width == 1:
         return to_series(array).to_frame()
-    if hasattr(array, "toarray"):
+    if _is_sparse(array):
         array = densify(array)
     _refuse_ragged(array, name)
     try:
-        if np.ma.isMaskedArray(array):
+        if isinstance(array, np.ma.MaskedArray):
             array = np.ma.filled(array.astype(float), np.nan)
-        flat = width > 1 and np.ndim(array) == 1 and len(array) == width
-        return pd.DataFrame([list(array)] if flat else _typed(array), copy=False)
+        if width > 1 and _is_flat(array) and len(array) == width:
+            return _construct([list(array)], copy=False)
+        return _construct(_typed(array), copy=False)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"{name} must be a matrix or a frame, with a row an observation: {error}"
         ) from None
 
 
-def densify(matrix: Any) -> np.ndarray:
+def _is_flat(array: object) -> TypeGuard[Collection[object]]:
+    return len(shape_of(array)) == 1
+
+
+def shape_of(values: object) -> tuple[int, ...]:
+    """The shape that numpy sees in any value; () for a scalar, and for what is no array."""
+    return np.shape(cast(ArrayLike, values))
+
+
+def _is_sparse(array: object) -> TypeGuard[_Sparse]:
+    return hasattr(array, "toarray")
+
+
+def densify(matrix: _Sparse) -> NDArray[np.generic]:
     """A scipy sparse matrix as an array."""
     rows, columns = matrix.shape
     limits.require_memory(
@@ -172,13 +229,18 @@ def densify(matrix: Any) -> np.ndarray:
     return np.asarray(matrix.toarray())
 
 
+def _may_be_ragged(rows: object) -> TypeGuard[Collection[object]]:
+    if isinstance(rows, np.ndarray):
+        return rows.dtype == object and rows.ndim == 1
+    return isinstance(rows, list | tuple)
+
+
 def _refuse_ragged(rows: object, name: str) -> None:
     """pandas would pad the shorter rows with missing values."""
-    flat_objects = isinstance(rows, np.ndarray) and rows.dtype == object and rows.ndim == 1
-    if not flat_objects and not isinstance(rows, list | tuple):
+    if not _may_be_ragged(rows):
         return
-    listed = (list, tuple, np.ndarray, pd.Series)
-    lengths = {len(row) for row in rows if isinstance(row, listed) and np.ndim(row)}  # type: ignore[attr-defined]
+    sequences = (list, tuple, np.ndarray, pd.Series)
+    lengths = {len(row) for row in rows if isinstance(row, sequences) and np.ndim(row)}
     if len(lengths) > 1:
         raise DataError(
             f"The rows of `{name}` differ in length, from {min(lengths)} to {max(lengths)}. Fill "
