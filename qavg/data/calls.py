@@ -12,6 +12,9 @@ from qavg.formula.scope import text_of
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_TAKES_SERIES = "takes_series"  # the attribute that marks a method of one series
 
 # Arguments of statsmodels, scikit-learn, pyfixest and R, and ours in their place.
 _OURS = {
@@ -46,16 +49,30 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **keywords: P.kwargs) -> R:
-        for name in keywords.keys() - set(known):
-            raise UnknownArgumentError(
-                f"{function.__name__}() has no argument {name!r}.{_hint(name, known)}"
-            )
+        for name in keywords:
+            if name not in known:
+                raise UnknownArgumentError(
+                    f"{function.__name__}() has no argument {name!r}.{_hint(name, known)}"
+                )
         if "formula" in known:
-            _check_order(function.__name__, dict(zip(known, args, strict=False)) | keywords)
+            positional = dict(zip(known, args, strict=False))
+            _check_order(function.__name__, positional | keywords)
         with memory_guard():
             return function(*args, **keywords)
 
     return checked
+
+
+def series_method(function: Function) -> Function:
+    """Mark a method that is called as ``(y, tau)``, so that an evaluation hands it one series."""
+    setattr(function, _TAKES_SERIES, True)
+    return function
+
+
+def takes_series(method: object) -> bool:
+    """Whether a method, or the function within a partial, is marked by `series_method`."""
+    function = getattr(method, "func", method)
+    return bool(getattr(function, _TAKES_SERIES, False))
 
 
 def _hint(name: str, known: Collection[str]) -> str:
@@ -69,13 +86,17 @@ def _hint(name: str, known: Collection[str]) -> str:
 
 def _width(value: object) -> int:
     """The columns of an array or a frame; 0 for anything else."""
-    shape = getattr(value, "shape", ())
-    return 0 if not shape else 1 if len(shape) == 1 else shape[1]
+    shape: tuple[int, ...] = getattr(value, "shape", ())
+    if not shape:
+        return 0
+    return 1 if len(shape) == 1 else shape[1]
 
 
 def _check_order(name: str, given: Mapping[str, object]) -> None:
-    formula, data = given.get("formula"), given.get("data")
-    call = f"{name}({'methods, ' if 'methods' in given else ''}"
+    """Refuse the data before the formula, and X before y."""
+    formula = given.get("formula")
+    data = given.get("data")
+    call = f"{name}(methods, " if "methods" in given else f"{name}("
     if text_of(formula) is not None:
         return
     if text_of(data) is not None:

@@ -1,14 +1,13 @@
 """Lagged columns, for forecasting with any method."""
 
 import re
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Ints
+from qavg.core.types import Counts, Names, Table
 from qavg.data.calls import entry_point
 from qavg.exceptions import DataError, DataWarning, LimitError, _warn
 from qavg.frames.columns import group_codes, read_column
@@ -16,14 +15,16 @@ from qavg.frames.frame import Frame
 from qavg.frames.timeline import Timeline
 from qavg.frames.values import is_long
 
+_COPIES = 2  # of the lags: as they are shifted, and in the joined frame
+
 
 @entry_point
 def add_lags(
-    data: Any,
-    columns: Any = None,
-    lags: int | Iterable[int] = 1,
+    data: Table,
+    columns: Names | None = None,
+    lags: Counts = 1,
     *,
-    by: str | Iterable[str] | None = None,
+    by: Names | None = None,
 ) -> pd.DataFrame:
     """Add the values of earlier rows, in columns named like ``x_lag1``.
 
@@ -48,27 +49,45 @@ def add_lags(
     """
     frame = Frame(data)
     keys = [] if by is None else checks.names(by)
-    wanted = lags if checks.is_sequence(lags) else range(1, checks.count("lags", lags) + 1)  # type: ignore[operator]
-    steps = [checks.count("lags", lag) for lag in checks.listed("lags", wanted)]  # type: ignore[arg-type]
-    names = [n for n in frame.names if n not in keys] if columns is None else checks.names(columns)
+    steps = _steps(lags)
+    if columns is None:
+        names = [name for name in frame.names if name not in keys]
+    else:
+        names = checks.names(columns)
     _check_size(len(frame), len(names) * len(steps))
     units = _units(frame, keys) if keys else None
     _check_dates(Timeline.of(_without_levels(frame.table, keys), units, keys))
+    added = _lagged(frame, names, steps, units)
+    return pd.concat([frame.table, added], axis=1)
+
+
+def _steps(lags: object) -> list[int]:
+    """The lags asked for, in the order given."""
+    wanted = lags if checks.is_sequence(lags) else range(1, checks.count("lags", lags) + 1)
+    return [checks.count("lags", lag) for lag in checks.listed("lags", wanted)]
+
+
+def _lagged(frame: Frame, names: list[str], steps: list[int], units: Ints | None) -> pd.DataFrame:
+    """The new columns alone."""
+    groups = None if units is None else np.where(units < 0, np.nan, units)
     added = {}
     for name in names:
         column = _shiftable(frame.series(name))
-        series = column if units is None else column.groupby(np.where(units < 0, np.nan, units))
+        series = column if groups is None else column.groupby(groups)
         for step in steps:
             added[f"{name}_lag{step}"] = series.shift(step).array
-    if clash := [name for name in added if name in frame]:
-        raise DataError(f"The data already has a column {clash[0]!r}; rename it.")
-    return pd.concat([frame.table, pd.DataFrame(added, frame.index)], axis=1)
+    for name in added:
+        if name in frame:
+            raise DataError(f"The data already has a column {name!r}; rename it.")
+    return pd.DataFrame(added, frame.index)
 
 
 def lag_in_name(name: str) -> int | None:
     """How far back a column from `add_lags` reaches; None for any other name."""
     ending = re.search(r"(_lag\d+)+$", name)
-    return None if ending is None else sum(map(int, re.findall(r"\d+", ending[0])))
+    if ending is None:
+        return None
+    return sum(int(lag) for lag in re.findall(r"\d+", ending[0]))
 
 
 def _check_size(rows: int, columns: int) -> None:
@@ -77,7 +96,7 @@ def _check_size(rows: int, columns: int) -> None:
         raise LimitError(
             f"That is {columns:,} lagged columns, and the limit is {limits.MAX_COLUMNS:,}. {remedy}"
         )
-    limits.require_memory(2 * rows * columns * limits.FLOAT, f"{columns:,} lags", remedy)
+    limits.require_memory(_COPIES * rows * columns * limits.FLOAT, f"{columns:,} lags", remedy)
 
 
 def _shiftable(column: pd.Series) -> pd.Series:
@@ -92,8 +111,8 @@ def _shiftable(column: pd.Series) -> pd.Series:
 def _units(frame: Frame, keys: list[str]) -> Ints:
     """A number for each row's unit; -1 where one of its keys is missing."""
     codes = np.column_stack([group_codes(frame.column_or_level(key), key) for key in keys])
-    units = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
-    return np.where((codes < 0).any(axis=1), -1, units)
+    _, units = np.unique(codes, axis=0, return_inverse=True)
+    return np.where((codes < 0).any(axis=1), -1, units.ravel())
 
 
 def _without_levels(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -103,8 +122,11 @@ def _without_levels(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 def _check_dates(timeline: Timeline) -> None:
     timeline.check_order()
+    if not timeline.is_timed:
+        return
     # Trading days skip holidays, and the row before is what is meant there.
-    if timeline.is_timed and (gaps := timeline.gaps(holidays=False)):
+    gaps = timeline.gaps(holidays=False)
+    if gaps:
         _warn(
             f"The dates have a gap at {gaps[0]}, so a lag there is from further back. Add the "
             "missing dates with reindex() first.",

@@ -11,22 +11,28 @@ from qavg.exceptions import DataError, DataWarning, _warn
 from qavg.frames.dates import as_dates, as_whole, is_timed
 
 _MOSTLY = 0.75  # the share of labels that make a pattern
+_FEWEST_ALIKE = 3  # labels, since fewer have no two steps to compare
+# Steps may differ by this share of the shortest: labels rounded to whole numbers may be off by one.
+_UNEVEN = 0.5
 _DAY = pd.Timedelta(days=1)
 _ID = re.compile(r"(.*[ _.])?id|index|unnamed: 0", re.IGNORECASE)
-_NUMBERED = r"(.*?)(\d+(?:\.\d+)?)(\D*)"
+_NUMBERED = r"^(?P<before>.*?)(?P<number>\d+(?:\.\d+)?)(?P<after>\D*)$"
 
 
 class Times(NamedTuple):
+    """The times of curves' points, as numbers."""
+
     values: Floats
     origin: pd.Timestamp | None = None  # if they are days since a date
 
 
-def in_days(moments: pd.Index) -> Times:
+def in_days(moments: pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) -> Times:
     """Dates as days since the first, and durations as days."""
     if isinstance(moments, pd.TimedeltaIndex):
         return Times(np.asarray(moments / _DAY))
     stamps = moments.to_timestamp() if isinstance(moments, pd.PeriodIndex) else moments
-    return Times(np.asarray((stamps - stamps.min()) / _DAY), stamps.min())
+    origin = stamps.min()
+    return Times(np.asarray((stamps - origin) / _DAY), origin)
 
 
 def from_numbers(numbers: Floats) -> Times:
@@ -44,12 +50,18 @@ def times_of(labels: list[str]) -> Times | None:
     return in_days(moments) if is_timed(moments) else None
 
 
+def _strays(labels: list[str]) -> list[str]:
+    """The labels that name an id; or else those that are no times, if most others are."""
+    ids = [label for label in labels if _ID.fullmatch(label)]
+    if ids or times_of(labels) is not None:
+        return ids
+    timeless = [label for label in labels if times_of([label]) is None]
+    return timeless if 2 * len(timeless) < len(labels) else []
+
+
 def refuse_strays(labels: list[str]) -> None:
     """Refuse a column that is no point of the curves."""
-    strays = [label for label in labels if _ID.fullmatch(label)]
-    if not strays and times_of(labels) is None:
-        strays = [label for label in labels if times_of([label]) is None]
-        strays = strays if 2 * len(strays) < len(labels) else []
+    strays = _strays(labels)
     if strays:
         raise DataError(
             f"The column {strays[0]!r} is not labelled by a time, as the curves' points are. Make "
@@ -59,10 +71,10 @@ def refuse_strays(labels: list[str]) -> None:
 
 def warn_if_uneven(labels: list[str]) -> None:
     """Names such as day1, day2, day7 suggest times, but even steps are what is taken."""
-    parts = pd.Series(labels, dtype=object).str.extract(f"^{_NUMBERED}$")
-    forms = parts[0] + "#" + parts[2]
+    parts = pd.Series(labels, dtype=object).str.extract(_NUMBERED)
+    forms = parts["before"] + "#" + parts["after"]
     alike = forms.isin(forms.mode()[:1])
-    if alike.sum() < max(3, _MOSTLY * len(labels)):
+    if alike.sum() < max(_FEWEST_ALIKE, _MOSTLY * len(labels)):
         return
     if not alike.all():
         _warn(
@@ -71,9 +83,8 @@ def warn_if_uneven(labels: list[str]) -> None:
             DataWarning,
         )
         return
-    steps = np.diff(parts[1].astype(float))
-    # Labels that are rounded to whole numbers may be off by one.
-    if np.ptp(steps) > 0.5 * np.abs(steps).min():
+    steps = np.diff(parts["number"].astype(float))
+    if np.ptp(steps) > _UNEVEN * np.abs(steps).min():
         _warn(
             f"The curves' columns, {labels[0]!r} to {labels[-1]!r}, are taken as evenly spaced, "
             "but the numbers in their names are not. Give their times in grid=.",

@@ -1,21 +1,26 @@
 """Curves as users hold them, brought to one form."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeGuard, cast
 
 import numpy as np
 import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Floats, Ints
+from qavg.core.types import Table
 from qavg.data.curves import labels
 from qavg.data.curves.labels import Times
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.columns import as_numbers
 from qavg.frames.dates import as_dates, is_timed
 from qavg.frames.frame import Frame
-from qavg.frames.tables import as_table, refuse_lazy, to_pandas
+from qavg.frames.tables import as_table, has_names, refuse_lazy, shape_of, to_pandas
+from qavg.frames.values import Factor
+
+_IDS_SHOWN = 8  # in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class LongCurves:
     'day'
     """
 
-    data: Any
+    data: Table
     id: Hashable = "id"
     time: Hashable = "time"
     value: Hashable = "value"
@@ -72,8 +77,10 @@ class Curves:
         return replace(self, times=self.times + days, origin=origin)
 
     def take(self, curves: Ints) -> "Curves":
+        """The curves at these places, in the order given."""
         sizes = self.sizes
-        starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(curves)), sizes[curves])
+        starts = np.cumsum(sizes) - sizes
+        owner = np.repeat(np.arange(len(curves)), sizes[curves])
         within = np.arange(len(owner)) - np.searchsorted(owner, owner)
         points = starts[curves][owner] + within
         return replace(
@@ -85,19 +92,27 @@ class Curves:
         )
 
 
-def listed(ids: Any) -> str:
-    ids = list(ids)
-    return ", ".join(map(str, ids[:8])) + f" and {len(ids) - 8} more" * (len(ids) > 8)
+def listed(ids: Iterable[object]) -> str:
+    """The first few ids, for a message."""
+    every = list(ids)
+    text = ", ".join(map(str, every[:_IDS_SHOWN]))
+    if len(every) > _IDS_SHOWN:
+        text += f" and {len(every) - _IDS_SHOWN} more"
+    return text
 
 
-def as_long(curves: Any) -> LongCurves | None:
+def as_long(curves: object) -> LongCurves | None:
     """The curves in long form, if they are so: a frame with columns id, time and value is."""
     if isinstance(curves, LongCurves):
         return curves
-    return LongCurves(curves) if {"id", "time", "value"} <= set(column_labels(curves)) else None
+    return LongCurves(curves) if _is_long_table(curves) else None
 
 
-def column_labels(curves: Any) -> list[Hashable]:
+def _is_long_table(curves: object) -> TypeGuard[Table]:
+    return {"id", "time", "value"} <= set(column_labels(curves))
+
+
+def column_labels(curves: object) -> list[Hashable]:
     """The labels of a table's columns; none for an array."""
     refuse_lazy(curves, "curves")
     if isinstance(curves, dict):
@@ -105,23 +120,21 @@ def column_labels(curves: Any) -> list[Hashable]:
     return list(getattr(curves, "column_names", getattr(curves, "columns", ())))
 
 
-def read(curves: Any, grid: Any = None) -> Curves:
-    if (long := as_long(curves)) is not None:
+def read(curves: object, grid: object = None) -> Curves:
+    """Curves in long or in wide form. `grid` gives the times of wide ones."""
+    long = as_long(curves)
+    if long is not None:
         checks.unused("for curves in long form, which carry their times", grid=grid is not None)
         return _read_long(long)
-    framed = hasattr(curves, "columns") or isinstance(curves, dict)
-    frame = Frame(
-        to_pandas(curves) if framed else as_table(curves, np.size(grid), "curves"), "curves"
-    )
+    framed = has_names(curves)
+    table = to_pandas(curves) if framed else as_table(curves, math.prod(shape_of(grid)), "curves")
+    frame = Frame(table, "curves")
     return read_wide(frame, frame.names, grid, framed)
 
 
-def read_wide(frame: Frame, names: list[str], grid: Any, framed: bool = True) -> Curves:
-    own = labels.times_of(names) if framed and grid is None else None
-    if framed and grid is None:
-        labels.refuse_strays(names)
-    if framed and grid is None and own is None and not frame.is_part:
-        labels.warn_if_uneven(names)
+def read_wide(frame: Frame, names: list[str], grid: object, framed: bool = True) -> Curves:
+    """A curve a row. `framed` says whether the columns' names are the user's own."""
+    own = _times_in_names(frame, names) if framed and grid is None else None
     times, origin = _grid(grid, len(names), own)
     order = np.argsort(times)
     values = _finite(frame.numbers(names))[:, order]
@@ -132,20 +145,39 @@ def read_wide(frame: Frame, names: list[str], grid: Any, framed: bool = True) ->
         times=times[order][place],
         values=values[owner, place],
         grid=times[order],
-        columns=[names[c] for c in order] if framed else None,
+        columns=[names[column] for column in order] if framed else None,
         labelled=own is not None,
         origin=origin,
     )
 
 
-def _grid(grid: Any, count: int, own: Times | None) -> Times:
+def _times_in_names(frame: Frame, names: list[str]) -> Times | None:
+    """The times that the columns' names stand for, if they do."""
+    times = labels.times_of(names)
+    labels.refuse_strays(names)
+    if times is None and not frame.is_part:
+        labels.warn_if_uneven(names)
+    return times
+
+
+def _given_times(grid: object) -> Times:
+    """The user's grid as an array, unchecked, with dates and durations in days."""
+    values = np.asarray(grid)
+    if values.ndim == 1 and values.dtype.kind not in "fiu":
+        moments = as_dates(pd.Index(cast(Sequence[object], grid)))
+        if is_timed(moments):
+            return labels.in_days(moments)
+    return Times(values)
+
+
+def _grid(grid: object, count: int, own: Times | None) -> Times:
     """The times of wide curves: as given, else the column labels, else even steps on [0, 1]."""
-    found = own or Times(np.linspace(0, 1, count))
     if grid is not None:
-        found = Times(np.asarray(grid))
-        if found.values.ndim == 1 and found.values.dtype.kind not in "fiu":
-            moments = as_dates(pd.Index(grid))
-            found = labels.in_days(moments) if is_timed(moments) else found
+        found = _given_times(grid)
+    elif own is not None:
+        found = own
+    else:
+        found = Times(np.linspace(0, 1, count))
     times = found.values
     valid = times.dtype.kind in "fiu" and times.shape == (count,) and np.isfinite(times).all()
     if not valid or len(np.unique(times)) < max(count, 2):
@@ -165,44 +197,64 @@ def _finite(values: Floats) -> Floats:
 
 def _read_long(long: LongCurves) -> Curves:
     frame = Frame(long.data, "curves")
-    owner, ids = pd.factorize(frame.table.iloc[:, frame.require(str(long.id))], sort=True)
+    owner, ids = pd.factorize(frame.series(str(long.id)), sort=True)
     times, origin = _long_times(frame, str(long.time))
     values = _finite(as_numbers(frame[str(long.value)], str(long.value)))
     seen = ~np.isnan(values)
-    if (lost := seen & ((owner < 0) | np.isnan(times))).any():
+    lost = seen & ((owner < 0) | np.isnan(times))
+    if lost.any():
         raise DataError(f"{lost.sum()} points of the curves have no id or no time; drop them.")
     order = np.flatnonzero(seen)[np.lexsort([times[seen], owner[seen]])]
-    owner, times = owner[order], times[order]
-    if (twice := (np.diff(owner) == 0) & (np.diff(times) == 0)).any():
+    owner = owner[order]
+    times = times[order]
+    twice = (np.diff(owner) == 0) & (np.diff(times) == 0)
+    if twice.any():
+        repeating = ids[np.unique(owner[1:][twice])]
         raise DataError(
-            f"These curves have a repeated time: {listed(ids[np.unique(owner[1:][twice])])}. "
+            f"These curves have a repeated time: {listed(repeating)}. "
             f"Average the repeats, with groupby([{long.id!r}, {long.time!r}]).mean()."
         )
-    ids = pd.Index(ids, name=long.id)
-    return Curves(ids, owner, times, values[order], labelled=True, origin=origin)
+    return Curves(
+        ids=pd.Index(ids, name=long.id),
+        owner=owner,
+        times=times,
+        values=values[order],
+        labelled=True,
+        origin=origin,
+    )
 
 
 def _long_times(frame: Frame, name: str) -> Times:
     """Durations are in days. Dates are refused: they may be each curve's own, or shared."""
     column = frame.series(name)
     if column.dtype.kind == "m":
-        return labels.in_days(as_dates(pd.Index(column)))
-    if getattr(frame[name], "kind", None) == "date":
+        return labels.in_days(cast(pd.TimedeltaIndex, as_dates(pd.Index(column))))
+    value = frame[name]
+    if isinstance(value, Factor) and value.kind == "date":
         raise DataError(
             f"The curves' times, {name!r}, are dates, which could count from one day or from each "
             "curve's own start. Subtract the start that you mean; durations count in days."
         )
-    return labels.from_numbers(_finite(as_numbers(frame[name], name)))
+    return labels.from_numbers(_finite(as_numbers(value, name)))
+
+
+def _row_ids(frame: Frame, long: LongCurves | None) -> pd.Index:
+    """The column or the index level that is named like the curves' ids; or else the index."""
+    if long is None:
+        return frame.index
+    if str(long.id) in frame:
+        return pd.Index(frame.series(str(long.id)))
+    if long.id in frame.index.names:
+        # The stubs take only text and numbers as a level's name.
+        level: pd.Index = frame.index.get_level_values(cast(str, long.id))
+        return level
+    return frame.index
 
 
 def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool) -> Curves:
     """The curve of each row of the frame: by id, or by position for an array."""
-    ids = frame.index
-    if long is not None and str(long.id) in frame:
-        ids = pd.Index(frame.table.iloc[:, frame.require(str(long.id))])
-    elif long is not None and long.id in frame.index.names:
-        ids = frame.index.get_level_values(long.id)
-    elif long is None and (curves.columns is None or curves.ids.equals(ids)):
+    ids = _row_ids(frame, long)
+    if long is None and (curves.columns is None or curves.ids.equals(ids)):
         if len(curves.ids) != len(frame):
             raise DataError(
                 f"There are {len(curves.ids)} curves for {len(frame)} rows. An array goes by "
@@ -220,7 +272,8 @@ def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool)
             "those rows, or pass their curves with curves=."
         )
     spare = curves.ids.delete(places)
-    if len(spare) and not (spare_ok or frame.is_part or (long is not None and long.allow_extra)):
+    may_be_spare = spare_ok or frame.is_part or (long is not None and long.allow_extra)
+    if len(spare) and not may_be_spare:
         raise DataError(
             f"These ids have a curve but no row in the data: {listed(spare)}. Drop those curves, "
             "or pass LongCurves(..., allow_extra=True)."
