@@ -1,8 +1,8 @@
 """The two ways to state a model, a formula or (y, X), brought to one form."""
 
-from collections.abc import Collection, Sequence
+import inspect
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,18 @@ from qavg.frames import from_r
 from qavg.frames.columns import as_numbers, read_column
 from qavg.frames.frame import Frame
 from qavg.frames.names import quote
-from qavg.frames.tables import as_table, is_series, refuse_lazy, to_pandas, to_series
+from qavg.frames.tables import (
+    as_table,
+    has_names,
+    is_series,
+    refuse_lazy,
+    shape_of,
+    to_pandas,
+    to_series,
+)
 from qavg.frames.values import Column
+
+_FIRST_LOOK = 20  # rows, which rule out most columns as constant without a pass over all
 
 
 @dataclass(frozen=True)
@@ -30,16 +40,27 @@ class Specification:
     frame: Frame
     response: Node
     models: list[Model]  # the formula's right side, or each candidate's
-    scope: dict[str, Any] = field(default_factory=dict)
+    has_candidates: bool
+    scope: dict[str, object] = field(default_factory=dict)
     dotted: Collection[str] = ()  # columns that came in through the dot
     given: Floats | None = None  # y, when it is not in the frame
     constant: str | None = None  # X's own intercept column
     borrowed: bool = False  # whether the frame is a view of the caller's array
     groups: dict[str, str] = field(default_factory=dict)  # a column's term in a model matrix
 
+    @property
+    def intercept(self) -> bool:
+        """Whether the models have an intercept; they all agree."""
+        return self.models[0].intercept
+
+    @property
+    def offsets(self) -> tuple[Node, ...]:
+        """The offsets, which all the models share."""
+        return self.models[0].offsets
+
 
 def from_formula(
-    text: str, data: Any, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
+    text: str, data: object, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
 ) -> Specification:
     frame = Frame(data)
     left, right = parse(text)
@@ -57,9 +78,17 @@ def from_formula(
     models = _candidates(candidates, left, model) or [model]
     if any((left,) in each.terms for each in models):
         raise FormulaError(f"The response {left.text!r} is on the right side too; remove it there.")
-    nodes = [v for each in models for v in each.mentioned if v.kind != NAME or v.value not in frame]
-    scope = bind(text, [left, *nodes], frame.place, BUILT_IN).scope
-    return Specification(str(text), frame, left, models, scope, set(dotted))
+    mentioned = [node for each in models for node in each.mentioned]
+    not_columns = [node for node in mentioned if node.kind != NAME or node.value not in frame]
+    return Specification(
+        text=str(text),
+        frame=frame,
+        response=left,
+        models=models,
+        has_candidates=bool(candidates),
+        scope=bind(text, [left, *not_columns], frame.place, BUILT_IN).scope,
+        dotted=set(dotted),
+    )
 
 
 def _candidates(texts: Sequence[str], response: Node, main: Model) -> list[Model]:
@@ -68,27 +97,29 @@ def _candidates(texts: Sequence[str], response: Node, main: Model) -> list[Model
     for text in texts:
         left, right = parse(text)
         model = expand(right, lambda: main.terms)
+        drops_intercept = main.intercept and not model.intercept
         offsets_differ = model.offsets and model.offsets != main.offsets
-        if left not in (None, response) or model.intercept < main.intercept or offsets_differ:
+        if left not in (None, response) or drops_intercept or offsets_differ:
             raise FormulaError(
                 f"The candidate {text!r} must have the main formula's response, intercept and "
                 "offset. Give only its terms, as in 'x1 + x2'."
             )
         mentioned = (*model.mentioned, *main.mentioned)
-        models.append(Model(model.terms, main.intercept, main.offsets, mentioned))
+        models.append(replace(main, terms=model.terms, mentioned=mentioned))
     return models
 
 
-def refuse_reordered(values: Any, index: pd.Index, name: str) -> None:
-    labelled = isinstance(values, pd.Series | pd.DataFrame)
-    if labelled and not values.index.equals(index) and set(values.index) == set(index):
+def refuse_reordered(values: object, index: pd.Index, name: str) -> None:
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return
+    if not values.index.equals(index) and set(values.index) == set(index):
         raise DataError(
             f"`{name}` has the data's row labels in another order, and rows go by position. "
             "Reindex it, or pass an array."
         )
 
 
-def per_row(values: Any, name: str, frame: Frame) -> Column:
+def per_row(values: object, name: str, frame: Frame) -> Column:
     """An array with an entry for each row of the frame. Rows go by position."""
     if from_r.is_r(values):
         values = from_r.column(values)
@@ -98,56 +129,79 @@ def per_row(values: Any, name: str, frame: Frame) -> Column:
     if table.shape != (len(frame), 1):
         raise DataError(
             f"`{name}` must have one value for each of the {len(frame)} rows, but its shape is "
-            f"{np.shape(values)}. Give one column, by its name if the rows get split."
+            f"{shape_of(values)}. Give one column, by its name if the rows get split."
         )
     refuse_reordered(values, frame.index, name)
     return read_column(table.iloc[:, 0], name)
 
 
-def table_of(y: Any, X: Any) -> pd.DataFrame:
+def table_of(y: object, X: object) -> pd.DataFrame:
     """X as a frame with names."""
     if X is None:
         raise ArgumentError("Give a formula and its data, as in ('y ~ x', data), or (y, X).")
-    if hasattr(X, "columns") or isinstance(X, dict) or from_r.is_r(X):
-        return to_pandas(getattr(X, "__wrapped__", X), "X")
+    if has_names(X) or from_r.is_r(X):
+        return to_pandas(_unwrapped(X), "X")
     if isinstance(X, pd.Series):
         return X.to_frame("x1" if X.name is None else X.name)
     table = as_table(X)
-    names = getattr(getattr(X, "design_info", None), "column_names", None)
-    if is_series(X) and getattr(X, "name", None):
-        names = [X.name]
-    table.columns = names or default_names(table.shape[1])
+    table.columns = _array_names(X) or default_names(table.shape[1])
     if isinstance(y, pd.Series | pd.DataFrame) and len(y) == len(table):
         table.index = y.index
     return table
 
 
-def response_name(y: Any) -> str:
+def _unwrapped(matrix: object) -> object:
+    """The frame or the array within a model matrix of formulaic; anything else as it is."""
+    return getattr(matrix, "__wrapped__", matrix)
+
+
+def _patsy_names(matrix: object) -> list[str] | None:
+    """The column names of a matrix that patsy built."""
+    info = getattr(matrix, "design_info", None)
+    return getattr(info, "column_names", None)
+
+
+def _array_names(X: object) -> list[str] | None:
+    """The names that X carries although it is no frame."""
+    name = getattr(X, "name", None) if is_series(X) else None
+    return [name] if name else _patsy_names(X)
+
+
+def response_name(y: object) -> str:
     refuse_lazy(y, "y")
-    labels = getattr(getattr(y, "design_info", None), "column_names", getattr(y, "columns", [None]))
-    name = (
-        to_series(y).name if is_series(y) else next(iter(getattr(y, "column_names", labels)), None)
-    )
+    name = to_series(y).name if is_series(y) else _first_label(y)
     return "y" if name is None else str(name)
 
 
+def _first_label(table: object) -> object:
+    """The label of the first column, in Arrow, patsy or any frame; None if there is none."""
+    labels = getattr(table, "column_names", None)
+    if labels is None:
+        labels = _patsy_names(table)
+    if labels is None:
+        labels = getattr(table, "columns", [])
+    return next(iter(labels), None)
+
+
 def from_arrays(
-    y: Any, X: Any, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
+    y: object, X: object, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
 ) -> Specification:
     frame = Frame(table_of(y, X), "X")
     response = variable(response_name(y))
-    given = as_numbers(per_row(getattr(y, "__wrapped__", y), "y", frame), response.text)
+    given = as_numbers(per_row(_unwrapped(y), "y", frame), response.text)
     names = [name for name in frame.names if name not in reserved]
     constant = _constant_column(frame, names)
     terms: list[Product] = [(variable(name),) for name in names if name != constant]
     model = Model(terms, intercept or constant is not None)
     models = _candidates(candidates, response, model) or [model]
     nodes = [node for each in models for node in each.mentioned]
+    right = "." if model.intercept else ". - 1"
     return Specification(
-        text=f"{quote(response.text)} ~ ." + ("" if model.intercept else " - 1"),
+        text=f"{quote(response.text)} ~ {right}",
         frame=frame,
         response=response,
         models=models,
+        has_candidates=bool(candidates),
         scope=bind("", nodes, frame.place, BUILT_IN).scope,
         dotted=set(names),
         given=given,
@@ -158,22 +212,34 @@ def from_arrays(
 
 
 def _constant_column(frame: Frame, names: list[str]) -> str | None:
+    """The first column that has one value in all rows, other than 0."""
     numeric = [name for name in names if frame.is_numeric(name)]
     if not numeric or len(frame) < 2:
         return None
     values = frame.numbers(numeric)
-    head = values[:20]
-    for c in np.flatnonzero((head == head[0]).all(axis=0) & (head[0] != 0)):
-        if (values[:, c] == head[0, c]).all():
-            return numeric[c]
+    first = values[0]
+    starts_constant = (values[:_FIRST_LOOK] == first).all(axis=0) & (first != 0)
+    for column in np.flatnonzero(starts_constant).tolist():
+        if (values[:, column] == first[column]).all():
+            return numeric[column]
     return None
 
 
-def _groups(X: Any, names: list[str]) -> dict[str, str]:
-    """The terms of a matrix that patsy or formulaic built."""
+def _groups(X: object, names: list[str]) -> dict[str, str]:
+    """Each column's term, in a matrix that patsy or formulaic built."""
+    return {name: str(term) for term, part in _term_slices(X).items() for name in names[part]}
+
+
+def _term_slices(X: object) -> Mapping[object, slice]:
     if isinstance(X, pd.DataFrame) and not hasattr(X, "__wrapped__"):
-        info, spec = vars(X).get("design_info"), None
+        # A frame answers `getattr` with its column of that name, if it has one.
+        from_patsy = inspect.getattr_static(X, "design_info", None)
+        from_formulaic = None
     else:
-        info, spec = getattr(X, "design_info", None), getattr(X, "model_spec", None)
-    slices = info.term_name_slices if info else spec.term_slices if spec else {}
-    return {name: str(term) for term, part in slices.items() for name in names[part]}
+        from_patsy = getattr(X, "design_info", None)
+        from_formulaic = getattr(X, "model_spec", None)
+    if from_patsy:
+        return dict(from_patsy.term_name_slices)
+    if from_formulaic:
+        return dict(from_formulaic.term_slices)
+    return {}

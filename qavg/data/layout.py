@@ -1,0 +1,136 @@
+"""Which columns of the model matrix each term gets, and what they are called."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import groupby, product
+
+from qavg.core.limits import MAX_COLUMNS
+from qavg.core.types import Engine
+from qavg.data.design import Term
+from qavg.data.recipe import BuiltTerm, Kept, Part
+from qavg.data.sample import factor_rows
+from qavg.data.specify import Specification
+from qavg.data.variables import Variables
+from qavg.exceptions import LimitError
+from qavg.formula.coding import Coded, Coding, code, place_contrasts
+from qavg.formula.syntax import NAME, Node
+from qavg.frames.values import Basis, Factor, Variable
+
+MAX_CELLS = 2_000_000_000  # of the model matrix: 16 GB of floats
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The columns of one model, or of all the candidates together."""
+
+    names: list[str]  # two columns may have the same
+    terms: list[Term]  # all but the intercept
+    plain: dict[str, int]  # numeric columns used as they are, and their places
+    built: list[BuiltTerm]  # every other term
+    codings: dict[Part, Coding]
+    candidates: tuple[tuple[int, ...], ...]  # the terms of each candidate, if any are listed
+
+
+def lay_out(
+    spec: Specification, variables: Variables, rows: Kept, n: int, engine: Engine
+) -> Layout:
+    """Give every term its columns and their names. Only the n `rows` count for the levels."""
+    factors = _factors(variables.values, rows)
+    models = [place_contrasts(model, factors) for model in spec.models]
+    union = list(dict.fromkeys(term for model in models for term in model))
+    codings = _codings(union, factors, engine)
+
+    names = [spec.constant or "Intercept"] if spec.intercept else []
+    plain = {} if spec.constant is None else {spec.constant: 0}
+    plain_names = set(variables.plain_names)
+    built = []
+    terms = []
+    for parts in union:
+        start = len(names)
+        first, _ = parts[0]
+        if len(parts) == 1 and first.kind == NAME and first.value in plain_names:
+            plain[first.value] = start
+            names.append(first.value)
+        else:
+            built.append(BuiltTerm(parts, start))
+            labels = [_labels(part, variables.values, codings) for part in parts]
+            _check_size(start + math.prod(map(len, labels)), n)
+            names += _crossed(labels)
+        name = ":".join([node.text for node, _ in parts])
+        terms.append(Term(name, range(start, len(names))))
+    _check_size(len(names), n)
+
+    return Layout(
+        names=names,
+        terms=terms if spec.has_candidates else _grouped(terms, spec.groups),
+        plain=plain,
+        built=built,
+        codings=codings,
+        candidates=_places(models, union) if spec.has_candidates else (),
+    )
+
+
+def _factors(values: Mapping[Node, Variable], rows: Kept) -> dict[Node, Factor]:
+    return {
+        node: factor_rows(value, rows)
+        for node, value in values.items()
+        if isinstance(value, Factor)
+    }
+
+
+def _codings(terms: list[Coded], factors: dict[Node, Factor], engine: Engine) -> dict[Part, Coding]:
+    """The columns of each factor, in each way in which a term uses it."""
+    codings: dict[Part, Coding] = {}
+    if not factors:  # spares a pass over what may be thousands of terms
+        return codings
+    for parts in terms:
+        for node, full in parts:
+            if node in factors and (node, full) not in codings:
+                codings[node, full] = code(factors[node], node.text, full, engine)
+    return codings
+
+
+def _labels(part: Part, values: Mapping[Node, Variable], codings: dict[Part, Coding]) -> list[str]:
+    """The names of one variable's columns."""
+    node, _ = part
+    value = values[node]
+    if isinstance(value, Basis):
+        return [f"{node.text}[{column + 1}]" for column in range(value.values.shape[1])]
+    if part in codings:
+        return [node.text + suffix for suffix in codings[part].suffixes]
+    return [node.text]
+
+
+def _crossed(labels: list[list[str]]) -> list[str]:
+    """The names of an interaction's columns. The first variable's vary fastest."""
+    return [":".join(reversed(each)) for each in product(*reversed(labels))]
+
+
+def _check_size(columns: int, rows: int) -> None:
+    if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
+        raise LimitError(
+            f"The model has {columns:,} columns or more on {rows:,} rows. The limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells; use fewer terms or levels."
+        )
+
+
+def _grouped(terms: list[Term], groups: dict[str, str]) -> list[Term]:
+    """With the neighbouring columns that `groups` gives one name joined into one term."""
+    if not groups:
+        return terms
+
+    def group_of(term: Term) -> str:
+        return groups.get(term.name, term.name)
+
+    joined = []
+    for name, members in groupby(terms, group_of):
+        run = list(members)
+        joined.append(Term(name, range(run[0].columns.start, run[-1].columns.stop)))
+    return joined
+
+
+def _places(models: list[list[Coded]], union: list[Coded]) -> tuple[tuple[int, ...], ...]:
+    """Each model's terms, by their places in the union."""
+    places = {term: place for place, term in enumerate(union)}
+    return tuple(tuple(places[term] for term in model) for model in models)

@@ -1,0 +1,128 @@
+"""Which rows a model uses: those with a positive weight, and with no missing value."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.types import Missing
+from qavg.data.recipe import Kept, refuse_infinite
+from qavg.exceptions import DataError, DataWarning, _warn
+from qavg.formula.syntax import Node, variable
+from qavg.frames.frame import Frame
+from qavg.frames.values import Factor, Variable, is_missing
+
+_NAMES_SHOWN = 10  # of the columns with gaps, in a message
+_LARGE_LOSS = 0.5  # a larger share of dropped rows is always warned of
+# Among more columns, a few with gaps cost rows that nobody would notice losing.
+_MANY_COLUMNS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows of the data, with what the call gives beside the data for each of them."""
+
+    frame: Frame
+    positions: Ints  # in the data as given
+    response: Floats | None  # y, when it is not in the frame
+    options: dict[str, Floats]  # the numbers that options give, such as "weights"
+    clusters: Factor | None
+
+    def take(self, rows: Ints) -> "Sample":
+        return Sample(
+            frame=Frame(self.frame.table.iloc[rows]),
+            positions=self.positions[rows],
+            response=None if self.response is None else self.response[rows],
+            options={name: values[rows] for name, values in self.options.items()},
+            clusters=None if self.clusters is None else factor_rows(self.clusters, rows),
+        )
+
+    def option_variables(self) -> dict[Node, Variable]:
+        """The options' columns, as variables that are named for their options."""
+        variables: dict[Node, Variable] = {
+            variable(name): values for name, values in self.options.items()
+        }
+        if self.clusters is not None:
+            variables[variable("cluster")] = self.clusters
+        return variables
+
+
+def factor_rows(factor: Factor, rows: Kept | Ints) -> Factor:
+    return replace(factor, codes=factor.codes[rows])
+
+
+def without_weightless(sample: Sample) -> Sample:
+    """The sample without its rows of weight 0, which have no say in knots or levels either."""
+    weights = sample.options.get("weights")
+    if weights is not None:
+        _check_weights(weights)
+        if (weights == 0).any():
+            sample = sample.take(np.flatnonzero(weights != 0))
+    if not len(sample.frame):
+        raise DataError("The data has no rows, or none with a positive weight.")
+    return sample
+
+
+def _check_weights(weights: Floats) -> None:
+    bad = (weights < 0) | np.isinf(weights)
+    if bad.any():
+        raise DataError(
+            f"`weights` must be finite and not negative, but {bad.sum()} are, such as "
+            f"{weights[bad][0]:g}. Use 0 to leave a row out."
+        )
+
+
+def complete_rows(
+    plain: Floats, names: list[str], others: Mapping[Node, Variable], missing: Missing
+) -> Kept:
+    """The rows with no missing value in the named `plain` columns or in the `others`.
+
+    An infinite value in one of those rows is refused.
+    """
+    width = len(names) + len(others)
+    if np.isfinite(plain).all():  # spares two more passes
+        plain = plain[:, :0]
+        names = []
+    gaps = _gaps(plain, names, others)
+    rows: Kept = slice(None)
+    if gaps:
+        lost = np.asarray(np.any(list(gaps.values()), axis=0))
+        _check_loss(gaps, lost, width, missing)
+        rows = ~lost
+    refuse_infinite(plain, names, others, rows)
+    return rows
+
+
+def _gaps(plain: Floats, names: list[str], others: Mapping[Node, Variable]) -> dict[str, Mask]:
+    """The rows without a value, for each variable that has some."""
+    gaps = {node.text: is_missing(value) for node, value in others.items()}
+    holes = np.isnan(plain)
+    if holes.any():
+        for column in np.flatnonzero(holes.any(axis=0)):
+            gaps[names[column]] = holes[:, column]
+    return {name: gap for name, gap in gaps.items() if gap.any()}
+
+
+def _check_loss(gaps: dict[str, Mask], lost: Mask, width: int, missing: Missing) -> None:
+    """Refuse to drop the `lost` rows, or warn of it, or let it pass."""
+    n = len(lost)
+    counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
+    for name, count in counts.items():
+        if count == n:
+            raise DataError(f"{name!r} has no values at all. Leave it out, as in 'y ~ . - x'.")
+    problem = f"{lost.sum()} of {n} rows have a missing value, in {_listed(counts)}."
+    if lost.all():
+        raise DataError(f"{problem} Fill them, or leave those columns out.")
+    if missing == "raise":
+        raise DataError(f"{problem} Fill them, or leave those columns out, or pass missing='drop'.")
+    if lost.mean() > _LARGE_LOSS or width > min(n, _MANY_COLUMNS):
+        _warn(f"{problem} They are dropped; leave those columns out to keep them.", DataWarning)
+
+
+def _listed(counts: Counter[str]) -> str:
+    text = ", ".join(f"{name!r} ({count})" for name, count in counts.most_common(_NAMES_SHOWN))
+    if len(counts) > _NAMES_SHOWN:
+        text += f" and {len(counts) - _NAMES_SHOWN} more"
+    return text
