@@ -35,7 +35,7 @@ class Frame:
             twice = [label for label, times in Counter(self.names).items() if times > 1]
             raise DataError(f"`{name}` has more than one column named {twice[0]!r}; rename one.")
         self._name = name
-        self._contrasts: dict[str, str] = self.table.attrs.get(from_r.CONTRASTS, {})
+        self._contrasts: dict[str, from_r.RContrast] = self.table.attrs.get(from_r.CONTRASTS, {})
         self._read: dict[str, Column] = {}
 
     def __len__(self) -> int:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Collection, Iterator
-from typing import Protocol, TypeAlias, TypeGuard
+from typing import Literal, Protocol, TypeAlias, TypeGuard, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from qavg.core.types import RObject
 from qavg.exceptions import DataError, FormulaError
 
 CONTRASTS = "qavg.contrasts"  # in a frame's attrs: the kind of contrasts that R gives a column
-_KNOWN = ("treatment", "sum", "helmert", "poly")
+RContrast: TypeAlias = Literal["treatment", "sum", "helmert", "poly"]
+_KNOWN: tuple[RContrast, ...] = get_args(RContrast)
 
 _Converted: TypeAlias = (
     "Floats | NDArray[np.object_] | pd.DatetimeIndex | pd.api.extensions.ExtensionArray"
@@ -115,7 +116,7 @@ def frame(value: RObject) -> pd.DataFrame:
     return table
 
 
-def _contrasts(vector: RVector) -> str:
+def _contrasts(vector: RVector) -> RContrast:
     """The kind of contrasts that R would use for a column."""
     from rpy2 import rinterface
 

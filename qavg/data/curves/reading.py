@@ -243,11 +243,11 @@ def _row_ids(frame: Frame, long: LongCurves | None) -> pd.Index:
     if long is None:
         return frame.index
     if str(long.id) in frame:
-        return pd.Index(frame.series(str(long.id)))
+        ids: pd.Index = pd.Index(frame.series(str(long.id)))
+        return ids
     if long.id in frame.index.names:
         # The stubs take only text and numbers as a level's name.
-        level: pd.Index = frame.index.get_level_values(cast(str, long.id))
-        return level
+        return frame.index.get_level_values(cast(str, long.id))
     return frame.index
 
 
