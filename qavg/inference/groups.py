@@ -15,17 +15,17 @@ _SMALL = 30  # rows in a group
 _SHARE = 0.2  # of the rows; with fewer in small groups, nid's intervals are only a little short
 _RARE = 0.25  # a dummy marks at most this share of the rows
 _GLANCE = 50  # rows that show a dummy's usual value
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # in a leverage or a share of variance, which are at most 1
 
 
 def has_groups(design: Design) -> bool:
     """Whether the model has many dummies, however they are coded."""
-    return len(design.names) >= _MANY and _dummies(design).shape[1] >= _MANY
+    return design.width >= _MANY and _dummies(design).shape[1] >= _MANY
 
 
 def has_small_groups(design: Design) -> bool:
     """Whether many of them mark few rows each, and a good share of the rows together."""
-    n, p = design.X.shape
+    n, p = design.matrix.shape
     if p < _MANY or p * _SMALL < _SHARE * n:
         return False
     dummies = _dummies(design)
@@ -35,8 +35,9 @@ def has_small_groups(design: Design) -> bool:
 
 def _dummies(design: Design) -> Mask:
     """For each column that singles out some rows, which rows those are."""
-    X = design.X
-    usual = np.median(X[:: len(X) // _GLANCE + 1], axis=0)
+    X = design.matrix.dense()
+    stride = len(X) // _GLANCE + 1
+    usual = np.median(X[::stride], axis=0)
     marked = np.not_equal(X, usual)
     most = _RARE * len(X)
     for _, columns in design.terms:
@@ -49,7 +50,7 @@ def _dummies(design: Design) -> Mask:
 def _as_dummies(block: Floats, marked: Mask) -> Mask:
     """A factor's columns under any contrasts, as dummies; for another term, `marked`."""
     width = block.shape[1]
-    if len(np.unique(block[:, 0])) > width + 1:
+    if len(np.unique(block[:, 0])) > width + 1:  # spares the slower sort of whole rows
         return marked
     distinct, levels = np.unique(block, axis=0, return_inverse=True)
     if len(distinct) > width + 1:

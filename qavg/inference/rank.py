@@ -16,6 +16,12 @@ from qavg.exceptions import InferenceError
 from qavg.inference.problem import Problem
 from qavg.solver.simplex import simplex
 
+_STILL = 1e-9  # a residual that drifts by less than this share of the most moves only by rounding
+_TOUCHING = 1e-9  # a relative gap between two steps that is only rounding
+# About twice and about half: irregular, so as not to land on a break when the data are round.
+_GROWTH = 2.1
+_SPLIT = 0.4987654321
+
 
 class _Step(NamedTuple):
     """A range of distances from the estimate over which the score is constant."""
@@ -25,49 +31,64 @@ class _Step(NamedTuple):
     score: float
 
 
+class _Scores:
+    """The test's score as coefficient j moves to one side. Each fit starts from the last."""
+
+    def __init__(self, problem: Problem, j: int, side: int) -> None:
+        self._problem = problem
+        self._others = np.delete(problem.X.T, j, axis=0).T
+        self._column = side * problem.X[:, j]
+        self._basis = problem.solution.basis
+
+    def step_at(self, distance: float) -> _Step:
+        checkpoint()
+        problem = self._problem
+        shifted = problem.solution.resid - distance * self._column
+        solution = simplex(self._others, shifted, problem.tau, problem.weights, self._basis)
+        self._basis = solution.basis
+        # While the basis stays, each residual drifts at a fixed rate; a step ends where one is 0.
+        coef_drift = np.linalg.solve(self._others[self._basis], self._column[self._basis])
+        drift = self._column - self._others @ coef_drift
+        moving = (np.abs(drift) > _STILL * np.abs(drift).max()) & (solution.resid != 0)
+        ends = distance + solution.resid[moving] / drift[moving]
+        return _Step(
+            start=ends[ends < distance].max(initial=0.0),
+            stop=ends[ends > distance].min(initial=np.inf),
+            score=float(-self._column @ solution.dual),
+        )
+
+
 def rank_intervals(problem: Problem, alpha: float) -> Floats:
     """A (p, 2) array; an end that no value rejects is infinite."""
-    (n, p), tau = problem.X.shape, problem.tau
+    n, p = problem.X.shape
+    tau = problem.tau
     if p < 2:
         raise InferenceError("se='rank' needs at least two columns; use se='nid'.")
-    inverse = problem.orthonormal()[1]
-    limits = stdtrit(n - p, 1 - alpha / 2) * np.sqrt(tau * (1 - tau) / (inverse**2).sum(axis=1))
-    guesses = np.abs(problem.solution.resid * problem.weights).mean() / limits
-    reach = [
-        [side * _reach(problem, j, side, limits[j], guesses[j]) for side in (-1, 1)]
-        for j in range(p)
-    ]
-    return np.asarray(problem.coef[:, None] + np.array(reach))
+    inverse = problem.orthonormal().inverse
+    score_variances = tau * (1 - tau) / (inverse**2).sum(axis=1)
+    critical = stdtrit(n - p, 1 - alpha / 2) * np.sqrt(score_variances)
+    guesses = np.abs(problem.weighted_resid).mean() / critical
+    reach = np.empty((p, 2))
+    for j in range(p):
+        reach[j, 0] = -_reach(_Scores(problem, j, side=-1), critical[j], guesses[j])
+        reach[j, 1] = _reach(_Scores(problem, j, side=1), critical[j], guesses[j])
+    return problem.coef[:, None] + reach
 
 
-def _reach(problem: Problem, j: int, side: int, limit: float, guess: float) -> float:
-    """How far coefficient j can move to one side before the test rejects."""
-    others, column = np.delete(problem.X.T, j, axis=0).T, side * problem.X[:, j]
-    hint = problem.solution.basis
-
-    def step_at(distance: float) -> _Step:
-        nonlocal hint
-        checkpoint()
-        shifted = problem.solution.resid - distance * column
-        solution = simplex(others, shifted, problem.tau, problem.weights, hint)
-        hint = solution.basis
-        drift = column - others @ np.linalg.solve(others[hint], column[hint])
-        moving = (np.abs(drift) > 1e-9 * np.abs(drift).max()) & (solution.resid != 0)
-        ends = distance + solution.resid[moving] / drift[moving]
-        start, stop = (
-            ends[ends < distance].max(initial=0.0),
-            ends[ends > distance].min(initial=np.inf),
-        )
-        return _Step(start, stop, float(-column @ solution.dual))
-
-    inside, outside = _Step(0.0, 0.0, 0.0), step_at(guess)
-    while outside.score < limit:
+def _reach(scores: _Scores, critical: float, guess: float) -> float:
+    """How far the coefficient can move before the test rejects."""
+    inside = _Step(start=0.0, stop=0.0, score=0.0)
+    outside = scores.step_at(guess)
+    while outside.score < critical:
         if outside.stop == np.inf:
             return np.inf
-        inside, outside = outside, step_at(2.1 * outside.stop)
-    while outside.start - inside.stop > 1e-9 * (outside.start + guess):
-        # An irregular fraction, so as not to land on a break when the data are round numbers.
-        step = step_at(inside.stop + 0.4987654321 * (outside.start - inside.stop))
-        inside, outside = (step, outside) if step.score < limit else (inside, step)
-    share = (limit - inside.score) / (outside.score - inside.score)
+        inside = outside
+        outside = scores.step_at(_GROWTH * inside.stop)
+    while outside.start - inside.stop > _TOUCHING * (outside.start + guess):
+        step = scores.step_at(inside.stop + _SPLIT * (outside.start - inside.stop))
+        if step.score < critical:
+            inside = step
+        else:
+            outside = step
+    share = (critical - inside.score) / (outside.score - inside.score)
     return float(inside.start + share * (outside.start - inside.start))

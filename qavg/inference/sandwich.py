@@ -4,60 +4,83 @@ The formulas are those of Koenker (2005, chapter 3). Rows are multiplied by thei
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import bandwidth, inner_bandwidth
+from qavg.core.types import ErrorKind
 from qavg.exceptions import InferenceError
-from qavg.inference.problem import Problem, Request, Spread
+from qavg.inference.problem import Problem, Request, Spread, count_clusters
 from qavg.solver.simplex import simplex
 
-_EPSILON = float(np.sqrt(np.finfo(float).eps))
+_EPSILON = float(np.sqrt(np.finfo(float).eps))  # a share of a typical residual that counts as 0
+_SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share of its largest
+_NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
+_ENOUGH_CLUSTERS = 20  # with fewer, clustered errors tend to be too small
+_MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
+_TINY = 1e-300  # keeps a divisor from being 0
 
 
-def _bread(problem: Problem, density: Floats, kind: str) -> tuple[Floats, Floats]:
-    """Q, and the matrix that maps a sum of scores in Q's coordinates to the coefficients."""
+class _Bread(NamedTuple):
+    """The outer factor of a sandwich, in orthonormal coordinates."""
+
+    Q: Floats  # (n, p): the weighted rows in those coordinates
+    to_coef: Floats  # (p, p): maps a sum of scores there to the coefficients
+
+
+def _bread(problem: Problem, density: Floats, kind: ErrorKind) -> _Bread:
     Q, inverse = problem.orthonormal()
-    values, vectors = np.linalg.eigh(Q.T @ (Q * density[:, None]))
-    if values[0] <= 1e-13 * values[-1]:
+    hessian = Q.T @ (Q * density[:, None])
+    values, vectors = np.linalg.eigh(hessian)
+    if values[0] <= _SINGULAR * values[-1]:
         raise InferenceError(
             f"The Hessian for se={kind!r} is singular: too few rows lie near the quantile in some "
             "direction, as with a rare level, tied responses or an extreme tau. Use se='boot' "
             "with boot='exponential', or se='rank'."
         )
-    return Q, vectors / values @ vectors.T @ inverse.T
+    inverse_hessian = (vectors / values) @ vectors.T
+    return _Bread(Q, inverse_hessian @ inverse.T)
 
 
 def _independent(
-    problem: Problem, density: Floats, request: Request, label: str, *notes: str
+    problem: Problem, density: Floats, request: Request, label: str, notes: tuple[str, ...] = ()
 ) -> Spread:
-    (n, p), tau = problem.X.shape, problem.tau
-    root = np.sqrt(tau * (1 - tau)) * _bread(problem, density, request.kind)[1]
-    return Spread(root, n - p, label, True, notes)
+    """The sandwich of independent rows, whose scores each have a variance of tau (1 - tau)."""
+    n, p = problem.X.shape
+    tau = problem.tau
+    root = np.sqrt(tau * (1 - tau)) * _bread(problem, density, request.kind).to_coef
+    return Spread(root=root, df=n - p, label=label, bridge=True, notes=notes)
 
 
 def _sparsity_problem(problem: Problem, request: Request) -> Problem:
     """The median line through the sorted residuals nearest to zero; its slope is the sparsity."""
-    (n, p), resid = problem.X.shape, problem.solution.resid * problem.weights
+    n, p = problem.X.shape
+    resid = problem.weighted_resid
     zeros = int((resid == 0).sum())
-    span = 1 + max(p + 1, int(np.ceil(n * bandwidth(problem.tau, n, request.bandwidth))))
+    h = bandwidth(problem.tau, n, request.bandwidth)
+    span = 1 + max(p + 1, int(np.ceil(n * h)))
     if zeros + span > n:
         raise InferenceError(
             f"The bandwidth for se='iid' needs {span} rows off the fitted plane, but there are "
             f"{n - zeros}. Use se='boot' with boot='exponential'."
         )
-    ranks, ones = np.arange(zeros, zeros + span), np.ones(span)
-    nearest = np.sort(resid[np.lexsort([resid, np.abs(resid)])[ranks]])
-    line = np.column_stack([ones, (ranks + 1) / (n - p)])
-    return Problem(line, nearest, ones, 0.5, simplex(line, nearest, 0.5, ones))
+    ranks = np.arange(zeros, zeros + span)
+    by_size = np.lexsort([resid, np.abs(resid)])
+    nearest = np.sort(resid[by_size[ranks]])
+    ones = np.ones(span)
+    X = np.column_stack([ones, (ranks + 1) / (n - p)])
+    return Problem(X=X, y=nearest, weights=ones, tau=0.5, solution=simplex(X, nearest, 0.5, ones))
 
 
 def iid(problem: Problem, request: Request) -> Spread:
+    """One density for all rows: the reciprocal of the sparsity."""
     line = _sparsity_problem(problem, request)
-    flat = line.coef[1] <= _EPSILON * np.abs(line.y).mean()
-    density = np.full(len(problem.y), 0.0 if flat else 1 / line.coef[1])
+    sparsity = line.coef[1]
+    is_flat = sparsity <= _EPSILON * np.abs(line.y).mean()
+    density = np.full(len(problem.y), 0.0 if is_flat else 1 / sparsity)
     return _independent(problem, density, request, "iid")
 
 
@@ -65,20 +88,30 @@ def rests_on_unique_fits(problem: Problem, request: Request) -> bool:
     """Whether the further regressions behind a standard error each have one solution."""
     if request.kind == "iid":
         return _sparsity_problem(problem, request).is_unique()
+    if request.kind != "nid":
+        return True
     h = inner_bandwidth(problem.tau, len(problem.y), request.bandwidth)
-    levels = (problem.tau - h, problem.tau + h) if request.kind == "nid" else ()
-    return all(replace(problem, tau=t, solution=problem.refit(tau=t)).is_unique() for t in levels)
+    for level in (problem.tau - h, problem.tau + h):
+        neighbour = replace(problem, tau=level, solution=problem.refit(tau=level))
+        if not neighbour.is_unique():
+            return False
+    return True
 
 
 def nid(problem: Problem, request: Request) -> Spread:
     """Hendricks and Koenker (1992): each row's density from the fits at tau ± h."""
-    tau, w = problem.tau, problem.weights
-    h = inner_bandwidth(tau, len(w), request.bandwidth)
-    gap = w * (problem.refit(tau=tau - h).resid - problem.refit(tau=tau + h).resid)
-    gap -= _EPSILON * np.abs(w * problem.solution.resid).mean()
-    density = np.divide(2 * h, gap, out=np.zeros(len(w)), where=gap > 0)
-    note = f"The density estimate is 0 in {(gap <= 0).sum()} rows, where neighbouring fits cross."
-    return _independent(problem, density, request, "nid", *[note] * bool((gap <= 0).any()))
+    n = len(problem.y)
+    h = inner_bandwidth(problem.tau, n, request.bandwidth)
+    lower_resid = problem.refit(tau=problem.tau - h).resid
+    upper_resid = problem.refit(tau=problem.tau + h).resid
+    gap = problem.weights * (lower_resid - upper_resid)
+    gap -= _EPSILON * np.abs(problem.weighted_resid).mean()
+    density = np.divide(2 * h, gap, out=np.zeros(n), where=gap > 0)
+    crossings = int((gap <= 0).sum())
+    notes: tuple[str, ...] = ()
+    if crossings:
+        notes = (f"The density estimate is 0 in {crossings} rows, where neighbouring fits cross.",)
+    return _independent(problem, density, request, "nid", notes)
 
 
 def _window(problem: Problem, request: Request, scale: float) -> float:
@@ -88,14 +121,16 @@ def _window(problem: Problem, request: Request, scale: float) -> float:
             f"Most residuals are equal, so the bandwidth for se={request.kind!r} is 0. Use "
             "se='boot'."
         )
-    tau, h = problem.tau, inner_bandwidth(problem.tau, len(problem.y), request.bandwidth)
+    tau = problem.tau
+    h = inner_bandwidth(tau, len(problem.y), request.bandwidth)
     return float((ndtri(tau + h) - ndtri(tau - h)) * scale)
 
 
 def kernel_density(problem: Problem, request: Request) -> Floats:
     """Powell (1991): a Gaussian kernel on each residual."""
-    resid = problem.solution.resid * problem.weights
-    scale = min(resid.std(ddof=1), np.ptp(np.quantile(resid, [0.25, 0.75])) / 1.34)
+    resid = problem.weighted_resid
+    interquartile = np.ptp(np.quantile(resid, [0.25, 0.75]))
+    scale = min(resid.std(ddof=1), interquartile / _NORMAL_IQR)
     width = _window(problem, request, scale)
     return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
 
@@ -105,48 +140,64 @@ def ker(problem: Problem, request: Request) -> Spread:
 
 
 def _scores(problem: Problem, Q: Floats) -> Floats:
-    return np.asarray(Q * (problem.tau - (problem.solution.resid <= 0))[:, None])
+    """Each row's term of the estimating equations, in Q's coordinates."""
+    slopes = problem.tau - (problem.solution.resid <= 0)
+    return np.asarray(Q * slopes[:, None])
 
 
 def cluster(problem: Problem, request: Request) -> Spread:
     """Parente and Santos Silva (2016), with the usual correction for few clusters."""
-    assert request.clusters is not None
-    resid, groups = problem.solution.resid * problem.weights, int(request.clusters.max()) + 1
-    width = _window(problem, request, float(np.median(np.abs(resid - np.median(resid)))))
-    Q, bread = _bread(problem, (np.abs(resid) <= width) / (2 * width), "cluster")
-    sums = np.column_stack(
-        [np.bincount(request.clusters, score) for score in _scores(problem, Q).T]
+    clusters = request.clusters
+    assert clusters is not None
+    count = count_clusters(clusters)
+    resid = problem.weighted_resid
+    median_deviation = float(np.median(np.abs(resid - np.median(resid))))
+    width = _window(problem, request, median_deviation)
+    density = (np.abs(resid) <= width) / (2 * width)
+    bread = _bread(problem, density, "cluster")
+    sums = np.column_stack([np.bincount(clusters, score) for score in _scores(problem, bread.Q).T])
+    correction = np.sqrt(count / (count - 1))
+    return Spread(
+        root=(correction * sums) @ bread.to_coef,
+        df=count - 1,
+        label=f"cluster ({count})",
+        notes=few_clusters(clusters),
     )
-    root = np.sqrt(groups / (groups - 1)) * sums @ bread
-    return Spread(root, groups - 1, f"cluster ({groups})", notes=few_clusters(request.clusters))
 
 
 def few_clusters(clusters: Ints | None) -> tuple[str, ...]:
-    if clusters is None or clusters.max() >= 19:
+    """A note if there are few clusters, or else none."""
+    if clusters is None:
         return ()
-    return (f"With only {clusters.max() + 1} clusters, the standard errors tend to be too small.",)
+    count = count_clusters(clusters)
+    if count >= _ENOUGH_CLUSTERS:
+        return ()
+    return (f"With only {count} clusters, the standard errors tend to be too small.",)
 
 
 def hac(problem: Problem, request: Request) -> Spread:
     """Newey and West's (1987) long-run variance of the scores, in the order of the rows."""
     n, p = problem.X.shape
-    Q, bread = _bread(problem, kernel_density(problem, request), "hac")
-    scores = _scores(problem, Q)
+    bread = _bread(problem, kernel_density(problem, request), "hac")
+    scores = _scores(problem, bread.Q)
     scores -= scores.mean(axis=0)
     lags = _andrews_lags(scores) if request.lags is None else request.lags
     if lags >= n:
         raise InferenceError(f"lags={lags} is not below the {n} rows; lower it or leave it out.")
     # Bartlett's weights are the overlaps of moving sums.
     totals = np.cumsum(np.pad(scores, ((lags + 1, lags), (0, 0))), axis=0)
-    sums = totals[lags + 1 :] - totals[: -lags - 1]
-    root = np.sqrt(n / (n - p) / (lags + 1)) * sums @ bread
-    return Spread(root, n - p, f"hac ({lags} lags)", lags=lags)
+    moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
+    scale = np.sqrt(n / (n - p) / (lags + 1))
+    root = (scale * moving_sums) @ bread.to_coef
+    return Spread(root=root, df=n - p, label=f"hac ({lags} lags)", lags=lags)
 
 
 def _andrews_lags(scores: Floats) -> int:
     """Andrews' (1991) plug-in rule, from a first-order autoregression of each score."""
-    n, power = len(scores), np.einsum("ij,ij->j", scores, scores) + 1e-300
-    rho = np.clip(np.einsum("ij,ij->j", scores[1:], scores[:-1]) / power, -0.97, 0.97)
-    share = (power * (1 + rho) / (1 - rho)) ** 2
-    alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=share + 1e-300)
+    n = len(scores)
+    squares = np.einsum("ij,ij->j", scores, scores) + _TINY
+    lagged_products = np.einsum("ij,ij->j", scores[1:], scores[:-1])
+    rho = np.clip(lagged_products / squares, -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    long_run = squares * (1 + rho) / (1 - rho)
+    alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + _TINY)
     return min(int(np.ceil(1.1447 * (alpha * n) ** (1 / 3))), n - 1)

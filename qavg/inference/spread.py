@@ -1,6 +1,6 @@
 """Chooses the estimator of the covariance, and tests linear restrictions with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.special import fdtrc
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
+from qavg.core.types import ErrorKind
 from qavg.data.design import Design
 from qavg.exceptions import InferenceError
 from qavg.inference import groups, sandwich
@@ -15,7 +16,9 @@ from qavg.inference.problem import Problem, Request, Spread
 from qavg.inference.resample import boot
 
 _FAR_BELOW = 0.6  # the kernel's errors are a little large, but not by this much
-_SANDWICHES = {
+_SINGULAR = 1e-10  # a root's least singular value counts as 0 at this share of its largest
+_TINY = 1e-300  # keeps a divisor from being 0
+_SANDWICHES: dict[ErrorKind, Callable[[Problem, Request], Spread]] = {
     "iid": sandwich.iid,
     "nid": sandwich.nid,
     "ker": sandwich.ker,
@@ -55,7 +58,8 @@ def estimate(design: Design, problem: Problem, request: Request, runner: Runner)
 
 def _without_lone_effects(problem: Problem, clusters: Ints, spread: Spread) -> Spread:
     """No error for what rests on one cluster, since it would be far too small."""
-    lone = groups.resting_on_one_cluster(*problem.orthonormal(), clusters)
+    Q, inverse = problem.orthonormal()
+    lone = groups.resting_on_one_cluster(Q, inverse, clusters)
     if lone.all():
         raise InferenceError(
             "Every coefficient rests on a single cluster, so variation between clusters cannot be "
@@ -80,20 +84,24 @@ def _fails_with_groups(design: Design, problem: Problem, request: Request, sprea
         kernel = sandwich.ker(problem, request)
     except InferenceError:
         return False
-    common = 2 * np.count_nonzero(problem.X, axis=0) > len(problem.y)
-    common &= np.ptp(problem.X, axis=0) > 0
+    mostly_nonzero = 2 * np.count_nonzero(problem.X, axis=0) > len(problem.y)
+    varying = np.ptp(problem.X, axis=0) > 0
     ratios = np.linalg.norm(spread.root, axis=0) / np.linalg.norm(kernel.root, axis=0)
-    return bool((ratios[common] < _FAR_BELOW).any())
+    return bool((ratios[mostly_nonzero & varying] < _FAR_BELOW).any())
 
 
 def joint_root(spreads: Sequence[Spread], taus: Sequence[float]) -> Floats:
     """A root of the covariance of the coefficients at several quantiles, end to end."""
     if not spreads[0].bridge:
         return np.hstack([spread.root for spread in spreads])
-    t = np.array(taus)
-    bridge = np.minimum.outer(t, t) - np.outer(t, t)
-    factor = np.linalg.cholesky(bridge) / np.sqrt(t * (1 - t))[:, None]
-    return np.hstack([np.kron(f[:, None], s.root) for f, s in zip(factor, spreads, strict=True)])
+    levels = np.array(taus)
+    bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
+    correlation_factor = np.linalg.cholesky(bridge) / np.sqrt(levels * (1 - levels))[:, None]
+    blocks = [
+        np.kron(loadings[:, None], spread.root)
+        for loadings, spread in zip(correlation_factor, spreads, strict=True)
+    ]
+    return np.hstack(blocks)
 
 
 @dataclass(frozen=True)
@@ -115,12 +123,15 @@ def wald(gap: Floats, root: Floats, df_resid: int) -> WaldTest:
         raise InferenceError(
             "The test involves a coefficient that has no standard error; leave that one out."
         )
-    scale = np.maximum(np.linalg.norm(root, axis=0), 1e-300)
+    df = len(gap)
+    scale = np.maximum(np.linalg.norm(root, axis=0), _TINY)
     _, values, vectors = np.linalg.svd(root / scale, full_matrices=False)
-    if len(values) < len(gap) or values[-1] <= 1e-10 * values[0]:
+    if len(values) < df or values[-1] <= _SINGULAR * values[0]:
         raise InferenceError(
-            f"The {len(gap)} restrictions have a singular covariance. Remove any that follow from "
+            f"The {df} restrictions have a singular covariance. Remove any that follow from "
             "the others; with clusters or draws, there must be more of those than restrictions."
         )
-    statistic = float(np.sum((vectors @ (gap / scale) / values) ** 2) / len(gap))
-    return WaldTest(statistic, len(gap), df_resid, float(fdtrc(len(gap), df_resid, statistic)))
+    whitened = (vectors @ (gap / scale)) / values
+    statistic = float(np.sum(whitened**2) / df)
+    pvalue = float(fdtrc(df, df_resid, statistic))
+    return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)

@@ -12,10 +12,14 @@ from tests.oracles import kernel_width
 
 F = "y ~ a + b"
 KINDS = [
-    {"se": "nid"}, {"se": "iid"}, {"se": "ker", "bandwidth": "bofinger"}, {"se": "hac"},
-    {"se": "cluster", "cluster": "id"}, {"se": "boot", "cluster": "id"},
+    {"se": "nid"},
+    {"se": "iid"},
+    {"se": "ker", "bandwidth": "bofinger"},
+    {"se": "hac"},
+    {"se": "cluster", "cluster": "id"},
+    {"se": "boot", "cluster": "id"},
     *({"se": "boot", "boot": kind} for kind in ("pairs", "wild", "exponential")),
-]  # fmt: skip
+]
 
 
 @pytest.fixture(scope="module")
