@@ -1,17 +1,28 @@
 """Functional principal components, of dense or of sparse curves."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
 from qavg.core import checks
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.types import Bandwidths, Smooth
 from qavg.data.curves.reading import Curves, listed
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
-from qavg.methods.flqr.smoothing import locate, smooth_moments
+from qavg.methods.flqr.smoothing import BandwidthPair, locate, smooth_moments
 
-GRID_POINTS = 51
+GRID_POINTS = 51  # the most on which curves are smoothed
+_FVE_ROUNDING = 1e-12  # so that a fraction that is met exactly needs no further component
+_BATCH = 500  # curves scored at a time, which bounds the memory of their systems
+_LEAST_NOISE = 1e-8  # of the mean variance: keeps the systems of noiseless curves solvable
+_MARGIN = 0.05  # of the fitted time range: how far outside it a new curve's point may lie
+_FEW_PAIRED = 10  # a covariance from fewer curves with two points draws a warning
+# Shares of the first eigenvalue below which another is only rounding. Those of dense curves are
+# squared singular values, so their rounding is squared too.
+_SMOOTHED_ROUNDING = 1e-10
+_DENSE_ROUNDING = 1e-20
+_LARGE = 0.5  # of a component's peak: a value whose sign rounding cannot change
 
 
 @dataclass(frozen=True)
@@ -27,57 +38,83 @@ class Components:
     roughness: float = 0.0  # of dense curves: the variance that neighbouring points do not share
 
     def needed(self, fve: float) -> int:
-        """The fewest components that explain this fraction of the variance."""
-        return int(np.searchsorted(np.cumsum(self.values), (fve - 1e-12) * self.values.sum())) + 1
+        """The fewest components that explain this fraction of the variance.
+
+        This is the FVE rule in Xu, Zhang and Chiou's section 3.3.
+        """
+        wanted = (fve - _FVE_ROUNDING) * self.values.sum()
+        return int(np.searchsorted(np.cumsum(self.values), wanted)) + 1
 
     def score(self, curves: Curves) -> Floats:
         """The (n, k) scores; NaN for a curve with no points."""
         self._check_range(curves)
-        cell, along = locate(curves.times, self.grid)
         centred = curves.values - np.interp(curves.times, self.grid, self.mean)
-        sizes, g = curves.sizes, len(self.grid)
-        starts, scores = np.cumsum(sizes) - sizes, np.full((len(sizes), len(self.values)), np.nan)
-        for size in np.unique(sizes[sizes > 0]):
-            same = np.flatnonzero(sizes == size)
-            for group in np.array_split(same, len(same) // 500 + 1):
-                points = starts[group, None] + np.arange(size)
-                if not self.bandwidths and size == g and (curves.times[points] == self.grid).all():
-                    scores[group] = centred[points] * quadrature(self.grid) @ self.functions
-                    continue
-                share = along[points][..., None]
-                at = (
-                    self.functions[cell[points]] * (1 - share)
-                    + self.functions[cell[points] + 1] * share
-                )
-                on_grid = np.asarray(np.isin(curves.times[points], self.grid).all(axis=1))
-                scores[group] = self._expected(at, centred[points], on_grid)
+        sizes = curves.sizes
+        starts = np.cumsum(sizes) - sizes
+        scores = np.full((len(sizes), len(self.values)), np.nan)
+        for batch in _batches_of_one_size(sizes):
+            points = starts[batch, None] + np.arange(sizes[batch[0]])
+            scores[batch] = self._score_batch(curves.times[points], centred[points])
         return scores
 
-    def _expected(self, at: Floats, centred: Floats, on_grid: Mask) -> Floats:
-        """Scores by conditional expectation, from the smaller of two equivalent systems."""
-        size, k = at.shape[1:]
+    def _score_batch(self, times: Floats, centred: Floats) -> Floats:
+        """The (m, k) scores from the (m, size) points of m curves."""
+        fill_the_grid = times.shape[1] == len(self.grid) and (times == self.grid).all()
+        if self.bandwidths is None and fill_the_grid:
+            return (centred * quadrature(self.grid)) @ self.functions
+        on_grid = np.asarray(np.isin(times, self.grid).all(axis=1))
+        return self._expected(self._functions_at(times), centred, self._noise_of(on_grid))
+
+    def _functions_at(self, times: Floats) -> Floats:
+        """The components, interpolated linearly, along a new last axis."""
+        cell, along = locate(times, self.grid)
+        share = along[..., None]
+        return self.functions[cell] * (1 - share) + self.functions[cell + 1] * share
+
+    def _noise_of(self, on_grid: Mask) -> Floats:
+        """Each curve's noise variance, given whether all its points lie on the grid."""
         # Dense components hold the noise at the grid's points, but not that between them.
-        noise = np.where(on_grid & (k == len(self.grid)), 0.0, self.roughness) + self.noise
-        floor = 0.0 if self.noise else 1e-8 * self.values.sum() / np.ptp(self.grid)
-        noise = np.maximum(noise, floor)[:, None, None]
-        loading = at * np.sqrt(self.values)
-        across, column = loading.transpose(0, 2, 1), centred[..., None]
+        is_held = on_grid & (len(self.values) == len(self.grid))
+        noise = np.where(is_held, 0.0, self.roughness) + self.noise
+        floor = 0.0 if self.noise else _LEAST_NOISE * self.values.sum() / np.ptp(self.grid)
+        return np.maximum(noise, floor)
+
+    def _expected(self, functions: Floats, centred: Floats, noise: Floats) -> Floats:
+        """Scores by conditional expectation: Xu, Zhang and Chiou's (2.5).
+
+        They come from the smaller of two equivalent systems. `functions` is (m, size, k).
+        """
+        _, size, k = functions.shape
+        loadings = functions * np.sqrt(self.values)
+        transposed = loadings.transpose(0, 2, 1)
+        observed = centred[..., None]
+        ridge = noise[:, None, None] * np.eye(min(size, k))
         if size <= k:
-            standard = across @ np.linalg.solve(loading @ across + noise * np.eye(size), column)
+            standard = transposed @ np.linalg.solve(loadings @ transposed + ridge, observed)
         else:
-            standard = np.linalg.solve(across @ loading + noise * np.eye(k), across @ column)
+            standard = np.linalg.solve(transposed @ loadings + ridge, transposed @ observed)
         return np.asarray(standard[..., 0] * np.sqrt(self.values))
 
     def _check_range(self, curves: Curves) -> None:
         """A new sample's extremes lie a little outside the old one's; more is extrapolation."""
-        low, high = self.grid[[0, -1]]
-        beyond = np.maximum(low - curves.times, curves.times - high) > 0.05 * (high - low)
+        low = self.grid[0]
+        high = self.grid[-1]
+        beyond = np.maximum(low - curves.times, curves.times - high) > _MARGIN * (high - low)
         if beyond.any():
+            ids = curves.ids[np.unique(curves.owner[beyond])]
             raise DataError(
                 f"These curves have times outside the fitted range [{low:g}, {high:g}] by more "
-                f"than 5% of it: {listed(curves.ids[np.unique(curves.owner[beyond])])}. Drop "
-                "those points."
+                f"than {_MARGIN:.0%} of it: {listed(ids)}. Drop those points."
             )
+
+
+def _batches_of_one_size(sizes: Ints) -> list[Ints]:
+    """The curves that have points, in groups whose systems can be solved as one array."""
+    batches = []
+    for size in np.unique(sizes[sizes > 0]):
+        same = np.flatnonzero(sizes == size)
+        batches += np.array_split(same, len(same) // _BATCH + 1)
+    return batches
 
 
 def quadrature(grid: Floats) -> Floats:
@@ -85,7 +122,9 @@ def quadrature(grid: Floats) -> Floats:
     return np.asarray(np.convolve(np.diff(grid), [0.5, 0.5]))
 
 
-def decompose(curves: Curves, weights: Floats, smooth: Any, bandwidth: Any) -> Components:
+def decompose(
+    curves: Curves, weights: Floats, smooth: Smooth, bandwidth: Bandwidths | None
+) -> Components:
     """The components of curves that all have points."""
     if len(curves.ids) < 3:
         raise DataError(f"Principal components need 3 or more curves, not {len(curves.ids)}.")
@@ -93,32 +132,47 @@ def decompose(curves: Curves, weights: Floats, smooth: Any, bandwidth: Any) -> C
     if len(times) < 2 or np.ptp(curves.values) == 0:
         raise DataError("The curves have a single time or a single value; they need to vary.")
     complete = bool((curves.sizes == len(times)).all())
-    if not isinstance(smooth, str) or smooth != "auto":
-        smooth = checks.flag("smooth", smooth)
-    if smooth is False and not complete:
-        raise ArgumentError("smooth=False needs every curve at every time; use smooth='auto'.")
-    if complete and smooth is not True:
+    if not _is_smoothed(smooth, complete):
         checks.unused("unless the curves are smoothed", bandwidth=bandwidth is not None)
         return _dense(curves.values.reshape(-1, len(times)), weights, times)
     grid = times if len(times) <= GRID_POINTS else np.linspace(times[0], times[-1], GRID_POINTS)
     return _pace(curves, weights, grid, _bandwidths(bandwidth))
 
 
-def _bandwidths(bandwidth: Any) -> tuple[float | None, float | None]:
-    pair = tuple(bandwidth) if checks.is_sequence(bandwidth) else (bandwidth, bandwidth)
-    if len(pair) != 2 or not all(h is None or (checks.is_number(h) and h > 0) for h in pair):
-        raise ArgumentError(
-            "bandwidth must be a positive number, or a pair for the mean and the covariance, "
-            f"not {bandwidth!r}."
-        )
-    return pair[0], pair[1]
+def _is_smoothed(smooth: object, complete: bool) -> bool:
+    """What `smooth` asks for; `complete` is whether every curve has every time."""
+    if isinstance(smooth, str) and smooth == "auto":
+        return not complete
+    if checks.flag("smooth", smooth):
+        return True
+    if not complete:
+        raise ArgumentError("smooth=False needs every curve at every time; use smooth='auto'.")
+    return False
+
+
+def _bandwidths(bandwidth: object) -> BandwidthPair:
+    given = tuple(bandwidth) if checks.is_sequence(bandwidth) else (bandwidth, bandwidth)
+    if len(given) == 2:
+        for_mean, for_covariance = given
+        if _is_width(for_mean) and _is_width(for_covariance):
+            return for_mean, for_covariance
+    raise ArgumentError(
+        "bandwidth must be a positive number, or a pair for the mean and the covariance, "
+        f"not {bandwidth!r}."
+    )
+
+
+def _is_width(value: object) -> TypeGuard[float | None]:
+    return value is None or (checks.is_number(value) and value > 0)
 
 
 def _dense(values: Floats, weights: Floats, grid: Floats) -> Components:
+    """The components of (n, g) complete curves, without smoothing."""
+    # Measured from one of the curves, the mean is exact where they all agree.
     mean = values[0] + np.average(values - values[0], axis=0, weights=weights)
     rows = (values - mean) * np.sqrt(weights / (weights.sum() - 1))[:, None]
     _, singular, vectors = np.linalg.svd(rows * np.sqrt(quadrature(grid)), full_matrices=False)
-    found = _leading(grid, mean, singular**2, vectors.T, 1e-20)
+    found = _leading(grid, mean, singular**2, vectors.T, _DENSE_ROUNDING)
     # Noise would take up every dimension that the curves have.
     is_exact = len(found.values) < min(len(values) - 1, len(grid))
     return found if is_exact else replace(found, roughness=_roughness(rows, grid))
@@ -132,18 +186,20 @@ def _roughness(rows: Floats, grid: Floats) -> float:
     """
     if len(grid) < 3:
         return 0.0
-    after = (grid[1:-1] - grid[:-2]) / (grid[2:] - grid[:-2])
-    off = rows[:, 1:-1] - (1 - after) * rows[:, :-2] - after * rows[:, 2:]
-    return float(np.mean((off**2).sum(axis=0) / (1 + after**2 + (1 - after) ** 2)))
+    after = (grid[1:-1] - grid[:-2]) / (grid[2:] - grid[:-2])  # the later neighbour's weight
+    before = 1 - after
+    off_line = rows[:, 1:-1] - before * rows[:, :-2] - after * rows[:, 2:]
+    return float(np.mean((off_line**2).sum(axis=0) / (1 + after**2 + before**2)))
 
 
-def _pace(
-    curves: Curves, weights: Floats, grid: Floats, bandwidths: tuple[float | None, float | None]
-) -> Components:
-    moments, root = smooth_moments(curves, weights, grid, bandwidths), np.sqrt(quadrature(grid))
+def _pace(curves: Curves, weights: Floats, grid: Floats, bandwidths: BandwidthPair) -> Components:
+    """The components of the smoothed covariance, as in Xu, Zhang and Chiou's section 2.2."""
+    moments = smooth_moments(curves, weights, grid, bandwidths)
+    root = np.sqrt(quadrature(grid))
     values, vectors = np.linalg.eigh(moments.covariance * np.outer(root, root))
-    found = _leading(grid, moments.mean, values[::-1], vectors[:, ::-1], 1e-10)
-    if (paired := int((curves.sizes > 1).sum())) < 10:
+    found = _leading(grid, moments.mean, values[::-1], vectors[:, ::-1], _SMOOTHED_ROUNDING)
+    paired = int((curves.sizes > 1).sum())
+    if paired < _FEW_PAIRED:
         _warn(f"The covariance rests on only {paired} curves with two or more points.", DataWarning)
     return replace(found, noise=moments.noise, bandwidths=moments.bandwidths)
 
@@ -156,5 +212,7 @@ def _leading(
     if not keep.any():
         raise DataError("The curves do not vary around their mean, so they have no components.")
     functions = vectors[:, keep] / np.sqrt(quadrature(grid))[:, None]
-    first = np.argmax(np.abs(functions) >= 0.5 * np.abs(functions).max(axis=0), axis=0)
-    return Components(grid, mean, values[keep], functions * np.sign(np.diag(functions[first])))
+    heights = np.abs(functions)
+    first_large = np.argmax(heights >= _LARGE * heights.max(axis=0), axis=0)
+    signs = np.sign(np.diag(functions[first_large]))
+    return Components(grid=grid, mean=mean, values=values[keep], functions=functions * signs)

@@ -7,6 +7,7 @@ So the cost does not grow with the number of pairs.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,8 +15,15 @@ from qavg.core.arrays import Floats, Ints
 from qavg.data.curves.reading import Curves
 from qavg.exceptions import DataError
 
-Smoother = Callable[[Floats, Floats, Floats, float], tuple[Floats, Floats] | None]
+# For the mean and for the covariance. None leaves one to generalised cross-validation.
+BandwidthPair: TypeAlias = tuple[float | None, float | None]
+
 _WELL_POSED = 1e-6  # the least share of a local fit's moments that may be its own
+_EMPTY = 1e-12  # a determinant below this comes from the kernel's far tails alone
+_TRIED_WIDTHS = np.geomspace(0.02, 0.5, 15)  # as shares of the time range
+_LEAST_FREEDOM = 1e-9  # keeps the score finite for a fit that interpolates
+_ROUNDING = 1e-9  # keeps a grid point on the edge of the middle half inside it
+_LEAST_NOISE = 1e-3  # of the points' variance: the estimate is a difference, and can be negative
 
 
 @dataclass(frozen=True)
@@ -28,10 +36,29 @@ class Moments:
     bandwidths: tuple[float, float]  # for the mean and for the covariance
 
 
+class LocalFit(NamedTuple):
+    """A smoother's result at each point of the grid, or at each pair of points."""
+
+    values: Floats
+    own_weight: Floats  # in that value, of one observation at the same place
+
+
+Smoother: TypeAlias = Callable[[Floats, Floats, Floats, float], LocalFit | None]
+
+
+class _Smoothed(NamedTuple):
+    """A fit at one bandwidth."""
+
+    values: Floats
+    width: float
+    score: float  # of generalised cross-validation
+
+
 def locate(times: Floats, grid: Floats) -> tuple[Ints, Floats]:
     """Each time's cell of the grid, and how far along that cell it lies."""
     cell = np.clip(np.searchsorted(grid, times, "right") - 1, 0, len(grid) - 2)
-    return cell, np.clip((times - grid[cell]) / (grid[cell + 1] - grid[cell]), 0, 1)
+    along = np.clip((times - grid[cell]) / (grid[cell + 1] - grid[cell]), 0, 1)
+    return cell, along
 
 
 def _kernels(grid: Floats, h: float) -> list[Floats]:
@@ -42,92 +69,147 @@ def _kernels(grid: Floats, h: float) -> list[Floats]:
     return [kernel * distance**power for power in range(3)]
 
 
-def smooth_line(
-    grid: Floats, counts: Floats, sums: Floats, h: float
-) -> tuple[Floats, Floats] | None:
-    """The fit at each grid point, and the weight there of one observation at that point."""
-    kernels = _kernels(grid, h)
-    s0, s1, s2 = (kernel @ counts for kernel in kernels)
-    determinant = s0 * s2 - s1**2
-    if (determinant <= _WELL_POSED * s0 * (s0 + s2) + 1e-12).any():
-        return None
-    return (s2 * (kernels[0] @ sums) - s1 * (kernels[1] @ sums)) / determinant, s2 / determinant
+def smooth_line(grid: Floats, counts: Floats, sums: Floats, h: float) -> LocalFit | None:
+    """A local line through each grid point; None if one of them is ill posed.
 
-
-def smooth_surface(
-    grid: Floats, counts: Floats, sums: Floats, h: float
-) -> tuple[Floats, Floats] | None:
-    """The same for a plane through each pair of grid points."""
+    `s` are the moments of the counts and `t` those of the sums; the digit is the distance's power.
+    """
     k0, k1, k2 = _kernels(grid, h)
-    s00, s10, s20, s11 = (
-        k0 @ counts @ k0.T,
-        k1 @ counts @ k0.T,
-        k2 @ counts @ k0.T,
-        k1 @ counts @ k1.T,
-    )
-    s01, s02 = s10.T, s20.T  # the pairs are symmetric
-    t00, t10 = k0 @ sums @ k0.T, k1 @ sums @ k0.T
-    c0, c1, c2 = s20 * s02 - s11**2, s11 * s01 - s10 * s02, s10 * s11 - s20 * s01
-    determinant = s00 * c0 + s10 * c1 + s01 * c2
-    if (determinant <= _WELL_POSED * s00 * (s00 + s20) * (s00 + s02) + 1e-12).any():
+    s0 = k0 @ counts
+    s1 = k1 @ counts
+    s2 = k2 @ counts
+    determinant = s0 * s2 - s1**2
+    if (determinant <= _WELL_POSED * s0 * (s0 + s2) + _EMPTY).any():
         return None
-    return (c0 * t00 + c1 * t10 + c2 * t10.T) / determinant, c0 / determinant
+    t0 = k0 @ sums
+    t1 = k1 @ sums
+    return LocalFit(values=(s2 * t0 - s1 * t1) / determinant, own_weight=s2 / determinant)
+
+
+def smooth_surface(grid: Floats, counts: Floats, sums: Floats, h: float) -> LocalFit | None:
+    """The same for a plane through each pair of grid points, with a digit for each direction."""
+    k0, k1, k2 = _kernels(grid, h)
+    s00 = k0 @ counts @ k0.T
+    s10 = k1 @ counts @ k0.T
+    s20 = k2 @ counts @ k0.T
+    s11 = k1 @ counts @ k1.T
+    t00 = k0 @ sums @ k0.T
+    t10 = k1 @ sums @ k0.T
+    # The pairs are symmetric.
+    s01 = s10.T
+    s02 = s20.T
+    t01 = t10.T
+    # The cofactors of the normal equations' first row give the plane's height.
+    c0 = s20 * s02 - s11**2
+    c1 = s11 * s01 - s10 * s02
+    c2 = s10 * s11 - s20 * s01
+    determinant = s00 * c0 + s10 * c1 + s01 * c2
+    if (determinant <= _WELL_POSED * s00 * (s00 + s20) * (s00 + s02) + _EMPTY).any():
+        return None
+    values = (c0 * t00 + c1 * t10 + c2 * t01) / determinant
+    return LocalFit(values=values, own_weight=c0 / determinant)
 
 
 def _smooth(
     smoother: Smoother, grid: Floats, counts: Floats, sums: Floats, squares: float, h: float | None
-) -> tuple[Floats, float]:
+) -> _Smoothed:
     """Smooth at bandwidth h, or at the one that generalised cross-validation prefers."""
-    span, total, best = grid[-1] - grid[0], counts.sum(), None
-    for width in np.geomspace(0.02, 0.5, 15) * span if h is None else [h]:
-        if (found := smoother(grid, counts, sums, width)) is not None:
-            fit, own = found
-            misfit = max(squares - 2 * np.sum(sums * fit) + np.sum(counts * fit**2), 0.0)
-            score = misfit / max(1 - np.sum(counts * own) / total, 1e-9) ** 2
-            best = (score, fit, width) if best is None or score < best[0] else best
-    if best is None:
+    widths = _TRIED_WIDTHS * (grid[-1] - grid[0]) if h is None else [h]
+    total = counts.sum()
+    tried = []
+    for width in widths:
+        fit = smoother(grid, counts, sums, width)
+        if fit is None:
+            continue
+        misfit = squares - 2 * np.sum(sums * fit.values) + np.sum(counts * fit.values**2)
+        freedom = 1 - np.sum(counts * fit.own_weight) / total
+        score = max(misfit, 0.0) / max(freedom, _LEAST_FREEDOM) ** 2
+        tried.append(_Smoothed(values=fit.values, width=float(width), score=score))
+    if not tried:
         what = "mean" if smoother is smooth_line else "covariance"
+        remedy = "Use more curves, or more points a curve." if h is None else "Widen `bandwidth`."
         raise DataError(
             f"The curves are too sparse to smooth their {what}: parts of the time range have no "
-            "points, or no pairs of points within a curve, nearby. "
-            + ("Use more curves, or more points a curve." if h is None else "Widen `bandwidth`.")
+            f"points, or no pairs of points within a curve, nearby. {remedy}"
         )
-    return best[1], float(best[2])
+    return min(tried, key=lambda smoothed: smoothed.score)
+
+
+class _Bins:
+    """The points of n weighted curves, each shared between the two ends of its cell of the grid.
+
+    The methods take a value for each point.
+    """
+
+    def __init__(self, curves: Curves, weights: Floats, grid: Floats) -> None:
+        self._owner = curves.owner
+        self._weights = weights
+        self._grid = grid
+        self._cell, self._along = locate(curves.times, grid)
+        self.point_weights = weights[curves.owner]
+        self._counts = weights @ self._by_curve(np.ones(len(curves.times)))
+
+    def line(self, values: Floats, h: float | None) -> _Smoothed:
+        """The values' mean at each time."""
+        sums = self._weights @ self._by_curve(values)
+        squares = float(self.point_weights @ values**2)
+        return _smooth(smooth_line, self._grid, self._counts, sums, squares, h)
+
+    def surface(self, values: Floats, h: float | None) -> _Smoothed:
+        """The mean product of two different points of one curve, at each pair of times."""
+        curve_squares = np.bincount(self._owner, values**2, len(self._weights))
+        squares = float(self._weights @ curve_squares**2 - self.point_weights @ values**4)
+        counts = np.maximum(self._pairs(np.ones(len(values))), 0.0)
+        return _smooth(smooth_surface, self._grid, counts, self._pairs(values), squares, h)
+
+    def _by_curve(self, values: Floats) -> Floats:
+        """The (n, g) binned sums."""
+        n = len(self._weights)
+        g = len(self._grid)
+        slot = self._owner * g + self._cell
+        left = np.bincount(slot, values * (1 - self._along), n * g)
+        right = np.bincount(slot + 1, values * self._along, n * g)
+        return np.asarray((left + right).reshape(n, g))
+
+    def _pairs(self, values: Floats) -> Floats:
+        """The (g, g) binned products within curves, less those of each point with itself."""
+        g = len(self._grid)
+        rows = self._by_curve(values)
+        products = (rows.T * self._weights) @ rows
+        own = self.point_weights * values**2
+        left = np.bincount(self._cell, own * (1 - self._along) ** 2, g)
+        right = np.bincount(self._cell + 1, own * self._along**2, g)
+        across = np.bincount(self._cell, own * self._along * (1 - self._along), g - 1)
+        return np.asarray(
+            products - np.diag(left + right) - np.diag(across, 1) - np.diag(across, -1)
+        )
 
 
 def smooth_moments(
-    curves: Curves, weights: Floats, grid: Floats, bandwidths: tuple[float | None, float | None]
+    curves: Curves, weights: Floats, grid: Floats, bandwidths: BandwidthPair
 ) -> Moments:
-    n, g, w = len(curves.ids), len(grid), weights[curves.owner]
-    cell, along = locate(curves.times, grid)
+    """The mean, covariance and noise variance in Xu, Zhang and Chiou's section 2.2."""
+    mean_width, covariance_width = bandwidths
+    bins = _Bins(curves, weights, grid)
+    level = np.average(curves.values, weights=bins.point_weights)
+    mean = bins.line(curves.values - level, mean_width)
+    centred = curves.values - level - np.interp(curves.times, grid, mean.values)
+    surface = bins.surface(centred, covariance_width)
+    covariance = (surface.values + surface.values.T) / 2
+    variance = bins.line(centred**2, None).values
+    excess = _mean_over_middle(variance - np.diag(covariance), grid)
+    least = _LEAST_NOISE * np.average(centred**2, weights=bins.point_weights)
+    return Moments(
+        mean=mean.values + level,
+        covariance=covariance,
+        noise=float(max(excess, least)),
+        bandwidths=(mean.width, surface.width),
+    )
 
-    def binned(values: Floats) -> Floats:
-        """A row for each curve."""
-        slot = curves.owner * g + cell
-        left = np.bincount(slot, values * (1 - along), n * g)
-        return np.asarray((left + np.bincount(slot + 1, values * along, n * g)).reshape(n, g))
 
-    def pairs(values: Floats) -> Floats:
-        """Binned products of two different points of one curve."""
-        rows, own = binned(values), w * values**2
-        middle = np.bincount(cell, own * (1 - along) ** 2, g) + np.bincount(
-            cell + 1, own * along**2, g
-        )
-        side = np.bincount(cell, own * along * (1 - along), g - 1)
-        return rows.T * weights @ rows - np.diag(middle) - np.diag(side, 1) - np.diag(side, -1)
-
-    def line(values: Floats, h: float | None) -> tuple[Floats, float]:
-        return _smooth(smooth_line, grid, counts, weights @ binned(values), float(w @ values**2), h)
-
-    ones, level = np.ones(len(w)), np.average(curves.values, weights=w)
-    counts = weights @ binned(ones)
-    mean, h_mean = line(curves.values - level, bandwidths[0])
-    centred = curves.values - level - np.interp(curves.times, grid, mean)
-    squares = float(weights @ np.bincount(curves.owner, centred**2, n) ** 2 - w @ centred**4)
-    together = np.maximum(pairs(ones), 0.0)
-    surface, h = _smooth(smooth_surface, grid, together, pairs(centred), squares, bandwidths[1])
-    covariance, variance = (surface + surface.T) / 2, line(centred**2, None)[0]
-    middle = np.abs(grid - (grid[0] + grid[-1]) / 2) <= (grid[-1] - grid[0]) / 4 * (1 + 1e-9)
-    gap = (variance - np.diag(covariance))[middle if middle.any() else slice(None)].mean()
-    noise = max(gap, 1e-3 * np.average(centred**2, weights=w))
-    return Moments(mean + level, covariance, float(noise), (h_mean, h))
+def _mean_over_middle(values: Floats, grid: Floats) -> float:
+    """The mean over the middle half of the time range, as smoothers are poor near the ends."""
+    centre = (grid[0] + grid[-1]) / 2
+    quarter = (grid[-1] - grid[0]) / 4
+    middle = np.abs(grid - centre) <= quarter * (1 + _ROUNDING)
+    return float(values[middle].mean() if middle.any() else values.mean())
