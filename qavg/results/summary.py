@@ -6,30 +6,59 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from numbers import Integral, Real
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
 from qavg.results.latex import escape
 
-WIDTH = 78
+_Grid: TypeAlias = list[list[str]]  # rows of cells
+
+WIDTH = 78  # the least of a text summary; it fits a terminal of 80 columns
+# Outside these sizes, four decimals show no digit or too many, so a number gets an exponent.
+_SMALLEST_FIXED = 1e-4
+_LARGEST_FIXED = 1e6
+_SUBTITLE_LINES = 3  # a long formula is cut short there
+_GUTTER = 3  # spaces between the two columns of facts
+_LEAST_GAP = 2  # spaces between the columns of a table
+_MOST_SPARE = 6  # further spaces there, so that the eye can still follow a row
+_FEW_COLUMNS = 3  # a table with more beside its index is stretched to the right margin
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     """A value as it stands in a table."""
     if value is None:
         return ""
     if not isinstance(value, Real) or isinstance(value, Integral):
         return str(value)
-    number = float(value) + 0.0
-    return f"{number:.4f}" if number == 0 or 1e-4 <= abs(number) < 1e6 else f"{number:.3e}"
+    number = float(value) + 0.0  # turns -0.0 into 0.0
+    if number == 0 or _SMALLEST_FIXED <= abs(number) < _LARGEST_FIXED:
+        return f"{number:.4f}"
+    return f"{number:.3e}"
 
 
-def _grid(frame: pd.DataFrame) -> list[list[str]]:
+def _grid(frame: pd.DataFrame) -> _Grid:
     """A frame as rows of text, with its header first and its index as the first column."""
-    columns = [[cell(value) for value in frame.iloc[:, c].tolist()] for c in range(frame.shape[1])]
     header = [str(frame.index.name or ""), *map(str, frame.columns)]
-    return [header, *map(list, zip(map(str, frame.index), *columns, strict=True))]
+    columns = [[str(label) for label in frame.index]]
+    for place in range(frame.shape[1]):
+        columns.append([cell(value) for value in frame.iloc[:, place].tolist()])
+    body = [list(row) for row in zip(*columns, strict=True)]
+    return [header, *body]
+
+
+class _Fact(NamedTuple):
+    """A fact as text."""
+
+    label: str
+    value: str
+
+    @property
+    def least_width(self) -> int:
+        return len(self.label) + 1 + len(self.value)
+
+    def justified(self, width: int) -> str:
+        return self.label + self.value.rjust(width - len(self.label))
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,93 +75,130 @@ class Summary:
 
     title: str
     subtitle: str
-    facts: Sequence[tuple[str, Any]]
+    facts: Sequence[tuple[str, object]]
     tables: Sequence[tuple[str, pd.DataFrame]]
     notes: Sequence[str] = ()
 
-    def _fact_rows(self) -> list[list[str]]:
+    def _fact_rows(self) -> list[tuple[_Fact, _Fact]]:
         """The facts in two columns."""
-        pairs = [[f"{name}:", cell(value)] for name, value in self.facts]
-        half = (len(pairs) + 1) // 2
-        return [a + b for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=["", ""])]
+        facts = [_Fact(f"{name}:", cell(value)) for name, value in self.facts]
+        half = (len(facts) + 1) // 2
+        return list(zip_longest(facts[:half], facts[half:], fillvalue=_Fact("", "")))
+
+    def _fact_grid(self) -> _Grid:
+        return [[*left, *right] for left, right in self._fact_rows()]
 
     def as_text(self) -> str:
         """The summary as plain text."""
-        grids, facts = [_grid(frame) for _, frame in self.tables], self._fact_rows()
-        halves = [max((len(r[c]) + len(r[c + 1]) + 1 for r in facts), default=0) for c in (0, 2)]
-        width = max(WIDTH, sum(halves) + 3, *(sum(_widths(grid)) for grid in grids))
-        left = min(max(halves[0], (width - 3) // 2), width - 3 - halves[1])
-        lines = [self.title.center(width).rstrip(), "=" * width]
-        lines += textwrap.wrap(self.subtitle, width, subsequent_indent="    ", max_lines=3)
-        lines += [
-            (a + b.rjust(left - len(a)) + "   " + c + d.rjust(width - left - 3 - len(c))).rstrip()
-            for a, b, c, d in facts
-        ]
+        grids = [_grid(frame) for _, frame in self.tables]
+        facts = self._fact_rows()
+        left_needs = max((left.least_width for left, _ in facts), default=0)
+        right_needs = max((right.least_width for _, right in facts), default=0)
+        table_needs = [sum(_widths(grid)) for grid in grids]
+        width = max(WIDTH, left_needs + _GUTTER + right_needs, *table_needs)
+        # The facts split the width evenly, unless one side needs more.
+        room = width - _GUTTER
+        left_width = min(max(left_needs, room // 2), room - right_needs)
+
+        rule = "=" * width
+        body = textwrap.wrap(
+            self.subtitle, width, subsequent_indent="    ", max_lines=_SUBTITLE_LINES
+        )
+        for left, right in facts:
+            line = left.justified(left_width) + " " * _GUTTER + right.justified(room - left_width)
+            body.append(line.rstrip())
         for (caption, _), grid in zip(self.tables, grids, strict=True):
-            header, *body = _aligned(grid, width)
-            lines += ["=" * width] * (len(lines) > 2) + [caption] * bool(caption)
-            lines += [header, "-" * width, *body]
+            if body:
+                body.append(rule)
+            if caption:
+                body.append(caption)
+            header, *rows = _aligned(grid, width)
+            body += [header, "-" * width, *rows]
         notes = [line for note in self.notes for line in textwrap.wrap(note, width)]
-        return "\n".join([*lines, "=" * width, *notes])
+        return "\n".join([self.title.center(width).rstrip(), rule, *body, rule, *notes])
 
     def as_html(self) -> str:
         """The summary as HTML tables."""
-
-        def row(cells: list[str], heads: Sequence[int]) -> str:
-            tags = ["th" if c in heads else "td" for c in range(len(cells))]
-            inner = (f"<{t}>{html.escape(text)}</{t}>" for t, text in zip(tags, cells, strict=True))
-            return f"<tr>{''.join(inner)}</tr>"
-
-        parts = [f"<p><b>{html.escape(self.title)}</b><br>{html.escape(self.subtitle)}</p>"]
-        parts += ["<table>", *(row(cells, (0, 2)) for cells in self._fact_rows()), "</table>"]
+        lines = [
+            # These classes keep a notebook from reading a pair of dollar signs as mathematics.
+            '<div class="tex2jax_ignore mathjax_ignore">',
+            f"<p><b>{html.escape(self.title)}</b><br>{html.escape(self.subtitle)}</p>",
+            "<table>",
+            *(_html_row(row, heads=(0, 2)) for row in self._fact_grid()),
+            "</table>",
+        ]
         for caption, frame in self.tables:
-            header, *body = _grid(frame)
-            parts += [f"<table><caption>{html.escape(caption)}</caption>"]
-            parts += [row(header, range(len(header))), *(row(r, (0,)) for r in body), "</table>"]
-        parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
-        # These classes keep a notebook from reading a pair of dollar signs as mathematics.
-        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+            header, *rows = _grid(frame)
+            lines += [
+                f"<table><caption>{html.escape(caption)}</caption>",
+                _html_row(header, heads=range(len(header))),
+                *(_html_row(row, heads=(0,)) for row in rows),
+                "</table>",
+            ]
+        lines += [f"<p>{html.escape(note)}</p>" for note in self.notes]
+        lines.append("</div>")
+        return "\n".join(lines)
 
     def as_latex(self) -> str:
         """The summary as LaTeX tables; they need no package."""
-
-        def table(layout: str, *blocks: list[list[str]]) -> list[str]:
-            lines = [r"\medskip", rf"\begin{{tabular}}{{{layout}}}", r"\hline"]
-            for block in blocks:
-                lines += [" & ".join(map(escape, cells)) + r" \\" for cells in block] + [r"\hline"]
-            return [*lines, r"\end{tabular}", ""]
-
-        parts = [
+        lines = [
             r"\begin{center}",
             rf"\textbf{{{escape(self.title)}}}",
             "",
             escape(self.subtitle),
             "",
         ]
-        parts += table("lrlr", self._fact_rows()) if self.facts else []
+        if self.facts:
+            lines += _tabular("lrlr", self._fact_grid())
         for caption, frame in self.tables:
-            header, *body = _grid(frame)
-            parts += [rf"\medskip {escape(caption)}", ""] * bool(caption)
-            parts += table("l" + "r" * frame.shape[1], [header], body)
-        return "\n".join([*parts, r"\end{center}", *(escape(note) + "\n" for note in self.notes)])
+            if caption:
+                lines += [rf"\medskip {escape(caption)}", ""]
+            header, *rows = _grid(frame)
+            lines += _tabular("l" + "r" * frame.shape[1], [header], rows)
+        lines.append(r"\end{center}")
+        lines += [escape(note) + "\n" for note in self.notes]
+        return "\n".join(lines)
 
-    __str__ = __repr__ = as_text
+    __str__ = as_text
+    __repr__ = as_text
     _repr_html_ = as_html
 
 
-def _widths(grid: list[list[str]]) -> list[int]:
-    return [max(map(len, column)) + 2 * (c > 0) for c, column in enumerate(zip(*grid, strict=True))]
+def _widths(grid: _Grid) -> list[int]:
+    """The least width of each column, with the gap before all but the first."""
+    first, *others = (max(map(len, column)) for column in zip(*grid, strict=True))
+    return [first, *(_LEAST_GAP + width for width in others)]
 
 
-def _aligned(grid: list[list[str]], width: int) -> list[str]:
-    first, *rest = _widths(grid)
-    spare = min((width - first - sum(rest)) // max(len(rest), 1), 6)
-    first = width - sum(rest) - spare * len(rest) if len(rest) > 3 else first + 2 * spare
-    first = min(first, width - sum(rest) - spare * len(rest))
-    return [
-        (
-            row[0].ljust(first)
-            + "".join(t.rjust(w + spare) for t, w in zip(row[1:], rest, strict=True))
-        ).rstrip()
-        for row in grid
-    ]
+def _aligned(grid: _Grid, width: int) -> list[str]:
+    """A table's lines, with the index to the left and the other columns to the right."""
+    index_needs, *needs = _widths(grid)
+    unused = width - index_needs - sum(needs)
+    spare = min(unused // max(len(needs), 1), _MOST_SPARE)
+    widths = [need + spare for need in needs]
+    index_width = width - sum(widths)
+    if len(widths) <= _FEW_COLUMNS:
+        index_width = min(index_needs + 2 * spare, index_width)
+    lines = []
+    for label, *cells in grid:
+        padded = (text.rjust(room) for text, room in zip(cells, widths, strict=True))
+        lines.append((label.ljust(index_width) + "".join(padded)).rstrip())
+    return lines
+
+
+def _html_row(cells: Sequence[str], heads: Sequence[int]) -> str:
+    """`heads` are the places of the cells that are headings."""
+    tagged = []
+    for place, text in enumerate(cells):
+        tag = "th" if place in heads else "td"
+        tagged.append(f"<{tag}>{html.escape(text)}</{tag}>")
+    return f"<tr>{''.join(tagged)}</tr>"
+
+
+def _tabular(layout: str, *blocks: _Grid) -> list[str]:
+    """The lines of a LaTeX table, with a rule around each block of rows."""
+    lines = [r"\medskip", rf"\begin{{tabular}}{{{layout}}}", r"\hline"]
+    for block in blocks:
+        lines += [" & ".join(map(escape, cells)) + r" \\" for cells in block]
+        lines.append(r"\hline")
+    return [*lines, r"\end{tabular}", ""]
