@@ -5,7 +5,7 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.core.violations import sides
 
-_LEARNING_RATE = 0.1
+_LEARNING_RATE = 0.1  # the offset's step for each outcome, in units of the residuals' spread
 
 
 def adapt(
@@ -13,12 +13,13 @@ def adapt(
 ) -> Floats:
     """One method's corrected forecasts. `spreads` are its residuals' in each window."""
     corrected = forecasts.copy()
-    plain = sides(actual, forecasts, spreads)
+    plain_sides = sides(actual, forecasts, spreads)
     offset = 0.0
     for known in range(len(actual) - horizon):
         side = sides(actual[known], corrected[known], spreads[known])
         offset += _LEARNING_RATE * (tau - (side < 0)) * spreads[known]
-        if _is_on_an_atom(plain[max(known + 1 - window, 0) : known + 1], tau):
+        window_start = max(known + 1 - window, 0)
+        if _is_on_an_atom(plain_sides[window_start : known + 1], tau):
             offset = 0.0
         corrected[known + horizon] += offset
     return corrected
