@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from types import FrameType
 
 __all__ = [
     "ArgumentError",
@@ -77,9 +78,17 @@ class CalibrationWarning(QavgWarning):
     """There are too few rows to calibrate this quantile."""
 
 
+def _is_internal(frame: FrameType) -> bool:
+    """Whether the frame is qavg's, or that of a functools wrapper between two of qavg's."""
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in ("qavg", "functools")
+
+
 def _warn(message: str, category: type[QavgWarning]) -> None:
     """Warn from the user's own line, however deep the call is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("qavg", "functools"):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and _is_internal(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -13,6 +13,7 @@ MAX_COLUMNS = 100_000
 MAX_REPEATS = 10_000_000  # of draws, splits or simulated paths
 FLOAT = 8  # bytes
 _TRIFLE = 1 << 26  # below this many bytes, asking the system costs more than it can save
+# Where Linux states a container's memory limit, in versions 2 and 1 of its control groups.
 _CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -48,10 +49,12 @@ def available_memory() -> float:
 
 def _read_bytes(path: str, field: str) -> int:
     """A field of a file in /proc, which counts in kilobytes; 0 if there is no such field."""
-    with contextlib.suppress(OSError):
-        if found := re.search(rf"^{field}:\s*(\d+)", Path(path).read_text(), re.MULTILINE):
-            return 1024 * int(found[1])
-    return 0
+    try:
+        text = Path(path).read_text()
+    except OSError:
+        return 0
+    found = re.search(rf"^{field}:\s*(\d+)", text, re.MULTILINE)
+    return 1024 * int(found[1]) if found else 0
 
 
 def _free_memory() -> float:
@@ -76,7 +79,7 @@ def _address_room() -> float:
         return float("inf")
     import resource
 
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if limit == resource.RLIM_INFINITY:
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if soft_limit == resource.RLIM_INFINITY:
         return float("inf")
-    return limit - _read_bytes("/proc/self/status", "VmSize")
+    return soft_limit - _read_bytes("/proc/self/status", "VmSize")

@@ -8,7 +8,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Mask
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # a relative gap up to this is floating point error, and so a tie
 
 
 def sides(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floats:
@@ -17,9 +17,9 @@ def sides(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floa
     `unit` is the size of a typical response, which a prediction of about 0 is the rounding of.
     """
     gap = actual - predicted
-    return np.asarray(
-        np.sign(gap) * (np.abs(gap) > _ROUNDING * np.maximum(np.abs(predicted), unit))
-    )
+    tolerance = _ROUNDING * np.maximum(np.abs(predicted), unit)
+    is_apart = np.abs(gap) > tolerance
+    return np.asarray(np.sign(gap) * is_apart)
 
 
 def typical(actual: Floats) -> float:
@@ -34,7 +34,8 @@ def violated(actual: Floats, predicted: Floats) -> Mask:
 
 def hits(side: Floats, tau: float | None, weights: Floats | None = None) -> Floats:
     """1 for a violation, 0 for none, and a share for a tie; `side` is from `sides`."""
-    below, tied = side < 0, side == 0
+    below = side < 0
+    tied = side == 0
     if tau is None or not tied.any() or tied.all():  # exact forecasts have no rate to speak of
         return below.astype(float)
     share = (tau - np.average(below, weights=weights)) / np.average(tied, weights=weights)
@@ -47,8 +48,13 @@ def hits_by_level(side: Floats, actual: Floats, predicted: Floats, tau: float) -
     One share for all would make the rate differ from one true forecast to another.
     """
     values = hits(side, tau)
+    if not side.any():  # every forecast is exact
+        return values
     unit = typical(actual)
-    for level in np.unique(actual[side == 0]) if side.any() else ():
+    for level in np.unique(actual[side == 0]):
         group = sides(level, predicted, unit) == 0
-        values[group] = hits(side[group], tau) if side[group].any() else tau
+        if side[group].any():
+            values[group] = hits(side[group], tau)
+        else:
+            values[group] = tau
     return values

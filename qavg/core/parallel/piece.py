@@ -4,17 +4,22 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_local = threading.local()
+
+class _ThreadState(threading.local):
+    stop: threading.Event | None = None  # of the job that this thread runs a piece of
+
+
+_local = _ThreadState()
 
 
 def in_piece() -> bool:
-    return getattr(_local, "stop", None) is not None
+    return _local.stop is not None
 
 
 @contextmanager
 def as_piece(stop: threading.Event | None = None) -> Iterator[None]:
     """Inside one piece of a larger job: start no threads, show no bar, and heed `stop`."""
-    outer = getattr(_local, "stop", None)
+    outer = _local.stop
     _local.stop = outer or stop or threading.Event()
     try:
         yield
@@ -24,5 +29,6 @@ def as_piece(stop: threading.Event | None = None) -> Iterator[None]:
 
 def checkpoint() -> None:
     """End this piece if its job was interrupted, since only the main thread sees Ctrl-C."""
-    if (stop := getattr(_local, "stop", None)) and stop.is_set():
+    stop = _local.stop
+    if stop is not None and stop.is_set():
         raise KeyboardInterrupt

@@ -13,21 +13,23 @@ if TYPE_CHECKING:
 _REFRESH = 0.5  # seconds between updates
 _LOG_EVERY = 30.0  # seconds between lines in a log
 _NOTEBOOKS = ("ipykernel", "marimo", "google")  # their streams redraw a line, as a terminal does
-_local = threading.local()
+_MINUTE = 60
+_HOUR = 3600
 
 
 def _can_redraw(stream: object) -> bool:
     if type(stream).__module__.partition(".")[0] in _NOTEBOOKS:
         return True
-    return bool(getattr(stream, "isatty", bool)())
+    return hasattr(stream, "isatty") and bool(stream.isatty())
 
 
 def _duration(seconds: float) -> str:
-    if seconds < 120:
+    """In the largest unit that it holds at least two of."""
+    if seconds < 2 * _MINUTE:
         return f"{seconds:.0f} s"
-    if seconds < 7200:
-        return f"{seconds / 60:.0f} min"
-    return f"{seconds / 3600:,.1f} h"
+    if seconds < 2 * _HOUR:
+        return f"{seconds / _MINUTE:.0f} min"
+    return f"{seconds / _HOUR:,.1f} h"
 
 
 class Progress:
@@ -77,7 +79,8 @@ class Progress:
         elapsed = now - self._began
         line = f"qavg: {self._label}: {self.done} of {self._total} steps in {_duration(elapsed)}"
         if self.done:
-            line += f", about {_duration(elapsed * (self._total / self.done - 1))} left"
+            remaining = elapsed * (self._total / self.done - 1)
+            line += f", about {_duration(remaining)} left"
         sys.stderr.write(line + "\n")
         sys.stderr.flush()
 
@@ -122,12 +125,20 @@ class _Watcher:
                 due[-1].show()
 
 
+class _ThreadState(threading.local):
+    watcher: _Watcher | None = None
+
+
+_local = _ThreadState()
+
+
 @contextlib.contextmanager
 def watched(label: str, total: int, delay: float) -> Iterator[Progress]:
     """A stage of `total` steps, which is shown from `delay` seconds on."""
-    watcher = getattr(_local, "watcher", None)
+    watcher = _local.watcher
     if watcher is None or not watcher.stages:
-        watcher = _local.watcher = _Watcher()
+        watcher = _Watcher()
+        _local.watcher = watcher
     stage = Progress(label, total, delay)
     try:
         watcher.add(stage)

@@ -22,8 +22,15 @@ class Caught(NamedTuple):
     line: int
 
 
-def this_process() -> tuple[str, int]:
-    return _INTERPRETER, os.getpid()
+class Process(NamedTuple):
+    """Tells one process from every other, on any machine."""
+
+    interpreter: str
+    number: int
+
+
+def this_process() -> Process:
+    return Process(_INTERPRETER, os.getpid())
 
 
 class _Recorder:
@@ -39,10 +46,11 @@ class _Recorder:
     @contextlib.contextmanager
     def recording(self) -> Iterator[list[Caught]]:
         thread = threading.get_ident()
+        caught: list[Caught] = []
         with self._lock:
             if not self._lists:
                 self._open()
-            caught = self._lists[thread] = []
+            self._lists[thread] = caught
         try:
             yield caught
         finally:
@@ -70,7 +78,9 @@ class _Recorder:
         if caught is None:
             self._show(message, category, filename, lineno, file, line)
         else:
-            caught.append(Caught(str(message), category, filename, lineno))
+            caught.append(
+                Caught(message=str(message), category=category, filename=filename, line=lineno)
+            )
 
 
 recording = _Recorder().recording

@@ -20,10 +20,9 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 T = TypeVar("T")
-Batch = tuple[list[T], list[relay.Caught]]
 
 _BATCHES = 16  # for each worker: enough to balance the load, and few enough to send cheaply
-_LARGEST_BATCH = 200
+_LARGEST_BATCH = 200  # items; a batch's results and progress arrive only when all of it is done
 _AHEAD = 4  # batches for each worker that a cluster is given before their results are needed
 _PARCEL = 1 << 23  # bytes; Dask warns of a task that carries more than 10 MB
 
@@ -33,17 +32,29 @@ class _Work(Generic[Item, T]):
     """A function with all that its calls share."""
 
     function: Callable[[Item], T]
-    caller: tuple[str, int]
+    caller: relay.Process
+
+
+@dataclass(frozen=True)
+class _Outcome(Generic[T]):
+    """What a worker sends back for one batch."""
+
+    results: list[T]
+    warnings: list[relay.Caught]
 
 
 def active_backend() -> ParallelBackendBase | None:
     """The backend that ``joblib.parallel_config`` has set, unless that works on threads."""
-    backend = get_active_backend(prefer="threads")[0]
+    backend, _ = get_active_backend(prefer="threads")
     if getattr(backend, "uses_threads", False):
         return None
-    if hasattr(backend, "client") and _is_dask_task():
+    if _is_dask(backend) and _is_dask_task():
         return None  # a task that waits for other tasks can block the whole cluster
     return backend
+
+
+def _is_dask(backend: ParallelBackendBase) -> bool:
+    return hasattr(backend, "client")
 
 
 def _is_dask_task() -> bool:
@@ -64,26 +75,26 @@ def distribute(
     size = min(math.ceil(len(items) / (_BATCHES * workers)), _LARGEST_BATCH)
     batches = (items[start : start + size] for start in range(0, len(items), size))
     work = _Work(function, relay.this_process())
-    if hasattr(backend, "client"):
-        done = _on_dask(work, batches, backend, workers)
+    if _is_dask(backend):
+        outcomes = _on_dask(work, batches, backend, workers)
     else:
-        done = _on_joblib(work, batches, backend, n_jobs)
+        outcomes = _on_joblib(work, batches, backend, n_jobs)
     given: set[relay.Caught] = set()
-    for results, caught in done:
-        for warning in caught:
+    for outcome in outcomes:
+        for warning in outcome.warnings:
             if warning not in given:
                 given.add(warning)
                 relay.repeat(warning)
-        yield from results
+        yield from outcome.results
 
 
-def _run_batch(work: _Work[Item, T], items: Sequence[Item]) -> Batch[T]:
+def _run_batch(work: _Work[Item, T], items: Sequence[Item]) -> _Outcome[T]:
     with as_piece():
         if work.caller == relay.this_process():
-            return [work.function(item) for item in items], []
+            return _Outcome([work.function(item) for item in items], warnings=[])
         with relay.recording() as caught:
             results = [work.function(item) for item in items]
-    return results, list(dict.fromkeys(caught))
+    return _Outcome(results, warnings=list(dict.fromkeys(caught)))
 
 
 def _on_joblib(
@@ -91,7 +102,7 @@ def _on_joblib(
     batches: Iterator[Sequence[Item]],
     backend: ParallelBackendBase,
     n_jobs: int,
-) -> Iterator[Batch[T]]:
+) -> Iterator[_Outcome[T]]:
     streams = backend.supports_return_generator
     if not streams:
         _require_plain_pickle(work)
@@ -119,7 +130,7 @@ def _on_dask(
     batches: Iterator[Sequence[Item]],
     backend: ParallelBackendBase,
     workers: int,
-) -> Iterator[Batch[T]]:
+) -> Iterator[_Outcome[T]]:
     """joblib would scatter the shared data, and scattered data dies with its worker. As the
     result of a task, the scheduler can make it again."""
     import cloudpickle
@@ -132,7 +143,7 @@ def _on_dask(
         for start in range(0, len(packed), _PARCEL)
     ]
     shared = client.submit(_unpack, *parcels, key=f"qavg-data-{run}")
-    waiting: deque[Future] = deque()
+    waiting: deque[Future[_Outcome[T]]] = deque()
     try:
         for place, batch in enumerate(batches):
             key = f"qavg-batch-{run}{place}"
