@@ -59,7 +59,10 @@ def load_macro() -> pd.DataFrame:
     '2009Q3'
     """
     data = _read("macro")
-    index = pd.PeriodIndex.from_fields(year=data.pop("year"), quarter=data.pop("quarter"), freq="Q")
+    year = data.pop("year")
+    quarter = data.pop("quarter")
+    # The stubs lack from_fields.
+    index = pd.PeriodIndex.from_fields(year=year, quarter=quarter, freq="Q")  # type: ignore[attr-defined]
     return data.set_index(index.rename("quarter"))
 
 

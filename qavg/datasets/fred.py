@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,24 @@ from qavg.datasets.fred_dates import periods
 from qavg.datasets.fred_table import Row, Table, parse
 from qavg.exceptions import ArgumentError, DataError
 
+Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
+
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "."}
-_GROUPED = re.compile(r"[-−]?[1-9]\d{0,2}([.,]\d{3})+")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-−]?[1-9]\d{0,2}([.,]\d{3})+")  # as with thousands separators
+
+# The first two bytes of a file.
+_WORKBOOK_STARTS = (b"PK", b"\xd0\xcf")  # zip, which .xlsx is, and .xls
+_UTF16_STARTS = (b"\xff\xfe", b"\xfe\xff")
+
+# McCracken and Ng's transformation codes.
+_CODES = range(1, 8)
+_LOG_CODES = (4, 5, 6)
+_GROWTH_CODE = 7
+_DIFFERENCES = {1: 0, 2: 1, 3: 2, 4: 0, 5: 1, 6: 2, 7: 1}  # of the series, its log or its growth
 
 
-def read_fred(path: str | os.PathLike[str] | IO[Any], *, transform: bool = True) -> pd.DataFrame:
+def read_fred(path: Source, *, transform: bool = True) -> pd.DataFrame:
     """Read a FRED-QD or FRED-MD file (McCracken and Ng). Nothing is downloaded.
 
     Parameters
@@ -46,11 +59,7 @@ def read_fred(path: str | os.PathLike[str] | IO[Any], *, transform: bool = True)
     """
     transform = checks.flag("transform", transform)
     table = parse(_text(path))
-    names = table.names
-    if odd := [name for name, times in Counter(names).items() if times > 1 or not name]:
-        raise DataError(
-            f"The header has an empty or repeated name, {odd[0]!r}; give each series its own."
-        )
+    _check_names(table.names)
     if table.codes is None and transform:
         raise DataError(
             "No line starts with 'transform', so the series have no transformation codes. Restore "
@@ -60,40 +69,60 @@ def read_fred(path: str | os.PathLike[str] | IO[Any], *, transform: bool = True)
         raise DataError("The file has fewer than two dated rows; it may have been cut short.")
     codes = _codes(table, required=transform)
     _check_marks(table)
-    values = _numbers(table.rows, names)
-    data = pd.DataFrame(values, periods(table.rows), names).sort_index()
+    values = _numbers(table.rows, table.names)
+    data = pd.DataFrame(values, index=periods(table.rows), columns=table.names).sort_index()
     if transform:
         data = pd.DataFrame({name: _transformed(data[name], code) for name, code in codes.items()})
     data.attrs["transform"] = codes
     return data
 
 
-def _codes(table: Table, required: bool) -> dict[str, int]:
-    if table.codes is None:
-        return {}
-    values = dict(zip(table.names, _numbers([table.codes], table.names)[0], strict=True))
-    codes = {name: int(code) for name, code in values.items() if code in range(1, 8)}
-    if required and (bad := [name for name in table.names if name not in codes]):
-        raise DataError(
-            f"The transformation code of {bad[0]!r} must be a whole number from 1 to 7."
-        )
-    return codes
-
-
-def _text(path: Any) -> str:
-    if not hasattr(path, "read") and not isinstance(path, str | os.PathLike):
+def _text(path: Source) -> str:
+    if hasattr(path, "read"):
+        content = path.read()
+    elif isinstance(path, str | os.PathLike):
+        content = Path(path).read_bytes()
+    else:
         raise ArgumentError(
             f"path must name a CSV file, or be an open one, not {type(path).__name__}."
         )
-    raw = path.read() if hasattr(path, "read") else Path(path).read_bytes()
-    if isinstance(raw, str):
-        return raw.removeprefix("\ufeff")
-    if raw[:2] in (b"PK", b"\xd0\xcf"):
+    if isinstance(content, str):
+        return content.removeprefix("\ufeff")
+    return _decoded(content)
+
+
+def _decoded(content: bytes) -> str:
+    if content[:2] in _WORKBOOK_STARTS:
         raise DataError("This is a workbook or an archive; save the sheet as CSV.")
+    encoding = "utf-16" if content[:2] in _UTF16_STARTS else "utf-8-sig"
     try:
-        return str(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return content.decode(encoding)
     except UnicodeDecodeError:
-        return str(raw.decode("cp1252", "replace"))
+        return content.decode("cp1252", "replace")
+
+
+def _check_names(names: list[str]) -> None:
+    for name, times in Counter(names).items():
+        if times > 1 or not name:
+            raise DataError(
+                f"The header has an empty or repeated name, {name!r}; give each series its own."
+            )
+
+
+def _codes(table: Table, required: bool) -> dict[str, int]:
+    """The valid codes, by series."""
+    if table.codes is None:
+        return {}
+    (values,) = _numbers([table.codes], table.names)
+    codes = {}
+    for name, value in zip(table.names, values, strict=True):
+        if value in _CODES:
+            codes[name] = int(value)
+        elif required:
+            raise DataError(
+                f"The transformation code of {name!r} must be a whole number from 1 to 7."
+            )
+    return codes
 
 
 def _check_marks(table: Table) -> None:
@@ -103,8 +132,11 @@ def _check_marks(table: Table) -> None:
     points = [cell for cell in cells if "." in cell]
     # Semicolons come with decimal commas. With tabs, three decimals throughout are decimals.
     may_group = table.delimiter == ";" or (table.delimiter == "\t" and len(points) < len(cells))
-    marked = commas or (points if may_group else [])
-    if (commas and points) or (marked and all(map(_GROUPED.fullmatch, marked))):
+    if commas:
+        is_unclear = bool(points) or _all_grouped(commas)
+    else:
+        is_unclear = may_group and _all_grouped(points)
+    if is_unclear:
         examples = list(dict.fromkeys([*commas[:1], *points[:1]]))
         raise DataError(
             f"In {examples}, a mark could be a decimal mark or separate "
@@ -113,30 +145,40 @@ def _check_marks(table: Table) -> None:
         )
 
 
+def _all_grouped(cells: list[str]) -> bool:
+    return bool(cells) and all(map(_GROUPED.fullmatch, cells))
+
+
 def _numbers(rows: list[Row], names: list[str]) -> Floats:
     values = np.full((len(rows), len(names)), np.nan)
-    for i, (line, row) in enumerate(rows):
-        for j, cell in enumerate(row[1:]):
+    for i, row in enumerate(rows):
+        for j, cell in enumerate(row.cells[1:]):
             text = cell.replace(",", ".").replace("−", "-")
-            if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+            if _NUMBER.fullmatch(text):
                 values[i, j] = float(text)
             elif cell.lower() not in _MISSING:
                 raise DataError(
-                    f"Line {line} has {cell!r} for {names[j]!r}; give a number, or leave it empty."
+                    f"Line {row.line} has {cell!r} for {names[j]!r}; give a number, or leave it "
+                    "empty."
                 )
     return values
 
 
-def _transformed(series: pd.Series, code: int) -> pd.Series:
-    bad = series <= 0 if code in (4, 5, 6) else (series == 0) & (code == 7)
-    if bad.any():
+def _transformed(series: "pd.Series[float]", code: int) -> "pd.Series[float]":
+    if code in _LOG_CODES:
+        _check_defined(series, code, undefined=series <= 0)
+        series = pd.Series(np.log(series))
+    elif code == _GROWTH_CODE:
+        _check_defined(series, code, undefined=series == 0)
+        series = series / series.shift() - 1
+    for _ in range(_DIFFERENCES[code]):
+        series = series.diff()
+    return series
+
+
+def _check_defined(series: "pd.Series[float]", code: int, undefined: "pd.Series[bool]") -> None:
+    if undefined.any():
         raise DataError(
-            f"{series.name!r} is {series[bad].iloc[0]:g} in {bad.idxmax()}, where its code "
-            f"{code} is undefined. Change the code, or read with transform=False."
+            f"{series.name!r} is {series[undefined].iloc[0]:g} in {undefined.idxmax()}, where its "
+            f"code {code} is undefined. Change the code, or read with transform=False."
         )
-    if code == 7:
-        return (series / series.shift() - 1).diff()
-    values = np.log(series) if code > 3 else series
-    for _ in range((code - 1) % 3):
-        values = values.diff()
-    return values

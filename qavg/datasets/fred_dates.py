@@ -1,12 +1,17 @@
 """The dates of a FRED file, in any spelling, as consecutive months or quarters."""
 
 import re
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from qavg.datasets.fred_table import Row
 from qavg.exceptions import DataError
+
+# A month is a count of months since year 0, and a quarter is its last month.
+_Readings: TypeAlias = dict[str, int]  # one date's month, by each way to read it
+_Months: TypeAlias = tuple[int, ...]  # every row's month, under one way to read the dates
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _QUARTERS = (
@@ -16,61 +21,115 @@ _QUARTERS = (
 )
 _FIRST_YEAR = 1940  # before the national accounts begin; it settles a two-digit year's century
 _NUMBERED_QUARTER = "quarter by number"  # as in 2000:1, which could be a month too
-
-
-def _full_year(year: str) -> int:
-    return int(year) if len(year) == 4 else _FIRST_YEAR + (int(year) - _FIRST_YEAR) % 100
-
-
-def _readings(text: str) -> dict[str, int]:
-    """Each way to read a date, as months since year 0."""
-    text = re.sub(r"[ t]\d\d?:\d\d.*", "", text.lower())
-    for pattern in _QUARTERS:
-        if match := re.fullmatch(pattern, text):
-            return {"quarter": 12 * _full_year(match["year"]) + 3 * int(match["quarter"]) - 1}
-    if re.fullmatch(r"\d{5}(\.0+)?", text):  # a spreadsheet's day count
-        date = pd.Timestamp("1899-12-30") + pd.Timedelta(days=float(text))
-        return {"serial": 12 * date.year + date.month - 1}
-    parts = re.findall(r"[a-z]{3,}|\d+", re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1-\2-\3", text))
-    found = {}
-    for order in {2: ("ym", "my"), 3: ("ymd", "mdy", "dmy")}.get(len(parts), ()):
-        fields = dict(zip(order, parts, strict=True))
-        year, month, day = fields["y"], fields["m"], fields.get("d", "1")
-        number = int(month) if month.isdigit() else [*_MONTHS, month[:3]].index(month[:3]) + 1
-        is_day = len(day) <= 2 and day.isdigit() and 1 <= int(day) <= 31
-        if year.isdigit() and len(year) in (2, 4) and 1 <= number <= 12 and is_day:
-            found[order] = 12 * _full_year(year) + number - 1
-            if order == "ym" and len(year) == 4 and month.isdigit() and number <= 4:
-                found[_NUMBERED_QUARTER] = 12 * int(year) + 3 * number - 1
-    return found
+_ORDERS = {2: ("ym", "my"), 3: ("ymd", "mdy", "dmy")}  # of a date's fields, by their number
+_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")  # day 0 of a spreadsheet's day count
+_MONTHLY = 1  # months from one row to the next
+_QUARTERLY = 3
 
 
 def periods(rows: list[Row]) -> pd.PeriodIndex:
     """The one reading of the dates under which they are consecutive months or quarters."""
-    readings = [_readings(cells[0]) for _, cells in rows]
-    for (line, cells), found in zip(rows, readings, strict=True):
+    readings = [_readings(row.cells[0]) for row in rows]
+    for row, found in zip(rows, readings, strict=True):
         if not found:
             raise DataError(
-                f"Line {line} starts with {cells[0]!r}, not a date; write it as 2020-03-01."
+                f"Line {row.line} starts with {row.cells[0]!r}, not a date; write it as 2020-03-01."
             )
-    shared = [way for way in readings[0] if all(way in found for found in readings)]
-    if len({found.get(_NUMBERED_QUARTER, 0) // 12 for found in readings}) == 1:
-        shared = [way for way in shared if way != _NUMBERED_QUARTER]  # within a year, months
-    ways = {tuple(found[way] for found in readings) for way in shared}
-    regular = [months for months in ways if set(np.diff(months)) in ({1}, {3}, {-1}, {-3})]
-    if len(regular) != 1:
-        raise DataError(_why_irregular(rows, ways, len(regular)))
-    months = np.array(regular[0])
-    index = pd.PeriodIndex.from_fields(year=months // 12, month=months % 12 + 1, freq="M")
-    return (index.asfreq("Q") if abs(months[1] - months[0]) == 3 else index).rename("date")
+    candidates = _candidates(readings)
+    regular = [months for months in candidates if _is_regular(months)]
+    if len(regular) > 1 or not candidates:
+        raise DataError(
+            "The dates are ambiguous, or not all spelled one way; write them as 2020-03-01."
+        )
+    if not regular:
+        row = rows[_first_break(candidates)]
+        raise DataError(
+            f"The dates are not consecutive months or quarters at line {row.line}, "
+            f"{row.cells[0]!r}. A row is missing, repeated or out of order, so differences would "
+            "be wrong; restore it."
+        )
+    return _index(regular[0])
 
 
-def _why_irregular(rows: list[Row], ways: set[tuple[int, ...]], regular: int) -> str:
-    if regular or not ways:
-        return "The dates are ambiguous, or not all spelled one way; write them as 2020-03-01."
-    breaks = min((np.diff(months) != step for months in ways for step in (1, 3)), key=np.sum)
-    line, cells = rows[int(breaks.argmax()) + 1]
-    return (
-        f"The dates are not consecutive months or quarters at line {line}, {cells[0]!r}. A row is "
-        "missing, repeated or out of order, so differences would be wrong; restore it."
+def _candidates(readings: list[_Readings]) -> set[_Months]:
+    """The rows' months under each way that reads every date."""
+    ways = [way for way in readings[0] if all(way in found for found in readings)]
+    if _NUMBERED_QUARTER in ways:
+        years = {found[_NUMBERED_QUARTER] // 12 for found in readings}
+        if len(years) == 1:  # within a year, the numbers are months
+            ways.remove(_NUMBERED_QUARTER)
+    return {tuple(found[way] for found in readings) for way in ways}
+
+
+def _is_regular(months: _Months) -> bool:
+    """Whether these are consecutive months or quarters, forward or backward."""
+    steps = set(np.diff(months))
+    return len(steps) == 1 and abs(steps.pop()) in (_MONTHLY, _QUARTERLY)
+
+
+def _first_break(candidates: set[_Months]) -> int:
+    """The place of the first row that is out of step, under the reading with the fewest such."""
+    breaks = [np.diff(months) != step for months in candidates for step in (_MONTHLY, _QUARTERLY)]
+    fewest = min(breaks, key=np.count_nonzero)
+    return int(fewest.argmax()) + 1
+
+
+def _index(months: _Months) -> pd.PeriodIndex:
+    year, month = np.divmod(months, 12)
+    # The stubs lack from_fields.
+    index: pd.PeriodIndex = pd.PeriodIndex.from_fields(  # type: ignore[attr-defined]
+        year=year, month=month + 1, freq="M"
     )
+    if abs(months[1] - months[0]) == _QUARTERLY:
+        index = index.asfreq("Q")
+    return index.rename("date")
+
+
+def _readings(text: str) -> _Readings:
+    text = re.sub(r"[ t]\d\d?:\d\d.*", "", text.lower())  # without the time of day
+    for pattern in _QUARTERS:
+        if match := re.fullmatch(pattern, text):
+            return {"quarter": _month(_full_year(match["year"]), 3 * int(match["quarter"]))}
+    if re.fullmatch(r"\d{5}(\.0+)?", text):
+        date = _SPREADSHEET_EPOCH + pd.Timedelta(days=float(text))
+        return {"serial": _month(date.year, date.month)}
+    separated = re.sub(r"^(\d{4})(\d\d)(\d\d)?$", r"\1-\2-\3", text)  # from 20200301 or 202003
+    return _field_readings(re.findall(r"[a-z]{3,}|\d+", separated))
+
+
+def _field_readings(parts: list[str]) -> _Readings:
+    """Each order of year, month and day in which these parts make a date."""
+    found = {}
+    for order in _ORDERS.get(len(parts), ()):
+        fields = dict(zip(order, parts, strict=True))
+        year = fields["y"]
+        month = _month_number(fields["m"])
+        if month is None or not _is_year(year) or not _is_day(fields.get("d", "1")):
+            continue
+        found[order] = _month(_full_year(year), month)
+        if order == "ym" and len(year) == 4 and fields["m"].isdigit() and month <= 4:
+            found[_NUMBERED_QUARTER] = _month(int(year), 3 * month)
+    return found
+
+
+def _month(year: int, number: int) -> int:
+    return 12 * year + number - 1
+
+
+def _month_number(text: str) -> int | None:
+    """1 to 12 for a month's number or name, and None for anything else."""
+    if text.isdigit():
+        return int(text) if 1 <= int(text) <= 12 else None
+    return _MONTHS.index(text[:3]) + 1 if text[:3] in _MONTHS else None
+
+
+def _is_day(text: str) -> bool:
+    return len(text) <= 2 and text.isdigit() and 1 <= int(text) <= 31
+
+
+def _is_year(text: str) -> bool:
+    return text.isdigit() and len(text) in (2, 4)
+
+
+def _full_year(year: str) -> int:
+    return int(year) if len(year) == 4 else _FIRST_YEAR + (int(year) - _FIRST_YEAR) % 100

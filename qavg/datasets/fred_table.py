@@ -8,7 +8,9 @@ from typing import NamedTuple
 from qavg.exceptions import DataError
 
 _DELIMITERS = ",;\t"
-_SPECIAL = ("factors", "transform")
+_SPECIAL = ("factors", "transform")  # the labels of the rows between the header and the dates
+_HIGHEST_FIRST_NUMBER = 3  # row numbers start at 0 or 1, or after the two special rows
+_END_OF_FILE = "\x1a"  # some Windows programs end a text file with it
 _DATE_HEADING = re.compile(
     r"(.*[ _.]|sas|obs|observation)?dates?([ _.(].*)?|time|period|month|quarter", re.IGNORECASE
 )
@@ -16,11 +18,14 @@ _DATE_LIKE = re.compile(r"(q[1-4]|[a-z]{3,9})?\W?\d[\w\s/.,:+-]{3,}", re.IGNOREC
 
 
 class Row(NamedTuple):
+    """The cells of one line of the file, with that line's number."""
+
     line: int
     cells: list[str]
 
     @property
     def label(self) -> str:
+        """The first cell that is not empty, in lower case and without a colon."""
         return next(filter(None, self.cells)).lower().rstrip(": ")
 
     @property
@@ -44,14 +49,28 @@ def parse(text: str) -> Table:
     delimiter = _delimiter(text)
     rows = _without_row_numbers(_rows(text, delimiter))
     special = [place for place, row in enumerate(rows) if row.label in _SPECIAL]
-    first = special[-1] + 1 if special else _first_dated(rows)
-    if first >= len(rows):
+    if special:
+        above = rows[: special[0]]
+        first_dated = special[-1] + 1
+    else:
+        first_dated = _first_dated(rows)
+        above = rows[:first_dated]
+    dated = rows[first_dated:]
+    if not dated:
         raise DataError("The file has no dated rows; it may have been cut short.")
-    codes = [row for row in rows[:first] if row.label == "transform"][:1]
-    header = _header(rows[: special[0] if special else first], (codes or rows[first:])[0])
-    header, *body = _filled_columns([header, *codes, *rows[first:]])
-    names = [" ".join(name.split()) if "\n" in name else name for name in header.cells[1:]]
-    return Table(names, body[0] if codes else None, body[len(codes) :], delimiter)
+    codes = next((row for row in rows if row.label == "transform"), None)
+    if codes is None:
+        header = _header(above, below=dated[0])
+        header, *dated = _filled_columns([header, *dated])
+    else:
+        header = _header(above, below=codes)
+        header, codes, *dated = _filled_columns([header, codes, *dated])
+    names = [_on_one_line(name) for name in header.cells[1:]]
+    return Table(names=names, codes=codes, rows=dated, delimiter=delimiter)
+
+
+def _on_one_line(name: str) -> str:
+    return " ".join(name.split()) if "\n" in name else name
 
 
 def _delimiter(text: str) -> str:
@@ -65,7 +84,7 @@ def _delimiter(text: str) -> str:
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:
-    stream = io.StringIO(text.rstrip("\x1a"), newline=None)
+    stream = io.StringIO(text.rstrip(_END_OF_FILE), newline=None)
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -78,18 +97,26 @@ def _without_row_numbers(rows: list[Row]) -> list[Row]:
     """pandas and R write the rows' numbers in front, unless they are told not to."""
     numbered = [row for row in rows if re.fullmatch(r"\d{1,4}", row.cells[0])]
     numbers = [int(row.cells[0]) for row in numbered]
-    is_count = len(numbers) > 1 and numbers[0] <= 3 and numbers == sorted(set(numbers))
-    if not is_count or numbered != rows[-len(numbered) :]:
+    if not _is_count(numbers) or numbered != rows[-len(numbered) :]:
         return rows
     rest = [Row(row.line, row.cells[1:]) for row in rows]
     return _without_row_numbers([row for row in rest if row.filled])
 
 
+def _is_count(numbers: list[int]) -> bool:
+    is_rising = numbers == sorted(set(numbers))
+    return len(numbers) > 1 and numbers[0] <= _HIGHEST_FIRST_NUMBER and is_rising
+
+
 def _first_dated(rows: list[Row]) -> int:
+    """The place of the first row that starts with a date, below one wide enough for a header."""
     widest = max((row.filled for row in rows), default=0)
+    is_below_header = False
     for place, row in enumerate(rows):
-        if _DATE_LIKE.fullmatch(row.label) and any(r.filled >= widest - 1 for r in rows[:place]):
+        if is_below_header and _DATE_LIKE.fullmatch(row.label):
             return place
+        if row.filled >= widest - 1:  # the dates may have no heading
+            is_below_header = True
     raise DataError(
         "No line starts with 'transform' or with a date. A FRED-QD or FRED-MD file has the dates "
         "in its first column, and the transformation codes in a row under its header."
@@ -100,10 +127,15 @@ def _header(above: list[Row], below: Row) -> Row:
     """Among titles, units and descriptions, the row with the series' names."""
     if not above:
         raise DataError("A header with the series' names must stand above the first row.")
-    wide = [row for row in above if row.filled >= max(below.filled - 1, 2)] or above[-1:]
+    least = max(below.filled - 1, 2)  # the dates may have no heading, and a title fills one cell
+    wide = [row for row in above if row.filled >= least]
+    if not wide:
+        return above[-1]
+    if len(wide) == 1:
+        return wide[0]
     named = [row for row in wide if _DATE_HEADING.fullmatch(row.label)]
-    if len(named) == 1 or len(wide) == 1:
-        return (named or wide)[0]
+    if len(named) == 1:
+        return named[0]
     raise DataError(
         f"Both line {wide[0].line} and line {wide[-1].line} could hold the series' names. Start "
         "the header with 'sasdate', or delete the other rows, such as one of units."
@@ -111,13 +143,14 @@ def _header(above: list[Row], below: Row) -> Row:
 
 
 def _filled_columns(rows: list[Row]) -> list[Row]:
-    header = rows[0].cells
-    width = max(place for place, name in enumerate(header) if name) + 1
-    for line, cells in rows:
-        if len(cells) < width or any(cells[width:]):
+    """The rows, of which the first is the header, without the columns that are empty in all."""
+    header = rows[0]
+    width = max(place for place, name in enumerate(header.cells) if name) + 1
+    for row in rows:
+        if len(row.cells) < width or any(row.cells[width:]):
             raise DataError(
-                f"Line {line} has {len(cells)} cells, but the header on line {rows[0].line} has "
-                f"{width}. The file may be cut short, or use commas inside numbers."
+                f"Line {row.line} has {len(row.cells)} cells, but the header on line {header.line} "
+                f"has {width}. The file may be cut short, or use commas inside numbers."
             )
-    used = [c for c in range(width) if any(cells[c] for _, cells in rows)]
-    return [Row(line, [cells[c] for c in used]) for line, cells in rows]
+    used = [column for column in range(width) if any(row.cells[column] for row in rows)]
+    return [Row(row.line, [row.cells[column] for column in used]) for row in rows]
