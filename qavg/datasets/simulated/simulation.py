@@ -1,0 +1,102 @@
+"""Simulated data with its truth, and the drawing of its response."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import gammaincinv, ndtri
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.exceptions import ArgumentError
+
+_DEGREES = 3  # of freedom, of the chi-squared variable that a skewed error standardises
+
+
+class Slopes(NamedTuple):
+    """The coefficients of two slope functions on the basis `cosines`."""
+
+    location: Floats
+    scale: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated data with its truth: ``y = location + scale * error``.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The response `y` and the regressors that a model may use.
+    location, scale : Series
+        The true conditional mean and standard deviation of each row.
+    curves : DataFrame, optional
+        For `make_xu`: `id`, `time` and `value`, where `id` is the index of `data`.
+    """
+
+    data: pd.DataFrame
+    location: pd.Series
+    scale: pd.Series
+    curves: pd.DataFrame | None = None
+    _skewed: bool = False
+    _slopes: Slopes | None = None
+
+    def quantile(self, tau: float) -> pd.Series:
+        """The true conditional quantile of each row."""
+        tau = checks.fraction("tau", tau)
+        return self.location + self.scale * _error_quantile(tau, self._skewed)
+
+    def slope(self, times: ArrayLike, tau: float) -> Floats:
+        """For `make_xu`: the true slope function at these times."""
+        if self._slopes is None:
+            raise ArgumentError("Only a simulation from make_xu has a slope function.")
+        tau = checks.fraction("tau", tau)
+        coef: Floats = self._slopes.location + ndtri(tau) * self._slopes.scale
+        return cosines(np.asarray(times, float), len(coef)) @ coef
+
+
+def assemble(
+    X: Floats,
+    location: Floats,
+    random: np.random.Generator,
+    *,
+    first: int = 1,
+    scale: Floats | float = 1.0,
+    skewed: bool = False,
+    curves: pd.DataFrame | None = None,
+    slopes: Slopes | None = None,
+) -> Simulation:
+    """Draw the response. `first` is the number in the name of the first column of `X`."""
+    n = len(location)
+    y = location + scale * _errors(n, skewed, random)
+    names = [f"x{first + j}" for j in range(X.shape[1])]
+    return Simulation(
+        data=pd.DataFrame(np.column_stack([y, X]), columns=["y", *names]),
+        location=pd.Series(location),
+        scale=pd.Series(scale * np.ones(n)),
+        curves=curves,
+        _skewed=skewed,
+        _slopes=slopes,
+    )
+
+
+def cosines(times: Floats, count: int) -> Floats:
+    """``sqrt(2) cos(j pi t)``, with a row a time and a column for each j from 1 to `count`."""
+    angles = np.pi * times[:, None] * np.arange(1, count + 1)
+    return np.asarray(np.sqrt(2) * np.cos(angles))
+
+
+def _errors(n: int, skewed: bool, random: np.random.Generator) -> Floats:
+    """With mean 0 and variance 1."""
+    if not skewed:
+        return random.normal(size=n)
+    return np.asarray((random.chisquare(_DEGREES, n) - _DEGREES) / np.sqrt(2 * _DEGREES))
+
+
+def _error_quantile(tau: float, skewed: bool) -> float:
+    if not skewed:
+        return float(ndtri(tau))
+    chi_squared = 2 * gammaincinv(_DEGREES / 2, tau)
+    return float((chi_squared - _DEGREES) / np.sqrt(2 * _DEGREES))
