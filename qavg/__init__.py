@@ -7,31 +7,34 @@ The public interface is the names below, and the modules `qavg.datasets`, `qavg.
 from qavg import datasets, exceptions, r
 from qavg.data.curves.reading import LongCurves
 from qavg.data.lags import add_lags
-from qavg.evaluation.backtest import BacktestResult, backtest
+from qavg.evaluation.backtest import backtest
+from qavg.evaluation.backtest_result import BacktestResult
+from qavg.evaluation.check_loss import check_loss
 from qavg.evaluation.compare import compare
 from qavg.evaluation.holdout import HoldoutResult, holdout
-from qavg.evaluation.scores import MultiEvaluation, check_loss
+from qavg.evaluation.scores import MultiEvaluation
 from qavg.inference.spread import WaldTest
-from qavg.models.csa import csa
-from qavg.models.flqr import flqr, fpca
-from qavg.models.jma import jma
-from qavg.models.lasso import lasso
-from qavg.models.rq import rq
-from qavg.models.screen import qpcor, screen
-from qavg.models.tar import tar
-from qavg.models.threshold import threshold
-from qavg.results.anova import anova
+from qavg.methods.csa.api import csa
+from qavg.methods.csa.result import CSAResult
+from qavg.methods.flqr.api import flqr
+from qavg.methods.flqr.fpca import FPCAResult, fpca
+from qavg.methods.flqr.result import FLQRResult
+from qavg.methods.jma.api import jma
+from qavg.methods.jma.result import JMAResult
+from qavg.methods.lasso.api import lasso
+from qavg.methods.lasso.result import LassoResult
+from qavg.methods.rq.anova import anova
+from qavg.methods.rq.api import rq
+from qavg.methods.rq.result import RQResult
+from qavg.methods.screen.api import qpcor, screen
+from qavg.methods.screen.result import ScreenResult
+from qavg.methods.threshold.api import tar, threshold
+from qavg.methods.threshold.result import TARResult, ThresholdResult
 from qavg.results.base import Result
 from qavg.results.bootstrap import Bootstrap
-from qavg.results.csa import CSAResult
-from qavg.results.functional import FLQRResult, FPCAResult
 from qavg.results.many import MultiResult
-from qavg.results.rq import RQResult
-from qavg.results.selection import LassoResult, ScreenResult
 from qavg.results.summary import Summary
 from qavg.results.table import coefficient_table
-from qavg.results.threshold import TARResult, ThresholdResult
-from qavg.results.weighted import JMAResult
 
 __version__ = "0.1.0"
 __all__ = [

@@ -10,28 +10,49 @@ Examples
 [1.0, 2.0, 3.0]
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from qavg.core import checks
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Mask
 from qavg.core.parallel.runner import Runner
+from qavg.core.types import (
+    Alpha,
+    Counts,
+    CrossValidation,
+    Order,
+    Penalty,
+    QuantileCriterion,
+    Screening,
+    Select,
+    Solver,
+    Table,
+    Vector,
+)
 from qavg.data.build import Reading, build
 from qavg.data.design import Design
 from qavg.data.recipe import default_names
-from qavg.evaluation.scores import check_loss
+from qavg.evaluation.check_loss import check_loss
 from qavg.exceptions import DataError, DependencyError
 from qavg.frames.tables import densify
 from qavg.inference.problem import Request, default_kind
-from qavg.models.csa import csa
-from qavg.models.jma import jma
-from qavg.models.lasso import lasso
-from qavg.models.rq import RQ, check_method
-from qavg.models.screen import screen
+from qavg.methods.csa.api import csa
+from qavg.methods.csa.result import CSAResult
+from qavg.methods.jma.api import jma
+from qavg.methods.jma.result import JMAResult
+from qavg.methods.lasso.api import lasso
+from qavg.methods.lasso.result import LassoResult
+from qavg.methods.rq.algorithm import RQ
+from qavg.methods.rq.api import check_route
+from qavg.methods.rq.result import RQResult
+from qavg.methods.screen.api import Afterwards, screen
+from qavg.methods.screen.result import ScreenResult
+from qavg.results.base import Result, model_of
+from qavg.results.model import Model
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -44,128 +65,216 @@ except ImportError as error:
 
 __all__ = ["CSARegressor", "JMARegressor", "LassoRegressor", "RQRegressor", "ScreenRegressor"]
 
+_Same = TypeVar("_Same", bound="_Regressor")
+
 
 class _Regressor(RegressorMixin, BaseEstimator):
-    _function: ClassVar[Callable[..., Any]]
     tau: float
     fit_intercept: bool
+    result_: Result
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "_Regressor":
+    def fit(self: _Same, X: Table, y: Vector, sample_weight: Vector | float | None = None) -> _Same:
         """Fit to a numeric matrix, dense or sparse, without missing values."""
-        X, y = validate_data(
+        columns, response = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
-        X = densify(X) if sparse.issparse(X) else X
+        if not isinstance(columns, np.ndarray):
+            columns = densify(columns)
         checks.fraction("tau", self.tau)
-        weights = None if sample_weight is None else np.asarray(sample_weight, float)
-        if weights is not None and not weights.ndim:
-            weights = np.full(len(y), weights)
-        if weights is not None and not weights.any():
-            raise DataError("Every sample weight is zero; at least one must be positive.")
-        data = pd.DataFrame(X, columns=default_names(X.shape[1])).assign(y=y)
-        design = build("y ~ .", data, Reading(weights, "raise", intercept=self.fit_intercept))
-        given = self.get_params(deep=False)
-        del given["fit_intercept"]
-        self.result_ = type(self)._function(design, None, **given)
-        coef = self.result_._rule.coef
-        self.coef_ = coef[int(design.intercept) :].copy()
-        self.intercept_ = float(coef[0] * design.intercept + self.result_.shift)
+        data = pd.DataFrame(columns, columns=default_names(columns.shape[1])).assign(y=response)
+        weights = None if sample_weight is None else _weights(sample_weight, len(data))
+        reading = Reading(weights=weights, missing="raise", intercept=self.fit_intercept)
+        design = build("y ~ .", data, reading)
+        self.result_ = self._fit(design)
+        coef = model_of(self.result_).fit.rule.coef
+        self.coef_: Floats = coef[int(design.intercept) :].copy()
+        self.intercept_ = self.result_.shift + (float(coef[0]) if design.intercept else 0.0)
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Table) -> Floats:
         """The predicted quantile of each row."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return np.asarray(X @ self.coef_ + self.intercept_)
+        columns = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return np.asarray(columns @ self.coef_ + self.intercept_)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Table, y: Vector, sample_weight: Vector | float | None = None) -> float:
         """The negative of the mean check loss."""
-        return -check_loss(np.ravel(y), self.predict(X), self.tau, weights=sample_weight)
+        return -check_loss(np.asarray(y).ravel(), self.predict(X), self.tau, weights=sample_weight)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> object:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # the score is not an R-squared
         tags.input_tags.sparse = True
         return tags
 
-    def _store(self, given: dict[str, Any]) -> None:
-        for name in given.keys() - {"self"}:
-            setattr(self, name, given[name])
+    @abstractmethod
+    def _fit(self, design: Design) -> Result: ...
+
+    def _call(self, function: Callable[..., Result], design: Design) -> Result:
+        """A public function with this estimator's options. It takes a Design for its formula."""
+        options = self.get_params(deep=False)
+        del options["fit_intercept"]
+        return function(design, None, **options)
 
 
-def _rq(design: Design, _: None, tau: float, method: str) -> Any:
-    """`rq` without its demand for enough rows, which scikit-learn's estimators do not make."""
-    request = Request(default_kind(design, clustered=False), is_default=True)
-    return RQ(check_method(method), request, Runner()).fit(design, tau)
-
-
-def _jma(design: Design, _: None, models: str, **given: Any) -> Any:
-    return jma(design, None, models=checks.choice("models", models, ("nested", "all")), **given)
+def _weights(sample_weight: Vector | float, n: int) -> Floats:
+    weights = np.asarray(sample_weight, float)
+    if not weights.any():
+        raise DataError("Every sample weight is zero; at least one must be positive.")
+    return weights if weights.ndim else np.full(n, weights)
 
 
 class RQRegressor(_Regressor):
     """`qavg.rq`. A column that depends on earlier ones gets the coefficient 0."""
 
-    _function = _rq
+    result_: RQResult
 
     def __init__(
-        self, tau: float = 0.5, *, method: str = "auto", fit_intercept: bool = True
+        self, tau: float = 0.5, *, method: Solver = "auto", fit_intercept: bool = True
     ) -> None:
-        self._store(locals())
+        self.tau = tau
+        self.method = method
+        self.fit_intercept = fit_intercept
+
+    def _fit(self, design: Design) -> Result:
+        """Without rq's demand for enough rows, which scikit-learn's estimators do not make."""
+        request = Request(kind=default_kind(design, clustered=False), is_default=True)
+        method = RQ(route=check_route(self.method), request=request, runner=Runner())
+        return RQResult(Model(method=method, design=design, fit=method.fit(design, self.tau)))
 
 
 class CSARegressor(_Regressor):
     """`qavg.csa`."""
 
-    _function = csa
+    result_: CSAResult
 
     def __init__(
-        self, tau: float = 0.5, *, k: Any = None, select: str = "best",
-        max_models: int | None = 100, cv: Any = "loo", calibrate: bool = False,
-        fit_intercept: bool = True, seed: int = 0, n_jobs: int | None = -1,
-    ) -> None:  # fmt: skip
-        self._store(locals())
+        self,
+        tau: float = 0.5,
+        *,
+        k: Counts | None = None,
+        select: Select = "best",
+        max_models: int | None = 100,
+        cv: CrossValidation = "loo",
+        calibrate: bool = False,
+        fit_intercept: bool = True,
+        seed: int = 0,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.tau = tau
+        self.k = k
+        self.select = select
+        self.max_models = max_models
+        self.cv = cv
+        self.calibrate = calibrate
+        self.fit_intercept = fit_intercept
+        self.seed = seed
+        self.n_jobs = n_jobs
+
+    def _fit(self, design: Design) -> Result:
+        return self._call(csa, design)
 
 
 class JMARegressor(_Regressor):
     """`qavg.jma`, with `models` "nested" or "all"."""
 
-    _function = _jma
+    result_: JMAResult
 
     def __init__(
-        self, tau: float = 0.5, *, models: str = "nested", order: str = "formula",
-        criterion: str = "jma", cv: Any = "loo", calibrate: bool = False,
-        fit_intercept: bool = True, n_jobs: int | None = -1,
-    ) -> None:  # fmt: skip
-        self._store(locals())
+        self,
+        tau: float = 0.5,
+        *,
+        models: Literal["nested", "all"] = "nested",
+        order: Order = "formula",
+        criterion: QuantileCriterion = "jma",
+        cv: CrossValidation = "loo",
+        calibrate: bool = False,
+        fit_intercept: bool = True,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.tau = tau
+        self.models = models
+        self.order = order
+        self.criterion = criterion
+        self.cv = cv
+        self.calibrate = calibrate
+        self.fit_intercept = fit_intercept
+        self.n_jobs = n_jobs
+
+    def _fit(self, design: Design) -> Result:
+        checks.choice("models", self.models, ("nested", "all"))
+        return self._call(jma, design)
 
 
 class LassoRegressor(_Regressor):
     """`qavg.lasso`."""
 
-    _function = lasso
+    result_: LassoResult
 
     def __init__(
-        self, tau: float = 0.5, *, alpha: float | str = "ebic", standardize: bool = True,
-        penalty: str = "size", max_size: int | None = None, cv: Any = None,
-        calibrate: bool = False, fit_intercept: bool = True, n_jobs: int | None = -1,
-    ) -> None:  # fmt: skip
-        self._store(locals())
+        self,
+        tau: float = 0.5,
+        *,
+        alpha: Alpha = "ebic",
+        standardize: bool = True,
+        penalty: Penalty = "size",
+        max_size: int | None = None,
+        cv: CrossValidation | None = None,
+        calibrate: bool = False,
+        fit_intercept: bool = True,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.tau = tau
+        self.alpha = alpha
+        self.standardize = standardize
+        self.penalty = penalty
+        self.max_size = max_size
+        self.cv = cv
+        self.calibrate = calibrate
+        self.fit_intercept = fit_intercept
+        self.n_jobs = n_jobs
+
+    def _fit(self, design: Design) -> Result:
+        return self._call(lasso, design)
 
 
 class ScreenRegressor(SelectorMixin, _Regressor):
     """`qavg.screen`. It is a feature selector too: `transform` keeps the selected columns."""
 
-    _function = screen
+    result_: ScreenResult
 
     def __init__(
-        self, tau: float = 0.5, *, method: str = "qpcfr", penalty: str = "size",
-        size: int | None = None, max_size: int | None = None, neighbors: int | None = None,
-        refresh: int | None = None, then: Any = None, calibrate: bool = False,
-        fit_intercept: bool = True, seed: int = 0, n_jobs: int | None = -1,
-    ) -> None:  # fmt: skip
-        self._store(locals())
+        self,
+        tau: float = 0.5,
+        *,
+        method: Screening = "qpcfr",
+        penalty: Penalty = "size",
+        size: int | None = None,
+        max_size: int | None = None,
+        neighbors: int | None = None,
+        refresh: int | None = None,
+        then: Afterwards | None = None,
+        calibrate: bool = False,
+        fit_intercept: bool = True,
+        seed: int = 0,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.tau = tau
+        self.method = method
+        self.penalty = penalty
+        self.size = size
+        self.max_size = max_size
+        self.neighbors = neighbors
+        self.refresh = refresh
+        self.then = then
+        self.calibrate = calibrate
+        self.fit_intercept = fit_intercept
+        self.seed = seed
+        self.n_jobs = n_jobs
 
-    def _get_support_mask(self) -> Any:
+    def _fit(self, design: Design) -> Result:
+        return self._call(screen, design)
+
+    def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
         return np.isin(default_names(self.n_features_in_), self.result_.selected)

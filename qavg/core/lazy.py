@@ -1,9 +1,9 @@
 """An attribute that is computed when first read."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, overload
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 
 class lazy(Generic[T]):
@@ -11,10 +11,18 @@ class lazy(Generic[T]):
     instances and would stall threads that work on different results."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
+    @overload
+    def __get__(self, instance: None, owner: type | None = None) -> "lazy[T]": ...
+
+    @overload
+    def __get__(self, instance: object, owner: type | None = None) -> T: ...
+
+    def __get__(self, instance: object, owner: type | None = None) -> "T | lazy[T]":
         if instance is None:
-            return self  # type: ignore[return-value]
-        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
+            return self
+        value = self._compute(instance)
+        object.__setattr__(instance, self._compute.__name__, value)  # also on a frozen record
         return value

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks, limits
-from qavg.core.arrays import Floats, Ints, Places
+from qavg.core.arrays import Floats, Ints, Mask, Places
 from qavg.data.recipe import Recipe
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError, DataWarning, _warn
@@ -82,6 +82,11 @@ class Design(Rows):
         for term in sorted(terms):
             columns += self.terms[term].columns
         return columns
+
+    def terms_of(self, columns: Mask) -> list[int]:
+        """The terms that have any of the marked columns."""
+        spans = (slice(term.columns.start, term.columns.stop) for term in self.terms)
+        return [place for place, span in enumerate(spans) if columns[span].any()]
 
     def find_terms(self, option: str, wanted: object) -> list[int]:
         """The places of the terms that an option names; spaces and backticks do not matter."""

@@ -8,12 +8,12 @@ from itertools import groupby, product
 from qavg.core.limits import MAX_COLUMNS
 from qavg.core.types import Engine
 from qavg.data.design import Term
-from qavg.data.recipe import BuiltTerm, Kept, Part
+from qavg.data.recipe import BuiltTerm, Kept
 from qavg.data.sample import factor_rows
 from qavg.data.specify import Specification
 from qavg.data.variables import Variables
 from qavg.exceptions import LimitError
-from qavg.formula.coding import Coded, Coding, code, place_contrasts
+from qavg.formula.coding import Coded, Coding, Part, code, place_contrasts
 from qavg.formula.syntax import NAME, Node
 from qavg.frames.values import Basis, Factor, Variable
 
@@ -49,9 +49,9 @@ def lay_out(
     for parts in union:
         start = len(names)
         first, _ = parts[0]
-        if len(parts) == 1 and first.kind == NAME and first.value in plain_names:
-            plain[first.value] = start
-            names.append(first.value)
+        if len(parts) == 1 and first.kind == NAME and first.name in plain_names:
+            plain[first.name] = start
+            names.append(first.name)
         else:
             built.append(BuiltTerm(parts, start))
             labels = [_labels(part, variables.values, codings) for part in parts]
@@ -85,15 +85,15 @@ def _codings(terms: list[Coded], factors: dict[Node, Factor], engine: Engine) ->
     if not factors:  # spares a pass over what may be thousands of terms
         return codings
     for parts in terms:
-        for node, full in parts:
-            if node in factors and (node, full) not in codings:
-                codings[node, full] = code(factors[node], node.text, full, engine)
+        for part in parts:
+            if part.node in factors and part not in codings:
+                codings[part] = code(factors[part.node], part.node.text, part.full, engine)
     return codings
 
 
 def _labels(part: Part, values: Mapping[Node, Variable], codings: dict[Part, Coding]) -> list[str]:
     """The names of one variable's columns."""
-    node, _ = part
+    node = part.node
     value = values[node]
     if isinstance(value, Basis):
         return [f"{node.text}[{column + 1}]" for column in range(value.values.shape[1])]

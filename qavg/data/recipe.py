@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias, cast
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from qavg.core import limits
 from qavg.core.arrays import Floats, Mask
 from qavg.data.matrix import DenseMatrix
-from qavg.data.rows import Rows, refuse_keywords
+from qavg.data.rows import Rows
 from qavg.exceptions import DataError, DataWarning, _warn
-from qavg.formula.coding import Coded, Coding
+from qavg.formula.coding import Coded, Coding, Part
 from qavg.formula.evaluate import Evaluator, Memory
 from qavg.formula.syntax import Node
 from qavg.frames.columns import as_numbers
@@ -20,7 +20,6 @@ from qavg.frames.tables import as_table, has_names
 from qavg.frames.values import Basis, Column, Factor, Variable, as_factor
 
 Kept: TypeAlias = slice | Mask  # the rows in use; a slice for all, which spares a copy
-Part: TypeAlias = tuple[Node, bool]  # a variable of a term, and whether it gets every dummy
 
 _COPIES = 2  # of the model matrix: building a term takes another, and so does a fit
 _BLOCK = 1 << 16  # values copied at a time, so that a change of layout stays in the cache
@@ -48,9 +47,9 @@ class Recipe:
     memory: Memory
     inputs: list[str] = field(default_factory=list)  # X's columns, for a fit to (y, X)
     constant: dict[str, float] = field(default_factory=dict)  # X's own intercept, and its value
+    keywords: ClassVar[tuple[str, ...]] = ()  # as a `Reader`, it takes none
 
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
-        refuse_keywords(more)
         return self.apply(newdata)
 
     def apply(self, newdata: object) -> Rows:
@@ -139,7 +138,7 @@ class Recipe:
 
     def _columns(self, part: Part, values: dict[Node, Variable], rows: Kept) -> Floats:
         """The columns of one variable."""
-        node, _ = part
+        node = part.node
         value = values[node]
         if isinstance(value, Basis):
             return value.values[rows]

@@ -32,11 +32,15 @@ class Rows:
 class Reader(Protocol):
     """Turns new data into a model's rows. It is plain data, and holds no training rows."""
 
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """What a prediction may be given besides its data, such as `curves`."""
+
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
-        """`more` holds the further keywords of the user's call, such as `curves`."""
+        """`more` holds the call's values for some of the `keywords`."""
 
 
-def refuse_keywords(more: Mapping[str, object], *known: str) -> None:
+def refuse_keywords(more: Mapping[str, object], known: tuple[str, ...]) -> None:
     for name in more:
         if name not in known:
             raise ArgumentError(

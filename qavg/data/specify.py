@@ -79,7 +79,7 @@ def from_formula(
     if any((left,) in each.terms for each in models):
         raise FormulaError(f"The response {left.text!r} is on the right side too; remove it there.")
     mentioned = [node for each in models for node in each.mentioned]
-    not_columns = [node for node in mentioned if node.kind != NAME or node.value not in frame]
+    not_columns = [node for node in mentioned if node.kind != NAME or node.name not in frame]
     return Specification(
         text=str(text),
         frame=frame,

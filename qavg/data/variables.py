@@ -49,9 +49,9 @@ def _evaluate_terms(
     for model in spec.models:
         for term in model.terms:
             first = term[0]
-            is_column = len(term) == 1 and first.kind == NAME and first.value in frame
-            if is_column and frame.is_numeric(first.value):
-                plain.append(first.value)
+            is_column = len(term) == 1 and first.kind == NAME and first.name in frame
+            if is_column and frame.is_numeric(first.name):
+                plain.append(first.name)
                 continue
             for node in term:
                 if node not in values:

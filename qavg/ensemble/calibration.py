@@ -7,6 +7,8 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.exceptions import CalibrationWarning, _warn
 
+_WHOLE = 1e-9  # a rank this close to a whole number is that number
+
 
 def conformal_shift(resid: Floats, tau: float, counts: Floats) -> float:
     """The tau (n + 1)-th smallest left-out residual, with the rank rounded outward."""
@@ -14,16 +16,18 @@ def conformal_shift(resid: Floats, tau: float, counts: Floats) -> float:
         return -conformal_shift(-resid, 1 - tau, counts)
     known = ~np.isnan(resid)
     order = np.argsort(resid[known])
-    values, below = resid[known][order], np.cumsum(counts[known][order])
+    values = resid[known][order]
+    below = np.cumsum(counts[known][order])
     rank = tau * (below[-1] + 1)
-    if rank < 1 - 1e-9:
+    if rank < 1 - _WHOLE:
         _warn(
-            f"Calibrating a tail of {tau:g} needs at least {math.ceil(1 / tau - 1 - 1e-9)} "
+            f"Calibrating a tail of {tau:g} needs at least {math.ceil(1 / tau - 1 - _WHOLE)} "
             f"left-out rows, but there are {below[-1]:.0f}. The most extreme residual is used, "
             "so the quantile is still crossed too often.",
             CalibrationWarning,
         )
-    # At the median neither way is outward, so the two middle residuals are averaged.
-    ranks = [math.floor(rank + 1e-9)] + [math.ceil(rank - 1e-9)] * (tau == 0.5)
-    places = np.searchsorted(below, np.array(ranks) - 1e-9)
+    ranks = [math.floor(rank + _WHOLE)]
+    if tau == 0.5:  # neither way is outward, so the two middle residuals are averaged
+        ranks.append(math.ceil(rank - _WHOLE))
+    places = np.searchsorted(below, np.array(ranks) - _WHOLE)
     return float(values[np.minimum(places, len(values) - 1)].mean())

@@ -1,22 +1,28 @@
 """The criteria that turn candidates' fits into weights."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.loss import first_least, inner_bandwidth, mean_loss, quantile
+from qavg.core.types import Criterion, MeanCriterion, Penalty, QuantileCriterion
 from qavg.ensemble import mallows
 from qavg.exceptions import ArgumentError
 from qavg.solver.mixture import best_mixture
 
-FOR_QUANTILES = ("jma", "qric", "saic", "sbic", "cv", "aic", "bic")
-FOR_MEAN = ("amma", "mma", "saic", "sbic", "aic", "bic")
+FOR_QUANTILES: tuple[Criterion, ...] = get_args(QuantileCriterion)
+FOR_MEAN: tuple[Criterion, ...] = get_args(MeanCriterion)
 CROSS_VALIDATED = ("jma", "cv")
 
+_EXACT_FIT = 1e-20  # a loss below this share of the largest is rounding
+_SAME_MODEL = 1e-9  # candidates of one size whose losses are this close are taken as one model
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Evidence:
     """What is known of m candidates, fitted to n rows."""
 
@@ -24,76 +30,120 @@ class Evidence:
     counts: Floats  # (n,): the rows' weights
     loss: Floats  # (m,)
     size: Ints  # (m,): coefficients
-    resid: Callable[[], Floats]  # (m, n)
+    resid: Callable[[], Floats]  # (m, n); few criteria need them
     left_out: Floats  # (m, entries): left-out residuals, for a cross-validated criterion
     left_out_counts: Floats  # (entries,)
 
-    def columns(self) -> dict[str, Floats | Ints]:
-        """What a table of the candidates shows."""
-        shown: dict[str, Floats | Ints] = {"size": self.size, "loss": self.loss / self.counts.sum()}
-        if self.left_out.size:
-            shown["cv_loss"] = mean_loss(self.left_out, self.tau, self.left_out_counts)
-        return shown
+    @property
+    def n(self) -> float:
+        return float(self.counts.sum())
+
+    def cv_loss(self) -> Floats:
+        return mean_loss(self.left_out, self.tau, self.left_out_counts)
 
 
-def information(kind: str, loss: Floats, size: Ints, n: float, tau: float | None) -> Floats:
-    """AIC or BIC. Exact fits count as equally good, so the smallest of them wins."""
-    misfit = np.log(np.maximum(loss, 1e-20 * loss.max() + 1e-300) / n)
-    return np.asarray(
-        (1 if tau is None else 2) * n * misfit + size * (2 if kind == "aic" else np.log(n))
-    )
+@dataclass(frozen=True, kw_only=True)
+class Weighing:
+    """The weights of m candidates, and what a table shows beside them."""
+
+    criterion: Criterion
+    weights: Floats  # (m,)
+    size: Ints  # (m,)
+    mean_loss: Floats  # (m,)
+    cv_loss: Floats | None  # (m,), under a cross-validated criterion
+
+    @staticmethod
+    def by(criterion: Criterion, evidence: Evidence) -> "Weighing":
+        return Weighing(
+            criterion=criterion,
+            weights=weigh(criterion, evidence),
+            size=evidence.size,
+            mean_loss=evidence.loss / evidence.n,
+            cv_loss=evidence.cv_loss() if evidence.left_out.size else None,
+        )
 
 
-def extended_bic(loss: Floats, size: Ints, n: float, p: int, penalty: str) -> Floats:
-    """Chen and Lee's EBIC; `size` counts the selected columns among p."""
-    complexity = np.log(np.maximum(size if penalty == "size" else p, 1))
-    return np.asarray(
-        np.log(np.maximum(loss / n, 1e-300)) + size * np.log(n) / (2 * n) * complexity
-    )
-
-
-def weigh(criterion: str, evidence: Evidence) -> Floats:
+def weigh(criterion: Criterion, evidence: Evidence) -> Floats:
     """Weights on the unit simplex."""
-    tau, size = evidence.tau, evidence.size
-    if criterion in ("amma", "mma"):
-        return _least_squares_weights(criterion, evidence)
-    if tau is not None and criterion == "jma":
-        return best_mixture(evidence.left_out, tau, evidence.left_out_counts, np.zeros(len(size)))
-    if tau is not None and criterion == "qric":
-        resid = evidence.resid()
-        largest = resid[np.lexsort([evidence.loss, -size])[0]]
-        cost = tau * (1 - tau) * sparsity(largest, tau, evidence.counts)
-        return best_mixture(resid, tau, evidence.counts, cost * size.astype(float))
+    tau = evidence.tau
+    if criterion == "amma":
+        return mallows.adjusted(_scaled_resid(evidence), evidence.size, evidence.n)
+    if criterion == "mma":
+        return _mallows_weights(evidence)
+    if criterion == "jma" and tau is not None:
+        return jackknife_weights(evidence.left_out, tau, evidence.left_out_counts)
+    if criterion == "qric" and tau is not None:
+        return _qric_weights(evidence, tau)
     if criterion == "cv":
-        scores = mean_loss(evidence.left_out, tau, evidence.left_out_counts)
-    else:
-        scores = information(criterion[-3:], evidence.loss, size, evidence.counts.sum(), tau)
+        return all_on_the_least(evidence.cv_loss())
+    scores = information(criterion, evidence.loss, evidence.size, evidence.n, tau)
     if criterion in ("saic", "sbic"):
-        odds = np.exp(-(scores - scores.min()) / 2)
-        return np.asarray(odds / odds.sum())
-    return (np.arange(len(size)) == first_least(scores)).astype(float)
+        odds: Floats = np.exp(-(scores - scores.min()) / 2)
+        return odds / float(odds.sum())
+    return all_on_the_least(scores)
 
 
-def sparsity(resid: Floats, tau: float, counts: Floats) -> float:
+def all_on_the_least(scores: Floats) -> Floats:
+    """A weight of 1 for the first candidate with the least score."""
+    weights = np.zeros(len(scores))
+    weights[first_least(scores)] = 1.0
+    return weights
+
+
+def jackknife_weights(left_out_resid: Floats, tau: float, counts: Floats) -> Floats:
+    """Lu and Su's (2.11): the weights that minimise the left-out check loss (2.10)."""
+    return best_mixture(left_out_resid, tau, counts, np.zeros(len(left_out_resid)))
+
+
+def _qric_weights(evidence: Evidence, tau: float) -> Floats:
+    """Lu and Su's (3.6), with the sparsity from the largest candidate's residuals."""
+    resid = evidence.resid()
+    largest = np.lexsort([evidence.loss, -evidence.size])[0]
+    price = tau * (1 - tau) * _sparsity(resid[largest], tau, evidence.counts)
+    return best_mixture(resid, tau, evidence.counts, price * evidence.size.astype(float))
+
+
+def _sparsity(resid: Floats, tau: float, counts: Floats) -> float:
     """One over the residuals' density at their tau-quantile."""
     h = inner_bandwidth(tau, counts.sum(), "bofinger")
     return (quantile(resid, tau + h, counts) - quantile(resid, tau - h, counts)) / (2 * h)
 
 
-def _least_squares_weights(criterion: str, evidence: Evidence) -> Floats:
-    resid, size, n = (
-        evidence.resid() * np.sqrt(evidence.counts),
-        evidence.size,
-        evidence.counts.sum(),
-    )
-    if criterion == "amma":
-        return mallows.adjusted(resid, size, n)
-    largest = np.flatnonzero(size == size.max())
-    losses = evidence.loss[largest]
-    if np.ptp(losses) > 1e-9 * losses.max() or size.max() >= n:
+def _scaled_resid(evidence: Evidence) -> Floats:
+    """The residuals whose plain squares sum to the weighted loss."""
+    return evidence.resid() * np.sqrt(evidence.counts)
+
+
+def _mallows_weights(evidence: Evidence) -> Floats:
+    """Hansen (2007), with the error variance from the largest candidate."""
+    size = evidence.size
+    losses = evidence.loss[size == size.max()]
+    is_exact = size.max() >= evidence.n
+    if is_exact or np.ptp(losses) > _SAME_MODEL * losses.max():
+        cause = "it fits exactly" if is_exact else f"{len(losses)} differ at that size"
         raise ArgumentError(
-            "Mallows' criterion takes the error variance from the largest candidate, but "
-            + (f"{len(largest)} differ at that size" if size.max() < n else "it fits exactly")
-            + ". Use criterion='amma', which needs no such model."
+            f"Mallows' criterion takes the error variance from the largest candidate, but {cause}. "
+            "Use criterion='amma', which needs no such model."
         )
-    return mallows.least_squares_mixture(resid, 2 * losses[0] / (n - size.max()) * size)
+    variance = losses[0] / (evidence.n - size.max())
+    return mallows.least_squares_mixture(_scaled_resid(evidence), 2 * variance * size)
+
+
+def information(kind: Criterion, loss: Floats, size: Ints, n: float, tau: float | None) -> Floats:
+    """AIC or BIC. Exact fits count as equally good, so the smallest of them wins."""
+    misfit = np.log(np.maximum(loss, _EXACT_FIT * loss.max() + LEAST_POSITIVE) / n)
+    deviance = n * misfit if tau is None else 2 * n * misfit
+    price = 2 if kind in ("aic", "saic") else np.log(n)
+    return np.asarray(deviance + size * price)
+
+
+def extended_bic(loss: Floats, size: Ints, n: float, p: int, penalty: Penalty) -> Floats:
+    """Chen and Lee's EBIC (their section 4); `size` counts the selected columns among p."""
+    misfit = np.log(np.maximum(loss / n, LEAST_POSITIVE))
+    complexity = np.log(np.maximum(size if penalty == "size" else p, 1))
+    return np.asarray(misfit + size * np.log(n) / (2 * n) * complexity)
+
+
+def path_length(n: float) -> int:
+    """The most columns that the EBIC chooses among: the screening literature's n / log(n)."""
+    return int(n / max(math.log(n), 1.0))

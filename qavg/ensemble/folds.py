@@ -3,25 +3,39 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Literal, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints
+from qavg.core.types import CrossValidation, Splitter
 from qavg.data.design import Design
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.timeline import warn_if_unsorted
 
 
-@dataclass(frozen=True)
+class Split(NamedTuple):
+    train: Ints
+    test: Ints
+
+
+Scheme: TypeAlias = Literal["loo"] | int | Splitter | list[Split]  # the option `cv`, checked
+
+
+@dataclass(frozen=True, kw_only=True)
 class Folds:
     """Left-out predictions have an entry for each of `rows`: the test sets, end to end."""
 
     n: int
     rows: Ints
-    splits: list[tuple[Ints, Ints]] | None  # None: each row is left out alone
+    splits: list[Split] | None  # None: each row is left out alone
     fewest: int  # the observations in the smallest training set
+
+    @staticmethod
+    def each_alone(design: Design) -> "Folds":
+        n = len(design)
+        return Folds(n=n, rows=np.arange(n), splits=None, fewest=round(design.size) - 1)
 
     @property
     def name(self) -> str:
@@ -34,43 +48,54 @@ class Folds:
         """A fold's multiplier for the rows' weights, and its test rows."""
         if self.splits is None:
             return (np.arange(self.n) != i).astype(float), np.array([i])
-        train, test = self.splits[i]
-        return np.bincount(train, minlength=self.n).astype(float), test
+        split = self.splits[i]
+        return np.bincount(split.train, minlength=self.n).astype(float), split.test
 
-    def by_row(self, values: Floats) -> Floats:
+
+class LeftOut(NamedTuple):
+    """Predictions of a design's y, each from a fit without its row."""
+
+    folds: Folds
+    predictions: Floats  # one for each of `folds.rows`
+
+    def by_row(self) -> Floats:
         """One value a row: the mean of its entries, or NaN if it was never left out."""
-        times = np.bincount(self.rows, minlength=self.n)
-        return np.bincount(self.rows, values, self.n) / np.where(times, times, np.nan)
+        times = np.bincount(self.folds.rows, minlength=self.folds.n)
+        sums = np.bincount(self.folds.rows, self.predictions, self.folds.n)
+        return sums / np.where(times, times, np.nan)
 
 
-def check_cv(cv: Any) -> Any:
+def check_cv(cv: CrossValidation) -> Scheme:
     """The option `cv`, in a form that can be used more than once."""
-    if isinstance(cv, Integral):
+    if isinstance(cv, int | Integral):
         return checks.count("cv", cv, 2)
-    if cv == "loo" if isinstance(cv, str) else hasattr(cv, "split"):
+    if isinstance(cv, str) and cv == "loo":
+        return "loo"
+    if _is_splitter(cv):
         return cv
     try:
-        pairs = [(np.asarray(train), np.asarray(test)) for train, test in cv]
+        splits = _as_splits(cv) if isinstance(cv, Iterable) else []
     except (TypeError, ValueError):
-        pairs = []
-    if not pairs:
+        splits = []
+    if not splits:
         raise ArgumentError(
             "cv must be 'loo', a number of folds, a splitter such as scikit-learn's KFold, or a "
             f"list of (train, test) positions, not {cv!r}."
         )
-    return pairs
+    return splits
 
 
-def make_folds(cv: Any, design: Design) -> Folds:
+def make_folds(cv: Scheme, design: Design) -> Folds:
     n = len(design)
-    if n < (needed := cv if isinstance(cv, int) else 2):
+    needed = cv if isinstance(cv, int) else 2
+    if n < needed:
         raise DataError(f"cv={cv!r} needs at least {needed} rows, but there are {n}.")
     if isinstance(cv, str):
-        return Folds(n, np.arange(n), None, round(design.size) - 1)
+        return Folds.each_alone(design)
     if isinstance(cv, int):
         limits.require_memory(cv * n * limits.FLOAT, f"{cv:,} folds", "Use fewer, or cv='loo'.")
         blocks = np.array_split(np.arange(n), cv)
-        splits = [(np.delete(np.arange(n), block), block) for block in blocks]
+        splits = [Split(np.delete(np.arange(n), block), block) for block in blocks]
     elif isinstance(cv, list):  # positions in the data, which may have had more rows
         splits = _in_design(cv, design.rows, len(design.data))
     else:
@@ -78,14 +103,31 @@ def make_folds(cv: Any, design: Design) -> Folds:
     if not splits or any(not len(train) or np.isin(test, train).any() for train, test in splits):
         raise ArgumentError("Each split in `cv` needs training rows, and test rows outside them.")
     if len(splits) > 1 and all(train.max() < test.min() for train, test in splits):
-        warn_if_unsorted(design.data.iloc[design.rows], "`cv`")
-    fewest = round(min(design.counts[train].sum() for train, _ in splits))
-    return Folds(n, np.concatenate([test for _, test in splits]), splits, fewest)
+        warn_if_unsorted(design.used_data, "`cv`")
+    return Folds(
+        n=n,
+        rows=np.concatenate([split.test for split in splits]),
+        splits=splits,
+        fewest=round(min(design.counts[split.train].sum() for split in splits)),
+    )
 
 
-def _ask(splitter: Any, design: Design) -> list[Any]:
+def _is_splitter(cv: object) -> TypeGuard[Splitter]:
+    return hasattr(cv, "split") and not isinstance(cv, str)
+
+
+def _as_splits(pairs: Iterable[Iterable[object]]) -> list[Split]:
+    return [Split(_positions(train), _positions(test)) for train, test in pairs]
+
+
+def _positions(given: object) -> Ints:
+    positions = np.asarray(given)
+    return positions if positions.size else np.empty(0, np.int64)  # numpy makes [] floats
+
+
+def _ask(splitter: Splitter, design: Design) -> list[Split]:
     try:
-        return list(splitter.split(design.X, design.response))
+        return _as_splits(splitter.split(design.matrix.dense(), design.response))
     except ValueError as error:
         raise ArgumentError(
             f"The splitter in `cv` failed: {error} For groups, pass "
@@ -93,11 +135,13 @@ def _ask(splitter: Any, design: Design) -> list[Any]:
         ) from error
 
 
-def _in_design(pairs: Iterable[Any], rows: Ints, total: int) -> list[tuple[Ints, Ints]]:
+def _in_design(splits: list[Split], rows: Ints, total: int) -> list[Split]:
+    """Positions among `total` rows as positions among those in use, which are `rows`."""
     place = np.full(total, -1)
     place[rows] = np.arange(len(rows))
     try:
-        moved = [(place[train], place[test]) for train, test in pairs]
+        moved = [Split(place[train], place[test]) for train, test in splits]
     except IndexError:
         raise ArgumentError(f"The splits in `cv` must be row positions below {total}.") from None
-    return [(train[train >= 0], test[test >= 0]) for train, test in moved if (test >= 0).any()]
+    kept = [Split(train[train >= 0], test[test >= 0]) for train, test in moved]
+    return [split for split in kept if len(split.test)]

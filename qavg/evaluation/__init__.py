@@ -1,1 +1,1 @@
-"""Internal: scores and tests of out-of-sample predictions."""
+"""Internal: out-of-sample predictions of any method, their scores and their tests."""

@@ -2,31 +2,79 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, overload
 
 from qavg.core import checks
 from qavg.core.parallel.runner import Runner
+from qavg.core.types import (
+    FormulaOrResponse,
+    Missing,
+    Quantile,
+    Quantiles,
+    RunKeywords,
+    ShowProgress,
+    Table,
+)
 from qavg.data.calls import entry_point
-from qavg.evaluation.backtest import run_backtest
-from qavg.evaluation.holdout import run_holdout, training_rows
-from qavg.evaluation.scores import MultiEvaluation
-from qavg.evaluation.trials import Methods, Prepared, named, prepare
+from qavg.evaluation.backtest import Schedule, run_backtest
+from qavg.evaluation.backtest_result import BacktestResult
+from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
+from qavg.evaluation.job import ByName, Learners, Prepared, named, prepare
+from qavg.evaluation.scores import MultiEvaluation, ranked
 from qavg.frames.dates import as_dates, is_dated
-from qavg.models.csa import csa
-from qavg.models.jma import jma
-from qavg.models.lasso import lasso
-from qavg.models.rq import rq
-from qavg.models.screen import screen
+from qavg.methods.csa.api import csa
+from qavg.methods.jma.api import jma
+from qavg.methods.lasso.api import lasso
+from qavg.methods.rq.api import rq
+from qavg.methods.screen.api import screen
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Ranking: TypeAlias = HoldoutResult | BacktestResult
+
+_REPEATS = 50
+_TRAINING_SHARE = 0.7  # of the rows, in a random split
+_WINDOW_SHARE = 0.6  # of the rows of a series
 _FEW_TERMS = 30  # above this, subsets of all terms are slow and screening comes first
+_SCREENED_TERMS = 8  # few enough for csa to take nearly all their subsets
+_ROWS_PER_COLUMN = 2  # with fewer, one regression on all columns all but interpolates
+_LASSO_ROWS = 10  # two for each of its folds
 
 
+class _Keywords(RunKeywords, total=False):
+    train_size: float | None
+    repeats: int
+    window: int | None
+    horizon: int
+    also: Learners | None
+    seed: int
+
+
+@overload
+def compare(
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+) -> Ranking: ...
+@overload
+def compare(
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+) -> MultiEvaluation[Ranking]: ...
 @entry_point
 def compare(
-    formula: Any, data: Any, tau: Any = 0.5, *, train_size: float | None = None, repeats: int = 50,
-    window: int | None = None, horizon: int = 1, also: Any = None, missing: str = "drop",
-    seed: int = 0, n_jobs: int = -1, progress: bool | str = "auto",
-) -> Any:  # fmt: skip
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile | Quantiles = 0.5,
+    *,
+    train_size: float | None = None,
+    repeats: int = _REPEATS,
+    window: int | None = None,
+    horizon: int = 1,
+    also: Learners | None = None,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = -1,
+    progress: ShowProgress = "auto",
+) -> Ranking | MultiEvaluation[Ranking]:
     """Run the methods that suit the data on the same splits, and rank them by their loss.
 
     Data with dates as its index, or with a `window`, goes through `backtest`; other data, or
@@ -57,41 +105,50 @@ def compare(
     ['csa', 'csa average', 'jma', 'lasso', 'rq', 'screen']
     """
     checks.quantiles(tau)
-    runner, more = Runner(seed, n_jobs, progress), {} if also is None else named(also)
+    runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
+    more = {} if also is None else named(also)
     prepared = prepare(more or rq, formula, data, missing)
     n = len(prepared.design)
-    dated = is_dated(as_dates(prepared.design.index))
-    if window is not None or (dated and train_size is None):
-        checks.unused("for a series", train_size=train_size is not None, repeats=repeats != 50)
-        rows = int(0.6 * n) if window is None else checks.count("window", window)
-        prepared = _with_suited(prepared, rows, seed, more)
-        result = run_backtest(prepared, tau, rows, False, horizon, False, runner)
+    is_series = is_dated(as_dates(prepared.design.index)) and train_size is None
+    result: Ranking | MultiEvaluation[Ranking]
+    if is_series or window is not None:
+        checks.unused(
+            "for a series", train_size=train_size is not None, repeats=repeats != _REPEATS
+        )
+        rows = int(_WINDOW_SHARE * n) if window is None else checks.count("window", window)
+        schedule = Schedule(window=rows, horizon=horizon)
+        result = run_backtest(_with_suited(prepared, rows, seed, more), tau, schedule, runner)
     else:
         checks.unused("for random splits", horizon=horizon != 1)
-        rows = training_rows(0.7 if train_size is None else train_size, n)
+        rows = training_rows(_TRAINING_SHARE if train_size is None else train_size, n)
         result = run_holdout(_with_suited(prepared, rows, seed, more), tau, rows, repeats, runner)
     if isinstance(result, MultiEvaluation):
-        return MultiEvaluation([each._rank() for each in result])
-    return result._rank()
+        return MultiEvaluation([ranked(each) for each in result])
+    return ranked(result)
 
 
-def _with_suited(prepared: Prepared, rows: int, seed: int, more: Methods) -> Prepared:
+def _with_suited(prepared: Prepared, rows: int, seed: int, more: ByName) -> Prepared:
     widths = [len(term.columns) for term in prepared.design.terms]
     job = replace(prepared.job, methods=_suited(widths, rows, seed) | more)
     return prepared._replace(job=job)
 
 
-def _suited(widths: list[int], rows: int, seed: int) -> Methods:
+def _suited(widths: list[int], rows: int, seed: int) -> ByName:
     """The methods for terms of these widths, on this many training rows."""
-    terms, average = len(widths), partial(csa, select="average", seed=seed)
-    few, penalty = 1 < terms <= _FEW_TERMS, "predictors" if terms > rows else "size"
-    offers: dict[str, tuple[bool, Any]] = {
-        "rq": (2 * (sum(widths) + 1) <= rows, rq),
-        "csa": (few, partial(csa, seed=seed)),
-        "csa average": (few, average),
-        "jma": (terms <= _FEW_TERMS, partial(jma, order="correlation")),
-        "lasso": (terms > 1 and rows >= 10, partial(lasso, alpha="cv")),
-        "screen": (terms > 1, partial(screen, penalty=penalty)),
-        "screen + csa": (terms > _FEW_TERMS, partial(screen, size=8, then=average)),
-    }
-    return {name: method for name, (suits, method) in offers.items() if suits}
+    terms = len(widths)
+    average = partial(csa, select="average", seed=seed)
+    methods: ByName = {}
+    if _ROWS_PER_COLUMN * (sum(widths) + 1) <= rows:
+        methods["rq"] = rq
+    if 1 < terms <= _FEW_TERMS:
+        methods["csa"] = partial(csa, seed=seed)
+        methods["csa average"] = average
+    if terms <= _FEW_TERMS:
+        methods["jma"] = partial(jma, order="correlation")
+    if terms > 1 and rows >= _LASSO_ROWS:
+        methods["lasso"] = partial(lasso, alpha="cv")
+    if terms > 1:
+        methods["screen"] = partial(screen, penalty="predictors" if terms > rows else "size")
+    if terms > _FEW_TERMS:
+        methods["screen + csa"] = partial(screen, size=_SCREENED_TERMS, then=average)
+    return methods

@@ -2,20 +2,36 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 import pandas as pd
 
 from qavg.core import checks, limits
 from qavg.core.parallel.runner import Runner
+from qavg.core.types import (
+    FormulaOrResponse,
+    Missing,
+    Quantile,
+    Quantiles,
+    RunKeywords,
+    ShowProgress,
+    Table,
+)
 from qavg.data.calls import entry_point
-from qavg.evaluation.scores import SCORES, Evaluation, at_each
-from qavg.evaluation.trials import Prepared, Trial, prepare
+from qavg.evaluation.job import Learners, Prepared, prepare
+from qavg.evaluation.scores import SCORES, Evaluation, MultiEvaluation, at_each
+from qavg.evaluation.trials import Trial, run_trials
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
+from qavg.results.base import Tables
+from qavg.results.model import Facts
 
-_ROW_VALUES = 6
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from typing_extensions import Unpack
+
+_ROW_VALUES = 6  # of a test row, besides its predictions: its labels, response and benchmark
 _SPLIT_OVERHEAD = 1000  # bytes of Python objects
 
 
@@ -26,17 +42,16 @@ class HoldoutResult(Evaluation):
     `scores` are means over the splits, with Monte Carlo standard errors.
     """
 
+    _title = "Holdout Evaluation"
+
     @property
     def split_scores(self) -> pd.DataFrame:
         """A row a split, and a column for each score and method."""
         loss = self.losses.groupby(level=0).mean()
         benchmark = loss.pop("benchmark")
-        parts = (
-            loss,
-            1 - loss.div(benchmark.where(benchmark > 0), axis=0),
-            self._hits.groupby(level=0).mean(),
-        )
-        return pd.concat(parts, axis=1, keys=SCORES)
+        r2 = 1 - loss.div(benchmark.where(benchmark > 0), axis=0)
+        violation_rate = self._hits.groupby(level=0).mean()
+        return pd.concat([loss, r2, violation_rate], axis=1, keys=SCORES)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -45,34 +60,66 @@ class HoldoutResult(Evaluation):
         errors = {f"{name}_se": each[name].sem(skipna=False) for name in SCORES}
         return pd.DataFrame(means | errors).rename_axis("method")
 
-    def _describe(self) -> tuple[str, list[tuple[str, pd.DataFrame]], list[str]]:
-        loss = self.split_scores["loss"]
-        gaps = loss.sub(loss[best := loss.mean().idxmin()], axis=0).drop(columns=best)
+    def _tables(self) -> Tables:
+        loss = pd.DataFrame(self.split_scores["loss"])
+        if loss.shape[1] < 2:
+            return []
+        best = str(loss.mean().idxmin())
+        gaps = loss.sub(loss[best], axis=0).drop(columns=best)
         table = pd.DataFrame({"extra loss": gaps.mean(), "std err": gaps.sem()}).rename_axis(None)
-        note = "Standard errors reflect the drawing of splits, not the drawing of the data."
-        return (
-            "Holdout Evaluation",
-            [(f"Against {best}, split by split", table)] * (len(table) > 0),
-            [note],
-        )
+        return [(f"Against {best}, split by split", table)]
 
-    def _plot(self, ax: Any) -> Any:
-        ax, r2 = (
-            plots.axes(ax, y="out-of-sample R² of each split", title=self._heading()),
-            self.split_scores["r2"],
-        )
-        ax.boxplot(r2.to_numpy(), showmeans=True)
-        ax.set_xticks(np.arange(r2.shape[1]) + 1, [plots.text(name) for name in r2.columns])
+    def _notes(self) -> list[str]:
+        return ["Standard errors reflect the drawing of splits, not the drawing of the data."]
+
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        ax = plots.axes(ax, y="out-of-sample R² of each split", title=self._heading())
+        names = [plots.text(name) for name in self.predictions.columns]
+        ax.boxplot(self.split_scores["r2"].to_numpy(), showmeans=True)
+        ax.set_xticks(np.arange(len(names)) + 1, names)
         ax.axhline(0, color="grey", linewidth=0.8)
         return ax
 
 
+class _Required(RunKeywords):
+    train_size: float
+
+
+class _Keywords(_Required, total=False):
+    repeats: int
+    seed: int
+
+
+@overload
+def holdout(
+    methods: Learners,
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile | None = ...,
+    **options: "Unpack[_Keywords]",
+) -> HoldoutResult: ...
+@overload
+def holdout(
+    methods: Learners,
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantiles,
+    **options: "Unpack[_Keywords]",
+) -> MultiEvaluation[HoldoutResult]: ...
 @entry_point
 def holdout(
-    methods: Any, formula: Any, data: Any, tau: Any = 0.5, *, train_size: float,
-    repeats: int = 200, missing: str = "drop", seed: int = 0, n_jobs: int = -1,
-    progress: bool | str = "auto",
-) -> Any:  # fmt: skip
+    methods: Learners,
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile | Quantiles | None = 0.5,
+    *,
+    train_size: float,
+    repeats: int = 200,
+    missing: Missing = "drop",
+    seed: int = 0,
+    n_jobs: int | None = -1,
+    progress: ShowProgress = "auto",
+) -> HoldoutResult | MultiEvaluation[HoldoutResult]:
     """Score methods on random splits into training and test rows.
 
     All methods get the same splits, and learn everything again in each. The R-squared is
@@ -110,41 +157,28 @@ def holdout(
     >>> list(result.scores.index)
     ['rq', 'jma']
     """
-    runner = Runner(seed, n_jobs, progress)
+    runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
     return run_holdout(prepare(methods, formula, data, missing), tau, train_size, repeats, runner)
 
 
-def training_rows(train_size: Any, n: int) -> int:
-    whole = isinstance(train_size, Integral)
-    size = (
-        checks.count("train_size", train_size)
-        if whole
-        else round(n * checks.fraction("train_size", train_size))
-    )
-    if not 0 < size < n:
-        raise ArgumentError(
-            f"train_size={train_size} must leave training and test rows, and there are {n} in all."
-        )
-    return size
-
-
-def run_holdout(prepared: Prepared, tau: Any, train_size: Any, repeats: int, runner: Runner) -> Any:
+def run_holdout(
+    prepared: Prepared,
+    tau: Quantile | Quantiles | None,
+    train_size: float,
+    repeats: int,
+    runner: Runner,
+) -> HoldoutResult | MultiEvaluation[HoldoutResult]:
     job = prepared.job
-    n, repeats = len(job.data), checks.repeats("repeats", repeats)
-    size, trials = training_rows(train_size, n), []
-    # Each split holds its rows' places, and each test row a label, a response and predictions.
-    values = n + (n - size) * (_ROW_VALUES + 2 * len(job.methods))
-    needed = repeats * (values * limits.FLOAT + _SPLIT_OVERHEAD)
-    limits.require_memory(needed, f"{repeats:,} splits of {n:,} rows", "Lower repeats.")
-    for split in range(repeats):
-        order = runner.random(split).permutation(n)
-        trials.append(Trial(f"split {split}", np.sort(order[:size]), np.sort(order[size:])))
-    actual = job.response.iloc[np.concatenate([trial.test for trial in trials])]
-    levels = [actual.index.get_level_values(level) for level in range(actual.index.nlevels)]
-    index = pd.MultiIndex.from_arrays(
-        [pd.RangeIndex(repeats, name="split").repeat(n - size), *levels]
-    )
-    facts = [
+    n = len(job.data)
+    repeats = checks.repeats("repeats", repeats)
+    size = training_rows(train_size, n)
+    _require_room(n, n - size, repeats, len(job.methods))
+    trials = [_split(split, n, size, runner) for split in range(repeats)]
+    actual = job.response.iloc[np.concatenate([np.asarray(trial.test) for trial in trials])]
+    splits = pd.RangeIndex(repeats, name="split").repeat(n - size)
+    labels = [actual.index.get_level_values(level) for level in range(actual.index.nlevels)]
+    index = pd.MultiIndex.from_arrays([splits, *labels])
+    facts: Facts = [
         ("Splits", repeats),
         ("Training rows", size),
         ("Test rows", n - size),
@@ -152,16 +186,40 @@ def run_holdout(prepared: Prepared, tau: Any, train_size: Any, repeats: int, run
     ]
 
     def evaluate(level: float | None) -> HoldoutResult:
-        outcomes = job.run(trials, level, runner)
+        outcomes = run_trials(job, trials, level, runner)
+        predictions = np.vstack([outcome.predictions for outcome in outcomes])
+        benchmark = np.repeat([outcome.benchmark for outcome in outcomes], n - size)
         return HoldoutResult(
             tau=level,
-            predictions=pd.DataFrame(
-                np.vstack([o.predictions for o in outcomes]), index, list(job.methods)
-            ),
+            predictions=pd.DataFrame(predictions, index, list(job.methods)),
             actual=actual.set_axis(index),
-            benchmark=pd.Series(np.repeat([o.benchmark for o in outcomes], n - size), index),
+            benchmark=pd.Series(benchmark, index),
             _formula=str(job.formula),
             _facts=facts,
         )
 
     return at_each(evaluate, tau)
+
+
+def training_rows(train_size: float, n: int) -> int:
+    if isinstance(train_size, int | Integral):
+        size = checks.count("train_size", train_size)
+    else:
+        size = round(n * checks.fraction("train_size", train_size))
+    if not 0 < size < n:
+        raise ArgumentError(
+            f"train_size={train_size} must leave training and test rows, and there are {n} in all."
+        )
+    return size
+
+
+def _split(number: int, n: int, size: int, runner: Runner) -> Trial:
+    order = runner.random(number).permutation(n)
+    return Trial(name=f"split {number}", train=np.sort(order[:size]), test=np.sort(order[size:]))
+
+
+def _require_room(n: int, test_rows: int, repeats: int, methods: int) -> None:
+    """Each split holds its rows' places, and its predictions twice: alone, and stacked."""
+    values = n + test_rows * (_ROW_VALUES + 2 * methods)
+    needed = repeats * (values * limits.FLOAT + _SPLIT_OVERHEAD)
+    limits.require_memory(needed, f"{repeats:,} splits of {n:,} rows", "Lower repeats.")

@@ -6,6 +6,7 @@ from qavg.data.design import Design
 from qavg.data.lags import lag_in_name
 from qavg.exceptions import DataWarning, _warn
 
+_LISTED = 10  # lags in a message
 _GLANCE = 8  # rows that rule out most columns
 _FEWEST_VALUES = 5  # with fewer, a column could match a lag of the response by chance
 
@@ -23,7 +24,7 @@ def warn_of_short_lags(design: Design, names: list[str], horizon: int) -> None:
     if short:
         _warn(
             f"These lags are shorter than horizon={horizon}, so they are not known when a forecast "
-            f"is made, and the scores are too good: {', '.join(short[:10])}. Use "
+            f"is made, and the scores are too good: {', '.join(short[:_LISTED])}. Use "
             f"add_lags(..., lags=[{horizon}]) or longer ones, unless the response is a lead.",
             DataWarning,
         )
@@ -48,14 +49,15 @@ def _lead(design: Design, horizon: int) -> int:
 
 
 def _shifted_responses(design: Design, horizon: int) -> dict[str, int]:
-    X, y = design.X, design.response
+    y = design.response
     found = {}
     for lag in range(1, min(horizon, len(y) - _GLANCE)):
         later = np.flatnonzero(design.rows[lag:] - design.rows[:-lag] == lag) + lag
         if len(np.unique(y[later])) < _FEWEST_VALUES:
             continue
         first = later[:_GLANCE]
-        for column in np.flatnonzero((X[first] == y[first - lag, None]).all(axis=0)):
-            if (X[later, column] == y[later - lag]).all():
+        glance = design.matrix.take(first).dense()
+        for column in np.flatnonzero((glance == y[first - lag, None]).all(axis=0)).tolist():
+            if (design.matrix.dense([column])[later, 0] == y[later - lag]).all():
                 found[design.names[column]] = lag
     return found

@@ -1,69 +1,34 @@
 """What the results of `holdout` and `backtest` share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
-import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from qavg.core import checks
-from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
+from qavg.core.types import Quantile, Quantiles
 from qavg.core.violations import hits, sides, typical
-from qavg.data.calls import entry_point
-from qavg.data.specify import refuse_reordered
-from qavg.exceptions import DataError
 from qavg.results import plots
+from qavg.results.base import Tables
 from qavg.results.by_quantile import ByQuantile
+from qavg.results.model import Facts, quantile_label
 from qavg.results.summary import Summary
 
+if TYPE_CHECKING:
+    import typing_extensions
+    from matplotlib.axes import Axes
+
+    # The default lets users write a plain `MultiEvaluation`.
+    E = typing_extensions.TypeVar("E", bound="Evaluation", covariant=True, default="Evaluation")
+else:
+    E = TypeVar("E", bound="Evaluation", covariant=True)
+
+Same = TypeVar("Same", bound="Evaluation")
 SCORES = ["loss", "r2", "violation_rate"]
-
-
-@entry_point
-def check_loss(actual: Any, predicted: Any, tau: float, *, weights: Any = None) -> float:
-    """The mean of ``r * (tau - (r < 0))`` over the errors ``r = actual - predicted``.
-
-    Values are matched by position. Also known as the pinball or tick loss.
-
-    Examples
-    --------
-    >>> check_loss([1.0, 3.0], [2.0, 2.0], tau=0.25)
-    0.5
-    """
-    if isinstance(actual, pd.Series):
-        refuse_reordered(predicted, actual.index, "predicted")
-        refuse_reordered(weights, actual.index, "weights")
-    actual, predicted = np.asarray(actual, float), np.asarray(predicted, float)
-    if actual.ndim != 1 or predicted.shape not in (actual.shape, ()):
-        raise DataError(
-            f"actual and predicted must be flat and of one length, not {actual.shape} and "
-            f"{predicted.shape}."
-        )
-    if weights is not None:
-        weights = _weights(weights, len(actual))
-        used = weights > 0  # a weight of 0 removes a row, whatever it holds
-        actual, predicted, weights = (
-            actual[used],
-            np.broadcast_to(predicted, used.shape)[used],
-            weights[used],
-        )
-    return float(
-        np.average(row_loss(actual - predicted, checks.fraction("tau", tau)), weights=weights)
-    )
-
-
-def _weights(given: ArrayLike, n: int) -> Floats:
-    weights = np.asarray(given, float)
-    valid = weights.shape in ((), (n,)) and np.isfinite(weights).all() and (weights >= 0).all()
-    if not valid or not weights.any():
-        raise DataError(
-            f"weights must be one number or one for each of the {n} rows: finite, not negative, "
-            "and not all 0."
-        )
-    return np.broadcast_to(weights, n)
+_HEADINGS = {"loss": "loss", "r2": "R-squared", "violation_rate": "violations"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,13 +45,14 @@ class Evaluation(ABC):
         Each training sample's own quantile, or its mean, which the R-squared is measured against.
     """
 
-    tau: Any
+    tau: float | None
     predictions: pd.DataFrame
     actual: pd.Series
     benchmark: pd.Series
     _formula: str
-    _facts: list[tuple[str, Any]]
+    _facts: Facts
     _ranked: bool = False
+    _title: ClassVar[str]
 
     @property
     @abstractmethod
@@ -101,15 +67,51 @@ class Evaluation(ABC):
     @property
     def losses(self) -> pd.DataFrame:
         """Each prediction's loss, with the benchmark's as the last column."""
-        errors = self.predictions.assign(benchmark=self.benchmark.to_numpy()).rsub(
-            self.actual.to_numpy(), axis=0
-        )
-        return pd.DataFrame(row_loss(errors.to_numpy(), self.tau), errors.index, errors.columns)
+        predictions = self.predictions.assign(benchmark=self.benchmark.to_numpy())
+        errors = self.actual.to_numpy()[:, None] - predictions.to_numpy()
+        return pd.DataFrame(row_loss(errors, self.tau), predictions.index, predictions.columns)
 
     @property
     def violations(self) -> pd.DataFrame:
         """Where the response fell below the prediction."""
         return self._sides < 0
+
+    def tidy(self) -> pd.DataFrame:
+        """`scores` as a plain frame, with the columns `method` and `tau` first."""
+        table = self.scores.reset_index()
+        table.insert(1, "tau", self.tau)
+        return table
+
+    def summary(self) -> Summary:
+        """The methods side by side."""
+        notes = self._notes()
+        if self.tau is not None and self.tau > 0.5:
+            notes.append("A violation is a response below its prediction; the rate should be tau.")
+        if self.tau is not None and (self._hits != self.violations).any(axis=None):
+            notes.append("A response that equals its prediction counts as part of a violation.")
+        return Summary(
+            title=self._title,
+            subtitle=f"Formula: {self._formula}",
+            facts=[("Quantile", quantile_label(self.tau)), *self._facts],
+            tables=[("", self._score_table()), *self._tables()],
+            notes=notes,
+        )
+
+    def plot_scores(self, ax: "Axes | None" = None) -> "Axes":
+        """Each method's R-squared, with two standard errors to either side; returns the Axes."""
+        ax = plots.axes(ax, "out-of-sample R² ± 2 standard errors", title=self._heading())
+        scores = self.scores
+        return plots.bars(ax, scores["r2"], 2 * scores["r2_se"])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The scores over the splits, or the forecasts over time; from `compare`, the ranking."""
+        return self.plot_scores(ax) if self._ranked else self._plot(ax)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     @property
     def _sides(self) -> pd.DataFrame:
@@ -122,59 +124,29 @@ class Evaluation(ABC):
         """The violations as numbers, with a share for each tie."""
         return self._sides.apply(lambda side: hits(side.to_numpy(), self.tau))
 
-    def tidy(self) -> pd.DataFrame:
-        """`scores` as a plain frame, with the columns `method` and `tau` first."""
-        table = self.scores.reset_index()
-        table.insert(1, "tau", self.tau)
-        return table
-
-    def summary(self) -> Summary:
-        """The methods side by side."""
-        scores = self.scores.rename_axis(None)
-        order = [c for name in SCORES[: 2 + (self.tau is not None)] for c in (name, f"{name}_se")]
-        headings = ["loss", "std err", "R-squared", "std err", "violations", "std err"]
-        table = scores[order].set_axis(headings[: len(order)], axis=1)
-        facts = [("Quantile", "mean" if self.tau is None else f"{self.tau:g}"), *self._facts]
-        title, tables, notes = self._describe()
-        if self.tau is not None and self.tau > 0.5:
-            notes.append("A violation is a response below its prediction; the rate should be tau.")
-        if self.tau is not None and (self._hits != self.violations).any(axis=None):
-            notes.append("A response that equals its prediction counts as part of a violation.")
-        return Summary(title, f"Formula: {self._formula}", facts, [("", table), *tables], notes)
-
-    def plot_scores(self, ax: Any = None) -> Any:
-        """Each method's R-squared, with two standard errors to either side; returns the Axes."""
-        ax, scores = (
-            plots.axes(ax, "out-of-sample R² ± 2 standard errors", title=self._heading()),
-            self.scores,
-        )
-        return plots.bars(ax, scores["r2"], 2 * scores["r2_se"])
-
-    def plot(self, ax: Any = None) -> Any:
-        """The scores over the splits, or the forecasts over time; from `compare`, the ranking."""
-        return self.plot_scores(ax) if self._ranked else self._plot(ax)
-
-    def _rank(self) -> "Evaluation":
-        order = self.scores["loss"].sort_values(kind="stable").index
-        return replace(self, predictions=self.predictions[order], _ranked=True)
+    def _score_table(self) -> pd.DataFrame:
+        columns = []
+        headings = []
+        for name in SCORES:
+            if name != "violation_rate" or self.tau is not None:
+                columns += [name, f"{name}_se"]
+                headings += [_HEADINGS[name], "std err"]
+        return self.scores[columns].set_axis(headings, axis=1).rename_axis(None)
 
     def _heading(self) -> str:
         return plots.heading(self.actual.name, self.tau)
 
     @abstractmethod
-    def _describe(self) -> tuple[str, list[tuple[str, pd.DataFrame]], list[str]]: ...
+    def _tables(self) -> Tables: ...
 
     @abstractmethod
-    def _plot(self, ax: Any) -> Any: ...
+    def _notes(self) -> list[str]: ...
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    @abstractmethod
+    def _plot(self, ax: "Axes | None") -> "Axes": ...
 
 
-class MultiEvaluation(ByQuantile):
+class MultiEvaluation(ByQuantile[E]):
     """An evaluation at several quantiles. ``result[0.05]`` is the one at a single quantile.
 
     Its frames have `tau` as the outer level of their columns.
@@ -182,22 +154,50 @@ class MultiEvaluation(ByQuantile):
 
     _shared = ("actual",)
 
+    if TYPE_CHECKING:  # what `__getattr__` gives for the attributes that all evaluations have
+
+        @property
+        def scores(self) -> pd.DataFrame: ...
+        @property
+        def predictions(self) -> pd.DataFrame: ...
+        @property
+        def losses(self) -> pd.DataFrame: ...
+        @property
+        def violations(self) -> pd.DataFrame: ...
+        @property
+        def benchmark(self) -> pd.DataFrame: ...
+        @property
+        def actual(self) -> pd.Series: ...
+
     def tidy(self) -> pd.DataFrame:
         """A row for each method at each quantile."""
-        return pd.concat([each.tidy() for each in self._fits], ignore_index=True)
+        return pd.concat([each.tidy() for each in self], ignore_index=True)
 
     def summary(self) -> Summary:
         """The scores at each quantile."""
-        summaries = {each.tau: each.summary() for each in self._fits}
-        tables = [(f"tau = {tau:g}", each.tables[0][1]) for tau, each in summaries.items()]
-        first = summaries[self.tau[0]]
+        summaries = [each.summary() for each in self]
+        tables = []
+        for tau, summary in zip(self.tau, summaries, strict=True):
+            _, scores = summary.tables[0]
+            tables.append((f"tau = {tau:g}", scores))
+        first = summaries[0]
         return replace(first, facts=first.facts[1:], tables=tables, notes=first.notes[:1])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:
         """A panel for each quantile; returns an array of Axes."""
-        return self._plot_each(ax)
+        return plots.one_each(self._fits, ax)
 
 
-def at_each(evaluate: Any, tau: Any) -> Any:
-    results = [evaluate(level) for level in ([None] if tau is None else checks.quantiles(tau))]
+def at_each(
+    evaluate: Callable[[float | None], Same], tau: Quantile | Quantiles | None
+) -> Same | MultiEvaluation[Same]:
+    if tau is None:
+        return evaluate(None)
+    results = [evaluate(level) for level in checks.quantiles(tau)]
     return MultiEvaluation(results) if checks.is_sequence(tau) else results[0]
+
+
+def ranked(evaluation: Same) -> Same:
+    """With the best method first."""
+    order = evaluation.scores["loss"].sort_values(kind="stable").index
+    return replace(evaluation, predictions=evaluation.predictions[order], _ranked=True)

@@ -77,11 +77,11 @@ class Timeline:
         if is_timed(index.labels):
             return index
         columns = [along(candidate) for candidate in _candidates(table, by)]
-        informative = [each for each in columns if each._is_informative]
-        best = min(informative, key=Timeline._doubt, default=index)
-        if best.evidence is Evidence.POSSIBLE and best._in_order and not index._in_order:
+        informative = [each for each in columns if each.is_informative]
+        best = min(informative, key=Timeline.doubt, default=index)
+        if best.evidence is Evidence.POSSIBLE and best.in_order and not index.in_order:
             # Only a date of its own for each row outweighs an index that is out of order.
-            return best if best._moves.all() and is_timed(best.labels) else index
+            return best if best.moves.all() and is_timed(best.labels) else index
         return best
 
     @property
@@ -93,12 +93,12 @@ class Timeline:
     def is_unsorted(self) -> bool:
         """Whether the rows have dates, and do not run forwards through them."""
         dated = is_timed(self.labels) and self.evidence is not Evidence.POSSIBLE
-        return dated and not self._in_order
+        return dated and not self.in_order
 
     @property
     def is_shuffled(self) -> bool:
         """Whether the rows have dates, and run through them neither forwards nor backwards."""
-        return self.is_unsorted and bool((self._moves > 0).any())
+        return self.is_unsorted and bool((self.moves > 0).any())
 
     @property
     def where(self) -> str:
@@ -114,11 +114,11 @@ class Timeline:
             )
         self._check_known()
         self._check_repeats()
-        if self._in_order:
+        if self.in_order:
             return
-        later, earlier = self._pair(self._moves < 0)
+        later, earlier = self._pair(self.moves < 0)
         problem = f"The rows are not in order: {earlier} follows {later}{self.where}."
-        newest_first = not (self._moves > 0).any()
+        newest_first = not (self.moves > 0).any()
         if self.evidence is Evidence.POSSIBLE and not (newest_first and is_timed(self.labels)):
             _warn(f"{problem} If that is their time, sort them by it.", DataWarning)
         else:
@@ -151,11 +151,11 @@ class Timeline:
         if isinstance(self.labels, pd.MultiIndex) or not self.labels.hasnans:
             return self
         known = np.asarray(self.labels.notna())
-        units = self._units[known]
+        units = self.units[known]
         return replace(self, labels=self.labels[known], linked=np.diff(units) == 0)
 
     @property
-    def _units(self) -> Ints:
+    def units(self) -> Ints:
         """For each label, the number of its unit."""
         return np.append(0, np.cumsum(~self.linked))[: len(self.labels)]
 
@@ -164,7 +164,7 @@ class Timeline:
         return _is_ranked(self.labels) or is_timed(self.labels) or self.labels.dtype.kind in "iuf"
 
     @cached_property
-    def _moves(self) -> Ints:
+    def moves(self) -> Ints:
         """Between linked neighbours that have a time: 1 for later, -1 for earlier, 0 for equal."""
         labels = self._known.labels
         linked = self._known.linked
@@ -175,21 +175,21 @@ class Timeline:
         return (later - earlier)[linked]
 
     @property
-    def _in_order(self) -> bool:
-        return not (self._moves < 0).any()
+    def in_order(self) -> bool:
+        return not (self.moves < 0).any()
 
     @property
-    def _is_informative(self) -> bool:
+    def is_informative(self) -> bool:
         """A column with one date, such as that of a download, says nothing of the order."""
-        return self.evidence is not Evidence.POSSIBLE or bool(self._moves.any())
+        return self.evidence is not Evidence.POSSIBLE or bool(self.moves.any())
 
-    def _doubt(self) -> tuple[int, bool, bool, bool, bool]:
+    def doubt(self) -> tuple[int, bool, bool, bool, bool]:
         """Smaller for the better time axis."""
         return (
             self.evidence.value,
-            not self._in_order,
+            not self.in_order,
             not is_timed(self.labels),
-            not self._moves.all(),
+            not self.moves.all(),
             self.labels.hasnans,
         )
 
@@ -224,7 +224,7 @@ class Timeline:
             return
         labels = self._known.labels
         times, _ = pd.factorize(labels)
-        twice = pd.DataFrame({"unit": self._known._units, "time": times}).duplicated()
+        twice = pd.DataFrame({"unit": self._known.units, "time": times}).duplicated()
         if not twice.any():
             return
         remedy = self._remedy("Aggregate the repeats, or for a panel use add_lags(..., by='unit')")
@@ -234,7 +234,7 @@ class Timeline:
         )
         if self.evidence is Evidence.CERTAIN:
             raise DataError(problem)
-        if self._in_order:  # they may be the trades of one day
+        if self.in_order:  # they may be the trades of one day
             _warn(problem, DataWarning)
 
 

@@ -1,1 +1,1 @@
-"""Internal: what the methods return, with their summaries and plots."""
+"""Internal: the protocol of a method, and all that a fitted one offers through it."""

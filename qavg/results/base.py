@@ -1,82 +1,81 @@
-"""What every fitted model offers."""
+"""What every fitted model offers to its user."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from qavg.core import checks, violations
-from qavg.core.arrays import Floats, Ints
-from qavg.core.lazy import lazy
+from qavg.bridge import session
+from qavg.core import checks
+from qavg.core.arrays import Floats
 from qavg.core.limits import memory_guard
-from qavg.core.loss import constant_fit, mean_loss, row_loss, skill
-from qavg.core.parallel.runner import Runner
+from qavg.core.loss import row_loss
+from qavg.core.types import ShowProgress, Table
 from qavg.data.design import Design
-from qavg.ensemble.calibration import conformal_shift
 from qavg.exceptions import ArgumentError
 from qavg.results import hints, plots
 from qavg.results.bootstrap import Bootstrap, resample
-from qavg.results.rules import Plane, Regimes, Rows
+from qavg.results.method import LinearFit
+from qavg.results.model import AnyMethod, AnyModel, Facts, Model
 from qavg.results.summary import Summary
-from qavg.results.unseen import by_term
 
 if TYPE_CHECKING:
-    from scipy import sparse
+    from matplotlib.axes import Axes
 
-R = TypeVar("R", bound="Result")
-Facts = list[tuple[str, Any]]
+Tables: TypeAlias = list[tuple[str, pd.DataFrame]]
+Same = TypeVar("Same", bound="Result")
+
+_TAU_DIGITS = 12  # so that (1 - 0.9) / 2 is 0.05
+_LONGEST_FORMULA = 60  # characters in a repr
+# The attributes that go into R's list, where a result has them.
+_FOR_R = (
+    "tau",
+    "nobs",
+    "params",
+    "fittedvalues",
+    "resid",
+    "objective",
+    "shift",
+    "k",
+    "cv_loss",
+    "size_weights",
+    "model_weights",
+    "candidates",
+    "selected",
+    "path",
+    "alpha",
+    "slope",
+    "gamma",
+    "regime_params",
+    "delay",
+)
 
 
-def refuse_keywords(given: dict[str, Any]) -> None:
-    for name in given:
-        raise ArgumentError(
-            f"`{name}` is not an argument of this prediction. For a new response's interval, use "
-            "predict_interval(level=); for a confidence band, predict_band(alpha=); and to "
-            "continue a series, forecast(steps)."
-        )
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fitted model at one quantile."""
 
-
-class Method(Protocol):
-    """A method with its options settled."""
+    _model: AnyModel
 
     @property
-    def runner(self) -> Runner: ...
+    def tau(self) -> float | None:
+        """The quantile; None for a model of the mean."""
+        return self._model.fit.tau
 
-    def fit(self, design: Design, tau: Any) -> "Result": ...
+    @property
+    def shift(self) -> float:
+        """What calibration adds to every prediction; 0 without it.
 
-    def left_out(self, fit: Any) -> Floats:
-        """Each row's prediction of the design's y, from a fit without that row."""
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(ABC):
-    """A fitted model at one quantile.
-
-    Attributes
-    ----------
-    tau : float or None
-        The quantile; None for a model of the mean.
-    shift : float
-        What calibration adds to every prediction; 0 without it. It is not part of `params` or of
-        `cv_predictions`.
-    """
-
-    tau: Any
-    shift: float = 0.0
-    _design: Design
-    _method: Method
-    _rule: Plane | Regimes
-    _calibrated: bool = False
-    _title: ClassVar[str]
+        It is not part of `params` or of `cv_predictions`.
+        """
+        return self._model.shift
 
     @property
     def params(self) -> pd.Series:
         """The coefficients by column name; for an average, the averaged coefficients."""
-        return pd.Series(self._rule.coef, self._names, name="coef", copy=True)
+        return pd.Series(self._model.fit.rule.coef, self._model.labels, name="coef", copy=True)
 
     @property
     def nobs(self) -> int:
@@ -91,12 +90,12 @@ class Result(ABC):
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self._series(self._resid, self._design)
+        return self._by_row(self._model.resid)
 
     @property
     def objective(self) -> float:
         """The weighted sum of check losses; for a mean, of squared errors."""
-        return float(row_loss(self._resid, self.tau) @ self._design.weights)
+        return float(row_loss(self._model.resid, self.tau) @ self._design.weights)
 
     @property
     def cv_predictions(self) -> pd.Series:
@@ -105,9 +104,11 @@ class Result(ABC):
         The chosen size, penalty or weights are held. A screening path or a threshold is found
         again. A row that a splitter in `cv` never leaves out has NaN.
         """
-        return self._series(self._left_out + self._design.offset, self._design)
+        return self._by_row(self._model.left_out.by_row() + self._design.offset)
 
-    def predict(self, newdata: Any = None, *, monotone: bool = False, **more: Any) -> pd.Series:
+    def predict(
+        self, newdata: Table | None = None, *, monotone: bool = False, **more: object
+    ) -> pd.Series:
         """Predict each row of `newdata`, or the rows used in the fit.
 
         The response is not needed, and a row with a missing value gives NaN. `monotone` sorts
@@ -115,11 +116,10 @@ class Result(ABC):
         `flqr`, or `by=` for a `threshold` model whose `by` was an array.
         """
         checks.flag("monotone", monotone)
-        rows = self._rows(newdata, **more)
-        return self._series(self._predict(rows), rows)
+        return self._model.predictor.predict(self._model.read(newdata, more))
 
     def predict_interval(
-        self, newdata: Any = None, level: float = 0.9, **more: Any
+        self, newdata: Table | None = None, level: float = 0.9, **more: object
     ) -> pd.DataFrame:
         """Limits between which a new response falls with probability `level`.
 
@@ -128,14 +128,21 @@ class Result(ABC):
         """
         if self.tau is None:
             raise ArgumentError("predict_interval needs a quantile model; fit it with tau=0.5.")
-        tail, rows = (1 - checks.fraction("level", level)) / 2, self._rows(newdata, **more)
-        ends = [self._tail(round(tau, 12))._predict(rows) for tau in (tail, 1 - tail)]
-        return pd.DataFrame(np.sort(ends, axis=0).T, rows.index, ["lower", "upper"])
+        tail = (1 - checks.fraction("level", level)) / 2
+        rows = self._model.read(newdata, more)
+        ends = [self._model.interval_end(round(tau, _TAU_DIGITS)) for tau in (tail, 1 - tail)]
+        limits = np.sort([end.values(rows) for end in ends], axis=0)
+        return pd.DataFrame(limits.T, rows.index, ["lower", "upper"])
 
     def bootstrap(
-        self, draws: int = 200, *, block: int | None = None, seed: int | None = None,
-        n_jobs: int | None = None, progress: bool | str | None = None,
-    ) -> Bootstrap:  # fmt: skip
+        self,
+        draws: int = 200,
+        *,
+        block: int | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: ShowProgress | None = None,
+    ) -> Bootstrap:
         """Fit the model again to resampled rows, making every choice anew in each draw.
 
         An `rq` fit with clusters resamples whole clusters. A draw that lacks the rows behind a
@@ -149,39 +156,47 @@ class Result(ABC):
         seed, n_jobs, progress : optional
             By default those of the fit.
         """
-        given = {"seed": seed, "n_jobs": n_jobs, "progress": progress}
-        changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        own = self._model.method.runner
+        runner = replace(
+            own,
+            seed=own.seed if seed is None else seed,
+            n_jobs=own.n_jobs if n_jobs is None else n_jobs,
+            progress=own.progress if progress is None else progress,
+        )
         with memory_guard():
-            return resample(self, draws, block, replace(self._method.runner, **changes))
+            drawn = resample(self._model, draws, block, runner)
+        return Bootstrap(
+            _model=self._model, _estimates=self.params, _name=repr(self), _draws=drawn, _block=block
+        )
 
     def tidy(self) -> pd.DataFrame:
         """A plain frame with a row a coefficient: `term`, `tau` and `estimate`."""
-        return pd.DataFrame(
-            {"term": self._names, "tau": self.tau, "estimate": self.params.to_numpy()}
-        )
+        columns = {"term": self._model.labels, "tau": self.tau, "estimate": self.params.to_numpy()}
+        return pd.DataFrame(columns)
 
     def summary(self) -> Summary:
         """The fit in tables. It prints as text, shows as HTML, and has `as_latex()`."""
-        facts = [*self._common_facts(), *self._facts()]
-        tables = [("", self._coefficient_table()), *self._tables()]
         return Summary(
-            self._title, f"Formula: {self._design.formula}", facts, tables, self._notes()
+            title=self._model.method.title,
+            subtitle=f"Formula: {self._design.formula}",
+            facts=facts_of(self),
+            tables=[("", self._coefficient_table()), *self._tables()],
+            notes=self._notes(),
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The picture that suits the method; returns its matplotlib Axes."""
         return self._plot(ax)
 
     def to_r(self) -> Any:
         """The result as an R object: an `rq` fit as R's own, any other as a named list."""
-        from qavg import r
-
-        return r.to_r(self)
+        return session.as_list(self._for_r())
 
     def __repr__(self) -> str:
         formula = self._design.formula
-        shown = formula if len(formula) < 60 else formula[:56] + " ..."
-        return f"<{type(self).__name__} {shown!r}, tau={self.tau}, nobs={self.nobs}>"
+        if len(formula) >= _LONGEST_FORMULA:
+            formula = formula[: _LONGEST_FORMULA - len(" ...")] + " ..."
+        return f"<{type(self).__name__} {formula!r}, tau={self.tau}, nobs={self.nobs}>"
 
     if not TYPE_CHECKING:  # a type checker would take any name as valid
 
@@ -189,119 +204,89 @@ class Result(ABC):
             hints.explain(self, name)
             return object.__getattribute__(self, name)
 
-    def _detach(self: R) -> R:
-        """Without what the caller has already, for the way back from a worker."""
-        return self._changed(_design=None, _method=None)
+    # What a method's own result may replace.
 
-    def _attach(self: R, design: Design, method: Method) -> R:
-        return self._changed(_design=design, _method=method)
-
-    def _changed(self: R, **changes: object) -> R:
-        """A copy that keeps what was computed lazily."""
-        changed = replace(self, **changes)  # type: ignore[arg-type]
-        vars(changed).update({k: v for k, v in vars(self).items() if k not in vars(changed)})
-        return changed
-
-    def _null_directions(self) -> "Floats | sparse.csc_array":
-        """Changes of the design's coefficients that change no fitted value, a column each."""
-        return by_term(self._design)
-
-    @property
-    def _names(self) -> list[str]:
-        return self._design.names
-
-    @property
-    def _clusters(self) -> Ints | None:
-        """Each row's group, from 0, if the rows are not independent."""
-        return None
-
-    def _rows(self, newdata: Any, **more: Any) -> Rows:
-        refuse_keywords(more)
-        with memory_guard():
-            return self._design if newdata is None else self._design.recipe.apply(newdata)
-
-    def _predict(self, rows: Rows) -> Floats:
-        values = self._rule(rows) + rows.offset + self.shift
-        return values if rows is self._design else np.where(np.isnan(rows.X).any(1), np.nan, values)
-
-    def _series(self, values: Floats, rows: Rows) -> pd.Series:
-        return pd.Series(values, rows.index, name=self._design.response_name, copy=True)
-
-    @lazy
-    def _resid(self) -> Floats:
-        return self._design.y - self._rule(self._design) - self.shift
-
-    @lazy
-    def _left_out(self) -> Floats:
-        with self._working("leaving out rows"):
-            return self._method.left_out(self)
-
-    @contextmanager
-    def _working(self, label: str) -> Iterator[None]:
-        """For work after the fit: announce it if it is slow, and explain a lack of memory."""
-        with memory_guard(), self._method.runner.if_slow(label):
-            yield
-
-    @property
-    def _left_out_for_intervals(self) -> Floats:
-        return self._left_out
-
-    def _calibrate(self: R, left_out: Floats | None = None) -> R:
-        self._design.question_counts("calibration")
-        resid = self._design.y - (self._left_out if left_out is None else left_out)
-        shift = conformal_shift(resid, self.tau, self._design.counts)
-        calibrated = self._changed(shift=shift, _calibrated=True)
-        vars(calibrated).pop("_resid", None)
-        return calibrated
-
-    @lazy
-    def _tails(self) -> "dict[float, Result]":
-        return {}
-
-    def _tail(self, tau: float) -> "Result":
-        if tau not in self._tails:
-            with self._working("interval"):
-                fit = self._method.fit(self._design, tau)
-                self._tails[tau] = fit._calibrate(fit._left_out_for_intervals)
-        return self._tails[tau]
-
-    def _common_facts(self) -> Facts:
-        design = self._design
-        facts: Facts = [("Quantile", "mean" if self.tau is None else f"{self.tau:g}")]
-        facts += [("Rows used", self.nobs), ("Rows dropped", design.dropped)]
-        facts += [("Sum of weights", f"{design.weights.sum():g}")] * bool(
-            (design.weights != 1).any()
-        )
-        return facts + [("Calibration shift", self.shift)] * self._calibrated
-
-    def _left_out_facts(self) -> Facts:
-        """How the left-out predictions fare against the response's own quantile."""
-        design, known = self._design, ~np.isnan(self._left_out)
-        y, w, predicted = design.y[known], design.weights[known], self._left_out[known]
-        loss = mean_loss(y - predicted, self.tau, w)
-        plain = mean_loss(y - constant_fit(design.y, self.tau, design.weights), self.tau, w)
-        side = violations.sides(y, predicted, violations.typical(y))
-        crossed = np.average(violations.hits(side, self.tau, w), weights=w)
-        return [
-            ("CV loss", loss),
-            ("CV R-squared", skill(loss, plain)),
-            ("CV violation rate", crossed),
-        ]
+    def _facts(self) -> Facts:
+        """The lines of the summary that follow the common ones."""
+        return [("Squared error" if self.tau is None else "Check loss", self.objective)]
 
     def _coefficient_table(self) -> pd.DataFrame:
         return self.params.to_frame()
 
-    @abstractmethod
-    def _facts(self) -> Facts: ...
+    def _errors(self) -> pd.Series | None:
+        """The standard errors for a table, if there are any."""
+        return None
 
-    def _tables(self) -> Sequence[tuple[str, pd.DataFrame]]:
+    def _tables(self) -> Tables:
+        """The tables that follow the coefficients, with their captions."""
         return []
 
     def _notes(self) -> list[str]:
         return []
 
-    @abstractmethod
-    def _plot(self, ax: Any) -> Any: ...
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        return plots.bars(plots.axes(ax, "coefficient", title=self._heading()), self.params)
+
+    def _for_r(self) -> object:
+        return {name: getattr(self, name) for name in _FOR_R if hasattr(self, name)}
+
+    def _plot_together(self: Same, fits: Sequence[Same], ax: "plots.Panels | None") -> plots.Grid:
+        """The picture of this model at several quantiles."""
+        return plots.one_each(fits, ax)
+
+    def _together_for_r(self: Same, fits: Sequence[Same]) -> object:
+        """This model at rising quantiles, for R."""
+        return {f"{fit.tau}": fit._for_r() for fit in fits}
+
+    # What those have to work with.
+
+    @property
+    def _design(self) -> Design:
+        return self._model.design
+
+    def _by_row(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._design.index, name=self._design.response_name, copy=True)
 
     def _heading(self) -> str:
         return plots.heading(self._design.response_name, self.tau)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearResult(Result):
+    """A fit at a quantile that comes down to one plane."""
+
+    _model: Model[AnyMethod, LinearFit]
+
+    @property
+    def tau(self) -> float:
+        """The quantile."""
+        return self._model.fit.tau
+
+
+# All that other modules may ask of a result, besides what its user can.
+
+
+def model_of(result: Result) -> AnyModel:
+    return result._model
+
+
+def facts_of(result: Result) -> Facts:
+    return [*result._model.facts(), *result._facts()]
+
+
+def notes_of(result: Result) -> list[str]:
+    return result._notes()
+
+
+def estimates_of(result: Result) -> tuple[pd.Series, pd.Series | None]:
+    """The coefficients that a table of several fits shows, and their standard errors if any."""
+    shown = result._coefficient_table()
+    return shown.iloc[:, 0] if shown.shape[1] == 1 else result.params, result._errors()
+
+
+def plot_together(fits: Sequence[Result], ax: "plots.Panels | None") -> plots.Grid:
+    return fits[0]._plot_together(fits, ax)
+
+
+def together_for_r(fits: Sequence[Result]) -> object:
+    return fits[0]._together_for_r(fits)

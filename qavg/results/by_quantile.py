@@ -1,33 +1,44 @@
 """Holds one result for each quantile, and sets their attributes side by side."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Number
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import pandas as pd
 
 from qavg.core import checks
-from qavg.results import plots
+from qavg.core.types import Quantile
+
+SAME_TAU = 1e-9  # quantiles this close are one, written in two ways
+
+
+class AtQuantile(Protocol):
+    @property
+    def tau(self) -> float | None: ...
+
+
+T = TypeVar("T", bound=AtQuantile, covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ByQuantile:
-    _fits: list[Any]
+class ByQuantile(Generic[T]):
+    _fits: Sequence[T]
     _shared: ClassVar[tuple[str, ...]] = ()  # attributes that do not depend on the quantile
 
     @property
     def tau(self) -> list[float]:
         """The quantiles, in the order given."""
-        return [fit.tau for fit in self._fits]
+        return [fit.tau for fit in self._fits if fit.tau is not None]
 
-    def __getitem__(self, tau: float) -> Any:
-        for fit in self._fits:
-            if checks.is_number(tau) and abs(fit.tau - checks.as_written(tau)) < 1e-9:
-                return fit
+    def __getitem__(self, tau: Quantile) -> T:
+        if checks.is_number(tau):
+            for level, fit in zip(self.tau, self._fits, strict=True):
+                if abs(level - checks.as_written(tau)) < SAME_TAU:
+                    return fit
         raise KeyError(f"There is no fit at tau={tau!r}; the quantiles are {self.tau}.")
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[T]:
         return iter(self._fits)
 
     def __len__(self) -> int:
@@ -39,21 +50,27 @@ class ByQuantile:
         first = getattr(self._fits[0], name)
         if name in self._shared:
             return first
-        if not callable(first):
-            return self._stack([first, *(getattr(fit, name) for fit in self._fits[1:])])
-        return self._each(name)
+        if callable(first):
+            return self._each(name)
+        return self._stack([first, *(getattr(fit, name) for fit in self._fits[1:])])
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *(n for n in dir(self._fits[0]) if n[0] != "_")})
+        public = [name for name in dir(self._fits[0]) if not name.startswith("_")]
+        return sorted({*super().__dir__(), *public})
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {type(self._fits[0]).__name__}, tau={self.tau}>"
 
     def _each(self, name: str) -> Callable[..., Any]:
-        def call(*args: Any, **keywords: Any) -> Any:
+        """A method of the results, as one that calls it on each."""
+
+        def call(*args: object, **keywords: object) -> object:
             return self._stack([getattr(fit, name)(*args, **keywords) for fit in self._fits])
 
         call.__doc__ = getattr(self._fits[0], name).__doc__
         return call
 
-    def _stack(self, values: list[Any]) -> Any:
+    def _stack(self, values: list[Any]) -> object:
         levels = pd.Index(self.tau, name="tau")
         if isinstance(values[0], pd.Series | pd.DataFrame):
             return pd.concat(values, axis=1, keys=levels)
@@ -62,12 +79,3 @@ class ByQuantile:
         if isinstance(values[0], Number):
             return pd.Series(values, levels)
         return dict(zip(self.tau, values, strict=True))
-
-    def _plot_each(self, ax: Any) -> Any:
-        panels = plots.panels(len(self), ax)
-        for fit, panel in zip(self._fits, panels, strict=False):
-            fit.plot(panel)
-        return panels
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {type(self._fits[0]).__name__}, tau={self.tau}>"

@@ -1,26 +1,35 @@
 """One model at several quantiles."""
 
-import contextlib
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from qavg.bridge import session
 from qavg.core import checks
-from qavg.exceptions import ArgumentError, DataError
-from qavg.frames.dates import as_dates, is_dated
-from qavg.frames.frame import Frame
-from qavg.frames.values import Column, Factor, is_missing
-from qavg.results import plots
+from qavg.core.types import Table
+from qavg.results import base, fan, plots
+from qavg.results.base import Result, Tables, model_of
 from qavg.results.by_quantile import ByQuantile
-from qavg.results.rq import RQResult
+from qavg.results.shortfall import expected_shortfall
 from qavg.results.summary import Summary, cell
-from qavg.results.table import side_by_side
+from qavg.results.table import ERRORS_NOTE, side_by_side
+
+if TYPE_CHECKING:
+    import typing_extensions
+    from matplotlib.axes import Axes
+
+    # The default lets users write a plain `MultiResult`.
+    R = typing_extensions.TypeVar("R", bound=Result, covariant=True, default=Result)
+else:
+    R = TypeVar("R", bound=Result, covariant=True)
+
+_CROSSING = 1e-12  # quantiles that cross by less, relative to the largest, only touch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultiResult(ByQuantile):
+class MultiResult(ByQuantile[R]):
     """A model fitted at several quantiles. ``fit[0.05]`` is the result at one of them.
 
     It has every attribute and method of that result, with the quantiles side by side: a Series
@@ -39,160 +48,143 @@ class MultiResult(ByQuantile):
         "predict_interval",
     )
 
-    def _sorted(self, frame: pd.DataFrame, monotone: bool) -> pd.DataFrame:
-        if not checks.flag("monotone", monotone):
-            return frame
-        values = np.sort(frame.to_numpy(), axis=1)[:, np.argsort(np.argsort(self.tau))]
-        return pd.DataFrame(values, frame.index, frame.columns)
+    if TYPE_CHECKING:  # what `__getattr__` gives for the attributes that all results have
 
-    def predict(self, newdata: Any = None, *, monotone: bool = False, **more: Any) -> pd.DataFrame:
+        @property
+        def params(self) -> pd.DataFrame: ...
+        @property
+        def fittedvalues(self) -> pd.DataFrame: ...
+        @property
+        def resid(self) -> pd.DataFrame: ...
+        @property
+        def cv_predictions(self) -> pd.DataFrame: ...
+        @property
+        def objective(self) -> pd.Series: ...
+        @property
+        def shift(self) -> pd.Series: ...
+        @property
+        def nobs(self) -> int: ...
+        def predict_interval(
+            self, newdata: Table | None = None, level: float = 0.9, **more: object
+        ) -> pd.DataFrame: ...
+
+    def predict(
+        self, newdata: Table | None = None, *, monotone: bool = False, **more: object
+    ) -> pd.DataFrame:
         """A column a quantile. `monotone` sorts each row, so that quantiles do not cross."""
-        rows = self._fits[0]._rows(newdata, **more)
-        values = np.column_stack([fit._predict(rows) for fit in self._fits])
-        return self._sorted(
-            pd.DataFrame(values, rows.index, pd.Index(self.tau, name="tau")), monotone
-        )
+        models = [model_of(fit) for fit in self]
+        rows = models[0].read(newdata, more)
+        values = np.column_stack([model.predictor.values(rows) for model in models])
+        frame = pd.DataFrame(values, rows.index, pd.Index(self.tau, name="tau"))
+        return self._sorted(frame, monotone)
 
     def forecast(self, steps: int = 1, *, monotone: bool = False) -> pd.DataFrame:
         """For `tar`: the next `steps` values, with a column a quantile."""
         return self._sorted(self._each("forecast")(steps), monotone)
 
-    def expected_shortfall(self, newdata: Any = None, tau: float = 0.05, **more: Any) -> pd.Series:
+    def expected_shortfall(
+        self, newdata: Table | None = None, tau: float = 0.05, **more: Any
+    ) -> pd.Series:
         """The mean of the response beyond its tau-quantile: below it, or above it if tau > 0.5.
 
         `tau` and at least one quantile beyond it must have been fitted. Those quantiles are
         sorted, interpolated, and extended past the last one, as those of an exponential tail. Where
         they cross, the result is still at least as severe as the prediction at `tau`.
         """
-        tau, frame = checks.fraction("tau", tau), self.predict(newdata, **more)
-        tails = np.array(self.tau) if tau <= 0.5 else 1 - np.array(self.tau)
-        edge = min(tau, 1 - tau)
-        used = np.argsort(tails)[: (tails < edge + 1e-9).sum()]
-        if len(used) < 2 or tails[used[-1]] < edge - 1e-9:
-            example = [round(abs((tau > 0.5) - edge * share), 10) for share in (0.2, 0.5, 1)]
-            raise ArgumentError(f"This needs fits at tau and beyond it, such as tau={example}.")
-        side = 1 if tau <= 0.5 else -1  # an upper tail is mirrored
-        u, fitted = tails[used], side * frame.to_numpy()[:, used]
-        q = np.sort(fitted, axis=1)
-        slopes = np.diff(q, axis=1) / np.diff(np.log(u))
-        beyond = (q[:, -1] - q[:, 0]) / np.log(u[-1] / u[0])
-        mean = q[:, -1] - (slopes @ np.diff(u) + beyond * u[0]) / u[-1]
-        return pd.Series(
-            side * np.minimum(mean, fitted[:, -1]), frame.index, name="expected_shortfall"
-        )
+        tau = checks.fraction("tau", tau)
+        return expected_shortfall(self.predict(newdata, **more), tau)
 
-    def tidy(self, *args: Any, **keywords: Any) -> pd.DataFrame:
+    def tidy(self, *args: float, **keywords: float) -> pd.DataFrame:
         """A plain frame with a row for each coefficient at each quantile."""
-        return pd.concat([fit.tidy(*args, **keywords) for fit in self._fits], ignore_index=True)
+        return pd.concat([fit.tidy(*args, **keywords) for fit in self], ignore_index=True)
 
     def summary(self) -> Summary:
         """The quantiles side by side."""
-        first, fits = self._fits[0], {f"{fit.tau:g}": fit for fit in self._fits}
-        each = {
-            label: dict([*fit._common_facts()[1:], *fit._facts()]) for label, fit in fits.items()
-        }
-        facts = pd.DataFrame({t: {k: cell(v) for k, v in f.items()} for t, f in each.items()})
-        same, values = facts.nunique(axis=1) == 1, self.predict().sort_index(axis=1).to_numpy()
-        crossing = (np.diff(values, axis=1) < -1e-12 * np.abs(values).max()).any(axis=1).sum()
-        notes: dict[str, list[str]] = {}
-        for label, fit in fits.items():
-            for note in fit._notes():
-                notes.setdefault(note, []).append(label)
-        table = side_by_side(fits).rename_axis("tau")
+        model = model_of(self._fits[0])
+        fits = {f"{fit.tau:g}": fit for fit in self}
+        facts = pd.DataFrame({label: _facts_as_text(fit) for label, fit in fits.items()})
+        is_shared = facts.nunique(axis=1) == 1
+        shared = [(str(name), text) for name, text in facts[is_shared].iloc[:, 0].items()]
+        crossing = self._rows_that_cross()
+        notes = _notes(fits)
+        coefficients = side_by_side(fits).rename_axis("tau")
+
+        tables: Tables = [("", coefficients)]
+        if not is_shared.all():
+            tables.append(("", facts[~is_shared].rename_axis("tau")))
+        if "" in coefficients.index:
+            notes.insert(0, ERRORS_NOTE)
+        if crossing:
+            notes.append("predict(monotone=True) sorts quantiles that cross.")
         return Summary(
-            first._title,
-            f"Formula: {first._design.formula}",
-            [*facts[same].iloc[:, 0].items(), ("Rows that cross", int(crossing))],
-            [("", table)] + [("", facts[~same].rename_axis("tau"))] * (not same.all()),
-            ["Standard errors are in parentheses."] * ("" in table.index)
-            + [n if len(at) == len(fits) else f"At {', '.join(at)}: {n}" for n, at in notes.items()]
-            + ["predict(monotone=True) sorts quantiles that cross."] * bool(crossing),
+            title=model.method.title,
+            subtitle=f"Formula: {model.design.formula}",
+            facts=[*shared, ("Rows that cross", crossing)],
+            tables=tables,
+            notes=notes,
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:
         """For `rq`, each coefficient against tau, with its 95% band and the least squares line.
 
         For another method, its own picture at each quantile. Returns an array of Axes.
         """
-        return (
-            self._plot_process(ax) if isinstance(self._fits[0], RQResult) else self._plot_each(ax)
-        )
-
-    def _plot_process(self, ax: Any) -> Any:
-        fits: list[Any] = sorted(self._fits, key=lambda fit: fit.tau)
-        levels, names, problem = sorted(self.tau), fits[0].params.dropna().index, fits[0]._problem
-        root = np.sqrt(problem.weights)
-        Q, R = np.linalg.qr(problem.X * root[:, None])
-        mean, panels = np.linalg.solve(R, Q.T @ (problem.y * root)), plots.panels(len(names), ax)
-        banded = {fit.tau: fit.conf_int() for fit in fits if fit._has_inference}
-        for name, line, panel in zip(names, mean, panels, strict=False):
-            plots.axes(panel, "τ", title=name)
-            ends = [[band.loc[name, end] for band in banded.values()] for end in ("lower", "upper")]
-            panel.fill_between(list(banded), *ends, alpha=0.25, linewidth=0, label="95% band")
-            panel.plot(levels, [fit.params[name] for fit in fits], marker="o", markersize=3)
-            panel.axhline(line, color="C3", linestyle="--", linewidth=1, label="least squares")
-        panels[0].legend(frameon=False)
-        return panels
+        return base.plot_together(self._fits, ax)
 
     def plot_fan(
-        self, newdata: Any = None, *, x: str | None = None, steps: int | None = None,
-        ax: Any = None, **more: Any,
-    ) -> Any:  # fmt: skip
+        self,
+        newdata: Table | None = None,
+        *,
+        x: str | None = None,
+        steps: int | None = None,
+        ax: "Axes | None" = None,
+        **more: object,
+    ) -> "Axes":
         """A fan chart of the sorted quantiles; returns its Axes.
 
         It runs along the index. With the column `x` and no `newdata`, it runs along that, with
         the other columns held at their medians or most frequent values. For `tar`, `steps` draws
         that many forecasts after the end of the series.
         """
-        design = self._fits[0]._design
-        seen = pd.Series(design.response, design.index)
+        design = model_of(self._fits[0]).design
         if steps is not None:
             checks.unused("with `steps`", newdata=newdata is not None, x=x is not None)
-            quantiles, seen = self.forecast(steps, monotone=True), seen.tail(max(5 * steps, 30))
-            ax = plots.axes(ax, y=design.response_name)
-            if is_dated(quantiles.index):
-                seen = seen.set_axis(as_dates(seen.index))
-            quantiles.loc[seen.index[-1]] = seen.iloc[-1]
-            ax.plot(plots.positions(seen.index), seen, color="black", linewidth=1)
-            return plots.fan(
-                ax, plots.positions(quantiles.index.sort_values()), quantiles.sort_index()
-            )
+            return fan.after_series(ax, design, self.forecast(steps, monotone=True))
         ax = plots.axes(ax, x or "", design.response_name)
         if newdata is None and not more:
-            used = Frame(design.data.iloc[design.rows])
-            along = plots.positions(design.index) if x is None else used.numbers([x])[:, 0]
-            ax.plot(along, seen, ".", color="black", markersize=3, zorder=3)
-            newdata = None if x is None else _typical(used, x)
-        quantiles = self.predict(newdata, monotone=True, **more)
-        along = plots.positions(quantiles.index) if x is None else Frame(newdata).numbers([x])[:, 0]
-        order = np.argsort(along)
-        return plots.fan(ax, along[order], quantiles.iloc[order])
+            fan.scatter_data(ax, design, x)
+            newdata = None if x is None else fan.typical_rows(design, x)
+        return fan.along(ax, self.predict(newdata, monotone=True, **more), newdata, x)
 
     def to_r(self) -> Any:
         """The result as an R object: `rq` fits as R's own `rqs`, others as a list of lists."""
-        from qavg import r
+        rising = [self._fits[place] for place in np.argsort(self.tau)]
+        return session.as_list(base.together_for_r(rising))
 
-        return r.to_r(self)
+    def _sorted(self, frame: pd.DataFrame, monotone: bool) -> pd.DataFrame:
+        if not checks.flag("monotone", monotone):
+            return frame
+        ranks = np.argsort(np.argsort(self.tau))
+        values = np.sort(frame.to_numpy(), axis=1)[:, ranks]
+        return pd.DataFrame(values, frame.index, frame.columns)
 
-
-def _typical(frame: Frame, x: str) -> pd.DataFrame:
-    """Rows that run through the values of x, with every other column at a typical value."""
-    along = frame.series(x).dropna()
-    if along.dtype == bool:
-        along = along.astype(float)
-    values = np.unique(along.quantile(np.linspace(0, 1, 200), interpolation="nearest"))
-    rows = {}
-    for name in frame.names:
-        with contextlib.suppress(DataError):  # a column that cannot be read is not in the model
-            rows[name] = frame.series(name).array[[_typical_row(frame[name])] * len(values)]
-    return pd.DataFrame(rows | {x: values})
+    def _rows_that_cross(self) -> int:
+        values = self.predict().sort_index(axis=1).to_numpy()
+        falls = np.diff(values, axis=1) < -_CROSSING * np.abs(values).max()
+        return int(falls.any(axis=1).sum())
 
 
-def _typical_row(column: Column) -> int:
-    """A row with the most frequent level, or with the lower median."""
-    known = np.flatnonzero(~is_missing(column))
-    if not len(known):
-        return 0
-    if isinstance(column, Factor):
-        return int(np.argmax(column.codes == np.bincount(column.codes[known]).argmax()))
-    return int(known[np.argsort(column[known])[(len(known) - 1) // 2]])
+def _facts_as_text(fit: Result) -> dict[str, str]:
+    return {name: cell(value) for name, value in base.facts_of(fit) if name != "Quantile"}
+
+
+def _notes(fits: dict[str, R]) -> list[str]:
+    """Each note once, with its quantiles if it does not hold at all of them."""
+    where: dict[str, list[str]] = {}
+    for label, fit in fits.items():
+        for note in base.notes_of(fit):
+            where.setdefault(note, []).append(label)
+    return [
+        note if len(labels) == len(fits) else f"At {', '.join(labels)}: {note}"
+        for note, labels in where.items()
+    ]

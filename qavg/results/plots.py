@@ -1,67 +1,92 @@
 """The pictures that several results share. matplotlib is imported when first needed."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from qavg.exceptions import ArgumentError, DependencyError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def text(label: Any) -> str:
+Grid: TypeAlias = NDArray[np.object_]  # of Axes
+Panels: TypeAlias = "Axes | Sequence[Axes] | Grid"
+
+# In inches.
+_WIDTH = 6.4
+_HEIGHT = 4.0
+_PANEL_WIDTH = 4.0
+_PANEL_HEIGHT = 3.2
+
+_MOST_ACROSS = 3  # panels
+_MOST_MARKERS = 60  # on a longer curve they would run together
+_LONGEST_LABEL = 32  # characters
+
+
+class Plottable(Protocol):
+    def plot(self, ax: "Axes | None" = None) -> "Axes": ...
+
+
+def text(label: object) -> str:
     """A label that matplotlib will not read as mathematics, or hide from a legend."""
     shown = str(label).replace("$", r"\$")
     return " " + shown if shown.startswith("_") else shown
 
 
-def heading(response: Any, tau: float | None) -> str:
-    return f"{response}, " + ("mean" if tau is None else f"τ = {tau:g}")
+def heading(response: object, tau: float | None) -> str:
+    return f"{response}, mean" if tau is None else f"{response}, τ = {tau:g}"
 
 
-def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise DependencyError("Plots need matplotlib: pip install matplotlib") from error
-    return plt
-
-
-def axes(ax: Any, x: Any = "", y: Any = "", title: str = "") -> Any:
+def axes(ax: "Axes | None", x: object = "", y: object = "", title: object = "") -> "Axes":
     """The given Axes, or new ones, labelled."""
     if ax is None:
-        ax = _pyplot().subplots(figsize=(6.4, 4), layout="constrained")[1]
+        ax = _figure(_WIDTH, _HEIGHT).subplots()
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlabel=text(x), ylabel=text(y), title=text(title))
     return ax
 
 
-def panels(count: int, given: Any = None) -> Any:
+def panels(count: int, given: "Panels | None" = None) -> Grid:
     """A flat array of `count` Axes."""
     if given is not None:
-        if np.size(given) < count:
+        flat = np.ravel(np.asarray(given, object))
+        if len(flat) < count:
             raise ArgumentError(f"This plot has {count} panels; give that many Axes in `ax`.")
-        return np.ravel(given)
-    across = count if count < 4 else 2 if count == 4 else 3
+        return flat
+    across = 2 if count == 4 else min(count, _MOST_ACROSS)  # four make a square
     down = math.ceil(count / across)
-    size = (max(6.4, 4 * across), 3.2 * down)
-    grid = _pyplot().subplots(down, across, figsize=size, layout="constrained", squeeze=False)[1]
-    for spare in grid.flat[count:]:
+    figure = _figure(max(_WIDTH, _PANEL_WIDTH * across), _PANEL_HEIGHT * down)
+    grid: Grid = figure.subplots(down, across, squeeze=False).ravel()
+    for spare in grid[count:]:
         spare.remove()
-    return grid.ravel()[:count]
+    return grid[:count]
 
 
-def curve_with_choice(ax: Any, x: Any, y: Any, chosen: float, label: str) -> Any:
+def one_each(results: Sequence[Plottable], given: "Panels | None") -> Grid:
+    """A panel with each result's own picture."""
+    grid = panels(len(results), given)
+    for result, panel in zip(results, grid, strict=False):
+        result.plot(panel)
+    return grid
+
+
+def curve_with_choice(ax: "Axes", x: ArrayLike, y: ArrayLike, chosen: float, label: str) -> "Axes":
     """A criterion along a path, with the chosen point marked."""
-    ax.plot(x, y, marker="o" if len(x) < 60 else None, markersize=4)
+    x = np.asarray(x)
+    ax.plot(x, y, marker="o" if len(x) < _MOST_MARKERS else None, markersize=4)
     ax.axvline(chosen, color="C3", linestyle="--", linewidth=1, label=text(label))
-    if np.asarray(x).dtype.kind in "iu":
-        ax.xaxis.get_major_locator().set_params(integer=True)
+    if x.dtype.kind in "iu":
+        ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
     return ax
 
 
-def bars(ax: Any, values: pd.Series, errors: Any = None) -> Any:
+def bars(ax: "Axes", values: pd.Series, errors: pd.Series | None = None) -> "Axes":
     """Horizontal bars, the first on top."""
     places = np.arange(len(values))
     ax.barh(places, values.to_numpy(), xerr=errors, height=0.6)
@@ -70,34 +95,25 @@ def bars(ax: Any, values: pd.Series, errors: Any = None) -> Any:
     return ax
 
 
-def shorten(name: str, most: int = 32) -> str:
+def shorten(name: str) -> str:
     """The end of a long label, which is where nested candidates differ."""
-    if len(name) <= most:
+    if len(name) <= _LONGEST_LABEL:
         return name
-    end = name[4 - most :]
+    end = name[len("... ") - _LONGEST_LABEL :]
     return "... " + end[max(end.find("+ "), 0) :]
 
 
-def positions(index: pd.Index) -> Any:
+def positions(index: pd.Index) -> pd.Index:
     """An index as x values."""
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     usable = index.dtype.kind in "iufM" and index.is_monotonic_increasing
-    return index if usable else np.arange(len(index))
+    return index if usable else pd.RangeIndex(len(index))
 
 
-def fan(ax: Any, x: Any, quantiles: pd.DataFrame) -> Any:
-    """Bands between matching quantiles, darker towards the middle."""
-    levels = sorted(quantiles.columns)
-    for depth in range(len(levels) // 2):
-        low, high = levels[depth], levels[-1 - depth]
-        shade = 0.2 + 0.5 * depth / max(len(levels) // 2, 2)
-        label = f"{low:g} to {high:g}"
-        ax.fill_between(
-            x, quantiles[low], quantiles[high], color="C0", alpha=shade, lw=0, label=label
-        )
-    if len(levels) % 2:
-        middle = levels[len(levels) // 2]
-        ax.plot(x, quantiles[middle], color="navy", label=f"{middle:g}")
-    ax.legend(frameon=False, title="quantiles")
-    return ax
+def _figure(width: float, height: float) -> "Figure":
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise DependencyError("Plots need matplotlib: pip install matplotlib") from error
+    return plt.figure(figsize=(width, height), layout="constrained")

@@ -1,36 +1,21 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from qavg.exceptions import ArgumentError
-from qavg.results.base import Result
-from qavg.results.rq import RQResult
+from qavg.results.base import Result, estimates_of, model_of
+from qavg.results.by_quantile import ByQuantile
+from qavg.results.model import quantile_label
 from qavg.results.summary import Summary, cell
 
-
-def side_by_side(fits: Mapping[str, Result]) -> pd.DataFrame:
-    """The coefficients as text, each with its standard error below it where there is one."""
-    shown = {label: fit._coefficient_table() for label, fit in fits.items()}
-    coefs = {
-        label: t.iloc[:, 0] if t.shape[1] == 1 else fits[label].params for label, t in shown.items()
-    }
-    errors = {
-        label: fit.bse
-        for label, fit in fits.items()
-        if isinstance(fit, RQResult) and fit.se != "rank" and fit._has_inference
-    }
-    index, rows = [], []
-    for name in dict.fromkeys(name for values in coefs.values() for name in values.index):
-        below = [f"({cell(errors[c][name])})" if name in errors.get(c, ()) else "" for c in fits]
-        index += [name] + [""] * any(below)
-        rows += [[cell(values.get(name)) for values in coefs.values()]] + [below] * any(below)
-    return pd.DataFrame(rows, index, list(fits))
+Fitted: TypeAlias = Result | ByQuantile[Result]
+ERRORS_NOTE = "Standard errors are in parentheses."
 
 
-def coefficient_table(fits: Any) -> Summary:
+def coefficient_table(fits: Fitted | Sequence[Fitted] | Mapping[Any, Fitted]) -> Summary:
     """The coefficients of several fits in one table, as text, HTML or LaTeX.
 
     Parameters
@@ -50,27 +35,63 @@ def coefficient_table(fits: Any) -> Summary:
     >>> table.as_latex().splitlines()[0]
     '\\\\begin{center}'
     """
-    listed = fits if isinstance(fits, list | tuple | Mapping) else [fits]
-    named = (
-        listed if isinstance(listed, Mapping) else {f"({i + 1})": f for i, f in enumerate(listed)}
-    )
-    singles = {
-        str(label) if single is fit else f"{label} " * (len(named) > 1) + f"{single.tau:g}": single
-        for label, fit in named.items()
-        for single in getattr(fit, "_fits", [fit])
-    }
-    if not singles or not all(isinstance(fit, Result) for fit in singles.values()):
+    columns = _by_heading(fits)
+    if not columns or not all(isinstance(fit, Result) for fit in columns.values()):
         raise ArgumentError("coefficient_table needs a list or a dict of fitted qavg models.")
-    footer = {
-        label: [
-            fit._design.response_name,
-            fit._common_facts()[0][1],
-            str(fit.nobs),
-            cell(fit.objective),
-        ]
-        for label, fit in singles.items()
+    body = side_by_side(columns)
+    footer = pd.DataFrame({heading: _footer(fit) for heading, fit in columns.items()})
+    return Summary(
+        title="Coefficients",
+        subtitle="",
+        facts=[],
+        tables=[("", pd.concat([body, footer]))],
+        notes=[ERRORS_NOTE] if "" in body.index else [],
+    )
+
+
+def side_by_side(fits: Mapping[str, Result]) -> pd.DataFrame:
+    """The coefficients as text, each with its standard error below it where there is one."""
+    estimates = [estimates_of(fit) for fit in fits.values()]
+    names = dict.fromkeys(name for coef, _ in estimates for name in coef.index)
+    index = []
+    rows = []
+    for name in names:
+        index.append(name)
+        rows.append([cell(coef.get(name)) for coef, _ in estimates])
+        below = [_in_parentheses(errors, name) for _, errors in estimates]
+        if any(below):
+            index.append("")
+            rows.append(below)
+    return pd.DataFrame(rows, index, list(fits))
+
+
+def _by_heading(fits: Fitted | Sequence[Fitted] | Mapping[Any, Fitted]) -> dict[str, Result]:
+    """A fit at one quantile for each column of the table."""
+    if isinstance(fits, Mapping):
+        named = dict(fits)
+    else:
+        listed = fits if isinstance(fits, Sequence) else [fits]
+        named = {f"({place})": fit for place, fit in enumerate(listed, 1)}
+    columns: dict[str, Result] = {}
+    for name, fit in named.items():
+        if isinstance(fit, ByQuantile):
+            prefix = f"{name} " if len(named) > 1 else ""
+            columns |= {f"{prefix}{single.tau:g}": single for single in fit}
+        else:
+            columns[str(name)] = fit
+    return columns
+
+
+def _footer(fit: Result) -> dict[str, str]:
+    return {
+        "Response": model_of(fit).design.response_name,
+        "Quantile": quantile_label(fit.tau),
+        "Rows": str(fit.nobs),
+        "Loss": cell(fit.objective),
     }
-    body = side_by_side(singles)
-    table = pd.concat([body, pd.DataFrame(footer, ["Response", "Quantile", "Rows", "Loss"])])
-    notes = ["Standard errors are in parentheses."] * ("" in body.index)
-    return Summary("Coefficients", "", [], [("", table)], notes)
+
+
+def _in_parentheses(errors: pd.Series | None, name: str) -> str:
+    if errors is None or name not in errors:
+        return ""
+    return f"({cell(errors[name])})"

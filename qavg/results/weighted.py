@@ -1,34 +1,31 @@
-"""The results of methods that give each candidate model a weight."""
+"""What the results of the averaging methods share."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
-from qavg.ensemble.candidates import Terms
-from qavg.ensemble.criteria import CROSS_VALIDATED
+from qavg.core.lazy import lazy
+from qavg.core.types import Criterion
+from qavg.ensemble.criteria import Weighing
 from qavg.results import plots
-from qavg.results.base import Facts, Result
-from qavg.results.csa import AVERAGE_NOTE, importance_table
+from qavg.results.base import Result, Tables
+from qavg.results.model import Facts
 
+AVERAGE_NOTE = "The coefficients are averages, without standard errors; see bootstrap()."
 _LISTED = 25  # with more candidates, only the heaviest are shown
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class WeightedResult(Result):
-    """A weighted average of candidate models.
+@dataclass(frozen=True, eq=False, repr=False)
+class WeightedResult(Result, ABC):
+    """A weighted average of candidate models."""
 
-    Attributes
-    ----------
-    criterion : str
-        What chose the weights.
-    """
-
-    criterion: str
-    _table: pd.DataFrame
+    @property
+    def criterion(self) -> Criterion:
+        """What chose the weights."""
+        return self._weighing.criterion
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -43,61 +40,52 @@ class WeightedResult(Result):
         """The weight of each candidate; they are not negative and sum to 1."""
         return self._table["weight"].copy()
 
+    @property
+    @abstractmethod
+    def _weighing(self) -> Weighing: ...
+
+    @abstractmethod
+    def _described(self) -> pd.DataFrame:
+        """A row a candidate, under its name, with any columns that come before its scores."""
+
+    @lazy
+    def _table(self) -> pd.DataFrame:
+        weighing = self._weighing
+        table = self._described()
+        table["size"] = weighing.size
+        table["loss"] = weighing.mean_loss
+        if weighing.cv_loss is not None:
+            table["cv_loss"] = weighing.cv_loss
+        table["weight"] = weighing.weights
+        return table
+
     def _shown(self) -> pd.DataFrame:
-        weights = self._table["weight"].to_numpy()
+        weights = self._weighing.weights
         if len(weights) <= _LISTED:
             return self._table
         heaviest = np.sort(np.argsort(-weights, kind="stable")[:_LISTED])
         return self._table.iloc[heaviest[weights[heaviest] > 0]]
 
-    def _facts(self) -> Facts:
-        weights = self._table["weight"]
+    def _weighing_facts(self) -> Facts:
+        weighing = self._weighing
         return [
-            ("Criterion", self.criterion),
-            ("Candidates", len(weights)),
-            ("Mean size", f"{weights @ self._table['size']:.1f}"),
+            ("Criterion", weighing.criterion),
+            ("Candidates", len(weighing.weights)),
+            ("Mean size", f"{weighing.weights @ weighing.size:.1f}"),
         ]
 
-    def _tables(self) -> Sequence[tuple[str, pd.DataFrame]]:
-        shown = self._shown().rename(
-            columns=lambda name: name.replace("cv", "CV").replace("_", " ")
-        )
-        shown = shown.assign(weight=shown["weight"].round(3).map("{:.3f}".format))
+    def _tables(self) -> Tables:
+        shown = self._shown()
         caption = "Candidates" if len(shown) == len(self._table) else "Candidates with most weight"
+        shown = shown.assign(weight=shown["weight"].round(3).map("{:.3f}".format))
+        shown = shown.rename(columns=lambda name: name.replace("cv", "CV").replace("_", " "))
         return [(caption, shown.rename(index=lambda name: plots.shorten(str(name))))]
 
     def _notes(self) -> list[str]:
         return [AVERAGE_NOTE]
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class JMAResult(WeightedResult):
-    """A weighted average of quantile regressions."""
-
-    _sets: list[Terms]
-    _candidates_left_out: Floats  # (m, entries); empty unless the criterion needed them
-    _method: Any
-    _title = "Quantile Model Averaging"
-
-    def importance(self) -> pd.DataFrame:
-        """For each term, the left-out loss of the best average of the candidates with it, and of
-        those without it.
-
-        Returns `loss_with`, `loss_without` and `importance`, their difference. Among nested
-        candidates, a term shares its credit with those that enter after it.
-        """
-        with self._working("importance"):
-            return importance_table(*self._method.importance(self))
-
-    @property
-    def _left_out_for_intervals(self) -> Floats:
-        validated = self.criterion in CROSS_VALIDATED
-        return self._method.cross_fitted(self) if validated else self._left_out
-
-    def _facts(self) -> Facts:
-        folds = ("Cross-validation", self._method.folds(self._design).name)
-        validated = [folds, *self._left_out_facts()] if self.criterion in CROSS_VALIDATED else []
-        return [*super()._facts(), *(validated or [("Check loss", self.objective)])]
-
-    def _plot(self, ax: Any) -> Any:
-        return plots.bars(plots.axes(ax, "weight", title=self._heading()), self._shown()["weight"])
+def importance_table(names: list[str], loss_with: Floats, loss_without: Floats) -> pd.DataFrame:
+    table = pd.DataFrame({"loss_with": loss_with, "loss_without": loss_without}, names)
+    table["importance"] = loss_without - loss_with
+    return table.sort_values("importance", ascending=False, kind="stable")

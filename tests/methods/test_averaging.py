@@ -8,8 +8,8 @@ from scipy.stats import chisquare
 from sklearn.model_selection import KFold, TimeSeriesSplit
 
 from qavg import csa, datasets, flqr, jma, lasso, rq, screen
-from qavg.ensemble.candidates import draw
 from qavg.exceptions import ArgumentError, CalibrationWarning, DataError, LimitError
+from qavg.methods.csa.subsets import draw
 from tests.cases import CURVE, WAGE, sample, with_extras
 from tests.oracles import bandwidth, highs, highs_mixture, loss
 

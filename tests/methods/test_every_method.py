@@ -212,11 +212,15 @@ def test_bad_columns_under_the_dot_are_named(method, data, values, message):
     "options",
     [
         *({"tau": tau} for tau in (0, 1, 5, np.nan, "0.5", [], [0.5, 0.5], True)),
-        {"missing": "none"}, {"engine": "r"}, {"seed": -1}, {"n_jobs": 0}, {"progress": "yes"},
+        {"missing": "none"},
+        {"engine": "r"},
+        {"seed": -1},
+        {"n_jobs": 0},
+        {"progress": "yes"},
         {"intercept": 1},
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_bad_options_are_named(method, data, options):
     with pytest.raises(ArgumentError, match=next(iter(options))):
         method(F, data, **options)

@@ -37,6 +37,8 @@ def install(folder, answer):
     (solver.parent / "__init__.py").touch()
     for name in ("__init__.py", "cache.py", "compile.py"):
         shutil.copyfile(SOLVER / name, solver / name)
+    (solver.parent / "core").mkdir(exist_ok=True)
+    shutil.copyfile(SOLVER.parent / "core" / "arrays.py", solver.parent / "core" / "arrays.py")
     (solver / "caller.py").write_text(CALLER)
     (solver / "callee.py").write_text(CALLEE.format(answer))
 

@@ -37,7 +37,8 @@ LOOP = """for (s in subsets) {
 
 def _r_loop(data: pd.DataFrame, tau: float, rows: int) -> Clock:
     """R on every subset, leaving out only `rows` rows, scaled to all of them."""
-    X, fit = data.drop(columns="y"), csa("y ~ .", data, tau)
+    X = data.drop(columns="y")
+    fit = csa("y ~ .", data, tau)
     subsets = [X.columns.get_indexer(s) + 1 for size in fit.subsets.values() for s in size]
     chosen = np.linspace(1, len(data), rows).round()
     return in_r(
@@ -58,7 +59,8 @@ def _plain(data: pd.DataFrame, tau: float) -> Clock:
 
 def run(report: Report, quick: bool) -> None:
     wage = datasets.load_wage()
-    small, medium = datasets.make_lee_shin(150).data, datasets.make_lee_shin(2000, k=10).data
+    small = datasets.make_lee_shin(150).data
+    medium = datasets.make_lee_shin(2000, k=10).data
     cases = [
         ("n = 150, K = 20", small, 10, (200, 120)),
         ("wage", wage[WAGE].assign(y=wage.lwage), 8, (150, 150)),

@@ -27,7 +27,9 @@ def _data(n: int, p: int) -> tuple[Any, Any]:
 
 
 def _peers(y: Any, X: Any, tau: float) -> dict[str, Callable[[], Any]]:
-    fit, matrix, response = robjects().r["rq.fit"], to_r(X), to_r(y)
+    fit = robjects().r["rq.fit"]
+    matrix = to_r(X)
+    response = to_r(y)
 
     def quantreg(method: str) -> Callable[[], Any]:
         return lambda: list(fit(matrix, response, tau=tau, method=method).rx2("coefficients"))
@@ -41,7 +43,8 @@ def _peers(y: Any, X: Any, tau: float) -> dict[str, Callable[[], Any]]:
 
 
 def _case(report: Report, n: int, p: int, tau: float) -> None:
-    (y, X), coefs = _data(n, p), {}
+    (y, X) = _data(n, p)
+    coefs = {}
 
     def clock(name: str, call: Callable[[], Any]) -> Clock:
         return python(lambda: coefs.update({name: np.asarray(call())}))
@@ -55,7 +58,8 @@ def _case(report: Report, n: int, p: int, tau: float) -> None:
     losses = [f"{check_loss(y, X @ coefs[name], tau):.12f}" for name in times]
     report.heading(f"{n:,} x {p}, tau = {tau}")
     report.table(pd.DataFrame({"solver": list(times), "seconds": times.values(), "loss": losses}))
-    ours, best = times.pop("qavg"), min(times, key=times.get)
+    ours = times.pop("qavg")
+    best = min(times, key=times.get)
     report.check(
         times[best] >= 2 * ours, f"{times[best] / ours:.1f} times as fast as {best} (bar 2)"
     )

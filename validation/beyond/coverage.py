@@ -17,7 +17,8 @@ from qavg import rq
 from validation.report import Report
 
 TAUS = (0.25, 0.5)
-LOWEST, HIGHEST = 0.92, 0.97
+LOWEST = 0.92
+HIGHEST = 0.97
 GROUPS = np.repeat(np.arange(100), 5)
 
 
@@ -29,7 +30,8 @@ class Study(NamedTuple):
 
 
 def independent(random: np.random.Generator) -> np.ndarray:
-    x, (z, e) = random.uniform(0, 2, 300), random.normal(size=(2, 300))
+    x = random.uniform(0, 2, 300)
+    (z, e) = random.normal(size=(2, 300))
     return np.column_stack([x, z, (1 + x) / 2 * e])
 
 
@@ -100,7 +102,8 @@ def run(report: Report, quick: bool) -> None:
 def _check(report: Report, kind: str, rates: pd.Series, runs: int, quick: bool) -> None:
     """The quick form widens the bar by three standard errors of its fewer runs."""
     slack = 3 * np.sqrt(LOWEST * (1 - LOWEST) / runs) if quick else 0.0
-    low, high = LOWEST - slack, min(HIGHEST + slack, 1.0)
+    low = LOWEST - slack
+    high = min(HIGHEST + slack, 1.0)
     shown = " and ".join(f"{rate:.1%}" for rate in rates)
     report.check(
         rates.between(low, high).all(), f"{kind} covers {shown}; bar {low:.0%} to {high:.0%}"

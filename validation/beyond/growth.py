@@ -28,7 +28,8 @@ PLAIN = {
 
 
 def run(report: Report, quick: bool) -> None:
-    data, scores = fred.load(), {}
+    data = fred.load()
+    scores = {}
     if quick:
         data = data.loc["1997Q3":"2020Q2"]
     for window in fred.WINDOWS[: 1 if quick else None]:

@@ -11,8 +11,11 @@ from qavg import csa, jma, rq
 from validation.beyond.sources import Source, random_splits, rare_dummies, real
 from validation.report import Report
 
-ROWS, LEVEL, TAILS = 100, 0.9, [0.05, 0.95]
-LOW, HIGH = 0.88, 0.94
+ROWS = 100
+LEVEL = 0.9
+TAILS = [0.05, 0.95]
+LOW = 0.88
+HIGH = 0.94
 METHODS: dict[str, Callable[..., Any]] = {
     "csa": csa,
     "csa average": partial(csa, select="average"),
@@ -32,7 +35,8 @@ def _limits(formula: str, train: pd.DataFrame, test: pd.DataFrame) -> dict[str, 
 
 def split_scores(source: Source, splits: int) -> pd.DataFrame:
     """For each split and method, the share of held-out rows covered, and the relative width."""
-    response, rows = source.data.columns[0], []
+    response = source.data.columns[0]
+    rows = []
     unconditional = np.ptp(source.data[response].quantile(TAILS))
     for train in random_splits(source, ROWS, splits):
         test = source.data.drop(index=source.data.index[train])
@@ -51,7 +55,8 @@ def run(report: Report, quick: bool) -> None:
     splits = 3 if quick else 50
     scores = pd.concat([split_scores(source, splits) for source in real()])
     groups = scores.groupby(["data", "method"], sort=False)
-    mean, error = groups.mean(), groups.sem()
+    mean = groups.mean()
+    error = groups.sem()
     report.heading(f"{LEVEL:.0%} prediction intervals from {ROWS} rows, {splits} splits")
     report.text("The percentage of held-out rows covered, with its standard error:")
     shown = mean.coverage.combine(error.coverage, lambda m, e: f"{100 * m:.1f} ({100 * e:.1f})")

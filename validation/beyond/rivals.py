@@ -58,9 +58,12 @@ def _boosting(X: Floats, y: Floats, tau: float) -> Predictor:
 
 def _forest(X: Floats, y: Floats, tau: float) -> Predictor:
     model = RandomForestQuantileRegressor(
-        default_quantiles=tau, min_samples_leaf=10, max_features=0.5, max_samples_leaf=None,
+        default_quantiles=tau,
+        min_samples_leaf=10,
+        max_features=0.5,
+        max_samples_leaf=None,
         random_state=0,
-    )  # fmt: skip
+    )
     return model.fit(X, y).predict
 
 

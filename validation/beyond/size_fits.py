@@ -11,7 +11,8 @@ from qavg.core.loss import quantile, row_loss
 from qavg.core.parallel.runner import Runner
 from qavg.data.build import Reading, build
 from qavg.ensemble.folds import make_folds
-from qavg.models.csa import _Ensemble
+from qavg.methods.csa.averages import average_by_size
+from qavg.results.base import model_of
 from validation.beyond.sources import Source
 
 Rule = Callable[[Floats, float, Floats], Floats]  # as `size_weights`
@@ -28,13 +29,14 @@ def fit_sizes(
     source: Source, tau: float, trains: list[Ints], max_models: int = 100
 ) -> list[SizeFit]:
     """The steps of `csa` on each training sample, up to the weighing of the sizes."""
-    whole, first = build(source.formula, source.data, Reading()), source.data.iloc[trains[0]]
-    subsets = csa(source.formula, first, tau, max_models=max_models, n_jobs=1)._subsets
+    whole = build(source.formula, source.data, Reading())
+    first = source.data.iloc[trains[0]]
+    subsets = model_of(csa(source.formula, first, tau, max_models=max_models, n_jobs=1)).fit.subsets
+    alone = Runner(n_jobs=1, progress=False)
 
     def fit(train: Ints) -> SizeFit:
         design = whole.take(train)
-        ensemble = _Ensemble(design, tau, subsets, [], Runner(0, 1, False))
-        coef, left_out = ensemble.averages(make_folds("loo", design))
+        coef, left_out = average_by_size(design, tau, subsets, make_folds("loo", design), alone)
         return SizeFit(train, coef, design.y - left_out)
 
     return [fit(train) for train in trains]

@@ -64,7 +64,8 @@ def jackknife(resid: Floats, tau: float, counts: Floats) -> Floats:
     return best_mixture(resid, tau, counts, np.zeros(len(resid)))
 
 
-BEST, CHOSEN = "best size", "CV^(-n/4) / k"
+BEST = "best size"
+CHOSEN = "CV^(-n/4) / k"
 RULES: dict[str, Rule] = {
     BEST: best,
     CHOSEN: size_weights,

@@ -31,7 +31,8 @@ def split_losses(source: Source, tau: float, n: int, splits: int, names: list[st
 def window_losses(source: Source, tau: float, window: int) -> pd.DataFrame:
     """The same for one-step forecasts from rolling windows, with 20 subsets a size."""
     windows = [np.arange(t - window, t) for t in range(window, len(source.data))]
-    fits, rules = fit_sizes(source, tau, windows, 20), [RULES[name] for name in PAIR]
+    fits = fit_sizes(source, tau, windows, 20)
+    rules = [RULES[name] for name in PAIR]
     rows = [losses(source, tau, fit, rules, fit.train[-1:] + 1) for fit in fits]
     return pd.DataFrame(rows, columns=[*PAIR, "benchmark"])
 
@@ -82,7 +83,8 @@ def _r2_cells(r2: pd.DataFrame) -> dict[str, str]:
 
 
 def wages(report: Report, quick: bool) -> None:
-    splits, r2 = 40 if quick else 1000, {}
+    splits = 40 if quick else 1000
+    r2 = {}
     for n in LEE_SHIN:
         loss = split_losses(sources.wage(), 0.05, n, splits, PAIR)
         r2[n] = 1 - loss.div(loss["benchmark"], axis=0)
@@ -92,7 +94,7 @@ def wages(report: Report, quick: bool) -> None:
     for n, paper in LEE_SHIN.items():
         found = r2[n][CHOSEN]
         bar = paper - 2 * found.sem() if quick else paper
-        note = ", the paper's less two standard errors" * quick
+        note = ", the paper's less two standard errors" if quick else ""
         report.check(found.mean() > bar, f"n = {n}: R² {found.mean():.3f}; bar {bar:.3f}{note}")
 
 
@@ -111,7 +113,8 @@ def stocks(report: Report) -> None:
 
 def same_as_csa(report: Report) -> None:
     """The shared fits go through internals, so they are held to the public call."""
-    source, gaps = sources.real()[0], []
+    source = sources.real()[0]
+    gaps = []
     (fit,) = fit_sizes(source, 0.05, random_splits(source, 50, 1))
     for name, select in zip(PAIR, ("best", "average"), strict=True):
         public = csa(source.formula, source.data.iloc[fit.train], 0.05, select=select).params

@@ -13,7 +13,8 @@ from validation.report import Report
 SPLITS = {50: 6, 200: 4, 1000: 3}  # by training rows; small samples are noisier, and cheaper
 MOST_ROWS = 2000  # a larger data set is sampled down, to save time in predicting
 ORDER = ["csa average", "csa", "jma", "lasso", "screen", "rq", *RIVALS]
-CELL, MAIN = ["n", "tau", "data"], "csa average"
+CELL = ["n", "tau", "data"]
+MAIN = "csa average"
 
 
 @rare_dummies()
@@ -47,7 +48,8 @@ def _defeats(r2: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for cell, each in r2.groupby(CELL):
         mean = each.mean()
-        ours, rival = mean.drop(list(RIVALS)).idxmax(), mean[list(RIVALS)].idxmax()
+        ours = mean.drop(list(RIVALS)).idxmax()
+        rival = mean[list(RIVALS)].idxmax()
         gap = 100 * (each[rival] - each[ours])
         if gap.mean() > 0.05:  # QuantReg is rq, but for its stopping rule
             rows.append((*cell, rival, ours, f"{gap.mean():.1f} ({gap.sem():.1f})"))
@@ -57,7 +59,8 @@ def _defeats(r2: pd.DataFrame) -> pd.DataFrame:
 
 def describe(report: Report, scores: pd.DataFrame) -> None:
     wide = scores.pivot(index=[*CELL, "split"], columns="method")
-    r2, crossed = wide["r2"][ORDER], wide["violation_rate"][ORDER]
+    r2 = wide["r2"][ORDER]
+    crossed = wide["violation_rate"][ORDER]
     report.text("100 times the out-of-sample R², as a mean over data sets (standard error):")
     report.table(_with_errors(*_over_data(r2)))
     report.text(f"The same, less that of {MAIN}, split by split:")

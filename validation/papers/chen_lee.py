@@ -61,7 +61,8 @@ def _simulate(report: Report, table: int, count: int, taus: tuple[float, ...]) -
     records["exact"] *= PAPER_RUNS
     cells = records.groupby(["tau", "method", "penalty"])
     printed = pd.DataFrame(SIMULATIONS[table], list(product(runs.TAUS, runs.METHODS)), MEASURES)
-    rows, strict = [], []
+    rows = []
+    strict = []
     for (tau, method), paper in printed.iterrows():
         if tau in taus:
             ours, other = (cells.get_group((tau, method, p)) for p in ("size", "predictors"))
@@ -86,7 +87,8 @@ def _beside(paper: pd.Series, ours: pd.DataFrame) -> dict[str, str]:
 
 def _far(printed: float, ours: pd.Series) -> bool:
     """The paper gives no spread, so ours stands in; a count has the binomial's."""
-    variance, count = ours.var(), len(ours)
+    variance = ours.var()
+    count = len(ours)
     if count < 10:  # too few runs to judge by
         return False
     if ours.name in ("TP", "FP"):  # whole numbers with the printed mean vary at least so much
@@ -129,7 +131,8 @@ def _bars(report: Report, records: dict[int, pd.DataFrame]) -> None:
 
 
 def _same_as_option(report: Report) -> None:
-    train, gaps = runs.draw(1, 0.2, 0)[0], []
+    train = runs.draw(1, 0.2, 0)[0]
+    gaps = []
     for method in ("qpcfr", "lasso"):
         read = runs.under_log_p(runs.fit(method, train, 0.2), train)
         asked = runs.fit(method, train, 0.2, penalty="predictors").params
@@ -140,7 +143,8 @@ def _same_as_option(report: Report) -> None:
 
 def _timing(report: Report, count: int) -> None:
     report.heading(f"Table 10: seconds a fit at n = 100, p = 500, {count} runs")
-    samples, rows = [make_chen_lee(100, p=500, seed=seed).data for seed in range(count)], []
+    samples = [make_chen_lee(100, p=500, seed=seed).data for seed in range(count)]
+    rows = []
     for method, printed in SECONDS.items():
         seconds = pd.Series([_seconds(method, data) for data in samples])
         rows.append({"method": method, "paper": printed, "ours": study.mean_with_error(seconds, 4)})

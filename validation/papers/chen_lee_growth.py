@@ -20,7 +20,8 @@ def run(report: Report, windows: tuple[int, ...]) -> None:
     report.heading("Section 5: growth at risk on FRED-QD, tau = 0.05")
     shape = (len(data), data.shape[1] - 2)
     report.check(shape == (141, 243), f"the quarters and series are {shape} (paper: (141, 243))")
-    without, beside = {}, {}
+    without = {}
+    beside = {}
     for window in windows:
         selected, result = _select(data, window, fred.FORMULA, OTHERS)
         without |= selected

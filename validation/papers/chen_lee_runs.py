@@ -8,7 +8,9 @@ import pandas as pd
 import qavg
 from validation.papers.study import ALONE
 
-N, P, AHEAD = 200, 1000, 10
+N = 200
+P = 1000
+AHEAD = 10
 TAUS = (0.2, 0.5, 0.8)
 METHODS = ("qpcs", "qpcfr", "lasso")
 TRUE = ["x1", "x2", "x3", "x4"]
@@ -35,7 +37,8 @@ def fit(method: str, data: pd.DataFrame, tau: float, **options: Any) -> Any:
 
 def under_log_p(result: Any, train: pd.DataFrame) -> pd.Series:
     """The coefficients that penalty="predictors" chooses, read off a path already found."""
-    path, n = result.path, len(train)
+    path = result.path
+    n = len(train)
     sizes = path["size"] if "size" in path else path.index.to_series()
     best = np.argmin(np.log(path["loss"]) + sizes * np.log(n) / (2 * n) * np.log(P))
     if isinstance(result, qavg.LassoResult):
@@ -65,7 +68,8 @@ def draw(table: int, tau: float, run: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def one_run(run: int, table: int, tau: float) -> list[dict[str, Any]]:
     """A record for each method under each form of the EBIC."""
-    (train, test), records = draw(table, tau, run), []
+    (train, test) = draw(table, tau, run)
+    records = []
     for method in METHODS:
         result = fit(method, train, tau)
         choices = {

@@ -41,9 +41,12 @@ class Remembered:
 
 
 def backtest(
-    methods: Mapping[str, Any], data: pd.DataFrame, window: int, formula: str = FORMULA,
+    methods: Mapping[str, Any],
+    data: pd.DataFrame,
+    window: int,
+    formula: str = FORMULA,
     adaptive: bool = False,
-) -> qavg.BacktestResult:  # fmt: skip
+) -> qavg.BacktestResult:
     return qavg.backtest(
         methods, formula, data, TAU, window=window, adaptive=adaptive, progress=False
     )
@@ -51,7 +54,8 @@ def backtest(
 
 def scores(result: qavg.BacktestResult) -> pd.DataFrame:
     """The scores with their standard errors, and the R-squared before the pandemic."""
-    table, early = result.scores, result.losses.loc[:"2019Q4"].mean()
+    table = result.scores
+    early = result.losses.loc[:"2019Q4"].mean()
     shown = pd.DataFrame({"method": table.index})
     for name, title in {"loss": "loss", "r2": "R²", "violation_rate": "violations"}.items():
         shown[title] = list(map(with_error, table[name], table[f"{name}_se"]))
@@ -60,7 +64,8 @@ def scores(result: qavg.BacktestResult) -> pd.DataFrame:
 
 
 def benchmark(result: qavg.BacktestResult) -> str:
-    loss, rate = result.losses["benchmark"].mean(), (result.actual < result.benchmark).mean()
+    loss = result.losses["benchmark"].mean()
+    rate = (result.actual < result.benchmark).mean()
     return (
         f"{len(result.actual)} forecasts from {result.actual.index[0]}. The R² is against each "
         f"window's own quantile, which has a loss of {loss:.3f} and a violation rate of {rate:.3f}."

@@ -9,6 +9,7 @@ import pandas as pd
 from qavg import TARResult, ThresholdResult, datasets, tar, threshold
 from qavg.core.arrays import Floats
 from qavg.ensemble.criteria import Evidence, weigh
+from qavg.results.base import model_of
 from validation.papers import gao_rivals as rivals
 from validation.papers import study
 from validation.report import Report, data_file
@@ -53,10 +54,16 @@ def run(report: Report, quick: bool) -> None:
 
 def weights(fit: ThresholdResult, criteria: Sequence[str]) -> Floats:
     """A row of weights for each criterion, from the candidates of one fit by AMMA."""
-    design, none = fit._design, np.empty(0)
-    resid, size = design.y - fit._rule.each(design), fit.candidates["size"].to_numpy()
+    model = model_of(fit)
+    resid = model.design.y - model.fit.rule.each(model.design)
     evidence = Evidence(
-        None, design.counts, (resid**2).sum(axis=1), size, lambda: resid, none, none
+        tau=None,
+        counts=model.design.counts,
+        loss=(resid**2).sum(axis=1),
+        size=fit.candidates["size"].to_numpy(),
+        resid=lambda: resid,
+        left_out=np.empty(0),
+        left_out_counts=np.empty(0),
     )
     return np.array(
         [fit.model_weights if name == "amma" else weigh(name, evidence) for name in criteria]
@@ -72,9 +79,12 @@ def each_order(fit: TARResult, y: Floats, start: int) -> tuple[Floats, Floats]:
 
     The orders that the fit left out are the highest ones, and have NaN.
     """
-    table, shape = fit.candidates, (len(y) - start, fit._lagged.max_lag)
-    forecasts, variances = np.full(shape, np.nan), np.full(shape, np.nan)
-    forecasts[:, : len(table)] = fit._rule.each(fit._rows(y)).T[start:]
+    model = model_of(fit)
+    table = fit.candidates
+    shape = (len(y) - start, model.method.lagged.lags.max_lag)
+    forecasts = np.full(shape, np.nan)
+    variances = np.full(shape, np.nan)
+    forecasts[:, : len(table)] = model.fit.rule.each(model.read(y, {})).T[start:]
     variances[:, : len(table)] = table["loss"] * fit.nobs / (fit.nobs - table["size"])
     return forecasts, variances
 
@@ -113,7 +123,8 @@ def table_1(report: Report, form: Form) -> None:
         )
     )
     for n, each in errors.items():
-        ratio, (low, high) = each["amma"].mean() / TABLE_1[n]["amma"], BARS[n]
+        ratio = each["amma"].mean() / TABLE_1[n]["amma"]
+        (low, high) = BARS[n]
         bar = f"{low} to {high}" if low else f"at most {high}"
         report.check(
             low <= ratio <= high, f"n = {n}: AMMA is {ratio:.3f} of the paper's; the bar is {bar}"
@@ -137,18 +148,32 @@ def table_1(report: Report, form: Form) -> None:
 
 def one_regression(seed: int, r2: float, gamma: str) -> tuple[dict[str, float], pd.Series]:
     """The risk of each average, and of each single model."""
-    truth, estimated = datasets.make_gao(N, r2=r2, zeta=0.25, seed=seed), gamma == "estimate"
+    truth = datasets.make_gao(N, r2=r2, zeta=0.25, seed=seed)
+    estimated = gamma == "estimate"
     fit = threshold(
-        f"y ~ {' + '.join(truth.data.columns[1:])}", truth.data, by="x3", keep=["x2", "x3"],
-        gamma=gamma, grid=GRID, rows_per_coef=BARE, **study.ALONE,
-    )  # fmt: skip
-    design, table, by = fit._design, fit.candidates, truth.data["x3"].to_numpy()
-    criteria = ["amma", *["mma"] * estimated, "saic", "sbic"]
+        f"y ~ {' + '.join(truth.data.columns[1:])}",
+        truth.data,
+        by="x3",
+        keep=["x2", "x3"],
+        gamma=gamma,
+        grid=GRID,
+        rows_per_coef=BARE,
+        **study.ALONE,
+    )
+    design = model_of(fit).design
+    table = fit.candidates
+    by = truth.data["x3"].to_numpy()
+    criteria = ["amma", "mma", "saic", "sbic"] if estimated else ["amma", "saic", "sbic"]
     adaptive = rivals.arm(
-        design.X, design.y, by, table["size"].to_numpy() // 2, table["gamma"].to_numpy(),
-        GRID if estimated else None, np.random.default_rng([seed, 1]),
-    )  # fmt: skip
-    misses = fit._rule.each(design) - truth.location.to_numpy()
+        design.X,
+        design.y,
+        by,
+        table["size"].to_numpy() // 2,
+        table["gamma"].to_numpy(),
+        GRID if estimated else None,
+        np.random.default_rng([seed, 1]),
+    )
+    misses = model_of(fit).fit.rule.each(design) - truth.location.to_numpy()
     risks = ((np.vstack([weights(fit, criteria), adaptive]) @ misses) ** 2).sum(axis=1)
     # Across runs, a model is known by its size and, if that is not estimated, its threshold's rank.
     names = table["size"] if estimated else pd.MultiIndex.from_frame(table[["size", "n_low"]])
@@ -178,7 +203,8 @@ def one_series(seed: int, phi: float) -> dict[str, float]:
     AFTER learns from one-step forecasts of the second half, with a new fit every 25 dates.
     """
     truth = datasets.make_gao_tar(N + 1, phi=phi, seed=seed)
-    y, origins = truth.data["y"].to_numpy(), range(N // 2, N + 1, 25)
+    y = truth.data["y"].to_numpy()
+    origins = range(N // 2, N + 1, 25)
     fits = {t: fit_tar(y[:t], 6, BARE) for t in origins}
     parts = [each_order(fit, y[: t + 25], t) for t, fit in fits.items()]
     forecasts, variances = map(np.vstack, zip(*parts, strict=True))

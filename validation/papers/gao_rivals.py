@@ -31,7 +31,8 @@ def _nested_errors(X: Floats, y: Floats, train: Ints, test: Ints) -> Floats:
 
     A model needs more training rows than columns, and has infinite errors otherwise.
     """
-    sums, k = np.full((2, X.shape[1]), np.inf), min(X.shape[1], len(train) - 1)
+    sums = np.full((2, X.shape[1]), np.inf)
+    k = min(X.shape[1], len(train) - 1)
     if k > 0:
         Q, R = np.linalg.qr(X[train, :k])
         fitted = np.cumsum(solve_triangular(R, X[:, :k].T, trans="T").T * (y[train] @ Q), axis=1)
@@ -49,15 +50,22 @@ def _split_errors(X: Floats, y: Floats, low: Floats, training: Floats) -> Floats
 
 
 def arm(
-    X: Floats, y: Floats, by: Floats, widths: Ints, gammas: Floats, search: Floats | None,
-    random: np.random.Generator, splits: int = 10,
-) -> Floats:  # fmt: skip
+    X: Floats,
+    y: Floats,
+    by: Floats,
+    widths: Ints,
+    gammas: Floats,
+    search: Floats | None,
+    random: np.random.Generator,
+    splits: int = 10,
+) -> Floats:
     """The mean of the weights over random splits into a training and a testing half.
 
     Candidate m has the first ``widths[m]`` columns and the threshold ``gammas[m]``, or the best
     of the quantiles `search` in each training half.
     """
-    half, weights = len(y) // 2, []
+    half = len(y) // 2
+    weights = []
     for _ in range(splits):
         training = random.permutation(len(y)) < half
         tried = np.unique(gammas) if search is None else np.quantile(by[training], search)
@@ -65,7 +73,8 @@ def arm(
         sums = sums[:, :, widths - 1]
         chosen = np.searchsorted(tried, gammas) if search is None else sums[:, 0].argmin(axis=0)
         fit, miss = sums[chosen, :, np.arange(len(widths))].T
-        scores, ok = np.full(len(widths), -np.inf), np.isfinite(fit)
+        scores = np.full(len(widths), -np.inf)
+        ok = np.isfinite(fit)
         variance = fit[ok] / (half - 2 * widths[ok])
         scores[ok] = (len(y) - half) * log_likelihood(np.sqrt(miss[ok] / (len(y) - half)), variance)
         weights.append(softmax(scores))

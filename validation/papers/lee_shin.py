@@ -59,14 +59,27 @@ class Form(NamedTuple):
 FORMS = {
     "full": Form(),
     "short": Form(
-        windows=(48, 120), stock_subsets=20, runs=10, r2=TENTHS[::4], tau=TENTHS[::4],
+        windows=(48, 120),
+        stock_subsets=20,
+        runs=10,
+        r2=TENTHS[::4],
+        tau=TENTHS[::4],
         rho=(0, 0.1, 0.5, 0.9),
     ),
     "quick": Form(
-        splits=20, train_sizes=(50,), windows=(48,), months=60, stock_subsets=20, runs=6,
-        order_runs=6, sizes=(50,), r2=(0.5,), tau=(0.5,), rho=(0, 0.9),
+        splits=20,
+        train_sizes=(50,),
+        windows=(48,),
+        months=60,
+        stock_subsets=20,
+        runs=6,
+        order_runs=6,
+        sizes=(50,),
+        r2=(0.5,),
+        tau=(0.5,),
+        rho=(0, 0.9),
     ),
-}  # fmt: skip
+}
 
 
 def run(report: Report, quick: bool) -> None:
@@ -119,12 +132,15 @@ def wage_cells(form: Form) -> Iterator[tuple[float, int, Sequence[float]]]:
 
 def table_2(report: Report, form: Form) -> None:
     report.heading(f"Lee and Shin, Table 2: out-of-sample R² for log wages, {form.splits} splits")
-    wage, rows, began = datasets.load_wage(), [], (time.process_time(), time.perf_counter())
+    wage = datasets.load_wage()
+    rows = []
+    began = (time.process_time(), time.perf_counter())
     for tau, size, paper in wage_cells(form):
         scores, k = compete(holdout, WAGE_FORMULA, wage, tau, train_size=size, repeats=form.splits)
         z = real.distances(paper[:2], scores, form.splits)
         rows.append({"tau": str(tau), "n1": size} | beside(paper, scores, k) | z)
-    cpu, wall = time.process_time() - began[0], time.perf_counter() - began[1]
+    cpu = time.process_time() - began[0]
+    wall = time.perf_counter() - began[1]
     report.table(table := pd.DataFrame(rows), ".1f")
     spent = f"{cpu:.0f} s of CPU time, and {wall:.0f} s on {joblib.cpu_count()} core(s)"
     if form.splits == real.PAPER_SPLITS:
@@ -146,12 +162,18 @@ def learned_order(report: Report, form: Form) -> None:
         "about as much as that gap. Above it is Lu and Su's, which comes from all 526 rows. Here "
         "it is by correlation in each training sample, on the same splits."
     )
-    method, rows = {"JMA": functools.partial(jma, order="correlation")}, []
+    method = {"JMA": functools.partial(jma, order="correlation")}
+    rows = []
     for tau, size, paper in wage_cells(form):
         scores = holdout(
-            method, WAGE_FORMULA, datasets.load_wage(), tau, train_size=size, repeats=form.splits,
+            method,
+            WAGE_FORMULA,
+            datasets.load_wage(),
+            tau,
+            train_size=size,
+            repeats=form.splits,
             progress=False,
-        ).scores  # fmt: skip
+        ).scores
         z = real.distances(paper[:1], scores, form.splits)
         rows.append({"tau": str(tau), "n1": size} | r2_beside(paper, scores) | z)
     report.table(table := pd.DataFrame(rows), ".1f")
@@ -159,7 +181,8 @@ def learned_order(report: Report, form: Form) -> None:
 
 
 def table_1(report: Report, form: Form) -> None:
-    stock, rows = real.load_stock(form.months), []
+    stock = real.load_stock(form.months)
+    rows = []
     report.heading(
         f"Lee and Shin, Table 1: out-of-sample R² for stock returns, {len(stock)} months, at most "
         f"{form.stock_subsets} subsets a size"
@@ -180,7 +203,8 @@ def table_1(report: Report, form: Form) -> None:
 def one_run(seed: int, n: int, r2: float, tau: float, rho: float) -> dict[str, float]:
     """Each method's final prediction error. The paper's 20 regressors include the constant."""
     data = datasets.make_lee_shin(n + TEST_ROWS, r2=r2, rho=rho, k=19, seed=seed).data
-    train, test = data[:n], data[n:]
+    train = data[:n]
+    test = data[n:]
     return {
         name: check_loss(
             test["y"], method("y ~ .", train, tau, seed=seed, **study.ALONE).predict(test), tau
@@ -195,7 +219,8 @@ def errors(runs: int, n: int, r2: float, tau: float, rho: float) -> pd.DataFrame
 
 
 def figures(report: Report, form: Form) -> None:
-    runs, sizes = form.runs, form.sizes
+    runs = form.runs
+    sizes = form.sizes
     by_r2 = {
         f"n = {n}, τ = {tau}": {r2: errors(runs, n, r2, tau, 0.9) for r2 in form.r2}
         for tau in (0.05, 0.5)

@@ -60,9 +60,14 @@ def nested(train: Design, tau: float, criteria: Sequence[str]) -> tuple[np.ndarr
     subsets = [range(size + 1) for size in range(len(train.names))]
     fits = fit_all(train, tau, subsets, make_folds("loo", train), Runner(**study.ALONE))
     evidence = Evidence(
-        tau, train.counts, fits.loss, fits.rank, lambda: train.y - fits.coef @ train.X.T,
-        train.y - fits.left_out, train.counts,
-    )  # fmt: skip
+        tau=tau,
+        counts=train.counts,
+        loss=fits.loss,
+        size=fits.rank,
+        resid=lambda: train.y - train.matrix.times(fits.coef),
+        left_out=train.y - fits.left_out,
+        left_out_counts=train.counts,
+    )
     return np.array([weigh(name, evidence) for name in criteria]) @ fits.coef, fits.coef
 
 
@@ -78,23 +83,31 @@ def wage_scores(tau: float, size: int, splits: int) -> pd.DataFrame:
     """The paper's text says log wages, but its Tables 4 and 5 are those of the level."""
     methods = {name: partial(jma, criterion=name) for name in CRITERIA}
     return holdout(
-        methods, f"wage ~ {real.WAGE_TERMS}", datasets.load_wage(), tau, train_size=size,
-        repeats=splits, progress=False,
-    ).scores  # fmt: skip
+        methods,
+        f"wage ~ {real.WAGE_TERMS}",
+        datasets.load_wage(),
+        tau,
+        train_size=size,
+        repeats=splits,
+        progress=False,
+    ).scores
 
 
 def table_5(report: Report, form: Form) -> None:
     report.heading(f"Lu and Su, Table 5: out-of-sample R² for wages, {form.splits} splits")
-    rows, distances = [], []
+    rows = []
+    distances = []
     for tau, cells in TABLE_5.items():
         for size, paper in zip(form.train_sizes, cells, strict=False):
-            scores, label = wage_scores(tau, size, form.splits), {"tau": str(tau), "n1": size}
+            scores = wage_scores(tau, size, form.splits)
+            label = {"tau": str(tau), "n1": size}
             rows.append(label | beside(paper, scores, "r2"))
             distances.append(label | real.distances(paper, scores, form.splits))
     report.text("Each cell is the paper's figure / ours (its standard error).")
     report.table(pd.DataFrame(rows))
     report.table(table := pd.DataFrame(distances), ".1f")
-    z, known = table.filter(like=" z"), (table["tau"] == "0.05") & (table["n1"] >= 150)
+    z = table.filter(like=" z")
+    known = (table["tau"] == "0.05") & (table["n1"] >= 150)
     report.check(*real.agreement(z[~known], "but for τ = 0.05 at n1 = 150 and 200"))
     if known.any():
         report.text(
@@ -111,14 +124,19 @@ def one_month(start: int, stock: Design, tau: float, window: int) -> np.ndarray:
 def stock_scores(months: int | None, tau: float, window: int) -> tuple[pd.DataFrame, float]:
     """Each criterion's scores, and how far its first forecast is from that of `jma` itself."""
     stock = real.load_stock(months)
-    design, actual = build(real.STOCK_FORMULA, stock, Reading()), stock["excess_return"][window:]
+    design = build(real.STOCK_FORMULA, stock, Reading())
+    actual = stock["excess_return"][window:]
     forecasts = study.monte_carlo(one_month, len(actual), design, tau, window)
     plain = [quantile(design.y[start : start + window], tau) for start in range(len(actual))]
     result = BacktestResult(
-        tau=tau, horizon=1, actual=actual, benchmark=pd.Series(plain, actual.index),
+        tau=tau,
+        horizon=1,
+        actual=actual,
+        benchmark=pd.Series(plain, actual.index),
         predictions=pd.DataFrame(forecasts, actual.index, list(CRITERIA)),
-        _formula=real.STOCK_FORMULA, _facts=[],
-    )  # fmt: skip
+        _formula=real.STOCK_FORMULA,
+        _facts=[],
+    )
     fits = (jma(real.STOCK_FORMULA, stock[:window], tau, criterion=name) for name in CRITERIA)
     return result.scores, np.abs(forecasts[0] - [fit.predict(stock)[window] for fit in fits]).max()
 
@@ -149,12 +167,15 @@ def tables_2_and_3(report: Report, form: Form) -> None:
 
 def one_run(seed: int, design: int, n: int, r2: float) -> np.ndarray:
     """At each quantile, the prediction errors of the averages and then of the single models."""
-    models, constant = int(3 * np.cbrt(n)) if design < 3 else 20, design != 2
+    models = int(3 * np.cbrt(n)) if design < 3 else 20
+    constant = design != 2
     data = datasets.make_lu_su(
         n + TEST_ROWS, design=design, r2=r2, k=models - constant, seed=seed
     ).data
     rows = build(data["y"], data.drop(columns="y"), Reading(intercept=constant))
-    train, X, y = rows.take(np.arange(n)), rows.X[n:], rows.y[n:]
+    train = rows.take(np.arange(n))
+    X = rows.X[n:]
+    y = rows.y[n:]
     return np.array(
         [
             row_loss(y - np.vstack(nested(train, tau, AVERAGES)) @ X.T, tau).mean(axis=1)

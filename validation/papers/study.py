@@ -65,9 +65,13 @@ def panel_table(panels: Panels, axis: str) -> pd.DataFrame:
 
 
 def draw(
-    report: Report, name: str, panels: Panels,
-    labels: Sequence[str], columns: int = 2, log: bool = False,
-) -> None:  # fmt: skip
+    report: Report,
+    name: str,
+    panels: Panels,
+    labels: Sequence[str],
+    columns: int = 2,
+    log: bool = False,
+) -> None:
     """Save a panel for each curve, with bars of one standard error."""
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(4 * columns, 3 * rows), layout="constrained")

@@ -63,7 +63,9 @@ def _prediction(report: Report, design: int, form: Form) -> None:
     errors = pd.concat(
         runs.repeat(runs.prediction_run, form.runs, design, n, form.levels) for n in form.sizes
     )
-    methods, rows, panels = RIVALS + ["AIC among", "BIC among"] * (design == 1), [], {}
+    methods = [*RIVALS, "AIC among", "BIC among"] if design == 1 else RIVALS
+    rows = []
+    panels = {}
     for (tau, n, r2), cell in errors.groupby(["tau", "n", "r2"]):
         ratios = _over_ma(cell, methods)
         panels.setdefault(f"tau = {tau}, n = {n}", {})[r2] = ratios[RIVALS]
@@ -78,14 +80,16 @@ def _prediction(report: Report, design: int, form: Form) -> None:
 
 def _overall(report: Report, errors: pd.DataFrame, methods: list[str], check: bool) -> None:
     """The ratios' means over R-squared. Its levels share their draws, so a run is the unit."""
-    rows, tail = [], []
+    rows = []
+    tail = []
     for (tau, n), block in errors.groupby(["tau", "n"]):
         cells = [_over_ma(cell.set_index("run"), methods) for _, cell in block.groupby("r2")]
         ratios = sum(cells) / len(cells)
         wins = sum((cell[SELECTION].mean() > 1).all() for cell in cells)
         shown = {name: study.mean_with_error(ratios[name], 2) for name in methods}
         rows.append({"tau": tau, "n": n} | shown | {"MA beats selection": f"{wins}/{len(cells)}"})
-        tail += [ratios[SELECTION].mean()] * (tau == 0.05)
+        if tau == 0.05:
+            tail.append(ratios[SELECTION].mean())
     report.text("Means over R², and the levels of R² at which MA beats AIC, BIC and both FVEs:")
     report.table(pd.DataFrame(rows))
     if check:
@@ -95,9 +99,11 @@ def _overall(report: Report, errors: pd.DataFrame, methods: list[str], check: bo
 
 
 def _same_as_flqr(report: Report, design: int, record: pd.Series) -> None:
-    n, tau = int(record["n"]), record["tau"]
+    n = int(record["n"])
+    tau = record["tau"]
     truth = runs.draw(design, n, record["r2"], int(record["run"]))
-    curves, gaps = qavg.LongCurves(truth.curves, allow_extra=True), []
+    curves = qavg.LongCurves(truth.curves, allow_extra=True)
+    gaps = []
     for name, options in as_flqr({} if design == 1 else {"components": runs.FIXED}).items():
         fit = qavg.flqr("y ~ 1", truth.data[:n], tau, curves=curves, **options, **study.ALONE)
         gaps.append(runs.excess(truth, fit.predict(truth.data[n:]).to_numpy(), tau) - record[name])
@@ -130,5 +136,6 @@ def _consistency(report: Report, form: Form) -> None:
 
 
 def _falls(report: Report, what: str, errors: pd.Series) -> None:
-    first, last = errors.loc[100].mean(), errors.loc[1100].mean()
+    first = errors.loc[100].mean()
+    last = errors.loc[1100].mean()
     report.check(last < first, f"{what} falls from {first:.3f} at n = 100 to {last:.3f} at 1,100")

@@ -70,7 +70,8 @@ def _widths(report: Report, blocks: Blocks) -> None:
 
 
 def _seven(report: Report, blocks: Blocks) -> None:
-    rows, figure = [], Figure(figsize=(12, 3.2), layout="constrained")
+    rows = []
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
     for ax, (tau, block) in zip(figure.subplots(1, 3), blocks.items(), strict=True):
         ax.boxplot(block[SEVEN].to_numpy())
         ax.set(title=f"tau = {tau}", ylabel="FPE × 100", xticklabels=SEVEN)
@@ -90,7 +91,9 @@ def _seven(report: Report, blocks: Blocks) -> None:
 
 
 def _same_as_flqr(report: Report, data: pd.DataFrame, record: pd.Series) -> None:
-    (train, test), tau, gaps = runs.split(data, int(record["run"])), record["tau"], []
+    (train, test) = runs.split(data, int(record["run"]))
+    tau = record["tau"]
+    gaps = []
     common = {"curves": list(data.columns.drop(runs.RESPONSE)), "cv": 2} | study.ALONE
     for name, options in as_flqr({"center": "bic", "d": 8}).items():
         fit = qavg.flqr(f"{runs.RESPONSE} ~ 1", train, tau, **options, **common)
@@ -117,9 +120,14 @@ def medflies(report: Report, splits: int) -> None:
     report.table(pd.DataFrame(_fly_components(d, each, found[25]) for d, each in found.items()))
     methods = {days: partial(qavg.flqr, curves=curves) for days, curves in forms.items()}
     scores = qavg.holdout(
-        methods, "nEggsRemain ~ 1", flies, [0.5, 0.9], train_size=0.7, repeats=splits,
+        methods,
+        "nEggsRemain ~ 1",
+        flies,
+        [0.5, 0.9],
+        train_size=0.7,
+        repeats=splits,
         progress=False,
-    ).tidy()  # fmt: skip
+    ).tidy()
     shown = scores[["tau", "method"]].rename(columns={"method": "days"})
     for name in ("r2", "violation_rate"):
         shown[name] = list(map(study.with_error, scores[name], scores[f"{name}_se"]))

@@ -27,7 +27,9 @@ class Nested:
         self, y: pd.Series, scores: pd.DataFrame, tau: float, cv: int, validated: Sequence[int]
     ) -> None:
         design = build(y.to_numpy(), scores.to_numpy(), Reading())
-        self.y, self.tau, self.most = design.y, tau, scores.shape[1]
+        self.y = design.y
+        self.tau = tau
+        self.most = scores.shape[1]
         columns = [list(range(j + 1)) for j in range(self.most + 1)]
         self.fits = fit_piece(design, tau, columns, None)
         self.left_out = np.full((self.most + 1, len(y)), np.nan)
@@ -36,11 +38,17 @@ class Nested:
         ).left_out
 
     def _weights(self, criterion: str, among: Sequence[int]) -> Floats:
-        ones, fits = np.ones(len(self.y)), self.fits
+        ones = np.ones(len(self.y))
+        fits = self.fits
         evidence = Evidence(
-            self.tau, ones, fits.loss[among], fits.rank[among], lambda: np.empty(0),
-            self.y - self.left_out[among], ones,
-        )  # fmt: skip
+            tau=self.tau,
+            counts=ones,
+            loss=fits.loss[among],
+            size=fits.rank[among],
+            resid=lambda: np.empty(0),
+            left_out=self.y - self.left_out[among],
+            left_out_counts=ones,
+        )
         return weigh(criterion, evidence)
 
     def select(self, criterion: str, most: int = MOST) -> int:

@@ -53,7 +53,8 @@ def prediction_run(run: int, design: int, n: int, levels: tuple[float, ...]) -> 
     truths = {r2: draw(design, n, r2, run) for r2 in levels}
     curves = truths[levels[0]].curves
     found = qavg.fpca(curves[curves["id"] < n])
-    new, chosen = found.transform(curves[curves["id"] >= n]).to_numpy(), by_fve(found)
+    new = found.transform(curves[curves["id"] >= n]).to_numpy()
+    chosen = by_fve(found)
     most = MOST if design == 1 else FIXED[-1]
     scores = found.scores.iloc[:, : max(most, chosen["FVE90"] + 4, chosen["FVE95"])]
     among = around(chosen["FVE90"], 4, scores.shape[1]) if design == 1 else FIXED
@@ -72,13 +73,16 @@ def consistency_run(run: int, n: int, levels: tuple[float, ...]) -> Records:
     """On design II, the integrated squared errors of the slope and the first eigenfunctions."""
     truths = {r2: make_xu(n, design=2, r2=r2, seed=10_000 * n + run) for r2 in levels}
     found = qavg.fpca(truths[levels[0]].curves)
-    times, functions = found.mean.index.to_numpy(), found.eigenfunctions.to_numpy()
-    scores, errors = found.scores.iloc[:, : FIXED[-1]], {}
+    times = found.mean.index.to_numpy()
+    functions = found.eigenfunctions.to_numpy()
+    scores = found.scores.iloc[:, : FIXED[-1]]
+    errors = {}
     for j in (1, 2, 3):
         true = np.sqrt(2) * np.cos(j * np.pi * times)
         gaps = [functions[:, j - 1] - sign * true for sign in (1, -1)]
         errors[f"PC{j}"] = trapezoid(np.square(gaps), times).min()
-    among, records = FIXED[: scores.shape[1] + 1], []
+    among = FIXED[: scores.shape[1] + 1]
+    records = []
     for r2, tau in product(levels, TAUS):
         coef = Nested(truths[r2].data["y"], scores, tau, 4, among).coef("jma", among)[1:]
         gap = functions[:, : len(coef)] @ coef - truths[r2].slope(times, tau)
@@ -89,15 +93,18 @@ def consistency_run(run: int, n: int, levels: tuple[float, ...]) -> Records:
 
 def split(data: pd.DataFrame, run: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """70% of the rows for training, in random order, and the rest."""
-    shuffled, tested = data.sample(frac=1, random_state=run), int(0.3 * len(data))
+    shuffled = data.sample(frac=1, random_state=run)
+    tested = int(0.3 * len(data))
     return shuffled.iloc[tested:], shuffled.iloc[:tested]
 
 
 def bitcoin_run(run: int, data: pd.DataFrame) -> Records:
     """The J that each criterion selects, and each method's FPE times 100."""
-    (train, test), records = split(data, run), []
+    (train, test) = split(data, run)
+    records = []
     found = qavg.fpca(train.drop(columns=RESPONSE))
-    new, scores = found.transform(test.drop(columns=RESPONSE)).to_numpy(), found.scores
+    new = found.transform(test.drop(columns=RESPONSE)).to_numpy()
+    scores = found.scores
     shares = found.fve / found.fve.iloc[CUT - 1]
     cut = {f"cut FVE{g}": int((shares < g / 100).sum()) + 1 for g in (90, 95)}
     for tau in (0.5, 0.05, 0.01):

@@ -43,7 +43,9 @@ def _csa(tally: Tally, label: str, formula: str, new: pd.DataFrame, **given: Any
 
 
 def _jma(tally: Tally, label: str, formula: str, models: str, **given: Any) -> None:
-    data, tau, w = given["data"], given["tau"], given["w"]
+    data = given["data"]
+    tau = given["tau"]
+    w = given["w"]
     fit = jma(formula, data, tau, weights=w, models=models)
     theirs = r("jma_left_out(models, data, tau, w)", models=list(fit.model_weights.index), **given)
     tally.add("jma: left-out matrix", label, fit._candidates_left_out.T, theirs)
@@ -55,7 +57,8 @@ def _jma(tally: Tally, label: str, formula: str, models: str, **given: Any) -> N
 def run(report: Report, quick: bool) -> None:
     load_loops()
     # No group of under 100 rows has a whole number of rows below these, which would make ties.
-    tally, taus = Tally(1e-8), (0.07,) if quick else (0.07, 0.49)
+    tally = Tally(1e-8)
+    taus = (0.07,) if quick else (0.07, 0.49)
     for (name, (formula, data, new)), tau, weighted in product(_samples().items(), taus, (0, 1)):
         w = np.random.default_rng(0).uniform(0.5, 2, len(data)) ** weighted
         label = f"{name}, tau {tau}{', weighted' * weighted}"

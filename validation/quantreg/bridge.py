@@ -14,6 +14,7 @@ import pandas as pd
 
 import qavg
 from qavg import csa, flqr, jma, lasso, rq, screen, tar, threshold
+from qavg.results.base import model_of
 from validation.quantreg.cases import FORMULAS, MAIN, Case, simulate
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report
@@ -24,9 +25,14 @@ HOSTILE = ['x"); stop("', "a`b", "`); stop(1); (`", "a\\`); stop(1); (`", "a\\",
 RESERVED = ["...", "..1", "(weights)", ".weights", ""]  # R cannot use these, even quoted
 _CURVES = np.random.default_rng(0).normal(size=(90, 12)).cumsum(axis=1)
 MODELS = {
-    "rq": rq, "csa": csa, "jma": jma, "screen": screen, "lasso": lasso,
-    "flqr": partial(flqr, curves=_CURVES), "threshold": partial(threshold, by="x"),
-}  # fmt: skip
+    "rq": rq,
+    "csa": csa,
+    "jma": jma,
+    "screen": screen,
+    "lasso": lasso,
+    "flqr": partial(flqr, curves=_CURVES),
+    "threshold": partial(threshold, by="x"),
+}
 
 # The levels are out of alphabetical order, and each type of column has an NA.
 _FRAME = """data.frame(
@@ -40,12 +46,16 @@ _FRAME = """data.frame(
 def _twin() -> pd.DataFrame:
     """The same frame, made in Python."""
     i = np.arange(1, 91)
-    frame = pd.DataFrame({
-        "y": 5 + np.sin(i) + np.cos(7 * i), "x": np.cos(7 * i),
-        "g": pd.Categorical(np.resize(["a", "b", "c"], 90), ["c", "a", "b"]), "count": i % 7,
-        "flag": pd.array(i % 4 == 0, "boolean"),
-        "text": np.resize(["NA", "no", "no", "NA", "no"], 90),
-    })  # fmt: skip
+    frame = pd.DataFrame(
+        {
+            "y": 5 + np.sin(i) + np.cos(7 * i),
+            "x": np.cos(7 * i),
+            "g": pd.Categorical(np.resize(["a", "b", "c"], 90), ["c", "a", "b"]),
+            "count": i % 7,
+            "flag": pd.array(i % 4 == 0, "boolean"),
+            "text": np.resize(["NA", "no", "no", "NA", "no"], 90),
+        }
+    )
     return frame.mask(np.eye(*frame.shape, dtype=bool))
 
 
@@ -55,7 +65,8 @@ def _hand_over(fit: Any) -> None:
 
 
 def _models(tally: Tally, report: Report) -> None:
-    R, formula = robjects().r, "y ~ x + g + count + flag + text"
+    R = robjects().r
+    formula = "y ~ x + g + count + flag + text"
     fits = {
         name: (model(R(formula), R(_FRAME), 0.3), model(formula, _twin(), 0.3))
         for name, model in MODELS.items()
@@ -76,7 +87,8 @@ def _models(tally: Tally, report: Report) -> None:
 
 def _contrasts(tally: Tally) -> None:
     """An R factor keeps its own coding."""
-    R, formula = robjects().r, "y ~ x * g"
+    R = robjects().r
+    formula = "y ~ x * g"
     for coded in ("g", "ordered(g)", "C(g, contr.sum)", "`contrasts<-`(g, , contr.helmert(3))"):
         frame = f"transform({_FRAME}, g = {coded})"
         theirs = r(f"coef(rq({formula}, 0.31, {frame}))")
@@ -99,7 +111,8 @@ def _verdicts(report: Report, what: str, fits: list[Any]) -> None:
 def _as_rq(tally: Tally, case: Case, tau: Any, weighted: bool) -> Any:
     fit = rq(case.formula, case.data, tau, weights=case.weights(weighted), se="ker")
     _hand_over(fit)
-    kind, label = "rq" if np.isscalar(tau) else "rqs", f"{case}{', weighted' * weighted}"
+    kind = "rq" if np.isscalar(tau) else "rqs"
+    label = f"{case}{', weighted' * weighted}"
     tally.add(f"{kind}: class", label, r("inherits(.fit, kind)", kind=kind), 1)
     tally.add(f"{kind}: coef", label, fit.params, r("coef(.fit)"))
     predicted = case.r("tryCatch(predict(.fit, new), error = function(e) NA)")
@@ -120,14 +133,15 @@ def _plots(report: Report) -> None:
 
 def _check_notices_an_error(report: Report) -> None:
     fit = rq("y ~ x + z", simulate(100), 0.3)
-    fit._rule.coef[1] += 1e-4
+    model_of(fit).fit.rule.coef[1] += 1e-4
     verdict = qavg.r.check(fit).attrs["verdict"]
     report.check(verdict == "DIFFERENT", f"qavg.r.check on a slope moved by 1e-4: {verdict}")
 
 
 def _hostile_names(tally: Tally, report: Report) -> None:
     """If a name were run as code, R would stop."""
-    base, fits = simulate(60), []
+    base = simulate(60)
+    fits = []
     for name in HOSTILE:
         levels = base["g"].cat.rename_categories([name + level for level in "abc"])
         data = pd.DataFrame({f"{name}y": base["y"], name: base["x"], f"g{name}": levels})
@@ -146,9 +160,14 @@ def _reticulate(report: Report) -> None:
     with tempfile.TemporaryDirectory() as folder:
         (script := Path(folder) / "example.R").write_text("\n".join(blocks), encoding="utf-8")
         done = subprocess.run(
-            ["Rscript", script], env=os.environ | {"RETICULATE_PYTHON": sys.executable},
-            cwd=folder, capture_output=True, text=True, timeout=600, check=False,
-        )  # fmt: skip
+            ["Rscript", script],
+            env=os.environ | {"RETICULATE_PYTHON": sys.executable},
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            timeout=600,
+            check=False,
+        )
     if done.returncode:
         report.text(f"```\n{done.stderr}\n```")
     report.check(bool(blocks) and not done.returncode, f"the R example in {PAGE.name} runs")

@@ -39,8 +39,10 @@ def simulate(n: int, seed: int = 0, reach: float = 1.0) -> pd.DataFrame:
     """Numbers, factors and a logical. With `reach` above 1, x and z leave their usual range."""
     random = np.random.default_rng(seed)
     x, z = reach * random.uniform(-2, 2, (2, n))
-    g, h = random.choice(["a", "b", "c"], n), random.choice(["low", "high"], n)
-    u, count = random.uniform(1, 5, n), random.integers(1, 5, n)
+    g = random.choice(["a", "b", "c"], n)
+    h = random.choice(["low", "high"], n)
+    u = random.uniform(1, 5, n)
+    count = random.integers(1, 5, n)
     y = 10 + x + np.sin(2 * z) + (g == "b") + (1 + u / 4) * random.standard_t(8, n) / 2
     h = pd.Categorical(h, ["low", "high"])
     columns = {"y": y, "x": x, "z": z, "u": u, "count": count, "flag": random.random(n) < 0.4}

@@ -5,6 +5,8 @@ from itertools import product
 import numpy as np
 
 from qavg import rq
+from qavg.methods.rq.result import inference_of
+from qavg.results.base import model_of
 from validation.quantreg.cases import FORMULAS, LARGE, MAIN, Case
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report
@@ -33,14 +35,15 @@ def _compare_matrices(tally: Tally, case: Case) -> None:
     # R keeps the known entries of a row that has a missing value; only its prediction is compared.
     complete = ~np.isnan(theirs[-len(new) :]).any(axis=1)
     for engine in ("formulaic", "patsy"):
-        design = rq(case.formula, case.data, engine=engine)._design
+        design = model_of(rq(case.formula, case.data, engine=engine)).design
         tally.add("model matrix", str(case), design.X, theirs[: -len(new)])
         ours = design.recipe.apply(new).X[complete]
         tally.add("model matrix of new rows", str(case), ours, theirs[-len(new) :][complete])
 
 
 def _compare_fits(tally: Tally, case: Case, tau: float, weighted: bool) -> None:
-    new, w = case.new, case.weights(weighted)
+    new = case.new
+    w = case.weights(weighted)
     unique, loss, *rest = case.r(_FIT, tau=tau, w=w)
     coef, predictions = np.split(rest, [-len(new)])
     for method in ("auto", "simplex", "fn", "pfn"):
@@ -53,7 +56,7 @@ def _compare_fits(tally: Tally, case: Case, tau: float, weighted: bool) -> None:
         else:
             tally.skip("coefficients")
             tally.skip("predictions")
-    tally.add("verdict on uniqueness", label, fit._problem.is_unique(), unique, 1)
+    tally.add("verdict on uniqueness", label, inference_of(fit).problem.is_unique(), unique, 1)
 
 
 def run(report: Report, quick: bool) -> None:

@@ -17,7 +17,8 @@ NESTED = [
     ("simulated", "y ~ x * g + z", "y ~ x + g + z", "y ~ x"),
 ]
 
-_RANK, _RAW = "ends of rank intervals", "nid, y as given"
+_RANK = "ends of rank intervals"
+_RAW = "nid, y as given"
 
 # `settled` says whether every regression behind a kind of standard error has one minimiser.
 _START = """
@@ -45,8 +46,11 @@ class _Pair:
     """One problem, as qavg's fit and as the start of some R code."""
 
     def __init__(self, tally: Tally, case: Case, tau: Any, weighted: bool) -> None:
-        self.tally, self.label = tally, f"{case}, tau {tau}{', weighted' * weighted}"
-        self.case, self.tau, self.w = case, tau, case.weights(weighted)
+        self.tally = tally
+        self.label = f"{case}, tau {tau}{', weighted' * weighted}"
+        self.case = case
+        self.tau = tau
+        self.w = case.weights(weighted)
         self.fit = self.refit(case.formula)
 
     def refit(self, formula: str, se: str = "nid") -> Any:
@@ -65,8 +69,10 @@ class _Pair:
 
 
 def _errors(pair: _Pair, se: str, bandwidth: str) -> None:
-    ours, hs = pair.fit.with_se(se, bandwidth=bandwidth).bse, bandwidth == "hall-sheather"
-    code, name = "summary(fit, se = se, hs = hs == 1)$coefficients[, 2]", f"{se}, {bandwidth}"
+    ours = pair.fit.with_se(se, bandwidth=bandwidth).bse
+    hs = bandwidth == "hall-sheather"
+    code = "summary(fit, se = se, hs = hs == 1)$coefficients[, 2]"
+    name = f"{se}, {bandwidth}"
     needs = "settled(tau, se, hs == 1)"
     pair.compare(_RAW if se == "nid" else name, ours, code, needs, se=se, hs=hs)
     if se == "nid":
@@ -81,7 +87,8 @@ def _rank(pair: _Pair, alpha: float) -> None:
     theirs[np.abs(theirs) > 1e300] *= np.inf  # R writes the largest float for an open end
     for (j, side), end in np.ndenumerate(ours):
         scale = np.abs([*theirs[j], pair.fit.params.iloc[j]])
-        scale, label = scale[np.isfinite(scale)].max(), f"{pair.label}, column {j + 1}"
+        scale = scale[np.isfinite(scale)].max()
+        label = f"{pair.label}, column {j + 1}"
         if difference(end, theirs[j, side], scale) <= pair.tally.bar:
             pair.tally.add(_RANK, label, end, theirs[j, side], scale)
             continue
@@ -129,7 +136,8 @@ def _slopes(pair: _Pair, joint: bool, se: str) -> None:
 
 def run(report: Report, quick: bool) -> None:
     load_loops()
-    tally, taus = Tally(1e-6), (0.25,) if quick else (0.1, 0.25, 0.5, 0.9)
+    tally = Tally(1e-6)
+    taus = (0.25,) if quick else (0.1, 0.25, 0.5, 0.9)
     for case, tau, weighted in product(MAIN, taus, (False, True)):
         pair = _Pair(tally, case, tau, weighted)
         for se, bandwidth in product(("nid", "iid", "ker"), ("hall-sheather", "bofinger")):

@@ -44,7 +44,8 @@ def _autoregression(y: pd.Series, tau: float | None, **options: Any) -> Problem:
 
 
 def _problems(seed: int, tau: float | None, **options: Any) -> dict[str, Problem]:
-    data, series = datasets.make_gao(80, k=6, seed=seed).data, datasets.make_gao_tar(90, seed=seed)
+    data = datasets.make_gao(80, k=6, seed=seed).data
+    series = datasets.make_gao_tar(90, seed=seed)
     return {
         "regression": _regression(data, tau, **options),
         "tied thresholds": _regression(data.assign(x3=data["x3"].round(1)), tau, **options),
@@ -54,7 +55,8 @@ def _problems(seed: int, tau: float | None, **options: Any) -> dict[str, Problem
 
 def _thresholds(tally: Tally, label: str, problem: Problem) -> None:
     tau = problem.fit.tau
-    kind, given = "mean" if tau is None else "quantile", {"y": problem.y, "by": problem.by}
+    kind = "mean" if tau is None else "quantile"
+    given = {"y": problem.y, "by": problem.by}
     for X, variable, row in problem.candidates():
         theirs = r("best_split(x, y, by, tau)", x=X, tau=tau or np.nan, **given)
         at = f"{label}, {X.shape[1]} columns"
@@ -64,12 +66,16 @@ def _thresholds(tally: Tally, label: str, problem: Problem) -> None:
 
 def _excess_over_rsolnp(problem: Problem, starts: int) -> tuple[float, float]:
     """How far above Rsolnp's least value the fit's weights are, and `adjusted` on R's residuals."""
-    code, size = "split_residuals(x, y, low == 1)", problem.fit.candidates["size"].to_numpy()
-    resid = np.array([
-        r(code, x=X, y=problem.y, low=problem.by[:, variable] <= row["gamma"])
-        for X, variable, row in problem.candidates()
-    ])  # fmt: skip
-    random, given = np.random.default_rng(0), {"e": resid.T, "size": size}
+    code = "split_residuals(x, y, low == 1)"
+    size = problem.fit.candidates["size"].to_numpy()
+    resid = np.array(
+        [
+            r(code, x=X, y=problem.y, low=problem.by[:, variable] <= row["gamma"])
+            for X, variable, row in problem.candidates()
+        ]
+    )
+    random = np.random.default_rng(0)
+    given = {"e": resid.T, "size": size}
     points = np.vstack([np.full(len(size), 1 / len(size)), random.dirichlet(size**0, starts - 1)])
     least = r("amma_solnp(e, size, starts)", starts=points, **given)[0]
     weights = problem.fit.model_weights, adjusted(resid, size, len(problem.y))
@@ -80,11 +86,13 @@ def _excess_over_rsolnp(problem: Problem, starts: int) -> tuple[float, float]:
 def _amma(report: Report, seeds: int, starts: int) -> None:
     rows = []
     for gamma, options in {"estimate": {}, "average": {"grid": [0.35, 0.5, 0.65]}}.items():
-        excess = np.array([
-            _excess_over_rsolnp(problem, starts)
-            for seed in range(seeds if gamma == "estimate" else 1)
-            for problem in _problems(seed, None, gamma=gamma, **options).values()
-        ])  # fmt: skip
+        excess = np.array(
+            [
+                _excess_over_rsolnp(problem, starts)
+                for seed in range(seeds if gamma == "estimate" else 1)
+                for problem in _problems(seed, None, gamma=gamma, **options).values()
+            ]
+        )
         rows.append((gamma, len(excess), excess.min(), excess.max()))
     table = pd.DataFrame(rows, columns=["gamma", "problems", "least excess", "largest excess"])
     report.heading("AMMA's criterion, relative to Rsolnp's least value")

@@ -12,7 +12,8 @@ from validation.rlink import r
 
 
 def _lasso(tally: Tally, label: str, data: pd.DataFrame, tau: float, standardize: bool) -> None:
-    y, X = data.iloc[:, 0], data.iloc[:, 1:]
+    y = data.iloc[:, 0]
+    X = data.iloc[:, 1:]
     scale = X.std(ddof=0).to_numpy() ** standardize
     for alpha in (0.003, 0.03, 0.1, "ebic"):
         fit = lasso(y, X, tau, alpha=alpha, standardize=standardize)
@@ -23,8 +24,10 @@ def _lasso(tally: Tally, label: str, data: pd.DataFrame, tau: float, standardize
 
 
 def _screen(tally: Tally, label: str, data: pd.DataFrame, tau: float, method: str) -> None:
-    y, X = data["y"], data.drop(columns="y")
-    fit, label = screen(y, X, tau, method=method), f"{label}, tau {tau}"
+    y = data["y"]
+    X = data.drop(columns="y")
+    fit = screen(y, X, tau, method=method)
+    label = f"{label}, tau {tau}"
     code = "screening_path(x, y, tau, method)"
     columns, correlation, ebic = r(code, x=X.to_numpy(), y=y, tau=tau, method=method).T
     order = X.columns.get_indexer(fit.path["variable"]) + 1
@@ -36,13 +39,14 @@ def _screen(tally: Tally, label: str, data: pd.DataFrame, tau: float, method: st
 
 def run(report: Report, quick: bool) -> None:
     load_loops()
-    tally, taus = Tally(1e-8), (0.2,) if quick else (0.2, 0.5)
+    tally = Tally(1e-8)
+    taus = (0.2,) if quick else (0.2, 0.5)
     samples = {
         "wage": datasets.load_wage()[["lwage", "educ", "exper", "tenure", "female", "married"]],
         "60 by 100": datasets.make_chen_lee(60, p=100).data,
     }
     for (name, data), tau, standardize in product(samples.items(), taus, (False, True)):
-        _lasso(tally, name + ", standardised" * standardize, data, tau, standardize)
+        _lasso(tally, f"{name}, standardised" if standardize else name, data, tau, standardize)
     for design, tau, method in product((1, 2), taus, ("qpcfr", "qpcs")):
         data = datasets.make_chen_lee(61, design=design, p=70, tau=tau).data
         _screen(tally, f"design {design}", data, tau, method)

@@ -24,7 +24,8 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 
 def _column(random: np.random.Generator, X: Floats, j: int) -> Floats:
-    n, earlier = len(X), X[:, random.integers(max(j, 1))]
+    n = len(X)
+    earlier = X[:, random.integers(max(j, 1))]
     kinds = (
         lambda: random.normal(size=n),
         lambda: random.standard_cauchy(n),
@@ -40,7 +41,8 @@ def _column(random: np.random.Generator, X: Floats, j: int) -> Floats:
 def problem(seed: int) -> tuple[Problem, Floats, float]:
     """A problem at unit scale, and the scales of its columns and of its response."""
     random = np.random.default_rng(seed)
-    n, p = int(np.exp(random.uniform(1, 6.5))), random.integers(1, 11)
+    n = int(np.exp(random.uniform(1, 6.5)))
+    p = random.integers(1, 11)
     X = np.ones((n, p))
     for j in range(int(random.random() < 0.85), p):
         X[:, j] = _column(random, X, j)
@@ -65,7 +67,8 @@ def problem(seed: int) -> tuple[Problem, Floats, float]:
 def _is_optimal(case: Problem, coef: Floats, solution: Solution, ask_highs: bool) -> bool:
     """By duality: a feasible dual whose value equals the loss proves the optimum."""
     X, y, tau, w = case
-    loss, dual = row_loss(y - X @ coef, tau) @ w, solution.dual
+    loss = row_loss(y - X @ coef, tau) @ w
+    dual = solution.dual
     slack = 1e-9 * loss + 1e-14 * w @ (np.abs(y) + np.abs(X) @ np.abs(coef))  # and its rounding
     inside = np.clip(dual, (tau - 1) * w, tau * w)
     feasible = (np.abs(inside @ X) <= 1e-10 * (w @ np.abs(X))).all()
@@ -88,7 +91,9 @@ def failures(seed: int) -> list[str]:
     """What goes wrong on one problem."""
     case, across, up = problem(seed)
     X, y, tau, w = case
-    scaled, heights, found = X * across, y * up, []
+    scaled = X * across
+    heights = y * up
+    found = []
     solution = fit(scaled, heights, tau, w, method=("simplex", "simplex", "fn", "pfn")[seed % 4])
     coef = solution.coef * across / up
     if not _is_optimal(case, coef, solution, ask_highs=seed % 10 == 0):
@@ -104,7 +109,8 @@ def failures(seed: int) -> list[str]:
 
 
 def run(report: Report, quick: bool) -> None:
-    total, failed = 2000 if quick else 100_000, {}
+    total = 2000 if quick else 100_000
+    failed = {}
     for seed in range(total):
         try:
             failed |= dict.fromkeys((seed, kind) for kind in failures(seed))

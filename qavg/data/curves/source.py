@@ -1,55 +1,74 @@
 """Where a regression finds the curve that belongs to a row."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
+import numpy as np
 import pandas as pd
 
+from qavg.core.types import Table
 from qavg.data.curves import reading
 from qavg.data.curves.reading import Curves, LongCurves
 from qavg.exceptions import ArgumentError
 from qavg.frames.frame import Frame
 
 
-def column_names(curves: Any) -> list[str]:
+def column_names(curves: object) -> list[str]:
     """The columns of the data that hold the curves, if `curves` is a list of those."""
-    labels = isinstance(curves, list | tuple | pd.Index | range) and len(curves)
-    return [str(c) for c in curves] if labels and all(map(pd.api.types.is_scalar, curves)) else []
+    if not isinstance(curves, list | tuple | pd.Index | range):
+        return []
+    if not all(map(pd.api.types.is_scalar, curves)):
+        return []
+    return [str(label) for label in curves]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Source:
     """Either columns of the data, or a store of curves that are matched by id or position."""
 
     columns: list[str]
-    grid: Any
-    store: Curves | None
-    long: LongCurves | None  # its column names only
+    grid: object
+    store: Curves | None = None
+    long: LongCurves | None = None  # its column names only
     for_new_rows: bool = False  # whether the store was given for prediction
 
     @staticmethod
-    def of(curves: Any, grid: Any) -> "Source":
+    def of(curves: object, grid: object) -> "Source":
         if isinstance(curves, str) or curves is None:
             raise ArgumentError(
                 "curves must be a list of column names, a wide frame or array, or LongCurves."
             )
         if columns := column_names(curves):
-            return Source(columns, grid, None, None)
+            return Source(columns=columns, grid=grid)
         long = reading.as_long(curves)
-        return Source([], grid, reading.read(curves, grid), long and replace(long, data=None))
+        names_only = None if long is None else replace(long, data={})
+        return Source(columns=[], grid=grid, store=reading.read(curves, grid), long=names_only)
 
     @property
     def ids(self) -> pd.Index:
         return pd.Index([]) if self.store is None else self.store.ids
 
-    def like(self, curves: Any) -> Any:
+    @property
+    def reserved(self) -> list[str]:
+        """The columns of the data that are no predictors."""
+        return self.columns if self.long is None else [str(self.long.id)]
+
+    def emptied(self) -> "Source":
+        """With the form of the stored curves, and none of them."""
+        if self.store is None:
+            return self
+        return replace(self, store=self.store.take(np.empty(0, np.int64)))
+
+    def like(self, curves: object) -> object:
         """New curves in a plain frame are long if they have the fitted curves' columns."""
         if self.long and {self.long.id, self.long.time} <= set(reading.column_labels(curves)):
-            return replace(self.long, data=curves)
+            return replace(self.long, data=cast(Table, curves))
         return curves
 
-    def replaced(self, given: Any, store: Curves) -> "Source":
-        return Source([], self.grid, store, reading.as_long(self.like(given)), True)
+    def replaced(self, given: object, store: Curves) -> "Source":
+        """The source for a prediction that is `given` its own curves, which read as `store`."""
+        long = reading.as_long(self.like(given))
+        return Source(columns=[], grid=self.grid, store=store, long=long, for_new_rows=True)
 
     def for_fit(self, frame: Frame) -> Curves:
         if self.store is None:

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import LEAST_POSITIVE, Floats
 from qavg.core.loss import mean_loss
+
+_EXACT_FIT = 1e-12  # a loss below this share of the largest is rounding
+_TEMPERING = 4  # the Laplace likelihood's own power, n, would trust a noisy loss too much
 
 
 def size_weights(resid: Floats, tau: float, counts: Floats) -> Floats:
@@ -14,6 +17,7 @@ def size_weights(resid: Floats, tau: float, counts: Floats) -> Floats:
     `python -m validation beyond sizes` compares this rule with others.
     """
     loss = mean_loss(resid, tau, counts)
-    loss = np.maximum(loss, 1e-12 * loss.max() + 1e-300)
-    odds = (loss / loss.min()) ** (-counts.sum() / 4) / np.arange(1, len(loss) + 1)
+    loss = np.maximum(loss, _EXACT_FIT * loss.max() + LEAST_POSITIVE)
+    likelihood = (loss / loss.min()) ** (-counts.sum() / _TEMPERING)
+    odds = likelihood / np.arange(1, len(loss) + 1)
     return np.asarray(odds / odds.sum())

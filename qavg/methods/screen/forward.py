@@ -1,13 +1,22 @@
-"""Forward selection by quantile partial correlation (Chen and Lee; Ma, Li and Tsai 2017)."""
+"""The sample quantile partial correlation of every term, as the chosen set grows.
+
+With r the residuals of the quantile regression on the conditioning columns, and e those of a
+term's least squares regression on them (Chen and Lee, section 2):
+
+    qpcor = mean(psi(r) * e) / sqrt(tau * (1 - tau) * mean(e ** 2)),  psi(r) = tau - (r < 0)
+
+Every column is kept orthogonal to the chosen set, so that e is at hand, and a step needs only one
+quantile regression.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtri_exp
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.loss import row_loss
 from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
@@ -15,148 +24,188 @@ from qavg.data.design import Design
 from qavg.ensemble.fits import pieces
 from qavg.solver import least_squares
 from qavg.solver.compile import floats, ints
-from qavg.solver.fit import fit
-from qavg.solver.simplex import NO_HINT, solve_subsets
+from qavg.solver.simplex import NO_HINT
 
-_OWN = 1e-8  # a column with less than this share of its length left is already spanned
+_BLOCK = 256  # columns orthogonalised at a time, so that they stay in the cache
+_CORRELATIONS = 2_000_000  # held at a time: never a whole p x p matrix
+_DIGITS = 11  # correlations that agree to so many digits are a tie
+_LEAST_LOG_TAIL = -690  # a smaller probability has underflowed to LEAST_POSITIVE
+_COPY = 1 - 1e-10  # a column with a higher correlation is the same column
+_UNCORRELATED = 1e-12  # a lower correlation is rounding
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     term: int
     correlation: float
     loss: float  # of the model so far, with the design's `counts` as weights
     columns: int  # that this term adds to the rank
 
 
+class Correlations(NamedTuple):
+    """An entry for each term."""
+
+    values: Floats  # of a term with several columns, the multiple correlation
+    rank: Ints  # the columns that it would add
+
+
 class Forward:
     """A growing set of terms, with every column kept orthogonal to it."""
 
     def __init__(self, design: Design, tau: float, start: Sequence[int] = ()) -> None:
-        self.design, self.tau, self.root = design, tau, np.sqrt(design.counts)
-        design.require_copies(1, "Screening")
-        Z = np.array(design.X.T, order="C")
-        if design.intercept:
-            Z -= Z[:, :1].copy()  # so that a constant column is exactly zero
-            Z -= (Z @ design.counts / design.size)[:, None]
-        Z *= self.root
-        Z /= np.maximum(np.sqrt(np.einsum("ji,ji->j", Z, Z)), 1e-300)[:, None]
-        self.Z, self.chosen, self.hint = Z, list(start), NO_HINT
-        self.starts = ints([term.columns.start for term in design.terms] + [len(Z)])
+        self.design = design
+        self._tau = tau
+        self._root = np.sqrt(design.counts)
+        self._columns = _standardised(design)
+        self._edges = _term_edges(design)
+        self._chosen = list(start)
+        self._resid = design.y
+        self._basis = NO_HINT
         for term in start:
             self._partial_out(term)
         self._refit()
 
+    def correlations(self) -> Correlations:
+        """Each term's, given the chosen ones."""
+        return self._project(
+            columns=np.arange(self.design.width),
+            edges=self._edges,
+            given=np.zeros(len(self.design.terms), np.int64),
+            resid=self._resid[None],
+        )
+
+    def correlations_given(self, own: list[list[int]], runner: Runner) -> Correlations:
+        """Each term's, given the chosen ones and, for term t, the columns ``own[t]``."""
+        design = self.design
+        chosen = design.columns(self._chosen)
+        is_chosen = set(chosen)
+
+        def piece(part: slice) -> Correlations:
+            extra = [[c for c in columns if c not in is_chosen] for columns in own[part]]
+            resid = self._resid_given([sorted(chosen + columns) for columns in extra])
+            terms = design.terms[part]
+            sets = [[*given, *term.columns] for given, term in zip(extra, terms, strict=True)]
+            return self._project(
+                columns=np.fromiter(chain.from_iterable(sets), np.int64),
+                edges=np.cumsum([0, *map(len, sets)]),
+                given=ints([len(columns) for columns in extra]),
+                resid=resid,
+            )
+
+        parts = pieces(len(own), len(design), len(chosen) + len(own[0]))
+        values, ranks = zip(*runner.map(piece, parts, "candidates"), strict=True)
+        return Correlations(np.concatenate(values), np.concatenate(ranks))
+
+    def add_in_order(self, correlations: Correlations) -> Iterator[Step]:
+        """Add the terms that add something, strongest first, one for each step taken."""
+        for term in _ranking(correlations, self.design.size):
+            if not self._resid.any():
+                return
+            checkpoint()
+            added = self._partial_out(term)
+            if not added:
+                continue
+            self._chosen.append(term)
+            self._refit()
+            loss = float(row_loss(self._resid, self._tau) @ self.design.counts)
+            yield Step(term=term, correlation=correlations.values[term], loss=loss, columns=added)
+
     def _partial_out(self, term: int) -> int:
+        """Make every column orthogonal to a term; return how many of its own were not spanned."""
         added = 0
-        for c in self.design.terms[term].columns:
-            if (length := np.linalg.norm(self.Z[c])) > _OWN:
-                unit, added = self.Z[c] / length, added + 1
-                for first in range(0, len(self.Z), 256):  # in blocks that stay in the cache
-                    block = self.Z[first : first + 256]
-                    block -= np.outer(block @ unit, unit)
+        for column in self.design.terms[term].columns:
+            length = np.linalg.norm(self._columns[column])
+            if length <= least_squares.OWN:
+                continue
+            added += 1
+            unit = self._columns[column] / length
+            for first in range(0, len(self._columns), _BLOCK):
+                block = self._columns[first : first + _BLOCK]
+                block -= np.outer(block @ unit, unit)
         return added
 
     def _refit(self) -> None:
-        design, columns = self.design, self.design.columns(self.chosen)
-        self.resid = design.y
+        design = self.design
+        columns = design.columns(self._chosen)
         if columns:
-            solution = fit(design.X.T[columns].T, design.y, self.tau, design.counts, self.hint)
-            self.resid, self.hint = solution.resid, solution.basis
+            solution = design.fit(self._tau, columns, weights=design.counts, hint=self._basis)
+            self._resid = solution.resid
+            self._basis = solution.basis
 
-    def add(self, term: int, correlation: float) -> Step | None:
-        """Add a term, unless the chosen ones already span it."""
-        checkpoint()
-        if not (added := self._partial_out(term)):
-            return None
-        self.chosen.append(term)
-        self._refit()
-        return Step(term, correlation, row_loss(self.resid, self.tau) @ self.design.counts, added)
+    def _resid_given(self, sets: list[list[int]]) -> Floats:
+        """The (sets, n) residuals of the regressions on sets of columns; y for an empty set."""
+        design = self.design
+        solvable = [columns or [0] for columns in sets]
+        resid = design.matrix.fit_subsets(
+            design.y, self._tau, design.counts, solvable, "residuals", hint=self._basis
+        ).rows
+        resid[[not columns for columns in sets]] = design.y
+        return resid
 
-    def _project(
-        self, columns: Ints, edges: Ints, given: Ints, resid: Floats
-    ) -> tuple[Floats, Ints]:
-        scores = floats((self.tau - (resid < 0)) * self.root)
-        out, rank = np.empty(len(given)), np.empty(len(given), np.int64)
-        least_squares.project(self.Z, ints(columns), ints(edges), ints(given), scores, out, rank)
-        return out / np.sqrt(self.design.size * self.tau * (1 - self.tau)), rank
-
-    def correlations(self) -> tuple[Floats, Ints]:
-        """Each term's partial correlation given the chosen ones, and the columns it would add."""
-        none = np.zeros(len(self.starts) - 1, np.int64)
-        return self._project(np.arange(len(self.Z)), self.starts, none, self.resid[None])
-
-    def correlations_given(self, others: list[list[int]], runner: Runner) -> tuple[Floats, Ints]:
-        """The same, with term t also conditioned on the columns ``others[t]``."""
-        design, base = self.design, self.design.columns(self.chosen)
-        inside = set(base)
-
-        def piece(part: slice) -> tuple[Floats, Ints]:
-            extra = [[c for c in columns if c not in inside] for columns in others[part]]
-            subsets = [sorted(base + columns) or [0] for columns in extra]
-            resid = solve_subsets(
-                design.X, design.y, self.tau, design.counts, subsets, "residuals", hint=self.hint
-            ).rows
-            resid[[not base and not columns for columns in extra]] = design.y
-            sets = [[*e, *term.columns] for e, term in zip(extra, design.terms[part], strict=True)]
-            edges, given = np.cumsum([0, *map(len, sets)]), [len(columns) for columns in extra]
-            return self._project(np.fromiter(chain(*sets), np.int64), edges, ints(given), resid)
-
-        parts = pieces(len(others), len(design), len(base) + len(others[0]))
-        values, ranks = zip(*runner.map(piece, parts, "candidates"), strict=True)
-        return np.concatenate(values), np.concatenate(ranks)
-
-    def ranking(self, correlation: Floats, rank: Ints) -> Iterator[int]:
-        """The terms that add something, strongest first; ties go to the earlier term."""
-        strength = np.abs(correlation)
-        if (wide := rank > 1).any():
-            # More columns correlate more by chance, so compare tail probabilities.
-            n = self.design.size
-            tail = np.log(np.maximum(chdtrc(rank[wide], n * strength[wide] ** 2), 1e-300))
-            equal = -ndtri_exp(tail - np.log(2)) / np.sqrt(n)
-            strength[wide] = np.where(tail > -690, equal, strength[wide])
-        strength = np.where(rank > 0, strength.round(11), -1.0)
-        while len(strength) and strength[term := int(strength.argmax())] >= 0:
-            strength[term] = -1.0
-            yield term
+    def _project(self, *, columns: Ints, edges: Ints, given: Ints, resid: Floats) -> Correlations:
+        """The arguments are those of `least_squares.project`, with residuals for its scores."""
+        tau = self._tau
+        psi = floats((tau - (resid < 0)) * self._root)
+        lengths = np.empty(len(given))
+        rank = np.empty(len(given), np.int64)
+        least_squares.project(
+            self._columns, ints(columns), ints(edges), ints(given), psi, lengths, rank
+        )
+        return Correlations(lengths / np.sqrt(self.design.size * tau * (1 - tau)), rank)
 
 
-def qpcfr(forward: Forward) -> Iterator[Step]:
-    """Add the term with the largest partial correlation given those chosen, again and again."""
-    while step := next(_steps(forward, *forward.correlations()), None):
-        yield step
-
-
-def qpcs(forward: Forward, neighbours: int, refresh: int, runner: Runner) -> Iterator[Step]:
-    """Also condition each term on its most correlated ones; rank anew only `refresh` times."""
-    others = _confounders(forward.design, neighbours)
-    for _ in range(refresh if others else 0):
-        if step := next(_steps(forward, *forward.correlations_given(others, runner)), None):
-            yield step
-    if others:
-        yield from _steps(forward, *forward.correlations_given(others, runner))
-
-
-def _steps(forward: Forward, correlation: Floats, rank: Ints) -> Iterator[Step]:
-    for term in forward.ranking(correlation, rank):
-        if forward.resid.any() and (step := forward.add(term, correlation[term])):
-            yield step
-
-
-def _confounders(design: Design, count: int) -> list[list[int]]:
+def confounders(design: Design, count: int) -> list[list[int]]:
     """For each term, the `count` columns of other terms that are most correlated with it."""
-    forward = Forward(design, 0.5)
-    Z, starts, found = forward.Z, forward.starts, []
-    count, step = min(count, len(Z) - 1), max(2_000_000 // len(Z), 1)
-    for first in range(0, len(design.terms), step):  # never a whole p x p matrix
+    columns = _standardised(design)
+    all_edges = _term_edges(design)
+    p = design.width
+    count = min(count, p - 1)
+    step = max(_CORRELATIONS // p, 1)
+    found = []
+    for first in range(0, len(design.terms), step):
         checkpoint()
-        edges = starts[first : first + step + 1]
-        near = np.abs(Z[edges[0] : edges[-1]] @ Z.T)
-        if len(near) > len(edges) - 1:
-            near = np.maximum.reduceat(near, edges[:-1] - edges[0])
+        edges = all_edges[first : first + step + 1]
+        strength = np.abs(columns[edges[0] : edges[-1]] @ columns.T)
+        if len(strength) > len(edges) - 1:  # a term counts with its most correlated column
+            strength = np.maximum.reduceat(strength, edges[:-1] - edges[0])
         # This drops the term itself and its copies, which would leave it nothing to explain.
-        near[near > 1 - 1e-10] = 0.0
-        top = np.argpartition(near, -max(count, 1))[:, len(Z) - count :]
-        useful = np.take_along_axis(near, top, 1) > 1e-12
-        found += [columns[use].tolist() for columns, use in zip(top, useful, strict=True)]
+        strength[strength > _COPY] = 0.0
+        strongest = np.argpartition(strength, -max(count, 1))[:, p - count :]
+        useful = np.take_along_axis(strength, strongest, 1) > _UNCORRELATED
+        found += [own[use].tolist() for own, use in zip(strongest, useful, strict=True)]
     return found
+
+
+def _standardised(design: Design) -> Floats:
+    """The (p, n) weighted columns, with unit length; centred if there is an intercept."""
+    design.require_copies(1, "Screening")
+    columns = np.array(design.matrix.dense().T, order="C")
+    if design.intercept:
+        columns -= columns[:, :1].copy()  # so that a constant column is exactly zero
+        columns -= (columns @ design.counts / design.size)[:, None]
+    columns *= np.sqrt(design.counts)
+    lengths = np.sqrt(np.einsum("ji,ji->j", columns, columns))
+    columns /= np.maximum(lengths, LEAST_POSITIVE)[:, None]
+    return columns
+
+
+def _ranking(correlations: Correlations, n: float) -> Iterator[int]:
+    """The terms that add a column, strongest first; ties go to the earlier term."""
+    rank = correlations.rank
+    strength = np.abs(correlations.values)
+    wide = rank > 1
+    if wide.any():
+        # More columns correlate more by chance, so compare tail probabilities.
+        tail = chdtrc(rank[wide], n * strength[wide] ** 2)
+        log_tail = np.log(np.maximum(tail, LEAST_POSITIVE))
+        as_one_column = -ndtri_exp(log_tail - np.log(2)) / np.sqrt(n)
+        strength[wide] = np.where(log_tail > _LEAST_LOG_TAIL, as_one_column, strength[wide])
+    strength = np.where(rank > 0, strength.round(_DIGITS), -1.0)
+    for _ in range(np.count_nonzero(rank)):  # mostly only the first is needed, so there is no sort
+        term = int(strength.argmax())
+        strength[term] = -1.0
+        yield term
+
+
+def _term_edges(design: Design) -> Ints:
+    """Where each term's columns begin, and where the last one's end."""
+    return ints([*(term.columns.start for term in design.terms), design.width])

@@ -1,0 +1,81 @@
+"""The steps that all methods share: their common options, and the fit at each quantile."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from qavg.core import checks
+from qavg.core.parallel.runner import Runner
+from qavg.core.types import Quantile, Quantiles, ShowProgress
+from qavg.data.build import Reading
+from qavg.data.design import Design
+from qavg.results.base import Result
+from qavg.results.many import MultiResult
+from qavg.results.method import Fit, Method
+from qavg.results.model import AnyMethod, Calibration, Model
+
+M = TypeVar("M", bound=AnyMethod)
+F = TypeVar("F", bound=Fit)
+R = TypeVar("R", bound=Result)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Reading):
+    """The options that mean the same in every model: those of reading the data, and these."""
+
+    calibrate: bool = False
+    seed: int = 0
+    n_jobs: int | None = -1
+    progress: ShowProgress = "auto"
+
+    @property
+    def runner(self) -> Runner:
+        return Runner(seed=self.seed, n_jobs=self.n_jobs, progress=self.progress)
+
+
+def run(
+    result: Callable[[Model[M, F]], R],
+    method: M,
+    design: Design,
+    tau: Quantile | Quantiles,
+    options: Options,
+) -> R | MultiResult[R]:
+    """Fit a method at each quantile, and make a `result` of each fit."""
+    levels = checks.quantiles(tau)
+    fit_at = partial(_fit_at, method, design, checks.flag("calibrate", options.calibrate))
+    runner = method.runner
+    if len(levels) > 1 and runner.has_workers:
+        found = list(runner.spread(fit_at, levels, "quantiles"))
+    else:
+        found = []
+        with runner.if_slow("quantiles", len(levels)) as progress:
+            for level in levels:
+                found.append(fit_at(level))
+                if progress is not None:
+                    progress.done += 1
+    results = [
+        result(Model(method=method, design=design, fit=fit, calibration=calibration))
+        for fit, calibration in found
+    ]
+    return gather(results, tau)
+
+
+def run_for_mean(result: Callable[[Model[M, F]], R], method: M, design: Design) -> R:
+    with method.runner.if_slow("fitting"):
+        return result(Model(method=method, design=design, fit=method.fit_mean(design)))
+
+
+def gather(results: Sequence[R], tau: Quantile | Quantiles) -> R | MultiResult[R]:
+    """One result if `tau` is a number, and all of them if it is a sequence."""
+    return MultiResult(results) if checks.is_sequence(tau) else results[0]
+
+
+def _fit_at(
+    method: Method[F], design: Design, calibrate: bool, tau: float
+) -> tuple[F, Calibration | None]:
+    """All that a worker has to send back."""
+    fit = method.fit(design, tau)
+    if not calibrate:
+        return fit, None
+    return fit, Model(method=method, design=design, fit=fit).calibrated().calibration

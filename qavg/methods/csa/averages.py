@@ -1,0 +1,56 @@
+"""The equally weighted average of each size, summed piece by piece, so that no fit is kept."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import mean_loss
+from qavg.core.parallel.runner import Runner
+from qavg.data.design import Design
+from qavg.ensemble.fits import Fits, fit_piece, pieces
+from qavg.ensemble.folds import Folds
+from qavg.methods.csa.subsets import Subsets
+
+
+class Piece(NamedTuple):
+    """Some subsets of one size."""
+
+    place: int  # of the size, among the sizes
+    terms: Ints  # (subsets, k)
+
+
+def average_by_size(
+    design: Design, tau: float, subsets: Subsets, folds: Folds | None, runner: Runner
+) -> tuple[Floats, Floats]:
+    """The (sizes, p) mean coefficients, and the (sizes, entries) mean left-out predictions."""
+    sizes = len(subsets.by_size)
+    coef = np.zeros((sizes, design.width))
+    left_out = np.zeros((sizes, 0 if folds is None else len(folds.rows)))
+    for piece, fits in fit_pieces(design, tau, subsets, folds, runner):
+        coef[piece.place] += fits.coef.sum(axis=0)
+        left_out[piece.place] += fits.left_out.sum(axis=0)
+    # The number drawn. Line 22 of Algorithm 1 prints M, the number of all subsets.
+    drawn = np.array([[len(terms)] for terms in subsets.by_size.values()])
+    return coef / drawn, left_out / drawn
+
+
+def cv_loss(design: Design, tau: float, folds: Folds, left_out: Floats) -> Floats:
+    """Equation (6): the mean check loss of left-out predictions, along their last axis."""
+    return mean_loss(design.y[folds.rows] - left_out, tau, design.weights[folds.rows])
+
+
+def fit_pieces(
+    design: Design, tau: float, subsets: Subsets, folds: Folds | None, runner: Runner
+) -> Iterator[tuple[Piece, Fits]]:
+    work = []
+    for place, drawn in enumerate(subsets.by_size.values()):
+        width = len(design.columns([*subsets.kept, *drawn[0]]))
+        work += [Piece(place, drawn[part]) for part in pieces(len(drawn), len(design), width)]
+
+    def fit(piece: Piece) -> tuple[Piece, Fits]:
+        columns = [design.columns(subsets.kept + terms) for terms in piece.terms.tolist()]
+        return piece, fit_piece(design, tau, columns, folds)
+
+    return runner.map(fit, work, "subsets")

@@ -1,0 +1,120 @@
+"""The result of complete subset averaging."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats
+from qavg.methods.csa.algorithm import CSA, CSAFit
+from qavg.methods.csa.averages import cv_loss
+from qavg.methods.csa.importance import importance
+from qavg.results import plots
+from qavg.results.base import LinearResult, Tables
+from qavg.results.model import Facts, Model
+from qavg.results.weighted import AVERAGE_NOTE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LONGEST_COUNT = 1e9  # a summary gives a larger count as a power of ten
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CSAResult(LinearResult):
+    """An equally weighted average of the regressions on subsets of the terms."""
+
+    _model: Model[CSA, CSAFit]
+
+    @property
+    def k(self) -> int:
+        """The subset size; with ``select="average"``, the one with the most weight."""
+        return self._sizes[int(self._model.fit.size_weights.argmax())]
+
+    @property
+    def cv_loss(self) -> pd.Series:
+        """The mean left-out check loss, by subset size."""
+        fit = self._model.fit
+        left_out = self._model.left_out.predictions[None] if fit.left_out is None else fit.left_out
+        return self._by_size(cv_loss(self._design, self.tau, fit.folds, left_out), "cv_loss")
+
+    @property
+    def size_weights(self) -> pd.Series:
+        """The weight of each subset size: 1 at `k`, unless ``select="average"``."""
+        return self._by_size(self._model.fit.size_weights, "weight")
+
+    @property
+    def subsets(self) -> dict[int, list[tuple[str, ...]]]:
+        """For each size, the names of the terms in each subset; `keep` comes on top."""
+        names = [term.name for term in self._design.terms]
+        return {
+            k: [tuple(names[term] for term in subset) for subset in drawn.tolist()]
+            for k, drawn in self._model.fit.subsets.by_size.items()
+        }
+
+    def importance(self) -> pd.DataFrame:
+        """For each term, the left-out loss of the average of the subsets with it and without it.
+
+        Returns `loss_with`, `loss_without` and `importance`, their difference, with the most
+        useful term first. The subsets are the fit's own. Where those hold every term, the next
+        smaller size stands in. A term in all the drawn subsets, or in none, has NaN.
+        """
+        with self._model.working("importance"):
+            return importance(self._design, self._model.fit, self._model.method)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return list(self._model.fit.subsets.by_size)
+
+    @property
+    def _free(self) -> int:
+        """The number of terms to choose from."""
+        return len(self._design.terms) - len(self._model.fit.subsets.kept)
+
+    @property
+    def _is_averaged(self) -> bool:
+        return self._model.method.select == "average"
+
+    def _by_size(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, pd.Index(self._sizes, name="k"), name=name, copy=True)
+
+    def _drawn(self, k: int) -> str:
+        total = math.comb(self._free, k)
+        shown = str(total) if total < _LONGEST_COUNT else f"1e{math.log10(total):.0f}"
+        return f"{len(self._model.fit.subsets.by_size[k])} of {shown}"
+
+    def _facts(self) -> Facts:
+        fit = self._model.fit
+        facts: Facts
+        if self._is_averaged:
+            mean_size = fit.size_weights @ np.array(self._sizes)
+            count = sum(map(len, fit.subsets.by_size.values()))
+            facts = [("Mean subset size", f"{mean_size:.1f}"), ("Subsets", count)]
+        else:
+            facts = [("Subset size k", self.k), ("Subsets", self._drawn(self.k))]
+        return facts + self._model.left_out_facts()
+
+    def _tables(self) -> Tables:
+        table = self.cv_loss.to_frame("CV loss")
+        table["subsets"] = [self._drawn(k) for k in self._sizes]
+        if self._is_averaged:
+            table["weight"] = self._model.fit.size_weights.round(3)
+        else:
+            table[""] = np.where(table.index == self.k, "<- chosen", "")
+        return [("Loss by subset size", table)]
+
+    def _notes(self) -> list[str]:
+        notes = []
+        kept = [self._design.terms[term].name for term in self._model.fit.subsets.kept]
+        if kept:
+            notes.append(f"In every subset: {', '.join(kept)}.")
+        if self._model.method.k is None and max(self._sizes) < self._free:
+            notes.append(f"Sizes above {max(self._sizes)} need more rows, and are skipped.")
+        return [*notes, AVERAGE_NOTE]
+
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        ax = plots.axes(ax, "subset size k", "cross-validated check loss", self._heading())
+        label = f"most weight on k = {self.k}" if self._is_averaged else f"chosen k = {self.k}"
+        return plots.curve_with_choice(ax, self._sizes, self.cv_loss, self.k, label)

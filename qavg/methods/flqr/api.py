@@ -1,0 +1,245 @@
+"""The function `flqr`."""
+
+from collections.abc import Sized
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, cast, get_args, overload
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.types import (
+    Bandwidths,
+    Center,
+    Counts,
+    CrossValidation,
+    Engine,
+    FormulaOrResponse,
+    Missing,
+    ModelKeywords,
+    NameOrValues,
+    Quantile,
+    QuantileCriterion,
+    Quantiles,
+    ShowProgress,
+    Smooth,
+    Table,
+    Vector,
+)
+from qavg.data import specify
+from qavg.data.build import build, distinct
+from qavg.data.calls import entry_point
+from qavg.data.curves.reading import Curves, LongCurves
+from qavg.data.curves.source import Source
+from qavg.data.design import Design, Term
+from qavg.ensemble.criteria import CROSS_VALIDATED, FOR_QUANTILES
+from qavg.ensemble.folds import check_cv
+from qavg.formula.scope import text_of
+from qavg.frames.frame import Frame
+from qavg.methods.common import Options, run
+from qavg.methods.flqr.algorithm import FLQR
+from qavg.methods.flqr.fpca import weighted_fpca
+from qavg.methods.flqr.result import FLQRResult
+from qavg.results.many import MultiResult
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_FVE = 0.9
+_D = 4
+_MAX_COMPONENTS = 20
+
+
+class _Required(ModelKeywords):
+    curves: Table | LongCurves
+
+
+class _Keywords(_Required, total=False):
+    grid: Vector | None
+    center: Center
+    fve: float
+    d: int
+    components: Counts | None
+    criterion: QuantileCriterion
+    cv: CrossValidation
+    max_components: int
+    smooth: Smooth
+    bandwidth: Bandwidths | None
+    calibrate: bool
+
+
+@overload
+def flqr(
+    formula: FormulaOrResponse,
+    data: Table | None,
+    tau: Quantile = ...,
+    **options: "Unpack[_Keywords]",
+) -> FLQRResult: ...
+@overload
+def flqr(
+    formula: FormulaOrResponse, data: Table | None, tau: Quantiles, **options: "Unpack[_Keywords]"
+) -> MultiResult[FLQRResult]: ...
+@entry_point
+def flqr(
+    formula: FormulaOrResponse,
+    data: Table | None,
+    tau: Quantile | Quantiles = 0.5,
+    *,
+    curves: Table | LongCurves,
+    grid: Vector | None = None,
+    center: Center = "fve",
+    fve: float = _FVE,
+    d: int = _D,
+    components: Counts | None = None,
+    criterion: QuantileCriterion = "jma",
+    cv: CrossValidation = 4,
+    max_components: int = _MAX_COMPONENTS,
+    smooth: Smooth = "auto",
+    bandwidth: Bandwidths | None = None,
+    calibrate: bool = False,
+    weights: NameOrValues | None = None,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    engine: Engine = "formulaic",
+    seed: int = 0,
+    n_jobs: int | None = -1,
+    progress: ShowProgress = "auto",
+) -> FLQRResult | MultiResult[FLQRResult]:
+    """Predict a quantile from curves, averaging over the number of principal components.
+
+    The model is ``a + integral of b(t) (X(t) - mean(t)) dt``. Candidate J regresses on the first
+    J scores. The components come from all curves; only the regressions are cross-validated.
+
+    Parameters
+    ----------
+    formula, data, tau
+        As in `rq`. ``"y ~ 1"`` uses the curves alone; other terms enter every candidate. With
+        ``(y, X)``, X may be None.
+    curves : list of str, array, DataFrame or LongCurves
+        Columns of `data`, or as in `fpca`. An array is matched to the rows by position, a wide
+        frame by its index, and long curves by id. A row whose curve has no points is missing.
+    grid, smooth, bandwidth
+        As in `fpca`.
+    center : {"fve", "aic", "bic"}
+        What chooses the middle candidate.
+    fve : float
+        The fraction of variance to explain, for ``center="fve"``.
+    d : int
+        The candidates have up to d components more or fewer than the middle one.
+    components : int or sequence of int, optional
+        The candidates' numbers of components, in place of `center` and `d`.
+    criterion
+        As in `jma`.
+    max_components : int
+        With `center` "aic" or "bic", no candidate has more.
+    cv, calibrate
+        As in `csa`.
+    weights, intercept, missing, engine, seed, n_jobs, progress
+        As in `rq`.
+
+    Returns
+    -------
+    FLQRResult, or MultiResult for a sequence of quantiles
+
+    Notes
+    -----
+    In R, one candidate is ``quantreg::rq`` on the scores of ``fdapace::FPCA``.
+
+    References
+    ----------
+    Xu, W., Zhang, X. and Chiou, J.-M. Optimal averaging for functional linear quantile
+    regression models.
+
+    Examples
+    --------
+    >>> from qavg import datasets
+    >>> meat = datasets.load_tecator()
+    >>> fit = flqr("fat ~ 1", meat, curves=list(meat.filter(like="nm")), components=range(4))
+    >>> list(fit.model_weights.index)
+    [0, 1, 2, 3]
+    """
+    options = Options(
+        calibrate=calibrate,
+        weights=weights,
+        intercept=intercept,
+        missing=missing,
+        engine=engine,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    listed = _check_candidates(center, fve, d, components, max_components)
+    checks.choice("criterion", criterion, FOR_QUANTILES)
+    source = Source.of(curves, grid)
+    design, own_curves = _build_with_curves(formula, data, options, source)
+    found = weighted_fpca(own_curves, design.counts, smooth, bandwidth)
+    if criterion not in CROSS_VALIDATED or center != "fve" or found.bandwidth:
+        design.question_counts("the choice of components")
+
+    middle: int | Literal["aic", "bic"]
+    if listed is not None:
+        middle = most = max(listed)
+    elif center == "fve":
+        middle = found.n_components(fve)
+        most = middle + d
+    else:
+        middle = center
+        most = max_components
+    method = FLQR(
+        fpca=found,
+        source=source,
+        covariates=len(design.terms),
+        components=listed,
+        center=middle,
+        d=d,
+        criterion=criterion,
+        cv=check_cv(cv),
+        runner=options.runner,
+    )
+    return run(FLQRResult, method, _with_scores(design, found.scores.iloc[:, :most]), tau, options)
+
+
+def _check_candidates(
+    center: Center, fve: float, d: int, components: Counts | None, max_components: int
+) -> list[int] | None:
+    """The numbers of components, if they are listed."""
+    checks.choice("center", center, get_args(Center))
+    checks.count("d", d, 0)
+    checks.count("max_components", max_components)
+    if components is not None:
+        checks.unused(
+            "when `components` lists the candidates",
+            center=center != "fve",
+            fve=fve != _FVE,
+            d=d != _D,
+            max_components=max_components != _MAX_COMPONENTS,
+        )
+        return checks.counts("components", components, 0)
+    if center == "fve":
+        checks.unused("with center='fve'", max_components=max_components != _MAX_COMPONENTS)
+    else:
+        checks.unused(f"with center={center!r}", fve=fve != _FVE)
+    return None
+
+
+def _build_with_curves(
+    formula: FormulaOrResponse, data: Table | None, options: Options, source: Source
+) -> tuple[Design, Curves]:
+    """The formula's design, on the rows whose curve has points, and those curves."""
+    if text_of(formula) is None:
+        X = np.empty((len(cast(Sized, formula)), 0)) if data is None else data
+        data = specify.table_of(formula, X)
+    frame = Frame(data)
+    curves = source.for_fit(frame)
+    has_points = np.where(curves.sizes > 0, 0.0, np.nan)
+    design = build(
+        formula, frame.table, options, extras={"curves": has_points}, reserved=source.reserved
+    )
+    return design, curves.take(design.rows)
+
+
+def _with_scores(design: Design, scores: pd.DataFrame) -> Design:
+    names = distinct([*design.names, *scores.columns])
+    added = [Term(names[c], range(c, c + 1)) for c in range(design.width, len(names))]
+    matrix = design.matrix.beside(scores.to_numpy())
+    return replace(design, matrix=matrix, names=names, terms=design.terms + added)

@@ -1,0 +1,213 @@
+"""The function `fpca`, and its result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats
+from qavg.core.types import Bandwidths, Smooth, Table, Vector
+from qavg.data.calls import entry_point
+from qavg.data.curves import reading
+from qavg.data.curves.reading import Curves, LongCurves
+from qavg.exceptions import DataError
+from qavg.methods.flqr.components import decompose
+from qavg.methods.flqr.reader import CurveBasis
+from qavg.results import plots
+from qavg.results.model import Facts
+from qavg.results.summary import Summary
+
+_SHOWN = 0.99  # the fraction of variance that a summary's components explain
+_FUNCTIONS_DRAWN = 3
+_FEWEST_DRAWN = 5  # components, in the picture of the variance explained
+
+
+@entry_point
+def fpca(
+    curves: Table | LongCurves,
+    grid: Vector | None = None,
+    *,
+    smooth: Smooth = "auto",
+    bandwidth: Bandwidths | None = None,
+) -> "FPCAResult":
+    """Find the principal components of a set of curves.
+
+    Complete curves on one grid use the sample covariance, with trapezoid weights. Others use
+    PACE: local linear smoothing of the mean and covariance, and scores by conditional expectation.
+
+    Parameters
+    ----------
+    curves : array, DataFrame or LongCurves
+        A row a curve, with NaN for a gap; or a row a point. A frame with the columns `id`, `time`
+        and `value` is taken as long.
+    grid : array, optional
+        The times of wide curves. By default the column labels if they are numbers, dates or
+        durations, the last two in days; and otherwise even steps from 0 to 1.
+    smooth : "auto" or bool
+        True uses PACE for complete curves too, which suits noisy ones.
+    bandwidth : float or pair of float, optional
+        The Gaussian kernels' widths for the mean and the covariance, in units of time. By default
+        from generalised cross-validation.
+
+    Notes
+    -----
+    In R: ``fdapace::FPCA(Ly, Lt)``.
+
+    References
+    ----------
+    Yao, F., Müller, H.-G. and Wang, J.-L. (2005). Functional data analysis for sparse
+    longitudinal data. Journal of the American Statistical Association 100.
+
+    Examples
+    --------
+    >>> from qavg import datasets
+    >>> fpca(datasets.load_tecator().filter(like="nm")).n_components(0.99)
+    2
+    """
+    read = reading.read(curves, grid)
+    is_empty = read.sizes == 0
+    if is_empty.any():
+        raise DataError(
+            f"These curves have no points: {reading.listed(read.ids[is_empty])}. Drop them."
+        )
+    return weighted_fpca(read, np.ones(len(read.ids)), smooth, bandwidth)
+
+
+def weighted_fpca(
+    curves: Curves, weights: Floats, smooth: Smooth, bandwidth: Bandwidths | None
+) -> "FPCAResult":
+    components = decompose(curves, weights, smooth, bandwidth)
+    basis = CurveBasis(
+        components=components,
+        grid=curves.grid,
+        columns=curves.columns,
+        labelled=curves.labelled,
+        origin=curves.origin,
+    )
+    return FPCAResult(_basis=basis, _scores=components.score(curves), _ids=curves.ids)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FPCAResult:
+    """The principal components of a set of curves."""
+
+    _basis: CurveBasis
+    _scores: Floats  # (curves, components)
+    _ids: pd.Index
+
+    @property
+    def mean(self) -> pd.Series:
+        """The mean curve."""
+        return pd.Series(self._basis.components.mean, self._times, name="mean", copy=True)
+
+    @property
+    def eigenvalues(self) -> pd.Series:
+        """The variance of each component."""
+        return pd.Series(self._basis.components.values, self._names, name="eigenvalue", copy=True)
+
+    @property
+    def eigenfunctions(self) -> pd.DataFrame:
+        """A column a component, over the grid, with unit L² norm."""
+        return pd.DataFrame(self._basis.components.functions, self._times, self._names, copy=True)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance on the grid, from the positive components and without the noise."""
+        functions = self._basis.components.functions
+        points = len(functions)
+        limits.require_memory(
+            points**2 * limits.FLOAT, f"The covariance of {points:,} points", "Use eigenfunctions."
+        )
+        values = functions * self._basis.components.values @ functions.T
+        return pd.DataFrame(values, self._times, self._times)
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance of the measurement error; 0 for curves that are not smoothed."""
+        return self._basis.components.noise
+
+    @property
+    def bandwidth(self) -> tuple[float, float] | None:
+        """The bandwidths for the mean and for the covariance; None without smoothing."""
+        return self._basis.components.bandwidths
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row a curve, and a column a component."""
+        return pd.DataFrame(self._scores, self._ids, self._names, copy=True)
+
+    @property
+    def fve(self) -> pd.Series:
+        """The fraction of variance that the components up to each one explain."""
+        values = self._basis.components.values
+        return pd.Series(values.cumsum() / values.sum(), self._names, name="fve")
+
+    def n_components(self, fve: float = 0.9) -> int:
+        """The fewest components that explain this fraction of the variance."""
+        return self._basis.components.needed(1.0 if fve == 1 else checks.fraction("fve", fve))
+
+    def transform(self, curves: Table | LongCurves, grid: Vector | None = None) -> pd.DataFrame:
+        """The scores of new curves; NaN for one with no points."""
+        new = self._basis.read(curves, grid)
+        return pd.DataFrame(self._basis.components.score(new), new.ids, self._names)
+
+    def reconstruct(
+        self,
+        curves: Table | LongCurves | None = None,
+        grid: Vector | None = None,
+        *,
+        components: int | None = None,
+    ) -> pd.DataFrame:
+        """The fitted curves, or new ones, on the whole grid, from the first `components`."""
+        scores = self.scores if curves is None else self.transform(curves, grid)
+        used = slice(checks.optional_count("components", components, 0))
+        found = self._basis.components
+        values = scores.to_numpy()[:, used] @ found.functions[:, used].T
+        return pd.DataFrame(values + found.mean, scores.index, self._times)
+
+    def summary(self) -> Summary:
+        """The components that explain 99% of the variance."""
+        facts: Facts = [("Curves", len(self._ids)), ("Grid points", len(self._times))]
+        method = "sample covariance"
+        if self.bandwidth:
+            facts.append(("Bandwidths", "{:.3g}, {:.3g}".format(*self.bandwidth)))
+            facts.append(("Noise variance", self.noise_variance))
+            method = "smoothing and conditional expectation"
+        table = pd.concat([self.eigenvalues, self.fve], axis=1).head(self.n_components(_SHOWN))
+        return Summary(
+            title="Functional Principal Components",
+            subtitle=f"By {method}",
+            facts=facts,
+            tables=[("", table)],
+        )
+
+    def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:
+        """The mean, the first eigenfunctions and the variance explained; returns three Axes."""
+        panels = plots.panels(3, ax)
+        plots.axes(panels[0], "time", title="Mean").plot(self.mean)
+
+        middle = plots.axes(panels[1], "time", title="Eigenfunctions")
+        for name, values in self.eigenfunctions.iloc[:, :_FUNCTIONS_DRAWN].items():
+            middle.plot(values, label=name)
+        middle.legend(frameon=False)
+
+        last = plots.axes(panels[2], "components", title="Variance explained")
+        shown = self.fve.head(max(self.n_components(_SHOWN), _FEWEST_DRAWN))
+        plots.curve_with_choice(last, np.arange(len(shown)) + 1, shown, self.n_components(), "90%")
+        return panels
+
+    def __repr__(self) -> str:
+        return f"<FPCAResult, {len(self._ids)} curves, {len(self._names)} components>"
+
+    @property
+    def _times(self) -> pd.Index:
+        return pd.Index(self._basis.components.grid, name="time")
+
+    @property
+    def _names(self) -> list[str]:
+        return [f"PC{j + 1}" for j in range(len(self._basis.components.values))]
+
+
+def basis_of(result: FPCAResult) -> CurveBasis:
+    return result._basis  # noqa: SLF001 - the package's one way in

@@ -1,0 +1,116 @@
+"""Lu and Su (2015), Jackknife Model Averaging for Quantile Regressions: sections 2 and 3.3."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.core.types import Criterion
+from qavg.data.design import Design
+from qavg.ensemble.candidates import CandidateSet, Member, Terms, require_room, supported
+from qavg.ensemble.criteria import CROSS_VALIDATED, Evidence, Weighing
+from qavg.ensemble.fits import Fits, fit_all
+from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
+from qavg.methods.jma.cross_fitting import cross_fitted
+from qavg.results.method import LinearFit, Method
+from qavg.results.predictor import Plane
+
+
+def jackknife_average(
+    design: Design, tau: float, models: list[Terms], folds: Folds, jma: "Averaging[A]"
+) -> tuple[Plane, "Average"]:
+    """Weigh the approximating models (2.5) by how their average predicts left-out rows."""
+    require_room(len(models), design, "Use fewer candidates, or screen(then='jma').")
+
+    # Each model's estimator (2.6), and its jackknife estimators if the criterion needs them.
+    fits = jma.fit_models(design, tau, models, folds if jma.is_validated else None)
+    entries = folds.rows if jma.is_validated else folds.rows[:0]
+    evidence = Evidence(
+        tau=tau,
+        counts=design.counts,
+        loss=fits.loss,
+        size=fits.rank,
+        resid=lambda: design.y - design.matrix.times(fits.coef),
+        left_out=design.y[entries] - fits.left_out,
+        left_out_counts=design.counts[entries],
+    )
+
+    # The weights (2.11) that minimise CV(w) (2.10), a linear programme. Or those of the QRIC
+    # (3.6), or of one of the paper's rivals.
+    weighing = Weighing.by(jma.criterion, evidence)
+
+    # The JMA estimator (2.12).
+    plane = Plane(weighing.weights @ fits.coef)
+    return plane, Average(models=models, weighing=weighing, folds=folds, left_out=fits.left_out)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Average:
+    """m models, and how they were weighed."""
+
+    models: list[Terms]
+    weighing: Weighing
+    folds: Folds
+    left_out: Floats  # (m, entries of the folds); empty unless the criterion needed them
+
+
+@dataclass(frozen=True, kw_only=True)
+class AverageFit(LinearFit):
+    average: Average
+
+
+A = TypeVar("A", bound=AverageFit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Averaging(Method[A]):
+    """A method that lists some models, and gives them to `jackknife_average`."""
+
+    criterion: Criterion
+    cv: Scheme
+
+    @property
+    def is_validated(self) -> bool:
+        return self.criterion in CROSS_VALIDATED
+
+    def fit_models(
+        self, design: Design, tau: float, models: list[Terms], folds: Folds | None
+    ) -> Fits:
+        return fit_all(design, tau, [design.columns(terms) for terms in models], folds, self.runner)
+
+    def left_out_by_model(self, design: Design, fit: AverageFit) -> Floats:
+        """The (m, entries) left-out predictions."""
+        average = fit.average
+        if self.is_validated:
+            return average.left_out
+        return self.fit_models(design, fit.tau, average.models, average.folds).left_out
+
+    def left_out(self, design: Design, fit: A) -> LeftOut:
+        average = fit.average
+        return LeftOut(
+            average.folds, average.weighing.weights @ self.left_out_by_model(design, fit)
+        )
+
+    def left_out_for_intervals(self, design: Design, fit: A) -> LeftOut:
+        if not self.is_validated:
+            return self.left_out(design, fit)
+        average = fit.average
+        return cross_fitted(design, fit.tau, self.criterion, average.folds, average.left_out)
+
+    def members(self, fit: A) -> list[Member]:
+        weights = fit.average.weighing.weights
+        return [Member(weights[m], list(fit.average.models[m])) for m in np.flatnonzero(weights)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class JMA(Averaging[AverageFit]):
+    candidates: CandidateSet
+    title = "Quantile Model Averaging"
+
+    def fit(self, design: Design, tau: float) -> AverageFit:
+        folds = make_folds(self.cv, design)
+        are_listed = bool(self.candidates.formulas)
+        models = supported(design, self.candidates.terms(design), folds.fewest, required=are_listed)
+        plane, average = jackknife_average(design, tau, models, folds, self)
+        return AverageFit(tau=tau, rule=plane, average=average)

@@ -1,0 +1,74 @@
+"""The result of averaging quantile regressions by a criterion."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats
+from qavg.core.loss import mean_loss
+from qavg.ensemble.candidates import describe
+from qavg.ensemble.criteria import Weighing, jackknife_weights
+from qavg.methods.jma.algorithm import AverageFit, Averaging
+from qavg.results import plots
+from qavg.results.base import LinearResult
+from qavg.results.model import Facts, Model
+from qavg.results.weighted import WeightedResult, importance_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JMAResult(LinearResult, WeightedResult):
+    """A weighted average of quantile regressions."""
+
+    _model: Model[Averaging[Any], AverageFit]
+
+    def importance(self) -> pd.DataFrame:
+        """For each term, the left-out loss of the best average of the candidates with it, and of
+        those without it.
+
+        Returns `loss_with`, `loss_without` and `importance`, their difference. Among nested
+        candidates, a term shares its credit with those that enter after it.
+        """
+        average = self._model.fit.average
+        names = []
+        loss_with = []
+        loss_without = []
+        with self._model.working("importance"):
+            resid = self._design.y[average.folds.rows] - self._candidates_left_out
+            for place, term in enumerate(self._design.terms):
+                holds = np.array([place in terms for terms in average.models])
+                if holds.any() and not holds.all():
+                    names.append(term.name)
+                    loss_with.append(self._least_loss(resid[holds]))
+                    loss_without.append(self._least_loss(resid[~holds]))
+        return importance_table(names, np.array(loss_with), np.array(loss_without))
+
+    @property
+    def _candidates_left_out(self) -> Floats:
+        return self._model.method.left_out_by_model(self._design, self._model.fit)
+
+    def _least_loss(self, left_out_resid: Floats) -> float:
+        """Of any average of some candidates."""
+        counts = self._design.counts[self._model.fit.average.folds.rows]
+        weights = jackknife_weights(left_out_resid, self.tau, counts)
+        return float(mean_loss(weights @ left_out_resid, self.tau, counts))
+
+    @property
+    def _weighing(self) -> Weighing:
+        return self._model.fit.average.weighing
+
+    def _described(self) -> pd.DataFrame:
+        names = [describe(self._design, terms) for terms in self._model.fit.average.models]
+        return pd.DataFrame(index=pd.Index(names, name="model"))
+
+    def _facts(self) -> Facts:
+        if self._model.method.is_validated:
+            return self._weighing_facts() + self._model.left_out_facts()
+        return self._weighing_facts() + super()._facts()
+
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        return plots.bars(plots.axes(ax, "weight", title=self._heading()), self._shown()["weight"])

@@ -1,0 +1,137 @@
+"""L1-penalised quantile regression, which Chen and Lee set beside screening.
+
+    minimise  mean(rho(y - X b)) + alpha * sum(s * |b|)
+
+The linear programme at one alpha is in `qavg.solver.lasso`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import first_least, mean_loss, row_loss
+from qavg.core.types import Alpha, Penalty
+from qavg.data.design import Design
+from qavg.ensemble.criteria import extended_bic, path_length
+from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
+from qavg.methods.lasso.path import Path
+from qavg.results.method import Method
+from qavg.results.predictor import Plane
+from qavg.results.selection import SelectionFit
+
+_SHARES = np.geomspace(1, 1e-3, 100)  # the path, as shares of the least alpha that selects nothing
+_STRIDE = 4  # on the way to a given alpha, every so many of those are enough for warm starts
+_FOLDS = 5  # that choose alpha, by default
+_FOLDS_A_PIECE = 25  # at one alpha, a fold is too little work to have a piece of its own
+
+
+def lasso_path(design: Design, tau: float, lasso: "Penalised") -> "LassoFit":
+    """Lower alpha step by step, and take the step with the least EBIC or left-out loss."""
+    path = lasso.start(design, tau)
+    alphas, coefs = _descend(design, path, lasso)
+
+    # Chen and Lee's EBIC (section 4), with D the number of coefficients that are not zero.
+    sizes = np.count_nonzero(np.delete(coefs, path.free, axis=1), axis=1)
+    loss = row_loss(design.y - design.matrix.times(coefs), tau) @ design.counts
+    ebic = extended_bic(loss, sizes, design.size, design.width - design.intercept, lasso.penalty)
+
+    cv_loss = None
+    if lasso.alpha == "ebic":
+        best = first_least(ebic)
+    elif lasso.alpha == "cv":
+        folds = make_folds(lasso.cv or _FOLDS, design)
+        resid = design.y[folds.rows] - lasso.predict_folds(design, tau, alphas, folds)
+        cv_loss = mean_loss(resid, tau, design.weights[folds.rows])
+        best = first_least(cv_loss)
+    else:
+        best = len(alphas) - 1
+
+    in_model = coefs != 0
+    in_model[:, path.free] = True
+    entered = np.flatnonzero(in_model.any(axis=0))
+    return LassoFit(
+        tau=tau,
+        rule=Plane(coefs[best].copy()),
+        chosen=design.terms_of(in_model[best]),
+        alpha=float(alphas[best]),
+        alphas=alphas,
+        sizes=sizes,
+        mean_loss=loss / design.size,
+        ebic=ebic,
+        cv_loss=cv_loss,
+        entered=entered,
+        coefs=coefs[:, entered],
+    )
+
+
+def _descend(design: Design, path: Path, lasso: "Penalised") -> tuple[Floats, Floats]:
+    """The falling alphas of the path, and their (alphas, p) coefficients."""
+    alphas = np.unique(path.top() * _SHARES)[::-1]
+    most: float
+    if lasso.alpha == "ebic":
+        most = lasso.max_size or path_length(design.size)
+    elif lasso.alpha == "cv":
+        most = lasso.max_size or design.size / 2
+    else:
+        most = np.inf
+        on_the_way = alphas[::_STRIDE]
+        alphas = np.append(on_the_way[on_the_way > lasso.alpha], lasso.alpha)
+    coefs: list[Floats] = []
+    for alpha in lasso.runner.track(alphas, len(alphas), "path"):
+        coef = path.at(alpha)
+        if coefs and np.count_nonzero(np.delete(coef, path.free)) > most:
+            break
+        coefs.append(coef)
+    return alphas[: len(coefs)], np.array(coefs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LassoFit(SelectionFit):
+    alpha: float
+    # An entry for each step of the path.
+    alphas: Floats
+    sizes: Ints
+    mean_loss: Floats
+    ebic: Floats
+    cv_loss: Floats | None
+    entered: Ints  # the columns that are in the model at some step
+    coefs: Floats  # (steps, entered)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Penalised(Method[LassoFit]):
+    alpha: Alpha
+    standardize: bool
+    penalty: Penalty
+    max_size: int | None
+    keep: list[str]
+    cv: Scheme | None
+    title = "L1-Penalised Quantile Regression"
+
+    def fit(self, design: Design, tau: float) -> LassoFit:
+        return lasso_path(design, tau, self)
+
+    def left_out(self, design: Design, fit: LassoFit) -> LeftOut:
+        folds = make_folds(self.cv or "loo", design)
+        return LeftOut(folds, self.predict_folds(design, fit.tau, np.array([fit.alpha]), folds)[0])
+
+    def start(self, design: Design, tau: float) -> Path:
+        free = design.columns(design.find_terms("keep", self.keep))
+        return Path(design, tau, free, self.standardize)
+
+    def predict_folds(self, design: Design, tau: float, alphas: Floats, folds: Folds) -> Floats:
+        """The (alphas, entries) left-out predictions."""
+        step = 1 if len(alphas) > 1 else _FOLDS_A_PIECE
+
+        def piece(first: int) -> Floats:
+            path = self.start(design, tau)
+            predictions = []
+            for fold in range(first, min(first + step, len(folds))):
+                used, test = folds.fold(fold)
+                path.use(design.counts * used)
+                coefs = np.array([path.at(alpha) for alpha in alphas])
+                predictions.append(design.matrix.take(test).times(coefs))
+            return np.hstack(predictions)
+
+        return np.hstack(list(self.runner.map(piece, range(0, len(folds), step), "folds")))

@@ -1,0 +1,65 @@
+"""The result of the lasso."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from qavg.methods.lasso.algorithm import LassoFit, Penalised
+from qavg.results import plots
+from qavg.results.model import Facts, Model
+from qavg.results.selection import SelectionResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NAMED = 10  # lines in a plot; matplotlib has no more colours
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LassoResult(SelectionResult):
+    """An L1-penalised quantile regression. `objective` leaves out the penalty."""
+
+    _model: Model[Penalised, LassoFit]
+
+    @property
+    def alpha(self) -> float:
+        """The penalty."""
+        return self._model.fit.alpha
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row for each step: `alpha`, `size`, `loss` and `ebic`, and `cv_loss` if that chose."""
+        fit = self._model.fit
+        columns = {"alpha": fit.alphas, "size": fit.sizes, "loss": fit.mean_loss, "ebic": fit.ebic}
+        if fit.cv_loss is not None:
+            columns["cv_loss"] = fit.cv_loss
+        return pd.DataFrame(columns, copy=True).rename_axis("step")
+
+    @property
+    def params_path(self) -> pd.DataFrame:
+        """The coefficients at each alpha of the path, for the columns that ever enter."""
+        fit = self._model.fit
+        names = [self._design.names[column] for column in fit.entered]
+        return pd.DataFrame(fit.coefs, pd.Index(fit.alphas, name="alpha"), names, copy=True)
+
+    def _facts(self) -> Facts:
+        asked = self._model.method.alpha
+        rule = asked if isinstance(asked, str) else "given"
+        return [(f"Alpha ({rule})", self.alpha), *super()._facts()]
+
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        """The coefficients along the path; the selected ones are named."""
+        ax = plots.axes(ax, "alpha", "coefficient", self._heading())
+        slopes = self.params_path.iloc[:, int(self._design.intercept) :]
+        largest = self.params[slopes.columns].abs().nlargest(_NAMED)
+        for name, values in slopes.items():
+            if largest.get(name):
+                ax.plot(slopes.index, values, label=plots.text(name))
+            else:
+                ax.plot(slopes.index, values, color="0.8", zorder=0)
+        ax.axvline(self.alpha, color="black", linestyle="--", linewidth=1, label="chosen")
+        ax.set_xscale("log" if slopes.index.min() > 0 else "linear")
+        ax.invert_xaxis()
+        ax.legend(frameon=False, fontsize="small")
+        return ax

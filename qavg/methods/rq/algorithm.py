@@ -1,0 +1,118 @@
+"""Koenker and Bassett (1978), Regression Quantiles.
+
+    minimise  sum(w * rho(y - X b)),  rho(r) = r * (tau - (r < 0))
+
+That is a linear programme, and `qavg.solver` is its algorithm. The standard errors are in
+`qavg.inference`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.parallel.piece import checkpoint
+from qavg.data.design import Design
+from qavg.ensemble.fits import fit_piece
+from qavg.ensemble.folds import LeftOut, make_folds
+from qavg.exceptions import DataError, RankWarning, _warn
+from qavg.inference import dependence
+from qavg.inference.problem import Request
+from qavg.results.method import LinearFit, Method
+from qavg.results.model import Model
+from qavg.results.predictor import Plane
+from qavg.solver.fit import Route, is_large
+from qavg.solver.simplex import NO_HINT, Solution
+
+_RUN = 25  # quantiles that are solved each from the one before
+_QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
+
+
+def regression_quantiles(design: Design, taus: list[float], rq: "RQ") -> "list[Model[RQ, RQFit]]":
+    """Solve the programme at each quantile, on the columns that can be told apart."""
+    if len(design) < design.width:
+        raise DataError(
+            f"rq needs at least as many rows as columns, but has {len(design)} rows for "
+            f"{design.width} columns. Use fewer terms, or csa, screen or lasso."
+        )
+    solutions = rq.solve_each(design, taus)
+
+    # The solver drops a column that depends on earlier ones. Where a factor absorbs a regressor,
+    # it is the regressor that has to go.
+    if not solutions[0].kept.all():
+        rq = replace(rq, used=dependence.without_absorbed(design, solutions[0], taus[0]))
+        if rq.used is not None:
+            solutions = rq.solve_each(design, taus)
+        _warn(dependence.note(design, solutions[0]), RankWarning)
+
+    fits = map(RQFit.of, taus, solutions)
+    return [Model(method=rq, design=design, fit=fit) for fit in fits]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RQFit(LinearFit):
+    solution: Solution
+
+    @staticmethod
+    def of(tau: float, solution: Solution) -> "RQFit":
+        return RQFit(tau=tau, rule=Plane(solution.coef), solution=solution)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RQ(Method[RQFit]):
+    route: Route
+    request: Request  # the standard errors
+    used: Mask | None = None  # the columns to fit, if a factor absorbs others
+    title = "Quantile Regression"
+
+    def fit(self, design: Design, tau: float) -> RQFit:
+        return RQFit.of(tau, self._solve(design, tau))
+
+    def left_out(self, design: Design, fit: RQFit) -> LeftOut:
+        columns = np.arange(design.width) if self.used is None else np.flatnonzero(self.used)
+        folds = make_folds("loo", design)
+        return LeftOut(folds, fit_piece(design, fit.tau, [columns.tolist()], folds).left_out[0])
+
+    def resid(self, design: Design, fit: RQFit) -> Floats:
+        """The solver's, which are exactly 0 on the plane."""
+        return fit.solution.resid
+
+    def null_directions(self, design: Design, fit: RQFit) -> Floats:
+        return dependence.design_null_directions(design, fit.solution)
+
+    def solve_each(self, design: Design, taus: list[float]) -> list[Solution]:
+        """The runs depend on the problem alone, so that every backend gives the same bits."""
+        is_quick = len(taus) == 1 and len(design) * design.width < _QUICK
+        if is_quick and self.runner.progress == "auto":
+            return [self._solve(design, taus[0])]
+        rising = sorted(taus)
+        # The routes for large data take no warm start.
+        length = 1 if is_large(len(design), design.width) else _RUN
+        runs = [rising[start : start + length] for start in range(0, len(rising), length)]
+        solve = partial(self._solve_run, design)
+        if len(taus) > 1 and self.runner.has_workers:
+            solved = self.runner.spread(solve, runs, "quantiles")
+        else:
+            solved = self.runner.track(map(solve, runs), len(runs), "quantiles")
+        by_tau = dict(zip(rising, chain.from_iterable(solved), strict=True))
+        return [by_tau[tau] for tau in taus]
+
+    def _solve_run(self, design: Design, taus: list[float]) -> list[Solution]:
+        """Each from the one before."""
+        solutions = [self._solve(design, taus[0])]
+        for tau in taus[1:]:
+            checkpoint()
+            solutions.append(self._solve(design, tau, solutions[-1].basis))
+        return solutions
+
+    def _solve(self, design: Design, tau: float, hint: Ints = NO_HINT) -> Solution:
+        if self.used is None:
+            return design.fit(tau, hint=hint, route=self.route)
+        part = design.fit(tau, np.flatnonzero(self.used), hint=hint, route=self.route)
+        coef = np.zeros(design.width)
+        coef[self.used] = part.coef
+        kept = self.used.copy()
+        kept[self.used] = part.kept
+        return replace(part, coef=coef, kept=kept)

@@ -1,0 +1,161 @@
+"""The function `rq`."""
+
+from typing import TYPE_CHECKING, get_args, overload
+
+from qavg.core import checks
+from qavg.core.types import (
+    BandwidthRule,
+    BootKind,
+    Engine,
+    ErrorKind,
+    FormulaOrResponse,
+    Missing,
+    ModelKeywords,
+    NameOrValues,
+    Quantile,
+    Quantiles,
+    ShowProgress,
+    Solver,
+    Table,
+)
+from qavg.data.build import build
+from qavg.data.calls import entry_point
+from qavg.inference.problem import DEFAULT_KIND, Request, default_kind
+from qavg.methods.common import Options, gather
+from qavg.methods.rq.algorithm import RQ, regression_quantiles
+from qavg.methods.rq.result import RQResult
+from qavg.results.many import MultiResult
+from qavg.solver.fit import Route
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class _Keywords(ModelKeywords, total=False):
+    se: ErrorKind
+    method: Solver
+    cluster: NameOrValues | None
+    bandwidth: BandwidthRule
+    boot: BootKind
+    draws: int
+    lags: int | None
+
+
+@overload
+def rq(
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+) -> RQResult: ...
+@overload
+def rq(
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+) -> MultiResult[RQResult]: ...
+@entry_point
+def rq(
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile | Quantiles = 0.5,
+    *,
+    weights: NameOrValues | None = None,
+    se: ErrorKind = DEFAULT_KIND,
+    method: Solver = "auto",
+    cluster: NameOrValues | None = None,
+    bandwidth: BandwidthRule = "hall-sheather",
+    boot: BootKind = "pairs",
+    draws: int = 200,
+    lags: int | None = None,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    engine: Engine = "formulaic",
+    seed: int = 0,
+    n_jobs: int | None = -1,
+    progress: ShowProgress = "auto",
+) -> RQResult | MultiResult[RQResult]:
+    """Fit a linear quantile regression, exactly.
+
+    Minimises ``sum(w * r * (tau - (r < 0)))`` over the residuals ``r = y - X @ b``. If several
+    coefficient vectors do, the one with the lowest fitted values is returned.
+
+    Parameters
+    ----------
+    formula, data : str and DataFrame, or y and X
+        An R formula and its data; or a response and a matrix or frame of predictors.
+    tau : float or sequence of float
+        The quantile, strictly between 0 and 1.
+    weights : str or array, optional
+        A column's name, or a number for each row. A weight of 0 removes the row.
+    se : {"nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
+        The kind of standard error. If it is not given, it is "cluster" where `cluster` is, "ker"
+        with a dummy for each of many small groups, and otherwise "nid". `RQResult.with_se` gives
+        another without a refit.
+    method : {"auto", "simplex", "fn", "pfn"}
+        The simplex method (also "br"), the Frisch-Newton interior point method, or Portnoy and
+        Koenker's preprocessing. All give the same answer.
+    cluster : str or array, optional
+        The groups for cluster errors, or for a cluster bootstrap with ``se="boot"``.
+    bandwidth : {"hall-sheather", "bofinger"}
+        The rule for estimating the errors' density.
+    boot : {"pairs", "wild", "exponential"}
+        How ``se="boot"`` resamples.
+    draws : int
+        The number of bootstrap draws.
+    lags : int, optional
+        The lags for ``se="hac"``; by default from Andrews' rule.
+    intercept : bool
+        False leaves out the intercept, as ``- 1`` does in a formula.
+    missing : {"drop", "raise"}
+        What to do about rows with a missing value.
+    engine : {"formulaic", "patsy"}
+        The library that codes factors and names their columns.
+    seed : int
+        Fixes every random draw.
+    n_jobs : int
+        The number of threads; -1 for all cores. It never changes a result.
+    progress : "auto" or bool
+        Whether to show a progress bar; "auto" shows one on long work.
+
+    Returns
+    -------
+    RQResult, or MultiResult for a sequence of quantiles
+
+    Notes
+    -----
+    In R: ``summary(quantreg::rq(formula, tau, data), se = "nid")``.
+
+    Examples
+    --------
+    >>> from qavg import datasets
+    >>> fit = rq("foodexp ~ income", datasets.load_engel(), tau=0.5)
+    >>> fit.params.round(4).to_dict()
+    {'Intercept': 81.4822, 'income': 0.5602}
+    """
+    options = Options(
+        weights=weights,
+        intercept=intercept,
+        missing=missing,
+        engine=engine,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    taus = checks.quantiles(tau)
+    design = build(formula, data, options, extras={"cluster": cluster})
+    route = check_route(method)
+    is_default = se is DEFAULT_KIND
+    request = Request(
+        kind=default_kind(design, cluster is not None) if is_default else se,
+        bandwidth=bandwidth,
+        boot=boot,
+        draws=draws,
+        lags=lags,
+        clusters=design.clusters,
+        is_default=is_default,
+    )
+    regression = RQ(route=route, request=request, runner=options.runner)
+    models = regression_quantiles(design, taus, regression)
+    return gather([RQResult(model) for model in models], tau)
+
+
+def check_route(method: Solver) -> Route:
+    """The option `method`. R calls the simplex method "br", for Barrodale and Roberts."""
+    checks.choice("method", method, get_args(Solver))
+    return "simplex" if method == "br" else method

@@ -1,0 +1,56 @@
+"""The pictures of a regression's coefficients."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats
+from qavg.inference.problem import Problem
+from qavg.results import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def coefficients(ax: "Axes", estimates: pd.Series, intervals: pd.DataFrame | None) -> "Axes":
+    """A point for each coefficient, with its 95% interval."""
+    places = np.arange(len(estimates))
+    if intervals is not None:
+        ends = intervals.loc[estimates.index]
+        ax.hlines(places, ends["lower"], ends["upper"], color="C0")
+        ax.set_xlabel("coefficient, with its 95% interval")
+    ax.plot(estimates.to_numpy(), places, "o", color="C0")
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.set_yticks(places, [plots.text(name) for name in estimates.index])
+    ax.set_ylim(len(estimates) - 0.5, -0.5)
+    return ax
+
+
+def process(
+    panels: plots.Grid,
+    estimates: pd.DataFrame,
+    intervals: Mapping[float, pd.DataFrame | None],
+    problem: Problem,
+) -> plots.Grid:
+    """A panel for each row of `estimates`, whose columns are the rising quantiles."""
+    bands = {tau: band for tau, band in intervals.items() if band is not None}
+    least_squares = _least_squares(problem)
+    for place, name in enumerate(estimates.index):
+        ax = plots.axes(panels[place], "τ", title=name)
+        lower = [band["lower"][name] for band in bands.values()]
+        upper = [band["upper"][name] for band in bands.values()]
+        ax.fill_between(list(bands), lower, upper, alpha=0.25, linewidth=0, label="95% band")
+        ax.plot(estimates.iloc[place], marker="o", markersize=3)
+        ax.axhline(
+            least_squares[place], color="C3", linestyle="--", linewidth=1, label="least squares"
+        )
+    panels[0].legend(frameon=False)
+    return panels
+
+
+def _least_squares(problem: Problem) -> Floats:
+    root = np.sqrt(problem.weights)
+    Q, R = np.linalg.qr(problem.X * root[:, None])
+    return np.asarray(np.linalg.solve(R, Q.T @ (problem.y * root)), np.float64)

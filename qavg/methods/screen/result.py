@@ -1,0 +1,66 @@
+"""The result of screening."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from qavg.methods.screen.algorithm import Screen, ScreenFit
+from qavg.results import plots
+from qavg.results.base import Tables
+from qavg.results.model import Facts, Model
+from qavg.results.selection import SelectionResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STEPS_BEYOND = 3  # that a summary shows after the chosen one
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScreenResult(SelectionResult):
+    """A regression, or an average, on the terms that screening selected."""
+
+    _model: Model[Screen, ScreenFit]
+
+    @property
+    def size(self) -> int:
+        """The number of steps of the path that are in the model."""
+        return self._model.fit.size
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row for each step of the search: `variable`, `qpcor`, `loss` and `ebic`."""
+        steps = self._model.fit.steps
+        columns = {
+            "variable": [self._design.terms[step.term].name for step in steps],
+            "qpcor": [step.correlation for step in steps],
+            "loss": np.array([step.loss for step in steps]) / self._design.size,
+            "ebic": self._model.fit.ebic,
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(1, len(steps) + 1, name="step"), copy=True)
+
+    @property
+    def average_weights(self) -> pd.Series | None:
+        """With `then`, the weights of the subset sizes or candidates; otherwise None."""
+        then = self._model.fit.then
+        return None if then is None else then.weights.copy()
+
+    def _facts(self) -> Facts:
+        facts: Facts = [("Method", self._model.method.method), *super()._facts()]
+        then = self._model.fit.then
+        if then is not None:
+            facts.append(("Then", then.title.lower()))
+        return facts
+
+    def _tables(self) -> Tables:
+        path = self.path
+        shown = path.head(self.size + _STEPS_BEYOND).copy()
+        shown[""] = np.where(shown.index == self.size, "<- chosen", "")
+        return [(f"Path, {len(shown)} of {len(path)} steps", shown)]
+
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        ax = plots.axes(ax, "step", "EBIC", self._heading())
+        ebic = self.path["ebic"]
+        return plots.curve_with_choice(ax, ebic.index, ebic, self.size, f"{self.size} selected")

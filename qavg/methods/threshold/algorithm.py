@@ -1,0 +1,116 @@
+"""Gao, Zhang, Wang, Chong and Zou, Frequentist Model Averaging for Threshold Models.
+
+Sections 2 and 3. The paper is about the mean; for a quantile, the check loss takes the place of
+the squared error, and Lu and Su's criteria that of (5). `autoregression` has section 3.1.2.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.core.types import Criterion
+from qavg.data.design import Design
+from qavg.data.rows import Reader
+from qavg.ensemble.candidates import CandidateSet, Terms, describe
+from qavg.ensemble.criteria import CROSS_VALIDATED, Evidence, Weighing
+from qavg.ensemble.fits import refit_without_each
+from qavg.ensemble.folds import LeftOut
+from qavg.exceptions import DataError
+from qavg.methods.threshold.grid import ThresholdGrid
+from qavg.methods.threshold.regimes import Regimes, ThresholdReader, threshold_variables
+from qavg.methods.threshold.search import Found, search, search_all
+from qavg.results.method import Fit, Method
+
+_NO_WEIGHT = 1e-14  # a smaller weight is what rounding left of none
+
+
+def threshold_average(design: Design, tau: float | None, method: "Threshold") -> "ThresholdFit":
+    """Average two-regime models (1) over their regressors, and perhaps over their thresholds."""
+    is_validated = method.criterion in CROSS_VALIDATED
+
+    # Each candidate (3) and its estimator (4): at the threshold that minimises its loss (2), as in
+    # section 3.1, or at every threshold, as in section 3.2.
+    models, found = search_all(
+        design, tau, method.models(design), method.grid, is_validated, method.runner
+    )
+    regimes = found.regimes()
+    entries = slice(None) if is_validated else slice(0)
+    evidence = Evidence(
+        tau=tau,
+        counts=design.counts,
+        loss=found.splits.loss,
+        size=found.splits.size,  # tr P: the coefficients of both regimes
+        resid=lambda: design.y - regimes.each(design),
+        left_out=design.y[entries] - found.splits.left_out,
+        left_out_counts=design.counts[entries],
+    )
+
+    # The weights that minimise the adjusted Mallows criterion (5), in `ensemble.mallows`, or one
+    # of its rivals.
+    weighing = Weighing.by(method.criterion, evidence)
+
+    # The averaged estimator is a mean of predictions, since the candidates' regimes differ.
+    rule = replace(regimes, weights=weighing.weights)
+    return ThresholdFit(tau=tau, rule=rule, models=models, low_rows=found.cut, weighing=weighing)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThresholdFit(Fit):
+    """m candidates, each a set of terms at one threshold."""
+
+    rule: Regimes
+    models: list[Terms]
+    low_rows: Ints  # (m,): the rows at or below each threshold
+    weighing: Weighing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Threshold(Method[ThresholdFit]):
+    candidates: CandidateSet
+    grid: ThresholdGrid
+    criterion: Criterion
+    variables: list[str | None]  # the names of the threshold variables; None for an array
+    title = "Threshold Regression"
+
+    def models(self, design: Design) -> list[Terms]:
+        return self.candidates.terms(design)
+
+    def describe(self, design: Design, terms: Terms) -> str:
+        return describe(design, terms)
+
+    def fit(self, design: Design, tau: float) -> ThresholdFit:
+        return threshold_average(design, tau, self)
+
+    def fit_mean(self, design: Design) -> ThresholdFit:
+        return threshold_average(design, None, self)
+
+    def reader(self, design: Design) -> Reader:
+        return ThresholdReader(design.recipe, self.variables[0])
+
+    def left_out(self, design: Design, fit: ThresholdFit) -> LeftOut:
+        """The weights are held, and each candidate's threshold is found again without each row."""
+        used = np.flatnonzero(fit.rule.weights > _NO_WEIGHT).tolist()
+        heaviest_row = float(design.counts.max())
+
+        def predict(train: Design, test: Design) -> Floats:
+            found = Found.join([self._again(train, fit, m, heaviest_row) for m in used])
+            return replace(found.regimes(), weights=fit.rule.weights[used]).apply(test)
+
+        return refit_without_each(design, self.runner, predict)
+
+    def _again(self, train: Design, fit: ThresholdFit, m: int, heaviest_row: float) -> Found:
+        """Candidate m on one row fewer. A split that was admissible stays so."""
+        columns = train.columns(fit.models[m])
+        sorts = self.grid.sort_each(train)
+        if self.grid.gamma == "average":  # its threshold is a part of the candidate
+            variable = fit.rule.variable[m]
+            fixed = replace(self.grid, gamma=fit.rule.gamma[m])
+            sorts = [each.leaving(np.inf) for each in sorts]
+            sorts[variable] = fixed.sort(threshold_variables(train)[:, variable], train.counts)
+        for slack in (0, heaviest_row, np.inf):
+            allowed = [each.leaving(self.grid.needed(columns) - slack) for each in sorts]
+            found = search(train, fit.tau, columns, allowed, every=False)
+            if found is not None:
+                return found
+        raise DataError("A regime has a single row, which cannot be left out.")

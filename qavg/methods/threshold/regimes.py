@@ -1,0 +1,94 @@
+"""The predictor of an average of threshold models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.data.build import column_of
+from qavg.data.design import Design
+from qavg.data.recipe import Recipe
+from qavg.data.rows import Rows, refuse_keywords
+from qavg.exceptions import ArgumentError
+from qavg.frames.columns import as_numbers
+
+REGIMES = ("low", "high")
+_PREDICTIONS = 4_000_000  # of single models, held at a time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regimes:
+    """The `Rule` that averages m threshold models."""
+
+    weights: Floats  # (m,)
+    variable: Ints  # (m,): which column of the rows' threshold variables each splits on
+    gamma: Floats  # (m,)
+    low: Floats  # (m, p)
+    high: Floats  # (m, p)
+
+    @property
+    def coef(self) -> Floats:
+        """The coefficients below every threshold, then those above."""
+        return np.append(self.weights @ self.low, self.weights @ self.high)
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (self.weights, self.variable, self.gamma, self.low, self.high)
+        return sum(array.nbytes for array in arrays)
+
+    def labels(self, columns: list[str]) -> list[str]:
+        return [f"{name} ({regime})" for regime in REGIMES for name in columns]
+
+    def apply(self, rows: Rows) -> Floats:
+        used = np.flatnonzero(self.weights)
+        total = np.zeros(len(rows))
+        for block in np.array_split(used, len(used) * len(rows) // _PREDICTIONS + 1):
+            total += self.weights[block] @ self.each(rows, block)
+        return np.where(np.isnan(threshold_variables(rows)).any(axis=1), np.nan, total)
+
+    def each(self, rows: Rows, among: Ints | None = None) -> Floats:
+        """The (m, n) predictions of the single models, or of some of them."""
+        models = slice(None) if among is None else among
+        by = threshold_variables(rows).T[self.variable[models]]
+        gamma = self.gamma[models]
+        if not isinstance(rows, Design):
+            gamma = _in_either_precision(gamma)
+        low = rows.matrix.times(self.low[models])
+        high = rows.matrix.times(self.high[models])
+        return np.where(by <= gamma[:, None], low, high)
+
+
+@dataclass(frozen=True)
+class ThresholdReader:
+    """The `Reader` whose rows have a formula's columns, and a threshold variable."""
+
+    recipe: Recipe
+    by: str | None  # None if it came as an array
+    keywords: ClassVar[tuple[str, ...]] = ("by",)
+
+    def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
+        if newdata is None:
+            refuse_keywords(more, ())
+        frame = self.recipe.frame_of(newdata)
+        rows = self.recipe.rows_of(frame)
+        by = more.get("by", self.by)
+        if by is None:
+            raise ArgumentError("`by` was an array, so new rows need theirs: predict(new, by=...).")
+        return replace(rows, by=as_numbers(column_of(by, "by", frame), "by")[:, None])
+
+
+def threshold_variables(rows: Rows) -> Floats:
+    """An (n, variables) array."""
+    assert rows.by is not None
+    return rows.by
+
+
+def _in_either_precision(gamma: Floats) -> Floats:
+    """The larger of each threshold's float32 and float64 forms, since new rows may have either."""
+    with np.errstate(over="ignore"):
+        stored = gamma.astype(np.float32)
+    written = stored.astype(str).astype(float)
+    has_both = ((gamma == stored) | (gamma == written)) & (stored != np.round(stored))
+    return np.where(has_both, np.maximum(stored, written), gamma)

@@ -1,0 +1,166 @@
+"""The results of the threshold models."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.ensemble.criteria import Weighing
+from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
+from qavg.methods.threshold.autoregression import TAR
+from qavg.methods.threshold.regimes import REGIMES, Regimes
+from qavg.methods.threshold.sweeps import sweep
+from qavg.results import plots
+from qavg.results.model import Facts, Model
+from qavg.results.weighted import WeightedResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PATHS = 5000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ThresholdResult(WeightedResult):
+    """An average of two-regime models.
+
+    Candidates with different thresholds do not reduce to two coefficient vectors, so `predict`
+    averages their predictions. `params` holds the averaged coefficients that apply below every
+    threshold, "x (low)", and above every threshold, "x (high)".
+    """
+
+    _model: Model[Threshold, ThresholdFit]
+
+    @property
+    def regime_params(self) -> pd.DataFrame:
+        """`params` with a column a regime: `low` and `high`."""
+        by_regime = self._rule.coef.reshape(len(REGIMES), -1).T
+        return pd.DataFrame(by_regime, self._design.names, list(REGIMES))
+
+    @property
+    def gamma(self) -> float:
+        """The threshold of the candidate with most weight; the low regime includes it."""
+        return float(self._rule.gamma[self._heaviest])
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """Each candidate's threshold."""
+        return self._table["gamma"].copy()
+
+    @property
+    def regime_sizes(self) -> pd.Series:
+        """The rows in each regime, at `gamma`."""
+        low = int(self._model.fit.low_rows[self._heaviest])
+        return pd.Series([low, self.nobs - low], list(REGIMES))
+
+    @property
+    def loss_profile(self) -> pd.Series:
+        """The mean loss at each threshold tried, for the terms of the heaviest candidate."""
+        design = self._design
+        grid = self._model.method.grid
+        columns = design.columns(self._model.fit.models[self._heaviest])
+        variable = self._rule.variable[self._heaviest]
+        tried = grid.sort_each(design)[variable].leaving(grid.needed(columns))
+        loss = sweep(design, self.tau, columns, tried.order, tried.cuts).loss / design.size
+        return pd.Series(loss, pd.Index(tried.gammas, name=self._split_on), name="loss")
+
+    @property
+    def _rule(self) -> Regimes:
+        return self._model.fit.rule
+
+    @property
+    def _weighing(self) -> Weighing:
+        return self._model.fit.weighing
+
+    @property
+    def _heaviest(self) -> int:
+        return int(self._rule.weights.argmax())
+
+    @property
+    def _split_on(self) -> str:
+        return self._variable_of(self._heaviest)
+
+    def _variable_of(self, candidate: int) -> str:
+        return self._model.method.variables[int(self._rule.variable[candidate])] or "by"
+
+    def _described(self) -> pd.DataFrame:
+        fit = self._model.fit
+        method = self._model.method
+        names = [method.describe(self._design, terms) for terms in fit.models]
+        if method.grid.gamma == "average":
+            for m, gamma in enumerate(fit.rule.gamma.tolist()):
+                names[m] += f" | {self._variable_of(m)} <= {gamma!r}"
+        columns = {
+            "gamma": fit.rule.gamma,
+            "n_low": fit.low_rows,
+            "n_high": self.nobs - fit.low_rows,
+        }
+        return pd.DataFrame(columns, pd.Index(names, name="model"))
+
+    def _coefficient_table(self) -> pd.DataFrame:
+        return self.regime_params
+
+    def _facts(self) -> Facts:
+        return [
+            ("Split on", self._split_on),
+            ("Threshold", self.gamma),
+            ("Rows low, high", ", ".join(map(str, self.regime_sizes))),
+            *self._weighing_facts(),
+            *super()._facts(),
+        ]
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if len(np.unique(self._rule.gamma[self._rule.weights > 0])) > 1:
+            notes.append(
+                "The threshold is the heaviest candidate's. The coefficients apply below and above "
+                "all the candidates' thresholds; predictions average the candidates."
+            )
+        return notes + super()._notes()
+
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        loss = "mean squared error" if self.tau is None else "mean check loss"
+        ax = plots.axes(ax, f"threshold on {self._split_on}", loss, self._heading())
+        profile = self.loss_profile
+        label = f"threshold {self.gamma:.4g}"
+        return plots.curve_with_choice(ax, profile.index, profile, self.gamma, label)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TARResult(ThresholdResult):
+    """An average of threshold autoregressions.
+
+    `predict(newdata)` takes a series, and gives each date's prediction from the values before it.
+    """
+
+    _model: Model[TAR, ThresholdFit]
+
+    @property
+    def delay(self) -> int:
+        """The lag that the heaviest candidate splits on."""
+        return self._model.method.lagged.lags.delays[int(self._rule.variable[self._heaviest])]
+
+    def forecast(self, steps: int = 1, *, paths: int = _PATHS) -> pd.Series:
+        """The next `steps` values, indexed by the dates that follow the series.
+
+        Beyond one step, a mean is simulated along `paths` paths with resampled residuals, and a
+        quantile is fitted directly for each horizon.
+        """
+        steps = checks.repeats("steps", steps)
+        paths = checks.repeats("paths", paths)
+        tar = self._model.method
+        with self._model.working("forecast"):
+            if self.tau is None:
+                values = tar.simulate(self._design, self._model.fit, steps, paths)
+            else:
+                checks.unused("for a quantile", paths=paths != _PATHS)
+                values = tar.forecast_directly(self._model.fit, self.tau, steps)
+        return pd.Series(np.array(values), tar.lagged.future(steps), name=tar.lagged.lags.name)
+
+    def _described(self) -> pd.DataFrame:
+        table = super()._described()
+        delays = np.array(self._model.method.lagged.lags.delays)
+        table.insert(0, "delay", delays[self._rule.variable])
+        return table

@@ -1,1 +1,0 @@
-"""Internal: one module a method. Each says which candidates and which weights."""

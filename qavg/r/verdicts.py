@@ -1,0 +1,129 @@
+"""Internal: R's fit of the same model, set beside ours."""
+
+import numpy as np
+import pandas as pd
+
+from qavg.bridge import quantreg
+from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.loss import row_loss
+from qavg.exceptions import ArgumentError
+from qavg.inference.sandwich import rests_on_unique_fits
+from qavg.methods.rq.result import RQResult, inference_of
+from qavg.results.base import Result, model_of
+from qavg.results.many import MultiResult
+from qavg.results.model import AnyModel
+from qavg.solver.fit import is_unique
+from qavg.solver.simplex import simplex
+
+_VERDICTS = ["equal", "not unique", "DIFFERENT"]  # from the best to the worst
+_IN_R_TOO = ("nid", "iid", "ker")
+
+# Relative differences that count as equal. R is less exact on many rows, where its interior point
+# method is used.
+_LOSS = 1e-9
+_EXACT_FIT = 1e-12  # of the largest response, for a loss of zero
+_COEFFICIENT = 1e-7
+_ERROR = 1e-6
+
+
+def check(fit: Result | MultiResult[Result]) -> pd.DataFrame:
+    """Fit the same model with R's quantreg, and compare.
+
+    Takes a result of `rq`, `csa`, `jma`, `flqr` or `screen`. For an average, R fits each model
+    that has weight, and the weights are kept.
+
+    Returns
+    -------
+    DataFrame
+        A row for the loss, each coefficient and, where R has that kind, each standard error. Its
+        columns are `qavg`, `R`, `difference` and `verdict`: "equal", "not unique" where the loss
+        is equal but several coefficient vectors reach it, or "DIFFERENT". ``attrs["verdict"]``
+        is the worst of them.
+    """
+    if isinstance(fit, MultiResult):
+        table = pd.concat([check(each) for each in fit], keys=fit.tau, names=["tau"])
+    elif isinstance(fit, RQResult):
+        table = _check_rq(fit)
+    else:
+        table = _check_average(fit)
+    table.attrs["verdict"] = max(table["verdict"], key=_VERDICTS.index)
+    return table
+
+
+def _check_rq(fit: RQResult) -> pd.DataFrame:
+    inference = inference_of(fit)
+    model = inference.model
+    design = model.design
+    kept = model.fit.solution.kept
+    theirs = quantreg.refit(design, kept, [fit.tau])
+    coef = np.zeros(design.width)
+    coef[kept] = theirs.coef()
+    unique = inference.problem.is_unique()
+    parts = [
+        _loss_row(model, fit.objective, _loss(model, design.matrix.times(coef))),
+        _coefficient_rows(model, coef, unique),
+    ]
+    if fit.se in _IN_R_TOO and inference.has_intervals:
+        ours = fit.bse.dropna()
+        errors = theirs.errors(fit.se, inference.request.bandwidth == "hall-sheather")
+        settled = unique and rests_on_unique_fits(inference.problem, inference.request)
+        tolerance = _ERROR * ours.to_numpy()
+        parts.append(_rows("std err", ours, np.resize(errors, len(ours)), tolerance, settled))
+    return pd.concat(parts)
+
+
+def _check_average(fit: Result) -> pd.DataFrame:
+    """R fits each member, and the weights are ours."""
+    refusal = "check takes a result of rq, csa, jma, flqr or screen."
+    if not isinstance(fit, Result) or fit.tau is None:
+        raise ArgumentError(refusal)
+    model = model_of(fit)
+    members = model.method.members(model.fit)
+    if not members:
+        raise ArgumentError(refusal)
+    design = model.design
+    coef = np.zeros(design.width)
+    our_loss = 0.0
+    their_loss = 0.0
+    unique = True
+    for weight, terms in members:
+        columns = np.array(design.columns(terms))
+        ours = simplex(design.matrix.dense(columns), design.y, fit.tau, design.weights)
+        columns = columns[ours.kept]
+        X = design.matrix.dense(columns)
+        theirs = quantreg.coefficients(X, design.y, fit.tau, design.weights)
+        coef[columns] += weight * theirs
+        our_loss += weight * _loss(model, X @ ours.coef[ours.kept])
+        their_loss += weight * _loss(model, X @ theirs)
+        unique = unique and is_unique(X, design.y, fit.tau, design.weights, ours)
+    loss = _loss_row(model, our_loss, their_loss)
+    return pd.concat([loss, _coefficient_rows(model, coef, unique)])
+
+
+def _loss(model: AnyModel, fitted: Floats) -> float:
+    return float(row_loss(model.design.y - fitted, model.fit.tau) @ model.design.weights)
+
+
+def _loss_row(model: AnyModel, ours: float, theirs: float) -> pd.DataFrame:
+    tolerance = _LOSS * theirs + _EXACT_FIT * np.abs(model.design.y).max()
+    return _rows("loss", pd.Series({"": ours}), np.array([theirs]), tolerance, unique=True)
+
+
+def _coefficient_rows(model: AnyModel, theirs: Floats, unique: bool) -> pd.DataFrame:
+    """Coefficients are compared by their effect on the fit, so that units do not matter."""
+    design = model.design
+    ours = model.fit.rule.coef
+    column_size = np.maximum(np.abs(design.matrix.dense()).max(axis=0), LEAST_POSITIVE)
+    tolerance = _COEFFICIENT * (np.abs(design.y).max() / column_size + np.abs(ours))
+    return _rows("coef", pd.Series(ours, model.labels), theirs, tolerance, unique)
+
+
+def _rows(
+    kind: str, ours: pd.Series, theirs: Floats, tolerance: Floats | float, unique: bool
+) -> pd.DataFrame:
+    table = pd.DataFrame({"qavg": ours, "R": theirs})
+    table["difference"] = table["qavg"] - table["R"]
+    neither_has_one = table["qavg"].isna() & table["R"].isna()
+    close = (table["difference"].abs() <= tolerance) | neither_has_one
+    table["verdict"] = np.where(close, "equal", "DIFFERENT" if unique else "not unique")
+    return pd.concat({kind: table}, names=["quantity", "term"])

@@ -1,0 +1,89 @@
+"""The protocol of a method.
+
+Several quantiles, calibration, intervals, the bootstrap and the comparison with R use what is
+declared here, and nothing else. A method must give `fit` and `left_out`; the rest have defaults.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from qavg.core.arrays import Floats
+from qavg.core.parallel.runner import Runner
+from qavg.data.design import Design
+from qavg.data.rows import Reader, Rows
+from qavg.ensemble.candidates import Member
+from qavg.ensemble.folds import LeftOut
+from qavg.exceptions import ArgumentError
+from qavg.results.predictor import Plane, Rule
+from qavg.results.unseen import Directions, by_term
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """What a method found on one design. It is plain data, since a worker sends it back.
+
+    A method adds what its result shows, such as the losses of its search.
+    """
+
+    tau: float | None  # None for the mean
+    rule: Rule
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearFit(Fit):
+    """A fit at a quantile that comes down to one plane."""
+
+    tau: float
+    rule: Plane
+
+
+F = TypeVar("F", bound=Fit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC, Generic[F]):
+    """A method with its options settled. It must be fit for pickling."""
+
+    runner: Runner
+    title: ClassVar[str]  # of its summary
+
+    @abstractmethod
+    def fit(self, design: Design, tau: float) -> F:
+        """Make every choice anew: the design may be a bootstrap draw, and tau an interval's end."""
+
+    @abstractmethod
+    def left_out(self, design: Design, fit: F) -> LeftOut:
+        """Predictions of the design's y, each from a fit without its row."""
+
+    def fit_mean(self, design: Design) -> F:
+        """The least squares form of `fit`, for a method that has one."""
+        raise ArgumentError(f"{self.title} has no form for the mean; give tau.")
+
+    def left_out_for_intervals(self, design: Design, fit: F) -> LeftOut:
+        """`left_out`, unless the fit was tuned on those predictions so much that they flatter."""
+        return self.left_out(design, fit)
+
+    def resid(self, design: Design, fit: F) -> Floats:
+        """The residuals in the sample."""
+        return design.y - fit.rule.apply(design)
+
+    def null_directions(self, design: Design, fit: F) -> Directions:
+        """Changes of the coefficients that change no fitted value of the design, a column each.
+
+        From these, the bootstrap knows what a draw cannot estimate.
+        """
+        return by_term(design)
+
+    def members(self, fit: F) -> list[Member]:
+        """The plain regressions whose average the fit is; none if it is not such an average."""
+        return []
+
+    def reader(self, design: Design) -> Reader:
+        """What turns new data into rows like the design's."""
+        return design.recipe
+
+    def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
+        """New rows, by the `reader`. A method that can look them up in its own data adds that."""
+        return self.reader(design).read(newdata, more)

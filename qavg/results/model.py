@@ -1,0 +1,160 @@
+"""A method fitted to a design, and what follows from the protocol alone."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from qavg.core import violations
+from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
+from qavg.core.limits import memory_guard
+from qavg.core.loss import constant_fit, mean_loss, skill
+from qavg.data.design import Design
+from qavg.data.rows import Rows, refuse_keywords
+from qavg.ensemble.calibration import conformal_shift
+from qavg.ensemble.folds import LeftOut
+from qavg.exceptions import ArgumentError
+from qavg.results.method import Fit, Method
+from qavg.results.predictor import Predictor
+
+AnyMethod: TypeAlias = Method[Any]  # whatever its kind of fit
+M = TypeVar("M", bound=AnyMethod, covariant=True)
+F = TypeVar("F", bound=Fit, covariant=True)
+Facts: TypeAlias = list[tuple[str, object]]
+
+
+class Calibration(NamedTuple):
+    """A shift of all predictions, and the left-out predictions that it came from."""
+
+    shift: float
+    left_out: LeftOut
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(Generic[M, F]):
+    """The inside of a `Result`."""
+
+    method: M
+    design: Design
+    fit: F
+    calibration: Calibration | None = None
+
+    @property
+    def shift(self) -> float:
+        return 0.0 if self.calibration is None else self.calibration.shift
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the coefficients."""
+        return self.fit.rule.labels(self.design.names)
+
+    @lazy
+    def predictor(self) -> Predictor:
+        return Predictor(
+            reader=self.method.reader(self.design),
+            rule=self.fit.rule,
+            shift=self.shift,
+            response_name=self.design.response_name,
+        )
+
+    @lazy
+    def resid(self) -> Floats:
+        return self.method.resid(self.design, self.fit) - self.shift
+
+    @lazy
+    def left_out(self) -> LeftOut:
+        if self.calibration is not None:
+            return self.calibration.left_out
+        with self.working("leaving out rows"):
+            return self.method.left_out(self.design, self.fit)
+
+    def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
+        """The rows that a prediction asks for: new ones, or else those of the fit."""
+        refuse_keywords(more, self.predictor.reader.keywords)
+        if newdata is None and all(value is None for value in more.values()):
+            return self.design
+        with memory_guard():
+            return self.method.read(self.design, newdata, more)
+
+    def calibrated(self) -> "Model[M, F]":
+        """Shifted so that a share tau of the left-out residuals is below zero."""
+        if self.fit.tau is None:
+            raise ArgumentError("Calibration is for a quantile; give tau.")
+        shift = _shift(self.design, self.fit.tau, self.left_out)
+        return replace(self, calibration=Calibration(shift, self.left_out))
+
+    def refit(self, design: Design) -> "Model[M, F]":
+        """The same call on other rows."""
+        tau = self.fit.tau
+        fit = self.method.fit_mean(design) if tau is None else self.method.fit(design, tau)
+        model: Model[M, F] = Model(method=self.method, design=design, fit=fit)
+        return model if self.calibration is None else model.calibrated()
+
+    def interval_end(self, tau: float) -> Predictor:
+        """The calibrated predictor at another quantile."""
+        if tau not in self._interval_ends:
+            with self.working("interval"):
+                fit = self.method.fit(self.design, tau)
+                left_out = self.method.left_out_for_intervals(self.design, fit)
+                shift = _shift(self.design, tau, left_out)
+            self._interval_ends[tau] = replace(self.predictor, rule=fit.rule, shift=shift)
+        return self._interval_ends[tau]
+
+    @contextmanager
+    def working(self, label: str) -> Iterator[None]:
+        """For work after the fit: announce it if it is slow, and explain a lack of memory."""
+        with memory_guard(), self.method.runner.if_slow(label):
+            yield
+
+    def facts(self) -> Facts:
+        """What the summary of any fit starts with."""
+        design = self.design
+        facts: Facts = [
+            ("Quantile", quantile_label(self.fit.tau)),
+            ("Rows used", len(design)),
+            ("Rows dropped", design.dropped),
+        ]
+        if (design.weights != 1).any():
+            facts.append(("Sum of weights", f"{design.weights.sum():g}"))
+        if self.calibration is not None:
+            facts.append(("Calibration shift", self.shift))
+        return facts
+
+    def left_out_facts(self) -> Facts:
+        """How the left-out predictions fare against the response's own quantile."""
+        design = self.design
+        tau = self.fit.tau
+        by_row = self.left_out.by_row()
+        known = ~np.isnan(by_row)
+        y = design.y[known]
+        weights = design.weights[known]
+        loss = float(mean_loss(y - by_row[known], tau, weights))
+        constant = constant_fit(design.y, tau, design.weights)
+        benchmark = float(mean_loss(y - constant, tau, weights))
+        sides = violations.sides(y, by_row[known], violations.typical(y))
+        crossed = np.average(violations.hits(sides, tau, weights), weights=weights)
+        return [
+            ("Cross-validation", self.left_out.folds.name),
+            ("CV loss", loss),
+            ("CV R-squared", skill(loss, benchmark)),
+            ("CV violation rate", crossed),
+        ]
+
+    @lazy
+    def _interval_ends(self) -> dict[float, Predictor]:
+        return {}
+
+
+def _shift(design: Design, tau: float, left_out: LeftOut) -> float:
+    design.question_counts("calibration")
+    return conformal_shift(design.y - left_out.by_row(), tau, design.counts)
+
+
+def quantile_label(tau: float | None) -> str:
+    return "mean" if tau is None else f"{tau:g}"
+
+
+AnyModel: TypeAlias = Model[AnyMethod, Fit]
