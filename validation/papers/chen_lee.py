@@ -80,7 +80,7 @@ def _simulate(report: Report, table: int, count: int, taus: tuple[float, ...]) -
 def _beside(paper: pd.Series, ours: pd.DataFrame) -> dict[str, str]:
     return {
         name: f"{paper[name]:.{digits}f} / {study.mean_with_error(ours[name], digits)}"
-        + "*" * _far(paper[name], ours[name])
+        + ("*" if _far(paper[name], ours[name]) else "")
         for name, digits in DIGITS.items()
     }
 

@@ -61,7 +61,7 @@ def run(report: Report, quick: bool) -> None:
     taus = (0.07,) if quick else (0.07, 0.49)
     for (name, (formula, data, new)), tau, weighted in product(_samples().items(), taus, (0, 1)):
         w = np.random.default_rng(0).uniform(0.5, 2, len(data)) ** weighted
-        label = f"{name}, tau {tau}{', weighted' * weighted}"
+        label = f"{name}, tau {tau}{(', weighted' if weighted else '')}"
         _csa(tally, label, formula, new, data=data, tau=tau, w=w)
         for models in ("nested",) if formula == "y ~ ." else ("nested", "all"):
             _jma(tally, f"{label}, {models}", formula, models, data=data, tau=tau, w=w)

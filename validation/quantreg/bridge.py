@@ -112,7 +112,7 @@ def _as_rq(tally: Tally, case: Case, tau: Any, weighted: bool) -> Any:
     fit = rq(case.formula, case.data, tau, weights=case.weights(weighted), se="ker")
     _hand_over(fit)
     kind = "rq" if np.isscalar(tau) else "rqs"
-    label = f"{case}{', weighted' * weighted}"
+    label = f"{case}{(', weighted' if weighted else '')}"
     tally.add(f"{kind}: class", label, r("inherits(.fit, kind)", kind=kind), 1)
     tally.add(f"{kind}: coef", label, fit.params, r("coef(.fit)"))
     predicted = case.r("tryCatch(predict(.fit, new), error = function(e) NA)")

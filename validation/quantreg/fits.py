@@ -48,7 +48,7 @@ def _compare_fits(tally: Tally, case: Case, tau: float, weighted: bool) -> None:
     coef, predictions = np.split(rest, [-len(new)])
     for method in ("auto", "simplex", "fn", "pfn"):
         fit = rq(case.formula, case.data, tau, weights=w if weighted else None, method=method)
-        label = f"{case}, tau {tau}{', weighted' * weighted}, {method}"
+        label = f"{case}, tau {tau}{(', weighted' if weighted else '')}, {method}"
         tally.add("loss", label, fit.objective, loss)
         if unique:
             tally.add("coefficients", label, fit.params, coef)

@@ -47,7 +47,7 @@ class _Pair:
 
     def __init__(self, tally: Tally, case: Case, tau: Any, weighted: bool) -> None:
         self.tally = tally
-        self.label = f"{case}, tau {tau}{', weighted' * weighted}"
+        self.label = f"{case}, tau {tau}{(', weighted' if weighted else '')}"
         self.case = case
         self.tau = tau
         self.w = case.weights(weighted)
