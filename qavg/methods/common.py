@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from qavg.core import checks
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Quantile, Quantiles, ShowProgress
 from qavg.data.build import Reading
 from qavg.data.design import Design
+from qavg.ensemble.folds import LeftOut
 from qavg.results.base import Result
 from qavg.results.many import MultiResult
 from qavg.results.method import Fit, Method
-from qavg.results.model import AnyMethod, Calibration, Model
+from qavg.results.model import AnyMethod, Model
 
 M = TypeVar("M", bound=AnyMethod)
 F = TypeVar("F", bound=Fit)
@@ -54,11 +55,7 @@ def run(
                 found.append(fit_at(level))
                 if progress is not None:
                     progress.done += 1
-    results = [
-        result(Model(method=method, design=design, fit=fit, calibration=calibration))
-        for fit, calibration in found
-    ]
-    return gather(results, tau)
+    return gather([result(each.model(method, design)) for each in found], tau)
 
 
 def run_for_mean(result: Callable[[Model[M, F]], R], method: M, design: Design) -> R:
@@ -71,11 +68,26 @@ def gather(results: Sequence[R], tau: Quantile | Quantiles) -> R | MultiResult[R
     return MultiResult(results) if checks.is_sequence(tau) else results[0]
 
 
-def _fit_at(
-    method: Method[F], design: Design, calibrate: bool, tau: float
-) -> tuple[F, Calibration | None]:
-    """All that a worker has to send back."""
-    fit = method.fit(design, tau)
-    if not calibrate:
-        return fit, None
-    return fit, Model(method=method, design=design, fit=fit).calibrated().calibration
+@dataclass(frozen=True, kw_only=True)
+class _Found(Generic[F]):
+    """A model without the method and the design: all that a worker has to send back."""
+
+    fit: F
+    shift: float
+    calibrated_on: LeftOut | None
+
+    def model(self, method: M, design: Design) -> Model[M, F]:
+        return Model(
+            method=method,
+            design=design,
+            fit=self.fit,
+            shift=self.shift,
+            calibrated_on=self.calibrated_on,
+        )
+
+
+def _fit_at(method: Method[F], design: Design, calibrate: bool, tau: float) -> _Found[F]:
+    model = Model(method=method, design=design, fit=method.fit(design, tau))
+    if calibrate:
+        model = model.calibrated()
+    return _Found(fit=model.fit, shift=model.shift, calibrated_on=model.calibrated_on)

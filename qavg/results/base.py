@@ -1,5 +1,6 @@
 """What every fitted model offers to its user."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
@@ -55,22 +56,28 @@ _FOR_R = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A fitted model at one quantile."""
+    """A fitted model at one quantile.
+
+    Attributes
+    ----------
+    shift : float
+        What calibration adds to every prediction; 0 without it. It is not part of `params` or of
+        `cv_predictions`.
+    """
 
     _model: AnyModel
+    shift: float = math.nan  # by default, the model's
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.shift):
+            object.__setattr__(self, "shift", self._model.shift)
+        elif self.shift != self._model.shift:  # from dataclasses.replace(fit, shift=...)
+            object.__setattr__(self, "_model", replace(self._model, shift=self.shift))
 
     @property
     def tau(self) -> float | None:
         """The quantile; None for a model of the mean."""
         return self._model.fit.tau
-
-    @property
-    def shift(self) -> float:
-        """What calibration adds to every prediction; 0 without it.
-
-        It is not part of `params` or of `cv_predictions`.
-        """
-        return self._model.shift
 
     @property
     def params(self) -> pd.Series:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -26,13 +26,6 @@ F = TypeVar("F", bound=Fit, covariant=True)
 Facts: TypeAlias = list[tuple[str, object]]
 
 
-class Calibration(NamedTuple):
-    """A shift of all predictions, and the left-out predictions that it came from."""
-
-    shift: float
-    left_out: LeftOut
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(Generic[M, F]):
     """The inside of a `Result`."""
@@ -40,11 +33,8 @@ class Model(Generic[M, F]):
     method: M
     design: Design
     fit: F
-    calibration: Calibration | None = None
-
-    @property
-    def shift(self) -> float:
-        return 0.0 if self.calibration is None else self.calibration.shift
+    shift: float = 0.0  # of all predictions
+    calibrated_on: LeftOut | None = None  # the left-out predictions that set it
 
     @property
     def labels(self) -> list[str]:
@@ -66,8 +56,8 @@ class Model(Generic[M, F]):
 
     @lazy
     def left_out(self) -> LeftOut:
-        if self.calibration is not None:
-            return self.calibration.left_out
+        if self.calibrated_on is not None:
+            return self.calibrated_on
         with self.working("leaving out rows"):
             return self.method.left_out(self.design, self.fit)
 
@@ -84,14 +74,14 @@ class Model(Generic[M, F]):
         if self.fit.tau is None:
             raise ArgumentError("Calibration is for a quantile; give tau.")
         shift = _shift(self.design, self.fit.tau, self.left_out)
-        return replace(self, calibration=Calibration(shift, self.left_out))
+        return replace(self, shift=shift, calibrated_on=self.left_out)
 
     def refit(self, design: Design) -> "Model[M, F]":
         """The same call on other rows."""
         tau = self.fit.tau
         fit = self.method.fit_mean(design) if tau is None else self.method.fit(design, tau)
         model: Model[M, F] = Model(method=self.method, design=design, fit=fit)
-        return model if self.calibration is None else model.calibrated()
+        return model if self.calibrated_on is None else model.calibrated()
 
     def interval_end(self, tau: float) -> Predictor:
         """The calibrated predictor at another quantile."""
@@ -119,7 +109,7 @@ class Model(Generic[M, F]):
         ]
         if (design.weights != 1).any():
             facts.append(("Sum of weights", f"{design.weights.sum():g}"))
-        if self.calibration is not None:
+        if self.calibrated_on is not None:
             facts.append(("Calibration shift", self.shift))
         return facts
 

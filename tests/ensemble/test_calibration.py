@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -25,3 +27,10 @@ def test_calibration_shifts_by_the_outward_order_statistic(method, n, tau, ranks
 def test_calibration_says_how_many_rows_it_needs(data):
     with pytest.warns(CalibrationWarning, match="at least 99 left-out rows, but there are 60"):
         csa("y ~ .", data, 0.01, calibrate=True)
+
+
+def test_a_copy_with_another_shift_predicts_with_it(data):
+    plain = csa("y ~ a + b", data, 0.1)
+    undone = replace(csa("y ~ a + b", data, 0.1, calibrate=True), shift=0.0)
+    assert_allclose(undone.predict(data), plain.predict(data))
+    assert_allclose(replace(plain, shift=2.0).resid, plain.resid - 2)
