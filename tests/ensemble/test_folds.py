@@ -1,8 +1,12 @@
-import numpy as np
-from numpy.testing import assert_allclose
-from sklearn.model_selection import TimeSeriesSplit
+from functools import partial
 
-from qavg import csa, rq
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import KFold, TimeSeriesSplit
+
+from qavg import csa, flqr, jma, rq
+from tests.cases import CURVE, with_extras
 
 
 def test_a_splitter_may_skip_rows_and_positions_refer_to_the_data(data):
@@ -11,3 +15,18 @@ def test_a_splitter_may_skip_rows_and_positions_refer_to_the_data(data):
     data.loc[0, "a"] = np.nan
     fit = csa("y ~ a + b", data, k=2, cv=[(range(30), range(30, 60))])
     assert_allclose(fit.cv_predictions.dropna(), rq("y ~ a + b", data[:30]).predict(data[30:]))
+
+
+@pytest.mark.parametrize("method", [csa, partial(csa, k=1), jma, partial(flqr, curves=CURVE)])
+def test_a_splitter_that_shuffles_anew_each_time_is_asked_once_a_fit(data, method):
+    def shuffling():
+        return KFold(5, shuffle=True, random_state=np.random.RandomState(0))
+
+    data = with_extras(data)
+    first_splits = list(shuffling().split(data))
+    ours, theirs = (
+        method("y ~ a + b", data, 0.2, cv=cv, calibrate=True) for cv in (shuffling(), first_splits)
+    )
+    assert_allclose(ours.cv_predictions, theirs.cv_predictions)
+    assert ours.shift == pytest.approx(theirs.shift)
+    assert_allclose(ours.importance(), theirs.importance())
