@@ -180,14 +180,14 @@ def refuse_infinite(
     plain: Floats, names: list[str], values: Mapping[Node, Variable], rows: Kept
 ) -> None:
     """Refuse an infinite value in these rows of the named `plain` columns or of the `values`."""
-    counts = {}
+    counts = []
     if np.isinf(plain).any():
-        counts = dict(zip(names, np.isinf(plain[rows]).sum(axis=0), strict=True))
+        counts = list(zip(names, np.isinf(plain[rows]).sum(axis=0), strict=True))
     for node, value in values.items():
         if not isinstance(value, Factor):
             numbers = value.values if isinstance(value, Basis) else value[:, None]
-            counts[node.text] = np.isinf(numbers[rows]).any(axis=1).sum()
-    for name, count in counts.items():
+            counts.append((node.text, np.isinf(numbers[rows]).any(axis=1).sum()))
+    for name, count in counts:
         if count:
             raise DataError(
                 f"{name!r} is infinite in {count} of {len(plain)} rows. Drop those rows, or use "

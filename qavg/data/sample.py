@@ -10,10 +10,11 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.types import Missing
 from qavg.data.recipe import Kept, refuse_infinite
 from qavg.exceptions import DataError, DataWarning, _warn
-from qavg.formula.syntax import Node, variable
+from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
 from qavg.frames.values import Factor, Variable, is_missing
 
+_OPTION = "<option>"  # a kind of node that no formula has
 _NAMES_SHOWN = 10  # of the columns with gaps, in a message
 _LARGE_LOSS = 0.5  # a larger share of dropped rows is always warned of
 # Among more columns, a few with gaps cost rows that nobody would notice losing.
@@ -40,13 +41,11 @@ class Sample:
         )
 
     def option_variables(self) -> dict[Node, Variable]:
-        """The options' columns, as variables that are named for their options."""
-        variables: dict[Node, Variable] = {
-            variable(name): values for name, values in self.options.items()
-        }
+        """The options' columns, under their options' names, but apart from the data's columns."""
+        columns: dict[str, Variable] = dict(self.options)
         if self.clusters is not None:
-            variables[variable("cluster")] = self.clusters
-        return variables
+            columns["cluster"] = self.clusters
+        return {Node(_OPTION, name, text=name): values for name, values in columns.items()}
 
 
 def factor_rows(factor: Factor, rows: Kept | Ints) -> Factor:
@@ -96,12 +95,14 @@ def complete_rows(
 
 
 def _gaps(plain: Floats, names: list[str], others: Mapping[Node, Variable]) -> dict[str, Mask]:
-    """The rows without a value, for each variable that has some."""
-    gaps = {node.text: is_missing(value) for node, value in others.items()}
+    """The rows without a value, by name. A column may have the name of an option."""
+    found = [(node.text, is_missing(value)) for node, value in others.items()]
     holes = np.isnan(plain)
     if holes.any():
-        for column in np.flatnonzero(holes.any(axis=0)):
-            gaps[names[column]] = holes[:, column]
+        found += [(names[column], holes[:, column]) for column in np.flatnonzero(holes.any(axis=0))]
+    gaps: dict[str, Mask] = {}
+    for name, gap in found:
+        gaps[name] = gaps[name] | gap if name in gaps else gap
     return {name: gap for name, gap in gaps.items() if gap.any()}
 
 
