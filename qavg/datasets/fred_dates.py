@@ -69,7 +69,8 @@ def _is_regular(months: _Months) -> bool:
 
 def _first_break(candidates: set[_Months]) -> int:
     """The place of the first row that is out of step, under the reading with the fewest such."""
-    breaks = [np.diff(months) != step for months in candidates for step in (_MONTHLY, _QUARTERLY)]
+    steps = (_MONTHLY, _QUARTERLY, -_MONTHLY, -_QUARTERLY)  # the newest row may be first
+    breaks = [np.diff(months) != step for months in candidates for step in steps]
     fewest = min(breaks, key=np.count_nonzero)
     return int(fewest.argmax()) + 1
 

@@ -236,7 +236,8 @@ class _Parser:
             self.inside += 1
         args, keywords = self.arguments(closer, depth + 1)
         self.inside = outer
-        if function == "Q" and len(args) == 1 and isinstance(args[0].value, str):
+        is_one_atom = len(args) == 1 and args[0].kind in (NAME, CONSTANT)
+        if function == "Q" and is_one_atom and isinstance(args[0].value, str):
             return variable(args[0].value)  # patsy's way to quote a name
         if function == "(" and (len(args) != 1 or keywords):
             function = "["  # Python's tuple

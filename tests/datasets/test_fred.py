@@ -124,3 +124,10 @@ def test_a_short_year_may_be_from_the_first_national_accounts():
 def test_a_frame_is_no_file():
     with pytest.raises(ArgumentError, match="not DataFrame"):
         read_fred(pd.DataFrame())
+
+
+def test_a_gap_is_placed_also_with_the_newest_row_first():
+    lines = QD.splitlines()
+    rows = [line for line in lines[:2:-1] if not line.startswith("6/1")]
+    with pytest.raises(DataError, match="line 7, '3/1/1999'"):
+        read_fred(io.StringIO("\n".join(lines[:3] + rows)))

@@ -6,6 +6,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from qavg import datasets
+from qavg.exceptions import ArgumentError
 
 WITH_R2 = {
     "lee_shin": datasets.make_lee_shin,
@@ -44,3 +45,8 @@ def test_the_threshold_autoregression_switches_on_the_third_lag():
 def test_bundled_data_equals_its_source():
     assert_allclose(datasets.load_engel(), sm.datasets.engel.load_pandas().data)
     assert_allclose(datasets.load_macro(), sm.datasets.macrodata.load_pandas().data.iloc[:, 2:])
+
+
+def test_a_negative_variance_is_refused():
+    with pytest.raises(ArgumentError, match="variance must be"):
+        datasets.make_gao_tar(variance=-1)

@@ -253,3 +253,8 @@ def test_any_formula_gives_a_design_or_one_of_our_errors(text, on_left):
     assert np.isfinite(built.X).all()
     assert np.isfinite(built.y).all()
     assert_allclose(built.recipe.apply(data.iloc[built.rows]).X, built.X)
+
+
+def test_only_a_name_is_quoted_by_q(data):
+    with pytest.raises(FormulaError, match=r"Q\(\) is not known"):
+        design("y ~ Q(a + b)", data)

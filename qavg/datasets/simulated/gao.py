@@ -7,6 +7,7 @@ from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.datasets.simulated.common import REGRESSORS, signal_factor, start
 from qavg.datasets.simulated.simulation import Simulation, assemble
+from qavg.exceptions import ArgumentError
 
 _ORDER = 6  # of the autoregression
 _DELAY = 3
@@ -71,6 +72,8 @@ def make_gao_tar(
     (100, 1)
     """
     random = start(n, seed)
+    if not checks.is_number(variance) or variance < 0:
+        raise ArgumentError(f"variance must be a number from 0, not {variance!r}.")
     coef = _lag_coefficients(checks.fraction("phi", phi))
     steps = n + _BURN_IN
     y = np.sqrt(variance) * random.normal(size=steps)
