@@ -53,6 +53,10 @@ reveal_type(backtest(rq, f, data, taus, window=9))  # MultiEvaluation[BacktestRe
 reveal_type(compare(f, data))  # HoldoutResult | BacktestResult
 reveal_type(compare(f, data, taus))  # MultiEvaluation[HoldoutResult | BacktestResult]
 
+methods = {"rq": rq, "csa": partial(csa, k=np.arange(1, 3))}
+reveal_type(holdout(methods, f, data, train_size=9))  # HoldoutResult
+reveal_type(qavg.fpca(qavg.datasets.make_xu().curves))  # FPCAResult
+
 many = rq(f, pl.DataFrame({"y": y}), taus)
 one = csa(f, {"y": [1, 2], "x": y})
 reveal_type(many[0.1].with_se("ker").wald_test("x = 0").pvalue)  # float

@@ -45,7 +45,7 @@ Table: TypeAlias = pd.DataFrame | Mapping[Any, object] | SparseMatrix | Vector
 FormulaOrResponse: TypeAlias = str | Vector
 NameOrValues: TypeAlias = str | Vector  # a column of the data, or a value for each row
 Names: TypeAlias = str | Iterable[Hashable]
-Counts: TypeAlias = int | Iterable[int]
+Counts: TypeAlias = int | np.integer | Iterable[int | np.integer]
 
 # Quantiles
 Quantile: TypeAlias = float | np.floating

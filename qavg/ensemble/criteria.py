@@ -96,7 +96,10 @@ def jackknife_weights(left_out_resid: Floats, tau: float, counts: Floats) -> Flo
 
 
 def _qric_weights(evidence: Evidence, tau: float) -> Floats:
-    """Lu and Su's (3.6), with the sparsity from the largest candidate's residuals."""
+    """Lu and Su's (3.6), with the sparsity from the largest candidate's residuals.
+
+    That is their (3.9), which as printed lacks the factor n on the loss.
+    """
     resid = evidence.resid()
     largest = np.lexsort([evidence.loss, -evidence.size])[0]
     price = tau * (1 - tau) * _sparsity(resid[largest], tau, evidence.counts)

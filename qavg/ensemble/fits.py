@@ -65,11 +65,11 @@ def fit_piece(design: Design, tau: float, subsets: Columns, folds: Folds | None)
     if len(subsets) > 1 and is_large(len(design), len(subsets[-1])):
         return Fits.join([fit_piece(design, tau, [subset], folds) for subset in subsets])
     if folds is None or folds.splits is None:
-        want: Want = "nothing" if folds is None else "left_out"
+        want: Want = "coefficients" if folds is None else "left_out"
         full = _solve(design, tau, design.counts, subsets, want)
         left_out = full.rows
     else:
-        full = _solve(design, tau, design.counts, subsets, "nothing")
+        full = _solve(design, tau, design.counts, subsets, "coefficients")
         left_out = _predict_folds(design, tau, subsets, folds)
     return Fits(coef=full.coef(design.width), loss=full.loss, rank=full.rank, left_out=left_out)
 
@@ -78,7 +78,7 @@ def _predict_folds(design: Design, tau: float, subsets: Columns, folds: Folds) -
     predictions = []
     for fold in range(len(folds)):
         used, test = folds.fold(fold)
-        batch = _solve(design, tau, design.counts * used, subsets, "nothing")
+        batch = _solve(design, tau, design.counts * used, subsets, "coefficients")
         predictions.append(design.matrix.take(test).times(batch.coef(design.width)))
     return np.hstack(predictions)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Literal, NamedTuple, TypeAlias, TypeGuard
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -20,6 +20,22 @@ class Split(NamedTuple):
     test: Ints
 
 
+class _Fold(NamedTuple):
+    """A split as a fit keeps it. Its training rows alone would take rows times folds of memory."""
+
+    train: Ints | range | None  # None for all the other rows
+    test: Ints
+
+    @staticmethod
+    def of(split: Split, n: int) -> "_Fold":
+        train, test = split
+        if np.array_equal(train, np.delete(np.arange(n), test)):
+            return _Fold(None, test)
+        if (np.diff(train) == 1).all():
+            return _Fold(range(train[0], train[-1] + 1), test)
+        return _Fold(train, test)
+
+
 Scheme: TypeAlias = Literal["loo"] | int | Splitter | list[Split]  # the option `cv`, checked
 
 
@@ -29,7 +45,7 @@ class Folds:
 
     n: int
     rows: Ints
-    splits: list[Split] | None  # None: each row is left out alone
+    splits: list[_Fold] | None  # None: each row is left out alone
     fewest: int  # the observations in the smallest training set
 
     @staticmethod
@@ -46,10 +62,12 @@ class Folds:
 
     def fold(self, i: int) -> tuple[Floats, Ints]:
         """A fold's multiplier for the rows' weights, and its test rows."""
-        if self.splits is None:
-            return (np.arange(self.n) != i).astype(float), np.array([i])
-        split = self.splits[i]
-        return np.bincount(split.train, minlength=self.n).astype(float), split.test
+        train, test = _Fold(None, np.array([i])) if self.splits is None else self.splits[i]
+        if train is not None:
+            return np.bincount(train, minlength=self.n).astype(float), test
+        used = np.ones(self.n)
+        used[test] = 0.0
+        return used, test
 
 
 class LeftOut(NamedTuple):
@@ -107,7 +125,7 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
     return Folds(
         n=n,
         rows=np.concatenate([split.test for split in splits]),
-        splits=splits,
+        splits=[_Fold.of(split, n) for split in splits],
         fewest=round(min(design.counts[split.train].sum() for split in splits)),
     )
 
@@ -117,17 +135,13 @@ def _is_splitter(cv: object) -> TypeGuard[Splitter]:
 
 
 def _as_splits(pairs: Iterable[Iterable[object]]) -> list[Split]:
-    return [Split(_positions(train), _positions(test)) for train, test in pairs]
+    return [Split(np.asarray(train), np.asarray(test)) for train, test in pairs]
 
 
-def _positions(given: object) -> Ints:
-    positions = np.asarray(given)
-    return positions if positions.size else np.empty(0, np.int64)  # numpy makes [] floats
-
-
-def _ask(splitter: Splitter, design: Design) -> list[Split]:
+def _ask(splitter: Splitter, design: Design) -> list[tuple[Any, Any]]:
+    """Its pairs, each of anything that can index an array."""
     try:
-        return _as_splits(splitter.split(design.matrix.dense(), design.response))
+        return list(splitter.split(design.matrix.dense(), design.response))
     except ValueError as error:
         raise ArgumentError(
             f"The splitter in `cv` failed: {error} For groups, pass "
@@ -135,7 +149,7 @@ def _ask(splitter: Splitter, design: Design) -> list[Split]:
         ) from error
 
 
-def _in_design(splits: list[Split], rows: Ints, total: int) -> list[Split]:
+def _in_design(splits: Iterable[tuple[Ints, Ints]], rows: Ints, total: int) -> list[Split]:
     """Positions among `total` rows as positions among those in use, which are `rows`."""
     place = np.full(total, -1)
     place[rows] = np.arange(len(rows))

@@ -184,7 +184,7 @@ def run_backtest(
                 )
         return BacktestResult(
             tau=level,
-            horizon=schedule.horizon,
+            horizon=int(schedule.horizon),
             actual=actual,
             predictions=pd.DataFrame(forecasts, actual.index, list(job.methods)),
             benchmark=pd.Series([outcome.benchmark for outcome in outcomes], actual.index),

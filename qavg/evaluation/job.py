@@ -25,7 +25,8 @@ from qavg.frames.names import quote
 from qavg.frames.tables import to_pandas
 
 Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has predict(newdata)
-Learners: TypeAlias = Learner | Sequence[Learner] | Mapping[Any, Learner]
+# mypy infers `object` for a collection of unlike functions, so those are checked at run time.
+Learners: TypeAlias = Learner | Sequence[object] | Mapping[Any, object]
 ByName: TypeAlias = dict[str, Learner]
 _RESERVED = ("actual", "benchmark")
 

@@ -22,6 +22,7 @@ _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard
 _ENOUGH_CLUSTERS = 20  # with fewer, clustered errors tend to be too small
 _MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
 _TINY = 1e-300  # keeps a divisor from being 0
+_BARTLETT = 1.1447  # Andrews' constant for the optimal bandwidth of Bartlett's kernel
 
 
 class _Bread(NamedTuple):
@@ -200,4 +201,4 @@ def _andrews_lags(scores: Floats) -> int:
     rho = np.clip(lagged_products / squares, -_MOST_PERSISTENT, _MOST_PERSISTENT)
     long_run = squares * (1 + rho) / (1 - rho)
     alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + _TINY)
-    return min(int(np.ceil(1.1447 * (alpha * n) ** (1 / 3))), n - 1)
+    return min(int(np.ceil(_BARTLETT * (alpha * n) ** (1 / 3))), n - 1)

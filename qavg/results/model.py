@@ -64,7 +64,7 @@ class Model(Generic[M, F]):
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
         """The rows that a prediction asks for: new ones, or else those of the fit."""
         refuse_keywords(more, self.predictor.reader.keywords)
-        if newdata is None and all(value is None for value in more.values()):
+        if newdata is None and not more:
             return self.design
         with memory_guard():
             return self.method.read(self.design, newdata, more)

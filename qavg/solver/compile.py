@@ -34,7 +34,7 @@ _OPTIONS: dict[str, object] = {
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
     dispatcher = _njit(**_OPTIONS)(function)
-    if dispatcher is not function:  # it is under NUMBA_DISABLE_JIT
+    if dispatcher is not function:  # under NUMBA_DISABLE_JIT, njit returns the function itself
         dispatcher._cache = KernelCache(function)
         compiler = dispatcher._compiler
         compiler.compile = _while_compiling()(compiler.compile)

@@ -17,7 +17,7 @@ _MANY_COLUMNS = 80
 _ROWS_PER_COLUMN = 5
 
 # The preprocessing. These affect only speed.
-_SAMPLE_FACTOR = 2.5
+_SAMPLE_FACTOR = 2.5  # the proportion in `_sample_size`, which the theory leaves free
 _LEAST_VARIANCE = 0.02  # of a sign, tau (1 - tau); far in a tail the sample must not shrink further
 _SPARE_ROWS_PER_COLUMN = 5  # so that a small sample still has full rank
 _NEAR_PER_SAMPLED = 2  # rows kept near the plane, for each row of the sample

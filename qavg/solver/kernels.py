@@ -11,7 +11,7 @@ from qavg.solver.vectors import copy
 
 # What is wanted besides the loss and the rank. All but the first give the coefficients too.
 LOSS_ONLY = 0
-NOTHING = 1
+COEFFICIENTS = 1
 RESIDUALS = 2
 LEFT_OUT = 3
 
@@ -19,7 +19,7 @@ LEFT_OUT = 3
 class Problems(NamedTuple):
     """m regressions, each on some of p columns and on the first of n rows."""
 
-    X: Floats  # (p, n)
+    Xt: Floats  # (p, n): X, transposed
     y: Floats  # (n,)
     lower: Floats  # (n,): this and the next two are as in `Costs`
     upper: Floats  # (n,)
@@ -42,8 +42,8 @@ class Answers(NamedTuple):
 
 
 @kernel
-def solve(problems: Problems, answers: Answers, start: Start, stop: int, want: int) -> bool:
-    """Solve each problem from the basis of the one before, in the rounds before `stop`.
+def solve(problems: Problems, answers: Answers, start: Start, stop_round: int, want: int) -> bool:
+    """Solve each problem from the basis of the one before, in the rounds before `stop_round`.
 
     `start.kept` and `start.signs` are left as the last round had them, to go on from. Returns
     whether every optimum is certain, and nothing else: building a Python object while Ctrl-C is
@@ -68,7 +68,9 @@ def solve(problems: Problems, answers: Answers, start: Start, stop: int, want: i
             round=1 if is_basis else start.round, basis=basis, kept=start.kept, signs=start.signs
         )
         confirm = want != LOSS_ONLY
-        vertex, optimal = optimise(problems.X, columns, problems.y, costs, warm, stop, confirm)
+        vertex, optimal = optimise(
+            problems.Xt, columns, problems.y, costs, warm, stop_round, confirm
+        )
 
         basis = vertex.basis
         answers.rank[m] = len(basis)
@@ -81,7 +83,7 @@ def solve(problems: Problems, answers: Answers, start: Start, stop: int, want: i
             return False
 
         if want != LOSS_ONLY:
-            coefficients(vertex, problems.X, columns, problems.y, answers.coef[first:last])
+            coefficients(vertex, problems.Xt, columns, problems.y, answers.coef[first:last])
         loss = 0.0
         for i in range(n):
             resid = vertex.resid[i]

@@ -1,7 +1,7 @@
 """L1-penalised quantile regression, on a growing set of active columns.
 
-A penalty is a row with response 0 and one entry, of the size of its column's others. Only active
-columns get one. The dual solution shows whether any other column would lower the objective.
+Each penalty is an extra row with response 0 and one entry that is not zero, scaled to its column.
+Only active columns get one. The dual solution shows whether any other would lower the objective.
 """
 
 import numpy as np

@@ -18,7 +18,10 @@ from qavg.solver.tableau import FAR, TINY, Costs, Vertex, padded
 from qavg.solver.vectors import add, copy, divide, dot, filled, select
 
 _CERTAIN = 0.999  # the share of the bound that a change may use, which leaves room for rounding
-_NEARLY_ALONE = 1e-4  # if the others add less to a basis row's dual scale, the rank may need it
+# If the other rows add less than this share to a basis row's dual scale, deleting that row may
+# lower the rank.
+_NEARLY_ALONE = 1e-4
+_INSIDE = 2 * FLAT  # a dual this far within its bounds is clear of the rule for ties
 
 # These affect only speed.
 _NEAR_ROWS = 16  # at first
@@ -68,6 +71,7 @@ def leave_one_out(vertex: Vertex, y: Floats, costs: Costs, wanted: Floats, out: 
         m = n
         bound = FAR
         if size < _WORTH_CHOOSING * n:
+            # Each row counts 1, so the half makes it stop just after `size` rows.
             m = select(closeness, filled(n, 1.0), rows, NIL, n, size + 0.5)
             bound = _CERTAIN / (closeness[rows[m]] + 1.0 / FAR)
         for a in range(n):
@@ -108,7 +112,7 @@ def _list_movers(vertex: Vertex, costs: Costs, wanted: Floats, movers: Ints, mov
     n = len(costs.lower)
     for j in range(len(vertex.basis)):
         row = vertex.basis[j]
-        margin = 2 * FLAT * vertex.dual_scale[j]
+        margin = _INSIDE * vertex.dual_scale[j]
         least = costs.lower[row] - vertex.dual[j] + margin
         most = costs.upper[row] - vertex.dual[j] - margin
         for i in range(n):

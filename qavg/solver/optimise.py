@@ -22,7 +22,8 @@ _PIVOTS = 100
 _PIVOTS_PER_COLUMN = 20
 
 # A nearly singular basis has more rounding than the tolerances allow for. After a few rounds they
-# widen, in a cycle, so that the answer is accepted at the tightest that can be met.
+# widen, in a cycle, so that the answer is accepted at the tightest that can be met. At their
+# widest, _ZERO is 7e-7 and FLAT is 3e-9.
 _STRICT_ROUNDS = 3
 _CYCLE = 30
 _ROUNDS_TO_DOUBLE_FLAT = 3  # _ZERO doubles in every round
@@ -39,12 +40,12 @@ class Start(NamedTuple):
 
 @inline
 def optimise(
-    X: Floats, columns: Ints, y: Floats, costs: Costs, start: Start, stop: int, confirm: bool
+    Xt: Floats, columns: Ints, y: Floats, costs: Costs, start: Start, stop_round: int, confirm: bool
 ) -> tuple[Vertex, bool]:
-    """Run the rounds before `stop` on the rows of `costs`; say if the optimum is certain.
+    """Run the rounds before `stop_round` on the rows of `costs`; say if the optimum is certain.
 
-    X is (all columns, all rows), and `columns` is (p,). A round builds the tableau from the data,
-    and pivots. Rounding builds up in the pivots, so only a round that needs none proves the
+    Xt is the whole of X, transposed, and `columns` is (p,). A round builds the tableau from the
+    data, and pivots. Rounding builds up in the pivots, so only a round that needs none proves the
     optimum. Without `confirm` the first round to finish is taken, and only its basis and residuals
     are current.
     """
@@ -65,7 +66,7 @@ def optimise(
     known = turn > 0
     while True:
         basis = np.empty(p, np.int64)
-        k, intercept = eliminate(X, columns, costs, hint, known, space, basis)
+        k, intercept = eliminate(Xt, columns, costs, hint, known, space, basis)
         if k < 0:  # rounding let a dependent row in: choose again, with care
             known = False
             continue
@@ -82,13 +83,13 @@ def optimise(
         )
         doublings = turn % _CYCLE - _STRICT_ROUNDS if turn % _CYCLE > _STRICT_ROUNDS else 0
         zero = _ZERO * (1 << doublings)
-        flat = FLAT * (1 << doublings // _ROUNDS_TO_DOUBLE_FLAT)
+        flat = FLAT * (1 << (doublings // _ROUNDS_TO_DOUBLE_FLAT))
         evaluate(vertex, y, costs, zero, space.scratch)
         work = make_work(k, padded(n))
         pivots = descend(vertex, costs, work, flat, _PIVOTS + _PIVOTS_PER_COLUMN * k)
         turn += 1
         optimal = pivots == 0 or (pivots > 0 and not confirm)
-        if optimal or turn >= stop:
+        if optimal or turn >= stop_round:
             return vertex, optimal
         hint = vertex.basis
         known = pivots > 0 or pivots == UNFINISHED

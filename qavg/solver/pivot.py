@@ -1,9 +1,9 @@
 """The simplex method's inner loop: pivot until no reduced cost is negative.
 
 An edge frees one basis row, the leaving row, and moves its fit up or down. The loss then changes
-at the edge's reduced cost: ``dual - lower`` upwards and ``upper - dual`` downwards. The ratio test
-finds how far the loss falls along the edge, past any number of rows that change sides. The row at
-which it stops is the entering row.
+at the edge's reduced cost: ``dual - lower`` upwards and ``upper - dual`` downwards, which are
+Koenker's directional derivatives. The ratio test finds how far the loss falls along the edge, past
+any number of rows that change sides. The row at which it stops is the entering row.
 
 All this is done in the coordinates of the starting tableau, where the inverse of the basis starts
 as the identity. Only its rows that have changed are stored, so the first few pivots cost almost
@@ -31,16 +31,18 @@ _DIRECTION_NOISE = 1e-13  # a fit that moves by less, relative to the inverse's 
 _COEFFICIENT_MARGIN = 100  # the inverse has more rounding than the tableau, so a wider tolerance
 
 # These affect only speed.
-_FEW_ROWS = 3.0  # a step that is expected to pass fewer is found by scanning, without a sort
-_SCANS = 8  # if so many scans do not find its end, sort after all
-_FIRST_CUTOFF = 2.0  # times the last step's inverse ratio; steps shrink, so look near it first
-_WIDENING = 4  # the cutoff falls by this until enough rows are in sight
-_LAST_CUTOFF = 0.02  # times that inverse ratio; below it, all rows are sorted
+_FEW_ROWS = 3.0  # a step that is expected to pass fewer is found by scanning for the nearest
+_SCANS = 8  # if so many scans do not find its end, a quickselect takes over
+# That looks only at the rows above a cutoff. It is a share of the last step's inverse ratio, since
+# one step is much like the next, and it falls until enough rows are in sight.
+_WIDENING = 4
+_FIRST_CUTOFF = 0.5
+_LAST_CUTOFF = 0.02  # below this share, all rows are looked at
 _ENOUGH = 1.001  # the rows in sight must give this much of the rise needed, to allow for rounding
 
 
 class Work(NamedTuple):
-    """The state of the pivots, for k basis rows and n rows in all."""
+    """The state of the pivots, for k basis rows and n rows in all, padding included."""
 
     # The current basis's inverse, in the coordinates of the starting tableau.
     inverse: Floats  # (k, k): the rows that have changed, in the order of `changed`
@@ -54,7 +56,7 @@ class Work(NamedTuple):
     direction: Floats  # (n,): the change of each fitted value in a step of 1
     inverse_ratio: Floats  # (n,): direction / residual, so 1 / the step that reaches the row
     cost_rise: Floats  # (n,): what passing each row adds to the reduced cost
-    order: Ints  # (n + 1,): the rows passed, and then the entering row
+    order: Ints  # (n + 1,): the rows passed, the entering row, and in a pivot the leaving row
 
 
 @inner
@@ -90,6 +92,8 @@ def descend(vertex: Vertex, costs: Costs, work: Work, flat: float, limit: int) -
         leaving, sign, descent = _choose_leaving(vertex, costs, work, flat)
         if leaving == _OPTIMAL:
             return pivots
+        # The step ends where the reduced cost is zero within its tolerance, before any flat
+        # stretch. On an edge that is flat already, it ends at the first row.
         slack = flat * work.dual_scale[leaving]
         rise = descent - slack if descent > 2 * slack else slack
         is_short = descent * len(costs.lower) < _FEW_ROWS * work.dual_scale[leaving]
@@ -126,7 +130,7 @@ def _choose_leaving(
             scale[j] += starting_scale * abs(work.inverse[t, j])
 
     leaving = _OPTIMAL
-    lowest = 1.0
+    lowest = 1.0  # above any relative reduced cost that matters
     for j in range(k):
         cost_up = dual[j] - costs.lower[basis[j]]
         cost_down = costs.upper[basis[j]] - dual[j]
@@ -156,7 +160,7 @@ def _tie_direction(vertex: Vertex, work: Work, j: int, flat: float) -> float:
     The rule's criteria are ``tie @ fitted``, then each slope, and last the intercept.
     """
     k, p = vertex.inverse.shape
-    column = vertex.intercept - 1
+    column = vertex.intercept - 1  # it moves on to the first slope, and wraps round at the end
     for criterion in range(p + 1):
         rates = vertex.inverse[:, column] if criterion else vertex.tie_slope
         rate = work.unchanged[j] * rates[j]
@@ -233,7 +237,7 @@ def _ratio_test(costs: Costs, work: Work, rise: float, is_short: bool, last: flo
         inverse_ratio[row] = 0.0
         passed += 1
 
-    cutoff = _FIRST_CUTOFF * last
+    cutoff = _WIDENING * _FIRST_CUTOFF * last
     while True:
         cutoff = cutoff / _WIDENING if cutoff > _LAST_CUTOFF * last + _UNREACHABLE else _UNREACHABLE
         in_sight = 0.0

@@ -15,10 +15,10 @@ from qavg.solver.optimise import ROUNDS, Start
 from qavg.solver.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
-Want = Literal["loss_only", "nothing", "residuals", "left_out"]
+Want = Literal["loss_only", "coefficients", "residuals", "left_out"]
 _WANT = {
     "loss_only": kernels.LOSS_ONLY,  # for ranking one set of columns at rising stops
-    "nothing": kernels.NOTHING,
+    "coefficients": kernels.COEFFICIENTS,
     "residuals": kernels.RESIDUALS,
     "left_out": kernels.LEFT_OUT,
 }
@@ -37,7 +37,7 @@ class Solution:
     coef: Floats  # (p,): 0 for a column that depends on earlier ones
     kept: Mask  # (p,): False for such a column
     basis: Ints  # (rank,): the interpolated rows; a warm start for a similar problem
-    resid: Floats  # (n,): exactly 0 on the plane
+    resid: Floats  # (n,): exactly 0 on the plane, and for a row of no weight
     dual: Floats  # (n,): the dual solution, with X' dual = 0; off the basis, the loss's slope
 
 
@@ -76,7 +76,7 @@ def solve_costs(
     """
     n, p = X.shape
     problem = kernels.Problems(
-        X=floats(X.T),
+        Xt=floats(X.T),
         y=floats(y),
         lower=floats(lower),
         upper=floats(upper),
@@ -126,7 +126,7 @@ def solve_subsets(
     tau: float,
     weights: Floats,
     subsets: Sequence[Sequence[int]],
-    want: Want = "nothing",
+    want: Want = "coefficients",
     *,
     stops: Ints | None = None,
     hint: Ints = NO_HINT,
@@ -141,7 +141,7 @@ def solve_subsets(
     n = len(y)
     edges = ints(np.cumsum([0, *map(len, subsets)]))
     problems = kernels.Problems(
-        X=floats(X.T),
+        Xt=floats(X.T),
         y=floats(y),
         lower=floats((tau - 1) * weights),
         upper=floats(tau * weights),

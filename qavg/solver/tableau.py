@@ -126,7 +126,7 @@ def _largest_among(column: Floats, rows: Ints, lower: Floats, upper: Floats) -> 
 
 @hot
 def eliminate(
-    X: Floats,
+    Xt: Floats,
     columns: Ints,
     costs: Costs,
     hint: Ints,
@@ -136,7 +136,7 @@ def eliminate(
 ) -> tuple[int, int]:
     """Build the tableau by Gauss-Jordan elimination; return the rank and `Vertex.intercept`.
 
-    X is (all columns, all rows), and `columns` is (p,). The (p,) `basis` gets the pivot rows.
+    Xt is the whole of X, transposed, and `columns` is (p,). The (p,) `basis` gets the pivot rows.
 
     If `known`, `hint` is a basis for the columns marked in `space.kept`, and the rank is -1 if it
     proves singular. Otherwise its rows are only preferred, and `space.kept` is filled in.
@@ -152,7 +152,7 @@ def eliminate(
             continue
         column = tableau[rank]
         combination = inverse[rank]  # of the original columns, which gives `column`
-        copy(column[:n], X[columns[c]])
+        copy(column[:n], Xt[columns[c]])
         for i in range(n, len(column)):
             column[i] = 0.0
         for m in range(p):
@@ -262,7 +262,7 @@ def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, scratch: Floa
 
 
 @hot
-def coefficients(vertex: Vertex, X: Floats, columns: Ints, y: Floats, coef: Floats) -> None:
+def coefficients(vertex: Vertex, Xt: Floats, columns: Ints, y: Floats, coef: Floats) -> None:
     """``X(h)^-1 y(h)``, by iterative refinement until the plane meets the basis to rounding.
 
     The (p,) `coef` comes in as zeros. A correction for one basis row leaves the others' fits as
@@ -285,10 +285,10 @@ def coefficients(vertex: Vertex, X: Floats, columns: Ints, y: Floats, coef: Floa
             terms = abs(miss)
             size = abs(y[i])
             for c in range(intercept, len(columns)):
-                term = (X[columns[c], i] - intercept * X[columns[c], origin]) * coef[c]
+                term = (Xt[columns[c], i] - intercept * Xt[columns[c], origin]) * coef[c]
                 miss -= term
                 terms += abs(term)
-                size += abs(X[columns[c], i] * coef[c])
+                size += abs(Xt[columns[c], i] * coef[c])
             add(coef, vertex.inverse[j], miss)
             settled &= abs(miss) <= _REFINED * terms + floor
             if size < smallest_size:
@@ -301,10 +301,11 @@ def coefficients(vertex: Vertex, X: Floats, columns: Ints, y: Floats, coef: Floa
     for c in range(intercept, len(columns)):
         effect = 0.0
         for j in range(len(basis)):
-            effect += abs(X[columns[c], basis[j]] * coef[c])
-        coef[c] *= effect > floor
+            effect += abs(Xt[columns[c], basis[j]] * coef[c])
+        if effect <= floor:  # a slope that is only rounding
+            coef[c] = 0.0
     if intercept:
         height = y[origin]
         for c in range(1, len(columns)):
-            height -= X[columns[c], origin] * coef[c]
-        coef[0] = height / X[columns[0], origin]
+            height -= Xt[columns[c], origin] * coef[c]
+        coef[0] = height / Xt[columns[0], origin]

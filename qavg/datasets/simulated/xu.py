@@ -1,6 +1,6 @@
 """The designs of Xu, Zhang and Chiou, for regression on curves."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,18 @@ class _Components(NamedTuple):
 
 _DESIGNS = {1: _Components(total=20, relevant=20), 2: _Components(total=8, relevant=3)}
 
+if TYPE_CHECKING:
 
-def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) -> Simulation:
+    class _WithCurves(Simulation):
+        """Tells a type checker that `curves` is not None."""
+
+        curves: pd.DataFrame
+
+else:
+    _WithCurves = Simulation
+
+
+def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) -> _WithCurves:
     """Xu, Zhang and Chiou's two designs: noisy curves, each seen at 10 to 12 times in [0, 1].
 
     The eigenfunctions are ``sqrt(2) cos(j pi t)``. In design 1 all 20 components matter, and in
@@ -50,7 +60,7 @@ def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) ->
     noise_variance = mean_scale**2 + scale_coef**2 @ variances
     location_coef = is_relevant / j
     location_coef *= signal_factor(r2, float(location_coef**2 @ variances), noise_variance)
-    return assemble(
+    simulation = assemble(
         np.empty((n, 0)),
         scores @ location_coef,
         random,
@@ -58,6 +68,7 @@ def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) ->
         curves=curves,
         slopes=Slopes(location=location_coef, scale=scale_coef),
     )
+    return cast(_WithCurves, simulation)
 
 
 def _observed(scores: Floats, random: np.random.Generator) -> pd.DataFrame:

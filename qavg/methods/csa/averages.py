@@ -31,7 +31,7 @@ def average_by_size(
     for piece, fits in fit_pieces(design, tau, subsets, folds, runner):
         coef[piece.place] += fits.coef.sum(axis=0)
         left_out[piece.place] += fits.left_out.sum(axis=0)
-    # The number drawn. Line 22 of Algorithm 1 prints M, the number of all subsets.
+    # Divide by the number drawn: the M in line 22 of Algorithm 1 is read as M_max.
     drawn = np.array([[len(terms)] for terms in subsets.by_size.values()])
     return coef / drawn, left_out / drawn
 

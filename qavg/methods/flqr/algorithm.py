@@ -1,7 +1,7 @@
 """Xu, Zhang and Chiou, Optimal Averaging for Functional Linear Quantile Regression Models.
 
-Sections 2.2, 3.2 and 3.3. The design's last columns are the curves' scores (2.5), which come from
-all the curves: see `components`.
+Sections 2.2, 3.2 and 3.3. The design's last columns are the curves' scores, which come from all the
+curves: by (2.5), or as integrals for complete curves that are not smoothed. See `components`.
 """
 
 from collections.abc import Mapping
@@ -84,6 +84,8 @@ class FLQR(Averaging[FLQRFit]):
 
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
         """The curves given to the fit may hold those of the new rows too."""
+        if newdata is None and more.get("curves") is None:
+            return design
         return self._reader(design, self.source).read(newdata, more)
 
     def _reader(self, design: Design, source: Source) -> CurveReader:

@@ -188,7 +188,7 @@ class _Bins:
 def smooth_moments(
     curves: Curves, weights: Floats, grid: Floats, bandwidths: BandwidthPair
 ) -> Moments:
-    """The mean, covariance and noise variance in Xu, Zhang and Chiou's section 2.2."""
+    """The mean, covariance and noise variance of Yao, Müller and Wang (2005)."""
     mean_width, covariance_width = bandwidths
     bins = _Bins(curves, weights, grid)
     level = np.average(curves.values, weights=bins.point_weights)

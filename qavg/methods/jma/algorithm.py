@@ -1,4 +1,7 @@
-"""Lu and Su (2015), Jackknife Model Averaging for Quantile Regressions: sections 2 and 3.3."""
+"""Lu and Su (2015), Jackknife Model Averaging for Quantile Regressions.
+
+Sections 2 and 3.3. The numbers are those of the working paper of 2014.
+"""
 
 from dataclasses import dataclass
 from typing import TypeVar

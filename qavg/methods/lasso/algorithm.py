@@ -22,6 +22,7 @@ from qavg.results.selection import SelectionFit
 
 _SHARES = np.geomspace(1, 1e-3, 100)  # the path, as shares of the least alpha that selects nothing
 _STRIDE = 4  # on the way to a given alpha, every so many of those are enough for warm starts
+_MOST_SELECTED = 0.5  # columns a row, by default; nearer to 1, the folds' fits interpolate
 _FOLDS = 5  # that choose alpha, by default
 _FOLDS_A_PIECE = 25  # at one alpha, a fold is too little work to have a piece of its own
 
@@ -72,7 +73,7 @@ def _descend(design: Design, path: Path, lasso: "Penalised") -> tuple[Floats, Fl
     if lasso.alpha == "ebic":
         most = lasso.max_size or path_length(design.size)
     elif lasso.alpha == "cv":
-        most = lasso.max_size or design.size / 2
+        most = lasso.max_size or _MOST_SELECTED * design.size
     else:
         most = np.inf
         on_the_way = alphas[::_STRIDE]

@@ -175,7 +175,7 @@ def _is_like(fit: Inference, other: Inference) -> bool:
         repr(fit.request) == repr(other.request)  # which leaves out the clusters' labels
         and fit.model.method.runner.seed == other.model.method.runner.seed
         and fit.model.design.names == other.model.design.names
-        and np.array_equal(fit.problem.X, other.problem.X)
+        and np.array_equal(fit.model.design.matrix.dense(), other.model.design.matrix.dense())
     )
 
 

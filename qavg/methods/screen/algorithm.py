@@ -71,7 +71,7 @@ def qpcs(forward: Forward, neighbors: int, refresh: int, runner: Runner) -> Iter
         return
     for _ in range(refresh):  # step 2: rank anew after each term
         yield from islice(forward.add_in_order(forward.correlations_given(own, runner)), 1)
-    # Step 3: the conditioning set stays as it is, so one ranking fills the path.
+    # Step 3: the conditioning set stays at the first d* terms, so one ranking fills the path.
     yield from forward.add_in_order(forward.correlations_given(own, runner))
 
 

@@ -1,7 +1,7 @@
 """Gao, Zhang, Wang, Chong and Zou, Frequentist Model Averaging for Threshold Models.
 
-Sections 2 and 3. The paper is about the mean; for a quantile, the check loss takes the place of
-the squared error, and Lu and Su's criteria that of (5). `autoregression` has section 3.1.2.
+Sections 2 and 3. The paper is about the mean. For a quantile, the check loss replaces the squared
+error, and Lu and Su's criteria replace (5). `autoregression` has section 3.1.2.
 """
 
 from dataclasses import dataclass, replace
@@ -40,7 +40,7 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
         tau=tau,
         counts=design.counts,
         loss=found.splits.loss,
-        size=found.splits.size,  # tr P: the coefficients of both regimes
+        size=found.splits.size,  # tr P in (5): the coefficients of both regimes
         resid=lambda: design.y - regimes.each(design),
         left_out=design.y[entries] - found.splits.left_out,
         left_out_counts=design.counts[entries],
@@ -108,6 +108,7 @@ class Threshold(Method[ThresholdFit]):
             fixed = replace(self.grid, gamma=fit.rule.gamma[m])
             sorts = [each.leaving(np.inf) for each in sorts]
             sorts[variable] = fixed.sort(threshold_variables(train)[:, variable], train.counts)
+        # A regime may fall short of its rows: not at all, else by one row, else by any number.
         for slack in (0, heaviest_row, np.inf):
             allowed = [each.leaving(self.grid.needed(columns) - slack) for each in sorts]
             found = search(train, fit.tau, columns, allowed, every=False)

@@ -99,7 +99,7 @@ def search(
     cut = np.concatenate([each.cuts for each in sorts])
     if not len(cut):
         return None
-    want: Want = "left_out" if left_out else "nothing"
+    want: Want = "left_out" if left_out else "coefficients"
     if every:
         usable = [each for each in sorts if len(each.cuts)]
         sweeps = [sweep(design, tau, columns, each.order, each.cuts, want) for each in usable]

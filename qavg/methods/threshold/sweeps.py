@@ -50,7 +50,7 @@ def sweep(
     columns: list[int],
     order: Ints,
     cuts: Ints,
-    want: Want = "nothing",
+    want: Want = "coefficients",
 ) -> Splits:
     """For each of the rising `cuts`, the low regime is ``order[:cut]`` and the high the rest."""
     n = len(design)
