@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 from numbers import Integral, Real
 from typing import SupportsFloat, TypeGuard, TypeVar
@@ -23,6 +23,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     lowered = {other.strip().lower(): other for other in known}
     near = difflib.get_close_matches(name.strip().lower(), lowered, n=1, cutoff=_SIMILAR)
     return f" Did you mean {lowered[near[0]]!r}?" if near else ""
+
+
+def first_few(items: Sequence[str], most: int) -> str:
+    """For a message: the first items, and how many more there are."""
+    text = ", ".join(items[:most])
+    return text if len(items) <= most else f"{text} and {len(items) - most} more"
 
 
 def choice(name: str, value: Word, allowed: Collection[str]) -> Word:

@@ -23,6 +23,9 @@ class SupportsArray(Protocol):
 class SparseMatrix(Protocol):
     """A sparse matrix or array of scipy."""
 
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
     def toarray(self) -> object: ...
 
 

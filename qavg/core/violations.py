@@ -6,7 +6,7 @@ at or below it. So a tie counts as the part of a violation that brings the rate 
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats
 
 _ROUNDING = 1e-12  # a relative gap up to this is floating point error, and so a tie
 
@@ -26,10 +26,6 @@ def typical(actual: Floats) -> float:
     """The median size of the responses that are not 0."""
     sizes = np.abs(actual[actual != 0])
     return float(np.median(sizes)) if len(sizes) else 0.0
-
-
-def violated(actual: Floats, predicted: Floats) -> Mask:
-    return sides(actual, predicted, typical(actual)) < 0
 
 
 def hits(side: Floats, tau: float | None, weights: Floats | None = None) -> Floats:

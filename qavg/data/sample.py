@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qavg.core import checks
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.types import Missing
 from qavg.data.recipe import Kept, refuse_infinite
@@ -123,7 +124,5 @@ def _check_loss(gaps: dict[str, Mask], lost: Mask, width: int, missing: Missing)
 
 
 def _listed(counts: Counter[str]) -> str:
-    text = ", ".join(f"{name!r} ({count})" for name, count in counts.most_common(_NAMES_SHOWN))
-    if len(counts) > _NAMES_SHOWN:
-        text += f" and {len(counts) - _NAMES_SHOWN} more"
-    return text
+    entries = [f"{name!r} ({count})" for name, count in counts.most_common()]
+    return checks.first_few(entries, _NAMES_SHOWN)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.exceptions import SolverError
 
 # The limit on steps grows with the rows, which bound how many candidates an optimum needs.
@@ -10,7 +10,6 @@ _BASE_STEPS = 1000
 _STEPS_PER_ROW = 20
 _OPTIMAL = 1e-12  # a gap to the optimum, relative to the criterion, that is only rounding
 _RIDGE = 1e-14  # relative to the system's size: just above rounding
-_TINY = 1e-300  # keeps a divisor from being 0
 _CROSSED = 1e-9  # ends of a range of prices that cross by less may do so through rounding
 _POINT = 1e-8  # a range that is this narrow, relative to its top, counts as one price
 _FREE = 1e-20  # of the highest price: ends the search near 0, where no range is relatively narrow
@@ -56,7 +55,7 @@ def _minimise_on(resid: Floats, costs: Floats, w: Floats, active: Ints) -> Ints:
     """Move `w` to the optimum on its face, dropping candidates whose weight reaches zero."""
     while len(active) > 1:
         step = _newton_step(resid, costs, w, active)
-        room = np.where(step < 0, w[active] / np.maximum(-step, _TINY), np.inf)
+        room = np.where(step < 0, w[active] / np.maximum(-step, LEAST_POSITIVE), np.inf)
         blocking = room.argmin()
         w[active] = np.maximum(w[active] + min(room[blocking], 1.0) * step, 0.0)
         if room[blocking] > 1:
@@ -76,7 +75,7 @@ def _newton_step(resid: Floats, costs: Floats, w: Floats, active: Ints) -> Float
     curvature = gaps @ gaps.T
     slope = gaps @ (w[active] @ resid[active]) + (costs[others] - costs[first]) / 2
     # The ridge turns a flat direction into a step so long that it reaches a bound.
-    ridge = _RIDGE * (np.trace(curvature) + np.abs(slope).max()) + _TINY
+    ridge = _RIDGE * (np.trace(curvature) + np.abs(slope).max()) + LEAST_POSITIVE
     step = -np.linalg.solve(curvature + ridge * np.eye(len(others)), slope)
     return np.append(-step.sum(), step)
 

@@ -1,13 +1,14 @@
 """Any table or matrix as a pandas frame, with each column's type kept."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Protocol, TypeGuard, cast
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qavg.core import limits
+from qavg.core.types import SparseMatrix
 from qavg.exceptions import DataError
 from qavg.frames import from_r
 
@@ -27,15 +28,6 @@ _LAZY = {
     ("duckdb", "DuckDBPyRelation"): ".df()",
     ("_duckdb", "DuckDBPyRelation"): ".df()",
 }
-
-
-class _Sparse(Protocol):
-    """A sparse matrix or array of scipy."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def toarray(self) -> object: ...
 
 
 def _library(value: object) -> str:
@@ -214,11 +206,11 @@ def shape_of(values: object) -> tuple[int, ...]:
     return np.shape(cast(ArrayLike, values))
 
 
-def _is_sparse(array: object) -> TypeGuard[_Sparse]:
+def _is_sparse(array: object) -> TypeGuard[SparseMatrix]:
     return hasattr(array, "toarray")
 
 
-def densify(matrix: _Sparse) -> NDArray[np.generic]:
+def densify(matrix: SparseMatrix) -> NDArray[np.generic]:
     """A scipy sparse matrix as an array."""
     rows, columns = matrix.shape
     limits.require_memory(

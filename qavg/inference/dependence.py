@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qavg.core import checks
 from qavg.core.arrays import Floats, Mask
 from qavg.data.design import Design
 from qavg.solver.simplex import Solution
@@ -13,23 +14,19 @@ _LISTED = 20  # names in a message
 def null_directions(X: Floats, solution: Solution) -> Floats:
     """A (p, dropped) matrix: for each dropped column, a change of coefficients that changes no
     fitted value. It is exactly 0 for the columns that take no part."""
-    return _null_from_basis(X[solution.basis], solution.kept)
+    return _null_from_basis(X[solution.basis], solution)
 
 
 def design_null_directions(design: Design, solution: Solution) -> Floats:
     """`null_directions` of a design, which reads only the rows that the fit interpolates."""
-    return _null_from_basis(design.matrix.take(solution.basis).dense(), solution.kept)
+    return _null_from_basis(design.matrix.take(solution.basis).dense(), solution)
 
 
-def _null_from_basis(basis_rows: Floats, kept: Mask) -> Floats:
-    dropped = int((~kept).sum())
-    null = np.zeros((len(kept), dropped))
-    null[~kept] = np.eye(dropped)
-    if kept.any():
-        null[kept] = -np.linalg.solve(basis_rows[:, kept], basis_rows[:, ~kept])
+def _null_from_basis(basis_rows: Floats, solution: Solution) -> Floats:
+    null = solution.null_space(basis_rows)
     effects = np.abs(null) * np.abs(basis_rows).max(axis=0, initial=0.0)[:, None]
     is_rounding = effects <= _NEGLIGIBLE * effects.max(axis=0, initial=0.0)
-    null[kept[:, None] & is_rounding] = 0.0
+    null[solution.kept[:, None] & is_rounding] = 0.0
     return null
 
 
@@ -56,8 +53,7 @@ def note(design: Design, solution: Solution) -> str:
 
 def _listed(design: Design, columns: Mask) -> str:
     names = np.array(design.names)[columns].tolist()
-    shown = ", ".join(map(repr, names[:_LISTED]))
-    return shown if len(names) <= _LISTED else f"{shown} and {len(names) - _LISTED} more"
+    return checks.first_few([repr(name) for name in names], _LISTED)
 
 
 def without_absorbed(design: Design, solution: Solution, tau: float) -> Mask | None:

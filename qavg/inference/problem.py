@@ -18,7 +18,7 @@ from qavg.solver.simplex import Solution
 KINDS: tuple[ErrorKind, ...] = get_args(ErrorKind)
 _BANDWIDTH_RULES: tuple[BandwidthRule, ...] = get_args(BandwidthRule)
 _BOOT_KINDS: tuple[BootKind, ...] = get_args(BootKind)
-_DEFAULT_DRAWS = 200  # as in quantreg's boot.rq
+DEFAULT_DRAWS = 200  # as in quantreg's boot.rq
 _FEWEST_DRAWS = 10  # the spread of fewer is mostly noise
 _QR_COPIES = 3  # of X: weighted, as LAPACK takes it, and Q
 
@@ -38,7 +38,7 @@ class Request:
     kind: ErrorKind = "nid"
     bandwidth: BandwidthRule = "hall-sheather"
     boot: BootKind = "pairs"
-    draws: int = _DEFAULT_DRAWS
+    draws: int = DEFAULT_DRAWS
     lags: int | None = None
     clusters: Ints | None = field(default=None, repr=False)  # each row's, from 0
     is_default: bool = field(default=False, repr=False)  # whether qavg chose the kind
@@ -53,7 +53,7 @@ class Request:
             f"with se={kind!r}",
             bandwidth=self.bandwidth != "hall-sheather" and kind in ("rank", "boot"),
             boot=self.boot != "pairs" and kind != "boot",
-            draws=self.draws != _DEFAULT_DRAWS and kind != "boot",
+            draws=self.draws != DEFAULT_DRAWS and kind != "boot",
             lags=self.lags is not None and kind != "hac",
         )
         self._check_clusters()
@@ -111,7 +111,7 @@ class Problem:
 
     @property
     def coef(self) -> Floats:
-        return self.solution.coef[self.solution.kept]
+        return self.solution.kept_coef
 
     @property
     def weighted_resid(self) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.loss import bandwidth, inner_bandwidth
 from qavg.core.types import ErrorKind
 from qavg.exceptions import InferenceError
@@ -21,7 +21,6 @@ _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
 _ENOUGH_CLUSTERS = 20  # with fewer, clustered errors tend to be too small
 _MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
-_TINY = 1e-300  # keeps a divisor from being 0
 _BARTLETT = 1.1447  # Andrews' constant for the optimal bandwidth of Bartlett's kernel
 
 
@@ -196,9 +195,9 @@ def hac(problem: Problem, request: Request) -> Spread:
 def _andrews_lags(scores: Floats) -> int:
     """Andrews' (1991) plug-in rule, from a first-order autoregression of each score."""
     n = len(scores)
-    squares = np.einsum("ij,ij->j", scores, scores) + _TINY
+    squares = np.einsum("ij,ij->j", scores, scores) + LEAST_POSITIVE
     lagged_products = np.einsum("ij,ij->j", scores[1:], scores[:-1])
     rho = np.clip(lagged_products / squares, -_MOST_PERSISTENT, _MOST_PERSISTENT)
     long_run = squares * (1 + rho) / (1 - rho)
-    alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + _TINY)
+    alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + LEAST_POSITIVE)
     return min(int(np.ceil(_BARTLETT * (alpha * n) ** (1 / 3))), n - 1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtrc
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import ErrorKind
 from qavg.data.design import Design
@@ -17,7 +17,6 @@ from qavg.inference.resample import boot
 
 _FAR_BELOW = 0.6  # the kernel's errors are a little large, but not by this much
 _SINGULAR = 1e-10  # a root's least singular value counts as 0 at this share of its largest
-_TINY = 1e-300  # keeps a divisor from being 0
 _SANDWICHES: dict[ErrorKind, Callable[[Problem, Request], Spread]] = {
     "iid": sandwich.iid,
     "nid": sandwich.nid,
@@ -124,7 +123,7 @@ def wald(gap: Floats, root: Floats, df_resid: int) -> WaldTest:
             "The test involves a coefficient that has no standard error; leave that one out."
         )
     df = len(gap)
-    scale = np.maximum(np.linalg.norm(root, axis=0), _TINY)
+    scale = np.maximum(np.linalg.norm(root, axis=0), LEAST_POSITIVE)
     _, values, vectors = np.linalg.svd(root / scale, full_matrices=False)
     if len(values) < df or values[-1] <= _SINGULAR * values[0]:
         raise InferenceError(

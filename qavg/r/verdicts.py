@@ -93,7 +93,7 @@ def _check_average(fit: Result) -> pd.DataFrame:
         X = design.matrix.dense(columns)
         theirs = quantreg.coefficients(X, design.y, fit.tau, design.weights)
         coef[columns] += weight * theirs
-        our_loss += weight * _loss(model, X @ ours.coef[ours.kept])
+        our_loss += weight * _loss(model, X @ ours.kept_coef)
         their_loss += weight * _loss(model, X @ theirs)
         unique = unique and is_unique(X, design.y, fit.tau, design.weights, ours)
     loss = _loss_row(model, our_loss, their_loss)

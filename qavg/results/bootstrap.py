@@ -15,6 +15,7 @@ from qavg.core.types import Table
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
 from qavg.frames.timeline import warn_if_shuffled
+from qavg.inference.problem import count_clusters
 from qavg.results.model import AnyModel
 from qavg.results.predictor import Rule
 from qavg.results.summary import Summary
@@ -126,7 +127,7 @@ def resample(model: AnyModel, draws: int, block: int | None, runner: Runner) -> 
 def _refit(model: AnyModel, block: int, runner: Runner, draw: int) -> Draw:
     design = model.design
     groups = np.arange(len(design)) if design.clusters is None else design.clusters
-    times = _times_drawn(int(groups.max()) + 1, block, runner.random(draw))
+    times = _times_drawn(count_clusters(groups), block, runner.random(draw))
     again = model.refit(design.resample(times[groups]))
     directions = model.method.null_directions(again.design, again.fit)
     return Draw(rule=again.fit.rule, shift=again.shift, unseen=Unseen.of(directions, design))

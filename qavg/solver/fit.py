@@ -148,7 +148,7 @@ def _with_far_rows_merged(
         resid[np.abs(resid) <= _ON_THE_PLANE * (column_size @ np.abs(part.coef))] = 0.0
         wrong = np.where(above, resid < 0, resid > 0)
         if not part.kept.all():
-            wrong |= _unspanned(X, small_X[part.basis], part.kept)
+            wrong |= _unspanned(X, small_X[part.basis], part)
         wrong &= ~near
         if not wrong.any():
             resid[rows] = part.resid[:-2]
@@ -161,13 +161,10 @@ def _with_far_rows_merged(
     return None
 
 
-def _unspanned(X: Floats, basis_rows: Floats, kept: Mask) -> Mask:
+def _unspanned(X: Floats, basis_rows: Floats, part: Solution) -> Mask:
     """The rows of X that contradict a dependence among the columns of the (rank, p) basis rows."""
-    null = np.zeros((X.shape[1], int((~kept).sum())))
-    null[kept] = -np.linalg.solve(basis_rows[:, kept], basis_rows[:, ~kept])
-    null[~kept] = np.eye(null.shape[1])
     column_size = np.abs(basis_rows).max(axis=0, initial=0)
     found = np.zeros(len(X), bool)
-    for direction in null.T:
+    for direction in part.null_space(basis_rows).T:
         found |= np.abs(X @ direction) > _SPANNED * (column_size @ abs(direction))
     return found

@@ -40,6 +40,24 @@ class Solution:
     resid: Floats  # (n,): exactly 0 on the plane, and for a row of no weight
     dual: Floats  # (n,): the dual solution, with X' dual = 0; off the basis, the loss's slope
 
+    @property
+    def kept_coef(self) -> Floats:
+        """The (rank,) coefficients of the independent columns."""
+        return self.coef[self.kept]
+
+    def null_space(self, basis_rows: Floats) -> Floats:
+        """For each dropped column, a change of the coefficients that moves no fit on the basis.
+
+        `basis_rows` is (rank, p), and the result is (p, dropped).
+        """
+        kept = self.kept
+        dropped = int((~kept).sum())
+        null = np.zeros((len(kept), dropped))
+        null[~kept] = np.eye(dropped)
+        if kept.any():
+            null[kept] = -np.linalg.solve(basis_rows[:, kept], basis_rows[:, ~kept])
+        return null
+
 
 @dataclass(frozen=True)
 class Batch:

@@ -94,11 +94,7 @@ class Curves:
 
 def listed(ids: Iterable[object]) -> str:
     """The first few ids, for a message."""
-    every = list(ids)
-    text = ", ".join(map(str, every[:_IDS_SHOWN]))
-    if len(every) > _IDS_SHOWN:
-        text += f" and {len(every) - _IDS_SHOWN} more"
-    return text
+    return checks.first_few([str(each) for each in ids], _IDS_SHOWN)
 
 
 def as_long(curves: object) -> LongCurves | None:

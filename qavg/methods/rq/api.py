@@ -20,7 +20,7 @@ from qavg.core.types import (
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
-from qavg.inference.problem import DEFAULT_KIND, Request, default_kind
+from qavg.inference.problem import DEFAULT_DRAWS, DEFAULT_KIND, Request, default_kind
 from qavg.methods.common import Options, gather
 from qavg.methods.rq.algorithm import RQ, regression_quantiles
 from qavg.methods.rq.result import RQResult
@@ -61,7 +61,7 @@ def rq(
     cluster: NameOrValues | None = None,
     bandwidth: BandwidthRule = "hall-sheather",
     boot: BootKind = "pairs",
-    draws: int = 200,
+    draws: int = DEFAULT_DRAWS,
     lags: int | None = None,
     intercept: bool = True,
     missing: Missing = "drop",

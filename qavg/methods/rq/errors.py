@@ -40,8 +40,7 @@ class Inference:
 
     @property
     def coef(self) -> Floats:
-        solution = self.model.fit.solution
-        return solution.coef[solution.kept]
+        return self.model.fit.solution.kept_coef
 
     @property
     def names(self) -> list[str]:

@@ -24,7 +24,7 @@ def as_rq_object(models: Sequence[Model[RQ, RQFit]]) -> object:
         )
     resid = np.column_stack([model.resid for model in models])
     return theirs.adopting(
-        coef=np.column_stack([model.fit.rule.coef[kept] for model in models]),
+        coef=np.column_stack([model.fit.solution.kept_coef for model in models]),
         resid=resid,
         fitted=design.y[:, None] - resid,
         losses=[float(row_loss(model.resid, model.fit.tau) @ design.weights) for model in models],

@@ -19,7 +19,7 @@ from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.columns import group_codes
 from qavg.frames.frame import Frame
 from qavg.inference import dependence
-from qavg.inference.problem import Request, Spread
+from qavg.inference.problem import DEFAULT_DRAWS, Request, Spread
 from qavg.inference.rank import rank_intervals
 from qavg.inference.spread import WaldTest, require_residuals, wald
 from qavg.methods.rq import pictures
@@ -152,7 +152,7 @@ class RQResult(LinearResult):
         cluster: NameOrValues | None = None,
         bandwidth: BandwidthRule = "hall-sheather",
         boot: BootKind = "pairs",
-        draws: int = 200,
+        draws: int = DEFAULT_DRAWS,
         lags: int | None = None,
         seed: int | None = None,
     ) -> "RQResult":
