@@ -14,11 +14,15 @@ from qavg.evaluation.compare import compare
 from qavg.evaluation.holdout import HoldoutResult, holdout
 from qavg.evaluation.scores import MultiEvaluation
 from qavg.inference.spread import WaldTest
+from qavg.methods.auto.api import auto
+from qavg.methods.auto.result import AutoResult
 from qavg.methods.csa.api import csa
 from qavg.methods.csa.result import CSAResult
 from qavg.methods.flqr.api import flqr
 from qavg.methods.flqr.fpca import FPCAResult, fpca
 from qavg.methods.flqr.result import FLQRResult
+from qavg.methods.hinges.api import hinges
+from qavg.methods.hinges.result import HingesResult
 from qavg.methods.jma.api import jma
 from qavg.methods.jma.result import JMAResult
 from qavg.methods.lasso.api import lasso
@@ -28,6 +32,8 @@ from qavg.methods.rq.api import rq
 from qavg.methods.rq.result import RQResult
 from qavg.methods.screen.api import qpcor, screen
 from qavg.methods.screen.result import ScreenResult
+from qavg.methods.stack.api import stack
+from qavg.methods.stack.result import StackResult
 from qavg.methods.threshold.api import tar, threshold
 from qavg.methods.threshold.result import TARResult, ThresholdResult
 from qavg.results.base import Result
@@ -38,11 +44,13 @@ from qavg.results.table import coefficient_table
 
 __version__ = "0.1.0"
 __all__ = [
+    "AutoResult",
     "BacktestResult",
     "Bootstrap",
     "CSAResult",
     "FLQRResult",
     "FPCAResult",
+    "HingesResult",
     "HoldoutResult",
     "JMAResult",
     "LassoResult",
@@ -52,12 +60,14 @@ __all__ = [
     "RQResult",
     "Result",
     "ScreenResult",
+    "StackResult",
     "Summary",
     "TARResult",
     "ThresholdResult",
     "WaldTest",
     "add_lags",
     "anova",
+    "auto",
     "backtest",
     "check_loss",
     "coefficient_table",
@@ -67,6 +77,7 @@ __all__ = [
     "exceptions",
     "flqr",
     "fpca",
+    "hinges",
     "holdout",
     "jma",
     "lasso",
@@ -74,6 +85,7 @@ __all__ = [
     "r",
     "rq",
     "screen",
+    "stack",
     "tar",
     "threshold",
 ]

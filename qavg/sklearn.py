@@ -1,7 +1,10 @@
 """scikit-learn estimators. Each wraps the function of the same name, and takes its options.
 
 `score` is the negative mean check loss, so that larger is better. After `fit`, `result_` holds
-the full result, with columns named x1, x2 and so on, and `coef_` and `intercept_` the plane.
+the full result, with columns named x1, x2 and so on. `coef_` and `intercept_` hold the plane, in
+all but `AutoRegressor`, which has none.
+
+With a sequence as `tau`, `predict` has a column for each quantile, and `coef_` a row.
 
 Examples
 --------
@@ -12,13 +15,13 @@ Examples
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Literal, TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats, Mask, SparseRows
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     Alpha,
@@ -26,7 +29,9 @@ from qavg.core.types import (
     CrossValidation,
     Order,
     Penalty,
+    Quantile,
     QuantileCriterion,
+    Quantiles,
     Screening,
     Select,
     Solver,
@@ -40,6 +45,9 @@ from qavg.evaluation.check_loss import check_loss
 from qavg.exceptions import DataError, DependencyError
 from qavg.frames.tables import densify
 from qavg.inference.problem import Request, default_kind
+from qavg.methods.auto.api import auto
+from qavg.methods.auto.result import AutoResult
+from qavg.methods.common import Options, run
 from qavg.methods.csa.api import csa
 from qavg.methods.csa.result import CSAResult
 from qavg.methods.jma.api import jma
@@ -52,7 +60,7 @@ from qavg.methods.rq.result import RQResult
 from qavg.methods.screen.api import Afterwards, screen
 from qavg.methods.screen.result import ScreenResult
 from qavg.results.base import Result, model_of
-from qavg.results.model import Model
+from qavg.results.many import MultiResult
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -63,45 +71,82 @@ except ImportError as error:
         "qavg.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn"
     ) from error
 
-__all__ = ["CSARegressor", "JMARegressor", "LassoRegressor", "RQRegressor", "ScreenRegressor"]
+__all__ = [
+    "AutoRegressor",
+    "CSARegressor",
+    "JMARegressor",
+    "LassoRegressor",
+    "RQRegressor",
+    "ScreenRegressor",
+]
 
 _Same = TypeVar("_Same", bound="_Regressor")
+_Linear = TypeVar("_Linear", bound="_LinearRegressor")
+_Fitted: TypeAlias = Result | MultiResult[Result]
+_Columns: TypeAlias = "Floats | SparseRows"
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
-    tau: float
-    fit_intercept: bool
-    result_: Result
+    tau: Quantile | Quantiles
+    result_: Result | MultiResult[Result]
 
     def fit(self: _Same, X: Table, y: Vector, sample_weight: Vector | float | None = None) -> _Same:
         """Fit to a numeric matrix, dense or sparse, without missing values."""
         columns, response = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
-        checks.fraction("tau", self.tau)
         weights = None if sample_weight is None else _weights(sample_weight, len(response))
-        reading = Reading(weights=weights, missing="raise", intercept=self.fit_intercept)
+        intercept = getattr(self, "fit_intercept", True)
+        reading = Reading(weights=weights, missing="raise", intercept=intercept)
         if stays_compressed(columns):
             design = build_compressed(response, columns, reading)
         else:
-            values = columns if isinstance(columns, np.ndarray) else densify(columns)
-            data = pd.DataFrame(values, columns=default_names(values.shape[1])).assign(y=response)
+            data = _named(columns).assign(y=response)
             design = build("y ~ .", data, reading)
         self.result_ = self._fit(design)
-        coef = model_of(self.result_).fit.rule.coef
-        self.coef_: Floats = coef[int(design.intercept) :].copy()
-        self.intercept_ = self.result_.shift + (float(coef[0]) if design.intercept else 0.0)
         return self
 
     def predict(self, X: Table) -> Floats:
-        """The predicted quantile of each row."""
-        check_is_fitted(self)
-        columns = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return np.asarray(columns @ self.coef_ + self.intercept_)
+        """The predicted quantiles: (rows,) for one `tau`, and (rows, quantiles) for a sequence."""
+        newdata = self._newdata(X)
+        return np.array(self.result_.predict(newdata), float)
+
+    def predict_interval(self, X: Table, level: float = 0.9) -> Floats:
+        """The (rows, 2) limits between which a new response falls with probability `level`.
+
+        The model is fitted again at both tails and calibrated, whatever its own `tau`.
+        """
+        newdata = self._newdata(X)
+        return np.array(self.result_.predict_interval(newdata, level), float)
 
     def score(self, X: Table, y: Vector, sample_weight: Vector | float | None = None) -> float:
-        """The negative of the mean check loss."""
-        return -check_loss(np.asarray(y).ravel(), self.predict(X), self.tau, weights=sample_weight)
+        """The negative of the mean check loss; of several quantiles, the mean of those."""
+        predictions = self.predict(X)
+        actual = np.asarray(y).ravel()
+        columns = predictions.reshape(len(predictions), -1).T
+        losses = [
+            check_loss(actual, column, tau, weights=sample_weight)
+            for column, tau in zip(columns, checks.quantiles(self.tau), strict=True)
+        ]
+        return -float(np.mean(losses))
+
+    def _each(self) -> list[Result]:
+        """The result at each quantile."""
+        return list(self.result_) if isinstance(self.result_, MultiResult) else [self.result_]
+
+    def _validated(self, X: Table) -> _Columns:
+        check_is_fitted(self)
+        columns: _Columns = validate_data(
+            self, X, accept_sparse="csr", dtype=np.float64, reset=False
+        )
+        return columns
+
+    def _newdata(self, X: Table) -> Table:
+        """In the form that the fit had."""
+        columns = self._validated(X)
+        if model_of(self._each()[0]).design.recipe.inputs:
+            return columns
+        return _named(columns)
 
     def __sklearn_tags__(self) -> object:
         tags = super().__sklearn_tags__()
@@ -110,13 +155,45 @@ class _Regressor(RegressorMixin, BaseEstimator):
         return tags
 
     @abstractmethod
-    def _fit(self, design: Design) -> Result: ...
+    def _fit(self, design: Design) -> _Fitted: ...
 
-    def _call(self, function: Callable[..., Result], design: Design) -> Result:
+    def _call(self, function: Callable[..., _Fitted], design: Design) -> _Fitted:
         """A public function with this estimator's options. It takes a Design for its formula."""
         options = self.get_params(deep=False)
-        del options["fit_intercept"]
+        options.pop("fit_intercept", None)
         return function(design, None, **options)
+
+
+class _LinearRegressor(_Regressor):
+    """One whose fit comes down to a plane."""
+
+    fit_intercept: bool
+
+    def fit(
+        self: _Linear, X: Table, y: Vector, sample_weight: Vector | float | None = None
+    ) -> _Linear:
+        """Fit to a numeric matrix, dense or sparse, without missing values."""
+        super().fit(X, y, sample_weight)
+        models = [model_of(fit) for fit in self._each()]
+        coef = np.array([model.fit.rule.coef for model in models])
+        intercept = np.array([model.shift for model in models])
+        if models[0].design.intercept:
+            intercept += coef[:, 0]
+            coef = coef[:, 1:]
+        is_several = isinstance(self.result_, MultiResult)
+        self.coef_: Floats = coef if is_several else coef[0]
+        self.intercept_: Floats | float = intercept if is_several else float(intercept[0])
+        return self
+
+    def predict(self, X: Table) -> Floats:
+        """The predicted quantiles: (rows,) for one `tau`, and (rows, quantiles) for a sequence."""
+        slopes: Floats = self._validated(X) @ self.coef_.T
+        return slopes + self.intercept_
+
+
+def _named(columns: _Columns) -> pd.DataFrame:
+    values = columns if isinstance(columns, np.ndarray) else densify(columns)
+    return pd.DataFrame(values, columns=default_names(values.shape[1]))
 
 
 def _weights(sample_weight: Vector | float, n: int) -> Floats:
@@ -126,33 +203,37 @@ def _weights(sample_weight: Vector | float, n: int) -> Floats:
     return weights if weights.ndim else np.full(n, weights)
 
 
-class RQRegressor(_Regressor):
+class RQRegressor(_LinearRegressor):
     """`qavg.rq`. A column that depends on earlier ones gets the coefficient 0."""
 
-    result_: RQResult
+    result_: RQResult | MultiResult[RQResult]
 
     def __init__(
-        self, tau: float = 0.5, *, method: Solver = "auto", fit_intercept: bool = True
+        self,
+        tau: Quantile | Quantiles = 0.5,
+        *,
+        method: Solver = "auto",
+        fit_intercept: bool = True,
     ) -> None:
         self.tau = tau
         self.method = method
         self.fit_intercept = fit_intercept
 
-    def _fit(self, design: Design) -> Result:
+    def _fit(self, design: Design) -> _Fitted:
         """Without rq's demand for enough rows, which scikit-learn's estimators do not make."""
         request = Request(kind=default_kind(design), is_default=True)
         method = RQ(route=check_route(self.method), request=request, runner=Runner())
-        return RQResult(Model(method=method, design=design, fit=method.fit(design, self.tau)))
+        return run(RQResult, method, design, self.tau, Options())
 
 
-class CSARegressor(_Regressor):
+class CSARegressor(_LinearRegressor):
     """`qavg.csa`."""
 
-    result_: CSAResult
+    result_: CSAResult | MultiResult[CSAResult]
 
     def __init__(
         self,
-        tau: float = 0.5,
+        tau: Quantile | Quantiles = 0.5,
         *,
         k: Counts | None = None,
         select: Select = "best",
@@ -173,18 +254,18 @@ class CSARegressor(_Regressor):
         self.seed = seed
         self.n_jobs = n_jobs
 
-    def _fit(self, design: Design) -> Result:
+    def _fit(self, design: Design) -> _Fitted:
         return self._call(csa, design)
 
 
-class JMARegressor(_Regressor):
+class JMARegressor(_LinearRegressor):
     """`qavg.jma`, with `models` "nested" or "all"."""
 
-    result_: JMAResult
+    result_: JMAResult | MultiResult[JMAResult]
 
     def __init__(
         self,
-        tau: float = 0.5,
+        tau: Quantile | Quantiles = 0.5,
         *,
         models: Literal["nested", "all"] = "nested",
         order: Order = "formula",
@@ -203,19 +284,19 @@ class JMARegressor(_Regressor):
         self.fit_intercept = fit_intercept
         self.n_jobs = n_jobs
 
-    def _fit(self, design: Design) -> Result:
+    def _fit(self, design: Design) -> _Fitted:
         checks.choice("models", self.models, ("nested", "all"))
         return self._call(jma, design)
 
 
-class LassoRegressor(_Regressor):
+class LassoRegressor(_LinearRegressor):
     """`qavg.lasso`."""
 
-    result_: LassoResult
+    result_: LassoResult | MultiResult[LassoResult]
 
     def __init__(
         self,
-        tau: float = 0.5,
+        tau: Quantile | Quantiles = 0.5,
         *,
         alpha: Alpha = "ebic",
         standardize: bool = True,
@@ -236,18 +317,21 @@ class LassoRegressor(_Regressor):
         self.fit_intercept = fit_intercept
         self.n_jobs = n_jobs
 
-    def _fit(self, design: Design) -> Result:
+    def _fit(self, design: Design) -> _Fitted:
         return self._call(lasso, design)
 
 
-class ScreenRegressor(SelectorMixin, _Regressor):
-    """`qavg.screen`. It is a feature selector too: `transform` keeps the selected columns."""
+class ScreenRegressor(SelectorMixin, _LinearRegressor):
+    """`qavg.screen`. It is a feature selector too: `transform` keeps the selected columns.
 
-    result_: ScreenResult
+    With several quantiles, it keeps those that any of them selects.
+    """
+
+    result_: ScreenResult | MultiResult[ScreenResult]
 
     def __init__(
         self,
-        tau: float = 0.5,
+        tau: Quantile | Quantiles = 0.5,
         *,
         method: Screening = "qpcfr",
         penalty: Penalty = "size",
@@ -274,9 +358,33 @@ class ScreenRegressor(SelectorMixin, _Regressor):
         self.seed = seed
         self.n_jobs = n_jobs
 
-    def _fit(self, design: Design) -> Result:
+    def _fit(self, design: Design) -> _Fitted:
         return self._call(screen, design)
 
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
-        return np.isin(default_names(self.n_features_in_), self.result_.selected)
+        fits = self.result_ if isinstance(self.result_, MultiResult) else [self.result_]
+        selected = [name for fit in fits for name in fit.selected]
+        return np.isin(default_names(self.n_features_in_), selected)
+
+
+class AutoRegressor(_Regressor):
+    """`qavg.auto`. Several quantiles never cross."""
+
+    result_: AutoResult | MultiResult[AutoResult]
+
+    def __init__(
+        self,
+        tau: Quantile | Quantiles = 0.5,
+        *,
+        calibrate: bool = False,
+        seed: int = 0,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.tau = tau
+        self.calibrate = calibrate
+        self.seed = seed
+        self.n_jobs = n_jobs
+
+    def _fit(self, design: Design) -> _Fitted:
+        return self._call(auto, design)

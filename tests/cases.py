@@ -45,4 +45,7 @@ METHODS = {
     "lasso": qavg.lasso,
     "flqr": _flqr,
     "threshold": _threshold,
+    "hinges": qavg.hinges,
+    "stack": partial(qavg.stack, [qavg.rq, partial(qavg.csa, k=1)]),
+    "auto": qavg.auto,
 }

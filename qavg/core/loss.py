@@ -28,6 +28,21 @@ def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float
     return float(values[order[place]])
 
 
+def effective_rows(weights: Floats) -> float:
+    """Kish's number of equally weighted rows that would tell as much as these."""
+    shares = weights / weights.sum()
+    return float(1 / (shares @ shares))
+
+
+def predictive_quantile(values: Floats, tau: float, weights: Floats) -> float:
+    """What a further value falls below with chance tau: without weights, R's type 6 quantile."""
+    order = np.argsort(values, kind="stable")
+    shares = weights[order] / weights.sum()
+    n = effective_rows(weights)
+    chances = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)
+    return float(np.interp(tau, chances, values[order]))
+
+
 def constant_fit(values: Floats, tau: float | None, weights: Floats | None = None) -> float:
     """The prediction without predictors, which an R-squared measures against."""
     if tau is None:

@@ -19,6 +19,7 @@ class Rows:
     offset: Floats  # (n,)
     index: pd.Index
     by: Floats | None = None  # (n, variables): a threshold model splits on these
+    table: pd.DataFrame | None = None  # new data as given, for a rule that hands it on
 
     def __len__(self) -> int:
         return len(self.offset)

@@ -53,6 +53,7 @@ class Folds:
     rows: Ints
     splits: list[_Fold] | None  # None: each row is left out alone
     fewest: int  # the observations in the smallest training set
+    label: str = ""  # for a scheme that is neither splits nor leaving out each row alone
 
     @staticmethod
     def each_alone(design: Design) -> "Folds":
@@ -62,6 +63,8 @@ class Folds:
 
     @property
     def name(self) -> str:
+        if self.label:
+            return self.label
         return "leave-one-out" if self.splits is None else f"{len(self.splits)} folds"
 
     def __len__(self) -> int:

@@ -22,11 +22,12 @@ from qavg.core.types import (
 )
 from qavg.data.calls import entry_point, takes_series
 from qavg.data.series import refuse_gaps
+from qavg.ensemble.learners import Learners
 from qavg.evaluation.adaptive import adapt
 from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.forecasts import Forecasts, forecast
-from qavg.evaluation.job import Learners, Prepared, prepare
+from qavg.evaluation.job import Prepared, prepare
 from qavg.evaluation.leaks import warn_of_short_lags
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.evaluation.scores import MultiEvaluation, at_each

@@ -20,14 +20,18 @@ from qavg.core.types import (
 )
 from qavg.data.calls import entry_point
 from qavg.ensemble.folds import FEW_FOLDS
+from qavg.ensemble.learners import ByName, Learners
 from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest import Schedule, run_backtest
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
-from qavg.evaluation.job import ByName, Learners, Prepared, named, prepare
+from qavg.evaluation.job import Prepared, named, prepare
 from qavg.evaluation.scores import MultiEvaluation, ranked
 from qavg.frames.dates import as_dates, is_dated
+from qavg.methods.auto.api import auto
 from qavg.methods.csa.api import csa
+from qavg.methods.hinges.algorithm import FEWEST_ROWS
+from qavg.methods.hinges.api import hinges
 from qavg.methods.jma.api import jma
 from qavg.methods.lasso.api import lasso
 from qavg.methods.rq.api import rq
@@ -109,7 +113,7 @@ def compare(
     >>> from qavg import datasets
     >>> ranking = compare("lwage ~ educ + tenure + female", datasets.load_wage(), repeats=5)
     >>> sorted(ranking.scores.index)
-    ['csa', 'csa average', 'jma', 'lasso', 'rq', 'screen']
+    ['auto', 'csa', 'csa average', 'hinges', 'jma', 'lasso', 'rq', 'screen']
     """
     checks.quantiles(tau)
     runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
@@ -146,14 +150,20 @@ def _fewest_rows(dates: Ints, schedule: Schedule) -> int:
 
 
 def _with_suited(prepared: Prepared, rows: int, seed: int, more: ByName) -> Prepared:
-    widths = [len(term.columns) for term in prepared.design.terms]
-    suited = _suited if prepared.design.effects is None else _suited_to_effects
-    job = replace(prepared.job, methods=suited(widths, rows, seed) | more)
+    design = prepared.design
+    widths = [len(term.columns) for term in design.terms]
+    suited = _suited if design.effects is None else _suited_to_effects
+    methods = suited(widths, rows, seed)
+    if design.terms and design.intercept and rows >= FEWEST_ROWS:
+        if design.effects is None:
+            methods["hinges"] = partial(hinges, seed=seed)
+        methods["auto"] = partial(auto, seed=seed)
+    job = replace(prepared.job, methods=methods | more)
     return prepared._replace(job=job)
 
 
 def _suited(widths: list[int], rows: int, seed: int) -> ByName:
-    """The methods for terms of these widths, on this many training rows."""
+    """The linear methods for terms of these widths, on this many training rows."""
     terms = len(widths)
     average = partial(csa, select="average", seed=seed)
     methods: ByName = {}

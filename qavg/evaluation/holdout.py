@@ -19,8 +19,9 @@ from qavg.core.types import (
     Table,
 )
 from qavg.data.calls import entry_point
+from qavg.ensemble.learners import Learners
 from qavg.evaluation.forecasts import forecast
-from qavg.evaluation.job import Learners, Prepared, prepare
+from qavg.evaluation.job import Prepared, prepare
 from qavg.evaluation.scores import SCORES, Evaluation, MultiEvaluation, at_each
 from qavg.evaluation.trials import Trial
 from qavg.exceptions import ArgumentError

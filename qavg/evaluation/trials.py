@@ -12,11 +12,12 @@ from qavg.core.loss import constant_fit
 from qavg.core.parallel.piece import as_piece, checkpoint
 from qavg.core.parallel.runner import Runner
 from qavg.data.calls import takes_series
-from qavg.evaluation.job import Job, Learner
-from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError, QavgError, _warn
+from qavg.ensemble.learners import Learner, blaming
+from qavg.evaluation.job import Job
+from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.results.base import Result, model_of
+from qavg.results.target import check_target
 
-_GLANCE = 5  # responses that show whether a method fitted the right column
 ONE_SERIES = (
     "continues one series, but this backtest goes by date, as for a panel. Backtest each unit's "
     "rows alone, with their dates as the index; or give rq lags from add_lags(..., by='unit')."
@@ -50,14 +51,11 @@ def _run_trial(job: Job, tau: float | None, with_spreads: bool, trial: Trial) ->
     with as_piece():
         for name, method in job.methods.items():
             checkpoint()
-            try:
+            with blaming(name, trial.name):
                 fit = _fit(job, trial, method, tau)
                 predictions.append(_predict(job, trial, fit))
                 if with_spreads:
                     spreads.append(_spread(fit, job.response.iloc[trial.train]))
-            except Exception as error:
-                cause = str(error) if isinstance(error, QavgError) else repr(error)
-                raise EvaluationError(f"{name!r} failed on {trial.name}: {cause}") from error
     return Outcome(
         predictions=np.column_stack(predictions),
         benchmark=constant_fit(job.response.to_numpy()[trial.train], tau),
@@ -73,14 +71,7 @@ def _fit(job: Job, trial: Trial, method: Learner, tau: float | None) -> object:
         fit = method(job.response.iloc[trial.train], tau)
     else:
         raise ArgumentError("a random split breaks up a series. Use backtest.")
-    if isinstance(fit, Result):
-        design = model_of(fit).design
-        same = np.isin(design.response[-_GLANCE:], job.response.to_numpy()[trial.train]).all()
-        if fit.tau != tau or not same:
-            raise ArgumentError(
-                f"it fitted {design.response_name!r} at tau={fit.tau}, but is scored on "
-                f"{job.response.name!r} at tau={tau}. Pass on the formula's response, and tau."
-            )
+    check_target(fit, job.response.to_numpy()[trial.train], job.response.name, tau)
     return fit
 
 

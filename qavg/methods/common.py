@@ -1,9 +1,11 @@
 """The steps that all methods share: their common options, and the fit at each quantile."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
+
+import numpy as np
 
 from qavg.core import checks
 from qavg.core.parallel.runner import Runner
@@ -12,12 +14,15 @@ from qavg.data.build import Reading
 from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut
 from qavg.results.base import Result
+from qavg.results.joint import uncrossed
 from qavg.results.many import MultiResult
-from qavg.results.method import Fit, Method
+from qavg.results.method import Fit, JointFit, JointMethod, Method
 from qavg.results.model import AnyMethod, Model
 
 M = TypeVar("M", bound=AnyMethod)
 F = TypeVar("F", bound=Fit)
+JM = TypeVar("JM", bound=JointMethod[Any])
+J = TypeVar("J", bound=JointFit)
 R = TypeVar("R", bound=Result)
 
 
@@ -56,6 +61,31 @@ def run(
                 if progress is not None:
                     progress.done += 1
     return gather([result(each.model(method, design)) for each in found], tau)
+
+
+def run_together(
+    result: Callable[[Model[JM, J]], R],
+    method: JM,
+    design: Design,
+    tau: Quantile | Quantiles,
+    options: Options,
+) -> R | MultiResult[R]:
+    """`run`, for a method that fits all the quantiles at once."""
+    levels = checks.quantiles(tau)
+    calibrate = checks.flag("calibrate", options.calibrate)
+    with method.runner.if_slow("fitting"):
+        fits = method.fit_together(design, levels)
+        models = [Model(method=method, design=design, fit=fit) for fit in fits]
+        if calibrate:
+            models = [model.calibrated() for model in models]
+    if method.never_crosses and len(levels) > 1:
+        shifts = np.array([model.shift for model in models])
+        rules = uncrossed([fit.rule for fit in fits], levels, shifts)
+        models = [
+            replace(model, fit=replace(model.fit, rule=rule))
+            for model, rule in zip(models, rules, strict=True)
+        ]
+    return gather([result(model) for model in models], tau)
 
 
 def run_for_mean(result: Callable[[Model[M, F]], R], method: M, design: Design) -> R:

@@ -201,7 +201,7 @@ class Result:
             title=self._model.method.title,
             subtitle=f"Formula: {self._design.formula}",
             facts=facts_of(self),
-            tables=[("", self._coefficient_table()), *self._tables()],
+            tables=self._all_tables(),
             notes=self._notes(),
         )
 
@@ -240,6 +240,13 @@ class Result:
 
     def _tables(self) -> Tables:
         """The tables that follow the coefficients, with their captions."""
+        return []
+
+    def _all_tables(self) -> Tables:
+        return [("", self._coefficient_table()), *self._tables()]
+
+    def _tables_together(self: Same, fits: Sequence[Same]) -> Tables:
+        """What a summary at several quantiles shows in place of the coefficients, if anything."""
         return []
 
     def _notes(self) -> list[str]:
@@ -310,6 +317,10 @@ def estimates_of(result: Result) -> tuple[pd.Series, pd.Series | None]:
 
 def plot_together(fits: Sequence[Result], ax: "plots.Panels | None") -> plots.Grid:
     return fits[0]._plot_together(fits, ax)
+
+
+def tables_together(fits: Sequence[Result]) -> Tables:
+    return fits[0]._tables_together(fits)
 
 
 def together_for_r(fits: Sequence[Result]) -> object:

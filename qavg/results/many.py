@@ -12,6 +12,7 @@ from qavg.core.types import Table
 from qavg.results import base, fan, plots
 from qavg.results.base import Result, Tables, model_of
 from qavg.results.by_quantile import ByQuantile
+from qavg.results.joint import predict_together
 from qavg.results.shortfall import expected_shortfall
 from qavg.results.summary import Summary, cell
 from qavg.results.table import ERRORS_NOTE, side_by_side
@@ -84,7 +85,7 @@ class MultiResult(ByQuantile[R]):
         """A column a quantile. `monotone` sorts each row, so that quantiles do not cross."""
         models = [model_of(fit) for fit in self]
         rows = models[0].read(newdata, more)
-        values = np.column_stack([model.predictor.values(rows) for model in models])
+        values = predict_together([model.predictor for model in models], rows)
         frame = pd.DataFrame(values, rows.index, pd.Index(self.tau, name="tau"))
         return self._sorted(frame, monotone)
 
@@ -117,13 +118,14 @@ class MultiResult(ByQuantile[R]):
         shared = [(str(name), text) for name, text in facts[is_shared].iloc[:, 0].items()]
         crossing = self._rows_that_cross()
         notes = _notes(fits)
-        coefficients = side_by_side(fits).rename_axis("tau")
-
-        tables: Tables = [("", coefficients)]
+        tables: Tables = base.tables_together(self._fits)
+        if not tables:
+            coefficients = side_by_side(fits).rename_axis("tau")
+            tables = [("", coefficients)]
+            if "" in coefficients.index:
+                notes.insert(0, ERRORS_NOTE)
         if not is_shared.all():
             tables.append(("", facts[~is_shared].rename_axis("tau")))
-        if "" in coefficients.index:
-            notes.insert(0, ERRORS_NOTE)
         if crossing:
             notes.append("predict(monotone=True) sorts quantiles that cross.")
         return Summary(

@@ -17,6 +17,7 @@ from qavg.ensemble.candidates import Member
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import ArgumentError
 from qavg.inference.dependence import Directions
+from qavg.results.joint import Level
 from qavg.results.predictor import Plane, Rule
 from qavg.results.unseen import by_term
 
@@ -88,3 +89,28 @@ class Method(ABC, Generic[F]):
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
         """New rows, by the `reader`. A method that can look them up in its own data adds that."""
         return self.reader(design).read(newdata, more)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointFit(Fit):
+    """One quantile of a fit that was made at several together."""
+
+    tau: float
+    rule: Level
+
+
+J = TypeVar("J", bound=JointFit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointMethod(Method[J]):
+    """A method whose quantiles share most of their work. Each is as it would be alone."""
+
+    never_crosses: ClassVar[bool] = False  # if so, they are sorted afterwards
+
+    @abstractmethod
+    def fit_together(self, design: Design, taus: list[float]) -> list[J]:
+        """A fit for each quantile, all with one `Joint`."""
+
+    def fit(self, design: Design, tau: float) -> J:
+        return self.fit_together(design, [tau])[0]

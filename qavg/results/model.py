@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,14 @@ AnyMethod: TypeAlias = Method[Any]  # whatever its kind of fit
 M = TypeVar("M", bound=AnyMethod, covariant=True)
 F = TypeVar("F", bound=Fit, covariant=True)
 Facts: TypeAlias = list[tuple[str, object]]
+
+
+class Scores(NamedTuple):
+    """How left-out predictions fare."""
+
+    loss: float
+    r2: float  # against the response's own quantile
+    violation_rate: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,10 +132,18 @@ class Model(Generic[M, F]):
         return facts
 
     def left_out_facts(self) -> Facts:
-        """How the left-out predictions fare against the response's own quantile."""
+        scores = self.scores(self.left_out)
+        return [
+            ("Cross-validation", self.left_out.folds.name),
+            ("CV loss", scores.loss),
+            ("CV R-squared", scores.r2),
+            ("CV violation rate", scores.violation_rate),
+        ]
+
+    def scores(self, left_out: LeftOut) -> Scores:
         design = self.design
         tau = self.fit.tau
-        by_row = self.left_out.by_row()
+        by_row = left_out.by_row()
         known = ~np.isnan(by_row)
         y = design.y[known]
         weights = design.weights[known]
@@ -136,12 +152,7 @@ class Model(Generic[M, F]):
         benchmark = float(mean_loss(y - constant, tau, weights))
         sides = violations.sides(y, by_row[known], violations.typical(y))
         crossed = np.average(violations.hits(sides, tau, weights), weights=weights)
-        return [
-            ("Cross-validation", self.left_out.folds.name),
-            ("CV loss", loss),
-            ("CV R-squared", skill(loss, benchmark)),
-            ("CV violation rate", crossed),
-        ]
+        return Scores(loss=loss, r2=skill(loss, benchmark), violation_rate=float(crossed))
 
     @lazy
     def _interval_ends(self) -> dict[float, Predictor]:

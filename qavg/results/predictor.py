@@ -60,7 +60,11 @@ class Predictor:
 
     def values(self, rows: Rows) -> Floats:
         """The (n,) predictions; NaN for a row with a missing value."""
-        values = self.rule.apply(rows) + rows.offset + self.shift
+        return self.finished(self.rule.apply(rows), rows)
+
+    def finished(self, of_rule: Floats, rows: Rows) -> Floats:
+        """`values`, from what the rule gives."""
+        values = of_rule + rows.offset + self.shift
         if isinstance(rows, Design):  # its rows are complete
             return values
         return np.where(rows.matrix.incomplete(), np.nan, values)

@@ -10,7 +10,8 @@ sections 2.2 and 6.2. Read it from the inside out:
 - `kernels` and `simplex`: the compiled entry point, and its callers in Python.
 
 `compile` has the decorators of the kernels, `vectors` their shared loops, and `cache` keeps them on
-disk. `least_squares` serves the threshold models and the screening.
+disk. `least_squares` serves the threshold models and the screening, and `hinges` the bent
+regressions.
 
 `fit` chooses a route for large data, with `interior` for a start. `lasso` and `mixture` pose their
 problems as regressions with extra rows. `sparse` is a second solver, for many dummies.

@@ -7,7 +7,7 @@ from scipy.special import ndtr, softmax
 
 from qavg.core.arrays import Floats
 from qavg.core.loss import first_least, mean_loss, row_loss
-from qavg.methods.csa.sizes import size_weights
+from qavg.ensemble.sizes import size_weights
 from qavg.solver.mixture import best_mixture
 from validation.beyond.size_fits import Rule
 

@@ -10,8 +10,8 @@ from qavg.data.design import Design
 from qavg.ensemble.candidates import Member
 from qavg.ensemble.criteria import all_on_the_least
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
+from qavg.ensemble.sizes import size_weights
 from qavg.methods.csa.averages import average_by_size, cv_loss
-from qavg.methods.csa.sizes import size_weights
 from qavg.methods.csa.subsets import Subsets, draw_subsets, supported_sizes
 from qavg.results.method import LinearFit, Method
 from qavg.results.predictor import Plane

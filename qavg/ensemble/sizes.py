@@ -1,4 +1,4 @@
-"""Weights for averaging over subset sizes."""
+"""Weights for averaging over the sizes of models."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def size_weights(resid: Floats, tau: float, counts: Floats) -> Floats:
     """A pseudo-posterior, ``loss ** (-n / 4) / k`` for the k-th smallest size.
 
     `resid` is the (sizes, entries) left-out residuals, by rising size. The prior 1 / k guards
-    against large subsets, whose rare wild predictions a small sample's left-out loss can miss.
+    against large models, whose rare wild predictions a small sample's left-out loss can miss.
     `python -m validation beyond sizes` compares this rule with others.
     """
     loss = mean_loss(resid, tau, counts)

@@ -1,0 +1,109 @@
+"""Methods that a user hands over as functions of ``(formula, data, tau)``, and what they need."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from qavg.data import specify
+from qavg.data.build import Reading, build
+from qavg.data.curves.reading import as_long
+from qavg.data.curves.source import column_names
+from qavg.data.options import cluster_ways
+from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgError
+from qavg.formula.evaluate import Evaluator, Memory
+from qavg.formula.scope import Formula, text_of
+from qavg.formula.syntax import Node
+from qavg.frames.columns import as_numbers
+from qavg.frames.frame import Frame
+
+Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has predict(newdata)
+# mypy infers `object` for a collection of unlike functions, so those are checked at run time.
+Learners: TypeAlias = Learner | Sequence[object] | Mapping[Any, object]
+ByName: TypeAlias = dict[str, Learner]
+
+
+def by_name(methods: Learners) -> dict[str, object]:
+    """One method, a list of them or a dict, as a dict."""
+    if isinstance(methods, Mapping):
+        pairs = [(str(name), method) for name, method in methods.items()]
+    else:
+        listed = methods if isinstance(methods, list | tuple) else [methods]
+        pairs = [(_name_of(method), method) for method in listed]
+    given = dict(pairs)
+    if len(given) < len(pairs):
+        raise ArgumentError("Two methods have one name; give them in a dict, by name.")
+    return given
+
+
+def refuse_own_tau(methods: Mapping[str, object], user: str) -> None:
+    if _options(methods, "tau"):
+        raise ArgumentError(f"Give tau to {user} itself, not to a method's partial.")
+
+
+@contextmanager
+def blaming(name: str, where: str) -> Iterator[None]:
+    """Say which method failed, and on which rows."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, QavgError) else repr(error)
+        raise EvaluationError(f"{name!r} failed on {where}: {cause}") from error
+
+
+def _name_of(method: object) -> str:
+    function = getattr(method, "func", method)
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def refuse_learned_response(response: Node, frame: Frame, formula: Formula) -> None:
+    learned = Memory()
+    Evaluator(frame, learned, formula.scope).variable(response)
+    summarised = any(name in frame for node in learned.constants for name in node.names())
+    if learned.transforms or summarised:
+        raise FormulaError(
+            f"The response {response.text!r} would be scaled differently in each training sample, "
+            "so its predictions cannot be compared. Compute it as a column first."
+        )
+
+
+def joined(y: object, X: object) -> pd.DataFrame:
+    """(y, X) as one frame, with the response last, and without X's own intercept."""
+    frame = Frame(specify.table_of(y, X), "X")
+    name = specify.response_name(y)
+    design = build(y, X, Reading())
+    table = frame.table.set_axis(frame.names, axis=1)
+    if design.intercept and not design.recipe.intercept:
+        table = table.drop(columns=design.names[0])
+    while name in frame:
+        name += "_"
+    response = pd.DataFrame({name: as_numbers(specify.per_row(y, "y", frame), name)}, table.index)
+    return pd.concat([table, response], axis=1)
+
+
+def _options(methods: Mapping[str, object], option: str) -> list[object]:
+    """Each value that a partial gives to an option."""
+    partials = [method for method in methods.values() if isinstance(method, partial)]
+    return [method.keywords[option] for method in partials if option in method.keywords]
+
+
+def named_in(methods: Mapping[str, object], option: str) -> list[str]:
+    return [value for value in _options(methods, option) if isinstance(value, str)]
+
+
+def candidate_formulas(methods: Mapping[str, object]) -> list[str]:
+    listed = [value for value in _options(methods, "models") if isinstance(value, list | tuple)]
+    texts = [text_of(model) for models in listed for model in models]
+    return [text for text in texts if text]
+
+
+def reserved_by(methods: Mapping[str, object]) -> list[str]:
+    """The other columns that options name, which are not part of the dot."""
+    ways = [way for cluster in _options(methods, "cluster") for way in cluster_ways(cluster)]
+    reserved = [way for way in ways if isinstance(way, str)]
+    for curves in _options(methods, "curves"):
+        long = as_long(curves)
+        reserved += column_names(curves) if long is None else [str(long.id)]
+    return reserved

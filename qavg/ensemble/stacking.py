@@ -1,0 +1,29 @@
+"""Weights on the simplex for a few methods, from their left-out residuals."""
+
+import numpy as np
+
+from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.loss import effective_rows, mean_loss
+from qavg.solver.mixture import best_mixture
+
+_PRIOR_ROWS = 10  # in the tail; with so many, the data and the prior count the same
+_TEMPERING = 2  # the prior's power is the tail's rows over this
+_LEAST_POWER = 2  # then the wilder a method is, the less it adds to a prediction
+_ROUNDING = 1e-10  # of the response's size
+
+
+def stack_weights(y: Floats, left_out: Floats, tau: float, weights: Floats) -> Floats:
+    """The mixture with the least check loss, shrunk toward equal weights.
+
+    `left_out` is (methods, n). The fewer rows there are in the tail, the more it is shrunk. The
+    weights that it is shrunk to are equal for methods of like loss, and leave out one that is far
+    worse, whose equal share would spoil the rest.
+    """
+    resid = y - left_out
+    resid[np.abs(resid) <= _ROUNDING * np.ptp(y)] = 0.0  # exact fits are equally good
+    in_tail = effective_rows(weights) * min(tau, 1 - tau)
+    best = best_mixture(resid, tau, weights / weights.mean(), np.zeros(len(resid)))
+    loss = np.maximum(mean_loss(resid, tau, weights), LEAST_POSITIVE)
+    prior = (loss.min() / loss) ** max(in_tail / _TEMPERING, _LEAST_POWER)
+    trust = in_tail / (in_tail + _PRIOR_ROWS)
+    return np.asarray(trust * best + (1 - trust) * prior / prior.sum())

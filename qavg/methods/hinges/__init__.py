@@ -1,0 +1,1 @@
+"""Averages of quantile regressions on hinges and their products."""

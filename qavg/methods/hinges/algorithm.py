@@ -1,0 +1,173 @@
+"""Direct forecasts of a quantile, mixed with forecasts that reach it from the centre.
+
+A tail has few rows to fit on. But if the response is a centre plus a scale times noise, all rows
+tell of those two, and the tail has only to give one number. Left-out loss decides how far to
+believe that.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.data.design import Design
+from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut
+from qavg.ensemble.plane import nearest_planes
+from qavg.ensemble.shuffle import shuffled_rows
+from qavg.ensemble.stacking import stack_weights
+from qavg.exceptions import DataError, FormulaError
+from qavg.methods.hinges.bagging import Effort, Sample, Sizes, bagged
+from qavg.methods.hinges.blend import BORROWED, Blend, Bounds, Mixture, Parts, Unseen
+from qavg.results.joint import Level
+from qavg.results.method import JointFit, JointMethod
+from qavg.results.mixture import Tried
+from qavg.results.model import AnyMethod
+
+Linear: TypeAlias = dict[str, AnyMethod]  # other direct forecasts, each a `Plane`, by name
+
+FEWEST_ROWS = 5
+_SHUFFLE_STREAM = 0
+_DIRECT = Effort(stream=1, largest=150, bags=32, rows=12_000)
+_SCALE = Effort(stream=2, largest=12, bags=16, rows=6_000)
+_SCALE_TAU = 0.7  # of the absolute residuals, where a quantile tells most of a normal scale
+_LEAST_SCALE = 0.2  # of their mean
+
+
+def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFit"]:
+    runner = method.runner
+    order = shuffled_rows(design, runner.random(_SHUFFLE_STREAM))
+    shuffled = replace(design.take(order), counted=False)
+    sample = Sample(shuffled.matrix, shuffled.y, shuffled.counts)
+    bounds = Bounds.of(sample.y)
+
+    # The direct forecasts, at each quantile and at the median.
+    levels, places = np.unique([*taus, 0.5], return_inverse=True)
+    bent = bagged(sample, levels.tolist(), _DIRECT, runner)
+    linear = method.linear(shuffled)
+    planes = _fit_linear(shuffled, levels.tolist(), linear)
+    direct = bounds.clip(np.concatenate([[bent.left_out], planes.left_out]))[:, places]
+    known = np.flatnonzero(~np.isnan(direct).any(axis=(0, 1)))  # some fixed effects may not be
+    _require_rows(len(known), "rows whose fixed effects other rows tell")
+    direct = direct[:, :, known]
+    matrix, y, weights = sample.take(known)
+
+    # The centre is the best mixture of the medians, and the scale is fitted to what it leaves.
+    centre_weights = stack_weights(y, direct[:, -1], 0.5, weights)
+    centre = centre_weights @ direct[:, -1]
+    distance = np.abs(y - centre)
+    distances = Sample(matrix.beside(centre[:, None]), distance, weights)
+    spread = bagged(distances, [_SCALE_TAU], _SCALE, runner)
+    least_scale = _LEAST_SCALE * float(np.average(distance, weights=weights)) or 1.0
+    scale = np.maximum(spread.left_out[0], least_scale)
+
+    # At each quantile, the best mixture of all.
+    parts = [Parts(direct[:, place], centre, scale) for place in range(len(taus))]
+    mixtures = [
+        Mixture.of(own, y, tau, weights, bounds) for own, tau in zip(parts, taus, strict=True)
+    ]
+    joint = Blend(
+        surface=replace(bent.surface, coefs=[coef[places] for coef in bent.surface.coefs]),
+        planes=planes.coef[:, places],
+        centre_weights=centre_weights,
+        scale=spread.surface,
+        least_scale=least_scale,
+        mixtures=mixtures,
+        bounds=bounds,
+    )
+    nearest = nearest_planes(design, joint.apply_all(design))
+    unseen = Unseen(by_direct=bent.unseen[:, known], by_scale=spread.unseen)
+    rows = order[known]
+    return [
+        HingesFit(
+            tau=tau,
+            rule=Level(joint=joint, place=place, coef=nearest[place]),
+            blend=joint,
+            names=[method.direct_name, *linear, *BORROWED],
+            sizes=bent.sizes[places[place]],
+            rows=rows,
+            left_out=parts[place],
+            unseen=unseen,
+        )
+        for place, tau in enumerate(taus)
+    ]
+
+
+class _Planes(NamedTuple):
+    coef: Floats  # (methods, quantiles, p)
+    left_out: Floats  # (methods, quantiles, n)
+
+
+def _fit_linear(design: Design, taus: list[float], linear: Linear) -> _Planes:
+    coef = np.empty((len(linear), len(taus), design.width))
+    left_out = np.empty((len(linear), len(taus), len(design)))
+    for row, method in enumerate(linear.values()):
+        for place, tau in enumerate(taus):
+            fit = method.fit(design, tau)
+            coef[row, place] = fit.rule.coef
+            left_out[row, place] = method.left_out(design, fit).by_row()
+    return _Planes(coef, left_out)
+
+
+def _require_rows(count: int, what: str) -> None:
+    if count < FEWEST_ROWS:
+        raise DataError(
+            f"Judging forecasts by left-out rows needs at least {FEWEST_ROWS} {what}, but there "
+            f"are {count}. Use more rows, or rq."
+        )
+
+
+def require_intercept(design: Design, user: str) -> None:
+    if not design.intercept:
+        raise FormulaError(
+            f"{user} needs an intercept, since a hinge has no natural zero. Leave out "
+            "intercept=False, and any '0 +' or '- 1' in the formula."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HingesFit(JointFit):
+    blend: Blend
+    names: list[str]  # of the forecasts that are mixed
+    sizes: Sizes
+    rows: Ints  # of the design, in random order: those that the next two are for
+    left_out: Parts
+    unseen: Unseen
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.blend.mixtures[self.rule.place]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hinges(JointMethod[HingesFit]):
+    title = "Averaged Quantile Regressions on Hinges"
+    direct_name: ClassVar[str] = "direct"
+
+    def fit_together(self, design: Design, taus: list[float]) -> list[HingesFit]:
+        _require_rows(len(design), "rows")
+        return blend(design, taus, self)
+
+    def linear(self, design: Design) -> Linear:
+        """Direct forecasts to mix in besides. The design's rows are in random order."""
+        return {}
+
+    def left_out(self, design: Design, fit: HingesFit) -> LeftOut:
+        return self.tried(design, fit).mixed
+
+    def tried(self, design: Design, fit: HingesFit) -> Tried:
+        """Each tenth of the rows gets the steps and the weights that the others would choose."""
+        y = design.y[fit.rows]
+        weights = design.weights[fit.rows]
+        bounds = fit.blend.bounds
+        each = np.empty((len(fit.names), len(y)))
+        mixed = np.empty(len(y))
+        for test in np.array_split(np.arange(len(y)), min(FEW_FOLDS, len(y))):
+            train = np.delete(np.arange(len(y)), test)
+            parts = fit.left_out.take(train)
+            mixture = Mixture.of(parts, y[train], fit.tau, weights[train], bounds)
+            each[:, test] = mixture.forecasts(fit.left_out.take(test), bounds)
+            mixed[test] = mixture.apply(fit.left_out.take(test), bounds)
+        fewest = int((~fit.unseen.by_direct).sum(axis=1).min())
+        folds = Folds(n=len(design), rows=fit.rows, splits=None, fewest=fewest, label="out of bag")
+        return Tried(each=[LeftOut(folds, own) for own in each], mixed=LeftOut(folds, mixed))

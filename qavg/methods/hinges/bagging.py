@@ -1,0 +1,162 @@
+"""The direct forecast: quantile regressions of several sizes in each bag of rows, averaged."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.loss import effective_rows, mean_loss
+from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.runner import Runner
+from qavg.data.matrix import Matrix
+from qavg.ensemble.sizes import size_weights
+from qavg.methods.hinges.basis import Basis, Surface
+from qavg.methods.hinges.growth import grow
+from qavg.solver.fit import fit
+from qavg.solver.simplex import solve_subsets
+
+_PARTS = 4  # of the rows, of which a bag leaves out one
+_ENOUGH_ROWS = 5000  # in a bag. With more, time is better spent on further bags, up to:
+_MOST_APART = 20  # bags that share no row
+_FEWEST_BAGS = 8
+_ROWS_PER_REGRESSOR = 3
+_SIZE_PER_ROOT = 3  # beyond 81 rows, the largest size grows with their square root
+_SIZE_STEP = 1.6  # from one size to the next
+_TAIL_SIZE = 25  # a model larger than this needs as many rows beyond its quantile
+_NESTED_ROWS = 2000  # up to here, it is quickest to start each size from the last one's solution
+
+
+class Effort(NamedTuple):
+    """How hard to search."""
+
+    stream: int  # of random numbers
+    largest: int  # regressors in a model
+    bags: int  # at most
+    rows: int  # in all bags together; fewer bags of more rows are as steady
+
+
+class Sample(NamedTuple):
+    """n rows in random order."""
+
+    matrix: Matrix
+    y: Floats
+    weights: Floats
+
+    def take(self, rows: Ints) -> "Sample":
+        return Sample(self.matrix.take(rows), self.y[rows], self.weights[rows])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sizes:
+    """How the sizes of model fared at one quantile."""
+
+    sizes: Ints
+    cv_loss: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bagged:
+    """The average at m quantiles, on n rows."""
+
+    surface: Surface
+    left_out: Floats  # (m, n)
+    unseen: Mask  # (bags, n): the rows that each bag left out
+    sizes: list[Sizes]  # by quantile
+
+
+class _Bag(NamedTuple):
+    rows: Ints
+    unseen: Mask  # the others
+    basis: Basis
+
+
+def bagged(sample: Sample, taus: list[float], effort: Effort, runner: Runner) -> Bagged:
+    """All quantiles share the bags and their regressors."""
+    sizes = _sizes(effective_rows(sample.weights), effort.largest)
+    windows = _windows(len(sample.y), effort, runner.random(effort.stream))
+
+    def grown(place: int) -> _Bag:
+        rows = windows[place]
+        unseen = np.ones(len(sample.y), bool)
+        unseen[rows] = False
+        searched = sample.take(rows[:_ENOUGH_ROWS])
+        random = runner.random(effort.stream, place + 1)
+        return _Bag(rows, unseen, grow(*searched, sizes, random))
+
+    bags = list(runner.map(grown, range(len(windows)), "bags"))
+    averages = [_average(sample, tau, bags, sizes, runner) for tau in taus]
+    coefs = zip(*(average.coefs for average in averages), strict=True)
+    return Bagged(
+        surface=Surface([bag.basis for bag in bags], [np.array(coef) for coef in coefs]),
+        left_out=np.array([average.left_out for average in averages]),
+        unseen=np.array([bag.unseen for bag in bags]),
+        sizes=[average.sizes for average in averages],
+    )
+
+
+def _sizes(rows: float, largest: int) -> Ints:
+    """From the constant alone, in equal ratios."""
+    top = round(min(rows / _ROWS_PER_REGRESSOR, _SIZE_PER_ROOT * math.sqrt(rows), largest)) or 1
+    count = math.ceil(math.log(top, _SIZE_STEP)) + 1
+    return np.unique(np.append(0, np.geomspace(1, top, count).round())).astype(np.int64)
+
+
+def _windows(n: int, effort: Effort, random: np.random.Generator) -> list[Ints]:
+    """Each bag's rows: windows that go evenly round one random circle of rows after another."""
+    size = min(n * (_PARTS - 1) // _PARTS, max(_ENOUGH_ROWS, math.ceil(n / _MOST_APART)))
+    in_circle = max(_PARTS, math.ceil(n / size))
+    wanted = min(max(effort.rows / size, _FEWEST_BAGS), effort.bags)
+    windows = []
+    for _ in range(max(round(wanted / in_circle), 1)):
+        circle = random.permutation(n)
+        windows += [np.roll(circle, -(n * turn // in_circle))[:size] for turn in range(in_circle)]
+    return windows
+
+
+class _Average(NamedTuple):
+    """At one quantile."""
+
+    coefs: list[Floats]  # by bag
+    left_out: Floats
+    sizes: Sizes
+
+
+def _average(sample: Sample, tau: float, bags: list[_Bag], sizes: Ints, runner: Runner) -> _Average:
+    """Average each size over the bags, and weigh the sizes by their left-out loss."""
+    rows = effective_rows(sample.weights)
+    sizes = sizes[sizes <= max(_TAIL_SIZE, rows * min(tau, 1 - tau))]
+    coefs = []
+    left_out = np.zeros((len(sizes), len(sample.y)))
+    for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
+        coefs.append(coef)
+        left_out += predictions
+    left_out /= sum(bag.unseen for bag in bags)
+
+    resid = sample.y - left_out
+    counts = sample.weights * rows / sample.weights.sum()
+    weights = size_weights(resid, tau, counts)
+    return _Average(
+        coefs=[weights @ coef for coef in coefs],
+        left_out=weights @ left_out,
+        sizes=Sizes(sizes=sizes, cv_loss=mean_loss(resid, tau, counts), weights=weights),
+    )
+
+
+def _fit_bag(sample: Sample, tau: float, sizes: Ints, bag: _Bag) -> tuple[Floats, Floats]:
+    """By size, the coefficients, and the predictions of the rows left out, with 0 for the rest."""
+    own = sample.take(bag.rows)
+    X = bag.basis.values(own.matrix).T
+    widths, place = np.unique(np.minimum(sizes + 1, len(bag.basis)), return_inverse=True)
+    if len(X) <= _NESTED_ROWS:
+        nested = [range(width) for width in widths]
+        coef = solve_subsets(X, own.y, tau, own.weights, nested).coef(len(bag.basis))
+    else:
+        coef = np.zeros((len(widths), len(bag.basis)))
+        for row, width in enumerate(widths):
+            checkpoint()
+            coef[row, :width] = fit(X[:, :width], own.y, tau, own.weights).coef
+    return coef[place], bag.basis.times(coef[place], sample.matrix) * bag.unseen

@@ -1,0 +1,134 @@
+"""The rule of a mixture of direct forecasts with two that borrow from the centre."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.loss import predictive_quantile
+from qavg.data.matrix import Matrix
+from qavg.data.rows import Rows
+from qavg.ensemble.stacking import stack_weights
+from qavg.methods.hinges.basis import Surface
+
+BORROWED = ["location-scale", "location"]
+_MARGIN = 0.5  # of the response's range: how far beyond it a prediction may go
+_ATOM_ROWS = 3  # with so many responses at an end of the range, and this share, it is a limit
+_ATOM_SHARE = 0.02
+
+
+class Bounds(NamedTuple):
+    """No prediction lies outside."""
+
+    low: float
+    high: float
+
+    @staticmethod
+    def of(y: Floats) -> "Bounds":
+        """Beyond the range; or at its end, if responses pile up there as counts do at 0."""
+        margin = _MARGIN * np.ptp(y)
+        atom = max(_ATOM_ROWS, _ATOM_SHARE * len(y))
+        low = y.min() - (0.0 if np.sum(y == y.min()) >= atom else margin)
+        high = y.max() + (0.0 if np.sum(y == y.max()) >= atom else margin)
+        return Bounds(float(low), float(high))
+
+    def clip(self, values: Floats) -> Floats:
+        return np.clip(values, self.low, self.high)
+
+
+class Parts(NamedTuple):
+    """What the forecast at one quantile is made of, on n rows."""
+
+    direct: Floats  # (methods, n)
+    centre: Floats  # (n,)
+    scale: Floats  # (n,)
+
+    def take(self, rows: Ints) -> "Parts":
+        return Parts(self.direct[:, rows], self.centre[rows], self.scale[rows])
+
+
+class Mixture(NamedTuple):
+    """How the parts are put together at one quantile."""
+
+    scaled_step: float  # from the centre to the quantile, in scales
+    step: float  # the same, in the response's units
+    weights: Floats  # of the direct forecasts, and then of the `BORROWED`
+
+    @staticmethod
+    def of(left_out: Parts, y: Floats, tau: float, weights: Floats, bounds: Bounds) -> "Mixture":
+        resid = y - left_out.centre
+        unweighted = Mixture(
+            scaled_step=predictive_quantile(resid / left_out.scale, tau, weights),
+            step=predictive_quantile(resid, tau, weights),
+            weights=np.empty(0),
+        )
+        forecasts = unweighted.forecasts(left_out, bounds)
+        return unweighted._replace(weights=stack_weights(y, forecasts, tau, weights))
+
+    def forecasts(self, parts: Parts, bounds: Bounds) -> Floats:
+        """A row for each of the `weights`."""
+        location_scale = parts.centre + self.scaled_step * parts.scale
+        return bounds.clip(np.vstack([parts.direct, location_scale, parts.centre + self.step]))
+
+    def apply(self, parts: Parts, bounds: Bounds) -> Floats:
+        """Where all forecasts are at a bound, so is this, to the last bit."""
+        forecasts = self.forecasts(parts, bounds)
+        return np.asarray(forecasts[0] + self.weights @ (forecasts - forecasts[0]))
+
+
+class Unseen(NamedTuple):
+    """For each bag and each of some training rows, whether the bag left the row out."""
+
+    by_direct: Mask
+    by_scale: Mask
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blend:
+    """A `Joint` at k quantiles. The direct forecasts have those, and then the median."""
+
+    surface: Surface
+    planes: Floats  # (other methods, k + 1, p)
+    centre_weights: Floats  # of the direct medians
+    scale: Surface  # on the columns, and then the centre
+    least_scale: float
+    mixtures: list[Mixture]  # by quantile
+    bounds: Bounds
+
+    @property
+    def nbytes(self) -> int:
+        return self.surface.nbytes + self.planes.nbytes + self.scale.nbytes
+
+    def apply_all(self, rows: Rows) -> Floats:
+        each = zip(self.mixtures, self.parts(rows.matrix), strict=True)
+        return np.array([mixture.apply(parts, self.bounds) for mixture, parts in each])
+
+    def parts(self, matrix: Matrix, unseen: Unseen | None = None) -> list[Parts]:
+        """By quantile. With `unseen`, a row gets only the bags that left it out."""
+        by_direct, by_scale = unseen or (None, None)
+        bent = self.surface.apply(matrix, by_direct)
+        direct = self.bounds.clip(np.array([bent, *map(matrix.times, self.planes)]))
+        centre = self.centre_weights @ direct[:, -1]
+        scale = self.scale.apply(matrix.beside(centre[:, None]), by_scale)[0]
+        scale = np.maximum(scale, self.least_scale)
+        return [Parts(direct[:, place], centre, scale) for place in range(len(self.mixtures))]
+
+    def narrowed(self) -> "Narrowed":
+        """The same on only the columns that it depends on, of perhaps thousands."""
+        p = self.planes.shape[2]
+        in_planes = np.flatnonzero(self.planes.any(axis=(0, 1)))
+        used = np.unique(np.concatenate([self.surface.columns, self.scale.columns, in_planes]))
+        columns = used[used < p]  # the scale has the centre too
+        blend = replace(
+            self,
+            surface=self.surface.among(columns),
+            planes=self.planes[:, :, columns],
+            scale=self.scale.among(np.append(columns, p)),
+        )
+        return Narrowed(blend, columns)
+
+
+class Narrowed(NamedTuple):
+    blend: Blend
+    columns: Ints

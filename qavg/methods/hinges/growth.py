@@ -1,0 +1,184 @@
+"""Orders one bag's regressors, by forward selection among random hinges and their products.
+
+It follows Friedman's (1991) multivariate adaptive regression splines, in which a new regressor is
+an earlier one times a hinge. But each step sees only some random candidates, so that bags differ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.core.parallel.piece import checkpoint
+from qavg.data.matrix import Matrix
+from qavg.data.sparse_matrix import extremes, non_zeros, weighted_spread
+from qavg.methods.hinges.basis import Basis
+from qavg.solver.compile import floats, ints
+from qavg.solver.hinges import Pool, Products, Span, multiply, select_forward
+
+# The search. The manual's benchmark says on which data these were settled; they matter little.
+_DRAWN = 200  # hinges, anew for each size of model
+_ALONE = 0.35  # the share of them that multiply no earlier regressor
+_REVISITED = 0.2  # the share that are on a column which the model already has
+_MOST_FACTORS = 3  # in a product
+_SEEN = 0.4  # the share of the candidates that one step looks at
+_STRAIGHT_MERIT = (
+    2.0  # a hinge is the best of many, so it must gain this many times a column's gain
+)
+_LEAST_SUPPORT = 8  # rows on which a hinge is not zero
+_LEAST_SUPPORT_SHARE = 0.03
+_WINSORISED = 0.01  # of the responses at each end, so that least squares does not chase outliers
+_MOST_COLUMNS = 500  # of more, a bag takes those that correlate most with the response
+
+_MARGIN = 0.25  # a regressor stops growing this share beyond its largest value in the bag
+_UNLIMITED = 1e100  # the kernels take no infinity
+_EXACT_FIT = 1e-16  # a gain below this share of the response's squared length is rounding
+_CORRELATION_DIGITS = 8  # so that rounding does not order equal ones
+
+
+def grow(
+    matrix: Matrix, y: Floats, weights: Floats, sizes: Ints, random: np.random.Generator
+) -> Basis:
+    """Up to ``sizes[-1]`` regressors, the most useful first. The rows must be in random order."""
+    target = _winsorised(y)
+    columns = _promising(matrix, target, weights)
+    model = _Model(_Columns.of(floats(matrix.dense(columns).T)), target, weights, sizes[-1])
+    for size in sizes:
+        checkpoint()
+        if len(columns) and size > model.size:
+            model.extend(size, random)
+    return model.basis(columns)
+
+
+def _winsorised(y: Floats) -> Floats:
+    low, high = np.quantile(y, [_WINSORISED, 1 - _WINSORISED])
+    clipped = np.clip(y, low, high) if low < high else y
+    return np.asarray((clipped - clipped[0]) / (np.ptp(clipped) or 1.0))
+
+
+def _promising(matrix: Matrix, y: Floats, weights: Floats) -> Ints:
+    """The columns that vary, up to a limit."""
+    lowest, highest = extremes(matrix)
+    varying = np.flatnonzero(highest > lowest)
+    if len(varying) <= _MOST_COLUMNS:
+        return varying
+    shares = weights / weights.sum()
+    pull = shares * (y - shares @ y)
+    compressed = non_zeros(matrix.select(varying))
+    if compressed is None:
+        centred = matrix.dense(varying) - shares @ matrix.dense(varying)
+        strength = np.abs(pull @ centred) / np.sqrt(shares @ centred**2)
+    else:
+        strength = np.abs(compressed.T @ pull) / weighted_spread(compressed, weights)
+    strongest = np.argsort(-strength.round(_CORRELATION_DIGITS), kind="stable")
+    return varying[np.sort(strongest[:_MOST_COLUMNS])]
+
+
+class _Columns(NamedTuple):
+    """p columns, none constant, on n rows.
+
+    A regressor's knot and direction are both read off rows. So it is the same in any units, even
+    in those that turn a column's sign.
+    """
+
+    Xt: Floats  # (p, n)
+    second: Floats  # (p,): each column's first value that is not its first row's
+    lines: Products  # each column as it is, from 0 at one end of its range to 1 at the other
+
+    @staticmethod
+    def of(Xt: Floats) -> "_Columns":
+        p = len(Xt)
+        second = Xt[np.arange(p), np.argmax(Xt != Xt[:, :1], axis=1)]
+        rises = second > Xt[:, 0]
+        lines = Products(
+            parent=np.zeros(p, np.int64),
+            column=ints(np.arange(p)),
+            knot=np.where(rises, Xt.min(axis=1), Xt.max(axis=1)),
+            slope=np.where(rises, 1, -1) / np.ptp(Xt, axis=1),
+            floor=np.full(p, -_UNLIMITED),
+            limit=np.full(p, _UNLIMITED),
+        )
+        return _Columns(Xt, second, lines)
+
+    def hinges(self, parent: Ints, column: Ints, random: np.random.Generator) -> Products:
+        """Each bends at one random row, and rises toward another. That of a dummy is a dummy."""
+        knot, toward = self.Xt[column, random.integers(self.Xt.shape[1], size=(2, len(column)))]
+        for other in (self.Xt[column, 0], self.second[column]):
+            toward = np.where(toward == knot, other, toward)
+        return Products(
+            parent=parent,
+            column=column,
+            knot=knot,
+            slope=np.copysign(self.lines.slope[column], toward - knot),
+            floor=np.zeros(len(column)),
+            limit=np.full(len(column), _UNLIMITED),
+        )
+
+
+class _Model:
+    """A weighted least squares fit that grows. All its values are times the root of the weights."""
+
+    def __init__(self, columns: _Columns, y: Floats, weights: Floats, room: int) -> None:
+        n = len(y)
+        self.size = 0  # without the constant
+        self._columns = columns
+        self._products = Products._make(np.empty(room, field.dtype) for field in columns.lines)
+        self._factors = np.zeros(room + 1, np.int64)
+        self._values = np.empty((room + 1, n))
+        self._values[0] = root = np.sqrt(weights / weights.sum())
+        orthonormal = np.empty((room + 1, n))
+        orthonormal[0] = root
+        resid = root * (y - root**2 @ y)
+        self._span = Span(orthonormal, resid, least_gain=_EXACT_FIT * float(resid @ resid))
+        # The pool has the columns themselves, and then hinges, which each round replaces.
+        p = len(columns.Xt)
+        self._pool = np.empty((p + _DRAWN, n))
+        multiply(columns.Xt, columns.lines, self._values, self._pool[:p])
+
+    def extend(self, size: int, random: np.random.Generator) -> None:
+        """Draw new hinges, and choose among them and the columns until there are `size`."""
+        lines = self._columns.lines
+        p = len(lines.column)
+        hinges = self._draw(random)
+        multiply(self._columns.Xt, hinges, self._values, self._pool[p:])
+        support = np.count_nonzero(self._pool[p:] != 0, axis=1)
+        least = max(_LEAST_SUPPORT, _LEAST_SUPPORT_SHARE * self._pool.shape[1])
+        coordinates = self._pool @ self._span.orthonormal[: self.size + 1].T
+        pool = Pool(
+            values=self._pool,
+            spanned=np.einsum("ij,ij->i", coordinates, coordinates),
+            merit=np.append(np.full(p, _STRAIGHT_MERIT), support >= least),
+        )
+        seen = floats(random.random((size - self.size, len(pool.values))) < _SEEN)
+        chosen = np.empty(len(seen), np.int64)
+        work = np.empty((3, len(pool.values)))
+        chosen = chosen[: select_forward(pool, self._span, self.size + 1, seen, work, chosen)]
+
+        new = np.arange(self.size, self.size + len(chosen))
+        for field, of_lines, of_hinges in zip(self._products, lines, hinges, strict=True):
+            field[new] = np.concatenate([of_lines, of_hinges])[chosen]
+        self._values[new + 1] = self._pool[chosen]
+        self._factors[new + 1] = self._factors[self._products.parent[new]] + 1
+        self.size += len(chosen)
+
+    def basis(self, places: Ints) -> Basis:
+        """What was chosen, for a matrix that has the columns at these places."""
+        products = Products._make(field[: self.size].copy() for field in self._products)
+        largest = (self._values[1 : self.size + 1] / self._values[0]).max(axis=1)
+        used, column = np.unique(products.column, return_inverse=True)
+        bounded = products._replace(
+            column=ints(column),
+            floor=np.maximum(products.floor, -_MARGIN),
+            limit=(1 + _MARGIN) * largest,
+        )
+        return Basis(places[used], bounded)
+
+    def _draw(self, random: np.random.Generator) -> Products:
+        column = random.integers(len(self._columns.Xt), size=_DRAWN)
+        if self.size:
+            revisits = round(_REVISITED * _DRAWN)
+            column[-revisits:] = self._products.column[random.integers(self.size, size=revisits)]
+        may_grow = np.flatnonzero(self._factors[: self.size + 1] < _MOST_FACTORS)
+        parent = may_grow[random.integers(len(may_grow), size=_DRAWN)]
+        parent[random.random(_DRAWN) < _ALONE] = 0
+        return self._columns.hinges(ints(parent), ints(column), random)

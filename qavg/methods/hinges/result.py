@@ -1,0 +1,154 @@
+"""The result of `hinges`, and what that of `auto` shares with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.lazy import lazy
+from qavg.core.types import Names
+from qavg.data.design import Term
+from qavg.ensemble.folds import LeftOut
+from qavg.exceptions import ArgumentError
+from qavg.methods.hinges import explain, pictures
+from qavg.methods.hinges.algorithm import Hinges, HingesFit
+from qavg.results import plots
+from qavg.results.base import Tables
+from qavg.results.mixture import MixtureResult
+from qavg.results.model import Facts, Model
+
+_PANELS = 9  # of the most important terms, by default
+_LISTED = 15  # terms in a summary
+BORROWED_NOTE = (
+    "location-scale is the fitted median plus a multiple of the fitted spread; location is that "
+    "median plus a constant."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BentResult(MixtureResult):
+    """A mixture that may bend, and so explains itself term by term."""
+
+    _model: Model[Hinges, HingesFit]
+
+    def importance(self) -> pd.DataFrame:
+        """For each term, the left-out loss with it, and with its values swapped among the rows.
+
+        Returns `loss_with`, `loss_without` and `importance`, their difference, with the most
+        useful term first. Terms that stand in for each other share their importance. Of more than
+        2,000 rows, so many are drawn.
+        """
+        return self._importance.copy()
+
+    def partial_effect(self, term: str) -> pd.Series:
+        """The mean prediction at each value of a term, with the other terms as they are.
+
+        The index has a factor's levels, or up to 40 of a variable's values. The mean is over up
+        to 200 of the rows. It describes the forecast, and is not a causal effect.
+        """
+        (found,) = self._named_terms("term", str(term))
+        return explain.partial_effect(self._design, self._model.fit, found) + self.shift
+
+    def plot_effects(
+        self, ax: "plots.Panels | None" = None, *, terms: Names | None = None
+    ) -> plots.Grid:
+        """A panel with the `partial_effect` of each term; returns an array of Axes.
+
+        By default they are the nine most important terms, or as many as `ax` has Axes.
+        """
+        return self._plot_effects([self], ax, terms)
+
+    @lazy
+    def _importance(self) -> pd.DataFrame:
+        model = self._model
+        with model.working("importance"):
+            return explain.importance(model.design, model.fit, model.method.runner)
+
+    def _named_terms(self, option: str, names: Names) -> list[Term]:
+        design = self._design
+        return [design.terms[design.find_terms(option, name)[0]] for name in checks.names(names)]
+
+    def _plot_effects(
+        self, fits: Sequence["BentResult"], ax: "plots.Panels | None", names: Names | None
+    ) -> plots.Grid:
+        if names is None:
+            room = _PANELS if ax is None else np.size(np.asarray(ax, object))
+            drawable = [
+                own.name for own in self._design.terms if explain.has_axis(self._design, own)
+            ]
+            names = _total_importance(fits)[drawable].nlargest(room).index
+        terms = [term.name for term in self._named_terms("terms", names)]
+        if not terms:
+            raise ArgumentError("There is no term to draw; give the formula a predictor.")
+        curves = [{fit.tau: fit.partial_effect(term) for fit in fits} for term in terms]
+        return pictures.effects(curves, self._design.response_name, ax)
+
+    def _weights(self) -> pd.Series:
+        fit = self._model.fit
+        return pd.Series(fit.mixture.weights, fit.names, copy=True)
+
+    def _each_left_out(self) -> list[LeftOut]:
+        with self._model.working("leaving out rows"):
+            return self._model.method.tried(self._design, self._model.fit).each
+
+
+def _total_importance(fits: Sequence[BentResult]) -> pd.Series:
+    return pd.concat([fit.importance()["importance"] for fit in fits], axis=1).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HingesResult(BentResult):
+    """An average of quantile regressions on hinges and their products."""
+
+    @property
+    def cv_loss(self) -> pd.Series:
+        """The mean left-out check loss of the direct forecast, by its number of regressors."""
+        sizes = self._model.fit.sizes
+        return pd.Series(sizes.cv_loss, pd.Index(sizes.sizes, name="k"), name="cv_loss", copy=True)
+
+    @property
+    def size_weights(self) -> pd.Series:
+        """The weight of each of those sizes within the direct forecast."""
+        sizes = self._model.fit.sizes
+        return pd.Series(sizes.weights, pd.Index(sizes.sizes, name="k"), name="weight", copy=True)
+
+    def plot(  # type: ignore[override]
+        self, ax: "plots.Panels | None" = None, *, terms: Names | None = None
+    ) -> plots.Grid:
+        """`plot_effects`: a panel for each term, and so an array of Axes."""
+        return self.plot_effects(ax, terms=terms)
+
+    def _plot_together(
+        self, fits: Sequence["HingesResult"], ax: "plots.Panels | None"
+    ) -> plots.Grid:
+        return self._plot_effects(fits, ax, None)
+
+    def _facts(self) -> Facts:
+        fit = self._model.fit
+        return [
+            ("Bags", len(fit.blend.surface.bases)),
+            ("Mean size", f"{fit.sizes.weights @ fit.sizes.sizes:.1f}"),
+            *super()._facts(),
+        ]
+
+    def _tables(self) -> Tables:
+        return self._importance_tables([self], ["importance"])
+
+    def _tables_together(self, fits: Sequence["HingesResult"]) -> Tables:
+        importance = self._importance_tables(fits, [f"{fit.tau:g}" for fit in fits])
+        return super()._tables_together(fits) + importance
+
+    def _importance_tables(self, fits: Sequence["HingesResult"], headings: list[str]) -> Tables:
+        shown = _total_importance(fits).nlargest(_LISTED).index
+        if not len(shown):
+            return []
+        columns = [fit.importance()["importance"][shown] for fit in fits]
+        caption = "Rise in CV loss without each term"
+        if len(shown) < len(self._design.terms):
+            caption += f", for the top {len(shown)}"
+        return [(caption, pd.concat(columns, axis=1, keys=headings))]
+
+    def _notes(self) -> list[str]:
+        return [f"direct is fitted at the quantile itself; {BORROWED_NOTE}"]

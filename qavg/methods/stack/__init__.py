@@ -1,0 +1,1 @@
+"""Stacking: weights over any methods, from their left-out predictions."""

@@ -1,0 +1,90 @@
+"""A member that is a function of ``(formula, data, tau)``: one of this package's, or the user's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from qavg.data.design import Design
+from qavg.data.rows import Rows
+from qavg.ensemble.learners import Learner
+from qavg.exceptions import ArgumentError
+from qavg.frames.frame import PART
+from qavg.methods.stack.members import predictors, table_of, takes, weighted
+from qavg.results.base import Result, model_of
+from qavg.results.predictor import Predictor
+from qavg.results.target import check_target
+
+
+@dataclass(frozen=True, kw_only=True)
+class Handover:
+    """How rows are handed to a function."""
+
+    formula: str | None  # None for a sparse X, which goes on as ``(y, X)``
+    first_column: int  # of that X, in the model matrix
+    hidden: list[str]  # columns that the formula's dot must not see
+    response: str | None  # the column to add for it, if the call gave y apart
+
+    def data(self, rows: Rows, is_part: bool) -> object:
+        table = table_of(rows)
+        if self.formula is None or table is None:
+            return predictors(rows, self.first_column)
+        own = table.loc[:, [str(label) not in self.hidden for label in table.columns]].copy()
+        if is_part:
+            own.attrs = {**own.attrs, PART: True}
+        return own
+
+    def arguments(self, design: Design, is_part: bool) -> tuple[object, object]:
+        data = self.data(design, is_part)
+        if self.response is not None and isinstance(data, pd.DataFrame):
+            data = pd.concat(
+                [data, pd.Series(design.response, data.index, name=self.response)], axis=1
+            )
+            data.attrs[PART] = is_part
+        return self.formula or design.response.copy(), data
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedFunction:
+    fitted: Any  # a `Predictor`, or whatever the function returned
+    handover: Handover
+    is_part: bool
+    adds_offset = True
+
+    def predict(self, rows: Rows) -> object:
+        data = self.handover.data(rows, self.is_part)
+        if isinstance(self.fitted, Predictor):
+            return self.fitted.values(self.fitted.reader.read(data, {}))
+        return self.fitted.predict(data)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Function:
+    function: Learner
+    handover: Handover
+    options: Mapping[str, object]  # the stack's own, which it passes on
+
+    def fit(self, design: Design, tau: float, is_part: bool) -> FittedFunction:
+        design, weights = weighted(design, is_open(self.function, "weights"))
+        options = dict(self.options)
+        if weights is not None:
+            options["weights"] = weights
+        fitted = self.function(*self.handover.arguments(design, is_part), tau, **options)
+        if not hasattr(fitted, "predict"):
+            raise ArgumentError(
+                f"it returned a {type(fitted).__name__}, which has no predict(newdata)."
+            )
+        check_target(fitted, design.response, design.response_name, tau)
+        # A model that reads more than its data may look that up among its own rows, and keeps them.
+        if isinstance(fitted, Result) and not model_of(fitted).predictor.reader.keywords:
+            fitted = model_of(fitted).predictor
+        return FittedFunction(fitted=fitted, handover=self.handover, is_part=is_part)
+
+    def settings(self, tau: float) -> Mapping[str, object]:
+        return {}
+
+
+def is_open(function: Learner, option: str) -> bool:
+    """Whether the function has this option, and no partial has set it."""
+    return takes(function, option) and option not in getattr(function, "keywords", ())

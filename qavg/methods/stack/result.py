@@ -1,0 +1,32 @@
+"""The result of `stack`."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from qavg.ensemble.folds import LeftOut
+from qavg.methods.stack.algorithm import Stack, StackFit
+from qavg.results.mixture import MixtureResult
+from qavg.results.model import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StackResult(MixtureResult):
+    """A weighted average of whole methods."""
+
+    _model: Model[Stack, StackFit]
+
+    def _weights(self) -> pd.Series:
+        return pd.Series(self._model.fit.weights, list(self._model.method.methods), copy=True)
+
+    def _each_left_out(self) -> list[LeftOut]:
+        fit = self._model.fit
+        return [LeftOut(fit.folds, own) for own in fit.left_out]
+
+    def _notes(self) -> list[str]:
+        notes = []
+        for name, method in self._model.method.methods.items():
+            settings = [f"{key}={value!r}" for key, value in method.settings(self.tau).items()]
+            if settings:
+                notes.append(f"{name} was given {', '.join(settings)}.")
+        return notes
