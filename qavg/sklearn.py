@@ -187,7 +187,7 @@ class _LinearRegressor(_Regressor):
 
     def predict(self, X: Table) -> Floats:
         """The predicted quantiles: (rows,) for one `tau`, and (rows, quantiles) for a sequence."""
-        slopes: Floats = self._validated(X) @ self.coef_.T
+        slopes = np.asarray(self._validated(X) @ self.coef_.T, np.float64)
         return slopes + self.intercept_
 
 

@@ -21,7 +21,7 @@ SUITES = {
         "growth",
         "which",
     ),
-    "bench": ("csa", "rq", "panels", "selection", "curves", "regimes", "startup"),
+    "bench": ("csa", "rq", "panels", "selection", "curves", "regimes", "tables", "startup"),
     "stress": ("solver", "panels"),
 }
 

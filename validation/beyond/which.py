@@ -1,96 +1,112 @@
-"""Which method predicts best? Ours beside other packages', on six real data sets."""
+"""Which method predicts best? Ours beside tuned trees, on eighteen real tables."""
 
-from itertools import product
-
-import numpy as np
 import pandas as pd
 
-from qavg import compare
-from validation.beyond.rivals import RIVALS
-from validation.beyond.sources import TAUS, Source, rare_dummies, real
+from validation.beyond import sources
+from validation.beyond.rivals import TREES
+from validation.beyond.which_runs import METHODS, all_scores
 from validation.report import Report
 
-SPLITS = {50: 6, 200: 4, 1000: 3}  # by training rows; small samples are noisier, and cheaper
-MOST_ROWS = 2000  # a larger data set is sampled down, to save time in predicting
-ORDER = ["csa average", "csa", "jma", "lasso", "screen", "rq", *RIVALS]
-CELL = ["n", "tau", "data"]
-MAIN = "csa average"
+SPLITS = {60: 5, 250: 3, 1000: 2}  # by training rows; small samples are noisier, and cheaper
+CELL = ["data", "n", "tau"]
+LINEAR = "csa average"
+
+# The bars for auto on the twelve tables.
+OVER_TREES = 0.83
+CELLS_WON = 0.88
+OVER_LINEAR = 0.80
+WORST_OVER_LINEAR = 1.10
+VIOLATION_POINTS = 1.5
 
 
-@rare_dummies()
-def split_scores(source: Source, n: int, tau: float, split: int) -> pd.DataFrame:
-    """A row for each method of `compare`, with the rivals added, on one split."""
-    data = source.data.sample(min(MOST_ROWS, len(source.data)), random_state=0)
-    settings = {"repeats": 1, "seed": split, "n_jobs": 1, "progress": False}
-    result = compare(source.formula, data, tau, train_size=n, also=RIVALS, **settings)
-    scores = result.scores[["loss", "r2", "violation_rate"]].reset_index()
-    return scores.assign(data=source.name, n=n, tau=tau, split=split)
+def _by_cell(scores: pd.DataFrame, value: str) -> pd.DataFrame:
+    """The mean over splits, with a column for each method."""
+    return scores.pivot_table(value, CELL, "method")[list(METHODS)]
 
 
-def _over_data(values: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """For each n and tau, the mean over data sets of values by split, and its standard error."""
-    cells = values.groupby(CELL)
-    variances = (cells.sem() ** 2).groupby(["n", "tau"])
-    return cells.mean().groupby(["n", "tau"]).mean(), np.sqrt(variances.sum()) / variances.count()
+def _over_trees(loss: pd.DataFrame) -> pd.DataFrame:
+    return loss.div(loss[list(TREES)].min(axis=1), axis=0)
 
 
-def _by_method(table: pd.DataFrame) -> pd.DataFrame:
-    headings = [f"{n}, {tau:g}" for n, tau in table.index]
-    return table.set_axis(headings).T.rename_axis("n, τ").reset_index()
+def _overview(scores: pd.DataFrame) -> pd.DataFrame:
+    ratio = _over_trees(_by_cell(scores, "loss"))
+    columns = {"all": ratio.mean()}
+    columns |= {f"n = {n}": own.mean() for n, own in ratio.groupby("n")}
+    columns |= {f"τ = {tau:g}": own.mean() for tau, own in ratio.groupby("tau")}
+    columns["won"] = (ratio < 1).mean().map("{:.0%}".format)
+    return pd.DataFrame(columns).rename_axis("method").reset_index()
 
 
-def _with_errors(mean: pd.DataFrame, error: pd.DataFrame) -> pd.DataFrame:
-    return _by_method((100 * mean).map("{:.1f}".format) + (100 * error).map(" ({:.1f})".format))
+def _auto_figures(scores: pd.DataFrame) -> dict[str, float]:
+    loss = _by_cell(scores, "loss")
+    over_trees = _over_trees(loss)["auto"]
+    over_linear = loss["auto"] / loss[LINEAR]
+    return {
+        "cells": len(loss),
+        "over the better tree": over_trees.mean(),
+        "share won": (over_trees < 1).mean(),
+        "over csa average": over_linear.mean(),
+        "at worst": over_linear.max(),
+    }
 
 
-def _defeats(r2: pd.DataFrame) -> pd.DataFrame:
-    """The cells in which a rival has a higher R-squared than each of our methods."""
-    rows = []
-    for cell, each in r2.groupby(CELL):
-        mean = each.mean()
-        ours = mean.drop(list(RIVALS)).idxmax()
-        rival = mean[list(RIVALS)].idxmax()
-        gap = 100 * (each[rival] - each[ours])
-        if gap.mean() > 0.05:  # QuantReg is rq, but for its stopping rule
-            rows.append((*cell, rival, ours, f"{gap.mean():.1f} ({gap.sem():.1f})"))
-    table = pd.DataFrame(rows, columns=[*CELL, "winner", "our best", "lead in 100 R²"])
-    return table.astype({"tau": str})
+def _tail_rates(scores: pd.DataFrame) -> pd.DataFrame:
+    """In per cent, the mean over the tables, with a row for each n and tail."""
+    rates = 100 * _by_cell(scores[scores.tau != 0.5], "violation_rate")
+    return rates.groupby(["tau", "n"]).mean()
 
 
-def describe(report: Report, scores: pd.DataFrame) -> None:
-    wide = scores.pivot(index=[*CELL, "split"], columns="method")
-    r2 = wide["r2"][ORDER]
-    crossed = wide["violation_rate"][ORDER]
-    report.text("100 times the out-of-sample R², as a mean over data sets (standard error):")
-    report.table(_with_errors(*_over_data(r2)))
-    report.text(f"The same, less that of {MAIN}, split by split:")
-    report.table(_with_errors(*_over_data(r2.sub(r2[MAIN], axis=0).drop(columns=MAIN))))
+def _defeats(scores: pd.DataFrame) -> pd.DataFrame:
+    loss = _by_cell(scores, "loss")
+    table = pd.DataFrame({"winner": loss[list(TREES)].idxmin(axis=1)})
+    table["auto's loss over its"] = _over_trees(loss)["auto"]
+    return table[table.iloc[:, 1] >= 1].reset_index().astype({"tau": str})
+
+
+def describe(report: Report, title: str, scores: pd.DataFrame) -> None:
+    report.heading(title)
+    report.text("Each method's loss over the better tree's, as a mean over the cells:")
+    report.table(_overview(scores), ".2f")
+    halves = scores.groupby(
+        scores.data.isin(sources.TUNED_ON).map({True: "tuning", False: "other"})
+    )
+    figures = {"all": _auto_figures(scores)} | {half: _auto_figures(own) for half, own in halves}
+    report.text("auto, on the tables that its constants were settled on, and on the others:")
+    report.table(pd.DataFrame(figures).T.rename_axis("tables").reset_index(), ".3g")
+    by_table = {name: _auto_figures(own) for name, own in scores.groupby("data")}
+    report.table(pd.DataFrame(by_table).T.rename_axis("table").reset_index(), ".3g")
     report.text("The percentage of held-out rows below the prediction:")
-    report.table(_with_errors(*_over_data(crossed)))
-    wins = r2.groupby(CELL).mean().idxmax(axis=1).groupby("n").value_counts().unstack("n")
-    report.text("The cells (data set and τ) that each method wins, by n:")
-    report.table(wins.reindex(ORDER).fillna(0).astype(int).rename_axis("method").reset_index())
-    report.text("Where another package beats all of ours:")
-    report.table(_defeats(r2))
+    rates = _tail_rates(scores)
+    rates.index = [f"τ = {tau:g}, n = {n}" for tau, n in rates.index]
+    report.table(rates.T.rename_axis("method").reset_index(), ".1f")
+    report.text("Where a tree beats auto:")
+    report.table(_defeats(scores), ".3f")
 
 
 def check(report: Report, scores: pd.DataFrame) -> None:
-    r2 = scores[scores.n == 50].groupby("method").r2.mean()
+    _, over_trees, won, over_linear, worst = _auto_figures(scores).values()
+    report.check(over_trees <= OVER_TREES, f"over the better tree: {over_trees:.3f} ({OVER_TREES})")
+    report.check(won >= CELLS_WON, f"cells won: {won:.1%} ({CELLS_WON:.0%})")
+    report.check(over_linear <= OVER_LINEAR, f"over {LINEAR}: {over_linear:.3f} ({OVER_LINEAR})")
+    report.check(worst <= WORST_OVER_LINEAR, f"at worst: {worst:.3f} ({WORST_OVER_LINEAR})")
+    rates = _tail_rates(scores)["auto"]
+    gap = (rates - 100 * rates.index.get_level_values("tau").to_numpy()).abs().max()
     report.check(
-        r2[MAIN] > r2["rq"],
-        f"at n = 50, {MAIN} has a higher mean R² than rq: {r2[MAIN]:.3f} against {r2['rq']:.3f}",
+        gap <= VIOLATION_POINTS, f"violations are off by {gap:.2f} points ({VIOLATION_POINTS})"
     )
 
 
 def run(report: Report, quick: bool) -> None:
-    splits, taus = ({50: 2}, TAUS[:1]) if quick else (SPLITS, TAUS)
-    scores = pd.concat(
-        split_scores(source, n, tau, split)
-        for source, tau, n in product(real()[: 3 if quick else None], taus, splits)
-        for split in range(splits[n])
-    )
-    scores.to_csv(report.path("beyond-which.csv"), index=False)
-    report.heading("Which method?")
-    report.text("; ".join(f"{count} splits at n = {n}" for n, count in splits.items()) + ".")
-    describe(report, scores)
-    check(report, scores)
+    tables = sources.tables()
+    splits = {60: 1} if quick else SPLITS
+    scores = all_scores(report, tables if quick else tables + sources.real(), splits)
+    is_table = scores.data.isin(sources.TABLES)
+    describe(report, "Twelve common tables", scores[is_table])
+    if not quick:
+        describe(report, "Six economic cross-sections", scores[~is_table])
+    report.heading("Seconds for three quantiles, on one thread")
+    seconds = scores.pivot_table("seconds", "method", "n").reindex(list(METHODS))
+    report.table(seconds.reset_index(), ".2f")
+    if not quick:  # one split is too few to judge by
+        report.heading("The bars for auto, in brackets")
+        check(report, scores[is_table])
