@@ -45,7 +45,6 @@ METHODS = {
     "lasso": qavg.lasso,
     "flqr": _flqr,
     "threshold": _threshold,
-    "hinges": qavg.hinges,
     "stack": partial(qavg.stack, [qavg.rq, partial(qavg.csa, k=1)]),
-    "auto": qavg.auto,
+    "auto": qavg.auto,  # it runs all of `hinges` too
 }

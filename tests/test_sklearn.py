@@ -9,7 +9,14 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import qavg
 from qavg import datasets
-from qavg.sklearn import CSARegressor, JMARegressor, LassoRegressor, RQRegressor, ScreenRegressor
+from qavg.sklearn import (
+    AutoRegressor,
+    CSARegressor,
+    JMARegressor,
+    LassoRegressor,
+    RQRegressor,
+    ScreenRegressor,
+)
 
 PAIRS = {
     RQRegressor: qavg.rq,
@@ -51,3 +58,51 @@ def test_sparse_predictors_and_one_weight_for_all(data, estimator):
     expected = estimator().fit(X, data.y).predict(X)
     model = estimator().fit(sparse.csr_array(X), data.y, sample_weight=0.5)
     assert_allclose(model.predict(sparse.csc_matrix(X)), expected)
+
+
+def expected_failures(estimator):
+    why = "a weighted row stays whole in one bag, where its copies would be parted"
+    return {f"check_sample_weight_equivalence_on_{kind}_data": why for kind in ("dense", "sparse")}
+
+
+@parametrize_with_checks([AutoRegressor()], expected_failed_checks=expected_failures)
+def test_scikit_learns_own_checks_of_auto(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(("estimator", "function"), (PAIRS | {AutoRegressor: qavg.auto}).items())
+def test_several_quantiles_and_intervals(data, estimator, function):
+    X = data[["a", "b", "c"]]
+    taus = [0.8, 0.2]
+    model = estimator(tau=taus).fit(X, data.y)
+    fits = function(data.y, X, taus)
+    predictions = model.predict(X)
+    assert_allclose(predictions, fits.predict(X))
+    losses = [mean_pinball_loss(data.y, predictions[:, j], alpha=taus[j]) for j in range(2)]
+    assert model.score(X, data.y) == pytest.approx(-np.mean(losses))
+    assert_allclose(model.predict_interval(X[:9], 0.7), fits.predict_interval(X[:9], 0.7))
+    if estimator is not AutoRegressor:
+        assert_allclose(np.column_stack([model.intercept_, model.coef_]), fits.params.T)
+
+
+def test_a_sequence_of_one_quantile_keeps_its_column(data):
+    X = data[["a", "b"]]
+    assert RQRegressor([0.5]).fit(X, data.y).predict(X).shape == (60, 1)
+
+
+def test_a_screen_keeps_what_any_quantile_selects():
+    X = np.random.default_rng(0).uniform(0, 1, (400, 5))
+    y = X[:, 0] + 5 * X[:, 3] * np.random.default_rng(1).normal(size=400)
+    each = [ScreenRegressor(tau, size=1).fit(X, y).get_support() for tau in (0.5, 0.95)]
+    both = ScreenRegressor([0.5, 0.95], size=1).fit(X, y).get_support()
+    assert list(both) == list(each[0] | each[1])
+    assert both.sum() == 2
+
+
+@pytest.mark.parametrize("estimator", [LassoRegressor(alpha=1e-3), AutoRegressor()], ids=str)
+def test_intervals_from_a_wide_sparse_matrix(estimator):
+    X = sparse.random(300, 100, 0.01, format="csr", random_state=0)
+    y = np.random.default_rng(0).normal(size=300)
+    model = estimator.fit(X, y)
+    assert_allclose(model.predict(X.toarray()), model.predict(X))
+    assert_allclose(model.predict_interval(X.toarray()), model.predict_interval(X))

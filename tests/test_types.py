@@ -13,7 +13,9 @@ import qavg
 from tests.manual import ROOT
 
 SCRIPT = Path(__file__).with_name("typed_script.py")
-OVERLOADED = "rq csa jma screen qpcor lasso flqr threshold tar holdout backtest compare"
+OVERLOADED = (
+    "rq csa jma screen qpcor lasso flqr threshold tar hinges stack auto holdout backtest compare"
+)
 
 
 def reported_by_mypy():

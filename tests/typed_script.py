@@ -42,6 +42,9 @@ reveal_type(qavg.threshold(f, data, by="z"))  # ThresholdResult
 reveal_type(qavg.threshold(f, data, taus, by=y, grid=taus))  # MultiResult[ThresholdResult]
 reveal_type(tar(data["y"], None, max_lag=2))  # TARResult
 reveal_type(tar([1.0, 2.0], taus))  # MultiResult[TARResult]
+reveal_type(qavg.hinges(f, data))  # HingesResult
+reveal_type(qavg.stack({"a": rq, "b": CSARegressor()}, f, data, cv=3))  # StackResult
+reveal_type(qavg.auto(f, data, taus))  # MultiResult[AutoResult]
 reveal_type(qpcor(f, data))  # Series[Any]
 reveal_type(qpcor(f, data, taus))  # DataFrame
 reveal_type(qavg.fpca(X))  # FPCAResult

@@ -8,6 +8,8 @@ from qavg.core.types import BandwidthRule
 
 _SUM_ROUNDING = 1e-12  # of the weights, so that tau times n counts as whole where it should
 _EQUAL_LOSSES = 1e-10  # losses this close, relative to their size, differ only by rounding
+_BULK = 0.9  # of the residuals
+_FENCE = 4  # an outlier is so many times the size of any of those: for a normal, 6.6 deviations
 
 
 def row_loss(resid: Floats, tau: float | None) -> Floats:
@@ -18,6 +20,17 @@ def row_loss(resid: Floats, tau: float | None) -> Floats:
 def mean_loss(resid: Floats, tau: float | None, weights: Floats) -> Floats:
     """The weighted mean loss along the last axis."""
     return np.asarray(row_loss(resid, tau) @ weights / weights.sum())
+
+
+def without_outliers(resid: Floats) -> Floats:
+    """The (m, n) residuals of rival forecasts, with a response that is far beyond all pulled in.
+
+    No difference between their check losses changes. But one wild response no longer makes the
+    ratios of those losses all 1.
+    """
+    shared = np.clip(0.0, resid.min(axis=0), resid.max(axis=0))
+    fence = _FENCE * np.quantile(np.median(np.abs(resid), axis=0), _BULK) or np.inf
+    return np.asarray((resid - shared) + np.clip(shared, -fence, fence))
 
 
 def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float:

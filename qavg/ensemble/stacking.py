@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from qavg.core import violations
 from qavg.core.arrays import LEAST_POSITIVE, Floats
-from qavg.core.loss import effective_rows, mean_loss
+from qavg.core.loss import effective_rows, mean_loss, without_outliers
 from qavg.solver.mixture import best_mixture
 
 _PRIOR_ROWS = 10  # in the tail; with so many, the data and the prior count the same
 _TEMPERING = 2  # the prior's power is the tail's rows over this
 _LEAST_POWER = 2  # then the wilder a method is, the less it adds to a prediction
-_ROUNDING = 1e-10  # of the response's size
 
 
 def stack_weights(y: Floats, left_out: Floats, tau: float, weights: Floats) -> Floats:
@@ -19,8 +19,8 @@ def stack_weights(y: Floats, left_out: Floats, tau: float, weights: Floats) -> F
     weights that it is shrunk to are equal for methods of like loss, and leave out one that is far
     worse, whose equal share would spoil the rest.
     """
-    resid = y - left_out
-    resid[np.abs(resid) <= _ROUNDING * np.ptp(y)] = 0.0  # exact fits are equally good
+    is_apart = violations.sides(y, left_out, violations.typical(y)) != 0
+    resid = without_outliers((y - left_out) * is_apart)  # exact fits are equally good
     in_tail = effective_rows(weights) * min(tau, 1 - tau)
     best = best_mixture(resid, tau, weights / weights.mean(), np.zeros(len(resid)))
     loss = np.maximum(mean_loss(resid, tau, weights), LEAST_POSITIVE)

@@ -8,7 +8,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.data.rows import Rows
-from qavg.results.predictor import Predictor
+from qavg.results.predictor import Rule
 
 
 class Joint(Protocol):
@@ -40,39 +40,38 @@ class Level:
         return np.asarray(self.joint.apply_all(rows)[self.place])
 
 
+def apply_each(rules: Sequence[Rule], rows: Rows) -> Floats:
+    """The (k, n) predictions of k rules. A `Joint` that they share is applied once."""
+    applied: dict[int, Floats] = {}
+    each = []
+    for rule in rules:
+        if not isinstance(rule, Level):
+            each.append(rule.apply(rows))
+            continue
+        if id(rule.joint) not in applied:
+            applied[id(rule.joint)] = rule.joint.apply_all(rows)
+        each.append(applied[id(rule.joint)][rule.place])
+    return np.array(each)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Uncrossed:
     """A `Joint` whose quantiles are sorted, as they will be once each has its shift."""
 
-    crossing: Joint
-    ranks: Ints  # (k,): of the quantiles
+    levels: list[Level]
+    ranks: Ints  # (k,): of their quantiles
     shifts: Floats  # (k,): of calibration
 
     @property
     def nbytes(self) -> int:
-        return self.crossing.nbytes
+        return sum({id(level.joint): level.nbytes for level in self.levels}.values())
 
     def apply_all(self, rows: Rows) -> Floats:
         shifts = self.shifts[:, None]
-        return np.sort(self.crossing.apply_all(rows) + shifts, axis=0)[self.ranks] - shifts
+        return np.sort(apply_each(self.levels, rows) + shifts, axis=0)[self.ranks] - shifts
 
 
-def uncrossed(levels: Sequence[Level], taus: Sequence[float], shifts: Floats) -> list[Level]:
-    """All the levels of one `Joint`, in their order, made never to cross."""
-    joint = Uncrossed(crossing=levels[0].joint, ranks=np.argsort(np.argsort(taus)), shifts=shifts)
-    return [replace(level, joint=joint) for level in levels]
-
-
-def predict_together(predictors: Sequence[Predictor], rows: Rows) -> Floats:
-    """The (n, k) values of k predictors. A `Joint` that they share is applied once."""
-    applied: dict[int, Floats] = {}
-    columns = []
-    for predictor in predictors:
-        rule = predictor.rule
-        if not isinstance(rule, Level):
-            columns.append(predictor.values(rows))
-            continue
-        if id(rule.joint) not in applied:
-            applied[id(rule.joint)] = rule.joint.apply_all(rows)
-        columns.append(predictor.finished(applied[id(rule.joint)][rule.place], rows))
-    return np.column_stack(columns)
+def uncrossed(levels: list[Level], taus: Sequence[float], shifts: Floats) -> list[Level]:
+    """The same rules, made never to cross."""
+    joint = Uncrossed(levels=levels, ranks=np.argsort(np.argsort(taus)), shifts=shifts)
+    return [replace(level, joint=joint, place=place) for place, level in enumerate(levels)]

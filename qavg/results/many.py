@@ -12,7 +12,7 @@ from qavg.core.types import Table
 from qavg.results import base, fan, plots
 from qavg.results.base import Result, Tables, model_of
 from qavg.results.by_quantile import ByQuantile
-from qavg.results.joint import predict_together
+from qavg.results.joint import apply_each
 from qavg.results.shortfall import expected_shortfall
 from qavg.results.summary import Summary, cell
 from qavg.results.table import ERRORS_NOTE, side_by_side
@@ -85,7 +85,9 @@ class MultiResult(ByQuantile[R]):
         """A column a quantile. `monotone` sorts each row, so that quantiles do not cross."""
         models = [model_of(fit) for fit in self]
         rows = models[0].read(newdata, more)
-        values = predict_together([model.predictor for model in models], rows)
+        of_rules = apply_each([model.fit.rule for model in models], rows)
+        each = zip(models, of_rules, strict=True)
+        values = np.column_stack([model.predictor.finished(own, rows) for model, own in each])
         frame = pd.DataFrame(values, rows.index, pd.Index(self.tau, name="tau"))
         return self._sorted(frame, monotone)
 

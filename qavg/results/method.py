@@ -110,7 +110,7 @@ class JointMethod(Method[J]):
 
     @abstractmethod
     def fit_together(self, design: Design, taus: list[float]) -> list[J]:
-        """A fit for each quantile, all with one `Joint`."""
+        """A fit for each quantile."""
 
     def fit(self, design: Design, tau: float) -> J:
         return self.fit_together(design, [tau])[0]

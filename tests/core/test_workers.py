@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
-from qavg import backtest, csa, holdout, jma, rq, tar
+from qavg import auto, backtest, csa, holdout, jma, rq, tar
 from qavg.exceptions import ArgumentError, EvaluationError, RankWarning
 from qavg.sklearn import JMARegressor
 from tests.cases import METHODS, sample, with_extras
@@ -41,6 +41,8 @@ def at_several_quantiles(method, n_jobs):
 
 
 WORK |= {name: partial(at_several_quantiles, method) for name, method in METHODS.items()}
+# The quantiles of auto share their work, and so stay in one process.
+WORK["auto"] = lambda n_jobs: auto(F, DATA).bootstrap(2, n_jobs=n_jobs).params
 every_job = pytest.mark.parametrize("work", WORK.values(), ids=WORK)
 
 

@@ -205,6 +205,8 @@ def test_compare_ranks_the_methods_that_suit(series):
     assert compare(F, series, window=53).predictions.index.equals(series.index[53:])
     wide = datasets.make_chen_lee(40, p=60).data
     assert sorted(compare("y ~ .", wide, repeats=2).scores.index) == [
+        "auto",
+        "hinges",
         "lasso",
         "screen",
         "screen + csa",

@@ -8,7 +8,21 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from qavg import backtest, check_loss, compare, csa, datasets, holdout, jma, lasso, rq, screen, tar
+from qavg import (
+    auto,
+    backtest,
+    check_loss,
+    compare,
+    csa,
+    datasets,
+    hinges,
+    holdout,
+    jma,
+    lasso,
+    rq,
+    screen,
+    tar,
+)
 from qavg.exceptions import DataError
 from tests.cases import sample
 
@@ -66,6 +80,8 @@ def test_compare_runs_the_methods_that_the_manual_names():
         "jma": partial(jma, order="correlation"),
         "lasso": partial(lasso, alpha="cv"),
         "screen": screen,
+        "hinges": partial(hinges, seed=3),
+        "auto": partial(auto, seed=3),
     }
     expected = holdout(methods, "y ~ .", data, 0.3, train_size=35, repeats=2, seed=3)
     found = compare("y ~ .", data, 0.3, repeats=2, seed=3)

@@ -3,6 +3,7 @@
 import io
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from qavg import auto
 from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError
 from tests.cases import CURVE, METHODS, sample, with_extras
 from tests.oracles import loss
@@ -47,7 +49,11 @@ def test_the_common_result(method, data):
 def test_several_quantiles(method, data):
     many = method(F, data, [0.7, 0.3, 0.31])
     assert list(many.params.columns) == many.tau == [0.7, 0.3, 0.31]
-    same(many[0.3], method(F, data, 0.3))
+    alone = method(F, data, 0.3)
+    if method is auto:  # it sorts quantiles that cross
+        assert np.isclose(many.fittedvalues, alone.fittedvalues.to_frame()).any(axis=1).all()
+    else:
+        same(many[0.3], alone)
     assert_array_equal(many.predict(data)[0.7], many[0.7].predict(data))
     assert (many.predict(monotone=True).sort_index(axis=1).diff(axis=1).iloc[:, 1:] >= 0).all(
         axis=None
@@ -86,6 +92,10 @@ def test_y_and_x_in_place_of_a_formula(method, data):
 
 
 def test_without_an_intercept(method, data):
+    if method is auto:
+        with pytest.raises(FormulaError, match="needs an intercept"):
+            method("y ~ a + b", data, intercept=False)
+        return
     fit = method("y ~ a + b", data, intercept=False)
     assert not fit.params.index.str.startswith("Intercept").any()
     same(fit, method("y ~ 0 + a + b", data))
@@ -129,6 +139,8 @@ def test_missing_values_share_one_mask(method, data):
     ids=["duplicate", "multi", "dates"],
 )
 def test_rows_go_by_position_and_keep_their_index(method, data, index):
+    if method is METHODS["stack"]:  # dates change its default folds
+        method = partial(method, cv=5)
     labelled = data.set_axis(index)
     fit = method(F, labelled)
     same(fit, method(F, data))
@@ -282,6 +294,7 @@ DEGENERATE = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:'g' has the level 'rare'")  # in a fold of a stack
 @pytest.mark.parametrize("spoil", DEGENERATE.values(), ids=DEGENERATE)
 @pytest.mark.parametrize("tau", [0.01, 0.5])
 def test_degenerate_data_gives_an_ordinary_fit(method, data, spoil, tau):

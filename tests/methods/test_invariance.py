@@ -55,6 +55,7 @@ def test_rescaling_and_shifting_carry_through(method, seed, tau):
 # told to take every term is symmetric.
 MIRRORED = {name: m for name, m in METHODS.items() if "screen" not in name and name != "qpcs"}
 MIRRORED["screen"] = partial(screen, size=3)
+del MIRRORED["auto"]  # its centre is the lower median of a bag with an even number of rows
 
 
 @pytest.mark.parametrize("method", MIRRORED.values(), ids=MIRRORED)

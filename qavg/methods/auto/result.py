@@ -10,4 +10,4 @@ class AutoResult(BentResult):
     """A stack of the forecasts that suit the data."""
 
     def _notes(self) -> list[str]:
-        return [f"The last two methods borrow from the centre: {BORROWED_NOTE}"]
+        return [f"The last two methods borrow from the centre: {BORROWED_NOTE}", *super()._notes()]

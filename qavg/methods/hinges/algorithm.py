@@ -11,12 +11,14 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import row_loss, without_outliers
 from qavg.data.design import Design
 from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut
 from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import shuffled_rows
 from qavg.ensemble.stacking import stack_weights
 from qavg.exceptions import DataError, FormulaError
+from qavg.methods.hinges import outliers
 from qavg.methods.hinges.bagging import Effort, Sample, Sizes, bagged
 from qavg.methods.hinges.blend import BORROWED, Blend, Bounds, Mixture, Parts, Unseen
 from qavg.results.joint import Level
@@ -58,7 +60,8 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFi
     distance = np.abs(y - centre)
     distances = Sample(matrix.beside(centre[:, None]), distance, weights)
     spread = bagged(distances, [_SCALE_TAU], _SCALE, runner)
-    least_scale = _LEAST_SCALE * float(np.average(distance, weights=weights)) or 1.0
+    usual = float(np.average(without_outliers(distance[None])[0], weights=weights))
+    least_scale = _LEAST_SCALE * usual or 1.0
     scale = np.maximum(spread.left_out[0], least_scale)
 
     # At each quantile, the best mixture of all.
@@ -86,6 +89,7 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFi
             names=[method.direct_name, *linear, *BORROWED],
             sizes=bent.sizes[places[place]],
             rows=rows,
+            y=y,
             left_out=parts[place],
             unseen=unseen,
         )
@@ -130,9 +134,11 @@ class HingesFit(JointFit):
     blend: Blend
     names: list[str]  # of the forecasts that are mixed
     sizes: Sizes
-    rows: Ints  # of the design, in random order: those that the next two are for
+    rows: Ints  # of the design, in random order: those that the next three are for
+    y: Floats  # as it was fitted
     left_out: Parts
     unseen: Unseen
+    pulled_in: int = 0  # outlying responses
 
     @property
     def mixture(self) -> Mixture:
@@ -146,7 +152,24 @@ class Hinges(JointMethod[HingesFit]):
 
     def fit_together(self, design: Design, taus: list[float]) -> list[HingesFit]:
         _require_rows(len(design), "rows")
-        return blend(design, taus, self)
+        as_given = blend(design, taus, self)
+        y = outliers.pulled_in(design.y)
+        moved = design.y - y
+        if not moved.any():
+            return as_given
+        guarded = blend(replace(design, response=y + design.offset), taus, self)
+        fits = []
+        for plain, safe in zip(as_given, guarded, strict=True):
+            gain = self._left_out_loss(design, safe) - self._left_out_loss(design, plain)
+            if outliers.is_worth_following(gain, moved, plain.tau, design.weights):
+                fits.append(plain)
+            else:
+                fits.append(replace(safe, pulled_in=int(np.count_nonzero(moved))))
+        return fits
+
+    def _left_out_loss(self, design: Design, fit: HingesFit) -> float:
+        resid = design.y[fit.rows] - self.left_out(design, fit).predictions
+        return float(row_loss(resid, fit.tau) @ design.weights[fit.rows])
 
     def linear(self, design: Design) -> Linear:
         """Direct forecasts to mix in besides. The design's rows are in random order."""
@@ -157,7 +180,7 @@ class Hinges(JointMethod[HingesFit]):
 
     def tried(self, design: Design, fit: HingesFit) -> Tried:
         """Each tenth of the rows gets the steps and the weights that the others would choose."""
-        y = design.y[fit.rows]
+        y = fit.y
         weights = design.weights[fit.rows]
         bounds = fit.blend.bounds
         each = np.empty((len(fit.names), len(y)))

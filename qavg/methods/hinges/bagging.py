@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
-from qavg.core.loss import effective_rows, mean_loss
+from qavg.core.loss import effective_rows, mean_loss, without_outliers
 from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
 from qavg.data.matrix import Matrix
@@ -138,7 +138,7 @@ def _average(sample: Sample, tau: float, bags: list[_Bag], sizes: Ints, runner: 
 
     resid = sample.y - left_out
     counts = sample.weights * rows / sample.weights.sum()
-    weights = size_weights(resid, tau, counts)
+    weights = size_weights(without_outliers(resid), tau, counts)
     return _Average(
         coefs=[weights @ coef for coef in coefs],
         left_out=weights @ left_out,

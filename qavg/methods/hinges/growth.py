@@ -27,7 +27,7 @@ _STRAIGHT_MERIT = (
 )
 _LEAST_SUPPORT = 8  # rows on which a hinge is not zero
 _LEAST_SUPPORT_SHARE = 0.03
-_WINSORISED = 0.01  # of the responses at each end, so that least squares does not chase outliers
+_OUTER = 0.05  # of the responses at each end; the others' range says what an outlier is
 _MOST_COLUMNS = 500  # of more, a bag takes those that correlate most with the response
 
 _MARGIN = 0.25  # a regressor stops growing this share beyond its largest value in the bag
@@ -51,8 +51,10 @@ def grow(
 
 
 def _winsorised(y: Floats) -> Floats:
-    low, high = np.quantile(y, [_WINSORISED, 1 - _WINSORISED])
-    clipped = np.clip(y, low, high) if low < high else y
+    """With outliers pulled in, which least squares would chase, and with a range of 1."""
+    low, high = np.quantile(y, [_OUTER, 1 - _OUTER])
+    reach = high - low or np.inf
+    clipped = np.clip(y, low - reach, high + reach)
     return np.asarray((clipped - clipped[0]) / (np.ptp(clipped) or 1.0))
 
 

@@ -12,6 +12,7 @@ from qavg.core.types import Names
 from qavg.data.design import Term
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import ArgumentError
+from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.hinges import explain, pictures
 from qavg.methods.hinges.algorithm import Hinges, HingesFit
 from qavg.results import plots
@@ -21,6 +22,10 @@ from qavg.results.model import Facts, Model
 
 _PANELS = 9  # of the most important terms, by default
 _LISTED = 15  # terms in a summary
+_DATED_NOTE = (
+    "The rows have dates, but were left out at random. If neighbours in time are alike, the CV "
+    "figures flatter; check them with backtest."
+)
 BORROWED_NOTE = (
     "location-scale is the fitted median plus a multiple of the fitted spread; location is that "
     "median plus a constant."
@@ -89,6 +94,17 @@ class BentResult(MixtureResult):
         fit = self._model.fit
         return pd.Series(fit.mixture.weights, fit.names, copy=True)
 
+    def _notes(self) -> list[str]:
+        notes = []
+        if self._model.fit.pulled_in:
+            notes.append(
+                f"A wide gap parts {self._model.fit.pulled_in} of the responses from the rest. The "
+                "quantile does not reach them, so it was fitted as if they lay just beyond the rest."
+            )
+        if is_dated(as_dates(self._design.index)):
+            notes.append(_DATED_NOTE)
+        return notes
+
     def _each_left_out(self) -> list[LeftOut]:
         with self._model.working("leaving out rows"):
             return self._model.method.tried(self._design, self._model.fit).each
@@ -151,4 +167,4 @@ class HingesResult(BentResult):
         return [(caption, pd.concat(columns, axis=1, keys=headings))]
 
     def _notes(self) -> list[str]:
-        return [f"direct is fitted at the quantile itself; {BORROWED_NOTE}"]
+        return [f"direct is fitted at the quantile itself; {BORROWED_NOTE}", *super()._notes()]

@@ -1,0 +1,62 @@
+"""The direct forecast, from the inside."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from qavg.core.parallel.runner import Runner
+from qavg.data.build import Reading, build
+from qavg.methods.hinges import bagging, basis
+from qavg.methods.hinges.bagging import Effort, Sample, bagged
+from qavg.methods.hinges.growth import grow
+from tests.methods.hinges.cases import F, bent
+from tests.oracles import highs, loss
+
+EFFORT = Effort(stream=1, largest=20, bags=8, rows=10_000)
+
+
+@pytest.fixture
+def sample():
+    design = build(F, bent(120), Reading())
+    return Sample(design.matrix, design.y, np.random.default_rng(0).uniform(0.5, 2, 120))
+
+
+@pytest.mark.parametrize("nested_rows", [0, 1000])
+def test_each_size_is_the_exact_regression_on_its_bag(sample, nested_rows, monkeypatch):
+    monkeypatch.setattr(bagging, "_NESTED_ROWS", nested_rows)
+    rows = np.arange(30, 120)
+    own = sample.take(rows)
+    sizes = np.array([0, 1, 4, 15])
+    bag = bagging._Bag(rows, np.arange(120) < 30, grow(*own, sizes, np.random.default_rng(0)))
+    coef, left_out = bagging._fit_bag(sample, 0.2, sizes, bag)
+    X = bag.basis.values(sample.matrix).T
+    for size, ours in zip(sizes, coef, strict=True):
+        best = X[rows, : size + 1] @ highs(X[rows, : size + 1], own.y, 0.2, own.weights)
+        least = loss(own.y - best, 0.2, own.weights)
+        assert loss(own.y - X[rows] @ ours, 0.2, own.weights) == pytest.approx(least)
+        assert not ours[size + 1 :].any()
+    assert_allclose(left_out, coef @ X.T * bag.unseen)
+
+
+def test_a_bag_knows_nothing_of_the_rows_that_it_leaves_out(sample):
+    plain = bagged(sample, [0.3], EFFORT, Runner())
+    changed = bagged(sample._replace(y=sample.y + 50 * plain.unseen[0]), [0.3], EFFORT, Runner())
+    assert_array_equal(changed.surface.bases[0].products, plain.surface.bases[0].products)
+    assert_allclose(plain.surface.apply(sample.matrix, plain.unseen), plain.left_out)
+
+
+@given(n=st.integers(5, 60) | st.integers(5000, 150_000))
+def test_every_row_is_fitted_and_left_out(n):
+    windows = bagging._windows(n, EFFORT, np.random.default_rng(0))
+    times = np.bincount(np.concatenate(windows), minlength=n)
+    assert times.min() > 0
+    assert times.max() < len(windows) <= 20
+
+
+def test_blocks_of_rows_change_nothing(sample, monkeypatch):
+    surface = bagged(sample, [0.3, 0.5], EFFORT, Runner()).surface
+    whole = surface.apply(sample.matrix)
+    monkeypatch.setattr(basis, "_BLOCK", 50)
+    assert_allclose(surface.apply(sample.matrix), whole)

@@ -1,0 +1,126 @@
+"""Members in scikit-learn's style get the right quantile, or are refused."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
+from sklearn.linear_model import QuantileRegressor, Ridge, SGDRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from qavg import rq, stack
+from qavg.exceptions import ArgumentError, EvaluationError
+from qavg.sklearn import RQRegressor, ScreenRegressor
+
+F = "y ~ a + b + c"
+X = ["a", "b", "c"]
+
+
+class Plain:
+    """A regressor with no base class."""
+
+    def __init__(self, tau=0.5):
+        self.tau = tau
+
+    def fit(self, X, y, sample_weight=None):
+        self.fit_ = rq(y, X, self.tau, weights=sample_weight)
+
+    def predict(self, X):
+        return self.fit_.predict(X)
+
+
+LINEAR = {
+    "scikit-learn's": QuantileRegressor(alpha=0),
+    "at another quantile": QuantileRegressor(quantile=0.9, alpha=0),
+    "ours": RQRegressor(),
+    "pipeline": make_pipeline(StandardScaler(), QuantileRegressor(alpha=0)),
+    "search": GridSearchCV(make_pipeline(RQRegressor()), {}, cv=2),
+    "target": TransformedTargetRegressor(RQRegressor(), transformer=StandardScaler()),
+    "plain": Plain(),
+    "function of tau": lambda tau: QuantileRegressor(quantile=tau, alpha=0),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The scoring .* does not support sample_weight")
+@pytest.mark.parametrize("regressor", LINEAR.values(), ids=LINEAR)
+def test_a_linear_one_equals_rq(data, regressor):
+    formula = "y ~ a + g + offset(b)"
+    data["w"] = np.linspace(1, 3, 60)
+    fit = stack([regressor], formula, data, [0.21, 0.77], weights="w", cv=2)
+    new = data.assign(a=data.a.mask(data.index == 3))
+    expected = rq(formula, data, [0.21, 0.77], weights="w").predict(new)
+    assert_allclose(fit.predict(new), expected, atol=1e-7)
+
+
+def lightgbm(**options):
+    return pytest.importorskip("lightgbm").LGBMRegressor(
+        n_estimators=9, verbose=-1, n_jobs=1, **options
+    )
+
+
+def forest(**options):
+    return pytest.importorskip("quantile_forest").RandomForestQuantileRegressor(9, **options)
+
+
+def boosting(**options):
+    return GradientBoostingRegressor(n_estimators=9, subsample=0.7, **options)
+
+
+def histograms(**options):
+    return HistGradientBoostingRegressor(max_iter=9, **options)
+
+
+@pytest.mark.parametrize(
+    ("make", "settings"),
+    [
+        (lightgbm, {"objective": "quantile", "alpha": 0.1}),
+        (forest, {"default_quantiles": 0.1}),
+        (boosting, {"loss": "quantile", "alpha": 0.1}),
+        (histograms, {"loss": "quantile", "quantile": 0.1}),
+    ],
+)
+def test_trees_get_the_quantile_and_the_seed(data, make, settings):
+    given = make()
+    before = given.get_params()
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    fit = stack({"trees": given}, F, data, 0.1, cv=2, seed=4)
+    assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+    assert given.get_params() == before
+    expected = make(random_state=4, **settings).fit(data[X].to_numpy(), data.y)
+    assert_allclose(fit.predict(data), expected.predict(data[X].to_numpy()))
+    assert "=0.1" in fit.summary().notes[0]
+
+
+def test_an_earlier_fit_does_not_leak_through_a_warm_start(data):
+    fitted = boosting(warm_start=True, random_state=0).fit(data[X].to_numpy(), data.y)
+    fits = [stack([own], F, data, cv=2) for own in (fitted, boosting(random_state=0))]
+    assert_allclose(fits[0].cv_predictions, fits[1].cv_predictions)
+
+
+@pytest.mark.parametrize(
+    "regressor",
+    [
+        Ridge(),
+        SGDRegressor(),
+        DummyRegressor(),
+        GradientBoostingRegressor(loss="huber"),
+        HistGradientBoostingRegressor(loss="poisson"),
+        make_pipeline(ScreenRegressor(), Ridge()),
+    ],
+    ids=lambda own: type(own).__name__,
+)
+def test_one_that_predicts_something_else_is_refused(data, regressor):
+    with pytest.raises(ArgumentError, match="no known setting .* function of tau"):
+        stack([regressor], F, data)
+
+
+def test_other_mistakes(data):
+    with pytest.raises(ArgumentError, match=r"QuantileRegressor\(\)"):
+        stack([QuantileRegressor], F, data)
+    with pytest.raises(ArgumentError, match="its own intercept"):
+        stack([QuantileRegressor()], F, data, intercept=False)
+    with pytest.raises(EvaluationError, match="must return a regressor"):
+        stack([lambda tau: tau], F, data)
