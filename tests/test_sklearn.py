@@ -27,7 +27,7 @@ PAIRS = {
 }
 
 
-@parametrize_with_checks([estimator() for estimator in PAIRS])
+@parametrize_with_checks([estimator() for estimator in [*PAIRS, AutoRegressor]])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -58,16 +58,6 @@ def test_sparse_predictors_and_one_weight_for_all(data, estimator):
     expected = estimator().fit(X, data.y).predict(X)
     model = estimator().fit(sparse.csr_array(X), data.y, sample_weight=0.5)
     assert_allclose(model.predict(sparse.csc_matrix(X)), expected)
-
-
-def expected_failures(estimator):
-    why = "a weighted row stays whole in one bag, where its copies would be parted"
-    return {f"check_sample_weight_equivalence_on_{kind}_data": why for kind in ("dense", "sparse")}
-
-
-@parametrize_with_checks([AutoRegressor()], expected_failed_checks=expected_failures)
-def test_scikit_learns_own_checks_of_auto(estimator, check):
-    check(estimator)
 
 
 @pytest.mark.parametrize(("estimator", "function"), (PAIRS | {AutoRegressor: qavg.auto}).items())

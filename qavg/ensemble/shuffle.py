@@ -1,4 +1,10 @@
-"""A random order of the rows that depends on their values, and not on where they stand."""
+"""A random order of the rows that depends on their values, and not on where they stand.
+
+Rows that tell of each other must be left out together, or a flexible method is rewarded for
+remembering them. Those are the rows of a cluster, or else the copies of a row.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,14 +12,78 @@ from qavg.core.arrays import Floats, Ints
 from qavg.data.design import Design
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
+from qavg.ensemble.folds import Split
+from qavg.exceptions import ArgumentError, DataError
 
+FEWEST_BLOCKS = 5  # to judge forecasts by
 _SYMMETRIC = 1e-9  # a column's mean is at the middle of its range if it is this near, as a share
+_OWN_PREDICTORS = 0.8  # equal rows are copies if this share of the distinct rows have their own
 
 
-def shuffled_rows(design: Design, random: np.random.Generator) -> Ints:
+class Shuffled(NamedTuple):
+    rows: Ints  # of the design
+    blocks: Ints  # rising from 0: for each of those, the block of rows that is left out with it
+
+
+def shuffle(design: Design, random: np.random.Generator) -> Shuffled:
     """The same rows come at the same places, whatever their order and the columns' units."""
-    keys = (design.weights, design.y, _fingerprints(design.matrix))
-    return np.lexsort(keys)[random.permutation(len(design))]
+    fingerprints = _fingerprints(design.matrix)
+    rows = np.lexsort((design.weights, design.y, fingerprints))[random.permutation(len(design))]
+    if design.effects is not None:  # its clusters are the groups, which a fit must see
+        return Shuffled(rows, np.arange(len(rows)))
+    together = (
+        _copies(fingerprints, design.y) if design.clusters is None else design.clusters.codes[0]
+    )
+    _, first, block = np.unique(together[rows], return_index=True, return_inverse=True)
+    by_first_row = np.argsort(np.argsort(first))[block]
+    order = np.argsort(by_first_row, kind="stable")
+    return Shuffled(rows[order], by_first_row[order])
+
+
+def without_copies(design: Design) -> tuple[Ints, Ints]:
+    """The rows that stand for their copies, and for each row, the place of its own among them."""
+    if design.clusters is not None or design.effects is not None:
+        return np.arange(len(design)), np.arange(len(design))
+    codes = _copies(_fingerprints(design.matrix), design.y)
+    _, first, place = np.unique(codes, return_index=True, return_inverse=True)
+    return first, place
+
+
+def block_splits(blocks: Ints, count: int) -> list[Split]:
+    """Up to so many folds, each of whole blocks."""
+    _, place = np.unique(blocks, return_inverse=True)
+    count = min(count, place.max() + 1)
+    fold = place % count
+    return [Split(np.flatnonzero(fold != own), np.flatnonzero(fold == own)) for own in range(count)]
+
+
+def check_clusters(design: Design, cluster: object) -> None:
+    """The option `cluster` of a method that leaves out whole clusters."""
+    if cluster is None or design.clusters is None:
+        return
+    if design.effects is not None:
+        raise ArgumentError(
+            "`cluster` leaves out whole groups, but a fixed effect needs its group's other rows. "
+            "To predict new groups, drop the bar; to predict the same groups, drop `cluster`."
+        )
+    if len(design.clusters) > 1:
+        raise ArgumentError("Rows are left out by one way of clustering, not two; choose one.")
+    if design.clusters.counts[0] < FEWEST_BLOCKS:
+        raise DataError(
+            f"Leaving out clusters needs at least {FEWEST_BLOCKS} of them, but there are "
+            f"{design.clusters.counts[0]}. Use finer clusters, or none."
+        )
+
+
+def _copies(fingerprints: Floats, y: Floats) -> Ints:
+    """A code for each row, which its copies share.
+
+    In a table of a few discrete values, equal rows are separate observations, and not copies.
+    """
+    distinct, codes = np.unique(fingerprints + 1j * y, return_inverse=True)
+    has_own_predictors = len(np.unique(fingerprints)) >= _OWN_PREDICTORS * len(distinct)
+    has_more_rows_than_copies = len(distinct) ** 2 >= len(y) and len(distinct) >= FEWEST_BLOCKS
+    return codes if has_own_predictors and has_more_rows_than_copies else np.arange(len(y))
 
 
 def _fingerprints(matrix: Matrix) -> Floats:

@@ -9,6 +9,7 @@ from qavg.solver.mixture import best_mixture
 
 _PRIOR_ROWS = 10  # in the tail; with so many, the data and the prior count the same
 _TEMPERING = 2  # the prior's power is the tail's rows over this
+_SLIVER = 1e-3  # of the weight
 _LEAST_POWER = 2  # then the wilder a method is, the less it adds to a prediction
 
 
@@ -27,3 +28,9 @@ def stack_weights(y: Floats, left_out: Floats, tau: float, weights: Floats) -> F
     prior = (loss.min() / loss) ** max(in_tail / _TEMPERING, _LEAST_POWER)
     trust = in_tail / (in_tail + _PRIOR_ROWS)
     return np.asarray(trust * best + (1 - trust) * prior / prior.sum())
+
+
+def without_slivers(weights: Floats) -> Floats:
+    """A tiny weight adds nothing to a forecast, but moves it off a value that many rows share."""
+    kept = np.where(weights >= _SLIVER, weights, 0.0)
+    return np.asarray(kept / kept.sum())

@@ -21,6 +21,7 @@ from qavg.core.types import (
 from qavg.data.calls import entry_point
 from qavg.ensemble.folds import FEW_FOLDS
 from qavg.ensemble.learners import ByName, Learners
+from qavg.ensemble.shuffle import FEWEST_BLOCKS
 from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest import Schedule, run_backtest
 from qavg.evaluation.backtest_result import BacktestResult
@@ -30,7 +31,6 @@ from qavg.evaluation.scores import MultiEvaluation, ranked
 from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.auto.api import auto
 from qavg.methods.csa.api import csa
-from qavg.methods.hinges.algorithm import FEWEST_ROWS
 from qavg.methods.hinges.api import hinges
 from qavg.methods.jma.api import jma
 from qavg.methods.lasso.api import lasso
@@ -154,7 +154,7 @@ def _with_suited(prepared: Prepared, rows: int, seed: int, more: ByName) -> Prep
     widths = [len(term.columns) for term in design.terms]
     suited = _suited if design.effects is None else _suited_to_effects
     methods = suited(widths, rows, seed)
-    if design.terms and design.intercept and rows >= FEWEST_ROWS:
+    if design.terms and design.intercept and rows >= FEWEST_BLOCKS:
         if design.effects is None:
             methods["hinges"] = partial(hinges, seed=seed)
         methods["auto"] = partial(auto, seed=seed)

@@ -21,6 +21,7 @@ WITHOUT_FOLDS = {
     "screen": screen,
     "qpcs": METHODS["qpcs"],
     "lasso": lasso,
+    "auto": METHODS["auto"],
     "flqr": partial(METHODS["flqr"], criterion="sbic"),
     "threshold": partial(METHODS["threshold"], criterion="qric"),
     "mean threshold": lambda formula, data, _, **more: METHODS["threshold"](

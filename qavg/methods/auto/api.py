@@ -16,6 +16,7 @@ from qavg.core.types import (
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.data.within import with_absorbed
+from qavg.ensemble.shuffle import check_clusters
 from qavg.methods.auto.algorithm import Auto
 from qavg.methods.auto.result import AutoResult
 from qavg.methods.common import Options, run_together
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 
 class _Keywords(ModelKeywords, total=False):
+    cluster: NameOrValues | None
     calibrate: bool
 
 
@@ -44,6 +46,7 @@ def auto(
     data: Table,
     tau: Quantile | Quantiles = 0.5,
     *,
+    cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     intercept: bool = True,
@@ -56,14 +59,14 @@ def auto(
     """The best quantile forecast that this package can make from a table, with nothing to tune.
 
     It stacks the forecasts of `hinges` with the linear methods that suit the data's shape: `csa`,
-    or `rq` on many rows, and `lasso` on many columns. The weights come from left-out check loss.
-    At several quantiles, the predictions never cross.
+    `rq`, and on many columns `lasso`. The weights come from left-out check loss. At several
+    quantiles, the predictions never cross.
 
     Parameters
     ----------
     formula, data, tau
         As in `rq`. There may be more columns than rows, and fixed effects.
-    calibrate, weights, intercept, missing, engine, seed, n_jobs, progress
+    cluster, calibrate, weights, intercept, missing, engine, seed, n_jobs, progress
         As in `hinges`.
 
     Returns
@@ -92,6 +95,7 @@ def auto(
         n_jobs=n_jobs,
         progress=progress,
     )
-    design = with_absorbed(build(formula, data, options))
+    design = with_absorbed(build(formula, data, options, extras={"cluster": cluster}))
     require_intercept(design, "auto")
+    check_clusters(design, cluster)
     return run_together(AutoResult, Auto(runner=options.runner), design, tau, options)

@@ -15,8 +15,8 @@ from qavg.core.loss import row_loss, without_outliers
 from qavg.data.design import Design
 from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut
 from qavg.ensemble.plane import nearest_planes
-from qavg.ensemble.shuffle import shuffled_rows
-from qavg.ensemble.stacking import stack_weights
+from qavg.ensemble.shuffle import FEWEST_BLOCKS, block_splits, shuffle, without_copies
+from qavg.ensemble.stacking import stack_weights, without_slivers
 from qavg.exceptions import DataError, FormulaError
 from qavg.methods.hinges import outliers
 from qavg.methods.hinges.bagging import Effort, Sample, Sizes, bagged
@@ -28,7 +28,6 @@ from qavg.results.model import AnyMethod
 
 Linear: TypeAlias = dict[str, AnyMethod]  # other direct forecasts, each a `Plane`, by name
 
-FEWEST_ROWS = 5
 _SHUFFLE_STREAM = 0
 _DIRECT = Effort(stream=1, largest=150, bags=32, rows=12_000)
 _SCALE = Effort(stream=2, largest=12, bags=16, rows=6_000)
@@ -38,27 +37,27 @@ _LEAST_SCALE = 0.2  # of their mean
 
 def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFit"]:
     runner = method.runner
-    order = shuffled_rows(design, runner.random(_SHUFFLE_STREAM))
+    order, blocks = shuffle(design, runner.random(_SHUFFLE_STREAM))
     shuffled = replace(design.take(order), counted=False)
-    sample = Sample(shuffled.matrix, shuffled.y, shuffled.counts)
+    sample = Sample(shuffled.matrix, shuffled.y, shuffled.counts, blocks)
     bounds = Bounds.of(sample.y)
 
     # The direct forecasts, at each quantile and at the median.
     levels, places = np.unique([*taus, 0.5], return_inverse=True)
     bent = bagged(sample, levels.tolist(), _DIRECT, runner)
-    linear = method.linear(shuffled)
+    linear = method.linear(shuffled, blocks)
     planes = _fit_linear(shuffled, levels.tolist(), linear)
     direct = bounds.clip(np.concatenate([[bent.left_out], planes.left_out]))[:, places]
     known = np.flatnonzero(~np.isnan(direct).any(axis=(0, 1)))  # some fixed effects may not be
     _require_rows(len(known), "rows whose fixed effects other rows tell")
     direct = direct[:, :, known]
-    matrix, y, weights = sample.take(known)
+    matrix, y, weights, blocks = sample.take(known)
 
     # The centre is the best mixture of the medians, and the scale is fitted to what it leaves.
-    centre_weights = stack_weights(y, direct[:, -1], 0.5, weights)
+    centre_weights = without_slivers(stack_weights(y, direct[:, -1], 0.5, weights))
     centre = centre_weights @ direct[:, -1]
     distance = np.abs(y - centre)
-    distances = Sample(matrix.beside(centre[:, None]), distance, weights)
+    distances = Sample(matrix.beside(centre[:, None]), distance, weights, blocks)
     spread = bagged(distances, [_SCALE_TAU], _SCALE, runner)
     usual = float(np.average(without_outliers(distance[None])[0], weights=weights))
     least_scale = _LEAST_SCALE * usual or 1.0
@@ -79,19 +78,26 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFi
         bounds=bounds,
     )
     nearest = nearest_planes(design, joint.apply_all(design))
-    unseen = Unseen(by_direct=bent.unseen[:, known], by_scale=spread.unseen)
-    rows = order[known]
+    among_judged = np.full(len(design), -1)
+    among_judged[order[known]] = np.arange(len(known))
+    judged = Judged(
+        rows=order[known],
+        places=among_judged,
+        y=y,
+        weights=weights,
+        blocks=blocks,
+        unseen=Unseen(by_direct=bent.unseen[:, known], by_scale=spread.unseen),
+    )
     return [
         HingesFit(
             tau=tau,
             rule=Level(joint=joint, place=place, coef=nearest[place]),
             blend=joint,
+            place=place,
             names=[method.direct_name, *linear, *BORROWED],
             sizes=bent.sizes[places[place]],
-            rows=rows,
-            y=y,
+            judged=judged,
             left_out=parts[place],
-            unseen=unseen,
         )
         for place, tau in enumerate(taus)
     ]
@@ -114,9 +120,9 @@ def _fit_linear(design: Design, taus: list[float], linear: Linear) -> _Planes:
 
 
 def _require_rows(count: int, what: str) -> None:
-    if count < FEWEST_ROWS:
+    if count < FEWEST_BLOCKS:
         raise DataError(
-            f"Judging forecasts by left-out rows needs at least {FEWEST_ROWS} {what}, but there "
+            f"Judging forecasts by left-out rows needs at least {FEWEST_BLOCKS} {what}, but there "
             f"are {count}. Use more rows, or rq."
         )
 
@@ -130,19 +136,34 @@ def require_intercept(design: Design, user: str) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Judged:
+    """The m rows that have left-out forecasts, in random order."""
+
+    rows: Ints  # (m,): of the design
+    places: Ints  # (n,): for each row of the design, its own or its copy's among them; -1 for none
+    y: Floats  # as it was fitted
+    weights: Floats
+    blocks: Ints
+    unseen: Unseen
+
+    def among(self, kept: Ints, stand_in: Ints) -> "Judged":
+        """For a design of which `without_copies` kept these rows."""
+        return replace(self, rows=kept[self.rows], places=self.places[stand_in])
+
+
+@dataclass(frozen=True, kw_only=True)
 class HingesFit(JointFit):
-    blend: Blend
+    blend: Blend  # before any sorting of quantiles
+    place: int  # among its quantiles
     names: list[str]  # of the forecasts that are mixed
     sizes: Sizes
-    rows: Ints  # of the design, in random order: those that the next three are for
-    y: Floats  # as it was fitted
-    left_out: Parts
-    unseen: Unseen
+    judged: Judged
+    left_out: Parts  # of those rows
     pulled_in: int = 0  # outlying responses
 
     @property
     def mixture(self) -> Mixture:
-        return self.blend.mixtures[self.rule.place]
+        return self.blend.mixtures[self.place]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,28 +172,38 @@ class Hinges(JointMethod[HingesFit]):
     direct_name: ClassVar[str] = "direct"
 
     def fit_together(self, design: Design, taus: list[float]) -> list[HingesFit]:
+        """A row with copies is one row, with all their weight."""
         _require_rows(len(design), "rows")
+        kept, stand_in = without_copies(design)
+        weights = np.bincount(stand_in, design.weights).astype(float)
+        distinct = replace(design.take(kept), weights=weights)
+        fits = self._guarded(distinct, taus)
+        return [replace(fit, judged=fit.judged.among(kept, stand_in)) for fit in fits]
+
+    def _guarded(self, design: Design, taus: list[float]) -> list[HingesFit]:
+        """The `blend` with outlying responses pulled in, unless the quantile reaches them."""
         as_given = blend(design, taus, self)
         y = outliers.pulled_in(design.y)
         moved = design.y - y
         if not moved.any():
             return as_given
-        guarded = blend(replace(design, response=y + design.offset), taus, self)
+
+        def left_out_loss(fit: HingesFit) -> float:
+            resid = design.y - self.left_out(design, fit).by_row()
+            return float(np.nan_to_num(row_loss(resid, fit.tau)) @ design.weights)
+
         fits = []
+        guarded = blend(replace(design, response=y + design.offset), taus, self)
         for plain, safe in zip(as_given, guarded, strict=True):
-            gain = self._left_out_loss(design, safe) - self._left_out_loss(design, plain)
+            gain = left_out_loss(safe) - left_out_loss(plain)
             if outliers.is_worth_following(gain, moved, plain.tau, design.weights):
                 fits.append(plain)
             else:
                 fits.append(replace(safe, pulled_in=int(np.count_nonzero(moved))))
         return fits
 
-    def _left_out_loss(self, design: Design, fit: HingesFit) -> float:
-        resid = design.y[fit.rows] - self.left_out(design, fit).predictions
-        return float(row_loss(resid, fit.tau) @ design.weights[fit.rows])
-
-    def linear(self, design: Design) -> Linear:
-        """Direct forecasts to mix in besides. The design's rows are in random order."""
+    def linear(self, design: Design, blocks: Ints) -> Linear:
+        """Direct forecasts to mix in besides. The rows and blocks are as `shuffle` has them."""
         return {}
 
     def left_out(self, design: Design, fit: HingesFit) -> LeftOut:
@@ -180,17 +211,20 @@ class Hinges(JointMethod[HingesFit]):
 
     def tried(self, design: Design, fit: HingesFit) -> Tried:
         """Each tenth of the rows gets the steps and the weights that the others would choose."""
-        y = fit.y
-        weights = design.weights[fit.rows]
+        judged = fit.judged
         bounds = fit.blend.bounds
-        each = np.empty((len(fit.names), len(y)))
-        mixed = np.empty(len(y))
-        for test in np.array_split(np.arange(len(y)), min(FEW_FOLDS, len(y))):
-            train = np.delete(np.arange(len(y)), test)
+        each = np.empty((len(fit.names), len(judged.y)))
+        mixed = np.empty(len(judged.y))
+        for train, test in block_splits(judged.blocks, FEW_FOLDS):
             parts = fit.left_out.take(train)
-            mixture = Mixture.of(parts, y[train], fit.tau, weights[train], bounds)
+            mixture = Mixture.of(parts, judged.y[train], fit.tau, judged.weights[train], bounds)
             each[:, test] = mixture.forecasts(fit.left_out.take(test), bounds)
             mixed[test] = mixture.apply(fit.left_out.take(test), bounds)
-        fewest = int((~fit.unseen.by_direct).sum(axis=1).min())
-        folds = Folds(n=len(design), rows=fit.rows, splits=None, fewest=fewest, label="out of bag")
-        return Tried(each=[LeftOut(folds, own) for own in each], mixed=LeftOut(folds, mixed))
+
+        rows = np.flatnonzero(judged.places >= 0)
+        places = judged.places[rows]
+        fewest = int((~judged.unseen.by_direct).sum(axis=1).min())
+        folds = Folds(n=len(design), rows=rows, splits=None, fewest=fewest, label="out of bag")
+        return Tried(
+            each=[LeftOut(folds, own[places]) for own in each], mixed=LeftOut(folds, mixed[places])
+        )

@@ -15,6 +15,7 @@ from qavg.core.types import (
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
+from qavg.ensemble.shuffle import check_clusters
 from qavg.methods.common import Options, run_together
 from qavg.methods.hinges.algorithm import Hinges, require_intercept
 from qavg.methods.hinges.result import HingesResult
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 
 class _Keywords(ModelKeywords, total=False):
+    cluster: NameOrValues | None
     calibrate: bool
 
 
@@ -42,6 +44,7 @@ def hinges(
     data: Table,
     tau: Quantile | Quantiles = 0.5,
     *,
+    cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     intercept: bool = True,
@@ -61,6 +64,10 @@ def hinges(
     ----------
     formula, data, tau
         As in `rq`. Name the predictors as they are: bends and interactions are searched for.
+    cluster : str or array, optional
+        Groups of rows, such as one firm's, that are left out together. Give it to predict new
+        groups, or else the fit is rewarded for remembering the old ones. Without it, a row with
+        copies counts as one row with their weight.
     calibrate : bool
         As in `csa`.
     weights
@@ -102,7 +109,8 @@ def hinges(
         n_jobs=n_jobs,
         progress=progress,
     )
-    design = build(formula, data, options)
+    design = build(formula, data, options, extras={"cluster": cluster})
     design.refuse_effects("hinges")
     require_intercept(design, "hinges")
+    check_clusters(design, cluster)
     return run_together(HingesResult, Hinges(runner=options.runner), design, tau, options)

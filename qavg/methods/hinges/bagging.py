@@ -13,6 +13,7 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
 from qavg.data.matrix import Matrix
 from qavg.ensemble.sizes import size_weights
+from qavg.ensemble.stacking import without_slivers
 from qavg.methods.hinges.basis import Basis, Surface
 from qavg.methods.hinges.growth import grow
 from qavg.solver.fit import fit
@@ -44,9 +45,10 @@ class Sample(NamedTuple):
     matrix: Matrix
     y: Floats
     weights: Floats
+    blocks: Ints  # of rows that are left out together
 
     def take(self, rows: Ints) -> "Sample":
-        return Sample(self.matrix.take(rows), self.y[rows], self.weights[rows])
+        return Sample(self.matrix.take(rows), self.y[rows], self.weights[rows], self.blocks[rows])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +79,7 @@ class _Bag(NamedTuple):
 def bagged(sample: Sample, taus: list[float], effort: Effort, runner: Runner) -> Bagged:
     """All quantiles share the bags and their regressors."""
     sizes = _sizes(effective_rows(sample.weights), effort.largest)
-    windows = _windows(len(sample.y), effort, runner.random(effort.stream))
+    windows = _windows(sample.blocks, effort, runner.random(effort.stream))
 
     def grown(place: int) -> _Bag:
         rows = windows[place]
@@ -85,7 +87,9 @@ def bagged(sample: Sample, taus: list[float], effort: Effort, runner: Runner) ->
         unseen[rows] = False
         searched = sample.take(rows[:_ENOUGH_ROWS])
         random = runner.random(effort.stream, place + 1)
-        return _Bag(rows, unseen, grow(*searched, sizes, random))
+        return _Bag(
+            rows, unseen, grow(searched.matrix, searched.y, searched.weights, sizes, random)
+        )
 
     bags = list(runner.map(grown, range(len(windows)), "bags"))
     averages = [_average(sample, tau, bags, sizes, runner) for tau in taus]
@@ -105,15 +109,20 @@ def _sizes(rows: float, largest: int) -> Ints:
     return np.unique(np.append(0, np.geomspace(1, top, count).round())).astype(np.int64)
 
 
-def _windows(n: int, effort: Effort, random: np.random.Generator) -> list[Ints]:
-    """Each bag's rows: windows that go evenly round one random circle of rows after another."""
-    size = min(n * (_PARTS - 1) // _PARTS, max(_ENOUGH_ROWS, math.ceil(n / _MOST_APART)))
-    in_circle = max(_PARTS, math.ceil(n / size))
-    wanted = min(max(effort.rows / size, _FEWEST_BAGS), effort.bags)
+def _windows(blocks: Ints, effort: Effort, random: np.random.Generator) -> list[Ints]:
+    """Each bag's rows: windows that go evenly round one random circle of blocks after another."""
+    _, block = np.unique(blocks, return_inverse=True)
+    count = block.max() + 1
+    share = max(_ENOUGH_ROWS / len(blocks), 1 / _MOST_APART)
+    width = min(count * (_PARTS - 1) // _PARTS, math.ceil(share * count))
+    in_circle = max(_PARTS, math.ceil(count / width))
+    wanted = min(max(effort.rows / (len(blocks) * width / count), _FEWEST_BAGS), effort.bags)
     windows = []
     for _ in range(max(round(wanted / in_circle), 1)):
-        circle = random.permutation(n)
-        windows += [np.roll(circle, -(n * turn // in_circle))[:size] for turn in range(in_circle)]
+        place = random.permutation(count)[block]
+        for turn in range(in_circle):
+            is_inside = (place - count * turn // in_circle) % count < width
+            windows.append(random.permutation(np.flatnonzero(is_inside)))
     return windows
 
 
@@ -138,7 +147,7 @@ def _average(sample: Sample, tau: float, bags: list[_Bag], sizes: Ints, runner: 
 
     resid = sample.y - left_out
     counts = sample.weights * rows / sample.weights.sum()
-    weights = size_weights(without_outliers(resid), tau, counts)
+    weights = without_slivers(size_weights(without_outliers(resid), tau, counts))
     return _Average(
         coefs=[weights @ coef for coef in coefs],
         left_out=weights @ left_out,

@@ -9,7 +9,7 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import predictive_quantile
 from qavg.data.matrix import Matrix
 from qavg.data.rows import Rows
-from qavg.ensemble.stacking import stack_weights
+from qavg.ensemble.stacking import stack_weights, without_slivers
 from qavg.methods.hinges.basis import Surface
 
 BORROWED = ["location-scale", "location"]
@@ -64,7 +64,8 @@ class Mixture(NamedTuple):
             weights=np.empty(0),
         )
         forecasts = unweighted.forecasts(left_out, bounds)
-        return unweighted._replace(weights=stack_weights(y, forecasts, tau, weights))
+        shares = without_slivers(stack_weights(y, forecasts, tau, weights))
+        return unweighted._replace(weights=shares)
 
     def forecasts(self, parts: Parts, bounds: Bounds) -> Floats:
         """A row for each of the `weights`."""
@@ -72,9 +73,10 @@ class Mixture(NamedTuple):
         return bounds.clip(np.vstack([parts.direct, location_scale, parts.centre + self.step]))
 
     def apply(self, parts: Parts, bounds: Bounds) -> Floats:
-        """Where all forecasts are at a bound, so is this, to the last bit."""
+        """Where all forecasts with a weight are at a bound, so is this, to the last bit."""
         forecasts = self.forecasts(parts, bounds)
-        return np.asarray(forecasts[0] + self.weights @ (forecasts - forecasts[0]))
+        heaviest = forecasts[self.weights.argmax()]
+        return np.asarray(heaviest + self.weights @ (forecasts - heaviest))
 
 
 class Unseen(NamedTuple):

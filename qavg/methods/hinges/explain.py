@@ -1,5 +1,6 @@
 """What each term does in a bent fit: how much the forecast needs it, and how it moves with it."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from qavg.data.design import Design, Term
 from qavg.data.matrix import DenseMatrix
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
+from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
 from qavg.methods.hinges.algorithm import HingesFit
 from qavg.methods.hinges.blend import Parts, Unseen
@@ -25,17 +27,17 @@ _POINTS = 40  # along a term
 
 def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     """The left-out loss when a term's values are those of other rows (Breiman, 2001)."""
-    n = min(len(fit.rows), _JUDGED)
+    n = min(len(fit.judged.rows), _JUDGED)
     turns = min(_JUDGED // n, _MOST_TURNS, n - 1)
     places = np.tile(np.arange(n), turns)
-    others = (places + np.repeat(np.arange(1, turns + 1), n)) % n  # the rows are in random order
+    steps = np.arange(1, turns + 1) * n // (turns + 1)  # far, since a cluster's rows are together
+    others = (places + np.repeat(steps, n)) % n
     narrow = fit.blend.narrowed()
-    sample = design.take(fit.rows[places])
-    X = sample.matrix.dense(narrow.columns)
-    unseen = Unseen._make(mask[:, places] for mask in fit.unseen)
+    X = design.matrix.take(fit.judged.rows[places]).dense(narrow.columns)
+    unseen = Unseen._make(mask[:, places] for mask in fit.judged.unseen)
 
     def parts_at(values: Floats) -> Parts:
-        return narrow.blend.parts(DenseMatrix(values), unseen)[fit.rule.place]
+        return narrow.blend.parts(DenseMatrix(values), unseen)[fit.place]
 
     # A linear method has left-out predictions only of the rows as they are; this carries them over.
     left_out = fit.left_out.take(places)
@@ -43,7 +45,9 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
 
     def loss_of(parts: Parts) -> float:
         predictions = fit.mixture.apply(parts, fit.blend.bounds)
-        return float(mean_loss(sample.y - predictions, fit.tau, sample.weights))
+        return float(
+            mean_loss(fit.judged.y[places] - predictions, fit.tau, fit.judged.weights[places])
+        )
 
     def loss_without(term: Term) -> float:
         own = np.flatnonzero(np.isin(narrow.columns, term.columns))
@@ -67,19 +71,38 @@ class _Axis(NamedTuple):
 
 
 def partial_effect(design: Design, fit: HingesFit, term: Term) -> pd.Series:
-    """The mean prediction, when all rows get one value of the term (Friedman, 2001)."""
+    """The mean prediction, when all rows get one value of the term (Friedman, 2001).
+
+    A term of one variable moves that, and so any other term that has it.
+    """
     axis = _axis(design, term)
     narrow = fit.blend.narrowed()
-    own = np.flatnonzero(np.isin(narrow.columns, term.columns))
-    sample = design.take(fit.rows[:_AVERAGED])
-    X = sample.matrix.dense(narrow.columns).copy(order="F")
-    rows = Rows(matrix=DenseMatrix(X), offset=sample.offset, index=sample.index)
+    sample = design.take(fit.judged.rows[:_AVERAGED])
+    variable = str(axis.values.name)
+    is_computed_from = variable in _computed_from(design)
     means = []
-    for values in design.matrix.take(axis.rows).dense(narrow.columns[own]):
-        X[:, own] = values
-        predictions = narrow.blend.apply_all(rows)[fit.rule.place] + sample.offset
-        means.append(np.average(predictions, weights=sample.weights))
+    for row in axis.rows:
+        if is_computed_from:
+            rows = _with_variable_of(design, row, variable, sample)
+            X = rows.matrix.dense(narrow.columns)
+        else:
+            rows = sample
+            own = np.isin(narrow.columns, term.columns)
+            X = sample.matrix.dense(narrow.columns).copy(order="F")
+            X[:, own] = design.matrix.take([row]).dense(narrow.columns[own])
+        parts = narrow.blend.parts(DenseMatrix(X))[fit.place]
+        predictions = fit.mixture.apply(parts, fit.blend.bounds) + rows.offset
+        means.append(np.average(predictions, weights=fit.judged.weights[:_AVERAGED]))
     return pd.Series(means, axis.values, name=design.response_name)
+
+
+def _with_variable_of(design: Design, row: int, variable: str, sample: Design) -> Rows:
+    """The sample, with one variable at its value in a row of the design."""
+    frame = Frame(design.data)
+    table = sample.used_data.copy()
+    value = frame.series(variable).array[np.full(len(sample), design.rows[row])]
+    table.isetitem(frame.place[variable], value)
+    return design.recipe.apply(table)
 
 
 def _axis(design: Design, term: Term) -> _Axis:
@@ -95,25 +118,36 @@ def _axis(design: Design, term: Term) -> _Axis:
     return _Axis(index[shown], first_rows[shown])
 
 
-def _variables(design: Design, term: Term) -> list[str]:
-    """The columns of the data that a term is computed from; none if it is one as it stands."""
+def axis_name(design: Design, term: Term) -> str | None:
+    """What a term is shown against: its one variable, or else its one column; None for neither."""
     built = [own for own in design.recipe.built if own.start == term.columns.start]
-    names = {name for own in built for part in own.parts for name in part.node.names()}
+    variables = _variables(design, (part.node for own in built for part in own.parts))
+    plain = [name for name, place in design.recipe.plain.items() if place in term.columns]
+    if len(variables or plain) == 1:
+        return (variables or plain)[0]
+    return term.name if len(term.columns) == 1 else None
+
+
+def _computed_from(design: Design) -> list[str]:
+    """The variables that the model does more with than to take them as columns."""
+    recipe = design.recipe
+    return _variables(
+        design, [*(part.node for own in recipe.built for part in own.parts), *recipe.offsets]
+    )
+
+
+def _variables(design: Design, nodes: Iterable[Node]) -> list[str]:
+    names = {name for node in nodes for name in node.names()}
     return [name for name in Frame(design.data).names if name in names] if names else []
 
 
 def _values(design: Design, term: Term) -> pd.Series:
-    """What to show a term against: the one variable that it is made of, or else its own values."""
-    names = _variables(design, term)
-    if len(names) == 1:
-        return Frame(design.used_data).series(names[0]).rename(names[0])
-    if len(term.columns) == 1:
-        return pd.Series(design.matrix.dense(term.columns)[:, 0], name=term.name)
-    raise ArgumentError(
-        f"The term {term.name!r} has several columns and several variables, so it has no one axis. "
-        "Give its variables as terms of their own: products of them are found anyway."
-    )
-
-
-def has_axis(design: Design, term: Term) -> bool:
-    return len(term.columns) == 1 or len(_variables(design, term)) == 1
+    name = axis_name(design, term)
+    if name is None:
+        raise ArgumentError(
+            f"The term {term.name!r} has several columns and several variables, so it has no one "
+            "axis. Give its variables as terms of their own: products of them are found anyway."
+        )
+    if name in _computed_from(design):
+        return Frame(design.used_data).series(name).rename(name)
+    return pd.Series(design.matrix.dense(term.columns)[:, 0], name=name)

@@ -27,6 +27,7 @@ _STRAIGHT_MERIT = (
 )
 _LEAST_SUPPORT = 8  # rows on which a hinge is not zero
 _LEAST_SUPPORT_SHARE = 0.03
+_LEAST_FLAT = 4  # rows on which it is zero; with fewer, it is a line with a kink that nothing tests
 _OUTER = 0.05  # of the responses at each end; the others' range says what an outlier is
 _MOST_COLUMNS = 500  # of more, a bag takes those that correlate most with the response
 
@@ -145,11 +146,12 @@ class _Model:
         multiply(self._columns.Xt, hinges, self._values, self._pool[p:])
         support = np.count_nonzero(self._pool[p:] != 0, axis=1)
         least = max(_LEAST_SUPPORT, _LEAST_SUPPORT_SHARE * self._pool.shape[1])
+        bends = (support >= least) & (support <= self._pool.shape[1] - _LEAST_FLAT)
         coordinates = self._pool @ self._span.orthonormal[: self.size + 1].T
         pool = Pool(
             values=self._pool,
             spanned=np.einsum("ij,ij->i", coordinates, coordinates),
-            merit=np.append(np.full(p, _STRAIGHT_MERIT), support >= least),
+            merit=np.append(np.full(p, _STRAIGHT_MERIT), bends),
         )
         seen = floats(random.random((size - self.size, len(pool.values))) < _SEEN)
         chosen = np.empty(len(seen), np.int64)

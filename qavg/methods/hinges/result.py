@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import Names
-from qavg.data.design import Term
+from qavg.data.design import Design, Term
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import ArgumentError
 from qavg.frames.dates import as_dates, is_dated
@@ -48,10 +48,11 @@ class BentResult(MixtureResult):
         return self._importance.copy()
 
     def partial_effect(self, term: str) -> pd.Series:
-        """The mean prediction at each value of a term, with the other terms as they are.
+        """The mean prediction at each value of a term, with all else as it is.
 
-        The index has a factor's levels, or up to 40 of a variable's values. The mean is over up
-        to 200 of the rows. It describes the forecast, and is not a causal effect.
+        A term of one variable moves that variable, in every term that has it. The index has a
+        factor's levels, or up to 40 of a variable's values. The mean is over up to 200 of the rows.
+        It describes the forecast, and is not a causal effect.
         """
         (found,) = self._named_terms("term", str(term))
         return explain.partial_effect(self._design, self._model.fit, found) + self.shift
@@ -80,10 +81,7 @@ class BentResult(MixtureResult):
     ) -> plots.Grid:
         if names is None:
             room = _PANELS if ax is None else np.size(np.asarray(ax, object))
-            drawable = [
-                own.name for own in self._design.terms if explain.has_axis(self._design, own)
-            ]
-            names = _total_importance(fits)[drawable].nlargest(room).index
+            names = _most_important(fits, self._design)[:room]
         terms = [term.name for term in self._named_terms("terms", names)]
         if not terms:
             raise ArgumentError("There is no term to draw; give the formula a predictor.")
@@ -98,8 +96,9 @@ class BentResult(MixtureResult):
         notes = []
         if self._model.fit.pulled_in:
             notes.append(
-                f"A wide gap parts {self._model.fit.pulled_in} of the responses from the rest. The "
-                "quantile does not reach them, so it was fitted as if they lay just beyond the rest."
+                f"A wide gap parts {self._model.fit.pulled_in} of the responses from the rest. "
+                "The quantile does not reach them, so it was fitted as if they lay just beyond the "
+                "rest."
             )
         if is_dated(as_dates(self._design.index)):
             notes.append(_DATED_NOTE)
@@ -108,6 +107,20 @@ class BentResult(MixtureResult):
     def _each_left_out(self) -> list[LeftOut]:
         with self._model.working("leaving out rows"):
             return self._model.method.tried(self._design, self._model.fit).each
+
+
+def _percentages(importance: pd.DataFrame) -> pd.Series:
+    rise = (100 * importance["importance"] / importance["loss_with"]).fillna(0.0)
+    return (rise.round(1) + 0.0).map("{:.1f}%".format)  # adding 0 turns -0.0 into 0.0
+
+
+def _most_important(fits: Sequence[BentResult], design: Design) -> list[str]:
+    """The terms that can be drawn, with one for each variable."""
+    terms = {term.name: term for term in design.terms}
+    by_axis: dict[str | None, str] = {}
+    for name in _total_importance(fits).sort_values(ascending=False, kind="stable").index:
+        by_axis.setdefault(explain.axis_name(design, terms[name]), name)
+    return [name for axis, name in by_axis.items() if axis is not None]
 
 
 def _total_importance(fits: Sequence[BentResult]) -> pd.Series:
@@ -160,8 +173,8 @@ class HingesResult(BentResult):
         shown = _total_importance(fits).nlargest(_LISTED).index
         if not len(shown):
             return []
-        columns = [fit.importance()["importance"][shown] for fit in fits]
-        caption = "Rise in CV loss without each term"
+        columns = [_percentages(fit.importance().loc[shown]) for fit in fits]
+        caption = "Rise in the CV loss without each term"
         if len(shown) < len(self._design.terms):
             caption += f", for the top {len(shown)}"
         return [(caption, pd.concat(columns, axis=1, keys=headings))]

@@ -12,7 +12,7 @@ from qavg.data.rows import Reader, Rows
 from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut, Scheme, Split, make_folds
 from qavg.ensemble.learners import blaming
 from qavg.ensemble.plane import nearest_planes
-from qavg.ensemble.shuffle import shuffled_rows
+from qavg.ensemble.shuffle import block_splits, shuffle
 from qavg.ensemble.stacking import stack_weights
 from qavg.exceptions import DataError
 from qavg.frames.dates import as_dates, is_dated
@@ -115,11 +115,15 @@ class Stack(Method[StackFit]):
         """By default at random; but runs of dates stay together, and groups are split evenly."""
         if self.cv is not None:
             return make_folds(self.cv, design)
-        if design.effects is not None or is_dated(as_dates(design.index)) or len(design) < _FOLDS:
+        is_series = design.clusters is None and is_dated(as_dates(design.index))
+        if design.effects is not None or is_series or len(design) < _FOLDS:
             return make_folds(_FOLDS, design)
-        order = design.rows[shuffled_rows(design, self.runner.random())]
-        tests = map(np.sort, np.array_split(order, _FOLDS))
-        return make_folds([Split(np.setdiff1d(order, test), test) for test in tests], design)
+        order, blocks = shuffle(design, self.runner.random())
+        rows = design.rows[order]  # as `cv` has them
+        splits = block_splits(blocks, _FOLDS)
+        return make_folds(
+            [Split(rows[train], np.sort(rows[test])) for train, test in splits], design
+        )
 
     def fit_all(self, design: Design, tau: float) -> dict[str, Forecaster]:
         def fit(name: str) -> Forecaster:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, overload
 
+from qavg.core import checks
 from qavg.core.types import (
     CrossValidation,
     Engine,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 class _Keywords(ModelKeywords, total=False):
     cv: CrossValidation | None
+    cluster: NameOrValues | None
     calibrate: bool
 
 
@@ -56,6 +58,7 @@ def stack(
     tau: Quantile | Quantiles = 0.5,
     *,
     cv: CrossValidation | None = None,
+    cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     intercept: bool = True,
@@ -78,13 +81,15 @@ def stack(
         - A function ``(formula, data, tau)`` whose result has ``predict(newdata)``, such as `csa`
           or ``functools.partial(csa, k=3)``.
         - A quantile regressor of scikit-learn, LightGBM, XGBoost or quantile-forest, perhaps in a
-          pipeline or a search. A copy is set to each quantile, and gets the model's columns
-          without the intercept.
+          pipeline or a search. A copy is set to each quantile, and gets an array of the model's
+          columns without the intercept. A search without `scoring` is given the check loss.
         - A function of `tau` alone that makes any other regressor.
     formula, data, tau
         As in `rq`.
     cv : int, "loo", splitter or list of (train, test), optional
         As in `csa`. By default five random folds; with dates as the index, five runs of rows.
+    cluster : str or array, optional
+        As in `hinges`, in place of `cv`. It is passed on to the methods that have it.
     calibrate : bool
         As in `csa`.
     weights, intercept, engine, seed
@@ -121,6 +126,9 @@ def stack(
         progress=progress,
     )
     scheme = None if cv is None else check_cv(cv)
-    design, members = read_inputs(methods, formula, data, options)
+    checks.unused(
+        "with `cluster`, which makes the folds", cv=cv is not None and cluster is not None
+    )
+    design, members = read_inputs(methods, formula, data, cluster, options)
     method = Stack(methods=members, cv=scheme, runner=options.runner)
     return run(StackResult, method, design, tau, options)

@@ -70,6 +70,9 @@ class Function:
         options = dict(self.options)
         if weights is not None:
             options["weights"] = weights
+        clusters = design.clusters if design.effects is None else None
+        if clusters is not None and is_open(self.function, "cluster"):
+            options["cluster"] = clusters.codes[0]
         fitted = self.function(*self.handover.arguments(design, is_part), tau, **options)
         if not hasattr(fitted, "predict"):
             raise ArgumentError(

@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping
 from qavg.data.build import build
 from qavg.data.calls import takes_series
 from qavg.data.design import Design
+from qavg.data.options import cluster_ways
 from qavg.data.within import with_absorbed
 from qavg.ensemble import learners
+from qavg.ensemble.shuffle import check_clusters
 from qavg.exceptions import ArgumentError
 from qavg.formula.evaluate import BUILT_IN
 from qavg.formula.scope import bind, text_of
@@ -17,7 +19,8 @@ from qavg.frames.names import quote
 from qavg.methods.common import Options
 from qavg.methods.stack.functions import Function, Handover, is_open
 from qavg.methods.stack.members import Member
-from qavg.methods.stack.regressors import Regressor, is_regressor
+from qavg.methods.stack.regressors import Regressor
+from qavg.methods.stack.settings import is_regressor
 
 _USAGE = (
     "A method is a function (formula, data, tau) -> result, such as csa or "
@@ -28,7 +31,7 @@ _ANY_TAU = 0.5
 
 
 def read_inputs(
-    methods: learners.Learners, formula: object, data: object, options: Options
+    methods: learners.Learners, formula: object, data: object, cluster: object, options: Options
 ) -> tuple[Design, dict[str, Member]]:
     if text_of(methods) is not None:
         raise ArgumentError("The methods come first: stack([rq, csa], 'y ~ x', data).")
@@ -39,9 +42,11 @@ def read_inputs(
 
     # The columns that a method's own options name share the mask of rows, and are not in the dot.
     named = [*learners.named_in(given, "weights"), *learners.named_in(given, "by")]
-    extras = {f"{name} (an option)": name for name in named}
+    extras = {"cluster": cluster} | {f"{name} (an option)": name for name in named}
     design = build(formula, data, options, extras=extras, reserved=learners.reserved_by(given))
-    handover = _handover(text_of(formula), design, options, given)
+    check_clusters(design, cluster)
+    own = [name for name in (options.weights, *cluster_ways(cluster)) if isinstance(name, str)]
+    handover = _handover(text_of(formula), design, own, given)
     members = {
         name: _member(name, method, design, handover, options) for name, method in given.items()
     }
@@ -49,10 +54,10 @@ def read_inputs(
 
 
 def _handover(
-    text: str | None, design: Design, options: Options, methods: Mapping[str, object]
+    text: str | None, design: Design, own: list[str], methods: Mapping[str, object]
 ) -> Handover:
+    """`own` are the columns that the stack's own options name."""
     frame = Frame(design.data)
-    weights = [options.weights] if isinstance(options.weights, str) else []
     first_column = int(design.intercept)
     if text is not None:
         left, right = parse(text)
@@ -60,7 +65,7 @@ def _handover(
         candidates = [parse(model)[1] for model in learners.candidate_formulas(methods)]
         bound = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
         learners.refuse_learned_response(left, frame, bound)
-        hidden = [name for name in weights if name not in [*left.names(), *right.names()]]
+        hidden = [name for name in own if name not in [*left.names(), *right.names()]]
         return Handover(formula=bound, first_column=first_column, hidden=hidden, response=None)
     if not frame.names:  # a sparse X is not in the frame
         return Handover(formula=None, first_column=first_column, hidden=[], response=None)
@@ -70,7 +75,7 @@ def _handover(
     return Handover(
         formula=f"{quote(response)} ~ .",
         first_column=first_column,
-        hidden=[*weights, *design.recipe.constant],
+        hidden=[*own, *design.recipe.constant],
         response=response,
     )
 

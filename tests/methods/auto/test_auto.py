@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qavg import auto, csa, lasso
+from qavg import auto, csa, lasso, rq
 from qavg.core.parallel.runner import Runner
 from qavg.data.build import Reading, build
 from qavg.exceptions import DataWarning, FormulaError, RankWarning
@@ -77,6 +77,7 @@ def test_the_summary_says_what_was_tried_and_how_each_fared():
         (8, 30, ["csa"]),
         (60, 10, ["csa"]),
         (60, 500, ["csa", "lasso"]),
+        (300, 150, ["csa", "rq", "lasso"]),
         (1000, 10, ["csa"]),
         (1000, 80, ["csa", "rq"]),
         (20_000, 10, ["rq"]),
@@ -84,7 +85,19 @@ def test_the_summary_says_what_was_tried_and_how_each_fared():
 )
 def test_the_linear_methods_suit_the_shape(n, p, expected):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(n, p + 1))).rename(columns={0: "y"})
-    assert list(Auto(runner=Runner()).linear(build("y ~ .", data, Reading()))) == expected
+    design = build("y ~ .", data, Reading())
+    assert list(Auto(runner=Runner()).linear(design, np.arange(n))) == expected
+
+
+@pytest.mark.filterwarnings("ignore::qavg.exceptions.InferenceWarning")
+@pytest.mark.parametrize("formula", ["y ~ x + factor(g)", "y ~ 1 | g"])
+def test_many_small_effects_are_not_lost(formula):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(1500) % 150, "x": random.normal(size=1500)})
+    data["y"] = 2 * random.normal(size=150)[data.g] + random.normal(size=1500)
+    new = data[750:]
+    ours, plain = (loss(new.y - own(formula, data[:750]).predict(new), 0.5) for own in (auto, rq))
+    assert ours < 1.05 * plain
 
 
 def test_more_columns_than_rows():

@@ -20,7 +20,9 @@ EFFORT = Effort(stream=1, largest=20, bags=8, rows=10_000)
 @pytest.fixture
 def sample():
     design = build(F, bent(120), Reading())
-    return Sample(design.matrix, design.y, np.random.default_rng(0).uniform(0.5, 2, 120))
+    return Sample(
+        design.matrix, design.y, np.random.default_rng(0).uniform(0.5, 2, 120), np.arange(120)
+    )
 
 
 @pytest.mark.parametrize("nested_rows", [0, 1000])
@@ -29,7 +31,7 @@ def test_each_size_is_the_exact_regression_on_its_bag(sample, nested_rows, monke
     rows = np.arange(30, 120)
     own = sample.take(rows)
     sizes = np.array([0, 1, 4, 15])
-    bag = bagging._Bag(rows, np.arange(120) < 30, grow(*own, sizes, np.random.default_rng(0)))
+    bag = bagging._Bag(rows, np.arange(120) < 30, grow(*own[:3], sizes, np.random.default_rng(0)))
     coef, left_out = bagging._fit_bag(sample, 0.2, sizes, bag)
     X = bag.basis.values(sample.matrix).T
     for size, ours in zip(sizes, coef, strict=True):
@@ -47,9 +49,11 @@ def test_a_bag_knows_nothing_of_the_rows_that_it_leaves_out(sample):
     assert_allclose(plain.surface.apply(sample.matrix, plain.unseen), plain.left_out)
 
 
-@given(n=st.integers(5, 60) | st.integers(5000, 150_000))
-def test_every_row_is_fitted_and_left_out(n):
-    windows = bagging._windows(n, EFFORT, np.random.default_rng(0))
+@given(n=st.integers(15, 60) | st.integers(5000, 50_000), size=st.integers(1, 3))
+def test_every_row_is_fitted_and_left_out_with_its_block(n, size):
+    blocks = np.arange(n) // size
+    windows = bagging._windows(blocks, EFFORT, np.random.default_rng(0))
+    assert np.isin(blocks, blocks[windows[0]]).sum() == len(windows[0])
     times = np.bincount(np.concatenate(windows), minlength=n)
     assert times.min() > 0
     assert times.max() < len(windows) <= 20

@@ -49,8 +49,20 @@ def test_importance_finds_the_terms_of_each_quantile(fits):
 
 def test_a_partial_effect_is_the_mean_prediction():
     data = DATA.head(80).assign(w=np.linspace(1, 3, 80))
-    fit = hinges("y ~ bs(a, df=4) + b + g + offset(c)", data, 0.3, weights="w", calibrate=True)
-    for term, column in (("bs(a, df=4)", "a"), ("b", "b"), ("g", "g")):
+    fit = hinges(
+        "y ~ bs(a, df=4) + b + g + b:g + c + offset(c) + junk",
+        data,
+        0.3,
+        weights="w",
+        calibrate=True,
+    )
+    for term, column in (
+        ("bs(a, df=4)", "a"),
+        ("b", "b"),
+        ("g", "g"),
+        ("c", "c"),
+        ("junk", "junk"),
+    ):
         effect = fit.partial_effect(term).iloc[[0, 1, -1]]
         assert effect.index.name == column
         each = [fit.predict(data.assign(**{column: value})) for value in effect.index]
@@ -71,7 +83,7 @@ def test_the_plot_has_a_panel_a_term(fits):
 
 def test_odd_names_and_terms_without_an_axis():
     data = DATA.head(60).rename(columns={"a": "$_{$"})
-    fit = hinges("y ~ `$_{$` + b:g + b:c", data)
+    fit = hinges("y ~ `$_{$` + I(`$_{$`^2) + b:g + b:c", data)
     assert len(fit.plot()) == 2
     plt.gcf().savefig(io.BytesIO())
     with pytest.raises(ArgumentError, match="no one axis"):

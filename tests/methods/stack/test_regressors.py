@@ -8,12 +8,14 @@ from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
 from sklearn.linear_model import QuantileRegressor, Ridge, SGDRegressor
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from qavg import rq, stack
 from qavg.exceptions import ArgumentError, EvaluationError
+from qavg.results.base import model_of
 from qavg.sklearn import RQRegressor, ScreenRegressor
+from tests.oracles import loss
 
 F = "y ~ a + b + c"
 X = ["a", "b", "c"]
@@ -37,6 +39,7 @@ LINEAR = {
     "at another quantile": QuantileRegressor(quantile=0.9, alpha=0),
     "ours": RQRegressor(),
     "pipeline": make_pipeline(StandardScaler(), QuantileRegressor(alpha=0)),
+    "step called regressor": Pipeline([("regressor", QuantileRegressor(alpha=0))]),
     "search": GridSearchCV(make_pipeline(RQRegressor()), {}, cv=2),
     "target": TransformedTargetRegressor(RQRegressor(), transformer=StandardScaler()),
     "plain": Plain(),
@@ -44,7 +47,6 @@ LINEAR = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The scoring .* does not support sample_weight")
 @pytest.mark.parametrize("regressor", LINEAR.values(), ids=LINEAR)
 def test_a_linear_one_equals_rq(data, regressor):
     formula = "y ~ a + g + offset(b)"
@@ -115,6 +117,33 @@ def test_an_earlier_fit_does_not_leak_through_a_warm_start(data):
 def test_one_that_predicts_something_else_is_refused(data, regressor):
     with pytest.raises(ArgumentError, match="no known setting .* function of tau"):
         stack([regressor], F, data)
+
+
+def test_a_search_is_judged_by_the_check_loss(data):
+    search = GridSearchCV(DummyRegressor(strategy="quantile"), {"constant": [1, 2]}, cv=2)
+    fit = stack([search], F, data, 0.9, cv=2)
+    (searched,) = model_of(fit).fit.rule.joint.forecasters.values()
+    halves = [data.y[:30], data.y[30:]]
+    each = [loss(one - other.quantile(0.9), 0.9) for one, other in (halves, halves[::-1])]
+    assert searched.estimator.best_score_ == pytest.approx(-sum(each) / 60)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        GridSearchCV(QuantileRegressor(), {"quantile": [0.5, 0.9]}),
+        GridSearchCV(HistGradientBoostingRegressor(), [{"loss": ["absolute_error"]}]),
+        GridSearchCV(Pipeline([("last", QuantileRegressor())]), {"last": [QuantileRegressor()]}),
+    ],
+)
+def test_a_search_may_not_undo_the_quantile(data, search):
+    with pytest.raises(ArgumentError, match="would undo the quantile"):
+        stack([search], F, data)
+
+
+def test_a_synonym_of_lightgbms_objective_is_seen(data):
+    with pytest.raises(ArgumentError, match="no known setting"):
+        stack([lightgbm(application="huber")], F, data)
 
 
 def test_other_mistakes(data):

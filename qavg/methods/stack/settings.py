@@ -1,0 +1,125 @@
+"""How another package's regressor is told the quantile, within any pipelines and searches."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.core.loss import mean_loss
+from qavg.exceptions import ArgumentError
+
+Estimator: TypeAlias = Any  # another package's object, with `fit` and `predict`
+
+# The names of the quantile in this package, scikit-learn, quantile-forest and sklearn-quantile.
+_QUANTILE_NAMES = ("tau", "quantile", "default_quantiles", "q")
+_LIGHTGBM_OBJECTIVE = ("objective", "objective_type", "app", "application", "loss")  # synonyms
+_WRAPPED = ("estimator", "regressor")  # where a search, or a transformed target, has its regressor
+_GRIDS = ("param_grid", "param_distributions")
+_HOW = (
+    "Choose a quantile loss, or give a function of tau that makes the regressor, such as "
+    "lambda tau: Regressor(level=tau)."
+)
+
+
+def is_regressor(method: object) -> bool:
+    return hasattr(method, "fit") and hasattr(method, "predict") and not isinstance(method, type)
+
+
+def parameters(estimator: Estimator) -> dict[str, Any]:
+    if hasattr(estimator, "get_params"):
+        return dict(estimator.get_params())
+    return dict(getattr(estimator, "__dict__", {}))
+
+
+class Layer(NamedTuple):
+    """An estimator within another."""
+
+    estimator: Estimator
+    prefix: str  # of its parameters, in the outermost one
+    fit_prefix: str  # of the keywords of its `fit`: pipelines want one, and other wrappers none
+
+
+def layers(estimator: Estimator) -> list[Layer]:
+    """From the estimator itself down to the regressor that predicts."""
+    found = [Layer(estimator, "", "")]
+    while True:
+        outer = found[-1]
+        own = parameters(outer.estimator)
+        wrapped = [name for name in _WRAPPED if is_regressor(own.get(name))]
+        if isinstance(own.get("steps"), list | tuple):
+            name, step = own["steps"][-1]
+            found.append(Layer(step, f"{outer.prefix}{name}__", f"{outer.fit_prefix}{name}__"))
+        elif wrapped:
+            found.append(Layer(own[wrapped[0]], f"{outer.prefix}{wrapped[0]}__", outer.fit_prefix))
+        else:
+            return found
+
+
+@dataclass(frozen=True, repr=False)
+class CheckLossScorer:
+    """A search's `scoring`. Its default, R-squared, would choose what is nearest the mean."""
+
+    tau: float
+
+    def __call__(
+        self, estimator: Estimator, X: object, y: Floats, sample_weight: Floats | None = None
+    ) -> float:
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+        return -float(mean_loss(y - np.ravel(estimator.predict(X)), self.tau, weights))
+
+    def __repr__(self) -> str:
+        return "<check loss>"
+
+
+def quantile_settings(estimator: Estimator, tau: float) -> dict[str, object]:
+    """The parameters that make it predict this quantile."""
+    *wrappers, last = layers(estimator)
+    settings = {
+        last.prefix + name: value for name, value in _of_regressor(last.estimator, tau).items()
+    }
+    for wrapper in wrappers:
+        own = parameters(wrapper.estimator)
+        for searched in _searched(own):
+            whole_name = f"{wrapper.prefix}estimator__{searched}__"
+            if any(f"{name}__".startswith(whole_name) for name in settings):
+                raise ArgumentError(
+                    f"The search tries values of {searched!r}, which would undo the quantile that "
+                    "it is given. Take that out, or give a function of tau that makes the search."
+                )
+        if "scoring" in own and own["scoring"] is None:
+            settings[wrapper.prefix + "scoring"] = CheckLossScorer(tau)
+    return settings
+
+
+def _searched(own: Mapping[str, Any]) -> Iterator[str]:
+    """The names in a search's grid, or in its list of grids."""
+    for option in _GRIDS:
+        grids = own.get(option) or []
+        for grid in [grids] if isinstance(grids, Mapping) else grids:
+            yield from grid
+
+
+def _of_regressor(estimator: Estimator, tau: float) -> dict[str, object]:
+    """A booster that was left at its default loss gets the check loss too."""
+    own = parameters(estimator)
+    objectives = [own.get(name) for name in _LIGHTGBM_OBJECTIVE]
+    if "num_leaves" in own and all(name in (None, "quantile") for name in objectives):
+        return {"objective": "quantile", "alpha": tau}
+    if own.get("objective") in ("reg:squarederror", "reg:quantileerror"):  # XGBoost
+        return {"objective": "reg:quantileerror", "quantile_alpha": tau}
+    if own.get("loss") in ("squared_error", "quantile"):  # scikit-learn's two boosters
+        if "quantile" in own:
+            return {"loss": "quantile", "quantile": tau}
+        if "alpha" in own and ("n_estimators" in own or own["loss"] == "quantile"):
+            return {"loss": "quantile", "alpha": tau}
+    # With another loss, or scikit-learn's dummy with another strategy, the quantile is not used.
+    is_used = own.get("loss", own.get("strategy", "quantile")) == "quantile"
+    for name in _QUANTILE_NAMES:
+        if name in own and is_used:
+            return {name: tau}
+    raise ArgumentError(
+        f"This {type(estimator).__name__} has no known setting for the quantile, so it would "
+        f"predict something else, such as the mean. {_HOW}"
+    )
