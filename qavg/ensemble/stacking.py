@@ -13,19 +13,21 @@ _SLIVER = 1e-3  # of the weight
 _LEAST_POWER = 2  # then the wilder a method is, the less it adds to a prediction
 
 
-def stack_weights(y: Floats, left_out: Floats, tau: float, weights: Floats) -> Floats:
+def stack_weights(
+    y: Floats, left_out: Floats, tau: float, weights: Floats, odds: Floats | float = 1.0
+) -> Floats:
     """The mixture with the least check loss, shrunk toward equal weights.
 
     `left_out` is (methods, n). The fewer rows there are in the tail, the more it is shrunk. The
     weights that it is shrunk to are equal for methods of like loss, and leave out one that is far
-    worse, whose equal share would spoil the rest.
+    worse, whose equal share would spoil the rest. `odds` tilts them toward some methods.
     """
     is_apart = violations.sides(y, left_out, violations.typical(y)) != 0
     resid = without_outliers((y - left_out) * is_apart)  # exact fits are equally good
     in_tail = effective_rows(weights) * min(tau, 1 - tau)
     best = best_mixture(resid, tau, weights / weights.mean(), np.zeros(len(resid)))
     loss = np.maximum(mean_loss(resid, tau, weights), LEAST_POSITIVE)
-    prior = (loss.min() / loss) ** max(in_tail / _TEMPERING, _LEAST_POWER)
+    prior = odds * (loss.min() / loss) ** max(in_tail / _TEMPERING, _LEAST_POWER)
     trust = in_tail / (in_tail + _PRIOR_ROWS)
     return np.asarray(trust * best + (1 - trust) * prior / prior.sum())
 

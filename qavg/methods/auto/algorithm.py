@@ -30,6 +30,7 @@ _MANY_COLUMNS = 20  # of more, some may well be useless
 _LASSO_SIZE = 100  # columns, at most
 _LASSO_ROWS = 2 * _FOLDS
 
+_SUBSET_ODDS = 4.0  # their average seldom fails badly, which a few left-out rows cannot show
 _SIZES = 12  # of subsets; of more, so many are taken in equal ratios
 _WIDEST_SUBSET = 60  # columns
 _MOST_SUBSETS = 100  # of one size, as in `csa`
@@ -63,6 +64,9 @@ class Auto(Hinges):
         if has_many_columns and len(design) >= _LASSO_ROWS:
             methods["lasso"] = _lasso(len(design), folds, self.runner)
         return methods
+
+    def odds(self, name: str) -> float:
+        return _SUBSET_ODDS if name == "csa" else 1.0
 
 
 def _folds(design: Design, blocks: Ints) -> Scheme:

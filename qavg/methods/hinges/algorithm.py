@@ -16,11 +16,10 @@ from qavg.data.design import Design
 from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut
 from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import FEWEST_BLOCKS, block_splits, shuffle, without_copies
-from qavg.ensemble.stacking import stack_weights, without_slivers
 from qavg.exceptions import DataError, FormulaError
 from qavg.methods.hinges import outliers
 from qavg.methods.hinges.bagging import Effort, Sample, Sizes, bagged
-from qavg.methods.hinges.blend import BORROWED, Blend, Bounds, Mixture, Parts, Unseen
+from qavg.methods.hinges.blend import BORROWED, Blend, Bounds, Contest, Mixture, Parts, Unseen
 from qavg.results.joint import Level
 from qavg.results.method import JointFit, JointMethod
 from qavg.results.mixture import Tried
@@ -54,7 +53,9 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFi
     matrix, y, weights, blocks = sample.take(known)
 
     # The centre is the best mixture of the medians, and the scale is fitted to what it leaves.
-    centre_weights = without_slivers(stack_weights(y, direct[:, -1], 0.5, weights))
+    names = [method.direct_name, *linear, *BORROWED]
+    at_median = Contest(0.5, y, weights, odds=np.array([method.odds(name) for name in names]))
+    centre_weights = at_median.shares(direct[:, -1])
     centre = centre_weights @ direct[:, -1]
     distance = np.abs(y - centre)
     distances = Sample(matrix.beside(centre[:, None]), distance, weights, blocks)
@@ -65,9 +66,8 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFi
 
     # At each quantile, the best mixture of all.
     parts = [Parts(direct[:, place], centre, scale) for place in range(len(taus))]
-    mixtures = [
-        Mixture.of(own, y, tau, weights, bounds) for own, tau in zip(parts, taus, strict=True)
-    ]
+    contests = [at_median._replace(tau=tau) for tau in taus]
+    mixtures = [Mixture.of(*each, bounds) for each in zip(parts, contests, strict=True)]
     joint = Blend(
         surface=replace(bent.surface, coefs=[coef[places] for coef in bent.surface.coefs]),
         planes=planes.coef[:, places],
@@ -83,8 +83,6 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFi
     judged = Judged(
         rows=order[known],
         places=among_judged,
-        y=y,
-        weights=weights,
         blocks=blocks,
         unseen=Unseen(by_direct=bent.unseen[:, known], by_scale=spread.unseen),
     )
@@ -94,9 +92,10 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFi
             rule=Level(joint=joint, place=place, coef=nearest[place]),
             blend=joint,
             place=place,
-            names=[method.direct_name, *linear, *BORROWED],
+            names=names,
             sizes=bent.sizes[places[place]],
             judged=judged,
+            contest=contests[place],
             left_out=parts[place],
         )
         for place, tau in enumerate(taus)
@@ -141,8 +140,6 @@ class Judged:
 
     rows: Ints  # (m,): of the design
     places: Ints  # (n,): for each row of the design, its own or its copy's among them; -1 for none
-    y: Floats  # as it was fitted
-    weights: Floats
     blocks: Ints
     unseen: Unseen
 
@@ -158,6 +155,7 @@ class HingesFit(JointFit):
     names: list[str]  # of the forecasts that are mixed
     sizes: Sizes
     judged: Judged
+    contest: Contest  # on those rows, with y as it was fitted
     left_out: Parts  # of those rows
     pulled_in: int = 0  # outlying responses
 
@@ -206,6 +204,10 @@ class Hinges(JointMethod[HingesFit]):
         """Direct forecasts to mix in besides. The rows and blocks are as `shuffle` has them."""
         return {}
 
+    def odds(self, name: str) -> float:
+        """How much to favour a forecast where the rows say little."""
+        return 1.0
+
     def left_out(self, design: Design, fit: HingesFit) -> LeftOut:
         return self.tried(design, fit).mixed
 
@@ -213,11 +215,10 @@ class Hinges(JointMethod[HingesFit]):
         """Each tenth of the rows gets the steps and the weights that the others would choose."""
         judged = fit.judged
         bounds = fit.blend.bounds
-        each = np.empty((len(fit.names), len(judged.y)))
-        mixed = np.empty(len(judged.y))
+        each = np.empty((len(fit.names), len(judged.rows)))
+        mixed = np.empty(len(judged.rows))
         for train, test in block_splits(judged.blocks, FEW_FOLDS):
-            parts = fit.left_out.take(train)
-            mixture = Mixture.of(parts, judged.y[train], fit.tau, judged.weights[train], bounds)
+            mixture = Mixture.of(fit.left_out.take(train), fit.contest.take(train), bounds)
             each[:, test] = mixture.forecasts(fit.left_out.take(test), bounds)
             mixed[test] = mixture.apply(fit.left_out.take(test), bounds)
 

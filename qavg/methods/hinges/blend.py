@@ -48,6 +48,23 @@ class Parts(NamedTuple):
         return Parts(self.direct[:, rows], self.centre[rows], self.scale[rows])
 
 
+class Contest(NamedTuple):
+    """What forecasts of one quantile are judged on."""
+
+    tau: float
+    y: Floats  # (n,)
+    weights: Floats  # (n,)
+    odds: Floats  # of each forecast, before any row is seen
+
+    def take(self, rows: Ints) -> "Contest":
+        return self._replace(y=self.y[rows], weights=self.weights[rows])
+
+    def shares(self, left_out: Floats) -> Floats:
+        """The weights of the first so many forecasts."""
+        odds = self.odds[: len(left_out)]
+        return without_slivers(stack_weights(self.y, left_out, self.tau, self.weights, odds))
+
+
 class Mixture(NamedTuple):
     """How the parts are put together at one quantile."""
 
@@ -56,16 +73,14 @@ class Mixture(NamedTuple):
     weights: Floats  # of the direct forecasts, and then of the `BORROWED`
 
     @staticmethod
-    def of(left_out: Parts, y: Floats, tau: float, weights: Floats, bounds: Bounds) -> "Mixture":
-        resid = y - left_out.centre
+    def of(left_out: Parts, contest: Contest, bounds: Bounds) -> "Mixture":
+        resid = contest.y - left_out.centre
         unweighted = Mixture(
-            scaled_step=predictive_quantile(resid / left_out.scale, tau, weights),
-            step=predictive_quantile(resid, tau, weights),
+            scaled_step=predictive_quantile(resid / left_out.scale, contest.tau, contest.weights),
+            step=predictive_quantile(resid, contest.tau, contest.weights),
             weights=np.empty(0),
         )
-        forecasts = unweighted.forecasts(left_out, bounds)
-        shares = without_slivers(stack_weights(y, forecasts, tau, weights))
-        return unweighted._replace(weights=shares)
+        return unweighted._replace(weights=contest.shares(unweighted.forecasts(left_out, bounds)))
 
     def forecasts(self, parts: Parts, bounds: Bounds) -> Floats:
         """A row for each of the `weights`."""

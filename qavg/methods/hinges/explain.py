@@ -46,7 +46,7 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     def loss_of(parts: Parts) -> float:
         predictions = fit.mixture.apply(parts, fit.blend.bounds)
         return float(
-            mean_loss(fit.judged.y[places] - predictions, fit.tau, fit.judged.weights[places])
+            mean_loss(fit.contest.y[places] - predictions, fit.tau, fit.contest.weights[places])
         )
 
     def loss_without(term: Term) -> float:
@@ -92,7 +92,7 @@ def partial_effect(design: Design, fit: HingesFit, term: Term) -> pd.Series:
             X[:, own] = design.matrix.take([row]).dense(narrow.columns[own])
         parts = narrow.blend.parts(DenseMatrix(X))[fit.place]
         predictions = fit.mixture.apply(parts, fit.blend.bounds) + rows.offset
-        means.append(np.average(predictions, weights=fit.judged.weights[:_AVERAGED]))
+        means.append(np.average(predictions, weights=fit.contest.weights[:_AVERAGED]))
     return pd.Series(means, axis.values, name=design.response_name)
 
 
