@@ -169,7 +169,7 @@ class Design(Rows):
         if self.effects is not None:
             raise FormulaError(
                 f"{user} takes no fixed effects after '|'. Write them as terms, such as "
-                f"factor({self.effects.names[0]}); rq, csa, jma and lasso take either."
+                f"factor({self.effects.names[0]}); rq, csa, jma, lasso and auto take either."
             )
 
     def question_counts(self, user: str) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import effective_rows
 from qavg.data.design import Design
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
@@ -18,6 +19,7 @@ from qavg.exceptions import ArgumentError, DataError
 FEWEST_BLOCKS = 5  # to judge forecasts by
 _SYMMETRIC = 1e-9  # a column's mean is at the middle of its range if it is this near, as a share
 _OWN_PREDICTORS = 0.8  # equal rows are copies if this share of the distinct rows have their own
+_EVEN = 0.4  # and if, with their counts as weights, those are worth this share of their number
 
 
 class Shuffled(NamedTuple):
@@ -78,12 +80,18 @@ def check_clusters(design: Design, cluster: object) -> None:
 def _copies(fingerprints: Floats, y: Floats) -> Ints:
     """A code for each row, which its copies share.
 
-    In a table of a few discrete values, equal rows are separate observations, and not copies.
+    Equal rows are separate observations, and not copies, in a table of a few discrete values, or
+    where one kind of row, such as all zeros, is far more common than the others.
     """
-    distinct, codes = np.unique(fingerprints + 1j * y, return_inverse=True)
-    has_own_predictors = len(np.unique(fingerprints)) >= _OWN_PREDICTORS * len(distinct)
-    has_more_rows_than_copies = len(distinct) ** 2 >= len(y) and len(distinct) >= FEWEST_BLOCKS
-    return codes if has_own_predictors and has_more_rows_than_copies else np.arange(len(y))
+    distinct, codes, times = np.unique(
+        fingerprints + 1j * y, return_inverse=True, return_counts=True
+    )
+    are_copies = (
+        len(distinct) >= max(FEWEST_BLOCKS, times.mean())
+        and len(np.unique(fingerprints)) >= _OWN_PREDICTORS * len(distinct)
+        and effective_rows(times.astype(float)) >= _EVEN * len(distinct)
+    )
+    return codes if are_copies else np.arange(len(y))
 
 
 def _fingerprints(matrix: Matrix) -> Floats:

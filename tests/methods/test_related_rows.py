@@ -63,6 +63,13 @@ def test_equal_rows_of_a_discrete_table_are_not_copies():
     assert list(shuffled.blocks) == list(range(200))
 
 
+def test_nor_are_many_rows_of_zeros():
+    data = firms(300, 1, 0).drop(columns="firm")
+    data[:150] = 0.0
+    shuffled = shuffle(build("y ~ .", data, Reading()), np.random.default_rng(0))
+    assert list(shuffled.blocks) == list(range(300))
+
+
 def test_clusters_that_cannot_be_left_out():
     data = firms(20, 3, 0.3).assign(half=np.arange(60) % 2)
     with pytest.raises(DataError, match="at least 5 of them"):

@@ -13,16 +13,16 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import row_loss, without_outliers
 from qavg.data.design import Design
-from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut
+from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.plane import nearest_planes
-from qavg.ensemble.shuffle import FEWEST_BLOCKS, block_splits, shuffle, without_copies
+from qavg.ensemble.shuffle import FEWEST_BLOCKS, shuffle, without_copies
 from qavg.exceptions import DataError, FormulaError
 from qavg.methods.hinges import outliers
-from qavg.methods.hinges.bagging import Effort, Sample, Sizes, bagged
+from qavg.methods.hinges.bagging import Effort, Sample, bagged
 from qavg.methods.hinges.blend import BORROWED, Blend, Bounds, Contest, Mixture, Parts, Unseen
+from qavg.methods.hinges.fit import HingesFit, Judged
 from qavg.results.joint import Level
-from qavg.results.method import JointFit, JointMethod
-from qavg.results.mixture import Tried
+from qavg.results.method import JointMethod
 from qavg.results.model import AnyMethod
 
 Linear: TypeAlias = dict[str, AnyMethod]  # other direct forecasts, each a `Plane`, by name
@@ -34,7 +34,7 @@ _SCALE_TAU = 0.7  # of the absolute residuals, where a quantile tells most of a 
 _LEAST_SCALE = 0.2  # of their mean
 
 
-def blend(design: Design, taus: list[float], method: "Hinges") -> list["HingesFit"]:
+def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit]:
     runner = method.runner
     order, blocks = shuffle(design, runner.random(_SHUFFLE_STREAM))
     shuffled = replace(design.take(order), counted=False)
@@ -135,36 +135,6 @@ def require_intercept(design: Design, user: str) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Judged:
-    """The m rows that have left-out forecasts, in random order."""
-
-    rows: Ints  # (m,): of the design
-    places: Ints  # (n,): for each row of the design, its own or its copy's among them; -1 for none
-    blocks: Ints
-    unseen: Unseen
-
-    def among(self, kept: Ints, stand_in: Ints) -> "Judged":
-        """For a design of which `without_copies` kept these rows."""
-        return replace(self, rows=kept[self.rows], places=self.places[stand_in])
-
-
-@dataclass(frozen=True, kw_only=True)
-class HingesFit(JointFit):
-    blend: Blend  # before any sorting of quantiles
-    place: int  # among its quantiles
-    names: list[str]  # of the forecasts that are mixed
-    sizes: Sizes
-    judged: Judged
-    contest: Contest  # on those rows, with y as it was fitted
-    left_out: Parts  # of those rows
-    pulled_in: int = 0  # outlying responses
-
-    @property
-    def mixture(self) -> Mixture:
-        return self.blend.mixtures[self.place]
-
-
-@dataclass(frozen=True, kw_only=True)
 class Hinges(JointMethod[HingesFit]):
     title = "Averaged Quantile Regressions on Hinges"
     direct_name: ClassVar[str] = "direct"
@@ -209,23 +179,4 @@ class Hinges(JointMethod[HingesFit]):
         return 1.0
 
     def left_out(self, design: Design, fit: HingesFit) -> LeftOut:
-        return self.tried(design, fit).mixed
-
-    def tried(self, design: Design, fit: HingesFit) -> Tried:
-        """Each tenth of the rows gets the steps and the weights that the others would choose."""
-        judged = fit.judged
-        bounds = fit.blend.bounds
-        each = np.empty((len(fit.names), len(judged.rows)))
-        mixed = np.empty(len(judged.rows))
-        for train, test in block_splits(judged.blocks, FEW_FOLDS):
-            mixture = Mixture.of(fit.left_out.take(train), fit.contest.take(train), bounds)
-            each[:, test] = mixture.forecasts(fit.left_out.take(test), bounds)
-            mixed[test] = mixture.apply(fit.left_out.take(test), bounds)
-
-        rows = np.flatnonzero(judged.places >= 0)
-        places = judged.places[rows]
-        fewest = int((~judged.unseen.by_direct).sum(axis=1).min())
-        folds = Folds(n=len(design), rows=rows, splits=None, fewest=fewest, label="out of bag")
-        return Tried(
-            each=[LeftOut(folds, own[places]) for own in each], mixed=LeftOut(folds, mixed[places])
-        )
+        return fit.tried().mixed

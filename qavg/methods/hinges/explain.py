@@ -15,8 +15,8 @@ from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
-from qavg.methods.hinges.algorithm import HingesFit
 from qavg.methods.hinges.blend import Parts, Unseen
+from qavg.methods.hinges.fit import HingesFit
 from qavg.results.weighted import importance_table
 
 _JUDGED = 2000  # rows for an importance; of fewer, each is taken several times

@@ -21,13 +21,17 @@ def effects(
     curves: Sequence[Mapping[float, pd.Series]], response: str, given: "plots.Panels | None"
 ) -> plots.Grid:
     """`curves` has, for each term, its partial effect by quantile. All share one vertical scale."""
+    taus = list(curves[0])
+    if len(taus) == 1:
+        response = plots.heading(response, taus[0])
     grid = plots.panels(len(curves), given)[: len(curves)]
     for by_quantile, panel in zip(curves, grid, strict=True):
         _draw(panel, by_quantile, response)
     limits = np.array([panel.get_ylim() for panel in grid])
     for panel in grid:
         panel.set_ylim(limits.min(), limits.max())
-    grid[0].legend(frameon=False, fontsize="small")
+    if len(taus) > 1:
+        grid[0].legend(frameon=False, fontsize="small")
     return grid
 
 
@@ -63,4 +67,4 @@ def _name_levels(ax: "Axes", levels: pd.Index) -> None:
     if sum(map(len, names)) <= _MOST_UPRIGHT:
         ax.set_xticks(places, names)
     else:
-        ax.set_xticks(places, names, rotation=30, horizontalalignment="right")
+        ax.set_xticks(places, names, rotation=40, horizontalalignment="right")

@@ -14,7 +14,8 @@ from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import ArgumentError
 from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.hinges import explain, pictures
-from qavg.methods.hinges.algorithm import Hinges, HingesFit
+from qavg.methods.hinges.algorithm import Hinges
+from qavg.methods.hinges.fit import HingesFit
 from qavg.results import plots
 from qavg.results.base import Tables
 from qavg.results.mixture import MixtureResult
@@ -106,7 +107,7 @@ class BentResult(MixtureResult):
 
     def _each_left_out(self) -> list[LeftOut]:
         with self._model.working("leaving out rows"):
-            return self._model.method.tried(self._design, self._model.fit).each
+            return self._model.fit.tried().each
 
 
 def _percentages(importance: pd.DataFrame) -> pd.Series:
