@@ -13,6 +13,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import row_loss, without_outliers
 from qavg.data.design import Design
+from qavg.data.matrix import Matrix
 from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import FEWEST_BLOCKS, shuffle, without_copies
@@ -77,6 +78,9 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
         mixtures=mixtures,
         bounds=bounds,
     )
+    unseen = Unseen(by_direct=bent.unseen[:, known], by_scale=spread.unseen)
+    joint = replace(joint, mixtures=_for_all_bags(joint, matrix, unseen, parts, contests))
+
     nearest = nearest_planes(design, joint.apply_all(design))
     among_judged = np.full(len(design), -1)
     among_judged[order[known]] = np.arange(len(known))
@@ -84,7 +88,7 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
         rows=order[known],
         places=among_judged,
         blocks=blocks,
-        unseen=Unseen(by_direct=bent.unseen[:, known], by_scale=spread.unseen),
+        unseen=unseen,
     )
     return [
         HingesFit(
@@ -100,6 +104,26 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
         )
         for place, tau in enumerate(taus)
     ]
+
+
+def _for_all_bags(
+    joint: Blend, matrix: Matrix, unseen: Unseen, left_out: list[Parts], contests: list[Contest]
+) -> list[Mixture]:
+    """The mixtures, shifted for new rows.
+
+    Those get all the bags, and a left-out row only a few, whose noise pushes its quantiles outward.
+    Halving the few shows by how much. The push is taken to fall with the root of their number.
+    """
+    to_all_bags = (1 - np.sqrt(unseen.by_direct.mean())) / (np.sqrt(2) - 1)
+    halves = [joint.parts(matrix, unseen.half(parity)) for parity in (0, 1)]
+    mixtures = []
+    for place, (mixture, contest) in enumerate(zip(joint.mixtures, contests, strict=True)):
+        mixed = mixture.apply(left_out[place], joint.bounds)
+        one, other = (mixture.apply(half[place], joint.bounds) for half in halves)
+        noise = np.array([one - other, other - one]) / 2
+        push = contest.shift(mixed + noise) - contest.shift(np.array([mixed, mixed]))
+        mixtures.append(mixture._replace(shift=mixture.shift - to_all_bags * push))
+    return mixtures
 
 
 class _Planes(NamedTuple):

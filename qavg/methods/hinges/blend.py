@@ -9,7 +9,7 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import predictive_quantile
 from qavg.data.matrix import Matrix
 from qavg.data.rows import Rows
-from qavg.ensemble.stacking import stack_weights, without_slivers
+from qavg.ensemble.stacking import stack_weights, trust, without_slivers
 from qavg.methods.hinges.basis import Surface
 
 BORROWED = ["location-scale", "location"]
@@ -64,6 +64,12 @@ class Contest(NamedTuple):
         odds = self.odds[: len(left_out)]
         return without_slivers(stack_weights(self.y, left_out, self.tau, self.weights, odds))
 
+    def shift(self, left_out: Floats) -> float:
+        """Toward the quantile of the residuals of one forecast, or of several together."""
+        resid = np.atleast_2d(self.y - left_out)
+        weights = np.tile(self.weights, len(resid))
+        return trust(self.tau, self.weights) * predictive_quantile(resid.ravel(), self.tau, weights)
+
 
 class Mixture(NamedTuple):
     """How the parts are put together at one quantile."""
@@ -71,6 +77,7 @@ class Mixture(NamedTuple):
     scaled_step: float  # from the centre to the quantile, in scales
     step: float  # the same, in the response's units
     weights: Floats  # of the direct forecasts, and then of the `BORROWED`
+    shift: float = 0.0  # a mean of forecasts errs less than they do, and so is crossed too seldom
 
     @staticmethod
     def of(left_out: Parts, contest: Contest, bounds: Bounds) -> "Mixture":
@@ -80,7 +87,10 @@ class Mixture(NamedTuple):
             step=predictive_quantile(resid, contest.tau, contest.weights),
             weights=np.empty(0),
         )
-        return unweighted._replace(weights=contest.shares(unweighted.forecasts(left_out, bounds)))
+        mixture = unweighted._replace(
+            weights=contest.shares(unweighted.forecasts(left_out, bounds))
+        )
+        return mixture._replace(shift=contest.shift(mixture.apply(left_out, bounds)))
 
     def forecasts(self, parts: Parts, bounds: Bounds) -> Floats:
         """A row for each of the `weights`."""
@@ -91,7 +101,8 @@ class Mixture(NamedTuple):
         """Where all forecasts with a weight are at a bound, so is this, to the last bit."""
         forecasts = self.forecasts(parts, bounds)
         heaviest = forecasts[self.weights.argmax()]
-        return np.asarray(heaviest + self.weights @ (forecasts - heaviest))
+        mixed = heaviest + self.weights @ (forecasts - heaviest)
+        return np.where(np.isin(mixed, bounds), mixed, bounds.clip(mixed + self.shift))
 
 
 class Unseen(NamedTuple):
@@ -99,6 +110,10 @@ class Unseen(NamedTuple):
 
     by_direct: Mask
     by_scale: Mask
+
+    def half(self, parity: int) -> "Unseen":
+        """Of each row's bags, every other one."""
+        return Unseen._make(mask & (mask.cumsum(axis=0) % 2 == parity) for mask in self)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -43,7 +43,7 @@ class HingesFit(JointFit):
         return self.blend.mixtures[self.place]
 
     def tried(self) -> Tried:
-        """Each tenth of the rows gets the steps and the weights that the others would choose."""
+        """Each tenth of the rows gets the mixture that the others would choose."""
         judged = self.judged
         bounds = self.blend.bounds
         each = np.empty((len(self.names), len(judged.rows)))

@@ -93,6 +93,9 @@ class BentResult(MixtureResult):
         fit = self._model.fit
         return pd.Series(fit.mixture.weights, fit.names, copy=True)
 
+    def _facts(self) -> Facts:
+        return [("Shift of the mixture", self._model.fit.mixture.shift), *super()._facts()]
+
     def _notes(self) -> list[str]:
         notes = []
         if self._model.fit.pulled_in:

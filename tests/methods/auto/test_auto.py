@@ -13,7 +13,7 @@ from tests.oracles import loss
 
 DATA = bent(300)
 NEW = bent(3000, seed=1)
-CLOSE = [0.52, 0.5, 0.05, 0.51, 0.06]
+CLOSE = [0.202, 0.2, 0.101, 0.51, 0.1]
 
 
 def test_it_follows_bends():

@@ -56,7 +56,7 @@ def test_every_row_is_fitted_and_left_out_with_its_block(n, size):
     assert np.isin(blocks, blocks[windows[0]]).sum() == len(windows[0])
     times = np.bincount(np.concatenate(windows), minlength=n)
     assert times.min() > 0
-    assert times.max() < len(windows) <= 20
+    assert times.max() + 2 <= len(windows) <= 20  # a row's bags can be halved
 
 
 def test_blocks_of_rows_change_nothing(sample, monkeypatch):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from qavg import csa, hinges
 from qavg.exceptions import ArgumentError, DataError, FormulaError
+from qavg.methods.hinges import algorithm
 from tests.methods.hinges.cases import F, bent, truth
 from tests.oracles import loss
 
@@ -137,6 +138,20 @@ def test_but_they_are_followed_where_the_quantile_is_among_them():
     unexplained = hinges("y ~ a", data, [0.5, 0.99]).fittedvalues.median()
     assert unexplained[0.5] < 10
     assert unexplained[0.99] > 900
+
+
+def share_outside(seed):
+    X = np.random.default_rng(seed).uniform(-1, 1, (2400, 3))
+    y = np.sin(3 * X[:, 0] * X[:, 1]) + X[:, 2] ** 2
+    limits = hinges(y[:400], X[:400], [0.1, 0.9]).predict(X[400:])
+    return np.mean((y[400:] < limits[0.1]) | (y[400:] > limits[0.9]))
+
+
+def test_without_noise_in_y_that_of_the_bags_is_mostly_taken_off(monkeypatch):
+    corrected = np.mean([share_outside(seed) for seed in range(3)])
+    monkeypatch.setattr(algorithm, "_for_all_bags", lambda joint, *_: joint.mixtures)
+    plain = np.mean([share_outside(seed) for seed in range(3)])
+    assert abs(corrected - 0.2) < abs(plain - 0.2) / 2
 
 
 def test_params_are_the_least_squares_plane_of_the_fit(fits):
