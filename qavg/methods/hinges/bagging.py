@@ -1,5 +1,6 @@
 """The direct forecast: quantile regressions of several sizes in each bag of rows, averaged."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.matrix import Matrix
 from qavg.ensemble.sizes import size_weights
 from qavg.ensemble.stacking import without_slivers
+from qavg.exceptions import SolverError
 from qavg.methods.hinges.basis import Basis, Surface
 from qavg.methods.hinges.growth import grow
 from qavg.solver.fit import fit
@@ -26,7 +28,9 @@ _FEWEST_BAGS = 8
 _ROWS_PER_REGRESSOR = 3
 _SIZE_PER_ROOT = 3  # beyond 81 rows, the largest size grows with their square root
 _SIZE_STEP = 1.6  # from one size to the next
-_TAIL_SIZE = 25  # a model larger than this needs as many rows beyond its quantile
+_SMALL = 25  # regressors; a larger model needs as many rows beyond its quantile
+_LOOK_BACK = 2  # sizes, over which the loss must have fallen for larger ones to be tried
+_GAIN = 1e-6  # by more than rounding
 _NESTED_ROWS = 2000  # up to here, it is quickest to start each size from the last one's solution
 
 
@@ -137,22 +141,39 @@ class _Average(NamedTuple):
 def _average(sample: Sample, tau: float, bags: list[_Bag], sizes: Ints, runner: Runner) -> _Average:
     """Average each size over the bags, and weigh the sizes by their left-out loss."""
     rows = effective_rows(sample.weights)
-    sizes = sizes[sizes <= max(_TAIL_SIZE, rows * min(tau, 1 - tau))]
-    coefs = []
-    left_out = np.zeros((len(sizes), len(sample.y)))
-    for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
-        coefs.append(coef)
-        left_out += predictions
-    left_out /= sum(bag.unseen for bag in bags)
+    counts = sample.weights * rows / sample.weights.sum()
+    small = sizes[sizes <= _SMALL]
+    large = sizes[(sizes > _SMALL) & (sizes <= rows * min(tau, 1 - tau))]
+    coefs, left_out = _fit_bags(sample, tau, bags, small, runner)
+    loss = mean_loss(without_outliers(sample.y - left_out), tau, counts)
+
+    # The large sizes take most of the time, and are of no use once the loss has begun to rise.
+    if len(large) and loss[-1] < (1 - _GAIN) * loss[-_LOOK_BACK - 1]:
+        more_coefs, more_left_out = _fit_bags(sample, tau, bags, large, runner)
+        coefs = [np.vstack(both) for both in zip(coefs, more_coefs, strict=True)]
+        left_out = np.vstack([left_out, more_left_out])
 
     resid = sample.y - left_out
-    counts = sample.weights * rows / sample.weights.sum()
     weights = without_slivers(size_weights(without_outliers(resid), tau, counts))
     return _Average(
         coefs=[weights @ coef for coef in coefs],
         left_out=weights @ left_out,
-        sizes=Sizes(sizes=sizes, cv_loss=mean_loss(resid, tau, counts), weights=weights),
+        sizes=Sizes(
+            sizes=sizes[: len(weights)], cv_loss=mean_loss(resid, tau, counts), weights=weights
+        ),
     )
+
+
+def _fit_bags(
+    sample: Sample, tau: float, bags: list[_Bag], sizes: Ints, runner: Runner
+) -> tuple[list[Floats], Floats]:
+    """Each bag's coefficients by size, and the (sizes, n) left-out predictions."""
+    coefs = []
+    total = np.zeros((len(sizes), len(sample.y)))
+    for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
+        coefs.append(coef)
+        total += predictions
+    return coefs, total / sum(bag.unseen for bag in bags)
 
 
 def _fit_bag(sample: Sample, tau: float, sizes: Ints, bag: _Bag) -> tuple[Floats, Floats]:
@@ -160,12 +181,27 @@ def _fit_bag(sample: Sample, tau: float, sizes: Ints, bag: _Bag) -> tuple[Floats
     own = sample.take(bag.rows)
     X = bag.basis.values(own.matrix).T
     widths, place = np.unique(np.minimum(sizes + 1, len(bag.basis)), return_inverse=True)
+    coef = _nested_fits(X, own.y, tau, own.weights, widths)[place]
+    return coef, bag.basis.times(coef, sample.matrix) * bag.unseen
+
+
+def _nested_fits(X: Floats, y: Floats, tau: float, weights: Floats, widths: Ints) -> Floats:
+    """The coefficients of the first so many columns, a row for each width."""
     if len(X) <= _NESTED_ROWS:
-        nested = [range(width) for width in widths]
-        coef = solve_subsets(X, own.y, tau, own.weights, nested).coef(len(bag.basis))
-    else:
-        coef = np.zeros((len(widths), len(bag.basis)))
-        for row, width in enumerate(widths):
-            checkpoint()
-            coef[row, :width] = fit(X[:, :width], own.y, tau, own.weights).coef
-    return coef[place], bag.basis.times(coef[place], sample.matrix) * bag.unseen
+        with contextlib.suppress(SolverError):
+            nested = [range(width) for width in widths]
+            return solve_subsets(X, y, tau, weights, nested).coef(X.shape[1])
+    coef = np.zeros((len(widths), X.shape[1]))
+    for row, width in enumerate(widths):
+        checkpoint()
+        own = _widest_fit(X[:, :width], y, tau, weights)
+        coef[row, : len(own)] = own
+    return coef
+
+
+def _widest_fit(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
+    """If the regressors are too nearly dependent to certify a fit, the last ones go."""
+    for width in range(X.shape[1], 1, -1):
+        with contextlib.suppress(SolverError):
+            return fit(X[:, :width], y, tau, weights).coef
+    return fit(X[:, :1], y, tau, weights).coef

@@ -11,30 +11,9 @@ from qavg.data.matrix import Matrix
 from qavg.data.rows import Rows
 from qavg.ensemble.stacking import stack_weights, trust, without_slivers
 from qavg.methods.hinges.basis import Surface
+from qavg.methods.hinges.bounds import Bounds, latent_quantile
 
 BORROWED = ["location-scale", "location"]
-_MARGIN = 0.5  # of the response's range: how far beyond it a prediction may go
-_ATOM_ROWS = 3  # with so many responses at an end of the range, and this share, it is a limit
-_ATOM_SHARE = 0.02
-
-
-class Bounds(NamedTuple):
-    """No prediction lies outside."""
-
-    low: float
-    high: float
-
-    @staticmethod
-    def of(y: Floats) -> "Bounds":
-        """Beyond the range; or at its end, if responses pile up there as counts do at 0."""
-        margin = _MARGIN * np.ptp(y)
-        atom = max(_ATOM_ROWS, _ATOM_SHARE * len(y))
-        low = y.min() - (0.0 if np.sum(y == y.min()) >= atom else margin)
-        high = y.max() + (0.0 if np.sum(y == y.max()) >= atom else margin)
-        return Bounds(float(low), float(high))
-
-    def clip(self, values: Floats) -> Floats:
-        return np.clip(values, self.low, self.high)
 
 
 class Parts(NamedTuple):
@@ -82,9 +61,12 @@ class Mixture(NamedTuple):
     @staticmethod
     def of(left_out: Parts, contest: Contest, bounds: Bounds) -> "Mixture":
         resid = contest.y - left_out.centre
+        is_censored = bounds.censors(contest.y, contest.tau)
         unweighted = Mixture(
-            scaled_step=predictive_quantile(resid / left_out.scale, contest.tau, contest.weights),
-            step=predictive_quantile(resid, contest.tau, contest.weights),
+            scaled_step=latent_quantile(
+                resid / left_out.scale, is_censored, contest.tau, contest.weights
+            ),
+            step=latent_quantile(resid, is_censored, contest.tau, contest.weights),
             weights=np.empty(0),
         )
         mixture = unweighted._replace(

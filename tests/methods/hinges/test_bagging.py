@@ -1,13 +1,17 @@
 """The direct forecast, from the inside."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from qavg import hinges
 from qavg.core.parallel.runner import Runner
 from qavg.data.build import Reading, build
+from qavg.exceptions import SolverError
 from qavg.methods.hinges import bagging, basis
 from qavg.methods.hinges.bagging import Effort, Sample, bagged
 from qavg.methods.hinges.growth import grow
@@ -40,6 +44,27 @@ def test_each_size_is_the_exact_regression_on_its_bag(sample, nested_rows, monke
         assert loss(own.y - X[rows] @ ours, 0.2, own.weights) == pytest.approx(least)
         assert not ours[size + 1 :].any()
     assert_allclose(left_out, coef @ X.T * bag.unseen)
+
+
+def test_a_fit_that_cannot_be_certified_gives_way_to_a_smaller_one(sample, monkeypatch):
+    X = sample.matrix.dense()
+    expected = bagging._nested_fits(X, sample.y, 0.3, sample.weights, np.array([2, 4, 4]))
+
+    def up_to_four_columns(solve, X, *more):
+        if X.shape[1] > 4:
+            raise SolverError
+        return solve(X, *more)
+
+    for name in ("solve_subsets", "fit"):
+        monkeypatch.setattr(bagging, name, partial(up_to_four_columns, getattr(bagging, name)))
+    found = bagging._nested_fits(X, sample.y, 0.3, sample.weights, np.array([2, 4, 6]))
+    assert_allclose(found, expected, atol=1e-12)
+
+
+def test_large_sizes_are_tried_only_while_the_loss_falls():
+    X = np.random.default_rng(0).uniform(-1, 1, (400, 4))
+    assert hinges(X[:, 0], X[:, 1:]).cv_loss.index.max() <= 25
+    assert hinges(np.sin(4 * X[:, 1] * X[:, 2]), X[:, 1:]).cv_loss.index.max() == 60
 
 
 def test_a_bag_knows_nothing_of_the_rows_that_it_leaves_out(sample):
