@@ -74,7 +74,7 @@ reveal_type(tar(y).tau)  # float | None
 reveal_type(qavg.anova(many))  # DataFrame
 reveal_type(qavg.coefficient_table({"a": one, "b": many}))  # Summary
 reveal_type(qavg.coefficient_table([one, many]))  # Summary
-reveal_type(CSARegressor(select="average").fit(X, y).result_)  # CSAResult
+reveal_type(CSARegressor(select="average").fit(X, y).result_)  # CSAResult | MultiResult[CSAResult]
 
 
 def first(fits: qavg.MultiResult) -> qavg.Result:

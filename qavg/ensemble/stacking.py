@@ -26,20 +26,18 @@ def stack_weights(
     resid = without_outliers((y - left_out) * is_apart)  # exact fits are equally good
     best = best_mixture(resid, tau, weights / weights.mean(), np.zeros(len(resid)))
     loss = np.maximum(mean_loss(resid, tau, weights), LEAST_POSITIVE)
-    prior = odds * (loss.min() / loss) ** max(
-        _rows_in_tail(tau, weights) / _TEMPERING, _LEAST_POWER
-    )
+    prior = odds * (loss.min() / loss) ** max(rows_in_tail(tau, weights) / _TEMPERING, _LEAST_POWER)
     share = trust(tau, weights)
     return np.asarray(share * best + (1 - share) * prior / prior.sum())
 
 
 def trust(tau: float, weights: Floats) -> float:
     """From 0 to 1: how far to go by what these rows say of the quantile."""
-    in_tail = _rows_in_tail(tau, weights)
+    in_tail = rows_in_tail(tau, weights)
     return in_tail / (in_tail + _PRIOR_ROWS)
 
 
-def _rows_in_tail(tau: float, weights: Floats) -> float:
+def rows_in_tail(tau: float, weights: Floats) -> float:
     return effective_rows(weights) * min(tau, 1 - tau)
 
 

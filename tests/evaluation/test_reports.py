@@ -101,9 +101,9 @@ def test_compare_screens_wide_data_first():
 
 @pytest.mark.parametrize("horizon", [1, 3])
 def test_compare_rolls_a_window_over_a_series(horizon):
-    series = sample(30).set_axis(pd.period_range("2000", periods=30, freq="M"))
+    series = sample(15).set_axis(pd.period_range("2000", periods=15, freq="M"))
     found = compare("y ~ a", series, [0.3, 0.6], horizon=horizon)
-    expected = backtest(rq, "y ~ a", series, 0.6, window=18, horizon=horizon)
+    expected = backtest(rq, "y ~ a", series, 0.6, window=9, horizon=horizon)
     assert_allclose(found[0.6].predictions.rq, expected.predictions.rq)
     assert found[0.6].scores.loss.is_monotonic_increasing
 

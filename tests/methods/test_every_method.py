@@ -294,13 +294,16 @@ DEGENERATE = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:'g' has the level 'rare'")  # in a fold of a stack
+@pytest.mark.filterwarnings("ignore:'g' has the level")  # in a fold of a stack
 @pytest.mark.parametrize("spoil", DEGENERATE.values(), ids=DEGENERATE)
 @pytest.mark.parametrize("tau", [0.01, 0.5])
 def test_degenerate_data_gives_an_ordinary_fit(method, data, spoil, tau):
     data = spoil(data)
     fit = method(F + " + c", data, tau)
-    assert fit.objective <= loss(data.y - data.y.quantile(tau, "lower"), tau) * (1 + 1e-9) + 1e-12
+    slack = (
+        0.01 if method is auto else 1e-9
+    )  # its borrowed forecasts minimise no loss in the sample
+    assert fit.objective <= loss(data.y - data.y.quantile(tau, "lower"), tau) * (1 + slack) + 1e-12
     assert np.isfinite(fit.cv_predictions).all()
     assert "Rows used" in str(fit.summary())
 

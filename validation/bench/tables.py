@@ -29,7 +29,7 @@ def _friedman(n: int, signal: float = 1.0, seed: int = 0) -> tuple[Floats, Float
 def run(report: Report, quick: bool) -> None:
     report.heading("n = 1,000, 10 predictors")
     # With a weak signal LightGBM's search stops early, which is the harder case to match.
-    for case, signal in (("strong signal", 1.0), ("weak signal", 0.1)):
+    for case, signal in (("strong signal", 1.0), ("weak signal", 0.1), ("no signal", 0.0)):
         y, X = _friedman(1000, signal)
         ours = python(partial(auto, y, X, TAUS, **ONE_THREAD))
         mine, other = best_times(ours, python(partial(boosting, y, X, TAUS)))

@@ -19,7 +19,8 @@ from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import FEWEST_BLOCKS, shuffle, without_copies
 from qavg.exceptions import DataError, FormulaError
 from qavg.methods.hinges import outliers
-from qavg.methods.hinges.bagging import Effort, Sample, bagged
+from qavg.methods.hinges.bag_fits import Sample
+from qavg.methods.hinges.bagging import Effort, bagged
 from qavg.methods.hinges.blend import BORROWED, Blend, Contest, Mixture, Parts, Unseen
 from qavg.methods.hinges.bounds import Bounds
 from qavg.methods.hinges.fit import HingesFit, Judged

@@ -1,7 +1,7 @@
 """The direct forecast: quantile regressions of several sizes in each bag of rows, averaged."""
 
-import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -10,16 +10,12 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import effective_rows, mean_loss, without_outliers
-from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
-from qavg.data.matrix import Matrix
 from qavg.ensemble.sizes import size_weights
-from qavg.ensemble.stacking import without_slivers
-from qavg.exceptions import SolverError
-from qavg.methods.hinges.basis import Basis, Surface
+from qavg.ensemble.stacking import rows_in_tail, without_slivers
+from qavg.methods.hinges.bag_fits import Bag, BagFits, Sample, fit_bags
+from qavg.methods.hinges.basis import Surface
 from qavg.methods.hinges.growth import grow
-from qavg.solver.fit import fit
-from qavg.solver.simplex import solve_subsets
 
 _PARTS = 4  # of the rows, of which a bag leaves out one
 _ENOUGH_ROWS = 5000  # in a bag. With more, time is better spent on further bags, up to:
@@ -30,8 +26,7 @@ _SIZE_PER_ROOT = 3  # beyond 81 rows, the largest size grows with their square r
 _SIZE_STEP = 1.6  # from one size to the next
 _SMALL = 25  # regressors; a larger model needs as many rows beyond its quantile
 _LOOK_BACK = 2  # sizes, over which the loss must have fallen for larger ones to be tried
-_GAIN = 1e-6  # by more than rounding
-_NESTED_ROWS = 2000  # up to here, it is quickest to start each size from the last one's solution
+_GAIN = 0.3  # by this share, over the root of the rows beyond the quantile: more than by chance
 
 
 class Effort(NamedTuple):
@@ -41,18 +36,6 @@ class Effort(NamedTuple):
     largest: int  # regressors in a model
     bags: int  # at most
     rows: int  # in all bags together; fewer bags of more rows are as steady
-
-
-class Sample(NamedTuple):
-    """n rows in random order."""
-
-    matrix: Matrix
-    y: Floats
-    weights: Floats
-    blocks: Ints  # of rows that are left out together
-
-    def take(self, rows: Ints) -> "Sample":
-        return Sample(self.matrix.take(rows), self.y[rows], self.weights[rows], self.blocks[rows])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,36 +57,58 @@ class Bagged:
     sizes: list[Sizes]  # by quantile
 
 
-class _Bag(NamedTuple):
-    rows: Ints
-    unseen: Mask  # the others
-    basis: Basis
-
-
 def bagged(sample: Sample, taus: list[float], effort: Effort, runner: Runner) -> Bagged:
     """All quantiles share the bags and their regressors."""
     sizes = _sizes(effective_rows(sample.weights), effort.largest)
     windows = _windows(sample.blocks, effort, runner.random(effort.stream))
 
-    def grown(place: int) -> _Bag:
-        rows = windows[place]
+    def grown(sizes: Ints, place: int) -> Bag:
+        """With more sizes, a bag's first regressors are the same."""
         unseen = np.ones(len(sample.y), bool)
-        unseen[rows] = False
-        searched = sample.take(rows[:_ENOUGH_ROWS])
+        unseen[windows[place]] = False
+        own = sample.take(windows[place][:_ENOUGH_ROWS])
         random = runner.random(effort.stream, place + 1)
-        return _Bag(
-            rows, unseen, grow(searched.matrix, searched.y, searched.weights, sizes, random)
-        )
+        return Bag(windows[place], unseen, grow(own.matrix, own.y, own.weights, sizes, random))
 
-    bags = list(runner.map(grown, range(len(windows)), "bags"))
-    averages = [_average(sample, tau, bags, sizes, runner) for tau in taus]
-    coefs = zip(*(average.coefs for average in averages), strict=True)
+    def bags_for(sizes: Ints) -> list[Bag]:
+        return list(runner.map(partial(grown, sizes), range(len(windows)), "bags"))
+
+    # The large sizes take most of the time, and are of no use once the loss has begun to rise.
+    small = sizes[sizes <= _SMALL]
+    small_bags = bags_for(small)
+    large_bags: list[Bag] = []
+    averages = []
+    for tau in taus:
+        fits = fit_bags(sample, tau, small_bags, small, runner)
+        large = sizes[(sizes > _SMALL) & (sizes <= rows_in_tail(tau, sample.weights))]
+        if len(large) and _is_falling(sample, tau, fits.left_out):
+            large_bags = large_bags or bags_for(sizes)
+            more = fit_bags(sample, tau, large_bags, large, runner)
+            coefs = [_stacked(both) for both in zip(fits.coefs, more.coefs, strict=True)]
+            fits = BagFits(coefs, np.vstack([fits.left_out, more.left_out]))
+        averages.append(_average(sample, tau, sizes[: len(fits.left_out)], fits))
+
+    by_bag = zip(*(average.coefs for average in averages), strict=True)
     return Bagged(
-        surface=Surface([bag.basis for bag in bags], [np.array(coef) for coef in coefs]),
+        surface=Surface(
+            [bag.basis for bag in large_bags or small_bags], list(map(_stacked, by_bag))
+        ),
         left_out=np.array([average.left_out for average in averages]),
-        unseen=np.array([bag.unseen for bag in bags]),
+        unseen=np.array([bag.unseen for bag in small_bags]),
         sizes=[average.sizes for average in averages],
     )
+
+
+def _stacked(coefs: Sequence[Floats]) -> Floats:
+    """Rows of coefficients, with 0 for the later regressors that some lack."""
+    width = max(coef.shape[1] for coef in coefs)
+    return np.vstack([np.pad(coef, ((0, 0), (0, width - coef.shape[1]))) for coef in coefs])
+
+
+def _is_falling(sample: Sample, tau: float, left_out: Floats) -> bool:
+    loss = mean_loss(without_outliers(sample.y - left_out), tau, sample.weights)
+    gain = _GAIN / math.sqrt(rows_in_tail(tau, sample.weights))
+    return bool(loss[-1] < (1 - gain) * loss[-_LOOK_BACK - 1])
 
 
 def _sizes(rows: float, largest: int) -> Ints:
@@ -133,75 +138,18 @@ def _windows(blocks: Ints, effort: Effort, random: np.random.Generator) -> list[
 class _Average(NamedTuple):
     """At one quantile."""
 
-    coefs: list[Floats]  # by bag
+    coefs: list[Floats]  # for each bag, one row
     left_out: Floats
     sizes: Sizes
 
 
-def _average(sample: Sample, tau: float, bags: list[_Bag], sizes: Ints, runner: Runner) -> _Average:
-    """Average each size over the bags, and weigh the sizes by their left-out loss."""
-    rows = effective_rows(sample.weights)
-    counts = sample.weights * rows / sample.weights.sum()
-    small = sizes[sizes <= _SMALL]
-    large = sizes[(sizes > _SMALL) & (sizes <= rows * min(tau, 1 - tau))]
-    coefs, left_out = _fit_bags(sample, tau, bags, small, runner)
-    loss = mean_loss(without_outliers(sample.y - left_out), tau, counts)
-
-    # The large sizes take most of the time, and are of no use once the loss has begun to rise.
-    if len(large) and loss[-1] < (1 - _GAIN) * loss[-_LOOK_BACK - 1]:
-        more_coefs, more_left_out = _fit_bags(sample, tau, bags, large, runner)
-        coefs = [np.vstack(both) for both in zip(coefs, more_coefs, strict=True)]
-        left_out = np.vstack([left_out, more_left_out])
-
-    resid = sample.y - left_out
+def _average(sample: Sample, tau: float, sizes: Ints, fits: BagFits) -> _Average:
+    """Weigh the sizes by their left-out loss."""
+    counts = sample.weights * effective_rows(sample.weights) / sample.weights.sum()
+    resid = sample.y - fits.left_out
     weights = without_slivers(size_weights(without_outliers(resid), tau, counts))
     return _Average(
-        coefs=[weights @ coef for coef in coefs],
-        left_out=weights @ left_out,
-        sizes=Sizes(
-            sizes=sizes[: len(weights)], cv_loss=mean_loss(resid, tau, counts), weights=weights
-        ),
+        coefs=[weights[None] @ coef for coef in fits.coefs],
+        left_out=weights @ fits.left_out,
+        sizes=Sizes(sizes=sizes, cv_loss=mean_loss(resid, tau, counts), weights=weights),
     )
-
-
-def _fit_bags(
-    sample: Sample, tau: float, bags: list[_Bag], sizes: Ints, runner: Runner
-) -> tuple[list[Floats], Floats]:
-    """Each bag's coefficients by size, and the (sizes, n) left-out predictions."""
-    coefs = []
-    total = np.zeros((len(sizes), len(sample.y)))
-    for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
-        coefs.append(coef)
-        total += predictions
-    return coefs, total / sum(bag.unseen for bag in bags)
-
-
-def _fit_bag(sample: Sample, tau: float, sizes: Ints, bag: _Bag) -> tuple[Floats, Floats]:
-    """By size, the coefficients, and the predictions of the rows left out, with 0 for the rest."""
-    own = sample.take(bag.rows)
-    X = bag.basis.values(own.matrix).T
-    widths, place = np.unique(np.minimum(sizes + 1, len(bag.basis)), return_inverse=True)
-    coef = _nested_fits(X, own.y, tau, own.weights, widths)[place]
-    return coef, bag.basis.times(coef, sample.matrix) * bag.unseen
-
-
-def _nested_fits(X: Floats, y: Floats, tau: float, weights: Floats, widths: Ints) -> Floats:
-    """The coefficients of the first so many columns, a row for each width."""
-    if len(X) <= _NESTED_ROWS:
-        with contextlib.suppress(SolverError):
-            nested = [range(width) for width in widths]
-            return solve_subsets(X, y, tau, weights, nested).coef(X.shape[1])
-    coef = np.zeros((len(widths), X.shape[1]))
-    for row, width in enumerate(widths):
-        checkpoint()
-        own = _widest_fit(X[:, :width], y, tau, weights)
-        coef[row, : len(own)] = own
-    return coef
-
-
-def _widest_fit(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
-    """If the regressors are too nearly dependent to certify a fit, the last ones go."""
-    for width in range(X.shape[1], 1, -1):
-        with contextlib.suppress(SolverError):
-            return fit(X[:, :width], y, tau, weights).coef
-    return fit(X[:, :1], y, tau, weights).coef
