@@ -4,10 +4,11 @@ import pandas as pd
 
 from validation.beyond import sources
 from validation.beyond.rivals import TREES
-from validation.beyond.which_runs import METHODS, all_scores
+from validation.beyond.which_runs import METHODS, all_scores, split_scores
 from validation.report import Report
 
 SPLITS = {60: 5, 250: 3, 1000: 2}  # by training rows; small samples are noisier, and cheaper
+MANY_ROWS = {"robot_arm": 7000, "housing": 19_000}
 CELL = ["data", "n", "tau"]
 LINEAR = "csa average"
 
@@ -96,6 +97,17 @@ def check(report: Report, scores: pd.DataFrame) -> None:
     )
 
 
+def _on_many_rows(tables: list[sources.Source]) -> pd.DataFrame:
+    """One split of each of the two largest tables."""
+    each = [
+        split_scores(table, MANY_ROWS[table.name], 0, ["auto", "LightGBM"])
+        for table in tables
+        if table.name in MANY_ROWS
+    ]
+    loss = pd.concat(map(pd.DataFrame, each)).pivot_table("loss", CELL, "method")
+    return (loss["auto"] / loss["LightGBM"]).unstack("tau").reset_index()
+
+
 def run(report: Report, quick: bool) -> None:
     tables = sources.tables()
     splits = {60: 1} if quick else SPLITS
@@ -108,5 +120,7 @@ def run(report: Report, quick: bool) -> None:
     seconds = scores.pivot_table("seconds", "method", "n").reindex(list(METHODS))
     report.table(seconds.reset_index(), ".2f")
     if not quick:  # one split is too few to judge by
+        report.heading("On many rows: auto's loss over LightGBM's, by τ")
+        report.table(_on_many_rows(tables), ".2f")
         report.heading("The bars for auto, in brackets")
         check(report, scores[is_table])

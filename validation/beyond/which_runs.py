@@ -43,7 +43,9 @@ OURS = {
 METHODS = OURS | RIVALS
 
 
-def split_scores(source: Source, n: int, split: int) -> list[dict[str, object]]:
+def split_scores(
+    source: Source, n: int, split: int, names: Sequence[str] = tuple(METHODS)
+) -> list[dict[str, object]]:
     """A record for each method and quantile. `seconds` is for fitting all the quantiles."""
     values = source.data.to_numpy()[np.random.default_rng([n, split]).permutation(len(source.data))]
     train = values[:n]
@@ -51,9 +53,9 @@ def split_scores(source: Source, n: int, split: int) -> list[dict[str, object]]:
     varying = 1 + np.flatnonzero(np.ptp(train[:, 1:], axis=0))  # a rare dummy may be constant
     records = []
     with rare_dummies(), threadpool_limits(1):
-        for name, method in METHODS.items():
+        for name in names:
             began = time.perf_counter()
-            predict = method(train[:, 0], train[:, varying], TAUS)
+            predict = METHODS[name](train[:, 0], train[:, varying], TAUS)
             seconds = time.perf_counter() - began
             run = {"data": source.name, "n": n, "split": split, "method": name, "seconds": seconds}
             for tau, predicted in zip(TAUS, predict(test[:, varying]).T, strict=True):
