@@ -8,6 +8,7 @@ from qavg.core.types import BandwidthRule
 
 _SUM_ROUNDING = 1e-12  # of the weights, so that tau times n counts as whole where it should
 _EQUAL_LOSSES = 1e-10  # losses this close, relative to their size, differ only by rounding
+_ROW_DIGITS = 8  # so that equal weights give a whole number of rows
 _BULK = 0.9  # of the residuals
 _FENCE = 4  # an outlier is so many times the size of any of those: for a normal, 6.6 deviations
 
@@ -44,7 +45,7 @@ def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float
 def effective_rows(weights: Floats) -> float:
     """Kish's number of equally weighted rows that would tell as much as these."""
     shares = weights / weights.sum()
-    return float(1 / (shares @ shares))
+    return round(float(1 / (shares @ shares)), _ROW_DIGITS)
 
 
 def predictive_quantile(values: Floats, tau: float, weights: Floats) -> float:

@@ -89,10 +89,9 @@ def bagged(sample: Sample, taus: list[float], effort: Effort, runner: Runner) ->
         averages.append(_average(sample, tau, sizes[: len(fits.left_out)], fits))
 
     by_bag = zip(*(average.coefs for average in averages), strict=True)
+    bases = [bag.basis for bag in large_bags or small_bags]
     return Bagged(
-        surface=Surface(
-            [bag.basis for bag in large_bags or small_bags], list(map(_stacked, by_bag))
-        ),
+        surface=Surface.trimmed(bases, [_stacked(coefs) for coefs in by_bag]),
         left_out=np.array([average.left_out for average in averages]),
         unseen=np.array([bag.unseen for bag in small_bags]),
         sizes=[average.sizes for average in averages],

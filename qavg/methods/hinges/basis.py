@@ -7,7 +7,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.matrix import Matrix
-from qavg.solver.compile import floats
+from qavg.solver.compile import floats, ints
 from qavg.solver.hinges import Products, multiply
 
 _BLOCK = 4096  # rows at a time, so that memory does not grow with rows times products
@@ -26,6 +26,12 @@ class Basis:
     @property
     def nbytes(self) -> int:
         return self.columns.nbytes + sum(field.nbytes for field in self.products)
+
+    def first(self, count: int) -> "Basis":
+        """With only so many regressors, the constant included."""
+        products = Products._make(field[: count - 1] for field in self.products)
+        used, column = np.unique(products.column, return_inverse=True)
+        return Basis(self.columns[used], products._replace(column=ints(column)))
 
     def values(self, matrix: Matrix) -> Floats:
         """(k + 1, n). Those of a row with a missing value mean nothing."""
@@ -55,6 +61,15 @@ class Surface:
 
     bases: list[Basis]
     coefs: list[Floats]  # for each basis, (m, k + 1)
+
+    @staticmethod
+    def trimmed(bases: list[Basis], coefs: list[Floats]) -> "Surface":
+        """Without the later regressors, where only sizes of no weight have them."""
+        counts = [int(np.flatnonzero(coef.any(axis=0)).max(initial=0)) + 1 for coef in coefs]
+        return Surface(
+            [basis.first(count) for basis, count in zip(bases, counts, strict=True)],
+            [coef[:, :count].copy() for coef, count in zip(coefs, counts, strict=True)],
+        )
 
     @property
     def nbytes(self) -> int:

@@ -27,11 +27,13 @@ _POINTS = 40  # along a term
 
 def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     """The left-out loss when a term's values are those of other rows (Breiman, 2001)."""
-    n = min(len(fit.judged.rows), _JUDGED)
+    drawn = _drawn(fit, _JUDGED)
+    n = len(drawn)
     turns = min(_JUDGED // n, _MOST_TURNS, n - 1)
-    places = np.tile(np.arange(n), turns)
+    places = np.tile(drawn, turns)
     steps = np.arange(1, turns + 1) * n // (turns + 1)  # far, since a cluster's rows are together
-    others = (places + np.repeat(steps, n)) % n
+    others = (np.arange(n) + steps[:, None]).ravel() % n
+    contest = fit.contest.take(places)
     narrow = fit.blend.narrowed()
     X = design.matrix.take(fit.judged.rows[places]).dense(narrow.columns)
     unseen = Unseen._make(mask[:, places] for mask in fit.judged.unseen)
@@ -45,9 +47,7 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
 
     def loss_of(parts: Parts) -> float:
         predictions = fit.mixture.apply(parts, fit.blend.bounds)
-        return float(
-            mean_loss(fit.contest.y[places] - predictions, fit.tau, fit.contest.weights[places])
-        )
+        return float(mean_loss(contest.y - predictions, fit.tau, contest.weights))
 
     def loss_without(term: Term) -> float:
         own = np.flatnonzero(np.isin(narrow.columns, term.columns))
@@ -61,6 +61,13 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     without = np.array(list(runner.map(loss_without, design.terms, "terms")))
     names = [term.name for term in design.terms]
     return importance_table(names, np.full(len(names), loss_of(left_out)), without)
+
+
+def _drawn(fit: HingesFit, most: int) -> Ints:
+    """Places among the judged rows, spread over all their clusters."""
+    n = len(fit.judged.rows)
+    count = min(n, most)
+    return np.arange(count) * n // count
 
 
 class _Axis(NamedTuple):
@@ -77,7 +84,8 @@ def partial_effect(design: Design, fit: HingesFit, term: Term) -> pd.Series:
     """
     axis = _axis(design, term)
     narrow = fit.blend.narrowed()
-    sample = design.take(fit.judged.rows[:_AVERAGED])
+    drawn = _drawn(fit, _AVERAGED)
+    sample = design.take(fit.judged.rows[drawn])
     variable = str(axis.values.name)
     is_computed_from = variable in _computed_from(design)
     means = []
@@ -92,7 +100,7 @@ def partial_effect(design: Design, fit: HingesFit, term: Term) -> pd.Series:
             X[:, own] = design.matrix.take([row]).dense(narrow.columns[own])
         parts = narrow.blend.parts(DenseMatrix(X))[fit.place]
         predictions = fit.mixture.apply(parts, fit.blend.bounds) + rows.offset
-        means.append(np.average(predictions, weights=fit.contest.weights[:_AVERAGED]))
+        means.append(np.average(predictions, weights=fit.contest.weights[drawn]))
     return pd.Series(means, axis.values, name=design.response_name)
 
 
@@ -109,7 +117,9 @@ def _axis(design: Design, term: Term) -> _Axis:
     """Every value of a factor or of a term with few; else values evenly spaced in rank."""
     values = _values(design, term)
     codes, distinct = pd.factorize(values, sort=True)
-    _, first_rows = np.unique(codes, return_index=True)
+    known = np.flatnonzero(codes >= 0)  # a term such as is.na(x) keeps a missing x
+    codes = codes[known]
+    first_rows = known[np.unique(codes, return_index=True)[1]]
     index = pd.Index(distinct, name=values.name)
     if len(index) <= _POINTS or not pd.api.types.is_numeric_dtype(index):
         return _Axis(index, first_rows)
@@ -131,9 +141,8 @@ def axis_name(design: Design, term: Term) -> str | None:
 def _computed_from(design: Design) -> list[str]:
     """The variables that the model does more with than to take them as columns."""
     recipe = design.recipe
-    return _variables(
-        design, [*(part.node for own in recipe.built for part in own.parts), *recipe.offsets]
-    )
+    in_terms = [part.node for own in recipe.built for part in own.parts]
+    return _variables(design, [*in_terms, *recipe.offsets])
 
 
 def _variables(design: Design, nodes: Iterable[Node]) -> list[str]:

@@ -169,13 +169,9 @@ class _Model:
         """What was chosen, for a matrix that has the columns at these places."""
         products = Products._make(field[: self.size].copy() for field in self._products)
         largest = (self._values[1 : self.size + 1] / self._values[0]).max(axis=1)
-        used, column = np.unique(products.column, return_inverse=True)
-        bounded = products._replace(
-            column=ints(column),
-            floor=np.maximum(products.floor, -_MARGIN),
-            limit=(1 + _MARGIN) * largest,
-        )
-        return Basis(places[used], bounded)
+        floor = np.maximum(products.floor, -_MARGIN)
+        bounded = products._replace(floor=floor, limit=(1 + _MARGIN) * largest)
+        return Basis(places, bounded).first(self.size + 1)
 
     def _draw(self, random: np.random.Generator) -> Products:
         column = random.integers(len(self._columns.Xt), size=_DRAWN)

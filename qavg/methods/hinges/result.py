@@ -1,7 +1,8 @@
 """The result of `hinges`, and what that of `auto` shares with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ class BentResult(MixtureResult):
     ) -> plots.Grid:
         if names is None:
             room = _PANELS if ax is None else np.size(np.asarray(ax, object))
-            names = _most_important(fits, self._design)[:room]
+            names = list(islice(_most_important(fits, self._design), room))
         terms = [term.name for term in self._named_terms("terms", names)]
         if not terms:
             raise ArgumentError("There is no term to draw; give the formula a predictor.")
@@ -118,13 +119,15 @@ def _percentages(importance: pd.DataFrame) -> pd.Series:
     return (rise.round(1) + 0.0).map("{:.1f}%".format)  # adding 0 turns -0.0 into 0.0
 
 
-def _most_important(fits: Sequence[BentResult], design: Design) -> list[str]:
+def _most_important(fits: Sequence[BentResult], design: Design) -> Iterator[str]:
     """The terms that can be drawn, with one for each variable."""
     terms = {term.name: term for term in design.terms}
-    by_axis: dict[str | None, str] = {}
+    taken: set[str | None] = {None}
     for name in _total_importance(fits).sort_values(ascending=False, kind="stable").index:
-        by_axis.setdefault(explain.axis_name(design, terms[name]), name)
-    return [name for axis, name in by_axis.items() if axis is not None]
+        axis = explain.axis_name(design, terms[name])
+        if axis not in taken:
+            taken.add(axis)
+            yield name
 
 
 def _total_importance(fits: Sequence[BentResult]) -> pd.Series:

@@ -71,7 +71,8 @@ def test_large_sizes_are_tried_only_while_the_loss_falls():
 def test_a_bag_knows_nothing_of_the_rows_that_it_leaves_out(sample):
     plain = bagged(sample, [0.3], EFFORT, Runner())
     changed = bagged(sample._replace(y=sample.y + 50 * plain.unseen[0]), [0.3], EFFORT, Runner())
-    assert_array_equal(changed.surface.bases[0].products, plain.surface.bases[0].products)
+    first = [own.surface.bases[0].first(2).products for own in (plain, changed)]
+    assert_array_equal(*first)
     assert_allclose(plain.surface.apply(sample.matrix, plain.unseen), plain.left_out)
 
 

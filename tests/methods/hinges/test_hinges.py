@@ -70,6 +70,14 @@ def test_a_partial_effect_is_the_mean_prediction():
         assert_allclose(effect, np.average(each, axis=1, weights=data.w))
 
 
+def test_a_variable_may_be_missing_where_its_term_is_not():
+    data = DATA.head(80).assign(a=lambda own: own.a.round().mask(own.b > 1))
+    fit = hinges("y ~ ifelse(is.na(a), 0, a) + c", data)
+    effect = fit.partial_effect("ifelse(is.na(a), 0, a)")
+    assert list(effect.index) == [-2, -1, 0, 1, 2]
+    assert_allclose(effect, [fit.predict(data.assign(a=value)).mean() for value in effect.index])
+
+
 def test_the_plot_has_a_panel_a_term(fits):
     panels = fits[0.5].plot()
     assert [panel.get_xlabel() for panel in panels] == list(fits[0.5].importance().index)
