@@ -38,10 +38,9 @@ class Regressor:
         estimator = self._unfitted(tau)
         last = layers(estimator)[-1]
         design, weights = weighted(design, takes(last.estimator.fit, "sample_weight"))
-        # As counts, since a booster's limits on its leaves are in observations.
-        keywords = (
-            {} if weights is None else {last.fit_prefix + "sample_weight": design.counts.copy()}
-        )
+        keywords = {}
+        if weights is not None:  # as counts, since a booster limits its leaves in observations
+            keywords[last.fit_prefix + "sample_weight"] = design.counts.copy()
         estimator.fit(predictors(design, first=1), design.y.copy(), **keywords)
         return FittedRegressor(estimator=estimator)
 

@@ -105,7 +105,7 @@ def _of_regressor(estimator: Estimator, tau: float) -> dict[str, object]:
     """A booster that was left at its default loss gets the check loss too."""
     own = parameters(estimator)
     objectives = [own.get(name) for name in _LIGHTGBM_OBJECTIVE]
-    if "num_leaves" in own and all(name in (None, "quantile") for name in objectives):
+    if "num_leaves" in own and all(name in (None, "quantile") for name in objectives):  # LightGBM
         return {"objective": "quantile", "alpha": tau}
     if own.get("objective") in ("reg:squarederror", "reg:quantileerror"):  # XGBoost
         return {"objective": "reg:quantileerror", "quantile_alpha": tau}
