@@ -55,7 +55,8 @@ def blaming(name: str, where: str) -> Iterator[None]:
 
 def _name_of(method: object) -> str:
     function = getattr(method, "func", method)
-    return getattr(function, "__name__", type(function).__name__)
+    unnamed = "method" if callable(function) else type(function).__name__  # such as a regressor
+    return getattr(function, "__name__", unnamed)
 
 
 def refuse_learned_response(response: Node, frame: Frame, formula: Formula) -> None:

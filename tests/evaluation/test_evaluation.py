@@ -193,6 +193,14 @@ def test_a_level_missing_from_a_window_is_reported(series):
         assert len(backtest(csa, "y ~ a + g", series, window=54).predictions) == 2
 
 
+def test_a_callable_object_is_called_method(data):
+    class Mine:
+        def __call__(self, formula, data, tau):
+            return rq(formula, data, tau)
+
+    assert list(holdout(Mine(), F, data, train_size=30, repeats=2).scores.index) == ["method"]
+
+
 def test_compare_ranks_the_methods_that_suit(series):
     data = series.reset_index(drop=True)
     ranking = compare(F, data, repeats=3, also={"mine": partial(csa, k=1)})
