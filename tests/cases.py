@@ -1,6 +1,7 @@
 """Small data, and one way to call every method on it."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,15 @@ def with_extras(data):
     """The columns that `threshold` and `flqr` need besides."""
     random = np.random.default_rng(99)
     return data.assign(**{name: random.normal(size=len(data)) for name in ["z", *CURVE]})
+
+
+def nearest(formula, data, tau):
+    """A user's method, which fits its own rows perfectly."""
+
+    def predict(new):
+        return data.y.to_numpy()[np.abs(new.a.to_numpy()[:, None] - data.a.to_numpy()).argmin(1)]
+
+    return SimpleNamespace(predict=predict)
 
 
 def _threshold(formula, data, tau=0.5, **options):

@@ -5,10 +5,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
-import pandas as pd
-
-from qavg.data import specify
-from qavg.data.build import Reading, build
 from qavg.data.curves.reading import as_long
 from qavg.data.curves.source import column_names
 from qavg.data.options import cluster_ways
@@ -16,7 +12,6 @@ from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgEr
 from qavg.formula.evaluate import Evaluator, Memory
 from qavg.formula.scope import Formula, text_of
 from qavg.formula.syntax import Node
-from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
 
 Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has predict(newdata)
@@ -70,20 +65,6 @@ def refuse_learned_response(response: Node, frame: Frame, formula: Formula) -> N
         )
 
 
-def joined(y: object, X: object) -> pd.DataFrame:
-    """(y, X) as one frame, with the response last, and without X's own intercept."""
-    frame = Frame(specify.table_of(y, X), "X")
-    name = specify.response_name(y)
-    design = build(y, X, Reading())
-    table = frame.table.set_axis(frame.names, axis=1)
-    if design.intercept and not design.recipe.intercept:
-        table = table.drop(columns=design.names[0])
-    while name in frame:
-        name += "_"
-    response = pd.DataFrame({name: as_numbers(specify.per_row(y, "y", frame), name)}, table.index)
-    return pd.concat([table, response], axis=1)
-
-
 def _options(methods: Mapping[str, object], option: str) -> list[object]:
     """Each value that a partial gives to an option."""
     partials = [method for method in methods.values() if isinstance(method, partial)]
@@ -92,6 +73,12 @@ def _options(methods: Mapping[str, object], option: str) -> list[object]:
 
 def named_in(methods: Mapping[str, object], option: str) -> list[str]:
     return [value for value in _options(methods, option) if isinstance(value, str)]
+
+
+def option_columns(methods: Mapping[str, object]) -> dict[str, object]:
+    """The methods' own weights and splits, as `extras` of `build`: they share the mask of rows."""
+    names = [*named_in(methods, "weights"), *named_in(methods, "by")]
+    return {f"{name} (an option)": name for name in names}
 
 
 def candidate_formulas(methods: Mapping[str, object]) -> list[str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Missing
+from qavg.data import specify
 from qavg.data.build import Reading, build
 from qavg.data.design import Design
 from qavg.data.options import column_of
@@ -16,8 +17,8 @@ from qavg.ensemble.learners import (
     Learners,
     by_name,
     candidate_formulas,
-    joined,
     named_in,
+    option_columns,
     refuse_learned_response,
     refuse_own_tau,
     reserved_by,
@@ -75,7 +76,7 @@ def prepare(learners: Learners, formula: object, data: object, missing: Missing)
     methods = named(learners)
     text = text_of(formula)
     if text is None:
-        table = joined(formula, data)
+        table = _joined(formula, data)
         text = f"{quote(str(table.columns[-1]))} ~ ."
     else:
         table = to_pandas(data)
@@ -93,7 +94,7 @@ def prepare(learners: Learners, formula: object, data: object, missing: Missing)
         bound,
         table,
         Reading(weights=_in_use(weights, frame), missing=missing),
-        extras={f"{name} (an option)": name for name in [*weights, *by]},
+        extras=option_columns(methods),
         reserved=reserved_by(methods),
     )
     refuse_learned_response(left, frame, bound)
@@ -112,6 +113,20 @@ def prepare(learners: Learners, formula: object, data: object, missing: Missing)
     computed = [node for term, _ in design.recipe.built for node, _ in term]
     used = [name for node in (*computed, *candidates) for name in node.names()]
     return Prepared(job=job, design=design, predictors=[*design.recipe.plain, *used, *by])
+
+
+def _joined(y: object, X: object) -> pd.DataFrame:
+    """(y, X) as one frame, with the response last, and without X's own intercept."""
+    frame = Frame(specify.table_of(y, X), "X")
+    name = specify.response_name(y)
+    design = build(y, X, Reading())
+    table = frame.table.set_axis(frame.names, axis=1)
+    if design.intercept and not design.recipe.intercept:
+        table = table.drop(columns=design.names[0])
+    while name in frame:
+        name += "_"
+    response = pd.DataFrame({name: as_numbers(specify.per_row(y, "y", frame), name)}, table.index)
+    return pd.concat([table, response], axis=1)
 
 
 def _in_use(weights: list[str], frame: Frame) -> Floats | None:

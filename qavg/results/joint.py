@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats
 from qavg.data.rows import Rows
 from qavg.results.predictor import Rule
 
@@ -54,12 +54,18 @@ def apply_each(rules: Sequence[Rule], rows: Rows) -> Floats:
     return np.array(each)
 
 
+def in_order_of(taus: Sequence[float], values: Floats) -> Floats:
+    """The (k, n) predictions at k quantiles, rearranged so that no row's cross."""
+    ranks = np.argsort(np.argsort(taus))
+    return np.sort(values, axis=0)[ranks]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Uncrossed:
     """A `Joint` whose quantiles are sorted, as they will be once each has its shift."""
 
     levels: list[Level]
-    ranks: Ints  # (k,): of their quantiles
+    taus: list[float]
     shifts: Floats  # (k,): of calibration
 
     @property
@@ -68,10 +74,10 @@ class Uncrossed:
 
     def apply_all(self, rows: Rows) -> Floats:
         shifts = self.shifts[:, None]
-        return np.sort(apply_each(self.levels, rows) + shifts, axis=0)[self.ranks] - shifts
+        return in_order_of(self.taus, apply_each(self.levels, rows) + shifts) - shifts
 
 
 def uncrossed(levels: list[Level], taus: Sequence[float], shifts: Floats) -> list[Level]:
     """The same rules, made never to cross."""
-    joint = Uncrossed(levels=levels, ranks=np.argsort(np.argsort(taus)), shifts=shifts)
+    joint = Uncrossed(levels=levels, taus=list(taus), shifts=shifts)
     return [replace(level, joint=joint, place=place) for place, level in enumerate(levels)]

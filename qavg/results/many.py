@@ -12,7 +12,7 @@ from qavg.core.types import Table
 from qavg.results import base, fan, plots
 from qavg.results.base import Result, Tables, model_of
 from qavg.results.by_quantile import ByQuantile
-from qavg.results.joint import apply_each
+from qavg.results.joint import apply_each, in_order_of
 from qavg.results.shortfall import expected_shortfall
 from qavg.results.summary import Summary, cell
 from qavg.results.table import ERRORS_NOTE, side_by_side
@@ -178,8 +178,7 @@ class MultiResult(ByQuantile[R]):
     def _sorted(self, frame: pd.DataFrame, monotone: bool) -> pd.DataFrame:
         if not checks.flag("monotone", monotone):
             return frame
-        ranks = np.argsort(np.argsort(self.tau))
-        values = np.sort(frame.to_numpy(), axis=1)[:, ranks]
+        values = in_order_of(self.tau, frame.to_numpy().T).T
         return pd.DataFrame(values, frame.index, frame.columns)
 
     def _rows_that_cross(self) -> int:

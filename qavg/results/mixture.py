@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
@@ -21,13 +21,6 @@ Same = TypeVar("Same", bound="MixtureResult")
 
 _WEIGHT_DIGITS = 4
 _HEADINGS = {"weight": "weight", "cv_loss": "CV loss", "violation_rate": "CV violation rate"}
-
-
-class Tried(NamedTuple):
-    """Left-out predictions."""
-
-    each: list[LeftOut]  # by method
-    mixed: LeftOut
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,6 @@
 """Rows that tell of each other are left out together, so that remembering them earns nothing."""
 
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,16 +11,10 @@ from qavg import auto, hinges, rq, stack
 from qavg.data.build import Reading, build
 from qavg.ensemble.shuffle import shuffle
 from qavg.exceptions import ArgumentError, DataError
+from tests.cases import nearest
 from tests.oracles import loss
 
 pytestmark = pytest.mark.filterwarnings("ignore::qavg.exceptions.InferenceWarning")
-
-
-def nearest(formula, data, tau):
-    def predict(new):
-        return data.y.to_numpy()[np.abs(new.a.to_numpy()[:, None] - data.a.to_numpy()).argmin(1)]
-
-    return SimpleNamespace(predict=predict)
 
 
 METHODS = {"hinges": hinges, "auto": auto, "stack": partial(stack, [rq, nearest])}

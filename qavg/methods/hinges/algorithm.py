@@ -205,4 +205,4 @@ class Hinges(JointMethod[HingesFit]):
         return 1.0
 
     def left_out(self, design: Design, fit: HingesFit) -> LeftOut:
-        return fit.tried().mixed
+        return fit.tried.mixed

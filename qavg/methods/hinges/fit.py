@@ -1,16 +1,24 @@
 """What `hinges` and `auto` found at one quantile, and its left-out forecasts."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qavg.core.arrays import Ints
+from qavg.core.lazy import lazy
 from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut
 from qavg.ensemble.shuffle import block_splits
 from qavg.methods.hinges.bagging import Sizes
 from qavg.methods.hinges.blend import Blend, Contest, Mixture, Parts, Unseen
 from qavg.results.method import JointFit
-from qavg.results.mixture import Tried
+
+
+class Tried(NamedTuple):
+    """Left-out predictions."""
+
+    each: list[LeftOut]  # by method
+    mixed: LeftOut
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +50,7 @@ class HingesFit(JointFit):
     def mixture(self) -> Mixture:
         return self.blend.mixtures[self.place]
 
+    @lazy
     def tried(self) -> Tried:
         """Each tenth of the rows gets the mixture that the others would choose."""
         judged = self.judged

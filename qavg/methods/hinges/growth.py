@@ -22,9 +22,7 @@ _ALONE = 0.35  # the share of them that multiply no earlier regressor
 _REVISITED = 0.2  # the share that are on a column which the model already has
 _MOST_FACTORS = 3  # in a product
 _SEEN = 0.4  # the share of the candidates that one step looks at
-_STRAIGHT_MERIT = (
-    2.0  # a hinge is the best of many, so it must gain this many times a column's gain
-)
+_STRAIGHT_MERIT = 2.0  # a hinge is the best of many, so it must gain this many times as much
 _LEAST_SUPPORT = 8  # rows on which a hinge is not zero
 _LEAST_SUPPORT_SHARE = 0.03
 _LEAST_FLAT = 4  # rows on which it is zero; with fewer, it is a line with a kink that nothing tests
@@ -67,9 +65,10 @@ def _promising(matrix: Matrix, y: Floats, weights: Floats) -> Ints:
         return varying
     shares = weights / weights.sum()
     pull = shares * (y - shares @ y)
-    compressed = non_zeros(matrix.select(varying))
+    own = matrix.select(varying)
+    compressed = non_zeros(own)
     if compressed is None:
-        centred = matrix.dense(varying) - shares @ matrix.dense(varying)
+        centred = own.dense() - shares @ own.dense()
         strength = np.abs(pull @ centred) / np.sqrt(shares @ centred**2)
     else:
         strength = np.abs(compressed.T @ pull) / weighted_spread(compressed, weights)

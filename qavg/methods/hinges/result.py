@@ -111,7 +111,7 @@ class BentResult(MixtureResult):
 
     def _each_left_out(self) -> list[LeftOut]:
         with self._model.working("leaving out rows"):
-            return self._model.fit.tried().each
+            return self._model.fit.tried.each
 
 
 def _percentages(importance: pd.DataFrame) -> pd.Series:

@@ -40,9 +40,7 @@ def read_inputs(
         raise ArgumentError(f"There is no method to stack. {_USAGE}")
     learners.refuse_own_tau(given, "stack")
 
-    # The columns that a method's own options name share the mask of rows, and are not in the dot.
-    named = [*learners.named_in(given, "weights"), *learners.named_in(given, "by")]
-    extras = {"cluster": cluster} | {f"{name} (an option)": name for name in named}
+    extras = {"cluster": cluster} | learners.option_columns(given)
     design = build(formula, data, options, extras=extras, reserved=learners.reserved_by(given))
     check_clusters(design, cluster)
     own = [name for name in (options.weights, *cluster_ways(cluster)) if isinstance(name, str)]

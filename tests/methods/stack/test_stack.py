@@ -11,19 +11,10 @@ from sklearn.model_selection import KFold, RepeatedKFold, TimeSeriesSplit
 from qavg import csa, flqr, holdout, jma, lasso, rq, stack, tar, threshold
 from qavg.ensemble.stacking import stack_weights
 from qavg.exceptions import ArgumentError, EvaluationError, FormulaError
-from tests.cases import CURVE, sample, with_extras
+from tests.cases import CURVE, nearest, sample, with_extras
 from tests.oracles import loss
 
 F = "y ~ a + b + c"
-
-
-def nearest(formula, data, tau):
-    """A user's method, which fits its own rows perfectly."""
-
-    def predict(new):
-        return data.y.to_numpy()[np.abs(new.a.to_numpy()[:, None] - data.a.to_numpy()).argmin(1)]
-
-    return SimpleNamespace(predict=predict)
 
 
 MEMBERS = {"rq": rq, "small": partial(csa, k=1), "nearest": nearest}
