@@ -16,6 +16,9 @@ from qavg.evaluation.scores import MultiEvaluation
 from qavg.inference.spread import WaldTest
 from qavg.methods.auto.api import auto
 from qavg.methods.auto.result import AutoResult
+from qavg.methods.auto.series.result import AutoSeriesResult
+from qavg.methods.caviar.api import caviar
+from qavg.methods.caviar.result import CAViaRResult
 from qavg.methods.csa.api import csa
 from qavg.methods.csa.result import CSAResult
 from qavg.methods.flqr.api import flqr
@@ -45,8 +48,10 @@ from qavg.results.table import coefficient_table
 __version__ = "0.1.0"
 __all__ = [
     "AutoResult",
+    "AutoSeriesResult",
     "BacktestResult",
     "Bootstrap",
+    "CAViaRResult",
     "CSAResult",
     "FLQRResult",
     "FPCAResult",
@@ -69,6 +74,7 @@ __all__ = [
     "anova",
     "auto",
     "backtest",
+    "caviar",
     "check_loss",
     "coefficient_table",
     "compare",

@@ -88,6 +88,7 @@ _Columns: TypeAlias = "Floats | SparseRows"
 
 class _Regressor(RegressorMixin, BaseEstimator):
     tau: Quantile | Quantiles
+    half_life: float | None
     result_: Result | MultiResult[Result]
 
     def fit(self: _Same, X: Table, y: Vector, sample_weight: Vector | float | None = None) -> _Same:
@@ -97,7 +98,9 @@ class _Regressor(RegressorMixin, BaseEstimator):
         )
         weights = None if sample_weight is None else _weights(sample_weight, len(response))
         intercept = getattr(self, "fit_intercept", True)
-        reading = Reading(weights=weights, missing="raise", intercept=intercept)
+        reading = Reading(
+            weights=weights, half_life=self.half_life, missing="raise", intercept=intercept
+        )
         if stays_compressed(columns):
             design = build_compressed(response, columns, reading)
         else:
@@ -161,6 +164,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         """A public function with this estimator's options. It takes a Design for its formula."""
         options = self.get_params(deep=False)
         options.pop("fit_intercept", None)
+        del options["half_life"]  # it is in the design
         return function(design, None, **options)
 
 
@@ -214,8 +218,10 @@ class RQRegressor(_LinearRegressor):
         *,
         method: Solver = "auto",
         fit_intercept: bool = True,
+        half_life: float | None = None,
     ) -> None:
         self.tau = tau
+        self.half_life = half_life
         self.method = method
         self.fit_intercept = fit_intercept
 
@@ -243,8 +249,10 @@ class CSARegressor(_LinearRegressor):
         fit_intercept: bool = True,
         seed: int = 0,
         n_jobs: int | None = -1,
+        half_life: float | None = None,
     ) -> None:
         self.tau = tau
+        self.half_life = half_life
         self.k = k
         self.select = select
         self.max_models = max_models
@@ -274,8 +282,10 @@ class JMARegressor(_LinearRegressor):
         calibrate: bool = False,
         fit_intercept: bool = True,
         n_jobs: int | None = -1,
+        half_life: float | None = None,
     ) -> None:
         self.tau = tau
+        self.half_life = half_life
         self.models = models
         self.order = order
         self.criterion = criterion
@@ -306,8 +316,10 @@ class LassoRegressor(_LinearRegressor):
         calibrate: bool = False,
         fit_intercept: bool = True,
         n_jobs: int | None = -1,
+        half_life: float | None = None,
     ) -> None:
         self.tau = tau
+        self.half_life = half_life
         self.alpha = alpha
         self.standardize = standardize
         self.penalty = penalty
@@ -344,8 +356,10 @@ class ScreenRegressor(SelectorMixin, _LinearRegressor):
         fit_intercept: bool = True,
         seed: int = 0,
         n_jobs: int | None = -1,
+        half_life: float | None = None,
     ) -> None:
         self.tau = tau
+        self.half_life = half_life
         self.method = method
         self.penalty = penalty
         self.size = size
@@ -380,8 +394,10 @@ class AutoRegressor(_Regressor):
         calibrate: bool = False,
         seed: int = 0,
         n_jobs: int | None = -1,
+        half_life: float | None = None,
     ) -> None:
         self.tau = tau
+        self.half_life = half_life
         self.calibrate = calibrate
         self.seed = seed
         self.n_jobs = n_jobs

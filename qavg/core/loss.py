@@ -50,11 +50,15 @@ def effective_rows(weights: Floats) -> float:
 
 def predictive_quantile(values: Floats, tau: float, weights: Floats) -> float:
     """What a further value falls below with chance tau: without weights, R's type 6 quantile."""
+    return float(predictive_quantiles(values, [tau], weights)[0])
+
+
+def predictive_quantiles(values: Floats, taus: list[float], weights: Floats) -> Floats:
     order = np.argsort(values, kind="stable")
     shares = weights[order] / weights.sum()
     n = effective_rows(weights)
     chances = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)
-    return float(np.interp(tau, chances, values[order]))
+    return np.asarray(np.interp(taus, chances, values[order]))
 
 
 def constant_fit(values: Floats, tau: float | None, weights: Floats | None = None) -> float:

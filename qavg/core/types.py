@@ -86,6 +86,8 @@ Select: TypeAlias = Literal["best", "average"]
 Screening: TypeAlias = Literal["qpcfr", "qpcs"]
 Alpha: TypeAlias = float | Literal["ebic", "cv"]
 Gamma: TypeAlias = float | Literal["estimate", "average"]
+NewsModel: TypeAlias = Literal["asymmetric", "symmetric"]
+Decay: TypeAlias = float | Literal["best", "average"]
 Center: TypeAlias = Literal["fve", "aic", "bic"]
 Smooth: TypeAlias = bool | Literal["auto"]
 Bandwidths: TypeAlias = float | Sequence[float | None]
@@ -103,6 +105,7 @@ class SeriesKeywords(RunKeywords, total=False):
     """Those of every model."""
 
     weights: NameOrValues | None
+    half_life: float | None
     intercept: bool
     seed: int
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Engine, Missing, NameOrValues, SparseMatrix
 from qavg.data import specify
 from qavg.data.design import Design
 from qavg.data.effects import EffectCoding
+from qavg.data.forgetting import EffectiveCounts, Forgetting, check_half_life
 from qavg.data.groups import Groups, first_factor
 from qavg.data.layout import Layout, lay_out
 from qavg.data.matrix import Matrix
@@ -23,8 +24,9 @@ from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
 from qavg.data.specify import Specification
 from qavg.data.variables import Variables, evaluate_response, evaluate_variables
 from qavg.exceptions import DataError, FormulaError
+from qavg.formula.bar import groups_of
 from qavg.formula.coding import ENGINES
-from qavg.formula.evaluate import Memory
+from qavg.formula.evaluate import Evaluator, Memory
 from qavg.formula.scope import text_of
 from qavg.formula.syntax import variable
 from qavg.frames.frame import Frame
@@ -45,6 +47,7 @@ class Reading:
     """The options that say how data is read."""
 
     weights: NameOrValues | None = None
+    half_life: float | None = None
     missing: Missing = "drop"
     engine: Engine = "formulaic"
     intercept: bool = True
@@ -52,6 +55,7 @@ class Reading:
     def __post_init__(self) -> None:
         checks.choice("missing", self.missing, ("drop", "raise"))
         checks.choice("engine", self.engine, ENGINES)
+        object.__setattr__(self, "half_life", check_half_life(self.half_life))
         object.__setattr__(self, "intercept", checks.flag("intercept", self.intercept))
 
 
@@ -102,7 +106,7 @@ def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
 def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
     frame = sample.frame
     variables = evaluate_variables(spec, frame)
-    response = evaluate_response(spec, sample)
+    response, response_recipe = evaluate_response(spec, sample)
 
     others = variables.values | sample.option_variables() | {spec.response: response}
     effect_names = [effect.name for effect in spec.effects]
@@ -133,6 +137,12 @@ def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
 
     given_weights = sample.options.get("weights")
     weights = np.ones(n) if given_weights is None else np.array(given_weights[rows])
+    is_whole = given_weights is None or bool((weights % 1 == 0).all())
+    forgetting = None
+    if reading.half_life is not None:
+        groups = _groups_of_all_rows(spec)
+        forgetting = Forgetting.of(reading.half_life, spec.frame.table, positions, groups)
+        weights = weights * forgetting.fading
     by = sample.options.get("by")
     clusters = _groups({name: factor_rows(own, rows) for name, own in sample.clusters.items()})
     return Design(
@@ -140,13 +150,15 @@ def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
         response=np.array(response[rows]),
         offset=recipe.offset(variables.values, len(frame))[rows],
         weights=weights,
-        counted=given_weights is None or bool((weights % 1 == 0).all()),
+        counted=is_whole or isinstance(reading.weights, EffectiveCounts),
+        forgetting=forgetting,
         index=frame.index[rows],
         rows=positions,
         names=names,
         terms=layout.terms,
         intercept=spec.intercept,
         recipe=recipe,
+        response_recipe=response_recipe,
         formula=spec.text,
         response_name=spec.response.text,
         data=_snapshot(spec, matrix, recipe),
@@ -157,6 +169,11 @@ def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
         effects=effects,
         candidates=layout.candidates,
     )
+
+
+def _groups_of_all_rows(spec: Specification) -> dict[str, Ints]:
+    evaluator = Evaluator(spec.frame, Memory(), spec.scope)
+    return {effect.name: groups_of(effect, evaluator).codes for effect in spec.effects}
 
 
 def _recipe(spec: Specification, frame: Frame, layout: Layout, memory: Memory) -> Recipe:

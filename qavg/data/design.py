@@ -10,10 +10,13 @@ import pandas as pd
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints, Mask, Places
+from qavg.core.loss import effective_rows
+from qavg.data.forgetting import Forgetting, effective_counts
 from qavg.data.groups import Groups
 from qavg.data.recipe import Recipe
 from qavg.data.rows import Rows
 from qavg.data.sparse_matrix import non_zeros
+from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataWarning, FormulaError, _warn
 from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
@@ -38,16 +41,18 @@ class Design(Rows):
     """
 
     response: Floats
-    weights: Floats  # positive
+    weights: Floats  # positive, except after `reweighted`
     counted: bool  # whether the weights are numbers of observations
     rows: Ints  # their positions in the data
     names: list[str]  # of all columns but the dummies of `effects`, which follow them
     terms: list[Term]  # all but the intercept
     intercept: bool  # whether column 0 is one
     recipe: Recipe
+    response_recipe: ResponseRecipe | None  # None if y was given apart
     formula: str
     response_name: str
     data: pd.DataFrame  # as given
+    forgetting: Forgetting | None = None  # its fading is part of the weights
     dropped: int = 0  # rows with a missing value
     weightless: int = 0  # rows with a weight of 0
     resampled: bool = False  # whether this is a bootstrap draw
@@ -63,8 +68,26 @@ class Design(Rows):
 
     @cached_property
     def counts(self) -> Floats:
-        """The weights as numbers of observations: as given if whole, else with a mean of 1."""
-        return self.weights if self.counted else self.weights / self.weights.mean()
+        """The weights as numbers of observations: as given if whole, else with a mean of 1.
+
+        Forgetting then lowers their sum to the effective number.
+        """
+        counts = self._unfaded_counts
+        return counts if self.fading is None else effective_counts(counts, self.fading)
+
+    @property
+    def _unfaded_counts(self) -> Floats:
+        own = self.weights if self.fading is None else self.weights / self.fading
+        return own if self.counted else own / own.mean()
+
+    @property
+    def fading(self) -> Floats | None:
+        return None if self.forgetting is None else self.forgetting.fading
+
+    @property
+    def effective_rows(self) -> float:
+        """The sample size in a standard error, for which a row is one observation."""
+        return len(self) if self.fading is None else effective_rows(self.fading)
 
     @property
     def size(self) -> float:
@@ -128,6 +151,7 @@ class Design(Rows):
             response=self.response[rows],
             offset=self.offset[rows],
             weights=self.weights[rows],
+            forgetting=None if self.forgetting is None else self.forgetting.take(rows),
             index=self.index[rows],
             rows=self.rows[rows],
             by=None if self.by is None else self.by[rows],
@@ -137,8 +161,14 @@ class Design(Rows):
 
     def resample(self, times: Ints) -> "Design":
         """Each row so many times, as a weight: cross-validation then leaves out all its copies."""
-        drawn = replace(self, weights=self.counts * times, counted=True, resampled=True)
-        return drawn.take(np.flatnonzero(times))
+        return self.reweighted(times).take(np.flatnonzero(times))
+
+    def reweighted(self, times: Ints) -> "Design":
+        """`resample`, with the rows that were not drawn kept at a weight of 0."""
+        weights = self._unfaded_counts * times
+        if self.fading is not None:
+            weights = weights * self.fading
+        return replace(self, weights=weights, counted=True, resampled=True)
 
     def select(self, terms: Sequence[int]) -> "Design":
         """Some of the terms, in the order given. Its `recipe` still builds all columns."""
@@ -174,7 +204,7 @@ class Design(Rows):
 
     def question_counts(self, user: str) -> None:
         """Warn if the weights count as repeated rows, but look like those of a survey."""
-        if self.resampled or self.size <= _SURVEY_WEIGHT * len(self):
+        if self.resampled or self.size <= _SURVEY_WEIGHT * self.effective_rows:
             return
         _warn(
             f"The weights are whole numbers, so {user} takes these {len(self):,} rows as "

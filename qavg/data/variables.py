@@ -1,6 +1,7 @@
 """The values of a stated model's variables, on the rows that it is fitted to."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from qavg.core.arrays import Floats
 from qavg.data.sample import Sample
@@ -71,11 +72,33 @@ def _check_factors(values: dict[Node, Variable], spec: Specification) -> None:
             check_plain_use(value, node.text, under_dot=node.value in spec.dotted)
 
 
-def evaluate_response(spec: Specification, sample: Sample) -> Floats:
+class ResponseRecipe(NamedTuple):
+    """How to compute a formula's response in new data."""
+
+    node: Node
+    memory: Memory  # what its evaluation learnt from the fit's data
+    columns: list[str]
+
+    def is_in(self, frame: Frame) -> bool:
+        return all(name in frame for name in self.columns)
+
+    def read(self, frame: Frame) -> Floats:
+        return _one_column(Evaluator(frame, self.memory), self.node)
+
+
+def evaluate_response(spec: Specification, sample: Sample) -> tuple[Floats, ResponseRecipe | None]:
+    """It has no recipe if it was given apart."""
     if sample.response is not None:
-        return sample.response
+        return sample.response, None
     node = spec.response
-    value = Evaluator(sample.frame, Memory(), spec.scope).variable(node)
+    memory = Memory()
+    response = _one_column(Evaluator(sample.frame, memory, spec.scope), node)
+    columns = [name for name in node.names() if name in sample.frame]
+    return response, ResponseRecipe(node=node, memory=memory, columns=columns)
+
+
+def _one_column(evaluator: Evaluator, node: Node) -> Floats:
+    value = evaluator.variable(node)
     if isinstance(value, Basis):
         raise FormulaError(f"The response {node.text!r} has several columns; fit one at a time.")
     response: Floats = as_numbers(value, node.text)

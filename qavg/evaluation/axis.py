@@ -6,8 +6,8 @@ import pandas as pd
 from qavg.evaluation.effects import Effects
 from qavg.evaluation.job import Prepared
 from qavg.exceptions import ArgumentError, DataError
-from qavg.frames.panel import Panel, evident_panel, units_of
-from qavg.frames.panel_dates import Dates, named_dates, panel_dates, possible_dates
+from qavg.frames.panel import Panel, dates_beside, evident_panel, units_of
+from qavg.frames.panel_dates import Dates, named_dates
 from qavg.frames.timeline import Timeline
 
 
@@ -23,7 +23,7 @@ def find_panel(prepared: Prepared, time: str | None) -> Panel | None:
         panel = _with_units(table, named_dates(table, time), job.effects)
     elif job.effects is not None:
         panel = _with_units(table, _dates_beside(table, job.effects), job.effects)
-    elif _is_series(job.data) or (evident := evident_panel(table)) is None:
+    elif Timeline.of(job.data).is_series or (evident := evident_panel(table)) is None:
         return None
     else:
         panel = evident
@@ -36,27 +36,10 @@ def find_panel(prepared: Prepared, time: str | None) -> Panel | None:
     return panel
 
 
-def _is_series(table: pd.DataFrame) -> bool:
-    timeline = Timeline.of(table)
-    return timeline.is_timed and timeline.labels.is_unique and timeline.in_order
-
-
 def _dates_beside(table: pd.DataFrame, effects: Effects) -> Dates:
-    """The table's own dates; or else a later factor, if it has an order."""
-    times = {name for dates in possible_dates(table) for name in dates.names}
-    factors = zip(effects.names, effects.codes, strict=True)
-    one_unit = np.zeros(len(table), np.int64)
-    units = next((codes for name, codes in factors if name not in times), one_unit)
-    found = panel_dates(table, units)
-    if found is not None:
-        return found
-    for name in effects.names[1:]:
-        try:
-            dates = named_dates(table, name)
-        except DataError:
-            continue
-        if dates.vary_within(units):
-            return dates
+    dates = dates_beside(table, dict(zip(effects.names, effects.codes, strict=True)))
+    if dates is not None:
+        return dates
     raise DataError(
         "A formula with '|' is backtested by date, but no index level or column was found to hold "
         "the rows' dates. Name one with time=, as in time='wave'."

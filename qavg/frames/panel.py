@@ -1,14 +1,15 @@
 """Tells a panel from one series: its dates repeat, and something names the units."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Ints
-from qavg.frames.panel_dates import Dates, Standing, possible_dates
+from qavg.exceptions import DataError
+from qavg.frames.panel_dates import Dates, Standing, named_dates, panel_dates, possible_dates
 from qavg.frames.timeline import TIME_NAME, Evidence, Timeline
 
 # One series may have a column of years, and another that tells a year's rows apart.
@@ -51,6 +52,24 @@ def evident_panel(table: pd.DataFrame) -> Panel | None:
             return Panel(dates, units)
         if dates.standing <= Standing.NAMED_DATES and not _are_shared(dates):
             break  # the dates of one series, whatever else repeats
+    return None
+
+
+def dates_beside(table: pd.DataFrame, factors: Mapping[str, Ints]) -> Dates | None:
+    """For a formula with fixed effects: the table's dates; or else a later factor with an order."""
+    times = {name for dates in possible_dates(table) for name in dates.names}
+    one_unit = np.zeros(len(table), np.int64)
+    units = next((codes for name, codes in factors.items() if name not in times), one_unit)
+    found = panel_dates(table, units)
+    if found is not None:
+        return found
+    for name in list(factors)[1:]:
+        try:
+            dates = named_dates(table, name)
+        except DataError:
+            continue
+        if dates.vary_within(units):
+            return dates
     return None
 
 

@@ -90,6 +90,11 @@ class Timeline:
         return is_timed(self.labels) or bool(TIME_NAME.fullmatch(str(self.labels.name)))
 
     @property
+    def is_series(self) -> bool:
+        """Whether each row has a time of its own, and they rise."""
+        return self.is_timed and self.labels.is_unique and self.in_order
+
+    @property
     def is_unsorted(self) -> bool:
         """Whether the rows have dates, and do not run forwards through them."""
         dated = is_timed(self.labels) and self.evidence is not Evidence.POSSIBLE

@@ -10,7 +10,7 @@ from qavg.data.groups import Groups, crossed
 from qavg.inference.covariance import Root, Spread
 from qavg.inference.problem import orthonormal
 
-_ENOUGH_CLUSTERS = 20  # with fewer, clustered errors tend to be too small
+ENOUGH_CLUSTERS = 20  # with fewer, clustered errors tend to be too small
 _ENOUGH_IN_EFFECT = 8  # by their leverage; 20 alike clusters seldom count as fewer
 
 
@@ -80,7 +80,7 @@ def spread_by(clusters: Groups, root: Root, sums: Sums) -> Spread:
 
 def few_clusters(clusters: Groups | None) -> str:
     """The doubt that few clusters raise; empty if there are enough, or none."""
-    if clusters is None or min(clusters.counts) >= _ENOUGH_CLUSTERS:
+    if clusters is None or min(clusters.counts) >= ENOUGH_CLUSTERS:
         return ""
     count = min(clusters.counts)
     name = clusters.names[clusters.counts.index(count)]

@@ -53,7 +53,9 @@ def influence(
     require_residuals(resid)
     within = Within(design)
     weights = design.weights
-    width = window(tau, len(resid), request, median_deviation(resid[resid != 0]))
+    off_plane = resid != 0
+    fading = None if design.fading is None else design.fading[off_plane]
+    width = window(tau, design.effective_rows, request, median_deviation(resid[off_plane], fading))
     near = np.abs(resid) <= width
     density = weights * near / (2 * width)
 

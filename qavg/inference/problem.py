@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
+from qavg.core.loss import effective_rows
 from qavg.core.types import BandwidthRule, BootKind, ErrorKind, Kernel
 from qavg.data.design import Design
 from qavg.data.groups import Groups
@@ -130,6 +131,7 @@ class Problem:
     weights: Floats
     tau: float
     solution: Solution
+    fading: Floats | None = None  # the part of the weights that `half_life` gives
 
     @lazy
     def X(self) -> Floats:
@@ -148,7 +150,21 @@ class Problem:
 
     @property
     def weighted_resid(self) -> Floats:
-        return self.solution.resid * self.weights
+        return self.solution.resid * self.own_weights
+
+    @property
+    def own_weights(self) -> Floats:
+        """Without the fading, which says nothing of a row's scale."""
+        return self.weights if self.fading is None else self.weights / self.fading
+
+    @property
+    def size(self) -> float:
+        """The effective number of rows."""
+        return len(self.y) if self.fading is None else effective_rows(self.fading)
+
+    def for_hessian(self, density: Floats) -> Floats:
+        """From the density of each `weighted_resid`, that of its residual times its full weight."""
+        return density if self.fading is None else density / self.fading
 
     def refit(
         self, *, y: Floats | None = None, tau: float | None = None, weights: Floats | None = None

@@ -11,7 +11,7 @@ import scipy
 from scipy.special import ndtri
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats
-from qavg.core.loss import bandwidth, inner_bandwidth
+from qavg.core.loss import bandwidth, effective_rows, inner_bandwidth, quantile
 from qavg.core.types import ErrorKind
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
@@ -24,6 +24,7 @@ from qavg.solver.simplex import simplex
 _EPSILON = float(np.sqrt(np.finfo(float).eps))  # a share of a typical residual that counts as 0
 _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share of its largest
 _TIED = 1e-9  # quartiles that differ by this share of their size differ only by rounding
+_QUARTILES = (0.25, 0.75)
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
 _MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
 _BARTLETT = 1.1447  # Andrews' constant for the optimal bandwidth of Bartlett's kernel
@@ -46,7 +47,7 @@ def singular_hessian(kind: ErrorKind) -> InferenceError:
 
 def _bread(problem: Problem, density: Floats, kind: ErrorKind) -> _Bread:
     Q, inverse = problem.orthonormal()
-    hessian = Q.T @ (Q * density[:, None])
+    hessian = Q.T @ (Q * problem.for_hessian(density)[:, None])
     values, vectors = np.linalg.eigh(hessian)
     if values[0] <= _SINGULAR * values[-1]:
         raise singular_hessian(kind)
@@ -60,7 +61,9 @@ def _sparse_root(
     """The sandwich of each row's `scores`, or of their `sums`, on many sparse columns."""
     assert problem.columns is not None
     squares = problem.weights**2
-    projection = problem.columns.weighted_if_regular(squares * density, squares)
+    projection = problem.columns.weighted_if_regular(
+        squares * problem.for_hessian(density), squares
+    )
     if projection is None:
         raise singular_hessian(kind)
     by_row = scipy.sparse.csr_array(scipy.sparse.diags(scores * problem.weights))
@@ -132,10 +135,10 @@ def rests_on_unique_fits(problem: Problem, request: Request) -> bool:
 def nid(problem: Problem, request: Request) -> Spread:
     """Hendricks and Koenker (1992): each row's density from the fits at tau ± h."""
     n = len(problem.y)
-    h = inner_bandwidth(problem.tau, n, request.bandwidth)
+    h = inner_bandwidth(problem.tau, problem.size, request.bandwidth)
     lower_resid = problem.refit(tau=problem.tau - h).resid
     upper_resid = problem.refit(tau=problem.tau + h).resid
-    gap = problem.weights * (lower_resid - upper_resid)
+    gap = problem.own_weights * (lower_resid - upper_resid)
     gap -= _EPSILON * np.abs(problem.weighted_resid).mean()
     density = np.divide(2 * h, gap, out=np.zeros(n), where=gap > 0)
     crossings = int((gap <= 0).sum())
@@ -145,7 +148,7 @@ def nid(problem: Problem, request: Request) -> Spread:
     return independent(problem, density, request, "nid", notes)
 
 
-def window(tau: float, n: int, request: Request, scale: float) -> float:
+def window(tau: float, n: float, request: Request, scale: float) -> float:
     """A kernel's width in units of the residuals."""
     if scale == 0:
         raise InferenceError(
@@ -156,23 +159,31 @@ def window(tau: float, n: int, request: Request, scale: float) -> float:
     return float((ndtri(tau + h) - ndtri(tau - h)) * scale)
 
 
-def robust_scale(resid: Floats, quartiles: Floats) -> float:
+def robust_scale(resid: Floats, quartiles: Floats, fading: Floats | None = None) -> float:
     """Silverman's; 0 if the quartiles differ only by rounding."""
     interquartile = np.ptp(quartiles)
     if interquartile <= _TIED * np.abs(quartiles).max():
         return 0.0
-    return float(min(resid.std(ddof=1), interquartile / _NORMAL_IQR))
+    deviation = resid.std(ddof=1) if fading is None else np.sqrt(np.cov(resid, aweights=fading))
+    return float(min(deviation, interquartile / _NORMAL_IQR))
 
 
-def kernel_density(resid: Floats, tau: float, request: Request) -> Floats:
+def kernel_density(
+    resid: Floats, tau: float, request: Request, fading: Floats | None = None
+) -> Floats:
     """Powell (1991): a Gaussian kernel on each residual."""
-    scale = robust_scale(resid, np.quantile(resid, [0.25, 0.75]))
-    width = window(tau, len(resid), request, scale)
+    if fading is None:
+        quartiles = np.quantile(resid, _QUARTILES)
+        n = float(len(resid))
+    else:
+        quartiles = np.array([quantile(resid, level, fading) for level in _QUARTILES])
+        n = effective_rows(fading)
+    width = window(tau, n, request, robust_scale(resid, quartiles, fading))
     return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
 
 
 def ker(problem: Problem, request: Request) -> Spread:
-    density = kernel_density(problem.weighted_resid, problem.tau, request)
+    density = kernel_density(problem.weighted_resid, problem.tau, request, problem.fading)
     return independent(problem, density, request, "ker")
 
 
@@ -181,8 +192,10 @@ def _slopes(problem: Problem) -> Floats:
     return np.asarray(problem.tau - (problem.solution.resid <= 0))
 
 
-def median_deviation(resid: Floats) -> float:
-    return float(np.median(np.abs(resid - np.median(resid))))
+def median_deviation(resid: Floats, fading: Floats | None = None) -> float:
+    if fading is None:
+        return float(np.median(np.abs(resid - np.median(resid))))
+    return quantile(np.abs(resid - quantile(resid, 0.5, fading)), 0.5, fading)
 
 
 def cluster(problem: Problem, request: Request) -> Spread:
@@ -190,7 +203,7 @@ def cluster(problem: Problem, request: Request) -> Spread:
     clusters = request.clusters
     assert clusters is not None
     resid = problem.weighted_resid
-    width = window(problem.tau, len(resid), request, median_deviation(resid))
+    width = window(problem.tau, problem.size, request, median_deviation(resid, problem.fading))
     density = (np.abs(resid) <= width) / (2 * width)
     sums = Sums.by(clusters)
     root: Root
@@ -205,21 +218,22 @@ def cluster(problem: Problem, request: Request) -> Spread:
 def hac(problem: Problem, request: Request) -> Spread:
     """Newey and West's (1987) long-run variance of the scores, in the order of the rows."""
     n, p = problem.matrix.shape
-    bread = _bread(problem, kernel_density(problem.weighted_resid, problem.tau, request), "hac")
+    density = kernel_density(problem.weighted_resid, problem.tau, request, problem.fading)
+    bread = _bread(problem, density, "hac")
     scores = bread.Q * _slopes(problem)[:, None]
     scores -= scores.mean(axis=0)
-    lags = _andrews_lags(scores) if request.lags is None else request.lags
+    lags = _andrews_lags(scores, problem.size) if request.lags is None else request.lags
     if lags >= n:
         raise InferenceError(f"lags={lags} is not below the {n} rows; lower it or leave it out.")
     # Bartlett's weights are the overlaps of moving sums.
     totals = np.cumsum(np.pad(scores, ((lags + 1, lags), (0, 0))), axis=0)
     moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
-    scale = np.sqrt(n / (n - p) / (lags + 1))
+    scale = np.sqrt(problem.size / (problem.size - p) / (lags + 1))
     root = DenseRoot((scale * moving_sums) @ bread.to_coef)
     return Spread(root=root, df=n - p, label=f"hac ({lags} lags)", lags=lags)
 
 
-def _andrews_lags(scores: Floats) -> int:
+def _andrews_lags(scores: Floats, size: float) -> int:
     """Andrews' (1991) plug-in rule, from a first-order autoregression of each score."""
     n = len(scores)
     squares = np.einsum("ij,ij->j", scores, scores) + LEAST_POSITIVE
@@ -227,4 +241,4 @@ def _andrews_lags(scores: Floats) -> int:
     rho = np.clip(lagged_products / squares, -_MOST_PERSISTENT, _MOST_PERSISTENT)
     long_run = squares * (1 + rho) / (1 - rho)
     alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + LEAST_POSITIVE)
-    return min(int(np.ceil(_BARTLETT * (alpha * n) ** (1 / 3))), n - 1)
+    return min(int(np.ceil(_BARTLETT * (alpha * size) ** (1 / 3))), n - 1)

@@ -66,7 +66,7 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
         _loss_row(model, fit.objective, _loss(model, design.matrix.times(coef))),
         _coefficient_rows(model, coef, unique),
     ]
-    if _is_in_r(inference.request) and inference.has_intervals:
+    if _is_in_r(inference.request) and design.forgetting is None and inference.has_intervals:
         ours = fit.bse.dropna()
         errors = theirs.errors(fit.se, inference.request.bandwidth == "hall-sheather")
         settled = unique and rests_on_unique_fits(inference.problem, inference.request)

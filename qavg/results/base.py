@@ -51,6 +51,7 @@ _FOR_R = (
     "gamma",
     "regime_params",
     "delay",
+    "decay",
 )
 
 
@@ -124,6 +125,7 @@ class Result:
         The chosen size, penalty or weights are held. A screening path or a threshold is found
         again. A row that a splitter in `cv` never leaves out has NaN, and so has one whose fixed
         effect no other row tells. On a large panel, `rq` and `lasso` leave out ten folds.
+        A model of a series makes every choice anew from earlier rows, and has NaN in the first 30%.
         """
         return self._by_row(self._model.left_out.by_row() + self._design.offset)
 
@@ -134,7 +136,8 @@ class Result:
 
         The response is not needed, and a row with a missing value gives NaN. `monotone` sorts
         each row's quantiles, so at one quantile it changes nothing. `more` is `curves=` for
-        `flqr`, or `by=` for a `threshold` model whose `by` was an array.
+        `flqr`, or `by=` for a `threshold` model whose `by` was an array. A model of a series does
+        read the earlier responses.
         """
         checks.flag("monotone", monotone)
         return self._model.predictor.predict(self._model.read(newdata, more))

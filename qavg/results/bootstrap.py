@@ -145,7 +145,7 @@ def _refit(model: AnyModel, block: int, runner: Runner, draw: int) -> Draw:
     design = model.design
     groups = np.arange(len(design)) if design.clusters is None else design.clusters.codes[0]
     times = _times_drawn(groups.max() + 1, block, runner.random(draw))
-    again = model.refit(design.resample(times[groups]))
+    again = model.refit(model.method.resample(design, times[groups]))
     directions = model.method.null_directions(again.design, again.fit)
     return Draw(rule=again.fit.rule, shift=again.shift, unseen=Unseen.of(directions, design))
 

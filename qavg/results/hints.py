@@ -5,7 +5,8 @@ from qavg.exceptions import ArgumentError
 _HINTS = {
     "fit": "It is fitted already: rq(formula, data, tau=0.5) takes the place of "
     "quantreg(formula, data).fit(q=0.5). For fit(X, y), see qavg.sklearn.",
-    "forecast": "Only a result of tar forecasts some steps ahead; use predict(newdata).",
+    "forecast": "Only tar, caviar and auto(series=True) forecast some steps ahead; "
+    "use predict(newdata).",
     "get_prediction": "Use predict_interval(), or for rq predict_band().",
     "coef": "Use params.",
     "coef_": "Use params, or the estimators in qavg.sklearn.",

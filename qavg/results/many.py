@@ -13,6 +13,7 @@ from qavg.results import base, fan, plots
 from qavg.results.base import Result, Tables, model_of
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.joint import apply_each, in_order_of
+from qavg.results.method import JointMethod
 from qavg.results.shortfall import expected_shortfall
 from qavg.results.summary import Summary, cell
 from qavg.results.table import ERRORS_NOTE, side_by_side
@@ -92,8 +93,11 @@ class MultiResult(ByQuantile[R]):
         return self._sorted(frame, monotone)
 
     def forecast(self, steps: int = 1, *, monotone: bool = False) -> pd.DataFrame:
-        """For `tar`: the next `steps` values, with a column a quantile."""
-        return self._sorted(self._each("forecast")(steps), monotone)
+        """For a model of a series: the next `steps` values, with a column a quantile."""
+        method = model_of(self._fits[0]).method
+        never_crosses = isinstance(method, JointMethod) and method.never_crosses
+        forecasts = self._each("forecast")(steps)
+        return self._sorted(forecasts, checks.flag("monotone", monotone) or never_crosses)
 
     def expected_shortfall(
         self, newdata: Table | None = None, tau: float = 0.05, **more: Any
@@ -157,8 +161,8 @@ class MultiResult(ByQuantile[R]):
         """A fan chart of the sorted quantiles; returns its Axes.
 
         It runs along the index. With the column `x` and no `newdata`, it runs along that, with
-        the other columns held at their medians or most frequent values. For `tar`, `steps` draws
-        that many forecasts after the end of the series.
+        the other columns held at their medians or most frequent values. For a model of a series,
+        `steps` draws that many forecasts after the end of the series.
         """
         design = model_of(self._fits[0]).design
         if steps is not None:

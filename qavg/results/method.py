@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.data.rows import Reader, Rows
@@ -77,6 +77,10 @@ class Method(ABC, Generic[F]):
         From these, the bootstrap knows what a draw cannot estimate.
         """
         return by_term(design)
+
+    def resample(self, design: Design, times: Ints) -> Design:
+        """The design of a bootstrap draw that has each row so many times."""
+        return design.resample(times)
 
     def members(self, fit: F) -> list[Member]:
         """The plain regressions whose average the fit is; none if it is not such an average."""

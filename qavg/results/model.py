@@ -125,7 +125,10 @@ class Model(Generic[M, F]):
         if design.effects is not None:
             counts = zip(design.effects.names, design.effects.counts, strict=True)
             facts += [(f"Groups in {name}", count) for name, count in counts]
-        if (design.weights != 1).any():
+        if design.forgetting is not None:
+            facts.append(("Half-life", f"{design.forgetting.half_life:g} {design.forgetting.unit}"))
+            facts.append(("Effective rows", f"{design.size:.1f}"))
+        elif (design.weights != 1).any():
             facts.append(("Sum of weights", f"{design.weights.sum():g}"))
         if self.calibrated_on is not None:
             facts.append(("Calibration shift", self.shift))

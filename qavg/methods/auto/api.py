@@ -1,7 +1,9 @@
 """The function `auto`."""
 
-from typing import TYPE_CHECKING, overload
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, overload
 
+from qavg.core import checks
 from qavg.core.types import (
     Engine,
     FormulaOrResponse,
@@ -15,16 +17,22 @@ from qavg.core.types import (
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
+from qavg.data.course import check_series
 from qavg.data.within import with_absorbed
+from qavg.ensemble.origins import require_rows
 from qavg.ensemble.shuffle import check_clusters
 from qavg.methods.auto.algorithm import Auto
 from qavg.methods.auto.result import AutoResult
+from qavg.methods.auto.series.algorithm import AutoSeries
+from qavg.methods.auto.series.result import AutoSeriesResult
 from qavg.methods.common import Options, run_together
 from qavg.methods.hinges.algorithm import require_intercept
 from qavg.results.many import MultiResult
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+_COPIES = 3  # of the columns: dense, in an earlier part, and in the solver
 
 
 class _Keywords(ModelKeywords, total=False):
@@ -34,49 +42,83 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def auto(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile = ...,
+    *,
+    series: Literal[False] = ...,
+    **options: "Unpack[_Keywords]",
 ) -> AutoResult: ...
 @overload
 def auto(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantiles,
+    *,
+    series: Literal[False] = ...,
+    **options: "Unpack[_Keywords]",
 ) -> MultiResult[AutoResult]: ...
+@overload
+def auto(
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile = ...,
+    *,
+    series: Literal[True],
+    **options: "Unpack[_Keywords]",
+) -> AutoSeriesResult: ...
+@overload
+def auto(
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantiles,
+    *,
+    series: Literal[True],
+    **options: "Unpack[_Keywords]",
+) -> MultiResult[AutoSeriesResult]: ...
 @entry_point
 def auto(
     formula: FormulaOrResponse,
     data: Table,
     tau: Quantile | Quantiles = 0.5,
     *,
+    series: bool = False,
     cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
     seed: int = 0,
     n_jobs: int | None = -1,
     progress: ShowProgress = "auto",
-) -> AutoResult | MultiResult[AutoResult]:
-    """The best quantile forecast that this package can make from a table, with nothing to tune.
+) -> AutoResult | AutoSeriesResult | MultiResult[AutoResult] | MultiResult[AutoSeriesResult]:
+    """The best quantile forecast that this package can make, with nothing to tune.
 
-    It stacks the forecasts of `hinges` with the linear methods that suit the data's shape: `csa`,
-    `rq`, and on many columns `lasso`. The weights come from left-out check loss. At several
-    quantiles, the predictions never cross.
+    On a table, it stacks the forecasts of `hinges` with the linear methods that suit the data's
+    shape: `csa`, `rq`, and on many columns `lasso`. On a series, it averages forecasts scaled by a
+    fitted volatility, filtered levels, and subset averages that forget old rows. The weights come
+    from left-out check loss. At several quantiles, the predictions never cross.
 
     Parameters
     ----------
     formula, data, tau
         As in `rq`. There may be more columns than rows, and fixed effects.
-    cluster, calibrate, weights, intercept, missing, engine, seed, n_jobs, progress
+    series : bool
+        The rows are one series, in time order, and each is to be forecast from those before it.
+        Lag the predictors first; ``"ret ~ 1"`` needs none. It takes no clusters or fixed effects.
+    cluster, calibrate, weights, half_life, intercept, missing, engine, seed, n_jobs, progress
         As in `hinges`.
 
     Returns
     -------
-    AutoResult, or MultiResult for a sequence of quantiles
+    AutoResult or AutoSeriesResult, or MultiResult for a sequence of quantiles
 
     Notes
     -----
-    The rows are taken as exchangeable, and the predictions are bounded as those of `hinges` are.
-    To choose the methods yourself, use `stack`. R has no equivalent.
+    Without `series`, the rows are taken as exchangeable, and the predictions are bounded as those
+    of `hinges` are. To choose the methods yourself, use `stack`. R has no equivalent.
 
     Examples
     --------
@@ -84,10 +126,14 @@ def auto(
     >>> fit = auto("lwage ~ educ + exper + tenure + female", datasets.load_wage(), tau=0.05)
     >>> list(fit.model_weights.index)
     ['hinges', 'csa', 'location-scale', 'location']
+    >>> fit = auto("infl ~ 1", datasets.load_macro(), tau=0.9, series=True)
+    >>> fit.model_weights.idxmax()
+    'level'
     """
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,
@@ -97,5 +143,14 @@ def auto(
     )
     design = with_absorbed(build(formula, data, options, extras={"cluster": cluster}))
     require_intercept(design, "auto")
+    if checks.flag("series", series):
+        checks.unused("with series=True", cluster=cluster is not None)
+        check_series(design, "auto(series=True)")
+        require_rows(design, 1, "auto(series=True)")
+        design.require_copies(_COPIES, "auto(series=True)")
+        # Only the weights' ratios matter, as on a table.
+        design = replace(design, counted=False)
+        method = AutoSeries(runner=options.runner)
+        return run_together(AutoSeriesResult, method, design, tau, options)
     check_clusters(design, cluster)
     return run_together(AutoResult, Auto(runner=options.runner), design, tau, options)

@@ -61,6 +61,7 @@ def csa(
     cv: CrossValidation = "loo",
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -91,7 +92,7 @@ def csa(
         effects, a number of folds splits the rows within each group.
     calibrate : bool
         Shift the predictions so that a share tau of the left-out residuals is below zero.
-    weights, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -116,6 +117,7 @@ def csa(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -98,6 +98,7 @@ def flqr(
     bandwidth: Bandwidths | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -134,7 +135,7 @@ def flqr(
         With `center` "aic" or "bic", no candidate has more.
     cv, calibrate
         As in `csa`.
-    weights, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -161,6 +162,7 @@ def flqr(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,

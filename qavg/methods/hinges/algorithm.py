@@ -171,6 +171,8 @@ class Hinges(JointMethod[HingesFit]):
         kept, stand_in = without_copies(design)
         weights = np.bincount(stand_in, design.weights).astype(float)
         distinct = replace(design.take(kept), weights=weights)
+        if design.forgetting is not None:  # the copies may be of any age
+            distinct = replace(distinct, forgetting=design.forgetting._replace(fading=weights))
         fits = self._guarded(distinct, taus)
         return [replace(fit, judged=fit.judged.among(kept, stand_in)) for fit in fits]
 

@@ -47,6 +47,7 @@ def hinges(
     cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -72,6 +73,8 @@ def hinges(
         As in `csa`.
     weights
         As in `rq`, but only their ratios matter: a row is one observation, however heavy.
+    half_life
+        As in `rq`.
     intercept : bool
         There must be one.
     seed : int
@@ -102,6 +105,7 @@ def hinges(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -26,7 +26,7 @@ _PANELS = 9  # of the most important terms, by default
 _LISTED = 15  # terms in a summary
 _DATED_NOTE = (
     "The rows have dates, but were left out at random. If neighbours in time are alike, the CV "
-    "figures flatter; check them with backtest."
+    "figures flatter; check them with backtest, and see auto(series=True)."
 )
 BORROWED_NOTE = (
     "location-scale is the fitted median plus a multiple of the fitted spread; location is that "

@@ -64,6 +64,7 @@ def jma(
     cv: CrossValidation = "loo",
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -90,7 +91,7 @@ def jma(
         AIC or BIC. The last three choose one model.
     keep, cv, calibrate
         As in `csa`.
-    weights, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -116,6 +117,7 @@ def jma(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -64,6 +64,7 @@ def lasso(
     cv: CrossValidation | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -96,7 +97,7 @@ def lasso(
         large panel ten folds.
     calibrate
         As in `csa`.
-    weights, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -119,6 +120,7 @@ def lasso(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -79,6 +79,7 @@ class RQFit(RegressionFit):
             weights=design.weights,
             tau=self.tau,
             solution=self.solution,
+            fading=design.fading,
         )
 
 

@@ -200,7 +200,7 @@ def _equal_slopes(fits: Sequence[Inference], joint: bool) -> list[_Named]:
         df = contrasts.shape[1]
         df_resid = together.df
         if first.request.clusters is None:
-            df_resid = len(first.model.design) * len(fits) - df
+            df_resid = round(first.model.design.effective_rows) * len(fits) - df
         root = together.along(contrasts)
         if not np.isnan(root).any():
             test = wald(coef @ contrasts, root, df_resid)

@@ -25,8 +25,9 @@ from qavg.core.types import (
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.data.design import Design
-from qavg.exceptions import InferenceWarning, RankWarning, _warn
+from qavg.exceptions import ArgumentError, InferenceWarning, RankWarning, _warn
 from qavg.frames.frame import Frame
+from qavg.inference.forgetting import check_request, require_effective_rows
 from qavg.inference.problem import DEFAULT_DRAWS, DEFAULT_KIND, Request, default_kind
 from qavg.methods.common import Options, gather, run
 from qavg.methods.rq.algorithm import RQ, regression_quantiles
@@ -69,6 +70,7 @@ def rq(
     tau: Quantile | Quantiles = 0.5,
     *,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     se: ErrorKind = DEFAULT_KIND,
     method: Solver = "auto",
     cluster: NameOrValues | None = None,
@@ -100,6 +102,10 @@ def rq(
         The quantile, strictly between 0 and 1.
     weights : str or array, optional
         A column's name, or a number for each row. A weight of 0 removes the row.
+    half_life : float, optional
+        Rows lose half their weight every so many rows back from the last; in a panel, every so
+        many dates. Criteria, calibration and standard errors then use the effective number of
+        rows, which in a long series is about 2.9 half-lives.
     se : {"nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
         The kind of standard error. If it is not given, it is "cluster" with `cluster` or fixed
         effects, "ker" with a dummy for each of many small groups, and otherwise "nid". Fixed
@@ -159,6 +165,7 @@ def rq(
     """
     options = Options(
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,
@@ -184,7 +191,13 @@ def rq(
         is_default=is_default,
     )
     checks.choice("effects", effects, get_args(Effects))
-    checks.flag("jackknife", jackknife)
+    if checks.flag("jackknife", jackknife) and design.forgetting is not None:
+        raise ArgumentError(
+            "jackknife=True needs two halves of equal weight, so it does not go with half_life; "
+            "leave one of them out."
+        )
+    check_request(design, request)
+    require_effective_rows(design, design.width)
     if design.effects is None:
         checks.unused(
             "without '|' in the formula", effects=effects != "quantile", jackknife=jackknife

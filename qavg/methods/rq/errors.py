@@ -11,6 +11,7 @@ from qavg.core.lazy import lazy
 from qavg.data.within import Within
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.forgetting import check_request, with_effective_freedom
 from qavg.inference.problem import Orthonormal, Problem, Request, orthonormal
 from qavg.methods.rq.algorithm import RQFit
 from qavg.methods.rq.regression import Regression, RegressionFit
@@ -65,17 +66,23 @@ class Inference:
         return [self.model.design.names[column] for column in self.columns]
 
     @property
+    def rank(self) -> int:
+        """The coefficients and effects estimated."""
+        return int(self.model.fit.kept.sum())
+
+    @property
     def df_resid(self) -> int:
-        return len(self.model.design) - int(self.model.fit.kept.sum())
+        return round(self.model.design.effective_rows) - self.rank
 
     @lazy
     def spread(self) -> Spread | str:
         """The covariance, or the reason that there is none."""
         try:
             with self.model.working("standard errors"):
-                return self.model.method.spread(self.model.design, self.model.fit)
+                spread = self.model.method.spread(self.model.design, self.model.fit)
         except InferenceError as error:
             return str(error)
+        return with_effective_freedom(spread, self.model.design, self.request, self.df_resid)
 
     @lazy
     def _errors(self) -> Floats:
@@ -122,6 +129,7 @@ class Inference:
 
 def asking(model: RegressionModel, request: Request) -> RegressionModel:
     """The same fit with other standard errors. Its bootstrap follows their clusters."""
+    check_request(model.design, request)
     return replace(
         model,
         method=replace(model.method, request=request),

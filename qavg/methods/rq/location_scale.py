@@ -170,7 +170,8 @@ class LocationScale(Panel[MomentFit]):
         U = fit.from_mean[rows] / fit.scale[rows]
         is_above = fit.from_mean[rows] >= 0
         V = 2 * U * (is_above - weights @ is_above)
-        density = weights @ kernel_density(U - fit.q, fit.tau, self.request)
+        fading = None if design.fading is None else design.fading[rows]
+        density = weights @ kernel_density(U - fit.q, fit.tau, self.request, fading)
 
         def by_row(values: Floats) -> Floats:
             return np.bincount(rows, values, len(design)).astype(float)

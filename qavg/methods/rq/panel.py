@@ -138,7 +138,7 @@ class Panel(Regression[F]):
         rows, doubt = self.influence(design, fit)
         clusters = self.request.clusters
         if clusters is None:
-            root = DenseRoot(rows * np.sqrt(len(design) / df_resid))
+            root = DenseRoot(rows * np.sqrt(design.effective_rows / df_resid))
             return Spread(root=root, df=df_resid, label=self.request.kind).doubting(doubt)
         sums = Sums.by(clusters)
         return spread_by(clusters, DenseRoot(sums.of(rows)), sums).doubting(doubt)
@@ -222,10 +222,11 @@ def dropped_notes(design: Design, fit: RegressionFit) -> list[str]:
 
 
 def periods(design: Design) -> float:
-    """The mean rows of the groups that have several, in the factor with the most groups."""
+    """The mean effective rows of the groups that have several, in the finest factor."""
     assert design.effects is not None
     sizes = np.bincount(design.effects.finest)
-    return float(sizes[sizes > 1].mean()) if sizes.max() > 1 else 1.0
+    rows = float(sizes[sizes > 1].mean()) if sizes.max() > 1 else 1.0
+    return rows * (design.effective_rows / len(design))
 
 
 def short_panel_bias(design: Design, tau: float) -> str:

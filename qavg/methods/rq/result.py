@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtrit
 
 from qavg.core import checks
 from qavg.core.lazy import lazy
@@ -24,7 +24,7 @@ from qavg.inference.spread import WaldTest, require_residuals, wald
 from qavg.methods.rq import pictures
 from qavg.methods.rq.errors import Inference, RegressionModel, asking
 from qavg.methods.rq.in_r import as_rq_object
-from qavg.results import plots
+from qavg.results import estimates, plots
 from qavg.results.base import LinearResult
 from qavg.results.bootstrap import refuse_band
 from qavg.results.model import Facts
@@ -68,8 +68,7 @@ class RQResult(LinearResult):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from the t distribution."""
-        t = self.tvalues
-        return pd.Series(2 * stdtr(self._inference.df, -t.abs().to_numpy()), t.index, name="P>|t|")
+        return estimates.two_sided(self.tvalues, self._inference.df)
 
     @property
     def df_model(self) -> int:
@@ -78,7 +77,7 @@ class RQResult(LinearResult):
 
     @property
     def df_resid(self) -> int:
-        """The rows less the coefficients and effects estimated."""
+        """The rows, or with `half_life` the effective rows, less the coefficients and effects."""
         return self._inference.df_resid
 
     @property
@@ -92,18 +91,20 @@ class RQResult(LinearResult):
     @property
     def llf(self) -> float:
         """The log-likelihood under asymmetric Laplace errors, as R's `logLik`."""
-        misfit = np.log(self.objective / self.nobs) if self.objective else -np.inf
-        return float(self.nobs * (np.log(self.tau * (1 - self.tau)) - 1 - misfit))
+        fading = self._design.fading
+        rows = self.nobs if fading is None else fading.sum()
+        misfit = np.log(self.objective / rows) if self.objective else -np.inf
+        return float(self._design.effective_rows * (np.log(self.tau * (1 - self.tau)) - 1 - misfit))
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * (self.nobs - self.df_resid) - 2 * self.llf
+        return 2 * self._inference.rank - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """Schwarz's information criterion."""
-        return float(np.log(self.nobs)) * (self.nobs - self.df_resid) - 2 * self.llf
+        return float(np.log(self._design.effective_rows)) * self._inference.rank - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
@@ -117,16 +118,13 @@ class RQResult(LinearResult):
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
         checks.tail_share(alpha)
         inference = self._inference
-        if self.se == "rank":
-            require_residuals(self._model.fit.resid)
-            with self._model.working("rank intervals"):
-                intervals = rank_intervals(inference.problem, alpha)
-            lower = inference.by_column(intervals[:, 0], "lower")
-            upper = inference.by_column(intervals[:, 1], "upper")
-        else:
-            margin = self.bse * float(stdtrit(inference.df, 1 - alpha / 2))
-            lower = self.params - margin
-            upper = self.params + margin
+        if self.se != "rank":
+            return estimates.intervals(self.params, self.bse, inference.df, alpha)
+        require_residuals(self._model.fit.resid)
+        with self._model.working("rank intervals"):
+            intervals = rank_intervals(inference.problem, alpha)
+        lower = inference.by_column(intervals[:, 0], "lower")
+        upper = inference.by_column(intervals[:, 1], "upper")
         return pd.DataFrame({"lower": lower, "upper": upper})
 
     def predict_band(self, newdata: Table | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -201,9 +199,7 @@ class RQResult(LinearResult):
         """A row a coefficient, with its standard error, test and interval."""
         table = super().tidy()
         if self.se != "rank":
-            table["std_error"] = self.bse.to_numpy()
-            table["statistic"] = self.tvalues.to_numpy()
-            table["p_value"] = self.pvalues.to_numpy()
+            table = estimates.with_tests(table, self.bse, self._inference.df)
         table[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
         return table
 
@@ -211,19 +207,8 @@ class RQResult(LinearResult):
         """The fit in tables, with intervals at level 1 - alpha."""
         if not self._inference.has_intervals:
             return super().summary()
-        table = self.tidy(alpha).set_index("term").drop(columns="tau").rename_axis(None)
-        if "p_value" in table:
-            table["statistic"] = table["statistic"].map("{:.3f}".format)
-            table["p_value"] = table["p_value"].map("{:.3f}".format)
-        headings = {
-            "estimate": "coef",
-            "std_error": "std err",
-            "statistic": "t",
-            "p_value": "P>|t|",
-            "lower": f"[{alpha / 2:g}",
-            "upper": f"{1 - alpha / 2:g}]",
-        }
-        return replace(super().summary(), tables=[("", table.rename(columns=headings))])
+        table = estimates.for_summary(self.tidy(alpha), alpha)
+        return replace(super().summary(), tables=[("", table)])
 
     @lazy
     def _inference(self) -> Inference:
@@ -264,12 +249,10 @@ class RQResult(LinearResult):
         if not self._inference.names:
             raise ArgumentError("The model has no slopes to plot; see fixed_effects.")
         rising = sorted(fits, key=lambda fit: fit.tau)
-        estimates = pd.DataFrame({fit.tau: fit.params for fit in rising}).loc[self._inference.names]
-        panels = plots.panels(len(estimates), ax)
+        coef = pd.DataFrame({fit.tau: fit.params for fit in rising}).loc[self._inference.names]
+        panels = plots.panels(len(coef), ax)
         intervals = {fit.tau: _intervals_of(fit) for fit in rising}
-        return pictures.process(
-            panels, estimates, intervals, pictures.least_squares(self._inference)
-        )
+        return pictures.process(panels, coef, intervals, pictures.least_squares(self._inference))
 
     def _for_r(self) -> object:
         return as_rq_object([self._model])

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 Afterwards: TypeAlias = Literal["csa", "jma"] | Callable[..., object]
 
 _AVERAGES: dict[str, Averager] = {"csa": csa, "jma": jma}
-_OF_THE_SCREEN = ("weights", "intercept", "missing", "engine", "keep", "calibrate")
+_OF_THE_SCREEN = ("weights", "half_life", "intercept", "missing", "engine", "keep", "calibrate")
 
 
 class _Keywords(ModelKeywords, total=False):
@@ -80,6 +80,7 @@ def screen(
     keep: Names = (),
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -111,7 +112,7 @@ def screen(
         Average over the selected terms. For options, give ``partial(csa, select="average")``.
     keep, calibrate
         As in `csa`.
-    weights, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -137,6 +138,7 @@ def screen(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,
@@ -188,6 +190,7 @@ def _averager(then: Afterwards, runner: Runner) -> Averager:
 class _CorrelationKeywords(TypedDict, total=False):
     given: Names
     weights: NameOrValues | None
+    half_life: float | None
     intercept: bool
     missing: Missing
     engine: Engine
@@ -215,6 +218,7 @@ def qpcor(
     *,
     given: Names = (),
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -228,7 +232,7 @@ def qpcor(
 
     Parameters
     ----------
-    formula, data, tau, weights, intercept, missing, engine
+    formula, data, tau, weights, half_life, intercept, missing, engine
         As in `rq`.
     given : str or sequence of str
         The terms of the formula to condition on.
@@ -248,7 +252,9 @@ def qpcor(
     >>> qpcor("lwage ~ educ + tenure", datasets.load_wage(), given="educ").round(1).to_dict()
     {'tenure': 0.3}
     """
-    reading = Reading(weights=weights, intercept=intercept, missing=missing, engine=engine)
+    reading = Reading(
+        weights=weights, half_life=half_life, intercept=intercept, missing=missing, engine=engine
+    )
     design = build(formula, data, reading)
     design.refuse_effects("qpcor")
     conditions = design.find_terms("given", given)

@@ -61,6 +61,7 @@ def stack(
     cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -92,7 +93,7 @@ def stack(
         As in `hinges`, in place of `cv`. It is passed on to the methods that have it.
     calibrate : bool
         As in `csa`.
-    weights, intercept, engine, seed
+    weights, half_life, intercept, engine, seed
         As in `rq`. They are passed on to the methods.
     missing, n_jobs, progress
         As in `rq`.
@@ -118,6 +119,7 @@ def stack(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats, Ints
 from qavg.data.design import Design
+from qavg.data.forgetting import EffectiveCounts
 from qavg.data.recipe import Recipe
 from qavg.data.rows import Rows
 from qavg.data.sparse_matrix import non_zeros
@@ -84,6 +85,8 @@ def weighted(design: Design, takes_weights: bool) -> tuple[Design, Floats | None
     """The rows and the weights to fit with. A bootstrap draw can repeat its rows instead."""
     if (design.weights == 1).all():
         return design, None
+    if takes_weights and design.forgetting is not None:
+        return design, design.counts.copy().view(EffectiveCounts)
     if takes_weights:
         return design, design.weights.copy()
     if design.resampled and (design.weights % 1 == 0).all():

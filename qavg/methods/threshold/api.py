@@ -82,6 +82,7 @@ def threshold(
     order: Order = "formula",
     keep: Names = (),
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -114,7 +115,7 @@ def threshold(
     rows_per_coef : float
         The rows that a regime needs for each of its coefficients. A candidate that no threshold
         leaves so many is left out.
-    weights, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -139,6 +140,7 @@ def threshold(
     """
     options = Options(
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         engine=engine,
@@ -186,6 +188,7 @@ def tar(
     grid: Quantile | Quantiles | None = None,
     rows_per_coef: float = 3,
     weights: NameOrValues | None = None,
+    half_life: float | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     seed: int = 0,
@@ -211,7 +214,7 @@ def tar(
         As in `threshold`.
     weights : array, optional
         A number for each value of the series.
-    intercept, missing, seed, n_jobs, progress
+    half_life, intercept, missing, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -231,6 +234,7 @@ def tar(
     """
     options = Options(
         weights=weights,
+        half_life=half_life,
         intercept=intercept,
         missing=missing,
         seed=seed,

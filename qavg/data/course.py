@@ -1,0 +1,163 @@
+"""The rows that a recursion runs through, and how new data joins those of its fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.data import specify
+from qavg.data.design import Design
+from qavg.data.overlap import rows_before
+from qavg.data.recipe import Recipe, refuse_infinite
+from qavg.data.rows import Rows
+from qavg.data.variables import ResponseRecipe
+from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
+from qavg.frames.clock import Clock
+from qavg.frames.columns import as_numbers
+from qavg.frames.frame import Frame
+from qavg.frames.panel import evident_panel
+from qavg.frames.timeline import Timeline
+
+_FOR_A_PANEL = "fit each unit's rows in turn"
+
+
+class Course(NamedTuple):
+    """m rows in time order."""
+
+    X: Floats  # (m, p)
+    y: Floats  # (m,): NaN for a row that the recursion passes over
+    resumes: bool = False  # whether they follow the fit's last row; if not, it starts anew
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SeriesRows(Rows):
+    """New rows, which are the last of their `course`."""
+
+    course: Course
+
+
+def course_of(rows: Rows) -> Course:
+    if isinstance(rows, SeriesRows):
+        return rows.course
+    assert isinstance(rows, Design)
+    return Course(rows.matrix.dense(), rows.y)
+
+
+def last_rows(values: Floats, rows: Rows) -> Floats:
+    """Of values along a course, those of the rows that were asked for."""
+    return values[..., values.shape[-1] - len(rows) :]
+
+
+def check_series(design: Design, user: str) -> None:
+    """Refuse what is not one series in time order, and warn of gaps."""
+    if design.effects is not None:
+        raise DataError(f"{user} follows one series, and takes no '|'; {_FOR_A_PANEL}.")
+    timeline = Timeline.of(design.data)
+    if not timeline.is_series and evident_panel(design.data) is not None:
+        raise DataError(f"{user} follows one series, but the data is a panel; {_FOR_A_PANEL}.")
+    timeline.check_order(for_panel=_FOR_A_PANEL)
+    if timeline.is_timed and not Frame(design.data).is_part:
+        _warn_of_gaps(timeline)
+
+
+def _warn_of_gaps(timeline: Timeline) -> None:
+    gaps = timeline.gaps(holidays=False)
+    if gaps:
+        _warn(
+            f"The dates have a gap at {gaps[0]}, and {len(gaps)} in all. The rows are taken as "
+            "consecutive; if they are, as for a market's hours, drop the dates.",
+            DataWarning,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesReader:
+    """The `Reader` of rows that follow a fit's, with their responses where those are known."""
+
+    recipe: Recipe
+    response: ResponseRecipe | None  # None if the fit was given y apart
+    response_name: str
+
+    @staticmethod
+    def of(design: Design) -> "SeriesReader":
+        return SeriesReader(
+            recipe=design.recipe,
+            response=design.response_recipe,
+            response_name=design.response_name,
+        )
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        return ("y",) if self.response is None else ()
+
+    def read(self, newdata: object, more: Mapping[str, object]) -> SeriesRows:
+        frame = self.recipe.frame_of(newdata)
+        return self.following(frame, self._responses(frame, more))
+
+    def read_beside(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
+        """`read`, for rows that may also begin within the fit's own, or before them."""
+        if newdata is None:
+            raise ArgumentError("`y` gives the responses of new rows; give their X before it.")
+        frame = self.recipe.frame_of(newdata)
+        Timeline.of(frame.table).check_order(for_panel=_FOR_A_PANEL)
+        response = self._responses(frame, more)
+        rows = self.following(frame, response)
+        if not len(rows):
+            return rows
+        usable = np.where(np.isnan(rows.course.y), np.nan, response)
+        before = rows_before(design, frame.table, usable)
+        if before is None:
+            _check_join(design, frame)
+            return rows
+        course = Course(
+            X=np.vstack([design.matrix.dense()[:before], rows.course.X]),
+            y=np.append(design.y[:before], rows.course.y),
+        )
+        return replace(rows, course=course)
+
+    def following(self, frame: Frame, response: Floats) -> SeriesRows:
+        """Rows that are known to follow the fit's."""
+        rows = self.recipe.rows_of(frame)
+        y = np.where(rows.matrix.incomplete(), np.nan, response - rows.offset)
+        course = Course(rows.matrix.dense(), y, resumes=True)
+        return SeriesRows(matrix=rows.matrix, offset=rows.offset, index=rows.index, course=course)
+
+    def _responses(self, frame: Frame, more: Mapping[str, object]) -> Floats:
+        name = self.response_name
+        values = np.full(len(frame), np.nan)
+        if self.response is not None and self.response.is_in(frame):
+            values = self.response.read(frame)
+        elif more.get("y") is not None:
+            values = as_numbers(specify.per_row(more["y"], "y", frame), name)
+        refuse_infinite(values[:, None], [name], {}, slice(None))
+
+        known = np.flatnonzero(~np.isnan(values))
+        at_the_end = len(frame) - 1 - known.max(initial=-1)
+        if at_the_end > 1 and not len(known):
+            source = "y=" if self.response is None else "a column of `newdata`"
+            raise DataError(
+                f"Each prediction rests on the earlier values of {name!r}. Give those as {source}; "
+                "or predict one row; or, to look further ahead, use forecast(steps)."
+            )
+        if at_the_end > 1:
+            _warn(
+                f"The last {at_the_end} rows have no value of {name!r}, so each is predicted as "
+                "the first of them. To look further ahead, use forecast(steps).",
+                DataWarning,
+            )
+        return values
+
+
+def _check_join(design: Design, frame: Frame) -> None:
+    """Warn if rows seem to be missing between the fit's and those that follow."""
+    own = Clock.of(design.used_data)
+    new = Clock.of(frame.table)
+    if own.is_like(new) and own.leaps_to(new.times[0]):
+        _warn(
+            f"The fit ends at {own.labels[-1]}, and `newdata` starts at {new.labels[0]}. It is "
+            "taken as the next row; give the rows between too, so that the forecasts can follow "
+            "them.",
+            DataWarning,
+        )

@@ -1,0 +1,105 @@
+"""The forecasts that are mixed: a centre plus a scale times a quantile, or planes."""
+
+import pickle
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.core.filters import Filter
+from qavg.core.loss import predictive_quantiles
+from qavg.data.course import Course, course_of, last_rows
+from qavg.data.rows import Rows
+from qavg.methods.auto.series.scales import Errors, Scale
+
+
+class Planes(NamedTuple):
+    """A plane for each quantile; or one alone, as a centre."""
+
+    coef: Floats  # (quantiles, p) or (p,)
+
+    def along(self, course: Course) -> Floats:
+        return self.coef @ course.X.T
+
+
+class Level(NamedTuple):
+    """The exponentially weighted mean of the earlier responses."""
+
+    origin: float  # measuring from it spares digits, and keeps a constant series constant
+    sums: Filter
+
+    @staticmethod
+    def of(y: Floats, decay: float, horizon: int) -> "Level":
+        """It starts from the mean of as many rows as a moving average of like memory has."""
+        origin = float(y[0])
+        start = (y[: round((1 + decay) / (1 - decay))] - origin).mean(keepdims=True)
+        values = (1 - decay) * (y - origin)[None]
+        return Level(origin, Filter.through(values, np.array([decay]), start, horizon)[0])
+
+    def along(self, course: Course) -> Floats:
+        values = (1 - self.sums.decays[:, None]) * (course.y - self.origin)
+        return np.asarray(self.origin + self.sums.sums(values, course.resumes)[0])
+
+
+Centre: TypeAlias = Planes | Level
+
+
+class Member(Protocol):
+    def along(self, course: Course) -> Floats:
+        """The (quantiles, m) forecasts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scaled:
+    """A centre, plus each of some scales times a quantile of the errors in units of it."""
+
+    centre: Centre
+    scales: list[Scale]
+    multiples: Floats  # (quantiles, scales), each times its scale's share
+
+    @staticmethod
+    def of(
+        centre: Centre,
+        errors: Errors,
+        scales: list[tuple[Scale, Floats]],
+        shares: Floats,
+        taus: list[float],
+    ) -> "Scaled":
+        used = errors.counts > 0
+        resid = errors.unit * errors.values[used]
+        multiples = [
+            predictive_quantiles(resid / own[used], taus, errors.counts[used]) for _, own in scales
+        ]
+        return Scaled(
+            centre=centre,
+            scales=[scale for scale, _ in scales],
+            multiples=np.transpose(multiples) * shares,
+        )
+
+    def along(self, course: Course) -> Floats:
+        centre = self.centre.along(course)
+        scales = [scale.along(course.y - centre, course.resumes) for scale in self.scales]
+        return np.asarray(centre + self.multiples @ scales)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixed:
+    """The `Joint`: a weighted average of the members."""
+
+    members: list[Member]
+    weights: Floats
+
+    @property
+    def nbytes(self) -> int:
+        return len(pickle.dumps(self))
+
+    def apply_all(self, rows: Rows) -> Floats:
+        course = course_of(rows)
+        each = np.array([member.along(course) for member in self.members])
+        return last_rows(mix(self.weights, each), rows)
+
+
+def mix(weights: Floats, forecasts: Floats) -> Floats:
+    """The weighted average along the first axis. Forecasts that agree give just their value."""
+    return np.asarray(forecasts[0] + np.tensordot(weights, forecasts - forecasts[0], 1))

@@ -1,0 +1,80 @@
+"""Engle and Manganelli (2004), CAViaR: Conditional Autoregressive Value at Risk.
+
+The paper searches all coefficients at once, from many random starts. But at a given decay the
+model is a linear quantile regression, so only the decay needs a search.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
+from qavg.core.types import Decay, NewsModel
+from qavg.data.design import Design
+from qavg.ensemble.folds import LeftOut
+from qavg.ensemble.origins import in_time_order, origins
+from qavg.ensemble.stacking import without_slivers
+from qavg.methods.caviar.profile import GRID, Profile
+from qavg.methods.caviar.recursion import Candidates, Recursions, Unrolled
+from qavg.results.method import Fit
+from qavg.results.series import SeriesMethod
+
+_SHARPNESS = 2.0  # times n tau (1 - tau): about the power at which a ratio of losses is one of odds
+
+
+def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> "CAViaRFit":
+    unrolled = Unrolled.of(design, tau, caviar.model, caviar.horizon)
+    profile = Profile(unrolled, tau, design.weights)
+
+    # The decays, and a weight for each.
+    weights = np.ones(1)
+    if caviar.decay == "best":
+        points = [profile.best()]
+    elif caviar.decay == "average":
+        weights = _decay_weights(profile.losses(GRID), tau, design.size)
+        points = [profile.at(decay) for decay in GRID[weights > 0].tolist()]
+    else:
+        points = [profile.at(caviar.decay)]
+
+    candidates = Candidates(
+        decays=np.array([point.decay for point in points]),
+        coef=np.array([point.coef for point in points]),
+        weights=weights[weights > 0],
+    )
+    return CAViaRFit(
+        tau=tau,
+        rule=Recursions.through(design, candidates, caviar.model, unrolled.start, caviar.horizon),
+        kept=np.any([point.kept for point in points], axis=0),
+        tried=np.array([point.decay for point in profile.solved()]),
+        losses=np.array([point.loss for point in profile.solved()]),
+    )
+
+
+def _decay_weights(losses: Floats, tau: float, n: float) -> Floats:
+    """A pseudo-posterior, with equal odds beforehand."""
+    losses = np.maximum(losses, LEAST_POSITIVE)
+    odds = (losses.min() / losses) ** (_SHARPNESS * n * tau * (1 - tau))
+    return without_slivers(odds / odds.sum())
+
+
+@dataclass(frozen=True, kw_only=True)
+class CAViaRFit(Fit):
+    tau: float
+    rule: Recursions
+    kept: Mask  # of the columns and the news; False for one that depends on earlier ones
+    tried: Floats  # the decays that were solved, rising
+    losses: Floats  # at each of them
+
+
+@dataclass(frozen=True, kw_only=True)
+class CAViaR(SeriesMethod[CAViaRFit]):
+    model: NewsModel
+    decay: Decay
+    title = "Conditional Autoregressive Value at Risk"
+
+    def fit(self, design: Design, tau: float) -> CAViaRFit:
+        return conditional_autoregression(design, tau, self)
+
+    def left_out(self, design: Design, fit: CAViaRFit) -> LeftOut:
+        blocks = [self.fit(past, fit.tau).rule.along(ahead) for past, ahead in origins(design)]
+        return LeftOut(in_time_order(design), np.concatenate(blocks))

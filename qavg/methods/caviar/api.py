@@ -1,0 +1,164 @@
+"""The function `caviar`."""
+
+from typing import TYPE_CHECKING, get_args, overload
+
+from qavg.core import checks
+from qavg.core.types import (
+    Decay,
+    Engine,
+    FormulaOrResponse,
+    Missing,
+    ModelKeywords,
+    NameOrValues,
+    NewsModel,
+    Quantile,
+    Quantiles,
+    ShowProgress,
+    Table,
+)
+from qavg.data.build import build
+from qavg.data.calls import entry_point
+from qavg.data.course import check_series
+from qavg.data.design import Design
+from qavg.ensemble.origins import require_rows
+from qavg.exceptions import ArgumentError, DataError, RankWarning, _warn
+from qavg.methods.caviar.algorithm import CAViaR
+from qavg.methods.caviar.recursion import NEWS_NAMES
+from qavg.methods.caviar.result import CAViaRResult
+from qavg.methods.common import Options, run
+from qavg.results.many import MultiResult
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+_COPIES = 4  # of the columns: dense, as inputs, filtered, and in the solver
+
+
+class _Keywords(ModelKeywords, total=False):
+    model: NewsModel
+    decay: Decay
+    calibrate: bool
+
+
+@overload
+def caviar(
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+) -> CAViaRResult: ...
+@overload
+def caviar(
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+) -> MultiResult[CAViaRResult]: ...
+@entry_point
+def caviar(
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile | Quantiles = 0.5,
+    *,
+    model: NewsModel = "asymmetric",
+    decay: Decay = "best",
+    calibrate: bool = False,
+    weights: NameOrValues | None = None,
+    half_life: float | None = None,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    engine: Engine = "formulaic",
+    seed: int = 0,
+    n_jobs: int | None = -1,
+    progress: ShowProgress = "auto",
+) -> CAViaRResult | MultiResult[CAViaRResult]:
+    """Fit a quantile of a series that moves with its own last value and the last response.
+
+    Minimises the check loss of ``q[t] = decay * q[t-1] + x[t] @ g + news[t-1] @ b``, from the
+    empirical quantile of the first 300 rows. At each decay the fit is exact.
+
+    Parameters
+    ----------
+    formula, data, tau
+        As in `rq`; ``"ret ~ 1"`` gives the paper's models. The rows must be one series, in time
+        order. A predictor counts as known before its row's response, so lag it first.
+    model : {"asymmetric", "symmetric"}
+        The news is ``max(y, 0)`` and ``max(-y, 0)``, or ``abs(y)`` alone.
+    decay : "best", "average" or float
+        Search from 0 to 0.999 for the least loss; or average the fits over that range, with
+        weights from their losses; or hold it at a value.
+    calibrate : bool
+        As in `csa`, from forecasts made in time order.
+    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+        As in `rq`. The recursion passes over a row that is dropped.
+
+    Returns
+    -------
+    CAViaRResult, or MultiResult for a sequence of quantiles
+
+    Notes
+    -----
+    The paper models minus the quantile, so its coefficients have the other sign, but for the
+    decay. quantreg has no equivalent.
+
+    References
+    ----------
+    Engle, R. F. and Manganelli, S. (2004). CAViaR: conditional autoregressive value at risk by
+    regression quantiles. Journal of Business and Economic Statistics 22, 367-381.
+
+    Examples
+    --------
+    >>> from qavg import datasets
+    >>> changes = datasets.load_macro()[["tbilrate"]].diff()
+    >>> fit = caviar("tbilrate ~ 1", changes, tau=0.1)
+    >>> list(fit.params.index)
+    ['Intercept', 'decay', 'positive news', 'negative news']
+    """
+    options = Options(
+        calibrate=calibrate,
+        weights=weights,
+        half_life=half_life,
+        intercept=intercept,
+        missing=missing,
+        engine=engine,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    method = CAViaR(
+        model=checks.choice("model", model, get_args(NewsModel)),
+        decay=_check_decay(decay),
+        runner=options.runner,
+    )
+    design = build(formula, data, options)
+    check_series(design, "caviar")
+    _check_size(design, model)
+    if decay == "average":
+        design.question_counts("the average over decays")
+    result = run(CAViaRResult, method, design, tau, options)
+    _warn_of_dependence(next(iter(result)) if isinstance(result, MultiResult) else result)
+    return result
+
+
+def _check_decay(decay: Decay) -> Decay:
+    if isinstance(decay, str) and decay in ("best", "average"):
+        return decay
+    if not checks.is_number(decay) or not 0 <= decay <= 1:
+        raise ArgumentError(f"decay must be 'best', 'average' or from 0 to 1, not {decay!r}.")
+    return checks.as_written(decay)
+
+
+def _check_size(design: Design, model: NewsModel) -> None:
+    require_rows(design, 1, "caviar")
+    design.require_copies(_COPIES, "caviar")
+    coefficients = design.width + 1 + len(NEWS_NAMES[model])
+    if design.effective_rows <= coefficients:
+        raise DataError(
+            f"caviar has {coefficients} coefficients here, but only {design.effective_rows:.4g} "
+            "effective rows. Use fewer terms, more rows, or a longer half_life."
+        )
+
+
+def _warn_of_dependence(result: CAViaRResult) -> None:
+    dropped = [repr(name) for name in result.params.index[result.params.isna()]]
+    if dropped:
+        _warn(
+            f"These depend on earlier columns, or are always 0, and have no coefficient: "
+            f"{', '.join(dropped)}. Leave such a term out. If it is the news, the series may have "
+            "one sign: use its changes, or model='symmetric'.",
+            RankWarning,
+        )

@@ -1,0 +1,79 @@
+"""The least check loss at each decay, and the search for the best."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Mask
+from qavg.core.loss import first_least, row_loss
+from qavg.core.parallel.piece import checkpoint
+from qavg.methods.caviar.recursion import Unrolled
+from qavg.solver.fit import Route, fit
+from qavg.solver.simplex import NO_HINT
+
+LARGEST_DECAY = 0.999
+# Even in the logarithm of the memory, 1 / (1 - decay).
+GRID = 1 - np.geomspace(1, 1 - LARGEST_DECAY, 70)
+_VALLEYS = 4  # the profile may have several, and so many of the deepest are searched
+_POINTS = 9  # across a valley, in each round; the next round is a quarter as wide
+_ROUNDS_IN_EACH = 2
+_ROUNDS_IN_BEST = 6
+
+
+class Point(NamedTuple):
+    """The exact fit at one decay."""
+
+    decay: float
+    loss: float
+    coef: Floats
+    kept: Mask  # False for a column that depends on earlier ones
+
+
+class Profile:
+    """Solves each decay once, from the basis of the last."""
+
+    def __init__(self, unrolled: Unrolled, tau: float, weights: Floats) -> None:
+        self._unrolled = unrolled
+        self._tau = tau
+        self._weights = weights
+        self._basis = NO_HINT
+        self._points: dict[float, Point] = {}
+
+    def at(self, decay: float) -> Point:
+        if decay not in self._points:
+            checkpoint()
+            X = self._unrolled.columns(decay)
+            y = self._unrolled.y - self._unrolled.from_start(decay)
+            route: Route = "simplex" if len(self._basis) else "auto"
+            solution = fit(X, y, self._tau, self._weights, self._basis, route)
+            self._basis = solution.basis
+            loss = float(row_loss(solution.resid, self._tau) @ self._weights)
+            coef = self._unrolled.as_given(solution.coef)
+            self._points[decay] = Point(decay=decay, loss=loss, coef=coef, kept=solution.kept)
+        return self._points[decay]
+
+    def losses(self, decays: Floats) -> Floats:
+        return np.array([self.at(decay).loss for decay in decays.tolist()])
+
+    def solved(self) -> list[Point]:
+        """By rising decay."""
+        return [self._points[decay] for decay in sorted(self._points)]
+
+    def best(self) -> Point:
+        """Search the grid, then its deepest valleys, and then the best of those more finely."""
+        losses = self.losses(GRID)
+        walled = np.pad(losses, 1, constant_values=np.inf)
+        valleys = np.flatnonzero((losses <= walled[:-2]) & (losses <= walled[2:]))
+        deepest = np.sort(valleys[np.argsort(losses[valleys], kind="stable")[:_VALLEYS]])
+        narrowed = [self._narrowed(GRID, place, _ROUNDS_IN_EACH) for place in deepest]
+        floors = np.array([self.at(float(decays[place])).loss for decays, place in narrowed])
+        decays, place = self._narrowed(*narrowed[first_least(floors)], _ROUNDS_IN_BEST)
+        return self.at(float(decays[place]))
+
+    def _narrowed(self, decays: Floats, place: int, rounds: int) -> tuple[Floats, int]:
+        """A finer grid about one of the decays, and the place of its best."""
+        for _ in range(rounds):
+            around = decays[np.clip([place - 1, place, place + 1], 0, len(decays) - 1)]
+            decays = np.unique(np.interp(np.linspace(0, 2, _POINTS), [0, 1, 2], around))
+            place = first_least(self.losses(decays))
+        return decays, place

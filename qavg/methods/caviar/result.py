@@ -1,0 +1,178 @@
+"""The result of `caviar`."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import violations
+from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
+from qavg.core.types import Vector
+from qavg.exceptions import InferenceError, InferenceWarning, _warn
+from qavg.frames.columns import as_numbers, read_column
+from qavg.methods.caviar import errors
+from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
+from qavg.methods.caviar.recursion import news_of
+from qavg.results import estimates, plots
+from qavg.results.model import Facts, Model
+from qavg.results.series import SeriesResult
+from qavg.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVE_POINTS = 101  # an odd number, so that one of them is 0
+_CURVE_REACH = 0.995  # the quantile of the responses' sizes at which the curve ends
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CAViaRResult(SeriesResult):
+    """A quantile that follows a recursion. Standard errors are computed when first asked for.
+
+    `predict(newdata)` carries it on through later rows, and a row's own response never enters its
+    prediction. After a fit to ``(y, X)``, give the new responses as ``y=``.
+    """
+
+    _model: Model[CAViaR, CAViaRFit]
+
+    @property
+    def tau(self) -> float:
+        """The quantile."""
+        return self._model.fit.tau
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the formula's columns, the `decay`, and those of the news.
+
+        For an average over decays, they are the averaged coefficients. One that depends on
+        earlier ones is NaN.
+        """
+        return super().params.where(np.insert(self._model.fit.kept, self._design.width, True))
+
+    @property
+    def decay(self) -> float:
+        """The coefficient of the last quantile."""
+        return float(self.params["decay"])
+
+    @property
+    def decay_weights(self) -> pd.Series:
+        """The weight of each decay that has any."""
+        rule = self._model.fit.rule
+        return pd.Series(rule.weights, pd.Index(rule.decays, name="decay"), name="weight")
+
+    @property
+    def profile(self) -> pd.Series:
+        """The least `objective` at each decay that was tried."""
+        fit = self._model.fit
+        return pd.Series(fit.losses, pd.Index(fit.tried, name="decay"), name="objective")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors. The decay has none if it was given, or is at an end of its range."""
+        return pd.Series(np.sqrt(np.diag(self.cov_params())), self._model.labels, name="std err")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return (self.params / self.bse).rename("t")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values. Those of the paper are one-sided."""
+        return estimates.two_sided(self.tvalues, self._df)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients; NaN, with a warning, if there is none."""
+        labels = self._model.labels
+        if isinstance(self._covariance, str):
+            _warn(self._covariance, InferenceWarning)
+            return pd.DataFrame(np.nan, labels, labels)
+        return pd.DataFrame(self._covariance, labels, labels, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
+        return estimates.intervals(self.params, self.bse, self._df, alpha)
+
+    def news_impact(self, values: Vector | None = None) -> pd.Series:
+        """The next quantile after each of these responses; by default, over their usual range.
+
+        The last quantile and the predictors are held at their means in the sample.
+        """
+        design = self._design
+        rule = self._model.fit.rule
+        if values is None:
+            reach = np.quantile(np.abs(design.y), _CURVE_REACH)
+            last = reach * np.linspace(-1, 1, _CURVE_POINTS)
+        else:
+            last = as_numbers(
+                read_column(pd.Series(np.ravel(np.array(values))), "values"), "values"
+            )
+        usual = design.y - self._model.resid - self.shift
+        columns = np.average(design.matrix.dense(), axis=0, weights=design.weights)
+        held = rule.slopes @ columns + rule.decays * np.average(usual, weights=design.weights)
+        curve = rule.weights @ (held[:, None] + rule.impacts @ news_of(last, rule.model))
+        index = pd.Index(last, name=design.response_name)
+        return pd.Series(curve + self.shift, index, name="next quantile")
+
+    def plot_news_impact(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw `news_impact`; returns the Axes."""
+        curve = self.news_impact()
+        last = f"last {self._design.response_name}"
+        ax = plots.axes(ax, last, "next quantile", self._heading())
+        ax.plot(curve.index, curve.to_numpy())
+        return ax
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row a coefficient, with its standard error, test and interval; an average has none."""
+        if self._model.method.decay == "average":
+            return super().tidy()
+        table = estimates.with_tests(super().tidy(), self.bse, self._df)
+        table[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
+        return table
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit in tables, with intervals at level 1 - alpha."""
+        if isinstance(self._covariance, str):
+            return super().summary()
+        table = estimates.for_summary(self.tidy(alpha), alpha)
+        return replace(super().summary(), tables=[("", table)])
+
+    @lazy
+    def _covariance(self) -> Floats | str:
+        """Or the reason that there is none."""
+        try:
+            return errors.covariance(self._design, self._model.method, self._model.fit)
+        except InferenceError as error:
+            return str(error)
+
+    @property
+    def _df(self) -> int:
+        return max(round(self._design.effective_rows) - int(self.params.count()), 1)
+
+    def _errors(self) -> pd.Series | None:
+        return None if isinstance(self._covariance, str) else self.bse
+
+    def _facts(self) -> Facts:
+        design = self._design
+        method = self._model.method
+        sides = violations.sides(
+            design.y, design.y - self._model.resid, violations.typical(design.y)
+        )
+        hits = violations.hits(sides, self.tau, design.weights)
+        return [
+            ("Model", method.model),
+            ("Decay", method.decay if isinstance(method.decay, str) else "given"),
+            ("Check loss", self.objective),
+            ("Violation rate", float(np.average(hits, weights=design.weights))),
+        ]
+
+    def _notes(self) -> list[str]:
+        model = self._model
+        notes = ["The news is the size of the last response. The quantile keeps its own sign."]
+        if isinstance(self._covariance, str):
+            notes.append(self._covariance)
+        elif model.method.decay == "best" and not errors.is_estimated(model.method, model.fit):
+            notes.append("The decay is at an end of its range; the errors take it as known.")
+        return notes

@@ -1,0 +1,38 @@
+"""Tests, intervals and the printed table of coefficients that have standard errors."""
+
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from qavg.core import checks
+
+
+def two_sided(t: pd.Series, df: int) -> pd.Series:
+    return pd.Series(2 * stdtr(df, -t.abs().to_numpy()), t.index, name="P>|t|")
+
+
+def intervals(params: pd.Series, errors: pd.Series, df: int, alpha: float) -> pd.DataFrame:
+    margin = errors * float(stdtrit(df, 1 - checks.tail_share(alpha)))
+    return pd.DataFrame({"lower": params - margin, "upper": params + margin})
+
+
+def with_tests(tidy: pd.DataFrame, errors: pd.Series, df: int) -> pd.DataFrame:
+    """A tidy frame of estimates, with their `std_error`, `statistic` and `p_value`."""
+    t = tidy["estimate"] / errors.to_numpy()
+    return tidy.assign(std_error=errors.to_numpy(), statistic=t, p_value=two_sided(t, df))
+
+
+def for_summary(tidy: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """A tidy frame with intervals, under statsmodels' headings."""
+    table = tidy.set_index("term").drop(columns="tau").rename_axis(None)
+    if "p_value" in table:
+        table["statistic"] = table["statistic"].map("{:.3f}".format)
+        table["p_value"] = table["p_value"].map("{:.3f}".format)
+    headings = {
+        "estimate": "coef",
+        "std_error": "std err",
+        "statistic": "t",
+        "p_value": "P>|t|",
+        "lower": f"[{alpha / 2:g}",
+        "upper": f"{1 - alpha / 2:g}]",
+    }
+    return table.rename(columns=headings)
