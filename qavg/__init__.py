@@ -12,6 +12,7 @@ from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.check_loss import check_loss
 from qavg.evaluation.compare import compare
 from qavg.evaluation.holdout import HoldoutResult, holdout
+from qavg.evaluation.score import score
 from qavg.evaluation.scores import MultiEvaluation
 from qavg.inference.spread import WaldTest
 from qavg.methods.auto.api import auto
@@ -90,6 +91,7 @@ __all__ = [
     "qpcor",
     "r",
     "rq",
+    "score",
     "screen",
     "stack",
     "tar",

@@ -14,7 +14,8 @@ from tests.manual import ROOT
 
 SCRIPT = Path(__file__).with_name("typed_script.py")
 OVERLOADED = (
-    "rq csa jma screen qpcor lasso flqr threshold tar hinges stack auto holdout backtest compare"
+    "rq csa jma screen qpcor lasso flqr threshold tar hinges stack auto caviar holdout backtest "
+    "score compare"
 )
 
 
@@ -53,9 +54,11 @@ def test_the_overloads_have_every_keyword_of_their_function(name):
     *overloads, _ = [node for node in nodes if getattr(node, "name", "") == name]
     parameters = inspect.signature(function).parameters.values()
     own = {p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}
-    assert len(overloads) == 2
+    assert len(overloads) in (2, 4)
     for overload in overloads:
         record = re.fullmatch(r"Unpack\[(\w+)\]", overload.args.kwarg.annotation.value)[1]
         keywords = getattr(module, record)
-        assert keywords.__annotations__ == {key: p.annotation for key, p in own.items()}
+        spelled_out = [argument.arg for argument in overload.args.kwonlyargs]
+        others = {key: p.annotation for key, p in own.items() if key not in spelled_out}
+        assert keywords.__annotations__ == others
         assert keywords.__required_keys__ == {key for key, p in own.items() if p.default is p.empty}

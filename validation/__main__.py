@@ -10,7 +10,7 @@ from validation.report import Report, Unavailable
 SUITES = {
     "quantreg": ("fits", "inference", "averages", "selection", "regimes", "bridge"),
     "formulas": ("compare",),
-    "papers": ("lee_shin", "lu_su", "chen_lee", "xu", "gao"),
+    "papers": ("lee_shin", "lu_su", "chen_lee", "xu", "gao", "engle_manganelli"),
     "beyond": (
         "coverage",
         "effects",
@@ -20,6 +20,10 @@ SUITES = {
         "intervals",
         "growth",
         "which",
+        "returns",
+        "oecd",
+        "power",
+        "series_errors",
     ),
     "bench": ("csa", "rq", "panels", "selection", "curves", "regimes", "tables", "startup"),
     "stress": ("solver", "panels"),

@@ -49,6 +49,7 @@ class Splitter(Protocol):
 Vector: TypeAlias = SupportsArray | Sequence[object] | ForeignTable | RObject
 Table: TypeAlias = pd.DataFrame | Mapping[Any, object] | SparseMatrix | Vector
 FormulaOrResponse: TypeAlias = str | Vector
+Formulas: TypeAlias = Mapping[str, str | RObject]  # by the name of a method
 NameOrValues: TypeAlias = str | Vector  # a column of the data, or a value for each row
 Names: TypeAlias = str | Iterable[Hashable]
 Counts: TypeAlias = int | np.integer | Iterable[int | np.integer]
@@ -91,6 +92,9 @@ Decay: TypeAlias = float | Literal["best", "average"]
 Center: TypeAlias = Literal["fve", "aic", "bic"]
 Smooth: TypeAlias = bool | Literal["auto"]
 Bandwidths: TypeAlias = float | Sequence[float | None]
+
+# Options of evaluations
+LossKind: TypeAlias = Literal["quantile", "shortfall"]
 
 
 class RunKeywords(TypedDict, total=False):

@@ -42,8 +42,12 @@ def in_time_order(design: Design) -> Folds:
     return Folds(n=len(design), rows=rows, splits=None, fewest=first, label="in time order")
 
 
+def fewest_rows(horizon: int) -> int:
+    return _FEWEST_ROWS + horizon - 1
+
+
 def require_rows(design: Design, horizon: int, user: str) -> None:
-    needed = _FEWEST_ROWS + horizon - 1
+    needed = fewest_rows(horizon)
     if len(design) < needed:
         ahead = f" to look {horizon} steps ahead" if horizon > 1 else ""
         raise DataError(

@@ -14,7 +14,7 @@ from qavg.frames.timeline import Timeline
 def find_panel(prepared: Prepared, time: str | None) -> Panel | None:
     """The dates and units of all rows of the data as given; None for one series."""
     job = prepared.job
-    table = prepared.design.data
+    table = prepared.table
     if time is not None:
         if not isinstance(time, str):
             raise ArgumentError(

@@ -1,7 +1,7 @@
 """Evaluation on rolling or expanding windows of a time series or a panel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, overload
 
@@ -13,6 +13,7 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     FormulaOrResponse,
+    Formulas,
     Missing,
     Quantile,
     Quantiles,
@@ -27,16 +28,19 @@ from qavg.evaluation.adaptive import adapt
 from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.forecasts import Forecasts, forecast
-from qavg.evaluation.job import Prepared, prepare
+from qavg.evaluation.job import Job, Prepared, prepare
 from qavg.evaluation.leaks import warn_of_short_lags
 from qavg.evaluation.panel_result import PanelBacktestResult
+from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.scores import MultiEvaluation, at_each
-from qavg.evaluation.trials import ONE_SERIES, Trial
+from qavg.evaluation.trials import ONE_SERIES
 from qavg.exceptions import ArgumentError
+from qavg.frames.frame import TIME
 from qavg.frames.panel import Panel
 from qavg.frames.panel_dates import Dates
 from qavg.frames.timeline import Timeline
 from qavg.results.model import Facts
+from qavg.results.shortfall import expected_shortfall, levels_beyond
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -49,14 +53,16 @@ class _Required(RunKeywords):
 class _Keywords(_Required, total=False):
     expanding: bool
     horizon: int
+    refit_every: int
     adaptive: bool
+    shortfall: bool
     time: str | None
 
 
 @overload
 def backtest(
     methods: Learners,
-    formula: FormulaOrResponse,
+    formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantile | None = ...,
     **options: "Unpack[_Keywords]",
@@ -64,7 +70,7 @@ def backtest(
 @overload
 def backtest(
     methods: Learners,
-    formula: FormulaOrResponse,
+    formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantiles,
     **options: "Unpack[_Keywords]",
@@ -72,14 +78,16 @@ def backtest(
 @entry_point
 def backtest(
     methods: Learners,
-    formula: FormulaOrResponse,
+    formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantile | Quantiles | None = 0.5,
     *,
     window: int,
     expanding: bool = False,
     horizon: int = 1,
+    refit_every: int = 1,
     adaptive: bool = False,
+    shortfall: bool = False,
     time: str | None = None,
     missing: Missing = "drop",
     n_jobs: int | None = -1,
@@ -106,9 +114,14 @@ def backtest(
         Keep all earlier rows.
     horizon : int
         The last ``horizon - 1`` responses before a row are not yet known when it is forecast.
+    refit_every : int
+        Fit again only after so many rows, or a panel's dates. In between, the coefficients are
+        held, and a model of a series goes on reading the responses as they become known.
     adaptive : bool
         Add an offset that moves, after each known outcome, by ``0.1 * (tau - violated)`` standard
         deviations of that window's left-out residuals. In a panel, `violated` is a date's share.
+    shortfall : bool
+        Forecast the expected shortfall beyond `tau` too, from fits at two further quantiles.
     time : str, optional
         The column or index level of the dates, by which to go. By default they are looked for.
     missing, n_jobs, progress
@@ -132,64 +145,15 @@ def backtest(
     """
     runner = Runner(n_jobs=n_jobs, progress=progress)
     prepared = prepare(methods, formula, data, missing)
-    schedule = Schedule(window=window, expanding=expanding, horizon=horizon, adaptive=adaptive)
-    return run_backtest(prepared, find_panel(prepared, time), tau, schedule, runner)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Schedule:
-    """The options that say what is known when each forecast is made."""
-
-    window: int
-    horizon: int
-    expanding: bool = False
-    adaptive: bool = False
-
-    def __post_init__(self) -> None:
-        checks.flag("expanding", self.expanding)
-        checks.flag("adaptive", self.adaptive)
-        checks.count("horizon", self.horizon)
-        checks.count("window", self.window)
-
-    @property
-    def first(self) -> int:
-        """The first row, or date, that is forecast."""
-        return int(self.window) + int(self.horizon) - 1
-
-    def trials(self, labels: pd.Index, counted: str = "complete rows") -> list[Trial]:
-        """With slices of the labels."""
-        if self.first >= len(labels):
-            raise ArgumentError(
-                f"window={self.window} and horizon={self.horizon} need at least {self.first + 1} "
-                f"{counted}, but there are {len(labels)}. Use a shorter window."
-            )
-        trials = []
-        for row in range(self.first, len(labels)):
-            start = 0 if self.expanding else row - self.first
-            last = row - int(self.horizon)
-            name = f"the window {labels[start]} to {labels[last]}, for {labels[row]}"
-            trials.append(Trial(name=name, train=slice(start, last + 1), test=slice(row, row + 1)))
-        return trials
-
-    def trials_by_date(self, dates: Dates) -> list[Trial]:
-        """With all rows of each date, the earliest first."""
-        order = np.argsort(dates.ranks, kind="stable")
-        starts = np.append(0, np.cumsum(np.bincount(dates.ranks)))
-
-        def rows(span: Ints | slice) -> Ints:
-            first = starts[:-1][span][0]
-            stop = starts[1:][span][-1]
-            return order[first:stop]
-
-        return [
-            Trial(name=trial.name, train=rows(trial.train), test=rows(trial.test), by_date=True)
-            for trial in self.trials(dates.labels, f"dates in {dates.source} with a complete row")
-        ]
-
-    def facts(self, unit: str = "") -> Facts:
-        kind = "expanding from" if self.expanding else "rolling,"
-        horizon = f"{self.horizon}, adaptive" if self.adaptive else str(self.horizon)
-        return [("Window", f"{kind} {self.window}{unit}"), ("Horizon", horizon)]
+    schedule = Schedule(
+        window=window,
+        expanding=expanding,
+        horizon=horizon,
+        adaptive=adaptive,
+        refit_every=refit_every,
+    )
+    panel = find_panel(prepared, time)
+    return run_backtest(prepared, panel, tau, schedule, runner, checks.flag("shortfall", shortfall))
 
 
 def run_backtest(
@@ -198,51 +162,90 @@ def run_backtest(
     tau: Quantile | Quantiles | None,
     schedule: Schedule,
     runner: Runner,
+    shortfall: bool = False,
 ) -> BacktestResult | MultiEvaluation[BacktestResult]:
     job = prepared.job
-    checks.unused("for a mean", adaptive=schedule.adaptive and tau is None)
+    if tau is None:
+        checks.unused("for a mean", adaptive=schedule.adaptive, shortfall=shortfall)
     _check_time(prepared, panel, schedule.horizon)
     dates = None if panel is None else panel.dates.take(job.rows)
-    trials = schedule.trials(job.data.index) if dates is None else schedule.trials_by_date(dates)
+    if dates is None:
+        trials = schedule.trials(job.data.index)
+        steps = np.arange(len(job.rows))
+    else:
+        trials = schedule.trials_by_date(dates)
+        steps = dates.ranks
+        job = _told_of(job, dates)
+    fitted_at = _with_levels_beyond(tau) if shortfall else tau
     remedy = _remedy(dates)
-    forecasts = forecast(job, trials, tau, runner, remedy=remedy, spreads=schedule.adaptive)
+    forecasts = forecast(job, trials, fitted_at, runner, remedy=remedy, spreads=schedule.adaptive)
 
     scored = None if dates is None else dates.take(forecasts.rows)
     has_repeats = scored is not None and len(scored.labels) < len(scored.ranks)
     order = np.argsort(forecasts.rows) if has_repeats else np.arange(len(forecasts.rows))
     actual = job.response.iloc[forecasts.rows[order]]
     facts = _facts(schedule, scored, len(actual))
-    facts += [("Rows dropped", prepared.design.dropped), *forecasts.facts()]
+    facts += [("Rows dropped", prepared.dropped), *forecasts.facts()]
     result: Callable[..., BacktestResult] = BacktestResult
     if scored is not None and has_repeats:
         result = partial(PanelBacktestResult, _dates=scored.take(order))
+
+    def as_frame(values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values[order], actual.index, list(job.methods))
 
     def evaluate(level: float | None) -> BacktestResult:
         predicted = forecasts.at[level]
         predictions = predicted.predictions
         if schedule.adaptive and level is not None:
-            predictions = _adapted(forecasts, job.response, level, schedule)
+            predictions = _adapted(forecasts, job.response, steps, level, schedule)
+        beyond = None
+        if shortfall and level is not None:
+            beyond = as_frame(predictions + _shortfall_gaps(forecasts, level))
         return result(
             tau=level,
             horizon=int(schedule.horizon),
             actual=actual,
-            predictions=pd.DataFrame(predictions[order], actual.index, list(job.methods)),
+            predictions=as_frame(predictions),
+            shortfall=beyond,
             benchmark=pd.Series(predicted.benchmark[order], actual.index),
-            _formula=str(job.formula),
+            _subtitle=job.subtitle,
             _facts=facts,
         )
 
     return at_each(evaluate, tau)
 
 
-def _adapted(forecasts: Forecasts, response: pd.Series, tau: float, schedule: Schedule) -> Floats:
+def _told_of(job: Job, dates: Dates) -> Job:
+    """So that a method's `half_life` goes by the same dates."""
+    if len(dates.names) != 1:
+        return job
+    data = job.data.copy(deep=False)
+    data.attrs = {**data.attrs, TIME: dates.names[0]}
+    return replace(job, data=data)
+
+
+def _with_levels_beyond(tau: Quantile | Quantiles | None) -> list[float]:
+    return sorted({level for each in checks.quantiles(tau) for level in levels_beyond(each)})
+
+
+def _shortfall_gaps(forecasts: Forecasts, tau: float) -> Floats:
+    """The (rows, methods) expected shortfalls less the quantiles."""
+    levels = levels_beyond(tau)
+    quantiles = np.array([forecasts.at[level].predictions for level in levels])
+    each = [expected_shortfall(pd.DataFrame(own, columns=levels), tau) for own in quantiles.T]
+    return np.asarray(np.column_stack(each) - forecasts.at[tau].predictions)
+
+
+def _adapted(
+    forecasts: Forecasts, response: pd.Series, steps: Ints, tau: float, schedule: Schedule
+) -> Floats:
+    """`steps` numbers the dates of all usable rows."""
     predicted = forecasts.at[tau]
     actual = response.to_numpy()[forecasts.rows]
+    dates = steps[forecasts.rows] - schedule.first
     correct = partial(adapt, tau=tau, horizon=int(schedule.horizon), window=int(schedule.window))
     methods = zip(predicted.predictions.T, predicted.spreads.T, strict=True)
-    return np.column_stack(
-        [correct(plain, actual, spreads, forecasts.trials) for plain, spreads in methods]
-    )
+    return np.column_stack([correct(plain, actual, spreads, dates) for plain, spreads in methods])
 
 
 def _facts(schedule: Schedule, scored: Dates | None, forecasts: int) -> Facts:
@@ -276,5 +279,6 @@ def _check_time(prepared: Prepared, panel: Panel | None, horizon: int) -> None:
             refuse_gaps(timeline.gaps(holidays=False))
     elif series:
         raise ArgumentError(f"{series[0]!r} {ONE_SERIES}")
-    if len(series) < len(job.methods):
-        warn_of_short_lags(prepared.design, prepared.predictors, horizon, panel)
+    for stated in prepared.stated:
+        if not all(map(takes_series, stated.methods.values())):
+            warn_of_short_lags(stated.design, stated.predictors, horizon, panel)

@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import skill
+from qavg.core.parallel.runner import Runner
+from qavg.core.types import LossKind
 from qavg.core.violations import hits_by_level
-from qavg.evaluation import forecast_tests
+from qavg.evaluation import confidence_set, forecast_tests
 from qavg.evaluation.forecast_tests import Test
 from qavg.evaluation.scores import Evaluation
-from qavg.exceptions import ArgumentError
+from qavg.evaluation.shortfall_scores import Tail
+from qavg.evaluation.traffic_light import BASEL_DAYS, light
+from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
 from qavg.results import plots
 from qavg.results.base import Tables
 
@@ -26,6 +30,13 @@ _COVERAGE_TESTS = {
     "christoffersen": "Christoffersen",
     "dq": "dynamic quantile",
 }
+_SHORTFALL_HEADINGS = {"loss": "FZ loss", "loss_se": "std err"}
+_NO_SHORTFALL_LOSS = (
+    "The Fissler-Ziegel loss needs every shortfall below 0, or in an upper tail above it, and some "
+    "are not. Measure the response from a usual value, so that its tail lies to one side of 0."
+)
+_DRAWS = 2000  # of the confidence set: a p-value near 0.1 is then right to about 0.01
+_FEWEST_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,9 +49,13 @@ class BacktestResult(Evaluation):
     ----------
     horizon : int
         The steps from a window's last date to the date forecast.
+    shortfall : DataFrame or None
+        The forecasts of the mean beyond the quantile, with a column a method, if there are any.
     """
 
     horizon: int
+    shortfall: pd.DataFrame | None = None
+    _benchmark_note: str = ""  # if it is not each window's own
     _title = "Backtest"
 
     @property
@@ -76,9 +91,7 @@ class BacktestResult(Evaluation):
         For a panel they work on each date's share of violations. The last two are then NaN at a
         horizon above 1, or with fewer than 20 dates besides their lags.
         """
-        tau = self.tau
-        if tau is None:
-            raise ArgumentError("Coverage tests are for quantile forecasts; set tau.")
+        tau = self._quantile("Coverage tests are")
         lags = checks.count("lags", lags, 0)
         actual = self.actual.to_numpy()
         rows = {}
@@ -91,18 +104,143 @@ class BacktestResult(Evaluation):
         columns = [test + ending for test in _COVERAGE_TESTS for ending in ("", "_pvalue")]
         return pd.DataFrame(rows, columns).T.rename_axis("method")
 
-    def diebold_mariano(self) -> pd.DataFrame:
+    def traffic_light(self, days: int | None = BASEL_DAYS) -> pd.DataFrame:
+        """A row a method: Basel's zone for the exceptions in the last `days` forecasts, or in all.
+
+        An exception is a response beyond its forecast, in the tail of `tau`. `probability` is a
+        right model's chance of no more of them. The zone is yellow from 95%, and red from 99.99%.
+        `plus_factor` is what they add to the capital multiplier, for 250 days at 1% only.
+        """
+        tau = self._quantile("The traffic light is")
+        sides = self._sides.tail(checks.optional_count("days", days) or len(self.actual))
+        exceptions = (sides == (1 if tau > 0.5 else -1)).sum()
+        rows = [light(count, len(sides), min(tau, 1 - tau)) for count in exceptions.tolist()]
+        return pd.DataFrame(rows, sides.columns).rename_axis("method")
+
+    @property
+    def shortfall_losses(self) -> pd.DataFrame:
+        """The Fissler-Ziegel loss of each pair of a quantile and its `shortfall`.
+
+        It is the FZ0 loss, which needs a shortfall below 0, or in an upper tail above it. Where
+        one is not, the loss is NaN, with a warning.
+        """
+        losses = self._shortfall_losses
+        if losses.isna().any(axis=None):
+            _warn(_NO_SHORTFALL_LOSS, InferenceWarning)
+        return losses
+
+    def shortfall_tests(self) -> pd.DataFrame:
+        """A row a method: the mean Fissler-Ziegel `loss`, and a test of the `shortfall`.
+
+        `excess` estimates how much further out the mean of the tail is than was forecast, in the
+        response's units. `statistic` is its t statistic. `pvalue` is one-sided: a small one says
+        that the risk was understated.
+        """
+        return self._shortfall_tests(self.shortfall_losses)
+
+    def confidence_set(
+        self,
+        alpha: float = 0.1,
+        *,
+        loss: LossKind = "quantile",
+        draws: int = _DRAWS,
+        block: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The methods that cannot be told from the best: Hansen, Lunde and Nason's (2011) set.
+
+        Parameters
+        ----------
+        alpha : float
+            The set holds all the best methods with a chance of 1 - alpha.
+        loss : {"quantile", "shortfall"}
+            Go by `losses`, with the benchmark's, or by `shortfall_losses`.
+        draws, seed : int
+            Of the bootstrap.
+        block : int, optional
+            The consecutive dates that are drawn together; by default the cube root of their number.
+
+        Returns
+        -------
+        DataFrame
+            A row a method, the best first: its mean `loss`, `pvalue`, and whether it is `included`.
+        """
+        checks.tail_share(alpha)
+        draws = checks.repeats("draws", draws, _FEWEST_DRAWS)
+        losses = self._losses_of(loss)
+        if losses.isna().any(axis=None):
+            raise DataError(_NO_SHORTFALL_LOSS)
+        dates = int(self._steps.max()) + 1
+        if block is None:
+            block = confidence_set.default_block(dates, self.horizon)
+        if checks.count("block", block) > dates // 2:
+            raise DataError(
+                f"Blocks of {block} need at least {2 * block} dates forecast, but there are "
+                f"{dates}. Forecast more, or lower `block`."
+            )
+        random = Runner(seed=seed).random()
+        pvalues = confidence_set.pvalues(losses.to_numpy(), self._steps, block, draws, random)
+        table = pd.DataFrame({"loss": losses.mean(), "pvalue": pvalues})
+        table["included"] = table["pvalue"] >= alpha
+        return table.sort_values("loss", kind="stable").rename_axis("method")
+
+    def diebold_mariano(self, loss: LossKind = "quantile") -> pd.DataFrame:
         """For each pair of methods and the benchmark, a test that their mean losses are equal.
 
-        A negative `difference` and `statistic` favour the first; `pvalue` is two-sided.
+        A negative `difference` and `statistic` favour the first; `pvalue` is two-sided. With
+        ``loss="shortfall"`` it compares the methods' `shortfall_losses`.
         """
-        losses = self.losses
+        losses = self._losses_of(loss)
         rows = {}
         for first, second in combinations(losses.columns, 2):
             gap = losses[first].to_numpy() - losses[second].to_numpy()
             rows[first, second] = [gap.mean(), *self._equal_loss(gap)]
+        if not rows:
+            raise ArgumentError("A test of equal shortfall losses needs two methods; add one.")
         table = pd.DataFrame(rows, ["difference", "statistic", "pvalue"]).T
         return table.rename_axis(["first", "second"])
+
+    def _quantile(self, user: str) -> float:
+        if self.tau is None:
+            raise ArgumentError(f"{user} for quantile forecasts; set tau.")
+        return self.tau
+
+    def _losses_of(self, loss: LossKind) -> pd.DataFrame:
+        checks.choice("loss", loss, get_args(LossKind))
+        return self.losses if loss == "quantile" else self.shortfall_losses
+
+    @property
+    def _tail(self) -> Tail:
+        if self.shortfall is None or self.tau is None:
+            raise ArgumentError(
+                "There are no forecasts of the shortfall. Use backtest(..., shortfall=True), or "
+                "give them to score() as `shortfall`."
+            )
+        forecasts = (self.predictions.to_numpy(), self.shortfall.to_numpy())
+        return Tail.of(self.actual.to_numpy(), *forecasts, self.tau)
+
+    @property
+    def _shortfall_losses(self) -> pd.DataFrame:
+        losses = self._tail.fissler_ziegel()
+        return pd.DataFrame(losses, self.predictions.index, self.predictions.columns)
+
+    def _shortfall_tests(self, losses: pd.DataFrame) -> pd.DataFrame:
+        rows = {}
+        for name, excess in zip(losses.columns, self._tail.excess().T, strict=True):
+            statistic, two_sided = self._equal_loss(excess)
+            rows[name] = {
+                "loss": losses[name].mean(skipna=False),
+                "loss_se": self._error_of_mean(losses[name].to_numpy()),
+                "excess": excess.mean(),
+                "statistic": statistic,
+                "pvalue": two_sided / 2 if statistic > 0 else 1 - two_sided / 2,
+            }
+        return pd.DataFrame(rows).T.rename_axis("method")
+
+    @property
+    def _steps(self) -> Ints:
+        """The number of each row's date."""
+        return np.arange(len(self.actual))
 
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(forecast_tests.mean_variance(values, self.horizon)))
@@ -125,6 +263,10 @@ class BacktestResult(Evaluation):
             pvalues = self.coverage_tests().filter(like="pvalue").rename_axis(None)
             pvalues = pvalues.set_axis(list(_COVERAGE_TESTS.values()), axis=1)
             tables.append(("Coverage tests, p-values", pvalues.map("{:.3f}".format)))
+        if self.shortfall is not None:
+            tests = self._shortfall_tests(self._shortfall_losses).rename_axis(None)
+            tests["pvalue"] = tests["pvalue"].map("{:.3f}".format)
+            tables.append(("Expected shortfall", tests.rename(columns=_SHORTFALL_HEADINGS)))
         best = self.scores["loss"].idxmin()
         pairs = self.diebold_mariano()
         pairs = pairs[[best in pair for pair in pairs.index]]
@@ -134,9 +276,18 @@ class BacktestResult(Evaluation):
 
     def _notes(self) -> list[str]:
         own = "mean" if self.tau is None else "quantile"
-        notes = [f"The benchmark is each window's own {own}."]
+        notes = [self._benchmark_note or f"The benchmark is each window's own {own}."]
+        notes += self._shortfall_notes()
         if len(self.actual) < 2 * self.horizon:
             notes.append("Standard errors need at least twice as many forecasts as the horizon.")
+        return notes
+
+    def _shortfall_notes(self) -> list[str]:
+        if self.shortfall is None:
+            return []
+        notes = ["A positive excess is risk that the shortfall understated; its test is one-sided."]
+        if self._shortfall_losses.isna().any(axis=None):
+            notes.append(_NO_SHORTFALL_LOSS)
         return notes
 
     def _plot(self, ax: "Axes | None") -> "Axes":

@@ -1,5 +1,6 @@
 """One call that tries the methods which suit the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, overload
@@ -19,15 +20,20 @@ from qavg.core.types import (
     Table,
 )
 from qavg.data.calls import entry_point
+from qavg.data.design import Design
 from qavg.ensemble.folds import FEW_FOLDS
 from qavg.ensemble.learners import ByName, Learners
+from qavg.ensemble.origins import fewest_rows, first_origin
 from qavg.ensemble.shuffle import FEWEST_BLOCKS
 from qavg.evaluation.axis import find_panel
-from qavg.evaluation.backtest import Schedule, run_backtest
+from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
 from qavg.evaluation.job import Prepared, named, prepare
+from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.scores import MultiEvaluation, ranked
+from qavg.exceptions import ArgumentError
+from qavg.formula.scope import text_of
 from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.auto.api import auto
 from qavg.methods.csa.api import csa
@@ -118,9 +124,11 @@ def compare(
     checks.quantiles(tau)
     runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
     more = {} if also is None else named(also)
+    if isinstance(formula, Mapping) and any(map(text_of, formula.values())):
+        raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
     prepared = prepare(more or rq, formula, data, missing)
-    n = len(prepared.design)
-    is_series = is_dated(as_dates(prepared.design.index)) and train_size is None
+    n = len(prepared.job.rows)
+    is_series = is_dated(as_dates(prepared.job.response.index)) and train_size is None
     result: Ranking | MultiEvaluation[Ranking]
     if is_series or window is not None or time is not None:
         checks.unused(
@@ -131,7 +139,10 @@ def compare(
         if window is None:
             window = int(_WINDOW_SHARE * (dates.max() + 1))
         schedule = Schedule(window=window, horizon=horizon)
-        suited = _with_suited(prepared, _fewest_rows(dates, schedule), seed, more)
+        rows = _fewest_rows(dates, schedule)
+        if panel is None:
+            more = _suited_to_series(prepared.stated[0].design, rows, horizon, seed) | more
+        suited = _with_suited(prepared, rows, seed, more)
         result = run_backtest(suited, panel, tau, schedule, runner)
     else:
         checks.unused("for random splits", horizon=horizon != 1)
@@ -150,7 +161,8 @@ def _fewest_rows(dates: Ints, schedule: Schedule) -> int:
 
 
 def _with_suited(prepared: Prepared, rows: int, seed: int, more: ByName) -> Prepared:
-    design = prepared.design
+    (stated,) = prepared.stated
+    design = stated.design
     widths = [len(term.columns) for term in design.terms]
     suited = _suited if design.effects is None else _suited_to_effects
     methods = suited(widths, rows, seed)
@@ -158,8 +170,16 @@ def _with_suited(prepared: Prepared, rows: int, seed: int, more: ByName) -> Prep
         if design.effects is None:
             methods["hinges"] = partial(hinges, seed=seed)
         methods["auto"] = partial(auto, seed=seed)
-    job = replace(prepared.job, methods=methods | more)
-    return prepared._replace(job=job)
+    methods |= more
+    job = replace(prepared.job, methods=methods, formulas=dict.fromkeys(methods, stated.formula))
+    return Prepared(job=job, stated=[stated._replace(methods=methods)])
+
+
+def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByName:
+    widest = max((len(term.columns) for term in design.terms), default=0)
+    if not design.intercept or rows < fewest_rows(horizon) or widest >= first_origin(rows):
+        return {}
+    return {"auto series": partial(auto, series=True, seed=seed)}
 
 
 def _suited(widths: list[int], rows: int, seed: int) -> ByName:

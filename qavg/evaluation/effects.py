@@ -1,5 +1,6 @@
 """The factors after a formula's bar, whose effects are known only for groups that a fit saw."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,15 @@ class Effects:
             names=[effect.name for effect in effects],
             codes=[groups_of(effect, evaluator).codes for effect in effects],
         )
+
+    @staticmethod
+    def joined(each: Sequence["Effects | None"]) -> "Effects | None":
+        """The factors of several formulas, each once."""
+        factors: dict[str, Ints] = {}
+        for effects in each:
+            if effects is not None:
+                factors |= zip(effects.names, effects.codes, strict=True)
+        return Effects(names=list(factors), codes=list(factors.values())) if factors else None
 
     def seen(self, train: Ints, test: Ints) -> Mask:
         """For each test row, whether each of its groups has a training row."""

@@ -11,6 +11,7 @@ from qavg.core import checks, limits
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     FormulaOrResponse,
+    Formulas,
     Missing,
     Quantile,
     Quantiles,
@@ -95,7 +96,7 @@ class _Keywords(_Required, total=False):
 @overload
 def holdout(
     methods: Learners,
-    formula: FormulaOrResponse,
+    formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantile | None = ...,
     **options: "Unpack[_Keywords]",
@@ -103,7 +104,7 @@ def holdout(
 @overload
 def holdout(
     methods: Learners,
-    formula: FormulaOrResponse,
+    formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantiles,
     **options: "Unpack[_Keywords]",
@@ -111,7 +112,7 @@ def holdout(
 @entry_point
 def holdout(
     methods: Learners,
-    formula: FormulaOrResponse,
+    formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantile | Quantiles | None = 0.5,
     *,
@@ -134,7 +135,8 @@ def holdout(
         Each is called as ``method(formula, training data, tau)``, and its result needs a
         ``predict(newdata)``. Set options with `functools.partial`.
     formula, data, tau
-        As in `rq`. With ``tau=None`` the methods predict a mean, scored by squared error.
+        As in `rq`. With ``tau=None`` the methods predict a mean, scored by squared error. A
+        dict gives each method its own formula, by name; or one method each of several.
     train_size : int or float
         The number of training rows, or their share.
     repeats : int
@@ -187,7 +189,7 @@ def run_holdout(
         ("Splits", splits.nunique()),
         ("Training rows", size),
         ("Test rows", n - size),
-        ("Rows dropped", prepared.design.dropped),
+        ("Rows dropped", prepared.dropped),
         *forecasts.facts(),
     ]
 
@@ -198,7 +200,7 @@ def run_holdout(
             predictions=pd.DataFrame(predicted.predictions, index, list(job.methods)),
             actual=actual.set_axis(index),
             benchmark=pd.Series(predicted.benchmark, index),
-            _formula=str(job.formula),
+            _subtitle=job.subtitle,
             _facts=facts,
         )
 

@@ -1,6 +1,8 @@
 """Settles what an evaluation runs: the methods by name, and the rows that all of them get."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +26,7 @@ from qavg.ensemble.learners import (
     reserved_by,
 )
 from qavg.evaluation.effects import Effects
-from qavg.exceptions import ArgumentError
+from qavg.exceptions import ArgumentError, DataError
 from qavg.formula.evaluate import BUILT_IN
 from qavg.formula.scope import bind, text_of
 from qavg.formula.syntax import parse
@@ -33,7 +35,7 @@ from qavg.frames.frame import PART, Frame
 from qavg.frames.names import quote
 from qavg.frames.tables import to_pandas
 
-_RESERVED = ("actual", "benchmark")
+RESERVED = ("actual", "benchmark")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,19 +43,46 @@ class Job:
     """All that the trials share. A cluster sends it to each worker once."""
 
     methods: ByName
-    formula: str
+    formulas: dict[str, str]  # by the methods' names
     data: pd.DataFrame  # the usable rows
     rows: Ints  # their positions in the data as given
     response: pd.Series
-    effects: Effects | None  # after the formula's bar
+    effects: Effects | None  # after the formulas' bars
+
+    @property
+    def subtitle(self) -> str:
+        """For a summary."""
+        texts = {name: str(formula) for name, formula in self.formulas.items()}
+        if len(set(texts.values())) == 1:
+            return f"Formula: {next(iter(texts.values()))}"
+        return "Formulas: " + "; ".join(f"{name}: {text}" for name, text in texts.items())
+
+
+class Stated(NamedTuple):
+    """One formula, on all the rows that it could use."""
+
+    formula: str
+    design: Design
+    effects: Effects | None
+    predictors: list[str]  # the columns that its methods predict from
+    methods: ByName
 
 
 class Prepared(NamedTuple):
     """A job, and what only the caller needs to know of it."""
 
     job: Job
-    design: Design  # of all the usable rows
-    predictors: list[str]  # the columns that some method predicts from
+    stated: list[Stated]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The data as given."""
+        return self.stated[0].design.data
+
+    @property
+    def dropped(self) -> int:
+        """The rows that have weight, and that some formula cannot use."""
+        return len(self.table) - self.stated[0].design.weightless - len(self.job.rows)
 
 
 def named(methods: Learners) -> ByName:
@@ -65,54 +94,102 @@ def named(methods: Learners) -> ByName:
             "functools.partial(csa, k=3), or a dict of them by name."
         )
     refuse_own_tau(given, "holdout or backtest")
-    for name in _RESERVED:
+    for name in RESERVED:
         if name in given:
             raise ArgumentError(f"The name {name!r} is taken; give that method another.")
     return {name: method for name, method in given.items() if callable(method)}
 
 
 def prepare(learners: Learners, formula: object, data: object, missing: Missing) -> Prepared:
-    """Settle the rows that all methods get: those with no missing value in the formula."""
-    methods = named(learners)
-    text = text_of(formula)
-    if text is None:
-        table = _joined(formula, data)
-        text = f"{quote(str(table.columns[-1]))} ~ ."
-    else:
+    """Settle the rows that all methods get: those with no missing value in any formula."""
+    if isinstance(formula, Mapping) and any(text_of(each) for each in formula.values()):
         table = to_pandas(data)
+        methods, texts = _paired(learners, formula)
+    else:
+        methods = named(learners)
+        text = text_of(formula)
+        table = _joined(formula, data) if text is None else to_pandas(data)
+        texts = dict.fromkeys(methods, text or f"{quote(str(table.columns[-1]))} ~ .")
+
+    stated = []
+    for text in dict.fromkeys(texts.values()):
+        own = {name: method for name, method in methods.items() if texts[name] == text}
+        stated.append(_state(text, own, methods, table, missing))
+    rows = reduce(np.intersect1d, [each.design.rows for each in stated])
+    usable = table.iloc[rows].copy()
+    usable.attrs = {**usable.attrs, PART: True}
+    bound = {name: each.formula for each in stated for name in each.methods}
+    job = Job(
+        methods=methods,
+        formulas={name: bound[name] for name in methods},
+        data=usable,
+        rows=rows,
+        response=_shared_response([each.design for each in stated], rows),
+        effects=Effects.joined([each.effects for each in stated]),
+    )
+    return Prepared(job=job, stated=stated)
+
+
+def _paired(learners: Learners, formulas: Mapping[object, object]) -> tuple[ByName, dict[str, str]]:
+    """The methods, and a formula for each. One method alone gets each of the formulas."""
+    texts = {}
+    for name, formula in formulas.items():
+        text = text_of(formula)
+        if text is None:
+            raise ArgumentError(f"The formula for {name!r} must be text, such as 'y ~ x'.")
+        texts[str(name)] = text
+    methods = named(dict.fromkeys(texts, learners) if callable(learners) else learners)
+    if set(methods) != set(texts):
+        raise ArgumentError(
+            f"A dict of formulas needs one for each method, under its name. The methods are "
+            f"{list(methods)}, and the formulas are for {list(texts)}."
+        )
+    return methods, texts
+
+
+def _state(
+    text: str, own: ByName, methods: ByName, table: pd.DataFrame, missing: Missing
+) -> Stated:
+    """The formula of the methods `own`. The options of all `methods` decide on the rows."""
     frame = Frame(table)
     left, right = parse(text)
     if left is None:  # a series alone
         left = right
         text = f"{text} ~ 1"
-    candidates = [parse(model)[1] for model in candidate_formulas(methods)]
+    candidates = [parse(model)[1] for model in candidate_formulas(own)]
     bound = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
-
-    weights = named_in(methods, "weights")
-    by = named_in(methods, "by")
     design = build(
         bound,
         table,
-        Reading(weights=_in_use(weights, frame), missing=missing),
+        Reading(weights=_in_use(named_in(methods, "weights"), frame), missing=missing),
         extras=option_columns(methods),
         reserved=reserved_by(methods),
     )
     refuse_learned_response(left, frame, bound)
-
-    usable = table.iloc[design.rows].copy()
-    usable.attrs = {**usable.attrs, PART: True}
-    response = pd.Series(design.response, design.index, name=design.response_name)
-    job = Job(
-        methods=methods,
-        formula=bound,
-        data=usable,
-        rows=design.rows,
-        response=response,
-        effects=Effects.of(right, frame, bound),
-    )
     computed = [node for term, _ in design.recipe.built for node, _ in term]
     used = [name for node in (*computed, *candidates) for name in node.names()]
-    return Prepared(job=job, design=design, predictors=[*design.recipe.plain, *used, *by])
+    return Stated(
+        formula=bound,
+        design=design,
+        effects=Effects.of(right, frame, bound),
+        predictors=[*design.recipe.plain, *used, *named_in(own, "by")],
+        methods=own,
+    )
+
+
+def _shared_response(designs: list[Design], rows: Ints) -> pd.Series:
+    first, *others = designs
+    if not len(rows):
+        raise DataError("No row is complete in all of the formulas. Fill their gaps, or drop one.")
+    places = np.searchsorted(first.rows, rows)
+    values = first.response[places]
+    for other in others:
+        if not np.array_equal(other.response[np.searchsorted(other.rows, rows)], values):
+            raise ArgumentError(
+                f"The formulas have the responses {first.response_name!r} and "
+                f"{other.response_name!r}, whose losses cannot be compared. Give all the same one."
+            )
+    return pd.Series(values, first.index[places], name=first.response_name)
 
 
 def _joined(y: object, X: object) -> pd.DataFrame:

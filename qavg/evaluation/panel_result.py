@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.evaluation import panel_tests
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.forecast_tests import UNDEFINED, Test
+from qavg.evaluation.traffic_light import BASEL_DAYS
+from qavg.exceptions import ArgumentError
 from qavg.frames.panel_dates import Dates
 from qavg.results import plots
 
@@ -22,6 +24,18 @@ class PanelBacktestResult(BacktestResult):
     """Forecasts of a panel's rows, in the data's order. Errors and tests are clustered by date."""
 
     _dates: Dates
+
+    def traffic_light(self, days: int | None = BASEL_DAYS) -> pd.DataFrame:
+        """Not for a panel."""
+        raise ArgumentError(
+            "The traffic light counts the independent exceptions of one series, and those of a "
+            "date are not independent. Give each unit's forecasts to score(), or read "
+            "coverage_tests()."
+        )
+
+    @property
+    def _steps(self) -> Ints:
+        return self._dates.ranks
 
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(panel_tests.mean_variance(values, self._dates.ranks, self.horizon)))
@@ -45,7 +59,8 @@ class PanelBacktestResult(BacktestResult):
     def _notes(self) -> list[str]:
         own = "mean" if self.tau is None else "quantile"
         notes = [
-            f"The benchmark is each window's own {own}, over all units.",
+            self._benchmark_note or f"The benchmark is each window's own {own}, over all units.",
+            *self._shortfall_notes(),
             "Standard errors and tests are clustered by date.",
         ]
         if len(self._dates.labels) < 2 * self.horizon:

@@ -49,7 +49,7 @@ class Evaluation(ABC):
     predictions: pd.DataFrame
     actual: pd.Series
     benchmark: pd.Series
-    _formula: str
+    _subtitle: str
     _facts: Facts
     _ranked: bool = False
     _title: ClassVar[str]
@@ -91,7 +91,7 @@ class Evaluation(ABC):
             notes.append("A response that equals its prediction counts as part of a violation.")
         return Summary(
             title=self._title,
-            subtitle=f"Formula: {self._formula}",
+            subtitle=self._subtitle,
             facts=[("Quantile", quantile_label(self.tau)), *self._facts],
             tables=[("", self._score_table()), *self._tables()],
             notes=notes,

@@ -145,6 +145,8 @@ class Timeline:
         last = len(self._known.labels) - 1
         labels = [self._steps.after(last, ahead) for ahead in range(1, count + 1)]
         index: pd.Index = pd.Index(labels, name=self.labels.name)
+        if isinstance(self.labels, pd.DatetimeIndex) and self.labels.freq is not None:
+            return pd.DatetimeIndex(index, freq=self.labels.freq)
         if self.digits and is_dated(index):
             form = "%Y%m" if isinstance(index, pd.PeriodIndex) else "%Y%m%d"
             return index.strftime(form).astype(np.int64)

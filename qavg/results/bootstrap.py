@@ -144,13 +144,13 @@ def resample(model: AnyModel, draws: int, block: int | None, runner: Runner) -> 
 def _refit(model: AnyModel, block: int, runner: Runner, draw: int) -> Draw:
     design = model.design
     groups = np.arange(len(design)) if design.clusters is None else design.clusters.codes[0]
-    times = _times_drawn(groups.max() + 1, block, runner.random(draw))
+    times = times_drawn(groups.max() + 1, block, runner.random(draw))
     again = model.refit(model.method.resample(design, times[groups]))
     directions = model.method.null_directions(again.design, again.fit)
     return Draw(rule=again.fit.rule, shift=again.shift, unseen=Unseen.of(directions, design))
 
 
-def _times_drawn(n: int, block: int, random: np.random.Generator) -> Ints:
+def times_drawn(n: int, block: int, random: np.random.Generator) -> Ints:
     """How often each row is drawn, by blocks that wrap around the end."""
     starts = random.integers(n, size=math.ceil(n / block))
     drawn = (starts[:, None] + np.arange(block)).ravel()[:n]

@@ -14,6 +14,7 @@ from qavg.frames.frame import PART
 from qavg.methods.stack.members import predictors, table_of, takes, weighted
 from qavg.results.base import Result, model_of
 from qavg.results.predictor import Predictor
+from qavg.results.series import follows_time
 from qavg.results.target import check_target
 
 
@@ -78,6 +79,8 @@ class Function:
             raise ArgumentError(
                 f"it returned a {type(fitted).__name__}, which has no predict(newdata)."
             )
+        if follows_time(fitted):
+            raise ArgumentError("it continues a series, so it cannot leave out rows in a stack.")
         check_target(fitted, design.response, design.response_name, tau)
         # A model that reads more than its data may look that up among its own rows, and keeps them.
         if isinstance(fitted, Result) and not model_of(fitted).predictor.reader.keywords:

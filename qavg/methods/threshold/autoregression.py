@@ -7,8 +7,10 @@ candidate's delay together with its threshold.
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from qavg.core import limits
+from qavg.core.arrays import Floats
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
 from qavg.data.rows import Reader
@@ -16,6 +18,7 @@ from qavg.data.series import LaggedSeries
 from qavg.ensemble.candidates import Terms
 from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
 
+PATHS = 5000
 _PATH_COPIES = 4  # of the simulated lags, while a step is taken
 
 
@@ -43,8 +46,21 @@ class TAR(Threshold):
             forecasts.append(further.rule.apply(latest)[0])
         return forecasts
 
-    def simulate(self, design: Design, fit: ThresholdFit, steps: int, paths: int) -> list[float]:
-        """The means along paths with resampled residuals."""
+    def carry_on(self, design: Design, fit: ThresholdFit, later: Floats, horizon: int) -> Floats:
+        """With the coefficients held, forecast the `later` values from the `horizon`-th on."""
+        lags = self.lagged.lags
+        series = pd.Series(np.append(self.lagged.series, later))
+        past = lags.past(series, horizon)[len(self.lagged.series) + horizon - 1 :]
+        if horizon == 1:
+            return fit.rule.apply(lags.rows(past))
+        if fit.tau is not None:
+            return self.fit(self.lagged.design(horizon), fit.tau).rule.apply(lags.rows(past))
+        return np.array([self.simulate(design, fit, own[None], horizon, PATHS)[-1] for own in past])
+
+    def simulate(
+        self, design: Design, fit: ThresholdFit, past: Floats, steps: int, paths: int
+    ) -> list[float]:
+        """The means along paths from a (1, depth) past, with resampled residuals."""
         lags = self.lagged.lags
         limits.require_memory(
             _PATH_COPIES * paths * lags.depth * limits.FLOAT, f"{paths:,} paths", "Lower paths."
@@ -53,7 +69,6 @@ class TAR(Threshold):
         resid = self.resid(design, fit)
         errors = resid - np.average(resid, weights=design.weights)
         chances = design.weights / design.weights.sum()
-        past = self.lagged.latest
         means = []
         for _ in self.runner.track(range(steps), steps, "horizons"):
             checkpoint()

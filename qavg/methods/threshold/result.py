@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.ensemble.criteria import Weighing
 from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
-from qavg.methods.threshold.autoregression import TAR
+from qavg.methods.threshold.autoregression import PATHS, TAR
 from qavg.methods.threshold.regimes import REGIMES, Regimes
 from qavg.methods.threshold.sweeps import sweep
 from qavg.results import plots
@@ -18,8 +18,6 @@ from qavg.results.weighted import WeightedResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_PATHS = 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,7 +140,7 @@ class TARResult(ThresholdResult):
         """The lag that the heaviest candidate splits on."""
         return self._model.method.lagged.lags.delays[int(self._rule.variable[self._heaviest])]
 
-    def forecast(self, steps: int = 1, *, paths: int = _PATHS) -> pd.Series:
+    def forecast(self, steps: int = 1, *, paths: int = PATHS) -> pd.Series:
         """The next `steps` values, indexed by the dates that follow the series.
 
         Beyond one step, a mean is simulated along `paths` paths with resampled residuals, and a
@@ -153,9 +151,11 @@ class TARResult(ThresholdResult):
         tar = self._model.method
         with self._model.working("forecast"):
             if self.tau is None:
-                values = tar.simulate(self._design, self._model.fit, steps, paths)
+                values = tar.simulate(
+                    self._design, self._model.fit, tar.lagged.latest, steps, paths
+                )
             else:
-                checks.unused("for a quantile", paths=paths != _PATHS)
+                checks.unused("for a quantile", paths=paths != PATHS)
                 values = tar.forecast_directly(self._model.fit, self.tau, steps)
         return pd.Series(np.array(values), tar.lagged.future(steps), name=tar.lagged.lags.name)
 

@@ -23,7 +23,7 @@ from qavg.results.method import JointFit, JointMethod
 from qavg.results.series import SeriesMethod
 
 _JUDGED_AT = (0.1, 0.5, 0.9)
-_SHARPNESS = 0.5  # the log odds fall by this, times the rows, times the squared log of a loss ratio
+_SHARPNESS = 0.25  # log odds fall by this, times the rows, times the squared log of a loss ratio
 _EXACT_FIT = 1e-12  # a loss below this share of the responses' size is rounding
 
 

@@ -1,0 +1,67 @@
+"""Hansen, Lunde and Nason (2011), The Model Confidence Set, with their range statistic."""
+
+import math
+
+import numpy as np
+
+from qavg.core import limits
+from qavg.core.arrays import Floats, Ints
+from qavg.core.parallel.piece import checkpoint
+from qavg.results.bootstrap import times_drawn
+
+_PAIR_COPIES = 3  # of every draw's differences: as they are, standardised, and of the survivors
+_ROUNDING = 1e-12  # mean losses that differ by this share of their size are equal
+_TIED = 1e-9  # a draw's statistic that is this near the sample's equals it
+_BLOCK_POWER = 1 / 3  # the rate at which the best block for a variance grows with the dates
+
+
+def default_block(dates: int, horizon: int) -> int:
+    """Long enough for the overlap of the forecasts too."""
+    return max(math.ceil(dates**_BLOCK_POWER), 2 * horizon - 1)
+
+
+def pvalues(
+    losses: Floats, dates: Ints, block: int, draws: int, random: np.random.Generator
+) -> Floats:
+    """Of each method's staying in the set. `losses` is (n, methods); `dates` numbers the rows'."""
+    methods = losses.shape[1]
+    limits.require_memory(
+        _PAIR_COPIES * draws * methods**2 * limits.FLOAT,
+        f"{draws:,} draws of {methods:,} methods",
+        "Lower draws.",
+    )
+    means = losses.mean(axis=0)
+    noise = _drawn_means(losses, dates, block, draws, random) - means
+    noise = noise[:, :, None] - noise[:, None, :]
+    gaps = means[:, None] - means
+    rounding = _ROUNDING * np.abs(losses).mean() or 1.0
+    errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), rounding)
+    t = np.where(np.abs(gaps) > rounding, gaps / errors, 0.0)
+    noise /= errors
+
+    # While the widest gap is too wide for chance, the method on its losing side leaves.
+    found = np.ones(methods)
+    alive = np.arange(methods)
+    largest = 0.0
+    while len(alive) > 1:
+        own = t[np.ix_(alive, alive)]
+        by_chance = noise[:, alive[:, None], alive].max(axis=(1, 2))
+        largest = max(largest, float(np.mean(by_chance >= own.max() - _TIED)))
+        worst = own.max(axis=1).argmax()
+        found[alive[worst]] = largest
+        alive = np.delete(alive, worst)
+    return found
+
+
+def _drawn_means(
+    losses: Floats, dates: Ints, block: int, draws: int, random: np.random.Generator
+) -> Floats:
+    """The (draws, methods) mean losses over blocks of whole dates."""
+    sizes = np.bincount(dates)
+    sums = np.column_stack([np.bincount(dates, own) for own in losses.T])
+    means = np.empty((draws, losses.shape[1]))
+    for draw in range(draws):
+        checkpoint()
+        times = times_drawn(len(sizes), block, random)
+        means[draw] = times @ sums / (times @ sizes)
+    return means
