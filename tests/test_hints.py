@@ -48,7 +48,7 @@ def test_another_packages_attribute(method, data, tau):
         fit.fit(q=0.5)
     with pytest.raises(AttributeError, match="Use params"):
         _ = fit.coef_
-    with pytest.raises(ArgumentError, match="Only a result of tar"):
+    with pytest.raises(ArgumentError, match="Only tar, caviar"):
         fit.forecast(3)
     assert not hasattr(fit, "fit")
     assert pickle.loads(pickle.dumps(fit)).tau == tau
@@ -57,7 +57,7 @@ def test_another_packages_attribute(method, data, tau):
 def test_what_only_some_methods_have_names_the_alternative(data):
     with pytest.raises(AttributeError, match=r"use bootstrap\(\)"):
         csa("y ~ a + b", data).conf_int()
-    with pytest.raises(ArgumentError, match="Only a result of tar"):
+    with pytest.raises(ArgumentError, match="Only tar, caviar"):
         rq("y ~ a", data, [0.3, 0.7]).plot_fan(steps=2)
 
 

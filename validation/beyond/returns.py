@@ -42,7 +42,9 @@ def garch(returns: pd.Series) -> pd.DataFrame:
 
 def over_garch(name: str, returns: pd.Series) -> list[dict[str, object]]:
     data = returns.to_frame("ret")
-    ours = backtest(METHODS, "ret ~ 1", data, TAUS, window=WINDOW, refit_every=REFIT_EVERY)
+    ours = backtest(
+        METHODS, "ret ~ 1", data, TAUS, window=WINDOW, refit_every=REFIT_EVERY, progress=False
+    )
     results = score(returns, ours.predictions, TAUS, benchmark=garch(returns))
     return [
         {

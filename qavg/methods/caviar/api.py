@@ -79,7 +79,7 @@ def caviar(
     model : {"asymmetric", "symmetric"}
         The news is ``max(y, 0)`` and ``max(-y, 0)``, or ``abs(y)`` alone.
     decay : "best", "average" or float
-        Search from 0 to 0.999 for the least loss; or average the fits over that range, with
+        Search from 0 to 0.99 for the least loss; or average the fits over that range, with
         weights from their losses; or hold it at a value.
     calibrate : bool
         As in `csa`, from forecasts made in time order.

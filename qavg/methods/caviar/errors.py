@@ -13,7 +13,7 @@ from qavg.data.design import Design
 from qavg.exceptions import InferenceError
 from qavg.inference.problem import orthonormal
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
-from qavg.methods.caviar.profile import LARGEST_DECAY
+from qavg.methods.caviar.profile import GRID
 from qavg.methods.caviar.recursion import Unrolled
 
 # The paper takes 40 neighbours at 1% and 60 at 5%, of 2,892 days. These powers give both, and let
@@ -37,7 +37,7 @@ def neighbours(n: float, tau: float, coefficients: int) -> int:
 
 def is_estimated(caviar: CAViaR, fit: CAViaRFit) -> bool:
     """Whether the decay is a minimum inside its range, as the theory needs."""
-    return caviar.decay == "best" and 0 < fit.rule.decays[0] < LARGEST_DECAY
+    return caviar.decay == "best" and 0 < fit.rule.decays[0] < GRID[-1]
 
 
 def covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Floats:

@@ -11,9 +11,10 @@ from qavg.methods.caviar.recursion import Unrolled
 from qavg.solver.fit import Route, fit
 from qavg.solver.simplex import NO_HINT
 
-LARGEST_DECAY = 0.999
+# Nearer 1, the sums wander like trends, fit the sample by chance, and forecast wildly.
+_LARGEST_DECAY = 0.99
 # Even in the logarithm of the memory, 1 / (1 - decay).
-GRID = 1 - np.geomspace(1, 1 - LARGEST_DECAY, 70)
+GRID = 1 - np.geomspace(1, 1 - _LARGEST_DECAY, 50)
 _VALLEYS = 4  # the profile may have several, and so many of the deepest are searched
 _POINTS = 9  # across a valley, in each round; the next round is a quarter as wide
 _ROUNDS_IN_EACH = 2

@@ -61,7 +61,7 @@ def test_at_a_given_decay_the_loss_is_that_of_highs(seed, decay, tau):
 
 def test_no_other_decay_and_no_local_search_does_better():
     fit = caviar("y ~ 1", DATA, 0.05)
-    others = [caviar("y ~ 1", DATA, 0.05, decay=d).objective for d in np.linspace(0, 0.999, 75)]
+    others = [caviar("y ~ 1", DATA, 0.05, decay=d).objective for d in np.linspace(0, 0.99, 75)]
     assert fit.objective <= min(others)
     polished = minimize(
         lambda params: 400 * check_loss(Y, recursion(params, Y, 0.05), 0.05),
