@@ -59,6 +59,11 @@ reveal_type(compare(f, data, taus))  # MultiEvaluation[HoldoutResult | BacktestR
 methods = {"rq": rq, "csa": partial(csa, k=np.arange(1, 3))}
 reveal_type(holdout(methods, f, data, train_size=9))  # HoldoutResult
 reveal_type(qavg.fpca(qavg.datasets.make_xu().curves))  # FPCAResult
+reveal_type(qavg.caviar(f, data, decay="average"))  # CAViaRResult
+reveal_type(qavg.auto(f, data, series=True))  # AutoSeriesResult
+reveal_type(qavg.auto(f, data, taus, series=True, half_life=20))  # MultiResult[AutoSeriesResult]
+reveal_type(qavg.score(y, {"mine": y}, 0.1))  # BacktestResult
+reveal_type(qavg.backtest(rq, {"mine": f}, data, window=9, refit_every=2))  # BacktestResult
 
 many = rq(f, pl.DataFrame({"y": y}), taus)
 one = csa(f, {"y": [1, 2], "x": y})

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qavg.core.arrays import Floats
+from qavg.core.types import Table
 from qavg.data import specify
 from qavg.data.design import Design
 from qavg.data.overlap import rows_before
@@ -14,6 +16,7 @@ from qavg.data.recipe import Recipe, refuse_infinite
 from qavg.data.rows import Rows
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
+from qavg.formula.scope import text_of
 from qavg.frames.clock import Clock
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
@@ -48,6 +51,13 @@ def course_of(rows: Rows) -> Course:
 def last_rows(values: Floats, rows: Rows) -> Floats:
     """Of values along a course, those of the rows that were asked for."""
     return values[..., values.shape[-1] - len(rows) :]
+
+
+def series_as_frame(formula: object, data: Table) -> Table:
+    """A Series may stand for the data of a formula."""
+    if isinstance(data, pd.Series) and text_of(formula) is not None:
+        return data.to_frame()
+    return data
 
 
 def check_series(design: Design, user: str) -> None:
@@ -93,14 +103,14 @@ class SeriesReader:
         return ("y",) if self.response is None else ()
 
     def read(self, newdata: object, more: Mapping[str, object]) -> SeriesRows:
-        frame = self.recipe.frame_of(newdata)
+        frame = self._frame_of(newdata)
         return self.following(frame, self._responses(frame, more))
 
     def read_beside(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
         """`read`, for rows that may also begin within the fit's own, or before them."""
         if newdata is None:
             raise ArgumentError("`y` gives the responses of new rows; give their X before it.")
-        frame = self.recipe.frame_of(newdata)
+        frame = self._frame_of(newdata)
         Timeline.of(frame.table).check_order(for_panel=_FOR_A_PANEL)
         response = self._responses(frame, more)
         rows = self.following(frame, response)
@@ -123,6 +133,12 @@ class SeriesReader:
         y = np.where(rows.matrix.incomplete(), np.nan, response - rows.offset)
         course = Course(rows.matrix.dense(), y, resumes=True)
         return SeriesRows(matrix=rows.matrix, offset=rows.offset, index=rows.index, course=course)
+
+    def _frame_of(self, newdata: object) -> Frame:
+        names = [] if self.response is None else self.response.columns
+        if isinstance(newdata, pd.Series) and str(newdata.name) in names:
+            newdata = newdata.to_frame()
+        return self.recipe.frame_of(newdata)
 
     def _responses(self, frame: Frame, more: Mapping[str, object]) -> Floats:
         name = self.response_name

@@ -142,7 +142,7 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
         n=n,
         rows=np.concatenate([split.test for split in splits]),
         splits=[_Fold.of(split, n) for split in splits],
-        fewest=round(min(design.counts[split.train].sum() for split in splits)),
+        fewest=round(min(_observations(design, split.train) for split in splits)),
     )
 
 
@@ -158,9 +158,20 @@ def _told_by_others(design: Design) -> Ints:
 
 def _blocks(design: Design, count: int) -> list[Ints]:
     """The test sets of so many folds."""
-    if design.effects is None:
-        return np.array_split(np.arange(len(design)), count)
-    return _across_groups(design.effects, count)
+    if design.effects is not None:
+        return _across_groups(design.effects, count)
+    rows = np.arange(len(design))
+    if design.fading is None:
+        return np.array_split(rows, count)
+    # Runs of equal weight. Of equal length, the last would have it all, and none left to fit on.
+    middles = (np.cumsum(design.fading) - design.fading / 2) / design.fading.sum()
+    fold = (count * middles).astype(np.int64)
+    return [rows[fold == number] for number in np.unique(fold)]
+
+
+def _observations(design: Design, rows: Ints) -> float:
+    """Of a training set. With forgetting, its own effective number, however old it is."""
+    return float(design.counts[rows].sum()) if design.fading is None else design.take(rows).size
 
 
 def _across_groups(effects: Groups, count: int) -> list[Ints]:

@@ -33,7 +33,7 @@ from qavg.evaluation.leaks import warn_of_short_lags
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.scores import MultiEvaluation, at_each
-from qavg.evaluation.trials import ONE_SERIES
+from qavg.evaluation.trial import ONE_SERIES
 from qavg.exceptions import ArgumentError
 from qavg.frames.frame import TIME
 from qavg.frames.panel import Panel

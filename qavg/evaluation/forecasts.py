@@ -11,7 +11,8 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Quantile, Quantiles
 from qavg.evaluation.job import Job
-from qavg.evaluation.trials import Outcome, Trial, run_trials
+from qavg.evaluation.trial import Trial
+from qavg.evaluation.trials import Outcome, run_trials
 from qavg.exceptions import DataError, DataWarning, _warn
 from qavg.results.model import Facts
 

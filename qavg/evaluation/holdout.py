@@ -24,7 +24,7 @@ from qavg.ensemble.learners import Learners
 from qavg.evaluation.forecasts import forecast
 from qavg.evaluation.job import Prepared, prepare
 from qavg.evaluation.scores import SCORES, Evaluation, MultiEvaluation, at_each
-from qavg.evaluation.trials import Trial
+from qavg.evaluation.trial import Trial
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
 from qavg.results.base import Tables

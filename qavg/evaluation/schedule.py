@@ -7,7 +7,7 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Ints
-from qavg.evaluation.trials import Trial
+from qavg.evaluation.trial import Trial
 from qavg.exceptions import ArgumentError
 from qavg.frames.panel_dates import Dates
 from qavg.results.model import Facts

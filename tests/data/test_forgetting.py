@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.model_selection import TimeSeriesSplit
 
 import qavg
 from qavg import csa, lasso, rq, screen, stack, tar
@@ -102,6 +103,21 @@ def test_forgotten_rows_change_no_choice(method):
     assert_allclose(long.params, short.params, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "method", [csa, qavg.jma, partial(lasso, alpha="cv"), partial(stack, [rq, csa])]
+)
+def test_folds_share_the_weight_and_not_the_rows(method):
+    """Or the last fold would be judged by a fit to forgotten rows."""
+    data = sample(1000)
+    data["y"] += 20.0 * (data.index < 750)
+    fit = method(FORMULA, data, half_life=15, cv=4)
+    assert abs((data.y - fit.cv_predictions).tail(40).median()) < 1
+
+
+def test_an_old_training_set_has_its_own_effective_rows():
+    assert csa(FORMULA, sample(600), half_life=15, cv=TimeSeriesSplit(3)).k in (1, 2)
+
+
 def test_calibration_takes_the_rank_among_the_effective_rows():
     fit = csa(FORMULA, DATA, 0.1, half_life=15, calibrate=True)
     weights = fading(120, 15)
@@ -126,6 +142,14 @@ def test_errors_are_those_of_the_effective_rows(se):
     cluster = np.arange(6000) // 2 if se == "cluster" else None
     fit = rq("y ~ x", data, half_life=400, se=se, cluster=cluster)
     assert_allclose(fit.bse, np.sqrt(np.pi / 2 / kish(fading(6000, 400))), rtol=0.25)
+
+
+@pytest.mark.parametrize("options", [{}, {"se": "ker"}, {"effects": "location-scale"}], ids=str)
+def test_forgotten_dates_change_no_error_of_a_panel(options):
+    data = firms(periods=200)
+    long = rq("y ~ x | firm", data, half_life=5, **options)
+    short = rq("y ~ x | firm", data[data.year >= 2110], half_life=5, **options)
+    assert_allclose(long.bse, short.bse, rtol=0.1)
 
 
 def test_clusters_of_old_dates_hardly_count():

@@ -9,7 +9,7 @@ from functools import partial
 
 import pandas as pd
 
-from qavg import add_lags, auto, backtest, caviar, csa, rq, score
+from qavg import add_lags, auto, backtest, caviar, csa, rq, score, screen
 from validation.report import Report, data_file
 
 TAU = 0.05
@@ -23,6 +23,7 @@ MODELS = {
     "auto, no predictors": (partial(auto, series=True), "growth ~ 1"),
     "rq": (rq, FORMULA),
     "rq, half-life 34": (partial(rq, half_life=34), FORMULA),
+    "screen": (screen, FORMULA),
     "csa, k = 1": (partial(csa, k=1), FORMULA),
     "csa, k = 1, half-life 34": (partial(csa, k=1, half_life=34), FORMULA),
     "caviar, symmetric, average": (partial(caviar, model="symmetric", decay="average"), FORMULA),

@@ -17,7 +17,7 @@ from qavg.core.types import (
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
-from qavg.data.course import check_series
+from qavg.data.course import check_series, series_as_frame
 from qavg.data.within import with_absorbed
 from qavg.ensemble.origins import require_rows
 from qavg.ensemble.shuffle import check_clusters
@@ -141,9 +141,11 @@ def auto(
         n_jobs=n_jobs,
         progress=progress,
     )
+    if checks.flag("series", series):
+        data = series_as_frame(formula, data)
     design = with_absorbed(build(formula, data, options, extras={"cluster": cluster}))
     require_intercept(design, "auto")
-    if checks.flag("series", series):
+    if series:
         checks.unused("with series=True", cluster=cluster is not None)
         check_series(design, "auto(series=True)")
         require_rows(design, 1, "auto(series=True)")

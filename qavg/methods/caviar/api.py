@@ -18,7 +18,7 @@ from qavg.core.types import (
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
-from qavg.data.course import check_series
+from qavg.data.course import check_series, series_as_frame
 from qavg.data.design import Design
 from qavg.ensemble.origins import require_rows
 from qavg.exceptions import ArgumentError, DataError, RankWarning, _warn
@@ -124,7 +124,7 @@ def caviar(
         decay=_check_decay(decay),
         runner=options.runner,
     )
-    design = build(formula, data, options)
+    design = build(formula, series_as_frame(formula, data), options)
     check_series(design, "caviar")
     _check_size(design, model)
     if decay == "average":

@@ -107,7 +107,7 @@ class Panel(Regression[F]):
     def spread(self, design: Design, fit: F) -> Spread:
         require_residuals(fit.resid)
         slopes = design.shown_of(fit.kept)
-        df_resid = len(design) - int(fit.kept.sum())
+        df_resid = round(design.effective_rows) - int(fit.kept.sum())
         clusters = self.request.clusters
         if not len(slopes):
             return Spread(root=DenseRoot(np.empty((1, 0))), df=df_resid, label="none")

@@ -64,6 +64,11 @@ def test_the_next_row_needs_no_response(model):
     assert fit.predict(DATA[:0]).empty
 
 
+def test_a_series_may_stand_for_its_frame(model):
+    expected = model("y ~ 1", DATA[:120], 0.1).predict(DATA[120:])
+    assert_array_equal(model("y ~ 1", DATA.y[:120], 0.1).predict(DATA.y[120:]), expected)
+
+
 def test_a_row_with_a_gap_is_passed_over(model):
     data = DATA.copy()
     data.iloc[[0, 50, 130], 0] = np.nan

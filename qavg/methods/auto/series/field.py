@@ -44,6 +44,7 @@ _SCALED_ODDS = {False: 1.0, True: 0.5}
 _ALONE_ODDS = 0.5  # of the intercept alone, if there is no predictor
 _MOST_SUBSETS = 30  # of one size
 _FEWEST_SUBSETS = 3
+_MOST_ALONE = 500  # of size 1, which are cheap, and give each term a say
 _WORK = 5e5  # rows times squared columns, in the subsets of one size
 _WIDEST = 60  # columns
 
@@ -70,9 +71,7 @@ class Field:
             mean_width = 1 + size * (design.width - 1) / terms
             affordable = math.floor(_WORK / (len(design) * mean_width**2))
             count = min(max(affordable, _FEWEST_SUBSETS), _MOST_SUBSETS)
-            drawn = draw(
-                terms, size, max(count, terms) if size == 1 else count, runner.random(size)
-            )
+            drawn = draw(terms, size, _MOST_ALONE if size == 1 else count, runner.random(size))
             subsets.append([design.columns(each) for each in drawn.tolist()])
         return Field(subsets=subsets, horizon=horizon, runner=runner)
 
