@@ -101,7 +101,9 @@ class _Regressor(RegressorMixin, BaseEstimator):
         reading = Reading(
             weights=weights, half_life=self.half_life, missing="raise", intercept=intercept
         )
-        if stays_compressed(columns):
+        if self.half_life is not None and isinstance(X, pd.DataFrame):  # its index tells the ages
+            design = build("y ~ .", _named(columns).assign(y=response).set_axis(X.index), reading)
+        elif stays_compressed(columns):
             design = build_compressed(response, columns, reading)
         else:
             data = _named(columns).assign(y=response)

@@ -17,10 +17,9 @@ from qavg.data.rows import Rows
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.formula.scope import text_of
-from qavg.frames.clock import Clock
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
-from qavg.frames.panel import evident_panel
+from qavg.frames.panel import evident_panel, warn_of_units
 from qavg.frames.timeline import Timeline
 
 _FOR_A_PANEL = "fit each unit's rows in turn"
@@ -68,6 +67,7 @@ def check_series(design: Design, user: str) -> None:
     if not timeline.is_series and evident_panel(design.data) is not None:
         raise DataError(f"{user} follows one series, but the data is a panel; {_FOR_A_PANEL}.")
     timeline.check_order(for_panel=_FOR_A_PANEL)
+    warn_of_units(design.data, timeline, user, _FOR_A_PANEL)
     if timeline.is_timed and not Frame(design.data).is_part:
         _warn_of_gaps(timeline)
 
@@ -119,7 +119,6 @@ class SeriesReader:
         usable = np.where(np.isnan(rows.course.y), np.nan, response)
         before = rows_before(design, frame.table, usable)
         if before is None:
-            _check_join(design, frame)
             return rows
         course = Course(
             X=np.vstack([design.matrix.dense()[:before], rows.course.X]),
@@ -164,16 +163,3 @@ class SeriesReader:
                 DataWarning,
             )
         return values
-
-
-def _check_join(design: Design, frame: Frame) -> None:
-    """Warn if rows seem to be missing between the fit's and those that follow."""
-    own = Clock.of(design.used_data)
-    new = Clock.of(frame.table)
-    if own.is_like(new) and own.leaps_to(new.times[0]):
-        _warn(
-            f"The fit ends at {own.labels[-1]}, and `newdata` starts at {new.labels[0]}. It is "
-            "taken as the next row; give the rows between too, so that the forecasts can follow "
-            "them.",
-            DataWarning,
-        )

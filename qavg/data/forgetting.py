@@ -10,13 +10,13 @@ from qavg.core import checks
 from qavg.core.arrays import Floats, Ints
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.frame import TIME
-from qavg.frames.panel import dates_beside, evident_panel
+from qavg.frames.panel import dates_beside, evident_panel, warn_of_units
 from qavg.frames.panel_dates import Dates, named_dates
 from qavg.frames.timeline import Timeline
 
 # Thirty half-lives. Older rows keep this weight, since the solver cannot take a much wider range.
 _FAINTEST = 2.0**-30
-_NAME_THE_DATES = "make its dates a level of the index"
+_NAME_THE_DATES = "name the column or index level of its dates 'date' or 'period'"
 
 
 class Forgetting(NamedTuple):
@@ -31,7 +31,9 @@ class Forgetting(NamedTuple):
         """For some `rows` of a table. `effects` are the groups of all its rows, by factor."""
         dates = _panel_dates(table, effects)
         if dates is None:
-            Timeline.of(table).check_order(for_panel=_NAME_THE_DATES)
+            timeline = Timeline.of(table)
+            timeline.check_order(for_panel=_NAME_THE_DATES)
+            warn_of_units(table, timeline, "half_life", _NAME_THE_DATES)
             return Forgetting(half_life, "rows", faded(rows, half_life))
         ranks = dates.ranks[rows]
         if (ranks < 0).any():
@@ -84,6 +86,6 @@ def _panel_dates(table: pd.DataFrame, effects: Mapping[str, Ints]) -> Dates | No
     if dates is None:
         raise DataError(
             "With '|' in the formula, half_life counts dates, but no index level or column was "
-            f"found to hold them. Name that column 'period', or {_NAME_THE_DATES}."
+            f"found to hold them; {_NAME_THE_DATES}."
         )
     return dates

@@ -24,6 +24,7 @@ from qavg.core.types import (
 from qavg.data.calls import entry_point, takes_series
 from qavg.data.series import refuse_gaps
 from qavg.ensemble.learners import Learners
+from qavg.evaluation import shortfall_forecasts
 from qavg.evaluation.adaptive import adapt
 from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest_result import BacktestResult
@@ -40,7 +41,6 @@ from qavg.frames.panel import Panel
 from qavg.frames.panel_dates import Dates
 from qavg.frames.timeline import Timeline
 from qavg.results.model import Facts
-from qavg.results.shortfall import expected_shortfall, levels_beyond
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -121,7 +121,7 @@ def backtest(
         Add an offset that moves, after each known outcome, by ``0.1 * (tau - violated)`` standard
         deviations of that window's left-out residuals. In a panel, `violated` is a date's share.
     shortfall : bool
-        Forecast the expected shortfall beyond `tau` too, from fits at two further quantiles.
+        Forecast the expected shortfall beyond `tau` too, from fits at three further quantiles.
     time : str, optional
         The column or index level of the dates, by which to go. By default they are looked for.
     missing, n_jobs, progress
@@ -176,7 +176,7 @@ def run_backtest(
         trials = schedule.trials_by_date(dates)
         steps = dates.ranks
         job = _told_of(job, dates)
-    fitted_at = _with_levels_beyond(tau) if shortfall else tau
+    fitted_at = shortfall_forecasts.levels_for(checks.quantiles(tau)) if shortfall else tau
     remedy = _remedy(dates)
     forecasts = forecast(job, trials, fitted_at, runner, remedy=remedy, spreads=schedule.adaptive)
 
@@ -200,7 +200,7 @@ def run_backtest(
             predictions = _adapted(forecasts, job.response, steps, level, schedule)
         beyond = None
         if shortfall and level is not None:
-            beyond = as_frame(predictions + _shortfall_gaps(forecasts, level))
+            beyond = as_frame(predictions + shortfall_forecasts.gaps(forecasts.at, level))
         return result(
             tau=level,
             horizon=int(schedule.horizon),
@@ -222,18 +222,6 @@ def _told_of(job: Job, dates: Dates) -> Job:
     data = job.data.copy(deep=False)
     data.attrs = {**data.attrs, TIME: dates.names[0]}
     return replace(job, data=data)
-
-
-def _with_levels_beyond(tau: Quantile | Quantiles | None) -> list[float]:
-    return sorted({level for each in checks.quantiles(tau) for level in levels_beyond(each)})
-
-
-def _shortfall_gaps(forecasts: Forecasts, tau: float) -> Floats:
-    """The (rows, methods) expected shortfalls less the quantiles."""
-    levels = levels_beyond(tau)
-    quantiles = np.array([forecasts.at[level].predictions for level in levels])
-    each = [expected_shortfall(pd.DataFrame(own, columns=levels), tau) for own in quantiles.T]
-    return np.asarray(np.column_stack(each) - forecasts.at[tau].predictions)
 
 
 def _adapted(

@@ -97,6 +97,8 @@ def beside(actual: pd.Series, columns: list[Given]) -> pd.DataFrame:
 def _aligned(given: Given, index: pd.Index) -> Floats:
     """A Series goes by its labels, and anything else by position."""
     own = given.values
+    if checks.is_number(own):
+        return np.full(len(index), float(own))
     if not isinstance(own, pd.Series) or own.index.equals(index):
         return _numbers(own, given.name, index)
     values = pd.Series(_numbers(own, given.name, own.index), own.index)

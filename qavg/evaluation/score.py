@@ -17,6 +17,7 @@ from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.evaluation.scores import MultiEvaluation, at_each
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
+from qavg.frames.panel import are_shared
 from qavg.frames.panel_dates import Dates, named_dates, possible_dates
 from qavg.frames.timeline import Timeline
 from qavg.results.model import Facts
@@ -24,34 +25,35 @@ from qavg.results.model import Facts
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+_NAME_THE_DATES = "name the index level of the dates with time="
 _TAIL = 0.25  # a quantile beyond this is one of risk, which some report with its sign reversed
 
 
 class _Keywords(TypedDict, total=False):
     horizon: int
-    shortfall: Table | None
-    benchmark: Table | None
+    shortfall: Table | float | None
+    benchmark: Table | float | None
     time: str | None
     missing: Missing
 
 
 @overload
 def score(
-    actual: Vector, forecasts: Table, tau: Quantile | None, **options: "Unpack[_Keywords]"
+    actual: Vector, forecasts: Table | float, tau: Quantile | None, **options: "Unpack[_Keywords]"
 ) -> BacktestResult: ...
 @overload
 def score(
-    actual: Vector, forecasts: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    actual: Vector, forecasts: Table | float, tau: Quantiles, **options: "Unpack[_Keywords]"
 ) -> MultiEvaluation[BacktestResult]: ...
 @entry_point
 def score(
     actual: Vector,
-    forecasts: Table,
+    forecasts: Table | float,
     tau: Quantile | Quantiles | None,
     *,
     horizon: int = 1,
-    shortfall: Table | None = None,
-    benchmark: Table | None = None,
+    shortfall: Table | float | None = None,
+    benchmark: Table | float | None = None,
     time: str | None = None,
     missing: Missing = "drop",
 ) -> BacktestResult | MultiEvaluation[BacktestResult]:
@@ -61,7 +63,7 @@ def score(
     ----------
     actual : Series or array
         The responses, in time order. If the index has several rows on a date, they are a panel.
-    forecasts : Series, array, or a DataFrame or dict of them by name
+    forecasts : Series, array, number, or a DataFrame or dict of them by name
         Quantiles of the response, with its sign: a value at risk of returns is negative. Each is
         labelled by the row that it is *for*. A Series goes by its labels, and an array by position.
         For several quantiles, a level of the columns or of the keys holds those, as in
@@ -182,14 +184,15 @@ def _dates(index: pd.Index, time: str | None) -> Dates | None:
     table = pd.DataFrame(index=index)
     possible = possible_dates(table) if time is None else [named_dates(table, time)]
     if not possible:
-        Timeline.of(table).check_order(for_panel="name the index level of the dates with time=")
+        Timeline.of(table).check_order(_NAME_THE_DATES)
         return None
     dates = possible[0]
     if (dates.ranks < 0).any():
         raise DataError(f"Some rows have no date in {dates.source}. Fill them in, or drop them.")
-    if len(dates.labels) < len(index):
+    is_panel = time is not None or index.nlevels > 1 or are_shared(dates)
+    if is_panel and len(dates.labels) < len(index):
         return dates
-    Timeline.of(pd.DataFrame(index=dates.labels[dates.ranks])).check_order()
+    Timeline.of(pd.DataFrame(index=dates.labels[dates.ranks])).check_order(_NAME_THE_DATES)
     return None
 
 

@@ -15,7 +15,8 @@ from qavg.results.series import carry_on, follows_time
 
 ONE_SERIES = (
     "continues one series, but this backtest goes by date, as for a panel. Backtest each unit's "
-    "rows alone, with their dates as the index; or give rq lags from add_lags(..., by='unit')."
+    "rows alone, with their dates as the index; or give rq lags from add_lags(..., by='unit'). "
+    "If it is one series, sort it by date."
 )
 BROKEN_UP = "a random split breaks up a series. Use backtest."
 

@@ -9,7 +9,9 @@ from qavg.core.arrays import Floats
 from qavg.frames.timeline import Timeline
 
 _DATES = "<dates>"
-_LEAP = 1.5  # times the longest step, since months and years are not all of one length
+# Times the shortest and the longest step, since months and years are not all of one length.
+_SHORTEST = 0.9
+_LONGEST = 1.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +39,7 @@ class Clock:
         """Whether the times of both are on one scale."""
         return self.kind == other.kind and len(self.times) > 0 and len(other.times) > 0
 
-    def leaps_to(self, time: float) -> bool:
-        """Whether the step from the last row to this time is far longer than any before it."""
-        return bool(time - self.times[-1] > _LEAP * np.diff(self.times).max())
+    def may_step_to(self, time: float) -> bool:
+        """Whether the step from the last row to this time is like those before it."""
+        steps = np.diff(self.times)
+        return bool(_SHORTEST * steps.min() <= time - self.times[-1] <= _LONGEST * steps.max())

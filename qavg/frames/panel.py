@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Ints
-from qavg.exceptions import DataError
+from qavg.exceptions import DataError, DataWarning, _warn
 from qavg.frames.panel_dates import Dates, Standing, named_dates, panel_dates, possible_dates
 from qavg.frames.timeline import TIME_NAME, Evidence, Timeline
 
@@ -46,13 +46,36 @@ def evident_panel(table: pd.DataFrame) -> Panel | None:
         if dates.standing is Standing.CYCLE and _has_years(possible):
             break
         units = _in_other_levels(table, dates)
-        if units is None and _are_shared(dates):
+        if units is None and are_shared(dates):
             units = units_of(table, dates, _may_be_series(table, dates))
         if units is not None:
             return Panel(dates, units)
-        if dates.standing <= Standing.NAMED_DATES and not _are_shared(dates):
+        if dates.standing <= Standing.NAMED_DATES and not are_shared(dates):
             break  # the dates of one series, whatever else repeats
     return None
+
+
+def warn_of_units(table: pd.DataFrame, timeline: Timeline, user: str, remedy: str) -> None:
+    """For rows that are taken as one series, but have no dates to show that they are."""
+    if timeline.is_series:
+        return
+    for label, values in table.items():
+        if _UNIT_NAME.search(str(label)) and _come_as_units_do(_codes(values)):
+            _warn(
+                f"{user} takes the rows as one series, but {label!r} looks like the units of a "
+                f"panel. If it is, {remedy}; if not, date the rows.",
+                DataWarning,
+            )
+            return
+
+
+def _come_as_units_do(codes: Ints) -> bool:
+    """Whether several values repeat, each in one run or all in turn."""
+    count = codes.max() + 1
+    if not 1 < count <= _MOST * len(codes):
+        return False
+    runs = np.count_nonzero(np.diff(codes)) + 1
+    return bool(runs == count or np.array_equal(codes[count:], codes[:-count]))
 
 
 def dates_beside(table: pd.DataFrame, factors: Mapping[str, Ints]) -> Dates | None:
@@ -100,7 +123,7 @@ def _has_years(possible: list[Dates]) -> bool:
     )
 
 
-def _are_shared(dates: Dates) -> bool:
+def are_shared(dates: Dates) -> bool:
     """Whether most rows share their date, as they do not in a series with a slip."""
     counts = np.bincount(dates.ranks[dates.ranks >= 0])
     return len(counts) > 1 and bool(counts[counts > 1].sum() > _MOST * len(dates.ranks))

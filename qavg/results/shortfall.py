@@ -3,19 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from qavg.core import checks
 from qavg.exceptions import ArgumentError
 from qavg.results.by_quantile import SAME_TAU
-
-_BEYOND = (0.3, 0.1)  # shares of a tail; a normal's or a t(4)'s shortfall is then right to 2%
-_TAU_DIGITS = 12
-
-
-def levels_beyond(tau: float) -> list[float]:
-    """tau, and the quantiles past it from which a backtest integrates."""
-    tails = [min(tau, 1 - tau) * share for share in _BEYOND]
-    beyond = [round(1 - tail if tau > 0.5 else tail, _TAU_DIGITS) for tail in tails]
-    return [tau, *checks.quantiles(beyond)]
 
 
 def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:

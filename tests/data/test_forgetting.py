@@ -10,7 +10,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 import qavg
 from qavg import csa, lasso, rq, screen, stack, tar
-from qavg.exceptions import ArgumentError, DataError, InferenceWarning
+from qavg.exceptions import ArgumentError, DataError, DataWarning, InferenceWarning
 from qavg.results.base import model_of
 from qavg.sklearn import CSARegressor, RQRegressor
 from tests.cases import METHODS, sample, with_extras
@@ -164,6 +164,18 @@ def test_a_panel_ages_by_date_in_any_order(formula):
     expected = rq(formula, data, weights=0.5 ** ((2019 - data.year) / 8))
     assert_allclose(fit.params, expected.params)
     assert "8 dates" in str(fit.summary())
+
+
+def test_an_estimator_reads_the_dates_of_its_frame():
+    data = firms().set_index(["firm", "year"])
+    estimator = RQRegressor(half_life=8).fit(data[["x"]], data.y)
+    assert_allclose(estimator.coef_, rq("y ~ x", data, half_life=8).params["x"])
+
+
+@pytest.mark.parametrize("method", [partial(rq, half_life=8), qavg.caviar])
+def test_a_panel_whose_dates_are_not_found_is_pointed_out(method):
+    with pytest.warns(DataWarning, match="'firm' looks like the units"):
+        method("y ~ x", firms().rename(columns={"year": "t"}))
 
 
 def test_a_backtest_tells_its_dates():

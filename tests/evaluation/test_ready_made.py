@@ -95,7 +95,13 @@ def test_a_value_at_risk_given_as_a_loss_is_noticed():
         score(Y, TRUTH, 0.1, shortfall=-1.4 * TRUTH)
 
 
+def test_a_number_is_a_constant_forecast():
+    assert score(Y, -1.3, 0.1).scores["loss"].item() == pytest.approx(check_loss(Y, -1.3, 0.1))
+
+
 def test_other_refusals():
+    with pytest.raises(DataError, match="more than once"):
+        score(Y.iloc[[0, *range(50)]], -1.3, 0.1)
     with pytest.raises(ArgumentError, match="which is which"):
         score(Y, TRUTH, [0.1, 0.2])
     with pytest.raises(ArgumentError, match="not among them"):

@@ -104,6 +104,17 @@ def test_the_shortfall_of_true_normal_quantiles():
         backtest(truth, "y ~ 1", DATA, None, window=60, shortfall=True)
 
 
+@pytest.mark.parametrize("tau", [0.025, 0.975])
+def test_a_shortfall_stays_beyond_its_quantile_where_the_outer_fits_do_not(tau):
+    def flat_beyond(formula, data, level):
+        value = norm.ppf(np.clip(level, 0.025, 0.975))
+        return SimpleNamespace(predict=lambda new: np.full(len(new), value))
+
+    result = backtest(flat_beyond, "y ~ 1", DATA, tau, window=80, shortfall=True)
+    gap = 0.6 * (norm.ppf(0.975) - norm.ppf(0.9)) / np.log(4)
+    assert_allclose(result.shortfall - result.predictions, np.sign(tau - 0.5) * gap)
+
+
 def test_each_method_gets_its_formula_on_the_rows_that_all_can_use():
     data = DATA.assign(x=DATA.x.mask(np.arange(83) < 3), z=DATA.sigma.mask(np.arange(83) == 70))
     methods = {"small": rq, "large": rq, "caviar": FIXED}

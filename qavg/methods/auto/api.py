@@ -1,6 +1,5 @@
 """The function `auto`."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, overload
 
 from qavg.core import checks
@@ -17,13 +16,13 @@ from qavg.core.types import (
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
-from qavg.data.course import check_series, series_as_frame
+from qavg.data.course import series_as_frame
 from qavg.data.within import with_absorbed
-from qavg.ensemble.origins import require_rows
 from qavg.ensemble.shuffle import check_clusters
 from qavg.methods.auto.algorithm import Auto
 from qavg.methods.auto.result import AutoResult
 from qavg.methods.auto.series.algorithm import AutoSeries
+from qavg.methods.auto.series.inputs import checked_series
 from qavg.methods.auto.series.result import AutoSeriesResult
 from qavg.methods.common import Options, run_together
 from qavg.methods.hinges.algorithm import require_intercept
@@ -31,8 +30,6 @@ from qavg.results.many import MultiResult
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-_COPIES = 3  # of the columns: dense, in an earlier part, and in the solver
 
 
 class _Keywords(ModelKeywords, total=False):
@@ -142,17 +139,11 @@ def auto(
         progress=progress,
     )
     if checks.flag("series", series):
-        data = series_as_frame(formula, data)
-    design = with_absorbed(build(formula, data, options, extras={"cluster": cluster}))
-    require_intercept(design, "auto")
-    if series:
         checks.unused("with series=True", cluster=cluster is not None)
-        check_series(design, "auto(series=True)")
-        require_rows(design, 1, "auto(series=True)")
-        design.require_copies(_COPIES, "auto(series=True)")
-        # Only the weights' ratios matter, as on a table.
-        design = replace(design, counted=False)
+        design = checked_series(build(formula, series_as_frame(formula, data), options))
         method = AutoSeries(runner=options.runner)
         return run_together(AutoSeriesResult, method, design, tau, options)
+    design = with_absorbed(build(formula, data, options, extras={"cluster": cluster}))
+    require_intercept(design, "auto")
     check_clusters(design, cluster)
     return run_together(AutoResult, Auto(runner=options.runner), design, tau, options)

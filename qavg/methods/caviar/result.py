@@ -23,6 +23,7 @@ from qavg.results.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_TAIL_ROWS_PER_COEF = 5  # with fewer, its forecasts fall well behind GARCH's
 _CURVE_POINTS = 101  # an odd number, so that one of them is 0
 _CURVE_REACH = 0.995  # the quantile of the responses' sizes at which the curve ends
 
@@ -171,6 +172,12 @@ class CAViaRResult(SeriesResult):
     def _notes(self) -> list[str]:
         model = self._model
         notes = ["The news is the size of the last response. The quantile keeps its own sign."]
+        in_tail = self._design.effective_rows * min(self.tau, 1 - self.tau)
+        if in_tail < _TAIL_ROWS_PER_COEF * len(self.params):
+            notes.append(
+                f"Only about {in_tail:.0f} rows lie in the tail, so the fit is rough, and may even "
+                "have the wrong sign. auto(series=True) needs fewer."
+            )
         if isinstance(self._covariance, str):
             notes.append(self._covariance)
         elif model.method.decay == "best" and not errors.is_estimated(model.method, model.fit):

@@ -9,7 +9,7 @@ from scipy.stats import norm
 from qavg import check_loss, compare, rq
 from qavg.core.parallel.runner import Runner
 from qavg.data.course import course_of
-from qavg.exceptions import ArgumentError, DataError, FormulaError
+from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError
 from qavg.methods.auto.series import scales
 from qavg.methods.auto.series.field import Field
 from qavg.results.base import model_of
@@ -98,6 +98,13 @@ def test_a_constant_series_and_one_of_rare_events():
     assert (FOLLOW("y ~ 1", {"y": np.full(40, 0.3)}, 0.1).forecast(2) == 0.3).all()
     events = np.random.default_rng(0).exponential(size=600) * (np.arange(600) % 25 == 0)
     assert FOLLOW("y ~ 1", {"y": events}, 0.5).forecast().abs().item() < 0.05
+
+
+def test_a_code_for_a_missing_value_is_pointed_out():
+    data = returns(100)
+    data.iloc[40, 0] = -999
+    with pytest.warns(DataWarning, match="-999 at 2001-02-26"):
+        FOLLOW("y ~ 1", data)
 
 
 def test_compare_tries_it_on_a_series():

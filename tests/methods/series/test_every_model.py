@@ -52,6 +52,29 @@ def test_rounded_rows_numbered_from_0_are_not_taken_for_the_first_ones(model):
         assert_array_equal(fit.predict(later.reset_index(drop=True)), fit.predict(later))
 
 
+def test_undated_rows_are_known_again_when_rounded_revised_or_few(model):
+    data = DATA.reset_index(drop=True)
+    fit = model("y ~ 1", data[:120], 0.1)
+    expected = fit.predict(data)
+    revised = data.copy()
+    revised.loc[116, "y"] += 0.3
+    assert_allclose(fit.predict(data.round(4)), expected, atol=1e-3)
+    assert_allclose(fit.predict(revised[115:])[:2], expected[115:117])
+    assert_allclose(fit.predict(data[118:122].reset_index(drop=True)), expected[118:122])
+    later = data[120:].reset_index(drop=True)
+    with pytest.warns(DataWarning, match="other responses"):
+        assert_allclose(fit.predict(later[1:]), fit.predict(later[1:].reset_index(drop=True)))
+
+
+def test_closing_times_do_not_let_a_row_see_itself(model):
+    fit = model("y ~ 1", DATA[:120], 0.1)
+    closing = DATA.set_axis(DATA.index + pd.Timedelta(hours=16))
+    with pytest.warns(DataWarning, match="not one of their dates"):
+        assert_allclose(fit.predict(closing[100:]), fit.predict(DATA[100:]))
+    with pytest.warns(DataWarning, match="date both alike"):
+        fit.predict(closing[119:])
+
+
 def test_the_next_row_needs_no_response(model):
     fit = model("y ~ x", DATA[:120], 0.1)
     assert fit.predict(DATA[120:121][["x"]]).item() == fit.predict(DATA[120:]).iloc[0]
