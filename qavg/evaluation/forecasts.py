@@ -76,6 +76,8 @@ def _with_seen_groups(job: Job, trial: Trial) -> Trial:
     if job.effects is None:
         return trial
     seen = job.effects.seen(job.rows[trial.train], job.rows[trial.test])
+    if seen.all():
+        return trial
     return trial._replace(test=np.arange(len(job.data))[trial.test][seen])
 
 

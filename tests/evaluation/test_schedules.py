@@ -58,6 +58,14 @@ def test_a_series_may_name_its_dates():
     assert_allclose(named.predictions, plain.predictions)
 
 
+def test_a_model_of_the_series_runs_beside_one_with_effects():
+    data = DATA.assign(weekday=DATA.index.day_of_week)
+    formulas = {"rq": "y ~ x | weekday", "caviar": "y ~ 1"}
+    both = backtest({"rq": rq, "caviar": FIXED}, formulas, data, window=70, refit_every=7)
+    alone = backtest(FIXED, "y ~ 1", data, window=70, refit_every=7)
+    assert_allclose(both.predictions["caviar"], alone.predictions["caviar"])
+
+
 def test_a_panel_is_refitted_every_so_many_dates():
     panel = returns(80).reset_index(drop=True)
     panel = panel.assign(firm=panel.index % 8, year=2000 + panel.index // 8)
