@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qavg import BacktestResult, datasets, holdout, jma
+from qavg import datasets, holdout, jma, score
 from qavg.core.loss import quantile, row_loss
 from qavg.core.parallel.runner import Runner
 from qavg.data.build import Reading, build
@@ -128,15 +128,8 @@ def stock_scores(months: int | None, tau: float, window: int) -> tuple[pd.DataFr
     actual = stock["excess_return"][window:]
     forecasts = study.monte_carlo(one_month, len(actual), design, tau, window)
     plain = [quantile(design.y[start : start + window], tau) for start in range(len(actual))]
-    result = BacktestResult(
-        tau=tau,
-        horizon=1,
-        actual=actual,
-        benchmark=pd.Series(plain, actual.index),
-        predictions=pd.DataFrame(forecasts, actual.index, list(CRITERIA)),
-        _formula=real.STOCK_FORMULA,
-        _facts=[],
-    )
+    predictions = pd.DataFrame(forecasts, actual.index, list(CRITERIA))
+    result = score(actual, predictions, tau, benchmark=plain)
     fits = (jma(real.STOCK_FORMULA, stock[:window], tau, criterion=name) for name in CRITERIA)
     return result.scores, np.abs(forecasts[0] - [fit.predict(stock)[window] for fit in fits]).max()
 

@@ -77,7 +77,7 @@ def test_closing_times_do_not_let_a_row_see_itself(model):
 
 def test_the_next_row_needs_no_response(model):
     fit = model("y ~ x", DATA[:120], 0.1)
-    assert fit.predict(DATA[120:121][["x"]]).item() == fit.predict(DATA[120:]).iloc[0]
+    assert_allclose(fit.predict(DATA[120:121][["x"]]), fit.predict(DATA[120:])[:1])
     with pytest.raises(DataError, match="earlier values of 'y'"):
         fit.predict(DATA[120:][["x"]])
     with pytest.warns(DataWarning, match="last 3 rows"):
