@@ -21,6 +21,7 @@ from qavg.evaluation.traffic_light import BASEL_DAYS, light
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
 from qavg.results import plots
 from qavg.results.base import Tables
+from qavg.results.hints import MissingAttributeError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -212,7 +213,7 @@ class BacktestResult(Evaluation):
     @property
     def _tail(self) -> Tail:
         if self.shortfall is None or self.tau is None:
-            raise ArgumentError(
+            raise MissingAttributeError(
                 "There are no forecasts of the shortfall. Use backtest(..., shortfall=True), or "
                 "give them to score() as `shortfall`."
             )
@@ -285,7 +286,7 @@ class BacktestResult(Evaluation):
     def _shortfall_notes(self) -> list[str]:
         if self.shortfall is None:
             return []
-        notes = ["A positive excess is risk that the shortfall understated; its test is one-sided."]
+        notes = ["A positive excess is risk that was understated; its test is one-sided."]
         if self._shortfall_losses.isna().any(axis=None):
             notes.append(_NO_SHORTFALL_LOSS)
         return notes
@@ -311,5 +312,6 @@ class BacktestResult(Evaluation):
                 fillstyle="none",
                 markersize=size,
             )
+        plots.shorten_dates(ax, x)
         ax.legend(frameon=False, ncols=3)
         return ax

@@ -34,6 +34,7 @@ def after_series(ax: "Axes | None", design: Design, forecasts: pd.DataFrame) -> 
     forecasts = forecasts.sort_index()
     ax = plots.axes(ax, y=design.response_name)
     ax.plot(plots.positions(seen.index), seen, color="black", linewidth=1)
+    plots.shorten_dates(ax, plots.positions(seen.index))
     return _draw(ax, plots.positions(forecasts.index), forecasts)
 
 

@@ -111,6 +111,16 @@ def positions(index: pd.Index) -> pd.Index:
     return index if usable else pd.RangeIndex(len(index))
 
 
+def shorten_dates(ax: "Axes", x: pd.Index) -> None:
+    """Full dates along the bottom would run into each other."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    if isinstance(x, pd.DatetimeIndex):
+        locator = ax.xaxis.get_major_locator()
+        formatter = ConciseDateFormatter(locator, tz=x.tz)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_formatter(formatter)
+
+
 def _figure(width: float, height: float) -> "Figure":
     try:
         import matplotlib.pyplot as plt

@@ -101,5 +101,6 @@ class SeriesResult(Result):
         x = plots.positions(labels)
         ax.plot(x, design.response, color="0.6", linewidth=0.8, label="actual")
         ax.plot(x, self.fittedvalues.to_numpy(), linewidth=1.2, label="fitted quantile")
+        plots.shorten_dates(ax, x)
         ax.legend(frameon=False, ncols=2)
         return ax

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.model_selection import TimeSeriesSplit
 
 import qavg
@@ -66,6 +67,23 @@ def test_every_method_follows_a_break(name):
     assert abs(fit.resid.tail(50).median()) < 1
     assert model_of(fit).design.size == pytest.approx(kish(fading(200, 15)))
     assert "Half-life" in str(fit.summary())
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_it_goes_with_weights_intervals_and_the_bootstrap(name):
+    data = with_extras(sample(70)).assign(w=np.resize([1, 2], 70))
+    fit = METHODS[name](FORMULA, data, 0.5, half_life=25, weights="w")
+    limits = fit.predict_interval(level=0.6)
+    assert 0.4 < data.y.between(limits.lower, limits.upper).mean() < 0.9
+    assert fit.bootstrap(2).params.shape == (2, len(fit.params))
+
+
+def test_sparse_columns_forget_as_dense_ones_do():
+    X = sparse.random(3000, 60, 0.05, "csr", random_state=0)
+    y = X @ np.ones(60) + np.random.default_rng(0).normal(size=3000)
+    fits = [rq(y, columns, half_life=900, se="ker") for columns in (X, X.toarray())]
+    assert_allclose(fits[0].params, fits[1].params, atol=1e-9)
+    assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-6)
 
 
 def test_a_series_and_the_estimators_forget_too():

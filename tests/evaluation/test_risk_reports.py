@@ -127,6 +127,7 @@ def test_refusals():
     plain = score(normal(3), np.full(3, QUANTILE), TAU)
     with pytest.raises(ArgumentError, match="shortfall=True"):
         plain.shortfall_tests()
+    assert not hasattr(plain, "shortfall_losses")
     with pytest.raises(DataError, match="at least 4 dates"):
         plain.confidence_set()
     with pytest.raises(ArgumentError, match="set tau"):

@@ -140,13 +140,13 @@ def tables_2_and_3(report: Report, form: Form) -> None:
         (2, "out-of-sample R²", TABLE_2, "r2"),
         (3, "violation rate", TABLE_3, "violation_rate"),
     )
-    for number, title, paper, score in tables:
+    for number, title, paper, column in tables:
         report.heading(
             f"Lu and Su, Table {number}: {title}, {form.months or 'all'} months of stock returns"
         )
         report.table(
             pd.DataFrame(
-                {"tau": tau, "T1": w} | beside(paper[tau][real.WINDOWS.index(w)], scores, score)
+                {"tau": tau, "T1": w} | beside(paper[tau][real.WINDOWS.index(w)], scores, column)
                 for (tau, w), (scores, _) in found.items()
             )
         )
