@@ -38,6 +38,12 @@ def hits(side: Floats, tau: float | None, weights: Floats | None = None) -> Floa
     return np.asarray(below + np.clip(share, 0, 1) * tied)
 
 
+def rate(actual: Floats, predicted: Floats, tau: float | None, weights: Floats) -> float:
+    """The weighted share of violations."""
+    side = sides(actual, predicted, typical(actual))
+    return float(np.average(hits(side, tau, weights), weights=weights))
+
+
 def hits_by_level(side: Floats, actual: Floats, predicted: Floats, tau: float) -> Floats:
     """`hits`, with the ties' share found for each value that is forecast.
 

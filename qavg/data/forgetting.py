@@ -35,13 +35,8 @@ class Forgetting(NamedTuple):
             timeline.check_order(for_panel=_NAME_THE_DATES)
             warn_of_units(table, timeline, "half_life", _NAME_THE_DATES)
             return Forgetting(half_life, "rows", faded(rows, half_life))
-        ranks = dates.ranks[rows]
-        if (ranks < 0).any():
-            raise DataError(
-                f"{(ranks < 0).sum()} rows have no date in {dates.source}, so half_life cannot "
-                "tell their age. Fill in their dates, or drop them."
-            )
-        return Forgetting(half_life, "dates", faded(ranks, half_life))
+        dates.require_known(rows)
+        return Forgetting(half_life, "dates", faded(dates.ranks[rows], half_life))
 
     def take(self, rows: Ints) -> "Forgetting":
         return self._replace(fading=self.fading[rows])

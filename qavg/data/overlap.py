@@ -13,7 +13,7 @@ from qavg.exceptions import DataWarning, _warn
 from qavg.frames.clock import Clock
 
 _TELLING = 5  # so many different values are not repeated by chance
-_MOSTLY = 0.5
+_MOSTLY = 0.5  # of the values agree, if the rest were revised
 _REVISED = 0.05  # a value that moved by less, of a usual step, was only rounded or revised
 
 
@@ -86,9 +86,8 @@ def _agree(fitted: Floats, places: Ints, values: Floats) -> bool:
         return True
     is_near = np.abs(fitted[places] - values) <= _REVISED * typical(np.diff(fitted))
     _, groups = np.unique(fitted[places], return_inverse=True)
-    by_value = np.bincount(groups, is_near) / np.bincount(
-        groups
-    )  # so that a common one counts once
+    # Value by value, so that a common one counts once.
+    by_value = np.bincount(groups, is_near) / np.bincount(groups)
     return bool(len(by_value) >= _TELLING and by_value.mean() > _MOSTLY)
 
 

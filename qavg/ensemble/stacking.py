@@ -25,10 +25,22 @@ def stack_weights(
     is_apart = violations.sides(y, left_out, violations.typical(y)) != 0
     resid = without_outliers((y - left_out) * is_apart)  # exact fits are equally good
     best = best_mixture(resid, tau, weights / weights.mean(), np.zeros(len(resid)))
-    loss = np.maximum(mean_loss(resid, tau, weights), LEAST_POSITIVE)
-    prior = odds * (loss.min() / loss) ** max(rows_in_tail(tau, weights) / _TEMPERING, _LEAST_POWER)
+    power = max(rows_in_tail(tau, weights) / _TEMPERING, _LEAST_POWER)
+    prior = odds * odds_by_loss(mean_loss(resid, tau, weights), power)
     share = trust(tau, weights)
     return np.asarray(share * best + (1 - share) * prior / prior.sum())
+
+
+def odds_by_loss(losses: Floats, power: float) -> Floats:
+    """The least loss over each, to this power."""
+    losses = np.maximum(losses, LEAST_POSITIVE)
+    return np.asarray((losses.min() / losses) ** power)
+
+
+def mix(weights: Floats, forecasts: Floats) -> Floats:
+    """The weighted average along the first axis. Forecasts that agree give just their value."""
+    heaviest = forecasts[weights.argmax()]
+    return np.asarray(heaviest + np.tensordot(weights, forecasts - heaviest, 1))
 
 
 def trust(tau: float, weights: Floats) -> float:

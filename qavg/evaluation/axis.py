@@ -27,12 +27,7 @@ def find_panel(prepared: Prepared, time: str | None) -> Panel | None:
         return None
     else:
         panel = evident
-    undated = (panel.dates.ranks[job.rows] < 0).sum()
-    if undated:
-        raise DataError(
-            f"{undated} rows have no date in {panel.dates.source}, so their order is not known. "
-            "Fill in their dates, or drop them."
-        )
+    panel.dates.require_known(job.rows)
     return panel
 
 

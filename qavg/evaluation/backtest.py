@@ -178,7 +178,8 @@ def run_backtest(
         job = _told_of(job, dates)
     fitted_at = shortfall_forecasts.levels_for(checks.quantiles(tau)) if shortfall else tau
     remedy = _remedy(dates)
-    forecasts = forecast(job, trials, fitted_at, runner, remedy=remedy, spreads=schedule.adaptive)
+    adapted_at = checks.quantiles(tau) if schedule.adaptive else []
+    forecasts = forecast(job, trials, fitted_at, runner, remedy=remedy, spreads_at=adapted_at)
 
     scored = None if dates is None else dates.take(forecasts.rows)
     has_repeats = scored is not None and len(scored.labels) < len(scored.ranks)

@@ -1,6 +1,5 @@
 """One call that tries the methods which suit the data."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeAlias, overload
@@ -29,11 +28,10 @@ from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
-from qavg.evaluation.job import Prepared, named, prepare
+from qavg.evaluation.job import Prepared, are_formulas, named, prepare
 from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.scores import MultiEvaluation, ranked
 from qavg.exceptions import ArgumentError
-from qavg.formula.scope import text_of
 from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.auto.api import auto
 from qavg.methods.csa.api import csa
@@ -124,7 +122,7 @@ def compare(
     checks.quantiles(tau)
     runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
     more = {} if also is None else named(also)
-    if isinstance(formula, Mapping) and any(map(text_of, formula.values())):
+    if are_formulas(formula):
         raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
     prepared = prepare(more or rq, formula, data, missing)
     n = len(prepared.job.rows)

@@ -1,6 +1,6 @@
 """Runs the trials at each quantile, and keeps the rows that every method can predict."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ def forecast(
     runner: Runner,
     *,
     remedy: str,
-    spreads: bool = False,
+    spreads_at: Collection[float] = (),
 ) -> Forecasts:
     """`remedy` ends the error that is raised if no row can be predicted."""
     levels = [None] if tau is None else checks.quantiles(tau)
@@ -58,7 +58,8 @@ def forecast(
 
     running = [trial for trial, size in zip(trials, sizes, strict=True) if size]
     stacked = {
-        level: _stacked(run_trials(job, running, level, runner, spreads)) for level in levels
+        level: _stacked(run_trials(job, running, level, runner, level in spreads_at))
+        for level in levels
     }
     lacking = [np.isnan(each.predictions).any(axis=1) for each in stacked.values()]
     kept = np.flatnonzero(~np.any(lacking, axis=0))

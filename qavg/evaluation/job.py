@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -100,9 +100,14 @@ def named(methods: Learners) -> ByName:
     return {name: method for name, method in given.items() if callable(method)}
 
 
+def are_formulas(formula: object) -> TypeGuard[Mapping[object, object]]:
+    """Whether this is a dict of formulas, and not one formula or a response."""
+    return isinstance(formula, Mapping) and any(map(text_of, formula.values()))
+
+
 def prepare(learners: Learners, formula: object, data: object, missing: Missing) -> Prepared:
     """Settle the rows that all methods get: those with no missing value in any formula."""
-    if isinstance(formula, Mapping) and any(text_of(each) for each in formula.values()):
+    if are_formulas(formula):
         table = to_pandas(data)
         methods, texts = _paired(learners, formula)
     else:

@@ -187,8 +187,7 @@ def _dates(index: pd.Index, time: str | None) -> Dates | None:
         Timeline.of(table).check_order(_NAME_THE_DATES)
         return None
     dates = possible[0]
-    if (dates.ranks < 0).any():
-        raise DataError(f"Some rows have no date in {dates.source}. Fill them in, or drop them.")
+    dates.require_known()
     is_panel = time is not None or index.nlevels > 1 or are_shared(dates)
     if is_panel and len(dates.labels) < len(index):
         return dates

@@ -45,6 +45,14 @@ class Dates:
         """Where they came from, in words."""
         return " and ".join(map(repr, self.names)) or "the index"
 
+    def require_known(self, rows: Ints | slice = slice(None)) -> None:
+        undated = (self.ranks[rows] < 0).sum()
+        if undated:
+            raise DataError(
+                f"{undated} rows have no date in {self.source}, so their order is not known. "
+                "Fill in their dates, or drop them."
+            )
+
     def take(self, rows: Ints) -> "Dates":
         """Of some rows that all have a date, ranked among themselves."""
         used, ranks = np.unique(self.ranks[rows], return_inverse=True)

@@ -153,9 +153,8 @@ class Model(Generic[M, F]):
         loss = float(mean_loss(y - by_row[known], tau, weights))
         constant = constant_fit(design.y, tau, design.weights)
         benchmark = float(mean_loss(y - constant, tau, weights))
-        sides = violations.sides(y, by_row[known], violations.typical(y))
-        crossed = np.average(violations.hits(sides, tau, weights), weights=weights)
-        return Scores(loss=loss, r2=skill(loss, benchmark), violation_rate=float(crossed))
+        crossed = violations.rate(y, by_row[known], tau, weights)
+        return Scores(loss=loss, r2=skill(loss, benchmark), violation_rate=crossed)
 
     @lazy
     def _interval_ends(self) -> dict[float, Predictor]:

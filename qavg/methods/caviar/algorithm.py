@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
+from qavg.core.arrays import Floats, Mask
 from qavg.core.types import Decay, NewsModel
 from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import in_time_order, origins
-from qavg.ensemble.stacking import without_slivers
+from qavg.ensemble.stacking import odds_by_loss, without_slivers
 from qavg.methods.caviar.profile import GRID, Profile
 from qavg.methods.caviar.recursion import Candidates, Recursions, Unrolled
 from qavg.results.method import Fit
@@ -41,19 +41,19 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
         coef=np.array([point.coef for point in points]),
         weights=weights[weights > 0],
     )
+    solved = profile.solved()
     return CAViaRFit(
         tau=tau,
         rule=Recursions.through(design, candidates, caviar.model, unrolled.start, caviar.horizon),
         kept=np.any([point.kept for point in points], axis=0),
-        tried=np.array([point.decay for point in profile.solved()]),
-        losses=np.array([point.loss for point in profile.solved()]),
+        tried=np.array([point.decay for point in solved]),
+        losses=np.array([point.loss for point in solved]),
     )
 
 
 def _decay_weights(losses: Floats, tau: float, n: float) -> Floats:
     """A pseudo-posterior, with equal odds beforehand."""
-    losses = np.maximum(losses, LEAST_POSITIVE)
-    odds = (losses.min() / losses) ** (_SHARPNESS * n * tau * (1 - tau))
+    odds = odds_by_loss(losses, _SHARPNESS * n * tau * (1 - tau))
     return without_slivers(odds / odds.sum())
 
 

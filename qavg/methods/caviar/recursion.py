@@ -65,9 +65,9 @@ class Unrolled(NamedTuple):
         return discounted(impulse, decay)
 
     def as_given(self, coef: Floats) -> Floats:
-        """Coefficients of `columns`, along their last axis, as those of the design's own."""
+        """Coefficients of `columns`, as those of the design's own."""
         moved = coef.copy()
-        moved[..., 0] -= coef @ self.origin
+        moved[0] -= coef @ self.origin
         return moved
 
 

@@ -107,9 +107,8 @@ class CAViaRResult(SeriesResult):
             reach = np.quantile(np.abs(design.y), _CURVE_REACH)
             last = reach * np.linspace(-1, 1, _CURVE_POINTS)
         else:
-            last = as_numbers(
-                read_column(pd.Series(np.ravel(np.array(values))), "values"), "values"
-            )
+            given = pd.Series(np.ravel(np.array(values)))
+            last = as_numbers(read_column(given, "values"), "values")
         usual = design.y - self._model.resid - self.shift
         columns = np.average(design.matrix.dense(), axis=0, weights=design.weights)
         held = rule.slopes @ columns + rule.decays * np.average(usual, weights=design.weights)
@@ -158,15 +157,12 @@ class CAViaRResult(SeriesResult):
     def _facts(self) -> Facts:
         design = self._design
         method = self._model.method
-        sides = violations.sides(
-            design.y, design.y - self._model.resid, violations.typical(design.y)
-        )
-        hits = violations.hits(sides, self.tau, design.weights)
+        fitted = design.y - self._model.resid
         return [
             ("Model", method.model),
             ("Decay", method.decay if isinstance(method.decay, str) else "given"),
             ("Check loss", self.objective),
-            ("Violation rate", float(np.average(hits, weights=design.weights))),
+            ("Violation rate", violations.rate(design.y, fitted, self.tau, design.weights)),
         ]
 
     def _notes(self) -> list[str]:

@@ -9,7 +9,7 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import predictive_quantile
 from qavg.data.matrix import Matrix
 from qavg.data.rows import Rows
-from qavg.ensemble.stacking import stack_weights, trust, without_slivers
+from qavg.ensemble.stacking import mix, stack_weights, trust, without_slivers
 from qavg.methods.hinges.basis import Surface
 from qavg.methods.hinges.bounds import Bounds, latent_quantile
 
@@ -81,9 +81,7 @@ class Mixture(NamedTuple):
 
     def apply(self, parts: Parts, bounds: Bounds) -> Floats:
         """Where all forecasts with a weight are at a bound, so is this, to the last bit."""
-        forecasts = self.forecasts(parts, bounds)
-        heaviest = forecasts[self.weights.argmax()]
-        mixed = heaviest + self.weights @ (forecasts - heaviest)
+        mixed = mix(self.weights, self.forecasts(parts, bounds))
         return np.where(np.isin(mixed, bounds), mixed, bounds.clip(mixed + self.shift))
 
 

@@ -15,9 +15,9 @@ from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import in_time_order, origins
 from qavg.ensemble.plane import nearest_planes
-from qavg.ensemble.stacking import without_slivers
+from qavg.ensemble.stacking import mix, without_slivers
 from qavg.methods.auto.series.field import Entrant, Field
-from qavg.methods.auto.series.members import Mixed, mix
+from qavg.methods.auto.series.members import Mixed
 from qavg.results.joint import Level
 from qavg.results.method import JointFit, JointMethod
 from qavg.results.series import SeriesMethod

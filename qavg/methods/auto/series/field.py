@@ -17,7 +17,7 @@ from qavg.ensemble.fits import fit_all
 from qavg.ensemble.origins import first_origin
 from qavg.exceptions import DataError
 from qavg.methods.auto.series import scales
-from qavg.methods.auto.series.members import Centre, Level, Member, Planes, Scaled
+from qavg.methods.auto.series.members import Centre, Member, MovingLevel, Planes, Scaled
 from qavg.methods.auto.series.scales import Errors
 from qavg.methods.csa.subsets import draw
 
@@ -27,7 +27,8 @@ SUBSETS = "subsets"
 SCALED_SUBSETS = "scaled subsets"
 
 # The volatility: its fitted scales, by power and level, and the shares of those and RiskMetrics'.
-_FITTED = ((1, 0.7), (1, 0.85), (2, 0.7), (2, 0.85))
+_POWERS = (1, 2)
+_SCALE_TAUS = (0.7, 0.85)
 _SHARES = np.array([1, 1, 1, 1, 2]) / 6
 _VOLATILITY_ODDS = 3.0
 _ROWS_FOR_HALF = 500  # it has much to estimate, so with these rows it gets half of those odds
@@ -89,14 +90,14 @@ class Field:
         coef[0] = _median(design.y, design.weights) / one
         centre = Planes(coef)
         errors = self._errors(design, centre)
-        each = [scales.fitted(errors, power, level) for power, level in _FITTED]
+        each = [own for power in _POWERS for own in scales.fitted(errors, power, _SCALE_TAUS)]
         member = Scaled.of(centre, errors, [*each, scales.riskmetrics(errors)], _SHARES, taus)
         rows = design.size
         return Entrant(VOLATILITY, _VOLATILITY_ODDS * rows / (rows + _ROWS_FOR_HALF), member)
 
     def _levels(self, design: Design, taus: list[float]) -> Iterator[Entrant]:
         for decay, odds in _LEVEL_ODDS.items():
-            level = Level.of(design.y, decay, self.horizon)
+            level = MovingLevel.of(design.y, decay, self.horizon)
             yield Entrant(LEVEL, odds, self._around(level, design, taus))
 
     def _subsets(self, design: Design, taus: list[float]) -> Iterator[Entrant]:

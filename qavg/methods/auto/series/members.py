@@ -11,6 +11,7 @@ from qavg.core.filters import Filter
 from qavg.core.loss import predictive_quantiles
 from qavg.data.course import Course, course_of, last_rows
 from qavg.data.rows import Rows
+from qavg.ensemble.stacking import mix
 from qavg.methods.auto.series.scales import Errors, Scale
 
 
@@ -23,26 +24,26 @@ class Planes(NamedTuple):
         return self.coef @ course.X.T
 
 
-class Level(NamedTuple):
+class MovingLevel(NamedTuple):
     """The exponentially weighted mean of the earlier responses."""
 
     origin: float  # measuring from it spares digits, and keeps a constant series constant
     sums: Filter
 
     @staticmethod
-    def of(y: Floats, decay: float, horizon: int) -> "Level":
+    def of(y: Floats, decay: float, horizon: int) -> "MovingLevel":
         """It starts from the mean of as many rows as a moving average of like memory has."""
         origin = float(y[0])
         start = (y[: round((1 + decay) / (1 - decay))] - origin).mean(keepdims=True)
         values = (1 - decay) * (y - origin)[None]
-        return Level(origin, Filter.through(values, np.array([decay]), start, horizon)[0])
+        return MovingLevel(origin, Filter.through(values, np.array([decay]), start, horizon)[0])
 
     def along(self, course: Course) -> Floats:
         values = (1 - self.sums.decays[:, None]) * (course.y - self.origin)
         return np.asarray(self.origin + self.sums.sums(values, course.resumes)[0])
 
 
-Centre: TypeAlias = Planes | Level
+Centre: TypeAlias = Planes | MovingLevel
 
 
 class Member(Protocol):
@@ -98,8 +99,3 @@ class Mixed:
         course = course_of(rows)
         each = np.array([member.along(course) for member in self.members])
         return last_rows(mix(self.weights, each), rows)
-
-
-def mix(weights: Floats, forecasts: Floats) -> Floats:
-    """The weighted average along the first axis. Forecasts that agree give just their value."""
-    return np.asarray(forecasts[0] + np.tensordot(weights, forecasts - forecasts[0], 1))

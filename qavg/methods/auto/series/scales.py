@@ -1,14 +1,16 @@
 """The scale of a series' next error, from the sizes of its earlier ones."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.arrays import Floats
 from qavg.core.filters import Filter
 from qavg.core.loss import row_loss
 from qavg.core.parallel.piece import checkpoint
+from qavg.ensemble.stacking import odds_by_loss
 from qavg.solver.fit import fit
 
 _START_ROWS = 50  # a filter starts from their mean
@@ -87,23 +89,21 @@ def riskmetrics(errors: Errors) -> tuple[Scale, Floats]:
     return Scale.through(errors, 2, np.array([_RISKMETRICS_DECAY]), coef, _LEAST_FITTED)
 
 
-def fitted(errors: Errors, power: int, level: float) -> tuple[Scale, Floats]:
-    """A quantile regression of the sizes on those of earlier rises and falls, at each decay.
+def fitted(errors: Errors, power: int, levels: Sequence[float]) -> Iterator[tuple[Scale, Floats]]:
+    """Quantile regressions of the sizes on those of earlier rises and falls, at each decay.
 
     At a level near the centre, every row tells of it, where few would tell of a tail.
     """
     parts = _parts(errors.values, power)
     sizes = parts.sum(axis=0)
-    solutions = []
-    for decay in _FITTED_DECAYS.tolist():
+    by_decay = [_regressors(parts, decay, errors.horizon) for decay in _FITTED_DECAYS.tolist()]
+    for level in levels:
         checkpoint()
-        X = _regressors(parts, decay, errors.horizon)
-        solutions.append(fit(X, sizes, level, errors.counts))
-    losses = row_loss(np.array([each.resid for each in solutions]), level) @ errors.counts
-    losses = np.maximum(losses, LEAST_POSITIVE)
-    odds = (losses.min() / losses) ** (errors.counts.sum() / _TEMPERING)
-    coef = np.array([each.coef for each in solutions]) * (odds / odds.sum())[:, None]
-    return Scale.through(errors, power, _FITTED_DECAYS, coef, _LEAST_FITTED)
+        solutions = [fit(X, sizes, level, errors.counts) for X in by_decay]
+        losses = row_loss(np.array([each.resid for each in solutions]), level) @ errors.counts
+        odds = odds_by_loss(losses, errors.counts.sum() / _TEMPERING)
+        coef = np.array([each.coef for each in solutions]) * (odds / odds.sum())[:, None]
+        yield Scale.through(errors, power, _FITTED_DECAYS, coef, _LEAST_FITTED)
 
 
 def _regressors(parts: Floats, decay: float, horizon: int) -> Floats:
