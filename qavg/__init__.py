@@ -12,14 +12,16 @@ from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.check_loss import check_loss
 from qavg.evaluation.compare import compare
 from qavg.evaluation.holdout import HoldoutResult, holdout
+from qavg.evaluation.many import MultiEvaluation
 from qavg.evaluation.score import score
-from qavg.evaluation.scores import MultiEvaluation
 from qavg.inference.spread import WaldTest
 from qavg.methods.auto.api import auto
 from qavg.methods.auto.result import AutoResult
 from qavg.methods.auto.series.result import AutoSeriesResult
 from qavg.methods.caviar.api import caviar
 from qavg.methods.caviar.result import CAViaRResult
+from qavg.methods.crq.api import crq
+from qavg.methods.crq.result import CRQResult
 from qavg.methods.csa.api import csa
 from qavg.methods.csa.result import CSAResult
 from qavg.methods.flqr.api import flqr
@@ -31,9 +33,12 @@ from qavg.methods.jma.api import jma
 from qavg.methods.jma.result import JMAResult
 from qavg.methods.lasso.api import lasso
 from qavg.methods.lasso.result import LassoResult
-from qavg.methods.rq.anova import anova
+from qavg.methods.rq.anova.api import anova
 from qavg.methods.rq.api import rq
+from qavg.methods.rq.derived.combinations import TTest
+from qavg.methods.rq.process.result import ProcessResult
 from qavg.methods.rq.result import RQResult
+from qavg.methods.rq.smooth.result import SmoothResult
 from qavg.methods.screen.api import qpcor, screen
 from qavg.methods.screen.result import ScreenResult
 from qavg.methods.stack.api import stack
@@ -42,6 +47,7 @@ from qavg.methods.threshold.api import tar, threshold
 from qavg.methods.threshold.result import TARResult, ThresholdResult
 from qavg.results.base import Result
 from qavg.results.bootstrap import Bootstrap
+from qavg.results.distribution.api import Distribution
 from qavg.results.many import MultiResult
 from qavg.results.summary import Summary
 from qavg.results.table import coefficient_table
@@ -53,7 +59,9 @@ __all__ = [
     "BacktestResult",
     "Bootstrap",
     "CAViaRResult",
+    "CRQResult",
     "CSAResult",
+    "Distribution",
     "FLQRResult",
     "FPCAResult",
     "HingesResult",
@@ -63,12 +71,15 @@ __all__ = [
     "LongCurves",
     "MultiEvaluation",
     "MultiResult",
+    "ProcessResult",
     "RQResult",
     "Result",
     "ScreenResult",
+    "SmoothResult",
     "StackResult",
     "Summary",
     "TARResult",
+    "TTest",
     "ThresholdResult",
     "WaldTest",
     "add_lags",
@@ -79,6 +90,7 @@ __all__ = [
     "check_loss",
     "coefficient_table",
     "compare",
+    "crq",
     "csa",
     "datasets",
     "exceptions",

@@ -15,6 +15,7 @@ from qavg.exceptions import ArgumentError, LimitError
 Word = TypeVar("Word", bound=str)
 _SIMILAR = 0.6  # difflib's customary measure of a likely misspelling
 _QUANTILE_DIGITS = 10  # people write no more
+_ALL_IN_R = -1  # quantreg's tau for the whole process
 _LAST_BIT = 1e-15  # relative error of one or two float operations
 
 
@@ -121,6 +122,11 @@ def quantiles(tau: object) -> list[float]:
     """The quantile levels asked for, in the order given."""
     if hasattr(tau, "columns"):
         raise ArgumentError("The data comes before tau, as in (formula, data, tau).")
+    if (isinstance(tau, str) and tau == "all") or (is_number(tau) and tau == _ALL_IN_R):
+        raise ArgumentError(
+            "Only rq fits every quantile, with tau='all'. Elsewhere, give a grid, such as "
+            "tau=np.arange(1, 100) / 100."
+        )
     if hasattr(tau, "dtype"):  # through numpy, whose items keep their precision
         tau = np.asarray(tau)[()]
     given = listed("tau", tau) if is_sequence(tau) else [tau]

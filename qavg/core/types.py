@@ -70,6 +70,7 @@ Kernel: TypeAlias = Literal[
     "epanechnikov", "epan2", "biweight", "cosine", "gaussian", "parzen", "rectangle", "triangle"
 ]
 BootKind: TypeAlias = Literal["pairs", "wild", "exponential"]
+ReweightingKind: TypeAlias = Literal["pairs", "exponential"]
 
 # Options of several methods
 CrossValidation: TypeAlias = Literal["loo"] | int | Splitter | Iterable[Sequence[object]]
@@ -83,6 +84,8 @@ Penalty: TypeAlias = Literal["size", "predictors"]
 # Options of one method each
 Solver: TypeAlias = Literal["auto", "simplex", "br", "fn", "pfn"]
 Effects: TypeAlias = Literal["quantile", "location-scale"]
+NestedTest: TypeAlias = Literal["wald", "rank"]
+RankScore: TypeAlias = Literal["tau", "wilcoxon", "normal", "sign"]
 Select: TypeAlias = Literal["best", "average"]
 Screening: TypeAlias = Literal["qpcfr", "qpcs"]
 Alpha: TypeAlias = float | Literal["ebic", "cv"]

@@ -20,6 +20,7 @@ from qavg.data.matrix import Matrix
 from qavg.data.options import named_columns, read_options
 from qavg.data.recipe import Kept, Recipe, default_names
 from qavg.data.sample import Sample, complete_rows, factor_rows, labelled, without_weightless
+from qavg.data.smooths import smooths_of, with_smooths_last
 from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
 from qavg.data.specify import Specification
 from qavg.data.variables import Variables, evaluate_response, evaluate_variables
@@ -67,6 +68,7 @@ def build(
     extras: Mapping[str, object] | None = None,
     reserved: Collection[str] = (),
     candidates: Sequence[str] = (),
+    takes_smooths: bool = False,
 ) -> Design:
     """The design of ``(formula, data)`` or ``(y, X)``.
 
@@ -85,6 +87,7 @@ def build(
         spec = specify.from_arrays(formula, data, outside, reading.intercept, candidates)
     else:
         spec = specify.from_formula(text, data, outside, reading.intercept, candidates)
+    spec = with_smooths_last(spec, takes_smooths)
     sample = without_weightless(read_options(spec, options))
     return _design(spec, sample, reading)
 
@@ -167,6 +170,7 @@ def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
         by=None if by is None else np.array(by[rows])[:, None],
         clusters=clusters or first_factor(effects),
         effects=effects,
+        smooths=smooths_of(recipe, matrix),
         candidates=layout.candidates,
     )
 

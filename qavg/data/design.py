@@ -15,6 +15,7 @@ from qavg.data.forgetting import Forgetting, effective_counts
 from qavg.data.groups import Groups
 from qavg.data.recipe import Recipe
 from qavg.data.rows import Rows
+from qavg.data.smooths import Smooth
 from qavg.data.sparse_matrix import non_zeros
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataWarning, FormulaError, _warn
@@ -58,6 +59,7 @@ class Design(Rows):
     resampled: bool = False  # whether this is a bootstrap draw
     clusters: Groups | None = None  # if the rows are not independent
     effects: Groups | None = None  # the factors after the bar
+    smooths: tuple[Smooth, ...] = ()  # their columns are the last of `names`
     absorbed: tuple[int, ...] = ()  # columns that they leave nothing of, if that was looked for
     candidates: tuple[tuple[int, ...], ...] = ()  # the terms of each formula in `models`
 
@@ -108,7 +110,9 @@ class Design(Rows):
     @property
     def shown(self) -> slice:
         """The columns whose coefficients `params` has. Fixed effects take the intercept."""
-        return slice(None) if self.effects is None else slice(1, len(self.names))
+        if self.effects is None and not self.smooths:
+            return slice(None)
+        return slice(int(self.effects is not None), len(self.names) - len(self.smooths))
 
     def shown_of(self, columns: Mask) -> Ints:
         """The places of the marked columns that are `shown`."""
@@ -194,6 +198,10 @@ class Design(Rows):
         """The quantile regression on some columns or on all; by default with the rows' weights."""
         matrix = self.matrix if columns is None else self.matrix.select(columns)
         return matrix.fit(self.y, tau, self.weights if weights is None else weights, hint, route)
+
+    def own_order(self) -> Ints:
+        """An order of the rows by their values, for what must not depend on the order given."""
+        return np.lexsort([self.weights, *self.matrix.dense().T, self.y])
 
     def refuse_effects(self, user: str) -> None:
         if self.effects is not None:

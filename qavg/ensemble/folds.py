@@ -146,6 +146,15 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
     )
 
 
+def dealt_folds(design: Design) -> Folds:
+    """A few folds that take the rows in turn, so that rows sorted by a variable do no harm."""
+    if design.effects is not None:
+        return make_folds(FEW_FOLDS, design)
+    fold = np.arange(len(design)) % FEW_FOLDS
+    splits = [Split(design.rows[fold != own], design.rows[fold == own]) for own in np.unique(fold)]
+    return make_folds(splits, design)
+
+
 def _told_by_others(design: Design) -> Ints:
     """The rows whose effects are known without them. Those fit any value of another row exactly."""
     n = len(design)

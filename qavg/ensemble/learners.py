@@ -19,6 +19,8 @@ Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has p
 Learners: TypeAlias = Learner | Sequence[object] | Mapping[Any, object]
 ByName: TypeAlias = dict[str, Learner]
 
+_OPTIONS_BY_ROW = ("weights", "by", "event", "left", "right")
+
 
 def by_name(methods: Learners) -> dict[str, object]:
     """One method, a list of them or a dict, as a dict."""
@@ -76,8 +78,8 @@ def named_in(methods: Mapping[str, object], option: str) -> list[str]:
 
 
 def option_columns(methods: Mapping[str, object]) -> dict[str, object]:
-    """The methods' own weights and splits, as `extras` of `build`: they share the mask of rows."""
-    names = [*named_in(methods, "weights"), *named_in(methods, "by")]
+    """The columns that the methods' options name, as `extras` of `build`, to share its mask."""
+    names = [name for option in _OPTIONS_BY_ROW for name in named_in(methods, option)]
     return {f"{name} (an option)": name for name in names}
 
 

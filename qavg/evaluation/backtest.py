@@ -31,9 +31,9 @@ from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.forecasts import Forecasts, forecast
 from qavg.evaluation.job import Job, Prepared, prepare
 from qavg.evaluation.leaks import warn_of_short_lags
+from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.evaluation.schedule import Schedule
-from qavg.evaluation.scores import MultiEvaluation, at_each
 from qavg.evaluation.trial import ONE_SERIES
 from qavg.exceptions import ArgumentError
 from qavg.frames.frame import TIME

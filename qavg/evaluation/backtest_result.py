@@ -243,6 +243,9 @@ class BacktestResult(Evaluation):
         """The number of each row's date."""
         return np.arange(len(self.actual))
 
+    def _mean_and_error(self, values: Floats) -> tuple[float, float]:
+        return float(values.mean()), self._error_of_mean(values)
+
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(forecast_tests.mean_variance(values, self.horizon)))
 

@@ -29,8 +29,9 @@ from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
 from qavg.evaluation.job import Prepared, are_formulas, named, prepare
+from qavg.evaluation.many import MultiEvaluation
 from qavg.evaluation.schedule import Schedule
-from qavg.evaluation.scores import MultiEvaluation, ranked
+from qavg.evaluation.scores import ranked
 from qavg.exceptions import ArgumentError
 from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.auto.api import auto

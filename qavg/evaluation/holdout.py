@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks, limits
+from qavg.core.arrays import Floats
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     FormulaOrResponse,
@@ -23,7 +24,8 @@ from qavg.data.calls import entry_point
 from qavg.ensemble.learners import Learners
 from qavg.evaluation.forecasts import forecast
 from qavg.evaluation.job import Prepared, prepare
-from qavg.evaluation.scores import SCORES, Evaluation, MultiEvaluation, at_each
+from qavg.evaluation.many import MultiEvaluation, at_each
+from qavg.evaluation.scores import SCORES, Evaluation
 from qavg.evaluation.trial import Trial
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
@@ -62,6 +64,10 @@ class HoldoutResult(Evaluation):
         means = {name: each[name].mean(skipna=False) for name in SCORES}
         errors = {f"{name}_se": each[name].sem(skipna=False) for name in SCORES}
         return pd.DataFrame(means | errors).rename_axis("method")
+
+    def _mean_and_error(self, values: Floats) -> tuple[float, float]:
+        each = pd.Series(values, self.actual.index).groupby(level=0).mean()
+        return float(each.mean()), float(each.std() / np.sqrt(len(each)))
 
     def _tables(self) -> Tables:
         loss = pd.DataFrame(self.split_scores["loss"])

@@ -169,6 +169,7 @@ def _state(
         Reading(weights=_in_use(named_in(methods, "weights"), frame), missing=missing),
         extras=option_columns(methods),
         reserved=reserved_by(methods),
+        takes_smooths=True,  # a method that does not will say so
     )
     refuse_learned_response(left, frame, bound)
     computed = [node for term, _ in design.recipe.built for node, _ in term]

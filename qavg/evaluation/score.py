@@ -14,8 +14,8 @@ from qavg.core.types import Missing, Quantile, Quantiles, Table, Vector
 from qavg.data.calls import entry_point
 from qavg.evaluation import ready_made
 from qavg.evaluation.backtest_result import BacktestResult
+from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
-from qavg.evaluation.scores import MultiEvaluation, at_each
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.frames.panel import are_shared
 from qavg.frames.panel_dates import Dates, named_dates, possible_dates

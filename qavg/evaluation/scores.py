@@ -1,30 +1,21 @@
 """What the results of `holdout` and `backtest` share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import pandas as pd
 
-from qavg.core import checks
+from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
-from qavg.core.types import Quantile, Quantiles
 from qavg.core.violations import hits, sides, typical
 from qavg.results import plots
 from qavg.results.base import Tables
-from qavg.results.by_quantile import ByQuantile
 from qavg.results.model import Facts, quantile_label
 from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
-    import typing_extensions
     from matplotlib.axes import Axes
-
-    # The default lets users write a plain `MultiEvaluation`.
-    E = typing_extensions.TypeVar("E", bound="Evaluation", covariant=True, default="Evaluation")
-else:
-    E = TypeVar("E", bound="Evaluation", covariant=True)
 
 Same = TypeVar("Same", bound="Evaluation")
 SCORES = ["loss", "r2", "violation_rate"]
@@ -137,6 +128,10 @@ class Evaluation(ABC):
         return plots.heading(self.actual.name, self.tau)
 
     @abstractmethod
+    def _mean_and_error(self, values: Floats) -> tuple[float, float]:
+        """Of a score that has a value for each prediction."""
+
+    @abstractmethod
     def _tables(self) -> Tables: ...
 
     @abstractmethod
@@ -146,55 +141,8 @@ class Evaluation(ABC):
     def _plot(self, ax: "Axes | None") -> "Axes": ...
 
 
-class MultiEvaluation(ByQuantile[E]):
-    """An evaluation at several quantiles. ``result[0.05]`` is the one at a single quantile.
-
-    Its frames have `tau` as the outer level of their columns.
-    """
-
-    _shared = ("actual",)
-
-    if TYPE_CHECKING:  # what `__getattr__` gives for the attributes that all evaluations have
-
-        @property
-        def scores(self) -> pd.DataFrame: ...
-        @property
-        def predictions(self) -> pd.DataFrame: ...
-        @property
-        def losses(self) -> pd.DataFrame: ...
-        @property
-        def violations(self) -> pd.DataFrame: ...
-        @property
-        def benchmark(self) -> pd.DataFrame: ...
-        @property
-        def actual(self) -> pd.Series: ...
-
-    def tidy(self) -> pd.DataFrame:
-        """A row for each method at each quantile."""
-        return pd.concat([each.tidy() for each in self], ignore_index=True)
-
-    def summary(self) -> Summary:
-        """The scores at each quantile."""
-        summaries = [each.summary() for each in self]
-        tables = []
-        for tau, summary in zip(self.tau, summaries, strict=True):
-            _, scores = summary.tables[0]
-            tables.append((f"tau = {tau:g}", scores))
-        first = summaries[0]
-        return replace(first, facts=first.facts[1:], tables=tables, notes=first.notes[:1])
-
-    def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:
-        """A panel for each quantile; returns an array of Axes."""
-        return plots.one_each(self._fits, ax)
-
-
-def at_each(
-    evaluate: Callable[[float | None], Same], tau: Quantile | Quantiles | None
-) -> Same | MultiEvaluation[Same]:
-    if tau is None:
-        return evaluate(None)
-    results = [evaluate(level) for level in checks.quantiles(tau)]
-    return MultiEvaluation(results) if checks.is_sequence(tau) else results[0]
+def mean_and_error(evaluation: Evaluation, values: Floats) -> tuple[float, float]:
+    return evaluation._mean_and_error(values)  # noqa: SLF001 - the package's one way in
 
 
 def ranked(evaluation: Same) -> Same:

@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.evaluation.forecasts import Predicted
-from qavg.results.shortfall import expected_shortfall
+from qavg.results.distribution.shortfall import expected_shortfall
 
 _BEYOND = (0.3, 0.1)  # shares of the tail; a normal's or a t(4)'s shortfall is then right to 2%
 # The fits beyond rest on few rows, and often cross. A tail is taken to be no thinner than this

@@ -10,7 +10,7 @@ from qavg.evaluation.job import Job
 from qavg.exceptions import ArgumentError, DataError
 from qavg.methods.threshold.algorithm import ThresholdFit
 from qavg.methods.threshold.autoregression import TAR
-from qavg.results.base import Result, model_of
+from qavg.results.base import Result, model_of, predict_recorded
 from qavg.results.series import carry_on, follows_time
 
 ONE_SERIES = (
@@ -48,7 +48,9 @@ def predict(job: Job, trial: Trial, fit: Any) -> Floats:
         # Alone, since a model that reads the responses of earlier test rows would see too far.
         values = np.concatenate([_flat(fit.predict(test.iloc[[row]])) for row in range(len(test))])
     else:
-        values = _flat(fit.predict(test))
+        values = _flat(
+            predict_recorded(fit, test) if isinstance(fit, Result) else fit.predict(test)
+        )
     invalid = ~np.isfinite(values) if job.effects is None else np.isinf(values)
     if len(values) != len(test) or invalid.any():
         raise DataError(

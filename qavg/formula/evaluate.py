@@ -19,6 +19,7 @@ from qavg.formula.factors import FACTORS
 from qavg.formula.functions import CONSTANTS, GENERAL, KEEP_LONG, NUMERIC, STEPWISE
 from qavg.formula.gaps import Gaps
 from qavg.formula.logic import refuse_bitwise
+from qavg.formula.smooths import qss
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 from qavg.formula.transform import Transform
 from qavg.frames.columns import as_groups, as_numbers, read_column
@@ -38,10 +39,15 @@ from qavg.frames.values import (
     is_narrow,
 )
 
-_LEARNING = LEARNERS | FACTORS
+_OF_NUMBERS: dict[str, Callable[..., Transform[Any]]] = {**LEARNERS, "qss": qss}
+_LEARNING = _OF_NUMBERS | FACTORS
 BUILT_IN: dict[str, Callable[..., object]] = {**_LEARNING, **NUMERIC, **GENERAL}
 _ADVICE = dict.fromkeys(["lag", "diff", "L", "shift"], " Add lags to the data with qavg.add_lags.")
-_ADVICE |= dict.fromkeys(["s", "qss", "rcs"], " Use ns(), bs() or cr() for a spline.")
+_ADVICE |= dict.fromkeys(
+    ["s", "rcs"], " Use ns(), bs() or cr() for a spline, or qss() for a smooth."
+)
+_ADVICE["Surv"] = " Write crq('time ~ x', data, event='status')."
+_ADVICE["Curv"] = " Write crq('y ~ x', data, left=0), or give right=."
 # What a function raises when the formula gives it the wrong kind of argument.
 _MISUSE = (TypeError, ValueError, LookupError, ArithmeticError, AttributeError)
 
@@ -215,7 +221,7 @@ class Evaluator:
         return self.memory.transforms[node].apply(inputs if is_tensor else inputs[0])
 
     def _input(self, node: Node, arg: Node) -> Variable:
-        takes_numbers = node.kind in LEARNERS and node.kind != "te"
+        takes_numbers = node.kind in _OF_NUMBERS and node.kind != "te"
         value = self._number(arg) if takes_numbers else self.value(arg)
         if node.kind in FACTORS and isinstance(value, np.ndarray | Factor):
             return as_groups(value, arg.text)

@@ -67,6 +67,24 @@ def note(design: Design, kept: Mask, directions: Directions) -> str:
     return text
 
 
+def independent_columns(design: Design) -> Mask:
+    """Those that `rq` keeps."""
+    solution = design.fit(0.5)
+    used = None if solution.kept.all() else without_absorbed(design, solution, 0.5)
+    return solution.kept if used is None else used
+
+
+def dropped_note(design: Design, kept: Mask) -> str:
+    """`note`, where the partners of those columns are not known; empty if there are none."""
+    dropped = design.shown_of(~kept)
+    if not len(dropped):
+        return ""
+    return (
+        "These columns are constant or depend on other terms, so their coefficients are NaN: "
+        f"{design.listed(dropped)}. Predictions take them as 0."
+    )
+
+
 def without_absorbed(design: Design, solution: Solution, tau: float) -> Mask | None:
     """The columns to fit, if a factor absorbs a regressor that stands before it; else None.
 

@@ -104,7 +104,8 @@ class Request:
 def default_kind(design: Design) -> ErrorKind:
     if design.clusters is not None:
         return "cluster"
-    return "ker" if design.effects is not None or has_small_groups(design) else "nid"
+    is_plain = design.effects is None and not design.smooths and not has_small_groups(design)
+    return "nid" if is_plain else "ker"
 
 
 class Orthonormal(NamedTuple):

@@ -76,14 +76,22 @@ def from_draws(
     draw: Draw, request: Request, runner: Runner, shape: tuple[int, int], df_resid: int
 ) -> Spread:
     """The spread of p coefficients, for the `shape` (n, p)."""
+    return spread_of(draw_all(draw, request, runner, shape), request, shape[0], df_resid)
+
+
+def draw_all(draw: Draw, request: Request, runner: Runner, shape: tuple[int, int]) -> Floats:
+    """A row a draw."""
     n, p = shape
     limits.require_memory(
         _DRAW_COPIES * request.draws * p * limits.FLOAT, f"{request.draws:,} draws", "Lower draws."
     )
     numbers = range(request.draws)
     parts = [numbers[part] for part in pieces(request.draws, n + _OVERHEAD_ROWS, p)]
-    drawn = runner.spread(partial(_draw_some, draw, runner), parts, "bootstrap")
-    draws, notes = _usable(np.vstack(list(drawn)))
+    return np.vstack(list(runner.spread(partial(_draw_some, draw, runner), parts, "bootstrap")))
+
+
+def spread_of(drawn: Floats, request: Request, n: int, df_resid: int) -> Spread:
+    draws, notes = _usable(drawn)
     root = _root(draws)
     if not root.any(axis=0).all():
         raise InferenceError(

@@ -9,7 +9,8 @@ from qavg.core.loss import row_loss
 from qavg.exceptions import ArgumentError
 from qavg.inference.problem import Request
 from qavg.inference.sandwich import rests_on_unique_fits
-from qavg.methods.rq.result import RQResult, inference_of
+from qavg.methods.rq.regression_result import inference_of
+from qavg.methods.rq.result import RQResult
 from qavg.results.base import Result, model_of
 from qavg.results.many import MultiResult
 from qavg.results.model import AnyModel
@@ -57,6 +58,8 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
     model = inference.model
     design = model.design
     design.refuse_effects("quantreg")
+    if design.smooths:
+        raise ArgumentError("check takes no smooths; compare objective + penalty with R's rqss.")
     kept = model.fit.kept
     theirs = quantreg.refit(design, kept, [fit.tau])
     coef = np.zeros(design.width)

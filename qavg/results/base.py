@@ -52,6 +52,7 @@ _FOR_R = (
     "regime_params",
     "delay",
     "decay",
+    "smooths",
 )
 
 
@@ -152,9 +153,9 @@ class Result:
         """
         if self.tau is None:
             raise ArgumentError("predict_interval needs a quantile model; fit it with tau=0.5.")
-        tail = (1 - checks.fraction("level", level)) / 2
+        levels = interval_levels(level)
         rows = self._model.read(newdata, more)
-        ends = [self._model.interval_end(round(tau, _TAU_DIGITS)) for tau in (tail, 1 - tail)]
+        ends = [self._model.interval_end(tau) for tau in levels]
         limits = np.sort([end.values(rows) for end in ends], axis=0)
         return pd.DataFrame(limits.T, rows.index, ["lower", "upper"])
 
@@ -252,6 +253,14 @@ class Result:
         """What a summary at several quantiles shows in place of the coefficients, if anything."""
         return []
 
+    def _tables_beside(self: Same, fits: Sequence[Same]) -> Tables:
+        """What that summary shows after them."""
+        return []
+
+    def _recorded(self, newdata: Table) -> pd.Series:
+        """The predictions that an evaluation scores against the response as the data has it."""
+        return self.predict(newdata)
+
     def _notes(self) -> list[str]:
         return []
 
@@ -297,6 +306,12 @@ class LinearResult(Result):
         return self._model.fit.tau
 
 
+def interval_levels(level: float) -> list[float]:
+    """The quantiles at the two ends of a central interval."""
+    tail = (1 - checks.fraction("level", level)) / 2
+    return [round(tau, _TAU_DIGITS) for tau in (tail, 1 - tail)]
+
+
 # All that other modules may ask of a result, besides what its user can.
 
 
@@ -324,6 +339,14 @@ def plot_together(fits: Sequence[Result], ax: "plots.Panels | None") -> plots.Gr
 
 def tables_together(fits: Sequence[Result]) -> Tables:
     return fits[0]._tables_together(fits)
+
+
+def tables_beside(fits: Sequence[Result]) -> Tables:
+    return fits[0]._tables_beside(fits)
+
+
+def predict_recorded(result: Result, newdata: Table) -> pd.Series:
+    return result._recorded(newdata)
 
 
 def together_for_r(fits: Sequence[Result]) -> object:

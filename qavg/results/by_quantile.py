@@ -25,6 +25,7 @@ T = TypeVar("T", bound=AtQuantile, covariant=True)
 class ByQuantile(Generic[T]):
     _fits: Sequence[T]
     _shared: ClassVar[tuple[str, ...]] = ()  # attributes that do not depend on the quantile
+    _tidy: ClassVar[tuple[str, ...]] = ()  # methods whose frames have a column `tau`
 
     @property
     def tau(self) -> list[float]:
@@ -48,7 +49,7 @@ class ByQuantile(Generic[T]):
         if name.startswith("_"):
             raise AttributeError(name)
         first = getattr(self._fits[0], name)
-        if name in self._shared:
+        if name in self._shared and not self._differs(name, first):
             return first
         if callable(first):
             return self._each(name)
@@ -61,11 +62,16 @@ class ByQuantile(Generic[T]):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {type(self._fits[0]).__name__}, tau={self.tau}>"
 
+    def _differs(self, name: str, first: object) -> bool:
+        """Whether a number that most models share does not hold here, as a smooth's freedom."""
+        return isinstance(first, Number) and any(getattr(fit, name) != first for fit in self._fits)
+
     def _each(self, name: str) -> Callable[..., Any]:
         """A method of the results, as one that calls it on each."""
 
         def call(*args: object, **keywords: object) -> object:
-            return self._stack([getattr(fit, name)(*args, **keywords) for fit in self._fits])
+            each = [getattr(fit, name)(*args, **keywords) for fit in self._fits]
+            return pd.concat(each, ignore_index=True) if name in self._tidy else self._stack(each)
 
         call.__doc__ = getattr(self._fits[0], name).__doc__
         return call

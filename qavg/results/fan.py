@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _HISTORY_PER_STEP = 5  # values of a series shown for each one forecast
 _LEAST_HISTORY = 30
 _POINTS = 200  # along a column
+_MOST_BANDS = 9  # more cannot be told apart, and their legend would cover them
 _OUTER_SHADE = 0.2
 _SHADE_RANGE = 0.5
 
@@ -85,7 +86,8 @@ def _column(data: object, name: str) -> pd.Index:
 def _draw(ax: "Axes", x: "ArrayLike", quantiles: pd.DataFrame) -> "Axes":
     levels = sorted(quantiles.columns)
     bands = len(levels) // 2
-    for depth in range(bands):
+    depths = np.unique(np.linspace(0, bands - 1, min(bands, _MOST_BANDS)).round().astype(int))
+    for shade, depth in enumerate(depths):
         low = levels[depth]
         high = levels[-1 - depth]
         ax.fill_between(
@@ -93,7 +95,7 @@ def _draw(ax: "Axes", x: "ArrayLike", quantiles: pd.DataFrame) -> "Axes":
             quantiles[low],
             quantiles[high],
             color="C0",
-            alpha=_OUTER_SHADE + _SHADE_RANGE * depth / max(bands, 2),
+            alpha=_OUTER_SHADE + _SHADE_RANGE * shade / max(len(depths), 2),
             linewidth=0,
             label=f"{low:g} to {high:g}",
         )

@@ -15,10 +15,12 @@ _HINTS = {
     "residuals": "Use resid.",
     "fitted": "Use fittedvalues.",
     "q": "Use tau.",
+    "distribution": "Fit several quantiles, such as tau=np.arange(1, 100) / 100.",
 }
 _HINTS |= dict.fromkeys(
     ["bse", "pvalues", "tvalues", "conf_int"],
-    "Only rq has standard errors; for the spread of another method, use bootstrap().",
+    "Only rq, crq and caviar have standard errors; for the spread of another method, use "
+    "bootstrap().",
 )
 
 

@@ -9,12 +9,14 @@ import pandas as pd
 from qavg.bridge import session
 from qavg.core import checks
 from qavg.core.types import Table
+from qavg.exceptions import InferenceWarning, _warn
 from qavg.results import base, fan, plots
 from qavg.results.base import Result, Tables, model_of
 from qavg.results.by_quantile import ByQuantile
+from qavg.results.distribution.api import Distribution
+from qavg.results.distribution.shortfall import expected_shortfall
 from qavg.results.joint import apply_each, in_order_of
 from qavg.results.method import JointMethod
-from qavg.results.shortfall import expected_shortfall
 from qavg.results.summary import Summary, cell
 from qavg.results.table import ERRORS_NOTE, side_by_side
 
@@ -49,6 +51,7 @@ class MultiResult(ByQuantile[R]):
         "df_resid",
         "predict_interval",
     )
+    _tidy = ("marginal_effects",)
 
     if TYPE_CHECKING:  # what `__getattr__` gives for the attributes that all results have
 
@@ -99,14 +102,18 @@ class MultiResult(ByQuantile[R]):
         forecasts = self._each("forecast")(steps)
         return self._sorted(forecasts, checks.flag("monotone", monotone) or never_crosses)
 
+    def distribution(self, newdata: Table | None = None, **more: Any) -> Distribution:
+        """The whole distribution of the response in each row of `newdata`, or of the fit."""
+        return Distribution(self._identified(self.predict(newdata, **more)))
+
     def expected_shortfall(
         self, newdata: Table | None = None, tau: float = 0.05, **more: Any
     ) -> pd.Series:
         """The mean of the response beyond its tau-quantile: below it, or above it if tau > 0.5.
 
-        `tau` and at least one quantile beyond it must have been fitted. Those quantiles are
-        sorted, interpolated, and extended past the last one, as those of an exponential tail. Where
-        they cross, the result is still at least as severe as the prediction at `tau`.
+        `tau` and at least one quantile beyond it must have been fitted. It is the shortfall of a
+        `Distribution` through those quantiles alone, so that the others have no say. Where they
+        cross, the result is still at least as severe as the prediction at `tau`.
         """
         tau = checks.fraction("tau", tau)
         return expected_shortfall(self.predict(newdata, **more), tau)
@@ -130,6 +137,7 @@ class MultiResult(ByQuantile[R]):
             tables = [("", coefficients)]
             if "" in coefficients.index:
                 notes.insert(0, ERRORS_NOTE)
+        tables += base.tables_beside(self._fits)
         if not is_shared.all():
             tables.append(("", facts[~is_shared].rename_axis("tau")))
         if crossing:
@@ -172,22 +180,38 @@ class MultiResult(ByQuantile[R]):
         if newdata is None and not more:
             fan.scatter_data(ax, design, x)
             newdata = None if x is None else fan.typical_rows(design, x)
-        return fan.along(ax, self.predict(newdata, monotone=True, **more), newdata, x)
+        if len(self) == 1:  # a line, and no distribution
+            return fan.along(ax, self.predict(newdata, monotone=False, **more), newdata, x)
+        return fan.along(ax, self.distribution(newdata, **more).quantiles, newdata, x)
 
     def to_r(self) -> Any:
         """The result as an R object: `rq` fits as R's own `rqs`, others as a list of lists."""
         rising = [self._fits[place] for place in np.argsort(self.tau)]
         return session.as_list(base.together_for_r(rising))
 
+    def _identified(self, predictions: pd.DataFrame) -> pd.DataFrame:
+        """Without the quantiles that have no estimate, as happens with censoring."""
+        lacking = [fit.tau for fit in self if np.isnan(model_of(fit).fit.rule.coef).all()]
+        if lacking:
+            _warn(
+                f"The data do not identify {len(lacking)} of the quantiles, so the distribution is "
+                "extrapolated from the others. What rests on that tail, as the mean does, is a "
+                "guess.",
+                InferenceWarning,
+            )
+        return predictions.drop(columns=lacking)
+
     def _sorted(self, frame: pd.DataFrame, monotone: bool) -> pd.DataFrame:
         if not checks.flag("monotone", monotone):
             return frame
-        values = in_order_of(self.tau, frame.to_numpy().T).T
+        values = frame.to_numpy(copy=True)
+        known = ~np.isnan(values).all(axis=0)
+        values[:, known] = in_order_of(np.array(self.tau)[known].tolist(), values[:, known].T).T
         return pd.DataFrame(values, frame.index, frame.columns)
 
     def _rows_that_cross(self) -> int:
-        values = self.predict().sort_index(axis=1).to_numpy()
-        falls = np.diff(values, axis=1) < -_CROSSING * np.abs(values).max()
+        values = self.predict().dropna(axis=1, how="all").sort_index(axis=1).to_numpy()
+        falls = np.diff(values, axis=1) < -_CROSSING * np.abs(values).max(initial=0)
         return int(falls.any(axis=1).sum())
 
 

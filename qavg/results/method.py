@@ -50,6 +50,7 @@ class Method(ABC, Generic[F]):
 
     runner: Runner
     title: ClassVar[str]  # of its summary
+    predicts_recorded: ClassVar[bool] = True  # False if it predicts what censoring hides
 
     @abstractmethod
     def fit(self, design: Design, tau: float) -> F:

@@ -6,6 +6,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.solver.interior import frisch_newton, whitener
+from qavg.solver.merged import Merger, root_leverage
 from qavg.solver.simplex import NO_HINT, Solution, simplex
 
 Route = Literal["auto", "simplex", "fn", "pfn"]
@@ -23,10 +24,7 @@ _SPARE_ROWS_PER_COLUMN = 5  # so that a small sample still has full rank
 _NEAR_PER_SAMPLED = 2  # rows kept near the plane, for each row of the sample
 _WORTH_SAMPLING = 4  # a sample of more than one in so many rows saves nothing
 _REPAIRS = 10  # times that rows on the wrong side are added, before the sample is doubled
-_BLOCK = 16384  # rows at a time, so that no copy of X is made
 
-_LEAST_ROOT_LEVERAGE = 1e-150  # keeps a row of zeros from dividing by zero
-_ON_THE_PLANE = 4e-16  # two roundings, relative to the largest that a fitted value's terms can be
 _SPANNED = 1e-12  # a row keeps to a dependence among columns if it misses by this share or less
 
 
@@ -84,7 +82,7 @@ def _preprocess(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -
         sample = np.sort(np.random.default_rng(0).integers(n, size=size))
         sampled = X[sample]
         resid = y - X @ _direct(sampled, y[sample], tau, weights[sample], NO_HINT).coef
-        distance = np.abs(resid) / _root_leverage(X, whitener(sampled))
+        distance = np.abs(resid) / root_leverage(X, whitener(sampled))
         count = _NEAR_PER_SAMPLED * size
         near = distance <= np.partition(distance, count)[count]
         solution = _with_far_rows_merged(X, y, tau, weights, near, resid > 0)
@@ -105,50 +103,22 @@ def _sample_size(n: int, p: int, tau: float) -> int:
     return int(balanced) + _SPARE_ROWS_PER_COLUMN * p
 
 
-def _root_leverage(X: Floats, whiten: Floats) -> Floats:
-    """The (n,) lengths of the rows of ``X @ whiten``."""
-    leverage = np.empty(len(X))
-    for start in range(0, len(X), _BLOCK):
-        block = whiten.T @ X[start : start + _BLOCK].T
-        leverage[start : start + _BLOCK] = np.einsum("ji,ji->i", block, block)
-    np.sqrt(leverage, out=leverage)
-    return leverage + _LEAST_ROOT_LEVERAGE
-
-
 def _with_far_rows_merged(
     X: Floats, y: Floats, tau: float, weights: Floats, near: Mask, above: Mask
 ) -> Solution | None:
-    """Solve with the far rows on each side merged into one; None if many are on the wrong side.
-
-    Merging can only lower the loss, and leaves it unchanged where every far row is on its side.
-    So such a solution is the full problem's, ties included.
-    """
-    highest = X.max(axis=0)
-    lowest = X.min(axis=0)
-    column_size = np.maximum(highest, -lowest)
+    """Solve with the far rows on each side merged into one; None if many are on the wrong side."""
+    merger = Merger(X, y, weights)
     basis = NO_HINT
     for _ in range(_REPAIRS):
         rows = np.flatnonzero(near)
-        small_X = np.empty((len(rows) + 2, X.shape[1]), order="F")
-        np.take(X.T, rows, axis=1, out=small_X.T[:, :-2], mode="clip")
-        small_y = np.append(y[rows], [0, 0])
-        small_weights = np.append(weights[rows], [0, 0])
-        for place, side in ((-2, above), (-1, ~above)):
-            share = weights * (side & ~near)
-            small_weights[place] = share.sum()
-            share /= small_weights[place] or 1.0
-            # A constant column must stay exactly constant, or it is no longer the intercept.
-            small_X[place] = np.where(highest == lowest, highest, share @ X)
-            small_y[place] = share @ y
-
+        small = merger.small(near, above)
         solve = simplex if len(basis) else _direct
-        part = solve(small_X, small_y, tau, small_weights, np.searchsorted(rows, basis))
+        part = solve(small.X, small.y, tau, small.weights, np.searchsorted(rows, basis))
         basis = rows[part.basis[part.basis < len(rows)]]
-        resid = y - X @ part.coef
-        resid[np.abs(resid) <= _ON_THE_PLANE * (column_size @ np.abs(part.coef))] = 0.0
+        resid = merger.resid(part.coef)
         wrong = np.where(above, resid < 0, resid > 0)
         if not part.kept.all():
-            wrong |= _unspanned(X, small_X[part.basis], part)
+            wrong |= _unspanned(X, small.X[part.basis], part)
         wrong &= ~near
         if not wrong.any():
             resid[rows] = part.resid[:-2]

@@ -36,11 +36,7 @@ _QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
 
 def regression_quantiles(design: Design, taus: list[float], rq: "RQ") -> "list[Model[RQ, RQFit]]":
     """Solve the programme at each quantile, on the columns that can be told apart."""
-    if len(design) < design.width:
-        raise DataError(
-            f"rq needs at least as many rows as columns, but has {len(design)} rows for "
-            f"{design.width} columns. Use fewer terms, or csa, screen or lasso."
-        )
+    require_rows(design, "rq")
     solutions = rq.solve_each(design, taus)
 
     # The solver drops a column that depends on earlier ones. Where a factor absorbs a regressor,
@@ -53,6 +49,14 @@ def regression_quantiles(design: Design, taus: list[float], rq: "RQ") -> "list[M
 
     fits = map(RQFit.of, taus, solutions)
     return [Model(method=rq, design=design, fit=fit) for fit in fits]
+
+
+def require_rows(design: Design, user: str) -> None:
+    if len(design) < design.width:
+        raise DataError(
+            f"{user} needs at least as many rows as columns, but has {len(design)} rows for "
+            f"{design.width} columns. Use fewer terms, or csa, screen or lasso."
+        )
 
 
 def _dependence_note(design: Design, solution: Solution) -> str:

@@ -1,8 +1,7 @@
 """The function `rq`."""
 
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, get_args, overload
+from typing import TYPE_CHECKING, Literal, get_args, overload
 
 from qavg.core import checks
 from qavg.core.types import (
@@ -24,17 +23,13 @@ from qavg.core.types import (
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
-from qavg.data.design import Design
-from qavg.exceptions import ArgumentError, InferenceWarning, RankWarning, _warn
-from qavg.frames.frame import Frame
+from qavg.exceptions import ArgumentError
 from qavg.inference.forgetting import check_request, require_effective_rows
 from qavg.inference.problem import DEFAULT_DRAWS, DEFAULT_KIND, Request, default_kind
-from qavg.methods.common import Options, gather, run
-from qavg.methods.rq.algorithm import RQ, regression_quantiles
-from qavg.methods.rq.jackknife import Jackknifed
-from qavg.methods.rq.location_scale import LocationScale
-from qavg.methods.rq.panel import Panel, QuantileEffects, dropped_notes
-from qavg.methods.rq.result import RQResult, inference_of
+from qavg.methods.common import Options
+from qavg.methods.rq.call import Call
+from qavg.methods.rq.process.result import ProcessResult
+from qavg.methods.rq.result import RQResult
 from qavg.results.many import MultiResult
 from qavg.solver.fit import Route
 
@@ -57,6 +52,10 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def rq(
+    formula: FormulaOrResponse, data: Table, tau: Literal["all"], **options: "Unpack[_Keywords]"
+) -> ProcessResult: ...
+@overload
+def rq(
     formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
 ) -> RQResult: ...
 @overload
@@ -67,7 +66,7 @@ def rq(
 def rq(
     formula: FormulaOrResponse,
     data: Table,
-    tau: Quantile | Quantiles = 0.5,
+    tau: Quantile | Quantiles | Literal["all"] = 0.5,
     *,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
@@ -87,7 +86,7 @@ def rq(
     seed: int = 0,
     n_jobs: int | None = -1,
     progress: ShowProgress = "auto",
-) -> RQResult | MultiResult[RQResult]:
+) -> RQResult | MultiResult[RQResult] | ProcessResult:
     """Fit a linear quantile regression, exactly.
 
     Minimises ``sum(w * r * (tau - (r < 0)))`` over the residuals ``r = y - X @ b``. If several
@@ -97,9 +96,11 @@ def rq(
     ----------
     formula, data : str and DataFrame, or y and X
         An R formula and its data; or a response and a matrix or frame of predictors, dense or
-        sparse. Fixed effects follow a bar, as in ``"y ~ x | firm + year"``.
-    tau : float or sequence of float
-        The quantile, strictly between 0 and 1.
+        sparse. Fixed effects follow a bar, as in ``"y ~ x | firm + year"``. A term
+        ``qss(x, lambda=1, constraint="I")`` is a piecewise linear smooth: lambda / 2 times the
+        variation of its slope is added to the loss. Without `lambda`, the BIC chooses it.
+    tau : float, sequence of float, or "all"
+        The quantile, strictly between 0 and 1; "all" gives the solution at every one.
     weights : str or array, optional
         A column's name, or a number for each row. A weight of 0 removes the row.
     half_life : float, optional
@@ -108,8 +109,9 @@ def rq(
         rows, which in a long series is about 2.9 half-lives.
     se : {"nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
         The kind of standard error. If it is not given, it is "cluster" with `cluster` or fixed
-        effects, "ker" with a dummy for each of many small groups, and otherwise "nid". Fixed
-        effects take "cluster", "boot" or "ker". `RQResult.with_se` gives another without a refit.
+        effects, "ker" with smooths or a dummy for each of many small groups, and otherwise "nid".
+        Fixed effects take "cluster", "boot" or "ker". `RQResult.with_se` gives another without a
+        refit.
     method : {"auto", "simplex", "fn", "pfn"}
         The simplex method (also "br"), the Frisch-Newton interior point method, or Portnoy and
         Koenker's preprocessing. All give the same answer. Many sparse columns have one route.
@@ -149,12 +151,14 @@ def rq(
 
     Returns
     -------
-    RQResult, or MultiResult for a sequence of quantiles
+    RQResult
+        With smooths, a `SmoothResult`. For a sequence of quantiles, a `MultiResult` of those, and
+        for "all" a `ProcessResult`.
 
     Notes
     -----
     In R: ``summary(quantreg::rq(formula, tau, data), se = "nid")``. With fixed effects,
-    ``quantreg::rq.fit.sfn`` on their dummies.
+    ``quantreg::rq.fit.sfn`` on their dummies; with smooths, ``rqss``; and for "all", ``tau = -1``.
 
     Examples
     --------
@@ -173,8 +177,9 @@ def rq(
         n_jobs=n_jobs,
         progress=progress,
     )
-    taus = checks.quantiles(tau)
-    design = build(formula, data, options, extras={"cluster": cluster})
+    is_all = isinstance(tau, str) and tau == "all"
+    levels = [] if is_all else checks.quantiles(tau)
+    design = build(formula, data, options, extras={"cluster": cluster}, takes_smooths=True)
     route = check_route(method)
     is_default = se is DEFAULT_KIND
     kind = default_kind(design) if is_default else se
@@ -198,34 +203,17 @@ def rq(
         )
     check_request(design, request)
     require_effective_rows(design, design.width)
-    if design.effects is None:
-        checks.unused(
-            "without '|' in the formula", effects=effects != "quantile", jackknife=jackknife
-        )
-        regression = RQ(route=route, request=request, runner=options.runner)
-        models = regression_quantiles(design, taus, regression)
-        return gather([RQResult(model) for model in models], tau)
-
-    checks.unused("with effects='location-scale'", method=effects != "quantile" and route != "auto")
-    estimator = QuantileEffects if effects == "quantile" else LocationScale
-    panel: Panel[Any] = estimator(route=route, request=request, runner=options.runner)
-    if jackknife:
-        panel = Jackknifed(inner=panel, route=route, request=request, runner=options.runner)
-    panel.check_groups(design)
-    result = run(RQResult, panel, design, tau, options)
-    _warn_of(panel, design, result if isinstance(result, MultiResult) else [result])
-    return result
-
-
-def _warn_of(panel: Panel[Any], design: Design, results: Iterable[RQResult]) -> None:
-    """Each warning once, however many quantiles it holds at."""
-    fits = [inference_of(result).model.fit for result in results]
-    for note in dropped_notes(design, fits[0]):
-        _warn(note, RankWarning)
-    if Frame(design.data).is_part:  # an evaluation reads no slopes, and scores the bias itself
-        return
-    for caution in dict.fromkeys(text for fit in fits for text in panel.cautions(design, fit)):
-        _warn(caution, InferenceWarning)
+    call = Call(
+        design=design,
+        route=route,
+        request=request,
+        effects=effects,
+        jackknife=jackknife,
+        options=options,
+    )
+    if is_all:
+        return call.at_every_quantile()
+    return call.at(levels if checks.is_sequence(tau) else levels[0])
 
 
 def check_route(method: Solver) -> Route:

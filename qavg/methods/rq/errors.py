@@ -1,5 +1,6 @@
 """One regression's inference, computed when first asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -8,6 +9,8 @@ import pandas as pd
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.lazy import lazy
+from qavg.data.changes import Change
+from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.within import Within
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.covariance import DenseRoot, Spread
@@ -79,10 +82,13 @@ class Inference:
         """The covariance, or the reason that there is none."""
         try:
             with self.model.working("standard errors"):
-                spread = self.model.method.spread(self.model.design, self.model.fit)
+                spread = self._estimate()
         except InferenceError as error:
             return str(error)
         return with_effective_freedom(spread, self.model.design, self.request, self.df_resid)
+
+    def _estimate(self) -> Spread:
+        return self.model.method.spread(self.model.design, self.model.fit)
 
     @lazy
     def _errors(self) -> Floats:
@@ -118,6 +124,22 @@ class Inference:
             return self.spread_or_raise()
         _warn(self.spread, InferenceWarning)
         return Spread(root=DenseRoot(np.full((1, len(self.coef)), np.nan)), df=1, label="none")
+
+    def errors_of_fits(self, matrix: Matrix) -> Floats:
+        """The standard errors of the predictions for some rows."""
+        return self.spread_or_nan().errors(matrix.select(self.columns))
+
+    def effects(self, changes: Sequence[Change]) -> tuple[Floats, Floats]:
+        """What each change adds to the mean prediction, and the standard error of that."""
+        gradients = self.gradients(changes)
+        return gradients @ self.coef, self.spread_or_nan().errors(DenseMatrix(gradients))
+
+    def gradients(self, changes: Sequence[Change]) -> Floats:
+        """The (changes, columns) mean changes of its columns."""
+        gradients = np.zeros((len(changes), self.model.design.width))
+        for gradient, change in zip(gradients, changes, strict=True):
+            gradient[change.columns] = change.mean
+        return gradients[:, self.columns]
 
     def by_column(self, values: Floats, name: str) -> pd.Series:
         """Values by the names of `params`, with NaN for a column that has no coefficient."""

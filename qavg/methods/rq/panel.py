@@ -19,7 +19,7 @@ from qavg.data.sparse_matrix import SparseColumns, non_zeros
 from qavg.data.within import Within, absorbed_note
 from qavg.ensemble.cost import quick_folds
 from qavg.ensemble.fits import fit_piece
-from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut, make_folds
+from qavg.ensemble.folds import FEW_FOLDS, LeftOut, make_folds
 from qavg.exceptions import ArgumentError, DataError
 from qavg.inference import dependence, groups, panel
 from qavg.inference.clusters import (
@@ -31,7 +31,7 @@ from qavg.inference.clusters import (
 from qavg.inference.covariance import DenseRoot, Spread
 from qavg.inference.resample import Reweighting, from_draws
 from qavg.inference.spread import clustered, require_residuals
-from qavg.methods.rq.regression import Regression, RegressionFit
+from qavg.methods.rq.regression import Regression, RegressionFit, refitted
 from qavg.results.predictor import Plane
 from qavg.solver.sparse.projection import Columns
 from qavg.solver.sparse.rank import Independent
@@ -97,12 +97,7 @@ class Panel(Regression[F]):
 
     def left_out(self, design: Design, fit: F) -> LeftOut:
         folds = make_folds("loo" if len(design) <= _FEW_TO_REFIT else FEW_FOLDS, design)
-        predict = partial(self._predict_fold, design, fit.tau, folds)
-        return LeftOut(folds, np.hstack(list(self.runner.map(predict, range(len(folds)), "folds"))))
-
-    def _predict_fold(self, design: Design, tau: float, folds: Folds, fold: int) -> Floats:
-        used, test = folds.fold(fold)
-        return self.fit(design.take(np.flatnonzero(used)), tau).rule.apply(design.take(test))
+        return refitted(self, design, fit.tau, folds)
 
     def spread(self, design: Design, fit: F) -> Spread:
         require_residuals(fit.resid)

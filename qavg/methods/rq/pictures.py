@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
+from qavg.exceptions import ArgumentError
 from qavg.methods.rq.errors import Inference
 from qavg.results import plots
 
@@ -32,7 +33,7 @@ def process(
     panels: plots.Grid,
     estimates: pd.DataFrame,
     intervals: Mapping[float, pd.DataFrame | None],
-    least_squares: Floats,
+    least_squares: Floats | None,
 ) -> plots.Grid:
     """A panel for each row of `estimates`, whose columns are the rising quantiles."""
     bands = {tau: band for tau, band in intervals.items() if band is not None}
@@ -42,11 +43,19 @@ def process(
         upper = [band["upper"][name] for band in bands.values()]
         ax.fill_between(list(bands), lower, upper, alpha=0.25, linewidth=0, label="95% band")
         ax.plot(estimates.iloc[place], marker="o", markersize=3)
-        ax.axhline(
-            least_squares[place], color="C3", linestyle="--", linewidth=1, label="least squares"
-        )
+        if least_squares is not None:
+            mean_line(ax, least_squares[place])
     panels[0].legend(frameon=False)
     return panels
+
+
+def require_slopes(inference: Inference) -> None:
+    if not inference.names:
+        raise ArgumentError("The model has no slopes to plot; see fixed_effects.")
+
+
+def mean_line(ax: "Axes", value: float) -> None:
+    ax.axhline(value, color="C3", linestyle="--", linewidth=1, label="least squares")
 
 
 def least_squares(inference: Inference) -> Floats:

@@ -2,10 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
+
+import numpy as np
 
 from qavg.core.arrays import Floats, Mask
 from qavg.data.design import Design
+from qavg.ensemble.folds import Folds, LeftOut
 from qavg.inference.covariance import Spread
 from qavg.inference.problem import Request
 from qavg.results.method import LinearFit, Method
@@ -45,3 +49,14 @@ class Regression(Method[F]):
 
     def resid(self, design: Design, fit: F) -> Floats:
         return fit.resid
+
+
+def refitted(method: Method[F], design: Design, tau: float, folds: Folds) -> LeftOut:
+    """Left-out predictions from a whole new fit for each fold."""
+    predict = partial(_predict_fold, method, design, tau, folds)
+    return LeftOut(folds, np.hstack(list(method.runner.map(predict, range(len(folds)), "folds"))))
+
+
+def _predict_fold(method: Method[F], design: Design, tau: float, folds: Folds, fold: int) -> Floats:
+    used, test = folds.fold(fold)
+    return method.fit(design.take(np.flatnonzero(used)), tau).rule.apply(design.take(test))

@@ -81,6 +81,11 @@ class Function:
             )
         if follows_time(fitted):
             raise ArgumentError("it continues a series, so it cannot leave out rows in a stack.")
+        if isinstance(fitted, Result) and not model_of(fitted).method.predicts_recorded:
+            raise ArgumentError(
+                "it predicts the response before censoring, and a stack would weigh it by the "
+                "censored one. Leave it out."
+            )
         check_target(fitted, design.response, design.response_name, tau)
         # A model that reads more than its data may look that up among its own rows, and keeps them.
         if isinstance(fitted, Result) and not model_of(fitted).predictor.reader.keywords:

@@ -26,7 +26,7 @@ _TILT = 1e-5
 _TILT_ROWS = 1.0
 _GAP_FOR_SLOPES = 1e-8
 _GAP_FOR_EFFECTS = 1e-10  # among the other columns; ties between those need the tilt to show
-_FAINT = 1e-5  # the weight of a row that takes no part, since the start needs some
+_FAINT = 1e-5  # the weight of a row, or of its side, that takes no part, since the start needs some
 _FIRST_PIVOTS = 4  # before a crowd on the plane gets a look of its own; the number then doubles
 _CROWD = 10  # rows near the plane, besides the basis
 _NEAR = 1e-6  # of the mean absolute residual: nearer than the interior point method can tell
@@ -120,6 +120,9 @@ def _start(programme: Programme, y: Floats) -> Basis | None:
     used = programme.mass > 0
     lower = np.where(used, programme.lower, -_FAINT * programme.mass.mean())
     upper = np.where(used, programme.upper, -lower)
+    is_one_sided = lower == 0  # as a constraint is
+    if is_one_sided.any():
+        lower[is_one_sided] = -_FAINT * np.median(upper - lower)
     room = np.minimum(upper / 2, min(_TILT, _TILT_ROWS / len(y)) * programme.tie)
     has_slopes_alone = is_mostly_full(grouped)
     systems = CentredLeastSquares if has_slopes_alone else LeastSquares

@@ -5,10 +5,14 @@ import pandas as pd
 
 from qavg.exceptions import ArgumentError
 from qavg.results.by_quantile import SAME_TAU
+from qavg.results.distribution.curves import Curves
 
 
 def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:
-    """Each row's mean beyond its tau-quantile; `quantiles` has a column a quantile."""
+    """Each row's mean beyond its tau-quantile; `quantiles` has a column a quantile.
+
+    It takes the distribution through those at tau and beyond alone, which all set its tail's scale.
+    """
     levels = quantiles.columns.to_numpy(float)
     is_upper = tau > 0.5
     tails = 1 - levels if is_upper else levels
@@ -20,12 +24,8 @@ def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:
         raise ArgumentError(f"This needs fits at tau and beyond it, such as tau={example}.")
 
     side = -1 if is_upper else 1  # an upper tail is mirrored
-    u = tails[used]
     fitted = side * quantiles.to_numpy()[:, used]
-    q = np.sort(fitted, axis=1)
-    # The quantile is linear in log(u), piece by piece, and integrated by parts.
-    slopes = np.diff(q, axis=1) / np.diff(np.log(u))
-    outer_slope = (q[:, -1] - q[:, 0]) / np.log(u[-1] / u[0])
-    mean = q[:, -1] - (slopes @ np.diff(u) + outer_slope * u[0]) / u[-1]
+    edge = tails[used[-1]]
+    mean = Curves.through(tails[used], fitted, tail=edge).lower_mean(edge)
     severe = np.minimum(mean, fitted[:, -1])
     return pd.Series(side * severe, quantiles.index, name="expected_shortfall")

@@ -1,0 +1,51 @@
+"""The term qss(). Its column is its variable as it stands; the method that takes it bends that."""
+
+from dataclasses import dataclass
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.frames.values import Basis
+
+_DIRECTIONS = {"I": 1, "D": -1}
+_CURVATURES = {"V": 1, "C": -1}
+_WORDS = {"I": "increasing", "D": "decreasing", "V": "convex", "C": "concave"}
+_CONSTRAINTS = ("N", "I", "D", "V", "C", "VI", "VD", "CI", "CD")  # quantreg's
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoothing:
+    """What a formula asks of a smooth."""
+
+    penalty: float | None  # quantreg's lambda; None if it is to be chosen
+    constraint: str
+
+    @property
+    def direction(self) -> int:
+        return _DIRECTIONS.get(self.constraint[-1], 0)
+
+    @property
+    def curvature(self) -> int:
+        return _CURVATURES.get(self.constraint[0], 0)
+
+    @property
+    def in_words(self) -> str:
+        return ", ".join(_WORDS.get(letter, "none") for letter in self.constraint)
+
+    def apply(self, x: Floats) -> Floats:
+        return x
+
+
+def qss(x: Floats, constraint: str = "N", lambda_: float | None = None) -> Smoothing:
+    if isinstance(x, Basis):
+        raise ValueError("it takes one variable. For two, add a smooth of each, or use te()")
+    if constraint not in _CONSTRAINTS:
+        words = ", ".join(f"{letter!r} ({word})" for letter, word in _WORDS.items())
+        raise ValueError(
+            f"constraint must be 'N' (none), {words}, or one of the pairs "
+            f"{', '.join(_CONSTRAINTS[-4:])}; a number goes in lambda="
+        )
+    if lambda_ is not None and not (checks.is_number(lambda_) and lambda_ >= 0):
+        raise ValueError(
+            "lambda must be one finite number of at least 0; leave it out to choose it"
+        )
+    return Smoothing(penalty=None if lambda_ is None else float(lambda_), constraint=constraint)

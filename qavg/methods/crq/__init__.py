@@ -1,0 +1,1 @@
+"""Censored quantile regression (Powell 1986; Peng and Huang 2008)."""

@@ -1,0 +1,177 @@
+"""The function `crq`."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, get_args, overload
+
+from qavg.core import checks
+from qavg.core.types import (
+    Engine,
+    FormulaOrResponse,
+    Missing,
+    ModelKeywords,
+    NameOrValues,
+    Quantile,
+    Quantiles,
+    ReweightingKind,
+    ShowProgress,
+    Table,
+)
+from qavg.data.build import build
+from qavg.data.calls import entry_point
+from qavg.exceptions import RankWarning, _warn
+from qavg.inference import dependence
+from qavg.inference.forgetting import require_effective_rows
+from qavg.inference.problem import DEFAULT_DRAWS, Request
+from qavg.methods.common import Options, gather
+from qavg.methods.crq import inputs
+from qavg.methods.crq.censored import Censored
+from qavg.methods.crq.peng_huang import PERCENTS, PengHuang, default_grid
+from qavg.methods.crq.powell import Powell
+from qavg.methods.crq.result import CRQResult, warn_of_unidentified
+from qavg.methods.rq.algorithm import require_rows
+from qavg.results.many import MultiResult
+from qavg.results.model import Model
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class _Keywords(ModelKeywords, total=False):
+    event: NameOrValues | None
+    left: NameOrValues | float | None
+    right: NameOrValues | float | None
+    grid: Quantile | Quantiles | None
+    cluster: NameOrValues | None
+    boot: ReweightingKind
+    draws: int
+
+
+@overload
+def crq(
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+) -> CRQResult: ...
+@overload
+def crq(
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+) -> MultiResult[CRQResult]: ...
+@entry_point
+def crq(
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile | Quantiles = 0.5,
+    *,
+    event: NameOrValues | None = None,
+    left: NameOrValues | float | None = None,
+    right: NameOrValues | float | None = None,
+    grid: Quantile | Quantiles | None = None,
+    weights: NameOrValues | None = None,
+    half_life: float | None = None,
+    cluster: NameOrValues | None = None,
+    boot: ReweightingKind = "exponential",
+    draws: int = DEFAULT_DRAWS,
+    intercept: bool = True,
+    missing: Missing = "drop",
+    engine: Engine = "formulaic",
+    seed: int = 0,
+    n_jobs: int | None = -1,
+    progress: ShowProgress = "auto",
+) -> CRQResult | MultiResult[CRQResult]:
+    """Fit a linear quantile regression to a censored response.
+
+    With `event`, this is Peng and Huang's (2008) estimator for right censoring at random, as of
+    survival times. It takes every lower quantile to be linear too. With `left` or `right`, it is
+    Powell's (1986), which minimises the check loss of ``y - clip(X @ b, left, right)``.
+
+    A quantile that the data cannot identify is NaN, and a warning gives the nearest that they can.
+
+    Parameters
+    ----------
+    formula, data, tau
+        As in `rq`, but without fixed effects or smooths.
+    event : str or array, optional
+        1 or True where the response was seen; 0 or False where it is only known to be larger.
+    left, right : float, str or array, optional
+        The limits at which the response is cut off, in its own units: one number, or a column with
+        a finite one for every row, censored or not.
+    grid : float or sequence of float, optional
+        With `event`: the step between the quantiles that the estimator passes, or those quantiles.
+        By default the step is 0.01, or about 0.1 over the root of the rows if that is less.
+    weights, half_life
+        As in `rq`.
+    cluster : str or array, optional
+        The groups that the bootstrap keeps together.
+    boot : {"exponential", "pairs"}
+        Whether a draw gives each row or cluster a random weight, or resamples them.
+    draws, intercept, missing, engine
+        As in `rq`.
+    seed : int
+        Fixes the bootstrap, and the starts of Powell's search.
+    n_jobs, progress
+        As in `rq`.
+
+    Returns
+    -------
+    CRQResult, or MultiResult for a sequence of quantiles
+
+    Notes
+    -----
+    In R: ``crq(Surv(y, event) ~ x, method = "PengHuang")``, or
+    ``crq(Curv(y, limit, "right") ~ x, tau, method = "Powell")``.
+
+    Examples
+    --------
+    >>> from qavg import datasets
+    >>> fit = crq("pmin(foodexp, 800) ~ income", datasets.load_engel(), right=800)
+    >>> fit.params.round(3).to_dict()
+    {'Intercept': 0.0, 'income': 0.0}
+    """
+    options = Options(
+        weights=weights,
+        half_life=half_life,
+        intercept=intercept,
+        missing=missing,
+        engine=engine,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    taus = checks.quantiles(tau)
+    inputs.check_kind(event, left, right)
+    checks.unused("without `event`", grid=grid is not None and event is None)
+    checks.choice("boot", boot, get_args(ReweightingKind))
+    extras = {"cluster": cluster, "event": event, **inputs.by_row(left=left, right=right)}
+    design = build(formula, data, options, extras=extras)
+    design.refuse_effects("crq")
+    require_rows(design, "crq")
+    require_effective_rows(design, design.width)
+    request = Request(kind="boot", boot=boot, draws=draws, clusters=design.clusters)
+
+    method: Censored
+    if event is not None:
+        points = default_grid(design.size) if grid is None else inputs.read_grid(grid)
+        method = PengHuang(
+            events=inputs.read_events(design, event),
+            grid=points,
+            grid_of_draws=PERCENTS if grid is None else points,
+            route="simplex",
+            request=request,
+            runner=options.runner,
+        )
+    else:
+        method = Powell(
+            left=inputs.read_limit(design, left, side=-1),
+            right=inputs.read_limit(design, right, side=1),
+            given=(left, right),
+            route="simplex",
+            request=request,
+            runner=options.runner,
+        )
+        inputs.require_room(design, method.left, method.right)
+
+    with options.runner.showing("fitting"):
+        fits = method.fit_each(design, taus)
+        warn_of_unidentified(method, design, fits)
+    if note := dependence.dropped_note(design, fits[0].kept):
+        _warn(note, RankWarning)
+    method = replace(method, asked=tuple(fits))
+    return gather([CRQResult(Model(method=method, design=design, fit=fit)) for fit in fits], tau)

@@ -1,0 +1,114 @@
+"""The result of `crq` at one quantile."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.loss import row_loss
+from qavg.core.types import Table
+from qavg.data.design import Design
+from qavg.exceptions import ArgumentError, DataError, DataWarning, InferenceWarning, _warn
+from qavg.frames.columns import as_numbers
+from qavg.frames.frame import Frame
+from qavg.methods.crq.censored import Censored, is_identified
+from qavg.methods.crq.powell import Powell
+from qavg.methods.rq.regression import RegressionFit
+from qavg.methods.rq.regression_result import RegressionResult
+from qavg.results.base import interval_levels
+from qavg.results.model import Model
+
+_LISTED = 5  # quantiles in a message
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CRQResult(RegressionResult):
+    """A censored quantile regression. Its standard errors come from the bootstrap, when first read.
+
+    Predictions and effects are those of the response before censoring. At a quantile that the data
+    do not identify, everything is NaN.
+    """
+
+    _model: Model[Censored, RegressionFit]
+
+    @property
+    def censored(self) -> pd.Series:
+        """Whether each row's response is censored."""
+        marks = self._model.method.is_censored(self._design)
+        return pd.Series(marks, self._design.index, name="censored")
+
+    @property
+    def objective(self) -> float:
+        """Powell's loss, which his estimator minimises.
+
+        Peng and Huang's minimises none. For it, this is the check loss with each censored response
+        as its own limit.
+        """
+        design = self._design
+        method = self._model.method
+        if isinstance(method, Powell):
+            return method.loss(design, design.X, self.tau).at(self._model.fit.rule.coef)
+        resid = self._model.resid
+        known = np.where(method.is_censored(design), np.maximum(resid, 0), resid)
+        return float(row_loss(known, self.tau) @ design.weights)
+
+    def predict_interval(
+        self, newdata: Table | None = None, level: float = 0.9, **more: object
+    ) -> pd.DataFrame:
+        """Limits between which a new response, before censoring, falls with probability `level`.
+
+        They are the fits at both tails. Censoring hides the residuals that would calibrate them. An
+        end that the data do not identify is NaN, with a warning.
+        """
+        model = self._model
+        rows = model.read(newdata, more)
+        with model.working("interval"):
+            fits = model.method.fit_each(self._design, interval_levels(level))
+        warn_of_unidentified(model.method, self._design, fits)
+        ends = np.column_stack(
+            [model.predictor.finished(fit.rule.apply(rows), rows) for fit in fits]
+        )
+        is_crossed = ends[:, 0] > ends[:, 1]
+        ends[is_crossed] = ends[is_crossed, ::-1]
+        return pd.DataFrame(ends, rows.index, ["lower", "upper"])
+
+    def _recorded(self, newdata: Table) -> pd.Series:
+        method = self._model.method
+        if not is_identified(self._model.fit):
+            raise DataError(f"its training rows do not identify tau={self.tau:g}. Try another.")
+        predictions = self.predict(newdata)
+        if isinstance(method, Powell):
+            left, right = (_limit_in(newdata, given) for given in method.given)
+            return predictions.clip(left, right)
+        _warn(
+            "crq predicts the response before censoring, but the censored rows are scored as if "
+            "theirs had been seen. That favours methods that predict too low.",
+            DataWarning,
+        )
+        return predictions
+
+
+def _limit_in(newdata: Table, given: object) -> Floats | None:
+    if given is None:
+        return None
+    frame = Frame(newdata)
+    if not isinstance(given, str | Real):
+        raise ArgumentError("its limits cannot be matched to the test rows. Name their column.")
+    limit = as_numbers(frame.column_or_level(given), given) if isinstance(given, str) else given
+    return np.full(len(frame), limit, float)
+
+
+def warn_of_unidentified(method: Censored, design: Design, fits: list[RegressionFit]) -> None:
+    taus = [fit.tau for fit in fits if not is_identified(fit)]
+    if not taus or Frame(design.data).is_part:  # an evaluation gives an error of its own
+        return
+    X = design.matrix.dense(np.flatnonzero(fits[0].kept))
+    listed = checks.first_few([f"{tau:g}" for tau in sorted(taus)], _LISTED)
+    _warn(
+        f"With this censoring, the data do not identify tau = {listed}, so the fit there is NaN. "
+        + method.limits_of_reach(design, X, taus),
+        InferenceWarning,
+    )

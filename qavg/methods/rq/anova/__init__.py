@@ -1,0 +1,1 @@
+"""Tests across several quantile regressions."""

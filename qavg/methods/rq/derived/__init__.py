@@ -1,0 +1,1 @@
+"""What is computed from a regression's coefficients: combinations, and marginal effects."""

@@ -1,0 +1,162 @@
+"""Linear combinations of the coefficients, tested one by one or together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.types import SupportsArray
+from qavg.data.matrix import DenseMatrix
+from qavg.exceptions import ArgumentError
+from qavg.inference.spread import WaldTest, wald
+from qavg.methods.rq.errors import Inference
+from qavg.results import estimates
+from qavg.results.summary import Summary
+
+Restrictions: TypeAlias = str | Sequence[object] | Mapping[str, float] | SupportsArray
+
+_NAMES_LISTED = 20  # in a message
+
+
+class _Read(NamedTuple):
+    """k restrictions ``matrix @ coef = values``, on the coefficients that were estimated."""
+
+    matrix: Floats
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TTest:
+    """Linear combinations of the coefficients. Each array has an entry for each.
+
+    Attributes
+    ----------
+    terms : list of str
+    effect, sd : array
+        The estimates, and their standard errors.
+    null : array
+        The values that they are tested against.
+    """
+
+    terms: list[str]
+    tau: float
+    effect: Floats
+    sd: Floats
+    null: Floats
+    df_resid: int
+
+    @property
+    def tvalue(self) -> Floats:
+        """The distances from `null`, in standard errors."""
+        return (self.effect - self.null) / self.sd
+
+    @property
+    def pvalue(self) -> Floats:
+        """Two-sided p-values, from the t distribution."""
+        return np.asarray(estimates.two_sided(pd.Series(self.tvalue), self.df_resid))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
+        ends = estimates.intervals(pd.Series(self.effect), pd.Series(self.sd), self.df_resid, alpha)
+        return ends.set_axis(self.terms)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row a combination, with the columns of a fit's own `tidy`."""
+        columns = {
+            "term": self.terms,
+            "tau": self.tau,
+            "estimate": self.effect,
+            "std_error": self.sd,
+            "statistic": self.tvalue,
+            "p_value": self.pvalue,
+        }
+        return pd.DataFrame(columns).join(self.conf_int(alpha).reset_index(drop=True))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The tests in a table."""
+        hypotheses = [
+            f"{term} = {null:g}" for term, null in zip(self.terms, self.null, strict=True)
+        ]
+        return Summary(
+            title="Linear Combinations",
+            subtitle="",
+            facts=[("Quantile", f"{self.tau:g}"), ("Degrees of freedom", self.df_resid)],
+            tables=[("", estimates.for_summary(self.tidy(alpha).assign(term=hypotheses), alpha))],
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def wald_test(inference: Inference, restrictions: Restrictions) -> WaldTest:
+    matrix, values = _read(inference, restrictions)
+    spread = inference.spread_or_raise()
+    return wald(matrix @ inference.coef - values, spread.along(matrix.T), spread.df)
+
+
+def t_test(inference: Inference, restrictions: Restrictions) -> TTest:
+    matrix, values = _read(inference, restrictions)
+    spread = inference.spread_or_raise()
+    return TTest(
+        terms=[_written(row, inference.names) for row in matrix],
+        tau=inference.model.fit.tau,
+        effect=matrix @ inference.coef,
+        sd=spread.errors(DenseMatrix(matrix)),
+        null=values,
+        df_resid=spread.df,
+    )
+
+
+def _read(inference: Inference, restrictions: Restrictions) -> _Read:
+    import patsy
+
+    names = inference.names
+    labels = inference.model.labels
+    try:
+        parsed = patsy.DesignInfo(labels).linear_constraint(_for_patsy(restrictions, labels))
+    except (patsy.PatsyError, ValueError, TypeError) as error:
+        raise ArgumentError(
+            f"The restrictions cannot be read: {error}\nWrite them as 'a = 0, b = 2 * c', "
+            f"with names among {names[:_NAMES_LISTED]}; or as a matrix of {len(labels)} columns."
+        ) from None
+    is_estimated = np.isin(labels, names)
+    lacking = np.array(labels)[~is_estimated & parsed.coefs.any(axis=0)]
+    if len(lacking):
+        raise ArgumentError(
+            f"The restrictions cannot be read: {str(lacking[0])!r} has no coefficient, since it "
+            f"depends on other columns. Write them with names among {names[:_NAMES_LISTED]}."
+        )
+    return _Read(matrix=parsed.coefs[:, is_estimated], values=parsed.constants[:, 0] + 0.0)  # no -0
+
+
+def _for_patsy(restrictions: Restrictions, labels: list[str]) -> object:
+    """Text as a list, and numbers under names in the order of the `labels`."""
+    if isinstance(restrictions, pd.Series) and restrictions.dtype.kind in "iuf":
+        restrictions = restrictions.to_frame().T
+    if isinstance(restrictions, pd.DataFrame):
+        if unknown := [name for name in restrictions.columns if name not in labels]:
+            raise ValueError(f"{unknown[0]!r} is not a coefficient")
+        return restrictions.reindex(columns=labels, fill_value=0).to_numpy(float)
+    if isinstance(restrictions, str | Mapping):
+        return restrictions
+    items = list(restrictions) if checks.is_sequence(restrictions) else [restrictions]
+    is_text = all(isinstance(item, str) for item in items)
+    is_pair = isinstance(restrictions, tuple) and checks.is_sequence(next(iter(items), None))
+    return restrictions if is_pair and not is_text else items
+
+
+def _written(row: Floats, names: list[str]) -> str:
+    """Such as 'a - 2 * b'."""
+    text = ""
+    for column in np.flatnonzero(row):
+        size = abs(row[column])
+        factor = "" if size == 1 else f"{size:g} * "
+        text += f" {'+' if row[column] > 0 else '-'} {factor}{names[column]}"
+    return text.removeprefix(" +").strip()

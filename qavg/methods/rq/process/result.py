@@ -1,0 +1,187 @@
+"""The result of `rq` at every quantile."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NoReturn, overload
+
+import numpy as np
+import pandas as pd
+
+from qavg.bridge import session
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats
+from qavg.core.types import Quantile, Quantiles, Table
+from qavg.methods.rq import pictures
+from qavg.methods.rq.errors import Inference
+from qavg.methods.rq.process.algorithm import Process
+from qavg.methods.rq.regression_result import inference_of
+from qavg.methods.rq.result import RQResult
+from qavg.results import plots
+from qavg.results.distribution.api import Distribution
+from qavg.results.hints import MissingAttributeError
+from qavg.results.many import MultiResult
+from qavg.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # in a summary, and in a fan
+_DISTRIBUTION = np.arange(1, 200) / 200
+_PREDICTION_COPIES = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProcessResult:
+    """A regression at every quantile. Its coefficients are a step function of tau.
+
+    ``fit[0.37]`` is the `RQResult` at any quantile, with its standard errors, and ``fit[[0.1,
+    0.9]]`` the `MultiResult` at several. At a breakpoint, both its planes have the least loss, and
+    that result has the lower one.
+    """
+
+    _process: Process
+    _median: RQResult
+    _fit_at: Callable[[Quantile | Quantiles], RQResult | MultiResult[RQResult]]
+
+    @property
+    def tau(self) -> list[float]:
+        """The breakpoints, from 0 to 1."""
+        breakpoints: list[float] = self._process.edges.tolist()
+        return breakpoints
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """A column for each breakpoint, with the coefficients from there to the next, as in R."""
+        return self._coefficients(self._process.at_edges(), self._process.edges)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._median.nobs
+
+    @overload
+    def __getitem__(self, tau: Quantile) -> RQResult: ...
+    @overload
+    def __getitem__(self, tau: Quantiles) -> MultiResult[RQResult]: ...
+    def __getitem__(self, tau: Quantile | Quantiles) -> RQResult | MultiResult[RQResult]:
+        return self._fit_at(tau)
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("A process holds no list of fits; take some, as in fit[[0.25, 0.75]].")
+
+    def predict(self, newdata: Table | None = None, *, monotone: bool = False) -> pd.DataFrame:
+        """A column for each breakpoint, as in `params`. `monotone` sorts each row."""
+        frame = self._predictions(newdata, self._process.at_edges(), self._process.edges)
+        if not checks.flag("monotone", monotone):
+            return frame
+        return _rearranged(frame)
+
+    def predict_interval(self, newdata: Table | None = None, level: float = 0.9) -> pd.DataFrame:
+        """Limits between which a new response falls with probability `level`, as in `Result`."""
+        return self._median.predict_interval(newdata, level)
+
+    def distribution(self, newdata: Table | None = None) -> Distribution:
+        """The distribution of the response in each row, from the process at every half percent."""
+        coef = self._process.at(_DISTRIBUTION)
+        return Distribution(self._predictions(newdata, coef, _DISTRIBUTION))
+
+    def expected_shortfall(self, newdata: Table | None = None, tau: float = 0.05) -> pd.Series:
+        """Its mean beyond the tau-quantile: below that, or above it if tau > 0.5."""
+        return self.distribution(newdata).expected_shortfall(checks.fraction("tau", tau))
+
+    def tidy(self) -> pd.DataFrame:
+        """A plain frame with a row for each coefficient at each breakpoint."""
+        params = self.params
+        columns = {
+            "term": np.tile(params.index, params.shape[1]),
+            "tau": np.repeat(params.columns, len(params)),
+            "estimate": params.to_numpy().ravel(order="F"),
+        }
+        return pd.DataFrame(columns)
+
+    def summary(self) -> Summary:
+        """The coefficients at a few quantiles."""
+        model = self._inference.model
+        levels = np.array(_SHOWN)
+        table = self._coefficients(self._process.at(levels), levels)
+        facts = [fact for fact in model.facts() if fact[0] != "Quantile"]
+        return Summary(
+            title="Quantile Regression Process",
+            subtitle=f"Formula: {model.design.formula}",
+            facts=[*facts, ("Breakpoints", len(self._process.edges))],
+            tables=[("", table.rename(columns="{:g}".format).rename_axis("tau"))],
+            notes=["For standard errors, take some quantiles: fit[[0.25, 0.5, 0.75]].summary()."],
+        )
+
+    def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:
+        """Each coefficient against tau, with the least squares line; returns an array of Axes."""
+        inference = self._inference
+        pictures.require_slopes(inference)
+        grid = plots.panels(len(inference.names), ax)
+        params = self.params.loc[inference.names]
+        means = pictures.least_squares(inference)
+        for (name, steps), mean, panel in zip(params.iterrows(), means, grid, strict=False):
+            plots.axes(panel, "τ", title=name).step(steps.index, steps, where="post", linewidth=1)
+            pictures.mean_line(panel, mean)
+        grid[0].legend(frameon=False)
+        return grid
+
+    def plot_fan(
+        self, newdata: Table | None = None, *, x: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """A fan chart of a few quantiles, as `MultiResult.plot_fan` draws it; returns its Axes."""
+        return self[_SHOWN].plot_fan(newdata, x=x, ax=ax)
+
+    def to_r(self) -> Any:
+        """A named list of R's, with `tau`, `nobs` and `params`."""
+        return session.as_list({"tau": self.tau, "nobs": self.nobs, "params": self.params})
+
+    def __repr__(self) -> str:
+        formula = self._inference.model.design.formula
+        return f"<ProcessResult {formula!r}, {len(self.tau)} breakpoints, nobs={self.nobs}>"
+
+    if not TYPE_CHECKING:  # a type checker would take any name as valid
+
+        def __getattr__(self, name):
+            if not name.startswith("_") and hasattr(RQResult, name):
+                raise MissingAttributeError(
+                    f"A process has no {name!r} of its own. Take a quantile first, as in "
+                    f"fit[0.5].{name}, or several, as in fit[[0.25, 0.75]].{name}."
+                )
+            return object.__getattribute__(self, name)
+
+    @property
+    def _inference(self) -> Inference:
+        return inference_of(self._median)
+
+    def _coefficients(self, coef: Floats, taus: Floats) -> pd.DataFrame:
+        model = self._inference.model
+        shown = np.where(model.fit.kept, coef, np.nan)[:, model.design.shown]
+        return pd.DataFrame(shown.T, model.labels, pd.Index(taus, name="tau"))
+
+    def _predictions(self, newdata: Table | None, coef: Floats, taus: Floats) -> pd.DataFrame:
+        model = self._inference.model
+        rows = model.read(newdata, {})
+        limits.require_memory(
+            _PREDICTION_COPIES * len(rows) * len(taus) * limits.FLOAT,
+            f"Predictions for {len(rows):,} rows at {len(taus):,} quantiles",
+            "Predict fewer rows at a time, or take a grid, as in fit[[0.1, 0.5, 0.9]].",
+        )
+        values = model.predictor.finished(rows.matrix.times(coef), rows)
+        return pd.DataFrame(values.T, rows.index, pd.Index(taus, name="tau"))
+
+
+def _rearranged(predictions: pd.DataFrame) -> pd.DataFrame:
+    """Each row's quantile function, when a column has the chance of the gap to the next.
+
+    The columns are unevenly spaced, so a plain sort would move chance from one value to another.
+    """
+    edges = predictions.columns.to_numpy(float)
+    chances = np.diff(edges)
+    middles = edges[:-1] + chances / 2
+    values = predictions.to_numpy(copy=True)
+    for row in values:
+        order = np.argsort(row[:-1])
+        places = np.searchsorted(np.cumsum(chances[order]), middles)
+        row[:] = row[order[np.append(places, -1)]]
+    return pd.DataFrame(values, predictions.index, predictions.columns)

@@ -1,0 +1,1 @@
+"""Additive quantile smoothing (Koenker, Ng and Portnoy 1994; Koenker 2011)."""

@@ -1,0 +1,176 @@
+"""Koenker, Ng and Portnoy (1994), Quantile Smoothing Splines; with several, Koenker (2011).
+
+    minimise  sum(w * rho(y - X b - f1(z1) - f2(z2) - ...)) + sum(lambda / 2 * variation of f')
+
+Each f is piecewise linear, with knots at its variable's values. That is a linear programme, and
+`qavg.solver.smooth` is its algorithm.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.data.design import Design
+from qavg.data.smooths import Smooth
+from qavg.data.sparse_matrix import non_zeros
+from qavg.ensemble.folds import LeftOut, dealt_folds
+from qavg.exceptions import DataError, FormulaError, SolverError
+from qavg.inference import dependence
+from qavg.inference.covariance import Spread
+from qavg.methods.rq.panel import short_panel_bias
+from qavg.methods.rq.regression import Regression, RegressionFit, refitted
+from qavg.methods.rq.smooth.rule import Additive, Curve
+from qavg.methods.rq.smooth.search import Search
+from qavg.methods.rq.smooth.spline import Spline
+from qavg.solver.smooth.knots import Term
+from qavg.solver.smooth.programme import Shape
+
+_PRICE = 0.5  # of a unit change of slope, for each unit of lambda: quantreg's scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoothness:
+    """Of one fitted smooth."""
+
+    penalty: float  # its lambda
+    freedom: int
+    variation: float  # of its slope
+
+    @property
+    def cost(self) -> float:
+        return _PRICE * self.penalty * self.variation
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothFit(RegressionFit):
+    """It has a curve, and a `smoothness`, for each smooth whose column is kept."""
+
+    rule: Additive
+    smoothness: list[Smoothness]
+
+    @property
+    def freedom(self) -> int:
+        """Without ties, this is the number of rows that the fit passes through."""
+        linear = int(self.kept.sum()) - len(self.smoothness)
+        return min(linear + sum(each.freedom for each in self.smoothness), len(self.resid))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smoother(Regression[SmoothFit]):
+    title = "Additive Quantile Regression"
+
+    def fit(self, design: Design, tau: float) -> SmoothFit:
+        kept = independent_columns(design)
+        smooths = [smooth for smooth in design.smooths if kept[smooth.column]]
+        linear = np.setdiff1d(np.flatnonzero(kept), [smooth.column for smooth in smooths])
+        matrix = design.matrix.select(linear)
+        values = non_zeros(matrix)
+        terms = [_term(design, smooth) for smooth in smooths]
+        is_open = [smooth.smoothing.penalty is None for smooth in smooths]
+        search = Search(design, matrix.dense() if values is None else values, tau, terms, is_open)
+        try:
+            terms, fit = search.run()
+        except SolverError as error:
+            if all(smooth.smoothing.penalty != 0 for smooth in smooths):
+                raise
+            raise DataError(
+                "With lambda=0, a smooth can take over the work of other terms at no cost, so the "
+                "fit is not determined. Give it a positive lambda."
+            ) from error
+
+        coef = np.zeros(design.width)
+        coef[linear] = fit.coef
+        curves = list(map(_curve, smooths, terms, fit.shapes))
+        return SmoothFit(
+            tau=tau,
+            rule=_anchored(design, coef, smooths, curves),
+            kept=kept,
+            resid=fit.resid,
+            smoothness=list(map(_smoothness, terms, fit.shapes)),
+        )
+
+    def left_out(self, design: Design, fit: SmoothFit) -> LeftOut:
+        """The lambdas are held."""
+        pairs = zip(design.smooths, fit.smoothness, strict=False)
+        held = tuple(_with_penalty(smooth, own.penalty) for smooth, own in pairs)
+        design = replace(design, smooths=held) if len(held) == len(design.smooths) else design
+        return refitted(self, design, fit.tau, dealt_folds(design))
+
+    def resample(self, design: Design, times: Ints) -> Design:
+        """A draw rescales the weights, so a given lambda follows."""
+        drawn = design.resample(times)
+        factor = drawn.weights.sum() / (design.weights @ times)
+        smooths = tuple(
+            smooth
+            if smooth.smoothing.penalty is None
+            else _with_penalty(smooth, factor * smooth.smoothing.penalty)
+            for smooth in design.smooths
+        )
+        return replace(drawn, smooths=smooths)
+
+    def spread(self, design: Design, fit: SmoothFit) -> Spread:
+        return Spline(self, design, fit.kept, fit.rule, fit.tau).of_linear_terms()
+
+    def notes(self, design: Design, fit: SmoothFit) -> list[str]:
+        notes = [dependence.dropped_note(design, fit.kept)]
+        if design.effects is not None:
+            notes.append(short_panel_bias(design, fit.tau))
+        if any(smooth.smoothing.penalty is None for smooth in design.smooths):
+            notes.append("A lambda that the formula does not give has the least BIC.")
+        return [note for note in notes if note]
+
+
+def independent_columns(design: Design) -> Mask:
+    """A smooth has its own straight line, so a linear term that repeats that is dropped."""
+    kept = dependence.independent_columns(design)
+    lines = [smooth.column for smooth in design.smooths]
+    if kept[lines].all():
+        return kept
+    first = [0] * design.intercept + lines
+    order = list(dict.fromkeys([*first, *np.flatnonzero(kept).tolist()]))
+    kept = np.zeros(design.width, bool)
+    kept[order] = design.fit(0.5, order).kept
+    return kept
+
+
+def require_curves(design: Design, kept: Mask) -> None:
+    for smooth in design.smooths:
+        if not kept[smooth.column]:
+            raise FormulaError(
+                f"{design.names[smooth.column]} has nothing to fit: its variable is constant, or "
+                "constant within the fixed effects, or in an earlier smooth. Leave it out."
+            )
+
+
+def _term(design: Design, smooth: Smooth) -> Term:
+    asked = smooth.smoothing
+    x = design.matrix.dense([smooth.column])[:, 0]
+    return Term.of(x, _PRICE * (asked.penalty or 0.0), asked.direction, asked.curvature)
+
+
+def _with_penalty(smooth: Smooth, penalty: float) -> Smooth:
+    return replace(smooth, smoothing=replace(smooth.smoothing, penalty=penalty))
+
+
+def _curve(smooth: Smooth, term: Term, shape: Shape) -> Curve:
+    knots = term.values[shape.places[shape.is_corner]]
+    return Curve(column=smooth.column, knots=knots, heights=shape.heights[shape.is_corner])
+
+
+def _smoothness(term: Term, shape: Shape) -> Smoothness:
+    return Smoothness(
+        penalty=term.price / _PRICE, freedom=shape.dimension, variation=shape.variation
+    )
+
+
+def _anchored(design: Design, coef: Floats, smooths: list[Smooth], curves: list[Curve]) -> Additive:
+    """With each curve 0 at its smooth's `lowest` value, which a bootstrap draw may lack."""
+    if not design.intercept:
+        return Additive(coef, tuple(curves))
+    pairs = zip(smooths, curves, strict=True)
+    levels = [curve.at(np.array([smooth.lowest]))[0] for smooth, curve in pairs]
+    moved = (
+        replace(own, heights=own.heights - level) for own, level in zip(curves, levels, strict=True)
+    )
+    return Additive(np.append(coef[0] + sum(levels), coef[1:]), tuple(moved))

@@ -1,0 +1,154 @@
+"""The result of `rq` with smooths in its formula."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
+from qavg.exceptions import ArgumentError
+from qavg.methods.rq.result import RQResult
+from qavg.methods.rq.smooth.errors import SmoothInference
+from qavg.results import plots
+from qavg.results.base import Tables
+from qavg.results.model import Facts
+from qavg.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 200  # along a curve, besides its knots
+_MOST_DOTS = 2000  # of the rows, in a picture
+_MOST_NAMED = 6  # quantiles in a legend
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmoothResult(RQResult):
+    """A quantile regression with smooths.
+
+    `params` has the linear terms. As in quantreg, each smooth is 0 at its variable's lowest value.
+    `objective` is the check loss alone. Standard errors are those of a linear spline that is about
+    as flexible as the fit.
+    """
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row a smooth: its `constraint`, `lambda`, effective degrees of freedom and penalty."""
+        smooths = self._design.smooths
+        fitted = self._inference.fit.smoothness
+        columns = {
+            "constraint": [smooth.smoothing.in_words for smooth in smooths],
+            "lambda": [each.penalty for each in fitted],
+            "edf": [each.freedom for each in fitted],
+            "penalty": [each.cost for each in fitted],
+        }
+        return pd.DataFrame(columns, [smooth.variable for smooth in smooths])
+
+    @property
+    def edf(self) -> int:
+        """The effective degrees of freedom of all terms and effects, as in `aic` and `bic`."""
+        return self._inference.rank
+
+    @property
+    def penalty(self) -> float:
+        """What the fit minimises besides `objective`: lambda / 2 times each slope's variation."""
+        return sum(each.cost for each in self._inference.fit.smoothness)
+
+    @property
+    def df_model(self) -> int:
+        """The number of slopes estimated, with the smooths' effective degrees of freedom."""
+        return super().df_model + sum(each.freedom for each in self._inference.fit.smoothness)
+
+    def curve(self, variable: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """A smooth along its variable, `fit`, with a pointwise band, `lower` and `upper`.
+
+        It is centred, so that its mean over the rows is 0. A lone smooth needs no name.
+        """
+        names = [smooth.variable for smooth in self._design.smooths]
+        if variable is None and len(names) > 1:
+            raise ArgumentError(f"Name the variable of one of the smooths: {names}.")
+        name = checks.choice("variable", names[0] if variable is None else variable, names)
+        return self._with_band(names.index(name), alpha)
+
+    def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:  # type: ignore[override]
+        """Each smooth with its 95% band and its partial residuals; returns an array of Axes."""
+        grid = self._panels(ax, self._heading())
+        shown = slice(None, None, len(self._design) // _MOST_DOTS + 1)
+        for place in range(len(self._design.smooths)):
+            x = self._variable(place)[shown]
+            partial = self._centred(place, x) + self._model.resid[shown]
+            grid[place].plot(x, partial, ".", color="grey", markersize=2, alpha=0.5)
+            self._draw(grid[place], place, "C0", "")
+        return grid
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit in tables, with intervals at level 1 - alpha."""
+        summary = super().summary(alpha)
+        linear = [summary.tables[0]] if len(self.params) else []
+        return replace(summary, tables=[*linear, *self._tables()])
+
+    @lazy
+    def _inference(self) -> SmoothInference:
+        return SmoothInference(self._model)
+
+    def _facts(self) -> Facts:
+        return [*super()._facts(), ("Penalty", self.penalty), ("Effective df", self.edf)]
+
+    def _tables(self) -> Tables:
+        return [("Smooths", self.smooths)]
+
+    def _tables_beside(self, fits: Sequence["SmoothResult"]) -> Tables:
+        each = {f"{fit.tau:g}": fit.smooths for fit in fits}
+        return [
+            (caption, pd.DataFrame({tau: own[column] for tau, own in each.items()}))
+            for column, caption in (("lambda", "Smooths: lambda"), ("edf", "Smooths: edf"))
+        ]
+
+    def _plot_together(  # type: ignore[override]
+        self, fits: Sequence["SmoothResult"], ax: "plots.Panels | None"
+    ) -> plots.Grid:
+        grid = self._panels(ax, self._design.response_name)
+        for count, fit in enumerate(sorted(fits, key=lambda fit: fit.tau)):
+            is_named = len(fits) <= _MOST_NAMED or count in (0, len(fits) - 1)
+            for place in range(len(self._design.smooths)):
+                label = f"τ = {fit.tau:g}" if is_named else ""
+                fit._draw(grid[place], place, f"C{count}", label)  # noqa: SLF001
+        grid[0].legend(frameon=False, fontsize="small")
+        return grid
+
+    def _panels(self, ax: "plots.Panels | None", title: str) -> plots.Grid:
+        grid = plots.panels(len(self._design.smooths), ax)
+        for smooth, panel in zip(self._design.smooths, grid, strict=False):
+            plots.axes(panel, smooth.variable, "effect", title=title)
+        return grid
+
+    def _draw(self, ax: "Axes", place: int, colour: str, label: str) -> None:
+        if self._inference.has_intervals:
+            band = self._with_band(place, 0.05)
+            ax.fill_between(
+                band.index, band.lower, band.upper, color=colour, alpha=0.2, linewidth=0
+            )
+        x = self._inference.fit.rule.curves[place].knots
+        ax.plot(x, self._centred(place, x), color=colour, label=label)
+
+    def _with_band(self, place: int, alpha: float) -> pd.DataFrame:
+        half = checks.tail_share(alpha)
+        knots = self._inference.fit.rule.curves[place].knots
+        x = np.union1d(knots, np.linspace(knots[0], knots[-1], _POINTS))
+        fit = self._centred(place, x)
+        margin = self._inference.errors_of_curve(place, x) * stdtrit(self._inference.df, 1 - half)
+        index = pd.Index(x, name=self._design.smooths[place].variable)
+        return pd.DataFrame({"fit": fit, "lower": fit - margin, "upper": fit + margin}, index)
+
+    def _variable(self, place: int) -> Floats:
+        return self._design.matrix.dense([self._design.smooths[place].column])[:, 0]
+
+    def _centred(self, place: int, x: Floats) -> Floats:
+        curve = self._inference.fit.rule.curves[place]
+        mean = np.average(curve.at(self._variable(place)), weights=self._design.weights)
+        return np.asarray(curve.at(x) - mean)

@@ -1,0 +1,130 @@
+"""The lambdas with the least Schwarz criterion, ``log(loss / n) + edf * log(n) / (2 n)``.
+
+The criterion falls without end as a fit comes to interpolate the rows. So each search comes down
+from a straight line, and ends once the fits are much more flexible than the best so far. All the
+smooths move together first; then each moves alone, in turn.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import count
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from qavg.core.arrays import LEAST_POSITIVE
+from qavg.data.design import Design
+from qavg.solver.smooth.fit import fit_smooths
+from qavg.solver.smooth.knots import Term
+from qavg.solver.smooth.programme import Linear, Problem, Smoothed
+
+Steps: TypeAlias = tuple[int, ...]  # for each smooth, how far its lambda is below its highest
+
+_STEPS_TO_HALVE = 4
+_SWEEPS = 3  # at most
+# A search ends beyond so many times the best fit's degrees of freedom, and so many more.
+_FURTHER = 1.5
+_SPARE = 10
+_ROWS_EACH = 2  # on the thinner side of the quantile, for each degree of freedom of the smooths
+_LOWEST = 0.1  # of a row's weight times the usual gap between values: nearly no penalty at all
+_EQUAL = 1e-9  # criteria that differ by less differ by rounding
+_EXACT = 1e-12  # a loss of this share of the straight lines' is only rounding
+
+
+class _Tried(NamedTuple):
+    criterion: float
+    freedom: list[int]  # of each smooth
+
+
+class Search:
+    """Over the smooths that have no lambda; the `terms` of the others have their price."""
+
+    def __init__(
+        self, design: Design, X: Linear, tau: float, terms: Sequence[Term], is_open: Sequence[bool]
+    ) -> None:
+        self._design = design
+        self._X = X
+        self._tau = tau
+        self._terms = terms
+        self._open = [place for place, own in enumerate(is_open) if own]
+        self._most_freedom = design.size * min(tau, 1 - tau) / _ROWS_EACH
+        self._tried: dict[Steps, _Tried] = {}
+        self._last: Smoothed | None = None
+        self._least_loss = LEAST_POSITIVE
+        self._best: Steps = (0,) * len(terms)
+
+    def run(self) -> tuple[list[Term], Smoothed]:
+        """The terms at their chosen prices, and their fit."""
+        if self._open:
+            self._try(self._best)
+            self._come_down(self._open)
+            for _ in range(_SWEEPS if len(self._open) > 1 else 0):
+                before = self._best
+                for place in self._open:
+                    self._come_down([place])
+                if self._best == before:
+                    break
+            for place in self._open:
+                self._refine(place)
+        terms = self._priced(self._best)
+        return terms, self._fit(terms)
+
+    def _come_down(self, places: list[int]) -> None:
+        """Halve these smooths' lambdas from their highest, with the others as in the best fit."""
+        others = self._best
+        for step in count(0, _STEPS_TO_HALVE):
+            steps = tuple(step if place in places else own for place, own in enumerate(others))
+            freedom = self._try(steps).freedom
+            own = sum(freedom[place] for place in places)
+            best = sum(self._tried[self._best].freedom[place] for place in places)
+            is_lowest = all(self._is_lowest(place, step) for place in places)
+            if is_lowest or own > _FURTHER * best + _SPARE or self._is_too_free(freedom):
+                return
+
+    def _refine(self, place: int) -> None:
+        centre = self._best
+        for change in range(1 - _STEPS_TO_HALVE, _STEPS_TO_HALVE):
+            if centre[place]:
+                self._try((*centre[:place], centre[place] + change, *centre[place + 1 :]))
+
+    def _try(self, steps: Steps) -> _Tried:
+        if steps not in self._tried:
+            fit = self._fit(self._priced(steps))
+            if not self._tried:
+                self._least_loss += _EXACT * fit.loss
+            freedom = [shape.dimension for shape in fit.shapes]
+            n = self._design.size
+            misfit = np.log(max(fit.loss, self._least_loss))
+            self._tried[steps] = _Tried(misfit + sum(freedom) * np.log(n) / (2 * n), freedom)
+            is_better = self._tried[steps].criterion < self._tried[self._best].criterion - _EQUAL
+            if is_better and not self._is_too_free(freedom):
+                self._best = steps
+        return self._tried[steps]
+
+    def _fit(self, terms: list[Term]) -> Smoothed:
+        problem = Problem(X=self._X, tau=self._tau, weights=self._design.weights, terms=terms)
+        self._last = fit_smooths(problem, self._design.y, self._last)
+        return self._last
+
+    def _priced(self, steps: Steps) -> list[Term]:
+        return [
+            replace(term, price=self._price(place, step)) if place in self._open else term
+            for place, (term, step) in enumerate(zip(self._terms, steps, strict=True))
+        ]
+
+    def _price(self, place: int, step: int) -> float:
+        """At step 0, no bend can gain as much."""
+        thinner = min(self._tau, 1 - self._tau)
+        highest = thinner * self._design.weights.sum() * self._terms[place].span
+        return float(highest * 2 ** (-step / _STEPS_TO_HALVE))
+
+    def _is_lowest(self, place: int, step: int) -> bool:
+        term = self._terms[place]
+        gap = np.median(np.diff(term.values[term.with_ends(np.flatnonzero(term.eligible))]))
+        thinner = min(self._tau, 1 - self._tau)
+        weight = self._design.weights.sum() / self._design.size
+        return bool(self._price(place, step) < _LOWEST * thinner * weight * gap)
+
+    def _is_too_free(self, freedom: list[int]) -> bool:
+        bends = sum(max(freedom[place] - 1, 0) for place in self._open)
+        return bends > self._most_freedom

@@ -1,0 +1,166 @@
+"""The whole quantile process, in runs that each look only at the rows near the plane.
+
+The others are merged, as for one large fit. A run is kept up to the first plane that one of them
+has crossed, so every piece is exact.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.parallel.piece import checkpoint
+from qavg.exceptions import SolverError
+from qavg.solver.compile import floats, ints
+from qavg.solver.interior import whitener
+from qavg.solver.merged import Merger, at_level, common_level, root_leverage
+from qavg.solver.optimise import Start
+from qavg.solver.process.walk import FAILED, Pieces, Problem, walk
+from qavg.solver.simplex import FAILURE, NO_HINT
+from qavg.solver.tableau import FAR, TINY
+
+_MARGIN = 1.1  # on a bound, for its rounding
+# These affect only speed.
+_RUN = 48  # pieces
+_FEWEST_NEAR = 128  # rows
+_NEAR_PER_COLUMN = 8
+_SHRINKING = 0.9  # of the near rows, after a run that was kept whole
+_GROWTH = 1.5  # after one that lost more than half
+
+
+def whole_process(X: Floats, y: Floats, weights: Floats) -> Pieces:
+    """From tau = 0 to 1. The (n, p) columns must be independent, and the `weights` positive."""
+    level = common_level(X)
+    process = _Process(X - level, y, weights)
+    runs = [process.first()]
+    while runs[-1].edges[-1] < 1:
+        checkpoint()
+        runs.append(process.after(runs[-1]))
+    starts = np.concatenate([run.edges[:-1] for run in runs])
+    coef = np.vstack([run.coef for run in runs])
+    basis = np.vstack([run.basis for run in runs])
+    crossing = np.vstack([run.crossing for run in runs])
+    # Rounding can end a run just short of a breakpoint, so that the next begins on the same basis.
+    is_new = np.diff(np.sort(basis, axis=1), axis=0, prepend=-1).any(axis=1)
+    return Pieces(
+        edges=np.append(starts[is_new], 1.0),
+        coef=at_level(coef[is_new], level, X),
+        basis=basis[is_new],
+        crossing=crossing[is_new],
+    )
+
+
+def rank_scores(pieces: Pieces, weights: Floats, integral: Callable[[Floats], Floats]) -> Floats:
+    """Each row's mean of a score function over the quantiles at which it passes below the plane.
+
+    `integral` is the function's antiderivative. The columns must span a constant, so that every row
+    passes (Gutenbrunner and Jureckova 1992).
+    """
+    shares = pieces.crossing * np.diff(integral(pieces.edges))[:, None]
+    return np.asarray(np.bincount(pieces.basis.ravel(), shares.ravel(), len(weights)) / weights)
+
+
+class _Process:
+    """What passes from one run to the next."""
+
+    def __init__(self, X: Floats, y: Floats, weights: Floats) -> None:
+        self._X = X
+        self._y = y
+        self._weights = weights
+        self._merger = Merger(X, y, weights)
+        self._whiten = whitener(X)
+        self._leverage = root_leverage(X, self._whiten)
+        self._fewest = max(_FEWEST_NEAR, _NEAR_PER_COLUMN * X.shape[1])
+        self._count = self._fewest
+        self._signs = np.full(len(y), FAR)  # each row's side; below TINY, it is on the plane too
+
+    def first(self) -> Pieces:
+        problem = _problem(self._X, self._y, self._weights)
+        run, signs = _walk(problem, 0.0, NO_HINT, self._signs, 1)
+        if signs is None:
+            raise SolverError(FAILURE)
+        self._signs = signs[0]
+        return run
+
+    def after(self, last: Pieces) -> Pieces:
+        resid = self._merger.resid(last.coef[-1])
+        is_on_plane = (resid == 0) | (np.abs(self._signs) < TINY)
+        is_on_plane[last.basis[-1]] = True
+        distance = np.abs(resid) / self._leverage
+        distance[is_on_plane] = 0.0
+        while True:
+            count = min(self._count + int(is_on_plane.sum()), len(resid)) - 1
+            near = distance <= np.partition(distance, count)[count]
+            run = self._run(last, near, resid, distance)
+            kept = len(run.coef)
+            if kept == _RUN:
+                self._count = max(int(_SHRINKING * self._count), self._fewest)
+            elif 2 * kept < _RUN:
+                self._count = int(_GROWTH * self._count)
+            if kept:
+                return run
+            if near.all():
+                raise SolverError(FAILURE)
+
+    def _run(self, last: Pieces, near: Mask, resid: Floats, distance: Floats) -> Pieces:
+        """The pieces after the `last`, for as long as the far rows keep their sides."""
+        rows = np.flatnonzero(near)
+        problem = _problem(*self._merger.small(near, resid > 0))
+        basis = np.searchsorted(rows, last.basis[-1])
+        known_signs = np.append(self._signs[rows], [FAR, -FAR])
+        run, signs = _walk(problem, last.edges[-1], basis, known_signs, _RUN)
+        if signs is None:
+            return run
+
+        moves = run.coef - last.coef[-1]
+        doubtful = np.flatnonzero(~near & (distance <= self._reach(moves)))
+        has_crossed = (moves @ self._X[doubtful].T) / resid[doubtful] >= 1
+        is_wrong = has_crossed.any(axis=1) | (run.basis >= len(rows)).any(axis=1)
+        kept = int(np.argmax(np.append(is_wrong, True)))
+        if kept:
+            self._signs[rows] = signs[kept - 1, :-2]
+        run = _head(run, kept)
+        return run._replace(basis=rows[run.basis])
+
+    def _reach(self, moves: Floats) -> float:
+        """The distance that no row's fit covers in any of the (m, p) moves, by Cauchy-Schwarz."""
+        p, rank = self._whiten.shape
+        if rank < p:
+            return np.inf
+        lengths = np.linalg.norm(np.linalg.solve(self._whiten, moves.T), axis=0)
+        return _MARGIN * float(lengths.max())
+
+
+def _problem(X: Floats, y: Floats, weights: Floats) -> Problem:
+    columns = ints(np.arange(X.shape[1]))
+    return Problem(Xt=floats(X.T), y=floats(y), weights=floats(weights), columns=columns)
+
+
+def _walk(
+    problem: Problem, tau: float, basis: Ints, signs: Floats, most: int
+) -> tuple[Pieces, Floats | None]:
+    """The pieces from tau on, and the signs of each; none of either if the solver fails."""
+    p, n = problem.Xt.shape
+    pieces = Pieces(
+        edges=np.full(most + 1, tau),
+        coef=np.zeros((most, p)),
+        basis=np.empty((most, p), np.int64),
+        crossing=np.empty((most, p)),
+    )
+    start = Start(
+        round=1 if len(basis) else 0, basis=ints(basis), kept=np.ones(p, np.int64), signs=signs
+    )
+    each_signs = np.empty((most, n))
+    count = walk(problem, start, pieces, each_signs)
+    if count == FAILED:
+        return _head(pieces, 0), None
+    return _head(pieces, count), each_signs
+
+
+def _head(pieces: Pieces, count: int) -> Pieces:
+    return Pieces(
+        edges=pieces.edges[: count + 1],
+        coef=pieces.coef[:count],
+        basis=pieces.basis[:count],
+        crossing=pieces.crossing[:count],
+    )
