@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linprog, lsq_linear
 from scipy.stats import norm
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -53,6 +53,52 @@ def highs_mixture(resid, tau, costs=None):
     rows = np.block([[resid.T, -np.eye(n), np.eye(n)], [np.ones((1, m)), np.zeros((1, 2 * n))]])
     cost = np.concatenate([costs, np.full(n, tau), np.full(n, 1 - tau)])
     return linprog(cost, A_eq=rows, b_eq=np.append(np.zeros(n), 1), options=TIGHT).fun
+
+
+def highs_smooths(X, y, tau, smooths, weights=None):
+    """The least penalised loss, with hinges at every value. A smooth is (x, lambda, constraint)."""
+    n = len(y)
+    weights = np.ones(n) if weights is None else weights
+    blocks, costs, bounds, slopes = [X], [np.zeros(X.shape[1])], [(None, None)] * X.shape[1], []
+    for x, penalty, constraint in smooths:
+        x, span = (x - x.min()) / np.ptp(x), np.ptp(x)
+        hinges = np.maximum(x[:, None] - np.unique(x)[1:-1], 0)
+        m = hinges.shape[1]
+        blocks += [x[:, None], hinges, -hinges]
+        costs += [[0], np.full(2 * m, penalty / 2 / span)]
+        bounds += [(None, None)] + [(0, 0 if "C" in constraint else None)] * m
+        bounds += [(0, 0 if "V" in constraint else None)] * m
+        sums = np.tri(m + 1, m, -1)
+        sign = ("D" in constraint) - ("I" in constraint)
+        slopes.append(sign * np.column_stack([np.ones(m + 1), sums, -sums]))
+    signs = sparse.block_diag([np.zeros((1, X.shape[1])), *slopes, np.zeros((1, 2 * n))])
+    return linprog(
+        np.concatenate([*costs, tau * weights, (1 - tau) * weights]),
+        A_ub=signs,
+        b_ub=np.zeros(signs.shape[0]),
+        A_eq=np.hstack([*blocks, np.eye(n), -np.eye(n)]),
+        b_eq=y,
+        bounds=bounds + [(0, None)] * (2 * n),
+        options=TIGHT,
+    ).fun
+
+
+def peng_huang_miss(X, y, event, weights, grid, coef):
+    """How far the estimating equation is from 0, at worst, with the best shares on the plane.
+
+    `coef` has a row for each point of the grid. The miss is relative to the weights' sum.
+    """
+    hazard, at_risk, last, worst = np.zeros(len(y)), np.ones(len(y)), 0.0, 0.0
+    rows = X / np.abs(X).max(axis=0) * weights[:, None] / weights.sum()
+    for tau, b in zip(grid, coef, strict=True):
+        hazard += at_risk * np.log((1 - last) / (1 - tau))
+        resid = y - X @ b
+        on = np.abs(resid) < 1e-10 * np.abs(y).max()
+        rest = (event * (resid < 0) * ~on - hazard) @ rows
+        shares = lsq_linear(rows[on & event].T, -rest, (0, 1), method="bvls", tol=1e-14)
+        worst = max(worst, np.abs(shares.fun).max())
+        at_risk, last = on | (resid > 0), tau
+    return worst
 
 
 def bandwidth(n, tau, rule="hall-sheather"):

@@ -15,7 +15,7 @@ from tests.manual import ROOT
 SCRIPT = Path(__file__).with_name("typed_script.py")
 OVERLOADED = (
     "rq csa jma screen qpcor lasso flqr threshold tar hinges stack auto caviar holdout backtest "
-    "score compare"
+    "score compare crq"
 )
 
 
@@ -54,7 +54,7 @@ def test_the_overloads_have_every_keyword_of_their_function(name):
     *overloads, _ = [node for node in nodes if getattr(node, "name", "") == name]
     parameters = inspect.signature(function).parameters.values()
     own = {p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}
-    assert len(overloads) in (2, 4)
+    assert len(overloads) in (2, 3, 4)
     for overload in overloads:
         record = re.fullmatch(r"Unpack\[(\w+)\]", overload.args.kwarg.annotation.value)[1]
         keywords = getattr(module, record)

@@ -64,6 +64,8 @@ reveal_type(qavg.auto(f, data, series=True))  # AutoSeriesResult
 reveal_type(qavg.auto(f, data, taus, series=True, half_life=20))  # MultiResult[AutoSeriesResult]
 reveal_type(qavg.score(y, {"mine": y}, 0.1))  # BacktestResult
 reveal_type(qavg.backtest(rq, {"mine": f}, data, window=9, refit_every=2))  # BacktestResult
+reveal_type(rq(f, data, "all")[0.3].t_test("x"))  # TTest
+reveal_type(qavg.crq(f, data, taus, right=1).distribution())  # Distribution
 
 many = rq(f, pl.DataFrame({"y": y}), taus)
 one = csa(f, {"y": [1, 2], "x": y})

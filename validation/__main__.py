@@ -8,7 +8,17 @@ from validation.report import Report, Unavailable
 
 # Each part is a module with `run(report, quick)`.
 SUITES = {
-    "quantreg": ("fits", "inference", "averages", "selection", "regimes", "bridge"),
+    "quantreg": (
+        "fits",
+        "inference",
+        "averages",
+        "selection",
+        "regimes",
+        "process",
+        "smooths",
+        "censored",
+        "bridge",
+    ),
     "formulas": ("compare",),
     "papers": ("lee_shin", "lu_su", "chen_lee", "xu", "gao", "engle_manganelli"),
     "beyond": (
@@ -24,8 +34,21 @@ SUITES = {
         "oecd",
         "power",
         "series_errors",
+        "distributions",
+        "smooths",
+        "censoring",
     ),
-    "bench": ("csa", "rq", "panels", "selection", "curves", "regimes", "tables", "startup"),
+    "bench": (
+        "csa",
+        "rq",
+        "panels",
+        "selection",
+        "curves",
+        "regimes",
+        "tables",
+        "wholes",
+        "startup",
+    ),
     "stress": ("solver", "panels"),
 }
 

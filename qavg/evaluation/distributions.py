@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.results import plots
-from qavg.results.distribution.api import Distribution, chances_below
+from qavg.results.distribution.api import Distribution, chances_below, own_random
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ def pit(distribution: Distribution, actual: Floats) -> Floats:
     """
     below = chances_below(distribution, actual)
     at_most = distribution.cdf(actual).to_numpy()
-    share = np.random.default_rng(0).random(len(actual))
+    share = own_random(0).random(len(actual))
     return np.asarray(below + share * (at_most - below))
 
 

@@ -1,6 +1,7 @@
 # Writes frozen.json: R's answers, with the inputs that they belong to. qavg has no part in it.
 # From the root of the repository, with quantreg and jsonlite: Rscript tests/reference/make.R
 source("validation/quantreg/loops.R")
+source("validation/quantreg/models.R")
 
 set.seed(1)
 simulate <- function(n, reach) {
@@ -120,10 +121,48 @@ lasso <- each(list(c(0.1, 0.003), c(0.5, 0.03), c(0.9, 0.1)), function(pair) {
   ))
 })
 
+processes <- each(list(c("engel", "foodexp ~ income"), c("simulated", "y ~ x + z")), function(pair) {
+  solution <- fit_of(case(pair[1], pair[2], -1))$sol
+  list(data = pair[1], formula = pair[2], breakpoints = solution[1, ], coef = solution[-(1:3), ])
+})
+
+ranks <- each(c("tau", "wilcoxon", "normal", "sign"), function(score) {
+  large <- case("simulated", "y ~ x + z + u + g", 0.3, "w")
+  test <- rank_statistic(fit_of(large, "y ~ x + z"), fit_of(large), score)
+  c(large, list(smaller = "y ~ x + z", score = score, test = test))
+})
+
+effects <- each(list(case("simulated", "y ~ x * g + I(x^2) + log(u) + ns(z, 3)", 0.3)), function(case) {
+  effect <- function(...) average_effect(fit_of(case), small, ...)
+  rows <- rbind(effect("x"), effect("g", c("a", "b")), effect("g", c("a", "c")), effect("u"), effect("z"))
+  c(case, list(effects = rows))
+})
+
+smooths <- each(c("N", "I", "D", "V", "C", "VI", "VD", "CI", "CD"), function(constraint) {
+  formula <- sprintf("y ~ u + qss(z, lambda = 0.4, constraint = '%s') + qss(x, lambda = 2)", constraint)
+  found <- penalised(formula, small, 0.3, c(0.4, 2), small$w)
+  c(case("simulated", formula, 0.3, "w"), list(loss = found[1], edf = found[2], coef = found[-(1:2)]))
+})
+
+# The censored samples are made without random numbers, so that the tests can make them too.
+spread <- function(n, root) (seq_len(n) * sqrt(root)) %% 1
+censored <- data.frame(x = spread(2000, 2), z = spread(2000, 3))
+censored$latent <- with(censored, x - z + (1 + x / 2) * qnorm(spread(2000, 5)))
+censored$end <- 5 * spread(2000, 7) - 1
+survival <- peng_huang("Surv(pmin(latent, end), latent <= end) ~ x + z", censored, 1:75 / 100)
+powell <- each(list(list("right", 0.8, 0.6), list("left", -0.5, 0.4)), function(given) {
+  first <- head(censored, 300)
+  y <- (if (given[[1]] == "left") pmax else pmin)(first$latent, given[[2]])
+  loss <- powell_loss(cbind(first$x, first$z), y, given[[2]], given[[1]], given[[3]])
+  list(side = given[[1]], limit = given[[2]], tau = given[[3]], loss = loss)
+})
+
 frozen <- list(
   made_by = paste0(R.version.string, ", quantreg ", packageVersion("quantreg")),
   data = list(simulated = small, new = new, stackloss = stackloss), matrices = matrices,
-  fits = fits, nested = nested, slopes = slopes, csa = csa, jma = jma, lasso = lasso
+  fits = fits, nested = nested, slopes = slopes, csa = csa, jma = jma, lasso = lasso,
+  processes = processes, ranks = ranks, effects = effects, smooths = smooths,
+  peng_huang = survival[c(10, 25, 50, 75), ], powell = powell
 )
 jsonlite::write_json(frozen, "tests/reference/frozen.json",
   dataframe = "columns", auto_unbox = TRUE, digits = I(13), null = "null", pretty = TRUE

@@ -13,9 +13,10 @@ from validation.rlink import r
 
 
 def load_loops(*packages: str) -> None:
-    """Define the functions of loops.R, and make sure of further R packages."""
+    """Define the functions of loops.R and models.R, and make sure of further R packages."""
     # Most R code here runs once, so compiling it costs more than it saves.
-    r("compiler::enableJIT(0); source(path); 0", path=str(Path(__file__).with_name("loops.R")))
+    for name in ("loops.R", "models.R"):
+        r("compiler::enableJIT(0); source(path); 0", path=str(Path(__file__).with_name(name)))
     for package in packages:
         if not r("nzchar(system.file(package = package))", package=package)[0]:
             raise Unavailable(f'R lacks {package}; in R, run install.packages("{package}").')

@@ -123,7 +123,7 @@ def crq(
     >>> from qavg import datasets
     >>> fit = crq("pmin(foodexp, 800) ~ income", datasets.load_engel(), right=800)
     >>> fit.params.round(3).to_dict()
-    {'Intercept': 0.0, 'income': 0.0}
+    {'Intercept': 38.9, 'income': 0.619}
     """
     options = Options(
         weights=weights,

@@ -6,13 +6,13 @@ The loss has local minima, so the search descends from several starts, and keeps
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import row_loss
 from qavg.data.design import Design
 from qavg.methods.crq.censored import Censored, Estimate
@@ -20,13 +20,13 @@ from qavg.methods.crq.powell_loss import LOWER, PowellLoss, Vertex
 from qavg.solver.fit import fit
 from qavg.solver.simplex import simplex
 
-# Random starts: many on few cells, where the minima lie far apart, and few on many.
+# Random starts of each kind: many on few cells, where the minima lie far apart, and few on many.
 _CELLS_OF_STARTS = 400_000
 _FEWEST_STARTS = 6
-_MOST_STARTS = 60
+_MOST_STARTS = 40
 _ROWS_PER_COLUMN = (2, 8, 32)  # of the samples that give those starts, in turn
 _AT_THE_LIMIT = 1e-9  # of the response's range
-_CORNER = 0.2  # a plane with a smaller share of the rows inside the limits must earn its columns
+_CORNER = 0.5  # a plane with a smaller share of the rows inside the limits must earn its columns
 _PERCENT = 100
 
 
@@ -105,30 +105,47 @@ class Powell(Censored):
             if ((loss.left <= fitted) & (fitted <= loss.right)).all():
                 return naive.coef
 
-        plain = Vertex(naive.coef, naive.basis, loss.at(naive.coef))
-        best = loss.descend(plain)
-        seen = set()
-        for start in (naive.coef, *self._starts(design, X, tau)):
-            settled = loss.settle(start, best.basis)
-            mark = frozenset(settled.basis.tolist())
-            if mark not in seen:
-                seen.add(mark)
-                end = loss.descend(settled)
-                best = end if end.loss < LOWER * best.loss else best
-        return _if_identified(loss, best, design.size)
-
-    def _starts(self, design: Design, X: Floats, tau: float) -> Iterator[Floats]:
-        """The fit to the uncensored rows, and fits to random samples of them or of all rows."""
-        n, p = X.shape
-        uncensored = np.flatnonzero(~self.is_censored(design))
-        if not len(uncensored):
-            return
-        yield fit(X[uncensored], design.y[uncensored], tau, design.weights[uncensored]).coef
+        best = _Best(loss, Vertex(naive.coef, naive.basis, loss.at(naive.coef)))
+        best.try_from(naive.coef)
         random = self.runner.random()
-        for number in range(np.clip(_CELLS_OF_STARTS // (n * p), _FEWEST_STARTS, _MOST_STARTS)):
-            size = p * _ROWS_PER_COLUMN[number % len(_ROWS_PER_COLUMN)]
-            rows = random.choice(uncensored if number % 2 else np.arange(n), size)
-            yield simplex(X[rows], design.y[rows], tau, design.weights[rows]).coef
+        count = int(np.clip(_CELLS_OF_STARTS // X.size, _FEWEST_STARTS, _MOST_STARTS))
+        uncensored = np.flatnonzero(~self.is_censored(design))
+        if len(uncensored):
+            best.try_from(_fit_of(loss, uncensored))
+            for number in range(count):
+                size = X.shape[1] * _ROWS_PER_COLUMN[number % len(_ROWS_PER_COLUMN)]
+                pool = uncensored if number % 2 else np.arange(len(X))
+                best.try_from(_fit_of(loss, random.choice(pool, size)))
+        # Other minima lie about a standard error from the best, as its fits under random weights
+        # do.
+        for _ in range(count):
+            shaken = replace(loss, weights=loss.weights * random.exponential(size=len(X)))
+            best.try_from(shaken.settle(best.vertex.coef, best.vertex.basis).coef)
+        return _if_identified(loss, best.vertex, design.size)
+
+
+class _Best:
+    """The lowest end of the descents so far."""
+
+    def __init__(self, loss: PowellLoss, start: Vertex) -> None:
+        self._loss = loss
+        self._seen: set[frozenset[int]] = set()
+        self.vertex = loss.descend(start)
+
+    def try_from(self, coef: Floats) -> None:
+        settled = self._loss.settle(coef, self.vertex.basis)
+        mark = frozenset(settled.basis.tolist())
+        if mark in self._seen:
+            return
+        self._seen.add(mark)
+        end = self._loss.descend(settled)
+        if end.loss < LOWER * self.vertex.loss:
+            self.vertex = end
+
+
+def _fit_of(loss: PowellLoss, rows: Ints) -> Floats:
+    """The plain regression on some rows."""
+    return fit(loss.X[rows], loss.y[rows], loss.tau, loss.weights[rows]).coef
 
 
 def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:

@@ -26,7 +26,13 @@ _COPIES = 8  # of an answer, while it is computed
 _MOST_PLOTTED = 10  # rows
 _PLOTTED = (0.002, 0.998)  # the quantiles between which a density is drawn
 _POINTS = 300
+_OWN_STREAM = 2**31 - 1
 _LEAST_LEVEL = 2.0**-53  # in place of a random 0, whose quantile is infinite
+
+
+def own_random(seed: int) -> np.random.Generator:
+    """Not numpy's for this seed, whose numbers may be the very ones that made the user's data."""
+    return Runner(seed=seed).random(_OWN_STREAM)
 
 
 def covers_both_sides(levels: list[float]) -> bool:
@@ -58,7 +64,7 @@ class Distribution:
     >>> fits = rq("foodexp ~ income", datasets.load_engel(), tau=np.arange(1, 20) / 20)
     >>> spending = fits.distribution({"income": [500, 1000]})
     >>> spending.cdf(400).round(2).tolist()
-    [0.79, 0.0]
+    [0.88, 0.02]
     """
 
     def __init__(self, quantiles: pd.DataFrame) -> None:
@@ -134,7 +140,7 @@ class Distribution:
         count = checks.repeats("n", n)
         self._require_memory(count)
         self._warn_if_partial("A sample")
-        levels = Runner(seed=seed).random().random((len(self), count))
+        levels = own_random(seed).random((len(self), count))
         draws = self._curves.quantile(np.maximum(levels, _LEAST_LEVEL))
         return pd.DataFrame(draws, self._index, pd.RangeIndex(count, name="draw"))
 

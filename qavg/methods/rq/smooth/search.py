@@ -21,6 +21,7 @@ from qavg.solver.smooth.programme import Linear, Problem, Smoothed
 Steps: TypeAlias = tuple[int, ...]  # for each smooth, how far its lambda is below its highest
 
 _STEPS_TO_HALVE = 4
+_NEARBY = 7  # steps
 _SWEEPS = 3  # at most
 # A search ends beyond so many times the best fit's degrees of freedom, and so many more.
 _FURTHER = 1.5
@@ -82,10 +83,11 @@ class Search:
                 return
 
     def _refine(self, place: int) -> None:
+        """The criterion is jagged, so every step near the best is tried."""
         centre = self._best
-        for change in range(1 - _STEPS_TO_HALVE, _STEPS_TO_HALVE):
-            if centre[place]:
-                self._try((*centre[:place], centre[place] + change, *centre[place + 1 :]))
+        if centre[place]:
+            for step in range(max(centre[place] - _NEARBY, 0), centre[place] + _NEARBY + 1):
+                self._try((*centre[:place], step, *centre[place + 1 :]))
 
     def _try(self, steps: Steps) -> _Tried:
         if steps not in self._tried:

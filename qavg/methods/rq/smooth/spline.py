@@ -22,7 +22,7 @@ from qavg.methods.rq.regression import Regression
 from qavg.methods.rq.smooth.rule import Additive, Curve
 from qavg.solver.smooth.knots import Hats
 
-_ROWS_BEYOND = 5  # on the thinner side of the quantile, in each segment: enough for a density
+_ROWS_BEYOND = 2  # on the thinner side of the quantile, in each segment: enough for a density
 _MOSTLY_KEPT = 0.5  # of the fit's knots
 
 
