@@ -97,7 +97,9 @@ def peng_huang_miss(X, y, event, weights, grid, coef):
         rest = (event * (resid < 0) * ~on - hazard) @ rows
         shares = lsq_linear(rows[on & event].T, -rest, (0, 1), method="bvls", tol=1e-14)
         worst = max(worst, np.abs(shares.fun).max())
-        at_risk, last = on | (resid > 0), tau
+        at_risk, last = 1.0 * (on | (resid > 0)), tau
+        if np.maximum(weights, 1)[on & event].sum() > len(b):  # tied
+            at_risk[on & event] = 1 - shares.x
     return worst
 
 

@@ -124,8 +124,8 @@ def quantiles(tau: object) -> list[float]:
         raise ArgumentError("The data comes before tau, as in (formula, data, tau).")
     if (isinstance(tau, str) and tau == "all") or (is_number(tau) and tau == _ALL_IN_R):
         raise ArgumentError(
-            "Only rq fits every quantile, with tau='all'. Elsewhere, give a grid, such as "
-            "tau=np.arange(1, 100) / 100."
+            "Every quantile is fitted only by a call of rq itself, with tau='all'. Elsewhere, "
+            "give a grid, such as tau=np.arange(1, 100) / 100."
         )
     if hasattr(tau, "dtype"):  # through numpy, whose items keep their precision
         tau = np.asarray(tau)[()]

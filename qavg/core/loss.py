@@ -30,8 +30,13 @@ def without_outliers(resid: Floats) -> Floats:
     ratios of those losses all 1.
     """
     shared = np.clip(0.0, resid.min(axis=0), resid.max(axis=0))
-    fence = _FENCE * np.quantile(np.median(np.abs(resid), axis=0), _BULK) or np.inf
+    fence = outlier_fence(np.median(np.abs(resid), axis=0))
     return np.asarray((resid - shared) + np.clip(shared, -fence, fence))
+
+
+def outlier_fence(sizes: Floats) -> float:
+    """The size beyond which a residual is an outlier, among ones of these sizes."""
+    return float(_FENCE * np.quantile(sizes, _BULK)) or np.inf
 
 
 def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float:

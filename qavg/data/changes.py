@@ -4,11 +4,12 @@ The columns are built again on changed data, so this holds for any term of a for
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 from qavg.exceptions import DataError, FormulaError, InferenceWarning, _warn
@@ -24,6 +25,8 @@ _ON_OR_OFF = "1 - 0"
 # Of a variable's spread. The errors of rounding and of curvature are then both about 1e-10.
 _STEP = 1e-5
 _LEAST_STEP = 1e-12  # of its size, so that a step is still many roundings
+_SHRINKING = (1.0, 1e-2, 1e-4)
+_SETTLED = 1e-7
 _STEPS = (-2, -1, 0, 1, 2)
 
 
@@ -42,6 +45,13 @@ class Change:
     @property
     def mean(self) -> Floats:
         return self.weights @ self.move
+
+
+class _Differences(NamedTuple):
+    step: Floats  # (n,)
+    middle: Floats  # (n, k): the columns themselves
+    slopes: Floats  # (n, k)
+    doubt: float  # how much the slopes of a usual row change with a step twice as long, relatively
 
 
 class Changer:
@@ -180,22 +190,39 @@ class Changer:
         )
 
     def _slope(self, name: str) -> Change:
-        """The median of four short steps' slopes: a central difference that ignores a jump."""
+        """With shorter steps for a term that bends within one, as a wave over a long range does."""
         x = np.asarray(as_numbers(self._recipe.frame_of(self._given)[name], name), float)
-        step = _steps(x, np.asarray(as_numbers(self._fitted[name], name), float))
-        points = np.array([x + count * step for count in _STEPS])
-        try:
-            built = np.array([self._built(name, point) for point in points])
-        except (DataError, FormulaError):
-            return self._unknown(name, "is at the edge of a term's range, as 0 is in sqrt()")
-        if not np.isfinite(built).all():
-            return self._unknown(name, "is at the edge of a term's range")
-        slopes = np.median(np.diff(built, axis=0) / np.diff(points, axis=0)[:, :, None], axis=0)
+        first_step = _steps(x, np.asarray(as_numbers(self._fitted[name], name), float))
+        tried = []
+        for share in _SHRINKING:
+            try:
+                tried.append(
+                    self._differences(
+                        name, x, np.maximum(share * first_step, _LEAST_STEP * np.abs(x))
+                    )
+                )
+            except (DataError, FormulaError):
+                return self._unknown(name, "is at the edge of a term's range, as 0 is in sqrt()")
+            if tried[-1].doubt < _SETTLED:
+                break
+        step, middle, slopes, _ = min(tried, key=lambda each: each.doubt)
         if not slopes.any() and any(map(_has_steps, self._nodes[name])):
             return self._unknown(name, "acts only in steps")
         move = 2 * step[:, None] * slopes
-        start = built[_STEPS.index(0)] - move / 2
+        start = middle - move / 2
         return self._change(name, SLOPE, start, move, self._shares / (2 * step))
+
+    def _differences(self, name: str, x: Floats, step: Floats) -> _Differences:
+        """The median of four steps' slopes: a central difference that ignores a jump."""
+        points = np.array([x + count * step for count in _STEPS])
+        built = np.array([self._built(name, point) for point in points])
+        if not np.isfinite(built).all():
+            raise DataError("A step leaves the range of a term.")
+        each = np.diff(built, axis=0) / np.diff(points, axis=0)[:, :, None]
+        slopes = np.median(each, axis=0)
+        unrest = np.median(np.abs(each.mean(axis=0) - each[1:-1].mean(axis=0)), axis=0)
+        doubt = unrest / (np.abs(each[1:-1]).mean(axis=(0, 1)) + LEAST_POSITIVE)
+        return _Differences(step, built[_STEPS.index(0)], slopes, float(doubt.max()))
 
     def _unknown(self, name: str, cause: str) -> Change:
         _warn(
@@ -226,4 +253,4 @@ def _steps(x: Floats, fitted: Floats) -> Floats:
     size = np.abs(x)
     has_one_sign = fitted.min() >= 0 or fitted.max() <= 0
     scale = np.where(has_one_sign & (size > 0), np.minimum(spread, size), spread)
-    return np.asarray(np.maximum(_STEP * scale, _LEAST_STEP * size))
+    return np.asarray(_STEP * scale)

@@ -16,6 +16,7 @@ from qavg.frames.frame import Frame
 from qavg.frames.values import Factor, Variable, is_missing
 
 _OPTION = "<option>"  # a kind of node that no formula has
+LIMITS = ("left", "right")  # these options may be infinite, so only their signs are checked
 _NAMES_SHOWN = 10  # of the columns with gaps, in a message
 _LARGE_LOSS = 0.5  # a larger share of dropped rows is always warned of
 # Among more columns, a few with gaps cost rows that nobody would notice losing.
@@ -43,7 +44,10 @@ class Sample:
 
     def option_variables(self) -> dict[Node, Variable]:
         """The options' columns, under their options' names, but apart from the data's columns."""
-        columns: list[tuple[str, Variable]] = list(self.options.items())
+        columns: list[tuple[str, Variable]] = [
+            (name, np.sign(values) if name.partition(":")[0] in LIMITS else values)
+            for name, values in self.options.items()
+        ]
         columns += [("cluster", factor) for factor in self.clusters.values()]
         return labelled(columns, _OPTION)
 

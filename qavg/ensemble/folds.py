@@ -9,6 +9,7 @@ import numpy as np
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints
+from qavg.core.noise import own_random
 from qavg.core.types import CrossValidation, Splitter
 from qavg.data.design import Design
 from qavg.data.groups import Groups
@@ -158,7 +159,7 @@ def dealt_folds(design: Design) -> Folds:
 def _told_by_others(design: Design) -> Ints:
     """The rows whose effects are known without them. Those fit any value of another row exactly."""
     n = len(design)
-    noise = np.random.default_rng(0).normal(size=(n, 2))
+    noise = own_random().normal(size=(n, 2))
     left = np.abs(Within(design).resid(noise, np.ones(n))).sum(axis=1)
     rows = np.flatnonzero(left > _ALONE)
     _require_rows(len(rows))

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from qavg.data.curves.reading import as_long
 from qavg.data.curves.source import column_names
 from qavg.data.options import cluster_ways
+from qavg.data.sample import LIMITS
 from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgError
 from qavg.formula.evaluate import Evaluator, Memory
 from qavg.formula.scope import Formula, text_of
@@ -19,7 +20,7 @@ Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has p
 Learners: TypeAlias = Learner | Sequence[object] | Mapping[Any, object]
 ByName: TypeAlias = dict[str, Learner]
 
-_OPTIONS_BY_ROW = ("weights", "by", "event", "left", "right")
+_OPTIONS_BY_ROW = ("weights", "by", "event")
 
 
 def by_name(methods: Learners) -> dict[str, object]:
@@ -80,7 +81,8 @@ def named_in(methods: Mapping[str, object], option: str) -> list[str]:
 def option_columns(methods: Mapping[str, object]) -> dict[str, object]:
     """The columns that the methods' options name, as `extras` of `build`, to share its mask."""
     names = [name for option in _OPTIONS_BY_ROW for name in named_in(methods, option)]
-    return {f"{name} (an option)": name for name in names}
+    limits = {f"{side}: {name}": name for side in LIMITS for name in named_in(methods, side)}
+    return {**{f"{name} (an option)": name for name in names}, **limits}
 
 
 def candidate_formulas(methods: Mapping[str, object]) -> list[str]:

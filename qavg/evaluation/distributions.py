@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
+from qavg.core.noise import own_random
 from qavg.results import plots
-from qavg.results.distribution.api import Distribution, chances_below, own_random
+from qavg.results.distribution.api import Distribution, chances_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ def pit(distribution: Distribution, actual: Floats) -> Floats:
     """
     below = chances_below(distribution, actual)
     at_most = distribution.cdf(actual).to_numpy()
-    share = own_random(0).random(len(actual))
+    share = own_random().random(len(actual))
     return np.asarray(below + share * (at_most - below))
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.noise import own_random
 from qavg.data.design import Design
 from qavg.data.groups import Groups
 from qavg.data.matrix import Matrix
@@ -113,7 +114,7 @@ def sparse_resting_on_one_cluster(columns: Columns, clusters: Groups) -> Mask:
     """
     n = len(clusters.codes[0])
     projection = columns.weighted(np.ones(n))
-    random = np.random.default_rng(0)
+    random = own_random()
     starts = random.normal(size=(_STARTS, n))
     usual = np.abs([projection.coef(start) for start in starts]).sum(axis=0)
     lone = np.zeros(len(usual), bool)

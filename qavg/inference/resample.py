@@ -76,7 +76,9 @@ def from_draws(
     draw: Draw, request: Request, runner: Runner, shape: tuple[int, int], df_resid: int
 ) -> Spread:
     """The spread of p coefficients, for the `shape` (n, p)."""
-    return spread_of(draw_all(draw, request, runner, shape), request, shape[0], df_resid)
+    return spread_of(
+        draw_all(draw, request, runner, shape), request, shape[0], df_resid, "Use se='rank'."
+    )
 
 
 def draw_all(draw: Draw, request: Request, runner: Runner, shape: tuple[int, int]) -> Floats:
@@ -90,13 +92,14 @@ def draw_all(draw: Draw, request: Request, runner: Runner, shape: tuple[int, int
     return np.vstack(list(runner.spread(partial(_draw_some, draw, runner), parts, "bootstrap")))
 
 
-def spread_of(drawn: Floats, request: Request, n: int, df_resid: int) -> Spread:
+def spread_of(drawn: Floats, request: Request, n: int, df_resid: int, remedy: str) -> Spread:
+    """`remedy` is for draws that are all alike."""
     draws, notes = _usable(drawn)
     root = _root(draws)
     if not root.any(axis=0).all():
         raise InferenceError(
             "Every draw gives the same coefficient, as happens with heavily tied responses, so "
-            "the bootstrap shows no spread. Use se='rank'."
+            f"the bootstrap shows no spread. {remedy}"
         )
     clusters = request.clusters
     count = n if clusters is None else clusters.counts[0]

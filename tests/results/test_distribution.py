@@ -95,7 +95,7 @@ def test_rows_keep_their_labels_and_their_gaps(data):
     assert distribution.cdf([np.nan, 1, 1]).isna().tolist() == [True, True, False]
     with pytest.raises(DataError, match="another order"):
         distribution.crps(new.y[::-1])
-    with pytest.raises(DataError, match=r"cdf\(\[values\]\)"):
+    with pytest.raises(DataError, match="list within a list"):
         distribution.cdf([1, 2])
 
 

@@ -91,8 +91,8 @@ def crq(
     event : str or array, optional
         1 or True where the response was seen; 0 or False where it is only known to be larger.
     left, right : float, str or array, optional
-        The limits at which the response is cut off, in its own units: one number, or a column with
-        a finite one for every row, censored or not.
+        The limits at which the response is cut off, in the units of the formula's left side: one
+        number, or a column with a limit for every row, censored or not. Infinity is no limit.
     grid : float or sequence of float, optional
         With `event`: the step between the quantiles that the estimator passes, or those quantiles.
         By default the step is 0.01, or about 0.1 over the root of the rows if that is less.
@@ -136,11 +136,11 @@ def crq(
         progress=progress,
     )
     taus = checks.quantiles(tau)
-    inputs.check_kind(event, left, right)
-    checks.unused("without `event`", grid=grid is not None and event is None)
     checks.choice("boot", boot, get_args(ReweightingKind))
     extras = {"cluster": cluster, "event": event, **inputs.by_row(left=left, right=right)}
     design = build(formula, data, options, extras=extras)
+    inputs.check_kind(event, left, right)  # after the formula, whose error explains Surv()
+    checks.unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
     require_rows(design, "crq")
     require_effective_rows(design, design.width)
@@ -148,7 +148,7 @@ def crq(
 
     method: Censored
     if event is not None:
-        points = default_grid(design.size) if grid is None else inputs.read_grid(grid)
+        points = default_grid(design.size) if grid is None else inputs.read_grid(grid, max(taus))
         method = PengHuang(
             events=inputs.read_events(design, event),
             grid=points,

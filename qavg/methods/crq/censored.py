@@ -26,6 +26,7 @@ Estimate: TypeAlias = Floats | None  # the coefficients; None if the data do not
 
 _MANY_FAILED = 0.05  # of the draws: without them, the spread of the others is too small
 _MOST_FAILED = 0.5
+_FOR_TIES = "Spread the ties first, by adding uniform noise as wide as the response's steps."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,7 +89,7 @@ class Censored(Regression[RegressionFit]):
                 "it has no standard errors. Fit one that is further from the censoring."
             )
         df_resid = round(design.effective_rows) - int(fit.kept.sum())
-        spread = spread_of(draws[~failed], self.request, len(design), df_resid)
+        spread = spread_of(draws[~failed], self.request, len(design), df_resid, _FOR_TIES)
         lost = (
             f"{failed.sum()} of {len(draws)} draws do not identify this quantile, and are left out"
         )

@@ -11,13 +11,14 @@ from qavg.core.arrays import Floats, Mask
 from qavg.core.types import NameOrValues
 from qavg.data.design import Design
 from qavg.data.options import column_of
-from qavg.exceptions import ArgumentError, DataError
+from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
 from qavg.results.by_quantile import SAME_TAU
 
 _ROUNDING = 2e-7  # of a limit: a response that is as near is at it, but for the digits of a float32
 _ROUNDING_OF_RANGE = 1e-5  # but not if that is much of the response's range, as with timestamps
+_HEAP = 5  # rows
 
 
 def check_kind(event: object, left: object, right: object) -> None:
@@ -71,8 +72,24 @@ def read_limit(design: Design, given: NameOrValues | float | None, side: int) ->
             f"up to {excess.max():g}. Give the limit in the response's own units, such as logs; or "
             f"censor the response at it, with {function}() in the formula."
         )
-    limit[design.rows] = np.where(excess >= -rounding, design.response, own)
+    is_censored = excess >= -rounding
+    if not is_censored.any() and np.isfinite(own).any():
+        _question_heap(design, side, name)
+    limit[design.rows] = np.where(is_censored, design.response, own)
     return limit
+
+
+def _question_heap(design: Design, side: int, name: str) -> None:
+    """Warn if the response's most frequent value is its last on this side."""
+    values, counts = np.unique(side * design.response, return_counts=True)
+    if counts[-1] >= _HEAP and counts[-1] == counts.max():
+        last = side * values[-1]
+        _warn(
+            f"No row is at `{name}`, but {counts[-1]} have {design.response_name!r} = {last:g}. If "
+            f"that is the limit, write {name}={last:.17g}; it is in the units of the formula's "
+            "left side, such as logs.",
+            DataWarning,
+        )
 
 
 def require_room(design: Design, left: Floats, right: Floats) -> None:
@@ -82,13 +99,16 @@ def require_room(design: Design, left: Floats, right: Floats) -> None:
         raise DataError("Every row is censored: no response lies strictly within the limits.")
 
 
-def read_grid(grid: object) -> list[float]:
-    """From its step, or its points."""
+def read_grid(grid: object, highest: float) -> list[float]:
+    """From its step, or its points, which must come within a step of the `highest` tau."""
     if checks.is_sequence(grid):
-        points = [point for point in checks.listed("grid", grid) if point != 0]
-        if not points:
-            raise ArgumentError("`grid` must be a step, such as 0.01, or hold some quantiles.")
-        return sorted({checks.fraction("grid", point) for point in points})
+        given = [point for point in checks.listed("grid", grid) if point != 0]
+        points = sorted({checks.fraction("grid", point) for point in given})
+        if not points or highest > points[-1] + np.diff(points, prepend=0).max() + SAME_TAU:
+            raise ArgumentError(
+                f"`grid` must reach tau={highest:g}. Extend it, or give its step, such as 0.01."
+            )
+        return points
     step = checks.fraction("grid", grid)
     count = checks.repeats("1 / grid", math.ceil(1 / step))
     return [step * number for number in range(1, count) if step * number < 1 - SAME_TAU]

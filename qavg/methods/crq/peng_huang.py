@@ -8,6 +8,10 @@ On a grid 0 = t[0] < t[1] < ..., and with H(t) = -log(1 - t), the coefficients b
 where every row is at risk at t[0]. An event on the plane counts with a share between 0 and 1. That
 is the gradient of a linear programme, which has no minimum beyond the quantiles that the data
 identify.
+
+The paper has no ties. A heap of tied events on the plane would stay at risk whole while the grid
+passes through it, which would make every later quantile too high. So there, only the share that
+has not yet passed is at risk, as in Huang (2010). An intercept alone then gives Kaplan and Meier's.
 """
 
 import math
@@ -50,7 +54,7 @@ class PengHuang(Censored):
 
     def estimates(self, design: Design, X: Floats, taus: Sequence[float]) -> list[Estimate]:
         """A quantile between two points of the grid takes a shorter last step."""
-        path = _Path(X, design.y, design.weights, self.events[design.rows])
+        path = _Path(design, X, self.events[design.rows])
         points = iter(self.grid)
         found = {}
         ahead = next(points, 1.0)
@@ -66,7 +70,7 @@ class PengHuang(Censored):
         return replace(self, grid=self.grid_of_draws).estimates(design, X, taus)
 
     def limits_of_reach(self, design: Design, X: Floats, taus: Sequence[float]) -> str:
-        path = _Path(X, design.y, design.weights, self.events[design.rows])
+        path = _Path(design, X, self.events[design.rows])
         reached = list(takewhile(path.advance, self.grid))
         if reached:
             return f"The highest quantile that they identify is {reached[-1]:g}."
@@ -86,7 +90,10 @@ class _Path:
     the rule for ties from lowering the plane without end.
     """
 
-    def __init__(self, X: Floats, y: Floats, weights: Floats, events: Mask) -> None:
+    def __init__(self, design: Design, X: Floats, events: Mask) -> None:
+        y = design.y
+        weights = design.weights
+        self._observations = np.maximum(design.counts[events], 1.0)
         self._given = X
         self._level = common_level(X)
         self._X = X - self._level
@@ -108,7 +115,7 @@ class _Path:
 
         self._tau = 0.0
         self._hazard = np.zeros(len(y))
-        self._at_risk = np.ones(len(y), bool)
+        self._at_risk = np.ones(len(y))
         self._basis: Ints = NO_HINT
 
     def solve(self, tau: float) -> Estimate:
@@ -126,12 +133,18 @@ class _Path:
         if solution is None:
             return False
         rounding = _ON_THE_PLANE * (self._sizes @ np.abs(solution.coef))
-        self._at_risk = self._y - self._X @ solution.coef >= -rounding
-        self._at_risk[self._events] = solution.resid[:-2] >= 0
+        self._at_risk[:] = self._y - self._X @ solution.coef >= -rounding
+        self._at_risk[self._events] = self._events_at_risk(solution)
         self._hazard = hazard
         self._tau = tau
         self._basis = solution.basis
         return True
+
+    def _events_at_risk(self, solution: Solution) -> Floats:
+        resid = solution.resid[:-2]
+        if self._observations[resid == 0].sum() <= len(solution.basis):
+            return (resid >= 0).astype(float)
+        return 1 - solution.dual[:-2] / self._lower[:-2]
 
     def _hazard_at(self, tau: float) -> Floats:
         return self._hazard + self._at_risk * (math.log1p(-self._tau) - math.log1p(-tau))

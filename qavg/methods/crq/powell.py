@@ -27,6 +27,7 @@ _MOST_STARTS = 40
 _ROWS_PER_COLUMN = (2, 8, 32)  # of the samples that give those starts, in turn
 _AT_THE_LIMIT = 1e-9  # of the response's range
 _CORNER = 0.5  # a plane with a smaller share of the rows inside the limits must earn its columns
+_ROWS_INSIDE = 3  # and have so many of them for each
 _PERCENT = 100
 
 
@@ -152,7 +153,8 @@ def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:
     """The rows whose fit is inside the limits must tell every coefficient.
 
     Where the quantile is beyond a limit in all rows, some plane still cuts off a corner of the
-    data by chance. So one that has few rows inside must beat the limit by Schwarz's criterion.
+    data by chance. So one that has most rows outside needs more inside than it passes through, and
+    must beat the limit by Schwarz's criterion.
     """
     fitted = loss.X @ vertex.coef
     margin = _AT_THE_LIMIT * np.ptp(loss.y)
@@ -161,6 +163,8 @@ def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:
         return None
     if np.average(is_inside, weights=loss.weights) >= _CORNER:
         return vertex.coef
+    if is_inside.sum() < _ROWS_INSIDE * len(vertex.coef):
+        return None
     at_limits = [
         row_loss(loss.y - limit, loss.tau) @ loss.weights
         for limit in (loss.left, loss.right)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats
-from qavg.core.parallel.runner import Runner
+from qavg.core.noise import own_random
 from qavg.core.types import Quantile, Quantiles, Vector
 from qavg.data.specify import refuse_reordered
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
@@ -26,13 +26,7 @@ _COPIES = 8  # of an answer, while it is computed
 _MOST_PLOTTED = 10  # rows
 _PLOTTED = (0.002, 0.998)  # the quantiles between which a density is drawn
 _POINTS = 300
-_OWN_STREAM = 2**31 - 1
 _LEAST_LEVEL = 2.0**-53  # in place of a random 0, whose quantile is infinite
-
-
-def own_random(seed: int) -> np.random.Generator:
-    """Not numpy's for this seed, whose numbers may be the very ones that made the user's data."""
-    return Runner(seed=seed).random(_OWN_STREAM)
 
 
 def covers_both_sides(levels: list[float]) -> bool:
@@ -106,7 +100,7 @@ class Distribution:
         """The chance of a response of at most y.
 
         `y` is one number, or one for each row, and the answer is a Series by row. For a frame with
-        each of some values in every row, give them as one row: ``cdf([values])``.
+        each of some values in every row, give a list within a list: ``cdf([[0, 1, 2]])``.
         """
         return self._at(y, self._curves.cdf, "cdf")
 
@@ -140,7 +134,7 @@ class Distribution:
         count = checks.repeats("n", n)
         self._require_memory(count)
         self._warn_if_partial("A sample")
-        levels = own_random(seed).random((len(self), count))
+        levels = own_random(checks.count("seed", seed, 0)).random((len(self), count))
         draws = self._curves.quantile(np.maximum(levels, _LEAST_LEVEL))
         return pd.DataFrame(draws, self._index, pd.RangeIndex(count, name="draw"))
 
@@ -187,7 +181,8 @@ class Distribution:
         if values.ndim != 2 or len(values) not in (1, len(self)):
             raise DataError(
                 f"y must be one number, or one for each of the {len(self)} rows, but its shape is "
-                f"{values.shape}. For the same values in every row, write {name}([values])."
+                f"{values.shape}. For the same values in every row, give a list within a list, as "
+                f"in {name}([[0, 1, 2]])."
             )
         self._require_memory(values.shape[1])
         columns = pd.Index(values[0], name="y") if len(values) == 1 else None

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
+from qavg.core.noise import own_random
 from qavg.core.parallel.piece import checkpoint
 from qavg.solver.simplex import Solution
 from qavg.solver.smooth.knots import Term
@@ -41,7 +42,7 @@ def fit_smooths(problem: Problem, y: Floats, start: Smoothed | None = None) -> S
     # With a crowd of rows on the fit, as counts give, most dual solutions call for knots in vain.
     # A shaken response has none. Its dual solution holds at every value whatever the response is.
     problem = problem._replace(has_ties=True)
-    noise = np.random.default_rng(0).uniform(-1, 1, len(y)) * (np.abs(end.fit.resid).mean() or 1.0)
+    noise = own_random().uniform(-1, 1, len(y)) * (np.abs(end.fit.resid).mean() or 1.0)
     for size in _SHAKES:
         end = _rounds(problem, y + size * noise, end.fit, stops_at_crowd=False)
         solution = end.programme.solve(y, end.fit)

@@ -8,6 +8,7 @@ from scipy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Sparse, SparseRows
 from qavg.core.lazy import lazy
+from qavg.core.noise import own_random
 from qavg.solver.sparse.compressed import times
 from qavg.solver.sparse.grouped import Grouped
 from qavg.solver.sparse.normal import LeastSquares, Normal, group_sums, scale_rows
@@ -121,7 +122,7 @@ class Columns:
         """
         if not self._grouped.sums(weights[self._grouped.rows]).all():
             return None
-        noise = np.random.default_rng(0).normal(size=len(weights))
+        noise = own_random().normal(size=len(weights))
         try:
             fitted = noise - self.weighted(positive).resid(noise)
             projection = self.weighted(weights)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
+from qavg.core.noise import own_random
 from qavg.solver.sparse.basis import less_keys
 from qavg.solver.sparse.compressed import times
 from qavg.solver.sparse.echelon import Echelon
@@ -47,7 +48,7 @@ def span_in_order(grouped: Grouped, priority: Floats) -> Span:
 
 def _span(grouped: Grouped, priority: Floats, thresholds: tuple[float, ...]) -> Span:
     """A random null vector shows which rows can add to the rank, so that few are eliminated."""
-    random = np.random.default_rng(0)
+    random = own_random()
     keys = grouped.largest(priority)
     entries = np.bincount(grouped.rest.indices, minlength=len(grouped.others))
     echelon = Echelon(entries.astype(float), _PIVOT_SHARE)
@@ -122,7 +123,7 @@ class _Spanned(NamedTuple):
 def _spanned(X: Sparse, columns: Ints) -> _Spanned:
     n, p = X.shape
     grouped = group_rows(X if len(columns) == p else X[:, columns])
-    return _Spanned(columns, grouped, _span(grouped, np.random.default_rng(0).random(n), _FOR_RANK))
+    return _Spanned(columns, grouped, _span(grouped, own_random().random(n), _FOR_RANK))
 
 
 def _without_dependent(

@@ -6,6 +6,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy import lazy
+from qavg.core.noise import own_random
 from qavg.solver.compile import kernel
 from qavg.solver.sparse.basis import Basis, Plane
 from qavg.solver.sparse.compressed import times
@@ -46,7 +47,7 @@ class Programme:
     @lazy
     def perturbation(self) -> Floats:
         """The random response."""
-        return np.random.default_rng(0).uniform(-1, 1, len(self.y))
+        return own_random().uniform(-1, 1, len(self.y))
 
     def without(self, row: int) -> "Programme":
         """With a row that takes no part, but still gets a fitted value."""

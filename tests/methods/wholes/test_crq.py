@@ -47,7 +47,7 @@ def test_peng_and_huang_solve_their_equation(seed, tied, weighted):
     data = censored(120, seed)
     if tied:
         data = data.assign(y=data.y.round(), x=data.x.round(), z=data.z.round())
-    weights = np.random.default_rng(seed).uniform(0.5, 2, 120) if weighted else np.ones(120)
+    weights = np.random.default_rng(seed).integers(1, 4, 120) if weighted else np.ones(120)
     grid = np.arange(1, 21) / 40
     coef = crq(F, data, grid, event="seen", grid=grid, weights=weights).params.to_numpy().T
     given = columns(data), data.y.to_numpy(), data.seen.to_numpy(), weights
@@ -60,6 +60,18 @@ def test_an_intercept_alone_is_near_nelson_and_aalen():
     for tau in (0.1, 0.4321, 0.8):
         place = np.searchsorted(data.y, crq("y ~ 1", data, tau, event="seen").params.item())
         assert 1 - np.exp(-hazard.iloc[place]) == pytest.approx(tau, abs=0.002)
+
+
+def test_tied_times_give_kaplan_and_meier_s_quantiles():
+    data = censored(3000).round().assign(seen=lambda rows: rows.latent <= rows.end)
+    counts = data.groupby("y").seen.agg(["sum", "size"])
+    chances = 1 - np.cumprod(1 - counts["sum"] / counts["size"][::-1].cumsum())
+    taus = ((chances + chances.shift()) / 2).loc[-2:1]  # amid each step
+    taus = pd.concat([taus, chances.loc[-2:1] - 0.005])
+    table = data.groupby(["y", "seen"]).size().reset_index(name="count")
+    for rows, weights in ((data, None), (table, "count")):
+        fits = crq("y ~ 1", rows, taus, event="seen", weights=weights)
+        assert_allclose(fits.params.iloc[0], taus.index, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -178,6 +190,23 @@ def test_evaluations_score_what_was_recorded():
         stack([rq, partial(crq, event="seen")], "y ~ x", data)
 
 
+def test_a_row_may_have_no_limit():
+    data = censored()
+    far, endless = (data.assign(end=data.end.mask(data.end > 2.8, end)) for end in (99, np.inf))
+    assert_allclose(crq(F, endless, right="end").params, crq(F, far, right="end").params)
+    scores = [
+        holdout(partial(crq, right="end"), F, rows, train_size=150, repeats=1).scores.loss.item()
+        for rows in (far, endless)
+    ]
+    assert scores[0] == pytest.approx(scores[1])
+
+
+def test_a_limit_in_other_units_is_questioned():
+    data = censored().assign(wage=lambda rows: np.exp(rows.latent).clip(upper=2))
+    with pytest.warns(DataWarning, match="right=0.693"):
+        crq("log(wage) ~ x", data, right=2)
+
+
 def test_a_response_at_the_limit_but_for_rounding_is_censored():
     data = censored().assign(y=lambda rows: rows.latent.clip(upper=np.log(2)).astype("float32"))
     assert crq(F, data, right=np.log(2)).censored.sum() == (data.latent > np.log(2)).sum()
@@ -190,6 +219,7 @@ def test_a_response_at_the_limit_but_for_rounding_is_censored():
         (F, {"event": "seen", "right": 9}, ArgumentError, "in one way"),
         (F, {"right": 9, "grid": 0.1}, ArgumentError, "no effect"),
         (F, {"event": "seen", "grid": 2}, ArgumentError, "grid"),
+        (F, {"event": "seen", "grid": [0.1, 0.2]}, ArgumentError, "must reach"),
         (F, {"event": "seen", "boot": "wild"}, ArgumentError, "boot"),
         (F, {"right": np.nan}, ArgumentError, "no room"),
         (F, {"event": np.arange(200) % 2 + 1}, DataError, "holds 2"),
@@ -199,7 +229,7 @@ def test_a_response_at_the_limit_but_for_rounding_is_censored():
         (F, {"left": 0}, DataError, "beyond `left`.*pmax"),
         ("y ~ x | seen", {"right": 9}, FormulaError, "fixed effects"),
         ("y ~ qss(x)", {"right": 9}, FormulaError, "Only rq"),
-        ("Surv(y, seen) ~ x", {"right": 9}, FormulaError, "event="),
+        ("Surv(y, seen) ~ x", {}, FormulaError, "event="),
     ],
 )
 def test_refusals(formula, options, error, message):

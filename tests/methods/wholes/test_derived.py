@@ -102,6 +102,13 @@ def test_steps_get_contrasts_and_jumps_are_no_slope(data):
             assert effects(rq(f"y ~ {term} + b", data)).estimate.isna().sum() == 1
 
 
+def test_a_wave_over_a_long_range(data):
+    hours = np.random.default_rng(0).uniform(0, 1e6, 200)
+    fit = rq("y ~ sin(2 * pi * hours / 24)", data.assign(hours=hours))
+    slope = np.pi / 12 * np.cos(np.pi * hours / 12).mean() * fit.params.iloc[1]
+    assert effects(fit).estimate.item() == pytest.approx(slope, rel=1e-5)
+
+
 def test_effects_at_new_rows_and_at_several_quantiles(data):
     fits = rq("y ~ a + I(a^2) + b", data, [0.3, 0.6])
     table = fits.marginal_effects({"a": [0, 2], "b": [0, 0]}, variables="a")

@@ -107,6 +107,10 @@ def test_counts_end_on_the_optimum():
     assert penalised(fit) == pytest.approx(least, rel=1e-9)
 
 
+def test_a_constant_response_needs_no_search():
+    assert_allclose(rq("y ~ qss(x) + u", curved().assign(y=3.0)).fittedvalues, 3)
+
+
 def test_the_degrees_of_freedom_are_the_rows_that_are_met():
     fit = rq("y ~ qss(x, lambda=0.3) + qss(z, 'I', 0.1) + u", curved(), 0.3)
     assert fit.edf == (fit.resid == 0).sum() == 2 + fit.smooths.edf.sum() == 1 + fit.df_model
@@ -123,17 +127,25 @@ def test_the_chosen_lambdas_have_about_the_least_bic():
     grid = [(x, z) for x in 2.0 ** np.arange(-4, 6) for z in (0.3, 3, 30, 300)]
     one_more_knot = np.log(200)  # the criterion jumps by this much between nearby lambdas
     assert fit.bic < min(rq(formula.format(*pair), data).bic for pair in grid) + one_more_knot
-    assert fit.smooths.edf["z"] == 1 < fit.smooths.edf["x"]
+    assert fit.smooths.edf["z"] < fit.smooths.edf["x"]
     assert_allclose(rq(formula.format(*fit.smooths["lambda"]), data).resid, fit.resid, atol=1e-9)
 
 
-def test_units_and_repeated_rows_do_not_change_the_choice():
+def test_units_do_not_change_the_choice():
     data = curved(120).assign(x=lambda rows: (rows.x * 1000).round(), w=np.arange(120) % 2 + 1)
     plain = rq("y ~ qss(x) + u", data, weights="w")
     moved = rq("y ~ qss(x) + u", data.assign(x=data.x * 60 + 1.7e9, y=data.y * 1e-6), weights="w")
     assert_allclose(moved.fittedvalues * 1e6, plain.fittedvalues, atol=1e-7)
-    repeated = rq("y ~ qss(x) + u", data.loc[data.index.repeat(data.w)])
-    assert_allclose(repeated.predict(data), plain.fittedvalues, atol=1e-9)
+    heavier = rq("y ~ qss(x) + u", data, weights=data.w * 100)
+    assert_allclose(heavier.fittedvalues, plain.fittedvalues, atol=1e-9)
+
+
+def test_neither_a_wild_response_nor_copies_of_rows_ruin_the_choice():
+    data = curved(120)
+    plain = rq("y ~ qss(x) + u", data)
+    wild = rq("y ~ qss(x) + u", data.assign(y=data.y.mask(data.index == 5, 9999)))
+    assert (wild.fittedvalues - plain.fittedvalues).abs().mean() < 0.1
+    assert rq("y ~ qss(x) + u", pd.concat([data] * 3)).edf <= 3 + 120 / 4
 
 
 def test_the_common_options():
@@ -149,6 +161,7 @@ def test_the_common_options():
     assert fit.predict(gaps).isna().sum() == fit.predict_band(gaps).lower.isna().sum() == 1
 
 
+@pytest.mark.filterwarnings("ignore:A smooth has too few rows")  # at tau = 0.02
 def test_the_common_result():
     data = curved()
     fit = rq(F, data, 0.3)

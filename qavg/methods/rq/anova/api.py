@@ -67,7 +67,10 @@ def anova(
     for fit in fits:
         results += fit if isinstance(fit, MultiResult) else [fit]
     if len(results) < 2 or not all(isinstance(result, RQResult) for result in results):
-        raise ArgumentError("anova needs two or more fits from rq, or one at several quantiles.")
+        raise ArgumentError(
+            "anova needs two or more fits from rq, or one at several quantiles. For crq, use the "
+            "fit's wald_test()."
+        )
     singles = [inference_of(result) for result in results]
     if any(fit.model.design.smooths for fit in singles):
         raise ArgumentError(

@@ -121,7 +121,7 @@ def _read(inference: Inference, restrictions: Restrictions) -> _Read:
     labels = inference.model.labels
     try:
         parsed = patsy.DesignInfo(labels).linear_constraint(_for_patsy(restrictions, labels))
-    except (patsy.PatsyError, ValueError, TypeError) as error:
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         raise ArgumentError(
             f"The restrictions cannot be read: {error}\nWrite them as 'a = 0, b = 2 * c', "
             f"with names among {names[:_NAMES_LISTED]}; or as a matrix of {len(labels)} columns."

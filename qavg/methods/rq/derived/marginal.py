@@ -16,9 +16,10 @@ def marginal_effects(
 ) -> pd.DataFrame:
     checks.tail_share(alpha)
     model = inference.model
-    changer = Changer(model.design, newdata)
-    changes = [change for name in _chosen(changer, variables) for change in changer.changes(name)]
-    effects, errors = inference.effects(changes)
+    with model.working("marginal effects"):
+        changer = Changer(model.design, newdata)
+        changes = [each for name in _chosen(changer, variables) for each in changer.changes(name)]
+        effects, errors = inference.effects(changes)
 
     # A column without a coefficient is predicted as 0, which is no estimate of its effect.
     is_unknown = [

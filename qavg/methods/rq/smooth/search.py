@@ -3,6 +3,10 @@
 The criterion falls without end as a fit comes to interpolate the rows. So each search comes down
 from a straight line, and ends once the fits are much more flexible than the best so far. All the
 smooths move together first; then each moves alone, in turn.
+
+With weights, n is the effective number of rows: as repeated rows, whole weights would reward every
+knot that meets one. A wild response, which no fit comes near, counts in the loss only up to a
+fence. It would otherwise make the ratios of all losses 1, and every smooth a line.
 """
 
 from collections.abc import Sequence
@@ -13,6 +17,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE
+from qavg.core.lazy import lazy
+from qavg.core.loss import effective_rows, outlier_fence, row_loss
 from qavg.data.design import Design
 from qavg.solver.smooth.fit import fit_smooths
 from qavg.solver.smooth.knots import Term
@@ -48,7 +54,8 @@ class Search:
         self._tau = tau
         self._terms = terms
         self._open = [place for place, own in enumerate(is_open) if own]
-        self._most_freedom = design.size * min(tau, 1 - tau) / _ROWS_EACH
+        self._rows = effective_rows(design.weights)
+        self._fence = np.inf
         self._tried: dict[Steps, _Tried] = {}
         self._last: Smoothed | None = None
         self._least_loss = LEAST_POSITIVE
@@ -58,6 +65,7 @@ class Search:
         """The terms at their chosen prices, and their fit."""
         if self._open:
             self._try(self._best)
+        if self._open and self._least_loss > LEAST_POSITIVE:  # or else the lines fit exactly
             self._come_down(self._open)
             for _ in range(_SWEEPS if len(self._open) > 1 else 0):
                 before = self._best
@@ -93,15 +101,20 @@ class Search:
         if steps not in self._tried:
             fit = self._fit(self._priced(steps))
             if not self._tried:
-                self._least_loss += _EXACT * fit.loss
+                self._fence = outlier_fence(np.abs(fit.resid))
+                self._least_loss += _EXACT * self._loss(fit)
             freedom = [shape.dimension for shape in fit.shapes]
-            n = self._design.size
-            misfit = np.log(max(fit.loss, self._least_loss))
+            n = self._rows
+            misfit = np.log(max(self._loss(fit), self._least_loss))
             self._tried[steps] = _Tried(misfit + sum(freedom) * np.log(n) / (2 * n), freedom)
             is_better = self._tried[steps].criterion < self._tried[self._best].criterion - _EQUAL
             if is_better and not self._is_too_free(freedom):
                 self._best = steps
         return self._tried[steps]
+
+    def _loss(self, fit: Smoothed) -> float:
+        resid = np.clip(fit.resid, -self._fence, self._fence)
+        return float(row_loss(resid, self._tau) @ self._design.weights)
 
     def _fit(self, terms: list[Term]) -> Smoothed:
         problem = Problem(X=self._X, tau=self._tau, weights=self._design.weights, terms=terms)
@@ -124,9 +137,16 @@ class Search:
         term = self._terms[place]
         gap = np.median(np.diff(term.values[term.with_ends(np.flatnonzero(term.eligible))]))
         thinner = min(self._tau, 1 - self._tau)
-        weight = self._design.weights.sum() / self._design.size
+        weight = self._design.weights.mean()
         return bool(self._price(place, step) < _LOWEST * thinner * weight * gap)
 
     def _is_too_free(self, freedom: list[int]) -> bool:
         bends = sum(max(freedom[place] - 1, 0) for place in self._open)
-        return bends > self._most_freedom
+        return bends > self._most_bends
+
+    @lazy
+    def _most_bends(self) -> float:
+        """A copy of a row allows no further one."""
+        rows = np.column_stack([self._design.y, *(term.codes for term in self._terms)])
+        distinct = min(len(np.unique(rows, axis=0)), self._rows)
+        return distinct * min(self._tau, 1 - self._tau) / _ROWS_EACH

@@ -22,7 +22,7 @@ from qavg.methods.rq.regression import Regression
 from qavg.methods.rq.smooth.rule import Additive, Curve
 from qavg.solver.smooth.knots import Hats
 
-_ROWS_BEYOND = 2  # on the thinner side of the quantile, in each segment: enough for a density
+_ROWS_BEYOND = 1  # in each segment, on the thinner side of the quantile; more narrow the bands
 _MOSTLY_KEPT = 0.5  # of the fit's knots
 
 
@@ -67,8 +67,8 @@ class Spline:
         if all(len(knots) >= _MOSTLY_KEPT * len(curve.knots) for knots, curve in pairs):
             return spread
         return spread.doubting(
-            "A smooth has too few rows between its knots, so its band is too narrow. Raise lambda, "
-            "or leave it out to have it chosen."
+            "A smooth has too few rows between its knots, so its band is too narrow. Give it a "
+            "larger lambda, or compare bootstrap().predict_band()."
         )
 
     def of_linear_terms(self) -> Spread:
