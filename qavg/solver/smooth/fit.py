@@ -76,11 +76,11 @@ def _rounds(problem: Problem, y: Floats, fit: Smoothed | None, *, stops_at_crowd
 
 
 def _takes_every_value(term: Term) -> bool:
-    """Constraints would make most of those knots' rows redundant, which slows the solvers."""
-    if term.direction or term.curvature:
+    """Two constraints would make most of those knots' rows redundant, which slows the solvers."""
+    if term.direction and term.curvature:
         return False
-    few = min(_FEW_VALUES, len(term.codes) / _MANY_ROWS_EACH)
-    return term.price == 0 or len(term.values) <= few
+    is_free = not (term.price or term.direction or term.curvature)
+    return is_free or len(term.values) <= min(_FEW_VALUES, len(term.codes) / _MANY_ROWS_EACH)
 
 
 def _first_knots(term: Term) -> Ints:

@@ -102,6 +102,14 @@ def test_steps_get_contrasts_and_jumps_are_no_slope(data):
             assert effects(rq(f"y ~ {term} + b", data)).estimate.isna().sum() == 1
 
 
+def test_dates_and_many_levels(data):
+    dated = data.assign(day=pd.date_range("2020", periods=200))
+    fit = rq("y ~ I(day >= '2020-03-01') + a", dated)
+    assert effects(fit).estimate["day", "True - False"] == fit.params.iloc[1]
+    fit = rq("y ~ a + factor(id)", sample(1500).assign(id=np.arange(1500) // 10))
+    assert_allclose(effects(fit)[["estimate", "std_error"]], fit.tidy().iloc[1:, 2:4])
+
+
 def test_a_wave_over_a_long_range(data):
     hours = np.random.default_rng(0).uniform(0, 1e6, 200)
     fit = rq("y ~ sin(2 * pi * hours / 24)", data.assign(hours=hours))

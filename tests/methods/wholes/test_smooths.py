@@ -131,6 +131,13 @@ def test_the_chosen_lambdas_have_about_the_least_bic():
     assert_allclose(rq(formula.format(*fit.smooths["lambda"]), data).resid, fit.resid, atol=1e-9)
 
 
+@pytest.mark.parametrize("waves", [8, 11, 15])
+def test_the_search_finds_many_waves(waves):
+    data = curved(1200).assign(y=lambda rows: np.sin(waves * rows.x) + rows.u / 2)
+    fit = rq("y ~ qss(x)", data)
+    assert (fit.fittedvalues - np.sin(waves * data.x)).std() < 0.3  # a line leaves 0.7
+
+
 def test_units_do_not_change_the_choice():
     data = curved(120).assign(x=lambda rows: (rows.x * 1000).round(), w=np.arange(120) % 2 + 1)
     plain = rq("y ~ qss(x) + u", data, weights="w")

@@ -29,7 +29,7 @@ Steps: TypeAlias = tuple[int, ...]  # for each smooth, how far its lambda is bel
 _STEPS_TO_HALVE = 4
 _NEARBY = 7  # steps
 _SWEEPS = 3  # at most
-# A search ends beyond so many times the best fit's degrees of freedom, and so many more.
+# A fit is flexible beyond so many times the best fit's degrees of freedom, and so many more.
 _FURTHER = 1.5
 _SPARE = 10
 _ROWS_EACH = 2  # on the thinner side of the quantile, for each degree of freedom of the smooths
@@ -64,31 +64,40 @@ class Search:
     def run(self) -> tuple[list[Term], Smoothed]:
         """The terms at their chosen prices, and their fit."""
         if self._open:
-            self._try(self._best)
-        if self._open and self._least_loss > LEAST_POSITIVE:  # or else the lines fit exactly
-            self._come_down(self._open)
-            for _ in range(_SWEEPS if len(self._open) > 1 else 0):
-                before = self._best
-                for place in self._open:
-                    self._come_down([place])
-                if self._best == before:
-                    break
-            for place in self._open:
-                self._refine(place)
+            self._choose()
         terms = self._priced(self._best)
         return terms, self._fit(terms)
 
+    def _choose(self) -> None:
+        self._try(self._best)
+        if self._least_loss == LEAST_POSITIVE:  # the straight lines fit exactly
+            return
+        self._come_down(self._open)
+        for _ in range(_SWEEPS if len(self._open) > 1 else 0):
+            before = self._best
+            for place in self._open:
+                self._come_down([place])
+            if self._best == before:
+                break
+        for place in self._open:
+            self._refine(place)
+
     def _come_down(self, places: list[int]) -> None:
-        """Halve these smooths' lambdas from their highest, with the others as in the best fit."""
+        """Halve these smooths' lambdas from their highest, with the others as in the best fit.
+
+        The knots of a wave all come at once, and pay only later. So one flexible fit ends nothing.
+        """
         others = self._best
+        last = np.inf  # the criterion of the step before, if that was a flexible one
         for step in count(0, _STEPS_TO_HALVE):
             steps = tuple(step if place in places else own for place, own in enumerate(others))
-            freedom = self._try(steps).freedom
+            criterion, freedom = self._try(steps)
+            is_lowest = all(self._is_lowest(place, step) for place in places)
+            if is_lowest or self._is_too_free(freedom) or criterion > last:
+                return
             own = sum(freedom[place] for place in places)
             best = sum(self._tried[self._best].freedom[place] for place in places)
-            is_lowest = all(self._is_lowest(place, step) for place in places)
-            if is_lowest or own > _FURTHER * best + _SPARE or self._is_too_free(freedom):
-                return
+            last = criterion if own > _FURTHER * best + _SPARE else np.inf
 
     def _refine(self, place: int) -> None:
         """The criterion is jagged, so every step near the best is tried."""

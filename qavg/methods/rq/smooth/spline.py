@@ -23,7 +23,7 @@ from qavg.methods.rq.smooth.rule import Additive, Curve
 from qavg.solver.smooth.knots import Hats
 
 _ROWS_BEYOND = 1  # in each segment, on the thinner side of the quantile; more narrow the bands
-_MOSTLY_KEPT = 0.5  # of the fit's knots
+_MOSTLY_KEPT = 2 / 3  # of the fit's knots
 
 
 def plain_regression(method: Regression[Any], design: Design) -> Regression[Any]:
