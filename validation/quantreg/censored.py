@@ -45,7 +45,7 @@ def _peng_huang(report: Report, seeds: int) -> None:
 
         values = {"formula": "Surv(y, seen) ~ x + g", "data": data}
         theirs = r("peng_huang(formula, data, grid)", grid=GRID, **values)
-        fits = crq("y ~ x + g", data, GRID, event="seen", draws=50)
+        fits = crq("y ~ x + g", data, GRID, event="seen", draws=50, progress=False)
         errors = fits.bse.to_numpy()
         on_one_grid.append(np.abs(ours.to_numpy() - theirs.T) / errors)
         their_misses.append(peng_huang_miss(*given, GRID, theirs))

@@ -26,10 +26,8 @@ _FEWEST_STARTS = 6
 _MOST_STARTS = 40
 _ROWS_PER_COLUMN = (2, 8, 32)  # of the samples that give those starts, in turn
 _AT_THE_LIMIT = 1e-9  # of the response's range
-# Shares of the rows inside the limits.
-_MOSTLY_INSIDE = 0.5  # below it, a plane must earn its columns
-_CORNER = 0.2  # below it, it must also have so many rows inside for each of them
-_ROWS_INSIDE = 3
+_CORNER = 0.2  # a plane with a smaller share of the rows inside the limits must earn its columns
+_ROWS_INSIDE = 3  # and have so many of those rows for each
 _PERCENT = 100
 
 
@@ -155,18 +153,17 @@ def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:
     """The rows whose fit is inside the limits must tell every coefficient.
 
     Where the quantile is beyond a limit in all rows, some plane still cuts off a corner of the
-    data by chance. So one that has most rows outside must beat the limit by Schwarz's
-    criterion, and one that has nearly all outside needs more inside than it passes through.
+    data by chance. So one that has few rows inside needs more there than it passes through, and
+    must beat the limit by Schwarz's criterion.
     """
     fitted = loss.X @ vertex.coef
     margin = _AT_THE_LIMIT * np.ptp(loss.y)
     is_inside = (loss.left + margin < fitted) & (fitted < loss.right - margin)
     if not is_inside.any() or not simplex(loss.X, loss.y, 0.5, is_inside.astype(float)).kept.all():
         return None
-    share = np.average(is_inside, weights=loss.weights)
-    if share >= _MOSTLY_INSIDE:
+    if np.average(is_inside, weights=loss.weights) >= _CORNER:
         return vertex.coef
-    if share < _CORNER and is_inside.sum() < _ROWS_INSIDE * len(vertex.coef):
+    if is_inside.sum() < _ROWS_INSIDE * len(vertex.coef):
         return None
     at_limits = [
         row_loss(loss.y - limit, loss.tau) @ loss.weights
