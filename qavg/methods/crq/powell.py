@@ -7,24 +7,20 @@ The loss has local minima, so the search descends from several starts, and keeps
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import row_loss
 from qavg.data.design import Design
 from qavg.methods.crq.censored import Censored, Estimate
-from qavg.methods.crq.powell_loss import LOWER, PowellLoss, Vertex
+from qavg.methods.crq.powell_loss import PowellLoss, Vertex
+from qavg.methods.crq.powell_search import lowest
 from qavg.solver.fit import fit
 from qavg.solver.simplex import simplex
 
-# Random starts of each kind: many on few cells, where the minima lie far apart, and few on many.
-_CELLS_OF_STARTS = 400_000
-_FEWEST_STARTS = 6
-_MOST_STARTS = 40
-_ROWS_PER_COLUMN = (2, 8, 32)  # of the samples that give those starts, in turn
 _AT_THE_LIMIT = 1e-9  # of the response's range
 _CORNER = 0.2  # a plane with a smaller share of the rows inside the limits must earn its columns
 _ROWS_INSIDE = 3  # and have so many of those rows for each
@@ -61,20 +57,22 @@ class Powell(Censored):
 
         below, above = (np.average(side, weights=design.weights) for side in self._sides(design))
         middle = round(_PERCENT * (1 + below - above) / 2)
-        inner = [middle, *([1] if not below else []), *([_PERCENT - 1] if not above else [])]
+        inner = [middle]
+        if not below:
+            inner.append(1)
+        if not above:
+            inner.append(_PERCENT - 1)
         start = next((own for own in inner if 0 < own < _PERCENT and is_reached(own)), None)
         if start is None:
             return (
                 "They may identify none: the rows whose quantile is within the limits must tell "
                 "every coefficient, so each level of a factor needs some."
             )
-        ends = []
         higher = [math.ceil(_PERCENT * tau) for tau in taus if _PERCENT * tau > start]
         lower = [math.floor(_PERCENT * tau) for tau in taus if _PERCENT * tau <= start]
-        for word, failed in (
-            ("highest", min(higher, default=None)),
-            ("lowest", max(lower, default=None)),
-        ):
+        nearest = {"highest": min(higher, default=None), "lowest": max(lower, default=None)}
+        ends = []
+        for word, failed in nearest.items():
             if failed is not None:
                 last = _last_reached(is_reached, start, failed) / _PERCENT
                 ends.append(f"The {word} quantile that they identify is about {last:g}.")
@@ -101,52 +99,12 @@ class Powell(Censored):
     def _search(self, design: Design, X: Floats, tau: float) -> Estimate:
         loss = self.loss(design, X, tau)
         naive = fit(X, design.y, tau, design.weights)
-        if not self.is_censored(design).any():
-            fitted = X @ naive.coef
-            if ((loss.left <= fitted) & (fitted <= loss.right)).all():
-                return naive.coef
-
-        best = _Best(loss, Vertex(naive.coef, naive.basis, loss.at(naive.coef)))
-        best.try_from(naive.coef)
-        random = self.runner.random()
-        count = int(np.clip(_CELLS_OF_STARTS // X.size, _FEWEST_STARTS, _MOST_STARTS))
-        uncensored = np.flatnonzero(~self.is_censored(design))
-        if len(uncensored):
-            best.try_from(_fit_of(loss, uncensored))
-            for number in range(count):
-                size = X.shape[1] * _ROWS_PER_COLUMN[number % len(_ROWS_PER_COLUMN)]
-                pool = uncensored if number % 2 else np.arange(len(X))
-                best.try_from(_fit_of(loss, random.choice(pool, size)))
-        # Other minima lie about a standard error from the best, as its fits under random weights
-        # do.
-        for _ in range(count):
-            shaken = replace(loss, weights=loss.weights * random.exponential(size=len(X)))
-            best.try_from(shaken.settle(best.vertex.coef, best.vertex.basis).coef)
-        return _if_identified(loss, best.vertex, design.size)
-
-
-class _Best:
-    """The lowest end of the descents so far."""
-
-    def __init__(self, loss: PowellLoss, start: Vertex) -> None:
-        self._loss = loss
-        self._seen: set[frozenset[int]] = set()
-        self.vertex = loss.descend(start)
-
-    def try_from(self, coef: Floats) -> None:
-        settled = self._loss.settle(coef, self.vertex.basis)
-        mark = frozenset(settled.basis.tolist())
-        if mark in self._seen:
-            return
-        self._seen.add(mark)
-        end = self._loss.descend(settled)
-        if end.loss < LOWER * self.vertex.loss:
-            self.vertex = end
-
-
-def _fit_of(loss: PowellLoss, rows: Ints) -> Floats:
-    """The plain regression on some rows."""
-    return fit(loss.X[rows], loss.y[rows], loss.tau, loss.weights[rows]).coef
+        is_censored = self.is_censored(design)
+        fitted = X @ naive.coef
+        if not is_censored.any() and ((loss.left <= fitted) & (fitted <= loss.right)).all():
+            return naive.coef
+        best = lowest(loss, naive, np.flatnonzero(~is_censored), self.runner.random())
+        return _if_identified(loss, best, design.size)
 
 
 def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:
