@@ -21,7 +21,6 @@ from qavg.methods.crq.powell_search import lowest
 from qavg.solver.fit import fit
 from qavg.solver.simplex import simplex
 
-_AT_THE_LIMIT = 1e-9  # of the response's range
 _CORNER = 0.2  # a plane with a smaller share of the rows inside the limits must earn its columns
 _ROWS_INSIDE = 3  # and have so many of those rows for each
 _PERCENT = 100
@@ -115,8 +114,7 @@ def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:
     must beat the limit by Schwarz's criterion.
     """
     fitted = loss.X @ vertex.coef
-    margin = _AT_THE_LIMIT * np.ptp(loss.y)
-    is_inside = (loss.left + margin < fitted) & (fitted < loss.right - margin)
+    is_inside = (loss.left + loss.margin < fitted) & (fitted < loss.right - loss.margin)
     if not is_inside.any() or not simplex(loss.X, loss.y, 0.5, is_inside.astype(float)).kept.all():
         return None
     if np.average(is_inside, weights=loss.weights) >= _CORNER:

@@ -16,6 +16,7 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.solver.simplex import NO_HINT, solve_costs
 
 LOWER = 1 - 1e-12  # a loss that falls by less has only been rounded
+_AT_THE_LIMIT = 1e-9  # of the response's range
 _STILL = 1e-10  # along an edge, a fit that moves by less than this share of the freed row's stays
 # The rule for ties would lower without end the rows whose loss is flat below. They are raised
 # instead, at this share of their weight.
@@ -39,6 +40,11 @@ class PowellLoss:
     left: Floats  # (n,): -inf where there is no limit
     right: Floats  # (n,): inf where there is none
     tau: float
+
+    @lazy
+    def margin(self) -> float:
+        """A fit this near a limit is at it."""
+        return float(_AT_THE_LIMIT * np.ptp(self.y))
 
     def at(self, coef: Floats) -> float:
         recorded = np.clip(self.X @ coef, self.left, self.right)
@@ -68,8 +74,8 @@ class PowellLoss:
     def _below_bound(self, coef: Floats, hint: Ints) -> Vertex:
         """A row that is beyond a limit, or censored at it, costs nothing further that way."""
         fitted = self.X @ coef
-        is_low = fitted < self.left
-        is_high = fitted > self.right
+        is_low = fitted < self.left - self.margin
+        is_high = fitted > self.right + self.margin
         is_free_above = is_high | ((self.y >= self.right) & ~is_low)
         is_free_below = is_low | ((self.y <= self.left) & ~is_high)
         solution = solve_costs(
@@ -115,10 +121,11 @@ class PowellLoss:
             steps = gaps[moving] / rates
             losses = _at_each(steps, kinks.rises[moving] * np.abs(rates), kinks.far_slopes @ moves)
             losses[moving >= len(self.y)] = np.inf  # a limit's kink is concave
-            end = int(np.argmin(losses))
+            # Of tied rows the first enters, so that rounding does not steer the search.
+            end = int(np.argmax(losses <= losses.min() + self.margin * self.weights.mean()))
             coef = vertex.coef + steps[end] * edge
             loss = self.at(coef)
-            if loss < best.loss:
+            if loss < LOWER * best.loss:
                 basis = vertex.basis.copy()
                 basis[leaving] = kinks.rows[moving[end]]
                 best = Vertex(coef, basis, loss)
