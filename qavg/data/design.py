@@ -174,6 +174,11 @@ class Design(Rows):
             weights = weights * self.fading
         return replace(self, weights=weights, counted=True, resampled=True)
 
+    def drawn(self, multipliers: Floats) -> "Design":
+        """With each weight times its multiplier, and without the rows where that is 0."""
+        weighted = replace(self, weights=self.weights * multipliers, counted=False)
+        return weighted.take(np.flatnonzero(multipliers))
+
     def select(self, terms: Sequence[int]) -> "Design":
         """Some of the terms, in the order given. Its `recipe` still builds all columns."""
         columns = [0] if self.intercept else []

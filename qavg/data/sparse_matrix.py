@@ -93,6 +93,12 @@ def non_zeros(matrix: Matrix) -> "Sparse | None":
     return matrix.values if isinstance(matrix, SparseColumns) else None
 
 
+def as_compressed(matrix: Matrix) -> Sparse:
+    """Its compressed columns, however it is stored."""
+    values = non_zeros(matrix)
+    return from_dense(matrix.dense()) if values is None else values
+
+
 def are_equal(one: Matrix, other: Matrix) -> bool:
     own = non_zeros(one)
     theirs = non_zeros(other)

@@ -8,7 +8,12 @@ import scipy
 from qavg.core.arrays import Mask, Sparse
 from qavg.data.design import Design
 from qavg.data.matrix import Matrix
-from qavg.data.sparse_matrix import SparseColumns, extremes, from_dense, non_zeros, side_by_side
+from qavg.data.sparse_matrix import (
+    SparseColumns,
+    as_compressed,
+    extremes,
+    side_by_side,
+)
 from qavg.inference.dependence import Directions, null_directions
 
 _ROUNDING = 1e-9  # a prediction that moves by less, relative to its terms, stays where it is
@@ -76,8 +81,6 @@ def _of_constant_columns(sample: Design) -> Sparse:
 def _moved(matrix: Matrix, directions: Sparse) -> "scipy.sparse.csr_array[np.bool_]":
     """For each row and direction, whether the direction changes the row's prediction."""
     used = np.unique(directions.indices).astype(np.int64)
-    columns = non_zeros(matrix.select(used))
-    if columns is None:
-        columns = from_dense(matrix.dense(used))
+    columns = as_compressed(matrix.select(used))
     changes = directions[used]
     return abs(columns @ changes) > _ROUNDING * (abs(columns) @ abs(changes))

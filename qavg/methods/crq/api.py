@@ -166,7 +166,7 @@ def crq(
             request=request,
             runner=options.runner,
         )
-        inputs.require_room(design, method.left, method.right)
+        inputs.require_room(design, method.left, method.right, method.is_censored(design))
 
     with options.runner.showing("fitting"):
         fits = method.fit_each(design, taus)

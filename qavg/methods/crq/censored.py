@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
@@ -123,8 +123,7 @@ class Censored(Regression[RegressionFit]):
 
     def _draw(self, design: Design, fits: list[RegressionFit], multipliers: Floats) -> Floats:
         """The coefficients at each quantile, end to end."""
-        weighted = replace(design, weights=design.weights * multipliers, counted=False)
-        drawn = weighted.take(np.flatnonzero(multipliers))
+        drawn = design.drawn(multipliers)
         columns = np.flatnonzero(fits[0].kept)
         coef = np.array([fit.rule.coef[columns] for fit in fits])
         lacking = np.full(len(columns), np.nan)

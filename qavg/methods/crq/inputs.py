@@ -92,10 +92,10 @@ def _question_heap(design: Design, side: int, name: str) -> None:
         )
 
 
-def require_room(design: Design, left: Floats, right: Floats) -> None:
+def require_room(design: Design, left: Floats, right: Floats, is_censored: Mask) -> None:
     if (left[design.rows] >= right[design.rows]).any():
         raise DataError("`left` must be below `right` in every row; drop those where it is not.")
-    if ((design.response <= left[design.rows]) | (design.response >= right[design.rows])).all():
+    if is_censored.all():
         raise DataError("Every row is censored: no response lies strictly within the limits.")
 
 

@@ -6,7 +6,7 @@ The effects are dummies in a sparse matrix, so `qavg.solver.sparse` is the algor
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, TypeVar
 
@@ -144,8 +144,7 @@ class Panel(Regression[F]):
         A group that is drawn twice has twice the weight. That gives the same slopes as two copies
         with an effect each, since the copies' effects would be equal.
         """
-        weighted = replace(design, weights=design.weights * multipliers, counted=False)
-        drawn = weighted.take(np.flatnonzero(multipliers))
+        drawn = design.drawn(multipliers)
         return estimable(drawn, self.fit(drawn, fit.tau), fit)[design.shown_of(fit.kept)]
 
 

@@ -77,12 +77,12 @@ class Curves:
         return _pick(self.values, point) + _pick(self.slopes, piece) * (z - self.z[point])
 
     def cdf(self, y: Floats) -> Floats:
-        z, _ = self._place(y)
+        z, _ = self._place(y, self._piece(y))
         return level_at(z)
 
     def pdf(self, y: Floats) -> Floats:
         """The slope of `cdf` just above y."""
-        z, slope = self._place(y)
+        z, slope = self._place(y, self._piece(y))
         return np.asarray(np.exp(-np.abs(z)) / 2 / np.where(slope == 0, 1.0, slope))
 
     def lower_mean(self, level: float) -> Floats:
@@ -109,7 +109,7 @@ class Curves:
         areas = _area_of_square(self._edges[:-1])
         whole_pieces = np.cumsum(self.slopes[:, :-1] * np.diff(areas), axis=1)
         before = np.where(piece > 0, _pick(whole_pieces, point), 0.0)
-        z, slope = self._place(y)
+        z, slope = self._place(y, piece)
         has_ended = z == np.inf  # at the last point, so that the square is 1 from there on
         within = slope * (_area_of_square(np.where(has_ended, 0.0, z)) - areas[piece])
         return before + np.where(has_ended, np.maximum(y - self.values[:, -1:], 0.0), within)
@@ -122,9 +122,8 @@ class Curves:
             piece += column[:, None] <= reach
         return piece
 
-    def _place(self, y: Floats) -> tuple[Floats, Floats]:
-        """The last z at which each function is at most y, and its slope there."""
-        piece = self._piece(y)
+    def _place(self, y: Floats, piece: Ints) -> tuple[Floats, Floats]:
+        """The last z at which each function is at most y, and its slope there, in y's `piece`."""
         point = np.maximum(piece - 1, 0)
         slope = _pick(self.slopes, piece)
         gap = y - _pick(self.values, point)

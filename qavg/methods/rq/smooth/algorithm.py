@@ -92,10 +92,9 @@ class Smoother(Regression[SmoothFit]):
 
     def left_out(self, design: Design, fit: SmoothFit) -> LeftOut:
         """The lambdas are held."""
-        pairs = zip(design.smooths, fit.smoothness, strict=False)
+        pairs = zip(design.smooths, fit.smoothness, strict=True)
         held = tuple(_with_penalty(smooth, own.penalty) for smooth, own in pairs)
-        design = replace(design, smooths=held) if len(held) == len(design.smooths) else design
-        return refitted(self, design, fit.tau, dealt_folds(design))
+        return refitted(self, replace(design, smooths=held), fit.tau, dealt_folds(design))
 
     def resample(self, design: Design, times: Ints) -> Design:
         """A draw rescales the weights, so a given lambda follows."""

@@ -13,7 +13,13 @@ from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.core.lazy import lazy
 from qavg.data.design import Design
 from qavg.data.matrix import DenseMatrix, Matrix
-from qavg.data.sparse_matrix import SparseColumns, from_dense, from_entries, non_zeros, side_by_side
+from qavg.data.sparse_matrix import (
+    SparseColumns,
+    as_compressed,
+    from_entries,
+    non_zeros,
+    side_by_side,
+)
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import DenseRoot, Spread
 from qavg.methods.rq.algorithm import RQ
@@ -87,7 +93,7 @@ class Spline:
         """For some rows of the model, a column for each coefficient."""
         variables = matrix.dense([curve.column for curve in self.rule.curves]).T
         hats = [self.hats(place, x) for place, x in enumerate(variables)]
-        return side_by_side([_compressed(matrix.select(self.linear)), *hats])
+        return side_by_side([as_compressed(matrix.select(self.linear)), *hats])
 
     def _knots(self, curve: Curve) -> Floats:
         """None is kept without enough rows since the last one, and before the end."""
@@ -112,7 +118,9 @@ class Spline:
 
         matrix: Matrix = SparseColumns.of(columns)
         if design.effects is not None:
-            effects = _compressed(design.matrix.select(np.flatnonzero(self.kept & self._is_effect)))
+            effects = as_compressed(
+                design.matrix.select(np.flatnonzero(self.kept & self._is_effect))
+            )
             columns = side_by_side([effects[:, :1], columns, effects[:, 1:]])
             names.insert(0, design.names[0])
             places = np.arange(columns.shape[1])
@@ -124,8 +132,3 @@ class Spline:
     @property
     def _is_effect(self) -> Mask:
         return np.isin(np.arange(self.design.width), self.design.columns([]))
-
-
-def _compressed(matrix: Matrix) -> Sparse:
-    values = non_zeros(matrix)
-    return from_dense(matrix.dense()) if values is None else values
