@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding as llvm
+from numba.core import codegen, compiler
 from numpy.typing import ArrayLike
 
 from qavg.core.arrays import Floats, Ints
@@ -21,19 +23,104 @@ Array = TypeVar("Array", Floats, Ints)
 NIL = cast(int, np.int64(0))
 
 _njit: Any = numba.njit
-# Sums may be reordered, so that loops vectorise. Division stays exact: ties depend on it.
 _OPTIONS: dict[str, object] = {
     "no_rewrites": True,
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz", "nnan", "ninf"},
     "no_cfunc_wrapper": True,
 }
+# Division stays exact: ties depend on it.
+_IN_ORDER = {"contract", "nsz", "nnan", "ninf"}
+_REORDERED = _IN_ORDER | {"reassoc"}  # so that the compiler can vectorise a sum
+_LEAN_LEVEL = 1  # of optimisation; a higher one takes twice as long, and runs no faster
 
 
-def kernel(function: F) -> F:
-    """Compile a function that Python calls."""
-    dispatcher = _njit(**_OPTIONS)(function)
+def _defined(module: llvm.ModuleRef) -> list[llvm.ValueRef]:
+    return [function for function in module.functions if not function.is_declaration]
+
+
+class _Library(codegen.JITCodeLibrary):
+    """The code of one function.
+
+    numba would link in all that it calls, optimise that and make machine code of it, at every level
+    of calls. Here that is done once, for a whole kernel.
+    """
+
+    def _optimize_functions(self, module: llvm.ModuleRef) -> None:
+        """Only take variables out of memory, which leaves a third of the code to handle."""
+        module.data_layout = self._codegen._data_layout
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, self._pass_builder(llvm.create_pipeline_tuning_options()))
+
+    def _pass_builder(self, options: "llvm.PipelineTuningOptions") -> "llvm.PassBuilder":
+        return llvm.create_pass_builder(self._codegen._tm, options)
+
+
+class _PartLibrary(_Library):
+    def __init__(self, generator: codegen.CPUCodegen, name: str) -> None:
+        super().__init__(generator, name)
+        self.callees: dict[codegen.CodeLibrary, None] = {}
+
+    def add_linking_library(self, library: codegen.CodeLibrary) -> None:
+        self.callees[library] = None
+
+    def _verify_declare_only_symbols(self) -> None:
+        """The callees are missing on purpose."""
+
+    def _optimize_final_module(self) -> None:
+        for function in _defined(self._final_module):
+            function.linkage = "linkonce_odr"
+        self._shared_module = self._final_module.clone()  # what a kernel links in
+        for function in _defined(self._final_module):
+            function.linkage = "available_externally"  # which has no machine code made
+
+
+class _KernelLibrary(_Library):
+    def add_linking_library(self, library: codegen.CodeLibrary) -> None:
+        super().add_linking_library(library)
+        if isinstance(library, _PartLibrary):
+            for callee in library.callees:
+                self.add_linking_library(callee)
+
+
+class _LeanLibrary(_KernelLibrary):
+    def _optimize_final_module(self) -> None:
+        """Its loops are to stay as they are written."""
+        for function in _defined(self._final_module):
+            if function.linkage.name == "linkonce_odr":  # a part
+                function.linkage = "internal"  # so that it loses the arguments that it ignores
+        options = llvm.create_pipeline_tuning_options(speed_level=_LEAN_LEVEL)
+        options.loop_vectorization = False
+        options.loop_interleaving = False
+        options.loop_unrolling = False
+        options.slp_vectorization = False
+        builder = self._pass_builder(options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+# Neither is part of a promise by its makers. Without them, kernels compile as numba's own do.
+_HOOKS = ("_optimize_functions", "_optimize_final_module", "_verify_declare_only_symbols")
+_CAN_HOOK = all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS) and hasattr(
+    llvm, "create_new_module_pass_manager"
+)
+
+
+@functools.cache
+def _pipeline(library: type[_Library]) -> type[compiler.Compiler]:
+    class Pipeline(compiler.Compiler):
+        def define_pipelines(self) -> object:
+            state = self.state
+            state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library.enable_object_caching()
+            return super().define_pipelines()
+
+    return Pipeline if _CAN_HOOK else compiler.Compiler
+
+
+def _entry(function: F, library: type[_Library], **options: object) -> F:
+    dispatcher = _njit(pipeline_class=_pipeline(library), **options, **_OPTIONS)(function)
     if dispatcher is not function:  # under NUMBA_DISABLE_JIT, njit returns the function itself
         dispatcher._cache = KernelCache(function)
         compiler = dispatcher._compiler
@@ -41,19 +128,41 @@ def kernel(function: F) -> F:
     return cast(F, dispatcher)
 
 
+def _part(function: F, **options: object) -> F:
+    """A function that only kernels call; it is cached as a part of them."""
+    pipeline = _pipeline(_PartLibrary)
+    decorate = _njit(no_cpython_wrapper=True, pipeline_class=pipeline, **options, **_OPTIONS)
+    return cast(F, decorate(function))
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls. The compiler vectorises its loops."""
+    return _entry(function, _KernelLibrary, fastmath=_REORDERED)
+
+
 def inner(function: F) -> F:
-    """Compile a function that only kernels call; it is cached as a part of them."""
-    return cast(F, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Compile a part of a `kernel`."""
+    return _part(function, fastmath=_REORDERED)
 
 
 def hot(function: F) -> F:
-    """Compile an inner function that allocates nothing, without counting references to arrays."""
-    return cast(F, _njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    """Compile a part that allocates nothing, without counting references to arrays."""
+    return _part(function, fastmath=_REORDERED, _nrt=False)
+
+
+def lean_kernel(function: F) -> F:
+    """Compile a function that Python calls, and whose loops go by the blocks of `solver.lean`."""
+    return _entry(function, _LeanLibrary, fastmath=_IN_ORDER, _nrt=False)
+
+
+def lean(function: F) -> F:
+    """Compile a part of a `lean_kernel`. Its sums keep their order."""
+    return _part(function, fastmath=_IN_ORDER, _nrt=False)
 
 
 def inline(function: F) -> F:
-    """Paste a function into its caller, which saves passing tuples and compiling it twice."""
-    return cast(F, _njit(inline="always", **_OPTIONS)(function))
+    """As `lean`, and paste it into each caller."""
+    return _part(function, fastmath=_IN_ORDER, _nrt=False, forceinline=True)
 
 
 def floats(values: ArrayLike) -> Floats:

@@ -6,16 +6,19 @@ times the length of the whole change (Cauchy-Schwarz), which certifies the answe
 is not certified is repeated on more rows.
 """
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.compile import NIL, hot, inline
+from qavg.solver.compile import NIL, inline
+from qavg.solver.lean.lanes import blocks, each, total, where
+from qavg.solver.lean.loops import Terms, add_terms, divide, dot
+from qavg.solver.lean.room import Room, filled, padded, unset_table, zero_ints
+from qavg.solver.lean.spans import column, copy
 from qavg.solver.optimise import FLAT
-from qavg.solver.pivot import Work, descend, express, make_work
-from qavg.solver.tableau import FAR, TINY, Costs, Vertex, padded
-from qavg.solver.vectors import add, copy, divide, dot, filled, select
+from qavg.solver.pivot import Work, coordinates, descend, make_work, restart
+from qavg.solver.tableau import FAR, TINY, Costs, Data, Vertex
+from qavg.solver.vectors import select
 
 _CERTAIN = 0.999  # the share of the bound that a change may use, which leaves room for rounding
 # If the other rows add less than this share to a basis row's dual scale, deleting that row may
@@ -35,133 +38,150 @@ _PIVOTS_PER_COLUMN = 10
 class _Near(NamedTuple):
     """The problem on the m rows nearest the plane, of n, with a basis of k rows."""
 
-    rows: Ints  # (n,): all rows, the near ones first
-    place: Ints  # (n,): each row's place in `rows`
+    rows: Ints  # (m,), without padding
+    place: Ints  # (n,): each row's place in `rows`; m or more for a far one
     vertex: Vertex  # on the near rows; every refit overwrites it
     costs: Costs  # on the near rows
-    full_resid: Floats  # (padded m,): their residuals in the full fit
+    full_resid: Floats  # (m,): their residuals in the full fit
+    full_basis: Ints  # (k,): its basis, by their places
     triangle: Floats  # (k, k): R of the full tableau's QR, transposed
     bound: float  # no far row changes sides while the squared change of all fits is within this
 
 
 @inline
-def leave_one_out(vertex: Vertex, y: Floats, costs: Costs, wanted: Floats, out: Floats) -> None:
-    """Predict each row without it, where `wanted` is positive. y, `wanted` and `out` are (n,).
+def leave_one_out(
+    vertex: Vertex, data: Data, costs: Costs, wanted: Floats, out: Floats, room: Room
+) -> None:
+    """Predict each row without it, where `wanted` is positive. That and `out` have n or more.
 
     Other rows get their fitted values. FAR in `out` marks a row that needs a cold fit.
     """
-    n = len(costs.lower)
+    n = len(data.y)
     k = len(vertex.basis)
-    rows = np.empty(n, np.int64)
-    place = np.empty(n, np.int64)
+    copy(out[:n], vertex.fitted)
+    moves = _may_move(vertex, costs, room)
+    rows = zero_ints(room, n)
+    place = zero_ints(room, n)
+    pending = zero_ints(room, n)
+    count = NIL
     for i in range(n):
-        out[i] = vertex.fitted[i]
         rows[i] = i
-    pending = np.empty(n + 1, np.int64)
-    count = _list_movers(vertex, costs, wanted, pending, filled(n, 0.0))
+        pending[count] = i
+        count += moves[i] * wanted[i] > 0.0
 
     size = padded(_NEAR_ROWS + _NEAR_ROWS_PER_COLUMN * k)
-    triangle = filled(k * k, 0.0).reshape((k, k))
-    closeness = filled(n, 0.0)
+    triangle = unset_table(room, k, k)
+    closeness = filled(room, n, 0.0)
+    used = room.used[0]
     if size < _WORTH_CHOOSING * n:
-        _closeness(vertex, np.empty((k, n)), triangle, closeness)
+        _closeness(vertex, triangle, closeness, room)
 
     m = NIL
     while count and m < n:
+        room.used[0] = used
         m = n
         bound = FAR
         if size < _WORTH_CHOOSING * n:
             # Each row counts 1, so the half makes it stop just after `size` rows.
-            m = select(closeness, filled(n, 1.0), rows, NIL, n, size + 0.5)
+            m = select(closeness, filled(room, n, 1.0), rows, NIL, n, size + 0.5)
             bound = _CERTAIN / (closeness[rows[m]] + 1.0 / FAR)
         for a in range(n):
             place[rows[a]] = a
-        width = padded(m)
         near = _Near(
-            rows=rows,
+            rows=rows[:m],
             place=place,
             vertex=Vertex(
-                basis=np.empty(k, np.int64),
-                tableau=filled(k * width, 0.0).reshape((k, width)),
+                basis=zero_ints(room, k),
+                tableau=unset_table(room, k, m),
                 inverse=vertex.inverse,
                 fitted=vertex.fitted,  # the pivots do not read it
-                resid=np.empty(width),
-                dual=np.empty(k),
+                resid=filled(room, m, FAR),
+                dual=filled(room, k, 0.0),
                 dual_scale=vertex.dual_scale,
-                tie_slope=np.empty(k),
+                tie_slope=filled(room, k, 0.0),
                 intercept=vertex.intercept,
             ),
             costs=Costs(
-                lower=np.empty(m), upper=np.empty(m), tie=costs.tie, perturbation=costs.perturbation
+                lower=filled(room, m, 0.0),
+                upper=filled(room, m, 0.0),
+                tie=costs.tie,
+                perturbation=costs.perturbation,
             ),
-            full_resid=filled(width, FAR),
+            full_resid=filled(room, m, FAR),
+            full_basis=zero_ints(room, k),
             triangle=triangle,
             bound=bound,
         )
-        count = _refit(vertex, y, costs, near, make_work(k, width), pending[:count], out)
+        work = make_work(room, k, m, len(data.columns))
+        count = _refit(vertex, data.y, costs, near, work, pending[:count], out)
         size *= _GROWTH
 
 
-@hot
-def _list_movers(vertex: Vertex, costs: Costs, wanted: Floats, movers: Ints, moves: Floats) -> int:
-    """List and count the wanted rows whose deletion may move the plane.
+@inline
+def _may_move(vertex: Vertex, costs: Costs, room: Room) -> Floats:
+    """1 for each row whose deletion may move the plane, and else 0.
 
-    Any other row leaves the basis's dual strictly within its bounds. `movers` is (n + 1,), and
-    the (n,) `moves` comes in as zeros.
+    Any other row leaves the basis's dual strictly within its bounds.
     """
-    n = len(costs.lower)
+    moves = filled(room, len(vertex.resid), 0.0)
     for j in range(len(vertex.basis)):
         row = vertex.basis[j]
         margin = _INSIDE * vertex.dual_scale[j]
         least = costs.lower[row] - vertex.dual[j] + margin
         most = costs.upper[row] - vertex.dual[j] - margin
-        for i in range(n):
-            lower = costs.lower[i]
-            upper = costs.upper[i]
-            change = (upper if vertex.resid[i] > 0.0 else lower) * vertex.tableau[j, i]
-            moves[i] += (change < least) | (change > most)
+        for rows in blocks(len(moves)):
+            own_dual = where(vertex.resid[rows] > 0.0, costs.upper[rows], costs.lower[rows])
+            change = own_dual * vertex.tableau[j, rows]
+            moves[rows] = where((change < least) | (change > most), 1.0, moves[rows])
         moves[row] = 1.0
-    count = 0
-    for i in range(n):
-        movers[count] = i
-        count += moves[i] * wanted[i] > 0.0
-    return count
+    return moves
 
 
-@hot
-def _closeness(vertex: Vertex, orthonormal: Floats, triangle: Floats, closeness: Floats) -> None:
+@inline
+def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, room: Room) -> None:
     """Add each row's leverage / squared residual to the (n,) `closeness`, by QR of the tableau.
 
-    The (k, n) `orthonormal` gets Q, and the (k, k) `triangle` R, both transposed.
+    The (k, k) `triangle` gets R, transposed. The certificate holds even if rounding leaves Q short
+    of orthogonal.
     """
-    for j in range(len(orthonormal)):
-        column = orthonormal[j]
-        copy(column, vertex.tableau[j])
+    k = len(vertex.basis)
+    orthonormal = unset_table(room, k, len(closeness))
+    terms = Terms(rows=zero_ints(room, k), factors=filled(room, k, 0.0))
+    for j in range(k):
+        own = orthonormal[j]
+        copy(own, vertex.tableau[j])
+        for block in blocks(len(terms.factors)):
+            triangle[j, block] = 0.0
         for m in range(j):
-            triangle[j, m] = dot(column, orthonormal[m])
-            add(column, orthonormal[m], -triangle[j, m])
-        triangle[j, j] = dot(column, column) ** 0.5
-        divide(column, triangle[j, j])
-        for i in range(len(closeness)):
-            closeness[i] += (column[i] / vertex.resid[i]) ** 2
-    for j in range(len(orthonormal)):
+            triangle[j, m] = dot(own, orthonormal[m])
+            terms.rows[m] = m
+            terms.factors[m] = -triangle[j, m]
+        add_terms(orthonormal, j, terms, j)
+        triangle[j, j] = math.sqrt(dot(own, own))
+        divide(own, triangle[j, j])
+        for rows in blocks(len(closeness)):
+            ratio = own[rows] / vertex.resid[rows]
+            closeness[rows] += ratio * ratio
+    for j in range(k):
         closeness[vertex.basis[j]] = FAR
 
 
-@hot
+@inline
 def _refit(
     full: Vertex, y: Floats, costs: Costs, near: _Near, work: Work, pending: Ints, out: Floats
 ) -> int:
     """Refit without each pending row. Those not certified stay in `pending`, and are counted."""
     k = len(full.basis)
-    m = len(near.costs.lower)
+    m = len(near.rows)
     for a in range(m):
         i = near.rows[a]
         near.full_resid[a] = full.resid[i]
         near.costs.lower[a] = costs.lower[i]
         near.costs.upper[a] = costs.upper[i]
-        for j in range(k):
-            near.vertex.tableau[j, a] = full.tableau[j, i]
+    for j in range(k):
+        near.full_basis[j] = near.place[full.basis[j]]
+        for a in range(len(near.full_resid)):
+            near.vertex.tableau[j, a] = full.tableau[j, near.rows[a]] if a < m else 0.0
 
     limit = _PIVOTS + _PIVOTS_PER_COLUMN * k
     failed = 0
@@ -173,6 +193,7 @@ def _refit(
             near.costs.lower[a] = 0.0
             near.costs.upper[a] = 0.0
             near.vertex.resid[a] = FAR
+        restart(near.vertex, near.costs, work)
         done = done and descend(near.vertex, near.costs, work, FLAT, limit) >= 0
         if a < m:
             near.costs.lower[a] = costs.lower[i]
@@ -195,14 +216,16 @@ def _delete(full: Vertex, costs: Costs, i: int, near: _Near) -> bool:
     own_dual = upper if full.resid[i] > 0.0 else lower
     if full.resid[i] == FAR:
         own_dual = 0.0
+        for j in range(len(full.basis)):
+            if full.basis[j] == i and full.dual_scale[j] < (upper - lower) * (1 + _NEARLY_ALONE):
+                return False
     vertex = near.vertex
     copy(vertex.resid, near.full_resid)
-    for j in range(len(full.basis)):
-        if full.basis[j] == i and full.dual_scale[j] < (upper - lower) * (1 + _NEARLY_ALONE):
-            return False
-        vertex.basis[j] = near.place[full.basis[j]]
-        vertex.dual[j] = full.dual[j] + own_dual * full.tableau[j, i]
-        vertex.tie_slope[j] = full.tie_slope[j] - tie * full.tableau[j, i]
+    copy(vertex.basis, near.full_basis)
+    for block in blocks(len(vertex.dual)):
+        row = column(full.tableau, block, i)
+        vertex.dual[block] = full.dual[block] + own_dual * row
+        vertex.tie_slope[block] = full.tie_slope[block] - tie * row
     return True
 
 
@@ -212,26 +235,31 @@ def _squared_change(near: _Near, work: Work) -> float:
     basis = near.vertex.basis
     changed = work.changed
     k = len(basis)
-    change = work.dual  # in Q's coordinates; the pivots are over, so this array is free
-    for m in range(k):
-        change[m] = 0.0
+    rises = work.shares  # of the fit at each changed row of the full basis
     for t in range(changed[k]):
-        rise = 0.0  # of the fit at one row of the full sample's basis
-        for u in range(changed[k]):
-            gap = near.full_resid[basis[changed[u]]]
-            if TINY < abs(gap) < FAR:
-                rise += work.inverse[t, changed[u]] * gap
-        add(change, near.triangle[changed[t]], rise)
-    return dot(change, change)
+        rises[t] = 0.0
+    for u in range(changed[k]):
+        gap = near.full_resid[basis[changed[u]]]
+        if TINY < abs(gap) < FAR:
+            for t in range(changed[k]):
+                rises[t] += work.inverse[t, changed[u]] * gap
+    squares = each(0.0)
+    for block in blocks(len(rises)):
+        change = each(0.0)  # in Q's coordinates
+        for t in range(changed[k]):
+            change += rises[t] * near.triangle[changed[t], block]
+        squares += change * change
+    return total(squares)
 
 
 @inline
 def _predict(full: Vertex, y: Floats, i: int, near: _Near, work: Work) -> float:
     """Row i's height on the plane through the new basis; its own response plays no part."""
     basis = near.vertex.basis
-    express(full.tableau, i, work)
+    for block in blocks(len(work.shares)):
+        work.shares[block] = coordinates(full.tableau, i, work, block)
     centre: float = full.intercept * y[near.rows[basis[0]]]
     height = 0.0
     for j in range(len(basis)):
-        height += work.coordinates[j] * (y[near.rows[basis[j]]] - centre)
+        height += work.shares[j] * (y[near.rows[basis[j]]] - centre)
     return centre + height

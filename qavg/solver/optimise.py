@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import inline
-from qavg.solver.pivot import UNFINISHED, descend, make_work
-from qavg.solver.tableau import FAR, Costs, Elimination, Vertex, eliminate, evaluate, padded
-from qavg.solver.vectors import copy, filled
+from qavg.solver.lean.lanes import LANES
+from qavg.solver.lean.loops import Terms
+from qavg.solver.lean.room import Room, filled, make_room, unset_table, zero_ints
+from qavg.solver.lean.spans import copy
+from qavg.solver.pivot import UNFINISHED, descend, make_work, restart
+from qavg.solver.tableau import FAR, Costs, Data, Elimination, Vertex, eliminate, evaluate
 
 # A reduced cost is zero if it is this small, relative to its terms: a sum over all the rows.
 FLAT = 1e-11
@@ -28,6 +29,18 @@ _STRICT_ROUNDS = 3
 _CYCLE = 30
 _ROUNDS_TO_DOUBLE_FLAT = 3  # _ZERO doubles in every round
 
+# At most so many arrays are held with each tableau.
+_ARRAYS_BY_ROW = 24
+_ARRAYS_BY_COLUMN = 40
+_SQUARES = 3
+
+
+def room_for(n: int, p: int, tableaux: int = 1) -> Room:
+    """For problems of up to n rows and p columns. Leaving out rows takes a second tableau."""
+    by_row = (p + _ARRAYS_BY_ROW) * (n + LANES)
+    by_column = (_SQUARES * p + _ARRAYS_BY_COLUMN) * (p + LANES)
+    return make_room(tableaux * (by_row + by_column))
+
 
 class Start(NamedTuple):
     """Where the rounds begin, on n rows and p columns. From round 1 on, all of it must be exact."""
@@ -39,57 +52,64 @@ class Start(NamedTuple):
 
 
 @inline
-def optimise(
-    Xt: Floats, columns: Ints, y: Floats, costs: Costs, start: Start, stop_round: int, confirm: bool
-) -> tuple[Vertex, bool]:
-    """Run the rounds before `stop_round` on the rows of `costs`; say if the optimum is certain.
+def most_pivots(k: int) -> int:
+    return _PIVOTS + _PIVOTS_PER_COLUMN * k
 
-    Xt is the whole of X, transposed, and `columns` is (p,). A round builds the tableau from the
-    data, and pivots. Rounding builds up in the pivots, so only a round that needs none proves the
-    optimum. Without `confirm` the first round to finish is taken, and only its basis and residuals
-    are current.
+
+@inline
+def optimise(
+    data: Data, costs: Costs, start: Start, stop_round: int, room: Room
+) -> tuple[Vertex, bool]:
+    """Run the rounds before `stop_round`; say if the optimum is certain.
+
+    A round builds the tableau from the data, and pivots. Rounding builds up in the pivots, so only
+    a round that needs none proves the optimum. The vertex stays in the room.
     """
-    n = len(costs.lower)
-    p = len(columns)
+    n = len(data.y)
+    p = len(data.columns)
     space = Elimination(
-        tableau=np.empty((p, padded(n))),
-        inverse=np.empty((p, p)),
+        tableau=unset_table(room, p, n),
+        inverse=unset_table(room, p, p),
         kept=start.kept,
-        column_size=np.empty(p),
-        scratch=np.empty(n),
+        column_size=filled(room, p, 0.0),
+        terms=Terms(rows=zero_ints(room, p), factors=filled(room, p, 0.0)),
+        scratch=filled(room, n, 0.0),
     )
-    fitted = np.empty(n)
-    resid = filled(padded(n), FAR)
-    copy(resid[: len(start.signs)], start.signs)
+    resid = filled(room, n, FAR)
+    copy(resid, start.signs)
+    basis = zero_ints(room, p)
+    last_basis = zero_ints(room, p)
     hint = start.basis
     turn = start.round
     known = turn > 0
+    used = room.used[0]
     while True:
-        basis = np.empty(p, np.int64)
-        k, intercept = eliminate(Xt, columns, costs, hint, known, space, basis)
+        k, intercept = eliminate(data, costs, hint, known, space, basis)
         if k < 0:  # rounding let a dependent row in: choose again, with care
             known = False
             continue
+        room.used[0] = used
         vertex = Vertex(
             basis=basis[:k],
             tableau=space.tableau[:k],
             inverse=space.inverse[:k],
-            fitted=fitted,
+            fitted=space.scratch,
             resid=resid,
-            dual=np.empty(k),
-            dual_scale=np.empty(k),
-            tie_slope=np.empty(k),
+            dual=filled(room, k, 0.0),
+            dual_scale=filled(room, k, 1.0),
+            tie_slope=filled(room, k, 0.0),
             intercept=intercept,
         )
         doublings = turn % _CYCLE - _STRICT_ROUNDS if turn % _CYCLE > _STRICT_ROUNDS else 0
         zero = _ZERO * (1 << doublings)
         flat = FLAT * (1 << (doublings // _ROUNDS_TO_DOUBLE_FLAT))
-        evaluate(vertex, y, costs, zero, space.scratch)
-        work = make_work(k, padded(n))
-        pivots = descend(vertex, costs, work, flat, _PIVOTS + _PIVOTS_PER_COLUMN * k)
+        evaluate(vertex, data.y, costs, zero, room)
+        work = make_work(room, k, n, p)
+        restart(vertex, costs, work)
+        pivots = descend(vertex, costs, work, flat, most_pivots(k))
         turn += 1
-        optimal = pivots == 0 or (pivots > 0 and not confirm)
-        if optimal or turn >= stop_round:
-            return vertex, optimal
-        hint = vertex.basis
+        if pivots == 0 or turn >= stop_round:
+            return vertex, pivots == 0
+        copy(last_basis, basis)
+        hint = last_basis[:k]
         known = pivots > 0 or pivots == UNFINISHED

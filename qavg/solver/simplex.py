@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Literal
 
 import numpy as np
@@ -11,17 +11,14 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.exceptions import SolverError
 from qavg.solver import kernels
 from qavg.solver.compile import floats, ints
-from qavg.solver.optimise import ROUNDS, Start
+from qavg.solver.optimise import ROUNDS, Start, room_for
+from qavg.solver.prefixes import solve_prefixes
+from qavg.solver.problems import Answers, Problems
 from qavg.solver.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
+# "loss_only" is for ranking one set of columns at rising stops. The others give coefficients too.
 Want = Literal["loss_only", "coefficients", "residuals", "left_out"]
-_WANT = {
-    "loss_only": kernels.LOSS_ONLY,  # for ranking one set of columns at rising stops
-    "coefficients": kernels.COEFFICIENTS,
-    "residuals": kernels.RESIDUALS,
-    "left_out": kernels.LEFT_OUT,
-}
 _LONG_FIT = 1e7  # rows times squared columns; beyond it, each round comes back for Ctrl-C
 FAILURE = (
     "The solver could not certify an optimum. Columns that are almost dependent, or weights "
@@ -101,7 +98,7 @@ def solve_costs(
     ``lower <= 0 <= upper``. The rows in `hint` are tried first as a basis, only for speed.
     """
     n, p = X.shape
-    problem = kernels.Problems(
+    problem = Problems(
         Xt=floats(X.T),
         y=floats(y),
         lower=floats(lower),
@@ -110,9 +107,8 @@ def solve_costs(
         columns=ints(np.arange(p)),
         edges=ints([0, p]),
         stops=ints([n]),
-        leave_out=np.empty(0),
     )
-    answer = kernels.Answers(
+    answer = Answers(
         coef=np.zeros(p),
         loss=np.empty(1),
         rank=np.empty(1, np.int64),
@@ -126,7 +122,7 @@ def solve_costs(
     rounds = 1 if n * p * p > _LONG_FIT else ROUNDS
     for first in range(0, ROUNDS, rounds):
         start = Start(round=first, basis=basis, kept=kept, signs=signs)
-        optimal = kernels.solve(problem, answer, start, first + rounds, kernels.RESIDUALS)
+        optimal = kernels.solve(problem, answer, start, first + rounds, room_for(n, p))
         basis = answer.basis[: answer.rank[0]].copy()
         if optimal:
             dual = np.where(signs > 0, upper, lower)
@@ -165,8 +161,9 @@ def solve_subsets(
     """
     m = len(subsets)
     n = len(y)
-    edges = ints(np.cumsum([0, *map(len, subsets)]))
-    problems = kernels.Problems(
+    widths = list(map(len, subsets))
+    edges = ints(list(accumulate(widths, initial=0)))
+    problems = Problems(
         Xt=floats(X.T),
         y=floats(y),
         lower=floats((tau - 1) * weights),
@@ -175,18 +172,26 @@ def solve_subsets(
         columns=np.fromiter(chain.from_iterable(subsets), np.int64, edges[-1]),
         edges=edges,
         stops=np.full(m, n, np.int64) if stops is None else ints(stops),
-        leave_out=floats(weights if only is None else weights * only),
     )
-    answers = kernels.Answers(
+    widest = max(widths, default=0)
+    answers = Answers(
         coef=np.zeros(edges[-1]),
         loss=np.empty(m),
         rank=np.empty(m, np.int64),
         rows=np.zeros((m, n if want in ("residuals", "left_out") else 0)),
-        basis=np.empty(0, np.int64),
+        basis=np.empty(widest, np.int64),
         dual=np.empty(0),
     )
-    start = Start(round=0, basis=ints(hint), kept=np.empty(edges[-1], np.int64), signs=np.empty(0))
-    if not kernels.solve(problems, answers, start, ROUNDS, _WANT[want]):
+    start = Start(round=0, basis=ints(hint), kept=np.empty(widest, np.int64), signs=np.empty(0))
+    if want == "left_out":
+        wanted = floats(weights if only is None else weights * only)
+        room = room_for(n, widest, tableaux=2)
+        optimal = kernels.solve_left_out(problems, answers, start, wanted, room)
+    elif want == "loss_only":
+        optimal = solve_prefixes(problems, answers, start.basis, room_for(n, widest))
+    else:
+        optimal = kernels.solve(problems, answers, start, ROUNDS, room_for(n, widest))
+    if not optimal:
         raise SolverError(FAILURE)
     if answers.rows.size and answers.rows.max() == FAR:
         for place, row in np.argwhere(answers.rows == FAR):

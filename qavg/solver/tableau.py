@@ -11,11 +11,12 @@ its values on the basis, and the vertex is optimal if they lie within those boun
 
 from typing import NamedTuple
 
-import numpy as np
-
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.compile import NIL, hot, inner
-from qavg.solver.vectors import add, argmax, copy, divide, dot
+from qavg.solver.compile import NIL, inline, lean
+from qavg.solver.lean.lanes import blocks, copysign, each, total, where
+from qavg.solver.lean.loops import Terms, add_terms, argmax, divide
+from qavg.solver.lean.room import Room, filled
+from qavg.solver.lean.spans import copy
 
 # The residual of a row that no step can reach: one in the basis, or one that takes no part.
 FAR = 1e250
@@ -29,7 +30,6 @@ DEPENDENT = 1e-9
 
 _ELIMINATION_NOISE = 2e-15  # ten roundings, relative to the terms that the elimination subtracted
 _SMALLEST_PIVOT = 1e-3  # a hinted row is taken if its entry is this share of the column's largest
-_LANES = 16  # rows are padded to a multiple of this, so that vectorised loops have no scalar tail
 _REFINEMENTS = 10  # at most; they end once the basis is met
 _REFINED = 1e-15  # a basis row is met if it is missed by this share of the terms in its fit
 _REFINED_ZERO = 1e-28  # the rounding of a rounding, which is what refinement leaves of a zero
@@ -41,27 +41,35 @@ _MODULUS = 2147483647
 _LEAST_SHARE = 0.1  # keeps the perturbations within a factor of about ten of each other
 
 
+class Data(NamedTuple):
+    """A regression on n rows and p columns. These arrays alone are not padded."""
+
+    Xt: Floats  # the whole of X, transposed; it may have more rows and columns
+    columns: Ints  # (p,)
+    y: Floats  # (n,)
+
+
 class Costs(NamedTuple):
     """The objective on n rows. A residual r costs ``upper * r`` if positive, else ``lower * r``.
 
     For the check loss these are ``tau * w`` and ``(tau - 1) * w``. A row with ``lower == upper``
-    takes no part, but still gets a fitted value.
+    takes no part, but still gets a fitted value. The padding is such rows.
     """
 
     lower: Floats  # (n,): at most 0
     upper: Floats  # (n,): at least 0
     tie: Floats  # (n,): among minimisers, the least ``tie @ fitted`` wins
-    perturbation: Floats  # (at least padded n,): the size of each row's residual if it is zero
+    perturbation: Floats  # (at least n,): the size of each row's residual if it is zero
 
 
 class Vertex(NamedTuple):
     """Everything that is known at one basis of k rows, for n rows and p columns."""
 
-    basis: Ints  # (k,)
-    tableau: Floats  # (k, padded n): [j, i] is how row i's fit moves with that of basis row j
+    basis: Ints  # (k,), without padding
+    tableau: Floats  # (k, n): [j, i] is how row i's fit moves with that of basis row j
     inverse: Floats  # (k, p): X(h)^-1, transposed; [j, c] is how coefficient c moves with it
     fitted: Floats  # (n,)
-    resid: Floats  # (padded n,): never zero; see FAR and TINY
+    resid: Floats  # (n,): never zero; see FAR and TINY
     dual: Floats  # (k,): the dual solution on the basis
     dual_scale: Floats  # (k,): the size of the sum behind `dual`, which scales its tolerance
     tie_slope: Floats  # (k,): how ``tie @ fitted`` moves with each basis row's fit
@@ -71,22 +79,18 @@ class Vertex(NamedTuple):
 class Elimination(NamedTuple):
     """The arrays in which a tableau is built, for n rows and p columns."""
 
-    tableau: Floats  # (p, padded n): its first k rows become `Vertex.tableau`
+    tableau: Floats  # (p, n): its first k rows become `Vertex.tableau`
     inverse: Floats  # (p, p): its first k rows become `Vertex.inverse`
     kept: Ints  # (p,): 0 for a column that depends on earlier ones
     column_size: Floats  # (p,): each column's largest entry
+    terms: Terms  # (p,): what is subtracted from one column
     scratch: Floats  # (n,)
 
 
-@hot
-def padded(n: int) -> int:
-    return (n + _LANES - 1) // _LANES * _LANES
-
-
-@inner
-def make_perturbation(n: int) -> Floats:
+@inline
+def make_perturbation(room: Room, n: int) -> Floats:
     """Infinitesimal residuals of irregular size, so that no two degenerate steps tie."""
-    perturbation = np.empty(padded(n))
+    perturbation = filled(room, n, 0.0)
     state = _SEED
     for i in range(len(perturbation)):
         state = state * _MULTIPLIER % _MODULUS
@@ -94,93 +98,97 @@ def make_perturbation(n: int) -> Floats:
     return perturbation
 
 
-@hot
-def _clear(tableau: Floats, inverse: Floats, target: int, source: int, row: int) -> None:
-    """Make ``tableau[target, row]`` zero, with the column whose pivot is in that row."""
-    factor = tableau[target, row]
-    if factor != 0.0:
-        add(tableau[target], tableau[source], -factor)
-        add(inverse[target], inverse[source], -factor)
+@lean
+def _clear(space: Elimination, basis: Ints, target: int, first: int, last: int) -> None:
+    """Make a column zero in the pivot rows of ``basis[first:last]``, with those rows' columns.
+
+    Each factor is worked out as the sum over all rows will go, so that it leaves an exact zero, in
+    a copy of the pivot row too.
+    """
+    tableau = space.tableau
+    terms = space.terms
+    count = NIL
+    for j in range(first, last):
+        entry = tableau[target, basis[j]]
+        for t in range(count if target > j else 0):  # later columns have been cleared already
+            entry += terms.factors[t] * tableau[terms.rows[t], basis[j]]
+        terms.rows[count] = j
+        terms.factors[count] = -entry
+        count += entry != 0.0
+    add_terms(tableau, target, terms, count)
+    add_terms(space.inverse, target, terms, count)
 
 
-@hot
-def _largest(column: Floats, lower: Floats, upper: Floats, scratch: Floats) -> int:
-    """The row in use with the largest entry, or -1 if all are zero."""
-    for i in range(len(scratch)):
-        scratch[i] = abs(column[i]) * (upper[i] > lower[i])
-    return argmax(scratch)
+@lean
+def _largest(column: Floats, costs: Costs, scratch: Floats) -> tuple[int, float]:
+    """The row in use with the largest entry, and the size of that; -1 and 0 if all are zero."""
+    for rows in blocks(len(column)):
+        scratch[rows] = where(costs.upper[rows] > costs.lower[rows], abs(column[rows]), 0.0)
+    row = argmax(scratch)
+    return row, scratch[row] if row >= 0 else 0.0
 
 
-@hot
-def _largest_among(column: Floats, rows: Ints, lower: Floats, upper: Floats) -> int:
-    """Of the given rows, the one in use with the largest entry, or -1 if all are zero."""
+@inline
+def _largest_among(column: Floats, rows: Ints, costs: Costs) -> tuple[int, float]:
+    """`_largest`, of the given rows."""
     best = -1
-    largest = 0.0
+    size = 0.0
     for place in range(len(rows)):
         i = rows[place]
-        if i < len(lower) and upper[i] > lower[i] and abs(column[i]) > largest:
+        if i < len(column) and costs.upper[i] > costs.lower[i] and abs(column[i]) > size:
             best = i
-            largest = abs(column[i])
-    return best
+            size = abs(column[i])
+    return best, size
 
 
-@hot
+@inline
 def eliminate(
-    Xt: Floats,
-    columns: Ints,
-    costs: Costs,
-    hint: Ints,
-    known: bool,
-    space: Elimination,
-    basis: Ints,
+    data: Data, costs: Costs, hint: Ints, known: bool, space: Elimination, basis: Ints
 ) -> tuple[int, int]:
     """Build the tableau by Gauss-Jordan elimination; return the rank and `Vertex.intercept`.
 
-    Xt is the whole of X, transposed, and `columns` is (p,). The (p,) `basis` gets the pivot rows.
+    The (p,) `basis` gets the pivot rows.
 
     If `known`, `hint` is a basis for the columns marked in `space.kept`, and the rank is -1 if it
     proves singular. Otherwise its rows are only preferred, and `space.kept` is filled in.
     """
-    tableau = space.tableau
-    inverse = space.inverse
-    n = len(costs.lower)
-    p = len(columns)
+    n = len(data.y)
     rank = NIL
     intercept = NIL
-    for c in range(p):
+    for c in range(len(data.columns)):
         if known and not space.kept[c]:
             continue
-        column = tableau[rank]
-        combination = inverse[rank]  # of the original columns, which gives `column`
-        copy(column[:n], Xt[columns[c]])
+        column = space.tableau[rank]
+        copy(column, data.Xt[data.columns[c]])
         for i in range(n, len(column)):
             column[i] = 0.0
-        for m in range(p):
-            combination[m] = m == c
+        combination = space.inverse[rank]  # of the original columns, which gives `column`
+        for block in blocks(len(combination)):
+            combination[block] = 0.0
+        combination[c] = 1.0
 
         # Clear the earlier pivots. Clearing the intercept's centres the column, so its size is
         # measured before that, and its spread after.
+        cleared = NIL
         spread = 0.0
-        for j in range(rank + 1):
-            if j <= intercept and not known:
-                row = _largest(column, costs.lower, costs.upper, space.scratch)
-                spread = abs(column[row]) * (row >= 0)
-                if j == 0:
-                    space.column_size[c] = spread
-            if j < rank:
-                _clear(tableau, inverse, rank, j, basis[j])
+        if not known:
+            space.column_size[c] = _largest(column, costs, space.scratch)[1]
+            cleared = intercept
+            _clear(space, basis, rank, NIL, cleared)
+            spread = _largest(column, costs, space.scratch)[1]
+        _clear(space, basis, rank, cleared, rank)
 
         # Choose this column's pivot row, unless nothing of its own is left.
-        row = _largest_among(column, hint, costs.lower, costs.upper)
+        row, size = _largest_among(column, hint, costs)
         if not known:
-            top = _largest(column, costs.lower, costs.upper, space.scratch)
+            top, top_size = _largest(column, costs, space.scratch)
             negligible = DEPENDENT * spread
             for m in range(c + 1):
                 negligible += _ELIMINATION_NOISE * abs(combination[m]) * space.column_size[m]
-            space.kept[c] = top >= 0 and abs(column[top]) > negligible
+            space.kept[c] = top_size > negligible
             if not space.kept[c]:
                 continue
-            if row < 0 or abs(column[row]) < _SMALLEST_PIVOT * abs(column[top]):
+            if size < _SMALLEST_PIVOT * top_size:
                 row = top
         if row < 0:
             return -1, intercept
@@ -194,13 +202,12 @@ def eliminate(
                 intercept &= column[i] == 1.0
         rank += 1
 
-    for j in range(rank - 1, 0, -1):  # back substitution
-        for target in range(j):
-            _clear(tableau, inverse, target, j, basis[j])
+    for later in range(rank):  # back substitution
+        _clear(space, basis, rank - 1 - later, rank - later, rank)
     return rank, intercept
 
 
-@hot
+@lean
 def _origin(y: Floats, basis: Ints) -> int:
     """The basis row to measure the others from, so that a common level costs no digits."""
     origin = basis[0] if len(basis) else 0
@@ -210,64 +217,66 @@ def _origin(y: Floats, basis: Ints) -> int:
     return origin
 
 
-@hot
-def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, scratch: Floats) -> None:
+@inline
+def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, room: Room) -> None:
     """Fill in the fitted values, the residuals and the dual solution of a fresh tableau.
 
     An entry within `zero` of 0 is 0. A residual within `zero` times its own terms is too, and
-    keeps the sign that it had. y and `scratch` are (n,).
+    keeps the sign that it had.
     """
     tableau = vertex.tableau
     basis = vertex.basis
     fitted = vertex.fitted
     resid = vertex.resid
-    n = len(costs.lower)
-    k = len(basis)
+    lower = costs.lower
+    upper = costs.upper
+    n = len(resid)
     centre = vertex.intercept * y[_origin(y, basis)]
 
-    terms = scratch  # the size of the sum behind each fitted value
-    for i in range(n):
-        fitted[i] = 0.0
-        terms[i] = 0.0
-    for j in range(k):
+    terms = filled(room, n, 0.0)  # the size of the sum behind each fitted value
+    copy(fitted, terms)
+    for j in range(len(basis)):
         height = y[basis[j]] - centre
-        for i in range(n):
-            entry = tableau[j, i] * (abs(tableau[j, i]) > zero)
-            tableau[j, i] = entry
-            fitted[i] += entry * height
-            terms[i] += abs(entry * height)
-
-    off_basis_dual = scratch  # it replaces `terms`, row by row
-    for j in range(k):
         resid[basis[j]] = 0.0  # marks the basis, since no other residual is zero
-    for i in range(n):
-        lower = costs.lower[i]
-        upper = costs.upper[i]
-        gap = y[i] - centre - fitted[i]
-        signed_zero = np.copysign(costs.perturbation[i], resid[i])
-        gap = gap if abs(gap) > zero * terms[i] else signed_zero
-        slope = upper if gap > 0.0 else lower
-        unreachable = (upper == lower) | (resid[i] == 0.0)
-        resid[i] = FAR if unreachable else gap
-        off_basis_dual[i] = 0.0 if unreachable else slope
-        fitted[i] += centre
+        for rows in blocks(n):
+            entry = where(abs(tableau[j, rows]) > zero, tableau[j, rows], 0.0)
+            tableau[j, rows] = entry
+            fitted[rows] += entry * height
+            terms[rows] += abs(entry) * abs(height)
 
-    for j in range(k):
-        scale = 0.0
-        for i in range(n):
-            scale += (costs.upper[i] - costs.lower[i]) * abs(tableau[j, i])
-        vertex.dual_scale[j] = scale
-        vertex.dual[j] = -dot(off_basis_dual, tableau[j])
-        vertex.tie_slope[j] = dot(costs.tie, tableau[j])
+    off_basis_dual = filled(room, n, 0.0)
+    copy(off_basis_dual, y)  # which it replaces, block by block
+    for rows in blocks(n):
+        gap = off_basis_dual[rows] - centre - fitted[rows]
+        signed_zero = copysign(costs.perturbation[rows], resid[rows])
+        gap = where(abs(gap) > zero * terms[rows], gap, signed_zero)
+        unreachable = (upper[rows] == lower[rows]) | (resid[rows] == 0.0)
+        resid[rows] = where(unreachable, FAR, gap)
+        off_basis_dual[rows] = where(unreachable, 0.0, where(gap > 0.0, upper[rows], lower[rows]))
+        fitted[rows] += centre
+
+    for j in range(len(basis)):
+        scale = each(0.0)
+        dual = each(0.0)
+        tie_slope = each(0.0)
+        for rows in blocks(n):
+            entry = tableau[j, rows]
+            scale += (upper[rows] - lower[rows]) * abs(entry)
+            dual -= off_basis_dual[rows] * entry
+            tie_slope += costs.tie[rows] * entry
+        vertex.dual_scale[j] = total(scale)
+        vertex.dual[j] = total(dual)
+        vertex.tie_slope[j] = total(tie_slope)
 
 
-@hot
-def coefficients(vertex: Vertex, Xt: Floats, columns: Ints, y: Floats, coef: Floats) -> None:
+@inline
+def coefficients(vertex: Vertex, data: Data, coef: Floats) -> None:
     """``X(h)^-1 y(h)``, by iterative refinement until the plane meets the basis to rounding.
 
     The (p,) `coef` comes in as zeros. A correction for one basis row leaves the others' fits as
     they are. With an intercept, the slopes come from the rows' differences from an origin row.
     """
+    Xt, columns, y = data
     basis = vertex.basis
     intercept = vertex.intercept
     origin = _origin(y, basis)
@@ -289,7 +298,8 @@ def coefficients(vertex: Vertex, Xt: Floats, columns: Ints, y: Floats, coef: Flo
                 miss -= term
                 terms += abs(term)
                 size += abs(Xt[columns[c], i] * coef[c])
-            add(coef, vertex.inverse[j], miss)
+            for c in range(len(columns)):
+                coef[c] += miss * vertex.inverse[j, c]
             settled &= abs(miss) <= _REFINED * terms + floor
             if size < smallest_size:
                 smallest_row = i

@@ -47,19 +47,6 @@ def bits(value: float) -> int:
 
 
 @hot
-def argmax(values: Floats) -> int:
-    """The last place of the largest value, or -1 if none is positive."""
-    top = 1  # the bits of the least positive float
-    place = -1
-    for i in range(len(values)):
-        top = bits(values[i]) if bits(values[i]) > top else top
-    for i in range(len(values)):
-        found = i if bits(values[i]) == top else -1
-        place = found if found > place else place
-    return place
-
-
-@hot
 def select(key: Floats, mass: Floats, order: Ints, start: int, stop: int, need: float) -> int:
     """Weighted quickselect: the place at which `mass`, summed by falling `key`, reaches `need`.
 

@@ -11,7 +11,7 @@ from qavg.ensemble.criteria import Weighing
 from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
 from qavg.methods.threshold.autoregression import PATHS, TAR
 from qavg.methods.threshold.regimes import REGIMES, Regimes
-from qavg.methods.threshold.sweeps import sweep
+from qavg.methods.threshold.sweeps import Sweep
 from qavg.results import plots
 from qavg.results.model import Facts, Model
 from qavg.results.weighted import WeightedResult
@@ -61,7 +61,8 @@ class ThresholdResult(WeightedResult):
         columns = design.columns(self._model.fit.models[self._heaviest])
         variable = self._rule.variable[self._heaviest]
         tried = grid.sort_each(design)[variable].leaving(grid.needed(columns))
-        loss = sweep(design, self.tau, columns, tried.order, tried.cuts).loss / design.size
+        sweep = Sweep(design, self.tau, columns, tried.order)
+        loss = sweep.splits(tried.cuts, "coefficients").loss / design.size
         return pd.Series(loss, pd.Index(tried.gammas, name=self._split_on), name="loss")
 
     @property

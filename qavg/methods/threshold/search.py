@@ -13,10 +13,10 @@ from qavg.ensemble.candidates import Terms, check_count, require_room
 from qavg.exceptions import DataError
 from qavg.methods.threshold.grid import Sorted, ThresholdGrid
 from qavg.methods.threshold.regimes import Regimes, threshold_variables
-from qavg.methods.threshold.sweeps import Splits, sweep
+from qavg.methods.threshold.sweeps import Splits, Sweep
 from qavg.solver.simplex import Want
 
-_FIRST_PASS = 8  # for a quantile, every so many thresholds are tried before the gaps are halved
+_FIRST_PASS = 4  # for a quantile, every so many thresholds are tried before the gaps are halved
 _ROUNDING = 1e-9  # a lower bound this close to the least loss so far rules nothing out
 
 
@@ -100,38 +100,33 @@ def search(
     if not len(cut):
         return None
     want: Want = "left_out" if left_out else "coefficients"
+    usable = [each for each in sorts if len(each.cuts)]
     if every:
-        usable = [each for each in sorts if len(each.cuts)]
-        sweeps = [sweep(design, tau, columns, each.order, each.cuts, want) for each in usable]
-        return Found(variable=variable, gamma=gamma, cut=cut, splits=Splits.join(sweeps))
+        parts = [Sweep(design, tau, columns, each.order).splits(each.cuts, want) for each in usable]
+        return Found(variable=variable, gamma=gamma, cut=cut, splits=Splits.join(parts))
     losses = np.empty(0)
-    for each in sorts:
-        losses = np.append(losses, _losses(design, tau, columns, each, losses.min(initial=np.inf)))
+    step = 1 if tau is None else _FIRST_PASS  # least squares is too quick to gain from bounds
+    for each in usable:
+        sweep = Sweep(design, tau, columns, each.order)
+        losses = np.append(losses, _losses(sweep, each.cuts, step, losses.min(initial=np.inf)))
     best = [first_least(losses)]
-    splits = sweep(design, tau, columns, sorts[variable[best[0]]].order, cut[best], want)
+    splits = Sweep(design, tau, columns, sorts[variable[best[0]]].order).splits(cut[best], want)
     return Found(variable=variable[best], gamma=gamma[best], cut=cut[best], splits=splits)
 
 
-def _losses(
-    design: Design, tau: float | None, columns: list[int], sort: Sorted, least: float
-) -> Floats:
+def _losses(sweep: Sweep, cuts: Ints, step: int, least: float) -> Floats:
     """The loss at each threshold, or infinity where it is certainly above the `least` so far.
 
     A regime's loss cannot fall as it gains rows. So between two thresholds, the loss is at least
     the low regime's at the first plus the high regime's at the second.
     """
-    m = len(sort.cuts)
-    if not m:
-        return np.empty(0)
+    m = len(cuts)
     low = np.full(m, np.inf)
     high = np.full(m, np.inf)
-    step = 1 if tau is None else _FIRST_PASS  # least squares is too quick to gain from this
-    trying = np.union1d(np.arange(0, m, step), [m - 1])
+    trying = np.append(np.arange(0, m - 1, step), m - 1)
     while len(trying):
-        splits = sweep(design, tau, columns, sort.order, sort.cuts[trying], "loss_only")
-        low[trying] = splits.low_loss
-        high[trying] = splits.loss - splits.low_loss
-        least = min(least, splits.loss.min())
+        low[trying], high[trying] = sweep.losses(cuts[trying])
+        least = min(least, (low + high).min())
         known = np.flatnonzero(low < np.inf)
         left = known[:-1]
         right = known[1:]

@@ -8,6 +8,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
+from qavg.data.matrix import Matrix
 from qavg.ensemble.fits import Fits, pieces
 from qavg.solver import least_squares
 from qavg.solver.compile import floats, ints
@@ -26,7 +27,6 @@ class Splits:
     low: Floats  # (m, p)
     high: Floats  # (m, p)
     loss: Floats  # (m,)
-    low_loss: Floats  # (m,): the low regime's part of it
     size: Ints  # (m,): the coefficients of both regimes
     left_out: Floats  # (m, n), in the design's row order, if asked for
 
@@ -38,61 +38,76 @@ class Splits:
             low=np.concatenate([part.low for part in parts]),
             high=np.concatenate([part.high for part in parts]),
             loss=np.concatenate([part.loss for part in parts]),
-            low_loss=np.concatenate([part.low_loss for part in parts]),
             size=np.concatenate([part.size for part in parts]),
             left_out=np.concatenate([part.left_out for part in parts]),
         )
 
 
-def sweep(
-    design: Design,
-    tau: float | None,
-    columns: list[int],
-    order: Ints,
-    cuts: Ints,
-    want: Want = "coefficients",
-) -> Splits:
-    """For each of the rising `cuts`, the low regime is ``order[:cut]`` and the high the rest."""
-    n = len(design)
-    m = len(cuts)
-    low = _prefixes(design, tau, columns, order, cuts, want)
-    high = _prefixes(design, tau, columns, order[::-1], n - cuts[::-1], want)
-    left_out = np.empty((m, 0))
-    if want == "left_out":  # each regime has zeros for the other's rows
-        left_out = np.empty((m, n))
-        left_out[:, order] = low.left_out + high.left_out[::-1, ::-1]
-    coef = np.zeros((2, m, design.width))
-    coef[0][:, columns] = low.coef
-    coef[1][:, columns] = high.coef[::-1]
-    return Splits(
-        low=coef[0],
-        high=coef[1],
-        loss=low.loss + high.loss[::-1],
-        low_loss=low.loss,
-        size=low.rank + high.rank[::-1],
-        left_out=left_out,
-    )
+class Sweep:
+    """One model, on the rows in one order. A cut puts ``order[:cut]`` in the low regime."""
+
+    def __init__(self, design: Design, tau: float | None, columns: list[int], order: Ints) -> None:
+        self._design = design
+        self._columns = columns
+        self._order = order
+        matrix = design.matrix.select(columns)
+        self._low = _Prefixes(design, tau, matrix, order)
+        self._high = _Prefixes(design, tau, matrix, order[::-1])
+
+    def losses(self, cuts: Ints) -> tuple[Floats, Floats]:
+        """Of the low regime and of the high, at each of the rising cuts."""
+        low = self._low.fits(cuts, "loss_only")
+        high = self._high.fits(len(self._order) - cuts[::-1], "loss_only")
+        return low.loss, high.loss[::-1]
+
+    def splits(self, cuts: Ints, want: Want) -> Splits:
+        """The fits at each of the rising cuts."""
+        n = len(self._order)
+        m = len(cuts)
+        low = self._low.fits(cuts, want)
+        high = self._high.fits(n - cuts[::-1], want)
+        left_out = np.empty((m, 0))
+        if want == "left_out":  # each regime has zeros for the other's rows
+            both = np.add(low.left_out, high.left_out[::-1, ::-1], out=low.left_out)
+            left_out = both.take(np.argsort(self._order), axis=1)
+        coef = np.zeros((2, m, self._design.width))
+        coef[0][:, self._columns] = low.coef
+        coef[1][:, self._columns] = high.coef[::-1]
+        return Splits(
+            low=coef[0],
+            high=coef[1],
+            loss=low.loss + high.loss[::-1],
+            size=low.rank + high.rank[::-1],
+            left_out=left_out,
+        )
 
 
-def _prefixes(
-    design: Design, tau: float | None, columns: list[int], order: Ints, stops: Ints, want: Want
-) -> Fits:
-    """The fits on ``order[:stop]``, for each of the rising stops."""
-    matrix = design.matrix.select(columns).take(order)
-    y = design.y[order]
-    weights = design.counts[order]
-    if tau is None:
-        return _least_squares(matrix.dense(), y, weights, stops, design.intercept)
-    saving = _WARM_SAVING_LEFT_OUT if want == "left_out" else _WARM_SAVING
-    parts = []
-    for part in pieces(len(stops), len(y) // saving + 1, len(columns)):
-        checkpoint()
-        some = stops[part]
-        same_columns = [range(len(columns))] * len(some)
-        batch = matrix.fit_subsets(y, tau, weights, same_columns, want, stops=some)
-        coef = batch.values.reshape(len(some), -1)
-        parts.append(Fits(coef=coef, loss=batch.loss, rank=batch.rank, left_out=batch.rows))
-    return Fits.join(parts)
+class _Prefixes:
+    """The regressions on the first so many rows, in one order."""
+
+    def __init__(self, design: Design, tau: float | None, matrix: Matrix, order: Ints) -> None:
+        self._tau = tau
+        self._intercept = design.intercept
+        self._matrix = matrix.take(order)
+        self._y = design.y[order]
+        self._weights = design.counts[order]
+
+    def fits(self, stops: Ints, want: Want) -> Fits:
+        """For each of the rising stops."""
+        matrix = self._matrix
+        if self._tau is None:
+            return _least_squares(matrix.dense(), self._y, self._weights, stops, self._intercept)
+        n, p = matrix.shape
+        saving = _WARM_SAVING_LEFT_OUT if want == "left_out" else _WARM_SAVING
+        parts = []
+        for part in pieces(len(stops), n // saving + 1, p):
+            checkpoint()
+            some = stops[part]
+            subsets = [list(range(p))] * len(some)
+            batch = matrix.fit_subsets(self._y, self._tau, self._weights, subsets, want, stops=some)
+            coef = batch.values.reshape(len(some), -1)
+            parts.append(Fits(coef=coef, loss=batch.loss, rank=batch.rank, left_out=batch.rows))
+        return Fits.join(parts)
 
 
 def _least_squares(X: Floats, y: Floats, weights: Floats, stops: Ints, intercept: bool) -> Fits:

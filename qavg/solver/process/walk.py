@@ -8,10 +8,11 @@ below a tau. So its mirror image picks the one just above, and the ordinary pivo
 from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.compile import NIL, hot, kernel
+from qavg.solver.compile import NIL, inline, lean_kernel
+from qavg.solver.lean.room import Room, filled
+from qavg.solver.lean.spans import as_spans, copy
 from qavg.solver.optimise import FLAT, ROUNDS, Start, optimise
-from qavg.solver.tableau import Costs, Vertex, coefficients, make_perturbation
-from qavg.solver.vectors import copy, filled
+from qavg.solver.tableau import Costs, Data, Vertex, coefficients, make_perturbation
 
 FAILED = -1
 
@@ -34,34 +35,36 @@ class Pieces(NamedTuple):
     crossing: Floats  # (m, p): how fast each basis row's weight passes below the plane, by tau
 
 
-@kernel
-def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats) -> int:
+@lean_kernel
+def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats, room: Room) -> int:
     """Fill in `pieces` from ``edges[0]`` on; return how many, or FAILED.
 
     Their coefficients come in as zeros. The (m, n) `signs` get each piece's `Vertex.resid`, from
     which a later walk can go on. The walk ends early at tau = 1.
     """
+    problem, start, pieces, signs, room = as_spans((problem, start, pieces, signs, room))
     n = len(problem.y)
     p = len(problem.columns)
+    data = Data(Xt=problem.Xt, columns=problem.columns, y=problem.y)
     costs = Costs(
-        lower=filled(n, 0.0),
-        upper=filled(n, 0.0),
-        tie=filled(n, 0.0),
-        perturbation=make_perturbation(n),
+        lower=filled(room, n, 0.0),
+        upper=filled(room, n, 0.0),
+        tie=filled(room, n, 0.0),
+        perturbation=make_perturbation(room, n),
     )
+    used = room.used[0]
     for m in range(len(pieces.coef)):
+        room.used[0] = used
         tau = pieces.edges[m]
         for i in range(n):
             costs.lower[i] = (tau - 1) * problem.weights[i]
             costs.upper[i] = tau * problem.weights[i]
             costs.tie[i] = -problem.weights[i]
-        vertex, optimal = optimise(
-            problem.Xt, problem.columns, problem.y, costs, start, ROUNDS, True
-        )
+        vertex, optimal = optimise(data, costs, start, NIL + ROUNDS, room)
         if not optimal or len(vertex.basis) < p:
             return FAILED
 
-        coefficients(vertex, problem.Xt, problem.columns, problem.y, pieces.coef[m])
+        coefficients(vertex, data, pieces.coef[m])
         copy(signs[m], vertex.resid)
         for j in range(p):
             pieces.basis[m, j] = vertex.basis[j]
@@ -69,11 +72,11 @@ def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats) -> int:
         pieces.edges[m + 1] = _next_breakpoint(vertex, costs, tau)
         if pieces.edges[m + 1] == 1.0:
             return m + 1
-        start = Start(round=NIL + 1, basis=vertex.basis, kept=start.kept, signs=signs[m])
+        start = Start(round=NIL + 1, basis=pieces.basis[m], kept=start.kept, signs=signs[m])
     return len(pieces.coef)
 
 
-@hot
+@inline
 def _next_breakpoint(vertex: Vertex, costs: Costs, tau: float) -> float:
     """The first tau at which an edge becomes flat, or 1 if none is downhill even there."""
     nearest = 1.0

@@ -14,7 +14,7 @@ from qavg.exceptions import SolverError
 from qavg.solver.compile import floats, ints
 from qavg.solver.interior import whitener
 from qavg.solver.merged import Merger, at_level, common_level, root_leverage
-from qavg.solver.optimise import Start
+from qavg.solver.optimise import Start, room_for
 from qavg.solver.process.walk import FAILED, Pieces, Problem, walk
 from qavg.solver.simplex import FAILURE, NO_HINT
 from qavg.solver.tableau import FAR, TINY
@@ -151,7 +151,7 @@ def _walk(
         round=1 if len(basis) else 0, basis=ints(basis), kept=np.ones(p, np.int64), signs=signs
     )
     each_signs = np.empty((most, n))
-    count = walk(problem, start, pieces, each_signs)
+    count = walk(problem, start, pieces, each_signs, room_for(n, p))
     if count == FAILED:
         return _head(pieces, 0), None
     return _head(pieces, count), each_signs

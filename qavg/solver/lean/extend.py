@@ -1,0 +1,69 @@
+"""Tells numba how to compile a call of a function, through its interface for extensions."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
+
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing.templates import AbstractTemplate, Signature, infer_global, signature
+from numba.extending import lower_builtin
+
+Function = TypeVar("Function", bound=Callable[..., object])
+Result: TypeAlias = Callable[..., types.Type | None]  # from the arguments' types; None to refuse
+
+
+class Call(NamedTuple):
+    """One call, as it is being compiled."""
+
+    context: BaseContext
+    builder: ir.IRBuilder
+    types: Sequence[types.Type]  # of the arguments
+    values: Sequence[ir.Value]
+    returns: types.Type
+
+    def cast(self, place: int, wanted: "types.Type") -> ir.Value:
+        """An argument, as another type."""
+        return self.context.cast(self.builder, self.values[place], self.types[place], wanted)
+
+
+Build: TypeAlias = Callable[[Call], ir.Value | None]
+
+
+def declare(
+    function: Callable[..., object],
+    result: Result,
+    build: Build,
+    operands: Iterable[tuple[object, ...]],
+) -> None:
+    """Compile calls of a function, on any of these classes of types, to what `build` emits."""
+
+    class Template(AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, args: Sequence[types.Type], keywords: object) -> Signature | None:
+            returns = result(*args)
+            return None if returns is None else signature(returns, *args)
+
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, known: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        value = build(Call(context, builder, known.args, args, known.return_type))
+        return context.get_dummy_value() if value is None else value
+
+    infer_global(function, types.Function(Template))
+    for classes in operands:
+        lower_builtin(function, *classes)(lower)
+
+
+def compiled_as(returns: types.Type | Result, build: Build) -> Callable[[Function], Function]:
+    """Declare a function of this package. Its body is then run only under NUMBA_DISABLE_JIT."""
+
+    def result(*args: types.Type) -> types.Type | None:
+        return returns if isinstance(returns, types.Type) else returns(*args)
+
+    def decorate(function: Function) -> Function:
+        declare(function, result, build, [(types.VarArg(types.Any),)])
+        return function
+
+    return decorate

@@ -1,0 +1,246 @@
+"""Arithmetic on a block of numbers at a time.
+
+The body of each function is its meaning in numpy. Its `compiled_as` gives numba the same in LLVM's
+vector instructions. A single number stands for a block full of it.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.imputils import RefType, iternext_impl
+from numba.extending import lower_builtin, models, register_model
+
+from qavg.core.arrays import Floats, Mask
+from qavg.solver.lean.extend import Call, compiled_as, declare
+
+LANES = 8  # numbers in a block: a line of the cache, and one to four registers
+_PLACES = ir.VectorType(ir.IntType(32), LANES)
+_SIGN_BIT = -(2**63)
+_TAG = 2**20 - 1  # the bits for a place, which leave nine digits; no tableau has so many columns
+
+
+class _Plain(types.Type):
+    """A type that LLVM holds in one value."""
+
+    def __init__(self, name: str, value_type: ir.Type) -> None:
+        super().__init__(f"qavg_{name}")
+        self.value_type = value_type
+
+
+@register_model(_Plain)
+class _PlainModel(models.PrimitiveModel):
+    def __init__(self, manager: object, plain: _Plain) -> None:
+        super().__init__(manager, plain, plain.value_type)
+
+
+BLOCK = _Plain("block", cgutils.intp_t)  # the place of its first number
+NUMBERS = _Plain("numbers", ir.VectorType(ir.DoubleType(), LANES))
+TRUTHS = _Plain("truths", ir.VectorType(ir.IntType(1), LANES))
+_BITS = ir.VectorType(ir.IntType(64), LANES)
+
+
+class _Blocks(types.SimpleIteratorType):
+    def __init__(self) -> None:
+        super().__init__("qavg_blocks", BLOCK)
+
+
+@register_model(_Blocks)
+class _BlocksModel(models.StructModel):
+    def __init__(self, manager: object, blocks: _Blocks) -> None:
+        members = [("next", types.EphemeralPointer(types.intp)), ("stop", types.intp)]
+        super().__init__(manager, blocks, members)
+
+
+def _start_blocks(call: Call) -> ir.Value:
+    first = cgutils.alloca_once_value(call.builder, cgutils.intp_t(0))
+    return cgutils.pack_struct(call.builder, [first, call.cast(0, types.intp)])
+
+
+@lower_builtin("iternext", _Blocks)
+@iternext_impl(RefType.UNTRACKED)
+def _next_block(
+    context: BaseContext, builder: ir.IRBuilder, signature: object, args: list[ir.Value], result
+) -> None:
+    upcoming = builder.extract_value(args[0], 0)
+    start = builder.load(upcoming)
+    result.set_valid(builder.icmp_signed("<", start, builder.extract_value(args[0], 1)))
+    result.yield_(start)
+    builder.store(builder.add(start, start.type(LANES), flags=["nsw"]), upcoming)
+
+
+@compiled_as(_Blocks(), _start_blocks)
+def blocks(length: int) -> Iterator[slice]:
+    """The blocks of an array whose `length` is a multiple of LANES."""
+    return (slice(start, start + LANES) for start in range(0, length, LANES))
+
+
+def as_numbers(call: Call, place: int) -> ir.Value:
+    """An argument that is a block of numbers, or a single one."""
+    if call.types[place] == NUMBERS:
+        return call.values[place]
+    return _repeated(call.builder, call.cast(place, types.float64))
+
+
+def _repeated(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
+    unset = NUMBERS.value_type(ir.Undefined)
+    first = builder.insert_element(unset, number, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, unset, _PLACES(None))
+
+
+@compiled_as(NUMBERS, partial(as_numbers, place=0))
+def each(value: float) -> Floats:
+    """A block full of one value."""
+    return np.full(LANES, value, float)
+
+
+def _places(call: Call) -> ir.Value:
+    start = call.builder.sitofp(call.values[0], ir.DoubleType())
+    offsets = NUMBERS.value_type([float(lane) for lane in range(LANES)])
+    return call.builder.fadd(_repeated(call.builder, start), offsets)
+
+
+@compiled_as(NUMBERS, _places)
+def places(block: slice) -> Floats:
+    """Where each number of a block stands in its array."""
+    return np.arange(block.start, block.stop, dtype=float)
+
+
+def _where(call: Call) -> ir.Value:
+    return call.builder.select(call.values[0], as_numbers(call, 1), as_numbers(call, 2))
+
+
+@compiled_as(NUMBERS, _where)
+def where(condition: Mask, if_true: Floats | float, if_false: Floats | float) -> Floats:
+    return np.where(condition, if_true, if_false)
+
+
+def _masked(builder: ir.IRBuilder, numbers: ir.Value, mask: int) -> ir.Value:
+    return builder.and_(builder.bitcast(numbers, _BITS), _BITS([mask] * LANES))
+
+
+def _copysign(call: Call) -> ir.Value:
+    size = _masked(call.builder, as_numbers(call, 0), ~_SIGN_BIT)
+    sign = _masked(call.builder, as_numbers(call, 1), _SIGN_BIT)
+    return call.builder.bitcast(call.builder.or_(size, sign), NUMBERS.value_type)
+
+
+@compiled_as(NUMBERS, _copysign)
+def copysign(size: Floats, sign: Floats) -> Floats:
+    return np.asarray(np.copysign(size, sign))
+
+
+def _tagged(call: Call) -> ir.Value:
+    builder = call.builder
+    unset = _BITS(ir.Undefined)
+    first = builder.insert_element(unset, call.values[1], cgutils.int32_t(0))
+    start = builder.shuffle_vector(first, unset, _PLACES(None))
+    tags = builder.add(start, _BITS(list(range(LANES))))
+    bits = builder.xor(
+        builder.or_(builder.bitcast(call.values[0], _BITS), _BITS([_TAG] * LANES)), tags
+    )
+    return builder.bitcast(bits, NUMBERS.value_type)
+
+
+@compiled_as(NUMBERS, _tagged)
+def tagged(numbers: Floats, block: slice) -> Floats:
+    """With each one's place in its last digits. Of positive ones, earlier is then larger."""
+    return ((numbers.view(np.int64) | _TAG) ^ np.arange(block.start, block.stop)).view(float)
+
+
+def _tag_of(call: Call) -> ir.Value:
+    bits = call.builder.bitcast(call.values[0], cgutils.intp_t)
+    return call.builder.and_(call.builder.not_(bits), bits.type(_TAG))
+
+
+@compiled_as(types.intp, _tag_of)
+def tag_of(number: float) -> int:
+    """The place that a `tagged` number came from."""
+    return int(~np.float64(number).view(np.int64) & _TAG)
+
+
+def _folded(call: Call, join: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]) -> ir.Value:
+    """Join the halves of a block, until one number is left."""
+    builder = call.builder
+    numbers = call.values[0]
+    count = LANES
+    while count > 1:
+        count //= 2
+        half = ir.VectorType(cgutils.int32_t, count)
+        first = builder.shuffle_vector(numbers, numbers, half(list(range(count))))
+        second = builder.shuffle_vector(numbers, numbers, half(list(range(count, 2 * count))))
+        numbers = join(builder, first, second)
+    return builder.extract_element(numbers, cgutils.int32_t(0))
+
+
+def _larger(builder: ir.IRBuilder, one: ir.Value, other: ir.Value) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(">", one, other), one, other)
+
+
+@compiled_as(types.float64, partial(_folded, join=ir.IRBuilder.fadd))
+def total(numbers: Floats) -> float:
+    return float(numbers.sum())
+
+
+@compiled_as(types.float64, partial(_folded, join=_larger))
+def largest(numbers: Floats) -> float:
+    return float(numbers.max())
+
+
+# Python's own operators.
+
+
+def _absolute(call: Call) -> ir.Value:
+    size = _masked(call.builder, call.values[0], ~_SIGN_BIT)
+    return call.builder.bitcast(size, NUMBERS.value_type)
+
+
+def _arithmetic(instruction: str, call: Call) -> ir.Value:
+    return getattr(call.builder, instruction)(as_numbers(call, 0), as_numbers(call, 1))
+
+
+def _comparison(symbol: str, call: Call) -> ir.Value:
+    return call.builder.fcmp_ordered(symbol, as_numbers(call, 0), as_numbers(call, 1))
+
+
+def _either(call: Call) -> ir.Value:
+    return call.builder.or_(*call.values)
+
+
+def _declare_binary(
+    function: Callable[..., object], returns: types.Type, build: Callable[[Call], ir.Value]
+) -> None:
+    def result(one: types.Type, other: types.Type) -> types.Type | None:
+        return returns if NUMBERS in (one, other) else None
+
+    operands = [(_Plain, _Plain), (_Plain, types.Number), (types.Number, _Plain)]
+    declare(function, result, build, operands)
+
+
+_ARITHMETIC = {
+    operator.add: "fadd",
+    operator.iadd: "fadd",
+    operator.sub: "fsub",
+    operator.isub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+    operator.itruediv: "fdiv",
+}
+_COMPARISONS = {operator.lt: "<", operator.gt: ">", operator.ge: ">=", operator.eq: "=="}
+
+for _function, _instruction in _ARITHMETIC.items():
+    _declare_binary(_function, NUMBERS, partial(_arithmetic, _instruction))
+for _function, _symbol in _COMPARISONS.items():
+    _declare_binary(_function, TRUTHS, partial(_comparison, _symbol))
+declare(abs, lambda one: NUMBERS if one == NUMBERS else None, _absolute, [(_Plain,)])
+declare(
+    operator.or_,
+    lambda one, other: TRUTHS if one == other == TRUTHS else None,
+    _either,
+    [(_Plain, _Plain)],
+)

@@ -1,0 +1,60 @@
+"""The memory of a kernel: one array from Python, which it hands out piece by piece.
+
+So a kernel neither allocates nor counts references. Each piece is padded to whole blocks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.solver.compile import inline, lean
+from qavg.solver.lean.lanes import LANES, blocks
+from qavg.solver.lean.spans import as_ints, as_table, check_place
+
+
+class Room(NamedTuple):
+    values: Floats
+    used: Ints  # (1,): setting it back frees all that was taken since
+
+
+def make_room(size: int) -> Room:
+    """For so many numbers. Blocks start on a line of the cache, where they are read the fastest."""
+    values = np.empty(size + LANES)
+    skipped = -(values.ctypes.data // values.itemsize) % LANES
+    return Room(values=values, used=np.array([skipped], np.int64))
+
+
+@inline
+def padded(n: int) -> int:
+    return (n + LANES - 1) & -LANES
+
+
+@lean
+def _take(room: Room, size: int) -> Floats:
+    start = room.used[0]
+    stop = start + padded(size)
+    check_place(room.values, stop)
+    room.used[0] = stop
+    return room.values[start:stop]
+
+
+@lean
+def filled(room: Room, n: int, value: float) -> Floats:
+    """The padding has the value too."""
+    values = _take(room, n)
+    for block in blocks(len(values)):
+        values[block] = value
+    return values
+
+
+@inline
+def zero_ints(room: Room, n: int) -> Ints:
+    """Exactly n, without padding."""
+    return as_ints(filled(room, n, 0.0))[:n]
+
+
+@inline
+def unset_table(room: Room, rows: int, width: int) -> Floats:
+    """Each row is padded."""
+    return as_table(_take(room, rows * padded(width)), rows, padded(width))
