@@ -1,56 +1,61 @@
 """Exact, fast quantile regression and model averaging.
 
 The public interface is the names below, and the modules `qavg.datasets`, `qavg.exceptions`,
-`qavg.r` and `qavg.sklearn`. Everything else is internal.
+`qavg.r` and `qavg.sklearn`. Everything else is internal. Each name is imported when first
+used, so that a program waits only for the methods that it calls.
 """
 
-from qavg import datasets, exceptions, r
-from qavg.data.curves.reading import LongCurves
-from qavg.data.lags import add_lags
-from qavg.evaluation.backtest import backtest
-from qavg.evaluation.backtest_result import BacktestResult
-from qavg.evaluation.check_loss import check_loss
-from qavg.evaluation.compare import compare
-from qavg.evaluation.holdout import HoldoutResult, holdout
-from qavg.evaluation.many import MultiEvaluation
-from qavg.evaluation.score import score
-from qavg.inference.spread import WaldTest
-from qavg.methods.auto.api import auto
-from qavg.methods.auto.result import AutoResult
-from qavg.methods.auto.series.result import AutoSeriesResult
-from qavg.methods.caviar.api import caviar
-from qavg.methods.caviar.result import CAViaRResult
-from qavg.methods.crq.api import crq
-from qavg.methods.crq.result import CRQResult
-from qavg.methods.csa.api import csa
-from qavg.methods.csa.result import CSAResult
-from qavg.methods.flqr.api import flqr
-from qavg.methods.flqr.fpca import FPCAResult, fpca
-from qavg.methods.flqr.result import FLQRResult
-from qavg.methods.hinges.api import hinges
-from qavg.methods.hinges.result import HingesResult
-from qavg.methods.jma.api import jma
-from qavg.methods.jma.result import JMAResult
-from qavg.methods.lasso.api import lasso
-from qavg.methods.lasso.result import LassoResult
-from qavg.methods.rq.anova.api import anova
-from qavg.methods.rq.api import rq
-from qavg.methods.rq.derived.combinations import TTest
-from qavg.methods.rq.process.result import ProcessResult
-from qavg.methods.rq.result import RQResult
-from qavg.methods.rq.smooth.result import SmoothResult
-from qavg.methods.screen.api import qpcor, screen
-from qavg.methods.screen.result import ScreenResult
-from qavg.methods.stack.api import stack
-from qavg.methods.stack.result import StackResult
-from qavg.methods.threshold.api import tar, threshold
-from qavg.methods.threshold.result import TARResult, ThresholdResult
-from qavg.results.base import Result
-from qavg.results.bootstrap import Bootstrap
-from qavg.results.distribution.api import Distribution
-from qavg.results.many import MultiResult
-from qavg.results.summary import Summary
-from qavg.results.table import coefficient_table
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from qavg import datasets, exceptions, r
+    from qavg.data.curves.reading import LongCurves
+    from qavg.data.lags import add_lags
+    from qavg.evaluation.backtest import backtest
+    from qavg.evaluation.backtest_result import BacktestResult
+    from qavg.evaluation.check_loss import check_loss
+    from qavg.evaluation.compare import compare
+    from qavg.evaluation.holdout import HoldoutResult, holdout
+    from qavg.evaluation.many import MultiEvaluation
+    from qavg.evaluation.score import score
+    from qavg.inference.spread import WaldTest
+    from qavg.methods.auto.api import auto
+    from qavg.methods.auto.result import AutoResult
+    from qavg.methods.auto.series.result import AutoSeriesResult
+    from qavg.methods.caviar.api import caviar
+    from qavg.methods.caviar.result import CAViaRResult
+    from qavg.methods.crq.api import crq
+    from qavg.methods.crq.result import CRQResult
+    from qavg.methods.csa.api import csa
+    from qavg.methods.csa.result import CSAResult
+    from qavg.methods.flqr.api import flqr
+    from qavg.methods.flqr.fpca import FPCAResult, fpca
+    from qavg.methods.flqr.result import FLQRResult
+    from qavg.methods.hinges.api import hinges
+    from qavg.methods.hinges.result import HingesResult
+    from qavg.methods.jma.api import jma
+    from qavg.methods.jma.result import JMAResult
+    from qavg.methods.lasso.api import lasso
+    from qavg.methods.lasso.result import LassoResult
+    from qavg.methods.rq.anova.api import anova
+    from qavg.methods.rq.api import rq
+    from qavg.methods.rq.derived.combinations import TTest
+    from qavg.methods.rq.process.result import ProcessResult
+    from qavg.methods.rq.result import RQResult
+    from qavg.methods.rq.smooth.result import SmoothResult
+    from qavg.methods.screen.api import qpcor, screen
+    from qavg.methods.screen.result import ScreenResult
+    from qavg.methods.stack.api import stack
+    from qavg.methods.stack.result import StackResult
+    from qavg.methods.threshold.api import tar, threshold
+    from qavg.methods.threshold.result import TARResult, ThresholdResult
+    from qavg.results.base import Result
+    from qavg.results.bootstrap import Bootstrap
+    from qavg.results.distribution.api import Distribution
+    from qavg.results.many import MultiResult
+    from qavg.results.summary import Summary
+    from qavg.results.table import coefficient_table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -109,3 +114,73 @@ __all__ = [
     "tar",
     "threshold",
 ]
+
+_MODULES = ("datasets", "exceptions", "r")
+_HOMES = {
+    "AutoResult": "methods.auto.result",
+    "AutoSeriesResult": "methods.auto.series.result",
+    "BacktestResult": "evaluation.backtest_result",
+    "Bootstrap": "results.bootstrap",
+    "CAViaRResult": "methods.caviar.result",
+    "CRQResult": "methods.crq.result",
+    "CSAResult": "methods.csa.result",
+    "Distribution": "results.distribution.api",
+    "FLQRResult": "methods.flqr.result",
+    "FPCAResult": "methods.flqr.fpca",
+    "HingesResult": "methods.hinges.result",
+    "HoldoutResult": "evaluation.holdout",
+    "JMAResult": "methods.jma.result",
+    "LassoResult": "methods.lasso.result",
+    "LongCurves": "data.curves.reading",
+    "MultiEvaluation": "evaluation.many",
+    "MultiResult": "results.many",
+    "ProcessResult": "methods.rq.process.result",
+    "RQResult": "methods.rq.result",
+    "Result": "results.base",
+    "ScreenResult": "methods.screen.result",
+    "SmoothResult": "methods.rq.smooth.result",
+    "StackResult": "methods.stack.result",
+    "Summary": "results.summary",
+    "TARResult": "methods.threshold.result",
+    "TTest": "methods.rq.derived.combinations",
+    "ThresholdResult": "methods.threshold.result",
+    "WaldTest": "inference.spread",
+    "add_lags": "data.lags",
+    "anova": "methods.rq.anova.api",
+    "auto": "methods.auto.api",
+    "backtest": "evaluation.backtest",
+    "caviar": "methods.caviar.api",
+    "check_loss": "evaluation.check_loss",
+    "coefficient_table": "results.table",
+    "compare": "evaluation.compare",
+    "crq": "methods.crq.api",
+    "csa": "methods.csa.api",
+    "flqr": "methods.flqr.api",
+    "fpca": "methods.flqr.fpca",
+    "hinges": "methods.hinges.api",
+    "holdout": "evaluation.holdout",
+    "jma": "methods.jma.api",
+    "lasso": "methods.lasso.api",
+    "qpcor": "methods.screen.api",
+    "rq": "methods.rq.api",
+    "score": "evaluation.score",
+    "screen": "methods.screen.api",
+    "stack": "methods.stack.api",
+    "tar": "methods.threshold.api",
+    "threshold": "methods.threshold.api",
+}
+
+if not _typing.TYPE_CHECKING:  # or a checker would let any name pass
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _importlib.import_module(f"qavg.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'qavg' has no attribute {name!r}")
+        value = getattr(_importlib.import_module(f"qavg.{_HOMES[name]}"), name)
+        globals()[name] = value
+        return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from qavg.core.parallel.native import one_thread
 from qavg.exceptions import LimitError
 
 MAX_COLUMNS = 100_000
@@ -30,10 +31,14 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
 
 
 @contextlib.contextmanager
-def memory_guard() -> Iterator[None]:
-    """Where an estimate fell short, give the failed allocation a cause and a remedy."""
+def guard() -> Iterator[None]:
+    """Around any work for the user, which then has no threads but those of `n_jobs`.
+
+    Where an estimate of memory fell short, the failed allocation gets a cause and a remedy.
+    """
     try:
-        yield
+        with one_thread():
+            yield
     except MemoryError as error:
         cause = str(error) or "an allocation failed"
         raise LimitError(

@@ -1,9 +1,9 @@
 """The check loss, and the quantiles that minimise it."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 from qavg.core.types import BandwidthRule
 
 _SUM_ROUNDING = 1e-12  # of the weights, so that tau times n counts as whole where it should
@@ -91,12 +91,12 @@ def bandwidth(tau: float, n: float, rule: BandwidthRule) -> float:
     two for a 5% test.
     """
     if rule == "chamberlain":
-        return float(ndtri(0.975) * np.sqrt(tau * (1 - tau) / n))
-    z = ndtri(tau)
+        return float(special.ndtri(0.975) * np.sqrt(tau * (1 - tau) / n))
+    z = special.ndtri(tau)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     if rule == "bofinger":
         return float((4.5 * density**4 / (2 * z * z + 1) ** 2 / n) ** (1 / 5))
-    return float((ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z * z + 1) / n) ** (1 / 3))
+    return float((special.ndtri(0.975) ** 2 * 1.5 * density**2 / (2 * z * z + 1) / n) ** (1 / 3))
 
 
 def inner_bandwidth(tau: float, n: float, rule: BandwidthRule) -> float:

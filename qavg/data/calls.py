@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import ParamSpec, TypeVar
 
 from qavg.core import checks
-from qavg.core.limits import memory_guard
+from qavg.core.limits import guard
 from qavg.exceptions import ArgumentError
 from qavg.formula.scope import text_of
 
@@ -57,7 +57,7 @@ def entry_point(function: Callable[P, R]) -> Callable[P, R]:
         if "formula" in known:
             positional = dict(zip(known, args, strict=False))
             _check_order(function.__name__, positional | keywords)
-        with memory_guard():
+        with guard():
             return function(*args, **keywords)
 
     return checked

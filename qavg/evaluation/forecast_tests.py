@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, stdtr, xlogy
 
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 
 _ROUNDING = 1e-9  # a long-run variance that is this share of the plain one counts as 0
 DEPENDENT = 1e-10  # a singular value at this share of the largest adds no degree of freedom
@@ -30,12 +30,12 @@ def _log_likelihood(
     missed = float(weights @ (1 - hits))
     if rate is None:
         rate = hit / (hit + missed) if hit else 0.0
-    return float(xlogy(hit, rate) + xlogy(missed, 1 - rate))
+    return float(special.xlogy(hit, rate) + special.xlogy(missed, 1 - rate))
 
 
 def _chi_squared(statistic: float, df: int) -> Test:
     statistic = max(statistic, 0.0)  # rounding can leave it just below
-    return Test(statistic, float(chdtrc(df, statistic)))
+    return Test(statistic, float(special.chdtrc(df, statistic)))
 
 
 def kupiec(hits: Floats, tau: float) -> Test:
@@ -91,4 +91,4 @@ def diebold_mariano(difference: Floats, horizon: int) -> Test:
         return UNDEFINED if difference.any() else Test(statistic=0.0, pvalue=1.0)
     correction = (n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / n
     statistic = float(difference.mean() * np.sqrt(correction / variance))
-    return Test(statistic, float(2 * stdtr(n - 1, -abs(statistic))))
+    return Test(statistic, float(2 * special.stdtr(n - 1, -abs(statistic))))

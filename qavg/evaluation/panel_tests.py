@@ -5,9 +5,9 @@ dates from 0, with none left out.
 """
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, fdtrc, stdtr
 
 from qavg.core.arrays import Floats, Ints
+from qavg.core.deferred import special
 from qavg.evaluation import forecast_tests
 from qavg.evaluation.forecast_tests import UNDEFINED, Test
 
@@ -36,7 +36,7 @@ def diebold_mariano(difference: Floats, dates: Ints, horizon: int) -> Test:
     if not variance > 0:
         return UNDEFINED if difference.any() else Test(statistic=0.0, pvalue=1.0)
     statistic = float(difference.mean() / np.sqrt(variance))
-    return Test(statistic, float(2 * stdtr(_freedom(dates, horizon), -abs(statistic))))
+    return Test(statistic, float(2 * special.stdtr(_freedom(dates, horizon), -abs(statistic))))
 
 
 def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> Test:
@@ -45,7 +45,7 @@ def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> Test:
     if np.isnan(inflation):
         return UNDEFINED
     statistic = forecast_tests.kupiec(hits, tau).statistic / inflation
-    return Test(statistic, float(fdtrc(1, _freedom(dates, horizon), statistic)))
+    return Test(statistic, float(special.fdtrc(1, _freedom(dates, horizon), statistic)))
 
 
 def conditional_coverage(
@@ -70,10 +70,10 @@ def conditional_coverage(
     X = np.column_stack([np.ones(n), *columns])
     centred = scaled[lags:] - scaled[lags:].mean()
     coef, _, rank, _ = np.linalg.lstsq(X, centred, rcond=forecast_tests.DEPENDENT)
-    statistic = float(chdtri(1, kupiec(hits, dates, tau, horizon=1).pvalue))
+    statistic = float(special.chdtri(1, kupiec(hits, dates, tau, horizon=1).pvalue))
     if np.ptp(rates[lags:]) > _ROUNDING:
         statistic += n * float(np.sum((X @ coef) ** 2) / (centred @ centred))
-    return Test(statistic, float(chdtrc(rank, statistic)))
+    return Test(statistic, float(special.chdtrc(rank, statistic)))
 
 
 def _inflation(hits: Floats, dates: Ints, tau: float, horizon: int) -> float:

@@ -1,7 +1,8 @@
 """The Basel Committee's (1996) zones for the number of exceptions to a value at risk."""
 
 import numpy as np
-from scipy.special import bdtr
+
+from qavg.core.deferred import special
 
 BASEL_DAYS = 250
 _BASEL_TAIL = 0.01
@@ -13,7 +14,7 @@ _PLUS_FACTORS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.4, 0.5, 0.65, 0.75, 0.85, 1.0)
 
 
 def light(exceptions: int, days: int, tail: float) -> dict[str, object]:
-    probability = float(bdtr(exceptions, days, tail))
+    probability = float(special.bdtr(exceptions, days, tail))
     zone = "green"
     if exceptions and probability >= _YELLOW:  # over a few days, even none reaches that chance
         zone = "red" if probability >= _RED else "yellow"

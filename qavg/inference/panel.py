@@ -16,9 +16,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from qavg.core.arrays import Floats, Ints
+from qavg.core.deferred import linalg
 from qavg.core.loss import row_loss
 from qavg.data.design import Design
 from qavg.data.within import Within
@@ -66,7 +66,7 @@ def influence(
     is_faint = np.abs(root.diagonal()) <= _SINGULAR * np.sqrt(density.mean() * (centred**2).sum(0))
     if spare <= len(slopes) or is_faint.any():
         raise singular_hessian(request.kind)
-    inverse = solve_triangular(root * np.sign(root.diagonal())[:, None], np.eye(len(slopes)))
+    inverse = linalg.solve_triangular(root * np.sign(root.diagonal())[:, None], np.eye(len(slopes)))
     whitened = centred @ inverse
 
     # Mixtures of all the columns, as many as it takes to pass enough rows.

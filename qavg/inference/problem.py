@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, cast, get_args
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats
+from qavg.core.deferred import linalg
 from qavg.core.lazy import lazy
 from qavg.core.loss import effective_rows
 from qavg.core.types import BandwidthRule, BootKind, ErrorKind, Kernel
@@ -120,7 +120,7 @@ def orthonormal(X: Floats, weights: Floats) -> Orthonormal:
         _QR_COPIES * X.nbytes, "Standard errors of this fit", "Use fewer rows or columns."
     )
     Q, R = np.linalg.qr(X * weights[:, None])
-    return Orthonormal(Q, solve_triangular(R, np.eye(len(R))))
+    return Orthonormal(Q, linalg.solve_triangular(R, np.eye(len(R))))
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ the steps cross the critical value, interpolated between the two steps on either
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 from qavg.core.parallel.piece import checkpoint
 from qavg.exceptions import InferenceError
 from qavg.inference.problem import Problem
@@ -66,7 +66,7 @@ def rank_intervals(problem: Problem, alpha: float) -> Floats:
         raise InferenceError("se='rank' needs at least two columns; use se='nid'.")
     inverse = problem.orthonormal().inverse
     score_variances = tau * (1 - tau) / (inverse**2).sum(axis=1)
-    critical = stdtrit(n - p, 1 - alpha / 2) * np.sqrt(score_variances)
+    critical = special.stdtrit(n - p, 1 - alpha / 2) * np.sqrt(score_variances)
     guesses = np.abs(problem.weighted_resid).mean() / critical
     reach = np.empty((p, 2))
     for j in range(p):

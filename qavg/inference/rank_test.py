@@ -5,9 +5,9 @@ are uncorrelated with scores of those ranks. No density has to be estimated.
 """
 
 import numpy as np
-from scipy.special import fdtrc, ndtri
 
 from qavg.core.arrays import Floats, Ints
+from qavg.core.deferred import special
 from qavg.core.types import RankScore
 from qavg.exceptions import InferenceWarning, _warn
 from qavg.inference.problem import Problem
@@ -40,7 +40,7 @@ def rank_test(
         )
     sums = _standard_scores(smaller, order, score) @ further[order]
     statistic = float(sums @ sums / df)
-    pvalue = float(fdtrc(df, df_resid, statistic))
+    pvalue = float(special.fdtrc(df, df_resid, statistic))
     return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)
 
 
@@ -63,4 +63,4 @@ def _wilcoxon(u: Floats) -> Floats:
 
 def _normal(u: Floats) -> Floats:
     """The integral of the normal quantile function."""
-    return np.asarray(-np.exp(-(ndtri(u) ** 2) / 2) / np.sqrt(2 * np.pi))
+    return np.asarray(-np.exp(-(special.ndtri(u) ** 2) / 2) / np.sqrt(2 * np.pi))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.special import ndtri
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.deferred import special
 from qavg.core.loss import bandwidth, effective_rows, inner_bandwidth, quantile
 from qavg.core.types import ErrorKind
 from qavg.data.matrix import DenseMatrix
@@ -156,7 +156,7 @@ def window(tau: float, n: float, request: Request, scale: float) -> float:
             "se='boot'."
         )
     h = inner_bandwidth(tau, n, request.bandwidth)
-    return float((ndtri(tau + h) - ndtri(tau - h)) * scale)
+    return float((special.ndtri(tau + h) - special.ndtri(tau - h)) * scale)
 
 
 def robust_scale(resid: Floats, quartiles: Floats, fading: Floats | None = None) -> float:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import fdtrc
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
+from qavg.core.deferred import special
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import ErrorKind
 from qavg.data.design import Design
@@ -134,5 +134,5 @@ def wald(gap: Floats, root: Floats, df_resid: int) -> WaldTest:
         )
     whitened = (vectors @ (gap / scale)) / values
     statistic = float(np.sum(whitened**2) / df)
-    pvalue = float(fdtrc(df, df_resid, statistic))
+    pvalue = float(special.fdtrc(df, df_resid, statistic))
     return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)

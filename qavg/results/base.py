@@ -11,7 +11,7 @@ import pandas as pd
 from qavg.bridge import session
 from qavg.core import checks
 from qavg.core.arrays import Floats
-from qavg.core.limits import memory_guard
+from qavg.core.limits import guard
 from qavg.core.loss import row_loss
 from qavg.core.types import ShowProgress, Table
 from qavg.data.design import Design
@@ -188,7 +188,7 @@ class Result:
             n_jobs=own.n_jobs if n_jobs is None else n_jobs,
             progress=own.progress if progress is None else progress,
         )
-        with memory_guard():
+        with guard():
             drawn = resample(self._model, draws, block, runner)
         return Bootstrap(
             _model=self._model, _estimates=self.params, _name=repr(self), _draws=drawn, _block=block

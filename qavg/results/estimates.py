@@ -1,17 +1,17 @@
 """Tests, intervals and the printed table of coefficients that have standard errors."""
 
 import pandas as pd
-from scipy.special import stdtr, stdtrit
 
 from qavg.core import checks
+from qavg.core.deferred import special
 
 
 def two_sided(t: pd.Series, df: int) -> pd.Series:
-    return pd.Series(2 * stdtr(df, -t.abs().to_numpy()), t.index, name="P>|t|")
+    return pd.Series(2 * special.stdtr(df, -t.abs().to_numpy()), t.index, name="P>|t|")
 
 
 def intervals(params: pd.Series, errors: pd.Series, df: int, alpha: float) -> pd.DataFrame:
-    margin = errors * float(stdtrit(df, 1 - checks.tail_share(alpha)))
+    margin = errors * float(special.stdtrit(df, 1 - checks.tail_share(alpha)))
     return pd.DataFrame({"lower": params - margin, "upper": params + margin})
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from qavg.core import violations
 from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
-from qavg.core.limits import memory_guard
+from qavg.core.limits import guard
 from qavg.core.loss import constant_fit, mean_loss, skill
 from qavg.data.design import Design
 from qavg.data.rows import Rows, refuse_keywords
@@ -81,7 +81,7 @@ class Model(Generic[M, F]):
         refuse_keywords(more, self.predictor.reader.keywords)
         if newdata is None and not more:
             return self.design
-        with memory_guard():
+        with guard():
             return self.method.read(self.design, newdata, more)
 
     def calibrated(self) -> "Model[M, F]":
@@ -111,7 +111,7 @@ class Model(Generic[M, F]):
     @contextmanager
     def working(self, label: str) -> Iterator[None]:
         """For work after the fit: announce it if it is slow, and explain a lack of memory."""
-        with memory_guard(), self.method.runner.if_slow(label):
+        with guard(), self.method.runner.if_slow(label):
             yield
 
     def facts(self) -> Facts:

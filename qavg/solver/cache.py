@@ -13,6 +13,7 @@ from importlib import resources
 from pathlib import Path
 
 from numba.core import caching, config
+from numba.core.runtime import rtsys
 
 _DIGEST_LENGTH = 16
 
@@ -39,8 +40,9 @@ _DIGEST = _source_digest()
 class KernelCache(caching.NullCache):
     """One kernel's cache. Whatever goes wrong in it costs a compilation, and never a fit."""
 
-    def __init__(self, function: Callable[..., object]) -> None:
+    def __init__(self, function: Callable[..., object], allocates: bool) -> None:
         self._function = function
+        self._allocates = allocates  # whether it needs numba's runtime, which takes time to start
         module = function.__module__.rpartition(".")[2]
         self._stem = f"{module}.{function.__name__}-"
         self._python = f".py{sys.version_info.major}{sys.version_info.minor}"
@@ -68,7 +70,10 @@ class KernelCache(caching.NullCache):
         if self._store is None:
             return None
         try:
-            return self._store.load_overload(sig, target_context)
+            if self._allocates:
+                rtsys.initialize(target_context)
+            # `load_overload` would first import all that numba needs to compile, and scipy.linalg.
+            return self._store._load_overload(sig, target_context)
         except Exception:  # a damaged file can raise anything as it is unpickled
             with contextlib.suppress(OSError):
                 self._store.flush()

@@ -122,7 +122,7 @@ def _pipeline(library: type[_Library]) -> type[compiler.Compiler]:
 def _entry(function: F, library: type[_Library], **options: object) -> F:
     dispatcher = _njit(pipeline_class=_pipeline(library), **options, **_OPTIONS)(function)
     if dispatcher is not function:  # under NUMBA_DISABLE_JIT, njit returns the function itself
-        dispatcher._cache = KernelCache(function)
+        dispatcher._cache = KernelCache(function, allocates=library is not _LeanLibrary)
         compiler = dispatcher._compiler
         compiler.compile = _while_compiling()(compiler.compile)
     return cast(F, dispatcher)

@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats
+from qavg.core.deferred import linalg
 from qavg.solver import barrier
 from qavg.solver.compile import floats
 
@@ -101,10 +102,10 @@ class _DenseSystem:
     def __init__(self, Z: Floats, q: Floats) -> None:
         scaled = Z * np.sqrt(q)[:, None]
         self._Z = Z
-        self._normal = cho_factor(scaled.T @ scaled, check_finite=False)
+        self._normal = linalg.cho_factor(scaled.T @ scaled, check_finite=False)
 
     def fitted(self, pull: Floats) -> Floats:
-        return self._Z @ cho_solve(self._normal, self._Z.T @ pull, check_finite=False)
+        return self._Z @ linalg.cho_solve(self._normal, self._Z.T @ pull, check_finite=False)
 
 
 def frisch_newton(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:

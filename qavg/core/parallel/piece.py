@@ -4,6 +4,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from qavg.core.parallel.native import one_thread
+
 
 class _ThreadState(threading.local):
     stop: threading.Event | None = None  # of the job that this thread runs a piece of
@@ -22,7 +24,8 @@ def as_piece(stop: threading.Event | None = None) -> Iterator[None]:
     outer = _local.stop
     _local.stop = outer or stop or threading.Event()
     try:
-        yield
+        with one_thread():
+            yield
     finally:
         _local.stop = outer
 

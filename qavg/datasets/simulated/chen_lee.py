@@ -1,10 +1,10 @@
 """The designs of Chen and Lee, for screening."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 from qavg.datasets.simulated.common import check_below_one, check_design, start
 from qavg.datasets.simulated.simulation import Simulation, assemble
 
@@ -43,7 +43,7 @@ def make_chen_lee(
         X = _decaying_shocks(n, p, rho, random)
         coef = np.ones(_RELEVANT)
     _make_autoregressive(X, phi)
-    location = X[:, :_RELEVANT] @ coef - ndtri(checks.fraction("tau", tau))
+    location = X[:, :_RELEVANT] @ coef - special.ndtri(checks.fraction("tau", tau))
     return assemble(X, location, random)
 
 

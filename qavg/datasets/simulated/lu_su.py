@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtr
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 from qavg.datasets.simulated.common import (
     Signal,
     check_design,
@@ -72,9 +72,9 @@ def _logistic(n: int, k: int, random: np.random.Generator) -> _Draw:
     centred = (x - x.mean())[:, None]
     hermite = centred ** np.arange(k) * np.exp(-(centred**2) / (2 * x.var(ddof=1)))
     nodes, mass = np.polynomial.laguerre.laggauss(_NODES)
-    at_nodes = expit(nodes)
+    at_nodes = special.expit(nodes)
     variance = np.dot(mass, at_nodes**2) - np.dot(mass, at_nodes) ** 2
-    signal = Signal(X=hermite, values=expit(x), variance=variance)
+    signal = Signal(X=hermite, values=special.expit(x), variance=variance)
     scale = 0.01 + x  # with mean 1.01 and variance 1
     return _Draw(signal, scale, noise_variance=1 + 1.01**2)
 
@@ -93,7 +93,7 @@ def _nonlinear(n: int, k: int, random: np.random.Generator) -> _Draw:
     """Design 4: linear in the distribution functions of normal x2 to x25; ten set the scale."""
     j = np.arange(2, 26)
     X = random.normal(size=(n, max(k, len(j))))
-    uniform = ndtr(X[:, : len(j)])  # with variance 1/12
+    uniform = special.ndtr(X[:, : len(j)])  # with variance 1/12
     signal = Signal(X=X, values=1 + uniform @ (1 / j), variance=np.sum(1 / j**2) / 12)
     scale = 0.01 + (X[:, :10] ** 2).sum(axis=1)  # with mean 10.01 and variance 20
     return _Draw(signal, scale, noise_variance=20 + 10.01**2)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import gammaincinv, ndtri
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 from qavg.exceptions import ArgumentError
 
 _DEGREES = 3  # of freedom, of the chi-squared variable that a skewed error standardises
@@ -53,7 +53,7 @@ class Simulation:
         if self._slopes is None:
             raise ArgumentError("Only a simulation from make_xu has a slope function.")
         tau = checks.fraction("tau", tau)
-        coef: Floats = self._slopes.location + ndtri(tau) * self._slopes.scale
+        coef: Floats = self._slopes.location + special.ndtri(tau) * self._slopes.scale
         return cosines(np.asarray(times, float), len(coef)) @ coef
 
 
@@ -97,6 +97,6 @@ def _errors(n: int, skewed: bool, random: np.random.Generator) -> Floats:
 
 def _error_quantile(tau: float, skewed: bool) -> float:
     if not skewed:
-        return float(ndtri(tau))
-    chi_squared = 2 * gammaincinv(_DEGREES / 2, tau)
+        return float(special.ndtri(tau))
+    chi_squared = 2 * special.gammaincinv(_DEGREES / 2, tau)
     return float((chi_squared - _DEGREES) / np.sqrt(2 * _DEGREES))

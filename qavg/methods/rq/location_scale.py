@@ -10,9 +10,9 @@ Rios-Avila, Siles and Canavire-Bacarreza (2024).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from qavg.core.arrays import Floats, Mask
+from qavg.core.deferred import linalg
 from qavg.core.loss import quantile
 from qavg.data.design import Design
 from qavg.data.within import Within
@@ -72,7 +72,7 @@ class _WithinLeastSquares:
         root = np.sqrt(design.weights)[:, None]
         Q, R = np.linalg.qr(self._centred * root)
         # The slopes of any values are their product with these (n, k) weights.
-        self.hat: Floats = solve_triangular(R, (Q * root).T).T if len(R) else Q
+        self.hat: Floats = linalg.solve_triangular(R, (Q * root).T).T if len(R) else Q
 
     def fit(self, values: Floats) -> tuple[Floats, Floats]:
         """The coefficients of all columns, and the residuals."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
-from scipy.special import stdtrit
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 from qavg.core.lazy import lazy
 from qavg.core.types import ErrorKind, Names, Table
 from qavg.inference.covariance import Spread
@@ -100,7 +100,7 @@ class RegressionResult(LinearResult):
         fit = self._model.predictor.values(rows)
         with self._model.working("band"):
             margin = self._inference.errors_of_fits(rows.matrix)
-        margin *= stdtrit(self._inference.df, 1 - half)
+        margin *= special.stdtrit(self._inference.df, 1 - half)
         return pd.DataFrame({"fit": fit, "lower": fit - margin, "upper": fit + margin}, rows.index)
 
     def wald_test(self, restrictions: Restrictions) -> WaldTest:

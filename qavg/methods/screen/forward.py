@@ -13,9 +13,9 @@ from itertools import chain
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import chdtrc, ndtri_exp
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.deferred import special
 from qavg.core.loss import row_loss
 from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
@@ -178,9 +178,9 @@ def _ranking(correlations: Correlations, n: float) -> Iterator[int]:
     wide = rank > 1
     if wide.any():
         # More columns correlate more by chance, so compare tail probabilities.
-        tail = chdtrc(rank[wide], n * strength[wide] ** 2)
+        tail = special.chdtrc(rank[wide], n * strength[wide] ** 2)
         log_tail = np.log(np.maximum(tail, LEAST_POSITIVE))
-        as_one_column = -ndtri_exp(log_tail - np.log(2)) / np.sqrt(n)
+        as_one_column = -special.ndtri_exp(log_tail - np.log(2)) / np.sqrt(n)
         strength[wide] = np.where(log_tail > _LEAST_LOG_TAIL, as_one_column, strength[wide])
     strength = np.where(rank > 0, strength.round(_DIGITS), -1.0)
     for _ in range(np.count_nonzero(rank)):  # mostly only the first is needed, so there is no sort

@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import scipy
-from scipy.linalg import LinAlgError, lapack
+from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Ints, Mask, SparseRows
+from qavg.core.deferred import linalg, sparse_linalg
 from qavg.core.lazy import lazy
 from qavg.solver.compile import floats
 from qavg.solver.sparse.compressed import for_superlu, times
@@ -34,14 +35,16 @@ class _DenseFactor:
 
     def __init__(self, matrix: Floats) -> None:
         if len(matrix):
-            self._lu, self._order, failed = lapack.dgetrf(matrix)
+            self._lu, self._order, failed = linalg.lapack.dgetrf(matrix)
             if failed:
                 raise LinAlgError("The basis is singular.")
 
     def solve(self, rhs: Floats, trans: str = "N") -> Floats:
         if not len(rhs):
             return rhs
-        solution: Floats = lapack.dgetrs(self._lu, self._order, rhs, trans=int(trans == "T"))[0]
+        solution: Floats = linalg.lapack.dgetrs(
+            self._lu, self._order, rhs, trans=int(trans == "T")
+        )[0]
         return solution
 
 
@@ -158,8 +161,6 @@ def less_keys(grouped: Grouped, rows: Ints, keys: Ints) -> SparseRows:
 
 
 def _factorised(grouped: Grouped, rows: Ints, keys: Ints) -> Core:
-    from scipy.sparse.linalg import splu
-
     m = len(rows)
     group = grouped.group[rows]
     differences = less_keys(grouped, rows, keys)
@@ -167,7 +168,9 @@ def _factorised(grouped: Grouped, rows: Ints, keys: Ints) -> Core:
         dense = differences.toarray()
         return Core(rows=rows, group=group, differences=dense, factor=_DenseFactor(dense))
     try:
-        factor = cast(_Factor, splu(for_superlu(differences)))  # its stubs lack `trans`
+        factor = cast(
+            _Factor, sparse_linalg.splu(for_superlu(differences))
+        )  # its stubs lack `trans`
     except RuntimeError as error:
         raise LinAlgError("The basis is singular.") from error
     return Core(rows=rows, group=group, differences=differences, factor=factor)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.piece import checkpoint

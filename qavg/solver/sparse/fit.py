@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.exceptions import SolverError

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Mask
 from qavg.exceptions import SolverError

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.linalg import LinAlgError
+from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Sparse, SparseRows
 from qavg.core.lazy import lazy

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import scipy
-from scipy.linalg import LinAlgError, lapack
+from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Ints, Sparse
+from qavg.core.deferred import linalg, sparse_linalg
 from qavg.solver.sparse.compressed import for_superlu
 
 if TYPE_CHECKING:
@@ -27,14 +28,14 @@ def cholesky(lower: Floats, terms: Floats) -> Solve:
     """For the matrix with this `lower` triangle, which is changed. `terms` is its diagonal's."""
     for ridge in _RIDGES:
         lower.flat[:: len(lower) + 1] += ridge * terms
-        factor, failed = lapack.dpotrf(lower.T, clean=0)
+        factor, failed = linalg.lapack.dpotrf(lower.T, clean=0)
         if not failed:
             return partial(_solve_cholesky, factor)
     raise LinAlgError(_SINGULAR)
 
 
 def _solve_cholesky(factor: Floats, right: Floats) -> Floats:
-    solution: Floats = lapack.dpotrs(factor, right)[0]
+    solution: Floats = linalg.lapack.dpotrs(factor, right)[0]
     return solution
 
 
@@ -80,12 +81,12 @@ def sparse_cholesky(matrix: Sparse, terms: Floats, order: Ints) -> Solve:
 def _factorised(
     matrix: Sparse, terms: Floats, order: Literal["NATURAL", "MMD_AT_PLUS_A"]
 ) -> "SuperLU[np.float64]":
-    from scipy.sparse.linalg import splu
-
     for ridge in _RIDGES:
         raised = for_superlu(matrix + scipy.sparse.diags(ridge * terms))
         try:
-            return splu(raised, order, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            return sparse_linalg.splu(
+                raised, order, diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+            )
         except RuntimeError:
             continue
     raise LinAlgError(_SINGULAR)

@@ -7,9 +7,9 @@ quantiles together, and serve for all. They leave their odds beforehand only on 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
+from qavg.core.deferred import special
 from qavg.core.loss import effective_rows, mean_loss, without_outliers
 from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut
@@ -47,14 +47,14 @@ def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> li
     # The fit to all rows is mixed as all the blocks suggest.
     entrants = field.fit(design, levels)
     final = _log_odds(entrants, [block[:, judged] for block in forecasts], y, weights)
-    shares = without_slivers(softmax(final))
+    shares = without_slivers(special.softmax(final))
     members = [entrant.member for entrant, share in zip(entrants, shares, strict=True) if share]
     joint = Mixed(members=members, weights=shares[shares > 0])
 
     def left_out(among: Mask) -> Floats:
         """The (levels, rows) forecasts of a mixture of some entrants."""
         each = zip(log_odds, forecasts, strict=True)
-        return np.hstack([mix(softmax(odds[among]), block[among]) for odds, block in each])
+        return np.hstack([mix(special.softmax(odds[among]), block[among]) for odds, block in each])
 
     families = np.array([entrant.family for entrant in entrants])
     names = list(dict.fromkeys(families.tolist()))

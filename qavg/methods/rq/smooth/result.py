@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
+from qavg.core.deferred import special
 from qavg.core.lazy import lazy
 from qavg.exceptions import ArgumentError
 from qavg.methods.rq.result import RQResult
@@ -141,7 +141,9 @@ class SmoothResult(RQResult):
         knots = self._inference.fit.rule.curves[place].knots
         x = np.union1d(knots, np.linspace(knots[0], knots[-1], _POINTS))
         fit = self._centred(place, x)
-        margin = self._inference.errors_of_curve(place, x) * stdtrit(self._inference.df, 1 - half)
+        margin = self._inference.errors_of_curve(place, x) * special.stdtrit(
+            self._inference.df, 1 - half
+        )
         index = pd.Index(x, name=self._design.smooths[place].variable)
         return pd.DataFrame({"fit": fit, "lower": fit - margin, "upper": fit + margin}, index)
 

@@ -1,0 +1,59 @@
+"""Keeps BLAS and OpenMP on one thread while qavg works, so that `n_jobs` counts all its threads.
+
+Their own threads wait for each other by spinning, which on a busy machine costs many times what it
+saves. And their number would change the rounding of a sum.
+
+Each thread lowers the counts that it finds above one, and puts back just those. So calls that
+overlap leave nothing changed, whether a library counts by thread or for the whole process.
+"""
+
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from threadpoolctl import ThreadpoolController
+
+
+class _ThreadState(threading.local):
+    limits: ExitStack | None = None  # of the outermost `one_thread` that this thread is in
+    modules: int = 0  # how many had been imported when it last looked
+
+
+_local = _ThreadState()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    if _local.limits is not None:
+        include_new_libraries()
+        yield
+        return
+    with ExitStack() as limits:
+        _local.limits = limits
+        try:
+            _lower(limits)
+            yield
+        finally:
+            _local.limits = None
+
+
+def include_new_libraries() -> None:
+    """Within `one_thread`, extend it to what has been imported since it began."""
+    if _local.limits is not None and _local.modules != len(sys.modules):
+        _lower(_local.limits)
+
+
+def _lower(limits: ExitStack) -> None:
+    _local.modules = len(sys.modules)
+    libraries = _libraries(_local.modules)
+    threaded = [each.filepath for each in libraries.lib_controllers if (each.num_threads or 1) > 1]
+    if threaded:
+        limits.enter_context(libraries.select(filepath=threaded).limit(limits=1))
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is done again only when more `modules` are there."""
+    return ThreadpoolController()
