@@ -41,6 +41,9 @@ SUITES = {
     "bench": (
         "csa",
         "rq",
+        "wide",
+        "refits",
+        "threads",
         "panels",
         "selection",
         "curves",

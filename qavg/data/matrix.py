@@ -7,7 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask, Places
-from qavg.solver.fit import Route, fit
+from qavg.core.lazy import lazy
+from qavg.solver.fit import Route, solve
+from qavg.solver.geometry import Geometry
+from qavg.solver.near import Regression
 from qavg.solver.simplex import NO_HINT, Batch, Solution, Want, solve_subsets
 
 
@@ -89,7 +92,7 @@ class DenseMatrix:
     def fit(
         self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
     ) -> Solution:
-        return fit(self._values, y, tau, weights, hint, route)
+        return solve(Regression(self._geometry, y, tau, weights), hint, route)
 
     def fit_subsets(
         self,
@@ -106,3 +109,8 @@ class DenseMatrix:
         return solve_subsets(
             self._values, y, tau, weights, subsets, want, stops=stops, hint=hint, only=only
         )
+
+    @lazy
+    def _geometry(self) -> Geometry:
+        """Shared by the fits at other quantiles, and by the draws of a bootstrap."""
+        return Geometry(self._values)

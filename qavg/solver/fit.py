@@ -1,21 +1,27 @@
 """One quantile regression, by whichever route is fastest. All end on the same vertex."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints, Mask
-from qavg.solver.interior import frisch_newton, whitener
-from qavg.solver.merged import Merger, root_leverage
-from qavg.solver.simplex import NO_HINT, Solution, simplex
+from qavg.core.arrays import Floats, Ints
+from qavg.core.noise import own_random
+from qavg.solver.geometry import Geometry
+from qavg.solver.merged import Small
+from qavg.solver.near import Regression, nearest, solve_near
+from qavg.solver.simplex import NO_HINT, Solution
+from qavg.solver.warm import solve_warm
+from qavg.solver.wide import by_interior_point, solve_wide
 
 Route = Literal["auto", "simplex", "fn", "pfn"]
 
 # Where another route beats the plain simplex method, as measured on Gaussian data.
 _MANY_ROWS = 4000
 _MANY_CELLS = 80_000
-_MANY_COLUMNS = 80
-_ROWS_PER_COLUMN = 5
+_MANY_COLUMNS = 25
+_ROWS_PER_COLUMN = 3
+_MUCH_PIVOTING = 8e5  # rows times columns to the power of 1.5, as the pivots' time grows
 
 # The preprocessing. These affect only speed.
 _SAMPLE_FACTOR = 2.5  # the proportion in `_sample_size`, which the theory leaves free
@@ -23,25 +29,33 @@ _LEAST_VARIANCE = 0.02  # of a sign, tau (1 - tau); far in a tail the sample mus
 _SPARE_ROWS_PER_COLUMN = 5  # so that a small sample still has full rank
 _NEAR_PER_SAMPLED = 2  # rows kept near the plane, for each row of the sample
 _WORTH_SAMPLING = 4  # a sample of more than one in so many rows saves nothing
-_REPAIRS = 10  # times that rows on the wrong side are added, before the sample is doubled
-
-_SPANNED = 1e-12  # a row keeps to a dependence among columns if it misses by this share or less
+_WORTH_SAMPLING_WIDE = 12  # the same where the wide route is its rival
 
 
 def fit(
     X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, method: Route = "auto"
 ) -> Solution:
-    """Minimise the weighted check loss. X is (n, p); y and `weights` are (n,)."""
-    if method == "simplex" or (method == "auto" and not is_large(*X.shape)):
-        return simplex(X, y, tau, weights, hint)
-    solve = _interior if method == "fn" else _preprocess
-    used = np.flatnonzero(weights)
-    if len(used) == len(y):
-        return solve(X, y, tau, weights, hint)
-    part = solve(X[used], y[used], tau, weights[used], NO_HINT)
-    resid = np.zeros(len(y))
+    """Minimise the weighted check loss. X is (n, p); y and `weights` are (n,).
+
+    `hint` is the basis of a similar problem, and affects only speed.
+    """
+    return solve(Regression(Geometry(X), y, tau, weights), hint, method)
+
+
+def solve(problem: Regression, hint: Ints = NO_HINT, method: Route = "auto") -> Solution:
+    """`fit`, on columns whose geometry other fits share."""
+    n, p = problem.X.shape
+    if method == "simplex" or not p or (method == "auto" and not is_large(n, p)):
+        return problem.simplex(hint)
+    if method == "auto" and (solution := solve_warm(problem, hint)) is not None:
+        return solution
+    used = np.flatnonzero(problem.weights)
+    if len(used) == n:
+        return _cold(problem, hint, method)
+    part = solve(_on_rows(problem, used), NO_HINT, method)
+    resid = np.zeros(n)
     resid[used] = part.resid
-    dual = np.zeros(len(y))
+    dual = np.zeros(n)
     dual[used] = part.dual
     return Solution(coef=part.coef, kept=part.kept, basis=used[part.basis], resid=resid, dual=dual)
 
@@ -58,38 +72,45 @@ def is_unique(X: Floats, y: Floats, tau: float, weights: Floats, solution: Solut
 
 
 def _is_wide(n: int, p: int) -> bool:
-    return p > _MANY_COLUMNS and n > _ROWS_PER_COLUMN * p
+    return p >= _MANY_COLUMNS and n > _ROWS_PER_COLUMN * p and n * p**1.5 > _MUCH_PIVOTING
 
 
-def _direct(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -> Solution:
+def _on_rows(problem: Regression, rows: Ints) -> Regression:
+    X = np.take(problem.X.T, rows, axis=1).T
+    return Regression(Geometry(X), problem.y[rows], problem.tau, problem.weights[rows])
+
+
+def _cold(problem: Regression, hint: Ints, method: Route) -> Solution:
+    """For positive weights."""
+    if method == "fn":
+        Z = problem.geometry.whitened(problem.X)
+        return by_interior_point(problem, Z, problem.y - Z @ (problem.y @ Z))
+    return _preprocess(problem) or _direct(problem, hint)
+
+
+def _direct(problem: Regression, hint: Ints = NO_HINT) -> Solution:
     """The faster route that uses every row."""
-    solve = _interior if _is_wide(*X.shape) else simplex
-    return solve(X, y, tau, weights, hint)
+    return solve_wide(problem) if _is_wide(*problem.X.shape) else problem.simplex(hint)
 
 
-def _interior(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -> Solution:
-    """The simplex method, from the rows nearest to an interior point fit, in place of `hint`."""
-    resid = frisch_newton(X, y, tau, weights)
-    nearest = np.argsort(np.abs(resid))[: X.shape[1]]
-    return simplex(X, y, tau, weights, nearest)
-
-
-def _preprocess(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints) -> Solution:
+def _preprocess(problem: Regression) -> Solution | None:
     """Portnoy and Koenker (1997): a subsample shows which side most rows are on."""
-    n, p = X.shape
-    size = _sample_size(n, p, tau)
-    while _WORTH_SAMPLING * size < n:
-        sample = np.sort(np.random.default_rng(0).integers(n, size=size))
-        sampled = X[sample]
-        resid = y - X @ _direct(sampled, y[sample], tau, weights[sample], NO_HINT).coef
-        distance = np.abs(resid) / root_leverage(X, whitener(sampled))
-        count = _NEAR_PER_SAMPLED * size
-        near = distance <= np.partition(distance, count)[count]
-        solution = _with_far_rows_merged(X, y, tau, weights, near, resid > 0)
+    n, p = problem.X.shape
+    size = _sample_size(n, p, problem.tau)
+    worth = _WORTH_SAMPLING_WIDE if _is_wide(n, p) else _WORTH_SAMPLING
+    while worth * size < n:
+        sample = np.sort(own_random().integers(n, size=size))
+        resid = problem.y - problem.X @ _direct(_on_rows(problem, sample)).coef
+        near = nearest(np.abs(resid) / problem.geometry.root_leverage, _NEAR_PER_SAMPLED * size)
+        solution = solve_near(problem, near, resid > 0, first=partial(_solve_small, problem.tau))
         if solution is not None:
             return solution
         size *= 2
-    return _direct(X, y, tau, weights, hint)
+    return None
+
+
+def _solve_small(tau: float, small: Small) -> Solution:
+    return _direct(Regression(Geometry(small.X), small.y, tau, small.weights))
 
 
 def _sample_size(n: int, p: int, tau: float) -> int:
@@ -101,40 +122,3 @@ def _sample_size(n: int, p: int, tau: float) -> int:
     variance = max(tau * (1 - tau), _LEAST_VARIANCE)
     balanced = (_SAMPLE_FACTOR * n * np.sqrt(p * variance)) ** (2 / 3)
     return int(balanced) + _SPARE_ROWS_PER_COLUMN * p
-
-
-def _with_far_rows_merged(
-    X: Floats, y: Floats, tau: float, weights: Floats, near: Mask, above: Mask
-) -> Solution | None:
-    """Solve with the far rows on each side merged into one; None if many are on the wrong side."""
-    merger = Merger(X, y, weights)
-    basis = NO_HINT
-    for _ in range(_REPAIRS):
-        rows = np.flatnonzero(near)
-        small = merger.small(near, above)
-        solve = simplex if len(basis) else _direct
-        part = solve(small.X, small.y, tau, small.weights, np.searchsorted(rows, basis))
-        basis = rows[part.basis[part.basis < len(rows)]]
-        resid = merger.resid(part.coef)
-        wrong = np.where(above, resid < 0, resid > 0)
-        if not part.kept.all():
-            wrong |= _unspanned(X, small.X[part.basis], part)
-        wrong &= ~near
-        if not wrong.any():
-            resid[rows] = part.resid[:-2]
-            dual = weights * (tau - ~above)
-            dual[rows] = part.dual[:-2]
-            return Solution(coef=part.coef, kept=part.kept, basis=basis, resid=resid, dual=dual)
-        if wrong.sum() > len(rows):
-            break
-        near = near | wrong
-    return None
-
-
-def _unspanned(X: Floats, basis_rows: Floats, part: Solution) -> Mask:
-    """The rows of X that contradict a dependence among the columns of the (rank, p) basis rows."""
-    column_size = np.abs(basis_rows).max(axis=0, initial=0)
-    found = np.zeros(len(X), bool)
-    for direction in part.null_space(basis_rows).T:
-        found |= np.abs(X @ direction) > _SPANNED * (column_size @ abs(direction))
-    return found

@@ -7,6 +7,7 @@ here affects an answer.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -14,15 +15,24 @@ from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats
 from qavg.core.deferred import linalg
+from qavg.core.parallel.piece import checkpoint
 from qavg.solver import barrier
 from qavg.solver.compile import floats
+from qavg.solver.geometry import cholesky
 
-_RANK = 1e-12  # a singular value below this share of the largest is rounding
 _TO_THE_BOUNDARY = 0.9995  # the share of the longest step that is taken, to stay inside
 _INSIDE = 0.1  # added to both parts of each residual at the start, in mean absolute residuals
 _ITERATIONS = 100  # at most; from wherever they end, the simplex method goes on
 _RELATIVE_GAP = 1e-9  # of the loss: near enough for the least residuals to show the basis
 _ABSOLUTE_GAP = 1e-12  # for a loss of zero
+
+# From a plane that is near already. Residuals are then in their median size, and weights in that of
+# a heavy row, though not of a merged one.
+_HEAVY = 0.9  # a quantile of the weights
+_FARTHEST = 1e3  # only the side of a row beyond this matters, and its size would cost digits
+_FIRST_BARRIER = 0.3
+_GAP_BY_ROW = 1e-6
+_DENSE_ITERATIONS = 40  # more are needed only where the near rows are too few
 
 
 class NewtonSystem(Protocol):
@@ -39,6 +49,14 @@ class Approach(NamedTuple):
     closeness: Floats  # (n,): large for a row on the plane, and small for any other
 
 
+class _Ending(NamedTuple):
+    """The steps end at a gap of the two together, or after so many."""
+
+    relative_gap: float
+    absolute_gap: float
+    iterations: int
+
+
 def approach(
     system: Callable[[Floats], NewtonSystem],
     y: Floats,
@@ -47,8 +65,7 @@ def approach(
     relative_gap: float = _RELATIVE_GAP,
 ) -> Approach:
     """`system` gives the Newton system for any weights. The arrays are (n,); lower < 0 < upper."""
-    n = len(y)
-    q = np.ones(n)
+    q = np.ones(len(y))
     resid = y - system(q).fitted(y)
     unit = float(np.abs(resid).mean())
     if unit == 0:
@@ -62,13 +79,27 @@ def approach(
         below=np.maximum(-resid, 0) + _INSIDE,
         above=np.maximum(resid, 0) + _INSIDE,
     )
+    closeness = _follow(system, point, lower, _Ending(relative_gap, _ABSOLUTE_GAP, _ITERATIONS))
+    return Approach((point.above - point.below) * unit, closeness)
+
+
+def _follow(
+    system: Callable[[Floats], NewtonSystem],
+    point: barrier.Point,
+    lower: Floats,
+    ending: _Ending,
+) -> Floats:
+    """Move the point along the central path, and return the last weights of the Newton system."""
+    n = len(lower)
+    q = np.empty(n)
     direction = barrier.Direction(a=np.zeros(n), below=np.zeros(n), above=np.zeros(n))
     pull = np.empty(n)
     gap = barrier.gap_after(point, direction, 0.0, 0.0)
     size = 0.0
-    for _ in range(_ITERATIONS):
+    for _ in range(ending.iterations):
+        checkpoint()
         barrier.begin(point, lower, direction, q, pull)
-        if not gap > relative_gap * size + _ABSOLUTE_GAP:  # a gap of NaN ends it too
+        if not gap > ending.relative_gap * size + ending.absolute_gap:  # a gap of NaN ends it too
             break
         try:
             newton = system(q)
@@ -84,7 +115,7 @@ def approach(
 
         gap = barrier.gap_after(point, direction, *steps)
         size = barrier.move(point, direction, *steps)
-    return Approach((point.above - point.below) * unit, q)
+    return q
 
 
 def _turn(
@@ -97,29 +128,43 @@ def _turn(
 
 
 class _DenseSystem:
-    """A `NewtonSystem` on (n, rank) orthonormal columns Z."""
+    """A `NewtonSystem` on (n, p) whitened columns Z, by a symmetric rank-k update."""
 
-    def __init__(self, Z: Floats, q: Floats) -> None:
-        scaled = Z * np.sqrt(q)[:, None]
+    def __init__(self, Z: Floats, room: Floats, q: Floats) -> None:
+        scaled = np.multiply(Z, np.sqrt(q)[:, None], out=room)
+        normal = linalg.blas.dsyrk(1.0, scaled, trans=1)
         self._Z = Z
-        self._normal = linalg.cho_factor(scaled.T @ scaled, check_finite=False)
+        self._size = normal.diagonal().max()
+        if not self._size > 0:
+            raise LinAlgError("The columns are all zero.")
+        self._root = cholesky(normal / self._size)
 
     def fitted(self, pull: Floats) -> Floats:
-        return self._Z @ linalg.cho_solve(self._normal, self._Z.T @ pull, check_finite=False)
+        coef: Floats = linalg.lapack.dpotrs(self._root, pull @ self._Z)[0]
+        return self._Z @ (coef / self._size)
 
 
-def frisch_newton(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
-    """The (n,) residuals of a nearly optimal fit. X is (n, p); `weights` must be positive."""
-    Z = X @ whitener(X)
-    if not Z.size:
-        return y
-    return approach(lambda q: _DenseSystem(Z, q), y, (tau - 1) * weights, tau * weights).resid
+def frisch_newton(Z: Floats, resid: Floats, tau: float, weights: Floats) -> Floats:
+    """The (n,) residuals of a nearly optimal fit, from those of a plane not far from it.
+
+    Z has the (n, p) columns, whitened. The `weights` must be positive.
+    """
+    unit = float(np.median(np.abs(resid))) or float(np.abs(resid).mean())
+    if unit == 0:
+        return resid
+    widths = weights / np.quantile(weights, _HEAVY)
+    pulled_in = np.clip(resid / unit, -_FARTHEST, _FARTHEST)
+    point = _on_the_central_path(pulled_in, widths)
+    system = partial(_DenseSystem, Z, np.empty_like(Z))
+    ending = _Ending(0.0, _GAP_BY_ROW * len(resid), _DENSE_ITERATIONS)
+    _follow(system, point, (tau - 1) * widths, ending)
+    return (point.above - point.below) * unit + (resid - pulled_in * unit)
 
 
-def whitener(X: Floats) -> Floats:
-    """A (p, rank) matrix W such that the columns of ``X @ W`` are orthonormal."""
-    scale = np.abs(X).max(axis=0, initial=0.0)
-    scale[scale == 0] = 1.0
-    _, values, vectors = np.linalg.svd(np.linalg.qr(X / scale, mode="r"), full_matrices=False)
-    keep = values > _RANK * values[0]
-    return np.asarray(vectors[keep].T / values[keep] / scale[:, None])
+def _on_the_central_path(resid: Floats, widths: Floats) -> barrier.Point:
+    """The point with these residuals at which every product is _FIRST_BARRIER."""
+    tilt = np.abs(resid) * widths / (2 * _FIRST_BARRIER)
+    nearer = widths / (1 + tilt + np.hypot(1, tilt))  # the distance to the nearer bound
+    a = np.where(resid > 0, widths - nearer, nearer)
+    slack = np.where(resid > 0, nearer, widths - nearer)
+    return barrier.Point(a=a, slack=slack, below=_FIRST_BARRIER / a, above=_FIRST_BARRIER / slack)

@@ -26,7 +26,8 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
 from qavg.methods.crq.censored import Censored, Estimate
 from qavg.results.by_quantile import SAME_TAU
-from qavg.solver.merged import Merger, at_level, common_level
+from qavg.solver.geometry import Geometry
+from qavg.solver.merged import Merger
 from qavg.solver.simplex import NO_HINT, Solution, solve_costs
 
 _PERCENT = 100
@@ -94,14 +95,13 @@ class _Path:
         y = design.y
         weights = design.weights
         self._observations = np.maximum(design.counts[events], 1.0)
-        self._given = X
-        self._level = common_level(X)
-        self._X = X - self._level
+        self._given = Geometry(X)
+        self._X = X - self._given.level
         self._sizes = np.abs(self._X)
         self._y = y
         self._weights = weights
         self._events = events
-        self._merger = Merger(self._X, y, weights)
+        self._merger = Merger(Geometry(self._X), y, weights)
 
         own = weights[events]
         far = _FAR * (np.ptp(y) or 1.0)
@@ -121,9 +121,7 @@ class _Path:
     def solve(self, tau: float) -> Estimate:
         """One step on from the last point of the grid."""
         solution = self._solve(self._hazard_at(tau))
-        return (
-            None if solution is None else at_level(solution.coef[None], self._level, self._given)[0]
-        )
+        return None if solution is None else self._given.at_level(solution.coef[None])[0]
 
     def advance(self, tau: float) -> bool:
         """Make tau the last point of the grid, if it has a solution."""

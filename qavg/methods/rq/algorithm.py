@@ -8,7 +8,7 @@ That is a linear programme, and `qavg.solver` is its algorithm. The standard err
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from qavg.solver.fit import is_large
 from qavg.solver.simplex import NO_HINT, Solution
 
 _RUN = 25  # quantiles that are solved each from the one before
+_CLOSE = 0.15  # on large data, a quantile further from the last gains nothing from it
 _QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
 
 
@@ -57,6 +58,16 @@ def require_rows(design: Design, user: str) -> None:
             f"{user} needs at least as many rows as columns, but has {len(design)} rows for "
             f"{design.width} columns. Use fewer terms, or csa, screen or lasso."
         )
+
+
+def _runs(rising: list[float], is_large: bool) -> list[list[float]]:
+    """The quantiles in runs, within which each starts from the one before."""
+    runs = [rising[:1]]
+    for before, tau in pairwise(rising):
+        if len(runs[-1]) == _RUN or (is_large and tau - before > _CLOSE):
+            runs.append([])
+        runs[-1].append(tau)
+    return runs
 
 
 def _dependence_note(design: Design, solution: Solution) -> str:
@@ -127,9 +138,7 @@ class RQ(Regression[RQFit]):
         if is_quick and self.runner.progress == "auto":
             return [self._solve(design, taus[0])]
         rising = sorted(taus)
-        # The routes for large data take no warm start.
-        length = 1 if is_large(len(design), design.width) else _RUN
-        runs = [rising[start : start + length] for start in range(0, len(rising), length)]
+        runs = _runs(rising, is_large(len(design), design.width))
         solve = partial(self._solve_run, design)
         if len(taus) > 1 and self.runner.has_workers:
             solved = self.runner.spread(solve, runs, "quantiles")

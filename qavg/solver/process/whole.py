@@ -12,8 +12,8 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.piece import checkpoint
 from qavg.exceptions import SolverError
 from qavg.solver.compile import floats, ints
-from qavg.solver.interior import whitener
-from qavg.solver.merged import Merger, at_level, common_level, root_leverage
+from qavg.solver.geometry import Geometry
+from qavg.solver.merged import Merger
 from qavg.solver.optimise import Start, room_for
 from qavg.solver.process.walk import FAILED, Pieces, Problem, walk
 from qavg.solver.simplex import FAILURE, NO_HINT
@@ -30,8 +30,8 @@ _GROWTH = 1.5  # after one that lost more than half
 
 def whole_process(X: Floats, y: Floats, weights: Floats) -> Pieces:
     """From tau = 0 to 1. The (n, p) columns must be independent, and the `weights` positive."""
-    level = common_level(X)
-    process = _Process(X - level, y, weights)
+    geometry = Geometry(X)
+    process = _Process(X - geometry.level, y, weights)
     runs = [process.first()]
     while runs[-1].edges[-1] < 1:
         checkpoint()
@@ -44,7 +44,7 @@ def whole_process(X: Floats, y: Floats, weights: Floats) -> Pieces:
     is_new = np.diff(np.sort(basis, axis=1), axis=0, prepend=-1).any(axis=1)
     return Pieces(
         edges=np.append(starts[is_new], 1.0),
-        coef=at_level(coef[is_new], level, X),
+        coef=geometry.at_level(coef[is_new]),
         basis=basis[is_new],
         crossing=crossing[is_new],
     )
@@ -64,12 +64,13 @@ class _Process:
     """What passes from one run to the next."""
 
     def __init__(self, X: Floats, y: Floats, weights: Floats) -> None:
+        geometry = Geometry(X)
         self._X = X
         self._y = y
         self._weights = weights
-        self._merger = Merger(X, y, weights)
-        self._whiten = whitener(X)
-        self._leverage = root_leverage(X, self._whiten)
+        self._merger = Merger(geometry, y, weights)
+        self._whiten = geometry.whiten
+        self._leverage = geometry.root_leverage
         self._fewest = max(_FEWEST_NEAR, _NEAR_PER_COLUMN * X.shape[1])
         self._count = self._fewest
         self._signs = np.full(len(y), FAR)  # each row's side; below TINY, it is on the plane too
@@ -124,9 +125,6 @@ class _Process:
 
     def _reach(self, moves: Floats) -> float:
         """The distance that no row's fit covers in any of the (m, p) moves, by Cauchy-Schwarz."""
-        p, rank = self._whiten.shape
-        if rank < p:
-            return np.inf
         lengths = np.linalg.norm(np.linalg.solve(self._whiten, moves.T), axis=0)
         return _MARGIN * float(lengths.max())
 

@@ -1,0 +1,70 @@
+"""A fit with many columns, where each pivot is dear and many are needed.
+
+A smoothed fit shows which rows are near the plane. An interior point method on those shows which
+are on it. The simplex method then needs a tableau of hardly more rows than columns.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Mask
+from qavg.solver.geometry import Geometry
+from qavg.solver.interior import frisch_newton
+from qavg.solver.merged import Small
+from qavg.solver.near import Regression, nearest, solve_near
+from qavg.solver.simplex import Solution
+from qavg.solver.smoothed import smoothed_resid
+
+# These affect only speed.
+_NEAR_PER_COLUMN = 3.5  # rows for the interior point method, at first
+_ON_PER_COLUMN = 1.25  # and for the simplex method
+_SPARE_ROWS = 32  # for either
+_GROWTH = 3  # of those rows, if they prove too few
+_WORTH_MERGING = 0.75  # with a larger share of the rows near, all are taken
+_ON_THE_PLANE = 1e-6  # of the mean residual; so near a row may be on it, as far as a start can tell
+
+
+def solve_wide(problem: Regression) -> Solution:
+    """The weights must be positive."""
+    n, p = problem.X.shape
+    resid = smoothed_resid(problem.geometry, problem.y, problem.tau, problem.weights)
+    distance = np.abs(resid) / problem.geometry.root_leverage
+    near = nearest(distance, int(_NEAR_PER_COLUMN * p) + _SPARE_ROWS)
+    while near.sum() < _WORTH_MERGING * n:
+        first = partial(_solve_small, problem, resid, near)
+        solution = solve_near(problem, near, resid > 0, first=first)
+        if solution is not None:
+            return solution
+        near = nearest(distance, _GROWTH * int(near.sum()))
+    return by_interior_point(problem, problem.geometry.whitened(problem.X), resid)
+
+
+def _solve_small(whole: Regression, resid: Floats, near: Mask, small: Small) -> Solution:
+    """`resid` are those of the whole problem's rows."""
+    shares = [whole.weights * (side & ~near) for side in (resid > 0, resid <= 0)]
+    merged = [share @ resid / (share.sum() or 1.0) for share in shares]
+    problem = Regression(Geometry(small.X), small.y, whole.tau, small.weights)
+    Z = whole.geometry.whitened(small.X)
+    return by_interior_point(problem, Z, np.append(resid[near], merged))
+
+
+def by_interior_point(problem: Regression, Z: Floats, resid: Floats) -> Solution:
+    """From the residuals of some plane. Z has the columns, whitened."""
+    n, p = Z.shape
+    is_used = problem.weights > 0  # a side that has no far rows is merged into one of no weight
+    used = slice(None) if is_used.all() else is_used
+    closer = np.full(n, np.inf)
+    closer[used] = frisch_newton(
+        np.asfortranarray(Z[used]), resid[used], problem.tau, problem.weights[used]
+    )
+    distance = np.abs(closer)
+    hint = np.argsort(distance)[:p]
+    distance[distance < _ON_THE_PLANE * distance[used].mean()] = 0.0
+    near = nearest(distance, int(_ON_PER_COLUMN * p) + _SPARE_ROWS)
+    while near.sum() < _WORTH_MERGING * n:
+        solution = solve_near(problem, near & is_used, closer > 0, hint)
+        if solution is not None:
+            return solution
+        near = nearest(distance, _GROWTH * int(near.sum()))
+    return problem.simplex(hint)
