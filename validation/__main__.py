@@ -52,7 +52,7 @@ SUITES = {
         "wholes",
         "startup",
     ),
-    "stress": ("solver", "panels"),
+    "stress": ("solver", "routes", "panels"),
 }
 
 

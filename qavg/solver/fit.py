@@ -19,15 +19,15 @@ Route = Literal["auto", "simplex", "fn", "pfn"]
 # Where another route beats the plain simplex method, as measured on Gaussian data.
 _MANY_ROWS = 4000
 _MANY_CELLS = 80_000
-_MANY_COLUMNS = 25
+_MANY_COLUMNS = 10
 _ROWS_PER_COLUMN = 3
-_MUCH_PIVOTING = 8e5  # rows times columns to the power of 1.5, as the pivots' time grows
+_MUCH_PIVOTING = 3.5e5  # rows times columns to the power of 1.5, as the pivots' time grows
 
 # The preprocessing. These affect only speed.
 _SAMPLE_FACTOR = 2.5  # the proportion in `_sample_size`, which the theory leaves free
 _LEAST_VARIANCE = 0.02  # of a sign, tau (1 - tau); far in a tail the sample must not shrink further
 _SPARE_ROWS_PER_COLUMN = 5  # so that a small sample still has full rank
-_NEAR_PER_SAMPLED = 2  # rows kept near the plane, for each row of the sample
+_NEAR_PER_SAMPLED = 2.5  # rows kept near the plane, for each row of the sample
 _WORTH_SAMPLING = 4  # a sample of more than one in so many rows saves nothing
 _WORTH_SAMPLING_WIDE = 12  # the same where the wide route is its rival
 
@@ -100,17 +100,20 @@ def _preprocess(problem: Regression) -> Solution | None:
     worth = _WORTH_SAMPLING_WIDE if _is_wide(n, p) else _WORTH_SAMPLING
     while worth * size < n:
         sample = np.sort(own_random().integers(n, size=size))
-        resid = problem.y - problem.X @ _direct(_on_rows(problem, sample)).coef
-        near = nearest(np.abs(resid) / problem.geometry.root_leverage, _NEAR_PER_SAMPLED * size)
-        solution = solve_near(problem, near, resid > 0, first=partial(_solve_small, problem.tau))
+        rough = _direct(_on_rows(problem, sample))
+        resid = problem.y - problem.X @ rough.coef
+        count = int(_NEAR_PER_SAMPLED * size)
+        near = nearest(np.abs(resid) / problem.geometry.root_leverage, count)
+        first = partial(_solve_widely, problem.tau) if _is_wide(count, p) else None
+        solution = solve_near(problem, near, resid > 0, sample[rough.basis], first)
         if solution is not None:
             return solution
         size *= 2
     return None
 
 
-def _solve_small(tau: float, small: Small) -> Solution:
-    return _direct(Regression(Geometry(small.X), small.y, tau, small.weights))
+def _solve_widely(tau: float, small: Small) -> Solution:
+    return solve_wide(Regression(Geometry(small.X), small.y, tau, small.weights))
 
 
 def _sample_size(n: int, p: int, tau: float) -> int:

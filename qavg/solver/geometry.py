@@ -11,6 +11,7 @@ from qavg.core.lazy import lazy
 
 _BLOCK = 1 << 17  # values at a time, so that no copy of X is made
 _FEWEST_ROWS = 1024  # in such a block, however many the columns
+_WORTH_A_TRIANGLE = 64  # columns; with fewer, a full product is quicker than a triangular one
 _LEAST_ROOT_LEVERAGE = 1e-30  # keeps a row of zeros from dividing by zero, in float32 too
 # Added to a Gram matrix with a diagonal of ones, so that dependent columns do not stop Cholesky's
 # method. It grows until that succeeds.
@@ -85,7 +86,9 @@ class Geometry:
         return np.concatenate(lengths)
 
     def whitened(self, rows: Floats) -> Floats:
-        """``rows @ whiten``, for (m, p) rows."""
+        """``rows @ whiten``, for (m, p) rows, stored by column."""
+        if len(self.whiten) < _WORTH_A_TRIANGLE:
+            return (self.whiten.T @ rows.T).T
         return np.asarray(linalg.blas.dtrmm(1.0, self.whiten, rows, side=1))
 
     def in_single_precision(self) -> NDArray[np.float32]:
@@ -113,7 +116,7 @@ def cholesky(gram: Floats) -> Floats:
     """The upper factor of a matrix whose diagonal is at most 1, from its upper triangle."""
     ridge = _RIDGE
     while ridge < 1:
-        raised = np.array(gram, order="F")
+        raised = np.array(gram, float, order="F")
         raised[np.diag_indices_from(raised)] += ridge
         root, failed = linalg.lapack.dpotrf(raised, overwrite_a=True)
         if not failed:

@@ -7,7 +7,6 @@ here affects an answer.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -32,6 +31,7 @@ _HEAVY = 0.9  # a quantile of the weights
 _FARTHEST = 1e3  # only the side of a row beyond this matters, and its size would cost digits
 _FIRST_BARRIER = 0.3
 _GAP_BY_ROW = 1e-6
+_SINGLE_SPREAD = 1e5  # the most that a Newton system's weights may be above their median in float32
 _DENSE_ITERATIONS = 40  # more are needed only where the near rows are too few
 
 
@@ -127,21 +127,37 @@ def _turn(
     return [1.0 / max(1.0, rate / _TO_THE_BOUNDARY) for rate in rates.tolist()]
 
 
-class _DenseSystem:
-    """A `NewtonSystem` on (n, p) whitened columns Z, by a symmetric rank-k update."""
+class _DenseSystem(NamedTuple):
+    """A `NewtonSystem` on (n, p) columns Z."""
 
-    def __init__(self, Z: Floats, room: Floats, q: Floats) -> None:
-        scaled = np.multiply(Z, np.sqrt(q)[:, None], out=room)
-        normal = linalg.blas.dsyrk(1.0, scaled, trans=1)
-        self._Z = Z
-        self._size = normal.diagonal().max()
-        if not self._size > 0:
-            raise LinAlgError("The columns are all zero.")
-        self._root = cholesky(normal / self._size)
+    Z: Floats
+    root: Floats  # of the normal matrix, divided by `size`
+    size: float
 
     def fitted(self, pull: Floats) -> Floats:
-        coef: Floats = linalg.lapack.dpotrs(self._root, pull @ self._Z)[0]
-        return self._Z @ (coef / self._size)
+        coef: Floats = linalg.lapack.dpotrs(self.root, pull @ self.Z)[0]
+        return self.Z @ (coef / self.size)
+
+
+class _DenseLeastSquares:
+    """Gives the Newton system on whitened columns, by a symmetric rank-k update."""
+
+    def __init__(self, Z: Floats) -> None:
+        self._Z = Z
+        self._single = Z.astype(np.float32)
+
+    def __call__(self, q: Floats) -> _DenseSystem:
+        heaviest = q.max()
+        roots = np.sqrt(q / heaviest)[:, None]
+        # float32 takes half the time, and each step undoes the rounding of the last.
+        if heaviest < _SINGLE_SPREAD * np.median(q):
+            normal = linalg.blas.ssyrk(1.0, self._single * roots.astype(np.float32), trans=1)
+        else:
+            normal = linalg.blas.dsyrk(1.0, self._Z * roots, trans=1)
+        size = float(normal.diagonal().max())
+        if not size > 0:
+            raise LinAlgError("The columns are all zero.")
+        return _DenseSystem(Z=self._Z, root=cholesky(normal / size), size=size * heaviest)
 
 
 def frisch_newton(Z: Floats, resid: Floats, tau: float, weights: Floats) -> Floats:
@@ -155,9 +171,8 @@ def frisch_newton(Z: Floats, resid: Floats, tau: float, weights: Floats) -> Floa
     widths = weights / np.quantile(weights, _HEAVY)
     pulled_in = np.clip(resid / unit, -_FARTHEST, _FARTHEST)
     point = _on_the_central_path(pulled_in, widths)
-    system = partial(_DenseSystem, Z, np.empty_like(Z))
     ending = _Ending(0.0, _GAP_BY_ROW * len(resid), _DENSE_ITERATIONS)
-    _follow(system, point, (tau - 1) * widths, ending)
+    _follow(_DenseLeastSquares(Z), point, (tau - 1) * widths, ending)
     return (point.above - point.below) * unit + (resid - pulled_in * unit)
 
 

@@ -41,7 +41,7 @@ class Merger:
         for place, side in ((-2, above), (-1, ~above)):
             share = self._weights * (side & ~near)
             weights[place] = share.sum()
-            share /= weights[place] or 1.0
+            share *= 1 / (weights[place] or 1.0)
             X[place] = self.mean_row(share)
             y[place] = share @ self._y
         return Small(X=X, y=y, weights=weights)

@@ -70,7 +70,7 @@ def solve_near(
             first = None
         basis = rows[part.basis[part.basis < len(rows)]]
         resid = merger.resid(part.coef)
-        wrong = np.where(above, resid < 0, resid > 0)
+        wrong = (above & (resid < 0)) | (~above & (resid > 0))
         if not part.kept.all():
             wrong |= _unspanned(problem.X, small.X[part.basis], part)
         wrong &= is_used & ~near
@@ -82,7 +82,7 @@ def solve_near(
             dual = weights * (problem.tau - ~above)
             dual[rows] = part.dual[:-2]
             return Solution(coef=part.coef, kept=part.kept, basis=basis, resid=resid, dual=dual)
-        if not 0 < wrong.sum() <= len(rows):
+        if not 0 < np.count_nonzero(wrong) <= len(rows):
             break
         near = near | wrong
     return None

@@ -32,7 +32,7 @@ _ROUNDS_TO_DOUBLE_FLAT = 3  # _ZERO doubles in every round
 # At most so many arrays are held with each tableau.
 _ARRAYS_BY_ROW = 24
 _ARRAYS_BY_COLUMN = 40
-_SQUARES = 3
+_SQUARES = 4
 
 
 def room_for(n: int, p: int, tableaux: int = 1) -> Room:
@@ -70,8 +70,10 @@ def optimise(
     space = Elimination(
         tableau=unset_table(room, p, n),
         inverse=unset_table(room, p, p),
+        pivot_rows=unset_table(room, p, p),
         kept=start.kept,
         column_size=filled(room, p, 0.0),
+        entries=filled(room, p, 0.0),
         terms=Terms(rows=zero_ints(room, p), factors=filled(room, p, 0.0)),
         scratch=filled(room, n, 0.0),
     )

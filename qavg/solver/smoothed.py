@@ -5,27 +5,43 @@ Conjugate gradients then need two products with X a step. The band narrows in st
 a few rows for each column. All this runs in float32, since it only tells which rows are near.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from qavg.core.arrays import Floats
-from qavg.core.loss import outlier_fence
 from qavg.core.parallel.piece import checkpoint
 from qavg.solver.geometry import Geometry
 
 Singles = NDArray[np.float32]
 
 _LEAST_SQUARES = 2  # passes, each on residuals with their outliers pulled in
+_BULK = 0.9  # of the residuals
+_FENCE = 4  # an outlier is so many times the size of any of those
 _FIRST_SHARE = 2 / 3  # of the rows beyond the quantile, which the first band holds
-_NARROWING = 3  # from one stage to the next
+_NARROWING = 5  # from one stage to the next
 _LAST_PER_COLUMN = 2  # rows in the last band
 _REPEATS = 8  # of a stage, for as long as the band that holds its rows keeps halving
 _STEPS = 60  # at most, in one stage
-# A stage ends when the rows' scores leave a squared gradient of this share of p * p / n, which is
-# about what the p rows on the plane add to it.
-_SETTLED = 0.02
+_SETTLED = 0.04  # of the band's rows: a stage ends once the plane has about so many left to pass
 _FARTHEST = 1e6  # bands from the plane; float32 must hold a residual in those units
 _ROUNDING = 1e-13  # of the response's size; a narrower band holds only rows on the plane
+
+
+class _Loss(NamedTuple):
+    """The smoothed loss on n rows. Residuals are in the widths of their rows' bands."""
+
+    Z: Singles  # (n, p): the whitened columns
+    widths: Singles  # (n,): of the bands, up to a common factor
+    shares: Singles  # (n,): the weights, with a mean of 1
+    tau: float
+
+    def slopes(self, resid: Singles) -> Singles:
+        slopes = resid + np.float32(self.tau - 0.5)
+        np.minimum(slopes, np.float32(self.tau), out=slopes)
+        np.maximum(slopes, np.float32(self.tau - 1), out=slopes)
+        return slopes * self.shares
 
 
 def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -> Floats:
@@ -33,33 +49,43 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
     n, p = geometry.X.shape
     Z = geometry.in_single_precision()
     leverage = geometry.root_leverage
-    shares = (weights / weights.mean()).astype(np.float32)
+    loss = _Loss(
+        Z=Z,
+        widths=(2 * leverage).astype(np.float32),
+        shares=(weights / weights.mean()).astype(np.float32),
+        tau=tau,
+    )
 
     def moved(resid: Floats, change: Floats) -> Floats:
         return resid - geometry.X @ (geometry.whiten @ change)
 
     resid = y
     for _ in range(_LEAST_SQUARES):
-        fence = outlier_fence(np.abs(resid))
-        unit = min(fence, np.abs(resid).max()) or 1.0
-        pulled_in = np.clip(resid, -fence, fence) / unit
-        resid = moved(resid, unit * (pulled_in.astype(np.float32) @ Z).astype(float))
-    resid = moved(resid, np.quantile(resid, tau) * Z.sum(axis=0).astype(float))
+        sizes = np.abs(resid)
+        largest = sizes.max()
+        fence = min(_FENCE * _smallest(sizes, int(_BULK * n)) or largest, largest) or 1.0
+        pulled_in = np.clip(resid / fence, -1, 1).astype(np.float32)
+        resid = moved(resid, fence * (pulled_in @ Z).astype(float))
+    level = np.ones(n, np.float32) @ Z
+    resid = moved(resid, _smallest(resid, int(tau * n)) * level.astype(float))
 
     narrowest = _ROUNDING * np.abs(y).mean() / leverage.mean()
     for count in _counts(n, p, tau):
         last_reach = np.inf
         for _ in range(_REPEATS):
             checkpoint()
-            reach = np.partition(np.abs(resid) / leverage, count)[count]
+            reach = _smallest(np.abs(resid) / leverage, count)
             if not narrowest < reach < last_reach / 2:
                 break
             last_reach = reach
-            widths = 2 * leverage
-            scaled = np.clip(resid / (reach * widths), -_FARTHEST, _FARTHEST)
-            change = _descend(Z, scaled.astype(np.float32), widths.astype(np.float32), tau, shares)
+            scaled = np.clip(resid / (2 * reach * leverage), -_FARTHEST, _FARTHEST)
+            change = _descend(loss, scaled.astype(np.float32), (_SETTLED * count) ** 2 / n)
             resid = moved(resid, reach * change)
     return resid
+
+
+def _smallest(values: Floats, rank: int) -> float:
+    return float(np.partition(values, rank)[rank])
 
 
 def _counts(n: int, p: int, tau: float) -> list[int]:
@@ -71,39 +97,35 @@ def _counts(n: int, p: int, tau: float) -> list[int]:
     return counts
 
 
-def _descend(Z: Singles, resid: Singles, widths: Singles, tau: float, shares: Singles) -> Floats:
+def _descend(loss: _Loss, resid: Singles, settled: float) -> Floats:
     """The (p,) change of Z's coefficients, by Polak and Ribière's conjugate gradients.
 
-    Each of `resid` is in the width of its own row's band, so the band is from -1/2 to 1/2.
+    They end where the squared gradient is down to `settled`.
     """
-    n, p = Z.shape
-
-    def scores(resid: Singles) -> Singles:
-        return shares * np.clip(resid + np.float32(tau - 0.5), tau - 1, tau)
-
-    change = np.zeros(p)
-    downhill = scores(resid) @ Z
+    Z = loss.Z
+    change = np.zeros(Z.shape[1])
+    downhill = loss.slopes(resid) @ Z
     direction = downhill
     for _ in range(_STEPS):
         steepness = float(downhill @ downhill)
-        if not steepness > _SETTLED * p / n:
+        if not steepness > settled:
             break
         fits = Z @ direction
-        rates = fits / widths
+        rates = fits / loss.widths
         descent = float(downhill @ direction)
         # Newton's step along the direction; or a secant's, if that passes the minimum.
-        curvature = float((shares * fits * rates) @ (np.abs(resid) < 0.5))
+        curvature = float((loss.shares * fits * rates) @ (np.abs(resid) < 0.5))
         if not (descent > 0 and curvature > 0):
             break
         step = descent / curvature
-        remaining = float(fits @ scores(resid - step * rates))
+        remaining = float(fits @ loss.slopes(resid - step * rates))
         if remaining < 0:
             step *= descent / (descent - remaining)
         resid = resid - step * rates
         change += step * direction
 
         before = downhill
-        downhill = scores(resid) @ Z
+        downhill = loss.slopes(resid) @ Z
         momentum = max(float(downhill @ (downhill - before)) / steepness, 0.0)
         direction = downhill + momentum * direction
         if not downhill @ direction > 0:

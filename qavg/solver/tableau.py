@@ -81,8 +81,10 @@ class Elimination(NamedTuple):
 
     tableau: Floats  # (p, n): its first k rows become `Vertex.tableau`
     inverse: Floats  # (p, p): its first k rows become `Vertex.inverse`
+    pivot_rows: Floats  # (p, p): [j, m] is column j's entry in a later column m's pivot row
     kept: Ints  # (p,): 0 for a column that depends on earlier ones
     column_size: Floats  # (p,): each column's largest entry
+    entries: Floats  # (p,): one column's, in the pivot rows
     terms: Terms  # (p,): what is subtracted from one column
     scratch: Floats  # (n,)
 
@@ -107,14 +109,17 @@ def _clear(space: Elimination, basis: Ints, target: int, first: int, last: int) 
     """
     tableau = space.tableau
     terms = space.terms
+    entries = space.entries
+    for j in range(first, last):
+        entries[j] = tableau[target, basis[j]]
     count = NIL
     for j in range(first, last):
-        entry = tableau[target, basis[j]]
-        for t in range(count if target > j else 0):  # later columns have been cleared already
-            entry += terms.factors[t] * tableau[terms.rows[t], basis[j]]
+        factor = -entries[j]
         terms.rows[count] = j
-        terms.factors[count] = -entry
-        count += entry != 0.0
+        terms.factors[count] = factor
+        count += factor != 0.0
+        for block in blocks(last if j < target else 0):  # later columns are cleared already
+            entries[block] += factor * space.pivot_rows[j, block]
     add_terms(tableau, target, terms, count)
     add_terms(space.inverse, target, terms, count)
 
@@ -165,6 +170,7 @@ def eliminate(
         combination = space.inverse[rank]  # of the original columns, which gives `column`
         for block in blocks(len(combination)):
             combination[block] = 0.0
+            space.pivot_rows[rank, block] = 0.0
         combination[c] = 1.0
 
         # Clear the earlier pivots. Clearing the intercept's centres the column, so its size is
@@ -194,6 +200,8 @@ def eliminate(
             return -1, intercept
 
         basis[rank] = row
+        for j in range(rank):
+            space.pivot_rows[j, rank] = space.tableau[j, row]
         divide(combination, column[row])
         divide(column, column[row])
         if c == 0:

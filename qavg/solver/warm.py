@@ -7,6 +7,7 @@ those are follows from the gradient there.
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
+from qavg.solver.geometry import Geometry
 from qavg.solver.near import Regression, nearest, solve_near
 from qavg.solver.simplex import Solution, simplex
 
@@ -29,40 +30,41 @@ def solve_warm(problem: Regression, hint: Ints) -> Solution | None:
     if not _FULL_ENOUGH * p <= len(rows) <= p or rows.max() >= n:
         return None
     plane = simplex(X[rows], problem.y[rows], problem.tau, np.ones(len(rows)), np.arange(len(rows)))
-    resid = _recentred(problem, problem.y - X @ plane.coef)
+    resid = problem.y - X @ plane.coef
+    scores = _scores(problem, resid)
+    lacking = scores.sum()  # rows below the plane
+    if abs(lacking) > p and problem.geometry.has_intercept:
+        # Most of the move to another quantile is that of the intercept.
+        rank = int(np.clip(np.count_nonzero(resid < 0) + lacking, 0, n - 1))
+        resid -= np.partition(resid, rank)[rank]
+        scores = _scores(problem, resid)
 
-    is_used = problem.weights > 0
-    distance = np.where(is_used, np.abs(resid) / problem.geometry.root_leverage, np.inf)
-    count = _rows_in_doubt(problem, resid, int(is_used.sum())) + _SPARE_PER_COLUMN * p
+    distance = np.abs(resid) / problem.geometry.root_leverage
+    count = _rows_in_doubt(problem.geometry, scores) + _SPARE_PER_COLUMN * p
     while count < n * min(_MOST_ROWS, _MOST_PASSES / p):
-        near = nearest(distance, count) & is_used
-        start = np.argpartition(distance, p)[:p]
+        within = nearest(distance, count)
+        near = within & (problem.weights > 0)
+        rows = np.flatnonzero(near)
+        start = rows[nearest(distance[rows], p - 1)] if len(rows) else rows
         solution = solve_near(problem, near, resid > 0, start)
         if solution is not None:
             return solution
-        count = _GROWTH * int(near.sum())
+        count = _GROWTH * np.count_nonzero(within)
     return None
 
 
 def _scores(problem: Regression, resid: Floats) -> Floats:
-    return problem.weights * (problem.tau - (resid < 0))
+    """The slope of each row's loss, with weights that have a mean of 1."""
+    scores = problem.tau - (resid < 0)
+    scores *= problem.weights
+    scores *= len(resid) / problem.weights.sum()
+    return scores
 
 
-def _recentred(problem: Regression, resid: Floats) -> Floats:
-    """Less about their quantile: most of the move to another tau is that of the intercept."""
-    lacking = _scores(problem, resid).sum() / problem.weights.mean()  # rows below the plane
-    if abs(lacking) <= problem.X.shape[1] or not problem.geometry.has_intercept:
-        return resid
-    rank = int(np.clip(np.count_nonzero(resid < 0) + lacking, 0, len(resid) - 1))
-    return np.asarray(resid - np.partition(resid, rank)[rank])
+def _rows_in_doubt(geometry: Geometry, scores: Floats) -> int:
+    """With orthonormal columns, the optimum is the gradient over the density away.
 
-
-def _rows_in_doubt(problem: Regression, resid: Floats, m: int) -> int:
-    """Of the m rows in use.
-
-    With orthonormal columns, the optimum is the gradient over the density away. A row's fit moves
-    by about 1 / sqrt(m) of that, and a stretch of length d holds ``m * density * d`` rows.
+    A row's fit moves by about 1 / sqrt(n) of that, and a stretch d holds ``n * density * d`` rows.
     """
-    gradient = (_scores(problem, resid) @ problem.X) @ problem.geometry.whiten
-    length = np.linalg.norm(gradient) / problem.weights.mean()
-    return int(2 * _REACH * length * m / np.sqrt(len(resid)))
+    gradient = (scores @ geometry.X) @ geometry.whiten
+    return int(2 * _REACH * np.linalg.norm(gradient) * np.sqrt(len(scores)))

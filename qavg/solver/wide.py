@@ -17,6 +17,7 @@ from qavg.solver.simplex import Solution
 from qavg.solver.smoothed import smoothed_resid
 
 # These affect only speed.
+_INTERIOR_COLUMNS = 160  # with fewer, the simplex method is the quicker on the near rows
 _NEAR_PER_COLUMN = 3.5  # rows for the interior point method, at first
 _ON_PER_COLUMN = 1.25  # and for the simplex method
 _SPARE_ROWS = 32  # for either
@@ -31,12 +32,15 @@ def solve_wide(problem: Regression) -> Solution:
     resid = smoothed_resid(problem.geometry, problem.y, problem.tau, problem.weights)
     distance = np.abs(resid) / problem.geometry.root_leverage
     near = nearest(distance, int(_NEAR_PER_COLUMN * p) + _SPARE_ROWS)
+    hint = np.argpartition(distance, p)[:p]
     while near.sum() < _WORTH_MERGING * n:
-        first = partial(_solve_small, problem, resid, near)
-        solution = solve_near(problem, near, resid > 0, first=first)
+        first = None if p < _INTERIOR_COLUMNS else partial(_solve_small, problem, resid, near)
+        solution = solve_near(problem, near, resid > 0, hint, first)
         if solution is not None:
             return solution
         near = nearest(distance, _GROWTH * int(near.sum()))
+    if p < _INTERIOR_COLUMNS:
+        return problem.simplex(hint)
     return by_interior_point(problem, problem.geometry.whitened(problem.X), resid)
 
 

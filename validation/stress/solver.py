@@ -38,11 +38,13 @@ def slope_column(random: np.random.Generator, X: Floats, j: int) -> Floats:
     return kinds[random.integers(len(kinds))]()
 
 
-def problem(seed: int) -> tuple[Problem, Floats, float]:
+def problem(seed: int, size: tuple[int, int] | None = None) -> tuple[Problem, Floats, float]:
     """A problem at unit scale, and the scales of its columns and of its response."""
     random = np.random.default_rng(seed)
     n = int(np.exp(random.uniform(1, 6.5)))
     p = random.integers(1, 11)
+    if size is not None:
+        n, p = size
     X = np.ones((n, p))
     for j in range(int(random.random() < 0.85), p):
         X[:, j] = slope_column(random, X, j)

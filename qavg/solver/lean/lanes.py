@@ -76,7 +76,7 @@ def _next_block(
 
 @compiled_as(_Blocks(), _start_blocks)
 def blocks(length: int) -> Iterator[slice]:
-    """The blocks of an array whose `length` is a multiple of LANES."""
+    """Those that hold the first so many numbers of a padded array."""
     return (slice(start, start + LANES) for start in range(0, length, LANES))
 
 
