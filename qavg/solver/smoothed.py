@@ -26,7 +26,7 @@ _REPEATS = 8  # of a stage, for as long as the band that holds its rows keeps ha
 _STEPS = 60  # at most, in one stage
 _SETTLED = 0.04  # of the band's rows: a stage ends once the plane has about so many left to pass
 _FARTHEST = 1e6  # bands from the plane; float32 must hold a residual in those units
-_ROUNDING = 1e-13  # of the response's size; a narrower band holds only rows on the plane
+_ROUNDING = 1e-11  # of the size of the bulk of y; a row so near the plane counts as on it
 
 
 class _Loss(NamedTuple):
@@ -69,7 +69,8 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
     level = np.ones(n, np.float32) @ Z
     resid = moved(resid, _smallest(resid, int(tau * n)) * level.astype(float))
 
-    narrowest = _ROUNDING * np.abs(y).mean() / leverage.mean()
+    rounding = _ROUNDING * _smallest(np.abs(y), int(_BULK * n))
+    narrowest = rounding / leverage.mean()
     for count in _counts(n, p, tau):
         last_reach = np.inf
         for _ in range(_REPEATS):
@@ -81,7 +82,7 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
             scaled = np.clip(resid / (2 * reach * leverage), -_FARTHEST, _FARTHEST)
             change = _descend(loss, scaled.astype(np.float32), (_SETTLED * count) ** 2 / n)
             resid = moved(resid, reach * change)
-    return resid
+    return resid * (np.abs(resid) > rounding)
 
 
 def _smallest(values: Floats, rank: int) -> float:

@@ -32,7 +32,7 @@ def solve_wide(problem: Regression) -> Solution:
     resid = smoothed_resid(problem.geometry, problem.y, problem.tau, problem.weights)
     distance = np.abs(resid) / problem.geometry.root_leverage
     near = nearest(distance, int(_NEAR_PER_COLUMN * p) + _SPARE_ROWS)
-    hint = np.argpartition(distance, p)[:p]
+    hint = np.flatnonzero(nearest(distance, p - 1))
     while near.sum() < _WORTH_MERGING * n:
         first = None if p < _INTERIOR_COLUMNS else partial(_solve_small, problem, resid, near)
         solution = solve_near(problem, near, resid > 0, hint, first)
