@@ -23,6 +23,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Floats, Mask, SparseRows
 from qavg.core.parallel.runner import Runner
+from qavg.core.threads import one_thread
 from qavg.core.types import (
     Alpha,
     Counts,
@@ -193,7 +194,8 @@ class _LinearRegressor(_Regressor):
 
     def predict(self, X: Table) -> Floats:
         """The predicted quantiles: (rows,) for one `tau`, and (rows, quantiles) for a sequence."""
-        slopes = np.asarray(self._validated(X) @ self.coef_.T, np.float64)
+        with one_thread():
+            slopes = np.asarray(self._validated(X) @ self.coef_.T, np.float64)
         return slopes + self.intercept_
 
 

@@ -6,7 +6,7 @@ Each is imported when one of its names is first used.
 import importlib
 from typing import TYPE_CHECKING
 
-from qavg.core.parallel.native import include_new_libraries
+from qavg.core.threads import include_new_libraries
 
 __all__ = ["linalg", "sparse_linalg", "special"]
 

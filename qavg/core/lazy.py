@@ -11,7 +11,7 @@ class lazy(Generic[T]):
     instances and would stall threads that work on different results."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute = compute
+        self.compute = compute
         self.__doc__ = compute.__doc__
 
     @overload
@@ -23,6 +23,6 @@ class lazy(Generic[T]):
     def __get__(self, instance: object, owner: type | None = None) -> "T | lazy[T]":
         if instance is None:
             return self
-        value = self._compute(instance)
-        object.__setattr__(instance, self._compute.__name__, value)  # also on a frozen record
+        value = self.compute(instance)
+        object.__setattr__(instance, self.compute.__name__, value)  # also on a frozen record
         return value

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from qavg.core.parallel.native import one_thread
+from qavg.core.threads import one_thread
 from qavg.exceptions import LimitError
 
 MAX_COLUMNS = 100_000

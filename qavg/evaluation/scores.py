@@ -8,6 +8,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
+from qavg.core.threads import OnOneThread
 from qavg.core.violations import hits, sides, typical
 from qavg.results import plots
 from qavg.results.base import Tables
@@ -23,7 +24,7 @@ _HEADINGS = {"loss": "loss", "r2": "R-squared", "violation_rate": "violations"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Evaluation(ABC):
+class Evaluation(OnOneThread, ABC):
     """Out-of-sample predictions of several methods.
 
     Attributes

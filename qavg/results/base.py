@@ -13,6 +13,7 @@ from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.limits import guard
 from qavg.core.loss import row_loss
+from qavg.core.threads import OnOneThread
 from qavg.core.types import ShowProgress, Table
 from qavg.data.design import Design
 from qavg.exceptions import ArgumentError
@@ -57,7 +58,7 @@ _FOR_R = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(OnOneThread):
     """A fitted model at one quantile.
 
     Attributes

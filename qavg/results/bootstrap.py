@@ -11,6 +11,7 @@ import pandas as pd
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
+from qavg.core.threads import OnOneThread
 from qavg.core.types import Table
 from qavg.data.design import Design
 from qavg.data.rows import Rows
@@ -43,7 +44,7 @@ class Draw(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Bootstrap:
+class Bootstrap(OnOneThread):
     """Bootstrap draws of a fit.
 
     For an average or a selected model, the intervals describe that shrunken estimator. They are

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import pandas as pd
 
 from qavg.core import checks
+from qavg.core.threads import OnOneThread
 from qavg.core.types import Quantile
 
 SAME_TAU = 1e-9  # quantiles this close are one, written in two ways
@@ -22,7 +23,7 @@ T = TypeVar("T", bound=AtQuantile, covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ByQuantile(Generic[T]):
+class ByQuantile(OnOneThread, Generic[T]):
     _fits: Sequence[T]
     _shared: ClassVar[tuple[str, ...]] = ()  # attributes that do not depend on the quantile
     _tidy: ClassVar[tuple[str, ...]] = ()  # methods whose frames have a column `tau`

@@ -107,7 +107,6 @@ _CAN_HOOK = all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS) and ha
 )
 
 
-@functools.cache
 def _pipeline(library: type[_Library]) -> type[compiler.Compiler]:
     class Pipeline(compiler.Compiler):
         def define_pipelines(self) -> object:

@@ -112,7 +112,7 @@ def _lengths(rows: Floats) -> Floats:
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)) + _LEAST_ROOT_LEVERAGE)
 
 
-def cholesky(gram: Floats) -> Floats:
+def cholesky(gram: NDArray[np.floating]) -> Floats:
     """The upper factor of a matrix whose diagonal is at most 1, from its upper triangle."""
     ridge = _RIDGE
     while ridge < 1:

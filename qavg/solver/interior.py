@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.linalg import LinAlgError
+from numpy.typing import NDArray
 
 from qavg.core.arrays import Floats
 from qavg.core.deferred import linalg
@@ -150,6 +151,7 @@ class _DenseLeastSquares:
         heaviest = q.max()
         roots = np.sqrt(q / heaviest)[:, None]
         # float32 takes half the time, and each step undoes the rounding of the last.
+        normal: NDArray[np.floating]
         if heaviest < _SINGLE_SPREAD * np.median(q):
             normal = linalg.blas.ssyrk(1.0, self._single * roots.astype(np.float32), trans=1)
         else:

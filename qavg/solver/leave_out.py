@@ -30,7 +30,7 @@ _INSIDE = 2 * FLAT  # a dual this far within its bounds is clear of the rule for
 _NEAR_ROWS = 16  # at first
 _NEAR_ROWS_PER_COLUMN = 5
 _GROWTH = 3  # of the near rows, for the refits that were not certified
-_WORTH_CHOOSING = 2 / 3  # with more than this share of the rows near, all are taken
+_WORTH_CHOOSING = 0.85  # with more than this share of the rows near, all are taken
 _PIVOTS = 50  # a refit that needs more is left to a cold fit
 _PIVOTS_PER_COLUMN = 10
 

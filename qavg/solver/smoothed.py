@@ -111,18 +111,18 @@ def _descend(loss: _Loss, resid: Singles, settled: float) -> Floats:
         steepness = float(downhill @ downhill)
         if not steepness > settled:
             break
-        fits = Z @ direction
-        rates = fits / loss.widths
+        fits: Singles = Z @ direction
+        rates: Singles = fits / loss.widths
         descent = float(downhill @ direction)
         # Newton's step along the direction; or a secant's, if that passes the minimum.
         curvature = float((loss.shares * fits * rates) @ (np.abs(resid) < 0.5))
         if not (descent > 0 and curvature > 0):
             break
         step = descent / curvature
-        remaining = float(fits @ loss.slopes(resid - step * rates))
+        remaining = float(fits @ loss.slopes(resid - np.float32(step) * rates))
         if remaining < 0:
             step *= descent / (descent - remaining)
-        resid = resid - step * rates
+        resid = resid - np.float32(step) * rates
         change += step * direction
 
         before = downhill

@@ -55,7 +55,7 @@ def solve_warm(problem: Regression, hint: Ints) -> Solution | None:
 
 def _scores(problem: Regression, resid: Floats) -> Floats:
     """The slope of each row's loss, with weights that have a mean of 1."""
-    scores = problem.tau - (resid < 0)
+    scores: Floats = np.subtract(problem.tau, resid < 0)
     scores *= problem.weights
     scores *= len(resid) / problem.weights.sum()
     return scores

@@ -62,7 +62,7 @@ def run(report: Report, quick: bool) -> None:
     small = datasets.make_lee_shin(150).data
     medium = datasets.make_lee_shin(2000, k=10).data
     cases = [
-        ("n = 150, K = 20", small, 10, (200, 120)),
+        ("n = 150, K = 20", small, 10, (200, 200)),
         ("wage", wage[WAGE].assign(y=wage.lwage), 8, (150, 150)),
         ("n = 2,000, K = 10", medium, 3, (1000, 1000)),
     ]

@@ -25,6 +25,7 @@ from validation.stress.solver import is_optimal, problem, rank_is_unclear
 LARGE_EVERY = 20
 LARGE_SIZES = [(12_000, 8), (4000, 30), (1500, 60), (900, 170), (30_000, 12)]
 BORDERLINE = "the routes drop different columns, of some that are nearly dependent"
+PERFECT = "every row is on the plane, and the rounding of the largest shows in the others"
 
 
 def _routes(whole: Regression, seed: int) -> Iterator[tuple[str, Regression, Solution | None]]:
@@ -77,7 +78,7 @@ def failures(seed: int, tried: Counter[str]) -> list[str]:
             is_unclear = rank_is_unclear(X[given.weights > 0])
             found.append(BORDERLINE if is_unclear else f"{name}: another vertex")
         elif not is_optimal((X, given.y / up, given.tau, given.weights), coef, solution, False):
-            found.append(f"{name}: optimum")
+            found.append(f"{name}: optimum" if plain.resid.any() else PERFECT)
     if not is_large and not _prefixes_agree(whole.X, whole.y, tau, weights, seed):
         found.append("prefixes")
     return found
@@ -97,5 +98,5 @@ def run(report: Report, quick: bool) -> None:
     if failed:
         report.text(str(dict(Counter(kind for _, kind in failed))))
         report.table(pd.DataFrame(failed[:20], columns=["seed", "failure"]))
-    real = [seed for seed, kind in failed if kind != BORDERLINE]
+    real = [seed for seed, kind in failed if kind not in (BORDERLINE, PERFECT)]
     report.check(not real, f"{len(real)} failures")

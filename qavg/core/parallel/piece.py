@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from qavg.core.parallel.native import one_thread
+from qavg.core.threads import one_thread
 
 
 class _ThreadState(threading.local):

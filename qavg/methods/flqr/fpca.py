@@ -7,6 +7,7 @@ import pandas as pd
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats
+from qavg.core.threads import OnOneThread
 from qavg.core.types import Bandwidths, Smooth, Table, Vector
 from qavg.data.calls import entry_point
 from qavg.data.curves import reading
@@ -89,7 +90,7 @@ def weighted_fpca(
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FPCAResult:
+class FPCAResult(OnOneThread):
     """The principal components of a set of curves."""
 
     _basis: CurveBasis

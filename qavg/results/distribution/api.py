@@ -10,6 +10,7 @@ import pandas as pd
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats
 from qavg.core.noise import own_random
+from qavg.core.threads import OnOneThread
 from qavg.core.types import Quantile, Quantiles, Vector
 from qavg.data.specify import refuse_reordered
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
@@ -34,7 +35,7 @@ def covers_both_sides(levels: list[float]) -> bool:
     return max(min(levels), 1 - max(levels)) < _WIDEST_TAIL + SAME_TAU
 
 
-class Distribution:
+class Distribution(OnOneThread):
     """The distribution of the response in each of some rows, from its quantiles.
 
     Each row's quantiles are sorted, so they never cross. Between them, the quantile function is

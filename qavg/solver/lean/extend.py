@@ -10,7 +10,8 @@ from numba.core.typing.templates import AbstractTemplate, Signature, infer_globa
 from numba.extending import lower_builtin
 
 Function = TypeVar("Function", bound=Callable[..., object])
-Result: TypeAlias = Callable[..., types.Type | None]  # from the arguments' types; None to refuse
+# The type of a call's result, from those of its arguments; None if it does not take them.
+Result: TypeAlias = Callable[..., types.Type | None]
 
 
 class Call(NamedTuple):
@@ -18,13 +19,13 @@ class Call(NamedTuple):
 
     context: BaseContext
     builder: ir.IRBuilder
-    types: Sequence[types.Type]  # of the arguments
+    kinds: Sequence[types.Type]  # the arguments' types
     values: Sequence[ir.Value]
     returns: types.Type
 
-    def cast(self, place: int, wanted: "types.Type") -> ir.Value:
+    def cast(self, place: int, wanted: types.Type) -> ir.Value:
         """An argument, as another type."""
-        return self.context.cast(self.builder, self.values[place], self.types[place], wanted)
+        return self.context.cast(self.builder, self.values[place], self.kinds[place], wanted)
 
 
 Build: TypeAlias = Callable[[Call], ir.Value | None]

@@ -7,6 +7,7 @@ vector instructions. A single number stands for a block full of it.
 import operator
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from llvmlite import ir
@@ -14,10 +15,14 @@ from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.imputils import RefType, iternext_impl
+from numba.core.typing.templates import Signature
 from numba.extending import lower_builtin, models, register_model
 
 from qavg.core.arrays import Floats, Mask
 from qavg.solver.lean.extend import Call, compiled_as, declare
+
+if TYPE_CHECKING:
+    from numba.core.imputils import _IternextResult
 
 LANES = 8  # numbers in a block: a line of the cache, and one to four registers
 _PLACES = ir.VectorType(ir.IntType(32), LANES)
@@ -62,16 +67,21 @@ def _start_blocks(call: Call) -> ir.Value:
     return cgutils.pack_struct(call.builder, [first, call.cast(0, types.intp)])
 
 
-@lower_builtin("iternext", _Blocks)
-@iternext_impl(RefType.UNTRACKED)
 def _next_block(
-    context: BaseContext, builder: ir.IRBuilder, signature: object, args: list[ir.Value], result
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: list[ir.Value],
+    result: "_IternextResult",
 ) -> None:
     upcoming = builder.extract_value(args[0], 0)
     start = builder.load(upcoming)
     result.set_valid(builder.icmp_signed("<", start, builder.extract_value(args[0], 1)))
     result.yield_(start)
     builder.store(builder.add(start, start.type(LANES), flags=["nsw"]), upcoming)
+
+
+lower_builtin("iternext", _Blocks)(iternext_impl(RefType.UNTRACKED)(_next_block))
 
 
 @compiled_as(_Blocks(), _start_blocks)
@@ -82,14 +92,14 @@ def blocks(length: int) -> Iterator[slice]:
 
 def as_numbers(call: Call, place: int) -> ir.Value:
     """An argument that is a block of numbers, or a single one."""
-    if call.types[place] == NUMBERS:
+    if call.kinds[place] == NUMBERS:
         return call.values[place]
     return _repeated(call.builder, call.cast(place, types.float64))
 
 
-def _repeated(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
-    unset = NUMBERS.value_type(ir.Undefined)
-    first = builder.insert_element(unset, number, cgutils.int32_t(0))
+def _repeated(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    unset = ir.VectorType(value.type, LANES)(ir.Undefined)
+    first = builder.insert_element(unset, value, cgutils.int32_t(0))
     return builder.shuffle_vector(first, unset, _PLACES(None))
 
 
@@ -137,20 +147,19 @@ def copysign(size: Floats, sign: Floats) -> Floats:
 
 def _tagged(call: Call) -> ir.Value:
     builder = call.builder
-    unset = _BITS(ir.Undefined)
-    first = builder.insert_element(unset, call.values[1], cgutils.int32_t(0))
-    start = builder.shuffle_vector(first, unset, _PLACES(None))
-    tags = builder.add(start, _BITS(list(range(LANES))))
-    bits = builder.xor(
-        builder.or_(builder.bitcast(call.values[0], _BITS), _BITS([_TAG] * LANES)), tags
-    )
-    return builder.bitcast(bits, NUMBERS.value_type)
+    tags = builder.add(_repeated(builder, call.values[1]), _BITS(list(range(LANES))))
+    cleared = builder.or_(builder.bitcast(call.values[0], _BITS), _BITS([_TAG] * LANES))
+    return builder.bitcast(builder.xor(cleared, tags), NUMBERS.value_type)
 
 
 @compiled_as(NUMBERS, _tagged)
 def tagged(numbers: Floats, block: slice) -> Floats:
-    """With each one's place in its last digits. Of positive ones, earlier is then larger."""
-    return ((numbers.view(np.int64) | _TAG) ^ np.arange(block.start, block.stop)).view(float)
+    """With each one's place in its last digits, so that `largest` finds the place too.
+
+    Of equal positive numbers, the earliest is then the largest.
+    """
+    bits = (numbers.view(np.int64) | _TAG) ^ np.arange(block.start, block.stop)
+    return np.asarray(bits.view(np.float64))
 
 
 def _tag_of(call: Call) -> ir.Value:

@@ -68,7 +68,7 @@ def _as_spans(call: Call) -> ir.Value:
             return call.context.make_tuple(builder, _lean_type(given), list(fields))
         return value
 
-    return convert(call.types[0], call.values[0])
+    return convert(call.kinds[0], call.values[0])
 
 
 @compiled_as(_lean_type, _as_spans)
@@ -89,14 +89,14 @@ def _check(call: Call, index: ir.Value, length: ir.Value) -> None:
 def _row(call: Call, row: ir.Value) -> ir.Value:
     """The address of a row, or of an entry if there is one dimension."""
     builder = call.builder
-    offset = row if call.types[0].ndim == 1 else builder.mul(row, _field(call, 0, _WIDTH))
+    offset = row if call.kinds[0].ndim == 1 else builder.mul(row, _field(call, 0, _WIDTH))
     return builder.gep(_field(call, 0, _DATA), [offset], inbounds=True)
 
 
 def _address(call: Call) -> ir.Value:
     """Of the entry, block or row that the second argument names."""
     builder = call.builder
-    index_type = call.types[1]
+    index_type = call.kinds[1]
     index = call.values[1]
     length = _field(call, 0, _LENGTH)
     if isinstance(index_type, types.BaseTuple):
@@ -116,7 +116,7 @@ def _address(call: Call) -> ir.Value:
 
 
 def _is_place(index: types.Type) -> bool:
-    return types.unliteral(index) == types.intp
+    return bool(types.unliteral(index) == types.intp)
 
 
 def _item_type(span: types.Type, index: types.Type) -> types.Type | None:
@@ -146,7 +146,7 @@ def _slice(call: Call) -> ir.Value:
 
 
 def _get(call: Call) -> ir.Value:
-    if call.types[1] == types.slice2_type:
+    if call.kinds[1] == types.slice2_type:
         return _slice(call)
     if isinstance(call.returns, _Span):
         return cgutils.pack_struct(call.builder, [_address(call), _field(call, 0, _WIDTH)])
@@ -159,7 +159,7 @@ def _set_type(span: types.Type, index: types.Type, value: types.Type) -> types.T
 
 
 def _set(call: Call) -> None:
-    item = _item_type(call.types[0], call.types[1])
+    item = _item_type(call.kinds[0], call.kinds[1])
     value = as_numbers(call, 2) if item == NUMBERS else call.cast(2, item)
     call.builder.store(value, _address(call), align=_BYTES)
 

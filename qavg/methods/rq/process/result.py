@@ -10,6 +10,7 @@ import pandas as pd
 from qavg.bridge import session
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats
+from qavg.core.threads import OnOneThread
 from qavg.core.types import Quantile, Quantiles, Table
 from qavg.methods.rq import pictures
 from qavg.methods.rq.errors import Inference
@@ -31,7 +32,7 @@ _PREDICTION_COPIES = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ProcessResult:
+class ProcessResult(OnOneThread):
     """A regression at every quantile. Its coefficients are a step function of tau.
 
     ``fit[0.37]`` is the `RQResult` at any quantile, with its standard errors, and ``fit[[0.1,

@@ -8,12 +8,19 @@ overlap leave nothing changed, whether a library counts by thread or for the who
 """
 
 import functools
+import inspect
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from qavg.core.lazy import lazy
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class _ThreadState(threading.local):
@@ -57,3 +64,28 @@ def _lower(limits: ExitStack) -> None:
 def _libraries(modules: int) -> ThreadpoolController:
     """Finding them takes milliseconds, so it is done again only when more `modules` are there."""
     return ThreadpoolController()
+
+
+class OnOneThread:
+    """Its subclasses' public members run within `one_thread`: results compute much when asked."""
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        for name, member in list(vars(cls).items()):
+            if name.startswith("_"):
+                continue
+            if inspect.isfunction(member):
+                setattr(cls, name, _on_one_thread(member))
+            elif isinstance(member, property) and member.fget is not None:
+                setattr(cls, name, member.getter(_on_one_thread(member.fget)))
+            elif isinstance(member, lazy):
+                setattr(cls, name, lazy(_on_one_thread(member.compute)))
+
+
+def _on_one_thread(function: Callable[P, R]) -> Callable[P, R]:
+    @functools.wraps(function)
+    def limited(*args: P.args, **keywords: P.kwargs) -> R:
+        with one_thread():
+            return function(*args, **keywords)
+
+    return limited
