@@ -1,6 +1,7 @@
-"""Refuses a request that the machine cannot meet, before any of it is allocated."""
+"""What the machine has. A request that it cannot meet is refused before any is allocated."""
 
 import contextlib
+import functools
 import os
 import re
 import sys
@@ -16,6 +17,26 @@ FLOAT = 8  # bytes
 _TRIFLE = 1 << 26  # below this many bytes, asking the system costs more than it can save
 # Where Linux states a container's memory limit, in versions 2 and 1 of its control groups.
 _CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CPU_QUOTAS = ("/sys/fs/cgroup/cpu.max", "/sys/fs/cgroup/cpu/cpu.cfs_quota_us")
+_NO_QUOTA = ("max", "-1")
+
+
+@functools.cache
+def cores() -> int:
+    """Those that this process may use."""
+    if sys.platform == "linux" and not _has_cpu_quota():
+        return len(os.sched_getaffinity(0))
+    import joblib  # it knows the other cases, but takes as long to import as a small fit
+
+    return int(joblib.cpu_count())
+
+
+def _has_cpu_quota() -> bool:
+    for path in _CPU_QUOTAS:
+        with contextlib.suppress(OSError):
+            if not Path(path).read_text().startswith(_NO_QUOTA):
+                return True
+    return "LOKY_MAX_CPU_COUNT" in os.environ
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

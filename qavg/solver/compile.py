@@ -91,6 +91,8 @@ class _LeanLibrary(_KernelLibrary):
         for function in _defined(self._final_module):
             if function.linkage.name == "linkonce_odr":  # a part
                 function.linkage = "internal"  # so that it loses the arguments that it ignores
+                if not any(b"alwaysinline" in each for each in function.attributes):
+                    function.add_function_attribute("noinline")
         options = llvm.create_pipeline_tuning_options(speed_level=_LEAN_LEVEL)
         options.loop_vectorization = False
         options.loop_interleaving = False
@@ -107,13 +109,25 @@ _CAN_HOOK = all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS) and ha
 )
 
 
+# numba's passes for closures, for its own inlining, and for releasing each variable after its last
+# use. A function that counts no references has none of those.
+_NEEDLESS = ("InlineClosureLikes", "InlineOverloads", "InlineInlinables", "IRLegalization")
+
+
 def _pipeline(library: type[_Library]) -> type[compiler.Compiler]:
     class Pipeline(compiler.Compiler):
         def define_pipelines(self) -> object:
             state = self.state
             state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
             state.library.enable_object_caching()
-            return super().define_pipelines()
+            pipelines = super().define_pipelines()
+            if not state.flags.nrt:
+                for pipeline in pipelines:
+                    pipeline.passes[:] = [
+                        each for each in pipeline.passes if each[0].__name__ not in _NEEDLESS
+                    ]
+                    pipeline.finalize()
+            return pipelines
 
     return Pipeline if _CAN_HOOK else compiler.Compiler
 

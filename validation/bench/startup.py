@@ -27,7 +27,7 @@ def _figures(ours: float, released: float) -> str:
 def run(report: Report, quick: bool) -> None:
     rounds = 1 if quick else 3
     with side_by_side() as versions:
-        (ours, _), (released, _) = _best(versions, ONE_FIT, rounds, is_first=True)
+        (ours, _), (released, _) = _best(versions, ONE_FIT, 1, is_first=True)
         report.text(f"the first rq, with its summary: {_figures(ours, released)}")
         (ours, _), (released, _) = _best(versions, QUICKSTART, rounds, is_first=True)
         report.check(

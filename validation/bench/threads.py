@@ -50,7 +50,8 @@ def run(report: Report, quick: bool) -> None:
     with side_by_side() as versions:
         for name, version in zip(("qavg", "release 0.1"), versions, strict=True):
             row = {"version": name}
-            for load, processes in (("quiet", 0), ("busy", cores)):
+            # With ours that makes two on every core, so no placement is luckier than another.
+            for load, processes in (("quiet", 0), ("busy", 2 * cores - 1)):
                 with _other_work(processes):
                     row[f"{load}, 1 thread"] = _seconds(version, 1)
                     row[f"{load}, default"] = _seconds(version, cores)

@@ -1,6 +1,5 @@
 """Runs pieces of work on threads or in other processes, in a fixed order."""
 
-import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -9,10 +8,9 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-import joblib
 import numpy as np
 
-from qavg.core import checks
+from qavg.core import checks, limits
 from qavg.core.parallel import workers
 from qavg.core.parallel.piece import as_piece, checkpoint, in_piece
 from qavg.core.parallel.progress import Progress, watched
@@ -37,7 +35,7 @@ class Runner:
     def __post_init__(self) -> None:
         checks.count("seed", self.seed, 0)
         if self.n_jobs is None:  # as in joblib: 1, unless its configuration says otherwise
-            object.__setattr__(self, "n_jobs", joblib.effective_n_jobs(None))
+            object.__setattr__(self, "n_jobs", workers.configured_jobs())
         if not checks.is_whole(self.n_jobs) or self.n_jobs == 0:
             raise ArgumentError(
                 f"n_jobs must be a number of threads, or -1 for all cores, not {self.n_jobs!r}."
@@ -108,13 +106,7 @@ class Runner:
 
     def _threads(self) -> int:
         """As in joblib, -1 is all cores, -2 all but one, and so on."""
-        return self._jobs if self._jobs > 0 else _cores() + 1 + self._jobs
-
-
-@functools.cache
-def _cores() -> int:
-    """The cores that this process may use; joblib knows about containers' quotas."""
-    return int(joblib.cpu_count())
+        return self._jobs if self._jobs > 0 else limits.cores() + 1 + self._jobs
 
 
 def _in_turn(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:

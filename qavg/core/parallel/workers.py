@@ -2,14 +2,12 @@
 
 import math
 import pickle
+import sys
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic, TypeVar
-
-import joblib
-from joblib.parallel import ParallelBackendBase, get_active_backend
 
 from qavg.core.parallel import relay
 from qavg.core.parallel.piece import as_piece
@@ -17,6 +15,7 @@ from qavg.exceptions import ArgumentError
 
 if TYPE_CHECKING:
     from distributed import Future
+    from joblib.parallel import ParallelBackendBase
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -43,8 +42,19 @@ class _Outcome(Generic[T]):
     warnings: list[relay.Caught]
 
 
-def active_backend() -> ParallelBackendBase | None:
+def configured_jobs() -> int:
+    """What ``n_jobs=None`` means to joblib."""
+    import joblib
+
+    return int(joblib.effective_n_jobs(None))
+
+
+def active_backend() -> "ParallelBackendBase | None":
     """The backend that ``joblib.parallel_config`` has set, unless that works on threads."""
+    if "joblib" not in sys.modules:  # so nothing has been set
+        return None
+    from joblib.parallel import get_active_backend
+
     backend, _ = get_active_backend(prefer="threads")
     if getattr(backend, "uses_threads", False):
         return None
@@ -53,7 +63,7 @@ def active_backend() -> ParallelBackendBase | None:
     return backend
 
 
-def _is_dask(backend: ParallelBackendBase) -> bool:
+def _is_dask(backend: "ParallelBackendBase") -> bool:
     return hasattr(backend, "client")
 
 
@@ -68,7 +78,10 @@ def _is_dask_task() -> bool:
 
 
 def distribute(
-    function: Callable[[Item], T], items: Sequence[Item], backend: ParallelBackendBase, n_jobs: int
+    function: Callable[[Item], T],
+    items: Sequence[Item],
+    backend: "ParallelBackendBase",
+    n_jobs: int,
 ) -> Iterator[T]:
     """Yield ``function(item)`` in order, and give each of the workers' warnings once."""
     workers = max(backend.effective_n_jobs(n_jobs), 1)
@@ -100,9 +113,11 @@ def _run_batch(work: _Work[Item, T], items: Sequence[Item]) -> _Outcome[T]:
 def _on_joblib(
     work: _Work[Item, T],
     batches: Iterator[Sequence[Item]],
-    backend: ParallelBackendBase,
+    backend: "ParallelBackendBase",
     n_jobs: int,
 ) -> Iterator[_Outcome[T]]:
+    import joblib
+
     streams = backend.supports_return_generator
     if not streams:
         _require_plain_pickle(work)
@@ -128,7 +143,7 @@ def _unpack(*parcels: bytes) -> object:
 def _on_dask(
     work: _Work[Item, T],
     batches: Iterator[Sequence[Item]],
-    backend: ParallelBackendBase,
+    backend: "ParallelBackendBase",
     workers: int,
 ) -> Iterator[_Outcome[T]]:
     """joblib would scatter the shared data, and scattered data dies with its worker. As the
