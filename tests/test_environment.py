@@ -9,6 +9,7 @@ import textwrap
 
 import pytest
 
+import qavg
 from qavg import csa, rq
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
@@ -69,7 +70,7 @@ def test_an_import_leaves_numba_as_it_was():
             hooks = {kind: list(each) for kind, each in event._registered.items() if each}
             return [repr(vars(owner)) for owner in owners], hooks
         before = state()
-        import qavg
+        from qavg import rq
         print(state() == before)
         @numba.experimental.jitclass([("count", numba.int64)])
         class Counter:
@@ -79,12 +80,29 @@ def test_an_import_leaves_numba_as_it_was():
     assert python(code).stdout == "True\n7\n"
 
 
+def test_a_program_imports_only_what_it_uses():
+    call = "qavg.csa('lwage ~ educ + exper', qavg.datasets.load_wage(), n_jobs=1).summary()"
+    python(f"import qavg; {call}")  # compiling needs more
+    heavy = ["scipy.linalg", "scipy.special", "scipy.sparse", "formulaic", "patsy", "joblib"]
+    heavy += ["qavg.evaluation", "qavg.methods.rq"]
+    code = f"import sys, qavg; {call}; print([name for name in {heavy} if name in sys.modules])"
+    assert python(code).stdout == "[]\n"
+
+
+def test_every_public_name_is_listed_and_no_other_is_found():
+    assert set(qavg.__all__) <= set(dir(qavg))
+    assert set(qavg.__all__) == {*qavg._HOMES, *qavg._MODULES}
+    with pytest.raises(AttributeError, match="no attribute 'qr'"):
+        qavg.qr  # noqa: B018
+
+
 def test_a_missing_extra_is_named_and_global_state_is_left_alone():
     code = """
         import sys, warnings, numpy, pandas, numba, joblib, scipy.special, scipy.linalg
         sys.modules.update(dict.fromkeys(["matplotlib", "sklearn", "rpy2"]))
         before = list(warnings.filters)
         import qavg
+        from qavg import *
         assert warnings.filters == before
         fit = qavg.rq("foodexp ~ income", qavg.datasets.load_engel())
         for call in (fit.plot, fit.to_r, lambda: __import__("qavg.sklearn")):

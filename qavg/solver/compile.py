@@ -102,11 +102,12 @@ class _LeanLibrary(_KernelLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-# Neither is part of a promise by its makers. Without them, kernels compile as numba's own do.
+# numba does not promise these hooks, and an old llvmlite lacks these passes. Without either,
+# kernels compile as numba's own do, which only takes longer.
 _HOOKS = ("_optimize_functions", "_optimize_final_module", "_verify_declare_only_symbols")
-_CAN_HOOK = all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS) and hasattr(
-    llvm, "create_new_module_pass_manager"
-)
+_HAS_HOOKS = all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS)
+_NEW_PASSES_FROM = 20  # the version of LLVM
+_HAS_PASSES = llvm.llvm_version_info[0] >= _NEW_PASSES_FROM
 
 
 # numba's passes for closures, for its own inlining, and for releasing each variable after its last
@@ -129,7 +130,7 @@ def _pipeline(library: type[_Library]) -> type[compiler.Compiler]:
                     pipeline.finalize()
             return pipelines
 
-    return Pipeline if _CAN_HOOK else compiler.Compiler
+    return Pipeline if _HAS_HOOKS and _HAS_PASSES else compiler.Compiler
 
 
 def _entry(function: F, library: type[_Library], **options: object) -> F:

@@ -6,7 +6,7 @@ Ctrl-C is pending crashes numba.
 
 from qavg.core.arrays import Floats
 from qavg.solver.compile import NIL, inline, lean_kernel
-from qavg.solver.lean.lanes import blocks
+from qavg.solver.lean.counting import below, blocks
 from qavg.solver.lean.room import Room
 from qavg.solver.lean.spans import as_spans, copy
 from qavg.solver.leave_out import leave_one_out
@@ -24,7 +24,7 @@ def solve(problems: Problems, answers: Answers, start: Start, stop_round: int, r
     problems, answers, start, room = as_spans((problems, answers, start, room))
     perturbation = make_perturbation(room, len(problems.y))
     used = room.used[0]
-    for m in range(len(problems.stops)):
+    for m in below(len(problems.stops)):
         room.used[0] = used
         data, costs = _problem(problems, m, perturbation, room)
         vertex, optimal = optimise(data, costs, _start(start, answers, m), stop_round, room)
@@ -48,7 +48,7 @@ def solve_left_out(
     problems, answers, start, wanted, room = as_spans((problems, answers, start, wanted, room))
     perturbation = make_perturbation(room, len(problems.y))
     used = room.used[0]
-    for m in range(len(problems.stops)):
+    for m in below(len(problems.stops)):
         room.used[0] = used
         data, costs = _problem(problems, m, perturbation, room)
         vertex, optimal = optimise(data, costs, _start(start, answers, m), NIL + ROUNDS, room)

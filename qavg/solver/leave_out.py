@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, inline
-from qavg.solver.lean.lanes import blocks, each, total, where
+from qavg.solver.lean.counting import below, blocks
+from qavg.solver.lean.lanes import each, total, where
 from qavg.solver.lean.loops import Terms, add_terms, divide, dot
 from qavg.solver.lean.room import Room, filled, padded, unset_table, zero_ints
 from qavg.solver.lean.spans import column, copy
@@ -64,7 +65,7 @@ def leave_one_out(
     place = zero_ints(room, n)
     pending = zero_ints(room, n)
     count = NIL
-    for i in range(n):
+    for i in below(n):
         rows[i] = i
         pending[count] = i
         count += moves[i] * wanted[i] > 0.0
@@ -85,7 +86,7 @@ def leave_one_out(
             # Each row counts 1, so the half makes it stop just after `size` rows.
             m = select(closeness, filled(room, n, 1.0), rows, NIL, n, size + 0.5)
             bound = _CERTAIN / (closeness[rows[m]] + 1.0 / FAR)
-        for a in range(n):
+        for a in below(n):
             place[rows[a]] = a
         near = _Near(
             rows=rows[:m],
@@ -124,7 +125,7 @@ def _may_move(vertex: Vertex, costs: Costs, room: Room) -> Floats:
     Any other row leaves the basis's dual strictly within its bounds.
     """
     moves = filled(room, len(vertex.resid), 0.0)
-    for j in range(len(vertex.basis)):
+    for j in below(len(vertex.basis)):
         row = vertex.basis[j]
         margin = _INSIDE * vertex.dual_scale[j]
         least = costs.lower[row] - vertex.dual[j] + margin
@@ -147,12 +148,12 @@ def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, room: Room) 
     k = len(vertex.basis)
     orthonormal = unset_table(room, k, len(closeness))
     terms = Terms(rows=zero_ints(room, k), factors=filled(room, k, 0.0))
-    for j in range(k):
+    for j in below(k):
         own = orthonormal[j]
         copy(own, vertex.tableau[j])
         for block in blocks(len(terms.factors)):
             triangle[j, block] = 0.0
-        for m in range(j):
+        for m in below(j):
             triangle[j, m] = dot(own, orthonormal[m])
             terms.rows[m] = m
             terms.factors[m] = -triangle[j, m]
@@ -162,7 +163,7 @@ def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, room: Room) 
         for rows in blocks(len(closeness)):
             ratio = own[rows] / vertex.resid[rows]
             closeness[rows] += ratio * ratio
-    for j in range(k):
+    for j in below(k):
         closeness[vertex.basis[j]] = FAR
 
 
@@ -173,19 +174,19 @@ def _refit(
     """Refit without each pending row. Those not certified stay in `pending`, and are counted."""
     k = len(full.basis)
     m = len(near.rows)
-    for a in range(m):
+    for a in below(m):
         i = near.rows[a]
         near.full_resid[a] = full.resid[i]
         near.costs.lower[a] = costs.lower[i]
         near.costs.upper[a] = costs.upper[i]
-    for j in range(k):
+    for j in below(k):
         near.full_basis[j] = near.place[full.basis[j]]
-        for a in range(len(near.full_resid)):
+        for a in below(len(near.full_resid)):
             near.vertex.tableau[j, a] = full.tableau[j, near.rows[a]] if a < m else 0.0
 
     limit = _PIVOTS + _PIVOTS_PER_COLUMN * k
     failed = 0
-    for turn in range(len(pending)):
+    for turn in below(len(pending)):
         i = pending[turn]
         a = near.place[i]
         done = _delete(full, costs, i, near)
@@ -216,7 +217,7 @@ def _delete(full: Vertex, costs: Costs, i: int, near: _Near) -> bool:
     own_dual = upper if full.resid[i] > 0.0 else lower
     if full.resid[i] == FAR:
         own_dual = 0.0
-        for j in range(len(full.basis)):
+        for j in below(len(full.basis)):
             if full.basis[j] == i and full.dual_scale[j] < (upper - lower) * (1 + _NEARLY_ALONE):
                 return False
     vertex = near.vertex
@@ -236,17 +237,17 @@ def _squared_change(near: _Near, work: Work) -> float:
     changed = work.changed
     k = len(basis)
     rises = work.shares  # of the fit at each changed row of the full basis
-    for t in range(changed[k]):
+    for t in below(changed[k]):
         rises[t] = 0.0
-    for u in range(changed[k]):
+    for u in below(changed[k]):
         gap = near.full_resid[basis[changed[u]]]
         if TINY < abs(gap) < FAR:
-            for t in range(changed[k]):
+            for t in below(changed[k]):
                 rises[t] += work.inverse[t, changed[u]] * gap
     squares = each(0.0)
     for block in blocks(len(rises)):
         change = each(0.0)  # in Q's coordinates
-        for t in range(changed[k]):
+        for t in below(changed[k]):
             change += rises[t] * near.triangle[changed[t], block]
         squares += change * change
     return total(squares)
@@ -260,6 +261,6 @@ def _predict(full: Vertex, y: Floats, i: int, near: _Near, work: Work) -> float:
         work.shares[block] = coordinates(full.tableau, i, work, block)
     centre: float = full.intercept * y[near.rows[basis[0]]]
     height = 0.0
-    for j in range(len(basis)):
+    for j in below(len(basis)):
         height += work.shares[j] * (y[near.rows[basis[j]]] - centre)
     return centre + height

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, inline, lean
+from qavg.solver.lean.counting import below, blocks
 from qavg.solver.lean.lanes import (
-    blocks,
     copysign,
     each,
     largest,
@@ -115,7 +115,7 @@ def restart(vertex: Vertex, costs: Costs, work: Work) -> None:
         work.unchanged[block] = 1.0
         work.dual[block] = vertex.dual[block]
         work.dual_scale[block] = vertex.dual_scale[block]
-    for j in range(k):
+    for j in below(k):
         work.lower[j] = costs.lower[vertex.basis[j]]
         work.upper[j] = costs.upper[vertex.basis[j]]
 
@@ -128,7 +128,7 @@ def descend(vertex: Vertex, costs: Costs, work: Work, flat: float, limit: int) -
     is within `flat` of zero is followed if the rule for ties says so.
     """
     last_inverse_ratio = 0.0
-    for pivots in range(limit):
+    for pivots in below(limit):
         leaving, sign, descent = _choose_leaving(vertex, work, flat)
         if leaving == _OPTIMAL:
             return pivots
@@ -171,7 +171,7 @@ def _choose_leaving(vertex: Vertex, work: Work, flat: float) -> tuple[int, float
 
     # The loss is least. An edge with a reduced cost of zero leads to another minimiser.
     if steepest >= -flat:
-        for j in range(len(vertex.basis)):
+        for j in below(len(vertex.basis)):
             is_flat_up = work.dual[j] - work.lower[j] <= flat * work.dual_scale[j]
             is_flat_down = work.upper[j] - work.dual[j] <= flat * work.dual_scale[j]
             if is_flat_up or is_flat_down:
@@ -190,14 +190,14 @@ def _tie_direction(vertex: Vertex, work: Work, j: int, flat: float) -> float:
     k = len(vertex.basis)
     rates = work.shares  # of one criterion, with each basis row's fit
     slope = vertex.intercept - 1  # it moves on to the first slope, and wraps round at the end
-    for criterion in range(work.columns + 1):
+    for criterion in below(work.columns + 1):
         fastest = 0.0
-        for m in range(k):
+        for m in below(k):
             rates[m] = vertex.inverse[m, slope] if criterion else vertex.tie_slope[m]
             fastest = abs(rates[m]) if abs(rates[m]) > fastest else fastest
         rate = work.unchanged[j] * rates[j]
         size = work.unchanged[j]
-        for t in range(work.changed[k]):
+        for t in below(work.changed[k]):
             rate += work.inverse[t, j] * rates[work.changed[t]]
             size += abs(work.inverse[t, j])
         scale = _COEFFICIENT_MARGIN * size * fastest if criterion else work.dual_scale[j]
@@ -225,7 +225,7 @@ def _follow_edge(vertex: Vertex, work: Work, leaving: int, sign: float) -> int:
 
     terms = Terms(rows=changed, factors=work.shares)
     noise = 0.0
-    for t in range(changed[k]):
+    for t in below(changed[k]):
         terms.factors[t] = sign * work.inverse[t, leaving]
         noise += _DIRECTION_NOISE * abs(work.inverse[t, leaving])
     # The last four terms are added in the pass that divides, which has time to spare.
@@ -276,7 +276,7 @@ def _ratio_test(costs: Costs, work: Work, rise: float, nearest: int, last: float
         if total(in_sight) > _ENOUGH * rise or cutoff == _UNREACHABLE:
             break
     count = passed
-    for i in range(n):
+    for i in below(n):
         order[count] = i
         count += inverse_ratio[i] > cutoff
     place = select(inverse_ratio, work.cost_rise, order, passed, count, rise)
@@ -315,7 +315,7 @@ def _pivot(
         dual = where(is_leaving, entering_dual, work.dual[block])
         work.dual[block] = dual - dual_share * change
         scale = work.unchanged[block] * vertex.dual_scale[block]
-        for t in range(work.changed[k]):
+        for t in below(work.changed[k]):
             row = where(is_leaving, 0.0, work.inverse[t, block]) - sign * work.shares[t] * change
             work.inverse[t, block] = row
             scale += vertex.dual_scale[work.changed[t]] * abs(row)
@@ -326,12 +326,12 @@ def _pivot(
 def _change_sides(vertex: Vertex, costs: Costs, work: Work, passed: int) -> None:
     """Take the rows that a step has passed to the other side, in the dual solution too."""
     summed = work.summed
-    for place in range(passed):
+    for place in below(passed):
         i = work.order[place]
         width = costs.upper[i] - costs.lower[i]
         change = width if vertex.resid[i] > 0.0 else -width
         vertex.resid[i] = -vertex.resid[i]
-        for j in range(len(summed)):
+        for j in below(len(summed)):
             summed[j, 0] += change * vertex.tableau[j, i]
     add_to_dual(work)
 
@@ -341,7 +341,7 @@ def add_to_dual(work: Work) -> None:
     """Add `work.summed` to the dual solution, and clear it."""
     for block in blocks(len(work.dual)):
         work.dual[block] += coordinates(work.summed, NIL, work, block)
-    for j in range(len(work.summed)):
+    for j in below(len(work.summed)):
         work.summed[j, 0] = 0.0
 
 
@@ -349,6 +349,6 @@ def add_to_dual(work: Work) -> None:
 def coordinates(tableau: Floats, row: int, work: Work, block: slice) -> Floats:
     """A block of a row's coordinates in the current basis."""
     found = work.unchanged[block] * column(tableau, block, row)
-    for t in range(work.changed[len(tableau)]):
+    for t in below(work.changed[len(tableau)]):
         found += tableau[work.changed[t], row] * work.inverse[t, block]
     return found

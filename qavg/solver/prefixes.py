@@ -6,6 +6,7 @@ from where they were. So one tableau serves several stops.
 
 from qavg.core.arrays import Ints
 from qavg.solver.compile import NIL, inline, lean_kernel
+from qavg.solver.lean.counting import below
 from qavg.solver.lean.room import Room, filled, zero_ints
 from qavg.solver.lean.spans import as_spans, copy
 from qavg.solver.optimise import FLAT, ROUNDS, Start, most_pivots, optimise
@@ -70,7 +71,7 @@ def _join(problems: Problems, m: int, vertex: Vertex, costs: Costs, work: Work) 
         costs.lower[i] = lower
         costs.upper[i] = upper
         slope = upper if vertex.resid[i] > 0.0 else lower
-        for j in range(k):
+        for j in below(k):
             entry = vertex.tableau[j, i]
             if abs(entry) > _LARGEST_ENTRY:
                 return False

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import inline
-from qavg.solver.lean.lanes import blocks, each, total, where
+from qavg.solver.lean.counting import blocks
+from qavg.solver.lean.lanes import each, total, where
 from qavg.solver.lean.room import Room, filled
 from qavg.solver.lean.spans import copy
 from qavg.solver.tableau import FAR, TINY, Costs, Vertex

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, inline, lean
-from qavg.solver.lean.lanes import blocks, copysign, each, total, where
+from qavg.solver.lean.counting import below, blocks
+from qavg.solver.lean.lanes import copysign, each, total, where
 from qavg.solver.lean.loops import Terms, add_terms, argmax, divide
 from qavg.solver.lean.room import Room, filled
 from qavg.solver.lean.spans import copy
@@ -94,7 +95,7 @@ def make_perturbation(room: Room, n: int) -> Floats:
     """Infinitesimal residuals of irregular size, so that no two degenerate steps tie."""
     perturbation = filled(room, n, 0.0)
     state = _SEED
-    for i in range(len(perturbation)):
+    for i in below(len(perturbation)):
         state = state * _MULTIPLIER % _MODULUS
         perturbation[i] = _INFINITESIMAL * (_LEAST_SHARE + state / _MODULUS)
     return perturbation
@@ -138,7 +139,7 @@ def _largest_among(column: Floats, rows: Ints, costs: Costs) -> tuple[int, float
     """`_largest`, of the given rows."""
     best = -1
     size = 0.0
-    for place in range(len(rows)):
+    for place in below(len(rows)):
         i = rows[place]
         if i < len(column) and costs.upper[i] > costs.lower[i] and abs(column[i]) > size:
             best = i
@@ -160,7 +161,7 @@ def eliminate(
     n = len(data.y)
     rank = NIL
     intercept = NIL
-    for c in range(len(data.columns)):
+    for c in below(len(data.columns)):
         if known and not space.kept[c]:
             continue
         column = space.tableau[rank]
@@ -189,7 +190,7 @@ def eliminate(
         if not known:
             top, top_size = _largest(column, costs, space.scratch)
             negligible = DEPENDENT * spread
-            for m in range(c + 1):
+            for m in below(c + 1):
                 negligible += _ELIMINATION_NOISE * abs(combination[m]) * space.column_size[m]
             space.kept[c] = top_size > negligible
             if not space.kept[c]:
@@ -200,17 +201,17 @@ def eliminate(
             return -1, intercept
 
         basis[rank] = row
-        for j in range(rank):
+        for j in below(rank):
             space.pivot_rows[j, rank] = space.tableau[j, row]
         divide(combination, column[row])
         divide(column, column[row])
         if c == 0:
             intercept = NIL + 1
-            for i in range(n):
+            for i in below(n):
                 intercept &= column[i] == 1.0
         rank += 1
 
-    for later in range(rank):  # back substitution
+    for later in below(rank):  # back substitution
         _clear(space, basis, rank - 1 - later, rank - later, rank)
     return rank, intercept
 
@@ -219,7 +220,7 @@ def eliminate(
 def _origin(y: Floats, basis: Ints) -> int:
     """The basis row to measure the others from, so that a common level costs no digits."""
     origin = basis[0] if len(basis) else 0
-    for j in range(len(basis)):
+    for j in below(len(basis)):
         if abs(y[basis[j]]) < abs(y[origin]):
             origin = basis[j]
     return origin
@@ -243,7 +244,7 @@ def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, room: Room) -
 
     terms = filled(room, n, 0.0)  # the size of the sum behind each fitted value
     copy(fitted, terms)
-    for j in range(len(basis)):
+    for j in below(len(basis)):
         height = y[basis[j]] - centre
         resid[basis[j]] = 0.0  # marks the basis, since no other residual is zero
         for rows in blocks(n):
@@ -263,7 +264,7 @@ def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, room: Room) -
         off_basis_dual[rows] = where(unreachable, 0.0, where(gap > 0.0, upper[rows], lower[rows]))
         fitted[rows] += centre
 
-    for j in range(len(basis)):
+    for j in below(len(basis)):
         scale = each(0.0)
         dual = each(0.0)
         tie_slope = each(0.0)
@@ -289,14 +290,14 @@ def coefficients(vertex: Vertex, data: Data, coef: Floats) -> None:
     intercept = vertex.intercept
     origin = _origin(y, basis)
     floor = 0.0
-    for j in range(len(basis)):
+    for j in below(len(basis)):
         floor += _REFINED_ZERO * abs(y[basis[j]] - intercept * y[origin])
 
-    for _ in range(_REFINEMENTS):
+    for _ in below(_REFINEMENTS):
         settled = True
         smallest_row = origin
         smallest_size = FAR
-        for j in range(len(basis)):
+        for j in below(len(basis)):
             i = basis[j]
             miss = y[i] - intercept * y[origin]
             terms = abs(miss)
@@ -306,7 +307,7 @@ def coefficients(vertex: Vertex, data: Data, coef: Floats) -> None:
                 miss -= term
                 terms += abs(term)
                 size += abs(Xt[columns[c], i] * coef[c])
-            for c in range(len(columns)):
+            for c in below(len(columns)):
                 coef[c] += miss * vertex.inverse[j, c]
             settled &= abs(miss) <= _REFINED * terms + floor
             if size < smallest_size:
@@ -318,7 +319,7 @@ def coefficients(vertex: Vertex, data: Data, coef: Floats) -> None:
 
     for c in range(intercept, len(columns)):
         effect = 0.0
-        for j in range(len(basis)):
+        for j in below(len(basis)):
             effect += abs(Xt[columns[c], basis[j]] * coef[c])
         if effect <= floor:  # a slope that is only rounding
             coef[c] = 0.0

@@ -11,5 +11,6 @@ That is valid numpy, and under NUMBA_DISABLE_JIT it runs as such. Compiled, it i
 instructions of whatever processor it is on. A block that was read is then a copy and not a view, so
 a kernel must not depend on either.
 
-`spans` has the arrays, `lanes` the arithmetic, `room` the memory and `loops` what kernels share.
+`spans` has the arrays, `lanes` the arithmetic and `counting` what loops run over; `extend` hands
+those to numba. `room` has the memory, and `loops` what kernels share.
 """

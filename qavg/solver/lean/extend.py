@@ -7,11 +7,25 @@ from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
 from numba.core.typing.templates import AbstractTemplate, Signature, infer_global, signature
-from numba.extending import lower_builtin
+from numba.extending import lower_builtin, models, register_model
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # The type of a call's result, from those of its arguments; None if it does not take them.
 Result: TypeAlias = Callable[..., types.Type | None]
+
+
+class Plain(types.Type):
+    """A type that LLVM holds in one value, which is the quickest to compile."""
+
+    def __init__(self, name: str, value_type: ir.Type) -> None:
+        super().__init__(f"qavg_{name}")
+        self.value_type = value_type
+
+
+@register_model(Plain)
+class PlainModel(models.PrimitiveModel):
+    def __init__(self, manager: object, plain: Plain) -> None:
+        super().__init__(manager, plain, plain.value_type)
 
 
 class Call(NamedTuple):
@@ -29,15 +43,26 @@ class Call(NamedTuple):
 
 
 Build: TypeAlias = Callable[[Call], ir.Value | None]
+Operands: TypeAlias = Iterable[tuple[object, ...]]
+
+
+def emit(operation: object, build: Build, operands: Operands) -> None:
+    """Compile an operation, on any of these classes of types, to what `build` emits."""
+
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, known: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        value = build(Call(context, builder, known.args, args, known.return_type))
+        return context.get_dummy_value() if value is None else value
+
+    for classes in operands:
+        lower_builtin(operation, *classes)(lower)
 
 
 def declare(
-    function: Callable[..., object],
-    result: Result,
-    build: Build,
-    operands: Iterable[tuple[object, ...]],
+    function: Callable[..., object], result: Result, build: Build, operands: Operands
 ) -> None:
-    """Compile calls of a function, on any of these classes of types, to what `build` emits."""
+    """`emit` for a function, which needs the type of its result too."""
 
     class Template(AbstractTemplate):
         key = staticmethod(function)
@@ -46,15 +71,8 @@ def declare(
             returns = result(*args)
             return None if returns is None else signature(returns, *args)
 
-    def lower(
-        context: BaseContext, builder: ir.IRBuilder, known: Signature, args: Sequence[ir.Value]
-    ) -> ir.Value:
-        value = build(Call(context, builder, known.args, args, known.return_type))
-        return context.get_dummy_value() if value is None else value
-
     infer_global(function, types.Function(Template))
-    for classes in operands:
-        lower_builtin(function, *classes)(lower)
+    emit(function, build, operands)
 
 
 def compiled_as(returns: types.Type | Result, build: Build) -> Callable[[Function], Function]:

@@ -5,24 +5,16 @@ vector instructions. A single number stands for a block full of it.
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.imputils import RefType, iternext_impl
-from numba.core.typing.templates import Signature
-from numba.extending import lower_builtin, models, register_model
 
 from qavg.core.arrays import Floats, Mask
-from qavg.solver.lean.extend import Call, compiled_as, declare
-
-if TYPE_CHECKING:
-    from numba.core.imputils import _IternextResult
+from qavg.solver.lean.extend import Call, Plain, compiled_as, declare
 
 LANES = 8  # numbers in a block: a line of the cache, and one to four registers
 _PLACES = ir.VectorType(ir.IntType(32), LANES)
@@ -30,71 +22,20 @@ _SIGN_BIT = -(2**63)
 _TAG = 2**20 - 1  # the bits for a place, which leave nine digits; no tableau has so many columns
 
 
-class _Plain(types.Type):
-    """A type that LLVM holds in one value."""
-
-    def __init__(self, name: str, value_type: ir.Type) -> None:
-        super().__init__(f"qavg_{name}")
-        self.value_type = value_type
-
-
-@register_model(_Plain)
-class _PlainModel(models.PrimitiveModel):
-    def __init__(self, manager: object, plain: _Plain) -> None:
-        super().__init__(manager, plain, plain.value_type)
-
-
-BLOCK = _Plain("block", cgutils.intp_t)  # the place of its first number
-NUMBERS = _Plain("numbers", ir.VectorType(ir.DoubleType(), LANES))
-TRUTHS = _Plain("truths", ir.VectorType(ir.IntType(1), LANES))
+BLOCK = Plain("block", cgutils.intp_t)  # the place of its first number
+NUMBERS = Plain("numbers", ir.VectorType(ir.DoubleType(), LANES))
+TRUTHS = Plain("truths", ir.VectorType(ir.IntType(1), LANES))
 _BITS = ir.VectorType(ir.IntType(64), LANES)
-
-
-class _Blocks(types.SimpleIteratorType):
-    def __init__(self) -> None:
-        super().__init__("qavg_blocks", BLOCK)
-
-
-@register_model(_Blocks)
-class _BlocksModel(models.StructModel):
-    def __init__(self, manager: object, blocks: _Blocks) -> None:
-        members = [("next", types.EphemeralPointer(types.intp)), ("stop", types.intp)]
-        super().__init__(manager, blocks, members)
-
-
-def _start_blocks(call: Call) -> ir.Value:
-    first = cgutils.alloca_once_value(call.builder, cgutils.intp_t(0))
-    return cgutils.pack_struct(call.builder, [first, call.cast(0, types.intp)])
-
-
-def _next_block(
-    context: BaseContext,
-    builder: ir.IRBuilder,
-    signature: Signature,
-    args: list[ir.Value],
-    result: "_IternextResult",
-) -> None:
-    upcoming = builder.extract_value(args[0], 0)
-    start = builder.load(upcoming)
-    result.set_valid(builder.icmp_signed("<", start, builder.extract_value(args[0], 1)))
-    result.yield_(start)
-    builder.store(builder.add(start, start.type(LANES), flags=["nsw"]), upcoming)
-
-
-lower_builtin("iternext", _Blocks)(iternext_impl(RefType.UNTRACKED)(_next_block))
-
-
-@compiled_as(_Blocks(), _start_blocks)
-def blocks(length: int) -> Iterator[slice]:
-    """Those that hold the first so many numbers of a padded array."""
-    return (slice(start, start + LANES) for start in range(0, length, LANES))
 
 
 def as_numbers(call: Call, place: int) -> ir.Value:
     """An argument that is a block of numbers, or a single one."""
     if call.kinds[place] == NUMBERS:
         return call.values[place]
-    return _repeated(call.builder, call.cast(place, types.float64))
+    number = call.cast(place, types.float64)
+    if isinstance(number, ir.Constant):
+        return NUMBERS.value_type([number] * LANES)
+    return _repeated(call.builder, number)
 
 
 def _repeated(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
@@ -227,7 +168,7 @@ def _declare_binary(
     def result(one: types.Type, other: types.Type) -> types.Type | None:
         return returns if NUMBERS in (one, other) else None
 
-    operands = [(_Plain, _Plain), (_Plain, types.Number), (types.Number, _Plain)]
+    operands = [(Plain, Plain), (Plain, types.Number), (types.Number, Plain)]
     declare(function, result, build, operands)
 
 
@@ -246,10 +187,10 @@ for _function, _instruction in _ARITHMETIC.items():
     _declare_binary(_function, NUMBERS, partial(_arithmetic, _instruction))
 for _function, _symbol in _COMPARISONS.items():
     _declare_binary(_function, TRUTHS, partial(_comparison, _symbol))
-declare(abs, lambda one: NUMBERS if one == NUMBERS else None, _absolute, [(_Plain,)])
+declare(abs, lambda one: NUMBERS if one == NUMBERS else None, _absolute, [(Plain,)])
 declare(
     operator.or_,
     lambda one, other: TRUTHS if one == other == TRUTHS else None,
     _either,
-    [(_Plain, _Plain)],
+    [(Plain, Plain)],
 )

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.solver.compile import NIL, inline, lean
-from qavg.solver.lean.lanes import blocks, each, largest, places, total, where
+from qavg.solver.lean.counting import blocks
+from qavg.solver.lean.lanes import each, largest, places, total, where
 
 FOUR = 4  # rows of a table in one pass, which saves most of the stores
 _BELOW_ANY = -1e300

@@ -9,7 +9,8 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import inline, lean
-from qavg.solver.lean.lanes import LANES, blocks
+from qavg.solver.lean.counting import blocks
+from qavg.solver.lean.lanes import LANES
 from qavg.solver.lean.spans import as_ints, as_table, check_place
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, register_model
+from numba.extending import register_model
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.lean.extend import Call, compiled_as, declare
+from qavg.solver.lean.extend import Call, Plain, PlainModel, compiled_as, declare
 from qavg.solver.lean.lanes import BLOCK, LANES, NUMBERS, as_numbers
 
 T = TypeVar("T")
@@ -30,20 +30,16 @@ _LENGTH = 1
 _WIDTH = 2
 
 
-class _Span(types.Type):
+class _Span(Plain):
     def __init__(self, dtype: types.Type, ndim: int) -> None:
-        super().__init__(f"qavg_{dtype}_{ndim}d")
+        entry = ir.DoubleType() if dtype == types.float64 else ir.IntType(64)
+        fields = [entry.as_pointer()] + [cgutils.intp_t] * ndim
+        super().__init__(f"{dtype}_{ndim}d", ir.LiteralStructType(fields))
         self.dtype = dtype
         self.ndim = ndim
 
 
-@register_model(_Span)
-class _SpanModel(models.StructModel):
-    def __init__(self, manager: object, span: _Span) -> None:
-        members = [("data", types.CPointer(span.dtype)), ("length", types.intp)]
-        if span.ndim == 2:
-            members.append(("width", types.intp))
-        super().__init__(manager, span, members)
+register_model(_Span)(PlainModel)
 
 
 def _lean_type(given: types.Type) -> types.Type | None:
@@ -81,9 +77,11 @@ def _field(call: Call, place: int, field: int) -> ir.Value:
     return call.builder.extract_value(call.values[place], field)
 
 
-def _check(call: Call, index: ir.Value, length: ir.Value) -> None:
+def _check(call: Call, index: ir.Value, field: int, beyond: int = 0) -> None:
+    """That the place so far `beyond` the index is within the span's length or width."""
     if call.context.enable_boundscheck:
-        cgutils.do_boundscheck(call.context, call.builder, index, length)
+        last = call.builder.add(index, index.type(beyond))
+        cgutils.do_boundscheck(call.context, call.builder, last, _field(call, 0, field))
 
 
 def _row(call: Call, row: ir.Value) -> ir.Value:
@@ -98,20 +96,20 @@ def _address(call: Call) -> ir.Value:
     builder = call.builder
     index_type = call.kinds[1]
     index = call.values[1]
-    length = _field(call, 0, _LENGTH)
+    field = _LENGTH
     if isinstance(index_type, types.BaseTuple):
         row = builder.extract_value(index, 0)
-        _check(call, row, length)
+        _check(call, row, _LENGTH)
         index_type = index_type[1]
         index = builder.extract_value(index, 1)
-        length = _field(call, 0, _WIDTH)
+        field = _WIDTH
         address = builder.gep(_row(call, row), [index], inbounds=True)
     else:
         address = _row(call, index)
     if index_type != BLOCK:
-        _check(call, index, length)
+        _check(call, index, field)
         return address
-    _check(call, builder.add(index, index.type(LANES - 1)), length)
+    _check(call, index, field, LANES - 1)
     return builder.bitcast(address, NUMBERS.value_type.as_pointer())
 
 
@@ -140,7 +138,9 @@ def _slice(call: Call) -> ir.Value:
     builder = call.builder
     start = _field(call, 1, 0)
     stop = _field(call, 1, 1)
-    _check(call, stop, builder.add(_field(call, 0, _LENGTH), stop.type(1)))
+    if call.context.enable_boundscheck:
+        past = builder.add(_field(call, 0, _LENGTH), stop.type(1))
+        cgutils.do_boundscheck(call.context, builder, stop, past)
     moved = builder.insert_value(call.values[0], _row(call, start), _DATA)
     return builder.insert_value(moved, builder.sub(stop, start), _LENGTH)
 
@@ -178,7 +178,7 @@ def _column(call: Call) -> ir.Value:
     builder = call.builder
     _, first, place = call.values
     length = _field(call, 0, _LENGTH)
-    _check(call, place, _field(call, 0, _WIDTH))
+    _check(call, place, _WIDTH)
     numbers = NUMBERS.value_type(None)
     for lane in range(LANES):
         row = builder.add(first, first.type(lane))

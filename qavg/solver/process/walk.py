@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, inline, lean_kernel
+from qavg.solver.lean.counting import below
 from qavg.solver.lean.room import Room, filled
 from qavg.solver.lean.spans import as_spans, copy
 from qavg.solver.optimise import FLAT, ROUNDS, Start, optimise
@@ -53,10 +54,10 @@ def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats, room: Ro
         perturbation=make_perturbation(room, n),
     )
     used = room.used[0]
-    for m in range(len(pieces.coef)):
+    for m in below(len(pieces.coef)):
         room.used[0] = used
         tau = pieces.edges[m]
-        for i in range(n):
+        for i in below(n):
             costs.lower[i] = (tau - 1) * problem.weights[i]
             costs.upper[i] = tau * problem.weights[i]
             costs.tie[i] = -problem.weights[i]
@@ -66,7 +67,7 @@ def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats, room: Ro
 
         coefficients(vertex, data, pieces.coef[m])
         copy(signs[m], vertex.resid)
-        for j in range(p):
+        for j in below(p):
             pieces.basis[m, j] = vertex.basis[j]
             pieces.crossing[m, j] = -vertex.tie_slope[j]
         pieces.edges[m + 1] = _next_breakpoint(vertex, costs, tau)
@@ -80,7 +81,7 @@ def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats, room: Ro
 def _next_breakpoint(vertex: Vertex, costs: Costs, tau: float) -> float:
     """The first tau at which an edge becomes flat, or 1 if none is downhill even there."""
     nearest = 1.0
-    for j in range(len(vertex.basis)):
+    for j in below(len(vertex.basis)):
         row = vertex.basis[j]
         rate = abs(vertex.tie_slope[j])  # at which one of the row's two reduced costs falls
         if vertex.tie_slope[j] < 0.0:
