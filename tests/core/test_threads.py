@@ -33,13 +33,16 @@ def two_threads(data):
 def seen(monkeypatch):
     """The counts at every fit and prediction."""
     found = []
-    for name in ("fit", "fit_subsets", "times"):
 
-        def spy(*args, original=getattr(DenseMatrix, name), **keywords):
+    def spying(original):
+        def spy(*args, **keywords):
             found.append(max(counts()))
             return original(*args, **keywords)
 
-        monkeypatch.setattr(DenseMatrix, name, spy)
+        return spy
+
+    for name in ("fit", "fit_subsets", "times"):
+        monkeypatch.setattr(DenseMatrix, name, spying(getattr(DenseMatrix, name)))
     return found
 
 

@@ -245,5 +245,5 @@ def _as_table(call: Call) -> ir.Value:
 
 @compiled_as(_Span(types.float64, 2), _as_table)
 def as_table(values: Floats, rows: int, width: int) -> Floats:
-    """The same memory, in rows."""
-    return values.reshape(rows, width)
+    """The same memory, or the start of it, in rows."""
+    return values[: rows * width].reshape(rows, width)
