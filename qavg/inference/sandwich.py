@@ -24,6 +24,7 @@ from qavg.solver.simplex import simplex
 _EPSILON = float(np.sqrt(np.finfo(float).eps))  # a share of a typical residual that counts as 0
 _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share of its largest
 _TIED = 1e-9  # quartiles that differ by this share of their size differ only by rounding
+_SURE_BITS = 36  # of a residual's 53
 _QUARTILES = (0.25, 0.75)
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
 _MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
@@ -88,6 +89,12 @@ def independent(
     return Spread(root=root, df=n - p, label=label, bridge=True, notes=notes)
 
 
+def _without_last_digits(values: Floats) -> Floats:
+    """So that residuals of tied responses are equal, and rounding does not order them."""
+    fractions, exponents = np.frexp(values)
+    return np.asarray(np.ldexp(np.round(np.ldexp(fractions, _SURE_BITS)), exponents - _SURE_BITS))
+
+
 def _sparsity_problem(problem: Problem, request: Request) -> Problem:
     """The median line through the sorted residuals nearest to zero; its slope is the sparsity."""
     n, p = problem.matrix.shape
@@ -101,7 +108,7 @@ def _sparsity_problem(problem: Problem, request: Request) -> Problem:
             f"{n - zeros}. Use se='boot' with boot='exponential'."
         )
     ranks = np.arange(zeros, zeros + span)
-    by_size = np.lexsort([resid, np.abs(resid)])
+    by_size = np.lexsort([resid, _without_last_digits(np.abs(resid))])
     nearest = np.sort(resid[by_size[ranks]])
     ones = np.ones(span)
     X = np.column_stack([ones, (ranks + 1) / (n - p)])

@@ -177,3 +177,14 @@ def test_a_singular_hessian_names_a_kind_that_works(data):
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_an_extreme_quantile_has_finite_standard_errors(data, kind):
     assert np.isfinite(rq(F, data.head(200), 0.01, **kind).bse).all()
+
+
+@pytest.mark.filterwarnings("ignore::qavg.exceptions.InferenceWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_does_not_choose_the_iid_errors_of_tied_responses(seed):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(300, 4)).round()
+    y = (X[:, 0] + X[:, 1] + random.standard_t(3, 300)).round()
+    errors = rq(y, X, se="iid").bse
+    for scale in (0.1, 3.0, 7e5):
+        assert_allclose(rq(y * scale, X, se="iid").bse / scale, errors, rtol=1e-8)

@@ -147,3 +147,9 @@ def test_refusals():
         caviar("y ~ 1", DATA, model="garch")
     with pytest.raises(DataError, match="effective rows"):
         caviar("y ~ 1", DATA, half_life=1)
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.1, 7.0, 1e5 / 3])
+def test_rounding_does_not_choose_a_decay_that_makes_no_difference(scale):
+    y = np.random.default_rng(1).choice([-3.0, 0.0, 1.0], 600)
+    assert caviar("y ~ 1", {"y": y * scale}, 0.05).decay == 0
