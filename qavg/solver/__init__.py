@@ -7,12 +7,15 @@ sections 2.2 and 6.2. Read it from the inside out:
 - `pivot`: reduced costs, the leaving row, the ratio test, the entering row.
 - `optimise`: pivots until a fresh tableau confirms the optimum.
 - `leave_out`: the refit without each row.
-- `kernels` and `simplex`: the compiled entry point, and its callers in Python.
+- `prefixes`: the losses on ever more rows, from one tableau.
+- `problems`, `kernels` and `simplex`: the compiled entry points, and their callers in Python.
 
-`compile` has the decorators of the kernels, `vectors` their shared loops, and `cache` keeps them on
+Those are written in `lean`. `compile` has the decorators of all kernels, and `cache` keeps them on
 disk. `least_squares` serves the threshold models and the screening, and `hinges` the bent
-regressions.
+regressions; `vectors` has their shared loops.
 
-`fit` chooses a route for large data, with `interior` for a start. `lasso` and `mixture` pose their
-problems as regressions with extra rows. `sparse` is a second solver, for many dummies.
+`fit` chooses a route for large data. Each finds a plane, from which `near` gets the exact fit with
+the far rows `merged`: by a subsample, in `warm` from a similar fit, or in `wide` from `smoothed`
+and `interior`. `geometry` has what they know of X. `lasso` and `mixture` pose their problems as
+regressions with extra rows. `sparse` is a second solver, for many dummies.
 """

@@ -47,7 +47,7 @@ class _Library(codegen.JITCodeLibrary):
     """
 
     def _optimize_functions(self, module: llvm.ModuleRef) -> None:
-        """Only take variables out of memory, which leaves a third of the code to handle."""
+        """Only take variables out of memory, so that there is less code to link."""
         module.data_layout = self._codegen._data_layout
         passes = llvm.create_new_module_pass_manager()
         passes.add_sroa_pass()
@@ -59,6 +59,8 @@ class _Library(codegen.JITCodeLibrary):
 
 
 class _PartLibrary(_Library):
+    """A part only notes its callees, and is never run on its own."""
+
     def __init__(self, generator: codegen.CPUCodegen, name: str) -> None:
         super().__init__(generator, name)
         self.callees: dict[codegen.CodeLibrary, None] = {}
@@ -78,6 +80,8 @@ class _PartLibrary(_Library):
 
 
 class _KernelLibrary(_Library):
+    """A kernel links in all its parts, each after one that calls it."""
+
     def add_linking_library(self, library: codegen.CodeLibrary) -> None:
         super().add_linking_library(library)
         if isinstance(library, _PartLibrary):
@@ -109,9 +113,8 @@ _HAS_HOOKS = all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS)
 _NEW_PASSES_FROM = 20  # the version of LLVM
 _HAS_PASSES = llvm.llvm_version_info[0] >= _NEW_PASSES_FROM
 
-
 # numba's passes for closures, for its own inlining, and for releasing each variable after its last
-# use. A function that counts no references has none of those.
+# use. A function that counts no references has no need of those.
 _NEEDLESS = ("InlineClosureLikes", "InlineOverloads", "InlineInlinables", "IRLegalization")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.piece import checkpoint
+from qavg.exceptions import SolverError
 from qavg.solver.geometry import Geometry
 from qavg.solver.merged import Merger, Small
 from qavg.solver.simplex import NO_HINT, Solution, simplex
@@ -51,7 +52,7 @@ def solve_near(
     """Solve with the far rows on each side merged into one; None if many are on the wrong side.
 
     The simplex method does that, from the rows in `hint`, unless there is another way for the
-    `first` time. A row of no weight must not be `near`.
+    `first` time.
     """
     weights = problem.weights
     merger = Merger(problem.geometry, problem.y, weights)
@@ -61,13 +62,11 @@ def solve_near(
         checkpoint()
         rows = np.flatnonzero(near)
         small = merger.small(near, above)
-        if first is None:
-            part = simplex(
-                small.X, small.y, problem.tau, small.weights, np.searchsorted(rows, basis)
-            )
-        else:
-            part = first(small)
-            first = None
+        try:
+            part = first(small) if first else _by_simplex(small, problem.tau, rows, basis)
+        except SolverError:  # the columns may be nearer to dependent on these rows than on all
+            break
+        first = None
         basis = rows[part.basis[part.basis < len(rows)]]
         resid = merger.resid(part.coef)
         wrong = (above & (resid < 0)) | (~above & (resid > 0))
@@ -86,6 +85,11 @@ def solve_near(
             break
         near = near | wrong
     return None
+
+
+def _by_simplex(small: Small, tau: float, rows: Ints, basis: Ints) -> Solution:
+    """`rows` are the near ones, and `basis` some of those."""
+    return simplex(small.X, small.y, tau, small.weights, np.searchsorted(rows, basis))
 
 
 def _unspanned(X: Floats, basis_rows: Floats, part: Solution) -> Mask:

@@ -45,7 +45,7 @@ class _Loss(NamedTuple):
 
 
 def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -> Floats:
-    """The (n,) residuals of a plane near the optimum. The `weights` must be positive."""
+    """The (n,) residuals of a plane near the optimum."""
     n, p = geometry.X.shape
     Z = geometry.in_single_precision()
     leverage = geometry.root_leverage

@@ -1,4 +1,4 @@
-"""The few loops that the kernels share. Each is vectorised, and compiled once."""
+"""The few loops that kernels on numba's own arrays share. `lean.loops` has those on padded ones."""
 
 import numpy as np
 

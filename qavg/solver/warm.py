@@ -7,6 +7,7 @@ those are follows from the gradient there.
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
+from qavg.exceptions import SolverError
 from qavg.solver.geometry import Geometry
 from qavg.solver.near import Regression, nearest, solve_near
 from qavg.solver.simplex import Solution, simplex
@@ -29,7 +30,11 @@ def solve_warm(problem: Regression, hint: Ints) -> Solution | None:
     rows = np.asarray(hint, np.int64)
     if not _FULL_ENOUGH * p <= len(rows) <= p or rows.max() >= n:
         return None
-    plane = simplex(X[rows], problem.y[rows], problem.tau, np.ones(len(rows)), np.arange(len(rows)))
+    ones = np.ones(len(rows))
+    try:
+        plane = simplex(X[rows], problem.y[rows], problem.tau, ones, np.arange(len(rows)))
+    except SolverError:
+        return None
     resid = problem.y - X @ plane.coef
     scores = _scores(problem, resid)
     lacking = scores.sum()  # rows below the plane

@@ -1,7 +1,8 @@
 """A fit with many columns, where each pivot is dear and many are needed.
 
-A smoothed fit shows which rows are near the plane. An interior point method on those shows which
-are on it. The simplex method then needs a tableau of hardly more rows than columns.
+A smoothed fit shows which rows are near the plane. With hundreds of columns, an interior point
+method on those then shows which are on it, and the simplex method needs hardly more rows than
+columns.
 """
 
 from functools import partial
@@ -18,8 +19,8 @@ from qavg.solver.smoothed import smoothed_resid
 
 # These affect only speed.
 _INTERIOR_COLUMNS = 160  # with fewer, the simplex method is the quicker on the near rows
-_NEAR_PER_COLUMN = 3.5  # rows for the interior point method, at first
-_ON_PER_COLUMN = 1.25  # and for the simplex method
+_NEAR_PER_COLUMN = 3.5  # rows near the smoothed plane, at first
+_ON_PER_COLUMN = 1.25  # rows near that of the interior point method
 _SPARE_ROWS = 32  # for either
 _GROWTH = 3  # of those rows, if they prove too few
 _WORTH_MERGING = 0.75  # with a larger share of the rows near, all are taken
@@ -27,7 +28,7 @@ _ON_THE_PLANE = 1e-6  # of the mean residual; so near a row may be on it, as far
 
 
 def solve_wide(problem: Regression) -> Solution:
-    """The weights must be positive."""
+    """Every row counts in the start, so those of no weight had better be gone."""
     n, p = problem.X.shape
     resid = smoothed_resid(problem.geometry, problem.y, problem.tau, problem.weights)
     distance = np.abs(resid) / problem.geometry.root_leverage

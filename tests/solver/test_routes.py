@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from qavg import rq
+from qavg.exceptions import SolverError
 from qavg.solver.fit import fit, is_large
 from qavg.solver.geometry import Geometry
 from qavg.solver.near import Regression
@@ -134,3 +135,17 @@ def test_the_losses_of_prefixes_equal_cold_fits(kind, seed, tau, step):
     expected = [loss(each.resid, tau, weights[: len(each.resid)]) for each in cold]
     assert_allclose(batch.loss, expected, rtol=1e-10, atol=1e-11)
     assert list(batch.rank) == [len(each.basis) for each in cold]
+
+
+def test_a_small_problem_that_cannot_be_certified_gives_way_to_the_whole(monkeypatch):
+    X, y, weights = awkward("plain", 3000, 40)
+    expected = simplex(X, y, 0.5, weights)
+
+    def on_all_rows_alone(X, *args):
+        if len(X) < 3000:
+            raise SolverError("uncertain")
+        return simplex(X, *args)
+
+    monkeypatch.setattr("qavg.solver.near.simplex", on_all_rows_alone)
+    monkeypatch.setattr("qavg.solver.warm.simplex", on_all_rows_alone)
+    assert_allclose(fit(X, y, 0.5, weights, expected.basis).coef, expected.coef, atol=1e-10)
