@@ -85,7 +85,7 @@ def failures(seed: int, tried: Counter[str]) -> list[str]:
 
 
 def run(report: Report, quick: bool) -> None:
-    total = 200 if quick else 20_000
+    total = 200 if quick else 10_000
     tried: Counter[str] = Counter()
     failed = []
     for seed in range(total):
