@@ -7,6 +7,7 @@ import numpy as np
 
 from validation.bench.peers import IN_PYTHON, IN_R, contest
 from validation.report import Report
+from validation.rlink import robjects
 
 # Rows, columns, and the bar for our time over conquer's.
 SIZES = [(5000, 100, 1.5), (20_000, 200, 1.5), (5000, 500, 3)]
@@ -29,6 +30,7 @@ def wide_data(n: int, p: int, is_awkward: bool = False) -> tuple[Any, Any]:
 
 
 def run(report: Report, quick: bool) -> None:
+    report.text(f"R's BLAS is {robjects().r('sessionInfo()$BLAS')[0]}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for n, p, bar in SIZES[: 1 if quick else None]:
