@@ -78,7 +78,7 @@ def solve_near(
         elif not wrong.any():
             resid *= is_used
             resid[rows] = part.resid[:-2]
-            dual = weights * (problem.tau - ~above)
+            dual = weights * _far_slopes(problem.tau, small, part, above)
             dual[rows] = part.dual[:-2]
             return Solution(coef=part.coef, kept=part.kept, basis=basis, resid=resid, dual=dual)
         if not 0 < np.count_nonzero(wrong) <= len(rows):
@@ -90,6 +90,16 @@ def solve_near(
 def _by_simplex(small: Small, tau: float, rows: Ints, basis: Ints) -> Solution:
     """`rows` are the near ones, and `basis` some of those."""
     return simplex(small.X, small.y, tau, small.weights, np.searchsorted(rows, basis))
+
+
+def _far_slopes(tau: float, small: Small, part: Solution, above: Mask) -> Floats:
+    """For each row, the dual solution of its side's merged row, for a unit of weight."""
+    slopes = tau - ~above
+    for place, side in ((-2, above), (-1, ~above)):
+        # On the plane, a merged row may count as on the other side, and then so do its own.
+        if part.resid[place] == 0 and small.weights[place] > 0:
+            slopes[side] = part.dual[place] / small.weights[place]
+    return np.asarray(slopes)
 
 
 def _unspanned(X: Floats, basis_rows: Floats, part: Solution) -> Mask:

@@ -12,7 +12,7 @@ from qavg import rq
 from qavg.exceptions import SolverError
 from qavg.solver.fit import fit, is_large
 from qavg.solver.geometry import Geometry
-from qavg.solver.near import Regression
+from qavg.solver.near import Regression, solve_near
 from qavg.solver.simplex import NO_HINT, simplex, solve_subsets
 from qavg.solver.smoothed import smoothed_resid
 from qavg.solver.warm import solve_warm
@@ -149,3 +149,13 @@ def test_a_small_problem_that_cannot_be_certified_gives_way_to_the_whole(monkeyp
     monkeypatch.setattr("qavg.solver.near.simplex", on_all_rows_alone)
     monkeypatch.setattr("qavg.solver.warm.simplex", on_all_rows_alone)
     assert_allclose(fit(X, y, 0.5, weights, expected.basis).coef, expected.coef, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_dual_holds_where_merged_rows_lie_on_the_plane(seed):
+    random = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(300), random.normal(size=300)])
+    y = np.append(np.zeros(200), random.exponential(size=100))
+    given = Regression(Geometry(X), y, 0.01, np.ones(300))
+    found = solve_near(given, np.arange(300) >= 2, y > 0)
+    assert np.abs(found.dual @ X).max() < 1e-9

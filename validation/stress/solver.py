@@ -20,7 +20,11 @@ from validation.report import Report
 
 Problem = tuple[Floats, Floats, float, Floats]
 BORDERLINE = "a cold fit drops a nearly dependent column that the refit keeps"
-_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_TIGHT = {
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "time_limit": 5.0,
+}
 
 
 def slope_column(random: np.random.Generator, X: Floats, j: int) -> Floats:
