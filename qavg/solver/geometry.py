@@ -63,7 +63,7 @@ class Geometry:
     def whiten(self) -> Floats:
         """An upper triangular W for which the columns of ``X @ W`` are orthonormal.
 
-        One that depends on earlier ones comes out near zero instead. Nothing but speed rests on W.
+        One that depends on earlier ones comes out near zero instead. No answer needs W to be exact.
         """
         p = self.X.shape[1]
         gram = np.zeros((p, p))

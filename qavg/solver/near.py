@@ -36,10 +36,15 @@ class Regression:
         return simplex(self.X, self.y, self.tau, self.weights, hint)
 
 
+def at_rank(values: Floats, rank: int) -> float:
+    """The value that has so many before it, in rising order."""
+    return float(np.partition(values, rank)[rank])
+
+
 def nearest(distance: Floats, count: int) -> Mask:
     """So many rows, and any others that are as near as the last."""
     count = min(count, len(distance) - 1)
-    return np.asarray(distance <= np.partition(distance, count)[count])
+    return np.asarray(distance <= at_rank(distance, count))
 
 
 def solve_near(

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from qavg.core.arrays import Floats
 from qavg.core.parallel.piece import checkpoint
 from qavg.solver.geometry import Geometry
+from qavg.solver.near import at_rank
 
 Singles = NDArray[np.float32]
 
@@ -63,19 +64,19 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
     for _ in range(_LEAST_SQUARES):
         sizes = np.abs(resid)
         largest = sizes.max()
-        fence = min(_FENCE * _smallest(sizes, int(_BULK * n)) or largest, largest) or 1.0
+        fence = min(_FENCE * at_rank(sizes, int(_BULK * n)) or largest, largest) or 1.0
         pulled_in = np.clip(resid / fence, -1, 1).astype(np.float32)
         resid = moved(resid, fence * (pulled_in @ Z).astype(float))
     level = np.ones(n, np.float32) @ Z
-    resid = moved(resid, _smallest(resid, int(tau * n)) * level.astype(float))
+    resid = moved(resid, at_rank(resid, int(tau * n)) * level.astype(float))
 
-    rounding = _ROUNDING * _smallest(np.abs(y), int(_BULK * n))
+    rounding = _ROUNDING * at_rank(np.abs(y), int(_BULK * n))
     narrowest = rounding / leverage.mean()
     for count in _counts(n, p, tau):
         last_reach = np.inf
         for _ in range(_REPEATS):
             checkpoint()
-            reach = _smallest(np.abs(resid) / leverage, count)
+            reach = at_rank(np.abs(resid) / leverage, count)
             if not narrowest < reach < last_reach / 2:
                 break
             last_reach = reach
@@ -83,10 +84,6 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
             change = _descend(loss, scaled.astype(np.float32), (_SETTLED * count) ** 2 / n)
             resid = moved(resid, reach * change)
     return resid * (np.abs(resid) > rounding)
-
-
-def _smallest(values: Floats, rank: int) -> float:
-    return float(np.partition(values, rank)[rank])
 
 
 def _counts(n: int, p: int, tau: float) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.exceptions import SolverError
 from qavg.solver.geometry import Geometry
-from qavg.solver.near import Regression, nearest, solve_near
+from qavg.solver.near import Regression, at_rank, nearest, solve_near
 from qavg.solver.simplex import Solution, simplex
 
 # These affect only speed.
@@ -41,7 +41,7 @@ def solve_warm(problem: Regression, hint: Ints) -> Solution | None:
     if abs(lacking) > p and problem.geometry.has_intercept:
         # Most of the move to another quantile is that of the intercept.
         rank = int(np.clip(np.count_nonzero(resid < 0) + lacking, 0, n - 1))
-        resid -= np.partition(resid, rank)[rank]
+        resid -= at_rank(resid, rank)
         scores = _scores(problem, resid)
 
     distance = np.abs(resid) / problem.geometry.root_leverage

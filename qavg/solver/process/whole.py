@@ -14,6 +14,7 @@ from qavg.exceptions import SolverError
 from qavg.solver.compile import floats, ints
 from qavg.solver.geometry import Geometry
 from qavg.solver.merged import Merger
+from qavg.solver.near import nearest
 from qavg.solver.optimise import Start, room_for
 from qavg.solver.process.walk import FAILED, Pieces, Problem, walk
 from qavg.solver.simplex import FAILURE, NO_HINT
@@ -90,8 +91,7 @@ class _Process:
         distance = np.abs(resid) / self._leverage
         distance[is_on_plane] = 0.0
         while True:
-            count = min(self._count + int(is_on_plane.sum()), len(resid)) - 1
-            near = distance <= np.partition(distance, count)[count]
+            near = nearest(distance, self._count + int(is_on_plane.sum()) - 1)
             run = self._run(last, near, resid, distance)
             kept = len(run.coef)
             if kept == _RUN:
