@@ -15,16 +15,17 @@ from qavg.storage import archive
 from qavg.storage.archive import File
 from qavg.storage.decode import decode
 
-# Importing these makes all the methods' own records known.
+# Importing these makes all the methods' own records known, and those of earlier formats.
 _WITH_RECORDS = (
-    "auto.series.algorithm",
-    "caviar.recursion",
-    "flqr.reader",
-    "hinges.blend",
-    "rq.smooth.rule",
-    "screen.algorithm",
-    "stack.algorithm",
-    "threshold.autoregression",
+    "methods.auto.series.algorithm",
+    "methods.caviar.recursion",
+    "methods.flqr.reader",
+    "methods.hinges.blend",
+    "methods.rq.smooth.rule",
+    "methods.screen.algorithm",
+    "methods.stack.algorithm",
+    "methods.threshold.autoregression",
+    "migrations",
 )
 
 
@@ -72,7 +73,7 @@ def load(
     resolve = partial(_resolve, _by_name(functions))
     contents = archive.read(path)
     for module in _WITH_RECORDS:
-        importlib.import_module(f"qavg.methods.{module}")
+        importlib.import_module(f"qavg.{module}")
     record = decode(contents, resolve)
     if isinstance(record, Saved | SavedMany):
         return from_record(record)

@@ -52,6 +52,8 @@ FormulaOrResponse: TypeAlias = str | Vector
 Formulas: TypeAlias = Mapping[str, str | RObject]  # by the name of a method
 NameOrValues: TypeAlias = str | Vector  # a column of the data, or a value for each row
 Names: TypeAlias = str | Iterable[Hashable]
+TimeKey: TypeAlias = str | Sequence[str] | Vector  # columns or index levels, or a value a row
+Frequency: TypeAlias = str | float | pd.offsets.BaseOffset
 Counts: TypeAlias = int | np.integer | Iterable[int | np.integer]
 
 # Quantiles
@@ -109,7 +111,20 @@ class RunKeywords(TypedDict, total=False):
     progress: ShowProgress
 
 
-class SeriesKeywords(RunKeywords, total=False):
+class TimeKeywords(RunKeywords, total=False):
+    """With those that say when the rows were observed."""
+
+    time: TimeKey | None
+    freq: Frequency | None
+
+
+class UnitKeywords(TypedDict, total=False):
+    """The one that says of which unit. `threshold` gives the name another meaning."""
+
+    by: TimeKey | None
+
+
+class SeriesKeywords(TimeKeywords, total=False):
     """Those of every model."""
 
     weights: NameOrValues | None
@@ -118,7 +133,11 @@ class SeriesKeywords(RunKeywords, total=False):
     seed: int
 
 
-class ModelKeywords(SeriesKeywords, total=False):
+class FormulaKeywords(SeriesKeywords, total=False):
     """Those of every model that has a formula."""
 
     engine: Engine
+
+
+class ModelKeywords(FormulaKeywords, UnitKeywords):
+    """Those of all such models but `threshold`."""

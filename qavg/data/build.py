@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats
 from qavg.core.types import Engine, Missing, NameOrValues, SparseMatrix
 from qavg.data import specify
 from qavg.data.design import Design
@@ -25,14 +25,14 @@ from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
 from qavg.data.specify import Specification
 from qavg.data.variables import Variables, evaluate_response, evaluate_variables
 from qavg.exceptions import DataError, FormulaError
-from qavg.formula.bar import groups_of
 from qavg.formula.coding import ENGINES
-from qavg.formula.evaluate import Evaluator
 from qavg.formula.memory import Memory
 from qavg.formula.scope import text_of
 from qavg.formula.syntax import variable
 from qavg.frames.frame import Frame
 from qavg.frames.tables import is_sparse
+from qavg.frames.time_axis import TimeKeys, Timing
+from qavg.frames.time_guard import Roles
 from qavg.frames.values import Factor
 from qavg.solver.sparse.route import is_better_dense
 
@@ -50,6 +50,7 @@ class Reading:
 
     weights: NameOrValues | None = None
     half_life: float | None = None
+    time_keys: TimeKeys = TimeKeys()  # noqa: RUF009 - a tuple, and so safe to share
     missing: Missing = "drop"
     engine: Engine = "formulaic"
     intercept: bool = True
@@ -81,7 +82,10 @@ def build(
     options = {"weights": reading.weights, **(extras or {})}
     text = text_of(formula)
     outside = {*reserved, *named_columns(options, is_formula=text is not None)}
-    needs_frame = candidates or named_columns(options, is_formula=True)
+    keys = reading.time_keys.within(data)
+    if keys.is_declared:
+        outside.update(keys.names)
+    needs_frame = candidates or keys.names or named_columns(options, is_formula=True)
     if text is None and not needs_frame and stays_compressed(data):
         spec = specify.from_compressed(formula, data, reading.intercept, find_constant=True)
     elif text is None:
@@ -90,14 +94,14 @@ def build(
         spec = specify.from_formula(text, data, outside, reading.intercept, candidates)
     spec = with_smooths_last(spec, takes_smooths)
     sample = without_weightless(read_options(spec, options))
-    return _design(spec, sample, reading)
+    return _design(spec, sample, reading, keys)
 
 
 def build_compressed(y: object, X: SparseMatrix, reading: Reading) -> Design:
     """The design of a sparse X in which every column is a term, even a constant one."""
     spec = specify.from_compressed(y, X, reading.intercept, find_constant=False)
     sample = without_weightless(read_options(spec, {"weights": reading.weights}))
-    return _design(spec, sample, reading)
+    return _design(spec, sample, reading, reading.time_keys)
 
 
 def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
@@ -107,7 +111,7 @@ def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
     return not is_better_dense(rows, columns + 1, X.nnz + rows)  # with an intercept
 
 
-def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
+def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKeys) -> Design:
     frame = sample.frame
     variables = evaluate_variables(spec, frame)
     response, response_recipe = evaluate_response(spec, sample)
@@ -144,10 +148,13 @@ def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
     given_weights = sample.options.get("weights")
     weights = np.ones(n) if given_weights is None else np.array(given_weights[rows])
     is_whole = given_weights is None or bool((weights % 1 == 0).all())
+    data = _snapshot(spec, matrix, recipe)
+    timing = Timing(data, keys, Roles(spec.response.names(), effect_names))
+    if reading.time_keys.are_given:
+        timing.check(positions)
     forgetting = None
     if reading.half_life is not None:
-        groups = _groups_of_all_rows(spec)
-        forgetting = Forgetting.of(reading.half_life, spec.frame.table, positions, groups)
+        forgetting = Forgetting.of(reading.half_life, timing.axis.take(positions), effects)
         weights = weights * forgetting.fading
     by = sample.options.get("by")
     clusters = _groups({name: factor_rows(own, rows) for name, own in sample.clusters.items()})
@@ -167,7 +174,8 @@ def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
         response_recipe=response_recipe,
         formula=spec.text,
         response_name=spec.response.text,
-        data=_snapshot(spec, matrix, recipe),
+        data=data,
+        timing=timing,
         dropped=len(frame) - n,
         weightless=len(spec.frame) - len(frame),
         by=None if by is None else np.array(by[rows])[:, None],
@@ -176,11 +184,6 @@ def _design(spec: Specification, sample: Sample, reading: Reading) -> Design:
         smooths=smooths_of(recipe, matrix),
         candidates=layout.candidates,
     )
-
-
-def _groups_of_all_rows(spec: Specification) -> dict[str, Ints]:
-    evaluator = Evaluator(spec.frame, Memory(), spec.scope)
-    return {effect.name: groups_of(effect, evaluator).codes for effect in spec.effects}
 
 
 def _recipe(spec: Specification, frame: Frame, layout: Layout, memory: Memory) -> Recipe:

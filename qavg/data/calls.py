@@ -15,12 +15,15 @@ R = TypeVar("R")
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _TAKES_SERIES = "takes_series"  # the attribute that marks a method of one series
+_SPLITS_BY = "splits_by"
 
 # Arguments of statsmodels, scikit-learn, pyfixest and R, and ours in their place.
 _OURS = {
     "tau": ("q", "quantile", "quantiles", "taus", "alpha", "probs"),
     "weights": ("sample_weight", "weight", "freq_weights", "w"),
     "se": ("vcov", "cov_type", "covariance"),
+    "time": ("time_col", "date", "dates", "ds"),
+    "by": ("id_col", "unit", "entity", "groupby"),
     "cluster": ("groups", "clusters"),
     "draws": ("R", "B", "reps", "n_boot"),
     "seed": ("random_state", "rng"),
@@ -73,6 +76,17 @@ def takes_series(method: object) -> bool:
     """Whether a method, or the function within a partial, is marked by `series_method`."""
     function = getattr(method, "func", method)
     return bool(getattr(function, _TAKES_SERIES, False))
+
+
+def splitting_method(function: Function) -> Function:
+    """Mark a method whose option `by` is a variable to split on, and not the units of a panel."""
+    setattr(function, _SPLITS_BY, True)
+    return function
+
+
+def splits_by(method: object) -> bool:
+    """Whether a method, or the function within a partial, is marked by `splitting_method`."""
+    return bool(getattr(getattr(method, "func", method), _SPLITS_BY, False))
 
 
 def _hint(name: str, known: Collection[str]) -> str:

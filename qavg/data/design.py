@@ -19,6 +19,7 @@ from qavg.data.smooths import Smooth
 from qavg.data.sparse_matrix import non_zeros
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataWarning, FormulaError, _warn
+from qavg.frames.time_axis import TimeAxis, Timing
 from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
 
@@ -53,6 +54,7 @@ class Design(Rows):
     formula: str
     response_name: str
     data: pd.DataFrame  # as given
+    timing: Timing  # of the data's rows
     forgetting: Forgetting | None = None  # its fading is part of the weights
     dropped: int = 0  # rows with a missing value
     weightless: int = 0  # rows with a weight of 0
@@ -127,6 +129,22 @@ class Design(Rows):
         """The user's data, on the rows in use."""
         return self.data.iloc[self.rows]
 
+    def time_axis(self) -> TimeAxis:
+        """That of the rows in use. Without declared times, rows that look unsorted are refused."""
+        return self.timing.axis.take(self.rows)
+
+    def dates(self) -> TimeAxis | None:
+        """`time_axis`, if `time` or an index of dates gives the rows several times."""
+        axis = self.timing.declared
+        if axis is None or axis.ticks[self.rows].min() < 0 or not np.ptp(axis.ticks[self.rows]):
+            return None
+        return axis.take(self.rows)
+
+    def neighbours(self) -> Ints:
+        """The rows unit by unit and in time order, for what takes the next row as the next time."""
+        axis = self.time_axis()
+        return np.lexsort([axis.ticks, axis.units])
+
     def columns(self, terms: Sequence[int]) -> list[int]:
         """The columns of the model with these terms, in the formula's order, and any effects'."""
         columns = [0] if self.intercept else []
@@ -166,6 +184,14 @@ class Design(Rows):
             clusters=None if self.clusters is None else self.clusters.take(rows),
             effects=None if self.effects is None else self.effects.take(rows),
         )
+
+    def in_time_order(self) -> "Design":
+        order = self.time_axis().order
+        return self if (np.diff(order) > 0).all() else self.take(order)
+
+    def in_data_order(self) -> "Design":
+        """A model of a series has its rows in time order, which may be another."""
+        return self if (np.diff(self.rows) >= 0).all() else self.take(np.argsort(self.rows))
 
     def resample(self, times: Ints) -> "Design":
         """Each row so many times, as a weight: cross-validation then leaves out all its copies."""

@@ -8,9 +8,13 @@ import pandas as pd
 
 from qavg.datasets.fred_table import Row
 from qavg.exceptions import DataError
-from qavg.frames.dates import QUARTERS
 
 # A month is a count of months since year 0, and a quarter is its last month.
+_QUARTERS = (
+    r"(?P<year>\d{4}|\d\d)\W?[Qq](?P<quarter>[1-4])",
+    r"[Qq](?P<quarter>[1-4])\W?(?P<year>\d{4}|\d\d)",
+    r"(?P<quarter>[1-4])[Qq]\W?(?P<year>\d{4}|\d\d)",
+)
 _Readings: TypeAlias = dict[str, int]  # one date's month, by each way to read it
 _Months: TypeAlias = tuple[int, ...]  # every row's month, under one way to read the dates
 
@@ -84,7 +88,7 @@ def _index(months: _Months) -> pd.PeriodIndex:
 
 def _readings(text: str) -> _Readings:
     text = re.sub(r"[ t]\d\d?:\d\d.*", "", text.lower())  # without the time of day
-    for pattern in QUARTERS:
+    for pattern in _QUARTERS:
         if match := re.fullmatch(pattern, text):
             return {"quarter": _month(_full_year(match["year"]), 3 * int(match["quarter"]))}
     if re.fullmatch(r"\d{5}(\.0+)?", text):

@@ -16,7 +16,6 @@ from qavg.data.groups import Groups
 from qavg.data.sparse_matrix import non_zeros
 from qavg.data.within import Within
 from qavg.exceptions import ArgumentError, DataError
-from qavg.frames.timeline import warn_if_unsorted
 
 FEW_FOLDS = 10  # in place of leaving out each row of a large panel
 _ALONE = 1e-7  # the residual of random numbers in a row that its effects fit exactly
@@ -131,20 +130,39 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
         splits = _in_design(_ask(cv, design), np.arange(n), n)
     if not splits or any(not len(train) or np.isin(test, train).any() for train, test in splits):
         raise ArgumentError("Each split in `cv` needs training rows, and test rows outside them.")
+    if len(splits) > 1 and all(train.max() < test.min() for train, test in splits):
+        splits = _forward_in_time(splits, design, are_positions=isinstance(cv, list))
     if design.effects is not None:
         known = [
             Split(train, test[design.effects.known_from(train, test)]) for train, test in splits
         ]
         splits = [split for split in known if len(split.test)]
         _require_rows(len(splits))
-    if len(splits) > 1 and all(train.max() < test.min() for train, test in splits):
-        warn_if_unsorted(design.used_data, "`cv`")
     return Folds(
         n=n,
         rows=np.concatenate([split.test for split in splits]),
         splits=[_Fold.of(split, n) for split in splits],
         fewest=round(min(_observations(design, split.train) for split in splits)),
     )
+
+
+def _forward_in_time(splits: list[Split], design: Design, are_positions: bool) -> list[Split]:
+    """Splits that take the earlier rows as the past, with the rows that are earlier in time."""
+    axis = design.time_axis()
+    if are_positions and (np.diff(axis.ticks) < 0).any():
+        raise DataError(
+            "The splits in `cv` take the earlier rows as the past, but the rows are not in order "
+            f"of {axis.source}. Sort them, or give the splitter itself."
+        )
+    moved = [Split(axis.order[train], axis.order[test]) for train, test in splits]
+    if are_positions:
+        moved = splits
+    past = [Split(train[axis.ticks[train] < axis.ticks[test].min()], test) for train, test in moved]
+    if not all(len(split.train) for split in past):
+        raise DataError(
+            "A split in `cv` has no training rows of an earlier date; use fewer splits."
+        )
+    return past
 
 
 def dealt_folds(design: Design) -> Folds:
@@ -170,11 +188,13 @@ def _blocks(design: Design, count: int) -> list[Ints]:
     """The test sets of so many folds."""
     if design.effects is not None:
         return _across_groups(design.effects, count)
-    rows = np.arange(len(design))
+    dates = design.dates()
+    rows = np.arange(len(design)) if dates is None else dates.order
     if design.fading is None:
         return np.array_split(rows, count)
     # Runs of equal weight. Of equal length, the last would have it all, and none left to fit on.
-    middles = (np.cumsum(design.fading) - design.fading / 2) / design.fading.sum()
+    fading = design.fading[rows]
+    middles = (np.cumsum(fading) - fading / 2) / fading.sum()
     fold = (count * middles).astype(np.int64)
     return [rows[fold == number] for number in np.unique(fold)]
 

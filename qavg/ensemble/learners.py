@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
+from qavg.data.calls import splits_by
 from qavg.data.curves.reading import as_long
 from qavg.data.curves.source import column_names
 from qavg.data.options import cluster_ways
@@ -15,13 +16,14 @@ from qavg.formula.memory import Memory
 from qavg.formula.scope import Formula, text_of
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
+from qavg.frames.time_axis import TimeKeys
 
 Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has predict(newdata)
 # mypy infers `object` for a collection of unlike functions, so those are checked at run time.
 Learners: TypeAlias = Learner | Sequence[object] | Mapping[Any, object]
 ByName: TypeAlias = dict[str, Learner]
 
-_OPTIONS_BY_ROW = ("weights", "by", "event")
+_OPTIONS_BY_ROW = ("weights", "event")
 
 
 def by_name(methods: Learners) -> dict[str, object]:
@@ -82,8 +84,21 @@ def named_in(methods: Mapping[str, object], option: str) -> list[str]:
 def option_columns(methods: Mapping[str, object]) -> dict[str, object]:
     """The columns that the methods' options name, as `extras` of `build`, to share its mask."""
     names = [name for option in _OPTIONS_BY_ROW for name in named_in(methods, option)]
+    names += threshold_variables(methods)
     limits = {f"{side}: {name}": name for side in LIMITS for name in named_in(methods, side)}
     return {**{f"{name} (an option)": name for name in names}, **limits}
+
+
+def threshold_variables(methods: Mapping[str, object]) -> list[str]:
+    return named_in({name: own for name, own in methods.items() if splits_by(own)}, "by")
+
+
+def time_keys(methods: Mapping[str, object]) -> TimeKeys:
+    """The options `time`, `by` and `freq`, each from the first partial that has it."""
+    with_units = {name: own for name, own in methods.items() if not splits_by(own)}
+    given = [_options(methods, "time"), _options(with_units, "by"), _options(methods, "freq")]
+    time, by, freq = (next(iter(values), None) for values in given)
+    return TimeKeys(time, by, freq)
 
 
 def candidate_formulas(methods: Mapping[str, object]) -> list[str]:
@@ -99,4 +114,4 @@ def reserved_by(methods: Mapping[str, object]) -> list[str]:
     for curves in _options(methods, "curves"):
         long = as_long(curves)
         reserved += column_names(curves) if long is None else [str(long.id)]
-    return reserved
+    return reserved + time_keys(methods).names

@@ -14,7 +14,9 @@ from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     FormulaOrResponse,
     Formulas,
+    Frequency,
     Missing,
+    Names,
     Quantile,
     Quantiles,
     RunKeywords,
@@ -22,24 +24,19 @@ from qavg.core.types import (
     Table,
 )
 from qavg.data.calls import entry_point, takes_series
-from qavg.data.series import refuse_gaps
 from qavg.ensemble.learners import Learners
 from qavg.evaluation import shortfall_forecasts
 from qavg.evaluation.adaptive import adapt
-from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.forecasts import Forecasts, forecast
 from qavg.evaluation.job import Job, Prepared, prepare
-from qavg.evaluation.leaks import warn_of_short_lags
+from qavg.evaluation.leaks import refuse_short_lags
 from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.trial import ONE_SERIES
-from qavg.exceptions import ArgumentError
-from qavg.frames.frame import TIME
-from qavg.frames.panel import Panel
-from qavg.frames.panel_dates import Dates
-from qavg.frames.timeline import Timeline
+from qavg.exceptions import ArgumentError, DataError
+from qavg.frames.time_axis import TIME_KEYS, TimeAxis, TimeKeys
 from qavg.results.model import Facts
 
 if TYPE_CHECKING:
@@ -56,7 +53,9 @@ class _Keywords(_Required, total=False):
     refit_every: int
     adaptive: bool
     shortfall: bool
-    time: str | None
+    time: Names | None
+    by: Names | None
+    freq: Frequency | None
 
 
 @overload
@@ -88,7 +87,9 @@ def backtest(
     refit_every: int = 1,
     adaptive: bool = False,
     shortfall: bool = False,
-    time: str | None = None,
+    time: Names | None = None,
+    by: Names | None = None,
+    freq: Frequency | None = None,
     missing: Missing = "drop",
     n_jobs: int | None = -1,
     progress: ShowProgress = "auto",
@@ -98,16 +99,14 @@ def backtest(
     A row's predictors are taken as known when its forecast is made, so lag them first, by at
     least the horizon; see `add_lags`. Everything is learned again in each window.
 
-    A panel goes by date: all rows of a date are forecast from the rows of earlier dates. That is
-    so with `time`, with ``|`` in the formula, and where dates repeat beside a column or index
-    level of units. A row whose group after ``|`` is not in its window is left out of all scores,
-    with a warning.
+    Rows that share a date are a panel: all rows of a date are forecast from the rows of earlier
+    dates. A row whose group after ``|`` is not in its window is left out of all scores, with a
+    warning.
 
     Parameters
     ----------
     methods, formula, data, tau
-        As in `holdout`. The rows of a series must be in time order, and `tar` gets its response
-        alone. Those of a panel may be in any order.
+        As in `holdout`. `tar` gets the response alone.
     window : int
         The rows in a training sample, or a panel's dates; with `expanding`, in the first.
     expanding : bool
@@ -122,8 +121,8 @@ def backtest(
         deviations of that window's left-out residuals. In a panel, `violated` is a date's share.
     shortfall : bool
         Forecast the expected shortfall beyond `tau` too, from fits at three further quantiles.
-    time : str, optional
-        The column or index level of the dates, by which to go. By default they are looked for.
+    time, by, freq : optional
+        As in `rq`, by name. They hold for the methods too.
     missing, n_jobs, progress
         As in `holdout`.
 
@@ -144,7 +143,7 @@ def backtest(
     22
     """
     runner = Runner(n_jobs=n_jobs, progress=progress)
-    prepared = prepare(methods, formula, data, missing)
+    prepared = prepare(methods, formula, data, missing, TimeKeys(time, by, freq))
     schedule = Schedule(
         window=window,
         expanding=expanding,
@@ -152,43 +151,35 @@ def backtest(
         adaptive=adaptive,
         refit_every=refit_every,
     )
-    panel = find_panel(prepared, time)
-    return run_backtest(prepared, panel, tau, schedule, runner, checks.flag("shortfall", shortfall))
+    return run_backtest(prepared, tau, schedule, runner, checks.flag("shortfall", shortfall))
 
 
 def run_backtest(
     prepared: Prepared,
-    panel: Panel | None,
     tau: Quantile | Quantiles | None,
     schedule: Schedule,
     runner: Runner,
     shortfall: bool = False,
 ) -> BacktestResult | MultiEvaluation[BacktestResult]:
-    job = prepared.job
     if tau is None:
         checks.unused("for a mean", adaptive=schedule.adaptive, shortfall=shortfall)
-    _check_time(prepared, panel, schedule.horizon)
-    dates = None if panel is None else panel.dates.take(job.rows)
-    if dates is None:
-        trials = schedule.trials(job.data.index)
-        steps = np.arange(len(job.rows))
-    else:
-        trials = schedule.trials_by_date(dates)
-        steps = dates.ranks
-        job = _told_of(job, dates)
+    _check_time(prepared, schedule.horizon)
+    job, dates = _in_time_order(prepared)
+    trials = schedule.trials_by_date(dates) if dates.is_panel else schedule.trials(dates.times)
+    steps = dates.ranks
     fitted_at = shortfall_forecasts.levels_for(checks.quantiles(tau)) if shortfall else tau
     remedy = _remedy(dates)
     adapted_at = checks.quantiles(tau) if schedule.adaptive else []
     forecasts = forecast(job, trials, fitted_at, runner, remedy=remedy, spreads_at=adapted_at)
 
-    scored = None if dates is None else dates.take(forecasts.rows)
-    has_repeats = scored is not None and len(scored.labels) < len(scored.ranks)
-    order = np.argsort(forecasts.rows) if has_repeats else np.arange(len(forecasts.rows))
+    scored = dates.take(forecasts.rows)
+    rows = job.rows[forecasts.rows]
+    order = np.argsort(rows) if scored.is_panel else np.arange(len(rows))
     actual = job.response.iloc[forecasts.rows[order]]
-    facts = _facts(schedule, scored, len(actual))
+    facts = _facts(schedule, scored)
     facts += [("Rows dropped", prepared.dropped), *forecasts.facts()]
     result: Callable[..., BacktestResult] = BacktestResult
-    if scored is not None and has_repeats:
+    if scored.is_panel:
         result = partial(PanelBacktestResult, _dates=scored.take(order))
 
     def as_frame(values: Floats) -> pd.DataFrame:
@@ -216,13 +207,16 @@ def run_backtest(
     return at_each(evaluate, tau)
 
 
-def _told_of(job: Job, dates: Dates) -> Job:
-    """So that a method's `half_life` goes by the same dates."""
-    if len(dates.names) != 1:
-        return job
-    data = job.data.copy(deep=False)
-    data.attrs = {**data.attrs, TIME: dates.names[0]}
-    return replace(job, data=data)
+def _in_time_order(prepared: Prepared) -> tuple[Job, TimeAxis]:
+    """The job, with the times of its rows. Its methods are told of those, as for `half_life`."""
+    dates = prepared.timing.axis.take(prepared.job.rows)
+    job = prepared.job.take(dates.order)
+    dates = dates.take(dates.order)
+    if not dates.is_declared:
+        time = list(dates.names) if dates.has_times else None
+        keys = TimeKeys(time, list(dates.unit_names) or None, is_declared=False)
+        job.data.attrs = {**job.data.attrs, TIME_KEYS: keys}
+    return replace(job, ticks=dates.ticks), dates
 
 
 def _adapted(
@@ -237,37 +231,43 @@ def _adapted(
     return np.column_stack([correct(plain, actual, spreads, dates) for plain, spreads in methods])
 
 
-def _facts(schedule: Schedule, scored: Dates | None, forecasts: int) -> Facts:
-    if scored is None:
-        return [*schedule.facts(), ("Forecasts", forecasts)]
+def _facts(schedule: Schedule, scored: TimeAxis) -> Facts:
+    forecasts = ("Forecasts", len(scored.ticks))
+    if not scored.is_panel:
+        return [*schedule.facts(), forecasts]
     return [
         *schedule.facts(" dates"),
         ("Dates from", scored.source),
-        ("Dates forecast", len(scored.labels)),
-        ("Forecasts", forecasts),
+        ("Dates forecast", len(scored.periods)),
+        forecasts,
     ]
 
 
-def _remedy(dates: Dates | None) -> str:
-    """For a backtest in which no row's effects are known, which goes by date."""
-    if dates is None:
-        return ""
+def _remedy(dates: TimeAxis) -> str:
+    """For a backtest in which no row's effects are known."""
     return (
         "A date's own effect cannot be known from earlier dates: leave the time out of the factors "
         f"after '|', or use holdout. The dates came from {dates.source}; time= names others."
     )
 
 
-def _check_time(prepared: Prepared, panel: Panel | None, horizon: int) -> None:
+def _check_time(prepared: Prepared, horizon: int) -> None:
     job = prepared.job
-    series = [name for name, method in job.methods.items() if takes_series(method)]
-    if panel is None:
-        timeline = Timeline.of(job.data)
-        timeline.check_order(for_panel="name the column or index level of the dates with time=")
-        if series and timeline.column is not None:  # they see only the index
-            refuse_gaps(timeline.gaps(holidays=False))
-    elif series:
-        raise ArgumentError(f"{series[0]!r} {ONE_SERIES}")
+    axis = prepared.timing.axis
+    used = axis.take(job.rows)
+    if not axis.has_times and (job.effects is not None or used.is_panel):
+        raise DataError(
+            "A panel, as with '|' or by=, is backtested by date. Name the column or index level of "
+            "the rows' dates with time=, as in time='wave'."
+        )
+    for name in [name for name, method in job.methods.items() if takes_series(method)]:
+        if used.is_panel:
+            raise ArgumentError(f"{name!r} {ONE_SERIES}")
+        if used.has_gaps:
+            raise DataError(
+                f"The usable rows have a gap in {axis.source}, after which {name!r} lacks the "
+                "values to forecast from. Fill it, or pass freq='irregular' if it is none."
+            )
     for stated in prepared.stated:
         if not all(map(takes_series, stated.methods.values())):
-            warn_of_short_lags(stated.design, stated.predictors, horizon, panel)
+            refuse_short_lags(stated.design, stated.predictors, horizon, axis)

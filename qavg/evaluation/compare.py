@@ -11,7 +11,9 @@ from qavg.core.arrays import Ints
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     FormulaOrResponse,
+    Frequency,
     Missing,
+    Names,
     Quantile,
     Quantiles,
     RunKeywords,
@@ -24,7 +26,6 @@ from qavg.ensemble.folds import FEW_FOLDS
 from qavg.ensemble.learners import ByName, Learners
 from qavg.ensemble.origins import fewest_rows, first_origin
 from qavg.ensemble.shuffle import FEWEST_BLOCKS
-from qavg.evaluation.axis import find_panel
 from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
@@ -33,7 +34,7 @@ from qavg.evaluation.many import MultiEvaluation
 from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.scores import ranked
 from qavg.exceptions import ArgumentError
-from qavg.frames.dates import as_dates, is_dated
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.auto.api import auto
 from qavg.methods.csa.api import csa
 from qavg.methods.hinges.api import hinges
@@ -61,7 +62,9 @@ class _Keywords(RunKeywords, total=False):
     repeats: int
     window: int | None
     horizon: int
-    time: str | None
+    time: Names | None
+    by: Names | None
+    freq: Frequency | None
     also: Learners | None
     seed: int
 
@@ -84,7 +87,9 @@ def compare(
     repeats: int = _REPEATS,
     window: int | None = None,
     horizon: int = 1,
-    time: str | None = None,
+    time: Names | None = None,
+    by: Names | None = None,
+    freq: Frequency | None = None,
     also: Learners | None = None,
     missing: Missing = "drop",
     seed: int = 0,
@@ -102,7 +107,7 @@ def compare(
         As in `rq`.
     train_size, repeats
         As in `holdout`; by default 70% of the rows train.
-    window, horizon, time
+    window, horizon, time, by, freq
         As in `backtest`; by default the window is 60% of the rows, or of a panel's dates.
     also : callable, or dict of them by name, optional
         More methods to rank.
@@ -125,24 +130,24 @@ def compare(
     more = {} if also is None else named(also)
     if are_formulas(formula):
         raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
-    prepared = prepare(more or rq, formula, data, missing)
+    prepared = prepare(more or rq, formula, data, missing, TimeKeys(time, by, freq))
     n = len(prepared.job.rows)
-    is_series = is_dated(as_dates(prepared.job.response.index)) and train_size is None
+    is_series = prepared.stated[0].design.dates() is not None and train_size is None
     result: Ranking | MultiEvaluation[Ranking]
     if is_series or window is not None or time is not None:
         checks.unused(
             "for a series", train_size=train_size is not None, repeats=repeats != _REPEATS
         )
-        panel = find_panel(prepared, time)
-        dates = np.arange(n) if panel is None else panel.dates.take(prepared.job.rows).ranks
+        axis = prepared.timing.axis.take(prepared.job.rows)
+        dates = axis.ranks
         if window is None:
             window = int(_WINDOW_SHARE * (dates.max() + 1))
         schedule = Schedule(window=window, horizon=horizon)
         rows = _fewest_rows(dates, schedule)
-        if panel is None:
+        if not axis.is_panel:
             more = _suited_to_series(prepared.stated[0].design, rows, horizon, seed) | more
         suited = _with_suited(prepared, rows, seed, more)
-        result = run_backtest(suited, panel, tau, schedule, runner)
+        result = run_backtest(suited, tau, schedule, runner)
     else:
         checks.unused("for random splits", horizon=horizon != 1)
         rows = training_rows(_TRAINING_SHARE if train_size is None else train_size, n)

@@ -13,7 +13,9 @@ from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     FormulaOrResponse,
     Formulas,
+    Frequency,
     Missing,
+    Names,
     Quantile,
     Quantiles,
     RunKeywords,
@@ -28,6 +30,7 @@ from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.scores import SCORES, Evaluation
 from qavg.evaluation.trial import Trial
 from qavg.exceptions import ArgumentError
+from qavg.frames.time_axis import TimeKeys
 from qavg.results import plots
 from qavg.results.base import Tables
 from qavg.results.model import Facts
@@ -100,6 +103,9 @@ class _Required(RunKeywords):
 
 class _Keywords(_Required, total=False):
     repeats: int
+    time: Names | None
+    by: Names | None
+    freq: Frequency | None
     seed: int
 
 
@@ -128,6 +134,9 @@ def holdout(
     *,
     train_size: float,
     repeats: int = 200,
+    time: Names | None = None,
+    by: Names | None = None,
+    freq: Frequency | None = None,
     missing: Missing = "drop",
     seed: int = 0,
     n_jobs: int | None = -1,
@@ -151,6 +160,9 @@ def holdout(
         The number of training rows, or their share.
     repeats : int
         The number of splits.
+    time, by, freq : optional
+        As in `rq`, by name. They hold for the methods too. The splits are still random, so to judge
+        forecasts of later dates, use `backtest`.
     missing, seed, progress
         As in `rq`. `seed` draws the splits.
     n_jobs : int
@@ -173,7 +185,8 @@ def holdout(
     ['rq', 'jma']
     """
     runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
-    return run_holdout(prepare(methods, formula, data, missing), tau, train_size, repeats, runner)
+    prepared = prepare(methods, formula, data, missing, TimeKeys(time, by, freq))
+    return run_holdout(prepared, tau, train_size, repeats, runner)
 
 
 def run_holdout(
@@ -184,6 +197,8 @@ def run_holdout(
     runner: Runner,
 ) -> HoldoutResult | MultiEvaluation[HoldoutResult]:
     job = prepared.job
+    if prepared.timing.keys.time is not None:  # so that the order of the rows does not matter
+        job = job.take(prepared.timing.axis.take(job.rows).order)
     n = len(job.data)
     repeats = checks.repeats("repeats", repeats)
     size = training_rows(train_size, n)

@@ -1,7 +1,7 @@
 """Settles what an evaluation runs: the methods by name, and the rows that all of them get."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple, TypeGuard
 
@@ -24,6 +24,8 @@ from qavg.ensemble.learners import (
     refuse_learned_response,
     refuse_own_tau,
     reserved_by,
+    threshold_variables,
+    time_keys,
 )
 from qavg.evaluation.effects import Effects
 from qavg.exceptions import ArgumentError, DataError
@@ -34,6 +36,7 @@ from qavg.frames.columns import as_numbers
 from qavg.frames.frame import PART, Frame
 from qavg.frames.names import quote
 from qavg.frames.tables import to_pandas
+from qavg.frames.time_axis import TIME_KEYS, TimeKeys, Timing
 
 RESERVED = ("actual", "benchmark")
 
@@ -48,6 +51,12 @@ class Job:
     rows: Ints  # their positions in the data as given
     response: pd.Series
     effects: Effects | None  # after the formulas' bars
+    ticks: Ints | None = None  # in a backtest, the period of each usable row
+
+    def take(self, rows: Ints) -> "Job":
+        return replace(
+            self, data=self.data.iloc[rows], rows=self.rows[rows], response=self.response.iloc[rows]
+        )
 
     @property
     def subtitle(self) -> str:
@@ -80,6 +89,11 @@ class Prepared(NamedTuple):
         return self.stated[0].design.data
 
     @property
+    def timing(self) -> Timing:
+        """Of that table."""
+        return self.stated[0].design.timing
+
+    @property
     def dropped(self) -> int:
         """The rows that have weight, and that some formula cannot use."""
         return len(self.table) - self.stated[0].design.weightless - len(self.job.rows)
@@ -105,7 +119,9 @@ def are_formulas(formula: object) -> TypeGuard[Mapping[object, object]]:
     return isinstance(formula, Mapping) and any(map(text_of, formula.values()))
 
 
-def prepare(learners: Learners, formula: object, data: object, missing: Missing) -> Prepared:
+def prepare(
+    learners: Learners, formula: object, data: object, missing: Missing, keys: TimeKeys
+) -> Prepared:
     """Settle the rows that all methods get: those with no missing value in any formula."""
     if are_formulas(formula):
         table = to_pandas(data)
@@ -113,16 +129,19 @@ def prepare(learners: Learners, formula: object, data: object, missing: Missing)
     else:
         methods = named(learners)
         text = text_of(formula)
-        table = _joined(formula, data) if text is None else to_pandas(data)
+        table = _joined(formula, data, keys) if text is None else to_pandas(data)
         texts = dict.fromkeys(methods, text or f"{quote(str(table.columns[-1]))} ~ .")
 
+    keys = _shared_keys(keys, methods)
     stated = []
     for text in dict.fromkeys(texts.values()):
         own = {name: method for name, method in methods.items() if texts[name] == text}
-        stated.append(_state(text, own, methods, table, missing))
+        stated.append(_state(text, own, methods, table, Reading(missing=missing, time_keys=keys)))
     rows = reduce(np.intersect1d, [each.design.rows for each in stated])
     usable = table.iloc[rows].copy()
     usable.attrs = {**usable.attrs, PART: True}
+    if keys.are_given:
+        usable.attrs[TIME_KEYS] = keys
     bound = {name: each.formula for each in stated for name in each.methods}
     job = Job(
         methods=methods,
@@ -133,6 +152,18 @@ def prepare(learners: Learners, formula: object, data: object, missing: Missing)
         effects=Effects.joined([each.effects for each in stated]),
     )
     return Prepared(job=job, stated=stated)
+
+
+def _shared_keys(own: TimeKeys, methods: ByName) -> TimeKeys:
+    """The evaluation's own options, or else those of its methods."""
+    theirs = time_keys(methods)
+    keys = own.filled_from(theirs)
+    for option in ("time", "by"):
+        if getattr(keys, option) is not None and not TimeKeys(getattr(keys, option)).names:
+            raise ArgumentError(
+                f"{option} must be the name of a column or index level, since the rows get split."
+            )
+    return keys
 
 
 def _paired(learners: Learners, formulas: Mapping[object, object]) -> tuple[ByName, dict[str, str]]:
@@ -153,7 +184,7 @@ def _paired(learners: Learners, formulas: Mapping[object, object]) -> tuple[ByNa
 
 
 def _state(
-    text: str, own: ByName, methods: ByName, table: pd.DataFrame, missing: Missing
+    text: str, own: ByName, methods: ByName, table: pd.DataFrame, reading: Reading
 ) -> Stated:
     """The formula of the methods `own`. The options of all `methods` decide on the rows."""
     frame = Frame(table)
@@ -166,7 +197,7 @@ def _state(
     design = build(
         bound,
         table,
-        Reading(weights=_in_use(named_in(methods, "weights"), frame), missing=missing),
+        replace(reading, weights=_in_use(named_in(methods, "weights"), frame)),
         extras=option_columns(methods),
         reserved=reserved_by(methods),
         takes_smooths=True,  # a method that does not will say so
@@ -178,7 +209,7 @@ def _state(
         formula=bound,
         design=design,
         effects=Effects.of(right, frame, bound),
-        predictors=[*design.recipe.plain, *used, *named_in(own, "by")],
+        predictors=[*design.recipe.plain, *used, *threshold_variables(own)],
         methods=own,
     )
 
@@ -198,11 +229,11 @@ def _shared_response(designs: list[Design], rows: Ints) -> pd.Series:
     return pd.Series(values, first.index[places], name=first.response_name)
 
 
-def _joined(y: object, X: object) -> pd.DataFrame:
+def _joined(y: object, X: object, keys: TimeKeys) -> pd.DataFrame:
     """(y, X) as one frame, with the response last, and without X's own intercept."""
     frame = Frame(specify.table_of(y, X), "X")
     name = specify.response_name(y)
-    design = build(y, X, Reading())
+    design = build(y, X, Reading(time_keys=keys))
     table = frame.table.set_axis(frame.names, axis=1)
     if design.intercept and not design.recipe.intercept:
         table = table.drop(columns=design.names[0])

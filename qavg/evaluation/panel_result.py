@@ -12,7 +12,7 @@ from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.forecast_tests import UNDEFINED, Test
 from qavg.evaluation.traffic_light import BASEL_DAYS
 from qavg.exceptions import ArgumentError
-from qavg.frames.panel_dates import Dates
+from qavg.frames.time_axis import TimeAxis
 from qavg.results import plots
 from qavg.results.base import Tables
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class PanelBacktestResult(BacktestResult):
     """Forecasts of a panel's rows, in the data's order. Errors and tests are clustered by date."""
 
-    _dates: Dates
+    _dates: TimeAxis
 
     def traffic_light(self, days: int | None = BASEL_DAYS) -> pd.DataFrame:
         """Not for a panel."""
@@ -67,7 +67,7 @@ class PanelBacktestResult(BacktestResult):
             *self._shortfall_notes(),
             "Standard errors and tests are clustered by date.",
         ]
-        if len(self._dates.labels) < 2 * self.horizon:
+        if len(self._dates.periods) < 2 * self.horizon:
             notes.append("They need at least twice as many dates forecast as the horizon.")
         elif self.tau is not None and self.coverage_tests().isna().any(axis=None):
             notes.append(
@@ -81,7 +81,7 @@ class PanelBacktestResult(BacktestResult):
         values = self.losses if self.tau is None else self._hits
         shown = "mean squared error" if self.tau is None else "share of violations"
         ax = plots.axes(ax, y=f"{shown} on each date", title=self._heading())
-        x = plots.positions(self._dates.labels)
+        x = plots.positions(self._dates.periods)
         by_date = pd.DataFrame(values.groupby(self._dates.ranks).mean())
         for name, line in by_date.items():
             ax.plot(x, line.to_numpy(), ".-", linewidth=1.2, label=plots.text(plots.abridge(name)))

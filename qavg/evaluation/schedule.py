@@ -9,7 +9,7 @@ from qavg.core import checks
 from qavg.core.arrays import Ints
 from qavg.evaluation.trial import Trial
 from qavg.exceptions import ArgumentError
-from qavg.frames.panel_dates import Dates
+from qavg.frames.time_axis import TimeAxis
 from qavg.results.model import Facts
 
 
@@ -59,19 +59,14 @@ class Schedule:
             )
         return trials
 
-    def trials_by_date(self, dates: Dates) -> list[Trial]:
-        """With all rows of each date, the earliest first."""
-        order = np.argsort(dates.ranks, kind="stable")
+    def trials_by_date(self, dates: TimeAxis) -> list[Trial]:
+        """With all rows of each date, for rows in time order."""
         starts = np.append(0, np.cumsum(np.bincount(dates.ranks)))
 
         def rows(span: Ints | slice) -> Ints:
-            first = starts[:-1][span][0]
-            stop = starts[1:][span][-1]
-            return order[first:stop]
+            return np.arange(starts[:-1][span][0], starts[1:][span][-1])
 
-        trials = self.trials(dates.labels, f"dates in {dates.source} with a complete row")
-        if np.array_equal(dates.ranks, np.arange(len(dates.ranks))):  # one series, in order
-            return trials
+        trials = self.trials(dates.periods, f"dates in {dates.source} with a complete row")
         return [
             trial._replace(train=rows(trial.train), test=rows(trial.test), by_date=True)
             for trial in trials

@@ -10,22 +10,20 @@ import pandas as pd
 from qavg.core import checks, violations
 from qavg.core.arrays import Mask
 from qavg.core.loss import constant_fit
-from qavg.core.types import Missing, Quantile, Quantiles, Table, Vector
+from qavg.core.types import Frequency, Missing, Quantile, Quantiles, Table, TimeKey, Vector
 from qavg.data.calls import entry_point
 from qavg.evaluation import ready_made
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
-from qavg.frames.panel import are_shared
-from qavg.frames.panel_dates import Dates, named_dates, possible_dates
-from qavg.frames.timeline import Timeline
+from qavg.frames.time_axis import TimeKeys, time_axis
+from qavg.frames.time_guard import Roles
 from qavg.results.model import Facts
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_NAME_THE_DATES = "name the index level of the dates with time="
 _TAIL = 0.25  # a quantile beyond this is one of risk, which some report with its sign reversed
 
 
@@ -33,7 +31,9 @@ class _Keywords(TypedDict, total=False):
     horizon: int
     shortfall: Table | float | None
     benchmark: Table | float | None
-    time: str | None
+    time: TimeKey | None
+    by: TimeKey | None
+    freq: Frequency | None
     missing: Missing
 
 
@@ -54,7 +54,9 @@ def score(
     horizon: int = 1,
     shortfall: Table | float | None = None,
     benchmark: Table | float | None = None,
-    time: str | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     missing: Missing = "drop",
 ) -> BacktestResult | MultiEvaluation[BacktestResult]:
     """Give ready-made forecasts, such as a GARCH model's, the scores and tests of a backtest.
@@ -62,7 +64,7 @@ def score(
     Parameters
     ----------
     actual : Series or array
-        The responses, in time order. If the index has several rows on a date, they are a panel.
+        The responses. If several share a date, they are a panel.
     forecasts : Series, array, number, or a DataFrame or dict of them by name
         Quantiles of the response, with its sign: a value at risk of returns is negative. Each is
         labelled by the row that it is *for*. A Series goes by its labels, and an array by position.
@@ -77,8 +79,8 @@ def score(
     benchmark : Series or array, optional
         The forecasts that the R-squared is measured against. By default, the scored responses'
         own quantile: the best constant in hindsight.
-    time : str, optional
-        The index level of a panel's dates. By default they are looked for.
+    time, by, freq : optional
+        As in `rq`: levels of the index of `actual`, or a value for each of its rows.
     missing : {"drop", "raise"}
         What to do about a row that lacks the response or any of the forecasts.
 
@@ -109,24 +111,30 @@ def score(
 
     frames = [*predictions.values(), *shortfalls.values(), *benchmarks.values()]
     is_complete = _complete(response, frames, missing)
-    response = response[is_complete]
-    dates = _dates(response.index, time)
+    axis = time_axis(response.to_frame()[[]], TimeKeys(time, by, freq), Roles(takes_panel=True))
+    rows = np.flatnonzero(is_complete)
+    dates = axis.take(rows)
+    if dates.is_panel and not dates.has_times:
+        raise DataError("The forecasts of a panel are tested by date. Give the dates with time=.")
+    if not dates.is_panel:
+        rows = rows[dates.order]
+    response = response.iloc[rows]
     facts: Facts = [("Horizon", horizon), ("Forecasts", len(response))]
     result: Callable[..., BacktestResult] = BacktestResult
-    if dates is not None:
+    if dates.is_panel:
         result = partial(PanelBacktestResult, _dates=dates)
-        facts += [("Dates from", dates.source), ("Dates forecast", len(dates.labels))]
+        facts += [("Dates from", dates.source), ("Dates forecast", len(dates.periods))]
     facts.append(("Rows dropped", int((~is_complete).sum())))
 
     def evaluate(level: float | None) -> BacktestResult:
-        own = predictions[level][is_complete]
+        own = predictions[level].iloc[rows]
         beyond = None
         if level is not None:
             _warn_of_sign(response, own, level)
             if shortfalls:
-                beyond = _checked_shortfall(shortfalls[level][is_complete], own, level)
+                beyond = _checked_shortfall(shortfalls[level].iloc[rows], own, level)
         if benchmarks:
-            rival = _only_column(benchmarks[level][is_complete])
+            rival = _only_column(benchmarks[level].iloc[rows])
             note = "The benchmark is the one given."
         else:
             rival = pd.Series(constant_fit(response.to_numpy(), level), response.index)
@@ -177,22 +185,6 @@ def _complete(response: pd.Series, frames: list[pd.DataFrame], missing: Missing)
             "Leave them out, or pass missing='drop'."
         )
     return np.asarray(is_complete)
-
-
-def _dates(index: pd.Index, time: str | None) -> Dates | None:
-    """Those of a panel; None for one series, which must be in order."""
-    table = pd.DataFrame(index=index)
-    possible = possible_dates(table) if time is None else [named_dates(table, time)]
-    if not possible:
-        Timeline.of(table).check_order(_NAME_THE_DATES)
-        return None
-    dates = possible[0]
-    dates.require_known()
-    is_panel = time is not None or index.nlevels > 1 or are_shared(dates)
-    if is_panel and len(dates.labels) < len(index):
-        return dates
-    Timeline.of(pd.DataFrame(index=dates.labels[dates.ranks])).check_order(_NAME_THE_DATES)
-    return None
 
 
 def _warn_of_sign(response: pd.Series, predictions: pd.DataFrame, tau: float) -> None:

@@ -5,18 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.data.series import refuse_gaps
 from qavg.evaluation.job import Job
 from qavg.exceptions import ArgumentError, DataError
-from qavg.methods.threshold.algorithm import ThresholdFit
-from qavg.methods.threshold.autoregression import TAR
 from qavg.results.base import Result, model_of, predict_recorded
-from qavg.results.series import carry_on, follows_time
+from qavg.results.series import follows_time, forward
 
 ONE_SERIES = (
     "continues one series, but this backtest goes by date, as for a panel. Backtest each unit's "
-    "rows alone, with their dates as the index; or give rq lags from add_lags(..., by='unit'). "
-    "If it is one series, sort it by date."
+    "rows alone; or give rq lags from add_lags(..., time='date', by='unit')."
 )
 BROKEN_UP = "a random split breaks up a series. Use backtest."
 
@@ -66,22 +62,16 @@ def _flat(values: object) -> Floats:
 
 def _continued(job: Job, train: slice, test: slice, fit: Any) -> Floats:
     """The forecasts of a model of the series, each from the responses known a horizon before."""
+    assert job.ticks is not None
     horizon = test.start - train.stop + 1
     later = slice(train.stop, test.stop)
-    response = job.response.to_numpy()[later]
+    steps = job.ticks[later] - job.ticks[train.stop - 1]
     if follows_time(fit):
-        return carry_on(model_of(fit), job.data.iloc[later], response, horizon)[horizon - 1 :]
-
-    steps = int(job.rows[test.start] - job.rows[train.stop - 1])
-    if test.stop == test.start + 1:
-        return _flat(fit.forecast(steps))[-1:]
-    model = model_of(fit) if isinstance(fit, Result) else None
-    if model is None or not isinstance(model.method, TAR):
+        response = job.response.to_numpy()[later]
+        return forward(model_of(fit), job.data.iloc[later], response, steps, horizon)[horizon - 1 :]
+    if test.stop > test.start + 1:
         raise ArgumentError(
             "its forecast() cannot be told of later responses. Use refit_every=1, or make the "
             "forecasts yourself and give them to score()."
         )
-    skips = np.flatnonzero(np.diff(job.rows[train.stop - 1 : test.stop]) > 1)
-    refuse_gaps(job.data.index[train.stop + skips].tolist())
-    assert isinstance(model.fit, ThresholdFit)
-    return model.method.carry_on(model.design, model.fit, response, horizon)
+    return _flat(fit.forecast(int(steps[-1])))[-1:]

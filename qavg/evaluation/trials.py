@@ -42,7 +42,7 @@ def _run_trial(job: Job, tau: float | None, with_spreads: bool, trial: Trial) ->
                 fit = _fit(job, trial, name, tau)
                 predictions.append(predict(job, trial, fit))
                 if with_spreads:
-                    spreads.append(_spread(fit, job.response.iloc[trial.train]))
+                    spreads.append(_spread(fit, _response(job, trial, name)))
     return Outcome(
         predictions=np.column_stack(predictions),
         benchmark=constant_fit(job.response.to_numpy()[trial.train], tau),
@@ -56,11 +56,17 @@ def _fit(job: Job, trial: Trial, name: str, tau: float | None) -> object:
         fit = method(job.formulas[name], job.data.iloc[trial.train].copy(), tau)
         _warn_of_hidden_weights(fit)
     elif isinstance(trial.train, slice):
-        fit = method(job.response.iloc[trial.train], tau)
+        fit = method(_response(job, trial, name), tau)
     else:
         raise ArgumentError(BROKEN_UP)
     check_target(fit, job.response.to_numpy()[trial.train], job.response.name, tau)
     return fit
+
+
+def _response(job: Job, trial: Trial, name: str) -> pd.Series:
+    """Of the training rows. A method of one series gets them as consecutive values."""
+    response = job.response.iloc[trial.train]
+    return response.reset_index(drop=True) if takes_series(job.methods[name]) else response
 
 
 def _warn_of_hidden_weights(fit: object) -> None:

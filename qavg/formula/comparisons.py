@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import Ints, Mask
-from qavg.frames import dates
+from qavg.formula import dates
 from qavg.frames.values import (
     Basis,
     Column,

@@ -14,9 +14,9 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.types import RObject
 from qavg.exceptions import FormulaError
-from qavg.formula import contrasts
+from qavg.formula import contrasts, dates
 from qavg.formula.syntax import NAME, Node
-from qavg.frames import dates, from_r
+from qavg.frames import from_r
 from qavg.frames.values import Constant
 
 _PLUMBING = ("qavg", "functools", "joblib")  # their frames lie between the caller and us

@@ -5,8 +5,8 @@ from typing import TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from qavg.formula import dates
 from qavg.formula.arithmetic import Numeric, Operand
-from qavg.frames import dates
 from qavg.frames.columns import as_numbers
 from qavg.frames.values import (
     Basis,

@@ -1,6 +1,7 @@
 """One column of users' data, of whatever type, as numbers or as a factor."""
 
 import re
+from collections.abc import Sequence
 from numbers import Integral
 from typing import cast, overload
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.exceptions import DataError, DataWarning, _warn
-from qavg.frames import dates, from_r
+from qavg.frames import from_r
 from qavg.frames.names import quote
 from qavg.frames.values import (
     EXACT,
@@ -26,6 +27,10 @@ from qavg.frames.values import (
 )
 
 _NUMBER = re.compile(r"\s*[-+(]?[$€£]?\s*(\d[\d,. ']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")
+# Under the dot, these spellings are refused as a factor.
+_PLAIN_DATE = re.compile(
+    r"\d{4}[-/ ]?Q[1-4]|\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?|\d\d?[/.-]\d\d?[/.-]\d{4}"
+)
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _NOTICEABLE = 1e-9  # rounding matters if it is more than this share of a column's range
 _R_INTEGER_NA = np.iinfo(np.int32).min
@@ -172,7 +177,7 @@ def check_plain_use(value: Factor, name: str, under_dot: bool) -> None:
     written = quote(name)
     leave = f" Leave it out with 'y ~ . - {written}', or make it the index." if under_dot else ""
     is_text = value.kind == "text"
-    dated = under_dot and is_text and dates.is_date_text(value.levels[:_SAMPLED_LEVELS])
+    dated = under_dot and is_text and _is_date_text(value.levels[:_SAMPLED_LEVELS])
     if value.kind == "date" or dated:
         raise DataError(
             f"Column {name!r} holds dates or times.{leave} Convert it to a number, such as "
@@ -203,3 +208,7 @@ def _refuse_numbers_as_text(texts: list[str], name: str) -> None:
 def _is_identifier(value: Factor) -> bool:
     distinct = len(np.unique(value.codes))
     return distinct >= max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * len(value.codes))
+
+
+def _is_date_text(texts: Sequence[object]) -> bool:
+    return all(_PLAIN_DATE.fullmatch(str(text)) for text in texts)

@@ -19,7 +19,6 @@ from qavg.frames.values import EXACT, Column, Contrast, Factor
 # Marks the part of a data set that an evaluation hands to a method. Such a part may lack a
 # level of a factor, and has fewer rows than there are curves.
 PART = "qavg.part"
-TIME = "qavg.time"  # holds the name of such a part's dates, if the evaluation was told it
 _NAMES_SHOWN = 6  # in the message for an unknown column
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.deferred import special
 from qavg.core.loss import bandwidth, effective_rows, inner_bandwidth, quantile
 from qavg.core.types import ErrorKind
@@ -222,12 +222,12 @@ def cluster(problem: Problem, request: Request) -> Spread:
     return spread_by(clusters, root, sums)
 
 
-def hac(problem: Problem, request: Request) -> Spread:
-    """Newey and West's (1987) long-run variance of the scores, in the order of the rows."""
+def hac(problem: Problem, request: Request, order: Ints) -> Spread:
+    """Newey and West's (1987) long-run variance of the scores, with the rows in this `order`."""
     n, p = problem.matrix.shape
     density = kernel_density(problem.weighted_resid, problem.tau, request, problem.fading)
     bread = _bread(problem, density, "hac")
-    scores = bread.Q * _slopes(problem)[:, None]
+    scores = (bread.Q * _slopes(problem)[:, None])[order]
     scores -= scores.mean(axis=0)
     lags = _andrews_lags(scores, problem.size) if request.lags is None else request.lags
     if lags >= n:

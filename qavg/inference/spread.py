@@ -25,7 +25,6 @@ _SANDWICHES: dict[ErrorKind, Callable[[Problem, Request], Spread]] = {
     "nid": sandwich.nid,
     "ker": sandwich.ker,
     "cluster": sandwich.cluster,
-    "hac": sandwich.hac,
 }
 
 
@@ -45,6 +44,8 @@ def estimate(design: Design, problem: Problem, request: Request, runner: Runner)
         )
     if request.kind == "boot":
         spread = boot(problem, request, runner)
+    elif request.kind == "hac":
+        spread = sandwich.hac(problem, request, design.neighbours())
     elif request.kernel is not None:
         spread = kernels.with_kernel(problem, request)
     else:

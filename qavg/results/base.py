@@ -149,6 +149,7 @@ class Result(OnOneThread):
         each row's quantiles, so at one quantile it changes nothing. `more` is `curves=` for
         `flqr`, or `by=` for a `threshold` model whose `by` was an array. A model of a series does
         read the earlier responses; with ``ahead=True``, it predicts only the row after `newdata`.
+        It places new rows by their times; ``follows=True`` says that they come next.
         """
         checks.flag("monotone", monotone)
         return self._predictor.predict(self._read(newdata, more))
@@ -338,7 +339,14 @@ class Result(OnOneThread):
         return self._model.design
 
     def _by_row(self, values: Floats) -> pd.Series:
-        return pd.Series(values, self._design.index, name=self._design.response_name, copy=True)
+        """In the order of the data."""
+        design = self._design
+        order = (
+            np.argsort(design.rows, kind="stable")
+            if self._model.method.follows_time
+            else slice(None)
+        )
+        return pd.Series(values[order], design.index[order], name=design.response_name, copy=True)
 
     def _heading(self) -> str:
         return plots.heading(self._predictor.response_name, self.tau)

@@ -16,7 +16,6 @@ from qavg.core.types import Table
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
-from qavg.frames.timeline import warn_if_shuffled
 from qavg.results.model import AnyModel
 from qavg.results.predictor import Rule
 from qavg.results.summary import Summary
@@ -130,21 +129,24 @@ def resample(model: AnyModel, draws: int, block: int | None, runner: Runner) -> 
             "A bootstrap resamples one way of clustering, not two. Choose one first, as in "
             "fit.with_se('cluster', cluster='firm').bootstrap()."
         )
+    groups = np.arange(len(design)) if design.clusters is None else design.clusters.codes[0]
     if block is not None:
         half = len(design) // 2
         if checks.count("block", block) > half:
             raise ArgumentError(f"block may be at most half the rows, {half}, not {block}.")
         checks.unused("on a fit with clusters", block=design.clusters is not None)
-        warn_if_shuffled(design.used_data, "the block bootstrap")
+        groups = np.argsort(design.neighbours())
     each = _OVERHEAD + model.fit.rule.nbytes
     limits.require_memory(draws * each, f"{draws:,} draws", "Lower draws.")
-    refit = partial(_refit, replace(model), block or 1, runner)  # a copy, without its caches
+    refit = partial(
+        _refit, replace(model), groups, block or 1, runner
+    )  # a copy, without its caches
     return list(runner.spread(refit, range(draws), "bootstrap"))
 
 
-def _refit(model: AnyModel, block: int, runner: Runner, draw: int) -> Draw:
+def _refit(model: AnyModel, groups: Ints, block: int, runner: Runner, draw: int) -> Draw:
+    """`groups` numbers the rows' clusters; or else their places in the runs that are drawn."""
     design = model.design
-    groups = np.arange(len(design)) if design.clusters is None else design.clusters.codes[0]
     times = times_drawn(groups.max() + 1, block, runner.random(draw))
     again = model.refit(model.method.resample(design, times[groups]))
     directions = model.method.null_directions(again.design, again.fit)

@@ -1,6 +1,7 @@
 """Fan charts: bands between matching quantiles, darker towards the middle."""
 
 import contextlib
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from qavg.data.design import Design
 from qavg.exceptions import DataError
 from qavg.frames.dates import as_dates, is_dated
 from qavg.frames.frame import Frame
-from qavg.frames.timeline import Timeline
+from qavg.frames.time_axis import TimeKeys, time_axis
+from qavg.frames.time_guard import Roles
 from qavg.frames.values import Column, Factor, is_missing
 from qavg.results import plots
 
@@ -99,8 +101,11 @@ def along(
 
 def _times_or_index(quantiles: pd.DataFrame, data: object) -> pd.Index:
     """The rows' dates may be in a column."""
-    if isinstance(data, pd.DataFrame) and (timeline := Timeline.of(data)).is_series:
-        return timeline.labels
+    if isinstance(data, pd.DataFrame) and len(data) == len(quantiles):
+        with suppress(DataError):  # rows that are no series are drawn by their index
+            axis = time_axis(data, TimeKeys(), Roles())
+            if is_dated(axis.times) and not axis.is_panel:
+                return axis.times
     return quantiles.index
 
 

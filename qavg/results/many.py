@@ -10,7 +10,6 @@ from qavg.bridge import session
 from qavg.core import checks
 from qavg.core.types import Quantile, Quantiles, Table
 from qavg.exceptions import InferenceWarning, _warn
-from qavg.frames.timeline import Timeline
 from qavg.results import base, fan, plots
 from qavg.results.about import Choice, all_names
 from qavg.results.base import Result, Tables, model_of
@@ -195,11 +194,11 @@ class MultiResult(ByQuantile[R]):
             checks.unused("with `steps`", newdata=newdata is not None, x=x is not None)
             forecasts = self.forecast(steps, monotone=True, **more)
             design = model_of(first).design
-            history = pd.Series(design.response, Timeline.of(design.used_data).labels)
+            history = pd.Series(design.response, design.time_axis().times)
             return fan.after(ax, history.rename(design.response_name), forecasts)
         name = base.predictor_of(first).response_name
         if newdata is None and not more:
-            design = model_of(first).design
+            design = model_of(first).design.in_data_order()
             seen: fan.Seen | None = fan.Seen(design.response, design.used_data)
             newdata = None if x is None else fan.typical_rows(design, x)
         else:

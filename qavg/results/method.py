@@ -50,6 +50,7 @@ class Method(ABC, Generic[F]):
 
     runner: Runner
     title: ClassVar[str]  # of its summary
+    follows_time: ClassVar[bool] = False  # True for a `SeriesMethod`
     predicts_recorded: ClassVar[bool] = True  # False if it predicts what censoring hides
 
     @abstractmethod
@@ -91,13 +92,13 @@ class Method(ABC, Generic[F]):
         """What turns new data into rows like the design's."""
         return design.recipe
 
+    def own_rows(self, design: Design) -> Rows:
+        """Those of the fit, in the order of its data."""
+        return design.in_data_order()
+
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
         """New rows, by the `reader`. A method that can look them up in its own data adds that."""
         return self.reader(design).read(newdata, more)
-
-    def saved_reader(self, design: Design) -> Reader:
-        """What stands in for `read` in a saved model, which has no design."""
-        return self.reader(design)
 
 
 @dataclass(frozen=True, kw_only=True)

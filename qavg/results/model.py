@@ -80,7 +80,7 @@ class Model(Generic[M, F]):
         """The rows that a prediction asks for: new ones, or else those of the fit."""
         refuse_keywords(more, self.predictor.reader.keywords)
         if newdata is None and not more:
-            return self.design
+            return self.method.own_rows(self.design)
         with guard():
             return self.method.read(self.design, newdata, more)
 

@@ -1,8 +1,9 @@
-"""What the methods that run a recursion through one series share, and their results."""
+"""The protocol of the methods that continue one series, and their results."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,11 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Table
-from qavg.data.course import SeriesReader
+from qavg.data.course import RecursionReader, SeriesReader, in_order_given
 from qavg.data.design import Design
-from qavg.data.ending import timeline_of
-from qavg.data.rows import Reader, Rows
-from qavg.data.trace import ContinuingReader, Trace
+from qavg.data.rows import Rows
 from qavg.ensemble.origins import require_rows
 from qavg.exceptions import ArgumentError
-from qavg.frames.timeline import Timeline
 from qavg.inference.dependence import Directions
 from qavg.results import plots
 from qavg.results.base import Result, model_of
@@ -32,18 +30,48 @@ F = TypeVar("F", bound=Fit)
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesMethod(Method[F]):
-    """A method whose rule reads earlier responses. Its rows cannot be left out or reordered."""
+    """A method whose predictions read earlier responses. Its design is in time order."""
 
     horizon: int = 1  # the steps back to the latest response that a prediction uses
+    follows_time = True
 
-    def reader(self, design: Design) -> SeriesReader:
-        return SeriesReader.of(design)
+    @abstractmethod
+    def at_horizon(self, design: Design) -> Design:
+        """The design on which to fit a quantile `horizon` steps ahead."""
+
+    @abstractmethod
+    def forward(
+        self, design: Design, fit: F, later: pd.DataFrame, response: Floats, steps: Ints
+    ) -> Floats:
+        """With the fit held, predict each later row from the responses `horizon` steps before it.
+
+        `steps` are the rows' periods after the fit's last. They rise, and may skip some.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecursiveMethod(SeriesMethod[F]):
+    """One whose rule is a recursion. Its rows cannot be left out or reordered."""
+
+    def at_horizon(self, design: Design) -> Design:
+        require_rows(design, self.horizon, "A forecast")
+        return design
+
+    def forward(
+        self, design: Design, fit: F, later: pd.DataFrame, response: Floats, steps: Ints
+    ) -> Floats:
+        reader = SeriesReader.of(design)
+        rows = reader.following(reader.frame_of(later), response)
+        return np.where(rows.matrix.incomplete(), np.nan, fit.rule.apply(rows) + rows.offset)
+
+    def reader(self, design: Design) -> RecursionReader:
+        return RecursionReader.of(design)
+
+    def own_rows(self, design: Design) -> Rows:
+        return in_order_given(design)
 
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
-        return self.reader(design).read_beside(design, newdata, more)
-
-    def saved_reader(self, design: Design) -> Reader:
-        return ContinuingReader(series=self.reader(design), trace=Trace.of(design))
+        return self.reader(design).read(newdata, more, fitted=design)
 
     def resample(self, design: Design, times: Ints) -> Design:
         """A row that is not drawn adds nothing to the loss, but still feeds the recursion."""
@@ -54,20 +82,29 @@ class SeriesMethod(Method[F]):
 
 
 def follows_time(fit: object) -> bool:
-    return isinstance(fit, Result) and isinstance(model_of(fit).method, SeriesMethod)
+    return isinstance(fit, Result) and model_of(fit).method.follows_time
 
 
-def carry_on(model: AnyModel, later: pd.DataFrame, response: Floats, horizon: int) -> Floats:
-    """Forecasts of the rows that follow the fit's, each from responses `horizon` steps back.
+def forward(
+    model: AnyModel, later: pd.DataFrame, response: Floats, steps: Ints, horizon: int
+) -> Floats:
+    """`SeriesMethod.forward` at any horizon. A quantile does not iterate, so it is fitted again."""
+    method = replace(cast(SeriesMethod[Any], model.method), horizon=horizon)
+    if horizon > 1 and model.fit.tau is not None:
+        model = replace(model, method=method).refit(method.at_horizon(model.design))
+    return method.forward(model.design, model.fit, later, response, steps) + model.shift
 
-    A quantile does not iterate, so a longer horizon gets a fit of its own.
-    """
-    method = model.method
-    assert isinstance(method, SeriesMethod)
-    if horizon != method.horizon:
-        model = replace(model, method=replace(method, horizon=horizon)).refit(model.design)
-    reader = method.reader(model.design)
-    return model.predictor.values(reader.following(reader.recipe.frame_of(later), response))
+
+def forecast(model: AnyModel, later: pd.DataFrame) -> Floats:
+    """The quantile in each of the rows that follow the fit's, from the fit's responses alone."""
+    count = len(later)
+    replace(cast(SeriesMethod[Any], model.method), horizon=count).at_horizon(model.design)
+    values = []
+    for step in model.method.runner.track(range(1, count + 1), count, "horizons"):
+        # Any responses will do, since none of them is far enough back to be read.
+        steps = np.arange(1, step + 1)
+        values.append(forward(model, later.iloc[:step], np.zeros(step), steps, step)[-1])
+    return np.array(values)
 
 
 def checked_steps(steps: object) -> int:
@@ -80,16 +117,26 @@ def checked_steps(steps: object) -> int:
 
 
 def _rows_ahead(design: Design, steps: int, predictors: Table | None) -> pd.DataFrame:
-    if not design.terms and not design.recipe.offsets:
+    """Those of the `predictors` in time order."""
+    reader = RecursionReader.of(design)
+    if not reader.series.has_predictors:
         checks.unused("for a model without predictors", predictors=predictors is not None)
-        return design.data.iloc[np.full(steps, -1)]
-    table = None if predictors is None else design.recipe.frame_of(predictors).table
+        return pd.DataFrame(index=range(steps))
+    table = None if predictors is None else reader.series.frame_of(predictors).table
     if table is None or len(table) != steps:
         raise ArgumentError(
             "forecast() does not know the next values of the predictors. Give them as "
             f"`predictors`, in {steps} rows, one for each step."
         )
-    return table
+    placed = reader.end.place(table, follows=False) if reader.end.has_times else None
+    if placed is None:
+        return table
+    if placed.steps[0] <= 0:
+        raise ArgumentError(
+            f"`predictors` must be those of the periods after {reader.end.span[-1]}."
+        )
+    reader.end.refuse_gaps(placed)
+    return table.iloc[placed.order]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,24 +151,18 @@ class SeriesResult(Result):
         """
         steps = checked_steps(steps)
         design = self._design
-        require_rows(design, steps, "forecast()")
         later = _rows_ahead(design, steps, predictors)
-        runner = self._model.method.runner
-        values = []
         with self._model.working("forecast"):
-            for step in runner.track(range(1, steps + 1), steps, "horizons"):
-                # Any responses will do, since none of them is far enough back to be read.
-                values.append(carry_on(self._model, later.iloc[:step], np.zeros(step), step)[-1])
-        return pd.Series(values, timeline_of(design).following(steps), name=design.response_name)
+            values = forecast(self._model, later)
+        return pd.Series(values, design.time_axis().following(steps), name=design.response_name)
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         """The series, and its fitted quantile."""
         design = self._design
         ax = plots.axes(ax, title=self._heading())
-        labels = Timeline.of(design.used_data).labels
-        x = plots.on_axis(ax, plots.positions(labels))
+        x = plots.on_axis(ax, plots.positions(design.time_axis().times))
         ax.plot(x, design.response, color="0.6", linewidth=0.8, label="actual")
-        ax.plot(x, self.fittedvalues.to_numpy(), linewidth=1.2, label="fitted quantile")
+        ax.plot(x, self._predictor.values(design), linewidth=1.2, label="fitted quantile")
         plots.tick_for(ax, x)
         plots.legend(ax)
         return ax

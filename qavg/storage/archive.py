@@ -19,7 +19,7 @@ from qavg.exceptions import ArgumentError, QavgError, StorageError
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "qavg model"
 _HEADER = "format.json"
 _DOCUMENT = "model.json"

@@ -78,8 +78,7 @@ def as_record(value: object) -> Labels | Labelled | Tabled | None:
     """None for a value of any other type."""
     if isinstance(value, pd.Index):
         levels = [Column.of(value.get_level_values(level)) for level in range(value.nlevels)]
-        freq = value.freqstr if isinstance(value, pd.DatetimeIndex) else None
-        return Labels(levels=levels, freq=freq)
+        return Labels(levels=levels, freq=_frequency_name(value))
     if isinstance(value, pd.Series):
         return Labelled(index=value.index, column=Column.of(value))
     if not isinstance(value, pd.DataFrame):
@@ -90,8 +89,15 @@ def as_record(value: object) -> Labels | Labelled | Tabled | None:
     return Tabled(index=value.index, headings=value.columns, columns=columns)
 
 
+def _frequency_name(index: pd.Index) -> str | None:
+    """None if the name would stand for another calendar, as one without the holidays."""
+    if not isinstance(index, pd.DatetimeIndex) or getattr(index.freq, "holidays", None):
+        return None
+    return index.freqstr
+
+
 def _at_frequency(dates: pd.Index, freq: str) -> pd.Index:
     try:
         return pd.DatetimeIndex(dates, freq=freq)
-    except ValueError:  # a name does not tell a calendar's holidays, and pandas changes its names
+    except ValueError:  # pandas changes its names
         return dates

@@ -12,7 +12,6 @@ from scipy import stats
 from qavg import add_lags, backtest, compare, jma, rq, tar
 from qavg.evaluation import forecast_tests, panel_tests
 from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError
-from qavg.frames.panel_dates import panel_dates
 from tests.evaluation.panels import firms
 
 run = partial(backtest, rq, "y ~ x", tau=0.3, window=5)

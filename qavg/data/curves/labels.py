@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.exceptions import DataError, DataWarning, _warn
-from qavg.frames.dates import as_dates, as_whole, is_timed
+from qavg.frames.dates import as_dates, is_dated
 
 _MOSTLY = 0.75  # the share of labels that make a pattern
 _FEWEST_ALIKE = 3  # labels, since fewer have no two steps to compare
@@ -37,8 +37,8 @@ def in_days(moments: pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) -> T
 
 def from_numbers(numbers: Floats) -> Times:
     """Numbers as they are, unless they spell dates, as 20200301 does."""
-    moments = as_dates(as_whole(pd.Index(numbers)))
-    return in_days(moments) if is_timed(moments) and not moments.hasnans else Times(numbers)
+    moments = as_dates(pd.Index(numbers))
+    return in_days(moments) if is_dated(moments) and not moments.hasnans else Times(numbers)
 
 
 def times_of(labels: list[str]) -> Times | None:
@@ -47,7 +47,7 @@ def times_of(labels: list[str]) -> Times | None:
     if np.isfinite(numbers).all():
         return from_numbers(numbers)
     moments = as_dates(pd.Index(labels))
-    return in_days(moments) if is_timed(moments) else None
+    return in_days(moments) if is_dated(moments) else None
 
 
 def _strays(labels: list[str]) -> list[str]:

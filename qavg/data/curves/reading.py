@@ -16,7 +16,7 @@ from qavg.data.curves import labels
 from qavg.data.curves.labels import Times
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.columns import as_numbers
-from qavg.frames.dates import as_dates, is_timed
+from qavg.frames.dates import as_dates, is_dated
 from qavg.frames.frame import Frame
 from qavg.frames.tables import as_table, has_names, refuse_lazy, shape_of, to_pandas
 from qavg.frames.values import Factor
@@ -163,7 +163,7 @@ def _given_times(grid: object) -> Times:
     values = np.asarray(grid)
     if values.ndim == 1 and values.dtype.kind not in "fiu":
         moments = as_dates(pd.Index(cast(Sequence[object], grid)))
-        if is_timed(moments):
+        if is_dated(moments):
             return labels.in_days(moments)
     return Times(values)
 

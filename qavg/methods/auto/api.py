@@ -6,6 +6,7 @@ from qavg.core import checks
 from qavg.core.types import (
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -13,12 +14,14 @@ from qavg.core.types import (
     Quantiles,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.data.course import series_as_frame
 from qavg.data.within import with_absorbed
 from qavg.ensemble.shuffle import check_clusters
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.auto.algorithm import Auto
 from qavg.methods.auto.result import AutoResult
 from qavg.methods.auto.series.algorithm import AutoSeries
@@ -84,6 +87,9 @@ def auto(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -103,9 +109,11 @@ def auto(
     formula, data, tau
         As in `rq`. There may be more columns than rows, and fixed effects.
     series : bool
-        The rows are one series, in time order, and each is to be forecast from those before it.
+        The rows are one series, and each is to be forecast from those before it.
         Lag the predictors first; ``"ret ~ 1"`` needs none. It takes no clusters or fixed effects.
-    cluster, calibrate, weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    cluster, calibrate
+        As in `hinges`.
+    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `hinges`.
 
     Returns
@@ -131,6 +139,7 @@ def auto(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -17,7 +17,7 @@ from qavg.ensemble.stacking import odds_by_loss, without_slivers
 from qavg.methods.caviar.profile import GRID, Profile
 from qavg.methods.caviar.recursion import Candidates, Recursions, Unrolled
 from qavg.results.method import Fit
-from qavg.results.series import SeriesMethod
+from qavg.results.series import RecursiveMethod
 
 _SHARPNESS = 2.0  # times n tau (1 - tau): about the power at which a ratio of losses is one of odds
 
@@ -67,7 +67,7 @@ class CAViaRFit(Fit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CAViaR(SeriesMethod[CAViaRFit]):
+class CAViaR(RecursiveMethod[CAViaRFit]):
     model: NewsModel
     decay: Decay
     title = "Conditional Autoregressive Value at Risk"

@@ -7,6 +7,7 @@ from qavg.core.types import (
     Decay,
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -15,13 +16,15 @@ from qavg.core.types import (
     Quantiles,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
-from qavg.data.course import check_series, series_as_frame
+from qavg.data.course import as_one_series, series_as_frame
 from qavg.data.design import Design
 from qavg.ensemble.origins import require_rows
 from qavg.exceptions import ArgumentError, DataError, RankWarning, _warn
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.caviar.algorithm import CAViaR
 from qavg.methods.caviar.recursion import NEWS_NAMES
 from qavg.methods.caviar.result import CAViaRResult
@@ -59,6 +62,9 @@ def caviar(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -74,8 +80,8 @@ def caviar(
     Parameters
     ----------
     formula, data, tau
-        As in `rq`; ``"ret ~ 1"`` gives the paper's models. The rows must be one series, in time
-        order. A predictor counts as known before its row's response, so lag it first.
+        As in `rq`; ``"ret ~ 1"`` gives the paper's models. The rows must be one series.
+        A predictor counts as known before its row's response, so lag it first.
     model : {"asymmetric", "symmetric"}
         The news is ``max(y, 0)`` and ``max(-y, 0)``, or ``abs(y)`` alone.
     decay : "best", "average" or float
@@ -83,7 +89,7 @@ def caviar(
         weights from their losses; or hold it at a value.
     calibrate : bool
         As in `csa`, from forecasts made in time order.
-    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`. The recursion passes over a row that is dropped.
 
     Returns
@@ -112,6 +118,7 @@ def caviar(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,
@@ -124,8 +131,7 @@ def caviar(
         decay=_check_decay(decay),
         runner=options.runner,
     )
-    design = build(formula, series_as_frame(formula, data), options)
-    check_series(design, "caviar")
+    design = as_one_series(build(formula, series_as_frame(formula, data), options), "caviar")
     _check_size(design, model)
     if decay == "average":
         design.question_counts("the average over decays")

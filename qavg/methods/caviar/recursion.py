@@ -17,7 +17,7 @@ from qavg.core.loss import quantile
 from qavg.core.stored import stored
 from qavg.core.types import NewsModel
 from qavg.data.build import distinct
-from qavg.data.course import Course, course_of, last_rows
+from qavg.data.course import Course, at_rows, course_of
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 
@@ -133,7 +133,7 @@ class Recursions:
         return [*distinct([*own, *columns])[len(own) :], *own]
 
     def apply(self, rows: Rows) -> Floats:
-        return last_rows(self.along(course_of(rows)), rows)
+        return at_rows(self.along(course_of(rows)), rows)
 
     def along(self, course: Course) -> Floats:
         """The quantile in each row."""

@@ -7,6 +7,7 @@ from qavg.core import checks
 from qavg.core.types import (
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -15,10 +16,12 @@ from qavg.core.types import (
     ReweightingKind,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.exceptions import RankWarning, _warn
+from qavg.frames.time_axis import TimeKeys
 from qavg.inference import dependence
 from qavg.inference.forgetting import require_effective_rows
 from qavg.inference.problem import DEFAULT_DRAWS, Request
@@ -66,6 +69,9 @@ def crq(
     grid: Quantile | Quantiles | None = None,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     cluster: NameOrValues | None = None,
     boot: ReweightingKind = "exponential",
     draws: int = DEFAULT_DRAWS,
@@ -128,6 +134,7 @@ def crq(
     options = Options(
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

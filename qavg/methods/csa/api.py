@@ -8,6 +8,7 @@ from qavg.core.types import (
     CrossValidation,
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -17,11 +18,13 @@ from qavg.core.types import (
     Select,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.data.within import with_absorbed
 from qavg.ensemble.folds import check_cv
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.csa.algorithm import CSA
 from qavg.methods.csa.result import CSAResult
@@ -62,6 +65,9 @@ def csa(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -92,7 +98,7 @@ def csa(
         effects, a number of folds splits the rows within each group.
     calibrate : bool
         Shift the predictions so that a share tau of the left-out residuals is below zero.
-    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -118,6 +124,7 @@ def csa(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -15,6 +15,7 @@ from qavg.core.types import (
     CrossValidation,
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -24,6 +25,7 @@ from qavg.core.types import (
     ShowProgress,
     Smooth,
     Table,
+    TimeKey,
     Vector,
 )
 from qavg.data import specify
@@ -36,6 +38,7 @@ from qavg.ensemble.criteria import CROSS_VALIDATED, FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
 from qavg.formula.scope import text_of
 from qavg.frames.frame import Frame
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.flqr.algorithm import FLQR
 from qavg.methods.flqr.fpca import weighted_fpca
@@ -99,6 +102,9 @@ def flqr(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -135,7 +141,7 @@ def flqr(
         With `center` "aic" or "bic", no candidate has more.
     cv, calibrate
         As in `csa`.
-    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -163,6 +169,7 @@ def flqr(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

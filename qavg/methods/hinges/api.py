@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, overload
 from qavg.core.types import (
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -12,10 +13,12 @@ from qavg.core.types import (
     Quantiles,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.ensemble.shuffle import check_clusters
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run_together
 from qavg.methods.hinges.algorithm import Hinges, require_intercept
 from qavg.methods.hinges.result import HingesResult
@@ -48,6 +51,9 @@ def hinges(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -106,6 +112,7 @@ def hinges(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -13,7 +13,6 @@ from qavg.core.types import Names
 from qavg.data.design import Design, Term
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import ArgumentError
-from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.hinges import explain, pictures
 from qavg.methods.hinges.algorithm import Hinges
 from qavg.methods.hinges.fit import HingesFit
@@ -106,7 +105,7 @@ class BentResult(MixtureResult):
                 "The quantile does not reach them, so it was fitted as if they lay just beyond the "
                 "rest."
             )
-        if is_dated(as_dates(self._design.index)):
+        if self._design.dates() is not None:
             notes.append(_DATED_NOTE)
         return notes
 

@@ -7,6 +7,7 @@ from qavg.core.types import (
     CrossValidation,
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     Models,
@@ -18,6 +19,7 @@ from qavg.core.types import (
     Quantiles,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
@@ -25,6 +27,7 @@ from qavg.data.within import with_absorbed
 from qavg.ensemble.candidates import CandidateSet
 from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.jma.algorithm import JMA
 from qavg.methods.jma.result import JMAResult
@@ -65,6 +68,9 @@ def jma(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -91,7 +97,7 @@ def jma(
         AIC or BIC. The last three choose one model.
     keep, cv, calibrate
         As in `csa`.
-    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -118,6 +124,7 @@ def jma(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

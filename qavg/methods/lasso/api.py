@@ -8,6 +8,7 @@ from qavg.core.types import (
     CrossValidation,
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -17,12 +18,14 @@ from qavg.core.types import (
     Quantiles,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.data.within import with_absorbed
 from qavg.ensemble.folds import check_cv
 from qavg.exceptions import ArgumentError
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.lasso.algorithm import Penalised
 from qavg.methods.lasso.result import LassoResult
@@ -65,6 +68,9 @@ def lasso(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -97,7 +103,7 @@ def lasso(
         large panel ten folds.
     calibrate
         As in `csa`.
-    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -121,6 +127,7 @@ def lasso(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -19,7 +19,6 @@ from qavg.ensemble.cost import check_leaving_out
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import LeftOut, make_folds
 from qavg.exceptions import DataError, RankWarning, _warn
-from qavg.frames.timeline import warn_if_shuffled
 from qavg.inference import dependence
 from qavg.inference.covariance import Spread
 from qavg.inference.problem import Problem
@@ -116,8 +115,6 @@ class RQ(Regression[RQFit]):
         return dependence.null_directions(design.matrix, fit.solution)
 
     def spread(self, design: Design, fit: RQFit) -> Spread:
-        if self.request.kind == "hac":
-            warn_if_shuffled(design.used_data, "se='hac'")
         return estimate(design, fit.problem(design), self.request, self.runner)
 
     def notes(self, design: Design, fit: RQFit) -> list[str]:

@@ -11,6 +11,7 @@ from qavg.core.types import (
     Engine,
     ErrorKind,
     FormulaOrResponse,
+    Frequency,
     Kernel,
     Missing,
     ModelKeywords,
@@ -20,10 +21,12 @@ from qavg.core.types import (
     ShowProgress,
     Solver,
     Table,
+    TimeKey,
 )
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
+from qavg.frames.time_axis import TimeKeys
 from qavg.inference.forgetting import check_request, require_effective_rows
 from qavg.inference.problem import DEFAULT_DRAWS, DEFAULT_KIND, Request, default_kind
 from qavg.methods.common import Options
@@ -70,6 +73,9 @@ def rq(
     *,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     se: ErrorKind = DEFAULT_KIND,
     method: Solver = "auto",
     cluster: NameOrValues | None = None,
@@ -104,9 +110,19 @@ def rq(
     weights : str or array, optional
         A column's name, or a number for each row. A weight of 0 removes the row.
     half_life : float, optional
-        Rows lose half their weight every so many rows back from the last; in a panel, every so
-        many dates. Criteria, calibration and standard errors then use the effective number of
-        rows, which in a long series is about 2.9 half-lives.
+        Rows lose half their weight every so many periods back from the last. Criteria,
+        calibration and standard errors then use the effective number of rows, which in a long
+        series is about 2.9 half-lives.
+    time : str or array, optional
+        The column or index level that holds each row's time: dates, numbers or ordered categories;
+        or two, as in ``["year", "month"]``. An index of dates serves by default. With either, the
+        rows may be in any order. It is not part of the formula's dot.
+    by : str, list of str, or array, optional
+        The units of a panel, each of which has one row a period. It is not part of the dot.
+    freq : str, number or pandas offset, optional
+        The length of a period, such as "MS", "B" or a `CustomBusinessDay` with holidays; for times
+        that are numbers, their step; or "irregular", if each time in the data is one step after the
+        last. By default the times show it.
     se : {"nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
         The kind of standard error. If it is not given, it is "cluster" with `cluster` or fixed
         effects, "ker" with smooths or a dummy for each of many small groups, and otherwise "nid".
@@ -170,6 +186,7 @@ def rq(
     options = Options(
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -5,6 +5,7 @@ twice as much, so twice the estimate, less the mean of its halves' estimates, ha
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.data.design import Design
 from qavg.data.groups import crossed
 from qavg.exceptions import DataError
-from qavg.frames.panel_dates import panel_dates
+from qavg.formula.dates import is_moment
+from qavg.frames.time_guard import YEAR
 from qavg.inference.panel import Influence
 from qavg.methods.rq.panel import Panel, dropped_notes, estimable
 from qavg.methods.rq.regression import RegressionFit
@@ -122,28 +124,48 @@ class _Order(NamedTuple):
 
 
 def _time_order(design: Design) -> _Order:
-    """By the data's dates; or else by a second factor, if that has an order; or else as given."""
+    """By the declared times; or else by a factor that has an order; or else as the rows come.
+
+    Whatever the order of the factors, the units are the one with the most groups.
+    """
+    effects = design.effects
+    assert effects is not None
+    text = "The jackknife splits each group of {} into halves, in the order of {}."
+    by_size = sorted(range(len(effects)), key=lambda at: (-effects.counts[at], effects.names[at]))
+    axis = design.timing.declared
+    if axis is None and (pair := _unit_and_time(design, by_size)) is not None:
+        unit, time = (repr(effects.names[place]) for place in pair)
+        return _Order(effects.codes[pair[0]], effects.codes[pair[1]], text.format(unit, time))
+
+    if axis is None:
+        units = np.full(len(design.data), -1)
+        units[design.rows] = effects.codes[by_size[0]]
+        axis = design.timing.within(units)
+    axis = axis.take(design.rows)
+    source = axis.source if axis.has_times else "the rows"
+    if design.timing.keys.by is not None and axis.is_declared:
+        return _Order(axis.units + 1, axis.ticks, text.format("`by`", source))
+    for place in by_size:
+        units = effects.codes[place]
+        if crossed(units, axis.ranks).max() > units.max():  # it is not the time itself
+            return _Order(units, axis.ticks, text.format(repr(effects.names[place]), source))
+    raise DataError(f"No group has rows at two times of {source}, so there are no halves.")
+
+
+def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int] | None:
+    """The places of two factors that together tell the rows apart. The second has an order."""
     effects = design.effects
     coding = design.recipe.effects
     assert effects is not None
     assert coding is not None
-    text = "The jackknife splits each group of {!r} into halves, in the order of {}."
-    for place in np.argsort(-np.array(effects.counts), kind="stable"):
-        units = effects.codes[place]
-        dates = panel_dates(design.used_data, units)
-        if dates is None:
-            continue
-        if (dates.ranks < 0).any():
-            raise DataError(
-                f"{(dates.ranks < 0).sum()} rows have no date in {dates.source}, so the jackknife "
-                "cannot tell their half. Fill in their dates, or drop them."
-            )
-        return _Order(units, dates.ranks, text.format(effects.names[place], dates.source))
-    units = effects.codes[0]
-    for name, codes, levels in zip(effects.names, effects.codes, coding.levels, strict=True):
-        if not isinstance(levels[0], str) and crossed(units, codes).max() + 1 == len(design):
-            return _Order(units, codes, text.format(effects.names[0], repr(name)))
-    return _Order(units, np.arange(len(design)), text.format(effects.names[0], "the rows"))
+    ordered = [place for place in by_size[::-1] if not isinstance(coding.levels[place][0], str)]
+    is_dated = {place: is_moment(coding.levels[place][0]) for place in ordered}
+    ordered.sort(key=lambda place: not is_dated[place] and effects.names[place].lower() != YEAR)
+    for time, unit in product(ordered, by_size):
+        cells = crossed(effects.codes[unit], effects.codes[time])
+        if unit != time and cells.max() + 1 == len(design):
+            return unit, time
+    return None
 
 
 def _halves(order: _Order) -> list[tuple[Ints, float]]:

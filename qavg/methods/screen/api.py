@@ -12,6 +12,7 @@ from qavg.core.parallel.runner import Runner
 from qavg.core.types import (
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -22,10 +23,12 @@ from qavg.core.types import (
     Screening,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.build import Reading, build
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.csa.api import csa
 from qavg.methods.jma.api import jma
@@ -81,6 +84,9 @@ def screen(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -112,7 +118,7 @@ def screen(
         Average over the selected terms. For options, give ``partial(csa, select="average")``.
     keep, calibrate
         As in `csa`.
-    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -139,6 +145,7 @@ def screen(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,
@@ -219,6 +226,9 @@ def qpcor(
     given: Names = (),
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -232,7 +242,7 @@ def qpcor(
 
     Parameters
     ----------
-    formula, data, tau, weights, half_life, intercept, missing, engine
+    formula, data, tau, weights, half_life, time, by, freq, intercept, missing, engine
         As in `rq`.
     given : str or sequence of str
         The terms of the formula to condition on.
@@ -253,7 +263,12 @@ def qpcor(
     {'tenure': 0.3}
     """
     reading = Reading(
-        weights=weights, half_life=half_life, intercept=intercept, missing=missing, engine=engine
+        weights=weights,
+        half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
+        intercept=intercept,
+        missing=missing,
+        engine=engine,
     )
     design = build(formula, data, reading)
     design.refuse_effects("qpcor")

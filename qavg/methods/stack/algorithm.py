@@ -16,7 +16,6 @@ from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import block_splits, shuffle
 from qavg.ensemble.stacking import stack_weights
 from qavg.exceptions import DataError
-from qavg.frames.dates import as_dates, is_dated
 from qavg.methods.stack.members import Forecaster, Member, TableReader, some_rows
 from qavg.methods.stack.saving import as_plain_data
 from qavg.results.joint import Level
@@ -123,7 +122,7 @@ class Stack(Method[StackFit]):
         """By default at random; but runs of dates stay together, and groups are split evenly."""
         if self.cv is not None:
             return make_folds(self.cv, design)
-        is_series = design.clusters is None and is_dated(as_dates(design.index))
+        is_series = design.clusters is None and design.dates() is not None
         if design.effects is not None or is_series or len(design) < _FOLDS:
             return make_folds(_FOLDS, design)
         order, blocks = shuffle(design, self.runner.random())

@@ -7,6 +7,7 @@ from qavg.core.types import (
     CrossValidation,
     Engine,
     FormulaOrResponse,
+    Frequency,
     Missing,
     ModelKeywords,
     NameOrValues,
@@ -14,10 +15,12 @@ from qavg.core.types import (
     Quantiles,
     ShowProgress,
     Table,
+    TimeKey,
 )
 from qavg.data.calls import entry_point
 from qavg.ensemble.folds import check_cv
 from qavg.ensemble.learners import Learners
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.stack.algorithm import Stack
 from qavg.methods.stack.inputs import read_inputs
@@ -62,6 +65,9 @@ def stack(
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -93,7 +99,7 @@ def stack(
         As in `hinges`, in place of `cv`. It is passed on to the methods that have it.
     calibrate : bool
         As in `csa`.
-    weights, half_life, intercept, engine, seed
+    weights, half_life, time, by, freq, intercept, engine, seed
         As in `rq`. They are passed on to the methods.
     missing, n_jobs, progress
         As in `rq`.
@@ -120,6 +126,7 @@ def stack(
         calibrate=calibrate,
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         engine=engine,

@@ -7,10 +7,11 @@ from qavg.core.types import (
     Counts,
     Criterion,
     Engine,
+    FormulaKeywords,
     FormulaOrResponse,
+    Frequency,
     Gamma,
     Missing,
-    ModelKeywords,
     Models,
     NameOrValues,
     Names,
@@ -20,14 +21,17 @@ from qavg.core.types import (
     SeriesKeywords,
     ShowProgress,
     Table,
+    TimeKey,
+    UnitKeywords,
     Vector,
 )
 from qavg.data.build import build
-from qavg.data.calls import entry_point, series_method
+from qavg.data.calls import entry_point, series_method, splitting_method
 from qavg.data.series import LaggedSeries
 from qavg.ensemble.candidates import CandidateSet
 from qavg.ensemble.criteria import FOR_MEAN, FOR_QUANTILES
 from qavg.exceptions import ArgumentError
+from qavg.frames.time_axis import TimeKeys
 from qavg.methods.common import Options, run, run_for_mean
 from qavg.methods.threshold.algorithm import Threshold
 from qavg.methods.threshold.autoregression import TAR
@@ -46,7 +50,7 @@ class _SearchKeywords(TypedDict, total=False):
     rows_per_coef: float
 
 
-class _Required(ModelKeywords):
+class _Required(FormulaKeywords):
     by: NameOrValues
 
 
@@ -67,6 +71,7 @@ def threshold(
 def threshold(
     formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
 ) -> MultiResult[ThresholdResult]: ...
+@splitting_method
 @entry_point
 def threshold(
     formula: FormulaOrResponse,
@@ -83,6 +88,8 @@ def threshold(
     keep: Names = (),
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
@@ -115,7 +122,7 @@ def threshold(
     rows_per_coef : float
         The rows that a regime needs for each of its coefficients. A candidate that no threshold
         leaves so many is left out.
-    weights, half_life, intercept, missing, engine, seed, n_jobs, progress
+    weights, half_life, time, freq, intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -141,6 +148,7 @@ def threshold(
     options = Options(
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time=time, freq=freq),
         intercept=intercept,
         missing=missing,
         engine=engine,
@@ -166,7 +174,7 @@ def threshold(
     return run(ThresholdResult, method, design, tau, options)
 
 
-class _TARKeywords(SeriesKeywords, _SearchKeywords, total=False):
+class _TARKeywords(SeriesKeywords, UnitKeywords, _SearchKeywords, total=False):
     max_lag: int
     delays: Counts | None
 
@@ -189,6 +197,9 @@ def tar(
     rows_per_coef: float = 3,
     weights: NameOrValues | None = None,
     half_life: float | None = None,
+    time: TimeKey | None = None,
+    by: TimeKey | None = None,
+    freq: Frequency | None = None,
     intercept: bool = True,
     missing: Missing = "drop",
     seed: int = 0,
@@ -202,8 +213,9 @@ def tar(
 
     Parameters
     ----------
-    y : Series or array
-        Consecutive values. Missing ones at either end are dropped; a gap is an error.
+    y : Series, array or DataFrame
+        The values; a table has them beside the column that `time` names. A row whose lags reach
+        into a gap is dropped.
     tau : float, sequence of float or None
         The quantile, or None for the mean.
     max_lag : int
@@ -214,7 +226,7 @@ def tar(
         As in `threshold`.
     weights : array, optional
         A number for each value of the series.
-    half_life, intercept, missing, seed, n_jobs, progress
+    half_life, time, by, freq, intercept, missing, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -235,6 +247,7 @@ def tar(
     options = Options(
         weights=weights,
         half_life=half_life,
+        time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
         missing=missing,
         seed=seed,

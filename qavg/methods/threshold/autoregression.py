@@ -10,20 +10,21 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import limits
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
 from qavg.data.rows import Reader
 from qavg.data.series import LaggedSeries
 from qavg.ensemble.candidates import Terms
 from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
+from qavg.results.series import SeriesMethod
 
 PATHS = 5000
 _PATH_COPIES = 4  # of the simulated lags, while a step is taken
 
 
 @dataclass(frozen=True, kw_only=True)
-class TAR(Threshold):
+class TAR(Threshold, SeriesMethod[ThresholdFit]):
     lagged: LaggedSeries
     title = "Threshold Autoregression"
 
@@ -36,26 +37,23 @@ class TAR(Threshold):
     def reader(self, design: Design) -> Reader:
         return self.lagged.lags
 
-    def forecast_directly(self, fit: ThresholdFit, tau: float, steps: int) -> list[float]:
-        """A quantile does not iterate, so each horizon gets its own fit."""
-        self.lagged.design(steps)  # refuses a horizon beyond the series at once
-        latest = self.lagged.lags.rows(self.lagged.latest)
-        forecasts = [fit.rule.apply(latest)[0]]
-        for horizon in self.runner.track(range(2, steps + 1), steps - 1, "horizons"):
-            further = self.fit(self.lagged.design(horizon), tau)
-            forecasts.append(further.rule.apply(latest)[0])
-        return forecasts
+    def at_horizon(self, design: Design) -> Design:
+        return self.lagged.design(self.horizon)
 
-    def carry_on(self, design: Design, fit: ThresholdFit, later: Floats, horizon: int) -> Floats:
-        """With the coefficients held, forecast the `later` values from the `horizon`-th on."""
+    def forward(
+        self, design: Design, fit: ThresholdFit, later: pd.DataFrame, response: Floats, steps: Ints
+    ) -> Floats:
+        """A mean beyond one step is simulated. A row whose lags have a gap gets NaN."""
         lags = self.lagged.lags
-        series = pd.Series(np.append(self.lagged.series, later))
-        past = lags.past(series, horizon)[len(self.lagged.series) + horizon - 1 :]
-        if horizon == 1:
-            return fit.rule.apply(lags.rows(past))
-        if fit.tau is not None:
-            return self.fit(self.lagged.design(horizon), fit.tau).rule.apply(lags.rows(past))
-        return np.array([self.simulate(design, fit, own[None], horizon, PATHS)[-1] for own in past])
+        past = lags.past(response, steps, steps - self.horizon)
+        is_known = ~np.isnan(past).any(axis=1) & (steps >= self.horizon)
+        values = np.full(len(steps), np.nan)
+        if self.horizon == 1 or fit.tau is not None:
+            values[is_known] = fit.rule.apply(lags.rows(past[is_known]))
+            return values
+        for row in np.flatnonzero(is_known):
+            values[row] = self.simulate(design, fit, past[[row]], self.horizon, PATHS)[-1]
+        return values
 
     def simulate(
         self, design: Design, fit: ThresholdFit, past: Floats, steps: int, paths: int

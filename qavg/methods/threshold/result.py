@@ -12,7 +12,7 @@ from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
 from qavg.methods.threshold.autoregression import PATHS, TAR
 from qavg.methods.threshold.regimes import REGIMES, Regimes
 from qavg.methods.threshold.sweeps import Sweep
-from qavg.results import plots
+from qavg.results import plots, series
 from qavg.results.model import Facts, Model
 from qavg.results.weighted import WeightedResult
 
@@ -147,18 +147,17 @@ class TARResult(ThresholdResult):
         Beyond one step, a mean is simulated along `paths` paths with resampled residuals, and a
         quantile is fitted directly for each horizon.
         """
-        steps = checks.repeats("steps", steps)
+        steps = series.checked_steps(steps)
         paths = checks.repeats("paths", paths)
         tar = self._model.method
+        latest = tar.lagged.latest
         with self._model.working("forecast"):
             if self.tau is None:
-                values = tar.simulate(
-                    self._design, self._model.fit, tar.lagged.latest, steps, paths
-                )
+                values = np.array(tar.simulate(self._design, self._model.fit, latest, steps, paths))
             else:
                 checks.unused("for a quantile", paths=paths != PATHS)
-                values = tar.forecast_directly(self._model.fit, self.tau, steps)
-        return pd.Series(np.array(values), tar.lagged.future(steps), name=tar.lagged.lags.name)
+                values = series.forecast(self._model, pd.DataFrame(index=range(steps)))
+        return pd.Series(values, tar.lagged.axis.following(steps), name=tar.lagged.lags.name)
 
     def _described(self) -> pd.DataFrame:
         table = super()._described()

@@ -1,7 +1,6 @@
 """Asks a result for all that a saved model keeps, and writes the file."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -103,17 +102,14 @@ def take(
     inference: SavedInference,
     interval_ends: Callable[[float], list[Predictor]],
 ) -> Saved:
-    predictor = replace(model.predictor, reader=model.method.saved_reader(model.design))
+    predictor = model.predictor
     if not keeping.intervals:
         _encoded(predictor)  # refuses what no file can hold, before the slow steps
     forecasts = _forecasts(result, keeping.steps)
 
-    def ends(level: float) -> list[Predictor]:
-        return [replace(end, reader=predictor.reader) for end in interval_ends(level)]
-
     for level in [] if model.fit.tau is None else keeping.levels:
         if level not in keeping.intervals:
-            keeping.intervals[level] = answer(partial(ends, level))
+            keeping.intervals[level] = answer(partial(interval_ends, level))
     public = [name for name in dir(type(result)) if not name.startswith("_")]
     kept = [name for name in public if name in _ATTRIBUTES]
     return Saved(

@@ -20,7 +20,7 @@ from qavg.methods.auto.series.field import Entrant, Field
 from qavg.methods.auto.series.members import Mixed
 from qavg.results.joint import Level
 from qavg.results.method import JointFit, JointMethod
-from qavg.results.series import SeriesMethod
+from qavg.results.series import RecursiveMethod
 
 _JUDGED_AT = (0.1, 0.5, 0.9)
 _SHARPNESS = 0.25  # log odds fall by this, times the rows, times the squared log of a loss ratio
@@ -99,7 +99,7 @@ class SeriesFit(JointFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AutoSeries(SeriesMethod[SeriesFit], JointMethod[SeriesFit]):
+class AutoSeries(RecursiveMethod[SeriesFit], JointMethod[SeriesFit]):
     title = "Automatic Quantile Forecast of a Series"
     never_crosses = True
 

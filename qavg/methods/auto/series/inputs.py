@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qavg.data.course import check_series
+from qavg.data.course import as_one_series
 from qavg.data.design import Design
 from qavg.ensemble.origins import require_rows
 from qavg.exceptions import DataWarning, FormulaError, _warn
@@ -17,7 +17,7 @@ _GROSS = 40  # times the reach of those; the crash of 1987 was about 15
 
 def checked_series(design: Design) -> Design:
     """With weights of which only the ratios matter, as on a table."""
-    check_series(design, _USER)
+    design = as_one_series(design, _USER)
     if not design.intercept:
         raise FormulaError(
             f"{_USER} follows the level of the series, so it needs an intercept. Leave out "

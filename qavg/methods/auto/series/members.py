@@ -10,7 +10,7 @@ from qavg.core.arrays import Floats
 from qavg.core.filters import Filter
 from qavg.core.loss import predictive_quantiles
 from qavg.core.stored import stored
-from qavg.data.course import Course, course_of, last_rows
+from qavg.data.course import Course, at_rows, course_of
 from qavg.data.rows import Rows
 from qavg.ensemble.stacking import mix
 from qavg.methods.auto.series.scales import Errors, Scale
@@ -103,4 +103,4 @@ class Mixed:
     def apply_all(self, rows: Rows) -> Floats:
         course = course_of(rows)
         each = np.array([member.along(course) for member in self.members])
-        return last_rows(mix(self.weights, each), rows)
+        return at_rows(mix(self.weights, each), rows)

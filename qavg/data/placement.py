@@ -1,0 +1,189 @@
+"""Where new rows of a series lie beside those of its fit. A fit and its file follow one rule.
+
+Times place the rows. Row numbers may start again in new data, so where they point into the fit,
+the responses must be the fit's too. What is not certain is refused.
+"""
+
+import hashlib
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats, Ints
+from qavg.core.stored import stored
+from qavg.exceptions import DataError
+from qavg.frames import time_axis
+from qavg.frames.calendar import IRREGULAR, Calendar, as_periods, in_zone_of
+from qavg.frames.dates import is_dated
+from qavg.frames.time_axis import TimeAxis, TimeKeys
+from qavg.frames.time_guard import Roles
+
+FOLLOWS = "If they come straight after the fit's last row, one after another, pass follows=True."
+_CHECKED = 30  # a checksum for each number of last responses up to this, and then for its doubles
+_CHECKED_SHARE = 0.1  # of the rows at most, since so many can be found by trial
+_CHECKSUM_DIGITS = 4  # hexadecimal; too few to tell a longer run of responses
+
+
+class Placement(NamedTuple):
+    """m new rows."""
+
+    order: Ints  # (m,): their positions, by time
+    steps: Ints  # (m,): in that order, the periods since the fit's last row
+    times: pd.Index | None  # in that order; None if they have none on the fit's scale
+    start: int  # the step of the fit's first row
+
+
+@stored("series end")
+@dataclass(frozen=True, kw_only=True)
+class SeriesEnd:
+    """What places new rows, without the rows of the fit."""
+
+    names: tuple[str, ...]  # of the columns or index levels of the times
+    span: pd.Index  # the first time and the last
+    calendar: Calendar
+    digits: str
+    has_times: bool  # False for numbers that nobody declared to be times
+    has_gaps: bool
+    checksums: dict[int, str]  # of the last so many responses
+    is_rounded: bool = True  # whether those are of single precision, which survives a text file
+
+    @staticmethod
+    def of(axis: TimeAxis, response: Floats | None = None) -> "SeriesEnd":
+        """For rows in time order."""
+        n = len(axis.ticks)
+        is_ranked = isinstance(axis.times, pd.CategoricalIndex)
+        return SeriesEnd(
+            names=() if is_ranked else axis.names,
+            span=pd.Index([0, n - 1]) if is_ranked else axis.times[[0, -1]],
+            calendar=axis.calendar,
+            digits=axis.digits,
+            has_times=is_dated(axis.times) or (axis.is_declared and not is_ranked),
+            has_gaps=bool((np.diff(axis.ticks) > 1).any()),
+            checksums={} if response is None else _checksums(response),
+        )
+
+    def place(
+        self, table: pd.DataFrame, follows: bool, measured: Collection[str] = ()
+    ) -> Placement | None:
+        """By their labels, or as the next rows if they `follow`; None if they have no labels."""
+        times = self._times_of(table) if self.has_times or not follows else None
+        if times is None and (follows or not len(table)):
+            axis = time_axis.time_axis(table, TimeKeys(), Roles(measured))
+            return Placement(axis.order, np.arange(len(table)) + 1, None, start=0)
+        if times is None:
+            return None
+        if not self.has_times and not times.is_monotonic_increasing:
+            raise DataError("The rows of `newdata` are not in order of their numbers; sort them.")
+        order = times.argsort(kind="stable")
+        times = times[order]
+        ticks = self.ticks(times, self.span)
+        start = int(ticks[0] - ticks[1])
+        steps = ticks[2:] - ticks[1]
+        if (np.diff(steps) == 0).any():
+            raise DataError(
+                f"`newdata` has the period of {times[int(np.diff(steps).argmin())]} more than "
+                "once, but the model follows one series. Give one row a period."
+            )
+        if follows and steps[0] <= 0:
+            raise DataError(f"follows=True, but {times[0]} is not after the fit's {self.span[-1]}.")
+        return Placement(order, np.arange(len(steps)) + 1 if follows else steps, times, start)
+
+    def ticks(self, times: pd.Index, fitted: pd.Index) -> Ints:
+        """The periods of some times of the fit, and then of the new, rising `times`."""
+        return self._calendar_for(times).ticks(fitted.append(times))
+
+    def adjoins(self, placed: Placement) -> bool:
+        """Whether the steps are surely the rows' distances from the fit, whatever their values."""
+        if placed.times is None:
+            return True
+        if placed.steps[0] > 0:
+            return self.calendar.unit != IRREGULAR
+        return self.has_times
+
+    def refuse_gaps(self, placed: Placement) -> None:
+        """A recursion needs each row since the fit's last, and those of the fit that it repeats."""
+        if placed.times is None:
+            return
+        is_unknown = placed.steps[0] > 0 and not self.adjoins(placed)
+        skips = np.diff(placed.steps, prepend=min(placed.steps[0] - 1, 0)) > 1
+        skips &= (placed.steps > 0) | (not self.has_gaps)
+        if skips.any() or is_unknown:
+            raise DataError(
+                f"The fit ends at {self.span[-1]}, and `newdata` may lack rows before "
+                f"{placed.times[int(skips.argmax())]}. Give every row from the fit's last on, with "
+                f"NaN for a response that was not observed. {FOLLOWS}"
+            )
+
+    def ends_with(self, responses: Floats) -> bool | None:
+        """Whether these are the fit's last responses; None if they are too few to tell."""
+        length = max((own for own in self.checksums if own <= len(responses)), default=None)
+        if length is None:
+            return None
+        return _checksum(responses[-length:], self.is_rounded).startswith(self.checksums[length])
+
+    def label_after(self, placed: Placement, table: pd.DataFrame) -> pd.Index:
+        """That of the period after the table's rows, in their time zone."""
+        if placed.times is None:
+            later = time_axis.following(self.span[-1:], self.calendar, len(placed.steps) + 1)
+        else:
+            later = time_axis.following(placed.times[-1:], self.calendar, 1)
+            given = time_axis.labels_of(table, self.names)
+            if isinstance(later, pd.DatetimeIndex) and isinstance(given, pd.DatetimeIndex):
+                later = in_zone_of(later, given)
+        return time_axis.as_digits(later[-1:], self.digits)
+
+    def _times_of(self, table: pd.DataFrame) -> pd.Index | None:
+        """In the type of the fit's own."""
+        times = time_axis.labels_of(table, self.names)
+        own = self.span
+        if times is None or not len(times):
+            return None
+        if not is_dated(own):
+            is_named = self.names == (time_axis.INDEX,) or times.name in self.names
+            return times if times.dtype.kind in "iuf" and is_named else None
+        if isinstance(times, pd.PeriodIndex) and times.dtype != own.dtype:
+            times = times.to_timestamp()
+        if isinstance(times, pd.DatetimeIndex) and isinstance(own, pd.PeriodIndex):
+            return as_periods(times, own)
+        if isinstance(times, pd.DatetimeIndex) and isinstance(own, pd.DatetimeIndex):
+            return times if times.tz == own.tz else in_zone_of(times, own)
+        return times if type(times) is type(own) else None
+
+    def _calendar_for(self, times: pd.Index) -> Calendar:
+        """A market whose holidays only its dates showed has more of them outside the fit.
+
+        Between the fit and new rows, only a day of the year that was a holiday before is one.
+        """
+        calendar = self.calendar
+        if not (calendar.is_inferred and calendar.holidays):
+            return calendar
+        first, last = self.span
+        for outside in (times[times <= first], times[times >= last]):
+            calendar = calendar.with_holidays(outside)
+        between = self.calendar.with_holidays(self.span[-1:].append(times[times >= last][:1]))
+        known = set(map(_day_of_year, self.calendar.holidays))
+        again = [day for day in between.holidays if _day_of_year(day) in known]
+        return replace(calendar, holidays=tuple(sorted({*calendar.holidays, *again})))
+
+
+def _day_of_year(day: int) -> str:
+    return str(np.datetime64(day, "D"))[-len("01-01") :]
+
+
+def _checksums(response: Floats) -> dict[int, str]:
+    n = len(response)
+    every = max(min(_CHECKED, int(_CHECKED_SHARE * n)), 1)
+    doubles = (min(every * 2**power, n) for power in range(n.bit_length() + 1))
+    return {
+        length: _checksum(response[-length:], is_rounded=True)[:_CHECKSUM_DIGITS]
+        for length in sorted({*range(1, every), *doubles})
+    }
+
+
+def _checksum(responses: Floats, is_rounded: bool) -> str:
+    with np.errstate(over="ignore", under="ignore"):
+        values = responses.astype("<f4" if is_rounded else "<f8") + 0  # so that -0.0 is 0.0
+    return hashlib.blake2b(values.tobytes(), digest_size=8).hexdigest()

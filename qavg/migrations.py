@@ -1,0 +1,116 @@
+"""The records of format 1 that format 2 replaced. Each gives its successor when it is read."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.stored import stored
+from qavg.data.course import RecursionReader, SeriesReader
+from qavg.data.placement import SeriesEnd
+from qavg.data.series import Lags
+from qavg.frames.calendar import WORKING_DAY, Calendar, as_periods
+from qavg.frames.dates import DIGIT_FORMATS, is_dated
+from qavg.frames.time_axis import INDEX
+
+_DATES = "<dates>"  # the kind of a span in microseconds
+_DAY = 86_400e6  # microseconds
+_NEW_YEAR_1970 = 0  # in days since then
+_WEEKEND = 3  # days from a Friday to a Monday
+
+
+@stored("lags reader")
+@dataclass(frozen=True, kw_only=True)
+class _Lags:
+    name: str
+    max_lag: int
+    delays: list[int]
+    intercept: bool
+
+    def restored(self) -> Lags:
+        """The file has neither the times of the fit nor its last values."""
+        unknown = np.full(max(self.max_lag, *self.delays), np.nan)
+        return Lags(**vars(self), end=None, latest=unknown)
+
+
+@stored("span")
+@dataclass(frozen=True, kw_only=True)
+class _Span:
+    kind: str | None  # dates, or the column that has the numbers; None for those of the index
+    first: float
+    last: float
+    offset: float | None
+    last_label: str
+    shortest_step: float
+    longest_step: float
+
+
+@stored("ending")
+@dataclass(frozen=True, kw_only=True)
+class _Ending:
+    recent: pd.Index  # the last 30 times; empty if they were only the rows' numbers
+    following: pd.Index  # the next label
+
+
+@stored("trace")
+@dataclass(frozen=True, kw_only=True)
+class _Trace:
+    span: _Span | None
+    ending: _Ending
+    openings: dict[int, str]
+    endings: dict[int, str]  # checksums of the last so many responses
+
+
+@stored("continuing reader")
+@dataclass(frozen=True, kw_only=True)
+class _ContinuingReader:
+    series: SeriesReader
+    trace: _Trace
+
+    def restored(self) -> RecursionReader:
+        span = self.trace.span
+        recent = self.trace.ending.recent
+        following = self.trace.ending.following
+        if span is not None and span.kind == _DATES:
+            times, calendar = _dates(span, recent)
+            name = None if recent.name is None else str(recent.name)
+        else:
+            times, calendar = _numbers(span, following)
+            name = None if span is None else span.kind
+        spells_dates = is_dated(times) and following.dtype.kind in "iu"
+        end = SeriesEnd(
+            names=(name or INDEX,),
+            span=times,
+            calendar=calendar,
+            digits=DIGIT_FORMATS[len(str(following[0]))] if spells_dates else "",
+            has_times=is_dated(times) or name is not None,
+            has_gaps=True,  # the file does not say
+            checksums=self.trace.endings,
+            is_rounded=False,
+        )
+        return RecursionReader(series=self.series, end=end)
+
+
+def _dates(span: _Span, recent: pd.Index) -> tuple[pd.Index, Calendar]:
+    """The first and the last date, and the calendar that the recent ones show."""
+    last = cast(pd.DatetimeIndex | pd.PeriodIndex, recent[-1:])
+    length = pd.Timedelta(microseconds=span.last - span.first)
+    if isinstance(last, pd.PeriodIndex):
+        first: pd.Index = as_periods(last.to_timestamp() - length, last)
+    else:
+        first = last - length
+    # The file has only the name of the frequency, which lacks any holidays.
+    calendar = Calendar.of(pd.Index(list(recent)), None)
+    if calendar.unit == WORKING_DAY and span.longest_step > (_WEEKEND + 0.5) * _DAY:
+        # The market had holidays, though perhaps none among the recent dates.
+        calendar = replace(calendar, holidays=(_NEW_YEAR_1970, *calendar.holidays))
+    return first.append(last), calendar
+
+
+def _numbers(span: _Span | None, following: pd.Index) -> tuple[pd.Index, Calendar]:
+    ends = pd.Index([0, following[0] - 1] if span is None else [span.first, span.last])
+    step = 1 if span is None else span.shortest_step
+    if (ends % 1 == 0).all() and step % 1 == 0:
+        return ends.astype(np.int64), Calendar.of(ends, int(step))
+    return ends, Calendar.of(ends, step)
