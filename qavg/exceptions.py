@@ -81,7 +81,7 @@ class InferenceWarning(QavgWarning):
 
 
 class CalibrationWarning(QavgWarning):
-    """There are too few rows to calibrate this quantile."""
+    """A model from a file of format 1 had too few rows to calibrate its interval."""
 
 
 # While this is a list, warnings go into it, to be given later.

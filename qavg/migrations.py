@@ -1,7 +1,7 @@
 """The records of format 1 that format 2 replaced. Each gives its successor when it is read."""
 
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,31 @@ from qavg.core.stored import stored
 from qavg.data.course import RecursionReader, SeriesReader
 from qavg.data.placement import SeriesEnd
 from qavg.data.series import Lags
+from qavg.formula.memory import Memory, SavedMemory
+from qavg.formula.syntax import Node
+from qavg.formula.transform import Transform
 from qavg.frames.calendar import WORKING_DAY, Calendar, as_periods
 from qavg.frames.dates import DIGIT_FORMATS, is_dated
 from qavg.frames.time_axis import INDEX
+from qavg.frames.values import Level
 
 _DATES = "<dates>"  # the kind of a span in microseconds
 _DAY = 86_400e6  # microseconds
 _NEW_YEAR_1970 = 0  # in days since then
 _WEEKEND = 3  # days from a Friday to a Monday
+
+
+@stored("memory")
+@dataclass(frozen=True, kw_only=True)
+class _Memory:
+    constants: dict[Node, object]
+    transforms: dict[Node, Transform[Any]]
+    functions: dict[Node, object]
+    is_text: dict[str, bool]
+    orders: dict[str, list[Level]]
+
+    def restored(self) -> Memory:
+        return SavedMemory(**vars(self), whole_column={}).restored()
 
 
 @stored("lags reader")

@@ -121,6 +121,8 @@ def tail_share(alpha: float) -> float:
 
 def quantiles(tau: object) -> list[float]:
     """The quantile levels asked for, in the order given."""
+    if getattr(tau, "dtype", None) == np.float32:  # pandas would hand out its values as doubles
+        tau = np.asarray(tau)[()]
     if hasattr(tau, "columns"):
         raise ArgumentError("The data comes before tau, as in (formula, data, tau).")
     if (isinstance(tau, str) and tau == "all") or (is_number(tau) and tau == _ALL_IN_R):

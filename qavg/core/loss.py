@@ -11,6 +11,7 @@ EQUAL_LOSSES = 1e-10  # losses this close, relative to their size, differ only b
 _ROW_DIGITS = 8  # so that equal weights give a whole number of rows
 _BULK = 0.9  # of the residuals
 _FENCE = 4  # an outlier is so many times the size of any of those: for a normal, 6.6 deviations
+_GROSS = 10  # and a gross one so many: for a normal, 16 deviations
 
 
 def row_loss(resid: Floats, tau: float | None) -> Floats:
@@ -32,6 +33,34 @@ def without_outliers(resid: Floats) -> Floats:
     shared = np.clip(0.0, resid.min(axis=0), resid.max(axis=0))
     fence = outlier_fence(np.median(np.abs(resid), axis=0))
     return np.asarray((resid - shared) + np.clip(shared, -fence, fence))
+
+
+def gross_excess(resid: Floats) -> Floats:
+    """How far each gross outlier among a fit's residuals lies beyond the fence; 0 for the others.
+
+    No fit of a quantile depends on that distance. It adds the same to every candidate's loss, and
+    so would bring all ratios of losses, which criteria go by, towards 1.
+    """
+    sizes = np.abs(resid)
+    apart = sizes[sizes > EQUAL_LOSSES * np.median(sizes)]  # a fit passes through some rows
+    if not len(apart):
+        return np.zeros(len(resid))
+    bulk = np.quantile(apart, _BULK, method="lower")
+    return np.where(sizes > _GROSS * bulk, resid - np.sign(resid) * _FENCE * bulk, 0.0)
+
+
+def gross_loss(resid: Floats, tau: float, weights: Floats) -> float:
+    """The part of a fit's check loss that is its `gross_excess`."""
+    return float(row_loss(gross_excess(resid), tau) @ weights)
+
+
+def without_gross_excess(resid: Floats, tau: float, weights: Floats) -> Floats:
+    """The (m, n) residuals of candidates, less any `gross_excess` that all have."""
+    excess = gross_excess(resid[mean_loss(resid, tau, weights).argmin()])
+    if not excess.any():
+        return resid
+    shared = np.clip(0.0, resid.min(axis=0), resid.max(axis=0))
+    return np.asarray(resid - np.sign(shared) * np.minimum(np.abs(excess), np.abs(shared)))
 
 
 def outlier_fence(sizes: Floats) -> float:

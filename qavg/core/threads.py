@@ -3,12 +3,13 @@
 Their own threads wait for each other by spinning, which on a busy machine costs many times what it
 saves. And their number would change the rounding of a sum.
 
-Each thread lowers the counts that it finds above one, and puts back just those. So calls that
-overlap leave nothing changed, whether a library counts by thread or for the whole process.
+OpenMP counts by thread, so each thread puts back the counts that it lowered. BLAS counts for the
+whole process, so its counts are put back when the last of the calls that overlap ends.
 """
 
 import functools
 import inspect
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -28,7 +29,29 @@ class _ThreadState(threading.local):
     modules: int = 0  # how many had been imported when it last looked
 
 
+class _ProcessState:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.calls = 0  # the threads that are in `one_thread`
+        self.limits = ExitStack()
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        with self.lock:
+            self.calls += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.calls -= 1
+                if not self.calls:
+                    self.limits.close()
+
+
 _local = _ThreadState()
+_process = _ProcessState()
+if hasattr(os, "register_at_fork"):  # another thread may hold the lock, and is not in the child
+    os.register_at_fork(after_in_child=lambda: setattr(_process, "lock", threading.Lock()))
 
 
 @contextmanager
@@ -37,7 +60,7 @@ def one_thread() -> Iterator[None]:
         include_new_libraries()
         yield
         return
-    with ExitStack() as limits:
+    with _process.entered(), ExitStack() as limits:
         _local.limits = limits
         try:
             _lower(limits)
@@ -55,9 +78,15 @@ def include_new_libraries() -> None:
 def _lower(limits: ExitStack) -> None:
     _local.modules = len(sys.modules)
     libraries = _libraries(_local.modules)
-    threaded = [each.filepath for each in libraries.lib_controllers if (each.num_threads or 1) > 1]
-    if threaded:
-        limits.enter_context(libraries.select(filepath=threaded).limit(limits=1))
+    with _process.lock:
+        for library in libraries.lib_controllers:
+            if (library.num_threads or 1) > 1:
+                is_by_thread = "openmp" in (
+                    library.user_api,
+                    getattr(library, "threading_layer", ""),
+                )
+                stack = limits if is_by_thread else _process.limits
+                stack.enter_context(libraries.select(filepath=library.filepath).limit(limits=1))
 
 
 @functools.lru_cache(maxsize=1)

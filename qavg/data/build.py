@@ -19,6 +19,7 @@ from qavg.data.layout import Layout, lay_out
 from qavg.data.matrix import Matrix
 from qavg.data.options import named_columns, read_options
 from qavg.data.recipe import Kept, Recipe, default_names
+from qavg.data.rounding import rounding_errors
 from qavg.data.sample import Sample, complete_rows, factor_rows, labelled, without_weightless
 from qavg.data.smooths import smooths_of, with_smooths_last
 from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
@@ -170,6 +171,7 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
         names=names,
         terms=layout.terms,
         intercept=spec.intercept,
+        constant_place=_constant_place(spec, recipe),
         recipe=recipe,
         response_recipe=response_recipe,
         formula=spec.text,
@@ -184,6 +186,15 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
         smooths=smooths_of(recipe, matrix),
         candidates=layout.candidates,
     )
+
+
+def _constant_place(spec: Specification, recipe: Recipe) -> int:
+    """The number of the model's columns that come from those of X before its own intercept."""
+    if spec.constant is None:
+        return 0
+    starts = recipe.plain | {term.parts[0].node.text: term.start for term in recipe.built}
+    later = recipe.inputs[recipe.inputs.index(spec.constant) + 1 :]
+    return min((starts[name] for name in later if name in starts), default=recipe.width) - 1
 
 
 def _recipe(spec: Specification, frame: Frame, layout: Layout, memory: Memory) -> Recipe:
@@ -218,6 +229,13 @@ def _matrix(
     if list(recipe.plain) != variables.plain_names:
         plain = frame.numbers(list(recipe.plain))
     codes = None if effects is None else effects.codes
+    matrix = recipe.matrix(plain, variables.values, rows, n, codes)
+    errors = rounding_errors(matrix, recipe.plain)
+    if not errors:
+        return matrix
+    plain = plain.copy()
+    for column, name in enumerate(recipe.plain):
+        plain[rows, column] -= errors.get(name, 0.0)
     return recipe.matrix(plain, variables.values, rows, n, codes)
 
 

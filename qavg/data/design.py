@@ -49,6 +49,7 @@ class Design(Rows):
     names: list[str]  # of all columns but the dummies of `effects`, which follow them
     terms: list[Term]  # all but the intercept
     intercept: bool  # whether column 0 is one
+    constant_place: int = 0  # where X had its own, which is where `params` shows it
     recipe: Recipe
     response_recipe: ResponseRecipe | None  # None if y was given apart
     formula: str
@@ -115,6 +116,13 @@ class Design(Rows):
         if self.effects is None and not self.smooths:
             return slice(None)
         return slice(int(self.effects is not None), len(self.names) - len(self.smooths))
+
+    @property
+    def given_names(self) -> list[str]:
+        """`names`, in the order of the columns of X."""
+        names = self.names[1:]
+        names[self.constant_place : self.constant_place] = self.names[:1]
+        return names
 
     def freedom(self, rank: int) -> int:
         """The residuals' degrees of freedom, after so many coefficients and effects."""
@@ -219,7 +227,9 @@ class Design(Rows):
             columns += term.columns
         names = [self.names[column] for column in columns]
         columns += range(len(self.names), self.width)
-        return replace(self, matrix=self.matrix.select(columns), names=names, terms=chosen)
+        return replace(
+            self, matrix=self.matrix.select(columns), names=names, terms=chosen, constant_place=0
+        )
 
     def fit(
         self,

@@ -14,7 +14,7 @@ from qavg.data.effects import EffectCoding
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.rows import Rows
 from qavg.data.sparse_matrix import SparseColumns, from_dense, from_entries, row_sizes, side_by_side
-from qavg.exceptions import DataError, DataWarning, _warn
+from qavg.exceptions import DataError
 from qavg.formula.coding import Coded, Coding, Part
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.memory import Memory
@@ -250,7 +250,10 @@ def default_names(p: int) -> list[str]:
 
 
 def _known_levels(value: Column, coding: Coding, name: str, lenient: bool) -> Factor:
-    """The value under the fit's levels. A new level is refused, or if `lenient` is the first."""
+    """The value under the fit's levels. A new level is refused.
+
+    In a part of an evaluation, which is `lenient`, it stands as the first, and is not scored.
+    """
     factor = as_factor(value)
     known = factor.recode(coding.levels)
     unseen = (known.codes < 0) & (factor.codes >= 0)
@@ -260,7 +263,6 @@ def _known_levels(value: Column, coding: Coding, name: str, lenient: bool) -> Fa
     if not lenient:
         shown = coding.levels[:_LEVELS_SHOWN]
         raise DataError(f"{problem} Drop those rows, or map it to one of {shown}.")
-    _warn(f"{problem} It is predicted as {coding.levels[0]!r}; pool rare levels.", DataWarning)
     return Factor(np.where(unseen, 0, known.codes), known.levels)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.exceptions import CalibrationWarning, _warn
+from qavg.exceptions import DataError
 
 _WHOLE = 1e-9  # a rank this close to a whole number is that number
 
@@ -20,11 +20,10 @@ def conformal_shift(resid: Floats, tau: float, counts: Floats) -> float:
     below = np.cumsum(counts[known][order])
     rank = tau * (below[-1] + 1)
     if rank < 1 - _WHOLE:
-        _warn(
+        raise DataError(
             f"Calibrating a tail of {tau:g} needs at least {math.ceil(1 / tau - 1 - _WHOLE)} "
-            f"left-out rows, but there are {below[-1]:.0f}. The most extreme residual is used, "
-            "so the quantile is still crossed too often.",
-            CalibrationWarning,
+            f"left-out rows, but there are {below[-1]:.0f}. Use more rows, or a quantile or "
+            "a level that is less extreme."
         )
     ranks = [math.floor(rank + _WHOLE)]
     if tau == 0.5:  # neither way is outward, so the two middle residuals are averaged

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from qavg.core import checks, limits
 from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.loss import gross_excess
 from qavg.core.types import Models, Order
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import from_dense, non_zeros, side_by_side, weighted_spread
@@ -131,6 +132,9 @@ def describe(design: Design, terms: Terms) -> str:
 
 def _correlations(design: Design) -> Floats:
     """Each term's squared multiple correlation with y, up to a common factor."""
+    excess = gross_excess(design.y - np.median(design.y))
+    if excess.any():
+        design = replace(design, response=design.response - excess)
     if non_zeros(design.matrix) is not None:
         return _sparse_correlations(design)
     weights = design.weights

@@ -8,7 +8,14 @@ from typing import get_args
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
-from qavg.core.loss import first_least, inner_bandwidth, mean_loss, quantile
+from qavg.core.loss import (
+    first_least,
+    gross_loss,
+    inner_bandwidth,
+    mean_loss,
+    quantile,
+    without_gross_excess,
+)
 from qavg.core.types import Criterion, MeanCriterion, Penalty, QuantileCriterion
 from qavg.ensemble import mallows
 from qavg.exceptions import ArgumentError
@@ -30,7 +37,7 @@ class Evidence:
     counts: Floats  # (n,): the rows' weights
     loss: Floats  # (m,)
     size: Ints  # (m,): coefficients
-    resid: Callable[[], Floats]  # (m, n); few criteria need them
+    resid: Callable[[Ints | slice], Floats]  # (some candidates, n); few criteria need all
     left_out: Floats  # (m, entries): left-out residuals, for a cross-validated criterion
     left_out_counts: Floats  # (entries,)
 
@@ -75,8 +82,12 @@ def weigh(criterion: Criterion, evidence: Evidence) -> Floats:
     if criterion == "qric" and tau is not None:
         return _qric_weights(evidence, tau)
     if criterion == "cv":
-        return all_on_the_least(evidence.cv_loss())
-    scores = information(criterion, evidence.loss, evidence.size, evidence.n, tau)
+        return least_left_out_loss(evidence.left_out, tau, evidence.left_out_counts)
+    loss = evidence.loss
+    if tau is not None:
+        best = evidence.resid(np.array([loss.argmin()]))[0]
+        loss = loss - gross_loss(best, tau, evidence.counts)
+    scores = information(criterion, loss, evidence.size, evidence.n, tau)
     if criterion in ("saic", "sbic"):
         odds: Floats = np.exp(-(scores - scores.min()) / 2)
         return odds / float(odds.sum())
@@ -90,9 +101,17 @@ def all_on_the_least(scores: Floats) -> Floats:
     return weights
 
 
+def least_left_out_loss(resid: Floats, tau: float | None, counts: Floats) -> Floats:
+    """A weight of 1 for the first candidate whose (m, entries) residuals have the least loss."""
+    if tau is not None:
+        resid = without_gross_excess(resid, tau, counts)
+    return all_on_the_least(mean_loss(resid, tau, counts))
+
+
 def jackknife_weights(left_out_resid: Floats, tau: float, counts: Floats) -> Floats:
     """Lu and Su's (2.11): the weights that minimise the left-out check loss (2.10)."""
-    return best_mixture(left_out_resid, tau, counts, np.zeros(len(left_out_resid)))
+    resid = without_gross_excess(left_out_resid, tau, counts)
+    return best_mixture(resid, tau, counts, np.zeros(len(resid)))
 
 
 def _qric_weights(evidence: Evidence, tau: float) -> Floats:
@@ -100,7 +119,7 @@ def _qric_weights(evidence: Evidence, tau: float) -> Floats:
 
     That is their (3.9), which as printed lacks the factor n on the loss.
     """
-    resid = evidence.resid()
+    resid = without_gross_excess(evidence.resid(slice(None)), tau, evidence.counts)
     largest = np.lexsort([evidence.loss, -evidence.size])[0]
     price = tau * (1 - tau) * _sparsity(resid[largest], tau, evidence.counts)
     return best_mixture(resid, tau, evidence.counts, price * evidence.size.astype(float))
@@ -114,7 +133,7 @@ def _sparsity(resid: Floats, tau: float, counts: Floats) -> float:
 
 def _scaled_resid(evidence: Evidence) -> Floats:
     """The residuals whose plain squares sum to the weighted loss."""
-    return evidence.resid() * np.sqrt(evidence.counts)
+    return evidence.resid(slice(None)) * np.sqrt(evidence.counts)
 
 
 def _mallows_weights(evidence: Evidence) -> Floats:

@@ -18,6 +18,7 @@ from qavg.data.within import Within
 from qavg.exceptions import ArgumentError, DataError
 
 FEW_FOLDS = 10  # in place of leaving out each row of a large panel
+IN_TIME_ORDER = "in time order"
 _ALONE = 1e-7  # the residual of random numbers in a row that its effects fit exactly
 
 
@@ -66,6 +67,11 @@ class Folds:
         if self.label:
             return self.label
         return "leave-one-out" if self.splits is None else f"{len(self.splits)} folds"
+
+    @property
+    def is_forward(self) -> bool:
+        """Whether each row is predicted from earlier ones alone."""
+        return self.label == IN_TIME_ORDER
 
     def __len__(self) -> int:
         return len(self.rows) if self.splits is None else len(self.splits)

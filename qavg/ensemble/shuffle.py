@@ -1,7 +1,7 @@
 """A random order of the rows that depends on their values, and not on where they stand.
 
 Rows that tell of each other must be left out together, or a flexible method is rewarded for
-remembering them. Those are the rows of a cluster, or else the copies of a row.
+remembering them. Those are the rows of a cluster or of a run of dates, or else a row's copies.
 """
 
 from typing import NamedTuple
@@ -14,9 +14,11 @@ from qavg.data.design import Design
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
 from qavg.ensemble.folds import Split
+from qavg.ensemble.origins import forward_splits
 from qavg.exceptions import ArgumentError, DataError
 
 FEWEST_BLOCKS = 5  # to judge forecasts by
+_RUNS = 16  # of dates; a bag leaves out a quarter of them
 _SYMMETRIC = 1e-9  # a column's mean is at the middle of its range if it is this near, as a share
 _OWN_PREDICTORS = 0.8  # equal rows are copies if this share of the distinct rows have their own
 _EVEN = 0.4  # and if, with their counts as weights, those are worth this share of their number
@@ -31,20 +33,26 @@ def shuffle(design: Design, random: np.random.Generator) -> Shuffled:
     """The same rows come at the same places, whatever their order and the columns' units."""
     fingerprints = _fingerprints(design.matrix)
     rows = np.lexsort((design.weights, design.y, fingerprints))[random.permutation(len(design))]
-    if design.effects is not None:  # its clusters are the groups, which a fit must see
-        return Shuffled(rows, np.arange(len(rows)))
-    together = (
-        _copies(fingerprints, design.y) if design.clusters is None else design.clusters.codes[0]
-    )
+    together = _together(design, fingerprints)
     _, first, block = np.unique(together[rows], return_index=True, return_inverse=True)
     by_first_row = np.argsort(np.argsort(first))[block]
     order = np.argsort(by_first_row, kind="stable")
     return Shuffled(rows[order], by_first_row[order])
 
 
+def _together(design: Design, fingerprints: Floats) -> Ints:
+    """A code for each row, which those that are left out with it share."""
+    if design.clusters is not None and design.effects is None:  # or they are groups to be seen
+        return np.asarray(design.clusters.codes[0])
+    if forward_splits(design):
+        ranks = design.time_axis().ranks
+        return np.asarray(ranks * _RUNS // (ranks.max() + 1))
+    return np.arange(len(design)) if design.effects is not None else _copies(fingerprints, design.y)
+
+
 def without_copies(design: Design) -> tuple[Ints, Ints]:
     """The rows that stand for their copies, and for each row, the place of its own among them."""
-    if design.clusters is not None or design.effects is not None:
+    if design.clusters is not None or design.effects is not None or forward_splits(design):
         return np.arange(len(design)), np.arange(len(design))
     codes = _copies(_fingerprints(design.matrix), design.y)
     _, first, place = np.unique(codes, return_index=True, return_inverse=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats
-from qavg.core.loss import mean_loss
+from qavg.core.loss import mean_loss, without_gross_excess
 
 _EXACT_FIT = 1e-12  # a loss below this share of the largest is rounding
 _TEMPERING = 4  # the Laplace likelihood's own power, n, would trust a noisy loss too much
@@ -16,7 +16,7 @@ def size_weights(resid: Floats, tau: float, counts: Floats) -> Floats:
     against large models, whose rare wild predictions a small sample's left-out loss can miss.
     `python -m validation beyond sizes` compares this rule with others.
     """
-    loss = mean_loss(resid, tau, counts)
+    loss = mean_loss(without_gross_excess(resid, tau, counts), tau, counts)
     loss = np.maximum(loss, _EXACT_FIT * loss.max() + LEAST_POSITIVE)
     likelihood = (loss / loss.min()) ** (-counts.sum() / _TEMPERING)
     odds = likelihood / np.arange(1, len(loss) + 1)

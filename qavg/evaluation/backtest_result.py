@@ -12,8 +12,8 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import skill
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import LossKind
-from qavg.core.violations import hits_by_level
-from qavg.evaluation import confidence_set, forecast_tests, pictures
+from qavg.core.violations import hits_by_level, sides, typical
+from qavg.evaluation import confidence_set, coverage, forecast_tests, pictures
 from qavg.evaluation.forecast_tests import Test
 from qavg.evaluation.scores import Evaluation
 from qavg.evaluation.shortfall_scores import Tail
@@ -39,6 +39,9 @@ _NO_SHORTFALL_LOSS = (
 _BASEL_LEVELS = (0.01, 0.99)
 _DRAWS = 2000  # of the confidence set: a p-value near 0.1 is then right to about 0.01
 _FEWEST_DRAWS = 100
+# Forecasts differ only by rounding if the gaps are small beside their size and beside their errors.
+_OF_SIZE = 2 * float(np.finfo(np.float32).eps)
+_OF_ERRORS = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,9 +89,9 @@ class BacktestResult(Evaluation):
         """A row a method: Kupiec's, Christoffersen's and the dynamic quantile test.
 
         The columns are `kupiec`, `christoffersen` and `dq`, each with its `_pvalue`. The last
-        uses `lags` known violations and the forecast. The tests take violations as independent,
-        which they need not be at a horizon above 1. Ties count as in `scores`, and make the tests
-        conservative.
+        uses `lags` known violations and the forecast. The p-values hold on few violations too, and
+        allow for the overlap of forecasts at a horizon above 1, where they are conservative. So
+        they are with ties, which count as in `scores`.
 
         For a panel they work on each date's share of violations. The last two are then NaN at a
         horizon above 1, or with fewer than 20 dates besides their lags.
@@ -111,11 +114,13 @@ class BacktestResult(Evaluation):
 
         An exception is a response beyond its forecast, in the tail of `tau`. `probability` is a
         right model's chance of no more of them. The zone is yellow from 95%, and red from 99.99%.
-        `plus_factor` is what they add to the capital multiplier, for 250 days at 1% only.
+        `plus_factor` is what they add to the capital multiplier, for 250 days at 1% only. At a
+        horizon h above 1, a run of h exceptions may be one event, so both counts are divided by h.
         """
         tau = self._quantile("The traffic light is")
         beyond = self._beyond.tail(checks.optional_count("days", days) or len(self.actual))
-        rows = [light(count, len(beyond), min(tau, 1 - tau)) for count in beyond.sum().tolist()]
+        tail = min(tau, 1 - tau)
+        rows = [light(count, len(beyond), tail, self.horizon) for count in beyond.sum().tolist()]
         return pd.DataFrame(rows, beyond.columns).rename_axis("method")
 
     def exceptions(self) -> pd.DataFrame:
@@ -195,7 +200,10 @@ class BacktestResult(Evaluation):
                 f"{dates}. Forecast more, or lower `block`."
             )
         random = Runner(seed=seed).random()
-        pvalues = confidence_set.pvalues(losses.to_numpy(), self._steps, block, draws, random)
+        least = np.sqrt(self._least_variances(losses, loss))
+        pvalues = confidence_set.pvalues(
+            losses.to_numpy(), self._steps, block, draws, random, least
+        )
         table = pd.DataFrame({"loss": losses.mean(), "pvalue": pvalues})
         table["included"] = table["pvalue"] >= alpha
         return table.sort_values("loss", kind="stable").rename_axis("method")
@@ -207,10 +215,11 @@ class BacktestResult(Evaluation):
         ``loss="shortfall"`` it compares the methods' `shortfall_losses`.
         """
         losses = self._losses_of(loss)
+        least = self._least_variances(losses, loss)
         rows = {}
-        for first, second in combinations(losses.columns, 2):
+        for (one, first), (other, second) in combinations(enumerate(losses.columns), 2):
             gap = losses[first].to_numpy() - losses[second].to_numpy()
-            rows[first, second] = [gap.mean(), *self._equal_loss(gap)]
+            rows[first, second] = [gap.mean(), *self._equal_loss(gap, least[one, other])]
         if not rows:
             raise ArgumentError("A test of equal shortfall losses needs two methods; add one.")
         table = pd.DataFrame(rows, ["difference", "statistic", "pvalue"]).T
@@ -223,7 +232,12 @@ class BacktestResult(Evaluation):
 
     def _losses_of(self, loss: LossKind) -> pd.DataFrame:
         checks.choice("loss", loss, get_args(LossKind))
-        return self.losses if loss == "quantile" else self.shortfall_losses
+        if loss == "quantile":
+            forecasts = self.predictions.assign(benchmark=self.benchmark.to_numpy())
+            return _without_rounding(self.losses, self.actual, [forecasts])
+        losses = self.shortfall_losses
+        assert self.shortfall is not None
+        return _without_rounding(losses, self.actual, [self.predictions, self.shortfall])
 
     @property
     def _tail(self) -> Tail:
@@ -278,16 +292,26 @@ class BacktestResult(Evaluation):
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(forecast_tests.mean_variance(values, self.horizon)))
 
-    def _equal_loss(self, gap: Floats) -> Test:
-        return forecast_tests.diebold_mariano(gap, self.horizon)
+    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> Test:
+        return forecast_tests.diebold_mariano(gap, self.horizon, least_variance)
+
+    def _least_variances(self, losses: pd.DataFrame, loss: LossKind) -> Floats:
+        """Of the difference in mean loss, for each pair of the columns of `losses`."""
+        least = np.zeros((losses.shape[1], losses.shape[1]))
+        if loss == "quantile":
+            forecasts = np.column_stack([self.predictions, self.benchmark])
+            for first, second in np.ndindex(least.shape):
+                gaps = forecasts[:, first] - forecasts[:, second]
+                least[first, second] = forecast_tests.least_variance(gaps, self.tau, self.horizon)
+        return least
 
     def _coverage(
         self, hits: Floats, levelled: Floats, forecast: Floats, tau: float, lags: int
     ) -> list[Test]:
         return [
-            forecast_tests.kupiec(hits, tau),
-            forecast_tests.christoffersen(hits, tau),
-            forecast_tests.dynamic_quantile(levelled, forecast, tau, lags, self.horizon),
+            coverage.kupiec(hits, tau, self.horizon),
+            coverage.christoffersen(hits, tau, self.horizon),
+            coverage.dynamic_quantile(levelled, forecast, tau, lags, self.horizon),
         ]
 
     def _tables(self) -> Tables:
@@ -334,3 +358,25 @@ class BacktestResult(Evaluation):
         if self.tau is not None:
             pictures.violations(ax, self._beyond, self.tau, colours)
         return ax
+
+
+def _without_rounding(
+    losses: pd.DataFrame, actual: pd.Series, forecasts: list[pd.DataFrame]
+) -> pd.DataFrame:
+    """A method that differs from an earlier one only by rounding gets that one's losses.
+
+    A test of their difference does not see its size, and would take a steady rounding for skill.
+    """
+    y = actual.to_numpy()
+
+    def is_rounding(one: Floats, other: Floats) -> bool:
+        gaps = np.abs(one - other)
+        errors = np.abs(y - one).mean()
+        is_small = gaps <= np.minimum(_OF_SIZE * (np.abs(one) + errors), _OF_ERRORS * errors)
+        return bool((is_small | (sides(one, other, typical(y)) == 0)).all())
+
+    losses = losses.copy()
+    for first, second in combinations(losses.columns, 2):
+        if all(is_rounding(own[first].to_numpy(), own[second].to_numpy()) for own in forecasts):
+            losses[second] = losses[first].to_numpy()
+    return losses

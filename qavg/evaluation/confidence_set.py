@@ -21,9 +21,17 @@ def default_block(dates: int, horizon: int) -> int:
 
 
 def pvalues(
-    losses: Floats, dates: Ints, block: int, draws: int, random: np.random.Generator
+    losses: Floats,
+    dates: Ints,
+    block: int,
+    draws: int,
+    random: np.random.Generator,
+    least_errors: Floats | float = 0.0,
 ) -> Floats:
-    """Of each method's staying in the set. `losses` is (n, methods); `dates` numbers the rows'."""
+    """Of each method's staying in the set. `losses` is (n, methods); `dates` numbers the rows'.
+
+    `least_errors` are those of each pair's difference, where the sample may understate them.
+    """
     methods = losses.shape[1]
     limits.require_memory(
         _PAIR_COPIES * draws * methods**2 * limits.FLOAT,
@@ -36,7 +44,7 @@ def pvalues(
     gaps = means[:, None] - means
     rounding = _ROUNDING * np.abs(losses).mean() or 1.0
     errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), rounding)
-    t = np.where(np.abs(gaps) > rounding, gaps / errors, 0.0)
+    t = np.where(np.abs(gaps) > rounding, gaps / np.maximum(errors, least_errors), 0.0)
     noise /= errors
 
     # While the widest gap is too wide for chance, the method on its losing side leaves.

@@ -1,17 +1,20 @@
-"""The factors after a formula's bar, whose effects are known only for groups that a fit saw."""
+"""A formula's factors, whose effects are known only for groups that a fit saw."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from qavg.core.arrays import Ints, Mask
+from qavg.data.design import Design
 from qavg.formula.bar import groups_of, split_at_bar
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.memory import Memory
 from qavg.formula.scope import Formula
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
+from qavg.frames.values import Column, as_factor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +35,16 @@ class Effects:
             names=[effect.name for effect in effects],
             codes=[groups_of(effect, evaluator).codes for effect in effects],
         )
+
+    @staticmethod
+    def of_terms(design: Design, formula: Formula) -> "Effects | None":
+        """The factors among the formula's own terms; None if it has none."""
+        evaluator = Evaluator(Frame(design.data), Memory(), formula.scope)
+        nodes = [node for node, _ in design.recipe.codings]
+        factors = {
+            node.text: as_factor(cast(Column, evaluator.variable(node))).codes for node in nodes
+        }
+        return Effects(names=list(factors), codes=list(factors.values())) if factors else None
 
     @staticmethod
     def joined(each: Sequence["Effects | None"]) -> "Effects | None":

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core import checks
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Quantile, Quantiles
+from qavg.evaluation.effects import Effects
 from qavg.evaluation.job import Job
 from qavg.evaluation.trial import Trial
 from qavg.evaluation.trials import Outcome, run_trials
@@ -62,9 +63,11 @@ def forecast(
         for level in levels
     }
     lacking = [np.isnan(each.predictions).any(axis=1) for each in stacked.values()]
-    kept = np.flatnonzero(~np.any(lacking, axis=0))
+    is_seen = np.concatenate([_has_seen_levels(job, trial) for trial in running])
+    _require_rows(job, int(is_seen.sum()), "Pool the rare levels, or train on more rows.")
+    kept = np.flatnonzero(is_seen & ~np.any(lacking, axis=0))
     _require_rows(job, len(kept), "Check that the methods give predictions other than NaN.")
-    _warn_of_left_out(job, wanted, seen=int(sizes.sum()), scored=len(kept))
+    _warn_of_left_out(job, wanted, seen=int(is_seen.sum()), scored=len(kept))
     return Forecasts(
         rows=np.concatenate(tests)[kept],
         trials=np.repeat(np.arange(len(trials)), sizes)[kept],
@@ -80,6 +83,14 @@ def _with_seen_groups(job: Job, trial: Trial) -> Trial:
     if seen.all():
         return trial
     return trial._replace(test=np.arange(len(job.data))[trial.test][seen])
+
+
+def _has_seen_levels(job: Job, trial: Trial) -> Mask:
+    """For each test row. A fit predicts a level that it did not see as its first, by chance."""
+    test = job.rows[trial.test]
+    if job.factors is None:
+        return np.ones(len(test), bool)
+    return job.factors.seen(job.rows[trial.train], test)
 
 
 def _stacked(outcomes: list[Outcome]) -> Predicted:
@@ -102,8 +113,9 @@ def _take(predicted: Predicted, rows: Ints) -> Predicted:
 
 
 def _factors(job: Job) -> str:
-    assert job.effects is not None  # without them, every test row is predicted
-    return " or ".join(map(repr, job.effects.names))
+    factors = Effects.joined([job.effects, job.factors])
+    assert factors is not None  # without any, every test row is predicted
+    return " or ".join(map(repr, factors.names))
 
 
 def _require_rows(job: Job, count: int, remedy: str) -> None:
@@ -124,6 +136,6 @@ def _warn_of_left_out(job: Job, wanted: int, seen: int, scored: int) -> None:
         causes.append(f"for {seen - scored}, a method predicted NaN, as for unconnected groups")
     _warn(
         f"{wanted - scored} of {wanted} test rows are left out of the scores of all methods and of "
-        f"the benchmark: {'; '.join(causes)}. To score them, use a formula without '|'.",
+        f"the benchmark: {'; '.join(causes)}. To score them, pool or leave out such groups.",
         DataWarning,
     )

@@ -51,6 +51,7 @@ class Job:
     rows: Ints  # their positions in the data as given
     response: pd.Series
     effects: Effects | None  # after the formulas' bars
+    factors: Effects | None  # among their terms
     ticks: Ints | None = None  # in a backtest, the period of each usable row
 
     def take(self, rows: Ints) -> "Job":
@@ -73,6 +74,7 @@ class Stated(NamedTuple):
     formula: str
     design: Design
     effects: Effects | None
+    factors: Effects | None
     predictors: list[str]  # the columns that its methods predict from
     methods: ByName
 
@@ -150,6 +152,7 @@ def prepare(
         rows=rows,
         response=_shared_response([each.design for each in stated], rows),
         effects=Effects.joined([each.effects for each in stated]),
+        factors=Effects.joined([each.factors for each in stated]),
     )
     return Prepared(job=job, stated=stated)
 
@@ -209,6 +212,7 @@ def _state(
         formula=bound,
         design=design,
         effects=Effects.of(right, frame, bound),
+        factors=Effects.of_terms(design, bound),
         predictors=[*design.recipe.plain, *used, *threshold_variables(own)],
         methods=own,
     )

@@ -44,8 +44,8 @@ class PanelBacktestResult(BacktestResult):
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(panel_tests.mean_variance(values, self._dates.ranks, self.horizon)))
 
-    def _equal_loss(self, gap: Floats) -> Test:
-        return panel_tests.diebold_mariano(gap, self._dates.ranks, self.horizon)
+    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> Test:
+        return panel_tests.diebold_mariano(gap, self._dates.ranks, self.horizon, least_variance)
 
     def _coverage(
         self, hits: Floats, levelled: Floats, forecast: Floats, tau: float, lags: int
@@ -67,7 +67,9 @@ class PanelBacktestResult(BacktestResult):
             *self._shortfall_notes(),
             "Standard errors and tests are clustered by date.",
         ]
-        if len(self._dates.periods) < 2 * self.horizon:
+        if not self._dates.has_times:
+            notes.append("To get them, name the index level of the dates with time=.")
+        elif len(self._dates.periods) < 2 * self.horizon:
             notes.append("They need at least twice as many dates forecast as the horizon.")
         elif self.tau is not None and self.coverage_tests().isna().any(axis=None):
             notes.append(

@@ -9,6 +9,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.core.deferred import special
 from qavg.evaluation import forecast_tests
+from qavg.evaluation.coverage import kupiec_statistic
 from qavg.evaluation.forecast_tests import UNDEFINED, Test
 
 FEWEST_DATES = 20  # for a regression on the past; with fewer, R-squared is far from chi-squared
@@ -30,9 +31,11 @@ def mean_variance(values: Floats, dates: Ints, horizon: int) -> float:
     return forecast_tests.mean_variance(pulls, horizon) / overlap
 
 
-def diebold_mariano(difference: Floats, dates: Ints, horizon: int) -> Test:
+def diebold_mariano(
+    difference: Floats, dates: Ints, horizon: int, least_variance: float = 0.0
+) -> Test:
     """With as many rows on each date, the statistic is that of the series of the dates' means."""
-    variance = mean_variance(difference, dates, horizon)
+    variance = float(np.maximum(mean_variance(difference, dates, horizon), least_variance))
     if not variance > 0:
         return UNDEFINED if difference.any() else Test(statistic=0.0, pvalue=1.0)
     statistic = float(difference.mean() / np.sqrt(variance))
@@ -44,7 +47,7 @@ def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> Test:
     inflation = _inflation(hits, dates, tau, horizon)
     if np.isnan(inflation):
         return UNDEFINED
-    statistic = forecast_tests.kupiec(hits, tau).statistic / inflation
+    statistic = float(kupiec_statistic(hits.sum(), len(hits), tau)) / inflation
     return Test(statistic, float(special.fdtrc(1, _freedom(dates, horizon), statistic)))
 
 

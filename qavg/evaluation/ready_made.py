@@ -49,13 +49,25 @@ def at_level(forecasts: object, tau: float | None, name: str | None = None) -> l
         if name is None:
             name = str(getattr(forecasts, "name", None) or _UNNAMED)
         return [Given(name, forecasts)]
-    if all(checks.is_number(label) and 0 < label < 1 for label, _ in parts):
+    if all(_is_level(label) for label, _ in parts) and any(
+        label not in (0, 1) for label, _ in parts
+    ):
         picked = at_level(_pick(parts, tau), tau, name or _UNNAMED)
         return [each._replace(is_by_level=True) for each in picked]
     if len(parts) == 1 and name not in (None, _UNNAMED):
         return at_level(parts[0][1], tau, name)
     prefix = "" if name in (None, _UNNAMED) else f"{name} "
     return [each for label, part in parts for each in at_level(part, tau, f"{prefix}{label}")]
+
+
+def _is_level(label: Hashable) -> bool:
+    """Whether it could be a quantile; those of 0 and 1 are the least value and the greatest."""
+    return checks.is_number(label) and 0 <= label <= 1
+
+
+def _labels(columns: pd.Index) -> list[Hashable]:
+    """A float32 keeps its type, so that its 0.1 is known for 0.1."""
+    return list(columns.to_numpy() if columns.dtype.kind == "f" else columns)
 
 
 def _parts(value: object) -> Iterator[tuple[Hashable, object]]:
@@ -65,9 +77,9 @@ def _parts(value: object) -> Iterator[tuple[Hashable, object]]:
             raise ArgumentError("There are no forecasts; give a Series, or a dict of them by name.")
         yield from value.items()
     elif isinstance(value, pd.DataFrame) and isinstance(value.columns, pd.MultiIndex):
-        yield from ((label, value[label]) for label in value.columns.unique(0))
+        yield from ((label, value[label]) for label in _labels(value.columns.unique(0)))
     elif isinstance(value, pd.DataFrame):
-        yield from value.items()
+        yield from zip(_labels(value.columns), (own for _, own in value.items()), strict=True)
     elif hasattr(value, "columns"):
         yield from ((label, own.to_numpy()) for label, own in to_pandas(value).items())
     elif isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] > 1:
@@ -76,7 +88,11 @@ def _parts(value: object) -> Iterator[tuple[Hashable, object]]:
 
 def _pick(parts: list[tuple[Hashable, object]], tau: float | None) -> object:
     for label, part in parts:
-        if tau is not None and checks.is_number(label) and abs(label - tau) < SAME_TAU:
+        if (
+            tau is not None
+            and checks.is_number(label)
+            and abs(checks.as_written(label) - tau) < SAME_TAU
+        ):
             return part
     raise ArgumentError(
         f"The forecasts are labelled by the quantiles {[label for label, _ in parts]}, and "
@@ -99,6 +115,8 @@ def _aligned(given: Given, index: pd.Index) -> Floats:
     own = given.values
     if checks.is_number(own):
         return np.full(len(index), float(own))
+    if isinstance(own, pd.Series):
+        own = _with_levels_of(index, own, given.name)
     if not isinstance(own, pd.Series) or own.index.equals(index):
         return _numbers(own, given.name, index)
     values = pd.Series(_numbers(own, given.name, own.index), own.index)
@@ -109,6 +127,25 @@ def _aligned(given: Given, index: pd.Index) -> Floats:
             f"{problem}. Give both the same index, or pass arrays of one length."
         )
     return np.asarray(values.reindex(index), np.float64)
+
+
+def _with_levels_of(index: pd.Index, own: pd.Series, name: str) -> pd.Series:
+    """With the levels of its index in the order of the responses', by their names."""
+    names = list(own.index.names)
+    if index.nlevels == 1 or names == list(index.names):
+        return own
+    if None not in names and len(set(names)) == index.nlevels and set(names) == set(index.names):
+        return own.reorder_levels([names.index(each) for each in index.names])
+    if any(
+        each in names and each != other
+        for each, other in zip(index.names, names, strict=False)
+        if each is not None
+    ):
+        raise DataError(
+            f"The forecasts {name!r} have the index levels {names}, and `actual` has "
+            f"{list(index.names)}. Give both the same."
+        )
+    return own
 
 
 def _mismatch(own: pd.Index, index: pd.Index) -> str:

@@ -1,6 +1,8 @@
 """The scores and tests of a backtest, for forecasts that were made elsewhere."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, TypedDict, overload
 
@@ -17,7 +19,7 @@ from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
-from qavg.frames.time_axis import TimeKeys, time_axis
+from qavg.frames.time_axis import TimeAxis, TimeKeys, time_axis
 from qavg.frames.time_guard import Roles
 from qavg.results.model import Facts
 
@@ -111,11 +113,8 @@ def score(
 
     frames = [*predictions.values(), *shortfalls.values(), *benchmarks.values()]
     is_complete = _complete(response, frames, missing)
-    axis = time_axis(response.to_frame()[[]], TimeKeys(time, by, freq), Roles(takes_panel=True))
     rows = np.flatnonzero(is_complete)
-    dates = axis.take(rows)
-    if dates.is_panel and not dates.has_times:
-        raise DataError("The forecasts of a panel are tested by date. Give the dates with time=.")
+    dates = _time_axis(response.index, TimeKeys(time, by, freq)).take(rows)
     if not dates.is_panel:
         rows = rows[dates.order]
     response = response.iloc[rows]
@@ -123,6 +122,7 @@ def score(
     result: Callable[..., BacktestResult] = BacktestResult
     if dates.is_panel:
         result = partial(PanelBacktestResult, _dates=dates)
+    if dates.is_panel and dates.has_times:
         facts += [("Dates from", dates.source), ("Dates forecast", len(dates.periods))]
     facts.append(("Rows dropped", int((~is_complete).sum())))
 
@@ -185,6 +185,22 @@ def _complete(response: pd.Series, frames: list[pd.DataFrame], missing: Missing)
             "Leave them out, or pass missing='drop'."
         )
     return np.asarray(is_complete)
+
+
+def _time_axis(index: pd.Index, keys: TimeKeys) -> TimeAxis:
+    """A panel whose dates are not known has its scores. As one date, it has no errors or tests."""
+    table = pd.DataFrame(index=index)
+    roles = Roles(factors=list(map(str, index.names)), takes_panel=True)
+    if keys.are_given or index.nlevels == 1:
+        axis = time_axis(table, keys, roles)
+        if axis.is_panel and not axis.has_times:
+            raise DataError("The forecasts of a panel are tested by date. Give those with time=.")
+        return axis
+    with suppress(DataError):
+        if (axis := time_axis(table, keys, roles)).has_times:
+            return axis
+    one_date = time_axis(table, TimeKeys(time=np.zeros(len(index))), roles)
+    return replace(one_date, has_times=False)
 
 
 def _warn_of_sign(response: pd.Series, predictions: pd.DataFrame, tau: float) -> None:

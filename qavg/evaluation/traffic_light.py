@@ -13,13 +13,15 @@ _RED = 0.9999
 _PLUS_FACTORS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.4, 0.5, 0.65, 0.75, 0.85, 1.0)
 
 
-def light(exceptions: int, days: int, tail: float) -> dict[str, object]:
-    probability = float(special.bdtr(exceptions, days, tail))
+def light(exceptions: int, days: int, tail: float, horizon: int = 1) -> dict[str, object]:
+    """Overlapping forecasts count as so many independent ones as there are horizons in the days."""
+    events = exceptions // horizon
+    probability = float(special.bdtr(events, max(days // horizon, events, 1), tail))
     zone = "green"
-    if exceptions and probability >= _YELLOW:  # over a few days, even none reaches that chance
+    if events and probability >= _YELLOW:  # over a few days, even none reaches that chance
         zone = "red" if probability >= _RED else "yellow"
     plus_factor = np.nan
-    if days == BASEL_DAYS and np.isclose(tail, _BASEL_TAIL):
+    if days == BASEL_DAYS and horizon == 1 and np.isclose(tail, _BASEL_TAIL):
         plus_factor = _PLUS_FACTORS[min(exceptions, len(_PLUS_FACTORS) - 1)]
     return {
         "days": days,

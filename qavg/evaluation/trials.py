@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
-from qavg.core.loss import constant_fit
+from qavg.core.loss import constant_fit, gross_excess
 from qavg.core.parallel.piece import as_piece, checkpoint
 from qavg.core.parallel.runner import Runner
 from qavg.data.calls import takes_series
 from qavg.ensemble.learners import blaming
 from qavg.evaluation.job import Job
 from qavg.evaluation.trial import BROKEN_UP, Trial, predict
-from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
+from qavg.exceptions import ArgumentError, DataError
 from qavg.results.base import Result, model_of
 from qavg.results.target import check_target
 
@@ -54,7 +54,7 @@ def _fit(job: Job, trial: Trial, name: str, tau: float | None) -> object:
     method = job.methods[name]
     if not takes_series(method):
         fit = method(job.formulas[name], job.data.iloc[trial.train].copy(), tau)
-        _warn_of_hidden_weights(fit)
+        _refuse_hidden_weights(fit)
     elif isinstance(trial.train, slice):
         fit = method(_response(job, trial, name), tau)
     else:
@@ -69,13 +69,12 @@ def _response(job: Job, trial: Trial, name: str) -> pd.Series:
     return response.reset_index(drop=True) if takes_series(job.methods[name]) else response
 
 
-def _warn_of_hidden_weights(fit: object) -> None:
+def _refuse_hidden_weights(fit: object) -> None:
     """Only a partial shows its weights in time for their zeros to be left out of the scores."""
     if isinstance(fit, Result) and model_of(fit).design.weightless:
-        _warn(
-            "A method gives some rows a weight of 0, but such rows are still scored. Drop them, "
-            "or name the weights in a partial, as in partial(rq, weights='w').",
-            DataWarning,
+        raise DataError(
+            "it gives some rows a weight of 0, but such rows would still be scored. Drop them, or "
+            "name the weights in a partial, as in partial(rq, weights='w')."
         )
 
 
@@ -88,5 +87,6 @@ def _spread(fit: Any, response: pd.Series) -> float:
             "it did not use all its training rows, and their labels repeat, so adaptive=True "
             "cannot match its residuals. Use reset_index() first."
         )
-    resid = fit.resid if left_out is None else response - left_out
-    return float(np.nanstd(resid, ddof=1))
+    resid = np.asarray(fit.resid if left_out is None else response - left_out, float)
+    known = resid[~np.isnan(resid)]
+    return float(np.std(known - gross_excess(known - np.median(known)), ddof=1))

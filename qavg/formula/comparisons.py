@@ -6,6 +6,7 @@ from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from qavg.core.arrays import Ints, Mask
 from qavg.formula import dates
@@ -88,7 +89,7 @@ def _common_scale(test: _Test, a: _Side, b: _Side, kinds: set[_Kind]) -> _Conver
     """What makes the values of both sides comparable."""
     if "date" in kinds:
         return partial(dates.like, example=_example_date(a, b))
-    if kinds == {"text", "number"}:
+    if "number" in kinds and ("text" in kinds or _has_words(a) or _has_words(b)):
         raise ValueError(_TEXT_AND_NUMBER)
     if test in _EQUALITIES:
         return _name
@@ -101,6 +102,13 @@ def _common_scale(test: _Test, a: _Side, b: _Side, kinds: set[_Kind]) -> _Conver
             "with pd.to_datetime, and write a date as '2020-03-01'"
         )
     return str
+
+
+def _has_words(side: _Side) -> bool:
+    """Whether this is a factor of text that no number can equal, as Stata's value labels are."""
+    if not isinstance(side, Factor) or not all(isinstance(level, str) for level in side.levels):
+        return False
+    return bool(pd.to_numeric(pd.Series(side.levels), errors="coerce").isna().all())
 
 
 def _levels(side: _Side) -> Sequence[object]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.checks import suggestion
-from qavg.exceptions import DataError, DataWarning, FormulaError, QavgError, _warn
+from qavg.exceptions import DataError, FormulaError, QavgError
 from qavg.formula import arguments, arithmetic, factors, foreign, scope
 from qavg.formula.arguments import Arguments
 from qavg.formula.arithmetic import Operand
@@ -238,16 +238,18 @@ class Evaluator:
         is_ufunc = isinstance(function, np.ufunc)
         if is_ufunc:
             arguments.match(node, function)
+        fitted = self.memory.whole_column.get(node)
+        if fitted is not None and fitted != foreign.checksum(call):
+            raise FormulaError(
+                f"{node.text!r} depends on other rows, so on new data it would mean something "
+                "else. Use scale(), cut() or another function that remembers its training data, "
+                "or compute it as a column."
+            )
         result = foreign.evaluate(function, call)
         value = self._settle(node, result, strict=is_ufunc)
         needs_check = is_new and not is_ufunc and has_rows(value)
         if needs_check and foreign.depends_on_other_rows(function, call, result):
-            _warn(
-                f"{node.text!r} depends on other rows, so on new data it will mean something else. "
-                "Use scale(), cut() or another function that remembers its training data, or "
-                "compute it as a column.",
-                DataWarning,
-            )
+            self.memory.whole_column[node] = foreign.checksum(call)
         return value
 
     def _for_python(self, node: Node) -> foreign.Argument:

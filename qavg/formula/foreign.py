@@ -1,5 +1,6 @@
 """Runs a Python function that a formula names: the user's own, or a library's."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -231,6 +232,12 @@ def depends_on_other_rows(function: Function, call: Call, result: ArrayLike) -> 
         if np.ndim(part) and not _agree(whole[rows], part):
             return True
     return False
+
+
+def checksum(call: Call) -> int:
+    """Of the values in a call's columns, and their order."""
+    hashes = [pd.util.hash_array(column.astype(str).to_numpy(object)) for column in call.columns()]
+    return zlib.crc32(np.array(hashes, "<u8").tobytes())
 
 
 def _probes(call: Call, n: int) -> Iterator[slice]:

@@ -23,8 +23,10 @@ class Memory:
     functions: dict[Node, foreign.Function] = field(default_factory=dict)  # Python's, by call
     is_text: dict[str, bool] = field(default_factory=dict)  # by column
     orders: dict[str, list[Level]] = field(default_factory=dict)  # of the ordered columns
+    # The calls that depend on other rows, each with a checksum of the columns that it had.
+    whole_column: dict[Node, int] = field(default_factory=dict)
 
-    def for_saving(self) -> "_SavedMemory":
+    def for_saving(self) -> "SavedMemory":
         """The caller's objects go by their names. What was computed from them is computed again."""
         constants: dict[Node, object] = {}
         for node, value in self.constants.items():
@@ -37,23 +39,25 @@ class Memory:
             for node, function in self.functions.items()
             if node not in constants
         }
-        return _SavedMemory(
+        return SavedMemory(
             constants=constants,
             transforms=self.transforms,
             functions=functions,
             is_text=self.is_text,
             orders=self.orders,
+            whole_column=self.whole_column,
         )
 
 
-@stored("memory")
+@stored("formula memory")
 @dataclass(frozen=True, kw_only=True)
-class _SavedMemory:
+class SavedMemory:
     constants: dict[Node, object]
     transforms: dict[Node, Transform[Any]]
     functions: dict[Node, object]
     is_text: dict[str, bool]
     orders: dict[str, list[Level]]
+    whole_column: dict[Node, int]
 
     def restored(self) -> Memory:
         return Memory(
@@ -62,4 +66,5 @@ class _SavedMemory:
             functions=cast(dict[Node, foreign.Function], self.functions),
             is_text=self.is_text,
             orders=self.orders,
+            whole_column=self.whole_column,
         )

@@ -241,7 +241,9 @@ class _Parser:
         is_one_atom = len(args) == 1 and args[0].kind in (NAME, CONSTANT)
         if function == "Q" and is_one_atom and isinstance(args[0].value, str):
             return variable(args[0].value)  # patsy's way to quote a name
-        if function == "(" and (len(args) != 1 or keywords):
+        if function in ("(", "[") and keywords:
+            self.fail(f"has '{keywords[0][0]} =' outside a function's call; to compare, write ==.")
+        if function == "(" and len(args) != 1:
             function = "["  # Python's tuple
         return Node(
             kind=function, args=tuple(args), keywords=tuple(keywords), text=self.since(first)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats, Ints, Mask
-from qavg.exceptions import DataError, DataWarning, _warn
+from qavg.exceptions import DataError
 from qavg.frames import from_r
 from qavg.frames.names import quote
 from qavg.frames.values import (
@@ -32,7 +32,7 @@ _PLAIN_DATE = re.compile(
     r"\d{4}[-/ ]?Q[1-4]|\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?|\d\d?[/.-]\d\d?[/.-]\d{4}"
 )
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
-_NOTICEABLE = 1e-9  # rounding matters if it is more than this share of a column's range
+_NOTICEABLE = 1e-6  # rounding matters if it is more than this share of a column's range
 _R_INTEGER_NA = np.iinfo(np.int32).min
 _SAMPLED_VALUES = 100  # so many values tell whether a column holds scalars
 _SAMPLED_LEVELS = 50  # so many levels tell whether a text column holds dates
@@ -72,6 +72,8 @@ def _by_content(series: pd.Series, name: str) -> Column:
         return _exact(series, _floats(series, missing))
     if kind in "mM" or inferred.startswith(("date", "time", "period")):
         return as_factor(series, "date")
+    if inferred == "interval":  # one of the levels that pd.cut gave the fit
+        return read_column(series.astype(object).astype("category"), name)
     if kind == "c" or not all(map(pd.api.types.is_scalar, series[~missing].head(_SAMPLED_VALUES))):
         raise DataError(f"Column {name!r} holds {inferred} values; give real numbers or text.")
     return as_factor(series.astype(object).map(str).where(~missing), "text")
@@ -133,11 +135,10 @@ def _rounded(long: Objects, name: str) -> Floats:
     span = max(known, default=0) - min(known, default=0)
     error = max((abs(value - int(float(value))) for value in known), default=0)
     if span and error > _NOTICEABLE * span:
-        _warn(
+        raise DataError(
             f"{name!r} holds whole numbers with more digits than a float has, so as a number it "
             f"is rounded by up to {error:g} in a range of {span:g}. Subtract its minimum first; "
-            "for an id, use factor().",
-            DataWarning,
+            "for an id, use factor()."
         )
     return values
 
@@ -146,11 +147,10 @@ def as_groups(value: Column, name: str) -> Factor:
     """A column as a factor whose levels identify groups."""
     is_floats = isinstance(value, np.ndarray) and not is_long(value)
     if is_floats and _may_have_merged(cast(Floats, value)):
-        _warn(
+        raise DataError(
             f"{name!r} holds floats with more digits than their precision, so distinct ids "
             "may have merged. Read the column as text or as whole numbers, such as with "
-            "dtype='Int64'.",
-            DataWarning,
+            "dtype='Int64'."
         )
     return as_factor(value)
 

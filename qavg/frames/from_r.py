@@ -1,6 +1,7 @@
 """Objects that come from R through rpy2. It is imported only once the caller has done so."""
 
 import sys
+import zoneinfo
 from collections.abc import Collection, Iterator
 from typing import Literal, Protocol, TypeAlias, TypeGuard, get_args
 
@@ -69,21 +70,35 @@ def formula(value: RObject) -> str:
 def column(vector: RVector) -> _Converted:
     """An R vector as an array, with NA and a factor's levels intact."""
     classes = set(vector.rclass)
+    if "POSIXlt" in classes:
+        return column(_call("as.POSIXct", vector))
+    if _ask("is.list", vector) or _ask("NCOL", vector) > 1:
+        # Cells that are no single values, which are refused only if a model uses the column.
+        return np.fromiter(([] for _ in range(_ask("NROW", vector))), object)
     missing = np.array(list(_call("is.na", vector)), bool)
     if "factor" in classes:
         return _factor(vector, missing, ordered="ordered" in classes)
     if _ask("is.character", vector):
         return np.where(missing, np.array(None), np.array(list(vector), object))
-    if _ask("is.list", vector) or _ask("NCOL", vector) > 1:
-        raise DataError("An R column is a list or a matrix; give each variable its own column.")
     values = _doubles(vector)
     if "Date" in classes:
         return pd.to_datetime(values, unit="D")
     if "POSIXct" in classes:
-        return pd.to_datetime(values, unit="s")
+        return _times(vector, values)
     if _ask("is.logical", vector):
         return pd.arrays.BooleanArray(values == 1, missing)
     return values
+
+
+def _times(vector: RVector, seconds: Floats) -> pd.DatetimeIndex:
+    """In their own zone. Without one, R shows the local times of its session, and so do these."""
+    zone = str(next(iter(vector.do_slot("tzone")))) if "tzone" in vector.list_attrs() else ""
+    if zone in zoneinfo.available_timezones():
+        return pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone)
+    from rpy2 import rinterface
+
+    local = rinterface.evalr("function(x) as.POSIXct(format(x, '%F %T'), 'UTC')")(vector)
+    return pd.to_datetime(_doubles(local) + seconds % 1, unit="s")
 
 
 def _doubles(vector: RObject) -> Floats:

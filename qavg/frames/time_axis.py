@@ -122,9 +122,8 @@ class TimeAxis:
         periods = pd.Index(pd.unique(self.ticks[rows]))
 
         def cells(ticks: Ints) -> pd.Index:
-            return pd.Index(
-                self.units[rows] * (len(periods) + 1) + periods.get_indexer(pd.Index(ticks))
-            )
+            places = periods.get_indexer(pd.Index(ticks))
+            return pd.Index(np.asarray(self.units[rows] * (len(periods) + 1) + places, np.int64))
 
         found = np.full(len(self.ticks), -1)
         places = cells(self.ticks[rows]).get_indexer(cells(self.ticks[rows] - steps))

@@ -129,7 +129,7 @@ def _coefficient_rows(model: AnyModel, theirs: Floats, unique: bool) -> pd.DataF
     ours = model.fit.rule.coef
     column_size = np.maximum(np.abs(design.matrix.dense()).max(axis=0), LEAST_POSITIVE)
     tolerance = _COEFFICIENT * (np.abs(design.y).max() / column_size + np.abs(ours))
-    return _rows("coef", pd.Series(ours, model.labels), theirs, tolerance, unique)
+    return _rows("coef", pd.Series(ours, design.names), theirs, tolerance, unique)
 
 
 def _rows(

@@ -59,7 +59,7 @@ class Bootstrap(OnOneThread):
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, with a row a draw; NaN where a draw lacks the rows to estimate one."""
-        shown = self._model.design.shown
+        shown = self._model.places
         table = pd.DataFrame(
             [draw.coef()[shown] for draw in self._draws], columns=self._model.labels
         )

@@ -132,11 +132,11 @@ def _with_one_spelling(columns: list[Column]) -> list[Column]:
     alike = []
     for column in columns:
         about, tau, table = column.estimates
-        names = {name: spellings.get(_essence(name), name) for name in about.shown}
+        names = {name: spellings.get(essence(name), name) for name in about.shown}
         if len(set(names.values())) < len(names):  # it has both spellings itself
             names = {name: name for name in about.shown}
         for name, spelling in names.items():
-            spellings.setdefault(_essence(name), spelling)
+            spellings.setdefault(essence(name), spelling)
             terms.setdefault(spelling, about.terms.get(name, name))
         renamed = {about.terms.get(name, name): terms[own] for name, own in names.items()}
         about = replace(
@@ -149,7 +149,7 @@ def _with_one_spelling(columns: list[Column]) -> list[Column]:
     return alike
 
 
-def _essence(name: str) -> tuple[str, ...]:
+def essence(name: str) -> tuple[str, ...]:
     """What two names of one regressor share. Other contrasts give other regressors."""
     pieces = []
     for piece in factors_of(name):

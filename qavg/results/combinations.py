@@ -134,7 +134,8 @@ def _read(coefficients: Coefficients, restrictions: Restrictions) -> _Read:
             f"The restrictions cannot be read: {str(lacking[0])!r} has no coefficient, since it "
             f"depends on other columns. Write them with names among {names[:_NAMES_LISTED]}."
         )
-    return _Read(matrix=parsed.coefs[:, is_estimated], values=parsed.constants[:, 0] + 0.0)  # no -0
+    estimated = pd.Index(labels).get_indexer(pd.Index(names))
+    return _Read(matrix=parsed.coefs[:, estimated], values=parsed.constants[:, 0] + 0.0)  # no -0
 
 
 def _for_patsy(restrictions: Restrictions, labels: list[str]) -> object:

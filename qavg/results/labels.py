@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from qavg.exceptions import ArgumentError
 from qavg.results.about import factors_of, variables_of
+from qavg.results.columns import essence
 
 _LEVEL = re.compile(r"\[(?:T\.)?(.*)\]", re.DOTALL)  # after a factor's name
 
@@ -24,18 +25,28 @@ class Labeller:
             raise ArgumentError("`labels` must be a dict of text, such as {'educ': 'Schooling'}.")
         return Labeller({str(name): label for name, label in given.items()}, terms)
 
+    def whole(self, name: str) -> str | None:
+        """The label of a term or a coefficient, in whichever order its variables were written."""
+        if name in self.labels:
+            return self.labels[name]
+        alike = (own for key, own in self.labels.items() if parts_of(key) == parts_of(name))
+        return next(alike, None)
+
     def word(self, name: str) -> str:
         return self.labels.get(name, name)
 
     def term(self, term: str) -> str:
         """A factor goes by the name of its variable."""
         names = factors_of(variables_of(term))
-        return self.labels.get(term, " × ".join(map(self.word, names)))
+        own = self.whole(term)
+        return " × ".join(map(self.word, names)) if own is None else own
 
     def coefficient(self, name: str) -> str:
         """Its own label; or else its variables', each with its level."""
-        if name in self.labels or not name:
-            return self.word(name)
+        if (own_label := self.whole(name)) is not None:
+            return own_label
+        if not name:
+            return name
         variables = factors_of(self.terms.get(name, name))
         pieces = factors_of(name)
         is_labelled = any({own, variables_of(own)} & self.labels.keys() for own in variables)
@@ -49,3 +60,13 @@ class Labeller:
             return self.word(piece)
         level = _LEVEL.fullmatch(suffix)
         return self.term(variable) + (suffix if level is None else f": {level[1]}")
+
+
+def parts_of(name: str) -> tuple[str, ...]:
+    """What a term has in common with any other way to write it."""
+    return essence(_as_product(name))
+
+
+def _as_product(effect: str) -> str:
+    """Such as 'a:b' for the fixed effects 'a^b'."""
+    return effect if "(" in effect else effect.replace("^", ":")

@@ -15,13 +15,13 @@ from qavg.exceptions import ArgumentError
 from qavg.inference.spread import WaldTest
 from qavg.results import coefficient_plots, combinations, estimates, hints, plots
 from qavg.results.about import About
-from qavg.results.base import Result
+from qavg.results.base import Result, saved
 from qavg.results.combinations import Restrictions, TTest
 from qavg.results.hints import MissingAttributeError
-from qavg.results.many import MultiResult
+from qavg.results.many import MultiResult, saved_many
 from qavg.results.predictor import Predictor
 from qavg.results.saving.answers import Answer
-from qavg.results.saving.records import USUAL_ALPHA, Keeping, Saved, SavedMany
+from qavg.results.saving.records import USUAL_ALPHA, Keeping, Levels, Saved, SavedMany
 from qavg.results.series import checked_steps
 from qavg.results.summary import Summary
 
@@ -230,6 +230,9 @@ class SavedMultiResult(MultiResult[SavedResult]):
     def __repr__(self) -> str:
         return f"<saved MultiResult of {self._record.fits[0].kind}, tau={self.tau}>"
 
+    def _refuse_disclosure(self) -> None:
+        """It holds only what its file did."""
+
     @property
     def _never_crosses(self) -> bool:
         return self._record.never_crosses
@@ -239,6 +242,17 @@ def from_record(record: Saved | SavedMany) -> SavedResult | MultiResult[SavedRes
     if isinstance(record, Saved):
         return SavedResult(record)
     return SavedMultiResult([SavedResult(fit) for fit in record.fits], record)
+
+
+def as_loaded(fit: Result | MultiResult[Result], levels: Levels) -> Result | MultiResult[Result]:
+    """The fit as `load` would give it. One that is loaded already keeps its own levels."""
+    if isinstance(fit, SavedResult | SavedMultiResult):
+        return fit
+    keeping = Keeping.of(levels, None)
+    with guard():
+        return from_record(
+            saved_many(fit, keeping) if isinstance(fit, MultiResult) else saved(fit, keeping)
+        )
 
 
 def _needs_rows(action: str) -> MissingAttributeError:

@@ -19,7 +19,7 @@ from qavg.results.distribution.api import Distribution
 from qavg.results.distribution.shortfall import expected_shortfall
 from qavg.results.joint import apply_each, in_order_of
 from qavg.results.method import JointMethod
-from qavg.results.saving import snapshot
+from qavg.results.saving import disclosure, snapshot
 from qavg.results.saving.answers import answer
 from qavg.results.saving.records import USUAL_LEVEL, Keeping, Levels, SavedMany
 from qavg.results.summary import Summary, cell
@@ -209,8 +209,21 @@ class MultiResult(ByQuantile[R]):
             quantiles = self.distribution(newdata, **more).quantiles
         return fan.along(plots.axes(ax, x or "", plots.abridge(name)), quantiles, newdata, x, seen)
 
-    def save(self, path: File, *, levels: Levels = USUAL_LEVEL, steps: int | None = None) -> None:
-        """Write the model at all its quantiles to one file, as `Result.save` does."""
+    def save(
+        self,
+        path: File,
+        *,
+        levels: Levels = USUAL_LEVEL,
+        steps: int | None = None,
+        reveal_rows: bool = False,
+    ) -> None:
+        """Write the model at all its quantiles to one file, as `Result.save` does.
+
+        Exact fits at many quantiles meet in training rows, which can then be read back. Where that
+        is more than a few, it needs ``reveal_rows=True``.
+        """
+        if not checks.flag("reveal_rows", reveal_rows):
+            self._refuse_disclosure()
         snapshot.write(path, saved_many(self, Keeping.of(levels, steps)))
 
     def to_r(self) -> Any:
@@ -223,14 +236,16 @@ class MultiResult(ByQuantile[R]):
         method = model_of(self._fits[0]).method
         return isinstance(method, JointMethod) and method.never_crosses
 
+    def _refuse_disclosure(self) -> None:
+        disclosure.refuse_many([model_of(fit) for fit in self])
+
     def _identified(self, predictions: pd.DataFrame) -> pd.DataFrame:
         """Without the quantiles that have no estimate, as happens with censoring."""
         lacking = [fit.tau for fit in self if np.isnan(base.predictor_of(fit).rule.coef).all()]
         if lacking:
             _warn(
                 f"The data do not identify {len(lacking)} of the quantiles, so the distribution is "
-                "extrapolated from the others. What rests on that tail, as the mean does, is a "
-                "guess.",
+                "made of the others, and their tail is extrapolated.",
                 InferenceWarning,
             )
         return predictions.drop(columns=lacking)

@@ -6,8 +6,11 @@ declared here, and nothing else. A method must give `fit` and `left_out`; the re
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
@@ -15,7 +18,8 @@ from qavg.data.design import Design
 from qavg.data.rows import Reader, Rows
 from qavg.ensemble.candidates import Member
 from qavg.ensemble.folds import LeftOut
-from qavg.exceptions import ArgumentError
+from qavg.ensemble.origins import forward_folds, forward_splits
+from qavg.exceptions import ArgumentError, DataError
 from qavg.inference.dependence import Directions
 from qavg.results.joint import Level
 from qavg.results.predictor import Plane, Rule
@@ -68,6 +72,19 @@ class Method(ABC, Generic[F]):
     def left_out_for_intervals(self, design: Design, fit: F) -> LeftOut:
         """`left_out`, unless the fit was tuned on those predictions so much that they flatter."""
         return self.left_out(design, fit)
+
+    def left_out_forward(self, design: Design, tau: float) -> LeftOut | None:
+        """Predictions of the later dates, each from a fit to earlier ones; None without dates."""
+        splits = []
+        predictions = []
+        for split in forward_splits(design):
+            with suppress(DataError):  # the first dates may be too few for the method
+                fit = self.fit(design.take(split.train), tau)
+                predictions.append(fit.rule.apply(design.take(split.test)))
+                splits.append(split)
+        return (
+            LeftOut(forward_folds(design, splits), np.concatenate(predictions)) if splits else None
+        )
 
     def resid(self, design: Design, fit: F) -> Floats:
         """The residuals in the sample."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from qavg.core import violations
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.lazy import lazy
 from qavg.core.limits import guard
 from qavg.core.loss import constant_fit, mean_loss, skill
@@ -16,6 +17,7 @@ from qavg.data.design import Design
 from qavg.data.rows import Rows, refuse_keywords
 from qavg.ensemble.calibration import conformal_shift
 from qavg.ensemble.folds import LeftOut
+from qavg.ensemble.origins import is_persistent
 from qavg.exceptions import ArgumentError
 from qavg.results.method import Fit, Method
 from qavg.results.predictor import Predictor
@@ -47,14 +49,22 @@ class Model(Generic[M, F]):
     @property
     def labels(self) -> list[str]:
         """The names of the coefficients."""
-        return self.fit.rule.labels(self.design.names)[self.design.shown]
+        return self.fit.rule.labels(self.design.given_names)[self.design.shown]
+
+    @lazy
+    def places(self) -> Ints | slice:
+        """Where each of them is among the rule's `coef`, which has the intercept first."""
+        if not self.design.constant_place:
+            return self.design.shown
+        own = pd.Index(self.fit.rule.labels(self.design.names))
+        return np.asarray(own.get_indexer(pd.Index(self.labels)))
 
     @property
     def coef(self) -> Floats:
         """The coefficients under those names."""
         coef = self.fit.rule.coef.copy()
         coef[list(self.design.absorbed)] = np.nan
-        return coef[self.design.shown]
+        return coef[self.places]
 
     @lazy
     def predictor(self) -> Predictor:
@@ -103,10 +113,20 @@ class Model(Generic[M, F]):
         if tau not in self._interval_ends:
             with self.working("interval"):
                 fit = self.method.fit(self.design, tau)
-                left_out = self.method.left_out_for_intervals(self.design, fit)
-                shift = _shift(self.design, tau, left_out)
+                shift = _shift(self.design, tau, self._left_out_for_interval(fit, tau))
             self._interval_ends[tau] = replace(self.predictor, rule=fit.rule, shift=shift)
         return self._interval_ends[tau]
+
+    def _left_out_for_interval(self, fit: Fit, tau: float) -> LeftOut:
+        """Where errors persist, a left-out row's neighbours tell of it, unlike a new row's."""
+        design = self.design
+        left_out = self.method.left_out_for_intervals(design, fit)
+        if left_out.folds.is_forward or not is_persistent(design, design.y - left_out.by_row()):
+            return left_out
+        forward = self.method.left_out_forward(design, tau)
+        if forward is None or design.counts[forward.folds.rows].sum() + 1 < 1 / min(tau, 1 - tau):
+            return left_out
+        return forward
 
     @contextmanager
     def working(self, label: str) -> Iterator[None]:

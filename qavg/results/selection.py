@@ -40,7 +40,7 @@ class SelectionResult(LinearResult, ABC):
     def _coefficient_table(self) -> pd.DataFrame:
         design = self._design
         is_chosen = np.isin(np.arange(design.width), design.columns(self._model.fit.chosen))
-        return self.params[is_chosen[design.shown]].to_frame()
+        return self.params[is_chosen[self._model.places]].to_frame()
 
     def _facts(self) -> Facts:
         chosen = f"{len(self._model.fit.chosen)} of {len(self._design.terms)}"

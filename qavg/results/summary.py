@@ -25,6 +25,8 @@ _MOST_WIDTH = 100  # a wider table is cut into blocks of columns
 _MOST_ON_A_PAGE = 80  # the same, in LaTeX
 DIGITS = 4
 _LARGEST_FIXED = 1e6  # a larger number gets an exponent, as does one that would show no digit
+# At the start of a line, these would make a list item or a rule.
+_MARKDOWN_BLOCK = re.compile(r"^(\d+(?=[.)])|(?=[-+]))(.)(?= |$|-)")
 _MARKDOWN = re.compile(r"[\\`*_\[\]|$~#]")  # a backslash makes these plain
 _SUBTITLE_LINES = 3  # a long formula is cut short there
 _GUTTER = 3  # spaces between the two columns of facts
@@ -252,6 +254,7 @@ def _tabular(layout: str, *blocks: Grid) -> list[str]:
 def _markdown(text: str) -> str:
     """Markdown that shows this text as it stands, on one line."""
     plain = _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split()))
+    plain = _MARKDOWN_BLOCK.sub(r"\1\\\2", plain)
     return html.escape(plain, quote=False)
 
 

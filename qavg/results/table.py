@@ -14,7 +14,7 @@ from qavg.results import about
 from qavg.results.about import About, Choice, Estimates
 from qavg.results.cells import USUAL_STARS, Style
 from qavg.results.columns import Column, Fits, columns_of
-from qavg.results.labels import Labeller
+from qavg.results.labels import Labeller, parts_of
 from qavg.results.model import quantile_label
 from qavg.results.paper import CoefficientTable
 from qavg.results.summary import DIGITS
@@ -162,11 +162,15 @@ def _footer(
 def _groups(abouts: list[About], names: list[str], label: Labeller) -> _Rows:
     """Which fits have each factor after the bar, and each factor that the table leaves out."""
     each = []
+    spellings: dict[tuple[str, ...], str] = {}
     for own in abouts:
         in_table = {own.terms.get(name, name) for name in names}
         in_fit = {own.terms.get(name, name) for name in own.shown}
         left_out = [term for term in own.factors if term in in_fit - in_table]
-        each.append([label.term(factor) for factor in (*own.effects, *left_out)])
+        factors_in = [
+            spellings.setdefault(parts_of(name), name) for name in (*own.effects, *left_out)
+        ]
+        each.append([label.term(factor) for factor in factors_in])
     factors = dict.fromkeys(factor for own in each for factor in own)
     return {
         f"{factor} {label.word(_EFFECTS)}": [

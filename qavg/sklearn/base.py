@@ -1,5 +1,6 @@
 """What the estimators share: scikit-learn's protocol, around a result."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,6 +29,7 @@ from qavg.frames.names import quote
 from qavg.frames.tables import densify, is_sparse
 from qavg.results.base import Result, model_of
 from qavg.results.joint import in_order_of
+from qavg.results.loaded import as_loaded
 from qavg.results.many import MultiResult
 from qavg.results.saving.records import USUAL_LEVEL, Levels
 from qavg.storage.archive import File
@@ -70,10 +72,31 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.result_ = self._fit(replace(design, recipe=recipe))
         return self
 
-    def save(self, path: File, *, levels: Levels = USUAL_LEVEL) -> None:
+    def save(self, path: File, *, levels: Levels = USUAL_LEVEL, reveal_rows: bool = False) -> None:
         """Write `result_` to a file, without the rows, for `qavg.load`. It takes the same X."""
         check_is_fitted(self)
-        self.result_.save(path, levels=levels)
+        if isinstance(self.result_, MultiResult):
+            self.result_.save(path, levels=levels, reveal_rows=reveal_rows)
+        else:
+            self.result_.save(path, levels=levels)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds `result_` as `qavg.load` would give it: without the training rows."""
+        state = dict(super().__getstate__())
+        if "result_" in state:
+            state["result_"] = as_loaded(self.result_, USUAL_LEVEL)
+        return state
+
+    def __deepcopy__(self: _Same, memo: dict[int, object]) -> _Same:
+        """A copy keeps the rows, which pickling would not."""
+        copied = type(self).__new__(type(self))
+        copied.__dict__.update(copy.deepcopy(vars(self), memo))
+        return copied
+
+    def __copy__(self: _Same) -> _Same:
+        copied = type(self).__new__(type(self))
+        copied.__dict__.update(vars(self))
+        return copied
 
     def predict(self, X: Table, *, monotone: bool = False, interval: float | None = None) -> Floats:
         """The predicted quantiles: (rows,) for one `tau`, and (rows, quantiles) for a sequence.

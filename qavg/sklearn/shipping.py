@@ -1,14 +1,15 @@
 """A fitted pipeline that holds none of its training rows."""
 
+import copy
 import io
 import pickle
-from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from qavg.results.base import Result, saved
-from qavg.results.loaded import from_record
-from qavg.results.many import MultiResult, saved_many
-from qavg.results.saving.records import USUAL_LEVEL, Keeping, Levels
+from qavg.results.base import Result
+from qavg.results.loaded import as_loaded
+from qavg.results.many import MultiResult
+from qavg.results.saving.records import USUAL_LEVEL, Levels
+from qavg.sklearn.base import Regressor
 
 T = TypeVar("T")
 
@@ -16,8 +17,9 @@ T = TypeVar("T")
 def without_rows(fitted: T, *, levels: Levels = USUAL_LEVEL) -> T:
     """A copy of a fitted pipeline, search or estimator, in which qavg's results have no rows.
 
-    Each is as `qavg.load` would give it, so the copy predicts as before, and a pickle of it can be
-    shipped. Other packages' steps stay as they are, with whatever they hold.
+    Each is as `qavg.load` would give it, so the copy predicts as before. Pickling an estimator does
+    the same, with the interval at 0.9; this keeps other `levels`, or spares the time of any. Other
+    packages' steps stay as they are, with whatever they hold.
 
     Parameters
     ----------
@@ -50,9 +52,12 @@ class _Lightener(pickle.Pickler):
         super().__init__(file)
         self._levels = levels
 
-    def reducer_override(self, value: object) -> tuple[Callable[..., object], tuple[object]]:
-        if isinstance(value, MultiResult):
-            return from_record, (saved_many(value, Keeping.of(self._levels, None)),)
-        if isinstance(value, Result):
-            return from_record, (saved(value, Keeping.of(self._levels, None)),)
-        return NotImplemented  # type: ignore[no-any-return]
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, Regressor) and hasattr(value, "result_"):
+            state = vars(value) | {"result_": as_loaded(value.result_, self._levels)}
+            return object.__new__, (type(value),), state
+        if isinstance(value, Result | MultiResult):
+            light = as_loaded(value, self._levels)
+            if light is not value:
+                return copy.copy, (light,)
+        return NotImplemented

@@ -6,8 +6,6 @@ No member is compressed, so a small file cannot unpack to a large one. ZIP's che
 import io
 import json
 import os
-import shutil
-import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +13,7 @@ from pathlib import Path
 from typing import IO, NamedTuple, TypeAlias
 
 from qavg.exceptions import ArgumentError, QavgError, StorageError
+from qavg.storage.files import replace_file, write_all
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
@@ -42,10 +41,10 @@ def write(file: File, contents: Contents) -> None:
     """A path gets the whole file or keeps what it had."""
     packed = _packed(contents)
     if isinstance(file, str | os.PathLike):
-        _replace(Path(file).expanduser().resolve(), packed)
+        replace_file(Path(file).expanduser().resolve(), packed)
     else:
         _require_binary(file, "write")
-        file.write(packed)
+        write_all(file, packed)
 
 
 def read(file: File) -> Contents:
@@ -85,24 +84,6 @@ def _packed(contents: Contents) -> bytes:
             _check_size(name, len(content), "Save fewer quantiles in one file.")
             archive.writestr(zipfile.ZipInfo(name, _ZIP_EPOCH), content)
     return packed.getvalue()
-
-
-def _replace(path: Path, content: bytes) -> None:
-    if path.exists() and not path.is_file():
-        raise ArgumentError(f"{str(path)!r} is not a file. Give a file's name, such as 'fit.qavg'.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(path.parent)!r} to save in; make it.")
-    unfinished = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with unfinished.open("xb") as stream:
-            if path.exists():
-                shutil.copymode(path, unfinished)
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
-from qavg.exceptions import DataError, DataWarning, _warn
+from qavg.exceptions import DataError
 from qavg.frames.dates import as_dates, is_dated
 
 _MOSTLY = 0.75  # the share of labels that make a pattern
@@ -69,24 +69,21 @@ def refuse_strays(labels: list[str]) -> None:
         )
 
 
-def warn_if_uneven(labels: list[str]) -> None:
-    """Names such as day1, day2, day7 suggest times, but even steps are what is taken."""
+def refuse_uneven(labels: list[str]) -> None:
+    """Names such as day1, day2, day7 suggest times, where even steps would be taken."""
     parts = pd.Series(labels, dtype=object).str.extract(_NUMBERED)
     forms = parts["before"] + "#" + parts["after"]
     alike = forms.isin(forms.mode()[:1])
     if alike.sum() < max(_FEWEST_ALIKE, _MOSTLY * len(labels)):
         return
     if not alike.all():
-        _warn(
-            f"The column {labels[alike.argmin()]!r} is not named like the others, but is taken as "
-            "one of the curves' evenly spaced points. Leave it out, or give their times in grid=.",
-            DataWarning,
+        raise DataError(
+            f"The column {labels[alike.argmin()]!r} is not named like the others, so it may be "
+            "no point of the curves. Leave it out, or give their times in grid=."
         )
-        return
     steps = np.diff(parts["number"].astype(float))
     if np.ptp(steps) > _UNEVEN * np.abs(steps).min():
-        _warn(
-            f"The curves' columns, {labels[0]!r} to {labels[-1]!r}, are taken as evenly spaced, "
-            "but the numbers in their names are not. Give their times in grid=.",
-            DataWarning,
+        raise DataError(
+            f"The curves' columns, {labels[0]!r} to {labels[-1]!r}, have numbers in their names "
+            "that are not evenly spaced. Give their times in grid=."
         )

@@ -154,7 +154,7 @@ def _times_in_names(frame: Frame, names: list[str]) -> Times | None:
     times = labels.times_of(names)
     labels.refuse_strays(names)
     if times is None and not frame.is_part:
-        labels.warn_if_uneven(names)
+        labels.refuse_uneven(names)
     return times
 
 

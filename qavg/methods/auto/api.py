@@ -122,8 +122,8 @@ def auto(
 
     Notes
     -----
-    Without `series`, the rows are taken as exchangeable, and the predictions are bounded as those
-    of `hinges` are. To choose the methods yourself, use `stack`. R has no equivalent.
+    Without `series`, the predictions are bounded as those of `hinges` are, and dated rows are
+    judged in time order. To choose the methods yourself, use `stack`. R has no equivalent.
 
     Examples
     --------

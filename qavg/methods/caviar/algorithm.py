@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
+from qavg.core.loss import gross_loss
 from qavg.core.types import Decay, NewsModel
 from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import in_time_order, origins
 from qavg.ensemble.stacking import odds_by_loss, without_slivers
+from qavg.methods.caviar import bound
 from qavg.methods.caviar.profile import GRID, Profile
 from qavg.methods.caviar.recursion import Candidates, Recursions, Unrolled
 from qavg.results.method import Fit
@@ -26,12 +28,22 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
     unrolled = Unrolled.of(design, tau, caviar.model, caviar.horizon)
     profile = Profile(unrolled, tau, design.weights)
 
+    # Beyond the paper: a tail's quantile must not come out on the other side of the centre.
+    is_bounded = bound.is_short(design, tau)
+    if bound.is_in_tail(tau):
+        limit = bound.Bound.of(design, unrolled, tau)
+        if not is_bounded:
+            best = profile.on_grid() if isinstance(caviar.decay, str) else profile.at(caviar.decay)
+            is_bounded = limit.is_crossed(design.y - profile.resid(best), best.decay)
+        if is_bounded:
+            profile = Profile(unrolled, tau, design.weights, limit)
+
     # The decays, and a weight for each.
     weights = np.ones(1)
     if caviar.decay == "best":
         points = [profile.best()]
     elif caviar.decay == "average":
-        weights = _decay_weights(profile.losses(GRID), tau, design.size)
+        weights = _decay_weights(profile, design, tau)
         points = [profile.at(decay) for decay in GRID[weights > 0].tolist()]
     else:
         points = [profile.at(caviar.decay)]
@@ -46,14 +58,16 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
         tau=tau,
         rule=Recursions.through(design, candidates, caviar.model, unrolled.start, caviar.horizon),
         kept=np.any([point.kept for point in points], axis=0),
+        is_held=np.all([point.is_held for point in points], axis=0),
         tried=np.array([point.decay for point in solved]),
         losses=np.array([point.loss for point in solved]),
     )
 
 
-def _decay_weights(losses: Floats, tau: float, n: float) -> Floats:
+def _decay_weights(profile: Profile, design: Design, tau: float) -> Floats:
     """A pseudo-posterior, with equal odds beforehand."""
-    odds = odds_by_loss(losses, _SHARPNESS * n * tau * (1 - tau))
+    excess = gross_loss(profile.resid(profile.on_grid()), tau, design.weights)
+    odds = odds_by_loss(profile.losses(GRID) - excess, _SHARPNESS * design.size * tau * (1 - tau))
     return without_slivers(odds / odds.sum())
 
 
@@ -62,6 +76,7 @@ class CAViaRFit(Fit):
     tau: float
     rule: Recursions
     kept: Mask  # of the columns and the news; False for one that depends on earlier ones
+    is_held: Mask  # of the same; True for one that is held at its bound
     tried: Floats  # the decays that were solved, rising
     losses: Floats  # at each of them
 

@@ -75,7 +75,8 @@ def caviar(
     """Fit a quantile of a series that moves with its own last value and the last response.
 
     Minimises the check loss of ``q[t] = decay * q[t-1] + x[t] @ g + news[t-1] @ b``, from the
-    empirical quantile of the first 300 rows. At each decay the fit is exact.
+    empirical quantile of the first 300 rows. At each decay the fit is exact. For a tail of a short
+    series, it is the best of the recursions that stay on that side of the centre.
 
     Parameters
     ----------

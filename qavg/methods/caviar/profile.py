@@ -7,6 +7,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import EQUAL_LOSSES, first_least, row_loss
 from qavg.core.parallel.piece import checkpoint
+from qavg.methods.caviar.bound import Bound
 from qavg.methods.caviar.recursion import Unrolled
 from qavg.solver.fit import Route, fit
 from qavg.solver.simplex import NO_HINT
@@ -29,15 +30,19 @@ class Point(NamedTuple):
     loss: float
     coef: Floats
     kept: Mask  # False for a column that depends on earlier ones
+    is_held: Mask  # True for a coefficient that is at its bound
 
 
 class Profile:
     """Solves each decay once, from the basis of the last."""
 
-    def __init__(self, unrolled: Unrolled, tau: float, weights: Floats) -> None:
+    def __init__(
+        self, unrolled: Unrolled, tau: float, weights: Floats, bound: Bound | None = None
+    ) -> None:
         self._unrolled = unrolled
         self._tau = tau
         self._weights = weights
+        self._bound = bound
         self._basis = NO_HINT
         self._points: dict[float, Point] = {}
 
@@ -49,10 +54,26 @@ class Profile:
             route: Route = "simplex" if len(self._basis) else "auto"
             solution = fit(X, y, self._tau, self._weights, self._basis, route)
             self._basis = solution.basis
-            loss = float(row_loss(solution.resid, self._tau) @ self._weights)
-            coef = self._unrolled.as_given(solution.coef)
-            self._points[decay] = Point(decay=decay, loss=loss, coef=coef, kept=solution.kept)
+            coef = solution.coef
+            resid = solution.resid
+            is_held = np.zeros(len(coef), bool)
+            if self._bound is not None:
+                coef, is_held = self._bound.solve(X, y, decay, solution.kept)
+                resid = y - X @ coef
+            self._points[decay] = Point(
+                decay=decay,
+                loss=float(row_loss(resid, self._tau) @ self._weights),
+                coef=self._unrolled.as_given(coef),
+                kept=solution.kept,
+                is_held=is_held,
+            )
         return self._points[decay]
+
+    def resid(self, point: Point) -> Floats:
+        unrolled = self._unrolled
+        coef = point.coef.copy()
+        coef[0] += point.coef @ unrolled.origin
+        return unrolled.y - unrolled.from_start(point.decay) - unrolled.columns(point.decay) @ coef
 
     def losses(self, decays: Floats) -> Floats:
         return np.array([self.at(decay).loss for decay in decays.tolist()])
@@ -60,6 +81,10 @@ class Profile:
     def solved(self) -> list[Point]:
         """By rising decay."""
         return [self._points[decay] for decay in sorted(self._points)]
+
+    def on_grid(self) -> Point:
+        """The best of the grid's decays."""
+        return self.at(float(GRID[first_least(self.losses(GRID))]))
 
     def best(self) -> Point:
         """Search the grid, then its deepest valleys, and then the best of those more finely."""

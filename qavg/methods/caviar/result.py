@@ -25,7 +25,6 @@ from qavg.results.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TAIL_ROWS_PER_COEF = 5  # with fewer, its forecasts fall well behind GARCH's
 _CURVE_POINTS = 101  # an odd number, so that one of them is 0
 _CURVE_REACH = 0.995  # the quantile of the responses' sizes at which the curve ends
 
@@ -52,7 +51,8 @@ class CAViaRResult(SeriesResult):
         For an average over decays, they are the averaged coefficients. One that depends on
         earlier ones is NaN.
         """
-        return super().params.where(np.insert(self._model.fit.kept, self._design.width, True))
+        is_kept = np.insert(self._model.fit.kept, self._design.width, True)
+        return super().params.where(is_kept[self._model.places])
 
     @property
     def decay(self) -> float:
@@ -92,7 +92,8 @@ class CAViaRResult(SeriesResult):
         if isinstance(self._covariance, str):
             _warn(self._covariance, InferenceWarning)
             return pd.DataFrame(np.nan, labels, labels)
-        return pd.DataFrame(self._covariance, labels, labels, copy=True)
+        places = self._model.places
+        return pd.DataFrame(self._covariance[places][:, places], labels, labels, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
@@ -173,11 +174,10 @@ class CAViaRResult(SeriesResult):
     def _notes(self) -> list[str]:
         model = self._model
         notes = ["The news is the size of the last response. The quantile keeps its own sign."]
-        in_tail = self._design.effective_rows * min(self.tau, 1 - self.tau)
-        if in_tail < _TAIL_ROWS_PER_COEF * len(self.params):
+        if model.fit.is_held.any():
             notes.append(
-                f"Only about {in_tail:.0f} rows lie in the tail, so the fit is rough, and may even "
-                "have the wrong sign. auto(series=True) needs fewer."
+                "To keep the quantile on its own side of the centre, some coefficients are held at "
+                "a bound, and have no standard error."
             )
         if isinstance(self._covariance, str):
             notes.append(self._covariance)

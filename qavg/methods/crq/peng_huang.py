@@ -28,7 +28,7 @@ from qavg.methods.crq.censored import Censored, Estimate
 from qavg.results.by_quantile import SAME_TAU
 from qavg.solver.geometry import Geometry
 from qavg.solver.merged import Merger
-from qavg.solver.simplex import NO_HINT, Solution, solve_costs
+from qavg.solver.simplex import NO_HINT, Solution, simplex, solve_costs
 
 _PERCENT = 100
 # The grid of the bootstrap's draws. Its bias is the same in each, so it leaves their spread alone.
@@ -113,6 +113,10 @@ class _Path:
         self._upper = np.append(np.zeros(len(own)), [own.sum(), 0.0])
         self._tie = np.append(own, [0.0, 0.0])
 
+        # The rows with an event must tell every coefficient.
+        self._is_told = (
+            events.sum() >= X.shape[1] and simplex(X, y, 0.5, weights * events).kept.all()
+        )
         self._tau = 0.0
         self._hazard = np.zeros(len(y))
         self._at_risk = np.ones(len(y))
@@ -148,6 +152,8 @@ class _Path:
         return self._hazard + self._at_risk * (math.log1p(-self._tau) - math.log1p(-tau))
 
     def _solve(self, hazard: Floats) -> Solution | None:
+        if not self._is_told:
+            return None
         shares = self._weights * hazard
         total = shares.sum()
         self._rows[-1] = self._merger.mean_row(shares / total)

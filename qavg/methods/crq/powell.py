@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.core.loss import row_loss
+from qavg.core.loss import gross_loss, row_loss
 from qavg.data.design import Design
 from qavg.methods.crq.censored import Censored, Estimate
 from qavg.methods.crq.powell_loss import PowellLoss, Vertex
@@ -127,7 +127,9 @@ def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:
         if np.isfinite(limit).all()
     ]
     price = len(vertex.coef) * np.log(size) / (2 * size)
-    return vertex.coef if vertex.loss * np.exp(price) < min(at_limits, default=np.inf) else None
+    excess = gross_loss(loss.y - np.clip(fitted, loss.left, loss.right), loss.tau, loss.weights)
+    is_better = (vertex.loss - excess) * np.exp(price) < min(at_limits, default=np.inf) - excess
+    return vertex.coef if is_better else None
 
 
 def _last_reached(is_reached: Callable[[int], bool], reached: int, failed: int) -> int:

@@ -11,7 +11,7 @@ from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
 from qavg.core.types import Table
 from qavg.data.design import Design
-from qavg.exceptions import ArgumentError, DataError, DataWarning, InferenceWarning, _warn
+from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
 from qavg.methods.crq.censored import Censored, is_identified
@@ -77,16 +77,16 @@ class CRQResult(RegressionResult):
         method = self._model.method
         if not is_identified(self._model.fit):
             raise DataError(f"its training rows do not identify tau={self.tau:g}. Try another.")
-        predictions = self.predict(newdata)
         if isinstance(method, Powell):
             left, right = (_limit_in(newdata, given) for given in method.given)
-            return predictions.clip(left, right)
-        _warn(
-            "crq predicts the response before censoring, but the censored rows are scored as if "
-            "theirs had been seen. That favours methods that predict too low.",
-            DataWarning,
-        )
-        return predictions
+            return self.predict(newdata).clip(left, right)
+        if method.is_censored(self._design).any():
+            raise DataError(
+                "it predicts the times before censoring, and a score against the censored ones "
+                "would favour methods that predict too low. If each row's time of censoring is "
+                "known, give it as right= in place of event=."
+            )
+        return self.predict(newdata)
 
 
 def _limit_in(newdata: Table, given: object) -> Floats | None:

@@ -8,10 +8,10 @@ from qavg.core.arrays import Floats
 from qavg.core.types import Select
 from qavg.data.design import Design
 from qavg.ensemble.candidates import Member
-from qavg.ensemble.criteria import all_on_the_least
+from qavg.ensemble.criteria import least_left_out_loss
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
 from qavg.ensemble.sizes import size_weights
-from qavg.methods.csa.averages import average_by_size, cv_loss
+from qavg.methods.csa.averages import average_by_size
 from qavg.methods.csa.subsets import Subsets, draw_subsets, supported_sizes
 from qavg.results.method import LinearFit, Method
 from qavg.results.predictor import Plane
@@ -32,14 +32,11 @@ def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":
         design, tau, subsets, folds if has_choice else None, csa.runner
     )
 
-    if not has_choice:
-        weights = np.ones(1)
-    elif csa.select == "best":
-        # The k that minimises CV(k): (5) to (7).
-        weights = all_on_the_least(cv_loss(design, tau, folds, left_out))
-    else:
-        # Beyond the paper: a weight for every k.
-        weights = size_weights(design.y[folds.rows] - left_out, tau, design.counts[folds.rows])
+    # The k that minimises CV(k): (5) to (7). Or, beyond the paper, a weight for every k.
+    weights = np.ones(1)
+    if has_choice:
+        weigh = least_left_out_loss if csa.select == "best" else size_weights
+        weights = weigh(design.y[folds.rows] - left_out, tau, design.counts[folds.rows])
 
     # The CSA quantile predictor (8).
     return CSAFit(

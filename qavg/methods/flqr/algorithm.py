@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from qavg.core.loss import first_least
+from qavg.core.loss import first_least, gross_loss
 from qavg.data.curves.source import Source
 from qavg.data.design import Design
 from qavg.data.rows import Rows
@@ -53,7 +53,9 @@ def _center(design: Design, tau: float, flqr: "FLQR", supported: range) -> int:
     if not isinstance(flqr.center, str):
         return min(flqr.center, supported[-1])
     fits = flqr.fit_models(design, tau, [flqr.terms(j) for j in supported], None)
-    return supported[first_least(information(flqr.center, fits.loss, fits.rank, design.size, tau))]
+    best = design.y - design.matrix.times(fits.coef[fits.loss.argmin()])
+    loss = fits.loss - gross_loss(best, tau, design.counts)
+    return supported[first_least(information(flqr.center, loss, fits.rank, design.size, tau))]
 
 
 @dataclass(frozen=True, kw_only=True)

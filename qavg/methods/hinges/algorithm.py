@@ -14,7 +14,8 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import row_loss, without_outliers
 from qavg.data.design import Design
 from qavg.data.matrix import Matrix
-from qavg.ensemble.folds import LeftOut
+from qavg.ensemble.folds import LeftOut, Split
+from qavg.ensemble.origins import forward_folds, forward_splits
 from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import FEWEST_BLOCKS, shuffle, without_copies
 from qavg.exceptions import DataError, FormulaError
@@ -23,7 +24,7 @@ from qavg.methods.hinges.bag_fits import Sample
 from qavg.methods.hinges.bagging import Effort, bagged
 from qavg.methods.hinges.blend import BORROWED, Blend, Contest, Mixture, Parts, Unseen
 from qavg.methods.hinges.bounds import Bounds
-from qavg.methods.hinges.fit import HingesFit, Judged
+from qavg.methods.hinges.fit import HingesFit, Judged, Tried
 from qavg.results.joint import Level
 from qavg.results.method import JointMethod
 from qavg.results.model import AnyMethod
@@ -185,7 +186,7 @@ class Hinges(JointMethod[HingesFit]):
             return as_given
 
         def left_out_loss(fit: HingesFit) -> float:
-            resid = design.y - self.left_out(design, fit).by_row()
+            resid = design.y - fit.tried.mixed.by_row()
             return float(np.nan_to_num(row_loss(resid, fit.tau)) @ design.weights)
 
         fits = []
@@ -207,4 +208,32 @@ class Hinges(JointMethod[HingesFit]):
         return 1.0
 
     def left_out(self, design: Design, fit: HingesFit) -> LeftOut:
-        return fit.tried.mixed
+        return self.tried(design, fit).mixed
+
+    def tried(self, design: Design, fit: HingesFit) -> Tried:
+        """Out of bag; but on dated rows, from whole fits to the earlier dates."""
+        splits = forward_splits(design)
+        if not splits:
+            return fit.tried
+        if not fit.forward:
+            fit.forward.append(self._in_time_order(design, fit, splits))
+        return fit.forward[0]
+
+    def _in_time_order(self, design: Design, fit: HingesFit, splits: list[Split]) -> Tried:
+        """A method that an earlier fit has too few rows to try counts there as its mixture."""
+        each = []
+        mixed = []
+        for train, test in splits:
+            earlier = self.fit(design.take(train), fit.tau)
+            blend = earlier.blend
+            parts = blend.parts(design.matrix.take(test))[earlier.place]
+            mixed.append(earlier.mixture.apply(parts, blend.bounds))
+            own = dict(
+                zip(earlier.names, earlier.mixture.forecasts(parts, blend.bounds), strict=True)
+            )
+            each.append([own.get(name, mixed[-1]) for name in fit.names])
+        folds = forward_folds(design, splits)
+        return Tried(
+            each=[LeftOut(folds, own) for own in np.hstack(each)],
+            mixed=LeftOut(folds, np.concatenate(mixed)),
+        )

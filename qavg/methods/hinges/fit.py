@@ -51,6 +51,11 @@ class HingesFit(JointFit):
         return self.blend.mixtures[self.place]
 
     @lazy
+    def forward(self) -> list[Tried]:
+        """Holds the predictions in time order of dated rows, once they are made."""
+        return []
+
+    @lazy
     def tried(self) -> Tried:
         """Each tenth of the rows gets the mixture that the others would choose."""
         judged = self.judged

@@ -25,8 +25,8 @@ from qavg.results.model import Facts, Model
 _PANELS = 9  # of the most important terms, by default
 _LISTED = 15  # terms in a summary
 _DATED_NOTE = (
-    "The rows have dates, but were left out at random. If neighbours in time are alike, the CV "
-    "figures flatter; check them with backtest, and see auto(series=True)."
+    "The rows have dates. The weights come from leaving out runs of them, and the CV figures from "
+    "forecasts of the later dates by fits to the earlier ones."
 )
 BORROWED_NOTE = (
     "location-scale is the fitted median plus a multiple of the fitted spread; location is that "
@@ -105,13 +105,13 @@ class BentResult(MixtureResult):
                 "The quantile does not reach them, so it was fitted as if they lay just beyond the "
                 "rest."
             )
-        if self._design.dates() is not None:
+        if self._model.left_out.folds.is_forward:
             notes.append(_DATED_NOTE)
         return notes
 
     def _each_left_out(self) -> list[LeftOut]:
         with self._model.working("leaving out rows"):
-            return self._model.fit.tried.each
+            return self._model.method.tried(self._design, self._model.fit).each
 
 
 def _percentages(importance: pd.DataFrame) -> pd.Series:

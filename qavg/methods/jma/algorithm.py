@@ -35,7 +35,7 @@ def jackknife_average(
         counts=design.counts,
         loss=fits.loss,
         size=fits.rank if design.effects is None else fits.rank - Within(design).rank,
-        resid=lambda: design.y - design.matrix.times(fits.coef),
+        resid=lambda some: design.y - design.matrix.times(fits.coef[some]),
         left_out=design.y[entries] - fits.left_out,
         left_out_counts=design.counts[entries],
     )

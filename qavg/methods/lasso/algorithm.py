@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.loss import first_least, mean_loss, row_loss
+from qavg.core.loss import first_least, gross_loss, mean_loss, row_loss
 from qavg.core.types import Alpha, Penalty
 from qavg.data.design import Design
 from qavg.data.optional import SelectionReader
 from qavg.ensemble.cost import check_refits, quick_folds, seconds_to_refit
-from qavg.ensemble.criteria import extended_bic, path_length
+from qavg.ensemble.criteria import extended_bic, least_left_out_loss, path_length
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
 from qavg.methods.lasso.path import Path
 from qavg.results.method import Method
@@ -36,10 +36,11 @@ def lasso_path(design: Design, tau: float, lasso: "Penalised") -> "LassoFit":
 
     # Chen and Lee's EBIC (section 4), with D the number of coefficients that are not zero.
     sizes = np.count_nonzero(np.delete(coefs, path.free, axis=1), axis=1)
-    loss = row_loss(design.y - design.matrix.times(coefs), tau) @ design.counts
-    ebic = extended_bic(
-        loss, sizes, design.size, len(design.names) - design.intercept, lasso.penalty
-    )
+    resid = design.y - design.matrix.times(coefs)
+    loss = row_loss(resid, tau) @ design.counts
+    misfit = loss - gross_loss(resid[loss.argmin()], tau, design.counts)
+    columns = len(design.names) - design.intercept
+    ebic = extended_bic(misfit, sizes, design.size, columns, lasso.penalty)
 
     cv_loss = None
     if lasso.alpha == "ebic":
@@ -49,7 +50,7 @@ def lasso_path(design: Design, tau: float, lasso: "Penalised") -> "LassoFit":
         check_refits(design, folds, len(alphas))
         resid = design.y[folds.rows] - lasso.predict_folds(design, tau, alphas, folds)
         cv_loss = mean_loss(resid, tau, design.weights[folds.rows])
-        best = first_least(cv_loss)
+        best = int(least_left_out_loss(resid, tau, design.weights[folds.rows]).argmax())
     else:
         best = len(alphas) - 1
 

@@ -41,7 +41,8 @@ class LassoResult(SelectionResult):
         """The coefficients at each alpha of the path, for the columns that ever enter."""
         fit = self._model.fit
         names = [self._design.names[column] for column in fit.entered]
-        return pd.DataFrame(fit.coefs, pd.Index(fit.alphas, name="alpha"), names, copy=True)
+        path = pd.DataFrame(fit.coefs, pd.Index(fit.alphas, name="alpha"), names, copy=True)
+        return path[self.params.index.intersection(path.columns, sort=False)]
 
     def _facts(self) -> Facts:
         asked = self._model.method.alpha

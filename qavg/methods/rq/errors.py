@@ -164,7 +164,7 @@ class Inference:
         design = self.model.design
         full = np.full(len(design.names), np.nan)
         full[self.columns] = values
-        return pd.Series(full[design.shown], self.model.labels, name=name)
+        return pd.Series(full[self.model.places], self.model.labels, name=name)
 
 
 def asking(model: RegressionModel, request: Request) -> RegressionModel:

@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.core.loss import first_least
+from qavg.core.loss import first_least, gross_loss
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Penalty, Screening
 from qavg.data.design import Design
@@ -43,6 +43,9 @@ def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":
     columns = columns[columns + len(design.columns(kept)) < design.size - _SPARE_ROWS]
     steps = steps[: len(columns)]
     loss = np.array([step.loss for step in steps])
+    if steps:
+        longest_fit = design.fit(tau, design.columns(kept + [step.term for step in steps]))
+        loss -= gross_loss(longest_fit.resid, tau, design.counts)
     ebic = extended_bic(loss, columns, design.size, design.width - design.intercept, screen.penalty)
     size = _size(ebic, screen.size)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.data.design import Design
 from qavg.data.rows import Rows
@@ -74,6 +75,9 @@ class Function:
         options = dict(self.options)
         if weights is not None:
             options["weights"] = weights
+        dates = design.dates()
+        if design.timing.keys.time is not None and dates and is_open(self.function, "time"):
+            options["time"] = dates.times
         clusters = design.clusters if design.effects is None else None
         if clusters is not None and is_open(self.function, "cluster"):
             options["cluster"] = clusters.codes[0]
@@ -95,7 +99,7 @@ class Function:
             fitted = model_of(fitted).predictor
         return FittedFunction(fitted=fitted, handover=self.handover, is_part=is_part)
 
-    def settings(self, tau: float) -> Mapping[str, object]:
+    def settings(self, tau: float, y: Floats) -> Mapping[str, object]:
         return {}
 
 

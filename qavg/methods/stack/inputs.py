@@ -44,6 +44,7 @@ def read_inputs(
     design = build(formula, data, options, extras=extras, reserved=learners.reserved_by(given))
     check_clusters(design, cluster)
     own = [name for name in (options.weights, *cluster_ways(cluster)) if isinstance(name, str)]
+    own += [name for name in options.time_keys.names if name not in learners.time_keys(given).names]
     handover = _handover(text_of(formula), design, own, given)
     members = {
         name: _member(name, method, design, handover, options) for name, method in given.items()
@@ -87,7 +88,7 @@ def _member(
         raise ArgumentError(f"{name!r} continues a series, so it cannot leave out rows in a stack.")
     if is_regressor(method):
         regressor = Regressor(template=method, seed=options.seed)
-        regressor.settings(_ANY_TAU)  # refuses at once one that cannot be told a quantile
+        regressor.settings(_ANY_TAU, design.y)  # refuses at once one that cannot be told a quantile
     elif not callable(method):
         raise ArgumentError(f"{name!r} is a {type(method).__name__}. {_USAGE}")
     elif _takes_tau_alone(method):

@@ -33,8 +33,8 @@ class Member(Protocol):
     def fit(self, design: Design, tau: float, is_part: bool) -> Forecaster:
         """`is_part` if these are the training rows of a fold."""
 
-    def settings(self, tau: float) -> Mapping[str, object]:
-        """What was changed in the user's own object, to give it the quantile."""
+    def settings(self, tau: float, y: Floats) -> Mapping[str, object]:
+        """What was changed in the user's own object, to give it that quantile of y."""
 
 
 @stored("table reader")

@@ -1,9 +1,12 @@
 """A member that is a regressor in scikit-learn's style."""
 
 import copy
+import sys
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
+from qavg.core.arrays import Floats
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
@@ -35,35 +38,47 @@ class Regressor:
     seed: int
 
     def fit(self, design: Design, tau: float, is_part: bool) -> FittedRegressor:
-        estimator = self._unfitted(tau)
+        estimator = self._unfitted(tau, design.y)
         last = layers(estimator)[-1]
         design, weights = weighted(design, takes(last.estimator.fit, "sample_weight"))
         keywords = {}
         if weights is not None:  # as counts, since a booster limits its leaves in observations
             keywords[last.fit_prefix + "sample_weight"] = design.counts.copy()
-        estimator.fit(predictors(design, first=1), design.y.copy(), **keywords)
+        with _without_routing():
+            estimator.fit(predictors(design, first=1), design.y.copy(), **keywords)
         return FittedRegressor(estimator=estimator)
 
-    def settings(self, tau: float) -> Mapping[str, object]:
-        return quantile_settings(self.template, tau) if self.make is None else {}
+    def settings(self, tau: float, y: Floats) -> Mapping[str, object]:
+        return quantile_settings(self.template, tau, y) if self.make is None else {}
 
-    def _unfitted(self, tau: float) -> Estimator:
+    def _unfitted(self, tau: float, y: Floats) -> Estimator:
         given = self.template if self.make is None else self.make(tau)
         if not is_regressor(given):
             raise ArgumentError(
                 "a function of tau alone must return a regressor, with fit(X, y) and predict(X)."
             )
         estimator = _clone(given)
-        settings = dict(self.settings(tau))
+        settings = dict(self.settings(tau, y))
         for name, value in parameters(estimator).items():
-            if name.rpartition("__")[2] == "random_state" and value is None:
-                settings[name] = self.seed
+            # LightGBM takes n_jobs=None for every core, but the stack's n_jobs counts all threads.
+            defaults = {"random_state": self.seed, "n_jobs": 1}
+            if value is None and (own := name.rpartition("__")[2]) in defaults:
+                settings[name] = defaults[own]
         if hasattr(estimator, "set_params"):
             estimator.set_params(**settings)
         else:
             for name, value in settings.items():
                 setattr(estimator, name, value)
         return estimator
+
+
+def _without_routing() -> AbstractContextManager[object]:
+    """The weights go to a step by its name, which scikit-learn refuses while it routes metadata."""
+    sklearn = sys.modules.get("sklearn")
+    if sklearn is None:
+        return nullcontext()
+    context: AbstractContextManager[object] = sklearn.config_context(enable_metadata_routing=False)
+    return context
 
 
 def _clone(estimator: Estimator) -> Estimator:

@@ -26,7 +26,10 @@ class StackResult(MixtureResult):
     def _notes(self) -> list[str]:
         notes = []
         for name, method in self._model.method.methods.items():
-            settings = [f"{key}={value!r}" for key, value in method.settings(self.tau).items()]
+            settings = [
+                f"{key}={value!r}"
+                for key, value in method.settings(self.tau, self._design.y).items()
+            ]
             if settings:
                 notes.append(f"{name} was given {', '.join(settings)}.")
         return notes

@@ -1,5 +1,6 @@
 """How another package's regressor is told the quantile, within any pipelines and searches."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import Floats
+from qavg.core.checks import TAU_DIGITS
 from qavg.core.loss import mean_loss
 from qavg.exceptions import ArgumentError
 
@@ -17,6 +19,7 @@ _QUANTILE_NAMES = ("tau", "quantile", "default_quantiles", "q")
 _LIGHTGBM_OBJECTIVE = ("objective", "objective_type", "app", "application", "loss")  # synonyms
 _WRAPPED = ("estimator", "regressor")  # where a search, or a transformed target, has its regressor
 _GRIDS = ("param_grid", "param_distributions")
+_ROUNDING = 1e-9  # of a transformed response's range
 _HOW = (
     "Choose a quantile loss, or give a function of tau that makes the regressor, such as "
     "lambda tau: Regressor(level=tau)."
@@ -73,13 +76,18 @@ class CheckLossScorer:
         return "<check loss>"
 
 
-def quantile_settings(estimator: Estimator, tau: float) -> dict[str, object]:
-    """The parameters that make it predict this quantile."""
+def quantile_settings(estimator: Estimator, tau: float, y: Floats) -> dict[str, object]:
+    """The parameters that make it predict this quantile of y."""
     *wrappers, last = layers(estimator)
+    taus = []  # of the response that each wrapper is given
+    for wrapper in wrappers:
+        taus.append(tau)
+        y, is_reversed = _transformed(wrapper.estimator, y)
+        tau = round(1 - tau, TAU_DIGITS) if is_reversed else tau
     settings = {
         last.prefix + name: value for name, value in _of_regressor(last.estimator, tau).items()
     }
-    for wrapper in wrappers:
+    for wrapper, own_tau in zip(wrappers, taus, strict=True):
         own = parameters(wrapper.estimator)
         for searched in _searched(own):
             whole_name = f"{wrapper.prefix}estimator__{searched}__"
@@ -89,8 +97,29 @@ def quantile_settings(estimator: Estimator, tau: float) -> dict[str, object]:
                     "it is given. Take that out, or give a function of tau that makes the search."
                 )
         if "scoring" in own and own["scoring"] is None:
-            settings[wrapper.prefix + "scoring"] = CheckLossScorer(tau)
+            settings[wrapper.prefix + "scoring"] = CheckLossScorer(own_tau)
     return settings
+
+
+def _transformed(wrapper: Estimator, y: Floats) -> tuple[Floats, bool]:
+    """The response that a wrapper hands on, and whether that reverses the order of its values."""
+    own = parameters(wrapper)
+    column = y[:, None].copy()
+    if "inverse_func" not in own:
+        return y, False
+    if own["transformer"] is not None:
+        column = copy.deepcopy(own["transformer"]).fit(column).transform(column)
+    elif own["func"] is not None:
+        column = own["func"](column)
+    handed = np.ravel(column)
+    steps = np.diff(handed[np.argsort(y)])
+    rounding = _ROUNDING * np.ptp(handed)
+    if (steps > rounding).any() and (steps < -rounding).any():
+        raise ArgumentError(
+            "The transformation of the target both rises and falls over the responses, so no "
+            "quantile of it is one of the response. Use one that only rises or only falls."
+        )
+    return handed, bool((steps < -rounding).any())
 
 
 def _searched(own: Mapping[str, Any]) -> Iterator[str]:

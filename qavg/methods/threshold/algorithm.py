@@ -41,7 +41,7 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
         counts=design.counts,
         loss=found.splits.loss,
         size=found.splits.size,  # tr P in (5): the coefficients of both regimes
-        resid=lambda: design.y - regimes.each(design),
+        resid=lambda some: design.y - regimes.each(design, some),
         left_out=design.y[entries] - found.splits.left_out,
         left_out_counts=design.counts[entries],
     )

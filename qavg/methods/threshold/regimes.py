@@ -50,9 +50,8 @@ class Regimes:
             total += self.weights[block] @ self.each(rows, block)
         return np.where(np.isnan(threshold_variables(rows)).any(axis=1), np.nan, total)
 
-    def each(self, rows: Rows, among: Ints | None = None) -> Floats:
+    def each(self, rows: Rows, models: Ints | slice = slice(None)) -> Floats:
         """The (m, n) predictions of the single models, or of some of them."""
-        models = slice(None) if among is None else among
         by = threshold_variables(rows).T[self.variable[models]]
         gamma = self.gamma[models]
         if not isinstance(rows, Design):

@@ -34,8 +34,8 @@ class ThresholdResult(WeightedResult):
     @property
     def regime_params(self) -> pd.DataFrame:
         """`params` with a column a regime: `low` and `high`."""
-        by_regime = self._rule.coef.reshape(len(REGIMES), -1).T
-        return pd.DataFrame(by_regime, self._design.names, list(REGIMES))
+        by_regime = self._model.coef.reshape(len(REGIMES), -1).T
+        return pd.DataFrame(by_regime, self._design.given_names, list(REGIMES))
 
     @property
     def gamma(self) -> float:

@@ -13,7 +13,7 @@ from qavg.core.noise import own_random
 from qavg.core.threads import OnOneThread
 from qavg.core.types import Quantile, Quantiles, Vector
 from qavg.data.specify import refuse_reordered
-from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
+from qavg.exceptions import ArgumentError, DataError, InferenceError
 from qavg.results import fan, plots
 from qavg.results.by_quantile import SAME_TAU
 from qavg.results.distribution.curves import Curves
@@ -118,7 +118,7 @@ class Distribution(OnOneThread):
 
     def mean(self) -> pd.Series:
         """Each row's mean."""
-        self._warn_if_partial("The mean")
+        self._require_whole("The mean")
         return self._by_row(self._curves.mean(), "mean")
 
     def expected_shortfall(self, p: Quantile = 0.05) -> pd.Series:
@@ -134,7 +134,7 @@ class Distribution(OnOneThread):
         """n independent draws for each row, with a column a draw."""
         count = checks.repeats("n", n)
         self._require_memory(count)
-        self._warn_if_partial("A sample")
+        self._require_whole("A sample")
         levels = own_random(checks.count("seed", seed, 0)).random((len(self), count))
         draws = self._curves.quantile(np.maximum(levels, _LEAST_LEVEL))
         return pd.DataFrame(draws, self._index, pd.RangeIndex(count, name="draw"))
@@ -145,7 +145,7 @@ class Distribution(OnOneThread):
         It is twice the mean check loss over all quantiles, in the response's units; lower is
         better.
         """
-        self._warn_if_partial("The CRPS")
+        self._require_whole("The CRPS")
         return self._at(y, self._curves.crps, "crps")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -211,13 +211,11 @@ class Distribution(OnOneThread):
             "Ask for fewer, or take fewer rows at a time.",
         )
 
-    def _warn_if_partial(self, what: str) -> None:
+    def _require_whole(self, what: str) -> None:
         if not covers_both_sides(self._levels):
-            _warn(
+            raise InferenceError(
                 f"{what} needs the whole distribution, but the quantiles reach only from "
-                f"{self._levels[0]:g} to {self._levels[-1]:g}; the rest is extrapolated. Fit some "
-                "in both tails.",
-                InferenceWarning,
+                f"{self._levels[0]:g} to {self._levels[-1]:g}. Fit some in both tails."
             )
 
 

@@ -141,9 +141,9 @@ class Programme:
 
     def _entries(self) -> tuple[Floats, tuple[Ints, Ints]]:
         """Of the terms' columns: the values other than 0, with their rows and columns."""
-        values = []
-        rows = []
-        columns = []
+        values = [np.empty(0)]  # there may be no term, if each one's variable is constant
+        rows = [np.empty(0, np.int64)]
+        columns = [np.empty(0, np.int64)]
         for place, (term, extra) in enumerate(zip(self._terms, self._extras, strict=True)):
             hats = Hats.of(self._at[place], term.values)
             of_data = (0, hats.places[term.codes], hats.shares[term.codes])

@@ -24,7 +24,7 @@ from qavg.results.hints import MissingAttributeError
 from qavg.results.loaded import SavedResult
 from qavg.results.many import MultiResult
 from qavg.results.model import Facts
-from qavg.results.saving import snapshot
+from qavg.results.saving import disclosure, snapshot
 from qavg.results.saving.records import USUAL_LEVEL, Keeping, Levels, Saved
 from qavg.results.summary import Summary
 from qavg.storage.archive import File
@@ -140,8 +140,14 @@ class ProcessResult(OnOneThread):
         """A fan chart of a few quantiles, as `MultiResult.plot_fan` draws it; returns its Axes."""
         return self[_SHOWN].plot_fan(newdata, x=x, ax=ax)
 
-    def save(self, path: File, *, levels: Levels = USUAL_LEVEL) -> None:
-        """Write the process to one file, as `Result.save` does. Loaded, it has no ``fit[tau]``."""
+    def save(self, path: File, *, levels: Levels = USUAL_LEVEL, reveal_rows: bool = False) -> None:
+        """Write the process to one file, as `Result.save` does. Loaded, it has no ``fit[tau]``.
+
+        Its planes meet in the training rows, which can then be read back from the file. So it needs
+        ``reveal_rows=True``.
+        """
+        if not checks.flag("reveal_rows", reveal_rows):
+            disclosure.refuse_process()
         median = base.saved(self._median, Keeping.of(levels, None))
         snapshot.write(path, SavedProcess(process=self._process, median=median, facts=self._facts))
 
@@ -165,8 +171,12 @@ class ProcessResult(OnOneThread):
 
     def _coefficients(self, coef: Floats, taus: Floats) -> pd.DataFrame:
         params = self._median.params
-        first = int(bool(base.about_of(self._median).effects))  # they take the intercept
-        shown = np.where(params.notna(), coef[:, first : first + len(params)], np.nan)
+        about = base.about_of(self._median)
+        first = int(bool(about.effects))  # they take the intercept
+        places = np.arange(first, first + len(params))
+        if about.intercept in params.index:  # the process has it first, wherever X did
+            places = np.insert(places[1:], list(params.index).index(about.intercept), 0)
+        shown = np.where(params.notna(), coef[:, places], np.nan)
         return pd.DataFrame(shown.T, params.index, pd.Index(taus, name="tau"))
 
     def _predictions(self, newdata: Table | None, coef: Floats, taus: Floats) -> pd.DataFrame:
