@@ -86,7 +86,8 @@ def _lower(limits: ExitStack) -> None:
                     getattr(library, "threading_layer", ""),
                 )
                 stack = limits if is_by_thread else _process.limits
-                stack.enter_context(libraries.select(filepath=library.filepath).limit(limits=1))
+                stack.callback(library.set_num_threads, library.num_threads)
+                library.set_num_threads(1)
 
 
 @functools.lru_cache(maxsize=1)

@@ -18,8 +18,9 @@ from qavg.data.rows import Rows
 from qavg.data.smooths import Smooth
 from qavg.data.sparse_matrix import non_zeros
 from qavg.data.variables import ResponseRecipe
-from qavg.exceptions import ArgumentError, DataWarning, FormulaError, _warn
+from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError, _warn
 from qavg.frames.time_axis import TimeAxis, Timing
+from qavg.frames.time_guard import ShuffledError
 from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
 
@@ -150,7 +151,12 @@ class Design(Rows):
 
     def neighbours(self) -> Ints:
         """The rows unit by unit and in time order, for what takes the next row as the next time."""
-        axis = self.time_axis()
+        try:
+            axis = self.time_axis()
+        except DataError as error:
+            if isinstance(error, ShuffledError) or self.timing.declared is not None:
+                raise
+            return np.arange(len(self))  # in reverse, or unit after unit, they are neighbours too
         return np.lexsort([axis.ticks, axis.units])
 
     def columns(self, terms: Sequence[int]) -> list[int]:

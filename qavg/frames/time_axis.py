@@ -108,6 +108,8 @@ class TimeAxis:
 
     def take(self, rows: Ints | slice) -> "TimeAxis":
         """Some rows, each of which must have a time."""
+        if not isinstance(rows, slice) and len(rows) and (np.diff(rows) == 1).all():
+            rows = slice(rows[0], rows[-1] + 1)  # which keeps the frequency of an index
         undated = np.count_nonzero(self.ticks[rows] < 0)
         if undated:
             raise DataError(
@@ -308,11 +310,13 @@ def _by_position(index: pd.Index, units: Ints, unit_names: tuple[str, ...]) -> T
     labels = as_times(index) if index.nlevels == 1 else None
     if labels is not None:
         ranks = labels.factorize(sort=True)[0][order]
-        if (np.diff(ranks)[np.diff(units[order]) == 0] <= 0).any():
-            raise DataError(
+        moves = np.diff(ranks)[np.diff(units[order]) == 0].astype(float)
+        if (moves <= 0).any():
+            raise time_guard.refusal(
+                moves,
                 "The rows are not in order of their index, or it repeats. Name their times with "
                 "time=, and a panel's units with by=. If they are in time order, use "
-                "reset_index(drop=True)."
+                "reset_index(drop=True).",
             )
     ticks = np.empty(len(index), np.int64)
     ticks[order] = np.arange(len(index)) - np.searchsorted(units[order], units[order])

@@ -22,8 +22,19 @@ _FEWEST_STEPS = 2  # to count as rising or falling
 _FEWEST_SHUFFLED = 5  # steps; fewer numbers may be nearly consecutive by chance
 _EVEN = 0.5  # the share of a counter's steps that are its shortest
 _SLIPS = 0.1  # the share that may be 0, from a row that was entered twice
+_SHUFFLED = 0.25  # the share of the moves that go in each direction, at least
 _ROUNDED = 0.1  # of a step, by which fractions of a year may be off
 _IF_IN_ORDER = "If the rows are one series in time order, number them in a column, and name that."
+
+
+class ShuffledError(DataError):
+    """The rows go back and forth in time, so that not even their neighbours can be trusted."""
+
+
+def refusal(moves: Floats, message: str) -> DataError:
+    """For rows that change their time by these `moves`."""
+    is_shuffled = min(np.mean(moves > 0), np.mean(moves < 0)) > _SHUFFLED
+    return ShuffledError(message) if is_shuffled else DataError(message)
 
 
 class Found(NamedTuple):
@@ -55,14 +66,15 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found
 
     counters = {names: _numbers(times[names]) for names in unsorted or times}
     for unit, names in _stacked(columns, counters, units):
-        starts_again = (_moves(counters[names], units) < 0).any()
+        moves = _moves(counters[names], units)
         # Sorted by year, a panel looks just like the months of one series.
-        is_panel = starts_again or unit in roles.factors
+        is_panel = (moves < 0).any() or unit in roles.factors
         if roles.takes_panel and names[0].lower() == YEAR and is_panel:
             return Found(time=names, by=(unit,))
-        raise DataError(
+        raise refusal(
+            moves,
             f"The rows look like a panel, since {_listed(names)} and {unit!r} together tell them "
-            f"apart. Name its times with time=, and its units with by=. {_IF_IN_ORDER}"
+            f"apart. Name its times with time=, and its units with by=. {_IF_IN_ORDER}",
         )
     longest_step = {}
     for names, values in counters.items():
@@ -181,9 +193,10 @@ def _require_rising(names: tuple[str, ...], moves: Floats) -> None:
     if (moves <= 0).any():
         problem = "are not in order of" if (moves < 0).any() else "repeat a value of"
         time = repr(names[0]) if len(names) == 1 else list(names)
-        raise DataError(
+        raise refusal(
+            moves,
             f"The rows {problem} {_listed(names)}. If that is their time, say so with "
-            f"time={time}, and for a panel name the units with by=. {_IF_IN_ORDER}"
+            f"time={time}, and for a panel name the units with by=. {_IF_IN_ORDER}",
         )
 
 

@@ -58,7 +58,7 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
         tau=tau,
         rule=Recursions.through(design, candidates, caviar.model, unrolled.start, caviar.horizon),
         kept=np.any([point.kept for point in points], axis=0),
-        is_held=np.all([point.is_held for point in points], axis=0),
+        is_held=any(point.is_held for point in points),
         tried=np.array([point.decay for point in solved]),
         losses=np.array([point.loss for point in solved]),
     )
@@ -76,7 +76,7 @@ class CAViaRFit(Fit):
     tau: float
     rule: Recursions
     kept: Mask  # of the columns and the news; False for one that depends on earlier ones
-    is_held: Mask  # of the same; True for one that is held at its bound
+    is_held: bool  # whether the bound on a tail keeps it from the least loss
     tried: Floats  # the decays that were solved, rising
     losses: Floats  # at each of them
 

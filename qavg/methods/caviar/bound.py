@@ -2,8 +2,9 @@
 
 With three rows beyond the quantile, the least loss is often that of a recursion which rises after
 large returns, and on new days gives a value at risk that is a gain. So the loss is minimised over
-the recursions that stay beyond a limit, whatever the news: the quantile midway between tau and the
-median. The news may only push outward from there, as may a predictor, from one end of its range.
+the recursions that stay beyond a limit, whatever the news: the quantile a third of the way from the
+median to tau. The news may only push outward from there, as may a predictor, from one end of its
+range.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from qavg.solver.simplex import solve_costs
 _TAIL = 0.25  # a quantile nearer the median may be near the centre, too
 _FEWEST_ROWS = 1000
 _FEWEST_IN_TAIL = 25  # rows; the paper's shortest tail has 29
+_MARGIN = 1 / 3  # of the way from the median to tau
 _SPARE = 2  # times the most that a coefficient can gain from passing its bound
 
 
@@ -63,8 +65,8 @@ class Bound:
             centre_moves=_centre_moves(design, unrolled),
         )
 
-    def solve(self, X: Floats, y: Floats, decay: float, kept: Mask) -> tuple[Floats, Mask]:
-        """The allowed coefficients with the least loss, and which are at their bound.
+    def solve(self, X: Floats, y: Floats, decay: float, kept: Mask) -> tuple[Floats, bool]:
+        """The allowed coefficients with the least loss, and whether the bound holds them back.
 
         X and y are unrolled, and only the `kept` columns get a coefficient.
         """
@@ -83,7 +85,7 @@ class Bound:
             tie=np.append(self.weights, np.zeros(count)),
         )
         z = np.where(solution.resid[len(y) :] == 0, 0.0, solution.coef)
-        return limit + directions @ z, np.abs(directions) @ z == 0
+        return limit + directions @ z, bool(solution.dual[len(y) :].any())
 
     def is_crossed(self, fitted: Floats, decay: float) -> bool:
         """Whether some of these quantiles of the sample's rows are on the wrong side."""
@@ -111,8 +113,8 @@ class Bound:
         if self.one:
             centre = X @ coef + self.unrolled._replace(start=start).from_start(decay)
             side = np.sign(self.tau - 0.5)
-            midway = (min(self.tau, 1 - self.tau) + 0.5) / 2
-            distance = -quantile(side * (centre - self.unrolled.y), midway, self.weights)
+            level = 0.5 - _MARGIN * abs(self.tau - 0.5)
+            distance = -quantile(side * (centre - self.unrolled.y), level, self.weights)
             coef[0] += (1 - decay) * side * distance / self.one
         return coef
 
@@ -132,4 +134,4 @@ def _centre_moves(design: Design, unrolled: Unrolled) -> bool:
     moving = row_loss(solution.resid, 0.5) @ weights - excess
     constant = row_loss(y - quantile(y, 0.5, weights), 0.5) @ weights - excess
     n = design.effective_rows
-    return bool(moving * np.exp(X.shape[1] * np.log(n) / (2 * n)) < constant)
+    return bool(moving * np.exp(solution.kept.sum() * np.log(n) / (2 * n)) < constant)

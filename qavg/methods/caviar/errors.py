@@ -49,10 +49,8 @@ def covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Floats:
     fitted = fit.rule.apply(design)
     by_decay = discounted(np.append(0.0, fitted[:-1]), decay)
     gradient = np.insert(unrolled.columns(decay), design.width, by_decay, axis=1)
-    free = np.insert(fit.kept & ~fit.is_held, design.width, is_estimated(caviar, fit))
+    free = np.insert(fit.kept, design.width, is_estimated(caviar, fit))
 
-    if not free.any():
-        raise InferenceError(f"Every coefficient is held at a bound. {_REMEDY}")
     root = np.zeros((free.sum(), len(free)))
     root[:, free] = _root(design, gradient[:, free], design.y - fitted, fit.tau)
     root[:, 0] -= root @ np.insert(unrolled.origin, design.width, 0.0)

@@ -30,7 +30,7 @@ class Point(NamedTuple):
     loss: float
     coef: Floats
     kept: Mask  # False for a column that depends on earlier ones
-    is_held: Mask  # True for a coefficient that is at its bound
+    is_held: bool  # whether a bound keeps it from the least loss
 
 
 class Profile:
@@ -56,7 +56,7 @@ class Profile:
             self._basis = solution.basis
             coef = solution.coef
             resid = solution.resid
-            is_held = np.zeros(len(coef), bool)
+            is_held = False
             if self._bound is not None:
                 coef, is_held = self._bound.solve(X, y, decay, solution.kept)
                 resid = y - X @ coef

@@ -174,10 +174,10 @@ class CAViaRResult(SeriesResult):
     def _notes(self) -> list[str]:
         model = self._model
         notes = ["The news is the size of the last response. The quantile keeps its own sign."]
-        if model.fit.is_held.any():
+        if model.fit.is_held:
             notes.append(
-                "To keep the quantile on its own side of the centre, some coefficients are held at "
-                "a bound, and have no standard error."
+                "The fit is held at a bound, which keeps the quantile on its own side of the "
+                "centre. The errors do not allow for that."
             )
         if isinstance(self._covariance, str):
             notes.append(self._covariance)

@@ -13,7 +13,6 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.data.design import Design
 from qavg.data.groups import crossed
-from qavg.exceptions import DataError
 from qavg.formula.dates import is_moment
 from qavg.frames.time_guard import YEAR
 from qavg.inference.panel import Influence
@@ -145,11 +144,13 @@ def _time_order(design: Design) -> _Order:
     source = axis.source if axis.has_times else "the rows"
     if design.timing.keys.by is not None and axis.is_declared:
         return _Order(axis.units + 1, axis.ticks, text.format("`by`", source))
-    for place in by_size:
-        units = effects.codes[place]
-        if crossed(units, axis.ranks).max() > units.max():  # it is not the time itself
-            return _Order(units, axis.ticks, text.format(repr(effects.names[place]), source))
-    raise DataError(f"No group has rows at two times of {source}, so there are no halves.")
+    # A factor that is the time itself has a single time in each group.
+    spans_times = [
+        crossed(codes, axis.ranks).max() >= count
+        for codes, count in zip(effects.codes, effects.counts, strict=True)
+    ]
+    place = next((place for place in by_size if spans_times[place]), by_size[0])
+    return _Order(effects.codes[place], axis.ticks, text.format(repr(effects.names[place]), source))
 
 
 def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int] | None:

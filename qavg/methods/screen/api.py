@@ -198,6 +198,9 @@ class _CorrelationKeywords(TypedDict, total=False):
     given: Names
     weights: NameOrValues | None
     half_life: float | None
+    time: TimeKey | None
+    by: TimeKey | None
+    freq: Frequency | None
     intercept: bool
     missing: Missing
     engine: Engine
