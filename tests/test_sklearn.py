@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -108,7 +109,12 @@ def test_a_pipeline_is_shipped_without_its_rows(data):
     pipeline = make_pipeline(columns, CSARegressor([0.9, 0.1], k=2)).fit(data, data.y)
     shipped = pickle.dumps(without_rows(pipeline, levels=0.8))
     assert not any(np.float64(value).tobytes() in shipped for value in data.y)
-    assert np.float64(data.y[0]).tobytes() in pickle.dumps(pipeline)
+    pickled = pickle.dumps(pipeline)
+    assert not any(np.float64(value).tobytes() in pickled for value in data.y)
+    limits = pipeline.predict(data, interval=0.9)
+    assert_allclose(pickle.loads(pickled).predict(data, interval=0.9), limits)
+    for own in (pipeline, copy.deepcopy(pipeline)):
+        assert len(own[-1].result_.resid) == len(data)
     light = pickle.loads(shipped)
     far = data.assign(a=50 * data.a)
     assert_allclose(light.predict(far, monotone=True), np.sort(pipeline.predict(far))[:, ::-1])

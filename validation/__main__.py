@@ -34,6 +34,8 @@ SUITES = {
         "oecd",
         "power",
         "series_errors",
+        "forecast_tests",
+        "short_series",
         "distributions",
         "smooths",
         "censoring",

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import ParamSpec, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from qavg.core.lazy import lazy
 
@@ -86,8 +86,16 @@ def _lower(limits: ExitStack) -> None:
                     getattr(library, "threading_layer", ""),
                 )
                 stack = limits if is_by_thread else _process.limits
-                stack.callback(library.set_num_threads, library.num_threads)
-                library.set_num_threads(1)
+                stack.callback(_set_threads, library, library.num_threads)
+                _set_threads(library, 1)
+
+
+def _set_threads(library: LibController, count: int) -> None:
+    """From 3.8, threadpoolctl ignores all threads but the first that asks, until that lets go."""
+    let_go = getattr(library, "clear_controlling_thread", lambda force: None)
+    let_go(force=True)
+    library.set_num_threads(count)
+    let_go(force=True)
 
 
 @functools.lru_cache(maxsize=1)

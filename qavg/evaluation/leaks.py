@@ -47,9 +47,10 @@ def _lead(design: Design, horizon: int, axis: TimeAxis) -> int:
         return 0
     columns = design.data.select_dtypes("number").to_numpy(float, na_value=np.nan)
     columns = columns[:, ~np.isnan(columns[axis.ticks == 0]).all(axis=0)]
-    for lead in range(min(horizon, unused_end), 0, -1):
-        ahead = axis.earlier(-lead)[design.rows]
-        paired = ahead >= 0
+    aheads = [axis.earlier(-lead)[design.rows] for lead in range(1, min(horizon, unused_end) + 1)]
+    for lead in range(len(aheads), 0, -1):
+        ahead = aheads[lead - 1]
+        paired = np.min(aheads[:lead], axis=0) >= 0  # across a gap, a shift by rows leads further
         if paired.any() and (columns[ahead[paired]] == y[paired, None]).all(axis=0).any():
             return lead
     return 0

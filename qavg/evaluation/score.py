@@ -193,6 +193,8 @@ def _time_axis(index: pd.Index, keys: TimeKeys) -> TimeAxis:
     roles = Roles(factors=list(map(str, index.names)), takes_panel=True)
     if keys.are_given or index.nlevels == 1:
         axis = time_axis(table, keys, roles)
+        if keys.by is not None:
+            axis.refuse_repeats("a unit")
         if axis.is_panel and not axis.has_times:
             raise DataError("The forecasts of a panel are tested by date. Give those with time=.")
         return axis

@@ -6,11 +6,13 @@ from typing import TypeGuard
 import numpy as np
 import pandas as pd
 
+from qavg.core.arrays import Mask
 from qavg.exceptions import DataError
 
 _FIRST_YEAR = 1700  # digits are a year only from here
 _LAST_YEAR = 2200
 _LAST_SHORT_YEAR = 2049  # a year of two digits is no later
+_CENTURY = 100
 _MONTHS = 12
 _STRAYS = 0.2  # the share of a column of dates that may be blank, or hold a word such as "Total"
 DIGIT_FORMATS = {5: "%Y%q", 6: "%Y%m", 8: "%Y%m%d"}  # of numbers that spell a date, by length
@@ -20,6 +22,7 @@ _RESPELLED = {
     r"(?i)^(\d{4}|\d\d)\W?Q([1-4])$": r"\1Q\2",
     r"(?i)^Q([1-4])\W?(\d{4}|\d\d)$": r"\2Q\1",
     r"(?i)^(\d{4})\W?M(\d\d?)$": r"\1-\2",
+    r"^(\d{4})\.(0[1-9]|1[0-2])$": r"\1-\2",
     r"^(\d\d?:\d\d)$": r"\1:00",
 }
 # pandas takes almost any text for a date, so it gets only these shapes.
@@ -115,7 +118,8 @@ def _from_text(texts: pd.Index, strict: bool) -> pd.Index | None:
         if re.match(spelling, texts[0]):
             texts = texts.str.replace(spelling, known, regex=True)
     if texts.str.fullmatch(_QUARTER).all():
-        return pd.PeriodIndex(texts, freq="Q")
+        quarters = pd.PeriodIndex(texts, freq="Q")
+        return quarters.where(~_is_century_late(texts, quarters), quarters - 4 * _CENTURY)
     if texts.str.fullmatch(_MONTH).all():
         return pd.to_datetime(texts, format="mixed").to_period("M")
     if texts.str.fullmatch(_DURATION).all():
@@ -129,9 +133,13 @@ def _days(texts: pd.Index, strict: bool) -> pd.DatetimeIndex:
     dates = pd.to_datetime(local, format="mixed", dayfirst=_is_day_first(texts, strict))
     if not local.equals(texts) and not dates.normalize().is_unique:
         return pd.to_datetime(texts, format="mixed", utc=True)
-    if re.search(r"\d{4}", texts[0]):
-        return dates
-    return dates.where(dates.year <= _LAST_SHORT_YEAR, dates - pd.DateOffset(years=100))
+    is_late = _is_century_late(texts, dates)
+    return dates.where(~is_late, dates - pd.DateOffset(years=_CENTURY)) if is_late.any() else dates
+
+
+def _is_century_late(texts: pd.Index, dates: pd.DatetimeIndex | pd.PeriodIndex) -> Mask:
+    """Where pandas took a year of two digits for one in the future."""
+    return np.asarray(dates.year > _LAST_SHORT_YEAR) & (not re.search(r"\d{4}", texts[0]))
 
 
 def _is_day_first(texts: pd.Index, strict: bool) -> bool:

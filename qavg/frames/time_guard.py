@@ -63,6 +63,7 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found
         if len(moves) and (moves > 0).all():
             return Found(time=names)
     unsorted = [names for names, moves in dates.items() if moves.any()]
+    unsorted.sort(key=lambda names: -abs(np.sign(dates[names]).mean()))  # birthdays come last
 
     counters = {names: _numbers(times[names]) for names in unsorted or times}
     for unit, names in _stacked(columns, counters, units):
@@ -163,11 +164,20 @@ def _stacked(
         if np.mean(pd.DataFrame({"unit": units, "time": values}).duplicated()) > _SLIPS
     }
     by_year_first = sorted(repeating, key=lambda names: names[0].lower() != YEAR)
-    samples = {name: _sample(codes, units) for name, codes in _groupings(columns) if repeating}
+    groupings = dict(_groupings(columns)) if repeating else {}
+    samples = {name: _sample(codes, units) for name, codes in groupings.items()}
     for names in by_year_first:
         for name, (rows, groups) in samples.items():
-            if name not in names and _is_counter(repeating[names][rows], groups):
+            counts_within = name not in names and _is_counter(repeating[names][rows], groups)
+            if counts_within and not _cuts_across(groupings[name], repeating[names]):
                 yield name, names
+
+
+def _cuts_across(codes: Ints, times: Floats) -> bool:
+    """Whether the times rise from row to row, as a series' months do, while the groups change."""
+    is_rising = np.diff(times) > 0
+    is_in_order = is_rising.mean() > 1 - _SHUFFLED
+    return bool(is_in_order and np.diff(codes)[is_rising].astype(bool).mean() > _SHUFFLED)
 
 
 def _groupings(columns: dict[str, pd.Index]) -> Iterator[tuple[str, Ints]]:

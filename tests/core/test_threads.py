@@ -114,3 +114,24 @@ def test_a_library_that_a_call_loads_is_included():
     within, after = json.loads(python(code, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}).stdout)
     assert set(within) == {1}
     assert len(set(after)) == 1
+
+
+@pytest.mark.usefixtures("two_threads")
+def test_a_call_keeps_one_thread_when_an_earlier_one_ends():
+    entered = threading.Event()
+    may_look = threading.Event()
+    found = []
+
+    def later():
+        with one_thread():
+            entered.set()
+            may_look.wait()
+            found.append(counts())
+
+    other = threading.Thread(target=later)
+    with one_thread():
+        other.start()
+        entered.wait()
+    may_look.set()
+    other.join()
+    assert found == [{1}]

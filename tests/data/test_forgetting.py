@@ -11,7 +11,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 import qavg
 from qavg import csa, lasso, rq, screen, stack, tar
-from qavg.exceptions import ArgumentError, DataError, DataWarning, InferenceWarning
+from qavg.exceptions import ArgumentError, DataError, InferenceWarning
 from qavg.results.base import model_of
 from qavg.sklearn import CSARegressor, RQRegressor
 from tests.cases import METHODS, sample, with_extras
@@ -191,9 +191,20 @@ def test_an_estimator_reads_the_dates_of_its_frame():
 
 
 @pytest.mark.parametrize("method", [partial(rq, half_life=8), qavg.caviar])
-def test_a_panel_whose_dates_are_not_found_is_pointed_out(method):
-    with pytest.warns(DataWarning, match="'firm' looks like the units"):
+def test_a_panel_whose_dates_are_not_declared_is_refused(method):
+    with pytest.raises(DataError, match="like a panel.*time="):
         method("y ~ x", firms().rename(columns={"year": "t"}))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_ages_by_the_declared_times_and_across_gaps(name):
+    data = with_extras(sample(80)).assign(when=np.delete(np.arange(90), range(60, 70)))
+    filled = data.set_index("when").reindex(range(90)).reset_index(drop=True)
+    expected = METHODS[name](FORMULA, filled, 0.4, half_life=30)
+    fit = METHODS[name](FORMULA, data[::-1], 0.4, half_life=30, time="when")
+    assert_allclose(model_of(fit).design.weights[::-1], model_of(expected).design.weights)
+    in_order = METHODS[name](FORMULA, data, 0.4, half_life=30, time="when")
+    assert_allclose(fit.predict(data), in_order.predict(data), atol=1e-7)
 
 
 def test_a_backtest_tells_its_dates():
@@ -205,7 +216,7 @@ def test_a_backtest_tells_its_dates():
 
 
 def test_rows_whose_age_is_not_known_are_refused():
-    dated = DATA.set_axis(pd.date_range("2020", periods=120))
+    dated = DATA.assign(date=pd.date_range("2020", periods=120))
     with pytest.raises(DataError, match="not in order"):
         rq(FORMULA, dated[::-1], half_life=20)
     with pytest.raises(DataError, match="half_life counts dates"):

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from qavg import add_lags, backtest, rq, screen, tar
-from qavg.exceptions import ArgumentError, DataError, DataWarning
+from qavg.exceptions import DataError
 
 MONTHS = pd.date_range("2000", periods=40, freq="MS")
 
@@ -30,11 +30,6 @@ def test_a_column_of_dates_decides_the_order(series):
     assert_array_equal(add_lags(backwards.sort_values("date"), "y").y_lag1, series.y.shift())
 
 
-def test_a_gap_in_the_dates_is_reported(series):
-    with pytest.warns(DataWarning, match="gap at 2000-03-01"):
-        add_lags(series.drop(2), "y")
-
-
 @pytest.mark.parametrize(
     ("index", "after"),
     [
@@ -47,8 +42,7 @@ def test_a_gap_in_the_dates_is_reported(series):
 def test_dates_held_as_text_objects_or_numbers(series, index, after):
     y = series.y.set_axis(index)
     assert tar(y, max_lag=1).forecast().index.item() == after
-    with pytest.raises(DataError, match="gap at"):
-        tar(y.drop(y.index[9]), max_lag=1)
+    assert tar(y.drop(y.index[9]).rename_axis("t"), max_lag=1, time="t").nobs == 37
 
 
 QUARTERS = pd.period_range("2020Q1", periods=6, freq="Q", name="quarter")
@@ -71,8 +65,22 @@ def test_a_column_of_dates_is_extended_too(dates):
     assert pd.Period(lagged["date"].iloc[-1], "Q") == QUARTERS[-1] + 1
     assert lagged["id"].iloc[5] == 2**60 + 5
     assert lagged["y_lag1"].iloc[-1] == 5
-    with pytest.raises(ArgumentError, match="extend"):
-        add_lags(data, "y", by="id", extend=True)
+
+
+def test_each_unit_is_extended_from_its_own_last_date():
+    data = pd.DataFrame({"id": list("bab"), "month": [202012, 202011, 202011], "y": [1.0, 2, 3]})
+    lagged = add_lags(data, time="month", by="id", extend=True)
+    expected = [["a", 202012, 2], ["b", 202101, 1]]
+    assert lagged[["id", "month", "y_lag1"]].values[3:].tolist() == expected
+    indexed = add_lags(data.set_index(["id", "month"]), time="month", by="id", extend=True)
+    assert indexed.reset_index().equals(lagged)
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%Y", "%Y-%m-%d"])
+def test_new_dates_read_as_the_old_ones_do(form):
+    days = pd.date_range("2020-01-20", periods=13).strftime(form)
+    data = pd.DataFrame({"day": days[:-1], "y": 1.0})
+    assert list(add_lags(data, time="day", extend=True)["day"]) == list(days)
 
 
 def test_a_row_to_predict_draws_no_warning_from_a_wide_fit():
@@ -89,6 +97,9 @@ def test_the_labels_that_were_given_stay(index):
     assert list(lagged["again"].iloc[:-1]) == list(data.y)
 
 
-def test_a_year_of_several_rows_is_not_continued():
+def test_a_year_and_its_quarter_are_continued_together():
     data = pd.DataFrame({"year": np.repeat([2020, 2021], 4), "quarter": [1, 2, 3, 4] * 2, "y": 1.0})
-    assert add_lags(data, "y", extend=True).iloc[-1].dropna().to_dict() == {"y_lag1": 1}
+    expected = {"year": 2022, "quarter": 1, "y_lag1": 1}
+    assert add_lags(data, "y", extend=True).iloc[-1].dropna().to_dict() == expected
+    other = data.set_axis(["a", "b", "y"], axis=1)[::-1]
+    assert list(add_lags(other, time=["a", "b"], extend=True).iloc[-1].dropna()) == [2022, 1, 1]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import csa, flqr, jma, lasso, screen
-from qavg.exceptions import CalibrationWarning
+from qavg.exceptions import DataError
 from tests.cases import CURVE, sample, with_extras
 
 
@@ -25,7 +25,7 @@ def test_calibration_shifts_by_the_outward_order_statistic(method, n, tau, ranks
 
 
 def test_calibration_says_how_many_rows_it_needs(data):
-    with pytest.warns(CalibrationWarning, match="at least 99 left-out rows, but there are 60"):
+    with pytest.raises(DataError, match="at least 99 left-out rows, but there are 60"):
         csa("y ~ .", data, 0.01, calibrate=True)
 
 

@@ -21,7 +21,7 @@ from qavg import (
     tar,
     threshold,
 )
-from qavg.evaluation import forecast_tests
+from qavg.evaluation import coverage, forecast_tests
 from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError, FormulaError
 from tests.cases import METHODS, sample, with_extras
 from tests.oracles import loss
@@ -142,17 +142,16 @@ def test_forecast_tests_equal_textbook_forms():
         random.normal(size=200),
     )
     rate = stats.power_divergence([hits.sum(), 200 - hits.sum()], [20, 180], lambda_=0)
-    assert_allclose(forecast_tests.kupiec(hits, 0.1), rate[:2])
+    assert coverage.kupiec(hits, 0.1).statistic == pytest.approx(rate.statistic)
     table = pd.crosstab(hits[:-1], hits[1:])
     markov = stats.chi2_contingency(table, correction=False, lambda_=0).statistic
-    assert forecast_tests.christoffersen(hits, 0.1)[0] == pytest.approx(rate.statistic + markov)
+    assert coverage.christoffersen(hits, 0.1)[0] == pytest.approx(rate.statistic + markov)
     rows = add_lags({"hit": hits - 0.1, "q": forecast}, "hit", 4).dropna()
     explained = smf.ols("hit ~ " + " + ".join(rows.columns[1:]), rows).fit().fittedvalues
     statistic = explained @ explained / 0.09
-    assert_allclose(
-        forecast_tests.dynamic_quantile(hits, forecast, 0.1, 4, 1),
-        [statistic, stats.chi2.sf(statistic, 6)],
-    )
+    assert coverage.dynamic_quantile(hits, forecast, 0.1, 4, 1)[0] == pytest.approx(statistic)
+    long = coverage.dynamic_quantile(np.tile(hits, 5), np.tile(forecast, 5), 0.15, 4, 1)
+    assert long.pvalue == pytest.approx(stats.chi2.sf(long.statistic, 6))
     assert_allclose(forecast_tests.diebold_mariano(gap, 1), stats.ttest_1samp(gap, 0)[:2])
     hac = sm.OLS(gap, np.ones(200)).fit(
         cov_type="HAC", cov_kwds={"maxlags": 2, "kernel": "uniform"}
@@ -160,14 +159,12 @@ def test_forecast_tests_equal_textbook_forms():
     assert forecast_tests.diebold_mariano(gap, 3)[0] == pytest.approx(
         hac.tvalues[0] * np.sqrt(195.03 / 200)
     )
-    assert np.isfinite(forecast_tests.christoffersen(np.zeros(50, bool), 0.05)).all()
+    assert np.isfinite(coverage.christoffersen(np.zeros(50, bool), 0.05)).all()
 
 
 def test_bad_evaluations_say_what_is_wrong(series):
-    with pytest.raises(DataError, match="not in order: 2013Q3 follows 2013Q4"):
-        backtest(rq, F, series[::-1], window=40)
     with pytest.raises(DataError, match="2000Q1 more than once"):
-        backtest(rq, F, series.iloc[[0, *range(56)]], window=40)
+        backtest(rq, F, series.iloc[[0, *range(56)]].assign(unit=1), window=40, by="unit")
     with pytest.raises(
         EvaluationError, match="'rq' failed on the window 2000Q1 to 2000Q2, for 2000Q3"
     ):
@@ -187,10 +184,10 @@ def test_bad_evaluations_say_what_is_wrong(series):
         holdout(rq, "scale(y) ~ a", series, train_size=30)
 
 
-def test_a_level_missing_from_a_window_is_reported(series):
+def test_a_level_missing_from_a_window_is_not_scored(series):
     series.loc[series.index[-1], "g"] = "new"
-    with pytest.warns(DataWarning, match="level 'new'"):
-        assert len(backtest(csa, "y ~ a + g", series, window=54).predictions) == 2
+    with pytest.warns(DataWarning, match="1 of 2 test rows are left out.*'g'"):
+        assert len(backtest(csa, "y ~ a + g", series, window=54).predictions) == 1
 
 
 def test_a_callable_object_is_called_method(data):

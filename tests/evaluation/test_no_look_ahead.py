@@ -19,7 +19,9 @@ CHEAP = {
     "calibrated": partial(caviar, decay=0.8, calibrate=True, half_life=30),
     "csa": partial(csa, half_life=20),
     "tar": partial(tar, max_lag=1, half_life=40),
-    "hidden": lambda *call: SimpleNamespace(predict=caviar(*call, decay=0.8).predict),
+    "hidden": lambda *call: SimpleNamespace(
+        predict=partial(caviar(*call, decay=0.8).predict, follows=True)
+    ),
 }
 SCHEDULES = [
     {"refit_every": 7},
@@ -44,12 +46,14 @@ def fits():
 @settings(max_examples=8, derandomize=True, deadline=None)
 @given(t=st.integers(WINDOW, 82), start=st.sampled_from([0, 30, WINDOW]), dated=st.booleans())
 def test_predictions(fits, t, start, dated):
+    follows = {} if dated else {"follows": True}
+    start = start if dated else WINDOW
     one, other = (
         each[start:] if dated else each[start:].to_dict("list") for each in (DATA, changed(t))
     )
     for fit in fits:
-        before = fit.predict(one).to_numpy()
-        after = fit.predict(other).to_numpy()
+        before = fit.predict(one, **follows).to_numpy()
+        after = fit.predict(other, **follows).to_numpy()
         assert_array_equal(after[: t + 1 - start], before[: t + 1 - start])
         assert after[t + 1 - start] != before[t + 1 - start]
 
@@ -76,12 +80,13 @@ def check(methods, t, options):
         assert_array_equal(after.shortfall[:date], before.shortfall[:date])
 
 
-@pytest.mark.filterwarnings("ignore::qavg.exceptions.CalibrationWarning")
-@pytest.mark.filterwarnings("ignore:The fit ends")
 @pytest.mark.parametrize("options", SCHEDULES, ids=str)
 @pytest.mark.parametrize("t", [67, 72])
 def test_backtests(options, t):
-    check(CHEAP | {"auto": FOLLOW, "best": caviar}, t, options)
+    methods = CHEAP | {"auto": FOLLOW, "best": caviar}
+    if "shortfall" in options:  # its quantiles are too far out to calibrate on so few rows
+        del methods["calibrated"]
+    check(methods, t, options)
 
 
 @pytest.mark.parametrize("horizon", [1, 2])

@@ -11,7 +11,7 @@ from scipy import stats
 
 from qavg import add_lags, backtest, compare, jma, rq, tar
 from qavg.evaluation import forecast_tests, panel_tests
-from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError
+from qavg.exceptions import ArgumentError, DataError, EvaluationError
 from tests.evaluation.panels import firms
 
 run = partial(backtest, rq, "y ~ x", tau=0.3, window=5)
@@ -47,11 +47,30 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
-def test_dates_are_found_in_any_layout(layout):
+# The layouts whose times have to be declared.
+TIMES = {
+    "by year": "year",
+    "by year, units of any name": "year",
+    "period as text": "period",
+    "date column": "date",
+    "date of any name": "when",
+    "date as text": "date",
+    "founding dates": "year",
+    "ids like months": "year",
+}
+
+
+@pytest.mark.parametrize("name", TIMES)
+def test_times_that_are_not_declared_are_asked_for(name):
+    with pytest.raises(DataError, match="time="):
+        run(LAYOUTS[name](firms()))
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_dates_serve_in_any_layout(name):
     expected = run(firms(), time="year")
-    table = layout(firms())
-    result = run(table)
+    table = LAYOUTS[name](firms())
+    result = run(table, time=TIMES.get(name))
     kept = table[table.y.isin(expected.actual)]
     assert result.predictions.index.equals(kept.index)
     assert_array_equal(result.actual, kept.y)
@@ -174,7 +193,7 @@ def test_reports_say_what_was_done():
     line = result.plot().lines[0]
     assert_array_equal(line.get_xdata(), range(2005, 2012))
     assert_allclose(line.get_ydata(), result.violations.rq.groupby(firms().year).mean())
-    many = run(dated(firms()), tau=[0.3, 0.8])
+    many = run(dated(firms()), time="date", tau=[0.3, 0.8])
     assert_allclose(many[0.3].scores, result.scores)
     assert len(many.plot()) == 2
     one_date = run(firms(), window=11)
@@ -209,7 +228,7 @@ def test_time_names_the_dates():
         run(table.assign(wave=table.wave.where(table.wave != 2003)), time="wave")
     with pytest.raises(ArgumentError, match="13 dates in 'wave'.*there are 12"):
         run(table, time="wave", window=12)
-    with pytest.raises(DataError, match="more than once.*time="):
+    with pytest.raises(DataError, match="not in order of.*time="):
         run(dated(firms()).drop(columns="firm"))
 
 
@@ -222,18 +241,25 @@ def test_time_names_the_dates():
         {"sales": np.random.default_rng(0).integers(1000, 1030, 48)},
     ],
 )
-def test_a_series_with_years_is_no_panel(part):
+def test_a_series_with_years_is_not_taken_for_a_panel(part):
     series = firms().iloc[:48][["x", "y"]].reset_index(drop=True)
     table = series.assign(year=2000 + np.arange(48) // 12, **part)
-    assert run(table, window=40).predictions.equals(run(series, window=40).predictions)
+    expected = run(series, window=40).predictions
+    if "month" in part:
+        assert run(table, window=40).predictions.equals(expected)
+    else:  # it looks just like a panel of twelve units, or like four without times
+        with pytest.raises(DataError, match="number them in a column"):
+            run(table, window=40)
+    assert run(table.assign(t=range(48)), window=40, time="t").predictions.equals(expected)
 
 
-def test_a_series_with_a_repeated_date_is_no_panel():
-    dates = pd.date_range("2000", periods=47)[[0, *range(47)]]
-    series = firms().iloc[:48].assign(firm=np.arange(48) % 2).set_axis(dates)
-    for table in (series, series.rename_axis("date").reset_index()):
-        with pytest.raises(DataError, match="more than once"):
-            run(table)
+def test_rows_that_share_a_date_never_see_each_other():
+    dates = pd.date_range("2000", periods=47)[[*range(47), 46]]
+    series = firms().iloc[:48][["x", "y"]].set_axis(dates)
+    expected = rq("y ~ x", series[41:46], 0.3).predict(series[46:])
+    assert_allclose(run(series).predictions.rq[-2:], expected)
+    with pytest.raises(DataError, match="repeat a value of 'date'"):
+        run(series.rename_axis("date").reset_index())
 
 
 def test_methods_of_one_series_are_refused():
@@ -248,7 +274,7 @@ def test_short_lags_are_found_within_units(term):
     table = add_lags(firms().drop(columns="year"), "x", 2, by="firm").assign(year=firms().year)
     table["before"] = table.groupby("firm").y.shift()
     table = table.sample(frac=1, random_state=0)
-    with pytest.warns(DataWarning, match="shorter than horizon=2"):
+    with pytest.raises(DataError, match="shorter than horizon=2"):
         backtest(rq, f"y ~ {term}", table, window=5, horizon=2)
     backtest(rq, "y ~ x_lag2", table, window=5, horizon=2)
 
@@ -257,9 +283,9 @@ def test_a_response_that_is_a_lead_makes_short_lags_safe():
     table = firms()
     by_firm = table.groupby("firm")
     table = table.assign(ahead=by_firm.y.shift(-2), x_lag1=by_firm.x.shift()).sort_values("year")
-    backtest(rq, "ahead ~ x_lag1", table, window=4, horizon=3)
-    with pytest.warns(DataWarning, match=r"'x_lag1' \(3\)"):
-        backtest(rq, "ahead ~ x_lag1", table, window=4, horizon=4)
+    backtest(rq, "ahead ~ x_lag1", table, window=4, horizon=3, time="year", by="firm")
+    with pytest.raises(DataError, match=r"'x_lag1' \(3\)"):
+        backtest(rq, "ahead ~ x_lag1", table, window=4, horizon=4, time="year", by="firm")
 
 
 def test_compare_goes_by_date():
@@ -271,13 +297,8 @@ def test_compare_goes_by_date():
         compare("y ~ x", firms(), time="year", train_size=0.5)
 
 
-def test_each_row_gets_the_rank_of_its_date():
-    table = firms().sample(frac=1, random_state=0)
-    table["founded"] = pd.to_datetime(table.firm, unit="D")
-    units = table.firm.to_numpy()
-    dates = panel_dates(table, units)
-    assert_array_equal(dates.ranks, table.year - 2000)
-    assert dates.source == "'year'"
-    assert panel_dates(table.drop(columns="year"), units) is None
-    months = table.assign(month=table.year % 3 + 1).drop(columns="year")
-    assert panel_dates(months, units) is None
+def test_a_methods_own_options_declare_the_time_for_the_backtest():
+    table = firms().rename(columns={"year": "wave"}).astype({"firm": str}).sample(frac=1)
+    method = partial(rq, time="wave", by="firm", half_life=3)
+    expected = backtest(partial(rq, half_life=3), "y ~ x", firms(), window=5).predictions
+    assert_allclose(backtest(method, "y ~ .", table, window=5).predictions.sort_index(), expected)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qavg import backtest, compare, holdout, rq
 from qavg.exceptions import DataError, DataWarning
 from tests.evaluation.panels import firms
-from tests.evaluation.test_panel import LAYOUTS
+from tests.evaluation.test_panel import LAYOUTS, TIMES
 
 F = "y ~ x | firm"
 IN_COLUMNS = {name: each for name, each in LAYOUTS.items() if "firm" in each(firms()).columns}
@@ -41,10 +41,11 @@ def test_it_equals_a_plain_loop():
     assert "'year'" in str(result.summary())
 
 
-@pytest.mark.parametrize("layout", IN_COLUMNS.values(), ids=IN_COLUMNS)
-def test_dates_are_found_in_any_layout(layout):
+@pytest.mark.parametrize("name", IN_COLUMNS)
+def test_dates_serve_in_any_layout(name):
     expected = backtest(rq, F, firms(), 0.33, window=8).scores
-    assert_allclose(backtest(rq, F, layout(firms()), 0.33, window=8).scores, expected)
+    table = IN_COLUMNS[name](firms())
+    assert_allclose(backtest(rq, F, table, 0.33, window=8, time=TIMES.get(name)).scores, expected)
 
 
 def test_the_units_may_be_a_level_of_the_index():
@@ -98,7 +99,7 @@ def test_a_date_without_a_known_firm_is_passed_over():
 def test_time_effects_cannot_be_forecast(factors):
     table = firms().rename(columns={"year": "t"}) if "t" in factors else firms()
     with pytest.raises(DataError, match="No row is left.*leave the time out"):
-        backtest(rq, f"y ~ x | {factors}", table, window=5)
+        backtest(rq, f"y ~ x | {factors}", table, window=5, time="t" if "t" in factors else None)
 
 
 def test_dates_are_needed():

@@ -85,7 +85,33 @@ def test_labels_that_would_match_the_wrong_rows_are_refused():
     with pytest.raises(DataError, match="one value for each"):
         score(Y, from_zero.to_numpy(), 0.1)
     with pytest.raises(DataError, match="not in order"):
-        score(Y[::-1], TRUTH, 0.1)
+        score(numbered[::-1], TRUTH.reset_index(drop=True), 0.1)
+
+
+def test_dates_put_the_responses_in_order():
+    expected = score(Y, TRUTH, 0.1).coverage_tests()
+    order = np.random.default_rng(0).permutation(len(Y))
+    assert_allclose(score(Y.iloc[order], TRUTH, 0.1).coverage_tests(), expected)
+    arrays = score(Y.to_numpy()[order], TRUTH.to_numpy()[order], 0.1, time=Y.index[order])
+    assert_allclose(arrays.coverage_tests(), expected)
+
+
+def test_index_levels_are_matched_by_name_and_the_dates_among_them_are_asked_for():
+    index = pd.MultiIndex.from_product([range(10), range(10)], names=["id", "wave"])
+    actual, forecasts = (own[:100].set_axis(index) for own in (Y, TRUTH))
+    result = score(actual, forecasts.swaplevel(), 0.1)
+    assert result.scores.loss.item() == pytest.approx(check_loss(actual, forecasts, 0.1))
+    assert result.scores.loss_se.isna().all()
+    assert "time=" in str(result.summary())
+    assert score(actual, forecasts, 0.1, time="wave").scores.loss_se.notna().all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_quantiles_as_columns_may_reach_from_0_to_1(dtype):
+    levels = np.array([0, 0.1, 0.9, 1], dtype)
+    forecasts = pd.DataFrame([[-9, -1.3, 1.3, 9]] * len(Y), Y.index, levels)
+    loss = score(Y, forecasts, forecasts.columns[1:3])[0.1].scores.loss.item()
+    assert loss == pytest.approx(check_loss(Y, -1.3, 0.1))
 
 
 def test_a_value_at_risk_given_as_a_loss_is_noticed():
@@ -101,7 +127,7 @@ def test_a_number_is_a_constant_forecast():
 
 def test_other_refusals():
     with pytest.raises(DataError, match="more than once"):
-        score(Y.iloc[[0, *range(50)]], -1.3, 0.1)
+        score(Y.iloc[[0, *range(50)]], -1.3, 0.1, by=np.zeros(51))
     with pytest.raises(ArgumentError, match="which is which"):
         score(Y, TRUTH, [0.1, 0.2])
     with pytest.raises(ArgumentError, match="not among them"):

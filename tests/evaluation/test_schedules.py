@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from qavg import backtest, caviar, compare, holdout, rq, tar
-from qavg.exceptions import ArgumentError, DataWarning, EvaluationError
+from qavg.exceptions import ArgumentError, DataError, EvaluationError
 from tests.methods.series.cases import FOLLOW, returns
 
 DATA = returns(83)
@@ -154,5 +154,5 @@ def test_every_formula_is_checked():
     with pytest.raises(ArgumentError, match="one formula"):
         compare({"rq": "y ~ 1"}, DATA)
     lagged = DATA.assign(y_lag1=DATA.y.shift())
-    with pytest.warns(DataWarning, match="shorter than horizon"):
+    with pytest.raises(DataError, match="shorter than horizon"):
         backtest(rq, {"a": "y ~ 1", "b": "y ~ y_lag1"}, lagged, window=78, horizon=2)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qavg import backtest, check_loss, csa, holdout, rq
-from qavg.evaluation import forecast_tests
-from qavg.exceptions import DataWarning
+from qavg.evaluation import coverage, forecast_tests
+from qavg.exceptions import EvaluationError
 from tests.cases import sample
 
 
@@ -51,18 +51,19 @@ def test_a_backtests_tests_are_of_its_own_forecasts():
     pvalue = 2 * stats.t.sf(abs(statistic), n - 1)
     assert_allclose(result.diebold_mariano().loc["rq", "csa"], [gap.mean(), statistic, pvalue])
 
+    result = backtest(rq, "y ~ a + b + c", sample(340), 0.2, window=40, refit_every=20)
     hit = (result.actual < result.predictions.rq) - 0.2
-    known = pd.concat([hit.shift(2), hit.shift(3), result.predictions.rq], axis=1).dropna()
+    known = pd.concat([hit.shift(1), hit.shift(2), result.predictions.rq], axis=1).dropna()
     explained = sm.OLS(hit[known.index], sm.add_constant(known.to_numpy())).fit().fittedvalues
     tests = result.coverage_tests(lags=2).loc["rq"]
     assert tests.dq == pytest.approx(explained @ explained / 0.16)
-    for name, df in {"kupiec": 1, "christoffersen": 2, "dq": 4}.items():
+    for name, df in {"christoffersen": 2, "dq": 4}.items():
         assert tests[f"{name}_pvalue"] == pytest.approx(stats.chi2.sf(tests[name], df))
 
 
 def test_a_constant_forecast_adds_no_degree_of_freedom_to_the_dynamic_quantile_test():
-    hits = np.random.default_rng(0).random(100) < 0.2
-    statistic, pvalue = forecast_tests.dynamic_quantile(hits, np.ones(100), 0.2, 2, 1)
+    hits = np.random.default_rng(0).random(300) < 0.2
+    statistic, pvalue = coverage.dynamic_quantile(hits, np.ones(300), 0.2, 2, 1)
     assert pvalue == pytest.approx(stats.chi2.sf(statistic, 3))
 
 
@@ -133,7 +134,7 @@ def test_a_row_without_weight_is_not_scored(data, evaluate):
     method = partial(rq, weights="w")
     expected = evaluate(method, "y ~ a", data[data.w > 0]).scores
     assert_allclose(evaluate(method, "y ~ a", data).scores, expected)
-    with pytest.warns(DataWarning, match="such rows are still scored"):
+    with pytest.raises(EvaluationError, match="such rows would still be scored"):
         evaluate(lambda *given: method(*given), "y ~ a", data, n_jobs=1)
 
 

@@ -199,10 +199,12 @@ def test_a_row_whose_condition_is_missing_is_dropped(data, term):
     ],
 )
 @pytest.mark.parametrize("rising", [False, True])
-def test_any_function_of_other_rows_gets_a_warning(data, function, rising):
+def test_any_function_of_other_rows_is_refused_on_new_data(data, function, rising):
     data = data.sort_values("a") if rising else data
-    with pytest.warns(DataWarning, match="depends on other rows"):
-        build("y ~ function(a)", data, Reading())
+    built = build("y ~ function(a)", data, Reading())
+    assert_allclose(built.recipe.apply(data).X[built.rows], built.X)
+    with pytest.raises(FormulaError, match="depends on other rows"):
+        built.recipe.apply(data.head(9))
 
 
 def test_a_stateful_transform_of_the_user_remembers_its_training_data(data):

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 
 from qavg import jma, rq
 from qavg.data.build import Reading, build
-from qavg.exceptions import DataError, DataWarning, FormulaError, LimitError, QavgError
+from qavg.exceptions import DataError, FormulaError, LimitError, QavgError
 from qavg.formula.bases import LEARNERS
 from qavg.formula.functions import GENERAL, NUMERIC
 from tests.cases import sample
+from tests.saving.cases import again
 
 
 def design(formula, data, **reading):
@@ -170,12 +171,15 @@ def test_the_callers_own_names_come_before_rs_but_a_librarys_do_not(data):
     assert_allclose(built.X[:, 1:], np.column_stack([data.a - 5, data.b / 4, np.exp(data.c)]))
 
 
-def test_a_function_that_looks_at_other_rows_gets_a_warning(data):
-    from scipy.stats import zscore  # noqa: F401
+def test_a_function_that_looks_at_other_rows_predicts_only_its_own(data):
+    from scipy.stats import zscore
 
     for term in ("zscore(a)", "np.cumsum(a)"):
-        with pytest.warns(DataWarning, match="depends on other rows"):
-            build(f"y ~ {term}", data, Reading())
+        fit = rq(f"y ~ {term}", data)
+        for model in (fit, again(fit, {"zscore": zscore, "np.cumsum": np.cumsum}, levels=None)):
+            assert_allclose(model.predict(data), fit.fittedvalues)
+            with pytest.raises(FormulaError, match="depends on other rows"):
+                model.predict(data[::-1])
 
 
 def test_a_constant_column_that_served_as_the_intercept_cannot_vary(data):
@@ -258,3 +262,21 @@ def test_any_formula_gives_a_design_or_one_of_our_errors(text, on_left):
 def test_only_a_name_is_quoted_by_q(data):
     with pytest.raises(FormulaError, match=r"Q\(\) is not known"):
         design("y ~ Q(a + b)", data)
+
+
+@pytest.mark.parametrize("term", ["I(g == 1)", "I(g > 1)", "I(g %in% c(1, 2))"])
+def test_categories_of_text_are_not_compared_with_a_number(data, term):
+    with pytest.raises(FormulaError, match="text with a number"):
+        rq(f"y ~ {term}", data.assign(g=pd.Categorical(data.g, ordered=True)))
+
+
+def test_an_equals_sign_outside_a_call_is_explained(data):
+    with pytest.raises(FormulaError, match="write =="):
+        rq("y ~ (a = b) + c", data)
+
+
+def test_one_request_may_have_a_bin(data):
+    data["band"] = pd.cut(data.a, [-9, 0, 9])
+    fit = rq("y ~ b + band", data)
+    request = data[["b", "band"]].iloc[3].to_dict()
+    assert fit.predict(request).item() == pytest.approx(fit.fittedvalues.iloc[3])

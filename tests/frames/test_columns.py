@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qavg import holdout, rq, threshold
 from qavg.data.build import Reading, build
-from qavg.exceptions import DataError, DataWarning, FormulaError
+from qavg.exceptions import DataError, FormulaError
 
 GROUPS = np.arange(60) // 3
 LONG = [2**62 + int(group) for group in GROUPS]
@@ -72,10 +72,10 @@ def test_arithmetic_on_long_ids_is_exact(data, term, expected):
     assert_array_equal(columns(f"y ~ {term}", data.assign(id=LONG))[:, 0], expected)
 
 
-def test_digits_that_are_lost_get_a_warning(data):
-    with pytest.warns(DataWarning, match="may have merged"):
+def test_digits_that_are_lost_are_refused(data):
+    with pytest.raises(DataError, match="may have merged"):
         rq("y ~ a", data, cluster=2.0**54 + GROUPS)
-    with pytest.warns(DataWarning, match="more digits than a float"):
+    with pytest.raises(DataError, match="more digits than a float"):
         columns("y ~ id", data.assign(id=LONG))
 
 

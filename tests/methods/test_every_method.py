@@ -143,7 +143,10 @@ def test_rows_go_by_position_and_keep_their_index(method, data, index):
         method = partial(method, cv=5)
     labelled = data.set_axis(index)
     fit = method(F, labelled)
-    same(fit, method(F, data))
+    if method is METHODS["auto"] and isinstance(index, pd.DatetimeIndex):  # it leaves out runs
+        same(fit, method(F, data, time=-np.arange(60)))
+    else:
+        same(fit, method(F, data))
     assert fit.resid.index.equals(labelled.index)
     assert fit.predict(labelled).index.equals(labelled.index)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import kstest, laplace, norm
 
 from qavg import Distribution, caviar, csa, holdout, rq, score
-from qavg.exceptions import ArgumentError, DataError, InferenceWarning
+from qavg.exceptions import ArgumentError, DataError, InferenceError
 from tests.cases import sample
 
 PERCENTS = np.arange(1, 100) / 100
@@ -118,7 +118,7 @@ def test_too_few_quantiles(data):
         rq("y ~ a", data, [0.5]).distribution()
     with pytest.raises(AttributeError, match="several quantiles"):
         rq("y ~ a", data).distribution()
-    with pytest.warns(InferenceWarning, match="both tails"):
+    with pytest.raises(InferenceError, match="both tails"):
         rq("y ~ a", data, [0.05, 0.1]).distribution().mean()
 
 

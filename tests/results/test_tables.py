@@ -1,5 +1,6 @@
 """Tables for papers, and summaries of many quantiles."""
 
+import html
 import re
 
 import numpy as np
@@ -240,3 +241,20 @@ def test_one_regressor_has_one_row_and_its_label():
     assert list(table.as_frame().index[:3]) == ["Intercept", "G: v", "G: w"]
     assert len(table.as_frame()) == 5
     assert (table.as_frame() != "").all(axis=None)
+
+
+@pytest.mark.parametrize(
+    "note", ["- a dash", "+ a plus", "1. first", "2) second", "---", "> quoted"]
+)
+def test_a_note_is_a_paragraph_of_markdown_whatever_it_starts_with(data, note):
+    page = MarkdownIt().render(coefficient_table(rq("y ~ a", data), notes=[note]).as_markdown())
+    assert f"<p>{html.escape(note)}</p>" in page
+
+
+@pytest.mark.filterwarnings("ignore::qavg.exceptions.QavgWarning")
+def test_the_order_of_a_products_variables_changes_no_row_and_no_label(data):
+    data["h"] = np.arange(60) // 30
+    fits = [rq("y ~ a:b | g^h", data), rq("y ~ c + b:a | h^g", data)]
+    table = coefficient_table(fits, footer=["effects"], labels={"b:a": "Both"}).as_frame()
+    assert "Both" in table.index
+    assert table.filter(like="effects", axis=0).values.tolist() == [["Yes", "Yes"]]

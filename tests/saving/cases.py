@@ -109,7 +109,8 @@ def fitted(name):
 def saved(name):
     """The bytes of its file."""
     steps = EVERY[name][0].steps
-    return as_bytes(fitted(name), **({"steps": steps} if steps else {}))
+    options = {"reveal_rows": True} if name == "process" else {}
+    return as_bytes(fitted(name), **options, **({"steps": steps} if steps else {}))
 
 
 def as_bytes(fit, **options):

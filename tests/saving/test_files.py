@@ -58,7 +58,7 @@ def edited(name, kind, /, **fields):
 
 def test_the_file_is_json_and_arrays_as_the_manual_says():
     parts = members(saved("rq"))
-    assert json.loads(parts["format.json"]) == {"format": "qavg model", "version": 1}
+    assert json.loads(parts["format.json"]) == {"format": "qavg model", "version": 2}
     document = json.loads(parts["model.json"])
     array = document["shared"][document["model"]["predictor"]["place"]]["rule"]["coef"]
     coef = np.frombuffer(parts["arrays.bin"], array["dtype"], array["shape"][0], array["start"])
@@ -103,7 +103,7 @@ def test_any_edit_of_the_document_loads_or_gets_one_of_our_errors(data):
         (b"a,b\n1,2\n", "not a saved model"),
         (pickle.dumps([1]), "pickle"),
         (zipped({"other.txt": "1"}), "not a saved model"),
-        (zipped({"format.json": '{"format": "qavg model", "version": 2}'}), "newer qavg.*Upgrade"),
+        (zipped({"format.json": '{"format": "qavg model", "version": 3}'}), "newer qavg.*Upgrade"),
         (zipped({"format.json": '{"format": "qavg model", "version": "1"}'}), "damaged"),
         (zipped({"format.json": " " * 2000}), "too large"),
     ],

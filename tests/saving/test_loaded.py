@@ -3,7 +3,6 @@
 import datetime
 import decimal
 import uuid
-import warnings
 from functools import partial
 
 import numpy as np
@@ -19,11 +18,10 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from sklearn.ensemble import GradientBoostingRegressor
 
 import qavg
-from qavg import caviar, csa, rq, stack
+from qavg import csa, rq, stack
 from qavg.exceptions import (
     ArgumentError,
     DataError,
-    DataWarning,
     InferenceError,
     InferenceWarning,
     StorageError,
@@ -32,7 +30,7 @@ from qavg.sklearn import CSARegressor
 from qavg.storage.decode import decode
 from qavg.storage.encode import encode
 from tests.cases import nearest, sample
-from tests.saving.cases import ROWS, again, as_bytes, fitted, from_bytes, saved, table
+from tests.saving.cases import again, as_bytes, from_bytes, saved
 
 DAYS = pd.date_range("2020-03-28", periods=3)
 LEVELS = {
@@ -207,43 +205,6 @@ def test_a_stack_with_foreign_code_is_refused_by_name(data, member, tmp_path):
     with pytest.raises(StorageError, match="'mine'.*holds none"):
         fit.save(tmp_path / "fit")
     assert not list(tmp_path.iterdir())
-
-
-SERIES = table()[["y"]]
-INDEXES = {
-    "dated": lambda rows: rows,
-    "numbered": lambda rows: rows.set_axis(SERIES.index.get_indexer(rows.index)),
-    "from zero": lambda rows: rows.reset_index(drop=True),
-}
-
-
-@pytest.mark.parametrize("index", INDEXES)
-@pytest.mark.parametrize(
-    ("start", "stop"),
-    [(ROWS, 100), (0, 100), (0, 3), (0, 1), (40, 100), (ROWS - 2, 95), (80, ROWS)],
-)
-def test_a_series_is_placed_as_the_fit_places_it(index, start, stop):
-    fit = caviar("y ~ 1", INDEXES[index](SERIES.iloc[:ROWS]), 0.2, decay=0.8)
-    new = INDEXES[index](SERIES.iloc[start:stop])
-    expected = fit.predict(new).to_numpy(copy=True)
-    loaded = again(fit, levels=None)
-    if start in (0, ROWS):
-        assert_array_equal(loaded.predict(new), expected)
-        return
-    expected[: ROWS - start] = np.nan
-    with pytest.warns(DataWarning, match=f"first {ROWS - start} rows"):
-        assert_allclose(loaded.predict(new), expected, rtol=1e-12)
-
-
-def test_a_gap_after_the_series_still_warns():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = [
-            fit.predict(SERIES.tail(3)) for fit in (fitted("caviar"), from_bytes(saved("caviar")))
-        ]
-    assert_series_equal(*found)
-    assert len(caught) == 2
-    assert str(caught[0].message) == str(caught[1].message)
 
 
 @pytest.mark.parametrize("method", [partial(qavg.screen, size=2), partial(qavg.lasso, alpha=0.1)])

@@ -1,6 +1,6 @@
 """Files of format 1 open in every later release. Never write them again.
 
-`python -m tests.saving.test_version_1` adds the files of cases that have none.
+`python -m tests.saving.test_version_1` pins the records that format 2 adds, in `records_2.txt`.
 """
 
 import json
@@ -12,12 +12,14 @@ from numpy.testing import assert_allclose
 
 import qavg
 from qavg.core.stored import BY_NAME
+from qavg.exceptions import DataError
 from qavg.storage.encode import field_names
-from tests.saving.cases import EVERY, FUNCTIONS, ROWS, answers, fitted, saved, table
+from tests.saving.cases import EVERY, FUNCTIONS, ROWS, again, answers, table
 
 FOLDER = Path(__file__).with_name("version_1")
 EXPECTED = FOLDER / "expected.json"
 RECORDS = FOLDER / "records.txt"
+NEWER = Path(__file__).with_name("records_2.txt")
 NEW = FOLDER / "new.csv"
 NUMBERS = ["predict", "params", "interval", "forecast", "conf_int"]
 
@@ -52,18 +54,28 @@ def test_no_record_has_changed():
     assert not pinned - records(), (
         "a stored record changed; that needs a new format and a migration"
     )
-    assert not records() - pinned, "a stored record is new; that needs a new format"
+    assert records() - pinned == set(NEWER.read_text().splitlines()), "a stored record is new"
+
+
+@pytest.mark.parametrize("name", ["caviar", "auto series"])
+def test_a_series_of_format_1_places_new_rows(name):
+    model = qavg.load(file_of(name))
+    rows = table()[["y"]]
+    expected = model.predict(rows[ROWS:])
+    assert_allclose(model.predict(rows[60:])[ROWS - 60 :], expected)
+    assert_allclose(model.predict(rows)[ROWS:], expected)
+    assert model.predict(rows[:ROWS], ahead=True).to_dict() == pytest.approx(expected[:1].to_dict())
+    for wrong in (rows[ROWS + 1 :], 2 * rows[60:]):
+        with pytest.raises(DataError):
+            model.predict(wrong)
+
+
+def test_a_model_of_format_1_is_saved_again_in_the_present_one():
+    for name in ("caviar", "tar", "rq with learned terms"):
+        model = qavg.load(file_of(name))
+        assert_allclose(again(model).predict(new_rows()), model.predict(new_rows()))
 
 
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
-    if not NEW.exists():
-        table().iloc[ROWS:].to_csv(NEW)
-    known = json.loads(EXPECTED.read_text()) if EXPECTED.exists() else {}
-    for name in [name for name in EVERY if name not in known]:
-        file_of(name).write_bytes(saved(name))
-        known[name] = answers(name, fitted(name), new_rows())
-    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in known.items()]
-    EXPECTED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    if not RECORDS.exists():
-        RECORDS.write_text("\n".join(sorted(records())) + "\n")
+    newer = records() - set(RECORDS.read_text().splitlines())
+    NEWER.write_text("\n".join(sorted(newer)) + "\n")

@@ -18,7 +18,7 @@ def weights(resid: Floats, size: Ints, criteria: Sequence[str]) -> Floats:
         counts=np.ones(resid.shape[1]),
         loss=(resid**2).sum(axis=1),
         size=size,
-        resid=lambda: resid,
+        resid=lambda chosen: resid[chosen],
         left_out=np.empty(0),
         left_out_counts=np.empty(0),
     )

@@ -34,7 +34,7 @@ def nested(train: Design, tau: float) -> tuple[Floats, Floats]:
         counts=train.counts,
         loss=fits.loss,
         size=fits.rank,
-        resid=lambda: train.y - train.matrix.times(fits.coef),
+        resid=lambda chosen: train.y - train.matrix.times(fits.coef[chosen]),
         left_out=train.y - fits.left_out,
         left_out_counts=train.counts,
     )

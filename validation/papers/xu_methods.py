@@ -30,6 +30,7 @@ class Nested:
     ) -> None:
         design = build(y.to_numpy(), scores.to_numpy(), Reading())
         self.y = design.y
+        self.matrix = design.matrix
         self.tau = tau
         self.most = scores.shape[1]
         columns = [list(range(j + 1)) for j in range(self.most + 1)]
@@ -47,7 +48,7 @@ class Nested:
             counts=ones,
             loss=fits.loss[among],
             size=fits.rank[among],
-            resid=lambda: np.empty(0),
+            resid=lambda chosen: self.y - self.matrix.times(fits.coef[among][chosen]),
             left_out=self.y - self.left_out[among],
             left_out_counts=ones,
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.loss import first_least
+from qavg.core.loss import first_least, gross_loss
 from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.ensemble.candidates import Terms, check_count, require_room
@@ -109,6 +109,9 @@ def search(
     for each in usable:
         sweep = Sweep(design, tau, columns, each.order)
         losses = np.append(losses, _losses(sweep, each.cuts, step, losses.min(initial=np.inf)))
+    if tau is not None:  # or what passes for rounding would grow with an outlier's distance
+        excess = gross_loss(design.y - np.median(design.y), tau, design.counts)
+        losses -= min(excess, losses.min())
     best = [first_least(losses)]
     splits = Sweep(design, tau, columns, sorts[variable[best[0]]].order).splits(cut[best], want)
     return Found(variable=variable[best], gamma=gamma[best], cut=cut[best], splits=splits)

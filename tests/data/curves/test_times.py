@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import flqr, fpca
-from qavg.exceptions import DataError, DataWarning
+from qavg.exceptions import DataError
 
 DAYS = np.array([0, 1, 3, 4, 9, 20, 27, 45])
 DATES = pd.Timestamp("2023-02-20") + pd.to_timedelta(DAYS, "D")
@@ -52,13 +52,13 @@ def test_a_column_that_is_no_point_of_the_curves_is_refused(name):
 
 
 @pytest.mark.parametrize("prefix", ["day", "visit1_day"])
-def test_names_with_uneven_numbers_get_a_warning(prefix):
-    with pytest.warns(DataWarning, match="Give their times in grid="):
+def test_names_with_uneven_numbers_are_refused(prefix):
+    with pytest.raises(DataError, match="Give their times in grid="):
         fpca(lines(DAYS).add_prefix(prefix))
 
 
-def test_a_name_unlike_the_others_gets_a_warning():
-    with pytest.warns(DataWarning, match="'subject' is not named like the others"):
+def test_a_name_unlike_the_others_is_refused():
+    with pytest.raises(DataError, match="'subject' is not named like the others"):
         fpca(lines(np.arange(8)).add_prefix("t").reset_index(names="subject"))
 
 

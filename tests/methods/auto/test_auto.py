@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 from qavg import auto, csa, lasso, rq
 from qavg.core.parallel.runner import Runner
@@ -131,9 +132,33 @@ def test_fixed_effects():
         assert fit.predict(new.assign(firm=-1)).isna().all()
 
 
-def test_dated_rows_get_a_word_of_caution():
-    dated = DATA.head(40).set_axis(pd.date_range("2020", periods=40))
-    assert "backtest" in " ".join(auto(F, dated).summary().notes)
+def persistent(seed, n=400):
+    """Four predictors and an error, all of which move slowly."""
+    shocks = np.random.default_rng(seed).normal(size=(n + 200, 5))
+    values = signal.lfilter([np.sqrt(1 - 0.96**2)], [1, -0.96], shocks, axis=0)[200:]
+    data = pd.DataFrame(values, columns=[*"abcd", "y"])
+    return data.assign(y=data.y + data.a, month=pd.period_range("1980", periods=n, freq="M"))
+
+
+@pytest.mark.parametrize("method", [auto, rq])
+def test_intervals_cover_the_later_rows_of_a_persistent_series(method):
+    inside = []
+    for seed in range(6):
+        data = persistent(seed)
+        limits = method("y ~ .", data[:300], time="month").predict_interval(data[300:])
+        inside.append(data.y[300:].between(limits.lower, limits.upper).mean())
+    assert np.mean(inside) > 0.75
+
+
+def test_dated_rows_are_judged_from_earlier_ones_in_any_order():
+    data = persistent(0, 120)
+    fit = auto("y ~ .", data, time="month")
+    assert "in time order" in str(fit.summary())
+    assert fit.cv_predictions.isna().tolist() == [True] * 36 + [False] * 84
+    later = data.assign(y=data.y.mask(data.index >= 70, 0.0))
+    assert_allclose(auto("y ~ .", later, time="month").cv_predictions[:70], fit.cv_predictions[:70])
+    shuffled = auto("y ~ .", data.sample(frac=1, random_state=0).set_index("month"))
+    assert_allclose(shuffled.cv_predictions.sort_index(), fit.cv_predictions, atol=1e-9)
 
 
 def test_it_needs_an_intercept():

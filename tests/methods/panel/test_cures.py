@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qavg import rq
-from qavg.exceptions import InferenceWarning
+from qavg.exceptions import DataError, InferenceWarning
 from qavg.results.base import model_of
 from tests.methods.panel.cases import ONE_WAY, SLOPES, TWO_WAY, matrix, panel
 from tests.oracles import kernel_width
@@ -47,11 +47,18 @@ def test_the_halves_follow_time_wherever_it_is():
     data = panel(gaps=0.1)
     expected = rq(ONE_WAY, data, jackknife=True).params
     dated = data.assign(year=pd.to_datetime(data.year.astype(str), format="%Y"))
-    for other in (data.sort_values("year").drop(columns="year"), dated.set_index(["firm", "year"])):
+    by_year = data.sort_values("year", ignore_index=True).drop(columns="year")
+    for other in (by_year, dated.set_index(["firm", "year"])):
         assert_allclose(rq(ONE_WAY, other, jackknife=True).params, expected)
+    undeclared = data.rename(columns={"year": "wave"})
+    assert_allclose(rq(ONE_WAY, undeclared, jackknife=True, time="wave").params, expected)
+    with pytest.raises(DataError, match="time='wave'"):
+        rq(ONE_WAY, undeclared, jackknife=True)
     expected = rq(TWO_WAY, data, 0.37, jackknife=True).params
     renamed = data.rename(columns={"year": "wave"})
-    assert_allclose(rq("y ~ x + z | firm + wave", renamed, 0.37, jackknife=True).params, expected)
+    for effects in ("firm + wave", "wave + firm"):
+        fit = rq(f"y ~ x + z | {effects}", renamed, 0.37, jackknife=True, cluster="firm")
+        assert_allclose(fit.params, expected)
     assert_allclose(rq("y ~ x + z | year + firm", data, 0.37, jackknife=True).params, expected)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from qavg import auto, backtest, caviar
-from qavg.exceptions import ArgumentError, DataError, DataWarning
+from qavg.exceptions import ArgumentError, DataError
 from tests.cases import sample
 from tests.saving.cases import again
 
@@ -37,7 +37,7 @@ def test_without_newer_rows_it_is_the_forecast(both):
     fit, loaded = both
     shortfall = fit.expected_shortfall(pd.DataFrame(index=fit.forecast().index), 0.1)
     for model in both:
-        assert_frame_equal(model.predict(ahead=True), fit.forecast())
+        assert_frame_equal(model.predict(ahead=True), fit.forecast(), check_freq=False)
         assert_allclose(model.expected_shortfall(tau=0.1, ahead=True), shortfall)
     assert_frame_equal(fit.predict(ahead=False), fit.predict())
     with pytest.raises(DataError, match="ends within"):
@@ -46,11 +46,11 @@ def test_without_newer_rows_it_is_the_forecast(both):
         loaded.forecast(DAYS)
 
 
-def test_days_that_are_left_out_are_noticed(both):
+def test_days_that_are_left_out_are_refused(both):
     for model in both:
-        with pytest.warns(DataWarning, match="taken as the next row"):
+        with pytest.raises(DataError, match="may lack rows"):
             model.predict(DAYS.iloc[[FITTED + 2]])
-        with pytest.warns(DataWarning, match="gap"):
+        with pytest.raises(DataError, match="may lack rows"):
             model.predict(DAYS.iloc[FITTED:].drop(DAYS.index[130:145]))
 
 
@@ -58,7 +58,7 @@ def test_a_loaded_model_knows_its_last_day_under_another_clock_or_unit(both):
     fit, loaded = both
     closes = DAYS.set_axis(DAYS.index + pd.Timedelta(hours=16)).iloc[100:130]
     assert_allclose(loaded.predict(closes, ahead=True), fit.predict(DAYS.iloc[120:130], ahead=True))
-    with pytest.warns(DataWarning, match="units"):
+    with pytest.raises(DataError, match="units"):
         loaded.predict(DAYS[["y"]].iloc[100:130] / 100, ahead=True)
 
 

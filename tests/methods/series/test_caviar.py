@@ -2,15 +2,19 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog, minimize
 from scipy.stats import norm
 
 from qavg import caviar, check_loss, coefficient_table
+from qavg.core.loss import quantile
+from qavg.data.build import Reading, build
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, RankWarning
+from qavg.methods.caviar.bound import Bound
 from qavg.methods.caviar.errors import neighbours
+from qavg.methods.caviar.recursion import Unrolled
 from tests.methods.series.cases import returns
 
 DATA = returns(400)
@@ -42,21 +46,51 @@ def test_the_coefficients_give_the_predictions_in_and_after_the_sample(model):
 
 
 @settings(max_examples=15, derandomize=True, deadline=None)
-@given(st.integers(0, 999), st.floats(0, 1), st.sampled_from([0.05, 0.5, 0.9]))
+@given(st.integers(0, 999), st.floats(0, 1), st.sampled_from([0.05, 0.3, 0.5, 0.9]))
 def test_at_a_given_decay_the_loss_is_that_of_highs(seed, decay, tau):
+    """In a tail, under the bounds of a series whose centre is constant."""
     y = returns(60, seed).y.to_numpy()
     weights = np.random.default_rng(seed).uniform(0.5, 2, 60)
+    design = build("y ~ 1", {"y": y}, Reading(weights=weights))
+    assume(not Bound.of(design, Unrolled.of(design, tau, "asymmetric", 1), tau).centre_moves)
     start = recursion([0, decay, 0, 0], y, tau)
     units = [[1, decay, 0, 0], [0, decay, 1, 0], [0, decay, 0, 1]]
     X = np.column_stack([recursion(unit, y, tau) - start for unit in units])
+    bounds = [(None, None)] * 3
+    if tau < 0.25:
+        bounds = [(None, (1 - decay) * quantile(y, 0.35, weights)), (None, 0), (None, 0)]
+    if tau > 0.75:
+        bounds = [(-(1 - decay) * quantile(-y, 11 / 30, weights), None), (0, None), (0, None)]
     best = linprog(
         np.concatenate([np.zeros(3), tau * weights, (1 - tau) * weights]),
         A_eq=np.hstack([X, np.eye(60), -np.eye(60)]),
         b_eq=y - start,
-        bounds=[(None, None)] * 3 + [(0, None)] * 120,
+        bounds=bounds + [(0, None)] * 120,
     )
     fit = caviar("y ~ 1", {"y": y}, tau, decay=decay, weights=weights)
     assert fit.objective == pytest.approx(best.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize(("days", "tau"), [(250, 0.01), (100, 0.05), (250, 0.99), (150, 0.25)])
+@pytest.mark.parametrize("options", [{}, {"decay": "average", "model": "symmetric"}], ids=str)
+def test_a_short_window_never_gives_a_quantile_on_the_wrong_side(days, tau, options):
+    for seed in range(8):
+        data = returns(days + 400, seed)
+        fit = caviar("y ~ 1", data[:days], tau, **options)
+        wild = data[days:].assign(y=lambda rows: rows.y * np.where(rows.x > 1, 20, 0.1))
+        for later in (data[days:], wild):
+            assert (np.sign(tau - 0.5) * fit.predict(later) > 0).all()
+
+
+def test_the_bound_follows_a_centre_that_moves():
+    slopes, rates = [], []
+    for seed in range(12):
+        data = returns(700, seed).assign(y=lambda rows: 5 * rows.x + rows.y)
+        fit = caviar("y ~ x", data[:200], 0.05)
+        slopes.append(fit.params["x"])
+        rates.append((data.y[200:] < fit.predict(data[200:])).mean())
+    assert np.mean(slopes) == pytest.approx(5, abs=3 * np.std(slopes) / 12**0.5)
+    assert np.mean(rates) == pytest.approx(0.05, abs=0.03)
 
 
 def test_no_other_decay_and_no_local_search_does_better():

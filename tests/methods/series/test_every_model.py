@@ -4,26 +4,15 @@ import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qavg import holdout, rq, stack
-from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError
+from qavg.exceptions import ArgumentError, DataError, EvaluationError
 from qavg.results.base import model_of
 from tests.methods.series.cases import MODELS, returns
 
 DATA = returns(160)
-LAYOUTS = {
-    "dates": lambda part: part,
-    "periods": lambda part: part.to_period("D"),
-    "a column of text": lambda part: part.assign(date=part.index.astype(str)).reset_index(
-        drop=True
-    ),
-    "numbers": lambda part: part.set_axis(DATA.index.get_indexer(part.index)),
-    "numbers from 0": lambda part: part.reset_index(drop=True),
-    "polars": pl.from_pandas,
-}
 
 
 @pytest.fixture(params=["average", "auto"])
@@ -31,56 +20,12 @@ def model(request):
     return MODELS[request.param]
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_new_rows_may_follow_the_sample_or_overlap_it(model, layout):
-    lay = LAYOUTS[layout]
-    reference = model("y ~ x", DATA[20:120], 0.1)
-    expected = pd.concat([reference.fittedvalues, reference.predict(DATA[120:])])
-    fit = model("y ~ x", lay(DATA[20:120]), 0.1)
-    for start, stop in [(120, 160), (120, 121), (20, 120), (20, 160), (90, 160), (20, 23)]:
-        assert_allclose(fit.predict(lay(DATA[start:stop])), expected[start - 20 : stop - 20])
-    # Rows from before the sample start the recursion earlier.
-    assert_allclose(fit.predict(lay(DATA)), reference.predict(DATA))
-
-
-def test_rounded_rows_numbered_from_0_are_not_taken_for_the_first_ones(model):
-    rounded = DATA.round().reset_index(drop=True)
-    rounded.loc[120:121, "y"] = rounded.y[:2].to_numpy()
-    fit = model("y ~ 1", rounded[:120], 0.1)
-    for stop in (121, 160):
-        later = rounded[120:stop]
-        assert_array_equal(fit.predict(later.reset_index(drop=True)), fit.predict(later))
-
-
-def test_undated_rows_are_known_again_when_rounded_revised_or_few(model):
-    data = DATA.reset_index(drop=True)
-    fit = model("y ~ 1", data[:120], 0.1)
-    expected = fit.predict(data)
-    revised = data.copy()
-    revised.loc[116, "y"] += 0.3
-    assert_allclose(fit.predict(data.round(4)), expected, atol=1e-3)
-    assert_allclose(fit.predict(revised[115:])[:2], expected[115:117])
-    assert_allclose(fit.predict(data[118:122].reset_index(drop=True)), expected[118:122])
-    later = data[120:].reset_index(drop=True)
-    with pytest.warns(DataWarning, match="other responses"):
-        assert_allclose(fit.predict(later[1:]), fit.predict(later[1:].reset_index(drop=True)))
-
-
-def test_closing_times_do_not_let_a_row_see_itself(model):
-    fit = model("y ~ 1", DATA[:120], 0.1)
-    closing = DATA.set_axis(DATA.index + pd.Timedelta(hours=16))
-    with pytest.warns(DataWarning, match="not one of their dates"):
-        assert_allclose(fit.predict(closing[100:]), fit.predict(DATA[100:]))
-    with pytest.warns(DataWarning, match="date both alike"):
-        fit.predict(closing[119:])
-
-
 def test_the_next_row_needs_no_response(model):
     fit = model("y ~ x", DATA[:120], 0.1)
     assert_allclose(fit.predict(DATA[120:121][["x"]]), fit.predict(DATA[120:])[:1])
     with pytest.raises(DataError, match="earlier values of 'y'"):
         fit.predict(DATA[120:][["x"]])
-    with pytest.warns(DataWarning, match="last 3 rows"):
+    with pytest.raises(DataError, match="last 3 rows"):
         fit.predict(DATA[120:].assign(y=DATA.y[120:-3]))
     with pytest.raises(ArgumentError, match="next values of the predictors"):
         fit.forecast()
@@ -105,16 +50,25 @@ def test_a_row_with_a_gap_is_passed_over(model):
     assert_allclose(predicted[expected.index], expected)
 
 
-def test_rows_that_are_skipped_or_unsorted_are_noticed(model):
-    fit = model("y ~ 1", DATA[:120], 0.1)
-    with pytest.warns(DataWarning, match="give the rows between"):
-        fit.predict(DATA[140:])
-    with pytest.warns(DataWarning, match="gap"):
-        model("y ~ 1", DATA.drop(DATA.index[40:80]), 0.1)
-    with pytest.raises(DataError, match="not in order"):
-        fit.predict(DATA[120:][::-1])
-    with pytest.raises(DataError, match="not in order"):
-        model("y ~ 1", DATA[::-1])
+def test_a_gap_in_the_sample_is_passed_over_like_a_missing_response(model):
+    gap = DATA.index[40:80]
+    expected = model("y ~ 1", DATA.assign(y=DATA.y.drop(gap)), 0.1).forecast()
+    assert_array_equal(model("y ~ 1", DATA.drop(gap), 0.1).forecast(), expected)
+
+
+def test_the_order_of_dated_rows_does_not_matter(model):
+    expected = model("y ~ x", DATA[:120], 0.1, half_life=90)
+    shuffled = DATA[["y", "x"]].rename_axis("day").reset_index().sample(frac=1, random_state=0)
+    past, later = (shuffled[(shuffled.index < 120) == side] for side in (True, False))
+    fit = model("y ~ .", past, 0.1, half_life=90, time="day")
+    for name in ("fittedvalues", "resid", "cv_predictions"):
+        assert getattr(fit, name).index.equals(past.index)
+        assert_allclose(getattr(fit, name).sort_index(), getattr(expected, name))
+    assert_allclose(fit.predict(later), expected.predict(DATA[120:]).to_numpy()[later.index - 120])
+    ahead = fit.forecast(3, predictors=later.loc[[122, 120, 121]])
+    assert_allclose(ahead, expected.forecast(3, predictors=DATA[120:123]))
+    with pytest.raises(DataError, match="time='day'"):
+        model("y ~ x", past)
 
 
 def test_arrays_a_computed_response_and_an_offset(model):

@@ -1,7 +1,10 @@
 """Members in scikit-learn's style get the right quantile, or are refused."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
@@ -9,7 +12,7 @@ from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegr
 from sklearn.linear_model import QuantileRegressor, Ridge, SGDRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from qavg import rq, stack
 from qavg.exceptions import ArgumentError, EvaluationError
@@ -153,3 +156,31 @@ def test_other_mistakes(data):
         stack([QuantileRegressor()], F, data, intercept=False)
     with pytest.raises(EvaluationError, match="must return a regressor"):
         stack([lambda tau: tau], F, data)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        {"func": np.negative, "inverse_func": np.negative},
+        {"transformer": FunctionTransformer(np.negative, np.negative)},
+    ],
+    ids=["func", "transformer"],
+)
+def test_a_falling_transform_of_the_target_gets_the_other_tail(data, transform):
+    member = TransformedTargetRegressor(QuantileRegressor(alpha=0), **transform)
+    fit = stack([member], "y ~ a + b", data, 0.87)
+    assert_allclose(fit.predict(data), rq("y ~ a + b", data, 0.87).predict(data), atol=1e-6)
+
+
+def test_a_transform_that_rises_and_falls_is_refused(data):
+    member = TransformedTargetRegressor(QuantileRegressor(), func=np.abs, inverse_func=np.abs)
+    with pytest.raises(ArgumentError, match="both rises and falls"):
+        stack([member], "y ~ a", data)
+
+
+def test_weights_reach_a_pipeline_under_metadata_routing(data):
+    member = make_pipeline(StandardScaler(), QuantileRegressor(alpha=0))
+    call = partial(stack, [member], "y ~ a", data, weights=np.linspace(1, 2, 60), n_jobs=1)
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = call().predict(data)
+    assert_allclose(routed, call().predict(data))

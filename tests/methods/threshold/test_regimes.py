@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -193,12 +191,17 @@ INDEXES = [
 
 
 @pytest.mark.parametrize("index", INDEXES, ids=lambda index: str(index[1]))
-def test_forecasts_continue_the_dates_and_gaps_are_named(data, index):
+def test_forecasts_continue_the_dates_and_lags_stop_at_gaps(data, index):
     series = pd.Series(data.y.to_numpy(), pd.Index(list(index[:50])))
     assert list(tar(series, max_lag=2).forecast(2).index) == list(index[50:])
-    for broken in (series.drop(index[20]), series.mask(series.index == index[20])):
-        with pytest.raises(DataError, match=re.escape(f"gap at {index[20]}")):
-            tar(broken, max_lag=2)
+    masked = series.mask(series.index == index[20]).rename_axis("t")
+    for broken in (masked, masked.dropna()):
+        freq = "B" if getattr(index, "freqstr", "") == "B" else None  # or it is a holiday
+        assert tar(broken, max_lag=2, time="t", freq=freq).nobs == 45
+        with pytest.raises(DataError, match="has a gap"):
+            tar(broken, max_lag=2, time="t", freq=freq, missing="raise")
+    with pytest.raises(DataError, match="needs the last 2 values"):
+        tar(masked.iloc[:22], max_lag=2).forecast()
 
 
 def test_the_mean_beyond_one_step_averages_over_the_errors():

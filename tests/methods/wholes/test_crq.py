@@ -184,7 +184,7 @@ def test_evaluations_score_what_was_recorded():
     options = {"train_size": 150, "repeats": 2, "n_jobs": 1}
     result = holdout(partial(crq, right="end"), "y ~ x", data, **options)
     assert (result.predictions.crq <= data.end[result.actual.index.get_level_values(1)].array).all()
-    with pytest.warns(DataWarning, match="censored rows are scored"):
+    with pytest.raises(EvaluationError, match="score against the censored ones"):
         holdout(partial(crq, event="seen"), "y ~ x", data, **options)
     with pytest.raises(EvaluationError, match="before censoring"):
         stack([rq, partial(crq, event="seen")], "y ~ x", data)
@@ -235,3 +235,10 @@ def test_a_response_at_the_limit_but_for_rounding_is_censored():
 def test_refusals(formula, options, error, message):
     with pytest.raises(error, match=message):
         crq(formula, censored(), **options)
+
+
+@pytest.mark.parametrize("events", [1, 2])
+def test_fewer_events_than_coefficients_identify_nothing(events):
+    data = censored().assign(z=lambda rows: rows.x**2, seen=lambda rows: rows.index < events)
+    with pytest.warns(InferenceWarning, match="identify none"):
+        assert crq("y ~ x + z", data, 0.1, event="seen").params.isna().all()

@@ -169,12 +169,13 @@ def test_with_ties_the_rank_test_keeps_its_size_in_any_order(score):
     assert 0.38 < np.mean(pvalues) < 0.62  # three standard errors
 
 
-@pytest.mark.filterwarnings("ignore:half_life takes the rows as one series")
 def test_what_the_rank_test_refuses(data):
+    data = data.assign(day=range(len(data)))
+
     def test(small="y ~ a", large="y ~ a + b", score="tau", **options):
         anova(rq(small, data, **options), rq(large, data, **options), test="rank", score=score)
 
-    for options in ({"cluster": "firm"}, {"se": "hac"}, {"half_life": 50}):
+    for options in ({"cluster": "firm"}, {"se": "hac"}, {"half_life": 50, "time": "day"}):
         with pytest.raises(ArgumentError, match="independent"):
             test(**options)
     with pytest.raises(ArgumentError, match="fixed effects"):

@@ -287,3 +287,8 @@ def test_options_that_are_refused():
             call()
     with pytest.raises(DataError, match="positive lambda"):
         rq("y ~ qss(x, lambda=0) + qss(z, 'VI', 1)", data.head(15))
+
+
+def test_a_fold_in_which_the_variable_is_constant_has_no_smooth(data):
+    data["z"] = np.where(data.index == 59, 3.0, 0.0)
+    assert rq("y ~ a + qss(z)", data).cv_predictions.notna().all()

@@ -1,0 +1,72 @@
+"""How often do the tests of forecasts reject right ones, and how often wrong ones?"""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+from qavg import score
+from validation.report import Report
+
+LEVEL = 0.05
+SPARE_ERRORS = 3  # standard errors, by which a share of the runs may pass the level
+CASES = [  # rows, tau, horizon
+    (250, 0.01, 1),
+    (250, 0.05, 1),
+    (4000, 0.05, 1),
+    (250, 0.01, 10),
+    (1000, 0.01, 10),
+    (400, 0.1, 12),
+    (120, 0.5, 4),
+]
+TOO_MILD = 2 / 3  # a wrong forecast has this share of the true spread
+SHIFT = 0.3  # of a standard deviation: how far one of two equally good forecasts is too low
+
+
+def _expected_loss(forecast: float, tau: float) -> float:
+    """For a standard normal response."""
+    return forecast * (stats.norm.cdf(forecast) - tau) + stats.norm.pdf(forecast)
+
+
+def _equally_good(tau: float) -> dict[str, float]:
+    """Two forecasts, to either side of the quantile."""
+    quantile = stats.norm.ppf(tau)
+    low = quantile - SHIFT
+    high = optimize.brentq(
+        lambda own: _expected_loss(own, tau) - _expected_loss(low, tau), quantile, quantile + 3
+    )
+    return {"low": low, "high": high}
+
+
+def trial(random: np.random.Generator, n: int, tau: float, horizon: int) -> dict[str, bool]:
+    """Each response is a sum of `horizon` normal values, times a scale that moves slowly."""
+    shocks = random.normal(size=n + horizon - 1)
+    scale = np.exp(0.3 * np.sin(np.arange(n) / 20 + random.uniform(0, 2 * np.pi)))
+    y = scale * np.convolve(shocks, np.ones(horizon), "valid") / np.sqrt(horizon)
+    true = scale * stats.norm.ppf(tau)
+    right = score(y, true, tau, horizon=horizon)
+    pvalues = right.coverage_tests().filter(like="pvalue").iloc[0]
+    rivals = {name: scale * own for name, own in _equally_good(tau).items()}
+    compared = score(y, rivals, tau, horizon=horizon).diebold_mariano()
+    wrong = score(y, TOO_MILD * true, tau, horizon=horizon).coverage_tests()
+    return {
+        **(pvalues < LEVEL).rename(lambda name: name.removesuffix("_pvalue")).to_dict(),
+        "diebold_mariano": compared.pvalue["low", "high"] < LEVEL,
+        "not green": right.traffic_light(None).zone.item() != "green",
+        "too mild, by kupiec": wrong["kupiec_pvalue"].item() < LEVEL,
+    }
+
+
+def run(report: Report, quick: bool) -> None:
+    runs = 20 if quick else 1000
+    shares = {
+        case: pd.DataFrame(trial(np.random.default_rng(seed), *case) for seed in range(runs)).mean()
+        for case in CASES
+    }
+    table = 100 * pd.DataFrame(shares).T.rename_axis(["rows", "tau", "horizon"])
+    report.heading(f"Rejections at 5%, in percent of {runs:,} runs")
+    report.table(table.reset_index().astype({"tau": str}), ".1f")
+    most = table.iloc[:, :-1].max(axis=None)
+    bar = 100 * (LEVEL + SPARE_ERRORS * np.sqrt(LEVEL * (1 - LEVEL) / runs))
+    report.check(
+        most <= bar, f"right forecasts are rejected in at most {most:.1f}%; bar {bar:.1f}%"
+    )
