@@ -119,7 +119,8 @@ def _dates(span: _Span, recent: pd.Index) -> tuple[pd.Index, Calendar]:
         first = last - length
     # The file has only the name of the frequency, which lacks any holidays.
     calendar = Calendar.of(pd.Index(list(recent)), None)
-    if calendar.unit == WORKING_DAY and span.longest_step > (_WEEKEND + 0.5) * _DAY:
+    is_daily = calendar.unit == WORKING_DAY and calendar.step == 1
+    if is_daily and span.longest_step > (_WEEKEND + 0.5) * _DAY:
         # The market had holidays, though perhaps none among the recent dates.
         calendar = replace(calendar, holidays=(_NEW_YEAR_1970, *calendar.holidays))
     return first.append(last), calendar

@@ -139,6 +139,8 @@ class SeriesEnd:
         """In the type of the fit's own."""
         times = time_axis.labels_of(table, self.names)
         own = self.span
+        if times is None and not self.has_times and own[0] == 0:  # as names, say, do not count
+            times = pd.RangeIndex(len(table))
         if times is None or not len(times):
             return None
         if not is_dated(own):

@@ -242,9 +242,9 @@ def _candidates(times: pd.Index) -> Iterator[Calendar]:
     if isinstance(times, pd.PeriodIndex) and times.freqstr == "D":
         yield from _working_weeks(times)
     if isinstance(times, pd.DatetimeIndex):
-        yield Calendar(unit="month")
+        yield from (Calendar(unit=unit) for unit in ("month", "week"))
         yield from _working_weeks(times)
-        yield from (Calendar(unit=unit) for unit in ("day", "week", "quarter", "year"))
+        yield from (Calendar(unit=unit) for unit in ("day", "quarter", "year"))
         yield from (
             Calendar(unit=n) for n, days in _HALF_MONTHS.items() if times.day.isin(days).all()
         )
@@ -264,9 +264,8 @@ def _working_weeks(times: pd.Index) -> Iterator[Calendar]:
         return
     plain = Calendar(unit=WORKING_DAY, weekmask=weekmask)
     yield plain
-    if is_long and len((market := plain.with_holidays(times)).holidays) <= _MOST_HOLIDAYS * len(
-        days
-    ):
+    market = plain.with_holidays(times)
+    if is_long and len(market.holidays) <= _MOST_HOLIDAYS * len(days):
         yield market
 
 

@@ -6,6 +6,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -68,6 +69,15 @@ def test_a_series_of_format_1_places_new_rows(name):
     for wrong in (rows[ROWS + 1 :], 2 * rows[60:]):
         with pytest.raises(DataError):
             model.predict(wrong)
+
+
+def test_weeks_and_named_rows_of_format_1_are_placed():
+    """Both files have the same 120 responses."""
+    y = np.random.default_rng(0).normal(size=140)
+    weeks = pd.DataFrame({"y": y}, pd.date_range("2010-01-01", periods=140, freq="W-FRI"))
+    later = qavg.load(file_of("caviar of weeks")).predict(weeks[120:])
+    named = weeks.set_axis([f"row {row}" for row in range(140)])
+    assert_allclose(qavg.load(file_of("caviar of named rows")).predict(named)[120:], later)
 
 
 def test_a_model_of_format_1_is_saved_again_in_the_present_one():
