@@ -15,7 +15,7 @@ from qavg.formula.syntax import Node
 from qavg.formula.transform import Transform
 from qavg.frames.calendar import WORKING_DAY, Calendar, as_periods
 from qavg.frames.dates import DIGIT_FORMATS, is_dated
-from qavg.frames.time_axis import INDEX
+from qavg.frames.keys import INDEX
 from qavg.frames.values import Level
 
 _DATES = "<dates>"  # the kind of a span in microseconds

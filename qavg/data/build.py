@@ -32,8 +32,8 @@ from qavg.formula.scope import text_of
 from qavg.formula.syntax import variable
 from qavg.frames.frame import Frame
 from qavg.frames.tables import is_sparse
-from qavg.frames.time_axis import TimeKeys, Timing
 from qavg.frames.time_guard import Roles
+from qavg.frames.timing import TimeKeys, Timing
 from qavg.frames.values import Factor
 from qavg.solver.sparse.route import is_better_dense
 

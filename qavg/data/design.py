@@ -19,8 +19,9 @@ from qavg.data.smooths import Smooth
 from qavg.data.sparse_matrix import non_zeros
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError, _warn
-from qavg.frames.time_axis import TimeAxis, Timing
+from qavg.frames.time_axis import TimeAxis
 from qavg.frames.time_guard import ShuffledError
+from qavg.frames.timing import Timing
 from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
 

@@ -17,8 +17,10 @@ from qavg.exceptions import DataError, LimitError
 from qavg.frames.calendar import IRREGULAR
 from qavg.frames.columns import read_column
 from qavg.frames.frame import Frame
-from qavg.frames.time_axis import TimeAxis, TimeKeys, as_digits, columns_of, levels_of, time_axis
+from qavg.frames.keys import columns_of, levels_of
+from qavg.frames.time_axis import TimeAxis, as_digits
 from qavg.frames.time_guard import Roles
+from qavg.frames.timing import TimeKeys, time_axis
 from qavg.frames.values import is_long
 
 _COPIES = 2  # of the lags: as they are shifted, and in the joined frame

@@ -15,11 +15,12 @@ import pandas as pd
 from qavg.core.arrays import Floats, Ints
 from qavg.core.stored import stored
 from qavg.exceptions import DataError
-from qavg.frames import time_axis
 from qavg.frames.calendar import IRREGULAR, Calendar, as_periods, in_zone_of
 from qavg.frames.dates import is_dated
-from qavg.frames.time_axis import TimeAxis, TimeKeys
+from qavg.frames.keys import INDEX
+from qavg.frames.time_axis import TimeAxis, as_digits, following
 from qavg.frames.time_guard import Roles
+from qavg.frames.timing import TimeKeys, labels_of, time_axis
 
 FOLLOWS = "If they come straight after the fit's last row, one after another, pass follows=True."
 _CHECKED = 30  # a checksum for each number of last responses up to this, and then for its doubles
@@ -71,7 +72,7 @@ class SeriesEnd:
         """By their labels, or as the next rows if they `follow`; None if they have no labels."""
         times = self._times_of(table) if self.has_times or not follows else None
         if times is None and (follows or not len(table)):
-            axis = time_axis.time_axis(table, TimeKeys(), Roles(measured))
+            axis = time_axis(table, TimeKeys(), Roles(measured))
             return Placement(axis.order, np.arange(len(table)) + 1, None, start=0)
         if times is None:
             return None
@@ -127,24 +128,24 @@ class SeriesEnd:
     def label_after(self, placed: Placement, table: pd.DataFrame) -> pd.Index:
         """That of the period after the table's rows, in their time zone."""
         if placed.times is None:
-            later = time_axis.following(self.span[-1:], self.calendar, len(placed.steps) + 1)
+            later = following(self.span[-1:], self.calendar, len(placed.steps) + 1)
         else:
-            later = time_axis.following(placed.times[-1:], self.calendar, 1)
-            given = time_axis.labels_of(table, self.names)
+            later = following(placed.times[-1:], self.calendar, 1)
+            given = labels_of(table, self.names)
             if isinstance(later, pd.DatetimeIndex) and isinstance(given, pd.DatetimeIndex):
                 later = in_zone_of(later, given)
-        return time_axis.as_digits(later[-1:], self.digits)
+        return as_digits(later[-1:], self.digits)
 
     def _times_of(self, table: pd.DataFrame) -> pd.Index | None:
         """In the type of the fit's own."""
-        times = time_axis.labels_of(table, self.names)
+        times = labels_of(table, self.names)
         own = self.span
         if times is None and not self.has_times and own[0] == 0:  # as names, say, do not count
             times = pd.RangeIndex(len(table))
         if times is None or not len(times):
             return None
         if not is_dated(own):
-            is_named = self.names == (time_axis.INDEX,) or times.name in self.names
+            is_named = self.names == (INDEX,) or times.name in self.names
             return times if times.dtype.kind in "iuf" and is_named else None
         if isinstance(times, pd.PeriodIndex) and times.dtype != own.dtype:
             times = times.to_timestamp()

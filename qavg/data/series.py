@@ -21,8 +21,9 @@ from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
 from qavg.frames.tables import has_names, refuse_lazy, to_pandas
-from qavg.frames.time_axis import TimeAxis, TimeKeys, time_axis
+from qavg.frames.time_axis import TimeAxis
 from qavg.frames.time_guard import Roles
+from qavg.frames.timing import TimeKeys, time_axis
 
 _COPIES = 4  # of the lags: as regressors, as threshold variables, in a frame and in the design
 _FEWEST_ROWS = 2  # to build a design on

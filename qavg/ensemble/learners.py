@@ -16,7 +16,7 @@ from qavg.formula.memory import Memory
 from qavg.formula.scope import Formula, text_of
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 
 Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has predict(newdata)
 # mypy infers `object` for a collection of unlike functions, so those are checked at run time.

@@ -36,7 +36,8 @@ from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.trial import ONE_SERIES
 from qavg.exceptions import ArgumentError, DataError
-from qavg.frames.time_axis import TIME_KEYS, TimeAxis, TimeKeys
+from qavg.frames.time_axis import TimeAxis
+from qavg.frames.timing import TIME_KEYS, TimeKeys
 from qavg.results.model import Facts
 
 if TYPE_CHECKING:

@@ -34,7 +34,7 @@ from qavg.evaluation.many import MultiEvaluation
 from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.scores import ranked
 from qavg.exceptions import ArgumentError
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.auto.api import auto
 from qavg.methods.csa.api import csa
 from qavg.methods.hinges.api import hinges

@@ -30,7 +30,7 @@ from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.scores import SCORES, Evaluation
 from qavg.evaluation.trial import Trial
 from qavg.exceptions import ArgumentError
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.results import plots
 from qavg.results.base import Tables
 from qavg.results.model import Facts

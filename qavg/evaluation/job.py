@@ -36,7 +36,7 @@ from qavg.frames.columns import as_numbers
 from qavg.frames.frame import PART, Frame
 from qavg.frames.names import quote
 from qavg.frames.tables import to_pandas
-from qavg.frames.time_axis import TIME_KEYS, TimeKeys, Timing
+from qavg.frames.timing import TIME_KEYS, TimeKeys, Timing
 
 RESERVED = ("actual", "benchmark")
 

@@ -19,8 +19,9 @@ from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
-from qavg.frames.time_axis import TimeAxis, TimeKeys, time_axis
+from qavg.frames.time_axis import TimeAxis
 from qavg.frames.time_guard import Roles
+from qavg.frames.timing import TimeKeys, time_axis
 from qavg.results.model import Facts
 
 if TYPE_CHECKING:

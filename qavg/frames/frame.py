@@ -96,7 +96,7 @@ class Frame:
         starts_long = (np.abs(values[:1]) >= EXACT / 2).any(axis=0)
         for column in np.flatnonzero(starts_long).tolist():
             name = names[column]
-            as_numbers(self[name], name)  # warns if the rounding matters
+            as_numbers(self[name], name)  # which refuses if the rounding matters
         return values
 
 

@@ -12,8 +12,8 @@ from qavg.data.design import Design
 from qavg.exceptions import DataError
 from qavg.frames.dates import as_dates, is_dated
 from qavg.frames.frame import Frame
-from qavg.frames.time_axis import TimeKeys, time_axis
 from qavg.frames.time_guard import Roles
+from qavg.frames.timing import TimeKeys, time_axis
 from qavg.frames.values import Column, Factor, is_missing
 from qavg.results import plots
 

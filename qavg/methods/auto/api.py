@@ -21,7 +21,7 @@ from qavg.data.calls import entry_point
 from qavg.data.course import series_as_frame
 from qavg.data.within import with_absorbed
 from qavg.ensemble.shuffle import check_clusters
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.auto.algorithm import Auto
 from qavg.methods.auto.result import AutoResult
 from qavg.methods.auto.series.algorithm import AutoSeries

@@ -24,7 +24,7 @@ from qavg.data.course import as_one_series, series_as_frame
 from qavg.data.design import Design
 from qavg.ensemble.origins import require_rows
 from qavg.exceptions import ArgumentError, DataError, RankWarning, _warn
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.caviar.algorithm import CAViaR
 from qavg.methods.caviar.recursion import NEWS_NAMES
 from qavg.methods.caviar.result import CAViaRResult

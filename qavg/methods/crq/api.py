@@ -21,7 +21,7 @@ from qavg.core.types import (
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.exceptions import RankWarning, _warn
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.inference import dependence
 from qavg.inference.forgetting import require_effective_rows
 from qavg.inference.problem import DEFAULT_DRAWS, Request

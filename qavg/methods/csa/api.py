@@ -24,7 +24,7 @@ from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.data.within import with_absorbed
 from qavg.ensemble.folds import check_cv
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.csa.algorithm import CSA
 from qavg.methods.csa.result import CSAResult

@@ -38,7 +38,7 @@ from qavg.ensemble.criteria import CROSS_VALIDATED, FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
 from qavg.formula.scope import text_of
 from qavg.frames.frame import Frame
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.flqr.algorithm import FLQR
 from qavg.methods.flqr.fpca import weighted_fpca

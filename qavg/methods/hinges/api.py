@@ -18,7 +18,7 @@ from qavg.core.types import (
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.ensemble.shuffle import check_clusters
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run_together
 from qavg.methods.hinges.algorithm import Hinges, require_intercept
 from qavg.methods.hinges.result import HingesResult

@@ -27,7 +27,7 @@ from qavg.data.within import with_absorbed
 from qavg.ensemble.candidates import CandidateSet
 from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.jma.algorithm import JMA
 from qavg.methods.jma.result import JMAResult

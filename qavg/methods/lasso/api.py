@@ -25,7 +25,7 @@ from qavg.data.calls import entry_point
 from qavg.data.within import with_absorbed
 from qavg.ensemble.folds import check_cv
 from qavg.exceptions import ArgumentError
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.lasso.algorithm import Penalised
 from qavg.methods.lasso.result import LassoResult

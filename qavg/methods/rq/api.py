@@ -26,7 +26,7 @@ from qavg.core.types import (
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.inference.forgetting import check_request, require_effective_rows
 from qavg.inference.problem import DEFAULT_DRAWS, DEFAULT_KIND, Request, default_kind
 from qavg.methods.common import Options

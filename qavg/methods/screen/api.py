@@ -28,7 +28,7 @@ from qavg.core.types import (
 from qavg.data.build import Reading, build
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.csa.api import csa
 from qavg.methods.jma.api import jma

@@ -20,7 +20,7 @@ from qavg.core.types import (
 from qavg.data.calls import entry_point
 from qavg.ensemble.folds import check_cv
 from qavg.ensemble.learners import Learners
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run
 from qavg.methods.stack.algorithm import Stack
 from qavg.methods.stack.inputs import read_inputs

@@ -31,7 +31,7 @@ from qavg.data.series import LaggedSeries
 from qavg.ensemble.candidates import CandidateSet
 from qavg.ensemble.criteria import FOR_MEAN, FOR_QUANTILES
 from qavg.exceptions import ArgumentError
-from qavg.frames.time_axis import TimeKeys
+from qavg.frames.timing import TimeKeys
 from qavg.methods.common import Options, run, run_for_mean
 from qavg.methods.threshold.algorithm import Threshold
 from qavg.methods.threshold.autoregression import TAR

@@ -1,0 +1,76 @@
+"""Options such as `time` and `by`, which name columns or index levels, or give their values."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Ints
+from qavg.exceptions import DataError
+from qavg.frames.columns import group_codes, read_column
+from qavg.frames.tables import as_table
+
+INDEX = "the index"  # the name of a level that has none
+_MOST_NAMES = 8  # a longer list of texts has a value for each row
+
+
+def units_of(table: pd.DataFrame, by: object) -> tuple[Ints, tuple[str, ...]]:
+    """A code for each row's unit, or -1 if it has none; and the names in `by`."""
+    if by is None:
+        return np.zeros(len(table), np.int64), ()
+    each = [read_column(own.to_series(), str(own.name)) for own in values_of(table, by, "by")]
+    codes = np.column_stack([group_codes(column, "by") for column in each])
+    units = (
+        np.unique(codes, axis=0, return_inverse=True)[1].ravel() if len(each) > 1 else codes[:, 0]
+    )
+    return np.where((codes < 0).any(axis=1), -1, units), tuple(names_in(by))
+
+
+def names_in(key: object) -> list[str]:
+    """Those in an option; none if it gives a value for each row."""
+    if isinstance(key, list | tuple):
+        are_names = all(isinstance(name, str) for name in key) and len(key) <= _MOST_NAMES
+        return list(key) if are_names else []
+    return [str(key)] if isinstance(key, str | int) else []
+
+
+def values_of(table: pd.DataFrame, key: object, option: str) -> list[pd.Index]:
+    """Each column that the option names, or the one that it gives."""
+    names = names_in(key)
+    if not names:
+        given = as_table(pd.Series(key) if isinstance(key, pd.Index) else key, name=option)
+        if given.shape != (len(table), 1):
+            raise DataError(f"`{option}` must name a column, or have a value for each of the rows.")
+        if isinstance(key, pd.Series) and key.index.is_unique and table.index.isin(key.index).all():
+            given = given.reindex(table.index)
+        return [_as_index(given.iloc[:, 0])]
+    columns = columns_of(table, names)
+    for name in names:
+        if name not in columns:
+            known = columns_of(table)
+            advice = checks.suggestion(name, known) or " To name an index, use rename_axis()."
+            raise DataError(
+                f"`{option}` names {name!r}, which is no column or index level.{advice}"
+            )
+    return [columns[name] for name in names]
+
+
+def columns_of(table: pd.DataFrame, names: Collection[str] | None = None) -> dict[str, pd.Index]:
+    """The index's levels and the columns, by name: all, or at least those named."""
+    places = [at for at, label in enumerate(table.columns) if names is None or str(label) in names]
+    columns = {str(table.columns[at]): _as_index(table.iloc[:, at]) for at in places}
+    return levels_of(table.index) | columns
+
+
+def levels_of(index: pd.Index) -> dict[str, pd.Index]:
+    unnamed = [INDEX] if index.nlevels == 1 else [f"level {at}" for at in range(index.nlevels)]
+    return {
+        unnamed[at] if name is None else str(name): index.get_level_values(at)
+        for at, name in enumerate(index.names)
+    }
+
+
+def _as_index(column: pd.Series) -> pd.Index:
+    values = column.to_numpy(float) if column.dtype == np.float16 else column.array
+    return pd.Index(values, name=column.name, tupleize_cols=False)

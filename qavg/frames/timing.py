@@ -1,0 +1,204 @@
+"""A table's time axis, from the options `time`, `by` and `freq`, or from an index of dates.
+
+Without either, the rows are taken in the order given, if `time_guard` lets them pass.
+"""
+
+from collections.abc import Collection
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Ints
+from qavg.core.lazy import lazy
+from qavg.exceptions import ArgumentError, DataError
+from qavg.frames import time_guard
+from qavg.frames.calendar import Calendar
+from qavg.frames.dates import DIGIT_FORMATS, as_times, is_dated
+from qavg.frames.keys import INDEX, columns_of, levels_of, names_in, units_of, values_of
+from qavg.frames.time_axis import TimeAxis
+from qavg.frames.time_guard import Roles
+
+TIME_KEYS = "qavg.time"  # in a table's `attrs`: the keys that an evaluation hands to its methods
+
+
+class TimeKeys(NamedTuple):
+    """The options: names of columns or index levels, or a value for each row."""
+
+    time: object = None
+    by: object = None
+    freq: object = None
+    is_declared: bool = True  # False if the guard found them; they then stay in a formula's dot
+
+    @property
+    def are_given(self) -> bool:
+        return self.time is not None or self.by is not None or self.freq is not None
+
+    @property
+    def names(self) -> list[str]:
+        """The columns and index levels that they name."""
+        return [*names_in(self.time), *names_in(self.by)]
+
+    def within(self, table: object) -> "TimeKeys":
+        """With those that are not given taken from the evaluation that handed over the table."""
+        handed: TimeKeys | None = (
+            table.attrs.get(TIME_KEYS) if isinstance(table, pd.DataFrame) else None
+        )
+        return self if handed is None or self.time is not None else self.filled_from(handed)
+
+    def filled_from(self, other: "TimeKeys") -> "TimeKeys":
+        given = {name: own for name, own in self._asdict().items() if own is not None}
+        return other._replace(**given | {"is_declared": other.is_declared})
+
+
+class Timing:
+    """A table's time axis, which is resolved once, when it is first needed."""
+
+    def __init__(self, table: pd.DataFrame, keys: TimeKeys, roles: Roles) -> None:
+        self.keys = keys
+        self._table = table
+        self._roles = roles._replace(takes_panel=True)
+
+    @lazy
+    def declared(self) -> TimeAxis | None:
+        """From `time` or an index of dates. Nobody is refused for an index that goes unused."""
+        with suppress(*([] if self.keys.are_given else [DataError])):
+            return declared_axis(self._table, self.keys)
+        return None
+
+    @lazy
+    def axis(self) -> TimeAxis:
+        return self.declared or time_axis(self._table, self.keys, self._roles)
+
+    def check(self, rows: Ints) -> None:
+        """Refuse options that do not give each of these rows a time, and a unit one row a time."""
+        axis = self.axis.take(rows)
+        if self.keys.by is not None:
+            axis.refuse_repeats("a unit")
+
+    def within(self, units: Ints) -> TimeAxis:
+        """For rows whose units are known otherwise."""
+        return time_axis(self._table, self.keys._replace(by=units), self._roles)
+
+
+def time_axis(table: pd.DataFrame, keys: TimeKeys, roles: Roles) -> TimeAxis:
+    """The axis of a table's rows. The `roles` are for the guard."""
+    declared = declared_axis(table, keys)
+    if declared is not None:
+        return declared
+    if keys.freq is not None:
+        raise ArgumentError("freq is the frequency of the rows' times; name those with time=.")
+    units, unit_names = units_of(table, keys.by)
+    if keys.is_declared:  # otherwise an evaluation has checked the rows already
+        columns = {name: own for name, own in columns_of(table).items() if name not in unit_names}
+        if table.index.name is None:
+            columns.pop(INDEX, None)
+        found = time_guard.check_rows(columns, units, roles)
+        if found.time:
+            return _read(table, TimeKeys(found.time, found.by or keys.by, is_declared=False))
+    return _by_position(table.index, units, unit_names)
+
+
+def declared_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis | None:
+    """None unless `time` is given, or the index has dates."""
+    if isinstance(keys.time, TimeAxis):  # one method running another
+        return keys.time
+    if keys.time is not None:
+        return _read(table, keys)
+    levels = levels_of(table.index)
+    if len(levels) > 1:  # an id such as 200107 would read as a month
+        dated = [n for n, own in levels.items() if own.dtype.kind not in "iuf" and _are_dates(own)]
+    else:
+        dated = [name for name, own in levels.items() if _are_dates(own)]
+    if len(dated) != 1:
+        return None
+    others = [name for name in levels if name not in dated]
+    by = others if keys.by is None and others else keys.by
+    return _read(table, keys._replace(time=dated[0], by=by))
+
+
+def _are_dates(labels: pd.Index) -> bool:
+    times = as_times(labels)
+    return times is not None and is_dated(times) and len(times) > 0
+
+
+def labels_of(table: pd.DataFrame, names: Collection[str]) -> pd.Index | None:
+    """The times under these names, or else those of the index; None if it has none."""
+    if names and set(names) <= set(columns_of(table, names)) - {INDEX}:
+        times: pd.Index | None = _times(table, list(names))
+    else:
+        times = as_times(table.index, strict=True) if table.index.nlevels == 1 else None
+    if times is not None and times.hasnans:
+        raise DataError("Some of the new rows have no date. Fill in their dates, or drop them.")
+    return times
+
+
+def _times(table: pd.DataFrame, time: object) -> pd.Index:
+    """The times that the option `time` names or gives."""
+    given = values_of(table, time, "time")
+    times = as_times(given[0], strict=True) if len(given) == 1 else None
+    if len(given) == 2 and all(own.dtype.kind in "iuf" for own in given):
+        times = time_guard.year_and_part(*given)
+    if times is None or (times.dtype.kind == "f" and np.isinf(times).any()):
+        raise DataError(
+            "The values of `time` have no order in time. Give one column of dates, numbers or "
+            "ordered categories; or two of numbers, as in time=['year', 'month']."
+        )
+    return times
+
+
+def _read(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis:
+    times = _times(table, keys.time)
+    units, unit_names = units_of(table, keys.by)
+    places, uniques = times.factorize(sort=True)
+    distinct = pd.Index(uniques)
+    if not len(distinct):
+        raise DataError("No row has a time. Give `time` a column of dates or numbers.")
+    order = np.lexsort([places, units])
+    order = order[places[order] >= 0]
+    is_next = (np.diff(units[order]) == 0) & (np.diff(places[order]) > 0)
+    pairs = np.array([places[order[:-1]], places[order[1:]]])[:, is_next]
+    calendar = Calendar.of(times if times.equals(distinct) else distinct, keys.freq, pairs)
+
+    given = values_of(table, keys.time, "time")
+    spells_dates = len(given) == 1 and given[0].dtype.kind in "iuf" and is_dated(times)
+    return TimeAxis(
+        times=times,
+        ticks=np.append(calendar.ticks(distinct), -1)[places],
+        units=units,
+        calendar=calendar,
+        names=tuple(names_in(keys.time)),
+        unit_names=unit_names,
+        is_declared=keys.is_declared,
+        digits=DIGIT_FORMATS[len(str(int(given[0].max())))] if spells_dates else "",
+    )
+
+
+def _by_position(index: pd.Index, units: Ints, unit_names: tuple[str, ...]) -> TimeAxis:
+    order = np.argsort(units, kind="stable")
+    labels = as_times(index) if index.nlevels == 1 else None
+    if labels is not None:
+        ranks = labels.factorize(sort=True)[0][order]
+        moves = np.diff(ranks)[np.diff(units[order]) == 0].astype(float)
+        if (moves <= 0).any():
+            raise time_guard.refusal(
+                moves,
+                "The rows are not in order of their index, or it repeats. Name their times with "
+                "time=, and a panel's units with by=. If they are in time order, use "
+                "reset_index(drop=True).",
+            )
+    ticks = np.empty(len(index), np.int64)
+    ticks[order] = np.arange(len(index)) - np.searchsorted(units[order], units[order])
+    if labels is None or isinstance(labels, pd.CategoricalIndex) or units.any():
+        labels = pd.RangeIndex(len(index))
+    return TimeAxis(
+        times=labels,
+        ticks=ticks,
+        units=units,
+        calendar=Calendar.of(labels if len(labels) else pd.RangeIndex(1), None),
+        names=tuple(levels_of(index))[:1],
+        unit_names=unit_names,
+        has_times=False,
+        is_declared=False,
+    )
