@@ -144,21 +144,21 @@ class Design(Rows):
         return self.timing.axis.take(self.rows)
 
     def dates(self) -> TimeAxis | None:
-        """`time_axis`, if `time` or an index of dates gives the rows several times."""
-        axis = self.timing.declared
+        """`time_axis`, if the rows have several times: declared ones, or dates that rise."""
+        axis = self.timing.dated
         if axis is None or axis.ticks[self.rows].min() < 0 or not np.ptp(axis.ticks[self.rows]):
             return None
         return axis.take(self.rows)
 
-    def neighbours(self) -> Ints:
-        """The rows unit by unit and in time order, for what takes the next row as the next time."""
+    def places_in_time(self) -> Ints:
+        """Each row's, from 0, for what takes neighbours together. The rows of a date share one."""
         try:
             axis = self.time_axis()
         except DataError as error:
             if isinstance(error, ShuffledError) or self.timing.declared is not None:
                 raise
             return np.arange(len(self))  # in reverse, or unit after unit, they are neighbours too
-        return np.lexsort([axis.ticks, axis.units])
+        return axis.ranks if axis.has_times else np.argsort(np.lexsort([axis.ticks, axis.units]))
 
     def columns(self, terms: Sequence[int]) -> list[int]:
         """The columns of the model with these terms, in the formula's order, and any effects'."""

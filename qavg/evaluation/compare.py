@@ -132,7 +132,8 @@ def compare(
         raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
     prepared = prepare(more or rq, formula, data, missing, TimeKeys(time, by, freq))
     n = len(prepared.job.rows)
-    is_series = prepared.stated[0].design.dates() is not None and train_size is None
+    has_dates = prepared.timing.declared is not None and prepared.stated[0].design.dates()
+    is_series = has_dates and train_size is None
     result: Ranking | MultiEvaluation[Ranking]
     if is_series or window is not None or time is not None:
         checks.unused(

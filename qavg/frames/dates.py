@@ -22,12 +22,14 @@ _RESPELLED = {
     r"(?i)^(\d{4}|\d\d)\W?Q([1-4])$": r"\1Q\2",
     r"(?i)^Q([1-4])\W?(\d{4}|\d\d)$": r"\2Q\1",
     r"(?i)^(\d{4})\W?M(\d\d?)$": r"\1-\2",
-    r"^(\d{4})\.(0[1-9]|1[0-2])$": r"\1-\2",
+    r"^(\d{4})[.:](0[1-9]|1[0-2])$": r"\1-\2",
+    r"^([A-Za-z]{3})-(\d\d)$": r"01-\1-\2",  # a spreadsheet's month
     r"^(\d\d?:\d\d)$": r"\1:00",
 }
 # pandas takes almost any text for a date, so it gets only these shapes.
 _QUARTER = r"\d{2,4}Q\d|\dQ\d{2,4}"
 _MONTH = r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|[A-Za-z]{3,9}\W?\d{4}|\d{4} [A-Za-z]{3,9}"
+_WEEK = r"\d{4}-W\d\d"
 _DAY = r"([A-Za-z]+,? )?(\w+[-/., ]+){2}\d+([ T].*)?|\d\d?[A-Za-z]{3}\d{4}"
 _DURATION = r"\d\d?:\d\d:\d\d|-?\d+ days.*"
 _DAY_AND_MONTH = r"^(\d\d?)[-/.](\d\d?)[-/.](\d+)"
@@ -122,6 +124,8 @@ def _from_text(texts: pd.Index, strict: bool) -> pd.Index | None:
         return quarters.where(~_is_century_late(texts, quarters), quarters - 4 * _CENTURY)
     if texts.str.fullmatch(_MONTH).all():
         return pd.to_datetime(texts, format="mixed").to_period("M")
+    if texts.str.fullmatch(_WEEK).all():
+        return pd.to_datetime(texts + "-1", format="%G-W%V-%u").to_period("W")
     if texts.str.fullmatch(_DURATION).all():
         return pd.to_timedelta(texts)
     return _days(texts, strict) if texts.str.fullmatch(_DAY).all() else _from_digits(texts)

@@ -15,11 +15,12 @@ from qavg.exceptions import DataError
 from qavg.frames.dates import as_times, is_dated
 
 YEAR = "year"  # with a quarter or a month, or within units, it is the time without being declared
-_PARTS_OF_YEAR = ("month", "quarter")
+_PARTS_OF_YEAR = {"month": 12, "quarter": 4}
 _GLANCE = 50  # rows, which show that a column of numbers cannot count time
 _SAMPLE = 500  # rows of whole units, which show whether a column counts time within them
 _FEWEST_STEPS = 2  # to count as rising or falling
 _FEWEST_SHUFFLED = 5  # steps; fewer numbers may be nearly consecutive by chance
+_FEWEST_FALLS = 20  # in a row; a quantity that is measured seldom has so many
 _EVEN = 0.5  # the share of a counter's steps that are its shortest
 _SLIPS = 0.1  # the share that may be 0, from a row that was entered twice
 _SHUFFLED = 0.25  # the share of the moves that go in each direction, at least
@@ -89,6 +90,7 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found
             longest_step[names] = moves.max() / moves.min()
     complete = [names for names in longest_step if not np.isnan(counters[names]).any()]
     if not complete:
+        _refuse_falling(columns, units, roles.measured)
         _refuse_runs(columns, units, roles.measured)
         return Found()
     return Found(time=max(complete, key=lambda names: longest_step[names]))  # so a gap shows
@@ -122,8 +124,10 @@ def year_and_part(years: pd.Index, parts: pd.Index) -> pd.Index | None:
     """The quarters or the months that two columns of numbers give; None if they give neither."""
     year, part = (own.to_numpy(float, na_value=np.nan) for own in (years, parts))
     is_known = ~np.isnan(year + part)
-    in_year = 4 if np.isin(part[is_known], range(1, 5)).all() else 12
-    if not np.isin(part[is_known], range(1, in_year + 1)).all() or (year[is_known] % 1).any():
+    by_name = _PARTS_OF_YEAR.get(str(parts.name).lower())
+    in_year = by_name or int(part[is_known].max(initial=0))
+    is_whole = np.isin(part[is_known], range(1, 13)[:in_year]).all() and not (year % 1 > 0).any()
+    if in_year not in _PARTS_OF_YEAR.values() or not is_whole:
         return None
     ordinals = np.nan_to_num((year - 1970) * in_year + part - 1).astype(np.int64)
     periods: pd.Index = pd.PeriodIndex.from_ordinals(ordinals, freq="Q" if in_year == 4 else "M")
@@ -208,6 +212,16 @@ def _require_rising(names: tuple[str, ...], moves: Floats) -> None:
             f"The rows {problem} {_listed(names)}. If that is their time, say so with "
             f"time={time}, and for a panel name the units with by=. {_IF_IN_ORDER}",
         )
+
+
+def _refuse_falling(columns: dict[str, pd.Index], units: Ints, measured: Collection[str]) -> None:
+    """Numbers that fall in every row may be times that run newest first, in steps of any kind."""
+    for name, values in columns.items():
+        is_number = name not in measured and values.dtype.kind in "iuf"
+        if is_number and (units.any() or values[:_GLANCE].dropna().is_monotonic_decreasing):
+            moves = _moves(values.to_numpy(float, na_value=np.nan), units)
+            if len(moves) >= _FEWEST_FALLS and (moves < 0).all():
+                _require_rising((name,), moves)
 
 
 def _refuse_runs(columns: dict[str, pd.Index], units: Ints, measured: Collection[str]) -> None:

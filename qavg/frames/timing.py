@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qavg.core.arrays import Ints
+from qavg.core.arrays import Floats, Ints
 from qavg.core.lazy import lazy
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames import time_guard
@@ -70,6 +70,19 @@ class Timing:
     @lazy
     def axis(self) -> TimeAxis:
         return self.declared or time_axis(self._table, self.keys, self._roles)
+
+    @lazy
+    def dated(self) -> TimeAxis | None:
+        """The `declared` axis, or else that of a column of dates which rise from row to row."""
+        if self.declared is not None:
+            return self.declared
+        others = self._table.select_dtypes(exclude=["number", "bool"])
+        if not any(_are_dates(own[:1]) for own in columns_of(others).values()):
+            return None
+        with suppress(DataError):
+            if is_dated(self.axis.times):
+                return self.axis
+        return None
 
     def check(self, rows: Ints) -> None:
         """Refuse options that do not give each of these rows a time, and a unit one row a time."""
@@ -143,9 +156,20 @@ def _times(table: pd.DataFrame, time: object) -> pd.Index:
     if times is None or (times.dtype.kind == "f" and np.isinf(times).any()):
         raise DataError(
             "The values of `time` have no order in time. Give one column of dates, numbers or "
-            "ordered categories; or two of numbers, as in time=['year', 'month']."
+            "ordered categories; or a year and its month or quarter, as in time=['year', 'month']."
+        )
+    if times.dtype.kind == "f" and _have_parts_as_decimals(times.dropna().to_numpy()):
+        raise DataError(
+            f"Times such as {times.max()} seem to have a quarter or a month after the point. Give "
+            "those in a column of their own, as in time=['year', 'quarter']."
         )
     return times
+
+
+def _have_parts_as_decimals(times: Floats) -> bool:
+    """As in 2019.4 and then 2020.1, or 2019.12 and then 2020.01."""
+    hundredths = set((times % 1 * 100).round(1).tolist())
+    return hundredths in ({10, 20, 30, 40}, set(range(1, 13))) and bool(np.ptp(times // 1))
 
 
 def _read(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis:

@@ -222,22 +222,31 @@ def cluster(problem: Problem, request: Request) -> Spread:
     return spread_by(clusters, root, sums)
 
 
-def hac(problem: Problem, request: Request, order: Ints) -> Spread:
-    """Newey and West's (1987) long-run variance of the scores, with the rows in this `order`."""
+def hac(problem: Problem, request: Request, places: Ints) -> Spread:
+    """Newey and West's (1987) long-run variance of the scores, summed by their `places` in time.
+
+    For a panel, whose rows share those, that is Driscoll and Kraay's (1998).
+    """
     n, p = problem.matrix.shape
+    times = int(places.max()) + 1
     density = kernel_density(problem.weighted_resid, problem.tau, request, problem.fading)
     bread = _bread(problem, density, "hac")
-    scores = (bread.Q * _slopes(problem)[:, None])[order]
+    scores = np.zeros((times, p))
+    np.add.at(scores, places, bread.Q * _slopes(problem)[:, None])
     scores -= scores.mean(axis=0)
-    lags = _andrews_lags(scores, problem.size) if request.lags is None else request.lags
-    if lags >= n:
-        raise InferenceError(f"lags={lags} is not below the {n} rows; lower it or leave it out.")
+    lags = request.lags
+    if lags is None:
+        lags = _andrews_lags(scores, problem.size * times / n)
+    if lags >= times or times == 1:
+        raise InferenceError(
+            f"lags={lags} needs more than these {times} times; lower it or leave it out."
+        )
     # Bartlett's weights are the overlaps of moving sums.
     totals = np.cumsum(np.pad(scores, ((lags + 1, lags), (0, 0))), axis=0)
     moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
     scale = np.sqrt(problem.size / (problem.size - p) / (lags + 1))
     root = DenseRoot((scale * moving_sums) @ bread.to_coef)
-    return Spread(root=root, df=n - p, label=f"hac ({lags} lags)", lags=lags)
+    return Spread(root=root, df=min(n - p, times - 1), label=f"hac ({lags} lags)", lags=lags)
 
 
 def _andrews_lags(scores: Floats, size: float) -> int:

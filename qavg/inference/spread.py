@@ -45,7 +45,7 @@ def estimate(design: Design, problem: Problem, request: Request, runner: Runner)
     if request.kind == "boot":
         spread = boot(problem, request, runner)
     elif request.kind == "hac":
-        spread = sandwich.hac(problem, request, design.neighbours())
+        spread = sandwich.hac(problem, request, design.places_in_time())
     elif request.kernel is not None:
         spread = kernels.with_kernel(problem, request)
     else:

@@ -189,7 +189,7 @@ class Result(OnOneThread):
         ----------
         draws : int
         block : int, optional
-            Resample runs of this many consecutive rows, for a time series.
+            Resample runs of this many consecutive times: rows of a series, or dates of a panel.
         seed, n_jobs, progress : optional
             By default those of the fit.
         """
@@ -227,7 +227,14 @@ class Result(OnOneThread):
             return self._plot(ax)
         return coefficient_plots.at_one(ax, self._estimates(), terms)
 
-    def save(self, path: File, *, levels: Levels = USUAL_LEVEL, steps: int | None = None) -> None:
+    def save(
+        self,
+        path: File,
+        *,
+        levels: Levels = USUAL_LEVEL,
+        steps: int | None = None,
+        reveal_rows: bool = False,
+    ) -> None:
         """Write the model to one file, without its rows; `qavg.load` opens it in any later release.
 
         What needs the rows is computed now: the summary, standard errors, and these.
@@ -240,8 +247,10 @@ class Result(OnOneThread):
             Those of `predict_interval`, and of rank intervals. Each takes two more fits.
         steps : int, optional
             For a model of a series, how far `forecast` is to reach; by default one step.
+        reveal_rows : bool
+            Write even a model from whose coefficients training rows can be read back.
         """
-        snapshot.write(path, self._saved(Keeping.of(levels, steps)))
+        snapshot.write(path, self._saved(Keeping.of(levels, steps, reveal_rows)))
 
     def to_r(self) -> Any:
         """The result as an R object: an `rq` fit as R's own, any other as a named list."""

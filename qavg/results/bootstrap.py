@@ -131,16 +131,15 @@ def resample(model: AnyModel, draws: int, block: int | None, runner: Runner) -> 
         )
     groups = np.arange(len(design)) if design.clusters is None else design.clusters.codes[0]
     if block is not None:
-        half = len(design) // 2
-        if checks.count("block", block) > half:
-            raise ArgumentError(f"block may be at most half the rows, {half}, not {block}.")
         checks.unused("on a fit with clusters", block=design.clusters is not None)
-        groups = np.argsort(design.neighbours())
+        groups = design.places_in_time()
+        half = (groups.max() + 1) // 2
+        if checks.count("block", block) > half:
+            raise ArgumentError(f"block may be at most half the times, {half}, not {block}.")
     each = _OVERHEAD + model.fit.rule.nbytes
     limits.require_memory(draws * each, f"{draws:,} draws", "Lower draws.")
-    refit = partial(
-        _refit, replace(model), groups, block or 1, runner
-    )  # a copy, without its caches
+    without_caches = replace(model)
+    refit = partial(_refit, without_caches, groups, block or 1, runner)
     return list(runner.spread(refit, range(draws), "bootstrap"))
 
 

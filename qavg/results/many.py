@@ -222,9 +222,10 @@ class MultiResult(ByQuantile[R]):
         Exact fits at many quantiles meet in training rows, which can then be read back. Where that
         is more than a few, it needs ``reveal_rows=True``.
         """
-        if not checks.flag("reveal_rows", reveal_rows):
+        keeping = Keeping.of(levels, steps, reveal_rows)
+        if not keeping.reveal_rows:
             self._refuse_disclosure()
-        snapshot.write(path, saved_many(self, Keeping.of(levels, steps)))
+        snapshot.write(path, saved_many(self, keeping))
 
     def to_r(self) -> Any:
         """The result as an R object: `rq` fits as R's own `rqs`, others as a list of lists."""

@@ -75,10 +75,7 @@ class Regressor(RegressorMixin, BaseEstimator):
     def save(self, path: File, *, levels: Levels = USUAL_LEVEL, reveal_rows: bool = False) -> None:
         """Write `result_` to a file, without the rows, for `qavg.load`. It takes the same X."""
         check_is_fitted(self)
-        if isinstance(self.result_, MultiResult):
-            self.result_.save(path, levels=levels, reveal_rows=reveal_rows)
-        else:
-            self.result_.save(path, levels=levels)
+        self.result_.save(path, levels=levels, reveal_rows=reveal_rows)
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds `result_` as `qavg.load` would give it: without the training rows."""

@@ -51,7 +51,8 @@ SPELLINGS |= {
 SPELLINGS |= {form: MONTHS.strftime(form) for form in ("%Y-%m", "%YM%m", "%b %Y", "%m/%d/%y")}
 SPELLINGS |= {form: QUARTERS.strftime(form) for form in ("%YQ%q", "%Y q%q", "Q%q %Y", "%qQ%Y")}
 SPELLINGS |= {form: DAYS.strftime(form) for form in ("%Y-%m-%d %H:%M:%S UTC", "%a, %d %b %Y")}
-SPELLINGS |= {form: MONTHS.strftime(form) for form in ("%b%Y", "%Y M%m", "%Y.%m")}
+SPELLINGS |= {form: MONTHS.strftime(form) for form in ("%b%Y", "%Y M%m", "%Y.%m", "%Y:%m", "%b-%y")}
+SPELLINGS["ISO weeks"] = pd.date_range("2020-06-01", periods=N, freq="W-MON").strftime("%G-W%V")
 SPELLINGS |= {"short years": QUARTERS.strftime("%yQ%q"), "floats": SPELLINGS["day numbers"] * 1.0}
 spellings = pytest.mark.parametrize("dates", SPELLINGS.values(), ids=SPELLINGS)
 places = pytest.mark.parametrize("place", ["index", "column"])
@@ -332,7 +333,6 @@ SEQUENCES = {
     "colons": [f"{quarter.year}:{quarter.quarter}" for quarter in QUARTERS],
     "unpadded": [f"FY{month.year} P{month.month}" for month in MONTHS],
     "decimals": [str(1990 + step / 4) for step in range(N)],
-    "ISO weeks": pd.date_range("2020-06-01", periods=N, freq="W-MON").strftime("%G-W%V"),
     "weeks": pd.period_range("2020", periods=N, freq="W").astype(str),
     "seasons": [f"{year}/{(year + 1) % 100:02}" for year in range(1970, 1970 + N)],
 }
@@ -382,3 +382,56 @@ def test_a_response_that_is_a_lead_makes_short_lags_safe():
     assert len(backtest(rq, "ahead ~ x + x_lag1", table, window=40, horizon=3).actual) == 3
     with pytest.raises(DataError, match=r"'x_lag1' \(3\)"):
         backtest(rq, "ahead ~ x_lag1", table, window=40, horizon=4)
+
+
+UNEVEN = {
+    "year.month": MONTHS.year + MONTHS.month / 100,
+    "year.quarter": QUARTERS.year + QUARTERS.quarter / 10,
+    "seconds": MONTHS.as_unit("s").asi8,
+}
+
+
+@pytest.mark.parametrize("times", UNEVEN.values(), ids=UNEVEN)
+def test_numbers_that_fall_in_uneven_steps_are_refused(times):
+    assert_array_equal(add_lags(dated(times, "column"), "y", time=np.arange(N)).y_lag1[1:], Y[:-1])
+    with pytest.raises(DataError, match="not in order of 'date'"):
+        add_lags(dated(times, "column", slice(None, None, -1)), "y")
+
+
+@pytest.mark.parametrize("name", ["year.month", "year.quarter"])
+def test_parts_of_a_year_after_the_point_are_not_fractions(name):
+    with pytest.raises(DataError, match="after the point"):
+        add_lags(dated(UNEVEN[name], "column"), "y", time="date")
+
+
+def test_the_first_months_of_each_year_are_not_quarters():
+    table = pd.DataFrame({"year": np.repeat([2018, 2019], 4), "month": [1, 2, 3, 4] * 2, "y": 1.0})
+    assert add_lags(table, time=["year", "month"]).y_lag1.isna().tolist() == [1, 0, 0, 0] * 2
+    halves = table.assign(half=table.month % 2 + 1, year=np.arange(8) // 2)
+    with pytest.raises(DataError, match="month or quarter"):
+        add_lags(halves, "y", time=["year", "half"])
+
+
+def test_a_column_of_rising_dates_serves_for_intervals():
+    y = np.convolve(np.random.default_rng(0).normal(size=127), np.ones(8), "valid")
+    table = pd.DataFrame({"date": pd.date_range("2010", periods=120, freq="MS"), "y": y})
+    declared = rq("y ~ 1", table, time="date").predict_interval(table)
+    assert_allclose(rq("y ~ 1", table).predict_interval(table), declared)
+    assert not np.allclose(rq("y ~ 1", table[["y"]]).predict_interval(table), declared)
+
+
+def test_rows_of_one_date_are_taken_together():
+    random = np.random.default_rng(0)
+    firm, year = np.divmod(np.arange(600), 30)
+    x, shock = random.normal(size=(2, 30))[:, year] + 0.3 * random.normal(size=(2, 600))
+    panel = pd.DataFrame({"firm": firm, "wave": year, "x": x, "y": x + shock})
+    fit = rq("y ~ x", panel, time="wave", by="firm", se="hac", lags=0)
+    shuffled = rq("y ~ x", panel.sample(frac=1, random_state=0), time="wave", se="hac", lags=0)
+    assert_allclose(shuffled.bse, fit.bse)
+    clustered = rq("y ~ x", panel, cluster="wave")
+    assert_allclose(fit.bootstrap(5, block=1).params, clustered.bootstrap(5).params)
+
+    median = rq("y ~ 1", panel, time="wave", se="hac", lags=0)
+    by_date = (np.sign(median.resid) / 2).groupby(year).sum()
+    over_independent = np.sqrt(30 * by_date.var(ddof=0) / (600 / 4))
+    assert_allclose(median.bse, over_independent * median.with_se("ker").bse, rtol=0.01)

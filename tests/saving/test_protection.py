@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qavg
@@ -116,3 +117,22 @@ def test_planes_that_meet_in_the_rows_are_saved_only_on_request(tau):
 def test_a_usual_grid_of_quantiles_needs_no_word():
     fit = rq("foodexp ~ income", ENGEL, np.arange(1, 20) / 20)
     assert from_bytes(as_bytes(fit, levels=None)).params.equals(fit.params)
+
+
+def test_neighbouring_thresholds_are_not_saved(tmp_path):
+    """The difference between two such fits, or between their losses, is one row."""
+    path = tmp_path / "fit.qavg"
+    data = pd.DataFrame(np.random.default_rng(1).normal(size=(120, 3)), columns=["y", "x", "z"])
+    fit = qavg.threshold("y ~ x", data, by="z", gamma="average")
+    fit.save(path)
+    model = qavg.load(path)
+    assert model.predict(data).equals(fit.predict(data))
+    assert model.candidates.equals(fit.candidates[fit.model_weights > 0])
+    content = path.read_bytes()
+    assert sum(z.tobytes() in content for z in data.z.to_numpy()) <= len(model.candidates) < 10
+
+    smooth = qavg.threshold("y ~ x", data, by="z", gamma="average", criterion="saic")
+    with pytest.raises(StorageError, match="reveal_rows=True"):
+        smooth.save(path)
+    smooth.save(path, reveal_rows=True)
+    assert qavg.load(path).candidates.equals(smooth.candidates)

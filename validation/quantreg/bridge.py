@@ -97,6 +97,17 @@ def _contrasts(tally: Tally) -> None:
         )
 
 
+def _times(tally: Tally) -> None:
+    """R's times keep their zone, and a list column does no harm where no model uses it."""
+    R = robjects().r
+    formula = 'y ~ x + I(when >= "2020-01-03")'
+    for kind in ("as.POSIXct", "as.POSIXlt"):
+        when = f'{kind}(as.POSIXct("2020-01-01", tz = "Asia/Tokyo") + 3600 * 1:90)'
+        frame = f"local({{d <- {_FRAME}; d$when <- {when}; d$tags <- as.list(1:90); d}})"
+        theirs = r(f"coef(rq(y ~ x + I(1:90 >= 48), 0.31, {_FRAME}))")
+        tally.add("R's times in their zone", kind, rq(formula, R(frame), 0.31).params, theirs)
+
+
 def _update(tally: Tally) -> None:
     _hand_over(rq("y ~ x + z", data := simulate(100), 0.3))
     theirs = r("coef(update(.fit, . ~ . - z, tau = 0.6))")
@@ -179,6 +190,7 @@ def run(report: Report, quick: bool) -> None:
     tally = Tally(1e-8)
     _models(tally, report)
     _contrasts(tally)
+    _times(tally)
     _update(tally)
     fits = [_as_rq(tally, case, 0.3, False) for case in MAIN + FORMULAS[:: 4 if quick else 1]]
     fits += [_as_rq(tally, case, [0.2, 0.7], True) for case in MAIN[:: 3 if quick else 1]]

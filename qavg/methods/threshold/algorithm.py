@@ -51,18 +51,31 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
     weighing = Weighing.by(method.criterion, evidence)
 
     # The averaged estimator is a mean of predictions, since the candidates' regimes differ.
-    rule = replace(regimes, weights=weighing.weights)
-    return ThresholdFit(tau=tau, rule=rule, models=models, low_rows=found.cut, weighing=weighing)
+    regimes = replace(regimes, weights=weighing.weights)
+    return ThresholdFit(
+        tau=tau,
+        rule=regimes.with_weight(),
+        regimes=regimes,
+        models=models,
+        low_rows=found.cut,
+        weighing=weighing,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdFit(Fit):
     """m candidates, each a set of terms at one threshold."""
 
-    rule: Regimes
+    rule: Regimes  # of those that have weight
+    regimes: Regimes  # of all
     models: list[Terms]
     low_rows: Ints  # (m,): the rows at or below each threshold
     weighing: Weighing
+
+    def rows_between(self, among: Ints) -> int:
+        """How many rows are all that parts one of these candidates from the one before it."""
+        is_next = np.diff(self.low_rows[among]) == 1
+        return int(np.count_nonzero(is_next & (np.diff(among) == 1)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,12 +103,12 @@ class Threshold(Method[ThresholdFit]):
 
     def left_out(self, design: Design, fit: ThresholdFit) -> LeftOut:
         """The weights are held, and each candidate's threshold is found again without each row."""
-        used = np.flatnonzero(fit.rule.weights > _NO_WEIGHT).tolist()
+        used = np.flatnonzero(fit.regimes.weights > _NO_WEIGHT).tolist()
         heaviest_row = float(design.counts.max())
 
         def predict(train: Design, test: Design) -> Floats:
             found = Found.join([self._again(train, fit, m, heaviest_row) for m in used])
-            return replace(found.regimes(), weights=fit.rule.weights[used]).apply(test)
+            return replace(found.regimes(), weights=fit.regimes.weights[used]).apply(test)
 
         return refit_without_each(design, self.runner, predict)
 
@@ -104,8 +117,8 @@ class Threshold(Method[ThresholdFit]):
         columns = train.columns(fit.models[m])
         sorts = self.grid.sort_each(train)
         if self.grid.gamma == "average":  # its threshold is a part of the candidate
-            variable = fit.rule.variable[m]
-            fixed = replace(self.grid, gamma=fit.rule.gamma[m])
+            variable = fit.regimes.variable[m]
+            fixed = replace(self.grid, gamma=fit.regimes.gamma[m])
             sorts = [each.leaving(np.inf) for each in sorts]
             sorts[variable] = fixed.sort(threshold_variables(train)[:, variable], train.counts)
         # A regime may fall short of its rows: not at all, else by one row, else by any number.

@@ -40,6 +40,11 @@ class Regimes:
         arrays = (self.weights, self.variable, self.gamma, self.low, self.high)
         return sum(array.nbytes for array in arrays)
 
+    def with_weight(self) -> "Regimes":
+        """Without the models that have none."""
+        used = self.weights > 0
+        return Regimes(**{name: values[used] for name, values in vars(self).items()})
+
     def labels(self, columns: list[str]) -> list[str]:
         return [f"{name} ({regime})" for regime in REGIMES for name in columns]
 

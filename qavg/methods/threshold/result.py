@@ -1,6 +1,6 @@
 """The results of the threshold models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,10 +14,15 @@ from qavg.methods.threshold.regimes import REGIMES, Regimes
 from qavg.methods.threshold.sweeps import Sweep
 from qavg.results import plots, series
 from qavg.results.model import Facts, Model
+from qavg.results.saving import disclosure
+from qavg.results.saving.answers import Answer
+from qavg.results.saving.records import Keeping, Saved
 from qavg.results.weighted import WeightedResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_BY_CANDIDATE = ("candidates", "model_weights", "thresholds")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +45,7 @@ class ThresholdResult(WeightedResult):
     @property
     def gamma(self) -> float:
         """The threshold of the candidate with most weight; the low regime includes it."""
-        return float(self._rule.gamma[self._heaviest])
+        return float(self._regimes.gamma[self._heaviest])
 
     @property
     def thresholds(self) -> pd.Series:
@@ -59,15 +64,15 @@ class ThresholdResult(WeightedResult):
         design = self._design
         grid = self._model.method.grid
         columns = design.columns(self._model.fit.models[self._heaviest])
-        variable = self._rule.variable[self._heaviest]
+        variable = self._regimes.variable[self._heaviest]
         tried = grid.sort_each(design)[variable].leaving(grid.needed(columns))
         sweep = Sweep(design, self.tau, columns, tried.order)
         loss = sweep.splits(tried.cuts, "coefficients").loss / design.size
         return pd.Series(loss, pd.Index(tried.gammas, name=self._split_on), name="loss")
 
     @property
-    def _rule(self) -> Regimes:
-        return self._model.fit.rule
+    def _regimes(self) -> Regimes:
+        return self._model.fit.regimes
 
     @property
     def _weighing(self) -> Weighing:
@@ -75,24 +80,24 @@ class ThresholdResult(WeightedResult):
 
     @property
     def _heaviest(self) -> int:
-        return int(self._rule.weights.argmax())
+        return int(self._regimes.weights.argmax())
 
     @property
     def _split_on(self) -> str:
         return self._variable_of(self._heaviest)
 
     def _variable_of(self, candidate: int) -> str:
-        return self._model.method.variables[int(self._rule.variable[candidate])] or "by"
+        return self._model.method.variables[int(self._regimes.variable[candidate])] or "by"
 
     def _described(self) -> pd.DataFrame:
         fit = self._model.fit
         method = self._model.method
         names = [method.describe(self._design, terms) for terms in fit.models]
         if method.grid.gamma == "average":
-            for m, gamma in enumerate(fit.rule.gamma.tolist()):
+            for m, gamma in enumerate(fit.regimes.gamma.tolist()):
                 names[m] += f" | {self._variable_of(m)} <= {gamma!r}"
         columns = {
-            "gamma": fit.rule.gamma,
+            "gamma": fit.regimes.gamma,
             "n_low": fit.low_rows,
             "n_high": self.nobs - fit.low_rows,
         }
@@ -112,12 +117,24 @@ class ThresholdResult(WeightedResult):
 
     def _notes(self) -> list[str]:
         notes = []
-        if len(np.unique(self._rule.gamma[self._rule.weights > 0])) > 1:
+        if len(np.unique(self._regimes.gamma[self._regimes.weights > 0])) > 1:
             notes.append(
                 "The threshold is the heaviest candidate's. The coefficients apply below and above "
                 "all the candidates' thresholds; predictions average the candidates."
             )
         return notes + super()._notes()
+
+    def _saved(self, keeping: Keeping) -> Saved:
+        """Two candidates whose regimes differ by one row give it away, even by their losses."""
+        fit = self._model.fit
+        every = np.arange(len(fit.models))
+        if keeping.reveal_rows or fit.rows_between(every) <= disclosure.FEW_ROWS:
+            return super()._saved(keeping)
+        used = np.flatnonzero(fit.weighing.weights)
+        disclosure.refuse_thresholds(fit.rows_between(used))
+        saved = super()._saved(keeping)
+        tables = {name: Answer(value=getattr(self, name).iloc[used]) for name in _BY_CANDIDATE}
+        return replace(saved, attributes=saved.attributes | tables)
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         loss = "mean squared error" if self.tau is None else "mean check loss"
@@ -139,7 +156,7 @@ class TARResult(ThresholdResult):
     @property
     def delay(self) -> int:
         """The lag that the heaviest candidate splits on."""
-        return self._model.method.lagged.lags.delays[int(self._rule.variable[self._heaviest])]
+        return self._model.method.lagged.lags.delays[int(self._regimes.variable[self._heaviest])]
 
     def forecast(self, steps: int = 1, *, paths: int = PATHS) -> pd.Series:
         """The next `steps` values, indexed by the dates that follow the series.
@@ -162,5 +179,5 @@ class TARResult(ThresholdResult):
     def _described(self) -> pd.DataFrame:
         table = super()._described()
         delays = np.array(self._model.method.lagged.lags.delays)
-        table.insert(0, "delay", delays[self._rule.variable])
+        table.insert(0, "delay", delays[self._regimes.variable])
         return table

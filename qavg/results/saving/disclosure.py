@@ -12,9 +12,10 @@ from qavg.core import violations
 from qavg.exceptions import StorageError
 from qavg.results.model import AnyModel
 
-_FEW_ROWS = 10  # so many are let pass, as the few values that any model's numbers may be
+FEW_ROWS = 10  # so many are let pass, as the few values that any model's numbers may be
 _FEW_SHARE = 0.05
-_REMEDY = "Save fewer quantiles; or, if its readers may see the data, pass reveal_rows=True."
+_IF_ALLOWED = "if its readers may see the data, pass reveal_rows=True."
+_REMEDY = f"Save fewer quantiles; or, {_IF_ALLOWED}"
 
 
 def refuse_process() -> None:
@@ -24,10 +25,18 @@ def refuse_process() -> None:
     )
 
 
+def refuse_thresholds(revealed: int) -> None:
+    if revealed > FEW_ROWS:
+        raise StorageError(
+            f"The fits at neighbouring thresholds differ by one row, so that {revealed} training "
+            f"rows can be read back from the file. Give a coarser `grid`; or, {_IF_ALLOWED}"
+        )
+
+
 def refuse_many(models: Sequence[AnyModel]) -> None:
     """For the fits of one design at several quantiles."""
     design = models[0].design
-    if len(models) <= max(_FEW_ROWS, design.width):
+    if len(models) <= max(FEW_ROWS, design.width):
         return
     unit = violations.typical(design.y)
     planes = {model.fit.rule.coef.tobytes(): model for model in models}
@@ -38,7 +47,7 @@ def refuse_many(models: Sequence[AnyModel]) -> None:
     revealed = len(
         np.unique(np.column_stack([design.matrix.take(rows).dense(), design.y[rows]]), axis=0)
     )
-    if revealed > max(_FEW_ROWS, _FEW_SHARE * len(design)):
+    if revealed > max(FEW_ROWS, _FEW_SHARE * len(design)):
         raise StorageError(
             f"These {len(models)} fits meet in {revealed} of the {len(design)} training rows, "
             f"which can then be read back from the file. {_REMEDY}"

@@ -29,15 +29,17 @@ class Keeping:
 
     levels: list[float]
     steps: int | None
+    reveal_rows: bool
     # Filled at the first quantile, since a model's intervals are the same at all.
     intervals: Intervals = field(default_factory=dict)
 
     @staticmethod
-    def of(levels: Levels, steps: int | None) -> "Keeping":
+    def of(levels: Levels, steps: int | None, reveal_rows: bool = False) -> "Keeping":
         given = list(levels) if checks.is_sequence(levels) else [levels]
         return Keeping(
             levels=[checks.fraction("levels", level) for level in given if level is not None],
             steps=None if steps is None else checks.repeats("steps", steps),
+            reveal_rows=checks.flag("reveal_rows", reveal_rows),
         )
 
     @property
