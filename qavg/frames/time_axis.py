@@ -118,8 +118,9 @@ class TimeAxis:
     def following(self, count: int) -> pd.Index:
         """The labels of the periods after the last."""
         times = following(self.times[self.order[-1:]], self.calendar, count)
-        if isinstance(self.times, pd.DatetimeIndex) and self.times.freq is not None:
-            with suppress(ValueError):  # a change of the clocks may have moved a date
+        # In a zone, a change of the clocks may have moved a date off the index's frequency.
+        if isinstance(self.times, pd.DatetimeIndex) and self.times.freq and self.times.tz is None:
+            with suppress(ValueError):  # `freq` may have been another
                 times = pd.DatetimeIndex(times, freq=self.times.freq)
         return as_digits(times, self.digits)
 
