@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 from qavg import score
+from qavg.evaluation.coverage import kupiec
 from validation.report import Report
 
 LEVEL = 0.05
@@ -47,13 +48,22 @@ def trial(random: np.random.Generator, n: int, tau: float, horizon: int) -> dict
     pvalues = right.coverage_tests().filter(like="pvalue").iloc[0]
     rivals = {name: scale * own for name, own in _equally_good(tau).items()}
     compared = score(y, rivals, tau, horizon=horizon).diebold_mariano()
-    wrong = score(y, TOO_MILD * true, tau, horizon=horizon).coverage_tests()
     return {
         **(pvalues < LEVEL).rename(lambda name: name.removesuffix("_pvalue")).to_dict(),
         "diebold_mariano": compared.pvalue["low", "high"] < LEVEL,
         "not green": right.traffic_light(None).zone.item() != "green",
-        "too mild, by kupiec": wrong["kupiec_pvalue"].item() < LEVEL,
+        "too mild, by kupiec": kupiec(y < TOO_MILD * true, tau, horizon).pvalue < LEVEL,
     }
+
+
+def _chance_of_yellow(days: int, tau: float) -> float:
+    """By Basel's rule, for independent days. Its first yellow count takes the chance past 95%."""
+    first = max(stats.binom.ppf(1 - LEVEL, days, tau), 1)
+    return stats.binom.sf(first - 1, days, tau)
+
+
+def _bar(chance: float, runs: int) -> float:
+    return 100 * (chance + SPARE_ERRORS * np.sqrt(chance * (1 - chance) / runs))
 
 
 def run(report: Report, quick: bool) -> None:
@@ -65,8 +75,11 @@ def run(report: Report, quick: bool) -> None:
     table = 100 * pd.DataFrame(shares).T.rename_axis(["rows", "tau", "horizon"])
     report.heading(f"Rejections at 5%, in percent of {runs:,} runs")
     report.table(table.reset_index().astype({"tau": str}), ".1f")
-    most = table.iloc[:, :-1].max(axis=None)
-    bar = 100 * (LEVEL + SPARE_ERRORS * np.sqrt(LEVEL * (1 - LEVEL) / runs))
+    most = table.iloc[:, :-2].max(axis=None)
+    bar = _bar(LEVEL, runs)
     report.check(
         most <= bar, f"right forecasts are rejected in at most {most:.1f}%; bar {bar:.1f}%"
     )
+    for (n, tau, horizon), share in table["not green"].items():
+        bar = _bar(_chance_of_yellow(n // horizon, tau), runs)
+        report.check(share <= bar, f"{n, tau, horizon}: {share:.1f}% are not green; bar {bar:.1f}%")
