@@ -270,8 +270,9 @@ def _working_weeks(times: pd.Index) -> Iterator[Calendar]:
 
 
 def _common_step(counts: Ints | Floats) -> float:
-    """The longest step of which each distance between the counts may be a multiple."""
-    steps = np.diff(np.unique(counts))
+    """The longest step of which each distance between the rising counts may be a multiple."""
+    steps = np.diff(counts)
+    steps = steps[steps != 0]
     if not len(steps) or np.isnan(steps).any():
         return 1
     if (steps == np.rint(steps)).all():

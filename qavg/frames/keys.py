@@ -58,8 +58,9 @@ def values_of(table: pd.DataFrame, key: object, option: str) -> list[pd.Index]:
 
 def columns_of(table: pd.DataFrame, names: Collection[str] | None = None) -> dict[str, pd.Index]:
     """The index's levels and the columns, by name: all, or at least those named."""
-    places = [at for at, label in enumerate(table.columns) if names is None or str(label) in names]
-    columns = {str(table.columns[at]): _as_index(table.iloc[:, at]) for at in places}
+    if names is not None:
+        table = table.iloc[:, [at for at, label in enumerate(table.columns) if str(label) in names]]
+    columns = {str(label): _as_index(column) for label, column in table.items()}
     return levels_of(table.index) | columns
 
 

@@ -76,22 +76,35 @@ class TimeAxis:
 
     def earlier(self, steps: int) -> Ints:
         """For each row, its unit's row so many periods before; -1 if there is none."""
-        rows = np.flatnonzero((self.ticks >= 0) & (self.units >= 0))
-        periods = pd.Index(pd.unique(self.ticks[rows]))
-
-        def cells(ticks: Ints) -> pd.Index:
-            places = periods.get_indexer(pd.Index(ticks))
-            return pd.Index(np.asarray(self.units[rows] * (len(periods) + 1) + places, np.int64))
-
+        rows = self._placed
+        places = self._cells.get_indexer(self._cells_at(self.ticks[rows] - steps))
         found = np.full(len(self.ticks), -1)
-        places = cells(self.ticks[rows]).get_indexer(cells(self.ticks[rows] - steps))
         found[rows] = np.append(rows, -1)[places]
         return found
 
     def repeated(self) -> Ints:
         """The rows whose unit has another above them in the same period."""
-        is_again = pd.DataFrame({"unit": self.units, "tick": self.ticks}).duplicated().to_numpy()
-        return np.flatnonzero(is_again & (self.ticks >= 0) & (self.units >= 0))
+        return self._placed[self._cells.duplicated()]
+
+    @lazy
+    def _placed(self) -> Ints:
+        """The rows that have a time and a unit."""
+        return np.flatnonzero((self.ticks >= 0) & (self.units >= 0))
+
+    @lazy
+    def _cells(self) -> pd.Index:
+        return self._cells_at(self.ticks[self._placed])
+
+    def _cells_at(self, ticks: Ints) -> pd.Index:
+        """A number for each pair of a placed row's unit and one of these periods."""
+        last = int(self.ticks.max(initial=0))
+        periods = (
+            pd.RangeIndex(last + 1) if last < len(self.ticks) else pd.Index(self.ticks).unique()
+        )
+        places = periods.get_indexer(pd.Index(ticks))
+        return pd.Index(
+            np.asarray(self.units[self._placed] * (len(periods) + 1) + places, np.int64)
+        )
 
     def refuse_repeats(self, user: str) -> None:
         for row in self.repeated()[:1]:

@@ -116,8 +116,14 @@ def _may_count(values: pd.Index) -> bool:
     """Floats must be whole, or months as fractions of a year."""
     if values.dtype.kind != "f":
         return values.dtype.kind not in "bc"
-    months = 12 * values[:_GLANCE].to_numpy(float, na_value=np.nan)
+    months = 12 * _glance(values)
     return not (np.abs(months - months.round()) > _ROUNDED).any()
+
+
+def _glance(values: pd.Index) -> Floats:
+    """The first few of some numbers, without missing ones."""
+    first = values.array[:_GLANCE].to_numpy(float, na_value=np.nan)
+    return np.asarray(first[np.isfinite(first)])
 
 
 def year_and_part(years: pd.Index, parts: pd.Index) -> pd.Index | None:
@@ -149,10 +155,16 @@ def _moves(values: Floats, units: Ints) -> Floats:
     return np.asarray(np.diff(values[rows])[np.diff(units[rows]) == 0])
 
 
+def _sorted_moves(values: Floats, units: Ints) -> Floats:
+    if not units.any():
+        return np.diff(np.sort(values[np.isfinite(values)]))
+    rising = np.argsort(values)
+    return _moves(values[rising], units[rising])
+
+
 def _is_counter(values: Floats, units: Ints) -> bool:
     """Whether each unit's values, once sorted, go up in mostly even steps."""
-    rising = np.argsort(values, kind="stable")
-    steps = _moves(values[rising], units[rising])
+    steps = _sorted_moves(values, units)
     if len(steps) < _FEWEST_STEPS or np.mean(steps == 0) > _SLIPS:
         return False
     return bool(np.mean(steps < (1 + _ROUNDED) * steps[steps > 0].min()) >= _EVEN)
@@ -165,7 +177,7 @@ def _stacked(
     repeating = {
         names: values
         for names, values in counters.items()
-        if np.mean(pd.DataFrame({"unit": units, "time": values}).duplicated()) > _SLIPS
+        if np.count_nonzero(_sorted_moves(values, units) == 0) > _SLIPS * len(values)
     }
     by_year_first = sorted(repeating, key=lambda names: names[0].lower() != YEAR)
     groupings = dict(_groupings(columns)) if repeating else {}
@@ -187,7 +199,7 @@ def _cuts_across(codes: Ints, times: Floats) -> bool:
 def _groupings(columns: dict[str, pd.Index]) -> Iterator[tuple[str, Ints]]:
     """The columns that could name units, with each row's code."""
     for name, values in columns.items():
-        if values.dtype.kind == "f" and (values[:_GLANCE].dropna() % 1 != 0).any():
+        if values.dtype.kind == "f" and (_glance(values) % 1).any():
             continue
         if all(map(pd.api.types.is_hashable, values.dropna()[:1])):
             codes, levels = values.factorize()
@@ -218,7 +230,7 @@ def _refuse_falling(columns: dict[str, pd.Index], units: Ints, measured: Collect
     """Numbers that fall in every row may be times that run newest first, in steps of any kind."""
     for name, values in columns.items():
         is_number = name not in measured and values.dtype.kind in "iuf"
-        if is_number and (units.any() or values[:_GLANCE].dropna().is_monotonic_decreasing):
+        if is_number and (units.any() or (np.diff(_glance(values)) < 0).all()):
             moves = _moves(values.to_numpy(float, na_value=np.nan), units)
             if len(moves) >= _FEWEST_FALLS and (moves < 0).all():
                 _require_rising((name,), moves)

@@ -231,8 +231,8 @@ def hac(problem: Problem, request: Request, places: Ints) -> Spread:
     times = int(places.max()) + 1
     density = kernel_density(problem.weighted_resid, problem.tau, request, problem.fading)
     bread = _bread(problem, density, "hac")
-    scores = np.zeros((times, p))
-    np.add.at(scores, places, bread.Q * _slopes(problem)[:, None])
+    slopes_by_time = scipy.sparse.csr_array((_slopes(problem), (places, np.arange(n))))
+    scores = np.asarray(slopes_by_time @ bread.Q)
     scores -= scores.mean(axis=0)
     lags = request.lags
     if lags is None:
