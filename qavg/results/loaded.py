@@ -244,11 +244,13 @@ def from_record(record: Saved | SavedMany) -> SavedResult | MultiResult[SavedRes
     return SavedMultiResult([SavedResult(fit) for fit in record.fits], record)
 
 
-def as_loaded(fit: Result | MultiResult[Result], levels: Levels) -> Result | MultiResult[Result]:
+def as_loaded(
+    fit: Result | MultiResult[Result], levels: Levels, reveal_rows: bool = False
+) -> Result | MultiResult[Result]:
     """The fit as `load` would give it. One that is loaded already keeps its own levels."""
     if isinstance(fit, SavedResult | SavedMultiResult):
         return fit
-    keeping = Keeping.of(levels, None)
+    keeping = Keeping.of(levels, None, reveal_rows)
     with guard():
         return from_record(
             saved_many(fit, keeping) if isinstance(fit, MultiResult) else saved(fit, keeping)

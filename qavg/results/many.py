@@ -222,10 +222,7 @@ class MultiResult(ByQuantile[R]):
         Exact fits at many quantiles meet in training rows, which can then be read back. Where that
         is more than a few, it needs ``reveal_rows=True``.
         """
-        keeping = Keeping.of(levels, steps, reveal_rows)
-        if not keeping.reveal_rows:
-            self._refuse_disclosure()
-        snapshot.write(path, saved_many(self, keeping))
+        snapshot.write(path, saved_many(self, Keeping.of(levels, steps, reveal_rows)))
 
     def to_r(self) -> Any:
         """The result as an R object: `rq` fits as R's own `rqs`, others as a list of lists."""
@@ -266,6 +263,8 @@ class MultiResult(ByQuantile[R]):
 
 
 def saved_many(result: MultiResult[Result], keeping: Keeping) -> SavedMany:
+    if not keeping.reveal_rows:
+        result._refuse_disclosure()  # noqa: SLF001 - the package's one way in
     fits = [base.saved(fit, keeping) for fit in result]
     never_crosses = result._never_crosses  # noqa: SLF001 - the package's one way in
     return SavedMany(fits=fits, summary=answer(result.summary), never_crosses=never_crosses)

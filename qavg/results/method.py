@@ -36,6 +36,15 @@ class Fit:
     tau: float | None  # None for the mean
     rule: Rule
 
+    @property
+    def revealed_rows(self) -> int:
+        """How many training rows can be read back from the rule alone."""
+        return 0
+
+    def member_values(self, design: Design) -> list[Floats]:
+        """The (n,) fitted values of each whole model that the rule holds, as a stack's does."""
+        return []
+
 
 @dataclass(frozen=True, kw_only=True)
 class LinearFit(Fit):

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import os
+import pickle
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ import pytest
 import qavg
 from qavg import datasets, rq
 from qavg.exceptions import StorageError
+from qavg.sklearn import RQRegressor, without_rows
 from qavg.storage import files
 from tests.saving.cases import as_bytes, from_bytes
 
@@ -110,6 +113,8 @@ def test_planes_that_meet_in_the_rows_are_saved_only_on_request(tau):
     fit = rq("foodexp ~ income", ENGEL, tau)
     with pytest.raises(StorageError, match="reveal_rows=True"):
         as_bytes(fit)
+    with pytest.raises(StorageError, match="reveal_rows=True"):
+        without_rows({"model": fit})
     loaded = from_bytes(as_bytes(fit, levels=None, reveal_rows=True))
     assert loaded.params.equals(fit.params)
 
@@ -136,3 +141,32 @@ def test_neighbouring_thresholds_are_not_saved(tmp_path):
         smooth.save(path)
     smooth.save(path, reveal_rows=True)
     assert qavg.load(path).candidates.equals(smooth.candidates)
+
+
+def test_a_pickled_estimator_of_many_quantiles_needs_the_word_too():
+    X = ENGEL[["income"]]
+    estimator = RQRegressor(tau=np.arange(1, 100) / 100).fit(X, ENGEL.foodexp)
+    for ship in (pickle.dumps, without_rows):
+        with pytest.raises(StorageError, match="reveal_rows=True.*without_rows"):
+            ship(estimator)
+    shipped = pickle.dumps(without_rows(estimator, levels=None, reveal_rows=True))
+    assert np.array_equal(pickle.loads(shipped).predict(X), estimator.predict(X))
+
+
+SMOOTH = partial(qavg.threshold, by="income", gamma="average", criterion="saic")
+
+
+@pytest.mark.parametrize(
+    ("member", "tau"),
+    [(SMOOTH, 0.5), (partial(qavg.stack, [SMOOTH], cv=2), 0.5), (rq, np.arange(1, 50) / 50)],
+    ids=["thresholds", "within another stack", "quantiles"],
+)
+def test_a_stack_is_refused_if_a_member_would_be(member, tau):
+    def constant(formula, data, tau):
+        return rq("foodexp ~ 1", data, tau)
+
+    fit = qavg.stack([member, constant], "foodexp ~ income", ENGEL[:80], tau, cv=2)
+    with pytest.raises(StorageError, match="reveal_rows=True"):
+        as_bytes(fit, levels=None)
+    loaded = from_bytes(as_bytes(fit, levels=None, reveal_rows=True))
+    assert loaded.predict(ENGEL).equals(fit.predict(ENGEL))

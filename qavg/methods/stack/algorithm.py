@@ -17,7 +17,7 @@ from qavg.ensemble.shuffle import block_splits, shuffle
 from qavg.ensemble.stacking import stack_weights
 from qavg.exceptions import DataError
 from qavg.methods.stack.members import Forecaster, Member, TableReader, some_rows
-from qavg.methods.stack.saving import as_plain_data
+from qavg.methods.stack.saving import as_plain_data, revealed_by
 from qavg.results.joint import Level
 from qavg.results.method import JointFit, Method
 
@@ -34,7 +34,7 @@ def stack_methods(design: Design, tau: float, stack: "Stack") -> "StackFit":
     stacked = Stacked(forecasters=fitted, weights=weights)
     (coef,) = nearest_planes(design, stacked.apply_all(design))
     rule = Level(joint=stacked, place=0, coef=coef)
-    return StackFit(tau=tau, rule=rule, weights=weights, folds=folds, left_out=left_out)
+    return StackFit(tau=tau, rule=rule, stacked=stacked, folds=folds, left_out=left_out)
 
 
 def _weights(design: Design, tau: float, rows: Ints, left_out: Floats) -> Floats:
@@ -87,16 +87,26 @@ class Stacked:
         complete = np.flatnonzero(~rows.matrix.incomplete() & ~np.isnan(rows.offset))
         if len(complete):
             own = rows if len(complete) == len(rows) else some_rows(rows, complete)
-            each = [_predictions(*named, own, "predicting") for named in self.forecasters.items()]
-            values[0, complete] = self.weights @ each
+            values[0, complete] = self.weights @ self.each(own)
         return values
+
+    def each(self, rows: Rows) -> list[Floats]:
+        """Each member's (n,) predictions of complete rows."""
+        return [_predictions(*named, rows, "predicting") for named in self.forecasters.items()]
 
 
 @dataclass(frozen=True, kw_only=True)
 class StackFit(JointFit):
-    weights: Floats  # (methods,)
+    stacked: Stacked
     folds: Folds
     left_out: Floats  # (methods, entries of the folds)
+
+    @property
+    def revealed_rows(self) -> int:
+        return max(map(revealed_by, self.stacked.forecasters.values()))
+
+    def member_values(self, design: Design) -> list[Floats]:
+        return self.stacked.each(design)
 
 
 class _Evidence(NamedTuple):

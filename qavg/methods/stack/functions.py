@@ -15,6 +15,7 @@ from qavg.exceptions import ArgumentError
 from qavg.frames.frame import PART
 from qavg.methods.stack.members import predictors, table_of, takes, weighted
 from qavg.results.base import Result, model_of
+from qavg.results.model import AnyModel
 from qavg.results.predictor import Predictor
 from qavg.results.series import follows_time
 from qavg.results.target import check_target
@@ -94,13 +95,17 @@ class Function:
                 "censored one. Leave it out."
             )
         check_target(fitted, design.response, design.response_name, tau)
-        # A model that reads more than its data may look that up among its own rows, and keeps them.
-        if isinstance(fitted, Result) and not model_of(fitted).predictor.reader.keywords:
+        if isinstance(fitted, Result) and _is_predictor_enough(model_of(fitted)):
             fitted = model_of(fitted).predictor
         return FittedFunction(fitted=fitted, handover=self.handover, is_part=is_part)
 
     def settings(self, tau: float, y: Floats) -> Mapping[str, object]:
         return {}
+
+
+def _is_predictor_enough(model: AnyModel) -> bool:
+    """Not if it may look an option up among its own rows, or if `save` must ask what it reveals."""
+    return not model.predictor.reader.keywords and not model.fit.revealed_rows
 
 
 def is_open(function: Learner, option: str) -> bool:

@@ -17,7 +17,9 @@ class StackResult(MixtureResult):
     _model: Model[Stack, StackFit]
 
     def _weights(self) -> pd.Series:
-        return pd.Series(self._model.fit.weights, list(self._model.method.methods), copy=True)
+        return pd.Series(
+            self._model.fit.stacked.weights, list(self._model.method.methods), copy=True
+        )
 
     def _each_left_out(self) -> list[LeftOut]:
         fit = self._model.fit

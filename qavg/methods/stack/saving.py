@@ -12,7 +12,7 @@ from qavg.exceptions import StorageError
 from qavg.methods.stack.functions import FittedFunction
 from qavg.methods.stack.members import Forecaster, predictors
 from qavg.methods.stack.regressors import FittedRegressor
-from qavg.results.base import Result, predictor_of
+from qavg.results.base import Result, model_of, predictor_of
 from qavg.results.predictor import Predictor
 
 # An estimator is known by where its `predict` is defined, since a subclass may have another.
@@ -80,6 +80,13 @@ def as_plain_data(name: str, forecaster: Forecaster, weight: float) -> Forecaste
         "package's code, and a saved model holds none. Stack qavg's own methods and linear "
         "regressors, or use auto; or else pickle the result, for this version alone."
     )
+
+
+def revealed_by(forecaster: Forecaster) -> int:
+    """How many training rows can be read back from a member."""
+    if isinstance(forecaster, FittedFunction) and isinstance(forecaster.fitted, Result):
+        return model_of(forecaster.fitted).fit.revealed_rows
+    return 0
 
 
 def _origin_of_predict(estimator: object) -> tuple[str, str]:

@@ -72,6 +72,10 @@ class ThresholdFit(Fit):
     low_rows: Ints  # (m,): the rows at or below each threshold
     weighing: Weighing
 
+    @property
+    def revealed_rows(self) -> int:
+        return self.rows_between(np.flatnonzero(self.weighing.weights))
+
     def rows_between(self, among: Ints) -> int:
         """How many rows are all that parts one of these candidates from the one before it."""
         is_next = np.diff(self.low_rows[among]) == 1

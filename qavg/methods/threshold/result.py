@@ -131,7 +131,6 @@ class ThresholdResult(WeightedResult):
         if keeping.reveal_rows or fit.rows_between(every) <= disclosure.FEW_ROWS:
             return super()._saved(keeping)
         used = np.flatnonzero(fit.weighing.weights)
-        disclosure.refuse_thresholds(fit.rows_between(used))
         saved = super()._saved(keeping)
         tables = {name: Answer(value=getattr(self, name).iloc[used]) for name in _BY_CANDIDATE}
         return replace(saved, attributes=saved.attributes | tables)

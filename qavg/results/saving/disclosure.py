@@ -5,10 +5,13 @@ share most of those, and a row that lies on enough of their planes is where they
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
 from qavg.core import violations
+from qavg.core.arrays import Floats
+from qavg.data.design import Design
 from qavg.exceptions import StorageError
 from qavg.results.model import AnyModel
 
@@ -16,6 +19,7 @@ FEW_ROWS = 10  # so many are let pass, as the few values that any model's number
 _FEW_SHARE = 0.05
 _IF_ALLOWED = "if its readers may see the data, pass reveal_rows=True."
 _REMEDY = f"Save fewer quantiles; or, {_IF_ALLOWED}"
+_FOR_A_PICKLE = "To pickle an estimator, pass that to qavg.sklearn.without_rows first."
 
 
 def refuse_process() -> None:
@@ -38,17 +42,23 @@ def refuse_many(models: Sequence[AnyModel]) -> None:
     design = models[0].design
     if len(models) <= max(FEW_ROWS, design.width):
         return
-    unit = violations.typical(design.y)
-    planes = {model.fit.rule.coef.tobytes(): model for model in models}
-    through = np.zeros(len(design), np.int64)
-    for model in planes.values():
-        through += violations.sides(design.y, design.y - model.resid - model.shift, unit) == 0
-    rows = np.flatnonzero(through >= design.width)
-    revealed = len(
-        np.unique(np.column_stack([design.matrix.take(rows).dense(), design.y[rows]]), axis=0)
-    )
+    fitted = [design.y - model.resid - model.shift for model in models]
+    members = zip(*(model.fit.member_values(design) for model in models), strict=True)
+    revealed = max(_meeting_rows(design, each) for each in [fitted, *members])
     if revealed > max(FEW_ROWS, _FEW_SHARE * len(design)):
         raise StorageError(
             f"These {len(models)} fits meet in {revealed} of the {len(design)} training rows, "
-            f"which can then be read back from the file. {_REMEDY}"
+            f"which can then be read back from the file. {_REMEDY} {_FOR_A_PICKLE}"
         )
+
+
+def _meeting_rows(design: Design, fitted: Sequence[Floats]) -> int:
+    """How many distinct rows lie on enough of these fits' planes to be where they meet."""
+    unit = violations.typical(design.y)
+    on_planes = {
+        tuple(np.flatnonzero(violations.sides(design.y, values, unit) == 0)) for values in fitted
+    }
+    planes_through = np.bincount(np.fromiter(chain(*on_planes), np.int64), minlength=len(design))
+    rows = np.flatnonzero(planes_through >= design.width)
+    table = np.column_stack([design.matrix.take(rows).dense(), design.y[rows]])
+    return len(np.unique(table, axis=0))

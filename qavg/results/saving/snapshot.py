@@ -12,6 +12,7 @@ from qavg.exceptions import StorageError
 from qavg.results.about import About
 from qavg.results.model import AnyModel
 from qavg.results.predictor import Predictor
+from qavg.results.saving import disclosure
 from qavg.results.saving.answers import Answer, answer
 from qavg.results.saving.records import Keeping, Saved, SavedInference
 from qavg.results.summary import Summary
@@ -102,6 +103,8 @@ def take(
     inference: SavedInference,
     interval_ends: Callable[[float], list[Predictor]],
 ) -> Saved:
+    if not keeping.reveal_rows:
+        disclosure.refuse_thresholds(model.fit.revealed_rows)
     predictor = model.predictor
     if not keeping.intervals:
         _encoded(predictor)  # refuses what no file can hold, before the slow steps
