@@ -56,8 +56,8 @@ def one_regression(
         Y=np.column_stack([model.design.y for model in models]),
         by=truths[0].data["x3"].to_numpy(),
     )
-    candidates = {"I": (np.unique(size) // 2, None), "II": (size // 2, first.fit.rule.gamma)}
-    fitted = [model.fit.rule.each(model.design) for model in models]
+    candidates = {"I": (np.unique(size) // 2, None), "II": (size // 2, first.fit.regimes.gamma)}
+    fitted = [model.fit.regimes.each(model.design) for model in models]
     risks = {}
     for name, (widths, gammas) in candidates.items():
         adaptive = rivals.arm(data, widths, gammas, fits.GRID, np.random.default_rng([seed, 1]))

@@ -37,10 +37,10 @@ def tar_orders(y: Floats, max_lag: int, rows_per_coef: float) -> plain.Orders:
     """The candidates of `tar`, with their forecasts of the next value."""
     model = model_of(fit_tar(y, max_lag, rows_per_coef, criterion="bic"))  # the cheapest
     lagged = model.method.lagged
-    rule = model.fit.rule
+    regimes = model.fit.regimes
     return plain.Orders(
-        resid=model.design.y - rule.each(model.design),
-        forecasts=rule.each(lagged.lags.rows(lagged.latest)),
+        resid=model.design.y - regimes.each(model.design),
+        forecasts=regimes.each(lagged.lags.rows(lagged.latest)),
     )
 
 
