@@ -179,7 +179,8 @@ class BacktestResult(Evaluation):
         draws, seed : int
             Of the bootstrap.
         block : int, optional
-            The consecutive dates that are drawn together; by default the cube root of their number.
+            The consecutive dates that are drawn together; by default the cube root of their number
+            times the squared horizon.
 
         Returns
         -------
@@ -202,7 +203,7 @@ class BacktestResult(Evaluation):
         random = Runner(seed=seed).random()
         least = np.sqrt(self._least_variances(losses, loss))
         pvalues = confidence_set.pvalues(
-            losses.to_numpy(), self._steps, block, draws, random, least
+            losses.to_numpy(), self._steps, self.horizon, block, draws, random, least
         )
         table = pd.DataFrame({"loss": losses.mean(), "pvalue": pvalues})
         table["included"] = table["pvalue"] >= alpha

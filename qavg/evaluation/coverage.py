@@ -140,12 +140,17 @@ def _explained(hits: SparseRows, tau: float, level: Floats) -> tuple[Floats, int
         with_hits[:, row] = _sums(one * now)
         for column, other in enumerate(past[: row - 1], 2):
             products[:, row, column] = products[:, column, row] = _sums(one * other)
-    centred = with_hits - tau * products[:, 0]
+    explained, rank = explained_squares(products, with_hits - tau * products[:, 0])
+    return explained / (tau * (1 - tau)), rank
+
+
+def explained_squares(products: Floats, with_response: Floats) -> tuple[Floats, int]:
+    """Of d regressions, from X'X, (d, k, k), and X'y, (d, k); and the rank of the first."""
     values, vectors = np.linalg.eigh(products)
     is_told = values > DEPENDENT * values[:, -1:]
-    along = np.einsum("dij,di->dj", vectors, centred)
+    along = np.einsum("dij,di->dj", vectors, with_response)
     explained = np.sum(along**2 / np.where(is_told, values, np.inf), axis=1)
-    return explained / (tau * (1 - tau)), int(is_told[0].sum())
+    return explained, int(is_told[0].sum())
 
 
 def _sums(hits: SparseRows) -> Floats:

@@ -6,13 +6,16 @@ dates from 0, with none left out.
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.deferred import special
+from qavg.core.noise import own_random
 from qavg.evaluation import forecast_tests
-from qavg.evaluation.coverage import kupiec_statistic
+from qavg.evaluation.coverage import explained_squares, kupiec_statistic
 from qavg.evaluation.forecast_tests import UNDEFINED, Test
 
 FEWEST_DATES = 20  # for a regression on the past; with fewer, R-squared is far from chi-squared
+_MANY_DATES = 1000  # from which n R-squared is taken as chi-squared
+_SHUFFLES = 999
 _ROUNDING = 1e-12  # dates whose means differ by this share of the values' size do not differ
 
 
@@ -56,7 +59,8 @@ def conditional_coverage(
 ) -> Test:
     """Is the rate tau, and a date's rate unrelated to earlier ones and to its mean forecast?
 
-    It adds n R-squared of that regression to `kupiec`, taken to the scale of a chi-squared.
+    It adds n R-squared of that regression to `kupiec`, taken to the scale of a chi-squared. A
+    few dates may hold most violations, so the law of R-squared comes from shuffling the dates.
     """
     sizes = np.bincount(dates)
     rates = np.bincount(dates, hits) / sizes
@@ -66,17 +70,28 @@ def conditional_coverage(
     # A date with few rows has a noisier rate, so each is put in units of its own spread.
     correlation = (_inflation(hits, dates, tau, 1) - 1) / (_full_inflation(dates, 1) - 1)
     scaled = (rates - hits.mean()) / np.sqrt(correlation + (1 - correlation) / sizes)
-    columns = [scaled[lags - lag : -lag] for lag in range(1, lags + 1)]
+    fixed = [np.ones(n)]
     if forecast is not None:
         level = np.bincount(dates, forecast - forecast[0]) / sizes
-        columns.append(level[lags:] / (np.ptp(forecast) or 1.0))
-    X = np.column_stack([np.ones(n), *columns])
-    centred = scaled[lags:] - scaled[lags:].mean()
-    coef, _, rank, _ = np.linalg.lstsq(X, centred, rcond=forecast_tests.DEPENDENT)
+        fixed.append(level[lags:] / (np.ptp(forecast) or 1.0))
     statistic = float(special.chdtri(1, kupiec(hits, dates, tau, horizon=1).pvalue))
-    if np.ptp(rates[lags:]) > _ROUNDING:
-        statistic += n * float(np.sum((X @ coef) ** 2) / (centred @ centred))
-    return Test(statistic, float(special.chdtrc(rank, statistic)))
+    explained, rank = _explained(scaled[None], fixed, lags)
+    is_constant = np.ptp(rates[lags:]) <= _ROUNDING
+    statistic += 0.0 if is_constant else float(explained[0])
+    if is_constant or n >= _MANY_DATES:
+        return Test(statistic, float(special.chdtrc(rank, statistic)))
+    shuffled = own_random().permuted(np.tile(scaled, (_SHUFFLES, 1)), axis=1)
+    by_chance = np.append(explained, _explained(shuffled, fixed, lags)[0])
+    return Test(statistic, float(special.chdtrc(1, np.maximum(statistic - by_chance, 0)).mean()))
+
+
+def _explained(rates: Floats, fixed: list[Floats], lags: int) -> tuple[Floats, int]:
+    """n R-squared of each row of `rates` on its lags and the `fixed` columns; the first's rank."""
+    now = rates[:, lags:] - rates[:, lags:].mean(axis=1, keepdims=True)
+    past = [rates[:, lags - lag : -lag] for lag in range(1, lags + 1)]
+    X = np.stack(np.broadcast_arrays(*fixed, *past), axis=1)
+    explained, rank = explained_squares(X @ X.transpose(0, 2, 1), np.einsum("din,dn->di", X, now))
+    return explained / np.maximum(np.mean(now**2, axis=1), LEAST_POSITIVE), rank
 
 
 def _inflation(hits: Floats, dates: Ints, tau: float, horizon: int) -> float:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qavg import score
-from qavg.evaluation import coverage
+from qavg.evaluation import coverage, panel_tests
 
 
 def sums(random, n, horizon):
@@ -86,3 +86,32 @@ def test_forecasts_that_differ_by_rounding_are_equal(rounded):
     assert pvalues["a", "b"] == 1
     assert pvalues["a", "c"] < 0.001
     assert_allclose(*result.confidence_set().pvalue[["a", "b"]])
+
+
+@pytest.mark.parametrize(("n", "horizon"), [(120, 12), (40, 1)])
+def test_the_confidence_set_keeps_equally_good_forecasts(n, horizon):
+    random = np.random.default_rng(0)
+    dropped = []
+    for _ in range(100):
+        y, benchmark, *others = (sums(random, n, horizon) for _ in range(7))
+        forecasts = dict(zip("abcde", 0.3 * np.array(others), strict=True))
+        result = score(y, forecasts, 0.5, horizon=horizon, benchmark=0.3 * benchmark)
+        dropped.append(not result.confidence_set(draws=100).included.all())
+    assert np.mean(dropped) <= 0.19  # 10%, and three standard errors
+
+
+def test_the_confidence_set_drops_a_poor_forecast_of_overlapping_sums():
+    y = sums(np.random.default_rng(0), 400, 5)
+    table = score(y, {"true": 0.0, "copy": 0.0, "poor": 1.5}, 0.5, horizon=5).confidence_set()
+    assert table.included[["true", "copy", "poor"]].tolist() == [True, True, False]
+
+
+def test_a_panel_whose_units_crash_together_passes():
+    random = np.random.default_rng(0)
+    dates = np.repeat(np.arange(250), 20)
+    rejected = []
+    for _ in range(500):
+        hits = 0.9 * random.normal(size=250)[dates] + 0.19**0.5 * random.normal(size=5000)
+        hits = 1.0 * (hits < stats.norm.ppf(0.01))
+        rejected.append(panel_tests.conditional_coverage(hits, dates, 0.01, 4).pvalue < 0.01)
+    assert np.mean(rejected) <= 0.024  # 1%, and three standard errors

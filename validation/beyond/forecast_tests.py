@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize, stats
 
 from qavg import score
+from qavg.core.arrays import Floats
 from qavg.evaluation.coverage import kupiec
 from validation.report import Report
 
@@ -21,6 +23,8 @@ CASES = [  # rows, tau, horizon
 ]
 TOO_MILD = 2 / 3  # a wrong forecast has this share of the true spread
 SHIFT = 0.3  # of a standard deviation: how far one of two equally good forecasts is too low
+EQUALS = 6  # forecasts for the confidence set: the true quantile, each with noise of that size
+DRAWS = 300
 
 
 def _expected_loss(forecast: float, tau: float) -> float:
@@ -38,19 +42,28 @@ def _equally_good(tau: float) -> dict[str, float]:
     return {"low": low, "high": high}
 
 
+def _overlapping(random: np.random.Generator, shape: tuple[int, int], horizon: int) -> Floats:
+    """Series of sums over so many steps, with a variance of 1."""
+    shocks = random.normal(size=(shape[0], shape[1] + horizon - 1))
+    return sliding_window_view(shocks, horizon, axis=1).sum(axis=2) / np.sqrt(horizon)
+
+
 def trial(random: np.random.Generator, n: int, tau: float, horizon: int) -> dict[str, bool]:
     """Each response is a sum of `horizon` normal values, times a scale that moves slowly."""
-    shocks = random.normal(size=n + horizon - 1)
+    errors = _overlapping(random, (1, n), horizon)[0]
     scale = np.exp(0.3 * np.sin(np.arange(n) / 20 + random.uniform(0, 2 * np.pi)))
-    y = scale * np.convolve(shocks, np.ones(horizon), "valid") / np.sqrt(horizon)
+    y = scale * errors
     true = scale * stats.norm.ppf(tau)
     right = score(y, true, tau, horizon=horizon)
     pvalues = right.coverage_tests().filter(like="pvalue").iloc[0]
     rivals = {name: scale * own for name, own in _equally_good(tau).items()}
     compared = score(y, rivals, tau, horizon=horizon).diebold_mariano()
+    first, *others = true + SHIFT * scale * _overlapping(random, (EQUALS, n), horizon)
+    equals = score(y, pd.DataFrame(others).T.add_prefix("m"), tau, horizon=horizon, benchmark=first)
     return {
         **(pvalues < LEVEL).rename(lambda name: name.removesuffix("_pvalue")).to_dict(),
         "diebold_mariano": compared.pvalue["low", "high"] < LEVEL,
+        "confidence_set": not equals.confidence_set(LEVEL, draws=DRAWS).included.all(),
         "not green": right.traffic_light(None).zone.item() != "green",
         "too mild, by kupiec": kupiec(y < TOO_MILD * true, tau, horizon).pvalue < LEVEL,
     }
