@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Mask
 from qavg.core.deferred import special
 from qavg.core.types import BandwidthRule
 
@@ -12,6 +12,7 @@ _ROW_DIGITS = 8  # so that equal weights give a whole number of rows
 _BULK = 0.9  # of the residuals
 _FENCE = 4  # an outlier is so many times the size of any of those: for a normal, 6.6 deviations
 _GROSS = 10  # and a gross one so many: for a normal, 16 deviations
+FEWEST_IN_GROUP = 3  # so many outliers side by side may be a regime, or a peak
 
 
 def row_loss(resid: Floats, tau: float | None) -> Floats:
@@ -47,6 +48,17 @@ def gross_excess(resid: Floats) -> Floats:
         return np.zeros(len(resid))
     bulk = np.quantile(apart, _BULK, method="lower")
     return np.where(sizes > _GROSS * bulk, resid - np.sign(resid) * _FENCE * bulk, 0.0)
+
+
+def isolated_outliers(resid: Floats) -> Mask:
+    """The gross outliers among a fit's residuals that lie beyond a wide gap from all the others.
+
+    The largest residuals of a steep or noisy part of the data are gross too, but have no such gap.
+    """
+    sizes = np.abs(resid)
+    falling = np.sort(sizes)[::-1][: np.count_nonzero(gross_excess(resid)) + 1]
+    gaps = np.flatnonzero(falling[:-1] > _FENCE * falling[1:])
+    return np.asarray(sizes >= (falling[gaps[-1]] if len(gaps) else np.inf))
 
 
 def gross_loss(resid: Floats, tau: float, weights: Floats) -> float:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from qavg import check_loss, csa, flqr, jma, lasso, screen, threshold
+from qavg import check_loss, csa, flqr, jma, lasso, rq, screen, threshold
 from qavg.core.loss import gross_excess
 
 CHOICES = {
@@ -52,3 +52,50 @@ def test_ordinary_errors_have_no_gross_outlier(draw):
     random = np.random.default_rng(0)
     for n in (50, 500, 5000):
         assert not any(gross_excess(getattr(random, draw)(size=n)).any() for _ in range(20))
+
+
+FLEXIBLE = {
+    "threshold": partial(threshold, "y ~ x", by="z"),
+    "by bic": partial(threshold, "y ~ x", by="z", criterion="bic"),
+    "every threshold": partial(threshold, "y ~ x", by="z", gamma="average", criterion="bic"),
+    "smooth": partial(rq, "y ~ x + qss(z)"),
+}
+
+
+@pytest.mark.parametrize("method", FLEXIBLE.values(), ids=FLEXIBLE)
+@pytest.mark.parametrize(("tau", "sign"), [(0.05, -1), (0.9, 1)])
+def test_no_regime_or_bend_is_chosen_to_reach_an_outlier(method, tau, sign):
+    """The outlier has the largest z, where a small regime or one bend can reach it."""
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 1200))
+    data = pd.DataFrame({"x": x, "z": z, "y": x + np.abs(z) + noise})
+    train, test = data[:200], data[200:]
+    is_last = train.z == train.z.max()
+    clean, far, farther = (
+        method(train.assign(y=train.y.mask(is_last, value)), tau).predict(test)
+        for value in (train.y, sign * 9999, sign * 1e7)
+    )
+    assert_allclose(farther, far, atol=1e-3)
+    assert check_loss(test.y, far, tau) < 1.5 * check_loss(test.y, clean, tau)
+
+
+@pytest.mark.parametrize("shape", ["level", "slope", "spread", "some rows"])
+def test_a_small_regime_that_lies_far_out_is_still_found(shape):
+    random = np.random.default_rng(0)
+    z = np.linspace(0, 1, 400)
+    noise = random.normal(size=400)
+    far = {
+        "level": 1000,
+        "slope": 10**4 * (z - 0.92),
+        "spread": 1000 * np.abs(noise),
+        "some rows": 1000 * (np.arange(400) % 3 == 0),
+    }
+    data = pd.DataFrame({"z": z, "y": noise + (z > 0.92) * far[shape]})
+    assert threshold("y ~ z", data, 0.9, by="z").gamma == pytest.approx(0.92, abs=0.02)
+
+
+def test_an_outlier_that_every_fit_follows_leaves_all_thresholds():
+    data = pd.DataFrame({"z": np.arange(30.0), "y": np.append(np.sin(np.arange(29)), -9999)})
+    fit = threshold("y ~ 1", data, 0.01, by="z")
+    assert fit.fittedvalues.iloc[-1] == pytest.approx(-9999)
+    assert len(fit.loss_profile) == 25
+    assert fit.cv_predictions.notna().all()

@@ -18,6 +18,7 @@ from qavg.ensemble.fits import refit_without_each
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import DataError
 from qavg.methods.threshold.grid import ThresholdGrid
+from qavg.methods.threshold.outliers import Outliers
 from qavg.methods.threshold.regimes import Regimes, ThresholdReader, threshold_variables
 from qavg.methods.threshold.search import Found, search, search_all
 from qavg.results.method import Fit, Method
@@ -31,8 +32,9 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
 
     # Each candidate (3) and its estimator (4): at the threshold that minimises its loss (2), as in
     # section 3.1, or at every threshold, as in section 3.2.
-    models, found = search_all(
-        design, tau, method.models(design), method.grid, is_validated, method.runner
+    outliers = Outliers.of(design, tau)
+    models, found, outliers = search_all(
+        design, tau, method.models(design), method.grid, is_validated, method.runner, outliers
     )
     regimes = found.regimes()
     entries = slice(None) if is_validated else slice(0)
@@ -59,6 +61,7 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
         models=models,
         low_rows=found.cut,
         weighing=weighing,
+        outliers=outliers,
     )
 
 
@@ -71,6 +74,7 @@ class ThresholdFit(Fit):
     models: list[Terms]
     low_rows: Ints  # (m,): the rows at or below each threshold
     weighing: Weighing
+    outliers: Outliers  # which no candidate's fit follows
 
     @property
     def revealed_rows(self) -> int:
@@ -125,6 +129,10 @@ class Threshold(Method[ThresholdFit]):
             fixed = replace(self.grid, gamma=fit.regimes.gamma[m])
             sorts = [each.leaving(np.inf) for each in sorts]
             sorts[variable] = fixed.sort(threshold_variables(train)[:, variable], train.counts)
+        if len(fit.outliers.rows) and self.grid.gamma == "estimate":
+            outliers = Outliers.of(train, fit.tau)
+            clear = [outliers.avoided(train, fit.tau, columns, each.leaving(0)) for each in sorts]
+            sorts = clear if any(len(each.cuts) for each in clear) else sorts
         # A regime may fall short of its rows: not at all, else by one row, else by any number.
         for slack in (0, heaviest_row, np.inf):
             allowed = [each.leaving(self.grid.needed(columns) - slack) for each in sorts]

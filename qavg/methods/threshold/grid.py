@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core import checks
-from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask
 from qavg.core.loss import quantile
 from qavg.core.types import Gamma
 from qavg.data.design import Design
@@ -27,7 +27,9 @@ class Sorted(NamedTuple):
 
     def leaving(self, rows: float) -> "Sorted":
         """The thresholds that leave each regime this many rows, and never none."""
-        ok = self.smaller >= max(rows - _SUM_ROUNDING, LEAST_POSITIVE)
+        return self.where(self.smaller >= max(rows - _SUM_ROUNDING, LEAST_POSITIVE))
+
+    def where(self, ok: Mask) -> "Sorted":
         return self._replace(gammas=self.gammas[ok], cuts=self.cuts[ok], smaller=self.smaller[ok])
 
 

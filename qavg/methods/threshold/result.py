@@ -66,6 +66,7 @@ class ThresholdResult(WeightedResult):
         columns = design.columns(self._model.fit.models[self._heaviest])
         variable = self._regimes.variable[self._heaviest]
         tried = grid.sort_each(design)[variable].leaving(grid.needed(columns))
+        tried = self._model.fit.outliers.avoided(design, self.tau, columns, tried)
         sweep = Sweep(design, self.tau, columns, tried.order)
         loss = sweep.splits(tried.cuts, "coefficients").loss / design.size
         return pd.Series(loss, pd.Index(tried.gammas, name=self._split_on), name="loss")
@@ -121,6 +122,11 @@ class ThresholdResult(WeightedResult):
             notes.append(
                 "The threshold is the heaviest candidate's. The coefficients apply below and above "
                 "all the candidates' thresholds; predictions average the candidates."
+            )
+        if count := self._model.fit.outliers.count_among(self._model.resid):
+            notes.append(
+                f"Gross outliers among the responses: {count}. A threshold at which a regime's fit "
+                "would follow one was ruled out."
             )
         return notes + super()._notes()
 

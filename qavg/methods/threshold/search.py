@@ -12,6 +12,7 @@ from qavg.data.design import Design
 from qavg.ensemble.candidates import Terms, check_count, require_room
 from qavg.exceptions import DataError
 from qavg.methods.threshold.grid import Sorted, ThresholdGrid
+from qavg.methods.threshold.outliers import NO_OUTLIERS, Outliers
 from qavg.methods.threshold.regimes import Regimes, threshold_variables
 from qavg.methods.threshold.sweeps import Splits, Sweep
 from qavg.solver.simplex import Want
@@ -56,8 +57,12 @@ def search_all(
     grid: ThresholdGrid,
     left_out: bool,
     runner: Runner,
-) -> tuple[list[Terms], Found]:
-    """The candidates: each model at each threshold that it keeps. One with none is left out."""
+    outliers: Outliers,
+) -> tuple[list[Terms], Found, Outliers]:
+    """The candidates: each model at each threshold that it keeps. One with none is left out.
+
+    It also gives the `outliers` that they avoid: none, if every fit follows one.
+    """
     sorts = grid.sort_each(design)
     every = grid.gamma == "average"
     count = len(models)
@@ -71,6 +76,7 @@ def search_all(
     def search_one(terms: Terms) -> Found | None:
         columns = design.columns(terms)
         allowed = [each.leaving(grid.needed(columns)) for each in sorts]
+        allowed = [outliers.avoided(design, tau, columns, each) for each in allowed]
         return search(design, tau, columns, allowed, every=every, left_out=left_out)
 
     candidates = []
@@ -79,9 +85,11 @@ def search_all(
         if found is not None:
             candidates += [terms] * len(found.cut)
             parts.append(found)
+    if not parts and len(outliers.rows):
+        return search_all(design, tau, models, grid, left_out, runner, NO_OUTLIERS)
     if not parts:
         raise _none_admissible(design, min(grid.needed(design.columns(terms)) for terms in models))
-    return candidates, Found.join(parts)
+    return candidates, Found.join(parts), outliers
 
 
 def search(

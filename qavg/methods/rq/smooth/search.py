@@ -6,7 +6,8 @@ smooths move together first; then each moves alone, in turn.
 
 With weights, n is the effective number of rows: as repeated rows, whole weights would reward every
 knot that meets one. A wild response, which no fit comes near, counts in the loss only up to a
-fence. It would otherwise make the ratios of all losses 1, and every smooth a line.
+fence. It would otherwise make the ratios of all losses 1, and every smooth a line. A fit that
+bends to reach such a response is never chosen.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,13 @@ import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE
 from qavg.core.lazy import lazy
-from qavg.core.loss import effective_rows, outlier_fence, row_loss
+from qavg.core.loss import (
+    FEWEST_IN_GROUP,
+    effective_rows,
+    isolated_outliers,
+    outlier_fence,
+    row_loss,
+)
 from qavg.data.design import Design
 from qavg.solver.smooth.fit import fit_smooths
 from qavg.solver.smooth.knots import Term
@@ -56,6 +63,7 @@ class Search:
         self._open = [place for place, own in enumerate(is_open) if own]
         self._rows = effective_rows(design.weights)
         self._fence = np.inf
+        self._outliers = np.empty(0, np.intp)  # of the straight lines
         self._tried: dict[Steps, _Tried] = {}
         self._last: Smoothed | None = None
         self._least_loss = LEAST_POSITIVE
@@ -111,15 +119,21 @@ class Search:
             fit = self._fit(self._priced(steps))
             if not self._tried:
                 self._fence = outlier_fence(np.abs(fit.resid))
+                self._outliers = np.flatnonzero(isolated_outliers(fit.resid))
                 self._least_loss += _EXACT * self._loss(fit)
             freedom = [shape.dimension for shape in fit.shapes]
             n = self._rows
             misfit = np.log(max(self._loss(fit), self._least_loss))
             self._tried[steps] = _Tried(misfit + sum(freedom) * np.log(n) / (2 * n), freedom)
             is_better = self._tried[steps].criterion < self._tried[self._best].criterion - _EQUAL
-            if is_better and not self._is_too_free(freedom):
+            if is_better and not self._is_too_free(freedom) and not self._is_drawn_out(fit):
                 self._best = steps
         return self._tried[steps]
+
+    def _is_drawn_out(self, fit: Smoothed) -> bool:
+        """Whether it reaches an outlier that stands alone, and not the rows of a narrow peak."""
+        reached = np.count_nonzero(np.abs(fit.resid[self._outliers]) < self._fence)
+        return bool(0 < reached < FEWEST_IN_GROUP)
 
     def _loss(self, fit: Smoothed) -> float:
         resid = np.clip(fit.resid, -self._fence, self._fence)
