@@ -15,7 +15,7 @@ import pandas as pd
 from qavg.core.arrays import Floats, Ints
 from qavg.core.stored import stored
 from qavg.exceptions import DataError
-from qavg.frames.calendar import IRREGULAR, Calendar, as_periods, in_zone_of
+from qavg.frames.calendar import IRREGULAR, NANOSECOND, Calendar, as_periods, in_zone_of
 from qavg.frames.dates import is_dated
 from qavg.frames.keys import INDEX
 from qavg.frames.time_axis import TimeAxis, as_digits, following
@@ -152,6 +152,11 @@ class SeriesEnd:
         if isinstance(times, pd.DatetimeIndex) and isinstance(own, pd.PeriodIndex):
             return as_periods(times, own)
         if isinstance(times, pd.DatetimeIndex) and isinstance(own, pd.DatetimeIndex):
+            if (times.tz is None) != (own.tz is None) and self.calendar.unit == NANOSECOND:
+                raise DataError(
+                    "Either the fit's times or those of `newdata` lack a time zone, so it is not "
+                    "known how their hours line up. Make them alike with tz_localize()."
+                )
             return times if times.tz == own.tz else in_zone_of(times, own)
         return times if type(times) is type(own) else None
 

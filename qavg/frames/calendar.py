@@ -19,7 +19,7 @@ from qavg.frames.dates import is_dated
 
 IRREGULAR = "irregular"  # each time in the data is one step after the one before
 _NUMBER = "number"  # of numbers, periods or ordered categories
-_NANOSECOND = "nanosecond"
+NANOSECOND = "nanosecond"
 WORKING_DAY = "working day"
 _DAYS_IN = {"day": 1, "week": 7}
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
@@ -36,6 +36,8 @@ _MOST_HOLIDAYS = 0.125  # as a share of the working days
 _FEWEST_DAYS = 15  # that can show holidays, or a working week
 _MOST_GAPS = 0.9  # with a gap after more of its times, a series has no frequency
 _FEWEST_STEPS = 10  # that can show this
+_FIRST_WEEK = 170001
+_OVER_NEW_YEAR = (48, 49)  # the step from week 53 or 52 to the next year's first
 _OFF_STEP = 0.1  # of a step: fractions of a year are rounded, and so not quite even
 
 
@@ -102,7 +104,7 @@ class Calendar:
         if self.unit == _NUMBER:
             return times + count
         dates = cast(pd.DatetimeIndex, times)
-        if self.unit == _NANOSECOND:
+        if self.unit == NANOSECOND:
             return (dates + pd.Timedelta(int(count))).as_unit(dates.unit)
         moved = self._moved(dates.tz_localize(None), int(count))
         return in_zone_of(moved, dates).as_unit(dates.unit)
@@ -123,7 +125,7 @@ class Calendar:
             return times.factorize(sort=True)[0]
         if self.unit == _NUMBER:
             return _numbers(times)
-        if self.unit == _NANOSECOND:
+        if self.unit == NANOSECOND:
             moments = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
             return cast(pd.DatetimeIndex, moments).as_unit("ns").asi8
         days = _days(times)
@@ -218,7 +220,7 @@ def _declared(times: pd.Index, freq: object) -> Calendar:
     if unit in _DAYS_IN | _MONTHS_IN and not isinstance(times, pd.TimedeltaIndex):
         return counting(unit, offset.n).anchored(times)
     if isinstance(offset, pd.offsets.Tick | pd.offsets.Day):
-        return counting(_NANOSECOND, offset.nanos)
+        return counting(NANOSECOND, offset.nanos)
     name = offset.base.freqstr
     is_named = to_offset(name) == offset.base  # a name does not hold a market's own hours
     return counting(name, offset.n) if is_named else counting(IRREGULAR, 1)
@@ -239,6 +241,8 @@ def _as_offset(freq: object) -> pd.offsets.BaseOffset:
 
 def _candidates(times: pd.Index) -> Iterator[Calendar]:
     """The calendars that the times may follow, the likelier ones first."""
+    if _has_false_gaps(times):
+        return
     if isinstance(times, pd.PeriodIndex) and times.freqstr == "D":
         yield from _working_weeks(times)
     if isinstance(times, pd.DatetimeIndex):
@@ -249,7 +253,17 @@ def _candidates(times: pd.Index) -> Iterator[Calendar]:
             Calendar(unit=n) for n, days in _HALF_MONTHS.items() if times.day.isin(days).all()
         )
     is_clock = isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex)
-    yield Calendar(unit=_NANOSECOND if is_clock else _NUMBER)
+    yield Calendar(unit=NANOSECOND if is_clock else _NUMBER)
+
+
+def _has_false_gaps(times: pd.Index) -> bool:
+    """Midnights that summer time moves to the day before, or weeks that are written as 202052."""
+    if isinstance(times, pd.DatetimeIndex):
+        return set(times.hour.unique()) == {23, 0} and _local(times).round("D").is_unique
+    if times.dtype.kind not in "iuf" or times.min() < _FIRST_WEEK:
+        return False
+    steps = np.diff(times)
+    return bool(np.isin(steps, _OVER_NEW_YEAR).any() and np.isin(times % 100, range(1, 54)).all())
 
 
 def _working_weeks(times: pd.Index) -> Iterator[Calendar]:

@@ -125,7 +125,8 @@ class TimeAxis:
         if self.calendar.unit == IRREGULAR and self.calendar.is_inferred:
             raise DataError(
                 f"The times in {self.source} have no regular step, so a lag is not defined. Give "
-                f"their freq=, or freq={IRREGULAR!r} to take each as one step after the last."
+                f"their freq=, or freq={IRREGULAR!r} to take each as one step after the last. "
+                "Days need their own time zone, and weeks the form 2020-W52."
             )
 
     def following(self, count: int) -> pd.Index:

@@ -13,6 +13,7 @@ from qavg.exceptions import DataError, QavgError
 from tests.frames.spellings import (
     CALLS,
     DAYS,
+    HOURS,
     MONTHS,
     ORDERS,
     QUARTERS,
@@ -255,3 +256,25 @@ def test_rows_of_one_date_are_taken_together():
     by_date = (np.sign(median.resid) / 2).groupby(year).sum()
     over_independent = np.sqrt(30 * by_date.var(ddof=0) / (600 / 4))
     assert_allclose(median.bse, over_independent * median.with_se("ker").bse, rtol=0.01)
+
+
+FALSE_GAPS = {
+    "London in UTC": pd.bdate_range("2021", periods=330, tz="Europe/London").tz_convert("UTC"),
+    "weeks": pd.date_range("2014", periods=330, freq="W").strftime("%G%V").astype(int),
+}
+
+
+@pytest.mark.parametrize("times", FALSE_GAPS.values(), ids=FALSE_GAPS)
+def test_times_whose_gaps_come_from_their_spelling_are_refused(times):
+    table = pd.DataFrame({"t": times, "y": np.arange(330.0)})
+    with pytest.raises(DataError, match="no regular step.*time zone.*weeks"):
+        add_lags(table, time="t")
+    assert_array_equal(add_lags(table, time="t", freq="irregular").y_lag1, table.y.shift())
+
+
+def test_hours_without_a_zone_are_not_placed_beside_zoned_ones():
+    y = pd.Series(Y, HOURS)
+    fit = tar(y[:40], max_lag=1)
+    assert_allclose(fit.predict(y[40:].tz_convert("UTC")), fit.predict(y[40:]))
+    with pytest.raises(DataError, match="time zone"):
+        fit.predict(y[40:].tz_convert(None))

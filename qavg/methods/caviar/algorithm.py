@@ -28,10 +28,10 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
     unrolled = Unrolled.of(design, tau, caviar.model, caviar.horizon)
     profile = Profile(unrolled, tau, design.weights)
 
-    # Beyond the paper: a tail's quantile must not come out on the other side of the centre.
-    is_bounded = bound.is_short(design, tau)
-    if bound.is_in_tail(tau):
+    # Beyond the paper: a quantile must not come out on the other side of the median.
+    if tau != 0.5:
         limit = bound.Bound.of(design, unrolled, tau)
+        is_bounded = bound.is_short(design, tau)
         if not is_bounded:
             best = profile.on_grid() if isinstance(caviar.decay, str) else profile.at(caviar.decay)
             is_bounded = limit.is_crossed(design.y - profile.resid(best), best.decay)

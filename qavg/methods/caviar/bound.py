@@ -1,4 +1,4 @@
-"""Keeps a tail's quantile on its own side of the centre, where few rows lie in the tail.
+"""Keeps a quantile on its own side of the centre, where few rows lie in the tail.
 
 With three rows beyond the quantile, the least loss is often that of a recursion which rises after
 large returns, and on new days gives a value at risk that is a gain. So the loss is minimised over
@@ -12,13 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.core.loss import EQUAL_LOSSES, gross_loss, quantile, row_loss
+from qavg.core.loss import gross_loss, quantile, row_loss
 from qavg.data.design import Design
 from qavg.methods.caviar.recursion import Unrolled
 from qavg.solver.fit import fit
 from qavg.solver.simplex import solve_costs
 
-_TAIL = 0.25  # a quantile nearer the median may be near the centre, too
 _FEWEST_ROWS = 1000
 _FEWEST_IN_TAIL = 25  # rows; the paper's shortest tail has 29
 _MARGIN = 1 / 3  # of the way from the median to tau
@@ -27,11 +26,7 @@ _SPARE = 2  # times the most that a coefficient can gain from passing its bound
 
 def is_short(design: Design, tau: float) -> bool:
     n = design.effective_rows
-    return is_in_tail(tau) and (n < _FEWEST_ROWS or n * min(tau, 1 - tau) < _FEWEST_IN_TAIL)
-
-
-def is_in_tail(tau: float) -> bool:
-    return min(tau, 1 - tau) <= _TAIL * (1 + EQUAL_LOSSES)
+    return n < _FEWEST_ROWS or n * min(tau, 1 - tau) < _FEWEST_IN_TAIL
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +48,10 @@ class Bound:
         directions = [level] if one else []
         for column in range(design.intercept, design.width):
             values = unrolled.inputs[column]
-            directions.append(each[column] - values.min() * level)
-            directions.append(values.max() * level - each[column])
+            if one or values.max() > 0:
+                directions.append(each[column] - values.min() * level)
+            if one or values.min() < 0:
+                directions.append(values.max() * level - each[column])
         directions += list(each[design.width :])
         return Bound(
             unrolled=unrolled,
@@ -98,7 +95,7 @@ class Bound:
     def _median(self, X: Floats, decay: float) -> tuple[Floats, float]:
         """The coefficients of the centre, and its start."""
         y = self.unrolled.y
-        start = _median_of(y, self.weights)
+        start = _median_of(y, self.weights) if self.one or self.centre_moves else 0.0
         if self.centre_moves:
             own = y - self.unrolled._replace(start=start).from_start(decay)
             return fit(X, own, 0.5, self.weights).coef, start
@@ -125,13 +122,17 @@ def _median_of(y: Floats, weights: Floats) -> float:
 
 
 def _centre_moves(design: Design, unrolled: Unrolled) -> bool:
-    """Whether the last news and the predictors beat a constant median by Schwarz's criterion."""
+    """Whether the last news and the predictors beat a constant median by Schwarz's criterion.
+
+    Without an intercept, that constant is 0.
+    """
     X = unrolled.columns(0.0)[1:]
     y = unrolled.y[1:]
     weights = design.weights[1:]
     solution = fit(X, y, 0.5, weights)
     excess = gross_loss(solution.resid, 0.5, weights)
     moving = row_loss(solution.resid, 0.5) @ weights - excess
-    constant = row_loss(y - quantile(y, 0.5, weights), 0.5) @ weights - excess
+    median = quantile(y, 0.5, weights) if design.intercept else 0.0
+    constant = row_loss(y - median, 0.5) @ weights - excess
     n = design.effective_rows
     return bool(moving * np.exp(solution.kept.sum() * np.log(n) / (2 * n)) < constant)

@@ -48,7 +48,7 @@ def test_the_coefficients_give_the_predictions_in_and_after_the_sample(model):
 @settings(max_examples=15, derandomize=True, deadline=None)
 @given(st.integers(0, 999), st.floats(0, 1), st.sampled_from([0.05, 0.3, 0.5, 0.9]))
 def test_at_a_given_decay_the_loss_is_that_of_highs(seed, decay, tau):
-    """In a tail, under the bounds of a series whose centre is constant."""
+    """Off the median, under the bounds of a series whose centre is constant."""
     y = returns(60, seed).y.to_numpy()
     weights = np.random.default_rng(seed).uniform(0.5, 2, 60)
     design = build("y ~ 1", {"y": y}, Reading(weights=weights))
@@ -57,10 +57,11 @@ def test_at_a_given_decay_the_loss_is_that_of_highs(seed, decay, tau):
     units = [[1, decay, 0, 0], [0, decay, 1, 0], [0, decay, 0, 1]]
     X = np.column_stack([recursion(unit, y, tau) - start for unit in units])
     bounds = [(None, None)] * 3
-    if tau < 0.25:
-        bounds = [(None, (1 - decay) * quantile(y, 0.35, weights)), (None, 0), (None, 0)]
-    if tau > 0.75:
-        bounds = [(-(1 - decay) * quantile(-y, 11 / 30, weights), None), (0, None), (0, None)]
+    level = 0.5 - abs(tau - 0.5) / 3
+    if tau < 0.5:
+        bounds = [(None, (1 - decay) * quantile(y, level, weights)), (None, 0), (None, 0)]
+    if tau > 0.5:
+        bounds = [(-(1 - decay) * quantile(-y, level, weights), None), (0, None), (0, None)]
     best = linprog(
         np.concatenate([np.zeros(3), tau * weights, (1 - tau) * weights]),
         A_eq=np.hstack([X, np.eye(60), -np.eye(60)]),
@@ -71,7 +72,9 @@ def test_at_a_given_decay_the_loss_is_that_of_highs(seed, decay, tau):
     assert fit.objective == pytest.approx(best.fun, rel=1e-7)
 
 
-@pytest.mark.parametrize(("days", "tau"), [(250, 0.01), (100, 0.05), (250, 0.99), (150, 0.25)])
+@pytest.mark.parametrize(
+    ("days", "tau"), [(250, 0.01), (100, 0.05), (250, 0.99), (150, 0.25), (250, 0.3)]
+)
 @pytest.mark.parametrize("options", [{}, {"decay": "average", "model": "symmetric"}], ids=str)
 def test_a_short_window_never_gives_a_quantile_on_the_wrong_side(days, tau, options):
     for seed in range(8):
@@ -80,6 +83,12 @@ def test_a_short_window_never_gives_a_quantile_on_the_wrong_side(days, tau, opti
         wild = data[days:].assign(y=lambda rows: rows.y * np.where(rows.x > 1, 20, 0.1))
         for later in (data[days:], wild):
             assert (np.sign(tau - 0.5) * fit.predict(later) > 0).all()
+
+
+def test_without_an_intercept_a_volatility_only_pushes_outward():
+    for seed in range(20):
+        data = returns(500, seed)
+        assert caviar("y ~ 0 + sigma", data[:250], 0.01).predict(data[250:]).max() < 0
 
 
 def test_the_bound_follows_a_centre_that_moves():
