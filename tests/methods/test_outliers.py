@@ -99,3 +99,20 @@ def test_an_outlier_that_every_fit_follows_leaves_all_thresholds():
     assert fit.fittedvalues.iloc[-1] == pytest.approx(-9999)
     assert len(fit.loss_profile) == 25
     assert fit.cv_predictions.notna().all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_threshold_is_the_best_of_those_that_leave_the_outlier_alone(seed):
+    z, y = np.random.default_rng(seed).normal(size=(2, 150))
+    y[np.argsort(z)[-4]] = -9999
+    data = pd.DataFrame({"z": z, "y": y})
+    losses = {}
+    for gamma in np.sort(z)[2:-3]:
+        fits = [rq("y ~ 1", part, 0.05) for _, part in data.groupby(z <= gamma)]
+        if min(fit.params.item() for fit in fits) > -9999:
+            losses[gamma] = sum(fit.objective for fit in fits)
+    fit = threshold("y ~ 1", data, 0.05, by="z")
+    assert fit.gamma == min(losses, key=losses.get)
+    assert list(fit.loss_profile.index) == list(losses)
+    assert fit.cv_predictions.min() > -10
+    assert "Gross outliers among the responses: 1" in str(fit.summary())

@@ -18,9 +18,9 @@ from qavg.ensemble.fits import refit_without_each
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import DataError
 from qavg.methods.threshold.grid import ThresholdGrid
-from qavg.methods.threshold.outliers import Outliers
+from qavg.methods.threshold.outliers import NO_OUTLIERS, Outliers
 from qavg.methods.threshold.regimes import Regimes, ThresholdReader, threshold_variables
-from qavg.methods.threshold.search import Found, search, search_all
+from qavg.methods.threshold.search import Found, search, search_all, search_avoiding
 from qavg.results.method import Fit, Method
 
 _NO_WEIGHT = 1e-14  # a smaller weight is what rounding left of none
@@ -129,14 +129,13 @@ class Threshold(Method[ThresholdFit]):
             fixed = replace(self.grid, gamma=fit.regimes.gamma[m])
             sorts = [each.leaving(np.inf) for each in sorts]
             sorts[variable] = fixed.sort(threshold_variables(train)[:, variable], train.counts)
-        if len(fit.outliers.rows) and self.grid.gamma == "estimate":
-            outliers = Outliers.of(train, fit.tau)
-            clear = [outliers.avoided(train, fit.tau, columns, each.leaving(0)) for each in sorts]
-            sorts = clear if any(len(each.cuts) for each in clear) else sorts
+        is_avoiding = len(fit.outliers.rows) and self.grid.gamma == "estimate"
+        outliers = Outliers.of(train, fit.tau) if is_avoiding else NO_OUTLIERS
         # A regime may fall short of its rows: not at all, else by one row, else by any number.
         for slack in (0, heaviest_row, np.inf):
             allowed = [each.leaving(self.grid.needed(columns) - slack) for each in sorts]
-            found = search(train, fit.tau, columns, allowed, every=False)
+            found = search_avoiding(outliers, train, fit.tau, columns, allowed, every=False)
+            found = found or search(train, fit.tau, columns, allowed, every=False)
             if found is not None:
                 return found
         raise DataError("A regime has a single row, which cannot be left out.")

@@ -14,7 +14,7 @@ from qavg.core.loss import FEWEST_IN_GROUP, isolated_outliers
 from qavg.data.design import Design
 from qavg.ensemble.fits import fit_piece
 from qavg.methods.threshold.grid import Sorted
-from qavg.methods.threshold.sweeps import Sweep
+from qavg.methods.threshold.sweeps import Splits, Sweep
 
 _FOLLOWED = 0.5  # of the way from the median regression to an outlier
 _UNLIKELY = 0.01  # the chance that so many scattered outliers lie in one regime
@@ -37,16 +37,32 @@ class Outliers(NamedTuple):
         return Outliers(rows, resid[rows])
 
     def avoided(
-        self, design: Design, tau: float | None, columns: list[int], tried: Sorted
+        self,
+        design: Design,
+        tau: float | None,
+        columns: list[int],
+        tried: Sorted,
+        up_to: float = np.inf,
     ) -> Sorted:
-        """The thresholds at which neither regime's fit on these columns follows an outlier."""
-        if not len(self.rows) or not len(tried.cuts):
+        """Without the thresholds at which a fit on these columns follows an outlier.
+
+        Only those are checked whose smaller regime has `up_to` so many rows.
+        """
+        is_checked = tried.smaller <= up_to
+        if not len(self.rows) or not is_checked.any():
             return tried
-        splits = Sweep(design, tau, columns, tried.order).splits(tried.cuts, "coefficients")
-        is_low = np.argsort(tried.order)[self.rows] < tried.cuts[:, None]
-        low = self._follows(design, splits.low, is_low, tried.cuts)
-        high = self._follows(design, splits.high, ~is_low, len(design) - tried.cuts)
-        return tried.where(~low & ~high)
+        cuts = tried.cuts[is_checked]
+        splits = Sweep(design, tau, columns, tried.order).splits(cuts, "coefficients")
+        is_kept = ~is_checked
+        is_kept[is_checked] = ~self.are_followed(design, tried.order, cuts, splits)
+        return tried.where(is_kept)
+
+    def are_followed(self, design: Design, order: Ints, cuts: Ints, splits: Splits) -> Mask:
+        """At each cut of the rows in this order, by the fit of either regime."""
+        is_low = np.argsort(order)[self.rows] < cuts[:, None]
+        low = self._follows(design, splits.low, is_low, cuts)
+        high = self._follows(design, splits.high, ~is_low, len(design) - cuts)
+        return low | high
 
     def _follows(self, design: Design, coef: Floats, is_inside: Mask, sizes: Ints) -> Mask:
         """For one regime at each threshold. Outliers that gather in it are its own quantiles.

@@ -18,6 +18,7 @@ from qavg.methods.threshold.sweeps import Splits, Sweep
 from qavg.solver.simplex import Want
 
 _FIRST_PASS = 4  # for a quantile, every so many thresholds are tried before the gaps are halved
+_WIDENING = 4  # of the regimes that are checked for following an outlier
 _ROUNDING = 1e-9  # a lower bound this close to the least loss so far rules nothing out
 
 
@@ -76,8 +77,9 @@ def search_all(
     def search_one(terms: Terms) -> Found | None:
         columns = design.columns(terms)
         allowed = [each.leaving(grid.needed(columns)) for each in sorts]
-        allowed = [outliers.avoided(design, tau, columns, each) for each in allowed]
-        return search(design, tau, columns, allowed, every=every, left_out=left_out)
+        return search_avoiding(
+            outliers, design, tau, columns, allowed, every=every, left_out=left_out
+        )
 
     candidates = []
     parts = []
@@ -90,6 +92,32 @@ def search_all(
     if not parts:
         raise _none_admissible(design, min(grid.needed(design.columns(terms)) for terms in models))
     return candidates, Found.join(parts), outliers
+
+
+def search_avoiding(
+    outliers: Outliers,
+    design: Design,
+    tau: float | None,
+    columns: list[int],
+    sorts: list[Sorted],
+    *,
+    every: bool,
+    left_out: bool = False,
+) -> Found | None:
+    """`search`, among the thresholds at which no fit follows one of the `outliers`.
+
+    It is small regimes that do, so larger ones are checked only when the best threshold has one.
+    """
+    checked = np.inf if every else 0.0  # the rows of the smaller regime, at most
+    while True:
+        sorts = [outliers.avoided(design, tau, columns, each, checked) for each in sorts]
+        found = search(design, tau, columns, sorts, every=every, left_out=left_out)
+        if found is None or not len(outliers.rows) or checked >= design.counts.sum():
+            return found
+        best = sorts[found.variable[0]]
+        if not outliers.are_followed(design, best.order, found.cut, found.splits).any():
+            return found
+        checked = _WIDENING * max(checked, best.smaller[best.cuts == found.cut].max())
 
 
 def search(
