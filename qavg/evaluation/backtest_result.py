@@ -300,10 +300,12 @@ class BacktestResult(Evaluation):
         """Of the difference in mean loss, for each pair of the columns of `losses`."""
         least = np.zeros((losses.shape[1], losses.shape[1]))
         if loss == "quantile":
-            forecasts = np.column_stack([self.predictions, self.benchmark])
-            for first, second in np.ndindex(least.shape):
-                gaps = forecasts[:, first] - forecasts[:, second]
-                least[first, second] = forecast_tests.least_variance(gaps, self.tau, self.horizon)
+            jumps = np.column_stack([self.predictions, self.benchmark])
+        else:
+            jumps = self._tail.jumps()
+        for first, second in np.ndindex(least.shape):
+            gaps = jumps[:, first] - jumps[:, second]
+            least[first, second] = forecast_tests.least_variance(gaps, self.tau, self.horizon)
         return least
 
     def _coverage(

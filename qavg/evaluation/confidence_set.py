@@ -53,7 +53,9 @@ def pvalues(
     rounding = _ROUNDING * np.abs(losses).mean() or 1.0
     errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), rounding)
     t = np.where(np.abs(gaps) > rounding, gaps / np.maximum(errors, least_errors), 0.0)
-    if horizon > 1 or dates.max() + 1 < _ENOUGH_BLOCKS * block:
+    are_errors_noisy = horizon > 1 or dates.max() + 1 < _ENOUGH_BLOCKS * block
+    # In a short tail, a draw may have no violation, and so no errors; the least errors serve there.
+    if are_errors_noisy and not np.any(least_errors):
         noise = _studentised_draws(losses - means, dates, block, draws, random, rounding)
     else:
         noise /= errors

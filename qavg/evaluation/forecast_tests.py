@@ -39,7 +39,9 @@ def mean_variance(values: Floats, horizon: int) -> float:
 
 
 def least_variance(gaps: Floats, tau: float | None, horizon: int) -> float:
-    """Of the mean difference in check loss between two forecasts that are these `gaps` apart.
+    """Of the mean difference between two losses, which a violation would change by `gaps`.
+
+    For check losses, those are the distances between the forecasts.
 
     In a far tail, a few violations hold nearly all of that variance, and a short sample often lacks
     them. It then gets the variance that violations at the rate tau would give; a longer one, 0.

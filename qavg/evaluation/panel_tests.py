@@ -6,6 +6,7 @@ dates from 0, with none left out.
 
 import numpy as np
 
+from qavg.core import limits
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.deferred import special
 from qavg.core.noise import own_random
@@ -80,6 +81,8 @@ def conditional_coverage(
     statistic += 0.0 if is_constant else float(explained[0])
     if is_constant or n >= _MANY_DATES:
         return Test(statistic, float(special.chdtrc(rank, statistic)))
+    cells = _SHUFFLES * n * (lags + len(fixed))
+    limits.require_memory(cells * limits.FLOAT, f"A test with {lags:,} lags", "Lower lags.")
     shuffled = own_random().permuted(np.tile(scaled, (_SHUFFLES, 1)), axis=1)
     by_chance = np.append(explained, _explained(shuffled, fixed, lags)[0])
     return Test(statistic, float(special.chdtrc(1, np.maximum(statistic - by_chance, 0)).mean()))

@@ -33,3 +33,8 @@ class Tail(NamedTuple):
         """The FZ0 loss of Patton, Ziegel and Chen (2019); NaN where a shortfall is not negative."""
         size = np.where(self.shortfall < 0, -self.shortfall, np.nan)
         return np.asarray(self.excess() / size + np.log(size))
+
+    def jumps(self) -> Floats:
+        """How much a usual violation adds to each FZ0 loss: one at the methods' mean shortfall."""
+        usual = self.shortfall.mean(axis=1, keepdims=True)
+        return np.asarray((self.quantile - usual) / (self.tau * np.abs(self.shortfall)))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 from qavg import score
 from qavg.evaluation import coverage, panel_tests
@@ -115,3 +115,26 @@ def test_a_panel_whose_units_crash_together_passes():
         hits = 1.0 * (hits < stats.norm.ppf(0.01))
         rejected.append(panel_tests.conditional_coverage(hits, dates, 0.01, 4).pvalue < 0.01)
     assert np.mean(rejected) <= 0.024  # 1%, and three standard errors
+
+
+@pytest.mark.parametrize(("tau", "horizon"), [(0.01, 1), (0.025, 10)])
+def test_equal_shortfall_losses_in_a_short_tail_are_not_told_apart(tau, horizon):
+    """Both the true quantile and the true shortfall are scaled, up or down."""
+    quantile = stats.norm.ppf(tau)
+    shortfall = -stats.norm.pdf(quantile) / tau
+
+    def expected(scale):
+        v, e = scale * quantile, scale * shortfall
+        return (e - v + (v * stats.norm.cdf(v) + stats.norm.pdf(v)) / tau) / -e + np.log(-e)
+
+    near = optimize.brentq(lambda scale: expected(scale) - expected(1.15), 0.5, 1)
+    scales = pd.Series({"far": 1.15, "near": near})
+    forecasts = {"forecasts": dict(scales * quantile), "shortfall": dict(scales * shortfall)}
+    random = np.random.default_rng(0)
+    pvalues = [
+        score(sums(random, 250, horizon), tau=tau, horizon=horizon, **forecasts)
+        .diebold_mariano("shortfall")
+        .pvalue.item()
+        for _ in range(200)
+    ]
+    assert np.mean(np.array(pvalues) < 0.05) <= 0.096  # 5%, and three standard errors
