@@ -34,7 +34,7 @@ class _Memory:
     orders: dict[str, list[Level]]
 
     def restored(self) -> Memory:
-        return SavedMemory(**vars(self), whole_column={}).restored()
+        return SavedMemory(**vars(self), whole_column={}, narrow=[]).restored()
 
 
 @stored("lags reader")

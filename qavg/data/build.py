@@ -19,7 +19,7 @@ from qavg.data.layout import Layout, lay_out
 from qavg.data.matrix import Matrix
 from qavg.data.options import named_columns, read_options
 from qavg.data.recipe import Kept, Recipe, default_names
-from qavg.data.rounding import rounding_errors
+from qavg.data.rounding import without_rounding
 from qavg.data.sample import Sample, complete_rows, factor_rows, labelled, without_weightless
 from qavg.data.smooths import smooths_of, with_smooths_last
 from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
@@ -229,14 +229,7 @@ def _matrix(
     if list(recipe.plain) != variables.plain_names:
         plain = frame.numbers(list(recipe.plain))
     codes = None if effects is None else effects.codes
-    matrix = recipe.matrix(plain, variables.values, rows, n, codes)
-    errors = rounding_errors(matrix, recipe.plain)
-    if not errors:
-        return matrix
-    plain = plain.copy()
-    for column, name in enumerate(recipe.plain):
-        plain[rows, column] -= errors.get(name, 0.0)
-    return recipe.matrix(plain, variables.values, rows, n, codes)
+    return without_rounding(recipe.matrix(plain, variables.values, rows, n, codes), recipe, frame)
 
 
 def _groups(factors: Mapping[str, Factor]) -> Groups | None:

@@ -16,6 +16,7 @@ from qavg.data.calls import entry_point
 from qavg.exceptions import DataError, LimitError
 from qavg.frames.calendar import IRREGULAR
 from qavg.frames.columns import read_column
+from qavg.frames.dates import DIGIT_FORMATS
 from qavg.frames.frame import Frame
 from qavg.frames.keys import columns_of, levels_of
 from qavg.frames.time_axis import TimeAxis, as_digits
@@ -150,17 +151,21 @@ def _spelled_as_given(
         return dict(zip(axis.names, [periods.year, part], strict=True))
     spelled = {}
     for name in set(axis.names) & set(given):
-        kind = given[name].inferred_type
+        own = given[name]
+        if isinstance(own, pd.CategoricalIndex):
+            own = pd.Index(np.asarray(own))
         spelled[name] = as_digits(times, axis.digits)
-        if kind == "date":
+        if own.inferred_type == "date":
             spelled[name] = pd.Index(cast(pd.DatetimeIndex, times).date)
-        elif kind == "string":
-            spelled[name] = _as_text(times, given[name], axis.times)
+        elif own.inferred_type == "string":
+            spelled[name] = _as_text(times, own, axis.times)
     return spelled
 
 
 def _as_text(times: pd.Index, texts: pd.Index, read: pd.Index) -> pd.Index:
     """In the order of the `texts`, which were `read` as those times, so that all read alike."""
+    if texts[0].isdigit():
+        return as_digits(times, DIGIT_FORMATS.get(len(texts[0]), "")).astype(str)
     fields = re.match(r"(\d\d?)([-/.])\d\d?[-/.]", texts[0])
     if fields is None or not isinstance(read, pd.DatetimeIndex):
         return times.astype(str)
@@ -173,7 +178,11 @@ def _longer_index(index: pd.Index, added: dict[str, pd.Index], count: int) -> pd
     """A level that holds neither times nor units goes on counting; among several, it is empty."""
     blank = pd.Index([None] * count)
     if index.nlevels == 1:
-        start = int(index.max()) + 1 if index.dtype.kind in "iu" else len(index)
+        start = (
+            int(index.max()) + 1
+            if index.dtype.kind in "iuf" and index.notna().any()
+            else len(index)
+        )
         blank = pd.RangeIndex(start, start + count)
     levels = [
         own.append(added.get(name, blank)).rename(own.name)

@@ -115,12 +115,13 @@ class BacktestResult(Evaluation):
         An exception is a response beyond its forecast, in the tail of `tau`. `probability` is a
         right model's chance of no more of them. The zone is yellow from 95%, and red from 99.99%.
         `plus_factor` is what they add to the capital multiplier, for 250 days at 1% only. At a
-        horizon h above 1, a run of h exceptions may be one event, so both counts are divided by h.
+        horizon h above 1, a run of h exceptions may be one event, so both counts are divided by h;
+        but exceptions that lie h days apart are each one.
         """
         tau = self._quantile("The traffic light is")
         beyond = self._beyond.tail(checks.optional_count("days", days) or len(self.actual))
         tail = min(tau, 1 - tau)
-        rows = [light(count, len(beyond), tail, self.horizon) for count in beyond.sum().tolist()]
+        rows = [light(own, tail, self.horizon) for own in beyond.to_numpy().T]
         return pd.DataFrame(rows, beyond.columns).rename_axis("method")
 
     def exceptions(self) -> pd.DataFrame:

@@ -207,6 +207,7 @@ def _state(
     )
     refuse_learned_response(left, frame, bound)
     computed = [node for term, _ in design.recipe.built for node, _ in term]
+    computed += design.recipe.offsets
     used = [name for node in (*computed, *candidates) for name in node.names()]
     return Stated(
         formula=bound,

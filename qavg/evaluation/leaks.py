@@ -1,7 +1,12 @@
 """Refuses predictors that would not be known when a forecast is made."""
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from qavg.core.arrays import Ints
 from qavg.data.design import Design
 from qavg.data.lags import lag_in_name
 from qavg.exceptions import DataError
@@ -9,6 +14,7 @@ from qavg.frames.time_axis import TimeAxis
 
 _LISTED = 10  # lags in a message
 _GLANCE = 8  # rows that rule out most columns
+_LONGEST_LEAD = 60  # periods, that are looked for
 _FEWEST_VALUES = 5  # with fewer, a column could match a lag of the response by chance
 
 
@@ -17,15 +23,21 @@ def refuse_short_lags(design: Design, names: list[str], horizon: int, axis: Time
 
     The `axis` has all rows of the design's data.
     """
+    if len(axis.repeated()) and design.effects is not None:
+        axis = _within_groups(design, axis)
+    has_units = not len(axis.repeated())
+    lead = _lead(design, axis) if has_units else 0
+    if lead > horizon:
+        raise DataError(
+            f"The response is another column's value {lead} periods later, so a window's last "
+            f"responses are not known when a forecast is made. Pass horizon={lead}. If that "
+            "column is a lag of the response, drop the last rows, which lack the response."
+        )
     if horizon == 1:
         return
-    has_units = not len(axis.repeated())
-    lags = {name: lag for name in names if (lag := lag_in_name(name))}
-    if lags and has_units:
-        lead = _lead(design, horizon, axis)
-        lags = {name: lag + lead for name, lag in lags.items()}
+    lags = {name: lag + lead for name in names if (lag := lag_in_name(name))}
     if has_units:
-        lags |= _shifted_responses(design, horizon, axis.take(design.rows))
+        lags |= _shifted_responses(design, names, horizon, axis.take(design.rows))
     short = [f"{name!r} ({lag})" for name, lag in lags.items() if lag < horizon]
     if short:
         raise DataError(
@@ -35,38 +47,65 @@ def refuse_short_lags(design: Design, names: list[str], horizon: int, axis: Time
         )
 
 
-def _lead(design: Design, horizon: int, axis: TimeAxis) -> int:
+def _within_groups(design: Design, axis: TimeAxis) -> TimeAxis:
+    """With the groups of the largest factor after the bar as its units."""
+    assert design.effects is not None
+    units = np.full(len(axis.ticks), -1)
+    units[design.rows] = design.effects.codes[int(np.argmax(design.effects.counts))]
+    return replace(axis, units=units)
+
+
+def _lead(design: Design, axis: TimeAxis) -> int:
     """How far the response is ahead of its row, as ``y.shift(-3)`` is for a direct forecast.
 
     It then equals a later row of another column. Only its missing end tells that column from a
     lag of the response.
     """
-    y = design.response
+    y = _in_single_precision(pd.Series(design.response))
     unused_end = int(axis.ticks.max() - axis.ticks[design.rows].max())
     if not unused_end or len(np.unique(y)) < _FEWEST_VALUES:
         return 0
-    columns = design.data.select_dtypes("number").to_numpy(float, na_value=np.nan)
+    unlagged = [not lag_in_name(str(label)) for label in design.data.columns]
+    columns = _in_single_precision(design.data.loc[:, unlagged].select_dtypes("number"))
     columns = columns[:, ~np.isnan(columns[axis.ticks == 0]).all(axis=0)]
-    aheads = [axis.earlier(-lead)[design.rows] for lead in range(1, min(horizon, unused_end) + 1)]
-    for lead in range(len(aheads), 0, -1):
-        ahead = aheads[lead - 1]
-        paired = np.min(aheads[:lead], axis=0) >= 0  # across a gap, a shift by rows leads further
-        if paired.any() and (columns[ahead[paired]] == y[paired, None]).all(axis=0).any():
-            return lead
-    return 0
+    found = 0
+    paired = np.ones(len(y), bool)
+    for lead in range(1, min(unused_end, _LONGEST_LEAD) + 1):
+        ahead = axis.earlier(-lead)[design.rows]
+        paired &= ahead >= 0  # across a gap, a shift by rows leads further
+        if paired.any() and len(_equal_columns(columns, ahead[paired], y[paired])):
+            found = lead
+    return found
 
 
-def _shifted_responses(design: Design, horizon: int, axis: TimeAxis) -> dict[str, int]:
-    y = design.response
-    found = {}
-    for lag in range(1, min(horizon, len(y) - _GLANCE)):
+def _shifted_responses(
+    design: Design, names: list[str], horizon: int, axis: TimeAxis
+) -> dict[str, int]:
+    """The named columns that equal the response, or the one that it is made of, at a short lag."""
+    table = design.data.select_dtypes("number").rename(columns=str).iloc[design.rows]
+    predictors = table.loc[:, table.columns.isin(names)]
+    X = _in_single_precision(predictors)
+    made_of = [] if design.response_recipe is None else design.response_recipe.columns
+    sources = table.loc[:, table.columns.isin(made_of) & (len(set(made_of)) == 1)]
+    responses = [design.response, *sources.to_numpy(float, na_value=np.nan).T]
+    found: dict[str, int] = {}
+    for lag in range(1, min(horizon, len(X) - _GLANCE)):
         earlier = axis.earlier(lag)
         later = np.flatnonzero(earlier >= 0)
-        if len(np.unique(y[later])) < _FEWEST_VALUES:
-            continue
-        first = later[:_GLANCE]
-        glance = design.matrix.take(first).dense()[:, : len(design.names)]
-        for column in np.flatnonzero((glance == y[earlier[first], None]).all(axis=0)).tolist():
-            if (design.matrix.dense([column])[later, 0] == y[earlier[later]]).all():
-                found[design.names[column]] = lag
+        for response in responses:
+            lagged = _in_single_precision(pd.Series(response))[earlier[later]]
+            if len(np.unique(lagged)) >= _FEWEST_VALUES:
+                found |= dict.fromkeys(predictors.columns[_equal_columns(X, later, lagged)], lag)
     return found
+
+
+def _equal_columns(X: NDArray[np.float32], rows: Ints, values: NDArray[np.float32]) -> Ints:
+    """The places of the columns that have these values in these rows."""
+    likely = np.flatnonzero((X[rows[:_GLANCE]] == values[:_GLANCE, None]).all(axis=0))
+    return np.asarray(likely[(X[np.ix_(rows, likely)] == values[:, None]).all(axis=0)])
+
+
+def _in_single_precision(values: pd.DataFrame | pd.Series) -> NDArray[np.float32]:
+    """So that a copy which was stored as float32 still equals its source."""
+    with np.errstate(over="ignore"):
+        return values.to_numpy(float, na_value=np.nan).astype(np.float32)

@@ -39,6 +39,8 @@ def read_actual(actual: object, fallback: list[Given]) -> pd.Series:
         if isinstance(each, pd.Series | pd.DataFrame) and len(each) == len(actual)
     ]
     index = indexes[0] if indexes else pd.RangeIndex(len(actual))
+    if index.nlevels == 1:
+        index = index.get_level_values(0)
     return pd.Series(_numbers(actual, "actual", index), index, name=specify.response_name(actual))
 
 
@@ -131,16 +133,21 @@ def _aligned(given: Given, index: pd.Index) -> Floats:
 
 def _with_levels_of(index: pd.Index, own: pd.Series, name: str) -> pd.Series:
     """With the levels of its index in the order of the responses', by their names."""
+    if isinstance(own.index, pd.MultiIndex) and own.index.nlevels == index.nlevels == 1:
+        return own.set_axis(own.index.get_level_values(0))
     names = list(own.index.names)
     if index.nlevels == 1 or names == list(index.names):
         return own
     if None not in names and len(set(names)) == index.nlevels and set(names) == set(index.names):
         return own.reorder_levels([names.index(each) for each in index.names])
-    if any(
+    is_moved = any(
         each in names and each != other
         for each, other in zip(index.names, names, strict=False)
         if each is not None
-    ):
+    )
+    has_other_names = None not in (*names, *index.names) and not set(names) & set(index.names)
+    fits_either_way = len(names) == index.nlevels and own.swaplevel().index.isin(index).any()
+    if is_moved or (has_other_names and fits_either_way):
         raise DataError(
             f"The forecasts {name!r} have the index levels {names}, and `actual` has "
             f"{list(index.names)}. Give both the same."

@@ -142,7 +142,16 @@ class Evaluator:
                 f"Column {name!r} holds {_content(is_text)}, but held {_content(was_text)} in the "
                 "fit; convert it."
             )
-        return self._in_fitted_order(name, value)
+        return self._in_fitted_order(name, self._in_fitted_precision(name, value))
+
+    def _in_fitted_precision(self, name: str, value: Column) -> Column:
+        """A float32 0.2 that comes back as a double, as in a dict, must still not be above 0.2."""
+        if self.names is not None and is_narrow(value) and name not in self.memory.narrow:
+            self.memory.narrow.append(name)
+        is_double = isinstance(value, np.ndarray) and value.dtype == np.float64
+        if self._stepwise and is_double and name in self.memory.narrow:
+            return np.asarray(value, np.float32)
+        return value
 
     def _in_fitted_order(self, name: str, value: Column) -> Column:
         """New data need not repeat the order of a column's levels."""

@@ -22,6 +22,7 @@ class Memory:
     transforms: dict[Node, Transform[Any]] = field(default_factory=dict)  # such as bs(x)
     functions: dict[Node, foreign.Function] = field(default_factory=dict)  # Python's, by call
     is_text: dict[str, bool] = field(default_factory=dict)  # by column
+    narrow: list[str] = field(default_factory=list)  # the columns that were float32
     orders: dict[str, list[Level]] = field(default_factory=dict)  # of the ordered columns
     # The calls that depend on other rows, each with a checksum of the columns that it had.
     whole_column: dict[Node, int] = field(default_factory=dict)
@@ -46,6 +47,7 @@ class Memory:
             is_text=self.is_text,
             orders=self.orders,
             whole_column=self.whole_column,
+            narrow=self.narrow,
         )
 
 
@@ -58,6 +60,7 @@ class SavedMemory:
     is_text: dict[str, bool]
     orders: dict[str, list[Level]]
     whole_column: dict[Node, int]
+    narrow: list[str]
 
     def restored(self) -> Memory:
         return Memory(
@@ -67,4 +70,5 @@ class SavedMemory:
             is_text=self.is_text,
             orders=self.orders,
             whole_column=self.whole_column,
+            narrow=self.narrow,
         )

@@ -102,7 +102,7 @@ class Calendar:
             later = cast(pd.DatetimeIndex, self.after(times.to_timestamp(), steps))
             return as_periods(later, times)
         if self.unit == _NUMBER:
-            return times + count
+            return pd.Index(_numbers(times) + count, name=times.name)
         dates = cast(pd.DatetimeIndex, times)
         if self.unit == NANOSECOND:
             return (dates + pd.Timedelta(int(count))).as_unit(dates.unit)

@@ -15,7 +15,7 @@ from qavg.results.about import Choice, all_names
 from qavg.results.base import Result, Tables, model_of
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.cells import Style
-from qavg.results.distribution.api import Distribution
+from qavg.results.distribution.api import Distribution, without_levels
 from qavg.results.distribution.shortfall import expected_shortfall
 from qavg.results.joint import apply_each, in_order_of
 from qavg.results.method import JointMethod
@@ -117,7 +117,17 @@ class MultiResult(ByQuantile[R]):
 
     def distribution(self, newdata: Table | None = None, **more: Any) -> Distribution:
         """The whole distribution of the response in each row of `newdata`, or of the fit."""
-        return Distribution(self._identified(self.predict(newdata, **more)))
+        predictions = self.predict(newdata, **more)
+        each = zip(self.tau, map(base.predictor_of, self), strict=True)
+        lacking = [tau for tau, predictor in each if np.isnan(predictor.rule.coef).all()]
+        if not lacking:
+            return Distribution(predictions)
+        _warn(
+            f"The data do not identify {len(lacking)} of the quantiles, so the distribution is "
+            "made of the others, and is not extrapolated into a tail that is hidden.",
+            InferenceWarning,
+        )
+        return without_levels(predictions, lacking)
 
     def expected_shortfall(
         self, newdata: Table | None = None, tau: float = 0.05, **more: Any
@@ -236,17 +246,6 @@ class MultiResult(ByQuantile[R]):
 
     def _refuse_disclosure(self) -> None:
         disclosure.refuse_many([model_of(fit) for fit in self])
-
-    def _identified(self, predictions: pd.DataFrame) -> pd.DataFrame:
-        """Without the quantiles that have no estimate, as happens with censoring."""
-        lacking = [fit.tau for fit in self if np.isnan(base.predictor_of(fit).rule.coef).all()]
-        if lacking:
-            _warn(
-                f"The data do not identify {len(lacking)} of the quantiles, so the distribution is "
-                "made of the others, and their tail is extrapolated.",
-                InferenceWarning,
-            )
-        return predictions.drop(columns=lacking)
 
     def _sorted(self, frame: pd.DataFrame, monotone: bool) -> pd.DataFrame:
         if not checks.flag("monotone", monotone):

@@ -172,6 +172,10 @@ def _groups(abouts: list[About], names: list[str], label: Labeller) -> _Rows:
         ]
         each.append([label.term(factor) for factor in factors_in])
     factors = dict.fromkeys(factor for own in each for factor in own)
+    for has, own in zip(each, abouts, strict=True):  # a factor whose dummies are shown counts too
+        in_fit = {own.terms.get(name, name) for name in own.shown}
+        of_fit = [spellings.get(parts_of(term), term) for term in own.factors if term in in_fit]
+        has.extend(map(label.term, of_fit))
     return {
         f"{factor} {label.word(_EFFECTS)}": [
             label.word("Yes" if factor in own else "No") for own in each

@@ -103,3 +103,20 @@ def test_a_year_and_its_quarter_are_continued_together():
     assert add_lags(data, "y", extend=True).iloc[-1].dropna().to_dict() == expected
     other = data.set_axis(["a", "b", "y"], axis=1)[::-1]
     assert list(add_lags(other, time=["a", "b"], extend=True).iloc[-1].dropna()) == [2022, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("times", "following"),
+    [
+        (["202010", "202011", "202012"], "202101"),
+        (["2018", "2019", "2020"], "2021"),
+        (pd.Categorical(["2020Q2", "2020Q3", "2020Q4"]), "2021Q1"),
+        (np.int8([125, 126, 127]), 128),
+    ],
+    ids=str,
+)
+def test_an_added_time_is_spelled_as_the_others(times, following):
+    table = pd.DataFrame({"t": times, "y": [1.0, 2, 3]}, [1.0, 2, 3])
+    longer = add_lags(table, time="t", extend=True)
+    assert longer.t[4.0] == following
+    assert add_lags(longer[["t", "y"]], time="t").equals(longer)

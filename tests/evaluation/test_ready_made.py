@@ -138,3 +138,17 @@ def test_other_refusals():
         score(Y, {"a": TRUTH, "b": TRUTH}, 0.1, shortfall=2 * TRUTH)
     with pytest.raises(DataError, match="infinite"):
         score(Y, TRUTH / 0, 0.1)
+
+
+def test_index_levels_with_other_names_are_not_matched_by_guess():
+    index = pd.MultiIndex.from_product([range(6), range(6)], names=["firm", "t"])
+    y = pd.Series(np.sin(np.arange(36)), index)
+    with pytest.raises(DataError, match="index levels"):
+        score(y, y.swaplevel().rename_axis(["period", "id"]), 0.5, time="t", by="firm")
+
+
+def test_an_index_of_one_level_is_a_plain_one():
+    y = pd.Series(np.sin(np.arange(36)), pd.date_range("2020", periods=36))
+    nested = y.set_axis(pd.MultiIndex.from_arrays([y.index]))
+    for actual, forecasts in [(y, nested[::-1]), (nested, y)]:
+        assert score(actual, forecasts + 1, 0.5).scores.loss.item() == pytest.approx(0.5)

@@ -138,3 +138,10 @@ def test_equal_shortfall_losses_in_a_short_tail_are_not_told_apart(tau, horizon)
         for _ in range(200)
     ]
     assert np.mean(np.array(pvalues) < 0.05) <= 0.096  # 5%, and three standard errors
+
+
+def test_exceptions_that_cannot_overlap_are_each_an_event():
+    spread, run = (np.isin(np.arange(250), np.arange(9) * step) for step in (25, 1))
+    lights = [score(-2.0 * own, -1.0, 0.01, horizon=10).traffic_light() for own in (spread, run)]
+    assert [light.zone.item() for light in lights] == ["yellow", "green"]
+    assert lights[0].probability.item() == pytest.approx(stats.binom.cdf(9, 250, 0.01))

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from markdown_it import MarkdownIt
 from numpy.testing import assert_allclose
 
-from qavg import coefficient_table, csa, lasso, rq
+from qavg import coefficient_table, csa, datasets, lasso, rq
 from qavg.exceptions import ArgumentError, RankWarning
 from tests.cases import sample
 
@@ -258,3 +258,12 @@ def test_the_order_of_a_products_variables_changes_no_row_and_no_label(data):
     table = coefficient_table(fits, footer=["effects"], labels={"b:a": "Both"}).as_frame()
     assert "Both" in table.index
     assert table.filter(like="effects", axis=0).values.tolist() == [["Yes", "Yes"]]
+
+
+def test_a_factor_whose_dummies_are_shown_has_its_effects_too():
+    wage = datasets.load_wage()
+    fits = [
+        rq(f"lwage ~ educ {rest}", wage, se="ker") for rest in ("| numdep", "+ factor(numdep)", "")
+    ]
+    table = coefficient_table(fits, footer=["effects"]).as_frame()
+    assert table.iloc[-1].tolist() == ["Yes", "Yes", "No"]

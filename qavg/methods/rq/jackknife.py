@@ -6,14 +6,17 @@ twice as much, so twice the estimate, less the mean of its halves' estimates, ha
 
 from dataclasses import dataclass, replace
 from itertools import product
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.data.design import Design
 from qavg.data.groups import crossed
-from qavg.formula.dates import is_moment
+from qavg.exceptions import DataError
+from qavg.frames.dates import as_times
 from qavg.frames.time_guard import YEAR
 from qavg.inference.panel import Influence
 from qavg.methods.rq.panel import Panel, dropped_notes, estimable
@@ -132,9 +135,10 @@ def _time_order(design: Design) -> _Order:
     text = "The jackknife splits each group of {} into halves, in the order of {}."
     by_size = sorted(range(len(effects)), key=lambda at: (-effects.counts[at], effects.names[at]))
     axis = design.timing.declared
-    if axis is None and (pair := _unit_and_time(design, by_size)) is not None:
-        unit, time = (repr(effects.names[place]) for place in pair)
-        return _Order(effects.codes[pair[0]], effects.codes[pair[1]], text.format(unit, time))
+    if axis is None and (found := _unit_and_time(design, by_size)) is not None:
+        unit, time, ranks = found
+        names = (repr(effects.names[place]) for place in (unit, time))
+        return _Order(effects.codes[unit], ranks[effects.codes[time]], text.format(*names))
 
     if axis is None:
         units = np.full(len(design.data), -1)
@@ -153,19 +157,32 @@ def _time_order(design: Design) -> _Order:
     return _Order(effects.codes[place], axis.ticks, text.format(repr(effects.names[place]), source))
 
 
-def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int] | None:
-    """The places of two factors that together tell the rows apart. The second has an order."""
+def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int, Ints] | None:
+    """The places of two factors that together tell the rows apart, and the second's levels' ranks.
+
+    The second has an order. Dates and years come first, and then numbers with fewer groups.
+    """
     effects = design.effects
     coding = design.recipe.effects
     assert effects is not None
     assert coding is not None
-    ordered = [place for place in by_size[::-1] if not isinstance(coding.levels[place][0], str)]
-    is_dated = {place: is_moment(coding.levels[place][0]) for place in ordered}
-    ordered.sort(key=lambda place: not is_dated[place] and effects.names[place].lower() != YEAR)
-    for time, unit in product(ordered, by_size):
+    each = {at: as_times(pd.Index(coding.levels[at], tupleize_cols=False)) for at in by_size[::-1]}
+    times = {at: own for at, own in each.items() if own is not None and not own.hasnans}
+    are_dates = {
+        at: not isinstance(coding.levels[at][0], Real) and own.dtype.kind not in "iuf"
+        for at, own in times.items()
+    }
+    is_plain = {at: not are_dates[at] and effects.names[at].lower() != YEAR for at in times}
+    for time, unit in product(sorted(times, key=lambda at: is_plain[at]), by_size):
         cells = crossed(effects.codes[unit], effects.codes[time])
-        if unit != time and cells.max() + 1 == len(design):
-            return unit, time
+        if unit == time or cells.max() + 1 < len(design):
+            continue
+        if is_plain[time] and effects.counts[time] > effects.counts[unit]:
+            raise DataError(
+                f"The jackknife cannot tell which of {effects.names[unit]!r} and "
+                f"{effects.names[time]!r} is the time. Name it with time=, and the units with by=."
+            )
+        return unit, time, times[time].factorize(sort=True)[0]
     return None
 
 

@@ -82,14 +82,15 @@ def quantile_settings(estimator: Estimator, tau: float, y: Floats) -> dict[str, 
     taus = []  # of the response that each wrapper is given
     for wrapper in wrappers:
         taus.append(tau)
-        y, is_reversed = _transformed(wrapper.estimator, y)
+        _refuse_reversing(parameters(wrapper.estimator), y)
+        y, is_reversed = _transformed(parameters(wrapper.estimator), y)
         tau = round(1 - tau, TAU_DIGITS) if is_reversed else tau
     settings = {
         last.prefix + name: value for name, value in _of_regressor(last.estimator, tau).items()
     }
     for wrapper, own_tau in zip(wrappers, taus, strict=True):
         own = parameters(wrapper.estimator)
-        for searched in _searched(own):
+        for searched, _ in _searched(own):
             whole_name = f"{wrapper.prefix}estimator__{searched}__"
             if any(f"{name}__".startswith(whole_name) for name in settings):
                 raise ArgumentError(
@@ -101,9 +102,24 @@ def quantile_settings(estimator: Estimator, tau: float, y: Floats) -> dict[str, 
     return settings
 
 
-def _transformed(wrapper: Estimator, y: Floats) -> tuple[Floats, bool]:
-    """The response that a wrapper hands on, and whether that reverses the order of its values."""
-    own = parameters(wrapper)
+def _refuse_reversing(search: Mapping[str, Any], y: Floats) -> None:
+    """All of a search's candidates get one quantile, so none may turn the response over."""
+    for name, values in _searched(search):
+        path, _, option = f"estimator__{name}".rpartition("__")
+        if option not in ("func", "transformer") or f"{path}__inverse_func" not in search:
+            continue
+        own = parameters(search[path])
+        plain = own | {"func": None, "transformer": None}
+        _, is_reversed = _transformed(own, y)
+        if any(_transformed(plain | {option: value}, y)[1] != is_reversed for value in values):
+            raise ArgumentError(
+                f"The search tries a {name!r} that reverses the order of the responses, and so "
+                "their quantiles. Give each transformation a member of its own."
+            )
+
+
+def _transformed(own: Mapping[str, Any], y: Floats) -> tuple[Floats, bool]:
+    """The response that a wrapper with these parameters hands on, and whether it is reversed."""
     column = y[:, None].copy()
     if "inverse_func" not in own:
         return y, False
@@ -122,12 +138,12 @@ def _transformed(wrapper: Estimator, y: Floats) -> tuple[Floats, bool]:
     return handed, bool((steps < -rounding).any())
 
 
-def _searched(own: Mapping[str, Any]) -> Iterator[str]:
-    """The names in a search's grid, or in its list of grids."""
+def _searched(own: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The names and values in a search's grid, or in its list of grids."""
     for option in _GRIDS:
         grids = own.get(option) or []
         for grid in [grids] if isinstance(grids, Mapping) else grids:
-            yield from grid
+            yield from grid.items()
 
 
 def _of_regressor(estimator: Estimator, tau: float) -> dict[str, object]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks, limits
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Mask
 from qavg.core.noise import own_random
 from qavg.core.threads import OnOneThread
 from qavg.core.types import Quantile, Quantiles, Vector
@@ -26,6 +26,7 @@ _WIDEST_TAIL = 0.25  # with more left beyond the last quantile, a mean is mostly
 _COPIES = 8  # of an answer, while it is computed
 _MOST_PLOTTED = 10  # rows
 _PLOTTED = (0.002, 0.998)  # the quantiles between which a density is drawn
+_WHOLE = (0.0, 1.0)
 _POINTS = 300
 _LEAST_LEVEL = 2.0**-53  # in place of a random 0, whose quantile is infinite
 
@@ -76,6 +77,7 @@ class Distribution(OnOneThread):
         self._levels: list[float] = levels[order].tolist()
         self._index = quantiles.index
         self._curves = Curves.through(levels[order], values)
+        self._identified = _WHOLE  # the chances between which it may be asked
 
     @property
     def quantiles(self) -> pd.DataFrame:
@@ -92,7 +94,7 @@ class Distribution(OnOneThread):
         given = checks.listed("p", p) if checks.is_sequence(p) else [p]
         levels = np.array([checks.fraction("p", level) for level in given])
         self._require_memory(len(levels))
-        values = self._curves.quantile(levels[None])
+        values = np.where(self._is_identified(levels), self._curves.quantile(levels[None]), np.nan)
         if checks.is_sequence(p):
             return pd.DataFrame(values, self._index, pd.Index(levels, name="tau"))
         return self._by_row(values[:, 0], "quantile")
@@ -124,6 +126,8 @@ class Distribution(OnOneThread):
     def expected_shortfall(self, p: Quantile = 0.05) -> pd.Series:
         """Each row's mean beyond its p-quantile: below it, or above it if p > 0.5."""
         level = checks.fraction("p", p)
+        if not self._is_identified(np.array([level, level > 0.5])).all():
+            raise _unidentified("The expected shortfall")
         if level > 0.5:
             means = -self._curves.mirrored().lower_mean(1 - level)
         else:
@@ -150,7 +154,7 @@ class Distribution(OnOneThread):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The smooth density of each row, for up to ten rows; returns the Axes."""
-        known = self.quantile(_PLOTTED).dropna().to_numpy()
+        known = self.quantile(np.clip(_PLOTTED, *self._identified)).dropna().to_numpy()
         if not len(known) or len(self) > _MOST_PLOTTED:
             raise ArgumentError(
                 f"This draws 1 to {_MOST_PLOTTED} complete rows, and there are {len(self)}, of "
@@ -182,9 +186,19 @@ class Distribution(OnOneThread):
         span = f"{self._levels[0]:g} to {self._levels[-1]:g}"
         return f"<Distribution of {len(self)} rows, from {len(self._levels)} quantiles, {span}>"
 
+    def _is_identified(self, chances: Floats) -> Mask:
+        lowest, highest = self._identified
+        return (chances >= lowest - SAME_TAU) & (chances <= highest + SAME_TAU)
+
+    def _where_identified(self, function: Callable[[Floats], Floats], y: Floats) -> Floats:
+        if self._identified == _WHOLE:
+            return function(y)
+        return np.where(self._is_identified(self._curves.cdf(y)), function(y), np.nan)
+
     def _at(
         self, y: Vector | float, function: Callable[[Floats], Floats], name: str
     ) -> pd.Series | pd.DataFrame:
+        function = partial(self._where_identified, function)
         refuse_reordered(y, self._index, "y")
         values = _numbers("y", y)
         if values.shape in ((), (len(self),)):
@@ -212,6 +226,8 @@ class Distribution(OnOneThread):
         )
 
     def _require_whole(self, what: str) -> None:
+        if self._identified != _WHOLE:
+            raise _unidentified(what)
         if not covers_both_sides(self._levels):
             raise InferenceError(
                 f"{what} needs the whole distribution, but the quantiles reach only from "
@@ -240,3 +256,23 @@ def _row_label(index: pd.Index, row: object) -> str:
         return str(row.date())
     is_number = index.dtype.kind in "iuf"
     return plots.abridge(f"{index.name or 'row'} {row}" if is_number else row)
+
+
+def without_levels(quantiles: pd.DataFrame, lacking: list[float]) -> Distribution:
+    """From the other columns. It is not extrapolated to a side on which some are `lacking`."""
+    distribution = Distribution(quantiles.drop(columns=lacking))
+    known = np.setdiff1d(quantiles.columns, lacking)
+    lowest = float(known.min())
+    highest = float(known.max())
+    distribution._identified = (  # noqa: SLF001 - it is being built
+        lowest if min(lacking) < lowest else 0.0,
+        highest if max(lacking) > highest else 1.0,
+    )
+    return distribution
+
+
+def _unidentified(what: str) -> InferenceError:
+    return InferenceError(
+        f"{what} needs quantiles that the data do not identify. To assume an exponential tail "
+        "beyond the others, use Distribution(fit.distribution(newdata).quantiles)."
+    )

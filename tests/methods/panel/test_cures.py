@@ -160,3 +160,15 @@ def test_location_scale_warns_of_its_own_bias():
     data = spreading(300, 5, 0)
     with pytest.warns(InferenceWarning, match="biased toward the mean's.*'x'.*jackknife=True"):
         rq("y ~ x | firm", data, 0.1, effects="location-scale").conf_int()
+
+
+def test_the_jackknife_reads_periods_that_are_text():
+    firm, t = np.divmod(np.arange(600), 6)
+    x, noise = np.random.default_rng(0).uniform(size=(2, 600))
+    data = pd.DataFrame({"firm": firm, "t": t, "x": x, "y": x * noise})
+    expected = rq("y ~ x | firm + t", data, 0.3, jackknife=True).params
+    for names in (pd.period_range("1999Q3", periods=6, freq="Q").strftime("Q%q %Y"), range(8, 14)):
+        spelled = data.assign(t=np.array(names, str)[t])
+        assert_allclose(rq("y ~ x | firm + t", spelled, 0.3, jackknife=True).params, expected)
+    with pytest.raises(DataError, match="time="):
+        rq("y ~ x | firm + t", data.assign(t=np.array(list("abcdef"))[t]), 0.3, jackknife=True)

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
@@ -184,3 +185,16 @@ def test_weights_reach_a_pipeline_under_metadata_routing(data):
     with sklearn.config_context(enable_metadata_routing=True):
         routed = call().predict(data)
     assert_allclose(routed, call().predict(data))
+
+
+def test_a_search_may_not_turn_the_response_over():
+    data = pd.DataFrame({"x": np.arange(40.0), "y": 2 + np.sin(np.arange(40))})
+
+    def stacked(func, inverse):
+        grid = {"func": [func], "inverse_func": [inverse]}
+        member = GridSearchCV(TransformedTargetRegressor(QuantileRegressor(alpha=0)), grid, cv=2)
+        return stack([member], "y ~ x", data, 0.9, cv=2)
+
+    assert (data.y <= stacked(np.log, np.exp).fittedvalues + 1e-9).mean() >= 0.9
+    with pytest.raises(ArgumentError, match="reverses the order"):
+        stacked(np.reciprocal, np.reciprocal)

@@ -19,6 +19,7 @@ from qavg.exceptions import (
     DataWarning,
     EvaluationError,
     FormulaError,
+    InferenceError,
     InferenceWarning,
     RankWarning,
 )
@@ -242,3 +243,18 @@ def test_fewer_events_than_coefficients_identify_nothing(events):
     data = censored().assign(z=lambda rows: rows.x**2, seen=lambda rows: rows.index < events)
     with pytest.warns(InferenceWarning, match="identify none"):
         assert crq("y ~ x + z", data, 0.1, event="seen").params.isna().all()
+
+
+@pytest.mark.filterwarnings("ignore::qavg.exceptions.QavgWarning")
+def test_a_distribution_says_nothing_where_censoring_hides_it():
+    random = np.random.default_rng(0)
+    life, end = random.exponential(size=400), random.uniform(0, 1.6, 400)
+    data = pd.DataFrame({"t": np.minimum(life, end), "died": life <= end})
+    fits = crq("t ~ 1", data, [0.1, 0.3, 0.5, 0.95], event="died")
+    distribution = fits.distribution(data.head(1))
+    assert distribution.quantile([0.05, 0.5, 0.6]).isna().iloc[0].tolist() == [False, False, True]
+    assert distribution.cdf([[0.3, 3]]).isna().iloc[0].tolist() == [False, True]
+    assert distribution.expected_shortfall(0.3).notna().all()
+    for call in (distribution.mean, lambda: distribution.expected_shortfall(0.9)):
+        with pytest.raises(InferenceError, match="do not identify"):
+            call()
