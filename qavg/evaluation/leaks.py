@@ -62,15 +62,17 @@ def _lead(design: Design, axis: TimeAxis) -> int:
     lag of the response.
     """
     y = _in_single_precision(pd.Series(design.response))
-    unused_end = int(axis.ticks.max() - axis.ticks[design.rows].max())
-    if not unused_end or len(np.unique(y)) < _FEWEST_VALUES:
+    is_source = design.data.columns.map(str).isin(_response_columns(design))
+    has_response = design.data.loc[:, is_source].notna().all(axis=1).to_numpy()
+    missing_end = int(axis.ticks.max() - axis.ticks[has_response].max())
+    if not missing_end or len(np.unique(y)) < _FEWEST_VALUES:
         return 0
     unlagged = [not lag_in_name(str(label)) for label in design.data.columns]
     columns = _in_single_precision(design.data.loc[:, unlagged].select_dtypes("number"))
     columns = columns[:, ~np.isnan(columns[axis.ticks == 0]).all(axis=0)]
     found = 0
     paired = np.ones(len(y), bool)
-    for lead in range(1, min(unused_end, _LONGEST_LEAD) + 1):
+    for lead in range(1, min(missing_end, _LONGEST_LEAD) + 1):
         ahead = axis.earlier(-lead)[design.rows]
         paired &= ahead >= 0  # across a gap, a shift by rows leads further
         if paired.any() and len(_equal_columns(columns, ahead[paired], y[paired])):
@@ -85,7 +87,7 @@ def _shifted_responses(
     table = design.data.select_dtypes("number").rename(columns=str).iloc[design.rows]
     predictors = table.loc[:, table.columns.isin(names)]
     X = _in_single_precision(predictors)
-    made_of = [] if design.response_recipe is None else design.response_recipe.columns
+    made_of = _response_columns(design)
     sources = table.loc[:, table.columns.isin(made_of) & (len(set(made_of)) == 1)]
     responses = [design.response, *sources.to_numpy(float, na_value=np.nan).T]
     found: dict[str, int] = {}
@@ -97,6 +99,10 @@ def _shifted_responses(
             if len(np.unique(lagged)) >= _FEWEST_VALUES:
                 found |= dict.fromkeys(predictors.columns[_equal_columns(X, later, lagged)], lag)
     return found
+
+
+def _response_columns(design: Design) -> list[str]:
+    return [] if design.response_recipe is None else design.response_recipe.columns
 
 
 def _equal_columns(X: NDArray[np.float32], rows: Ints, values: NDArray[np.float32]) -> Ints:

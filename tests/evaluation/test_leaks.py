@@ -46,3 +46,8 @@ def test_a_response_that_leads_needs_its_horizon():
 def test_rows_to_forecast_do_not_make_the_response_a_lead():
     data = add_lags({"y": Y}, "y", [4], extend=True).iloc[4:]
     assert len(backtest(rq, "y ~ y_lag4", data, window=50).actual) == 6
+
+
+def test_a_predictor_that_ends_early_does_not_make_the_response_a_lead():
+    data = pd.DataFrame({"y": Y, "before": Y.shift(4), "x": np.sin(Y.index[:55].to_series())})[4:]
+    assert len(backtest(rq, "y ~ before + x", data, window=45).actual) == 6
