@@ -1,14 +1,14 @@
 """Refuses predictors that would not be known when a forecast is made."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
-from qavg.core.arrays import Ints
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.data.design import Design
 from qavg.data.lags import lag_in_name
+from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.exceptions import DataError
 from qavg.frames.time_axis import TimeAxis
 
@@ -61,15 +61,15 @@ def _lead(design: Design, axis: TimeAxis) -> int:
     It then equals a later row of another column. Only its missing end tells that column from a
     lag of the response.
     """
-    y = _in_single_precision(pd.Series(design.response))
+    y = design.response
     is_source = design.data.columns.map(str).isin(_response_columns(design))
     has_response = design.data.loc[:, is_source].notna().all(axis=1).to_numpy()
     missing_end = int(axis.ticks.max() - axis.ticks[has_response].max())
     if not missing_end or len(np.unique(y)) < _FEWEST_VALUES:
         return 0
     unlagged = [not lag_in_name(str(label)) for label in design.data.columns]
-    columns = _in_single_precision(design.data.loc[:, unlagged].select_dtypes("number"))
-    columns = columns[:, ~np.isnan(columns[axis.ticks == 0]).all(axis=0)]
+    values = design.data.loc[:, unlagged].select_dtypes("number").to_numpy(float, na_value=np.nan)
+    columns = DenseMatrix(values[:, ~np.isnan(values[axis.ticks == 0]).all(axis=0)])
     found = 0
     paired = np.ones(len(y), bool)
     for lead in range(1, min(missing_end, _LONGEST_LEAD) + 1):
@@ -83,21 +83,27 @@ def _lead(design: Design, axis: TimeAxis) -> int:
 def _shifted_responses(
     design: Design, names: list[str], horizon: int, axis: TimeAxis
 ) -> dict[str, int]:
-    """The named columns that equal the response, or the one that it is made of, at a short lag."""
+    """The predictors that equal the response, or the one column that it is made of, at a short lag.
+
+    They are looked at as the data has them, under their `names`, and as the formula computes them.
+    """
     table = design.data.select_dtypes("number").rename(columns=str).iloc[design.rows]
-    predictors = table.loc[:, table.columns.isin(names)]
-    X = _in_single_precision(predictors)
+    given = table.loc[:, table.columns.isin(names)]
+    predictors = [
+        (list(given.columns), DenseMatrix(given.to_numpy(float, na_value=np.nan))),
+        (design.names, design.matrix.select(range(len(design.names)))),
+    ]
     made_of = _response_columns(design)
     sources = table.loc[:, table.columns.isin(made_of) & (len(set(made_of)) == 1)]
     responses = [design.response, *sources.to_numpy(float, na_value=np.nan).T]
     found: dict[str, int] = {}
-    for lag in range(1, min(horizon, len(X) - _GLANCE)):
+    for lag in range(1, min(horizon, len(design) - _GLANCE)):
         earlier = axis.earlier(lag)
         later = np.flatnonzero(earlier >= 0)
-        for response in responses:
-            lagged = _in_single_precision(pd.Series(response))[earlier[later]]
+        for response, (labels, matrix) in product(responses, predictors):
+            lagged = response[earlier[later]]
             if len(np.unique(lagged)) >= _FEWEST_VALUES:
-                found |= dict.fromkeys(predictors.columns[_equal_columns(X, later, lagged)], lag)
+                found |= {labels[place]: lag for place in _equal_columns(matrix, later, lagged)}
     return found
 
 
@@ -105,13 +111,15 @@ def _response_columns(design: Design) -> list[str]:
     return [] if design.response_recipe is None else design.response_recipe.columns
 
 
-def _equal_columns(X: NDArray[np.float32], rows: Ints, values: NDArray[np.float32]) -> Ints:
+def _equal_columns(matrix: Matrix, rows: Ints, values: Floats) -> Ints:
     """The places of the columns that have these values in these rows."""
-    likely = np.flatnonzero((X[rows[:_GLANCE]] == values[:_GLANCE, None]).all(axis=0))
-    return np.asarray(likely[(X[np.ix_(rows, likely)] == values[:, None]).all(axis=0)])
+    likely = np.flatnonzero(_are_copies(matrix.take(rows[:_GLANCE]).dense(), values[:_GLANCE]))
+    return np.asarray(likely[_are_copies(matrix.dense(likely)[rows], values)])
 
 
-def _in_single_precision(values: pd.DataFrame | pd.Series) -> NDArray[np.float32]:
-    """So that a copy which was stored as float32 still equals its source."""
+def _are_copies(X: Floats, values: Floats) -> Mask:
+    """For each column of X. Either it or the (n,) values may have been stored as float32."""
+    y = values[:, None]
     with np.errstate(over="ignore"):
-        return values.to_numpy(float, na_value=np.nan).astype(np.float32)
+        is_equal = (y == X) | (y.astype(np.float32) == X) | (y == X.astype(np.float32))
+    return np.asarray(is_equal.all(axis=0))

@@ -9,6 +9,7 @@ from qavg.exceptions import DataError
 
 Y = pd.Series(np.exp(np.random.default_rng(0).normal(size=60)))
 DATA = add_lags({"y": Y}, "y", [1, 4]).assign(before=Y.shift(), single=Y.shift().astype("float32"))
+DATA = DATA.assign(twice=2 * Y.shift(), far=1e10 + Y, far_before=1e10 + Y.shift())
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,8 @@ DATA = add_lags({"y": Y}, "y", [1, 4]).assign(before=Y.shift(), single=Y.shift()
         "log(y) ~ log(before)",
         "y ~ poly(before, 2)",
         "y ~ single",
+        "y ~ I(twice / 2)",
+        "far ~ far_before",
     ],
 )
 def test_a_short_lag_in_any_form_is_refused(formula):
