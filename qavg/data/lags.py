@@ -178,11 +178,8 @@ def _longer_index(index: pd.Index, added: dict[str, pd.Index], count: int) -> pd
     """A level that holds neither times nor units goes on counting; among several, it is empty."""
     blank = pd.Index([None] * count)
     if index.nlevels == 1:
-        start = (
-            int(index.max()) + 1
-            if index.dtype.kind in "iuf" and index.notna().any()
-            else len(index)
-        )
+        is_numbered = index.dtype.kind in "iuf" and index.notna().any()
+        start = int(index.max()) + 1 if is_numbered else len(index)
         blank = pd.RangeIndex(start, start + count)
     levels = [
         own.append(added.get(name, blank)).rename(own.name)

@@ -26,7 +26,7 @@ _SPARE_ROWS = 100  # in the sample of rows that clears most designs
 def without_rounding(matrix: Matrix, recipe: Recipe, frame: Frame) -> Matrix:
     """With each column that is dependent but for such rounding made exactly so."""
     n, p = matrix.shape
-    if n < _ROWS_PER_COLUMN * p:
+    if n < _ROWS_PER_COLUMN * p or not (recipe.plain or recipe.memory.narrow):
         return matrix
     plain = np.fromiter(recipe.plain.values(), np.int64)
     plain = plain[_is_single(matrix.take(np.arange(min(n, _GLANCE))).dense(plain))]
@@ -53,6 +53,8 @@ def _rounding_of_terms(recipe: Recipe, frame: Frame) -> dict[int, float]:
 
     Centring, as in ``scale(age)``, raises that share by the ratio of the size to the spread.
     """
+    if not recipe.memory.narrow:
+        return {}
     shares: dict[int, float] = {}
     starts = np.sort([*recipe.plain.values(), *(term.start for term in recipe.built), recipe.width])
     for term in recipe.built:

@@ -162,23 +162,20 @@ def _footer(
 def _groups(abouts: list[About], names: list[str], label: Labeller) -> _Rows:
     """Which fits have each factor after the bar, and each factor that the table leaves out."""
     each = []
+    rows: list[str] = []
     spellings: dict[tuple[str, ...], str] = {}
     for own in abouts:
         in_table = {own.terms.get(name, name) for name in names}
         in_fit = {own.terms.get(name, name) for name in own.shown}
-        left_out = [term for term in own.factors if term in in_fit - in_table]
-        factors_in = [
-            spellings.setdefault(parts_of(name), name) for name in (*own.effects, *left_out)
-        ]
-        each.append([label.term(factor) for factor in factors_in])
-    factors = dict.fromkeys(factor for own in each for factor in own)
-    for has, own in zip(each, abouts, strict=True):  # a factor whose dummies are shown counts too
-        in_fit = {own.terms.get(name, name) for name in own.shown}
-        of_fit = [spellings.get(parts_of(term), term) for term in own.factors if term in in_fit]
-        has.extend(map(label.term, of_fit))
+        with_dummies = [term for term in own.factors if term in in_fit]
+        left_out = [term for term in with_dummies if term not in in_table]
+        rows += [spellings.setdefault(parts_of(name), name) for name in (*own.effects, *left_out)]
+        each.append([*own.effects, *with_dummies])
+    factors = dict.fromkeys(map(label.term, rows))
+    labelled = [{label.term(spellings.get(parts_of(name), name)) for name in own} for own in each]
     return {
         f"{factor} {label.word(_EFFECTS)}": [
-            label.word("Yes" if factor in own else "No") for own in each
+            label.word("Yes" if factor in own else "No") for own in labelled
         ]
         for factor in factors
     }

@@ -82,8 +82,9 @@ def quantile_settings(estimator: Estimator, tau: float, y: Floats) -> dict[str, 
     taus = []  # of the response that each wrapper is given
     for wrapper in wrappers:
         taus.append(tau)
-        _refuse_reversing(parameters(wrapper.estimator), y)
-        y, is_reversed = _transformed(parameters(wrapper.estimator), y)
+        own = parameters(wrapper.estimator)
+        _refuse_reversing(own, y)
+        y, is_reversed = _transformed(own, y)
         tau = round(1 - tau, TAU_DIGITS) if is_reversed else tau
     settings = {
         last.prefix + name: value for name, value in _of_regressor(last.estimator, tau).items()

@@ -113,14 +113,18 @@ class Threshold(Method[ThresholdFit]):
         """The weights are held, and each candidate's threshold is found again without each row."""
         used = np.flatnonzero(fit.regimes.weights > _NO_WEIGHT).tolist()
         heaviest_row = float(design.counts.max())
+        is_avoiding = len(fit.outliers.rows) > 0 and self.grid.gamma == "estimate"
 
         def predict(train: Design, test: Design) -> Floats:
-            found = Found.join([self._again(train, fit, m, heaviest_row) for m in used])
+            outliers = Outliers.of(train, fit.tau) if is_avoiding else NO_OUTLIERS
+            found = Found.join([self._again(train, fit, m, heaviest_row, outliers) for m in used])
             return replace(found.regimes(), weights=fit.regimes.weights[used]).apply(test)
 
         return refit_without_each(design, self.runner, predict)
 
-    def _again(self, train: Design, fit: ThresholdFit, m: int, heaviest_row: float) -> Found:
+    def _again(
+        self, train: Design, fit: ThresholdFit, m: int, heaviest_row: float, outliers: Outliers
+    ) -> Found:
         """Candidate m on one row fewer. A split that was admissible stays so."""
         columns = train.columns(fit.models[m])
         sorts = self.grid.sort_each(train)
@@ -129,8 +133,6 @@ class Threshold(Method[ThresholdFit]):
             fixed = replace(self.grid, gamma=fit.regimes.gamma[m])
             sorts = [each.leaving(np.inf) for each in sorts]
             sorts[variable] = fixed.sort(threshold_variables(train)[:, variable], train.counts)
-        is_avoiding = len(fit.outliers.rows) and self.grid.gamma == "estimate"
-        outliers = Outliers.of(train, fit.tau) if is_avoiding else NO_OUTLIERS
         # A regime may fall short of its rows: not at all, else by one row, else by any number.
         for slack in (0, heaviest_row, np.inf):
             allowed = [each.leaving(self.grid.needed(columns) - slack) for each in sorts]

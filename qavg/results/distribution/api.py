@@ -126,7 +126,8 @@ class Distribution(OnOneThread):
     def expected_shortfall(self, p: Quantile = 0.05) -> pd.Series:
         """Each row's mean beyond its p-quantile: below it, or above it if p > 0.5."""
         level = checks.fraction("p", p)
-        if not self._is_identified(np.array([level, level > 0.5])).all():
+        end = 1.0 if level > 0.5 else 0.0  # of the tail
+        if not self._is_identified(np.array([level, end])).all():
             raise _unidentified("The expected shortfall")
         if level > 0.5:
             means = -self._curves.mirrored().lower_mean(1 - level)
