@@ -128,6 +128,7 @@ class SeriesKeywords(TimeKeywords, total=False):
     """Those of every model."""
 
     weights: NameOrValues | None
+    freq_weights: NameOrValues | None
     half_life: float | None
     intercept: bool
     seed: int

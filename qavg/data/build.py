@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Engine, Missing, NameOrValues, SparseMatrix
 from qavg.data import specify
 from qavg.data.design import Design
@@ -50,6 +50,7 @@ class Reading:
     """The options that say how data is read."""
 
     weights: NameOrValues | None = None
+    freq_weights: NameOrValues | None = None
     half_life: float | None = None
     time_keys: TimeKeys = TimeKeys()  # noqa: RUF009 - a tuple, and so safe to share
     missing: Missing = "drop"
@@ -61,6 +62,10 @@ class Reading:
         checks.choice("engine", self.engine, ENGINES)
         object.__setattr__(self, "half_life", check_half_life(self.half_life))
         object.__setattr__(self, "intercept", checks.flag("intercept", self.intercept))
+
+    @property
+    def weight_options(self) -> dict[str, NameOrValues | None]:
+        return {"weights": self.weights, "freq_weights": self.freq_weights}
 
 
 def build(
@@ -80,7 +85,7 @@ def build(
     """
     if isinstance(formula, Design):  # one method running another
         return formula
-    options = {"weights": reading.weights, **(extras or {})}
+    options = {**reading.weight_options, **(extras or {})}
     text = text_of(formula)
     outside = {*reserved, *named_columns(options, is_formula=text is not None)}
     keys = reading.time_keys.within(data)
@@ -101,7 +106,7 @@ def build(
 def build_compressed(y: object, X: SparseMatrix, reading: Reading) -> Design:
     """The design of a sparse X in which every column is a term, even a constant one."""
     spec = specify.from_compressed(y, X, reading.intercept, find_constant=False)
-    sample = without_weightless(read_options(spec, {"weights": reading.weights}))
+    sample = without_weightless(read_options(spec, reading.weight_options))
     return _design(spec, sample, reading, reading.time_keys)
 
 
@@ -146,9 +151,7 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
     _check_matrix(matrix, names)
     _check_units(response[rows, None], [spec.response.text], _SMALLEST_RESPONSE)
 
-    given_weights = sample.options.get("weights")
-    weights = np.ones(n) if given_weights is None else np.array(given_weights[rows])
-    is_whole = given_weights is None or bool((weights % 1 == 0).all())
+    weights, copies = _weights(sample, rows, n)
     data = _snapshot(spec, matrix, recipe)
     timing = Timing(data, keys, Roles(spec.response.names(), effect_names))
     if reading.time_keys.are_given:
@@ -164,7 +167,8 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
         response=np.array(response[rows]),
         offset=recipe.offset(variables.values, len(frame))[rows],
         weights=weights,
-        counted=is_whole or isinstance(reading.weights, EffectiveCounts),
+        counted=copies is not None or isinstance(reading.weights, EffectiveCounts),
+        copies=copies,
         forgetting=forgetting,
         index=frame.index[rows],
         rows=positions,
@@ -186,6 +190,16 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
         smooths=smooths_of(recipe, matrix),
         candidates=layout.candidates,
     )
+
+
+def _weights(sample: Sample, rows: Kept, n: int) -> tuple[Floats, Ints | None]:
+    """Each row's weight, and its copies. With those, the weights add up to the observations."""
+    sampling = sample.options.get("weights")
+    weights = np.ones(n) if sampling is None else np.array(sampling[rows])
+    if "freq_weights" not in sample.options:
+        return weights, None
+    copies = sample.options["freq_weights"][rows].astype(np.int64)
+    return copies * weights / np.average(weights, weights=copies), copies
 
 
 def _constant_place(spec: Specification, recipe: Recipe) -> int:

@@ -20,7 +20,10 @@ _SPLITS_BY = "splits_by"
 # Arguments of statsmodels, scikit-learn, pyfixest and R, and ours in their place.
 _OURS = {
     "tau": ("q", "quantile", "quantiles", "taus", "alpha", "probs"),
-    "weights": ("sample_weight", "weight", "freq_weights", "w"),
+    "weights": ("sample_weight", "weight", "pweight", "w"),
+    "freq_weights": ("fweight", "fweights", "frequency_weights", "counts"),
+    "strata": ("stratum", "stratify"),
+    "replicates": ("repweights",),
     "se": ("vcov", "cov_type", "covariance"),
     "time": ("time_col", "date", "dates", "ds"),
     "by": ("id_col", "unit", "entity", "groupby"),

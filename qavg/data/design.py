@@ -18,7 +18,7 @@ from qavg.data.rows import Rows
 from qavg.data.smooths import Smooth
 from qavg.data.sparse_matrix import non_zeros
 from qavg.data.variables import ResponseRecipe
-from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError, _warn
+from qavg.exceptions import ArgumentError, DataError, FormulaError
 from qavg.frames.time_axis import TimeAxis
 from qavg.frames.time_guard import ShuffledError
 from qavg.frames.timing import Timing
@@ -26,7 +26,6 @@ from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
 
 _LISTED = 20  # names in a message
-_SURVEY_WEIGHT = 5  # a larger mean weight is more often a sampling weight than a frequency
 
 
 class Term(NamedTuple):
@@ -46,7 +45,8 @@ class Design(Rows):
 
     response: Floats
     weights: Floats  # positive, except after `reweighted`
-    counted: bool  # whether the weights are numbers of observations
+    counted: bool  # whether the weights are numbers of observations, and not only ratios
+    copies: Ints | None = None  # from `freq_weights`; they are part of the weights
     rows: Ints  # their positions in the data
     names: list[str]  # of all columns but the dummies of `effects`, which follow them
     terms: list[Term]  # all but the intercept
@@ -61,7 +61,6 @@ class Design(Rows):
     forgetting: Forgetting | None = None  # its fading is part of the weights
     dropped: int = 0  # rows with a missing value
     weightless: int = 0  # rows with a weight of 0
-    resampled: bool = False  # whether this is a bootstrap draw
     clusters: Groups | None = None  # if the rows are not independent
     effects: Groups | None = None  # the factors after the bar
     smooths: tuple[Smooth, ...] = ()  # their columns are the last of `names`
@@ -75,7 +74,7 @@ class Design(Rows):
 
     @lazy
     def counts(self) -> Floats:
-        """The weights as numbers of observations: as given if whole, else with a mean of 1.
+        """The weights as numbers of observations: sampling weights get a mean of 1.
 
         Forgetting then lowers their sum to the effective number.
         """
@@ -83,9 +82,23 @@ class Design(Rows):
         return counts if self.fading is None else effective_counts(counts, self.fading)
 
     @property
+    def own_weights(self) -> Floats:
+        """Without the fading of `half_life`."""
+        return self.weights if self.fading is None else self.weights / self.fading
+
+    @property
+    def unit_weight(self) -> float:
+        """The weight that stands for one observation."""
+        return 1.0 if self.counted else float(self.own_weights.mean())
+
+    @property
     def _unfaded_counts(self) -> Floats:
-        own = self.weights if self.fading is None else self.weights / self.fading
-        return own if self.counted else own / own.mean()
+        return self.own_weights / self.unit_weight
+
+    @property
+    def observations(self) -> int:
+        """The rows, each counted with its copies."""
+        return len(self) if self.copies is None else int(self.copies.sum())
 
     @property
     def fading(self) -> Floats | None:
@@ -93,8 +106,10 @@ class Design(Rows):
 
     @property
     def effective_rows(self) -> float:
-        """The sample size in a standard error, for which a row is one observation."""
-        return len(self) if self.fading is None else effective_rows(self.fading)
+        """The sample size in a standard error: the `observations`, less what has faded."""
+        if self.fading is None:
+            return self.observations
+        return effective_rows(self.fading) if self.copies is None else self.size
 
     @property
     def size(self) -> float:
@@ -192,6 +207,7 @@ class Design(Rows):
             response=self.response[rows],
             offset=self.offset[rows],
             weights=self.weights[rows],
+            copies=None if self.copies is None else self.copies[rows],
             forgetting=None if self.forgetting is None else self.forgetting.take(rows),
             index=self.index[rows],
             rows=self.rows[rows],
@@ -199,6 +215,13 @@ class Design(Rows):
             clusters=None if self.clusters is None else self.clusters.take(rows),
             effects=None if self.effects is None else self.effects.take(rows),
         )
+
+    def expanded(self) -> "Design":
+        """With a row for each of the `copies`."""
+        if self.copies is None:
+            return self
+        single = replace(self, weights=self.weights / self.copies, copies=None)
+        return single.take(np.repeat(np.arange(len(self)), self.copies))
 
     def in_time_order(self) -> "Design":
         order = self.time_axis().order
@@ -217,7 +240,7 @@ class Design(Rows):
         weights = self._unfaded_counts * times
         if self.fading is not None:
             weights = weights * self.fading
-        return replace(self, weights=weights, counted=True, resampled=True)
+        return replace(self, weights=weights, counted=True, copies=None)
 
     def drawn(self, multipliers: Floats) -> "Design":
         """With each weight times its multiplier, and without the rows where that is 0."""
@@ -261,17 +284,6 @@ class Design(Rows):
                 f"{user} takes no fixed effects after '|'. Write them as terms, such as "
                 f"factor({self.effects.names[0]}); rq, csa, jma, lasso and auto take either."
             )
-
-    def question_counts(self, user: str) -> None:
-        """Warn if the weights count as repeated rows, but look like those of a survey."""
-        if self.resampled or self.size <= _SURVEY_WEIGHT * self.effective_rows:
-            return
-        _warn(
-            f"The weights are whole numbers, so {user} takes these {len(self):,} rows as "
-            f"{self.size:,.0f} observations. That is right for frequencies. If they are survey "
-            "weights, it makes noise look like signal: divide them by their mean first.",
-            DataWarning,
-        )
 
     def require_copies(self, copies: int, user: str) -> None:
         """Refuse work that needs so many dense copies of the columns, if they do not fit."""

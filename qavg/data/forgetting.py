@@ -33,7 +33,7 @@ class Forgetting(NamedTuple):
 
 
 class EffectiveCounts(np.ndarray[tuple[int], np.dtype[np.float64]]):
-    """Weights that one method hands to another, and that sum to the effective number of rows."""
+    """Weights that one method hands to another, and that sum to the number of observations."""
 
 
 def check_half_life(half_life: object) -> float | None:

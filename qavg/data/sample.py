@@ -17,6 +17,8 @@ from qavg.frames.values import Factor, Variable, is_missing
 
 _OPTION = "<option>"  # a kind of node that no formula has
 LIMITS = ("left", "right")  # these options may be infinite, so only their signs are checked
+WEIGHT_OPTIONS = ("weights", "freq_weights")
+_MOST_COPIES = 2.0**53  # beyond it, floats skip whole numbers
 _NAMES_SHOWN = 10  # of the columns with gaps, in a message
 _LARGE_LOSS = 0.5  # a larger share of dropped rows is always warned of
 # Among more columns, a few with gaps cost rows that nobody would notice losing.
@@ -63,22 +65,32 @@ def factor_rows(factor: Factor, rows: Kept | Ints) -> Factor:
 
 def without_weightless(sample: Sample) -> Sample:
     """The sample without its rows of weight 0, which have no say in knots or levels either."""
-    weights = sample.options.get("weights")
-    if weights is not None:
-        _check_weights(weights)
-        if (weights == 0).any():
-            sample = sample.take(np.flatnonzero(weights != 0))
+    for option in WEIGHT_OPTIONS:
+        weights = sample.options.get(option)
+        if weights is not None:
+            _check_weights(option, weights)
+            if (weights == 0).any():
+                sample = sample.take(np.flatnonzero(weights != 0))
     if not len(sample.frame):
         raise DataError("The data has no rows, or none with a positive weight.")
     return sample
 
 
-def _check_weights(weights: Floats) -> None:
+def _check_weights(option: str, weights: Floats) -> None:
     bad = (weights < 0) | np.isinf(weights)
     if bad.any():
         raise DataError(
-            f"`weights` must be finite and not negative, but {bad.sum()} are, such as "
+            f"`{option}` must be finite and not negative, but {bad.sum()} are, such as "
             f"{weights[bad][0]:g}. Use 0 to leave a row out."
+        )
+    if option != "freq_weights":
+        return
+    fractional = weights[weights % 1 > 0]
+    if len(fractional) or np.nansum(weights) > _MOST_COPIES:
+        example = fractional[0] if len(fractional) else np.nanmax(weights)
+        raise DataError(
+            f"`freq_weights` counts the copies of each row, which {example:g} cannot be. Give "
+            "sampling or importance weights as weights=."
         )
 
 

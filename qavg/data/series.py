@@ -114,7 +114,7 @@ class LaggedSeries:
     series: pd.Series
     axis: TimeAxis
     lags: Lags
-    weights: Floats | None
+    weights: dict[str, Floats]  # by the option that gave them
     missing: int  # the values that were not known
     reading: Reading
 
@@ -133,10 +133,11 @@ class LaggedSeries:
         axis.require_one_series("tar")
         if reading.missing == "raise" and (len(known) < len(whole) or axis.has_gaps):
             raise DataError("The series has a gap. Fill it, or pass missing='drop'.")
-        weights = None
-        if reading.weights is not None:
-            given = specify.per_row(reading.weights, "weights", Frame(whole.to_frame()))
-            weights = np.array(as_numbers(given, "weights")[known])
+        weights = {}
+        for option, value in reading.weight_options.items():
+            if value is not None:
+                given = specify.per_row(value, option, Frame(whole.to_frame()))
+                weights[option] = np.array(as_numbers(given, option)[known])
 
         series = whole.iloc[known]
         by_age = pd.Series(series.to_numpy(), axis.ticks.max() - axis.ticks)
@@ -154,7 +155,7 @@ class LaggedSeries:
             lags=lags,
             weights=weights,
             missing=len(whole) - len(known),
-            reading=replace(reading, weights=None),
+            reading=replace(reading, weights=None, freq_weights=None),
         )
 
     @property
@@ -188,9 +189,14 @@ class LaggedSeries:
         names = [f"lag{lag + horizon}" for lag in range(lags.max_lag)]
         table = pd.DataFrame(past[rows, : lags.max_lag], self.series.index[rows], names)
         table["y"] = self.series.to_numpy()[rows]
-        weights = None if self.weights is None else self.weights[rows]
-        keys = TimeKeys(time=self.axis.take(rows))
-        design = build("y ~ .", table, replace(self.reading, weights=weights, time_keys=keys))
+        weights = {option: values[rows] for option, values in self.weights.items()}
+        reading = replace(
+            self.reading,
+            weights=weights.get("weights"),
+            freq_weights=weights.get("freq_weights"),
+            time_keys=TimeKeys(time=self.axis.take(rows)),
+        )
+        design = build("y ~ .", table, reading)
         design = replace(
             design,
             by=lags.delayed(past[rows])[design.rows],

@@ -9,7 +9,7 @@ from qavg.data.calls import splits_by
 from qavg.data.curves.reading import as_long
 from qavg.data.curves.source import column_names
 from qavg.data.options import cluster_ways
-from qavg.data.sample import LIMITS
+from qavg.data.sample import LIMITS, WEIGHT_OPTIONS
 from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgError
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.memory import Memory
@@ -23,7 +23,7 @@ Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has p
 Learners: TypeAlias = Learner | Sequence[object] | Mapping[Any, object]
 ByName: TypeAlias = dict[str, Learner]
 
-_OPTIONS_BY_ROW = ("weights", "event")
+_OPTIONS_BY_ROW = (*WEIGHT_OPTIONS, "event")
 
 
 def by_name(methods: Learners) -> dict[str, object]:

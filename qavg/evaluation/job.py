@@ -14,6 +14,7 @@ from qavg.data import specify
 from qavg.data.build import Reading, build
 from qavg.data.design import Design
 from qavg.data.options import column_of
+from qavg.data.sample import WEIGHT_OPTIONS
 from qavg.ensemble.learners import (
     ByName,
     Learners,
@@ -200,7 +201,7 @@ def _state(
     design = build(
         bound,
         table,
-        replace(reading, weights=_in_use(named_in(methods, "weights"), frame)),
+        replace(reading, weights=_in_use(methods, frame)),
         extras=option_columns(methods),
         reserved=reserved_by(methods),
         takes_smooths=True,  # a method that does not will say so
@@ -248,8 +249,9 @@ def _joined(y: object, X: object, keys: TimeKeys) -> pd.DataFrame:
     return pd.concat([table, response], axis=1)
 
 
-def _in_use(weights: list[str], frame: Frame) -> Floats | None:
+def _in_use(methods: ByName, frame: Frame) -> Floats | None:
     """0 for a row that some method gives no weight, and otherwise 1."""
+    weights = [name for option in WEIGHT_OPTIONS for name in named_in(methods, option)]
     if not weights:
         return None
     columns = [as_numbers(column_of(name, "weights", frame), name) for name in weights]

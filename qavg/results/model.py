@@ -148,6 +148,8 @@ class Model(Generic[M, F]):
         if design.forgetting is not None:
             facts.append(("Half-life", f"{design.forgetting.half_life:g} {design.forgetting.unit}"))
             facts.append(("Effective rows", f"{design.size:.1f}"))
+        elif design.copies is not None:
+            facts.append(("Observations", design.observations))
         elif (design.weights != 1).any():
             facts.append(("Sum of weights", f"{design.weights.sum():g}"))
         if self.calibrated_on is not None:
@@ -182,7 +184,6 @@ class Model(Generic[M, F]):
 
 
 def _shift(design: Design, tau: float, left_out: LeftOut) -> float:
-    design.question_counts("calibration")
     return conformal_shift(design.y - left_out.by_row(), tau, design.counts)
 
 

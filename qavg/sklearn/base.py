@@ -53,8 +53,13 @@ class Regressor(RegressorMixin, BaseEstimator):
         )
         weights = None if sample_weight is None else _weights(sample_weight, len(response))
         intercept = getattr(self, "fit_intercept", True)
+        are_copies = weights is not None and not (weights % 1).any()  # as scikit-learn has it
         reading = Reading(
-            weights=weights, half_life=self.half_life, missing="raise", intercept=intercept
+            weights=None if are_copies else weights,
+            freq_weights=weights if are_copies else None,
+            half_life=self.half_life,
+            missing="raise",
+            intercept=intercept,
         )
         names = self._input_names()
         is_aged = self.half_life is not None and isinstance(X, pd.DataFrame)  # by its index

@@ -86,6 +86,7 @@ def auto(
     cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -113,7 +114,9 @@ def auto(
         Lag the predictors first; ``"ret ~ 1"`` needs none. It takes no clusters or fixed effects.
     cluster, calibrate
         As in `hinges`.
-    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, by, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `hinges`.
 
     Returns
@@ -138,6 +141,7 @@ def auto(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,

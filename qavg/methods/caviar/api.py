@@ -61,6 +61,7 @@ def caviar(
     decay: Decay = "best",
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -90,7 +91,9 @@ def caviar(
         weights from their losses; or hold it at a value.
     calibrate : bool
         As in `csa`, from forecasts made in time order.
-    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, by, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `rq`. The recursion passes over a row that is dropped.
 
     Returns
@@ -118,6 +121,7 @@ def caviar(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
@@ -134,8 +138,6 @@ def caviar(
     )
     design = as_one_series(build(formula, series_as_frame(formula, data), options), "caviar")
     _check_size(design, model)
-    if decay == "average":
-        design.question_counts("the average over decays")
     result = run(CAViaRResult, method, design, tau, options)
     _warn_of_dependence(next(iter(result)) if isinstance(result, MultiResult) else result)
     return result

@@ -68,6 +68,7 @@ def crq(
     right: NameOrValues | float | None = None,
     grid: Quantile | Quantiles | None = None,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -102,7 +103,7 @@ def crq(
     grid : float or sequence of float, optional
         With `event`: the step between the quantiles that the estimator passes, or those quantiles.
         By default the step is 0.01, or about 0.1 over the root of the rows if that is less.
-    weights, half_life
+    weights, freq_weights, half_life
         As in `rq`.
     cluster : str or array, optional
         The groups that the bootstrap keeps together.
@@ -133,6 +134,7 @@ def crq(
     """
     options = Options(
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,

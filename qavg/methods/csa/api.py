@@ -64,6 +64,7 @@ def csa(
     cv: CrossValidation = "loo",
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -98,7 +99,9 @@ def csa(
         effects, a number of folds splits the rows within each group.
     calibrate : bool
         Shift the predictions so that a share tau of the left-out residuals is below zero.
-    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, by, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -123,6 +126,7 @@ def csa(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
@@ -144,6 +148,4 @@ def csa(
         runner=options.runner,
     )
     design = with_absorbed(build(formula, data, options))
-    if select == "average":
-        design.question_counts("the average over sizes")
     return run(CSAResult, method, design, tau, options)

@@ -34,7 +34,7 @@ from qavg.data.calls import entry_point
 from qavg.data.curves.reading import Curves, LongCurves
 from qavg.data.curves.source import Source
 from qavg.data.design import Design, Term
-from qavg.ensemble.criteria import CROSS_VALIDATED, FOR_QUANTILES
+from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
 from qavg.formula.scope import text_of
 from qavg.frames.frame import Frame
@@ -101,6 +101,7 @@ def flqr(
     bandwidth: Bandwidths | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -141,7 +142,9 @@ def flqr(
         With `center` "aic" or "bic", no candidate has more.
     cv, calibrate
         As in `csa`.
-    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, by, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -168,6 +171,7 @@ def flqr(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
@@ -182,8 +186,6 @@ def flqr(
     source = Source.of(curves, grid)
     design, own_curves = _build_with_curves(formula, data, options, source)
     found = weighted_fpca(own_curves, design.counts, smooth, bandwidth)
-    if criterion not in CROSS_VALIDATED or center != "fve" or found.bandwidth:
-        design.question_counts("the choice of components")
 
     middle: int | Literal["aic", "bic"]
     if listed is not None:

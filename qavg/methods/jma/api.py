@@ -67,6 +67,7 @@ def jma(
     cv: CrossValidation = "loo",
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -97,7 +98,9 @@ def jma(
         AIC or BIC. The last three choose one model.
     keep, cv, calibrate
         As in `csa`.
-    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, by, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -123,6 +126,7 @@ def jma(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
@@ -139,6 +143,4 @@ def jma(
         runner=options.runner,
     )
     design = with_absorbed(build(formula, data, options, candidates=method.candidates.formulas))
-    if not method.is_validated:
-        design.question_counts(f"criterion={criterion!r}")
     return run(JMAResult, method, design, tau, options)

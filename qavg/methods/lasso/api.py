@@ -67,6 +67,7 @@ def lasso(
     cv: CrossValidation | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -103,7 +104,9 @@ def lasso(
         large panel ten folds.
     calibrate
         As in `csa`.
-    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, by, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -126,6 +129,7 @@ def lasso(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
@@ -149,6 +153,4 @@ def lasso(
         runner=options.runner,
     )
     design = with_absorbed(build(formula, data, options))
-    if alpha == "ebic":
-        design.question_counts("the EBIC")
     return run(LassoResult, method, design, tau, options)

@@ -72,6 +72,7 @@ def rq(
     tau: Quantile | Quantiles | Literal["all"] = 0.5,
     *,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -108,7 +109,10 @@ def rq(
     tau : float, sequence of float, or "all"
         The quantile, strictly between 0 and 1; "all" gives the solution at every one.
     weights : str or array, optional
-        A column's name, or a number for each row. A weight of 0 removes the row.
+        Sampling weights: a column's name, or a number for each row. Only their ratios matter, and
+        a weight of 0 removes the row.
+    freq_weights : str or array, optional
+        How many observations each row stands for, as whole numbers.
     half_life : float, optional
         Rows lose half their weight every so many periods back from the last. Criteria,
         calibration and standard errors then use the effective number of rows, which in a long
@@ -185,6 +189,7 @@ def rq(
     """
     options = Options(
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,

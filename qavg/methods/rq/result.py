@@ -42,10 +42,11 @@ class RQResult(RegressionResult):
     @property
     def llf(self) -> float:
         """The log-likelihood under asymmetric Laplace errors, as R's `logLik`."""
-        fading = self._design.fading
-        rows = self.nobs if fading is None else fading.sum()
+        design = self._design
+        shares = np.ones(len(design)) if design.fading is None else design.fading
+        rows = shares.sum() if design.copies is None else shares @ design.copies
         misfit = np.log(self.objective / rows) if self.objective else -np.inf
-        return float(self._design.effective_rows * (np.log(self.tau * (1 - self.tau)) - 1 - misfit))
+        return float(design.effective_rows * (np.log(self.tau * (1 - self.tau)) - 1 - misfit))
 
     @property
     def aic(self) -> float:

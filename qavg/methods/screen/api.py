@@ -44,7 +44,16 @@ if TYPE_CHECKING:
 Afterwards: TypeAlias = Literal["csa", "jma"] | Callable[..., object]
 
 _AVERAGES: dict[str, Averager] = {"csa": csa, "jma": jma}
-_OF_THE_SCREEN = ("weights", "half_life", "intercept", "missing", "engine", "keep", "calibrate")
+_OF_THE_SCREEN = (
+    "weights",
+    "freq_weights",
+    "half_life",
+    "intercept",
+    "missing",
+    "engine",
+    "keep",
+    "calibrate",
+)
 
 
 class _Keywords(ModelKeywords, total=False):
@@ -83,6 +92,7 @@ def screen(
     keep: Names = (),
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -118,7 +128,9 @@ def screen(
         Average over the selected terms. For options, give ``partial(csa, select="average")``.
     keep, calibrate
         As in `csa`.
-    weights, half_life, time, by, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, by, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -144,6 +156,7 @@ def screen(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
@@ -172,8 +185,6 @@ def screen(
         raise ArgumentError(f"size={size} is beyond max_size={max_size}; raise that, or omit it.")
     design = build(formula, data, options)
     design.refuse_effects("screen")
-    if size is None:
-        design.question_counts("the EBIC")
     return run(ScreenResult, screening, design, tau, options)
 
 
@@ -197,6 +208,7 @@ def _averager(then: Afterwards, runner: Runner) -> Averager:
 class _CorrelationKeywords(TypedDict, total=False):
     given: Names
     weights: NameOrValues | None
+    freq_weights: NameOrValues | None
     half_life: float | None
     time: TimeKey | None
     by: TimeKey | None
@@ -228,6 +240,7 @@ def qpcor(
     *,
     given: Names = (),
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -245,7 +258,7 @@ def qpcor(
 
     Parameters
     ----------
-    formula, data, tau, weights, half_life, time, by, freq, intercept, missing, engine
+    formula, data, tau, weights, freq_weights, half_life, time, by, freq, intercept, missing, engine
         As in `rq`.
     given : str or sequence of str
         The terms of the formula to condition on.
@@ -267,6 +280,7 @@ def qpcor(
     """
     reading = Reading(
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,

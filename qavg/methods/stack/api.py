@@ -64,6 +64,7 @@ def stack(
     cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -99,7 +100,7 @@ def stack(
         As in `hinges`, in place of `cv`. It is passed on to the methods that have it.
     calibrate : bool
         As in `csa`.
-    weights, half_life, time, by, freq, intercept, engine, seed
+    weights, freq_weights, half_life, time, by, freq, intercept, engine, seed
         As in `rq`. They are passed on to the methods.
     missing, n_jobs, progress
         As in `rq`.
@@ -125,6 +126,7 @@ def stack(
     options = Options(
         calibrate=calibrate,
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,

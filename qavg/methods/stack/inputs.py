@@ -43,7 +43,8 @@ def read_inputs(
     extras = {"cluster": cluster} | learners.option_columns(given)
     design = build(formula, data, options, extras=extras, reserved=learners.reserved_by(given))
     check_clusters(design, cluster)
-    own = [name for name in (options.weights, *cluster_ways(cluster)) if isinstance(name, str)]
+    named = (*options.weight_options.values(), *cluster_ways(cluster))
+    own = [name for name in named if isinstance(name, str)]
     own += [name for name in options.time_keys.names if name not in learners.time_keys(given).names]
     handover = _handover(text_of(formula), design, own, given)
     members = {

@@ -84,14 +84,14 @@ def takes(function: Callable[..., object], keyword: str) -> bool:
 
 
 def weighted(design: Design, takes_weights: bool) -> tuple[Design, Floats | None]:
-    """The rows and the weights to fit with. A bootstrap draw can repeat its rows instead."""
+    """The rows and the weights to fit with. Rows with copies can be repeated instead."""
     if (design.weights == 1).all():
         return design, None
-    if takes_weights and design.forgetting is not None:
+    if takes_weights and (design.counted or design.forgetting is not None):
         return design, design.counts.copy().view(EffectiveCounts)
     if takes_weights:
         return design, design.weights.copy()
-    if design.resampled and (design.weights % 1 == 0).all():
+    if design.counted and (design.weights % 1 == 0).all():
         return design.take(np.repeat(np.arange(len(design)), design.weights.astype(int))), None
     raise ArgumentError(
         "it cannot be given the stack's weights. A function must take `weights`, and a regressor's "

@@ -87,6 +87,7 @@ def threshold(
     order: Order = "formula",
     keep: Names = (),
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     freq: Frequency | None = None,
@@ -122,7 +123,9 @@ def threshold(
     rows_per_coef : float
         The rows that a regime needs for each of its coefficients. A candidate that no threshold
         leaves so many is left out.
-    weights, half_life, time, freq, intercept, missing, engine, seed, n_jobs, progress
+    weights, freq_weights, half_life, time, freq
+        As in `rq`.
+    intercept, missing, engine, seed, n_jobs, progress
         As in `rq`.
 
     Returns
@@ -147,6 +150,7 @@ def threshold(
     """
     options = Options(
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time=time, freq=freq),
         intercept=intercept,
@@ -168,7 +172,6 @@ def threshold(
         variables=[by if isinstance(by, str) else None],
         runner=options.runner,
     )
-    design.question_counts("the search for a threshold")
     if tau is None:
         return run_for_mean(ThresholdResult, method, design)
     return run(ThresholdResult, method, design, tau, options)
@@ -196,6 +199,7 @@ def tar(
     grid: Quantile | Quantiles | None = None,
     rows_per_coef: float = 3,
     weights: NameOrValues | None = None,
+    freq_weights: NameOrValues | None = None,
     half_life: float | None = None,
     time: TimeKey | None = None,
     by: TimeKey | None = None,
@@ -224,7 +228,7 @@ def tar(
         The delays to try; by default 1 to `max_lag`.
     criterion, gamma, grid, rows_per_coef
         As in `threshold`.
-    weights : array, optional
+    weights, freq_weights : array, optional
         A number for each value of the series.
     half_life, time, by, freq, intercept, missing, seed, n_jobs, progress
         As in `rq`.
@@ -246,6 +250,7 @@ def tar(
     """
     options = Options(
         weights=weights,
+        freq_weights=freq_weights,
         half_life=half_life,
         time_keys=TimeKeys(time, by, freq),
         intercept=intercept,
@@ -266,7 +271,6 @@ def tar(
         runner=options.runner,
     )
     design = lagged.design()
-    design.question_counts("the search for a threshold")
     if tau is None:
         return run_for_mean(TARResult, method, design)
     return run(TARResult, method, design, tau, options)

@@ -7,10 +7,11 @@ Each f is piecewise linear, with knots at its variable's values. That is a linea
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.arrays import Floats, Mask
 from qavg.data.design import Design
 from qavg.data.smooths import Smooth
 from qavg.data.sparse_matrix import non_zeros
@@ -35,11 +36,7 @@ class Smoothness:
 
     penalty: float  # its lambda
     freedom: int
-    variation: float  # of its slope
-
-    @property
-    def cost(self) -> float:
-        return _PRICE * self.penalty * self.variation
+    cost: float  # what the variation of its slope adds to the loss
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +84,7 @@ class Smoother(Regression[SmoothFit]):
             rule=_anchored(design, coef, smooths, curves),
             kept=kept,
             resid=fit.resid,
-            smoothness=list(map(_smoothness, terms, fit.shapes)),
+            smoothness=list(map(partial(_smoothness, design), terms, fit.shapes)),
         )
 
     def left_out(self, design: Design, fit: SmoothFit) -> LeftOut:
@@ -95,18 +92,6 @@ class Smoother(Regression[SmoothFit]):
         pairs = zip(design.smooths, fit.smoothness, strict=True)
         held = tuple(_with_penalty(smooth, own.penalty) for smooth, own in pairs)
         return refitted(self, replace(design, smooths=held), fit.tau, dealt_folds(design))
-
-    def resample(self, design: Design, times: Ints) -> Design:
-        """A draw rescales the weights, so a given lambda follows."""
-        drawn = design.resample(times)
-        factor = drawn.weights.sum() / (design.weights @ times)
-        smooths = tuple(
-            smooth
-            if smooth.smoothing.penalty is None
-            else _with_penalty(smooth, factor * smooth.smoothing.penalty)
-            for smooth in design.smooths
-        )
-        return replace(drawn, smooths=smooths)
 
     def spread(self, design: Design, fit: SmoothFit) -> Spread:
         return Spline(self, design, fit.kept, fit.rule, fit.tau).of_linear_terms()
@@ -142,10 +127,17 @@ def require_curves(design: Design, kept: Mask) -> None:
             )
 
 
+def _unit_price(design: Design) -> float:
+    """At a lambda of 1. It follows the scale of the weights, which thus has no effect."""
+    return _PRICE * design.unit_weight
+
+
 def _term(design: Design, smooth: Smooth) -> Term:
     asked = smooth.smoothing
     x = design.matrix.dense([smooth.column])[:, 0]
-    return Term.of(x, _PRICE * (asked.penalty or 0.0), asked.direction, asked.curvature)
+    return Term.of(
+        x, _unit_price(design) * (asked.penalty or 0.0), asked.direction, asked.curvature
+    )
 
 
 def _with_penalty(smooth: Smooth, penalty: float) -> Smooth:
@@ -157,9 +149,11 @@ def _curve(smooth: Smooth, term: Term, shape: Shape) -> Curve:
     return Curve(column=smooth.column, knots=knots, heights=shape.heights[shape.is_corner])
 
 
-def _smoothness(term: Term, shape: Shape) -> Smoothness:
+def _smoothness(design: Design, term: Term, shape: Shape) -> Smoothness:
     return Smoothness(
-        penalty=term.price / _PRICE, freedom=shape.dimension, variation=shape.variation
+        penalty=term.price / _unit_price(design),
+        freedom=shape.dimension,
+        cost=term.price * shape.variation,
     )
 
 
