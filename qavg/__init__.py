@@ -19,7 +19,7 @@ if _typing.TYPE_CHECKING:
     from qavg.evaluation.holdout import HoldoutResult, holdout
     from qavg.evaluation.many import MultiEvaluation
     from qavg.evaluation.score import score
-    from qavg.inference.spread import WaldTest
+    from qavg.inference.wald import WaldTest
     from qavg.loading import load
     from qavg.methods.auto.api import auto
     from qavg.methods.auto.result import AutoResult
@@ -152,7 +152,7 @@ _HOMES = {
     "TARResult": "methods.threshold.result",
     "TTest": "results.combinations",
     "ThresholdResult": "methods.threshold.result",
-    "WaldTest": "inference.spread",
+    "WaldTest": "inference.wald",
     "add_lags": "data.lags",
     "anova": "methods.rq.anova.api",
     "auto": "methods.auto.api",

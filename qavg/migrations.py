@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.data.course import RecursionReader, SeriesReader
 from qavg.data.placement import SeriesEnd
@@ -17,6 +18,10 @@ from qavg.frames.calendar import WORKING_DAY, Calendar, as_periods
 from qavg.frames.dates import DIGIT_FORMATS, is_dated
 from qavg.frames.keys import INDEX
 from qavg.frames.values import Level
+from qavg.inference.covariance import Root, Spread
+from qavg.results.estimates import Coefficients
+from qavg.results.saving.answers import Answer
+from qavg.results.saving.records import SavedInference
 
 _DATES = "<dates>"  # the kind of a span in microseconds
 _DAY = 86_400e6  # microseconds
@@ -49,6 +54,35 @@ class _Lags:
         """The file has neither the times of the fit nor its last values."""
         unknown = np.full(max(self.max_lag, *self.delays), np.nan)
         return Lags(**vars(self), end=None, latest=unknown)
+
+
+@stored("spread")
+@dataclass(frozen=True, kw_only=True)
+class _Spread:
+    root: Root
+    df: int
+    label: str
+    signs: Floats | None
+    bridge: bool
+    notes: tuple[str, ...]
+    lags: int | None
+    doubts: tuple[str, ...]
+
+    def restored(self) -> Spread:
+        return Spread(**vars(self))
+
+
+@stored("inference")
+@dataclass(frozen=True, kw_only=True)
+class _Inference:
+    df: int | None
+    conf_ints: dict[float, Answer[pd.DataFrame]]
+    covariance: Answer[pd.DataFrame] | None
+    coefficients: Answer[Coefficients] | None
+    band_columns: Answer[list[int]] | None
+
+    def restored(self) -> SavedInference:
+        return SavedInference(**vars(self))
 
 
 @stored("span")

@@ -66,12 +66,13 @@ Engine: TypeAlias = Literal["formulaic", "patsy"]
 ShowProgress: TypeAlias = bool | Literal["auto"]
 
 # Options of standard errors
-ErrorKind: TypeAlias = Literal["nid", "iid", "ker", "rank", "boot", "cluster", "hac"]
+ErrorKind: TypeAlias = Literal["auto", "nid", "iid", "ker", "rank", "boot", "cluster", "hac"]
 BandwidthRule: TypeAlias = Literal["hall-sheather", "bofinger", "chamberlain"]
 Kernel: TypeAlias = Literal[
     "epanechnikov", "epan2", "biweight", "cosine", "gaussian", "parzen", "rectangle", "triangle"
 ]
 BootKind: TypeAlias = Literal["pairs", "wild", "exponential"]
+ReplicateScale: TypeAlias = float | Iterable[float]
 ReweightingKind: TypeAlias = Literal["pairs", "exponential"]
 
 # Options of several methods
@@ -87,6 +88,7 @@ Penalty: TypeAlias = Literal["size", "predictors"]
 Solver: TypeAlias = Literal["auto", "simplex", "br", "fn", "pfn"]
 Effects: TypeAlias = Literal["quantile", "location-scale"]
 NestedTest: TypeAlias = Literal["wald", "rank"]
+SupNull: TypeAlias = Literal["zero", "constant"]
 RankScore: TypeAlias = Literal["tau", "wilcoxon", "normal", "sign"]
 Below: TypeAlias = Literal["errors", "intervals", "t", "p"]
 Select: TypeAlias = Literal["best", "average"]

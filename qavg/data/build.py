@@ -24,6 +24,7 @@ from qavg.data.sample import Sample, complete_rows, factor_rows, labelled, witho
 from qavg.data.smooths import smooths_of, with_smooths_last
 from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
 from qavg.data.specify import Specification
+from qavg.data.survey import nested
 from qavg.data.variables import Variables, evaluate_response, evaluate_variables
 from qavg.exceptions import DataError, FormulaError
 from qavg.formula.coding import ENGINES
@@ -162,6 +163,7 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
         weights = weights * forgetting.fading
     by = sample.options.get("by")
     clusters = _groups({name: factor_rows(own, rows) for name, own in sample.clusters.items()})
+    strata = _groups({name: factor_rows(own, rows) for name, own in sample.strata.items()})
     return Design(
         matrix=matrix,
         response=np.array(response[rows]),
@@ -185,7 +187,8 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
         dropped=len(frame) - n,
         weightless=len(spec.frame) - len(frame),
         by=None if by is None else np.array(by[rows])[:, None],
-        clusters=clusters or first_factor(effects),
+        clusters=nested(clusters or first_factor(effects), strata),
+        strata=strata,
         effects=effects,
         smooths=smooths_of(recipe, matrix),
         candidates=layout.candidates,

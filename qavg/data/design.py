@@ -11,12 +11,14 @@ from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints, Mask, Places
 from qavg.core.lazy import lazy
 from qavg.core.loss import effective_rows
+from qavg.core.noise import own_random
 from qavg.data.forgetting import Forgetting, effective_counts
 from qavg.data.groups import Groups
 from qavg.data.recipe import Recipe
 from qavg.data.rows import Rows
 from qavg.data.smooths import Smooth
 from qavg.data.sparse_matrix import non_zeros
+from qavg.data.survey import Replicates
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataError, FormulaError
 from qavg.frames.time_axis import TimeAxis
@@ -62,6 +64,8 @@ class Design(Rows):
     dropped: int = 0  # rows with a missing value
     weightless: int = 0  # rows with a weight of 0
     clusters: Groups | None = None  # if the rows are not independent
+    strata: Groups | None = None  # of a survey; the clusters are nested in them
+    replicates: Replicates | None = None
     effects: Groups | None = None  # the factors after the bar
     smooths: tuple[Smooth, ...] = ()  # their columns are the last of `names`
     absorbed: tuple[int, ...] = ()  # columns that they leave nothing of, if that was looked for
@@ -213,6 +217,8 @@ class Design(Rows):
             rows=self.rows[rows],
             by=None if self.by is None else self.by[rows],
             clusters=None if self.clusters is None else self.clusters.take(rows),
+            strata=None if self.strata is None else self.strata.take(rows),
+            replicates=None if self.replicates is None else self.replicates.take(rows),
             effects=None if self.effects is None else self.effects.take(rows),
         )
 
@@ -223,6 +229,17 @@ class Design(Rows):
         single = replace(self, weights=self.weights / self.copies, copies=None)
         return single.take(np.repeat(np.arange(len(self)), self.copies))
 
+    def without_singletons(self) -> "Design":
+        """Without the rows that are alone in a group of the effects, which fits them exactly."""
+        if self.effects is None or (is_shared := self.effects.shared_rows()).all():
+            return self
+        part = self.take(np.flatnonzero(is_shared))
+        return replace(
+            part,
+            clusters=part.clusters and part.clusters.without_gaps(),
+            strata=part.strata and part.strata.without_gaps(),
+        )
+
     def in_time_order(self) -> "Design":
         order = self.time_axis().order
         return self if (np.diff(order) > 0).all() else self.take(order)
@@ -231,20 +248,22 @@ class Design(Rows):
         """A model of a series has its rows in time order, which may be another."""
         return self if (np.diff(self.rows) >= 0).all() else self.take(np.argsort(self.rows))
 
-    def resample(self, times: Ints) -> "Design":
+    def resample(self, times: Floats) -> "Design":
         """Each row so many times, as a weight: cross-validation then leaves out all its copies."""
         return self.reweighted(times).take(np.flatnonzero(times))
 
-    def reweighted(self, times: Ints) -> "Design":
+    def reweighted(self, times: Floats) -> "Design":
         """`resample`, with the rows that were not drawn kept at a weight of 0."""
         weights = self._unfaded_counts * times
+        if self.copies is not None:  # so that whole numbers stay whole
+            weights = self._unfaded_counts / self.copies * np.round(times * self.copies)
         if self.fading is not None:
             weights = weights * self.fading
-        return replace(self, weights=weights, counted=True, copies=None)
+        return replace(self, weights=weights, counted=True, copies=None, replicates=None)
 
     def drawn(self, multipliers: Floats) -> "Design":
         """With each weight times its multiplier, and without the rows where that is 0."""
-        weighted = replace(self, weights=self.weights * multipliers, counted=False)
+        weighted = replace(self, weights=self.weights * multipliers, counted=False, replicates=None)
         return weighted.take(np.flatnonzero(multipliers))
 
     def select(self, terms: Sequence[int]) -> "Design":
@@ -276,7 +295,13 @@ class Design(Rows):
 
     def own_order(self) -> Ints:
         """An order of the rows by their values, for what must not depend on the order given."""
-        return np.lexsort([self.weights, *self.matrix.dense().T, self.y])
+        order = np.argsort(self.y)
+        if np.diff(self.y[order]).all():
+            return order
+        if non_zeros(self.matrix) is None:
+            return np.lexsort([self.weights, *self.matrix.dense().T, self.y])
+        mixture = self.matrix.times(own_random().random(self.width))
+        return np.lexsort([self.weights, mixture, self.y])
 
     def refuse_effects(self, user: str) -> None:
         if self.effects is not None:

@@ -37,6 +37,19 @@ class Groups:
     def take(self, rows: Ints) -> "Groups":
         return Groups(self.names, self.codes[:, rows])
 
+    def without_gaps(self) -> "Groups":
+        """With the groups that have a row numbered from 0."""
+        return Groups(self.names, np.array([renumbered(codes) for codes in self.codes]))
+
+    def shared_rows(self) -> Mask:
+        """The rows that are left when those alone in some group are removed, again and again."""
+        is_left = np.ones(self.codes.shape[1], bool)
+        while True:
+            is_alone = np.any([np.bincount(own, is_left)[own] == 1 for own in self.codes], axis=0)
+            if not (is_left & is_alone).any():
+                return is_left
+            is_left &= ~is_alone
+
     def is_like(self, other: "Groups") -> bool:
         """Whether both put the same rows together, under whatever names and in whatever order."""
         same = np.array([[_same(own, theirs) for own in self.codes] for theirs in other.codes])

@@ -1,13 +1,17 @@
 """The columns that options name or give, such as `weights` and `cluster`."""
 
 from collections.abc import Mapping, Sequence, Sized
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from qavg.core import checks
 from qavg.core.arrays import Floats
+from qavg.data.design import Design
 from qavg.data.sample import Sample
 from qavg.data.specify import Specification, per_row
+from qavg.data.survey import read_replicates, replicate_columns, replicate_scales
 from qavg.exceptions import DataError
 from qavg.frames.columns import as_groups, as_numbers
 from qavg.frames.frame import Frame
@@ -69,7 +73,7 @@ def read_options(spec: Specification, options: Mapping[str, object]) -> Sample:
     """All rows of the data, with the columns that the options name or give."""
     numbers: dict[str, Floats] = {}
     for option, value in options.items():
-        if value is not None and option != "cluster":
+        if value is not None and option not in ("cluster", "strata"):
             name = value if isinstance(value, str) else option
             numbers[option] = as_numbers(column_of(value, option, spec.frame), name)
     return Sample(
@@ -78,4 +82,24 @@ def read_options(spec: Specification, options: Mapping[str, object]) -> Sample:
         response=spec.given,
         options=numbers,
         clusters=read_clusters(options.get("cluster"), spec.frame),
+        strata=_read_strata(options.get("strata"), spec.frame),
     )
+
+
+def _read_strata(strata: object, frame: Frame) -> dict[str, Factor]:
+    if strata is None:
+        return {}
+    name = strata if isinstance(strata, str) else "strata"
+    return {name: as_groups(column_of(strata, "strata", frame), name)}
+
+
+def with_replicates(design: Design, replicates: object, scale: object) -> Design:
+    """With the options `replicates` and `replicate_scale`, if they are given."""
+    if replicates is None:
+        checks.unused("without `replicates`", replicate_scale=scale is not None)
+        return design
+    frame = Frame(design.data)
+    columns = [column_of(own, "replicates", frame) for own in replicate_columns(replicates)]
+    values = np.array([as_numbers(own, "replicates")[design.rows] for own in columns])
+    read = read_replicates(values, design.own_weights, replicate_scales(scale, len(columns)))
+    return replace(design, replicates=read, clusters=None)  # fixed effects imply some

@@ -34,6 +34,7 @@ class Sample:
     response: Floats | None  # y, when it is not in the frame
     options: dict[str, Floats]  # the numbers that options give, such as "weights"
     clusters: dict[str, Factor]  # by name
+    strata: dict[str, Factor]  # at most one
 
     def take(self, rows: Ints) -> "Sample":
         return Sample(
@@ -42,6 +43,7 @@ class Sample:
             response=None if self.response is None else self.response[rows],
             options={name: values[rows] for name, values in self.options.items()},
             clusters={name: factor_rows(own, rows) for name, own in self.clusters.items()},
+            strata={name: factor_rows(own, rows) for name, own in self.strata.items()},
         )
 
     def option_variables(self) -> dict[Node, Variable]:
@@ -51,6 +53,7 @@ class Sample:
             for name, values in self.options.items()
         ]
         columns += [("cluster", factor) for factor in self.clusters.values()]
+        columns += [("strata", factor) for factor in self.strata.values()]
         return labelled(columns, _OPTION)
 
 

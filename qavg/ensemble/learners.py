@@ -10,6 +10,7 @@ from qavg.data.curves.reading import as_long
 from qavg.data.curves.source import column_names
 from qavg.data.options import cluster_ways
 from qavg.data.sample import LIMITS, WEIGHT_OPTIONS
+from qavg.data.survey import replicate_names
 from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgError
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.memory import Memory
@@ -111,6 +112,8 @@ def reserved_by(methods: Mapping[str, object]) -> list[str]:
     """The other columns that options name, which are not part of the dot."""
     ways = [way for cluster in _options(methods, "cluster") for way in cluster_ways(cluster)]
     reserved = [way for way in ways if isinstance(way, str)]
+    reserved += named_in(methods, "strata")
+    reserved += [name for own in _options(methods, "replicates") for name in replicate_names(own)]
     for curves in _options(methods, "curves"):
         long = as_long(curves)
         reserved += column_names(curves) if long is None else [str(long.id)]

@@ -13,7 +13,7 @@ import scipy
 from qavg.core import limits
 from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.piece import checkpoint
-from qavg.results.bootstrap import times_drawn
+from qavg.inference.schemes import times_drawn
 
 _PAIR_COPIES = 3  # of every draw's differences: as they are, standardised, and of the survivors
 _ROUNDING = 1e-12  # mean losses that differ by this share of their size are equal

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from qavg.core.arrays import Floats, Ints, Mask, SparseRows
+from qavg.core.arrays import Floats, Ints, SparseRows
 from qavg.data.groups import Groups, crossed
+from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Root, Spread
-from qavg.inference.problem import orthonormal
-
-ENOUGH_CLUSTERS = 20  # with fewer, clustered errors tend to be too small
-_ENOUGH_IN_EFFECT = 8  # by their leverage; 20 alike clusters seldom count as fewer
+from qavg.inference.sampling import ENOUGH_UNITS
 
 
 @dataclass(frozen=True)
@@ -23,28 +21,37 @@ class _Way:
     def count(self) -> int:
         return int(self.codes.max()) + 1
 
-    @property
-    def correction(self) -> float:
-        """The usual one for few clusters."""
-        return float(np.sqrt(self.count / (self.count - 1)))
-
 
 @dataclass(frozen=True)
 class Sums:
     """A covariance adds up the squares of these sums, each with its sign.
 
     In two ways, that is the covariance of each less that of their crossing (Cameron, Gelbach and
-    Miller 2011).
+    Miller 2011). With strata, each sum is taken from its stratum's mean (Binder 1983).
     """
 
     _ways: list[_Way]
+    _strata: Ints | None  # of each cluster
+    df: int
+    label: str
 
     @staticmethod
-    def by(clusters: Groups) -> "Sums":
+    def by(clusters: Groups | None, strata: Groups | None = None) -> "Sums":
+        """Without clusters, each row of a stratum is one."""
+        if strata is not None:
+            of_rows = strata.codes[0]
+            codes = np.arange(len(of_rows)) if clusters is None else clusters.codes[0]
+            sizes = stratum_sizes(codes, of_rows)
+            of_clusters = np.empty(sizes.sum(), np.int64)
+            of_clusters[codes] = of_rows
+            label = f"cluster ({sizes.sum()}, {len(sizes)} strata)"
+            return Sums([_Way(codes, 1.0)], of_clusters, int(sizes.sum()) - len(sizes), label)
+        assert clusters is not None
         ways = [_Way(codes, 1.0) for codes in clusters.codes]
         if len(ways) > 1:
             ways.append(_Way(crossed(*clusters.codes), -1.0))
-        return Sums(ways)
+        counts = clusters.counts
+        return Sums(ways, None, min(counts) - 1, f"cluster ({' x '.join(map(str, counts))})")
 
     @property
     def signs(self) -> Floats | None:
@@ -57,30 +64,50 @@ class Sums:
         """The (sums, k) sums of (n, k) scores."""
         blocks = []
         for way in self._ways:
-            sums = np.column_stack([np.bincount(way.codes, score) for score in scores.T])
-            blocks.append(way.correction * sums)
+            sums = _totals(way.codes, scores)
+            if self._strata is not None:
+                means = _totals(self._strata, sums) / np.bincount(self._strata)[:, None]
+                sums -= means[self._strata]
+            blocks.append(self._corrections(way)[:, None] * sums)
         return np.vstack(blocks)
 
     def matrix(self) -> SparseRows:
-        """`of`, as a (sums, n) matrix."""
+        """`of`, as a (sums, n) matrix. It keeps the strata's means, so it errs wide."""
         blocks = []
         for way in self._ways:
-            n = len(way.codes)
-            entries = (np.full(n, way.correction), (way.codes, np.arange(n)))
+            entries = (self._corrections(way)[way.codes], (way.codes, np.arange(len(way.codes))))
             blocks.append(scipy.sparse.csr_array(entries))
         return scipy.sparse.csr_array(scipy.sparse.vstack(blocks, format="csr"))
 
+    def spread(self, root: Root) -> Spread:
+        """The covariance of a root whose rows are these sums."""
+        return Spread(root=root, df=self.df, label=self.label, signs=self.signs)
 
-def spread_by(clusters: Groups, root: Root, sums: Sums) -> Spread:
-    """The covariance of a root whose rows are those sums."""
-    counts = clusters.counts
-    label = f"cluster ({' x '.join(map(str, counts))})"
-    return Spread(root=root, df=min(counts) - 1, label=label, signs=sums.signs)
+    def _corrections(self, way: _Way) -> Floats:
+        """The usual one for few clusters, by each cluster's stratum."""
+        strata = np.zeros(way.count, np.int64) if self._strata is None else self._strata
+        sizes = np.bincount(strata)[strata]
+        return np.asarray(np.sqrt(sizes / (sizes - 1)))
+
+
+def _totals(codes: Ints, values: Floats) -> Floats:
+    return np.asarray(np.column_stack([np.bincount(codes, column) for column in values.T]), float)
+
+
+def stratum_sizes(clusters: Ints, strata: Ints) -> Ints:
+    """The number of clusters in each stratum, from each row's cluster and stratum."""
+    sizes = np.bincount(strata[np.unique(clusters, return_index=True)[1]])
+    if (sizes == 1).any():
+        raise InferenceError(
+            f"{np.count_nonzero(sizes == 1)} strata have a single cluster or row, so variation "
+            "within them cannot be measured. Merge each with a similar stratum."
+        )
+    return sizes
 
 
 def few_clusters(clusters: Groups | None) -> str:
     """The doubt that few clusters raise; empty if there are enough, or none."""
-    if clusters is None or min(clusters.counts) >= ENOUGH_CLUSTERS:
+    if clusters is None or min(clusters.counts) >= ENOUGH_UNITS:
         return ""
     count = min(clusters.counts)
     name = clusters.names[clusters.counts.index(count)]
@@ -88,17 +115,3 @@ def few_clusters(clusters: Groups | None) -> str:
         f"With only {count} clusters in {name!r}, the standard errors tend to be too small. Use "
         "smaller clusters, or se='ker', if those are independent."
     )
-
-
-def rest_on_few(centred: Floats, weights: Floats, clusters: Groups) -> Mask:
-    """The slopes of (n, k) columns that a few of many clusters decide, by their leverage.
-
-    That is the effective number of clusters of Carter, Schnepel and Steigerwald (2017).
-    """
-    Q, inverse = orthonormal(centred, np.sqrt(weights))
-    squares = (Q @ inverse.T) ** 2 * weights[:, None]
-    few = np.zeros(centred.shape[1], bool)
-    for codes in clusters.codes:
-        shares = np.array([np.bincount(codes, column) / column.sum() for column in squares.T])
-        few |= 1 / (shares**2).sum(axis=1) < _ENOUGH_IN_EFFECT
-    return few

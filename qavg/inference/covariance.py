@@ -5,14 +5,14 @@ Roots at different quantiles have matching rows, which gives their joint covaria
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
 from qavg.core.stored import stored
-from qavg.data.matrix import Matrix
-from qavg.exceptions import ArgumentError
+from qavg.data.matrix import DenseMatrix, Matrix
+from qavg.inference.intervals import Adjustment, Uncertainty, joined
 
 _SINGULAR = 1e-10  # a root's singular value counts as 0 at this share of its largest
 # A two-way variance that is not positive gives way to the mean of the two one-way variances.
@@ -84,7 +84,7 @@ def weighted_squares(root: Floats, weights: Floats | None) -> Floats:
     return np.asarray((root * root).sum(axis=0) if weights is None else weights @ root**2)
 
 
-@stored("spread")
+@stored("covariance")
 @dataclass(frozen=True)
 class Spread:
     """A covariance matrix, and what a summary says of it."""
@@ -97,6 +97,19 @@ class Spread:
     notes: tuple[str, ...] = ()
     lags: int | None = None
     doubts: tuple[str, ...] = ()  # why the errors should not be trusted, for warnings
+    adjustment: Adjustment | None = None
+
+    @property
+    def kind(self) -> str:
+        """The label, without its details."""
+        return self.label.partition(" (")[0]
+
+    def freedom(self) -> list[tuple[str, object]]:
+        """A summary's line on the degrees of freedom, if each coefficient has its own."""
+        if self.adjustment is None or not len(self.adjustment.df):
+            return []
+        ends = dict.fromkeys(f"{end:.0f}" for end in np.quantile(self.adjustment.df, [0, 1]))
+        return [("Degrees of freedom", " to ".join(ends))]
 
     def errors(self, contrasts: Matrix | None = None) -> Floats:
         """The standard errors of the coefficients, or of (k, p) combinations of them."""
@@ -105,6 +118,18 @@ class Spread:
             one_way = self.root.squares(contrasts, np.where(self.signs > 0, _MEAN_OF_TWO, 0.0))
             variances = np.where(variances <= 0, one_way, variances)
         return np.sqrt(variances)
+
+    def uncertainty(self, contrasts: Matrix | None = None) -> Uncertainty:
+        """Of the coefficients, or of (k, p) combinations of them."""
+        adjustment = self.adjustment
+        if adjustment is not None and contrasts is not None:
+            adjustment = adjustment.along(contrasts, self.errors())
+        return Uncertainty(self.errors(contrasts), self.df, adjustment)
+
+    def of_combinations(self, contrasts: Floats) -> "Spread":
+        """That of the (p, k) combinations of coefficients."""
+        adjustment = self.adjustment and self.uncertainty(DenseMatrix(contrasts.T)).adjustment
+        return replace(self, root=DenseRoot(self.root.along(contrasts)), adjustment=adjustment)
 
     def covariance(self) -> Floats:
         covariance = self.root.products(self.signs)
@@ -166,13 +191,15 @@ def _difference(added: Floats, subtracted: Floats) -> Floats:
 
 def joint(spreads: Sequence[Spread], taus: Sequence[float], contrasts: Floats) -> Spread:
     """Of the (p, k) combinations of coefficients at several quantiles, end to end."""
-    roots = [spread.root.along(contrasts) for spread in spreads]
+    parts = [spread.of_combinations(contrasts) for spread in spreads]
+    roots = [cast(DenseRoot, part.root).values for part in parts]
     if spreads[0].bridge:
         levels = np.array(taus)
         bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
         correlation_factor = np.linalg.cholesky(bridge) / np.sqrt(levels * (1 - levels))[:, None]
         pairs = zip(correlation_factor, roots, strict=True)
         roots = [np.kron(loadings[:, None], root) for loadings, root in pairs]
-    if len({len(root) for root in roots}) > 1:
-        raise ArgumentError("The fits kept different draws; use boot='exponential'.")
-    return replace(spreads[0], root=DenseRoot(np.hstack(roots)))
+    longest = max(map(len, roots))  # ties add rows to the root at some quantiles
+    roots = [np.pad(root, ((0, longest - len(root)), (0, 0))) for root in roots]
+    adjustment = joined([part.adjustment for part in parts])
+    return replace(spreads[0], root=DenseRoot(np.hstack(roots)), adjustment=adjustment)

@@ -8,9 +8,10 @@ import numpy as np
 from qavg.core.loss import effective_rows
 from qavg.data.design import Design
 from qavg.exceptions import ArgumentError, DataError
-from qavg.inference.clusters import ENOUGH_CLUSTERS, few_clusters
+from qavg.inference.clusters import few_clusters
 from qavg.inference.covariance import Spread
 from qavg.inference.problem import Request
+from qavg.inference.sampling import ENOUGH_UNITS
 
 
 def check_request(design: Design, request: Request) -> None:
@@ -43,11 +44,11 @@ def with_effective_freedom(spread: Spread, design: Design, request: Request, df:
     if design.fading is None:
         return spread
     if request.clusters is None:
-        return replace(spread, df=df)
+        return replace(spread, df=min(df, spread.df))
     sums = [np.bincount(codes, design.fading).astype(float) for codes in request.clusters.codes]
     count = math.ceil(min(map(effective_rows, sums)))
-    spread = replace(spread, df=max(count - 1, 1))
-    if count >= ENOUGH_CLUSTERS or few_clusters(request.clusters):
+    spread = replace(spread, df=min(max(count - 1, 1), spread.df))
+    if count >= ENOUGH_UNITS or few_clusters(request.clusters):
         return spread
     return spread.doubting(
         f"With this half-life, the clusters count as only {count}, so the standard errors tend to "

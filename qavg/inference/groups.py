@@ -12,7 +12,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.noise import own_random
 from qavg.data.design import Design
-from qavg.data.groups import Groups
+from qavg.data.groups import Groups, renumbered
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
 from qavg.solver.sparse.projection import Columns
@@ -133,3 +133,17 @@ def sparse_resting_on_one_cluster(columns: Columns, clusters: Groups) -> Mask:
     found = np.zeros(len(columns.kept), bool)
     found[columns.kept] = lone
     return found
+
+
+def small_groups(design: Design) -> Ints | None:
+    """Each row's group, if the model `has_small_groups`. Rows in no small one form the first."""
+    if not has_small_groups(design):
+        return None
+    sizes, rows = _dummies(design)
+    dummies = np.repeat(np.arange(len(sizes)), sizes)
+    # Of a row's several groups, the smallest is written last.
+    order = np.argsort(-sizes[dummies], kind="stable")
+    order = order[sizes[dummies[order]] <= _SMALL]
+    codes = np.zeros(len(design), np.int64)
+    codes[rows[order]] = dummies[order] + 1
+    return renumbered(codes)

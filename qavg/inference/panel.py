@@ -13,7 +13,6 @@ Montes-Rojas 2012). Short panels need more care than that theory, which has long
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +21,8 @@ from qavg.core.deferred import linalg
 from qavg.core.loss import row_loss
 from qavg.data.design import Design
 from qavg.data.within import Within
-from qavg.inference.problem import Request
+from qavg.inference.problem import Request, require_residuals
 from qavg.inference.sandwich import median_deviation, singular_hessian, window
-from qavg.inference.spread import require_residuals
 from qavg.solver.sparse.profile import Profile
 
 _SINGULAR = 1e-7  # a column keeps this share of itself near the plane only by rounding
@@ -37,18 +35,10 @@ _ENOUGH_ROWS = (
 )
 _FEW = 0.005  # effects of further factors, as a share of those rows; each inflates it a little
 _EVERY_ROW = 0.5  # of the mean density: what the far rows then count for in an effect's mean
-_TIED = 0.1  # a larger share of the window on the plane, besides the basis, is a heap of ties
 
 
-class Influence(NamedTuple):
-    rows: Floats  # (n, k): their sum is about the error of the slopes
-    doubt: str = ""
-
-
-def influence(
-    design: Design, slopes: Ints, resid: Floats, tau: float, request: Request
-) -> Influence:
-    """On the coefficients of the columns `slopes`, which are independent beside the effects."""
+def influence(design: Design, slopes: Ints, resid: Floats, tau: float, request: Request) -> Floats:
+    """The (n, k) terms whose sum is about the error in the coefficients of the columns `slopes`."""
     assert design.effects is not None
     require_residuals(resid)
     within = Within(design)
@@ -84,15 +74,7 @@ def influence(
         steadier = density + _EVERY_ROW * weights * near.mean() / (2 * width)
         whitened = within.resid(X, steadier) @ inverse
     rows = (whitened * scores[:, None]) @ inverse.T / curvature
-
-    tied = (resid == 0).sum() - within.rank - len(slopes)
-    if tied <= _TIED * spare:
-        return Influence(rows)
-    doubt = (
-        f"The responses are tied: {tied} more rows lie on the plane than the fit needs. There is "
-        "then no density to estimate, and the standard errors are not reliable. Use se='boot'."
-    )
-    return Influence(rows, doubt)
+    return np.asarray(rows)
 
 
 def _mixtures(columns: int, count: int) -> Floats:

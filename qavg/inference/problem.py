@@ -1,7 +1,7 @@
 """What inference starts from, and what it gives."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple, cast, get_args
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from qavg.data.groups import Groups
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import ArgumentError, InferenceError
-from qavg.inference.groups import has_small_groups
 from qavg.solver.simplex import Solution
 from qavg.solver.sparse.projection import Columns
 
@@ -24,32 +23,28 @@ KINDS: tuple[ErrorKind, ...] = get_args(ErrorKind)
 _BANDWIDTH_RULES: tuple[BandwidthRule, ...] = get_args(BandwidthRule)
 _BOOT_KINDS: tuple[BootKind, ...] = get_args(BootKind)
 _KERNELS: tuple[Kernel, ...] = get_args(Kernel)
+GROUPED_KINDS = ("auto", "cluster", "boot")  # these follow clusters and strata
+RESAMPLED_KINDS = ("auto", "boot")  # and these a survey's replicates
+_AUTO_WEIGHTS = ("auto", "exponential")
 DEFAULT_DRAWS = 200  # as in quantreg's boot.rq
 _FEWEST_DRAWS = 10  # the spread of fewer is mostly noise
 _FEW_CELLS = 2_000_000  # so many sparse columns are made dense, for the surer QR decomposition
 _QR_COPIES = 3  # of X: weighted, as LAPACK takes it, and Q
 
 
-class _Default(str):
-    """Tells the default of `se` from the same word given by the user."""
-
-
-# Equal to "nid", but another object: `se is DEFAULT_KIND` holds only if the user left `se` out.
-DEFAULT_KIND = cast(ErrorKind, _Default("nid"))
-
-
 @dataclass(frozen=True)
 class Request:
     """A kind of standard error, with its options."""
 
-    kind: ErrorKind = "nid"
+    kind: ErrorKind = "auto"
     bandwidth: BandwidthRule = "hall-sheather"
     kernel: Kernel | None = None
     boot: BootKind = "pairs"
     draws: int = DEFAULT_DRAWS
     lags: int | None = None
     clusters: Groups | None = field(default=None, repr=False)
-    is_default: bool = field(default=False, repr=False)  # whether qavg chose the kind
+    strata: Groups | None = field(default=None, repr=False)
+    resamples: bool | None = None  # for se="auto", if several quantiles must make one choice
 
     def __post_init__(self) -> None:
         kind = checks.choice("se", self.kind, KINDS)
@@ -59,53 +54,73 @@ class Request:
         checks.optional_count("lags", self.lags, least=0)
         checks.unused(
             f"with se={kind!r}",
-            bandwidth=self.bandwidth != "hall-sheather" and kind in ("rank", "boot"),
-            boot=self.boot != "pairs" and kind != "boot",
-            draws=self.draws != DEFAULT_DRAWS and kind != "boot",
-            lags=self.lags is not None and kind != "hac",
+            bandwidth=self.sets_density and kind in ("rank", "boot"),
+            boot=self.boot != "pairs" and kind != "boot" and (kind, self.boot) != _AUTO_WEIGHTS,
+            draws=self.draws != DEFAULT_DRAWS and kind not in RESAMPLED_KINDS,
+            lags=self.lags is not None and kind not in ("auto", "boot", "hac"),
         )
+        checks.unused("with a bootstrap", bandwidth=self.sets_density and self.sets_draws)
+        checks.unused("with boot='wild'", lags=self.lags is not None and self.boot == "wild")
         self._check_kernel()
         self._check_clusters()
 
+    @property
+    def sets_density(self) -> bool:
+        """Whether it has an option that only a sandwich can use."""
+        return self.bandwidth != "hall-sheather"
+
+    @property
+    def sets_draws(self) -> bool:
+        """Whether it has an option that only a bootstrap can use."""
+        return self.boot != "pairs" or self.draws != DEFAULT_DRAWS
+
+    @property
+    def block(self) -> int | None:
+        """The consecutive dates that a bootstrap keeps together, if they are set."""
+        return None if self.lags is None else self.lags + 1
+
+    def on(self, design: Design) -> "Request":
+        """With the design's clusters and strata."""
+        return replace(self, clusters=design.clusters, strata=design.strata)
+
     def groups_like(self, other: "Request") -> bool:
         """Whether both put the same rows together, under whatever labels."""
-        if self.clusters is None or other.clusters is None:
-            return self.clusters is other.clusters
-        return self.clusters.is_like(other.clusters)
+        pairs = [(self.clusters, other.clusters), (self.strata, other.strata)]
+        return all(
+            own.is_like(theirs) if own and theirs else own is theirs for own, theirs in pairs
+        )
 
     def _check_kernel(self) -> None:
         if self.kernel is None:
             return
         checks.choice("kernel", self.kernel, _KERNELS)
-        if self.is_default or self.kind not in ("iid", "ker"):
+        if self.kind not in ("iid", "ker"):
             raise ArgumentError("`kernel` goes with se='iid' or se='ker'; set one of those.")
 
     def _check_clusters(self) -> None:
-        if self.clusters is None:
+        if self.clusters is None and self.strata is None:
             if self.kind == "cluster":
                 raise ArgumentError("se='cluster' needs the groups, as in cluster='firm'.")
-        elif self.kind not in ("cluster", "boot") or self.boot == "wild":
+            return
+        if self.kind not in GROUPED_KINDS or self.boot == "wild":
             raise ArgumentError(
-                "`cluster` goes with se='cluster', or with se='boot' and boot='pairs' or "
-                "'exponential'; set one of those."
+                "`cluster` and `strata` go with se='auto' or 'cluster', or with se='boot' and "
+                "boot='pairs' or 'exponential'; set one of those."
             )
-        elif self.kind == "boot" and len(self.clusters) > 1:
+        checks.unused("with clusters or strata", lags=self.lags is not None)
+        checks.unused("with `strata`", boot=self.strata is not None and self.boot != "pairs")
+        if self.clusters is None:
+            return
+        if (self.kind == "boot" or self.sets_draws) and len(self.clusters) > 1:
             raise ArgumentError(
                 "A bootstrap resamples one way of clustering, not two. Use se='cluster' for both, "
                 "or give one column as `cluster`."
             )
-        elif min(self.clusters.counts) == 1:
+        if min(self.clusters.counts) == 1:
             raise InferenceError(
                 "All rows are in one cluster, so variation between clusters cannot be measured. "
                 "Use se='nid', se='hac' for one time series, or se='ker' with fixed effects."
             )
-
-
-def default_kind(design: Design) -> ErrorKind:
-    if design.clusters is not None:
-        return "cluster"
-    is_plain = design.effects is None and not design.smooths and not has_small_groups(design)
-    return "nid" if is_plain else "ker"
 
 
 class Orthonormal(NamedTuple):
@@ -123,6 +138,18 @@ def orthonormal(X: Floats, weights: Floats) -> Orthonormal:
     return Orthonormal(Q, linalg.solve_triangular(R, np.eye(len(R))))
 
 
+def require_residuals(resid: Floats) -> None:
+    if not resid.any():
+        raise InferenceError(
+            "The fit is exact: every residual is 0, so there are no standard errors of any kind."
+        )
+
+
+def stays_sparse(matrix: Matrix) -> bool:
+    n, p = matrix.shape
+    return non_zeros(matrix) is not None and n * p > _FEW_CELLS
+
+
 @dataclass(frozen=True)
 class Problem:
     """A solved regression on its independent columns."""
@@ -133,6 +160,7 @@ class Problem:
     tau: float
     solution: Solution
     fading: Floats | None = None  # the part of the weights that `half_life` gives
+    decomposition: Orthonormal | None = None  # if it is known already
 
     @lazy
     def X(self) -> Floats:
@@ -142,8 +170,7 @@ class Problem:
     def columns(self) -> Columns | None:
         """The sparse columns, if there are too many to make dense."""
         values = non_zeros(self.matrix)
-        n, p = self.matrix.shape
-        return None if values is None or n * p <= _FEW_CELLS else Columns(values)
+        return Columns(values) if values is not None and stays_sparse(self.matrix) else None
 
     @property
     def coef(self) -> Floats:
@@ -167,6 +194,10 @@ class Problem:
         """From the density of each `weighted_resid`, that of its residual times its full weight."""
         return density if self.fading is None else density / self.fading
 
+    def of_weighted(self, density: Floats) -> Floats:
+        """From the density of each residual, that of its `weighted_resid`."""
+        return density / self.own_weights
+
     def refit(
         self, *, y: Floats | None = None, tau: float | None = None, weights: Floats | None = None
     ) -> Solution:
@@ -184,4 +215,4 @@ class Problem:
         return not mirrored.resid[self.solution.basis].any()
 
     def orthonormal(self) -> Orthonormal:
-        return orthonormal(self.X, self.weights)
+        return self.decomposition or orthonormal(self.X, self.weights)

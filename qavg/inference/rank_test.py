@@ -12,7 +12,7 @@ from qavg.core.loss import normal_density
 from qavg.core.types import RankScore
 from qavg.exceptions import InferenceWarning, _warn
 from qavg.inference.problem import Problem
-from qavg.inference.spread import WaldTest
+from qavg.inference.wald import WaldTest
 from qavg.solver.fit import fit
 from qavg.solver.process.whole import rank_scores, whole_process
 

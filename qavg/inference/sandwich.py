@@ -3,21 +3,23 @@
 The formulas are those of Koenker (2005, chapter 3). Rows are multiplied by their weights.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.arrays import Floats, Ints
 from qavg.core.deferred import special
-from qavg.core.loss import bandwidth, effective_rows, inner_bandwidth, quantile
+from qavg.core.loss import bandwidth, effective_rows, inner_bandwidth, normal_density, quantile
 from qavg.core.types import ErrorKind
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
-from qavg.inference.clusters import Sums, spread_by
+from qavg.inference.clusters import Sums
 from qavg.inference.covariance import DenseRoot, Root, Spread
 from qavg.inference.problem import Problem, Request
+from qavg.inference.sampling import ENOUGH_UNITS, andrews_lags, centred_sums
 from qavg.inference.sparse_root import SparseRoot
 from qavg.solver.simplex import simplex
 
@@ -26,9 +28,9 @@ _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share
 _TIED = 1e-9  # quartiles that differ by this share of their size differ only by rounding
 _SURE_BITS = 36  # of a residual's 53
 _QUARTILES = (0.25, 0.75)
+_WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
+_DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth, and very noisy
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
-_MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
-_BARTLETT = 1.1447  # Andrews' constant for the optimal bandwidth of Bartlett's kernel
 
 
 class _Bread(NamedTuple):
@@ -140,15 +142,22 @@ def rests_on_unique_fits(problem: Problem, request: Request) -> bool:
 
 
 def nid(problem: Problem, request: Request) -> Spread:
-    """Hendricks and Koenker (1992): each row's density from the fits at tau ± h."""
+    return nid_with(problem, nid_density(problem, request), request)
+
+
+def nid_density(problem: Problem, request: Request) -> Floats:
+    """Hendricks and Koenker (1992): each row's, from the fits at tau ± h; 0 where those cross."""
     n = len(problem.y)
     h = inner_bandwidth(problem.tau, problem.size, request.bandwidth)
     lower_resid = problem.refit(tau=problem.tau - h).resid
     upper_resid = problem.refit(tau=problem.tau + h).resid
     gap = problem.own_weights * (lower_resid - upper_resid)
     gap -= _EPSILON * np.abs(problem.weighted_resid).mean()
-    density = np.divide(2 * h, gap, out=np.zeros(n), where=gap > 0)
-    crossings = int((gap <= 0).sum())
+    return np.asarray(np.divide(2 * h, gap, out=np.zeros(n), where=gap > 0))
+
+
+def nid_with(problem: Problem, density: Floats, request: Request) -> Spread:
+    crossings = np.count_nonzero(density == 0)
     notes: tuple[str, ...] = ()
     if crossings:
         notes = (f"The density estimate is 0 in {crossings} rows, where neighbouring fits cross.",)
@@ -207,54 +216,84 @@ def median_deviation(resid: Floats, fading: Floats | None = None) -> float:
 
 def cluster(problem: Problem, request: Request) -> Spread:
     """Parente and Santos Silva (2016), with the usual correction for few clusters."""
-    clusters = request.clusters
-    assert clusters is not None
-    resid = problem.weighted_resid
-    width = window(problem.tau, problem.size, request, median_deviation(resid, problem.fading))
-    density = (np.abs(resid) <= width) / (2 * width)
-    sums = Sums.by(clusters)
-    root: Root
-    if problem.columns is None:
-        bread = _bread(problem, density, "cluster")
-        root = DenseRoot(sums.of(bread.Q * _slopes(problem)[:, None]) @ bread.to_coef)
-    else:
-        root = _sparse_root(problem, density, "cluster", _slopes(problem), sums)
-    return spread_by(clusters, root, sums)
+    resid = problem.solution.resid
+    weights = problem.weights
+    width = window(
+        problem.tau, effective_rows(weights), request, median_deviation(resid, _unequal(weights))
+    )
+    return _summed(problem, (np.abs(resid) <= width) / (2 * width), request)
 
 
-def hac(problem: Problem, request: Request, places: Ints) -> Spread:
-    """Newey and West's (1987) long-run variance of the scores, summed by their `places` in time.
+def _summed(problem: Problem, density: Floats, request: Request) -> Spread:
+    """The sandwich of the clusters' scores, from the density of each residual."""
+    density = problem.of_weighted(density)
+    sums = Sums.by(request.clusters, request.strata)
+    if problem.columns is not None:
+        return sums.spread(_sparse_root(problem, density, request.kind, _slopes(problem), sums))
+    bread = _bread(problem, density, request.kind)
+    return sums.spread(DenseRoot(sums.of(bread.Q * _slopes(problem)[:, None]) @ bread.to_coef))
 
-    For a panel, whose rows share those, that is Driscoll and Kraay's (1998).
+
+def adaptive(problem: Problem, request: Request) -> Spread:
+    """The sandwich of se="auto", for independent rows or for the request's clusters.
+
+    Its Gaussian kernel is as wide as the residuals' own quantiles show, so it follows skewed errors
+    and long tails. The fit put the rows on the plane there, so each has just the mean density.
     """
-    n, p = problem.matrix.shape
-    times = int(places.max()) + 1
-    density = kernel_density(problem.weighted_resid, problem.tau, request, problem.fading)
-    bread = _bread(problem, density, "hac")
-    slopes_by_time = scipy.sparse.csr_array((_slopes(problem), (places, np.arange(n))))
-    scores = np.asarray(slopes_by_time @ bread.Q)
-    scores -= scores.mean(axis=0)
-    lags = request.lags
+    resid = problem.solution.resid
+    is_off = resid != 0
+    weights = problem.weights[is_off]
+    h = inner_bandwidth(problem.tau, effective_rows(problem.weights), request.bandwidth)
+    below = np.average(resid[is_off] < 0, weights=weights)
+    ends = [quantile(resid[is_off], np.clip(below + side, 0, 1), weights) for side in (-h, h)]
+    width = _WIDTH * (ends[1] - ends[0])
+    if width <= 0:
+        raise singular_hessian(request.kind)
+    density = normal_density(resid / width) / width
+    density[~is_off] = np.average(density[is_off], weights=weights)
+    if request.clusters is None and request.strata is None:
+        return independent(problem, problem.of_weighted(density), request, "kernel")
+    return _summed(problem, density, request)
+
+
+def hac(problem: Problem, request: Request, times: Ints) -> Spread:
+    """Powell's kernel, with the `long_run` variance of the scores."""
+    density = kernel_density(
+        problem.solution.resid, problem.tau, request, _unequal(problem.weights)
+    )
+    bread = _bread(problem, problem.of_weighted(density), "hac")
+    scores = bread.Q * _slopes(problem)[:, None]
+    return long_run(scores, bread.to_coef, times, request.lags, problem.size)
+
+
+def _unequal(weights: Floats) -> Floats | None:
+    return weights if np.ptp(weights) else None
+
+
+def long_run(scores: Floats, to_coef: Floats, times: Ints, lags: int | None, size: float) -> Spread:
+    """Newey and West's (1987) variance of the (n, p) scores, summed by their places in time.
+
+    For a panel, whose rows share those, that is Driscoll and Kraay's (1998). `to_coef` maps a sum
+    of scores to the coefficients, and `size` is the effective number of rows.
+    """
+    n, p = scores.shape
+    sums = centred_sums(scores, times)
+    periods = len(sums)
     if lags is None:
-        lags = _andrews_lags(scores, problem.size * times / n)
-    if lags >= times or times == 1:
+        lags = min(math.ceil(andrews_lags(sums, size * periods / n)), periods - 1)
+    if lags >= periods or periods == 1:
         raise InferenceError(
-            f"lags={lags} needs more than these {times} times; lower it or leave it out."
+            f"lags={lags} needs more than these {periods} times; lower it or leave it out."
         )
     # Bartlett's weights are the overlaps of moving sums.
-    totals = np.cumsum(np.pad(scores, ((lags + 1, lags), (0, 0))), axis=0)
+    totals = np.cumsum(np.pad(sums, ((lags + 1, lags), (0, 0))), axis=0)
     moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
-    scale = np.sqrt(problem.size / (problem.size - p) / (lags + 1))
-    root = DenseRoot((scale * moving_sums) @ bread.to_coef)
-    return Spread(root=root, df=min(n - p, times - 1), label=f"hac ({lags} lags)", lags=lags)
-
-
-def _andrews_lags(scores: Floats, size: float) -> int:
-    """Andrews' (1991) plug-in rule, from a first-order autoregression of each score."""
-    n = len(scores)
-    squares = np.einsum("ij,ij->j", scores, scores) + LEAST_POSITIVE
-    lagged_products = np.einsum("ij,ij->j", scores[1:], scores[:-1])
-    rho = np.clip(lagged_products / squares, -_MOST_PERSISTENT, _MOST_PERSISTENT)
-    long_run = squares * (1 + rho) / (1 - rho)
-    alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + LEAST_POSITIVE)
-    return min(int(np.ceil(_BARTLETT * (alpha * size) ** (1 / 3))), n - 1)
+    scale = np.sqrt(size / (size - p) / (lags + 1))
+    root = DenseRoot((scale * moving_sums) @ to_coef)
+    spread = Spread(root=root, df=min(n - p, periods - 1), label=f"hac ({lags} lags)", lags=lags)
+    if periods >= max(ENOUGH_UNITS, _DATES_PER_LAG * (lags + 1)):
+        return spread
+    return spread.doubting(
+        f"With only {periods} dates for {lags} lags, se='hac' gives errors that tend to be too "
+        "small. Use se='auto', with `cluster` if a panel's units are independent."
+    )

@@ -1,5 +1,7 @@
 """Internal: R's fit of the same model, set beside ours."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from qavg.inference.problem import Problem, Request
 from qavg.inference.sandwich import rests_on_unique_fits
 from qavg.methods.rq.regression_result import inference_of
 from qavg.methods.rq.result import RQResult
-from qavg.results.base import Result, model_of
+from qavg.results.base import Result, about_of, model_of
 from qavg.results.many import MultiResult
 from qavg.results.model import AnyModel
 from qavg.solver.simplex import simplex
@@ -69,10 +71,14 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
         _loss_row(model, fit.objective, _loss(model, design.matrix.times(coef))),
         _coefficient_rows(model, coef, unique),
     ]
-    if _is_in_r(inference.request) and design.forgetting is None and inference.has_intervals:
+    request = inference.request
+    if request.kind == "auto" and about_of(fit).errors == "nid":
+        request = replace(request, kind="nid")
+    is_plain = design.forgetting is None and design.copies is None
+    if _is_in_r(request) and is_plain and inference.has_intervals:
         ours = fit.bse.dropna()
-        errors = theirs.errors(fit.se, inference.request.bandwidth == "hall-sheather")
-        settled = unique and rests_on_unique_fits(inference.problem, inference.request)
+        errors = theirs.errors(request.kind, request.bandwidth == "hall-sheather")
+        settled = unique and rests_on_unique_fits(inference.problem, request)
         tolerance = _ERROR * ours.to_numpy()
         parts.append(_rows("std err", ours, np.resize(errors, len(ours)), tolerance, settled))
     return pd.concat(parts)

@@ -48,8 +48,8 @@ class About:
             if all(part in recipe.codings for part in built.parts)
         }
         clusters = {}
-        if errors and design.clusters is not None:
-            clusters = dict(zip(design.clusters.names, design.clusters.counts, strict=True))
+        if errors and (groups := design.without_singletons().clusters) is not None:
+            clusters = dict(zip(groups.names, groups.counts, strict=True))
         return About(
             formula=str(design.formula),
             response=design.response_name,

@@ -18,9 +18,10 @@ from qavg.core.types import ShowProgress, Table
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
+from qavg.inference.across import Across
 from qavg.results import coefficient_plots, hints, plots
 from qavg.results.about import About, Choice, Estimates
-from qavg.results.bootstrap import Bootstrap, resample
+from qavg.results.bootstrap import Bootstrap, resample, scheme_for
 from qavg.results.method import LinearFit
 from qavg.results.model import AnyMethod, AnyModel, Facts, Model
 from qavg.results.predictor import Predictor
@@ -182,14 +183,16 @@ class Result(OnOneThread):
     ) -> Bootstrap:
         """Fit the model again to resampled rows, making every choice anew in each draw.
 
-        A fit with clusters or fixed effects resamples whole groups. A draw that lacks the rows
-        behind a coefficient, such as a rare level's, has NaN for it.
+        The draws follow the fit: whole clusters or groups of fixed effects, within any strata;
+        blocks of dates; or a survey's replicates. A draw that lacks the rows behind a coefficient,
+        such as a rare level's, has NaN for it.
 
         Parameters
         ----------
         draws : int
         block : int, optional
             Resample runs of this many consecutive times: rows of a series, or dates of a panel.
+            For dated rows, the default follows the persistence of the errors.
         seed, n_jobs, progress : optional
             By default those of the fit.
         """
@@ -201,9 +204,15 @@ class Result(OnOneThread):
             progress=own.progress if progress is None else progress,
         )
         with guard():
-            drawn = resample(self._model, draws, block, runner)
+            scheme = scheme_for(self._model, draws, block)
+            drawn = resample(self._model, scheme, runner)
         return Bootstrap(
-            _model=self._model, _estimates=self.params, _name=repr(self), _draws=drawn, _block=block
+            _model=self._model,
+            _estimates=self.params,
+            _name=repr(self),
+            _draws=drawn,
+            _scheme=scheme.label,
+            _scales=scheme.scales,
         )
 
     def tidy(self) -> pd.DataFrame:
@@ -336,6 +345,13 @@ class Result(OnOneThread):
         """That picture for some terms: by default, their coefficients against tau."""
         each = [estimates_of(fit) for fit in fits]
         return coefficient_plots.along_tau(ax, each, terms, self._least_squares())
+
+    def _across(self: Same, fits: Sequence[Same]) -> Across:
+        """The joint inference on this model at several quantiles."""
+        raise ArgumentError(
+            "Inference across quantiles needs standard errors, as `rq` and `crq` have. For this "
+            "model, see bootstrap(), whose draws are joint over the quantiles."
+        )
 
     def _together_for_r(self: Same, fits: Sequence[Same]) -> object:
         """This model at rising quantiles, for R."""
@@ -477,3 +493,7 @@ def predict_recorded(result: Result, newdata: Table) -> pd.Series:
 
 def together_for_r(fits: Sequence[Result]) -> object:
     return fits[0]._together_for_r(fits)
+
+
+def across(fits: Sequence[Result]) -> Across:
+    return fits[0]._across(fits)

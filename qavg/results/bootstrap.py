@@ -1,6 +1,5 @@
 """The bootstrap of a whole method, choices included."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -9,13 +8,17 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks, limits
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats
 from qavg.core.parallel.runner import Runner
 from qavg.core.threads import OnOneThread
 from qavg.core.types import Table
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
+from qavg.inference import bootstrap
+from qavg.inference.problem import DEFAULT_DRAWS
+from qavg.inference.sampling import Sampling
+from qavg.inference.schemes import Scheme, scheme_of
 from qavg.results.model import AnyModel
 from qavg.results.predictor import Rule
 from qavg.results.summary import Summary
@@ -54,7 +57,8 @@ class Bootstrap(OnOneThread):
     _estimates: pd.Series  # the fit's own `params`
     _name: str  # the fit's repr
     _draws: list[Draw]
-    _block: int | None
+    _scheme: str  # what was drawn
+    _scales: Floats | None  # of a survey's replicates
 
     @property
     def params(self) -> pd.DataFrame:
@@ -67,7 +71,8 @@ class Bootstrap(OnOneThread):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals for the coefficients: `lower` and `upper`."""
-        return _percentiles(self.params.to_numpy(), alpha, pd.Index(self._model.labels))
+        draws = self._widened(self.params.to_numpy())
+        return _percentiles(draws, alpha, pd.Index(self._model.labels))
 
     def predict_band(
         self, newdata: Table | None = None, alpha: float = 0.05, **more: object
@@ -81,7 +86,7 @@ class Bootstrap(OnOneThread):
             "Predict fewer rows at a time.",
         )
         draws = np.array([draw.predict(rows) for draw in self._draws])
-        band = _percentiles(draws, alpha, rows.index)
+        band = _percentiles(self._widened(draws), alpha, rows.index)
         band.insert(0, "fit", self._model.predictor.values(rows))
         return band
 
@@ -89,7 +94,9 @@ class Bootstrap(OnOneThread):
         """The coefficients with their spread over the draws."""
         table = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
         table.insert(0, "coef", self._estimates)
-        table.insert(1, "std dev", self.params.std())
+        table.insert(
+            1, "std dev", pd.DataFrame(self._widened(self.params.to_numpy())).std().to_numpy()
+        )
         notes = ["The intervals describe this estimator; if it shrinks, not the true coefficients."]
         lacking = sum(draw.unseen.columns()[self._model.design.shown].any() for draw in self._draws)
         if lacking:
@@ -99,18 +106,22 @@ class Bootstrap(OnOneThread):
         return Summary(
             title=f"Bootstrap: {self._model.method.title}",
             subtitle=f"Formula: {self._model.design.formula}",
-            facts=[*self._model.facts(), ("Draws", len(self._draws)), ("Resampled", self._unit())],
+            facts=[*self._model.facts(), ("Draws", len(self._draws)), ("Resampled", self._scheme)],
             tables=[("", table)],
             notes=notes,
         )
 
+    def _widened(self, draws: Floats) -> Floats:
+        """A survey's replicates, spread out so that they vary as much as the estimate does."""
+        if self._scales is None:
+            return draws
+        means = pd.DataFrame(draws).mean().to_numpy()
+        return np.asarray(
+            means + (draws - means) * np.sqrt(self._scales * (len(draws) - 1))[:, None]
+        )
+
     def __repr__(self) -> str:
         return f"<Bootstrap of {self._name}, {len(self._draws)} draws>"
-
-    def _unit(self) -> str:
-        if self._block is not None:
-            return f"blocks of {self._block}"
-        return "rows" if self._model.design.clusters is None else "clusters"
 
 
 def refuse_band(design: Design) -> None:
@@ -121,42 +132,31 @@ def refuse_band(design: Design) -> None:
         )
 
 
-def resample(model: AnyModel, draws: int, block: int | None, runner: Runner) -> list[Draw]:
+def scheme_for(model: AnyModel, draws: int, block: int | None) -> Scheme:
+    """It follows the fit's replicates, clusters, strata and dates, unless `block` is given."""
     design = model.design
     draws = checks.repeats("draws", draws, 2)
-    if design.clusters is not None and len(design.clusters) > 1:
-        raise ArgumentError(
-            "A bootstrap resamples one way of clustering, not two. Choose one first, as in "
-            "fit.with_se('cluster', cluster='firm').bootstrap()."
-        )
-    groups = np.arange(len(design)) if design.clusters is None else design.clusters.codes[0]
-    if block is not None:
-        checks.unused("on a fit with clusters", block=design.clusters is not None)
-        groups = design.places_in_time()
-        half = (groups.max() + 1) // 2
-        if checks.count("block", block) > half:
-            raise ArgumentError(f"block may be at most half the times, {half}, not {block}.")
+    checks.unused(
+        "on a fit with replicates", draws=bool(design.replicates) and draws != DEFAULT_DRAWS
+    )
+    if block is None:
+        sampling = model.method.sampling(design, model.fit)
+    else:
+        sampling = Sampling.in_blocks(design, checks.count("block", block))
+    return scheme_of(design, sampling, "pairs", draws)
+
+
+def resample(model: AnyModel, scheme: Scheme, runner: Runner) -> list[Draw]:
     each = _OVERHEAD + model.fit.rule.nbytes
-    limits.require_memory(draws * each, f"{draws:,} draws", "Lower draws.")
+    limits.require_memory(scheme.draws * each, f"{scheme.draws:,} draws", "Lower draws.")
     without_caches = replace(model)
-    refit = partial(_refit, without_caches, groups, block or 1, runner)
-    return list(runner.spread(refit, range(draws), "bootstrap"))
+    return bootstrap.draw(partial(_refit, without_caches), scheme, runner)
 
 
-def _refit(model: AnyModel, groups: Ints, block: int, runner: Runner, draw: int) -> Draw:
-    """`groups` numbers the rows' clusters; or else their places in the runs that are drawn."""
-    design = model.design
-    times = times_drawn(groups.max() + 1, block, runner.random(draw))
-    again = model.refit(model.method.resample(design, times[groups]))
+def _refit(model: AnyModel, multipliers: Floats) -> Draw:
+    again = model.refit(model.method.resample(model.design, multipliers))
     directions = model.method.null_directions(again.design, again.fit)
-    return Draw(rule=again.fit.rule, shift=again.shift, unseen=Unseen.of(directions, design))
-
-
-def times_drawn(n: int, block: int, random: np.random.Generator) -> Ints:
-    """How often each row is drawn, by blocks that wrap around the end."""
-    starts = random.integers(n, size=math.ceil(n / block))
-    drawn = (starts[:, None] + np.arange(block)).ravel()[:n]
-    return np.bincount(drawn % n, minlength=n)
+    return Draw(rule=again.fit.rule, shift=again.shift, unseen=Unseen.of(directions, model.design))
 
 
 def _percentiles(draws: Floats, alpha: float, index: pd.Index) -> pd.DataFrame:

@@ -41,11 +41,12 @@ def along_tau(
     fits: Sequence[Estimates],
     terms: Choice | None,
     least_squares: pd.Series | None,
+    band_label: str = "95% band",
 ) -> plots.Grid:
     """A panel for each coefficient, with its 95% band where it has one."""
     grid, names = panels_for(given, fits, terms)
     for name, ax in zip(names, grid, strict=False):
-        _line(ax, fits, name, "C0", band_label="95% band")
+        _line(ax, fits, name, "C0", band_label=band_label)
         mean_line(ax, least_squares, name)
         _zero_line(ax)
     plots.shared_legend(grid)

@@ -13,7 +13,8 @@ from qavg.core.arrays import Floats
 from qavg.core.types import SupportsArray
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import ArgumentError
-from qavg.inference.spread import WaldTest, wald
+from qavg.inference.intervals import Uncertainty
+from qavg.inference.wald import WaldTest, wald
 from qavg.results import estimates
 from qavg.results.estimates import Coefficients
 from qavg.results.summary import Summary
@@ -37,8 +38,8 @@ class TTest:
     Attributes
     ----------
     terms : list of str
-    effect, sd : array
-        The estimates, and their standard errors.
+    effect : array
+        The estimates.
     null : array
         The values that they are tested against.
     """
@@ -46,9 +47,18 @@ class TTest:
     terms: list[str]
     tau: float
     effect: Floats
-    sd: Floats
     null: Floats
-    df_resid: int
+    _uncertainty: Uncertainty
+
+    @property
+    def sd(self) -> Floats:
+        """The standard errors."""
+        return self._uncertainty.errors
+
+    @property
+    def df_resid(self) -> int:
+        """The degrees of freedom; the fewest, if each combination has its own."""
+        return int(self._uncertainty.each_df.min())
 
     @property
     def tvalue(self) -> Floats:
@@ -58,12 +68,11 @@ class TTest:
     @property
     def pvalue(self) -> Floats:
         """Two-sided p-values, from the t distribution."""
-        return np.asarray(estimates.two_sided(pd.Series(self.tvalue), self.df_resid))
+        return self._uncertainty.pvalues(self.effect - self.null)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        ends = estimates.intervals(pd.Series(self.effect), pd.Series(self.sd), self.df_resid, alpha)
-        return ends.set_axis(self.terms)
+        return estimates.intervals(pd.Series(self.effect, self.terms), self._uncertainty, alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row a combination, with the columns of a fit's own `tidy`."""
@@ -98,20 +107,17 @@ class TTest:
 
 def wald_test(coefficients: Coefficients, restrictions: Restrictions) -> WaldTest:
     matrix, values = _read(coefficients, restrictions)
-    spread = coefficients.spread
-    return wald(matrix @ coefficients.values - values, spread.along(matrix.T), spread.df)
+    return wald(matrix @ coefficients.values - values, matrix.T, coefficients.spread)
 
 
 def t_test(coefficients: Coefficients, restrictions: Restrictions) -> TTest:
     matrix, values = _read(coefficients, restrictions)
-    spread = coefficients.spread
     return TTest(
         terms=[_written(row, coefficients.names) for row in matrix],
         tau=coefficients.tau,
         effect=matrix @ coefficients.values,
-        sd=spread.errors(DenseMatrix(matrix)),
         null=values,
-        df_resid=spread.df,
+        _uncertainty=coefficients.spread.uncertainty(DenseMatrix(matrix)),
     )
 
 

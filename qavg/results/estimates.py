@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from qavg.core import checks
 from qavg.core.arrays import Floats
-from qavg.core.deferred import special
 from qavg.core.stored import stored
 from qavg.inference.covariance import Spread
+from qavg.inference.intervals import Uncertainty
 
 
 @stored("coefficients")
@@ -23,26 +22,32 @@ class Coefficients:
     spread: Spread
 
 
-def two_sided(t: pd.Series, df: int) -> pd.Series:
-    return pd.Series(2 * special.stdtr(df, -t.abs().to_numpy()), t.index, name="P>|t|")
+def pvalues(params: pd.Series, uncertainty: Uncertainty) -> pd.Series:
+    """Two-sided, against 0."""
+    return pd.Series(uncertainty.pvalues(params.to_numpy()), params.index, name="P>|t|")
 
 
-def intervals(params: pd.Series, errors: pd.Series, df: int, alpha: float) -> pd.DataFrame:
-    margin = errors * float(special.stdtrit(df, 1 - checks.tail_share(alpha)))
-    return pd.DataFrame({"lower": params - margin, "upper": params + margin})
+def intervals(params: pd.Series, uncertainty: Uncertainty, alpha: float | Floats) -> pd.DataFrame:
+    ends = uncertainty.intervals(params.to_numpy(), alpha)
+    return pd.DataFrame(ends, params.index, ["lower", "upper"])
 
 
-def band(fit: Floats, errors: Floats, df: int, alpha: float, index: pd.Index) -> pd.DataFrame:
+def band(fit: Floats, uncertainty: Uncertainty, alpha: float, index: pd.Index) -> pd.DataFrame:
     """Fitted values, `fit`, between their `lower` and `upper` limits."""
-    ends = intervals(pd.Series(fit), pd.Series(errors), df, alpha)
+    ends = intervals(pd.Series(fit, index), uncertainty, alpha)
     ends.insert(0, "fit", fit)
-    return ends.set_axis(index)
+    return ends
 
 
-def with_tests(tidy: pd.DataFrame, errors: pd.Series, df: int) -> pd.DataFrame:
-    """A tidy frame of estimates, with their `std_error`, `statistic` and `p_value`."""
-    t = tidy["estimate"] / errors.to_numpy()
-    return tidy.assign(std_error=errors.to_numpy(), statistic=t, p_value=two_sided(t, df))
+def with_inference(tidy: pd.DataFrame, uncertainty: Uncertainty, alpha: float) -> pd.DataFrame:
+    """A tidy frame of estimates, with their errors, tests and intervals."""
+    estimates = tidy["estimate"]
+    tests = tidy.assign(
+        std_error=uncertainty.errors,
+        statistic=estimates / uncertainty.errors,
+        p_value=pvalues(estimates, uncertainty),
+    )
+    return tests.join(intervals(estimates, uncertainty, alpha))
 
 
 def for_summary(tidy: pd.DataFrame, alpha: float) -> pd.DataFrame:

@@ -12,7 +12,8 @@ from qavg.core.limits import guard
 from qavg.core.types import Table
 from qavg.data.rows import Rows, refuse_keywords
 from qavg.exceptions import ArgumentError
-from qavg.inference.spread import WaldTest
+from qavg.inference.intervals import Uncertainty
+from qavg.inference.wald import WaldTest
 from qavg.results import coefficient_plots, combinations, estimates, hints, plots
 from qavg.results.about import About
 from qavg.results.base import Result, saved
@@ -83,7 +84,9 @@ class SavedResult(Result):
         if alpha == USUAL_ALPHA and tidy.value is not None and "lower" in tidy.value:
             return tidy.given()[["lower", "upper"]].set_axis(self.params.index)
         if inference.df is not None:
-            return estimates.intervals(self.params, self._attribute("bse"), inference.df, alpha)
+            errors = self._attribute("bse").to_numpy()
+            uncertainty = Uncertainty(errors, inference.df, inference.adjustment)
+            return estimates.intervals(self.params, uncertainty, alpha)
         level = 1 - 2 * checks.tail_share(alpha)
         by_level = {1 - own: ends for own, ends in inference.conf_ints.items()}
         return _at_level(by_level, level, "rank intervals").copy()
@@ -108,8 +111,8 @@ class SavedResult(Result):
         columns = self._kept("predict_band", inference.band_columns)
         spread = self._kept("predict_band", inference.coefficients).spread
         rows = self._read(newdata, {})
-        errors = spread.errors(rows.matrix.select(columns))
-        return estimates.band(self._predictor.values(rows), errors, spread.df, alpha, rows.index)
+        uncertainty = spread.uncertainty(rows.matrix.select(columns))
+        return estimates.band(self._predictor.values(rows), uncertainty, alpha, rows.index)
 
     def forecast(self, steps: int = 1) -> pd.Series:
         """For a model of a series: the first of the forecasts that were saved.
@@ -201,6 +204,9 @@ class SavedResult(Result):
         if self._about.is_nearest_plane:
             return plots.one_each(fits, ax)
         return self._plot_terms(fits, ax, None)
+
+    def _across(self, fits: Sequence["SavedResult"]) -> NoReturn:
+        raise _needs_rows("make inference across quantiles")
 
     def _attribute(self, name: str) -> Any:
         return copy.deepcopy(self._record.attributes[name].given())

@@ -8,11 +8,13 @@ import pandas as pd
 
 from qavg.bridge import session
 from qavg.core import checks
-from qavg.core.types import Quantile, Quantiles, Table
-from qavg.exceptions import InferenceWarning, _warn
-from qavg.results import base, fan, plots
+from qavg.core.types import Quantile, Quantiles, SupNull, Table
+from qavg.exceptions import ArgumentError, InferenceWarning, _warn
+from qavg.inference.problem import DEFAULT_DRAWS
+from qavg.results import across, base, coefficient_plots, fan, plots
 from qavg.results.about import Choice, all_names
 from qavg.results.base import Result, Tables, model_of
+from qavg.results.bootstrap import Bootstrap
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.cells import Style
 from qavg.results.distribution.api import Distribution, without_levels
@@ -21,7 +23,7 @@ from qavg.results.joint import apply_each, in_order_of
 from qavg.results.method import JointMethod
 from qavg.results.saving import disclosure, snapshot
 from qavg.results.saving.answers import answer
-from qavg.results.saving.records import USUAL_LEVEL, Keeping, Levels, SavedMany
+from qavg.results.saving.records import USUAL_ALPHA, USUAL_LEVEL, Keeping, Levels, SavedMany
 from qavg.results.summary import Summary, cell
 from qavg.storage.archive import File
 
@@ -141,9 +143,65 @@ class MultiResult(ByQuantile[R]):
         tau = checks.fraction("tau", tau)
         return expected_shortfall(self.predict(newdata, **more), tau)
 
-    def tidy(self, *args: float, **keywords: float) -> pd.DataFrame:
-        """A plain frame with a row for each coefficient at each quantile."""
-        return pd.concat([fit.tidy(*args, **keywords) for fit in self], ignore_index=True)
+    def conf_int(self, alpha: float = USUAL_ALPHA, *, uniform: bool = False) -> pd.DataFrame:
+        """Confidence intervals at level 1 - alpha, with `lower` and `upper` under each quantile.
+
+        With `uniform`, they form a band that holds a coefficient at all the quantiles at once.
+        """
+        if not checks.flag("uniform", uniform):
+            return cast(pd.DataFrame, self._each("conf_int")(alpha))
+        return cast(pd.DataFrame, self._stack(self._bands(alpha)))
+
+    def tidy(self, alpha: float | None = None, *, uniform: bool = False) -> pd.DataFrame:
+        """A plain frame with a row for each coefficient at each quantile.
+
+        `uniform` gives the intervals of `conf_int`; the p-values stay those of single tests.
+        """
+        given = [] if alpha is None else [alpha]
+        table = pd.concat([fit.tidy(*given) for fit in self], ignore_index=True)
+        if checks.flag("uniform", uniform):
+            table[["lower", "upper"]] = np.vstack(self._bands(*given))
+        return table
+
+    def difference(
+        self, upper: Quantile, lower: Quantile, alpha: float = USUAL_ALPHA
+    ) -> pd.DataFrame:
+        """Each coefficient at the quantile `upper` less that at `lower`, as Stata's ``iqreg``.
+
+        Returns a row a coefficient, with the errors, tests and intervals of `tidy`.
+        """
+        pair = [self[upper], self[lower]]
+        if pair[0] is pair[1]:
+            raise ArgumentError(f"A difference needs two quantiles, but both are {upper}.")
+        return across.difference(base.across(pair), self._labels, alpha)
+
+    def sup_test(self, null: SupNull = "zero") -> pd.DataFrame:
+        """Test each coefficient by its largest t statistic over the quantiles.
+
+        Parameters
+        ----------
+        null : {"zero", "constant"}
+            That the coefficient is 0 at every quantile, or that it is the same at all. The first
+            is rejected where the uniform band of `conf_int` leaves out 0.
+
+        Returns
+        -------
+        DataFrame
+            A row a coefficient, with `statistic`, on the scale of a normal, and `pvalue`.
+        """
+        if null == "constant" and len(self) < 2:
+            raise ArgumentError("A test of a constant effect needs two quantiles or more.")
+        return across.sup_test(base.across(self._fits), self._labels, null)
+
+    def bootstrap(
+        self, draws: int = DEFAULT_DRAWS, *, block: int | None = None, **options: Any
+    ) -> dict[float, Bootstrap]:
+        """`Result.bootstrap` at each quantile, by quantile. A draw has the same rows at all."""
+        models = [model_of(fit) for fit in self]
+        each = [model.method.sampling(model.design, model.fit) for model in models]
+        if block is None and each[0].times is not None:
+            block = max(sampling.block for sampling in each)
+        return cast(dict[float, Bootstrap], self._each("bootstrap")(draws, block=block, **options))
 
     def summary(self) -> Summary:
         """The quantiles side by side."""
@@ -174,13 +232,26 @@ class MultiResult(ByQuantile[R]):
             notes=notes,
         )
 
-    def plot(self, ax: "plots.Panels | None" = None, *, terms: Choice | None = None) -> plots.Grid:
+    def plot(
+        self,
+        ax: "plots.Panels | None" = None,
+        *,
+        terms: Choice | None = None,
+        uniform: bool = False,
+    ) -> plots.Grid:
         """For `rq`, each coefficient against tau, with its 95% band and the least squares line.
 
         For another method, its own picture at each quantile, or the coefficients of `terms`. There
         are at most twelve panels, unless more are named or given. Returns an array of Axes.
+        With `uniform`, the band holds the whole curve, as in `conf_int`.
         """
-        return base.plot_together(self._fits, ax, terms)
+        if not checks.flag("uniform", uniform):
+            return base.plot_together(self._fits, ax, terms)
+        each = [base.estimates_of(fit) for fit in self]
+        for own, band in zip(each, self._bands(), strict=True):
+            own.table[["lower", "upper"]] = band
+        means = base.least_squares_of(self._fits[0])
+        return coefficient_plots.along_tau(ax, each, terms, means, "uniform 95% band")
 
     def plot_fan(
         self,
@@ -238,6 +309,13 @@ class MultiResult(ByQuantile[R]):
         """The result as an R object: `rq` fits as R's own `rqs`, others as a list of lists."""
         rising = [self._fits[place] for place in np.argsort(self.tau)]
         return session.as_list(base.together_for_r(rising))
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self._fits[0].params.index
+
+    def _bands(self, alpha: float = USUAL_ALPHA) -> list[pd.DataFrame]:
+        return across.bands(base.across(self._fits), self._labels, alpha)
 
     @property
     def _never_crosses(self) -> bool:

@@ -12,7 +12,7 @@ from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats
 from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.data.rows import Reader, Rows
@@ -21,6 +21,7 @@ from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import forward_folds, forward_splits
 from qavg.exceptions import ArgumentError, DataError
 from qavg.inference.dependence import Directions
+from qavg.inference.sampling import Sampling
 from qavg.results.joint import Level
 from qavg.results.predictor import Plane, Rule
 from qavg.results.unseen import by_term
@@ -106,7 +107,11 @@ class Method(ABC, Generic[F]):
         """
         return by_term(design)
 
-    def resample(self, design: Design, times: Ints) -> Design:
+    def sampling(self, design: Design, fit: F) -> Sampling:
+        """The independent units that a bootstrap draws."""
+        return Sampling.of(design, self.resid(design, fit), fit.tau)
+
+    def resample(self, design: Design, times: Floats) -> Design:
         """The design of a bootstrap draw that has each row so many times."""
         return design.resample(times)
 

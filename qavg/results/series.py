@@ -73,7 +73,7 @@ class RecursiveMethod(SeriesMethod[F]):
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
         return self.reader(design).read(newdata, more, fitted=design)
 
-    def resample(self, design: Design, times: Ints) -> Design:
+    def resample(self, design: Design, times: Floats) -> Design:
         """A row that is not drawn adds nothing to the loss, but still feeds the recursion."""
         return design.reweighted(times)
 

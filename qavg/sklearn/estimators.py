@@ -23,7 +23,7 @@ from qavg.core.types import (
     Solver,
 )
 from qavg.data.design import Design
-from qavg.inference.problem import Request, default_kind
+from qavg.inference.problem import Request
 from qavg.methods.auto.api import auto
 from qavg.methods.auto.result import AutoResult
 from qavg.methods.common import Options, run
@@ -64,8 +64,7 @@ class RQRegressor(LinearRegressor):
 
     def _fit(self, design: Design) -> Fitted:
         """Without rq's demand for enough rows, which scikit-learn's estimators do not make."""
-        request = Request(kind=default_kind(design), is_default=True)
-        method = RQ(route=check_route(self.method), request=request, runner=Runner())
+        method = RQ(route=check_route(self.method), request=Request(), runner=Runner())
         return run(RQResult, method, design, self.tau, Options())
 
 

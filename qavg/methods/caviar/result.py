@@ -12,6 +12,7 @@ from qavg.core.lazy import lazy
 from qavg.core.types import Vector
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.frames.columns import as_numbers, read_column
+from qavg.inference.intervals import Uncertainty
 from qavg.methods.caviar import errors
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
 from qavg.methods.caviar.recursion import news_of
@@ -84,7 +85,7 @@ class CAViaRResult(SeriesResult):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values. Those of the paper are one-sided."""
-        return estimates.two_sided(self.tvalues, self._df)
+        return estimates.pvalues(self.params, self._uncertainty())
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients; NaN, with a warning, if there is none."""
@@ -97,7 +98,7 @@ class CAViaRResult(SeriesResult):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        return estimates.intervals(self.params, self.bse, self._df, alpha)
+        return estimates.intervals(self.params, self._uncertainty(), alpha)
 
     def news_impact(self, values: Vector | None = None) -> pd.Series:
         """The next quantile after each of these responses; by default, over their usual range.
@@ -131,9 +132,7 @@ class CAViaRResult(SeriesResult):
         """A row a coefficient, with its standard error, test and interval; an average has none."""
         if self._model.method.decay == "average":
             return super().tidy()
-        table = estimates.with_tests(super().tidy(), self.bse, self._df)
-        table[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
-        return table
+        return estimates.with_inference(super().tidy(), self._uncertainty(), alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit in tables, with intervals at level 1 - alpha."""
@@ -149,6 +148,9 @@ class CAViaRResult(SeriesResult):
             return errors.covariance(self._design, self._model.method, self._model.fit)
         except InferenceError as error:
             return str(error)
+
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.bse.to_numpy(), self._df)
 
     @property
     def _df(self) -> int:

@@ -1,7 +1,7 @@
 """The function `crq`."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, get_args, overload
+from typing import TYPE_CHECKING, Literal, get_args, overload
 
 from qavg.core import checks
 from qavg.core.types import (
@@ -11,20 +11,21 @@ from qavg.core.types import (
     Missing,
     ModelKeywords,
     NameOrValues,
+    Names,
     Quantile,
     Quantiles,
+    ReplicateScale,
     ReweightingKind,
     ShowProgress,
     Table,
     TimeKey,
 )
-from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.exceptions import RankWarning, _warn
 from qavg.frames.timing import TimeKeys
 from qavg.inference import dependence
 from qavg.inference.forgetting import require_effective_rows
-from qavg.inference.problem import DEFAULT_DRAWS, Request
+from qavg.inference.problem import DEFAULT_DRAWS, RESAMPLED_KINDS, Request
 from qavg.methods.common import Options, gather
 from qavg.methods.crq import inputs
 from qavg.methods.crq.censored import Censored
@@ -32,6 +33,7 @@ from qavg.methods.crq.peng_huang import PERCENTS, PengHuang, default_grid
 from qavg.methods.crq.powell import Powell
 from qavg.methods.crq.result import CRQResult, warn_of_unidentified
 from qavg.methods.rq.algorithm import require_rows
+from qavg.methods.rq.survey import Survey, check_replicates
 from qavg.results.many import MultiResult
 from qavg.results.model import Model
 
@@ -44,8 +46,12 @@ class _Keywords(ModelKeywords, total=False):
     left: NameOrValues | float | None
     right: NameOrValues | float | None
     grid: Quantile | Quantiles | None
+    se: Literal["auto", "boot"]
     cluster: NameOrValues | None
-    boot: ReweightingKind
+    strata: NameOrValues | None
+    replicates: Names | Table | None
+    replicate_scale: ReplicateScale | None
+    boot: ReweightingKind | None
     draws: int
 
 
@@ -73,8 +79,12 @@ def crq(
     time: TimeKey | None = None,
     by: TimeKey | None = None,
     freq: Frequency | None = None,
+    se: Literal["auto", "boot"] = "auto",
     cluster: NameOrValues | None = None,
-    boot: ReweightingKind = "exponential",
+    strata: NameOrValues | None = None,
+    replicates: Names | Table | None = None,
+    replicate_scale: ReplicateScale | None = None,
+    boot: ReweightingKind | None = None,
     draws: int = DEFAULT_DRAWS,
     intercept: bool = True,
     missing: Missing = "drop",
@@ -105,10 +115,14 @@ def crq(
         By default the step is 0.01, or about 0.1 over the root of the rows if that is less.
     weights, freq_weights, half_life
         As in `rq`.
-    cluster : str or array, optional
-        The groups that the bootstrap keeps together.
-    boot : {"exponential", "pairs"}
-        Whether a draw gives each row or cluster a random weight, or resamples them.
+    se : {"auto", "boot"}
+        Both come from the bootstrap, which follows clusters, strata and dates. "auto" also allows
+        for ties, and for few rows behind a coefficient, as in `rq`.
+    cluster, strata, replicates, replicate_scale
+        As in `rq`.
+    boot : {"exponential", "pairs"}, optional
+        Whether a draw gives each row or cluster a random weight, as it does by default, or
+        resamples them, as it must with strata.
     draws, intercept, missing, engine
         As in `rq`.
     seed : int
@@ -145,15 +159,20 @@ def crq(
         progress=progress,
     )
     taus = checks.quantiles(tau)
+    checks.choice("se", se, RESAMPLED_KINDS)
+    if boot is None:
+        boot = "exponential" if strata is None and replicates is None else "pairs"
     checks.choice("boot", boot, get_args(ReweightingKind))
-    extras = {"cluster": cluster, "event": event, **inputs.by_row(left=left, right=right)}
-    design = build(formula, data, options, extras=extras)
+    extras = {"event": event, **inputs.by_row(left=left, right=right)}
+    survey = Survey(cluster, strata, replicates, replicate_scale)
+    design = survey.build(formula, data, options, extras=extras)
     inputs.check_kind(event, left, right)  # after the formula, whose error explains Surv()
     checks.unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
     require_rows(design, "crq")
     require_effective_rows(design, design.width)
-    request = Request(kind="boot", boot=boot, draws=draws, clusters=design.clusters)
+    request = Request(kind=se, boot=boot, draws=draws).on(design)
+    check_replicates(design, request)
 
     method: Censored
     if event is not None:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -13,12 +13,11 @@ from qavg.core.lazy import lazy
 from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut, dealt_folds
 from qavg.exceptions import InferenceError
-from qavg.inference import dependence, groups
+from qavg.inference import bootstrap, dependence
 from qavg.inference.covariance import Spread
-from qavg.inference.problem import orthonormal
-from qavg.inference.resample import Reweighting, draw_all, spread_of
-from qavg.inference.spread import clustered, require_residuals
-from qavg.methods.rq.regression import Regression, RegressionFit, refitted
+from qavg.inference.leverage import Leverage
+from qavg.inference.schemes import Scheme
+from qavg.methods.rq.regression import Estimator, RegressionFit, refitted
 from qavg.results.model import Facts
 from qavg.results.predictor import Plane
 
@@ -26,15 +25,15 @@ Estimate: TypeAlias = Floats | None  # the coefficients; None if the data do not
 
 _MANY_FAILED = 0.05  # of the draws: without them, the spread of the others is too small
 _MOST_FAILED = 0.5
-_FOR_TIES = "Spread the ties first, by adding uniform noise as wide as the response's steps."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Censored(Regression[RegressionFit]):
+class Censored(Estimator[RegressionFit]):
     """A fit at a quantile that the data do not identify is NaN throughout."""
 
     asked: tuple[RegressionFit, ...] = ()  # the call's fits, which share their bootstrap draws
     predicts_recorded = False
+    has_sandwich = False
 
     @abstractmethod
     def estimates(self, design: Design, X: Floats, taus: Sequence[float]) -> list[Estimate]:
@@ -77,48 +76,44 @@ class Censored(Regression[RegressionFit]):
     def notes(self, design: Design, fit: RegressionFit) -> list[str]:
         return [dependence.dropped_note(design, fit.kept)] if not fit.kept.all() else []
 
-    def spread(self, design: Design, fit: RegressionFit) -> Spread:
-        if not is_identified(fit):
-            raise InferenceError("The data do not identify this quantile; fit one that they do.")
-        require_residuals(fit.resid)
-        draws = self._draws(design)[fit.tau]
-        failed = np.isnan(draws).any(axis=1)
+    def statistic(self, design: Design, fit: RegressionFit) -> bootstrap.Statistic:
+        return partial(self._draw, design, [fit])
+
+    def sandwich(self, design: Design, fit: RegressionFit, leverage: Leverage) -> Spread:
+        raise InferenceError("A censored fit has only the bootstrap's standard errors.")
+
+    def draws(
+        self, design: Design, fit: RegressionFit, scheme: Scheme, completes: bool = False
+    ) -> Floats:
+        """The call's own fits share theirs. None needs completing, as no default weight is 0."""
+        fits = list(filter(is_identified, self.asked))
+        if not any(fit is own for own in fits):
+            return super().draws(design, fit, scheme)
+        if (scheme.label, fit.tau) not in self._made:
+            shape = (len(design), len(fits) * int(fit.kept.sum()))
+            statistic = partial(self._draw, design, fits)
+            drawn = bootstrap.coefficients(statistic, scheme, self.runner, shape)
+            for own, part in zip(fits, np.split(drawn, len(fits), axis=1), strict=True):
+                self._made[scheme.label, own.tau] = part
+        return self._made[scheme.label, fit.tau]
+
+    def spread_of(
+        self, drawn: Floats, scheme: Scheme, design: Design, fit: RegressionFit
+    ) -> Spread:
+        failed = np.isnan(drawn).any(axis=1)
+        lost = f"{failed.sum()} of {len(drawn)} bootstrap draws do not identify this quantile"
         if failed.mean() > _MOST_FAILED:
             raise InferenceError(
-                f"{failed.sum()} of {len(draws)} bootstrap draws do not identify this quantile, so "
-                "it has no standard errors. Fit one that is further from the censoring."
+                f"{lost}, so it has no standard errors. Fit one that is further from the censoring."
             )
-        df_resid = design.freedom(int(fit.kept.sum()))
-        spread = spread_of(draws[~failed], self.request, len(design), df_resid, _FOR_TIES)
-        lost = (
-            f"{failed.sum()} of {len(draws)} draws do not identify this quantile, and are left out"
-        )
+        spread = replace(super().spread_of(drawn, scheme, design, fit), notes=())
         if failed.mean() > _MANY_FAILED:
-            spread = spread.doubting(f"{lost}, so its standard errors may be too small.")
-        elif failed.any():
-            spread = spread.noting(f"{lost}.")
-
-        clusters = self.request.clusters
-        if clusters is None:
-            return spread
-        Q, inverse = orthonormal(design.matrix.dense(np.flatnonzero(fit.kept)), design.weights)
-        return clustered(
-            spread, clusters, groups.resting_on_one_cluster(Q, inverse, clusters.codes[0])
-        )
-
-    def _draws(self, design: Design) -> dict[float, Floats]:
-        """By quantile, on the call's own design. They are made once."""
-        if not self._made:
-            fits = list(filter(is_identified, self.asked))
-            estimate = partial(self._draw, design, fits)
-            draw = Reweighting.of(estimate, self.request, len(design))
-            shape = (len(design), len(fits) * int(fits[0].kept.sum()))
-            each = np.split(draw_all(draw, self.request, self.runner, shape), len(fits), axis=1)
-            self._made.update({fit.tau: own for fit, own in zip(fits, each, strict=True)})
-        return self._made
+            return spread.doubting(f"{lost}, and are left out, so its errors may be too small.")
+        return spread.noting(f"{lost}, and are left out.") if failed.any() else spread
 
     @lazy
-    def _made(self) -> dict[float, Floats]:
+    def _made(self) -> dict[tuple[str, float], Floats]:
+        """The draws, by their scheme and quantile."""
         return {}
 
     def _draw(self, design: Design, fits: list[RegressionFit], multipliers: Floats) -> Floats:

@@ -6,6 +6,7 @@ That is a linear programme, and `qavg.solver` is its algorithm. The standard err
 `qavg.inference`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, pairwise
@@ -14,16 +15,21 @@ import numpy as np
 
 from qavg.core.arrays import Ints, Mask
 from qavg.core.parallel.piece import checkpoint
+from qavg.core.types import ErrorKind
 from qavg.data.design import Design
 from qavg.ensemble.cost import check_leaving_out
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import LeftOut, make_folds
 from qavg.exceptions import DataError, RankWarning, _warn
-from qavg.inference import dependence
+from qavg.inference import dependence, kernels, refits, sandwich, short_panels
+from qavg.inference.assumptions import fails_with_groups
+from qavg.inference.bootstrap import Statistic
 from qavg.inference.covariance import Spread
-from qavg.inference.problem import Problem
-from qavg.inference.spread import estimate
-from qavg.methods.rq.regression import Regression, RegressionFit
+from qavg.inference.groups import small_groups
+from qavg.inference.leverage import Leverage
+from qavg.inference.problem import Orthonormal, Problem, Request
+from qavg.inference.short_panels import Bias
+from qavg.methods.rq.regression import Estimator, RegressionFit
 from qavg.results.model import Model
 from qavg.results.predictor import Plane
 from qavg.solver.fit import is_large
@@ -32,6 +38,16 @@ from qavg.solver.simplex import NO_HINT, Solution
 _RUN = 25  # quantiles that are solved each from the one before
 _CLOSE = 0.15  # on large data, a quantile further from the last gains nothing from it
 _QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
+_ROWS_FOR_NID = 20  # times tau (1 - tau), for each coefficient
+_FEW_CROSSINGS = 0.001  # of the rows
+_HALF = 2  # rows of a group that tell of the slopes
+_SANDWICHES: dict[ErrorKind, Callable[[Problem, Request], Spread]] = {
+    "auto": sandwich.adaptive,
+    "iid": sandwich.iid,
+    "nid": sandwich.nid,
+    "ker": sandwich.ker,
+    "cluster": sandwich.cluster,
+}
 
 
 def regression_quantiles(design: Design, taus: list[float], rq: "RQ") -> "list[Model[RQ, RQFit]]":
@@ -85,7 +101,7 @@ class RQFit(RegressionFit):
             tau=tau, rule=plane, kept=solution.kept, resid=solution.resid, solution=solution
         )
 
-    def problem(self, design: Design) -> Problem:
+    def problem(self, design: Design, decomposition: Orthonormal | None = None) -> Problem:
         matrix = design.matrix
         return Problem(
             matrix=matrix if self.kept.all() else matrix.select(np.flatnonzero(self.kept)),
@@ -94,11 +110,12 @@ class RQFit(RegressionFit):
             tau=self.tau,
             solution=self.solution,
             fading=design.fading,
+            decomposition=decomposition,
         )
 
 
 @dataclass(frozen=True, kw_only=True)
-class RQ(Regression[RQFit]):
+class RQ(Estimator[RQFit]):
     used: Mask | None = None  # the columns to fit, if a factor absorbs others
     title = "Quantile Regression"
 
@@ -114,8 +131,51 @@ class RQ(Regression[RQFit]):
     def null_directions(self, design: Design, fit: RQFit) -> dependence.Directions:
         return dependence.null_directions(design.matrix, fit.solution)
 
-    def spread(self, design: Design, fit: RQFit) -> Spread:
-        return estimate(design, fit.problem(design), self.request, self.runner)
+    def statistic(self, design: Design, fit: RQFit) -> Statistic:
+        problem = fit.problem(design)
+        if self.request.boot == "wild":
+            return partial(refits.wild, problem, refits.wild_sizes(problem, self.request))
+        return partial(refits.reweighted, problem)
+
+    def sandwich(self, design: Design, fit: RQFit, leverage: Leverage) -> Spread:
+        problem = fit.problem(design, leverage.orthonormal)
+        request = self.request
+        if request.kind == "hac":
+            return sandwich.hac(problem, request, design.places_in_time())
+        if request.kernel is not None:
+            return kernels.with_kernel(problem, request)
+        spread = _SANDWICHES[request.kind](problem, request)
+        if request.kind in ("nid", "iid") and fails_with_groups(design, problem, request, spread):
+            return spread.doubting(
+                f"With a dummy for each of many groups, se={request.kind!r} gives intervals that "
+                "are too short. Use se='auto', or cluster= with the groups."
+            )
+        return spread
+
+    def nid(self, design: Design, fit: RQFit, leverage: Leverage) -> Spread | None:
+        """Not where the neighbouring fits are noisy or cross: small gaps give huge densities."""
+        near = design.effective_rows * fit.tau * (1 - fit.tau)
+        if near < _ROWS_FOR_NID * fit.kept.sum():
+            return None
+        problem = fit.problem(design, leverage.orthonormal)
+        density = sandwich.nid_density(problem, self.request)
+        if np.count_nonzero(density == 0) > _FEW_CROSSINGS * len(design):
+            return None
+        return sandwich.nid_with(problem, density, self.request)
+
+    def bias(self, design: Design, fit: RQFit) -> Bias | None:
+        """A dummy for each of many small groups biases the slopes as fixed effects do."""
+        groups = small_groups(design)
+        if groups is None or short_panels.is_negligible(groups, fit.tau):
+            return None
+        reach = short_panels.reach(groups, _HALF, partial(short_panels.in_a_long_tail, fit.tau))
+        dates = design.dates()
+        times = None if dates is None else dates.ranks
+        halves = short_panels.halves(design, groups, times, _HALF, self.runner.random())
+        problem = fit.problem(design)
+        n = len(design)
+        each = [refits.reweighted(problem, np.bincount(rows, minlength=n)) for rows in halves]
+        return short_panels.extrapolated(problem.coef, np.array(each), reach)
 
     def notes(self, design: Design, fit: RQFit) -> list[str]:
         notes = []
@@ -125,8 +185,6 @@ class RQ(Regression[RQFit]):
             notes.append(
                 "The solution is not unique; this is the one with the lowest fitted values."
             )
-        if self.request.is_default and self.request.kind == "ker":
-            notes.append("With a dummy for each of many small groups, the default errors are ker.")
         return notes
 
     def solve_each(self, design: Design, taus: list[float]) -> list[Solution]:

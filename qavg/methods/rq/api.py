@@ -16,23 +16,25 @@ from qavg.core.types import (
     Missing,
     ModelKeywords,
     NameOrValues,
+    Names,
     Quantile,
     Quantiles,
+    ReplicateScale,
     ShowProgress,
     Solver,
     Table,
     TimeKey,
 )
-from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
 from qavg.inference.forgetting import check_request, require_effective_rows
-from qavg.inference.problem import DEFAULT_DRAWS, DEFAULT_KIND, Request, default_kind
+from qavg.inference.problem import DEFAULT_DRAWS, GROUPED_KINDS, Request
 from qavg.methods.common import Options
 from qavg.methods.rq.call import Call
 from qavg.methods.rq.process.result import ProcessResult
 from qavg.methods.rq.result import RQResult
+from qavg.methods.rq.survey import Survey, check_replicates
 from qavg.results.many import MultiResult
 from qavg.solver.fit import Route
 
@@ -44,6 +46,9 @@ class _Keywords(ModelKeywords, total=False):
     se: ErrorKind
     method: Solver
     cluster: NameOrValues | None
+    strata: NameOrValues | None
+    replicates: Names | Table | None
+    replicate_scale: ReplicateScale | None
     bandwidth: BandwidthRule
     kernel: Kernel | None
     boot: BootKind
@@ -77,9 +82,12 @@ def rq(
     time: TimeKey | None = None,
     by: TimeKey | None = None,
     freq: Frequency | None = None,
-    se: ErrorKind = DEFAULT_KIND,
+    se: ErrorKind = "auto",
     method: Solver = "auto",
     cluster: NameOrValues | None = None,
+    strata: NameOrValues | None = None,
+    replicates: Names | Table | None = None,
+    replicate_scale: ReplicateScale | None = None,
     bandwidth: BandwidthRule = "hall-sheather",
     kernel: Kernel | None = None,
     boot: BootKind = "pairs",
@@ -127,19 +135,25 @@ def rq(
         The length of a period, such as "MS", "B" or a `CustomBusinessDay` with holidays; for times
         that are numbers, their step; or "irregular", if each time in the data is one step after the
         last. By default the times show it.
-    se : {"nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
-        The kind of standard error. If it is not given, it is "cluster" with `cluster` or fixed
-        effects, "ker" with smooths or a dummy for each of many small groups, and otherwise "nid".
-        Fixed effects take "cluster", "boot" or "ker". `RQResult.with_se` gives another without a
-        refit.
+    se : {"auto", "nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
+        The kind of standard error. "auto" chooses one whose intervals cover, from the rows behind
+        each coefficient, and the data's ties, clusters, dates and fixed effects; the summary says
+        which, and why. The next four are R's. Fixed effects take "auto", "cluster", "boot", "ker"
+        or "hac". `RQResult.with_se` gives another without a refit.
     method : {"auto", "simplex", "fn", "pfn"}
         The simplex method (also "br"), the Frisch-Newton interior point method, or Portnoy and
         Koenker's preprocessing. All give the same answer. Many sparse columns have one route.
     cluster : str or array, or a list of two, optional
-        The groups for cluster errors, or for a cluster bootstrap with ``se="boot"``. With fixed
-        effects, by default their first factor. Two give two-way clustered errors.
+        The groups within which rows may depend on each other. With fixed effects, by default their
+        first factor. Two give two-way clustered errors.
+    strata : str or array, optional
+        The strata of a survey. Clusters are nested in them, so their labels may repeat.
+    replicates : list of str, or table, optional
+        A survey's replicate weights, each of which stands in for `weights` in turn.
+    replicate_scale : float or sequence of float, optional
+        What each replicate's squared deviation from their mean counts for in a variance.
     bandwidth : {"hall-sheather", "bofinger", "chamberlain"}
-        The rule for estimating the errors' density.
+        The rule for estimating the errors' density. With it, ``se="auto"`` takes no draws.
     kernel : str, optional
         Estimates that density as Stata's ``qreg`` does, for ``se="iid"`` or ``se="ker"``:
         "epanechnikov", "epan2", "biweight", "cosine", "gaussian", "parzen", "rectangle" or
@@ -147,9 +161,10 @@ def rq(
     boot : {"pairs", "wild", "exponential"}
         How ``se="boot"`` resamples.
     draws : int
-        The number of bootstrap draws.
+        The number of bootstrap draws. With another than 200, ``se="auto"`` always takes draws.
     lags : int, optional
-        The lags for ``se="hac"``; by default from Andrews' rule.
+        The lags for ``se="hac"``; by default from Andrews' rule. A bootstrap draws blocks of one
+        date more.
     effects : {"quantile", "location-scale"}
         Whether each group has its own effect at each quantile, or a location and a scale for all
         quantiles, as in Machado and Santos Silva (2019).
@@ -201,21 +216,20 @@ def rq(
     )
     is_all = isinstance(tau, str) and tau == "all"
     levels = [] if is_all else checks.quantiles(tau)
-    design = build(formula, data, options, extras={"cluster": cluster}, takes_smooths=True)
+    survey = Survey(cluster, strata, replicates, replicate_scale)
+    design = survey.build(formula, data, options, takes_smooths=True)
     route = check_route(method)
-    is_default = se is DEFAULT_KIND
-    kind = default_kind(design) if is_default else se
-    if cluster is None and kind not in ("cluster", "boot"):  # they are those of the effects
+    if cluster is None and se not in GROUPED_KINDS:  # they are those of the effects
         design = replace(design, clusters=None)
     request = Request(
-        kind=kind,
+        kind=se,
         bandwidth=bandwidth,
         kernel=kernel,
         boot=boot,
         draws=draws,
         lags=lags,
         clusters=design.clusters,
-        is_default=is_default,
+        strata=design.strata,
     )
     checks.choice("effects", effects, get_args(Effects))
     if checks.flag("jackknife", jackknife) and design.forgetting is not None:
@@ -224,6 +238,7 @@ def rq(
             "leave one of them out."
         )
     check_request(design, request)
+    check_replicates(design, request)
     require_effective_rows(design, design.width)
     call = Call(
         design=design,

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from qavg.core import checks
 from qavg.core.types import Effects, Quantile, Quantiles
 from qavg.data.design import Design
+from qavg.data.panel_order import places_in_time
 from qavg.exceptions import ArgumentError, InferenceWarning, RankWarning, _warn
 from qavg.frames.frame import Frame
 from qavg.inference import dependence
@@ -96,10 +97,14 @@ class Call:
         if self.jackknife:
             panel = Jackknifed(inner=panel, route=self.route, request=self.request, runner=runner)
         panel.check_groups(design)
+        if self.request.kind == "hac":
+            places_in_time(design)  # which refuses a panel without dates
         result = run(RQResult, panel, design, tau, self.options)
 
         results = result if isinstance(result, MultiResult) else [result]
         fits = [inference_of(each).model.fit for each in results]
+        for fit in fits:
+            panel.check_fit(design, fit)
         for note in dropped_notes(design, fits[0]):
             _warn(note, RankWarning)
         self._caution(text for fit in fits for text in panel.cautions(design, fit))

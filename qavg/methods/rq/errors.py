@@ -13,15 +13,29 @@ from qavg.data.changes import Change
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.within import Within
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
+from qavg.inference.assumptions import doubts
 from qavg.inference.covariance import DenseRoot, Spread
 from qavg.inference.forgetting import check_request, with_effective_freedom
-from qavg.inference.problem import Orthonormal, Problem, Request, orthonormal
-from qavg.methods.rq.algorithm import RQFit
-from qavg.methods.rq.regression import Regression, RegressionFit
+from qavg.inference.intervals import Uncertainty
+from qavg.inference.leverage import Leverage
+from qavg.inference.problem import (
+    RESAMPLED_KINDS,
+    Orthonormal,
+    Problem,
+    Request,
+    orthonormal,
+    require_residuals,
+)
+from qavg.inference.rank import rank_intervals
+from qavg.methods.rq import standard_errors
+from qavg.methods.rq.algorithm import RQ, RQFit
+from qavg.methods.rq.regression import Estimator, Regression, RegressionFit
 from qavg.results.estimates import Coefficients
 from qavg.results.model import Model
 
 RegressionModel: TypeAlias = Model[Regression[Any], RegressionFit]
+
+_DRAWS_EACH = 10  # for each restriction of a joint test
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +103,35 @@ class Inference:
         return with_effective_freedom(spread, self.model.design, self.request, self.df_resid)
 
     def _estimate(self) -> Spread:
-        return self.model.method.spread(self.model.design, self.model.fit)
+        method = self.model.method
+        assert isinstance(method, Estimator)
+        return standard_errors.spread(method, self.model.design, self.model.fit)
 
     @lazy
-    def _errors(self) -> Floats:
+    def _uncertainty(self) -> Uncertainty:
         assert isinstance(self.spread, Spread)
         with self.model.working("standard errors"):
-            return self.spread.errors()
+            return self.spread.uncertainty()
 
-    def errors(self) -> Floats:
-        """The standard errors, or NaN; either with its warnings."""
+    def uncertainty(self) -> Uncertainty:
+        """With its warnings, and an entry for each of `params`. An error that is lacking is NaN."""
         spread = self.spread_or_nan()
-        return self._errors if spread is self.spread else spread.errors()
+        known = self._uncertainty if spread is self.spread else spread.uncertainty()
+        labels = pd.Index(self.model.labels)
+        return known.placed(labels.get_indexer(pd.Index(self.names)), len(labels))
+
+    def rank_intervals(self, alpha: float) -> Floats:
+        """The (columns, 2) ends, with their warnings."""
+        model = self.model
+        require_residuals(model.fit.resid)
+        assert isinstance(model.method, RQ)
+        with model.working("rank intervals"):
+            _, design, fit = standard_errors.on_observations(model.method, model.design, model.fit)
+            assert isinstance(fit, RQFit)
+            intervals = rank_intervals(fit.problem(design), alpha)
+        for doubt in doubts(self.request, Leverage(design, fit.kept), fit.resid, fit.tau):
+            _warn(doubt, InferenceWarning)
+        return intervals
 
     @property
     def has_intervals(self) -> bool:
@@ -143,14 +174,14 @@ class Inference:
         Q, R = np.linalg.qr(self.X * root[:, None])
         return pd.Series(np.linalg.solve(R, Q.T @ (design.y * root)), self.names)
 
-    def errors_of_fits(self, matrix: Matrix) -> Floats:
-        """The standard errors of the predictions for some rows."""
-        return self.spread_or_nan().errors(matrix.select(self.columns))
+    def of_fits(self, matrix: Matrix) -> Uncertainty:
+        """That of the predictions for some rows."""
+        return self.spread_or_nan().uncertainty(matrix.select(self.columns))
 
-    def effects(self, changes: Sequence[Change]) -> tuple[Floats, Floats]:
-        """What each change adds to the mean prediction, and the standard error of that."""
+    def effects(self, changes: Sequence[Change]) -> tuple[Floats, Uncertainty]:
+        """What each change adds to the mean prediction, and how uncertain that is."""
         gradients = self.gradients(changes)
-        return gradients @ self.coef, self.spread_or_nan().errors(DenseMatrix(gradients))
+        return gradients @ self.coef, self.spread_or_nan().uncertainty(DenseMatrix(gradients))
 
     def gradients(self, changes: Sequence[Change]) -> Floats:
         """The (changes, columns) mean changes of its columns."""
@@ -170,8 +201,38 @@ class Inference:
 def asking(model: RegressionModel, request: Request) -> RegressionModel:
     """The same fit with other standard errors. Its bootstrap follows their clusters."""
     check_request(model.design, request)
-    return replace(
-        model,
-        method=replace(model.method, request=request),
-        design=replace(model.design, clusters=request.clusters),
+    keeps_replicates = request.kind in RESAMPLED_KINDS and request.clusters is None
+    design = replace(
+        model.design,
+        clusters=request.clusters,
+        strata=request.strata,
+        replicates=model.design.replicates if keeps_replicates else None,
     )
+    return replace(model, method=replace(model.method, request=request), design=design)
+
+
+def joint_spreads(fits: Sequence[Inference], restrictions: int = 1) -> list[Spread]:
+    """Those of one model at several quantiles, made alike so that `covariance.joint` can join them.
+
+    They need the same lags, the same choice of se="auto", and the clusters in the same order. That
+    choice takes enough draws for a test of so many restrictions.
+    """
+    request = fits[0].request
+    spreads = [fit.spread_or_raise() for fit in fits]
+    lags = {spread.lags for spread in spreads}
+    choices = {spread.adjustment and spread.adjustment.is_resampled for spread in spreads}
+    if len(lags) > 1:
+        request = replace(request, lags=max(own or 0 for own in lags))
+    if len(choices) > 1 or (len(lags) > 1 and request.kind == "auto"):
+        request = replace(request, resamples=True in choices)
+    draws = _DRAWS_EACH * restrictions
+    if True in choices and draws > request.draws and fits[0].model.design.replicates is None:
+        request = replace(request, draws=draws)
+    alike = (
+        fit if _asks_for(fit, request) else type(fit)(asking(fit.model, request)) for fit in fits
+    )
+    return [fit.spread_or_raise() for fit in alike]
+
+
+def _asks_for(fit: Inference, request: Request) -> bool:
+    return repr(fit.request) == repr(request) and fit.request.clusters is request.clusters

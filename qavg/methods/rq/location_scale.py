@@ -16,10 +16,12 @@ from qavg.core.deferred import linalg
 from qavg.core.loss import quantile
 from qavg.data.design import Design
 from qavg.data.within import Within
+from qavg.exceptions import InferenceError
 from qavg.inference.covariance import DenseRoot, Spread
-from qavg.inference.panel import Influence
+from qavg.inference.leverage import Leverage
+from qavg.inference.problem import require_residuals
 from qavg.inference.sandwich import kernel_density
-from qavg.inference.spread import require_residuals
+from qavg.inference.short_panels import Bias
 from qavg.methods.rq.panel import Panel, independent_columns, periods
 from qavg.methods.rq.regression import RegressionFit
 from qavg.results.model import Facts
@@ -104,7 +106,7 @@ class _Moments:
 
 @dataclass(frozen=True, kw_only=True)
 class LocationScale(Panel[MomentFit]):
-    kinds = ("cluster", "boot", "ker", "iid")
+    kinds = (*Panel.kinds, "iid")
 
     @property
     def estimator(self) -> tuple[str, ...]:
@@ -123,25 +125,33 @@ class LocationScale(Panel[MomentFit]):
         change[design.shown] = slopes - fit.rule.coef[design.shown]
         return fit.rule.coef + change - Within(design).coef(design.matrix.times(change))
 
-    def influence(self, design: Design, fit: MomentFit) -> Influence:
+    def influence(self, design: Design, fit: MomentFit) -> Floats:
         moments = self._moments(design, fit)
         errors = fit.scale * moments.of_slopes
         on_q = moments.shares * (moments.of_quantile - errors * _inverse_scale(design, fit))
         scale_slopes = fit.scale_coef[design.shown_of(fit.kept)]
-        return Influence(moments.hat * errors[:, None] + np.outer(on_q, scale_slopes))
+        return np.asarray(moments.hat * errors[:, None] + np.outer(on_q, scale_slopes))
 
-    def spread(self, design: Design, fit: MomentFit) -> Spread:
-        slopes = design.shown_of(fit.kept)
-        is_papers = self.request.kind == "iid" and len(slopes) > 0
-        spread = self._papers_spread(design, fit) if is_papers else super().spread(design, fit)
-        bias = _BIAS * np.abs(fit.q * fit.scale_coef[slopes]) / periods(design)
-        biased = slopes[bias > _MATTERS * spread.errors()]
-        if not len(biased):
+    def bias(self, design: Design, fit: MomentFit) -> Bias | None:
+        """Groups too short to halve have only the usual size of it."""
+        try:
+            return super().bias(design, fit)
+        except InferenceError:
+            return Bias(_usual_bias(design, fit), 1 + _BIAS / periods(design))
+
+    def sandwich(self, design: Design, fit: MomentFit, leverage: Leverage) -> Spread:
+        kind = self.request.kind
+        if kind == "iid":
+            spread = self._papers_spread(design, fit)
+        else:
+            spread = super().sandwich(design, fit, leverage)
+        biased = leverage.columns[np.abs(_usual_bias(design, fit)) > _MATTERS * spread.errors()]
+        if kind == "auto" or not len(biased):
             return spread
         return spread.doubting(
             f"The groups have {periods(design):.3g} rows on average, so their scales are rough. "
             "These slopes are biased toward the mean's by about a standard error or more: "
-            f"{design.listed(biased)}. Add jackknife=True."
+            f"{design.listed(biased)}. Add jackknife=True, or use se='auto'."
         )
 
     def _papers_spread(self, design: Design, fit: MomentFit) -> Spread:
@@ -194,6 +204,10 @@ class LocationScale(Panel[MomentFit]):
         if (fit.scale < 0).any() and not self.cautions(design, fit):
             notes.append(_negative_scales(fit))
         return notes
+
+
+def _usual_bias(design: Design, fit: MomentFit) -> Floats:
+    return -_BIAS * fit.q * fit.scale_coef[design.shown_of(fit.kept)] / periods(design)
 
 
 def _inverse_scale(design: Design, fit: MomentFit) -> Floats:

@@ -1,5 +1,7 @@
 """Average marginal effects. They are linear in the coefficients, so the delta method is exact."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -19,7 +21,7 @@ def marginal_effects(
     with model.working("marginal effects"):
         changer = Changer(model.design, newdata)
         changes = [each for name in _chosen(changer, variables) for each in changer.changes(name)]
-        effects, errors = inference.effects(changes)
+        effects, uncertainty = inference.effects(changes)
 
     # A column without a coefficient is predicted as 0, which is no estimate of its effect.
     is_unknown = [
@@ -34,9 +36,8 @@ def marginal_effects(
             "estimate": np.where(is_unknown, np.nan, effects + [each.offset for each in changes]),
         }
     )
-    spread = pd.Series(np.where(is_unknown, np.nan, errors))
-    table = estimates.with_tests(table, spread, inference.df)
-    return table.join(estimates.intervals(table["estimate"], spread, inference.df, alpha))
+    errors = np.where(is_unknown, np.nan, uncertainty.errors)
+    return estimates.with_inference(table, replace(uncertainty, errors=errors), alpha)
 
 
 def _chosen(changer: Changer, variables: Names | None) -> list[str]:

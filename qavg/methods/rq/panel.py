@@ -16,30 +16,27 @@ from qavg.core.arrays import Floats
 from qavg.core.checks import TAU_DIGITS
 from qavg.core.types import ErrorKind
 from qavg.data.design import Design
-from qavg.data.sparse_matrix import SparseColumns, non_zeros
+from qavg.data.panel_order import known_times, places_in_time
+from qavg.data.sparse_matrix import SparseColumns
 from qavg.data.within import Within, absorbed_note
 from qavg.ensemble.cost import quick_folds
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import FEW_FOLDS, LeftOut, make_folds
 from qavg.exceptions import ArgumentError, DataError
-from qavg.inference import dependence, groups, panel
-from qavg.inference.clusters import (
-    Sums,
-    few_clusters,
-    rest_on_few,
-    spread_by,
-)
+from qavg.inference import dependence, panel, sandwich, short_panels
+from qavg.inference.bootstrap import Statistic
+from qavg.inference.clusters import Sums
 from qavg.inference.covariance import DenseRoot, Spread
-from qavg.inference.resample import Reweighting, from_draws
-from qavg.inference.spread import clustered, require_residuals
-from qavg.methods.rq.regression import Regression, RegressionFit, refitted
+from qavg.inference.leverage import Leverage
+from qavg.inference.short_panels import Bias
+from qavg.methods.rq.regression import Estimator, RegressionFit, refitted
 from qavg.results.predictor import Plane
-from qavg.solver.sparse.projection import Columns
 from qavg.solver.sparse.rank import Independent
 
 F = TypeVar("F", bound=RegressionFit)
 
 PLAIN = "quantile effects"  # the estimator that has no cure for short panels
+FEWEST_IN_HALF = 2  # rows of a group; a single one tells nothing of the slopes
 _FEW_TO_REFIT = 200  # rows that can each be left out by a whole new fit
 # With fewer rows of a group beyond a quantile in the tails, its bias is of the size of its error.
 _FEW_BEYOND = 2.5
@@ -48,11 +45,12 @@ _SAME_SLOPES = 1e-9  # of the largest residual: fits that differ by less differ 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Panel(Regression[F]):
+class Panel(Estimator[F]):
     """An estimator for a design with effects. Its errors come from each row's influence."""
 
     title = "Quantile Regression with Fixed Effects"
-    kinds: ClassVar[tuple[ErrorKind, ...]] = ("cluster", "boot", "ker")
+    kinds: ClassVar[tuple[ErrorKind, ...]] = ("auto", "cluster", "boot", "ker", "hac")
+    needs = (15, 12)  # fewer than others', since the Hessian is scaled to the loss's own curvature
 
     def __post_init__(self) -> None:
         request = self.request
@@ -81,9 +79,15 @@ class Panel(Regression[F]):
                 "or `effects`."
             )
 
+    def check_fit(self, design: Design, fit: F) -> None:
+        """Refuse a fit that would be worse than a simpler one."""
+
     @abstractmethod
-    def influence(self, design: Design, fit: F) -> panel.Influence:
-        """On the slopes that are kept."""
+    def influence(self, design: Design, fit: F) -> Floats:
+        """The (n, k) terms whose sum is about the error in the slopes that are kept."""
+
+    def bias_law(self, tau: float) -> short_panels.BiasLaw:
+        return short_panels.inverse_to_size
 
     @abstractmethod
     def with_slopes(self, design: Design, fit: F, slopes: Floats) -> Floats:
@@ -100,44 +104,38 @@ class Panel(Regression[F]):
         folds = make_folds("loo" if len(design) <= _FEW_TO_REFIT else FEW_FOLDS, design)
         return refitted(self, design, fit.tau, folds)
 
-    def spread(self, design: Design, fit: F) -> Spread:
-        require_residuals(fit.resid)
-        slopes = design.shown_of(fit.kept)
-        df_resid = design.freedom(int(fit.kept.sum()))
-        clusters = self.request.clusters
-        if not len(slopes):
-            return Spread(root=DenseRoot(np.empty((1, 0))), df=df_resid, label="none")
-        if self.request.kind == "boot":
-            draw = Reweighting.of(partial(self._drawn, design, fit), self.request, len(design))
-            spread = from_draws(draw, self.request, self.runner, design.matrix.shape, df_resid)
-        else:
-            spread = self._sandwich(design, fit, df_resid)
-        if clusters is None:
-            return spread
-        values = non_zeros(design.matrix.select(np.flatnonzero(fit.kept)))
-        assert values is not None
-        lone = np.zeros(design.width, bool)
-        lone[fit.kept] = groups.sparse_resting_on_one_cluster(Columns(values), clusters)
-        spread = spread.noting(f"Standard errors are clustered by {' and '.join(clusters.names)}.")
-        spread = clustered(spread, clusters, lone[slopes])
-        few = rest_on_few(Within(design).columns(slopes), design.weights, clusters) & ~lone[slopes]
-        if few_clusters(clusters) or not few.any():
-            return spread
-        names = design.listed(slopes[few])
-        return spread.doubting(
-            f"A few clusters hold most of the variation in {names}, as with a very skewed "
-            "regressor or few treated groups, so the standard errors tend to be too small. "
-            "Transform such a regressor, or compare se='boot'."
-        )
+    def statistic(self, design: Design, fit: F) -> Statistic:
+        return partial(self._drawn, design, fit)
 
-    def _sandwich(self, design: Design, fit: F, df_resid: int) -> Spread:
-        rows, doubt = self.influence(design, fit)
-        clusters = self.request.clusters
-        if clusters is None:
-            root = DenseRoot(rows * np.sqrt(design.effective_rows / df_resid))
-            return Spread(root=root, df=df_resid, label=self.request.kind).doubting(doubt)
-        sums = Sums.by(clusters)
-        return spread_by(clusters, DenseRoot(sums.of(rows)), sums).doubting(doubt)
+    def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Spread:
+        request = self.request
+        rows = self.influence(design, fit)
+        if request.kind == "hac":
+            sizes = np.linalg.norm(rows, axis=0)  # so that the units do not choose the lags
+            times = places_in_time(design)
+            size = design.effective_rows
+            return sandwich.long_run(rows / sizes, np.diag(sizes), times, request.lags, size)
+        if request.clusters is not None or request.strata is not None:
+            sums = Sums.by(request.clusters, request.strata)
+            return sums.spread(DenseRoot(sums.of(rows)))
+        df_resid = design.freedom(int(fit.kept.sum()))
+        root = DenseRoot(rows * np.sqrt(design.effective_rows / df_resid))
+        return Spread(root=root, df=df_resid, label="ker")
+
+    def bias(self, design: Design, fit: F) -> Bias | None:
+        assert design.effects is not None
+        groups = design.effects.finest
+        fewest = max(self.fewest_rows, FEWEST_IN_HALF)
+        has_halves = np.bincount(groups).max() > fewest
+        if short_panels.is_negligible(groups, fit.tau) or (fit.tau == 0.5 and not has_halves):
+            return None
+        reach = short_panels.reach(groups, fewest, self.bias_law(fit.tau))
+        times = known_times(design)
+        halves = short_panels.halves(design, groups, times, fewest, self.runner.random())
+        marks = [np.bincount(rows, minlength=len(design)).astype(float) for rows in halves]
+        each = list(self.runner.map(self.statistic(design, fit), marks, "halves"))
+        coef = fit.rule.coef[design.shown_of(fit.kept)]
+        return short_panels.extrapolated(coef, np.array(each), reach)
 
     def _drawn(self, design: Design, fit: F, multipliers: Floats) -> Floats:
         """The slopes under other weights.
@@ -166,7 +164,10 @@ class QuantileEffects(Panel[RegressionFit]):
         folds = quick_folds(design)
         return LeftOut(folds, fit_piece(design, fit.tau, [range(design.width)], folds).left_out[0])
 
-    def influence(self, design: Design, fit: RegressionFit) -> panel.Influence:
+    def bias_law(self, tau: float) -> short_panels.BiasLaw:
+        return partial(short_panels.in_a_long_tail, tau)
+
+    def influence(self, design: Design, fit: RegressionFit) -> Floats:
         return panel.influence(design, design.shown_of(fit.kept), fit.resid, fit.tau, self.request)
 
     def with_slopes(self, design: Design, fit: RegressionFit, slopes: Floats) -> Floats:
@@ -231,6 +232,6 @@ def short_panel_bias(design: Design, tau: float) -> str:
         return ""
     return (
         f"The groups have {periods(design):.3g} rows on average, which is few for a quantile in "
-        "the tails. The slopes there are biased toward the median's, and their intervals may "
-        "miss. Use jackknife=True, alone or with effects='location-scale'."
+        "the tails. The slopes there are biased toward the median's, which only the intervals of "
+        "se='auto' allow for. Use jackknife=True, alone or with effects='location-scale'."
     )

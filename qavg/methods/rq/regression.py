@@ -3,15 +3,21 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
 from qavg.data.design import Design
+from qavg.data.panel_order import places_in_time
 from qavg.ensemble.folds import Folds, LeftOut
+from qavg.inference import bootstrap
 from qavg.inference.covariance import Spread
+from qavg.inference.leverage import Leverage
 from qavg.inference.problem import Request
+from qavg.inference.sampling import Sampling, block_length
+from qavg.inference.schemes import Scheme
+from qavg.inference.short_panels import Bias
 from qavg.results.method import LinearFit, Method
 from qavg.results.model import Facts
 from qavg.solver.fit import Route
@@ -21,6 +27,11 @@ from qavg.solver.fit import Route
 class RegressionFit(LinearFit):
     kept: Mask  # False for a column that has no coefficient of its own
     resid: Floats  # from the solver, exactly 0 on the plane
+
+    @property
+    def exact_resid(self) -> Floats:
+        """Those of the exact fit, where this one is a correction of it."""
+        return self.resid
 
 
 F = TypeVar("F", bound=RegressionFit)
@@ -37,10 +48,6 @@ class Regression(Method[F]):
         return (self.title,)
 
     @abstractmethod
-    def spread(self, design: Design, fit: F) -> Spread:
-        """Of the kept coefficients that `params` shows; or else an `InferenceError`."""
-
-    @abstractmethod
     def notes(self, design: Design, fit: F) -> list[str]:
         """What a summary says of the estimate."""
 
@@ -49,6 +56,57 @@ class Regression(Method[F]):
 
     def resid(self, design: Design, fit: F) -> Floats:
         return fit.resid
+
+    def sampling(self, design: Design, fit: F) -> Sampling:
+        request = self.request
+        if request.boot == "wild":
+            return Sampling()
+        if request.kind != "hac":
+            return Sampling.of(design, fit.resid, fit.tau, request.block)
+        # These errors say that the rows follow each other in time, even without dates.
+        times = places_in_time(design)
+        return Sampling(
+            times=times, block=request.block or block_length(design, fit.resid, fit.tau, times)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(Regression[F]):
+    """A regression with standard errors of its own. They are those of its k shown, kept columns."""
+
+    has_sandwich: ClassVar[bool] = True
+    # What that needs behind each coefficient: effective rows times tau (1 - tau), and clusters.
+    needs: ClassVar[tuple[float, float]] = (50, 50)
+
+    @abstractmethod
+    def statistic(self, design: Design, fit: F) -> bootstrap.Statistic:
+        """What gives the (k,) coefficients of a bootstrap draw."""
+
+    @abstractmethod
+    def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Spread:
+        """The request's kind of covariance, unless it is a bootstrap; or an `InferenceError`."""
+
+    def nid(self, design: Design, fit: F, leverage: Leverage) -> Spread | None:
+        """That covariance, if the estimator has it and it is reliable."""
+        return None
+
+    def bias(self, design: Design, fit: F) -> Bias | None:
+        """That which short groups with an effect each give the coefficients, if it may matter."""
+        return None
+
+    def is_censored(self, design: Design) -> Mask:
+        return np.zeros(len(design), bool)
+
+    def draws(self, design: Design, fit: F, scheme: Scheme, completes: bool = False) -> Floats:
+        """The (draws, k) coefficients. If it `completes` them, no draw lacks a rare level's."""
+        statistic = self.statistic(design, fit)
+        if completes:
+            statistic = partial(bootstrap.completed, statistic)
+        return bootstrap.coefficients(statistic, scheme, self.runner, design.matrix.shape)
+
+    def spread_of(self, drawn: Floats, scheme: Scheme, design: Design, fit: F) -> Spread:
+        """The covariance of those draws."""
+        return bootstrap.spread_of(drawn, scheme, design.freedom(int(fit.kept.sum())))
 
 
 def refitted(method: Method[F], design: Design, tau: float, folds: Folds) -> LeftOut:

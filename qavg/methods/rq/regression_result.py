@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import ErrorKind, Names, Table
+from qavg.inference.across import Across
 from qavg.inference.covariance import Spread
-from qavg.inference.rank import rank_intervals
-from qavg.inference.spread import WaldTest, require_residuals
-from qavg.methods.rq.errors import Inference, RegressionModel
+from qavg.inference.wald import WaldTest
+from qavg.methods.rq.errors import Inference, RegressionModel, joint_spreads
 from qavg.methods.rq.marginal import marginal_effects
 from qavg.results import coefficient_plots, combinations, estimates, plots
 from qavg.results.base import LinearResult
@@ -48,7 +49,7 @@ class RegressionResult(LinearResult):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return self._inference.by_column(self._inference.errors(), "std err")
+        return pd.Series(self._inference.uncertainty().errors, self._model.labels, name="std err")
 
     @property
     def tvalues(self) -> pd.Series:
@@ -57,8 +58,8 @@ class RegressionResult(LinearResult):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from the t distribution."""
-        return estimates.two_sided(self.tvalues, self._inference.df)
+        """Two-sided p-values, which are below alpha where `conf_int` excludes 0."""
+        return estimates.pvalues(self.params, self._inference.uncertainty())
 
     @property
     def df_model(self) -> int:
@@ -83,10 +84,8 @@ class RegressionResult(LinearResult):
         checks.tail_share(alpha)
         inference = self._inference
         if self.se != "rank":
-            return estimates.intervals(self.params, self.bse, inference.df, alpha)
-        require_residuals(self._model.fit.resid)
-        with self._model.working("rank intervals"):
-            intervals = rank_intervals(inference.problem, alpha)
+            return estimates.intervals(self.params, inference.uncertainty(), alpha)
+        intervals = inference.rank_intervals(alpha)
         lower = inference.by_column(intervals[:, 0], "lower")
         upper = inference.by_column(intervals[:, 1], "upper")
         return pd.DataFrame({"lower": lower, "upper": upper})
@@ -101,8 +100,8 @@ class RegressionResult(LinearResult):
         checks.tail_share(alpha)
         fit = self._model.predictor.values(rows)
         with self._model.working("band"):
-            errors = self._inference.errors_of_fits(rows.matrix)
-        return estimates.band(fit, errors, self._inference.df, alpha, rows.index)
+            uncertainty = self._inference.of_fits(rows.matrix)
+        return estimates.band(fit, uncertainty, alpha, rows.index)
 
     def wald_test(self, restrictions: Restrictions) -> WaldTest:
         """Test linear restrictions together, such as ``"educ = 0.1, tenure = 2 * exper"``."""
@@ -149,7 +148,7 @@ class RegressionResult(LinearResult):
         """A row a coefficient, with its standard error, test and interval."""
         table = super().tidy()
         if self.se != "rank":
-            table = estimates.with_tests(table, self.bse, self._inference.df)
+            return estimates.with_inference(table, self._inference.uncertainty(), alpha)
         table[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
         return table
 
@@ -165,7 +164,10 @@ class RegressionResult(LinearResult):
         return Inference(self._model)
 
     def _kind_of_errors(self) -> str:
-        return self.se if self._inference.has_intervals else ""
+        inference = self._inference
+        if self.se == "auto" and isinstance(inference.spread, Spread):
+            return inference.spread.kind
+        return self.se if inference.has_intervals else ""
 
     def _saved_inference(self, keeping: Keeping) -> SavedInference:
         if self.se == "rank":
@@ -173,7 +175,9 @@ class RegressionResult(LinearResult):
             conf_ints = {alpha: answer(partial(self.conf_int, alpha)) for alpha in alphas}
             kept = SavedInference(conf_ints=conf_ints)
         else:
-            kept = SavedInference(df=self._inference.df)
+            uncertainty = answer(self._inference.uncertainty).value
+            adjustment = None if uncertainty is None else uncertainty.adjustment
+            kept = SavedInference(df=self._inference.df, adjustment=adjustment)
         if len(self.params) > _MOST_SAVED:
             return kept
         return replace(
@@ -197,6 +201,7 @@ class RegressionResult(LinearResult):
         return [
             *self._model.method.facts(self._design, self._model.fit),
             ("Standard errors", "rank intervals" if self.se == "rank" else label),
+            *(spread.freedom() if isinstance(spread, Spread) else []),
             ("Check loss", self.objective),
         ]
 
@@ -208,6 +213,19 @@ class RegressionResult(LinearResult):
         elif not inference.has_intervals:
             notes.append(inference.spread)
         return notes
+
+    def _across(self, fits: Sequence["RegressionResult"]) -> Across:
+        inferences = [inference_of(fit) for fit in fits]
+        with self._model.working("joint covariance"):
+            spreads = joint_spreads(inferences)
+        return Across(
+            taus=[fit.tau for fit in fits],
+            names=self._inference.names,
+            coef=np.array([own.coef for own in inferences]),
+            own=[own.spread_or_raise().uncertainty() for own in inferences],
+            spreads=spreads,
+            seed=self._model.method.runner.seed,
+        )
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         return coefficient_plots.at_one(ax, self._estimates())

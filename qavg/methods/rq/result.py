@@ -12,13 +12,15 @@ from qavg.data.design import Design
 from qavg.data.groups import Groups, first_factor
 from qavg.data.options import read_clusters
 from qavg.data.sparse_matrix import non_zeros
+from qavg.data.survey import nested
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.frame import Frame
-from qavg.inference.problem import DEFAULT_DRAWS, Request
+from qavg.inference.problem import DEFAULT_DRAWS, GROUPED_KINDS, Request
 from qavg.methods.rq.errors import asking
 from qavg.methods.rq.in_r import as_rq_object
 from qavg.methods.rq.panel import PLAIN
 from qavg.methods.rq.regression_result import RegressionResult, inference_of
+from qavg.methods.rq.survey import check_replicates
 from qavg.results.model import Facts
 
 _MOST_MADE_DENSE = 500
@@ -72,16 +74,19 @@ class RQResult(RegressionResult):
     ) -> "RQResult":
         """The same fit with another kind of standard error; the options are those of `rq`.
 
-        The kinds "boot" and "cluster" keep the fit's clusters, unless others are given. With fixed
-        effects and no clusters, they take the first factor.
+        The kinds "auto", "boot" and "cluster" keep the fit's clusters and strata, unless other
+        clusters are given. With fixed effects and no clusters, they take the first factor.
         """
         model = self._model
         refuse_ranks(model.design, se)
+        design = model.design
+        is_grouped = se in GROUPED_KINDS
+        strata = design.strata if is_grouped else None
         clusters = None
         if cluster is not None:
-            clusters = _read_clusters(model.design, cluster)
-        elif se in ("boot", "cluster"):
-            clusters = model.design.clusters or first_factor(model.design.effects)
+            clusters = nested(_read_clusters(design, cluster), strata)
+        elif is_grouped and design.replicates is None:
+            clusters = design.clusters or first_factor(design.effects)
         if seed is not None:
             runner = replace(model.method.runner, seed=seed)
             model = replace(model, method=replace(model.method, runner=runner))
@@ -93,8 +98,11 @@ class RQResult(RegressionResult):
             draws=draws,
             lags=lags,
             clusters=clusters,
+            strata=strata,
         )
-        return type(self)(asking(model, request))
+        model = asking(model, request)
+        check_replicates(model.design, request)
+        return type(self)(model)
 
     def _facts(self) -> Facts:
         return [
@@ -126,7 +134,7 @@ class RQResult(RegressionResult):
 
 def refuse_ranks(design: Design, se: ErrorKind) -> None:
     if se == "rank" and design.smooths:
-        raise ArgumentError("se='rank' does not go with smooths. Use se='ker' or se='boot'.")
+        raise ArgumentError("se='rank' does not go with smooths. Use se='auto' or se='ker'.")
 
 
 def _read_clusters(design: Design, cluster: NameOrValues) -> Groups:

@@ -10,6 +10,7 @@ from qavg.core import checks
 from qavg.core.stored import stored
 from qavg.core.types import Quantile
 from qavg.data.effects import EffectCoding
+from qavg.inference.intervals import Adjustment
 from qavg.results.about import About
 from qavg.results.estimates import Coefficients
 from qavg.results.predictor import Predictor
@@ -47,12 +48,13 @@ class Keeping:
         return self.levels == [USUAL_LEVEL] and self.steps is None
 
 
-@stored("inference")
+@stored("saved inference")
 @dataclass(frozen=True, kw_only=True)
 class SavedInference:
     """What gives a regression's confidence intervals, tests and bands."""
 
     df: int | None = None  # of the t distribution; None if the intervals are of another kind
+    adjustment: Adjustment | None = None  # for each of `params`
     conf_ints: dict[float, Answer[pd.DataFrame]] = field(default_factory=dict)  # those, by alpha
     covariance: Answer[pd.DataFrame] | None = None
     coefficients: Answer[Coefficients] | None = None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from qavg.exceptions import ArgumentError
-from qavg.inference.spread import WaldTest
+from qavg.inference.wald import WaldTest
 from qavg.methods.rq.errors import Inference
 
 ROUNDING = 1e-8  # a smaller share of a contrast, or of a column of ones, is none

@@ -10,7 +10,7 @@ from qavg.data.groups import first_factor
 from qavg.exceptions import ArgumentError, InferenceWarning, _warn
 from qavg.inference import groups
 from qavg.inference.rank_test import OVER_ALL_QUANTILES, rank_test
-from qavg.inference.spread import wald
+from qavg.inference.wald import wald
 from qavg.methods.rq.anova.common import ROUNDING, Named, has_effects_of, require_same_clusters
 from qavg.methods.rq.errors import Inference
 from qavg.solver.process.size import require_walkable
@@ -32,7 +32,7 @@ def nested(fits: Sequence[Inference]) -> list[Named]:
         if spread.root.lacking.any():  # rounding must not bring in a coefficient with no error
             sizes = np.abs(contrasts) / np.abs(largest.X).max(axis=0)[:, None]
             contrasts[sizes < ROUNDING * sizes.max(axis=0)] = 0.0
-        test = wald(largest.coef @ contrasts, spread.along(contrasts), spread.df)
+        test = wald(largest.coef @ contrasts, contrasts, spread)
         tests.append(Named(fit.model.design.formula, test))
     return tests
 
@@ -70,6 +70,8 @@ def _require_ranks(fit: Inference, score: RankScore) -> None:
     refused = {
         "fixed effects": design.effects is not None,
         "clusters": fit.request.clusters is not None,
+        "a survey's design": design.strata is not None or design.replicates is not None,
+        "freq_weights": design.copies is not None,
         "se='hac'": fit.request.kind == "hac",
         "half_life": design.forgetting is not None,
     }
@@ -129,4 +131,4 @@ def _is_implied(fit: Inference) -> bool:
     clusters = fit.request.clusters
     implied = first_factor(fit.model.design.effects)
     is_chosen = clusters is not None and (implied is None or not clusters.is_like(implied))
-    return fit.request.is_default and not is_chosen
+    return fit.request.kind == "auto" and not is_chosen

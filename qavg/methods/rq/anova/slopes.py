@@ -1,7 +1,6 @@
 """The Wald test that slopes are equal across quantiles (Koenker and Bassett 1982)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +8,9 @@ from qavg.core.arrays import Floats
 from qavg.data.sparse_matrix import are_equal
 from qavg.exceptions import ArgumentError, InferenceError
 from qavg.inference import covariance
-from qavg.inference.spread import WaldTest, wald
+from qavg.inference.wald import WaldTest, wald
 from qavg.methods.rq.anova.common import ROUNDING, Named, has_effects_of, require_same_clusters
-from qavg.methods.rq.errors import Inference, asking
+from qavg.methods.rq.errors import Inference, joint_spreads
 
 
 def equal_slopes(fits: Sequence[Inference], joint: bool) -> list[Named]:
@@ -29,7 +28,8 @@ def equal_slopes(fits: Sequence[Inference], joint: bool) -> list[Named]:
         fits = [fits[int(np.argmin(taus))], fits[int(np.argmax(taus))]]
         taus = [min(taus), max(taus)]
     slopes = _slopes(first, joint)
-    spreads = [fit.spread_or_raise() for fit in _with_one_request(fits)]
+    restrictions = (len(fits) - 1) * max(each.shape[1] for each in slopes.values())
+    spreads = joint_spreads(fits, restrictions)
     changes = np.diff(np.eye(len(fits)), axis=1)  # from each quantile to the next
     tests = []
     for name, combinations in slopes.items():
@@ -38,11 +38,10 @@ def equal_slopes(fits: Sequence[Inference], joint: bool) -> list[Named]:
         contrasts = np.asarray(np.kron(changes, np.eye(combinations.shape[1])), np.float64)
         df = contrasts.shape[1]
         df_resid = together.df
-        if first.request.clusters is None:
+        if together.adjustment is None and not (first.request.clusters or first.request.strata):
             df_resid = round(first.model.design.effective_rows) * len(fits) - df
-        root = together.along(contrasts)
-        if not np.isnan(root).any():
-            test = wald(coef @ contrasts, root, df_resid)
+        if not together.root.lacking.any():
+            test = wald(coef @ contrasts, contrasts, together, df_resid)
         elif not joint:
             test = WaldTest(statistic=np.nan, df=df, df_resid=df_resid, pvalue=np.nan)
         else:
@@ -63,16 +62,6 @@ def _is_like(fit: Inference, other: Inference) -> bool:
         and has_effects_of(fit, other)
         and are_equal(fit.model.design.matrix, other.model.design.matrix)
     )
-
-
-def _with_one_request(fits: Sequence[Inference]) -> list[Inference]:
-    """The joint covariance needs the same lags, and the clusters in the same order."""
-    request = fits[0].request
-    if request.kind == "hac":
-        request = replace(request, lags=max(fit.spread_or_raise().lags or 0 for fit in fits))
-    return [
-        fit if fit.request is request else Inference(asking(fit.model, request)) for fit in fits
-    ]
 
 
 def _slopes(fit: Inference, joint: bool) -> dict[str, Floats]:

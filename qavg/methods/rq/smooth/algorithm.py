@@ -18,12 +18,10 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.folds import LeftOut, dealt_folds
 from qavg.exceptions import DataError, FormulaError, SolverError
 from qavg.inference import dependence
-from qavg.inference.covariance import Spread
 from qavg.methods.rq.panel import short_panel_bias
 from qavg.methods.rq.regression import Regression, RegressionFit, refitted
 from qavg.methods.rq.smooth.rule import Additive, Curve
 from qavg.methods.rq.smooth.search import Search
-from qavg.methods.rq.smooth.spline import Spline
 from qavg.solver.smooth.knots import Term
 from qavg.solver.smooth.programme import Shape
 
@@ -92,9 +90,6 @@ class Smoother(Regression[SmoothFit]):
         pairs = zip(design.smooths, fit.smoothness, strict=True)
         held = tuple(_with_penalty(smooth, own.penalty) for smooth, own in pairs)
         return refitted(self, replace(design, smooths=held), fit.tau, dealt_folds(design))
-
-    def spread(self, design: Design, fit: SmoothFit) -> Spread:
-        return Spline(self, design, fit.kept, fit.rule, fit.tau).of_linear_terms()
 
     def notes(self, design: Design, fit: SmoothFit) -> list[str]:
         notes = [dependence.dropped_note(design, fit.kept)]

@@ -1,7 +1,7 @@
 """The inference of a model with smooths, whose predictions need more than its `params`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from qavg.data.changes import Change
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.sparse_matrix import SparseColumns
 from qavg.inference.covariance import Spread
+from qavg.inference.intervals import Uncertainty
 from qavg.methods.rq.errors import Inference
 from qavg.methods.rq.smooth.algorithm import SmoothFit
 from qavg.methods.rq.smooth.spline import Spline
@@ -27,19 +28,19 @@ class SmoothInference(Inference):
     def rank(self) -> int:
         return self.fit.freedom
 
-    def errors_of_fits(self, matrix: Matrix) -> Floats:
-        return self._errors_along(SparseColumns.of(self._spline.columns(matrix)))
+    def of_fits(self, matrix: Matrix) -> Uncertainty:
+        return self._along(SparseColumns.of(self._spline.columns(matrix)))
 
-    def errors_of_curve(self, place: int, x: Floats) -> Floats:
+    def of_curve(self, place: int, x: Floats) -> Uncertainty:
         """Of one curve at x, less its mean over the rows of the fit."""
         design = self.model.design
         own = design.matrix.dense([self.fit.rule.curves[place].column])[:, 0]
         mean = design.weights @ self._spline.hats(place, own) / design.weights.sum()
         blocks = self._no_gradients(len(x))
         blocks[1 + place] = self._spline.hats(place, x).toarray() - mean
-        return self._errors_along(DenseMatrix(np.hstack(blocks)))
+        return self._along(DenseMatrix(np.hstack(blocks)))
 
-    def effects(self, changes: Sequence[Change]) -> tuple[Floats, Floats]:
+    def effects(self, changes: Sequence[Change]) -> tuple[Floats, Uncertainty]:
         blocks = self._no_gradients(len(changes))
         blocks[0] = self.gradients(changes)
         effects = blocks[0] @ self.coef
@@ -51,7 +52,7 @@ class SmoothInference(Inference):
                     effects[row] += change.weights @ (curve.at(end) - curve.at(start))
                     moved = self._spline.hats(place, end) - self._spline.hats(place, start)
                     blocks[1 + place][row] = np.asarray(moved.T @ change.weights)
-        return effects, self._errors_along(DenseMatrix(np.hstack(blocks)))
+        return effects, self._along(DenseMatrix(np.hstack(blocks)))
 
     @lazy
     def _spline(self) -> Spline:
@@ -66,7 +67,7 @@ class SmoothInference(Inference):
         widths = [len(self.columns), *(len(knots) - 1 for knots in self._spline.knots)]
         return [np.zeros((count, width)) for width in widths]
 
-    def _errors_along(self, combinations: Matrix) -> Floats:
+    def _along(self, combinations: Matrix) -> Uncertainty:
         if self.spread_or_nan() is not self.spread:
-            return np.full(combinations.shape[0], np.nan)
-        return self._spline.spread.errors(combinations)
+            return Uncertainty(np.full(combinations.shape[0], np.nan), self.df)
+        return replace(self._spline.spread, df=self.df).uncertainty(combinations)

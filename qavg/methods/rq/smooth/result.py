@@ -150,9 +150,8 @@ class SmoothResult(RQResult):
         knots = self._inference.fit.rule.curves[place].knots
         x = np.union1d(knots, np.linspace(knots[0], knots[-1], _POINTS))
         fit = self._centred(place, x)
-        errors = self._inference.errors_of_curve(place, x)
         index = pd.Index(x, name=self._design.smooths[place].variable)
-        return estimates.band(fit, errors, self._inference.df, alpha, index)
+        return estimates.band(fit, self._inference.of_curve(place, x), alpha, index)
 
     def _variable(self, place: int) -> Floats:
         return self._design.matrix.dense([self._design.smooths[place].column])[:, 0]

@@ -1,4 +1,6 @@
-"""The lambdas with the least Schwarz criterion, ``log(loss / n) + edf * log(n) / (2 n)``.
+"""The lambdas with the least Schwarz criterion, ``log(loss / n) + c * edf * log(n) / (2 n)``.
+
+The factor c is 1 at the median and grows in the tails, where a knot gains more by chance.
 
 The criterion falls without end as a fit comes to interpolate the rows. So each search comes down
 from a straight line, and ends once the fits are much more flexible than the best so far. All the
@@ -18,11 +20,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE
+from qavg.core.deferred import special
 from qavg.core.lazy import lazy
 from qavg.core.loss import (
     FEWEST_IN_GROUP,
     effective_rows,
     isolated_outliers,
+    normal_density,
     outlier_fence,
     row_loss,
 )
@@ -48,6 +52,15 @@ _EXACT = 1e-12  # a loss of this share of the straight lines' is only rounding
 class _Tried(NamedTuple):
     criterion: float
     freedom: list[int]  # of each smooth
+
+
+def _tail_factor(tau: float) -> float:
+    """The share of the loss that a needless coefficient saves, over that share at the median.
+
+    With normal errors it is in proportion to tau (1 - tau) over the squared density.
+    """
+    density_ratio = normal_density(special.ndtri(tau)) / normal_density(0.0)
+    return float(4 * tau * (1 - tau) / density_ratio**2)
 
 
 class Search:
@@ -124,7 +137,9 @@ class Search:
             freedom = [shape.dimension for shape in fit.shapes]
             n = self._rows
             misfit = np.log(max(self._loss(fit), self._least_loss))
-            self._tried[steps] = _Tried(misfit + sum(freedom) * np.log(n) / (2 * n), freedom)
+            self._tried[steps] = _Tried(
+                misfit + sum(freedom) * _tail_factor(self._tau) * np.log(n) / (2 * n), freedom
+            )
             is_better = self._tried[steps].criterion < self._tried[self._best].criterion - _EQUAL
             if is_better and not self._is_too_free(freedom) and not self._is_drawn_out(fit):
                 self._best = steps

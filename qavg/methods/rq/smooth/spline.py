@@ -21,10 +21,11 @@ from qavg.data.sparse_matrix import (
     side_by_side,
 )
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.covariance import Spread
+from qavg.methods.rq import standard_errors
 from qavg.methods.rq.algorithm import RQ
 from qavg.methods.rq.panel import QuantileEffects
-from qavg.methods.rq.regression import Regression
+from qavg.methods.rq.regression import Estimator, Regression
 from qavg.methods.rq.smooth.rule import Additive, Curve
 from qavg.solver.smooth.knots import Hats
 
@@ -32,7 +33,7 @@ _ROWS_BEYOND = 1  # in each segment, on the thinner side of the quantile; more n
 _MOSTLY_KEPT = 2 / 3  # of the fit's knots
 
 
-def plain_regression(method: Regression[Any], design: Design) -> Regression[Any]:
+def plain_regression(method: Regression[Any], design: Design) -> Estimator[Any]:
     """The estimator without smooths, with the same options. It refuses errors that it lacks."""
     estimator = RQ if design.effects is None else QuantileEffects
     return estimator(route=method.route, request=method.request, runner=method.runner)
@@ -68,7 +69,7 @@ class Spline:
                 "standard errors. Raise lambda, or leave out a term that repeats a smooth's "
                 "variable."
             )
-        spread = method.spread(design, fit)
+        spread = standard_errors.spread(method, design, fit)
         pairs = zip(self.knots, self.rule.curves, strict=True)
         if all(len(knots) >= _MOSTLY_KEPT * len(curve.knots) for knots, curve in pairs):
             return spread
@@ -80,7 +81,7 @@ class Spline:
     def of_linear_terms(self) -> Spread:
         spread = self.spread
         width = len(self.linear) + sum(len(knots) - 1 for knots in self.knots)
-        return replace(spread, root=DenseRoot(spread.root.along(np.eye(width, len(self.linear)))))
+        return spread.of_combinations(np.eye(width, len(self.linear)))
 
     def hats(self, place: int, x: Floats) -> Sparse:
         """The columns of one curve's heights. The first height is 0, and has none."""

@@ -1,0 +1,101 @@
+"""Confidence intervals and p-values from standard errors, which always agree with each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qavg.core import checks
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.deferred import special
+from qavg.core.stored import stored
+from qavg.data.matrix import Matrix
+from qavg.data.sparse_matrix import non_zeros
+
+
+@stored("adjustment")
+@dataclass(frozen=True, kw_only=True)
+class Adjustment:
+    """What se="auto" changes in the t intervals of k estimates.
+
+    An interval spans two t intervals: one around the estimate, and one around the estimate less its
+    bias. Correcting a bias adds noise, so the second has `widening` times the standard error.
+    """
+
+    df: Floats  # (k,): each estimate's own degrees of freedom
+    bias: Floats  # (k,)
+    widening: float
+    is_resampled: bool  # whether the errors come from draws, and not from a sandwich
+
+    def along(self, contrasts: Matrix, errors: Floats) -> "Adjustment":
+        """That of (m, k) combinations of the estimates, which have these standard errors."""
+        variances = np.nan_to_num(errors) ** 2
+        values = non_zeros(contrasts)
+        squares = contrasts.dense() ** 2 if values is None else values.power(2)
+        # The harmonic mean of the estimates' degrees of freedom, by their shares of the variance.
+        total = np.asarray(squares @ variances) + LEAST_POSITIVE
+        df = total / (np.asarray(squares @ (variances / self.df)) + LEAST_POSITIVE)
+        return replace(self, df=np.round(df), bias=contrasts.times(self.bias))
+
+
+def joined(adjustments: Sequence[Adjustment | None]) -> Adjustment | None:
+    """That of several sets of estimates, end to end. All of them have one, or none has."""
+    known = [own for own in adjustments if own is not None]
+    if not known:
+        return None
+    return replace(
+        known[0],
+        df=np.concatenate([own.df for own in known]),
+        bias=np.concatenate([own.bias for own in known]),
+        widening=max(own.widening for own in known),
+    )
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Of k estimates."""
+
+    errors: Floats  # (k,): the standard errors
+    df: int  # of the t distribution, unless the adjustment has each estimate's own
+    adjustment: Adjustment | None = None
+
+    @property
+    def each_df(self) -> Floats:
+        return np.full(len(self.errors), self.df) if self.adjustment is None else self.adjustment.df
+
+    def intervals(self, estimates: Floats, alpha: float | Floats) -> Floats:
+        """The (k, 2) ends, at the level 1 - alpha: one for all, or one for each."""
+        tail = alpha / 2 if isinstance(alpha, np.ndarray) else checks.tail_share(alpha)
+        margin = self.errors * special.stdtrit(self.each_df, 1 - tail)
+        lower = estimates - margin
+        upper = estimates + margin
+        if self.adjustment is not None:
+            corrected = estimates - self.adjustment.bias
+            lower = np.minimum(lower, corrected - self.adjustment.widening * margin)
+            upper = np.maximum(upper, corrected + self.adjustment.widening * margin)
+        return np.column_stack([lower, upper])
+
+    def pvalues(self, gaps: Floats) -> Floats:
+        """From the gaps to the null values: the alphas at which `intervals` exclude those."""
+        distance = np.abs(gaps)
+        if self.adjustment is not None:
+            corrected = gaps - self.adjustment.bias
+            distance = np.minimum(distance, np.abs(corrected) / self.adjustment.widening)
+            distance[gaps * corrected < 0] = 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(2 * special.stdtr(self.each_df, -distance / self.errors))
+
+    def placed(self, places: Ints, count: int) -> "Uncertainty":
+        """As that of `count` estimates, of which these are at `places`; the others have NaN."""
+
+        def spread_out(values: Floats, filling: float) -> Floats:
+            full = np.full(count, filling)
+            full[places] = values
+            return full
+
+        adjustment = self.adjustment and replace(
+            self.adjustment,
+            df=spread_out(self.adjustment.df, self.df),
+            bias=spread_out(self.adjustment.bias, 0.0),
+        )
+        return Uncertainty(spread_out(self.errors, np.nan), self.df, adjustment)

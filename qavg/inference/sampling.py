@@ -1,0 +1,126 @@
+"""Which rows of a design depend on each other: by clusters, by strata or through time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.data.design import Design
+from qavg.data.groups import Groups, renumbered
+from qavg.data.panel_order import places_in_time
+from qavg.data.sparse_matrix import non_zeros
+from qavg.exceptions import ArgumentError
+
+ENOUGH_UNITS = 20  # clusters or dates; with fewer, errors that rest on them tend to be too small
+_MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
+_BARTLETT = 1.1447  # Andrews' constant for the optimal bandwidth of Bartlett's kernel
+# Andrews' bandwidth suits the variance itself. An interval covers better with a longer one.
+_LONGER_BLOCKS = 1.5
+_FEWEST_BLOCKS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """The independent units of a sample: its clusters, or blocks of dates, or else its rows."""
+
+    clusters: Groups | None = None
+    times: Ints | None = None  # (n,): each row's place in time, from 0
+    block: int = 1  # consecutive times
+
+    @staticmethod
+    def of(
+        design: Design, resid: Floats, tau: float | None, block: int | None = None
+    ) -> "Sampling":
+        """What the design declares. The residuals of its fit set the length of a block."""
+        if block is not None:
+            return Sampling.in_blocks(design, block)
+        if design.replicates is not None:
+            return Sampling()
+        if design.clusters is not None or design.strata is not None:
+            return Sampling(clusters=design.clusters)
+        dates = design.dates()
+        periods = 0 if dates is None else int(dates.ranks.max()) + 1
+        units = _panel_units(design)
+        if units is not None and (units.counts[0] >= min(periods, ENOUGH_UNITS)):
+            return Sampling(clusters=units)
+        # A few dates that many rows share are the waves of a survey, and no series.
+        if dates is None or periods < min(len(design), ENOUGH_UNITS):
+            return Sampling()
+        return Sampling(times=dates.ranks, block=block_length(design, resid, tau, dates.ranks))
+
+    @staticmethod
+    def in_blocks(design: Design, block: int) -> "Sampling":
+        """Runs of so many times; without dates, of so many rows."""
+        if (
+            design.clusters is not None
+            or design.strata is not None
+            or design.replicates is not None
+        ):
+            raise ArgumentError(
+                "Blocks of dates do not go with clusters, strata or replicates, which the "
+                "bootstrap follows; leave out `block` or `lags`. For a panel, use se='hac'."
+            )
+        times = places_in_time(design)
+        half = (times.max() + 1) // 2
+        if block > half:
+            raise ArgumentError(f"A block may be at most half the times, {half}, not {block}.")
+        return Sampling(times=times, block=block)
+
+    @property
+    def groups(self) -> Groups | None:
+        """The clusters, or blocks that do not overlap; None for independent rows."""
+        if self.times is None:
+            return self.clusters
+        return Groups.of({"blocks of dates": self.times // self.block})
+
+
+def _panel_units(design: Design) -> Groups | None:
+    """Those of `by`, or of an index of units and dates; None unless there are several."""
+    timing = design.timing
+    axis = timing.declared if timing.keys.by is None else timing.axis
+    if axis is None or not np.ptp(axis.units[design.rows]):
+        return None
+    name = ", ".join(axis.unit_names) or "by"
+    return Groups((name,), renumbered(axis.units[design.rows] + 1)[None])
+
+
+def block_length(design: Design, resid: Floats, tau: float | None, times: Ints) -> int:
+    """The consecutive times that hold most of the dependence between a fit's scores."""
+    scores = scores_by_time(design, resid, tau, times)
+    lags = andrews_lags(scores, design.effective_rows * len(scores) / design.observations)
+    return max(min(math.ceil(_LONGER_BLOCKS * lags), len(scores) // _FEWEST_BLOCKS), 1)
+
+
+def scores_by_time(design: Design, resid: Floats, tau: float | None, times: Ints) -> Floats:
+    """The (times, any) centred sums of the loss's slopes, alone and times each scaled column."""
+    slopes = design.weights * np.nan_to_num(resid if tau is None else tau - (resid < 0))
+    columns = np.ones((len(design), 1))
+    if non_zeros(design.matrix) is None:
+        X = design.matrix.dense()
+        X = X[:, np.ptp(X, axis=0) > 0]
+        columns = np.hstack([columns, (X - X.mean(axis=0)) / X.std(axis=0)])
+    return centred_sums(columns * slopes[:, None], times)
+
+
+def centred_sums(scores: Floats, times: Ints) -> Floats:
+    """The (n, k) scores added up by time, less their mean over the times."""
+    n = len(times)
+    sums = np.asarray(scipy.sparse.csr_array((np.ones(n), (times, np.arange(n)))) @ scores)
+    return np.asarray(sums - sums.mean(axis=0))
+
+
+def autocorrelations(scores: Floats) -> Floats:
+    """Of each centred column, at the first lag."""
+    squares = np.einsum("ij,ij->j", scores, scores) + LEAST_POSITIVE
+    return np.asarray(np.einsum("ij,ij->j", scores[1:], scores[:-1]) / squares)
+
+
+def andrews_lags(scores: Floats, size: float) -> float:
+    """Andrews' (1991) plug-in rule, from a first-order autoregression of each score."""
+    rho = np.clip(autocorrelations(scores), -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    squares = np.einsum("ij,ij->j", scores, scores)
+    long_run = squares / (squares.max() + LEAST_POSITIVE) * (1 + rho) / (1 - rho)
+    alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + LEAST_POSITIVE)
+    return float(_BARTLETT * (alpha * size) ** (1 / 3))

@@ -1,0 +1,177 @@
+"""How a bootstrap draws. Each scheme gives every row a multiplier for its weight."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from qavg.core.arrays import Floats, Ints
+from qavg.core.types import BootKind
+from qavg.data.design import Design
+from qavg.data.survey import Replicates
+from qavg.exceptions import ArgumentError
+from qavg.inference.clusters import stratum_sizes
+from qavg.inference.sampling import Sampling
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scheme(ABC):
+    draws: int
+    label: str  # what is drawn, for a summary
+    df: int | None = None  # the independent units, less the strata; None for single rows
+
+    @abstractmethod
+    def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
+        """The (n,) multipliers of one draw, which has a generator of its own."""
+
+    @property
+    def scales(self) -> Floats | None:
+        """What each draw's squared deviation counts for in a variance, if not an equal share."""
+        return None
+
+
+def scheme_of(design: Design, sampling: Sampling, kind: BootKind, draws: int) -> Scheme:
+    """The scheme that follows the design's replicates, dates, clusters and strata."""
+    is_exponential = kind == "exponential"
+    if design.replicates is not None:
+        return GivenReplicates.of(design.replicates)
+    if sampling.times is not None:
+        return Blocks(
+            draws=draws,
+            label=f"blocks of {sampling.block}",
+            df=max(int(sampling.times.max() + 1) // sampling.block - 1, 1),
+            times=sampling.times,
+            block=sampling.block,
+            is_exponential=is_exponential,
+        )
+    clusters = sampling.clusters
+    if clusters is not None and len(clusters) > 1:
+        raise ArgumentError(
+            "A bootstrap resamples one way of clustering, not two. Choose one first, as in "
+            "fit.with_se('cluster', cluster='firm').bootstrap()."
+        )
+    if clusters is None and design.strata is None:
+        places = np.argsort(design.own_order())
+        return Rows(draws=draws, label="rows", places=places, copies=design.copies, kind=kind)
+    return Clusters.of(design, None if clusters is None else clusters.codes[0], draws, kind)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows(Scheme):
+    """Independent rows. The wild bootstrap gets a uniform number for each, in place of a weight."""
+
+    places: Ints  # (n,): in an order by their values, so that the data's order does not matter
+    copies: Ints | None
+    kind: BootKind
+
+    def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
+        n = len(self.places)
+        if self.kind == "wild":
+            return random.random(n)[self.places]
+        if self.kind == "exponential":
+            return random.exponential(size=n)[self.places]
+        if self.copies is None:
+            return times_drawn(n, 1, random)[self.places].astype(float)
+        copies = np.bincount(self.places, self.copies)
+        return np.asarray(
+            (random.multinomial(self.copies.sum(), copies / copies.sum()) / copies)[self.places]
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Clusters(Scheme):
+    """Whole clusters. From a stratum of G, G - 1 are drawn (Rao and Wu 1988)."""
+
+    codes: Ints  # (n,): each row's cluster; those of a stratum are consecutive
+    sizes: Ints  # (strata,): how many clusters each has
+    is_exponential: bool
+
+    @staticmethod
+    def of(design: Design, codes: Ints | None, draws: int, kind: BootKind) -> "Clusters":
+        """Without `codes`, each row of a stratum is a cluster."""
+        order = design.own_order()
+        units = np.arange(len(design)) if codes is None else codes
+        strata = np.zeros(len(design), int) if design.strata is None else design.strata.codes[0]
+        # Numbered by their first rows in that order, so that their labels do not matter.
+        strata = _by_first_row(strata, order)
+        units = _by_first_row(units, order[np.argsort(strata[order], kind="stable")])
+        sizes = stratum_sizes(units, strata)
+        label = "rows" if codes is None else f"{sizes.sum()} clusters"
+        return Clusters(
+            draws=draws,
+            label=label if design.strata is None else f"{label}, {len(sizes)} strata",
+            df=int(sizes.sum()) - len(sizes),
+            codes=units,
+            sizes=sizes,
+            is_exponential=kind == "exponential",
+        )
+
+    def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
+        count = int(self.sizes.sum())
+        if self.is_exponential:
+            return random.exponential(size=count)[self.codes]
+        starts = np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes - 1)
+        drawn = starts + random.integers(np.repeat(self.sizes, self.sizes - 1))
+        # Only the ratios between the strata matter, and with one the multipliers stay whole.
+        rescaling = self.sizes / (self.sizes - 1)
+        rescaling = np.repeat(rescaling / rescaling.min(), self.sizes)
+        return np.asarray((np.bincount(drawn, minlength=count) * rescaling)[self.codes])
+
+
+def _by_first_row(codes: Ints, order: Ints) -> Ints:
+    _, first_rows, places = np.unique(codes[order], return_index=True, return_inverse=True)
+    numbered = np.empty(len(codes), np.int64)
+    numbered[order] = np.argsort(np.argsort(first_rows))[places]
+    return numbered
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Blocks(Scheme):
+    """Runs of consecutive times that wrap around the end (Politis and Romano 1992)."""
+
+    times: Ints  # (n,): each row's place in time
+    block: int
+    is_exponential: bool
+
+    def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
+        count = int(self.times.max()) + 1
+        if not self.is_exponential:
+            return times_drawn(count, self.block, random)[self.times].astype(float)
+        # Each run has a weight of its own, and a time's sum of those is exponential.
+        of_runs = random.gamma(1 / self.block, size=count)
+        sums = scipy.ndimage.convolve1d(of_runs, np.ones(self.block), mode="wrap")
+        return np.asarray(sums[self.times])
+
+
+def times_drawn(n: int, block: int, random: np.random.Generator) -> Ints:
+    """How often each of n places is drawn, by blocks that wrap around the end."""
+    drawn = random.integers(n, size=math.ceil(n / block))
+    if block > 1:
+        drawn = (drawn[:, None] + np.arange(block)).ravel()[:n] % n
+    return np.bincount(drawn, minlength=n)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GivenReplicates(Scheme):
+    """The replicate weights of a survey."""
+
+    replicates: Replicates
+
+    @staticmethod
+    def of(replicates: Replicates) -> "GivenReplicates":
+        count = len(replicates.scales)
+        multipliers = replicates.multipliers
+        # Replicates of G clusters span G directions, however many they are.
+        rank = np.linalg.matrix_rank(multipliers @ multipliers.T, hermitian=True)
+        return GivenReplicates(
+            draws=count, label=str(count), df=max(int(rank) - 1, 1), replicates=replicates
+        )
+
+    def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
+        return np.asarray(self.replicates.multipliers[draw])
+
+    @property
+    def scales(self) -> Floats:
+        return self.replicates.scales

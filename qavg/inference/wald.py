@@ -1,0 +1,70 @@
+"""The Wald test of linear restrictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.deferred import special
+from qavg.exceptions import InferenceError
+from qavg.inference.covariance import Spread
+from qavg.inference.intervals import Adjustment
+
+_SINGULAR = 1e-10  # a root's least singular value counts as 0 at this share of its largest
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A Wald test in its F form: `statistic` is the chi-squared statistic over `df`."""
+
+    statistic: float
+    df: int
+    df_resid: int
+    pvalue: float
+
+    def __str__(self) -> str:
+        return f"F({self.df}, {self.df_resid}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+
+
+def wald(gap: Floats, contrasts: Floats, spread: Spread, df_resid: int | None = None) -> WaldTest:
+    """Test that `gap`, the error in (p, k) combinations of the coefficients, has mean zero."""
+    root = spread.along(contrasts)
+    if np.isnan(root).any():
+        raise InferenceError(
+            "The test involves a coefficient that has no standard error; leave that one out."
+        )
+    df = len(gap)
+    df_resid = df_resid or spread.df
+    scale = np.maximum(np.linalg.norm(root, axis=0), LEAST_POSITIVE)
+    _, values, vectors = np.linalg.svd(root / scale, full_matrices=False)
+    # The scores of G clusters add up to about 0, so they carry G - 1 restrictions at most.
+    if min(len(values), df_resid) < df or values[-1] <= _SINGULAR * values[0]:
+        raise InferenceError(
+            f"The {df} restrictions have a singular covariance. Remove any that follow from "
+            "the others; with clusters or draws, there must be more of those than restrictions."
+        )
+    whiten = vectors / scale / values[:, None]
+    adjustment = spread.adjustment
+    if adjustment is None:
+        statistic = float(np.sum((whiten @ gap) ** 2) / df)
+    else:
+        distance = _least_distance(whiten @ gap, whiten @ (adjustment.bias @ contrasts), adjustment)
+        # Hotelling's correction, for a covariance from few clusters or draws.
+        hotelling_df = df_resid - df + 1
+        statistic = distance / df * hotelling_df / df_resid
+        df_resid = min(hotelling_df, _own_df(contrasts, spread, adjustment))
+    pvalue = float(special.fdtrc(df, df_resid, statistic))
+    return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)
+
+
+def _least_distance(gap: Floats, bias: Floats, adjustment: Adjustment) -> float:
+    """The squared length of a whitened gap, with as much of the bias removed as makes it least."""
+    share = np.clip(gap @ bias / (bias @ bias + LEAST_POSITIVE), 0, 1)
+    corrected = np.sum((gap - bias) ** 2) / adjustment.widening**2
+    return float(min(np.sum((gap - share * bias) ** 2), corrected))
+
+
+def _own_df(contrasts: Floats, spread: Spread, adjustment: Adjustment) -> int:
+    """The harmonic mean of the coefficients' degrees of freedom, by their parts in the test."""
+    span = np.linalg.qr(contrasts * np.nan_to_num(spread.errors())[:, None])[0]
+    return round(1 / np.average(1 / adjustment.df, weights=(span**2).sum(axis=1)))

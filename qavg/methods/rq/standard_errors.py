@@ -1,0 +1,89 @@
+"""The covariance of an estimator's coefficients, of the kind that was asked for."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qavg.data.design import Design
+from qavg.exceptions import InferenceError
+from qavg.inference import assumptions
+from qavg.inference.clustered import clustered
+from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.leverage import Leverage
+from qavg.inference.problem import require_residuals
+from qavg.inference.sampling import Sampling
+from qavg.inference.schemes import scheme_of
+from qavg.methods.rq.automatic import automatic
+from qavg.methods.rq.regression import Estimator, RegressionFit
+
+E = TypeVar("E", bound=Estimator[Any])
+
+_MOST_CELLS = 2e8  # of the rows that `freq_weights` stand for
+
+
+def spread(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread:
+    """Of the kept coefficients that `params` shows; or else an `InferenceError`."""
+    if np.isnan(fit.rule.coef).any():
+        raise InferenceError("The data do not identify this quantile; fit one that they do.")
+    require_residuals(fit.resid)
+    if method.request.kind == "rank":
+        raise InferenceError(
+            "se='rank' gives intervals, but no standard errors. Read conf_int(), or call "
+            "with_se('auto')."
+        )
+    if not len(design.shown_of(fit.kept)):
+        df = design.freedom(int(fit.kept.sum()))
+        return Spread(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
+    method, design, fit = on_observations(method, design, fit)
+    estimate = automatic if method.request.kind == "auto" else _named
+    return estimate(method, design, fit)
+
+
+def on_observations(
+    method: E, design: Design, fit: RegressionFit
+) -> tuple[E, Design, RegressionFit]:
+    """The same fit with a row for each copy of a row, and without the singletons of a panel."""
+    if design.copies is not None and design.observations * design.stored > _MOST_CELLS * len(
+        design
+    ):
+        raise InferenceError(
+            f"`freq_weights` add up to {design.observations:,} observations, which is too many for "
+            "standard errors. Give sampling weights as weights=, or use bootstrap()."
+        )
+    observed = design.expanded().without_singletons()
+    if observed is design:
+        return method, design, fit
+    method = replace(method, request=method.request.on(observed))
+    return method, observed, method.fit(observed, fit.tau)
+
+
+def _named(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread:
+    request = method.request
+    leverage = Leverage(design, fit.kept)
+    clusters = request.clusters
+    if request.kind == "boot":
+        sampling = method.sampling(design, fit)
+        found = _bootstrap(method, design, fit, sampling)
+        clusters = sampling.clusters
+    else:
+        found = method.sandwich(design, fit, leverage)
+    if clusters is not None:
+        found = clustered(found, design, clusters, leverage.lone(clusters))
+    for doubt in assumptions.doubts(request, leverage, fit.exact_resid, fit.tau):
+        found = found.doubting(doubt)
+    return found
+
+
+def _bootstrap(
+    method: Estimator[Any], design: Design, fit: RegressionFit, sampling: Sampling
+) -> Spread:
+    request = method.request
+    scheme = scheme_of(design, sampling, request.boot, request.draws)
+    found = method.spread_of(method.draws(design, fit, scheme), scheme, design, fit)
+    if (found.errors() == 0).any():
+        raise InferenceError(
+            "Every draw gives the same coefficient, as happens with heavily tied responses, so "
+            "the bootstrap shows no spread. Use se='auto'."
+        )
+    return replace(found, lags=None if sampling.times is None else sampling.block - 1)

@@ -1,0 +1,62 @@
+"""The options of `rq` and `crq` that say how a sample was drawn."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from qavg.core import checks
+from qavg.data.build import Reading, build
+from qavg.data.design import Design
+from qavg.data.options import with_replicates
+from qavg.data.survey import replicate_names
+from qavg.inference.problem import RESAMPLED_KINDS, Request
+
+
+class Survey(NamedTuple):
+    cluster: object
+    strata: object
+    replicates: object
+    replicate_scale: object
+
+    def build(
+        self,
+        formula: object,
+        data: object,
+        reading: Reading,
+        *,
+        extras: Mapping[str, object] | None = None,
+        takes_smooths: bool = False,
+    ) -> Design:
+        """As `data.build.build`, with these options too."""
+        has_replicates = self.replicates is not None
+        checks.unused(
+            "with `replicates`, which hold the whole design",
+            cluster=has_replicates and self.cluster is not None,
+            strata=has_replicates and self.strata is not None,
+        )
+        checks.unused(
+            "with `strata` or `replicates`, for which the survey's weights go in weights=",
+            freq_weights=reading.freq_weights is not None
+            and (has_replicates or self.strata is not None),
+        )
+        design = build(
+            formula,
+            data,
+            reading,
+            extras={"cluster": self.cluster, "strata": self.strata, **(extras or {})},
+            reserved=replicate_names(self.replicates),
+            takes_smooths=takes_smooths,
+        )
+        return with_replicates(design, self.replicates, self.replicate_scale)
+
+
+def check_replicates(design: Design, request: Request) -> None:
+    """Refuse the options that replicates would leave without effect."""
+    if design.replicates is not None:
+        checks.unused(f"with se={request.kind!r}", replicates=request.kind not in RESAMPLED_KINDS)
+        checks.unused(
+            "with `replicates`",
+            boot=request.boot != "pairs",
+            draws=request.sets_draws,
+            bandwidth=request.sets_density,
+            lags=request.lags is not None,
+        )
