@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import qavg
 
@@ -58,3 +59,21 @@ METHODS = {
     "stack": partial(qavg.stack, [qavg.rq, partial(qavg.csa, k=1)]),
     "auto": qavg.auto,  # it runs all of `hinges` too
 }
+
+
+# For tests of a named kind of standard error on data where its assumptions fail.
+despite_doubts = pytest.mark.filterwarnings("ignore:.*Use se='auto'")
+
+
+def drawn_rows(y, seed, draw):
+    """The rows of a bootstrap draw, which numbers distinct responses from the lowest."""
+    return np.argsort(np.asarray(y))[
+        np.random.default_rng([seed, draw]).integers(len(y), size=len(y))
+    ]
+
+
+def clusters_in_order(y, clusters):
+    """The clusters' labels as a bootstrap numbers them: by their lowest responses."""
+    return (
+        pd.Series(np.asarray(y)).groupby(np.asarray(clusters)).min().sort_values().index.to_numpy()
+    )

@@ -39,7 +39,7 @@ def has_small_groups(design: Design) -> bool:
     n, p = design.matrix.shape
     if p < MANY or p * _SMALL < _SHARE * n:
         return False
-    sizes, rows = _dummies(design)
+    sizes, rows, _ = _dummies(design)
     is_small = sizes <= _SMALL
     in_small = np.bincount(rows[np.repeat(is_small, sizes)], minlength=n) > 0
     return bool(is_small.sum() >= MANY and in_small.mean() >= _SHARE)
@@ -58,6 +58,7 @@ class _Dummies(NamedTuple):
 
     sizes: Ints  # how many rows each does
     rows: Ints  # which, end to end
+    values: Floats  # in those rows
 
 
 def _dummies(design: Design) -> _Dummies:
@@ -65,7 +66,10 @@ def _dummies(design: Design) -> _Dummies:
     if values is not None:
         sizes = np.diff(values.indptr).astype(np.int64)
         is_rare = (sizes > 0) & (sizes <= _RARE * len(design))
-        return _Dummies(sizes[is_rare], values.indices[np.repeat(is_rare, sizes)].astype(np.int64))
+        entries = np.repeat(is_rare, sizes)
+        return _Dummies(
+            sizes[is_rare], values.indices[entries].astype(np.int64), values.data[entries]
+        )
     X = design.matrix.dense()
     stride = len(X) // _GLANCE + 1
     usual = np.median(X[::stride], axis=0)
@@ -76,7 +80,8 @@ def _dummies(design: Design) -> _Dummies:
             marked[:, columns] = _as_dummies(X[:, columns], marked[:, columns])
     sizes = marked.sum(axis=0)
     is_rare = (sizes > 0) & (sizes <= most)
-    return _Dummies(sizes[is_rare], np.nonzero(marked[:, is_rare].T)[1])
+    columns, rows = np.nonzero((marked & is_rare).T)
+    return _Dummies(sizes[is_rare], rows, X[rows, columns])
 
 
 def _as_dummies(block: Floats, marked: Mask) -> Mask:
@@ -139,11 +144,16 @@ def small_groups(design: Design) -> Ints | None:
     """Each row's group, if the model `has_small_groups`. Rows in no small one form the first."""
     if not has_small_groups(design):
         return None
-    sizes, rows = _dummies(design)
+    sizes, rows, values = _dummies(design)
+    starts = np.cumsum(sizes) - sizes
+    # A column of a spline also singles out a few rows, but varies among them.
+    is_level = np.maximum.reduceat(values, starts) == np.minimum.reduceat(values, starts)
+    is_group = is_level & (sizes <= _SMALL)
+    if np.count_nonzero(is_group & (sizes > 1)) < MANY:
+        return None
     dummies = np.repeat(np.arange(len(sizes)), sizes)
-    # Of a row's several groups, the smallest is written last.
-    order = np.argsort(-sizes[dummies], kind="stable")
-    order = order[sizes[dummies[order]] <= _SMALL]
+    order = np.argsort(-sizes[dummies], kind="stable")  # a row's smallest group is written last
+    order = order[is_group[dummies[order]]]
     codes = np.zeros(len(design), np.int64)
     codes[rows[order]] = dummies[order] + 1
     return renumbered(codes)

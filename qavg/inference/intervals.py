@@ -89,7 +89,7 @@ class Uncertainty:
         """As that of `count` estimates, of which these are at `places`; the others have NaN."""
 
         def spread_out(values: Floats, filling: float) -> Floats:
-            full = np.full(count, filling)
+            full = np.full(count, filling, float)
             full[places] = values
             return full
 

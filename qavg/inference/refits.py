@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import Floats
 from qavg.inference.dependence import estimable
 from qavg.inference.problem import Problem, Request
 from qavg.inference.sandwich import kernel_density
 
 
-def reweighted(problem: Problem, multipliers: Floats | Ints) -> Floats:
+def reweighted(problem: Problem, multipliers: Floats) -> Floats:
     return estimable(problem.matrix, problem.refit(weights=problem.weights * multipliers))
 
 

@@ -9,19 +9,26 @@ So the bias at T rows is known up to g, and a fit to half of each group tells g.
 in proportion to 1 / T, that is the half-panel jackknife.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.deferred import special
+from qavg.core.lazy import lazy
 from qavg.core.loss import normal_density
+from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.exceptions import InferenceError
+from qavg.inference.bootstrap import Statistic
 
 BiasLaw: TypeAlias = Callable[[Ints], float]  # the bias for groups of these sizes, up to a factor
 
+FEWEST_IN_HALF = 2  # rows of a group; a single one tells nothing of the slopes
+_MEDIAN = 0.5
+_ONE_END = 0.8
 _POINTS = 2000  # in an integral over the quantiles
 _MOST_SIZES = 25  # of groups, that stand for all
 _LONG_TAIL = 0.8  # the shape of a lognormal whose upper tail is about as long as a t's with 3 df
@@ -77,48 +84,63 @@ def inverse_to_size(sizes: Ints) -> float:
     return float(np.average(1 / several, weights=several - 1))
 
 
-def is_negligible(groups: Ints, tau: float) -> bool:
-    """With fewer groups than a group has rows beyond the quantile, the error dwarfs the bias."""
-    sizes = np.bincount(groups)
-    sizes = sizes[sizes > 1]
-    return bool(len(sizes) <= min(tau, 1 - tau) / inverse_to_size(sizes))
+@dataclass(frozen=True, kw_only=True)
+class ShortPanel:
+    """The groups of a design that have an effect each."""
 
+    design: Design
+    groups: Ints  # (n,)
+    times: Ints | None  # (n,): without them, halves are drawn at random
+    law: BiasLaw
+    fewest: int = FEWEST_IN_HALF  # rows of a group that the estimator needs
 
-def reach(groups: Ints, fewest: int, law: BiasLaw) -> float:
-    """The bias of the whole, in gaps between the halves' estimate and the whole's; at least 1."""
-    sizes = np.bincount(groups)
-    whole = law(sizes)
-    gap = law(_half_sizes(sizes, fewest)) - whole
-    if abs(whole) > _FURTHEST * abs(gap):
-        raise InferenceError(
-            f"With {sizes[sizes > 1].mean():.3g} rows a group, the slopes at this quantile are "
-            "those of one nearer the median, and nothing tells how far off that is. Fit a quantile "
-            "nearer the median; se='cluster' gives errors that ignore the bias."
-        )
-    return max(whole / gap, 1.0)
+    def bias(self, statistic: Statistic, coef: Floats, tau: float, runner: Runner) -> Bias | None:
+        """That of the (k,) `coef`, which the statistic gives; None if it is negligible.
 
+        The gap to the halves has about half the estimate's own error, and moves with it. Only one
+        end of an interval can miss for that reason, so that end needs less than the whole sum.
+        """
+        sizes = self._sizes[self._sizes > 1]
+        # With fewer groups than a group has rows beyond the quantile, the error dwarfs the bias.
+        if not len(sizes) or len(sizes) * inverse_to_size(sizes) <= min(tau, 1 - tau):
+            return None
+        whole = self.law(sizes)
+        gap = self.law(self._half(sizes)) - whole
+        if abs(whole) < _FURTHEST * abs(gap):
+            reach = max(whole / gap, 1.0)
+        elif tau == _MEDIAN:
+            return None
+        else:
+            raise InferenceError(
+                f"With {sizes.mean():.3g} rows a group, the slopes at this quantile are those of "
+                "one nearer the median, and nothing tells how far off that is. Fit a quantile "
+                "nearer the median; se='boot' gives errors that ignore the bias."
+            )
+        of_halves = list(runner.map(statistic, self._halves(runner.random()), "halves"))
+        gaps = np.nan_to_num(np.mean(of_halves, axis=0) - coef)  # 0 where a half cannot tell
+        return Bias(size=reach * gaps, widening=_ONE_END * (1 + reach / 2))
 
-def _half_sizes(sizes: Ints, fewest: int) -> Ints:
-    """Halves share a middle row, and a group that is too short for halves stays whole."""
-    return np.asarray(np.minimum(np.maximum((sizes + 1) // 2, fewest), sizes))
+    @lazy
+    def _sizes(self) -> Ints:
+        return np.bincount(self.groups)
 
+    def _half(self, sizes: Ints) -> Ints:
+        """Halves share a middle row, and a group that is too short for halves stays whole."""
+        return np.asarray(np.minimum(np.maximum((sizes + 1) // 2, self.fewest), sizes))
 
-def halves(
-    design: Design, groups: Ints, times: Ints | None, fewest: int, random: np.random.Generator
-) -> Iterator[Ints]:
-    """The rows of each group's earlier and later half; without `times`, of some random halves."""
-    orders = [times]
-    if times is None:
-        places = np.argsort(design.own_order())
-        splits = _RANDOM_SPLITS if len(design) <= _MANY_ROWS else 1
-        orders = [random.permutation(len(design))[places] for _ in range(splits)]
-    sizes = np.bincount(groups)
-    half = _half_sizes(sizes, fewest)[groups]
-    for order in orders:
-        assert order is not None
-        place = places_within(groups, order)
-        yield np.flatnonzero(place < half)
-        yield np.flatnonzero(place >= sizes[groups] - half)
+    def _halves(self, random: np.random.Generator) -> list[Floats]:
+        """For each half, 1 for its rows and 0 for the others."""
+        n = len(self.design)
+        if self.times is not None:
+            orders = [self.times]
+        else:
+            places = np.argsort(self.design.own_order())
+            splits = _RANDOM_SPLITS if n <= _MANY_ROWS else 1
+            orders = [random.permutation(n)[places] for _ in range(splits)]
+        sizes = self._sizes[self.groups]
+        half = self._half(sizes)
+        each = [places_within(self.groups, order) for order in orders]
+        return [side * 1.0 for place in each for side in (place < half, place >= sizes - half)]
 
 
 def places_within(groups: Ints, keys: Ints | Floats) -> Ints:
@@ -128,16 +150,6 @@ def places_within(groups: Ints, keys: Ints | Floats) -> Ints:
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
     place[np.lexsort([keys, groups])] = np.arange(len(groups)) - starts
     return place
-
-
-def extrapolated(coef: Floats, of_halves: Floats, reach: float) -> Bias:
-    """From the (halves, k) coefficients. One that some half cannot estimate is not corrected.
-
-    The gap to the halves has about half the estimate's own error, and moves with it. But only one
-    end of an interval can miss for that reason, so three quarters of the sum are enough.
-    """
-    gap = np.nan_to_num(of_halves.mean(axis=0) - coef)
-    return Bias(size=reach * gap, widening=0.75 * (1 + reach / 2))
 
 
 def jackknife_overshoots(groups: Ints, resid: Floats, tau: float) -> bool:

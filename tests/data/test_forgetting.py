@@ -55,7 +55,7 @@ def test_dropped_rows_still_age_the_earlier_ones_and_weights_multiply():
 
 def test_a_frequency_counts_as_so_many_rows_of_one_age():
     times = np.resize([1, 3, 2], 120)
-    design = model_of(rq(FORMULA, DATA, half_life=20, weights=times)).design
+    design = model_of(rq(FORMULA, DATA, half_life=20, freq_weights=times)).design
     assert design.size == pytest.approx(kish(np.repeat(fading(120, 20), times)))
 
 

@@ -16,6 +16,7 @@ from qavg.exceptions import DataError, DataWarning, InferenceWarning, RankWarnin
 from qavg.inference import problem, sparse_root
 from qavg.results.base import model_of
 from qavg.sklearn import CSARegressor, JMARegressor, LassoRegressor, RQRegressor
+from tests.cases import despite_doubts
 from tests.methods.panel.cases import panel
 
 DATA = panel(80, 20).assign(kind=lambda d: np.array(["a", "b", "c"])[d.w - 1])
@@ -69,16 +70,17 @@ def test_many_dummies_are_named_as_few_are(engine):
 @pytest.mark.parametrize(
     "errors",
     [
-        {},
+        {"se": "ker"},
         {"se": "nid"},
         {"se": "iid"},
         {"se": "ker", "kernel": "epanechnikov"},
-        {"cluster": "firm"},
-        {"cluster": "year"},
-        {"cluster": ["town", "shift"]},
+        {"se": "cluster", "cluster": "firm"},
+        {"se": "cluster", "cluster": "year"},
+        {"se": "cluster", "cluster": ["town", "shift"]},
         {"se": "boot", "cluster": "firm", "draws": 10},
     ],
 )
+@despite_doubts
 def test_errors_equal_the_dense_ones(errors, few_slopes, monkeypatch):
     monkeypatch.setattr(problem, "_FEW_CELLS", 0)
     monkeypatch.setattr(sparse_root, "_FEW_SLOPES", few_slopes)
@@ -90,13 +92,25 @@ def test_errors_equal_the_dense_ones(errors, few_slopes, monkeypatch):
     assert_allclose(ours.cov_params(), dense.cov_params(), rtol=1e-5, atol=1e-8)
     assert_allclose(ours.predict_band(data[:9]), dense.predict_band(data[:9]), rtol=1e-6)
     assert ours.wald_test("z = 0").statistic == pytest.approx(dense.wald_test("z = 0").statistic)
-    assert ours.summary().notes == dense.summary().notes
+    ours, dense = (
+        [note for note in fit.summary().notes if "auto" not in note] for fit in (ours, dense)
+    )
+    assert ours == dense
 
 
+def test_default_errors_are_near_the_dense_ones(monkeypatch):
+    """Sparse columns have a rougher count of the rows behind them, but the same covariance."""
+    monkeypatch.setattr(problem, "_FEW_CELLS", 0)
+    ours, dense = both(monkeypatch, partial(rq, "y ~ x + z + factor(firm)", DATA, 0.43, draws=30))
+    assert_allclose(ours.bse, dense.bse, rtol=1e-6)
+    assert_allclose(ours.conf_int().loc["x"], dense.conf_int().loc["x"], rtol=0.01)
+
+
+@despite_doubts
 def test_equal_slopes_and_a_singular_hessian(monkeypatch):
     monkeypatch.setattr(problem, "_FEW_CELLS", 0)
     formula = "y ~ x + factor(firm)"
-    fits = [both(monkeypatch, partial(rq, formula, DATA, tau)) for tau in (0.33, 0.66)]
+    fits = [both(monkeypatch, partial(rq, formula, DATA, tau, se="ker")) for tau in (0.33, 0.66)]
     ours, dense = zip(*fits, strict=True)
     assert_allclose(anova(*ours, joint=False), anova(*dense, joint=False), rtol=1e-6, atol=1e-12)
     lone = pd.concat([DATA, DATA[:1].assign(firm=99)])

@@ -40,7 +40,7 @@ def test_long_ids_stay_distinct(data, with_ids):
     short, long = data.assign(id=GROUPS), with_ids(data)
     expected = rq("y ~ a", short, cluster="id").bse
     assert_allclose(rq("y ~ a", long, cluster="id").bse, expected)
-    assert_allclose(rq("y ~ a", long).with_se("cluster", cluster="id").bse, expected)
+    assert_allclose(rq("y ~ a", long).with_se("auto", cluster="id").bse, expected)
     assert_array_equal(columns("y ~ factor(id)", long), columns("y ~ factor(id)", short))
     fit = rq("y ~ a + factor(id)", long)
     assert_allclose(fit.predict(long), fit.fittedvalues)
@@ -174,7 +174,7 @@ def test_a_fit_is_safe_from_later_edits_of_the_frame(data):
     expected = rq("y ~ a", data.copy(), cluster="g").bse
     fit = rq("y ~ a", data)
     data.loc[:, "g"] = "u"
-    assert_allclose(fit.with_se("cluster", cluster="g").bse, expected)
+    assert_allclose(fit.with_se("auto", cluster="g").bse, expected)
 
 
 def test_a_lazy_table_says_how_to_load_it(data):

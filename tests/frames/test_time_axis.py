@@ -249,8 +249,9 @@ def test_rows_of_one_date_are_taken_together():
     fit = rq("y ~ x", panel, time="wave", by="firm", se="hac", lags=0)
     shuffled = rq("y ~ x", panel.sample(frac=1, random_state=0), time="wave", se="hac", lags=0)
     assert_allclose(shuffled.bse, fit.bse)
-    clustered = rq("y ~ x", panel, cluster="wave")
-    assert_allclose(fit.bootstrap(5, block=1).params, clustered.bootstrap(5).params)
+    times = np.bincount(np.random.default_rng([0, 0]).integers(30, size=30), minlength=30)
+    drawn = rq("y ~ x", panel, weights=times[year])
+    assert_allclose(fit.bootstrap(5, block=1).params.iloc[0], drawn.params)
 
     median = rq("y ~ 1", panel, time="wave", se="hac", lags=0)
     by_date = (np.sign(median.resid) / 2).groupby(year).sum()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qavg import anova, rq
-from tests.cases import sample
+from tests.cases import clusters_in_order, despite_doubts, sample
 from tests.oracles import bandwidth, highs, kernel_width, loss
 
 F = "y ~ a + b"
@@ -36,8 +36,16 @@ def residuals(tau):
     return np.where(np.abs(resid) < 1e-9, 0, resid)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, {"se": "rank"}], ids=name_of)
-def test_weights_act_as_factors_on_the_rows(kind):
+@pytest.mark.parametrize("kind", [*KINDS, {"se": "auto"}], ids=name_of)
+@despite_doubts
+def test_the_scale_of_the_weights_does_not_matter(kind):
+    small, large = (rq(F, DATA, TAU, weights=weights, **kind) for weights in (W, 1000 * W))
+    assert_allclose(small.conf_int(), large.conf_int(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [{"se": se} for se in ("nid", "iid", "ker", "rank")], ids=name_of)
+@despite_doubts
+def test_weights_act_as_factors_on_the_rows_as_in_r(kind):
     weighted = rq(F, DATA, TAU, weights="w", **kind)
     multiplied = rq(W * Y, W[:, None] * X, TAU, intercept=False, **kind)
     assert_allclose(weighted.conf_int(), multiplied.conf_int(), rtol=1e-6)
@@ -85,17 +93,19 @@ def test_the_measures_of_fit_with_weights():
 
 
 def draw_coefficients(scheme, groups, random):
-    count = groups.max() + 1
+    labels = clusters_in_order(Y, groups)
+    count = len(labels)
     if scheme == "pairs":
-        drawn = random.integers(count, size=count)
+        drawn = labels[random.integers(count, size=count - (count < N))]  # of clusters, one fewer
         rows = np.concatenate([np.flatnonzero(groups == group) for group in drawn])
         return highs(X[rows], Y[rows], TAU)
+    places = np.argsort(labels)[groups]
     if scheme == "exponential":
-        return highs(X, Y, TAU, random.exponential(size=count)[groups])
+        return highs(X, Y, TAU, random.exponential(size=count)[places])
     resid = residuals(TAU)  # Feng, He and Hu (2011), with their correction for small samples
     leverage = np.diag(X @ np.linalg.pinv(X))
     sizes = np.abs(resid + leverage * (TAU - (resid < 0)) / kernel(resid, TAU).mean())
-    factors = np.where(random.random(N) < TAU, -2 * TAU, 2 * (1 - TAU))
+    factors = np.where(random.random(N)[places] < TAU, -2 * TAU, 2 * (1 - TAU))
     return highs(X, Y - resid + factors * sizes, TAU)
 
 
@@ -181,6 +191,7 @@ def test_a_test_across_quantiles_takes_the_most_lags_of_any(persistent):
 
 
 @pytest.mark.parametrize(("n", "tau"), [(N, TAU), (30, 0.04)])
+@despite_doubts
 def test_iid_errors_follow_from_a_median_line_through_the_nearest_residuals(n, tau):
     fit = rq(F, DATA[:n], tau, se="iid")
     h = bandwidth(n, tau)

@@ -8,7 +8,7 @@ from scipy import stats
 
 from qavg import anova, rq
 from qavg.exceptions import ArgumentError, InferenceError, InferenceWarning, RankWarning
-from tests.cases import sample
+from tests.cases import despite_doubts, sample
 
 EFFECTS = "y ~ x + factor(firm)"
 
@@ -30,25 +30,29 @@ def test_the_default_interval_covers_with_group_effects(tau):
     assert covered >= stats.binom.ppf(0.001, 100, 0.95)
 
 
+def allows_for_groups(fit):
+    return "bias of short groups" in " ".join(fit.summary().notes)
+
+
 def test_effects_are_recognised_however_they_are_written():
     data = panel().assign(name=lambda d: "firm " + d.firm.astype(str))
     dummies = pd.get_dummies(data.firm, drop_first=True).assign(x=data.x)
     fits = [rq(EFFECTS, data), rq("y ~ 0 + name + x", data), rq(data.y, dummies)]
-    assert [fit.se for fit in fits] == ["ker"] * 3
-    assert "the default errors are ker" in " ".join(fits[0].summary().notes)
-    assert rq("y ~ x + factor(firm %% 4)", data).se == "nid"
+    assert all(allows_for_groups(fit) for fit in fits)
+    assert not allows_for_groups(rq("y ~ x + factor(firm %% 4)", data))
 
 
 @pytest.mark.parametrize("se", ["nid", "iid"])
+@despite_doubts
 def test_errors_that_fail_with_effects_get_a_warning(se):
-    with pytest.warns(InferenceWarning, match="too short. Use se='ker'"):
+    with pytest.warns(InferenceWarning, match="many groups.*too short"):
         rq(EFFECTS, panel(), se=se).conf_int()
 
 
-def test_cluster_alone_means_cluster_errors():
+def test_the_default_follows_the_clusters():
     fit = rq("y ~ x", panel(), cluster="firm")
-    assert fit.se == "cluster"
-    assert fit.bse.equals(rq("y ~ x", panel(), se="cluster", cluster="firm").bse)
+    assert fit.se == "auto"
+    assert fit.bse.equals(rq("y ~ x", panel(), se="boot", cluster="firm").bse)
 
 
 @pytest.mark.parametrize("se", ["cluster", "boot"])
@@ -102,12 +106,13 @@ def test_anova_needs_one_clustering_under_whatever_labels():
             anova(low, other)
 
 
+@despite_doubts
 def test_equal_slopes_mean_the_same_without_an_intercept():
     data, levels = sample(300), [0.25, 0.75]
-    expected = anova(rq("y ~ g + a", data, levels))
-    assert_allclose(anova(rq("y ~ 0 + g + a", data, levels)), expected)
+    expected = anova(rq("y ~ g + a", data, levels, se="nid"))
+    assert_allclose(anova(rq("y ~ 0 + g + a", data, levels, se="nid")), expected)
     with pytest.raises(ArgumentError, match="Add an intercept"):
-        anova(rq("y ~ 0 + a + b", data, levels))
+        anova(rq("y ~ 0 + a + b", data, levels, se="nid"))
 
 
 @pytest.mark.parametrize(
@@ -121,9 +126,10 @@ def test_the_contrasts_of_the_effects_do_not_change_a_slopes_error(effects):
 def test_standardised_dummies_and_one_large_group_hide_no_effects():
     data = panel()
     X = pd.get_dummies(data.firm, drop_first=True, dtype=float).assign(x=data.x)
-    assert rq(data.y, (X - X.mean()) / X.std()).se == "ker"
-    assert rq(EFFECTS, pd.concat([data, panel(1, 1, 500)])).se == "ker"
-    assert rq("y ~ poly(x, 12)", data).se == "nid"
+    assert allows_for_groups(rq(data.y, (X - X.mean()) / X.std()))
+    assert allows_for_groups(rq(EFFECTS, pd.concat([data, panel(1, 1, 500)])))
+    assert not allows_for_groups(rq("y ~ poly(x, 12)", data))
+    assert not allows_for_groups(rq("y ~ bs(x, df=40, degree=1)", data))
 
 
 CLUSTERED = [{}, {"se": "boot"}, {"se": "boot", "boot": "exponential"}]

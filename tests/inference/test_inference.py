@@ -7,11 +7,13 @@ from scipy.stats import norm, t
 
 from qavg import anova, rq
 from qavg.exceptions import ArgumentError, InferenceError, InferenceWarning, RankWarning
-from tests.cases import sample
+from tests.cases import despite_doubts, sample
 from tests.oracles import kernel_width
 
 F = "y ~ a + b"
 KINDS = [
+    {"se": "auto"},
+    {"se": "auto", "cluster": "id"},
     {"se": "nid"},
     {"se": "iid"},
     {"se": "ker", "bandwidth": "bofinger"},
@@ -80,7 +82,7 @@ def test_hac_takes_its_lags_from_andrews_rule(run, n):
 
 
 def test_tests_and_bands_follow_from_the_covariance(data):
-    fit = rq(F + " + g", data, 0.3)
+    fit = rq(F + " + g", data, 0.3, se="nid")
     V, b = fit.cov_params(), fit.params
     assert_allclose(fit.pvalues, 2 * t.sf((b / np.sqrt(np.diag(V))).abs(), 396))
     R = np.array([[0, 1, 2, 0, 0], [0, 0, 0, 0, 1]])
@@ -98,6 +100,7 @@ def test_tests_and_bands_follow_from_the_covariance(data):
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
+@despite_doubts
 def test_equal_slopes_are_told_from_unequal_ones(kind):
     statistics = []
     for seed in range(30):
@@ -162,10 +165,12 @@ def test_missing_standard_errors_come_with_a_cause_and_a_remedy(data, rows, opti
         assert rq(F, data.head(rows), **options).bse.isna().all()
 
 
+@despite_doubts
 def test_a_singular_hessian_names_a_kind_that_works(data):
     fit = rq(
         "y ~ a + rare",
         data.assign(rare=data.index == 0, a=data.a.where(data.index > 0, 0), y=data.y.round() // 9),
+        se="nid",
     )
     with pytest.warns(InferenceWarning, match="singular.*se='rank'"):
         assert fit.bse.isna().all()
@@ -175,6 +180,7 @@ def test_a_singular_hessian_names_a_kind_that_works(data):
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
+@despite_doubts
 def test_an_extreme_quantile_has_finite_standard_errors(data, kind):
     assert np.isfinite(rq(F, data.head(200), 0.01, **kind).bse).all()
 

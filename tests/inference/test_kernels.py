@@ -15,7 +15,7 @@ from qavg import anova, datasets, rq
 from qavg.core.types import Kernel
 from qavg.exceptions import ArgumentError, InferenceWarning
 from qavg.r import verdicts
-from tests.cases import sample
+from tests.cases import despite_doubts, sample
 from tests.oracles import bandwidth, highs, kernel_width
 
 F = "y ~ a + b"
@@ -47,6 +47,7 @@ def last_digit(printed):
 
 
 @pytest.mark.parametrize("name", TABLES)
+@despite_doubts
 def test_statas_table_is_matched_to_its_last_digit(name):
     theirs = getattr(stata, name)
     kernel, rule = TABLES[name]
@@ -117,7 +118,7 @@ def test_nid_with_chamberlains_bandwidth():
     h = bandwidth(301, TAU, "chamberlain")
     gap = X @ (highs(X, y, TAU + h) - highs(X, y, TAU - h))
     outer = np.linalg.inv(X.T * np.where(gap > 1e-9, 2 * h / gap, 0) @ X)
-    fit = rq(F, data, TAU, bandwidth="chamberlain")
+    fit = rq(F, data, TAU, se="nid", bandwidth="chamberlain")
     assert_allclose(fit.cov_params(), TAU * (1 - TAU) * outer @ X.T @ X @ outer, rtol=1e-4)
 
 
@@ -141,6 +142,7 @@ def test_quartiles_that_differ_by_rounding_give_no_errors(se):
 
 
 @pytest.mark.parametrize("se", ["iid", "ker"])
+@despite_doubts
 def test_a_window_that_holds_only_ties_is_doubted(se):
     data = pd.DataFrame({"y": np.arange(3000) % 5, "x": np.arange(3000) % 7})
     fit = rq("y ~ x", data, se=se, kernel="epan2")

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import csa, jma, lasso, qpcor, rq, screen, threshold
-from tests.cases import METHODS, sample, with_extras
+from tests.cases import METHODS, despite_doubts, sample, with_extras
 
 F = "y ~ a + b + c + g"
 SHIFTED = "I(y - known) ~ a + b + c + g"
@@ -20,7 +20,7 @@ TIMES = np.where(DATA.y > DATA.y.quantile(0.6), 4, 1) + DATA.index % 2
 REPEATED = DATA.loc[DATA.index.repeat(TIMES)]
 TABLES = ["params", "cv_loss", "size_weights", "path", "params_path", "loss_profile", "slope"]
 NUMBERS = ["objective", "shift", "alpha", "prsquared", "gamma"]
-COUNTING_ROWS = ["Rows used", "AIC", "BIC", "Sum of weights"]
+COUNTING_ROWS = ["Rows used", "AIC", "BIC", "Sum of weights", "Observations"]
 
 WITH_FOLDS = {
     "csa": partial(csa, calibrate=True),
@@ -79,8 +79,8 @@ def assert_same_reports(one, other, skip=()):
 
 @both_tails
 @pytest.mark.parametrize("method", WITH_FOLDS.values(), ids=WITH_FOLDS)
-def test_whole_weights_are_repeated_rows_within_folds(method, tau):
-    weighted = method(F, DATA, tau, weights=TIMES, cv=folds(DATA))
+def test_frequency_weights_are_repeated_rows_within_folds(method, tau):
+    weighted = method(F, DATA, tau, freq_weights=TIMES, cv=folds(DATA))
     repeated = method(F, REPEATED, tau, cv=folds(REPEATED))
     assert_same_reports(weighted, repeated)
     assert_allclose(weighted.cv_predictions[REPEATED.index], repeated.cv_predictions)
@@ -88,8 +88,8 @@ def test_whole_weights_are_repeated_rows_within_folds(method, tau):
 
 @both_tails
 @pytest.mark.parametrize("method", WITHOUT_FOLDS.values(), ids=WITHOUT_FOLDS)
-def test_whole_weights_are_repeated_rows(method, tau):
-    assert_same_reports(method(F, DATA, tau, weights=TIMES), method(F, REPEATED, tau))
+def test_frequency_weights_are_repeated_rows(method, tau):
+    assert_same_reports(method(F, DATA, tau, freq_weights=TIMES), method(F, REPEATED, tau))
 
 
 @every_method
@@ -116,6 +116,7 @@ def test_an_offset_changes_no_interval(se):
 
 @pytest.mark.parametrize("tau", [0.02, 0.2])
 @pytest.mark.parametrize("se", ["nid", "ker"])
+@despite_doubts
 def test_an_upper_tail_has_the_errors_of_the_mirrored_lower_one(se, tau):
     data = sample(151)
     upper = rq("I(-y) ~ a", data, 1 - tau, se=se)

@@ -71,10 +71,10 @@ def test_mirroring_the_response_mirrors_the_fit(method, seed, tau):
 @pytest.mark.parametrize("method", WITHOUT_FOLDS.values(), ids=WITHOUT_FOLDS)
 @few
 @cases
-def test_whole_weights_equal_repeated_rows(method, seed, tau):
+def test_frequency_weights_equal_repeated_rows(method, seed, tau):
     data, times = with_extras(sample(41, seed)), np.random.default_rng(seed).integers(0, 4, 41)
     weighted, repeated = (
-        method(F, data, tau, weights=times),
+        method(F, data, tau, freq_weights=times),
         method(F, data.loc[data.index.repeat(times)], tau),
     )
     assert_allclose(weighted.predict(data), repeated.predict(data), atol=1e-7)

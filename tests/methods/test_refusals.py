@@ -21,9 +21,9 @@ from qavg.exceptions import ArgumentError
         (screen, {"neighbors": 3}, "no effect"),
         (screen, {"then": rq}, "then must be"),
         (lasso, {"alpha": -1}, "alpha must be"),
-        (rq, {"cluster": "g", "se": "nid"}, "goes with"),
+        (rq, {"cluster": "g", "se": "nid"}, "go with"),
         (rq, {"se": "cluster"}, "needs the groups"),
-        (rq, {"lags": 2}, "no effect"),
+        (rq, {"se": "nid", "lags": 2}, "no effect"),
     ],
 )
 def test_options_that_cannot_work_are_refused(data, method, options, message):

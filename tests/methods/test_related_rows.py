@@ -47,7 +47,7 @@ def test_the_names_and_the_order_of_clusters_do_not_matter(method):
     other = data.assign(firm=10**17 - data.firm).sample(frac=1, random_state=0)
     fits = [method("y ~ a + b", own, cluster="firm") for own in (data, other)]
     assert_allclose(fits[0].predict(data), fits[1].predict(data), atol=1e-9)
-    assert dict(fits[0].bootstrap(2).summary().facts)["Resampled"] == "clusters"
+    assert dict(fits[0].bootstrap(2).summary().facts)["Resampled"] == "20 clusters"
 
 
 def test_equal_rows_of_a_discrete_table_are_not_copies():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import csa, jma, lasso, rq, screen, tar
-from qavg.exceptions import DataError, DataWarning
+from qavg.exceptions import DataError
 from tests.cases import CURVE, METHODS, sample, with_extras
 
 F = "y ~ a + b + c"
@@ -59,11 +59,9 @@ SURVEY = np.random.default_rng(0).integers(200, 900, 60)
 
 
 @pytest.mark.parametrize("method", COUNTING.values(), ids=COUNTING)
-def test_large_whole_weights_are_questioned_where_their_sum_matters(method):
+def test_whole_weights_count_only_by_their_ratios(method):
     data = with_extras(sample())
-    with pytest.warns(DataWarning, match="divide them by their mean"):
-        method(F, data, weights=SURVEY)
-    one, other = (method(F, data, weights=SURVEY / unit) for unit in (SURVEY.mean(), np.pi))
+    one, other = (method(F, data, weights=SURVEY / unit) for unit in (1, np.pi))
     assert_allclose(one.fittedvalues, other.fittedvalues, atol=1e-9)
 
 

@@ -5,8 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import anova, rq
+from tests.cases import despite_doubts
 from tests.reference.frozen import cases, data, fit
 
+pytestmark = despite_doubts
 ANOVA = ["df", "df_resid", "statistic", "pvalue"]
 engines = pytest.mark.parametrize("engine", ["formulaic", "patsy"])
 
@@ -46,7 +48,7 @@ def test_standard_errors(case, se, bandwidth):
 
 @cases("fits")
 def test_pvalues(case):
-    assert_allclose(fit(rq, case).pvalues, case["pvalues"], atol=1e-6)
+    assert_allclose(fit(rq, case, se="nid").pvalues, case["pvalues"], atol=1e-6)
 
 
 @cases("fits", tied=False)
@@ -63,12 +65,12 @@ def test_aic(case):
 
 @cases("nested")
 def test_anova_of_nested_models(case):
-    table = anova(fit(rq, case), fit(rq, case | {"formula": case["smaller"]}))
+    table = anova(fit(rq, case, se="nid"), fit(rq, case | {"formula": case["smaller"]}))
     assert_allclose(table[ANOVA], case["table"], rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("form", ["joint", "separate"])
 @cases("slopes")
 def test_anova_of_equal_slopes(case, form):
-    table = anova(fit(rq, case), joint=form == "joint")
+    table = anova(fit(rq, case, se="nid"), joint=form == "joint")
     assert_allclose(table[ANOVA], case[form], rtol=1e-6, atol=1e-6)

@@ -1,5 +1,7 @@
 """The process, smooths, censoring, the rank test and marginal effects, against frozen R output."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,8 +41,12 @@ def test_marginal_effects(case):
 
 @cases("smooths")
 def test_smooths(case):
-    """rqss stops a little short of the optimum."""
-    ours = fit(rq, case)
+    """rqss stops a little short of the optimum. Its lambda is for the weights as they are given."""
+    unit = data(case["data"])[case["weights"]].mean()
+    formula = re.sub(
+        r"(?<=lambda = )[\d.]+", lambda own: str(float(own[0]) / unit), case["formula"]
+    )
+    ours = fit(rq, case | {"formula": formula})
     assert case["loss"] * (1 - 1e-6) < ours.objective + ours.penalty < case["loss"] * (1 + 1e-10)
     assert_allclose(ours.params, case["coef"], rtol=1e-3)
     assert ours.edf == case["edf"]

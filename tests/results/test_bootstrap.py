@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import csa, lasso, rq
-from tests.cases import METHODS, with_extras
+from tests.cases import METHODS, drawn_rows, with_extras
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.3])
@@ -53,7 +53,7 @@ def test_the_band_of_a_calibrated_fit_is_calibrated_in_each_draw(data):
     bands = [fit.bootstrap(20).predict_band(data[:5]) for fit in (plain, shifted)]
     moved = bands[1] - bands[0]
     assert_allclose(moved.fit, shifted.shift)
-    assert (moved.lower < 0).all()
+    assert not np.isclose(moved.lower, shifted.shift).any()  # each draw has a shift of its own
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -74,8 +74,8 @@ def test_a_draw_is_the_method_on_rows_weighted_by_how_often_they_are_drawn(data,
     draws = method("y ~ a + b", data, 0.31).bootstrap(3, seed=5)
     refits = []
     for draw in range(3):
-        times = np.bincount(np.random.default_rng([5, draw]).integers(60, size=60), minlength=60)
-        refits.append(method("y ~ a + b", data, 0.31, weights=times))
+        times = np.bincount(drawn_rows(data.y, 5, draw), minlength=60)
+        refits.append(method("y ~ a + b", data, 0.31, freq_weights=times))
     assert_allclose(draws.params, [refit.params for refit in refits])
     ends = np.quantile([refit.predict(data) for refit in refits], [0.1, 0.9], axis=0)
     assert_allclose(draws.predict_band(data, 0.2)[["lower", "upper"]], ends.T)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from qavg import coefficient_table, csa, datasets, lasso, rq
 from qavg.exceptions import ArgumentError, RankWarning
-from tests.cases import sample
+from tests.cases import despite_doubts, sample
 
 DATA = sample(400).assign(firm=np.arange(400) % 20, year=np.arange(400) // 50)
 NASTY = "a|b *c* <i>_d_ & 5% \\x{$} [e](f)"
@@ -51,7 +51,7 @@ def test_the_rows_under_the_coefficients(fits):
     rows = {name: list(cells) for name, cells in table.as_frame().iterrows()}
     assert rows["year effects"] == ["No", "Yes", "Yes"]
     assert rows["firm effects"] == ["No", "No", "Yes"]
-    assert rows["Standard errors"] == ["ker", "cluster", "cluster"]
+    assert rows["Standard errors"] == ["ker", "boot", "cluster"]
     assert rows["Clustered by"] == ["", "firm", "firm"]
     assert rows["Clusters"] == ["", "20", "20"]
     assert rows["Sample"] == ["all", "all", "0.5000"]
@@ -260,6 +260,7 @@ def test_the_order_of_a_products_variables_changes_no_row_and_no_label(data):
     assert table.filter(like="effects", axis=0).values.tolist() == [["Yes", "Yes"]]
 
 
+@despite_doubts
 def test_a_factor_whose_dummies_are_shown_has_its_effects_too():
     wage = datasets.load_wage()
     fits = [

@@ -17,6 +17,7 @@ from qavg.solver.simplex import NO_HINT, simplex, solve_subsets
 from qavg.solver.smoothed import smoothed_resid
 from qavg.solver.warm import solve_warm
 from qavg.solver.wide import solve_wide
+from tests.cases import drawn_rows
 from tests.oracles import highs, loss
 from tests.solver.test_simplex import kinds, problem, seeds, taus
 
@@ -120,7 +121,7 @@ def test_many_quantiles_and_the_bootstrap_of_large_data_equal_cold_fits():
 
     draws = []
     for number in range(12):
-        rows = np.random.default_rng([0, number]).integers(len(y), size=len(y))
+        rows = drawn_rows(y, 0, number)
         draws.append(simplex(X[rows], y[rows], 0.5, np.ones(len(y))).coef)
     assert_allclose(rq(y, X, se="boot", draws=12).bse, np.std(draws, axis=0, ddof=1), 1e-8)
 

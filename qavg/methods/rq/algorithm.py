@@ -21,14 +21,14 @@ from qavg.ensemble.cost import check_leaving_out
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import LeftOut, make_folds
 from qavg.exceptions import DataError, RankWarning, _warn
-from qavg.inference import dependence, kernels, refits, sandwich, short_panels
+from qavg.inference import dependence, kernels, refits, sandwich
 from qavg.inference.assumptions import fails_with_groups
 from qavg.inference.bootstrap import Statistic
 from qavg.inference.covariance import Spread
 from qavg.inference.groups import small_groups
 from qavg.inference.leverage import Leverage
 from qavg.inference.problem import Orthonormal, Problem, Request
-from qavg.inference.short_panels import Bias
+from qavg.inference.short_panels import Bias, ShortPanel, in_a_long_tail
 from qavg.methods.rq.regression import Estimator, RegressionFit
 from qavg.results.model import Model
 from qavg.results.predictor import Plane
@@ -40,7 +40,6 @@ _CLOSE = 0.15  # on large data, a quantile further from the last gains nothing f
 _QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
 _ROWS_FOR_NID = 20  # times tau (1 - tau), for each coefficient
 _FEW_CROSSINGS = 0.001  # of the rows
-_HALF = 2  # rows of a group that tell of the slopes
 _SANDWICHES: dict[ErrorKind, Callable[[Problem, Request], Spread]] = {
     "auto": sandwich.adaptive,
     "iid": sandwich.iid,
@@ -166,16 +165,16 @@ class RQ(Estimator[RQFit]):
     def bias(self, design: Design, fit: RQFit) -> Bias | None:
         """A dummy for each of many small groups biases the slopes as fixed effects do."""
         groups = small_groups(design)
-        if groups is None or short_panels.is_negligible(groups, fit.tau):
+        if groups is None:
             return None
-        reach = short_panels.reach(groups, _HALF, partial(short_panels.in_a_long_tail, fit.tau))
         dates = design.dates()
-        times = None if dates is None else dates.ranks
-        halves = short_panels.halves(design, groups, times, _HALF, self.runner.random())
-        problem = fit.problem(design)
-        n = len(design)
-        each = [refits.reweighted(problem, np.bincount(rows, minlength=n)) for rows in halves]
-        return short_panels.extrapolated(problem.coef, np.array(each), reach)
+        panel = ShortPanel(
+            design=design,
+            groups=groups,
+            times=None if dates is None else dates.ranks,
+            law=partial(in_a_long_tail, fit.tau),
+        )
+        return panel.bias(self.statistic(design, fit), fit.solution.kept_coef, fit.tau, self.runner)
 
     def notes(self, design: Design, fit: RQFit) -> list[str]:
         notes = []

@@ -33,7 +33,7 @@ from qavg.methods.rq.regression import Estimator, RegressionFit
 _MOST_WORK = 1e7
 _FEWEST_COLUMNS = 10
 _SPARSE_COLUMNS = 30
-_DF_FACTOR = 6  # in `degrees_of_freedom`, from simulations
+_DF_FACTOR = 7  # in `degrees_of_freedom`, from simulations
 _USUAL_LEVEL = 0.95
 _NO_SPREAD = 1e-9  # draws that differ by this share of the coefficient differ only by rounding
 _JITTER_STREAM = 2**30  # apart from those of the draws

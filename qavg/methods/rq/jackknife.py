@@ -13,8 +13,8 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.data.design import Design
 from qavg.data.panel_order import PanelOrder, panel_order
 from qavg.exceptions import ArgumentError
-from qavg.inference.short_panels import Bias, jackknife_overshoots, places_within
-from qavg.methods.rq.panel import FEWEST_IN_HALF, PLAIN, Panel, dropped_notes, estimable
+from qavg.inference.short_panels import FEWEST_IN_HALF, Bias, jackknife_overshoots, places_within
+from qavg.methods.rq.panel import PLAIN, Panel, dropped_notes, estimable
 from qavg.methods.rq.regression import RegressionFit
 from qavg.results.model import Facts
 from qavg.results.predictor import Plane

@@ -36,7 +36,6 @@ from qavg.solver.sparse.rank import Independent
 F = TypeVar("F", bound=RegressionFit)
 
 PLAIN = "quantile effects"  # the estimator that has no cure for short panels
-FEWEST_IN_HALF = 2  # rows of a group; a single one tells nothing of the slopes
 _FEW_TO_REFIT = 200  # rows that can each be left out by a whole new fit
 # With fewer rows of a group beyond a quantile in the tails, its bias is of the size of its error.
 _FEW_BEYOND = 2.5
@@ -124,18 +123,15 @@ class Panel(Estimator[F]):
 
     def bias(self, design: Design, fit: F) -> Bias | None:
         assert design.effects is not None
-        groups = design.effects.finest
-        fewest = max(self.fewest_rows, FEWEST_IN_HALF)
-        has_halves = np.bincount(groups).max() > fewest
-        if short_panels.is_negligible(groups, fit.tau) or (fit.tau == 0.5 and not has_halves):
-            return None
-        reach = short_panels.reach(groups, fewest, self.bias_law(fit.tau))
-        times = known_times(design)
-        halves = short_panels.halves(design, groups, times, fewest, self.runner.random())
-        marks = [np.bincount(rows, minlength=len(design)).astype(float) for rows in halves]
-        each = list(self.runner.map(self.statistic(design, fit), marks, "halves"))
+        short = short_panels.ShortPanel(
+            design=design,
+            groups=design.effects.finest,
+            times=known_times(design),
+            law=self.bias_law(fit.tau),
+            fewest=max(self.fewest_rows, short_panels.FEWEST_IN_HALF),
+        )
         coef = fit.rule.coef[design.shown_of(fit.kept)]
-        return short_panels.extrapolated(coef, np.array(each), reach)
+        return short.bias(self.statistic(design, fit), coef, fit.tau, self.runner)
 
     def _drawn(self, design: Design, fit: F, multipliers: Floats) -> Floats:
         """The slopes under other weights.

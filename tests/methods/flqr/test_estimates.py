@@ -96,7 +96,7 @@ def test_a_weight_counts_a_sparse_curve_so_many_times():
     data = pd.DataFrame({"y": long.groupby("id").value.mean()})
     copies = pd.DataFrame({"id": data.index.repeat(times), "copy": np.arange(times.sum())})
     repeated = fpca(long.merge(copies).assign(id=lambda d: d["copy"]))
-    weighted = flqr("y ~ 1", data, curves=long, weights=times).fpca
+    weighted = flqr("y ~ 1", data, curves=long, freq_weights=times).fpca
     assert_allclose(weighted.bandwidth, repeated.bandwidth)
     assert_allclose(weighted.mean, repeated.mean)
     assert_allclose(weighted.covariance, repeated.covariance, atol=1e-10)
@@ -105,7 +105,7 @@ def test_a_weight_counts_a_sparse_curve_so_many_times():
 
 def test_a_weight_counts_a_dense_curve_so_many_times():
     values, times = np.random.default_rng(0).normal(size=(30, 13)), np.resize([1, 3, 2], 30)
-    fit = flqr(values[:, 0], None, curves=values, grid=GRID, weights=times).fpca
+    fit = flqr(values[:, 0], None, curves=values, grid=GRID, freq_weights=times).fpca
     assert_allclose(fit.mean, np.average(values, axis=0, weights=times))
     assert_allclose(fit.covariance, np.cov(values.T, fweights=times), atol=1e-12)
 

@@ -159,7 +159,7 @@ def test_location_scale_errors_hold_where_the_scale_varies():
 def test_location_scale_warns_of_its_own_bias():
     data = spreading(300, 5, 0)
     with pytest.warns(InferenceWarning, match="biased toward the mean's.*'x'.*jackknife=True"):
-        rq("y ~ x | firm", data, 0.1, effects="location-scale").conf_int()
+        rq("y ~ x | firm", data, 0.1, effects="location-scale", se="cluster").conf_int()
 
 
 def test_the_jackknife_reads_periods_that_are_text():

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from qavg import anova, rq
 from qavg.core.parallel.runner import Runner
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning
+from tests.cases import clusters_in_order
 from tests.methods.panel.cases import ONE_WAY, SLOPES, TWO_WAY, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The groups have", "ignore:The fitted scale")
@@ -24,17 +25,20 @@ ESTIMATORS = pytest.mark.parametrize(
 
 def test_the_default_is_clustered_by_the_first_factor():
     fit = rq(TWO_WAY, panel())
-    assert fit.se == "cluster"
+    assert fit.se == "auto"
     assert fit.bse.equals(rq(TWO_WAY, panel(), cluster="firm").bse)
-    assert fit.bse.equals(fit.with_se("ker").with_se("cluster").bse)
+    assert fit.bse.equals(fit.with_se("ker").with_se("auto").bse)
     assert "clustered by firm" in str(fit.summary())
-    assert fit.wald_test("x = 1").df_resid == 29
+    assert fit.with_se("cluster").wald_test("x = 1").df_resid == 29
 
 
 @ESTIMATORS
-@pytest.mark.parametrize("tau", [0.5, 0.8])
+@pytest.mark.parametrize("tau", [0.5, 0.9])
 def test_errors_near_the_slopes_true_spread(options, tau):
-    fits = [rq(TWO_WAY, panel(80, 6, seed), tau, progress=False, **options) for seed in range(60)]
+    fits = [
+        rq(TWO_WAY, panel(80, 6, seed), tau, se="cluster", progress=False, **options)
+        for seed in range(60)
+    ]
     spread = pd.DataFrame([fit.params for fit in fits]).std()
     # The spread of 60 runs is itself off by 9%.
     assert_allclose(pd.DataFrame([fit.bse for fit in fits]).mean(), spread, rtol=0.3)
@@ -53,9 +57,10 @@ def test_errors_do_not_depend_on_order_or_units(options):
 @ESTIMATORS
 def test_a_drawn_group_has_its_own_effect(options):
     data = panel(20)
+    labels = clusters_in_order(data.y, data.firm)
     draws = []
     for draw in range(10):
-        firms = Runner(seed=3).random(draw).integers(20, size=20)
+        firms = labels[Runner(seed=3).random(draw).integers(20, size=19)]
         copies = [data[data.firm == firm].assign(firm=new) for new, firm in enumerate(firms)]
         draws.append(rq(TWO_WAY, pd.concat(copies), 0.4, progress=False, **options).params)
     fit = rq(TWO_WAY, data, 0.4, se="boot", draws=10, seed=3, **options)
@@ -67,7 +72,7 @@ def test_a_drawn_group_has_its_own_effect(options):
 def test_two_ways_are_both_less_their_crossing(formula):
     data = panel(60, 25).assign(town=lambda d: d.firm // 2)
     data["cell"] = data.town * 10_000 + data.year
-    fit = rq(formula, data, cluster=["town", "year"])
+    fit = rq(formula, data, se="cluster", cluster=["town", "year"])
     each = [fit.with_se("cluster", cluster=name).cov_params() for name in ("town", "year", "cell")]
     expected = each[0] + each[1] - each[2]
     assert_allclose(fit.cov_params(), expected, atol=1e-12)
@@ -75,13 +80,13 @@ def test_two_ways_are_both_less_their_crossing(formula):
     assert fit.wald_test("x = 1").statistic == pytest.approx((fit.params.x - 1) ** 2 / expected.x.x)
     assert fit.wald_test("x = 1").df_resid == 24
     for given in ([data.year, data.town.to_numpy()], data[["town", "year"]], ("year", "town")):
-        assert_allclose(rq(formula, data, cluster=given).bse, fit.bse)
+        assert_allclose(rq(formula, data, se="cluster", cluster=given).bse, fit.bse)
         assert_allclose(fit.with_se("cluster", cluster=given).bse, fit.bse)
 
 
 def test_two_way_columns_stay_out_of_the_dot():
     data = panel(30, 25)[["y", "x", "firm", "year"]]
-    fits = rq("y ~ .", data, [0.3, 0.7], cluster=["firm", "year"])
+    fits = rq("y ~ .", data, [0.3, 0.7], se="cluster", cluster=["firm", "year"])
     assert list(fits.params.index) == ["Intercept", "x"]
     assert anova(fits).df_resid.item() == 24
     band = fits[0.3].predict_band({"x": [0.0]})
@@ -92,7 +97,7 @@ def test_a_two_way_variance_that_is_not_positive_gives_way():
     firm, year = np.divmod(np.arange(400), 20)
     y = (-1.0) ** (firm + year) * np.random.default_rng(0).exponential(size=400)  # a chessboard
     data = {"y": y + 0.3 * np.random.default_rng(1).normal(size=400), "firm": firm, "year": year}
-    fit = rq("y ~ 1", data, cluster=["firm", "year"])
+    fit = rq("y ~ 1", data, se="cluster", cluster=["firm", "year"])
     one_way = [fit.with_se("cluster", cluster=name).bse.item() ** 2 for name in ("firm", "year")]
     assert fit.bse.item() ** 2 == pytest.approx(np.mean(one_way))
     assert fit.cov_params().squeeze() == pytest.approx(np.mean(one_way))
@@ -127,7 +132,7 @@ def test_a_slope_that_rests_on_one_cluster_has_no_error():
 def test_tied_responses_raise_a_doubt():
     data = panel(100, tied=True)
     with pytest.warns(InferenceWarning, match="tied"):
-        rq(ONE_WAY, data).conf_int()
+        rq(ONE_WAY, data, se="cluster").conf_int()
 
 
 @ESTIMATORS
@@ -152,7 +157,7 @@ def test_errors_hold_with_a_second_factor_of_many_levels():
 def test_a_slope_that_few_clusters_decide_raises_a_doubt():
     data = panel(100).assign(treated=lambda d: 1.0 * (d.firm < 4) * (d.year > 2002))
     with pytest.warns(InferenceWarning, match="variation in 'treated', as"):
-        rq("y ~ x + treated | firm", data).conf_int()
+        rq("y ~ x + treated | firm", data, se="cluster").conf_int()
 
 
 def test_location_scale_has_one_test_of_equal_slopes():

@@ -25,7 +25,7 @@ def effects(fit, *args, **options):
 
 
 def test_a_t_test_in_every_spelling(data):
-    fit = rq("y ~ a + b", data)
+    fit = rq("y ~ a + b", data, se="ker")
     row = np.array([0, 1, -2])
     effect, sd = row @ fit.params, np.sqrt(row @ fit.cov_params() @ row)
     named = pd.Series({"b": -2, "a": 1})
@@ -76,8 +76,10 @@ def test_effects_are_the_derivatives_worked_by_hand(data):
 
 
 def test_effects_do_not_depend_on_how_a_model_is_written(data):
-    one = effects(rq("y ~ a + I(a^2) + g * b", data))
-    other = effects(rq("y ~ poly(a, 2) + C(g, contr.sum) / scale(b)", data)).loc[one.index]
+    one = effects(rq("y ~ a + I(a^2) + g * b", data, se="ker"))
+    other = effects(rq("y ~ poly(a, 2) + C(g, contr.sum) / scale(b)", data, se="ker")).loc[
+        one.index
+    ]
     assert_allclose(other, one, rtol=1e-6, atol=1e-12)
     moved = effects(rq("y ~ poly(a, 2) + g * b", data.assign(a=data.a * 1e4 + 1.7e9)))
     assert moved.estimate["a", "dY/dX"] * 1e4 == pytest.approx(one.estimate["a", "dY/dX"], rel=1e-6)

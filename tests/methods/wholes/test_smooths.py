@@ -59,7 +59,7 @@ def test_the_penalised_loss_is_the_least_in_any_order_of_rows(seed, asked, tied)
         x = data[f"x{place}"] = VARIABLES[kind](random, 50)
         data["y"] += np.sin(5 * x / x.max())
         formula += f" + qss(x{place}, lambda={penalty}, constraint='{constraint}')"
-        smooths.append((x, penalty, constraint))
+        smooths.append((x, penalty * data.w.mean(), constraint))
     data["y"] = data.y.round(0 if tied else 12)
     tau = random.choice([0.05, 0.5, 0.8])
     fit, turned = (rq(formula, rows, tau, weights="w") for rows in (data, data.iloc[::-1]))
@@ -158,7 +158,8 @@ def test_neither_a_wild_response_nor_copies_of_rows_ruin_the_choice():
 def test_the_common_options():
     data = curved().drop(columns="firm")
     fading = 0.5 ** (np.arange(200)[::-1] / 80)
-    assert_allclose(rq(F, data, half_life=80).resid, rq(F, data, weights=fading).resid, atol=1e-9)
+    rescaled = rq(f"y ~ qss(x, lambda={1 / fading.mean()}) + u", data, weights=fading)
+    assert_allclose(rq(F, data, half_life=80).resid, rescaled.resid, atol=1e-9)
     assert_allclose(
         rq(F + " + offset(z)", data).resid, rq("I(y - z)" + F[1:], data).resid, atol=1e-9
     )
@@ -194,7 +195,7 @@ def test_the_common_result():
 def test_a_draw_keeps_the_scale_of_lambda():
     data = curved(100)
     plain = rq(F, data).bootstrap(4).params
-    scaled = rq("y ~ qss(x, lambda=0.25) + u", data, weights=np.full(100, 0.25)).bootstrap(4).params
+    scaled = rq(F, data, weights=np.full(100, 0.25)).bootstrap(4).params
     assert_allclose(scaled, plain)
 
 
