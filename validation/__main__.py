@@ -17,11 +17,15 @@ SUITES = {
         "process",
         "smooths",
         "censored",
+        "survey",
         "bridge",
     ),
     "formulas": ("compare",),
     "papers": ("lee_shin", "lu_su", "chen_lee", "xu", "gao", "engle_manganelli"),
     "beyond": (
+        "defaults",
+        "hard_cases",
+        "bands",
         "coverage",
         "effects",
         "panels",
@@ -43,6 +47,7 @@ SUITES = {
     "bench": (
         "csa",
         "rq",
+        "errors",
         "wide",
         "refits",
         "threads",

@@ -99,17 +99,23 @@ class Spread:
     doubts: tuple[str, ...] = ()  # why the errors should not be trusted, for warnings
     adjustment: Adjustment | None = None
 
+    @staticmethod
+    def unknown(count: int) -> "Spread":
+        """That of so many coefficients without standard errors."""
+        return Spread(root=DenseRoot(np.full((1, count), np.nan)), df=1, label="none")
+
     @property
     def kind(self) -> str:
         """The label, without its details."""
         return self.label.partition(" (")[0]
 
-    def freedom(self) -> list[tuple[str, object]]:
-        """A summary's line on the degrees of freedom, if each coefficient has its own."""
-        if self.adjustment is None or not len(self.adjustment.df):
-            return []
-        ends = dict.fromkeys(f"{end:.0f}" for end in np.quantile(self.adjustment.df, [0, 1]))
-        return [("Degrees of freedom", " to ".join(ends))]
+    def facts(self) -> list[tuple[str, object]]:
+        """A summary's lines: the kind, and any degrees of freedom of each coefficient's own."""
+        facts: list[tuple[str, object]] = [("Standard errors", self.label)]
+        if self.adjustment is not None and len(df := self.adjustment.df[~self.root.lacking]):
+            ends = dict.fromkeys(f"{end:.0f}" for end in (df.min(), df.max()))
+            facts.append(("Degrees of freedom", " to ".join(ends)))
+        return facts
 
     def errors(self, contrasts: Matrix | None = None) -> Floats:
         """The standard errors of the coefficients, or of (k, p) combinations of them."""

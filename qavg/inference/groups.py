@@ -80,8 +80,8 @@ def _dummies(design: Design) -> _Dummies:
             marked[:, columns] = _as_dummies(X[:, columns], marked[:, columns])
     sizes = marked.sum(axis=0)
     is_rare = (sizes > 0) & (sizes <= most)
-    columns, rows = np.nonzero((marked & is_rare).T)
-    return _Dummies(sizes[is_rare], rows, X[rows, columns])
+    places, rows = np.nonzero((marked & is_rare).T)
+    return _Dummies(sizes[is_rare], rows, X[rows, places])
 
 
 def _as_dummies(block: Floats, marked: Mask) -> Mask:

@@ -140,7 +140,8 @@ class ShortPanel:
         sizes = self._sizes[self.groups]
         half = self._half(sizes)
         each = [places_within(self.groups, order) for order in orders]
-        return [side * 1.0 for place in each for side in (place < half, place >= sizes - half)]
+        sides = [side for place in each for side in (place < half, place >= sizes - half)]
+        return [side.astype(float) for side in sides]
 
 
 def places_within(groups: Ints, keys: Ints | Floats) -> Ints:

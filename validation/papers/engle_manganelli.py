@@ -26,7 +26,7 @@ def run(report: Report, quick: bool) -> None:
     for tau, printed in PRINTED_LOSS.items():
         for name, loss in printed.items():
             start = time.perf_counter()
-            fit = caviar(f"{name} ~ 1", data[:DAYS], tau)
+            fit = caviar(f"{name} ~ 1", data[:DAYS], tau, se="sandwich")
             seconds = time.perf_counter() - start
             later = data[DAYS:]
             fits[f"{name}, {tau}"] = fit

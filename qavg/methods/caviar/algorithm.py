@@ -10,7 +10,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import gross_loss
-from qavg.core.types import Decay, NewsModel
+from qavg.core.types import Decay, NewsModel, RecursionErrors
 from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import in_time_order, origins
@@ -84,6 +84,7 @@ class CAViaRFit(Fit):
 @dataclass(frozen=True, kw_only=True)
 class CAViaR(RecursiveMethod[CAViaRFit]):
     model: NewsModel
+    se: RecursionErrors = "auto"
     decay: Decay
     title = "Conditional Autoregressive Value at Risk"
 

@@ -14,6 +14,7 @@ from qavg.core.types import (
     NewsModel,
     Quantile,
     Quantiles,
+    RecursionErrors,
     ShowProgress,
     Table,
     TimeKey,
@@ -40,6 +41,7 @@ _COPIES = 4  # of the columns: dense, as inputs, filtered, and in the solver
 class _Keywords(ModelKeywords, total=False):
     model: NewsModel
     decay: Decay
+    se: RecursionErrors
     calibrate: bool
 
 
@@ -59,6 +61,7 @@ def caviar(
     *,
     model: NewsModel = "asymmetric",
     decay: Decay = "best",
+    se: RecursionErrors = "auto",
     calibrate: bool = False,
     weights: NameOrValues | None = None,
     freq_weights: NameOrValues | None = None,
@@ -89,6 +92,9 @@ def caviar(
     decay : "best", "average" or float
         Search from 0 to 0.99 for the least loss; or average the fits over that range, with
         weights from their losses; or hold it at a value.
+    se : {"auto", "sandwich"}
+        The standard errors: those that `rq` gives by default, for the recursion's gradient; or the
+        paper's, which tend to be a little small.
     calibrate : bool
         As in `csa`, from forecasts made in time order.
     weights, freq_weights, half_life, time, by, freq
@@ -134,8 +140,10 @@ def caviar(
     method = CAViaR(
         model=checks.choice("model", model, get_args(NewsModel)),
         decay=_check_decay(decay),
+        se=checks.choice("se", se, get_args(RecursionErrors)),
         runner=options.runner,
     )
+    checks.unused("with decay='average'", se=se != "auto" and decay == "average")
     design = as_one_series(build(formula, series_as_frame(formula, data), options), "caviar")
     _check_size(design, model)
     result = run(CAViaRResult, method, design, tau, options)

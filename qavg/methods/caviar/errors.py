@@ -1,20 +1,28 @@
-"""The covariance of Engle and Manganelli's Theorems 2 and 3.
+"""The covariance of CAViaR's coefficients.
 
-It is the sandwich of a linear quantile regression, on the gradient of the quantile in place of the
-columns. The density comes from a window that holds the k residuals nearest to zero.
+Near the fit, the recursion is a linear quantile regression on the gradient of the quantile. The
+default errors are those that `rq` gives that regression. Engle and Manganelli's (Theorems 2 and 3)
+are its sandwich, with a density from a window that holds the k residuals nearest to zero.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from qavg.core.arrays import Floats
 from qavg.core.filters import discounted
 from qavg.core.loss import quantile
+from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
+from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
-from qavg.inference.problem import orthonormal
+from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.problem import Request, orthonormal
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
 from qavg.methods.caviar.profile import GRID
 from qavg.methods.caviar.recursion import Unrolled
+from qavg.methods.rq import standard_errors
+from qavg.methods.rq.algorithm import RQ
 
 # The paper takes 40 neighbours at 1% and 60 at 5%, of 2,892 days. These powers give both, and let
 # the number grow with the rows as Hall and Sheather's bandwidth does.
@@ -27,6 +35,14 @@ _NEIGHBOURS_PER_COEF = 3  # at least, since the fit itself puts one for each on 
 _SINGULAR = 1e-10  # a singular value counts as 0 at this share of the largest
 _TIED = 1e-9  # a window of this share of the mean residual is rounding
 _REMEDY = "Use bootstrap()."
+_SINGULAR_GRADIENT = (
+    "Too few rows lie near the quantile in some direction, as with a rare level or news that has "
+    f"no effect, so there are no standard errors. {_REMEDY}"
+)
+_NAME = "gradient"
+_NOTE = (
+    "se='auto' chose a bootstrap of the recursion's gradient, since a few large moves dominate it."
+)
 
 
 def neighbours(n: float, tau: float, coefficients: int) -> int:
@@ -40,8 +56,8 @@ def is_estimated(caviar: CAViaR, fit: CAViaRFit) -> bool:
     return caviar.decay == "best" and 0 < fit.rule.decays[0] < GRID[-1]
 
 
-def covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Floats:
-    """In the order of the rule's `coef`, with NaN for what was not estimated."""
+def spread(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Spread:
+    """In the order of the rule's `coef`, with no error for what was not estimated."""
     if caviar.decay == "average":
         raise InferenceError(f"An average over decays has no standard errors. {_REMEDY}")
     unrolled = Unrolled.of(design, fit.tau, caviar.model, caviar.horizon)
@@ -51,10 +67,39 @@ def covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Floats:
     gradient = np.insert(unrolled.columns(decay), design.width, by_decay, axis=1)
     free = np.insert(fit.kept, design.width, is_estimated(caviar, fit))
 
-    root = np.zeros((free.sum(), len(free)))
-    root[:, free] = _root(design, gradient[:, free], design.y - fitted, fit.tau)
-    root[:, 0] -= root @ np.insert(unrolled.origin, design.width, 0.0)
-    return np.where(free & free[:, None], root.T @ root, np.nan)
+    resid = design.y - fitted
+    if caviar.se == "auto":
+        linear = _automatic(design, gradient[:, free], resid, fit.tau, caviar.runner)
+    else:
+        root = DenseRoot(_root(design, gradient[:, free], resid, fit.tau))
+        linear = Spread(
+            root=root, df=max(design.freedom(int(fit.kept.sum()) + 1), 1), label="sandwich"
+        )
+    to_coef = np.eye(len(free))[free]
+    to_coef[:, 0] -= to_coef @ np.insert(unrolled.origin, design.width, 0.0)
+    found = linear.of_combinations(to_coef)
+    return replace(found, root=found.root.without(~free))
+
+
+def _automatic(
+    design: Design, gradient: Floats, resid: Floats, tau: float, runner: Runner
+) -> Spread:
+    """An interval also spans the regression's own fit, which no bound holds back."""
+    linear = replace(
+        design,
+        matrix=DenseMatrix(np.asfortranarray(gradient)),
+        response=resid + design.offset,
+        names=[_NAME] * gradient.shape[1],
+        terms=[],
+    )
+    method = RQ(route="auto", request=Request(resamples=True), runner=runner)
+    fit = method.fit(linear, tau)
+    if not fit.kept.all():
+        raise InferenceError(_SINGULAR_GRADIENT)
+    found = standard_errors.spread(method, linear, fit)
+    assert found.adjustment is not None
+    adjustment = replace(found.adjustment, bias=found.adjustment.bias - fit.rule.coef)
+    return replace(found, adjustment=adjustment, notes=(_NOTE,))
 
 
 def _root(design: Design, gradient: Floats, resid: Floats, tau: float) -> Floats:
@@ -69,10 +114,8 @@ def _root(design: Design, gradient: Floats, resid: Floats, tau: float) -> Floats
     near = gradient[is_near] * np.sqrt(design.weights[is_near] / (2 * width))[:, None]
     sizes = np.linalg.norm(near, axis=0)
     if not sizes.all() or np.linalg.cond(near / sizes) > 1 / _SINGULAR:
-        raise InferenceError(
-            "Too few rows lie near the quantile in some direction, as with a rare level or news "
-            f"that has no effect, so there are no standard errors. {_REMEDY}"
-        )
+        raise InferenceError(_SINGULAR_GRADIENT)
     inverse = orthonormal(near, np.ones(len(near))).inverse
-    scores = np.linalg.qr(gradient * design.weights[:, None], mode="r")
+    copies = 1 if design.copies is None else design.copies
+    scores = np.linalg.qr(gradient * (design.weights / np.sqrt(copies))[:, None], mode="r")
     return np.asarray(np.sqrt(tau * (1 - tau)) * (scores @ inverse) @ inverse.T)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import violations
-from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
 from qavg.core.types import Vector
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.frames.columns import as_numbers, read_column
+from qavg.inference.covariance import Spread
 from qavg.inference.intervals import Uncertainty
 from qavg.methods.caviar import errors
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
@@ -75,7 +75,7 @@ class CAViaRResult(SeriesResult):
     @property
     def bse(self) -> pd.Series:
         """The standard errors. The decay has none if it was given, or is at an end of its range."""
-        return pd.Series(np.sqrt(np.diag(self.cov_params())), self._model.labels, name="std err")
+        return pd.Series(self._uncertainty().errors, self._model.labels, name="std err")
 
     @property
     def tvalues(self) -> pd.Series:
@@ -90,11 +90,7 @@ class CAViaRResult(SeriesResult):
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients; NaN, with a warning, if there is none."""
         labels = self._model.labels
-        if isinstance(self._covariance, str):
-            _warn(self._covariance, InferenceWarning)
-            return pd.DataFrame(np.nan, labels, labels)
-        places = self._model.places
-        return pd.DataFrame(self._covariance[places][:, places], labels, labels, copy=True)
+        return pd.DataFrame(self._spread_or_nan().covariance(), labels, labels)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
@@ -136,31 +132,40 @@ class CAViaRResult(SeriesResult):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit in tables, with intervals at level 1 - alpha."""
-        if isinstance(self._covariance, str):
+        if isinstance(self._spread, str):
             return super().summary()
         table = estimates.for_summary(self.tidy(alpha), alpha)
         return replace(super().summary(), tables=[("", table)])
 
     @lazy
-    def _covariance(self) -> Floats | str:
-        """Or the reason that there is none."""
+    def _spread(self) -> Spread | str:
+        """In the order of `params`; or the reason that there is none."""
+        model = self._model
         try:
-            return errors.covariance(self._design, self._model.method, self._model.fit)
+            with model.working("standard errors"):
+                spread = errors.spread(self._design, model.method, model.fit)
         except InferenceError as error:
             return str(error)
+        return spread.of_combinations(np.eye(len(model.labels))[:, model.places])
+
+    def _spread_or_nan(self) -> Spread:
+        if isinstance(self._spread, Spread):
+            return self._spread
+        _warn(self._spread, InferenceWarning)
+        return Spread.unknown(len(self._model.labels))
 
     def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.bse.to_numpy(), self._df)
-
-    @property
-    def _df(self) -> int:
-        return max(self._design.freedom(int(self.params.count())), 1)
+        return self._spread_or_nan().uncertainty()
 
     def _kind_of_errors(self) -> str:
-        return "" if isinstance(self._covariance, str) else "sandwich"
+        return "" if isinstance(self._spread, str) else self._spread.kind
 
     def _saved_inference(self, keeping: Keeping) -> SavedInference:
-        return SavedInference(df=self._df, covariance=answer(self.cov_params))
+        covariance = answer(self.cov_params)
+        if isinstance(self._spread, str):
+            return SavedInference(df=1, covariance=covariance)
+        spread = self._spread
+        return SavedInference(df=spread.df, adjustment=spread.adjustment, covariance=covariance)
 
     def _facts(self) -> Facts:
         design = self._design
@@ -169,6 +174,7 @@ class CAViaRResult(SeriesResult):
         return [
             ("Model", method.model),
             ("Decay", method.decay if isinstance(method.decay, str) else "given"),
+            *([] if isinstance(self._spread, str) else self._spread.facts()),
             ("Check loss", self.objective),
             ("Violation rate", violations.rate(design.y, fitted, self.tau, design.weights)),
         ]
@@ -178,11 +184,10 @@ class CAViaRResult(SeriesResult):
         notes = ["The news is the size of the last response. The quantile keeps its own sign."]
         if model.fit.is_held:
             notes.append(
-                "The fit is held at a bound, which keeps the quantile on its own side of the "
-                "centre. The errors do not allow for that."
+                "The fit is held at a bound, which keeps the quantile on its side of the centre."
             )
-        if isinstance(self._covariance, str):
-            notes.append(self._covariance)
-        elif model.method.decay == "best" and not errors.is_estimated(model.method, model.fit):
+        if isinstance(self._spread, str):
+            return [*notes, self._spread]
+        if model.method.decay == "best" and not errors.is_estimated(model.method, model.fit):
             notes.append("The decay is at an end of its range; the errors take it as known.")
-        return notes
+        return [*notes, *self._spread.notes]

@@ -14,7 +14,7 @@ from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.within import Within
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.assumptions import doubts
-from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.covariance import Spread
 from qavg.inference.forgetting import check_request, with_effective_freedom
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.leverage import Leverage
@@ -155,7 +155,7 @@ class Inference:
         if isinstance(self.spread, Spread):
             return self.spread_or_raise()
         _warn(self.spread, InferenceWarning)
-        return Spread(root=DenseRoot(np.full((1, len(self.coef)), np.nan)), df=1, label="none")
+        return Spread.unknown(len(self.coef))
 
     def coefficients(self) -> Coefficients:
         """For tests; or else an `InferenceError`."""

@@ -197,11 +197,10 @@ class RegressionResult(LinearResult):
 
     def _facts(self) -> Facts:
         spread = self._inference.spread
-        label = spread.label if isinstance(spread, Spread) else "none"
+        without = [("Standard errors", "rank intervals" if self.se == "rank" else "none")]
         return [
             *self._model.method.facts(self._design, self._model.fit),
-            ("Standard errors", "rank intervals" if self.se == "rank" else label),
-            *(spread.freedom() if isinstance(spread, Spread) else []),
+            *(spread.facts() if isinstance(spread, Spread) else without),
             ("Check loss", self.objective),
         ]
 
