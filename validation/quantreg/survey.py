@@ -1,5 +1,7 @@
 """Survey designs against R's survey package, on its samples of California's schools."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -30,8 +32,9 @@ _START = """
     suppressMessages(library(survey)); data(api, envir = environment()); set.seed(1)
     schools <- get(sample); schools$api00 <- schools$api00 + runif(nrow(schools))
     design <- eval(parse(text = sprintf("svydesign(%s, weights = ~pw, data = schools)", arguments)))
-    errors <- function(replicated) SE(withReplicates(replicated, function(w, data)
-        rq.wfit(model.matrix(as.formula(formula), data)[w > 0, ], data$api00[w > 0], tau, w[w > 0])$coef))
+    x <- model.matrix(as.formula(formula), schools)
+    fit <- function(w, data) rq.wfit(x[w > 0, ], data$api00[w > 0], tau, w[w > 0])$coef
+    errors <- function(replicated) SE(withReplicates(replicated, fit))
 """
 
 
@@ -75,6 +78,12 @@ def _linearised(tally: Tally, name: str, data: pd.DataFrame, tau: float) -> None
 
 def run(report: Report, quick: bool) -> None:
     load_loops("survey")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "With only 15 clusters")
+        _compare(report, quick)
+
+
+def _compare(report: Report, quick: bool) -> None:
     tally = Tally(1e-7)
     drawn = Tally(CLOSE)
     for name in DESIGNS:
