@@ -9,6 +9,7 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import effective_rows
 from qavg.core.types import Engine, Missing, NameOrValues, SparseMatrix
 from qavg.data import specify
 from qavg.data.design import Design
@@ -153,6 +154,8 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
     _check_units(response[rows, None], [spec.response.text], _SMALLEST_RESPONSE)
 
     weights, copies = _weights(sample, rows, n)
+    are_counts = isinstance(reading.weights, EffectiveCounts)
+    design_effect = 1.0 if are_counts else _design_effect(weights, copies)
     data = _snapshot(spec, matrix, recipe)
     timing = Timing(data, keys, Roles(spec.response.names(), effect_names))
     if reading.time_keys.are_given:
@@ -169,8 +172,9 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
         response=np.array(response[rows]),
         offset=recipe.offset(variables.values, len(frame))[rows],
         weights=weights,
-        counted=copies is not None or isinstance(reading.weights, EffectiveCounts),
+        counted=copies is not None or are_counts,
         copies=copies,
+        design_effect=design_effect,
         forgetting=forgetting,
         index=frame.index[rows],
         rows=positions,
@@ -203,6 +207,13 @@ def _weights(sample: Sample, rows: Kept, n: int) -> tuple[Floats, Ints | None]:
         return weights, None
     copies = sample.options["freq_weights"][rows].astype(np.int64)
     return copies * weights / np.average(weights, weights=copies), copies
+
+
+def _design_effect(weights: Floats, copies: Ints | None) -> float:
+    """The mean square of the observations' weights, over their squared mean."""
+    if copies is None:
+        return len(weights) / effective_rows(weights)
+    return float(weights @ (weights / copies) / copies.sum())
 
 
 def _constant_place(spec: Specification, recipe: Recipe) -> int:

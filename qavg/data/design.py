@@ -28,6 +28,7 @@ from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
 
 _LISTED = 20  # names in a message
+_LEAST_SIZE = 3.0  # below it, log(n) would put next to no price on a coefficient
 
 
 class Term(NamedTuple):
@@ -49,6 +50,7 @@ class Design(Rows):
     weights: Floats  # positive, except after `reweighted`
     counted: bool  # whether the weights are numbers of observations, and not only ratios
     copies: Ints | None = None  # from `freq_weights`; they are part of the weights
+    design_effect: float = 1.0  # Kish's: unequal sampling weights multiply a variance by this
     rows: Ints  # their positions in the data
     names: list[str]  # of all columns but the dummies of `effects`, which follow them
     terms: list[Term]  # all but the intercept
@@ -117,8 +119,13 @@ class Design(Rows):
 
     @property
     def size(self) -> float:
-        """The sample size in an information criterion."""
+        """The sum of the `counts`."""
         return float(self.counts.sum())
+
+    @property
+    def criterion_size(self) -> float:
+        """The sample size in an information criterion, which unequal sampling weights lower."""
+        return max(self.size / self.design_effect, min(self.size, _LEAST_SIZE))
 
     @property
     def width(self) -> int:

@@ -40,6 +40,7 @@ class Evidence:
     resid: Callable[[Ints | slice], Floats]  # (some candidates, n); few criteria need all
     left_out: Floats  # (m, entries): left-out residuals, for a cross-validated criterion
     left_out_counts: Floats  # (entries,)
+    design_effect: float = 1.0  # of unequal sampling weights
 
     @property
     def n(self) -> float:
@@ -87,7 +88,7 @@ def weigh(criterion: Criterion, evidence: Evidence) -> Floats:
     if tau is not None:
         best = evidence.resid(np.array([loss.argmin()]))[0]
         loss = loss - gross_loss(best, tau, evidence.counts)
-    scores = information(criterion, loss, evidence.size, evidence.n, tau)
+    scores = information(criterion, loss, evidence.size, evidence.n / evidence.design_effect, tau)
     if criterion in ("saic", "sbic"):
         odds: Floats = np.exp(-(scores - scores.min()) / 2)
         return odds / float(odds.sum())
@@ -121,7 +122,9 @@ def _qric_weights(evidence: Evidence, tau: float) -> Floats:
     """
     resid = without_gross_excess(evidence.resid(slice(None)), tau, evidence.counts)
     largest = np.lexsort([evidence.loss, -evidence.size])[0]
-    price = tau * (1 - tau) * _sparsity(resid[largest], tau, evidence.counts)
+    price = (
+        evidence.design_effect * tau * (1 - tau) * _sparsity(resid[largest], tau, evidence.counts)
+    )
     return best_mixture(resid, tau, evidence.counts, price * evidence.size.astype(float))
 
 

@@ -28,6 +28,7 @@ _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share
 _TIED = 1e-9  # quartiles that differ by this share of their size differ only by rounding
 _SURE_BITS = 36  # of a residual's 53
 _QUARTILES = (0.25, 0.75)
+_CROWDED = 0.25  # rows on the plane, as a share of those in half the window
 _WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
 _DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth, and very noisy
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
@@ -235,15 +236,25 @@ def _summed(problem: Problem, density: Floats, request: Request) -> Spread:
 
 
 def adaptive(problem: Problem, request: Request) -> Spread:
-    """The sandwich of se="auto", for independent rows or for the request's clusters.
+    """The sandwich of se="auto", for independent rows or for the request's clusters."""
+    density = _adaptive_density(problem, request)
+    if request.clusters is None and request.strata is None:
+        return independent(problem, problem.of_weighted(density), request, "kernel")
+    return _summed(problem, density, request)
 
-    Its Gaussian kernel is as wide as the residuals' own quantiles show, so it follows skewed errors
-    and long tails. The fit put the rows on the plane there, so each has just the mean density.
+
+def _adaptive_density(problem: Problem, request: Request) -> Floats:
+    """A Gaussian kernel as wide as the residuals' own quantiles show, so it follows skewed errors.
+
+    The fit put the rows on the plane there, so each has just the mean density. Where they would
+    fill much of the window, as with a dummy for each of many small groups, Powell's kernel serves.
     """
     resid = problem.solution.resid
     is_off = resid != 0
-    weights = problem.weights[is_off]
     h = inner_bandwidth(problem.tau, effective_rows(problem.weights), request.bandwidth)
+    if 1 - is_off.mean() > _CROWDED * h:
+        return kernel_density(resid, problem.tau, request, _unequal(problem.weights))
+    weights = problem.weights[is_off]
     below = np.average(resid[is_off] < 0, weights=weights)
     ends = [quantile(resid[is_off], np.clip(below + side, 0, 1), weights) for side in (-h, h)]
     width = _WIDTH * (ends[1] - ends[0])
@@ -251,9 +262,7 @@ def adaptive(problem: Problem, request: Request) -> Spread:
         raise singular_hessian(request.kind)
     density = normal_density(resid / width) / width
     density[~is_off] = np.average(density[is_off], weights=weights)
-    if request.clusters is None and request.strata is None:
-        return independent(problem, problem.of_weighted(density), request, "kernel")
-    return _summed(problem, density, request)
+    return density
 
 
 def hac(problem: Problem, request: Request, times: Ints) -> Spread:

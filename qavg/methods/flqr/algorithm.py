@@ -55,7 +55,9 @@ def _center(design: Design, tau: float, flqr: "FLQR", supported: range) -> int:
     fits = flqr.fit_models(design, tau, [flqr.terms(j) for j in supported], None)
     best = design.y - design.matrix.times(fits.coef[fits.loss.argmin()])
     loss = fits.loss - gross_loss(best, tau, design.counts)
-    return supported[first_least(information(flqr.center, loss, fits.rank, design.size, tau))]
+    return supported[
+        first_least(information(flqr.center, loss, fits.rank, design.criterion_size, tau))
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)

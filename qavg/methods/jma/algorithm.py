@@ -38,6 +38,7 @@ def jackknife_average(
         resid=lambda some: design.y - design.matrix.times(fits.coef[some]),
         left_out=design.y[entries] - fits.left_out,
         left_out_counts=design.counts[entries],
+        design_effect=design.design_effect,
     )
 
     # The weights (2.11) that minimise CV(w) (2.10), a linear programme. Or those of the QRIC

@@ -40,7 +40,7 @@ def lasso_path(design: Design, tau: float, lasso: "Penalised") -> "LassoFit":
     loss = row_loss(resid, tau) @ design.counts
     misfit = loss - gross_loss(resid[loss.argmin()], tau, design.counts)
     columns = len(design.names) - design.intercept
-    ebic = extended_bic(misfit, sizes, design.size, columns, lasso.penalty)
+    ebic = extended_bic(misfit, sizes, design.criterion_size, columns, lasso.penalty)
 
     cv_loss = None
     if lasso.alpha == "ebic":

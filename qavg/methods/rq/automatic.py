@@ -235,7 +235,7 @@ class _Rule:
         if request.sets_density:
             return f"{sandwich}, since `bandwidth` was given"
         if not self._weakness:
-            return f"{sandwich}, since many of those stand behind every coefficient"
+            return f"{sandwich}, since many {unit} stand behind every coefficient"
         obstacle = "would be slow" if not self._is_quick else "cannot cluster in two ways"
         return f"{sandwich}: {self._weakness}, but a bootstrap {obstacle}"
 

@@ -40,18 +40,22 @@ def spread(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread
     return estimate(method, design, fit)
 
 
-def on_observations(
-    method: E, design: Design, fit: RegressionFit
-) -> tuple[E, Design, RegressionFit]:
-    """The same fit with a row for each copy of a row, and without the singletons of a panel."""
-    if design.copies is not None and design.observations * design.stored > _MOST_CELLS * len(
-        design
-    ):
+def observations(design: Design) -> Design:
+    """With a row for each copy of a row."""
+    cells = design.observations * design.stored / len(design)
+    if design.copies is not None and cells > _MOST_CELLS:
         raise InferenceError(
             f"`freq_weights` add up to {design.observations:,} observations, which is too many for "
             "standard errors. Give sampling weights as weights=, or use bootstrap()."
         )
-    observed = design.expanded().without_singletons()
+    return design.expanded()
+
+
+def on_observations(
+    method: E, design: Design, fit: RegressionFit
+) -> tuple[E, Design, RegressionFit]:
+    """The same fit on the design's `observations`, without the singletons of a panel."""
+    observed = observations(design).without_singletons()
     if observed is design:
         return method, design, fit
     method = replace(method, request=method.request.on(observed))

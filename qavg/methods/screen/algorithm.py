@@ -46,7 +46,9 @@ def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":
     if steps:
         longest_fit = design.fit(tau, design.columns(kept + [step.term for step in steps]))
         loss -= gross_loss(longest_fit.resid, tau, design.counts)
-    ebic = extended_bic(loss, columns, design.size, design.width - design.intercept, screen.penalty)
+    ebic = extended_bic(
+        loss, columns, design.criterion_size, design.width - design.intercept, screen.penalty
+    )
     size = _size(ebic, screen.size)
 
     # The last step of either algorithm: the regression on the first D terms.

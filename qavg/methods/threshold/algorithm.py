@@ -46,6 +46,7 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
         resid=lambda some: design.y - regimes.each(design, some),
         left_out=design.y[entries] - found.splits.left_out,
         left_out_counts=design.counts[entries],
+        design_effect=design.design_effect,
     )
 
     # The weights that minimise the adjusted Mallows criterion (5), in `ensemble.mallows`, or one

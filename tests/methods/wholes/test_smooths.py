@@ -293,3 +293,15 @@ def test_options_that_are_refused():
 def test_a_fold_in_which_the_variable_is_constant_has_no_smooth(data):
     data["z"] = np.where(data.index == 59, 3.0, 0.0)
     assert rq("y ~ a + qss(z)", data).cv_predictions.notna().all()
+
+
+@pytest.mark.parametrize("constraint", ["N", "I"])
+@pytest.mark.parametrize("tau", [0.03, 0.95])
+def test_a_line_stays_a_line_in_a_tail(tau, constraint):
+    freedom = []
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        x = random.uniform(0, 4, 1000)
+        data = {"x": x, "y": x + random.normal(size=1000)}
+        freedom.append(rq(f"y ~ qss(x, constraint='{constraint}')", data, tau).smooths.edf.item())
+    assert np.mean(freedom) < 1.5

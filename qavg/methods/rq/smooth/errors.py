@@ -15,6 +15,7 @@ from qavg.inference.intervals import Uncertainty
 from qavg.methods.rq.errors import Inference
 from qavg.methods.rq.smooth.algorithm import SmoothFit
 from qavg.methods.rq.smooth.spline import Spline
+from qavg.methods.rq.standard_errors import observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,9 @@ class SmoothInference(Inference):
     @lazy
     def _spline(self) -> Spline:
         fit = self.fit
-        return Spline(self.model.method, self.model.design, fit.kept, fit.rule, fit.tau)
+        return Spline(
+            self.model.method, observations(self.model.design), fit.kept, fit.rule, fit.tau
+        )
 
     def _estimate(self) -> Spread:
         return self._spline.of_linear_terms()

@@ -36,7 +36,7 @@ _MOSTLY_KEPT = 2 / 3  # of the fit's knots
 def plain_regression(method: Regression[Any], design: Design) -> Estimator[Any]:
     """The estimator without smooths, with the same options. It refuses errors that it lacks."""
     estimator = RQ if design.effects is None else QuantileEffects
-    return estimator(route=method.route, request=method.request, runner=method.runner)
+    return estimator(route=method.route, request=method.request.on(design), runner=method.runner)
 
 
 @dataclass(frozen=True, eq=False)
