@@ -3,9 +3,11 @@ import runpy
 
 import pytest
 
+from tests.cases import despite_doubts
 from tests.manual import PAGES, ROOT, run, tidy
 
 
+@despite_doubts
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_prints_what_it_shows_and_links_to_files(page):
     for block, printed in run(page):

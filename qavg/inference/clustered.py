@@ -23,8 +23,8 @@ def clustered(spread: Spread, design: Design, clusters: Groups | None, lone: Mas
         spread = spread.noting(f"Standard errors are clustered by {' and '.join(clusters.names)}.")
     if (lone & ~spread.root.lacking).any():
         spread = replace(spread, root=spread.root.without(lone)).noting(
-            f"{lone.sum()} coefficients rest on a single {unit}, as its own dummy does, and have "
-            "no standard error."
+            f"A coefficient that rests on a single {unit}, as its own dummy does, has no standard "
+            f"error. That holds for {lone.sum()} here."
         )
     if spread.signs is not None and (spread.root.squares(None, spread.signs) <= 0).any():
         spread = spread.noting(

@@ -99,8 +99,8 @@ def stratum_sizes(clusters: Ints, strata: Ints) -> Ints:
     sizes = np.bincount(strata[np.unique(clusters, return_index=True)[1]])
     if (sizes == 1).any():
         raise InferenceError(
-            f"{np.count_nonzero(sizes == 1)} strata have a single cluster or row, so variation "
-            "within them cannot be measured. Merge each with a similar stratum."
+            f"In {np.count_nonzero(sizes == 1)} of the strata there is a single cluster or row, so "
+            "variation within them cannot be measured. Merge each with a similar stratum."
         )
     return sizes
 

@@ -25,7 +25,7 @@ _GLANCE = 50  # rows that show a dummy's usual value
 _ROUNDING = 1e-9  # in a leverage or a share of variance, which are at most 1
 _STARTS = 3  # random fits, which show each coefficient's usual size
 _TURNS = 500  # at most; what lasts so long has nearly all its information from one cluster
-_TURNS_IN_A_ROW = 30  # that lose nothing, with two clusters; fewer are needed with more
+_TURNS_IN_A_ROW = 20  # that lose nothing
 _LASTING = 1e-6  # of that usual size
 
 
@@ -131,8 +131,8 @@ def sparse_resting_on_one_cluster(columns: Columns, clusters: Groups) -> Mask:
             lost = projection.resid(turned)
             fitted = turned - lost
             settled = settled + 1 if np.abs(lost).max() < _ROUNDING else 0
-            # With two clusters, a turn of both loses nothing by chance.
-            if settled > _TURNS_IN_A_ROW / codes.max():
+            # What two clusters share loses nothing in every other turn, by chance.
+            if settled > _TURNS_IN_A_ROW or np.abs(fitted).max() < _ROUNDING:
                 break
         lone |= np.abs(projection.coef(fitted)) > _LASTING * usual
     found = np.zeros(len(columns.kept), bool)

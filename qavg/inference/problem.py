@@ -44,7 +44,9 @@ class Request:
     lags: int | None = None
     clusters: Groups | None = field(default=None, repr=False)
     strata: Groups | None = field(default=None, repr=False)
-    resamples: bool | None = None  # for se="auto", if several quantiles must make one choice
+    # Choices of se="auto" that are made already, as where several quantiles must make the same.
+    resamples: bool | None = None
+    by_date_too: bool = False  # whether a panel is clustered by its dates as well as its units
 
     def __post_init__(self) -> None:
         kind = checks.choice("se", self.kind, KINDS)

@@ -7,9 +7,10 @@ import numpy as np
 import scipy
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.deferred import special
 from qavg.data.design import Design
-from qavg.data.groups import Groups, renumbered
-from qavg.data.panel_order import places_in_time
+from qavg.data.groups import Groups, first_factor, renumbered
+from qavg.data.panel_order import known_times, places_in_time
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import ArgumentError
 
@@ -19,6 +20,9 @@ _BARTLETT = 1.1447  # Andrews' constant for the optimal bandwidth of Bartlett's 
 # Andrews' bandwidth suits the variance itself. An interval covers better with a longer one.
 _LONGER_BLOCKS = 1.5
 _FEWEST_BLOCKS = 4
+_FEWEST_DATES = 8  # of a panel, to tell shocks that its units share
+_SHARED = 2.0  # the variance of the dates' sums, over that of independent rows
+_BY_CHANCE = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +88,27 @@ def _panel_units(design: Design) -> Groups | None:
         return None
     name = ", ".join(axis.unit_names) or "by"
     return Groups((name,), renumbered(axis.units[design.rows] + 1)[None])
+
+
+def panel_dates(design: Design, clusters: Groups | None) -> Ints | None:
+    """Each row's place in time, if the `clusters` are just the units of a panel with some dates."""
+    implied = _panel_units(design) if design.effects is None else first_factor(design.effects)
+    if clusters is None or implied is None or not clusters.is_like(implied) or design.strata:
+        return None
+    if design.effects is not None:
+        times = known_times(design)
+    else:
+        dates = design.dates()
+        times = None if dates is None else dates.ranks
+    return times if times is not None and times.max() + 1 >= _FEWEST_DATES else None
+
+
+def share_shocks(scores: Floats, times: Ints) -> bool:
+    """Whether the (n, k) scores of a date move together, by far more than chance would have it."""
+    sums = centred_sums(scores, times)
+    ratio = float(np.max((sums**2).sum(axis=0) / (scores**2).sum(axis=0)))
+    chance = special.chdtrc(len(sums) - 1, len(sums) * ratio) * scores.shape[1]
+    return bool(ratio > _SHARED and chance < _BY_CHANCE)
 
 
 def block_length(design: Design, resid: Floats, tau: float | None, times: Ints) -> int:

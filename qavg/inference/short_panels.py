@@ -35,6 +35,12 @@ _LONG_TAIL = 0.8  # the shape of a lognormal whose upper tail is about as long a
 _L_SKEWNESS = 0.48  # of a lognormal, for each unit of its shape
 _NEGLIGIBLE = 0.02  # a bias of so many standard deviations of u, times g
 _FURTHEST = 6.0  # times the gap between the halves and the whole; no correction reaches further
+# In the search for a lag of the response.
+_LOOKED_AT = 500  # rows
+_MOST_COLUMNS = 100
+_LONGEST_LAG = 4
+_MOSTLY = 0.5  # of the responses are distinct
+_OFTEN = 0.4  # of a lag's values are responses too; the first in each group is not
 _RANDOM_SPLITS = 4
 _MANY_ROWS = 50_000  # on more, one split has to do
 
@@ -133,6 +139,8 @@ class ShortPanel:
         n = len(self.design)
         if self.times is not None:
             orders = [self.times]
+        elif _follows_its_lag(self.design, self.groups):
+            orders = [np.arange(n)]
         else:
             places = np.argsort(self.design.own_order())
             splits = _RANDOM_SPLITS if n <= _MANY_ROWS else 1
@@ -142,6 +150,30 @@ class ShortPanel:
         each = [places_within(self.groups, order) for order in orders]
         sides = [side for place in each for side in (place < half, place >= sizes - half)]
         return [side.astype(float) for side in sides]
+
+
+def _follows_its_lag(design: Design, groups: Ints) -> bool:
+    """Whether a column is an earlier row's response. Only halves in time show the bias of that.
+
+    If the rows of a group are not in that order, the bias cannot be found.
+    """
+    responses = np.unique(design.response)
+    if len(responses) < _MOSTLY * len(design):  # tied values would match by chance
+        return False
+    order = np.argsort(groups, kind="stable")
+    looked_at = np.unique(np.linspace(0, len(design) - 1, _LOOKED_AT).astype(np.int64))
+    columns = design.matrix.take(order[looked_at]).dense(range(len(design.names))[:_MOST_COLUMNS])
+    nearest = responses[np.searchsorted(responses, columns).clip(max=len(responses) - 1)]
+    lags = np.flatnonzero((nearest == columns).mean(axis=0) > _OFTEN)
+    if not len(lags):
+        return False
+    earlier = [design.response[order[looked_at - step]] for step in range(1, _LONGEST_LAG + 1)]
+    if max((own[:, None] == columns[:, lags]).mean(axis=0).max() for own in earlier) > _OFTEN:
+        return True
+    raise InferenceError(
+        f"{design.listed(lags)} is a lag of the response, which biases fixed effects, and the rows "
+        "are not in time order. Name their times with time=, and the units with by=."
+    )
 
 
 def places_within(groups: Ints, keys: Ints | Floats) -> Ints:

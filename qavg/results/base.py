@@ -349,8 +349,8 @@ class Result(OnOneThread):
     def _across(self: Same, fits: Sequence[Same]) -> Across:
         """The joint inference on this model at several quantiles."""
         raise ArgumentError(
-            "Inference across quantiles needs standard errors, as `rq` and `crq` have. For this "
-            "model, see bootstrap(), whose draws are joint over the quantiles."
+            "Inference across quantiles is for `rq` and `crq`. For this model, see bootstrap(), "
+            "whose draws are joint over the quantiles."
         )
 
     def _together_for_r(self: Same, fits: Sequence[Same]) -> object:

@@ -8,8 +8,10 @@ import pandas as pd
 
 from qavg.bridge import session
 from qavg.core import checks
+from qavg.core.lazy import lazy
 from qavg.core.types import Quantile, Quantiles, SupNull, Table
 from qavg.exceptions import ArgumentError, InferenceWarning, _warn
+from qavg.inference.across import Across
 from qavg.inference.problem import DEFAULT_DRAWS
 from qavg.results import across, base, coefficient_plots, fan, plots
 from qavg.results.about import Choice, all_names
@@ -191,7 +193,7 @@ class MultiResult(ByQuantile[R]):
         """
         if null == "constant" and len(self) < 2:
             raise ArgumentError("A test of a constant effect needs two quantiles or more.")
-        return across.sup_test(base.across(self._fits), self._labels, null)
+        return across.sup_test(self._across, self._labels, null)
 
     def bootstrap(
         self, draws: int = DEFAULT_DRAWS, *, block: int | None = None, **options: Any
@@ -314,8 +316,12 @@ class MultiResult(ByQuantile[R]):
     def _labels(self) -> pd.Index:
         return self._fits[0].params.index
 
+    @lazy
+    def _across(self) -> Across:
+        return base.across(self._fits)
+
     def _bands(self, alpha: float = USUAL_ALPHA) -> list[pd.DataFrame]:
-        return across.bands(base.across(self._fits), self._labels, alpha)
+        return across.bands(self._across, self._labels, alpha)
 
     @property
     def _never_crosses(self) -> bool:

@@ -102,7 +102,7 @@ def test_a_column_without_a_coefficient_has_no_band():
 
 def test_what_cannot_be_done_is_refused():
     fits = rq("y ~ x", normal(100), [0.3, 0.7])
-    with pytest.raises(ArgumentError, match="needs standard errors"):
+    with pytest.raises(ArgumentError, match="is for `rq` and `crq`"):
         csa("y ~ x + z", normal(100), [0.3, 0.7]).tidy(uniform=True)
     with pytest.raises(MissingAttributeError, match="no training rows"):
         again(fits).conf_int(uniform=True)

@@ -217,3 +217,20 @@ def test_a_named_kind_is_quiet_where_it_holds(se):
     assert rq("y ~ x", data, se=se).conf_int().notna().all(axis=None)
     inverse_scales = data.assign(y=data.x + (data.y - data.x) / WEIGHTS)
     assert rq("y ~ x", inverse_scales, se=se, weights=WEIGHTS).conf_int().notna().all(axis=None)
+
+
+def test_a_quantile_beyond_all_rows_has_no_interval():
+    assert rq("y ~ x", normal(20), 0.95).bse.notna().all()
+    with pytest.warns(InferenceWarning, match="too few to have one beyond"):
+        assert rq("y ~ x", normal(200), 0.999).conf_int().isna().all(axis=None)
+
+
+def test_the_band_of_a_flexible_smooth_stays_near_the_data():
+    for seed in range(10):
+        band = rq("z ~ qss(x, lambda=1)", normal(160, seed), 0.3).predict_band()
+        assert (band.upper - band.lower).max() < 15
+
+
+def test_a_chain_of_kinds_keeps_the_clusters():
+    fit = rq("y ~ x", normal(300), cluster="g")
+    assert fit.with_se("nid").with_se("ker").with_se("auto").bse.equals(fit.bse)

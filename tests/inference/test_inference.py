@@ -42,9 +42,9 @@ def test_rescaling_rescales_the_intervals(data, kind):
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_every_kind_nears_the_true_standard_error(kind):
-    data = sample(4000).assign(id=np.arange(4000) // 4)
+    data = sample(12_000).assign(id=np.arange(12_000) // 4)
     fit = rq(F + " + g", data, **kind)
-    assert_allclose(fit.bse[["a", "b"]], 0.5 / norm.pdf(0) / np.sqrt(4000), rtol=0.25)
+    assert_allclose(fit.bse[["a", "b"]], 0.5 / norm.pdf(0) / np.sqrt(12_000), rtol=0.25)
     pd.testing.assert_series_equal(
         rq(F + " + g", data, n_jobs=1).with_se(**kind).bse, fit.bse, rtol=0, atol=0
     )

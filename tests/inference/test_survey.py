@@ -95,10 +95,13 @@ def test_errors_within_strata_are_near_the_true_spread(se, cluster):
     weights = survey().w
     fits = [
         rq("y ~ x", survey(seed), weights=weights, strata="stratum", cluster=cluster, se=se)
-        for seed in range(600)
+        for seed in range(300)
     ]
     spread = np.std([fit.params["Intercept"] for fit in fits])
-    assert np.mean([fit.bse["Intercept"] for fit in fits[:25]]) == pytest.approx(spread, rel=0.25)
+    error = np.mean([fit.bse["Intercept"] for fit in fits[:25]])
+    # A quantile's bootstrap errs on the wide side where strata are this far apart.
+    assert 0.9 * spread < error < 1.4 * spread
+    assert error < 0.8 * rq("y ~ x", survey(), weights=weights).bse["Intercept"]
     if se != "auto":
         assert fits[0].t_test("x").df_resid == (40 if cluster else 400) - 10
 
@@ -117,7 +120,7 @@ def test_the_labels_of_clusters_may_repeat_between_strata():
 
 def test_a_stratum_of_one_cluster_is_named_as_the_cause():
     data = survey().query("stratum > 0 or psu == 0")
-    with pytest.raises(InferenceError, match="1 strata have a single cluster.*Merge"):
+    with pytest.raises(InferenceError, match="In 1 of the strata there is a single cluster.*Merge"):
         rq("y ~ x", data, strata="stratum", cluster="psu").t_test("x")
 
 

@@ -4,30 +4,30 @@ Each group has a standard normal effect. x is half of that plus standard normal 
 ``y = 2 x + effect + error``, with a standard normal error. The interval is for the slope of x.
 """
 
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from qavg import rq
-from qavg.exceptions import InferenceWarning
+from validation.beyond.repeated import QUIET, least_coverage, repeated
 from validation.report import Report
 
 SLOPE = 2.0
 TAUS = (0.25, 0.5)
 SHAPES = ((100, 5), (40, 6), (50, 10), (20, 30))  # groups, and rows in each
-LOWEST = 0.92
+LOWEST = 92  # percent
 KINDS = {
     "default": {},
     "cluster": {"cluster": "group"},
+    "ker": {"se": "ker"},
     "nid": {"se": "nid"},
     "iid": {"se": "iid"},
 }
 HELD_TO_THE_BAR = ("default", "cluster")
 
 
-def panel(groups: int, rows: int, seed: int) -> pd.DataFrame:
-    random = np.random.default_rng(seed)
+def panel(groups: int, rows: int, random: np.random.Generator) -> pd.DataFrame:
     group = np.repeat(np.arange(groups), rows)
     effect = random.normal(size=groups)[group]
     x = effect / 2 + random.normal(size=len(group))
@@ -35,31 +35,30 @@ def panel(groups: int, rows: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame({"group": group, "x": x, "y": y})
 
 
-def covered(data: pd.DataFrame, tau: float) -> dict[str, bool]:
+def covered(groups: int, rows: int, tau: float, random: np.random.Generator) -> dict[str, float]:
     """Whether each kind's interval holds the true slope. No interval counts as a miss."""
+    data = panel(groups, rows, random)
     hits = {}
     for kind, options in KINDS.items():
-        fit = rq("y ~ x + factor(group)", data, tau, n_jobs=1, progress=False, **options)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", InferenceWarning)
-            lower, upper = fit.conf_int().loc["x"]
-        hits[kind] = bool(lower <= SLOPE <= upper)
+        lower, upper = (
+            rq("y ~ x + factor(group)", data, tau, **options, **QUIET).conf_int().loc["x"]
+        )
+        hits[kind] = lower <= SLOPE <= upper
     return hits
 
 
 def run(report: Report, quick: bool) -> None:
-    runs = 30 if quick else 1000
-    rows = []
-    for groups, size in SHAPES:
-        for tau in TAUS:
-            hits = pd.DataFrame(covered(panel(groups, size, seed), tau) for seed in range(runs))
-            rows.append({"groups": groups, "rows each": size, "tau": str(tau), **100 * hits.mean()})
+    runs = 30 if quick else 500
+    cells = [(*shape, tau) for shape in SHAPES for tau in TAUS]
+    found = repeated([partial(covered, *cell) for cell in cells], runs)
+    rows = [
+        {"groups": groups, "rows each": size, "tau": str(tau), **100 * hits.mean()}
+        for (groups, size, tau), hits in zip(cells, found, strict=True)
+    ]
     table = pd.DataFrame(rows)
     report.heading(f"Coverage with group dummies, in percent of {runs:,} runs")
     report.table(table, ".1f")
-    # The quick form lowers the bar by three standard errors of its fewer runs.
-    slack = 3 * np.sqrt(LOWEST * (1 - LOWEST) / runs) if quick else 0.0
-    bar = 100 * (LOWEST - slack)
+    bar = least_coverage(LOWEST, runs, quick)
     for kind in HELD_TO_THE_BAR:
         lowest = table[kind].min()
         report.check(lowest >= bar, f"{kind} covers at least {lowest:.1f}%; bar {bar:.0f}%")

@@ -15,13 +15,19 @@ LOWEST = 90.0  # percent, for 95% intervals under half_life
 HALF_LIFE = 100
 PANEL_HALF_LIFE = 10
 KINDS = {
-    "nid": {},
+    "default": {},
+    "nid": {"se": "nid"},
     "ker": {"se": "ker"},
     "hac": {"se": "hac"},
-    "cluster": {"cluster": "pair"},
+    "cluster": {"se": "cluster", "cluster": "pair"},
     "boot": {"se": "boot", "draws": 100},
 }
-PANEL_KINDS = {"cluster": {}, "ker": {"se": "ker"}, "location-scale": {"effects": "location-scale"}}
+PANEL_KINDS = {
+    "default": {},
+    "cluster": {"se": "cluster"},
+    "ker": {"se": "ker"},
+    "location-scale": {"effects": "location-scale"},
+}
 SCALE = np.array([0.06, 0.82, 0.05, 0.25])  # as CAViaR's coefficients, for the standard deviation
 QUIET = {"n_jobs": 1, "progress": False}
 
@@ -68,7 +74,13 @@ def recursion(random: np.random.Generator, tau: float) -> dict[str, bool]:
         y[day] = sigma * shock
         sigma = SCALE @ [1, sigma, max(y[day], 0), max(-y[day], 0)]
     z = stats.norm.ppf(tau)
-    return _holds(caviar("y ~ 1", {"y": y}, tau, **QUIET), SCALE * [z, 1, z, z]).to_dict()
+    return {
+        f"{se}: {name}": holds
+        for se in ("auto", "sandwich")
+        for name, holds in _holds(
+            caviar("y ~ 1", {"y": y}, tau, se=se, **QUIET), SCALE * [z, 1, z, z]
+        ).items()
+    }
 
 
 def risk_tests(random: np.random.Generator, tau: float) -> dict[str, bool]:

@@ -23,7 +23,7 @@ from qavg.inference.clustered import clustered
 from qavg.inference.covariance import DenseRoot, Spread
 from qavg.inference.intervals import Adjustment
 from qavg.inference.leverage import Leverage
-from qavg.inference.sampling import Sampling
+from qavg.inference.sampling import Sampling, panel_dates, share_shocks
 from qavg.inference.schemes import Scheme, scheme_of
 from qavg.inference.short_panels import Bias
 from qavg.methods.rq.regression import Estimator, RegressionFit
@@ -34,12 +34,20 @@ _MOST_WORK = 1e7
 _FEWEST_COLUMNS = 10
 _SPARSE_COLUMNS = 30
 _DF_FACTOR = 7  # in `degrees_of_freedom`, from simulations
+_MOST_VARIANCE = 0.25  # tau (1 - tau) at the median
+_DF_DIGITS = 6  # so that rounding does not lift a whole number
+_WHOLE = 1e-9  # so that 20 rows have one beyond 0.95
 _USUAL_LEVEL = 0.95
 _NO_SPREAD = 1e-9  # draws that differ by this share of the coefficient differ only by rounding
 _JITTER_STREAM = 2**30  # apart from those of the draws
 
 
 def automatic(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread:
+    if design.observations * min(fit.tau, 1 - fit.tau) < 1 - _WHOLE:
+        raise InferenceError(
+            f"{design.observations:,} rows are too few to have one beyond tau={fit.tau:g}, so "
+            "nothing bounds that quantile. Fit one that is less extreme."
+        )
     rule = _Rule(method, design, fit)
     return rule.nid() or rule.adjusted()
 
@@ -49,10 +57,11 @@ def degrees_of_freedom(rows: Floats, units: Floats, tau: float) -> Floats:
 
     The units bound them, as for a mean (Bell and McCaffrey 2002). A quantile's error also rests on
     a density, whose estimate improves only with the root of the units near the quantile.
+    Far in a tail, only the few rows beyond it count.
     """
     variance = tau * (1 - tau)
-    near = np.minimum(np.sqrt(units * variance), rows * variance)
-    return np.asarray(np.ceil(np.minimum(units, _DF_FACTOR * near).round(6)))
+    bounds = [units, _DF_FACTOR * np.sqrt(units * variance), rows * variance / _MOST_VARIANCE]
+    return np.asarray(np.ceil(np.min(bounds, axis=0).round(_DF_DIGITS)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +120,27 @@ class _Rule:
 
     @lazy
     def _sampling(self) -> Sampling:
-        return self.method.sampling(self.design, self.fit)
+        """With a panel's dates as a second way of clustering, if its units share shocks."""
+        design = self.design
+        fit = self.fit
+        request = self.method.request
+        sampling = self.method.sampling(design, fit)
+        times = None if self._must_resample else panel_dates(design, sampling.clusters)
+        if times is None or sampling.clusters is None or self._leverage.orthonormal is None:
+            return sampling
+        slopes = np.where(fit.resid == 0, 0.0, fit.tau - (fit.resid < 0))
+        scores = self._leverage.orthonormal.Q * slopes[:, None]
+        if not request.by_date_too and not share_shocks(scores, times):
+            return sampling
+        # Shocks persist, so runs of dates stay together.
+        runs = times // round(float(np.cbrt(times.max() + 1)))
+        units = sampling.clusters
+        return Sampling(clusters=Groups.of({units.names[0]: units.codes[0], "runs of dates": runs}))
+
+    @property
+    def _must_resample(self) -> bool:
+        has_no_sandwich = not self.method.has_sandwich or self.design.replicates is not None
+        return has_no_sandwich or self.method.request.sets_draws
 
     @lazy
     def _is_tied(self) -> bool:
@@ -139,10 +168,10 @@ class _Rule:
     @lazy
     def _resamples(self) -> bool:
         request = self.method.request
+        if self._must_resample:
+            return True
         if request.resamples is not None:
             return request.resamples
-        if not self.method.has_sandwich or self.design.replicates or request.sets_draws:
-            return True
         is_two_way = len(self._sampling.clusters or ()) > 1
         return bool(self._weakness) and self._is_quick and not (is_two_way or request.sets_density)
 
@@ -227,17 +256,26 @@ class _Rule:
             return "the replicate weights, since they were given"
         is_dated = sampling.times is not None
         is_grouped = sampling.clusters is not None or self.design.strata is not None
-        unit = "blocks of dates" if is_dated else "clusters" if sampling.clusters else "rows"
+        unit = "clusters" if sampling.clusters else "rows"
+        if is_dated:
+            dates = self.design.dates()
+            unit = "blocks of rows" if dates is None else f"blocks of dates in {dates.source}"
+        if not self.method.has_sandwich:
+            return f"a bootstrap of {unit}, since the response is censored"
         if self._resamples:
-            given = "it was asked for" if self.method.has_sandwich else "the response is censored"
-            return f"a bootstrap of {unit}, since {self._weakness or given}"
+            return f"a bootstrap of {unit}, since {self._weakness or '`draws` or `boot` was given'}"
         sandwich = f"a sandwich by {unit}" if is_dated or is_grouped else "a kernel sandwich"
         if request.sets_density:
             return f"{sandwich}, since `bandwidth` was given"
-        if not self._weakness:
-            return f"{sandwich}, since many {unit} stand behind every coefficient"
-        obstacle = "would be slow" if not self._is_quick else "cannot cluster in two ways"
-        return f"{sandwich}: {self._weakness}, but a bootstrap {obstacle}"
+        if len(sampling.clusters or ()) > 1:
+            is_given = len(self.design.clusters or ()) > 1
+            cause = "a bootstrap takes only one way" if is_given else "the units share shocks"
+            return f"a sandwich by two ways of clustering, since {cause}"
+        if request.resamples is False:
+            return f"{sandwich}, since a bootstrap is erratic at the ends of a smooth"
+        if self._weakness:
+            return f"{sandwich}: {self._weakness}, but a bootstrap would be slow"
+        return f"{sandwich}, since many {unit} stand behind every coefficient"
 
 
 def _df_to_reach(errors_of_draws: Floats, errors: Floats) -> Floats:

@@ -225,8 +225,11 @@ def joint_spreads(fits: Sequence[Inference], restrictions: int = 1) -> list[Spre
         request = replace(request, lags=max(own or 0 for own in lags))
     if len(choices) > 1 or (len(lags) > 1 and request.kind == "auto"):
         request = replace(request, resamples=True in choices)
+    if len({spread.signs is None for spread in spreads}) > 1:
+        request = replace(request, resamples=False, by_date_too=True)
     draws = _DRAWS_EACH * restrictions
-    if True in choices and draws > request.draws and fits[0].model.design.replicates is None:
+    takes_draws = True in choices and request.resamples is not False
+    if takes_draws and draws > request.draws and fits[0].model.design.replicates is None:
         request = replace(request, draws=draws)
     alike = (
         fit if _asks_for(fit, request) else type(fit)(asking(fit.model, request)) for fit in fits

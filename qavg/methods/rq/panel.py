@@ -229,5 +229,6 @@ def short_panel_bias(design: Design, tau: float) -> str:
     return (
         f"The groups have {periods(design):.3g} rows on average, which is few for a quantile in "
         "the tails. The slopes there are biased toward the median's, which only the intervals of "
-        "se='auto' allow for. Use jackknife=True, alone or with effects='location-scale'."
+        "se='auto' allow for. Unless the groups are very short, jackknife=True corrects them, "
+        "alone or with effects='location-scale'."
     )

@@ -33,6 +33,8 @@ class RQResult(RegressionResult):
     Where they cannot be, they are NaN, and an `InferenceWarning` says why.
     """
 
+    _sampled: Design | None = None  # with its clusters or survey, if these errors ignore those
+
     @property
     def prsquared(self) -> float:
         """Koenker and Machado's pseudo R-squared, against the response's own quantile."""
@@ -79,7 +81,8 @@ class RQResult(RegressionResult):
         """
         model = self._model
         refuse_ranks(model.design, se)
-        design = model.design
+        design = self._sampled or model.design
+        model = replace(model, design=design)
         is_grouped = se in GROUPED_KINDS
         strata = design.strata if is_grouped else None
         clusters = None
@@ -102,7 +105,7 @@ class RQResult(RegressionResult):
         )
         model = asking(model, request)
         check_replicates(model.design, request)
-        return type(self)(model)
+        return type(self)(model, _sampled=None if is_grouped else design)
 
     def _facts(self) -> Facts:
         return [

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 from qavg import coefficient_table, rq
-from qavg.exceptions import ArgumentError, DataError, InferenceWarning
+from qavg.exceptions import ArgumentError, DataError, InferenceError, InferenceWarning
 from qavg.inference.short_panels import quantile_bias
 from tests.methods.panel.cases import ONE_WAY, TWO_WAY, panel
 
@@ -115,3 +115,34 @@ def test_the_default_interval_reaches_past_the_bias(formula):
     lower, upper = fit.conf_int().loc["x"]
     assert lower < truth < fit.params["x"] - 4 * fit.bse["x"]
     assert upper < fit.params["x"] + 3 * fit.bse["x"]
+
+
+def test_the_default_finds_shocks_that_the_firms_share():
+    fits = [rq("y ~ x | firm", common_shocks(seed, 30), time="wave") for seed in range(30)]
+    spread = np.std([fit.params["x"] for fit in fits])
+    assert np.mean([fit.bse["x"] for fit in fits]) == pytest.approx(spread, rel=0.35)
+    assert "the units share shocks" in " ".join(fits[0].summary().notes)
+    across = rq("y ~ x | firm", common_shocks(0, 30), [0.05, 0.5], time="wave")
+    assert across.difference(0.5, 0.05).notna().all(axis=None)
+
+
+def test_the_interval_allows_for_a_lagged_response_or_asks_for_the_times():
+    random = np.random.default_rng(0)
+    y = signal.lfilter([1], [1, -0.5], random.normal(size=(200, 40)) + random.normal(size=(200, 1)))
+    data = pd.DataFrame(
+        {"y": y[:, 30:].ravel(), "before": y[:, 29:-1].ravel(), "firm": np.arange(2000) // 10}
+    )
+    fit = rq("y ~ before | firm", data)
+    assert fit.params["before"] + 3 * fit.bse["before"] < 0.5 < fit.conf_int().upper["before"]
+    with pytest.raises(InferenceError, match="lag of the response.*time="):
+        rq("y ~ before | firm", data.sample(frac=1, random_state=0)).t_test("before")
+
+
+@pytest.mark.filterwarnings("ignore:A few clusters")
+@pytest.mark.parametrize("treated", [1, 2, 3, 5])
+def test_a_treatment_has_an_error_unless_one_group_has_it_alone(treated):
+    firm, year = np.divmod(np.arange(400), 10)
+    x, y = np.random.default_rng(0).normal(size=(2, 400))
+    data = {"firm": firm, "year": year, "x": x, "y": y, "d": 1.0 * (firm < treated) * (year > 4)}
+    errors = rq("y ~ x + d | firm + year", data, se="cluster").bse
+    assert list(errors.isna()) == [False, treated == 1]

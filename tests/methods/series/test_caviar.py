@@ -126,7 +126,7 @@ def test_it_finds_the_true_coefficients():
 def test_the_errors_are_the_papers_sandwich_on_a_numerical_gradient():
     data = DATA.assign(x=DATA.x + 50)
     x = data.x.to_numpy()
-    fit = caviar("y ~ x", data, 0.1)
+    fit = caviar("y ~ x", data, 0.1, se="sandwich")
     params = fit.params.to_numpy()
     gradient = np.column_stack(
         [

@@ -62,7 +62,7 @@ def anova(
     >>> fit = rq("foodexp ~ income", datasets.load_engel(), tau=[0.25, 0.5, 0.75])
     >>> print(anova(fit).round(3))
                   statistic  df  df_resid  pvalue
-    equal slopes     15.557   2       703     0.0
+    equal slopes     11.453   2        11   0.002
     """
     results: list[RQResult] = []
     for fit in fits:

@@ -36,7 +36,9 @@ _MOSTLY_KEPT = 2 / 3  # of the fit's knots
 def plain_regression(method: Regression[Any], design: Design) -> Estimator[Any]:
     """The estimator without smooths, with the same options. It refuses errors that it lacks."""
     estimator = RQ if design.effects is None else QuantileEffects
-    return estimator(route=method.route, request=method.request.on(design), runner=method.runner)
+    # A draw that lacks the few rows at an end of a curve would extrapolate wildly there.
+    request = replace(method.request.on(design), resamples=False)
+    return estimator(route=method.route, request=request, runner=method.runner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class Spline:
                 "standard errors. Raise lambda, or leave out a term that repeats a smooth's "
                 "variable."
             )
-        spread = standard_errors.spread(method, design, fit)
+        spread = self._steadied(standard_errors.spread(method, design, fit))
         pairs = zip(self.knots, self.rule.curves, strict=True)
         if all(len(knots) >= _MOSTLY_KEPT * len(curve.knots) for knots, curve in pairs):
             return spread
@@ -77,6 +79,20 @@ class Spline:
             "A smooth has too few rows between its knots, so its band is too narrow. Give it a "
             "larger lambda, or compare bootstrap().predict_band()."
         )
+
+    def _steadied(self, spread: Spread) -> Spread:
+        """One row may decide the spline's height at an end. The penalty holds the fit's own there.
+
+        So no height has fewer degrees of freedom than a typical one, and nor has the intercept.
+        """
+        if spread.adjustment is None:
+            return spread
+        df = spread.adjustment.df
+        is_height = np.arange(len(df)) >= len(self.linear)
+        typical = np.floor(np.median(df[is_height]))
+        is_height[0] |= self.design.intercept and self.design.effects is None
+        df = np.where(is_height, np.maximum(df, typical), df)
+        return replace(spread, adjustment=replace(spread.adjustment, df=df))
 
     def of_linear_terms(self) -> Spread:
         spread = self.spread
