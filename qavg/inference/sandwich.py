@@ -3,7 +3,6 @@
 The formulas are those of Koenker (2005, chapter 3). Rows are multiplied by their weights.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,8 +17,8 @@ from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
 from qavg.inference.clusters import Sums
 from qavg.inference.covariance import DenseRoot, Root, Spread
+from qavg.inference.long_run import long_run
 from qavg.inference.problem import Problem, Request
-from qavg.inference.sampling import ENOUGH_UNITS, andrews_lags, centred_sums
 from qavg.inference.sparse_root import SparseRoot
 from qavg.solver.simplex import simplex
 
@@ -30,7 +29,6 @@ _SURE_BITS = 36  # of a residual's 53
 _QUARTILES = (0.25, 0.75)
 _CROWDED = 0.25  # rows on the plane, as a share of those in half the window
 _WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
-_DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth, and very noisy
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
 
 
@@ -277,32 +275,3 @@ def hac(problem: Problem, request: Request, times: Ints) -> Spread:
 
 def _unequal(weights: Floats) -> Floats | None:
     return weights if np.ptp(weights) else None
-
-
-def long_run(scores: Floats, to_coef: Floats, times: Ints, lags: int | None, size: float) -> Spread:
-    """Newey and West's (1987) variance of the (n, p) scores, summed by their places in time.
-
-    For a panel, whose rows share those, that is Driscoll and Kraay's (1998). `to_coef` maps a sum
-    of scores to the coefficients, and `size` is the effective number of rows.
-    """
-    n, p = scores.shape
-    sums = centred_sums(scores, times)
-    periods = len(sums)
-    if lags is None:
-        lags = min(math.ceil(andrews_lags(sums, size * periods / n)), periods - 1)
-    if lags >= periods or periods == 1:
-        raise InferenceError(
-            f"lags={lags} needs more than these {periods} times; lower it or leave it out."
-        )
-    # Bartlett's weights are the overlaps of moving sums.
-    totals = np.cumsum(np.pad(sums, ((lags + 1, lags), (0, 0))), axis=0)
-    moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
-    scale = np.sqrt(size / (size - p) / (lags + 1))
-    root = DenseRoot((scale * moving_sums) @ to_coef)
-    spread = Spread(root=root, df=min(n - p, periods - 1), label=f"hac ({lags} lags)", lags=lags)
-    if periods >= max(ENOUGH_UNITS, _DATES_PER_LAG * (lags + 1)):
-        return spread
-    return spread.doubting(
-        f"With only {periods} dates for {lags} lags, se='hac' gives errors that tend to be too "
-        "small. Use se='auto', with `cluster` if a panel's units are independent."
-    )

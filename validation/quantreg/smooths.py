@@ -34,7 +34,7 @@ def run(report: Report, quick: bool) -> None:
         data = sample(seed)
         smooths = [(data.x.to_numpy(), penalty, constraint)]
         formula = f"y ~ u + qss(x, lambda = {penalty}, constraint = '{constraint}')"
-        weights = data.w.to_numpy() if seed % 2 else np.ones(ROWS)
+        weights = (data.w / data.w.mean()).to_numpy() if seed % 2 else np.ones(ROWS)
         if has_two:
             smooths.append((data.z.to_numpy(), 0.5, "N"))
             formula += " + qss(z, lambda = 0.5)"

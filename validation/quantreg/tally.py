@@ -1,5 +1,6 @@
 """What the parts share: the R loops, and a table of the largest differences."""
 
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from pathlib import Path
@@ -8,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qavg.exceptions import InferenceWarning
 from validation.report import Report, Unavailable
 from validation.rlink import r
 
 
 def load_loops(*packages: str) -> None:
     """Define the functions of loops.R and models.R, and make sure of further R packages."""
+    # R's kinds of error are compared on all data, also where their assumptions fail.
+    warnings.filterwarnings("ignore", ".*Use se='auto'", InferenceWarning)
     # Most R code here runs once, so compiling it costs more than it saves.
     for name in ("loops.R", "models.R"):
         r("compiler::enableJIT(0); source(path); 0", path=str(Path(__file__).with_name(name)))

@@ -16,7 +16,7 @@ from qavg.exceptions import InferenceError
 from qavg.inference import bootstrap, dependence
 from qavg.inference.covariance import Spread
 from qavg.inference.leverage import Leverage
-from qavg.inference.schemes import Scheme
+from qavg.inference.schemes import Blocks, Scheme
 from qavg.methods.rq.regression import Estimator, RegressionFit, refitted
 from qavg.results.model import Facts
 from qavg.results.predictor import Plane
@@ -87,15 +87,16 @@ class Censored(Estimator[RegressionFit]):
     ) -> Floats:
         """The call's own fits share theirs. None needs completing, as no default weight is 0."""
         fits = list(filter(is_identified, self.asked))
-        if not any(fit is own for own in fits):
+        # Each quantile has its own length of a block.
+        if isinstance(scheme, Blocks) or not any(fit is own for own in fits):
             return super().draws(design, fit, scheme)
-        if (scheme.label, fit.tau) not in self._made:
+        if fit.tau not in self._made:
             shape = (len(design), len(fits) * int(fit.kept.sum()))
             statistic = partial(self._draw, design, fits)
             drawn = bootstrap.coefficients(statistic, scheme, self.runner, shape)
             for own, part in zip(fits, np.split(drawn, len(fits), axis=1), strict=True):
-                self._made[scheme.label, own.tau] = part
-        return self._made[scheme.label, fit.tau]
+                self._made[own.tau] = part
+        return self._made[fit.tau]
 
     def spread_of(
         self, drawn: Floats, scheme: Scheme, design: Design, fit: RegressionFit
@@ -112,8 +113,8 @@ class Censored(Estimator[RegressionFit]):
         return spread.noting(f"{lost}, and are left out.") if failed.any() else spread
 
     @lazy
-    def _made(self) -> dict[tuple[str, float], Floats]:
-        """The draws, by their scheme and quantile."""
+    def _made(self) -> dict[float, Floats]:
+        """The draws, by quantile."""
         return {}
 
     def _draw(self, design: Design, fits: list[RegressionFit], multipliers: Floats) -> Floats:

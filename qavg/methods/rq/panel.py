@@ -23,11 +23,12 @@ from qavg.ensemble.cost import quick_folds
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import FEW_FOLDS, LeftOut, make_folds
 from qavg.exceptions import ArgumentError, DataError
-from qavg.inference import dependence, panel, sandwich, short_panels
+from qavg.inference import dependence, panel, short_panels
 from qavg.inference.bootstrap import Statistic
 from qavg.inference.clusters import Sums
 from qavg.inference.covariance import DenseRoot, Spread
 from qavg.inference.leverage import Leverage
+from qavg.inference.long_run import long_run
 from qavg.inference.short_panels import Bias
 from qavg.methods.rq.regression import Estimator, RegressionFit, refitted
 from qavg.results.predictor import Plane
@@ -113,7 +114,7 @@ class Panel(Estimator[F]):
             sizes = np.linalg.norm(rows, axis=0)  # so that the units do not choose the lags
             times = places_in_time(design)
             size = design.effective_rows
-            return sandwich.long_run(rows / sizes, np.diag(sizes), times, request.lags, size)
+            return long_run(rows / sizes, np.diag(sizes), times, request.lags, size)
         if request.clusters is not None or request.strata is not None:
             sums = Sums.by(request.clusters, request.strata)
             return sums.spread(DenseRoot(sums.of(rows)))

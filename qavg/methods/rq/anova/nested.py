@@ -111,9 +111,9 @@ def _require_errors_of(largest: Inference, smaller: Inference) -> None:
     """A smaller model may have the largest's kind of standard error, or a default one."""
     used = largest.request.kind
     asked = smaller.request
-    if asked.clusters is not None and asked.kind == used and not _is_implied(smaller):
+    is_default = asked.kind in ("auto", "nid")
+    if asked.clusters is not None and asked.kind in (used, "auto") and not _is_implied(smaller):
         require_same_clusters([largest, smaller])
-    is_default = asked.kind == "nid" or _is_implied(smaller)
     if asked.kind != used and not is_default:
         raise ArgumentError(
             f"The test uses the largest model's standard errors, {used!r}, but a smaller "
