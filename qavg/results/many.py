@@ -193,7 +193,7 @@ class MultiResult(ByQuantile[R]):
         """
         if null == "constant" and len(self) < 2:
             raise ArgumentError("A test of a constant effect needs two quantiles or more.")
-        return across.sup_test(self._across, self._labels, null)
+        return across.sup_test(self._across(), self._labels, null)
 
     def bootstrap(
         self, draws: int = DEFAULT_DRAWS, *, block: int | None = None, **options: Any
@@ -316,12 +316,18 @@ class MultiResult(ByQuantile[R]):
     def _labels(self) -> pd.Index:
         return self._fits[0].params.index
 
-    @lazy
     def _across(self) -> Across:
-        return base.across(self._fits)
+        """It is made once. A property would hide a loaded model's error behind `__getattr__`."""
+        if not self._made:
+            self._made.append(base.across(self._fits))
+        return self._made[0]
+
+    @lazy
+    def _made(self) -> list[Across]:
+        return []
 
     def _bands(self, alpha: float = USUAL_ALPHA) -> list[pd.DataFrame]:
-        return across.bands(self._across, self._labels, alpha)
+        return across.bands(self._across(), self._labels, alpha)
 
     @property
     def _never_crosses(self) -> bool:
