@@ -234,3 +234,15 @@ def test_the_band_of_a_flexible_smooth_stays_near_the_data():
 def test_a_chain_of_kinds_keeps_the_clusters():
     fit = rq("y ~ x", normal(300), cluster="g")
     assert fit.with_se("nid").with_se("ker").with_se("auto").bse.equals(fit.bse)
+
+
+def test_large_counts_at_the_edge_of_a_tie_reach_the_next_one():
+    """The controls' quantile is 3 by a hair, and the treated's is 4."""
+    tau = stats.poisson.cdf(3, 3) - 0.0005
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        x = random.integers(2, size=110_000)
+        lower, upper = (
+            rq("y ~ x", {"x": x, "y": random.poisson(3 + x / 2)}, tau).conf_int().loc["x"]
+        )
+        assert lower < 1 < upper < 1.2

@@ -29,6 +29,7 @@ _DF_DIGITS = 6  # so that rounding does not lift a whole number
 _WHOLE = 1e-9  # so that 20 rows have one beyond 0.95
 _USUAL_LEVEL = 0.95
 _NO_SPREAD = 1e-12  # draws that differ by this share of the coefficient differ only by rounding
+_NEAR_A_JUMP = 3  # standard errors of the share of rows below the quantile
 _JITTER_STREAM = 2**30  # apart from those of the draws
 
 
@@ -69,13 +70,18 @@ def _adjusted(choice: Choice) -> Spread:
 
     design = choice.design
     fit = choice.fit
+    rival = coef  # an estimate that the ties leave as plausible
     spread, drawn = _estimate(choice, design, fit) if choice.resamples else (None, None)
     is_stuck = spread is not None and (spread.errors() <= _NO_SPREAD * np.abs(coef)).any()
     if choice.is_tied or is_stuck:
         design, fit = _jittered(choice)
         smooth, _ = _estimate(choice, design, fit)
-        spread = smooth if spread is None else _with_jumps(smooth, spread)
-        if drawn is not None:
+        rival = fit.rule.coef[leverage.columns]
+        if spread is None or drawn is None:
+            spread = smooth
+            rival = _next_tie(choice, default=rival)
+        else:
+            spread = _with_jumps(smooth, spread)
             df = np.fmin(df, _df_to_reach(drawn - coef, spread.errors()))
         notes.append("Intervals and p-values also span the fit with the ties spread out.")
     if spread is None:
@@ -88,7 +94,7 @@ def _adjusted(choice: Choice) -> Spread:
         notes.append("Intervals and p-values allow for the bias of short groups' effects.")
     adjustment = Adjustment(
         df=np.clip(df, 1, spread.df),
-        bias=bias.size + coef - fit.rule.coef[leverage.columns],
+        bias=bias.size + coef - rival,
         widening=bias.widening,
         is_resampled=choice.resamples,
     )
@@ -127,6 +133,23 @@ def _jittered(choice: Choice) -> tuple[Design, RegressionFit]:
             "another quantile."
         )
     return design, fit
+
+
+def _next_tie(choice: Choice, default: Floats) -> Floats:
+    """The coefficients after a jump, if the fit is near one. Without draws, nothing else shows it.
+
+    That is so if a small change of tau moves the fit in one direction, and not in the other.
+    """
+    tau = choice.fit.tau
+    columns = choice.leverage.columns
+    units = np.median(choice.leverage.units(choice.sampling.groups))
+    change = min(_NEAR_A_JUMP * np.sqrt(tau * (1 - tau) / units), tau / 2, (1 - tau) / 2)
+    coef = choice.fit.rule.coef[columns]
+    levels = (tau - change, tau + change)
+    neighbours = [choice.method.fit(choice.design, level).rule.coef[columns] for level in levels]
+    rounding = _NO_SPREAD * np.abs(coef).max()
+    moved = [own for own in neighbours if np.abs(own - coef).max() > rounding]
+    return moved[0] if len(moved) == 1 else default
 
 
 def _with_jumps(smooth: Spread, tied: Spread) -> Spread:
