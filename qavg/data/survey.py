@@ -56,9 +56,8 @@ def replicate_scales(scale: object, count: int) -> Floats:
             "1 / (R * (1 - k)**2) for Fay's, and 4 / R for successive differences."
         )
     scales = list(scale) if checks.is_sequence(scale) else [scale] * count
-    if len(scales) != count or not all(
-        checks.is_number(own) and 0 < own < np.inf for own in scales
-    ):
+    are_numbers = all(checks.is_number(own) and 0 <= own < np.inf for own in scales)
+    if len(scales) != count or not are_numbers or not any(scales):
         raise ArgumentError(
             f"replicate_scale must be a positive number, or one for each of the {count} replicates."
         )

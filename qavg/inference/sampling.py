@@ -50,7 +50,8 @@ class Sampling:
         if units is not None and (units.counts[0] >= min(periods, ENOUGH_UNITS)):
             return Sampling(clusters=units)
         # A few dates that many rows share are the waves of a survey, and no series.
-        if dates is None or periods < min(len(design), ENOUGH_UNITS):
+        are_waves = units is None and periods < min(len(design), ENOUGH_UNITS)
+        if dates is None or are_waves:
             return Sampling()
         return Sampling(times=dates.ranks, block=block_length(design, resid, tau, dates.ranks))
 

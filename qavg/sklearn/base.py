@@ -53,7 +53,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         )
         weights = None if sample_weight is None else _weights(sample_weight, len(response))
         intercept = getattr(self, "fit_intercept", True)
-        are_copies = weights is not None and not (weights % 1).any()  # as scikit-learn has it
+        # In scikit-learn, whole weights are copies of the rows.
+        are_copies = weights is not None and np.array_equal(weights, np.abs(weights).round())
         reading = Reading(
             weights=None if are_copies else weights,
             freq_weights=weights if are_copies else None,
