@@ -74,7 +74,7 @@ class Across:
         """The statistic is the largest t, as the normal score that has the same p-value."""
         least = float(pvalues.min())
         statistic = float(-special.ndtri(least / 2))
-        simulated = np.mean(self._maxima(curve) >= statistic)
+        simulated = (np.count_nonzero(self._maxima(curve) >= statistic) + 1) / (_SIMULATIONS + 1)
         return statistic, float(np.clip(simulated, least, least * len(pvalues)))
 
     def _maxima(self, curve: Spread) -> Floats:

@@ -1,14 +1,14 @@
 """Do the errors under `half_life`, CAViaR's errors and the tests of risk forecasts hold?"""
 
-import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from qavg import caviar, rq, score
-from qavg.exceptions import InferenceWarning
+from validation.beyond.repeated import QUIET, repeated
 from validation.report import Report
 
 LOWEST = 90.0  # percent, for 95% intervals under half_life
@@ -29,15 +29,12 @@ PANEL_KINDS = {
     "location-scale": {"effects": "location-scale"},
 }
 SCALE = np.array([0.06, 0.82, 0.05, 0.25])  # as CAViaR's coefficients, for the standard deviation
-QUIET = {"n_jobs": 1, "progress": False}
 
 Trial = Callable[[np.random.Generator, float], dict[str, bool]]
 
 
 def _holds(fit, truth) -> pd.Series:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InferenceWarning)
-        limits = fit.conf_int()
+    limits = fit.conf_int()
     return (limits["lower"] <= truth) & (truth <= limits["upper"])
 
 
@@ -106,10 +103,8 @@ def risk_tests(random: np.random.Generator, tau: float) -> dict[str, bool]:
 
 
 def _shares(report: Report, title: str, trial: Trial, taus: list[float], runs: int) -> pd.DataFrame:
-    rows = {}
-    for tau in taus:
-        outcomes = [trial(np.random.default_rng(seed), tau) for seed in range(runs)]
-        rows[str(tau)] = 100 * pd.DataFrame(outcomes).mean()
+    found = repeated([partial(trial, tau=tau) for tau in taus], runs)
+    rows = {str(tau): 100 * outcomes.mean() for tau, outcomes in zip(taus, found, strict=True)}
     table = pd.DataFrame(rows).T
     report.heading(f"{title}, in percent of {runs:,} runs")
     report.table(table.reset_index(names="tau"), ".1f")
