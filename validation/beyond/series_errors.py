@@ -19,7 +19,7 @@ KINDS = {
     "nid": {"se": "nid"},
     "ker": {"se": "ker"},
     "hac": {"se": "hac"},
-    "cluster": {"se": "cluster", "cluster": "pair"},
+    "cluster": {"se": "cluster", "cluster": np.arange(2000) // 2},
     "boot": {"se": "boot", "draws": 100},
 }
 PANEL_KINDS = {
@@ -42,7 +42,7 @@ def forgetting(random: np.random.Generator, tau: float) -> dict[str, bool]:
     """2,000 rows, of which the first 800 have ten times the noise."""
     x, noise = random.normal(size=(2, 2000))
     noise[:800] *= 10
-    data = pd.DataFrame({"x": x, "y": x + noise, "pair": np.arange(2000) // 2})
+    data = pd.DataFrame({"x": x, "y": x + noise})
     return {
         name: _holds(rq("y ~ x", data, tau, half_life=HALF_LIFE, **options, **QUIET), 1)["x"]
         for name, options in KINDS.items()
