@@ -29,13 +29,15 @@ _IF_IN_ORDER = "If the rows are one series in time order, number them in a colum
 
 
 class ShuffledError(DataError):
-    """The rows go back and forth in time, so that not even their neighbours can be trusted."""
+    """Not even the rows' neighbours can be trusted: they go back and forth in time, or in units."""
 
 
 def refusal(moves: Floats, message: str) -> DataError:
     """For rows that change their time by these `moves`."""
     is_shuffled = min(np.mean(moves > 0), np.mean(moves < 0)) > _SHUFFLED
-    return ShuffledError(message) if is_shuffled else DataError(message)
+    # In a panel that is sorted by time, a row's neighbours are other units.
+    is_interleaved = np.mean(moves == 0) >= _EVEN
+    return ShuffledError(message) if is_shuffled or is_interleaved else DataError(message)
 
 
 class Found(NamedTuple):
