@@ -22,8 +22,8 @@ from qavg.data.survey import Replicates
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataError, FormulaError
 from qavg.frames.time_axis import TimeAxis
-from qavg.frames.time_guard import ShuffledError
-from qavg.frames.timing import Timing
+from qavg.frames.time_guard import InterleavedError, Roles, ShuffledError
+from qavg.frames.timing import TimeKeys, Timing, time_axis
 from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
 
@@ -180,6 +180,8 @@ class Design(Rows):
         """Each row's, from 0, for what takes neighbours together. The rows of a date share one."""
         try:
             axis = self.time_axis()
+        except InterleavedError as error:
+            axis = time_axis(self.data, TimeKeys(time=error.time), Roles()).take(self.rows)
         except DataError as error:
             if isinstance(error, ShuffledError) or self.timing.declared is not None:
                 raise

@@ -29,15 +29,19 @@ _IF_IN_ORDER = "If the rows are one series in time order, number them in a colum
 
 
 class ShuffledError(DataError):
-    """Not even the rows' neighbours can be trusted: they go back and forth in time, or in units."""
+    """The rows go back and forth in time, so that not even their neighbours can be trusted."""
+
+
+class InterleavedError(DataError):
+    """The rows are a panel in time order, so a row's neighbours are other units."""
+
+    time: tuple[str, ...]  # the columns that have its times
 
 
 def refusal(moves: Floats, message: str) -> DataError:
     """For rows that change their time by these `moves`."""
     is_shuffled = min(np.mean(moves > 0), np.mean(moves < 0)) > _SHUFFLED
-    # In a panel that is sorted by time, a row's neighbours are other units.
-    is_interleaved = np.mean(moves == 0) >= _EVEN
-    return ShuffledError(message) if is_shuffled or is_interleaved else DataError(message)
+    return ShuffledError(message) if is_shuffled else DataError(message)
 
 
 class Found(NamedTuple):
@@ -75,11 +79,15 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found
         is_panel = (moves < 0).any() or unit in roles.factors
         if roles.takes_panel and names[0].lower() == YEAR and is_panel:
             return Found(time=names, by=(unit,))
-        raise refusal(
-            moves,
+        message = (
             f"The rows look like a panel, since {_listed(names)} and {unit!r} together tell them "
-            f"apart. Name its times with time=, and its units with by=. {_IF_IN_ORDER}",
+            f"apart. Name its times with time=, and its units with by=. {_IF_IN_ORDER}"
         )
+        if np.mean(moves == 0) < _EVEN:
+            raise refusal(moves, message)
+        interleaved = InterleavedError(message)
+        interleaved.time = names
+        raise interleaved
     longest_step = {}
     for names, values in counters.items():
         moves = _moves(values, units)

@@ -151,7 +151,7 @@ def test_a_treatment_has_an_error_unless_one_group_has_it_alone(treated):
 @pytest.mark.parametrize("times", [np.arange(1930, 2010), pd.date_range("2000", periods=80)])
 def test_hac_takes_no_neighbours_from_other_units(times):
     data = common_shocks(0)
-    data = data.assign(wave=np.asarray(times)[data.wave]).sort_values("wave", kind="stable")
-    with pytest.raises(DataError, match="look like a panel.*time="):
-        rq("y ~ x", data.reset_index(drop=True), se="hac").conf_int()
-    assert rq("y ~ x", data, time="wave", se="hac").bse.notna().all()
+    data["year"] = np.asarray(times)[data.pop("wave")]
+    data = data.sort_values("year", kind="stable", ignore_index=True)
+    undeclared, declared = (rq("y ~ x", data, time=time, se="hac") for time in (None, "year"))
+    assert_allclose(undeclared.bse, declared.bse)
