@@ -13,7 +13,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").rglob("*.md"))]
 BLOCK = re.compile(
     r"```python\n(?P<code>(?:(?!```).)*)```\n(?:\n*```text\n(?P<shown>(?:(?!```).)*)```\n)?"
     r"(?:\n*!\[[^\]]*\]\((?P<picture>[^)]*)\))?",

@@ -49,7 +49,7 @@ def test_the_public_interface_is_the_pinned_one():
 
 
 def test_the_reference_names_everything_public():
-    page = (ROOT / "vignettes" / "reference.md").read_text(encoding="utf-8")
+    page = (ROOT / "vignettes" / "reference" / "overview.md").read_text(encoding="utf-8")
     names = [name for module in MODULES for name in importlib.import_module(module).__all__]
     assert [name for name in names if name not in page] == []
 

@@ -19,7 +19,7 @@ def robjects() -> Any:
     except Exception as error:
         raise Unavailable(
             f"R, quantreg and rpy2 are needed, but do not load ({error}). "
-            "vignettes/validation.md says how to install them."
+            "vignettes/evidence/reproducing.md says how to install them."
         ) from error
     return robjects
 

@@ -25,6 +25,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sp
 templates_path = ["site"]
 exclude_patterns = ["site"]
 
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 myst_fence_as_directive = ["math"]
 default_role = "code"
@@ -47,7 +48,7 @@ def adapt(app: Sphinx, page: str, source: list[str]) -> None:
     if page in FROM_THE_ROOT:
         source[0] = _from_the_root(FROM_THE_ROOT[page]) + _directives_of(source[0])
     for own, name in FROM_THE_ROOT.items():
-        source[0] = source[0].replace(f"](../{name}", f"]({own}.md")
+        source[0] = source[0].replace(f"../{name}", f"{own}.md")
 
 
 def _from_the_root(name: str) -> str:

@@ -19,7 +19,7 @@ SHARE = 0.8
 
 @pytest.fixture(scope="module")
 def shrink(tmp_path_factory):
-    page = (ROOT / "vignettes" / "contributing.md").read_text(encoding="utf-8")
+    page = (ROOT / "vignettes" / "reference" / "contributing.md").read_text(encoding="utf-8")
     files = dict(re.findall(r"```py\n# (\w+\.py)\n(.*?)```", page, re.DOTALL))
     assert list(files) == ["algorithm.py", "api.py"]
     folder = tmp_path_factory.mktemp("methods") / "shrink"
