@@ -54,7 +54,7 @@ def data_file(name: str) -> Path:
     path = Path(os.environ.get("QAVG_DATA", "")) / name
     if not path.is_file():
         raise Unavailable(
-            f"{name} is not in the folder named by QAVG_DATA. vignettes/evidence/reproducing.md says where "
-            "it comes from and what layout it must have."
+            f"{name} is not in the folder named by QAVG_DATA. "
+            "vignettes/evidence/reproducing.md says where it comes from and what its layout is."
         )
     return path
