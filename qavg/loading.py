@@ -6,11 +6,11 @@ from functools import partial
 
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
-from qavg.formula.outside import FromNumpy, Outside
+from qavg.formula.outside import ExternalObject, NumpyFunction
 from qavg.methods.rq.process.result import ProcessResult, SavedProcess
 from qavg.results.loaded import SavedResult, from_record
 from qavg.results.many import MultiResult
-from qavg.results.saving.records import Saved, SavedMany
+from qavg.results.saving.records import MultiResultRecord, ResultRecord
 from qavg.storage import archive
 from qavg.storage.archive import File
 from qavg.storage.decode import decode
@@ -75,7 +75,7 @@ def load(
     for module in _WITH_RECORDS:
         importlib.import_module(f"qavg.{module}")
     record = decode(contents, resolve)
-    if isinstance(record, Saved | SavedMany):
+    if isinstance(record, ResultRecord | MultiResultRecord):
         return from_record(record)
     if isinstance(record, SavedProcess):
         return record.as_result()
@@ -96,4 +96,4 @@ def _by_name(functions: object) -> Mapping[str, object]:
 
 
 def _resolve(functions: Mapping[str, object], record: object) -> object:
-    return record.found(functions) if isinstance(record, FromNumpy | Outside) else record
+    return record.found(functions) if isinstance(record, NumpyFunction | ExternalObject) else record

@@ -10,17 +10,17 @@ from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.data.course import RecursionReader, SeriesReader
 from qavg.data.placement import SeriesEnd
-from qavg.data.series import Lags
-from qavg.formula.memory import Memory, SavedMemory
+from qavg.data.series import LagReader
+from qavg.formula.memory import SavedTransformState, TransformState
 from qavg.formula.syntax import Node
 from qavg.formula.transform import Transform
 from qavg.frames.calendar import WORKING_DAY, Calendar, as_periods
 from qavg.frames.dates import DIGIT_FORMATS, is_dated
 from qavg.frames.keys import INDEX
 from qavg.frames.values import Level
-from qavg.inference.covariance import Root, Spread
+from qavg.inference.covariance import Covariance, CovarianceRoot
 from qavg.results.estimates import Coefficients
-from qavg.results.saving.answers import Answer
+from qavg.results.saving.answers import SavedOutcome
 from qavg.results.saving.records import SavedInference
 
 _DATES = "<dates>"  # the kind of a span in microseconds
@@ -31,35 +31,35 @@ _WEEKEND = 3  # days from a Friday to a Monday
 
 @stored("memory")
 @dataclass(frozen=True, kw_only=True)
-class _Memory:
+class _TransformStateV1:
     constants: dict[Node, object]
     transforms: dict[Node, Transform[Any]]
     functions: dict[Node, object]
     is_text: dict[str, bool]
     orders: dict[str, list[Level]]
 
-    def restored(self) -> Memory:
-        return SavedMemory(**vars(self), whole_column={}, narrow=[]).restored()
+    def restored(self) -> TransformState:
+        return SavedTransformState(**vars(self), whole_column={}, narrow=[]).restored()
 
 
 @stored("lags reader")
 @dataclass(frozen=True, kw_only=True)
-class _Lags:
+class _LagReaderV1:
     name: str
     max_lag: int
     delays: list[int]
     intercept: bool
 
-    def restored(self) -> Lags:
+    def restored(self) -> LagReader:
         """The file has neither the times of the fit nor its last values."""
         unknown = np.full(max(self.max_lag, *self.delays), np.nan)
-        return Lags(**vars(self), end=None, latest=unknown)
+        return LagReader(**vars(self), end=None, latest=unknown)
 
 
 @stored("spread")
 @dataclass(frozen=True, kw_only=True)
-class _Spread:
-    root: Root
+class _CovarianceV1:
+    root: CovarianceRoot
     df: int
     label: str
     signs: Floats | None
@@ -68,18 +68,18 @@ class _Spread:
     lags: int | None
     doubts: tuple[str, ...]
 
-    def restored(self) -> Spread:
-        return Spread(**vars(self))
+    def restored(self) -> Covariance:
+        return Covariance(**vars(self))
 
 
 @stored("inference")
 @dataclass(frozen=True, kw_only=True)
-class _Inference:
+class _SavedInferenceV1:
     df: int | None
-    conf_ints: dict[float, Answer[pd.DataFrame]]
-    covariance: Answer[pd.DataFrame] | None
-    coefficients: Answer[Coefficients] | None
-    band_columns: Answer[list[int]] | None
+    conf_ints: dict[float, SavedOutcome[pd.DataFrame]]
+    covariance: SavedOutcome[pd.DataFrame] | None
+    coefficients: SavedOutcome[Coefficients] | None
+    band_columns: SavedOutcome[list[int]] | None
 
     def restored(self) -> SavedInference:
         return SavedInference(**vars(self))
@@ -87,7 +87,7 @@ class _Inference:
 
 @stored("span")
 @dataclass(frozen=True, kw_only=True)
-class _Span:
+class _TimeRangeV1:
     kind: str | None  # dates, or the column that has the numbers; None for those of the index
     first: float
     last: float
@@ -99,25 +99,25 @@ class _Span:
 
 @stored("ending")
 @dataclass(frozen=True, kw_only=True)
-class _Ending:
+class _FutureIndexV1:
     recent: pd.Index  # the last 30 times; empty if they were only the rows' numbers
     following: pd.Index  # the next label
 
 
 @stored("trace")
 @dataclass(frozen=True, kw_only=True)
-class _Trace:
-    span: _Span | None
-    ending: _Ending
+class _ResponseHashesV1:
+    span: _TimeRangeV1 | None
+    ending: _FutureIndexV1
     openings: dict[int, str]
     endings: dict[int, str]  # checksums of the last so many responses
 
 
 @stored("continuing reader")
 @dataclass(frozen=True, kw_only=True)
-class _ContinuingReader:
+class _RecursionReaderV1:
     series: SeriesReader
-    trace: _Trace
+    trace: _ResponseHashesV1
 
     def restored(self) -> RecursionReader:
         span = self.trace.span
@@ -143,7 +143,7 @@ class _ContinuingReader:
         return RecursionReader(series=self.series, end=end)
 
 
-def _dates(span: _Span, recent: pd.Index) -> tuple[pd.Index, Calendar]:
+def _dates(span: _TimeRangeV1, recent: pd.Index) -> tuple[pd.Index, Calendar]:
     """The first and the last date, and the calendar that the recent ones show."""
     last = cast(pd.DatetimeIndex | pd.PeriodIndex, recent[-1:])
     length = pd.Timedelta(microseconds=span.last - span.first)
@@ -160,7 +160,7 @@ def _dates(span: _Span, recent: pd.Index) -> tuple[pd.Index, Calendar]:
     return first.append(last), calendar
 
 
-def _numbers(span: _Span | None, following: pd.Index) -> tuple[pd.Index, Calendar]:
+def _numbers(span: _TimeRangeV1 | None, following: pd.Index) -> tuple[pd.Index, Calendar]:
     ends = pd.Index([0, following[0] - 1] if span is None else [span.first, span.last])
     step = 1 if span is None else span.shortest_step
     if (ends % 1 == 0).all() and step % 1 == 0:

@@ -8,7 +8,7 @@ from qavg.core.arrays import Floats
 from qavg.data.design import Design
 from qavg.data.recipe import Recipe
 from qavg.formula.contrasts import SHORT_NAMES
-from qavg.formula.memory import Memory
+from qavg.formula.memory import TransformState
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
@@ -56,7 +56,7 @@ def _constant(value: Constant) -> str:
     return _WORDS.get(repr(value), repr(value))
 
 
-def _expression(node: Node, memory: Memory) -> str:
+def _expression(node: Node, memory: TransformState) -> str:
     if node.kind == CONSTANT or node in memory.constants:
         return _constant(memory.constants.get(node, node.value))
     if node.kind == NAME:
@@ -78,7 +78,7 @@ def _expression(node: Node, memory: Memory) -> str:
     return _call(node, args, memory)
 
 
-def _call(node: Node, args: list[str], memory: Memory) -> str:
+def _call(node: Node, args: list[str], memory: TransformState) -> str:
     """A call of a named function, whose positional arguments are already translated."""
     if not args or (node in memory.functions and node.kind not in _RENAMED):
         raise Untranslatable  # so that only a known function's name reaches R
@@ -90,7 +90,7 @@ def _call(node: Node, args: list[str], memory: Memory) -> str:
     return f"{_RENAMED.get(node.kind, node.kind)}({', '.join(args + named)})"
 
 
-def _coded(node: Node, memory: Memory) -> str:
+def _coded(node: Node, memory: TransformState) -> str:
     if not node.args:
         raise Untranslatable
     factor, *rest = node.children()

@@ -15,7 +15,7 @@ def discounted(values: Floats, decay: float) -> Floats:
 
 
 @stored("filter")
-class Filter(NamedTuple):
+class ExponentialFilter(NamedTuple):
     """k sums, each ``out[t] = decay * out[t - 1] + values[t - h]``, for a horizon h.
 
     A row's own value never enters its sum. A row whose values are NaN is passed over.
@@ -28,12 +28,14 @@ class Filter(NamedTuple):
     @staticmethod
     def through(
         values: Floats, decays: Floats, start: Floats, horizon: int
-    ) -> tuple["Filter", Floats]:
+    ) -> tuple["ExponentialFilter", Floats]:
         """The filter of a sample's (k, n) values from the (k,) `start`, and the sample's sums."""
         first = np.repeat(start[:, None], horizon, axis=1)
         path = _path(values, decays, first)
         following = path[:, -horizon:].copy()
-        return Filter(decays=decays, first=first, following=following), path[:, :-horizon]
+        return ExponentialFilter(decays=decays, first=first, following=following), path[
+            :, :-horizon
+        ]
 
     def sums(self, values: Floats, resumes: bool) -> Floats:
         """For (k, n) values that follow the sample if it `resumes`, and else start anew."""

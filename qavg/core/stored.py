@@ -14,21 +14,21 @@ from typing import NamedTuple, TypeVar
 T = TypeVar("T")
 
 
-class Kind(NamedTuple):
+class RecordType(NamedTuple):
     name: str
     cls: type
     is_shared: bool  # whether several records may refer to one of these, which is written once
 
 
-BY_NAME: dict[str, Kind] = {}
-BY_CLASS: dict[type, Kind] = {}
+BY_NAME: dict[str, RecordType] = {}
+BY_CLASS: dict[type, RecordType] = {}
 
 
 def stored(name: str, *, shared: bool = False) -> Callable[[type[T]], type[T]]:
     """For a dataclass or a named tuple."""
 
     def register(cls: type[T]) -> type[T]:
-        kind = Kind(name=name, cls=cls, is_shared=shared)
+        kind = RecordType(name=name, cls=cls, is_shared=shared)
         BY_NAME[name] = kind
         BY_CLASS[cls] = kind
         return cls

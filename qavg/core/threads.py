@@ -24,12 +24,12 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class _ThreadState(threading.local):
+class _BlasThreadState(threading.local):
     limits: ExitStack | None = None  # of the outermost `one_thread` that this thread is in
     modules: int = 0  # how many had been imported when it last looked
 
 
-class _ProcessState:
+class _BlasProcessState:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.calls = 0  # the threads that are in `one_thread`
@@ -48,8 +48,8 @@ class _ProcessState:
                     self.limits.close()
 
 
-_local = _ThreadState()
-_process = _ProcessState()
+_local = _BlasThreadState()
+_process = _BlasProcessState()
 if hasattr(os, "register_at_fork"):  # another thread may hold the lock, and is not in the child
     os.register_at_fork(after_in_child=lambda: setattr(_process, "lock", threading.Lock()))
 

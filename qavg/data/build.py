@@ -16,12 +16,18 @@ from qavg.data.design import Design
 from qavg.data.effects import EffectCoding
 from qavg.data.forgetting import EffectiveCounts, Forgetting, check_half_life
 from qavg.data.groups import Groups, first_factor
-from qavg.data.layout import Layout, lay_out
+from qavg.data.layout import ColumnLayout, lay_out
 from qavg.data.matrix import Matrix
 from qavg.data.options import named_columns, read_options
 from qavg.data.recipe import Kept, Recipe, default_names
 from qavg.data.rounding import without_rounding
-from qavg.data.sample import Sample, complete_rows, factor_rows, labelled, without_weightless
+from qavg.data.sample import (
+    EstimationSample,
+    complete_rows,
+    factor_rows,
+    labelled,
+    without_weightless,
+)
 from qavg.data.smooths import smooths_of, with_smooths_last
 from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
 from qavg.data.specify import Specification
@@ -29,12 +35,12 @@ from qavg.data.survey import nested
 from qavg.data.variables import Variables, evaluate_response, evaluate_variables
 from qavg.exceptions import DataError, FormulaError
 from qavg.formula.coding import ENGINES
-from qavg.formula.memory import Memory
+from qavg.formula.memory import TransformState
 from qavg.formula.scope import text_of
 from qavg.formula.syntax import variable
 from qavg.frames.frame import Frame
 from qavg.frames.tables import is_sparse
-from qavg.frames.time_guard import Roles
+from qavg.frames.time_guard import ColumnRoles
 from qavg.frames.timing import TimeKeys, Timing
 from qavg.frames.values import Factor
 from qavg.solver.sparse.route import is_better_dense
@@ -48,7 +54,7 @@ _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 @dataclass(frozen=True)
-class Reading:
+class DataOptions:
     """The options that say how data is read."""
 
     weights: NameOrValues | None = None
@@ -73,7 +79,7 @@ class Reading:
 def build(
     formula: object,
     data: object,
-    reading: Reading,
+    reading: DataOptions,
     *,
     extras: Mapping[str, object] | None = None,
     reserved: Collection[str] = (),
@@ -105,7 +111,7 @@ def build(
     return _design(spec, sample, reading, keys)
 
 
-def build_compressed(y: object, X: SparseMatrix, reading: Reading) -> Design:
+def build_compressed(y: object, X: SparseMatrix, reading: DataOptions) -> Design:
     """The design of a sparse X in which every column is a term, even a constant one."""
     spec = specify.from_compressed(y, X, reading.intercept, find_constant=False)
     sample = without_weightless(read_options(spec, reading.weight_options))
@@ -119,7 +125,9 @@ def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
     return not is_better_dense(rows, columns + 1, X.nnz + rows)  # with an intercept
 
 
-def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKeys) -> Design:
+def _design(
+    spec: Specification, sample: EstimationSample, reading: DataOptions, keys: TimeKeys
+) -> Design:
     frame = sample.frame
     variables = evaluate_variables(spec, frame)
     response, response_recipe = evaluate_response(spec, sample)
@@ -157,7 +165,7 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
     are_counts = isinstance(reading.weights, EffectiveCounts)
     design_effect = 1.0 if are_counts else _design_effect(weights, copies)
     data = _snapshot(spec, matrix, recipe)
-    timing = Timing(data, keys, Roles(spec.response.names(), effect_names))
+    timing = Timing(data, keys, ColumnRoles(spec.response.names(), effect_names))
     if reading.time_keys.are_given:
         timing.check(positions)
     forgetting = None
@@ -199,7 +207,7 @@ def _design(spec: Specification, sample: Sample, reading: Reading, keys: TimeKey
     )
 
 
-def _weights(sample: Sample, rows: Kept, n: int) -> tuple[Floats, Ints | None]:
+def _weights(sample: EstimationSample, rows: Kept, n: int) -> tuple[Floats, Ints | None]:
     """Each row's weight, and its copies. With those, the weights add up to the observations."""
     sampling = sample.options.get("weights")
     weights = np.ones(n) if sampling is None else np.array(sampling[rows])
@@ -225,7 +233,9 @@ def _constant_place(spec: Specification, recipe: Recipe) -> int:
     return min((starts[name] for name in later if name in starts), default=recipe.width) - 1
 
 
-def _recipe(spec: Specification, frame: Frame, layout: Layout, memory: Memory) -> Recipe:
+def _recipe(
+    spec: Specification, frame: Frame, layout: ColumnLayout, memory: TransformState
+) -> Recipe:
     inputs = []
     constant = {}
     if spec.compressed is not None:

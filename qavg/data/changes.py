@@ -26,7 +26,7 @@ _ON_OR_OFF = "1 - 0"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Change:
+class ColumnChange:
     """A move of k columns in n rows, and the weights that make a mean effect of it."""
 
     variable: str
@@ -42,7 +42,7 @@ class Change:
         return self.weights @ self.move
 
 
-class Changer:
+class ChangeCalculator:
     """For the rows of a design, with their weights; or for new ones."""
 
     def __init__(self, design: Design, newdata: object) -> None:
@@ -67,7 +67,7 @@ class Changer:
         names = [name for name, own in self._columns.items() if own and name not in fixed]
         return sorted(names, key=lambda name: min(self._columns[name]))
 
-    def changes(self, name: str) -> list[Change]:
+    def changes(self, name: str) -> list[ColumnChange]:
         if name not in self._nodes:
             return [self._of_plain(name)]
         levels = self._levels(name)
@@ -111,11 +111,11 @@ class Changer:
         if len(names) > 1:
             self._mixed.update(names)
 
-    def _of_plain(self, name: str) -> Change:
+    def _of_plain(self, name: str) -> ColumnChange:
         """A column that is used only as it stands moves by 1."""
         columns = np.array(self._columns[name])
         values = self._design.matrix.dense(columns)
-        return Change(
+        return ColumnChange(
             variable=name,
             contrast=_ON_OR_OFF if _is_on_or_off(values) else SLOPE,
             columns=columns,
@@ -169,7 +169,7 @@ class Changer:
         rows = self._recipe.rows_of(Frame(table))
         return np.column_stack([rows.matrix.dense(np.unique(self._columns[name])), rows.offset])
 
-    def _between(self, name: str, contrast: str, start: Floats, end: Floats) -> Change:
+    def _between(self, name: str, contrast: str, start: Floats, end: Floats) -> ColumnChange:
         if name not in self._mixed:
             return self._change(name, contrast, start, end - start, np.ones(1))
         if any(smooth.column in self._columns[name] for smooth in self._design.smooths):
@@ -179,8 +179,8 @@ class Changer:
 
     def _change(
         self, name: str, contrast: str, start: Floats, move: Floats, weights: Floats
-    ) -> Change:
-        return Change(
+    ) -> ColumnChange:
+        return ColumnChange(
             variable=name,
             contrast=contrast,
             columns=np.unique(self._columns[name]),
@@ -190,7 +190,7 @@ class Changer:
             offset=float(weights @ move[:, -1]),
         )
 
-    def _slope(self, name: str) -> Change:
+    def _slope(self, name: str) -> ColumnChange:
         fitted = self._fitted[name]
         if isinstance(fitted, Factor):
             return self._unknown(name, "holds dates")
@@ -205,7 +205,7 @@ class Changer:
         weights = self._shares / (2 * found.step)
         return self._change(name, SLOPE, found.values - move / 2, move, weights)
 
-    def _unknown(self, name: str, cause: str) -> Change:
+    def _unknown(self, name: str, cause: str) -> ColumnChange:
         _warn(
             f"{name!r} {cause}, so it has no mean slope, and its effect is NaN. Compare predict() "
             "at two of its values, or give other rows as `newdata`.",

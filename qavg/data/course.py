@@ -28,7 +28,7 @@ _RUN = 5  # responses of an array; if the fit has them in a row too, the array m
 _SAME = 1e-9  # responses that differ by this share went through a text file
 
 
-class Course(NamedTuple):
+class History(NamedTuple):
     """m rows in time order."""
 
     X: Floats  # (m, p)
@@ -40,15 +40,15 @@ class Course(NamedTuple):
 class SeriesRows(Rows):
     """Rows in the order that they were given in, with the `course` that leads through them."""
 
-    course: Course
+    course: History
     places: Ints  # each row's in the course
 
 
-def course_of(rows: Rows) -> Course:
+def course_of(rows: Rows) -> History:
     if isinstance(rows, SeriesRows):
         return rows.course
     assert isinstance(rows, Design)
-    return Course(rows.matrix.dense(), rows.y)
+    return History(rows.matrix.dense(), rows.y)
 
 
 def at_rows(values: Floats, rows: Rows) -> Floats:
@@ -127,7 +127,7 @@ class SeriesReader:
         """Rows that are known to follow the fit's, in time order."""
         rows = self.recipe.rows_of(frame)
         y = np.where(rows.matrix.incomplete(), np.nan, response - rows.offset)
-        course = Course(rows.matrix.dense(), y, resumes=True)
+        course = History(rows.matrix.dense(), y, resumes=True)
         places = np.arange(len(rows))
         return SeriesRows(
             matrix=rows.matrix, offset=rows.offset, index=rows.index, course=course, places=places
@@ -173,7 +173,7 @@ class RecursionReader:
             )
         self._require_responses(given[placed.order], is_ahead)
 
-        course = Course(rows.course.X[placed.order], rows.course.y[placed.order], resumes=True)
+        course = History(rows.course.X[placed.order], rows.course.y[placed.order], resumes=True)
         offset = rows.offset.copy()
         repeated = np.count_nonzero(placed.steps <= 0)
         if repeated and fitted is not None:
@@ -190,8 +190,8 @@ class RecursionReader:
         )
 
     def _after_own_rows(
-        self, course: Course, placed: Placement, response: Floats, fitted: Design
-    ) -> Course:
+        self, course: History, placed: Placement, response: Floats, fitted: Design
+    ) -> History:
         """From the start, through the fit's rows that come before the new ones."""
         assert placed.times is not None
         own = fitted.time_axis().times
@@ -207,11 +207,11 @@ class RecursionReader:
             )
         is_before = own_steps < new_steps[0]
         X = np.vstack([fitted.matrix.dense()[is_before], course.X])
-        return Course(X, np.append(fitted.y[is_before], course.y))
+        return History(X, np.append(fitted.y[is_before], course.y))
 
     def _without_own_rows(
-        self, course: Course, placed: Placement, response: Floats, is_ahead: bool
-    ) -> Course:
+        self, course: History, placed: Placement, response: Floats, is_ahead: bool
+    ) -> History:
         """From the start if the rows have it; or else from the fit's end, if they agree with it."""
         is_repeated = placed.steps <= 0
         has_end = placed.steps[-1] >= 0
@@ -244,7 +244,7 @@ class RecursionReader:
             )
         return is_ahead
 
-    def _next_row(self, course: Course, label: pd.Index) -> SeriesRows:
+    def _next_row(self, course: History, label: pd.Index) -> SeriesRows:
         """The row after a course, for a model without predictors."""
         X = np.ones((1, self.series.recipe.width))
         longer = course._replace(X=np.vstack([course.X, X]), y=np.append(course.y, np.nan))

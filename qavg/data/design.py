@@ -16,13 +16,13 @@ from qavg.data.forgetting import Forgetting, effective_counts
 from qavg.data.groups import Groups
 from qavg.data.recipe import Recipe
 from qavg.data.rows import Rows
-from qavg.data.smooths import Smooth
+from qavg.data.smooths import SmoothTerm
 from qavg.data.sparse_matrix import non_zeros
 from qavg.data.survey import Replicates
 from qavg.data.variables import ResponseRecipe
 from qavg.exceptions import ArgumentError, DataError, FormulaError
 from qavg.frames.time_axis import TimeAxis
-from qavg.frames.time_guard import InterleavedError, Roles, ShuffledError
+from qavg.frames.time_guard import ColumnRoles, InterleavedError, ShuffledError
 from qavg.frames.timing import TimeKeys, Timing, time_axis
 from qavg.solver.fit import Route
 from qavg.solver.simplex import NO_HINT, Solution
@@ -69,7 +69,7 @@ class Design(Rows):
     strata: Groups | None = None  # of a survey; the clusters are nested in them
     replicates: Replicates | None = None
     effects: Groups | None = None  # the factors after the bar
-    smooths: tuple[Smooth, ...] = ()  # their columns are the last of `names`
+    smooths: tuple[SmoothTerm, ...] = ()  # their columns are the last of `names`
     absorbed: tuple[int, ...] = ()  # columns that they leave nothing of, if that was looked for
     candidates: tuple[tuple[int, ...], ...] = ()  # the terms of each formula in `models`
 
@@ -181,7 +181,7 @@ class Design(Rows):
         try:
             axis = self.time_axis()
         except InterleavedError as error:
-            axis = time_axis(self.data, TimeKeys(time=error.time), Roles()).take(self.rows)
+            axis = time_axis(self.data, TimeKeys(time=error.time), ColumnRoles()).take(self.rows)
         except DataError as error:
             if isinstance(error, ShuffledError) or self.timing.declared is not None:
                 raise

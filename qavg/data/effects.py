@@ -11,7 +11,7 @@ from qavg.core.stored import stored
 from qavg.data.groups import Groups, in_one_set
 from qavg.data.sparse_matrix import from_entries
 from qavg.exceptions import DataWarning, _warn
-from qavg.formula.bar import Effect, groups_of
+from qavg.formula.bar import EffectTerm, groups_of
 from qavg.formula.evaluate import Evaluator
 from qavg.frames.values import Factor, Level
 
@@ -21,13 +21,13 @@ from qavg.frames.values import Factor, Level
 class EffectCoding:
     """What a fit learnt of the factors after the bar."""
 
-    effects: tuple[Effect, ...]
+    effects: tuple[EffectTerm, ...]
     levels: list[list[Level]]  # of each
     sets: list[Ints]  # of each, its groups' connected sets; empty for a single factor
 
     @staticmethod
     def of(
-        effects: tuple[Effect, ...], factors: Sequence[Factor], groups: Groups
+        effects: tuple[EffectTerm, ...], factors: Sequence[Factor], groups: Groups
     ) -> "EffectCoding":
         return EffectCoding(
             effects=effects,
@@ -93,7 +93,7 @@ def _known_groups(factor: Factor, levels: list[Level], name: str) -> Ints:
     return codes
 
 
-def _index(effect: Effect, levels: list[Level]) -> pd.Index:
+def _index(effect: EffectTerm, levels: list[Level]) -> pd.Index:
     plain = [_plain(level) for level in levels]
     if len(effect.nodes) == 1:
         return pd.Index(plain, name=effect.name, tupleize_cols=False)

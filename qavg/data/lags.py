@@ -20,7 +20,7 @@ from qavg.frames.dates import DIGIT_FORMATS
 from qavg.frames.frame import Frame
 from qavg.frames.keys import columns_of, levels_of
 from qavg.frames.time_axis import TimeAxis, as_digits
-from qavg.frames.time_guard import Roles
+from qavg.frames.time_guard import ColumnRoles
 from qavg.frames.timing import TimeKeys, time_axis
 from qavg.frames.values import is_long
 
@@ -79,7 +79,7 @@ def add_lags(
         names = checks.names(columns)
     _check_size(len(frame), len(names) * len(steps))
     measured = names if columns is not None or len(names) == 1 else []
-    axis = time_axis(frame.table, keys, Roles(measured))
+    axis = time_axis(frame.table, keys, ColumnRoles(measured))
     _check_axis(axis, keys)
 
     late = dict.fromkeys(names, 0)

@@ -13,9 +13,9 @@ from qavg.data.sample import factor_rows
 from qavg.data.specify import Specification
 from qavg.data.variables import Variables
 from qavg.exceptions import LimitError
-from qavg.formula.coding import Coded, Coding, Part, code, place_contrasts
+from qavg.formula.coding import Coded, FactorCoding, TermVariable, code, place_contrasts
 from qavg.formula.syntax import NAME, Node
-from qavg.frames.values import Basis, Factor, Variable
+from qavg.frames.values import BasisColumns, Factor, Variable
 from qavg.solver.sparse.route import is_better_dense
 
 MAX_CELLS = 2_000_000_000  # that the model matrix stores: 16 GB of floats
@@ -24,21 +24,21 @@ _FEW_COLUMNS = 32  # so many are kept dense: they are quick to fit, however many
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ColumnLayout:
     """The columns of one model, or of all the candidates together."""
 
     names: list[str]  # two columns may have the same
     terms: list[Term]  # all but the intercept
     plain: dict[str, int]  # numeric columns used as they are, and their places
     built: list[BuiltTerm]  # every other term
-    codings: dict[Part, Coding]
+    codings: dict[TermVariable, FactorCoding]
     is_sparse: bool  # whether the matrix is to store its non-zeros alone
     candidates: tuple[tuple[int, ...], ...]  # the terms of each candidate, if any are listed
 
 
 def lay_out(
     spec: Specification, variables: Variables, rows: Kept, n: int, engine: Engine
-) -> Layout:
+) -> ColumnLayout:
     """Give every term its columns and their names. Only the n `rows` count for the levels."""
     if spec.compressed is not None:
         return _of_compressed(spec, spec.compressed.shape[1])
@@ -71,7 +71,7 @@ def lay_out(
         terms.append(Term(name, range(start, len(names))))
     _check_size(len(names), entries, n)
 
-    return Layout(
+    return ColumnLayout(
         names=names,
         terms=terms if spec.has_candidates else _grouped(terms, spec.groups),
         plain=plain,
@@ -82,12 +82,12 @@ def lay_out(
     )
 
 
-def _of_compressed(spec: Specification, width: int) -> Layout:
+def _of_compressed(spec: Specification, width: int) -> ColumnLayout:
     """Each column of a sparse X is a term, but for its own intercept."""
     first = [spec.constant or "Intercept"] if spec.intercept else []
     others = [name for name in default_names(width) if name != spec.constant]
     places = {name: place for place, name in enumerate(others, len(first))}
-    return Layout(
+    return ColumnLayout(
         names=first + others,
         terms=[Term(name, range(place, place + 1)) for name, place in places.items()],
         plain=places if spec.constant is None else {spec.constant: 0, **places},
@@ -106,9 +106,11 @@ def _factors(values: Mapping[Node, Variable], rows: Kept) -> dict[Node, Factor]:
     }
 
 
-def _codings(terms: list[Coded], factors: dict[Node, Factor], engine: Engine) -> dict[Part, Coding]:
+def _codings(
+    terms: list[Coded], factors: dict[Node, Factor], engine: Engine
+) -> dict[TermVariable, FactorCoding]:
     """The columns of each factor, in each way in which a term uses it."""
-    codings: dict[Part, Coding] = {}
+    codings: dict[TermVariable, FactorCoding] = {}
     if not factors:  # spares a pass over what may be thousands of terms
         return codings
     for parts in terms:
@@ -118,11 +120,13 @@ def _codings(terms: list[Coded], factors: dict[Node, Factor], engine: Engine) ->
     return codings
 
 
-def _labels(part: Part, values: Mapping[Node, Variable], codings: dict[Part, Coding]) -> list[str]:
+def _labels(
+    part: TermVariable, values: Mapping[Node, Variable], codings: dict[TermVariable, FactorCoding]
+) -> list[str]:
     """The names of one variable's columns."""
     node = part.node
     value = values[node]
-    if isinstance(value, Basis):
+    if isinstance(value, BasisColumns):
         return [f"{node.text}[{column + 1}]" for column in range(value.values.shape[1])]
     if part in codings:
         return [node.text + suffix for suffix in codings[part].suffixes]
@@ -134,7 +138,7 @@ def _crossed(labels: list[list[str]]) -> list[str]:
     return [":".join(reversed(each)) for each in product(*reversed(labels))]
 
 
-def _entries(coding: Coding | None, labels: list[str]) -> int:
+def _entries(coding: FactorCoding | None, labels: list[str]) -> int:
     """How many of a variable's columns a row can have a value in."""
     return 1 if coding is not None and coding.dummy is not None else len(labels)
 

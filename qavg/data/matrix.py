@@ -10,8 +10,8 @@ from qavg.core.arrays import Floats, Ints, Mask, Places
 from qavg.core.lazy import lazy
 from qavg.solver.fit import Route, solve
 from qavg.solver.geometry import Geometry
-from qavg.solver.near import Regression
-from qavg.solver.simplex import NO_HINT, Batch, Solution, Want, solve_subsets
+from qavg.solver.near import LargeRegression
+from qavg.solver.simplex import NO_HINT, BatchSolution, Solution, Want, solve_subsets
 
 
 class Matrix(Protocol):
@@ -54,7 +54,7 @@ class Matrix(Protocol):
         stops: Ints | None = None,
         hint: Ints = NO_HINT,
         only: Mask | None = None,
-    ) -> Batch:
+    ) -> BatchSolution:
         """The regressions on many sets of columns, as `solver.simplex.solve_subsets` gives them."""
 
 
@@ -92,7 +92,7 @@ class DenseMatrix:
     def fit(
         self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
     ) -> Solution:
-        return solve(Regression(self._geometry, y, tau, weights), hint, route)
+        return solve(LargeRegression(self._geometry, y, tau, weights), hint, route)
 
     def fit_subsets(
         self,
@@ -105,7 +105,7 @@ class DenseMatrix:
         stops: Ints | None = None,
         hint: Ints = NO_HINT,
         only: Mask | None = None,
-    ) -> Batch:
+    ) -> BatchSolution:
         return solve_subsets(
             self._values, y, tau, weights, subsets, want, stops=stops, hint=hint, only=only
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.data.design import Design
-from qavg.data.sample import Sample
+from qavg.data.sample import EstimationSample
 from qavg.data.specify import Specification, per_row
 from qavg.data.survey import read_replicates, replicate_columns, replicate_scales
 from qavg.exceptions import DataError
@@ -69,14 +69,14 @@ def named_columns(options: Mapping[str, object], is_formula: bool) -> list[str]:
     return [value for value in values if isinstance(value, str)]
 
 
-def read_options(spec: Specification, options: Mapping[str, object]) -> Sample:
+def read_options(spec: Specification, options: Mapping[str, object]) -> EstimationSample:
     """All rows of the data, with the columns that the options name or give."""
     numbers: dict[str, Floats] = {}
     for option, value in options.items():
         if value is not None and option not in ("cluster", "strata"):
             name = value if isinstance(value, str) else option
             numbers[option] = as_numbers(column_of(value, option, spec.frame), name)
-    return Sample(
+    return EstimationSample(
         frame=spec.frame,
         positions=np.arange(len(spec.frame)),
         response=spec.given,

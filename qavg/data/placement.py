@@ -19,7 +19,7 @@ from qavg.frames.calendar import IRREGULAR, NANOSECOND, Calendar, as_periods, in
 from qavg.frames.dates import is_dated
 from qavg.frames.keys import INDEX
 from qavg.frames.time_axis import TimeAxis, as_digits, following
-from qavg.frames.time_guard import Roles
+from qavg.frames.time_guard import ColumnRoles
 from qavg.frames.timing import TimeKeys, labels_of, time_axis
 
 FOLLOWS = "If they come straight after the fit's last row, one after another, pass follows=True."
@@ -72,7 +72,7 @@ class SeriesEnd:
         """By their labels, or as the next rows if they `follow`; None if they have no labels."""
         times = self._times_of(table) if self.has_times or not follows else None
         if times is None and (follows or not len(table)):
-            axis = time_axis(table, TimeKeys(), Roles(measured))
+            axis = time_axis(table, TimeKeys(), ColumnRoles(measured))
             return Placement(axis.order, np.arange(len(table)) + 1, None, start=0)
         if times is None:
             return None

@@ -15,14 +15,14 @@ from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.rows import Rows
 from qavg.data.sparse_matrix import SparseColumns, from_dense, from_entries, row_sizes, side_by_side
 from qavg.exceptions import DataError
-from qavg.formula.coding import Coded, Coding, Part
+from qavg.formula.coding import Coded, FactorCoding, TermVariable
 from qavg.formula.evaluate import Evaluator
-from qavg.formula.memory import Memory
+from qavg.formula.memory import TransformState
 from qavg.formula.syntax import Node, variable
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame, as_indexer
 from qavg.frames.tables import as_table, compressed_input, has_names, is_sparse
-from qavg.frames.values import Basis, Column, Factor, Variable, as_factor
+from qavg.frames.values import BasisColumns, Column, Factor, Variable, as_factor
 
 Kept: TypeAlias = slice | Mask  # the rows in use; a slice for all, which spares a copy
 
@@ -49,9 +49,9 @@ class Recipe:
     width: int
     plain: dict[str, int]  # numeric columns used as they are, and their places
     built: list[BuiltTerm]  # every other term
-    codings: dict[Part, Coding]
+    codings: dict[TermVariable, FactorCoding]
     offsets: tuple[Node, ...]
-    memory: Memory
+    memory: TransformState
     inputs: list[str] = field(default_factory=list)  # X's columns, for a fit to (y, X)
     aliases: list[str] = field(default_factory=list)  # other names that those columns may have
     constant: dict[str, float] = field(default_factory=dict)  # X's own intercept, and its value
@@ -223,18 +223,18 @@ class Recipe:
             block = products.reshape(n, -1 if n else 0)  # numpy infers no width without rows
         return block
 
-    def _columns(self, part: Part, values: dict[Node, Variable], rows: Kept) -> Floats:
+    def _columns(self, part: TermVariable, values: dict[Node, Variable], rows: Kept) -> Floats:
         """The columns of one variable."""
         node = part.node
         value = values[node]
-        if isinstance(value, Basis):
+        if isinstance(value, BasisColumns):
             return value.values[rows]
         if part not in self.codings:
             numbers: Floats = as_numbers(value, node.text)
             return numbers[rows, None]
         return self.codings[part].dense(self._codes(part, values)[rows])
 
-    def _codes(self, part: Part, values: dict[Node, Variable]) -> Ints:
+    def _codes(self, part: TermVariable, values: dict[Node, Variable]) -> Ints:
         factor = as_factor(cast(Column, values[part.node]))
         return factor.recode(self.codings[part].levels).codes
 
@@ -249,7 +249,7 @@ def default_names(p: int) -> list[str]:
     return [f"x{place + 1}" for place in range(p)]
 
 
-def _known_levels(value: Column, coding: Coding, name: str, lenient: bool) -> Factor:
+def _known_levels(value: Column, coding: FactorCoding, name: str, lenient: bool) -> Factor:
     """The value under the fit's levels. A new level is refused.
 
     In a part of an evaluation, which is `lenient`, it stands as the first, and is not scored.
@@ -275,7 +275,7 @@ def refuse_infinite(
         counts = list(zip(names, np.isinf(plain[rows]).sum(axis=0), strict=True))
     for node, value in values.items():
         if not isinstance(value, Factor):
-            numbers = value.values if isinstance(value, Basis) else value[:, None]
+            numbers = value.values if isinstance(value, BasisColumns) else value[:, None]
             counts.append((node.text, np.isinf(numbers[rows]).any(axis=1).sum()))
     for name, count in counts:
         if count:

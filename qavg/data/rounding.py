@@ -14,7 +14,7 @@ from qavg.data.recipe import Recipe
 from qavg.data.sparse_matrix import SparseColumns, from_entries, non_zeros
 from qavg.frames.frame import Frame
 from qavg.frames.values import is_narrow
-from qavg.solver.sparse.projection import Columns
+from qavg.solver.sparse.projection import SparseLeastSquares
 
 _ROUNDING = float(np.finfo(np.float32).eps)  # of a column's size; its rounding is a quarter of this
 _MOST_CENTRING = 1000  # as of a year with its fraction; beyond, rounding would pass for data
@@ -112,7 +112,7 @@ def _resid(others: Matrix, X: Floats) -> Floats:
         return X
     values = non_zeros(others)
     if values is not None:
-        return Columns(values).weighted(np.ones(len(X))).resid(X)
+        return SparseLeastSquares(values).weighted(np.ones(len(X))).resid(X)
     Z = others.dense()
     Z = Z / np.maximum(np.abs(Z).max(axis=0), LEAST_POSITIVE)
     return np.asarray(X - Z @ np.linalg.lstsq(Z, X, rcond=None)[0])

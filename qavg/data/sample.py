@@ -26,7 +26,7 @@ _MANY_COLUMNS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class EstimationSample:
     """Rows of the data, with what the call gives beside the data for each of them."""
 
     frame: Frame
@@ -36,8 +36,8 @@ class Sample:
     clusters: dict[str, Factor]  # by name
     strata: dict[str, Factor]  # at most one
 
-    def take(self, rows: Ints) -> "Sample":
-        return Sample(
+    def take(self, rows: Ints) -> "EstimationSample":
+        return EstimationSample(
             frame=Frame(self.frame.table.iloc[rows]),
             positions=self.positions[rows],
             response=None if self.response is None else self.response[rows],
@@ -66,7 +66,7 @@ def factor_rows(factor: Factor, rows: Kept | Ints) -> Factor:
     return replace(factor, codes=factor.codes[rows])
 
 
-def without_weightless(sample: Sample) -> Sample:
+def without_weightless(sample: EstimationSample) -> EstimationSample:
     """The sample without its rows of weight 0, which have no say in knots or levels either."""
     for option in WEIGHT_OPTIONS:
         weights = sample.options.get(option)

@@ -11,7 +11,7 @@ from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints
 from qavg.core.stored import stored
 from qavg.data import specify
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.data.design import Design
 from qavg.data.matrix import DenseMatrix
 from qavg.data.placement import FOLLOWS, Placement, SeriesEnd
@@ -22,7 +22,7 @@ from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
 from qavg.frames.tables import has_names, refuse_lazy, to_pandas
 from qavg.frames.time_axis import TimeAxis
-from qavg.frames.time_guard import Roles
+from qavg.frames.time_guard import ColumnRoles
 from qavg.frames.timing import TimeKeys, time_axis
 
 _COPIES = 4  # of the lags: as regressors, as threshold variables, in a frame and in the design
@@ -32,7 +32,7 @@ _USEFUL_ROWS = 12  # for the smallest model: 3 for each of 2 coefficients in 2 r
 
 @stored("autoregression reader")
 @dataclass(frozen=True, kw_only=True)
-class Lags:
+class LagReader:
     """The `Reader` of an autoregression: which past values are its columns, and which split it."""
 
     name: str  # of the series
@@ -59,7 +59,7 @@ class Lags:
         placed = None if self.end is None else self.end.place(table, follows, [self.name])
         label = None
         if self.end is None or placed is None or not self.end.adjoins(placed):
-            axis = time_axis(table, TimeKeys(), Roles([self.name])).take(slice(None))
+            axis = time_axis(table, TimeKeys(), ColumnRoles([self.name])).take(slice(None))
             axis.require_one_series("tar")
             # So far after the fit that none of its values is within reach.
             placed = placed or Placement(axis.order, axis.ticks[axis.order], None, start=0)
@@ -113,13 +113,15 @@ class LaggedSeries:
 
     series: pd.Series
     axis: TimeAxis
-    lags: Lags
+    lags: LagReader
     weights: dict[str, Floats]  # by the option that gave them
     missing: int  # the values that were not known
-    reading: Reading
+    reading: DataOptions
 
     @staticmethod
-    def of(y: object, max_lag: int, delays: list[int] | None, reading: Reading) -> "LaggedSeries":
+    def of(
+        y: object, max_lag: int, delays: list[int] | None, reading: DataOptions
+    ) -> "LaggedSeries":
         keys = reading.time_keys
         table, whole = _read(y, keys.names)
         depth = max(max_lag, *(delays or [1]))
@@ -127,7 +129,7 @@ class LaggedSeries:
         known = np.flatnonzero(whole.notna())
         if not len(known):
             raise DataError(f"{whole.name!r} has no values at all.")
-        axis = time_axis(table, keys, Roles([str(whole.name)]))
+        axis = time_axis(table, keys, ColumnRoles([str(whole.name)]))
         _check_axis(axis)
         axis = axis.take(known)
         axis.require_one_series("tar")
@@ -141,7 +143,7 @@ class LaggedSeries:
 
         series = whole.iloc[known]
         by_age = pd.Series(series.to_numpy(), axis.ticks.max() - axis.ticks)
-        lags = Lags(
+        lags = LagReader(
             name=str(series.name),
             max_lag=max_lag,
             delays=delays or list(range(1, max_lag + 1)),

@@ -7,15 +7,15 @@ from qavg.data.recipe import Recipe
 from qavg.data.specify import Specification
 from qavg.exceptions import FormulaError
 from qavg.formula import arguments
-from qavg.formula.smooths import Smoothing, qss
+from qavg.formula.smooths import SmoothOptions, qss
 from qavg.formula.syntax import NAME, Node
 
 
 @dataclass(frozen=True, kw_only=True)
-class Smooth:
+class SmoothTerm:
     column: int
     variable: str  # as the formula has it
-    smoothing: Smoothing
+    smoothing: SmoothOptions
     lowest: float  # its function is 0 here, in a bootstrap draw too
 
 
@@ -51,15 +51,17 @@ def with_smooths_last(spec: Specification, is_taken: bool) -> Specification:
     return replace(spec, models=[replace(model, terms=others + smooths)])
 
 
-def smooths_of(recipe: Recipe, matrix: Matrix) -> tuple[Smooth, ...]:
+def smooths_of(recipe: Recipe, matrix: Matrix) -> tuple[SmoothTerm, ...]:
     smooths = []
     for (part, *_), column in recipe.built:
         smoothing = recipe.memory.transforms.get(part.node)
-        if isinstance(smoothing, Smoothing):
+        if isinstance(smoothing, SmoothOptions):
             variable, *_ = arguments.match(part.node, qss).positional
             lowest = float(matrix.dense([column]).min())
             smooths.append(
-                Smooth(column=column, variable=variable.text, smoothing=smoothing, lowest=lowest)
+                SmoothTerm(
+                    column=column, variable=variable.text, smoothing=smoothing, lowest=lowest
+                )
             )
     return tuple(smooths)
 

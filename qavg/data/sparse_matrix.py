@@ -9,8 +9,8 @@ import scipy
 from qavg.core.arrays import Floats, Ints, Mask, Places, Sparse
 from qavg.data.matrix import Matrix
 from qavg.solver.fit import Route
-from qavg.solver.simplex import NO_HINT, Batch, Solution, Want
-from qavg.solver.sparse.rank import Independent, independent
+from qavg.solver.simplex import NO_HINT, BatchSolution, Solution, Want
+from qavg.solver.sparse.rank import IndependentColumns, independent
 from qavg.solver.sparse.route import as_dense, fit_sparse, fit_sparse_subsets
 
 
@@ -53,7 +53,7 @@ class SparseColumns:
     def times(self, coef: Floats) -> Floats:
         return np.asarray(self.values @ coef.T).T
 
-    def independent(self) -> Independent:
+    def independent(self) -> IndependentColumns:
         """A dependence drops its latest column that is no effect, if it has one."""
         return independent(self.values, yielding=~self.effects)
 
@@ -73,7 +73,7 @@ class SparseColumns:
         stops: Ints | None = None,
         hint: Ints = NO_HINT,
         only: Mask | None = None,
-    ) -> Batch:
+    ) -> BatchSolution:
         return fit_sparse_subsets(
             self.values,
             y,

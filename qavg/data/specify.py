@@ -12,11 +12,11 @@ from qavg.core.types import SparseMatrix
 from qavg.data.recipe import default_names
 from qavg.data.sparse_matrix import SparseColumns, extremes
 from qavg.exceptions import ArgumentError, DataError, FormulaError
-from qavg.formula.bar import Effect, split_at_bar
+from qavg.formula.bar import EffectTerm, split_at_bar
 from qavg.formula.evaluate import BUILT_IN
 from qavg.formula.scope import bind
 from qavg.formula.syntax import NAME, Node, parse, variable
-from qavg.formula.terms import Model, Product, expand
+from qavg.formula.terms import ExpandedTerms, Product, expand
 from qavg.frames import from_r
 from qavg.frames.columns import as_numbers, read_column
 from qavg.frames.frame import Frame
@@ -43,7 +43,7 @@ class Specification:
     text: str
     frame: Frame
     response: Node
-    models: list[Model]  # the formula's right side, or each candidate's
+    models: list[ExpandedTerms]  # the formula's right side, or each candidate's
     has_candidates: bool
     scope: dict[str, object] = field(default_factory=dict)
     dotted: Collection[str] = ()  # columns that came in through the dot
@@ -51,7 +51,7 @@ class Specification:
     constant: str | None = None  # X's own intercept column
     borrowed: bool = False  # whether the frame is a view of the caller's array
     groups: dict[str, str] = field(default_factory=dict)  # a column's term in a model matrix
-    effects: tuple[Effect, ...] = ()  # after the bar
+    effects: tuple[EffectTerm, ...] = ()  # after the bar
     compressed: "Sparse | None" = None  # a sparse X, whose columns are not in the frame
 
     @property
@@ -102,8 +102,8 @@ def from_formula(
 
 
 def _candidates(
-    texts: Sequence[str], response: Node, main: Model, effects: tuple[Effect, ...] = ()
-) -> list[Model]:
+    texts: Sequence[str], response: Node, main: ExpandedTerms, effects: tuple[EffectTerm, ...] = ()
+) -> list[ExpandedTerms]:
     """Each candidate formula; its dot is the main formula's right side."""
     models = []
     for text in texts:
@@ -206,7 +206,7 @@ def from_arrays(
     names = [name for name in frame.names if name not in reserved]
     constant = _constant_column(frame, names)
     terms: list[Product] = [(variable(name),) for name in names if name != constant]
-    model = Model(terms, intercept or constant is not None)
+    model = ExpandedTerms(terms, intercept or constant is not None)
     models = _candidates(candidates, response, model) or [model]
     nodes = [node for each in models for node in each.mentioned]
     return Specification(
@@ -238,7 +238,7 @@ def from_compressed(
     lowest, highest = extremes(SparseColumns.of(X))
     constants = np.flatnonzero((lowest == highest) & (highest != 0) & (n > 1))
     constant = default_names(p)[constants[0]] if find_constant and len(constants) else None
-    model = Model([], intercept or constant is not None)
+    model = ExpandedTerms([], intercept or constant is not None)
     return Specification(
         text=_formula_of(response, model),
         frame=frame,
@@ -251,7 +251,7 @@ def from_compressed(
     )
 
 
-def _formula_of(response: Node, model: Model) -> str:
+def _formula_of(response: Node, model: ExpandedTerms) -> str:
     right = "." if model.intercept else ". - 1"
     return f"{quote(response.text)} ~ {right}"
 

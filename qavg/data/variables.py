@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
-from qavg.data.sample import Sample
+from qavg.data.sample import EstimationSample
 from qavg.data.specify import Specification
 from qavg.exceptions import FormulaError
 from qavg.formula.bar import groups_of
 from qavg.formula.evaluate import Evaluator
-from qavg.formula.memory import Memory
+from qavg.formula.memory import TransformState
 from qavg.formula.syntax import NAME, Node
 from qavg.frames.columns import as_numbers, check_plain_use
 from qavg.frames.frame import Frame
-from qavg.frames.values import Basis, Factor, Variable
+from qavg.frames.values import BasisColumns, Factor, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +25,11 @@ class Variables:
     plain: Floats  # (n, len(plain_names))
     values: dict[Node, Variable]  # every other variable
     groups: list[Factor]  # of each factor after the bar
-    memory: Memory  # what their evaluation learnt from the data
+    memory: TransformState  # what their evaluation learnt from the data
 
 
 def evaluate_variables(spec: Specification, frame: Frame) -> Variables:
-    memory = Memory()
+    memory = TransformState()
     evaluator = Evaluator(frame, memory, spec.scope)
     for model in spec.models:
         for node in model.mentioned:
@@ -79,7 +79,7 @@ class ResponseRecipe(NamedTuple):
     """How to compute a formula's response in new data."""
 
     node: Node
-    memory: Memory  # what its evaluation learnt from the fit's data
+    memory: TransformState  # what its evaluation learnt from the fit's data
     columns: list[str]
 
     def is_in(self, frame: Frame) -> bool:
@@ -89,12 +89,14 @@ class ResponseRecipe(NamedTuple):
         return _one_column(Evaluator(frame, self.memory), self.node)
 
 
-def evaluate_response(spec: Specification, sample: Sample) -> tuple[Floats, ResponseRecipe | None]:
+def evaluate_response(
+    spec: Specification, sample: EstimationSample
+) -> tuple[Floats, ResponseRecipe | None]:
     """It has no recipe if it was given apart."""
     if sample.response is not None:
         return sample.response, None
     node = spec.response
-    memory = Memory()
+    memory = TransformState()
     response = _one_column(Evaluator(sample.frame, memory, spec.scope), node)
     columns = [name for name in node.names() if name in sample.frame]
     return response, ResponseRecipe(node=node, memory=memory, columns=columns)
@@ -102,7 +104,7 @@ def evaluate_response(spec: Specification, sample: Sample) -> tuple[Floats, Resp
 
 def _one_column(evaluator: Evaluator, node: Node) -> Floats:
     value = evaluator.variable(node)
-    if isinstance(value, Basis):
+    if isinstance(value, BasisColumns):
         raise FormulaError(f"The response {node.text!r} has several columns; fit one at a time.")
     response: Floats = as_numbers(value, node.text)
     return response

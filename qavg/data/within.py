@@ -8,14 +8,14 @@ from qavg.core.arrays import Floats, Ints, Mask, Places
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import RankWarning, _warn
-from qavg.solver.sparse.projection import Columns
+from qavg.solver.sparse.projection import SparseLeastSquares
 from qavg.solver.tableau import DEPENDENT
 
 _ROUNDING = 1e-14  # of a column's size: what is left of it if it is constant in groups but for that
 _BLOCK = 20  # columns that are made dense at a time
 
 
-class Within:
+class WithinTransform:
     """Removes a design's effects from values, under its own weights or under others."""
 
     def __init__(self, design: Design) -> None:
@@ -23,7 +23,7 @@ class Within:
         self._places = design.columns([])  # the intercept, and the dummies
         effects = non_zeros(design.matrix.select(self._places))
         assert effects is not None
-        self._columns = Columns(effects)
+        self._columns = SparseLeastSquares(effects)
         self._plain = self._columns.weighted(design.weights)
 
     @property
@@ -65,7 +65,7 @@ def with_absorbed(design: Design) -> Design:
     if design.effects is None:
         return design
     slopes = np.arange(len(design.names))[design.shown]
-    absorbed = slopes[Within(design).absorbs(slopes)]
+    absorbed = slopes[WithinTransform(design).absorbs(slopes)]
     if len(absorbed):
         _warn(absorbed_note(design, absorbed), RankWarning)
     return replace(design, absorbed=tuple(absorbed.tolist()))

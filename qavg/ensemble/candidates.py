@@ -14,10 +14,10 @@ from qavg.core.loss import gross_excess
 from qavg.core.types import Models, Order
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import from_dense, non_zeros, side_by_side, weighted_spread
-from qavg.data.within import Within
+from qavg.data.within import WithinTransform
 from qavg.exceptions import ArgumentError, DataError, LimitError
 from qavg.formula.scope import text_of
-from qavg.solver.sparse.projection import Columns
+from qavg.solver.sparse.projection import SparseLeastSquares
 
 MAX_SUBSETS = 2_000_000
 MAX_PREDICTIONS = 100_000_000  # candidates times rows, where all are held at once
@@ -32,7 +32,7 @@ _OWN = 1e-9  # a direction of a term's columns with less than this share of the 
 Terms = tuple[int, ...]
 
 
-class Member(NamedTuple):
+class AveragedModel(NamedTuple):
     """One regression in an average."""
 
     weight: float
@@ -58,7 +58,7 @@ def require_room(count: int, design: Design, remedy: str, regimes: int = 1) -> N
 
 
 @dataclass(frozen=True, kw_only=True)
-class CandidateSet:
+class CandidateOptions:
     """The options `models`, `order` and `keep`."""
 
     models: Models = "nested"
@@ -156,7 +156,7 @@ def _sparse_correlations(design: Design) -> Floats:
     weights = design.weights / design.weights.sum()
     y = design.y - weights @ design.y
     if design.effects is not None:
-        y = Within(design).resid(y)
+        y = WithinTransform(design).resid(y)
     y /= np.sqrt(weights @ y**2) or 1.0
     spread = weighted_spread(values, weights)
     by_column = ((values.T @ (weights * y)) / np.where(spread > 0, spread, np.inf)) ** 2
@@ -165,6 +165,6 @@ def _sparse_correlations(design: Design) -> Floats:
     for place, term in enumerate(design.terms):
         if design.effects is not None or len(term.columns) > 1:
             own = values[:, design.columns([place])]
-            columns = Columns(own if design.intercept else side_by_side([ones, own]))
+            columns = SparseLeastSquares(own if design.intercept else side_by_side([ones, own]))
             strength[place] = 1 - weights @ columns.weighted(weights).resid(y) ** 2
     return np.asarray(strength)

@@ -30,7 +30,7 @@ _SAME_MODEL = 1e-9  # candidates of one size whose losses are this close are tak
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evidence:
+class CriterionInputs:
     """What is known of m candidates, fitted to n rows."""
 
     tau: float | None  # None for least squares
@@ -51,7 +51,7 @@ class Evidence:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Weighing:
+class ModelWeights:
     """The weights of m candidates, and what a table shows beside them."""
 
     criterion: Criterion
@@ -61,8 +61,8 @@ class Weighing:
     cv_loss: Floats | None  # (m,), under a cross-validated criterion
 
     @staticmethod
-    def by(criterion: Criterion, evidence: Evidence) -> "Weighing":
-        return Weighing(
+    def by(criterion: Criterion, evidence: CriterionInputs) -> "ModelWeights":
+        return ModelWeights(
             criterion=criterion,
             weights=weigh(criterion, evidence),
             size=evidence.size,
@@ -71,7 +71,7 @@ class Weighing:
         )
 
 
-def weigh(criterion: Criterion, evidence: Evidence) -> Floats:
+def weigh(criterion: Criterion, evidence: CriterionInputs) -> Floats:
     """Weights on the unit simplex."""
     tau = evidence.tau
     if criterion == "amma":
@@ -115,7 +115,7 @@ def jackknife_weights(left_out_resid: Floats, tau: float, counts: Floats) -> Flo
     return best_mixture(resid, tau, counts, np.zeros(len(resid)))
 
 
-def _qric_weights(evidence: Evidence, tau: float) -> Floats:
+def _qric_weights(evidence: CriterionInputs, tau: float) -> Floats:
     """Lu and Su's (3.6), with the sparsity from the largest candidate's residuals.
 
     That is their (3.9), which as printed lacks the factor n on the loss.
@@ -134,12 +134,12 @@ def _sparsity(resid: Floats, tau: float, counts: Floats) -> float:
     return (quantile(resid, tau + h, counts) - quantile(resid, tau - h, counts)) / (2 * h)
 
 
-def _scaled_resid(evidence: Evidence) -> Floats:
+def _scaled_resid(evidence: CriterionInputs) -> Floats:
     """The residuals whose plain squares sum to the weighted loss."""
     return evidence.resid(slice(None)) * np.sqrt(evidence.counts)
 
 
-def _mallows_weights(evidence: Evidence) -> Floats:
+def _mallows_weights(evidence: CriterionInputs) -> Floats:
     """Hansen (2007), with the error variance from the largest candidate."""
     size = evidence.size
     losses = evidence.loss[size == size.max()]

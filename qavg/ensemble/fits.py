@@ -15,7 +15,7 @@ from qavg.ensemble.cost import check_leaving_out
 from qavg.ensemble.folds import Folds, LeftOut
 from qavg.exceptions import DataError
 from qavg.solver.fit import is_large
-from qavg.solver.simplex import NO_HINT, Batch, Want
+from qavg.solver.simplex import NO_HINT, BatchSolution, Want
 
 Columns = Sequence[Sequence[int]]
 
@@ -26,7 +26,7 @@ _MOST_CALLS = 50  # for one model, since each builds its tableau again
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fits:
+class CandidateFits:
     """The fits of m candidates."""
 
     coef: Floats  # (m, p)
@@ -35,10 +35,10 @@ class Fits:
     left_out: Floats  # (m, len(folds.rows)): predictions of the design's y
 
     @staticmethod
-    def join(parts: Sequence["Fits"]) -> "Fits":
+    def join(parts: Sequence["CandidateFits"]) -> "CandidateFits":
         if len(parts) == 1:
             return parts[0]
-        return Fits(
+        return CandidateFits(
             coef=np.concatenate([part.coef for part in parts]),
             loss=np.concatenate([part.loss for part in parts]),
             rank=np.concatenate([part.rank for part in parts]),
@@ -48,13 +48,13 @@ class Fits:
 
 def fit_all(
     design: Design, tau: float, subsets: Columns, folds: Folds | None, runner: Runner
-) -> Fits:
+) -> CandidateFits:
     """`fit_piece` for any number of candidates, on threads."""
     check_leaving_out(design, folds, map(len, subsets))
     widest = max(map(len, subsets))
     parts = [subsets[part] for part in pieces(len(subsets), len(design), widest)]
     fit = partial(fit_piece, design, tau, folds=folds)
-    return Fits.join(list(runner.map(fit, parts, "candidates")))
+    return CandidateFits.join(list(runner.map(fit, parts, "candidates")))
 
 
 def pieces(count: int, rows: int, columns: int) -> list[slice]:
@@ -63,10 +63,10 @@ def pieces(count: int, rows: int, columns: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def fit_piece(design: Design, tau: float, subsets: Columns, folds: Folds | None) -> Fits:
+def fit_piece(design: Design, tau: float, subsets: Columns, folds: Folds | None) -> CandidateFits:
     """Fit each set of columns, and cross-validate it if `folds` are given."""
     if len(subsets) > 1 and is_large(len(design), len(subsets[-1])):
-        return Fits.join([fit_piece(design, tau, [subset], folds) for subset in subsets])
+        return CandidateFits.join([fit_piece(design, tau, [subset], folds) for subset in subsets])
     if folds is None:
         full = _solve(design, tau, design.counts, subsets, "coefficients")
         left_out = full.rows
@@ -82,7 +82,9 @@ def fit_piece(design: Design, tau: float, subsets: Columns, folds: Folds | None)
     else:
         full = _solve(design, tau, design.counts, subsets, "coefficients")
         left_out = _predict_folds(design, tau, subsets, folds)
-    return Fits(coef=full.coef(design.width), loss=full.loss, rank=full.rank, left_out=left_out)
+    return CandidateFits(
+        coef=full.coef(design.width), loss=full.loss, rank=full.rank, left_out=left_out
+    )
 
 
 def _predict_folds(design: Design, tau: float, subsets: Columns, folds: Folds) -> Floats:
@@ -94,7 +96,9 @@ def _predict_folds(design: Design, tau: float, subsets: Columns, folds: Folds) -
     return np.hstack(predictions)
 
 
-def _solve(design: Design, tau: float, weights: Floats, subsets: Columns, want: Want) -> Batch:
+def _solve(
+    design: Design, tau: float, weights: Floats, subsets: Columns, want: Want
+) -> BatchSolution:
     checkpoint()
     n = len(design)
     k = len(subsets[0])

@@ -14,7 +14,7 @@ from qavg.core.types import CrossValidation, Splitter
 from qavg.data.design import Design
 from qavg.data.groups import Groups
 from qavg.data.sparse_matrix import non_zeros
-from qavg.data.within import Within
+from qavg.data.within import WithinTransform
 from qavg.exceptions import ArgumentError, DataError
 
 FEW_FOLDS = 10  # in place of leaving out each row of a large panel
@@ -22,7 +22,7 @@ IN_TIME_ORDER = "in time order"
 _ALONE = 1e-7  # the residual of random numbers in a row that its effects fit exactly
 
 
-class Split(NamedTuple):
+class FoldRows(NamedTuple):
     train: Ints
     test: Ints
 
@@ -34,7 +34,7 @@ class _Fold(NamedTuple):
     test: Ints
 
     @staticmethod
-    def of(split: Split, n: int) -> "_Fold":
+    def of(split: FoldRows, n: int) -> "_Fold":
         train, test = split
         if np.array_equal(train, np.delete(np.arange(n), test)):
             return _Fold(None, test)
@@ -43,7 +43,7 @@ class _Fold(NamedTuple):
         return _Fold(train, test)
 
 
-Scheme: TypeAlias = Literal["loo"] | int | Splitter | list[Split]  # the option `cv`, checked
+Scheme: TypeAlias = Literal["loo"] | int | Splitter | list[FoldRows]  # the option `cv`, checked
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +129,7 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
     if isinstance(cv, int):
         limits.require_memory(cv * n * limits.FLOAT, f"{cv:,} folds", "Use fewer, or cv='loo'.")
         blocks = _blocks(design, cv)
-        splits = [Split(np.delete(np.arange(n), block), block) for block in blocks]
+        splits = [FoldRows(np.delete(np.arange(n), block), block) for block in blocks]
     elif isinstance(cv, list):  # positions in the data, which may have had more rows
         splits = _in_design(cv, design.rows, len(design.data))
     else:
@@ -140,7 +140,7 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
         splits = _forward_in_time(splits, design, are_positions=isinstance(cv, list))
     if design.effects is not None:
         known = [
-            Split(train, test[design.effects.known_from(train, test)]) for train, test in splits
+            FoldRows(train, test[design.effects.known_from(train, test)]) for train, test in splits
         ]
         splits = [split for split in known if len(split.test)]
         _require_rows(len(splits))
@@ -152,7 +152,7 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
     )
 
 
-def _forward_in_time(splits: list[Split], design: Design, are_positions: bool) -> list[Split]:
+def _forward_in_time(splits: list[FoldRows], design: Design, are_positions: bool) -> list[FoldRows]:
     """Splits that take the earlier rows as the past, with the rows that are earlier in time."""
     axis = design.time_axis()
     if are_positions and (np.diff(axis.ticks) < 0).any():
@@ -160,10 +160,12 @@ def _forward_in_time(splits: list[Split], design: Design, are_positions: bool) -
             "The splits in `cv` take the earlier rows as the past, but the rows are not in order "
             f"of {axis.source}. Sort them, or give the splitter itself."
         )
-    moved = [Split(axis.order[train], axis.order[test]) for train, test in splits]
+    moved = [FoldRows(axis.order[train], axis.order[test]) for train, test in splits]
     if are_positions:
         moved = splits
-    past = [Split(train[axis.ticks[train] < axis.ticks[test].min()], test) for train, test in moved]
+    past = [
+        FoldRows(train[axis.ticks[train] < axis.ticks[test].min()], test) for train, test in moved
+    ]
     if not all(len(split.train) for split in past):
         raise DataError(
             "A split in `cv` has no training rows of an earlier date; use fewer splits."
@@ -176,7 +178,9 @@ def dealt_folds(design: Design) -> Folds:
     if design.effects is not None:
         return make_folds(FEW_FOLDS, design)
     fold = np.arange(len(design)) % FEW_FOLDS
-    splits = [Split(design.rows[fold != own], design.rows[fold == own]) for own in np.unique(fold)]
+    splits = [
+        FoldRows(design.rows[fold != own], design.rows[fold == own]) for own in np.unique(fold)
+    ]
     return make_folds(splits, design)
 
 
@@ -184,7 +188,7 @@ def _told_by_others(design: Design) -> Ints:
     """The rows whose effects are known without them. Those fit any value of another row exactly."""
     n = len(design)
     noise = own_random().normal(size=(n, 2))
-    left = np.abs(Within(design).resid(noise, np.ones(n))).sum(axis=1)
+    left = np.abs(WithinTransform(design).resid(noise, np.ones(n))).sum(axis=1)
     rows = np.flatnonzero(left > _ALONE)
     _require_rows(len(rows))
     return rows
@@ -235,8 +239,8 @@ def _is_splitter(cv: object) -> TypeGuard[Splitter]:
     return hasattr(cv, "split") and not isinstance(cv, str)
 
 
-def _as_splits(pairs: Iterable[Iterable[object]]) -> list[Split]:
-    return [Split(np.asarray(train), np.asarray(test)) for train, test in pairs]
+def _as_splits(pairs: Iterable[Iterable[object]]) -> list[FoldRows]:
+    return [FoldRows(np.asarray(train), np.asarray(test)) for train, test in pairs]
 
 
 def _ask(splitter: Splitter, design: Design) -> list[tuple[Any, Any]]:
@@ -252,13 +256,13 @@ def _ask(splitter: Splitter, design: Design) -> list[tuple[Any, Any]]:
         ) from error
 
 
-def _in_design(splits: Iterable[tuple[Ints, Ints]], rows: Ints, total: int) -> list[Split]:
+def _in_design(splits: Iterable[tuple[Ints, Ints]], rows: Ints, total: int) -> list[FoldRows]:
     """Positions among `total` rows as positions among those in use, which are `rows`."""
     place = np.full(total, -1)
     place[rows] = np.arange(len(rows))
     try:
-        moved = [Split(place[train], place[test]) for train, test in splits]
+        moved = [FoldRows(place[train], place[test]) for train, test in splits]
     except IndexError:
         raise ArgumentError(f"The splits in `cv` must be row positions below {total}.") from None
-    kept = [Split(train[train >= 0], test[test >= 0]) for train, test in moved]
+    kept = [FoldRows(train[train >= 0], test[test >= 0]) for train, test in moved]
     return [split for split in kept if len(split.test)]

@@ -13,7 +13,7 @@ from qavg.data.sample import LIMITS, WEIGHT_OPTIONS
 from qavg.data.survey import replicate_names
 from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgError
 from qavg.formula.evaluate import Evaluator
-from qavg.formula.memory import Memory
+from qavg.formula.memory import TransformState
 from qavg.formula.scope import Formula, text_of
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
@@ -62,7 +62,7 @@ def _name_of(method: object) -> str:
 
 
 def refuse_learned_response(response: Node, frame: Frame, formula: Formula) -> None:
-    learned = Memory()
+    learned = TransformState()
     Evaluator(frame, learned, formula.scope).variable(response)
     summarised = any(name in frame for node in learned.constants for name in node.names())
     if learned.transforms or summarised:

@@ -80,7 +80,7 @@ def _newton_step(resid: Floats, costs: Floats, w: Floats, active: Ints) -> Float
     return np.append(-step.sum(), step)
 
 
-class _Prices:
+class _PenaltySearch:
     """Solves Mallows problems, each from the last, and keeps the best by the adjusted criterion."""
 
     def __init__(self, resid: Floats, size: Ints, n: float) -> None:
@@ -113,7 +113,7 @@ def adjusted(resid: Floats, size: Ints, n: float) -> Floats:
     itself. The implied price rises with the price used, so from a range of prices only the
     image of that range can hold one. Ranges shrink in this way, or are halved, to points.
     """
-    prices = _Prices(resid, size, n)
+    prices = _PenaltySearch(resid, size, n)
     highest = 2 * _squares(resid).max() / n
     ranges = [(0.0, highest)]
     while ranges:

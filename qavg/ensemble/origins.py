@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
-from qavg.data.course import Course, course_of
+from qavg.data.course import History, course_of
 from qavg.data.design import Design
-from qavg.ensemble.folds import IN_TIME_ORDER, Folds, Split
+from qavg.ensemble.folds import IN_TIME_ORDER, FoldRows, Folds
 from qavg.exceptions import DataError
 
 _FIRST_SHARE = 0.3  # of the rows, which only ever train
@@ -20,9 +20,9 @@ _FEWEST_FIRST = 10  # rows
 _FEWEST_ROWS = 2 * _FEWEST_FIRST
 
 
-class Origin(NamedTuple):
+class ForecastOrigin(NamedTuple):
     past: Design
-    ahead: Course  # the block that follows it
+    ahead: History  # the block that follows it
 
 
 def first_origin(n: int) -> int:
@@ -30,15 +30,15 @@ def first_origin(n: int) -> int:
     return max(round(_FIRST_SHARE * n), _FEWEST_FIRST)
 
 
-def origins(design: Design) -> Iterator[Origin]:
+def origins(design: Design) -> Iterator[ForecastOrigin]:
     X, y, _ = course_of(design)
     edges = np.linspace(first_origin(len(design)), len(design), _BLOCKS + 1).astype(int)
     for start, stop in pairwise(edges):
-        ahead = Course(X[start:stop], y[start:stop], resumes=True)
-        yield Origin(design.take(np.arange(start)), ahead)
+        ahead = History(X[start:stop], y[start:stop], resumes=True)
+        yield ForecastOrigin(design.take(np.arange(start)), ahead)
 
 
-def forward_splits(design: Design) -> list[Split]:
+def forward_splits(design: Design) -> list[FoldRows]:
     """Each block of the later dates, with all earlier rows; none unless the rows have enough dates.
 
     A row whose fixed effect the earlier ones do not tell is left out, and most must remain.
@@ -55,13 +55,13 @@ def forward_splits(design: Design) -> list[Split]:
         test = dates.order[start:stop]
         if design.effects is not None:
             test = test[design.effects.known_from(train, test)]
-        splits.append(Split(train, test))
+        splits.append(FoldRows(train, test))
     later = len(design) - len(splits[0].train)
     splits = [split for split in splits if len(split.test)]
     return splits if sum(len(split.test) for split in splits) > later / 2 else []
 
 
-def forward_folds(design: Design, splits: list[Split]) -> Folds:
+def forward_folds(design: Design, splits: list[FoldRows]) -> Folds:
     rows = np.concatenate([split.test for split in splits])
     fewest = len(splits[0].train)
     return Folds(n=len(design), rows=rows, splits=None, fewest=fewest, label=IN_TIME_ORDER)

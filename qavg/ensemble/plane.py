@@ -5,7 +5,7 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import SparseColumns
-from qavg.solver.sparse.projection import Columns
+from qavg.solver.sparse.projection import SparseLeastSquares
 from qavg.solver.tableau import DEPENDENT
 
 
@@ -19,7 +19,7 @@ def nearest_planes(design: Design, fitted: Floats) -> Floats:
     coef = np.zeros((len(fitted), design.width))
     kept = np.flatnonzero(matrix.independent().kept)
     if len(kept):
-        columns = Columns(matrix.values[:, kept])
+        columns = SparseLeastSquares(matrix.values[:, kept])
         projection = columns.weighted(design.weights)
         coef[:, kept[columns.kept]] = [projection.coef(values) for values in fitted]
     return coef

@@ -13,7 +13,7 @@ from qavg.core.loss import effective_rows
 from qavg.data.design import Design
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
-from qavg.ensemble.folds import Split
+from qavg.ensemble.folds import FoldRows
 from qavg.ensemble.origins import forward_splits
 from qavg.exceptions import ArgumentError, DataError
 
@@ -24,12 +24,12 @@ _OWN_PREDICTORS = 0.8  # equal rows are copies if this share of the distinct row
 _EVEN = 0.4  # and if, with their counts as weights, those are worth this share of their number
 
 
-class Shuffled(NamedTuple):
+class ShuffledRows(NamedTuple):
     rows: Ints  # of the design
     blocks: Ints  # rising from 0: for each of those, the block of rows that is left out with it
 
 
-def shuffle(design: Design, random: np.random.Generator) -> Shuffled:
+def shuffle(design: Design, random: np.random.Generator) -> ShuffledRows:
     """The same rows come at the same places, whatever their order and the columns' units."""
     fingerprints = _fingerprints(design.matrix)
     rows = np.lexsort((design.weights, design.y, fingerprints))[random.permutation(len(design))]
@@ -37,7 +37,7 @@ def shuffle(design: Design, random: np.random.Generator) -> Shuffled:
     _, first, block = np.unique(together[rows], return_index=True, return_inverse=True)
     by_first_row = np.argsort(np.argsort(first))[block]
     order = np.argsort(by_first_row, kind="stable")
-    return Shuffled(rows[order], by_first_row[order])
+    return ShuffledRows(rows[order], by_first_row[order])
 
 
 def _together(design: Design, fingerprints: Floats) -> Ints:
@@ -59,12 +59,14 @@ def without_copies(design: Design) -> tuple[Ints, Ints]:
     return first, place
 
 
-def block_splits(blocks: Ints, count: int) -> list[Split]:
+def block_splits(blocks: Ints, count: int) -> list[FoldRows]:
     """Up to so many folds, each of whole blocks."""
     _, place = np.unique(blocks, return_inverse=True)
     count = min(count, place.max() + 1)
     fold = place % count
-    return [Split(np.flatnonzero(fold != own), np.flatnonzero(fold == own)) for own in range(count)]
+    return [
+        FoldRows(np.flatnonzero(fold != own), np.flatnonzero(fold == own)) for own in range(count)
+    ]
 
 
 def check_clusters(design: Design, cluster: object) -> None:

@@ -29,7 +29,7 @@ from qavg.evaluation import shortfall_forecasts
 from qavg.evaluation.adaptive import adapt
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.forecasts import Forecasts, forecast
-from qavg.evaluation.job import Job, Prepared, prepare
+from qavg.evaluation.job import EvaluationData, PreparedEvaluation, prepare
 from qavg.evaluation.leaks import refuse_short_lags
 from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
@@ -44,11 +44,11 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Required(RunKeywords):
+class _BacktestRequired(RunKeywords):
     window: int
 
 
-class _Keywords(_Required, total=False):
+class _BacktestKeywords(_BacktestRequired, total=False):
     expanding: bool
     horizon: int
     refit_every: int
@@ -65,7 +65,7 @@ def backtest(
     formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantile | None = ...,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_BacktestKeywords]",
 ) -> BacktestResult: ...
 @overload
 def backtest(
@@ -73,7 +73,7 @@ def backtest(
     formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantiles,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_BacktestKeywords]",
 ) -> MultiEvaluation[BacktestResult]: ...
 @entry_point
 def backtest(
@@ -156,7 +156,7 @@ def backtest(
 
 
 def run_backtest(
-    prepared: Prepared,
+    prepared: PreparedEvaluation,
     tau: Quantile | Quantiles | None,
     schedule: Schedule,
     runner: Runner,
@@ -208,7 +208,7 @@ def run_backtest(
     return at_each(evaluate, tau)
 
 
-def _in_time_order(prepared: Prepared) -> tuple[Job, TimeAxis]:
+def _in_time_order(prepared: PreparedEvaluation) -> tuple[EvaluationData, TimeAxis]:
     """The job, with the times of its rows. Its methods are told of those, as for `half_life`."""
     dates = prepared.timing.axis.take(prepared.job.rows)
     job = prepared.job.take(dates.order)
@@ -252,7 +252,7 @@ def _remedy(dates: TimeAxis) -> str:
     )
 
 
-def _check_time(prepared: Prepared, horizon: int) -> None:
+def _check_time(prepared: PreparedEvaluation, horizon: int) -> None:
     job = prepared.job
     axis = prepared.timing.axis
     used = axis.take(job.rows)

@@ -14,9 +14,9 @@ from qavg.core.parallel.runner import Runner
 from qavg.core.types import LossKind
 from qavg.core.violations import hits_by_level, sides, typical
 from qavg.evaluation import confidence_set, coverage, forecast_tests, pictures
-from qavg.evaluation.forecast_tests import Test
+from qavg.evaluation.forecast_tests import ForecastTest
 from qavg.evaluation.scores import Evaluation
-from qavg.evaluation.shortfall_scores import Tail
+from qavg.evaluation.shortfall_scores import TailForecasts
 from qavg.evaluation.traffic_light import BASEL_DAYS, light
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
 from qavg.results import plots
@@ -242,14 +242,14 @@ class BacktestResult(Evaluation):
         return _without_rounding(losses, self.actual, [self.predictions, self.shortfall])
 
     @property
-    def _tail(self) -> Tail:
+    def _tail(self) -> TailForecasts:
         if self.shortfall is None or self.tau is None:
             raise MissingAttributeError(
                 "There are no forecasts of the shortfall. Use backtest(..., shortfall=True), or "
                 "give them to score() as `shortfall`."
             )
         forecasts = (self.predictions.to_numpy(), self.shortfall.to_numpy())
-        return Tail.of(self.actual.to_numpy(), *forecasts, self.tau)
+        return TailForecasts.of(self.actual.to_numpy(), *forecasts, self.tau)
 
     @property
     def _shortfall_losses(self) -> pd.DataFrame:
@@ -294,7 +294,7 @@ class BacktestResult(Evaluation):
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(forecast_tests.mean_variance(values, self.horizon)))
 
-    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> Test:
+    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> ForecastTest:
         return forecast_tests.diebold_mariano(gap, self.horizon, least_variance)
 
     def _least_variances(self, losses: pd.DataFrame, loss: LossKind) -> Floats:
@@ -311,7 +311,7 @@ class BacktestResult(Evaluation):
 
     def _coverage(
         self, hits: Floats, levelled: Floats, forecast: Floats, tau: float, lags: int
-    ) -> list[Test]:
+    ) -> list[ForecastTest]:
         return [
             coverage.kupiec(hits, tau, self.horizon),
             coverage.christoffersen(hits, tau, self.horizon),

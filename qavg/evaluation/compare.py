@@ -29,7 +29,7 @@ from qavg.ensemble.shuffle import FEWEST_BLOCKS
 from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
-from qavg.evaluation.job import Prepared, are_formulas, named, prepare
+from qavg.evaluation.job import PreparedEvaluation, are_formulas, named, prepare
 from qavg.evaluation.many import MultiEvaluation
 from qavg.evaluation.schedule import Schedule
 from qavg.evaluation.scores import ranked
@@ -57,7 +57,7 @@ _ROWS_PER_COLUMN = 2  # with fewer, one regression on all columns all but interp
 _LASSO_ROWS = 10  # two for each of its folds
 
 
-class _Keywords(RunKeywords, total=False):
+class _CompareKeywords(RunKeywords, total=False):
     train_size: float | None
     repeats: int
     window: int | None
@@ -71,11 +71,14 @@ class _Keywords(RunKeywords, total=False):
 
 @overload
 def compare(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile = ...,
+    **options: "Unpack[_CompareKeywords]",
 ) -> Ranking: ...
 @overload
 def compare(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_CompareKeywords]"
 ) -> MultiEvaluation[Ranking]: ...
 @entry_point
 def compare(
@@ -165,7 +168,9 @@ def _fewest_rows(dates: Ints, schedule: Schedule) -> int:
     return int(sizes.min(initial=len(dates)))
 
 
-def _with_suited(prepared: Prepared, rows: int, seed: int, more: ByName) -> Prepared:
+def _with_suited(
+    prepared: PreparedEvaluation, rows: int, seed: int, more: ByName
+) -> PreparedEvaluation:
     (stated,) = prepared.stated
     design = stated.design
     widths = [len(term.columns) for term in design.terms]
@@ -177,7 +182,7 @@ def _with_suited(prepared: Prepared, rows: int, seed: int, more: ByName) -> Prep
         methods["auto"] = partial(auto, seed=seed)
     methods |= more
     job = replace(prepared.job, methods=methods, formulas=dict.fromkeys(methods, stated.formula))
-    return Prepared(job=job, stated=[stated._replace(methods=methods)])
+    return PreparedEvaluation(job=job, stated=[stated._replace(methods=methods)])
 
 
 def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByName:

@@ -15,7 +15,7 @@ import scipy
 from qavg.core.arrays import LEAST_POSITIVE, Floats, SparseRows
 from qavg.core.deferred import special
 from qavg.core.noise import own_random
-from qavg.evaluation.forecast_tests import DEPENDENT, UNDEFINED, Test
+from qavg.evaluation.forecast_tests import DEPENDENT, UNDEFINED, ForecastTest
 
 _DRAWS = 4999  # a p-value near 0.05 is then right to about 0.003
 _ENOUGH_PAIRS = 10  # of neighbouring violations to expect, for the chi-squared limit to hold
@@ -30,7 +30,7 @@ def kupiec_statistic(count: Floats | float, n: float, tau: float) -> Floats:
     return np.asarray(np.maximum(ratio, 0.0))  # rounding can leave it just below
 
 
-def kupiec(hits: Floats, tau: float, horizon: int = 1) -> Test:
+def kupiec(hits: Floats, tau: float, horizon: int = 1) -> ForecastTest:
     """Kupiec (1995): is the violation rate tau?
 
     The rate varies at most as much as that of n / horizon independent rows, which is taken here.
@@ -43,13 +43,13 @@ def kupiec(hits: Floats, tau: float, horizon: int = 1) -> Test:
     ways = special.gammaln(n + 1) - special.gammaln(counts + 1) - special.gammaln(n - counts + 1)
     chances = np.exp(ways + _log_likelihood(counts, n, tau))
     is_as_far = kupiec_statistic(counts, n, tau) >= statistic - _TIED
-    return Test(statistic, min(float(chances[is_as_far].sum()), 1.0))
+    return ForecastTest(statistic, min(float(chances[is_as_far].sum()), 1.0))
 
 
-def christoffersen(hits: Floats, tau: float, horizon: int = 1) -> Test:
+def christoffersen(hits: Floats, tau: float, horizon: int = 1) -> ForecastTest:
     """Christoffersen (1998): is the rate tau, and the same after a violation as after none?"""
 
-    def test(rows: slice) -> Test:
+    def test(rows: slice) -> ForecastTest:
         if len(hits[rows]) < 2:
             return UNDEFINED
         return _with_pvalue(lambda each, rate: (_christoffersen(each, rate), 2), hits[rows], tau)
@@ -57,10 +57,12 @@ def christoffersen(hits: Floats, tau: float, horizon: int = 1) -> Test:
     return _over_subseries(test, horizon)
 
 
-def dynamic_quantile(hits: Floats, forecast: Floats, tau: float, lags: int, horizon: int) -> Test:
+def dynamic_quantile(
+    hits: Floats, forecast: Floats, tau: float, lags: int, horizon: int
+) -> ForecastTest:
     """Engle and Manganelli (2004): can known violations, or the forecast, predict a violation?"""
 
-    def test(rows: slice) -> Test:
+    def test(rows: slice) -> ForecastTest:
         own = forecast[rows]
         if len(own) - lags <= lags + 2:  # the regressors, with the constant and the forecast
             return UNDEFINED
@@ -70,7 +72,7 @@ def dynamic_quantile(hits: Floats, forecast: Floats, tau: float, lags: int, hori
     return _over_subseries(test, horizon)
 
 
-def _over_subseries(test: Callable[[slice], Test], horizon: int) -> Test:
+def _over_subseries(test: Callable[[slice], ForecastTest], horizon: int) -> ForecastTest:
     """Of the series that take every h-th row, the median statistic, and twice the median p-value.
 
     That is a p-value however the series depend on each other (Rüger 1978).
@@ -83,12 +85,12 @@ def _over_subseries(test: Callable[[slice], Test], horizon: int) -> Test:
         return UNDEFINED
     place = (len(each) - 1) // 2
     statistic, pvalue = each[np.argsort(each[:, 1])[place]]
-    return Test(float(statistic), min(float(pvalue) * len(each) / (place + 1), 1.0))
+    return ForecastTest(float(statistic), min(float(pvalue) * len(each) / (place + 1), 1.0))
 
 
 def _with_pvalue(
     statistics: Callable[[SparseRows, float], tuple[Floats, int]], hits: Floats, tau: float
-) -> Test:
+) -> ForecastTest:
     """`statistics` takes a row of hits for each sample, and gives the degrees of freedom too."""
     if tau > 0.5:  # the statistics are the same for the other outcome, which is the rare one
         hits = 1 - hits
@@ -97,10 +99,10 @@ def _with_pvalue(
     own, freedom = statistics(scipy.sparse.csr_array(hits[None].astype(float)), tau)
     statistic = float(own[0])
     if n * tau**2 >= _ENOUGH_PAIRS:
-        return Test(statistic, float(special.chdtrc(freedom, statistic)))
+        return ForecastTest(statistic, float(special.chdtrc(freedom, statistic)))
     by_chance, _ = statistics(_independent_hits(n, tau), tau)
     as_large = np.count_nonzero(by_chance >= statistic - _TIED * (1 + statistic))
-    return Test(statistic, (1 + as_large) / (1 + _DRAWS))
+    return ForecastTest(statistic, (1 + as_large) / (1 + _DRAWS))
 
 
 def _independent_hits(n: int, tau: float) -> SparseRows:

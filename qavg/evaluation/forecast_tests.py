@@ -13,14 +13,14 @@ _ROUNDING = 1e-9  # a long-run variance that is this share of the plain one coun
 DEPENDENT = 1e-10  # a singular value at this share of the largest adds no degree of freedom
 
 
-class Test(NamedTuple):
+class ForecastTest(NamedTuple):
     """Both are NaN if the forecasts are too few or too alike for the test."""
 
     statistic: float
     pvalue: float
 
 
-UNDEFINED = Test(np.nan, np.nan)
+UNDEFINED = ForecastTest(np.nan, np.nan)
 
 
 def mean_variance(values: Floats, horizon: int) -> float:
@@ -52,12 +52,12 @@ def least_variance(gaps: Floats, tau: float | None, horizon: int) -> float:
     return float(np.mean(gaps**2) * tau * (1 - tau) * horizon / n)
 
 
-def diebold_mariano(difference: Floats, horizon: int, least_variance: float = 0.0) -> Test:
+def diebold_mariano(difference: Floats, horizon: int, least_variance: float = 0.0) -> ForecastTest:
     """Diebold and Mariano (1995), as corrected by Harvey, Leybourne and Newbold (1997)."""
     n = len(difference)
     variance = float(np.maximum(mean_variance(difference, horizon), least_variance))
     if not variance > 0:
-        return UNDEFINED if difference.any() else Test(statistic=0.0, pvalue=1.0)
+        return UNDEFINED if difference.any() else ForecastTest(statistic=0.0, pvalue=1.0)
     correction = (n + 1 - 2 * horizon + horizon * (horizon - 1) / n) / n
     statistic = float(difference.mean() * np.sqrt(correction / variance))
-    return Test(statistic, float(2 * special.stdtr(n - 1, -abs(statistic))))
+    return ForecastTest(statistic, float(2 * special.stdtr(n - 1, -abs(statistic))))

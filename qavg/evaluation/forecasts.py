@@ -10,15 +10,15 @@ from qavg.core import checks
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Quantile, Quantiles
-from qavg.evaluation.effects import Effects
-from qavg.evaluation.job import Job
-from qavg.evaluation.trial import Trial
-from qavg.evaluation.trials import Outcome, run_trials
+from qavg.evaluation.effects import GroupLabels
+from qavg.evaluation.job import EvaluationData
+from qavg.evaluation.trial import Split
+from qavg.evaluation.trials import SplitPredictions, run_splits
 from qavg.exceptions import DataError, DataWarning, _warn
 from qavg.results.model import Facts
 
 
-class Predicted(NamedTuple):
+class QuantileForecasts(NamedTuple):
     """At one quantile, with a row for each row that is scored."""
 
     predictions: Floats  # (rows, methods)
@@ -32,7 +32,7 @@ class Forecasts:
 
     rows: Ints  # their positions among the usable rows
     trials: Ints  # the number of each one's trial
-    at: dict[float | None, Predicted]
+    at: dict[float | None, QuantileForecasts]
     left_out: int  # the test rows for which some effect was not known
 
     def facts(self) -> Facts:
@@ -40,8 +40,8 @@ class Forecasts:
 
 
 def forecast(
-    job: Job,
-    trials: Sequence[Trial],
+    job: EvaluationData,
+    trials: Sequence[Split],
     tau: Quantile | Quantiles | None,
     runner: Runner,
     *,
@@ -59,7 +59,7 @@ def forecast(
 
     running = [trial for trial, size in zip(trials, sizes, strict=True) if size]
     stacked = {
-        level: _stacked(run_trials(job, running, level, runner, level in spreads_at))
+        level: _stacked(run_splits(job, running, level, runner, level in spreads_at))
         for level in levels
     }
     lacking = [np.isnan(each.predictions).any(axis=1) for each in stacked.values()]
@@ -76,7 +76,7 @@ def forecast(
     )
 
 
-def _with_seen_groups(job: Job, trial: Trial) -> Trial:
+def _with_seen_groups(job: EvaluationData, trial: Split) -> Split:
     if job.effects is None:
         return trial
     seen = job.effects.seen(job.rows[trial.train], job.rows[trial.test])
@@ -85,7 +85,7 @@ def _with_seen_groups(job: Job, trial: Trial) -> Trial:
     return trial._replace(test=np.arange(len(job.data))[trial.test][seen])
 
 
-def _has_seen_levels(job: Job, trial: Trial) -> Mask:
+def _has_seen_levels(job: EvaluationData, trial: Split) -> Mask:
     """For each test row. A fit predicts a level that it did not see as its first, by chance."""
     test = job.rows[trial.test]
     if job.factors is None:
@@ -93,32 +93,32 @@ def _has_seen_levels(job: Job, trial: Trial) -> Mask:
     return job.factors.seen(job.rows[trial.train], test)
 
 
-def _stacked(outcomes: list[Outcome]) -> Predicted:
+def _stacked(outcomes: list[SplitPredictions]) -> QuantileForecasts:
     sizes = [len(outcome.predictions) for outcome in outcomes]
-    return Predicted(
+    return QuantileForecasts(
         predictions=np.vstack([outcome.predictions for outcome in outcomes]),
         benchmark=np.repeat([outcome.benchmark for outcome in outcomes], sizes),
         spreads=np.repeat([outcome.spreads for outcome in outcomes], sizes, axis=0),
     )
 
 
-def _take(predicted: Predicted, rows: Ints) -> Predicted:
+def _take(predicted: QuantileForecasts, rows: Ints) -> QuantileForecasts:
     if len(rows) == len(predicted.benchmark):  # spares a copy
         return predicted
-    return Predicted(
+    return QuantileForecasts(
         predictions=predicted.predictions[rows],
         benchmark=predicted.benchmark[rows],
         spreads=predicted.spreads[rows],
     )
 
 
-def _factors(job: Job) -> str:
-    factors = Effects.joined([job.effects, job.factors])
+def _factors(job: EvaluationData) -> str:
+    factors = GroupLabels.joined([job.effects, job.factors])
     assert factors is not None  # without any, every test row is predicted
     return " or ".join(map(repr, factors.names))
 
 
-def _require_rows(job: Job, count: int, remedy: str) -> None:
+def _require_rows(job: EvaluationData, count: int, remedy: str) -> None:
     if not count:
         raise DataError(
             f"No row is left to score: for each, the training rows do not give its effect of "
@@ -126,7 +126,7 @@ def _require_rows(job: Job, count: int, remedy: str) -> None:
         )
 
 
-def _warn_of_left_out(job: Job, wanted: int, seen: int, scored: int) -> None:
+def _warn_of_left_out(job: EvaluationData, wanted: int, seen: int, scored: int) -> None:
     if scored == wanted:
         return
     causes = []

@@ -25,10 +25,10 @@ from qavg.core.types import (
 from qavg.data.calls import entry_point
 from qavg.ensemble.learners import Learners
 from qavg.evaluation.forecasts import forecast
-from qavg.evaluation.job import Prepared, prepare
+from qavg.evaluation.job import PreparedEvaluation, prepare
 from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.scores import SCORES, Evaluation
-from qavg.evaluation.trial import Trial
+from qavg.evaluation.trial import Split
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
 from qavg.results import plots
@@ -97,11 +97,11 @@ class HoldoutResult(Evaluation):
         return ax
 
 
-class _Required(RunKeywords):
+class _HoldoutRequired(RunKeywords):
     train_size: float
 
 
-class _Keywords(_Required, total=False):
+class _HoldoutKeywords(_HoldoutRequired, total=False):
     repeats: int
     time: Names | None
     by: Names | None
@@ -115,7 +115,7 @@ def holdout(
     formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantile | None = ...,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_HoldoutKeywords]",
 ) -> HoldoutResult: ...
 @overload
 def holdout(
@@ -123,7 +123,7 @@ def holdout(
     formula: FormulaOrResponse | Formulas,
     data: Table,
     tau: Quantiles,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_HoldoutKeywords]",
 ) -> MultiEvaluation[HoldoutResult]: ...
 @entry_point
 def holdout(
@@ -190,7 +190,7 @@ def holdout(
 
 
 def run_holdout(
-    prepared: Prepared,
+    prepared: PreparedEvaluation,
     tau: Quantile | Quantiles | None,
     train_size: float,
     repeats: int,
@@ -244,9 +244,9 @@ def training_rows(train_size: float, n: int) -> int:
     return size
 
 
-def _split(number: int, n: int, size: int, runner: Runner) -> Trial:
+def _split(number: int, n: int, size: int, runner: Runner) -> Split:
     order = runner.random(number).permutation(n)
-    return Trial(name=f"split {number}", train=np.sort(order[:size]), test=np.sort(order[size:]))
+    return Split(name=f"split {number}", train=np.sort(order[:size]), test=np.sort(order[size:]))
 
 
 def _require_room(n: int, test_rows: int, repeats: int, methods: int) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Missing
 from qavg.data import specify
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.data.design import Design
 from qavg.data.options import column_of
 from qavg.data.sample import WEIGHT_OPTIONS
@@ -28,7 +28,7 @@ from qavg.ensemble.learners import (
     threshold_variables,
     time_keys,
 )
-from qavg.evaluation.effects import Effects
+from qavg.evaluation.effects import GroupLabels
 from qavg.exceptions import ArgumentError, DataError
 from qavg.formula.evaluate import BUILT_IN
 from qavg.formula.scope import bind, text_of
@@ -43,7 +43,7 @@ RESERVED = ("actual", "benchmark")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Job:
+class EvaluationData:
     """All that the trials share. A cluster sends it to each worker once."""
 
     methods: ByName
@@ -51,11 +51,11 @@ class Job:
     data: pd.DataFrame  # the usable rows
     rows: Ints  # their positions in the data as given
     response: pd.Series
-    effects: Effects | None  # after the formulas' bars
-    factors: Effects | None  # among their terms
+    effects: GroupLabels | None  # after the formulas' bars
+    factors: GroupLabels | None  # among their terms
     ticks: Ints | None = None  # in a backtest, the period of each usable row
 
-    def take(self, rows: Ints) -> "Job":
+    def take(self, rows: Ints) -> "EvaluationData":
         return replace(
             self, data=self.data.iloc[rows], rows=self.rows[rows], response=self.response.iloc[rows]
         )
@@ -69,22 +69,22 @@ class Job:
         return "Formulas: " + "; ".join(f"{name}: {text}" for name, text in texts.items())
 
 
-class Stated(NamedTuple):
+class FormulaSample(NamedTuple):
     """One formula, on all the rows that it could use."""
 
     formula: str
     design: Design
-    effects: Effects | None
-    factors: Effects | None
+    effects: GroupLabels | None
+    factors: GroupLabels | None
     predictors: list[str]  # the columns that its methods predict from
     methods: ByName
 
 
-class Prepared(NamedTuple):
+class PreparedEvaluation(NamedTuple):
     """A job, and what only the caller needs to know of it."""
 
-    job: Job
-    stated: list[Stated]
+    job: EvaluationData
+    stated: list[FormulaSample]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -124,7 +124,7 @@ def are_formulas(formula: object) -> TypeGuard[Mapping[object, object]]:
 
 def prepare(
     learners: Learners, formula: object, data: object, missing: Missing, keys: TimeKeys
-) -> Prepared:
+) -> PreparedEvaluation:
     """Settle the rows that all methods get: those with no missing value in any formula."""
     if are_formulas(formula):
         table = to_pandas(data)
@@ -139,23 +139,25 @@ def prepare(
     stated = []
     for text in dict.fromkeys(texts.values()):
         own = {name: method for name, method in methods.items() if texts[name] == text}
-        stated.append(_state(text, own, methods, table, Reading(missing=missing, time_keys=keys)))
+        stated.append(
+            _state(text, own, methods, table, DataOptions(missing=missing, time_keys=keys))
+        )
     rows = reduce(np.intersect1d, [each.design.rows for each in stated])
     usable = table.iloc[rows].copy()
     usable.attrs = {**usable.attrs, PART: True}
     if keys.are_given:
         usable.attrs[TIME_KEYS] = keys
     bound = {name: each.formula for each in stated for name in each.methods}
-    job = Job(
+    job = EvaluationData(
         methods=methods,
         formulas={name: bound[name] for name in methods},
         data=usable,
         rows=rows,
         response=_shared_response([each.design for each in stated], rows),
-        effects=Effects.joined([each.effects for each in stated]),
-        factors=Effects.joined([each.factors for each in stated]),
+        effects=GroupLabels.joined([each.effects for each in stated]),
+        factors=GroupLabels.joined([each.factors for each in stated]),
     )
-    return Prepared(job=job, stated=stated)
+    return PreparedEvaluation(job=job, stated=stated)
 
 
 def _shared_keys(own: TimeKeys, methods: ByName) -> TimeKeys:
@@ -188,8 +190,8 @@ def _paired(learners: Learners, formulas: Mapping[object, object]) -> tuple[ByNa
 
 
 def _state(
-    text: str, own: ByName, methods: ByName, table: pd.DataFrame, reading: Reading
-) -> Stated:
+    text: str, own: ByName, methods: ByName, table: pd.DataFrame, reading: DataOptions
+) -> FormulaSample:
     """The formula of the methods `own`. The options of all `methods` decide on the rows."""
     frame = Frame(table)
     left, right = parse(text)
@@ -210,11 +212,11 @@ def _state(
     computed = [node for term, _ in design.recipe.built for node, _ in term]
     computed += design.recipe.offsets
     used = [name for node in (*computed, *candidates) for name in node.names()]
-    return Stated(
+    return FormulaSample(
         formula=bound,
         design=design,
-        effects=Effects.of(right, frame, bound),
-        factors=Effects.of_terms(design, bound),
+        effects=GroupLabels.of(right, frame, bound),
+        factors=GroupLabels.of_terms(design, bound),
         predictors=[*design.recipe.plain, *used, *threshold_variables(own)],
         methods=own,
     )
@@ -239,7 +241,7 @@ def _joined(y: object, X: object, keys: TimeKeys) -> pd.DataFrame:
     """(y, X) as one frame, with the response last, and without X's own intercept."""
     frame = Frame(specify.table_of(y, X), "X")
     name = specify.response_name(y)
-    design = build(y, X, Reading(time_keys=keys))
+    design = build(y, X, DataOptions(time_keys=keys))
     table = frame.table.set_axis(frame.names, axis=1)
     if design.intercept and not design.recipe.intercept:
         table = table.drop(columns=design.names[0])

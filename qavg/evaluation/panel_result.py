@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.core.arrays import Floats, Ints
 from qavg.evaluation import panel_tests
 from qavg.evaluation.backtest_result import BacktestResult
-from qavg.evaluation.forecast_tests import UNDEFINED, Test
+from qavg.evaluation.forecast_tests import UNDEFINED, ForecastTest
 from qavg.evaluation.traffic_light import BASEL_DAYS
 from qavg.exceptions import ArgumentError
 from qavg.frames.time_axis import TimeAxis
@@ -44,12 +44,12 @@ class PanelBacktestResult(BacktestResult):
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(panel_tests.mean_variance(values, self._dates.ranks, self.horizon)))
 
-    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> Test:
+    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> ForecastTest:
         return panel_tests.diebold_mariano(gap, self._dates.ranks, self.horizon, least_variance)
 
     def _coverage(
         self, hits: Floats, levelled: Floats, forecast: Floats, tau: float, lags: int
-    ) -> list[Test]:
+    ) -> list[ForecastTest]:
         dates = self._dates.ranks
         rate = panel_tests.kupiec(hits, dates, tau, self.horizon)
         if self.horizon > 1:

@@ -12,7 +12,7 @@ from qavg.core.deferred import special
 from qavg.core.noise import own_random
 from qavg.evaluation import forecast_tests
 from qavg.evaluation.coverage import explained_squares, kupiec_statistic
-from qavg.evaluation.forecast_tests import UNDEFINED, Test
+from qavg.evaluation.forecast_tests import UNDEFINED, ForecastTest
 
 FEWEST_DATES = 20  # for a regression on the past; with fewer, R-squared is far from chi-squared
 _MANY_DATES = 1000  # from which n R-squared is taken as chi-squared
@@ -37,27 +37,29 @@ def mean_variance(values: Floats, dates: Ints, horizon: int) -> float:
 
 def diebold_mariano(
     difference: Floats, dates: Ints, horizon: int, least_variance: float = 0.0
-) -> Test:
+) -> ForecastTest:
     """With as many rows on each date, the statistic is that of the series of the dates' means."""
     variance = float(np.maximum(mean_variance(difference, dates, horizon), least_variance))
     if not variance > 0:
-        return UNDEFINED if difference.any() else Test(statistic=0.0, pvalue=1.0)
+        return UNDEFINED if difference.any() else ForecastTest(statistic=0.0, pvalue=1.0)
     statistic = float(difference.mean() / np.sqrt(variance))
-    return Test(statistic, float(2 * special.stdtr(_freedom(dates, horizon), -abs(statistic))))
+    return ForecastTest(
+        statistic, float(2 * special.stdtr(_freedom(dates, horizon), -abs(statistic)))
+    )
 
 
-def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> Test:
+def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> ForecastTest:
     """Kupiec's statistic, divided by the factor by which dependence raises the rate's variance."""
     inflation = _inflation(hits, dates, tau, horizon)
     if np.isnan(inflation):
         return UNDEFINED
     statistic = float(kupiec_statistic(hits.sum(), len(hits), tau)) / inflation
-    return Test(statistic, float(special.fdtrc(1, _freedom(dates, horizon), statistic)))
+    return ForecastTest(statistic, float(special.fdtrc(1, _freedom(dates, horizon), statistic)))
 
 
 def conditional_coverage(
     hits: Floats, dates: Ints, tau: float, lags: int, forecast: Floats | None = None
-) -> Test:
+) -> ForecastTest:
     """Is the rate tau, and a date's rate unrelated to earlier ones and to its mean forecast?
 
     It adds n R-squared of that regression to `kupiec`, taken to the scale of a chi-squared. A
@@ -80,12 +82,14 @@ def conditional_coverage(
     is_constant = np.ptp(rates[lags:]) <= _ROUNDING
     statistic += 0.0 if is_constant else float(explained[0])
     if is_constant or n >= _MANY_DATES:
-        return Test(statistic, float(special.chdtrc(rank, statistic)))
+        return ForecastTest(statistic, float(special.chdtrc(rank, statistic)))
     cells = _SHUFFLES * n * (lags + len(fixed))
     limits.require_memory(cells * limits.FLOAT, f"A test with {lags:,} lags", "Lower lags.")
     shuffled = own_random().permuted(np.tile(scaled, (_SHUFFLES, 1)), axis=1)
     by_chance = np.append(explained, _explained(shuffled, fixed, lags)[0])
-    return Test(statistic, float(special.chdtrc(1, np.maximum(statistic - by_chance, 0)).mean()))
+    return ForecastTest(
+        statistic, float(special.chdtrc(1, np.maximum(statistic - by_chance, 0)).mean())
+    )
 
 
 def _explained(rates: Floats, fixed: list[Floats], lags: int) -> tuple[Floats, int]:

@@ -20,7 +20,7 @@ from qavg.results.by_quantile import SAME_TAU
 _UNNAMED = "forecast"
 
 
-class Given(NamedTuple):
+class ForecastColumn(NamedTuple):
     """One column, as the user gave it."""
 
     name: str
@@ -28,7 +28,7 @@ class Given(NamedTuple):
     is_by_level: bool = False  # whether it was picked by its quantile
 
 
-def read_actual(actual: object, fallback: list[Given]) -> pd.Series:
+def read_actual(actual: object, fallback: list[ForecastColumn]) -> pd.Series:
     """The responses. An array takes the labels of the first forecasts that have as many."""
     if not isinstance(actual, Sized) or isinstance(actual, str):
         raise ArgumentError("`actual` must hold the responses, as data['y'] does.")
@@ -44,13 +44,13 @@ def read_actual(actual: object, fallback: list[Given]) -> pd.Series:
     return pd.Series(_numbers(actual, "actual", index), index, name=specify.response_name(actual))
 
 
-def at_level(forecasts: object, tau: float | None, name: str | None = None) -> list[Given]:
+def at_level(forecasts: object, tau: float | None, name: str | None = None) -> list[ForecastColumn]:
     """The methods' columns at one quantile."""
     parts = list(_parts(forecasts))
     if not parts:
         if name is None:
             name = str(getattr(forecasts, "name", None) or _UNNAMED)
-        return [Given(name, forecasts)]
+        return [ForecastColumn(name, forecasts)]
     if all(_is_level(label) for label, _ in parts) and any(
         label not in (0, 1) for label, _ in parts
     ):
@@ -102,7 +102,7 @@ def _pick(parts: list[tuple[Hashable, object]], tau: float | None) -> object:
     )
 
 
-def beside(actual: pd.Series, columns: list[Given]) -> pd.DataFrame:
+def beside(actual: pd.Series, columns: list[ForecastColumn]) -> pd.DataFrame:
     """A column a method, on the rows of `actual`; NaN where one has no forecast."""
     names = [each.name for each in columns]
     for name in names:
@@ -112,7 +112,7 @@ def beside(actual: pd.Series, columns: list[Given]) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(values), actual.index, names)
 
 
-def _aligned(given: Given, index: pd.Index) -> Floats:
+def _aligned(given: ForecastColumn, index: pd.Index) -> Floats:
     """A Series goes by its labels, and anything else by position."""
     own = given.values
     if checks.is_number(own):

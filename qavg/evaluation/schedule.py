@@ -7,7 +7,7 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Ints
-from qavg.evaluation.trial import Trial
+from qavg.evaluation.trial import Split
 from qavg.exceptions import ArgumentError
 from qavg.frames.time_axis import TimeAxis
 from qavg.results.model import Facts
@@ -35,7 +35,7 @@ class Schedule:
         """The first row, or date, that is forecast."""
         return int(self.window) + int(self.horizon) - 1
 
-    def trials(self, labels: pd.Index, counted: str = "complete rows") -> list[Trial]:
+    def trials(self, labels: pd.Index, counted: str = "complete rows") -> list[Split]:
         """With slices of the labels."""
         if self.first >= len(labels):
             raise ArgumentError(
@@ -50,7 +50,7 @@ class Schedule:
             ahead = f"{labels[row]}" if stop == row + 1 else f"{labels[row]} to {labels[stop - 1]}"
             name = f"the window {labels[start]} to {labels[last]}, for {ahead}"
             trials.append(
-                Trial(
+                Split(
                     name=name,
                     train=slice(start, last + 1),
                     test=slice(row, stop),
@@ -59,7 +59,7 @@ class Schedule:
             )
         return trials
 
-    def trials_by_date(self, dates: TimeAxis) -> list[Trial]:
+    def trials_by_date(self, dates: TimeAxis) -> list[Split]:
         """With all rows of each date, for rows in time order."""
         starts = np.append(0, np.cumsum(np.bincount(dates.ranks)))
 

@@ -20,7 +20,7 @@ from qavg.evaluation.many import MultiEvaluation, at_each
 from qavg.evaluation.panel_result import PanelBacktestResult
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.frames.time_axis import TimeAxis
-from qavg.frames.time_guard import Roles
+from qavg.frames.time_guard import ColumnRoles
 from qavg.frames.timing import TimeKeys, time_axis
 from qavg.results.model import Facts
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _TAIL = 0.25  # a quantile beyond this is one of risk, which some report with its sign reversed
 
 
-class _Keywords(TypedDict, total=False):
+class _ScoreKeywords(TypedDict, total=False):
     horizon: int
     shortfall: Table | float | None
     benchmark: Table | float | None
@@ -42,11 +42,14 @@ class _Keywords(TypedDict, total=False):
 
 @overload
 def score(
-    actual: Vector, forecasts: Table | float, tau: Quantile | None, **options: "Unpack[_Keywords]"
+    actual: Vector,
+    forecasts: Table | float,
+    tau: Quantile | None,
+    **options: "Unpack[_ScoreKeywords]",
 ) -> BacktestResult: ...
 @overload
 def score(
-    actual: Vector, forecasts: Table | float, tau: Quantiles, **options: "Unpack[_Keywords]"
+    actual: Vector, forecasts: Table | float, tau: Quantiles, **options: "Unpack[_ScoreKeywords]"
 ) -> MultiEvaluation[BacktestResult]: ...
 @entry_point
 def score(
@@ -191,7 +194,7 @@ def _complete(response: pd.Series, frames: list[pd.DataFrame], missing: Missing)
 def _time_axis(index: pd.Index, keys: TimeKeys) -> TimeAxis:
     """A panel whose dates are not known has its scores. As one date, it has no errors or tests."""
     table = pd.DataFrame(index=index)
-    roles = Roles(factors=list(map(str, index.names)), takes_panel=True)
+    roles = ColumnRoles(factors=list(map(str, index.names)), takes_panel=True)
     if keys.are_given or index.nlevels == 1:
         axis = time_axis(table, keys, roles)
         if keys.by is not None:

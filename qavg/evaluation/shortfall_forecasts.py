@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
-from qavg.evaluation.forecasts import Predicted
+from qavg.evaluation.forecasts import QuantileForecasts
 from qavg.results.distribution.shortfall import expected_shortfall
 
 _BEYOND = (0.3, 0.1)  # shares of the tail; a normal's or a t(4)'s shortfall is then right to 2%
@@ -19,29 +19,29 @@ _WIDER = 4  # that quantile's tail is so many times as large,
 _WIDEST = 0.25  # or larger by this
 
 
-class Levels(NamedTuple):
+class ShortfallLevels(NamedTuple):
     inner: float
     tau: float
     outer: list[float]
 
     @staticmethod
-    def about(tau: float) -> "Levels":
+    def about(tau: float) -> "ShortfallLevels":
         tail = min(tau, 1 - tau)
         tails = [min(_WIDER * tail, tail + _WIDEST), *(share * tail for share in _BEYOND)]
         levels = [round(1 - each if tau > 0.5 else each, checks.TAU_DIGITS) for each in tails]
         inner, *outer = checks.quantiles(levels)
-        return Levels(inner=inner, tau=tau, outer=outer)
+        return ShortfallLevels(inner=inner, tau=tau, outer=outer)
 
 
 def levels_for(taus: list[float]) -> list[float]:
     """All that have to be fitted."""
-    each = map(Levels.about, taus)
+    each = map(ShortfallLevels.about, taus)
     return sorted({level for own in each for level in (own.inner, own.tau, *own.outer)})
 
 
-def gaps(at: Mapping[float | None, Predicted], tau: float) -> Floats:
+def gaps(at: Mapping[float | None, QuantileForecasts], tau: float) -> Floats:
     """The (rows, methods) expected shortfalls less the quantiles."""
-    inner, _, outer = Levels.about(tau)
+    inner, _, outer = ShortfallLevels.about(tau)
     quantile = at[tau].predictions
     fitted = np.array([at[level].predictions for level in (tau, *outer)])
     means = [expected_shortfall(pd.DataFrame(own, columns=[tau, *outer]), tau) for own in fitted.T]

@@ -7,7 +7,7 @@ import numpy as np
 from qavg.core.arrays import Floats
 
 
-class Tail(NamedTuple):
+class TailForecasts(NamedTuple):
     """Forecasts of a lower tail. An upper one is mirrored."""
 
     actual: Floats  # (n, 1)
@@ -16,9 +16,11 @@ class Tail(NamedTuple):
     tau: float
 
     @staticmethod
-    def of(actual: Floats, quantile: Floats, shortfall: Floats, tau: float) -> "Tail":
+    def of(actual: Floats, quantile: Floats, shortfall: Floats, tau: float) -> "TailForecasts":
         side = -1 if tau > 0.5 else 1
-        return Tail(side * actual[:, None], side * quantile, side * shortfall, min(tau, 1 - tau))
+        return TailForecasts(
+            side * actual[:, None], side * quantile, side * shortfall, min(tau, 1 - tau)
+        )
 
     def excess(self) -> Floats:
         """How much worse each outcome shows the tail to be than its forecast.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.evaluation.job import Job
+from qavg.evaluation.job import EvaluationData
 from qavg.exceptions import ArgumentError, DataError
 from qavg.results.base import Result, model_of, predict_recorded
 from qavg.results.series import follows_time, forward
@@ -17,7 +17,7 @@ ONE_SERIES = (
 BROKEN_UP = "a random split breaks up a series. Use backtest."
 
 
-class Trial(NamedTuple):
+class Split(NamedTuple):
     """One training sample and its test rows, as positions among the usable rows."""
 
     name: str
@@ -27,7 +27,7 @@ class Trial(NamedTuple):
     horizon: int = 1
 
 
-def predict(job: Job, trial: Trial, fit: Any) -> Floats:
+def predict(job: EvaluationData, trial: Split, fit: Any) -> Floats:
     """`fit` is whatever the method returned, which may be another package's."""
     test = job.data.iloc[trial.test]
     if trial.by_date and hasattr(fit, "forecast"):
@@ -60,7 +60,7 @@ def _flat(values: object) -> Floats:
     return np.asarray(values, float).reshape(-1)
 
 
-def _continued(job: Job, train: slice, test: slice, fit: Any) -> Floats:
+def _continued(job: EvaluationData, train: slice, test: slice, fit: Any) -> Floats:
     """The forecasts of a model of the series, each from the responses known a horizon before."""
     assert job.ticks is not None
     horizon = test.start - train.stop + 1

@@ -13,26 +13,32 @@ from qavg.core.parallel.piece import as_piece, checkpoint
 from qavg.core.parallel.runner import Runner
 from qavg.data.calls import takes_series
 from qavg.ensemble.learners import blaming
-from qavg.evaluation.job import Job
-from qavg.evaluation.trial import BROKEN_UP, Trial, predict
+from qavg.evaluation.job import EvaluationData
+from qavg.evaluation.trial import BROKEN_UP, Split, predict
 from qavg.exceptions import ArgumentError, DataError
 from qavg.results.base import Result, model_of
 from qavg.results.target import check_target
 
 
-class Outcome(NamedTuple):
+class SplitPredictions(NamedTuple):
     predictions: Floats  # (test rows, methods); NaN only where an effect is not known
     benchmark: float
     spreads: Floats  # (methods,): of the left-out residuals, if asked for
 
 
-def run_trials(
-    job: Job, trials: Sequence[Trial], tau: float | None, runner: Runner, spreads: bool = False
-) -> list[Outcome]:
+def run_splits(
+    job: EvaluationData,
+    trials: Sequence[Split],
+    tau: float | None,
+    runner: Runner,
+    spreads: bool = False,
+) -> list[SplitPredictions]:
     return list(runner.spread(partial(_run_trial, job, tau, spreads), trials, "training samples"))
 
 
-def _run_trial(job: Job, tau: float | None, with_spreads: bool, trial: Trial) -> Outcome:
+def _run_trial(
+    job: EvaluationData, tau: float | None, with_spreads: bool, trial: Split
+) -> SplitPredictions:
     predictions = []
     spreads = []
     with as_piece():
@@ -43,14 +49,14 @@ def _run_trial(job: Job, tau: float | None, with_spreads: bool, trial: Trial) ->
                 predictions.append(predict(job, trial, fit))
                 if with_spreads:
                     spreads.append(_spread(fit, _response(job, trial, name)))
-    return Outcome(
+    return SplitPredictions(
         predictions=np.column_stack(predictions),
         benchmark=constant_fit(job.response.to_numpy()[trial.train], tau),
         spreads=np.array(spreads),
     )
 
 
-def _fit(job: Job, trial: Trial, name: str, tau: float | None) -> object:
+def _fit(job: EvaluationData, trial: Split, name: str, tau: float | None) -> object:
     method = job.methods[name]
     if not takes_series(method):
         fit = method(job.formulas[name], job.data.iloc[trial.train].copy(), tau)
@@ -63,7 +69,7 @@ def _fit(job: Job, trial: Trial, name: str, tau: float | None) -> object:
     return fit
 
 
-def _response(job: Job, trial: Trial, name: str) -> pd.Series:
+def _response(job: EvaluationData, trial: Split, name: str) -> pd.Series:
     """Of the training rows. A method of one series gets them as consecutive values."""
     response = job.response.iloc[trial.train]
     return response.reset_index(drop=True) if takes_series(job.methods[name]) else response

@@ -21,14 +21,14 @@ _ALIASES = {
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
-class Arguments(NamedTuple):
+class MatchedArguments(NamedTuple):
     """In a form that Python can call the function with."""
 
     positional: list[Node]
     named: dict[str, Node]
 
 
-def match(node: Node, function: Callable[..., object]) -> Arguments:
+def match(node: Node, function: Callable[..., object]) -> MatchedArguments:
     """Names are matched first, also if abbreviated; the other arguments fill what is left."""
     if isinstance(function, np.ufunc):
         return _match_ufunc(node, function)
@@ -42,22 +42,22 @@ def match(node: Node, function: Callable[..., object]) -> Arguments:
         by_position = parameter.kind is parameter.POSITIONAL_OR_KEYWORD
         if by_position and name in named and place <= len(positional):
             positional.insert(place, named.pop(name))
-    arguments = Arguments(positional, named)
+    arguments = MatchedArguments(positional, named)
     if has_repeats or not _fits(signature, arguments):
         known = ", ".join(name.strip("_") for name in parameters)
         raise ValueError(f"{node.kind}() takes the arguments {known}")
     return arguments
 
 
-def _match_ufunc(node: Node, function: np.ufunc) -> Arguments:
+def _match_ufunc(node: Node, function: np.ufunc) -> MatchedArguments:
     """A ufunc would take a further argument as the place to write its result."""
     if len(node.children()) != function.nin or any(key != "x" for key, _ in node.keywords):
         noun = "arguments" if function.nin > 1 else "argument"
         raise ValueError(f"it takes {function.nin} {noun}")
-    return Arguments(list(node.children()), {})
+    return MatchedArguments(list(node.children()), {})
 
 
-def _fits(signature: inspect.Signature, arguments: Arguments) -> bool:
+def _fits(signature: inspect.Signature, arguments: MatchedArguments) -> bool:
     try:
         signature.bind(*arguments.positional, **arguments.named)
     except TypeError:

@@ -10,21 +10,21 @@ from qavg.exceptions import FormulaError
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 from qavg.frames.columns import as_groups
-from qavg.frames.values import Basis, Factor, has_rows
+from qavg.frames.values import BasisColumns, Factor, has_rows
 
 _CROSSINGS = (":", "^")  # R's, and fixest's
 _NOT_A_FACTOR = (CONSTANT, SUM, ".", "*", "/", "%in%", "|")
 
 
 @stored("effect")
-class Effect(NamedTuple):
+class EffectTerm(NamedTuple):
     """One factor after the bar: a variable, or the crossing of several."""
 
     name: str
     nodes: tuple[Node, ...]
 
 
-def split_at_bar(right: Node) -> tuple[Node, tuple[Effect, ...]]:
+def split_at_bar(right: Node) -> tuple[Node, tuple[EffectTerm, ...]]:
     """The terms of a formula's right side, and its effects."""
     if right.kind != "|":
         return right, ()
@@ -38,7 +38,7 @@ def split_at_bar(right: Node) -> tuple[Node, tuple[Effect, ...]]:
         after = after.args[0]
     is_sum = after.kind == SUM and "-" not in after.signs
     items = after.args if is_sum else (after,)
-    effects = {frozenset(_crossed(item)): Effect(_name(item), _crossed(item)) for item in items}
+    effects = {frozenset(_crossed(item)): EffectTerm(_name(item), _crossed(item)) for item in items}
     return terms, tuple(effects.values())
 
 
@@ -57,7 +57,7 @@ def _crossed(node: Node) -> tuple[Node, ...]:
     return (node,)
 
 
-def groups_of(effect: Effect, evaluator: Evaluator) -> Factor:
+def groups_of(effect: EffectTerm, evaluator: Evaluator) -> Factor:
     """Each row's group. The levels of a crossing are tuples."""
     factors = [_factor(node, evaluator) for node in effect.nodes]
     if len(factors) == 1:
@@ -81,6 +81,6 @@ def _factor(node: Node, evaluator: Evaluator) -> Factor:
     if evaluator.names is not None:
         evaluator.check_names(node)
     value = evaluator.value(node)
-    if not has_rows(value) or isinstance(value, Basis):
+    if not has_rows(value) or isinstance(value, BasisColumns):
         raise FormulaError(f"{node.text!r}, after '|', must give each row one group.")
     return as_groups(value, node.text)

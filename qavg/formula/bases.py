@@ -16,7 +16,7 @@ from qavg.core.stored import stored
 from qavg.formula import splines
 from qavg.formula.splines import known, size
 from qavg.formula.transform import Transform
-from qavg.frames.values import Basis, Contrast, Factor, Level, Variable
+from qavg.frames.values import BasisColumns, Contrast, Factor, Level, Variable
 
 _MARGIN = 1000  # R's cut() moves the outer breaks out by one part in so many of the range
 
@@ -62,11 +62,11 @@ class _Polynomial:
     drags: Floats
     norms: Floats
 
-    def apply(self, x: Floats) -> Basis:
+    def apply(self, x: Floats) -> BasisColumns:
         columns = [np.zeros(len(x)), np.ones(len(x))]
         for shift, drag in zip(self.shifts, self.drags, strict=True):
             columns.append((x - shift) * columns[-1] - drag * columns[-2])
-        return Basis(np.column_stack(columns[2:]) / self.norms)
+        return BasisColumns(np.column_stack(columns[2:]) / self.norms)
 
 
 def poly(x: Floats, degree: int = 1, raw: bool = False) -> _Polynomial:
@@ -98,7 +98,7 @@ def _orthogonal(x: Floats, degree: int) -> _Polynomial:
 
 @stored("bins")
 @dataclass(frozen=True)
-class _Bins:
+class _Cut:
     breaks: Floats
     labels: list[Level] | None  # None for the bins' numbers
     right: bool  # whether a bin includes its upper break, and not its lower
@@ -128,13 +128,13 @@ def cut(
     right: bool = True,
     dig_lab: int = 3,
     ordered_result: bool = False,
-) -> _Bins:
+) -> _Cut:
     edges = _edges(x, breaks)
     if labels is None:
         labels = _bin_names(edges, right, size("dig.lab", dig_lab, 1))
     elif labels is not False and (not isinstance(labels, list) or len(labels) != len(edges) - 1):
         raise ValueError(f"labels must be FALSE, or one for each of the {len(edges) - 1} bins")
-    return _Bins(
+    return _Cut(
         breaks=edges,
         labels=labels or None,
         right=right,

@@ -12,7 +12,7 @@ from qavg.core.stored import stored
 from qavg.core.types import Engine
 from qavg.exceptions import FormulaError, LimitError
 from qavg.formula.syntax import Node
-from qavg.formula.terms import Model, Product
+from qavg.formula.terms import ExpandedTerms, Product
 from qavg.frames.values import Contrast, Factor, Level, label
 
 MAX_LEVELS = 5000  # under contrasts other than dummies, which are a square matrix of that size
@@ -21,20 +21,20 @@ _USUAL_REFERENCE = {"treatment": 0, "SAS": -1}  # its place, in the contrasts th
 
 
 @stored("part")
-class Part(NamedTuple):
+class TermVariable(NamedTuple):
     """One variable of a term."""
 
     node: Node
     full: bool  # whether it is a factor that gets every dummy
 
 
-Coded: TypeAlias = tuple[Part, ...]  # a term
+Coded: TypeAlias = tuple[TermVariable, ...]  # a term
 _TermsByVariable: TypeAlias = dict[Node, list[frozenset[Node]]]
 
 
 @stored("coding")
 @dataclass(frozen=True)
-class Coding:
+class FactorCoding:
     """The columns that stand for one factor."""
 
     levels: list[Level]
@@ -70,10 +70,10 @@ class Coding:
         return block
 
 
-def place_contrasts(model: Model, factors: Collection[Node]) -> list[Coded]:
+def place_contrasts(model: ExpandedTerms, factors: Collection[Node]) -> list[Coded]:
     """A factor gets contrasts if the rest of its term is within an earlier term, as in R."""
     if not factors:
-        return [tuple([Part(node, False) for node in term]) for term in model.terms]
+        return [tuple([TermVariable(node, False) for node in term]) for term in model.terms]
     coded = []
     spanned = model.intercept  # whether the columns so far can add up to a constant
     earlier: _TermsByVariable = {}
@@ -84,7 +84,7 @@ def place_contrasts(model: Model, factors: Collection[Node]) -> list[Coded]:
             if node in factors:
                 full = not (spanned and _rest_is_covered(term, node, earlier))
                 spanned = True
-            parts.append(Part(node, full))
+            parts.append(TermVariable(node, full))
         coded.append(tuple(parts))
         for node in term:
             earlier.setdefault(node, []).append(frozenset(term))
@@ -100,7 +100,7 @@ def _rest_is_covered(term: Product, factor: Node, earlier: _TermsByVariable) -> 
     return any(rest <= other for other in earlier.get(member, ()))
 
 
-class _Columns(NamedTuple):
+class _CodedColumns(NamedTuple):
     matrix: ArrayLike  # a row a level
     suffixes: list[str]
 
@@ -124,26 +124,26 @@ class _PatsyContrast(Protocol):
     def code_without_intercept(self, levels: Sequence[Level]) -> _PatsyMatrix: ...
 
 
-def _from_formulaic(contrast: _FormulaicContrast, levels: Sequence[Level]) -> _Columns:
+def _from_formulaic(contrast: _FormulaicContrast, levels: Sequence[Level]) -> _CodedColumns:
     form = contrast.get_factor_format(levels, reduced_rank=True)
     fields = contrast.get_coding_column_names(levels, reduced_rank=True)
     matrix = contrast.get_coding_matrix(levels, reduced_rank=True)
-    return _Columns(matrix, [form.format(name="", field=field) for field in fields])
+    return _CodedColumns(matrix, [form.format(name="", field=field) for field in fields])
 
 
-def _from_patsy(contrast: _PatsyContrast, levels: Sequence[Level]) -> _Columns:
+def _from_patsy(contrast: _PatsyContrast, levels: Sequence[Level]) -> _CodedColumns:
     coding = contrast.code_without_intercept(levels)
-    return _Columns(coding.matrix, list(coding.column_suffixes))
+    return _CodedColumns(coding.matrix, list(coding.column_suffixes))
 
 
-def _from_object(contrast: object, levels: Sequence[Level]) -> _Columns:
+def _from_object(contrast: object, levels: Sequence[Level]) -> _CodedColumns:
     """The user's own object, written for either library."""
     if hasattr(contrast, "code_with_intercept"):
         return _from_patsy(cast(_PatsyContrast, contrast), levels)
     return _from_formulaic(cast(_FormulaicContrast, contrast), levels)
 
 
-def _formulaic(contrast: Contrast, labels: list[str]) -> _Columns:
+def _formulaic(contrast: Contrast, labels: list[str]) -> _CodedColumns:
     from formulaic.transforms.contrasts import ContrastsRegistry
 
     if contrast.kind == "sum" and contrast.level is not None:  # only patsy can omit a level
@@ -152,7 +152,7 @@ def _formulaic(contrast: Contrast, labels: list[str]) -> _Columns:
     return _from_formulaic(getattr(ContrastsRegistry, contrast.kind)(**options), labels)
 
 
-def _patsy(contrast: Contrast, labels: list[str]) -> _Columns:
+def _patsy(contrast: Contrast, labels: list[str]) -> _CodedColumns:
     import patsy
 
     if contrast.options:
@@ -161,21 +161,21 @@ def _patsy(contrast: Contrast, labels: list[str]) -> _Columns:
     return _from_patsy(getattr(patsy, contrast.kind.title())(*args), labels)
 
 
-ENGINES: dict[Engine, Callable[[Contrast, list[str]], _Columns]] = {
+ENGINES: dict[Engine, Callable[[Contrast, list[str]], _CodedColumns]] = {
     "formulaic": _formulaic,
     "patsy": _patsy,
 }
 
 
-def code(factor: Factor, name: str, full: bool, engine: Engine) -> Coding:
+def code(factor: Factor, name: str, full: bool, engine: Engine) -> FactorCoding:
     """The coding of the levels that a factor uses."""
     levels = factor.levels if factor.kind == "logical" else factor.used()
     labels = [label(level) for level in levels]
     if full:
         suffixes = [f"[{text}]" for text in labels]
-        return Coding(levels=levels, suffixes=suffixes, dummy=np.arange(len(labels)))
+        return FactorCoding(levels=levels, suffixes=suffixes, dummy=np.arange(len(labels)))
     if factor.kind == "logical" or len(labels) == 1:  # a lone level is a column of zeros
-        return Coding(levels=levels, suffixes=[""], dummy=np.arange(len(labels)) - 1)
+        return FactorCoding(levels=levels, suffixes=[""], dummy=np.arange(len(labels)) - 1)
     contrast = factor.contrast
     has_dummies = contrast.kind in _USUAL_REFERENCE and contrast.columns is None
     if len(labels) > MAX_LEVELS and not has_dummies:
@@ -190,18 +190,20 @@ def code(factor: Factor, name: str, full: bool, engine: Engine) -> Coding:
     except ValueError as error:
         raise FormulaError(f"The contrasts of {name!r} do not fit: {error}") from error
     kept = slice(contrast.columns)
-    return Coding(levels=levels, matrix=np.asarray(matrix, float)[:, kept], suffixes=suffixes[kept])
+    return FactorCoding(
+        levels=levels, matrix=np.asarray(matrix, float)[:, kept], suffixes=suffixes[kept]
+    )
 
 
-def _dummies(levels: list[Level], labels: list[str], reference: int) -> Coding:
+def _dummies(levels: list[Level], labels: list[str], reference: int) -> FactorCoding:
     """Treatment contrasts, under the names that both engines give them."""
     suffixes = [f"[T.{text}]" for text in labels]
     del suffixes[reference]
     dummy = np.insert(np.arange(len(suffixes)), reference, -1)
-    return Coding(levels=levels, suffixes=suffixes, dummy=dummy)
+    return FactorCoding(levels=levels, suffixes=suffixes, dummy=dummy)
 
 
-def _contrast_columns(factor: Factor, levels: list[Level], engine: Engine) -> _Columns:
+def _contrast_columns(factor: Factor, levels: list[Level], engine: Engine) -> _CodedColumns:
     contrast = factor.contrast
     labels = [label(level) for level in levels]
     if contrast.columns is not None and not 0 < contrast.columns < len(levels):
@@ -214,7 +216,7 @@ def _contrast_columns(factor: Factor, levels: list[Level], engine: Engine) -> _C
             matrix = matrix[np.unique(factor.codes)]
         if len(matrix) != len(levels):
             raise ValueError(f"its matrix has {len(matrix)} rows for {len(levels)} levels.")
-        return _Columns(matrix, list(contrast.suffixes))
+        return _CodedColumns(matrix, list(contrast.suffixes))
     contrast = replace(contrast, level=_reference(factor, labels))
     if contrast.kind == "SAS":
         contrast = replace(contrast, kind="treatment")

@@ -11,7 +11,7 @@ import pandas as pd
 from qavg.core.arrays import Ints, Mask
 from qavg.formula import dates
 from qavg.frames.values import (
-    Basis,
+    BasisColumns,
     Column,
     Factor,
     Level,
@@ -42,7 +42,7 @@ _TEXT_AND_NUMBER = (
 
 def _kind(value: Value) -> _Kind:
     """What is compared: "number", "text", "date", or the levels of a "factor"."""
-    if isinstance(value, Basis | list) or value is None:
+    if isinstance(value, BasisColumns | list) or value is None:
         raise ValueError("it compares one column or one value with another; for a set, use %in%")
     if isinstance(value, Factor):
         if value.kind == "factor" and value.levels and dates.is_moment(value.levels[0]):

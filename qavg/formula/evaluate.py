@@ -10,22 +10,22 @@ import pandas as pd
 from qavg.core.checks import suggestion
 from qavg.exceptions import DataError, FormulaError, QavgError
 from qavg.formula import arguments, arithmetic, factors, foreign, scope
-from qavg.formula.arguments import Arguments
+from qavg.formula.arguments import MatchedArguments
 from qavg.formula.arithmetic import Operand
 from qavg.formula.bases import LEARNERS
 from qavg.formula.contrasts import CONTRASTS, SHORT_NAMES
 from qavg.formula.factors import FACTORS
 from qavg.formula.functions import CONSTANTS, GENERAL, KEEP_LONG, NUMERIC, STEPWISE
-from qavg.formula.gaps import Gaps
+from qavg.formula.gaps import MissingValues
 from qavg.formula.logic import refuse_bitwise
-from qavg.formula.memory import Memory
+from qavg.formula.memory import TransformState
 from qavg.formula.smooths import qss
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 from qavg.formula.transform import Transform
 from qavg.frames.columns import as_groups, as_numbers, read_column
 from qavg.frames.frame import Frame
 from qavg.frames.values import (
-    Basis,
+    BasisColumns,
     Column,
     Constant,
     Contrast,
@@ -55,12 +55,12 @@ class Evaluator:
     """Evaluates nodes on one frame. With the caller's `names` it learns; without, it recalls."""
 
     def __init__(
-        self, frame: Frame, memory: Memory, names: Mapping[str, object] | None = None
+        self, frame: Frame, memory: TransformState, names: Mapping[str, object] | None = None
     ) -> None:
         self.frame = frame
         self.memory = memory
         self.names = names
-        self._gaps = Gaps()
+        self._gaps = MissingValues()
         self._stepwise = False  # whether we are under one of the STEPWISE functions
 
     def variable(self, node: Node) -> Variable:
@@ -203,7 +203,7 @@ class Evaluator:
             total = operation(total, self._number(arg, keep_long=True))
         return total
 
-    def _transform(self, node: Node, matched: Arguments) -> Variable:
+    def _transform(self, node: Node, matched: MatchedArguments) -> Variable:
         """A function that learns from its first argument; te() does from all positional ones."""
         is_tensor = node.kind == "te"
         count = len(matched.positional) if is_tensor else 1
@@ -238,7 +238,7 @@ class Evaluator:
     def _call_python(self, node: Node) -> Value:
         args = [self._for_python(arg) for arg in node.args]
         keywords = {key: self._for_python(arg) for key, arg in node.keywords}
-        call = foreign.Call(args, keywords)
+        call = foreign.CallArguments(args, keywords)
         own = self._own(node.kind)
         is_new = node not in self.memory.functions
         if is_new and callable(own):
@@ -279,7 +279,7 @@ class Evaluator:
         """
         if isinstance(result, Factor) and not np.ndim(result.codes):
             return np.nan if result.codes < 0 else cast(Constant, result.levels[int(result.codes)])
-        if isinstance(result, Factor | Basis | Contrast | str):
+        if isinstance(result, Factor | BasisColumns | Contrast | str):
             return result
         is_python = node in self.memory.functions
         if isinstance(result, list) and not is_python:
@@ -289,7 +289,7 @@ class Evaluator:
             constant: Constant = np.asarray(result).tolist() if hasattr(result, "dtype") else result
             return constant
         if len(shape) > 1:
-            return Basis(np.asarray(result, float).reshape(shape[0], -1))
+            return BasisColumns(np.asarray(result, float).reshape(shape[0], -1))
         column: Column = read_column(pd.Series(result), node.text) if is_python else result
         if strict:
             self._gaps.mark_unexplained(node, column)
@@ -299,7 +299,7 @@ class Evaluator:
 def _length(value: Variable) -> int:
     if isinstance(value, Factor):
         return len(value.codes)
-    return len(value.values if isinstance(value, Basis) else value)
+    return len(value.values if isinstance(value, BasisColumns) else value)
 
 
 def _holds_text(value: Column) -> bool:

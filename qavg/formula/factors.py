@@ -18,7 +18,7 @@ _POLYNOMIAL = Contrast("poly")
 
 @stored("levels")
 @dataclass(frozen=True, kw_only=True)
-class _Levels:
+class _FactorLevels:
     """Gives a factor these levels, in this order, under these labels."""
 
     levels: list[Level]
@@ -45,9 +45,11 @@ class _Levels:
         )
 
 
-def _keeping(levels: list[Level], contrast: Contrast, ordered: bool) -> _Levels:
+def _keeping(levels: list[Level], contrast: Contrast, ordered: bool) -> _FactorLevels:
     """These levels under their own names, and any others after them."""
-    return _Levels(levels=levels, labels=levels, others="keep", contrast=contrast, ordered=ordered)
+    return _FactorLevels(
+        levels=levels, labels=levels, others="keep", contrast=contrast, ordered=ordered
+    )
 
 
 def in_order(x: Factor, levels: list[Level]) -> Factor:
@@ -86,7 +88,7 @@ def _labels_for(levels: list[Level], labels: Levels) -> list[Level]:
 
 def factor(
     x: Factor, levels: Levels = None, labels: Levels = None, *, ordered: bool | None = None
-) -> _Levels:
+) -> _FactorLevels:
     chosen = x.used() if levels is None else _chosen_levels(x, levels)
     unlisted = set(x.used()) - set(chosen)
     absent = set(chosen) - set(x.levels)
@@ -102,7 +104,7 @@ def factor(
         polynomial = x.ordered and x.contrast != Contrast()
     else:
         polynomial = ordered
-    return _Levels(
+    return _FactorLevels(
         levels=chosen,
         labels=_labels_for(chosen, labels),
         others="keep" if levels is None else "drop",
@@ -111,15 +113,15 @@ def factor(
     )
 
 
-def _as_factor(x: Factor) -> _Levels:
+def _as_factor(x: Factor) -> _FactorLevels:
     return _keeping(x.levels, x.contrast, x.ordered)
 
 
-def _ordered(x: Factor, levels: Levels = None, labels: Levels = None) -> _Levels:
+def _ordered(x: Factor, levels: Levels = None, labels: Levels = None) -> _FactorLevels:
     return factor(x, levels, labels, ordered=True)
 
 
-def _relevel(x: Factor, ref: str | float) -> _Levels:
+def _relevel(x: Factor, ref: str | float) -> _FactorLevels:
     if isinstance(ref, str | bool):
         first = _spelled_as_in(x, [ref])[0]
     else:  # as in R, a number is a position
@@ -138,7 +140,7 @@ def _coded(
     *,
     how_many: float | None = None,
     base: str | float | None = None,
-) -> _Levels:
+) -> _FactorLevels:
     """C() of R, patsy or formulaic. A number in third place is R's `how.many`."""
     if isinstance(levels, int | float):
         how_many = levels
@@ -154,7 +156,7 @@ def _coded(
     if levels is None:
         return _keeping(x.levels, contrast, x.ordered)
     chosen = _chosen_levels(x, levels)
-    return _Levels(
+    return _FactorLevels(
         levels=chosen, labels=chosen, others="refuse", contrast=contrast, ordered=x.ordered
     )
 

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qavg.core.arrays import Floats
-from qavg.frames.values import EXACT, Basis, Constant, Factor, Numbers, Variable, is_long
+from qavg.frames.values import EXACT, BasisColumns, Constant, Factor, Numbers, Variable, is_long
 
 Rows: TypeAlias = pd.Series | Floats  # a column, or the columns of a basis
 Argument: TypeAlias = Constant | Rows | tuple["Argument", ...]
@@ -26,7 +26,7 @@ _FORMULAIC_MARK = "__is_stateful_transform__"
 
 def for_function(value: Variable, source: pd.Series | None) -> Rows:
     """A variable in the type that its column had, or else in the nearest of pandas' types."""
-    if isinstance(value, Basis):
+    if isinstance(value, BasisColumns):
         return value.values
     if not isinstance(value, Factor):
         was_whole = source is not None and source.dtype.kind in "iu"
@@ -85,23 +85,23 @@ def _filled(truth: bool) -> Convert:
 
 
 @dataclass(frozen=True)
-class Call:
+class CallArguments:
     """The arguments of a call. A Series or an array among them has a value for each row."""
 
     args: list[Argument]
     keywords: dict[str, Argument]
 
-    def _map(self, change: Callable[[Rows], Rows]) -> "Call":
+    def _map(self, change: Callable[[Rows], Rows]) -> "CallArguments":
         keywords = {key: _changed(value, change) for key, value in self.keywords.items()}
-        return Call([_changed(value, change) for value in self.args], keywords)
+        return CallArguments([_changed(value, change) for value in self.args], keywords)
 
     def columns(self) -> list[pd.Series]:
         return list(_columns_in((*self.keywords.values(), *self.args)))
 
-    def converted(self, convert: Convert) -> "Call":
+    def converted(self, convert: Convert) -> "CallArguments":
         return self._map(lambda value: convert(value) if isinstance(value, pd.Series) else value)
 
-    def take(self, rows: slice) -> "Call":
+    def take(self, rows: slice) -> "CallArguments":
         return self._map(partial(_take, rows=rows))
 
     def run(self, function: Function) -> ArrayLike:
@@ -129,14 +129,14 @@ def _take(value: Rows, rows: slice) -> Rows:
     return value[rows]
 
 
-def evaluate(function: Function, call: Call) -> ArrayLike:
+def evaluate(function: Function, call: CallArguments) -> ArrayLike:
     """The function's result on its columns as they are typed, made safe from those types' traps.
 
     numpy's whole numbers overflow in silence, and its flags add up to at most one. So the
     function also runs on floats. Where the two results differ, Python's own numbers decide.
     """
     if function is np.where and call.args and isinstance(call.args[0], pd.Series):
-        call = Call([_as_condition(call.args[0]), *call.args[1:]], call.keywords)
+        call = CallArguments([_as_condition(call.args[0]), *call.args[1:]], call.keywords)
     plain = call.converted(_plain)
     if all(a.dtype == b.dtype for a, b in zip(call.columns(), plain.columns(), strict=True)):
         return call.run(function)
@@ -158,7 +158,7 @@ def evaluate(function: Function, call: Call) -> ArrayLike:
     return typed if _agree(typed, exact) else floats
 
 
-def _attempt(function: Function, call: Call) -> ArrayLike | None:
+def _attempt(function: Function, call: CallArguments) -> ArrayLike | None:
     """The result, or None if the function does not take these arguments."""
     try:
         return call.run(function)
@@ -166,7 +166,7 @@ def _attempt(function: Function, call: Call) -> ArrayLike | None:
         return None
 
 
-def _with_unknown_flags(function: Function, call: Call) -> ArrayLike | None:
+def _with_unknown_flags(function: Function, call: CallArguments) -> ArrayLike | None:
     """numpy takes a missing condition as true. As in R, a row that depends on one is missing."""
     if not any(_is_flag(column) and column.hasnans for column in call.columns()):
         return None
@@ -219,7 +219,7 @@ def _are_close(a: NDArray[np.generic], b: NDArray[np.generic]) -> bool:
     return bool(np.allclose(a_floats, b_floats, rtol=_CLOSE, atol=_CLOSE * typical))
 
 
-def depends_on_other_rows(function: Function, call: Call, result: ArrayLike) -> bool:
+def depends_on_other_rows(function: Function, call: CallArguments, result: ArrayLike) -> bool:
     """Whether some rows get another result without the rest, as they would as new data."""
     whole = np.asarray(result)
     for rows in _probes(call, len(whole)):
@@ -234,13 +234,13 @@ def depends_on_other_rows(function: Function, call: Call, result: ArrayLike) -> 
     return False
 
 
-def checksum(call: Call) -> int:
+def checksum(call: CallArguments) -> int:
     """Of the values in a call's columns, and their order."""
     hashes = [pd.util.hash_array(column.astype(str).to_numpy(object)) for column in call.columns()]
     return zlib.crc32(np.array(hashes, "<u8").tobytes())
 
 
-def _probes(call: Call, n: int) -> Iterator[slice]:
+def _probes(call: CallArguments, n: int) -> Iterator[slice]:
     """Each half, and single rows: the ends, and each column's least and greatest."""
     yield from (slice(n // 2, None), slice(None, (n + 1) // 2))
     rows = {0, n // 2, n - 1}
@@ -250,7 +250,7 @@ def _probes(call: Call, n: int) -> Iterator[slice]:
     yield from (slice(row, row + 1) for row in sorted(rows))
 
 
-def learn(function: Function, call: Call) -> Function:
+def learn(function: Function, call: CallArguments) -> Function:
     """A stateful transform of patsy or formulaic, trained; any other function as it is."""
     patsy_class = getattr(function, _PATSY_CLASS, None)
     if patsy_class:

@@ -17,7 +17,7 @@ class _Undefined(NamedTuple):
     rows: Mask
 
 
-class Gaps:
+class MissingValues:
     """The rows without a value, for each node evaluated so far on one frame."""
 
     def __init__(self) -> None:

@@ -5,14 +5,14 @@ from typing import Any, cast
 
 from qavg.core.stored import stored
 from qavg.formula import foreign
-from qavg.formula.outside import Outside, function_by_name, is_plain
+from qavg.formula.outside import ExternalObject, function_by_name, is_plain
 from qavg.formula.syntax import NAME, Node
 from qavg.formula.transform import Transform
 from qavg.frames.values import Constant, Level
 
 
 @dataclass
-class Memory:
+class TransformState:
     """All that a formula took from its training data and from its caller.
 
     It is plain data, apart from the caller's own functions and objects.
@@ -27,20 +27,20 @@ class Memory:
     # The calls that depend on other rows, each with a checksum of the columns that it had.
     whole_column: dict[Node, int] = field(default_factory=dict)
 
-    def for_saving(self) -> "SavedMemory":
+    def for_saving(self) -> "SavedTransformState":
         """The caller's objects go by their names. What was computed from them is computed again."""
         constants: dict[Node, object] = {}
         for node, value in self.constants.items():
             if is_plain(value):
                 constants[node] = value
             elif node.kind == NAME:
-                constants[node] = Outside(name=node.name, is_called=False)
+                constants[node] = ExternalObject(name=node.name, is_called=False)
         functions: dict[Node, object] = {
             node: function_by_name(node.kind, function)
             for node, function in self.functions.items()
             if node not in constants
         }
-        return SavedMemory(
+        return SavedTransformState(
             constants=constants,
             transforms=self.transforms,
             functions=functions,
@@ -53,7 +53,7 @@ class Memory:
 
 @stored("formula memory")
 @dataclass(frozen=True, kw_only=True)
-class SavedMemory:
+class SavedTransformState:
     constants: dict[Node, object]
     transforms: dict[Node, Transform[Any]]
     functions: dict[Node, object]
@@ -62,8 +62,8 @@ class SavedMemory:
     whole_column: dict[Node, int]
     narrow: list[str]
 
-    def restored(self) -> Memory:
-        return Memory(
+    def restored(self) -> TransformState:
+        return TransformState(
             constants=cast(dict[Node, Constant], self.constants),
             transforms=self.transforms,
             functions=cast(dict[Node, foreign.Function], self.functions),

@@ -35,7 +35,7 @@ _NUMPY = frozenset(
 
 @stored("numpy function")
 @dataclass(frozen=True)
-class FromNumpy:
+class NumpyFunction:
     name: str
 
     def is_sound(self) -> bool:
@@ -47,7 +47,7 @@ class FromNumpy:
 
 @stored("outside")
 @dataclass(frozen=True, kw_only=True)
-class Outside:
+class ExternalObject:
     """A function or another object that `load` must be given."""
 
     name: str  # in the formula
@@ -72,11 +72,11 @@ class Outside:
         return value if self.state is None else foreign.with_state(value, self.state)
 
 
-def function_by_name(name: str, function: foreign.Function) -> FromNumpy | Outside:
-    own_name = FromNumpy(getattr(function, "__name__", ""))
+def function_by_name(name: str, function: foreign.Function) -> NumpyFunction | ExternalObject:
+    own_name = NumpyFunction(getattr(function, "__name__", ""))
     if own_name.is_sound() and own_name.found({}) is function:
         return own_name
-    return Outside(name=name, is_called=True, state=foreign.state_of(function))
+    return ExternalObject(name=name, is_called=True, state=foreign.state_of(function))
 
 
 def is_plain(constant: object) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
-from qavg.frames.values import Basis
+from qavg.frames.values import BasisColumns
 
 _DIRECTIONS = {"I": 1, "D": -1}
 _CURVATURES = {"V": 1, "C": -1}
@@ -15,7 +15,7 @@ _CONSTRAINTS = ("N", "I", "D", "V", "C", "VI", "VD", "CI", "CD")  # quantreg's
 
 @stored("smoothing")
 @dataclass(frozen=True, kw_only=True)
-class Smoothing:
+class SmoothOptions:
     """What a formula asks of a smooth."""
 
     penalty: float | None  # quantreg's lambda; None if it is to be chosen
@@ -37,8 +37,8 @@ class Smoothing:
         return x
 
 
-def qss(x: Floats, constraint: str = "N", lambda_: float | None = None) -> Smoothing:
-    if isinstance(x, Basis):
+def qss(x: Floats, constraint: str = "N", lambda_: float | None = None) -> SmoothOptions:
+    if isinstance(x, BasisColumns):
         raise ValueError("it takes one variable. For two, add a smooth of each, or use te()")
     if constraint not in _CONSTRAINTS:
         words = ", ".join(f"{letter!r} ({word})" for letter, word in _WORDS.items())
@@ -50,4 +50,4 @@ def qss(x: Floats, constraint: str = "N", lambda_: float | None = None) -> Smoot
         raise ValueError(
             "lambda must be one finite number of at least 0; leave it out to choose it"
         )
-    return Smoothing(penalty=None if lambda_ is None else float(lambda_), constraint=constraint)
+    return SmoothOptions(penalty=None if lambda_ is None else float(lambda_), constraint=constraint)

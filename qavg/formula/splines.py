@@ -13,7 +13,7 @@ from qavg.core.checks import count
 from qavg.core.stored import stored
 from qavg.exceptions import DataWarning, _warn
 from qavg.frames.columns import as_numbers
-from qavg.frames.values import Basis, Variable
+from qavg.frames.values import BasisColumns, Variable
 
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline
@@ -57,13 +57,13 @@ def _splines(knots: Floats, degree: int) -> "BSpline":
 
 @stored("spline")
 @dataclass(frozen=True)
-class _Spline:
+class _BSpline:
     knots: Floats
     degree: int
     mix: Floats  # from the B-splines to the columns wanted
     beyond: Extrapolation | Literal["straight"]  # what happens past the boundary
 
-    def apply(self, x: Floats) -> Basis:
+    def apply(self, x: Floats) -> BasisColumns:
         splines = _splines(self.knots, self.degree)
         inside = np.clip(x, self.knots[0], self.knots[-1])
         outside = np.abs(x - inside) > 0
@@ -74,17 +74,17 @@ class _Spline:
             values += (x - inside)[:, None] * splines(inside, nu=1)
         if self.beyond in ("na", "zero"):
             values[outside] = np.nan if self.beyond == "na" else 0.0
-        return Basis(values @ self.mix)
+        return BasisColumns(values @ self.mix)
 
 
-class _Bounds(NamedTuple):
+class _BoundaryKnots(NamedTuple):
     low: float
     high: float
 
 
 def _bounds(
     x: Floats, boundary: list[float] | None, lower: float | None = None, upper: float | None = None
-) -> _Bounds:
+) -> _BoundaryKnots:
     if boundary is not None and (np.shape(boundary) != (2,) or (lower, upper) != (None, None)):
         raise ValueError("give two Boundary.knots, or else lower_bound and upper_bound")
     if boundary is None:
@@ -96,10 +96,12 @@ def _bounds(
     high = high if upper is None else upper
     if not -np.inf < low < high < np.inf:
         raise ValueError(f"it needs a range of values, not {low:g} to {high:g}")
-    return _Bounds(float(low), float(high))
+    return _BoundaryKnots(float(low), float(high))
 
 
-def _knots(x: Floats, inner: int, given: Knots | None, bounds: _Bounds, degree: int) -> Floats:
+def _knots(
+    x: Floats, inner: int, given: Knots | None, bounds: _BoundaryKnots, degree: int
+) -> Floats:
     """All knots: those given, or else `inner` quantiles, between the repeated bounds."""
     low, high = bounds
     if given is None:
@@ -143,7 +145,7 @@ def bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
     extrapolation: Extrapolation = "extend",
-) -> _Spline:
+) -> _BSpline:
     if extrapolation not in _EXTRAPOLATIONS:
         raise ValueError(f"extrapolation must be one of {', '.join(_EXTRAPOLATIONS)}")
     degree = size("degree", degree, 0)
@@ -155,7 +157,7 @@ def bs(
     mix = np.eye(len(full) - degree - 1)[:, first:]
     if not mix.size:
         raise ValueError("with degree 0 it needs df or knots")
-    return _Spline(knots=full, degree=degree, mix=mix, beyond=extrapolation)
+    return _BSpline(knots=full, degree=degree, mix=mix, beyond=extrapolation)
 
 
 def ns(
@@ -164,7 +166,7 @@ def ns(
     knots: Knots | None = None,
     intercept: bool = False,
     Boundary_knots: list[float] | None = None,
-) -> _Spline:
+) -> _BSpline:
     first = 0 if intercept else 1
     fewest = 2 - first
     inner = 0 if df is None else size("df", df, fewest) - fewest
@@ -172,7 +174,7 @@ def ns(
     full = _knots(x, inner, knots, bounds, _CUBIC)
     used = np.eye(len(full) - _CUBIC - 1)[:, first:]
     bends = _splines(full, _CUBIC)(full[[0, -1]], nu=2) @ used
-    return _Spline(knots=full, degree=_CUBIC, mix=used @ _free_of(bends), beyond="straight")
+    return _BSpline(knots=full, degree=_CUBIC, mix=used @ _free_of(bends), beyond="straight")
 
 
 def _free_of(constraints: Floats) -> Floats:
@@ -217,7 +219,7 @@ class _Cubic:
     settings: _CubicSettings
     state: _CubicState
 
-    def apply(self, x: Floats) -> Basis:
+    def apply(self, x: Floats) -> BasisColumns:
         usable = np.isfinite(x)
         # One row more keeps the input from being empty.
         padded = np.append(x[usable], self.state["knots"][:1])
@@ -225,7 +227,7 @@ class _Cubic:
         values = np.full((len(x), columns.shape[1]), np.nan)
         values[usable] = columns[: usable.sum()]
         values[np.isinf(x)] = np.inf
-        return Basis(values)
+        return BasisColumns(values)
 
 
 def cubic(
@@ -253,7 +255,7 @@ def cubic(
 
 
 def _block(variable: Variable) -> Floats:
-    if isinstance(variable, Basis):
+    if isinstance(variable, BasisColumns):
         return variable.values
     return as_numbers(variable, "te")[:, None]
 
@@ -274,8 +276,8 @@ def _products(bases: Sequence[Variable]) -> Floats:
 class _Tensor:
     mix: Floats
 
-    def apply(self, bases: Sequence[Variable]) -> Basis:
-        return Basis(_products(bases) @ self.mix)
+    def apply(self, bases: Sequence[Variable]) -> BasisColumns:
+        return BasisColumns(_products(bases) @ self.mix)
 
 
 def te(*bases: Variable, constraints: Constraints | None = None) -> _Tensor:

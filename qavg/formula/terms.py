@@ -16,7 +16,7 @@ _Terms: TypeAlias = dict[frozenset[int], None]  # an ordered set of sets of vari
 
 
 @dataclass(frozen=True)
-class Model:
+class ExpandedTerms:
     """The right side of a formula, expanded."""
 
     terms: list[Product]  # main effects first, then pairs, and so on
@@ -25,7 +25,7 @@ class Model:
     mentioned: tuple[Node, ...] = ()  # every variable, also those only removed
 
 
-def expand(right: Node, dot: Callable[[], Sequence[Product]]) -> Model:
+def expand(right: Node, dot: Callable[[], Sequence[Product]]) -> ExpandedTerms:
     """Expand the right side of a formula; `dot` gives the terms that '.' stands for."""
     algebra = _Algebra(dot)
     terms = sorted(algebra.terms(right), key=len)
@@ -35,7 +35,7 @@ def expand(right: Node, dot: Callable[[], Sequence[Product]]) -> Model:
     products = [term for term in products if len(term) > 1 or term[0].kind != "offset"]
     if any(node.kind == "offset" for term in products for node in term):
         raise FormulaError("offset() cannot be part of an interaction; add it as its own term.")
-    return Model(
+    return ExpandedTerms(
         terms=products, intercept=algebra.intercept, offsets=offsets, mentioned=tuple(variables)
     )
 

@@ -9,7 +9,7 @@ from qavg.formula import dates
 from qavg.formula.arithmetic import Numeric, Operand
 from qavg.frames.columns import as_numbers
 from qavg.frames.values import (
-    Basis,
+    BasisColumns,
     Column,
     Constant,
     Factor,
@@ -56,20 +56,20 @@ def combine(*items: Constant) -> list[Constant]:
 
 
 def cbind(
-    *xs: Operand | Factor | Basis, **named: Operand | Factor | Basis
-) -> Basis | list[Constant]:
+    *xs: Operand | Factor | BasisColumns, **named: Operand | Factor | BasisColumns
+) -> BasisColumns | list[Constant]:
     """A basis if there is a column among them, and else a constant matrix."""
     parts = [_bindable(x) for x in (*xs, *named.values())]
     rows = max((np.shape(part)[0] for part in parts if np.ndim(part)), default=1)
     columns = [part if np.ndim(part) else np.full(rows, part) for part in parts]
     matrix = np.column_stack(columns).astype(float)
     if any(isinstance(part, np.ndarray) for part in parts):
-        return Basis(matrix)
+        return BasisColumns(matrix)
     return list(matrix.tolist())
 
 
-def _bindable(x: Operand | Factor | Basis) -> Operand:
-    if isinstance(x, Basis):
+def _bindable(x: Operand | Factor | BasisColumns) -> Operand:
+    if isinstance(x, BasisColumns):
         return x.values
     return x if isinstance(x, list) else as_numbers(x, "cbind")
 
@@ -87,11 +87,11 @@ def _is_na_constant(value: Value) -> bool:
 
 
 def ifelse(test: float | Column, yes: _Branch, no: _Branch) -> Column:
-    if _is_label(test) or isinstance(test, Basis):
+    if _is_label(test) or isinstance(test, BasisColumns):
         raise ValueError("its first argument must be true or false")
     for branch in (yes, no):
         is_date = isinstance(branch, Factor) and branch.kind == "date"
-        if is_date or isinstance(branch, Basis | list):
+        if is_date or isinstance(branch, BasisColumns | list):
             raise ValueError("it chooses between numbers, or between texts")
     truth = as_numbers(test, "ifelse")
     unknown = np.isnan(truth)

@@ -44,14 +44,14 @@ def refusal(moves: Floats, message: str) -> DataError:
     return ShuffledError(message) if is_shuffled else DataError(message)
 
 
-class Found(NamedTuple):
+class TimeCandidates(NamedTuple):
     """The columns or index levels that agree with the order of the rows, if there are any."""
 
     time: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
 
 
-class Roles(NamedTuple):
+class ColumnRoles(NamedTuple):
     """What the caller knows of the columns."""
 
     measured: Collection[str] = ()  # such as the response; they are not times
@@ -59,7 +59,7 @@ class Roles(NamedTuple):
     takes_panel: bool = False  # whether it can go by a panel's years
 
 
-def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found:
+def check_rows(columns: dict[str, pd.Index], units: Ints, roles: ColumnRoles) -> TimeCandidates:
     """Refuse rows that cannot be taken as they come, within their `units`.
 
     `columns` has the index's levels too.
@@ -68,7 +68,7 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found
     dates = {names: _moves(_numbers(own), units) for names, own in times.items() if is_dated(own)}
     for names, moves in dates.items():
         if len(moves) and (moves > 0).all():
-            return Found(time=names)
+            return TimeCandidates(time=names)
     unsorted = [names for names, moves in dates.items() if moves.any()]
     unsorted.sort(key=lambda names: -abs(np.sign(dates[names]).mean()))  # birthdays come last
 
@@ -78,7 +78,7 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found
         # Sorted by year, a panel looks just like the months of one series.
         is_panel = (moves < 0).any() or unit in roles.factors
         if roles.takes_panel and names[0].lower() == YEAR and is_panel:
-            return Found(time=names, by=(unit,))
+            return TimeCandidates(time=names, by=(unit,))
         message = (
             f"The rows look like a panel, since {_listed(names)} and {unit!r} together tell them "
             f"apart. Name its times with time=, and its units with by=. {_IF_IN_ORDER}"
@@ -95,15 +95,17 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: Roles) -> Found
         is_telling = len(moves) >= (_FEWEST_SHUFFLED if is_shuffled else _FEWEST_STEPS)
         if unsorted or (is_telling and _is_counter(values, units)):
             if roles.takes_panel and names[0].lower() == YEAR and units.max() > 0:
-                return Found(time=names)
+                return TimeCandidates(time=names)
             _require_rising(names, moves)
             longest_step[names] = moves.max() / moves.min()
     complete = [names for names in longest_step if not np.isnan(counters[names]).any()]
     if not complete:
         _refuse_falling(columns, units, roles.measured)
         _refuse_runs(columns, units, roles.measured)
-        return Found()
-    return Found(time=max(complete, key=lambda names: longest_step[names]))  # so a gap shows
+        return TimeCandidates()
+    return TimeCandidates(
+        time=max(complete, key=lambda names: longest_step[names])
+    )  # so a gap shows
 
 
 def _possible_times(

@@ -18,7 +18,7 @@ from qavg.frames.calendar import Calendar
 from qavg.frames.dates import DIGIT_FORMATS, as_times, is_dated
 from qavg.frames.keys import INDEX, columns_of, levels_of, names_in, units_of, values_of
 from qavg.frames.time_axis import TimeAxis
-from qavg.frames.time_guard import Roles
+from qavg.frames.time_guard import ColumnRoles
 
 TIME_KEYS = "qavg.time"  # in a table's `attrs`: the keys that an evaluation hands to its methods
 
@@ -55,7 +55,7 @@ class TimeKeys(NamedTuple):
 class Timing:
     """A table's time axis, which is resolved once, when it is first needed."""
 
-    def __init__(self, table: pd.DataFrame, keys: TimeKeys, roles: Roles) -> None:
+    def __init__(self, table: pd.DataFrame, keys: TimeKeys, roles: ColumnRoles) -> None:
         self.keys = keys
         self._table = table
         self._roles = roles._replace(takes_panel=True)
@@ -95,7 +95,7 @@ class Timing:
         return time_axis(self._table, self.keys._replace(by=units), self._roles)
 
 
-def time_axis(table: pd.DataFrame, keys: TimeKeys, roles: Roles) -> TimeAxis:
+def time_axis(table: pd.DataFrame, keys: TimeKeys, roles: ColumnRoles) -> TimeAxis:
     """The axis of a table's rows. The `roles` are for the guard."""
     declared = declared_axis(table, keys)
     if declared is not None:

@@ -89,14 +89,14 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Basis:
+class BasisColumns:
     """Several numeric columns that belong together, such as a spline's."""
 
     values: Floats  # (n, m)
 
 
 Column: TypeAlias = Numbers | Factor
-Variable: TypeAlias = Column | Basis
+Variable: TypeAlias = Column | BasisColumns
 
 Moment: TypeAlias = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | pd.Period
 Scalar: TypeAlias = bool | int | float | str | Moment | None
@@ -105,7 +105,7 @@ Value: TypeAlias = Constant | Variable  # of any part of a formula
 
 
 def has_rows(value: object) -> "TypeIs[Variable]":
-    return isinstance(value, np.ndarray | Factor | Basis)
+    return isinstance(value, np.ndarray | Factor | BasisColumns)
 
 
 def is_logical(value: object) -> TypeGuard[Factor]:
@@ -154,7 +154,7 @@ def _as_printed(number: float) -> float:
 def is_missing(value: Value | Level) -> Mask:
     if isinstance(value, Factor):
         return value.codes < 0
-    if isinstance(value, Basis):
+    if isinstance(value, BasisColumns):
         return np.asarray(np.isnan(value.values).any(axis=1))
     return np.asarray(pd.isna(value))
 

@@ -14,21 +14,21 @@ from qavg.core.arrays import Floats
 from qavg.core.deferred import special
 from qavg.core.noise import own_random
 from qavg.data.matrix import DenseMatrix
-from qavg.inference.covariance import Spread, joint
+from qavg.inference.covariance import Covariance, joint
 from qavg.inference.intervals import Uncertainty, joined
 
 _SIMULATIONS = 20_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Across:
+class JointInference:
     """k coefficients at m quantiles."""
 
     taus: list[float]
     names: list[str]
     coef: Floats  # (m, k)
     own: list[Uncertainty]  # at each quantile, as its fit reports it
-    spreads: list[Spread]  # at each quantile, made alike for `covariance.joint`
+    spreads: list[Covariance]  # at each quantile, made alike for `covariance.joint`
     seed: int
 
     def band_alphas(self, alpha: float) -> Floats:
@@ -65,19 +65,19 @@ class Across:
             tests.append(self._sup_test(centred.uncertainty().pvalues(coef @ centring), centred))
         return np.array(tests)
 
-    def _curves(self) -> Iterator[Spread]:
+    def _curves(self) -> Iterator[Covariance]:
         """For each coefficient, the covariance of its m estimates."""
         k = len(self.names)
         return (joint(self.spreads, self.taus, np.eye(k, 1, -column)) for column in range(k))
 
-    def _sup_test(self, pvalues: Floats, curve: Spread) -> tuple[float, float]:
+    def _sup_test(self, pvalues: Floats, curve: Covariance) -> tuple[float, float]:
         """The statistic is the largest t, as the normal score that has the same p-value."""
         least = float(pvalues.min())
         statistic = float(-special.ndtri(least / 2))
         simulated = (np.count_nonzero(self._maxima(curve) >= statistic) + 1) / (_SIMULATIONS + 1)
         return statistic, float(np.clip(simulated, least, least * len(pvalues)))
 
-    def _maxima(self, curve: Spread) -> Floats:
+    def _maxima(self, curve: Covariance) -> Floats:
         """Draws of the largest absolute t, with no effect; NaN if the estimates have no errors."""
         if curve.root.lacking.any():
             return np.full(1, np.nan)

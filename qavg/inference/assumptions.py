@@ -11,9 +11,9 @@ from qavg.data.design import Design
 from qavg.exceptions import InferenceError
 from qavg.inference import groups, sandwich, ties
 from qavg.inference.clusters import few_clusters
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.leverage import Leverage
-from qavg.inference.problem import Problem, Request
+from qavg.inference.problem import CovarianceOptions, SolvedRegression
 from qavg.inference.sampling import Sampling, autocorrelations, scores_by_time
 
 _INDEPENDENT = ("nid", "iid", "ker", "rank")
@@ -28,7 +28,9 @@ _BY_CHANCE = 1e-3
 _NORMAL_DEVIATIONS = 3.0
 
 
-def doubts(request: Request, leverage: Leverage, resid: Floats, tau: float) -> Iterator[str]:
+def doubts(
+    request: CovarianceOptions, leverage: Leverage, resid: Floats, tau: float
+) -> Iterator[str]:
     """Each as a sentence, with the remedy."""
     kind = request.kind
     design = leverage.design
@@ -106,7 +108,9 @@ def _persist(design: Design, resid: Floats, tau: float) -> bool:
     return bool(autocorrelations(scores).max() > max(_PERSISTENT, by_chance))
 
 
-def fails_with_groups(design: Design, problem: Problem, request: Request, spread: Spread) -> bool:
+def fails_with_groups(
+    design: Design, problem: SolvedRegression, request: CovarianceOptions, spread: Covariance
+) -> bool:
     """Small groups always put nid and iid in doubt; others do if those fall far below ker."""
     if groups.has_small_groups(design):
         return True

@@ -16,8 +16,8 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
 from qavg.ensemble.fits import pieces
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import DenseRoot, Spread
-from qavg.inference.schemes import Scheme
+from qavg.inference.covariance import Covariance, DenseRoot
+from qavg.inference.schemes import BootstrapScheme
 
 T = TypeVar("T")
 # From each row's multiplier, the coefficients, with NaN for any that those rows cannot estimate.
@@ -34,7 +34,7 @@ _OVERHEAD_ROWS = 1000  # the fixed cost of a refit, counted as rows when the wor
 
 def draw(
     statistic: Callable[[Floats], T],
-    scheme: Scheme,
+    scheme: BootstrapScheme,
     runner: Runner,
     parts: list[range] | None = None,
 ) -> list[T]:
@@ -45,7 +45,7 @@ def draw(
 
 
 def _draw_some(
-    statistic: Callable[[Floats], T], scheme: Scheme, runner: Runner, numbers: range
+    statistic: Callable[[Floats], T], scheme: BootstrapScheme, runner: Runner, numbers: range
 ) -> list[T]:
     drawn = []
     for number in numbers:
@@ -55,7 +55,7 @@ def _draw_some(
 
 
 def coefficients(
-    statistic: Statistic, scheme: Scheme, runner: Runner, shape: tuple[int, int]
+    statistic: Statistic, scheme: BootstrapScheme, runner: Runner, shape: tuple[int, int]
 ) -> Floats:
     """The (draws, any) coefficients of a fit to n rows and p columns, which are its `shape`."""
     n, p = shape
@@ -74,10 +74,10 @@ def completed(statistic: Statistic, multipliers: Floats) -> Floats:
     return coef if is_complete else statistic(np.maximum(multipliers, _FAINT))
 
 
-def spread_of(drawn: Floats, scheme: Scheme, df_resid: int) -> Spread:
+def spread_of(drawn: Floats, scheme: BootstrapScheme, df_resid: int) -> Covariance:
     """The covariance of the (draws, p) coefficients. Its root has a row for every draw."""
     usable, notes = _usable(drawn)
-    return Spread(
+    return Covariance(
         root=DenseRoot(deviations(usable, scheme.scales)),
         df=df_resid if scheme.df is None else scheme.df,
         label=f"{'boot' if scheme.scales is None else 'replicates'} ({scheme.label})",

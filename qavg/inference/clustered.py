@@ -7,10 +7,12 @@ from qavg.data.design import Design
 from qavg.data.groups import Groups
 from qavg.exceptions import InferenceError
 from qavg.inference.clusters import few_clusters
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 
 
-def clustered(spread: Spread, design: Design, clusters: Groups | None, lone: Mask) -> Spread:
+def clustered(
+    spread: Covariance, design: Design, clusters: Groups | None, lone: Mask
+) -> Covariance:
     """With its notes, and no error for a `lone` coefficient, which rests on one cluster or row."""
     unit = "row or date" if clusters is None else "cluster"
     if lone.all():

@@ -8,12 +8,12 @@ import scipy
 from qavg.core.arrays import Floats, Ints, SparseRows
 from qavg.data.groups import Groups, crossed
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import Root, Spread
+from qavg.inference.covariance import Covariance, CovarianceRoot
 from qavg.inference.sampling import ENOUGH_UNITS
 
 
 @dataclass(frozen=True)
-class _Way:
+class _ClusterDimension:
     codes: Ints  # from 0, without gaps
     sign: float
 
@@ -23,20 +23,20 @@ class _Way:
 
 
 @dataclass(frozen=True)
-class Sums:
+class ClusterSums:
     """A covariance adds up the squares of these sums, each with its sign.
 
     In two ways, that is the covariance of each less that of their crossing (Cameron, Gelbach and
     Miller 2011). With strata, each sum is taken from its stratum's mean (Binder 1983).
     """
 
-    _ways: list[_Way]
+    _ways: list[_ClusterDimension]
     _strata: Ints | None  # of each cluster
     df: int
     label: str
 
     @staticmethod
-    def by(clusters: Groups | None, strata: Groups | None = None) -> "Sums":
+    def by(clusters: Groups | None, strata: Groups | None = None) -> "ClusterSums":
         """Without clusters, each row of a stratum is one."""
         if strata is not None:
             of_rows = strata.codes[0]
@@ -45,13 +45,15 @@ class Sums:
             of_clusters = np.empty(sizes.sum(), np.int64)
             of_clusters[codes] = of_rows
             label = f"cluster ({sizes.sum()}, {len(sizes)} strata)"
-            return Sums([_Way(codes, 1.0)], of_clusters, int(sizes.sum()) - len(sizes), label)
+            return ClusterSums(
+                [_ClusterDimension(codes, 1.0)], of_clusters, int(sizes.sum()) - len(sizes), label
+            )
         assert clusters is not None
-        ways = [_Way(codes, 1.0) for codes in clusters.codes]
+        ways = [_ClusterDimension(codes, 1.0) for codes in clusters.codes]
         if len(ways) > 1:
-            ways.append(_Way(crossed(*clusters.codes), -1.0))
+            ways.append(_ClusterDimension(crossed(*clusters.codes), -1.0))
         counts = clusters.counts
-        return Sums(ways, None, min(counts) - 1, f"cluster ({' x '.join(map(str, counts))})")
+        return ClusterSums(ways, None, min(counts) - 1, f"cluster ({' x '.join(map(str, counts))})")
 
     @property
     def signs(self) -> Floats | None:
@@ -79,11 +81,11 @@ class Sums:
             blocks.append(scipy.sparse.csr_array(entries))
         return scipy.sparse.csr_array(scipy.sparse.vstack(blocks, format="csr"))
 
-    def spread(self, root: Root) -> Spread:
+    def spread(self, root: CovarianceRoot) -> Covariance:
         """The covariance of a root whose rows are these sums."""
-        return Spread(root=root, df=self.df, label=self.label, signs=self.signs)
+        return Covariance(root=root, df=self.df, label=self.label, signs=self.signs)
 
-    def _corrections(self, way: _Way) -> Floats:
+    def _corrections(self, way: _ClusterDimension) -> Floats:
         """The usual one for few clusters, by each cluster's stratum."""
         strata = np.zeros(way.count, np.int64) if self._strata is None else self._strata
         sizes = np.bincount(strata)[strata]

@@ -12,21 +12,21 @@ import numpy as np
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
 from qavg.core.stored import stored
 from qavg.data.matrix import DenseMatrix, Matrix
-from qavg.inference.intervals import Adjustment, Uncertainty, joined
+from qavg.inference.intervals import IntervalAdjustment, Uncertainty, joined
 
 _SINGULAR = 1e-10  # a root's singular value counts as 0 at this share of its largest
 # A two-way variance that is not positive gives way to the mean of the two one-way variances.
 _MEAN_OF_TWO = 0.5
 
 
-class Root(Protocol):
+class CovarianceRoot(Protocol):
     """An (any, p) matrix. What involves a coefficient without a standard error is NaN."""
 
     @property
     def lacking(self) -> Mask:
         """Those coefficients."""
 
-    def without(self, lacking: Mask) -> "Root":
+    def without(self, lacking: Mask) -> "CovarianceRoot":
         """With no standard errors for some more."""
 
     def along(self, contrasts: Floats) -> Floats:
@@ -42,7 +42,7 @@ class Root(Protocol):
 @stored("root")
 @dataclass(frozen=True)
 class DenseRoot:
-    """A `Root` as an array, with a column of NaN for a coefficient that has no error."""
+    """A `CovarianceRoot` as an array, with a column of NaN for a coefficient that has no error."""
 
     values: Floats
 
@@ -50,7 +50,7 @@ class DenseRoot:
     def lacking(self) -> Mask:
         return np.asarray(np.isnan(self.values).any(axis=0))
 
-    def without(self, lacking: Mask) -> Root:
+    def without(self, lacking: Mask) -> CovarianceRoot:
         return DenseRoot(np.where(lacking, np.nan, self.values))
 
     def along(self, contrasts: Floats) -> Floats:
@@ -86,10 +86,10 @@ def weighted_squares(root: Floats, weights: Floats | None) -> Floats:
 
 @stored("covariance")
 @dataclass(frozen=True)
-class Spread:
+class Covariance:
     """A covariance matrix, and what a summary says of it."""
 
-    root: Root
+    root: CovarianceRoot
     df: int
     label: str
     signs: Floats | None = None  # of the root's rows, where the squares of some are subtracted
@@ -97,12 +97,12 @@ class Spread:
     notes: tuple[str, ...] = ()
     lags: int | None = None
     doubts: tuple[str, ...] = ()  # why the errors should not be trusted, for warnings
-    adjustment: Adjustment | None = None
+    adjustment: IntervalAdjustment | None = None
 
     @staticmethod
-    def unknown(count: int) -> "Spread":
+    def unknown(count: int) -> "Covariance":
         """That of so many coefficients without standard errors."""
-        return Spread(root=DenseRoot(np.full((1, count), np.nan)), df=1, label="none")
+        return Covariance(root=DenseRoot(np.full((1, count), np.nan)), df=1, label="none")
 
     @property
     def kind(self) -> str:
@@ -132,7 +132,7 @@ class Spread:
             adjustment = adjustment.along(contrasts, self.errors())
         return Uncertainty(self.errors(contrasts), self.df, adjustment)
 
-    def of_combinations(self, contrasts: Floats) -> "Spread":
+    def of_combinations(self, contrasts: Floats) -> "Covariance":
         """That of the (p, k) combinations of coefficients."""
         adjustment = self.adjustment and self.uncertainty(DenseMatrix(contrasts.T)).adjustment
         return replace(self, root=DenseRoot(self.root.along(contrasts)), adjustment=adjustment)
@@ -152,7 +152,7 @@ class Spread:
             return root
         return _difference(root[self.signs > 0], root[self.signs < 0])
 
-    def compact(self) -> "Spread":
+    def compact(self) -> "Covariance":
         """The same covariance, from a square root that holds nothing of the single rows."""
         if self.signs is None:
             return replace(self, root=DenseRoot(_square(self.root, None)))
@@ -160,15 +160,15 @@ class Spread:
         signs = np.repeat([1.0, -1.0], [len(added), len(subtracted)])
         return replace(self, root=DenseRoot(np.vstack([added, subtracted])), signs=signs)
 
-    def doubting(self, doubt: str) -> "Spread":
+    def doubting(self, doubt: str) -> "Covariance":
         """With one more doubt, unless that is empty."""
         return replace(self, doubts=(*self.doubts, doubt)) if doubt else self
 
-    def noting(self, note: str) -> "Spread":
+    def noting(self, note: str) -> "Covariance":
         return replace(self, notes=(*self.notes, note))
 
 
-def _square(root: Root, among: Mask | None) -> Floats:
+def _square(root: CovarianceRoot, among: Mask | None) -> Floats:
     """At most p rows with the sums of products of a root's rows, or of some of them."""
     lacking = root.lacking
     if isinstance(root, DenseRoot):
@@ -195,7 +195,7 @@ def _difference(added: Floats, subtracted: Floats) -> Floats:
     return np.asarray((directions * np.sqrt(shares)).T @ (values[:, None] * vectors) * scale)
 
 
-def joint(spreads: Sequence[Spread], taus: Sequence[float], contrasts: Floats) -> Spread:
+def joint(spreads: Sequence[Covariance], taus: Sequence[float], contrasts: Floats) -> Covariance:
     """Of the (p, k) combinations of coefficients at several quantiles, end to end."""
     parts = [spread.of_combinations(contrasts) for spread in spreads]
     roots = [cast(DenseRoot, part.root).values for part in parts]

@@ -9,12 +9,12 @@ from qavg.core.loss import effective_rows
 from qavg.data.design import Design
 from qavg.exceptions import ArgumentError, DataError
 from qavg.inference.clusters import few_clusters
-from qavg.inference.covariance import Spread
-from qavg.inference.problem import Request
+from qavg.inference.covariance import Covariance
+from qavg.inference.problem import CovarianceOptions
 from qavg.inference.sampling import ENOUGH_UNITS
 
 
-def check_request(design: Design, request: Request) -> None:
+def check_request(design: Design, request: CovarianceOptions) -> None:
     """Refuse the kinds of error that would take a faint weight for a large scale."""
     if design.forgetting is None:
         return
@@ -39,7 +39,9 @@ def require_effective_rows(design: Design, columns: int) -> None:
         )
 
 
-def with_effective_freedom(spread: Spread, design: Design, request: Request, df: int) -> Spread:
+def with_effective_freedom(
+    spread: Covariance, design: Design, request: CovarianceOptions, df: int
+) -> Covariance:
     """With the degrees of freedom of the effective rows, `df`, or of the effective clusters."""
     if design.fading is None:
         return spread

@@ -15,7 +15,7 @@ from qavg.data.design import Design
 from qavg.data.groups import Groups, renumbered
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
-from qavg.solver.sparse.projection import Columns
+from qavg.solver.sparse.projection import SparseLeastSquares
 
 MANY = 9  # dummies, so ten groups
 _SMALL = 30  # rows in a group
@@ -110,7 +110,7 @@ def resting_on_one_cluster(Q: Floats, inverse: Floats, clusters: Ints) -> Mask:
     return np.asarray(alone > _ROUNDING * np.sum(inverse**2, axis=1))
 
 
-def sparse_resting_on_one_cluster(columns: Columns, clusters: Groups) -> Mask:
+def sparse_resting_on_one_cluster(columns: SparseLeastSquares, clusters: Groups) -> Mask:
     """The same for sparse columns, in any of the ways of clustering.
 
     A change of the fit within one cluster stays a fit if that cluster's signs are turned. So turn

@@ -15,7 +15,7 @@ from qavg.data.sparse_matrix import non_zeros
 
 @stored("adjustment")
 @dataclass(frozen=True, kw_only=True)
-class Adjustment:
+class IntervalAdjustment:
     """What se="auto" changes in the t intervals of k estimates.
 
     An interval spans two t intervals: one around the estimate, and one around the estimate less its
@@ -27,7 +27,7 @@ class Adjustment:
     widening: float
     is_resampled: bool  # whether the errors come from draws, and not from a sandwich
 
-    def along(self, contrasts: Matrix, errors: Floats) -> "Adjustment":
+    def along(self, contrasts: Matrix, errors: Floats) -> "IntervalAdjustment":
         """That of (m, k) combinations of the estimates, which have these standard errors."""
         variances = np.nan_to_num(errors) ** 2
         values = non_zeros(contrasts)
@@ -38,7 +38,7 @@ class Adjustment:
         return replace(self, df=np.round(df), bias=contrasts.times(self.bias))
 
 
-def joined(adjustments: Sequence[Adjustment | None]) -> Adjustment | None:
+def joined(adjustments: Sequence[IntervalAdjustment | None]) -> IntervalAdjustment | None:
     """That of several sets of estimates, end to end. All of them have one, or none has."""
     known = [own for own in adjustments if own is not None]
     if not known:
@@ -57,7 +57,7 @@ class Uncertainty:
 
     errors: Floats  # (k,): the standard errors
     df: int  # of the t distribution, unless the adjustment has each estimate's own
-    adjustment: Adjustment | None = None
+    adjustment: IntervalAdjustment | None = None
 
     @property
     def each_df(self) -> Floats:

@@ -10,8 +10,8 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.core.loss import normal_density
 from qavg.core.types import Kernel
-from qavg.inference.covariance import Spread
-from qavg.inference.problem import Problem, Request
+from qavg.inference.covariance import Covariance
+from qavg.inference.problem import CovarianceOptions, SolvedRegression
 from qavg.inference.sandwich import independent, robust_scale, window
 
 
@@ -58,7 +58,7 @@ _SHAPES: dict[Kernel, Callable[[Floats], Floats]] = {
 }
 
 
-def with_kernel(problem: Problem, request: Request) -> Spread:
+def with_kernel(problem: SolvedRegression, request: CovarianceOptions) -> Covariance:
     """Each row has its own density with se="ker", and the mean of those with se="iid"."""
     assert request.kernel is not None
     resid = problem.weighted_resid

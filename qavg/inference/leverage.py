@@ -16,10 +16,10 @@ from qavg.core.lazy import lazy
 from qavg.data.design import Design
 from qavg.data.groups import Groups
 from qavg.data.sparse_matrix import non_zeros
-from qavg.data.within import Within
+from qavg.data.within import WithinTransform
 from qavg.inference import groups
-from qavg.inference.problem import Orthonormal, orthonormal, stays_sparse
-from qavg.solver.sparse.projection import Columns
+from qavg.inference.problem import WeightedQR, orthonormal, stays_sparse
+from qavg.solver.sparse.projection import SparseLeastSquares
 
 _Squares: TypeAlias = "Floats | Sparse"
 
@@ -36,11 +36,11 @@ class Leverage:
         return self.design.shown_of(self.kept)
 
     @lazy
-    def orthonormal(self) -> Orthonormal | None:
+    def orthonormal(self) -> WeightedQR | None:
         """Of those columns, less any fixed effects; None if they are too many to make dense."""
         design = self.design
         if design.effects is not None:
-            return orthonormal(Within(design).columns(self.columns), design.weights)
+            return orthonormal(WithinTransform(design).columns(self.columns), design.weights)
         matrix = design.matrix if self.kept.all() else design.matrix.select(self.columns)
         return None if stays_sparse(matrix) else orthonormal(matrix.dense(), design.weights)
 
@@ -70,7 +70,7 @@ class Leverage:
         values = non_zeros(design.matrix.select(np.flatnonzero(self.kept)))
         assert values is not None
         lone = np.zeros(design.width, bool)
-        lone[self.kept] = groups.sparse_resting_on_one_cluster(Columns(values), units)
+        lone[self.kept] = groups.sparse_resting_on_one_cluster(SparseLeastSquares(values), units)
         return lone[self.columns]
 
     @lazy

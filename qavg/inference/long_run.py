@@ -6,13 +6,15 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.sampling import ENOUGH_UNITS, andrews_lags, centred_sums
 
 _DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth, and very noisy
 
 
-def long_run(scores: Floats, to_coef: Floats, times: Ints, lags: int | None, size: float) -> Spread:
+def long_run(
+    scores: Floats, to_coef: Floats, times: Ints, lags: int | None, size: float
+) -> Covariance:
     """Newey and West's (1987) variance of the (n, p) scores, summed by their places in time.
 
     For a panel, whose rows share those, that is Driscoll and Kraay's (1998). `to_coef` maps a sum
@@ -32,7 +34,9 @@ def long_run(scores: Floats, to_coef: Floats, times: Ints, lags: int | None, siz
     moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
     scale = np.sqrt(size / (size - p) / (lags + 1))
     root = DenseRoot((scale * moving_sums) @ to_coef)
-    spread = Spread(root=root, df=min(n - p, periods - 1), label=f"hac ({lags} lags)", lags=lags)
+    spread = Covariance(
+        root=root, df=min(n - p, periods - 1), label=f"hac ({lags} lags)", lags=lags
+    )
     if periods >= max(ENOUGH_UNITS, _DATES_PER_LAG * (lags + 1)):
         return spread
     return spread.doubting(

@@ -20,10 +20,10 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.deferred import linalg
 from qavg.core.loss import row_loss
 from qavg.data.design import Design
-from qavg.data.within import Within
-from qavg.inference.problem import Request, require_residuals
+from qavg.data.within import WithinTransform
+from qavg.inference.problem import CovarianceOptions, require_residuals
 from qavg.inference.sandwich import median_deviation, singular_hessian, window
-from qavg.solver.sparse.profile import Profile
+from qavg.solver.sparse.profile import ProfiledLoss
 
 _SINGULAR = 1e-7  # a column keeps this share of itself near the plane only by rounding
 # The usual shift of a residual in a second difference, in windows. A shorter one is noisier, and a
@@ -37,11 +37,13 @@ _FEW = 0.005  # effects of further factors, as a share of those rows; each infla
 _EVERY_ROW = 0.5  # of the mean density: what the far rows then count for in an effect's mean
 
 
-def influence(design: Design, slopes: Ints, resid: Floats, tau: float, request: Request) -> Floats:
+def influence(
+    design: Design, slopes: Ints, resid: Floats, tau: float, request: CovarianceOptions
+) -> Floats:
     """The (n, k) terms whose sum is about the error in the coefficients of the columns `slopes`."""
     assert design.effects is not None
     require_residuals(resid)
-    within = Within(design)
+    within = WithinTransform(design)
     weights = design.weights
     off_plane = resid != 0
     fading = None if design.fading is None else design.fading[off_plane]
@@ -91,7 +93,7 @@ def _profile_loss(design: Design, tau: float, is_crowded: bool) -> Callable[[Flo
     """
     assert design.effects is not None
     if not is_crowded:
-        return Profile(design.effects.finest, design.weights, tau).loss
+        return ProfiledLoss(design.effects.finest, design.weights, tau).loss
     effects = design.matrix.select(design.columns([]))
 
     def loss(values: Floats) -> float:
@@ -105,7 +107,7 @@ def _relative_curvature(
     resid: Floats,
     width: float,
     directions: Floats,
-    within: Within,
+    within: WithinTransform,
     density: Floats,
 ) -> float:
     """The loss's second differences in the (n, any) directions, over those of the density."""

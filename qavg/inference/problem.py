@@ -17,7 +17,7 @@ from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import ArgumentError, InferenceError
 from qavg.solver.simplex import Solution
-from qavg.solver.sparse.projection import Columns
+from qavg.solver.sparse.projection import SparseLeastSquares
 
 KINDS: tuple[ErrorKind, ...] = get_args(ErrorKind)
 _BANDWIDTH_RULES: tuple[BandwidthRule, ...] = get_args(BandwidthRule)
@@ -33,7 +33,7 @@ _QR_COPIES = 3  # of X: weighted, as LAPACK takes it, and Q
 
 
 @dataclass(frozen=True)
-class Request:
+class CovarianceOptions:
     """A kind of standard error, with its options."""
 
     kind: ErrorKind = "auto"
@@ -81,11 +81,11 @@ class Request:
         """The consecutive dates that a bootstrap keeps together, if they are set."""
         return None if self.lags is None else self.lags + 1
 
-    def on(self, design: Design) -> "Request":
+    def on(self, design: Design) -> "CovarianceOptions":
         """With the design's clusters and strata."""
         return replace(self, clusters=design.clusters, strata=design.strata)
 
-    def groups_like(self, other: "Request") -> bool:
+    def groups_like(self, other: "CovarianceOptions") -> bool:
         """Whether both put the same rows together, under whatever labels."""
         pairs = [(self.clusters, other.clusters), (self.strata, other.strata)]
         return all(
@@ -125,19 +125,19 @@ class Request:
             )
 
 
-class Orthonormal(NamedTuple):
+class WeightedQR(NamedTuple):
     """The QR decomposition of a problem's weighted rows."""
 
     Q: Floats  # (n, p)
     inverse: Floats  # (p, p), of R
 
 
-def orthonormal(X: Floats, weights: Floats) -> Orthonormal:
+def orthonormal(X: Floats, weights: Floats) -> WeightedQR:
     limits.require_memory(
         _QR_COPIES * X.nbytes, "Standard errors of this fit", "Use fewer rows or columns."
     )
     Q, R = np.linalg.qr(X * weights[:, None])
-    return Orthonormal(Q, linalg.solve_triangular(R, np.eye(len(R))))
+    return WeightedQR(Q, linalg.solve_triangular(R, np.eye(len(R))))
 
 
 def require_residuals(resid: Floats) -> None:
@@ -153,7 +153,7 @@ def stays_sparse(matrix: Matrix) -> bool:
 
 
 @dataclass(frozen=True)
-class Problem:
+class SolvedRegression:
     """A solved regression on its independent columns."""
 
     matrix: Matrix  # (n, p)
@@ -162,17 +162,19 @@ class Problem:
     tau: float
     solution: Solution
     fading: Floats | None = None  # the part of the weights that `half_life` gives
-    decomposition: Orthonormal | None = None  # if it is known already
+    decomposition: WeightedQR | None = None  # if it is known already
 
     @lazy
     def X(self) -> Floats:
         return self.matrix.dense()
 
     @lazy
-    def columns(self) -> Columns | None:
+    def columns(self) -> SparseLeastSquares | None:
         """The sparse columns, if there are too many to make dense."""
         values = non_zeros(self.matrix)
-        return Columns(values) if values is not None and stays_sparse(self.matrix) else None
+        return (
+            SparseLeastSquares(values) if values is not None and stays_sparse(self.matrix) else None
+        )
 
     @property
     def coef(self) -> Floats:
@@ -216,5 +218,5 @@ class Problem:
         mirrored = self.refit(y=-self.y, tau=1 - self.tau)
         return not mirrored.resid[self.solution.basis].any()
 
-    def orthonormal(self) -> Orthonormal:
+    def orthonormal(self) -> WeightedQR:
         return self.decomposition or orthonormal(self.X, self.weights)

@@ -13,7 +13,7 @@ from qavg.core.arrays import Floats
 from qavg.core.deferred import special
 from qavg.core.parallel.piece import checkpoint
 from qavg.exceptions import InferenceError
-from qavg.inference.problem import Problem
+from qavg.inference.problem import SolvedRegression
 from qavg.solver.simplex import simplex
 
 _STILL = 1e-9  # a residual that drifts by less than this share of the most moves only by rounding
@@ -23,7 +23,7 @@ _GROWTH = 2.1
 _SPLIT = 0.4987654321
 
 
-class _Step(NamedTuple):
+class _ScoreSegment(NamedTuple):
     """A range of distances from the estimate over which the score is constant."""
 
     start: float
@@ -31,16 +31,16 @@ class _Step(NamedTuple):
     score: float
 
 
-class _Scores:
+class _RankScores:
     """The test's score as coefficient j moves to one side. Each fit starts from the last."""
 
-    def __init__(self, problem: Problem, j: int, side: int) -> None:
+    def __init__(self, problem: SolvedRegression, j: int, side: int) -> None:
         self._problem = problem
         self._others = np.delete(problem.X.T, j, axis=0).T
         self._column = side * problem.X[:, j]
         self._basis = problem.solution.basis
 
-    def step_at(self, distance: float) -> _Step:
+    def step_at(self, distance: float) -> _ScoreSegment:
         checkpoint()
         problem = self._problem
         shifted = problem.solution.resid - distance * self._column
@@ -51,14 +51,14 @@ class _Scores:
         drift = self._column - self._others @ coef_drift
         moving = (np.abs(drift) > _STILL * np.abs(drift).max()) & (solution.resid != 0)
         ends = distance + solution.resid[moving] / drift[moving]
-        return _Step(
+        return _ScoreSegment(
             start=ends[ends < distance].max(initial=0.0),
             stop=ends[ends > distance].min(initial=np.inf),
             score=float(-self._column @ solution.dual),
         )
 
 
-def rank_intervals(problem: Problem, alpha: float) -> Floats:
+def rank_intervals(problem: SolvedRegression, alpha: float) -> Floats:
     """A (p, 2) array; an end that no value rejects is infinite."""
     n, p = problem.matrix.shape
     tau = problem.tau
@@ -70,14 +70,14 @@ def rank_intervals(problem: Problem, alpha: float) -> Floats:
     guesses = np.abs(problem.weighted_resid).mean() / critical
     reach = np.empty((p, 2))
     for j in range(p):
-        reach[j, 0] = -_reach(_Scores(problem, j, side=-1), critical[j], guesses[j])
-        reach[j, 1] = _reach(_Scores(problem, j, side=1), critical[j], guesses[j])
+        reach[j, 0] = -_reach(_RankScores(problem, j, side=-1), critical[j], guesses[j])
+        reach[j, 1] = _reach(_RankScores(problem, j, side=1), critical[j], guesses[j])
     return problem.coef[:, None] + reach
 
 
-def _reach(scores: _Scores, critical: float, guess: float) -> float:
+def _reach(scores: _RankScores, critical: float, guess: float) -> float:
     """How far the coefficient can move before the test rejects."""
-    inside = _Step(start=0.0, stop=0.0, score=0.0)
+    inside = _ScoreSegment(start=0.0, stop=0.0, score=0.0)
     outside = scores.step_at(guess)
     while outside.score < critical:
         if outside.stop == np.inf:

@@ -11,7 +11,7 @@ from qavg.core.deferred import special
 from qavg.core.loss import normal_density
 from qavg.core.types import RankScore
 from qavg.exceptions import InferenceWarning, _warn
-from qavg.inference.problem import Problem
+from qavg.inference.problem import SolvedRegression
 from qavg.inference.wald import WaldTest
 from qavg.solver.fit import fit
 from qavg.solver.process.whole import rank_scores, whole_process
@@ -24,7 +24,7 @@ _FEW_TIES_SHARE = 0.01
 
 
 def rank_test(
-    smaller: Problem, further: Floats, order: Ints, score: RankScore, df_resid: int
+    smaller: SolvedRegression, further: Floats, order: Ints, score: RankScore, df_resid: int
 ) -> WaldTest:
     """`further` is (n, df): orthonormal weighted columns, for what the smaller model lacks.
 
@@ -45,7 +45,7 @@ def rank_test(
     return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)
 
 
-def _standard_scores(problem: Problem, order: Ints, score: RankScore) -> Floats:
+def _standard_scores(problem: SolvedRegression, order: Ints, score: RankScore) -> Floats:
     """Of the rows in that order, with a mean of 0 and a variance of 1."""
     X = np.asfortranarray(problem.X[order])
     y = problem.y[order]

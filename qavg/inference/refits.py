@@ -4,22 +4,22 @@ import numpy as np
 
 from qavg.core.arrays import Floats
 from qavg.inference.dependence import estimable
-from qavg.inference.problem import Problem, Request
+from qavg.inference.problem import CovarianceOptions, SolvedRegression
 from qavg.inference.sandwich import kernel_density
 
 
-def reweighted(problem: Problem, multipliers: Floats) -> Floats:
+def reweighted(problem: SolvedRegression, multipliers: Floats) -> Floats:
     return estimable(problem.matrix, problem.refit(weights=problem.weights * multipliers))
 
 
-def wild(problem: Problem, sizes: Floats, uniform: Floats) -> Floats:
+def wild(problem: SolvedRegression, sizes: Floats, uniform: Floats) -> Floats:
     """Feng, He and Hu (2011): each residual keeps its size, and gets a new side."""
     is_above = uniform >= problem.tau
     fitted = problem.y - problem.solution.resid
     return estimable(problem.matrix, problem.refit(y=fitted + 2 * (is_above - problem.tau) * sizes))
 
 
-def wild_sizes(problem: Problem, request: Request) -> Floats:
+def wild_sizes(problem: SolvedRegression, request: CovarianceOptions) -> Floats:
     """The residuals' sizes, enlarged for the pull of each row on its own fit."""
     resid = problem.solution.resid
     leverage = (problem.orthonormal().Q ** 2).sum(axis=1)

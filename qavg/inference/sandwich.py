@@ -15,10 +15,10 @@ from qavg.core.loss import bandwidth, effective_rows, inner_bandwidth, normal_de
 from qavg.core.types import ErrorKind
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
-from qavg.inference.clusters import Sums
-from qavg.inference.covariance import DenseRoot, Root, Spread
+from qavg.inference.clusters import ClusterSums
+from qavg.inference.covariance import Covariance, CovarianceRoot, DenseRoot
 from qavg.inference.long_run import long_run
-from qavg.inference.problem import Problem, Request
+from qavg.inference.problem import CovarianceOptions, SolvedRegression
 from qavg.inference.sparse_root import SparseRoot
 from qavg.solver.simplex import simplex
 
@@ -47,7 +47,7 @@ def singular_hessian(kind: ErrorKind) -> InferenceError:
     )
 
 
-def _bread(problem: Problem, density: Floats, kind: ErrorKind) -> _Bread:
+def _bread(problem: SolvedRegression, density: Floats, kind: ErrorKind) -> _Bread:
     Q, inverse = problem.orthonormal()
     hessian = Q.T @ (Q * problem.for_hessian(density)[:, None])
     values, vectors = np.linalg.eigh(hessian)
@@ -58,7 +58,11 @@ def _bread(problem: Problem, density: Floats, kind: ErrorKind) -> _Bread:
 
 
 def _sparse_root(
-    problem: Problem, density: Floats, kind: ErrorKind, scores: Floats, sums: Sums | None
+    problem: SolvedRegression,
+    density: Floats,
+    kind: ErrorKind,
+    scores: Floats,
+    sums: ClusterSums | None,
 ) -> SparseRoot:
     """The sandwich of each row's `scores`, or of their `sums`, on many sparse columns."""
     assert problem.columns is not None
@@ -77,17 +81,21 @@ def _sparse_root(
 
 
 def independent(
-    problem: Problem, density: Floats, request: Request, label: str, notes: tuple[str, ...] = ()
-) -> Spread:
+    problem: SolvedRegression,
+    density: Floats,
+    request: CovarianceOptions,
+    label: str,
+    notes: tuple[str, ...] = (),
+) -> Covariance:
     """The sandwich of independent rows, whose scores each have a variance of tau (1 - tau)."""
     n, p = problem.matrix.shape
     deviation = np.sqrt(problem.tau * (1 - problem.tau))
-    root: Root
+    root: CovarianceRoot
     if problem.columns is None:
         root = DenseRoot(deviation * _bread(problem, density, request.kind).to_coef)
     else:
         root = _sparse_root(problem, density, request.kind, np.full(n, deviation), None)
-    return Spread(root=root, df=n - p, label=label, bridge=True, notes=notes)
+    return Covariance(root=root, df=n - p, label=label, bridge=True, notes=notes)
 
 
 def _without_last_digits(values: Floats) -> Floats:
@@ -96,7 +104,7 @@ def _without_last_digits(values: Floats) -> Floats:
     return np.asarray(np.ldexp(np.round(np.ldexp(fractions, _SURE_BITS)), exponents - _SURE_BITS))
 
 
-def _sparsity_problem(problem: Problem, request: Request) -> Problem:
+def _sparsity_problem(problem: SolvedRegression, request: CovarianceOptions) -> SolvedRegression:
     """The median line through the sorted residuals nearest to zero; its slope is the sparsity."""
     n, p = problem.matrix.shape
     resid = problem.weighted_resid
@@ -114,10 +122,12 @@ def _sparsity_problem(problem: Problem, request: Request) -> Problem:
     ones = np.ones(span)
     X = np.column_stack([ones, (ranks + 1) / (n - p)])
     solution = simplex(X, nearest, 0.5, ones)
-    return Problem(matrix=DenseMatrix(X), y=nearest, weights=ones, tau=0.5, solution=solution)
+    return SolvedRegression(
+        matrix=DenseMatrix(X), y=nearest, weights=ones, tau=0.5, solution=solution
+    )
 
 
-def iid(problem: Problem, request: Request) -> Spread:
+def iid(problem: SolvedRegression, request: CovarianceOptions) -> Covariance:
     """One density for all rows: the reciprocal of the sparsity."""
     line = _sparsity_problem(problem, request)
     sparsity = line.coef[1]
@@ -126,7 +136,7 @@ def iid(problem: Problem, request: Request) -> Spread:
     return independent(problem, density, request, "iid")
 
 
-def rests_on_unique_fits(problem: Problem, request: Request) -> bool:
+def rests_on_unique_fits(problem: SolvedRegression, request: CovarianceOptions) -> bool:
     """Whether the further regressions behind a standard error each have one solution."""
     if request.kind == "iid":
         return _sparsity_problem(problem, request).is_unique()
@@ -140,11 +150,11 @@ def rests_on_unique_fits(problem: Problem, request: Request) -> bool:
     return True
 
 
-def nid(problem: Problem, request: Request) -> Spread:
+def nid(problem: SolvedRegression, request: CovarianceOptions) -> Covariance:
     return nid_with(problem, nid_density(problem, request), request)
 
 
-def nid_density(problem: Problem, request: Request) -> Floats:
+def nid_density(problem: SolvedRegression, request: CovarianceOptions) -> Floats:
     """Hendricks and Koenker (1992): each row's, from the fits at tau ± h; 0 where those cross."""
     n = len(problem.y)
     h = inner_bandwidth(problem.tau, problem.size, request.bandwidth)
@@ -155,7 +165,7 @@ def nid_density(problem: Problem, request: Request) -> Floats:
     return np.asarray(np.divide(2 * h, gap, out=np.zeros(n), where=gap > 0))
 
 
-def nid_with(problem: Problem, density: Floats, request: Request) -> Spread:
+def nid_with(problem: SolvedRegression, density: Floats, request: CovarianceOptions) -> Covariance:
     crossings = np.count_nonzero(density == 0)
     notes: tuple[str, ...] = ()
     if crossings:
@@ -163,7 +173,7 @@ def nid_with(problem: Problem, density: Floats, request: Request) -> Spread:
     return independent(problem, density, request, "nid", notes)
 
 
-def window(tau: float, n: float, request: Request, scale: float) -> float:
+def window(tau: float, n: float, request: CovarianceOptions, scale: float) -> float:
     """A kernel's width in units of the residuals."""
     if scale == 0:
         raise InferenceError(
@@ -184,7 +194,7 @@ def robust_scale(resid: Floats, quartiles: Floats, fading: Floats | None = None)
 
 
 def kernel_density(
-    resid: Floats, tau: float, request: Request, fading: Floats | None = None
+    resid: Floats, tau: float, request: CovarianceOptions, fading: Floats | None = None
 ) -> Floats:
     """Powell (1991): a Gaussian kernel on each residual."""
     if fading is None:
@@ -197,12 +207,12 @@ def kernel_density(
     return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
 
 
-def ker(problem: Problem, request: Request) -> Spread:
+def ker(problem: SolvedRegression, request: CovarianceOptions) -> Covariance:
     density = kernel_density(problem.weighted_resid, problem.tau, request, problem.fading)
     return independent(problem, density, request, "ker")
 
 
-def _slopes(problem: Problem) -> Floats:
+def _slopes(problem: SolvedRegression) -> Floats:
     """Of each row's check loss."""
     return np.asarray(problem.tau - (problem.solution.resid <= 0))
 
@@ -213,7 +223,7 @@ def median_deviation(resid: Floats, fading: Floats | None = None) -> float:
     return quantile(np.abs(resid - quantile(resid, 0.5, fading)), 0.5, fading)
 
 
-def cluster(problem: Problem, request: Request) -> Spread:
+def cluster(problem: SolvedRegression, request: CovarianceOptions) -> Covariance:
     """Parente and Santos Silva (2016), with the usual correction for few clusters."""
     resid = problem.solution.resid
     weights = problem.weights
@@ -223,17 +233,17 @@ def cluster(problem: Problem, request: Request) -> Spread:
     return _summed(problem, (np.abs(resid) <= width) / (2 * width), request)
 
 
-def _summed(problem: Problem, density: Floats, request: Request) -> Spread:
+def _summed(problem: SolvedRegression, density: Floats, request: CovarianceOptions) -> Covariance:
     """The sandwich of the clusters' scores, from the density of each residual."""
     density = problem.of_weighted(density)
-    sums = Sums.by(request.clusters, request.strata)
+    sums = ClusterSums.by(request.clusters, request.strata)
     if problem.columns is not None:
         return sums.spread(_sparse_root(problem, density, request.kind, _slopes(problem), sums))
     bread = _bread(problem, density, request.kind)
     return sums.spread(DenseRoot(sums.of(bread.Q * _slopes(problem)[:, None]) @ bread.to_coef))
 
 
-def adaptive(problem: Problem, request: Request) -> Spread:
+def adaptive(problem: SolvedRegression, request: CovarianceOptions) -> Covariance:
     """The sandwich of se="auto", for independent rows or for the request's clusters."""
     density = _adaptive_density(problem, request)
     if request.clusters is None and request.strata is None:
@@ -241,7 +251,7 @@ def adaptive(problem: Problem, request: Request) -> Spread:
     return _summed(problem, density, request)
 
 
-def _adaptive_density(problem: Problem, request: Request) -> Floats:
+def _adaptive_density(problem: SolvedRegression, request: CovarianceOptions) -> Floats:
     """A Gaussian kernel as wide as the residuals' own quantiles show, so it follows skewed errors.
 
     The fit put the rows on the plane there, so each has just the mean density. Where they would
@@ -263,7 +273,7 @@ def _adaptive_density(problem: Problem, request: Request) -> Floats:
     return density
 
 
-def hac(problem: Problem, request: Request, times: Ints) -> Spread:
+def hac(problem: SolvedRegression, request: CovarianceOptions, times: Ints) -> Covariance:
     """Powell's kernel, with the `long_run` variance of the scores."""
     density = kernel_density(
         problem.solution.resid, problem.tau, request, _unequal(problem.weights)

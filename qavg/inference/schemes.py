@@ -17,7 +17,7 @@ from qavg.inference.sampling import Sampling
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Scheme(ABC):
+class BootstrapScheme(ABC):
     draws: int
     label: str  # what is drawn, for a summary
     df: int | None = None  # the independent units, less the strata; None for single rows
@@ -32,13 +32,13 @@ class Scheme(ABC):
         return None
 
 
-def scheme_of(design: Design, sampling: Sampling, kind: BootKind, draws: int) -> Scheme:
+def scheme_of(design: Design, sampling: Sampling, kind: BootKind, draws: int) -> BootstrapScheme:
     """The scheme that follows the design's replicates, dates, clusters and strata."""
     is_exponential = kind == "exponential"
     if design.replicates is not None:
-        return GivenReplicates.of(design.replicates)
+        return ReplicateScheme.of(design.replicates)
     if sampling.times is not None:
-        return Blocks(
+        return BlockScheme(
             draws=draws,
             label=f"blocks of {sampling.block}",
             df=max(int(sampling.times.max() + 1) // sampling.block - 1, 1),
@@ -54,12 +54,12 @@ def scheme_of(design: Design, sampling: Sampling, kind: BootKind, draws: int) ->
         )
     if clusters is None and design.strata is None:
         places = np.argsort(design.own_order())
-        return Rows(draws=draws, label="rows", places=places, copies=design.copies, kind=kind)
-    return Clusters.of(design, None if clusters is None else clusters.codes[0], draws, kind)
+        return RowScheme(draws=draws, label="rows", places=places, copies=design.copies, kind=kind)
+    return ClusterScheme.of(design, None if clusters is None else clusters.codes[0], draws, kind)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Rows(Scheme):
+class RowScheme(BootstrapScheme):
     """Independent rows. The wild bootstrap gets a uniform number for each, in place of a weight."""
 
     places: Ints  # (n,): in an order by their values, so that the data's order does not matter
@@ -81,7 +81,7 @@ class Rows(Scheme):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Clusters(Scheme):
+class ClusterScheme(BootstrapScheme):
     """Whole clusters. From a stratum of G, G - 1 are drawn (Rao and Wu 1988)."""
 
     codes: Ints  # (n,): each row's cluster; those of a stratum are consecutive
@@ -89,7 +89,7 @@ class Clusters(Scheme):
     is_exponential: bool
 
     @staticmethod
-    def of(design: Design, codes: Ints | None, draws: int, kind: BootKind) -> "Clusters":
+    def of(design: Design, codes: Ints | None, draws: int, kind: BootKind) -> "ClusterScheme":
         """Without `codes`, each row of a stratum is a cluster."""
         order = design.own_order()
         units = np.arange(len(design)) if codes is None else codes
@@ -99,7 +99,7 @@ class Clusters(Scheme):
         units = _by_first_row(units, order[np.argsort(strata[order], kind="stable")])
         sizes = stratum_sizes(units, strata)
         label = "rows" if codes is None else f"{sizes.sum()} clusters"
-        return Clusters(
+        return ClusterScheme(
             draws=draws,
             label=label if design.strata is None else f"{label}, {len(sizes)} strata",
             df=int(sizes.sum()) - len(sizes),
@@ -128,7 +128,7 @@ def _by_first_row(codes: Ints, order: Ints) -> Ints:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Blocks(Scheme):
+class BlockScheme(BootstrapScheme):
     """Runs of consecutive times that wrap around the end (Politis and Romano 1992)."""
 
     times: Ints  # (n,): each row's place in time
@@ -154,18 +154,18 @@ def times_drawn(n: int, block: int, random: np.random.Generator) -> Ints:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GivenReplicates(Scheme):
+class ReplicateScheme(BootstrapScheme):
     """The replicate weights of a survey."""
 
     replicates: Replicates
 
     @staticmethod
-    def of(replicates: Replicates) -> "GivenReplicates":
+    def of(replicates: Replicates) -> "ReplicateScheme":
         count = len(replicates.scales)
         multipliers = replicates.multipliers
         # Replicates of G clusters span G directions, however many they are.
         rank = np.linalg.matrix_rank(multipliers @ multipliers.T, hermitian=True)
-        return GivenReplicates(
+        return ReplicateScheme(
             draws=count, label=str(count), df=max(int(rank) - 1, 1), replicates=replicates
         )
 

@@ -45,7 +45,7 @@ _RANDOM_SPLITS = 4
 _MANY_ROWS = 50_000  # on more, one split has to do
 
 
-class Bias(NamedTuple):
+class IncidentalBias(NamedTuple):
     """Of a fit's k coefficients."""
 
     size: Floats  # (k,)
@@ -100,7 +100,9 @@ class ShortPanel:
     law: BiasLaw
     fewest: int = FEWEST_IN_HALF  # rows of a group that the estimator needs
 
-    def bias(self, statistic: Statistic, coef: Floats, tau: float, runner: Runner) -> Bias | None:
+    def bias(
+        self, statistic: Statistic, coef: Floats, tau: float, runner: Runner
+    ) -> IncidentalBias | None:
         """That of the (k,) `coef`, which the statistic gives; None if it is negligible.
 
         The gap to the halves has about half the estimate's own error, and moves with it. Only one
@@ -124,7 +126,7 @@ class ShortPanel:
             )
         of_halves = list(runner.map(statistic, self._halves(runner.random()), "halves"))
         gaps = np.nan_to_num(np.mean(of_halves, axis=0) - coef)  # 0 where a half cannot tell
-        return Bias(size=reach * gaps, widening=_ONE_END * (1 + reach / 2))
+        return IncidentalBias(size=reach * gaps, widening=_ONE_END * (1 + reach / 2))
 
     @lazy
     def _sizes(self) -> Ints:

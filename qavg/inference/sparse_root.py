@@ -10,7 +10,7 @@ from qavg.core.arrays import Floats, Mask, SparseRows
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import from_dense, non_zeros
-from qavg.inference.covariance import Root, weighted_squares
+from qavg.inference.covariance import CovarianceRoot, weighted_squares
 from qavg.solver.sparse.compressed import times
 from qavg.solver.sparse.projection import Contrasts, Projection
 
@@ -21,13 +21,13 @@ _COPIES = 3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseRoot:
-    """The `Root` ``sums @ X @ H^-1``, where H is the Hessian that `projection` holds."""
+    """The `CovarianceRoot` ``sums @ X @ H^-1``, where H is the Hessian that `projection` holds."""
 
     projection: Projection
     sums: SparseRows  # (any, n), with its columns in the order of the projection's rows
     lacking: Mask
 
-    def without(self, lacking: Mask) -> Root:
+    def without(self, lacking: Mask) -> CovarianceRoot:
         return replace(self, lacking=self.lacking | lacking)
 
     def along(self, contrasts: Floats) -> Floats:

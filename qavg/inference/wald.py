@@ -7,8 +7,8 @@ import numpy as np
 from qavg.core.arrays import LEAST_POSITIVE, Floats
 from qavg.core.deferred import special
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import Spread
-from qavg.inference.intervals import Adjustment
+from qavg.inference.covariance import Covariance
+from qavg.inference.intervals import IntervalAdjustment
 
 _SINGULAR = 1e-10  # a root's least singular value counts as 0 at this share of its largest
 
@@ -26,7 +26,9 @@ class WaldTest:
         return f"F({self.df}, {self.df_resid}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
-def wald(gap: Floats, contrasts: Floats, spread: Spread, df_resid: int | None = None) -> WaldTest:
+def wald(
+    gap: Floats, contrasts: Floats, spread: Covariance, df_resid: int | None = None
+) -> WaldTest:
     """Test that `gap`, the error in (p, k) combinations of the coefficients, has mean zero."""
     root = spread.along(contrasts)
     if np.isnan(root).any():
@@ -57,14 +59,14 @@ def wald(gap: Floats, contrasts: Floats, spread: Spread, df_resid: int | None = 
     return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)
 
 
-def _least_distance(gap: Floats, bias: Floats, adjustment: Adjustment) -> float:
+def _least_distance(gap: Floats, bias: Floats, adjustment: IntervalAdjustment) -> float:
     """The squared length of a whitened gap, with as much of the bias removed as makes it least."""
     share = np.clip(gap @ bias / (bias @ bias + LEAST_POSITIVE), 0, 1)
     corrected = np.sum((gap - bias) ** 2) / adjustment.widening**2
     return float(min(np.sum((gap - share * bias) ** 2), corrected))
 
 
-def _own_df(contrasts: Floats, spread: Spread, adjustment: Adjustment) -> int:
+def _own_df(contrasts: Floats, spread: Covariance, adjustment: IntervalAdjustment) -> int:
     """The harmonic mean of the coefficients' degrees of freedom, by their parts in the test."""
     span = np.linalg.qr(contrasts * np.nan_to_num(spread.errors())[:, None])[0]
     return round(1 / np.average(1 / adjustment.df, weights=(span**2).sum(axis=1)))

@@ -10,11 +10,11 @@ import numpy as np
 from qavg.core import checks
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Quantile, Quantiles, ShowProgress
-from qavg.data.build import Reading
+from qavg.data.build import DataOptions
 from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut
 from qavg.results.base import Result
-from qavg.results.joint import uncrossed
+from qavg.results.joint import rearranged
 from qavg.results.many import MultiResult
 from qavg.results.method import Fit, JointFit, JointMethod, Method
 from qavg.results.model import AnyMethod, Model
@@ -27,7 +27,7 @@ R = TypeVar("R", bound=Result)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Reading):
+class CommonOptions(DataOptions):
     """The options that mean the same in every model: those of reading the data, and these."""
 
     calibrate: bool = False
@@ -45,7 +45,7 @@ def run(
     method: M,
     design: Design,
     tau: Quantile | Quantiles,
-    options: Options,
+    options: CommonOptions,
 ) -> R | MultiResult[R]:
     """Fit a method at each quantile, and make a `result` of each fit."""
     levels = checks.quantiles(tau)
@@ -68,7 +68,7 @@ def run_together(
     method: JM,
     design: Design,
     tau: Quantile | Quantiles,
-    options: Options,
+    options: CommonOptions,
 ) -> R | MultiResult[R]:
     """`run`, for a method that fits all the quantiles at once."""
     levels = checks.quantiles(tau)
@@ -80,7 +80,7 @@ def run_together(
             models = [model.calibrated() for model in models]
     if method.never_crosses and len(levels) > 1:
         shifts = np.array([model.shift for model in models])
-        rules = uncrossed([fit.rule for fit in fits], levels, shifts)
+        rules = rearranged([fit.rule for fit in fits], levels, shifts)
         models = [
             replace(model, fit=replace(model.fit, rule=rule))
             for model, rule in zip(models, rules, strict=True)
@@ -99,7 +99,7 @@ def gather(results: Sequence[R], tau: Quantile | Quantiles) -> R | MultiResult[R
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Found(Generic[F]):
+class _WorkerFit(Generic[F]):
     """A model without the method and the design: all that a worker has to send back."""
 
     fit: F
@@ -116,8 +116,8 @@ class _Found(Generic[F]):
         )
 
 
-def _fit_at(method: Method[F], design: Design, calibrate: bool, tau: float) -> _Found[F]:
+def _fit_at(method: Method[F], design: Design, calibrate: bool, tau: float) -> _WorkerFit[F]:
     model = Model(method=method, design=design, fit=method.fit(design, tau))
     if calibrate:
         model = model.calibrated()
-    return _Found(fit=model.fit, shift=model.shift, calibrated_on=model.calibrated_on)
+    return _WorkerFit(fit=model.fit, shift=model.shift, calibrated_on=model.calibrated_on)

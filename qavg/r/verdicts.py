@@ -10,7 +10,7 @@ from qavg.core.arrays import LEAST_POSITIVE, Floats
 from qavg.core.loss import row_loss
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import ArgumentError
-from qavg.inference.problem import Problem, Request
+from qavg.inference.problem import CovarianceOptions, SolvedRegression
 from qavg.inference.sandwich import rests_on_unique_fits
 from qavg.methods.rq.regression_result import inference_of
 from qavg.methods.rq.result import RQResult
@@ -84,7 +84,7 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
     return pd.concat(parts)
 
 
-def _is_in_r(request: Request) -> bool:
+def _is_in_r(request: CovarianceOptions) -> bool:
     """Whether quantreg has these standard errors."""
     has_the_density = request.kernel is None and request.bandwidth != "chamberlain"
     return request.kind in _IN_R_TOO and has_the_density
@@ -114,7 +114,7 @@ def _check_average(fit: Result) -> pd.DataFrame:
         coef[columns] += weight * theirs
         our_loss += weight * _loss(model, X @ ours.kept_coef)
         their_loss += weight * _loss(model, X @ theirs)
-        problem = Problem(DenseMatrix(X), design.y, design.weights, fit.tau, ours)
+        problem = SolvedRegression(DenseMatrix(X), design.y, design.weights, fit.tau, ours)
         unique = unique and problem.is_unique()
     loss = _loss_row(model, our_loss, their_loss)
     return pd.concat([loss, _coefficient_rows(model, coef, unique)])

@@ -11,17 +11,17 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.stored import stored
 from qavg.exceptions import ArgumentError
-from qavg.results.joint import Level
+from qavg.results.joint import JointComponent
 from qavg.results.model import AnyModel
 
-Choice: TypeAlias = str | re.Pattern[str] | Iterable[str | re.Pattern[str]]
+TermSelector: TypeAlias = str | re.Pattern[str] | Iterable[str | re.Pattern[str]]
 
 _AS_FACTOR = re.compile(r"(?:(?:C|factor|as\.factor|ordered|relevel)\()+([^(),]+)[,)].*", re.DOTALL)
 
 
 @stored("about")
 @dataclass(frozen=True, kw_only=True)
-class About:
+class ModelDescription:
     """The words around a fit's numbers."""
 
     formula: str
@@ -38,7 +38,7 @@ class About:
     clusters: dict[str, int]  # how many those errors have, in each way of clustering
 
     @staticmethod
-    def of(model: AnyModel, shown: list[str], estimator: str, errors: str) -> "About":
+    def of(model: AnyModel, shown: list[str], estimator: str, errors: str) -> "ModelDescription":
         design = model.design
         recipe = design.recipe
         term_of = {design.names[own]: term.name for term in design.terms for own in term.columns}
@@ -50,12 +50,12 @@ class About:
         clusters = {}
         if errors and (groups := design.without_singletons().clusters) is not None:
             clusters = dict(zip(groups.names, groups.counts, strict=True))
-        return About(
+        return ModelDescription(
             formula=str(design.formula),
             response=design.response_name,
             estimator=estimator,
             is_weighted=bool(np.ptp(design.weights)),
-            is_nearest_plane=isinstance(model.fit.rule, Level),
+            is_nearest_plane=isinstance(model.fit.rule, JointComponent),
             shown=shown,
             intercept=design.names[0] if design.intercept else None,
             terms={name: term_of[name] for name in shown if term_of.get(name, name) != name},
@@ -66,24 +66,24 @@ class About:
         )
 
 
-class Estimates(NamedTuple):
-    about: About
+class EstimateTable(NamedTuple):
+    about: ModelDescription
     tau: float | None
     table: pd.DataFrame  # a row for each coefficient shown, with the columns of `tidy`
 
 
-def all_names(fits: Sequence[Estimates]) -> list[str]:
+def all_names(fits: Sequence[EstimateTable]) -> list[str]:
     """The coefficients of any of the fits: the intercept, and then as they first come."""
     names = dict.fromkeys(name for fit in fits for name in fit.about.shown)
     intercepts = {fit.about.intercept for fit in fits}
     return sorted(names, key=lambda name: name not in intercepts)
 
 
-def terms_by_name(fits: Sequence[Estimates]) -> dict[str, str]:
+def terms_by_name(fits: Sequence[EstimateTable]) -> dict[str, str]:
     return {name: term for fit in fits for name, term in fit.about.terms.items()}
 
 
-def chosen_names(option: str, choice: Choice, fits: Sequence[Estimates]) -> list[str]:
+def chosen_names(option: str, choice: TermSelector, fits: Sequence[EstimateTable]) -> list[str]:
     """The coefficients that an option picks, in its own order.
 
     Each item is a coefficient, a term, text in which * stands for anything, or a compiled pattern.

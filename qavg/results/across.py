@@ -1,4 +1,4 @@
-"""The frames that a result at several quantiles makes of its `Across`."""
+"""The frames that a result at several quantiles makes of its `JointInference`."""
 
 from typing import get_args
 
@@ -7,11 +7,11 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.types import SupNull
-from qavg.inference.across import Across
+from qavg.inference.across import JointInference
 from qavg.results import estimates
 
 
-def bands(across: Across, labels: pd.Index, alpha: float) -> list[pd.DataFrame]:
+def bands(across: JointInference, labels: pd.Index, alpha: float) -> list[pd.DataFrame]:
     """For each quantile, the `lower` and `upper` ends of the uniform bands, by coefficient."""
     alphas = across.band_alphas(alpha)
     return [
@@ -20,7 +20,7 @@ def bands(across: Across, labels: pd.Index, alpha: float) -> list[pd.DataFrame]:
     ]
 
 
-def difference(across: Across, labels: pd.Index, alpha: float) -> pd.DataFrame:
+def difference(across: JointInference, labels: pd.Index, alpha: float) -> pd.DataFrame:
     """The first of two quantiles less the second, as a tidy frame."""
     checks.tail_share(alpha)
     estimate, uncertainty = across.difference()
@@ -28,7 +28,7 @@ def difference(across: Across, labels: pd.Index, alpha: float) -> pd.DataFrame:
     return table.set_axis(across.names).reindex(labels).rename_axis("term")
 
 
-def sup_test(across: Across, labels: pd.Index, null: SupNull) -> pd.DataFrame:
+def sup_test(across: JointInference, labels: pd.Index, null: SupNull) -> pd.DataFrame:
     is_zero = checks.choice("null", null, get_args(SupNull)) == "zero"
     tests = across.test_zero() if is_zero else across.test_constant()
     table = pd.DataFrame(np.reshape(tests, (-1, 2)), across.names, ["statistic", "pvalue"])

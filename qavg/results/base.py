@@ -18,21 +18,21 @@ from qavg.core.types import ShowProgress, Table
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
-from qavg.inference.across import Across
+from qavg.inference.across import JointInference
 from qavg.results import coefficient_plots, hints, plots
-from qavg.results.about import About, Choice, Estimates
+from qavg.results.about import EstimateTable, ModelDescription, TermSelector
 from qavg.results.bootstrap import Bootstrap, resample, scheme_for
 from qavg.results.method import LinearFit
 from qavg.results.model import AnyMethod, AnyModel, Facts, Model
 from qavg.results.predictor import Predictor
 from qavg.results.saving import snapshot
 from qavg.results.saving.records import (
-    USUAL_ALPHA,
-    USUAL_LEVEL,
-    Keeping,
+    DEFAULT_ALPHA,
+    DEFAULT_LEVEL,
     Levels,
-    Saved,
+    ResultRecord,
     SavedInference,
+    SaveOptions,
 )
 from qavg.results.summary import Summary
 from qavg.storage.archive import File
@@ -230,7 +230,7 @@ class Result(OnOneThread):
             notes=self._notes(),
         )
 
-    def plot(self, ax: "Axes | None" = None, *, terms: Choice | None = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, terms: TermSelector | None = None) -> "Axes":
         """The picture that suits the method, or the coefficients of `terms`; returns its Axes."""
         if terms is None:
             return self._plot(ax)
@@ -240,7 +240,7 @@ class Result(OnOneThread):
         self,
         path: File,
         *,
-        levels: Levels = USUAL_LEVEL,
+        levels: Levels = DEFAULT_LEVEL,
         steps: int | None = None,
         reveal_rows: bool = False,
     ) -> None:
@@ -259,7 +259,7 @@ class Result(OnOneThread):
         reveal_rows : bool
             Write even a model from whose coefficients training rows can be read back.
         """
-        snapshot.write(path, self._saved(Keeping.of(levels, steps, reveal_rows)))
+        snapshot.write(path, self._saved(SaveOptions.of(levels, steps, reveal_rows)))
 
     def to_r(self) -> Any:
         """The result as an R object: an `rq` fit as R's own, any other as a named list."""
@@ -297,7 +297,7 @@ class Result(OnOneThread):
     def _interval_ends(self, level: float) -> list[Predictor]:
         return [self._model.interval_end(tau) for tau in interval_levels(level)]
 
-    def _saved_inference(self, keeping: Keeping) -> SavedInference:
+    def _saved_inference(self, keeping: SaveOptions) -> SavedInference:
         return SavedInference()
 
     def _least_squares(self) -> pd.Series | None:
@@ -340,13 +340,13 @@ class Result(OnOneThread):
         return plots.one_each(fits, ax)
 
     def _plot_terms(
-        self: Same, fits: Sequence[Same], ax: "plots.Panels | None", terms: Choice | None
+        self: Same, fits: Sequence[Same], ax: "plots.Panels | None", terms: TermSelector | None
     ) -> plots.Grid:
         """That picture for some terms: by default, their coefficients against tau."""
         each = [estimates_of(fit) for fit in fits]
         return coefficient_plots.along_tau(ax, each, terms, self._least_squares())
 
-    def _across(self: Same, fits: Sequence[Same]) -> Across:
+    def _across(self: Same, fits: Sequence[Same]) -> JointInference:
         """The joint inference on this model at several quantiles."""
         raise ArgumentError(
             "Inference across quantiles is for `rq` and `crq`. For this model, see bootstrap(), "
@@ -376,13 +376,13 @@ class Result(OnOneThread):
     def _heading(self) -> str:
         return plots.heading(self._predictor.response_name, self.tau)
 
-    def _estimates(self, alpha: float = USUAL_ALPHA) -> Estimates:
+    def _estimates(self, alpha: float = DEFAULT_ALPHA) -> EstimateTable:
         about = self._about
         table = self.params.to_frame("estimate")
         if about.errors:
             tidy: Callable[..., pd.DataFrame] = self.tidy
             table = tidy(alpha).set_index("term").drop(columns="tau")
-        return Estimates(about, self.tau, table.loc[about.shown])
+        return EstimateTable(about, self.tau, table.loc[about.shown])
 
     # A loaded model has these from its file.
 
@@ -395,15 +395,17 @@ class Result(OnOneThread):
         return self._model.predictor
 
     @property
-    def _about(self) -> About:
+    def _about(self) -> ModelDescription:
         table = self._coefficient_table()
         shown = table.index if table.shape[1] == 1 else self.params.index
-        return About.of(self._model, list(shown), self._estimator(), self._kind_of_errors())
+        return ModelDescription.of(
+            self._model, list(shown), self._estimator(), self._kind_of_errors()
+        )
 
     def _read(self, newdata: object, more: Mapping[str, object]) -> Rows:
         return self._model.read(newdata, more)
 
-    def _saved(self, keeping: Keeping) -> Saved:
+    def _saved(self, keeping: SaveOptions) -> ResultRecord:
         return snapshot.take(
             self,
             self._model,
@@ -447,11 +449,11 @@ def notes_of(result: Result) -> list[str]:
     return result._notes()
 
 
-def estimates_of(result: Result, alpha: float = USUAL_ALPHA) -> Estimates:
+def estimates_of(result: Result, alpha: float = DEFAULT_ALPHA) -> EstimateTable:
     return result._estimates(alpha)
 
 
-def about_of(result: Result) -> About:
+def about_of(result: Result) -> ModelDescription:
     return result._about
 
 
@@ -463,7 +465,7 @@ def rows_for(result: Result, newdata: object, more: Mapping[str, object]) -> Row
     return result._read(newdata, more)
 
 
-def saved(result: Result, keeping: Keeping) -> Saved:
+def saved(result: Result, keeping: SaveOptions) -> ResultRecord:
     return result._saved(keeping)
 
 
@@ -472,7 +474,7 @@ def least_squares_of(result: Result) -> pd.Series | None:
 
 
 def plot_together(
-    fits: Sequence[Result], ax: "plots.Panels | None", terms: Choice | None
+    fits: Sequence[Result], ax: "plots.Panels | None", terms: TermSelector | None
 ) -> plots.Grid:
     if terms is None:
         return fits[0]._plot_together(fits, ax)
@@ -495,5 +497,5 @@ def together_for_r(fits: Sequence[Result]) -> object:
     return fits[0]._together_for_r(fits)
 
 
-def across(fits: Sequence[Result]) -> Across:
+def across(fits: Sequence[Result]) -> JointInference:
     return fits[0]._across(fits)

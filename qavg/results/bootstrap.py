@@ -18,22 +18,22 @@ from qavg.exceptions import ArgumentError
 from qavg.inference import bootstrap
 from qavg.inference.problem import DEFAULT_DRAWS
 from qavg.inference.sampling import Sampling
-from qavg.inference.schemes import Scheme, scheme_of
+from qavg.inference.schemes import BootstrapScheme, scheme_of
 from qavg.results.model import AnyModel
-from qavg.results.predictor import Rule
+from qavg.results.predictor import PredictionRule
 from qavg.results.summary import Summary
-from qavg.results.unseen import Unseen
+from qavg.results.unseen import NonEstimable
 
 _OVERHEAD = 2000  # bytes of Python objects in a draw
 _BAND_COPIES = 3  # of the draws' predictions: listed, stacked and sorted
 
 
-class Draw(NamedTuple):
+class BootstrapDraw(NamedTuple):
     """The part of a predictor that a draw changes, and what the draw cannot estimate."""
 
-    rule: Rule
+    rule: PredictionRule
     shift: float  # of calibration
-    unseen: Unseen
+    unseen: NonEstimable
 
     def coef(self) -> Floats:
         coef = self.rule.coef
@@ -56,7 +56,7 @@ class Bootstrap(OnOneThread):
     _model: AnyModel
     _estimates: pd.Series  # the fit's own `params`
     _name: str  # the fit's repr
-    _draws: list[Draw]
+    _draws: list[BootstrapDraw]
     _scheme: str  # what was drawn
     _scales: Floats | None  # of a survey's replicates
 
@@ -132,7 +132,7 @@ def refuse_band(design: Design) -> None:
         )
 
 
-def scheme_for(model: AnyModel, draws: int, block: int | None) -> Scheme:
+def scheme_for(model: AnyModel, draws: int, block: int | None) -> BootstrapScheme:
     """It follows the fit's replicates, clusters, strata and dates, unless `block` is given."""
     design = model.design
     draws = checks.repeats("draws", draws, 2)
@@ -146,17 +146,19 @@ def scheme_for(model: AnyModel, draws: int, block: int | None) -> Scheme:
     return scheme_of(design, sampling, "pairs", draws)
 
 
-def resample(model: AnyModel, scheme: Scheme, runner: Runner) -> list[Draw]:
+def resample(model: AnyModel, scheme: BootstrapScheme, runner: Runner) -> list[BootstrapDraw]:
     each = _OVERHEAD + model.fit.rule.nbytes
     limits.require_memory(scheme.draws * each, f"{scheme.draws:,} draws", "Lower draws.")
     without_caches = replace(model)
     return bootstrap.draw(partial(_refit, without_caches), scheme, runner)
 
 
-def _refit(model: AnyModel, multipliers: Floats) -> Draw:
+def _refit(model: AnyModel, multipliers: Floats) -> BootstrapDraw:
     again = model.refit(model.method.resample(model.design, multipliers))
     directions = model.method.null_directions(again.design, again.fit)
-    return Draw(rule=again.fit.rule, shift=again.shift, unseen=Unseen.of(directions, model.design))
+    return BootstrapDraw(
+        rule=again.fit.rule, shift=again.shift, unseen=NonEstimable.of(directions, model.design)
+    )
 
 
 def _percentiles(draws: Floats, alpha: float, index: pd.Index) -> pd.DataFrame:

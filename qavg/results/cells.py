@@ -10,7 +10,7 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.types import Below
-from qavg.results.about import Estimates
+from qavg.results.about import EstimateTable
 from qavg.results.summary import DIGITS, cell
 
 USUAL_STARS = (0.1, 0.05, 0.01)
@@ -19,7 +19,7 @@ _WORDS = {"errors": "Standard errors", "t": "t statistics", "p": "p-values"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Style:
+class CellStyle:
     below: Below | None = "errors"
     stars: Sequence[float] = ()  # falling
     alpha: float = 0.05
@@ -27,9 +27,9 @@ class Style:
     lacking: str = "nan"  # in place of a number that there is not
 
     @staticmethod
-    def checked(below: Below | None, stars: list[float], alpha: float, digits: int) -> "Style":
+    def checked(below: Below | None, stars: list[float], alpha: float, digits: int) -> "CellStyle":
         checks.tail_share(alpha)
-        return Style(
+        return CellStyle(
             below=None if below is None else checks.choice("below", below, get_args(Below)),
             stars=sorted(set(stars), reverse=True),
             alpha=alpha,
@@ -46,7 +46,7 @@ class Style:
         is_small = 0 < abs(value) < 10.0**-self.digits
         return cell(value, max(self.digits, DIGITS) if is_small else self.digits)
 
-    def body(self, fits: Sequence[Estimates], names: list[str]) -> pd.DataFrame:
+    def body(self, fits: Sequence[EstimateTable], names: list[str]) -> pd.DataFrame:
         """A row for each name, and a row without one under it where any fit has something there."""
         tops = [self._estimates(fit.table) for fit in fits]
         unders = [self._under(fit.table) for fit in fits]
@@ -61,7 +61,7 @@ class Style:
                 rows.append(under)
         return pd.DataFrame(rows, index, range(len(fits)))
 
-    def notes(self, fits: Sequence[Estimates], names: list[str]) -> list[str]:
+    def notes(self, fits: Sequence[EstimateTable], names: list[str]) -> list[str]:
         """What the signs in the `body` mean."""
         tables = [fit.table for fit in fits if fit.table.index.isin(names).any()]
         kinds = {self._kind_below(table) for table in tables}

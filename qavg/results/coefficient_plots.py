@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg.exceptions import ArgumentError
 from qavg.results import plots
-from qavg.results.about import Choice, Estimates, all_names, chosen_names, terms_by_name
+from qavg.results.about import EstimateTable, TermSelector, all_names, chosen_names, terms_by_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ _MOST_MARKED = 25  # quantiles; the markers of more would run together
 _FEW_DUMMIES = 5  # a factor with more gives way to the other terms, if not all fit
 
 
-def at_one(ax: "Axes | None", fit: Estimates, terms: Choice | None = None) -> "Axes":
+def at_one(ax: "Axes | None", fit: EstimateTable, terms: TermSelector | None = None) -> "Axes":
     """A point for each slope, with its 95% interval if it has one."""
     known = _known([fit])
     slopes = [name for name in known if name != fit.about.intercept] or known
@@ -38,8 +38,8 @@ def at_one(ax: "Axes | None", fit: Estimates, terms: Choice | None = None) -> "A
 
 def along_tau(
     given: "plots.Panels | None",
-    fits: Sequence[Estimates],
-    terms: Choice | None,
+    fits: Sequence[EstimateTable],
+    terms: TermSelector | None,
     least_squares: pd.Series | None,
     band_label: str = "95% band",
 ) -> plots.Grid:
@@ -54,7 +54,7 @@ def along_tau(
 
 
 def compared(
-    given: "plots.Panels | None", groups: Mapping[str, Sequence[Estimates]], level: float
+    given: "plots.Panels | None", groups: Mapping[str, Sequence[EstimateTable]], level: float
 ) -> plots.Grid:
     """A panel for each coefficient, with a line for each named model, or else a point."""
     fits = [fit for own in groups.values() for fit in own]
@@ -84,7 +84,7 @@ def compared(
 
 def _line(
     ax: "Axes",
-    fits: Sequence[Estimates],
+    fits: Sequence[EstimateTable],
     name: str,
     colour: str,
     label: str = "",
@@ -124,8 +124,8 @@ def _zero_line(ax: "Axes") -> None:
 
 def panels_for(
     given: "plots.Panels | None",
-    fits: Sequence[Estimates],
-    terms: Choice | None,
+    fits: Sequence[EstimateTable],
+    terms: TermSelector | None,
     option: str = "terms",
 ) -> tuple[plots.Grid, list[str]]:
     """Labelled panels, and the coefficient that each is for."""
@@ -147,13 +147,13 @@ def mean_line(ax: "Axes", least_squares: pd.Series | None, name: str) -> None:
         ax.axhline(value, color="C3", linestyle="--", linewidth=1, label="least squares")
 
 
-def _known(fits: Sequence[Estimates]) -> list[str]:
+def _known(fits: Sequence[EstimateTable]) -> list[str]:
     has_value = {name for fit in fits for name in fit.table["estimate"].dropna().index}
     return [name for name in all_names(fits) if name in has_value]
 
 
 def _drawn(
-    names: list[str], fits: Sequence[Estimates], terms: Choice | None, room: int
+    names: list[str], fits: Sequence[EstimateTable], terms: TermSelector | None, room: int
 ) -> list[str]:
     """Those asked for; or all; or all but large factors' dummies; or the most significant."""
     if terms is not None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.exceptions import ArgumentError
-from qavg.results.about import About, Estimates, factors_of
+from qavg.results.about import EstimateTable, ModelDescription, factors_of
 from qavg.results.base import Result, estimates_of
 from qavg.results.by_quantile import ByQuantile
 
@@ -17,7 +17,7 @@ _PLAIN_FACTOR = re.compile(r"^(?:C|factor|as\.factor)\(([^(),]*)\)$")
 _FOREIGN_MEMBERS = ("conf_int", "params", "bse", "tvalues", "pvalues", "nobs", "model")
 
 
-class Foreign(Protocol):
+class StatsmodelsResult(Protocol):
     """A result of statsmodels."""
 
     params: Any
@@ -30,14 +30,14 @@ class Foreign(Protocol):
     def conf_int(self, alpha: float) -> Any: ...
 
 
-Fitted: TypeAlias = Result | ByQuantile[Result] | Foreign
-Fits: TypeAlias = Fitted | Sequence[Fitted] | Mapping[Any, Fitted]
+Fitted: TypeAlias = Result | ByQuantile[Result] | StatsmodelsResult
+TableInput: TypeAlias = Fitted | Sequence[Fitted] | Mapping[Any, Fitted]
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     group: str  # the name of its fit; empty for a lone one
     level: str  # its quantile, if that fit has several
-    estimates: Estimates
+    estimates: EstimateTable
     nobs: int
     loss: float | None
 
@@ -46,7 +46,7 @@ class Column(NamedTuple):
         return f"{self.group} {self.level}".strip() if self.level else self.group
 
 
-def columns_of(fits: Fits, alpha: float) -> list[Column]:
+def columns_of(fits: TableInput, alpha: float) -> list[TableColumn]:
     if isinstance(fits, Mapping):
         named = [(str(name), fit) for name, fit in fits.items()]
     else:
@@ -66,15 +66,15 @@ def columns_of(fits: Fits, alpha: float) -> list[Column]:
     return _with_one_spelling(columns)
 
 
-def _column(group: str, level: str, fit: object, alpha: float) -> Column:
+def _column(group: str, level: str, fit: object, alpha: float) -> TableColumn:
     if isinstance(fit, Result):
-        return Column(group, level, estimates_of(fit, alpha), fit.nobs, fit.objective)
+        return TableColumn(group, level, estimates_of(fit, alpha), fit.nobs, fit.objective)
     if _is_foreign(fit) and np.ndim(fit.params) == 1:
-        return Column(group, level, _of_statsmodels(fit, alpha), int(fit.nobs), None)
+        return TableColumn(group, level, _of_statsmodels(fit, alpha), int(fit.nobs), None)
     raise _not_fits()
 
 
-def _is_foreign(fit: object) -> TypeGuard[Foreign]:
+def _is_foreign(fit: object) -> TypeGuard[StatsmodelsResult]:
     """From Python 3.12, `isinstance` with a protocol misses what statsmodels' wrappers pass on."""
     return all(hasattr(fit, name) for name in _FOREIGN_MEMBERS)
 
@@ -86,13 +86,13 @@ def _not_fits() -> ArgumentError:
     )
 
 
-def _of_statsmodels(fit: Foreign, alpha: float) -> Estimates:
+def _of_statsmodels(fit: StatsmodelsResult, alpha: float) -> EstimateTable:
     given = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
     names = ["Intercept" if name == "const" else str(name) for name in given]
     values = [fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(alpha)]
     headings = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
     terms = {name: _term_of(name) for name in names if _term_of(name) != name}
-    about = About(
+    about = ModelDescription(
         formula=str(getattr(fit.model, "formula", "")),
         response=str(fit.model.endog_names),
         estimator=type(fit.model).__name__,
@@ -107,7 +107,7 @@ def _of_statsmodels(fit: Foreign, alpha: float) -> Estimates:
         clusters={},
     )
     table = pd.DataFrame(np.column_stack(values), names, headings)
-    return Estimates(about, getattr(fit, "q", None), table)
+    return EstimateTable(about, getattr(fit, "q", None), table)
 
 
 def _is_weighted(model: object) -> bool:
@@ -125,7 +125,7 @@ def _is_dummy(name: str) -> bool:
     return all(own.startswith("C(") or "[T." in own for own in factors_of(name))
 
 
-def _with_one_spelling(columns: list[Column]) -> list[Column]:
+def _with_one_spelling(columns: list[TableColumn]) -> list[TableColumn]:
     """'b:a' takes the name 'a:b' that an earlier fit has, as 'C(g)[T.v]' does 'factor(g)[T.v]'."""
     spellings: dict[tuple[str, ...], str] = {}
     terms: dict[str, str] = {}  # of those spellings
@@ -145,7 +145,9 @@ def _with_one_spelling(columns: list[Column]) -> list[Column]:
             terms={own: terms[own] for own in names.values() if terms[own] != own},
             factors=[renamed.get(term, term) for term in about.factors],
         )
-        alike.append(column._replace(estimates=Estimates(about, tau, table.rename(index=names))))
+        alike.append(
+            column._replace(estimates=EstimateTable(about, tau, table.rename(index=names)))
+        )
     return alike
 
 

@@ -24,7 +24,7 @@ Restrictions: TypeAlias = str | Sequence[object] | Mapping[str, float] | Support
 _NAMES_LISTED = 20  # in a message
 
 
-class _Read(NamedTuple):
+class _ParsedRestrictions(NamedTuple):
     """k restrictions ``matrix @ coef = values``, on the coefficients that were estimated."""
 
     matrix: Floats
@@ -121,7 +121,7 @@ def t_test(coefficients: Coefficients, restrictions: Restrictions) -> TTest:
     )
 
 
-def _read(coefficients: Coefficients, restrictions: Restrictions) -> _Read:
+def _read(coefficients: Coefficients, restrictions: Restrictions) -> _ParsedRestrictions:
     import patsy
 
     names = coefficients.names
@@ -141,7 +141,9 @@ def _read(coefficients: Coefficients, restrictions: Restrictions) -> _Read:
             f"depends on other columns. Write them with names among {names[:_NAMES_LISTED]}."
         )
     estimated = pd.Index(labels).get_indexer(pd.Index(names))
-    return _Read(matrix=parsed.coefs[:, estimated], values=parsed.constants[:, 0] + 0.0)  # no -0
+    return _ParsedRestrictions(
+        matrix=parsed.coefs[:, estimated], values=parsed.constants[:, 0] + 0.0
+    )  # no -0
 
 
 def _for_patsy(restrictions: Restrictions, labels: list[str]) -> object:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import Uncertainty
 
 
@@ -19,7 +19,7 @@ class Coefficients:
     labels: list[str]  # as `params` has them
     names: list[str]  # of those that were estimated
     values: Floats
-    spread: Spread
+    spread: Covariance
 
 
 def pvalues(params: pd.Series, uncertainty: Uncertainty) -> pd.Series:

@@ -12,7 +12,7 @@ from qavg.data.design import Design
 from qavg.exceptions import DataError
 from qavg.frames.dates import as_dates, is_dated
 from qavg.frames.frame import Frame
-from qavg.frames.time_guard import Roles
+from qavg.frames.time_guard import ColumnRoles
 from qavg.frames.timing import TimeKeys, time_axis
 from qavg.frames.values import Column, Factor, is_missing
 from qavg.results import plots
@@ -33,21 +33,21 @@ _MOST_JOINED = 120  # responses in time; a line through more would hide the fan
 _BAR = 0.3  # half of its width
 
 
-class Seen(NamedTuple):
+class Observations(NamedTuple):
     """Responses to draw with a fan, and their rows."""
 
     y: Floats
     data: object
 
     @staticmethod
-    def within(data: object, response: str) -> "Seen | None":
+    def within(data: object, response: str) -> "Observations | None":
         if not isinstance(data, pd.DataFrame):
             return None
         frame = Frame(data)
         if response not in frame or not frame.is_numeric(response):
             return None
         y = frame.numbers([response])[:, 0]
-        return Seen(y, data) if np.isfinite(y).any() else None
+        return Observations(y, data) if np.isfinite(y).any() else None
 
 
 def after(ax: "Axes | None", history: pd.Series, forecasts: pd.DataFrame) -> "Axes":
@@ -69,7 +69,7 @@ def after(ax: "Axes | None", history: pd.Series, forecasts: pd.DataFrame) -> "Ax
 
 
 def along(
-    ax: "Axes", quantiles: pd.DataFrame, data: object, x: str | None, seen: Seen | None
+    ax: "Axes", quantiles: pd.DataFrame, data: object, x: str | None, seen: Observations | None
 ) -> "Axes":
     """The fan of some rows' quantiles, along the column `x` of their data, or along their index."""
     if x is None:
@@ -103,7 +103,7 @@ def _times_or_index(quantiles: pd.DataFrame, data: object) -> pd.Index:
     """The rows' dates may be in a column."""
     if isinstance(data, pd.DataFrame) and len(data) == len(quantiles):
         with suppress(DataError):  # rows that are no series are drawn by their index
-            axis = time_axis(data, TimeKeys(), Roles())
+            axis = time_axis(data, TimeKeys(), ColumnRoles())
             if is_dated(axis.times) and not axis.is_panel:
                 return axis.times
     return quantiles.index

@@ -9,10 +9,10 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.data.rows import Rows
-from qavg.results.predictor import Rule
+from qavg.results.predictor import PredictionRule
 
 
-class Joint(Protocol):
+class JointRule(Protocol):
     """Plain data that gives each row a prediction at each of k quantiles."""
 
     @property
@@ -24,10 +24,10 @@ class Joint(Protocol):
 
 @stored("level")
 @dataclass(frozen=True, kw_only=True)
-class Level:
-    """The `Rule` for one of the quantiles of a `Joint`."""
+class JointComponent:
+    """The `PredictionRule` for one of the quantiles of a `JointRule`."""
 
-    joint: Joint
+    joint: JointRule
     place: int
     coef: Floats  # of the nearest plane; predictions do not use it
 
@@ -42,12 +42,12 @@ class Level:
         return np.asarray(self.joint.apply_all(rows)[self.place])
 
 
-def apply_each(rules: Sequence[Rule], rows: Rows) -> Floats:
-    """The (k, n) predictions of k rules. A `Joint` that they share is applied once."""
+def apply_each(rules: Sequence[PredictionRule], rows: Rows) -> Floats:
+    """The (k, n) predictions of k rules. A `JointRule` that they share is applied once."""
     applied: dict[int, Floats] = {}
     each = []
     for rule in rules:
-        if not isinstance(rule, Level):
+        if not isinstance(rule, JointComponent):
             each.append(rule.apply(rows))
             continue
         if id(rule.joint) not in applied:
@@ -64,10 +64,10 @@ def in_order_of(taus: Sequence[float], values: Floats) -> Floats:
 
 @stored("uncrossed", shared=True)
 @dataclass(frozen=True, kw_only=True)
-class Uncrossed:
-    """A `Joint` whose quantiles are sorted, as they will be once each has its shift."""
+class Rearranged:
+    """A `JointRule` whose quantiles are sorted, as they will be once each has its shift."""
 
-    levels: list[Level]
+    levels: list[JointComponent]
     taus: list[float]
     shifts: Floats  # (k,): of calibration
 
@@ -80,7 +80,9 @@ class Uncrossed:
         return in_order_of(self.taus, apply_each(self.levels, rows) + shifts) - shifts
 
 
-def uncrossed(levels: list[Level], taus: Sequence[float], shifts: Floats) -> list[Level]:
+def rearranged(
+    levels: list[JointComponent], taus: Sequence[float], shifts: Floats
+) -> list[JointComponent]:
     """The same rules, made never to cross."""
-    joint = Uncrossed(levels=levels, taus=list(taus), shifts=shifts)
+    joint = Rearranged(levels=levels, taus=list(taus), shifts=shifts)
     return [replace(level, joint=joint, place=place) for place, level in enumerate(levels)]

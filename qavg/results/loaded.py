@@ -15,14 +15,20 @@ from qavg.exceptions import ArgumentError
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.wald import WaldTest
 from qavg.results import coefficient_plots, combinations, estimates, hints, plots
-from qavg.results.about import About
+from qavg.results.about import ModelDescription
 from qavg.results.base import Result, saved
 from qavg.results.combinations import Restrictions, TTest
 from qavg.results.hints import MissingAttributeError
 from qavg.results.many import MultiResult, saved_many
 from qavg.results.predictor import Predictor
-from qavg.results.saving.answers import Answer
-from qavg.results.saving.records import USUAL_ALPHA, Keeping, Levels, Saved, SavedMany
+from qavg.results.saving.answers import SavedOutcome
+from qavg.results.saving.records import (
+    DEFAULT_ALPHA,
+    Levels,
+    MultiResultRecord,
+    ResultRecord,
+    SaveOptions,
+)
 from qavg.results.series import checked_steps
 from qavg.results.summary import Summary
 
@@ -43,9 +49,9 @@ class SavedResult(Result):
     do, raises an error that says so.
     """
 
-    _record: Saved
+    _record: ResultRecord
 
-    def __init__(self, record: Saved) -> None:
+    def __init__(self, record: ResultRecord) -> None:
         object.__setattr__(self, "_record", record)
         object.__setattr__(self, "shift", record.predictor.shift)
 
@@ -76,12 +82,12 @@ class SavedResult(Result):
         coding = self._record.effects
         return {} if coding is None else coding.by_factor(self._predictor.rule.coef)
 
-    def conf_int(self, alpha: float = USUAL_ALPHA) -> pd.DataFrame:
+    def conf_int(self, alpha: float = DEFAULT_ALPHA) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha. Rank intervals are those that were saved."""
         self._require("conf_int")
         inference = self._record.inference
         tidy = self._record.tidy
-        if alpha == USUAL_ALPHA and tidy.value is not None and "lower" in tidy.value:
+        if alpha == DEFAULT_ALPHA and tidy.value is not None and "lower" in tidy.value:
             return tidy.given()[["lower", "upper"]].set_axis(self.params.index)
         if inference.df is not None:
             errors = self._attribute("bse").to_numpy()
@@ -105,7 +111,7 @@ class SavedResult(Result):
         coefficients = self._kept("t_test", self._record.inference.coefficients)
         return combinations.t_test(coefficients, restrictions)
 
-    def predict_band(self, newdata: Table, alpha: float = USUAL_ALPHA) -> pd.DataFrame:
+    def predict_band(self, newdata: Table, alpha: float = DEFAULT_ALPHA) -> pd.DataFrame:
         """Each row's quantile, `fit`, with a pointwise confidence band, `lower` and `upper`."""
         inference = self._record.inference
         columns = self._kept("predict_band", inference.band_columns)
@@ -127,18 +133,18 @@ class SavedResult(Result):
             )
         return forecasts.iloc[:steps].copy()
 
-    def tidy(self, alpha: float = USUAL_ALPHA) -> pd.DataFrame:
+    def tidy(self, alpha: float = DEFAULT_ALPHA) -> pd.DataFrame:
         """A row a coefficient, with its standard error, test and interval if it has them."""
         table = self._record.tidy.given().copy()
-        if alpha != USUAL_ALPHA and "lower" in table:
+        if alpha != DEFAULT_ALPHA and "lower" in table:
             ends = self.conf_int(alpha)
             table[list(ends.columns)] = ends.to_numpy()
         return table
 
-    def summary(self, alpha: float = USUAL_ALPHA) -> Summary:
+    def summary(self, alpha: float = DEFAULT_ALPHA) -> Summary:
         """The fit's summary, with intervals at level 1 - alpha if it has any."""
         summary = copy.deepcopy(self._record.summary.given())
-        if alpha == USUAL_ALPHA or not self._about.errors or not self._about.shown:
+        if alpha == DEFAULT_ALPHA or not self._about.errors or not self._about.shown:
             return summary
         table = estimates.for_summary(self.tidy(alpha), alpha)
         return replace(summary, tables=[("", table), *summary.tables[1:]])
@@ -172,7 +178,7 @@ class SavedResult(Result):
         return self._record.predictor
 
     @property
-    def _about(self) -> About:
+    def _about(self) -> ModelDescription:
         return self._record.about
 
     def _read(self, newdata: object, more: Mapping[str, object]) -> Rows:
@@ -188,7 +194,7 @@ class SavedResult(Result):
     def _interval_ends(self, level: float) -> list[Predictor]:
         return _at_level(self._record.intervals, level, "intervals")
 
-    def _saved(self, keeping: Keeping) -> Saved:
+    def _saved(self, keeping: SaveOptions) -> ResultRecord:
         if not keeping.is_usual:
             raise _needs_rows("be saved with other `levels` or `steps`")
         return self._record
@@ -211,7 +217,7 @@ class SavedResult(Result):
     def _attribute(self, name: str) -> Any:
         return copy.deepcopy(self._record.attributes[name].given())
 
-    def _kept(self, name: str, kept: Answer[T] | None) -> T:
+    def _kept(self, name: str, kept: SavedOutcome[T] | None) -> T:
         self._require(name)
         if kept is None:
             raise _needs_rows(f"give {name!r}")
@@ -227,7 +233,7 @@ class SavedResult(Result):
 class SavedMultiResult(MultiResult[SavedResult]):
     """A `MultiResult` that was loaded from a file."""
 
-    _record: SavedMany
+    _record: MultiResultRecord
 
     def summary(self) -> Summary:
         """The quantiles side by side."""
@@ -244,8 +250,8 @@ class SavedMultiResult(MultiResult[SavedResult]):
         return self._record.never_crosses
 
 
-def from_record(record: Saved | SavedMany) -> SavedResult | MultiResult[SavedResult]:
-    if isinstance(record, Saved):
+def from_record(record: ResultRecord | MultiResultRecord) -> SavedResult | MultiResult[SavedResult]:
+    if isinstance(record, ResultRecord):
         return SavedResult(record)
     return SavedMultiResult([SavedResult(fit) for fit in record.fits], record)
 
@@ -256,7 +262,7 @@ def as_loaded(
     """The fit as `load` would give it. One that is loaded already keeps its own levels."""
     if isinstance(fit, SavedResult | SavedMultiResult):
         return fit
-    keeping = Keeping.of(levels, None, reveal_rows)
+    keeping = SaveOptions.of(levels, None, reveal_rows)
     with guard():
         return from_record(
             saved_many(fit, keeping) if isinstance(fit, MultiResult) else saved(fit, keeping)
@@ -269,7 +275,7 @@ def _needs_rows(action: str) -> MissingAttributeError:
     )
 
 
-def _at_level(kept: Mapping[float, Answer[T]], level: float, what: str) -> T:
+def _at_level(kept: Mapping[float, SavedOutcome[T]], level: float, what: str) -> T:
     for own, value in kept.items():
         if abs(own - level) < _SAME:
             return value.given()

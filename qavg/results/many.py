@@ -11,21 +11,27 @@ from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import Quantile, Quantiles, SupNull, Table
 from qavg.exceptions import ArgumentError, InferenceWarning, _warn
-from qavg.inference.across import Across
+from qavg.inference.across import JointInference
 from qavg.inference.problem import DEFAULT_DRAWS
 from qavg.results import across, base, coefficient_plots, fan, plots
-from qavg.results.about import Choice, all_names
+from qavg.results.about import TermSelector, all_names
 from qavg.results.base import Result, Tables, model_of
 from qavg.results.bootstrap import Bootstrap
 from qavg.results.by_quantile import ByQuantile
-from qavg.results.cells import Style
+from qavg.results.cells import CellStyle
 from qavg.results.distribution.api import Distribution, without_levels
 from qavg.results.distribution.shortfall import expected_shortfall
 from qavg.results.joint import apply_each, in_order_of
 from qavg.results.method import JointMethod
 from qavg.results.saving import disclosure, snapshot
-from qavg.results.saving.answers import answer
-from qavg.results.saving.records import USUAL_ALPHA, USUAL_LEVEL, Keeping, Levels, SavedMany
+from qavg.results.saving.answers import outcome_of
+from qavg.results.saving.records import (
+    DEFAULT_ALPHA,
+    DEFAULT_LEVEL,
+    Levels,
+    MultiResultRecord,
+    SaveOptions,
+)
 from qavg.results.summary import Summary, cell
 from qavg.storage.archive import File
 
@@ -145,7 +151,7 @@ class MultiResult(ByQuantile[R]):
         tau = checks.fraction("tau", tau)
         return expected_shortfall(self.predict(newdata, **more), tau)
 
-    def conf_int(self, alpha: float = USUAL_ALPHA, *, uniform: bool = False) -> pd.DataFrame:
+    def conf_int(self, alpha: float = DEFAULT_ALPHA, *, uniform: bool = False) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha, with `lower` and `upper` under each quantile.
 
         With `uniform`, they form a band that holds a coefficient at all the quantiles at once.
@@ -166,7 +172,7 @@ class MultiResult(ByQuantile[R]):
         return table
 
     def difference(
-        self, upper: Quantile, lower: Quantile, alpha: float = USUAL_ALPHA
+        self, upper: Quantile, lower: Quantile, alpha: float = DEFAULT_ALPHA
     ) -> pd.DataFrame:
         """Each coefficient at the quantile `upper` less that at `lower`, as Stata's ``iqreg``.
 
@@ -218,9 +224,9 @@ class MultiResult(ByQuantile[R]):
         if not tables:
             each = [base.estimates_of(fit) for fit in self]
             names = all_names(each)
-            body = Style().body(each, names).set_axis(list(fits), axis=1)
+            body = CellStyle().body(each, names).set_axis(list(fits), axis=1)
             tables = [("", body.rename_axis("tau"))]
-            notes = [*Style().notes(each, names), *notes]
+            notes = [*CellStyle().notes(each, names), *notes]
         tables += base.tables_beside(self._fits)
         if not is_shared.all():
             tables.append(("", facts[~is_shared].rename_axis("tau")))
@@ -238,7 +244,7 @@ class MultiResult(ByQuantile[R]):
         self,
         ax: "plots.Panels | None" = None,
         *,
-        terms: Choice | None = None,
+        terms: TermSelector | None = None,
         uniform: bool = False,
     ) -> plots.Grid:
         """For `rq`, each coefficient against tau, with its 95% band and the least squares line.
@@ -282,10 +288,10 @@ class MultiResult(ByQuantile[R]):
         name = base.predictor_of(first).response_name
         if newdata is None and not more:
             design = model_of(first).design.in_data_order()
-            seen: fan.Seen | None = fan.Seen(design.response, design.used_data)
+            seen: fan.Observations | None = fan.Observations(design.response, design.used_data)
             newdata = None if x is None else fan.typical_rows(design, x)
         else:
-            seen = fan.Seen.within(newdata, name)
+            seen = fan.Observations.within(newdata, name)
         if len(self) == 1:  # a line, and no distribution
             quantiles = self.predict(newdata, monotone=False, **more)
         else:
@@ -296,7 +302,7 @@ class MultiResult(ByQuantile[R]):
         self,
         path: File,
         *,
-        levels: Levels = USUAL_LEVEL,
+        levels: Levels = DEFAULT_LEVEL,
         steps: int | None = None,
         reveal_rows: bool = False,
     ) -> None:
@@ -305,7 +311,7 @@ class MultiResult(ByQuantile[R]):
         Exact fits at many quantiles meet in training rows, which can then be read back. Where that
         is more than a few, it needs ``reveal_rows=True``.
         """
-        snapshot.write(path, saved_many(self, Keeping.of(levels, steps, reveal_rows)))
+        snapshot.write(path, saved_many(self, SaveOptions.of(levels, steps, reveal_rows)))
 
     def to_r(self) -> Any:
         """The result as an R object: `rq` fits as R's own `rqs`, others as a list of lists."""
@@ -316,17 +322,17 @@ class MultiResult(ByQuantile[R]):
     def _labels(self) -> pd.Index:
         return self._fits[0].params.index
 
-    def _across(self) -> Across:
+    def _across(self) -> JointInference:
         """It is made once. A property would hide a loaded model's error behind `__getattr__`."""
         if not self._made:
             self._made.append(base.across(self._fits))
         return self._made[0]
 
     @lazy
-    def _made(self) -> list[Across]:
+    def _made(self) -> list[JointInference]:
         return []
 
-    def _bands(self, alpha: float = USUAL_ALPHA) -> list[pd.DataFrame]:
+    def _bands(self, alpha: float = DEFAULT_ALPHA) -> list[pd.DataFrame]:
         return across.bands(self._across(), self._labels, alpha)
 
     @property
@@ -351,12 +357,14 @@ class MultiResult(ByQuantile[R]):
         return int(falls.any(axis=1).sum())
 
 
-def saved_many(result: MultiResult[Result], keeping: Keeping) -> SavedMany:
+def saved_many(result: MultiResult[Result], keeping: SaveOptions) -> MultiResultRecord:
     if not keeping.reveal_rows:
         result._refuse_disclosure()  # noqa: SLF001 - the package's one way in
     fits = [base.saved(fit, keeping) for fit in result]
     never_crosses = result._never_crosses  # noqa: SLF001 - the package's one way in
-    return SavedMany(fits=fits, summary=answer(result.summary), never_crosses=never_crosses)
+    return MultiResultRecord(
+        fits=fits, summary=outcome_of(result.summary), never_crosses=never_crosses
+    )
 
 
 def _facts_as_text(fit: Result) -> dict[str, str]:

@@ -16,14 +16,14 @@ from qavg.core.arrays import Floats
 from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.data.rows import Reader, Rows
-from qavg.ensemble.candidates import Member
+from qavg.ensemble.candidates import AveragedModel
 from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import forward_folds, forward_splits
 from qavg.exceptions import ArgumentError, DataError
 from qavg.inference.dependence import Directions
 from qavg.inference.sampling import Sampling
-from qavg.results.joint import Level
-from qavg.results.predictor import Plane, Rule
+from qavg.results.joint import JointComponent
+from qavg.results.predictor import LinearPredictor, PredictionRule
 from qavg.results.unseen import by_term
 
 
@@ -35,7 +35,7 @@ class Fit:
     """
 
     tau: float | None  # None for the mean
-    rule: Rule
+    rule: PredictionRule
 
     @property
     def revealed_rows(self) -> int:
@@ -52,7 +52,7 @@ class LinearFit(Fit):
     """A fit at a quantile that comes down to one plane."""
 
     tau: float
-    rule: Plane
+    rule: LinearPredictor
 
 
 F = TypeVar("F", bound=Fit)
@@ -115,7 +115,7 @@ class Method(ABC, Generic[F]):
         """The design of a bootstrap draw that has each row so many times."""
         return design.resample(times)
 
-    def members(self, fit: F) -> list[Member]:
+    def members(self, fit: F) -> list[AveragedModel]:
         """The plain regressions whose average the fit is; none if it is not such an average."""
         return []
 
@@ -137,7 +137,7 @@ class JointFit(Fit):
     """One quantile of a fit that was made at several together."""
 
     tau: float
-    rule: Level
+    rule: JointComponent
 
 
 J = TypeVar("J", bound=JointFit)

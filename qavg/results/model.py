@@ -28,7 +28,7 @@ F = TypeVar("F", bound=Fit, covariant=True)
 Facts: TypeAlias = list[tuple[str, object]]
 
 
-class Scores(NamedTuple):
+class CVScores(NamedTuple):
     """How left-out predictions fare."""
 
     loss: float
@@ -165,7 +165,7 @@ class Model(Generic[M, F]):
             ("CV violation rate", scores.violation_rate),
         ]
 
-    def scores(self, left_out: LeftOut) -> Scores:
+    def scores(self, left_out: LeftOut) -> CVScores:
         design = self.design
         tau = self.fit.tau
         by_row = left_out.by_row()
@@ -176,7 +176,7 @@ class Model(Generic[M, F]):
         constant = constant_fit(design.y, tau, design.weights)
         benchmark = float(mean_loss(y - constant, tau, weights))
         crossed = violations.rate(y, by_row[known], tau, weights)
-        return Scores(loss=loss, r2=skill(loss, benchmark), violation_rate=crossed)
+        return CVScores(loss=loss, r2=skill(loss, benchmark), violation_rate=crossed)
 
     @lazy
     def _interval_ends(self) -> dict[float, Predictor]:

@@ -10,8 +10,8 @@ import pandas as pd
 from qavg.core import checks
 from qavg.exceptions import ArgumentError
 from qavg.results import coefficient_plots, latex, plots
-from qavg.results.about import Estimates
-from qavg.results.columns import Column
+from qavg.results.about import EstimateTable
+from qavg.results.columns import TableColumn
 from qavg.results.summary import Grid, Summary, grid_of
 
 # In points, for type of 11 between margins of an inch.
@@ -31,7 +31,7 @@ class CoefficientTable(Summary):
     """What `coefficient_table` gives. It prints as text and shows as HTML in a notebook."""
 
     _body_rows: int = 0  # those of the coefficients; the rest describe the fits
-    _columns: Sequence[Column] = ()
+    _columns: Sequence[TableColumn] = ()
     _level: float = 0.95  # of their intervals
 
     def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:
@@ -39,7 +39,7 @@ class CoefficientTable(Summary):
 
         A fit at several quantiles is a line with its band, and a fit of the mean a level line.
         """
-        groups: dict[str, list[Estimates]] = {}
+        groups: dict[str, list[EstimateTable]] = {}
         for column in self._columns:
             groups.setdefault(column.group, []).append(column.estimates)
         return coefficient_plots.compared(ax, groups, self._level)

@@ -17,7 +17,7 @@ from qavg.data.rows import Reader, Rows
 from qavg.frames.frame import Frame
 
 
-class Rule(Protocol):
+class PredictionRule(Protocol):
     """A record of arrays that gives each row a prediction."""
 
     @property
@@ -36,8 +36,8 @@ class Rule(Protocol):
 
 @stored("plane")
 @dataclass(frozen=True)
-class Plane:
-    """The `Rule` with one coefficient for each column."""
+class LinearPredictor:
+    """The `PredictionRule` with one coefficient for each column."""
 
     coef: Floats
 
@@ -58,7 +58,7 @@ class Predictor:
     """All that a prediction needs."""
 
     reader: Reader
-    rule: Rule
+    rule: PredictionRule
     shift: float  # of calibration
     response_name: str
 

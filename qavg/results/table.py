@@ -11,9 +11,9 @@ from qavg.core.types import Below, Names
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
 from qavg.results import about
-from qavg.results.about import About, Choice, Estimates
-from qavg.results.cells import USUAL_STARS, Style
-from qavg.results.columns import Column, Fits, columns_of
+from qavg.results.about import EstimateTable, ModelDescription, TermSelector
+from qavg.results.cells import USUAL_STARS, CellStyle
+from qavg.results.columns import TableColumn, TableInput, columns_of
 from qavg.results.labels import Labeller, parts_of
 from qavg.results.model import quantile_label
 from qavg.results.paper import CoefficientTable
@@ -25,10 +25,10 @@ _EFFECTS = "effects"
 
 @entry_point
 def coefficient_table(
-    fits: Fits,
+    fits: TableInput,
     *,
-    keep: Choice | None = None,
-    drop: Choice | None = None,
+    keep: TermSelector | None = None,
+    drop: TermSelector | None = None,
     labels: Mapping[str, str] | None = None,
     stars: bool | Sequence[float] = False,
     below: Below | None = "errors",
@@ -89,7 +89,7 @@ def coefficient_table(
     >>> table.as_frame().loc["Schooling"].tolist()
     ['0.0583***', '0.0786***']
     """
-    style = Style.checked(below=below, stars=_star_levels(stars), alpha=alpha, digits=digits)
+    style = CellStyle.checked(below=below, stars=_star_levels(stars), alpha=alpha, digits=digits)
     columns = columns_of(fits, style.alpha)
     each = [column.estimates for column in columns]
     names = _names(each, keep, drop)
@@ -120,13 +120,15 @@ def _star_levels(stars: object) -> list[float]:
     return list(USUAL_STARS) if checks.flag("stars", stars) else []
 
 
-def _names(fits: list[Estimates], keep: Choice | None, drop: Choice | None) -> list[str]:
+def _names(
+    fits: list[EstimateTable], keep: TermSelector | None, drop: TermSelector | None
+) -> list[str]:
     kept = about.all_names(fits) if keep is None else about.chosen_names("keep", keep, fits)
     dropped = set() if drop is None else set(about.chosen_names("drop", drop, fits))
     return [name for name in kept if name not in dropped]
 
 
-def _labelled(column: Column, names: list[str], label: Labeller) -> Column:
+def _labelled(column: TableColumn, names: list[str], label: Labeller) -> TableColumn:
     """With only these coefficients, under their labels. Those of one label share a row."""
     own = column.estimates
     table = own.table.loc[[name for name in names if name in own.table.index]]
@@ -135,11 +137,15 @@ def _labelled(column: Column, names: list[str], label: Labeller) -> Column:
         twice = table.index[table.index.duplicated()][0]
         raise ArgumentError(f"Two coefficients of one fit have the label {twice!r}; change one.")
     shown = replace(own.about, shown=list(table.index))
-    return column._replace(estimates=Estimates(shown, own.tau, table))
+    return column._replace(estimates=EstimateTable(shown, own.tau, table))
 
 
 def _footer(
-    columns: list[Column], names: list[str], label: Labeller, style: Style, asked: Names | None
+    columns: list[TableColumn],
+    names: list[str],
+    label: Labeller,
+    style: CellStyle,
+    asked: Names | None,
 ) -> _Rows:
     abouts = [column.estimates.about for column in columns]
     facts = _facts(columns, abouts, label, style)
@@ -159,7 +165,7 @@ def _footer(
     return rows
 
 
-def _groups(abouts: list[About], names: list[str], label: Labeller) -> _Rows:
+def _groups(abouts: list[ModelDescription], names: list[str], label: Labeller) -> _Rows:
     """Which fits have each factor after the bar, and each factor that the table leaves out."""
     each = []
     rows: list[str] = []
@@ -181,7 +187,9 @@ def _groups(abouts: list[About], names: list[str], label: Labeller) -> _Rows:
     }
 
 
-def _facts(columns: list[Column], abouts: list[About], label: Labeller, style: Style) -> _Rows:
+def _facts(
+    columns: list[TableColumn], abouts: list[ModelDescription], label: Labeller, style: CellStyle
+) -> _Rows:
     return {
         "Response": [label.word(own.response) for own in abouts],
         "Estimator": [label.word(own.estimator) for own in abouts],
@@ -195,7 +203,7 @@ def _facts(columns: list[Column], abouts: list[About], label: Labeller, style: S
     }
 
 
-def _own_rows(rows: Mapping[str, Sequence[object]] | None, columns: int, style: Style) -> _Rows:
+def _own_rows(rows: Mapping[str, Sequence[object]] | None, columns: int, style: CellStyle) -> _Rows:
     if not isinstance(rows, Mapping | None):
         raise ArgumentError("`rows` must be a dict, such as {'Controls': ['No', 'Yes']}.")
     own = {}

@@ -20,17 +20,17 @@ _ROUNDING = 1e-9  # a prediction that moves by less, relative to its terms, stay
 
 
 @dataclass(frozen=True)
-class Unseen:
+class NonEstimable:
     """Changes of the coefficients that change no fitted value of a draw."""
 
     directions: Sparse
 
     @staticmethod
-    def of(candidates: Directions, design: Design) -> "Unseen":
+    def of(candidates: Directions, design: Design) -> "NonEstimable":
         """Of the `candidates`, those that the whole data does tell apart."""
         directions = scipy.sparse.csc_array(candidates)
         told_apart = np.flatnonzero(_moved(design.matrix, directions).sum(axis=0))
-        return Unseen(directions[:, told_apart])
+        return NonEstimable(directions[:, told_apart])
 
     def rows(self, matrix: Matrix) -> Mask:
         """The rows that the draw has no prediction for."""

@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
 from qavg.core.types import Criterion
-from qavg.ensemble.criteria import Weighing
+from qavg.ensemble.criteria import ModelWeights
 from qavg.results import plots
 from qavg.results.base import Result, Tables
 from qavg.results.model import Facts
@@ -42,7 +42,7 @@ class WeightedResult(Result, ABC):
 
     @property
     @abstractmethod
-    def _weighing(self) -> Weighing: ...
+    def _weighing(self) -> ModelWeights: ...
 
     @abstractmethod
     def _described(self) -> pd.DataFrame:

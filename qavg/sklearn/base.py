@@ -20,7 +20,7 @@ from qavg.core.types import (
     Table,
     Vector,
 )
-from qavg.data.build import Reading, build, build_compressed, stays_compressed
+from qavg.data.build import DataOptions, build, build_compressed, stays_compressed
 from qavg.data.design import Design
 from qavg.data.recipe import default_names
 from qavg.evaluation.check_loss import check_loss
@@ -31,16 +31,16 @@ from qavg.results.base import Result, model_of
 from qavg.results.joint import in_order_of
 from qavg.results.loaded import as_loaded
 from qavg.results.many import MultiResult
-from qavg.results.saving.records import USUAL_LEVEL, Levels
+from qavg.results.saving.records import DEFAULT_LEVEL, Levels
 from qavg.storage.archive import File
 
-_Same = TypeVar("_Same", bound="Regressor")
+_Same = TypeVar("_Same", bound="BaseRegressor")
 _Linear = TypeVar("_Linear", bound="LinearRegressor")
 Fitted: TypeAlias = Result | MultiResult[Result]
 _Columns: TypeAlias = "Floats | SparseRows"
 
 
-class Regressor(RegressorMixin, BaseEstimator):
+class BaseRegressor(RegressorMixin, BaseEstimator):
     tau: Quantile | Quantiles
     half_life: float | None
     keep_names: bool
@@ -55,7 +55,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         intercept = getattr(self, "fit_intercept", True)
         # In scikit-learn, whole weights are copies of the rows.
         are_copies = weights is not None and np.array_equal(weights, np.abs(weights).round())
-        reading = Reading(
+        reading = DataOptions(
             weights=None if are_copies else weights,
             freq_weights=weights if are_copies else None,
             half_life=self.half_life,
@@ -78,7 +78,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.result_ = self._fit(replace(design, recipe=recipe))
         return self
 
-    def save(self, path: File, *, levels: Levels = USUAL_LEVEL, reveal_rows: bool = False) -> None:
+    def save(
+        self, path: File, *, levels: Levels = DEFAULT_LEVEL, reveal_rows: bool = False
+    ) -> None:
         """Write `result_` to a file, without the rows, for `qavg.load`. It takes the same X."""
         check_is_fitted(self)
         self.result_.save(path, levels=levels, reveal_rows=reveal_rows)
@@ -87,7 +89,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         """A pickle holds `result_` as `qavg.load` would give it: without the training rows."""
         state = dict(super().__getstate__())
         if "result_" in state:
-            state["result_"] = as_loaded(self.result_, USUAL_LEVEL)
+            state["result_"] = as_loaded(self.result_, DEFAULT_LEVEL)
         return state
 
     def __deepcopy__(self: _Same, memo: dict[int, object]) -> _Same:
@@ -176,7 +178,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         return function(design, None, **options)
 
 
-class LinearRegressor(Regressor):
+class LinearRegressor(BaseRegressor):
     """One whose fit comes down to a plane."""
 
     fit_intercept: bool

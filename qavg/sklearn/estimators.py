@@ -23,10 +23,10 @@ from qavg.core.types import (
     Solver,
 )
 from qavg.data.design import Design
-from qavg.inference.problem import Request
+from qavg.inference.problem import CovarianceOptions
 from qavg.methods.auto.api import auto
 from qavg.methods.auto.result import AutoResult
-from qavg.methods.common import Options, run
+from qavg.methods.common import CommonOptions, run
 from qavg.methods.csa.api import csa
 from qavg.methods.csa.result import CSAResult
 from qavg.methods.jma.api import jma
@@ -39,7 +39,7 @@ from qavg.methods.rq.result import RQResult
 from qavg.methods.screen.api import Afterwards, screen
 from qavg.methods.screen.result import ScreenResult
 from qavg.results.many import MultiResult
-from qavg.sklearn.base import Fitted, LinearRegressor, Regressor
+from qavg.sklearn.base import BaseRegressor, Fitted, LinearRegressor
 
 
 class RQRegressor(LinearRegressor):
@@ -64,8 +64,8 @@ class RQRegressor(LinearRegressor):
 
     def _fit(self, design: Design) -> Fitted:
         """Without rq's demand for enough rows, which scikit-learn's estimators do not make."""
-        method = RQ(route=check_route(self.method), request=Request(), runner=Runner())
-        return run(RQResult, method, design, self.tau, Options())
+        method = RQ(route=check_route(self.method), request=CovarianceOptions(), runner=Runner())
+        return run(RQResult, method, design, self.tau, CommonOptions())
 
 
 class CSARegressor(LinearRegressor):
@@ -226,7 +226,7 @@ class ScreenRegressor(SelectorMixin, LinearRegressor):
         return np.isin(self._input_names(), selected)
 
 
-class AutoRegressor(Regressor):
+class AutoRegressor(BaseRegressor):
     """`qavg.auto`. Several quantiles never cross."""
 
     result_: AutoResult | MultiResult[AutoResult]

@@ -11,13 +11,13 @@ from qavg.results.base import Result
 from qavg.results.loaded import as_loaded
 from qavg.results.many import MultiResult
 from qavg.results.saving import disclosure
-from qavg.results.saving.records import USUAL_LEVEL, Levels
-from qavg.sklearn.base import Regressor
+from qavg.results.saving.records import DEFAULT_LEVEL, Levels
+from qavg.sklearn.base import BaseRegressor
 
 T = TypeVar("T")
 
 
-def without_rows(fitted: T, *, levels: Levels = USUAL_LEVEL, reveal_rows: bool = False) -> T:
+def without_rows(fitted: T, *, levels: Levels = DEFAULT_LEVEL, reveal_rows: bool = False) -> T:
     """A copy of a fitted pipeline, search or estimator, in which qavg's results have no rows.
 
     Each is as `qavg.load` would give it, so the copy predicts as before. Pickling an estimator does
@@ -45,12 +45,12 @@ def without_rows(fitted: T, *, levels: Levels = USUAL_LEVEL, reveal_rows: bool =
     [316.8]
     """
     copied = io.BytesIO()
-    _Lightener(copied, levels, reveal_rows).dump(fitted)
+    _RowlessPickler(copied, levels, reveal_rows).dump(fitted)
     light: T = pickle.loads(copied.getvalue())
     return light
 
 
-class _Lightener(pickle.Pickler):
+class _RowlessPickler(pickle.Pickler):
     """Pickling is the one way to reach into whatever holds an estimator."""
 
     def __init__(self, file: io.BytesIO, levels: Levels, reveal_rows: bool) -> None:
@@ -59,7 +59,7 @@ class _Lightener(pickle.Pickler):
         self._reveal_rows = reveal_rows
 
     def reducer_override(self, value: object) -> Any:
-        if isinstance(value, Regressor) and hasattr(value, "result_"):
+        if isinstance(value, BaseRegressor) and hasattr(value, "result_"):
             state = vars(value) | {"result_": self._as_loaded(value.result_)}
             return object.__new__, (type(value),), state
         if isinstance(value, ProcessResult) and not self._reveal_rows:

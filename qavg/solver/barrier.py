@@ -14,7 +14,7 @@ from qavg.solver.compile import hot, inline, kernel
 from qavg.solver.vectors import bits
 
 
-class Point(NamedTuple):
+class InteriorPoint(NamedTuple):
     """An interior point. Each array is (n,)."""
 
     a: Floats  # the dual solution, less its lower bound
@@ -23,8 +23,8 @@ class Point(NamedTuple):
     above: Floats  # the multiplier of slack >= 0
 
 
-class Direction(NamedTuple):
-    """A change of a `Point`. That of the slack is the negative of that of `a`."""
+class NewtonDirection(NamedTuple):
+    """A change of a `InteriorPoint`. That of the slack is the negative of that of `a`."""
 
     a: Floats
     below: Floats
@@ -32,7 +32,9 @@ class Direction(NamedTuple):
 
 
 @kernel
-def begin(point: Point, lower: Floats, direction: Direction, q: Floats, pull: Floats) -> None:
+def begin(
+    point: InteriorPoint, lower: Floats, direction: NewtonDirection, q: Floats, pull: Floats
+) -> None:
     """Fill in the weights `q` of the Newton system, and the predictor's right-hand side.
 
     The dual solution is a part of `pull`, so that each step undoes the rounding of the last.
@@ -48,7 +50,9 @@ def begin(point: Point, lower: Floats, direction: Direction, q: Floats, pull: Fl
 
 
 @inline
-def _centring(point: Point, direction: Direction, barrier: float, i: int) -> tuple[float, float]:
+def _centring(
+    point: InteriorPoint, direction: NewtonDirection, barrier: float, i: int
+) -> tuple[float, float]:
     """What a row's two multipliers would be after the step, if its `a` stayed."""
     change = direction.a[i]
     at_zero = (barrier - change * direction.below[i]) / point.a[i]
@@ -57,7 +61,9 @@ def _centring(point: Point, direction: Direction, barrier: float, i: int) -> tup
 
 
 @kernel
-def correct(point: Point, direction: Direction, barrier: float, q: Floats, pull: Floats) -> None:
+def correct(
+    point: InteriorPoint, direction: NewtonDirection, barrier: float, q: Floats, pull: Floats
+) -> None:
     """Turn the predictor's right-hand side into the corrector's."""
     for i in range(len(q)):
         at_zero, at_bound = _centring(point, direction, barrier, i)
@@ -66,7 +72,12 @@ def correct(point: Point, direction: Direction, barrier: float, q: Floats, pull:
 
 @kernel
 def turn(
-    point: Point, direction: Direction, barrier: float, q: Floats, fitted: Floats, rates: Floats
+    point: InteriorPoint,
+    direction: NewtonDirection,
+    barrier: float,
+    q: Floats,
+    fitted: Floats,
+    rates: Floats,
 ) -> None:
     """Fill in the direction, from the `fitted` values of the Newton system.
 
@@ -98,7 +109,7 @@ def _fastest(values: Floats, changes: Floats, sign: float) -> float:
 
 
 @kernel
-def gap_after(point: Point, direction: Direction, step: float, other: float) -> float:
+def gap_after(point: InteriorPoint, direction: NewtonDirection, step: float, other: float) -> float:
     """The duality gap after a `step` of `a`, and an `other` of its multipliers."""
     gap = 0.0
     for i in range(len(point.a)):
@@ -109,7 +120,7 @@ def gap_after(point: Point, direction: Direction, step: float, other: float) -> 
 
 
 @kernel
-def move(point: Point, direction: Direction, step: float, other: float) -> float:
+def move(point: InteriorPoint, direction: NewtonDirection, step: float, other: float) -> float:
     """Take those steps, and return the weighted sum of absolute residuals."""
     size = 0.0
     for i in range(len(point.a)):

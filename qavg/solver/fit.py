@@ -8,8 +8,8 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.core.noise import own_random
 from qavg.solver.geometry import Geometry
-from qavg.solver.merged import Small
-from qavg.solver.near import Regression, nearest, solve_near
+from qavg.solver.merged import ReducedProblem
+from qavg.solver.near import LargeRegression, nearest, solve_near
 from qavg.solver.simplex import NO_HINT, Solution
 from qavg.solver.warm import solve_warm
 from qavg.solver.wide import by_interior_point, solve_wide
@@ -39,10 +39,10 @@ def fit(
 
     `hint` is the basis of a similar problem, and affects only speed.
     """
-    return solve(Regression(Geometry(X), y, tau, weights), hint, method)
+    return solve(LargeRegression(Geometry(X), y, tau, weights), hint, method)
 
 
-def solve(problem: Regression, hint: Ints = NO_HINT, method: Route = "auto") -> Solution:
+def solve(problem: LargeRegression, hint: Ints = NO_HINT, method: Route = "auto") -> Solution:
     """`fit`, on columns whose geometry other fits share."""
     n, p = problem.X.shape
     if method == "simplex" or not p or (method == "auto" and not is_large(n, p)):
@@ -69,12 +69,12 @@ def _is_wide(n: int, p: int) -> bool:
     return p >= _MANY_COLUMNS and n > _ROWS_PER_COLUMN * p and n * p**1.5 > _MUCH_PIVOTING
 
 
-def _on_rows(problem: Regression, rows: Ints) -> Regression:
+def _on_rows(problem: LargeRegression, rows: Ints) -> LargeRegression:
     X = np.take(problem.X.T, rows, axis=1).T
-    return Regression(Geometry(X), problem.y[rows], problem.tau, problem.weights[rows])
+    return LargeRegression(Geometry(X), problem.y[rows], problem.tau, problem.weights[rows])
 
 
-def _cold(problem: Regression, hint: Ints, method: Route) -> Solution:
+def _cold(problem: LargeRegression, hint: Ints, method: Route) -> Solution:
     """For positive weights."""
     if method == "fn":
         Z = problem.geometry.whitened(problem.X)
@@ -82,12 +82,12 @@ def _cold(problem: Regression, hint: Ints, method: Route) -> Solution:
     return _preprocess(problem) or _direct(problem, hint)
 
 
-def _direct(problem: Regression, hint: Ints = NO_HINT) -> Solution:
+def _direct(problem: LargeRegression, hint: Ints = NO_HINT) -> Solution:
     """The faster route that uses every row."""
     return solve_wide(problem) if _is_wide(*problem.X.shape) else problem.simplex(hint)
 
 
-def _preprocess(problem: Regression) -> Solution | None:
+def _preprocess(problem: LargeRegression) -> Solution | None:
     """Portnoy and Koenker (1997): a subsample shows which side most rows are on."""
     n, p = problem.X.shape
     size = _sample_size(n, p, problem.tau)
@@ -106,8 +106,8 @@ def _preprocess(problem: Regression) -> Solution | None:
     return None
 
 
-def _solve_widely(tau: float, small: Small) -> Solution:
-    return solve_wide(Regression(Geometry(small.X), small.y, tau, small.weights))
+def _solve_widely(tau: float, small: ReducedProblem) -> Solution:
+    return solve_wide(LargeRegression(Geometry(small.X), small.y, tau, small.weights))
 
 
 def _sample_size(n: int, p: int, tau: float) -> int:

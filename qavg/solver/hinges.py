@@ -23,7 +23,7 @@ class Products(NamedTuple):
     limit: Floats
 
 
-class Pool(NamedTuple):
+class CandidatePool(NamedTuple):
     """m candidates on n rows."""
 
     values: Floats  # (m, n)
@@ -31,7 +31,7 @@ class Pool(NamedTuple):
     merit: Floats  # (m,): a factor on its gain; 0 bars it
 
 
-class Span(NamedTuple):
+class SelectedBasis(NamedTuple):
     """The model so far, on n rows, with room for more."""
 
     orthonormal: Floats  # (room, n)
@@ -74,7 +74,7 @@ def _best(gain: Floats, seen: Floats, least: float) -> int:
 
 @kernel
 def select_forward(
-    pool: Pool, span: Span, size: int, seen: Floats, work: Floats, chosen: Ints
+    pool: CandidatePool, span: SelectedBasis, size: int, seen: Floats, work: Floats, chosen: Ints
 ) -> int:
     """Add candidates to a model of `size` columns, each the one that most lowers the squared error.
 

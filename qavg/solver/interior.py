@@ -42,7 +42,7 @@ class NewtonSystem(Protocol):
         """``X (X' diag(q) X)^-1 X' pull``."""
 
 
-class _Ending(NamedTuple):
+class _StoppingRule(NamedTuple):
     """The steps end at a gap of the two together, or after so many."""
 
     relative_gap: float
@@ -69,25 +69,25 @@ def approach(
     resid /= unit
     weight = (upper - lower).mean()
     lower = lower / weight
-    point = barrier.Point(
+    point = barrier.InteriorPoint(
         a=-lower,
         slack=upper / weight,
         below=np.maximum(-resid, 0) + _INSIDE,
         above=np.maximum(resid, 0) + _INSIDE,
     )
-    return _follow(system, point, lower, _Ending(relative_gap, _ABSOLUTE_GAP, _ITERATIONS))
+    return _follow(system, point, lower, _StoppingRule(relative_gap, _ABSOLUTE_GAP, _ITERATIONS))
 
 
 def _follow(
     system: Callable[[Floats], NewtonSystem],
-    point: barrier.Point,
+    point: barrier.InteriorPoint,
     lower: Floats,
-    ending: _Ending,
+    ending: _StoppingRule,
 ) -> Floats:
     """Move the point along the central path, and return the last weights of the Newton system."""
     n = len(lower)
     q = np.empty(n)
-    direction = barrier.Direction(a=np.zeros(n), below=np.zeros(n), above=np.zeros(n))
+    direction = barrier.NewtonDirection(a=np.zeros(n), below=np.zeros(n), above=np.zeros(n))
     pull = np.empty(n)
     gap = barrier.gap_after(point, direction, 0.0, 0.0)
     size = 0.0
@@ -114,7 +114,11 @@ def _follow(
 
 
 def _turn(
-    point: barrier.Point, direction: barrier.Direction, target: float, q: Floats, fitted: Floats
+    point: barrier.InteriorPoint,
+    direction: barrier.NewtonDirection,
+    target: float,
+    q: Floats,
+    fitted: Floats,
 ) -> list[float]:
     """Set the direction, and return the longest steps up to 1 that stay inside."""
     rates = np.empty(2)
@@ -167,15 +171,17 @@ def frisch_newton(Z: Floats, resid: Floats, tau: float, weights: Floats) -> Floa
     widths = weights / np.quantile(weights, _HEAVY)
     pulled_in = np.clip(resid / unit, -_FARTHEST, _FARTHEST)
     point = _on_the_central_path(pulled_in, widths)
-    ending = _Ending(0.0, _GAP_BY_ROW * len(resid), _DENSE_ITERATIONS)
+    ending = _StoppingRule(0.0, _GAP_BY_ROW * len(resid), _DENSE_ITERATIONS)
     _follow(_DenseLeastSquares(Z), point, (tau - 1) * widths, ending)
     return (point.above - point.below) * unit + (resid - pulled_in * unit)
 
 
-def _on_the_central_path(resid: Floats, widths: Floats) -> barrier.Point:
+def _on_the_central_path(resid: Floats, widths: Floats) -> barrier.InteriorPoint:
     """The point with these residuals at which every product is _FIRST_BARRIER."""
     tilt = np.abs(resid) * widths / (2 * _FIRST_BARRIER)
     nearer = widths / (1 + tilt + np.hypot(1, tilt))  # the distance to the nearer bound
     a = np.where(resid > 0, widths - nearer, nearer)
     slack = np.where(resid > 0, nearer, widths - nearer)
-    return barrier.Point(a=a, slack=slack, below=_FIRST_BARRIER / a, above=_FIRST_BARRIER / slack)
+    return barrier.InteriorPoint(
+        a=a, slack=slack, below=_FIRST_BARRIER / a, above=_FIRST_BARRIER / slack
+    )

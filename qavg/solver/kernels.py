@@ -7,16 +7,22 @@ Ctrl-C is pending crashes numba.
 from qavg.core.arrays import Floats
 from qavg.solver.compile import NIL, inline, lean_kernel
 from qavg.solver.lean.counting import below, blocks
-from qavg.solver.lean.room import Room
+from qavg.solver.lean.room import Workspace
 from qavg.solver.lean.spans import as_spans, copy
 from qavg.solver.leave_out import leave_one_out
-from qavg.solver.optimise import ROUNDS, Start, optimise
-from qavg.solver.problems import Answers, Problems, costs_of, loss_of, true_resid
-from qavg.solver.tableau import Costs, Data, Vertex, coefficients, make_perturbation
+from qavg.solver.optimise import ROUNDS, StartingPoint, optimise
+from qavg.solver.problems import BatchInput, BatchOutput, costs_of, loss_of, true_resid
+from qavg.solver.tableau import Costs, RegressionData, Vertex, coefficients, make_perturbation
 
 
 @lean_kernel
-def solve(problems: Problems, answers: Answers, start: Start, stop_round: int, room: Room) -> bool:
+def solve(
+    problems: BatchInput,
+    answers: BatchOutput,
+    start: StartingPoint,
+    stop_round: int,
+    room: Workspace,
+) -> bool:
     """Solve each problem from the basis of the one before, in the rounds before `stop_round`.
 
     `start.kept` and `start.signs` are left as the last round had them, to go on from.
@@ -42,7 +48,11 @@ def solve(problems: Problems, answers: Answers, start: Start, stop_round: int, r
 
 @lean_kernel
 def solve_left_out(
-    problems: Problems, answers: Answers, start: Start, wanted: Floats, room: Room
+    problems: BatchInput,
+    answers: BatchOutput,
+    start: StartingPoint,
+    wanted: Floats,
+    room: Workspace,
 ) -> bool:
     """As `solve`, and refit without each row for which the (n,) `wanted` is positive."""
     problems, answers, start, wanted, room = as_spans((problems, answers, start, wanted, room))
@@ -61,28 +71,35 @@ def solve_left_out(
 
 
 @inline
-def _problem(problems: Problems, m: int, perturbation: Floats, room: Room) -> tuple[Data, Costs]:
+def _problem(
+    problems: BatchInput, m: int, perturbation: Floats, room: Workspace
+) -> tuple[RegressionData, Costs]:
     n = problems.stops[m]
     columns = problems.columns[problems.edges[m] : problems.edges[m + 1]]
-    data = Data(Xt=problems.Xt, columns=columns, y=problems.y[:n])
+    data = RegressionData(Xt=problems.Xt, columns=columns, y=problems.y[:n])
     return data, costs_of(problems, n, n, perturbation, room)
 
 
 @inline
-def _start(first: Start, answers: Answers, m: int) -> Start:
+def _start(first: StartingPoint, answers: BatchOutput, m: int) -> StartingPoint:
     basis = answers.basis[: answers.rank[m - 1]] if m else first.basis
-    return Start(round=first.round, basis=basis, kept=first.kept, signs=first.signs)
+    return StartingPoint(round=first.round, basis=basis, kept=first.kept, signs=first.signs)
 
 
 @inline
-def _keep_basis(vertex: Vertex, m: int, answers: Answers) -> None:
+def _keep_basis(vertex: Vertex, m: int, answers: BatchOutput) -> None:
     answers.rank[m] = len(vertex.basis)
     copy(answers.basis, vertex.basis)
 
 
 @inline
 def _record(
-    problems: Problems, m: int, data: Data, costs: Costs, vertex: Vertex, answers: Answers
+    problems: BatchInput,
+    m: int,
+    data: RegressionData,
+    costs: Costs,
+    vertex: Vertex,
+    answers: BatchOutput,
 ) -> None:
     """Fill in problem m's loss and coefficients."""
     answers.loss[m] = loss_of(vertex, costs)

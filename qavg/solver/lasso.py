@@ -22,7 +22,7 @@ _FEWEST_JOINING = 10  # in one round; with many active columns, half as many as 
 _LEAST_PENALTY = 1e-100  # stands for a penalty of 0 when columns are ranked
 
 
-class Prices(TypedDict):
+class CostArguments(TypedDict):
     """The keywords of `solve_costs`."""
 
     lower: Floats
@@ -48,7 +48,7 @@ class ActiveSet(ABC):
         self._hint = NO_HINT  # rows of X; n + j stands for column j's penalty
 
     @abstractmethod
-    def _solve_rows(self, columns: Ints, places: Ints, y: Floats, costs: Prices) -> Solution:
+    def _solve_rows(self, columns: Ints, places: Ints, y: Floats, costs: CostArguments) -> Solution:
         """On these columns, with a row for the penalty of each of those at `places` among them."""
 
     @abstractmethod
@@ -86,7 +86,7 @@ class ActiveSet(ABC):
         row_ids = np.append(np.arange(n), n + penalised)
         prices = penalties[penalised] / self._unit[penalised]
         zeros = np.zeros(len(penalised))
-        costs = Prices(
+        costs = CostArguments(
             lower=np.append((self._tau - 1) * weights, -prices),
             upper=np.append(self._tau * weights, prices),
             tie=np.append(weights, zeros),
@@ -100,14 +100,14 @@ class ActiveSet(ABC):
         return coef, np.abs(self._products(solution.dual[:n]))
 
 
-class Lasso(ActiveSet):
+class DenseLasso(ActiveSet):
     """For an (n, p) array."""
 
     def __init__(self, X: Floats, y: Floats, tau: float, free: Ints) -> None:
         super().__init__(np.maximum(X.max(axis=0), -X.min(axis=0)), y, tau, free)
         self._X = X
 
-    def _solve_rows(self, columns: Ints, places: Ints, y: Floats, costs: Prices) -> Solution:
+    def _solve_rows(self, columns: Ints, places: Ints, y: Floats, costs: CostArguments) -> Solution:
         n = len(self._X)
         X = np.zeros((len(y), len(columns)), order="F")
         X[:n] = self._X[:, columns]

@@ -13,12 +13,12 @@ from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, inline
 from qavg.solver.lean.counting import below, blocks
 from qavg.solver.lean.lanes import each, total, where
-from qavg.solver.lean.loops import Terms, add_terms, divide, dot
-from qavg.solver.lean.room import Room, filled, padded, unset_table, zero_ints
+from qavg.solver.lean.loops import LinearCombination, add_terms, divide, dot
+from qavg.solver.lean.room import Workspace, filled, padded, unset_table, zero_ints
 from qavg.solver.lean.spans import column, copy
 from qavg.solver.optimise import FLAT
-from qavg.solver.pivot import Work, coordinates, descend, make_work, restart
-from qavg.solver.tableau import FAR, TINY, Costs, Data, Vertex
+from qavg.solver.pivot import PivotState, coordinates, descend, make_pivot_state, restart
+from qavg.solver.tableau import FAR, TINY, Costs, RegressionData, Vertex
 from qavg.solver.vectors import select
 
 _CERTAIN = 0.999  # the share of the bound that a change may use, which leaves room for rounding
@@ -36,7 +36,7 @@ _PIVOTS = 50  # a refit that needs more is left to a cold fit
 _PIVOTS_PER_COLUMN = 10
 
 
-class _Near(NamedTuple):
+class _LocalProblem(NamedTuple):
     """The problem on the m rows nearest the plane, of n, with a basis of k rows."""
 
     rows: Ints  # (m,), without padding
@@ -51,7 +51,7 @@ class _Near(NamedTuple):
 
 @inline
 def leave_one_out(
-    vertex: Vertex, data: Data, costs: Costs, wanted: Floats, out: Floats, room: Room
+    vertex: Vertex, data: RegressionData, costs: Costs, wanted: Floats, out: Floats, room: Workspace
 ) -> None:
     """Predict each row without it, where `wanted` is positive. That and `out` have n or more.
 
@@ -88,7 +88,7 @@ def leave_one_out(
             bound = _CERTAIN / (closeness[rows[m]] + 1.0 / FAR)
         for a in below(n):
             place[rows[a]] = a
-        near = _Near(
+        near = _LocalProblem(
             rows=rows[:m],
             place=place,
             vertex=Vertex(
@@ -113,13 +113,13 @@ def leave_one_out(
             triangle=triangle,
             bound=bound,
         )
-        work = make_work(room, k, m, len(data.columns))
+        work = make_pivot_state(room, k, m, len(data.columns))
         count = _refit(vertex, data.y, costs, near, work, pending[:count], out)
         size *= _GROWTH
 
 
 @inline
-def _may_move(vertex: Vertex, costs: Costs, room: Room) -> Floats:
+def _may_move(vertex: Vertex, costs: Costs, room: Workspace) -> Floats:
     """1 for each row whose deletion may move the plane, and else 0.
 
     Any other row leaves the basis's dual strictly within its bounds.
@@ -139,7 +139,7 @@ def _may_move(vertex: Vertex, costs: Costs, room: Room) -> Floats:
 
 
 @inline
-def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, room: Room) -> None:
+def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, room: Workspace) -> None:
     """Add each row's leverage / squared residual to the (n,) `closeness`, by QR of the tableau.
 
     The (k, k) `triangle` gets R, transposed. The certificate holds even if rounding leaves Q short
@@ -147,7 +147,7 @@ def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, room: Room) 
     """
     k = len(vertex.basis)
     orthonormal = unset_table(room, k, len(closeness))
-    terms = Terms(rows=zero_ints(room, k), factors=filled(room, k, 0.0))
+    terms = LinearCombination(rows=zero_ints(room, k), factors=filled(room, k, 0.0))
     for j in below(k):
         own = orthonormal[j]
         copy(own, vertex.tableau[j])
@@ -169,7 +169,13 @@ def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, room: Room) 
 
 @inline
 def _refit(
-    full: Vertex, y: Floats, costs: Costs, near: _Near, work: Work, pending: Ints, out: Floats
+    full: Vertex,
+    y: Floats,
+    costs: Costs,
+    near: _LocalProblem,
+    work: PivotState,
+    pending: Ints,
+    out: Floats,
 ) -> int:
     """Refit without each pending row. Those not certified stay in `pending`, and are counted."""
     k = len(full.basis)
@@ -209,7 +215,7 @@ def _refit(
 
 
 @inline
-def _delete(full: Vertex, costs: Costs, i: int, near: _Near) -> bool:
+def _delete(full: Vertex, costs: Costs, i: int, near: _LocalProblem) -> bool:
     """Reset the near vertex to the full fit less row i; False if the rank may drop without it."""
     lower = costs.lower[i]
     upper = costs.upper[i]
@@ -231,7 +237,7 @@ def _delete(full: Vertex, costs: Costs, i: int, near: _Near) -> bool:
 
 
 @inline
-def _squared_change(near: _Near, work: Work) -> float:
+def _squared_change(near: _LocalProblem, work: PivotState) -> float:
     """The squared length of a refit's change in the fitted values of all n rows."""
     basis = near.vertex.basis
     changed = work.changed
@@ -254,7 +260,7 @@ def _squared_change(near: _Near, work: Work) -> float:
 
 
 @inline
-def _predict(full: Vertex, y: Floats, i: int, near: _Near, work: Work) -> float:
+def _predict(full: Vertex, y: Floats, i: int, near: _LocalProblem, work: PivotState) -> float:
     """Row i's height on the plane through the new basis; its own response plays no part."""
     basis = near.vertex.basis
     for block in blocks(len(work.shares)):

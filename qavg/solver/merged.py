@@ -14,7 +14,7 @@ from qavg.solver.geometry import Geometry
 _ON_THE_PLANE = 4e-16  # two roundings, relative to the largest that a fitted value's terms can be
 
 
-class Small(NamedTuple):
+class ReducedProblem(NamedTuple):
     """The near rows in their order, then those above as one, then those below."""
 
     X: Floats
@@ -22,7 +22,7 @@ class Small(NamedTuple):
     weights: Floats
 
 
-class Merger:
+class ProblemReducer:
     """For an (n, p) X, with (n,) y and `weights`."""
 
     def __init__(self, geometry: Geometry, y: Floats, weights: Floats) -> None:
@@ -31,7 +31,7 @@ class Merger:
         self._y = y
         self._weights = weights
 
-    def small(self, near: Mask, above: Mask) -> Small:
+    def small(self, near: Mask, above: Mask) -> ReducedProblem:
         rows = np.flatnonzero(near)
         X = np.empty((len(rows) + 2, self._X.shape[1]), order="F")
         for column, whole in zip(X.T, self._X.T, strict=True):
@@ -44,7 +44,7 @@ class Merger:
             share *= 1 / (weights[place] or 1.0)
             X[place] = self.mean_row(share)
             y[place] = share @ self._y
-        return Small(X=X, y=y, weights=weights)
+        return ReducedProblem(X=X, y=y, weights=weights)
 
     def mean_row(self, share: Floats) -> Floats:
         """A constant column stays exactly constant, or it would no longer be the intercept."""

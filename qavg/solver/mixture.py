@@ -18,7 +18,7 @@ _WALL = 4  # a bound's price, over the most that a unit of weight can gain: a sa
 _JOINING = 20  # candidates in one round; it affects only speed
 
 
-class _Restricted(NamedTuple):
+class _RestrictedOptimum(NamedTuple):
     """The optimum over k active candidates, on n rows."""
 
     shares: Floats  # (k,)
@@ -62,13 +62,13 @@ def _without_rounding(values: Floats, resid: Floats) -> Floats:
 
 def _on_active(
     resid: Floats, tau: float, weights: Floats, costs: Floats, active: Ints, hint: Ints
-) -> _Restricted:
+) -> _RestrictedOptimum:
     """Regress the first active candidate's residuals on what each of the others gains over it."""
     n = resid.shape[1]
     k = len(active)
     first = resid[active[0]]
     if k == 1:
-        return _Restricted(shares=np.ones(1), dual=weights * (tau - (first < 0)), basis=hint)
+        return _RestrictedOptimum(shares=np.ones(1), dual=weights * (tau - (first < 0)), basis=hint)
     # Later candidates stand first, so that the rule for ties takes weight from them.
     backwards = active[::-1]
     gains = _without_rounding(first - resid[backwards[:-1]], resid[active])
@@ -84,7 +84,7 @@ def _on_active(
         tie=np.append(weights, np.zeros(k)),
         hint=np.flatnonzero(np.isin(row_ids, hint)),
     )
-    return _Restricted(
+    return _RestrictedOptimum(
         shares=np.maximum(-solution.resid[n:][::-1], 0.0),
         dual=solution.dual[:n],
         basis=row_ids[solution.basis],

@@ -10,17 +10,17 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.piece import checkpoint
 from qavg.exceptions import SolverError
 from qavg.solver.geometry import Geometry
-from qavg.solver.merged import Merger, Small
+from qavg.solver.merged import ProblemReducer, ReducedProblem
 from qavg.solver.simplex import NO_HINT, Solution, simplex
 
 _REPAIRS = 10  # times that rows on the wrong side are added; it affects only speed
 _SPANNED = 1e-12  # a row keeps to a dependence among columns if it misses by this share or less
 
-SmallSolver: TypeAlias = Callable[[Small], Solution]
+SmallSolver: TypeAlias = Callable[[ReducedProblem], Solution]
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class LargeRegression:
     """The weighted check loss of y on n rows of p columns."""
 
     geometry: Geometry
@@ -48,7 +48,7 @@ def nearest(distance: Floats, count: int) -> Mask:
 
 
 def solve_near(
-    problem: Regression,
+    problem: LargeRegression,
     near: Mask,
     above: Mask,
     hint: Ints = NO_HINT,
@@ -60,7 +60,7 @@ def solve_near(
     `first` time.
     """
     weights = problem.weights
-    merger = Merger(problem.geometry, problem.y, weights)
+    merger = ProblemReducer(problem.geometry, problem.y, weights)
     is_used = weights > 0
     basis = hint[near[hint]]
     for _ in range(_REPAIRS):
@@ -92,12 +92,12 @@ def solve_near(
     return None
 
 
-def _by_simplex(small: Small, tau: float, rows: Ints, basis: Ints) -> Solution:
+def _by_simplex(small: ReducedProblem, tau: float, rows: Ints, basis: Ints) -> Solution:
     """`rows` are the near ones, and `basis` some of those."""
     return simplex(small.X, small.y, tau, small.weights, np.searchsorted(rows, basis))
 
 
-def _far_slopes(tau: float, small: Small, part: Solution, above: Mask) -> Floats:
+def _far_slopes(tau: float, small: ReducedProblem, part: Solution, above: Mask) -> Floats:
     """For each row, the dual solution of its side's merged row, for a unit of weight."""
     slopes = tau - ~above
     for place, side in ((-2, above), (-1, ~above)):

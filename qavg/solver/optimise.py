@@ -5,11 +5,11 @@ from typing import NamedTuple
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import inline
 from qavg.solver.lean.lanes import LANES
-from qavg.solver.lean.loops import Terms
-from qavg.solver.lean.room import Room, filled, make_room, unset_table, zero_ints
+from qavg.solver.lean.loops import LinearCombination
+from qavg.solver.lean.room import Workspace, filled, make_workspace, unset_table, zero_ints
 from qavg.solver.lean.spans import copy
-from qavg.solver.pivot import UNFINISHED, descend, make_work, restart
-from qavg.solver.tableau import FAR, Costs, Data, Elimination, Vertex, eliminate, evaluate
+from qavg.solver.pivot import UNFINISHED, descend, make_pivot_state, restart
+from qavg.solver.tableau import FAR, Costs, Elimination, RegressionData, Vertex, eliminate, evaluate
 
 # A reduced cost is zero if it is this small, relative to its terms: a sum over all the rows.
 FLAT = 1e-11
@@ -35,14 +35,14 @@ _ARRAYS_BY_COLUMN = 40
 _SQUARES = 4
 
 
-def room_for(n: int, p: int, tableaux: int = 1) -> Room:
+def workspace_size(n: int, p: int, tableaux: int = 1) -> Workspace:
     """For problems of up to n rows and p columns. Leaving out rows takes a second tableau."""
     by_row = (p + _ARRAYS_BY_ROW) * (n + LANES)
     by_column = (_SQUARES * p + _ARRAYS_BY_COLUMN) * (p + LANES)
-    return make_room(tableaux * (by_row + by_column))
+    return make_workspace(tableaux * (by_row + by_column))
 
 
-class Start(NamedTuple):
+class StartingPoint(NamedTuple):
     """Where the rounds begin, on n rows and p columns. From round 1 on, all of it must be exact."""
 
     round: int
@@ -58,7 +58,7 @@ def most_pivots(k: int) -> int:
 
 @inline
 def optimise(
-    data: Data, costs: Costs, start: Start, stop_round: int, room: Room
+    data: RegressionData, costs: Costs, start: StartingPoint, stop_round: int, room: Workspace
 ) -> tuple[Vertex, bool]:
     """Run the rounds before `stop_round`; say if the optimum is certain.
 
@@ -74,7 +74,7 @@ def optimise(
         kept=start.kept,
         column_size=filled(room, p, 0.0),
         entries=filled(room, p, 0.0),
-        terms=Terms(rows=zero_ints(room, p), factors=filled(room, p, 0.0)),
+        terms=LinearCombination(rows=zero_ints(room, p), factors=filled(room, p, 0.0)),
         scratch=filled(room, n, 0.0),
     )
     resid = filled(room, n, FAR)
@@ -106,7 +106,7 @@ def optimise(
         zero = _ZERO * (1 << doublings)
         flat = FLAT * (1 << (doublings // _ROUNDS_TO_DOUBLE_FLAT))
         evaluate(vertex, data.y, costs, zero, room)
-        work = make_work(room, k, n, p)
+        work = make_pivot_state(room, k, n, p)
         restart(vertex, costs, work)
         pivots = descend(vertex, costs, work, flat, most_pivots(k))
         turn += 1

@@ -27,7 +27,7 @@ from qavg.solver.lean.lanes import (
 )
 from qavg.solver.lean.loops import (
     FOUR,
-    Terms,
+    LinearCombination,
     argmax,
     challenged,
     combine,
@@ -36,7 +36,7 @@ from qavg.solver.lean.loops import (
     plus_four,
     winner,
 )
-from qavg.solver.lean.room import Room, filled, unset_table, zero_ints
+from qavg.solver.lean.room import Workspace, filled, unset_table, zero_ints
 from qavg.solver.lean.spans import as_table, column
 from qavg.solver.tableau import FAR, Costs, Vertex
 from qavg.solver.vectors import select
@@ -60,7 +60,7 @@ _LAST_CUTOFF = 0.02  # below this share, all rows are looked at
 _ENOUGH = 1.001  # the rows in sight must give this much of the rise needed, to allow for rounding
 
 
-class Work(NamedTuple):
+class PivotState(NamedTuple):
     """The state of the pivots, for k basis rows and n rows in all."""
 
     # The current basis's inverse, in the coordinates of the starting tableau.
@@ -84,10 +84,10 @@ class Work(NamedTuple):
 
 
 @lean
-def make_work(room: Room, k: int, n: int, p: int) -> Work:
+def make_pivot_state(room: Workspace, k: int, n: int, p: int) -> PivotState:
     """The padding of the basis gets a reduced cost of 1, so it never leaves."""
     direction = filled(room, n, 0.0)
-    return Work(
+    return PivotState(
         inverse=unset_table(room, k, k),
         changed=zero_ints(room, k + 1),
         unchanged=filled(room, k, 1.0),
@@ -107,7 +107,7 @@ def make_work(room: Room, k: int, n: int, p: int) -> Work:
 
 
 @inline
-def restart(vertex: Vertex, costs: Costs, work: Work) -> None:
+def restart(vertex: Vertex, costs: Costs, work: PivotState) -> None:
     """Stand at the basis of the tableau."""
     k = len(vertex.basis)
     work.changed[k] = 0
@@ -121,7 +121,7 @@ def restart(vertex: Vertex, costs: Costs, work: Work) -> None:
 
 
 @lean
-def descend(vertex: Vertex, costs: Costs, work: Work, flat: float, limit: int) -> int:
+def descend(vertex: Vertex, costs: Costs, work: PivotState, flat: float, limit: int) -> int:
     """Pivot to the optimum; return how many pivots, or UNBOUNDED, or UNFINISHED after `limit`.
 
     Of `vertex`, only the basis and the residuals are updated. An edge whose relative reduced cost
@@ -147,7 +147,7 @@ def descend(vertex: Vertex, costs: Costs, work: Work, flat: float, limit: int) -
 
 
 @inline
-def _choose_leaving(vertex: Vertex, work: Work, flat: float) -> tuple[int, float, float]:
+def _choose_leaving(vertex: Vertex, work: PivotState, flat: float) -> tuple[int, float, float]:
     """The edge with the lowest reduced cost, relative to its scale; the first of equal ones.
 
     Returns the leaving row's place in the basis, or _OPTIMAL; 1 if its fit goes up, or -1; and
@@ -182,7 +182,7 @@ def _choose_leaving(vertex: Vertex, work: Work, flat: float) -> tuple[int, float
 
 
 @inline
-def _tie_direction(vertex: Vertex, work: Work, j: int, flat: float) -> float:
+def _tie_direction(vertex: Vertex, work: PivotState, j: int, flat: float) -> float:
     """The sign of the step along edge j that the rule for ties prefers; 0 if it has no view.
 
     The rule's criteria are ``tie @ fitted``, then each slope, and last the intercept.
@@ -208,7 +208,7 @@ def _tie_direction(vertex: Vertex, work: Work, j: int, flat: float) -> float:
 
 
 @inline
-def _follow_edge(vertex: Vertex, work: Work, leaving: int, sign: float) -> int:
+def _follow_edge(vertex: Vertex, work: PivotState, leaving: int, sign: float) -> int:
     """Fill `work.direction` and `work.inverse_ratio` for the edge that frees a basis row.
 
     Returns the first row that it reaches, or -1.
@@ -223,7 +223,7 @@ def _follow_edge(vertex: Vertex, work: Work, leaving: int, sign: float) -> int:
         changed[changed[k]] = leaving
         changed[k] += 1
 
-    terms = Terms(rows=changed, factors=work.shares)
+    terms = LinearCombination(rows=changed, factors=work.shares)
     noise = 0.0
     for t in below(changed[k]):
         terms.factors[t] = sign * work.inverse[t, leaving]
@@ -245,7 +245,7 @@ def _follow_edge(vertex: Vertex, work: Work, leaving: int, sign: float) -> int:
 
 
 @inline
-def _ratio_test(costs: Costs, work: Work, rise: float, nearest: int, last: float) -> int:
+def _ratio_test(costs: Costs, work: PivotState, rise: float, nearest: int, last: float) -> int:
     """Pass rows, nearest first, until the reduced cost has risen by `rise`: a weighted quantile.
 
     Returns how many rows are passed, or -1 if it never does. `work.order` then lists them,
@@ -285,7 +285,7 @@ def _ratio_test(costs: Costs, work: Work, rise: float, nearest: int, last: float
 
 @inline
 def _pivot(
-    vertex: Vertex, costs: Costs, work: Work, leaving: int, sign: float, passed: int
+    vertex: Vertex, costs: Costs, work: PivotState, leaving: int, sign: float, passed: int
 ) -> None:
     """Take the step that the ratio test found, and exchange the leaving and the entering row."""
     resid = vertex.resid
@@ -323,7 +323,7 @@ def _pivot(
 
 
 @inline
-def _change_sides(vertex: Vertex, costs: Costs, work: Work, passed: int) -> None:
+def _change_sides(vertex: Vertex, costs: Costs, work: PivotState, passed: int) -> None:
     """Take the rows that a step has passed to the other side, in the dual solution too."""
     summed = work.summed
     for place in below(passed):
@@ -337,7 +337,7 @@ def _change_sides(vertex: Vertex, costs: Costs, work: Work, passed: int) -> None
 
 
 @inline
-def add_to_dual(work: Work) -> None:
+def add_to_dual(work: PivotState) -> None:
     """Add `work.summed` to the dual solution, and clear it."""
     for block in blocks(len(work.dual)):
         work.dual[block] += coordinates(work.summed, NIL, work, block)
@@ -346,7 +346,7 @@ def add_to_dual(work: Work) -> None:
 
 
 @inline
-def coordinates(tableau: Floats, row: int, work: Work, block: slice) -> Floats:
+def coordinates(tableau: Floats, row: int, work: PivotState, block: slice) -> Floats:
     """A block of a row's coordinates in the current basis."""
     found = work.unchanged[block] * column(tableau, block, row)
     for t in below(work.changed[len(tableau)]):

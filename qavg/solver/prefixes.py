@@ -7,12 +7,12 @@ from where they were. So one tableau serves several stops.
 from qavg.core.arrays import Ints
 from qavg.solver.compile import NIL, inline, lean_kernel
 from qavg.solver.lean.counting import below
-from qavg.solver.lean.room import Room, filled, zero_ints
+from qavg.solver.lean.room import Workspace, filled, zero_ints
 from qavg.solver.lean.spans import as_spans, copy
-from qavg.solver.optimise import FLAT, ROUNDS, Start, most_pivots, optimise
-from qavg.solver.pivot import Work, add_to_dual, descend, make_work, restart
-from qavg.solver.problems import Answers, Problems, costs_of, loss_of
-from qavg.solver.tableau import TINY, Costs, Data, Vertex, make_perturbation
+from qavg.solver.optimise import FLAT, ROUNDS, StartingPoint, most_pivots, optimise
+from qavg.solver.pivot import PivotState, add_to_dual, descend, make_pivot_state, restart
+from qavg.solver.problems import BatchInput, BatchOutput, costs_of, loss_of
+from qavg.solver.tableau import TINY, Costs, RegressionData, Vertex, make_perturbation
 
 _SPARE_ROWS = 64  # at most; it affects only speed
 # A spare row with a larger entry would cost the pivots digits, so it waits for a fresh tableau.
@@ -20,7 +20,7 @@ _LARGEST_ENTRY = 1e3
 
 
 @lean_kernel
-def solve_prefixes(problems: Problems, answers: Answers, hint: Ints, room: Room) -> bool:
+def solve_prefixes(problems: BatchInput, answers: BatchOutput, hint: Ints, room: Workspace) -> bool:
     """Fill in the losses and ranks. The problems have the same columns, and rising stops."""
     problems, answers, hint, room = as_spans((problems, answers, hint, room))
     stops = problems.stops
@@ -35,11 +35,13 @@ def solve_prefixes(problems: Problems, answers: Answers, hint: Ints, room: Room)
         last = m
         while last + 1 < len(stops) and stops[last + 1] <= stops[m] + _SPARE_ROWS:
             last += 1
-        data = Data(Xt=problems.Xt, columns=problems.columns[:p], y=problems.y[: stops[last]])
+        data = RegressionData(
+            Xt=problems.Xt, columns=problems.columns[:p], y=problems.y[: stops[last]]
+        )
         costs = costs_of(problems, stops[m], stops[last], perturbation, room)
         # On more rows of the same columns, a full basis is still one.
         is_basis = m > 0 and len(hint) == p
-        start = Start(round=NIL + is_basis, basis=hint, kept=kept, signs=no_signs)
+        start = StartingPoint(round=NIL + is_basis, basis=hint, kept=kept, signs=no_signs)
         vertex, optimal = optimise(data, costs, start, NIL + ROUNDS, room)
         if not optimal:
             return False
@@ -48,7 +50,7 @@ def solve_prefixes(problems: Problems, answers: Answers, hint: Ints, room: Room)
         for i in range(stops[m], stops[last]):
             resid = data.y[i] - vertex.fitted[i]
             vertex.resid[i] = resid if abs(resid) > TINY else perturbation[i]
-        work = make_work(room, k, stops[last], p)
+        work = make_pivot_state(room, k, stops[last], p)
         restart(vertex, costs, work)
         while optimal:
             answers.loss[m] = loss_of(vertex, costs)
@@ -62,7 +64,7 @@ def solve_prefixes(problems: Problems, answers: Answers, hint: Ints, room: Room)
 
 
 @inline
-def _join(problems: Problems, m: int, vertex: Vertex, costs: Costs, work: Work) -> bool:
+def _join(problems: BatchInput, m: int, vertex: Vertex, costs: Costs, work: PivotState) -> bool:
     """Give the rows up to stop m their costs, and pivot; False if that needs a fresh tableau."""
     k = len(vertex.basis)
     for i in range(problems.stops[m - 1], problems.stops[m]):

@@ -6,12 +6,12 @@ from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import inline
 from qavg.solver.lean.counting import blocks
 from qavg.solver.lean.lanes import each, total, where
-from qavg.solver.lean.room import Room, filled
+from qavg.solver.lean.room import Workspace, filled
 from qavg.solver.lean.spans import copy
 from qavg.solver.tableau import FAR, TINY, Costs, Vertex
 
 
-class Problems(NamedTuple):
+class BatchInput(NamedTuple):
     """m regressions, each on some of p columns and on the first of n rows."""
 
     Xt: Floats  # (p, n): X, transposed
@@ -24,10 +24,10 @@ class Problems(NamedTuple):
     stops: Ints  # (m,): each problem's number of rows
 
 
-class Answers(NamedTuple):
+class BatchOutput(NamedTuple):
     """The arrays that `solve` fills."""
 
-    coef: Floats  # laid out like `Problems.columns`; it comes in as zeros
+    coef: Floats  # laid out like `BatchInput.columns`; it comes in as zeros
     loss: Floats  # (m,)
     rank: Ints  # (m,)
     rows: Floats  # (m, n): residuals or left-out predictions; (m, 0) if neither is wanted
@@ -36,7 +36,9 @@ class Answers(NamedTuple):
 
 
 @inline
-def costs_of(problems: Problems, stop: int, n: int, perturbation: Floats, room: Room) -> Costs:
+def costs_of(
+    problems: BatchInput, stop: int, n: int, perturbation: Floats, room: Workspace
+) -> Costs:
     """On n rows, of which those from `stop` on take no part."""
     costs = Costs(
         lower=filled(room, n, 0.0),

@@ -11,9 +11,9 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.exceptions import SolverError
 from qavg.solver import kernels
 from qavg.solver.compile import floats, ints
-from qavg.solver.optimise import ROUNDS, Start, room_for
+from qavg.solver.optimise import ROUNDS, StartingPoint, workspace_size
 from qavg.solver.prefixes import solve_prefixes
-from qavg.solver.problems import Answers, Problems
+from qavg.solver.problems import BatchInput, BatchOutput
 from qavg.solver.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
@@ -65,7 +65,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Batch:
+class BatchSolution:
     """The solutions of m problems on subsets of p columns."""
 
     columns: Ints  # the subsets, end to end
@@ -98,7 +98,7 @@ def solve_costs(
     ``lower <= 0 <= upper``. The rows in `hint` are tried first as a basis, only for speed.
     """
     n, p = X.shape
-    problem = Problems(
+    problem = BatchInput(
         Xt=floats(X.T),
         y=floats(y),
         lower=floats(lower),
@@ -108,7 +108,7 @@ def solve_costs(
         edges=ints([0, p]),
         stops=ints([n]),
     )
-    answer = Answers(
+    answer = BatchOutput(
         coef=np.zeros(p),
         loss=np.empty(1),
         rank=np.empty(1, np.int64),
@@ -121,8 +121,8 @@ def solve_costs(
     basis = ints(hint)
     rounds = 1 if n * p * p > _LONG_FIT else ROUNDS
     for first in range(0, ROUNDS, rounds):
-        start = Start(round=first, basis=basis, kept=kept, signs=signs)
-        optimal = kernels.solve(problem, answer, start, first + rounds, room_for(n, p))
+        start = StartingPoint(round=first, basis=basis, kept=kept, signs=signs)
+        optimal = kernels.solve(problem, answer, start, first + rounds, workspace_size(n, p))
         basis = answer.basis[: answer.rank[0]].copy()
         if optimal:
             dual = np.where(signs > 0, upper, lower)
@@ -153,7 +153,7 @@ def solve_subsets(
     stops: Ints | None = None,
     hint: Ints = NO_HINT,
     only: Mask | None = None,
-) -> Batch:
+) -> BatchSolution:
     """Fit each subset of X's columns, on the rows before its entry of `stops` or on all.
 
     X is (n, p); y, `weights` and `only` are (n,). With `only`, just those rows are left out in
@@ -163,7 +163,7 @@ def solve_subsets(
     n = len(y)
     widths = list(map(len, subsets))
     edges = ints(list(accumulate(widths, initial=0)))
-    problems = Problems(
+    problems = BatchInput(
         Xt=floats(X.T),
         y=floats(y),
         lower=floats((tau - 1) * weights),
@@ -174,7 +174,7 @@ def solve_subsets(
         stops=np.full(m, n, np.int64) if stops is None else ints(stops),
     )
     widest = max(widths, default=0)
-    answers = Answers(
+    answers = BatchOutput(
         coef=np.zeros(edges[-1]),
         loss=np.empty(m),
         rank=np.empty(m, np.int64),
@@ -182,22 +182,24 @@ def solve_subsets(
         basis=np.empty(widest, np.int64),
         dual=np.empty(0),
     )
-    start = Start(round=0, basis=ints(hint), kept=np.empty(widest, np.int64), signs=np.empty(0))
+    start = StartingPoint(
+        round=0, basis=ints(hint), kept=np.empty(widest, np.int64), signs=np.empty(0)
+    )
     if want == "left_out":
         wanted = floats(weights if only is None else weights * only)
-        room = room_for(n, widest, tableaux=2)
+        room = workspace_size(n, widest, tableaux=2)
         optimal = kernels.solve_left_out(problems, answers, start, wanted, room)
     elif want == "loss_only":
-        optimal = solve_prefixes(problems, answers, start.basis, room_for(n, widest))
+        optimal = solve_prefixes(problems, answers, start.basis, workspace_size(n, widest))
     else:
-        optimal = kernels.solve(problems, answers, start, ROUNDS, room_for(n, widest))
+        optimal = kernels.solve(problems, answers, start, ROUNDS, workspace_size(n, widest))
     if not optimal:
         raise SolverError(FAILURE)
     if answers.rows.size and answers.rows.max() == FAR:
         for place, row in np.argwhere(answers.rows == FAR):
             own = X[: problems.stops[place], subsets[place]]
             answers.rows[place, row] = _cold_left_out(own, y, tau, weights, row)
-    return Batch(
+    return BatchSolution(
         columns=problems.columns,
         edges=edges,
         values=answers.coef,

@@ -30,7 +30,7 @@ _FARTHEST = 1e6  # bands from the plane; float32 must hold a residual in those u
 _ROUNDING = 1e-11  # of the size of the bulk of y; a row so near the plane counts as on it
 
 
-class _Loss(NamedTuple):
+class _SmoothedLoss(NamedTuple):
     """The smoothed loss on n rows. Residuals are in the widths of their rows' bands."""
 
     Z: Singles  # (n, p): the whitened columns
@@ -50,7 +50,7 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
     n, p = geometry.X.shape
     Z = geometry.in_single_precision()
     leverage = geometry.root_leverage
-    loss = _Loss(
+    loss = _SmoothedLoss(
         Z=Z,
         widths=(2 * leverage).astype(np.float32),
         shares=(weights / weights.mean()).astype(np.float32),
@@ -95,7 +95,7 @@ def _counts(n: int, p: int, tau: float) -> list[int]:
     return counts
 
 
-def _descend(loss: _Loss, resid: Singles, settled: float) -> Floats:
+def _descend(loss: _SmoothedLoss, resid: Singles, settled: float) -> Floats:
     """The (p,) change of Z's coefficients, by Polak and Ribière's conjugate gradients.
 
     They end where the squared gradient is down to `settled`.

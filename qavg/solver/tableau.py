@@ -15,8 +15,8 @@ from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, inline, lean
 from qavg.solver.lean.counting import below, blocks
 from qavg.solver.lean.lanes import copysign, each, total, where
-from qavg.solver.lean.loops import Terms, add_terms, argmax, divide
-from qavg.solver.lean.room import Room, filled
+from qavg.solver.lean.loops import LinearCombination, add_terms, argmax, divide
+from qavg.solver.lean.room import Workspace, filled
 from qavg.solver.lean.spans import copy
 
 # The residual of a row that no step can reach: one in the basis, or one that takes no part.
@@ -42,7 +42,7 @@ _MODULUS = 2147483647
 _LEAST_SHARE = 0.1  # keeps the perturbations within a factor of about ten of each other
 
 
-class Data(NamedTuple):
+class RegressionData(NamedTuple):
     """A regression on n rows and p columns. These arrays alone are not padded."""
 
     Xt: Floats  # the whole of X, transposed; it may have more rows and columns
@@ -86,12 +86,12 @@ class Elimination(NamedTuple):
     kept: Ints  # (p,): 0 for a column that depends on earlier ones
     column_size: Floats  # (p,): each column's largest entry
     entries: Floats  # (p,): one column's, in the pivot rows
-    terms: Terms  # (p,): what is subtracted from one column
+    terms: LinearCombination  # (p,): what is subtracted from one column
     scratch: Floats  # (n,)
 
 
 @inline
-def make_perturbation(room: Room, n: int) -> Floats:
+def make_perturbation(room: Workspace, n: int) -> Floats:
     """Infinitesimal residuals of irregular size, so that no two degenerate steps tie."""
     perturbation = filled(room, n, 0.0)
     state = _SEED
@@ -149,7 +149,7 @@ def _largest_among(column: Floats, rows: Ints, costs: Costs) -> tuple[int, float
 
 @inline
 def eliminate(
-    data: Data, costs: Costs, hint: Ints, known: bool, space: Elimination, basis: Ints
+    data: RegressionData, costs: Costs, hint: Ints, known: bool, space: Elimination, basis: Ints
 ) -> tuple[int, int]:
     """Build the tableau by Gauss-Jordan elimination; return the rank and `Vertex.intercept`.
 
@@ -227,7 +227,7 @@ def _origin(y: Floats, basis: Ints) -> int:
 
 
 @inline
-def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, room: Room) -> None:
+def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, room: Workspace) -> None:
     """Fill in the fitted values, the residuals and the dual solution of a fresh tableau.
 
     An entry within `zero` of 0 is 0. A residual within `zero` times its own terms is too, and
@@ -279,7 +279,7 @@ def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, room: Room) -
 
 
 @inline
-def coefficients(vertex: Vertex, data: Data, coef: Floats) -> None:
+def coefficients(vertex: Vertex, data: RegressionData, coef: Floats) -> None:
     """``X(h)^-1 y(h)``, by iterative refinement until the plane meets the basis to rounding.
 
     The (p,) `coef` comes in as zeros. A correction for one basis row leaves the others' fits as

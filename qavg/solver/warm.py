@@ -9,7 +9,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints
 from qavg.exceptions import SolverError
 from qavg.solver.geometry import Geometry
-from qavg.solver.near import Regression, at_rank, nearest, solve_near
+from qavg.solver.near import LargeRegression, at_rank, nearest, solve_near
 from qavg.solver.simplex import Solution, simplex
 
 # These affect only speed.
@@ -23,7 +23,7 @@ _MOST_ROWS = 0.5
 _MOST_PASSES = 40
 
 
-def solve_warm(problem: Regression, hint: Ints) -> Solution | None:
+def solve_warm(problem: LargeRegression, hint: Ints) -> Solution | None:
     """None if the hint is not close enough to be of use."""
     X = problem.X
     n, p = X.shape
@@ -58,7 +58,7 @@ def solve_warm(problem: Regression, hint: Ints) -> Solution | None:
     return None
 
 
-def _scores(problem: Regression, resid: Floats) -> Floats:
+def _scores(problem: LargeRegression, resid: Floats) -> Floats:
     """The slope of each row's loss, with weights that have a mean of 1."""
     scores: Floats = np.subtract(problem.tau, resid < 0)
     scores *= problem.weights

@@ -13,8 +13,8 @@ import numpy as np
 from qavg.core.arrays import Floats, Mask
 from qavg.solver.geometry import Geometry
 from qavg.solver.interior import frisch_newton
-from qavg.solver.merged import Small
-from qavg.solver.near import Regression, nearest, solve_near
+from qavg.solver.merged import ReducedProblem
+from qavg.solver.near import LargeRegression, nearest, solve_near
 from qavg.solver.simplex import Solution
 from qavg.solver.smoothed import smoothed_resid
 
@@ -28,7 +28,7 @@ _WORTH_MERGING = 0.75  # with a larger share of the rows near, all are taken
 _ON_THE_PLANE = 1e-6  # of the mean residual; so near a row may be on it, as far as a start can tell
 
 
-def solve_wide(problem: Regression) -> Solution:
+def solve_wide(problem: LargeRegression) -> Solution:
     """Every row counts in the start, so those of no weight had better be gone."""
     p = problem.X.shape[1]
     resid = smoothed_resid(problem.geometry, problem.y, problem.tau, problem.weights)
@@ -52,16 +52,18 @@ def _widening(distance: Floats, count: int) -> Iterator[Mask]:
         near = nearest(distance, _GROWTH * int(near.sum()))
 
 
-def _solve_small(whole: Regression, resid: Floats, near: Mask, small: Small) -> Solution:
+def _solve_small(
+    whole: LargeRegression, resid: Floats, near: Mask, small: ReducedProblem
+) -> Solution:
     """`resid` are those of the whole problem's rows."""
     shares = [whole.weights * (side & ~near) for side in (resid > 0, resid <= 0)]
     merged = [share @ resid / (share.sum() or 1.0) for share in shares]
-    problem = Regression(Geometry(small.X), small.y, whole.tau, small.weights)
+    problem = LargeRegression(Geometry(small.X), small.y, whole.tau, small.weights)
     Z = whole.geometry.whitened(small.X)
     return by_interior_point(problem, Z, np.append(resid[near], merged))
 
 
-def by_interior_point(problem: Regression, Z: Floats, resid: Floats) -> Solution:
+def by_interior_point(problem: LargeRegression, Z: Floats, resid: Floats) -> Solution:
     """From the residuals of some plane. Z has the columns, whitened."""
     n, p = Z.shape
     is_used = problem.weights > 0  # a side that has no far rows is merged into one of no weight

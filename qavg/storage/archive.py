@@ -32,12 +32,12 @@ _ZIP_EPOCH = (1980, 1, 1, 0, 0, 0)  # so that one model always gives the same by
 _REMEDY = "Copy it again, or save the model anew."
 
 
-class Contents(NamedTuple):
+class ArchiveContents(NamedTuple):
     document: Json
     arrays: bytes
 
 
-def write(file: File, contents: Contents) -> None:
+def write(file: File, contents: ArchiveContents) -> None:
     """A path gets the whole file or keeps what it had."""
     packed = _packed(contents)
     if isinstance(file, str | os.PathLike):
@@ -47,13 +47,13 @@ def write(file: File, contents: Contents) -> None:
         write_all(file, packed)
 
 
-def read(file: File) -> Contents:
+def read(file: File) -> ArchiveContents:
     with _opened(file) as stream:
         _check_outline(stream)
         with damage_explained(), zipfile.ZipFile(stream) as archive:
             _check_version(json.loads(_member(archive, _HEADER)))
             arrays = _member(archive, _ARRAYS)
-            return Contents(json.loads(_member(archive, _DOCUMENT)), arrays)
+            return ArchiveContents(json.loads(_member(archive, _DOCUMENT)), arrays)
 
 
 @contextmanager
@@ -71,7 +71,7 @@ def damaged(reason: str) -> StorageError:
     return StorageError(f"The saved model is damaged ({reason[:200]}). {_REMEDY}")
 
 
-def _packed(contents: Contents) -> bytes:
+def _packed(contents: ArchiveContents) -> bytes:
     header = {"format": _FORMAT, "version": VERSION}
     members = {
         _HEADER: json.dumps(header).encode(),

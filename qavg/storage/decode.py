@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qavg.core.stored import BY_NAME
-from qavg.storage.archive import Contents, Json, damage_explained, damaged
+from qavg.storage.archive import ArchiveContents, Json, damage_explained, damaged
 from qavg.storage.encode import NUMERIC_KINDS, TYPE, field_names
 from qavg.storage.shapes import conforms, hints_of
 
@@ -19,7 +19,7 @@ Resolve = Callable[[object], object]
 _DTYPE = re.compile(rf"[<|][{NUMERIC_KINDS}][1248]")
 
 
-def decode(contents: Contents, resolve: Resolve) -> object:
+def decode(contents: ArchiveContents, resolve: Resolve) -> object:
     """`resolve` sees each record when it is complete, and gives what is to take its place."""
     with damage_explained():
         document = _of_type(contents.document, dict)

@@ -7,19 +7,19 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from qavg.core.stored import BY_CLASS, Kind
+from qavg.core.stored import BY_CLASS, RecordType
 from qavg.exceptions import StorageError
 from qavg.storage import scalars, tables
-from qavg.storage.archive import Contents, Json
+from qavg.storage.archive import ArchiveContents, Json
 
 TYPE = "type"  # the key that tells what a JSON object stands for
 NUMERIC_KINDS = "biuf"
 
 
-def encode(record: object) -> Contents:
+def encode(record: object) -> ArchiveContents:
     encoder = _Encoder()
     model = encoder.value(record)
-    return Contents({"shared": encoder.shared, "model": model}, bytes(encoder.arrays))
+    return ArchiveContents({"shared": encoder.shared, "model": model}, bytes(encoder.arrays))
 
 
 def field_names(cls: type) -> list[str]:
@@ -55,7 +55,7 @@ class _Encoder:
             return {TYPE: "dict", "keys": keys, "values": self.value(list(value.values()))}
         return self.value(_as_record(value))
 
-    def _record(self, record: object, kind: Kind) -> Json:
+    def _record(self, record: object, kind: RecordType) -> Json:
         if not kind.is_shared:
             return self._fields(record)
         if id(record) not in self._places:
@@ -76,7 +76,7 @@ class _Encoder:
         if array.dtype.kind not in NUMERIC_KINDS:
             raise _unknown(f"an array of {array.dtype}")
         if array.dtype.itemsize > np.dtype(np.float64).itemsize:
-            return self.value(scalars.Extended.of(array))
+            return self.value(scalars.LongDoubleArray.of(array))
         is_by_column = array.ndim == 2 and array.strides[0] < array.strides[1]
         little = array.astype(array.dtype.newbyteorder("<"), copy=False)
         start = len(self.arrays)

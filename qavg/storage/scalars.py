@@ -35,7 +35,7 @@ Form = Literal[
 
 @stored("scalar")
 @dataclass(frozen=True)
-class Spelled:
+class TextValue:
     """A value as text."""
 
     form: Form
@@ -48,7 +48,7 @@ class Spelled:
 
 @stored("interval")
 @dataclass(frozen=True)
-class Ends:
+class IntervalValue:
     """One of pandas' intervals, as `pd.cut` makes them."""
 
     left: float | pd.Timestamp | pd.Timedelta
@@ -61,55 +61,57 @@ class Ends:
 
 @stored("long floats")
 @dataclass(frozen=True)
-class Extended:
+class LongDoubleArray:
     """An array of numpy's long doubles, whose bytes depend on the system, as a sum of two."""
 
     rounded: Floats
     rest: Floats
 
     @staticmethod
-    def of(values: NDArray[np.generic]) -> "Extended":
+    def of(values: NDArray[np.generic]) -> "LongDoubleArray":
         rounded = values.astype(np.float64)
-        return Extended(rounded, np.array(values.astype(np.longdouble) - rounded, np.float64))
+        return LongDoubleArray(
+            rounded, np.array(values.astype(np.longdouble) - rounded, np.float64)
+        )
 
     def restored(self) -> object:
         return self.rounded.astype(np.longdouble) + self.rest
 
 
-def as_record(value: object) -> Spelled | Ends | None:
+def as_record(value: object) -> TextValue | IntervalValue | None:
     """None for a value of any other type."""
     if value is pd.NA or value is pd.NaT:
-        return Spelled("missing", str(value))
+        return TextValue("missing", str(value))
     if isinstance(value, float) and not math.isfinite(value):
-        return Spelled("float", repr(value))
+        return TextValue("float", repr(value))
     if isinstance(value, decimal.Decimal):
-        return Spelled("decimal", str(value))
+        return TextValue("decimal", str(value))
     if isinstance(value, uuid.UUID):
-        return Spelled("uuid", str(value))
+        return TextValue("uuid", str(value))
     if isinstance(value, bytes):
-        return Spelled("bytes", value.hex())
+        return TextValue("bytes", value.hex())
     if isinstance(value, pd.Interval):
-        return Ends(value.left, value.right, value.closed)
+        return IntervalValue(value.left, value.right, value.closed)
     return _of_time(value)
 
 
-def _of_time(value: object) -> Spelled | None:
+def _of_time(value: object) -> TextValue | None:
     if isinstance(value, datetime.datetime):
         form: Form = "timestamp" if isinstance(value, pd.Timestamp) else "datetime"
-        return Spelled(form, value.isoformat(), _zone_name(value.tzinfo))
+        return TextValue(form, value.isoformat(), _zone_name(value.tzinfo))
     if isinstance(value, datetime.date):
-        return Spelled("date", value.isoformat())
+        return TextValue("date", value.isoformat())
     if isinstance(value, datetime.time):
-        return Spelled("time", value.isoformat())
+        return TextValue("time", value.isoformat())
     if isinstance(value, datetime.timedelta):
         count, unit = _counted(pd.Timedelta(value).to_timedelta64())
-        return Spelled("timedelta", count, unit)
+        return TextValue("timedelta", count, unit)
     if isinstance(value, pd.Period):
-        return Spelled("period", str(value.ordinal), value.freqstr)
+        return TextValue("period", str(value.ordinal), value.freqstr)
     if isinstance(value, np.datetime64):
-        return Spelled("datetime64", str(value))
+        return TextValue("datetime64", str(value))
     if isinstance(value, np.timedelta64):
-        return Spelled("timedelta64", *_counted(value))
+        return TextValue("timedelta64", *_counted(value))
     return None
 
 

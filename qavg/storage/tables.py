@@ -12,7 +12,7 @@ from qavg.core.stored import stored
 
 @stored("column")
 @dataclass(frozen=True, kw_only=True)
-class Column:
+class StoredValues:
     """The values of an index, or of one column."""
 
     name: Hashable
@@ -20,9 +20,9 @@ class Column:
     is_object: bool  # if not, pandas infers the type of a list
 
     @staticmethod
-    def of(column: pd.Index | pd.Series) -> "Column":
+    def of(column: pd.Index | pd.Series) -> "StoredValues":
         is_numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-        return Column(
+        return StoredValues(
             name=column.name,
             values=column.to_numpy() if is_numeric else column.tolist(),
             is_object=column.dtype == object,
@@ -39,8 +39,8 @@ class Column:
 
 @stored("index")
 @dataclass(frozen=True, kw_only=True)
-class Labels:
-    levels: list[Column]
+class StoredIndex:
+    levels: list[StoredValues]
     freq: str | None  # of dates
 
     def restored(self) -> pd.Index:
@@ -52,9 +52,9 @@ class Labels:
 
 @stored("series")
 @dataclass(frozen=True, kw_only=True)
-class Labelled:
+class StoredSeries:
     index: pd.Index
-    column: Column
+    column: StoredValues
 
     def restored(self) -> pd.Series:
         return self.column.as_series().set_axis(self.index)
@@ -62,10 +62,12 @@ class Labelled:
 
 @stored("frame")
 @dataclass(frozen=True, kw_only=True)
-class Tabled:
+class StoredFrame:
     index: pd.Index
     headings: pd.Index
-    columns: NDArray[np.float64] | list[Column]  # an array, with a row a column, if all are floats
+    columns: (
+        NDArray[np.float64] | list[StoredValues]
+    )  # an array, with a row a column, if all are floats
 
     def restored(self) -> pd.DataFrame:
         if isinstance(self.columns, np.ndarray):
@@ -74,19 +76,21 @@ class Tabled:
         return frame.set_axis(self.index).set_axis(self.headings, axis=1)
 
 
-def as_record(value: object) -> Labels | Labelled | Tabled | None:
+def as_record(value: object) -> StoredIndex | StoredSeries | StoredFrame | None:
     """None for a value of any other type."""
     if isinstance(value, pd.Index):
-        levels = [Column.of(value.get_level_values(level)) for level in range(value.nlevels)]
-        return Labels(levels=levels, freq=_frequency_name(value))
+        levels = [StoredValues.of(value.get_level_values(level)) for level in range(value.nlevels)]
+        return StoredIndex(levels=levels, freq=_frequency_name(value))
     if isinstance(value, pd.Series):
-        return Labelled(index=value.index, column=Column.of(value))
+        return StoredSeries(index=value.index, column=StoredValues.of(value))
     if not isinstance(value, pd.DataFrame):
         return None
     if (value.dtypes == np.float64).all():
-        return Tabled(index=value.index, headings=value.columns, columns=value.to_numpy(float).T)
-    columns = [Column.of(column) for _, column in value.items()]
-    return Tabled(index=value.index, headings=value.columns, columns=columns)
+        return StoredFrame(
+            index=value.index, headings=value.columns, columns=value.to_numpy(float).T
+        )
+    columns = [StoredValues.of(column) for _, column in value.items()]
+    return StoredFrame(index=value.index, headings=value.columns, columns=columns)
 
 
 def _frequency_name(index: pd.Index) -> str | None:

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qavg import holdout, rq
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.exceptions import DataError, DataWarning, FormulaError
 from tests.cases import sample
 
@@ -52,7 +52,7 @@ def data():
     ],
 )
 def test_an_expression_gives_its_column(data, term, expected):
-    built = build(f"y ~ {term}", data, Reading())
+    built = build(f"y ~ {term}", data, DataOptions())
     assert_allclose(built.X[:, -1], expected(data))
     assert_allclose(built.recipe.apply(data[5:7]).X, built.X[5:7])
 
@@ -78,7 +78,7 @@ def test_an_expression_gives_its_column(data, term, expected):
 )
 def test_what_could_mean_two_things_is_refused(data, term, error, message):
     with pytest.raises(error, match=message):
-        build(f"y ~ {term}", data, Reading())
+        build(f"y ~ {term}", data, DataOptions())
 
 
 def test_a_level_that_looks_misspelt_gets_a_warning(data):
@@ -89,8 +89,8 @@ def test_a_level_that_looks_misspelt_gets_a_warning(data):
 @pytest.mark.parametrize("outer", ["C({}, contr.helmert)", "ordered({})", "interaction(flag, {})"])
 def test_relevel_reorders_the_levels_for_any_function(data, outer):
     data["moved"] = pd.Categorical(data.g, ["v", "u", "w"])
-    ours = build("y ~ " + outer.format("relevel(g, 'v')"), data, Reading())
-    assert_array_equal(ours.X, build("y ~ " + outer.format("moved"), data, Reading()).X)
+    ours = build("y ~ " + outer.format("relevel(g, 'v')"), data, DataOptions())
+    assert_array_equal(ours.X, build("y ~ " + outer.format("moved"), data, DataOptions()).X)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_relevel_reorders_the_levels_for_any_function(data, outer):
     ],
 )
 def test_patsys_transforms_give_its_columns_for_old_and_new_rows(data, right):
-    ours = build(f"y ~ {right}", data, Reading(engine="patsy"))
+    ours = build(f"y ~ {right}", data, DataOptions(engine="patsy"))
     theirs = patsy.dmatrix(right, data)
     assert_allclose(ours.X, theirs, atol=1e-10)
     assert_allclose(ours.recipe.apply(NEW).X, patsy.dmatrix(theirs.design_info, NEW), atol=1e-10)
@@ -141,7 +141,7 @@ def test_patsys_transforms_give_its_columns_for_old_and_new_rows(data, right):
     ],
 )
 def test_formulaics_transforms_give_its_columns_for_old_and_new_rows(data, right):
-    ours = build(f"y ~ {right}", data, Reading())
+    ours = build(f"y ~ {right}", data, DataOptions())
     theirs = formulaic.model_matrix(right, data)
     assert_allclose(ours.X, theirs, atol=1e-10)
     assert_allclose(ours.recipe.apply(NEW).X, theirs.model_spec.get_model_matrix(NEW), atol=1e-10)
@@ -171,20 +171,22 @@ def test_a_function_gets_columns_of_their_own_types(data):
     def shouted(g):
         return g.str.upper() == "V"
 
-    built = build("y ~ masked(a, flag) + odd(k) + weekday(day) + shouted(g)", data, Reading())
+    built = build("y ~ masked(a, flag) + odd(k) + weekday(day) + shouted(g)", data, DataOptions())
     expected = [data.a * ~data.flag, data.k % 2, data.k, data.g == "v"]
     assert_allclose(built.X[:, 1:], np.column_stack(expected))
 
 
 def test_a_function_of_small_integers_does_not_overflow(data):
     data["k"] = (data.k * 20).astype(np.int8)
-    assert_array_equal(build("y ~ np.square(k)", data, Reading()).X[:, 1], data.k.astype(int) ** 2)
+    assert_array_equal(
+        build("y ~ np.square(k)", data, DataOptions()).X[:, 1], data.k.astype(int) ** 2
+    )
 
 
 @pytest.mark.parametrize("term", ["np.where(a > 0, 2, 1)", "np.select([a > 0], [2], 1)"])
 def test_a_row_whose_condition_is_missing_is_dropped(data, term):
     data.loc[:4, "a"] = np.nan
-    assert_array_equal(build(f"y ~ {term}", data, Reading()).X[:, 1], 1 + (data.a[5:] > 0))
+    assert_array_equal(build(f"y ~ {term}", data, DataOptions()).X[:, 1], 1 + (data.a[5:] > 0))
 
 
 @pytest.mark.parametrize(
@@ -201,7 +203,7 @@ def test_a_row_whose_condition_is_missing_is_dropped(data, term):
 @pytest.mark.parametrize("rising", [False, True])
 def test_any_function_of_other_rows_is_refused_on_new_data(data, function, rising):
     data = data.sort_values("a") if rising else data
-    built = build("y ~ function(a)", data, Reading())
+    built = build("y ~ function(a)", data, DataOptions())
     assert_allclose(built.recipe.apply(data).X[built.rows], built.X)
     with pytest.raises(FormulaError, match="depends on other rows"):
         built.recipe.apply(data.head(9))
@@ -212,14 +214,14 @@ def test_a_stateful_transform_of_the_user_remembers_its_training_data(data):
     def share(x, _state=None):
         return x / _state.setdefault("most", x.max())
 
-    built = build("y ~ share(a)", data, Reading())
+    built = build("y ~ share(a)", data, DataOptions())
     assert_allclose(built.recipe.apply(NEW).X[:, 1], NEW.a / data.a.max())
 
 
 @pytest.mark.parametrize("holder", [list, tuple, np.array, pd.Index, pd.array, pd.Series])
 def test_levels_may_come_in_any_sequence(data, holder):
     order = holder(["w", "u", "v"])  # noqa: F841
-    names = build("y ~ C(g, levels=order)", data, Reading()).names
+    names = build("y ~ C(g, levels=order)", data, DataOptions()).names
     assert [name[-2] for name in names[1:]] == ["u", "v"]
 
 
@@ -234,23 +236,25 @@ def test_the_users_function_wins_wherever_the_script_lies(data, tmp_path, folder
 
 def test_a_missing_number_is_no_true_condition(data):
     data["given"] = data.k.where(data.index >= 5)
-    built = build("y ~ np.where(given, 2, 1)", data, Reading())
+    built = build("y ~ np.where(given, 2, 1)", data, DataOptions())
     assert_array_equal(built.X[:, 1], 1 + (data.k[5:] > 0))
 
 
 def test_dates_in_text_are_never_compared_by_the_alphabet(data):
     days = pd.date_range("2019-12-01", periods=60)
     data = data.assign(iso=days.astype(str), us=days.strftime("%m/%d/%Y"))
-    assert_array_equal(build("y ~ I(iso > '2020')", data, Reading()).X[:, 1], days.year == 2020)
+    assert_array_equal(build("y ~ I(iso > '2020')", data, DataOptions()).X[:, 1], days.year == 2020)
     for limit in ("12/15/2019", "2019-12-15"):
         with pytest.raises(FormulaError, match="pd.to_datetime"):
-            build(f"y ~ I(us > '{limit}')", data, Reading())
+            build(f"y ~ I(us > '{limit}')", data, DataOptions())
 
 
 def test_arrows_categories_keep_their_order_inside_pandas(data):
     backed = pa.table(data).to_pandas(types_mapper=pd.ArrowDtype)
     for formula in ("y ~ size", "y ~ I(size > 'small')"):
-        assert_array_equal(build(formula, backed, Reading()).X, build(formula, data, Reading()).X)
+        assert_array_equal(
+            build(formula, backed, DataOptions()).X, build(formula, data, DataOptions()).X
+        )
     with pytest.raises(DataError, match="more than one column named 'b'"):
         rq("y ~ a", pa.table(data).append_column("b", pa.array(data.c)))
 

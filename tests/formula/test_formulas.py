@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from qavg import jma, rq
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.exceptions import DataError, FormulaError, LimitError, QavgError
 from qavg.formula.bases import LEARNERS
 from qavg.formula.functions import GENERAL, NUMERIC
@@ -16,7 +16,7 @@ from tests.saving.cases import again
 
 
 def design(formula, data, **reading):
-    return build(formula, data, Reading(**reading))
+    return build(formula, data, DataOptions(**reading))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_terms_expand_as_in_r(data, right, names, engine):
 def test_expressions_mean_what_they_do_in_r_and_are_remembered(data, term, expected):
     double, factor_of_mine = (lambda x: 2 * x), 3  # noqa: F841
     data["k"] = np.arange(len(data)) % 5
-    built = build(f"y ~ {term}", data, Reading())
+    built = build(f"y ~ {term}", data, DataOptions())
     assert_allclose(built.X[:, -1], expected(data))
     for rows in ([7], [3, 1]):
         assert_allclose(built.recipe.apply(data.iloc[rows]).X, built.X[rows])
@@ -167,7 +167,7 @@ def test_the_callers_own_names_come_before_rs_but_a_librarys_do_not(data):
     from math import exp  # noqa: F401
 
     center, T = (lambda x: x - 5), 4  # noqa: F841
-    built = build("y ~ center(a) + I(b / T) + exp(c)", data, Reading())
+    built = build("y ~ center(a) + I(b / T) + exp(c)", data, DataOptions())
     assert_allclose(built.X[:, 1:], np.column_stack([data.a - 5, data.b / 4, np.exp(data.c)]))
 
 
@@ -224,7 +224,7 @@ def test_patsy_and_formulaic_matrices_keep_their_terms(data):
         patsy.dmatrices("y ~ g + a", data, return_type="dataframe"),
         formulaic.model_matrix("y ~ g + a", data),
     ):
-        assert [term.name for term in build(y, X, Reading()).terms] == ["g", "a"]
+        assert [term.name for term in build(y, X, DataOptions()).terms] == ["g", "a"]
         pd.testing.assert_series_equal(rq(y, X).params, expected.params)
         assert_allclose(rq(y, X).predict(X), expected.fittedvalues)
 

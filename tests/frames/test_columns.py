@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qavg import holdout, rq, threshold
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.exceptions import DataError, FormulaError
 
 GROUPS = np.arange(60) // 3
@@ -32,7 +32,7 @@ LONG_IDS = {
 
 
 def columns(formula, data):
-    return build(formula, data, Reading()).X[:, 1:]
+    return build(formula, data, DataOptions()).X[:, 1:]
 
 
 @pytest.mark.parametrize("with_ids", LONG_IDS.values(), ids=LONG_IDS)
@@ -97,9 +97,9 @@ DOSES = np.resize([0.1, 0.3, 0.7], 60)
 @pytest.mark.parametrize("dtype", ["float32", "Float32", "float[pyarrow]"])
 def test_a_float32_value_is_the_number_that_was_written(data, term, dtype):
     wide = data.assign(dose=DOSES)
-    narrow = build(f"y ~ {term}", wide.astype({"dose": dtype}), Reading())
+    narrow = build(f"y ~ {term}", wide.astype({"dose": dtype}), DataOptions())
     assert_array_equal(narrow.X[:, 1:], columns(f"y ~ {term}", wide))
-    assert narrow.names == build(f"y ~ {term}", wide, Reading()).names
+    assert narrow.names == build(f"y ~ {term}", wide, DataOptions()).names
 
 
 def test_a_float32_value_at_a_fixed_threshold_is_in_the_low_regime(data):

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import auto, hinges, rq, stack
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.ensemble.shuffle import shuffle
 from qavg.exceptions import ArgumentError, DataError
 from tests.cases import nearest
@@ -52,14 +52,14 @@ def test_the_names_and_the_order_of_clusters_do_not_matter(method):
 
 def test_equal_rows_of_a_discrete_table_are_not_copies():
     data = pd.DataFrame(np.random.default_rng(0).integers(3, size=(200, 4)), columns=list("abcy"))
-    shuffled = shuffle(build("y ~ .", data, Reading()), np.random.default_rng(0))
+    shuffled = shuffle(build("y ~ .", data, DataOptions()), np.random.default_rng(0))
     assert list(shuffled.blocks) == list(range(200))
 
 
 def test_nor_are_many_rows_of_zeros():
     data = firms(300, 1, 0).drop(columns="firm")
     data[:150] = 0.0
-    shuffled = shuffle(build("y ~ .", data, Reading()), np.random.default_rng(0))
+    shuffled = shuffle(build("y ~ .", data, DataOptions()), np.random.default_rng(0))
     assert list(shuffled.blocks) == list(range(300))
 
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 import qavg
 from qavg.core.stored import BY_NAME
 from qavg.exceptions import ArgumentError, QavgError, StorageError
-from qavg.results.saving.answers import Answer
+from qavg.results.saving.answers import SavedOutcome
 from qavg.storage import archive
 from qavg.storage.shapes import conforms, hints_of
 from tests.saving.cases import FUNCTIONS, fitted, from_bytes, saved, table
@@ -170,7 +170,7 @@ def test_every_annotation_of_a_record_is_understood():
     from_bytes(saved("rq"))
     hints = {hint for kind in BY_NAME.values() for hint in hints_of(kind.cls).values()}
     fields = [hint for hint in hints if get_origin(hint) is not ClassVar]
-    meant_for_anything = {Any, object, Hashable, hints_of(Answer)["value"]}
+    meant_for_anything = {Any, object, Hashable, hints_of(SavedOutcome)["value"]}
     assert {hint for hint in fields if conforms(object(), hint)} <= meant_for_anything
 
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from qavg.solver.hinges import Pool, Products, Span, multiply, select_forward
+from qavg.solver.hinges import CandidatePool, Products, SelectedBasis, multiply, select_forward
 
 seeds = given(seed=st.integers(0, 10**6))
 
@@ -32,10 +32,12 @@ def test_products_follow_their_formula(seed):
 def selected(candidates, y, merit, seen):
     n = len(y)
     orthonormal = np.full((len(seen) + 1, n), n**-0.5)
-    pool = Pool(candidates, (candidates @ orthonormal[0]) ** 2, merit)
+    pool = CandidatePool(candidates, (candidates @ orthonormal[0]) ** 2, merit)
     chosen = np.empty(len(seen), np.int64)
     work = np.empty((3, len(candidates)))
-    count = select_forward(pool, Span(orthonormal, y - y.mean(), 1e-14), 1, seen, work, chosen)
+    count = select_forward(
+        pool, SelectedBasis(orthonormal, y - y.mean(), 1e-14), 1, seen, work, chosen
+    )
     return chosen[:count].tolist()
 
 

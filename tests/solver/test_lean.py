@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg.solver import kernels
-from qavg.solver.lean.room import make_room
+from qavg.solver.lean.room import make_workspace
 from qavg.solver.simplex import simplex, solve_subsets
 from tests.solver.test_simplex import problem
 from tests.test_environment import python
@@ -35,7 +35,7 @@ def test_compiled_kernels_agree_with_their_source_run_by_python():
 def test_a_kernel_with_too_little_room_raises(monkeypatch):
     X, y, weights = problem("normal", 0, 70, 3)
     solve = kernels.solve
-    monkeypatch.setattr(kernels, "solve", lambda *args: solve(*args[:-1], make_room(500)))
+    monkeypatch.setattr(kernels, "solve", lambda *args: solve(*args[:-1], make_workspace(500)))
     with pytest.raises(IndexError):
         simplex(X, y, 0.5, weights)
 

@@ -12,7 +12,7 @@ from qavg import rq
 from qavg.exceptions import SolverError
 from qavg.solver.fit import fit, is_large
 from qavg.solver.geometry import Geometry
-from qavg.solver.near import Regression, solve_near
+from qavg.solver.near import LargeRegression, solve_near
 from qavg.solver.simplex import NO_HINT, simplex, solve_subsets
 from qavg.solver.smoothed import smoothed_resid
 from qavg.solver.warm import solve_warm
@@ -65,7 +65,7 @@ def assert_same_vertex(found, given):
 def test_a_wide_fit_is_the_plain_one(kind, n, p, tau):
     X, y, weights = awkward(kind, n, p)
     assert is_large(n, p)
-    assert_same_vertex(fit(X, y, tau, weights), Regression(Geometry(X), y, tau, weights))
+    assert_same_vertex(fit(X, y, tau, weights), LargeRegression(Geometry(X), y, tau, weights))
 
 
 def test_a_wide_fit_equals_highs():
@@ -84,14 +84,14 @@ def test_the_smoothed_start_is_close(kind):
 @given(kinds, seeds, taus)
 def test_the_wide_route_solves_any_problem(kind, seed, tau):
     X, y, weights = problem(kind, seed, n=250)
-    given = Regression(Geometry(X), y, tau, weights)
+    given = LargeRegression(Geometry(X), y, tau, weights)
     assert_same_vertex(solve_wide(given), given)
 
 
 @pytest.mark.parametrize("kind", AWKWARD)
 def test_a_refit_from_a_neighbour_is_the_plain_one(kind):
     X, y, weights = awkward(kind, 12_000, 12)
-    first = Regression(Geometry(X), y, 0.5, weights)
+    first = LargeRegression(Geometry(X), y, 0.5, weights)
     basis = first.simplex(NO_HINT).basis
     times = np.bincount(np.random.default_rng(0).integers(len(y), size=len(y)), minlength=len(y))
     neighbours = [
@@ -157,6 +157,6 @@ def test_the_dual_holds_where_merged_rows_lie_on_the_plane(seed):
     random = np.random.default_rng(seed)
     X = np.column_stack([np.ones(300), random.normal(size=300)])
     y = np.append(np.zeros(200), random.exponential(size=100))
-    given = Regression(Geometry(X), y, 0.01, np.ones(300))
+    given = LargeRegression(Geometry(X), y, 0.01, np.ones(300))
     found = solve_near(given, np.arange(300) >= 2, y > 0)
     assert np.abs(found.dual @ X).max() < 1e-9

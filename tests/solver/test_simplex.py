@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from qavg.data.matrix import DenseMatrix
-from qavg.inference.problem import Problem
+from qavg.inference.problem import SolvedRegression
 from qavg.solver import kernels
 from qavg.solver.fit import fit
-from qavg.solver.lasso import Lasso
+from qavg.solver.lasso import DenseLasso
 from qavg.solver.mixture import best_mixture
 from qavg.solver.simplex import simplex, solve_subsets
 from tests.oracles import highs, highs_lasso, highs_mixture, highs_with_tie_rule, loss
@@ -103,14 +103,14 @@ def test_every_method_ends_on_the_same_vertex(kind, method, tau):
 
 def test_uniqueness_is_detected():
     X, y, w = np.ones((4, 1)), np.arange(1.0, 5), np.ones(4)
-    assert not Problem(DenseMatrix(X), y, w, 0.5, simplex(X, y, 0.5, w)).is_unique()
-    assert Problem(DenseMatrix(X), y, w, 0.4, simplex(X, y, 0.4, w)).is_unique()
+    assert not SolvedRegression(DenseMatrix(X), y, w, 0.5, simplex(X, y, 0.5, w)).is_unique()
+    assert SolvedRegression(DenseMatrix(X), y, w, 0.4, simplex(X, y, 0.4, w)).is_unique()
 
 
 @given(kinds, seeds, taus)
 def test_lasso_equals_highs(kind, seed, tau):
     X, y, w = problem(kind, seed, n=25, p=60)
-    path = Lasso(X, y, tau, np.array([0]))
+    path = DenseLasso(X, y, tau, np.array([0]))
     for penalty in path.gradient(w).max() * np.array([1.01, 0.5, 0.1, 0.01]) + 1e-3:
         coef = path.solve(np.full(60, penalty), w)
         best = highs_lasso(X, y, tau, np.append(0, np.full(59, penalty)), w)

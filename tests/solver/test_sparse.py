@@ -10,7 +10,7 @@ from scipy import sparse
 from qavg.solver.simplex import simplex
 from qavg.solver.sparse import route
 from qavg.solver.sparse.fit import solve_sparse
-from qavg.solver.sparse.projection import Columns
+from qavg.solver.sparse.projection import SparseLeastSquares
 from qavg.solver.sparse.rank import independent
 from tests.oracles import highs, highs_with_tie_rule, loss
 
@@ -159,7 +159,7 @@ def test_a_left_out_prediction_is_that_of_a_refit(densely, tied, monkeypatch):
 def test_least_squares_meets_the_normal_equations(kind):
     X, y = large(kind)
     w = np.random.default_rng(2).uniform(0.1, 3, len(y))
-    columns = Columns(X)
+    columns = SparseLeastSquares(X)
     projection = columns.weighted(w)
     resid = projection.resid(y)
     assert_allclose(X.T @ (w * resid), 0, atol=1e-8)

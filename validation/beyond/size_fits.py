@@ -9,7 +9,7 @@ from qavg import csa
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import quantile, row_loss
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.ensemble.folds import make_folds
 from qavg.methods.csa.averages import average_by_size
 from qavg.results.base import model_of
@@ -29,7 +29,7 @@ def fit_sizes(
     source: Source, tau: float, trains: list[Ints], max_models: int = 100
 ) -> list[SizeFit]:
     """The steps of `csa` on each training sample, up to the weighing of the sizes."""
-    whole = build(source.formula, source.data, Reading())
+    whole = build(source.formula, source.data, DataOptions())
     first = source.data.iloc[trains[0]]
     subsets = model_of(csa(source.formula, first, tau, max_models=max_models, n_jobs=1)).fit.subsets
     alone = Runner(n_jobs=1, progress=False)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.exceptions import QavgError, QavgWarning
 from validation.formulas import grammar, tables
 from validation.report import Report
@@ -55,7 +55,7 @@ class Case:
     def ours(self) -> np.ndarray:
         """The rows in use, the response, the offset, and then the model matrix."""
         data = tables.in_form(self.table, self.form)
-        design = build(self.formula, data, Reading(engine=self.engine))
+        design = build(self.formula, data, DataOptions(engine=self.engine))
         # New data must get the same columns: here a third of the rows, backwards.
         again = np.arange(len(design))[::-3]
         new = design.recipe.apply(tables.in_form(self.table.iloc[design.rows[again]], self.form))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.ensemble.criteria import Evidence, weigh
+from qavg.ensemble.criteria import CriterionInputs, weigh
 
 GRID = np.arange(20, 81, 5) / 100  # the quantiles that are tried as thresholds
 BARE = 1.001  # rows_per_coef for the paper's rule: a regime has one row more than coefficients
@@ -13,7 +13,7 @@ BARE = 1.001  # rows_per_coef for the paper's rule: a regime has one row more th
 
 def weights(resid: Floats, size: Ints, criteria: Sequence[str]) -> Floats:
     """A row of weights for each criterion, from the (candidates, n) residuals."""
-    evidence = Evidence(
+    evidence = CriterionInputs(
         tau=None,
         counts=np.ones(resid.shape[1]),
         loss=(resid**2).sum(axis=1),

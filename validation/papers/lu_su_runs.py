@@ -9,9 +9,9 @@ from qavg import datasets
 from qavg.core.arrays import Floats
 from qavg.core.loss import quantile, row_loss
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.data.design import Design
-from qavg.ensemble.criteria import Evidence, weigh
+from qavg.ensemble.criteria import CriterionInputs, weigh
 from qavg.ensemble.fits import fit_all
 from qavg.ensemble.folds import make_folds
 from validation.papers import study
@@ -29,7 +29,7 @@ def nested(train: Design, tau: float) -> tuple[Floats, Floats]:
     """
     subsets = [range(size + 1) for size in range(len(train.names))]
     fits = fit_all(train, tau, subsets, make_folds("loo", train), Runner(**study.ALONE))
-    evidence = Evidence(
+    evidence = CriterionInputs(
         tau=tau,
         counts=train.counts,
         loss=fits.loss,
@@ -52,7 +52,7 @@ def wage_splits(
     block: int, formula: str, wage: pd.DataFrame, tau: float, size: int, splits: int
 ) -> list[Split]:
     """The splits that ``holdout(seed=block)`` draws."""
-    rows = build(formula, wage, Reading())
+    rows = build(formula, wage, DataOptions())
     runner = Runner(seed=block, **study.ALONE)
     found = []
     for split in range(splits):
@@ -79,7 +79,7 @@ def _wage_split(train: Design, test: Design, tau: float) -> Split:
 def one_month(start: int, X: Floats, y: Floats, tau: float, window: int) -> Floats:
     """Each criterion's forecast of the month after a window, and then the window's quantile."""
     end = start + window
-    coef, _ = nested(build(y[start:end], X[start:end], Reading()), tau)
+    coef, _ = nested(build(y[start:end], X[start:end], DataOptions()), tau)
     return np.append(coef @ np.append(1.0, X[end]), quantile(y[start:end], tau))
 
 
@@ -95,7 +95,7 @@ def one_run(seed: int, design: int, heteroskedastic: bool, n: int, r2: float) ->
         k=models - constant,
         seed=seed,
     ).data
-    rows = build(data["y"], data.drop(columns="y"), Reading(intercept=constant))
+    rows = build(data["y"], data.drop(columns="y"), DataOptions(intercept=constant))
     train = rows.take(np.arange(n))
     errors = []
     for tau in TAUS:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
-from qavg.data.build import Reading, build
-from qavg.ensemble.criteria import Evidence, weigh
+from qavg.data.build import DataOptions, build
+from qavg.ensemble.criteria import CriterionInputs, weigh
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import make_folds
 
@@ -28,7 +28,7 @@ class Nested:
     def __init__(
         self, y: pd.Series, scores: pd.DataFrame, tau: float, cv: int, validated: Sequence[int]
     ) -> None:
-        design = build(y.to_numpy(), scores.to_numpy(), Reading())
+        design = build(y.to_numpy(), scores.to_numpy(), DataOptions())
         self.y = design.y
         self.matrix = design.matrix
         self.tau = tau
@@ -43,7 +43,7 @@ class Nested:
     def _weights(self, criterion: str, among: Sequence[int]) -> Floats:
         ones = np.ones(len(self.y))
         fits = self.fits
-        evidence = Evidence(
+        evidence = CriterionInputs(
             tau=self.tau,
             counts=ones,
             loss=fits.loss[among],

@@ -15,7 +15,7 @@ from qavg.core.arrays import Floats
 from qavg.exceptions import SolverError
 from qavg.solver.fit import solve
 from qavg.solver.geometry import Geometry
-from qavg.solver.near import Regression
+from qavg.solver.near import LargeRegression
 from qavg.solver.simplex import NO_HINT, Solution, solve_subsets
 from qavg.solver.warm import solve_warm
 from qavg.solver.wide import solve_wide
@@ -28,7 +28,9 @@ BORDERLINE = "the routes drop different columns, of some that are nearly depende
 PERFECT = "every row is on the plane, and the rounding of the largest shows in the others"
 
 
-def _routes(whole: Regression, seed: int) -> Iterator[tuple[str, Regression, Solution | None]]:
+def _routes(
+    whole: LargeRegression, seed: int
+) -> Iterator[tuple[str, LargeRegression, Solution | None]]:
     """The name of each, the problem that it was given, and its answer if it has one."""
     random = np.random.default_rng(seed)
     n = len(whole.y)
@@ -64,7 +66,7 @@ def failures(seed: int, tried: Counter[str]) -> list[str]:
     is_large = seed % LARGE_EVERY == 0
     size = LARGE_SIZES[seed // LARGE_EVERY % len(LARGE_SIZES)] if is_large else None
     (X, y, tau, weights), across, up = problem(seed, size)
-    whole = Regression(Geometry(np.asfortranarray(X * across)), y * up, tau, weights)
+    whole = LargeRegression(Geometry(np.asfortranarray(X * across)), y * up, tau, weights)
     found = []
     for name, given, solution in _routes(whole, seed):
         if solution is None:

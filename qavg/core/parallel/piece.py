@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from qavg.core.threads import one_thread
 
 
-class _ThreadState(threading.local):
+class _TaskState(threading.local):
     stop: threading.Event | None = None  # of the job that this thread runs a piece of
 
 
-_local = _ThreadState()
+_local = _TaskState()
 
 
 def in_piece() -> bool:

@@ -125,11 +125,11 @@ class _Watcher:
                 due[-1].show()
 
 
-class _ThreadState(threading.local):
+class _ProgressState(threading.local):
     watcher: _Watcher | None = None
 
 
-_local = _ThreadState()
+_local = _ProgressState()
 
 
 @contextlib.contextmanager

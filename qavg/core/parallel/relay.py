@@ -13,7 +13,7 @@ from qavg.exceptions import QavgWarning, _warn
 _INTERPRETER = uuid.uuid4().hex  # a process number alone can recur on another machine
 
 
-class Caught(NamedTuple):
+class RecordedWarning(NamedTuple):
     """A warning, as plain data."""
 
     message: str
@@ -22,15 +22,15 @@ class Caught(NamedTuple):
     line: int
 
 
-class Process(NamedTuple):
+class ProcessId(NamedTuple):
     """Tells one process from every other, on any machine."""
 
     interpreter: str
     number: int
 
 
-def this_process() -> Process:
-    return Process(_INTERPRETER, os.getpid())
+def this_process() -> ProcessId:
+    return ProcessId(_INTERPRETER, os.getpid())
 
 
 class _Recorder:
@@ -39,14 +39,14 @@ class _Recorder:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._lists: dict[int, list[Caught]] = {}
+        self._lists: dict[int, list[RecordedWarning]] = {}
         self._opened = contextlib.ExitStack()
         self._show = warnings.showwarning
 
     @contextlib.contextmanager
-    def recording(self) -> Iterator[list[Caught]]:
+    def recording(self) -> Iterator[list[RecordedWarning]]:
         thread = threading.get_ident()
-        caught: list[Caught] = []
+        caught: list[RecordedWarning] = []
         with self._lock:
             if not self._lists:
                 self._open()
@@ -79,14 +79,16 @@ class _Recorder:
             self._show(message, category, filename, lineno, file, line)
         else:
             caught.append(
-                Caught(message=str(message), category=category, filename=filename, line=lineno)
+                RecordedWarning(
+                    message=str(message), category=category, filename=filename, line=lineno
+                )
             )
 
 
 recording = _Recorder().recording
 
 
-def repeat(caught: Caught) -> None:
+def repeat(caught: RecordedWarning) -> None:
     """Give a worker's warning in this process."""
     if issubclass(caught.category, QavgWarning):
         _warn(caught.message, caught.category)

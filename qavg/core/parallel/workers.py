@@ -27,19 +27,19 @@ _PARCEL = 1 << 23  # bytes; Dask warns of a task that carries more than 10 MB
 
 
 @dataclass(frozen=True)
-class _Work(Generic[Item, T]):
+class _SharedCall(Generic[Item, T]):
     """A function with all that its calls share."""
 
     function: Callable[[Item], T]
-    caller: relay.Process
+    caller: relay.ProcessId
 
 
 @dataclass(frozen=True)
-class _Outcome(Generic[T]):
+class _BatchResult(Generic[T]):
     """What a worker sends back for one batch."""
 
     results: list[T]
-    warnings: list[relay.Caught]
+    warnings: list[relay.RecordedWarning]
 
 
 def configured_jobs() -> int:
@@ -87,12 +87,12 @@ def distribute(
     workers = max(backend.effective_n_jobs(n_jobs), 1)
     size = min(math.ceil(len(items) / (_BATCHES * workers)), _LARGEST_BATCH)
     batches = (items[start : start + size] for start in range(0, len(items), size))
-    work = _Work(function, relay.this_process())
+    work = _SharedCall(function, relay.this_process())
     if _is_dask(backend):
         outcomes = _on_dask(work, batches, backend, workers)
     else:
         outcomes = _on_joblib(work, batches, backend, n_jobs)
-    given: set[relay.Caught] = set()
+    given: set[relay.RecordedWarning] = set()
     for outcome in outcomes:
         for warning in outcome.warnings:
             if warning not in given:
@@ -101,21 +101,21 @@ def distribute(
         yield from outcome.results
 
 
-def _run_batch(work: _Work[Item, T], items: Sequence[Item]) -> _Outcome[T]:
+def _run_batch(work: _SharedCall[Item, T], items: Sequence[Item]) -> _BatchResult[T]:
     with as_piece():
         if work.caller == relay.this_process():
-            return _Outcome([work.function(item) for item in items], warnings=[])
+            return _BatchResult([work.function(item) for item in items], warnings=[])
         with relay.recording() as caught:
             results = [work.function(item) for item in items]
-    return _Outcome(results, warnings=list(dict.fromkeys(caught)))
+    return _BatchResult(results, warnings=list(dict.fromkeys(caught)))
 
 
 def _on_joblib(
-    work: _Work[Item, T],
+    work: _SharedCall[Item, T],
     batches: Iterator[Sequence[Item]],
     backend: "ParallelBackendBase",
     n_jobs: int,
-) -> Iterator[_Outcome[T]]:
+) -> Iterator[_BatchResult[T]]:
     import joblib
 
     streams = backend.supports_return_generator
@@ -125,7 +125,7 @@ def _on_joblib(
     yield from parallel(joblib.delayed(_run_batch)(work, batch) for batch in batches)
 
 
-def _require_plain_pickle(work: _Work[Item, T]) -> None:
+def _require_plain_pickle(work: _SharedCall[Item, T]) -> None:
     """joblib's 'multiprocessing' backend cannot send a lambda or a local function."""
     try:
         pickle.dumps(work)
@@ -141,11 +141,11 @@ def _unpack(*parcels: bytes) -> object:
 
 
 def _on_dask(
-    work: _Work[Item, T],
+    work: _SharedCall[Item, T],
     batches: Iterator[Sequence[Item]],
     backend: "ParallelBackendBase",
     workers: int,
-) -> Iterator[_Outcome[T]]:
+) -> Iterator[_BatchResult[T]]:
     """joblib would scatter the shared data, and scattered data dies with its worker. As the
     result of a task, the scheduler can make it again."""
     import cloudpickle
@@ -158,7 +158,7 @@ def _on_dask(
         for start in range(0, len(packed), _PARCEL)
     ]
     shared = client.submit(_unpack, *parcels, key=f"qavg-data-{run}")
-    waiting: deque[Future[_Outcome[T]]] = deque()
+    waiting: deque[Future[_BatchResult[T]]] = deque()
     try:
         for place, batch in enumerate(batches):
             key = f"qavg-batch-{run}{place}"

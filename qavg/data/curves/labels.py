@@ -19,29 +19,29 @@ _ID = re.compile(r"(.*[ _.])?id|index|unnamed: 0", re.IGNORECASE)
 _NUMBERED = r"^(?P<before>.*?)(?P<number>\d+(?:\.\d+)?)(?P<after>\D*)$"
 
 
-class Times(NamedTuple):
+class CurveTimes(NamedTuple):
     """The times of curves' points, as numbers."""
 
     values: Floats
     origin: pd.Timestamp | None = None  # if they are days since a date
 
 
-def in_days(moments: pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) -> Times:
+def in_days(moments: pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) -> CurveTimes:
     """Dates as days since the first, and durations as days."""
     if isinstance(moments, pd.TimedeltaIndex):
-        return Times(np.asarray(moments / _DAY))
+        return CurveTimes(np.asarray(moments / _DAY))
     stamps = moments.to_timestamp() if isinstance(moments, pd.PeriodIndex) else moments
     origin = stamps.min()
-    return Times(np.asarray((stamps - origin) / _DAY), origin)
+    return CurveTimes(np.asarray((stamps - origin) / _DAY), origin)
 
 
-def from_numbers(numbers: Floats) -> Times:
+def from_numbers(numbers: Floats) -> CurveTimes:
     """Numbers as they are, unless they spell dates, as 20200301 does."""
     moments = as_dates(pd.Index(numbers))
-    return in_days(moments) if is_dated(moments) and not moments.hasnans else Times(numbers)
+    return in_days(moments) if is_dated(moments) and not moments.hasnans else CurveTimes(numbers)
 
 
-def times_of(labels: list[str]) -> Times | None:
+def times_of(labels: list[str]) -> CurveTimes | None:
     """The labels as numbers, dates or durations; None if they are just names."""
     numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
     if np.isfinite(numbers).all():

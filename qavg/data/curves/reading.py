@@ -13,7 +13,7 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.stored import stored
 from qavg.core.types import Table
 from qavg.data.curves import labels
-from qavg.data.curves.labels import Times
+from qavg.data.curves.labels import CurveTimes
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.columns import as_numbers
 from qavg.frames.dates import as_dates, is_dated
@@ -149,7 +149,7 @@ def read_wide(frame: Frame, names: list[str], grid: object, framed: bool = True)
     )
 
 
-def _times_in_names(frame: Frame, names: list[str]) -> Times | None:
+def _times_in_names(frame: Frame, names: list[str]) -> CurveTimes | None:
     """The times that the columns' names stand for, if they do."""
     times = labels.times_of(names)
     labels.refuse_strays(names)
@@ -158,24 +158,24 @@ def _times_in_names(frame: Frame, names: list[str]) -> Times | None:
     return times
 
 
-def _given_times(grid: object) -> Times:
+def _given_times(grid: object) -> CurveTimes:
     """The user's grid as an array, unchecked, with dates and durations in days."""
     values = np.asarray(grid)
     if values.ndim == 1 and values.dtype.kind not in "fiu":
         moments = as_dates(pd.Index(cast(Sequence[object], grid)))
         if is_dated(moments):
             return labels.in_days(moments)
-    return Times(values)
+    return CurveTimes(values)
 
 
-def _grid(grid: object, count: int, own: Times | None) -> Times:
+def _grid(grid: object, count: int, own: CurveTimes | None) -> CurveTimes:
     """The times of wide curves: as given, else the column labels, else even steps on [0, 1]."""
     if grid is not None:
         found = _given_times(grid)
     elif own is not None:
         found = own
     else:
-        found = Times(np.linspace(0, 1, count))
+        found = CurveTimes(np.linspace(0, 1, count))
     times = found.values
     valid = times.dtype.kind in "fiu" and times.shape == (count,) and np.isfinite(times).all()
     if not valid or len(np.unique(times)) < max(count, 2):
@@ -184,7 +184,7 @@ def _grid(grid: object, count: int, own: Times | None) -> Times:
             f"{count}. For a frame of id, time and value, use qavg.LongCurves."
         )
     times = times.astype(float)
-    return labels.from_numbers(times) if found.origin is None else Times(times, found.origin)
+    return labels.from_numbers(times) if found.origin is None else CurveTimes(times, found.origin)
 
 
 def _finite(values: Floats) -> Floats:
@@ -222,7 +222,7 @@ def _read_long(long: LongCurves) -> Curves:
     )
 
 
-def _long_times(frame: Frame, name: str) -> Times:
+def _long_times(frame: Frame, name: str) -> CurveTimes:
     """Durations are in days. Dates are refused: they may be each curve's own, or shared."""
     column = frame.series(name)
     if column.dtype.kind == "m":

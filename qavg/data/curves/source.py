@@ -25,7 +25,7 @@ def column_names(curves: object) -> list[str]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class CurveSource:
     """Either columns of the data, or a store of curves that are matched by id or position."""
 
     columns: list[str]
@@ -35,16 +35,16 @@ class Source:
     for_new_rows: bool = False  # whether the store was given for prediction
 
     @staticmethod
-    def of(curves: object, grid: object) -> "Source":
+    def of(curves: object, grid: object) -> "CurveSource":
         if isinstance(curves, str) or curves is None:
             raise ArgumentError(
                 "curves must be a list of column names, a wide frame or array, or LongCurves."
             )
         if columns := column_names(curves):
-            return Source(columns=columns, grid=grid)
+            return CurveSource(columns=columns, grid=grid)
         long = reading.as_long(curves)
         names_only = None if long is None else replace(long, data={})
-        return Source(columns=[], grid=grid, store=reading.read(curves, grid), long=names_only)
+        return CurveSource(columns=[], grid=grid, store=reading.read(curves, grid), long=names_only)
 
     @property
     def ids(self) -> pd.Index:
@@ -55,15 +55,15 @@ class Source:
         """The columns of the data that are no predictors."""
         return self.columns if self.long is None else [str(self.long.id)]
 
-    def emptied(self) -> "Source":
+    def emptied(self) -> "CurveSource":
         """With the form of the stored curves, and none of them."""
         if self.store is None:
             return self
         return replace(self, store=self.store.take(np.empty(0, np.int64)))
 
-    def for_saving(self) -> "_SavedSource":
+    def for_saving(self) -> "_SavedCurveSource":
         long = self.long
-        return _SavedSource(
+        return _SavedCurveSource(
             columns=self.columns,
             grid=None if self.grid is None else list(cast(Iterable[object], self.grid)),
             form=self.emptied().store,
@@ -76,10 +76,10 @@ class Source:
             return replace(self.long, data=cast(Table, curves))
         return curves
 
-    def replaced(self, given: object, store: Curves) -> "Source":
+    def replaced(self, given: object, store: Curves) -> "CurveSource":
         """The source for a prediction that is `given` its own curves, which read as `store`."""
         long = reading.as_long(self.like(given))
-        return Source(columns=[], grid=self.grid, store=store, long=long, for_new_rows=True)
+        return CurveSource(columns=[], grid=self.grid, store=store, long=long, for_new_rows=True)
 
     def for_fit(self, frame: Frame) -> Curves:
         if self.store is None:
@@ -106,12 +106,12 @@ class Source:
 
 @stored("curve source")
 @dataclass(frozen=True, kw_only=True)
-class _SavedSource:
+class _SavedCurveSource:
     columns: list[str]
     grid: list[object] | None
     form: Curves | None  # a store without curves
     long: tuple[Hashable, Hashable, Hashable] | None  # the columns of ids, times and values
 
-    def restored(self) -> Source:
+    def restored(self) -> CurveSource:
         long = None if self.long is None else LongCurves({}, *self.long)
-        return Source(columns=self.columns, grid=self.grid, store=self.form, long=long)
+        return CurveSource(columns=self.columns, grid=self.grid, store=self.form, long=long)

@@ -15,7 +15,7 @@ from qavg.exceptions import ArgumentError
 _DEGREES = 3  # of freedom, of the chi-squared variable that a skewed error standardises
 
 
-class Slopes(NamedTuple):
+class SlopeFunctions(NamedTuple):
     """The coefficients of two slope functions on the basis `cosines`."""
 
     location: Floats
@@ -41,7 +41,7 @@ class Simulation:
     scale: pd.Series
     curves: pd.DataFrame | None = None
     _skewed: bool = False
-    _slopes: Slopes | None = None
+    _slopes: SlopeFunctions | None = None
 
     def quantile(self, tau: float) -> pd.Series:
         """The true conditional quantile of each row."""
@@ -66,7 +66,7 @@ def assemble(
     scale: Floats | float = 1.0,
     skewed: bool = False,
     curves: pd.DataFrame | None = None,
-    slopes: Slopes | None = None,
+    slopes: SlopeFunctions | None = None,
 ) -> Simulation:
     """Draw the response. `first` is the number in the name of the first column of `X`."""
     n = len(location)

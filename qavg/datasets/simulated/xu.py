@@ -11,19 +11,19 @@ from qavg.datasets.simulated.common import (
     signal_factor,
     start,
 )
-from qavg.datasets.simulated.simulation import Simulation, Slopes, assemble, cosines
+from qavg.datasets.simulated.simulation import Simulation, SlopeFunctions, assemble, cosines
 
 _FEWEST_TIMES = 10  # at which a curve is seen
 _MOST_TIMES = 12
 _MEASUREMENT_VARIANCE = 0.8
 
 
-class _Components(NamedTuple):
+class _TrueComponents(NamedTuple):
     total: int
     relevant: int  # the first so many
 
 
-_DESIGNS = {1: _Components(total=20, relevant=20), 2: _Components(total=8, relevant=3)}
+_DESIGNS = {1: _TrueComponents(total=20, relevant=20), 2: _TrueComponents(total=8, relevant=3)}
 
 if TYPE_CHECKING:
 
@@ -66,7 +66,7 @@ def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) ->
         random,
         scale=mean_scale + scores @ scale_coef,
         curves=curves,
-        slopes=Slopes(location=location_coef, scale=scale_coef),
+        slopes=SlopeFunctions(location=location_coef, scale=scale_coef),
     )
     return cast(_WithCurves, simulation)
 

@@ -10,13 +10,13 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.fits import fit_all
-from qavg.ensemble.folds import LeftOut, Scheme, Split, make_folds
+from qavg.ensemble.folds import FoldRows, LeftOut, Scheme, make_folds
 from qavg.ensemble.shuffle import block_splits
 from qavg.methods.csa.algorithm import CSA
 from qavg.methods.hinges.algorithm import Hinges, Linear
-from qavg.methods.lasso.algorithm import Penalised
+from qavg.methods.lasso.algorithm import Lasso
 from qavg.results.method import LinearFit, Method
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 
 _FOLDS = 5  # where leaving out each row would be slow, or would flatter
 _MOST_ROWS_ALONE = 2000
@@ -59,7 +59,7 @@ class Auto(Hinges):
             methods["csa"] = _csa(sizes, max(count, _FEWEST_SUBSETS), cv, self.runner)
         is_in_csa = len(design.terms) in sizes
         if design.width > 1 and not is_in_csa and rows_per_column >= _ENOUGH_ROWS:
-            methods["rq"] = _Whole(cv=cv, runner=self.runner)
+            methods["rq"] = _FullModel(cv=cv, runner=self.runner)
         has_many_columns = rows_per_column < _FEW_ROWS and len(design.names) > _MANY_COLUMNS
         if has_many_columns and len(design) >= _LASSO_ROWS:
             methods["lasso"] = _lasso(len(design), folds, self.runner)
@@ -73,7 +73,7 @@ def _folds(design: Design, blocks: Ints) -> Scheme:
     if design.effects is not None:
         return _FOLDS  # within each group
     splits = block_splits(blocks, _FOLDS)
-    return [Split(design.rows[train], design.rows[test]) for train, test in splits]
+    return [FoldRows(design.rows[train], design.rows[test]) for train, test in splits]
 
 
 def _subset_sizes(design: Design, training_rows: int) -> list[int]:
@@ -99,8 +99,8 @@ def _csa(sizes: list[int], count: int, cv: Scheme, runner: Runner) -> CSA:
     return CSA(k=sizes, select="average", max_models=count, keep=[], cv=cv, runner=runner)
 
 
-def _lasso(rows: int, cv: Scheme, runner: Runner) -> Penalised:
-    return Penalised(
+def _lasso(rows: int, cv: Scheme, runner: Runner) -> Lasso:
+    return Lasso(
         alpha="cv",
         standardize=True,
         penalty="size",
@@ -112,14 +112,14 @@ def _lasso(rows: int, cv: Scheme, runner: Runner) -> Penalised:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Whole(Method[LinearFit]):
+class _FullModel(Method[LinearFit]):
     """The regression on all the columns, left out by the same folds as its rivals."""
 
     cv: Scheme
     title = "Quantile Regression"
 
     def fit(self, design: Design, tau: float) -> LinearFit:
-        return LinearFit(tau=tau, rule=Plane(design.fit(tau).coef))
+        return LinearFit(tau=tau, rule=LinearPredictor(design.fit(tau).coef))
 
     def left_out(self, design: Design, fit: LinearFit) -> LeftOut:
         folds = make_folds(self.cv, design)

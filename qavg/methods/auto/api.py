@@ -27,7 +27,7 @@ from qavg.methods.auto.result import AutoResult
 from qavg.methods.auto.series.algorithm import AutoSeries
 from qavg.methods.auto.series.inputs import checked_series
 from qavg.methods.auto.series.result import AutoSeriesResult
-from qavg.methods.common import Options, run_together
+from qavg.methods.common import CommonOptions, run_together
 from qavg.methods.hinges.algorithm import require_intercept
 from qavg.results.many import MultiResult
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _AutoKeywords(ModelKeywords, total=False):
     cluster: NameOrValues | None
     calibrate: bool
 
@@ -47,7 +47,7 @@ def auto(
     tau: Quantile = ...,
     *,
     series: Literal[False] = ...,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_AutoKeywords]",
 ) -> AutoResult: ...
 @overload
 def auto(
@@ -56,7 +56,7 @@ def auto(
     tau: Quantiles,
     *,
     series: Literal[False] = ...,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_AutoKeywords]",
 ) -> MultiResult[AutoResult]: ...
 @overload
 def auto(
@@ -65,7 +65,7 @@ def auto(
     tau: Quantile = ...,
     *,
     series: Literal[True],
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_AutoKeywords]",
 ) -> AutoSeriesResult: ...
 @overload
 def auto(
@@ -74,7 +74,7 @@ def auto(
     tau: Quantiles,
     *,
     series: Literal[True],
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_AutoKeywords]",
 ) -> MultiResult[AutoSeriesResult]: ...
 @entry_point
 def auto(
@@ -138,7 +138,7 @@ def auto(
     >>> fit.model_weights.idxmax()
     'level'
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from qavg.methods.hinges.result import BORROWED_NOTE, BentResult
+from qavg.methods.hinges.result import BORROWED_NOTE, NonlinearResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AutoResult(BentResult):
+class AutoResult(NonlinearResult):
     """A stack of the forecasts that suit the data."""
 
     def _notes(self) -> list[str]:

@@ -16,8 +16,8 @@ from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import in_time_order, origins
 from qavg.ensemble.stacking import odds_by_loss, without_slivers
 from qavg.methods.caviar import bound
-from qavg.methods.caviar.profile import GRID, Profile
-from qavg.methods.caviar.recursion import Candidates, Recursions, Unrolled
+from qavg.methods.caviar.profile import GRID, DecayProfile
+from qavg.methods.caviar.recursion import DecayFits, Recursions, UnrolledRegression
 from qavg.results.method import Fit
 from qavg.results.series import RecursiveMethod
 
@@ -25,18 +25,18 @@ _SHARPNESS = 2.0  # times n tau (1 - tau): about the power at which a ratio of l
 
 
 def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> "CAViaRFit":
-    unrolled = Unrolled.of(design, tau, caviar.model, caviar.horizon)
-    profile = Profile(unrolled, tau, design.weights)
+    unrolled = UnrolledRegression.of(design, tau, caviar.model, caviar.horizon)
+    profile = DecayProfile(unrolled, tau, design.weights)
 
     # Beyond the paper: a quantile must not come out on the other side of the median.
     if tau != 0.5:
-        limit = bound.Bound.of(design, unrolled, tau)
+        limit = bound.TailConstraint.of(design, unrolled, tau)
         is_bounded = bound.is_short(design, tau)
         if not is_bounded:
             best = profile.on_grid() if isinstance(caviar.decay, str) else profile.at(caviar.decay)
             is_bounded = limit.is_crossed(design.y - profile.resid(best), best.decay)
         if is_bounded:
-            profile = Profile(unrolled, tau, design.weights, limit)
+            profile = DecayProfile(unrolled, tau, design.weights, limit)
 
     # The decays, and a weight for each.
     weights = np.ones(1)
@@ -48,7 +48,7 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
     else:
         points = [profile.at(caviar.decay)]
 
-    candidates = Candidates(
+    candidates = DecayFits(
         decays=np.array([point.decay for point in points]),
         coef=np.array([point.coef for point in points]),
         weights=weights[weights > 0],
@@ -64,7 +64,7 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
     )
 
 
-def _decay_weights(profile: Profile, design: Design, tau: float) -> Floats:
+def _decay_weights(profile: DecayProfile, design: Design, tau: float) -> Floats:
     """A pseudo-posterior, with equal odds beforehand."""
     excess = gross_loss(profile.resid(profile.on_grid()), tau, design.weights)
     odds = odds_by_loss(profile.losses(GRID) - excess, _SHARPNESS * design.size * tau * (1 - tau))

@@ -29,7 +29,7 @@ from qavg.frames.timing import TimeKeys
 from qavg.methods.caviar.algorithm import CAViaR
 from qavg.methods.caviar.recursion import NEWS_NAMES
 from qavg.methods.caviar.result import CAViaRResult
-from qavg.methods.common import Options, run
+from qavg.methods.common import CommonOptions, run
 from qavg.results.many import MultiResult
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 _COPIES = 4  # of the columns: dense, as inputs, filtered, and in the solver
 
 
-class _Keywords(ModelKeywords, total=False):
+class _CAViaRKeywords(ModelKeywords, total=False):
     model: NewsModel
     decay: Decay
     se: RecursionErrors
@@ -47,11 +47,14 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def caviar(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile = ...,
+    **options: "Unpack[_CAViaRKeywords]",
 ) -> CAViaRResult: ...
 @overload
 def caviar(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_CAViaRKeywords]"
 ) -> MultiResult[CAViaRResult]: ...
 @entry_point
 def caviar(
@@ -124,7 +127,7 @@ def caviar(
     >>> list(fit.params.index)
     ['Intercept', 'decay', 'positive news', 'negative news']
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,

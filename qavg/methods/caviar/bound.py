@@ -14,7 +14,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import gross_loss, quantile, row_loss
 from qavg.data.design import Design
-from qavg.methods.caviar.recursion import Unrolled
+from qavg.methods.caviar.recursion import UnrolledRegression
 from qavg.solver.fit import fit
 from qavg.solver.simplex import solve_costs
 
@@ -30,10 +30,10 @@ def is_short(design: Design, tau: float) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bound:
+class TailConstraint:
     """The coefficients are ``limit + directions @ z``, for a z that is not negative."""
 
-    unrolled: Unrolled
+    unrolled: UnrolledRegression
     weights: Floats
     tau: float
     one: float  # the value of the intercept's column; 0 if there is none
@@ -41,7 +41,7 @@ class Bound:
     centre_moves: bool  # whether the news or the predictors tell of the median
 
     @staticmethod
-    def of(design: Design, unrolled: Unrolled, tau: float) -> "Bound":
+    def of(design: Design, unrolled: UnrolledRegression, tau: float) -> "TailConstraint":
         one = design.matrix.dense([0])[0, 0] if design.intercept else 0.0
         each = np.eye(len(unrolled.inputs))
         level = each[0] / one if one else np.zeros(len(each))
@@ -53,7 +53,7 @@ class Bound:
             if one or values.min() < 0:
                 directions.append(values.max() * level - each[column])
         directions += list(each[design.width :])
-        return Bound(
+        return TailConstraint(
             unrolled=unrolled,
             weights=design.weights,
             tau=tau,
@@ -121,7 +121,7 @@ def _median_of(y: Floats, weights: Floats) -> float:
     return (quantile(y, 0.5, weights) - quantile(-y, 0.5, weights)) / 2
 
 
-def _centre_moves(design: Design, unrolled: Unrolled) -> bool:
+def _centre_moves(design: Design, unrolled: UnrolledRegression) -> bool:
     """Whether the last news and the predictors beat a constant median by Schwarz's criterion.
 
     Without an intercept, that constant is 0.

@@ -16,11 +16,11 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import DenseRoot, Spread
-from qavg.inference.problem import Request, orthonormal
+from qavg.inference.covariance import Covariance, DenseRoot
+from qavg.inference.problem import CovarianceOptions, orthonormal
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
 from qavg.methods.caviar.profile import GRID
-from qavg.methods.caviar.recursion import Unrolled
+from qavg.methods.caviar.recursion import UnrolledRegression
 from qavg.methods.rq import standard_errors
 from qavg.methods.rq.algorithm import RQ
 
@@ -56,11 +56,11 @@ def is_estimated(caviar: CAViaR, fit: CAViaRFit) -> bool:
     return caviar.decay == "best" and 0 < fit.rule.decays[0] < GRID[-1]
 
 
-def spread(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Spread:
+def spread(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Covariance:
     """In the order of the rule's `coef`, with no error for what was not estimated."""
     if caviar.decay == "average":
         raise InferenceError(f"An average over decays has no standard errors. {_REMEDY}")
-    unrolled = Unrolled.of(design, fit.tau, caviar.model, caviar.horizon)
+    unrolled = UnrolledRegression.of(design, fit.tau, caviar.model, caviar.horizon)
     decay = float(fit.rule.decays[0])
     fitted = fit.rule.apply(design)
     by_decay = discounted(np.append(0.0, fitted[:-1]), decay)
@@ -72,7 +72,7 @@ def spread(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Spread:
         linear = _automatic(design, gradient[:, free], resid, fit.tau, caviar.runner)
     else:
         root = DenseRoot(_root(design, gradient[:, free], resid, fit.tau))
-        linear = Spread(
+        linear = Covariance(
             root=root, df=max(design.freedom(int(fit.kept.sum()) + 1), 1), label="sandwich"
         )
     to_coef = np.eye(len(free))[free]
@@ -83,7 +83,7 @@ def spread(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Spread:
 
 def _automatic(
     design: Design, gradient: Floats, resid: Floats, tau: float, runner: Runner
-) -> Spread:
+) -> Covariance:
     """An interval also spans the regression's own fit, which no bound holds back."""
     linear = replace(
         design,
@@ -92,7 +92,7 @@ def _automatic(
         names=[_NAME] * gradient.shape[1],
         terms=[],
     )
-    method = RQ(route="auto", request=Request(resamples=True), runner=runner)
+    method = RQ(route="auto", request=CovarianceOptions(resamples=True), runner=runner)
     fit = method.fit(linear, tau)
     if not fit.kept.all():
         raise InferenceError(_SINGULAR_GRADIENT)

@@ -7,8 +7,8 @@ import numpy as np
 from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import EQUAL_LOSSES, first_least, row_loss
 from qavg.core.parallel.piece import checkpoint
-from qavg.methods.caviar.bound import Bound
-from qavg.methods.caviar.recursion import Unrolled
+from qavg.methods.caviar.bound import TailConstraint
+from qavg.methods.caviar.recursion import UnrolledRegression
 from qavg.solver.fit import Route, fit
 from qavg.solver.simplex import NO_HINT
 
@@ -23,7 +23,7 @@ _ROUNDS_IN_EACH = 2
 _ROUNDS_IN_BEST = 6
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The exact fit at one decay."""
 
     decay: float
@@ -33,20 +33,24 @@ class Point(NamedTuple):
     is_held: bool  # whether a bound keeps it from the least loss
 
 
-class Profile:
+class DecayProfile:
     """Solves each decay once, from the basis of the last."""
 
     def __init__(
-        self, unrolled: Unrolled, tau: float, weights: Floats, bound: Bound | None = None
+        self,
+        unrolled: UnrolledRegression,
+        tau: float,
+        weights: Floats,
+        bound: TailConstraint | None = None,
     ) -> None:
         self._unrolled = unrolled
         self._tau = tau
         self._weights = weights
         self._bound = bound
         self._basis = NO_HINT
-        self._points: dict[float, Point] = {}
+        self._points: dict[float, ProfilePoint] = {}
 
-    def at(self, decay: float) -> Point:
+    def at(self, decay: float) -> ProfilePoint:
         if decay not in self._points:
             checkpoint()
             X = self._unrolled.columns(decay)
@@ -60,7 +64,7 @@ class Profile:
             if self._bound is not None:
                 coef, is_held = self._bound.solve(X, y, decay, solution.kept)
                 resid = y - X @ coef
-            self._points[decay] = Point(
+            self._points[decay] = ProfilePoint(
                 decay=decay,
                 loss=float(row_loss(resid, self._tau) @ self._weights),
                 coef=self._unrolled.as_given(coef),
@@ -69,7 +73,7 @@ class Profile:
             )
         return self._points[decay]
 
-    def resid(self, point: Point) -> Floats:
+    def resid(self, point: ProfilePoint) -> Floats:
         unrolled = self._unrolled
         coef = point.coef.copy()
         coef[0] += point.coef @ unrolled.origin
@@ -78,15 +82,15 @@ class Profile:
     def losses(self, decays: Floats) -> Floats:
         return np.array([self.at(decay).loss for decay in decays.tolist()])
 
-    def solved(self) -> list[Point]:
+    def solved(self) -> list[ProfilePoint]:
         """By rising decay."""
         return [self._points[decay] for decay in sorted(self._points)]
 
-    def on_grid(self) -> Point:
+    def on_grid(self) -> ProfilePoint:
         """The best of the grid's decays."""
         return self.at(float(GRID[first_least(self.losses(GRID))]))
 
-    def best(self) -> Point:
+    def best(self) -> ProfilePoint:
         """Search the grid, then its deepest valleys, and then the best of those more finely."""
         losses = self.losses(GRID)
         # Where the decay makes no difference, rounding must not make valleys.

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.core.filters import Filter, discounted
+from qavg.core.filters import ExponentialFilter, discounted
 from qavg.core.loss import quantile
 from qavg.core.stored import stored
 from qavg.core.types import NewsModel
 from qavg.data.build import distinct
-from qavg.data.course import Course, at_rows, course_of
+from qavg.data.course import History, at_rows, course_of
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 
@@ -35,7 +35,7 @@ def news_of(y: Floats, model: NewsModel) -> Floats:
     return np.array([np.maximum(y, 0), np.maximum(-y, 0)])
 
 
-class Unrolled(NamedTuple):
+class UnrolledRegression(NamedTuple):
     """A sample's regression, for any decay."""
 
     inputs: Floats  # (p + news, n): what each row adds to the sums
@@ -44,7 +44,7 @@ class Unrolled(NamedTuple):
     start: float
 
     @staticmethod
-    def of(design: Design, tau: float, model: NewsModel, horizon: int) -> "Unrolled":
+    def of(design: Design, tau: float, model: NewsModel, horizon: int) -> "UnrolledRegression":
         X, y, _ = course_of(design)
         news = np.pad(news_of(y, model), ((0, 0), (horizon, 0)))[:, : len(y)]
         inputs = np.vstack([X.T, news])
@@ -53,7 +53,9 @@ class Unrolled(NamedTuple):
             origin[1 : design.width] = X[0, 1:] / X[0, 0]
             inputs -= np.outer(origin, X[:, 0])
         inputs[:, 0] = 0.0
-        return Unrolled(inputs=inputs, origin=origin, y=y, start=quantile(y[:_START_ROWS], tau))
+        return UnrolledRegression(
+            inputs=inputs, origin=origin, y=y, start=quantile(y[:_START_ROWS], tau)
+        )
 
     def columns(self, decay: float) -> Floats:
         """The (n, p + news) regressors."""
@@ -72,7 +74,7 @@ class Unrolled(NamedTuple):
         return moved
 
 
-class Candidates(NamedTuple):
+class DecayFits(NamedTuple):
     """The k fits that have weight."""
 
     decays: Floats
@@ -83,19 +85,19 @@ class Candidates(NamedTuple):
 @stored("recursions")
 @dataclass(frozen=True, kw_only=True)
 class Recursions:
-    """The `Rule`: a weighted average of k recursions."""
+    """The `PredictionRule`: a weighted average of k recursions."""
 
     model: NewsModel
     weights: Floats  # (k,)
     slopes: Floats  # (k, p): g
     impacts: Floats  # (k, news): b
     start: float
-    of_columns: Filter
-    of_news: Filter
+    of_columns: ExponentialFilter
+    of_news: ExponentialFilter
 
     @staticmethod
     def through(
-        design: Design, candidates: Candidates, model: NewsModel, start: float, horizon: int
+        design: Design, candidates: DecayFits, model: NewsModel, start: float, horizon: int
     ) -> "Recursions":
         X, y, _ = course_of(design)
         decays, coef, weights = candidates
@@ -110,8 +112,10 @@ class Recursions:
             slopes=slopes,
             impacts=impacts,
             start=start,
-            of_columns=Filter.through(driven, decays, nothing, horizon=1)[0],
-            of_news=Filter.through(impacts @ news_of(y, model), decays, nothing, horizon)[0],
+            of_columns=ExponentialFilter.through(driven, decays, nothing, horizon=1)[0],
+            of_news=ExponentialFilter.through(
+                impacts @ news_of(y, model), decays, nothing, horizon
+            )[0],
         )
 
     @property
@@ -135,7 +139,7 @@ class Recursions:
     def apply(self, rows: Rows) -> Floats:
         return at_rows(self.along(course_of(rows)), rows)
 
-    def along(self, course: Course) -> Floats:
+    def along(self, course: History) -> Floats:
         """The quantile in each row."""
         X, y, resumes = course
         is_known = ~np.isnan(y)

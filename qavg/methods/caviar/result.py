@@ -11,15 +11,15 @@ from qavg.core.lazy import lazy
 from qavg.core.types import Vector
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.frames.columns import as_numbers, read_column
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import Uncertainty
 from qavg.methods.caviar import errors
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
 from qavg.methods.caviar.recursion import news_of
 from qavg.results import estimates, plots
 from qavg.results.model import Facts, Model
-from qavg.results.saving.answers import answer
-from qavg.results.saving.records import Keeping, SavedInference
+from qavg.results.saving.answers import outcome_of
+from qavg.results.saving.records import SavedInference, SaveOptions
 from qavg.results.series import SeriesResult
 from qavg.results.summary import Summary
 
@@ -138,7 +138,7 @@ class CAViaRResult(SeriesResult):
         return replace(super().summary(), tables=[("", table)])
 
     @lazy
-    def _spread(self) -> Spread | str:
+    def _spread(self) -> Covariance | str:
         """In the order of `params`; or the reason that there is none."""
         model = self._model
         try:
@@ -148,11 +148,11 @@ class CAViaRResult(SeriesResult):
             return str(error)
         return spread.of_combinations(np.eye(len(model.labels))[:, model.places])
 
-    def _spread_or_nan(self) -> Spread:
-        if isinstance(self._spread, Spread):
+    def _spread_or_nan(self) -> Covariance:
+        if isinstance(self._spread, Covariance):
             return self._spread
         _warn(self._spread, InferenceWarning)
-        return Spread.unknown(len(self._model.labels))
+        return Covariance.unknown(len(self._model.labels))
 
     def _uncertainty(self) -> Uncertainty:
         return self._spread_or_nan().uncertainty()
@@ -160,8 +160,8 @@ class CAViaRResult(SeriesResult):
     def _kind_of_errors(self) -> str:
         return "" if isinstance(self._spread, str) else self._spread.kind
 
-    def _saved_inference(self, keeping: Keeping) -> SavedInference:
-        covariance = answer(self.cov_params)
+    def _saved_inference(self, keeping: SaveOptions) -> SavedInference:
+        covariance = outcome_of(self.cov_params)
         if isinstance(self._spread, str):
             return SavedInference(df=1, covariance=covariance)
         spread = self._spread

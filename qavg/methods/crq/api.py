@@ -25,15 +25,15 @@ from qavg.exceptions import RankWarning, _warn
 from qavg.frames.timing import TimeKeys
 from qavg.inference import dependence
 from qavg.inference.forgetting import require_effective_rows
-from qavg.inference.problem import DEFAULT_DRAWS, RESAMPLED_KINDS, Request
-from qavg.methods.common import Options, gather
+from qavg.inference.problem import DEFAULT_DRAWS, RESAMPLED_KINDS, CovarianceOptions
+from qavg.methods.common import CommonOptions, gather
 from qavg.methods.crq import inputs
-from qavg.methods.crq.censored import Censored
+from qavg.methods.crq.censored import CensoredRegression
 from qavg.methods.crq.peng_huang import PERCENTS, PengHuang, default_grid
 from qavg.methods.crq.powell import Powell
 from qavg.methods.crq.result import CRQResult, warn_of_unidentified
 from qavg.methods.rq.algorithm import require_rows
-from qavg.methods.rq.survey import Survey, check_replicates
+from qavg.methods.rq.survey import SurveyOptions, check_replicates
 from qavg.results.many import MultiResult
 from qavg.results.model import Model
 
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _CRQKeywords(ModelKeywords, total=False):
     event: NameOrValues | None
     left: NameOrValues | float | None
     right: NameOrValues | float | None
@@ -57,11 +57,11 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def crq(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_CRQKeywords]"
 ) -> CRQResult: ...
 @overload
 def crq(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_CRQKeywords]"
 ) -> MultiResult[CRQResult]: ...
 @entry_point
 def crq(
@@ -146,7 +146,7 @@ def crq(
     >>> fit.params.round(3).to_dict()
     {'Intercept': 38.9, 'income': 0.619}
     """
-    options = Options(
+    options = CommonOptions(
         weights=weights,
         freq_weights=freq_weights,
         half_life=half_life,
@@ -164,17 +164,17 @@ def crq(
         boot = "exponential" if strata is None and replicates is None else "pairs"
     checks.choice("boot", boot, get_args(ReweightingKind))
     extras = {"event": event, **inputs.by_row(left=left, right=right)}
-    survey = Survey(cluster, strata, replicates, replicate_scale)
+    survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(formula, data, options, extras=extras)
     inputs.check_kind(event, left, right)  # after the formula, whose error explains Surv()
     checks.unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
     require_rows(design, "crq")
     require_effective_rows(design, design.width)
-    request = Request(kind=se, boot=boot, draws=draws).on(design)
+    request = CovarianceOptions(kind=se, boot=boot, draws=draws).on(design)
     check_replicates(design, request)
 
-    method: Censored
+    method: CensoredRegression
     if event is not None:
         points = default_grid(design.size) if grid is None else inputs.read_grid(grid, max(taus))
         method = PengHuang(

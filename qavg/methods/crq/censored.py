@@ -14,12 +14,12 @@ from qavg.data.design import Design
 from qavg.ensemble.folds import LeftOut, dealt_folds
 from qavg.exceptions import InferenceError
 from qavg.inference import bootstrap, dependence
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.leverage import Leverage
-from qavg.inference.schemes import Blocks, Scheme
-from qavg.methods.rq.regression import Estimator, RegressionFit, refitted
+from qavg.inference.schemes import BlockScheme, BootstrapScheme
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refitted
 from qavg.results.model import Facts
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 
 Estimate: TypeAlias = Floats | None  # the coefficients; None if the data do not identify them
 
@@ -28,7 +28,7 @@ _MOST_FAILED = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Censored(Estimator[RegressionFit]):
+class CensoredRegression(RegressionEstimator[RegressionFit]):
     """A fit at a quantile that the data do not identify is NaN throughout."""
 
     asked: tuple[RegressionFit, ...] = ()  # the call's fits, which share their bootstrap draws
@@ -64,7 +64,7 @@ class Censored(Estimator[RegressionFit]):
             if estimate is not None:
                 coef[kept] = estimate
             resid = design.y - design.matrix.times(coef)
-            fits.append(RegressionFit(tau=tau, rule=Plane(coef), kept=kept, resid=resid))
+            fits.append(RegressionFit(tau=tau, rule=LinearPredictor(coef), kept=kept, resid=resid))
         return fits
 
     def left_out(self, design: Design, fit: RegressionFit) -> LeftOut:
@@ -79,16 +79,16 @@ class Censored(Estimator[RegressionFit]):
     def statistic(self, design: Design, fit: RegressionFit) -> bootstrap.Statistic:
         return partial(self._draw, design, [fit])
 
-    def sandwich(self, design: Design, fit: RegressionFit, leverage: Leverage) -> Spread:
+    def sandwich(self, design: Design, fit: RegressionFit, leverage: Leverage) -> Covariance:
         raise InferenceError("A censored fit has only the bootstrap's standard errors.")
 
     def draws(
-        self, design: Design, fit: RegressionFit, scheme: Scheme, completes: bool = False
+        self, design: Design, fit: RegressionFit, scheme: BootstrapScheme, completes: bool = False
     ) -> Floats:
         """The call's own fits share theirs. None needs completing, as no default weight is 0."""
         fits = list(filter(is_identified, self.asked))
         # Each quantile has its own length of a block.
-        if isinstance(scheme, Blocks) or not any(fit is own for own in fits):
+        if isinstance(scheme, BlockScheme) or not any(fit is own for own in fits):
             return super().draws(design, fit, scheme)
         if fit.tau not in self._made:
             shape = (len(design), len(fits) * int(fit.kept.sum()))
@@ -99,8 +99,8 @@ class Censored(Estimator[RegressionFit]):
         return self._made[fit.tau]
 
     def spread_of(
-        self, drawn: Floats, scheme: Scheme, design: Design, fit: RegressionFit
-    ) -> Spread:
+        self, drawn: Floats, scheme: BootstrapScheme, design: Design, fit: RegressionFit
+    ) -> Covariance:
         failed = np.isnan(drawn).any(axis=1)
         lost = f"{failed.sum()} of {len(drawn)} bootstrap draws do not identify this quantile"
         if failed.mean() > _MOST_FAILED:

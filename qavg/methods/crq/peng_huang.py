@@ -24,10 +24,10 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
-from qavg.methods.crq.censored import Censored, Estimate
+from qavg.methods.crq.censored import CensoredRegression, Estimate
 from qavg.results.by_quantile import SAME_TAU
 from qavg.solver.geometry import Geometry
-from qavg.solver.merged import Merger
+from qavg.solver.merged import ProblemReducer
 from qavg.solver.simplex import NO_HINT, Solution, simplex, solve_costs
 
 _PERCENT = 100
@@ -47,7 +47,7 @@ def default_grid(rows: float) -> list[float]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PengHuang(Censored):
+class PengHuang(CensoredRegression):
     events: Mask  # for each row of the data as given
     grid: list[float]  # rising
     grid_of_draws: list[float]
@@ -55,7 +55,7 @@ class PengHuang(Censored):
 
     def estimates(self, design: Design, X: Floats, taus: Sequence[float]) -> list[Estimate]:
         """A quantile between two points of the grid takes a shorter last step."""
-        path = _Path(design, X, self.events[design.rows])
+        path = _SolutionPath(design, X, self.events[design.rows])
         points = iter(self.grid)
         found = {}
         ahead = next(points, 1.0)
@@ -71,7 +71,7 @@ class PengHuang(Censored):
         return replace(self, grid=self.grid_of_draws).estimates(design, X, taus)
 
     def limits_of_reach(self, design: Design, X: Floats, taus: Sequence[float]) -> str:
-        path = _Path(design, X, self.events[design.rows])
+        path = _SolutionPath(design, X, self.events[design.rows])
         reached = list(takewhile(path.advance, self.grid))
         if reached:
             return f"The highest quantile that they identify is {reached[-1]:g}."
@@ -84,7 +84,7 @@ class PengHuang(Censored):
         return ~self.events[design.rows]
 
 
-class _Path:
+class _SolutionPath:
     """The solutions along a grid. Its programme has the events, and two rows that are far away.
 
     One is the mean of all rows by their hazards, whose residual is always positive. The other keeps
@@ -101,7 +101,7 @@ class _Path:
         self._y = y
         self._weights = weights
         self._events = events
-        self._merger = Merger(Geometry(self._X), y, weights)
+        self._merger = ProblemReducer(Geometry(self._X), y, weights)
 
         own = weights[events]
         far = _FAR * (np.ptp(y) or 1.0)

@@ -15,8 +15,8 @@ import numpy as np
 from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import gross_loss, row_loss
 from qavg.data.design import Design
-from qavg.methods.crq.censored import Censored, Estimate
-from qavg.methods.crq.powell_loss import PowellLoss, Vertex
+from qavg.methods.crq.censored import CensoredRegression, Estimate
+from qavg.methods.crq.powell_loss import PowellLoss, PowellVertex
 from qavg.methods.crq.powell_search import lowest
 from qavg.solver.fit import fit
 from qavg.solver.simplex import simplex
@@ -27,7 +27,7 @@ _PERCENT = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Powell(Censored):
+class Powell(CensoredRegression):
     left: Floats  # for each row of the data as given; -inf where there is no limit
     right: Floats
     given: tuple[object, object]  # the two options, for new rows
@@ -106,7 +106,7 @@ class Powell(Censored):
         return _if_identified(loss, best, design.size)
 
 
-def _if_identified(loss: PowellLoss, vertex: Vertex, size: float) -> Estimate:
+def _if_identified(loss: PowellLoss, vertex: PowellVertex, size: float) -> Estimate:
     """The rows whose fit is inside the limits must tell every coefficient.
 
     Where the quantile is beyond a limit in all rows, some plane still cuts off a corner of the

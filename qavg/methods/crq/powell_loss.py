@@ -24,7 +24,7 @@ _FAINT = 1e-4
 _OUT_OF_REACH = 1e4  # ranges of the response; the kink at so far a limit would only cost digits
 
 
-class Vertex(NamedTuple):
+class PowellVertex(NamedTuple):
     coef: Floats
     basis: Ints
     loss: float
@@ -50,7 +50,7 @@ class PowellLoss:
         recorded = np.clip(self.X @ coef, self.left, self.right)
         return float(row_loss(self.y - recorded, self.tau) @ self.weights)
 
-    def settle(self, coef: Floats, hint: Ints = NO_HINT) -> Vertex:
+    def settle(self, coef: Floats, hint: Ints = NO_HINT) -> PowellVertex:
         """Minimise a convex bound that touches the loss, until that lowers it no more."""
         best = self._below_bound(coef, hint)
         while True:
@@ -60,7 +60,7 @@ class PowellLoss:
                 return best
             best = vertex
 
-    def descend(self, vertex: Vertex) -> Vertex:
+    def descend(self, vertex: PowellVertex) -> PowellVertex:
         """Until no point on the whole line of any edge is lower, as in Fitzenberger (1997)."""
         while True:
             lowest = self._lowest_on_edges(vertex)
@@ -71,7 +71,7 @@ class PowellLoss:
                 return vertex
             vertex = settled
 
-    def _below_bound(self, coef: Floats, hint: Ints) -> Vertex:
+    def _below_bound(self, coef: Floats, hint: Ints) -> PowellVertex:
         """A row that is beyond a limit, or censored at it, costs nothing further that way."""
         fitted = self.X @ coef
         is_low = fitted < self.left - self.margin
@@ -86,7 +86,7 @@ class PowellLoss:
             tie=self.weights * np.where(is_free_below, -_FAINT, 1.0),
             hint=hint,
         )
-        return Vertex(solution.coef, solution.basis, self.at(solution.coef))
+        return PowellVertex(solution.coef, solution.basis, self.at(solution.coef))
 
     @lazy
     def _kinks(self) -> "_Kinks":
@@ -107,7 +107,7 @@ class PowellLoss:
             far_slopes=far_slopes,
         )
 
-    def _lowest_on_edges(self, vertex: Vertex) -> Vertex:
+    def _lowest_on_edges(self, vertex: PowellVertex) -> PowellVertex:
         kinks = self._kinks
         if len(vertex.basis) < self.X.shape[1]:
             return vertex
@@ -128,7 +128,7 @@ class PowellLoss:
             if loss < LOWER * best.loss:
                 basis = vertex.basis.copy()
                 basis[leaving] = kinks.rows[moving[end]]
-                best = Vertex(coef, basis, loss)
+                best = PowellVertex(coef, basis, loss)
         return best
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.methods.crq.powell_loss import LOWER, PowellLoss, Vertex
+from qavg.methods.crq.powell_loss import LOWER, PowellLoss, PowellVertex
 from qavg.solver.fit import fit
 from qavg.solver.simplex import Solution
 
@@ -18,11 +18,11 @@ _ROWS_PER_COLUMN = (2, 8, 32)  # of the samples that give those starts, in turn
 
 def lowest(
     loss: PowellLoss, naive: Solution, uncensored: Ints, random: np.random.Generator
-) -> Vertex:
+) -> PowellVertex:
     """`naive` is the plain regression, and `uncensored` holds the places of such rows."""
     n, p = loss.X.shape
     count = int(np.clip(_CELLS_OF_STARTS // (n * p), _FEWEST_STARTS, _MOST_STARTS))
-    best = _Best(loss, Vertex(naive.coef, naive.basis, loss.at(naive.coef)))
+    best = _BestVertex(loss, PowellVertex(naive.coef, naive.basis, loss.at(naive.coef)))
     best.try_from(naive.coef)
     if len(uncensored):
         best.try_from(_fit_of(loss, uncensored))
@@ -38,10 +38,10 @@ def lowest(
     return best.vertex
 
 
-class _Best:
+class _BestVertex:
     """The lowest end of the descents so far."""
 
-    def __init__(self, loss: PowellLoss, start: Vertex) -> None:
+    def __init__(self, loss: PowellLoss, start: PowellVertex) -> None:
         self._loss = loss
         self._seen: set[frozenset[int]] = set()
         self.vertex = loss.descend(start)

@@ -14,7 +14,7 @@ from qavg.data.design import Design
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
-from qavg.methods.crq.censored import Censored, is_identified
+from qavg.methods.crq.censored import CensoredRegression, is_identified
 from qavg.methods.crq.powell import Powell
 from qavg.methods.rq.regression import RegressionFit
 from qavg.methods.rq.regression_result import RegressionResult
@@ -33,7 +33,7 @@ class CRQResult(RegressionResult):
     do not identify, everything is NaN.
     """
 
-    _model: Model[Censored, RegressionFit]
+    _model: Model[CensoredRegression, RegressionFit]
 
     @property
     def censored(self) -> pd.Series:
@@ -99,7 +99,9 @@ def _limit_in(newdata: Table, given: object) -> Floats | None:
     return np.full(len(frame), limit, float)
 
 
-def warn_of_unidentified(method: Censored, design: Design, fits: list[RegressionFit]) -> None:
+def warn_of_unidentified(
+    method: CensoredRegression, design: Design, fits: list[RegressionFit]
+) -> None:
     taus = [fit.tau for fit in fits if not is_identified(fit)]
     if not taus or Frame(design.data).is_part:  # an evaluation gives an error of its own
         return

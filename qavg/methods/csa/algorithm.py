@@ -7,14 +7,14 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.core.types import Select
 from qavg.data.design import Design
-from qavg.ensemble.candidates import Member
+from qavg.ensemble.candidates import AveragedModel
 from qavg.ensemble.criteria import least_left_out_loss
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
 from qavg.ensemble.sizes import size_weights
 from qavg.methods.csa.averages import average_by_size
 from qavg.methods.csa.subsets import Subsets, draw_subsets, supported_sizes
 from qavg.results.method import LinearFit, Method
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 
 
 def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":
@@ -41,7 +41,7 @@ def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":
     # The CSA quantile predictor (8).
     return CSAFit(
         tau=tau,
-        rule=Plane(weights @ coef),
+        rule=LinearPredictor(weights @ coef),
         subsets=subsets,
         size_weights=weights,
         folds=folds,
@@ -75,10 +75,12 @@ class CSA(Method[CSAFit]):
             _, by_size = average_by_size(design, fit.tau, fit.subsets, fit.folds, self.runner)
         return LeftOut(fit.folds, fit.size_weights @ by_size)
 
-    def members(self, fit: CSAFit) -> list[Member]:
+    def members(self, fit: CSAFit) -> list[AveragedModel]:
         members = []
         for weight, drawn in zip(fit.size_weights, fit.subsets.by_size.values(), strict=True):
             if weight:
                 each = weight / len(drawn)
-                members += [Member(each, fit.subsets.kept + terms) for terms in drawn.tolist()]
+                members += [
+                    AveragedModel(each, fit.subsets.kept + terms) for terms in drawn.tolist()
+                ]
         return members

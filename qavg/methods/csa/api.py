@@ -25,7 +25,7 @@ from qavg.data.calls import entry_point
 from qavg.data.within import with_absorbed
 from qavg.ensemble.folds import check_cv
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run
+from qavg.methods.common import CommonOptions, run
 from qavg.methods.csa.algorithm import CSA
 from qavg.methods.csa.result import CSAResult
 from qavg.results.many import MultiResult
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _CSAKeywords(ModelKeywords, total=False):
     k: Counts | None
     select: Select
     max_models: int | None
@@ -45,11 +45,11 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def csa(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_CSAKeywords]"
 ) -> CSAResult: ...
 @overload
 def csa(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_CSAKeywords]"
 ) -> MultiResult[CSAResult]: ...
 @entry_point
 def csa(
@@ -123,7 +123,7 @@ def csa(
     >>> list(fit.cv_loss.index)
     [1, 2, 3, 4]
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,

@@ -10,12 +10,12 @@ from qavg.core.loss import mean_loss
 from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.ensemble.cost import check_leaving_out
-from qavg.ensemble.fits import Fits, fit_piece, pieces
+from qavg.ensemble.fits import CandidateFits, fit_piece, pieces
 from qavg.ensemble.folds import Folds
 from qavg.methods.csa.subsets import Subsets
 
 
-class Piece(NamedTuple):
+class SubsetBatch(NamedTuple):
     """Some subsets of one size."""
 
     place: int  # of the size, among the sizes
@@ -44,16 +44,16 @@ def cv_loss(design: Design, tau: float, folds: Folds, left_out: Floats) -> Float
 
 def fit_pieces(
     design: Design, tau: float, subsets: Subsets, folds: Folds | None, runner: Runner
-) -> Iterator[tuple[Piece, Fits]]:
+) -> Iterator[tuple[SubsetBatch, CandidateFits]]:
     work = []
     widths = []
     for place, drawn in enumerate(subsets.by_size.values()):
         width = len(design.columns([*subsets.kept, *drawn[0]]))
-        work += [Piece(place, drawn[part]) for part in pieces(len(drawn), len(design), width)]
+        work += [SubsetBatch(place, drawn[part]) for part in pieces(len(drawn), len(design), width)]
         widths += [width] * len(drawn)
     check_leaving_out(design, folds, widths)
 
-    def fit(piece: Piece) -> tuple[Piece, Fits]:
+    def fit(piece: SubsetBatch) -> tuple[SubsetBatch, CandidateFits]:
         columns = [design.columns(subsets.kept + terms) for terms in piece.terms.tolist()]
         return piece, fit_piece(design, tau, columns, folds)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from qavg.core.loss import first_least, gross_loss
-from qavg.data.curves.source import Source
+from qavg.data.curves.source import CurveSource
 from qavg.data.design import Design
 from qavg.data.rows import Rows
 from qavg.ensemble.candidates import Terms
@@ -69,7 +69,7 @@ class FLQRFit(AverageFit):
 @dataclass(frozen=True, kw_only=True)
 class FLQR(Averaging[FLQRFit]):
     fpca: FPCAResult
-    source: Source
+    source: CurveSource
     covariates: int  # the terms before the scores
     components: list[int] | None
     center: int | Literal["aic", "bic"]  # a number is the J that the FVE chose
@@ -92,7 +92,7 @@ class FLQR(Averaging[FLQRFit]):
             return design
         return self._reader(design, self.source).read(newdata, more)
 
-    def _reader(self, design: Design, source: Source) -> CurveReader:
+    def _reader(self, design: Design, source: CurveSource) -> CurveReader:
         return CurveReader(
             recipe=design.recipe,
             basis=basis_of(self.fpca),

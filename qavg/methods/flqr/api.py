@@ -32,14 +32,14 @@ from qavg.data import specify
 from qavg.data.build import build, distinct
 from qavg.data.calls import entry_point
 from qavg.data.curves.reading import Curves, LongCurves
-from qavg.data.curves.source import Source
+from qavg.data.curves.source import CurveSource
 from qavg.data.design import Design, Term
 from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
 from qavg.formula.scope import text_of
 from qavg.frames.frame import Frame
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run
+from qavg.methods.common import CommonOptions, run
 from qavg.methods.flqr.algorithm import FLQR
 from qavg.methods.flqr.fpca import weighted_fpca
 from qavg.methods.flqr.result import FLQRResult
@@ -53,11 +53,11 @@ _D = 4
 _MAX_COMPONENTS = 20
 
 
-class _Required(ModelKeywords):
+class _FLQRRequired(ModelKeywords):
     curves: Table | LongCurves
 
 
-class _Keywords(_Required, total=False):
+class _FLQRKeywords(_FLQRRequired, total=False):
     grid: Vector | None
     center: Center
     fve: float
@@ -76,11 +76,14 @@ def flqr(
     formula: FormulaOrResponse,
     data: Table | None,
     tau: Quantile = ...,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_FLQRKeywords]",
 ) -> FLQRResult: ...
 @overload
 def flqr(
-    formula: FormulaOrResponse, data: Table | None, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table | None,
+    tau: Quantiles,
+    **options: "Unpack[_FLQRKeywords]",
 ) -> MultiResult[FLQRResult]: ...
 @entry_point
 def flqr(
@@ -168,7 +171,7 @@ def flqr(
     >>> list(fit.model_weights.index)
     [0, 1, 2, 3]
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,
@@ -183,7 +186,7 @@ def flqr(
     )
     listed = _check_candidates(center, fve, d, components, max_components)
     checks.choice("criterion", criterion, FOR_QUANTILES)
-    source = Source.of(curves, grid)
+    source = CurveSource.of(curves, grid)
     design, own_curves = _build_with_curves(formula, data, options, source)
     found = weighted_fpca(own_curves, design.counts, smooth, bandwidth)
 
@@ -234,7 +237,7 @@ def _check_candidates(
 
 
 def _build_with_curves(
-    formula: FormulaOrResponse, data: Table | None, options: Options, source: Source
+    formula: FormulaOrResponse, data: Table | None, options: CommonOptions, source: CurveSource
 ) -> tuple[Design, Curves]:
     """The formula's design, on the rows whose curve has points, and those curves."""
     if text_of(formula) is None:

@@ -12,7 +12,7 @@ from qavg.core.types import Bandwidths, Smooth
 from qavg.data.curves.reading import Curves, listed
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.methods.flqr.noise import noise_variance
-from qavg.methods.flqr.smoothing import BandwidthPair, Moments, locate, smooth_moments
+from qavg.methods.flqr.smoothing import BandwidthPair, CurveMoments, locate, smooth_moments
 
 GRID_POINTS = 51  # the most on which curves are smoothed
 _FVE_ROUNDING = 1e-12  # so that a fraction that is met exactly needs no further component
@@ -30,7 +30,7 @@ _LARGE = 0.5  # of a component's peak: a value whose sign rounding cannot change
 
 @stored("components")
 @dataclass(frozen=True)
-class Components:
+class PrincipalComponents:
     """k components on a grid of g points."""
 
     grid: Floats
@@ -131,7 +131,7 @@ def quadrature(grid: Floats) -> Floats:
 
 def decompose(
     curves: Curves, weights: Floats, smooth: Smooth, bandwidth: Bandwidths | None
-) -> Components:
+) -> PrincipalComponents:
     """The components of curves that all have points."""
     if len(curves.ids) < 3:
         raise DataError(f"Principal components need 3 or more curves, not {len(curves.ids)}.")
@@ -173,7 +173,7 @@ def _is_width(value: object) -> TypeGuard[float | None]:
     return value is None or (checks.is_number(value) and value > 0)
 
 
-def _dense(values: Floats, weights: Floats, grid: Floats) -> Components:
+def _dense(values: Floats, weights: Floats, grid: Floats) -> PrincipalComponents:
     """The components of (n, g) complete curves, without smoothing."""
     # Measured from one of the curves, the mean is exact where they all agree.
     mean = values[0] + np.average(values - values[0], axis=0, weights=weights)
@@ -199,7 +199,9 @@ def _roughness(rows: Floats, grid: Floats) -> float:
     return float(np.mean((off_line**2).sum(axis=0) / (1 + after**2 + before**2)))
 
 
-def _pace(curves: Curves, weights: Floats, grid: Floats, bandwidths: BandwidthPair) -> Components:
+def _pace(
+    curves: Curves, weights: Floats, grid: Floats, bandwidths: BandwidthPair
+) -> PrincipalComponents:
     """The components of the smoothed covariance, as in Xu, Zhang and Chiou's section 2.2."""
     moments = smooth_moments(curves, weights, grid, bandwidths)
     root = np.sqrt(quadrature(grid))
@@ -214,7 +216,9 @@ def _pace(curves: Curves, weights: Floats, grid: Floats, bandwidths: BandwidthPa
     return replace(found, noise=noise, roughness=roughness, bandwidths=moments.bandwidths)
 
 
-def _measurement_error(curves: Curves, weights: Floats, grid: Floats, moments: Moments) -> float:
+def _measurement_error(
+    curves: Curves, weights: Floats, grid: Floats, moments: CurveMoments
+) -> float:
     """Its variance. With too few pairs of points to tell it from the roughness, that of both."""
     centred = curves.values - np.interp(curves.times, grid, moments.mean)
     _, covariance_width = moments.bandwidths
@@ -224,7 +228,7 @@ def _measurement_error(curves: Curves, weights: Floats, grid: Floats, moments: M
 
 def _leading(
     grid: Floats, mean: Floats, values: Floats, vectors: Floats, floor: float
-) -> Components:
+) -> PrincipalComponents:
     """Keep the positive components, each signed so that its first large value is positive."""
     keep = values > floor * abs(values[0])
     if not keep.any():
@@ -233,4 +237,6 @@ def _leading(
     heights = np.abs(functions)
     first_large = np.argmax(heights >= _LARGE * heights.max(axis=0), axis=0)
     signs = np.sign(np.diag(functions[first_large]))
-    return Components(grid=grid, mean=mean, values=values[keep], functions=functions * signs)
+    return PrincipalComponents(
+        grid=grid, mean=mean, values=values[keep], functions=functions * signs
+    )

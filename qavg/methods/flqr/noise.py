@@ -23,7 +23,7 @@ _WIDEST = 2  # times the largest gap: the kernel is then all but flat
 _WELL_POSED = 1e-10  # the least variance of the squared gaps, as a share of their mean square
 
 
-class _Pairs(NamedTuple):
+class _NearbyPairs(NamedTuple):
     gaps: Floats  # in time
     halves: Floats  # of the squared differences
     weights: Floats
@@ -43,20 +43,20 @@ def noise_variance(curves: Curves, centred: Floats, weights: Floats, width: floa
     return estimate
 
 
-def _nearby_pairs(curves: Curves, centred: Floats, weights: Floats) -> _Pairs:
+def _nearby_pairs(curves: Curves, centred: Floats, weights: Floats) -> _NearbyPairs:
     """Each point with the next two of its curve, so that the cost is that of the points."""
     owner = curves.owner
     starts = [np.flatnonzero(owner[:-lag] == owner[lag:]) for lag in _LAGS]
     first = np.concatenate(starts)
     second = np.concatenate([start + lag for start, lag in zip(starts, _LAGS, strict=True)])
-    return _Pairs(
+    return _NearbyPairs(
         gaps=curves.times[second] - curves.times[first],
         halves=(centred[second] - centred[first]) ** 2 / 2,
         weights=weights[owner[first]],
     )
 
 
-def _at_no_gap(pairs: _Pairs, width: float) -> float | None:
+def _at_no_gap(pairs: _NearbyPairs, width: float) -> float | None:
     """The local line's intercept; None if it rests on too few pairs."""
     kernel = np.exp(-((pairs.gaps / width) ** 2) / 2)
     total = pairs.weights @ kernel

@@ -10,12 +10,12 @@ from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.data.curves import labels, reading
 from qavg.data.curves.reading import Curves
-from qavg.data.curves.source import Source
+from qavg.data.curves.source import CurveSource
 from qavg.data.recipe import Recipe
 from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
 from qavg.frames.frame import Frame
-from qavg.methods.flqr.components import Components
+from qavg.methods.flqr.components import PrincipalComponents
 
 
 @stored("curve basis", shared=True)
@@ -23,7 +23,7 @@ from qavg.methods.flqr.components import Components
 class CurveBasis:
     """Principal components, and the form in which their curves came."""
 
-    components: Components
+    components: PrincipalComponents
     grid: Floats | None  # of the curves as given, if they were wide
     columns: list[str] | None  # if they were a wide frame
     labelled: bool  # whether their times came with them
@@ -65,7 +65,7 @@ class CurveReader:
 
     recipe: Recipe
     basis: CurveBasis
-    source: Source
+    source: CurveSource
     scores: int
     keywords: ClassVar[tuple[str, ...]] = ("curves",)
 

@@ -27,7 +27,7 @@ _LEAST_NOISE = 1e-3  # of the points' variance: the estimate is a difference, an
 
 
 @dataclass(frozen=True)
-class Moments:
+class CurveMoments:
     """The smoothed moments of curves, on a grid of g points."""
 
     mean: Floats  # (g,)
@@ -46,7 +46,7 @@ class LocalFit(NamedTuple):
 Smoother: TypeAlias = Callable[[Floats, Floats, Floats, float], LocalFit | None]
 
 
-class _Smoothed(NamedTuple):
+class _BandwidthFit(NamedTuple):
     """A fit at one bandwidth."""
 
     values: Floats
@@ -112,7 +112,7 @@ def smooth_surface(grid: Floats, counts: Floats, sums: Floats, h: float) -> Loca
 
 def _smooth(
     smoother: Smoother, grid: Floats, counts: Floats, sums: Floats, squares: float, h: float | None
-) -> _Smoothed:
+) -> _BandwidthFit:
     """Smooth at bandwidth h, or at the one that generalised cross-validation prefers."""
     widths = _TRIED_WIDTHS * (grid[-1] - grid[0]) if h is None else [h]
     total = counts.sum()
@@ -124,7 +124,7 @@ def _smooth(
         misfit = squares - 2 * np.sum(sums * fit.values) + np.sum(counts * fit.values**2)
         freedom = 1 - np.sum(counts * fit.own_weight) / total
         score = max(misfit, 0.0) / max(freedom, _LEAST_FREEDOM) ** 2
-        tried.append(_Smoothed(values=fit.values, width=float(width), score=score))
+        tried.append(_BandwidthFit(values=fit.values, width=float(width), score=score))
     if not tried:
         what = "mean" if smoother is smooth_line else "covariance"
         remedy = "Use more curves, or more points a curve." if h is None else "Widen `bandwidth`."
@@ -135,7 +135,7 @@ def _smooth(
     return min(tried, key=lambda smoothed: smoothed.score)
 
 
-class _Bins:
+class _BinnedCurves:
     """The points of n weighted curves, each shared between the two ends of its cell of the grid.
 
     The methods take a value for each point.
@@ -149,13 +149,13 @@ class _Bins:
         self.point_weights = weights[curves.owner]
         self._counts = weights @ self._by_curve(np.ones(len(curves.times)))
 
-    def line(self, values: Floats, h: float | None) -> _Smoothed:
+    def line(self, values: Floats, h: float | None) -> _BandwidthFit:
         """The values' mean at each time."""
         sums = self._weights @ self._by_curve(values)
         squares = float(self.point_weights @ values**2)
         return _smooth(smooth_line, self._grid, self._counts, sums, squares, h)
 
-    def surface(self, values: Floats, h: float | None) -> _Smoothed:
+    def surface(self, values: Floats, h: float | None) -> _BandwidthFit:
         """The mean product of two different points of one curve, at each pair of times."""
         curve_squares = np.bincount(self._owner, values**2, len(self._weights))
         squares = float(self._weights @ curve_squares**2 - self.point_weights @ values**4)
@@ -187,10 +187,10 @@ class _Bins:
 
 def smooth_moments(
     curves: Curves, weights: Floats, grid: Floats, bandwidths: BandwidthPair
-) -> Moments:
+) -> CurveMoments:
     """The mean, covariance and noise variance of Yao, Müller and Wang (2005)."""
     mean_width, covariance_width = bandwidths
-    bins = _Bins(curves, weights, grid)
+    bins = _BinnedCurves(curves, weights, grid)
     level = np.average(curves.values, weights=bins.point_weights)
     mean = bins.line(curves.values - level, mean_width)
     centred = curves.values - level - np.interp(curves.times, grid, mean.values)
@@ -199,7 +199,7 @@ def smooth_moments(
     variance = bins.line(centred**2, None).values
     excess = _mean_over_middle(variance - np.diag(covariance), grid)
     least = _LEAST_NOISE * np.average(centred**2, weights=bins.point_weights)
-    return Moments(
+    return CurveMoments(
         mean=mean.values + level,
         covariance=covariance,
         noise=float(max(excess, least)),

@@ -14,26 +14,33 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import row_loss, without_outliers
 from qavg.data.design import Design
 from qavg.data.matrix import Matrix
-from qavg.ensemble.folds import LeftOut, Split
+from qavg.ensemble.folds import FoldRows, LeftOut
 from qavg.ensemble.origins import forward_folds, forward_splits
 from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import FEWEST_BLOCKS, shuffle, without_copies
 from qavg.exceptions import DataError, FormulaError
 from qavg.methods.hinges import outliers
-from qavg.methods.hinges.bag_fits import Sample
-from qavg.methods.hinges.bagging import Effort, bagged
-from qavg.methods.hinges.blend import BORROWED, Blend, Contest, Mixture, Parts, Unseen
-from qavg.methods.hinges.bounds import Bounds
-from qavg.methods.hinges.fit import HingesFit, Judged, Tried
-from qavg.results.joint import Level
+from qavg.methods.hinges.bag_fits import BaggingSample
+from qavg.methods.hinges.bagging import SearchSettings, bagged
+from qavg.methods.hinges.blend import (
+    BORROWED,
+    Blend,
+    BlendWeights,
+    ForecastParts,
+    OutOfBag,
+    ValidationData,
+)
+from qavg.methods.hinges.bounds import ResponseBounds
+from qavg.methods.hinges.fit import CandidatePredictions, HingesFit, ValidationRows
+from qavg.results.joint import JointComponent
 from qavg.results.method import JointMethod
 from qavg.results.model import AnyMethod
 
 Linear: TypeAlias = dict[str, AnyMethod]  # other direct forecasts, each a `Plane`, by name
 
 _SHUFFLE_STREAM = 0
-_DIRECT = Effort(stream=1, largest=150, bags=32, rows=12_000)
-_SCALE = Effort(stream=2, largest=12, bags=16, rows=6_000)
+_DIRECT = SearchSettings(stream=1, largest=150, bags=32, rows=12_000)
+_SCALE = SearchSettings(stream=2, largest=12, bags=16, rows=6_000)
 _SCALE_TAU = 0.7  # of the absolute residuals, where a quantile tells most of a normal scale
 _LEAST_SCALE = 0.2  # of their mean
 
@@ -42,8 +49,8 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
     runner = method.runner
     order, blocks = shuffle(design, runner.random(_SHUFFLE_STREAM))
     shuffled = replace(design.take(order), counted=False)
-    sample = Sample(shuffled.matrix, shuffled.y, shuffled.counts, blocks)
-    bounds = Bounds.of(sample.y)
+    sample = BaggingSample(shuffled.matrix, shuffled.y, shuffled.counts, blocks)
+    bounds = ResponseBounds.of(sample.y)
 
     # The direct forecasts, at each quantile and at the median.
     levels, places = np.unique([*taus, 0.5], return_inverse=True)
@@ -58,20 +65,22 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
 
     # The centre is the best mixture of the medians, and the scale is fitted to what it leaves.
     names = [method.direct_name, *linear, *BORROWED]
-    at_median = Contest(0.5, y, weights, odds=np.array([method.odds(name) for name in names]))
+    at_median = ValidationData(
+        0.5, y, weights, odds=np.array([method.odds(name) for name in names])
+    )
     centre_weights = at_median.shares(direct[:, -1])
     centre = centre_weights @ direct[:, -1]
     distance = np.abs(y - centre)
-    distances = Sample(matrix.beside(centre[:, None]), distance, weights, blocks)
+    distances = BaggingSample(matrix.beside(centre[:, None]), distance, weights, blocks)
     spread = bagged(distances, [_SCALE_TAU], _SCALE, runner)
     usual = float(np.average(without_outliers(distance[None])[0], weights=weights))
     least_scale = _LEAST_SCALE * usual or 1.0
     scale = np.maximum(spread.left_out[0], least_scale)
 
     # At each quantile, the best mixture of all.
-    parts = [Parts(direct[:, place], centre, scale) for place in range(len(taus))]
+    parts = [ForecastParts(direct[:, place], centre, scale) for place in range(len(taus))]
     contests = [at_median._replace(tau=tau) for tau in taus]
-    mixtures = [Mixture.of(*each, bounds) for each in zip(parts, contests, strict=True)]
+    mixtures = [BlendWeights.of(*each, bounds) for each in zip(parts, contests, strict=True)]
     joint = Blend(
         surface=replace(bent.surface, coefs=[coef[places] for coef in bent.surface.coefs]),
         planes=planes.coef[:, places],
@@ -81,13 +90,13 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
         mixtures=mixtures,
         bounds=bounds,
     )
-    unseen = Unseen(by_direct=bent.unseen[:, known], by_scale=spread.unseen)
+    unseen = OutOfBag(by_direct=bent.unseen[:, known], by_scale=spread.unseen)
     joint = replace(joint, mixtures=_for_all_bags(joint, matrix, unseen, parts, contests))
 
     nearest = nearest_planes(design, joint.apply_all(design))
     among_judged = np.full(len(design), -1)
     among_judged[order[known]] = np.arange(len(known))
-    judged = Judged(
+    judged = ValidationRows(
         rows=order[known],
         places=among_judged,
         blocks=blocks,
@@ -96,7 +105,7 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
     return [
         HingesFit(
             tau=tau,
-            rule=Level(joint=joint, place=place, coef=nearest[place]),
+            rule=JointComponent(joint=joint, place=place, coef=nearest[place]),
             blend=joint,
             place=place,
             names=names,
@@ -110,8 +119,12 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
 
 
 def _for_all_bags(
-    joint: Blend, matrix: Matrix, unseen: Unseen, left_out: list[Parts], contests: list[Contest]
-) -> list[Mixture]:
+    joint: Blend,
+    matrix: Matrix,
+    unseen: OutOfBag,
+    left_out: list[ForecastParts],
+    contests: list[ValidationData],
+) -> list[BlendWeights]:
     """The mixtures, shifted for new rows.
 
     Those get all the bags, and a left-out row only a few, whose noise pushes its quantiles outward.
@@ -129,12 +142,12 @@ def _for_all_bags(
     return mixtures
 
 
-class _Planes(NamedTuple):
+class _LinearForecasts(NamedTuple):
     coef: Floats  # (methods, quantiles, p)
     left_out: Floats  # (methods, quantiles, n)
 
 
-def _fit_linear(design: Design, taus: list[float], linear: Linear) -> _Planes:
+def _fit_linear(design: Design, taus: list[float], linear: Linear) -> _LinearForecasts:
     coef = np.empty((len(linear), len(taus), design.width))
     left_out = np.empty((len(linear), len(taus), len(design)))
     for row, method in enumerate(linear.values()):
@@ -142,7 +155,7 @@ def _fit_linear(design: Design, taus: list[float], linear: Linear) -> _Planes:
             fit = method.fit(design, tau)
             coef[row, place] = fit.rule.coef
             left_out[row, place] = method.left_out(design, fit).by_row()
-    return _Planes(coef, left_out)
+    return _LinearForecasts(coef, left_out)
 
 
 def _require_rows(count: int, what: str) -> None:
@@ -210,7 +223,7 @@ class Hinges(JointMethod[HingesFit]):
     def left_out(self, design: Design, fit: HingesFit) -> LeftOut:
         return self.tried(design, fit).mixed
 
-    def tried(self, design: Design, fit: HingesFit) -> Tried:
+    def tried(self, design: Design, fit: HingesFit) -> CandidatePredictions:
         """Out of bag; but on dated rows, from whole fits to the earlier dates."""
         splits = forward_splits(design)
         if not splits:
@@ -219,7 +232,9 @@ class Hinges(JointMethod[HingesFit]):
             fit.forward.append(self._in_time_order(design, fit, splits))
         return fit.forward[0]
 
-    def _in_time_order(self, design: Design, fit: HingesFit, splits: list[Split]) -> Tried:
+    def _in_time_order(
+        self, design: Design, fit: HingesFit, splits: list[FoldRows]
+    ) -> CandidatePredictions:
         """A method that an earlier fit has too few rows to try counts there as its mixture."""
         each = []
         mixed = []
@@ -233,7 +248,7 @@ class Hinges(JointMethod[HingesFit]):
             )
             each.append([own.get(name, mixed[-1]) for name in fit.names])
         folds = forward_folds(design, splits)
-        return Tried(
+        return CandidatePredictions(
             each=[LeftOut(folds, own) for own in np.hstack(each)],
             mixed=LeftOut(folds, np.concatenate(mixed)),
         )

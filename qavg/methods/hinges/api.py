@@ -19,7 +19,7 @@ from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.ensemble.shuffle import check_clusters
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run_together
+from qavg.methods.common import CommonOptions, run_together
 from qavg.methods.hinges.algorithm import Hinges, require_intercept
 from qavg.methods.hinges.result import HingesResult
 from qavg.results.many import MultiResult
@@ -28,18 +28,21 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _HingesKeywords(ModelKeywords, total=False):
     cluster: NameOrValues | None
     calibrate: bool
 
 
 @overload
 def hinges(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile = ...,
+    **options: "Unpack[_HingesKeywords]",
 ) -> HingesResult: ...
 @overload
 def hinges(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_HingesKeywords]"
 ) -> MultiResult[HingesResult]: ...
 @entry_point
 def hinges(
@@ -109,7 +112,7 @@ def hinges(
     >>> fit.importance().index[-1]
     'nonwhite'
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,

@@ -11,14 +11,14 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
 from qavg.data.matrix import Matrix
 from qavg.exceptions import SolverError
-from qavg.methods.hinges.basis import Basis
+from qavg.methods.hinges.basis import HingeBasis
 from qavg.solver.fit import fit
 from qavg.solver.simplex import solve_subsets
 
 _NESTED_ROWS = 2000  # up to here, it is quickest to start each size from the last one's solution
 
 
-class Sample(NamedTuple):
+class BaggingSample(NamedTuple):
     """n rows in random order."""
 
     matrix: Matrix
@@ -26,14 +26,16 @@ class Sample(NamedTuple):
     weights: Floats
     blocks: Ints  # of rows that are left out together
 
-    def take(self, rows: Ints) -> "Sample":
-        return Sample(self.matrix.take(rows), self.y[rows], self.weights[rows], self.blocks[rows])
+    def take(self, rows: Ints) -> "BaggingSample":
+        return BaggingSample(
+            self.matrix.take(rows), self.y[rows], self.weights[rows], self.blocks[rows]
+        )
 
 
 class Bag(NamedTuple):
     rows: Ints
     unseen: Mask  # the others
-    basis: Basis
+    basis: HingeBasis
 
 
 class BagFits(NamedTuple):
@@ -43,7 +45,9 @@ class BagFits(NamedTuple):
     left_out: Floats  # (sizes, n)
 
 
-def fit_bags(sample: Sample, tau: float, bags: list[Bag], sizes: Ints, runner: Runner) -> BagFits:
+def fit_bags(
+    sample: BaggingSample, tau: float, bags: list[Bag], sizes: Ints, runner: Runner
+) -> BagFits:
     coefs = []
     total = np.zeros((len(sizes), len(sample.y)))
     for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
@@ -52,7 +56,7 @@ def fit_bags(sample: Sample, tau: float, bags: list[Bag], sizes: Ints, runner: R
     return BagFits(coefs, total / sum(bag.unseen for bag in bags))
 
 
-def _fit_bag(sample: Sample, tau: float, sizes: Ints, bag: Bag) -> tuple[Floats, Floats]:
+def _fit_bag(sample: BaggingSample, tau: float, sizes: Ints, bag: Bag) -> tuple[Floats, Floats]:
     """By size, the coefficients, and the predictions of the rows left out, with 0 for the rest."""
     own = sample.take(bag.rows)
     X = bag.basis.values(own.matrix).T

@@ -13,8 +13,8 @@ from qavg.core.loss import effective_rows, mean_loss, without_outliers
 from qavg.core.parallel.runner import Runner
 from qavg.ensemble.sizes import size_weights
 from qavg.ensemble.stacking import rows_in_tail, without_slivers
-from qavg.methods.hinges.bag_fits import Bag, BagFits, Sample, fit_bags
-from qavg.methods.hinges.basis import Surface
+from qavg.methods.hinges.bag_fits import Bag, BagFits, BaggingSample, fit_bags
+from qavg.methods.hinges.basis import BaggedSurface
 from qavg.methods.hinges.growth import grow
 
 _PARTS = 4  # of the rows, of which a bag leaves out one
@@ -29,7 +29,7 @@ _LOOK_BACK = 2  # sizes, over which the loss must have fallen for larger ones to
 _GAIN = 0.3  # by this share, over the root of the rows beyond the quantile: more than by chance
 
 
-class Effort(NamedTuple):
+class SearchSettings(NamedTuple):
     """How hard to search."""
 
     stream: int  # of random numbers
@@ -39,7 +39,7 @@ class Effort(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sizes:
+class SizeScores:
     """How the sizes of model fared at one quantile."""
 
     sizes: Ints
@@ -48,16 +48,18 @@ class Sizes:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bagged:
+class BaggedFit:
     """The average at m quantiles, on n rows."""
 
-    surface: Surface
+    surface: BaggedSurface
     left_out: Floats  # (m, n)
     unseen: Mask  # (bags, n): the rows that each bag left out
-    sizes: list[Sizes]  # by quantile
+    sizes: list[SizeScores]  # by quantile
 
 
-def bagged(sample: Sample, taus: list[float], effort: Effort, runner: Runner) -> Bagged:
+def bagged(
+    sample: BaggingSample, taus: list[float], effort: SearchSettings, runner: Runner
+) -> BaggedFit:
     """All quantiles share the bags and their regressors."""
     sizes = _sizes(effective_rows(sample.weights), effort.largest)
     windows = _windows(sample.blocks, effort, runner.random(effort.stream))
@@ -90,8 +92,8 @@ def bagged(sample: Sample, taus: list[float], effort: Effort, runner: Runner) ->
 
     by_bag = zip(*(average.coefs for average in averages), strict=True)
     bases = [bag.basis for bag in large_bags or small_bags]
-    return Bagged(
-        surface=Surface.trimmed(bases, [_stacked(coefs) for coefs in by_bag]),
+    return BaggedFit(
+        surface=BaggedSurface.trimmed(bases, [_stacked(coefs) for coefs in by_bag]),
         left_out=np.array([average.left_out for average in averages]),
         unseen=np.array([bag.unseen for bag in small_bags]),
         sizes=[average.sizes for average in averages],
@@ -104,7 +106,7 @@ def _stacked(coefs: Sequence[Floats]) -> Floats:
     return np.vstack([np.pad(coef, ((0, 0), (0, width - coef.shape[1]))) for coef in coefs])
 
 
-def _is_falling(sample: Sample, tau: float, left_out: Floats) -> bool:
+def _is_falling(sample: BaggingSample, tau: float, left_out: Floats) -> bool:
     loss = mean_loss(without_outliers(sample.y - left_out), tau, sample.weights)
     gain = _GAIN / math.sqrt(rows_in_tail(tau, sample.weights))
     return bool(loss[-1] < (1 - gain) * loss[-_LOOK_BACK - 1])
@@ -117,7 +119,7 @@ def _sizes(rows: float, largest: int) -> Ints:
     return np.unique(np.append(0, np.geomspace(1, top, count).round())).astype(np.int64)
 
 
-def _windows(blocks: Ints, effort: Effort, random: np.random.Generator) -> list[Ints]:
+def _windows(blocks: Ints, effort: SearchSettings, random: np.random.Generator) -> list[Ints]:
     """Each bag's rows: windows that go evenly round one random circle of blocks after another."""
     _, block = np.unique(blocks, return_inverse=True)
     count = block.max() + 1
@@ -134,21 +136,21 @@ def _windows(blocks: Ints, effort: Effort, random: np.random.Generator) -> list[
     return windows
 
 
-class _Average(NamedTuple):
+class _SizeAverage(NamedTuple):
     """At one quantile."""
 
     coefs: list[Floats]  # for each bag, one row
     left_out: Floats
-    sizes: Sizes
+    sizes: SizeScores
 
 
-def _average(sample: Sample, tau: float, sizes: Ints, fits: BagFits) -> _Average:
+def _average(sample: BaggingSample, tau: float, sizes: Ints, fits: BagFits) -> _SizeAverage:
     """Weigh the sizes by their left-out loss."""
     counts = sample.weights * effective_rows(sample.weights) / sample.weights.sum()
     resid = sample.y - fits.left_out
     weights = without_slivers(size_weights(without_outliers(resid), tau, counts))
-    return _Average(
+    return _SizeAverage(
         coefs=[weights[None] @ coef for coef in fits.coefs],
         left_out=weights @ fits.left_out,
-        sizes=Sizes(sizes=sizes, cv_loss=mean_loss(resid, tau, counts), weights=weights),
+        sizes=SizeScores(sizes=sizes, cv_loss=mean_loss(resid, tau, counts), weights=weights),
     )

@@ -18,7 +18,7 @@ stored("products")(Products)
 
 @stored("bag")
 @dataclass(frozen=True)
-class Basis:
+class HingeBasis:
     """The constant, and k products of hinges."""
 
     columns: Ints  # of the model matrix; `products.column` is a place among these
@@ -42,11 +42,11 @@ class Basis:
         has_column = (column >= 0) & (column < len(self.columns))
         return bool((has_parent & has_column).all())
 
-    def first(self, count: int) -> "Basis":
+    def first(self, count: int) -> "HingeBasis":
         """With only so many regressors, the constant included."""
         products = Products._make(field[: count - 1] for field in self.products)
         used, column = np.unique(products.column, return_inverse=True)
-        return Basis(self.columns[used], products._replace(column=ints(column)))
+        return HingeBasis(self.columns[used], products._replace(column=ints(column)))
 
     def values(self, matrix: Matrix) -> Floats:
         """(k + 1, n). Those of a row with a missing value mean nothing."""
@@ -61,7 +61,7 @@ class Basis:
         if n <= _BLOCK:
             return coef @ self.values(matrix)
         own = matrix.select(self.columns)
-        narrow = Basis(np.arange(len(self.columns)), self.products)
+        narrow = HingeBasis(np.arange(len(self.columns)), self.products)
         fitted = np.empty((len(coef), n))
         for start in range(0, n, _BLOCK):
             checkpoint()
@@ -72,17 +72,17 @@ class Basis:
 
 @stored("surface")
 @dataclass(frozen=True)
-class Surface:
+class BaggedSurface:
     """The mean of the bags' regressions, at m quantiles."""
 
-    bases: list[Basis]
+    bases: list[HingeBasis]
     coefs: list[Floats]  # for each basis, (m, k + 1)
 
     @staticmethod
-    def trimmed(bases: list[Basis], coefs: list[Floats]) -> "Surface":
+    def trimmed(bases: list[HingeBasis], coefs: list[Floats]) -> "BaggedSurface":
         """Without the later regressors, where only sizes of no weight have them."""
         counts = [int(np.flatnonzero(coef.any(axis=0)).max(initial=0)) + 1 for coef in coefs]
-        return Surface(
+        return BaggedSurface(
             [basis.first(count) for basis, count in zip(bases, counts, strict=True)],
             [coef[:, :count].copy() for coef, count in zip(coefs, counts, strict=True)],
         )
@@ -96,12 +96,13 @@ class Surface:
         """Those that it depends on."""
         return np.unique(np.concatenate([basis.columns for basis in self.bases]))
 
-    def among(self, columns: Ints) -> "Surface":
+    def among(self, columns: Ints) -> "BaggedSurface":
         """For a matrix of only these rising columns, which include its own."""
         bases = [
-            Basis(np.searchsorted(columns, basis.columns), basis.products) for basis in self.bases
+            HingeBasis(np.searchsorted(columns, basis.columns), basis.products)
+            for basis in self.bases
         ]
-        return Surface(bases, self.coefs)
+        return BaggedSurface(bases, self.coefs)
 
     def apply(self, matrix: Matrix, counted: Mask | None = None) -> Floats:
         """The (m, n) predictions. `counted` is (bags, n): for each row, the bags to average."""

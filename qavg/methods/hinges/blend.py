@@ -11,24 +11,24 @@ from qavg.core.stored import stored
 from qavg.data.matrix import Matrix
 from qavg.data.rows import Rows
 from qavg.ensemble.stacking import mix, stack_weights, trust, without_slivers
-from qavg.methods.hinges.basis import Surface
-from qavg.methods.hinges.bounds import Bounds, latent_quantile
+from qavg.methods.hinges.basis import BaggedSurface
+from qavg.methods.hinges.bounds import ResponseBounds, latent_quantile
 
 BORROWED = ["location-scale", "location"]
 
 
-class Parts(NamedTuple):
+class ForecastParts(NamedTuple):
     """What the forecast at one quantile is made of, on n rows."""
 
     direct: Floats  # (methods, n)
     centre: Floats  # (n,)
     scale: Floats  # (n,)
 
-    def take(self, rows: Ints) -> "Parts":
-        return Parts(self.direct[:, rows], self.centre[rows], self.scale[rows])
+    def take(self, rows: Ints) -> "ForecastParts":
+        return ForecastParts(self.direct[:, rows], self.centre[rows], self.scale[rows])
 
 
-class Contest(NamedTuple):
+class ValidationData(NamedTuple):
     """What forecasts of one quantile are judged on."""
 
     tau: float
@@ -36,7 +36,7 @@ class Contest(NamedTuple):
     weights: Floats  # (n,)
     odds: Floats  # of each forecast, before any row is seen
 
-    def take(self, rows: Ints) -> "Contest":
+    def take(self, rows: Ints) -> "ValidationData":
         return self._replace(y=self.y[rows], weights=self.weights[rows])
 
     def shares(self, left_out: Floats) -> Floats:
@@ -52,7 +52,7 @@ class Contest(NamedTuple):
 
 
 @stored("mixture")
-class Mixture(NamedTuple):
+class BlendWeights(NamedTuple):
     """How the parts are put together at one quantile."""
 
     scaled_step: float  # from the centre to the quantile, in scales
@@ -61,10 +61,12 @@ class Mixture(NamedTuple):
     shift: float = 0.0  # a mean of forecasts errs less than they do, and so is crossed too seldom
 
     @staticmethod
-    def of(left_out: Parts, contest: Contest, bounds: Bounds) -> "Mixture":
+    def of(
+        left_out: ForecastParts, contest: ValidationData, bounds: ResponseBounds
+    ) -> "BlendWeights":
         resid = contest.y - left_out.centre
         is_censored = bounds.censors(contest.y, contest.tau)
-        unweighted = Mixture(
+        unweighted = BlendWeights(
             scaled_step=latent_quantile(
                 resid / left_out.scale, is_censored, contest.tau, contest.weights
             ),
@@ -76,40 +78,40 @@ class Mixture(NamedTuple):
         )
         return mixture._replace(shift=contest.shift(mixture.apply(left_out, bounds)))
 
-    def forecasts(self, parts: Parts, bounds: Bounds) -> Floats:
+    def forecasts(self, parts: ForecastParts, bounds: ResponseBounds) -> Floats:
         """A row for each of the `weights`."""
         location_scale = parts.centre + self.scaled_step * parts.scale
         return bounds.clip(np.vstack([parts.direct, location_scale, parts.centre + self.step]))
 
-    def apply(self, parts: Parts, bounds: Bounds) -> Floats:
+    def apply(self, parts: ForecastParts, bounds: ResponseBounds) -> Floats:
         """Where all forecasts with a weight are at a bound, so is this, to the last bit."""
         mixed = mix(self.weights, self.forecasts(parts, bounds))
         return np.where(np.isin(mixed, bounds), mixed, bounds.clip(mixed + self.shift))
 
 
-class Unseen(NamedTuple):
+class OutOfBag(NamedTuple):
     """For each bag and each of some training rows, whether the bag left the row out."""
 
     by_direct: Mask
     by_scale: Mask
 
-    def half(self, parity: int) -> "Unseen":
+    def half(self, parity: int) -> "OutOfBag":
         """Of each row's bags, every other one."""
-        return Unseen._make(mask & (mask.cumsum(axis=0) % 2 == parity) for mask in self)
+        return OutOfBag._make(mask & (mask.cumsum(axis=0) % 2 == parity) for mask in self)
 
 
 @stored("blend", shared=True)
 @dataclass(frozen=True, kw_only=True)
 class Blend:
-    """A `Joint` at k quantiles. The direct forecasts have those, and then the median."""
+    """A `JointRule` at k quantiles. The direct forecasts have those, and then the median."""
 
-    surface: Surface
+    surface: BaggedSurface
     planes: Floats  # (other methods, k + 1, p)
     centre_weights: Floats  # of the direct medians
-    scale: Surface  # on the columns, and then the centre
+    scale: BaggedSurface  # on the columns, and then the centre
     least_scale: float
-    mixtures: list[Mixture]  # by quantile
-    bounds: Bounds
+    mixtures: list[BlendWeights]  # by quantile
+    bounds: ResponseBounds
 
     @property
     def nbytes(self) -> int:
@@ -119,7 +121,7 @@ class Blend:
         each = zip(self.mixtures, self.parts(rows.matrix), strict=True)
         return np.array([mixture.apply(parts, self.bounds) for mixture, parts in each])
 
-    def parts(self, matrix: Matrix, unseen: Unseen | None = None) -> list[Parts]:
+    def parts(self, matrix: Matrix, unseen: OutOfBag | None = None) -> list[ForecastParts]:
         """By quantile. With `unseen`, a row gets only the bags that left it out."""
         by_direct, by_scale = unseen or (None, None)
         bent = self.surface.apply(matrix, by_direct)
@@ -127,7 +129,9 @@ class Blend:
         centre = self.centre_weights @ direct[:, -1]
         scale = self.scale.apply(matrix.beside(centre[:, None]), by_scale)[0]
         scale = np.maximum(scale, self.least_scale)
-        return [Parts(direct[:, place], centre, scale) for place in range(len(self.mixtures))]
+        return [
+            ForecastParts(direct[:, place], centre, scale) for place in range(len(self.mixtures))
+        ]
 
     def narrowed(self) -> "Narrowed":
         """The same on only the columns that it depends on, of perhaps thousands."""

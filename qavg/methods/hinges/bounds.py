@@ -14,20 +14,20 @@ _ATOM_SHARE = 0.02
 
 
 @stored("bounds")
-class Bounds(NamedTuple):
+class ResponseBounds(NamedTuple):
     """No prediction lies outside."""
 
     low: float
     high: float
 
     @staticmethod
-    def of(y: Floats) -> "Bounds":
+    def of(y: Floats) -> "ResponseBounds":
         """Beyond the range; or at its end, if responses pile up there as counts do at 0."""
         margin = _MARGIN * np.ptp(y)
         atom = max(_ATOM_ROWS, _ATOM_SHARE * len(y))
         low = y.min() - (0.0 if np.sum(y == y.min()) >= atom else margin)
         high = y.max() + (0.0 if np.sum(y == y.max()) >= atom else margin)
-        return Bounds(float(low), float(high))
+        return ResponseBounds(float(low), float(high))
 
     def clip(self, values: Floats) -> Floats:
         return np.clip(values, self.low, self.high)

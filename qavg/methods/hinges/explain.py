@@ -15,7 +15,7 @@ from qavg.data.rows import Rows
 from qavg.exceptions import ArgumentError
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
-from qavg.methods.hinges.blend import Parts, Unseen
+from qavg.methods.hinges.blend import ForecastParts, OutOfBag
 from qavg.methods.hinges.fit import HingesFit
 from qavg.results.weighted import importance_table
 
@@ -36,16 +36,16 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     contest = fit.contest.take(places)
     narrow = fit.blend.narrowed()
     X = design.matrix.take(fit.judged.rows[places]).dense(narrow.columns)
-    unseen = Unseen._make(mask[:, places] for mask in fit.judged.unseen)
+    unseen = OutOfBag._make(mask[:, places] for mask in fit.judged.unseen)
 
-    def parts_at(values: Floats) -> Parts:
+    def parts_at(values: Floats) -> ForecastParts:
         return narrow.blend.parts(DenseMatrix(values), unseen)[fit.place]
 
     # A linear method has left-out predictions only of the rows as they are; this carries them over.
     left_out = fit.left_out.take(places)
     gaps = [own - again for own, again in zip(left_out, parts_at(X), strict=True)]
 
-    def loss_of(parts: Parts) -> float:
+    def loss_of(parts: ForecastParts) -> float:
         predictions = fit.mixture.apply(parts, fit.blend.bounds)
         return float(mean_loss(contest.y - predictions, fit.tau, contest.weights))
 
@@ -56,7 +56,7 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
         swapped = X.copy(order="F")
         swapped[:, own] = X[np.ix_(others, own)]
         moved = zip(parts_at(swapped), gaps, strict=True)
-        return loss_of(Parts._make(part + gap for part, gap in moved))
+        return loss_of(ForecastParts._make(part + gap for part, gap in moved))
 
     without = np.array(list(runner.map(loss_without, design.terms, "terms")))
     names = [term.name for term in design.terms]
@@ -70,7 +70,7 @@ def _drawn(fit: HingesFit, most: int) -> Ints:
     return np.arange(count) * n // count
 
 
-class _Axis(NamedTuple):
+class _TermGrid(NamedTuple):
     """Values of a term, each with a row of the design that has it."""
 
     values: pd.Index
@@ -113,7 +113,7 @@ def _with_variable_of(design: Design, row: int, variable: str, sample: Design) -
     return design.recipe.apply(table)
 
 
-def _axis(design: Design, term: Term) -> _Axis:
+def _axis(design: Design, term: Term) -> _TermGrid:
     """Every value of a factor or of a term with few; else values evenly spaced in rank."""
     values = _values(design, term)
     codes, distinct = pd.factorize(values, sort=True)
@@ -122,10 +122,10 @@ def _axis(design: Design, term: Term) -> _Axis:
     first_rows = known[np.unique(codes, return_index=True)[1]]
     index = pd.Index(distinct, name=values.name)
     if len(index) <= _POINTS or not pd.api.types.is_numeric_dtype(index):
-        return _Axis(index, first_rows)
+        return _TermGrid(index, first_rows)
     ranks = np.linspace(0, len(codes) - 1, _POINTS).round().astype(int)
     shown = np.unique(np.sort(codes)[ranks])
-    return _Axis(index[shown], first_rows[shown])
+    return _TermGrid(index[shown], first_rows[shown])
 
 
 def axis_name(design: Design, term: Term) -> str | None:

@@ -12,9 +12,9 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros, weighted_spread
-from qavg.methods.hinges.basis import Basis
+from qavg.methods.hinges.basis import HingeBasis
 from qavg.solver.compile import floats, ints
-from qavg.solver.hinges import Pool, Products, Span, multiply, select_forward
+from qavg.solver.hinges import CandidatePool, Products, SelectedBasis, multiply, select_forward
 
 # The search. The manual's benchmark says on which data these were settled; they matter little.
 _DRAWN = 200  # hinges, anew for each size of model
@@ -37,11 +37,13 @@ _CORRELATION_DIGITS = 8  # so that rounding does not order equal ones
 
 def grow(
     matrix: Matrix, y: Floats, weights: Floats, sizes: Ints, random: np.random.Generator
-) -> Basis:
+) -> HingeBasis:
     """Up to ``sizes[-1]`` regressors, the most useful first. The rows must be in random order."""
     target = _winsorised(y)
     columns = _promising(matrix, target, weights)
-    model = _Model(_Columns.of(floats(matrix.dense(columns).T)), target, weights, sizes[-1])
+    model = _ForwardRegression(
+        _VaryingColumns.of(floats(matrix.dense(columns).T)), target, weights, sizes[-1]
+    )
     for size in sizes:
         checkpoint()
         if len(columns) and size > model.size:
@@ -76,7 +78,7 @@ def _promising(matrix: Matrix, y: Floats, weights: Floats) -> Ints:
     return varying[np.sort(strongest[:_MOST_COLUMNS])]
 
 
-class _Columns(NamedTuple):
+class _VaryingColumns(NamedTuple):
     """p columns, none constant, on n rows.
 
     A regressor's knot and direction are both read off rows. So it is the same in any units, even
@@ -88,7 +90,7 @@ class _Columns(NamedTuple):
     lines: Products  # each column as it is, from 0 at one end of its range to 1 at the other
 
     @staticmethod
-    def of(Xt: Floats) -> "_Columns":
+    def of(Xt: Floats) -> "_VaryingColumns":
         p = len(Xt)
         second = Xt[np.arange(p), np.argmax(Xt != Xt[:, :1], axis=1)]
         rises = second > Xt[:, 0]
@@ -100,7 +102,7 @@ class _Columns(NamedTuple):
             floor=np.full(p, -_UNLIMITED),
             limit=np.full(p, _UNLIMITED),
         )
-        return _Columns(Xt, second, lines)
+        return _VaryingColumns(Xt, second, lines)
 
     def hinges(self, parent: Ints, column: Ints, random: np.random.Generator) -> Products:
         """Each bends at one random row, and rises toward another. That of a dummy is a dummy."""
@@ -117,10 +119,10 @@ class _Columns(NamedTuple):
         )
 
 
-class _Model:
+class _ForwardRegression:
     """A weighted least squares fit that grows. All its values are times the root of the weights."""
 
-    def __init__(self, columns: _Columns, y: Floats, weights: Floats, room: int) -> None:
+    def __init__(self, columns: _VaryingColumns, y: Floats, weights: Floats, room: int) -> None:
         n = len(y)
         self.size = 0  # without the constant
         self._columns = columns
@@ -131,7 +133,7 @@ class _Model:
         orthonormal = np.empty((room + 1, n))
         orthonormal[0] = root
         resid = root * (y - root**2 @ y)
-        self._span = Span(orthonormal, resid, least_gain=_EXACT_FIT * float(resid @ resid))
+        self._span = SelectedBasis(orthonormal, resid, least_gain=_EXACT_FIT * float(resid @ resid))
         # The pool has the columns themselves, and then hinges, which each round replaces.
         p = len(columns.Xt)
         self._pool = np.empty((p + _DRAWN, n))
@@ -147,7 +149,7 @@ class _Model:
         least = max(_LEAST_SUPPORT, _LEAST_SUPPORT_SHARE * self._pool.shape[1])
         bends = (support >= least) & (support <= self._pool.shape[1] - _LEAST_FLAT)
         coordinates = self._pool @ self._span.orthonormal[: self.size + 1].T
-        pool = Pool(
+        pool = CandidatePool(
             values=self._pool,
             spanned=np.einsum("ij,ij->i", coordinates, coordinates),
             merit=np.append(np.full(p, _STRAIGHT_MERIT), bends),
@@ -164,13 +166,13 @@ class _Model:
         self._factors[new + 1] = self._factors[self._products.parent[new]] + 1
         self.size += len(chosen)
 
-    def basis(self, places: Ints) -> Basis:
+    def basis(self, places: Ints) -> HingeBasis:
         """What was chosen, for a matrix that has the columns at these places."""
         products = Products._make(field[: self.size].copy() for field in self._products)
         largest = (self._values[1 : self.size + 1] / self._values[0]).max(axis=1)
         floor = np.maximum(products.floor, -_MARGIN)
         bounded = products._replace(floor=floor, limit=(1 + _MARGIN) * largest)
-        return Basis(places, bounded).first(self.size + 1)
+        return HingeBasis(places, bounded).first(self.size + 1)
 
     def _draw(self, random: np.random.Generator) -> Products:
         column = random.integers(len(self._columns.Xt), size=_DRAWN)

@@ -17,7 +17,7 @@ from qavg.methods.hinges import explain, pictures
 from qavg.methods.hinges.algorithm import Hinges
 from qavg.methods.hinges.fit import HingesFit
 from qavg.results import plots
-from qavg.results.about import Choice
+from qavg.results.about import TermSelector
 from qavg.results.base import Tables
 from qavg.results.mixture import MixtureResult
 from qavg.results.model import Facts, Model
@@ -35,7 +35,7 @@ BORROWED_NOTE = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BentResult(MixtureResult):
+class NonlinearResult(MixtureResult):
     """A mixture that may bend, and so explains itself term by term."""
 
     _model: Model[Hinges, HingesFit]
@@ -79,7 +79,7 @@ class BentResult(MixtureResult):
         return [design.terms[design.find_terms(option, name)[0]] for name in checks.names(names)]
 
     def _plot_effects(
-        self, fits: Sequence["BentResult"], ax: "plots.Panels | None", names: Names | None
+        self, fits: Sequence["NonlinearResult"], ax: "plots.Panels | None", names: Names | None
     ) -> plots.Grid:
         if names is None:
             room = _PANELS if ax is None else np.size(np.asarray(ax, object))
@@ -119,7 +119,7 @@ def _percentages(importance: pd.DataFrame) -> pd.Series:
     return (rise.round(1) + 0.0).map("{:.1f}%".format)  # adding 0 turns -0.0 into 0.0
 
 
-def _most_important(fits: Sequence[BentResult], design: Design) -> Iterator[str]:
+def _most_important(fits: Sequence[NonlinearResult], design: Design) -> Iterator[str]:
     """The terms that can be drawn, with one for each variable."""
     terms = {term.name: term for term in design.terms}
     taken: set[str | None] = {None}
@@ -130,12 +130,12 @@ def _most_important(fits: Sequence[BentResult], design: Design) -> Iterator[str]
             yield name
 
 
-def _total_importance(fits: Sequence[BentResult]) -> pd.Series:
+def _total_importance(fits: Sequence[NonlinearResult]) -> pd.Series:
     return pd.concat([fit.importance()["importance"] for fit in fits], axis=1).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HingesResult(BentResult):
+class HingesResult(NonlinearResult):
     """An average of quantile regressions on hinges and their products."""
 
     @property
@@ -162,7 +162,7 @@ class HingesResult(BentResult):
         return self._plot_effects(fits, ax, None)
 
     def _plot_terms(
-        self, fits: Sequence["HingesResult"], ax: "plots.Panels | None", terms: Choice | None
+        self, fits: Sequence["HingesResult"], ax: "plots.Panels | None", terms: TermSelector | None
     ) -> plots.Grid:
         return self._plot_effects(fits, ax, None if terms is None else checks.names(terms))
 

@@ -11,30 +11,30 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.core.types import Criterion
 from qavg.data.design import Design
-from qavg.data.within import Within
-from qavg.ensemble.candidates import CandidateSet, Member, Terms, require_room, supported
-from qavg.ensemble.criteria import CROSS_VALIDATED, Evidence, Weighing
-from qavg.ensemble.fits import Fits, fit_all
+from qavg.data.within import WithinTransform
+from qavg.ensemble.candidates import AveragedModel, CandidateOptions, Terms, require_room, supported
+from qavg.ensemble.criteria import CROSS_VALIDATED, CriterionInputs, ModelWeights
+from qavg.ensemble.fits import CandidateFits, fit_all
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
 from qavg.methods.jma.cross_fitting import cross_fitted
 from qavg.results.method import LinearFit, Method
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 
 
 def jackknife_average(
     design: Design, tau: float, models: list[Terms], folds: Folds, jma: "Averaging[A]"
-) -> tuple[Plane, "Average"]:
+) -> tuple[LinearPredictor, "ModelAverage"]:
     """Weigh the approximating models (2.5) by how their average predicts left-out rows."""
     require_room(len(models), design, "Use fewer candidates, or screen(then='jma').")
 
     # Each model's estimator (2.6), and its jackknife estimators if the criterion needs them.
     fits = jma.fit_models(design, tau, models, folds if jma.is_validated else None)
     entries = folds.rows if jma.is_validated else folds.rows[:0]
-    evidence = Evidence(
+    evidence = CriterionInputs(
         tau=tau,
         counts=design.counts,
         loss=fits.loss,
-        size=fits.rank if design.effects is None else fits.rank - Within(design).rank,
+        size=fits.rank if design.effects is None else fits.rank - WithinTransform(design).rank,
         resid=lambda some: design.y - design.matrix.times(fits.coef[some]),
         left_out=design.y[entries] - fits.left_out,
         left_out_counts=design.counts[entries],
@@ -43,26 +43,28 @@ def jackknife_average(
 
     # The weights (2.11) that minimise CV(w) (2.10), a linear programme. Or those of the QRIC
     # (3.6), or of one of the paper's rivals.
-    weighing = Weighing.by(jma.criterion, evidence)
+    weighing = ModelWeights.by(jma.criterion, evidence)
 
     # The JMA estimator (2.12).
-    plane = Plane(weighing.weights @ fits.coef)
-    return plane, Average(models=models, weighing=weighing, folds=folds, left_out=fits.left_out)
+    plane = LinearPredictor(weighing.weights @ fits.coef)
+    return plane, ModelAverage(
+        models=models, weighing=weighing, folds=folds, left_out=fits.left_out
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
-class Average:
+class ModelAverage:
     """m models, and how they were weighed."""
 
     models: list[Terms]
-    weighing: Weighing
+    weighing: ModelWeights
     folds: Folds
     left_out: Floats  # (m, entries of the folds); empty unless the criterion needed them
 
 
 @dataclass(frozen=True, kw_only=True)
 class AverageFit(LinearFit):
-    average: Average
+    average: ModelAverage
 
 
 A = TypeVar("A", bound=AverageFit)
@@ -81,7 +83,7 @@ class Averaging(Method[A]):
 
     def fit_models(
         self, design: Design, tau: float, models: list[Terms], folds: Folds | None
-    ) -> Fits:
+    ) -> CandidateFits:
         return fit_all(design, tau, [design.columns(terms) for terms in models], folds, self.runner)
 
     def left_out_by_model(self, design: Design, fit: AverageFit) -> Floats:
@@ -103,14 +105,16 @@ class Averaging(Method[A]):
         average = fit.average
         return cross_fitted(design, fit.tau, self.criterion, average.folds, average.left_out)
 
-    def members(self, fit: A) -> list[Member]:
+    def members(self, fit: A) -> list[AveragedModel]:
         weights = fit.average.weighing.weights
-        return [Member(weights[m], list(fit.average.models[m])) for m in np.flatnonzero(weights)]
+        return [
+            AveragedModel(weights[m], list(fit.average.models[m])) for m in np.flatnonzero(weights)
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)
 class JMA(Averaging[AverageFit]):
-    candidates: CandidateSet
+    candidates: CandidateOptions
     title = "Quantile Model Averaging"
 
     def fit(self, design: Design, tau: float) -> AverageFit:

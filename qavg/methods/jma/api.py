@@ -24,11 +24,11 @@ from qavg.core.types import (
 from qavg.data.build import build
 from qavg.data.calls import entry_point
 from qavg.data.within import with_absorbed
-from qavg.ensemble.candidates import CandidateSet
+from qavg.ensemble.candidates import CandidateOptions
 from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run
+from qavg.methods.common import CommonOptions, run
 from qavg.methods.jma.algorithm import JMA
 from qavg.methods.jma.result import JMAResult
 from qavg.results.many import MultiResult
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _JMAKeywords(ModelKeywords, total=False):
     models: Models
     order: Order
     criterion: QuantileCriterion
@@ -48,11 +48,11 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def jma(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_JMAKeywords]"
 ) -> JMAResult: ...
 @overload
 def jma(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_JMAKeywords]"
 ) -> MultiResult[JMAResult]: ...
 @entry_point
 def jma(
@@ -123,7 +123,7 @@ def jma(
     >>> list(fit.model_weights.index)
     ['1', 'educ', 'educ + tenure']
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,
@@ -137,7 +137,7 @@ def jma(
         progress=progress,
     )
     method = JMA(
-        candidates=CandidateSet(models=models, order=order, keep=checks.names(keep)),
+        candidates=CandidateOptions(models=models, order=order, keep=checks.names(keep)),
         criterion=checks.choice("criterion", criterion, FOR_QUANTILES),
         cv=check_cv(cv),
         runner=options.runner,

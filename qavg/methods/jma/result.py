@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.core.arrays import Floats
 from qavg.core.loss import mean_loss
 from qavg.ensemble.candidates import describe
-from qavg.ensemble.criteria import Weighing, jackknife_weights
+from qavg.ensemble.criteria import ModelWeights, jackknife_weights
 from qavg.methods.jma.algorithm import AverageFit, Averaging
 from qavg.results import plots
 from qavg.results.base import LinearResult
@@ -58,7 +58,7 @@ class JMAResult(LinearResult, WeightedResult):
         return float(mean_loss(weights @ left_out_resid, self.tau, counts))
 
     @property
-    def _weighing(self) -> Weighing:
+    def _weighing(self) -> ModelWeights:
         return self._model.fit.average.weighing
 
     def _described(self) -> pd.DataFrame:

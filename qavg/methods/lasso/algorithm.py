@@ -17,9 +17,9 @@ from qavg.data.optional import SelectionReader
 from qavg.ensemble.cost import check_refits, quick_folds, seconds_to_refit
 from qavg.ensemble.criteria import extended_bic, least_left_out_loss, path_length
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
-from qavg.methods.lasso.path import Path
+from qavg.methods.lasso.path import LassoPath
 from qavg.results.method import Method
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 from qavg.results.selection import SelectionFit
 
 _SHARES = np.geomspace(1, 1e-3, 100)  # the path, as shares of the least alpha that selects nothing
@@ -29,7 +29,7 @@ _FOLDS = 5  # that choose alpha, by default
 _FOLDS_A_PIECE = 25  # at one alpha, a fold is too little work to have a piece of its own
 
 
-def lasso_path(design: Design, tau: float, lasso: "Penalised") -> "LassoFit":
+def lasso_path(design: Design, tau: float, lasso: "Lasso") -> "LassoFit":
     """Lower alpha step by step, and take the step with the least EBIC or left-out loss."""
     path = lasso.start(design, tau)
     alphas, coefs = _descend(design, path, lasso)
@@ -59,7 +59,7 @@ def lasso_path(design: Design, tau: float, lasso: "Penalised") -> "LassoFit":
     entered = design.shown_of(in_model.any(axis=0))
     return LassoFit(
         tau=tau,
-        rule=Plane(coefs[best].copy()),
+        rule=LinearPredictor(coefs[best].copy()),
         chosen=design.terms_of(in_model[best]),
         alpha=float(alphas[best]),
         alphas=alphas,
@@ -72,7 +72,7 @@ def lasso_path(design: Design, tau: float, lasso: "Penalised") -> "LassoFit":
     )
 
 
-def _descend(design: Design, path: Path, lasso: "Penalised") -> tuple[Floats, Floats]:
+def _descend(design: Design, path: LassoPath, lasso: "Lasso") -> tuple[Floats, Floats]:
     """The falling alphas of the path, and their (alphas, p) coefficients."""
     alphas = np.unique(path.top() * _SHARES)[::-1]
     most: float
@@ -107,7 +107,7 @@ class LassoFit(SelectionFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Penalised(Method[LassoFit]):
+class Lasso(Method[LassoFit]):
     alpha: Alpha
     standardize: bool
     penalty: Penalty
@@ -130,9 +130,9 @@ class Penalised(Method[LassoFit]):
         check_refits(design, folds, 1)
         return LeftOut(folds, self.predict_folds(design, fit.tau, np.array([fit.alpha]), folds)[0])
 
-    def start(self, design: Design, tau: float) -> Path:
+    def start(self, design: Design, tau: float) -> LassoPath:
         free = design.columns(design.find_terms("keep", self.keep))
-        return Path(design, tau, free, self.standardize)
+        return LassoPath(design, tau, free, self.standardize)
 
     def predict_folds(self, design: Design, tau: float, alphas: Floats, folds: Folds) -> Floats:
         """The (alphas, entries) left-out predictions."""

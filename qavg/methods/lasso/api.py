@@ -26,8 +26,8 @@ from qavg.data.within import with_absorbed
 from qavg.ensemble.folds import check_cv
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run
-from qavg.methods.lasso.algorithm import Penalised
+from qavg.methods.common import CommonOptions, run
+from qavg.methods.lasso.algorithm import Lasso
 from qavg.methods.lasso.result import LassoResult
 from qavg.results.many import MultiResult
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _LassoKeywords(ModelKeywords, total=False):
     alpha: Alpha
     standardize: bool
     penalty: Penalty
@@ -47,11 +47,14 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def lasso(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile = ...,
+    **options: "Unpack[_LassoKeywords]",
 ) -> LassoResult: ...
 @overload
 def lasso(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_LassoKeywords]"
 ) -> MultiResult[LassoResult]: ...
 @entry_point
 def lasso(
@@ -126,7 +129,7 @@ def lasso(
     >>> lasso(y, X, penalty="predictors").selected
     ['x8']
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,
@@ -143,7 +146,7 @@ def lasso(
         checks.unused("when alpha is a number", max_size=max_size is not None)
     elif not isinstance(alpha, str) or alpha not in ("ebic", "cv"):
         raise ArgumentError(f"alpha must be 'ebic', 'cv' or a number from 0, not {alpha!r}.")
-    method = Penalised(
+    method = Lasso(
         alpha=alpha,
         standardize=checks.flag("standardize", standardize),
         penalty=checks.choice("penalty", penalty, get_args(Penalty)),

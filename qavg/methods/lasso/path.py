@@ -10,14 +10,14 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import SparseColumns, weighted_spread
 from qavg.solver.compile import ints
-from qavg.solver.lasso import ActiveSet, Lasso
+from qavg.solver.lasso import ActiveSet, DenseLasso
 from qavg.solver.sparse.lasso import SparseLasso
 
 _COPIES = 3  # of the model matrix: shifted, as the solver takes it, and centred
 _CLEARLY_ABOVE = 1 + 1e-6  # at the bound itself, the rule for ties could let a column in
 
 
-class Path:
+class LassoPath:
     """The `free` columns have no penalty."""
 
     def __init__(self, design: Design, tau: float, free: list[int], standardize: bool) -> None:
@@ -42,7 +42,7 @@ class Path:
         else:
             design.require_copies(_COPIES, "The lasso")
             X = design.matrix.dense() - self._origin
-            self._solver = Lasso(X, design.y, tau, ints(free))
+            self._solver = DenseLasso(X, design.y, tau, ints(free))
             self._spread = partial(_spread, X)
         self.use(design.counts)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from qavg.methods.lasso.algorithm import LassoFit, Penalised
+from qavg.methods.lasso.algorithm import Lasso, LassoFit
 from qavg.results import plots
 from qavg.results.model import Facts, Model
 from qavg.results.selection import SelectionResult
@@ -20,7 +20,7 @@ _NAMED = 10  # lines in a plot; matplotlib has no more colours
 class LassoResult(SelectionResult):
     """An L1-penalised quantile regression. `objective` leaves out the penalty."""
 
-    _model: Model[Penalised, LassoFit]
+    _model: Model[Lasso, LassoFit]
 
     @property
     def alpha(self) -> float:

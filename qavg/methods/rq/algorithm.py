@@ -24,14 +24,14 @@ from qavg.exceptions import DataError, RankWarning, _warn
 from qavg.inference import dependence, kernels, refits, sandwich
 from qavg.inference.assumptions import fails_with_groups
 from qavg.inference.bootstrap import Statistic
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.groups import small_groups
 from qavg.inference.leverage import Leverage
-from qavg.inference.problem import Orthonormal, Problem, Request
-from qavg.inference.short_panels import Bias, ShortPanel, in_a_long_tail
-from qavg.methods.rq.regression import Estimator, RegressionFit
+from qavg.inference.problem import CovarianceOptions, SolvedRegression, WeightedQR
+from qavg.inference.short_panels import IncidentalBias, ShortPanel, in_a_long_tail
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
 from qavg.results.model import Model
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 from qavg.solver.fit import is_large
 from qavg.solver.simplex import NO_HINT, Solution
 
@@ -40,7 +40,7 @@ _CLOSE = 0.15  # on large data, a quantile further from the last gains nothing f
 _QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
 _ROWS_FOR_NID = 20  # times tau (1 - tau), for each coefficient
 _FEW_CROSSINGS = 0.001  # of the rows
-_SANDWICHES: dict[ErrorKind, Callable[[Problem, Request], Spread]] = {
+_SANDWICHES: dict[ErrorKind, Callable[[SolvedRegression, CovarianceOptions], Covariance]] = {
     "auto": sandwich.adaptive,
     "iid": sandwich.iid,
     "nid": sandwich.nid,
@@ -95,14 +95,14 @@ class RQFit(RegressionFit):
 
     @staticmethod
     def of(tau: float, solution: Solution) -> "RQFit":
-        plane = Plane(solution.coef)
+        plane = LinearPredictor(solution.coef)
         return RQFit(
             tau=tau, rule=plane, kept=solution.kept, resid=solution.resid, solution=solution
         )
 
-    def problem(self, design: Design, decomposition: Orthonormal | None = None) -> Problem:
+    def problem(self, design: Design, decomposition: WeightedQR | None = None) -> SolvedRegression:
         matrix = design.matrix
-        return Problem(
+        return SolvedRegression(
             matrix=matrix if self.kept.all() else matrix.select(np.flatnonzero(self.kept)),
             y=design.y,
             weights=design.weights,
@@ -114,7 +114,7 @@ class RQFit(RegressionFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RQ(Estimator[RQFit]):
+class RQ(RegressionEstimator[RQFit]):
     used: Mask | None = None  # the columns to fit, if a factor absorbs others
     title = "Quantile Regression"
 
@@ -136,7 +136,7 @@ class RQ(Estimator[RQFit]):
             return partial(refits.wild, problem, refits.wild_sizes(problem, self.request))
         return partial(refits.reweighted, problem)
 
-    def sandwich(self, design: Design, fit: RQFit, leverage: Leverage) -> Spread:
+    def sandwich(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance:
         problem = fit.problem(design, leverage.orthonormal)
         request = self.request
         if request.kind == "hac":
@@ -151,7 +151,7 @@ class RQ(Estimator[RQFit]):
             )
         return spread
 
-    def nid(self, design: Design, fit: RQFit, leverage: Leverage) -> Spread | None:
+    def nid(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance | None:
         """Not where the neighbouring fits are noisy or cross: small gaps give huge densities."""
         near = design.effective_rows * fit.tau * (1 - fit.tau)
         if near < _ROWS_FOR_NID * fit.kept.sum():
@@ -162,7 +162,7 @@ class RQ(Estimator[RQFit]):
             return None
         return sandwich.nid_with(problem, density, self.request)
 
-    def bias(self, design: Design, fit: RQFit) -> Bias | None:
+    def bias(self, design: Design, fit: RQFit) -> IncidentalBias | None:
         """A dummy for each of many small groups biases the slopes as fixed effects do."""
         groups = small_groups(design)
         if groups is None:

@@ -29,12 +29,12 @@ from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
 from qavg.inference.forgetting import check_request, require_effective_rows
-from qavg.inference.problem import DEFAULT_DRAWS, GROUPED_KINDS, Request
-from qavg.methods.common import Options
-from qavg.methods.rq.call import Call
+from qavg.inference.problem import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
+from qavg.methods.common import CommonOptions
+from qavg.methods.rq.call import RQCall
 from qavg.methods.rq.process.result import ProcessResult
 from qavg.methods.rq.result import RQResult
-from qavg.methods.rq.survey import Survey, check_replicates
+from qavg.methods.rq.survey import SurveyOptions, check_replicates
 from qavg.results.many import MultiResult
 from qavg.solver.fit import Route
 
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _RQKeywords(ModelKeywords, total=False):
     se: ErrorKind
     method: Solver
     cluster: NameOrValues | None
@@ -60,15 +60,15 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def rq(
-    formula: FormulaOrResponse, data: Table, tau: Literal["all"], **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Literal["all"], **options: "Unpack[_RQKeywords]"
 ) -> ProcessResult: ...
 @overload
 def rq(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_RQKeywords]"
 ) -> RQResult: ...
 @overload
 def rq(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_RQKeywords]"
 ) -> MultiResult[RQResult]: ...
 @entry_point
 def rq(
@@ -202,7 +202,7 @@ def rq(
     >>> fit.params.round(4).to_dict()
     {'Intercept': 81.4822, 'income': 0.5602}
     """
-    options = Options(
+    options = CommonOptions(
         weights=weights,
         freq_weights=freq_weights,
         half_life=half_life,
@@ -216,12 +216,12 @@ def rq(
     )
     is_all = isinstance(tau, str) and tau == "all"
     levels = [] if is_all else checks.quantiles(tau)
-    survey = Survey(cluster, strata, replicates, replicate_scale)
+    survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(formula, data, options, takes_smooths=True)
     route = check_route(method)
     if cluster is None and se not in GROUPED_KINDS:  # they are those of the effects
         design = replace(design, clusters=None)
-    request = Request(
+    request = CovarianceOptions(
         kind=se,
         bandwidth=bandwidth,
         kernel=kernel,
@@ -240,7 +240,7 @@ def rq(
     check_request(design, request)
     check_replicates(design, request)
     require_effective_rows(design, design.width)
-    call = Call(
+    call = RQCall(
         design=design,
         route=route,
         request=request,

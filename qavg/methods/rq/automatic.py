@@ -16,12 +16,12 @@ from qavg.data.design import Design
 from qavg.exceptions import InferenceError
 from qavg.inference import ties
 from qavg.inference.clustered import clustered
-from qavg.inference.covariance import DenseRoot, Spread
-from qavg.inference.intervals import Adjustment
+from qavg.inference.covariance import Covariance, DenseRoot
+from qavg.inference.intervals import IntervalAdjustment
 from qavg.inference.schemes import scheme_of
-from qavg.inference.short_panels import Bias
-from qavg.methods.rq.choice import Choice
-from qavg.methods.rq.regression import Estimator, RegressionFit
+from qavg.inference.short_panels import IncidentalBias
+from qavg.methods.rq.choice import CovarianceChoice
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
 
 _DF_FACTOR = 7  # in `degrees_of_freedom`, from simulations
 _MOST_VARIANCE = 0.25  # tau (1 - tau) at the median
@@ -33,13 +33,13 @@ _NEAR_A_JUMP = 3  # standard errors of the share of rows below the quantile
 _JITTER_STREAM = 2**30  # apart from those of the draws
 
 
-def automatic(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread:
+def automatic(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
     if design.observations * min(fit.tau, 1 - fit.tau) < 1 - _WHOLE:
         raise InferenceError(
             f"{design.observations:,} rows are too few to have one beyond tau={fit.tau:g}, so "
             "nothing bounds that quantile. Fit one that is less extreme."
         )
-    choice = Choice(method, design, fit)
+    choice = CovarianceChoice(method, design, fit)
     nid = method.nid(design, fit, choice.leverage) if choice.allows_nid else None
     if nid is None:
         return _adjusted(choice)
@@ -60,7 +60,7 @@ def degrees_of_freedom(rows: Floats, units: Floats, tau: float) -> Floats:
     return np.asarray(np.ceil(np.min(bounds, axis=0).round(_DF_DIGITS)))
 
 
-def _adjusted(choice: Choice) -> Spread:
+def _adjusted(choice: CovarianceChoice) -> Covariance:
     """The bootstrap or a sandwich, with each coefficient's degrees of freedom and bias."""
     leverage = choice.leverage
     sampling = choice.sampling
@@ -89,10 +89,10 @@ def _adjusted(choice: Choice) -> Spread:
 
     bias = choice.method.bias(design, fit)
     if bias is None:
-        bias = Bias(np.zeros(len(coef)), 1.0)
+        bias = IncidentalBias(np.zeros(len(coef)), 1.0)
     else:
         notes.append("Intervals and p-values allow for the bias of short groups' effects.")
-    adjustment = Adjustment(
+    adjustment = IntervalAdjustment(
         df=np.clip(df, 1, spread.df),
         bias=bias.size + coef - rival,
         widening=bias.widening,
@@ -103,7 +103,9 @@ def _adjusted(choice: Choice) -> Spread:
     return clustered(spread, design, sampling.clusters, leverage.lone(choice.whole_units))
 
 
-def _estimate(choice: Choice, design: Design, fit: RegressionFit) -> tuple[Spread, Floats | None]:
+def _estimate(
+    choice: CovarianceChoice, design: Design, fit: RegressionFit
+) -> tuple[Covariance, Floats | None]:
     """The chosen covariance of a fit to the choice's rows, and any (draws, k) coefficients."""
     method = choice.method
     request = method.request
@@ -121,7 +123,7 @@ def _estimate(choice: Choice, design: Design, fit: RegressionFit) -> tuple[Sprea
     return spread, None
 
 
-def _jittered(choice: Choice) -> tuple[Design, RegressionFit]:
+def _jittered(choice: CovarianceChoice) -> tuple[Design, RegressionFit]:
     """A smooth response has a density. Its fit estimates the quantile between the tied values."""
     method = choice.method
     random = method.runner.random(_JITTER_STREAM)
@@ -135,7 +137,7 @@ def _jittered(choice: Choice) -> tuple[Design, RegressionFit]:
     return design, fit
 
 
-def _next_tie(choice: Choice, default: Floats) -> Floats:
+def _next_tie(choice: CovarianceChoice, default: Floats) -> Floats:
     """The coefficients after a jump, if the fit is near one. Without draws, nothing else shows it.
 
     That is so if a small change of tau moves the fit in one direction, and not in the other.
@@ -152,7 +154,7 @@ def _next_tie(choice: Choice, default: Floats) -> Floats:
     return moved[0] if len(moved) == 1 else default
 
 
-def _with_jumps(smooth: Spread, tied: Spread) -> Spread:
+def _with_jumps(smooth: Covariance, tied: Covariance) -> Covariance:
     """The sum of both covariances. The tied fit stays put, or jumps from one tie to the next."""
     identity = np.eye(len(tied.root.lacking))
     return replace(

@@ -11,13 +11,13 @@ from qavg.data.panel_order import places_in_time
 from qavg.exceptions import ArgumentError, InferenceWarning, RankWarning, _warn
 from qavg.frames.frame import Frame
 from qavg.inference import dependence
-from qavg.inference.problem import Request
-from qavg.methods.common import Options, gather, run
+from qavg.inference.problem import CovarianceOptions
+from qavg.methods.common import CommonOptions, gather, run
 from qavg.methods.rq.algorithm import RQ, regression_quantiles, require_rows
-from qavg.methods.rq.jackknife import Jackknifed
+from qavg.methods.rq.jackknife import SplitPanelJackknife
 from qavg.methods.rq.location_scale import LocationScale
-from qavg.methods.rq.panel import Panel, QuantileEffects, dropped_notes, short_panel_bias
-from qavg.methods.rq.process.algorithm import Process, check_size
+from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_bias
+from qavg.methods.rq.process.algorithm import QuantileProcess, check_size
 from qavg.methods.rq.process.result import ProcessResult
 from qavg.methods.rq.regression_result import inference_of
 from qavg.methods.rq.result import RQResult, refuse_ranks
@@ -31,13 +31,13 @@ Fitted: TypeAlias = RQResult | MultiResult[RQResult]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Call:
+class RQCall:
     design: Design
     route: Route
-    request: Request
+    request: CovarianceOptions
     effects: Effects
     jackknife: bool
-    options: Options
+    options: CommonOptions
 
     def __post_init__(self) -> None:
         if self.design.effects is None:
@@ -66,7 +66,7 @@ class Call:
         assert isinstance(median, RQResult)
         model = inference_of(median).model
         with self.options.runner.showing("breakpoints"):
-            process = Process.of(self.design, model.fit.kept)
+            process = QuantileProcess.of(self.design, model.fit.kept)
         return ProcessResult(
             _process=process, _median=median, _facts=model.facts(), _fit_at=self.at
         )
@@ -76,7 +76,9 @@ class Call:
         self._refuse_other_effects("a smooth")
         checks.unused("with smooths", method=self.route != "auto")
         refuse_ranks(design, self.request.kind)
-        method = smooth.Smoother(route=self.route, request=self.request, runner=self.options.runner)
+        method = smooth.SmoothingSpline(
+            route=self.route, request=self.request, runner=self.options.runner
+        )
         plain_regression(method, design)  # which checks the kind of standard error
         require_rows(design, "rq")
         kept = smooth.independent_columns(design)
@@ -93,9 +95,13 @@ class Call:
         is_plain = self.effects == "quantile"
         checks.unused("with effects='location-scale'", method=not is_plain and self.route != "auto")
         estimator = QuantileEffects if is_plain else LocationScale
-        panel: Panel[Any] = estimator(route=self.route, request=self.request, runner=runner)
+        panel: PanelEstimator[Any] = estimator(
+            route=self.route, request=self.request, runner=runner
+        )
         if self.jackknife:
-            panel = Jackknifed(inner=panel, route=self.route, request=self.request, runner=runner)
+            panel = SplitPanelJackknife(
+                inner=panel, route=self.route, request=self.request, runner=runner
+            )
         panel.check_groups(design)
         if self.request.kind == "hac":
             places_in_time(design)  # which refuses a panel without dates

@@ -16,7 +16,7 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.inference import ties
 from qavg.inference.leverage import Leverage
 from qavg.inference.sampling import Sampling, panel_dates, share_shocks
-from qavg.methods.rq.regression import Estimator, RegressionFit
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
 
 # A bootstrap of more work than this takes longer than a few seconds. The work of a refit is its
 # rows times its squared columns, and a sparse one costs as much as one with 30 columns.
@@ -26,8 +26,8 @@ _SPARSE_COLUMNS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
-    method: Estimator[Any]
+class CovarianceChoice:
+    method: RegressionEstimator[Any]
     design: Design
     fit: RegressionFit
 

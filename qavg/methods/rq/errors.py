@@ -9,27 +9,27 @@ import pandas as pd
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.lazy import lazy
-from qavg.data.changes import Change
+from qavg.data.changes import ColumnChange
 from qavg.data.matrix import DenseMatrix, Matrix
-from qavg.data.within import Within
+from qavg.data.within import WithinTransform
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.assumptions import doubts
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.forgetting import check_request, with_effective_freedom
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.leverage import Leverage
 from qavg.inference.problem import (
     RESAMPLED_KINDS,
-    Orthonormal,
-    Problem,
-    Request,
+    CovarianceOptions,
+    SolvedRegression,
+    WeightedQR,
     orthonormal,
     require_residuals,
 )
 from qavg.inference.rank import rank_intervals
 from qavg.methods.rq import standard_errors
 from qavg.methods.rq.algorithm import RQ, RQFit
-from qavg.methods.rq.regression import Estimator, Regression, RegressionFit
+from qavg.methods.rq.regression import Regression, RegressionEstimator, RegressionFit
 from qavg.results.estimates import Coefficients
 from qavg.results.model import Model
 
@@ -39,13 +39,13 @@ _DRAWS_EACH = 10  # for each restriction of a joint test
 
 
 @dataclass(frozen=True, eq=False)
-class Inference:
+class RegressionInference:
     """Its arrays have an entry for each of `columns`."""
 
     model: RegressionModel
 
     @property
-    def request(self) -> Request:
+    def request(self) -> CovarianceOptions:
         return self.model.method.request
 
     @lazy
@@ -64,13 +64,13 @@ class Inference:
         design = self.model.design
         if design.effects is None:
             return self.problem.X
-        return Within(design).columns(self.columns)
+        return WithinTransform(design).columns(self.columns)
 
-    def orthonormal(self) -> Orthonormal:
+    def orthonormal(self) -> WeightedQR:
         return orthonormal(self.X, self.model.design.weights)
 
     @lazy
-    def problem(self) -> Problem:
+    def problem(self) -> SolvedRegression:
         """The linear programme of a fit without fixed effects."""
         assert isinstance(self.model.fit, RQFit)
         return self.model.fit.problem(self.model.design)
@@ -93,7 +93,7 @@ class Inference:
         return self.model.design.freedom(self.rank)
 
     @lazy
-    def spread(self) -> Spread | str:
+    def spread(self) -> Covariance | str:
         """The covariance, or the reason that there is none."""
         try:
             with self.model.working("standard errors"):
@@ -102,14 +102,14 @@ class Inference:
             return str(error)
         return with_effective_freedom(spread, self.model.design, self.request, self.df_resid)
 
-    def _estimate(self) -> Spread:
+    def _estimate(self) -> Covariance:
         method = self.model.method
-        assert isinstance(method, Estimator)
+        assert isinstance(method, RegressionEstimator)
         return standard_errors.spread(method, self.model.design, self.model.fit)
 
     @lazy
     def _uncertainty(self) -> Uncertainty:
-        assert isinstance(self.spread, Spread)
+        assert isinstance(self.spread, Covariance)
         with self.model.working("standard errors"):
             return self.spread.uncertainty()
 
@@ -137,25 +137,25 @@ class Inference:
     def has_intervals(self) -> bool:
         if self.request.kind == "rank":
             return len(self.coef) > 1 and bool(self.model.fit.resid.any())
-        return isinstance(self.spread, Spread)
+        return isinstance(self.spread, Covariance)
 
     @property
     def df(self) -> int:
         """Of the t distribution."""
-        return self.spread.df if isinstance(self.spread, Spread) else 1
+        return self.spread.df if isinstance(self.spread, Covariance) else 1
 
-    def spread_or_raise(self) -> Spread:
+    def spread_or_raise(self) -> Covariance:
         if isinstance(self.spread, str):
             raise InferenceError(self.spread)
         for doubt in self.spread.doubts:
             _warn(doubt, InferenceWarning)
         return self.spread
 
-    def spread_or_nan(self) -> Spread:
-        if isinstance(self.spread, Spread):
+    def spread_or_nan(self) -> Covariance:
+        if isinstance(self.spread, Covariance):
             return self.spread_or_raise()
         _warn(self.spread, InferenceWarning)
-        return Spread.unknown(len(self.coef))
+        return Covariance.unknown(len(self.coef))
 
     def coefficients(self) -> Coefficients:
         """For tests; or else an `InferenceError`."""
@@ -178,12 +178,12 @@ class Inference:
         """That of the predictions for some rows."""
         return self.spread_or_nan().uncertainty(matrix.select(self.columns))
 
-    def effects(self, changes: Sequence[Change]) -> tuple[Floats, Uncertainty]:
+    def effects(self, changes: Sequence[ColumnChange]) -> tuple[Floats, Uncertainty]:
         """What each change adds to the mean prediction, and how uncertain that is."""
         gradients = self.gradients(changes)
         return gradients @ self.coef, self.spread_or_nan().uncertainty(DenseMatrix(gradients))
 
-    def gradients(self, changes: Sequence[Change]) -> Floats:
+    def gradients(self, changes: Sequence[ColumnChange]) -> Floats:
         """The (changes, columns) mean changes of its columns."""
         gradients = np.zeros((len(changes), self.model.design.width))
         for gradient, change in zip(gradients, changes, strict=True):
@@ -198,7 +198,7 @@ class Inference:
         return pd.Series(full[self.model.places], self.model.labels, name=name)
 
 
-def asking(model: RegressionModel, request: Request) -> RegressionModel:
+def asking(model: RegressionModel, request: CovarianceOptions) -> RegressionModel:
     """The same fit with other standard errors. Its bootstrap follows their clusters."""
     check_request(model.design, request)
     keeps_replicates = request.kind in RESAMPLED_KINDS and request.clusters is None
@@ -211,7 +211,7 @@ def asking(model: RegressionModel, request: Request) -> RegressionModel:
     return replace(model, method=replace(model.method, request=request), design=design)
 
 
-def joint_spreads(fits: Sequence[Inference], restrictions: int = 1) -> list[Spread]:
+def joint_spreads(fits: Sequence[RegressionInference], restrictions: int = 1) -> list[Covariance]:
     """Those of one model at several quantiles, made alike so that `covariance.joint` can join them.
 
     They need the same lags, the same choice of se="auto", and the clusters in the same order. That
@@ -237,5 +237,5 @@ def joint_spreads(fits: Sequence[Inference], restrictions: int = 1) -> list[Spre
     return [fit.spread_or_raise() for fit in alike]
 
 
-def _asks_for(fit: Inference, request: Request) -> bool:
+def _asks_for(fit: RegressionInference, request: CovarianceOptions) -> bool:
     return repr(fit.request) == repr(request) and fit.request.clusters is request.clusters

@@ -13,16 +13,21 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.data.design import Design
 from qavg.data.panel_order import PanelOrder, panel_order
 from qavg.exceptions import ArgumentError
-from qavg.inference.short_panels import FEWEST_IN_HALF, Bias, jackknife_overshoots, places_within
-from qavg.methods.rq.panel import PLAIN, Panel, dropped_notes, estimable
+from qavg.inference.short_panels import (
+    FEWEST_IN_HALF,
+    IncidentalBias,
+    jackknife_overshoots,
+    places_within,
+)
+from qavg.methods.rq.panel import PLAIN, PanelEstimator, dropped_notes, estimable
 from qavg.methods.rq.regression import RegressionFit
 from qavg.results.model import Facts
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 
 _OWN_WIDENING = 1.5  # the jackknife's errors are about so many times the plain ones
 
 
-def half_panel_jackknife(design: Design, tau: float, inner: Panel[Any]) -> "JackknifeFit":
+def half_panel_jackknife(design: Design, tau: float, inner: PanelEstimator[Any]) -> "JackknifeFit":
     whole = inner.fit(design, tau)
     order = panel_order(design)
 
@@ -31,7 +36,7 @@ def half_panel_jackknife(design: Design, tau: float, inner: Panel[Any]) -> "Jack
     for rows, share in _halves(order):
         part = design.take(rows)
         fit = inner.fit(part, tau)
-        halves.append(Half(rows=rows, share=share, fit=fit))
+        halves.append(HalfPanel(rows=rows, share=share, fit=fit))
         from_halves += share * estimable(part, fit, whole)
 
     # A slope that a half cannot estimate, as that of a dummy for the later periods, stays.
@@ -40,7 +45,7 @@ def half_panel_jackknife(design: Design, tau: float, inner: Panel[Any]) -> "Jack
     coef = inner.with_slopes(design, whole, corrected[design.shown])
     return JackknifeFit(
         tau=tau,
-        rule=Plane(coef),
+        rule=LinearPredictor(coef),
         kept=whole.kept,
         resid=design.y - design.matrix.times(coef),
         whole=whole,
@@ -51,7 +56,7 @@ def half_panel_jackknife(design: Design, tau: float, inner: Panel[Any]) -> "Jack
     )
 
 
-class Half(NamedTuple):
+class HalfPanel(NamedTuple):
     rows: Ints
     share: float  # in the mean of the halves
     fit: RegressionFit
@@ -60,7 +65,7 @@ class Half(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class JackknifeFit(RegressionFit):
     whole: RegressionFit
-    halves: list[Half]
+    halves: list[HalfPanel]
     is_corrected: Mask  # for each column
     split: str  # how the halves were found, in words
 
@@ -70,8 +75,8 @@ class JackknifeFit(RegressionFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Jackknifed(Panel[JackknifeFit]):
-    inner: Panel[Any]
+class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
+    inner: PanelEstimator[Any]
 
     @property
     def estimator(self) -> tuple[str, ...]:
@@ -102,13 +107,13 @@ class Jackknifed(Panel[JackknifeFit]):
             rows[np.ix_(half.rows, corrected)] -= half.share * own[:, places]
         return rows
 
-    def bias(self, design: Design, fit: JackknifeFit) -> Bias | None:
+    def bias(self, design: Design, fit: JackknifeFit) -> IncidentalBias | None:
         """What the correction leaves of it, as it does far in a tail."""
         of_whole = self.inner.bias(design, fit.whole)
         if of_whole is None:
             return None
         removed = (fit.whole.rule.coef - fit.rule.coef)[design.shown_of(fit.kept)]
-        return Bias(of_whole.size - removed, max(of_whole.widening / _OWN_WIDENING, 1.0))
+        return IncidentalBias(of_whole.size - removed, max(of_whole.widening / _OWN_WIDENING, 1.0))
 
     def check_fit(self, design: Design, fit: JackknifeFit) -> None:
         assert design.effects is not None

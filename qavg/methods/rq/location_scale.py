@@ -15,17 +15,17 @@ from qavg.core.arrays import Floats, Mask
 from qavg.core.deferred import linalg
 from qavg.core.loss import quantile
 from qavg.data.design import Design
-from qavg.data.within import Within
+from qavg.data.within import WithinTransform
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.leverage import Leverage
 from qavg.inference.problem import require_residuals
 from qavg.inference.sandwich import kernel_density
-from qavg.inference.short_panels import Bias
-from qavg.methods.rq.panel import Panel, independent_columns, periods
+from qavg.inference.short_panels import IncidentalBias
+from qavg.methods.rq.panel import PanelEstimator, independent_columns, periods
 from qavg.methods.rq.regression import RegressionFit
 from qavg.results.model import Facts
-from qavg.results.predictor import Plane
+from qavg.results.predictor import LinearPredictor
 
 _FEWEST_ROWS = 3  # of some group: two residuals are of one size, whatever the scale
 _ROUNDING = 1e-9  # a residual or a scale of this share of the mean is that of a singleton
@@ -53,7 +53,7 @@ def quantiles_via_moments(design: Design, tau: float) -> "MomentFit":
 
     return MomentFit(
         tau=tau,
-        rule=Plane(location + q * scale_coef),
+        rule=LinearPredictor(location + q * scale_coef),
         kept=kept,
         resid=resid - q * scale,
         q=q,
@@ -69,7 +69,7 @@ class _WithinLeastSquares:
     def __init__(self, design: Design, kept: Mask) -> None:
         self._design = design
         self._slopes = design.shown_of(kept)
-        self._within = Within(design)
+        self._within = WithinTransform(design)
         self._centred = self._within.columns(self._slopes)
         root = np.sqrt(design.weights)[:, None]
         Q, R = np.linalg.qr(self._centred * root)
@@ -95,7 +95,7 @@ class MomentFit(RegressionFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Moments:
+class _MomentConditions:
     """Each row's terms in the equations of b + q g, for the rows with a scale; 0 for the others."""
 
     hat: Floats  # (n, k)
@@ -105,8 +105,8 @@ class _Moments:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocationScale(Panel[MomentFit]):
-    kinds = (*Panel.kinds, "iid")
+class LocationScale(PanelEstimator[MomentFit]):
+    kinds = (*PanelEstimator.kinds, "iid")
 
     @property
     def estimator(self) -> tuple[str, ...]:
@@ -123,7 +123,7 @@ class LocationScale(Panel[MomentFit]):
         """Each group's mean fit stays."""
         change = np.zeros(design.width)
         change[design.shown] = slopes - fit.rule.coef[design.shown]
-        return fit.rule.coef + change - Within(design).coef(design.matrix.times(change))
+        return fit.rule.coef + change - WithinTransform(design).coef(design.matrix.times(change))
 
     def influence(self, design: Design, fit: MomentFit) -> Floats:
         moments = self._moments(design, fit)
@@ -132,14 +132,14 @@ class LocationScale(Panel[MomentFit]):
         scale_slopes = fit.scale_coef[design.shown_of(fit.kept)]
         return np.asarray(moments.hat * errors[:, None] + np.outer(on_q, scale_slopes))
 
-    def bias(self, design: Design, fit: MomentFit) -> Bias | None:
+    def bias(self, design: Design, fit: MomentFit) -> IncidentalBias | None:
         """Groups too short to halve have only the usual size of it."""
         try:
             return super().bias(design, fit)
         except InferenceError:
-            return Bias(_usual_bias(design, fit), 1 + _BIAS / periods(design))
+            return IncidentalBias(_usual_bias(design, fit), 1 + _BIAS / periods(design))
 
-    def sandwich(self, design: Design, fit: MomentFit, leverage: Leverage) -> Spread:
+    def sandwich(self, design: Design, fit: MomentFit, leverage: Leverage) -> Covariance:
         kind = self.request.kind
         if kind == "iid":
             spread = self._papers_spread(design, fit)
@@ -154,7 +154,7 @@ class LocationScale(Panel[MomentFit]):
             f"{design.listed(biased)}. Add jackknife=True, or use se='auto'."
         )
 
-    def _papers_spread(self, design: Design, fit: MomentFit) -> Spread:
+    def _papers_spread(self, design: Design, fit: MomentFit) -> Covariance:
         """The paper's own covariance, in which U is independent of X."""
         slopes = design.shown_of(fit.kept)
         moments = self._moments(design, fit)
@@ -167,13 +167,13 @@ class LocationScale(Panel[MomentFit]):
         of_quantile = root_shares * moments.of_quantile[:, None] - of_slopes
         root = np.kron(of_slopes, loadings[:, :-1])
         root += np.kron(of_quantile, np.outer(loadings[:, -1], fit.scale_coef[slopes]))
-        return Spread(
+        return Covariance(
             root=DenseRoot(np.asarray(root, np.float64)),
             df=len(design) - int(fit.kept.sum()),
             label="iid",
         )
 
-    def _moments(self, design: Design, fit: MomentFit) -> _Moments:
+    def _moments(self, design: Design, fit: MomentFit) -> _MomentConditions:
         require_residuals(fit.scale)
         rows = np.flatnonzero(fit.scale)
         weights = design.weights[rows] / design.weights[rows].sum()
@@ -186,7 +186,7 @@ class LocationScale(Panel[MomentFit]):
         def by_row(values: Floats) -> Floats:
             return np.bincount(rows, values, len(design)).astype(float)
 
-        return _Moments(
+        return _MomentConditions(
             hat=_WithinLeastSquares(design, fit.kept).hat,
             of_slopes=by_row(U + fit.q * (V - 1)),
             of_quantile=by_row((fit.tau - (fit.q >= U)) / density),

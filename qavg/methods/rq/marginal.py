@@ -7,19 +7,19 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.types import Names, Table
-from qavg.data.changes import Changer
+from qavg.data.changes import ChangeCalculator
 from qavg.exceptions import ArgumentError
-from qavg.methods.rq.errors import Inference
+from qavg.methods.rq.errors import RegressionInference
 from qavg.results import estimates
 
 
 def marginal_effects(
-    inference: Inference, newdata: Table | None, variables: Names | None, alpha: float
+    inference: RegressionInference, newdata: Table | None, variables: Names | None, alpha: float
 ) -> pd.DataFrame:
     checks.tail_share(alpha)
     model = inference.model
     with model.working("marginal effects"):
-        changer = Changer(model.design, newdata)
+        changer = ChangeCalculator(model.design, newdata)
         changes = [each for name in _chosen(changer, variables) for each in changer.changes(name)]
         effects, uncertainty = inference.effects(changes)
 
@@ -40,7 +40,7 @@ def marginal_effects(
     return estimates.with_inference(table, replace(uncertainty, errors=errors), alpha)
 
 
-def _chosen(changer: Changer, variables: Names | None) -> list[str]:
+def _chosen(changer: ChangeCalculator, variables: Names | None) -> list[str]:
     known = changer.variables
     if not known:
         raise ArgumentError("The model has no variable that could change; add a term.")

@@ -18,21 +18,21 @@ from qavg.core.types import ErrorKind
 from qavg.data.design import Design
 from qavg.data.panel_order import known_times, places_in_time
 from qavg.data.sparse_matrix import SparseColumns
-from qavg.data.within import Within, absorbed_note
+from qavg.data.within import WithinTransform, absorbed_note
 from qavg.ensemble.cost import quick_folds
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import FEW_FOLDS, LeftOut, make_folds
 from qavg.exceptions import ArgumentError, DataError
 from qavg.inference import dependence, panel, short_panels
 from qavg.inference.bootstrap import Statistic
-from qavg.inference.clusters import Sums
-from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.clusters import ClusterSums
+from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.leverage import Leverage
 from qavg.inference.long_run import long_run
-from qavg.inference.short_panels import Bias
-from qavg.methods.rq.regression import Estimator, RegressionFit, refitted
-from qavg.results.predictor import Plane
-from qavg.solver.sparse.rank import Independent
+from qavg.inference.short_panels import IncidentalBias
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refitted
+from qavg.results.predictor import LinearPredictor
+from qavg.solver.sparse.rank import IndependentColumns
 
 F = TypeVar("F", bound=RegressionFit)
 
@@ -45,7 +45,7 @@ _SAME_SLOPES = 1e-9  # of the largest residual: fits that differ by less differ 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Panel(Estimator[F]):
+class PanelEstimator(RegressionEstimator[F]):
     """An estimator for a design with effects. Its errors come from each row's influence."""
 
     title = "Quantile Regression with Fixed Effects"
@@ -107,7 +107,7 @@ class Panel(Estimator[F]):
     def statistic(self, design: Design, fit: F) -> Statistic:
         return partial(self._drawn, design, fit)
 
-    def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Spread:
+    def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Covariance:
         request = self.request
         rows = self.influence(design, fit)
         if request.kind == "hac":
@@ -116,13 +116,13 @@ class Panel(Estimator[F]):
             size = design.effective_rows
             return long_run(rows / sizes, np.diag(sizes), times, request.lags, size)
         if request.clusters is not None or request.strata is not None:
-            sums = Sums.by(request.clusters, request.strata)
+            sums = ClusterSums.by(request.clusters, request.strata)
             return sums.spread(DenseRoot(sums.of(rows)))
         df_resid = design.freedom(int(fit.kept.sum()))
         root = DenseRoot(rows * np.sqrt(design.effective_rows / df_resid))
-        return Spread(root=root, df=df_resid, label="ker")
+        return Covariance(root=root, df=df_resid, label="ker")
 
-    def bias(self, design: Design, fit: F) -> Bias | None:
+    def bias(self, design: Design, fit: F) -> IncidentalBias | None:
         assert design.effects is not None
         short = short_panels.ShortPanel(
             design=design,
@@ -145,7 +145,7 @@ class Panel(Estimator[F]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class QuantileEffects(Panel[RegressionFit]):
+class QuantileEffects(PanelEstimator[RegressionFit]):
     """Each group has its own effect at each quantile."""
 
     @property
@@ -154,7 +154,7 @@ class QuantileEffects(Panel[RegressionFit]):
 
     def fit(self, design: Design, tau: float) -> RegressionFit:
         solution = design.fit(tau, route=self.route)
-        plane = Plane(solution.coef)
+        plane = LinearPredictor(solution.coef)
         return RegressionFit(tau=tau, rule=plane, kept=solution.kept, resid=solution.resid)
 
     def left_out(self, design: Design, fit: RegressionFit) -> LeftOut:
@@ -186,7 +186,7 @@ class QuantileEffects(Panel[RegressionFit]):
         return notes
 
 
-def independent_columns(design: Design) -> Independent:
+def independent_columns(design: Design) -> IndependentColumns:
     assert isinstance(design.matrix, SparseColumns)
     return design.matrix.independent()
 
@@ -205,7 +205,7 @@ def dropped_notes(design: Design, fit: RegressionFit) -> list[str]:
     dropped = design.shown_of(~fit.kept)
     if not len(dropped):
         return []
-    is_absorbed = Within(design).absorbs(dropped)
+    is_absorbed = WithinTransform(design).absorbs(dropped)
     notes = [absorbed_note(design, dropped[is_absorbed])] if is_absorbed.any() else []
     if not is_absorbed.all():
         others = np.isin(np.arange(design.width), dropped[~is_absorbed])

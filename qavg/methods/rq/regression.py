@@ -12,12 +12,12 @@ from qavg.data.design import Design
 from qavg.data.panel_order import places_in_time
 from qavg.ensemble.folds import Folds, LeftOut
 from qavg.inference import bootstrap
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.leverage import Leverage
-from qavg.inference.problem import Request
+from qavg.inference.problem import CovarianceOptions
 from qavg.inference.sampling import Sampling, block_length
-from qavg.inference.schemes import Scheme
-from qavg.inference.short_panels import Bias
+from qavg.inference.schemes import BootstrapScheme
+from qavg.inference.short_panels import IncidentalBias
 from qavg.results.method import LinearFit, Method
 from qavg.results.model import Facts
 from qavg.solver.fit import Route
@@ -40,7 +40,7 @@ F = TypeVar("F", bound=RegressionFit)
 @dataclass(frozen=True, kw_only=True)
 class Regression(Method[F]):
     route: Route
-    request: Request  # the standard errors
+    request: CovarianceOptions  # the standard errors
 
     @property
     def estimator(self) -> tuple[str, ...]:
@@ -71,7 +71,7 @@ class Regression(Method[F]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimator(Regression[F]):
+class RegressionEstimator(Regression[F]):
     """A regression with standard errors of its own. They are those of its k shown, kept columns."""
 
     has_sandwich: ClassVar[bool] = True
@@ -83,28 +83,32 @@ class Estimator(Regression[F]):
         """What gives the (k,) coefficients of a bootstrap draw."""
 
     @abstractmethod
-    def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Spread:
+    def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Covariance:
         """The request's kind of covariance, unless it is a bootstrap; or an `InferenceError`."""
 
-    def nid(self, design: Design, fit: F, leverage: Leverage) -> Spread | None:
+    def nid(self, design: Design, fit: F, leverage: Leverage) -> Covariance | None:
         """That covariance, if the estimator has it and it is reliable."""
         return None
 
-    def bias(self, design: Design, fit: F) -> Bias | None:
+    def bias(self, design: Design, fit: F) -> IncidentalBias | None:
         """That which short groups with an effect each give the coefficients, if it may matter."""
         return None
 
     def is_censored(self, design: Design) -> Mask:
         return np.zeros(len(design), bool)
 
-    def draws(self, design: Design, fit: F, scheme: Scheme, completes: bool = False) -> Floats:
+    def draws(
+        self, design: Design, fit: F, scheme: BootstrapScheme, completes: bool = False
+    ) -> Floats:
         """The (draws, k) coefficients. If it `completes` them, no draw lacks a rare level's."""
         statistic = self.statistic(design, fit)
         if completes:
             statistic = partial(bootstrap.completed, statistic)
         return bootstrap.coefficients(statistic, scheme, self.runner, design.matrix.shape)
 
-    def spread_of(self, drawn: Floats, scheme: Scheme, design: Design, fit: F) -> Spread:
+    def spread_of(
+        self, drawn: Floats, scheme: BootstrapScheme, design: Design, fit: F
+    ) -> Covariance:
         """The covariance of those draws."""
         return bootstrap.spread_of(drawn, scheme, design.freedom(int(fit.kept.sum())))
 

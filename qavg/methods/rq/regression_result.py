@@ -11,10 +11,10 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import ErrorKind, Names, Table
-from qavg.inference.across import Across
-from qavg.inference.covariance import Spread
+from qavg.inference.across import JointInference
+from qavg.inference.covariance import Covariance
 from qavg.inference.wald import WaldTest
-from qavg.methods.rq.errors import Inference, RegressionModel, joint_spreads
+from qavg.methods.rq.errors import RegressionInference, RegressionModel, joint_spreads
 from qavg.methods.rq.marginal import marginal_effects
 from qavg.results import coefficient_plots, combinations, estimates, plots
 from qavg.results.base import LinearResult
@@ -22,8 +22,8 @@ from qavg.results.bootstrap import refuse_band
 from qavg.results.combinations import Restrictions, TTest
 from qavg.results.estimates import Coefficients
 from qavg.results.model import Facts
-from qavg.results.saving.answers import answer
-from qavg.results.saving.records import USUAL_ALPHA, Keeping, SavedInference
+from qavg.results.saving.answers import outcome_of
+from qavg.results.saving.records import DEFAULT_ALPHA, SavedInference, SaveOptions
 from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -160,31 +160,31 @@ class RegressionResult(LinearResult):
         return replace(super().summary(), tables=[("", table)])
 
     @lazy
-    def _inference(self) -> Inference:
-        return Inference(self._model)
+    def _inference(self) -> RegressionInference:
+        return RegressionInference(self._model)
 
     def _kind_of_errors(self) -> str:
         inference = self._inference
-        if self.se == "auto" and isinstance(inference.spread, Spread):
+        if self.se == "auto" and isinstance(inference.spread, Covariance):
             return inference.spread.kind
         return self.se if inference.has_intervals else ""
 
-    def _saved_inference(self, keeping: Keeping) -> SavedInference:
+    def _saved_inference(self, keeping: SaveOptions) -> SavedInference:
         if self.se == "rank":
-            alphas = [USUAL_ALPHA, *(1 - level for level in keeping.levels)]
-            conf_ints = {alpha: answer(partial(self.conf_int, alpha)) for alpha in alphas}
+            alphas = [DEFAULT_ALPHA, *(1 - level for level in keeping.levels)]
+            conf_ints = {alpha: outcome_of(partial(self.conf_int, alpha)) for alpha in alphas}
             kept = SavedInference(conf_ints=conf_ints)
         else:
-            uncertainty = answer(self._inference.uncertainty).value
+            uncertainty = outcome_of(self._inference.uncertainty).value
             adjustment = None if uncertainty is None else uncertainty.adjustment
             kept = SavedInference(df=self._inference.df, adjustment=adjustment)
         if len(self.params) > _MOST_SAVED:
             return kept
         return replace(
             kept,
-            covariance=answer(self.cov_params),
-            coefficients=answer(self._compact_coefficients),
-            band_columns=None if self._design.smooths else answer(self._band_columns),
+            covariance=outcome_of(self.cov_params),
+            coefficients=outcome_of(self._compact_coefficients),
+            band_columns=None if self._design.smooths else outcome_of(self._band_columns),
         )
 
     def _compact_coefficients(self) -> Coefficients:
@@ -200,24 +200,24 @@ class RegressionResult(LinearResult):
         without = [("Standard errors", "rank intervals" if self.se == "rank" else "none")]
         return [
             *self._model.method.facts(self._design, self._model.fit),
-            *(spread.facts() if isinstance(spread, Spread) else without),
+            *(spread.facts() if isinstance(spread, Covariance) else without),
             ("Check loss", self.objective),
         ]
 
     def _notes(self) -> list[str]:
         inference = self._inference
         notes = self._model.method.notes(self._design, self._model.fit)
-        if isinstance(inference.spread, Spread):
+        if isinstance(inference.spread, Covariance):
             notes += [*inference.spread.notes, *inference.spread.doubts]
         elif not inference.has_intervals:
             notes.append(inference.spread)
         return notes
 
-    def _across(self, fits: Sequence["RegressionResult"]) -> Across:
+    def _across(self, fits: Sequence["RegressionResult"]) -> JointInference:
         inferences = [inference_of(fit) for fit in fits]
         with self._model.working("joint covariance"):
             spreads = joint_spreads(inferences)
-        return Across(
+        return JointInference(
             taus=[fit.tau for fit in fits],
             names=self._inference.names,
             coef=np.array([own.coef for own in inferences]),
@@ -235,5 +235,5 @@ class RegressionResult(LinearResult):
         return self._plot_terms(fits, ax, None)
 
 
-def inference_of(result: RegressionResult) -> Inference:
+def inference_of(result: RegressionResult) -> RegressionInference:
     return result._inference  # noqa: SLF001 - the package's one way in

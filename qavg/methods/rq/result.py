@@ -15,7 +15,7 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.data.survey import nested
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.frame import Frame
-from qavg.inference.problem import DEFAULT_DRAWS, GROUPED_KINDS, Request
+from qavg.inference.problem import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
 from qavg.methods.rq.errors import asking
 from qavg.methods.rq.in_r import as_rq_object
 from qavg.methods.rq.panel import PLAIN
@@ -93,7 +93,7 @@ class RQResult(RegressionResult):
         if seed is not None:
             runner = replace(model.method.runner, seed=seed)
             model = replace(model, method=replace(model.method, runner=runner))
-        request = Request(
+        request = CovarianceOptions(
             kind=se,
             bandwidth=bandwidth,
             kernel=kernel,

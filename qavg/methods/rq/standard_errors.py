@@ -9,20 +9,20 @@ from qavg.data.design import Design
 from qavg.exceptions import InferenceError
 from qavg.inference import assumptions
 from qavg.inference.clustered import clustered
-from qavg.inference.covariance import DenseRoot, Spread
+from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.leverage import Leverage
 from qavg.inference.problem import require_residuals
 from qavg.inference.sampling import Sampling
 from qavg.inference.schemes import scheme_of
 from qavg.methods.rq.automatic import automatic
-from qavg.methods.rq.regression import Estimator, RegressionFit
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
 
-E = TypeVar("E", bound=Estimator[Any])
+E = TypeVar("E", bound=RegressionEstimator[Any])
 
 _MOST_CELLS = 2e8  # of the rows that `freq_weights` stand for
 
 
-def spread(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread:
+def spread(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
     """Of the kept coefficients that `params` shows; or else an `InferenceError`."""
     if np.isnan(fit.rule.coef).any():
         raise InferenceError("The data do not identify this quantile; fit one that they do.")
@@ -34,7 +34,7 @@ def spread(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread
         )
     if not len(design.shown_of(fit.kept)):
         df = design.freedom(int(fit.kept.sum()))
-        return Spread(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
+        return Covariance(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
     method, design, fit = on_observations(method, design, fit)
     estimate = automatic if method.request.kind == "auto" else _named
     return estimate(method, design, fit)
@@ -62,7 +62,7 @@ def on_observations(
     return method, observed, method.fit(observed, fit.tau)
 
 
-def _named(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread:
+def _named(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
     request = method.request
     leverage = Leverage(design, fit.kept)
     clusters = request.clusters
@@ -80,8 +80,8 @@ def _named(method: Estimator[Any], design: Design, fit: RegressionFit) -> Spread
 
 
 def _bootstrap(
-    method: Estimator[Any], design: Design, fit: RegressionFit, sampling: Sampling
-) -> Spread:
+    method: RegressionEstimator[Any], design: Design, fit: RegressionFit, sampling: Sampling
+) -> Covariance:
     request = method.request
     scheme = scheme_of(design, sampling, request.boot, request.draws)
     found = method.spread_of(method.draws(design, fit, scheme), scheme, design, fit)

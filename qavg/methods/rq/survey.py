@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from qavg.core import checks
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.data.design import Design
 from qavg.data.options import with_replicates
 from qavg.data.survey import replicate_names
-from qavg.inference.problem import RESAMPLED_KINDS, Request
+from qavg.inference.problem import RESAMPLED_KINDS, CovarianceOptions
 
 
-class Survey(NamedTuple):
+class SurveyOptions(NamedTuple):
     cluster: object
     strata: object
     replicates: object
@@ -21,7 +21,7 @@ class Survey(NamedTuple):
         self,
         formula: object,
         data: object,
-        reading: Reading,
+        reading: DataOptions,
         *,
         extras: Mapping[str, object] | None = None,
         takes_smooths: bool = False,
@@ -49,7 +49,7 @@ class Survey(NamedTuple):
         return with_replicates(design, self.replicates, self.replicate_scale)
 
 
-def check_replicates(design: Design, request: Request) -> None:
+def check_replicates(design: Design, request: CovarianceOptions) -> None:
     """Refuse the options that replicates would leave without effect."""
     if design.replicates is not None:
         checks.unused(f"with se={request.kind!r}", replicates=request.kind not in RESAMPLED_KINDS)

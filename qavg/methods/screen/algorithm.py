@@ -17,13 +17,13 @@ from qavg.core.parallel.runner import Runner
 from qavg.core.types import Penalty, Screening
 from qavg.data.design import Design
 from qavg.data.optional import SelectionReader
-from qavg.ensemble.candidates import Member
+from qavg.ensemble.candidates import AveragedModel
 from qavg.ensemble.criteria import extended_bic, path_length
 from qavg.ensemble.fits import refit_without_each
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import DataError, DataWarning, _warn
-from qavg.methods.screen.forward import Forward, Step, confounders
-from qavg.methods.screen.then import Averager, Then, fit_members, members_of
+from qavg.methods.screen.forward import ForwardSelection, ScreeningStep, confounders
+from qavg.methods.screen.then import Averager, PostSelectionAverage, fit_members, members_of
 from qavg.results.method import Method
 from qavg.results.selection import SelectionFit
 
@@ -57,20 +57,24 @@ def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":
         raise DataError("No term can be selected, and there is no intercept to fit instead.")
     then = None
     if screen.then is not None and size:  # beyond the paper: an average over them
-        then = Then.of(screen.then(design.select(chosen), None, tau, keep=screen.keep))
+        then = PostSelectionAverage.of(
+            screen.then(design.select(chosen), None, tau, keep=screen.keep)
+        )
     plane = fit_members(design, tau, members_of(chosen, then), screen.runner)
     return ScreenFit(
         tau=tau, rule=plane, chosen=chosen, size=size, steps=steps, ebic=ebic, then=then
     )
 
 
-def qpcfr(forward: Forward) -> Iterator[Step]:
+def qpcfr(forward: ForwardSelection) -> Iterator[ScreeningStep]:
     """Step 2: add the term with the largest |qpcor| given those chosen, again and again."""
     while step := next(forward.add_in_order(forward.correlations()), None):
         yield step
 
 
-def qpcs(forward: Forward, neighbors: int, refresh: int, runner: Runner) -> Iterator[Step]:
+def qpcs(
+    forward: ForwardSelection, neighbors: int, refresh: int, runner: Runner
+) -> Iterator[ScreeningStep]:
     """Condition each term on its m most correlated columns too; `refresh` is the paper's d*."""
     own = confounders(forward.design, neighbors)
     if not own:
@@ -92,9 +96,9 @@ def _size(ebic: Floats, asked: int | None) -> int:
 @dataclass(frozen=True, kw_only=True)
 class ScreenFit(SelectionFit):
     size: int  # the steps that are in the model
-    steps: list[Step]
+    steps: list[ScreeningStep]
     ebic: Floats  # (steps,)
-    then: Then | None
+    then: PostSelectionAverage | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,8 +119,8 @@ class Screen(Method[ScreenFit]):
     def fit(self, design: Design, tau: float) -> ScreenFit:
         return screen_and_fit(design, tau, self)
 
-    def path(self, design: Design, tau: float, kept: list[int], length: int) -> list[Step]:
-        forward = Forward(design, tau, kept)
+    def path(self, design: Design, tau: float, kept: list[int], length: int) -> list[ScreeningStep]:
+        forward = ForwardSelection(design, tau, kept)
         if self.method == "qpcfr":
             steps = qpcfr(forward)
         else:
@@ -137,5 +141,5 @@ class Screen(Method[ScreenFit]):
 
         return refit_without_each(design, self.runner, predict)
 
-    def members(self, fit: ScreenFit) -> list[Member]:
+    def members(self, fit: ScreenFit) -> list[AveragedModel]:
         return members_of(fit.chosen, fit.then)

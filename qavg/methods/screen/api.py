@@ -25,15 +25,15 @@ from qavg.core.types import (
     Table,
     TimeKey,
 )
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run
+from qavg.methods.common import CommonOptions, run
 from qavg.methods.csa.api import csa
 from qavg.methods.jma.api import jma
 from qavg.methods.screen.algorithm import Screen
-from qavg.methods.screen.forward import Forward
+from qavg.methods.screen.forward import ForwardSelection
 from qavg.methods.screen.result import ScreenResult
 from qavg.methods.screen.then import Averager
 from qavg.results.many import MultiResult
@@ -56,7 +56,7 @@ _OF_THE_SCREEN = (
 )
 
 
-class _Keywords(ModelKeywords, total=False):
+class _ScreenKeywords(ModelKeywords, total=False):
     method: Screening
     penalty: Penalty
     size: int | None
@@ -70,11 +70,14 @@ class _Keywords(ModelKeywords, total=False):
 
 @overload
 def screen(
-    formula: FormulaOrResponse, data: Table, tau: Quantile = ..., **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse,
+    data: Table,
+    tau: Quantile = ...,
+    **options: "Unpack[_ScreenKeywords]",
 ) -> ScreenResult: ...
 @overload
 def screen(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_ScreenKeywords]"
 ) -> MultiResult[ScreenResult]: ...
 @entry_point
 def screen(
@@ -153,7 +156,7 @@ def screen(
     >>> screen(y, X, penalty="predictors").selected
     ['x8']
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,
@@ -278,7 +281,7 @@ def qpcor(
     >>> qpcor("lwage ~ educ + tenure", datasets.load_wage(), given="educ").round(1).to_dict()
     {'tenure': 0.3}
     """
-    reading = Reading(
+    reading = DataOptions(
         weights=weights,
         freq_weights=freq_weights,
         half_life=half_life,
@@ -292,7 +295,7 @@ def qpcor(
     conditions = design.find_terms("given", given)
     by_level = {}
     for level in checks.quantiles(tau):
-        values, rank = Forward(design, level, conditions).correlations()
+        values, rank = ForwardSelection(design, level, conditions).correlations()
         by_level[level] = np.where(rank > 1, np.abs(values), values)
     table = pd.DataFrame(by_level, [term.name for term in design.terms]).rename_axis(columns="tau")
     table = table.drop(index=table.index[conditions])

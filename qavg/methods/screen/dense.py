@@ -10,8 +10,8 @@ from qavg.solver.compile import floats, ints
 _BLOCK = 256  # columns orthogonalised at a time, so that they stay in the cache
 
 
-class DenseRemainders:
-    """The `Remainders` of a dense design."""
+class DenseResiduals:
+    """The `ColumnResiduals` of a dense design."""
 
     def __init__(self, design: Design) -> None:
         self._root = np.sqrt(design.counts)
@@ -44,7 +44,7 @@ class DenseRemainders:
         return True
 
 
-class DenseStrengths:
+class DenseCorrelations:
     """The absolute correlations between columns."""
 
     def __init__(self, design: Design) -> None:

@@ -5,7 +5,8 @@ term's least squares regression on them (Chen and Lee, section 2):
 
     qpcor = mean(psi(r) * e) / sqrt(tau * (1 - tau) * mean(e ** 2)),  psi(r) = tau - (r < 0)
 
-`Remainders` keeps track of e for every column, so that a step needs only one quantile regression.
+`ColumnResiduals` keeps track of e for every column, so that a step needs only one quantile
+regression.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,8 +23,8 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.fits import pieces
-from qavg.methods.screen.dense import DenseRemainders, DenseStrengths
-from qavg.methods.screen.sparse import SparseRemainders, SparseStrengths
+from qavg.methods.screen.dense import DenseCorrelations, DenseResiduals
+from qavg.methods.screen.sparse import SparseCorrelations, SparseResiduals
 from qavg.solver.compile import floats, ints
 from qavg.solver.simplex import NO_HINT
 
@@ -34,21 +35,21 @@ _COPY = 1 - 1e-10  # a column with a higher correlation is the same column
 _UNCORRELATED = 1e-12  # a lower correlation is rounding
 
 
-class Step(NamedTuple):
+class ScreeningStep(NamedTuple):
     term: int
     correlation: float
     loss: float  # of the model so far, with the design's `counts` as weights
     columns: int  # that this term adds to the rank
 
 
-class Correlations(NamedTuple):
+class PartialCorrelations(NamedTuple):
     """An entry for each term."""
 
     values: Floats  # of a term with several columns, the multiple correlation
     rank: Ints  # the columns that it would add
 
 
-class Remainders(Protocol):
+class ColumnResiduals(Protocol):
     """What the intercept and the chosen columns leave of each column, by weighted least squares."""
 
     def partial_out(self, terms: list[range]) -> int:
@@ -58,7 +59,7 @@ class Remainders(Protocol):
         """The lengths and ranks of `least_squares.project`, for scores without their weights."""
 
 
-class Forward:
+class ForwardSelection:
     """A growing set of terms, with what it leaves of the response and of every column."""
 
     def __init__(self, design: Design, tau: float, start: Sequence[int] = ()) -> None:
@@ -72,7 +73,7 @@ class Forward:
         self._remainders.partial_out([design.terms[term].columns for term in start])
         self._refit()
 
-    def correlations(self) -> Correlations:
+    def correlations(self) -> PartialCorrelations:
         """Each term's, given the chosen ones."""
         return self._project(
             columns=np.arange(self.design.width),
@@ -81,13 +82,13 @@ class Forward:
             resid=self._resid[None],
         )
 
-    def correlations_given(self, own: list[list[int]], runner: Runner) -> Correlations:
+    def correlations_given(self, own: list[list[int]], runner: Runner) -> PartialCorrelations:
         """Each term's, given the chosen ones and, for term t, the columns ``own[t]``."""
         design = self.design
         chosen = design.columns(self._chosen)
         is_chosen = set(chosen)
 
-        def piece(part: slice) -> Correlations:
+        def piece(part: slice) -> PartialCorrelations:
             extra = [[c for c in columns if c not in is_chosen] for columns in own[part]]
             resid = self._resid_given([sorted(chosen + columns) for columns in extra])
             terms = design.terms[part]
@@ -101,9 +102,9 @@ class Forward:
 
         parts = pieces(len(own), len(design), len(chosen) + len(own[0]))
         values, ranks = zip(*runner.map(piece, parts, "candidates"), strict=True)
-        return Correlations(np.concatenate(values), np.concatenate(ranks))
+        return PartialCorrelations(np.concatenate(values), np.concatenate(ranks))
 
-    def add_in_order(self, correlations: Correlations) -> Iterator[Step]:
+    def add_in_order(self, correlations: PartialCorrelations) -> Iterator[ScreeningStep]:
         """Add the terms that add something, strongest first, one for each step taken."""
         for term in _ranking(correlations, self.design.size):
             if not self._resid.any():
@@ -115,7 +116,9 @@ class Forward:
             self._chosen.append(term)
             self._refit()
             loss = float(row_loss(self._resid, self._tau) @ self.design.counts)
-            yield Step(term=term, correlation=correlations.values[term], loss=loss, columns=added)
+            yield ScreeningStep(
+                term=term, correlation=correlations.values[term], loss=loss, columns=added
+            )
 
     def _refit(self) -> None:
         design = self.design
@@ -135,12 +138,14 @@ class Forward:
         resid[[not columns for columns in sets]] = design.y
         return resid
 
-    def _project(self, *, columns: Ints, edges: Ints, given: Ints, resid: Floats) -> Correlations:
+    def _project(
+        self, *, columns: Ints, edges: Ints, given: Ints, resid: Floats
+    ) -> PartialCorrelations:
         """The arguments are those of `least_squares.project`, with residuals for its scores."""
         tau = self._tau
         psi = floats(tau - (resid < 0))
         lengths, rank = self._remainders.project(columns, edges, given, psi)
-        return Correlations(lengths / np.sqrt(self.design.size * tau * (1 - tau)), rank)
+        return PartialCorrelations(lengths / np.sqrt(self.design.size * tau * (1 - tau)), rank)
 
 
 def confounders(design: Design, count: int) -> list[list[int]]:
@@ -148,7 +153,7 @@ def confounders(design: Design, count: int) -> list[list[int]]:
     if not count:
         return [[] for _ in design.terms]
     values = non_zeros(design.matrix)
-    strengths = DenseStrengths(design) if values is None else SparseStrengths(design, values)
+    strengths = DenseCorrelations(design) if values is None else SparseCorrelations(design, values)
     all_edges = _term_edges(design)
     p = design.width
     count = min(count, p - 1)
@@ -166,12 +171,12 @@ def confounders(design: Design, count: int) -> list[list[int]]:
     return found
 
 
-def _remainders(design: Design) -> Remainders:
+def _remainders(design: Design) -> ColumnResiduals:
     values = non_zeros(design.matrix)
-    return DenseRemainders(design) if values is None else SparseRemainders(design, values)
+    return DenseResiduals(design) if values is None else SparseResiduals(design, values)
 
 
-def _ranking(correlations: Correlations, n: float) -> Iterator[int]:
+def _ranking(correlations: PartialCorrelations, n: float) -> Iterator[int]:
     """The terms that add a column, strongest first; ties go to the earlier term."""
     rank = correlations.rank
     strength = np.abs(correlations.values)

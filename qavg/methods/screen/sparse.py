@@ -13,7 +13,7 @@ from qavg.core.arrays import Floats, Ints, Places, Sparse
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
 from qavg.data.sparse_matrix import from_dense, side_by_side, weighted_spread
-from qavg.methods.screen.span import Span
+from qavg.methods.screen.span import ColumnSpace
 from qavg.solver import least_squares
 from qavg.solver.compile import floats, ints
 from qavg.solver.least_squares import OWN
@@ -25,14 +25,14 @@ _CANCELLED = 1e-3  # a squared length that has fallen to this share has lost thr
 _CELLS = 500_000  # correlations held at a time
 
 
-class SparseRemainders:
-    """The `Remainders` of a sparse design."""
+class SparseResiduals:
+    """The `ColumnResiduals` of a sparse design."""
 
     def __init__(self, design: Design, values: Sparse) -> None:
         self._weights = design.counts
         self._root = np.sqrt(design.counts)
         self._columns = _scaled(design, values)
-        self._span = Span.start(design.counts, design.intercept)
+        self._span = ColumnSpace.start(design.counts, design.intercept)
         self._is_spanned = np.diff(self._columns.indptr) == 0
         self._is_alone = np.zeros(design.width, bool)  # whether a column is a term
         self._is_alone[[t.columns.start for t in design.terms if len(t.columns) == 1]] = True
@@ -143,8 +143,8 @@ class SparseRemainders:
         return values
 
 
-class SparseStrengths:
-    """As `DenseStrengths`."""
+class SparseCorrelations:
+    """As `DenseCorrelations`."""
 
     def __init__(self, design: Design, values: Sparse) -> None:
         self._columns = _scaled(design, values)

@@ -10,15 +10,15 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.core.stored import stored
 from qavg.data.design import Design
 from qavg.data.rows import Reader, Rows
-from qavg.ensemble.folds import FEW_FOLDS, Folds, LeftOut, Scheme, Split, make_folds
+from qavg.ensemble.folds import FEW_FOLDS, FoldRows, Folds, LeftOut, Scheme, make_folds
 from qavg.ensemble.learners import blaming
 from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import block_splits, shuffle
 from qavg.ensemble.stacking import stack_weights
 from qavg.exceptions import DataError
-from qavg.methods.stack.members import Forecaster, Member, TableReader, some_rows
+from qavg.methods.stack.members import Forecaster, StackMember, TableReader, some_rows
 from qavg.methods.stack.saving import as_plain_data, revealed_by
-from qavg.results.joint import Level
+from qavg.results.joint import JointComponent
 from qavg.results.method import JointFit, Method
 
 _FOLDS = 5
@@ -33,7 +33,7 @@ def stack_methods(design: Design, tau: float, stack: "Stack") -> "StackFit":
     weights = _weights(design, tau, folds.rows, left_out)
     stacked = Stacked(forecasters=fitted, weights=weights)
     (coef,) = nearest_planes(design, stacked.apply_all(design))
-    rule = Level(joint=stacked, place=0, coef=coef)
+    rule = JointComponent(joint=stacked, place=0, coef=coef)
     return StackFit(tau=tau, rule=rule, stacked=stacked, folds=folds, left_out=left_out)
 
 
@@ -46,9 +46,11 @@ def _weights(design: Design, tau: float, rows: Ints, left_out: Floats) -> Floats
     return stack_weights(design.y[distinct], means, tau, design.weights[distinct])
 
 
-def _splits(folds: Folds) -> list[Split]:
+def _splits(folds: Folds) -> list[FoldRows]:
     splits = map(folds.fold, range(len(folds)))
-    return [Split(np.repeat(np.arange(folds.n), used.astype(int)), test) for used, test in splits]
+    return [
+        FoldRows(np.repeat(np.arange(folds.n), used.astype(int)), test) for used, test in splits
+    ]
 
 
 def _predictions(name: str, forecaster: Forecaster, rows: Rows, where: str) -> Floats:
@@ -67,7 +69,7 @@ def _predictions(name: str, forecaster: Forecaster, rows: Rows, where: str) -> F
 @stored("stacked", shared=True)
 @dataclass(frozen=True, kw_only=True)
 class Stacked:
-    """The `Joint` of a stack, at its one quantile."""
+    """The `JointRule` of a stack, at its one quantile."""
 
     forecasters: dict[str, Forecaster]
     weights: Floats
@@ -109,7 +111,7 @@ class StackFit(JointFit):
         return self.stacked.each(design)
 
 
-class _Evidence(NamedTuple):
+class _MemberPredictions(NamedTuple):
     """Left-out predictions to choose weights by."""
 
     rows: Ints
@@ -118,7 +120,7 @@ class _Evidence(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Stack(Method[StackFit]):
-    methods: dict[str, Member]
+    methods: dict[str, StackMember]
     cv: Scheme | None
     title = "Stacked Quantile Forecasts"
 
@@ -139,7 +141,7 @@ class Stack(Method[StackFit]):
         rows = design.rows[order]  # as `cv` has them
         splits = block_splits(blocks, _FOLDS)
         return make_folds(
-            [Split(rows[train], np.sort(rows[test])) for train, test in splits], design
+            [FoldRows(rows[train], np.sort(rows[test])) for train, test in splits], design
         )
 
     def fit_all(self, design: Design, tau: float) -> dict[str, Forecaster]:
@@ -150,10 +152,10 @@ class Stack(Method[StackFit]):
         names = list(self.methods)
         return dict(zip(names, self.runner.map(fit, names, "methods"), strict=True))
 
-    def predict_splits(self, design: Design, tau: float, splits: list[Split]) -> list[Floats]:
+    def predict_splits(self, design: Design, tau: float, splits: list[FoldRows]) -> list[Floats]:
         """For each split, the (methods, test rows) predictions."""
 
-        def predict(split: Split) -> Floats:
+        def predict(split: FoldRows) -> Floats:
             train = design.take(split.train)
             test = design.take(split.test)
             where = f"a fold with {len(train):,} training rows"
@@ -177,16 +179,18 @@ class Stack(Method[StackFit]):
         for fold, split in enumerate(splits):
             checkpoint()
             in_training = np.isin(folds.rows, split.train)
-            held = _Evidence(folds.rows[in_training], fit.left_out[:, in_training])
+            held = _MemberPredictions(folds.rows[in_training], fit.left_out[:, in_training])
             predictions.append(_weights(design, fit.tau, *nested.get(fold, held)) @ own[fold])
         return LeftOut(folds, np.concatenate(predictions))
 
-    def _nested(self, design: Design, tau: float, splits: list[Split]) -> dict[int, _Evidence]:
+    def _nested(
+        self, design: Design, tau: float, splits: list[FoldRows]
+    ) -> dict[int, _MemberPredictions]:
         """By fold, left-out predictions of its training rows from fits that never saw its others.
 
         A fit without two folds serves both. A fold that leaves no such fit is absent.
         """
-        wanted: dict[bytes, list[tuple[int, Split]]] = {}  # by training rows
+        wanted: dict[bytes, list[tuple[int, FoldRows]]] = {}  # by training rows
         for fold, outer in enumerate(splits):
             for other in splits:
                 inner = _within(other, outer.train, design)
@@ -194,24 +198,24 @@ class Stack(Method[StackFit]):
                     wanted.setdefault(inner.train.tobytes(), []).append((fold, inner))
 
         fits = [
-            Split(users[0][1].train, np.unique(np.concatenate([own.test for _, own in users])))
+            FoldRows(users[0][1].train, np.unique(np.concatenate([own.test for _, own in users])))
             for users in wanted.values()
         ]
-        found: dict[int, list[_Evidence]] = {}
+        found: dict[int, list[_MemberPredictions]] = {}
         each = zip(wanted.values(), fits, self.predict_splits(design, tau, fits), strict=True)
         for users, shared, predictions in each:
             for fold, inner in users:
                 own = predictions[:, np.searchsorted(shared.test, inner.test)]
-                found.setdefault(fold, []).append(_Evidence(inner.test, own))
+                found.setdefault(fold, []).append(_MemberPredictions(inner.test, own))
         return {
-            fold: _Evidence._make(map(np.hstack, zip(*parts, strict=True)))
+            fold: _MemberPredictions._make(map(np.hstack, zip(*parts, strict=True)))
             for fold, parts in found.items()
         }
 
 
-def _within(split: Split, rows: Ints, design: Design) -> Split:
+def _within(split: FoldRows, rows: Ints, design: Design) -> FoldRows:
     train = split.train[np.isin(split.train, rows)]
     test = split.test[np.isin(split.test, rows)]
     if design.effects is not None and len(train):
         test = test[design.effects.known_from(train, test)]
-    return Split(train, test)
+    return FoldRows(train, test)

@@ -21,7 +21,7 @@ from qavg.data.calls import entry_point
 from qavg.ensemble.folds import check_cv
 from qavg.ensemble.learners import Learners
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run
+from qavg.methods.common import CommonOptions, run
 from qavg.methods.stack.algorithm import Stack
 from qavg.methods.stack.inputs import read_inputs
 from qavg.methods.stack.result import StackResult
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-class _Keywords(ModelKeywords, total=False):
+class _StackKeywords(ModelKeywords, total=False):
     cv: CrossValidation | None
     cluster: NameOrValues | None
     calibrate: bool
@@ -43,7 +43,7 @@ def stack(
     formula: FormulaOrResponse,
     data: Table,
     tau: Quantile = ...,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_StackKeywords]",
 ) -> StackResult: ...
 @overload
 def stack(
@@ -51,7 +51,7 @@ def stack(
     formula: FormulaOrResponse,
     data: Table,
     tau: Quantiles,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_StackKeywords]",
 ) -> MultiResult[StackResult]: ...
 @entry_point
 def stack(
@@ -123,7 +123,7 @@ def stack(
     >>> list(fit.model_weights.index)
     ['rq', 'csa']
     """
-    options = Options(
+    options = CommonOptions(
         calibrate=calibrate,
         weights=weights,
         freq_weights=freq_weights,

@@ -23,7 +23,7 @@ from qavg.results.target import check_target
 
 @stored("handover")
 @dataclass(frozen=True, kw_only=True)
-class Handover:
+class MemberInputs:
     """How rows are handed to a function."""
 
     formula: str | None  # None for a sparse X, which goes on as ``(y, X)``
@@ -54,7 +54,7 @@ class Handover:
 @dataclass(frozen=True, kw_only=True)
 class FittedFunction:
     fitted: Any  # a `Predictor`, or whatever the function returned
-    handover: Handover
+    handover: MemberInputs
     is_part: bool
     adds_offset = True
 
@@ -66,9 +66,9 @@ class FittedFunction:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Function:
+class FunctionMember:
     function: Learner
-    handover: Handover
+    handover: MemberInputs
     options: Mapping[str, object]  # the stack's own, which it passes on
 
     def fit(self, design: Design, tau: float, is_part: bool) -> FittedFunction:

@@ -16,10 +16,10 @@ from qavg.formula.scope import bind, text_of
 from qavg.formula.syntax import parse
 from qavg.frames.frame import Frame
 from qavg.frames.names import quote
-from qavg.methods.common import Options
-from qavg.methods.stack.functions import Function, Handover, is_open
-from qavg.methods.stack.members import Member
-from qavg.methods.stack.regressors import Regressor
+from qavg.methods.common import CommonOptions
+from qavg.methods.stack.functions import FunctionMember, MemberInputs, is_open
+from qavg.methods.stack.members import StackMember
+from qavg.methods.stack.regressors import RegressorMember
 from qavg.methods.stack.settings import is_regressor
 
 _USAGE = (
@@ -31,8 +31,12 @@ _ANY_TAU = 0.5
 
 
 def read_inputs(
-    methods: learners.Learners, formula: object, data: object, cluster: object, options: Options
-) -> tuple[Design, dict[str, Member]]:
+    methods: learners.Learners,
+    formula: object,
+    data: object,
+    cluster: object,
+    options: CommonOptions,
+) -> tuple[Design, dict[str, StackMember]]:
     if text_of(methods) is not None:
         raise ArgumentError("The methods come first: stack([rq, csa], 'y ~ x', data).")
     given = learners.by_name(methods)
@@ -55,7 +59,7 @@ def read_inputs(
 
 def _handover(
     text: str | None, design: Design, own: list[str], methods: Mapping[str, object]
-) -> Handover:
+) -> MemberInputs:
     """`own` are the columns that the stack's own options name."""
     frame = Frame(design.data)
     first_column = int(design.intercept)
@@ -66,13 +70,13 @@ def _handover(
         bound = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
         learners.refuse_learned_response(left, frame, bound)
         hidden = [name for name in own if name not in [*left.names(), *right.names()]]
-        return Handover(formula=bound, first_column=first_column, hidden=hidden, response=None)
+        return MemberInputs(formula=bound, first_column=first_column, hidden=hidden, response=None)
     if not frame.names:  # a sparse X is not in the frame
-        return Handover(formula=None, first_column=first_column, hidden=[], response=None)
+        return MemberInputs(formula=None, first_column=first_column, hidden=[], response=None)
     response = design.response_name
     while response in frame:
         response += "_"
-    return Handover(
+    return MemberInputs(
         formula=f"{quote(response)} ~ .",
         first_column=first_column,
         hidden=[*own, *design.recipe.constant],
@@ -81,22 +85,22 @@ def _handover(
 
 
 def _member(
-    name: str, method: object, design: Design, handover: Handover, options: Options
-) -> Member:
+    name: str, method: object, design: Design, handover: MemberInputs, options: CommonOptions
+) -> StackMember:
     if isinstance(method, type) and hasattr(method, "fit"):
         raise ArgumentError(f"{name!r} is a class. Give an instance, as in {method.__name__}().")
     if takes_series(method):
         raise ArgumentError(f"{name!r} continues a series, so it cannot leave out rows in a stack.")
     if is_regressor(method):
-        regressor = Regressor(template=method, seed=options.seed)
+        regressor = RegressorMember(template=method, seed=options.seed)
         regressor.settings(_ANY_TAU, design.y)  # refuses at once one that cannot be told a quantile
     elif not callable(method):
         raise ArgumentError(f"{name!r} is a {type(method).__name__}. {_USAGE}")
     elif _takes_tau_alone(method):
-        regressor = Regressor(make=method, seed=options.seed)
+        regressor = RegressorMember(make=method, seed=options.seed)
     else:
         passed_on = _passed_on(name, method, design, options)
-        return Function(function=method, handover=handover, options=passed_on)
+        return FunctionMember(function=method, handover=handover, options=passed_on)
     if not design.intercept:
         raise ArgumentError(
             f"The regressor {name!r} decides on its own intercept, so the model must keep one. "
@@ -119,13 +123,13 @@ def _takes_positional(function: Callable[..., object], count: int) -> bool:
 
 
 def _passed_on(
-    name: str, function: learners.Learner, design: Design, options: Options
+    name: str, function: learners.Learner, design: Design, options: CommonOptions
 ) -> dict[str, object]:
     """The stack's options that are not at their defaults, for a function that has them too."""
     passed_on: dict[str, object] = {}
     for option in ("seed", "engine"):
         value = getattr(options, option)
-        if value != getattr(Options, option) and is_open(function, option):
+        if value != getattr(CommonOptions, option) and is_open(function, option):
             passed_on[option] = value
     if not options.intercept and not design.intercept:
         if not is_open(function, "intercept"):

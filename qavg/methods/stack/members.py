@@ -29,7 +29,7 @@ class Forecaster(Protocol):
     def adds_offset(self) -> bool: ...
 
 
-class Member(Protocol):
+class StackMember(Protocol):
     def fit(self, design: Design, tau: float, is_part: bool) -> Forecaster:
         """`is_part` if these are the training rows of a fold."""
 

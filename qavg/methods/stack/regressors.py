@@ -30,7 +30,7 @@ class FittedRegressor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Regressor:
+class RegressorMember:
     """It gets the model's columns without the intercept. Just one of the first two is given."""
 
     template: Estimator = None

@@ -16,14 +16,14 @@ from qavg.results.base import Result, model_of, predictor_of
 from qavg.results.predictor import Predictor
 
 # An estimator is known by where its `predict` is defined, since a subclass may have another.
-_OUR_PREDICT = ("qavg.sklearn.base", "Regressor.predict")
+_OUR_PREDICT = ("qavg.sklearn.base", "BaseRegressor.predict")
 # Beside a `coef_`, these are ``X @ coef_ + intercept_``.
 _LINEAR_PREDICTS = {("sklearn.linear_model._base", "LinearModel.predict"), _OUR_PREDICT}
 
 
 @stored("linear member")
 @dataclass(frozen=True, kw_only=True)
-class Linear:
+class LinearForecaster:
     """What a linear regressor in scikit-learn's style comes down to."""
 
     slopes: Floats
@@ -36,7 +36,7 @@ class Linear:
 
 @stored("estimator member")
 @dataclass(frozen=True)
-class OurEstimator:
+class QavgForecaster:
     """What one of `qavg.sklearn` comes down to, if it has no plane."""
 
     predictor: Predictor
@@ -49,7 +49,7 @@ class OurEstimator:
 
 @stored("unused member")
 @dataclass(frozen=True)
-class Unused:
+class UnusedMember:
     """Stands in for a member without weight, so that the others are summed as they were."""
 
     adds_offset = False
@@ -68,13 +68,15 @@ def as_plain_data(name: str, forecaster: Forecaster, weight: float) -> Forecaste
         fitted = forecaster.estimator
         origin = _origin_of_predict(fitted)
         if origin in _LINEAR_PREDICTS and hasattr(fitted, "coef_"):
-            return Linear(slopes=np.ravel(fitted.coef_), intercept=np.ravel(fitted.intercept_)[0])
+            return LinearForecaster(
+                slopes=np.ravel(fitted.coef_), intercept=np.ravel(fitted.intercept_)[0]
+            )
         if origin == _OUR_PREDICT:
-            return OurEstimator(predictor_of(fitted.result_))
+            return QavgForecaster(predictor_of(fitted.result_))
     else:
         return forecaster
     if not weight:
-        return Unused()
+        return UnusedMember()
     raise StorageError(
         f"The stack's member {name!r} is a fitted {type(fitted).__name__}, which needs another "
         "package's code, and a saved model holds none. Stack qavg's own methods and linear "

@@ -36,7 +36,7 @@ def parameters(estimator: Estimator) -> dict[str, Any]:
     return dict(getattr(estimator, "__dict__", {}))
 
 
-class Layer(NamedTuple):
+class NestedEstimator(NamedTuple):
     """An estimator within another."""
 
     estimator: Estimator
@@ -44,18 +44,22 @@ class Layer(NamedTuple):
     fit_prefix: str  # of the keywords of its `fit`: pipelines want one, and other wrappers none
 
 
-def layers(estimator: Estimator) -> list[Layer]:
+def layers(estimator: Estimator) -> list[NestedEstimator]:
     """From the estimator itself down to the regressor that predicts."""
-    found = [Layer(estimator, "", "")]
+    found = [NestedEstimator(estimator, "", "")]
     while True:
         outer = found[-1]
         own = parameters(outer.estimator)
         wrapped = [name for name in _WRAPPED if is_regressor(own.get(name))]
         if isinstance(own.get("steps"), list | tuple):
             name, step = own["steps"][-1]
-            found.append(Layer(step, f"{outer.prefix}{name}__", f"{outer.fit_prefix}{name}__"))
+            found.append(
+                NestedEstimator(step, f"{outer.prefix}{name}__", f"{outer.fit_prefix}{name}__")
+            )
         elif wrapped:
-            found.append(Layer(own[wrapped[0]], f"{outer.prefix}{wrapped[0]}__", outer.fit_prefix))
+            found.append(
+                NestedEstimator(own[wrapped[0]], f"{outer.prefix}{wrapped[0]}__", outer.fit_prefix)
+            )
         else:
             return found
 

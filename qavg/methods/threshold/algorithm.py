@@ -12,15 +12,15 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Criterion
 from qavg.data.design import Design
 from qavg.data.rows import Reader
-from qavg.ensemble.candidates import CandidateSet, Terms, describe
-from qavg.ensemble.criteria import CROSS_VALIDATED, Evidence, Weighing
+from qavg.ensemble.candidates import CandidateOptions, Terms, describe
+from qavg.ensemble.criteria import CROSS_VALIDATED, CriterionInputs, ModelWeights
 from qavg.ensemble.fits import refit_without_each
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import DataError
 from qavg.methods.threshold.grid import ThresholdGrid
-from qavg.methods.threshold.outliers import NO_OUTLIERS, Outliers
+from qavg.methods.threshold.outliers import NO_OUTLIERS, GrossOutliers
 from qavg.methods.threshold.regimes import Regimes, ThresholdReader, threshold_variables
-from qavg.methods.threshold.search import Found, search, search_all, search_avoiding
+from qavg.methods.threshold.search import ChosenThresholds, search, search_all, search_avoiding
 from qavg.results.method import Fit, Method
 
 _NO_WEIGHT = 1e-14  # a smaller weight is what rounding left of none
@@ -32,13 +32,13 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
 
     # Each candidate (3) and its estimator (4): at the threshold that minimises its loss (2), as in
     # section 3.1, or at every threshold, as in section 3.2.
-    outliers = Outliers.of(design, tau)
+    outliers = GrossOutliers.of(design, tau)
     models, found, outliers = search_all(
         design, tau, method.models(design), method.grid, is_validated, method.runner, outliers
     )
     regimes = found.regimes()
     entries = slice(None) if is_validated else slice(0)
-    evidence = Evidence(
+    evidence = CriterionInputs(
         tau=tau,
         counts=design.counts,
         loss=found.splits.loss,
@@ -51,7 +51,7 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
 
     # The weights that minimise the adjusted Mallows criterion (5), in `ensemble.mallows`, or one
     # of its rivals.
-    weighing = Weighing.by(method.criterion, evidence)
+    weighing = ModelWeights.by(method.criterion, evidence)
 
     # The averaged estimator is a mean of predictions, since the candidates' regimes differ.
     regimes = replace(regimes, weights=weighing.weights)
@@ -74,8 +74,8 @@ class ThresholdFit(Fit):
     regimes: Regimes  # of all
     models: list[Terms]
     low_rows: Ints  # (m,): the rows at or below each threshold
-    weighing: Weighing
-    outliers: Outliers  # which no candidate's fit follows
+    weighing: ModelWeights
+    outliers: GrossOutliers  # which no candidate's fit follows
 
     @property
     def revealed_rows(self) -> int:
@@ -89,7 +89,7 @@ class ThresholdFit(Fit):
 
 @dataclass(frozen=True, kw_only=True)
 class Threshold(Method[ThresholdFit]):
-    candidates: CandidateSet
+    candidates: CandidateOptions
     grid: ThresholdGrid
     criterion: Criterion
     variables: list[str | None]  # the names of the threshold variables; None for an array
@@ -117,15 +117,17 @@ class Threshold(Method[ThresholdFit]):
         is_avoiding = len(fit.outliers.rows) > 0 and self.grid.gamma == "estimate"
 
         def predict(train: Design, test: Design) -> Floats:
-            outliers = Outliers.of(train, fit.tau) if is_avoiding else NO_OUTLIERS
-            found = Found.join([self._again(train, fit, m, heaviest_row, outliers) for m in used])
+            outliers = GrossOutliers.of(train, fit.tau) if is_avoiding else NO_OUTLIERS
+            found = ChosenThresholds.join(
+                [self._again(train, fit, m, heaviest_row, outliers) for m in used]
+            )
             return replace(found.regimes(), weights=fit.regimes.weights[used]).apply(test)
 
         return refit_without_each(design, self.runner, predict)
 
     def _again(
-        self, train: Design, fit: ThresholdFit, m: int, heaviest_row: float, outliers: Outliers
-    ) -> Found:
+        self, train: Design, fit: ThresholdFit, m: int, heaviest_row: float, outliers: GrossOutliers
+    ) -> ChosenThresholds:
         """Candidate m on one row fewer. A split that was admissible stays so."""
         columns = train.columns(fit.models[m])
         sorts = self.grid.sort_each(train)

@@ -28,11 +28,11 @@ from qavg.core.types import (
 from qavg.data.build import build
 from qavg.data.calls import entry_point, series_method, splitting_method
 from qavg.data.series import LaggedSeries
-from qavg.ensemble.candidates import CandidateSet
+from qavg.ensemble.candidates import CandidateOptions
 from qavg.ensemble.criteria import FOR_MEAN, FOR_QUANTILES
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
-from qavg.methods.common import Options, run, run_for_mean
+from qavg.methods.common import CommonOptions, run, run_for_mean
 from qavg.methods.threshold.algorithm import Threshold
 from qavg.methods.threshold.autoregression import TAR
 from qavg.methods.threshold.grid import ThresholdGrid
@@ -50,11 +50,11 @@ class _SearchKeywords(TypedDict, total=False):
     rows_per_coef: float
 
 
-class _Required(FormulaKeywords):
+class _ThresholdRequired(FormulaKeywords):
     by: NameOrValues
 
 
-class _Keywords(_Required, _SearchKeywords, total=False):
+class _ThresholdKeywords(_ThresholdRequired, _SearchKeywords, total=False):
     models: Models
     order: Order
     keep: Names
@@ -65,11 +65,11 @@ def threshold(
     formula: FormulaOrResponse,
     data: Table,
     tau: Quantile | None = ...,
-    **options: "Unpack[_Keywords]",
+    **options: "Unpack[_ThresholdKeywords]",
 ) -> ThresholdResult: ...
 @overload
 def threshold(
-    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_Keywords]"
+    formula: FormulaOrResponse, data: Table, tau: Quantiles, **options: "Unpack[_ThresholdKeywords]"
 ) -> MultiResult[ThresholdResult]: ...
 @splitting_method
 @entry_point
@@ -148,7 +148,7 @@ def threshold(
     >>> threshold("y ~ x", {"x": x, "y": np.where(x <= 24, x, 90 - x)}, by="x").gamma
     24.0
     """
-    options = Options(
+    options = CommonOptions(
         weights=weights,
         freq_weights=freq_weights,
         half_life=half_life,
@@ -160,7 +160,7 @@ def threshold(
         n_jobs=n_jobs,
         progress=progress,
     )
-    candidates = CandidateSet(models=models, order=order, keep=checks.names(keep))
+    candidates = CandidateOptions(models=models, order=order, keep=checks.names(keep))
     if by is None:
         raise ArgumentError("by must name the threshold variable, or give its values.")
     design = build(formula, data, options, extras={"by": by}, candidates=candidates.formulas)
@@ -248,7 +248,7 @@ def tar(
     >>> [str(quarter) for quarter in fit.forecast(2).index]
     ['2009Q4', '2010Q1']
     """
-    options = Options(
+    options = CommonOptions(
         weights=weights,
         freq_weights=freq_weights,
         half_life=half_life,
@@ -264,7 +264,7 @@ def tar(
     lagged = LaggedSeries.of(y, max_lag, delays, options)
     method = TAR(
         lagged=lagged,
-        candidates=CandidateSet(),
+        candidates=CandidateOptions(),
         grid=ThresholdGrid.of(gamma, grid, rows_per_coef),
         criterion=_check_criterion(criterion, tau is None, gamma),
         variables=[f"lag{delay}" for delay in lagged.lags.delays],

@@ -17,7 +17,7 @@ from qavg.methods.threshold.regimes import threshold_variables
 _SUM_ROUNDING = 1e-9  # of the weights in a regime
 
 
-class Sorted(NamedTuple):
+class SortedVariable(NamedTuple):
     """One threshold variable's order, and the thresholds to try on it."""
 
     order: Ints
@@ -25,11 +25,11 @@ class Sorted(NamedTuple):
     cuts: Ints  # the rows at or below each
     smaller: Floats  # the size of the smaller regime at each
 
-    def leaving(self, rows: float) -> "Sorted":
+    def leaving(self, rows: float) -> "SortedVariable":
         """The thresholds that leave each regime this many rows, and never none."""
         return self.where(self.smaller >= max(rows - _SUM_ROUNDING, LEAST_POSITIVE))
 
-    def where(self, ok: Mask) -> "Sorted":
+    def where(self, ok: Mask) -> "SortedVariable":
         return self._replace(gammas=self.gammas[ok], cuts=self.cuts[ok], smaller=self.smaller[ok])
 
 
@@ -59,10 +59,10 @@ class ThresholdGrid:
         """The rows that each regime of this model needs."""
         return math.ceil(self.rows_per_coef * len(columns))
 
-    def sort_each(self, design: Design) -> list[Sorted]:
+    def sort_each(self, design: Design) -> list[SortedVariable]:
         return [self.sort(by, design.counts) for by in threshold_variables(design).T]
 
-    def sort(self, by: Floats, counts: Floats) -> Sorted:
+    def sort(self, by: Floats, counts: Floats) -> SortedVariable:
         if not isinstance(self.gamma, str):
             gammas = np.array([_fixed_threshold(self.gamma, by)])
         elif self.levels is not None:
@@ -73,7 +73,7 @@ class ThresholdGrid:
         cuts = np.searchsorted(by[order], gammas, "right")
         below = np.append(0, counts[order].cumsum())
         smaller = np.minimum(below[cuts], below[-1] - below[cuts])
-        return Sorted(order=order, gammas=gammas, cuts=cuts, smaller=smaller)
+        return SortedVariable(order=order, gammas=gammas, cuts=cuts, smaller=smaller)
 
 
 def _fixed_threshold(gamma: float, by: Floats) -> float:

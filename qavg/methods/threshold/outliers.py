@@ -13,37 +13,37 @@ from qavg.core.deferred import special
 from qavg.core.loss import FEWEST_IN_GROUP, isolated_outliers
 from qavg.data.design import Design
 from qavg.ensemble.fits import fit_piece
-from qavg.methods.threshold.grid import Sorted
-from qavg.methods.threshold.sweeps import Splits, Sweep
+from qavg.methods.threshold.grid import SortedVariable
+from qavg.methods.threshold.sweeps import RegimeFits, Sweep
 
 _FOLLOWED = 0.5  # of the way from the median regression to an outlier
 _UNLIKELY = 0.01  # the chance that so many scattered outliers lie in one regime
 
 
-class Outliers(NamedTuple):
+class GrossOutliers(NamedTuple):
     """The m responses that lie far from the median regression, and from all other responses."""
 
     rows: Ints  # (m,)
     resid: Floats  # (m,): of that regression
 
     @staticmethod
-    def of(design: Design, tau: float | None) -> "Outliers":
+    def of(design: Design, tau: float | None) -> "GrossOutliers":
         """A mean has none, since least squares follows every response."""
         if tau is None:
             return NO_OUTLIERS
         median = fit_piece(design, 0.5, [range(design.width)], None)
         resid = design.y - design.matrix.times(median.coef[0])
         rows = np.flatnonzero(isolated_outliers(resid))
-        return Outliers(rows, resid[rows])
+        return GrossOutliers(rows, resid[rows])
 
     def avoided(
         self,
         design: Design,
         tau: float | None,
         columns: list[int],
-        tried: Sorted,
+        tried: SortedVariable,
         up_to: float = np.inf,
-    ) -> Sorted:
+    ) -> SortedVariable:
         """Without the thresholds at which a fit on these columns follows an outlier.
 
         Only those are checked whose smaller regime has `up_to` so many rows.
@@ -57,7 +57,7 @@ class Outliers(NamedTuple):
         is_kept[is_checked] = ~self.are_followed(design, tried.order, cuts, splits)
         return tried.where(is_kept)
 
-    def are_followed(self, design: Design, order: Ints, cuts: Ints, splits: Splits) -> Mask:
+    def are_followed(self, design: Design, order: Ints, cuts: Ints, splits: RegimeFits) -> Mask:
         """At each cut of the rows in this order, by the fit of either regime."""
         is_low = np.argsort(order)[self.rows] < cuts[:, None]
         low = self._follows(design, splits.low, is_low, cuts)
@@ -81,4 +81,4 @@ class Outliers(NamedTuple):
         return int(np.count_nonzero(resid[self.rows] / self.resid >= _FOLLOWED))
 
 
-NO_OUTLIERS = Outliers(np.empty(0, np.int64), np.empty(0))
+NO_OUTLIERS = GrossOutliers(np.empty(0, np.int64), np.empty(0))

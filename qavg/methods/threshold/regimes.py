@@ -22,7 +22,7 @@ _PREDICTIONS = 4_000_000  # of single models, held at a time
 @stored("regimes")
 @dataclass(frozen=True, kw_only=True)
 class Regimes:
-    """The `Rule` that averages m threshold models."""
+    """The `PredictionRule` that averages m threshold models."""
 
     weights: Floats  # (m,)
     variable: Ints  # (m,): which column of the rows' threshold variables each splits on

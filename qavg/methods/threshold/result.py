@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.ensemble.criteria import Weighing
+from qavg.ensemble.criteria import ModelWeights
 from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
 from qavg.methods.threshold.autoregression import PATHS, TAR
 from qavg.methods.threshold.regimes import REGIMES, Regimes
@@ -15,8 +15,8 @@ from qavg.methods.threshold.sweeps import Sweep
 from qavg.results import plots, series
 from qavg.results.model import Facts, Model
 from qavg.results.saving import disclosure
-from qavg.results.saving.answers import Answer
-from qavg.results.saving.records import Keeping, Saved
+from qavg.results.saving.answers import SavedOutcome
+from qavg.results.saving.records import ResultRecord, SaveOptions
 from qavg.results.weighted import WeightedResult
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class ThresholdResult(WeightedResult):
         return self._model.fit.regimes
 
     @property
-    def _weighing(self) -> Weighing:
+    def _weighing(self) -> ModelWeights:
         return self._model.fit.weighing
 
     @property
@@ -130,7 +130,7 @@ class ThresholdResult(WeightedResult):
             )
         return notes + super()._notes()
 
-    def _saved(self, keeping: Keeping) -> Saved:
+    def _saved(self, keeping: SaveOptions) -> ResultRecord:
         """Two candidates whose regimes differ by one row give it away, even by their losses."""
         fit = self._model.fit
         every = np.arange(len(fit.models))
@@ -138,7 +138,9 @@ class ThresholdResult(WeightedResult):
             return super()._saved(keeping)
         used = np.flatnonzero(fit.weighing.weights)
         saved = super()._saved(keeping)
-        tables = {name: Answer(value=getattr(self, name).iloc[used]) for name in _BY_CANDIDATE}
+        tables = {
+            name: SavedOutcome(value=getattr(self, name).iloc[used]) for name in _BY_CANDIDATE
+        }
         return replace(saved, attributes=saved.attributes | tables)
 
     def _plot(self, ax: "Axes | None") -> "Axes":

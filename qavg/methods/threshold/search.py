@@ -11,10 +11,10 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.design import Design
 from qavg.ensemble.candidates import Terms, check_count, require_room
 from qavg.exceptions import DataError
-from qavg.methods.threshold.grid import Sorted, ThresholdGrid
-from qavg.methods.threshold.outliers import NO_OUTLIERS, Outliers
+from qavg.methods.threshold.grid import SortedVariable, ThresholdGrid
+from qavg.methods.threshold.outliers import NO_OUTLIERS, GrossOutliers
 from qavg.methods.threshold.regimes import Regimes, threshold_variables
-from qavg.methods.threshold.sweeps import Splits, Sweep
+from qavg.methods.threshold.sweeps import RegimeFits, Sweep
 from qavg.solver.simplex import Want
 
 _FIRST_PASS = 4  # for a quantile, every so many thresholds are tried before the gaps are halved
@@ -23,21 +23,21 @@ _ROUNDING = 1e-9  # a lower bound this close to the least loss so far rules noth
 
 
 @dataclass(frozen=True, kw_only=True)
-class Found:
+class ChosenThresholds:
     """m thresholds, and the fits there."""
 
     variable: Ints
     gamma: Floats
     cut: Ints  # the rows in the low regime
-    splits: Splits
+    splits: RegimeFits
 
     @staticmethod
-    def join(parts: Sequence["Found"]) -> "Found":
-        return Found(
+    def join(parts: Sequence["ChosenThresholds"]) -> "ChosenThresholds":
+        return ChosenThresholds(
             variable=np.concatenate([part.variable for part in parts]),
             gamma=np.concatenate([part.gamma for part in parts]),
             cut=np.concatenate([part.cut for part in parts]),
-            splits=Splits.join([part.splits for part in parts]),
+            splits=RegimeFits.join([part.splits for part in parts]),
         )
 
     def regimes(self) -> Regimes:
@@ -58,8 +58,8 @@ def search_all(
     grid: ThresholdGrid,
     left_out: bool,
     runner: Runner,
-    outliers: Outliers,
-) -> tuple[list[Terms], Found, Outliers]:
+    outliers: GrossOutliers,
+) -> tuple[list[Terms], ChosenThresholds, GrossOutliers]:
     """The candidates: each model at each threshold that it keeps. One with none is left out.
 
     It also gives the `outliers` that they avoid: none, if every fit follows one.
@@ -74,7 +74,7 @@ def search_all(
         check_count(count, remedy, len(design))
     require_room(count, design, remedy, regimes=2)
 
-    def search_one(terms: Terms) -> Found | None:
+    def search_one(terms: Terms) -> ChosenThresholds | None:
         columns = design.columns(terms)
         allowed = [each.leaving(grid.needed(columns)) for each in sorts]
         return search_avoiding(
@@ -91,19 +91,19 @@ def search_all(
         return search_all(design, tau, models, grid, left_out, runner, NO_OUTLIERS)
     if not parts:
         raise _none_admissible(design, min(grid.needed(design.columns(terms)) for terms in models))
-    return candidates, Found.join(parts), outliers
+    return candidates, ChosenThresholds.join(parts), outliers
 
 
 def search_avoiding(
-    outliers: Outliers,
+    outliers: GrossOutliers,
     design: Design,
     tau: float | None,
     columns: list[int],
-    sorts: list[Sorted],
+    sorts: list[SortedVariable],
     *,
     every: bool,
     left_out: bool = False,
-) -> Found | None:
+) -> ChosenThresholds | None:
     """`search`, among the thresholds at which no fit follows one of the `outliers`.
 
     It is small regimes that do, so larger ones are checked only when the best threshold has one.
@@ -124,11 +124,11 @@ def search(
     design: Design,
     tau: float | None,
     columns: list[int],
-    sorts: list[Sorted],
+    sorts: list[SortedVariable],
     *,
     every: bool,
     left_out: bool = False,
-) -> Found | None:
+) -> ChosenThresholds | None:
     """The fits at `every` threshold of all the variables, or at the best; None if there is none."""
     variable = np.repeat(np.arange(len(sorts)), [len(each.cuts) for each in sorts])
     gamma = np.concatenate([each.gammas for each in sorts])
@@ -139,7 +139,9 @@ def search(
     usable = [each for each in sorts if len(each.cuts)]
     if every:
         parts = [Sweep(design, tau, columns, each.order).splits(each.cuts, want) for each in usable]
-        return Found(variable=variable, gamma=gamma, cut=cut, splits=Splits.join(parts))
+        return ChosenThresholds(
+            variable=variable, gamma=gamma, cut=cut, splits=RegimeFits.join(parts)
+        )
     losses = np.empty(0)
     step = 1 if tau is None else _FIRST_PASS  # least squares is too quick to gain from bounds
     for each in usable:
@@ -150,7 +152,9 @@ def search(
         losses -= min(excess, losses.min())
     best = [first_least(losses)]
     splits = Sweep(design, tau, columns, sorts[variable[best[0]]].order).splits(cut[best], want)
-    return Found(variable=variable[best], gamma=gamma[best], cut=cut[best], splits=splits)
+    return ChosenThresholds(
+        variable=variable[best], gamma=gamma[best], cut=cut[best], splits=splits
+    )
 
 
 def _losses(sweep: Sweep, cuts: Ints, step: int, least: float) -> Floats:

@@ -9,7 +9,7 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.piece import checkpoint
 from qavg.data.design import Design
 from qavg.data.matrix import Matrix
-from qavg.ensemble.fits import Fits, pieces
+from qavg.ensemble.fits import CandidateFits, pieces
 from qavg.solver import least_squares
 from qavg.solver.compile import floats, ints
 from qavg.solver.simplex import Want
@@ -21,7 +21,7 @@ _WARM_SAVING_LEFT_OUT = 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Splits:
+class RegimeFits:
     """One model's fits at m thresholds."""
 
     low: Floats  # (m, p)
@@ -31,10 +31,10 @@ class Splits:
     left_out: Floats  # (m, n), in the design's row order, if asked for
 
     @staticmethod
-    def join(parts: Sequence["Splits"]) -> "Splits":
+    def join(parts: Sequence["RegimeFits"]) -> "RegimeFits":
         if len(parts) == 1:
             return parts[0]
-        return Splits(
+        return RegimeFits(
             low=np.concatenate([part.low for part in parts]),
             high=np.concatenate([part.high for part in parts]),
             loss=np.concatenate([part.loss for part in parts]),
@@ -51,8 +51,8 @@ class Sweep:
         self._columns = columns
         self._order = order
         matrix = design.matrix.select(columns)
-        self._low = _Prefixes(design, tau, matrix, order)
-        self._high = _Prefixes(design, tau, matrix, order[::-1])
+        self._low = _PrefixRegressions(design, tau, matrix, order)
+        self._high = _PrefixRegressions(design, tau, matrix, order[::-1])
 
     def losses(self, cuts: Ints) -> tuple[Floats, Floats]:
         """Of the low regime and of the high, at each of the rising cuts."""
@@ -60,7 +60,7 @@ class Sweep:
         high = self._high.fits(len(self._order) - cuts[::-1], "loss_only")
         return low.loss, high.loss[::-1]
 
-    def splits(self, cuts: Ints, want: Want) -> Splits:
+    def splits(self, cuts: Ints, want: Want) -> RegimeFits:
         """The fits at each of the rising cuts."""
         n = len(self._order)
         m = len(cuts)
@@ -73,7 +73,7 @@ class Sweep:
         coef = np.zeros((2, m, self._design.width))
         coef[0][:, self._columns] = low.coef
         coef[1][:, self._columns] = high.coef[::-1]
-        return Splits(
+        return RegimeFits(
             low=coef[0],
             high=coef[1],
             loss=low.loss + high.loss[::-1],
@@ -82,7 +82,7 @@ class Sweep:
         )
 
 
-class _Prefixes:
+class _PrefixRegressions:
     """The regressions on the first so many rows, in one order."""
 
     def __init__(self, design: Design, tau: float | None, matrix: Matrix, order: Ints) -> None:
@@ -92,7 +92,7 @@ class _Prefixes:
         self._y = design.y[order]
         self._weights = design.counts[order]
 
-    def fits(self, stops: Ints, want: Want) -> Fits:
+    def fits(self, stops: Ints, want: Want) -> CandidateFits:
         """For each of the rising stops."""
         matrix = self._matrix
         if self._tau is None:
@@ -106,11 +106,15 @@ class _Prefixes:
             subsets = [list(range(p))] * len(some)
             batch = matrix.fit_subsets(self._y, self._tau, self._weights, subsets, want, stops=some)
             coef = batch.values.reshape(len(some), -1)
-            parts.append(Fits(coef=coef, loss=batch.loss, rank=batch.rank, left_out=batch.rows))
-        return Fits.join(parts)
+            parts.append(
+                CandidateFits(coef=coef, loss=batch.loss, rank=batch.rank, left_out=batch.rows)
+            )
+        return CandidateFits.join(parts)
 
 
-def _least_squares(X: Floats, y: Floats, weights: Floats, stops: Ints, intercept: bool) -> Fits:
+def _least_squares(
+    X: Floats, y: Floats, weights: Floats, stops: Ints, intercept: bool
+) -> CandidateFits:
     rows = np.column_stack([X, y])
     origin = np.zeros(rows.shape[1])
     if intercept:  # a large common level would cost digits
@@ -123,4 +127,4 @@ def _least_squares(X: Floats, y: Floats, weights: Floats, stops: Ints, intercept
     least_squares.sweep(weighted, ints(stops), coef, loss, rank)
     if intercept:
         coef[:, 0] += (origin[-1] - coef @ origin[:-1]) / X[0, 0]
-    return Fits(coef=coef, loss=loss, rank=rank, left_out=np.empty((m, 0)))
+    return CandidateFits(coef=coef, loss=loss, rank=rank, left_out=np.empty((m, 0)))

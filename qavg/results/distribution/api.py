@@ -16,7 +16,7 @@ from qavg.data.specify import refuse_reordered
 from qavg.exceptions import ArgumentError, DataError, InferenceError
 from qavg.results import fan, plots
 from qavg.results.by_quantile import SAME_TAU
-from qavg.results.distribution.curves import Curves
+from qavg.results.distribution.curves import QuantileFunctions
 from qavg.results.distribution.kernel import smooth_pdf
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class Distribution(OnOneThread):
             raise DataError("Some quantiles are infinite; drop those rows or columns.")
         self._levels: list[float] = levels[order].tolist()
         self._index = quantiles.index
-        self._curves = Curves.through(levels[order], values)
+        self._curves = QuantileFunctions.through(levels[order], values)
         self._identified = _WHOLE  # the chances between which it may be asked
 
     @property

@@ -39,7 +39,7 @@ def _area_of_square(z: Floats) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Curves:
+class QuantileFunctions:
     """n quantile functions through m points each, and so of m + 1 pieces.
 
     An argument for them is (n, k) or (1, k), and so is the answer. A row with NaN gives NaN.
@@ -50,7 +50,7 @@ class Curves:
     slopes: Floats  # (n, m + 1): by z
 
     @staticmethod
-    def through(levels: Floats, quantiles: Floats, tail: float = TAIL) -> "Curves":
+    def through(levels: Floats, quantiles: Floats, tail: float = TAIL) -> "QuantileFunctions":
         """For at least two rising `levels`. Each row of `quantiles` is sorted first."""
         z = place_of(levels)
         is_whole = ~np.isnan(quantiles).any(axis=1, keepdims=True)
@@ -62,9 +62,9 @@ class Curves:
         ends = [lower, *range(1, m), m - 1]
         rises = values[:, ends] - values[:, starts]
         rises[rises <= _rounding(values)] = 0.0
-        return Curves(z=z, values=values, slopes=rises / (z[ends] - z[starts]))
+        return QuantileFunctions(z=z, values=values, slopes=rises / (z[ends] - z[starts]))
 
-    def mirrored(self) -> "Curves":
+    def mirrored(self) -> "QuantileFunctions":
         """Those of the negative of the response."""
         return replace(
             self, z=-self.z[::-1], values=-self.values[:, ::-1], slopes=self.slopes[:, ::-1]

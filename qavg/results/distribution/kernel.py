@@ -3,14 +3,14 @@
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.results.distribution.curves import Curves
+from qavg.results.distribution.curves import QuantileFunctions
 
 _POINTS = 400  # of equal chance, which stand for a distribution; it is a multiple of 4
 _SILVERMAN = 0.9
 _NORMAL_IQR = 1.34  # in standard deviations
 
 
-def smooth_pdf(curves: Curves, y: Floats) -> Floats:
+def smooth_pdf(curves: QuantileFunctions, y: Floats) -> Floats:
     """A Gaussian kernel, by Silverman's rule for as many values as there are quantiles."""
     points = curves.quantile((np.arange(_POINTS)[None] + 0.5) / _POINTS)
     deviation = points.std(axis=1)

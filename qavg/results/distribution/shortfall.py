@@ -5,7 +5,7 @@ import pandas as pd
 
 from qavg.exceptions import ArgumentError
 from qavg.results.by_quantile import SAME_TAU
-from qavg.results.distribution.curves import Curves
+from qavg.results.distribution.curves import QuantileFunctions
 
 
 def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:
@@ -26,6 +26,6 @@ def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:
     side = -1 if is_upper else 1  # an upper tail is mirrored
     fitted = side * quantiles.to_numpy()[:, used]
     edge = tails[used[-1]]
-    mean = Curves.through(tails[used], fitted, tail=edge).lower_mean(edge)
+    mean = QuantileFunctions.through(tails[used], fitted, tail=edge).lower_mean(edge)
     severe = np.minimum(mean, fitted[:, -1])
     return pd.Series(side * severe, quantiles.index, name="expected_shortfall")

@@ -12,16 +12,16 @@ T = TypeVar("T", covariant=True)
 
 
 @stored("message")
-class Message(NamedTuple):
+class SavedMessage(NamedTuple):
     """One of this package's errors or warnings."""
 
     category: str
     text: str
 
     @staticmethod
-    def of(problem: Exception) -> "Message":
+    def of(problem: Exception) -> "SavedMessage":
         public = (cls for cls in type(problem).__mro__ if cls.__name__ in exceptions.__all__)
-        return Message(next(public).__name__, str(problem))
+        return SavedMessage(next(public).__name__, str(problem))
 
     def is_sound(self) -> bool:
         return self.category in exceptions.__all__
@@ -29,12 +29,12 @@ class Message(NamedTuple):
 
 @stored("answer")
 @dataclass(frozen=True, kw_only=True)
-class Answer(Generic[T]):
+class SavedOutcome(Generic[T]):
     """A value with its warnings, or else an error."""
 
     value: T | None = None
-    warnings: tuple[Message, ...] = ()
-    error: Message | None = None
+    warnings: tuple[SavedMessage, ...] = ()
+    error: SavedMessage | None = None
 
     def given(self) -> T:
         for category, text in self.warnings:
@@ -44,14 +44,14 @@ class Answer(Generic[T]):
         return cast(T, self.value)
 
 
-def answer(ask: Callable[[], T]) -> Answer[T]:
+def outcome_of(ask: Callable[[], T]) -> SavedOutcome[T]:
     """Warnings and errors are kept for whoever asks the loaded model, and not given now."""
     withheld: list[QavgWarning] = []
     token = _withheld.set(withheld)
     try:
         value = ask()
     except QavgError as error:
-        return Answer(error=Message.of(error))
+        return SavedOutcome(error=SavedMessage.of(error))
     finally:
         _withheld.reset(token)
-    return Answer(value=value, warnings=tuple(dict.fromkeys(map(Message.of, withheld))))
+    return SavedOutcome(value=value, warnings=tuple(dict.fromkeys(map(SavedMessage.of, withheld))))

@@ -10,22 +10,22 @@ from qavg.core import checks
 from qavg.core.stored import stored
 from qavg.core.types import Quantile
 from qavg.data.effects import EffectCoding
-from qavg.inference.intervals import Adjustment
-from qavg.results.about import About
+from qavg.inference.intervals import IntervalAdjustment
+from qavg.results.about import ModelDescription
 from qavg.results.estimates import Coefficients
 from qavg.results.predictor import Predictor
-from qavg.results.saving.answers import Answer
+from qavg.results.saving.answers import SavedOutcome
 from qavg.results.summary import Summary
 
 Levels: TypeAlias = Quantile | Sequence[Quantile] | None
-Intervals: TypeAlias = dict[float, Answer[list[Predictor]]]  # the two ends, by level
+Intervals: TypeAlias = dict[float, SavedOutcome[list[Predictor]]]  # the two ends, by level
 
-USUAL_LEVEL = 0.9
-USUAL_ALPHA = 0.05
+DEFAULT_LEVEL = 0.9
+DEFAULT_ALPHA = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class Keeping:
+class SaveOptions:
     """What `save` was asked to keep."""
 
     levels: list[float]
@@ -35,9 +35,9 @@ class Keeping:
     intervals: Intervals = field(default_factory=dict)
 
     @staticmethod
-    def of(levels: Levels, steps: int | None, reveal_rows: bool = False) -> "Keeping":
+    def of(levels: Levels, steps: int | None, reveal_rows: bool = False) -> "SaveOptions":
         given = list(levels) if checks.is_sequence(levels) else [levels]
-        return Keeping(
+        return SaveOptions(
             levels=[checks.fraction("levels", level) for level in given if level is not None],
             steps=None if steps is None else checks.repeats("steps", steps),
             reveal_rows=checks.flag("reveal_rows", reveal_rows),
@@ -45,7 +45,7 @@ class Keeping:
 
     @property
     def is_usual(self) -> bool:
-        return self.levels == [USUAL_LEVEL] and self.steps is None
+        return self.levels == [DEFAULT_LEVEL] and self.steps is None
 
 
 @stored("saved inference")
@@ -54,39 +54,43 @@ class SavedInference:
     """What gives a regression's confidence intervals, tests and bands."""
 
     df: int | None = None  # of the t distribution; None if the intervals are of another kind
-    adjustment: Adjustment | None = None  # for each of `params`
-    conf_ints: dict[float, Answer[pd.DataFrame]] = field(default_factory=dict)  # those, by alpha
-    covariance: Answer[pd.DataFrame] | None = None
-    coefficients: Answer[Coefficients] | None = None
-    band_columns: Answer[list[int]] | None = None  # of the model matrix, for those coefficients
+    adjustment: IntervalAdjustment | None = None  # for each of `params`
+    conf_ints: dict[float, SavedOutcome[pd.DataFrame]] = field(
+        default_factory=dict
+    )  # those, by alpha
+    covariance: SavedOutcome[pd.DataFrame] | None = None
+    coefficients: SavedOutcome[Coefficients] | None = None
+    band_columns: SavedOutcome[list[int]] | None = (
+        None  # of the model matrix, for those coefficients
+    )
 
 
 @stored("result")
 @dataclass(frozen=True, kw_only=True)
-class Saved:
+class ResultRecord:
     """A model at one quantile."""
 
     kind: str  # the name of its result's class
     tau: float | None
-    about: About
+    about: ModelDescription
     predictor: Predictor
     effects: EffectCoding | None
-    attributes: dict[str, Answer[object]]
+    attributes: dict[str, SavedOutcome[object]]
     lacking: list[str]  # the result's other public names
-    summary: Answer[Summary]
-    tidy: Answer[pd.DataFrame]
+    summary: SavedOutcome[Summary]
+    tidy: SavedOutcome[pd.DataFrame]
     inference: SavedInference
     intervals: Intervals
-    forecasts: Answer[pd.Series] | None
+    forecasts: SavedOutcome[pd.Series] | None
 
 
 @stored("results")
 @dataclass(frozen=True, kw_only=True)
-class SavedMany:
+class MultiResultRecord:
     """A model at several quantiles."""
 
-    fits: list[Saved]
-    summary: Answer[Summary]
+    fits: list[ResultRecord]
+    summary: SavedOutcome[Summary]
     never_crosses: bool
 
     def is_sound(self) -> bool:

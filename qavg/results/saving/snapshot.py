@@ -9,15 +9,15 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.limits import guard
 from qavg.exceptions import StorageError
-from qavg.results.about import About
+from qavg.results.about import ModelDescription
 from qavg.results.model import AnyModel
 from qavg.results.predictor import Predictor
 from qavg.results.saving import disclosure
-from qavg.results.saving.answers import Answer, answer
-from qavg.results.saving.records import Keeping, Saved, SavedInference
+from qavg.results.saving.answers import SavedOutcome, outcome_of
+from qavg.results.saving.records import ResultRecord, SavedInference, SaveOptions
 from qavg.results.summary import Summary
 from qavg.storage import archive
-from qavg.storage.archive import Contents, File
+from qavg.storage.archive import ArchiveContents, File
 
 # The attributes that are kept, where a result has them. None has a value for each row.
 _ATTRIBUTES = (
@@ -75,13 +75,13 @@ def write(file: File, record: object) -> None:
         archive.write(file, contents)
 
 
-def _encoded(record: object) -> Contents:
+def _encoded(record: object) -> ArchiveContents:
     from qavg.storage.encode import encode  # here, so that a fit that is not saved starts sooner
 
     return encode(record)
 
 
-def _check_readable(contents: Contents) -> None:
+def _check_readable(contents: ArchiveContents) -> None:
     """Now, while the fit is still there."""
     from qavg.storage.decode import decode
 
@@ -97,12 +97,12 @@ def _check_readable(contents: Contents) -> None:
 def take(
     result: Reporting,
     model: AnyModel,
-    keeping: Keeping,
+    keeping: SaveOptions,
     *,
-    about: About,
+    about: ModelDescription,
     inference: SavedInference,
     interval_ends: Callable[[float], list[Predictor]],
-) -> Saved:
+) -> ResultRecord:
     if not keeping.reveal_rows:
         disclosure.refuse_thresholds(model.fit.revealed_rows)
     predictor = model.predictor
@@ -112,31 +112,31 @@ def take(
 
     for level in [] if model.fit.tau is None else keeping.levels:
         if level not in keeping.intervals:
-            keeping.intervals[level] = answer(partial(interval_ends, level))
+            keeping.intervals[level] = outcome_of(partial(interval_ends, level))
     public = [name for name in dir(type(result)) if not name.startswith("_")]
     kept = [name for name in public if name in _ATTRIBUTES]
-    return Saved(
+    return ResultRecord(
         kind=type(result).__name__,
         tau=model.fit.tau,
         about=about,
         predictor=predictor,
         effects=model.design.recipe.effects,
-        attributes={name: answer(partial(getattr, result, name)) for name in kept},
+        attributes={name: outcome_of(partial(getattr, result, name)) for name in kept},
         lacking=[name for name in public if name not in kept],
-        summary=answer(result.summary),
-        tidy=answer(result.tidy),
+        summary=outcome_of(result.summary),
+        tidy=outcome_of(result.tidy),
         inference=inference,
         intervals=keeping.intervals,
         forecasts=forecasts,
     )
 
 
-def _forecasts(result: object, steps: int | None) -> Answer[pd.Series] | None:
+def _forecasts(result: object, steps: int | None) -> SavedOutcome[pd.Series] | None:
     forecast = getattr(result, "forecast", None)
     if forecast is None:
         checks.unused("for a model that has no forecast()", steps=steps is not None)
         return None
-    forecasts: Answer[pd.Series] = answer(partial(forecast, steps or 1))
+    forecasts: SavedOutcome[pd.Series] = outcome_of(partial(forecast, steps or 1))
     if steps is not None and forecasts.error is not None:
         forecasts.given()  # they were asked for, so this is the time to say it
     return forecasts

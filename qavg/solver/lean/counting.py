@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from qavg.solver.lean.extend import Call, compiled_as, emit
+from qavg.solver.lean.extend import LoweredCall, compiled_as, emit
 from qavg.solver.lean.lanes import BLOCK, LANES
 
 
@@ -24,12 +24,12 @@ class _CounterModel(models.StructModel):
         super().__init__(manager, counter, members)
 
 
-def _begin(call: Call) -> ir.Value:
+def _begin(call: LoweredCall) -> ir.Value:
     upcoming = cgutils.alloca_once_value(call.builder, cgutils.intp_t(0))
     return cgutils.pack_struct(call.builder, [upcoming, call.cast(0, types.intp)])
 
 
-def _next(call: Call) -> ir.Value:
+def _next(call: LoweredCall) -> ir.Value:
     """The count, and whether it is still short of the stop."""
     builder = call.builder
     upcoming = builder.extract_value(call.values[0], 0)

@@ -11,10 +11,10 @@ from numba.extending import lower_builtin, models, register_model
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # The type of a call's result, from those of its arguments; None if it does not take them.
-Result: TypeAlias = Callable[..., types.Type | None]
+ResultType: TypeAlias = Callable[..., types.Type | None]
 
 
-class Plain(types.Type):
+class ScalarType(types.Type):
     """A type that LLVM holds in one value, which is the quickest to compile."""
 
     def __init__(self, name: str, value_type: ir.Type) -> None:
@@ -22,13 +22,13 @@ class Plain(types.Type):
         self.value_type = value_type
 
 
-@register_model(Plain)
-class PlainModel(models.PrimitiveModel):
-    def __init__(self, manager: object, plain: Plain) -> None:
+@register_model(ScalarType)
+class ScalarModel(models.PrimitiveModel):
+    def __init__(self, manager: object, plain: ScalarType) -> None:
         super().__init__(manager, plain, plain.value_type)
 
 
-class Call(NamedTuple):
+class LoweredCall(NamedTuple):
     """One call, as it is being compiled."""
 
     context: BaseContext
@@ -42,7 +42,7 @@ class Call(NamedTuple):
         return self.context.cast(self.builder, self.values[place], self.kinds[place], wanted)
 
 
-Build: TypeAlias = Callable[[Call], ir.Value | None]
+Build: TypeAlias = Callable[[LoweredCall], ir.Value | None]
 Operands: TypeAlias = Iterable[tuple[object, ...]]
 
 
@@ -52,7 +52,7 @@ def emit(operation: object, build: Build, operands: Operands) -> None:
     def lower(
         context: BaseContext, builder: ir.IRBuilder, known: Signature, args: Sequence[ir.Value]
     ) -> ir.Value:
-        value = build(Call(context, builder, known.args, args, known.return_type))
+        value = build(LoweredCall(context, builder, known.args, args, known.return_type))
         return context.get_dummy_value() if value is None else value
 
     for classes in operands:
@@ -60,7 +60,7 @@ def emit(operation: object, build: Build, operands: Operands) -> None:
 
 
 def declare(
-    function: Callable[..., object], result: Result, build: Build, operands: Operands
+    function: Callable[..., object], result: ResultType, build: Build, operands: Operands
 ) -> None:
     """`emit` for a function, which needs the type of its result too."""
 
@@ -75,7 +75,7 @@ def declare(
     emit(function, build, operands)
 
 
-def compiled_as(returns: types.Type | Result, build: Build) -> Callable[[Function], Function]:
+def compiled_as(returns: types.Type | ResultType, build: Build) -> Callable[[Function], Function]:
     """Declare a function of this package. Its body is then run only under NUMBA_DISABLE_JIT."""
 
     def result(*args: types.Type) -> types.Type | None:

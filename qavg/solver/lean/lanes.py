@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 
 from qavg.core.arrays import Floats, Mask
-from qavg.solver.lean.extend import Call, Plain, compiled_as, declare
+from qavg.solver.lean.extend import LoweredCall, ScalarType, compiled_as, declare
 
 LANES = 8  # numbers in a block: a line of the cache, and one to four registers
 _PLACES = ir.VectorType(ir.IntType(32), LANES)
@@ -22,13 +22,13 @@ _SIGN_BIT = -(2**63)
 _TAG = 2**20 - 1  # the bits for a place, which leave nine digits; no tableau has so many columns
 
 
-BLOCK = Plain("block", cgutils.intp_t)  # the place of its first number
-NUMBERS = Plain("numbers", ir.VectorType(ir.DoubleType(), LANES))
-TRUTHS = Plain("truths", ir.VectorType(ir.IntType(1), LANES))
+BLOCK = ScalarType("block", cgutils.intp_t)  # the place of its first number
+NUMBERS = ScalarType("numbers", ir.VectorType(ir.DoubleType(), LANES))
+TRUTHS = ScalarType("truths", ir.VectorType(ir.IntType(1), LANES))
 _BITS = ir.VectorType(ir.IntType(64), LANES)
 
 
-def as_numbers(call: Call, place: int) -> ir.Value:
+def as_numbers(call: LoweredCall, place: int) -> ir.Value:
     """An argument that is a block of numbers, or a single one."""
     if call.kinds[place] == NUMBERS:
         return call.values[place]
@@ -50,7 +50,7 @@ def each(value: float) -> Floats:
     return np.full(LANES, value, float)
 
 
-def _places(call: Call) -> ir.Value:
+def _places(call: LoweredCall) -> ir.Value:
     start = call.builder.sitofp(call.values[0], ir.DoubleType())
     offsets = NUMBERS.value_type([float(lane) for lane in range(LANES)])
     return call.builder.fadd(_repeated(call.builder, start), offsets)
@@ -62,7 +62,7 @@ def places(block: slice) -> Floats:
     return np.arange(block.start, block.stop, dtype=float)
 
 
-def _where(call: Call) -> ir.Value:
+def _where(call: LoweredCall) -> ir.Value:
     return call.builder.select(call.values[0], as_numbers(call, 1), as_numbers(call, 2))
 
 
@@ -75,7 +75,7 @@ def _masked(builder: ir.IRBuilder, numbers: ir.Value, mask: int) -> ir.Value:
     return builder.and_(builder.bitcast(numbers, _BITS), _BITS([mask] * LANES))
 
 
-def _copysign(call: Call) -> ir.Value:
+def _copysign(call: LoweredCall) -> ir.Value:
     size = _masked(call.builder, as_numbers(call, 0), ~_SIGN_BIT)
     sign = _masked(call.builder, as_numbers(call, 1), _SIGN_BIT)
     return call.builder.bitcast(call.builder.or_(size, sign), NUMBERS.value_type)
@@ -86,7 +86,7 @@ def copysign(size: Floats, sign: Floats) -> Floats:
     return np.asarray(np.copysign(size, sign))
 
 
-def _tagged(call: Call) -> ir.Value:
+def _tagged(call: LoweredCall) -> ir.Value:
     builder = call.builder
     tags = builder.add(_repeated(builder, call.values[1]), _BITS(list(range(LANES))))
     cleared = builder.or_(builder.bitcast(call.values[0], _BITS), _BITS([_TAG] * LANES))
@@ -103,7 +103,7 @@ def tagged(numbers: Floats, block: slice) -> Floats:
     return np.asarray(bits.view(np.float64))
 
 
-def _tag_of(call: Call) -> ir.Value:
+def _tag_of(call: LoweredCall) -> ir.Value:
     bits = call.builder.bitcast(call.values[0], cgutils.intp_t)
     return call.builder.and_(call.builder.not_(bits), bits.type(_TAG))
 
@@ -114,7 +114,9 @@ def tag_of(number: float) -> int:
     return int(~np.float64(number).view(np.int64) & _TAG)
 
 
-def _folded(call: Call, join: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]) -> ir.Value:
+def _folded(
+    call: LoweredCall, join: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]
+) -> ir.Value:
     """Join the halves of a block, until one number is left."""
     builder = call.builder
     numbers = call.values[0]
@@ -145,30 +147,30 @@ def largest(numbers: Floats) -> float:
 # Python's own operators.
 
 
-def _absolute(call: Call) -> ir.Value:
+def _absolute(call: LoweredCall) -> ir.Value:
     size = _masked(call.builder, call.values[0], ~_SIGN_BIT)
     return call.builder.bitcast(size, NUMBERS.value_type)
 
 
-def _arithmetic(instruction: str, call: Call) -> ir.Value:
+def _arithmetic(instruction: str, call: LoweredCall) -> ir.Value:
     return getattr(call.builder, instruction)(as_numbers(call, 0), as_numbers(call, 1))
 
 
-def _comparison(symbol: str, call: Call) -> ir.Value:
+def _comparison(symbol: str, call: LoweredCall) -> ir.Value:
     return call.builder.fcmp_ordered(symbol, as_numbers(call, 0), as_numbers(call, 1))
 
 
-def _either(call: Call) -> ir.Value:
+def _either(call: LoweredCall) -> ir.Value:
     return call.builder.or_(*call.values)
 
 
 def _declare_binary(
-    function: Callable[..., object], returns: types.Type, build: Callable[[Call], ir.Value]
+    function: Callable[..., object], returns: types.Type, build: Callable[[LoweredCall], ir.Value]
 ) -> None:
     def result(one: types.Type, other: types.Type) -> types.Type | None:
         return returns if NUMBERS in (one, other) else None
 
-    operands = [(Plain, Plain), (Plain, types.Number), (types.Number, Plain)]
+    operands = [(ScalarType, ScalarType), (ScalarType, types.Number), (types.Number, ScalarType)]
     declare(function, result, build, operands)
 
 
@@ -187,10 +189,10 @@ for _function, _instruction in _ARITHMETIC.items():
     _declare_binary(_function, NUMBERS, partial(_arithmetic, _instruction))
 for _function, _symbol in _COMPARISONS.items():
     _declare_binary(_function, TRUTHS, partial(_comparison, _symbol))
-declare(abs, lambda one: NUMBERS if one == NUMBERS else None, _absolute, [(Plain,)])
+declare(abs, lambda one: NUMBERS if one == NUMBERS else None, _absolute, [(ScalarType,)])
 declare(
     operator.or_,
     lambda one, other: TRUTHS if one == other == TRUTHS else None,
     _either,
-    [(Plain, Plain)],
+    [(ScalarType, ScalarType)],
 )

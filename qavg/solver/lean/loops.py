@@ -11,7 +11,7 @@ FOUR = 4  # rows of a table in one pass, which saves most of the stores
 _BELOW_ANY = -1e300
 
 
-class Terms(NamedTuple):
+class LinearCombination(NamedTuple):
     """Some rows of a table, each with a factor."""
 
     rows: Ints
@@ -26,14 +26,14 @@ class FourTerms(NamedTuple):
 
 
 @inline
-def _term(table: Floats, terms: Terms, t: int, count: int) -> tuple[float, Floats]:
+def _term(table: Floats, terms: LinearCombination, t: int, count: int) -> tuple[float, Floats]:
     is_beyond = t >= count
     t = count - 1 if is_beyond else t
     return 0.0 if is_beyond else terms.factors[t], table[terms.rows[t]]
 
 
 @inline
-def four_terms(table: Floats, terms: Terms, t: int, count: int) -> FourTerms:
+def four_terms(table: Floats, terms: LinearCombination, t: int, count: int) -> FourTerms:
     """From the t-th on. Any beyond the first `count` add nothing."""
     a, first = _term(table, terms, t, count)
     b, second = _term(table, terms, t + 1, count)
@@ -52,7 +52,9 @@ def plus_four(start: Floats, terms: FourTerms, block: slice) -> Floats:
 
 
 @inline
-def combine(into: Floats, start: Floats, table: Floats, terms: Terms, count: int) -> None:
+def combine(
+    into: Floats, start: Floats, table: Floats, terms: LinearCombination, count: int
+) -> None:
     """Set `into` to `start` plus the first `count` terms, added in their order.
 
     Without any terms, nothing is set.
@@ -67,7 +69,7 @@ def combine(into: Floats, start: Floats, table: Floats, terms: Terms, count: int
 
 
 @lean
-def add_terms(table: Floats, target: int, terms: Terms, count: int) -> None:
+def add_terms(table: Floats, target: int, terms: LinearCombination, count: int) -> None:
     """Add the first `count` terms to one row of their table."""
     combine(table[target], table[target], table, terms, count)
 
@@ -92,7 +94,7 @@ def place_of_largest(values: Floats, their_places: Floats) -> float:
     return largest(where(values == largest(values), their_places, _BELOW_ANY))
 
 
-class Leader(NamedTuple):
+class RunningMax(NamedTuple):
     """In each lane, the largest value of the blocks so far, and its last place."""
 
     values: Floats
@@ -100,21 +102,21 @@ class Leader(NamedTuple):
 
 
 @inline
-def no_leader() -> Leader:
-    return Leader(values=each(LEAST_POSITIVE), places=each(-1.0))
+def no_leader() -> RunningMax:
+    return RunningMax(values=each(LEAST_POSITIVE), places=each(-1.0))
 
 
 @inline
-def challenged(leader: Leader, values: Floats, block: slice) -> Leader:
+def challenged(leader: RunningMax, values: Floats, block: slice) -> RunningMax:
     """With one more block, which holds these values."""
-    return Leader(
+    return RunningMax(
         values=where(values > leader.values, values, leader.values),
         places=where(values >= leader.values, places(block), leader.places),
     )
 
 
 @inline
-def winner(leader: Leader) -> int:
+def winner(leader: RunningMax) -> int:
     """The last place of the largest value, or -1 if none was positive."""
     return int(place_of_largest(leader.values, leader.places))
 

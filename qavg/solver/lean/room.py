@@ -14,16 +14,16 @@ from qavg.solver.lean.lanes import LANES
 from qavg.solver.lean.spans import as_ints, as_table, check_place
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     values: Floats
     used: Ints  # (1,): setting it back frees all that was taken since
 
 
-def make_room(size: int) -> Room:
+def make_workspace(size: int) -> Workspace:
     """For so many numbers. Blocks start on a line of the cache, where they are read the fastest."""
     values = np.empty(size + LANES)
     skipped = -(values.ctypes.data // values.itemsize) % LANES
-    return Room(values=values, used=np.array([skipped], np.int64))
+    return Workspace(values=values, used=np.array([skipped], np.int64))
 
 
 @inline
@@ -32,7 +32,7 @@ def padded(n: int) -> int:
 
 
 @lean
-def _take(room: Room, size: int) -> Floats:
+def _take(room: Workspace, size: int) -> Floats:
     start = room.used[0]
     stop = start + padded(size)
     check_place(room.values, stop)
@@ -41,7 +41,7 @@ def _take(room: Room, size: int) -> Floats:
 
 
 @lean
-def filled(room: Room, n: int, value: float) -> Floats:
+def filled(room: Workspace, n: int, value: float) -> Floats:
     """The padding has the value too."""
     values = _take(room, n)
     for block in blocks(len(values)):
@@ -50,12 +50,12 @@ def filled(room: Room, n: int, value: float) -> Floats:
 
 
 @inline
-def zero_ints(room: Room, n: int) -> Ints:
+def zero_ints(room: Workspace, n: int) -> Ints:
     """Exactly n, without padding."""
     return as_ints(filled(room, n, 0.0))[:n]
 
 
 @inline
-def unset_table(room: Room, rows: int, width: int) -> Floats:
+def unset_table(room: Workspace, rows: int, width: int) -> Floats:
     """Each row is padded."""
     return as_table(_take(room, rows * padded(width)), rows, padded(width))

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import register_model
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.lean.extend import Call, Plain, PlainModel, compiled_as, declare
+from qavg.solver.lean.extend import LoweredCall, ScalarModel, ScalarType, compiled_as, declare
 from qavg.solver.lean.lanes import BLOCK, LANES, NUMBERS, as_numbers
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ _LENGTH = 1
 _WIDTH = 2
 
 
-class _Span(Plain):
+class _ArrayType(ScalarType):
     def __init__(self, dtype: types.Type, ndim: int) -> None:
         entry = ir.DoubleType() if dtype == types.float64 else ir.IntType(64)
         fields = [entry.as_pointer()] + [cgutils.intp_t] * ndim
@@ -39,19 +39,19 @@ class _Span(Plain):
         self.ndim = ndim
 
 
-register_model(_Span)(PlainModel)
+register_model(_ArrayType)(ScalarModel)
 
 
 def _lean_type(given: types.Type) -> types.Type | None:
     if isinstance(given, types.Array):
-        return _Span(given.dtype, given.ndim) if given.layout == "C" else None
+        return _ArrayType(given.dtype, given.ndim) if given.layout == "C" else None
     if isinstance(given, types.BaseTuple):
         named = given.instance_class if isinstance(given, types.BaseNamedTuple) else None
         return types.BaseTuple.from_types(list(map(_lean_type, given)), named)
     return given
 
 
-def _as_spans(call: Call) -> ir.Value:
+def _as_spans(call: LoweredCall) -> ir.Value:
     builder = call.builder
 
     def convert(given: types.Type, value: ir.Value) -> ir.Value:
@@ -73,25 +73,25 @@ def as_spans(arrays: T) -> T:
     return arrays
 
 
-def _field(call: Call, place: int, field: int) -> ir.Value:
+def _field(call: LoweredCall, place: int, field: int) -> ir.Value:
     return call.builder.extract_value(call.values[place], field)
 
 
-def _check(call: Call, index: ir.Value, field: int, beyond: int = 0) -> None:
+def _check(call: LoweredCall, index: ir.Value, field: int, beyond: int = 0) -> None:
     """That the place so far `beyond` the index is within the span's length or width."""
     if call.context.enable_boundscheck:
         last = call.builder.add(index, index.type(beyond))
         cgutils.do_boundscheck(call.context, call.builder, last, _field(call, 0, field))
 
 
-def _row(call: Call, row: ir.Value) -> ir.Value:
+def _row(call: LoweredCall, row: ir.Value) -> ir.Value:
     """The address of a row, or of an entry if there is one dimension."""
     builder = call.builder
     offset = row if call.kinds[0].ndim == 1 else builder.mul(row, _field(call, 0, _WIDTH))
     return builder.gep(_field(call, 0, _DATA), [offset], inbounds=True)
 
 
-def _address(call: Call) -> ir.Value:
+def _address(call: LoweredCall) -> ir.Value:
     """Of the entry, block or row that the second argument names."""
     builder = call.builder
     index_type = call.kinds[1]
@@ -118,13 +118,13 @@ def _is_place(index: types.Type) -> bool:
 
 
 def _item_type(span: types.Type, index: types.Type) -> types.Type | None:
-    if not isinstance(span, _Span):
+    if not isinstance(span, _ArrayType):
         return None
     if index == types.slice2_type:
         return span
     if span.ndim == 2:
         if _is_place(index):
-            return _Span(span.dtype, 1)
+            return _ArrayType(span.dtype, 1)
         if not isinstance(index, types.BaseTuple) or not _is_place(index[0]):
             return None
         index = index[1]
@@ -133,7 +133,7 @@ def _item_type(span: types.Type, index: types.Type) -> types.Type | None:
     return span.dtype if _is_place(index) else None
 
 
-def _slice(call: Call) -> ir.Value:
+def _slice(call: LoweredCall) -> ir.Value:
     """Both ends must be given or the start left out, and neither may lie beyond the span."""
     builder = call.builder
     start = _field(call, 1, 0)
@@ -145,36 +145,36 @@ def _slice(call: Call) -> ir.Value:
     return builder.insert_value(moved, builder.sub(stop, start), _LENGTH)
 
 
-def _get(call: Call) -> ir.Value:
+def _get(call: LoweredCall) -> ir.Value:
     if call.kinds[1] == types.slice2_type:
         return _slice(call)
-    if isinstance(call.returns, _Span):
+    if isinstance(call.returns, _ArrayType):
         return cgutils.pack_struct(call.builder, [_address(call), _field(call, 0, _WIDTH)])
     return call.builder.load(_address(call), align=_BYTES)
 
 
 def _set_type(span: types.Type, index: types.Type, value: types.Type) -> types.Type | None:
     item = _item_type(span, index)
-    return None if item is None or isinstance(item, _Span) else types.none
+    return None if item is None or isinstance(item, _ArrayType) else types.none
 
 
-def _set(call: Call) -> None:
+def _set(call: LoweredCall) -> None:
     item = _item_type(call.kinds[0], call.kinds[1])
     value = as_numbers(call, 2) if item == NUMBERS else call.cast(2, item)
     call.builder.store(value, _address(call), align=_BYTES)
 
 
-declare(operator.getitem, _item_type, _get, [(_Span, types.Any)])
-declare(operator.setitem, _set_type, _set, [(_Span, types.Any, types.Any)])
+declare(operator.getitem, _item_type, _get, [(_ArrayType, types.Any)])
+declare(operator.setitem, _set_type, _set, [(_ArrayType, types.Any, types.Any)])
 declare(
     len,
-    lambda span: types.intp if isinstance(span, _Span) else None,
+    lambda span: types.intp if isinstance(span, _ArrayType) else None,
     lambda call: _field(call, 0, _LENGTH),
-    [(_Span,)],
+    [(_ArrayType,)],
 )
 
 
-def _column(call: Call) -> ir.Value:
+def _column(call: LoweredCall) -> ir.Value:
     builder = call.builder
     _, first, place = call.values
     length = _field(call, 0, _LENGTH)
@@ -202,7 +202,7 @@ def column(table: Floats, rows: slice, place: int) -> Floats:
     return np.pad(entries, (0, LANES - len(entries)))
 
 
-def _check_place(call: Call) -> None:
+def _check_place(call: LoweredCall) -> None:
     cgutils.do_boundscheck(call.context, call.builder, call.values[1], _field(call, 0, _LENGTH))
 
 
@@ -213,7 +213,7 @@ def check_place(values: Floats, place: int) -> None:
         raise IndexError("index is out of bounds")
 
 
-def _copy(call: Call) -> None:
+def _copy(call: LoweredCall) -> None:
     builder = call.builder
     room = _field(call, 0, _LENGTH)
     given = _field(call, 1, _LENGTH)
@@ -228,22 +228,22 @@ def copy(into: Array, source: Array) -> None:
     into[:count] = source[:count]
 
 
-def _as_ints(call: Call) -> ir.Value:
+def _as_ints(call: LoweredCall) -> ir.Value:
     data = call.builder.bitcast(_field(call, 0, _DATA), ir.IntType(64).as_pointer())
     return cgutils.pack_struct(call.builder, [data, _field(call, 0, _LENGTH)])
 
 
-@compiled_as(_Span(types.int64, 1), _as_ints)
+@compiled_as(_ArrayType(types.int64, 1), _as_ints)
 def as_ints(values: Floats) -> Ints:
     """The same memory, to hold integers."""
     return values.view(np.int64)
 
 
-def _as_table(call: Call) -> ir.Value:
+def _as_table(call: LoweredCall) -> ir.Value:
     return cgutils.pack_struct(call.builder, [_field(call, 0, _DATA), *call.values[1:]])
 
 
-@compiled_as(_Span(types.float64, 2), _as_table)
+@compiled_as(_ArrayType(types.float64, 2), _as_table)
 def as_table(values: Floats, rows: int, width: int) -> Floats:
     """The same memory, or the start of it, in rows."""
     return values[: rows * width].reshape(rows, width)

@@ -10,15 +10,15 @@ from typing import NamedTuple
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import NIL, inline, lean_kernel
 from qavg.solver.lean.counting import below
-from qavg.solver.lean.room import Room, filled
+from qavg.solver.lean.room import Workspace, filled
 from qavg.solver.lean.spans import as_spans, copy
-from qavg.solver.optimise import FLAT, ROUNDS, Start, optimise
-from qavg.solver.tableau import Costs, Data, Vertex, coefficients, make_perturbation
+from qavg.solver.optimise import FLAT, ROUNDS, StartingPoint, optimise
+from qavg.solver.tableau import Costs, RegressionData, Vertex, coefficients, make_perturbation
 
 FAILED = -1
 
 
-class Problem(NamedTuple):
+class ProcessProblem(NamedTuple):
     """A regression on n rows and p independent columns."""
 
     Xt: Floats  # (p, n): X, transposed
@@ -27,7 +27,7 @@ class Problem(NamedTuple):
     columns: Ints  # (p,): all of them, in order
 
 
-class Pieces(NamedTuple):
+class ProcessPieces(NamedTuple):
     """m stretches of tau, on each of which one basis is optimal."""
 
     edges: Floats  # (m + 1,): where each begins, and where the last ends
@@ -37,7 +37,13 @@ class Pieces(NamedTuple):
 
 
 @lean_kernel
-def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats, room: Room) -> int:
+def walk(
+    problem: ProcessProblem,
+    start: StartingPoint,
+    pieces: ProcessPieces,
+    signs: Floats,
+    room: Workspace,
+) -> int:
     """Fill in `pieces` from ``edges[0]`` on; return how many, or FAILED.
 
     Their coefficients come in as zeros. The (m, n) `signs` get each piece's `Vertex.resid`, from
@@ -46,7 +52,7 @@ def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats, room: Ro
     problem, start, pieces, signs, room = as_spans((problem, start, pieces, signs, room))
     n = len(problem.y)
     p = len(problem.columns)
-    data = Data(Xt=problem.Xt, columns=problem.columns, y=problem.y)
+    data = RegressionData(Xt=problem.Xt, columns=problem.columns, y=problem.y)
     costs = Costs(
         lower=filled(room, n, 0.0),
         upper=filled(room, n, 0.0),
@@ -73,7 +79,7 @@ def walk(problem: Problem, start: Start, pieces: Pieces, signs: Floats, room: Ro
         pieces.edges[m + 1] = _next_breakpoint(vertex, costs, tau)
         if pieces.edges[m + 1] == 1.0:
             return m + 1
-        start = Start(round=NIL + 1, basis=pieces.basis[m], kept=start.kept, signs=signs[m])
+        start = StartingPoint(round=NIL + 1, basis=pieces.basis[m], kept=start.kept, signs=signs[m])
     return len(pieces.coef)
 
 

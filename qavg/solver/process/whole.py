@@ -13,10 +13,10 @@ from qavg.core.parallel.piece import checkpoint
 from qavg.exceptions import SolverError
 from qavg.solver.compile import floats, ints
 from qavg.solver.geometry import Geometry
-from qavg.solver.merged import Merger
+from qavg.solver.merged import ProblemReducer
 from qavg.solver.near import nearest
-from qavg.solver.optimise import Start, room_for
-from qavg.solver.process.walk import FAILED, Pieces, Problem, walk
+from qavg.solver.optimise import StartingPoint, workspace_size
+from qavg.solver.process.walk import FAILED, ProcessPieces, ProcessProblem, walk
 from qavg.solver.simplex import FAILURE, NO_HINT
 from qavg.solver.tableau import FAR, TINY
 
@@ -29,10 +29,10 @@ _SHRINKING = 0.9  # of the near rows, after a run that was kept whole
 _GROWTH = 1.5  # after one that lost more than half
 
 
-def whole_process(X: Floats, y: Floats, weights: Floats) -> Pieces:
+def whole_process(X: Floats, y: Floats, weights: Floats) -> ProcessPieces:
     """From tau = 0 to 1. The (n, p) columns must be independent, and the `weights` positive."""
     geometry = Geometry(X)
-    process = _Process(X - geometry.level, y, weights)
+    process = _ProcessWalk(X - geometry.level, y, weights)
     runs = [process.first()]
     while runs[-1].edges[-1] < 1:
         checkpoint()
@@ -43,7 +43,7 @@ def whole_process(X: Floats, y: Floats, weights: Floats) -> Pieces:
     crossing = np.vstack([run.crossing for run in runs])
     # Rounding can end a run just short of a breakpoint, so that the next begins on the same basis.
     is_new = np.diff(np.sort(basis, axis=1), axis=0, prepend=-1).any(axis=1)
-    return Pieces(
+    return ProcessPieces(
         edges=np.append(starts[is_new], 1.0),
         coef=geometry.at_level(coef[is_new]),
         basis=basis[is_new],
@@ -51,7 +51,9 @@ def whole_process(X: Floats, y: Floats, weights: Floats) -> Pieces:
     )
 
 
-def rank_scores(pieces: Pieces, weights: Floats, integral: Callable[[Floats], Floats]) -> Floats:
+def rank_scores(
+    pieces: ProcessPieces, weights: Floats, integral: Callable[[Floats], Floats]
+) -> Floats:
     """Each row's mean of a score function over the quantiles at which it passes below the plane.
 
     `integral` is the function's antiderivative. The columns must span a constant, so that every row
@@ -61,7 +63,7 @@ def rank_scores(pieces: Pieces, weights: Floats, integral: Callable[[Floats], Fl
     return np.asarray(np.bincount(pieces.basis.ravel(), shares.ravel(), len(weights)) / weights)
 
 
-class _Process:
+class _ProcessWalk:
     """What passes from one run to the next."""
 
     def __init__(self, X: Floats, y: Floats, weights: Floats) -> None:
@@ -69,14 +71,14 @@ class _Process:
         self._X = X
         self._y = y
         self._weights = weights
-        self._merger = Merger(geometry, y, weights)
+        self._merger = ProblemReducer(geometry, y, weights)
         self._whiten = geometry.whiten
         self._leverage = geometry.root_leverage
         self._fewest = max(_FEWEST_NEAR, _NEAR_PER_COLUMN * X.shape[1])
         self._count = self._fewest
         self._signs = np.full(len(y), FAR)  # each row's side; below TINY, it is on the plane too
 
-    def first(self) -> Pieces:
+    def first(self) -> ProcessPieces:
         problem = _problem(self._X, self._y, self._weights)
         run, signs = _walk(problem, 0.0, NO_HINT, self._signs, 1)
         if signs is None:
@@ -84,7 +86,7 @@ class _Process:
         self._signs = signs[0]
         return run
 
-    def after(self, last: Pieces) -> Pieces:
+    def after(self, last: ProcessPieces) -> ProcessPieces:
         resid = self._merger.resid(last.coef[-1])
         is_on_plane = (resid == 0) | (np.abs(self._signs) < TINY)
         is_on_plane[last.basis[-1]] = True
@@ -103,7 +105,9 @@ class _Process:
             if near.all():
                 raise SolverError(FAILURE)
 
-    def _run(self, last: Pieces, near: Mask, resid: Floats, distance: Floats) -> Pieces:
+    def _run(
+        self, last: ProcessPieces, near: Mask, resid: Floats, distance: Floats
+    ) -> ProcessPieces:
         """The pieces after the `last`, for as long as the far rows keep their sides."""
         rows = np.flatnonzero(near)
         problem = _problem(*self._merger.small(near, resid > 0))
@@ -129,34 +133,34 @@ class _Process:
         return _MARGIN * float(lengths.max())
 
 
-def _problem(X: Floats, y: Floats, weights: Floats) -> Problem:
+def _problem(X: Floats, y: Floats, weights: Floats) -> ProcessProblem:
     columns = ints(np.arange(X.shape[1]))
-    return Problem(Xt=floats(X.T), y=floats(y), weights=floats(weights), columns=columns)
+    return ProcessProblem(Xt=floats(X.T), y=floats(y), weights=floats(weights), columns=columns)
 
 
 def _walk(
-    problem: Problem, tau: float, basis: Ints, signs: Floats, most: int
-) -> tuple[Pieces, Floats | None]:
+    problem: ProcessProblem, tau: float, basis: Ints, signs: Floats, most: int
+) -> tuple[ProcessPieces, Floats | None]:
     """The pieces from tau on, and the signs of each; none of either if the solver fails."""
     p, n = problem.Xt.shape
-    pieces = Pieces(
+    pieces = ProcessPieces(
         edges=np.full(most + 1, tau),
         coef=np.zeros((most, p)),
         basis=np.empty((most, p), np.int64),
         crossing=np.empty((most, p)),
     )
-    start = Start(
+    start = StartingPoint(
         round=1 if len(basis) else 0, basis=ints(basis), kept=np.ones(p, np.int64), signs=signs
     )
     each_signs = np.empty((most, n))
-    count = walk(problem, start, pieces, each_signs, room_for(n, p))
+    count = walk(problem, start, pieces, each_signs, workspace_size(n, p))
     if count == FAILED:
         return _head(pieces, 0), None
     return _head(pieces, count), each_signs
 
 
-def _head(pieces: Pieces, count: int) -> Pieces:
-    return Pieces(
+def _head(pieces: ProcessPieces, count: int) -> ProcessPieces:
+    return ProcessPieces(
         edges=pieces.edges[: count + 1],
         coef=pieces.coef[:count],
         basis=pieces.basis[:count],

@@ -8,8 +8,13 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.noise import own_random
 from qavg.core.parallel.piece import checkpoint
 from qavg.solver.simplex import Solution
-from qavg.solver.smooth.knots import Term
-from qavg.solver.smooth.programme import Problem, Programme, Shape, Smoothed
+from qavg.solver.smooth.knots import SplineTerm
+from qavg.solver.smooth.programme import (
+    FittedSpline,
+    SmoothProblem,
+    SmoothProgramme,
+    SmoothSolution,
+)
 
 _LOWER = 1 - 1e-11  # an objective that falls by less has only been rounded
 
@@ -21,16 +26,16 @@ _CROWD = 10  # rows on the fit, besides the basis
 _SHAKES = (1e-4, 1e-6, 1e-8)  # of the mean absolute residual
 
 
-class _End(NamedTuple):
+class _RoundResult(NamedTuple):
     """Where some rounds ended."""
 
-    programme: Programme
+    programme: SmoothProgramme
     solution: Solution
-    fit: Smoothed
+    fit: SmoothSolution
     is_optimal: bool
 
 
-def fit_smooths(problem: Problem, y: Floats, start: Smoothed | None) -> Smoothed:
+def fit_smooths(problem: SmoothProblem, y: Floats, start: SmoothSolution | None) -> SmoothSolution:
     """Minimise the check loss, plus each term's price times the variation of its slope.
 
     `start` is a fit of the same terms at other prices, and only saves time.
@@ -51,20 +56,22 @@ def fit_smooths(problem: Problem, y: Floats, start: Smoothed | None) -> Smoothed
     return _rounds(problem, y, end.fit, stops_at_crowd=False).fit
 
 
-def _rounds(problem: Problem, y: Floats, fit: Smoothed | None, *, stops_at_crowd: bool) -> _End:
+def _rounds(
+    problem: SmoothProblem, y: Floats, fit: SmoothSolution | None, *, stops_at_crowd: bool
+) -> _RoundResult:
     terms = problem.terms
     knots = list(map(_first_knots, terms) if fit is None else map(_kept_knots, terms, fit.shapes))
     least = np.inf
     while True:
         checkpoint()
-        programme = Programme(problem, knots)
+        programme = SmoothProgramme(problem, knots)
         solution = programme.solve(y, fit)
         fit = programme.read(solution)
         joining, is_better = programme.joining(solution)
         is_optimal = not any(map(len, joining))
         is_crowded = (fit.resid == 0).sum() > len(fit.basis) + _CROWD
         if is_optimal or (stops_at_crowd and is_crowded):
-            return _End(programme, solution, fit, is_optimal)
+            return _RoundResult(programme, solution, fit, is_optimal)
 
         # Knots leave only as the objective falls, so no set of them comes twice.
         pairs = zip(terms, fit.shapes, strict=True)
@@ -75,7 +82,7 @@ def _rounds(problem: Problem, y: Floats, fit: Smoothed | None, *, stops_at_crowd
         knots = list(map(np.union1d, knots, joining))
 
 
-def _takes_every_value(term: Term) -> bool:
+def _takes_every_value(term: SplineTerm) -> bool:
     """Two constraints would make most of those knots' rows redundant, which slows the solvers."""
     if term.direction and term.curvature:
         return False
@@ -83,7 +90,7 @@ def _takes_every_value(term: Term) -> bool:
     return is_free or len(term.values) <= min(_FEW_VALUES, len(term.codes) / _MANY_ROWS_EACH)
 
 
-def _first_knots(term: Term) -> Ints:
+def _first_knots(term: SplineTerm) -> Ints:
     eligible = np.flatnonzero(term.eligible)
     if not _takes_every_value(term):
         step = len(eligible) // _FIRST_SEGMENTS + 1
@@ -91,5 +98,5 @@ def _first_knots(term: Term) -> Ints:
     return term.with_ends(eligible)
 
 
-def _kept_knots(term: Term, shape: Shape) -> Ints:
+def _kept_knots(term: SplineTerm, shape: FittedSpline) -> Ints:
     return _first_knots(term) if _takes_every_value(term) else shape.places[shape.is_corner]

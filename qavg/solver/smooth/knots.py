@@ -16,24 +16,24 @@ _APART = 1e-9  # of their interquartile range: values that are closer share one 
 _WALL = 2  # a constraint's price, over the most that breaking it can gain: a safe margin
 
 
-class Hats(NamedTuple):
+class HatBasis(NamedTuple):
     """Each value's weights on the two knots of its segment. Beyond the ends, the line goes on."""
 
     places: Ints  # (n, 2)
     shares: Floats  # (n, 2)
 
     @staticmethod
-    def of(knots: Floats, x: Floats) -> "Hats":
+    def of(knots: Floats, x: Floats) -> "HatBasis":
         left = np.searchsorted(knots[1:-1], x, side="right")
         along = (x - knots[left]) / (knots[left + 1] - knots[left])
-        return Hats(np.column_stack([left, left + 1]), np.column_stack([1 - along, along]))
+        return HatBasis(np.column_stack([left, left + 1]), np.column_stack([1 - along, along]))
 
     def times(self, heights: Floats) -> Floats:
         return np.asarray((heights[self.places] * self.shares).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Term:
+class SplineTerm:
     """One variable with m >= 2 distinct values, and what is asked of its function."""
 
     values: Floats  # (m,): rising
@@ -44,11 +44,11 @@ class Term:
     curvature: int  # 1 if it must be convex, -1 if concave, or 0
 
     @staticmethod
-    def of(x: Floats, price: float, direction: int, curvature: int) -> "Term":
+    def of(x: Floats, price: float, direction: int, curvature: int) -> "SplineTerm":
         values, codes = np.unique(x, return_inverse=True)
         least_gap = _APART * np.ptp(np.quantile(values, [0.25, 0.75]))
         is_apart = np.diff(values, prepend=values[0]) > least_gap
-        return Term(
+        return SplineTerm(
             values=values,
             codes=codes,
             eligible=is_apart & (values[-1] - values > least_gap),
@@ -72,7 +72,7 @@ class Term:
         return wall if self.curvature > 0 else price, wall if self.curvature < 0 else price
 
 
-class Extra(NamedTuple):
+class PenaltyRows(NamedTuple):
     """A term's extra rows on k knots: one for each inner knot, then any for the segments."""
 
     places: Ints  # (rows, 3): the knots of its entries
@@ -82,14 +82,14 @@ class Extra(NamedTuple):
     scale: Floats  # (k - 2,): an inner knot's row gives its change of slope, times this
 
     @staticmethod
-    def of(term: Term, knots: Floats, total_weight: float) -> "Extra":
+    def of(term: SplineTerm, knots: Floats, total_weight: float) -> "PenaltyRows":
         lengths = np.diff(knots)
         before = lengths[:-1]
         after = lengths[1:]
         both = before + after
         scale = before * after / both
         fall, rise = term.prices(total_weight)
-        bends = Extra(
+        bends = PenaltyRows(
             places=np.arange(len(scale))[:, None] + np.arange(3),
             entries=np.column_stack([after / both, -np.ones(len(scale)), before / both]),
             lower=-rise / scale,
@@ -100,7 +100,7 @@ class Extra(NamedTuple):
             return bends
         count = len(lengths)
         entries = np.tile([-term.direction, term.direction, 0.0], (count, 1))
-        return Extra(
+        return PenaltyRows(
             places=np.vstack([bends.places, np.arange(count)[:, None] + [0, 1, 1]]),
             entries=np.vstack([bends.entries, entries]),
             lower=np.append(bends.lower, np.zeros(count)),

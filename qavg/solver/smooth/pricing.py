@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.smooth.knots import Extra, Term
+from qavg.solver.smooth.knots import PenaltyRows, SplineTerm
 
 # A gain is at its price if it is within these shares of that, and of the most that it could be.
 _OF_THE_PRICE = 1e-9
 _OF_THE_MOST = 1e-12
 
 
-class Wanted(NamedTuple):
+class NewKnots(NamedTuple):
     """Places among a term's values, none of which is a knot yet."""
 
     better: Ints  # the best of each segment, for a rise and for a fall
@@ -25,8 +25,13 @@ class Wanted(NamedTuple):
 
 
 def wanted(
-    term: Term, places: Ints, extra: Extra, of_rows: Floats, of_extra: Floats, total_weight: float
-) -> Wanted:
+    term: SplineTerm,
+    places: Ints,
+    extra: PenaltyRows,
+    of_rows: Floats,
+    of_extra: Floats,
+    total_weight: float,
+) -> NewKnots:
     """From the dual solution of the data's rows and of the `extra` ones, with knots at `places`."""
     knots = term.values[places]
     inner = len(extra.scale)
@@ -56,10 +61,10 @@ def wanted(
     for_fall = -gains[free] - fall
     best = [_best_of_each(excess - rounding, segment) for excess in (for_rise, for_fall)]
     is_level = (np.maximum(for_rise, for_fall) >= -rounding) & ~is_pinned[free]
-    return Wanted(better=free[np.concatenate(best)], level=free[is_level])
+    return NewKnots(better=free[np.concatenate(best)], level=free[is_level])
 
 
-def _gains(term: Term, dual: Floats) -> Floats:
+def _gains(term: SplineTerm, dual: Floats) -> Floats:
     """At each value, from the data's rows alone."""
     sums = np.bincount(term.codes, dual)
     beyond = np.cumsum(sums[:0:-1])

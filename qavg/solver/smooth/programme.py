@@ -10,7 +10,7 @@ import scipy
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.solver.compile import ints
 from qavg.solver.simplex import NO_HINT, Solution, solve_costs
-from qavg.solver.smooth.knots import Extra, Hats, Term
+from qavg.solver.smooth.knots import HatBasis, PenaltyRows, SplineTerm
 from qavg.solver.smooth.pricing import wanted
 from qavg.solver.sparse.fit import solve_sparse
 
@@ -22,7 +22,7 @@ _SMALL_WITH_TIES = 5e8  # they cost the sparse solver far more
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shape:
+class FittedSpline:
     """One term's fitted function."""
 
     places: Ints  # of its knots, among the term's values
@@ -47,30 +47,30 @@ class Shape:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Smoothed:
+class SmoothSolution:
     """The optimum, for n rows and p linear columns."""
 
     coef: Floats  # (p,)
-    shapes: list[Shape]
+    shapes: list[FittedSpline]
     resid: Floats  # (n,): exactly 0 on the fit
     loss: float  # without the penalties
     basis: Ints  # those of the n rows that are in it
 
 
-class Problem(NamedTuple):
+class SmoothProblem(NamedTuple):
     """All but the response, for n rows."""
 
     X: Linear  # (n, p), independent of the terms' straight lines
     tau: float
     weights: Floats  # (n,): positive
-    terms: Sequence[Term]
+    terms: Sequence[SplineTerm]
     has_ties: bool = False  # whether many rows are known to lie on the fit; it affects only speed
 
 
-class Programme:
+class SmoothProgramme:
     """On given knots. Each term's columns follow the linear ones, and its extra rows the data."""
 
-    def __init__(self, problem: Problem, knots: Sequence[Ints]) -> None:
+    def __init__(self, problem: SmoothProblem, knots: Sequence[Ints]) -> None:
         X, tau, weights, terms, has_ties = problem
         self._small = _SMALL_WITH_TIES if has_ties else _SMALL
         self._X = X
@@ -81,13 +81,13 @@ class Programme:
         self._total = float(weights.sum())
         self._at = [term.values[places] for term, places in zip(terms, knots, strict=True)]
         pairs = zip(terms, self._at, strict=True)
-        self._extras = [Extra.of(term, at, self._total) for term, at in pairs]
+        self._extras = [PenaltyRows.of(term, at, self._total) for term, at in pairs]
         self._row_edges = np.cumsum([len(weights), *(len(each.lower) for each in self._extras)])
         self._column_edges = np.cumsum([0, *(len(places) - 1 for places in knots)])
         self._lower = np.concatenate([(tau - 1) * weights, *(own.lower for own in self._extras)])
         self._upper = np.concatenate([tau * weights, *(own.upper for own in self._extras)])
 
-    def solve(self, y: Floats, last: Smoothed | None) -> Solution:
+    def solve(self, y: Floats, last: SmoothSolution | None) -> Solution:
         """The `last` fit only saves time."""
         X = self._X
         lower = self._lower
@@ -109,12 +109,12 @@ class Programme:
         matrix = scipy.sparse.csc_array((np.append(linear.data, values), places), (rows, columns))
         return solve_sparse(matrix, y, lower=lower, upper=upper, tie=tie).solution
 
-    def read(self, solution: Solution) -> Smoothed:
+    def read(self, solution: Solution) -> SmoothSolution:
         n = len(self._weights)
         p = len(solution.coef) - int(self._column_edges[-1])
         coef, *heights = np.split(solution.coef, p + self._column_edges[:-1])
         resid, *of_extras = np.split(solution.resid, self._row_edges[:-1])
-        return Smoothed(
+        return SmoothSolution(
             coef=coef,
             shapes=list(map(_shape, self.knots, self._extras, heights, of_extras)),
             resid=resid,
@@ -145,7 +145,7 @@ class Programme:
         rows = [np.empty(0, np.int64)]
         columns = [np.empty(0, np.int64)]
         for place, (term, extra) in enumerate(zip(self._terms, self._extras, strict=True)):
-            hats = Hats.of(self._at[place], term.values)
+            hats = HatBasis.of(self._at[place], term.values)
             of_data = (0, hats.places[term.codes], hats.shares[term.codes])
             of_extra = (self._row_edges[place], extra.places, extra.entries)
             for first_row, knots, entries in (of_data, of_extra):
@@ -155,7 +155,7 @@ class Programme:
                 columns.append(self._column_edges[place] + knots[is_entry] - 1)
         return np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
 
-    def _hint(self, last: Smoothed | None) -> Ints:
+    def _hint(self, last: SmoothSolution | None) -> Ints:
         """The rows that the `last` fit passes through."""
         if last is None:
             return NO_HINT
@@ -167,11 +167,11 @@ class Programme:
         return np.concatenate(rows)
 
 
-def _is_rounding(extra: Extra, heights: Floats) -> Mask:
+def _is_rounding(extra: PenaltyRows, heights: Floats) -> Mask:
     return np.asarray(np.abs(extra.times(heights)) <= _ROUNDING * np.abs(heights).max())
 
 
-def _shape(places: Ints, extra: Extra, heights: Floats, resid: Floats) -> Shape:
+def _shape(places: Ints, extra: PenaltyRows, heights: Floats, resid: Floats) -> FittedSpline:
     """A row without a price has no residual from the solver, and is read from the heights."""
     heights = np.append(0.0, heights)
     is_zero = np.where(extra.upper > extra.lower, resid == 0, _is_rounding(extra, heights))
@@ -179,6 +179,6 @@ def _shape(places: Ints, extra: Extra, heights: Floats, resid: Floats) -> Shape:
     inner = len(extra.scale)
     is_held = np.zeros(inner + 1, bool)
     is_held[np.flatnonzero(is_zero[inner:])] = True
-    return Shape(
+    return FittedSpline(
         places=places, heights=heights, bends=values[:inner] / extra.scale, is_held=is_held
     )

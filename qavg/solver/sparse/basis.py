@@ -16,7 +16,7 @@ from qavg.core.deferred import linalg, sparse_linalg
 from qavg.core.lazy import lazy
 from qavg.solver.compile import floats
 from qavg.solver.sparse.compressed import for_superlu, times
-from qavg.solver.sparse.grouped import Grouped
+from qavg.solver.sparse.grouped import GroupedMatrix
 
 # Where a dense factor of the core is the quicker one.
 _FEW_COLUMNS = 100
@@ -26,11 +26,11 @@ _MOSTLY_FULL = 0.02
 _PROBES = 3
 
 
-class _Factor(Protocol):
+class _Factorisation(Protocol):
     def solve(self, rhs: Floats, trans: str = "N") -> Floats: ...
 
 
-class _DenseFactor:
+class _DenseLU:
     """The LU factors of a small core, with the interface of scipy's sparse ones."""
 
     def __init__(self, matrix: Floats) -> None:
@@ -48,7 +48,7 @@ class _DenseFactor:
         return solution
 
 
-class Plane(NamedTuple):
+class GroupedCoefficients(NamedTuple):
     """The fit ``effects[group] + rest @ slopes``."""
 
     effects: Floats  # (g,)
@@ -57,13 +57,13 @@ class Plane(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Core:
+class BasisCore:
     """The m rows of a basis that are no keys, less their keys, factorised."""
 
     rows: Ints
     group: Ints  # (m,): each one's run
     differences: "Floats | SparseRows"  # (m, m)
-    factor: _Factor
+    factor: _Factorisation
 
     def solve(self, right: Floats) -> Floats:
         """With one step of refinement."""
@@ -84,13 +84,13 @@ class Core:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Basis:
-    grouped: Grouped
+class SparseBasis:
+    grouped: GroupedMatrix
     keys: Ints  # (g,)
-    core: Core
+    core: BasisCore
 
     @staticmethod
-    def of(grouped: Grouped, rows: Ints) -> "Basis":
+    def of(grouped: GroupedMatrix, rows: Ints) -> "SparseBasis":
         """The basis of g + m rows; a `LinAlgError` if they are none."""
         rows = np.sort(rows)
         group = grouped.group[rows]
@@ -99,7 +99,7 @@ class Basis:
         if len(keys) < grouped.groups:
             raise LinAlgError("A group has no row in the basis.")
         core = rows[~is_key]
-        return Basis(grouped=grouped, keys=keys, core=_factorised(grouped, core, keys))
+        return SparseBasis(grouped=grouped, keys=keys, core=_factorised(grouped, core, keys))
 
     @lazy
     def rows(self) -> Ints:
@@ -110,13 +110,13 @@ class Basis:
         """For each row of the core, the value of its key; 0 if it has none."""
         return np.append(values[self.keys], 0.0)[self.core.group]
 
-    def through(self, heights: Floats) -> Plane:
+    def through(self, heights: Floats) -> GroupedCoefficients:
         """The plane that meets the basis rows at their entries of the (n,) `heights`."""
         slopes = self.core.solve(heights[self.core.rows] - self.at_keys(heights))
         fitted = times(self.grouped.rest, slopes)
         effects = heights[self.keys] - fitted[self.keys]
         fitted += self.grouped.by_row(effects)
-        return Plane(effects=effects, slopes=slopes, fitted=fitted)
+        return GroupedCoefficients(effects=effects, slopes=slopes, fitted=fitted)
 
     def is_rounding(self, gaps: Floats, own: Floats, slopes: Floats, share: float) -> Mask:
         """Which of the rows' `gaps` to a plane are within a share of the terms behind them.
@@ -149,7 +149,7 @@ class Basis:
         return np.bincount(self.core.group, of_core, self.grouped.groups + 1)[:-1].astype(float)
 
 
-def less_keys(grouped: Grouped, rows: Ints, keys: Ints) -> SparseRows:
+def less_keys(grouped: GroupedMatrix, rows: Ints, keys: Ints) -> SparseRows:
     """Some rows of the other columns, each less the key of its group."""
     group = grouped.group[rows]
     places = np.column_stack([rows, np.append(keys, 0)[group]]).ravel()
@@ -160,17 +160,17 @@ def less_keys(grouped: Grouped, rows: Ints, keys: Ints) -> SparseRows:
     return scipy.sparse.csr_array(pairs, (len(rows), len(grouped.rows))) @ grouped.rest
 
 
-def _factorised(grouped: Grouped, rows: Ints, keys: Ints) -> Core:
+def _factorised(grouped: GroupedMatrix, rows: Ints, keys: Ints) -> BasisCore:
     m = len(rows)
     group = grouped.group[rows]
     differences = less_keys(grouped, rows, keys)
     if m <= _FEW_COLUMNS or differences.nnz > _MOSTLY_FULL * m * m:
         dense = differences.toarray()
-        return Core(rows=rows, group=group, differences=dense, factor=_DenseFactor(dense))
+        return BasisCore(rows=rows, group=group, differences=dense, factor=_DenseLU(dense))
     try:
         factor = cast(
-            _Factor, sparse_linalg.splu(for_superlu(differences))
+            _Factorisation, sparse_linalg.splu(for_superlu(differences))
         )  # its stubs lack `trans`
     except RuntimeError as error:
         raise LinAlgError("The basis is singular.") from error
-    return Core(rows=rows, group=group, differences=differences, factor=factor)
+    return BasisCore(rows=rows, group=group, differences=differences, factor=factor)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.compile import floats, kernel
-from qavg.solver.sparse.grouped import Grouped
+from qavg.solver.sparse.grouped import GroupedMatrix
 from qavg.solver.sparse.symmetric import Solve, cholesky
 
 _FULL_ENOUGH = 1 / 3  # of the cells; the copies then take about as much memory as the sparse form
@@ -18,13 +18,13 @@ _BLOCK = 1 << 17  # values
 _FEWEST_ROWS = 512  # in such a block, however many the columns
 
 
-def is_mostly_full(grouped: Grouped) -> bool:
+def is_mostly_full(grouped: GroupedMatrix) -> bool:
     n, m = grouped.rest.shape
     return m > 0 and grouped.rest.nnz >= _FULL_ENOUGH * n * m
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _System:
+class _CentredSystem:
     edges: Ints
     columns: Floats  # (m, n)
     q: Floats
@@ -43,7 +43,7 @@ class _System:
 class CentredLeastSquares:
     """Gives the Newton system for any weights."""
 
-    def __init__(self, grouped: Grouped) -> None:
+    def __init__(self, grouped: GroupedMatrix) -> None:
         self._grouped = grouped
         self._columns = floats(grouped.rest.toarray(order="F").T)
         # Runs of whole groups, each small enough to stay in the cache while it is worked on.
@@ -51,7 +51,7 @@ class CentredLeastSquares:
         self._cuts = np.unique([*np.searchsorted(grouped.edges, starts), grouped.groups + 1])
         self._room = np.empty(len(self._columns) * np.diff(grouped.edges[self._cuts]).max())
 
-    def __call__(self, q: Floats) -> _System:
+    def __call__(self, q: Floats) -> _CentredSystem:
         edges = self._grouped.edges
         m = len(self._columns)
         inverse_total = np.append(1 / self._grouped.sums(q), 0.0)
@@ -62,7 +62,7 @@ class CentredLeastSquares:
             _centre(self._columns, edges[first : last + 1], q, roots, inverse_total[first:], block)
             complement += block @ block.T
         solve = cholesky(complement, complement.diagonal().copy())
-        return _System(
+        return _CentredSystem(
             edges=edges, columns=self._columns, q=q, inverse_total=inverse_total, solve=solve
         )
 

@@ -10,7 +10,7 @@ from qavg.core.arrays import Floats, Sparse, SparseRows
 from qavg.solver.compile import floats
 
 
-class Compressed(NamedTuple):
+class CompressedArrays(NamedTuple):
     """Rows, or columns, end to end. Unsigned places spare numba its check for negative ones."""
 
     starts: NDArray[np.uint32]  # where each begins, and where the last ends
@@ -18,9 +18,9 @@ class Compressed(NamedTuple):
     values: Floats
 
 
-def compressed(matrix: "Sparse | SparseRows") -> Compressed:
+def compressed(matrix: "Sparse | SparseRows") -> CompressedArrays:
     """It shares the matrix's values, unless they are read-only."""
-    return Compressed(
+    return CompressedArrays(
         starts=matrix.indptr.astype(np.uint32),
         places=matrix.indices.astype(np.uint32),
         values=floats(matrix.data),

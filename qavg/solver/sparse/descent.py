@@ -10,8 +10,8 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.piece import checkpoint
 from qavg.exceptions import SolverError
 from qavg.solver.simplex import FAILURE
-from qavg.solver.sparse.basis import Basis, Plane
-from qavg.solver.sparse.vertex import Programme, Vertex
+from qavg.solver.sparse.basis import GroupedCoefficients, SparseBasis
+from qavg.solver.sparse.vertex import SparseProgramme, SparseVertex
 
 # A residual, a reduced cost and a change of a fit are zero if they are this small, relative to
 # their terms. A nearly singular basis has more rounding, which shows as a cycle; they widen then.
@@ -33,20 +33,20 @@ class _Edge(NamedTuple):
     rise: float  # of the reduced cost, until the step ends; 0 to end at the first row
 
 
-class Descent:
+class SparseSimplex:
     """Pivots from a basis towards the optimum, which `vertex` is once `pivot` says so."""
 
-    def __init__(self, programme: Programme, basis: Basis) -> None:
+    def __init__(self, programme: SparseProgramme, basis: SparseBasis) -> None:
         self._programme = programme
         self._width = 1
         self._last_row = 0  # that left the basis
         self.vertex = self.at(basis)
         self._seen = {self._mark(basis)}
 
-    def at(self, basis: Basis) -> Vertex:
-        return Vertex.at(self._programme, basis, _ZERO * self._width)
+    def at(self, basis: SparseBasis) -> SparseVertex:
+        return SparseVertex.at(self._programme, basis, _ZERO * self._width)
 
-    def jump(self, vertex: Vertex) -> None:
+    def jump(self, vertex: SparseVertex) -> None:
         """Go on from another vertex."""
         self.vertex = vertex
         self._seen = {self._mark(vertex.basis)}
@@ -73,7 +73,7 @@ class Descent:
     def _flat(self) -> float:
         return min(_FLAT * self._width, _WIDEST_FLAT)
 
-    def _mark(self, basis: Basis) -> int:
+    def _mark(self, basis: SparseBasis) -> int:
         return hash(np.sort(basis.rows).tobytes())
 
     def _widen(self) -> None:
@@ -82,7 +82,7 @@ class Descent:
             raise SolverError(FAILURE)
         self.jump(self.at(self.vertex.basis))
 
-    def _next_basis(self) -> Basis | None:
+    def _next_basis(self) -> SparseBasis | None:
         basis = self.vertex.basis
         keys = self.vertex.best_keys(self._flat)
         if not np.array_equal(keys, basis.keys):
@@ -92,7 +92,7 @@ class Descent:
             return None
         self._last_row = edge.row
         entering = self._ratio_test(edge)
-        return Basis.of(basis.grouped, np.where(basis.rows == edge.row, entering, basis.rows))
+        return SparseBasis.of(basis.grouped, np.where(basis.rows == edge.row, entering, basis.rows))
 
     def _choose_edge(self) -> _Edge | None:
         """That of the lowest reduced cost; or else a flat one that the rule for ties prefers."""
@@ -132,7 +132,7 @@ class Descent:
                 return _Edge(int(rows[place]), sign, 0.0)
         return None
 
-    def _along(self, row: int, sign: float) -> tuple[Floats, Plane]:
+    def _along(self, row: int, sign: float) -> tuple[Floats, GroupedCoefficients]:
         """The changes of the basis rows' fits on an edge, as an (n,) array, and of the plane."""
         heights = np.zeros(len(self._programme.y))
         heights[row] = sign

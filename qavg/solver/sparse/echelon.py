@@ -6,7 +6,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask, SparseRows
 from qavg.solver.compile import NIL, floats, hot, ints, kernel
-from qavg.solver.sparse.compressed import Compressed, compressed
+from qavg.solver.sparse.compressed import CompressedArrays, compressed
 from qavg.solver.tableau import DEPENDENT
 
 _NOISE = 1e-13  # an entry is rounding at this share of the largest term in its sum
@@ -17,13 +17,13 @@ _FREE = -1  # in place of a pivot's row
 class _Triangle(NamedTuple):
     """The rows kept so far. Each is 1 at its pivot, which is left out, and 0 at earlier ones."""
 
-    rows: Compressed
+    rows: CompressedArrays
     pivots: Ints  # (m,): each row's column
     row_of: Ints  # (m,): each column's row, or _FREE
     rank: Ints  # (1,)
 
 
-class _Row(NamedTuple):
+class _WorkingRow(NamedTuple):
     """The row that is being reduced. Each array is (m,)."""
 
     values: Floats
@@ -42,9 +42,9 @@ class Echelon:
         m = len(cost)
         self._cost = floats(cost)
         self._share = share
-        self._row = _Row(values=np.zeros(m), sizes=np.zeros(m), listed=np.empty(m, np.int64))
+        self._row = _WorkingRow(values=np.zeros(m), sizes=np.zeros(m), listed=np.empty(m, np.int64))
         self._triangle = _Triangle(
-            rows=Compressed(
+            rows=CompressedArrays(
                 starts=np.zeros(m + 1, np.uint32),
                 places=np.empty(_FIRST_ROOM * m, np.uint32),
                 values=np.empty(_FIRST_ROOM * m),
@@ -92,7 +92,9 @@ class Echelon:
 
 
 @hot
-def _add(row: _Row, length: int, source: Compressed, number: int, factor: float) -> int:
+def _add(
+    row: _WorkingRow, length: int, source: CompressedArrays, number: int, factor: float
+) -> int:
     """Add a multiple of one row of `source`; return how many columns are listed then."""
     for k in range(source.starts[number], source.starts[number + 1]):
         j = source.places[k]
@@ -106,7 +108,7 @@ def _add(row: _Row, length: int, source: Compressed, number: int, factor: float)
 
 
 @hot
-def _reduce(triangle: _Triangle, row: _Row, length: int) -> int:
+def _reduce(triangle: _Triangle, row: _WorkingRow, length: int) -> int:
     """Clear the row's entries at the pivots, earliest first; return how many columns are left."""
     while True:
         earliest = len(triangle.pivots)
@@ -128,7 +130,7 @@ def _reduce(triangle: _Triangle, row: _Row, length: int) -> int:
 
 
 @hot
-def _choose_pivot(row: _Row, length: int, cost: Floats, least: float, share: float) -> int:
+def _choose_pivot(row: _WorkingRow, length: int, cost: Floats, least: float, share: float) -> int:
     """Its column, or _FREE if nothing of the row's own is left."""
     largest = 0.0
     for t in range(length):
@@ -149,9 +151,9 @@ def _choose_pivot(row: _Row, length: int, cost: Floats, least: float, share: flo
 @kernel
 def _extend(
     triangle: _Triangle,
-    rows: Compressed,
+    rows: CompressedArrays,
     first: int,
-    row: _Row,
+    row: _WorkingRow,
     cost: Floats,
     least: float,
     share: float,
@@ -188,7 +190,7 @@ def _extend(
 
 
 @kernel
-def _substitute(rows: Compressed, pivots: Ints, vector: Floats) -> None:
+def _substitute(rows: CompressedArrays, pivots: Ints, vector: Floats) -> None:
     """Fill in the vector's entries at the pivots, from the last row back."""
     for number in range(len(pivots) - 1, -1, -1):
         total = 0.0

@@ -10,12 +10,12 @@ from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.exceptions import SolverError
 from qavg.solver.interior import approach
 from qavg.solver.simplex import FAILURE, Solution, solve_costs
-from qavg.solver.sparse.basis import Basis
+from qavg.solver.sparse.basis import SparseBasis
 from qavg.solver.sparse.centred import CentredLeastSquares, is_mostly_full
-from qavg.solver.sparse.descent import Descent
-from qavg.solver.sparse.normal import LeastSquares
+from qavg.solver.sparse.descent import SparseSimplex
+from qavg.solver.sparse.normal import GroupedLeastSquares
 from qavg.solver.sparse.rank import independent, span_in_order
-from qavg.solver.sparse.vertex import Programme, Vertex
+from qavg.solver.sparse.vertex import SparseProgramme, SparseVertex
 
 FEW_CELLS = 10_000_000  # so many may be made dense, where that has a use
 
@@ -35,17 +35,17 @@ _NO_WORSE = 1 + 1e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Solved:
+class SparseSolution:
     """A solution, with what a refit needs to start from it."""
 
     solution: Solution
-    vertex: Vertex | None  # None if it has none to offer
+    vertex: SparseVertex | None  # None if it has none to offer
     rows: Ints  # the places of the vertex's rows in the matrix as given
 
 
 def solve_sparse(
     X: Sparse, y: Floats, *, lower: Floats, upper: Floats, tie: Floats, yielding: Mask | None = None
-) -> Solved:
+) -> SparseSolution:
     """As `simplex.solve_costs`, for an X with no stored zeros.
 
     A dependence drops the latest of its `yielding` columns, if it has any.
@@ -61,13 +61,13 @@ def solve_sparse(
         resid[used] = y[used]
         dual = np.where(y > 0, upper, lower)
         solution = Solution(coef, columns.kept, basis=used[:0], resid=resid, dual=dual)
-        return Solved(solution=solution, vertex=None, rows=used)
+        return SparseSolution(solution=solution, vertex=None, rows=used)
 
     rows = used[grouped.rows]
     heights = y[rows]
     level = heights[grouped.largest(-np.abs(heights))]
     criteria = np.arange(columns.kept.sum())
-    programme = Programme(
+    programme = SparseProgramme(
         grouped=grouped,
         y=heights - grouped.by_row(level),
         level=level,
@@ -78,20 +78,20 @@ def solve_sparse(
     )
     start = _start(programme, programme.y) if len(grouped.others) else None
     try:
-        vertex = optimise(programme, start or Basis.of(grouped, columns.basis))
+        vertex = optimise(programme, start or SparseBasis.of(grouped, columns.basis))
     except (SolverError, LinAlgError) as error:
         if n * p > FEW_CELLS:
             raise SolverError(FAILURE) from error
         # The dense tableau bears more rounding, which nearly dependent columns need.
         independent_part = X[:, np.flatnonzero(columns.kept)].toarray()
         part = solve_costs(independent_part, y, lower=lower, upper=upper, tie=tie)
-        return Solved(solution=part.among(columns.kept), vertex=None, rows=used)
+        return SparseSolution(solution=part.among(columns.kept), vertex=None, rows=used)
 
     coef[columns.kept] = grouped.coef(vertex.plane.effects + level, vertex.slopes)
     resid[rows] = np.where(vertex.on_plane, 0.0, vertex.resid)
     dual[rows] = vertex.dual
     solution = Solution(coef, columns.kept, basis=rows[vertex.basis.rows], resid=resid, dual=dual)
-    return Solved(solution=solution, vertex=vertex, rows=rows)
+    return SparseSolution(solution=solution, vertex=vertex, rows=rows)
 
 
 def _has_intercept(X: Sparse) -> bool:
@@ -99,9 +99,9 @@ def _has_intercept(X: Sparse) -> bool:
     return len(first) == X.shape[0] and bool((first == first[0]).all())
 
 
-def optimise(programme: Programme, start: Basis) -> Vertex:
+def optimise(programme: SparseProgramme, start: SparseBasis) -> SparseVertex:
     """Pivot to the optimum. A crowd of rows on the plane would take a pivot each, so is skipped."""
-    descent = Descent(programme, start)
+    descent = SparseSimplex(programme, start)
     limit = _FIRST_PIVOTS
     while not descent.pivot(limit):
         limit *= 2
@@ -114,7 +114,7 @@ def optimise(programme: Programme, start: Basis) -> Vertex:
     return descent.vertex
 
 
-def _start(programme: Programme, y: Floats) -> Basis | None:
+def _start(programme: SparseProgramme, y: Floats) -> SparseBasis | None:
     """The rows nearest to an interior point fit of y; None if rounding defeats it."""
     grouped = programme.grouped
     used = programme.mass > 0
@@ -125,17 +125,17 @@ def _start(programme: Programme, y: Floats) -> Basis | None:
         lower[is_one_sided] = -_FAINT * np.median(upper - lower)
     room = np.minimum(upper / 2, min(_TILT, _TILT_ROWS / len(y)) * programme.tie)
     has_slopes_alone = is_mostly_full(grouped)
-    systems = CentredLeastSquares if has_slopes_alone else LeastSquares
+    systems = CentredLeastSquares if has_slopes_alone else GroupedLeastSquares
     gap = _GAP_FOR_SLOPES if has_slopes_alone else _GAP_FOR_EFFECTS
     with suppress(LinAlgError), np.errstate(all="ignore"):
         closeness = approach(systems(grouped), y, lower - room, upper - room, gap)
         span = span_in_order(grouped, np.where(used, np.nan_to_num(closeness), -np.inf))
         if span.is_full:
-            return Basis.of(grouped, span.rows)
+            return SparseBasis.of(grouped, span.rows)
     return None
 
 
-def _magnified(vertex: Vertex) -> Floats | None:
+def _magnified(vertex: SparseVertex) -> Floats | None:
     """A response with the same optimum near the vertex, in which a crowd there is spread out.
 
     None if there is no crowd. Its rows are on the plane, or nearer to it than the start could tell.

@@ -13,7 +13,7 @@ from qavg.core.arrays import Floats, Ints, Sparse, SparseRows
 from qavg.core.lazy import lazy
 from qavg.solver.compile import ints, kernel
 from qavg.solver.simplex import power_of_two
-from qavg.solver.sparse.compressed import Compressed, compressed, times
+from qavg.solver.sparse.compressed import CompressedArrays, compressed, times
 
 # A column's unit is at least this share of its size, so that its rounding is not taken for spread.
 _LEAST_SPREAD = 2e-6
@@ -21,7 +21,7 @@ _NO_GROUP = -1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Grouped:
+class GroupedMatrix:
     """The model ``effects[group] + rest @ slopes``, for n rows in g groups and m other columns.
 
     The rows are in the order of their groups. Those that have none come last, as a run without an
@@ -54,7 +54,7 @@ class Grouped:
         return np.repeat(np.arange(self.groups + 1), self.sizes)
 
     @lazy
-    def arrays(self) -> Compressed:
+    def arrays(self) -> CompressedArrays:
         """`rest`, for kernels."""
         return compressed(self.rest)
 
@@ -115,7 +115,7 @@ class Grouped:
         return np.asarray(operation.reduceat(grouped, self.edges[: self.groups]))
 
 
-def group_rows(X: Sparse) -> Grouped:
+def group_rows(X: Sparse) -> GroupedMatrix:
     """X is (n, p), with no stored zeros and no empty column."""
     n, p = X.shape
     counts = np.diff(X.indptr)
@@ -150,7 +150,7 @@ def group_rows(X: Sparse) -> Grouped:
     rest = X[:, others].tocsr()[rows]
     rest.data /= unit[rest.indices]
     origin = _centre(rest, edges)
-    return Grouped(
+    return GroupedMatrix(
         rows=rows,
         edges=edges,
         rest=rest,
@@ -164,7 +164,7 @@ def group_rows(X: Sparse) -> Grouped:
 
 
 @kernel
-def _claim(columns: Compressed, candidates: Ints, owner: Ints) -> None:
+def _claim(columns: CompressedArrays, candidates: Ints, owner: Ints) -> None:
     """Give each candidate column its rows, in turn, unless another has any of them."""
     for column in candidates:
         is_free = True
@@ -188,7 +188,7 @@ def _centre(rest: SparseRows, edges: Ints) -> SparseRows:
 
 @kernel
 def _subtract_least(
-    rest: Compressed, edges: Ints, origin: Compressed, least: Floats, count: Ints
+    rest: CompressedArrays, edges: Ints, origin: CompressedArrays, least: Floats, count: Ints
 ) -> None:
     """`least` and `count` are (m,) zeros, to work in."""
     for group in range(len(edges) - 2):

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
-from qavg.solver.lasso import ActiveSet, Prices
+from qavg.solver.lasso import ActiveSet, CostArguments
 from qavg.solver.simplex import Solution, solve_costs
 from qavg.solver.sparse.compressed import times
 from qavg.solver.sparse.fit import solve_sparse
@@ -19,7 +19,7 @@ class SparseLasso(ActiveSet):
         self._X = X
         self._effects = effects
 
-    def _solve_rows(self, columns: Ints, places: Ints, y: Floats, costs: Prices) -> Solution:
+    def _solve_rows(self, columns: Ints, places: Ints, y: Floats, costs: CostArguments) -> Solution:
         entries = (self._unit[columns[places]], (np.arange(len(places)), places))
         penalties = scipy.sparse.csc_array(entries, (len(places), len(columns)))
         X = scipy.sparse.csc_array(

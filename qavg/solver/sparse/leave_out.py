@@ -7,14 +7,14 @@ from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Mask
 from qavg.exceptions import SolverError
-from qavg.solver.sparse.basis import Basis
-from qavg.solver.sparse.fit import Solved, optimise
+from qavg.solver.sparse.basis import SparseBasis
+from qavg.solver.sparse.fit import SparseSolution, optimise
 from qavg.solver.sparse.rank import span_in_order
-from qavg.solver.sparse.vertex import Programme, Vertex
+from qavg.solver.sparse.vertex import SparseProgramme, SparseVertex
 
 
 def leave_each_out(
-    solved: Solved, fitted: Floats, only: Mask, cold: Callable[[int], float]
+    solved: SparseSolution, fitted: Floats, only: Mask, cold: Callable[[int], float]
 ) -> Floats:
     """The (n,) `fitted` values, with a left-out prediction for each row that `only` marks.
 
@@ -29,7 +29,7 @@ def leave_each_out(
     return predictions
 
 
-def _change_without(vertex: Vertex, row: int) -> float | None:
+def _change_without(vertex: SparseVertex, row: int) -> float | None:
     """Of the row's own fitted value; None if no refit can start from the vertex."""
     programme = vertex.programme.without(row)
     try:
@@ -42,7 +42,9 @@ def _change_without(vertex: Vertex, row: int) -> float | None:
     return float(refit.plane.fitted[row] - vertex.plane.fitted[row])
 
 
-def _start_without(vertex: Vertex, programme: Programme, row: int) -> Basis | None:
+def _start_without(
+    vertex: SparseVertex, programme: SparseProgramme, row: int
+) -> SparseBasis | None:
     """The vertex's basis, with the nearest row that can stand in for this one; None if none can."""
     if vertex.resid[row] != 0:
         return vertex.basis
@@ -50,4 +52,4 @@ def _start_without(vertex: Vertex, programme: Programme, row: int) -> Basis | No
     span = span_in_order(programme.grouped, priority)
     if not span.is_full or row in span.keys:
         return None
-    return Basis.of(programme.grouped, span.rows)
+    return SparseBasis.of(programme.grouped, span.rows)

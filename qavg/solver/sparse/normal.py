@@ -12,8 +12,8 @@ import scipy
 from qavg.core import limits
 from qavg.core.arrays import Floats, Ints, Sparse, SparseRows
 from qavg.solver.compile import floats, kernel
-from qavg.solver.sparse.compressed import Compressed
-from qavg.solver.sparse.grouped import Grouped
+from qavg.solver.sparse.compressed import CompressedArrays
+from qavg.solver.sparse.grouped import GroupedMatrix
 from qavg.solver.sparse.symmetric import Solve, cholesky, most_entries, ordering, sparse_cholesky
 
 # These affect only speed.
@@ -23,10 +23,10 @@ _DENSE_COPIES = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Normal:
+class NormalEquations:
     """The normal equations under the (n,) weights q, factorised."""
 
-    grouped: Grouped
+    grouped: GroupedMatrix
     q: Floats
     inverse_total: Floats  # (g + 1,): 1 over each group's weight, and 0 for the rows of none
     solve: Solve  # with the Schur complement
@@ -43,19 +43,19 @@ class Normal:
         return fitted
 
 
-class LeastSquares:
-    """Gives the `Normal` equations for any positive weights. The columns must be independent."""
+class GroupedLeastSquares:
+    """Gives the `NormalEquations` for any positive weights. The columns must be independent."""
 
-    def __init__(self, grouped: Grouped) -> None:
+    def __init__(self, grouped: GroupedMatrix) -> None:
         self._grouped = grouped
         self._is_dense = len(grouped.others) <= _FEW_COLUMNS
         self._order: Ints | None = None
 
-    def __call__(self, q: Floats) -> Normal:
+    def __call__(self, q: Floats) -> NormalEquations:
         inverse_total = np.append(1 / self._grouped.sums(q), 0.0)
         factorise = self._dense if self._is_dense else self._sparse
         solve = factorise(q, inverse_total)
-        return Normal(grouped=self._grouped, q=q, inverse_total=inverse_total, solve=solve)
+        return NormalEquations(grouped=self._grouped, q=q, inverse_total=inverse_total, solve=solve)
 
     def _dense(self, q: Floats, inverse_total: Floats) -> Solve:
         m = len(self._grouped.others)
@@ -80,7 +80,9 @@ class LeastSquares:
         return sparse_cholesky(matrix, terms, self._order)
 
 
-def _sparse_complement(grouped: Grouped, q: Floats, inverse_total: Floats) -> tuple[Sparse, Floats]:
+def _sparse_complement(
+    grouped: GroupedMatrix, q: Floats, inverse_total: Floats
+) -> tuple[Sparse, Floats]:
     """The Schur complement, and the terms of its diagonal.
 
     A group that meets many columns would fill it, so stays as one more row and column.
@@ -104,7 +106,7 @@ def scale_rows(matrix: SparseRows, factors: Floats) -> SparseRows:
     return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def group_sums(grouped: Grouped, columns: SparseRows, weights: Floats) -> SparseRows:
+def group_sums(grouped: GroupedMatrix, columns: SparseRows, weights: Floats) -> SparseRows:
     """The (g, k) weighted sums of (n, k) columns."""
     starts = grouped.edges[:-1]
     members = (floats(weights[: starts[-1]]), np.arange(starts[-1]), starts)
@@ -114,7 +116,7 @@ def group_sums(grouped: Grouped, columns: SparseRows, weights: Floats) -> Sparse
 
 @kernel
 def _complement(
-    rest: Compressed,
+    rest: CompressedArrays,
     edges: Ints,
     q: Floats,
     inverse_total: Floats,
@@ -155,7 +157,7 @@ def _complement(
 
 @kernel
 def _gather(
-    rest: Compressed, edges: Ints, q: Floats, pull: Floats, means: Floats, products: Floats
+    rest: CompressedArrays, edges: Ints, q: Floats, pull: Floats, means: Floats, products: Floats
 ) -> None:
     """`means` comes in as 1 over each run's weight, and `products` as zeros."""
     for group in range(len(edges) - 1):
@@ -171,7 +173,7 @@ def _gather(
 
 @kernel
 def _scatter(
-    rest: Compressed,
+    rest: CompressedArrays,
     edges: Ints,
     q: Floats,
     inverse_total: Floats,

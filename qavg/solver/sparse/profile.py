@@ -7,7 +7,7 @@ from qavg.solver.compile import floats, ints, kernel
 from qavg.solver.vectors import select
 
 
-class Profile:
+class ProfiledLoss:
     """For n weighted rows, whose `groups` are numbered from 0 without gaps."""
 
     def __init__(self, groups: Ints, weights: Floats, tau: float) -> None:

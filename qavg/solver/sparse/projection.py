@@ -10,8 +10,8 @@ from qavg.core.arrays import Floats, Sparse, SparseRows
 from qavg.core.lazy import lazy
 from qavg.core.noise import own_random
 from qavg.solver.sparse.compressed import times
-from qavg.solver.sparse.grouped import Grouped
-from qavg.solver.sparse.normal import LeastSquares, Normal, group_sums, scale_rows
+from qavg.solver.sparse.grouped import GroupedMatrix
+from qavg.solver.sparse.normal import GroupedLeastSquares, NormalEquations, group_sums, scale_rows
 from qavg.solver.sparse.rank import independent
 
 _REPRODUCED = 1e-7  # after two passes, so one solve is right to three or four digits
@@ -27,7 +27,7 @@ class Contrasts(NamedTuple):
 class Projection:
     """The normal equations ``H = X' diag(weights) X`` of the independent columns of X."""
 
-    def __init__(self, normal: Normal) -> None:
+    def __init__(self, normal: NormalEquations) -> None:
         self._normal = normal
         self.grouped = normal.grouped
 
@@ -102,15 +102,15 @@ class Projection:
         return scale_rows(sums, self._inverse_total)
 
 
-class Columns:
+class SparseLeastSquares:
     """Sparse columns, at least one of them not zero, ready for any positive weights."""
 
     def __init__(self, X: Sparse) -> None:
         found = independent(X)
         assert found.grouped is not None
         self.kept = found.kept  # the columns that do not depend on earlier ones
-        self._grouped: Grouped = found.grouped
-        self._systems = LeastSquares(found.grouped)
+        self._grouped: GroupedMatrix = found.grouped
+        self._systems = GroupedLeastSquares(found.grouped)
 
     def weighted(self, weights: Floats) -> Projection:
         return Projection(self._systems(weights[self._grouped.rows]))

@@ -10,7 +10,7 @@ from qavg.core.noise import own_random
 from qavg.solver.sparse.basis import less_keys
 from qavg.solver.sparse.compressed import times
 from qavg.solver.sparse.echelon import Echelon
-from qavg.solver.sparse.grouped import Grouped, group_rows
+from qavg.solver.sparse.grouped import GroupedMatrix, group_rows
 from qavg.solver.tableau import DEPENDENT
 
 # Rows with much of their own go first, since a small pivot would magnify rounding into rank.
@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-7  # a column's share of a dependence that is only rounding
 _SHARES = (_NEGLIGIBLE, 1e-4, 0.1)
 
 
-class Span(NamedTuple):
+class RowBasis(NamedTuple):
     """As many independent rows as there are: a key for each group, and a core."""
 
     keys: Ints
@@ -41,12 +41,12 @@ class Span(NamedTuple):
         return not len(self.echelon.free)
 
 
-def span_in_order(grouped: Grouped, priority: Floats) -> Span:
+def span_in_order(grouped: GroupedMatrix, priority: Floats) -> RowBasis:
     """Rows of the highest (n,) `priority`; one of minus infinity stays out of the core."""
     return _span(grouped, priority, _FOR_A_START)
 
 
-def _span(grouped: Grouped, priority: Floats, thresholds: tuple[float, ...]) -> Span:
+def _span(grouped: GroupedMatrix, priority: Floats, thresholds: tuple[float, ...]) -> RowBasis:
     """A random null vector shows which rows can add to the rank, so that few are eliminated."""
     random = own_random()
     keys = grouped.largest(priority)
@@ -66,7 +66,7 @@ def _span(grouped: Grouped, priority: Floats, thresholds: tuple[float, ...]) -> 
             core.append(rows[echelon.extend(less_keys(grouped, rows, keys), least)])
             untried[rows] = False
             count *= 2
-    return Span(keys=keys, core=np.concatenate(core), echelon=echelon)
+    return RowBasis(keys=keys, core=np.concatenate(core), echelon=echelon)
 
 
 def _highest(values: Floats, count: int) -> Ints:
@@ -77,16 +77,16 @@ def _highest(values: Floats, count: int) -> Ints:
     return places[np.argsort(-values[places], kind="stable")]
 
 
-class Independent(NamedTuple):
+class IndependentColumns(NamedTuple):
     """The columns of an (n, p) matrix that do not depend on earlier ones."""
 
     kept: Mask  # (p,)
     null: Sparse  # (p, dropped): for each other column, a change that moves no fitted value
-    grouped: Grouped | None  # of the kept columns, if there are any
+    grouped: GroupedMatrix | None  # of the kept columns, if there are any
     basis: Ints  # a basis of `grouped`
 
 
-def independent(X: Sparse, yielding: Mask | None = None) -> Independent:
+def independent(X: Sparse, yielding: Mask | None = None) -> IndependentColumns:
     """X has no stored zeros. The `yielding` columns count as later than all the others."""
     p = X.shape[1]
     lateness = np.arange(p, dtype=float)
@@ -97,7 +97,9 @@ def independent(X: Sparse, yielding: Mask | None = None) -> Independent:
     count = len(dropped[0])
     null = [scipy.sparse.csc_array((np.ones(count), dropped[0], np.arange(count + 1)), (p, count))]
     if not kept.any():
-        return Independent(kept=kept, null=null[0], grouped=None, basis=np.empty(0, np.int64))
+        return IndependentColumns(
+            kept=kept, null=null[0], grouped=None, basis=np.empty(0, np.int64)
+        )
 
     spanned = _spanned(X, np.flatnonzero(kept))
     while not spanned.span.is_full:
@@ -109,26 +111,28 @@ def independent(X: Sparse, yielding: Mask | None = None) -> Independent:
         kept[columns[last]] = False
     if len(null) > 1:
         null = [scipy.sparse.hstack(null, format="csc")[:, np.argsort(np.concatenate(dropped))]]
-    return Independent(kept=kept, null=null[0], grouped=spanned.grouped, basis=spanned.span.rows)
+    return IndependentColumns(
+        kept=kept, null=null[0], grouped=spanned.grouped, basis=spanned.span.rows
+    )
 
 
-class _Spanned(NamedTuple):
+class _ColumnRank(NamedTuple):
     """Some columns of a matrix, and their rank."""
 
     columns: Ints
-    grouped: Grouped
-    span: Span
+    grouped: GroupedMatrix
+    span: RowBasis
 
 
-def _spanned(X: Sparse, columns: Ints) -> _Spanned:
+def _spanned(X: Sparse, columns: Ints) -> _ColumnRank:
     n, p = X.shape
     grouped = group_rows(X if len(columns) == p else X[:, columns])
-    return _Spanned(columns, grouped, _span(grouped, own_random().random(n), _FOR_RANK))
+    return _ColumnRank(columns, grouped, _span(grouped, own_random().random(n), _FOR_RANK))
 
 
 def _without_dependent(
-    X: Sparse, spanned: _Spanned, lateness: Floats
-) -> tuple[Ints, Sparse, _Spanned]:
+    X: Sparse, spanned: _ColumnRank, lateness: Floats
+) -> tuple[Ints, Sparse, _ColumnRank]:
     """The place of each dependence's latest column, those dependences, and the columns left."""
     null = _null_space(spanned.grouped, spanned.span)
     in_units = null.copy()
@@ -142,7 +146,7 @@ def _without_dependent(
     return latest_first.pivots, null[:, np.flatnonzero(taken)], left
 
 
-def _null_space(grouped: Grouped, span: Span) -> Sparse:
+def _null_space(grouped: GroupedMatrix, span: RowBasis) -> Sparse:
     """The changes of the coefficients that move no fitted value, a column each."""
     slopes = _null_slopes(span.echelon, len(grouped.others))
     at_keys = grouped.rest[span.keys] + grouped.origin

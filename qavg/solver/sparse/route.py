@@ -10,9 +10,9 @@ from qavg.core import limits
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.core.parallel.piece import checkpoint
 from qavg.solver.fit import Route, fit
-from qavg.solver.simplex import Batch, Solution, Want, solve_subsets
+from qavg.solver.simplex import BatchSolution, Solution, Want, solve_subsets
 from qavg.solver.sparse.compressed import times
-from qavg.solver.sparse.fit import FEW_CELLS, Solved, solve_sparse
+from qavg.solver.sparse.fit import FEW_CELLS, SparseSolution, solve_sparse
 from qavg.solver.sparse.leave_out import leave_each_out
 
 # Where the dense solver is the quicker, as measured on panels. It is, too, on columns so full that
@@ -55,7 +55,7 @@ def fit_sparse(
     return _solved(X, y, tau, weights, effects).solution
 
 
-def _solved(X: Sparse, y: Floats, tau: float, weights: Floats, effects: Mask) -> Solved:
+def _solved(X: Sparse, y: Floats, tau: float, weights: Floats, effects: Mask) -> SparseSolution:
     lower = (tau - 1) * weights
     return solve_sparse(X, y, lower=lower, upper=tau * weights, tie=weights, yielding=~effects)
 
@@ -72,12 +72,12 @@ def fit_sparse_subsets(
     hint: Ints,
     only: Mask | None,
     effects: Mask,
-) -> Batch:
+) -> BatchSolution:
     """As `simplex.solve_subsets`, with `effects` as in `fit_sparse`."""
     n = len(y)
     columns = np.fromiter(chain.from_iterable(subsets), np.int64)
     edges = np.cumsum([0, *map(len, subsets)])
-    batch = Batch(
+    batch = BatchSolution(
         columns=columns,
         edges=edges,
         values=np.zeros(len(columns)),

@@ -8,9 +8,9 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy import lazy
 from qavg.core.noise import own_random
 from qavg.solver.compile import kernel
-from qavg.solver.sparse.basis import Basis, Plane
+from qavg.solver.sparse.basis import GroupedCoefficients, SparseBasis
 from qavg.solver.sparse.compressed import times
-from qavg.solver.sparse.grouped import Grouped
+from qavg.solver.sparse.grouped import GroupedMatrix
 from qavg.solver.tableau import TINY
 from qavg.solver.vectors import select
 
@@ -28,10 +28,10 @@ _SOLVE_ROUNDINGS = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Programme:
+class SparseProgramme:
     """Grouped columns with a response and costs, as in `tableau.Costs`. The arrays are (n,)."""
 
-    grouped: Grouped
+    grouped: GroupedMatrix
     y: Floats  # less `level`
     level: Floats  # (g,): each group's response nearest to 0
     lower: Floats
@@ -49,21 +49,21 @@ class Programme:
         """The random response."""
         return own_random().uniform(-1, 1, len(self.y))
 
-    def without(self, row: int) -> "Programme":
+    def without(self, row: int) -> "SparseProgramme":
         """With a row that takes no part, but still gets a fitted value."""
         used = np.arange(len(self.y)) != row
         return replace(self, lower=self.lower * used, upper=self.upper * used, tie=self.tie * used)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Vertex:
-    programme: Programme
-    basis: Basis
-    plane: Plane
+class SparseVertex:
+    programme: SparseProgramme
+    basis: SparseBasis
+    plane: GroupedCoefficients
     resid: Floats  # (n,): 0 on the basis alone; another zero is below TINY
 
     @staticmethod
-    def at(programme: Programme, basis: Basis, zero: float) -> "Vertex":
+    def at(programme: SparseProgramme, basis: SparseBasis, zero: float) -> "SparseVertex":
         """A residual within `zero` times its own terms counts as 0."""
         grouped = programme.grouped
         plane = basis.through(programme.y)
@@ -76,7 +76,7 @@ class Vertex:
             perturbed = programme.perturbation - basis.through(programme.perturbation).fitted
             resid[is_zero] = _INFINITESIMAL * perturbed[is_zero]
         resid[basis.rows] = 0.0
-        return Vertex(programme=programme, basis=basis, plane=plane, resid=resid)
+        return SparseVertex(programme=programme, basis=basis, plane=plane, resid=resid)
 
     @property
     def slopes(self) -> Floats:

@@ -6,7 +6,7 @@ from scipy import signal
 
 from qavg import auto, csa, lasso, rq
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.exceptions import DataWarning, FormulaError, RankWarning
 from qavg.methods.auto.algorithm import Auto
 from tests.methods.hinges.cases import F, bent, truth
@@ -86,7 +86,7 @@ def test_the_summary_says_what_was_tried_and_how_each_fared():
 )
 def test_the_linear_methods_suit_the_shape(n, p, expected):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(n, p + 1))).rename(columns={0: "y"})
-    design = build("y ~ .", data, Reading())
+    design = build("y ~ .", data, DataOptions())
     assert list(Auto(runner=Runner()).linear(design, np.arange(n))) == expected
 
 

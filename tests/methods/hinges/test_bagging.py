@@ -10,22 +10,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qavg import hinges
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.exceptions import SolverError
 from qavg.methods.hinges import bag_fits, bagging, basis
-from qavg.methods.hinges.bag_fits import Sample
-from qavg.methods.hinges.bagging import Effort, bagged
+from qavg.methods.hinges.bag_fits import BaggingSample
+from qavg.methods.hinges.bagging import SearchSettings, bagged
 from qavg.methods.hinges.growth import grow
 from tests.methods.hinges.cases import F, bent
 from tests.oracles import highs, loss
 
-EFFORT = Effort(stream=1, largest=20, bags=8, rows=10_000)
+EFFORT = SearchSettings(stream=1, largest=20, bags=8, rows=10_000)
 
 
 @pytest.fixture
 def sample():
-    design = build(F, bent(120), Reading())
-    return Sample(
+    design = build(F, bent(120), DataOptions())
+    return BaggingSample(
         design.matrix, design.y, np.random.default_rng(0).uniform(0.5, 2, 120), np.arange(120)
     )
 

@@ -11,7 +11,7 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.course import course_of
 from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError
 from qavg.methods.auto.series import scales
-from qavg.methods.auto.series.field import Field
+from qavg.methods.auto.series.field import CandidateSet
 from qavg.results.base import model_of
 from tests.methods.series.cases import FOLLOW, returns
 
@@ -61,7 +61,7 @@ def test_it_forgets_a_slope_that_has_changed():
 
 def test_riskmetrics_is_its_recursion():
     resid = returns(80).y.to_numpy()
-    _, scale = scales.riskmetrics(scales.Errors.of(resid, np.ones(80), horizon=1))
+    _, scale = scales.riskmetrics(scales.CentredSeries.of(resid, np.ones(80), horizon=1))
     variance = [np.mean(resid[:50] ** 2)]
     for error in resid[:-1]:
         variance.append(0.94 * variance[-1] + 0.06 * error**2)
@@ -71,7 +71,7 @@ def test_riskmetrics_is_its_recursion():
 def test_the_subsets_are_regressions_that_forget():
     data = returns(90)
     design = model_of(rq("y ~ x + sigma", data)).design
-    entrants = Field.of(design, 1, Runner()).fit(design, [0.1, 0.5])
+    entrants = CandidateSet.of(design, 1, Runner()).fit(design, [0.1, 0.5])
     first = next(each.member for each in entrants if each.family == "subsets")
     each = [rq(f"y ~ {name}", data, 0.1, half_life=34).predict() for name in ("x", "sigma")]
     assert_allclose(first.along(course_of(design))[0], np.mean(each, axis=0))

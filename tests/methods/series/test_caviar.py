@@ -10,11 +10,11 @@ from scipy.stats import norm
 
 from qavg import caviar, check_loss, coefficient_table
 from qavg.core.loss import quantile
-from qavg.data.build import Reading, build
+from qavg.data.build import DataOptions, build
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, RankWarning
-from qavg.methods.caviar.bound import Bound
+from qavg.methods.caviar.bound import TailConstraint
 from qavg.methods.caviar.errors import neighbours
-from qavg.methods.caviar.recursion import Unrolled
+from qavg.methods.caviar.recursion import UnrolledRegression
 from tests.methods.series.cases import returns
 
 DATA = returns(400)
@@ -51,8 +51,12 @@ def test_at_a_given_decay_the_loss_is_that_of_highs(seed, decay, tau):
     """Off the median, under the bounds of a series whose centre is constant."""
     y = returns(60, seed).y.to_numpy()
     weights = np.random.default_rng(seed).uniform(0.5, 2, 60)
-    design = build("y ~ 1", {"y": y}, Reading(weights=weights))
-    assume(not Bound.of(design, Unrolled.of(design, tau, "asymmetric", 1), tau).centre_moves)
+    design = build("y ~ 1", {"y": y}, DataOptions(weights=weights))
+    assume(
+        not TailConstraint.of(
+            design, UnrolledRegression.of(design, tau, "asymmetric", 1), tau
+        ).centre_moves
+    )
     start = recursion([0, decay, 0, 0], y, tau)
     units = [[1, decay, 0, 0], [0, decay, 1, 0], [0, decay, 0, 1]]
     X = np.column_stack([recursion(unit, y, tau) - start for unit in units])

@@ -16,9 +16,9 @@ from qavg.ensemble.folds import LeftOut
 from qavg.ensemble.origins import in_time_order, origins
 from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.stacking import mix, without_slivers
-from qavg.methods.auto.series.field import Entrant, Field
-from qavg.methods.auto.series.members import Mixed
-from qavg.results.joint import Level
+from qavg.methods.auto.series.field import Candidate, CandidateSet
+from qavg.methods.auto.series.members import CombinedForecast
+from qavg.results.joint import JointComponent
 from qavg.results.method import JointFit, JointMethod
 from qavg.results.series import RecursiveMethod
 
@@ -27,11 +27,11 @@ _SHARPNESS = 0.25  # log odds fall by this, times the rows, times the squared lo
 _EXACT_FIT = 1e-12  # a loss below this share of the responses' size is rounding
 
 
-def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> list["SeriesFit"]:
+def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> list["AutoSeriesFit"]:
     levels = sorted({*taus, *_JUDGED_AT})
     asked = [levels.index(tau) for tau in taus]
     judged = [levels.index(tau) for tau in _JUDGED_AT]
-    field = Field.of(design, method.horizon, method.runner)
+    field = CandidateSet.of(design, method.horizon, method.runner)
     folds = in_time_order(design)
     y = design.y[folds.rows]
     weights = design.weights[folds.rows]
@@ -49,7 +49,7 @@ def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> li
     final = _log_odds(entrants, [block[:, judged] for block in forecasts], y, weights)
     shares = without_slivers(special.softmax(final))
     members = [entrant.member for entrant, share in zip(entrants, shares, strict=True) if share]
-    joint = Mixed(members=members, weights=shares[shares > 0])
+    joint = CombinedForecast(members=members, weights=shares[shares > 0])
 
     def left_out(among: Mask) -> Floats:
         """The (levels, rows) forecasts of a mixture of some entrants."""
@@ -62,9 +62,9 @@ def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> li
     mixed = left_out(np.ones(len(entrants), bool))
     nearest = nearest_planes(design, joint.apply_all(design))
     return [
-        SeriesFit(
+        AutoSeriesFit(
             tau=tau,
-            rule=Level(joint=joint, place=place, coef=nearest[place]),
+            rule=JointComponent(joint=joint, place=place, coef=nearest[place]),
             family_weights={name: float(shares[families == name].sum()) for name in names},
             by_family=[LeftOut(folds, own[place]) for own in by_family],
             mixed=LeftOut(folds, mixed[place]),
@@ -73,7 +73,9 @@ def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> li
     ]
 
 
-def _log_odds(entrants: list[Entrant], blocks: list[Floats], y: Floats, weights: Floats) -> Floats:
+def _log_odds(
+    entrants: list[Candidate], blocks: list[Floats], y: Floats, weights: Floats
+) -> Floats:
     """After the (entrants, quantiles, rows) forecasts of the first blocks of y.
 
     A ratio of losses counts as a t statistic would: a small one hardly, and a large one decisively.
@@ -92,19 +94,19 @@ def _log_odds(entrants: list[Entrant], blocks: list[Floats], y: Floats, weights:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SeriesFit(JointFit):
+class AutoSeriesFit(JointFit):
     family_weights: dict[str, float]
     by_family: list[LeftOut]
     mixed: LeftOut
 
 
 @dataclass(frozen=True, kw_only=True)
-class AutoSeries(RecursiveMethod[SeriesFit], JointMethod[SeriesFit]):
+class AutoSeries(RecursiveMethod[AutoSeriesFit], JointMethod[AutoSeriesFit]):
     title = "Automatic Quantile Forecast of a Series"
     never_crosses = True
 
-    def fit_together(self, design: Design, taus: list[float]) -> list[SeriesFit]:
+    def fit_together(self, design: Design, taus: list[float]) -> list[AutoSeriesFit]:
         return follow_series(design, taus, self)
 
-    def left_out(self, design: Design, fit: SeriesFit) -> LeftOut:
+    def left_out(self, design: Design, fit: AutoSeriesFit) -> LeftOut:
         return fit.mixed

@@ -17,8 +17,14 @@ from qavg.ensemble.fits import fit_all
 from qavg.ensemble.origins import first_origin
 from qavg.exceptions import DataError
 from qavg.methods.auto.series import scales
-from qavg.methods.auto.series.members import Centre, Member, MovingLevel, Planes, Scaled
-from qavg.methods.auto.series.scales import Errors
+from qavg.methods.auto.series.members import (
+    Centre,
+    LinearForecast,
+    LocationScaleForecast,
+    MovingLevel,
+    SeriesForecast,
+)
+from qavg.methods.auto.series.scales import CentredSeries
 from qavg.methods.csa.subsets import draw
 
 VOLATILITY = "volatility"
@@ -50,14 +56,14 @@ _WORK = 5e5  # rows times squared columns, in the subsets of one size
 _WIDEST = 60  # columns
 
 
-class Entrant(NamedTuple):
+class Candidate(NamedTuple):
     family: str
     odds: float
-    member: Member
+    member: SeriesForecast
 
 
 @dataclass(frozen=True, kw_only=True)
-class Field:
+class CandidateSet:
     """It is settled by the whole sample's shape, so that each earlier part gets the same field."""
 
     subsets: list[list[list[int]]]  # by rising size, the columns of each subset
@@ -65,7 +71,7 @@ class Field:
     runner: Runner
 
     @staticmethod
-    def of(design: Design, horizon: int, runner: Runner) -> "Field":
+    def of(design: Design, horizon: int, runner: Runner) -> "CandidateSet":
         terms = len(design.terms)
         subsets = []
         for size in _sizes(design):
@@ -74,9 +80,9 @@ class Field:
             count = min(max(affordable, _FEWEST_SUBSETS), _MOST_SUBSETS)
             drawn = draw(terms, size, _MOST_ALONE if size == 1 else count, runner.random(size))
             subsets.append([design.columns(each) for each in drawn.tolist()])
-        return Field(subsets=subsets, horizon=horizon, runner=runner)
+        return CandidateSet(subsets=subsets, horizon=horizon, runner=runner)
 
-    def fit(self, design: Design, taus: list[float]) -> list[Entrant]:
+    def fit(self, design: Design, taus: list[float]) -> list[Candidate]:
         """Each at all the quantiles, which include the median."""
         return [
             self._volatility(design, taus),
@@ -84,37 +90,39 @@ class Field:
             *self._subsets(design, taus),
         ]
 
-    def _volatility(self, design: Design, taus: list[float]) -> Entrant:
+    def _volatility(self, design: Design, taus: list[float]) -> Candidate:
         coef = np.zeros(design.width)
         one = design.matrix.dense([0])[0, 0]
         coef[0] = _median(design.y, design.weights) / one
-        centre = Planes(coef)
+        centre = LinearForecast(coef)
         errors = self._errors(design, centre)
         each = [own for power in _POWERS for own in scales.fitted(errors, power, _SCALE_TAUS)]
-        member = Scaled.of(centre, errors, [*each, scales.riskmetrics(errors)], _SHARES, taus)
+        member = LocationScaleForecast.of(
+            centre, errors, [*each, scales.riskmetrics(errors)], _SHARES, taus
+        )
         rows = design.size
-        return Entrant(VOLATILITY, _VOLATILITY_ODDS * rows / (rows + _ROWS_FOR_HALF), member)
+        return Candidate(VOLATILITY, _VOLATILITY_ODDS * rows / (rows + _ROWS_FOR_HALF), member)
 
-    def _levels(self, design: Design, taus: list[float]) -> Iterator[Entrant]:
+    def _levels(self, design: Design, taus: list[float]) -> Iterator[Candidate]:
         for decay, odds in _LEVEL_ODDS.items():
             level = MovingLevel.of(design.y, decay, self.horizon)
-            yield Entrant(LEVEL, odds, self._around(level, design, taus))
+            yield Candidate(LEVEL, odds, self._around(level, design, taus))
 
-    def _subsets(self, design: Design, taus: list[float]) -> Iterator[Entrant]:
+    def _subsets(self, design: Design, taus: list[float]) -> Iterator[Candidate]:
         """The k-th size has odds that fall with the square of k."""
         if not self.subsets:
-            yield Entrant(SUBSETS, _ALONE_ODDS, self._planes(design, [[0]], taus, is_long=False))
+            yield Candidate(SUBSETS, _ALONE_ODDS, self._planes(design, [[0]], taus, is_long=False))
         shares = 1 / np.arange(1, len(self.subsets) + 1) ** 2
         for subsets, share in zip(self.subsets, shares / shares.sum(), strict=True):
             for is_long in (False, True):
                 planes = self._planes(design, subsets, taus, is_long)
-                yield Entrant(SUBSETS, share * _SUBSET_ODDS[is_long], planes)
-                scaled = self._around(Planes(planes.coef[taus.index(0.5)]), design, taus)
-                yield Entrant(SCALED_SUBSETS, share * _SCALED_ODDS[is_long], scaled)
+                yield Candidate(SUBSETS, share * _SUBSET_ODDS[is_long], planes)
+                scaled = self._around(LinearForecast(planes.coef[taus.index(0.5)]), design, taus)
+                yield Candidate(SCALED_SUBSETS, share * _SCALED_ODDS[is_long], scaled)
 
     def _planes(
         self, design: Design, subsets: list[list[int]], taus: list[float], is_long: bool
-    ) -> Planes:
+    ) -> LinearForecast:
         coef = []
         for tau in taus:
             needed = max(_IN_TAIL / min(tau, 1 - tau), _PER_COLUMN * max(map(len, subsets)))
@@ -122,15 +130,15 @@ class Field:
             if is_long:
                 half_life = max(_LONGER * half_life, len(design) / 2)
             coef.append(_average(design, tau, subsets, half_life, self.runner))
-        return Planes(np.array(coef))
+        return LinearForecast(np.array(coef))
 
-    def _around(self, centre: Centre, design: Design, taus: list[float]) -> Scaled:
+    def _around(self, centre: Centre, design: Design, taus: list[float]) -> LocationScaleForecast:
         errors = self._errors(design, centre)
-        return Scaled.of(centre, errors, [scales.filtered(errors)], np.ones(1), taus)
+        return LocationScaleForecast.of(centre, errors, [scales.filtered(errors)], np.ones(1), taus)
 
-    def _errors(self, design: Design, centre: Centre) -> Errors:
+    def _errors(self, design: Design, centre: Centre) -> CentredSeries:
         resid = design.y - centre.along(course_of(design))
-        return Errors.of(resid, design.counts, self.horizon)
+        return CentredSeries.of(resid, design.counts, self.horizon)
 
 
 def _median(y: Floats, weights: Floats) -> float:

@@ -7,22 +7,22 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.core.filters import Filter
+from qavg.core.filters import ExponentialFilter
 from qavg.core.loss import predictive_quantiles
 from qavg.core.stored import stored
-from qavg.data.course import Course, at_rows, course_of
+from qavg.data.course import History, at_rows, course_of
 from qavg.data.rows import Rows
 from qavg.ensemble.stacking import mix
-from qavg.methods.auto.series.scales import Errors, Scale
+from qavg.methods.auto.series.scales import CentredSeries, VolatilityModel
 
 
 @stored("planes")
-class Planes(NamedTuple):
+class LinearForecast(NamedTuple):
     """A plane for each quantile; or one alone, as a centre."""
 
     coef: Floats  # (quantiles, p) or (p,)
 
-    def along(self, course: Course) -> Floats:
+    def along(self, course: History) -> Floats:
         return self.coef @ course.X.T
 
 
@@ -31,7 +31,7 @@ class MovingLevel(NamedTuple):
     """The exponentially weighted mean of the earlier responses."""
 
     origin: float  # measuring from it spares digits, and keeps a constant series constant
-    sums: Filter
+    sums: ExponentialFilter
 
     @staticmethod
     def of(y: Floats, decay: float, horizon: int) -> "MovingLevel":
@@ -39,50 +39,52 @@ class MovingLevel(NamedTuple):
         origin = float(y[0])
         start = (y[: round((1 + decay) / (1 - decay))] - origin).mean(keepdims=True)
         values = (1 - decay) * (y - origin)[None]
-        return MovingLevel(origin, Filter.through(values, np.array([decay]), start, horizon)[0])
+        return MovingLevel(
+            origin, ExponentialFilter.through(values, np.array([decay]), start, horizon)[0]
+        )
 
-    def along(self, course: Course) -> Floats:
+    def along(self, course: History) -> Floats:
         values = (1 - self.sums.decays[:, None]) * (course.y - self.origin)
         return np.asarray(self.origin + self.sums.sums(values, course.resumes)[0])
 
 
-Centre: TypeAlias = Planes | MovingLevel
+Centre: TypeAlias = LinearForecast | MovingLevel
 
 
-class Member(Protocol):
-    def along(self, course: Course) -> Floats:
+class SeriesForecast(Protocol):
+    def along(self, course: History) -> Floats:
         """The (quantiles, m) forecasts."""
 
 
 @stored("scaled")
 @dataclass(frozen=True, kw_only=True)
-class Scaled:
+class LocationScaleForecast:
     """A centre, plus each of some scales times a quantile of the errors in units of it."""
 
     centre: Centre
-    scales: list[Scale]
+    scales: list[VolatilityModel]
     multiples: Floats  # (quantiles, scales), each times its scale's share
 
     @staticmethod
     def of(
         centre: Centre,
-        errors: Errors,
-        scales: list[tuple[Scale, Floats]],
+        errors: CentredSeries,
+        scales: list[tuple[VolatilityModel, Floats]],
         shares: Floats,
         taus: list[float],
-    ) -> "Scaled":
+    ) -> "LocationScaleForecast":
         used = errors.counts > 0
         resid = errors.unit * errors.values[used]
         multiples = [
             predictive_quantiles(resid / own[used], taus, errors.counts[used]) for _, own in scales
         ]
-        return Scaled(
+        return LocationScaleForecast(
             centre=centre,
             scales=[scale for scale, _ in scales],
             multiples=np.transpose(multiples) * shares,
         )
 
-    def along(self, course: Course) -> Floats:
+    def along(self, course: History) -> Floats:
         centre = self.centre.along(course)
         scales = [scale.along(course.y - centre, course.resumes) for scale in self.scales]
         return np.asarray(centre + self.multiples @ scales)
@@ -90,10 +92,10 @@ class Scaled:
 
 @stored("mixed", shared=True)
 @dataclass(frozen=True, kw_only=True)
-class Mixed:
-    """The `Joint`: a weighted average of the members."""
+class CombinedForecast:
+    """The `JointRule`: a weighted average of the members."""
 
-    members: list[Member]
+    members: list[SeriesForecast]
     weights: Floats
 
     @property

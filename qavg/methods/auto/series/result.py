@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from qavg.ensemble.folds import LeftOut
-from qavg.methods.auto.series.algorithm import AutoSeries, SeriesFit
+from qavg.methods.auto.series.algorithm import AutoSeries, AutoSeriesFit
 from qavg.results.mixture import MixtureResult
 from qavg.results.model import Model
 from qavg.results.series import SeriesResult
@@ -19,7 +19,7 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
     prediction. After a fit to ``(y, X)``, give the new responses as ``y=``.
     """
 
-    _model: Model[AutoSeries, SeriesFit]
+    _model: Model[AutoSeries, AutoSeriesFit]
 
     def _weights(self) -> pd.Series:
         return pd.Series(self._model.fit.family_weights)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.core.filters import Filter
+from qavg.core.filters import ExponentialFilter
 from qavg.core.loss import row_loss
 from qavg.core.parallel.piece import checkpoint
 from qavg.core.stored import stored
@@ -26,7 +26,7 @@ _FITTED_DECAYS = np.array([0.8, 0.88, 0.92, 0.95, 0.97, 0.985])
 _TEMPERING = 8  # a decay's odds are its loss to the power of minus the rows over this
 
 
-class Errors(NamedTuple):
+class CentredSeries(NamedTuple):
     """A sample's responses less their centre."""
 
     values: Floats  # (n,), in units of `unit`
@@ -35,33 +35,33 @@ class Errors(NamedTuple):
     horizon: int
 
     @staticmethod
-    def of(resid: Floats, counts: Floats, horizon: int) -> "Errors":
+    def of(resid: Floats, counts: Floats, horizon: int) -> "CentredSeries":
         unit = float(np.average(np.abs(resid), weights=counts)) or 1.0
-        return Errors(values=resid / unit, unit=unit, counts=counts, horizon=horizon)
+        return CentredSeries(values=resid / unit, unit=unit, counts=counts, horizon=horizon)
 
 
 @stored("volatility")
 @dataclass(frozen=True, kw_only=True)
-class Scale:
+class VolatilityModel:
     """The root of a constant plus discounted sums of the powers of rises and of falls."""
 
     power: int
     constant: float
     slopes: Floats  # (decays, 2): for the rises and the falls
-    sums: Filter
+    sums: ExponentialFilter
     least: float
     unit: float
 
     @staticmethod
     def through(
-        errors: Errors, power: int, decays: Floats, coef: Floats, least: float
-    ) -> tuple["Scale", Floats]:
+        errors: CentredSeries, power: int, decays: Floats, coef: Floats, least: float
+    ) -> tuple["VolatilityModel", Floats]:
         """With its values in the sample. `coef` is (decays, 3), as of `_regressors`."""
         parts = _parts(errors.values, power)
         slopes = coef[:, 1:] * (1 - decays)[:, None]
         start = coef[:, 1:] @ _start(parts)
-        sums, own = Filter.through(slopes @ parts, decays, start, errors.horizon)
-        scale = Scale(
+        sums, own = ExponentialFilter.through(slopes @ parts, decays, start, errors.horizon)
+        scale = VolatilityModel(
             power=power,
             constant=float(coef[:, 0].sum()),
             slopes=slopes,
@@ -80,18 +80,20 @@ class Scale:
         return np.asarray(self.unit * powers ** (1 / self.power))
 
 
-def filtered(errors: Errors) -> tuple[Scale, Floats]:
+def filtered(errors: CentredSeries) -> tuple[VolatilityModel, Floats]:
     """A weighted mean of the earlier sizes, with nothing to estimate."""
     coef = np.outer(_FILTERED_SHARES, [0, 1, 1])
-    return Scale.through(errors, 1, _FILTERED_DECAYS, coef, _LEAST_FILTERED)
+    return VolatilityModel.through(errors, 1, _FILTERED_DECAYS, coef, _LEAST_FILTERED)
 
 
-def riskmetrics(errors: Errors) -> tuple[Scale, Floats]:
+def riskmetrics(errors: CentredSeries) -> tuple[VolatilityModel, Floats]:
     coef = np.array([[0.0, 1.0, 1.0]])
-    return Scale.through(errors, 2, np.array([_RISKMETRICS_DECAY]), coef, _LEAST_FITTED)
+    return VolatilityModel.through(errors, 2, np.array([_RISKMETRICS_DECAY]), coef, _LEAST_FITTED)
 
 
-def fitted(errors: Errors, power: int, levels: Sequence[float]) -> Iterator[tuple[Scale, Floats]]:
+def fitted(
+    errors: CentredSeries, power: int, levels: Sequence[float]
+) -> Iterator[tuple[VolatilityModel, Floats]]:
     """Quantile regressions of the sizes on those of earlier rises and falls, at each decay.
 
     At a level near the centre, every row tells of it, where few would tell of a tail.
@@ -105,12 +107,14 @@ def fitted(errors: Errors, power: int, levels: Sequence[float]) -> Iterator[tupl
         losses = row_loss(np.array([each.resid for each in solutions]), level) @ errors.counts
         odds = odds_by_loss(losses, errors.counts.sum() / _TEMPERING)
         coef = np.array([each.coef for each in solutions]) * (odds / odds.sum())[:, None]
-        yield Scale.through(errors, power, _FITTED_DECAYS, coef, _LEAST_FITTED)
+        yield VolatilityModel.through(errors, power, _FITTED_DECAYS, coef, _LEAST_FITTED)
 
 
 def _regressors(parts: Floats, decay: float, horizon: int) -> Floats:
     """A constant, and the weighted means of the earlier rises and of the earlier falls."""
-    _, means = Filter.through((1 - decay) * parts, np.full(2, decay), _start(parts), horizon)
+    _, means = ExponentialFilter.through(
+        (1 - decay) * parts, np.full(2, decay), _start(parts), horizon
+    )
     return np.vstack([np.ones(parts.shape[1]), means]).T
 
 

@@ -13,7 +13,7 @@ from qavg.data.calls import entry_point
 from qavg.exceptions import ArgumentError
 from qavg.methods.rq.anova.nested import nested, nested_by_ranks
 from qavg.methods.rq.anova.slopes import equal_slopes
-from qavg.methods.rq.errors import Inference
+from qavg.methods.rq.errors import RegressionInference
 from qavg.methods.rq.regression_result import inference_of
 from qavg.methods.rq.result import RQResult
 from qavg.results.loaded import SavedResult
@@ -93,7 +93,7 @@ def anova(
     return pd.DataFrame([asdict(each.test) for each in tests], [each.name for each in tests])
 
 
-def _require_same_rows(fits: Sequence[Inference]) -> None:
+def _require_same_rows(fits: Sequence[RegressionInference]) -> None:
     first, *others = [fit.model.design for fit in fits]
     for other in others:
         if not (np.array_equal(other.y, first.y) and np.array_equal(other.weights, first.weights)):

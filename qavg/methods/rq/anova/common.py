@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 from qavg.exceptions import ArgumentError
 from qavg.inference.wald import WaldTest
-from qavg.methods.rq.errors import Inference
+from qavg.methods.rq.errors import RegressionInference
 
 ROUNDING = 1e-8  # a smaller share of a contrast, or of a column of ones, is none
 
 
-class Named(NamedTuple):
+class NamedFit(NamedTuple):
     name: str
     test: WaldTest
 
 
-def require_same_clusters(fits: Sequence[Inference]) -> None:
+def require_same_clusters(fits: Sequence[RegressionInference]) -> None:
     if not all(fit.request.groups_like(fits[0].request) for fit in fits):
         raise ArgumentError(
             "The fits' errors are clustered in different ways, and a test needs one covariance. "
@@ -23,7 +23,7 @@ def require_same_clusters(fits: Sequence[Inference]) -> None:
         )
 
 
-def has_effects_of(one: Inference, other: Inference) -> bool:
+def has_effects_of(one: RegressionInference, other: RegressionInference) -> bool:
     own = one.model.design.effects
     theirs = other.model.design.effects
     if own is None or theirs is None:

@@ -11,14 +11,14 @@ from qavg.exceptions import ArgumentError, InferenceWarning, _warn
 from qavg.inference import groups
 from qavg.inference.rank_test import OVER_ALL_QUANTILES, rank_test
 from qavg.inference.wald import wald
-from qavg.methods.rq.anova.common import ROUNDING, Named, has_effects_of, require_same_clusters
-from qavg.methods.rq.errors import Inference
+from qavg.methods.rq.anova.common import ROUNDING, NamedFit, has_effects_of, require_same_clusters
+from qavg.methods.rq.errors import RegressionInference
 from qavg.solver.process.size import require_walkable
 
 _NESTED = 1e-6  # an orthonormal column that is reproduced to this lies in the larger model
 
 
-def nested(fits: Sequence[Inference]) -> list[Named]:
+def nested(fits: Sequence[RegressionInference]) -> list[NamedFit]:
     largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
     spread = largest.spread_or_raise()
     Q, inverse = largest.orthonormal()
@@ -33,11 +33,11 @@ def nested(fits: Sequence[Inference]) -> list[Named]:
             sizes = np.abs(contrasts) / np.abs(largest.X).max(axis=0)[:, None]
             contrasts[sizes < ROUNDING * sizes.max(axis=0)] = 0.0
         test = wald(largest.coef @ contrasts, contrasts, spread)
-        tests.append(Named(fit.model.design.formula, test))
+        tests.append(NamedFit(fit.model.design.formula, test))
     return tests
 
 
-def nested_by_ranks(fits: Sequence[Inference], score: RankScore) -> list[Named]:
+def nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> list[NamedFit]:
     for fit in fits:
         _require_ranks(fit, score)
     largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
@@ -49,11 +49,11 @@ def nested_by_ranks(fits: Sequence[Inference], score: RankScore) -> list[Named]:
         with fit.model.working("rank test"):
             further = Q @ _lacking(largest, Q, fit)
             test = rank_test(fit.problem, further, order, score, largest.df_resid)
-        tests.append(Named(fit.model.design.formula, test))
+        tests.append(NamedFit(fit.model.design.formula, test))
     return tests
 
 
-def _lacking(largest: Inference, Q: Floats, smaller: Inference) -> Floats:
+def _lacking(largest: RegressionInference, Q: Floats, smaller: RegressionInference) -> Floats:
     """The directions that the smaller model lacks, among the largest's orthonormal columns Q."""
     own, _ = smaller.orthonormal()
     inside = Q.T @ own
@@ -65,7 +65,7 @@ def _lacking(largest: Inference, Q: Floats, smaller: Inference) -> Floats:
     return np.asarray(np.linalg.qr(inside, mode="complete")[0][:, own.shape[1] :])
 
 
-def _require_ranks(fit: Inference, score: RankScore) -> None:
+def _require_ranks(fit: RegressionInference, score: RankScore) -> None:
     design = fit.model.design
     refused = {
         "fixed effects": design.effects is not None,
@@ -88,7 +88,7 @@ def _require_ranks(fit: Inference, score: RankScore) -> None:
         require_walkable(len(design), fit.rank, f"score={score!r}", "Use score='tau'.")
 
 
-def _warn_of_small_groups(largest: Inference, smaller: Inference) -> None:
+def _warn_of_small_groups(largest: RegressionInference, smaller: RegressionInference) -> None:
     design = largest.model.design
     tests_many = len(largest.coef) - len(smaller.coef) >= groups.MANY
     if design.effects is None and tests_many and groups.has_small_groups(design):
@@ -99,7 +99,7 @@ def _warn_of_small_groups(largest: Inference, smaller: Inference) -> None:
         )
 
 
-def _require_same_effects(one: Inference, other: Inference) -> None:
+def _require_same_effects(one: RegressionInference, other: RegressionInference) -> None:
     if not has_effects_of(one, other):
         raise ArgumentError(
             "The fits differ in their fixed effects, or in how those are estimated, and a test "
@@ -107,7 +107,7 @@ def _require_same_effects(one: Inference, other: Inference) -> None:
         )
 
 
-def _require_errors_of(largest: Inference, smaller: Inference) -> None:
+def _require_errors_of(largest: RegressionInference, smaller: RegressionInference) -> None:
     """A smaller model may have the largest's kind of standard error, or a default one."""
     used = largest.request.kind
     asked = smaller.request
@@ -126,7 +126,7 @@ def _require_errors_of(largest: Inference, smaller: Inference) -> None:
         )
 
 
-def _is_implied(fit: Inference) -> bool:
+def _is_implied(fit: RegressionInference) -> bool:
     """Whether the user chose neither the kind of error nor any clusters."""
     clusters = fit.request.clusters
     implied = first_factor(fit.model.design.effects)

@@ -9,11 +9,11 @@ from qavg.data.sparse_matrix import are_equal
 from qavg.exceptions import ArgumentError, InferenceError
 from qavg.inference import covariance
 from qavg.inference.wald import WaldTest, wald
-from qavg.methods.rq.anova.common import ROUNDING, Named, has_effects_of, require_same_clusters
-from qavg.methods.rq.errors import Inference, joint_spreads
+from qavg.methods.rq.anova.common import ROUNDING, NamedFit, has_effects_of, require_same_clusters
+from qavg.methods.rq.errors import RegressionInference, joint_spreads
 
 
-def equal_slopes(fits: Sequence[Inference], joint: bool) -> list[Named]:
+def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[NamedFit]:
     taus = [fit.model.fit.tau for fit in fits]
     first = fits[0]
     require_same_clusters(fits)
@@ -49,11 +49,11 @@ def equal_slopes(fits: Sequence[Inference], joint: bool) -> list[Named]:
                 "Some slopes have no standard error, such as the dummies of the clusters. Test "
                 "each of the others with joint=False."
             )
-        tests.append(Named(name, test))
+        tests.append(NamedFit(name, test))
     return tests
 
 
-def _is_like(fit: Inference, other: Inference) -> bool:
+def _is_like(fit: RegressionInference, other: RegressionInference) -> bool:
     """Whether they have the same columns, kind of standard error and seed."""
     return (
         repr(fit.request) == repr(other.request)  # which leaves out the clusters' labels
@@ -64,7 +64,7 @@ def _is_like(fit: Inference, other: Inference) -> bool:
     )
 
 
-def _slopes(fit: Inference, joint: bool) -> dict[str, Floats]:
+def _slopes(fit: RegressionInference, joint: bool) -> dict[str, Floats]:
     """For each test, the (p, m) combinations of coefficients that a shift of y leaves alone."""
     identity = np.eye(len(fit.coef))
     if fit.model.design.effects is not None:  # they take up the shift
@@ -84,7 +84,7 @@ def _slopes(fit: Inference, joint: bool) -> dict[str, Floats]:
     return tests
 
 
-def _constant(fit: Inference) -> Floats:
+def _constant(fit: RegressionInference) -> Floats:
     """The coefficients that give 1 in every row."""
     if fit.model.design.intercept:
         return np.eye(1, len(fit.coef)).ravel()

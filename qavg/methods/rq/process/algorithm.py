@@ -16,18 +16,18 @@ _ROUNDING = 1e-10  # of a breakpoint
 
 @stored("steps")
 @dataclass(frozen=True, kw_only=True)
-class Process:
+class QuantileProcess:
     """m planes on p columns. Plane j is optimal from ``edges[j]`` to ``edges[j + 1]``."""
 
     edges: Floats  # (m + 1,): from 0 to 1
     coef: Floats  # (m, p): 0 for a column that is not kept
 
     @staticmethod
-    def of(design: Design, kept: Mask) -> "Process":
+    def of(design: Design, kept: Mask) -> "QuantileProcess":
         pieces = whole_process(design.matrix.dense(np.flatnonzero(kept)), design.y, design.weights)
         coef = np.zeros((len(pieces.coef), design.width))
         coef[:, kept] = pieces.coef
-        return Process(edges=pieces.edges, coef=coef)
+        return QuantileProcess(edges=pieces.edges, coef=coef)
 
     def at_edges(self) -> Floats:
         """The (m + 1, p) planes that begin at each edge; at 1, the last again."""

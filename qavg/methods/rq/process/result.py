@@ -14,10 +14,10 @@ from qavg.core.stored import stored
 from qavg.core.threads import OnOneThread
 from qavg.core.types import Quantile, Quantiles, Table
 from qavg.exceptions import ArgumentError
-from qavg.methods.rq.process.algorithm import Process
+from qavg.methods.rq.process.algorithm import QuantileProcess
 from qavg.methods.rq.result import RQResult
 from qavg.results import base, coefficient_plots, plots
-from qavg.results.about import Choice
+from qavg.results.about import TermSelector
 from qavg.results.base import Result
 from qavg.results.distribution.api import Distribution
 from qavg.results.hints import MissingAttributeError
@@ -25,7 +25,7 @@ from qavg.results.loaded import SavedResult
 from qavg.results.many import MultiResult
 from qavg.results.model import Facts
 from qavg.results.saving import disclosure, snapshot
-from qavg.results.saving.records import USUAL_LEVEL, Keeping, Levels, Saved
+from qavg.results.saving.records import DEFAULT_LEVEL, Levels, ResultRecord, SaveOptions
 from qavg.results.summary import Summary
 from qavg.storage.archive import File
 
@@ -46,7 +46,7 @@ class ProcessResult(OnOneThread):
     that result has the lower one.
     """
 
-    _process: Process
+    _process: QuantileProcess
     _median: Result
     _facts: Facts  # of any of its fits
     _fit_at: Callable[[Quantile | Quantiles], RQResult | MultiResult[RQResult]]
@@ -120,7 +120,9 @@ class ProcessResult(OnOneThread):
             notes=["For standard errors, take some quantiles: fit[[0.25, 0.5, 0.75]].summary()."],
         )
 
-    def plot(self, ax: "plots.Panels | None" = None, *, terms: Choice | None = None) -> plots.Grid:
+    def plot(
+        self, ax: "plots.Panels | None" = None, *, terms: TermSelector | None = None
+    ) -> plots.Grid:
         """Each coefficient against tau, with the least squares line; returns an array of Axes.
 
         There are at most twelve panels, unless more `terms` are named or more Axes given.
@@ -140,7 +142,9 @@ class ProcessResult(OnOneThread):
         """A fan chart of a few quantiles, as `MultiResult.plot_fan` draws it; returns its Axes."""
         return self[_SHOWN].plot_fan(newdata, x=x, ax=ax)
 
-    def save(self, path: File, *, levels: Levels = USUAL_LEVEL, reveal_rows: bool = False) -> None:
+    def save(
+        self, path: File, *, levels: Levels = DEFAULT_LEVEL, reveal_rows: bool = False
+    ) -> None:
         """Write the process to one file, as `Result.save` does. Loaded, it has no ``fit[tau]``.
 
         Its planes meet in the training rows, which can then be read back from the file. So it needs
@@ -148,7 +152,7 @@ class ProcessResult(OnOneThread):
         """
         if not checks.flag("reveal_rows", reveal_rows):
             disclosure.refuse_process()
-        median = base.saved(self._median, Keeping.of(levels, None))
+        median = base.saved(self._median, SaveOptions.of(levels, None))
         snapshot.write(path, SavedProcess(process=self._process, median=median, facts=self._facts))
 
     def to_r(self) -> Any:
@@ -193,8 +197,8 @@ class ProcessResult(OnOneThread):
 @stored("process")
 @dataclass(frozen=True, kw_only=True)
 class SavedProcess:
-    process: Process
-    median: Saved
+    process: QuantileProcess
+    median: ResultRecord
     facts: Facts
 
     def as_result(self) -> ProcessResult:

@@ -13,17 +13,17 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Mask
 from qavg.data.design import Design
-from qavg.data.smooths import Smooth
+from qavg.data.smooths import SmoothTerm
 from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.folds import LeftOut, dealt_folds
 from qavg.exceptions import DataError, FormulaError, SolverError
 from qavg.inference import dependence
 from qavg.methods.rq.panel import short_panel_bias
 from qavg.methods.rq.regression import Regression, RegressionFit, refitted
-from qavg.methods.rq.smooth.rule import Additive, Curve
-from qavg.methods.rq.smooth.search import Search
-from qavg.solver.smooth.knots import Term
-from qavg.solver.smooth.programme import Shape
+from qavg.methods.rq.smooth.rule import AdditivePredictor, PiecewiseLinear
+from qavg.methods.rq.smooth.search import LambdaSearch
+from qavg.solver.smooth.knots import SplineTerm
+from qavg.solver.smooth.programme import FittedSpline
 
 _PRICE = 0.5  # of a unit change of slope, for each unit of lambda: quantreg's scale
 
@@ -41,7 +41,7 @@ class Smoothness:
 class SmoothFit(RegressionFit):
     """It has a curve, and a `smoothness`, for each smooth whose column is kept."""
 
-    rule: Additive
+    rule: AdditivePredictor
     smoothness: list[Smoothness]
 
     @property
@@ -52,7 +52,7 @@ class SmoothFit(RegressionFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Smoother(Regression[SmoothFit]):
+class SmoothingSpline(Regression[SmoothFit]):
     title = "Additive Quantile Regression"
 
     def fit(self, design: Design, tau: float) -> SmoothFit:
@@ -63,7 +63,9 @@ class Smoother(Regression[SmoothFit]):
         values = non_zeros(matrix)
         terms = [_term(design, smooth) for smooth in smooths]
         is_open = [smooth.smoothing.penalty is None for smooth in smooths]
-        search = Search(design, matrix.dense() if values is None else values, tau, terms, is_open)
+        search = LambdaSearch(
+            design, matrix.dense() if values is None else values, tau, terms, is_open
+        )
         try:
             terms, fit = search.run()
         except SolverError as error:
@@ -127,24 +129,26 @@ def _unit_price(design: Design) -> float:
     return _PRICE * design.unit_weight
 
 
-def _term(design: Design, smooth: Smooth) -> Term:
+def _term(design: Design, smooth: SmoothTerm) -> SplineTerm:
     asked = smooth.smoothing
     x = design.matrix.dense([smooth.column])[:, 0]
-    return Term.of(
+    return SplineTerm.of(
         x, _unit_price(design) * (asked.penalty or 0.0), asked.direction, asked.curvature
     )
 
 
-def _with_penalty(smooth: Smooth, penalty: float) -> Smooth:
+def _with_penalty(smooth: SmoothTerm, penalty: float) -> SmoothTerm:
     return replace(smooth, smoothing=replace(smooth.smoothing, penalty=penalty))
 
 
-def _curve(smooth: Smooth, term: Term, shape: Shape) -> Curve:
+def _curve(smooth: SmoothTerm, term: SplineTerm, shape: FittedSpline) -> PiecewiseLinear:
     knots = term.values[shape.places[shape.is_corner]]
-    return Curve(column=smooth.column, knots=knots, heights=shape.heights[shape.is_corner])
+    return PiecewiseLinear(
+        column=smooth.column, knots=knots, heights=shape.heights[shape.is_corner]
+    )
 
 
-def _smoothness(design: Design, term: Term, shape: Shape) -> Smoothness:
+def _smoothness(design: Design, term: SplineTerm, shape: FittedSpline) -> Smoothness:
     return Smoothness(
         penalty=term.price / _unit_price(design),
         freedom=shape.dimension,
@@ -152,13 +156,15 @@ def _smoothness(design: Design, term: Term, shape: Shape) -> Smoothness:
     )
 
 
-def _anchored(design: Design, coef: Floats, smooths: list[Smooth], curves: list[Curve]) -> Additive:
+def _anchored(
+    design: Design, coef: Floats, smooths: list[SmoothTerm], curves: list[PiecewiseLinear]
+) -> AdditivePredictor:
     """With each curve 0 at its smooth's `lowest` value, which a bootstrap draw may lack."""
     if not design.intercept:
-        return Additive(coef, tuple(curves))
+        return AdditivePredictor(coef, tuple(curves))
     pairs = zip(smooths, curves, strict=True)
     levels = [curve.at(np.array([smooth.lowest]))[0] for smooth, curve in pairs]
     moved = (
         replace(own, heights=own.heights - level) for own, level in zip(curves, levels, strict=True)
     )
-    return Additive(np.append(coef[0] + sum(levels), coef[1:]), tuple(moved))
+    return AdditivePredictor(np.append(coef[0] + sum(levels), coef[1:]), tuple(moved))

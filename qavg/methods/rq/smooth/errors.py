@@ -7,19 +7,19 @@ import numpy as np
 
 from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
-from qavg.data.changes import Change
+from qavg.data.changes import ColumnChange
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.sparse_matrix import SparseColumns
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import Uncertainty
-from qavg.methods.rq.errors import Inference
+from qavg.methods.rq.errors import RegressionInference
 from qavg.methods.rq.smooth.algorithm import SmoothFit
-from qavg.methods.rq.smooth.spline import Spline
+from qavg.methods.rq.smooth.spline import SplineApproximation
 from qavg.methods.rq.standard_errors import observations
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothInference(Inference):
+class SmoothInference(RegressionInference):
     @property
     def fit(self) -> SmoothFit:
         assert isinstance(self.model.fit, SmoothFit)
@@ -41,7 +41,7 @@ class SmoothInference(Inference):
         blocks[1 + place] = self._spline.hats(place, x).toarray() - mean
         return self._along(DenseMatrix(np.hstack(blocks)))
 
-    def effects(self, changes: Sequence[Change]) -> tuple[Floats, Uncertainty]:
+    def effects(self, changes: Sequence[ColumnChange]) -> tuple[Floats, Uncertainty]:
         blocks = self._no_gradients(len(changes))
         blocks[0] = self.gradients(changes)
         effects = blocks[0] @ self.coef
@@ -56,13 +56,13 @@ class SmoothInference(Inference):
         return effects, self._along(DenseMatrix(np.hstack(blocks)))
 
     @lazy
-    def _spline(self) -> Spline:
+    def _spline(self) -> SplineApproximation:
         fit = self.fit
-        return Spline(
+        return SplineApproximation(
             self.model.method, observations(self.model.design), fit.kept, fit.rule, fit.tau
         )
 
-    def _estimate(self) -> Spread:
+    def _estimate(self) -> Covariance:
         return self._spline.of_linear_terms()
 
     def _no_gradients(self, count: int) -> list[Floats]:

@@ -14,7 +14,7 @@ from qavg.exceptions import ArgumentError
 from qavg.methods.rq.result import RQResult
 from qavg.methods.rq.smooth.errors import SmoothInference
 from qavg.results import estimates, plots
-from qavg.results.about import Choice
+from qavg.results.about import TermSelector
 from qavg.results.base import Tables
 from qavg.results.model import Facts
 from qavg.results.summary import Summary
@@ -75,7 +75,7 @@ class SmoothResult(RQResult):
         return self._with_band(names.index(name), alpha)
 
     def plot(  # type: ignore[override]
-        self, ax: "plots.Panels | None" = None, *, terms: Choice | None = None
+        self, ax: "plots.Panels | None" = None, *, terms: TermSelector | None = None
     ) -> plots.Grid:
         """Each smooth with its 95% band and its partial residuals; returns an array of Axes.
 

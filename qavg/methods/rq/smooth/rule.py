@@ -7,13 +7,13 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.data.rows import Rows
-from qavg.results.predictor import Plane
-from qavg.solver.smooth.knots import Hats
+from qavg.results.predictor import LinearPredictor
+from qavg.solver.smooth.knots import HatBasis
 
 
 @stored("smooth")
 @dataclass(frozen=True, kw_only=True)
-class Curve:
+class PiecewiseLinear:
     """A function of one column. Beyond its ends, it goes straight on."""
 
     column: int
@@ -21,15 +21,15 @@ class Curve:
     heights: Floats
 
     def at(self, x: Floats) -> Floats:
-        return Hats.of(self.knots, x).times(self.heights)
+        return HatBasis.of(self.knots, x).times(self.heights)
 
 
 @stored("additive")
 @dataclass(frozen=True)
-class Additive(Plane):
+class AdditivePredictor(LinearPredictor):
     """Its `coef` is 0 for the column of a curve."""
 
-    curves: tuple[Curve, ...]
+    curves: tuple[PiecewiseLinear, ...]
 
     @property
     def nbytes(self) -> int:

@@ -32,8 +32,8 @@ from qavg.core.loss import (
 )
 from qavg.data.design import Design
 from qavg.solver.smooth.fit import fit_smooths
-from qavg.solver.smooth.knots import Term
-from qavg.solver.smooth.programme import Linear, Problem, Smoothed
+from qavg.solver.smooth.knots import SplineTerm
+from qavg.solver.smooth.programme import Linear, SmoothProblem, SmoothSolution
 
 Steps: TypeAlias = tuple[int, ...]  # for each smooth, how far its lambda is below its highest
 
@@ -49,7 +49,7 @@ _EQUAL = 1e-9  # criteria that differ by less differ by rounding
 _EXACT = 1e-12  # a loss of this share of the straight lines' is only rounding
 
 
-class _Tried(NamedTuple):
+class _LambdaFit(NamedTuple):
     criterion: float
     freedom: list[int]  # of each smooth
 
@@ -63,11 +63,16 @@ def _tail_factor(tau: float) -> float:
     return float(4 * tau * (1 - tau) / density_ratio**2)
 
 
-class Search:
+class LambdaSearch:
     """Over the smooths that have no lambda; the `terms` of the others have their price."""
 
     def __init__(
-        self, design: Design, X: Linear, tau: float, terms: Sequence[Term], is_open: Sequence[bool]
+        self,
+        design: Design,
+        X: Linear,
+        tau: float,
+        terms: Sequence[SplineTerm],
+        is_open: Sequence[bool],
     ) -> None:
         self._design = design
         self._X = X
@@ -77,12 +82,12 @@ class Search:
         self._rows = effective_rows(design.weights)
         self._fence = np.inf
         self._outliers = np.empty(0, np.intp)  # of the straight lines
-        self._tried: dict[Steps, _Tried] = {}
-        self._last: Smoothed | None = None
+        self._tried: dict[Steps, _LambdaFit] = {}
+        self._last: SmoothSolution | None = None
         self._least_loss = LEAST_POSITIVE
         self._best: Steps = (0,) * len(terms)
 
-    def run(self) -> tuple[list[Term], Smoothed]:
+    def run(self) -> tuple[list[SplineTerm], SmoothSolution]:
         """The terms at their chosen prices, and their fit."""
         if self._open:
             self._choose()
@@ -127,7 +132,7 @@ class Search:
             for step in range(max(centre[place] - _NEARBY, 0), centre[place] + _NEARBY + 1):
                 self._try((*centre[:place], step, *centre[place + 1 :]))
 
-    def _try(self, steps: Steps) -> _Tried:
+    def _try(self, steps: Steps) -> _LambdaFit:
         if steps not in self._tried:
             fit = self._fit(self._priced(steps))
             if not self._tried:
@@ -137,7 +142,7 @@ class Search:
             freedom = [shape.dimension for shape in fit.shapes]
             n = self._rows
             misfit = np.log(max(self._loss(fit), self._least_loss))
-            self._tried[steps] = _Tried(
+            self._tried[steps] = _LambdaFit(
                 misfit + sum(freedom) * _tail_factor(self._tau) * np.log(n) / (2 * n), freedom
             )
             is_better = self._tried[steps].criterion < self._tried[self._best].criterion - _EQUAL
@@ -145,21 +150,21 @@ class Search:
                 self._best = steps
         return self._tried[steps]
 
-    def _is_drawn_out(self, fit: Smoothed) -> bool:
+    def _is_drawn_out(self, fit: SmoothSolution) -> bool:
         """Whether it reaches an outlier that stands alone, and not the rows of a narrow peak."""
         reached = np.count_nonzero(np.abs(fit.resid[self._outliers]) < self._fence)
         return bool(0 < reached < FEWEST_IN_GROUP)
 
-    def _loss(self, fit: Smoothed) -> float:
+    def _loss(self, fit: SmoothSolution) -> float:
         resid = np.clip(fit.resid, -self._fence, self._fence)
         return float(row_loss(resid, self._tau) @ self._design.weights)
 
-    def _fit(self, terms: list[Term]) -> Smoothed:
-        problem = Problem(X=self._X, tau=self._tau, weights=self._design.weights, terms=terms)
+    def _fit(self, terms: list[SplineTerm]) -> SmoothSolution:
+        problem = SmoothProblem(X=self._X, tau=self._tau, weights=self._design.weights, terms=terms)
         self._last = fit_smooths(problem, self._design.y, self._last)
         return self._last
 
-    def _priced(self, steps: Steps) -> list[Term]:
+    def _priced(self, steps: Steps) -> list[SplineTerm]:
         return [
             replace(term, price=self._price(place, step)) if place in self._open else term
             for place, (term, step) in enumerate(zip(self._terms, steps, strict=True))

@@ -21,19 +21,19 @@ from qavg.data.sparse_matrix import (
     side_by_side,
 )
 from qavg.exceptions import InferenceError
-from qavg.inference.covariance import Spread
+from qavg.inference.covariance import Covariance
 from qavg.methods.rq import standard_errors
 from qavg.methods.rq.algorithm import RQ
 from qavg.methods.rq.panel import QuantileEffects
-from qavg.methods.rq.regression import Estimator, Regression
-from qavg.methods.rq.smooth.rule import Additive, Curve
-from qavg.solver.smooth.knots import Hats
+from qavg.methods.rq.regression import Regression, RegressionEstimator
+from qavg.methods.rq.smooth.rule import AdditivePredictor, PiecewiseLinear
+from qavg.solver.smooth.knots import HatBasis
 
 _ROWS_BEYOND = 1  # in each segment, on the thinner side of the quantile; more narrow the bands
 _MOSTLY_KEPT = 2 / 3  # of the fit's knots
 
 
-def plain_regression(method: Regression[Any], design: Design) -> Estimator[Any]:
+def plain_regression(method: Regression[Any], design: Design) -> RegressionEstimator[Any]:
     """The estimator without smooths, with the same options. It refuses errors that it lacks."""
     estimator = RQ if design.effects is None else QuantileEffects
     # A draw that lacks the few rows at an end of a curve would extrapolate wildly there.
@@ -42,13 +42,13 @@ def plain_regression(method: Regression[Any], design: Design) -> Estimator[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Spline:
+class SplineApproximation:
     """Its coefficients are the kept ones of `params`, and then each curve's heights."""
 
     method: Regression[Any]
     design: Design
     kept: Mask
-    rule: Additive
+    rule: AdditivePredictor
     tau: float
 
     @lazy
@@ -60,7 +60,7 @@ class Spline:
         return [self._knots(curve) for curve in self.rule.curves]
 
     @lazy
-    def spread(self) -> Spread:
+    def spread(self) -> Covariance:
         """Or else an `InferenceError`."""
         design = self._as_design()
         method = plain_regression(self.method, design)
@@ -80,7 +80,7 @@ class Spline:
             "larger lambda, or compare bootstrap().predict_band()."
         )
 
-    def _steadied(self, spread: Spread) -> Spread:
+    def _steadied(self, spread: Covariance) -> Covariance:
         """One row may decide the spline's height at an end. The penalty holds the fit's own there.
 
         So no height has fewer degrees of freedom than a typical one, and nor has the intercept.
@@ -94,7 +94,7 @@ class Spline:
         df = np.where(is_height, np.maximum(df, typical), df)
         return replace(spread, adjustment=replace(spread.adjustment, df=df))
 
-    def of_linear_terms(self) -> Spread:
+    def of_linear_terms(self) -> Covariance:
         spread = self.spread
         width = len(self.linear) + sum(len(knots) - 1 for knots in self.knots)
         return spread.of_combinations(np.eye(width, len(self.linear)))
@@ -102,7 +102,7 @@ class Spline:
     def hats(self, place: int, x: Floats) -> Sparse:
         """The columns of one curve's heights. The first height is 0, and has none."""
         knots = self.knots[place]
-        hats = Hats.of(knots, x)
+        hats = HatBasis.of(knots, x)
         shares = np.where(hats.places > 0, hats.shares, 0.0)
         return from_entries(hats.places - 1, shares, len(knots) - 1)
 
@@ -112,7 +112,7 @@ class Spline:
         hats = [self.hats(place, x) for place, x in enumerate(variables)]
         return side_by_side([as_compressed(matrix.select(self.linear)), *hats])
 
-    def _knots(self, curve: Curve) -> Floats:
+    def _knots(self, curve: PiecewiseLinear) -> Floats:
         """None is kept without enough rows since the last one, and before the end."""
         x = np.sort(self.design.matrix.dense([curve.column])[:, 0])
         ranks = np.searchsorted(x, curve.knots)
