@@ -11,19 +11,18 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from qavg import datasets, exceptions, r
     from qavg.data.curves.reading import LongCurves
-    from qavg.data.lags import add_lags
+    from qavg.data.series.lags import add_lags
     from qavg.evaluation.backtest import backtest
-    from qavg.evaluation.backtest_result import BacktestResult
     from qavg.evaluation.check_loss import check_loss
     from qavg.evaluation.compare import compare
     from qavg.evaluation.holdout import HoldoutResult, holdout
-    from qavg.evaluation.many import MultiEvaluation
+    from qavg.evaluation.results.backtest import BacktestResult
+    from qavg.evaluation.results.many import MultiEvaluation
     from qavg.evaluation.score import score
     from qavg.inference.wald import WaldTest
     from qavg.loading import load
     from qavg.methods.auto.api import auto
-    from qavg.methods.auto.result import AutoResult
-    from qavg.methods.auto.series.result import AutoSeriesResult
+    from qavg.methods.auto.result import AutoResult, AutoSeriesResult
     from qavg.methods.caviar.api import caviar
     from qavg.methods.caviar.result import CAViaRResult
     from qavg.methods.crq.api import crq
@@ -39,9 +38,9 @@ if _typing.TYPE_CHECKING:
     from qavg.methods.jma.result import JMAResult
     from qavg.methods.lasso.api import lasso
     from qavg.methods.lasso.result import LassoResult
-    from qavg.methods.rq.anova.api import anova
+    from qavg.methods.rq.anova import anova
     from qavg.methods.rq.api import rq
-    from qavg.methods.rq.process.result import ProcessResult
+    from qavg.methods.rq.process import ProcessResult
     from qavg.methods.rq.result import RQResult
     from qavg.methods.rq.smooth.result import SmoothResult
     from qavg.methods.screen.api import qpcor, screen
@@ -50,15 +49,14 @@ if _typing.TYPE_CHECKING:
     from qavg.methods.stack.result import StackResult
     from qavg.methods.threshold.api import tar, threshold
     from qavg.methods.threshold.result import TARResult, ThresholdResult
-    from qavg.results.base import Result
-    from qavg.results.bootstrap import Bootstrap
     from qavg.results.combinations import TTest
-    from qavg.results.distribution.api import Distribution
+    from qavg.results.distribution.distribution import Distribution
+    from qavg.results.fitted.base import Result
+    from qavg.results.fitted.bootstrap import Bootstrap
     from qavg.results.loaded import SavedResult
     from qavg.results.many import MultiResult
-    from qavg.results.paper import CoefficientTable
     from qavg.results.summary import Summary
-    from qavg.results.table import coefficient_table
+    from qavg.results.tables.coefficient_table import CoefficientTable, coefficient_table
 
 __version__ = "0.2.0"
 __all__ = [
@@ -124,14 +122,14 @@ __all__ = [
 _MODULES = ("datasets", "exceptions", "r")
 _HOMES = {
     "AutoResult": "methods.auto.result",
-    "AutoSeriesResult": "methods.auto.series.result",
-    "BacktestResult": "evaluation.backtest_result",
+    "AutoSeriesResult": "methods.auto.result",
+    "BacktestResult": "evaluation.results.backtest",
     "Bootstrap": "results.bootstrap",
     "CAViaRResult": "methods.caviar.result",
     "CRQResult": "methods.crq.result",
     "CSAResult": "methods.csa.result",
-    "CoefficientTable": "results.paper",
-    "Distribution": "results.distribution.api",
+    "CoefficientTable": "results.tables.coefficient_table",
+    "Distribution": "results.distribution.distribution",
     "FLQRResult": "methods.flqr.result",
     "FPCAResult": "methods.flqr.fpca",
     "HingesResult": "methods.hinges.result",
@@ -139,27 +137,27 @@ _HOMES = {
     "JMAResult": "methods.jma.result",
     "LassoResult": "methods.lasso.result",
     "LongCurves": "data.curves.reading",
-    "MultiEvaluation": "evaluation.many",
+    "MultiEvaluation": "evaluation.results.many",
     "MultiResult": "results.many",
-    "ProcessResult": "methods.rq.process.result",
+    "ProcessResult": "methods.rq.process",
     "RQResult": "methods.rq.result",
     "Result": "results.base",
     "SavedResult": "results.loaded",
     "ScreenResult": "methods.screen.result",
     "SmoothResult": "methods.rq.smooth.result",
     "StackResult": "methods.stack.result",
-    "Summary": "results.summary",
+    "Summary": "results.tables.summary",
     "TARResult": "methods.threshold.result",
     "TTest": "results.combinations",
     "ThresholdResult": "methods.threshold.result",
     "WaldTest": "inference.wald",
-    "add_lags": "data.lags",
-    "anova": "methods.rq.anova.api",
+    "add_lags": "data.series.lags",
+    "anova": "methods.rq.anova",
     "auto": "methods.auto.api",
     "backtest": "evaluation.backtest",
     "caviar": "methods.caviar.api",
     "check_loss": "evaluation.check_loss",
-    "coefficient_table": "results.table",
+    "coefficient_table": "results.tables.coefficient_table",
     "compare": "evaluation.compare",
     "crq": "methods.crq.api",
     "csa": "methods.csa.api",

@@ -4,10 +4,10 @@ import importlib
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
-from qavg.data.calls import entry_point
+from qavg.data.entry_point import entry_point
 from qavg.exceptions import ArgumentError
-from qavg.formula.outside import ExternalObject, NumpyFunction
-from qavg.methods.rq.process.result import ProcessResult, SavedProcess
+from qavg.formula.state import ExternalObject, NumpyFunction
+from qavg.methods.rq.process import ProcessResult, SavedProcess
 from qavg.results.loaded import SavedResult, from_record
 from qavg.results.many import MultiResult
 from qavg.results.saving.records import MultiResultRecord, ResultRecord
@@ -17,14 +17,14 @@ from qavg.storage.decode import decode
 
 # Importing these makes all the methods' own records known, and those of earlier formats.
 _WITH_RECORDS = (
-    "methods.auto.series.algorithm",
+    "methods.auto.series",
     "methods.caviar.recursion",
-    "methods.flqr.reader",
+    "methods.flqr.components",
     "methods.hinges.blend",
-    "methods.rq.smooth.rule",
+    "methods.rq.smooth.algorithm",
     "methods.screen.algorithm",
     "methods.stack.algorithm",
-    "methods.threshold.autoregression",
+    "methods.threshold.algorithm",
     "migrations",
 )
 

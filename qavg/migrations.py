@@ -8,20 +8,19 @@ import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
-from qavg.data.course import RecursionReader, SeriesReader
-from qavg.data.placement import SeriesEnd
-from qavg.data.series import LagReader
-from qavg.formula.memory import SavedTransformState, TransformState
+from qavg.data.series.autoregression import LagReader
+from qavg.data.series.history import RecursionReader, SeriesReader
+from qavg.data.series.placement import SeriesEnd
+from qavg.formula.functions.base import Transform
+from qavg.formula.state import SavedTransformState, TransformState
 from qavg.formula.syntax import Node
-from qavg.formula.transform import Transform
 from qavg.frames.calendar import WORKING_DAY, Calendar, as_periods
 from qavg.frames.dates import DIGIT_FORMATS, is_dated
 from qavg.frames.keys import INDEX
 from qavg.frames.values import Level
 from qavg.inference.covariance import Covariance, CovarianceRoot
-from qavg.results.estimates import Coefficients
-from qavg.results.saving.answers import SavedOutcome
-from qavg.results.saving.records import SavedInference
+from qavg.results.inference import Coefficients
+from qavg.results.saving.records import SavedInference, SavedOutcome
 
 _DATES = "<dates>"  # the kind of a span in microseconds
 _DAY = 86_400e6  # microseconds

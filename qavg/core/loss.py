@@ -3,7 +3,7 @@
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.core.deferred import special
+from qavg.core.lazy_scipy import special
 from qavg.core.types import BandwidthRule
 
 _SUM_ROUNDING = 1e-12  # of the weights, so that tau times n counts as whole where it should

@@ -1,17 +1,22 @@
-"""The model matrix, as methods see it, and its dense form. `sparse_matrix` has the other."""
+"""The model matrix, as methods see it, and its dense form. `sparse_matrix` has the other.
 
-from collections.abc import Sequence
+Rows in numbers, ready for a prediction, and what reads users' new data into them.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from qavg.core.arrays import Floats, Ints, Mask, Places
 from qavg.core.lazy import lazy
+from qavg.exceptions import ArgumentError
 from qavg.solver.fit import Route, solve
-from qavg.solver.geometry import Geometry
-from qavg.solver.near import LargeRegression
-from qavg.solver.simplex import NO_HINT, BatchSolution, Solution, Want, solve_subsets
+from qavg.solver.large.geometry import Geometry
+from qavg.solver.large.preprocessing import LargeRegression
+from qavg.solver.simplex.solve import NO_HINT, BatchSolution, Solution, Want, solve_subsets
 
 
 class Matrix(Protocol):
@@ -114,3 +119,44 @@ class DenseMatrix:
     def _geometry(self) -> Geometry:
         """Shared by the fits at other quantiles, and by the draws of a bootstrap."""
         return Geometry(self._values)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows:
+    """n rows of a model's p columns. In new data, a row with a missing value holds NaN."""
+
+    matrix: Matrix
+    offset: Floats  # (n,)
+    index: pd.Index
+    by: Floats | None = None  # (n, variables): a threshold model splits on these
+    table: pd.DataFrame | None = None  # new data as given, for a rule that hands it on
+    absent: Mapping[int, str] | None = None  # by their places, columns that it lacks; they are 0
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    @property
+    def X(self) -> Floats:
+        """The whole model matrix as an array, to set beside another package's."""
+        return self.matrix.dense()
+
+
+class Reader(Protocol):
+    """Turns new data into a model's rows. It is plain data, and holds no training rows."""
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """What a prediction may be given besides its data, such as `curves`."""
+
+    def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
+        """`more` holds the call's values for some of the `keywords`."""
+
+
+def refuse_keywords(more: Mapping[str, object], known: tuple[str, ...]) -> None:
+    for name in more:
+        if name not in known:
+            raise ArgumentError(
+                f"`{name}` is not an argument of this prediction. For a new response's interval, "
+                "use predict_interval(level=); for a confidence band, predict_band(alpha=); and to "
+                "continue a series, forecast(steps)."
+            )

@@ -9,7 +9,7 @@ import scipy
 from qavg.core.arrays import Floats, Ints, Mask, Places, Sparse
 from qavg.data.matrix import Matrix
 from qavg.solver.fit import Route
-from qavg.solver.simplex import NO_HINT, BatchSolution, Solution, Want
+from qavg.solver.simplex.solve import NO_HINT, BatchSolution, Solution, Want
 from qavg.solver.sparse.rank import IndependentColumns, independent
 from qavg.solver.sparse.route import as_dense, fit_sparse, fit_sparse_subsets
 

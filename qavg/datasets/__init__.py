@@ -2,8 +2,7 @@
 
 from qavg.datasets.bundled import load_engel, load_macro, load_tecator, load_wage
 from qavg.datasets.fred import read_fred
-from qavg.datasets.simulated import (
-    Simulation,
+from qavg.datasets.paper_designs import (
     make_chen_lee,
     make_gao,
     make_gao_tar,
@@ -11,6 +10,7 @@ from qavg.datasets.simulated import (
     make_lu_su,
     make_xu,
 )
+from qavg.datasets.simulation import Simulation
 
 __all__ = [
     "Simulation",

@@ -12,9 +12,9 @@ from qavg.core import checks, limits
 from qavg.core.arrays import LEAST_POSITIVE, Floats
 from qavg.core.loss import gross_excess
 from qavg.core.types import Models, Order
-from qavg.data.design import Design
+from qavg.data.design.design import Design
+from qavg.data.panel import WithinTransform
 from qavg.data.sparse_matrix import from_dense, non_zeros, side_by_side, weighted_spread
-from qavg.data.within import WithinTransform
 from qavg.exceptions import ArgumentError, DataError, LimitError
 from qavg.formula.scope import text_of
 from qavg.solver.sparse.projection import SparseLeastSquares

@@ -9,12 +9,12 @@ import numpy as np
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints
-from qavg.core.noise import own_random
+from qavg.core.random import own_random
 from qavg.core.types import CrossValidation, Splitter
-from qavg.data.design import Design
-from qavg.data.groups import Groups
+from qavg.data.design.design import Design
+from qavg.data.design.groups import Groups
+from qavg.data.panel import WithinTransform
 from qavg.data.sparse_matrix import non_zeros
-from qavg.data.within import WithinTransform
 from qavg.exceptions import ArgumentError, DataError
 
 FEW_FOLDS = 10  # in place of leaving out each row of a large panel
@@ -200,18 +200,20 @@ def _blocks(design: Design, count: int) -> list[Ints]:
         return _across_groups(design.effects, count)
     dates = design.dates()
     rows = np.arange(len(design)) if dates is None else dates.order
-    if design.fading is None:
+    if design.age_weights is None:
         return np.array_split(rows, count)
     # Runs of equal weight. Of equal length, the last would have it all, and none left to fit on.
-    fading = design.fading[rows]
-    middles = (np.cumsum(fading) - fading / 2) / fading.sum()
+    age_weights = design.age_weights[rows]
+    middles = (np.cumsum(age_weights) - age_weights / 2) / age_weights.sum()
     fold = (count * middles).astype(np.int64)
     return [rows[fold == number] for number in np.unique(fold)]
 
 
 def _observations(design: Design, rows: Ints) -> float:
     """Of a training set. With forgetting, its own effective number, however old it is."""
-    return float(design.counts[rows].sum()) if design.fading is None else design.take(rows).size
+    return (
+        float(design.counts[rows].sum()) if design.age_weights is None else design.take(rows).size
+    )
 
 
 def _across_groups(effects: Groups, count: int) -> list[Ints]:

@@ -5,16 +5,15 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
-from qavg.data.calls import splits_by
+from qavg.data.building.sample import LIMITS, WEIGHT_OPTIONS, cluster_ways
 from qavg.data.curves.reading import as_long
 from qavg.data.curves.source import column_names
-from qavg.data.options import cluster_ways
-from qavg.data.sample import LIMITS, WEIGHT_OPTIONS
-from qavg.data.survey import replicate_names
+from qavg.data.design.survey import replicate_names
+from qavg.data.entry_point import splits_by
 from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgError
 from qavg.formula.evaluate import Evaluator
-from qavg.formula.memory import TransformState
 from qavg.formula.scope import Formula, text_of
+from qavg.formula.state import TransformState
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
 from qavg.frames.timing import TimeKeys

@@ -10,11 +10,11 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import effective_rows
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
 from qavg.ensemble.folds import FoldRows
-from qavg.ensemble.origins import forward_splits
+from qavg.ensemble.rolling_origin import forward_splits
 from qavg.exceptions import ArgumentError, DataError
 
 FEWEST_BLOCKS = 5  # to judge forecasts by

@@ -23,22 +23,22 @@ from qavg.core.types import (
     ShowProgress,
     Table,
 )
-from qavg.data.calls import entry_point, takes_series
+from qavg.data.entry_point import entry_point, takes_series
 from qavg.ensemble.learners import Learners
-from qavg.evaluation import shortfall_forecasts
-from qavg.evaluation.adaptive import adapt
-from qavg.evaluation.backtest_result import BacktestResult
-from qavg.evaluation.forecasts import Forecasts, forecast
-from qavg.evaluation.job import EvaluationData, PreparedEvaluation, prepare
-from qavg.evaluation.leaks import refuse_short_lags
-from qavg.evaluation.many import MultiEvaluation, at_each
-from qavg.evaluation.panel_result import PanelBacktestResult
-from qavg.evaluation.schedule import Schedule
-from qavg.evaluation.trial import ONE_SERIES
+from qavg.evaluation.results.backtest import BacktestResult
+from qavg.evaluation.results.many import MultiEvaluation, at_each
+from qavg.evaluation.results.panel import PanelBacktestResult
+from qavg.evaluation.splitting import forecasts as shortfall_forecasts
+from qavg.evaluation.splitting.adaptive import adapt
+from qavg.evaluation.splitting.data import EvaluationData, PreparedEvaluation, prepare
+from qavg.evaluation.splitting.forecasts import Forecasts, forecast
+from qavg.evaluation.splitting.leaks import refuse_short_lags
+from qavg.evaluation.splitting.schedule import Schedule
+from qavg.evaluation.splitting.splits import ONE_SERIES
 from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.time_axis import TimeAxis
 from qavg.frames.timing import TIME_KEYS, TimeKeys
-from qavg.results.model import Facts
+from qavg.model.model import Facts
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -165,18 +165,18 @@ def run_backtest(
     if tau is None:
         checks.unused("for a mean", adaptive=schedule.adaptive, shortfall=shortfall)
     _check_time(prepared, schedule.horizon)
-    job, dates = _in_time_order(prepared)
-    trials = schedule.trials_by_date(dates) if dates.is_panel else schedule.trials(dates.times)
+    evaluation, dates = _in_time_order(prepared)
+    splits = schedule.splits_by_date(dates) if dates.is_panel else schedule.splits(dates.times)
     steps = dates.ranks
-    fitted_at = shortfall_forecasts.levels_for(checks.quantiles(tau)) if shortfall else tau
+    fitted_at = shortfall_forecasts.shortfall_levels(checks.quantiles(tau)) if shortfall else tau
     remedy = _remedy(dates)
     adapted_at = checks.quantiles(tau) if schedule.adaptive else []
-    forecasts = forecast(job, trials, fitted_at, runner, remedy=remedy, spreads_at=adapted_at)
+    forecasts = forecast(evaluation, splits, fitted_at, runner, remedy=remedy, scales_at=adapted_at)
 
     scored = dates.take(forecasts.rows)
-    rows = job.rows[forecasts.rows]
+    rows = evaluation.rows[forecasts.rows]
     order = np.argsort(rows) if scored.is_panel else np.arange(len(rows))
-    actual = job.response.iloc[forecasts.rows[order]]
+    actual = evaluation.response.iloc[forecasts.rows[order]]
     facts = _facts(schedule, scored)
     facts += [("Rows dropped", prepared.dropped), *forecasts.facts()]
     result: Callable[..., BacktestResult] = BacktestResult
@@ -184,16 +184,16 @@ def run_backtest(
         result = partial(PanelBacktestResult, _dates=scored.take(order))
 
     def as_frame(values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values[order], actual.index, list(job.methods))
+        return pd.DataFrame(values[order], actual.index, list(evaluation.methods))
 
     def evaluate(level: float | None) -> BacktestResult:
         predicted = forecasts.at[level]
         predictions = predicted.predictions
         if schedule.adaptive and level is not None:
-            predictions = _adapted(forecasts, job.response, steps, level, schedule)
+            predictions = _adapted(forecasts, evaluation.response, steps, level, schedule)
         beyond = None
         if shortfall and level is not None:
-            beyond = as_frame(predictions + shortfall_forecasts.gaps(forecasts.at, level))
+            beyond = as_frame(predictions + shortfall_forecasts.shortfall_gaps(forecasts.at, level))
         return result(
             tau=level,
             horizon=int(schedule.horizon),
@@ -201,7 +201,7 @@ def run_backtest(
             predictions=as_frame(predictions),
             shortfall=beyond,
             benchmark=pd.Series(predicted.benchmark[order], actual.index),
-            _subtitle=job.subtitle,
+            _subtitle=evaluation.subtitle,
             _facts=facts,
         )
 
@@ -210,14 +210,14 @@ def run_backtest(
 
 def _in_time_order(prepared: PreparedEvaluation) -> tuple[EvaluationData, TimeAxis]:
     """The job, with the times of its rows. Its methods are told of those, as for `half_life`."""
-    dates = prepared.timing.axis.take(prepared.job.rows)
-    job = prepared.job.take(dates.order)
+    dates = prepared.timing.axis.take(prepared.evaluation.rows)
+    evaluation = prepared.evaluation.take(dates.order)
     dates = dates.take(dates.order)
     if not dates.is_declared:
         time = list(dates.names) if dates.has_times else None
         keys = TimeKeys(time, list(dates.unit_names) or None, is_declared=False)
-        job.data.attrs = {**job.data.attrs, TIME_KEYS: keys}
-    return replace(job, ticks=dates.ticks), dates
+        evaluation.data.attrs = {**evaluation.data.attrs, TIME_KEYS: keys}
+    return replace(evaluation, ticks=dates.ticks), dates
 
 
 def _adapted(
@@ -228,8 +228,8 @@ def _adapted(
     actual = response.to_numpy()[forecasts.rows]
     dates = steps[forecasts.rows] - schedule.first
     correct = partial(adapt, tau=tau, horizon=int(schedule.horizon), window=int(schedule.window))
-    methods = zip(predicted.predictions.T, predicted.spreads.T, strict=True)
-    return np.column_stack([correct(plain, actual, spreads, dates) for plain, spreads in methods])
+    methods = zip(predicted.predictions.T, predicted.scales.T, strict=True)
+    return np.column_stack([correct(plain, actual, scales, dates) for plain, scales in methods])
 
 
 def _facts(schedule: Schedule, scored: TimeAxis) -> Facts:
@@ -253,15 +253,15 @@ def _remedy(dates: TimeAxis) -> str:
 
 
 def _check_time(prepared: PreparedEvaluation, horizon: int) -> None:
-    job = prepared.job
+    evaluation = prepared.evaluation
     axis = prepared.timing.axis
-    used = axis.take(job.rows)
-    if not axis.has_times and (job.effects is not None or used.is_panel):
+    used = axis.take(evaluation.rows)
+    if not axis.has_times and (evaluation.effects is not None or used.is_panel):
         raise DataError(
             "A panel, as with '|' or by=, is backtested by date. Name the column or index level of "
             "the rows' dates with time=, as in time='wave'."
         )
-    for name in [name for name, method in job.methods.items() if takes_series(method)]:
+    for name in [name for name, method in evaluation.methods.items() if takes_series(method)]:
         if used.is_panel:
             raise ArgumentError(f"{name!r} {ONE_SERIES}")
         if used.has_gaps:

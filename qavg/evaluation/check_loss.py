@@ -7,8 +7,8 @@ from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
 from qavg.core.types import Quantile, Vector
-from qavg.data.calls import entry_point
-from qavg.data.specify import refuse_reordered
+from qavg.data.building.specification import refuse_reordered
+from qavg.data.entry_point import entry_point
 from qavg.exceptions import DataError
 
 

@@ -20,19 +20,19 @@ from qavg.core.types import (
     ShowProgress,
     Table,
 )
-from qavg.data.calls import entry_point
-from qavg.data.design import Design
+from qavg.data.design.design import Design
+from qavg.data.entry_point import entry_point
 from qavg.ensemble.folds import FEW_FOLDS
 from qavg.ensemble.learners import ByName, Learners
-from qavg.ensemble.origins import fewest_rows, first_origin
+from qavg.ensemble.rolling_origin import fewest_rows, first_origin
 from qavg.ensemble.shuffle import FEWEST_BLOCKS
 from qavg.evaluation.backtest import run_backtest
-from qavg.evaluation.backtest_result import BacktestResult
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
-from qavg.evaluation.job import PreparedEvaluation, are_formulas, named, prepare
-from qavg.evaluation.many import MultiEvaluation
-from qavg.evaluation.schedule import Schedule
-from qavg.evaluation.scores import ranked
+from qavg.evaluation.results.backtest import BacktestResult
+from qavg.evaluation.results.base import ranked
+from qavg.evaluation.results.many import MultiEvaluation
+from qavg.evaluation.splitting.data import PreparedEvaluation, are_formulas, named, prepare
+from qavg.evaluation.splitting.schedule import Schedule
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
 from qavg.methods.auto.api import auto
@@ -134,7 +134,7 @@ def compare(
     if are_formulas(formula):
         raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
     prepared = prepare(more or rq, formula, data, missing, TimeKeys(time, by, freq))
-    n = len(prepared.job.rows)
+    n = len(prepared.evaluation.rows)
     has_dates = prepared.timing.declared is not None and prepared.stated[0].design.dates()
     is_series = has_dates and train_size is None
     result: Ranking | MultiEvaluation[Ranking]
@@ -142,7 +142,7 @@ def compare(
         checks.unused(
             "for a series", train_size=train_size is not None, repeats=repeats != _REPEATS
         )
-        axis = prepared.timing.axis.take(prepared.job.rows)
+        axis = prepared.timing.axis.take(prepared.evaluation.rows)
         dates = axis.ranks
         if window is None:
             window = int(_WINDOW_SHARE * (dates.max() + 1))
@@ -181,8 +181,10 @@ def _with_suited(
             methods["hinges"] = partial(hinges, seed=seed)
         methods["auto"] = partial(auto, seed=seed)
     methods |= more
-    job = replace(prepared.job, methods=methods, formulas=dict.fromkeys(methods, stated.formula))
-    return PreparedEvaluation(job=job, stated=[stated._replace(methods=methods)])
+    evaluation = replace(
+        prepared.evaluation, methods=methods, formulas=dict.fromkeys(methods, stated.formula)
+    )
+    return PreparedEvaluation(evaluation=evaluation, stated=[stated._replace(methods=methods)])
 
 
 def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByName:

@@ -22,18 +22,18 @@ from qavg.core.types import (
     ShowProgress,
     Table,
 )
-from qavg.data.calls import entry_point
+from qavg.data.entry_point import entry_point
 from qavg.ensemble.learners import Learners
-from qavg.evaluation.forecasts import forecast
-from qavg.evaluation.job import PreparedEvaluation, prepare
-from qavg.evaluation.many import MultiEvaluation, at_each
-from qavg.evaluation.scores import SCORES, Evaluation
-from qavg.evaluation.trial import Split
+from qavg.evaluation.results.base import SCORES, Evaluation
+from qavg.evaluation.results.many import MultiEvaluation, at_each
+from qavg.evaluation.splitting.data import PreparedEvaluation, prepare
+from qavg.evaluation.splitting.forecasts import forecast
+from qavg.evaluation.splitting.splits import Split
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
-from qavg.results import plots
-from qavg.results.base import Tables
-from qavg.results.model import Facts
+from qavg.model.model import Facts
+from qavg.results.fitted.base import Tables
+from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,12 +87,12 @@ class HoldoutResult(Evaluation):
         return ["Standard errors reflect the drawing of splits, not the drawing of the data."]
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        ax = plots.axes(ax, y="out-of-sample R² of each split", title=self._heading())
+        ax = canvas.axes(ax, y="out-of-sample R² of each split", title=self._heading())
         r2 = self.split_scores["r2"].to_numpy()
         ax.boxplot(r2, showmeans=True)
         if (r2 < _DISASTROUS).any():
             ax.set_yscale("symlog", linthresh=1)
-        plots.name_columns(ax, self.predictions.columns, first=1)
+        canvas.name_columns(ax, self.predictions.columns, first=1)
         ax.axhline(0, color="grey", linewidth=0.8)
         return ax
 
@@ -196,18 +196,18 @@ def run_holdout(
     repeats: int,
     runner: Runner,
 ) -> HoldoutResult | MultiEvaluation[HoldoutResult]:
-    job = prepared.job
+    evaluation = prepared.evaluation
     if prepared.timing.keys.time is not None:  # so that the order of the rows does not matter
-        job = job.take(prepared.timing.axis.take(job.rows).order)
-    n = len(job.data)
+        evaluation = evaluation.take(prepared.timing.axis.take(evaluation.rows).order)
+    n = len(evaluation.data)
     repeats = checks.repeats("repeats", repeats)
     size = training_rows(train_size, n)
-    _require_room(n, n - size, repeats, len(job.methods))
-    trials = [_split(split, n, size, runner) for split in range(repeats)]
+    _require_room(n, n - size, repeats, len(evaluation.methods))
+    splits = [_split(split, n, size, runner) for split in range(repeats)]
     remedy = "Raise train_size, or use factors with more rows in a group."
-    forecasts = forecast(job, trials, tau, runner, remedy=remedy)
-    actual = job.response.iloc[forecasts.rows]
-    splits = pd.Index(forecasts.trials, name="split")
+    forecasts = forecast(evaluation, splits, tau, runner, remedy=remedy)
+    actual = evaluation.response.iloc[forecasts.rows]
+    splits = pd.Index(forecasts.splits, name="split")
     labels = [actual.index.get_level_values(level) for level in range(actual.index.nlevels)]
     index = pd.MultiIndex.from_arrays([splits, *labels])
     facts: Facts = [
@@ -222,10 +222,10 @@ def run_holdout(
         predicted = forecasts.at[level]
         return HoldoutResult(
             tau=level,
-            predictions=pd.DataFrame(predicted.predictions, index, list(job.methods)),
+            predictions=pd.DataFrame(predicted.predictions, index, list(evaluation.methods)),
             actual=actual.set_axis(index),
             benchmark=pd.Series(predicted.benchmark, index),
-            _subtitle=job.subtitle,
+            _subtitle=evaluation.subtitle,
             _facts=facts,
         )
 

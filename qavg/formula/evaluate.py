@@ -1,27 +1,36 @@
-"""Computes the variables of a formula, and remembers what it learned from the training data."""
+"""Tells a value that is missing in the data from one that a computation left undefined.
+
+Computes the variables of a formula, and remembers what it learned from the training data.
+"""
 
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from qavg.core.arrays import Mask
 from qavg.core.checks import suggestion
 from qavg.exceptions import DataError, FormulaError, QavgError
-from qavg.formula import arguments, arithmetic, factors, foreign, scope
-from qavg.formula.arguments import MatchedArguments
-from qavg.formula.arithmetic import Operand
-from qavg.formula.bases import LEARNERS
+from qavg.formula import python_functions, scope
 from qavg.formula.contrasts import CONTRASTS, SHORT_NAMES
-from qavg.formula.factors import FACTORS
-from qavg.formula.functions import CONSTANTS, GENERAL, KEEP_LONG, NUMERIC, STEPWISE
-from qavg.formula.gaps import MissingValues
-from qavg.formula.logic import refuse_bitwise
-from qavg.formula.memory import TransformState
-from qavg.formula.smooths import qss
+from qavg.formula.functions import arithmetic, base, factors
+from qavg.formula.functions.arithmetic import Operand
+from qavg.formula.functions.base import MatchedArguments, Transform
+from qavg.formula.functions.bases import LEARNERS
+from qavg.formula.functions.factors import FACTORS
+from qavg.formula.functions.operators import (
+    CONSTANTS,
+    GENERAL,
+    KEEP_LONG,
+    NUMERIC,
+    STEPWISE,
+    refuse_bitwise,
+)
+from qavg.formula.functions.smooths import qss
+from qavg.formula.state import TransformState
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
-from qavg.formula.transform import Transform
 from qavg.frames.columns import as_groups, as_numbers, read_column
 from qavg.frames.frame import Frame
 from qavg.frames.values import (
@@ -49,6 +58,52 @@ _ADVICE["Surv"] = " Write crq('time ~ x', data, event='status')."
 _ADVICE["Curv"] = " Write crq('y ~ x', data, left=0), or give right=."
 # What a function raises when the formula gives it the wrong kind of argument.
 _MISUSE = (TypeError, ValueError, LookupError, ArithmeticError, AttributeError)
+
+
+class _Undefined(NamedTuple):
+    """Rows in which a computation, and not the data, gave a missing value."""
+
+    origin: Node
+    rows: Mask
+
+
+class MissingValues:
+    """The rows without a value, for each node evaluated so far on one frame."""
+
+    def __init__(self) -> None:
+        self._missing: dict[Node, Mask] = {}  # of each node that has a value a row
+        self._undefined: dict[Node, _Undefined] = {}
+
+    def record(self, node: Node, value: Variable) -> None:
+        """An argument's undefined row is no fault if, as under ifelse(), it is unused."""
+        missing = is_missing(value)
+        self._missing[node] = missing
+        for child in node.children():
+            if child not in self._undefined:
+                continue
+            origin, rows = self._undefined[child]
+            inherited = rows & missing
+            if inherited.any():
+                self._undefined[node] = _Undefined(origin, inherited)
+
+    def reads_rows(self, node: Node) -> bool:
+        """Whether some part of this node has a value a row."""
+        return any(part in self._missing for part in node.walk())
+
+    def mark_unexplained(self, node: Node, value: Column) -> None:
+        """Take a row as undefined if it is missing here, but in none of the arguments."""
+        given = [self._missing[child] for child in node.children() if child in self._missing]
+        lost = is_missing(value) & ~np.any(given, axis=0)
+        if lost.any():
+            self._undefined[node] = _Undefined(node, lost)
+
+    def refuse_undefined(self, node: Node) -> None:
+        if node in self._undefined:
+            origin, rows = self._undefined[node]
+            raise DataError(
+                f"{origin.text!r} is undefined in {rows.sum()} of {len(rows)} rows, as the log of "
+                "a negative number is. Drop those rows, or use another transformation."
+            )
 
 
 class Evaluator:
@@ -181,7 +236,7 @@ class Evaluator:
             return self._call_python(node)
         if node.kind not in BUILT_IN:
             raise _unknown_function(node.kind, self.frame)
-        matched = arguments.match(node, BUILT_IN[node.kind])
+        matched = base.match(node, BUILT_IN[node.kind])
         if node.kind in _LEARNING:
             return self._transform(node, matched)
         keywords = {key: self.value(arg) for key, arg in matched.named.items()}
@@ -238,30 +293,30 @@ class Evaluator:
     def _call_python(self, node: Node) -> Value:
         args = [self._for_python(arg) for arg in node.args]
         keywords = {key: self._for_python(arg) for key, arg in node.keywords}
-        call = foreign.CallArguments(args, keywords)
+        call = python_functions.CallArguments(args, keywords)
         own = self._own(node.kind)
         is_new = node not in self.memory.functions
         if is_new and callable(own):
-            self.memory.functions[node] = foreign.learn(own, call)
+            self.memory.functions[node] = python_functions.learn(own, call)
         function = self.memory.functions[node]
         is_ufunc = isinstance(function, np.ufunc)
         if is_ufunc:
-            arguments.match(node, function)
+            base.match(node, function)
         fitted = self.memory.whole_column.get(node)
-        if fitted is not None and fitted != foreign.checksum(call):
+        if fitted is not None and fitted != python_functions.checksum(call):
             raise FormulaError(
                 f"{node.text!r} depends on other rows, so on new data it would mean something "
                 "else. Use scale(), cut() or another function that remembers its training data, "
                 "or compute it as a column."
             )
-        result = foreign.evaluate(function, call)
+        result = python_functions.evaluate(function, call)
         value = self._settle(node, result, strict=is_ufunc)
         needs_check = is_new and not is_ufunc and has_rows(value)
-        if needs_check and foreign.depends_on_other_rows(function, call, result):
-            self.memory.whole_column[node] = foreign.checksum(call)
+        if needs_check and python_functions.depends_on_other_rows(function, call, result):
+            self.memory.whole_column[node] = python_functions.checksum(call)
         return value
 
-    def _for_python(self, node: Node) -> foreign.Argument:
+    def _for_python(self, node: Node) -> python_functions.Argument:
         if node.kind in ("[", "c") and node not in self.memory.constants:
             items = tuple(self._for_python(arg) for arg in node.args)
             if any(isinstance(item, pd.Series) for item in items):
@@ -270,7 +325,7 @@ class Evaluator:
         if not has_rows(value):
             return value
         source = self.frame.series(node.name) if node.kind == NAME else None
-        return foreign.for_function(value, source)
+        return python_functions.for_function(value, source)
 
     def _settle(self, node: Node, result: Any, strict: bool = False) -> Value:
         """Sort a function's result into a constant, a column or a basis.

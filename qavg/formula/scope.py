@@ -14,7 +14,8 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.types import RObject
 from qavg.exceptions import FormulaError
-from qavg.formula import contrasts, dates
+from qavg.formula import contrasts
+from qavg.formula.functions import comparisons
 from qavg.formula.syntax import NAME, Node
 from qavg.frames import from_r
 from qavg.frames.values import Constant
@@ -119,7 +120,7 @@ def constant(name: str, value: Any, rows: int) -> Constant:
     """
     if isinstance(value, np.floating):
         return checks.as_written(value)
-    if isinstance(value, np.generic) and not dates.is_moment(value):
+    if isinstance(value, np.generic) and not comparisons.is_moment(value):
         return cast(Constant, value.item())
     if isinstance(value, Set):
         return sorted(constant(name, item, rows) for item in value)  # type: ignore[type-var]

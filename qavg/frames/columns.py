@@ -11,7 +11,6 @@ import pandas as pd
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.exceptions import DataError
 from qavg.frames import from_r
-from qavg.frames.names import quote
 from qavg.frames.values import (
     EXACT,
     Column,
@@ -24,6 +23,7 @@ from qavg.frames.values import (
     is_long,
     is_narrow,
     logical,
+    quote,
 )
 
 _NUMBER = re.compile(r"\s*[-+(]?[$€£]?\s*(\d[\d,. ']*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*")

@@ -3,9 +3,12 @@
 Numbers are an array with a value a row, and NaN where it is missing. It keeps what float64 would
 lose until it becomes a column of the design: a float32 column stays float32, and whole numbers too
 long for a float are Python integers in an array of objects. A constant is a scalar or a list.
+
+How a column's name is written in a formula.
 """
 
 import datetime
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias, TypeGuard
@@ -20,6 +23,7 @@ from qavg.core.stored import stored
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
+
 Objects: TypeAlias = NDArray[np.object_]
 Numbers: TypeAlias = NDArray[np.floating] | Objects
 Level: TypeAlias = Hashable
@@ -31,6 +35,16 @@ FactorKind: TypeAlias = Literal["factor", "logical", "text", "date"]
 
 EXACT = 2**53  # up to here, a float holds every whole number
 _DIGITS = 15  # as in R, fractions that agree to so many digits are one level
+
+# The words that a formula reads as constants, and not as names.
+WORDS: dict[str, bool | None] = {
+    "TRUE": True,
+    "True": True,
+    "FALSE": False,
+    "False": False,
+    "NULL": None,
+    "None": None,
+}
 
 
 @stored("contrast")
@@ -167,3 +181,10 @@ def label(level: object) -> str:
 def r_text(level: object) -> str:
     """A level as R's text, under which '2' equals 2 and 'TRUE' equals true."""
     return str(level).upper() if isinstance(level, bool) else label(level)
+
+
+def quote(name: str) -> str:
+    """A column's name as it is written in a formula."""
+    if re.fullmatch(r"[^\W\d][\w.]*", name) and name not in WORDS:
+        return name
+    return "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"

@@ -2,6 +2,8 @@
 
 A draw depends only on the seed, the scheme and its own number. So the draws of fits at several
 quantiles are joint, whether they are made together or apart.
+
+A linear regression's coefficients in a bootstrap draw, from the whole sample's basis.
 """
 
 from collections.abc import Callable
@@ -12,11 +14,14 @@ import numpy as np
 
 from qavg.core import limits
 from qavg.core.arrays import Floats
-from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
+from qavg.core.parallel.tasks import checkpoint
 from qavg.ensemble.fits import pieces
 from qavg.exceptions import InferenceError
+from qavg.inference.collinearity import estimable
 from qavg.inference.covariance import Covariance, DenseRoot
+from qavg.inference.regression import CovarianceOptions, SolvedRegression
+from qavg.inference.sandwich.estimators import kernel_density
 from qavg.inference.schemes import BootstrapScheme
 
 T = TypeVar("T")
@@ -74,7 +79,7 @@ def completed(statistic: Statistic, multipliers: Floats) -> Floats:
     return coef if is_complete else statistic(np.maximum(multipliers, _FAINT))
 
 
-def spread_of(drawn: Floats, scheme: BootstrapScheme, df_resid: int) -> Covariance:
+def covariance_of(drawn: Floats, scheme: BootstrapScheme, df_resid: int) -> Covariance:
     """The covariance of the (draws, p) coefficients. Its root has a row for every draw."""
     usable, notes = _usable(drawn)
     return Covariance(
@@ -113,3 +118,25 @@ def _usable(draws: Floats) -> tuple[Floats, tuple[str, ...]]:
     if rare.any():
         note += f"; {rare.sum()} coefficients that many draws lack have none"
     return np.where(rare, np.nan, draws), (f"{note}.",)
+
+
+def reweighted(problem: SolvedRegression, multipliers: Floats) -> Floats:
+    return estimable(problem.matrix, problem.refit(weights=problem.weights * multipliers))
+
+
+def wild(problem: SolvedRegression, sizes: Floats, uniform: Floats) -> Floats:
+    """Feng, He and Hu (2011): each residual keeps its size, and gets a new side."""
+    is_above = uniform >= problem.tau
+    fitted = problem.y - problem.solution.resid
+    return estimable(problem.matrix, problem.refit(y=fitted + 2 * (is_above - problem.tau) * sizes))
+
+
+def wild_sizes(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:
+    """The residuals' sizes, enlarged for the pull of each row on its own fit."""
+    resid = problem.solution.resid
+    leverage = (problem.orthonormal().Q ** 2).sum(axis=1)
+    density = (
+        kernel_density(problem.weighted_resid, problem.tau, cov_options).mean() * problem.weights
+    )
+    pull = leverage * (problem.tau - (resid < 0)) / density
+    return np.asarray(np.abs(resid + pull))

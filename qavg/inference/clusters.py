@@ -1,12 +1,16 @@
-"""Sums of scores by cluster, in one way or in two."""
+"""Sums of scores by cluster, in one way or in two.
 
-from dataclasses import dataclass
+What is to be said of any errors that rest on clusters.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
-from qavg.core.arrays import Floats, Ints, SparseRows
-from qavg.data.groups import Groups, crossed
+from qavg.core.arrays import Floats, Ints, Mask, SparseRows
+from qavg.data.design.design import Design
+from qavg.data.design.groups import Groups, crossed
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance, CovarianceRoot
 from qavg.inference.sampling import ENOUGH_UNITS
@@ -81,7 +85,7 @@ class ClusterSums:
             blocks.append(scipy.sparse.csr_array(entries))
         return scipy.sparse.csr_array(scipy.sparse.vstack(blocks, format="csr"))
 
-    def spread(self, root: CovarianceRoot) -> Covariance:
+    def cov(self, root: CovarianceRoot) -> Covariance:
         """The covariance of a root whose rows are these sums."""
         return Covariance(root=root, df=self.df, label=self.label, signs=self.signs)
 
@@ -117,3 +121,27 @@ def few_clusters(clusters: Groups | None) -> str:
         f"With only {count} clusters in {name!r}, the standard errors tend to be too small. Use "
         "smaller clusters, or se='ker', if those are independent."
     )
+
+
+def clustered(cov: Covariance, design: Design, clusters: Groups | None, lone: Mask) -> Covariance:
+    """With its notes, and no error for a `lone` coefficient, which rests on one cluster or row."""
+    unit = "row or date" if clusters is None else "cluster"
+    if lone.all():
+        remedy = "Use fewer terms." if clusters is None else "Use se='ker', or smaller clusters."
+        raise InferenceError(
+            f"Every coefficient rests on a single {unit}, so variation between them cannot be "
+            f"measured. {remedy}"
+        )
+    if clusters is not None and (design.effects is not None or design.clusters is None):
+        cov = cov.noting(f"Standard errors are clustered by {' and '.join(clusters.names)}.")
+    if (lone & ~cov.root.lacking).any():
+        cov = replace(cov, root=cov.root.without(lone)).noting(
+            f"A coefficient that rests on a single {unit}, as its own dummy does, has no standard "
+            f"error. That holds for {lone.sum()} here."
+        )
+    if cov.signs is not None and (cov.root.squares(None, cov.signs) <= 0).any():
+        cov = cov.noting(
+            "Where a two-way variance is not positive, the mean of the two one-way variances "
+            "takes its place."
+        )
+    return cov.doubting(few_clusters(clusters))

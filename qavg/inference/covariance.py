@@ -137,7 +137,7 @@ class Covariance:
         adjustment = self.adjustment and self.uncertainty(DenseMatrix(contrasts.T)).adjustment
         return replace(self, root=DenseRoot(self.root.along(contrasts)), adjustment=adjustment)
 
-    def covariance(self) -> Floats:
+    def matrix(self) -> Floats:
         covariance = self.root.products(self.signs)
         failed = covariance.diagonal() <= 0
         if self.signs is not None and failed.any():
@@ -195,11 +195,11 @@ def _difference(added: Floats, subtracted: Floats) -> Floats:
     return np.asarray((directions * np.sqrt(shares)).T @ (values[:, None] * vectors) * scale)
 
 
-def joint(spreads: Sequence[Covariance], taus: Sequence[float], contrasts: Floats) -> Covariance:
+def joint(covs: Sequence[Covariance], taus: Sequence[float], contrasts: Floats) -> Covariance:
     """Of the (p, k) combinations of coefficients at several quantiles, end to end."""
-    parts = [spread.of_combinations(contrasts) for spread in spreads]
+    parts = [cov.of_combinations(contrasts) for cov in covs]
     roots = [cast(DenseRoot, part.root).values for part in parts]
-    if spreads[0].bridge:
+    if covs[0].bridge:
         levels = np.array(taus)
         bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
         correlation_factor = np.linalg.cholesky(bridge) / np.sqrt(levels * (1 - levels))[:, None]
@@ -208,4 +208,4 @@ def joint(spreads: Sequence[Covariance], taus: Sequence[float], contrasts: Float
     longest = max(map(len, roots))  # ties add rows to the root at some quantiles
     roots = [np.pad(root, ((0, longest - len(root)), (0, 0))) for root in roots]
     adjustment = joined([part.adjustment for part in parts])
-    return replace(spreads[0], root=DenseRoot(np.hstack(roots)), adjustment=adjustment)
+    return replace(covs[0], root=DenseRoot(np.hstack(roots)), adjustment=adjustment)

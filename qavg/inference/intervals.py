@@ -7,7 +7,7 @@ import numpy as np
 
 from qavg.core import checks
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
-from qavg.core.deferred import special
+from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import non_zeros

@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
-from qavg.core.deferred import special
-from qavg.data.design import Design
-from qavg.data.groups import Groups, first_factor, renumbered
-from qavg.data.panel_order import known_times, places_in_time
+from qavg.core.lazy_scipy import special
+from qavg.data.design.design import Design
+from qavg.data.design.groups import Groups, first_factor, renumbered
+from qavg.data.panel import known_times, places_in_time
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import ArgumentError
 

@@ -9,8 +9,8 @@ import scipy
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.types import BootKind
-from qavg.data.design import Design
-from qavg.data.survey import Replicates
+from qavg.data.design.design import Design
+from qavg.data.design.survey import Replicates
 from qavg.exceptions import ArgumentError
 from qavg.inference.clusters import stratum_sizes
 from qavg.inference.sampling import Sampling

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats
-from qavg.core.deferred import special
+from qavg.core.lazy_scipy import special
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import IntervalAdjustment
@@ -26,17 +26,15 @@ class WaldTest:
         return f"F({self.df}, {self.df_resid}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
-def wald(
-    gap: Floats, contrasts: Floats, spread: Covariance, df_resid: int | None = None
-) -> WaldTest:
+def wald(gap: Floats, contrasts: Floats, cov: Covariance, df_resid: int | None = None) -> WaldTest:
     """Test that `gap`, the error in (p, k) combinations of the coefficients, has mean zero."""
-    root = spread.along(contrasts)
+    root = cov.along(contrasts)
     if np.isnan(root).any():
         raise InferenceError(
             "The test involves a coefficient that has no standard error; leave that one out."
         )
     df = len(gap)
-    df_resid = df_resid or spread.df
+    df_resid = df_resid or cov.df
     scale = np.maximum(np.linalg.norm(root, axis=0), LEAST_POSITIVE)
     _, values, vectors = np.linalg.svd(root / scale, full_matrices=False)
     # The scores of G clusters add up to about 0, so they carry G - 1 restrictions at most.
@@ -46,7 +44,7 @@ def wald(
             "the others; with clusters or draws, there must be more of those than restrictions."
         )
     whiten = vectors / scale / values[:, None]
-    adjustment = spread.adjustment
+    adjustment = cov.adjustment
     if adjustment is None:
         statistic = float(np.sum((whiten @ gap) ** 2) / df)
     else:
@@ -54,7 +52,7 @@ def wald(
         # Hotelling's correction, for a covariance from few clusters or draws.
         hotelling_df = df_resid - df + 1
         statistic = distance / df * hotelling_df / df_resid
-        df_resid = min(hotelling_df, _own_df(contrasts, spread, adjustment))
+        df_resid = min(hotelling_df, _own_df(contrasts, cov, adjustment))
     pvalue = float(special.fdtrc(df, df_resid, statistic))
     return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)
 
@@ -66,7 +64,7 @@ def _least_distance(gap: Floats, bias: Floats, adjustment: IntervalAdjustment) -
     return float(min(np.sum((gap - share * bias) ** 2), corrected))
 
 
-def _own_df(contrasts: Floats, spread: Covariance, adjustment: IntervalAdjustment) -> int:
+def _own_df(contrasts: Floats, cov: Covariance, adjustment: IntervalAdjustment) -> int:
     """The harmonic mean of the coefficients' degrees of freedom, by their parts in the test."""
-    span = np.linalg.qr(contrasts * np.nan_to_num(spread.errors())[:, None])[0]
+    span = np.linalg.qr(contrasts * np.nan_to_num(cov.errors())[:, None])[0]
     return round(1 / np.average(1 / adjustment.df, weights=(span**2).sum(axis=1)))

@@ -10,14 +10,14 @@ import numpy as np
 from qavg.core import checks
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Quantile, Quantiles, ShowProgress
-from qavg.data.build import DataOptions
-from qavg.data.design import Design
+from qavg.data.building.build import DataOptions
+from qavg.data.design.design import Design
 from qavg.ensemble.folds import LeftOut
-from qavg.results.base import Result
-from qavg.results.joint import rearranged
+from qavg.model.joint import rearranged
+from qavg.model.method import Fit, JointFit, JointMethod, Method
+from qavg.model.model import AnyMethod, Model
+from qavg.results.fitted.base import Result
 from qavg.results.many import MultiResult
-from qavg.results.method import Fit, JointFit, JointMethod, Method
-from qavg.results.model import AnyMethod, Model
 
 M = TypeVar("M", bound=AnyMethod)
 F = TypeVar("F", bound=Fit)

@@ -15,8 +15,8 @@ from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import ArgumentError
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.wald import WaldTest, wald
-from qavg.results import estimates
-from qavg.results.estimates import Coefficients
+from qavg.results import inference
+from qavg.results.inference import Coefficients
 from qavg.results.summary import Summary
 
 Restrictions: TypeAlias = str | Sequence[object] | Mapping[str, float] | SupportsArray
@@ -72,7 +72,7 @@ class TTest:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        return estimates.intervals(pd.Series(self.effect, self.terms), self._uncertainty, alpha)
+        return inference.intervals(pd.Series(self.effect, self.terms), self._uncertainty, alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row a combination, with the columns of a fit's own `tidy`."""
@@ -95,7 +95,7 @@ class TTest:
             title="Linear Combinations",
             subtitle="",
             facts=[("Quantile", f"{self.tau:g}"), ("Degrees of freedom", self.df_resid)],
-            tables=[("", estimates.for_summary(self.tidy(alpha).assign(term=hypotheses), alpha))],
+            tables=[("", inference.for_summary(self.tidy(alpha).assign(term=hypotheses), alpha))],
         )
 
     def __repr__(self) -> str:

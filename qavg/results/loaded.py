@@ -10,26 +10,28 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.limits import guard
 from qavg.core.types import Table
-from qavg.data.rows import Rows, refuse_keywords
+from qavg.data.matrix import Rows, refuse_keywords
 from qavg.exceptions import ArgumentError
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.wald import WaldTest
-from qavg.results import coefficient_plots, combinations, estimates, hints, plots
-from qavg.results.about import ModelDescription
-from qavg.results.base import Result, saved
+from qavg.model.predictor import Predictor
+from qavg.results import combinations, hints
+from qavg.results import inference as estimates
 from qavg.results.combinations import Restrictions, TTest
+from qavg.results.description import ModelDescription
+from qavg.results.fitted.base import Result, saved
+from qavg.results.fitted.series import checked_steps
 from qavg.results.hints import MissingAttributeError
 from qavg.results.many import MultiResult, saved_many
-from qavg.results.predictor import Predictor
-from qavg.results.saving.answers import SavedOutcome
+from qavg.results.plots import canvas, coefficients
 from qavg.results.saving.records import (
     DEFAULT_ALPHA,
     Levels,
     MultiResultRecord,
     ResultRecord,
+    SavedOutcome,
     SaveOptions,
 )
-from qavg.results.series import checked_steps
 from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -115,9 +117,9 @@ class SavedResult(Result):
         """Each row's quantile, `fit`, with a pointwise confidence band, `lower` and `upper`."""
         inference = self._record.inference
         columns = self._kept("predict_band", inference.band_columns)
-        spread = self._kept("predict_band", inference.coefficients).spread
+        cov = self._kept("predict_band", inference.coefficients).cov
         rows = self._read(newdata, {})
-        uncertainty = spread.uncertainty(rows.matrix.select(columns))
+        uncertainty = cov.uncertainty(rows.matrix.select(columns))
         return estimates.band(self._predictor.values(rows), uncertainty, alpha, rows.index)
 
     def forecast(self, steps: int = 1) -> pd.Series:
@@ -194,21 +196,21 @@ class SavedResult(Result):
     def _interval_ends(self, level: float) -> list[Predictor]:
         return _at_level(self._record.intervals, level, "intervals")
 
-    def _saved(self, keeping: SaveOptions) -> ResultRecord:
-        if not keeping.is_usual:
+    def _saved(self, options: SaveOptions) -> ResultRecord:
+        if not options.is_usual:
             raise _needs_rows("be saved with other `levels` or `steps`")
         return self._record
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         if self._about.is_nearest_plane:
-            return plots.bars(ax, self._attribute("model_weights"), "weight", self._heading())
-        return coefficient_plots.at_one(ax, self._estimates())
+            return canvas.bars(ax, self._attribute("model_weights"), "weight", self._heading())
+        return coefficients.at_one(ax, self._estimates())
 
     def _plot_together(
-        self, fits: Sequence["SavedResult"], ax: "plots.Panels | None"
-    ) -> plots.Grid:
+        self, fits: Sequence["SavedResult"], ax: "canvas.Panels | None"
+    ) -> canvas.Grid:
         if self._about.is_nearest_plane:
-            return plots.one_each(fits, ax)
+            return canvas.one_each(fits, ax)
         return self._plot_terms(fits, ax, None)
 
     def _across(self, fits: Sequence["SavedResult"]) -> NoReturn:
@@ -262,10 +264,10 @@ def as_loaded(
     """The fit as `load` would give it. One that is loaded already keeps its own levels."""
     if isinstance(fit, SavedResult | SavedMultiResult):
         return fit
-    keeping = SaveOptions.of(levels, None, reveal_rows)
+    options = SaveOptions.of(levels, None, reveal_rows)
     with guard():
         return from_record(
-            saved_many(fit, keeping) if isinstance(fit, MultiResult) else saved(fit, keeping)
+            saved_many(fit, options) if isinstance(fit, MultiResult) else saved(fit, options)
         )
 
 

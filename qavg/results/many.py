@@ -1,7 +1,10 @@
-"""One model at several quantiles."""
+"""The frames that a result at several quantiles makes of its `JointInference`.
+
+One model at several quantiles.
+"""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, TypeVar, cast, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -11,28 +14,29 @@ from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import Quantile, Quantiles, SupNull, Table
 from qavg.exceptions import ArgumentError, InferenceWarning, _warn
-from qavg.inference.across import JointInference
-from qavg.inference.problem import DEFAULT_DRAWS
-from qavg.results import across, base, coefficient_plots, fan, plots
-from qavg.results.about import TermSelector, all_names
-from qavg.results.base import Result, Tables, model_of
-from qavg.results.bootstrap import Bootstrap
+from qavg.inference.joint import JointInference
+from qavg.inference.regression import DEFAULT_DRAWS
+from qavg.model.joint import apply_each, in_order_of
+from qavg.model.method import JointMethod
+from qavg.results import inference
 from qavg.results.by_quantile import ByQuantile
-from qavg.results.cells import CellStyle
-from qavg.results.distribution.api import Distribution, without_levels
-from qavg.results.distribution.shortfall import expected_shortfall
-from qavg.results.joint import apply_each, in_order_of
-from qavg.results.method import JointMethod
+from qavg.results.description import TermSelector, all_names
+from qavg.results.distribution.distribution import Distribution, expected_shortfall, without_levels
+from qavg.results.fitted import base
+from qavg.results.fitted.base import Result, Tables, model_of
+from qavg.results.fitted.bootstrap import Bootstrap
+from qavg.results.plots import canvas, coefficients, fan
 from qavg.results.saving import disclosure, snapshot
-from qavg.results.saving.answers import outcome_of
 from qavg.results.saving.records import (
     DEFAULT_ALPHA,
     DEFAULT_LEVEL,
     Levels,
     MultiResultRecord,
     SaveOptions,
+    outcome_of,
 )
 from qavg.results.summary import Summary, cell
+from qavg.results.tables.cells import CellStyle
 from qavg.storage.archive import File
 
 if TYPE_CHECKING:
@@ -45,6 +49,30 @@ else:
     R = TypeVar("R", bound=Result, covariant=True)
 
 _CROSSING = 1e-12  # quantiles that cross by less, relative to the largest, only touch
+
+
+def _uniform_bands(across: JointInference, labels: pd.Index, alpha: float) -> list[pd.DataFrame]:
+    """For each quantile, the `lower` and `upper` ends of the uniform bands, by coefficient."""
+    alphas = across.band_alphas(alpha)
+    return [
+        inference.intervals(pd.Series(coef, across.names), own, alphas).reindex(labels)
+        for coef, own in zip(across.coef, across.own, strict=True)
+    ]
+
+
+def _difference_table(across: JointInference, labels: pd.Index, alpha: float) -> pd.DataFrame:
+    """The first of two quantiles less the second, as a tidy frame."""
+    checks.tail_share(alpha)
+    estimate, uncertainty = across.difference()
+    table = inference.with_inference(pd.DataFrame({"estimate": estimate}), uncertainty, alpha)
+    return table.set_axis(across.names).reindex(labels).rename_axis("term")
+
+
+def _sup_test_table(across: JointInference, labels: pd.Index, null: SupNull) -> pd.DataFrame:
+    is_zero = checks.choice("null", null, get_args(SupNull)) == "zero"
+    tests = across.test_zero() if is_zero else across.test_constant()
+    table = pd.DataFrame(np.reshape(tests, (-1, 2)), across.names, ["statistic", "pvalue"])
+    return table.reindex(labels).rename_axis("term")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -181,7 +209,7 @@ class MultiResult(ByQuantile[R]):
         pair = [self[upper], self[lower]]
         if pair[0] is pair[1]:
             raise ArgumentError(f"A difference needs two quantiles, but both are {upper}.")
-        return across.difference(base.across(pair), self._labels, alpha)
+        return _difference_table(base.across(pair), self._labels, alpha)
 
     def sup_test(self, null: SupNull = "zero") -> pd.DataFrame:
         """Test each coefficient by its largest t statistic over the quantiles.
@@ -199,7 +227,7 @@ class MultiResult(ByQuantile[R]):
         """
         if null == "constant" and len(self) < 2:
             raise ArgumentError("A test of a constant effect needs two quantiles or more.")
-        return across.sup_test(self._across(), self._labels, null)
+        return _sup_test_table(self._across(), self._labels, null)
 
     def bootstrap(
         self, draws: int = DEFAULT_DRAWS, *, block: int | None = None, **options: Any
@@ -242,11 +270,11 @@ class MultiResult(ByQuantile[R]):
 
     def plot(
         self,
-        ax: "plots.Panels | None" = None,
+        ax: "canvas.Panels | None" = None,
         *,
         terms: TermSelector | None = None,
         uniform: bool = False,
-    ) -> plots.Grid:
+    ) -> canvas.Grid:
         """For `rq`, each coefficient against tau, with its 95% band and the least squares line.
 
         For another method, its own picture at each quantile, or the coefficients of `terms`. There
@@ -259,7 +287,7 @@ class MultiResult(ByQuantile[R]):
         for own, band in zip(each, self._bands(), strict=True):
             own.table[["lower", "upper"]] = band
         means = base.least_squares_of(self._fits[0])
-        return coefficient_plots.along_tau(ax, each, terms, means, "uniform 95% band")
+        return coefficients.along_tau(ax, each, terms, means, "uniform 95% band")
 
     def plot_fan(
         self,
@@ -296,7 +324,9 @@ class MultiResult(ByQuantile[R]):
             quantiles = self.predict(newdata, monotone=False, **more)
         else:
             quantiles = self.distribution(newdata, **more).quantiles
-        return fan.along(plots.axes(ax, x or "", plots.abridge(name)), quantiles, newdata, x, seen)
+        return fan.along(
+            canvas.axes(ax, x or "", canvas.abridge(name)), quantiles, newdata, x, seen
+        )
 
     def save(
         self,
@@ -333,7 +363,7 @@ class MultiResult(ByQuantile[R]):
         return []
 
     def _bands(self, alpha: float = DEFAULT_ALPHA) -> list[pd.DataFrame]:
-        return across.bands(self._across(), self._labels, alpha)
+        return _uniform_bands(self._across(), self._labels, alpha)
 
     @property
     def _never_crosses(self) -> bool:
@@ -357,11 +387,11 @@ class MultiResult(ByQuantile[R]):
         return int(falls.any(axis=1).sum())
 
 
-def saved_many(result: MultiResult[Result], keeping: SaveOptions) -> MultiResultRecord:
-    if not keeping.reveal_rows:
-        result._refuse_disclosure()  # noqa: SLF001 - the package's one way in
-    fits = [base.saved(fit, keeping) for fit in result]
-    never_crosses = result._never_crosses  # noqa: SLF001 - the package's one way in
+def saved_many(result: MultiResult[Result], options: SaveOptions) -> MultiResultRecord:
+    if not options.reveal_rows:
+        result._refuse_disclosure()
+    fits = [base.saved(fit, options) for fit in result]
+    never_crosses = result._never_crosses
     return MultiResultRecord(
         fits=fits, summary=outcome_of(result.summary), never_crosses=never_crosses
     )

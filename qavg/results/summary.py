@@ -1,4 +1,6 @@
-"""One description of a summary, rendered as text, HTML, LaTeX or Markdown.
+"""Text for LaTeX, in a form that compiles without any package.
+
+One description of a summary, rendered as text, HTML, LaTeX or Markdown.
 
 Users' text stays text.
 """
@@ -7,6 +9,7 @@ import html
 import math
 import re
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -16,7 +19,52 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 
 from qavg.core.stored import stored
-from qavg.results.latex import escape, tabular
+
+# The Greek letters' commands, in Unicode's order. A letter that looks like a Latin one has no
+# command of its own, and "-" fills a code point that has no letter.
+_SMALL_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+)
+_CAPITAL_GREEK = (
+    "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"
+)
+_SYMBOLS = {
+    "±": "pm",
+    "×": "times",
+    "≤": "leq",
+    "≥": "geq",
+    "≠": "neq",
+    "≈": "approx",
+    "∞": "infty",
+    "→": "rightarrow",
+    "∆": "Delta",
+    "µ": "mu",
+    "∑": "sum",
+    "√": "surd",
+}
+_PLAIN_RULES = (r"\hline", r"\hline", r"\hline")
+_BOOKTABS_RULES = (r"\toprule", r"\midrule", r"\bottomrule")
+_RESERVED = "&%$#_{}"  # a backslash makes these plain
+_PUNCTUATION = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "−": "$-$",
+}
+_AS_THEY_ARE = "ßæÆøØœŒłŁı°§£€¥–—‘’“”…·"  # pdflatex knows these, and accented Latin letters
+# The combining accents that it knows, on letters up to the last of Latin Extended-A that has one.
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_LAST_LATIN = "ž"
+
 
 Grid: TypeAlias = list[list[str]]  # rows of cells
 
@@ -33,6 +81,59 @@ _GUTTER = 3  # spaces between the two columns of facts
 _LEAST_GAP = 2  # spaces between the columns of a table
 _MOST_SPARE = 6  # further spaces there, so that the eye can still follow a row
 _FEW_COLUMNS = 3  # a table with more beside its index is stretched to the right margin
+
+
+def _alphabet(first: str, names: str) -> dict[str, str]:
+    """Consecutive characters from `first`, with their names."""
+    return {chr(ord(first) + place): name for place, name in enumerate(names.split())}
+
+
+def _escapes() -> dict[str, str]:
+    """What to write for each character that has a fixed replacement."""
+    escapes = {character: "\\" + character for character in _RESERVED} | _PUNCTUATION
+    mathematics = _alphabet("α", _SMALL_GREEK) | _alphabet("Α", _CAPITAL_GREEK) | _SYMBOLS
+    for symbol, name in mathematics.items():
+        escapes[symbol] = f"$\\{name}$" if len(name) > 1 else name
+    for value, digit in enumerate("₀₁₂₃₄₅₆₇₈₉"):
+        escapes[digit] = f"$_{value}$"
+    for value, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹"):
+        escapes[digit] = f"$^{value}$"
+    return escapes
+
+
+_ESCAPES = _escapes()
+
+
+def latex_escape(text: str) -> str:
+    """LaTeX that shows this text as it stands, on one line."""
+    return "".join(map(_character, unicodedata.normalize("NFC", text)))
+
+
+def latex_tabular(
+    layout: str, blocks: Sequence[list[list[str]]], booktabs: bool = False
+) -> list[str]:
+    """The lines of a table, with a rule around each block of rows. The cells are LaTeX already."""
+    top, middle, bottom = _BOOKTABS_RULES if booktabs else _PLAIN_RULES
+    lines = [rf"\begin{{tabular}}{{{layout}}}"]
+    for place, block in enumerate(filter(None, blocks)):
+        lines.append(middle if place else top)
+        lines += [" & ".join(cells) + r" \\" for cells in block]
+    return [*lines, bottom, r"\end{tabular}"]
+
+
+def _character(character: str) -> str:
+    if character in _ESCAPES:
+        return _ESCAPES[character]
+    if character.isspace() or unicodedata.category(character) == "Cc":
+        return " "
+    parts = unicodedata.normalize("NFD", character)
+    letter = parts[0]
+    marks = parts[1:]
+    is_latin = letter.isascii() and character <= _LAST_LATIN and set(marks) <= set(_ACCENTS)
+    if is_latin or character in _AS_THEY_ARE:
+        return character
+    # XeLaTeX and LuaLaTeX take any character. pdflatex would stop, so it shows the code point.
+    return rf"\ifdefined\Umathcode {character}\else {{[}}U+{ord(character):04X}{{]}}\fi{{}}"
 
 
 def cell(value: object, digits: int = DIGITS) -> str:
@@ -171,20 +272,20 @@ class Summary:
         """The summary as LaTeX tables; they need no package."""
         lines = [
             r"\begin{center}",
-            rf"\textbf{{{escape(self.title)}}}",
+            rf"\textbf{{{latex_escape(self.title)}}}",
             "",
-            escape(self.subtitle),
+            latex_escape(self.subtitle),
             "",
         ]
         if self.facts:
             lines += _tabular("lrlr", self._fact_grid())
         for caption, frame in self.tables:
             if caption:
-                lines += [rf"\medskip {escape(caption)}", ""]
+                lines += [rf"\medskip {latex_escape(caption)}", ""]
             for header, *rows in _in_blocks(grid_of(frame), _MOST_ON_A_PAGE):
                 lines += _tabular("l" + "r" * (len(header) - 1), [header], rows)
         lines.append(r"\end{center}")
-        lines += [escape(note) + "\n" for note in self.notes]
+        lines += [latex_escape(note) + "\n" for note in self.notes]
         return "\n".join(lines)
 
     def as_markdown(self) -> str:
@@ -247,8 +348,8 @@ def _html_row(cells: Sequence[str], heads: Sequence[int]) -> str:
 
 
 def _tabular(layout: str, *blocks: Grid) -> list[str]:
-    escaped = [[list(map(escape, cells)) for cells in block] for block in blocks]
-    return [r"\medskip", *tabular(layout, escaped), ""]
+    escaped = [[list(map(latex_escape, cells)) for cells in block] for block in blocks]
+    return [r"\medskip", *latex_tabular(layout, escaped), ""]
 
 
 def _markdown(text: str) -> str:

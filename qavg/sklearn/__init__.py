@@ -29,7 +29,7 @@ except ImportError as error:
     raise DependencyError(
         "qavg.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn"
     ) from error
-from qavg.sklearn.shipping import without_rows
+from qavg.sklearn.base import without_rows
 
 __all__ = [
     "AutoRegressor",

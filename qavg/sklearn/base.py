@@ -1,10 +1,16 @@
-"""What the estimators share: scikit-learn's protocol, around a result."""
+"""What the estimators share: scikit-learn's protocol, around a result.
+
+A fitted pipeline that holds none of its training rows.
+"""
 
 import copy
+import io
+import pickle
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias, TypeVar, cast
+from functools import partial
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -20,17 +26,19 @@ from qavg.core.types import (
     Table,
     Vector,
 )
-from qavg.data.build import DataOptions, build, build_compressed, stays_compressed
-from qavg.data.design import Design
-from qavg.data.recipe import default_names
+from qavg.data.building.build import DataOptions, build, build_compressed, stays_compressed
+from qavg.data.design.design import Design
+from qavg.data.design.recipe import default_names
 from qavg.evaluation.check_loss import check_loss
 from qavg.exceptions import DataError
-from qavg.frames.names import quote
 from qavg.frames.tables import densify, is_sparse
-from qavg.results.base import Result, model_of
-from qavg.results.joint import in_order_of
+from qavg.frames.values import quote
+from qavg.methods.rq.process import ProcessResult
+from qavg.model.joint import in_order_of
+from qavg.results.fitted.base import Result, model_of
 from qavg.results.loaded import as_loaded
 from qavg.results.many import MultiResult
+from qavg.results.saving import disclosure
 from qavg.results.saving.records import DEFAULT_LEVEL, Levels
 from qavg.storage.archive import File
 
@@ -38,6 +46,9 @@ _Same = TypeVar("_Same", bound="BaseRegressor")
 _Linear = TypeVar("_Linear", bound="LinearRegressor")
 Fitted: TypeAlias = Result | MultiResult[Result]
 _Columns: TypeAlias = "Floats | SparseRows"
+
+
+T = TypeVar("T")
 
 
 class BaseRegressor(RegressorMixin, BaseEstimator):
@@ -210,3 +221,57 @@ def _weights(sample_weight: Vector | float, n: int) -> Floats:
     if not weights.any():
         raise DataError("Every sample weight is zero; at least one must be positive.")
     return weights if weights.ndim else np.full(n, weights)
+
+
+def without_rows(fitted: T, *, levels: Levels = DEFAULT_LEVEL, reveal_rows: bool = False) -> T:
+    """A copy of a fitted pipeline, search or estimator, in which qavg's results have no rows.
+
+    Each is as `qavg.load` would give it, so the copy predicts as before. Pickling an estimator does
+    the same, with the interval at 0.9; this keeps other `levels`, or spares the time of any. Other
+    packages' steps stay as they are, with whatever they hold.
+
+    Parameters
+    ----------
+    fitted : any object that can be pickled
+    levels : float, list of float, or None
+        Those of the intervals to keep, as in `save`.
+    reveal_rows : bool
+        Allow even so many quantiles that training rows can be read back from their coefficients.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from qavg import datasets
+    >>> from qavg.sklearn import RQRegressor
+    >>> engel = datasets.load_engel()
+    >>> pipeline = make_pipeline(StandardScaler(), RQRegressor())
+    >>> light = without_rows(pipeline.fit(engel[["income"]], engel["foodexp"]))
+    >>> light.predict(engel[["income"]].head(1)).round(1).tolist()
+    [316.8]
+    """
+    copied = io.BytesIO()
+    _RowlessPickler(copied, levels, reveal_rows).dump(fitted)
+    light: T = pickle.loads(copied.getvalue())
+    return light
+
+
+class _RowlessPickler(pickle.Pickler):
+    """Pickling is the one way to reach into whatever holds an estimator."""
+
+    def __init__(self, file: io.BytesIO, levels: Levels, reveal_rows: bool) -> None:
+        super().__init__(file)
+        self._as_loaded = partial(as_loaded, levels=levels, reveal_rows=reveal_rows)
+        self._reveal_rows = reveal_rows
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, BaseRegressor) and hasattr(value, "result_"):
+            state = vars(value) | {"result_": self._as_loaded(value.result_)}
+            return object.__new__, (type(value),), state
+        if isinstance(value, ProcessResult) and not self._reveal_rows:
+            disclosure.refuse_process()
+        if isinstance(value, Result | MultiResult):
+            light = self._as_loaded(value)
+            if light is not value:
+                return copy.copy, (light,)
+        return NotImplemented

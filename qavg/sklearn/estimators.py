@@ -22,8 +22,8 @@ from qavg.core.types import (
     Select,
     Solver,
 )
-from qavg.data.design import Design
-from qavg.inference.problem import CovarianceOptions
+from qavg.data.design.design import Design
+from qavg.inference.regression import CovarianceOptions
 from qavg.methods.auto.api import auto
 from qavg.methods.auto.result import AutoResult
 from qavg.methods.common import CommonOptions, run
@@ -64,7 +64,9 @@ class RQRegressor(LinearRegressor):
 
     def _fit(self, design: Design) -> Fitted:
         """Without rq's demand for enough rows, which scikit-learn's estimators do not make."""
-        method = RQ(route=check_route(self.method), request=CovarianceOptions(), runner=Runner())
+        method = RQ(
+            route=check_route(self.method), cov_options=CovarianceOptions(), runner=Runner()
+        )
         return run(RQResult, method, design, self.tau, CommonOptions())
 
 

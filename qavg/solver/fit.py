@@ -6,13 +6,17 @@ from typing import Literal
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.noise import own_random
-from qavg.solver.geometry import Geometry
-from qavg.solver.merged import ReducedProblem
-from qavg.solver.near import LargeRegression, nearest, solve_near
-from qavg.solver.simplex import NO_HINT, Solution
-from qavg.solver.warm import solve_warm
-from qavg.solver.wide import by_interior_point, solve_wide
+from qavg.core.random import own_random
+from qavg.solver.large.geometry import Geometry
+from qavg.solver.large.preprocessing import (
+    LargeRegression,
+    ReducedProblem,
+    nearest,
+    solve_near,
+    solve_warm,
+)
+from qavg.solver.large.wide import by_interior_point, solve_wide
+from qavg.solver.simplex.solve import NO_HINT, Solution
 
 Route = Literal["auto", "simplex", "fn", "pfn"]
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.compile import hot, kernel
-from qavg.solver.vectors import add, copy, divide, dot
+from qavg.solver.jit.compile import hot, kernel
+from qavg.solver.jit.loops import add, copy, divide, dot
 
 # A candidate adds nothing if less than this share of its squared length is its own. That keeps the
 # regressions on the chosen ones well conditioned.

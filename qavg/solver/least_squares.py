@@ -3,8 +3,8 @@
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.compile import kernel
-from qavg.solver.vectors import add, copy, divide, dot, filled
+from qavg.solver.jit.compile import kernel
+from qavg.solver.jit.loops import add, copy, divide, dot, filled
 
 # A column adds nothing if less than this share of its length is its own: about the square root of
 # the precision, since least squares works with squares.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qavg.core.stored import BY_CLASS, RecordType
 from qavg.exceptions import StorageError
-from qavg.storage import scalars, tables
+from qavg.storage import values
 from qavg.storage.archive import ArchiveContents, Json
 
 TYPE = "type"  # the key that tells what a JSON object stands for
@@ -76,7 +76,7 @@ class _Encoder:
         if array.dtype.kind not in NUMERIC_KINDS:
             raise _unknown(f"an array of {array.dtype}")
         if array.dtype.itemsize > np.dtype(np.float64).itemsize:
-            return self.value(scalars.LongDoubleArray.of(array))
+            return self.value(values.LongDoubleArray.of(array))
         is_by_column = array.ndim == 2 and array.strides[0] < array.strides[1]
         little = array.astype(array.dtype.newbyteorder("<"), copy=False)
         start = len(self.arrays)
@@ -93,7 +93,7 @@ class _Encoder:
 def _as_record(value: object) -> object:
     if hasattr(value, "for_saving"):
         return value.for_saving()
-    record = scalars.as_record(value) or tables.as_record(value)
+    record = values.scalar_record(value) or values.pandas_record(value)
     if record is None:
         raise _unknown(f"{value!r:.60}, of the type {type(value).__name__}")
     return record

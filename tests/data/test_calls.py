@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from qavg.data.calls import series_method, takes_series
+from qavg.data.entry_point import series_method, takes_series
 
 
 def test_a_marked_function_is_itself_and_is_seen_through_a_partial():

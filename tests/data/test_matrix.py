@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from qavg.data import recipe
-from qavg.data.rows import Rows
+from qavg.data.design import recipe
+from qavg.data.matrix import Rows
 from qavg.solver.fit import fit
-from qavg.solver.simplex import solve_subsets
+from qavg.solver.simplex.solve import solve_subsets
 from tests.cases import METHODS, sample, with_extras
 
 

@@ -10,11 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from qavg import anova, csa, jma, lasso, rq
-from qavg.data import layout
+from qavg.data.building import layout
 from qavg.data.sparse_matrix import SparseColumns, weighted_spread
 from qavg.exceptions import DataError, DataWarning, InferenceWarning, RankWarning
-from qavg.inference import problem, sparse_root
-from qavg.results.base import model_of
+from qavg.inference import regression
+from qavg.inference.sandwich import sparse as sparse_root
+from qavg.results.fitted.base import model_of
 from qavg.sklearn import CSARegressor, JMARegressor, LassoRegressor, RQRegressor
 from tests.cases import despite_doubts
 from tests.methods.panel.cases import panel
@@ -82,7 +83,7 @@ def test_many_dummies_are_named_as_few_are(engine):
 )
 @despite_doubts
 def test_errors_equal_the_dense_ones(errors, few_slopes, monkeypatch):
-    monkeypatch.setattr(problem, "_FEW_CELLS", 0)
+    monkeypatch.setattr(regression, "_FEW_CELLS", 0)
     monkeypatch.setattr(sparse_root, "_FEW_SLOPES", few_slopes)
     random = np.random.default_rng(0)
     data = DATA.assign(town=random.integers(40, size=1600), shift=random.integers(30, size=1600))
@@ -100,7 +101,7 @@ def test_errors_equal_the_dense_ones(errors, few_slopes, monkeypatch):
 
 def test_default_errors_are_near_the_dense_ones(monkeypatch):
     """Sparse columns have a rougher count of the rows behind them, but the same covariance."""
-    monkeypatch.setattr(problem, "_FEW_CELLS", 0)
+    monkeypatch.setattr(regression, "_FEW_CELLS", 0)
     ours, dense = both(monkeypatch, partial(rq, "y ~ x + z + factor(firm)", DATA, 0.43, draws=30))
     assert_allclose(ours.bse, dense.bse, rtol=1e-6)
     assert_allclose(ours.conf_int().loc["x"], dense.conf_int().loc["x"], rtol=0.01)
@@ -108,7 +109,7 @@ def test_default_errors_are_near_the_dense_ones(monkeypatch):
 
 @despite_doubts
 def test_equal_slopes_and_a_singular_hessian(monkeypatch):
-    monkeypatch.setattr(problem, "_FEW_CELLS", 0)
+    monkeypatch.setattr(regression, "_FEW_CELLS", 0)
     formula = "y ~ x + factor(firm)"
     fits = [both(monkeypatch, partial(rq, formula, DATA, tau, se="ker")) for tau in (0.33, 0.66)]
     ours, dense = zip(*fits, strict=True)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 from qavg.core.loss import effective_rows, predictive_quantile, without_outliers
-from qavg.ensemble.stacking import stack_weights
+from qavg.ensemble.weights import stack_weights
 from tests.oracles import loss
 
 cases = given(seed=st.integers(0, 10**6), tau=st.sampled_from([0.03, 0.41, 0.9]))

@@ -21,7 +21,7 @@ from qavg import (
     tar,
     threshold,
 )
-from qavg.evaluation import coverage, forecast_tests
+from qavg.evaluation.forecast_tests import accuracy, coverage
 from qavg.exceptions import ArgumentError, DataError, DataWarning, EvaluationError, FormulaError
 from tests.cases import METHODS, sample, with_extras
 from tests.oracles import loss
@@ -152,11 +152,11 @@ def test_forecast_tests_equal_textbook_forms():
     assert coverage.dynamic_quantile(hits, forecast, 0.1, 4, 1)[0] == pytest.approx(statistic)
     long = coverage.dynamic_quantile(np.tile(hits, 5), np.tile(forecast, 5), 0.15, 4, 1)
     assert long.pvalue == pytest.approx(stats.chi2.sf(long.statistic, 6))
-    assert_allclose(forecast_tests.diebold_mariano(gap, 1), stats.ttest_1samp(gap, 0)[:2])
+    assert_allclose(accuracy.diebold_mariano(gap, 1), stats.ttest_1samp(gap, 0)[:2])
     hac = sm.OLS(gap, np.ones(200)).fit(
         cov_type="HAC", cov_kwds={"maxlags": 2, "kernel": "uniform"}
     )
-    assert forecast_tests.diebold_mariano(gap, 3)[0] == pytest.approx(
+    assert accuracy.diebold_mariano(gap, 3)[0] == pytest.approx(
         hac.tvalues[0] * np.sqrt(195.03 / 200)
     )
     assert np.isfinite(coverage.christoffersen(np.zeros(50, bool), 0.05)).all()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from qavg import add_lags, backtest, compare, jma, rq, tar
-from qavg.evaluation import forecast_tests, panel_tests
+from qavg.evaluation.forecast_tests import accuracy, panel
 from qavg.exceptions import ArgumentError, DataError, EvaluationError
 from tests.evaluation.panels import firms
 
@@ -143,11 +143,11 @@ def test_errors_are_clustered_by_date():
     values = np.random.default_rng(0).normal(size=200)
     dates = np.repeat(np.arange(20), 10)
     fit = sm.OLS(values, np.ones(200)).fit(cov_type="cluster", cov_kwds={"groups": dates})
-    assert panel_tests.mean_variance(values, dates, 1) == pytest.approx(fit.bse[0] ** 2)
+    assert panel.mean_variance(values, dates, 1) == pytest.approx(fit.bse[0] ** 2)
     means = values.reshape(20, 10).mean(axis=1)
-    assert_allclose(panel_tests.diebold_mariano(values, dates, 1), stats.ttest_1samp(means, 0)[:2])
-    expected = forecast_tests.diebold_mariano(means, 3).statistic
-    assert panel_tests.diebold_mariano(values, dates, 3).statistic == pytest.approx(expected)
+    assert_allclose(panel.diebold_mariano(values, dates, 1), stats.ttest_1samp(means, 0)[:2])
+    expected = accuracy.diebold_mariano(means, 3).statistic
+    assert panel.diebold_mariano(values, dates, 3).statistic == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("common", [0, 0.5])
@@ -164,11 +164,11 @@ def test_the_tests_keep_their_size_under_common_shocks(common):
         y = draw()
         hits = (y < stats.norm.ppf(0.1)).astype(float)
         tests = [
-            panel_tests.diebold_mariano(abs(y - draw()) - abs(y - draw()), dates, 1),
-            panel_tests.kupiec(hits, dates, 0.1, 1),
-            panel_tests.conditional_coverage(hits, dates, 0.1, 1),
-            panel_tests.conditional_coverage(hits, dates, 0.1, 4, draw()),
-            panel_tests.kupiec(hits, dates, 0.02, 1),
+            panel.diebold_mariano(abs(y - draw()) - abs(y - draw()), dates, 1),
+            panel.kupiec(hits, dates, 0.1, 1),
+            panel.conditional_coverage(hits, dates, 0.1, 1),
+            panel.conditional_coverage(hits, dates, 0.1, 4, draw()),
+            panel.kupiec(hits, dates, 0.02, 1),
         ]
         pvalues.append([test.pvalue for test in tests])
     *sizes, power = np.mean(np.array(pvalues) < 0.05, axis=0)
@@ -179,8 +179,8 @@ def test_the_tests_keep_their_size_under_common_shocks(common):
 def test_violations_that_come_in_spells_are_found():
     dates = np.repeat(np.arange(40), 20)
     hits = (np.random.default_rng(0).random(800) < np.where(dates // 10 % 2, 0.4, 0.0)) * 1.0
-    assert panel_tests.kupiec(hits, dates, 0.2, 1).pvalue > 0.05
-    assert panel_tests.conditional_coverage(hits, dates, 0.2, 1).pvalue < 0.001
+    assert panel.kupiec(hits, dates, 0.2, 1).pvalue > 0.05
+    assert panel.conditional_coverage(hits, dates, 0.2, 1).pvalue < 0.001
 
 
 def test_reports_say_what_was_done():

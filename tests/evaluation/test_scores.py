@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qavg import backtest, check_loss, csa, holdout, rq
-from qavg.evaluation import coverage, forecast_tests
+from qavg.evaluation.forecast_tests import accuracy, coverage
 from qavg.exceptions import EvaluationError
 from tests.cases import sample
 
@@ -70,7 +70,7 @@ def test_a_constant_forecast_adds_no_degree_of_freedom_to_the_dynamic_quantile_t
 def test_a_variance_that_would_be_negative_takes_bartletts_weights():
     values = np.resize([1.0, -1.0], 40) + np.linspace(0, 0.1, 40)
     theirs = sm.OLS(values, np.ones(40)).fit(cov_type="HAC", cov_kwds={"maxlags": 1})
-    assert forecast_tests.mean_variance(values, 2) == pytest.approx(theirs.bse[0] ** 2)
+    assert accuracy.mean_variance(values, 2) == pytest.approx(theirs.bse[0] ** 2)
 
 
 @pytest.mark.parametrize("forecasts", [1, 6, 11])

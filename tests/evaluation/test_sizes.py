@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from qavg import score
-from qavg.evaluation import coverage, panel_tests
+from qavg.evaluation.forecast_tests import coverage, panel
 
 
 def sums(random, n, horizon):
@@ -113,7 +113,7 @@ def test_a_panel_whose_units_crash_together_passes():
     for _ in range(500):
         hits = 0.9 * random.normal(size=250)[dates] + 0.19**0.5 * random.normal(size=5000)
         hits = 1.0 * (hits < stats.norm.ppf(0.01))
-        rejected.append(panel_tests.conditional_coverage(hits, dates, 0.01, 4).pvalue < 0.01)
+        rejected.append(panel.conditional_coverage(hits, dates, 0.01, 4).pvalue < 0.01)
     assert np.mean(rejected) <= 0.024  # 1%, and three standard errors
 
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from qavg import jma, rq
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.exceptions import DataError, FormulaError, LimitError, QavgError
-from qavg.formula.bases import LEARNERS
-from qavg.formula.functions import GENERAL, NUMERIC
+from qavg.formula.functions.bases import LEARNERS
+from qavg.formula.functions.operators import GENERAL, NUMERIC
 from tests.cases import sample
 from tests.saving.cases import again
 

@@ -8,9 +8,9 @@ from scipy import stats
 
 from qavg import anova, caviar, crq, rq
 from qavg.exceptions import ArgumentError, InferenceError, InferenceWarning
-from qavg.inference.leverage import Leverage
+from qavg.inference.diagnostics.leverage import Leverage
 from qavg.methods.rq import automatic
-from qavg.results.base import model_of
+from qavg.results.fitted.base import model_of
 from tests.inference.cases import counts, normal, series, short_panel, skewed
 from tests.saving.cases import again
 

@@ -11,10 +11,9 @@ from scipy import stats
 from scipy.interpolate import BSpline
 from statsmodels.regression.tests.results import results_quantile_regression as stata
 
-from qavg import anova, datasets, rq
+from qavg import anova, datasets, r, rq
 from qavg.core.types import Kernel
 from qavg.exceptions import ArgumentError, InferenceWarning
-from qavg.r import verdicts
 from tests.cases import despite_doubts, sample
 from tests.oracles import bandwidth, highs, kernel_width
 
@@ -196,8 +195,8 @@ def test_anova_does_not_mix_kernels():
 def test_r_is_asked_only_for_errors_that_it_has(options, is_compared, monkeypatch):
     fit = rq(F, sample(121), **options)
     theirs = SimpleNamespace(coef=fit.params.to_numpy, errors=lambda *_: fit.bse.to_numpy())
-    monkeypatch.setattr(verdicts.quantreg, "refit", lambda *_: theirs)
-    assert ("std err" in verdicts.check(fit).index) == is_compared
+    monkeypatch.setattr(r.quantreg, "refit", lambda *_: theirs)
+    assert ("std err" in r.check(fit).index) == is_compared
 
 
 @pytest.mark.parametrize("se", ["ker", "hac"])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import auto, hinges, rq, stack
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.ensemble.shuffle import shuffle
 from qavg.exceptions import ArgumentError, DataError
 from tests.cases import nearest

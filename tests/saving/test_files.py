@@ -17,9 +17,9 @@ from numpy.testing import assert_array_equal
 import qavg
 from qavg.core.stored import BY_NAME
 from qavg.exceptions import ArgumentError, QavgError, StorageError
-from qavg.results.saving.answers import SavedOutcome
+from qavg.results.saving.records import SavedOutcome
 from qavg.storage import archive
-from qavg.storage.shapes import conforms, hints_of
+from qavg.storage.decode import conforms, hints_of
 from tests.saving.cases import FUNCTIONS, fitted, from_bytes, saved, table
 from tests.saving.test_version_1 import file_of
 

@@ -16,7 +16,7 @@ import qavg
 from qavg import datasets, rq
 from qavg.exceptions import StorageError
 from qavg.sklearn import RQRegressor, without_rows
-from qavg.storage import files
+from qavg.storage import archive
 from tests.saving.cases import as_bytes, from_bytes
 
 ENGEL = datasets.load_engel()
@@ -71,7 +71,7 @@ def test_owner_group_and_mode_stay(path, user):
 def test_a_file_with_two_names_keeps_both_or_its_old_bytes(path, monkeypatch):
     other = path.with_name("other")
     os.link(path, other)
-    write_all = files.write_all
+    write_all = archive.write_all
 
     def on_a_full_disk(stream, content):
         write_all(stream, content[:100])
@@ -79,7 +79,7 @@ def test_a_file_with_two_names_keeps_both_or_its_old_bytes(path, monkeypatch):
             raise OSError("No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(files, "write_all", on_a_full_disk)
+        patch.setattr(archive, "write_all", on_a_full_disk)
         with pytest.raises(OSError, match="No space"):
             FIT.save(path)
     assert other.read_bytes() == b"earlier"

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qavg.solver import kernels
-from qavg.solver.lean.room import make_workspace
-from qavg.solver.simplex import simplex, solve_subsets
+from qavg.solver.jit.lean.workspace import make_workspace
+from qavg.solver.simplex import kernels
+from qavg.solver.simplex.solve import simplex, solve_subsets
 from tests.solver.test_simplex import problem
 from tests.test_environment import python
 

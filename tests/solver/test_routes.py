@@ -11,12 +11,10 @@ from numpy.testing import assert_allclose
 from qavg import rq
 from qavg.exceptions import SolverError
 from qavg.solver.fit import fit, is_large
-from qavg.solver.geometry import Geometry
-from qavg.solver.near import LargeRegression, solve_near
-from qavg.solver.simplex import NO_HINT, simplex, solve_subsets
-from qavg.solver.smoothed import smoothed_resid
-from qavg.solver.warm import solve_warm
-from qavg.solver.wide import solve_wide
+from qavg.solver.large.geometry import Geometry
+from qavg.solver.large.preprocessing import LargeRegression, solve_near, solve_warm
+from qavg.solver.large.wide import smoothed_resid, solve_wide
+from qavg.solver.simplex.solve import NO_HINT, simplex, solve_subsets
 from tests.cases import drawn_rows
 from tests.oracles import highs, loss
 from tests.solver.test_simplex import kinds, problem, seeds, taus

@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from qavg.data.matrix import DenseMatrix
-from qavg.inference.problem import SolvedRegression
-from qavg.solver import kernels
+from qavg.inference.regression import SolvedRegression
 from qavg.solver.fit import fit
-from qavg.solver.lasso import DenseLasso
-from qavg.solver.mixture import best_mixture
-from qavg.solver.simplex import simplex, solve_subsets
+from qavg.solver.programmes.lasso import DenseLasso
+from qavg.solver.programmes.mixture import best_mixture
+from qavg.solver.simplex import kernels
+from qavg.solver.simplex.solve import simplex, solve_subsets
 from tests.oracles import highs, highs_lasso, highs_mixture, highs_with_tie_rule, loss
 
 seeds = st.integers(0, 2**32)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from qavg.solver.simplex import simplex
+from qavg.solver.simplex.solve import simplex
 from qavg.solver.sparse import route
 from qavg.solver.sparse.fit import solve_sparse
 from qavg.solver.sparse.projection import SparseLeastSquares

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from qavg import score
 from qavg.core.arrays import Floats
-from qavg.evaluation.coverage import kupiec
+from qavg.evaluation.forecast_tests.coverage import kupiec
 from validation.report import Report
 
 LEVEL = 0.05

@@ -9,10 +9,10 @@ from qavg import csa
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import quantile, row_loss
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.ensemble.folds import make_folds
-from qavg.methods.csa.averages import average_by_size
-from qavg.results.base import model_of
+from qavg.methods.csa.subsets import average_by_size
+from qavg.results.fitted.base import model_of
 from validation.beyond.sources import Source
 
 Rule = Callable[[Floats, float, Floats], Floats]  # as `size_weights`

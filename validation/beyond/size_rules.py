@@ -7,8 +7,8 @@ from scipy.special import ndtr, softmax
 
 from qavg.core.arrays import Floats
 from qavg.core.loss import first_least, mean_loss, row_loss
-from qavg.ensemble.sizes import size_weights
-from qavg.solver.mixture import best_mixture
+from qavg.ensemble.weights import size_weights
+from qavg.solver.programmes.mixture import best_mixture
 from validation.beyond.size_fits import Rule
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.exceptions import QavgError, QavgWarning
 from validation.formulas import grammar, tables
 from validation.report import Report

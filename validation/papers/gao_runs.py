@@ -8,7 +8,7 @@ import numpy as np
 from qavg import ThresholdResult, datasets, threshold
 from qavg.core.arrays import Floats, Ints
 from qavg.datasets import Simulation
-from qavg.results.base import model_of
+from qavg.results.fitted.base import model_of
 from validation.papers import gao_fits as fits
 from validation.papers import gao_rivals as rivals
 from validation.papers import study

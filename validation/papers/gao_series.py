@@ -7,7 +7,7 @@ import numpy as np
 
 from qavg import TARResult, datasets, tar
 from qavg.core.arrays import Floats
-from qavg.results.base import model_of
+from qavg.results.fitted.base import model_of
 from validation.papers import gao_fits as fits
 from validation.papers import gao_plain as plain
 from validation.papers import gao_rivals as rivals

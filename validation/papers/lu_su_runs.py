@@ -9,8 +9,8 @@ from qavg import datasets
 from qavg.core.arrays import Floats
 from qavg.core.loss import quantile, row_loss
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import DataOptions, build
-from qavg.data.design import Design
+from qavg.data.building.build import DataOptions, build
+from qavg.data.design.design import Design
 from qavg.ensemble.criteria import CriterionInputs, weigh
 from qavg.ensemble.fits import fit_all
 from qavg.ensemble.folds import make_folds

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.ensemble.criteria import CriterionInputs, weigh
 from qavg.ensemble.fits import fit_piece
 from qavg.ensemble.folds import make_folds

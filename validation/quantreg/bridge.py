@@ -14,7 +14,7 @@ import pandas as pd
 
 import qavg
 from qavg import csa, flqr, jma, lasso, rq, screen, tar, threshold
-from qavg.results.base import model_of
+from qavg.results.fitted.base import model_of
 from validation.quantreg.cases import FORMULAS, MAIN, Case, simulate
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report

@@ -6,7 +6,7 @@ import numpy as np
 
 from qavg import rq
 from qavg.methods.rq.regression_result import inference_of
-from qavg.results.base import model_of
+from qavg.results.fitted.base import model_of
 from validation.quantreg.cases import FORMULAS, LARGE, MAIN, Case
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report

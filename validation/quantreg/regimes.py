@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qavg import datasets, tar, threshold
-from qavg.ensemble.mallows import adjusted
+from qavg.ensemble.criteria import adjusted
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report
 from validation.rlink import r

@@ -6,9 +6,8 @@ from scipy import sparse
 
 from qavg.core.arrays import Floats
 from qavg.exceptions import SolverError
-from qavg.solver.simplex import simplex
-from qavg.solver.sparse.fit import solve_sparse
-from qavg.solver.sparse.leave_out import leave_each_out
+from qavg.solver.simplex.solve import simplex
+from qavg.solver.sparse.fit import leave_each_out, solve_sparse
 from validation.report import Report
 from validation.stress.solver import Problem, is_optimal, rank_is_unclear, slope_column
 

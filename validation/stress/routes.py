@@ -14,11 +14,10 @@ import pandas as pd
 from qavg.core.arrays import Floats
 from qavg.exceptions import SolverError
 from qavg.solver.fit import solve
-from qavg.solver.geometry import Geometry
-from qavg.solver.near import LargeRegression
-from qavg.solver.simplex import NO_HINT, Solution, solve_subsets
-from qavg.solver.warm import solve_warm
-from qavg.solver.wide import solve_wide
+from qavg.solver.large.geometry import Geometry
+from qavg.solver.large.preprocessing import LargeRegression, solve_warm
+from qavg.solver.large.wide import solve_wide
+from qavg.solver.simplex.solve import NO_HINT, Solution, solve_subsets
 from validation.report import Report
 from validation.stress.solver import is_optimal, problem, rank_is_unclear
 

@@ -14,8 +14,8 @@ from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
 from qavg.exceptions import SolverError
 from qavg.solver.fit import fit
-from qavg.solver.simplex import Solution, simplex, solve_subsets
-from qavg.solver.tableau import DEPENDENT
+from qavg.solver.simplex.solve import Solution, simplex, solve_subsets
+from qavg.solver.simplex.tableau import DEPENDENT
 from validation.report import Report
 
 Problem = tuple[Floats, Floats, float, Floats]

@@ -12,8 +12,8 @@ import numpy as np
 
 from qavg.core import checks, limits
 from qavg.core.parallel import workers
-from qavg.core.parallel.piece import as_piece, checkpoint, in_piece
 from qavg.core.parallel.progress import Progress, watched
+from qavg.core.parallel.tasks import as_piece, checkpoint, in_piece
 from qavg.core.types import ShowProgress
 from qavg.exceptions import ArgumentError
 

@@ -1,21 +1,30 @@
-"""Runs pieces of work in other processes: joblib's, or those of a Dask cluster."""
+"""Carries the warnings of a worker process back to the caller.
 
+Runs pieces of work in other processes: joblib's, or those of a Dask cluster.
+"""
+
+import contextlib
 import math
+import os
 import pickle
 import sys
+import threading
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TextIO, TypeVar
 
-from qavg.core.parallel import relay
-from qavg.core.parallel.piece import as_piece
-from qavg.exceptions import ArgumentError
+from qavg.core.parallel.tasks import as_piece
+from qavg.exceptions import ArgumentError, QavgWarning, _warn
 
 if TYPE_CHECKING:
     from distributed import Future
     from joblib.parallel import ParallelBackendBase
+
+
+_INTERPRETER = uuid.uuid4().hex  # a process number alone can recur on another machine
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -26,12 +35,99 @@ _AHEAD = 4  # batches for each worker that a cluster is given before their resul
 _PARCEL = 1 << 23  # bytes; Dask warns of a task that carries more than 10 MB
 
 
+class RecordedWarning(NamedTuple):
+    """A warning, as plain data."""
+
+    message: str
+    category: type[Warning]
+    filename: str
+    line: int
+
+
+class ProcessId(NamedTuple):
+    """Tells one process from every other, on any machine."""
+
+    interpreter: str
+    number: int
+
+
+def this_process() -> ProcessId:
+    return ProcessId(_INTERPRETER, os.getpid())
+
+
+class _Recorder:
+    """Records warnings by thread. A worker may run several tasks at once, and Python's own
+    recorder is one for the whole process: so the first task opens it, and the last closes it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._lists: dict[int, list[RecordedWarning]] = {}
+        self._opened = contextlib.ExitStack()
+        self._show = warnings.showwarning
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[list[RecordedWarning]]:
+        thread = threading.get_ident()
+        caught: list[RecordedWarning] = []
+        with self._lock:
+            if not self._lists:
+                self._open()
+            self._lists[thread] = caught
+        try:
+            yield caught
+        finally:
+            with self._lock:
+                del self._lists[thread]
+                if not self._lists:
+                    self._opened.close()
+
+    def _open(self) -> None:
+        self._opened.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always")  # the caller's filters decide
+        self._show = warnings.showwarning
+        warnings.showwarning = self._record
+
+    def _record(
+        self,
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        caught = self._lists.get(threading.get_ident())
+        if caught is None:
+            self._show(message, category, filename, lineno, file, line)
+        else:
+            caught.append(
+                RecordedWarning(
+                    message=str(message), category=category, filename=filename, line=lineno
+                )
+            )
+
+
+recording = _Recorder().recording
+
+
+def repeat(caught: RecordedWarning) -> None:
+    """Give a worker's warning in this process."""
+    if issubclass(caught.category, QavgWarning):
+        _warn(caught.message, caught.category)
+        return
+    try:
+        warning = caught.category(caught.message)
+    except TypeError:  # its constructor takes other arguments
+        warning = UserWarning(f"{caught.category.__name__}: {caught.message}")
+    warnings.warn_explicit(warning, type(warning), caught.filename, caught.line)
+
+
 @dataclass(frozen=True)
 class _SharedCall(Generic[Item, T]):
     """A function with all that its calls share."""
 
     function: Callable[[Item], T]
-    caller: relay.ProcessId
+    caller: ProcessId
 
 
 @dataclass(frozen=True)
@@ -39,7 +135,7 @@ class _BatchResult(Generic[T]):
     """What a worker sends back for one batch."""
 
     results: list[T]
-    warnings: list[relay.RecordedWarning]
+    warnings: list[RecordedWarning]
 
 
 def configured_jobs() -> int:
@@ -87,25 +183,25 @@ def distribute(
     workers = max(backend.effective_n_jobs(n_jobs), 1)
     size = min(math.ceil(len(items) / (_BATCHES * workers)), _LARGEST_BATCH)
     batches = (items[start : start + size] for start in range(0, len(items), size))
-    work = _SharedCall(function, relay.this_process())
+    work = _SharedCall(function, this_process())
     if _is_dask(backend):
         outcomes = _on_dask(work, batches, backend, workers)
     else:
         outcomes = _on_joblib(work, batches, backend, n_jobs)
-    given: set[relay.RecordedWarning] = set()
+    given: set[RecordedWarning] = set()
     for outcome in outcomes:
         for warning in outcome.warnings:
             if warning not in given:
                 given.add(warning)
-                relay.repeat(warning)
+                repeat(warning)
         yield from outcome.results
 
 
 def _run_batch(work: _SharedCall[Item, T], items: Sequence[Item]) -> _BatchResult[T]:
     with as_piece():
-        if work.caller == relay.this_process():
+        if work.caller == this_process():
             return _BatchResult([work.function(item) for item in items], warnings=[])
-        with relay.recording() as caught:
+        with recording() as caught:
             results = [work.function(item) for item in items]
     return _BatchResult(results, warnings=list(dict.fromkeys(caught)))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qavg.core.arrays import Ints
 from qavg.core.parallel.runner import Runner
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.fits import fit_all
 from qavg.ensemble.folds import FoldRows, LeftOut, Scheme, make_folds
@@ -15,8 +15,8 @@ from qavg.ensemble.shuffle import block_splits
 from qavg.methods.csa.algorithm import CSA
 from qavg.methods.hinges.algorithm import Hinges, Linear
 from qavg.methods.lasso.algorithm import Lasso
-from qavg.results.method import LinearFit, Method
-from qavg.results.predictor import LinearPredictor
+from qavg.model.method import LinearFit, Method
+from qavg.model.predictor import LinearPredictor
 
 _FOLDS = 5  # where leaving out each row would be slow, or would flatter
 _MOST_ROWS_ALONE = 2000
@@ -65,7 +65,7 @@ class Auto(Hinges):
             methods["lasso"] = _lasso(len(design), folds, self.runner)
         return methods
 
-    def odds(self, name: str) -> float:
+    def prior_weight(self, name: str) -> float:
         return _SUBSET_ODDS if name == "csa" else 1.0
 
 

@@ -1,6 +1,12 @@
-"""The function `auto`."""
+"""What `auto` asks of a series.
 
+The function `auto`.
+"""
+
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, overload
+
+import numpy as np
 
 from qavg.core import checks
 from qavg.core.types import (
@@ -16,23 +22,59 @@ from qavg.core.types import (
     Table,
     TimeKey,
 )
-from qavg.data.build import build
-from qavg.data.calls import entry_point
-from qavg.data.course import series_as_frame
-from qavg.data.within import with_absorbed
+from qavg.data.building.build import build
+from qavg.data.design.design import Design
+from qavg.data.entry_point import entry_point
+from qavg.data.panel import with_absorbed
+from qavg.data.series.history import as_one_series, series_as_frame
+from qavg.ensemble.rolling_origin import require_rows
 from qavg.ensemble.shuffle import check_clusters
+from qavg.exceptions import DataWarning, FormulaError, _warn
 from qavg.frames.timing import TimeKeys
 from qavg.methods.auto.algorithm import Auto
-from qavg.methods.auto.result import AutoResult
-from qavg.methods.auto.series.algorithm import AutoSeries
-from qavg.methods.auto.series.inputs import checked_series
-from qavg.methods.auto.series.result import AutoSeriesResult
+from qavg.methods.auto.result import AutoResult, AutoSeriesResult
+from qavg.methods.auto.series import AutoSeries
 from qavg.methods.common import CommonOptions, run_together
 from qavg.methods.hinges.algorithm import require_intercept
 from qavg.results.many import MultiResult
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+
+_USER = "auto(series=True)"
+_COPIES = 3  # of the columns: dense, in an earlier part, and in the solver
+_BULK = 0.9  # of the responses that are not at the median
+_GROSS = 40  # times the reach of those; the crash of 1987 was about 15
+
+
+def checked_series(design: Design) -> Design:
+    """With weights of which only the ratios matter, as on a table."""
+    design = as_one_series(design, _USER)
+    if not design.intercept:
+        raise FormulaError(
+            f"{_USER} follows the level of the series, so it needs an intercept. Leave out "
+            "intercept=False, and any '0 +' or '- 1' in the formula."
+        )
+    require_rows(design, 1, _USER)
+    design.require_copies(_COPIES, _USER)
+    _warn_of_gross_outlier(design)
+    return replace(design, counted=False)
+
+
+def _warn_of_gross_outlier(design: Design) -> None:
+    """A weighted mean remembers one for hundreds of rows, where a quantile would ignore it."""
+    distances = np.abs(design.y - np.median(design.y))
+    if not distances.any():
+        return
+    row = int(distances.argmax())
+    if distances[row] > _GROSS * np.quantile(distances[distances > 0], _BULK, method="lower"):
+        _warn(
+            f"{design.response_name!r} is {design.response[row]:g} at {design.index[row]}, far "
+            "beyond its other values, and will sway the level and the volatility long after. If "
+            "it is an error, or will not recur, make it NaN.",
+            DataWarning,
+        )
 
 
 class _AutoKeywords(ModelKeywords, total=False):

@@ -19,11 +19,11 @@ from qavg.core.types import (
     Table,
     TimeKey,
 )
-from qavg.data.build import build
-from qavg.data.calls import entry_point
-from qavg.data.course import as_one_series, series_as_frame
-from qavg.data.design import Design
-from qavg.ensemble.origins import require_rows
+from qavg.data.building.build import build
+from qavg.data.design.design import Design
+from qavg.data.entry_point import entry_point
+from qavg.data.series.history import as_one_series, series_as_frame
+from qavg.ensemble.rolling_origin import require_rows
 from qavg.exceptions import ArgumentError, DataError, RankWarning, _warn
 from qavg.frames.timing import TimeKeys
 from qavg.methods.caviar.algorithm import CAViaR

@@ -16,10 +16,10 @@ from qavg.core.filters import ExponentialFilter, discounted
 from qavg.core.loss import quantile
 from qavg.core.stored import stored
 from qavg.core.types import NewsModel
-from qavg.data.build import distinct
-from qavg.data.course import History, at_rows, course_of
-from qavg.data.design import Design
-from qavg.data.rows import Rows
+from qavg.data.building.build import distinct
+from qavg.data.design.design import Design
+from qavg.data.matrix import Rows
+from qavg.data.series.history import History, at_rows, history_of
 
 _START_ROWS = 300  # the paper starts from the empirical quantile of so many days
 NEWS_NAMES: dict[NewsModel, list[str]] = {
@@ -45,7 +45,7 @@ class UnrolledRegression(NamedTuple):
 
     @staticmethod
     def of(design: Design, tau: float, model: NewsModel, horizon: int) -> "UnrolledRegression":
-        X, y, _ = course_of(design)
+        X, y, _ = history_of(design)
         news = np.pad(news_of(y, model), ((0, 0), (horizon, 0)))[:, : len(y)]
         inputs = np.vstack([X.T, news])
         origin = np.zeros(len(inputs))
@@ -99,7 +99,7 @@ class Recursions:
     def through(
         design: Design, candidates: DecayFits, model: NewsModel, start: float, horizon: int
     ) -> "Recursions":
-        X, y, _ = course_of(design)
+        X, y, _ = history_of(design)
         decays, coef, weights = candidates
         slopes = coef[:, : design.width]
         impacts = coef[:, design.width :]
@@ -137,11 +137,11 @@ class Recursions:
         return [*distinct([*own, *columns])[len(own) :], *own]
 
     def apply(self, rows: Rows) -> Floats:
-        return at_rows(self.along(course_of(rows)), rows)
+        return at_rows(self.along(history_of(rows)), rows)
 
-    def along(self, course: History) -> Floats:
+    def along(self, history: History) -> Floats:
         """The quantile in each row."""
-        X, y, resumes = course
+        X, y, resumes = history
         is_known = ~np.isnan(y)
         driven = self.slopes @ X.T
         if not resumes:

@@ -13,14 +13,14 @@ from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.frames.columns import as_numbers, read_column
 from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import Uncertainty
-from qavg.methods.caviar import errors
+from qavg.methods.caviar import covariance
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
 from qavg.methods.caviar.recursion import news_of
-from qavg.results import estimates, plots
-from qavg.results.model import Facts, Model
-from qavg.results.saving.answers import outcome_of
-from qavg.results.saving.records import SavedInference, SaveOptions
-from qavg.results.series import SeriesResult
+from qavg.model.model import Facts, Model
+from qavg.results import inference
+from qavg.results.fitted.series import SeriesResult
+from qavg.results.plots import canvas
+from qavg.results.saving.records import SavedInference, SaveOptions, outcome_of
 from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -85,16 +85,16 @@ class CAViaRResult(SeriesResult):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values. Those of the paper are one-sided."""
-        return estimates.pvalues(self.params, self._uncertainty())
+        return inference.pvalues(self.params, self._uncertainty())
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients; NaN, with a warning, if there is none."""
         labels = self._model.labels
-        return pd.DataFrame(self._spread_or_nan().covariance(), labels, labels)
+        return pd.DataFrame(self._cov_or_nan().matrix(), labels, labels)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        return estimates.intervals(self.params, self._uncertainty(), alpha)
+        return inference.intervals(self.params, self._uncertainty(), alpha)
 
     def news_impact(self, values: Vector | None = None) -> pd.Series:
         """The next quantile after each of these responses; by default, over their usual range.
@@ -120,7 +120,7 @@ class CAViaRResult(SeriesResult):
         """Draw `news_impact`; returns the Axes."""
         curve = self.news_impact()
         last = f"last {self._design.response_name}"
-        ax = plots.axes(ax, last, "next quantile", self._heading())
+        ax = canvas.axes(ax, last, "next quantile", self._heading())
         ax.plot(curve.index, curve.to_numpy())
         return ax
 
@@ -128,44 +128,44 @@ class CAViaRResult(SeriesResult):
         """A row a coefficient, with its standard error, test and interval; an average has none."""
         if self._model.method.decay == "average":
             return super().tidy()
-        return estimates.with_inference(super().tidy(), self._uncertainty(), alpha)
+        return inference.with_inference(super().tidy(), self._uncertainty(), alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit in tables, with intervals at level 1 - alpha."""
-        if isinstance(self._spread, str):
+        if isinstance(self._cov, str):
             return super().summary()
-        table = estimates.for_summary(self.tidy(alpha), alpha)
+        table = inference.for_summary(self.tidy(alpha), alpha)
         return replace(super().summary(), tables=[("", table)])
 
     @lazy
-    def _spread(self) -> Covariance | str:
+    def _cov(self) -> Covariance | str:
         """In the order of `params`; or the reason that there is none."""
         model = self._model
         try:
             with model.working("standard errors"):
-                spread = errors.spread(self._design, model.method, model.fit)
+                cov = covariance.estimate_covariance(self._design, model.method, model.fit)
         except InferenceError as error:
             return str(error)
-        return spread.of_combinations(np.eye(len(model.labels))[:, model.places])
+        return cov.of_combinations(np.eye(len(model.labels))[:, model.places])
 
-    def _spread_or_nan(self) -> Covariance:
-        if isinstance(self._spread, Covariance):
-            return self._spread
-        _warn(self._spread, InferenceWarning)
+    def _cov_or_nan(self) -> Covariance:
+        if isinstance(self._cov, Covariance):
+            return self._cov
+        _warn(self._cov, InferenceWarning)
         return Covariance.unknown(len(self._model.labels))
 
     def _uncertainty(self) -> Uncertainty:
-        return self._spread_or_nan().uncertainty()
+        return self._cov_or_nan().uncertainty()
 
     def _kind_of_errors(self) -> str:
-        return "" if isinstance(self._spread, str) else self._spread.kind
+        return "" if isinstance(self._cov, str) else self._cov.kind
 
-    def _saved_inference(self, keeping: SaveOptions) -> SavedInference:
+    def _saved_inference(self, options: SaveOptions) -> SavedInference:
         covariance = outcome_of(self.cov_params)
-        if isinstance(self._spread, str):
+        if isinstance(self._cov, str):
             return SavedInference(df=1, covariance=covariance)
-        spread = self._spread
-        return SavedInference(df=spread.df, adjustment=spread.adjustment, covariance=covariance)
+        cov = self._cov
+        return SavedInference(df=cov.df, adjustment=cov.adjustment, covariance=covariance)
 
     def _facts(self) -> Facts:
         design = self._design
@@ -174,7 +174,7 @@ class CAViaRResult(SeriesResult):
         return [
             ("Model", method.model),
             ("Decay", method.decay if isinstance(method.decay, str) else "given"),
-            *([] if isinstance(self._spread, str) else self._spread.facts()),
+            *([] if isinstance(self._cov, str) else self._cov.facts()),
             ("Check loss", self.objective),
             ("Violation rate", violations.rate(design.y, fitted, self.tau, design.weights)),
         ]
@@ -186,8 +186,8 @@ class CAViaRResult(SeriesResult):
             notes.append(
                 "The fit is held at a bound, which keeps the quantile on its side of the centre."
             )
-        if isinstance(self._spread, str):
-            return [*notes, self._spread]
-        if model.method.decay == "best" and not errors.is_estimated(model.method, model.fit):
+        if isinstance(self._cov, str):
+            return [*notes, self._cov]
+        if model.method.decay == "best" and not covariance.is_estimated(model.method, model.fit):
             notes.append("The decay is at an end of its range; the errors take it as known.")
-        return [*notes, *self._spread.notes]
+        return [*notes, *self._cov.notes]

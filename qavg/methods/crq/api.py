@@ -1,9 +1,17 @@
-"""The function `crq`."""
+"""The function `crq`.
 
+The options `event`, `left`, `right` and `grid`.
+"""
+
+import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, get_args, overload
+from numbers import Real
+from typing import TYPE_CHECKING, Literal, TypeGuard, get_args, overload
+
+import numpy as np
 
 from qavg.core import checks
+from qavg.core.arrays import Floats, Mask
 from qavg.core.types import (
     Engine,
     FormulaOrResponse,
@@ -20,25 +28,34 @@ from qavg.core.types import (
     Table,
     TimeKey,
 )
-from qavg.data.calls import entry_point
-from qavg.exceptions import RankWarning, _warn
+from qavg.data.building.sample import column_of
+from qavg.data.design.design import Design
+from qavg.data.entry_point import entry_point
+from qavg.exceptions import ArgumentError, DataError, DataWarning, RankWarning, _warn
+from qavg.frames.columns import as_numbers
+from qavg.frames.frame import Frame
 from qavg.frames.timing import TimeKeys
-from qavg.inference import dependence
-from qavg.inference.forgetting import require_effective_rows
-from qavg.inference.problem import DEFAULT_DRAWS, RESAMPLED_KINDS, CovarianceOptions
+from qavg.inference import collinearity
+from qavg.inference.diagnostics.assumptions import require_effective_rows
+from qavg.inference.regression import DEFAULT_DRAWS, RESAMPLED_KINDS, CovarianceOptions
 from qavg.methods.common import CommonOptions, gather
-from qavg.methods.crq import inputs
-from qavg.methods.crq.censored import CensoredRegression
+from qavg.methods.crq.base import CensoredRegression
 from qavg.methods.crq.peng_huang import PERCENTS, PengHuang, default_grid
 from qavg.methods.crq.powell import Powell
 from qavg.methods.crq.result import CRQResult, warn_of_unidentified
 from qavg.methods.rq.algorithm import require_rows
 from qavg.methods.rq.survey import SurveyOptions, check_replicates
+from qavg.model.model import Model
+from qavg.results.by_quantile import SAME_TAU
 from qavg.results.many import MultiResult
-from qavg.results.model import Model
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+
+_ROUNDING = 2e-7  # of a limit: a response that is as near is at it, but for the digits of a float32
+_ROUNDING_OF_RANGE = 1e-5  # but not if that is much of the response's range, as with timestamps
+_HEAP = 5  # rows
 
 
 class _CRQKeywords(ModelKeywords, total=False):
@@ -163,43 +180,144 @@ def crq(
     if boot is None:
         boot = "exponential" if strata is None and replicates is None else "pairs"
     checks.choice("boot", boot, get_args(ReweightingKind))
-    extras = {"event": event, **inputs.by_row(left=left, right=right)}
+    extras = {"event": event, **by_row(left=left, right=right)}
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(formula, data, options, extras=extras)
-    inputs.check_kind(event, left, right)  # after the formula, whose error explains Surv()
+    check_kind(event, left, right)  # after the formula, whose error explains Surv()
     checks.unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
     require_rows(design, "crq")
     require_effective_rows(design, design.width)
-    request = CovarianceOptions(kind=se, boot=boot, draws=draws).on(design)
-    check_replicates(design, request)
+    cov_options = CovarianceOptions(kind=se, boot=boot, draws=draws).on(design)
+    check_replicates(design, cov_options)
 
     method: CensoredRegression
     if event is not None:
-        points = default_grid(design.size) if grid is None else inputs.read_grid(grid, max(taus))
+        points = default_grid(design.size) if grid is None else read_grid(grid, max(taus))
         method = PengHuang(
-            events=inputs.read_events(design, event),
+            events=read_events(design, event),
             grid=points,
             grid_of_draws=PERCENTS if grid is None else points,
             route="simplex",
-            request=request,
+            cov_options=cov_options,
             runner=options.runner,
         )
     else:
         method = Powell(
-            left=inputs.read_limit(design, left, side=-1),
-            right=inputs.read_limit(design, right, side=1),
+            left=read_limit(design, left, side=-1),
+            right=read_limit(design, right, side=1),
             given=(left, right),
             route="simplex",
-            request=request,
+            cov_options=cov_options,
             runner=options.runner,
         )
-        inputs.require_room(design, method.left, method.right, method.is_censored(design))
+        require_room(design, method.left, method.right, method.is_censored(design))
 
     with options.runner.showing("fitting"):
         fits = method.fit_each(design, taus)
         warn_of_unidentified(method, design, fits)
-    if note := dependence.dropped_note(design, fits[0].kept):
+    if note := collinearity.dropped_note(design, fits[0].kept):
         _warn(note, RankWarning)
     method = replace(method, asked=tuple(fits))
     return gather([CRQResult(Model(method=method, design=design, fit=fit)) for fit in fits], tau)
+
+
+def check_kind(event: object, left: object, right: object) -> None:
+    has_limit = left is not None or right is not None
+    if (event is not None) == has_limit:
+        raise ArgumentError(
+            "Say how the response is censored, in one way: event= for censoring at random, where 1 "
+            "marks a response that was seen; or left=, right= or both, for limits that are known "
+            "in every row."
+        )
+
+
+def by_row(**options: object) -> dict[str, object]:
+    """Those that name or give a column."""
+    return {name: value for name, value in options.items() if not _is_one_number(value)}
+
+
+def read_events(design: Design, event: NameOrValues) -> Mask:
+    """For each row of the data as given."""
+    values = _column(design, event, "event")
+    odd = np.setdiff1d(values[design.rows], [0, 1])
+    if len(odd):
+        raise DataError(
+            f"`event` must be 1 or True where the response was seen, and 0 or False where it was "
+            f"censored, but it holds {odd[0]:g}. Recode it, as in data.status == 2."
+        )
+    if not values[design.rows].any():
+        raise DataError("Every row is censored: `event` must be 1 where the response was seen.")
+    return np.asarray(values == 1)
+
+
+def read_limit(design: Design, given: NameOrValues | float | None, side: int) -> Floats:
+    """For each row of the data as given. `side` is -1 for the left limit, and 1 for the right."""
+    name = "left" if side < 0 else "right"
+    if given is None:
+        given = side * math.inf
+    if _is_one_number(given):
+        if math.isnan(given) or given == -side * math.inf:
+            raise ArgumentError(f"{name}={given} leaves no room for the response; give its limit.")
+        limit = np.full(len(design.data), checks.as_written(given))
+    else:
+        limit = np.array(_column(design, given, name))
+
+    own = limit[design.rows]
+    excess = side * (design.response - own)
+    rounding = np.minimum(_ROUNDING * np.abs(own), _ROUNDING_OF_RANGE * np.ptp(design.response))
+    if (excess > rounding).any():
+        function = "pmax" if side < 0 else "pmin"
+        raise DataError(
+            f"{design.response_name!r} is beyond `{name}` in {(excess > rounding).sum()} rows, by "
+            f"up to {excess.max():g}. Give the limit in the response's own units, such as logs; or "
+            f"censor the response at it, with {function}() in the formula."
+        )
+    is_censored = excess >= -rounding
+    if not is_censored.any() and np.isfinite(own).any():
+        _question_heap(design, side, name)
+    limit[design.rows] = np.where(is_censored, design.response, own)
+    return limit
+
+
+def _question_heap(design: Design, side: int, name: str) -> None:
+    """Warn if the response's most frequent value is its last on this side."""
+    values, counts = np.unique(side * design.response, return_counts=True)
+    if counts[-1] >= _HEAP and counts[-1] == counts.max():
+        last = side * values[-1]
+        _warn(
+            f"No row is at `{name}`, but {counts[-1]} have {design.response_name!r} = {last:g}. If "
+            f"that is the limit, write {name}={last:.17g}; it is in the units of the formula's "
+            "left side, such as logs.",
+            DataWarning,
+        )
+
+
+def require_room(design: Design, left: Floats, right: Floats, is_censored: Mask) -> None:
+    if (left[design.rows] >= right[design.rows]).any():
+        raise DataError("`left` must be below `right` in every row; drop those where it is not.")
+    if is_censored.all():
+        raise DataError("Every row is censored: no response lies strictly within the limits.")
+
+
+def read_grid(grid: object, highest: float) -> list[float]:
+    """From its step, or its points, which must come within a step of the `highest` tau."""
+    if checks.is_sequence(grid):
+        given = [point for point in checks.listed("grid", grid) if point != 0]
+        points = sorted({checks.fraction("grid", point) for point in given})
+        if not points or highest > points[-1] + np.diff(points, prepend=0).max() + SAME_TAU:
+            raise ArgumentError(
+                f"`grid` must reach tau={highest:g}. Extend it, or give its step, such as 0.01."
+            )
+        return points
+    step = checks.fraction("grid", grid)
+    count = checks.repeats("1 / grid", math.ceil(1 / step))
+    return [step * number for number in range(1, count) if step * number < 1 - SAME_TAU]
+
+
+def _is_one_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _column(design: Design, given: object, option: str) -> Floats:
+    return as_numbers(column_of(given, option, Frame(design.data)), option)

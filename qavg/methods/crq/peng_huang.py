@@ -22,13 +22,13 @@ from itertools import takewhile
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
-from qavg.core.parallel.piece import checkpoint
-from qavg.data.design import Design
-from qavg.methods.crq.censored import CensoredRegression, Estimate
+from qavg.core.parallel.tasks import checkpoint
+from qavg.data.design.design import Design
+from qavg.methods.crq.base import CensoredRegression, Estimate
 from qavg.results.by_quantile import SAME_TAU
-from qavg.solver.geometry import Geometry
-from qavg.solver.merged import ProblemReducer
-from qavg.solver.simplex import NO_HINT, Solution, simplex, solve_costs
+from qavg.solver.large.geometry import Geometry
+from qavg.solver.large.preprocessing import ProblemReducer
+from qavg.solver.simplex.solve import NO_HINT, Solution, simplex, solve_costs
 
 _PERCENT = 100
 # The grid of the bootstrap's draws. Its bias is the same in each, so it leaves their spread alone.

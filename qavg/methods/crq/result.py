@@ -10,17 +10,17 @@ from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
 from qavg.core.types import Table
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
-from qavg.methods.crq.censored import CensoredRegression, is_identified
+from qavg.methods.crq.base import CensoredRegression, is_identified
 from qavg.methods.crq.powell import Powell
 from qavg.methods.rq.regression import RegressionFit
 from qavg.methods.rq.regression_result import RegressionResult
-from qavg.results.base import interval_levels
-from qavg.results.model import Model
-from qavg.results.predictor import Predictor
+from qavg.model.model import Model
+from qavg.model.predictor import Predictor
+from qavg.results.fitted.base import interval_levels
 
 _LISTED = 5  # quantiles in a message
 

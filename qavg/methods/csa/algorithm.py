@@ -6,15 +6,14 @@ import numpy as np
 
 from qavg.core.arrays import Floats
 from qavg.core.types import Select
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.ensemble.candidates import AveragedModel
 from qavg.ensemble.criteria import least_left_out_loss
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
-from qavg.ensemble.sizes import size_weights
-from qavg.methods.csa.averages import average_by_size
-from qavg.methods.csa.subsets import Subsets, draw_subsets, supported_sizes
-from qavg.results.method import LinearFit, Method
-from qavg.results.predictor import LinearPredictor
+from qavg.ensemble.weights import size_weights
+from qavg.methods.csa.subsets import Subsets, average_by_size, draw_subsets, supported_sizes
+from qavg.model.method import LinearFit, Method
+from qavg.model.predictor import LinearPredictor
 
 
 def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":

@@ -10,14 +10,14 @@ from typing import Literal
 
 from qavg.core.loss import first_least, gross_loss
 from qavg.data.curves.source import CurveSource
-from qavg.data.design import Design
-from qavg.data.rows import Rows
+from qavg.data.design.design import Design
+from qavg.data.matrix import Rows
 from qavg.ensemble.candidates import Terms
 from qavg.ensemble.criteria import information
 from qavg.ensemble.folds import make_folds
 from qavg.exceptions import ArgumentError
+from qavg.methods.flqr.components import CurveReader
 from qavg.methods.flqr.fpca import FPCAResult, basis_of
-from qavg.methods.flqr.reader import CurveReader
 from qavg.methods.jma.algorithm import AverageFit, Averaging, jackknife_average
 
 

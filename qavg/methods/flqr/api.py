@@ -28,12 +28,12 @@ from qavg.core.types import (
     TimeKey,
     Vector,
 )
-from qavg.data import specify
-from qavg.data.build import build, distinct
-from qavg.data.calls import entry_point
+from qavg.data.building import specification
+from qavg.data.building.build import build, distinct
 from qavg.data.curves.reading import Curves, LongCurves
 from qavg.data.curves.source import CurveSource
-from qavg.data.design import Design, Term
+from qavg.data.design.design import Design, Term
+from qavg.data.entry_point import entry_point
 from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
 from qavg.formula.scope import text_of
@@ -242,7 +242,7 @@ def _build_with_curves(
     """The formula's design, on the rows whose curve has points, and those curves."""
     if text_of(formula) is None:
         X = np.empty((len(cast(Sized, formula)), 0)) if data is None else data
-        data = specify.table_of(formula, X)
+        data = specification.table_of(formula, X)
     frame = Frame(data)
     curves = source.for_fit(frame)
     has_points = np.where(curves.sizes > 0, 0.0, np.nan)

@@ -1,18 +1,33 @@
-"""Functional principal components, of dense or of sparse curves."""
+"""Functional principal components, of dense or of sparse curves.
 
+New curves, and new rows with their curves, in the terms of the fitted ones.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeGuard
+from typing import ClassVar, TypeGuard
 
 import numpy as np
+import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.stored import stored
 from qavg.core.types import Bandwidths, Smooth
+from qavg.data.curves import reading
 from qavg.data.curves.reading import Curves, listed
+from qavg.data.curves.source import CurveSource
+from qavg.data.design.recipe import Recipe
+from qavg.data.matrix import Rows
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
-from qavg.methods.flqr.noise import noise_variance
-from qavg.methods.flqr.smoothing import BandwidthPair, CurveMoments, locate, smooth_moments
+from qavg.frames.frame import Frame
+from qavg.methods.flqr.smoothing import (
+    BandwidthPair,
+    CurveMoments,
+    locate,
+    noise_variance,
+    smooth_moments,
+)
 
 GRID_POINTS = 51  # the most on which curves are smoothed
 _FVE_ROUNDING = 1e-12  # so that a fraction that is met exactly needs no further component
@@ -240,3 +255,65 @@ def _leading(
     return PrincipalComponents(
         grid=grid, mean=mean, values=values[keep], functions=functions * signs
     )
+
+
+@stored("curve basis", shared=True)
+@dataclass(frozen=True, kw_only=True)
+class CurveBasis:
+    """Principal components, and the form in which their curves came."""
+
+    components: PrincipalComponents
+    grid: Floats | None  # of the curves as given, if they were wide
+    columns: list[str] | None  # if they were a wide frame
+    labelled: bool  # whether their times came with them
+    origin: pd.Timestamp | None  # if the times are days since a date
+
+    def read(self, curves: object, grid: object = None) -> Curves:
+        """New curves. Wide ones are on the fitted grid, unless they have times of their own."""
+        if grid is not None or reading.as_long(curves) is not None:
+            return reading.read(curves, grid).since(self.origin)
+        names = [str(label) for label in reading.column_labels(curves)]
+        if self.columns and set(self.columns) <= set(names):
+            return reading.read_wide(Frame(curves, "curves"), self.columns, self.grid)
+        if self._are_times(names):
+            return reading.read(curves).since(self.origin)
+        if self.grid is None:
+            raise ArgumentError(
+                "The fitted curves were in long form; give these so, or pass grid=."
+            )
+        if self.columns and names:  # this names the column that is missing
+            return reading.read_wide(Frame(curves, "curves"), self.columns, self.grid)
+        return reading.read(curves, self.grid)
+
+    def _are_times(self, names: list[str]) -> bool:
+        """Whether these labels are times on the fitted scale, and not just the columns' numbers."""
+        times = reading.times_of(names) if names else None
+        if times is None or (times.origin is None) != (self.origin is None):
+            return False
+        if names == [str(place) for place in range(len(names))]:
+            return self.labelled and self.grid is not None and len(names) != len(self.grid)
+        low, high = self.components.grid[[0, -1]]
+        within = low <= times.values.min() and times.values.max() <= high
+        return self.labelled or (self.columns is None and bool(within))
+
+
+@stored("curve reader")
+@dataclass(frozen=True, kw_only=True)
+class CurveReader:
+    """The `Reader` whose rows have a formula's columns, and then the first scores of a curve."""
+
+    recipe: Recipe
+    basis: CurveBasis
+    source: CurveSource
+    scores: int
+    keywords: ClassVar[tuple[str, ...]] = ("curves",)
+
+    def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
+        source = self.source
+        given = more.get("curves")
+        if given is not None:
+            source = source.replaced(given, self.basis.read(source.like(given)))
+        frame = self.recipe.frame_of(pd.DataFrame(index=source.ids) if newdata is None else newdata)
+        rows = self.recipe.rows_of(frame)
+        scores = self.basis.components.score(source.for_rows(frame))
+        return replace(rows, matrix=rows.matrix.beside(scores[:, : self.scores]))

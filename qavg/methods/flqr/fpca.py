@@ -9,14 +9,13 @@ from qavg.core import checks, limits
 from qavg.core.arrays import Floats
 from qavg.core.threads import OnOneThread
 from qavg.core.types import Bandwidths, Smooth, Table, Vector
-from qavg.data.calls import entry_point
 from qavg.data.curves import reading
 from qavg.data.curves.reading import Curves, LongCurves
+from qavg.data.entry_point import entry_point
 from qavg.exceptions import DataError
-from qavg.methods.flqr.components import decompose
-from qavg.methods.flqr.reader import CurveBasis
-from qavg.results import plots
-from qavg.results.model import Facts
+from qavg.methods.flqr.components import CurveBasis, decompose
+from qavg.model.model import Facts
+from qavg.results.plots import canvas
 from qavg.results.summary import Summary
 
 _SHOWN = 0.99  # the fraction of variance that a summary's components explain
@@ -188,19 +187,19 @@ class FPCAResult(OnOneThread):
             tables=[("", table)],
         )
 
-    def plot(self, ax: "plots.Panels | None" = None) -> plots.Grid:
+    def plot(self, ax: "canvas.Panels | None" = None) -> canvas.Grid:
         """The mean, the first eigenfunctions and the variance explained; returns three Axes."""
-        panels = plots.panels(3, ax)
-        plots.axes(panels[0], "time", title="Mean").plot(self.mean)
+        panels = canvas.panels(3, ax)
+        canvas.axes(panels[0], "time", title="Mean").plot(self.mean)
 
-        middle = plots.axes(panels[1], "time", title="Eigenfunctions")
+        middle = canvas.axes(panels[1], "time", title="Eigenfunctions")
         for name, values in self.eigenfunctions.iloc[:, :_FUNCTIONS_DRAWN].items():
             middle.plot(values, label=name)
-        plots.legend(middle)
+        canvas.legend(middle)
 
-        last = plots.axes(panels[2], "components", title="Variance explained")
+        last = canvas.axes(panels[2], "components", title="Variance explained")
         shown = self.fve.head(max(self.n_components(_SHOWN), _FEWEST_DRAWN))
-        plots.curve_with_choice(last, np.arange(len(shown)) + 1, shown, self.n_components(), "90%")
+        canvas.curve_with_choice(last, np.arange(len(shown)) + 1, shown, self.n_components(), "90%")
         return panels
 
     def __repr__(self) -> str:
@@ -216,4 +215,4 @@ class FPCAResult(OnOneThread):
 
 
 def basis_of(result: FPCAResult) -> CurveBasis:
-    return result._basis  # noqa: SLF001 - the package's one way in
+    return result._basis

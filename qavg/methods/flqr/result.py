@@ -9,8 +9,8 @@ import pandas as pd
 from qavg.methods.flqr.algorithm import FLQR, FLQRFit
 from qavg.methods.flqr.fpca import FPCAResult
 from qavg.methods.jma.result import JMAResult
-from qavg.results import plots
-from qavg.results.model import Facts, Model
+from qavg.model.model import Facts, Model
+from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ class FLQRResult(JMAResult):
         return facts + super()._facts()
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        ax = plots.axes(ax, "time", "slope", self._heading())
+        ax = canvas.axes(ax, "time", "slope", self._heading())
         ax.plot(self.slope)
         ax.axhline(0, color="grey", linewidth=0.8)
         return ax

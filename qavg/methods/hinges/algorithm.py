@@ -1,8 +1,15 @@
-"""Direct forecasts of a quantile, mixed with forecasts that reach it from the centre.
+"""What `hinges` and `auto` found at one quantile, and its left-out forecasts.
+
+Direct forecasts of a quantile, mixed with forecasts that reach it from the centre.
 
 A tail has few rows to fit on. But if the response is a centre plus a scale times noise, all rows
 tell of those two, and the tail has only to give one number. Left-out loss decides how far to
 believe that.
+
+Responses that a wide gap parts from all the others.
+
+A plain quantile regression ignores how far out they are. But a search can find a hinge on which one
+of them has all the leverage, and a single such regression would ruin the average.
 """
 
 from dataclasses import dataclass, replace
@@ -11,30 +18,27 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
+from qavg.core.lazy import lazy
 from qavg.core.loss import row_loss, without_outliers
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.data.matrix import Matrix
-from qavg.ensemble.folds import FoldRows, LeftOut
-from qavg.ensemble.origins import forward_folds, forward_splits
-from qavg.ensemble.plane import nearest_planes
-from qavg.ensemble.shuffle import FEWEST_BLOCKS, shuffle, without_copies
+from qavg.ensemble.folds import FEW_FOLDS, FoldRows, Folds, LeftOut
+from qavg.ensemble.rolling_origin import forward_folds, forward_splits
+from qavg.ensemble.shuffle import FEWEST_BLOCKS, block_splits, shuffle, without_copies
 from qavg.exceptions import DataError, FormulaError
-from qavg.methods.hinges import outliers
-from qavg.methods.hinges.bag_fits import BaggingSample
-from qavg.methods.hinges.bagging import SearchSettings, bagged
+from qavg.methods.hinges.bagging import BaggingSample, SearchSettings, SizeScores, bagged
 from qavg.methods.hinges.blend import (
     BORROWED,
     Blend,
     BlendWeights,
     ForecastParts,
     OutOfBag,
+    ResponseBounds,
     ValidationData,
 )
-from qavg.methods.hinges.bounds import ResponseBounds
-from qavg.methods.hinges.fit import CandidatePredictions, HingesFit, ValidationRows
-from qavg.results.joint import JointComponent
-from qavg.results.method import JointMethod
-from qavg.results.model import AnyMethod
+from qavg.model.joint import JointComponent, nearest_planes
+from qavg.model.method import JointFit, JointMethod
+from qavg.model.model import AnyMethod
 
 Linear: TypeAlias = dict[str, AnyMethod]  # other direct forecasts, each a `Plane`, by name
 
@@ -43,6 +47,75 @@ _DIRECT = SearchSettings(stream=1, largest=150, bags=32, rows=12_000)
 _SCALE = SearchSettings(stream=2, largest=12, bags=16, rows=6_000)
 _SCALE_TAU = 0.7  # of the absolute residuals, where a quantile tells most of a normal scale
 _LEAST_SCALE = 0.2  # of their mean
+
+_OUTER = 0.1  # at most this share of the rows, at each end
+_WIDE = 2  # a gap that is so many times the range of the responses before it
+_NARROWED = 0.25  # what is left of it
+_WORTH_FOLLOWING = 0.1  # of the loss that lies in the gap
+
+
+class CandidatePredictions(NamedTuple):
+    """Left-out predictions."""
+
+    each: list[LeftOut]  # by method
+    mixed: LeftOut
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationRows:
+    """The m rows that have left-out forecasts, in random order."""
+
+    rows: Ints  # (m,): of the design
+    places: Ints  # (n,): for each row of the design, its own or its copy's among them; -1 for none
+    blocks: Ints
+    unseen: OutOfBag
+
+    def among(self, kept: Ints, stand_in: Ints) -> "ValidationRows":
+        """For a design of which `without_copies` kept these rows."""
+        return replace(self, rows=kept[self.rows], places=self.places[stand_in])
+
+
+@dataclass(frozen=True, kw_only=True)
+class HingesFit(JointFit):
+    blend: Blend  # before any sorting of quantiles
+    place: int  # among its quantiles
+    names: list[str]  # of the forecasts that are mixed
+    sizes: SizeScores
+    judged: ValidationRows
+    contest: ValidationData  # on those rows, with y as it was fitted
+    left_out: ForecastParts  # of those rows
+    pulled_in: int = 0  # outlying responses
+
+    @property
+    def mixture(self) -> BlendWeights:
+        return self.blend.mixtures[self.place]
+
+    @lazy
+    def forward(self) -> list[CandidatePredictions]:
+        """Holds the predictions in time order of dated rows, once they are made."""
+        return []
+
+    @lazy
+    def tried(self) -> CandidatePredictions:
+        """Each tenth of the rows gets the mixture that the others would choose."""
+        judged = self.judged
+        bounds = self.blend.bounds
+        each = np.empty((len(self.names), len(judged.rows)))
+        mixed = np.empty(len(judged.rows))
+        for train, test in block_splits(judged.blocks, FEW_FOLDS):
+            mixture = BlendWeights.of(self.left_out.take(train), self.contest.take(train), bounds)
+            each[:, test] = mixture.forecasts(self.left_out.take(test), bounds)
+            mixed[test] = mixture.apply(self.left_out.take(test), bounds)
+
+        rows = np.flatnonzero(judged.places >= 0)
+        places = judged.places[rows]
+        fewest = int((~judged.unseen.by_direct).sum(axis=1).min())
+        folds = Folds(
+            n=len(judged.places), rows=rows, splits=None, fewest=fewest, label="out of bag"
+        )
+        return CandidatePredictions(
+            each=[LeftOut(folds, own[places]) for own in each], mixed=LeftOut(folds, mixed[places])
+        )
 
 
 def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit]:
@@ -66,7 +139,7 @@ def blend(design: Design, taus: list[float], method: "Hinges") -> list[HingesFit
     # The centre is the best mixture of the medians, and the scale is fitted to what it leaves.
     names = [method.direct_name, *linear, *BORROWED]
     at_median = ValidationData(
-        0.5, y, weights, odds=np.array([method.odds(name) for name in names])
+        0.5, y, weights, prior_weight=np.array([method.prior_weight(name) for name in names])
     )
     centre_weights = at_median.shares(direct[:, -1])
     centre = centre_weights @ direct[:, -1]
@@ -186,14 +259,14 @@ class Hinges(JointMethod[HingesFit]):
         weights = np.bincount(stand_in, design.weights).astype(float)
         distinct = replace(design.take(kept), weights=weights)
         if design.forgetting is not None:  # the copies may be of any age
-            distinct = replace(distinct, forgetting=design.forgetting._replace(fading=weights))
+            distinct = replace(distinct, forgetting=design.forgetting._replace(age_weights=weights))
         fits = self._guarded(distinct, taus)
         return [replace(fit, judged=fit.judged.among(kept, stand_in)) for fit in fits]
 
     def _guarded(self, design: Design, taus: list[float]) -> list[HingesFit]:
         """The `blend` with outlying responses pulled in, unless the quantile reaches them."""
         as_given = blend(design, taus, self)
-        y = outliers.pulled_in(design.y)
+        y = pulled_in(design.y)
         moved = design.y - y
         if not moved.any():
             return as_given
@@ -206,7 +279,7 @@ class Hinges(JointMethod[HingesFit]):
         guarded = blend(replace(design, response=y + design.offset), taus, self)
         for plain, safe in zip(as_given, guarded, strict=True):
             gain = left_out_loss(safe) - left_out_loss(plain)
-            if outliers.is_worth_following(gain, moved, plain.tau, design.weights):
+            if is_worth_following(gain, moved, plain.tau, design.weights):
                 fits.append(plain)
             else:
                 fits.append(replace(safe, pulled_in=int(np.count_nonzero(moved))))
@@ -216,7 +289,7 @@ class Hinges(JointMethod[HingesFit]):
         """Direct forecasts to mix in besides. The rows and blocks are as `shuffle` has them."""
         return {}
 
-    def odds(self, name: str) -> float:
+    def prior_weight(self, name: str) -> float:
         """How much to favour a forecast where the rows say little."""
         return 1.0
 
@@ -252,3 +325,29 @@ class Hinges(JointMethod[HingesFit]):
             each=[LeftOut(folds, own) for own in np.hstack(each)],
             mixed=LeftOut(folds, np.concatenate(mixed)),
         )
+
+
+def pulled_in(y: Floats) -> Floats:
+    """With each of those moved to just beyond the others."""
+    return np.clip(y, -_ceiling(-y), _ceiling(y))
+
+
+def _ceiling(y: Floats) -> float:
+    rising = np.sort(y)
+    outer = max(int(_OUTER * len(y)), 1)
+    edges = rising[-outer - 1 : -1]
+    ranges = edges - rising[outer]
+    is_wide = (rising[-outer:] - edges > _WIDE * ranges) & (ranges > 0)
+    if not is_wide.any():
+        return np.inf
+    first = is_wide.argmax()
+    return float(edges[first] + _NARROWED * ranges[first])
+
+
+def is_worth_following(gain: float, moved: Floats, tau: float, weights: Floats) -> bool:
+    """Whether the quantile itself crosses the gap, as for a rare group or far in a tail.
+
+    `gain` is the left-out loss that a fit to the responses as given saves, in all. `moved` is how
+    far each response lies beyond its pulled-in value.
+    """
+    return bool(gain > _WORTH_FOLLOWING * row_loss(moved, tau) @ weights)

@@ -15,8 +15,8 @@ from qavg.core.types import (
     Table,
     TimeKey,
 )
-from qavg.data.build import build
-from qavg.data.calls import entry_point
+from qavg.data.building.build import build
+from qavg.data.entry_point import entry_point
 from qavg.ensemble.shuffle import check_clusters
 from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run_together

@@ -1,5 +1,9 @@
-"""The direct forecast: quantile regressions of several sizes in each bag of rows, averaged."""
+"""The exact quantile regressions of every bag, on its first so many regressors.
 
+The direct forecast: quantile regressions of several sizes in each bag of rows, averaged.
+"""
+
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,11 +15,15 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import effective_rows, mean_loss, without_outliers
 from qavg.core.parallel.runner import Runner
-from qavg.ensemble.sizes import size_weights
-from qavg.ensemble.stacking import rows_in_tail, without_slivers
-from qavg.methods.hinges.bag_fits import Bag, BagFits, BaggingSample, fit_bags
-from qavg.methods.hinges.basis import BaggedSurface
-from qavg.methods.hinges.growth import grow
+from qavg.core.parallel.tasks import checkpoint
+from qavg.data.matrix import Matrix
+from qavg.ensemble.weights import rows_in_tail, size_weights, without_slivers
+from qavg.exceptions import SolverError
+from qavg.methods.hinges.basis import BaggedSurface, HingeBasis, grow
+from qavg.solver.fit import fit
+from qavg.solver.simplex.solve import solve_subsets
+
+_NESTED_ROWS = 2000  # up to here, it is quickest to start each size from the last one's solution
 
 _PARTS = 4  # of the rows, of which a bag leaves out one
 _ENOUGH_ROWS = 5000  # in a bag. With more, time is better spent on further bags, up to:
@@ -27,6 +35,75 @@ _SIZE_STEP = 1.6  # from one size to the next
 _SMALL = 25  # regressors; a larger model needs as many rows beyond its quantile
 _LOOK_BACK = 2  # sizes, over which the loss must have fallen for larger ones to be tried
 _GAIN = 0.3  # by this share, over the root of the rows beyond the quantile: more than by chance
+
+
+class BaggingSample(NamedTuple):
+    """n rows in random order."""
+
+    matrix: Matrix
+    y: Floats
+    weights: Floats
+    blocks: Ints  # of rows that are left out together
+
+    def take(self, rows: Ints) -> "BaggingSample":
+        return BaggingSample(
+            self.matrix.take(rows), self.y[rows], self.weights[rows], self.blocks[rows]
+        )
+
+
+class Bag(NamedTuple):
+    rows: Ints
+    unseen: Mask  # the others
+    basis: HingeBasis
+
+
+class BagFits(NamedTuple):
+    """Of rising sizes, at one quantile."""
+
+    coefs: list[Floats]  # for each bag, (sizes, its regressors)
+    left_out: Floats  # (sizes, n)
+
+
+def fit_bags(
+    sample: BaggingSample, tau: float, bags: list[Bag], sizes: Ints, runner: Runner
+) -> BagFits:
+    coefs = []
+    total = np.zeros((len(sizes), len(sample.y)))
+    for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
+        coefs.append(coef)
+        total += predictions
+    return BagFits(coefs, total / sum(bag.unseen for bag in bags))
+
+
+def _fit_bag(sample: BaggingSample, tau: float, sizes: Ints, bag: Bag) -> tuple[Floats, Floats]:
+    """By size, the coefficients, and the predictions of the rows left out, with 0 for the rest."""
+    own = sample.take(bag.rows)
+    X = bag.basis.values(own.matrix).T
+    widths, place = np.unique(np.minimum(sizes + 1, len(bag.basis)), return_inverse=True)
+    coef = _nested_fits(X, own.y, tau, own.weights, widths)[place]
+    return coef, bag.basis.times(coef, sample.matrix) * bag.unseen
+
+
+def _nested_fits(X: Floats, y: Floats, tau: float, weights: Floats, widths: Ints) -> Floats:
+    """The coefficients of the first so many columns, a row for each width."""
+    if len(X) <= _NESTED_ROWS:
+        with contextlib.suppress(SolverError):
+            nested = [range(width) for width in widths]
+            return solve_subsets(X, y, tau, weights, nested).coef(X.shape[1])
+    coef = np.zeros((len(widths), X.shape[1]))
+    for row, width in enumerate(widths):
+        checkpoint()
+        own = _widest_fit(X[:, :width], y, tau, weights)
+        coef[row, : len(own)] = own
+    return coef
+
+
+def _widest_fit(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
+    """If the regressors are too nearly dependent to certify a fit, the last ones go."""
+    for width in range(X.shape[1], 1, -1):
+        with contextlib.suppress(SolverError):
+            return fit(X[:, :width], y, tau, weights).coef
+    return fit(X[:, :1], y, tau, weights).coef
 
 
 class SearchSettings(NamedTuple):

@@ -1,19 +1,45 @@
-"""The regressors of one bag, and the average of all bags' regressions."""
+"""The regressors of one bag, and the average of all bags' regressions.
+
+Orders one bag's regressors, by forward selection among random hinges and their products.
+
+It follows Friedman's (1991) multivariate adaptive regression splines, in which a new regressor is
+an earlier one times a hinge. But each step sees only some random candidates, so that bags differ.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
-from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.tasks import checkpoint
 from qavg.core.stored import stored
 from qavg.data.matrix import Matrix
-from qavg.solver.compile import floats, ints
-from qavg.solver.hinges import Products, multiply
+from qavg.data.sparse_matrix import extremes, non_zeros, weighted_spread
+from qavg.solver.hinges import CandidatePool, Products, SelectedBasis, multiply, select_forward
+from qavg.solver.jit.compile import floats, ints
 
 _BLOCK = 4096  # rows at a time, so that memory does not grow with rows times products
 
 stored("products")(Products)
+
+# The search. The manual's benchmark says on which data these were settled; they matter little.
+_DRAWN = 200  # hinges, anew for each size of model
+_ALONE = 0.35  # the share of them that multiply no earlier regressor
+_REVISITED = 0.2  # the share that are on a column which the model already has
+_MOST_FACTORS = 3  # in a product
+_SEEN = 0.4  # the share of the candidates that one step looks at
+_STRAIGHT_MERIT = 2.0  # a hinge is the best of many, so it must gain this many times as much
+_LEAST_SUPPORT = 8  # rows on which a hinge is not zero
+_LEAST_SUPPORT_SHARE = 0.03
+_LEAST_FLAT = 4  # rows on which it is zero; with fewer, it is a line with a kink that nothing tests
+_OUTER = 0.05  # of the responses at each end; the others' range says what an outlier is
+_MOST_COLUMNS = 500  # of more, a bag takes those that correlate most with the response
+
+_MARGIN = 0.25  # a regressor stops growing this share beyond its largest value in the bag
+_UNLIMITED = 1e100  # the kernels take no infinity
+_EXACT_FIT = 1e-16  # a gain below this share of the response's squared length is rounding
+_CORRELATION_DIGITS = 8  # so that rounding does not order equal ones
 
 
 @stored("bag")
@@ -111,3 +137,153 @@ class BaggedSurface:
             fitted = basis.times(coef, matrix)
             total += fitted if counted is None else fitted * counted[bag]
         return total / (len(self.bases) if counted is None else counted.sum(axis=0))
+
+
+def grow(
+    matrix: Matrix, y: Floats, weights: Floats, sizes: Ints, random: np.random.Generator
+) -> HingeBasis:
+    """Up to ``sizes[-1]`` regressors, the most useful first. The rows must be in random order."""
+    target = _winsorised(y)
+    columns = _promising(matrix, target, weights)
+    model = _ForwardRegression(
+        _VaryingColumns.of(floats(matrix.dense(columns).T)), target, weights, sizes[-1]
+    )
+    for size in sizes:
+        checkpoint()
+        if len(columns) and size > model.size:
+            model.extend(size, random)
+    return model.basis(columns)
+
+
+def _winsorised(y: Floats) -> Floats:
+    """With outliers pulled in, which least squares would chase, and with a range of 1."""
+    low, high = np.quantile(y, [_OUTER, 1 - _OUTER])
+    reach = high - low or np.inf
+    clipped = np.clip(y, low - reach, high + reach)
+    return np.asarray((clipped - clipped[0]) / (np.ptp(clipped) or 1.0))
+
+
+def _promising(matrix: Matrix, y: Floats, weights: Floats) -> Ints:
+    """The columns that vary, up to a limit."""
+    lowest, highest = extremes(matrix)
+    varying = np.flatnonzero(highest > lowest)
+    if len(varying) <= _MOST_COLUMNS:
+        return varying
+    shares = weights / weights.sum()
+    pull = shares * (y - shares @ y)
+    own = matrix.select(varying)
+    compressed = non_zeros(own)
+    if compressed is None:
+        centred = own.dense() - shares @ own.dense()
+        strength = np.abs(pull @ centred) / np.sqrt(shares @ centred**2)
+    else:
+        strength = np.abs(compressed.T @ pull) / weighted_spread(compressed, weights)
+    strongest = np.argsort(-strength.round(_CORRELATION_DIGITS), kind="stable")
+    return varying[np.sort(strongest[:_MOST_COLUMNS])]
+
+
+class _VaryingColumns(NamedTuple):
+    """p columns, none constant, on n rows.
+
+    A regressor's knot and direction are both read off rows. So it is the same in any units, even
+    in those that turn a column's sign.
+    """
+
+    Xt: Floats  # (p, n)
+    second: Floats  # (p,): each column's first value that is not its first row's
+    lines: Products  # each column as it is, from 0 at one end of its range to 1 at the other
+
+    @staticmethod
+    def of(Xt: Floats) -> "_VaryingColumns":
+        p = len(Xt)
+        second = Xt[np.arange(p), np.argmax(Xt != Xt[:, :1], axis=1)]
+        rises = second > Xt[:, 0]
+        lines = Products(
+            parent=np.zeros(p, np.int64),
+            column=ints(np.arange(p)),
+            knot=np.where(rises, Xt.min(axis=1), Xt.max(axis=1)),
+            slope=np.where(rises, 1, -1) / np.ptp(Xt, axis=1),
+            floor=np.full(p, -_UNLIMITED),
+            limit=np.full(p, _UNLIMITED),
+        )
+        return _VaryingColumns(Xt, second, lines)
+
+    def hinges(self, parent: Ints, column: Ints, random: np.random.Generator) -> Products:
+        """Each bends at one random row, and rises toward another. That of a dummy is a dummy."""
+        knot, toward = self.Xt[column, random.integers(self.Xt.shape[1], size=(2, len(column)))]
+        for other in (self.Xt[column, 0], self.second[column]):
+            toward = np.where(toward == knot, other, toward)
+        return Products(
+            parent=parent,
+            column=column,
+            knot=knot,
+            slope=np.copysign(self.lines.slope[column], toward - knot),
+            floor=np.zeros(len(column)),
+            limit=np.full(len(column), _UNLIMITED),
+        )
+
+
+class _ForwardRegression:
+    """A weighted least squares fit that grows. All its values are times the root of the weights."""
+
+    def __init__(self, columns: _VaryingColumns, y: Floats, weights: Floats, room: int) -> None:
+        n = len(y)
+        self.size = 0  # without the constant
+        self._columns = columns
+        self._products = Products._make(np.empty(room, field.dtype) for field in columns.lines)
+        self._factors = np.zeros(room + 1, np.int64)
+        self._values = np.empty((room + 1, n))
+        self._values[0] = root = np.sqrt(weights / weights.sum())
+        orthonormal = np.empty((room + 1, n))
+        orthonormal[0] = root
+        resid = root * (y - root**2 @ y)
+        self._span = SelectedBasis(orthonormal, resid, least_gain=_EXACT_FIT * float(resid @ resid))
+        # The pool has the columns themselves, and then hinges, which each round replaces.
+        p = len(columns.Xt)
+        self._pool = np.empty((p + _DRAWN, n))
+        multiply(columns.Xt, columns.lines, self._values, self._pool[:p])
+
+    def extend(self, size: int, random: np.random.Generator) -> None:
+        """Draw new hinges, and choose among them and the columns until there are `size`."""
+        lines = self._columns.lines
+        p = len(lines.column)
+        hinges = self._draw(random)
+        multiply(self._columns.Xt, hinges, self._values, self._pool[p:])
+        support = np.count_nonzero(self._pool[p:] != 0, axis=1)
+        least = max(_LEAST_SUPPORT, _LEAST_SUPPORT_SHARE * self._pool.shape[1])
+        bends = (support >= least) & (support <= self._pool.shape[1] - _LEAST_FLAT)
+        coordinates = self._pool @ self._span.orthonormal[: self.size + 1].T
+        pool = CandidatePool(
+            values=self._pool,
+            spanned=np.einsum("ij,ij->i", coordinates, coordinates),
+            merit=np.append(np.full(p, _STRAIGHT_MERIT), bends),
+        )
+        seen = floats(random.random((size - self.size, len(pool.values))) < _SEEN)
+        chosen = np.empty(len(seen), np.int64)
+        work = np.empty((3, len(pool.values)))
+        chosen = chosen[: select_forward(pool, self._span, self.size + 1, seen, work, chosen)]
+
+        new = np.arange(self.size, self.size + len(chosen))
+        for field, of_lines, of_hinges in zip(self._products, lines, hinges, strict=True):
+            field[new] = np.concatenate([of_lines, of_hinges])[chosen]
+        self._values[new + 1] = self._pool[chosen]
+        self._factors[new + 1] = self._factors[self._products.parent[new]] + 1
+        self.size += len(chosen)
+
+    def basis(self, places: Ints) -> HingeBasis:
+        """What was chosen, for a matrix that has the columns at these places."""
+        products = Products._make(field[: self.size].copy() for field in self._products)
+        largest = (self._values[1 : self.size + 1] / self._values[0]).max(axis=1)
+        floor = np.maximum(products.floor, -_MARGIN)
+        bounded = products._replace(floor=floor, limit=(1 + _MARGIN) * largest)
+        return HingeBasis(places, bounded).first(self.size + 1)
+
+    def _draw(self, random: np.random.Generator) -> Products:
+        column = random.integers(len(self._columns.Xt), size=_DRAWN)
+        if self.size:
+            revisits = round(_REVISITED * _DRAWN)
+            column[-revisits:] = self._products.column[random.integers(self.size, size=revisits)]
+        may_grow = np.flatnonzero(self._factors[: self.size + 1] < _MOST_FACTORS)
+        parent = may_grow[random.integers(len(may_grow), size=_DRAWN)]
+        parent[random.random(_DRAWN) < _ALONE] = 0
+        return self._columns.hinges(ints(parent), ints(column), random)

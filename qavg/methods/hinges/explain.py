@@ -1,7 +1,10 @@
-"""What each term does in a bent fit: how much the forecast needs it, and how it moves with it."""
+"""What each term does in a bent fit: how much the forecast needs it, and how it moves with it.
 
-from collections.abc import Iterable
-from typing import NamedTuple
+A panel for each term's partial effect.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,20 +12,26 @@ import pandas as pd
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import mean_loss
 from qavg.core.parallel.runner import Runner
-from qavg.data.design import Design, Term
-from qavg.data.matrix import DenseMatrix
-from qavg.data.rows import Rows
+from qavg.data.design.design import Design, Term
+from qavg.data.matrix import DenseMatrix, Rows
 from qavg.exceptions import ArgumentError
 from qavg.formula.syntax import Node
 from qavg.frames.frame import Frame
+from qavg.methods.hinges.algorithm import HingesFit
 from qavg.methods.hinges.blend import ForecastParts, OutOfBag
-from qavg.methods.hinges.fit import HingesFit
-from qavg.results.weighted import importance_table
+from qavg.results.fitted.averages import importance_table
+from qavg.results.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 _JUDGED = 2000  # rows for an importance; of fewer, each is taken several times
 _MOST_TURNS = 10
 _AVERAGED = 200  # rows for a partial effect
 _POINTS = 40  # along a term
+
+_MOST_DOTTED = 10  # values; a term with more is drawn as a plain line
 
 
 def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
@@ -160,3 +169,39 @@ def _values(design: Design, term: Term) -> pd.Series:
     if name in _computed_from(design):
         return Frame(design.used_data).series(name).rename(name)
     return pd.Series(design.matrix.dense(term.columns)[:, 0], name=name)
+
+
+def plot_effects(
+    curves: Sequence[Mapping[float, pd.Series]], response: str, given: "canvas.Panels | None"
+) -> canvas.Grid:
+    """`curves` has, for each term, its partial effect by quantile. All share one vertical scale."""
+    taus = list(curves[0])
+    response = canvas.heading(response, taus[0]) if len(taus) == 1 else canvas.abridge(response)
+    grid = canvas.panels(len(curves), given)[: len(curves)]
+    for by_quantile, panel in zip(curves, grid, strict=True):
+        _draw(panel, by_quantile, response)
+    limits = np.array([panel.get_ylim() for panel in grid])
+    for panel in grid:
+        panel.set_ylim(limits.min(), limits.max())
+    if len(taus) > 1:
+        canvas.shared_legend(grid)
+    return grid
+
+
+def _draw(ax: "Axes", by_quantile: Mapping[float, pd.Series], response: str) -> None:
+    values = next(iter(by_quantile.values())).index
+    canvas.axes(ax, canvas.abridge(values.name), response)
+    is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+    x = values.to_numpy(float) if is_number else np.arange(len(values))
+    is_joined = is_number and len(values) > 2
+    style = "o"
+    if is_joined:
+        style = "o-" if len(values) <= _MOST_DOTTED else "-"
+    for tau, (colour, label) in canvas.styles(by_quantile).items():
+        ax.plot(x, by_quantile[tau].to_numpy(), style, color=colour, markersize=4, label=label)
+    if not is_number:
+        canvas.name_columns(ax, values)
+    elif not is_joined:
+        ax.set_xticks(x)
+    if not is_joined:
+        ax.margins(x=0.5 / len(values))

@@ -10,17 +10,16 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import Names
-from qavg.data.design import Design, Term
+from qavg.data.design.design import Design, Term
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import ArgumentError
-from qavg.methods.hinges import explain, pictures
-from qavg.methods.hinges.algorithm import Hinges
-from qavg.methods.hinges.fit import HingesFit
-from qavg.results import plots
-from qavg.results.about import TermSelector
-from qavg.results.base import Tables
-from qavg.results.mixture import MixtureResult
-from qavg.results.model import Facts, Model
+from qavg.methods.hinges import explain
+from qavg.methods.hinges.algorithm import Hinges, HingesFit
+from qavg.model.model import Facts, Model
+from qavg.results.description import TermSelector
+from qavg.results.fitted.averages import MixtureResult
+from qavg.results.fitted.base import Tables
+from qavg.results.plots import canvas
 
 _PANELS = 9  # of the most important terms, by default
 _LISTED = 15  # terms in a summary
@@ -60,8 +59,8 @@ class NonlinearResult(MixtureResult):
         return explain.partial_effect(self._design, self._model.fit, found) + self.shift
 
     def plot_effects(
-        self, ax: "plots.Panels | None" = None, *, terms: Names | None = None
-    ) -> plots.Grid:
+        self, ax: "canvas.Panels | None" = None, *, terms: Names | None = None
+    ) -> canvas.Grid:
         """A panel with the `partial_effect` of each term; returns an array of Axes.
 
         By default they are the nine most important terms, or as many as `ax` has Axes.
@@ -79,8 +78,8 @@ class NonlinearResult(MixtureResult):
         return [design.terms[design.find_terms(option, name)[0]] for name in checks.names(names)]
 
     def _plot_effects(
-        self, fits: Sequence["NonlinearResult"], ax: "plots.Panels | None", names: Names | None
-    ) -> plots.Grid:
+        self, fits: Sequence["NonlinearResult"], ax: "canvas.Panels | None", names: Names | None
+    ) -> canvas.Grid:
         if names is None:
             room = _PANELS if ax is None else np.size(np.asarray(ax, object))
             names = list(islice(_most_important(fits, self._design), room))
@@ -88,7 +87,7 @@ class NonlinearResult(MixtureResult):
         if not terms:
             raise ArgumentError("There is no term to draw; give the formula a predictor.")
         curves = [{fit.tau: fit.partial_effect(term) for fit in fits} for term in terms]
-        return pictures.effects(curves, self._design.response_name, ax)
+        return explain.plot_effects(curves, self._design.response_name, ax)
 
     def _weights(self) -> pd.Series:
         fit = self._model.fit
@@ -151,19 +150,19 @@ class HingesResult(NonlinearResult):
         return pd.Series(sizes.weights, pd.Index(sizes.sizes, name="k"), name="weight", copy=True)
 
     def plot(  # type: ignore[override]
-        self, ax: "plots.Panels | None" = None, *, terms: Names | None = None
-    ) -> plots.Grid:
+        self, ax: "canvas.Panels | None" = None, *, terms: Names | None = None
+    ) -> canvas.Grid:
         """`plot_effects`: a panel for each term, and so an array of Axes."""
         return self.plot_effects(ax, terms=terms)
 
     def _plot_together(
-        self, fits: Sequence["HingesResult"], ax: "plots.Panels | None"
-    ) -> plots.Grid:
+        self, fits: Sequence["HingesResult"], ax: "canvas.Panels | None"
+    ) -> canvas.Grid:
         return self._plot_effects(fits, ax, None)
 
     def _plot_terms(
-        self, fits: Sequence["HingesResult"], ax: "plots.Panels | None", terms: TermSelector | None
-    ) -> plots.Grid:
+        self, fits: Sequence["HingesResult"], ax: "canvas.Panels | None", terms: TermSelector | None
+    ) -> canvas.Grid:
         return self._plot_effects(fits, ax, None if terms is None else checks.names(terms))
 
     def _facts(self) -> Facts:

@@ -1,6 +1,10 @@
 """Lu and Su (2015), Jackknife Model Averaging for Quantile Regressions.
 
 Sections 2 and 3.3. The numbers are those of the working paper of 2014.
+
+Left-out predictions whose weights, too, are found without the row.
+
+Weights that minimise the left-out loss make those residuals too small for intervals.
 """
 
 from dataclasses import dataclass
@@ -9,16 +13,24 @@ from typing import TypeVar
 import numpy as np
 
 from qavg.core.arrays import Floats
+from qavg.core.loss import mean_loss
 from qavg.core.types import Criterion
-from qavg.data.design import Design
-from qavg.data.within import WithinTransform
+from qavg.data.design.design import Design
+from qavg.data.panel import WithinTransform
 from qavg.ensemble.candidates import AveragedModel, CandidateOptions, Terms, require_room, supported
-from qavg.ensemble.criteria import CROSS_VALIDATED, CriterionInputs, ModelWeights
+from qavg.ensemble.criteria import (
+    CROSS_VALIDATED,
+    CriterionInputs,
+    ModelWeights,
+    all_on_the_least,
+    jackknife_weights,
+)
 from qavg.ensemble.fits import CandidateFits, fit_all
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
-from qavg.methods.jma.cross_fitting import cross_fitted
-from qavg.results.method import LinearFit, Method
-from qavg.results.predictor import LinearPredictor
+from qavg.model.method import LinearFit, Method
+from qavg.model.predictor import LinearPredictor
+
+_GROUPS = 10  # each takes a linear programme
 
 
 def jackknife_average(
@@ -123,3 +135,23 @@ class JMA(Averaging[AverageFit]):
         models = supported(design, self.candidates.terms(design), folds.fewest, required=are_listed)
         plane, average = jackknife_average(design, tau, models, folds, self)
         return AverageFit(tau=tau, rule=plane, average=average)
+
+
+def cross_fitted(
+    design: Design, tau: float, criterion: Criterion, folds: Folds, by_model: Floats
+) -> LeftOut:
+    """`by_model` is the (m, entries) left-out predictions, and `criterion` is "jma" or "cv"."""
+    y = design.y[folds.rows]
+    counts = design.counts[folds.rows]
+    order = np.lexsort([by_model.sum(axis=0), y])  # the same groups, whatever the rows' order
+    predictions = np.empty(len(y))
+    for start in range(min(_GROUPS, len(y))):
+        group = order[start::_GROUPS]
+        rest = np.delete(np.arange(len(y)), group) if len(y) > 1 else group
+        resid = y[rest] - by_model[:, rest]
+        if criterion == "jma":
+            weights = jackknife_weights(resid, tau, counts[rest])
+        else:
+            weights = all_on_the_least(mean_loss(resid, tau, counts[rest]))
+        predictions[group] = weights @ by_model[:, group]
+    return LeftOut(folds, predictions)

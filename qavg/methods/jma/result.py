@@ -11,10 +11,10 @@ from qavg.core.loss import mean_loss
 from qavg.ensemble.candidates import describe
 from qavg.ensemble.criteria import ModelWeights, jackknife_weights
 from qavg.methods.jma.algorithm import AverageFit, Averaging
-from qavg.results import plots
-from qavg.results.base import LinearResult
-from qavg.results.model import Facts, Model
-from qavg.results.weighted import WeightedResult, importance_table
+from qavg.model.model import Facts, Model
+from qavg.results.fitted.averages import WeightedResult, importance_table
+from qavg.results.fitted.base import LinearResult
+from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,5 +71,5 @@ class JMAResult(LinearResult, WeightedResult):
         return self._weighing_facts() + super()._facts()
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        weights = self._shown()["weight"].rename(lambda name: plots.shorten(str(name)))
-        return plots.bars(ax, weights, "weight", self._heading())
+        weights = self._shown()["weight"].rename(lambda name: canvas.shorten(str(name)))
+        return canvas.bars(ax, weights, "weight", self._heading())

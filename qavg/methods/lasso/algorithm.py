@@ -3,30 +3,39 @@
     minimise  mean(rho(y - X b)) + alpha * sum(s * |b|)
 
 The linear programme at one alpha is in `qavg.solver.lasso`.
+
+One design's lasso at any alpha and row weights, each solved from the answer before.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import first_least, gross_loss, mean_loss, row_loss
+from qavg.core.parallel.tasks import checkpoint
 from qavg.core.types import Alpha, Penalty
-from qavg.data.design import Design
-from qavg.data.optional import SelectionReader
-from qavg.ensemble.cost import check_refits, quick_folds, seconds_to_refit
+from qavg.data.design.design import Design
+from qavg.data.sparse_matrix import SparseColumns, weighted_spread
 from qavg.ensemble.criteria import extended_bic, least_left_out_loss, path_length
+from qavg.ensemble.fits import check_refits, quick_folds, seconds_to_refit
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
-from qavg.methods.lasso.path import LassoPath
-from qavg.results.method import Method
-from qavg.results.predictor import LinearPredictor
-from qavg.results.selection import SelectionFit
+from qavg.model.method import Method
+from qavg.model.predictor import LinearPredictor
+from qavg.results.fitted.selection import SelectionFit, SelectionReader
+from qavg.solver.jit.compile import ints
+from qavg.solver.programmes.lasso import ActiveSet, DenseLasso, SparseLasso
 
 _SHARES = np.geomspace(1, 1e-3, 100)  # the path, as shares of the least alpha that selects nothing
 _STRIDE = 4  # on the way to a given alpha, every so many of those are enough for warm starts
 _MOST_SELECTED = 0.5  # columns a row, by default; nearer to 1, the folds' fits interpolate
 _FOLDS = 5  # that choose alpha, by default
 _FOLDS_A_PIECE = 25  # at one alpha, a fold is too little work to have a piece of its own
+
+_COPIES = 3  # of the model matrix: shifted, as the solver takes it, and centred
+_CLEARLY_ABOVE = 1 + 1e-6  # at the bound itself, the rule for ties could let a column in
 
 
 def lasso_path(design: Design, tau: float, lasso: "Lasso") -> "LassoFit":
@@ -72,7 +81,7 @@ def lasso_path(design: Design, tau: float, lasso: "Lasso") -> "LassoFit":
     )
 
 
-def _descend(design: Design, path: LassoPath, lasso: "Lasso") -> tuple[Floats, Floats]:
+def _descend(design: Design, path: "LassoPath", lasso: "Lasso") -> tuple[Floats, Floats]:
     """The falling alphas of the path, and their (alphas, p) coefficients."""
     alphas = np.unique(path.top() * _SHARES)[::-1]
     most: float
@@ -130,7 +139,7 @@ class Lasso(Method[LassoFit]):
         check_refits(design, folds, 1)
         return LeftOut(folds, self.predict_folds(design, fit.tau, np.array([fit.alpha]), folds)[0])
 
-    def start(self, design: Design, tau: float) -> LassoPath:
+    def start(self, design: Design, tau: float) -> "LassoPath":
         free = design.columns(design.find_terms("keep", self.keep))
         return LassoPath(design, tau, free, self.standardize)
 
@@ -149,3 +158,64 @@ class Lasso(Method[LassoFit]):
             return np.hstack(predictions)
 
         return np.hstack(list(self.runner.map(piece, range(0, len(folds), step), "folds")))
+
+
+class LassoPath:
+    """The `free` columns have no penalty."""
+
+    def __init__(self, design: Design, tau: float, free: list[int], standardize: bool) -> None:
+        self.free = free
+        self._standardize = standardize
+        self._absorbed = list(design.absorbed)
+        self._solver: ActiveSet
+        self._spread: Callable[[Floats], Floats]
+        # Measuring from one row changes only the intercept, and spares digits.
+        self._first = design.matrix.take([0]).dense()[0]
+        self._origin = np.zeros(design.width)
+        if design.intercept:
+            self._origin[1:] = self._first[1:]
+        if isinstance(design.matrix, SparseColumns):
+            columns = design.matrix.values.copy()
+            counts = np.diff(columns.indptr)
+            self._origin[counts < len(design)] = 0.0  # or its zeros would be lost
+            columns.data -= np.repeat(self._origin, counts)
+            columns.eliminate_zeros()
+            self._solver = SparseLasso(columns, design.y, tau, ints(free), design.matrix.effects)
+            self._spread = partial(weighted_spread, columns)
+        else:
+            design.require_copies(_COPIES, "The lasso")
+            X = design.matrix.dense() - self._origin
+            self._solver = DenseLasso(X, design.y, tau, ints(free))
+            self._spread = partial(_spread, X)
+        self.use(design.counts)
+
+    def use(self, weights: Floats) -> None:
+        """Take these weights, and the columns' scales under them."""
+        self._weights = weights
+        self._scale = np.full(len(self._origin), weights.sum())
+        if self._standardize:
+            spread = self._spread(weights)
+            self._scale *= np.where(spread > 0, spread, np.inf)
+        self._scale[self._absorbed] = np.inf
+
+    def top(self) -> float:
+        """An alpha that selects nothing."""
+        ratio = np.delete(self._solver.gradient(self._weights) / self._scale, self.free)
+        return float(ratio.max(initial=0.0)) * _CLEARLY_ABOVE
+
+    def at(self, alpha: float) -> Floats:
+        """The (p,) coefficients."""
+        checkpoint()
+        penalties = self._scale.copy()
+        penalties[penalties < np.inf] *= alpha  # a constant column stays out at an alpha of 0 too
+        coef = self._solver.solve(penalties, self._weights)
+        if self._origin.any():
+            coef[0] -= coef @ self._origin / self._first[0]
+        return coef
+
+
+def _spread(X: Floats, weights: Floats) -> Floats:
+    """Each column's standard deviation."""
+    centred = X - X[weights.argmax()]  # a constant column is exactly zero
+    centred -= weights @ centred / weights.sum()
+    return np.asarray(np.sqrt(np.einsum("i,ij,ij->j", weights, centred, centred) / weights.sum()))

@@ -20,9 +20,9 @@ from qavg.core.types import (
     Table,
     TimeKey,
 )
-from qavg.data.build import build
-from qavg.data.calls import entry_point
-from qavg.data.within import with_absorbed
+from qavg.data.building.build import build
+from qavg.data.entry_point import entry_point
+from qavg.data.panel import with_absorbed
 from qavg.ensemble.folds import check_cv
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qavg.methods.lasso.algorithm import Lasso, LassoFit
-from qavg.results import plots
-from qavg.results.model import Facts, Model
-from qavg.results.selection import SelectionResult
+from qavg.model.model import Facts, Model
+from qavg.results.fitted.selection import SelectionResult
+from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,18 +51,18 @@ class LassoResult(SelectionResult):
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         """The coefficients along the path; the selected ones are named."""
-        ax = plots.axes(ax, "alpha", "coefficient", self._heading())
+        ax = canvas.axes(ax, "alpha", "coefficient", self._heading())
         slopes = self.params_path.iloc[
             :, int(self._design.intercept and self._design.effects is None) :
         ]
         largest = self.params[slopes.columns].abs().nlargest(_NAMED)
         for name, values in slopes.items():
             if largest.get(name):
-                ax.plot(slopes.index, values, label=plots.text(plots.abridge(name)))
+                ax.plot(slopes.index, values, label=canvas.text(canvas.abridge(name)))
             else:
                 ax.plot(slopes.index, values, color="0.8", zorder=0)
         ax.axvline(self.alpha, color="black", linestyle="--", linewidth=1, label="chosen")
         ax.set_xscale("log" if slopes.index.min() > 0 else "linear")
         ax.invert_xaxis()
-        plots.legend(ax)
+        canvas.legend(ax)
         return ax

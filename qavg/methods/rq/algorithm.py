@@ -14,26 +14,26 @@ from itertools import chain, pairwise
 import numpy as np
 
 from qavg.core.arrays import Ints, Mask
-from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.tasks import checkpoint
 from qavg.core.types import ErrorKind
-from qavg.data.design import Design
-from qavg.ensemble.cost import check_leaving_out
-from qavg.ensemble.fits import fit_piece
+from qavg.data.design.design import Design
+from qavg.ensemble.fits import check_leaving_out, fit_piece
 from qavg.ensemble.folds import LeftOut, make_folds
 from qavg.exceptions import DataError, RankWarning, _warn
-from qavg.inference import dependence, kernels, refits, sandwich
-from qavg.inference.assumptions import fails_with_groups
+from qavg.inference import bootstrap, collinearity
 from qavg.inference.bootstrap import Statistic
 from qavg.inference.covariance import Covariance
-from qavg.inference.groups import small_groups
-from qavg.inference.leverage import Leverage
-from qavg.inference.problem import CovarianceOptions, SolvedRegression, WeightedQR
-from qavg.inference.short_panels import IncidentalBias, ShortPanel, in_a_long_tail
+from qavg.inference.diagnostics.assumptions import fails_with_groups
+from qavg.inference.diagnostics.groups import small_groups
+from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.diagnostics.short_panels import IncidentalBias, ShortPanel, in_a_long_tail
+from qavg.inference.regression import CovarianceOptions, SolvedRegression, WeightedQR
+from qavg.inference.sandwich import estimators
 from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
-from qavg.results.model import Model
-from qavg.results.predictor import LinearPredictor
+from qavg.model.model import Model
+from qavg.model.predictor import LinearPredictor
 from qavg.solver.fit import is_large
-from qavg.solver.simplex import NO_HINT, Solution
+from qavg.solver.simplex.solve import NO_HINT, Solution
 
 _RUN = 25  # quantiles that are solved each from the one before
 _CLOSE = 0.15  # on large data, a quantile further from the last gains nothing from it
@@ -41,11 +41,11 @@ _QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
 _ROWS_FOR_NID = 20  # times tau (1 - tau), for each coefficient
 _FEW_CROSSINGS = 0.001  # of the rows
 _SANDWICHES: dict[ErrorKind, Callable[[SolvedRegression, CovarianceOptions], Covariance]] = {
-    "auto": sandwich.adaptive,
-    "iid": sandwich.iid,
-    "nid": sandwich.nid,
-    "ker": sandwich.ker,
-    "cluster": sandwich.cluster,
+    "auto": estimators.adaptive,
+    "iid": estimators.iid,
+    "nid": estimators.nid,
+    "ker": estimators.ker,
+    "cluster": estimators.cluster,
 }
 
 
@@ -57,7 +57,7 @@ def regression_quantiles(design: Design, taus: list[float], rq: "RQ") -> "list[M
     # The solver drops a column that depends on earlier ones. Where a factor absorbs a regressor,
     # it is the regressor that has to go.
     if not solutions[0].kept.all():
-        rq = replace(rq, used=dependence.without_absorbed(design, solutions[0], taus[0]))
+        rq = replace(rq, used=collinearity.without_absorbed(design, solutions[0], taus[0]))
         if rq.used is not None:
             solutions = rq.solve_each(design, taus)
         _warn(_dependence_note(design, solutions[0]), RankWarning)
@@ -85,8 +85,8 @@ def _runs(rising: list[float], is_large: bool) -> list[list[float]]:
 
 
 def _dependence_note(design: Design, solution: Solution) -> str:
-    directions = dependence.null_directions(design.matrix, solution)
-    return dependence.note(design, solution.kept, directions)
+    directions = collinearity.null_directions(design.matrix, solution)
+    return collinearity.note(design, solution.kept, directions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +108,7 @@ class RQFit(RegressionFit):
             weights=design.weights,
             tau=self.tau,
             solution=self.solution,
-            fading=design.fading,
+            age_weights=design.age_weights,
             decomposition=decomposition,
         )
 
@@ -127,29 +127,31 @@ class RQ(RegressionEstimator[RQFit]):
         check_leaving_out(design, folds, [len(columns)], remedy="Judge it with holdout instead.")
         return LeftOut(folds, fit_piece(design, fit.tau, [columns.tolist()], folds).left_out[0])
 
-    def null_directions(self, design: Design, fit: RQFit) -> dependence.Directions:
-        return dependence.null_directions(design.matrix, fit.solution)
+    def null_directions(self, design: Design, fit: RQFit) -> collinearity.Directions:
+        return collinearity.null_directions(design.matrix, fit.solution)
 
     def statistic(self, design: Design, fit: RQFit) -> Statistic:
         problem = fit.problem(design)
-        if self.request.boot == "wild":
-            return partial(refits.wild, problem, refits.wild_sizes(problem, self.request))
-        return partial(refits.reweighted, problem)
+        if self.cov_options.boot == "wild":
+            return partial(bootstrap.wild, problem, bootstrap.wild_sizes(problem, self.cov_options))
+        return partial(bootstrap.reweighted, problem)
 
     def sandwich(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance:
         problem = fit.problem(design, leverage.orthonormal)
-        request = self.request
-        if request.kind == "hac":
-            return sandwich.hac(problem, request, design.places_in_time())
-        if request.kernel is not None:
-            return kernels.with_kernel(problem, request)
-        spread = _SANDWICHES[request.kind](problem, request)
-        if request.kind in ("nid", "iid") and fails_with_groups(design, problem, request, spread):
-            return spread.doubting(
-                f"With a dummy for each of many groups, se={request.kind!r} gives intervals that "
-                "are too short. Use se='auto', or cluster= with the groups."
+        cov_options = self.cov_options
+        if cov_options.kind == "hac":
+            return estimators.hac(problem, cov_options, design.places_in_time())
+        if cov_options.kernel is not None:
+            return estimators.with_kernel(problem, cov_options)
+        cov = _SANDWICHES[cov_options.kind](problem, cov_options)
+        if cov_options.kind in ("nid", "iid") and fails_with_groups(
+            design, problem, cov_options, cov
+        ):
+            return cov.doubting(
+                f"With a dummy for each of many groups, se={cov_options.kind!r} gives intervals "
+                "that are too short. Use se='auto', or cluster= with the groups."
             )
-        return spread
+        return cov
 
     def nid(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance | None:
         """Not where the neighbouring fits are noisy or cross: small gaps give huge densities."""
@@ -157,10 +159,10 @@ class RQ(RegressionEstimator[RQFit]):
         if near < _ROWS_FOR_NID * fit.kept.sum():
             return None
         problem = fit.problem(design, leverage.orthonormal)
-        density = sandwich.nid_density(problem, self.request)
+        density = estimators.nid_density(problem, self.cov_options)
         if np.count_nonzero(density == 0) > _FEW_CROSSINGS * len(design):
             return None
-        return sandwich.nid_with(problem, density, self.request)
+        return estimators.nid_with(problem, density, self.cov_options)
 
     def bias(self, design: Design, fit: RQFit) -> IncidentalBias | None:
         """A dummy for each of many small groups biases the slopes as fixed effects do."""

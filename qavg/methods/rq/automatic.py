@@ -1,27 +1,42 @@
-"""The covariance of se="auto". `python -m validation beyond defaults` measures its coverage.
+"""What se="auto" chooses for a fit, from what its data shows.
+
+With many independent rows behind every coefficient it takes nid, and with many clusters or dates a
+sandwich. Otherwise it takes the bootstrap, unless that would be slow.
+
+The covariance of se="auto". `python -m validation beyond defaults` measures its coverage.
 
 `choice` says which method it takes. The fewer rows or clusters stand behind a coefficient, the
 fewer are its degrees of freedom. With ties or short panels, an interval also spans an estimate that
 is free of their bias.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.core.deferred import special
-from qavg.data.design import Design
+from qavg.core.lazy import lazy
+from qavg.core.lazy_scipy import special
+from qavg.data.design.design import Design
+from qavg.data.design.groups import Groups
+from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import InferenceError
-from qavg.inference import ties
-from qavg.inference.clustered import clustered
+from qavg.inference.clusters import clustered
 from qavg.inference.covariance import Covariance, DenseRoot
+from qavg.inference.diagnostics import ties
+from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.diagnostics.short_panels import IncidentalBias
 from qavg.inference.intervals import IntervalAdjustment
+from qavg.inference.sampling import Sampling, panel_dates, share_shocks
 from qavg.inference.schemes import scheme_of
-from qavg.inference.short_panels import IncidentalBias
-from qavg.methods.rq.choice import CovarianceChoice
 from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
+
+# A bootstrap of more work than this takes longer than a few seconds. The work of a refit is its
+# rows times its squared columns, and a sparse one costs as much as one with 30 columns.
+_MOST_WORK = 1e7
+_FEWEST_COLUMNS = 10
+_SPARSE_COLUMNS = 30
 
 _DF_FACTOR = 7  # in `degrees_of_freedom`, from simulations
 _MOST_VARIANCE = 0.25  # tau (1 - tau) at the median
@@ -31,6 +46,125 @@ _USUAL_LEVEL = 0.95
 _NO_SPREAD = 1e-12  # draws that differ by this share of the coefficient differ only by rounding
 _NEAR_A_JUMP = 3  # standard errors of the share of rows below the quantile
 _JITTER_STREAM = 2**30  # apart from those of the draws
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceChoice:
+    method: RegressionEstimator[Any]
+    design: Design
+    fit: RegressionFit
+
+    @lazy
+    def leverage(self) -> Leverage:
+        return Leverage(self.design, self.fit.kept)
+
+    @lazy
+    def sampling(self) -> Sampling:
+        """With a panel's dates as a second way of clustering, if its units share shocks."""
+        design = self.design
+        fit = self.fit
+        cov_options = self.method.cov_options
+        sampling = self.method.sampling(design, fit)
+        times = None if self._must_resample else panel_dates(design, sampling.clusters)
+        if times is None or sampling.clusters is None or self.leverage.orthonormal is None:
+            return sampling
+        slopes = np.where(fit.resid == 0, 0.0, fit.tau - (fit.resid < 0))
+        scores = self.leverage.orthonormal.Q * slopes[:, None]
+        if not cov_options.by_date_too and not share_shocks(scores, times):
+            return sampling
+        # Shocks persist, so runs of dates stay together.
+        runs = times // round(float(np.cbrt(times.max() + 1)))
+        units = sampling.clusters
+        return Sampling(clusters=Groups.of({units.names[0]: units.codes[0], "runs of dates": runs}))
+
+    @property
+    def _must_resample(self) -> bool:
+        has_no_sandwich = not self.method.has_sandwich or self.design.replicates is not None
+        return has_no_sandwich or self.method.cov_options.sets_draws
+
+    @lazy
+    def is_tied(self) -> bool:
+        return ties.tied_rows(self.fit.exact_resid, int(self.fit.kept.sum()), self.fit.tau) > 0
+
+    @lazy
+    def _weakness(self) -> str:
+        """Why a sandwich would be unreliable; empty if it would not."""
+        design = self.design
+        leverage = self.leverage
+        tau = self.fit.tau
+        if self.is_tied or ties.is_heaped(design.response, self.fit.exact_resid):
+            return "the responses are tied"
+        rows_needed, units_needed = self.method.needs
+        near = leverage.rows * tau * (1 - tau)
+        if near.min() < rows_needed:
+            weakest = design.listed(leverage.columns[[near.argmin()]])
+            return f"few rows near the quantile stand behind {weakest}"
+        units = leverage.units(self.sampling.groups)
+        if units.min() < units_needed:
+            what = "clusters" if self.sampling.times is None else "blocks of dates"
+            return f"few {what} stand behind {design.listed(leverage.columns[[units.argmin()]])}"
+        return ""
+
+    @property
+    def allows_nid(self) -> bool:
+        cov_options = self.method.cov_options
+        design = self.design
+        is_open = cov_options.resamples is None and not self._must_resample
+        return is_open and not (self.sampling.groups or design.strata or self._weakness)
+
+    @lazy
+    def resamples(self) -> bool:
+        cov_options = self.method.cov_options
+        if self._must_resample:
+            return True
+        if cov_options.resamples is not None:
+            return cov_options.resamples
+        is_two_way = len(self.sampling.clusters or ()) > 1
+        return (
+            bool(self._weakness) and self._is_quick and not (is_two_way or cov_options.sets_density)
+        )
+
+    @property
+    def _is_quick(self) -> bool:
+        design = self.design
+        is_dense = non_zeros(design.matrix) is None
+        columns = design.width if is_dense else _SPARSE_COLUMNS
+        return bool(len(design) * max(columns, _FEWEST_COLUMNS) ** 2 <= _MOST_WORK)
+
+    @property
+    def whole_units(self) -> Groups | None:
+        """Those within which the errors see no variation. Blocks that are drawn overlap."""
+        return self.sampling.clusters if self.resamples else self.sampling.groups
+
+    @property
+    def in_words(self) -> str:
+        """With its reason, for the summary."""
+        cov_options = self.method.cov_options
+        sampling = self.sampling
+        if self.design.replicates is not None:
+            return "the replicate weights, since they were given"
+        is_dated = sampling.times is not None
+        is_grouped = sampling.clusters is not None or self.design.strata is not None
+        unit = "clusters" if sampling.clusters else "rows"
+        if is_dated:
+            dates = self.design.dates()
+            unit = "blocks of rows" if dates is None else f"blocks of dates in {dates.source}"
+        if not self.method.has_sandwich:
+            return f"a bootstrap of {unit}, since the response is censored"
+        if self.resamples:
+            return f"a bootstrap of {unit}, since {self._weakness or '`draws` or `boot` was given'}"
+        sandwich = f"a sandwich by {unit}" if is_dated or is_grouped else "a kernel sandwich"
+        if cov_options.sets_density:
+            return f"{sandwich}, since `bandwidth` was given"
+        if len(sampling.clusters or ()) > 1:
+            is_given = len(self.design.clusters or ()) > 1
+            cause = "a bootstrap takes only one way" if is_given else "the units share shocks"
+            return f"a sandwich by two ways of clustering, since {cause}"
+        if cov_options.resamples is False:
+            return f"{sandwich}, since a bootstrap is erratic at the ends of a smooth"
+        if self._weakness:
+            return f"{sandwich}: {self._weakness}, but a bootstrap would be slow"
+        return f"{sandwich}, since many {unit} stand behind every coefficient"
 
 
 def automatic(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
@@ -71,21 +205,21 @@ def _adjusted(choice: CovarianceChoice) -> Covariance:
     design = choice.design
     fit = choice.fit
     rival = coef  # an estimate that the ties leave as plausible
-    spread, drawn = _estimate(choice, design, fit) if choice.resamples else (None, None)
-    is_stuck = spread is not None and (spread.errors() <= _NO_SPREAD * np.abs(coef)).any()
+    cov, drawn = _estimate(choice, design, fit) if choice.resamples else (None, None)
+    is_stuck = cov is not None and (cov.errors() <= _NO_SPREAD * np.abs(coef)).any()
     if choice.is_tied or is_stuck:
         design, fit = _jittered(choice)
         smooth, _ = _estimate(choice, design, fit)
         rival = fit.rule.coef[leverage.columns]
-        if spread is None or drawn is None:
-            spread = smooth
+        if cov is None or drawn is None:
+            cov = smooth
             rival = _next_tie(choice, default=rival)
         else:
-            spread = _with_jumps(smooth, spread)
-            df = np.fmin(df, _df_to_reach(drawn - coef, spread.errors()))
+            cov = _with_jumps(smooth, cov)
+            df = np.fmin(df, _df_to_reach(drawn - coef, cov.errors()))
         notes.append("Intervals and p-values also span the fit with the ties spread out.")
-    if spread is None:
-        spread, _ = _estimate(choice, design, fit)
+    if cov is None:
+        cov, _ = _estimate(choice, design, fit)
 
     bias = choice.method.bias(design, fit)
     if bias is None:
@@ -93,14 +227,14 @@ def _adjusted(choice: CovarianceChoice) -> Covariance:
     else:
         notes.append("Intervals and p-values allow for the bias of short groups' effects.")
     adjustment = IntervalAdjustment(
-        df=np.clip(df, 1, spread.df),
+        df=np.clip(df, 1, cov.df),
         bias=bias.size + coef - rival,
         widening=bias.widening,
         is_resampled=choice.resamples,
     )
     lags = None if sampling.times is None else sampling.block - 1
-    spread = replace(spread, adjustment=adjustment, lags=lags, notes=(*notes, *spread.notes))
-    return clustered(spread, design, sampling.clusters, leverage.lone(choice.whole_units))
+    cov = replace(cov, adjustment=adjustment, lags=lags, notes=(*notes, *cov.notes))
+    return clustered(cov, design, sampling.clusters, leverage.lone(choice.whole_units))
 
 
 def _estimate(
@@ -108,19 +242,21 @@ def _estimate(
 ) -> tuple[Covariance, Floats | None]:
     """The chosen covariance of a fit to the choice's rows, and any (draws, k) coefficients."""
     method = choice.method
-    request = method.request
+    cov_options = method.cov_options
     sampling = choice.sampling
     if choice.resamples:
         # The choice's own design orders the rows, so that a jittered response has the same draws.
-        scheme = scheme_of(choice.design, sampling, request.boot, request.draws)
+        scheme = scheme_of(choice.design, sampling, cov_options.boot, cov_options.draws)
         drawn = method.draws(design, fit, scheme, completes=design.replicates is None)
-        spread = method.spread_of(drawn, scheme, design, fit)
-        return replace(spread, df=min(spread.df, len(drawn) - 1)), drawn
-    by_units = replace(method, request=replace(request, clusters=sampling.groups, lags=None))
-    spread = by_units.sandwich(design, fit, choice.leverage)
+        cov = method.covariance_of(drawn, scheme, design, fit)
+        return replace(cov, df=min(cov.df, len(drawn) - 1)), drawn
+    by_units = replace(
+        method, cov_options=replace(cov_options, clusters=sampling.groups, lags=None)
+    )
+    cov = by_units.sandwich(design, fit, choice.leverage)
     if sampling.times is not None:
-        spread = replace(spread, label=f"hac (blocks of {sampling.block})")
-    return spread, None
+        cov = replace(cov, label=f"hac (blocks of {sampling.block})")
+    return cov, None
 
 
 def _jittered(choice: CovarianceChoice) -> tuple[Design, RegressionFit]:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
-from qavg.data.design import Design
-from qavg.data.panel_order import PanelOrder, panel_order
+from qavg.data.design.design import Design
+from qavg.data.panel import PanelOrder, panel_order
 from qavg.exceptions import ArgumentError
-from qavg.inference.short_panels import (
+from qavg.inference.diagnostics.short_panels import (
     FEWEST_IN_HALF,
     IncidentalBias,
     jackknife_overshoots,
@@ -21,8 +21,8 @@ from qavg.inference.short_panels import (
 )
 from qavg.methods.rq.panel import PLAIN, PanelEstimator, dropped_notes, estimable
 from qavg.methods.rq.regression import RegressionFit
-from qavg.results.model import Facts
-from qavg.results.predictor import LinearPredictor
+from qavg.model.model import Facts
+from qavg.model.predictor import LinearPredictor
 
 _OWN_WIDENING = 1.5  # the jackknife's errors are about so many times the plain ones
 
@@ -94,7 +94,7 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
 
     def influence(self, design: Design, fit: JackknifeFit) -> Floats:
         """The same sum of the fits' influences. In a short panel it is larger than the whole's."""
-        inner = replace(self.inner, request=self.request)
+        inner = replace(self.inner, cov_options=self.cov_options)
         slopes = design.shown_of(fit.kept)
         corrected = np.flatnonzero(fit.is_corrected[slopes])
         rows = inner.influence(design, fit.whole)

@@ -12,20 +12,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.core.deferred import linalg
+from qavg.core.lazy_scipy import linalg
 from qavg.core.loss import quantile
-from qavg.data.design import Design
-from qavg.data.within import WithinTransform
+from qavg.data.design.design import Design
+from qavg.data.panel import WithinTransform
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance, DenseRoot
-from qavg.inference.leverage import Leverage
-from qavg.inference.problem import require_residuals
-from qavg.inference.sandwich import kernel_density
-from qavg.inference.short_panels import IncidentalBias
+from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.diagnostics.short_panels import IncidentalBias
+from qavg.inference.regression import require_residuals
+from qavg.inference.sandwich.estimators import kernel_density
 from qavg.methods.rq.panel import PanelEstimator, independent_columns, periods
 from qavg.methods.rq.regression import RegressionFit
-from qavg.results.model import Facts
-from qavg.results.predictor import LinearPredictor
+from qavg.model.model import Facts
+from qavg.model.predictor import LinearPredictor
 
 _FEWEST_ROWS = 3  # of some group: two residuals are of one size, whatever the scale
 _ROUNDING = 1e-9  # a residual or a scale of this share of the mean is that of a singleton
@@ -140,21 +140,21 @@ class LocationScale(PanelEstimator[MomentFit]):
             return IncidentalBias(_usual_bias(design, fit), 1 + _BIAS / periods(design))
 
     def sandwich(self, design: Design, fit: MomentFit, leverage: Leverage) -> Covariance:
-        kind = self.request.kind
+        kind = self.cov_options.kind
         if kind == "iid":
-            spread = self._papers_spread(design, fit)
+            cov = self._papers_covariance(design, fit)
         else:
-            spread = super().sandwich(design, fit, leverage)
-        biased = leverage.columns[np.abs(_usual_bias(design, fit)) > _MATTERS * spread.errors()]
+            cov = super().sandwich(design, fit, leverage)
+        biased = leverage.columns[np.abs(_usual_bias(design, fit)) > _MATTERS * cov.errors()]
         if kind == "auto" or not len(biased):
-            return spread
-        return spread.doubting(
+            return cov
+        return cov.doubting(
             f"The groups have {periods(design):.3g} rows on average, so their scales are rough. "
             "These slopes are biased toward the mean's by about a standard error or more: "
             f"{design.listed(biased)}. Add jackknife=True, or use se='auto'."
         )
 
-    def _papers_spread(self, design: Design, fit: MomentFit) -> Covariance:
+    def _papers_covariance(self, design: Design, fit: MomentFit) -> Covariance:
         """The paper's own covariance, in which U is independent of X."""
         slopes = design.shown_of(fit.kept)
         moments = self._moments(design, fit)
@@ -180,8 +180,8 @@ class LocationScale(PanelEstimator[MomentFit]):
         U = fit.from_mean[rows] / fit.scale[rows]
         is_above = fit.from_mean[rows] >= 0
         V = 2 * U * (is_above - weights @ is_above)
-        fading = None if design.fading is None else design.fading[rows]
-        density = weights @ kernel_density(U - fit.q, fit.tau, self.request, fading)
+        age_weights = None if design.age_weights is None else design.age_weights[rows]
+        density = weights @ kernel_density(U - fit.q, fit.tau, self.cov_options, age_weights)
 
         def by_row(values: Floats) -> Floats:
             return np.bincount(rows, values, len(design)).astype(float)

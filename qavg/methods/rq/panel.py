@@ -15,23 +15,23 @@ import numpy as np
 from qavg.core.arrays import Floats
 from qavg.core.checks import TAU_DIGITS
 from qavg.core.types import ErrorKind
-from qavg.data.design import Design
-from qavg.data.panel_order import known_times, places_in_time
+from qavg.data.design.design import Design
+from qavg.data.panel import WithinTransform, absorbed_note, known_times, places_in_time
 from qavg.data.sparse_matrix import SparseColumns
-from qavg.data.within import WithinTransform, absorbed_note
-from qavg.ensemble.cost import quick_folds
-from qavg.ensemble.fits import fit_piece
+from qavg.ensemble.fits import fit_piece, quick_folds
 from qavg.ensemble.folds import FEW_FOLDS, LeftOut, make_folds
 from qavg.exceptions import ArgumentError, DataError
-from qavg.inference import dependence, panel, short_panels
+from qavg.inference import collinearity
 from qavg.inference.bootstrap import Statistic
 from qavg.inference.clusters import ClusterSums
 from qavg.inference.covariance import Covariance, DenseRoot
-from qavg.inference.leverage import Leverage
-from qavg.inference.long_run import long_run
-from qavg.inference.short_panels import IncidentalBias
+from qavg.inference.diagnostics import short_panels
+from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.diagnostics.short_panels import IncidentalBias
+from qavg.inference.sandwich import panel
+from qavg.inference.sandwich.long_run import long_run
 from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refitted
-from qavg.results.predictor import LinearPredictor
+from qavg.model.predictor import LinearPredictor
 from qavg.solver.sparse.rank import IndependentColumns
 
 F = TypeVar("F", bound=RegressionFit)
@@ -53,15 +53,15 @@ class PanelEstimator(RegressionEstimator[F]):
     needs = (15, 12)  # fewer than others', since the Hessian is scaled to the loss's own curvature
 
     def __post_init__(self) -> None:
-        request = self.request
-        if request.kind not in self.kinds:
+        cov_options = self.cov_options
+        if cov_options.kind not in self.kinds:
             kinds = ", ".join(map(repr, self.kinds))
             raise ArgumentError(
-                f"se={request.kind!r} does not hold for this estimator of fixed effects. Use one "
-                f"of {kinds}."
+                f"se={cov_options.kind!r} does not hold for this estimator of fixed effects. Use "
+                f"one of {kinds}."
             )
-        if request.boot == "wild" or request.kernel is not None:
-            option = "`kernel`" if request.kernel else "boot='wild'"
+        if cov_options.boot == "wild" or cov_options.kernel is not None:
+            option = "`kernel`" if cov_options.kernel else "boot='wild'"
             raise ArgumentError(f"{option} does not go with fixed effects; leave it out.")
 
     @property
@@ -108,16 +108,16 @@ class PanelEstimator(RegressionEstimator[F]):
         return partial(self._drawn, design, fit)
 
     def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Covariance:
-        request = self.request
+        cov_options = self.cov_options
         rows = self.influence(design, fit)
-        if request.kind == "hac":
+        if cov_options.kind == "hac":
             sizes = np.linalg.norm(rows, axis=0)  # so that the units do not choose the lags
             times = places_in_time(design)
             size = design.effective_rows
-            return long_run(rows / sizes, np.diag(sizes), times, request.lags, size)
-        if request.clusters is not None or request.strata is not None:
-            sums = ClusterSums.by(request.clusters, request.strata)
-            return sums.spread(DenseRoot(sums.of(rows)))
+            return long_run(rows / sizes, np.diag(sizes), times, cov_options.lags, size)
+        if cov_options.clusters is not None or cov_options.strata is not None:
+            sums = ClusterSums.by(cov_options.clusters, cov_options.strata)
+            return sums.cov(DenseRoot(sums.of(rows)))
         df_resid = design.freedom(int(fit.kept.sum()))
         root = DenseRoot(rows * np.sqrt(design.effective_rows / df_resid))
         return Covariance(root=root, df=df_resid, label="ker")
@@ -165,7 +165,9 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
         return partial(short_panels.in_a_long_tail, tau)
 
     def influence(self, design: Design, fit: RegressionFit) -> Floats:
-        return panel.influence(design, design.shown_of(fit.kept), fit.resid, fit.tau, self.request)
+        return panel.influence(
+            design, design.shown_of(fit.kept), fit.resid, fit.tau, self.cov_options
+        )
 
     def with_slopes(self, design: Design, fit: RegressionFit, slopes: Floats) -> Floats:
         coef = np.zeros(design.width)
@@ -197,7 +199,7 @@ def estimable(part: Design, own: RegressionFit, whole: RegressionFit) -> Floats:
         return own.rule.coef
     null = independent_columns(part).null
     newly_dropped = np.flatnonzero(whole.kept[~own.kept])
-    return np.where(dependence.involved(null[:, newly_dropped]), np.nan, own.rule.coef)
+    return np.where(collinearity.involved(null[:, newly_dropped]), np.nan, own.rule.coef)
 
 
 def dropped_notes(design: Design, fit: RegressionFit) -> list[str]:
@@ -210,7 +212,7 @@ def dropped_notes(design: Design, fit: RegressionFit) -> list[str]:
     if not is_absorbed.all():
         others = np.isin(np.arange(design.width), dropped[~is_absorbed])
         directions = independent_columns(design).null[:, np.flatnonzero(others[~fit.kept])]
-        notes.append(dependence.note(design, ~others, directions))
+        notes.append(collinearity.note(design, ~others, directions))
     return notes
 
 

@@ -8,18 +8,18 @@ from typing import ClassVar, TypeVar
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.data.design import Design
-from qavg.data.panel_order import places_in_time
+from qavg.data.design.design import Design
+from qavg.data.panel import places_in_time
 from qavg.ensemble.folds import Folds, LeftOut
 from qavg.inference import bootstrap
 from qavg.inference.covariance import Covariance
-from qavg.inference.leverage import Leverage
-from qavg.inference.problem import CovarianceOptions
+from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.diagnostics.short_panels import IncidentalBias
+from qavg.inference.regression import CovarianceOptions
 from qavg.inference.sampling import Sampling, block_length
 from qavg.inference.schemes import BootstrapScheme
-from qavg.inference.short_panels import IncidentalBias
-from qavg.results.method import LinearFit, Method
-from qavg.results.model import Facts
+from qavg.model.method import LinearFit, Method
+from qavg.model.model import Facts
 from qavg.solver.fit import Route
 
 
@@ -40,7 +40,7 @@ F = TypeVar("F", bound=RegressionFit)
 @dataclass(frozen=True, kw_only=True)
 class Regression(Method[F]):
     route: Route
-    request: CovarianceOptions  # the standard errors
+    cov_options: CovarianceOptions  # the standard errors
 
     @property
     def estimator(self) -> tuple[str, ...]:
@@ -58,15 +58,15 @@ class Regression(Method[F]):
         return fit.resid
 
     def sampling(self, design: Design, fit: F) -> Sampling:
-        request = self.request
-        if request.boot == "wild":
+        cov_options = self.cov_options
+        if cov_options.boot == "wild":
             return Sampling()
-        if request.kind != "hac":
-            return Sampling.of(design, fit.resid, fit.tau, request.block)
+        if cov_options.kind != "hac":
+            return Sampling.of(design, fit.resid, fit.tau, cov_options.block)
         # These errors say that the rows follow each other in time, even without dates.
         times = places_in_time(design)
         return Sampling(
-            times=times, block=request.block or block_length(design, fit.resid, fit.tau, times)
+            times=times, block=cov_options.block or block_length(design, fit.resid, fit.tau, times)
         )
 
 
@@ -106,11 +106,11 @@ class RegressionEstimator(Regression[F]):
             statistic = partial(bootstrap.completed, statistic)
         return bootstrap.coefficients(statistic, scheme, self.runner, design.matrix.shape)
 
-    def spread_of(
+    def covariance_of(
         self, drawn: Floats, scheme: BootstrapScheme, design: Design, fit: F
     ) -> Covariance:
         """The covariance of those draws."""
-        return bootstrap.spread_of(drawn, scheme, design.freedom(int(fit.kept.sum())))
+        return bootstrap.covariance_of(drawn, scheme, design.freedom(int(fit.kept.sum())))
 
 
 def refitted(method: Method[F], design: Design, tau: float, folds: Folds) -> LeftOut:

@@ -1,4 +1,7 @@
-"""What the results of `rq` and `crq` share: coefficients with standard errors."""
+"""What the results of `rq` and `crq` share: coefficients with standard errors.
+
+Average marginal effects. They are linear in the coefficients, so the delta method is exact.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,23 +14,26 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import ErrorKind, Names, Table
-from qavg.inference.across import JointInference
+from qavg.data.changes import ChangeCalculator
+from qavg.exceptions import ArgumentError
 from qavg.inference.covariance import Covariance
+from qavg.inference.joint import JointInference
 from qavg.inference.wald import WaldTest
-from qavg.methods.rq.errors import RegressionInference, RegressionModel, joint_spreads
-from qavg.methods.rq.marginal import marginal_effects
-from qavg.results import coefficient_plots, combinations, estimates, plots
-from qavg.results.base import LinearResult
-from qavg.results.bootstrap import refuse_band
+from qavg.methods.rq.inference import RegressionInference, RegressionModel, joint_covariances
+from qavg.model.model import Facts
+from qavg.results import combinations
+from qavg.results import inference as estimates
 from qavg.results.combinations import Restrictions, TTest
-from qavg.results.estimates import Coefficients
-from qavg.results.model import Facts
-from qavg.results.saving.answers import outcome_of
-from qavg.results.saving.records import DEFAULT_ALPHA, SavedInference, SaveOptions
+from qavg.results.fitted.base import LinearResult
+from qavg.results.fitted.bootstrap import refuse_band
+from qavg.results.inference import Coefficients
+from qavg.results.plots import canvas, coefficients
+from qavg.results.saving.records import DEFAULT_ALPHA, SavedInference, SaveOptions, outcome_of
 from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 _MOST_SAVED = 500  # coefficients; of more, a saved model keeps the errors but not the covariance
 
@@ -44,7 +50,7 @@ class RegressionResult(LinearResult):
     @property
     def se(self) -> ErrorKind:
         """The kind of standard error."""
-        return self._inference.request.kind
+        return self._inference.cov_options.kind
 
     @property
     def bse(self) -> pd.Series:
@@ -75,7 +81,7 @@ class RegressionResult(LinearResult):
         """The covariance matrix of the coefficients."""
         inference = self._inference
         with self._model.working("covariance"):
-            covariance = inference.spread_or_nan().covariance()
+            covariance = inference.cov_or_nan().matrix()
         known = pd.DataFrame(covariance, inference.names, inference.names)
         return known.reindex(index=self._model.labels, columns=self._model.labels)
 
@@ -165,13 +171,13 @@ class RegressionResult(LinearResult):
 
     def _kind_of_errors(self) -> str:
         inference = self._inference
-        if self.se == "auto" and isinstance(inference.spread, Covariance):
-            return inference.spread.kind
+        if self.se == "auto" and isinstance(inference.cov, Covariance):
+            return inference.cov.kind
         return self.se if inference.has_intervals else ""
 
-    def _saved_inference(self, keeping: SaveOptions) -> SavedInference:
+    def _saved_inference(self, options: SaveOptions) -> SavedInference:
         if self.se == "rank":
-            alphas = [DEFAULT_ALPHA, *(1 - level for level in keeping.levels)]
+            alphas = [DEFAULT_ALPHA, *(1 - level for level in options.levels)]
             conf_ints = {alpha: outcome_of(partial(self.conf_int, alpha)) for alpha in alphas}
             kept = SavedInference(conf_ints=conf_ints)
         else:
@@ -196,44 +202,85 @@ class RegressionResult(LinearResult):
         return [int(column) for column in self._inference.columns]
 
     def _facts(self) -> Facts:
-        spread = self._inference.spread
+        cov = self._inference.cov
         without = [("Standard errors", "rank intervals" if self.se == "rank" else "none")]
         return [
             *self._model.method.facts(self._design, self._model.fit),
-            *(spread.facts() if isinstance(spread, Covariance) else without),
+            *(cov.facts() if isinstance(cov, Covariance) else without),
             ("Check loss", self.objective),
         ]
 
     def _notes(self) -> list[str]:
         inference = self._inference
         notes = self._model.method.notes(self._design, self._model.fit)
-        if isinstance(inference.spread, Covariance):
-            notes += [*inference.spread.notes, *inference.spread.doubts]
+        if isinstance(inference.cov, Covariance):
+            notes += [*inference.cov.notes, *inference.cov.doubts]
         elif not inference.has_intervals:
-            notes.append(inference.spread)
+            notes.append(inference.cov)
         return notes
 
     def _across(self, fits: Sequence["RegressionResult"]) -> JointInference:
         inferences = [inference_of(fit) for fit in fits]
         with self._model.working("joint covariance"):
-            spreads = joint_spreads(inferences)
+            covs = joint_covariances(inferences)
         return JointInference(
             taus=[fit.tau for fit in fits],
             names=self._inference.names,
             coef=np.array([own.coef for own in inferences]),
-            own=[own.spread_or_raise().uncertainty() for own in inferences],
-            spreads=spreads,
+            own=[own.cov_or_raise().uncertainty() for own in inferences],
+            covs=covs,
             seed=self._model.method.runner.seed,
         )
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        return coefficient_plots.at_one(ax, self._estimates())
+        return coefficients.at_one(ax, self._estimates())
 
     def _plot_together(
-        self, fits: Sequence["RegressionResult"], ax: "plots.Panels | None"
-    ) -> plots.Grid:
+        self, fits: Sequence["RegressionResult"], ax: "canvas.Panels | None"
+    ) -> canvas.Grid:
         return self._plot_terms(fits, ax, None)
 
 
 def inference_of(result: RegressionResult) -> RegressionInference:
-    return result._inference  # noqa: SLF001 - the package's one way in
+    return result._inference
+
+
+def marginal_effects(
+    inference: RegressionInference, newdata: Table | None, variables: Names | None, alpha: float
+) -> pd.DataFrame:
+    checks.tail_share(alpha)
+    model = inference.model
+    with model.working("marginal effects"):
+        changer = ChangeCalculator(model.design, newdata)
+        changes = [each for name in _chosen(changer, variables) for each in changer.changes(name)]
+        effects, uncertainty = inference.effects(changes)
+
+    # A column without a coefficient is predicted as 0, which is no estimate of its effect.
+    is_unknown = [
+        np.isnan(change.offset) or change.mean[~model.fit.kept[change.columns]].any()
+        for change in changes
+    ]
+    table = pd.DataFrame(
+        {
+            "term": [change.variable for change in changes],
+            "contrast": [change.contrast for change in changes],
+            "tau": model.fit.tau,
+            "estimate": np.where(is_unknown, np.nan, effects + [each.offset for each in changes]),
+        }
+    )
+    errors = np.where(is_unknown, np.nan, uncertainty.errors)
+    return estimates.with_inference(table, replace(uncertainty, errors=errors), alpha)
+
+
+def _chosen(changer: ChangeCalculator, variables: Names | None) -> list[str]:
+    known = changer.variables
+    if not known:
+        raise ArgumentError("The model has no variable that could change; add a term.")
+    names = known if variables is None else checks.names(variables)
+    for name in names or [""]:
+        if name not in known:
+            raise ArgumentError(
+                f"`variables` names {name!r}, which is no column that the terms use, outside the "
+                f"fixed effects.{checks.suggestion(name, known)}"
+            )
+    return names

@@ -1,4 +1,7 @@
-"""The result of `rq` at one quantile."""
+"""The result of `rq` at one quantile.
+
+A regression as quantreg's own object.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,22 +9,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from qavg.core.loss import mean_loss, quantile, skill
+from qavg.bridge import quantreg
+from qavg.core.loss import mean_loss, quantile, row_loss, skill
 from qavg.core.types import BandwidthRule, BootKind, ErrorKind, Kernel, NameOrValues
-from qavg.data.design import Design
-from qavg.data.groups import Groups, first_factor
-from qavg.data.options import read_clusters
+from qavg.data.building.sample import read_clusters
+from qavg.data.design.design import Design
+from qavg.data.design.groups import Groups, first_factor
+from qavg.data.design.survey import nested
 from qavg.data.sparse_matrix import non_zeros
-from qavg.data.survey import nested
-from qavg.exceptions import ArgumentError, DataError
+from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.frames.frame import Frame
-from qavg.inference.problem import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
-from qavg.methods.rq.errors import asking
-from qavg.methods.rq.in_r import as_rq_object
+from qavg.inference.regression import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
+from qavg.methods.rq.inference import RegressionModel, asking
 from qavg.methods.rq.panel import PLAIN
 from qavg.methods.rq.regression_result import RegressionResult, inference_of
 from qavg.methods.rq.survey import check_replicates
-from qavg.results.model import Facts
+from qavg.model.model import Facts
 
 _MOST_MADE_DENSE = 500
 
@@ -47,7 +50,7 @@ class RQResult(RegressionResult):
     def llf(self) -> float:
         """The log-likelihood under asymmetric Laplace errors, as R's `logLik`."""
         design = self._design
-        shares = np.ones(len(design)) if design.fading is None else design.fading
+        shares = np.ones(len(design)) if design.age_weights is None else design.age_weights
         rows = shares.sum() if design.copies is None else shares @ design.copies
         misfit = np.log(self.objective / rows) if self.objective else -np.inf
         return float(design.effective_rows * (np.log(self.tau * (1 - self.tau)) - 1 - misfit))
@@ -93,7 +96,7 @@ class RQResult(RegressionResult):
         if seed is not None:
             runner = replace(model.method.runner, seed=seed)
             model = replace(model, method=replace(model.method, runner=runner))
-        request = CovarianceOptions(
+        cov_options = CovarianceOptions(
             kind=se,
             bandwidth=bandwidth,
             kernel=kernel,
@@ -103,8 +106,8 @@ class RQResult(RegressionResult):
             clusters=clusters,
             strata=strata,
         )
-        model = asking(model, request)
-        check_replicates(model.design, request)
+        model = asking(model, cov_options)
+        check_replicates(model.design, cov_options)
         return type(self)(model, _sampled=None if is_grouped else design)
 
     def _facts(self) -> Facts:
@@ -150,3 +153,24 @@ def _read_clusters(design: Design, cluster: NameOrValues) -> Groups:
             "drops them."
         )
     return Groups.of(codes)
+
+
+def as_rq_object(models: Sequence[RegressionModel]) -> object:
+    """R's `rq`, or `rqs` at several rising quantiles, with qavg's coefficients in it."""
+    design = models[0].design
+    design.refuse_effects("quantreg")
+    kept = models[0].fit.kept
+    theirs = quantreg.refit(design, kept, [model.fit.tau for model in models])
+    if not theirs.is_as_written and not design.recipe.inputs:
+        _warn(
+            "R cannot rebuild this model from its formula, so the R object is a regression on the "
+            "model matrix. Its predict() needs those columns, under the same names.",
+            DataWarning,
+        )
+    resid = np.column_stack([model.resid for model in models])
+    return theirs.adopting(
+        coef=np.column_stack([model.fit.rule.coef[kept] for model in models]),
+        resid=resid,
+        fitted=design.y[:, None] - resid,
+        losses=[float(row_loss(model.resid, model.fit.tau) @ design.weights) for model in models],
+    )

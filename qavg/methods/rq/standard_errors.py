@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.exceptions import InferenceError
-from qavg.inference import assumptions
-from qavg.inference.clustered import clustered
+from qavg.inference.clusters import clustered
 from qavg.inference.covariance import Covariance, DenseRoot
-from qavg.inference.leverage import Leverage
-from qavg.inference.problem import require_residuals
+from qavg.inference.diagnostics import assumptions
+from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.regression import require_residuals
 from qavg.inference.sampling import Sampling
 from qavg.inference.schemes import scheme_of
 from qavg.methods.rq.automatic import automatic
@@ -22,12 +22,14 @@ E = TypeVar("E", bound=RegressionEstimator[Any])
 _MOST_CELLS = 2e8  # of the rows that `freq_weights` stand for
 
 
-def spread(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
+def estimate_covariance(
+    method: RegressionEstimator[Any], design: Design, fit: RegressionFit
+) -> Covariance:
     """Of the kept coefficients that `params` shows; or else an `InferenceError`."""
     if np.isnan(fit.rule.coef).any():
         raise InferenceError("The data do not identify this quantile; fit one that they do.")
     require_residuals(fit.resid)
-    if method.request.kind == "rank":
+    if method.cov_options.kind == "rank":
         raise InferenceError(
             "se='rank' gives intervals, but no standard errors. Read conf_int(), or call "
             "with_se('auto')."
@@ -36,7 +38,7 @@ def spread(method: RegressionEstimator[Any], design: Design, fit: RegressionFit)
         df = design.freedom(int(fit.kept.sum()))
         return Covariance(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
     method, design, fit = on_observations(method, design, fit)
-    estimate = automatic if method.request.kind == "auto" else _named
+    estimate = automatic if method.cov_options.kind == "auto" else _named
     return estimate(method, design, fit)
 
 
@@ -58,15 +60,15 @@ def on_observations(
     observed = observations(design).without_singletons()
     if observed is design:
         return method, design, fit
-    method = replace(method, request=method.request.on(observed))
+    method = replace(method, cov_options=method.cov_options.on(observed))
     return method, observed, method.fit(observed, fit.tau)
 
 
 def _named(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
-    request = method.request
+    cov_options = method.cov_options
     leverage = Leverage(design, fit.kept)
-    clusters = request.clusters
-    if request.kind == "boot":
+    clusters = cov_options.clusters
+    if cov_options.kind == "boot":
         sampling = method.sampling(design, fit)
         found = _bootstrap(method, design, fit, sampling)
         clusters = sampling.clusters
@@ -74,7 +76,7 @@ def _named(method: RegressionEstimator[Any], design: Design, fit: RegressionFit)
         found = method.sandwich(design, fit, leverage)
     if clusters is not None:
         found = clustered(found, design, clusters, leverage.lone(clusters))
-    for doubt in assumptions.doubts(request, leverage, fit.exact_resid, fit.tau):
+    for doubt in assumptions.doubts(cov_options, leverage, fit.exact_resid, fit.tau):
         found = found.doubting(doubt)
     return found
 
@@ -82,9 +84,9 @@ def _named(method: RegressionEstimator[Any], design: Design, fit: RegressionFit)
 def _bootstrap(
     method: RegressionEstimator[Any], design: Design, fit: RegressionFit, sampling: Sampling
 ) -> Covariance:
-    request = method.request
-    scheme = scheme_of(design, sampling, request.boot, request.draws)
-    found = method.spread_of(method.draws(design, fit, scheme), scheme, design, fit)
+    cov_options = method.cov_options
+    scheme = scheme_of(design, sampling, cov_options.boot, cov_options.draws)
+    found = method.covariance_of(method.draws(design, fit, scheme), scheme, design, fit)
     if (found.errors() == 0).any():
         raise InferenceError(
             "Every draw gives the same coefficient, as happens with heavily tied responses, so "

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from qavg.core import checks
-from qavg.data.build import DataOptions, build
-from qavg.data.design import Design
-from qavg.data.options import with_replicates
-from qavg.data.survey import replicate_names
-from qavg.inference.problem import RESAMPLED_KINDS, CovarianceOptions
+from qavg.data.building.build import DataOptions, build
+from qavg.data.building.sample import with_replicates
+from qavg.data.design.design import Design
+from qavg.data.design.survey import replicate_names
+from qavg.inference.regression import RESAMPLED_KINDS, CovarianceOptions
 
 
 class SurveyOptions(NamedTuple):
@@ -49,14 +49,16 @@ class SurveyOptions(NamedTuple):
         return with_replicates(design, self.replicates, self.replicate_scale)
 
 
-def check_replicates(design: Design, request: CovarianceOptions) -> None:
+def check_replicates(design: Design, cov_options: CovarianceOptions) -> None:
     """Refuse the options that replicates would leave without effect."""
     if design.replicates is not None:
-        checks.unused(f"with se={request.kind!r}", replicates=request.kind not in RESAMPLED_KINDS)
+        checks.unused(
+            f"with se={cov_options.kind!r}", replicates=cov_options.kind not in RESAMPLED_KINDS
+        )
         checks.unused(
             "with `replicates`",
-            boot=request.boot != "pairs",
-            draws=request.sets_draws,
-            bandwidth=request.sets_density,
-            lags=request.lags is not None,
+            boot=cov_options.boot != "pairs",
+            draws=cov_options.sets_draws,
+            bandwidth=cov_options.sets_density,
+            lags=cov_options.lags is not None,
         )

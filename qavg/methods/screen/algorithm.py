@@ -1,33 +1,82 @@
-"""Chen and Lee (2024), Predictive Quantile Regression with High-Dimensional Predictors.
+"""The model on the selected terms: one regression, or an average of several.
+
+Chen and Lee (2024), Predictive Quantile Regression with High-Dimensional Predictors.
 
 The QPCFR and QPCS algorithms of section 2, and the EBIC of section 4. The paper numbers its steps,
 and not its equations. The sample qpcor is in `forward`.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.core.loss import first_least, gross_loss
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Penalty, Screening
-from qavg.data.design import Design
-from qavg.data.optional import SelectionReader
+from qavg.data.design.design import Design
 from qavg.ensemble.candidates import AveragedModel
 from qavg.ensemble.criteria import extended_bic, path_length
-from qavg.ensemble.fits import refit_without_each
+from qavg.ensemble.fits import fit_all, refit_without_each
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import DataError, DataWarning, _warn
+from qavg.methods.csa.result import CSAResult
+from qavg.methods.jma.result import JMAResult
 from qavg.methods.screen.forward import ForwardSelection, ScreeningStep, confounders
-from qavg.methods.screen.then import Averager, PostSelectionAverage, fit_members, members_of
-from qavg.results.method import Method
-from qavg.results.selection import SelectionFit
+from qavg.model.method import Method
+from qavg.model.predictor import LinearPredictor
+from qavg.results.fitted.base import model_of
+from qavg.results.fitted.selection import SelectionFit, SelectionReader
+
+# `csa` or `jma` with its options. Either takes a Design in place of a formula.
+Averager: TypeAlias = Callable[..., CSAResult | JMAResult]
 
 _SPARE_ROWS = 1.5  # a model needs two observations more than columns; the half allows for rounding
+
+
+@dataclass(frozen=True, kw_only=True)
+class PostSelectionAverage:
+    """An average over the selected terms."""
+
+    title: str
+    weights: pd.Series  # of its subset sizes or candidates
+    members: list[AveragedModel]  # whose terms are places among those selected
+
+    @staticmethod
+    def of(result: CSAResult | JMAResult) -> "PostSelectionAverage":
+        model = model_of(result)
+        return PostSelectionAverage(
+            title=model.method.title,
+            weights=result.size_weights if isinstance(result, CSAResult) else result.model_weights,
+            members=model.method.members(model.fit),
+        )
+
+
+def members_of(chosen: list[int], then: PostSelectionAverage | None) -> list[AveragedModel]:
+    if then is None:
+        return [AveragedModel(1.0, chosen)]
+    return [
+        AveragedModel(weight, [chosen[place] for place in places])
+        for weight, places in then.members
+    ]
+
+
+def fit_members(
+    design: Design, tau: float, members: list[AveragedModel], runner: Runner
+) -> LinearPredictor:
+    """Their weighted coefficients. Only their own columns, of perhaps thousands, are copied."""
+    used = sorted({term for member in members for term in member.terms})
+    narrow = design.select(used)
+    subsets = [narrow.columns(np.searchsorted(used, member.terms).tolist()) for member in members]
+    fits = fit_all(narrow, tau, subsets, None, runner)
+    coef = np.zeros(design.width)
+    coef[design.columns(used)] = np.array([member.weight for member in members]) @ fits.coef
+    return LinearPredictor(coef)
 
 
 def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":

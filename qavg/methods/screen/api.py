@@ -25,17 +25,16 @@ from qavg.core.types import (
     Table,
     TimeKey,
 )
-from qavg.data.build import DataOptions, build
-from qavg.data.calls import entry_point
+from qavg.data.building.build import DataOptions, build
+from qavg.data.entry_point import entry_point
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run
 from qavg.methods.csa.api import csa
 from qavg.methods.jma.api import jma
-from qavg.methods.screen.algorithm import Screen
+from qavg.methods.screen.algorithm import Averager, Screen
 from qavg.methods.screen.forward import ForwardSelection
 from qavg.methods.screen.result import ScreenResult
-from qavg.methods.screen.then import Averager
 from qavg.results.many import MultiResult
 
 if TYPE_CHECKING:

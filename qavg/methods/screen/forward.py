@@ -16,17 +16,21 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
-from qavg.core.deferred import special
+from qavg.core.lazy_scipy import special
 from qavg.core.loss import row_loss
-from qavg.core.parallel.piece import checkpoint
 from qavg.core.parallel.runner import Runner
-from qavg.data.design import Design
+from qavg.core.parallel.tasks import checkpoint
+from qavg.data.design.design import Design
 from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.fits import pieces
-from qavg.methods.screen.dense import DenseCorrelations, DenseResiduals
-from qavg.methods.screen.sparse import SparseCorrelations, SparseResiduals
-from qavg.solver.compile import floats, ints
-from qavg.solver.simplex import NO_HINT
+from qavg.methods.screen.residuals import (
+    DenseCorrelations,
+    DenseResiduals,
+    SparseCorrelations,
+    SparseResiduals,
+)
+from qavg.solver.jit.compile import floats, ints
+from qavg.solver.simplex.solve import NO_HINT
 
 _CORRELATIONS = 2_000_000  # held at a time: never a whole p x p matrix
 _DIGITS = 11  # correlations that agree to so many digits are a tie

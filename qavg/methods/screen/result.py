@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from qavg.methods.screen.algorithm import Screen, ScreenFit
-from qavg.results import plots
-from qavg.results.base import Tables
-from qavg.results.model import Facts, Model
-from qavg.results.selection import SelectionResult
+from qavg.model.model import Facts, Model
+from qavg.results.fitted.base import Tables
+from qavg.results.fitted.selection import SelectionResult
+from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,11 +62,11 @@ class ScreenResult(SelectionResult):
         return [(f"Path, {len(shown)} of {len(path)} steps", shown)]
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        ax = plots.axes(ax, "step", "EBIC", self._heading())
+        ax = canvas.axes(ax, "step", "EBIC", self._heading())
         path = self.path
         ebic = path["ebic"]
         named = path.head(min(self.size, _MOST_NAMED))
         for step, name, value in zip(named.index, named["variable"], named["ebic"], strict=True):
-            label = f" {plots.text(plots.abridge(name))}"
+            label = f" {canvas.text(canvas.abridge(name))}"
             ax.annotate(label, (step, value), rotation=60, fontsize="small", clip_on=True)
-        return plots.curve_with_choice(ax, ebic.index, ebic, self.size, f"{self.size} selected")
+        return canvas.curve_with_choice(ax, ebic.index, ebic, self.size, f"{self.size} selected")

@@ -6,20 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.tasks import checkpoint
 from qavg.core.stored import stored
-from qavg.data.design import Design
-from qavg.data.rows import Reader, Rows
+from qavg.data.design.design import Design
+from qavg.data.matrix import Reader, Rows
 from qavg.ensemble.folds import FEW_FOLDS, FoldRows, Folds, LeftOut, Scheme, make_folds
 from qavg.ensemble.learners import blaming
-from qavg.ensemble.plane import nearest_planes
 from qavg.ensemble.shuffle import block_splits, shuffle
-from qavg.ensemble.stacking import stack_weights
+from qavg.ensemble.weights import stack_weights
 from qavg.exceptions import DataError
 from qavg.methods.stack.members import Forecaster, StackMember, TableReader, some_rows
 from qavg.methods.stack.saving import as_plain_data, revealed_by
-from qavg.results.joint import JointComponent
-from qavg.results.method import JointFit, Method
+from qavg.model.joint import JointComponent, nearest_planes
+from qavg.model.method import JointFit, Method
 
 _FOLDS = 5
 

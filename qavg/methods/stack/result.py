@@ -6,8 +6,8 @@ import pandas as pd
 
 from qavg.ensemble.folds import LeftOut
 from qavg.methods.stack.algorithm import Stack, StackFit
-from qavg.results.mixture import MixtureResult
-from qavg.results.model import Model
+from qavg.model.model import Model
+from qavg.results.fitted.averages import MixtureResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,13 +7,12 @@ import numpy as np
 
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
-from qavg.data.rows import Rows
+from qavg.data.matrix import Rows
 from qavg.exceptions import StorageError
-from qavg.methods.stack.functions import FittedFunction
-from qavg.methods.stack.members import Forecaster, predictors
+from qavg.methods.stack.members import FittedFunction, Forecaster, predictors
 from qavg.methods.stack.regressors import FittedRegressor
-from qavg.results.base import Result, model_of, predictor_of
-from qavg.results.predictor import Predictor
+from qavg.model.predictor import Predictor
+from qavg.results.fitted.base import Result, model_of, predictor_of
 
 # An estimator is known by where its `predict` is defined, since a subclass may have another.
 _OUR_PREDICT = ("qavg.sklearn.base", "BaseRegressor.predict")

@@ -2,28 +2,47 @@
 
 Sections 2 and 3. The paper is about the mean. For a quantile, the check loss replaces the squared
 error, and Lu and Su's criteria replace (5). `autoregression` has section 3.1.2.
+
+Threshold autoregressions (Gao et al., section 3.1.2), and their forecasts.
+
+The candidates are the orders. Each delay is one threshold variable, so the search finds a
+candidate's delay together with its threshold.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from qavg.core import limits
 from qavg.core.arrays import Floats, Ints
+from qavg.core.parallel.tasks import checkpoint
 from qavg.core.types import Criterion
-from qavg.data.design import Design
-from qavg.data.rows import Reader
+from qavg.data.design.design import Design
+from qavg.data.matrix import Reader
+from qavg.data.series.autoregression import LaggedSeries
 from qavg.ensemble.candidates import CandidateOptions, Terms, describe
 from qavg.ensemble.criteria import CROSS_VALIDATED, CriterionInputs, ModelWeights
 from qavg.ensemble.fits import refit_without_each
 from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import DataError
 from qavg.methods.threshold.grid import ThresholdGrid
-from qavg.methods.threshold.outliers import NO_OUTLIERS, GrossOutliers
 from qavg.methods.threshold.regimes import Regimes, ThresholdReader, threshold_variables
-from qavg.methods.threshold.search import ChosenThresholds, search, search_all, search_avoiding
-from qavg.results.method import Fit, Method
+from qavg.methods.threshold.search import (
+    NO_OUTLIERS,
+    ChosenThresholds,
+    GrossOutliers,
+    search,
+    search_all,
+    search_avoiding,
+)
+from qavg.model.method import Fit, Method
+from qavg.results.fitted.series import SeriesMethod
 
 _NO_WEIGHT = 1e-14  # a smaller weight is what rounding left of none
+
+PATHS = 5000
+_PATH_COPIES = 4  # of the simulated lags, while a step is taken
 
 
 def threshold_average(design: Design, tau: float | None, method: "Threshold") -> "ThresholdFit":
@@ -144,3 +163,58 @@ class Threshold(Method[ThresholdFit]):
             if found is not None:
                 return found
         raise DataError("A regime has a single row, which cannot be left out.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TAR(Threshold, SeriesMethod[ThresholdFit]):
+    lagged: LaggedSeries
+    title = "Threshold Autoregression"
+
+    def models(self, design: Design) -> list[Terms]:
+        return [tuple(range(order)) for order in range(1, len(design.terms) + 1)]
+
+    def describe(self, design: Design, terms: Terms) -> str:
+        return f"AR({len(terms)})"
+
+    def reader(self, design: Design) -> Reader:
+        return self.lagged.lags
+
+    def at_horizon(self, design: Design) -> Design:
+        return self.lagged.design(self.horizon)
+
+    def forward(
+        self, design: Design, fit: ThresholdFit, later: pd.DataFrame, response: Floats, steps: Ints
+    ) -> Floats:
+        """A mean beyond one step is simulated. A row whose lags have a gap gets NaN."""
+        lags = self.lagged.lags
+        past = lags.past(response, steps, steps - self.horizon)
+        is_known = ~np.isnan(past).any(axis=1) & (steps >= self.horizon)
+        values = np.full(len(steps), np.nan)
+        if self.horizon == 1 or fit.tau is not None:
+            values[is_known] = fit.rule.apply(lags.rows(past[is_known]))
+            return values
+        for row in np.flatnonzero(is_known):
+            values[row] = self.simulate(design, fit, past[[row]], self.horizon, PATHS)[-1]
+        return values
+
+    def simulate(
+        self, design: Design, fit: ThresholdFit, past: Floats, steps: int, paths: int
+    ) -> list[float]:
+        """The means along paths from a (1, depth) past, with resampled residuals."""
+        lags = self.lagged.lags
+        limits.require_memory(
+            _PATH_COPIES * paths * lags.depth * limits.FLOAT, f"{paths:,} paths", "Lower paths."
+        )
+        random = self.runner.random()
+        resid = self.resid(design, fit)
+        errors = resid - np.average(resid, weights=design.weights)
+        chances = design.weights / design.weights.sum()
+        means = []
+        for _ in self.runner.track(range(steps), steps, "horizons"):
+            checkpoint()
+            # The mean of the paths' conditional means has less noise than that of their values.
+            expected = fit.rule.apply(lags.rows(past))
+            means.append(float(expected.mean()))
+            drawn = expected + random.choice(errors, paths, p=chances)
+            past = np.column_stack([drawn, np.broadcast_to(past, (paths, lags.depth))[:, :-1]])
+        return means

@@ -25,16 +25,15 @@ from qavg.core.types import (
     UnitKeywords,
     Vector,
 )
-from qavg.data.build import build
-from qavg.data.calls import entry_point, series_method, splitting_method
-from qavg.data.series import LaggedSeries
+from qavg.data.building.build import build
+from qavg.data.entry_point import entry_point, series_method, splitting_method
+from qavg.data.series.autoregression import LaggedSeries
 from qavg.ensemble.candidates import CandidateOptions
 from qavg.ensemble.criteria import FOR_MEAN, FOR_QUANTILES
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run, run_for_mean
-from qavg.methods.threshold.algorithm import Threshold
-from qavg.methods.threshold.autoregression import TAR
+from qavg.methods.threshold.algorithm import TAR, Threshold
 from qavg.methods.threshold.grid import ThresholdGrid
 from qavg.methods.threshold.result import TARResult, ThresholdResult
 from qavg.results.many import MultiResult

@@ -10,7 +10,7 @@ from qavg.core import checks
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask
 from qavg.core.loss import quantile
 from qavg.core.types import Gamma
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError
 from qavg.methods.threshold.regimes import threshold_variables
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.stored import stored
-from qavg.data.design import Design
-from qavg.data.options import column_of
-from qavg.data.recipe import Recipe
-from qavg.data.rows import Rows, refuse_keywords
+from qavg.data.building.sample import column_of
+from qavg.data.design.design import Design
+from qavg.data.design.recipe import Recipe
+from qavg.data.matrix import Rows, refuse_keywords
 from qavg.exceptions import ArgumentError
 from qavg.frames.columns import as_numbers
 

@@ -8,16 +8,15 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.ensemble.criteria import ModelWeights
-from qavg.methods.threshold.algorithm import Threshold, ThresholdFit
-from qavg.methods.threshold.autoregression import PATHS, TAR
+from qavg.methods.threshold.algorithm import PATHS, TAR, Threshold, ThresholdFit
 from qavg.methods.threshold.regimes import REGIMES, Regimes
 from qavg.methods.threshold.sweeps import Sweep
-from qavg.results import plots, series
-from qavg.results.model import Facts, Model
+from qavg.model.model import Facts, Model
+from qavg.results.fitted import series
+from qavg.results.fitted.averages import WeightedResult
+from qavg.results.plots import canvas
 from qavg.results.saving import disclosure
-from qavg.results.saving.answers import SavedOutcome
-from qavg.results.saving.records import ResultRecord, SaveOptions
-from qavg.results.weighted import WeightedResult
+from qavg.results.saving.records import ResultRecord, SavedOutcome, SaveOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,14 +129,14 @@ class ThresholdResult(WeightedResult):
             )
         return notes + super()._notes()
 
-    def _saved(self, keeping: SaveOptions) -> ResultRecord:
+    def _saved(self, options: SaveOptions) -> ResultRecord:
         """Two candidates whose regimes differ by one row give it away, even by their losses."""
         fit = self._model.fit
         every = np.arange(len(fit.models))
-        if keeping.reveal_rows or fit.rows_between(every) <= disclosure.FEW_ROWS:
-            return super()._saved(keeping)
+        if options.reveal_rows or fit.rows_between(every) <= disclosure.FEW_ROWS:
+            return super()._saved(options)
         used = np.flatnonzero(fit.weighing.weights)
-        saved = super()._saved(keeping)
+        saved = super()._saved(options)
         tables = {
             name: SavedOutcome(value=getattr(self, name).iloc[used]) for name in _BY_CANDIDATE
         }
@@ -145,10 +144,10 @@ class ThresholdResult(WeightedResult):
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         loss = "mean squared error" if self.tau is None else "mean check loss"
-        ax = plots.axes(ax, f"threshold on {self._split_on}", loss, self._heading())
+        ax = canvas.axes(ax, f"threshold on {self._split_on}", loss, self._heading())
         profile = self.loss_profile
         label = f"threshold {self.gamma:.4g}"
-        return plots.curve_with_choice(ax, profile.index, profile, self.gamma, label)
+        return canvas.curve_with_choice(ax, profile.index, profile, self.gamma, label)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

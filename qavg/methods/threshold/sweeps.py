@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.parallel.piece import checkpoint
-from qavg.data.design import Design
+from qavg.core.parallel.tasks import checkpoint
+from qavg.data.design.design import Design
 from qavg.data.matrix import Matrix
 from qavg.ensemble.fits import CandidateFits, pieces
 from qavg.solver import least_squares
-from qavg.solver.compile import floats, ints
-from qavg.solver.simplex import Want
+from qavg.solver.jit.compile import floats, ints
+from qavg.solver.simplex.solve import Want
 
 # A fit that starts from the threshold before costs about as much as one on so many times fewer
 # rows. These only size the pieces between checks for Ctrl-C.

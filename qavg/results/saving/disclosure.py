@@ -11,9 +11,9 @@ import numpy as np
 
 from qavg.core import violations
 from qavg.core.arrays import Floats
-from qavg.data.design import Design
+from qavg.data.design.design import Design
 from qavg.exceptions import StorageError
-from qavg.results.model import AnyModel
+from qavg.model.model import AnyModel
 
 FEW_ROWS = 10  # so many are let pass, as the few values that any model's numbers may be
 _FEW_SHARE = 0.05

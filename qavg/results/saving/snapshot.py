@@ -9,12 +9,17 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.limits import guard
 from qavg.exceptions import StorageError
-from qavg.results.about import ModelDescription
-from qavg.results.model import AnyModel
-from qavg.results.predictor import Predictor
+from qavg.model.model import AnyModel
+from qavg.model.predictor import Predictor
+from qavg.results.description import ModelDescription
 from qavg.results.saving import disclosure
-from qavg.results.saving.answers import SavedOutcome, outcome_of
-from qavg.results.saving.records import ResultRecord, SavedInference, SaveOptions
+from qavg.results.saving.records import (
+    ResultRecord,
+    SavedInference,
+    SavedOutcome,
+    SaveOptions,
+    outcome_of,
+)
 from qavg.results.summary import Summary
 from qavg.storage import archive
 from qavg.storage.archive import ArchiveContents, File
@@ -97,22 +102,22 @@ def _check_readable(contents: ArchiveContents) -> None:
 def take(
     result: Reporting,
     model: AnyModel,
-    keeping: SaveOptions,
+    options: SaveOptions,
     *,
     about: ModelDescription,
     inference: SavedInference,
     interval_ends: Callable[[float], list[Predictor]],
 ) -> ResultRecord:
-    if not keeping.reveal_rows:
+    if not options.reveal_rows:
         disclosure.refuse_thresholds(model.fit.revealed_rows)
     predictor = model.predictor
-    if not keeping.intervals:
+    if not options.intervals:
         _encoded(predictor)  # refuses what no file can hold, before the slow steps
-    forecasts = _forecasts(result, keeping.steps)
+    forecasts = _forecasts(result, options.steps)
 
-    for level in [] if model.fit.tau is None else keeping.levels:
-        if level not in keeping.intervals:
-            keeping.intervals[level] = outcome_of(partial(interval_ends, level))
+    for level in [] if model.fit.tau is None else options.levels:
+        if level not in options.intervals:
+            options.intervals[level] = outcome_of(partial(interval_ends, level))
     public = [name for name in dir(type(result)) if not name.startswith("_")]
     kept = [name for name in public if name in _ATTRIBUTES]
     return ResultRecord(
@@ -126,7 +131,7 @@ def take(
         summary=outcome_of(result.summary),
         tidy=outcome_of(result.tidy),
         inference=inference,
-        intervals=keeping.intervals,
+        intervals=options.intervals,
         forecasts=forecasts,
     )
 

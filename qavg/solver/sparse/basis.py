@@ -12,11 +12,10 @@ import scipy
 from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Ints, Mask, SparseRows
-from qavg.core.deferred import linalg, sparse_linalg
 from qavg.core.lazy import lazy
-from qavg.solver.compile import floats
-from qavg.solver.sparse.compressed import for_superlu, times
-from qavg.solver.sparse.grouped import GroupedMatrix
+from qavg.core.lazy_scipy import linalg, sparse_linalg
+from qavg.solver.jit.compile import floats
+from qavg.solver.sparse.grouped import GroupedMatrix, for_superlu, times
 
 # Where a dense factor of the core is the quicker one.
 _FEW_COLUMNS = 100

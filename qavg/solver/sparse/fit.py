@@ -1,5 +1,9 @@
-"""One sparse regression: an interior point method finds the start, and pivots finish."""
+"""One sparse regression: an interior point method finds the start, and pivots finish.
 
+The refit of a sparse regression without each row, from the full fit's vertex.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -8,14 +12,16 @@ from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.exceptions import SolverError
-from qavg.solver.interior import approach
-from qavg.solver.simplex import FAILURE, Solution, solve_costs
+from qavg.solver.large.interior_point import approach
+from qavg.solver.simplex.solve import FAILURE, Solution, solve_costs
 from qavg.solver.sparse.basis import SparseBasis
-from qavg.solver.sparse.centred import CentredLeastSquares, is_mostly_full
-from qavg.solver.sparse.descent import SparseSimplex
-from qavg.solver.sparse.normal import GroupedLeastSquares
+from qavg.solver.sparse.normal_equations import (
+    CentredLeastSquares,
+    GroupedLeastSquares,
+    is_mostly_full,
+)
 from qavg.solver.sparse.rank import independent, span_in_order
-from qavg.solver.sparse.vertex import SparseProgramme, SparseVertex
+from qavg.solver.sparse.simplex import SparseProgramme, SparseSimplex, SparseVertex
 
 FEW_CELLS = 10_000_000  # so many may be made dense, where that has a use
 
@@ -149,3 +155,45 @@ def _magnified(vertex: SparseVertex) -> Floats | None:
     if near.sum() > on_plane:
         return np.asarray(np.clip(resid / size[near].max(), -_AWAY, _AWAY))
     return np.where(vertex.on_plane, vertex.programme.perturbation, np.copysign(_AWAY, resid))
+
+
+def leave_each_out(
+    solved: SparseSolution, fitted: Floats, only: Mask, cold: Callable[[int], float]
+) -> Floats:
+    """The (n,) `fitted` values, with a left-out prediction for each row that `only` marks.
+
+    ``cold(row)`` gives one from a fresh fit, for a row without which the rank falls.
+    """
+    predictions = fitted.copy()
+    vertex = solved.vertex
+    for place in np.flatnonzero(only[solved.rows]).tolist():
+        row = solved.rows[place]
+        change = None if vertex is None else _change_without(vertex, place)
+        predictions[row] = cold(row) if change is None else fitted[row] + change
+    return predictions
+
+
+def _change_without(vertex: SparseVertex, row: int) -> float | None:
+    """Of the row's own fitted value; None if no refit can start from the vertex."""
+    programme = vertex.programme.without(row)
+    try:
+        start = _start_without(vertex, programme, row)
+        if start is None:
+            return None
+        refit = optimise(programme, start)
+    except (SolverError, LinAlgError):
+        return None
+    return float(refit.plane.fitted[row] - vertex.plane.fitted[row])
+
+
+def _start_without(
+    vertex: SparseVertex, programme: SparseProgramme, row: int
+) -> SparseBasis | None:
+    """The vertex's basis, with the nearest row that can stand in for this one; None if none can."""
+    if vertex.resid[row] != 0:
+        return vertex.basis
+    priority = np.where(programme.mass > 0, -np.abs(vertex.resid), -np.inf)
+    span = span_in_order(programme.grouped, priority)
+    if not span.is_full or row in span.keys:
+        return None
+    return SparseBasis.of(programme.grouped, span.rows)

@@ -1,23 +1,55 @@
-"""Sparse columns as groups of rows with an effect each, and the remaining columns.
+"""A sparse matrix in the form that kernels take.
+
+Sparse columns as groups of rows with an effect each, and the remaining columns.
 
 Dummies that share no row are cheap: each drops out of a least squares problem with its group's
 mean, and out of a basis with one row of its group. This module finds them in any sparse matrix.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from qavg.core.arrays import Floats, Ints, Sparse, SparseRows
 from qavg.core.lazy import lazy
-from qavg.solver.compile import ints, kernel
-from qavg.solver.simplex import power_of_two
-from qavg.solver.sparse.compressed import CompressedArrays, compressed, times
+from qavg.solver.jit.compile import floats, ints, kernel
+from qavg.solver.simplex.solve import power_of_two
 
 # A column's unit is at least this share of its size, so that its rounding is not taken for spread.
 _LEAST_SPREAD = 2e-6
 _NO_GROUP = -1
+
+
+class CompressedArrays(NamedTuple):
+    """Rows, or columns, end to end. Unsigned places spare numba its check for negative ones."""
+
+    starts: NDArray[np.uint32]  # where each begins, and where the last ends
+    places: NDArray[np.uint32]  # of each entry, within its row or column
+    values: Floats
+
+
+def compressed(matrix: "Sparse | SparseRows") -> CompressedArrays:
+    """It shares the matrix's values, unless they are read-only."""
+    return CompressedArrays(
+        starts=matrix.indptr.astype(np.uint32),
+        places=matrix.indices.astype(np.uint32),
+        values=floats(matrix.data),
+    )
+
+
+def times(matrix: "Sparse | SparseRows", values: Floats) -> Floats:
+    """The product with an array, which is an array."""
+    return np.asarray(matrix @ values)
+
+
+def for_superlu(matrix: "Sparse | SparseRows") -> Sparse:
+    """By column, with the 32-bit places that older versions of scipy insist on."""
+    columns = matrix.tocsc()
+    entries = (columns.data, columns.indices.astype(np.int32), columns.indptr.astype(np.int32))
+    return scipy.sparse.csc_array(entries, columns.shape)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

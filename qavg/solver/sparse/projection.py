@@ -8,10 +8,14 @@ from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Sparse, SparseRows
 from qavg.core.lazy import lazy
-from qavg.core.noise import own_random
-from qavg.solver.sparse.compressed import times
-from qavg.solver.sparse.grouped import GroupedMatrix
-from qavg.solver.sparse.normal import GroupedLeastSquares, NormalEquations, group_sums, scale_rows
+from qavg.core.random import own_random
+from qavg.solver.sparse.grouped import GroupedMatrix, times
+from qavg.solver.sparse.normal_equations import (
+    GroupedLeastSquares,
+    NormalEquations,
+    group_sums,
+    scale_rows,
+)
 from qavg.solver.sparse.rank import independent
 
 _REPRODUCED = 1e-7  # after two passes, so one solve is right to three or four digits

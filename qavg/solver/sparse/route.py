@@ -8,12 +8,11 @@ import numpy as np
 
 from qavg.core import limits
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
-from qavg.core.parallel.piece import checkpoint
+from qavg.core.parallel.tasks import checkpoint
 from qavg.solver.fit import Route, fit
-from qavg.solver.simplex import BatchSolution, Solution, Want, solve_subsets
-from qavg.solver.sparse.compressed import times
-from qavg.solver.sparse.fit import FEW_CELLS, SparseSolution, solve_sparse
-from qavg.solver.sparse.leave_out import leave_each_out
+from qavg.solver.simplex.solve import BatchSolution, Solution, Want, solve_subsets
+from qavg.solver.sparse.fit import FEW_CELLS, SparseSolution, leave_each_out, solve_sparse
+from qavg.solver.sparse.grouped import times
 
 # Where the dense solver is the quicker, as measured on panels. It is, too, on columns so full that
 # they take about as much memory either way.

@@ -6,7 +6,7 @@ from scipy import signal
 
 from qavg import auto, csa, lasso, rq
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.exceptions import DataWarning, FormulaError, RankWarning
 from qavg.methods.auto.algorithm import Auto
 from tests.methods.hinges.cases import F, bent, truth

@@ -10,12 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qavg import hinges
 from qavg.core.parallel.runner import Runner
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.exceptions import SolverError
-from qavg.methods.hinges import bag_fits, bagging, basis
-from qavg.methods.hinges.bag_fits import BaggingSample
-from qavg.methods.hinges.bagging import SearchSettings, bagged
-from qavg.methods.hinges.growth import grow
+from qavg.methods.hinges import bagging, basis
+from qavg.methods.hinges.bagging import BaggingSample, SearchSettings, bagged
+from qavg.methods.hinges.basis import grow
 from tests.methods.hinges.cases import F, bent
 from tests.oracles import highs, loss
 
@@ -32,12 +31,12 @@ def sample():
 
 @pytest.mark.parametrize("nested_rows", [0, 1000])
 def test_each_size_is_the_exact_regression_on_its_bag(sample, nested_rows, monkeypatch):
-    monkeypatch.setattr(bag_fits, "_NESTED_ROWS", nested_rows)
+    monkeypatch.setattr(bagging, "_NESTED_ROWS", nested_rows)
     rows = np.arange(30, 120)
     own = sample.take(rows)
     sizes = np.array([0, 1, 4, 15])
-    bag = bag_fits.Bag(rows, np.arange(120) < 30, grow(*own[:3], sizes, np.random.default_rng(0)))
-    coef, left_out = bag_fits._fit_bag(sample, 0.2, sizes, bag)
+    bag = bagging.Bag(rows, np.arange(120) < 30, grow(*own[:3], sizes, np.random.default_rng(0)))
+    coef, left_out = bagging._fit_bag(sample, 0.2, sizes, bag)
     X = bag.basis.values(sample.matrix).T
     for size, ours in zip(sizes, coef, strict=True):
         best = X[rows, : size + 1] @ highs(X[rows, : size + 1], own.y, 0.2, own.weights)
@@ -49,7 +48,7 @@ def test_each_size_is_the_exact_regression_on_its_bag(sample, nested_rows, monke
 
 def test_a_fit_that_cannot_be_certified_gives_way_to_a_smaller_one(sample, monkeypatch):
     X = sample.matrix.dense()
-    expected = bag_fits._nested_fits(X, sample.y, 0.3, sample.weights, np.array([2, 4, 4]))
+    expected = bagging._nested_fits(X, sample.y, 0.3, sample.weights, np.array([2, 4, 4]))
 
     def up_to_four_columns(solve, X, *more):
         if X.shape[1] > 4:
@@ -57,8 +56,8 @@ def test_a_fit_that_cannot_be_certified_gives_way_to_a_smaller_one(sample, monke
         return solve(X, *more)
 
     for name in ("solve_subsets", "fit"):
-        monkeypatch.setattr(bag_fits, name, partial(up_to_four_columns, getattr(bag_fits, name)))
-    found = bag_fits._nested_fits(X, sample.y, 0.3, sample.weights, np.array([2, 4, 6]))
+        monkeypatch.setattr(bagging, name, partial(up_to_four_columns, getattr(bagging, name)))
+    found = bagging._nested_fits(X, sample.y, 0.3, sample.weights, np.array([2, 4, 6]))
     assert_allclose(found, expected, atol=1e-12)
 
 

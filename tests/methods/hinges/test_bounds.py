@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 
 from qavg import auto
-from qavg.methods.hinges.bounds import latent_quantile
+from qavg.methods.hinges.blend import latent_quantile
 from tests.oracles import loss
 
 

@@ -8,7 +8,7 @@ from scipy import signal, stats
 
 from qavg import coefficient_table, rq
 from qavg.exceptions import ArgumentError, DataError, InferenceError, InferenceWarning
-from qavg.inference.short_panels import quantile_bias
+from qavg.inference.diagnostics.short_panels import quantile_bias
 from tests.methods.panel.cases import ONE_WAY, TWO_WAY, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The groups have", "ignore:The fitted scale")

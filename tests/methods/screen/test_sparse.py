@@ -9,9 +9,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from qavg import qpcor, screen
-from qavg.data import layout
+from qavg.data.building import layout
 from qavg.data.sparse_matrix import non_zeros
-from qavg.results.base import model_of
+from qavg.results.fitted.base import model_of
 
 TAU = 0.3
 METHODS = [{"method": "qpcfr"}, {"method": "qpcs", "neighbors": 3, "refresh": 2}]

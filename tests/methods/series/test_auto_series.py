@@ -8,11 +8,11 @@ from scipy.stats import norm
 
 from qavg import check_loss, compare, rq
 from qavg.core.parallel.runner import Runner
-from qavg.data.course import course_of
+from qavg.data.series.history import course_of
 from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError
-from qavg.methods.auto.series import scales
-from qavg.methods.auto.series.field import CandidateSet
-from qavg.results.base import model_of
+from qavg.methods.auto import series_forecasts
+from qavg.methods.auto.series import CandidateSet
+from qavg.results.fitted.base import model_of
 from tests.methods.series.cases import FOLLOW, returns
 
 
@@ -61,7 +61,9 @@ def test_it_forgets_a_slope_that_has_changed():
 
 def test_riskmetrics_is_its_recursion():
     resid = returns(80).y.to_numpy()
-    _, scale = scales.riskmetrics(scales.CentredSeries.of(resid, np.ones(80), horizon=1))
+    _, scale = series_forecasts.riskmetrics(
+        series_forecasts.CentredSeries.of(resid, np.ones(80), horizon=1)
+    )
     variance = [np.mean(resid[:50] ** 2)]
     for error in resid[:-1]:
         variance.append(0.94 * variance[-1] + 0.06 * error**2)

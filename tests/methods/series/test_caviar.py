@@ -10,10 +10,10 @@ from scipy.stats import norm
 
 from qavg import caviar, check_loss, coefficient_table
 from qavg.core.loss import quantile
-from qavg.data.build import DataOptions, build
+from qavg.data.building.build import DataOptions, build
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, RankWarning
-from qavg.methods.caviar.bound import TailConstraint
-from qavg.methods.caviar.errors import neighbours
+from qavg.methods.caviar.constraint import TailConstraint
+from qavg.methods.caviar.covariance import neighbours
 from qavg.methods.caviar.recursion import UnrolledRegression
 from tests.methods.series.cases import returns
 

@@ -17,7 +17,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from qavg import rq, stack
 from qavg.exceptions import ArgumentError, EvaluationError
-from qavg.results.base import model_of
+from qavg.results.fitted.base import model_of
 from qavg.sklearn import RQRegressor, ScreenRegressor
 from tests.oracles import loss
 

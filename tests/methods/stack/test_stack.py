@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.model_selection import KFold, RepeatedKFold, TimeSeriesSplit
 
 from qavg import csa, flqr, holdout, jma, lasso, rq, stack, tar, threshold
-from qavg.ensemble.stacking import stack_weights
+from qavg.ensemble.weights import stack_weights
 from qavg.exceptions import ArgumentError, EvaluationError, FormulaError
 from tests.cases import CURVE, nearest, sample, with_extras
 from tests.oracles import loss

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from qavg import add_lags, datasets, tar, threshold
-from qavg.ensemble.mallows import adjusted
+from qavg.ensemble.criteria import adjusted
 from qavg.exceptions import ArgumentError, DataError
 from tests.oracles import highs, loss
 

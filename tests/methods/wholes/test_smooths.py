@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import qavg
 from qavg import anova, holdout, rq
 from qavg.exceptions import ArgumentError, DataError, FormulaError, InferenceWarning, RankWarning
-from qavg.solver.smooth import programme
+from qavg.solver.programmes import smooth as programme
 from tests.cases import METHODS, with_extras
 from tests.oracles import highs_smooths, loss
 

@@ -1,4 +1,6 @@
-"""Koenker, Ng and Portnoy (1994), Quantile Smoothing Splines; with several, Koenker (2011).
+"""A plane with a piecewise linear function in place of some slopes.
+
+Koenker, Ng and Portnoy (1994), Quantile Smoothing Splines; with several, Koenker (2011).
 
     minimise  sum(w * rho(y - X b - f1(z1) - f2(z2) - ...)) + sum(lambda / 2 * variation of f')
 
@@ -12,20 +14,52 @@ from functools import partial
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.data.design import Design
-from qavg.data.smooths import SmoothTerm
+from qavg.core.stored import stored
+from qavg.data.design.design import SmoothTerm
+from qavg.data.design.design import Design
+from qavg.data.matrix import Rows
 from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.folds import LeftOut, dealt_folds
 from qavg.exceptions import DataError, FormulaError, SolverError
-from qavg.inference import dependence
+from qavg.inference import collinearity
 from qavg.methods.rq.panel import short_panel_bias
 from qavg.methods.rq.regression import Regression, RegressionFit, refitted
-from qavg.methods.rq.smooth.rule import AdditivePredictor, PiecewiseLinear
 from qavg.methods.rq.smooth.search import LambdaSearch
-from qavg.solver.smooth.knots import SplineTerm
-from qavg.solver.smooth.programme import FittedSpline
+from qavg.model.predictor import LinearPredictor
+from qavg.solver.programmes.smooth import FittedSpline
+from qavg.solver.programmes.spline_terms import HatBasis, SplineTerm
 
 _PRICE = 0.5  # of a unit change of slope, for each unit of lambda: quantreg's scale
+
+
+@stored("smooth")
+@dataclass(frozen=True, kw_only=True)
+class PiecewiseLinear:
+    """A function of one column. Beyond its ends, it goes straight on."""
+
+    column: int
+    knots: Floats  # its ends, and where its slope changes
+    heights: Floats
+
+    def at(self, x: Floats) -> Floats:
+        return HatBasis.of(self.knots, x).times(self.heights)
+
+
+@stored("additive")
+@dataclass(frozen=True)
+class AdditivePredictor(LinearPredictor):
+    """Its `coef` is 0 for the column of a curve."""
+
+    curves: tuple[PiecewiseLinear, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return self.coef.nbytes + sum(2 * curve.knots.nbytes for curve in self.curves)
+
+    def apply(self, rows: Rows) -> Floats:
+        columns = rows.matrix.dense([curve.column for curve in self.curves]).T
+        bent = [curve.at(x) for curve, x in zip(self.curves, columns, strict=True)]
+        return np.asarray(super().apply(rows) + np.sum(bent, axis=0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +128,7 @@ class SmoothingSpline(Regression[SmoothFit]):
         return refitted(self, replace(design, smooths=held), fit.tau, dealt_folds(design))
 
     def notes(self, design: Design, fit: SmoothFit) -> list[str]:
-        notes = [dependence.dropped_note(design, fit.kept)]
+        notes = [collinearity.dropped_note(design, fit.kept)]
         if design.effects is not None:
             notes.append(short_panel_bias(design, fit.tau))
         if any(smooth.smoothing.penalty is None for smooth in design.smooths):
@@ -104,7 +138,7 @@ class SmoothingSpline(Regression[SmoothFit]):
 
 def independent_columns(design: Design) -> Mask:
     """A smooth has its own straight line, so a linear term that repeats that is dropped."""
-    kept = dependence.independent_columns(design)
+    kept = collinearity.independent_columns(design)
     lines = [smooth.column for smooth in design.smooths]
     if kept[lines].all():
         return kept

@@ -12,11 +12,12 @@ from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
 from qavg.exceptions import ArgumentError
 from qavg.methods.rq.result import RQResult
-from qavg.methods.rq.smooth.errors import SmoothInference
-from qavg.results import estimates, plots
-from qavg.results.about import TermSelector
-from qavg.results.base import Tables
-from qavg.results.model import Facts
+from qavg.methods.rq.smooth.inference import SmoothInference
+from qavg.model.model import Facts
+from qavg.results import inference
+from qavg.results.description import TermSelector
+from qavg.results.fitted.base import Tables
+from qavg.results.plots import canvas
 from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -75,21 +76,21 @@ class SmoothResult(RQResult):
         return self._with_band(names.index(name), alpha)
 
     def plot(  # type: ignore[override]
-        self, ax: "plots.Panels | None" = None, *, terms: TermSelector | None = None
-    ) -> plots.Grid:
+        self, ax: "canvas.Panels | None" = None, *, terms: TermSelector | None = None
+    ) -> canvas.Grid:
         """Each smooth with its 95% band and its partial residuals; returns an array of Axes.
 
         With `terms`, it has one panel, with those of the linear coefficients.
         """
         if terms is not None:
-            grid = plots.panels(1, ax)
+            grid = canvas.panels(1, ax)
             super().plot(grid[0], terms=terms)
             return grid
         grid = self._panels(ax, self._heading())
         for place in range(len(self._design.smooths)):
             x = self._variable(place)
             effect = self._centred(place, x)
-            plots.dots(grid[place], x, effect + self._model.resid, effect)
+            canvas.dots(grid[place], x, effect + self._model.resid, effect)
             self._draw(grid[place], place, "C0", "", has_band=True)
         return grid
 
@@ -117,25 +118,25 @@ class SmoothResult(RQResult):
         ]
 
     def _plot_together(  # type: ignore[override]
-        self, fits: Sequence["SmoothResult"], ax: "plots.Panels | None"
-    ) -> plots.Grid:
-        grid = self._panels(ax, plots.abridge(self._design.response_name))
-        styles = plots.styles(fit.tau for fit in fits)
+        self, fits: Sequence["SmoothResult"], ax: "canvas.Panels | None"
+    ) -> canvas.Grid:
+        grid = self._panels(ax, canvas.abridge(self._design.response_name))
+        styles = canvas.styles(fit.tau for fit in fits)
         has_band = len(fits) <= _MOST_BANDS
         for fit in sorted(fits, key=lambda fit: fit.tau):
             for place in range(len(self._design.smooths)):
-                fit._draw(grid[place], place, *styles[fit.tau], has_band)  # noqa: SLF001
-        plots.shared_legend(grid)
+                fit._draw(grid[place], place, *styles[fit.tau], has_band)
+        canvas.shared_legend(grid)
         return grid
 
-    def _panels(self, ax: "plots.Panels | None", title: str) -> plots.Grid:
-        grid = plots.panels(len(self._design.smooths), ax)
+    def _panels(self, ax: "canvas.Panels | None", title: str) -> canvas.Grid:
+        grid = canvas.panels(len(self._design.smooths), ax)
         for smooth, panel in zip(self._design.smooths, grid, strict=False):
-            plots.axes(panel, plots.abridge(smooth.variable), "effect", title=title)
+            canvas.axes(panel, canvas.abridge(smooth.variable), "effect", title=title)
         return grid
 
     def _draw(
-        self, ax: "Axes", place: int, colour: plots.Colour, label: str, has_band: bool
+        self, ax: "Axes", place: int, colour: canvas.Colour, label: str, has_band: bool
     ) -> None:
         if has_band and self._inference.has_intervals:
             band = self._with_band(place, 0.05)
@@ -151,7 +152,7 @@ class SmoothResult(RQResult):
         x = np.union1d(knots, np.linspace(knots[0], knots[-1], _POINTS))
         fit = self._centred(place, x)
         index = pd.Index(x, name=self._design.smooths[place].variable)
-        return estimates.band(fit, self._inference.of_curve(place, x), alpha, index)
+        return inference.band(fit, self._inference.of_curve(place, x), alpha, index)
 
     def _variable(self, place: int) -> Floats:
         return self._design.matrix.dense([self._design.smooths[place].column])[:, 0]

@@ -20,8 +20,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE
-from qavg.core.deferred import special
 from qavg.core.lazy import lazy
+from qavg.core.lazy_scipy import special
 from qavg.core.loss import (
     FEWEST_IN_GROUP,
     effective_rows,
@@ -30,10 +30,9 @@ from qavg.core.loss import (
     outlier_fence,
     row_loss,
 )
-from qavg.data.design import Design
-from qavg.solver.smooth.fit import fit_smooths
-from qavg.solver.smooth.knots import SplineTerm
-from qavg.solver.smooth.programme import Linear, SmoothProblem, SmoothSolution
+from qavg.data.design.design import Design
+from qavg.solver.programmes.smooth import Linear, SmoothProblem, SmoothSolution, fit_smooths
+from qavg.solver.programmes.spline_terms import SplineTerm
 
 Steps: TypeAlias = tuple[int, ...]  # for each smooth, how far its lambda is below its highest
 

@@ -1,0 +1,180 @@
+"""Which columns of the model matrix each term gets, and what they are called."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import groupby, product
+
+from qavg.core.limits import MAX_COLUMNS
+from qavg.core.types import Engine
+from qavg.data.building.sample import factor_rows
+from qavg.data.building.specification import Specification
+from qavg.data.building.variables import Variables
+from qavg.data.design.design import Term
+from qavg.data.design.recipe import BuiltTerm, Kept, default_names
+from qavg.exceptions import LimitError
+from qavg.formula.coding import Coded, FactorCoding, TermVariable, code, place_contrasts
+from qavg.formula.syntax import NAME, Node
+from qavg.frames.values import BasisColumns, Factor, Variable
+from qavg.solver.sparse.route import is_better_dense
+
+MAX_CELLS = 2_000_000_000  # that the model matrix stores: 16 GB of floats
+MAX_SPARSE_COLUMNS = 10_000_000  # their names take a gigabyte
+_FEW_COLUMNS = 32  # so many are kept dense: they are quick to fit, however many the rows
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnLayout:
+    """The columns of one model, or of all the candidates together."""
+
+    names: list[str]  # two columns may have the same
+    terms: list[Term]  # all but the intercept
+    plain: dict[str, int]  # numeric columns used as they are, and their places
+    built: list[BuiltTerm]  # every other term
+    codings: dict[TermVariable, FactorCoding]
+    is_sparse: bool  # whether the matrix is to store its non-zeros alone
+    candidates: tuple[tuple[int, ...], ...]  # the terms of each candidate, if any are listed
+
+
+def lay_out(
+    spec: Specification, variables: Variables, rows: Kept, n: int, engine: Engine
+) -> ColumnLayout:
+    """Give every term its columns and their names. Only the n `rows` count for the levels."""
+    if spec.compressed is not None:
+        return _of_compressed(spec, spec.compressed.shape[1])
+    factors = _factors(variables.values, rows)
+    models = [place_contrasts(model, factors) for model in spec.models]
+    union = list(dict.fromkeys(term for model in models for term in model))
+    codings = _codings(union, factors, engine)
+
+    names = [spec.constant or "Intercept"] if spec.intercept else []
+    plain = {} if spec.constant is None else {spec.constant: 0}
+    plain_names = set(variables.plain_names)
+    built = []
+    terms = []
+    entries = len(names)  # in a row, at most
+    for parts in union:
+        start = len(names)
+        first, _ = parts[0]
+        if len(parts) == 1 and first.kind == NAME and first.name in plain_names:
+            plain[first.name] = start
+            names.append(first.name)
+            entries += 1
+        else:
+            built.append(BuiltTerm(parts, start))
+            labels = [_labels(part, variables.values, codings) for part in parts]
+            pairs = zip(parts, labels, strict=True)
+            entries += math.prod(_entries(codings.get(part), own) for part, own in pairs)
+            _check_size(start + math.prod(map(len, labels)), entries, n)
+            names += _crossed(labels)
+        name = ":".join([node.text for node, _ in parts])
+        terms.append(Term(name, range(start, len(names))))
+    _check_size(len(names), entries, n)
+
+    return ColumnLayout(
+        names=names,
+        terms=terms if spec.has_candidates else _grouped(terms, spec.groups),
+        plain=plain,
+        built=built,
+        codings=codings,
+        is_sparse=bool(spec.effects) or is_worth_compressing(n, len(names), n * entries),
+        candidates=_places(models, union) if spec.has_candidates else (),
+    )
+
+
+def _of_compressed(spec: Specification, width: int) -> ColumnLayout:
+    """Each column of a sparse X is a term, but for its own intercept."""
+    first = [spec.constant or "Intercept"] if spec.intercept else []
+    others = [name for name in default_names(width) if name != spec.constant]
+    places = {name: place for place, name in enumerate(others, len(first))}
+    return ColumnLayout(
+        names=first + others,
+        terms=[Term(name, range(place, place + 1)) for name, place in places.items()],
+        plain=places if spec.constant is None else {spec.constant: 0, **places},
+        built=[],
+        codings={},
+        is_sparse=True,
+        candidates=(),
+    )
+
+
+def _factors(values: Mapping[Node, Variable], rows: Kept) -> dict[Node, Factor]:
+    return {
+        node: factor_rows(value, rows)
+        for node, value in values.items()
+        if isinstance(value, Factor)
+    }
+
+
+def _codings(
+    terms: list[Coded], factors: dict[Node, Factor], engine: Engine
+) -> dict[TermVariable, FactorCoding]:
+    """The columns of each factor, in each way in which a term uses it."""
+    codings: dict[TermVariable, FactorCoding] = {}
+    if not factors:  # spares a pass over what may be thousands of terms
+        return codings
+    for parts in terms:
+        for part in parts:
+            if part.node in factors and part not in codings:
+                codings[part] = code(factors[part.node], part.node.text, part.full, engine)
+    return codings
+
+
+def _labels(
+    part: TermVariable, values: Mapping[Node, Variable], codings: dict[TermVariable, FactorCoding]
+) -> list[str]:
+    """The names of one variable's columns."""
+    node = part.node
+    value = values[node]
+    if isinstance(value, BasisColumns):
+        return [f"{node.text}[{column + 1}]" for column in range(value.values.shape[1])]
+    if part in codings:
+        return [node.text + suffix for suffix in codings[part].suffixes]
+    return [node.text]
+
+
+def _crossed(labels: list[list[str]]) -> list[str]:
+    """The names of an interaction's columns. The first variable's vary fastest."""
+    return [":".join(reversed(each)) for each in product(*reversed(labels))]
+
+
+def _entries(coding: FactorCoding | None, labels: list[str]) -> int:
+    """How many of a variable's columns a row can have a value in."""
+    return 1 if coding is not None and coding.dummy is not None else len(labels)
+
+
+def is_worth_compressing(rows: int, columns: int, entries: int) -> bool:
+    return columns > _FEW_COLUMNS and not is_better_dense(rows, columns, entries)
+
+
+def _check_size(columns: int, entries: int, rows: int) -> None:
+    """`entries` are those of one row."""
+    if not is_worth_compressing(rows, columns, rows * entries):
+        entries = columns
+    if entries > MAX_COLUMNS or entries * rows > MAX_CELLS or columns > MAX_SPARSE_COLUMNS:
+        raise LimitError(
+            f"The model has {columns:,} columns or more on {rows:,} rows. The limits are "
+            f"{MAX_COLUMNS:,} columns, or {MAX_SPARSE_COLUMNS:,} with dummies, and {MAX_CELLS:,} "
+            "stored values; use fewer terms or levels."
+        )
+
+
+def _grouped(terms: list[Term], groups: dict[str, str]) -> list[Term]:
+    """With the neighbouring columns that `groups` gives one name joined into one term."""
+    if not groups:
+        return terms
+
+    def group_of(term: Term) -> str:
+        return groups.get(term.name, term.name)
+
+    joined = []
+    for name, members in groupby(terms, group_of):
+        run = list(members)
+        joined.append(Term(name, range(run[0].columns.start, run[-1].columns.stop)))
+    return joined
+
+
+def _places(models: list[list[Coded]], union: list[Coded]) -> tuple[tuple[int, ...], ...]:
+    """Each model's terms, by their places in the union."""
+    places = {term: place for place, term in enumerate(union)}
+    return tuple(tuple(places[term] for term in model) for model in models)

@@ -1,0 +1,64 @@
+"""The smooth terms of a model: where they may stand, and which columns are theirs."""
+
+from dataclasses import replace
+
+from qavg.data.building.specification import Specification
+from qavg.data.design.design import SmoothTerm
+from qavg.data.design.recipe import Recipe
+from qavg.data.matrix import Matrix
+from qavg.exceptions import FormulaError
+from qavg.formula.functions import base
+from qavg.formula.functions.smooths import SmoothOptions, qss
+from qavg.formula.syntax import NAME, Node
+
+
+def with_smooths_last(spec: Specification, is_taken: bool) -> Specification:
+    """So that `params` can leave their columns out. Refuses them unless the method takes them."""
+    after_bar = [node for effect in spec.effects for node in effect.nodes]
+    variables = [node for model in spec.models for node in model.mentioned if node.kind != NAME]
+    found = [
+        part
+        for node in (spec.response, *variables, *after_bar)
+        for part in node.walk()
+        if _is_smooth(spec, part)
+    ]
+    if not found:
+        return spec
+    if not is_taken:
+        raise FormulaError(
+            f"Only rq takes a smooth such as {found[0].text}. Here, use a spline such as "
+            "ns(x, df=4), or let hinges or auto find the shape."
+        )
+    (model,) = spec.models
+    smooths = [term for term in model.terms if len(term) == 1 and _is_smooth(spec, term[0])]
+    others = [term for term in model.terms if term not in smooths]
+    elsewhere = [spec.response, *after_bar, *model.offsets]
+    elsewhere += [node for term in others for node in term]
+    elsewhere += [child for (node,) in smooths for child in node.children()]
+    for node in elsewhere:
+        if any(_is_smooth(spec, part) for part in node.walk()):
+            raise FormulaError(
+                f"{node.text!r} cannot stand there: qss() must be a term of its own, outside any "
+                "interaction or function. For a curve in each group, write ns(x, df=4):g."
+            )
+    return replace(spec, models=[replace(model, terms=others + smooths)])
+
+
+def smooths_of(recipe: Recipe, matrix: Matrix) -> tuple[SmoothTerm, ...]:
+    smooths = []
+    for (part, *_), column in recipe.built:
+        smoothing = recipe.memory.transforms.get(part.node)
+        if isinstance(smoothing, SmoothOptions):
+            variable, *_ = base.match(part.node, qss).positional
+            lowest = float(matrix.dense([column]).min())
+            smooths.append(
+                SmoothTerm(
+                    column=column, variable=variable.text, smoothing=smoothing, lowest=lowest
+                )
+            )
+    return tuple(smooths)
+
+
+def _is_smooth(spec: Specification, node: Node) -> bool:
+    """The caller's own function of that name is not."""
+    return node.kind == "qss" and not callable(spec.scope.get("qss"))

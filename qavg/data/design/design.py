@@ -1,0 +1,351 @@
+"""A regression problem in numbers: what every method works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats, Ints, Mask, Places
+from qavg.core.lazy import lazy
+from qavg.core.loss import effective_rows
+from qavg.core.random import own_random
+from qavg.data.design.forgetting import Forgetting, effective_counts
+from qavg.data.design.groups import Groups
+from qavg.data.design.recipe import Recipe, ResponseRecipe
+from qavg.data.design.survey import Replicates
+from qavg.data.matrix import Rows
+from qavg.data.sparse_matrix import non_zeros
+from qavg.exceptions import ArgumentError, DataError, FormulaError
+from qavg.formula.functions.smooths import SmoothOptions
+from qavg.frames.time_axis import TimeAxis
+from qavg.frames.time_guard import ColumnRoles, InterleavedError, ShuffledError
+from qavg.frames.timing import TimeKeys, Timing, time_axis
+from qavg.solver.fit import Route
+from qavg.solver.simplex.solve import NO_HINT, Solution
+
+_LISTED = 20  # names in a message
+_LEAST_SIZE = 3.0  # below it, log(n) would put next to no price on a coefficient
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothTerm:
+    column: int
+    variable: str  # as the formula has it
+    smoothing: SmoothOptions
+    lowest: float  # its function is 0 here, in a bootstrap draw too
+
+
+class Term(NamedTuple):
+    """Columns that enter and leave a model together."""
+
+    name: str
+    columns: range
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design(Rows):
+    """The n rows in use and their p columns.
+
+    Ask it for rows (`take`), for terms (`select`) or for a fit (`fit`). Its `matrix` gives
+    single columns and products with coefficients, however it stores them.
+    """
+
+    response: Floats
+    weights: Floats  # positive, except after `reweighted`
+    counted: bool  # whether the weights are numbers of observations, and not only ratios
+    copies: Ints | None = None  # from `freq_weights`; they are part of the weights
+    design_effect: float = 1.0  # Kish's: unequal sampling weights multiply a variance by this
+    rows: Ints  # their positions in the data
+    names: list[str]  # of all columns but the dummies of `effects`, which follow them
+    terms: list[Term]  # all but the intercept
+    intercept: bool  # whether column 0 is one
+    constant_place: int = 0  # where X had its own, which is where `params` shows it
+    recipe: Recipe
+    response_recipe: ResponseRecipe | None  # None if y was given apart
+    formula: str
+    response_name: str
+    data: pd.DataFrame  # as given
+    timing: Timing  # of the data's rows
+    forgetting: Forgetting | None = None  # its fading is part of the weights
+    dropped: int = 0  # rows with a missing value
+    weightless: int = 0  # rows with a weight of 0
+    clusters: Groups | None = None  # if the rows are not independent
+    strata: Groups | None = None  # of a survey; the clusters are nested in them
+    replicates: Replicates | None = None
+    effects: Groups | None = None  # the factors after the bar
+    smooths: tuple[SmoothTerm, ...] = ()  # their columns are the last of `names`
+    absorbed: tuple[int, ...] = ()  # columns that they leave nothing of, if that was looked for
+    candidates: tuple[tuple[int, ...], ...] = ()  # the terms of each formula in `models`
+
+    @lazy
+    def y(self) -> Floats:
+        """What the columns have to explain."""
+        return self.response - self.offset if self.recipe.offsets else self.response
+
+    @lazy
+    def counts(self) -> Floats:
+        """The weights as numbers of observations: sampling weights get a mean of 1.
+
+        Forgetting then lowers their sum to the effective number.
+        """
+        counts = self._unfaded_counts
+        return counts if self.age_weights is None else effective_counts(counts, self.age_weights)
+
+    @property
+    def own_weights(self) -> Floats:
+        """Without the fading of `half_life`."""
+        return self.weights if self.age_weights is None else self.weights / self.age_weights
+
+    @property
+    def unit_weight(self) -> float:
+        """The weight that stands for one observation."""
+        return 1.0 if self.counted else float(self.own_weights.mean())
+
+    @property
+    def _unfaded_counts(self) -> Floats:
+        return self.own_weights / self.unit_weight
+
+    @property
+    def observations(self) -> int:
+        """The rows, each counted with its copies."""
+        return len(self) if self.copies is None else int(self.copies.sum())
+
+    @property
+    def age_weights(self) -> Floats | None:
+        return None if self.forgetting is None else self.forgetting.age_weights
+
+    @property
+    def effective_rows(self) -> float:
+        """The sample size in a standard error: the `observations`, less what has faded."""
+        if self.age_weights is None:
+            return self.observations
+        return effective_rows(self.age_weights) if self.copies is None else self.size
+
+    @property
+    def size(self) -> float:
+        """The sum of the `counts`."""
+        return float(self.counts.sum())
+
+    @property
+    def criterion_size(self) -> float:
+        """The sample size in an information criterion, which unequal sampling weights lower."""
+        return max(self.size / self.design_effect, min(self.size, _LEAST_SIZE))
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return self.matrix.shape[1]
+
+    @property
+    def stored(self) -> int:
+        """The number of values that the matrix holds."""
+        columns = non_zeros(self.matrix)
+        return len(self) * self.width if columns is None else columns.nnz
+
+    @property
+    def shown(self) -> slice:
+        """The columns whose coefficients `params` has. Fixed effects take the intercept."""
+        if self.effects is None and not self.smooths:
+            return slice(None)
+        return slice(int(self.effects is not None), len(self.names) - len(self.smooths))
+
+    @property
+    def given_names(self) -> list[str]:
+        """`names`, in the order of the columns of X."""
+        names = self.names[1:]
+        names[self.constant_place : self.constant_place] = self.names[:1]
+        return names
+
+    def freedom(self, rank: int) -> int:
+        """The residuals' degrees of freedom, after so many coefficients and effects."""
+        return round(self.effective_rows) - rank
+
+    def shown_of(self, columns: Mask) -> Ints:
+        """The places of the marked columns that are `shown`."""
+        return np.arange(self.width)[self.shown][columns[self.shown]]
+
+    @property
+    def used_data(self) -> pd.DataFrame:
+        """The user's data, on the rows in use."""
+        return self.data.iloc[self.rows]
+
+    def time_axis(self) -> TimeAxis:
+        """That of the rows in use. Without declared times, rows that look unsorted are refused."""
+        return self.timing.axis.take(self.rows)
+
+    def dates(self) -> TimeAxis | None:
+        """`time_axis`, if the rows have several times: declared ones, or dates that rise."""
+        axis = self.timing.dated
+        if axis is None or axis.ticks[self.rows].min() < 0 or not np.ptp(axis.ticks[self.rows]):
+            return None
+        return axis.take(self.rows)
+
+    def places_in_time(self) -> Ints:
+        """Each row's, from 0, for what takes neighbours together. The rows of a date share one."""
+        try:
+            axis = self.time_axis()
+        except InterleavedError as error:
+            axis = time_axis(self.data, TimeKeys(time=error.time), ColumnRoles()).take(self.rows)
+        except DataError as error:
+            if isinstance(error, ShuffledError) or self.timing.declared is not None:
+                raise
+            return np.arange(len(self))  # in reverse, or unit after unit, they are neighbours too
+        return axis.ranks if axis.has_times else np.argsort(np.lexsort([axis.ticks, axis.units]))
+
+    def columns(self, terms: Sequence[int]) -> list[int]:
+        """The columns of the model with these terms, in the formula's order, and any effects'."""
+        columns = [0] if self.intercept else []
+        for term in sorted(terms):
+            columns += self.terms[term].columns
+        if self.effects is not None:
+            columns += range(len(self.names), self.width)
+        return columns
+
+    def listed(self, columns: Ints) -> str:
+        """The names of some columns, for a message. The dummies of effects have none."""
+        names = [repr(self.names[column]) for column in columns if column < len(self.names)]
+        return checks.first_few(names, _LISTED)
+
+    def terms_of(self, columns: Mask) -> list[int]:
+        """The terms that have any of the marked columns."""
+        spans = (slice(term.columns.start, term.columns.stop) for term in self.terms)
+        return [place for place, span in enumerate(spans) if columns[span].any()]
+
+    def find_terms(self, option: str, wanted: object) -> list[int]:
+        """The places of the terms that an option names; spaces and backticks do not matter."""
+        places = {term.name: place for place, term in enumerate(self.terms)}
+        return sorted({_find_term(option, name, places) for name in checks.names(wanted)})
+
+    def take(self, rows: Ints) -> "Design":
+        """Some of the rows; knots, scaling and levels stay as they are."""
+        return replace(
+            self,
+            matrix=self.matrix.take(rows),
+            response=self.response[rows],
+            offset=self.offset[rows],
+            weights=self.weights[rows],
+            copies=None if self.copies is None else self.copies[rows],
+            forgetting=None if self.forgetting is None else self.forgetting.take(rows),
+            index=self.index[rows],
+            rows=self.rows[rows],
+            by=None if self.by is None else self.by[rows],
+            clusters=None if self.clusters is None else self.clusters.take(rows),
+            strata=None if self.strata is None else self.strata.take(rows),
+            replicates=None if self.replicates is None else self.replicates.take(rows),
+            effects=None if self.effects is None else self.effects.take(rows),
+        )
+
+    def expanded(self) -> "Design":
+        """With a row for each of the `copies`."""
+        if self.copies is None:
+            return self
+        single = replace(self, weights=self.weights / self.copies, copies=None)
+        return single.take(np.repeat(np.arange(len(self)), self.copies))
+
+    def without_singletons(self) -> "Design":
+        """Without the rows that are alone in a group of the effects, which fits them exactly."""
+        if self.effects is None or (is_shared := self.effects.shared_rows()).all():
+            return self
+        part = self.take(np.flatnonzero(is_shared))
+        return replace(
+            part,
+            clusters=part.clusters and part.clusters.without_gaps(),
+            strata=part.strata and part.strata.without_gaps(),
+        )
+
+    def in_time_order(self) -> "Design":
+        order = self.time_axis().order
+        return self if (np.diff(order) > 0).all() else self.take(order)
+
+    def in_data_order(self) -> "Design":
+        """A model of a series has its rows in time order, which may be another."""
+        return self if (np.diff(self.rows) >= 0).all() else self.take(np.argsort(self.rows))
+
+    def resample(self, times: Floats) -> "Design":
+        """Each row so many times, as a weight: cross-validation then leaves out all its copies."""
+        return self.reweighted(times).take(np.flatnonzero(times))
+
+    def reweighted(self, times: Floats) -> "Design":
+        """`resample`, with the rows that were not drawn kept at a weight of 0."""
+        weights = self._unfaded_counts * times
+        if self.copies is not None:  # so that whole numbers stay whole
+            weights = self._unfaded_counts / self.copies * np.round(times * self.copies)
+        if self.age_weights is not None:
+            weights = weights * self.age_weights
+        return replace(self, weights=weights, counted=True, copies=None, replicates=None)
+
+    def drawn(self, multipliers: Floats) -> "Design":
+        """With each weight times its multiplier, and without the rows where that is 0."""
+        weighted = replace(self, weights=self.weights * multipliers, counted=False, replicates=None)
+        return weighted.take(np.flatnonzero(multipliers))
+
+    def select(self, terms: Sequence[int]) -> "Design":
+        """Some of the terms, in the order given. Its `recipe` still builds all columns."""
+        columns = [0] if self.intercept else []
+        chosen = []
+        for place in terms:
+            term = self.terms[place]
+            chosen.append(Term(term.name, range(len(columns), len(columns) + len(term.columns))))
+            columns += term.columns
+        names = [self.names[column] for column in columns]
+        columns += range(len(self.names), self.width)
+        return replace(
+            self, matrix=self.matrix.select(columns), names=names, terms=chosen, constant_place=0
+        )
+
+    def fit(
+        self,
+        tau: float,
+        columns: Places | None = None,
+        *,
+        weights: Floats | None = None,
+        hint: Ints = NO_HINT,
+        route: Route = "auto",
+    ) -> Solution:
+        """The quantile regression on some columns or on all; by default with the rows' weights."""
+        matrix = self.matrix if columns is None else self.matrix.select(columns)
+        return matrix.fit(self.y, tau, self.weights if weights is None else weights, hint, route)
+
+    def own_order(self) -> Ints:
+        """An order of the rows by their values, for what must not depend on the order given."""
+        order = np.argsort(self.y)
+        if np.diff(self.y[order]).all():
+            return order
+        if non_zeros(self.matrix) is None:
+            return np.lexsort([self.weights, *self.matrix.dense().T, self.y])
+        mixture = self.matrix.times(own_random().random(self.width))
+        return np.lexsort([self.weights, mixture, self.y])
+
+    def refuse_effects(self, user: str) -> None:
+        if self.effects is not None:
+            raise FormulaError(
+                f"{user} takes no fixed effects after '|'. Write them as terms, such as "
+                f"factor({self.effects.names[0]}); rq, csa, jma, lasso and auto take either."
+            )
+
+    def require_copies(self, copies: int, user: str) -> None:
+        """Refuse work that needs so many dense copies of the columns, if they do not fit."""
+        limits.require_memory(
+            copies * len(self) * self.width * limits.FLOAT,
+            f"{user} on {len(self):,} rows and {self.width:,} columns",
+            "Use fewer rows or columns.",
+        )
+
+
+def _find_term(option: str, name: str, places: dict[str, int]) -> int:
+    if name in places:
+        return places[name]
+    for known, place in places.items():
+        if _variables(known) == _variables(name):
+            return place
+    raise ArgumentError(
+        f"`{option}` names {name!r}, which is not a term of the formula."
+        + checks.suggestion(name, places)
+    )
+
+
+def _variables(term: str) -> list[str]:
+    return sorted(term.replace(" ", "").replace("`", "").split(":"))

@@ -1,0 +1,1 @@
+"""Lags and time series."""

@@ -1,0 +1,354 @@
+"""The simulation designs of the five papers.
+
+Where a paper sums many regressors that no model sees, their sum is drawn directly from its
+exact distribution.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.lazy_scipy import special
+from qavg.datasets.simulation import (
+    REGRESSORS,
+    Signal,
+    Simulation,
+    SlopeFunctions,
+    assemble,
+    check_below_one,
+    check_design,
+    cosines,
+    harmonic_signal,
+    signal_factor,
+    start,
+)
+from qavg.exceptions import ArgumentError
+
+_NODES = 60  # of the Gauss-Laguerre rule that gives the variance of the logistic signal
+
+_RELEVANT = 4  # predictors, which come first
+
+_FEWEST_TIMES = 10  # at which a curve is seen
+_MOST_TIMES = 12
+_MEASUREMENT_VARIANCE = 0.8
+
+_ORDER = 6  # of the autoregression
+_DELAY = 3
+_BURN_IN = 200  # steps that are dropped, so that the series forgets its start
+_INTERCEPTS = (0.5, -0.5)  # of the low and the high regime
+
+
+def make_lee_shin(
+    n: int = 50, *, r2: float = 0.5, rho: float = 0.9, k: int = 20, seed: int = 0
+) -> Simulation:
+    """Lee and Shin's design: 1,000 regressors with correlation `rho`, weighted ``theta / j``.
+
+    `r2` is the population R-squared. The data has the first `k` regressors besides the constant,
+    from `x2` on. The paper's K = 20 counts the constant, so it is ``k=19``.
+
+    Examples
+    --------
+    >>> make_lee_shin(50).data.shape
+    (50, 21)
+    """
+    random = start(n, seed)
+    k = min(checks.count("k", k), REGRESSORS - 1)
+    rho = check_below_one("rho", rho)
+    signal = harmonic_signal(n, k, rho, random)
+    location = signal_factor(r2, signal.variance, noise_variance=1) * signal.values
+    return assemble(signal.X, location, random, first=2)
+
+
+class _LuSuSignal(NamedTuple):
+    """A design's signal, and the scale of its heteroskedastic errors."""
+
+    signal: Signal
+    scale: Floats
+    noise_variance: float  # the population mean of the squared scale
+
+
+def make_lu_su(
+    n: int = 50,
+    *,
+    design: int = 1,
+    r2: float = 0.5,
+    heteroskedastic: bool = True,
+    k: int = 19,
+    seed: int = 0,
+) -> Simulation:
+    """Lu and Su's four designs, with `k` regressors besides the constant, from `x2` on.
+
+    Design 1 is linear in normal regressors, 3 in chi-squared ones with skewed errors, and 4 is
+    nonlinear. Design 2 is logistic in one variable; its data has `k` Hermite terms, from `x1` on,
+    and its models take no intercept.
+
+    Examples
+    --------
+    >>> make_lu_su(50, design=3).data.shape
+    (50, 20)
+    """
+    random = start(n, seed)
+    k = checks.count("k", k)
+    draw = _LU_SU_DESIGNS[check_design(design, tuple(_LU_SU_DESIGNS))]
+    signal, scale, noise_variance = draw(n, k, random)
+    if not checks.flag("heteroskedastic", heteroskedastic):
+        scale = np.ones(n)
+        noise_variance = 1.0
+    location = signal_factor(r2, signal.variance, noise_variance) * signal.values
+    first = 1 if design == 2 else 2  # elsewhere, x1 is the constant
+    return assemble(signal.X[:, :k], location, random, first=first, scale=scale, skewed=design == 3)
+
+
+def _linear(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
+    """Design 1: independent normal regressors, of which five set the scale."""
+    signal = harmonic_signal(n, max(k, 5), 0.0, random)
+    scale = (signal.X[:, :5] ** 2).sum(axis=1)  # chi-squared, with mean 5 and variance 10
+    return _LuSuSignal(signal, scale, noise_variance=10.0 + 5**2)
+
+
+def _logistic(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
+    """Design 2: the logistic function of one exponential variable, seen through Hermite terms."""
+    x = random.exponential(size=n)
+    centred = (x - x.mean())[:, None]
+    hermite = centred ** np.arange(k) * np.exp(-(centred**2) / (2 * x.var(ddof=1)))
+    nodes, mass = np.polynomial.laguerre.laggauss(_NODES)
+    at_nodes = special.expit(nodes)
+    variance = np.dot(mass, at_nodes**2) - np.dot(mass, at_nodes) ** 2
+    signal = Signal(X=hermite, values=special.expit(x), variance=variance)
+    scale = 0.01 + x  # with mean 1.01 and variance 1
+    return _LuSuSignal(signal, scale, noise_variance=1 + 1.01**2)
+
+
+def _chi_squared(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
+    """Design 3: linear in chi-squared x2 to x30, whose weighted sum is the scale too."""
+    j = np.arange(2, 31)
+    X = random.chisquare(1, (n, max(k, len(j))))  # with mean 1 and variance 2
+    scale = X[:, : len(j)] @ (1 / j)
+    variance = 2 * np.sum(1 / j**2)
+    signal = Signal(X=X, values=1 + scale, variance=variance)
+    return _LuSuSignal(signal, scale, noise_variance=variance + np.sum(1 / j) ** 2)
+
+
+def _nonlinear(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
+    """Design 4: linear in the distribution functions of normal x2 to x25; ten set the scale."""
+    j = np.arange(2, 26)
+    X = random.normal(size=(n, max(k, len(j))))
+    uniform = special.ndtr(X[:, : len(j)])  # with variance 1/12
+    signal = Signal(X=X, values=1 + uniform @ (1 / j), variance=np.sum(1 / j**2) / 12)
+    scale = 0.01 + (X[:, :10] ** 2).sum(axis=1)  # with mean 10.01 and variance 20
+    return _LuSuSignal(signal, scale, noise_variance=20 + 10.01**2)
+
+
+_LU_SU_DESIGNS = {1: _linear, 2: _logistic, 3: _chi_squared, 4: _nonlinear}
+
+
+def make_chen_lee(
+    n: int = 200,
+    *,
+    design: int = 1,
+    p: int = 1000,
+    rho: float = 0.5,
+    phi: float = 0.2,
+    tau: float = 0.5,
+    seed: int = 0,
+) -> Simulation:
+    """Chen and Lee's two designs: `p` autoregressive predictors, of which `x1` to `x4` matter.
+
+    In design 1 (their section 4.1) the predictors are equicorrelated and `x4` is nearly
+    uncorrelated with y. In design 2 (section 4.2) correlations fall as ``rho ** distance``. `phi`
+    is the persistence, and the error's `tau`-quantile is 0.
+
+    Examples
+    --------
+    >>> make_chen_lee(200, p=1000).data.shape
+    (200, 1001)
+    """
+    random = start(n, seed)
+    rho = check_below_one("rho", rho)
+    phi = check_below_one("phi", phi)
+    tau = checks.fraction("tau", tau)
+    p = checks.count("p", p, _RELEVANT)
+    if check_design(design, (1, 2)) == 1:
+        X = _equicorrelated_shocks(n, p, rho, phi, random)
+        coef = 2.5 * (1 + abs(tau - 0.5)) * np.array([1, 1, 1, -3 * np.sqrt(rho)])
+    else:
+        X = _decaying_shocks(n, p, rho, random)
+        coef = np.ones(_RELEVANT)
+    _make_autoregressive(X, phi)
+    location = X[:, :_RELEVANT] @ coef - special.ndtri(tau)
+    return assemble(X, location, random)
+
+
+def _equicorrelated_shocks(
+    n: int, p: int, rho: float, phi: float, random: np.random.Generator
+) -> Floats:
+    """Design 1: one common factor, on which `x4` loads the most."""
+    own = random.normal(size=(n, p))
+    common = random.normal(size=(n, 1))
+    loading = np.full(p, np.sqrt(rho * (1 - phi**2)))
+    loading[3] = np.sqrt(1 - phi**2)
+    return np.asarray(common * loading + own * np.sqrt(1 - loading**2))
+
+
+def _decaying_shocks(n: int, p: int, rho: float, random: np.random.Generator) -> Floats:
+    """Design 2: each column has correlation `rho` with the one before."""
+    shocks = random.normal(size=(n, p))
+    for column in range(1, p):
+        shocks[:, column] = rho * shocks[:, column - 1] + np.sqrt(1 - rho**2) * shocks[:, column]
+    return shocks
+
+
+def _make_autoregressive(X: Floats, phi: float) -> None:
+    """Turn columns of shocks into series of persistence `phi`, in place."""
+    X[0] /= np.sqrt(1 - phi**2)  # a stationary start
+    for t in range(1, len(X)):
+        X[t] += phi * X[t - 1]
+
+
+class _TrueComponents(NamedTuple):
+    total: int
+    relevant: int  # the first so many
+
+
+_XU_DESIGNS = {1: _TrueComponents(total=20, relevant=20), 2: _TrueComponents(total=8, relevant=3)}
+
+if TYPE_CHECKING:
+
+    class _WithCurves(Simulation):
+        """Tells a type checker that `curves` is not None."""
+
+        curves: pd.DataFrame
+
+else:
+    _WithCurves = Simulation
+
+
+def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) -> _WithCurves:
+    """Xu, Zhang and Chiou's two designs: noisy curves, each seen at 10 to 12 times in [0, 1].
+
+    The eigenfunctions are ``sqrt(2) cos(j pi t)``. In design 1 all 20 components matter, and in
+    design 2 the first 3 of 8. The errors are heteroskedastic.
+
+    Examples
+    --------
+    >>> list(make_xu(100).curves.columns)
+    ['id', 'time', 'value']
+    """
+    random = start(n, seed)
+    components = _XU_DESIGNS[check_design(design, tuple(_XU_DESIGNS))]
+    j = np.arange(1, components.total + 1)
+    variances = j**-1.2
+    scores = random.uniform(-np.sqrt(3), np.sqrt(3), (n, len(j))) * np.sqrt(variances)
+    curves = _observed(scores, random)
+
+    is_relevant = j <= components.relevant
+    scale_coef = is_relevant * j**-1.5
+    mean_scale = 2 * scale_coef @ np.sqrt(variances)  # 2 > sqrt(3), so every scale is positive
+    noise_variance = mean_scale**2 + scale_coef**2 @ variances
+    location_coef = is_relevant / j
+    location_coef *= signal_factor(r2, float(location_coef**2 @ variances), noise_variance)
+    simulation = assemble(
+        np.empty((n, 0)),
+        scores @ location_coef,
+        random,
+        scale=mean_scale + scores @ scale_coef,
+        curves=curves,
+        slopes=SlopeFunctions(location=location_coef, scale=scale_coef),
+    )
+    return cast(_WithCurves, simulation)
+
+
+def _observed(scores: Floats, random: np.random.Generator) -> pd.DataFrame:
+    """The curves with these scores, each measured with noise at a few random times."""
+    n, components = scores.shape
+    counts = random.integers(_FEWEST_TIMES, _MOST_TIMES + 1, n)
+    owner = np.repeat(np.arange(n), counts)
+    times = random.random(len(owner))
+    values = (cosines(times, components) * scores[owner]).sum(axis=1)
+    values += random.normal(0, np.sqrt(_MEASUREMENT_VARIANCE), len(owner))
+    return pd.DataFrame({"id": owner, "time": times, "value": values})
+
+
+def make_gao(
+    n: int = 100,
+    *,
+    r2: float = 0.5,
+    zeta: float = 0.25,
+    ratio: float = 1.5,
+    k: int | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Gao et al.'s simulations I and II: coefficients ``c * j ** -zeta``, times `ratio` if x3 > 0.
+
+    The paper's infinite sum is cut at 1,000 regressors. The data has `k` of them besides the
+    constant, from `x2` on; by default enough for its ``3 n ** (1/3)`` nested candidates.
+
+    Examples
+    --------
+    >>> make_gao(400).data.shape
+    (400, 24)
+    """
+    random = start(n, seed)
+    k = _shown(n, k)
+    coef = np.arange(2.0, REGRESSORS + 1) ** -zeta
+    X = random.normal(size=(n, k))
+    unseen = np.linalg.norm(coef[k:]) * random.normal(size=n)
+    linear = 1 + X @ coef[:k] + unseen
+    factor = signal_factor(r2, _signal_variance(coef, ratio), noise_variance=1)
+    location = factor * linear * np.where(X[:, 1] > 0, ratio, 1.0)
+    return assemble(X, location, random, first=2)
+
+
+def _shown(n: int, k: int | None) -> int:
+    """How many regressors the data has. Two reach x3, which sets the regime."""
+    if k is None:
+        return int(3 * np.cbrt(n)) + 1
+    return min(checks.count("k", k, 2), REGRESSORS - 1)
+
+
+def _signal_variance(coef: Floats, ratio: float) -> float:
+    """Of ``1 + x @ coef``, times `ratio` where x3 > 0."""
+    shift = coef[1] * np.sqrt(2 / np.pi)  # the mean of the term in x3, given that it is positive
+    mean = (1 - shift + ratio * (1 + shift)) / 2
+    mean_square = (1 + coef @ coef) * (1 + ratio**2) / 2 + shift * (ratio**2 - 1)
+    variance: float = mean_square - mean**2
+    return variance
+
+
+def make_gao_tar(
+    n: int = 100, *, phi: float = 0.6, variance: float = 1.0, seed: int = 0
+) -> Simulation:
+    """Gao et al.'s simulation III: a threshold autoregression of order 6, delay 3 and threshold 0.
+
+    Examples
+    --------
+    >>> make_gao_tar(100).data.shape
+    (100, 1)
+    """
+    random = start(n, seed)
+    if not checks.is_number(variance) or variance < 0:
+        raise ArgumentError(f"variance must be a number from 0, not {variance!r}.")
+    coef = _lag_coefficients(checks.fraction("phi", phi))
+    steps = n + _BURN_IN
+    y = np.sqrt(variance) * random.normal(size=steps)
+    mean = np.zeros(steps)
+    for t in range(_ORDER, steps):
+        regime = int(y[t - _DELAY] > 0)
+        lags = y[t - _ORDER : t][::-1]
+        mean[t] = _INTERCEPTS[regime] + coef[regime] @ lags
+        y[t] += mean[t]
+    return Simulation(
+        data=pd.DataFrame({"y": y[_BURN_IN:]}),
+        location=pd.Series(mean[_BURN_IN:]),
+        scale=pd.Series(np.full(n, np.sqrt(variance))),
+    )
+
+
+def _lag_coefficients(phi: float) -> Floats:
+    """A row for each regime, low and high. Their signs alternate, and their sizes sum to 5/6."""
+    j = np.arange(1, _ORDER + 1)
+    sizes = (1.0 + j) ** np.array([[0.1], [0.3]]) * phi**j
+    return np.asarray(5 / 6 * sizes * (-1.0) ** j / sizes.sum(axis=1, keepdims=True))

@@ -1,0 +1,133 @@
+"""Errors and tests for forecasts of a panel, whose rows of one date may depend on each other.
+
+Each row counts once in a mean, and each date once in its variance. `dates` numbers the rows'
+dates from 0, with none left out.
+"""
+
+import numpy as np
+
+from qavg.core import limits
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.lazy_scipy import special
+from qavg.core.random import own_random
+from qavg.evaluation.forecast_tests import accuracy
+from qavg.evaluation.forecast_tests.accuracy import UNDEFINED, ForecastTest
+from qavg.evaluation.forecast_tests.coverage import explained_squares, kupiec_statistic
+
+FEWEST_DATES = 20  # for a regression on the past; with fewer, R-squared is far from chi-squared
+_MANY_DATES = 1000  # from which n R-squared is taken as chi-squared
+_SHUFFLES = 999
+_ROUNDING = 1e-12  # dates whose means differ by this share of the values' size do not differ
+
+
+def mean_variance(values: Floats, dates: Ints, horizon: int) -> float:
+    """The variance of the mean, clustered by date and correlated over horizon - 1 dates."""
+    sizes = np.bincount(dates)
+    count = len(sizes)
+    if count < 2 * horizon:
+        return np.nan
+    sums = np.bincount(dates, values - values.mean())
+    if (np.abs(sums) <= _ROUNDING * sizes * np.abs(values).max()).all():
+        return 0.0
+    # A date pulls the mean towards itself by its share of the rows, which this undoes.
+    pulls = sums / sizes.mean() / np.sqrt(1 - sizes / len(dates))
+    overlap = (count - horizon) * (count - horizon + 1) / (count * (count - 1))
+    return accuracy.mean_variance(pulls, horizon) / overlap
+
+
+def diebold_mariano(
+    difference: Floats, dates: Ints, horizon: int, least_variance: float = 0.0
+) -> ForecastTest:
+    """With as many rows on each date, the statistic is that of the series of the dates' means."""
+    variance = float(np.maximum(mean_variance(difference, dates, horizon), least_variance))
+    if not variance > 0:
+        return UNDEFINED if difference.any() else ForecastTest(statistic=0.0, pvalue=1.0)
+    statistic = float(difference.mean() / np.sqrt(variance))
+    return ForecastTest(
+        statistic, float(2 * special.stdtr(_freedom(dates, horizon), -abs(statistic)))
+    )
+
+
+def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> ForecastTest:
+    """Kupiec's statistic, divided by the factor by which dependence raises the rate's variance."""
+    inflation = _inflation(hits, dates, tau, horizon)
+    if np.isnan(inflation):
+        return UNDEFINED
+    statistic = float(kupiec_statistic(hits.sum(), len(hits), tau)) / inflation
+    return ForecastTest(statistic, float(special.fdtrc(1, _freedom(dates, horizon), statistic)))
+
+
+def conditional_coverage(
+    hits: Floats, dates: Ints, tau: float, lags: int, forecast: Floats | None = None
+) -> ForecastTest:
+    """Is the rate tau, and a date's rate unrelated to earlier ones and to its mean forecast?
+
+    It adds n R-squared of that regression to `kupiec`, taken to the scale of a chi-squared. A
+    few dates may hold most violations, so the law of R-squared comes from shuffling the dates.
+    """
+    sizes = np.bincount(dates)
+    rates = np.bincount(dates, hits) / sizes
+    n = len(rates) - lags
+    if n < FEWEST_DATES:
+        return UNDEFINED
+    # A date with few rows has a noisier rate, so each is put in units of its own spread.
+    correlation = (_inflation(hits, dates, tau, 1) - 1) / (_full_inflation(dates, 1) - 1)
+    scaled = (rates - hits.mean()) / np.sqrt(correlation + (1 - correlation) / sizes)
+    fixed = [np.ones(n)]
+    if forecast is not None:
+        level = np.bincount(dates, forecast - forecast[0]) / sizes
+        fixed.append(level[lags:] / (np.ptp(forecast) or 1.0))
+    statistic = float(special.chdtri(1, kupiec(hits, dates, tau, horizon=1).pvalue))
+    explained, rank = _explained(scaled[None], fixed, lags)
+    is_constant = np.ptp(rates[lags:]) <= _ROUNDING
+    statistic += 0.0 if is_constant else float(explained[0])
+    if is_constant or n >= _MANY_DATES:
+        return ForecastTest(statistic, float(special.chdtrc(rank, statistic)))
+    cells = _SHUFFLES * n * (lags + len(fixed))
+    limits.require_memory(cells * limits.FLOAT, f"A test with {lags:,} lags", "Lower lags.")
+    shuffled = own_random().permuted(np.tile(scaled, (_SHUFFLES, 1)), axis=1)
+    by_chance = np.append(explained, _explained(shuffled, fixed, lags)[0])
+    return ForecastTest(
+        statistic, float(special.chdtrc(1, np.maximum(statistic - by_chance, 0)).mean())
+    )
+
+
+def _explained(rates: Floats, fixed: list[Floats], lags: int) -> tuple[Floats, int]:
+    """n R-squared of each row of `rates` on its lags and the `fixed` columns; the first's rank."""
+    now = rates[:, lags:] - rates[:, lags:].mean(axis=1, keepdims=True)
+    past = [rates[:, lags - lag : -lag] for lag in range(1, lags + 1)]
+    X = np.stack(np.broadcast_arrays(*fixed, *past), axis=1)
+    explained, rank = explained_squares(X @ X.transpose(0, 2, 1), np.einsum("din,dn->di", X, now))
+    return explained / np.maximum(np.mean(now**2, axis=1), LEAST_POSITIVE), rank
+
+
+def _inflation(hits: Floats, dates: Ints, tau: float, horizon: int) -> float:
+    """The variance of the violation rate, over what it would be for independent rows."""
+    variance = mean_variance(hits, dates, horizon)
+    full = _full_inflation(dates, horizon)
+    if np.isnan(variance):
+        return np.nan
+    if not variance:  # nothing shows how the rows depend on each other
+        return full
+    spread = hits.mean() * (1 - hits.mean())
+    measured = max(variance * len(hits) / spread, 1.0)
+    # In a tail, a few bad dates hold most violations. A sample that has too few violations may
+    # have missed those dates, and then understates the dependence too.
+    shortage = max(tau * (1 - tau) / spread, 1.0)
+    return float(max(measured, min(measured * shortage, full)))
+
+
+def _full_inflation(dates: Ints, horizon: int) -> float:
+    """If the rows of a date moved as one."""
+    return horizon * len(dates) / _effective_dates(dates)
+
+
+def _effective_dates(dates: Ints) -> float:
+    """So many dates of one size would give as precise a mean, if a date's rows moved as one."""
+    shares = np.bincount(dates) / len(dates)
+    return float(1 / (shares @ shares))
+
+
+def _freedom(dates: Ints, horizon: int) -> float:
+    """The variance's degrees of freedom, which its 2 * horizon - 1 autocovariances share."""
+    return (_effective_dates(dates) - 1) / (2 * horizon - 1)

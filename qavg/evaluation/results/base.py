@@ -1,0 +1,152 @@
+"""What the results of `holdout` and `backtest` share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, TypeVar
+
+import pandas as pd
+
+from qavg.core.arrays import Floats
+from qavg.core.loss import row_loss
+from qavg.core.threads import OnOneThread
+from qavg.core.violations import hits, sides, typical
+from qavg.model.model import Facts, quantile_label
+from qavg.results.fitted.base import Tables
+from qavg.results.plots import canvas
+from qavg.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Same = TypeVar("Same", bound="Evaluation")
+SCORES = ["loss", "r2", "violation_rate"]
+_HEADINGS = {"loss": "loss", "r2": "R-squared", "violation_rate": "violations"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation(OnOneThread, ABC):
+    """Out-of-sample predictions of several methods.
+
+    Attributes
+    ----------
+    predictions : DataFrame
+        A column a method.
+    actual : Series
+        The responses that were predicted.
+    benchmark : Series
+        Each training sample's own quantile, or its mean, which the R-squared is measured against.
+    """
+
+    tau: float | None
+    predictions: pd.DataFrame
+    actual: pd.Series
+    benchmark: pd.Series
+    _subtitle: str
+    _facts: Facts
+    _ranked: bool = False
+    _title: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def scores(self) -> pd.DataFrame:
+        """A row a method: `loss`, `r2` and `violation_rate`, and each one's standard error.
+
+        The loss is the mean check loss, or the mean squared error if `tau` is None. A violation
+        is a response below its prediction, so the rate should be near `tau`. One that equals its
+        prediction counts as the part of a violation that brings the rate nearest to `tau`.
+        """
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """Each prediction's loss, with the benchmark's as the last column."""
+        predictions = self.predictions.assign(benchmark=self.benchmark.to_numpy())
+        errors = self.actual.to_numpy()[:, None] - predictions.to_numpy()
+        return pd.DataFrame(row_loss(errors, self.tau), predictions.index, predictions.columns)
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """Where the response fell below the prediction."""
+        return self._sides < 0
+
+    def tidy(self) -> pd.DataFrame:
+        """`scores` as a plain frame, with the columns `method` and `tau` first."""
+        table = self.scores.reset_index()
+        table.insert(1, "tau", self.tau)
+        return table
+
+    def summary(self) -> Summary:
+        """The methods side by side."""
+        notes = self._notes()
+        if self.tau is not None and self.tau > 0.5:
+            notes.append("A violation is a response below its prediction; the rate should be tau.")
+        if self.tau is not None and (self._hits != self.violations).any(axis=None):
+            notes.append("A response that equals its prediction counts as part of a violation.")
+        return Summary(
+            title=self._title,
+            subtitle=self._subtitle,
+            facts=[("Quantile", quantile_label(self.tau)), *self._facts],
+            tables=[("", self._score_table()), *self._tables()],
+            notes=notes,
+        )
+
+    def plot_scores(self, ax: "Axes | None" = None) -> "Axes":
+        """Each method's R-squared, with two standard errors to either side; returns the Axes."""
+        scores = self.scores
+        label = "out-of-sample R² ± 2 standard errors"
+        return canvas.bars(ax, scores["r2"], label, self._heading(), 2 * scores["r2_se"])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The scores over the splits, or the forecasts over time; from `compare`, the ranking."""
+        return self.plot_scores(ax) if self._ranked else self._plot(ax)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def _sides(self) -> pd.DataFrame:
+        actual = self.actual.to_numpy()
+        values = sides(actual[:, None], self.predictions.to_numpy(), typical(actual))
+        return pd.DataFrame(values, self.predictions.index, self.predictions.columns)
+
+    @property
+    def _hits(self) -> pd.DataFrame:
+        """The violations as numbers, with a share for each tie."""
+        return self._sides.apply(lambda side: hits(side.to_numpy(), self.tau))
+
+    def _score_table(self) -> pd.DataFrame:
+        columns = []
+        headings = []
+        for name in SCORES:
+            if name != "violation_rate" or self.tau is not None:
+                columns += [name, f"{name}_se"]
+                headings += [_HEADINGS[name], "std err"]
+        return self.scores[columns].set_axis(headings, axis=1).rename_axis(None)
+
+    def _heading(self) -> str:
+        return canvas.heading(self.actual.name, self.tau)
+
+    @abstractmethod
+    def _mean_and_error(self, values: Floats) -> tuple[float, float]:
+        """Of a score that has a value for each prediction."""
+
+    @abstractmethod
+    def _tables(self) -> Tables: ...
+
+    @abstractmethod
+    def _notes(self) -> list[str]: ...
+
+    @abstractmethod
+    def _plot(self, ax: "Axes | None") -> "Axes": ...
+
+
+def mean_and_error(evaluation: Evaluation, values: Floats) -> tuple[float, float]:
+    return evaluation._mean_and_error(values)
+
+
+def ranked(evaluation: Same) -> Same:
+    """With the best method first."""
+    order = evaluation.scores["loss"].sort_values(kind="stable").index
+    return replace(evaluation, predictions=evaluation.predictions[order], _ranked=True)

@@ -1,0 +1,179 @@
+"""How forecasts at several quantiles fare as whole distributions (Gneiting and Raftery 2007).
+
+An evaluation at several quantiles.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.loss import skill
+from qavg.core.random import own_random
+from qavg.core.types import Quantile, Quantiles
+from qavg.evaluation.results.base import Evaluation, Same, mean_and_error
+from qavg.exceptions import ArgumentError
+from qavg.results.by_quantile import ByQuantile
+from qavg.results.distribution.distribution import Distribution, chances_below, covers_both_sides
+from qavg.results.fitted.base import Tables
+from qavg.results.plots import canvas
+from qavg.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+if TYPE_CHECKING:
+    import typing_extensions
+    from matplotlib.axes import Axes
+
+    # The default lets users write a plain `MultiEvaluation`.
+    E = typing_extensions.TypeVar("E", bound=Evaluation, covariant=True, default=Evaluation)
+else:
+    E = TypeVar("E", bound=Evaluation, covariant=True)
+
+_BINS = 10
+
+
+def pit(distribution: Distribution, actual: Floats) -> Floats:
+    """Each response's place in its forecast distribution, which is uniform if that is right.
+
+    Where the response has a chance of its own, the place is drawn from within it, with a fixed
+    seed.
+    """
+    below = chances_below(distribution, actual)
+    at_most = distribution.cdf(actual).to_numpy()
+    share = own_random().random(len(actual))
+    return np.asarray(below + share * (at_most - below))
+
+
+def histograms(places: pd.DataFrame, bins: int, given: "canvas.Panels | None") -> canvas.Grid:
+    """A panel for each method's column."""
+    grid = canvas.panels(places.shape[1], given)
+    for (name, own), panel in zip(places.items(), grid, strict=False):
+        ax = canvas.axes(panel, "PIT", "density", title=name)
+        ax.hist(own, np.linspace(0, 1, bins + 1).tolist(), density=True, edgecolor="white")
+        ax.axhline(1, color="black", linestyle="--", linewidth=1)
+    return grid
+
+
+def reliability(ax: "Axes", rates: Mapping[str, pd.Series]) -> "Axes":
+    """Each method's violation rates against their quantiles."""
+    ax.plot([0, 1], [0, 1], color="black", linestyle="--", linewidth=1)
+    for name, own in rates.items():
+        ax.plot(own.sort_index(), marker="o", markersize=3, label=canvas.text(name))
+    canvas.legend(ax)
+    return ax
+
+
+class MultiEvaluation(ByQuantile[E]):
+    """An evaluation at several quantiles. ``result[0.05]`` is the one at a single quantile.
+
+    Its frames have `tau` as the outer level of their columns.
+    """
+
+    _shared = ("actual",)
+
+    if TYPE_CHECKING:  # what `__getattr__` gives for the attributes that all evaluations have
+
+        @property
+        def scores(self) -> pd.DataFrame: ...
+        @property
+        def predictions(self) -> pd.DataFrame: ...
+        @property
+        def losses(self) -> pd.DataFrame: ...
+        @property
+        def violations(self) -> pd.DataFrame: ...
+        @property
+        def benchmark(self) -> pd.DataFrame: ...
+        @property
+        def actual(self) -> pd.Series: ...
+
+    @property
+    def crps(self) -> pd.DataFrame:
+        """A row a method: the mean `crps` of its distributions, `crps_se`, and `skill`.
+
+        Lower is better. The skill is the share of the benchmark's CRPS that is saved.
+        """
+        actual = self.actual.to_numpy()
+        benchmark = Distribution(self.benchmark).crps(actual)
+        reference, _ = mean_and_error(self._fits[0], benchmark.to_numpy())
+        rows = {}
+        for name in self._methods:
+            each = self.distribution(name).crps(actual).to_numpy()
+            mean, error = mean_and_error(self._fits[0], each)
+            rows[name] = {"crps": mean, "crps_se": error, "skill": skill(mean, reference)}
+        return pd.DataFrame(rows).T.rename_axis("method")
+
+    @property
+    def pit(self) -> pd.DataFrame:
+        """Each response's place in each method's distribution; uniform if that is right."""
+        actual = self.actual.to_numpy()
+        places = {name: pit(self.distribution(name), actual) for name in self._methods}
+        return pd.DataFrame(places, self.actual.index)
+
+    def distribution(self, method: str | None = None) -> Distribution:
+        """A method's forecasts, as a distribution for each row. A lone method needs no name."""
+        if method is None and len(self._methods) > 1:
+            raise ArgumentError(f"Name one of the methods {self._methods}.")
+        name = self._methods[0] if method is None else method
+        checks.choice("method", name, self._methods)
+        columns = {each.tau: each.predictions[name].to_numpy() for each in self}
+        return Distribution(pd.DataFrame(columns, self.actual.index))
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each method at each quantile."""
+        return pd.concat([each.tidy() for each in self], ignore_index=True)
+
+    def summary(self) -> Summary:
+        """The scores at each quantile; and the CRPS, if there are quantiles in both tails."""
+        summaries = [each.summary() for each in self]
+        tables: Tables = []
+        for tau, summary in zip(self.tau, summaries, strict=True):
+            _, scores = summary.tables[0]
+            tables.append((f"tau = {tau:g}", scores))
+        if covers_both_sides(self.tau):
+            crps = self.crps.set_axis(["CRPS", "std err", "skill"], axis=1).rename_axis(None)
+            tables.append(("The whole distribution", crps))
+        first = summaries[0]
+        notes = list(first.notes[:1])
+        if len(first.tables) > 1:
+            notes.append(
+                f"For a quantile's tests, see its own summary: [{self.tau[0]:g}].summary()."
+            )
+        return replace(first, facts=first.facts[1:], tables=tables, notes=notes)
+
+    def plot(self, ax: "canvas.Panels | None" = None) -> canvas.Grid:
+        """A panel for each quantile; returns an array of Axes."""
+        return canvas.one_each(self._fits, ax)
+
+    def plot_pit(self, ax: "canvas.Panels | None" = None, *, bins: int = _BINS) -> canvas.Grid:
+        """A histogram of each method's `pit`; returns an array of Axes.
+
+        It is flat for right forecasts, high at both ends for narrow ones, and sloped for biased
+        ones.
+        """
+        return histograms(self.pit, checks.repeats("bins", bins, 2), ax)
+
+    def plot_reliability(self, ax: "Axes | None" = None) -> "Axes":
+        """The share of responses below each quantile's forecasts, against tau; returns the Axes."""
+        rates = pd.DataFrame({each.tau: each.scores["violation_rate"] for each in self})
+        ax = canvas.axes(ax, "τ", "share of responses below the forecast", title=self.actual.name)
+        return reliability(ax, {name: rates.T[name] for name in self._methods})
+
+    @property
+    def _methods(self) -> list[str]:
+        return list(self._fits[0].predictions.columns)
+
+
+def at_each(
+    evaluate: Callable[[float | None], Same], tau: Quantile | Quantiles | None
+) -> Same | MultiEvaluation[Same]:
+    if tau is None:
+        return evaluate(None)
+    results = [evaluate(level) for level in checks.quantiles(tau)]
+    return MultiEvaluation(results) if checks.is_sequence(tau) else results[0]

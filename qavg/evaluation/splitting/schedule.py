@@ -1,0 +1,81 @@
+"""The windows of a backtest, and the rows that each of them forecasts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Ints
+from qavg.evaluation.splitting.splits import Split
+from qavg.exceptions import ArgumentError
+from qavg.frames.time_axis import TimeAxis
+from qavg.model.model import Facts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """The options that say what is known when each forecast is made."""
+
+    window: int
+    horizon: int
+    expanding: bool = False
+    adaptive: bool = False
+    refit_every: int = 1
+
+    def __post_init__(self) -> None:
+        checks.flag("expanding", self.expanding)
+        checks.flag("adaptive", self.adaptive)
+        checks.count("horizon", self.horizon)
+        checks.count("window", self.window)
+        checks.count("refit_every", self.refit_every)
+
+    @property
+    def first(self) -> int:
+        """The first row, or date, that is forecast."""
+        return int(self.window) + int(self.horizon) - 1
+
+    def splits(self, labels: pd.Index, counted: str = "complete rows") -> list[Split]:
+        """With slices of the labels."""
+        if self.first >= len(labels):
+            raise ArgumentError(
+                f"window={self.window} and horizon={self.horizon} need at least {self.first + 1} "
+                f"{counted}, but there are {len(labels)}. Use a shorter window."
+            )
+        splits = []
+        for row in range(self.first, len(labels), self.refit_every):
+            start = 0 if self.expanding else row - self.first
+            last = row - int(self.horizon)
+            stop = min(row + int(self.refit_every), len(labels))
+            ahead = f"{labels[row]}" if stop == row + 1 else f"{labels[row]} to {labels[stop - 1]}"
+            name = f"the window {labels[start]} to {labels[last]}, for {ahead}"
+            splits.append(
+                Split(
+                    name=name,
+                    train=slice(start, last + 1),
+                    test=slice(row, stop),
+                    horizon=int(self.horizon),
+                )
+            )
+        return splits
+
+    def splits_by_date(self, dates: TimeAxis) -> list[Split]:
+        """With all rows of each date, for rows in time order."""
+        starts = np.append(0, np.cumsum(np.bincount(dates.ranks)))
+
+        def rows(span: Ints | slice) -> Ints:
+            return np.arange(starts[:-1][span][0], starts[1:][span][-1])
+
+        splits = self.splits(dates.periods, f"dates in {dates.source} with a complete row")
+        return [
+            split._replace(train=rows(split.train), test=rows(split.test), by_date=True)
+            for split in splits
+        ]
+
+    def facts(self, unit: str = "") -> Facts:
+        kind = "expanding from" if self.expanding else "rolling,"
+        horizon = f"{self.horizon}, adaptive" if self.adaptive else str(self.horizon)
+        facts: Facts = [("Window", f"{kind} {self.window}{unit}"), ("Horizon", horizon)]
+        if self.refit_every > 1:
+            facts.append(("Refit every", f"{self.refit_every}{unit}"))
+        return facts

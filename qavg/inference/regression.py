@@ -1,0 +1,222 @@
+"""What inference starts from, and what it gives."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
+from qavg.core.lazy_scipy import linalg
+from qavg.core.loss import effective_rows
+from qavg.core.types import BandwidthRule, BootKind, ErrorKind, Kernel
+from qavg.data.design.design import Design
+from qavg.data.design.groups import Groups
+from qavg.data.matrix import Matrix
+from qavg.data.sparse_matrix import non_zeros
+from qavg.exceptions import ArgumentError, InferenceError
+from qavg.solver.simplex.solve import Solution
+from qavg.solver.sparse.projection import SparseLeastSquares
+
+KINDS: tuple[ErrorKind, ...] = get_args(ErrorKind)
+_BANDWIDTH_RULES: tuple[BandwidthRule, ...] = get_args(BandwidthRule)
+_BOOT_KINDS: tuple[BootKind, ...] = get_args(BootKind)
+_KERNELS: tuple[Kernel, ...] = get_args(Kernel)
+GROUPED_KINDS = ("auto", "cluster", "boot")  # these follow clusters and strata
+RESAMPLED_KINDS = ("auto", "boot")  # and these a survey's replicates
+_AUTO_WEIGHTS = ("auto", "exponential")
+DEFAULT_DRAWS = 200  # as in quantreg's boot.rq
+_FEWEST_DRAWS = 10  # the spread of fewer is mostly noise
+_FEW_CELLS = 2_000_000  # so many sparse columns are made dense, for the surer QR decomposition
+_QR_COPIES = 3  # of X: weighted, as LAPACK takes it, and Q
+
+
+@dataclass(frozen=True)
+class CovarianceOptions:
+    """A kind of standard error, with its options."""
+
+    kind: ErrorKind = "auto"
+    bandwidth: BandwidthRule = "hall-sheather"
+    kernel: Kernel | None = None
+    boot: BootKind = "pairs"
+    draws: int = DEFAULT_DRAWS
+    lags: int | None = None
+    clusters: Groups | None = field(default=None, repr=False)
+    strata: Groups | None = field(default=None, repr=False)
+    # Choices of se="auto" that are made already, as where several quantiles must make the same.
+    resamples: bool | None = None
+    by_date_too: bool = False  # whether a panel is clustered by its dates as well as its units
+
+    def __post_init__(self) -> None:
+        kind = checks.choice("se", self.kind, KINDS)
+        checks.choice("bandwidth", self.bandwidth, _BANDWIDTH_RULES)
+        checks.choice("boot", self.boot, _BOOT_KINDS)
+        checks.repeats("draws", self.draws, least=_FEWEST_DRAWS)
+        checks.optional_count("lags", self.lags, least=0)
+        checks.unused(
+            f"with se={kind!r}",
+            bandwidth=self.sets_density and kind in ("rank", "boot"),
+            boot=self.boot != "pairs" and kind != "boot" and (kind, self.boot) != _AUTO_WEIGHTS,
+            draws=self.draws != DEFAULT_DRAWS and kind not in RESAMPLED_KINDS,
+            lags=self.lags is not None and kind not in ("auto", "boot", "hac"),
+        )
+        checks.unused("with a bootstrap", bandwidth=self.sets_density and self.sets_draws)
+        checks.unused("with boot='wild'", lags=self.lags is not None and self.boot == "wild")
+        self._check_kernel()
+        self._check_clusters()
+
+    @property
+    def sets_density(self) -> bool:
+        """Whether it has an option that only a sandwich can use."""
+        return self.bandwidth != "hall-sheather"
+
+    @property
+    def sets_draws(self) -> bool:
+        """Whether it has an option that only a bootstrap can use."""
+        return self.boot != "pairs" or self.draws != DEFAULT_DRAWS
+
+    @property
+    def block(self) -> int | None:
+        """The consecutive dates that a bootstrap keeps together, if they are set."""
+        return None if self.lags is None else self.lags + 1
+
+    def on(self, design: Design) -> "CovarianceOptions":
+        """With the design's clusters and strata."""
+        return replace(self, clusters=design.clusters, strata=design.strata)
+
+    def groups_like(self, other: "CovarianceOptions") -> bool:
+        """Whether both put the same rows together, under whatever labels."""
+        pairs = [(self.clusters, other.clusters), (self.strata, other.strata)]
+        return all(
+            own.is_like(theirs) if own and theirs else own is theirs for own, theirs in pairs
+        )
+
+    def _check_kernel(self) -> None:
+        if self.kernel is None:
+            return
+        checks.choice("kernel", self.kernel, _KERNELS)
+        if self.kind not in ("iid", "ker"):
+            raise ArgumentError("`kernel` goes with se='iid' or se='ker'; set one of those.")
+
+    def _check_clusters(self) -> None:
+        if self.clusters is None and self.strata is None:
+            if self.kind == "cluster":
+                raise ArgumentError("se='cluster' needs the groups, as in cluster='firm'.")
+            return
+        if self.kind not in GROUPED_KINDS or self.boot == "wild":
+            raise ArgumentError(
+                "`cluster` and `strata` go with se='auto' or 'cluster', or with se='boot' and "
+                "boot='pairs' or 'exponential'; set one of those."
+            )
+        checks.unused("with clusters or strata", lags=self.lags is not None)
+        checks.unused("with `strata`", boot=self.strata is not None and self.boot != "pairs")
+        if self.clusters is None:
+            return
+        if (self.kind == "boot" or self.sets_draws) and len(self.clusters) > 1:
+            raise ArgumentError(
+                "A bootstrap resamples one way of clustering, not two. Use se='cluster' for both, "
+                "or give one column as `cluster`."
+            )
+        if min(self.clusters.counts) == 1:
+            raise InferenceError(
+                "All rows are in one cluster, so variation between clusters cannot be measured. "
+                "Use se='nid', se='hac' for one time series, or se='ker' with fixed effects."
+            )
+
+
+class WeightedQR(NamedTuple):
+    """The QR decomposition of a problem's weighted rows."""
+
+    Q: Floats  # (n, p)
+    inverse: Floats  # (p, p), of R
+
+
+def orthonormal(X: Floats, weights: Floats) -> WeightedQR:
+    limits.require_memory(
+        _QR_COPIES * X.nbytes, "Standard errors of this fit", "Use fewer rows or columns."
+    )
+    Q, R = np.linalg.qr(X * weights[:, None])
+    return WeightedQR(Q, linalg.solve_triangular(R, np.eye(len(R))))
+
+
+def require_residuals(resid: Floats) -> None:
+    if not resid.any():
+        raise InferenceError(
+            "The fit is exact: every residual is 0, so there are no standard errors of any kind."
+        )
+
+
+def stays_sparse(matrix: Matrix) -> bool:
+    n, p = matrix.shape
+    return non_zeros(matrix) is not None and n * p > _FEW_CELLS
+
+
+@dataclass(frozen=True)
+class SolvedRegression:
+    """A solved regression on its independent columns."""
+
+    matrix: Matrix  # (n, p)
+    y: Floats
+    weights: Floats
+    tau: float
+    solution: Solution
+    age_weights: Floats | None = None  # the part of the weights that `half_life` gives
+    decomposition: WeightedQR | None = None  # if it is known already
+
+    @lazy
+    def X(self) -> Floats:
+        return self.matrix.dense()
+
+    @lazy
+    def columns(self) -> SparseLeastSquares | None:
+        """The sparse columns, if there are too many to make dense."""
+        values = non_zeros(self.matrix)
+        return (
+            SparseLeastSquares(values) if values is not None and stays_sparse(self.matrix) else None
+        )
+
+    @property
+    def coef(self) -> Floats:
+        return self.solution.kept_coef
+
+    @property
+    def weighted_resid(self) -> Floats:
+        return self.solution.resid * self.own_weights
+
+    @property
+    def own_weights(self) -> Floats:
+        """Without the fading, which says nothing of a row's scale."""
+        return self.weights if self.age_weights is None else self.weights / self.age_weights
+
+    @property
+    def size(self) -> float:
+        """The effective number of rows."""
+        return len(self.y) if self.age_weights is None else effective_rows(self.age_weights)
+
+    def for_hessian(self, density: Floats) -> Floats:
+        """From the density of each `weighted_resid`, that of its residual times its full weight."""
+        return density if self.age_weights is None else density / self.age_weights
+
+    def of_weighted(self, density: Floats) -> Floats:
+        """From the density of each residual, that of its `weighted_resid`."""
+        return density / self.own_weights
+
+    def refit(
+        self, *, y: Floats | None = None, tau: float | None = None, weights: Floats | None = None
+    ) -> Solution:
+        """The solution with the given parts changed, starting from this one's basis."""
+        return self.matrix.fit(
+            self.y if y is None else y,
+            self.tau if tau is None else tau,
+            self.weights if weights is None else weights,
+            self.solution.basis,
+        )
+
+    def is_unique(self) -> bool:
+        """The mirrored problem breaks ties the opposite way."""
+        mirrored = self.refit(y=-self.y, tau=1 - self.tau)
+        return not mirrored.resid[self.solution.basis].any()
+
+    def orthonormal(self) -> WeightedQR:
+        return self.decomposition or orthonormal(self.X, self.weights)

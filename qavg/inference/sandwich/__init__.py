@@ -1,0 +1,1 @@
+"""Covariances that estimate the density."""

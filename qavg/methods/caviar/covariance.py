@@ -1,0 +1,120 @@
+"""The covariance of CAViaR's coefficients.
+
+Near the fit, the recursion is a linear quantile regression on the gradient of the quantile. The
+default errors are those that `rq` gives that regression. Engle and Manganelli's (Theorems 2 and 3)
+are its sandwich, with a density from a window that holds the k residuals nearest to zero.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.core.filters import discounted
+from qavg.core.loss import quantile
+from qavg.core.parallel.runner import Runner
+from qavg.data.design.design import Design
+from qavg.data.matrix import DenseMatrix
+from qavg.exceptions import InferenceError
+from qavg.inference.covariance import Covariance, DenseRoot
+from qavg.inference.regression import CovarianceOptions, orthonormal
+from qavg.methods.caviar.algorithm import GRID, CAViaR, CAViaRFit
+from qavg.methods.caviar.recursion import UnrolledRegression
+from qavg.methods.rq import standard_errors
+from qavg.methods.rq.algorithm import RQ
+
+# The paper takes 40 neighbours at 1% and 60 at 5%, of 2,892 days. These powers give both, and let
+# the number grow with the rows as Hall and Sheather's bandwidth does.
+_PAPER_NEIGHBOURS = 40
+_PAPER_TAIL = 0.01
+_PAPER_ROWS = 2892
+_TAIL_POWER = 1 / 4
+_ROWS_POWER = 2 / 3
+_NEIGHBOURS_PER_COEF = 3  # at least, since the fit itself puts one for each on the quantile
+_SINGULAR = 1e-10  # a singular value counts as 0 at this share of the largest
+_TIED = 1e-9  # a window of this share of the mean residual is rounding
+_REMEDY = "Use bootstrap()."
+_SINGULAR_GRADIENT = (
+    "Too few rows lie near the quantile in some direction, as with a rare level or news that has "
+    f"no effect, so there are no standard errors. {_REMEDY}"
+)
+_NAME = "gradient"
+_NOTE = (
+    "se='auto' chose a bootstrap of the recursion's gradient, since a few large moves dominate it."
+)
+
+
+def neighbours(n: float, tau: float, coefficients: int) -> int:
+    in_tail = (min(tau, 1 - tau) / _PAPER_TAIL) ** _TAIL_POWER
+    count = round(_PAPER_NEIGHBOURS * in_tail * (n / _PAPER_ROWS) ** _ROWS_POWER)
+    return int(max(count, _NEIGHBOURS_PER_COEF * coefficients))
+
+
+def is_estimated(caviar: CAViaR, fit: CAViaRFit) -> bool:
+    """Whether the decay is a minimum inside its range, as the theory needs."""
+    return caviar.decay == "best" and 0 < fit.rule.decays[0] < GRID[-1]
+
+
+def estimate_covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Covariance:
+    """In the order of the rule's `coef`, with no error for what was not estimated."""
+    if caviar.decay == "average":
+        raise InferenceError(f"An average over decays has no standard errors. {_REMEDY}")
+    unrolled = UnrolledRegression.of(design, fit.tau, caviar.model, caviar.horizon)
+    decay = float(fit.rule.decays[0])
+    fitted = fit.rule.apply(design)
+    by_decay = discounted(np.append(0.0, fitted[:-1]), decay)
+    gradient = np.insert(unrolled.columns(decay), design.width, by_decay, axis=1)
+    free = np.insert(fit.kept, design.width, is_estimated(caviar, fit))
+
+    resid = design.y - fitted
+    if caviar.se == "auto":
+        linear = _automatic(design, gradient[:, free], resid, fit.tau, caviar.runner)
+    else:
+        root = DenseRoot(_root(design, gradient[:, free], resid, fit.tau))
+        linear = Covariance(
+            root=root, df=max(design.freedom(int(fit.kept.sum()) + 1), 1), label="sandwich"
+        )
+    to_coef = np.eye(len(free))[free]
+    to_coef[:, 0] -= to_coef @ np.insert(unrolled.origin, design.width, 0.0)
+    found = linear.of_combinations(to_coef)
+    return replace(found, root=found.root.without(~free))
+
+
+def _automatic(
+    design: Design, gradient: Floats, resid: Floats, tau: float, runner: Runner
+) -> Covariance:
+    """An interval also spans the regression's own fit, which no bound holds back."""
+    linear = replace(
+        design,
+        matrix=DenseMatrix(np.asfortranarray(gradient)),
+        response=resid + design.offset,
+        names=[_NAME] * gradient.shape[1],
+        terms=[],
+    )
+    method = RQ(route="auto", cov_options=CovarianceOptions(resamples=True), runner=runner)
+    fit = method.fit(linear, tau)
+    if not fit.kept.all():
+        raise InferenceError(_SINGULAR_GRADIENT)
+    found = standard_errors.estimate_covariance(method, linear, fit)
+    assert found.adjustment is not None
+    adjustment = replace(found.adjustment, bias=found.adjustment.bias - fit.rule.coef)
+    return replace(found, adjustment=adjustment, notes=(_NOTE,))
+
+
+def _root(design: Design, gradient: Floats, resid: Floats, tau: float) -> Floats:
+    n = design.effective_rows
+    count = neighbours(n, tau, gradient.shape[1])
+    width = quantile(np.abs(resid), min(count / n, 1.0), design.age_weights)
+    if width <= _TIED * np.abs(resid).mean():
+        raise InferenceError(
+            f"Many responses equal their quantile, so it has no density to estimate. {_REMEDY}"
+        )
+    is_near = np.abs(resid) <= width
+    near = gradient[is_near] * np.sqrt(design.weights[is_near] / (2 * width))[:, None]
+    sizes = np.linalg.norm(near, axis=0)
+    if not sizes.all() or np.linalg.cond(near / sizes) > 1 / _SINGULAR:
+        raise InferenceError(_SINGULAR_GRADIENT)
+    inverse = orthonormal(near, np.ones(len(near))).inverse
+    copies = 1 if design.copies is None else design.copies
+    scores = np.linalg.qr(gradient * (design.weights / np.sqrt(copies))[:, None], mode="r")
+    return np.asarray(np.sqrt(tau * (1 - tau)) * (scores @ inverse) @ inverse.T)

@@ -1,0 +1,345 @@
+"""The function `anova`.
+
+What the tests of nested models and of equal slopes share.
+
+Tests of smaller models against the largest, at one quantile.
+
+The Wald test that slopes are equal across quantiles (Koenker and Bassett 1982).
+"""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.arrays import Floats
+from qavg.core.types import NestedTest, RankScore
+from qavg.data.design.groups import first_factor
+from qavg.data.entry_point import entry_point
+from qavg.data.sparse_matrix import are_equal
+from qavg.exceptions import ArgumentError, InferenceError, InferenceWarning, _warn
+from qavg.inference import covariance
+from qavg.inference.diagnostics import groups
+from qavg.inference.rank import OVER_ALL_QUANTILES, rank_test
+from qavg.inference.wald import WaldTest, wald
+from qavg.methods.rq.inference import RegressionInference, joint_covariances
+from qavg.methods.rq.regression_result import inference_of
+from qavg.methods.rq.result import RQResult
+from qavg.results.loaded import SavedResult
+from qavg.results.many import MultiResult
+from qavg.solver.programmes.process import require_walkable
+
+ROUNDING = 1e-8  # a smaller share of a contrast, or of a column of ones, is none
+
+_NESTED = 1e-6  # an orthonormal column that is reproduced to this lies in the larger model
+
+
+@entry_point
+def anova(
+    *fits: RQResult | MultiResult[RQResult],
+    joint: bool = True,
+    test: NestedTest = "wald",
+    score: RankScore = "tau",
+) -> pd.DataFrame:
+    """Compare nested models, or test that slopes are equal across quantiles.
+
+    By default both are Wald tests, with the fits' own kind of standard error. All are in F form.
+
+    Parameters
+    ----------
+    *fits : results of `rq`
+        Nested models at one quantile: each is tested against the largest. Or one model at
+        several quantiles, as one result or as several.
+    joint : bool
+        Across quantiles: test all slopes together, or each by itself, with NaN for one that has
+        no standard error.
+    test : {"wald", "rank"}
+        For nested models. The rank test needs no standard errors, but independent rows with one
+        error distribution.
+    score : {"tau", "wilcoxon", "normal", "sign"}
+        Of the rank test: whether the further terms move the fits' own quantile, any quantile (the
+        next two), or the median.
+
+    Returns
+    -------
+    DataFrame
+        A row a test, with `statistic`, `df`, `df_resid` and `pvalue`.
+
+    Notes
+    -----
+    In R: ``anova(fit1, fit2)``, with ``test = "rank"`` or without, or
+    ``anova(rq(y ~ x, tau = c(.25, .5, .75)))``.
+
+    Examples
+    --------
+    >>> from qavg import datasets, rq
+    >>> fit = rq("foodexp ~ income", datasets.load_engel(), tau=[0.25, 0.5, 0.75])
+    >>> print(anova(fit).round(3))
+                  statistic  df  df_resid  pvalue
+    equal slopes     11.453   2        11   0.002
+    """
+    results: list[RQResult] = []
+    for fit in fits:
+        results += fit if isinstance(fit, MultiResult) else [fit]
+    if any(isinstance(result, SavedResult) for result in results):
+        raise ArgumentError("A loaded model has no training rows for anova; run that on the fit.")
+    if len(results) < 2 or not all(isinstance(result, RQResult) for result in results):
+        raise ArgumentError(
+            "anova needs two or more fits from rq, or one at several quantiles. For crq, use the "
+            "fit's wald_test()."
+        )
+    singles = [inference_of(result) for result in results]
+    if any(fit.model.design.smooths for fit in singles):
+        raise ArgumentError(
+            "anova takes no smooths, whose penalty its tests ignore. Compare such fits by bic or "
+            "with holdout, or test a spline such as ns(x, df=4)."
+        )
+    _require_same_rows(singles)
+    by_ranks = checks.choice("test", test, get_args(NestedTest)) == "rank"
+    checks.choice("score", score, get_args(RankScore))
+    checks.unused("with test='wald'", score=score != "tau" and not by_ranks)
+    if len({result.tau for result in results}) > 1:
+        checks.unused("across quantiles", test=by_ranks)
+        tests = equal_slopes(singles, checks.flag("joint", joint))
+    else:
+        checks.unused("for nested models", joint=not joint)
+        tests = nested_by_ranks(singles, score) if by_ranks else nested(singles)
+    return pd.DataFrame([asdict(each.test) for each in tests], [each.name for each in tests])
+
+
+def _require_same_rows(fits: Sequence[RegressionInference]) -> None:
+    first, *others = [fit.model.design for fit in fits]
+    for other in others:
+        if not (np.array_equal(other.y, first.y) and np.array_equal(other.weights, first.weights)):
+            raise ArgumentError(
+                "The fits must share their response, rows and weights. If missing values differ "
+                "between the models, drop those rows first."
+            )
+
+
+class NamedFit(NamedTuple):
+    name: str
+    test: WaldTest
+
+
+def require_same_clusters(fits: Sequence[RegressionInference]) -> None:
+    if not all(fit.cov_options.groups_like(fits[0].cov_options) for fit in fits):
+        raise ArgumentError(
+            "The fits' errors are clustered in different ways, and a test needs one covariance. "
+            "Give all of them the same `cluster`."
+        )
+
+
+def has_effects_of(one: RegressionInference, other: RegressionInference) -> bool:
+    own = one.model.design.effects
+    theirs = other.model.design.effects
+    if own is None or theirs is None:
+        return own is theirs
+    return own.is_like(theirs) and one.model.method.estimator == other.model.method.estimator
+
+
+def nested(fits: Sequence[RegressionInference]) -> list[NamedFit]:
+    largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
+    cov = largest.cov_or_raise()
+    Q, inverse = largest.orthonormal()
+    tests = []
+    for fit in smaller:
+        _require_same_effects(largest, fit)
+        _require_errors_of(largest, fit)
+        _warn_of_small_groups(largest, fit)
+        lacking = _lacking(largest, Q, fit)
+        contrasts = np.asarray(np.linalg.solve(inverse.T, lacking), np.float64)
+        if cov.root.lacking.any():  # rounding must not bring in a coefficient with no error
+            sizes = np.abs(contrasts) / np.abs(largest.X).max(axis=0)[:, None]
+            contrasts[sizes < ROUNDING * sizes.max(axis=0)] = 0.0
+        test = wald(largest.coef @ contrasts, contrasts, cov)
+        tests.append(NamedFit(fit.model.design.formula, test))
+    return tests
+
+
+def nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> list[NamedFit]:
+    for fit in fits:
+        _require_ranks(fit, score)
+    largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
+    Q, _ = largest.orthonormal()
+    order = largest.model.method.runner.random().permutation(largest.model.design.own_order())
+    tests = []
+    for fit in smaller:
+        _warn_of_small_groups(largest, fit)
+        with fit.model.working("rank test"):
+            further = Q @ _lacking(largest, Q, fit)
+            test = rank_test(fit.problem, further, order, score, largest.df_resid)
+        tests.append(NamedFit(fit.model.design.formula, test))
+    return tests
+
+
+def _lacking(largest: RegressionInference, Q: Floats, smaller: RegressionInference) -> Floats:
+    """The directions that the smaller model lacks, among the largest's orthonormal columns Q."""
+    own, _ = smaller.orthonormal()
+    inside = Q.T @ own
+    if own.shape == Q.shape or np.abs(own - Q @ inside).max(initial=0) > _NESTED:
+        raise ArgumentError(
+            f"{smaller.model.design.formula!r} is not nested in {largest.model.design.formula!r}. "
+            "Compare such models by aic, or with holdout."
+        )
+    return np.asarray(np.linalg.qr(inside, mode="complete")[0][:, own.shape[1] :])
+
+
+def _require_ranks(fit: RegressionInference, score: RankScore) -> None:
+    design = fit.model.design
+    refused = {
+        "fixed effects": design.effects is not None,
+        "clusters": fit.cov_options.clusters is not None,
+        "a survey's design": design.strata is not None or design.replicates is not None,
+        "freq_weights": design.copies is not None,
+        "se='hac'": fit.cov_options.kind == "hac",
+        "half_life": design.forgetting is not None,
+    }
+    for what, is_there in refused.items():
+        if is_there:
+            raise ArgumentError(
+                f"The rank test needs rows that are independent and alike, so it does not go with "
+                f"{what}. Use test='wald'."
+            )
+    if score in OVER_ALL_QUANTILES:
+        Q, _ = fit.orthonormal()
+        if np.abs(Q @ (Q.T @ design.weights) / design.weights - 1).max() > _NESTED:
+            raise ArgumentError(f"score={score!r} needs an intercept in each model; add one.")
+        require_walkable(len(design), fit.rank, f"score={score!r}", "Use score='tau'.")
+
+
+def _warn_of_small_groups(largest: RegressionInference, smaller: RegressionInference) -> None:
+    design = largest.model.design
+    tests_many = len(largest.coef) - len(smaller.coef) >= groups.MANY
+    if design.effects is None and tests_many and groups.has_small_groups(design):
+        _warn(
+            "This tests many coefficients of a model with a dummy for each of many small groups. "
+            "If they are those dummies, it rejects far too often, since each rests on a few rows.",
+            InferenceWarning,
+        )
+
+
+def _require_same_effects(one: RegressionInference, other: RegressionInference) -> None:
+    if not has_effects_of(one, other):
+        raise ArgumentError(
+            "The fits differ in their fixed effects, or in how those are estimated, and a test "
+            "compares only slopes. Give them the same factors after '|', and the same options."
+        )
+
+
+def _require_errors_of(largest: RegressionInference, smaller: RegressionInference) -> None:
+    """A smaller model may have the largest's kind of standard error, or a default one."""
+    used = largest.cov_options.kind
+    asked = smaller.cov_options
+    is_default = asked.kind in ("auto", "nid")
+    if asked.clusters is not None and asked.kind in (used, "auto") and not _is_implied(smaller):
+        require_same_clusters([largest, smaller])
+    if asked.kind != used and not is_default:
+        raise ArgumentError(
+            f"The test uses the largest model's standard errors, {used!r}, but a smaller "
+            f"one asks for {asked.kind!r}. Give that kind to the largest."
+        )
+    if asked.kernel != largest.cov_options.kernel and not is_default:
+        raise ArgumentError(
+            f"The test uses the largest model's kernel={largest.cov_options.kernel!r}, but a "
+            f"smaller one asks for kernel={asked.kernel!r}. Give both the same."
+        )
+
+
+def _is_implied(fit: RegressionInference) -> bool:
+    """Whether the user chose neither the kind of error nor any clusters."""
+    clusters = fit.cov_options.clusters
+    implied = first_factor(fit.model.design.effects)
+    is_chosen = clusters is not None and (implied is None or not clusters.is_like(implied))
+    return fit.cov_options.kind == "auto" and not is_chosen
+
+
+def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[NamedFit]:
+    taus = [fit.model.fit.tau for fit in fits]
+    first = fits[0]
+    require_same_clusters(fits)
+    has_slopes = len(first.coef) > first.has_intercept
+    is_one_model = all(_is_like(fit, first) for fit in fits)
+    if not is_one_model or len(set(taus)) < len(taus) or not has_slopes:
+        raise ArgumentError(
+            "To test equal slopes, give one model that has slopes, at distinct quantiles, with "
+            "one kind of standard error and one seed."
+        )
+    if "location-scale" in first.model.method.estimator:  # any two tell whether g is 0
+        fits = [fits[int(np.argmin(taus))], fits[int(np.argmax(taus))]]
+        taus = [min(taus), max(taus)]
+    slopes = _slopes(first, joint)
+    restrictions = (len(fits) - 1) * max(each.shape[1] for each in slopes.values())
+    covs = joint_covariances(fits, restrictions)
+    changes = np.diff(np.eye(len(fits)), axis=1)  # from each quantile to the next
+    tests = []
+    for name, combinations in slopes.items():
+        together = covariance.joint(covs, taus, combinations)
+        coef = np.concatenate([fit.coef @ combinations for fit in fits])
+        contrasts = np.asarray(np.kron(changes, np.eye(combinations.shape[1])), np.float64)
+        df = contrasts.shape[1]
+        df_resid = together.df
+        if together.adjustment is None and not (
+            first.cov_options.clusters or first.cov_options.strata
+        ):
+            df_resid = round(first.model.design.effective_rows) * len(fits) - df
+        if not together.root.lacking.any():
+            test = wald(coef @ contrasts, contrasts, together, df_resid)
+        elif not joint:
+            test = WaldTest(statistic=np.nan, df=df, df_resid=df_resid, pvalue=np.nan)
+        else:
+            raise InferenceError(
+                "Some slopes have no standard error, such as the dummies of the clusters. Test "
+                "each of the others with joint=False."
+            )
+        tests.append(NamedFit(name, test))
+    return tests
+
+
+def _is_like(fit: RegressionInference, other: RegressionInference) -> bool:
+    """Whether they have the same columns, kind of standard error and seed."""
+    return (
+        repr(fit.cov_options) == repr(other.cov_options)  # which leaves out the clusters' labels
+        and fit.model.method.runner.seed == other.model.method.runner.seed
+        and fit.model.design.names == other.model.design.names
+        and has_effects_of(fit, other)
+        and are_equal(fit.model.design.matrix, other.model.design.matrix)
+    )
+
+
+def _slopes(fit: RegressionInference, joint: bool) -> dict[str, Floats]:
+    """For each test, the (p, m) combinations of coefficients that a shift of y leaves alone."""
+    identity = np.eye(len(fit.coef))
+    if fit.model.design.effects is not None:  # they take up the shift
+        each = {name: identity[:, [column]] for column, name in enumerate(fit.names)}
+        return {"equal slopes": identity} if joint else each
+    shift = _constant(fit)
+    if joint:
+        # Without an intercept, a factor's dummies stand for it; their differences are slopes.
+        anchor = int(np.abs(shift).argmax())
+        contrasts = identity - np.outer(identity[anchor], shift / shift[anchor])
+        tests = {"equal slopes": np.delete(contrasts, anchor, axis=1)}
+    else:
+        names = fit.names
+        tests = {names[column]: identity[:, [column]] for column in np.flatnonzero(shift == 0)}
+    if not tests or len(shift) == 1:
+        raise ArgumentError("The model has no slopes to test; add an intercept, or a predictor.")
+    return tests
+
+
+def _constant(fit: RegressionInference) -> Floats:
+    """The coefficients that give 1 in every row."""
+    if fit.model.design.intercept:
+        return np.eye(1, len(fit.coef)).ravel()
+    problem = fit.problem
+    Q, inverse = problem.orthonormal()
+    shift = inverse @ (Q.T @ problem.weights)
+    if np.abs(problem.X @ shift - 1).max() > ROUNDING:
+        raise ArgumentError(
+            "Without an intercept, the quantiles can differ only through the slopes, so equal "
+            "slopes would mean that the response has no spread. Add an intercept."
+        )
+    return np.where(np.abs(shift) * np.abs(problem.X).max(axis=0) > ROUNDING, shift, 0.0)

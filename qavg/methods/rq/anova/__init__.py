@@ -1,1 +1,0 @@
-"""Tests across several quantile regressions."""

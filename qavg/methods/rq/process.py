@@ -1,0 +1,268 @@
+"""The coefficients at every quantile, which are a step function of it.
+
+The result of `rq` at every quantile.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NoReturn, overload
+
+import numpy as np
+import pandas as pd
+
+from qavg.bridge import session
+from qavg.core import checks, limits
+from qavg.core.arrays import Floats, Mask
+from qavg.core.stored import stored
+from qavg.core.threads import OnOneThread
+from qavg.core.types import Quantile, Quantiles, Table
+from qavg.data.design.design import Design
+from qavg.exceptions import ArgumentError
+from qavg.methods.rq.result import RQResult
+from qavg.model.model import Facts
+from qavg.results.description import TermSelector
+from qavg.results.distribution.distribution import Distribution
+from qavg.results.fitted import base
+from qavg.results.fitted.base import Result
+from qavg.results.hints import MissingAttributeError
+from qavg.results.loaded import SavedResult
+from qavg.results.many import MultiResult
+from qavg.results.plots import canvas, coefficients
+from qavg.results.saving import disclosure, snapshot
+from qavg.results.saving.records import DEFAULT_LEVEL, Levels, ResultRecord, SaveOptions
+from qavg.results.summary import Summary
+from qavg.solver.programmes.process import require_walkable, whole_process
+from qavg.storage.archive import File
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_GRID = "Fit a grid of quantiles instead, such as tau=np.arange(1, 100) / 100."
+_ROUNDING = 1e-10  # of a breakpoint
+
+_SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # in a summary, and in a fan
+_DISTRIBUTION = np.arange(1, 200) / 200
+_PREDICTION_COPIES = 3
+
+
+@stored("steps")
+@dataclass(frozen=True, kw_only=True)
+class QuantileProcess:
+    """m planes on p columns. Plane j is optimal from ``edges[j]`` to ``edges[j + 1]``."""
+
+    edges: Floats  # (m + 1,): from 0 to 1
+    coef: Floats  # (m, p): 0 for a column that is not kept
+
+    @staticmethod
+    def of(design: Design, kept: Mask) -> "QuantileProcess":
+        pieces = whole_process(design.matrix.dense(np.flatnonzero(kept)), design.y, design.weights)
+        coef = np.zeros((len(pieces.coef), design.width))
+        coef[:, kept] = pieces.coef
+        return QuantileProcess(edges=pieces.edges, coef=coef)
+
+    def at_edges(self) -> Floats:
+        """The (m + 1, p) planes that begin at each edge; at 1, the last again."""
+        return np.vstack([self.coef, self.coef[-1]])
+
+    def at(self, taus: Floats) -> Floats:
+        """At a breakpoint, the lower plane, as the rule for ties has it."""
+        return self.coef[np.searchsorted(self.edges, taus * (1 - _ROUNDING)) - 1]
+
+
+def check_size(design: Design) -> None:
+    require_walkable(len(design), design.width, "tau='all'", _GRID)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProcessResult(OnOneThread):
+    """A regression at every quantile. Its coefficients are a step function of tau.
+
+    ``fit[0.37]`` is the `RQResult` at any quantile, with its standard errors, and ``fit[[0.1,
+    0.9]]`` the `MultiResult` at several. At a breakpoint, both its planes have the least loss, and
+    that result has the lower one.
+    """
+
+    _process: QuantileProcess
+    _median: Result
+    _facts: Facts  # of any of its fits
+    _fit_at: Callable[[Quantile | Quantiles], RQResult | MultiResult[RQResult]]
+
+    @property
+    def tau(self) -> list[float]:
+        """The breakpoints, from 0 to 1."""
+        breakpoints: list[float] = self._process.edges.tolist()
+        return breakpoints
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """A column for each breakpoint, with the coefficients from there to the next, as in R."""
+        return self._coefficients(self._process.at_edges(), self._process.edges)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._median.nobs
+
+    @overload
+    def __getitem__(self, tau: Quantile) -> RQResult: ...
+    @overload
+    def __getitem__(self, tau: Quantiles) -> MultiResult[RQResult]: ...
+    def __getitem__(self, tau: Quantile | Quantiles) -> RQResult | MultiResult[RQResult]:
+        return self._fit_at(tau)
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("A process holds no list of fits; take some, as in fit[[0.25, 0.75]].")
+
+    def predict(self, newdata: Table | None = None, *, monotone: bool = False) -> pd.DataFrame:
+        """A column for each breakpoint, as in `params`. `monotone` sorts each row."""
+        frame = self._predictions(newdata, self._process.at_edges(), self._process.edges)
+        if not checks.flag("monotone", monotone):
+            return frame
+        return _rearranged(frame)
+
+    def predict_interval(self, newdata: Table | None = None, level: float = 0.9) -> pd.DataFrame:
+        """Limits between which a new response falls with probability `level`, as in `Result`."""
+        return self._median.predict_interval(newdata, level)
+
+    def distribution(self, newdata: Table | None = None) -> Distribution:
+        """The distribution of the response in each row, from the process at every half percent."""
+        coef = self._process.at(_DISTRIBUTION)
+        return Distribution(self._predictions(newdata, coef, _DISTRIBUTION))
+
+    def expected_shortfall(self, newdata: Table | None = None, tau: float = 0.05) -> pd.Series:
+        """Its mean beyond the tau-quantile: below that, or above it if tau > 0.5."""
+        return self.distribution(newdata).expected_shortfall(checks.fraction("tau", tau))
+
+    def tidy(self) -> pd.DataFrame:
+        """A plain frame with a row for each coefficient at each breakpoint."""
+        params = self.params
+        columns = {
+            "term": np.tile(params.index, params.shape[1]),
+            "tau": np.repeat(params.columns, len(params)),
+            "estimate": params.to_numpy().ravel(order="F"),
+        }
+        return pd.DataFrame(columns)
+
+    def summary(self) -> Summary:
+        """The coefficients at a few quantiles."""
+        levels = np.array(_SHOWN)
+        table = self._coefficients(self._process.at(levels), levels)
+        facts = [fact for fact in self._facts if fact[0] != "Quantile"]
+        return Summary(
+            title="Quantile Regression Process",
+            subtitle=f"Formula: {base.about_of(self._median).formula}",
+            facts=[*facts, ("Breakpoints", len(self._process.edges))],
+            tables=[("", table.rename(columns="{:g}".format).rename_axis("tau"))],
+            notes=["For standard errors, take some quantiles: fit[[0.25, 0.5, 0.75]].summary()."],
+        )
+
+    def plot(
+        self, ax: "canvas.Panels | None" = None, *, terms: TermSelector | None = None
+    ) -> canvas.Grid:
+        """Each coefficient against tau, with the least squares line; returns an array of Axes.
+
+        There are at most twelve panels, unless more `terms` are named or more Axes given.
+        """
+        grid, names = coefficients.panels_for(ax, [base.estimates_of(self._median)], terms)
+        params = self.params
+        means = base.least_squares_of(self._median)
+        for name, panel in zip(names, grid, strict=False):
+            panel.step(params.columns, params.loc[name], where="post", linewidth=1)
+            coefficients.mean_line(panel, means, name)
+        canvas.shared_legend(grid)
+        return grid
+
+    def plot_fan(
+        self, newdata: Table | None = None, *, x: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """A fan chart of a few quantiles, as `MultiResult.plot_fan` draws it; returns its Axes."""
+        return self[_SHOWN].plot_fan(newdata, x=x, ax=ax)
+
+    def save(
+        self, path: File, *, levels: Levels = DEFAULT_LEVEL, reveal_rows: bool = False
+    ) -> None:
+        """Write the process to one file, as `Result.save` does. Loaded, it has no ``fit[tau]``.
+
+        Its planes meet in the training rows, which can then be read back from the file. So it needs
+        ``reveal_rows=True``.
+        """
+        if not checks.flag("reveal_rows", reveal_rows):
+            disclosure.refuse_process()
+        median = base.saved(self._median, SaveOptions.of(levels, None))
+        snapshot.write(path, SavedProcess(process=self._process, median=median, facts=self._facts))
+
+    def to_r(self) -> Any:
+        """A named list of R's, with `tau`, `nobs` and `params`."""
+        return session.as_list({"tau": self.tau, "nobs": self.nobs, "params": self.params})
+
+    def __repr__(self) -> str:
+        formula = base.about_of(self._median).formula
+        return f"<ProcessResult {formula!r}, {len(self.tau)} breakpoints, nobs={self.nobs}>"
+
+    if not TYPE_CHECKING:  # a type checker would take any name as valid
+
+        def __getattr__(self, name):
+            if not name.startswith("_") and hasattr(RQResult, name):
+                raise MissingAttributeError(
+                    f"A process has no {name!r} of its own. Take a quantile first, as in "
+                    f"fit[0.5].{name}, or several, as in fit[[0.25, 0.75]].{name}."
+                )
+            return object.__getattribute__(self, name)
+
+    def _coefficients(self, coef: Floats, taus: Floats) -> pd.DataFrame:
+        params = self._median.params
+        about = base.about_of(self._median)
+        first = int(bool(about.effects))  # they take the intercept
+        places = np.arange(first, first + len(params))
+        if about.intercept in params.index:  # the process has it first, wherever X did
+            places = np.insert(places[1:], list(params.index).index(about.intercept), 0)
+        shown = np.where(params.notna(), coef[:, places], np.nan)
+        return pd.DataFrame(shown.T, params.index, pd.Index(taus, name="tau"))
+
+    def _predictions(self, newdata: Table | None, coef: Floats, taus: Floats) -> pd.DataFrame:
+        rows = base.rows_for(self._median, newdata, {})
+        limits.require_memory(
+            _PREDICTION_COPIES * len(rows) * len(taus) * limits.FLOAT,
+            f"Predictions for {len(rows):,} rows at {len(taus):,} quantiles",
+            "Predict fewer rows at a time, or take a grid, as in fit[[0.1, 0.5, 0.9]].",
+        )
+        values = base.predictor_of(self._median).finished(rows.matrix.times(coef), rows)
+        return pd.DataFrame(values.T, rows.index, pd.Index(taus, name="tau"))
+
+
+@stored("process")
+@dataclass(frozen=True, kw_only=True)
+class SavedProcess:
+    process: QuantileProcess
+    median: ResultRecord
+    facts: Facts
+
+    def as_result(self) -> ProcessResult:
+        median = SavedResult(self.median)
+        return ProcessResult(
+            _process=self.process, _median=median, _facts=self.facts, _fit_at=_without_rows
+        )
+
+
+def _without_rows(tau: Quantile | Quantiles) -> NoReturn:
+    raise ArgumentError(
+        "A loaded process has no training rows to fit a quantile to. For predictions, use "
+        "distribution(newdata).quantile(tau); for the rest, save fit[tau] itself."
+    )
+
+
+def _rearranged(predictions: pd.DataFrame) -> pd.DataFrame:
+    """Each row's quantile function, when a column has the chance of the gap to the next.
+
+    The columns are unevenly spaced, so a plain sort would move chance from one value to another.
+    """
+    edges = predictions.columns.to_numpy(float)
+    chances = np.diff(edges)
+    middles = edges[:-1] + chances / 2
+    values = predictions.to_numpy(copy=True)
+    for row in values:
+        order = np.argsort(row[:-1])
+        places = np.searchsorted(np.cumsum(chances[order]), middles)
+        row[:] = row[order[np.append(places, -1)]]
+    return pd.DataFrame(values, predictions.index, predictions.columns)

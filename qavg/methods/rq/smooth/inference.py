@@ -1,0 +1,216 @@
+"""Standard errors for a model with smooths: those of a linear spline that is about as flexible.
+
+The spline has the fit's own knots, and one more between any two. Those stand for the freedom that
+the fit had in placing them. `python -m validation beyond smooths` measures the coverage.
+
+The inference of a model with smooths, whose predictions need more than its `params`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask, Sparse
+from qavg.core.lazy import lazy
+from qavg.data.changes import ColumnChange
+from qavg.data.design.design import Design
+from qavg.data.matrix import DenseMatrix, Matrix
+from qavg.data.sparse_matrix import (
+    SparseColumns,
+    as_compressed,
+    from_entries,
+    non_zeros,
+    side_by_side,
+)
+from qavg.exceptions import InferenceError
+from qavg.inference.covariance import Covariance
+from qavg.inference.intervals import Uncertainty
+from qavg.methods.rq import standard_errors
+from qavg.methods.rq.algorithm import RQ
+from qavg.methods.rq.inference import RegressionInference
+from qavg.methods.rq.panel import QuantileEffects
+from qavg.methods.rq.regression import Regression, RegressionEstimator
+from qavg.methods.rq.smooth.algorithm import AdditivePredictor, PiecewiseLinear, SmoothFit
+from qavg.methods.rq.standard_errors import observations
+from qavg.solver.programmes.spline_terms import HatBasis
+
+_ROWS_BEYOND = 1  # in each segment, on the thinner side of the quantile; more narrow the bands
+_MOSTLY_KEPT = 2 / 3  # of the fit's knots
+
+
+def plain_regression(method: Regression[Any], design: Design) -> RegressionEstimator[Any]:
+    """The estimator without smooths, with the same options. It refuses errors that it lacks."""
+    estimator = RQ if design.effects is None else QuantileEffects
+    # A draw that lacks the few rows at an end of a curve would extrapolate wildly there.
+    cov_options = replace(method.cov_options.on(design), resamples=False)
+    return estimator(route=method.route, cov_options=cov_options, runner=method.runner)
+
+
+@dataclass(frozen=True, eq=False)
+class SplineApproximation:
+    """Its coefficients are the kept ones of `params`, and then each curve's heights."""
+
+    method: Regression[Any]
+    design: Design
+    kept: Mask
+    rule: AdditivePredictor
+    tau: float
+
+    @lazy
+    def linear(self) -> Ints:
+        return self.design.shown_of(self.kept)
+
+    @lazy
+    def knots(self) -> list[Floats]:
+        return [self._knots(curve) for curve in self.rule.curves]
+
+    @lazy
+    def cov(self) -> Covariance:
+        """Or else an `InferenceError`."""
+        design = self._as_design()
+        method = plain_regression(self.method, design)
+        fit = method.fit(design, self.tau)
+        if not fit.kept.all():
+            raise InferenceError(
+                "The smooths are too flexible to be told from the other terms, so there are no "
+                "standard errors. Raise lambda, or leave out a term that repeats a smooth's "
+                "variable."
+            )
+        cov = self._steadied(standard_errors.estimate_covariance(method, design, fit))
+        pairs = zip(self.knots, self.rule.curves, strict=True)
+        if all(len(knots) >= _MOSTLY_KEPT * len(curve.knots) for knots, curve in pairs):
+            return cov
+        return cov.doubting(
+            "A smooth has too few rows between its knots, so its band is too narrow. Give it a "
+            "larger lambda, or compare bootstrap().predict_band()."
+        )
+
+    def _steadied(self, cov: Covariance) -> Covariance:
+        """One row may decide the spline's height at an end. The penalty holds the fit's own there.
+
+        So no height has fewer degrees of freedom than a typical one, and nor has the intercept.
+        """
+        if cov.adjustment is None:
+            return cov
+        df = cov.adjustment.df
+        is_height = np.arange(len(df)) >= len(self.linear)
+        typical = np.floor(np.median(df[is_height]))
+        is_height[0] |= self.design.intercept and self.design.effects is None
+        df = np.where(is_height, np.maximum(df, typical), df)
+        return replace(cov, adjustment=replace(cov.adjustment, df=df))
+
+    def of_linear_terms(self) -> Covariance:
+        cov = self.cov
+        width = len(self.linear) + sum(len(knots) - 1 for knots in self.knots)
+        return cov.of_combinations(np.eye(width, len(self.linear)))
+
+    def hats(self, place: int, x: Floats) -> Sparse:
+        """The columns of one curve's heights. The first height is 0, and has none."""
+        knots = self.knots[place]
+        hats = HatBasis.of(knots, x)
+        shares = np.where(hats.places > 0, hats.shares, 0.0)
+        return from_entries(hats.places - 1, shares, len(knots) - 1)
+
+    def columns(self, matrix: Matrix) -> Sparse:
+        """For some rows of the model, a column for each coefficient."""
+        variables = matrix.dense([curve.column for curve in self.rule.curves]).T
+        hats = [self.hats(place, x) for place, x in enumerate(variables)]
+        return side_by_side([as_compressed(matrix.select(self.linear)), *hats])
+
+    def _knots(self, curve: PiecewiseLinear) -> Floats:
+        """None is kept without enough rows since the last one, and before the end."""
+        x = np.sort(self.design.matrix.dense([curve.column])[:, 0])
+        ranks = np.searchsorted(x, curve.knots)
+        between = x[(ranks[:-1] + ranks[1:]) // 2] if len(ranks) > 2 else x[:0]
+        rows_each = len(x) / self.design.effective_rows
+        fewest = rows_each * _ROWS_BEYOND / min(self.tau, 1 - self.tau)
+        knots = [x[0]]
+        for knot in np.union1d(curve.knots, between)[1:-1]:
+            since = np.searchsorted(x, knot, "right") - np.searchsorted(x, knots[-1], "right")
+            if min(since, len(x) - np.searchsorted(x, knot, "right")) >= fewest:
+                knots.append(knot)
+        return np.array([*knots, x[-1]])
+
+    def _as_design(self) -> Design:
+        design = self.design
+        columns = self.columns(design.matrix)
+        names = [design.names[column] for column in self.linear]
+        for curve, knots in zip(self.rule.curves, self.knots, strict=True):
+            names += [f"{design.names[curve.column]}[{knot:g}]" for knot in knots[1:]]
+
+        matrix: Matrix = SparseColumns.of(columns)
+        if design.effects is not None:
+            effects = as_compressed(
+                design.matrix.select(np.flatnonzero(self.kept & self._is_effect))
+            )
+            columns = side_by_side([effects[:, :1], columns, effects[:, 1:]])
+            names.insert(0, design.names[0])
+            places = np.arange(columns.shape[1])
+            matrix = SparseColumns(columns, (places == 0) | (places >= len(names)))
+        elif non_zeros(design.matrix) is None:
+            matrix = DenseMatrix(columns.toarray(order="F"))
+        return replace(design, matrix=matrix, names=names, terms=[], smooths=())
+
+    @property
+    def _is_effect(self) -> Mask:
+        return np.isin(np.arange(self.design.width), self.design.columns([]))
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothInference(RegressionInference):
+    @property
+    def fit(self) -> SmoothFit:
+        assert isinstance(self.model.fit, SmoothFit)
+        return self.model.fit
+
+    @property
+    def rank(self) -> int:
+        return self.fit.freedom
+
+    def of_fits(self, matrix: Matrix) -> Uncertainty:
+        return self._along(SparseColumns.of(self._spline.columns(matrix)))
+
+    def of_curve(self, place: int, x: Floats) -> Uncertainty:
+        """Of one curve at x, less its mean over the rows of the fit."""
+        design = self.model.design
+        own = design.matrix.dense([self.fit.rule.curves[place].column])[:, 0]
+        mean = design.weights @ self._spline.hats(place, own) / design.weights.sum()
+        blocks = self._no_gradients(len(x))
+        blocks[1 + place] = self._spline.hats(place, x).toarray() - mean
+        return self._along(DenseMatrix(np.hstack(blocks)))
+
+    def effects(self, changes: Sequence[ColumnChange]) -> tuple[Floats, Uncertainty]:
+        blocks = self._no_gradients(len(changes))
+        blocks[0] = self.gradients(changes)
+        effects = blocks[0] @ self.coef
+        for row, change in enumerate(changes):
+            for place, curve in enumerate(self.fit.rule.curves):
+                for own in np.flatnonzero(change.columns == curve.column):
+                    start = change.start[:, own]
+                    end = start + change.move[:, own]
+                    effects[row] += change.weights @ (curve.at(end) - curve.at(start))
+                    moved = self._spline.hats(place, end) - self._spline.hats(place, start)
+                    blocks[1 + place][row] = np.asarray(moved.T @ change.weights)
+        return effects, self._along(DenseMatrix(np.hstack(blocks)))
+
+    @lazy
+    def _spline(self) -> SplineApproximation:
+        fit = self.fit
+        return SplineApproximation(
+            self.model.method, observations(self.model.design), fit.kept, fit.rule, fit.tau
+        )
+
+    def _estimate(self) -> Covariance:
+        return self._spline.of_linear_terms()
+
+    def _no_gradients(self, count: int) -> list[Floats]:
+        """Zeros for the linear terms, and for each curve's heights."""
+        widths = [len(self.columns), *(len(knots) - 1 for knots in self._spline.knots)]
+        return [np.zeros((count, width)) for width in widths]
+
+    def _along(self, combinations: Matrix) -> Uncertainty:
+        if self.cov_or_nan() is not self.cov:
+            return Uncertainty(np.full(combinations.shape[0], np.nan), self.df)
+        return replace(self._spline.cov, df=self.df).uncertainty(combinations)

@@ -1,0 +1,1 @@
+"""The protocols: method, model, predictor."""

@@ -1,0 +1,168 @@
+"""The bridge to R's quantreg, through rpy2.
+
+Every model accepts an R data frame and an R formula as they are. This module goes the other
+way: `to_r` hands a result to R, and `check` has R fit the same model.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qavg.bridge import quantreg
+from qavg.core.arrays import LEAST_POSITIVE, Floats
+from qavg.core.loss import row_loss
+from qavg.data.matrix import DenseMatrix
+from qavg.exceptions import ArgumentError
+from qavg.inference.regression import CovarianceOptions, SolvedRegression
+from qavg.inference.sandwich.estimators import rests_on_unique_fits
+from qavg.methods.rq.process import ProcessResult
+from qavg.methods.rq.regression_result import inference_of
+from qavg.methods.rq.result import RQResult
+from qavg.model.model import AnyModel
+from qavg.results.fitted.base import Result, about_of, model_of
+from qavg.results.many import MultiResult
+from qavg.solver.simplex.solve import simplex
+
+__all__ = ["check", "to_r"]
+
+_VERDICTS = ["equal", "not unique", "DIFFERENT"]  # from the best to the worst
+_IN_R_TOO = ("nid", "iid", "ker")
+
+# Relative differences that count as equal. R is less exact on many rows, where its interior point
+# method is used.
+_LOSS = 1e-9
+_EXACT_FIT = 1e-12  # of the largest response, for a loss of zero
+_COEFFICIENT = 1e-7
+_ERROR = 1e-6
+
+
+def to_r(fit: Result | MultiResult[Result] | ProcessResult) -> Any:
+    """A result as an rpy2 object; the same as ``fit.to_r()``.
+
+    An `rq` fit becomes a real `rq` object, or `rqs` at several quantiles, which holds qavg's
+    coefficients. Any other result becomes a named list.
+    """
+    if not isinstance(fit, Result | MultiResult | ProcessResult):
+        raise ArgumentError(f"to_r needs a fitted qavg model, not {type(fit).__name__}.")
+    return fit.to_r()
+
+
+def check(fit: Result | MultiResult[Result]) -> pd.DataFrame:
+    """Fit the same model with R's quantreg, and compare.
+
+    Takes a result of `rq`, `csa`, `jma`, `flqr` or `screen`. For an average, R fits each model
+    that has weight, and the weights are kept.
+
+    Returns
+    -------
+    DataFrame
+        A row for the loss, each coefficient and, where R has that kind, each standard error. Its
+        columns are `qavg`, `R`, `difference` and `verdict`: "equal", "not unique" where the loss
+        is equal but several coefficient vectors reach it, or "DIFFERENT". ``attrs["verdict"]``
+        is the worst of them. R has the kinds "nid", "iid" and "ker", but neither `kernel` nor
+        Chamberlain's bandwidth.
+    """
+    if isinstance(fit, MultiResult):
+        table = pd.concat([check(each) for each in fit], keys=fit.tau, names=["tau"])
+    elif isinstance(fit, RQResult):
+        table = _check_rq(fit)
+    else:
+        table = _check_average(fit)
+    table.attrs["verdict"] = max(table["verdict"], key=_VERDICTS.index)
+    return table
+
+
+def _check_rq(fit: RQResult) -> pd.DataFrame:
+    inference = inference_of(fit)
+    model = inference.model
+    design = model.design
+    design.refuse_effects("quantreg")
+    if design.smooths:
+        raise ArgumentError("check takes no smooths; compare objective + penalty with R's rqss.")
+    kept = model.fit.kept
+    theirs = quantreg.refit(design, kept, [fit.tau])
+    coef = np.zeros(design.width)
+    coef[kept] = theirs.coef()
+    unique = inference.problem.is_unique()
+    parts = [
+        _loss_row(model, fit.objective, _loss(model, design.matrix.times(coef))),
+        _coefficient_rows(model, coef, unique),
+    ]
+    cov_options = inference.cov_options
+    if cov_options.kind == "auto" and about_of(fit).errors == "nid":
+        cov_options = replace(cov_options, kind="nid")
+    is_plain = design.forgetting is None and design.copies is None
+    if _is_in_r(cov_options) and is_plain and inference.has_intervals:
+        ours = fit.bse.dropna()
+        errors = theirs.errors(cov_options.kind, cov_options.bandwidth == "hall-sheather")
+        settled = unique and rests_on_unique_fits(inference.problem, cov_options)
+        tolerance = _ERROR * ours.to_numpy()
+        parts.append(_rows("std err", ours, np.resize(errors, len(ours)), tolerance, settled))
+    return pd.concat(parts)
+
+
+def _is_in_r(cov_options: CovarianceOptions) -> bool:
+    """Whether quantreg has these standard errors."""
+    has_the_density = cov_options.kernel is None and cov_options.bandwidth != "chamberlain"
+    return cov_options.kind in _IN_R_TOO and has_the_density
+
+
+def _check_average(fit: Result) -> pd.DataFrame:
+    """R fits each member, and the weights are ours."""
+    refusal = "check takes a result of rq, csa, jma, flqr or screen."
+    if not isinstance(fit, Result) or fit.tau is None:
+        raise ArgumentError(refusal)
+    model = model_of(fit)
+    members = model.method.members(model.fit)
+    if not members:
+        raise ArgumentError(refusal)
+    design = model.design
+    design.refuse_effects("quantreg")
+    coef = np.zeros(design.width)
+    our_loss = 0.0
+    their_loss = 0.0
+    unique = True
+    for weight, terms in members:
+        columns = np.array(design.columns(terms))
+        ours = simplex(design.matrix.dense(columns), design.y, fit.tau, design.weights)
+        columns = columns[ours.kept]
+        X = design.matrix.dense(columns)
+        theirs = quantreg.coefficients(X, design.y, fit.tau, design.weights)
+        coef[columns] += weight * theirs
+        our_loss += weight * _loss(model, X @ ours.kept_coef)
+        their_loss += weight * _loss(model, X @ theirs)
+        problem = SolvedRegression(DenseMatrix(X), design.y, design.weights, fit.tau, ours)
+        unique = unique and problem.is_unique()
+    loss = _loss_row(model, our_loss, their_loss)
+    return pd.concat([loss, _coefficient_rows(model, coef, unique)])
+
+
+def _loss(model: AnyModel, fitted: Floats) -> float:
+    return float(row_loss(model.design.y - fitted, model.fit.tau) @ model.design.weights)
+
+
+def _loss_row(model: AnyModel, ours: float, theirs: float) -> pd.DataFrame:
+    tolerance = _LOSS * theirs + _EXACT_FIT * np.abs(model.design.y).max()
+    return _rows("loss", pd.Series({"": ours}), np.array([theirs]), tolerance, unique=True)
+
+
+def _coefficient_rows(model: AnyModel, theirs: Floats, unique: bool) -> pd.DataFrame:
+    """Coefficients are compared by their effect on the fit, so that units do not matter."""
+    design = model.design
+    ours = model.fit.rule.coef
+    column_size = np.maximum(np.abs(design.matrix.dense()).max(axis=0), LEAST_POSITIVE)
+    tolerance = _COEFFICIENT * (np.abs(design.y).max() / column_size + np.abs(ours))
+    return _rows("coef", pd.Series(ours, design.names), theirs, tolerance, unique)
+
+
+def _rows(
+    kind: str, ours: pd.Series, theirs: Floats, tolerance: Floats | float, unique: bool
+) -> pd.DataFrame:
+    table = pd.DataFrame({"qavg": ours, "R": theirs})
+    table["difference"] = table["qavg"] - table["R"]
+    neither_has_one = table["qavg"].isna() & table["R"].isna()
+    close = (table["difference"].abs() <= tolerance) | neither_has_one
+    table["verdict"] = np.where(close, "equal", "DIFFERENT" if unique else "not unique")
+    return pd.concat({kind: table}, names=["quantity", "term"])

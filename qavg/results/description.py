@@ -1,0 +1,155 @@
+"""What a table or a picture of coefficients needs of a fit, and how its user chooses among them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.stored import stored
+from qavg.exceptions import ArgumentError
+from qavg.model.joint import JointComponent
+from qavg.model.model import AnyModel
+
+TermSelector: TypeAlias = str | re.Pattern[str] | Iterable[str | re.Pattern[str]]
+
+_AS_FACTOR = re.compile(r"(?:(?:C|factor|as\.factor|ordered|relevel)\()+([^(),]+)[,)].*", re.DOTALL)
+
+
+@stored("about")
+@dataclass(frozen=True, kw_only=True)
+class ModelDescription:
+    """The words around a fit's numbers."""
+
+    formula: str
+    response: str
+    estimator: str
+    is_weighted: bool
+    is_nearest_plane: bool  # whether the coefficients only describe a forecast that is not linear
+    shown: list[str]  # the coefficients worth a row, which those not selected are not
+    intercept: str | None  # its name among them
+    terms: dict[str, str]  # the term of each of them, where that has another name
+    factors: list[str]  # the terms that are made of factors alone
+    effects: list[str]  # the factors after the bar
+    errors: str  # the kind of standard error; empty for none
+    clusters: dict[str, int]  # how many those errors have, in each way of clustering
+
+    @staticmethod
+    def of(model: AnyModel, shown: list[str], estimator: str, errors: str) -> "ModelDescription":
+        design = model.design
+        recipe = design.recipe
+        term_of = {design.names[own]: term.name for term in design.terms for own in term.columns}
+        of_factors = {
+            built.start
+            for built in recipe.built
+            if all(part in recipe.codings for part in built.parts)
+        }
+        clusters = {}
+        if errors and (groups := design.without_singletons().clusters) is not None:
+            clusters = dict(zip(groups.names, groups.counts, strict=True))
+        return ModelDescription(
+            formula=str(design.formula),
+            response=design.response_name,
+            estimator=estimator,
+            is_weighted=bool(np.ptp(design.weights)),
+            is_nearest_plane=isinstance(model.fit.rule, JointComponent),
+            shown=shown,
+            intercept=design.names[0] if design.intercept else None,
+            terms={name: term_of[name] for name in shown if term_of.get(name, name) != name},
+            factors=[term.name for term in design.terms if term.columns.start in of_factors],
+            effects=[] if design.effects is None else list(design.effects.names),
+            errors=errors,
+            clusters=clusters,
+        )
+
+
+class EstimateTable(NamedTuple):
+    about: ModelDescription
+    tau: float | None
+    table: pd.DataFrame  # a row for each coefficient shown, with the columns of `tidy`
+
+
+def all_names(fits: Sequence[EstimateTable]) -> list[str]:
+    """The coefficients of any of the fits: the intercept, and then as they first come."""
+    names = dict.fromkeys(name for fit in fits for name in fit.about.shown)
+    intercepts = {fit.about.intercept for fit in fits}
+    return sorted(names, key=lambda name: name not in intercepts)
+
+
+def terms_by_name(fits: Sequence[EstimateTable]) -> dict[str, str]:
+    return {name: term for fit in fits for name, term in fit.about.terms.items()}
+
+
+def chosen_names(option: str, choice: TermSelector, fits: Sequence[EstimateTable]) -> list[str]:
+    """The coefficients that an option picks, in its own order.
+
+    Each item is a coefficient, a term, text in which * stands for anything, or a compiled pattern.
+    """
+    names = all_names(fits)
+    terms = terms_by_name(fits)
+    items = list(choice) if checks.is_sequence(choice) else [choice]
+    chosen = []
+    for item in items:
+        found = _matches(item, names, terms)
+        if not found:
+            known = [*names, *dict.fromkeys(terms.values())]
+            raise ArgumentError(
+                f"`{option}` has {item!r}, which matches no coefficient and no term."
+                + (checks.suggestion(str(item), known) or " A * stands for any text.")
+            )
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def _matches(item: object, names: list[str], terms: dict[str, str]) -> list[str]:
+    if isinstance(item, re.Pattern):
+        return [name for name in names if item.search(name)]
+    text = str(item)
+    exact = [name for name in names if text in (name, terms.get(name))]
+    if exact:
+        return exact
+    crossed = [_bare(piece) for piece in text.split("*")]
+    if len(crossed) > 1 and set(crossed) <= {_bare(terms.get(name, name)) for name in names}:
+        variables = {name: factors_of(_bare(terms.get(name, name))) for name in names}
+        return [name for name in names if set(variables[name]) <= set(crossed)]  # as in a formula
+    pieces = map(re.escape, _bare(text).split("*"))
+    pattern = re.compile(".*".join(pieces), re.DOTALL)
+    return [
+        name
+        for name in names
+        if pattern.fullmatch(_bare(name)) or _bare(text) in _ways_to_write(terms.get(name))
+    ]
+
+
+def _ways_to_write(term: str | None) -> tuple[str, ...]:
+    """A term, and its variable if it is that as a factor."""
+    return () if term is None else (_bare(term), variables_of(_bare(term)))
+
+
+def variables_of(term: str) -> str:
+    """Such as 'year' for 'C(year, Sum)', and 'g:year' for 'factor(year):g'."""
+    names = []
+    for factor in factors_of(term):
+        inner = _AS_FACTOR.fullmatch(factor)
+        names.append(factor if inner is None else inner[1].strip("` "))
+    return ":".join(sorted(names))
+
+
+def factors_of(product: str) -> list[str]:
+    """The parts between those colons that no bracket encloses."""
+    parts = [""]
+    depth = 0
+    for character in product:
+        depth += (character in "([") - (character in ")]")
+        if character == ":" and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
+def _bare(name: str) -> str:
+    return name.replace(" ", "").replace("`", "")

@@ -1,0 +1,1 @@
+"""The results that keep their training rows."""

@@ -1,0 +1,175 @@
+"""What the results of the averaging methods share.
+
+What the results of `hinges`, `stack` and `auto` share: weights over a few whole forecasts.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
+from qavg.core.types import Criterion
+from qavg.ensemble.criteria import ModelWeights
+from qavg.ensemble.folds import LeftOut
+from qavg.model.method import JointFit
+from qavg.model.model import AnyMethod, Facts, Model
+from qavg.results.fitted.base import Result, Tables
+from qavg.results.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+AVERAGE_NOTE = "The coefficients are averages, without standard errors; see bootstrap()."
+_LISTED = 25  # with more candidates, only the heaviest are shown
+
+Same = TypeVar("Same", bound="MixtureResult")
+
+_WEIGHT_DIGITS = 4
+_HEADINGS = {"weight": "weight", "cv_loss": "CV loss", "violation_rate": "CV violation rate"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WeightedResult(Result, ABC):
+    """A weighted average of candidate models."""
+
+    @property
+    def criterion(self) -> Criterion:
+        """What chose the weights."""
+        return self._weighing.criterion
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """A row a candidate: its `size` in coefficients, its mean `loss`, and its `weight`.
+
+        A cross-validated criterion adds `cv_loss`; a threshold model adds its split.
+        """
+        return self._table.copy()
+
+    @property
+    def model_weights(self) -> pd.Series:
+        """The weight of each candidate; they are not negative and sum to 1."""
+        return self._table["weight"].copy()
+
+    @property
+    @abstractmethod
+    def _weighing(self) -> ModelWeights: ...
+
+    @abstractmethod
+    def _described(self) -> pd.DataFrame:
+        """A row a candidate, under its name, with any columns that come before its scores."""
+
+    @lazy
+    def _table(self) -> pd.DataFrame:
+        weighing = self._weighing
+        table = self._described()
+        table["size"] = weighing.size
+        table["loss"] = weighing.mean_loss
+        if weighing.cv_loss is not None:
+            table["cv_loss"] = weighing.cv_loss
+        table["weight"] = weighing.weights
+        return table
+
+    def _shown(self) -> pd.DataFrame:
+        weights = self._weighing.weights
+        if len(weights) <= _LISTED:
+            return self._table
+        heaviest = np.sort(np.argsort(-weights, kind="stable")[:_LISTED])
+        return self._table.iloc[heaviest[weights[heaviest] > 0]]
+
+    def _weighing_facts(self) -> Facts:
+        weighing = self._weighing
+        return [
+            ("Criterion", weighing.criterion),
+            ("Candidates", len(weighing.weights)),
+            ("Mean size", f"{weighing.weights @ weighing.size:.1f}"),
+        ]
+
+    def _tables(self) -> Tables:
+        shown = self._shown()
+        caption = "Candidates" if len(shown) == len(self._table) else "Candidates with most weight"
+        shown = shown.assign(weight=shown["weight"].round(3).map("{:.3f}".format))
+        shown = shown.rename(columns=lambda name: name.replace("cv", "CV").replace("_", " "))
+        return [(caption, shown.rename(index=lambda name: canvas.shorten(str(name))))]
+
+    def _notes(self) -> list[str]:
+        return [AVERAGE_NOTE]
+
+
+def importance_table(names: list[str], loss_with: Floats, loss_without: Floats) -> pd.DataFrame:
+    table = pd.DataFrame({"loss_with": loss_with, "loss_without": loss_without}, names)
+    table["importance"] = loss_without - loss_with
+    return table.sort_values("importance", ascending=False, kind="stable")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MixtureResult(Result, ABC):
+    """A weighted average of a few forecasts."""
+
+    _model: Model[AnyMethod, JointFit]
+
+    @property
+    def tau(self) -> float:
+        """The quantile."""
+        return self._model.fit.tau
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the plane nearest to the fitted values, by least squares.
+
+        They are average slopes, and give the predictions only if every forecast in the mixture is
+        linear. With more columns than rows no plane is determined, and they are NaN.
+        """
+        return super().params
+
+    @property
+    def model_weights(self) -> pd.Series:
+        """The weight of each method; they are not negative and sum to 1."""
+        return self._weights().rename("weight").rename_axis("method")
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """A row a method: its `weight`, and its left-out `cv_loss` and `violation_rate`."""
+        return self._candidates.copy()
+
+    @abstractmethod
+    def _weights(self) -> pd.Series: ...
+
+    @abstractmethod
+    def _each_left_out(self) -> list[LeftOut]: ...
+
+    @lazy
+    def _candidates(self) -> pd.DataFrame:
+        scores = [self._model.scores(left_out) for left_out in self._each_left_out()]
+        table = self.model_weights.to_frame()
+        table["cv_loss"] = [score.loss for score in scores]
+        table["violation_rate"] = [score.violation_rate for score in scores]
+        return table
+
+    def _facts(self) -> Facts:
+        return self._model.left_out_facts()
+
+    def _all_tables(self) -> Tables:
+        table = _shown(self._candidates).rename(columns=_HEADINGS)
+        return [("", table), *self._tables()]
+
+    def _tables_together(self: Same, fits: Sequence[Same]) -> Tables:
+        shown = {f"{fit.tau:g}": _shown(fit.candidates) for fit in fits}
+        tables: Tables = []
+        for column, heading in _HEADINGS.items():
+            table = pd.DataFrame({level: own[column] for level, own in shown.items()})
+            tables.append((f"Each method's {heading}", table.rename_axis("tau")))
+        return tables
+
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        return canvas.bars(ax, self.model_weights, "weight", self._heading())
+
+
+def _shown(candidates: pd.DataFrame) -> pd.DataFrame:
+    """A tiny weight as 0, and not with an exponent."""
+    return candidates.assign(weight=candidates["weight"].round(_WEIGHT_DIGITS))

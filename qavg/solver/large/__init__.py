@@ -1,0 +1,1 @@
+"""Exact fits on many rows or many columns."""

@@ -1,0 +1,1 @@
+"""Linear programmes that build on one regression."""
