@@ -18,10 +18,9 @@ from qavg.exceptions import ArgumentError
 from qavg.inference.regression import CovarianceOptions, SolvedRegression
 from qavg.inference.sandwich.estimators import rests_on_unique_fits
 from qavg.methods.rq.process import ProcessResult
-from qavg.methods.rq.regression_result import inference_of
 from qavg.methods.rq.result import RQResult
 from qavg.model.model import AnyModel
-from qavg.results.fitted.base import Result, about_of, model_of
+from qavg.results.fitted.base import Result
 from qavg.results.many import MultiResult
 from qavg.solver.simplex.solve import simplex
 
@@ -75,7 +74,7 @@ def check(fit: Result | MultiResult[Result]) -> pd.DataFrame:
 
 
 def _check_rq(fit: RQResult) -> pd.DataFrame:
-    inference = inference_of(fit)
+    inference = fit._inference
     model = inference.model
     design = model.design
     design.refuse_effects("quantreg")
@@ -91,7 +90,7 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
         _coefficient_rows(model, coef, unique),
     ]
     cov_options = inference.cov_options
-    if cov_options.kind == "auto" and about_of(fit).errors == "nid":
+    if cov_options.kind == "auto" and fit._description.errors == "nid":
         cov_options = replace(cov_options, kind="nid")
     is_plain = design.forgetting is None and design.copies is None
     if _is_in_r(cov_options) and is_plain and inference.has_intervals:
@@ -114,7 +113,7 @@ def _check_average(fit: Result) -> pd.DataFrame:
     refusal = "check takes a result of rq, csa, jma, flqr or screen."
     if not isinstance(fit, Result) or fit.tau is None:
         raise ArgumentError(refusal)
-    model = model_of(fit)
+    model = fit._model
     members = model.method.members(model.fit)
     if not members:
         raise ArgumentError(refusal)

@@ -77,3 +77,8 @@ def clusters_in_order(y, clusters):
     return (
         pd.Series(np.asarray(y)).groupby(np.asarray(clusters)).min().sort_values().index.to_numpy()
     )
+
+
+def model_of(result):
+    """The method, the design and the fit within a result."""
+    return result._model

@@ -54,7 +54,8 @@ def test_without_a_writable_cache_it_compiles_says_so_once_and_goes_on():
         tempfile.TemporaryFile = refuse  # how numba probes each folder
         import qavg
         fit = qavg.rq("y ~ 1", {"y": [1, 2, 3]})
-        print(fit.params.item(), qavg.solver.kernels.solve.stats.cache_path, gc.isenabled())
+        from qavg.solver.simplex.kernels import solve
+        print(fit.params.item(), solve.stats.cache_path, gc.isenabled())
     """
     done = python(code)
     assert done.stdout == "2.0 None True\n"
@@ -91,7 +92,7 @@ def test_a_program_imports_only_what_it_uses():
 
 def test_every_public_name_is_listed_and_no_other_is_found():
     assert set(qavg.__all__) <= set(dir(qavg))
-    assert set(qavg.__all__) == {*qavg._HOMES, *qavg._MODULES}
+    assert set(qavg.__all__) == {*qavg._HOMES}
     with pytest.raises(AttributeError, match="no attribute 'qr'"):
         qavg.qr  # noqa: B018
 

@@ -32,7 +32,7 @@ from qavg.evaluation.splitting.splits import Split
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
 from qavg.model.model import Facts
-from qavg.results.fitted.base import Tables
+from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
@@ -207,11 +207,11 @@ def run_holdout(
     remedy = "Raise train_size, or use factors with more rows in a group."
     forecasts = forecast(evaluation, splits, tau, runner, remedy=remedy)
     actual = evaluation.response.iloc[forecasts.rows]
-    splits = pd.Index(forecasts.splits, name="split")
+    numbers = pd.Index(forecasts.splits, name="split")
     labels = [actual.index.get_level_values(level) for level in range(actual.index.nlevels)]
-    index = pd.MultiIndex.from_arrays([splits, *labels])
+    index = pd.MultiIndex.from_arrays([numbers, *labels])
     facts: Facts = [
-        ("Splits", splits.nunique()),
+        ("Splits", numbers.nunique()),
         ("Training rows", size),
         ("Test rows", n - size),
         ("Rows dropped", prepared.dropped),

@@ -9,6 +9,8 @@ from qavg.core.stored import stored
 from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import Uncertainty
 
+DEFAULT_ALPHA = 0.05  # confidence intervals are at 95% unless the user says otherwise
+
 
 @stored("coefficients")
 @dataclass(frozen=True, kw_only=True)

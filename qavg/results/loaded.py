@@ -10,22 +10,22 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.limits import guard
 from qavg.core.types import Table
+from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import Rows, refuse_keywords
 from qavg.exceptions import ArgumentError
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.wald import WaldTest
 from qavg.model.predictor import Predictor
-from qavg.results import combinations, hints
-from qavg.results import inference as estimates
+from qavg.results import combinations, inference
 from qavg.results.combinations import Restrictions, TTest
 from qavg.results.description import ModelDescription
-from qavg.results.fitted.base import Result, saved
+from qavg.results.estimates import MissingAttributeError, missing_attribute
 from qavg.results.fitted.series import checked_steps
-from qavg.results.hints import MissingAttributeError
-from qavg.results.many import MultiResult, saved_many
+from qavg.results.inference import DEFAULT_ALPHA
+from qavg.results.many import MultiResult
 from qavg.results.plots import canvas, coefficients
+from qavg.results.predictive import PredictiveResult, needs_rows
 from qavg.results.saving.records import (
-    DEFAULT_ALPHA,
     Levels,
     MultiResultRecord,
     ResultRecord,
@@ -40,10 +40,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _SAME = 1e-12  # levels this close are one, written in two ways
-_REFIT = "Ask the fit before it is saved, or fit the model again."
 
 
-class SavedResult(Result):
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedResult(PredictiveResult):
     """A model that was loaded from a file. It has no training rows.
 
     It predicts as the fit did, and has its coefficients, summary and intervals, and such attributes
@@ -52,10 +52,12 @@ class SavedResult(Result):
     """
 
     _record: ResultRecord
+    _r_attributes = ["objective", "shift"]
 
-    def __init__(self, record: ResultRecord) -> None:
-        object.__setattr__(self, "_record", record)
-        object.__setattr__(self, "shift", record.predictor.shift)
+    @property
+    def shift(self) -> float:
+        """What calibration adds to every prediction; 0 without it."""
+        return self._predictor.shift
 
     @property
     def tau(self) -> float | None:
@@ -78,25 +80,19 @@ class SavedResult(Result):
         """The fit's weighted sum of check losses; for a mean, of squared errors."""
         return float(self._attribute("objective"))
 
-    @property
-    def fixed_effects(self) -> dict[str, pd.Series]:
-        """The effect of each group, for each factor after the formula's bar."""
-        coding = self._record.effects
-        return {} if coding is None else coding.by_factor(self._predictor.rule.coef)
-
     def conf_int(self, alpha: float = DEFAULT_ALPHA) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha. Rank intervals are those that were saved."""
         self._require("conf_int")
-        inference = self._record.inference
+        saved = self._record.inference
         tidy = self._record.tidy
         if alpha == DEFAULT_ALPHA and tidy.value is not None and "lower" in tidy.value:
             return tidy.given()[["lower", "upper"]].set_axis(self.params.index)
-        if inference.df is not None:
+        if saved.df is not None:
             errors = self._attribute("bse").to_numpy()
-            uncertainty = Uncertainty(errors, inference.df, inference.adjustment)
-            return estimates.intervals(self.params, uncertainty, alpha)
+            uncertainty = Uncertainty(errors, saved.df, saved.adjustment)
+            return inference.intervals(self.params, uncertainty, alpha)
         level = 1 - 2 * checks.tail_share(alpha)
-        by_level = {1 - own: ends for own, ends in inference.conf_ints.items()}
+        by_level = {1 - own: ends for own, ends in saved.conf_ints.items()}
         return _at_level(by_level, level, "rank intervals").copy()
 
     def cov_params(self) -> pd.DataFrame:
@@ -115,12 +111,12 @@ class SavedResult(Result):
 
     def predict_band(self, newdata: Table, alpha: float = DEFAULT_ALPHA) -> pd.DataFrame:
         """Each row's quantile, `fit`, with a pointwise confidence band, `lower` and `upper`."""
-        inference = self._record.inference
-        columns = self._kept("predict_band", inference.band_columns)
-        cov = self._kept("predict_band", inference.coefficients).cov
+        saved = self._record.inference
+        columns = self._kept("predict_band", saved.band_columns)
+        cov = self._kept("predict_band", saved.coefficients).spread
         rows = self._read(newdata, {})
         uncertainty = cov.uncertainty(rows.matrix.select(columns))
-        return estimates.band(self._predictor.values(rows), uncertainty, alpha, rows.index)
+        return inference.band(self._predictor.values(rows), uncertainty, alpha, rows.index)
 
     def forecast(self, steps: int = 1) -> pd.Series:
         """For a model of a series: the first of the forecasts that were saved.
@@ -146,9 +142,9 @@ class SavedResult(Result):
     def summary(self, alpha: float = DEFAULT_ALPHA) -> Summary:
         """The fit's summary, with intervals at level 1 - alpha if it has any."""
         summary = copy.deepcopy(self._record.summary.given())
-        if alpha == DEFAULT_ALPHA or not self._about.errors or not self._about.shown:
+        if alpha == DEFAULT_ALPHA or not self._description.errors or not self._description.shown:
             return summary
-        table = estimates.for_summary(self.tidy(alpha), alpha)
+        table = inference.for_summary(self.tidy(alpha), alpha)
         return replace(summary, tables=[("", table), *summary.tables[1:]])
 
     def __repr__(self) -> str:
@@ -158,29 +154,31 @@ class SavedResult(Result):
         return sorted({*super().__dir__(), *self._record.attributes})
 
     def __getattr__(self, name: str) -> Any:
-        if name == "_record":  # it is not there yet while a copy is made
+        if name.startswith("_"):  # such as `_record` itself, while a copy is made
             raise AttributeError(name)
         if name in self._record.attributes:
             return self._attribute(name)
-        if name.startswith("_"):
-            raise _needs_rows("do this")
         self._require(name)
-        raise _needs_rows(f"give {name!r}")
+        raise needs_rows(f"give {name!r}")
 
     @property
-    def _model(self) -> NoReturn:
-        raise _needs_rows("do this")
+    def _title(self) -> str:
+        return self.summary().title
+
+    @property
+    def _effect_coding(self) -> EffectCoding | None:
+        return self._record.effects
 
     @property
     def _formula(self) -> str:
-        return self._about.formula
+        return self._description.formula
 
     @property
     def _predictor(self) -> Predictor:
         return self._record.predictor
 
     @property
-    def _about(self) -> ModelDescription:
+    def _description(self) -> ModelDescription:
         return self._record.about
 
     def _read(self, newdata: object, more: Mapping[str, object]) -> Rows:
@@ -196,25 +194,31 @@ class SavedResult(Result):
     def _interval_ends(self, level: float) -> list[Predictor]:
         return _at_level(self._record.intervals, level, "intervals")
 
-    def _saved(self, options: SaveOptions) -> ResultRecord:
+    def _to_record(self, options: SaveOptions) -> ResultRecord:
         if not options.is_usual:
-            raise _needs_rows("be saved with other `levels` or `steps`")
+            raise needs_rows("be saved with other `levels` or `steps`")
         return self._record
 
+    def _r_names(self) -> list[str]:
+        """Besides the usual ones, each saved attribute that comes without an error or a warning."""
+        outcomes = self._record.attributes.items()
+        sound = [name for name, own in outcomes if own.error is None and not own.warnings]
+        return [*super()._r_names(), *sound]
+
     def _plot(self, ax: "Axes | None") -> "Axes":
-        if self._about.is_nearest_plane:
+        if self._description.is_nearest_plane:
             return canvas.bars(ax, self._attribute("model_weights"), "weight", self._heading())
         return coefficients.at_one(ax, self._estimates())
 
     def _plot_together(
         self, fits: Sequence["SavedResult"], ax: "canvas.Panels | None"
     ) -> canvas.Grid:
-        if self._about.is_nearest_plane:
+        if self._description.is_nearest_plane:
             return canvas.one_each(fits, ax)
         return self._plot_terms(fits, ax, None)
 
-    def _across(self, fits: Sequence["SavedResult"]) -> NoReturn:
-        raise _needs_rows("make inference across quantiles")
+    def _joint_inference(self, fits: Sequence["SavedResult"]) -> NoReturn:
+        raise needs_rows("make inference across quantiles")
 
     def _attribute(self, name: str) -> Any:
         return copy.deepcopy(self._record.attributes[name].given())
@@ -222,13 +226,13 @@ class SavedResult(Result):
     def _kept(self, name: str, kept: SavedOutcome[T] | None) -> T:
         self._require(name)
         if kept is None:
-            raise _needs_rows(f"give {name!r}")
+            raise needs_rows(f"give {name!r}")
         return kept.given()
 
     def _require(self, name: str) -> None:
         """Refuse what the fit did not have either."""
         if name not in self._record.lacking:
-            raise hints.missing(self._record.kind, name)
+            raise missing_attribute(self._record.kind, name)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -259,22 +263,14 @@ def from_record(record: ResultRecord | MultiResultRecord) -> SavedResult | Multi
 
 
 def as_loaded(
-    fit: Result | MultiResult[Result], levels: Levels, reveal_rows: bool = False
-) -> Result | MultiResult[Result]:
+    fit: PredictiveResult | MultiResult[PredictiveResult], levels: Levels, reveal_rows: bool = False
+) -> PredictiveResult | MultiResult[PredictiveResult]:
     """The fit as `load` would give it. One that is loaded already keeps its own levels."""
     if isinstance(fit, SavedResult | SavedMultiResult):
         return fit
     options = SaveOptions.of(levels, None, reveal_rows)
     with guard():
-        return from_record(
-            saved_many(fit, options) if isinstance(fit, MultiResult) else saved(fit, options)
-        )
-
-
-def _needs_rows(action: str) -> MissingAttributeError:
-    return MissingAttributeError(
-        f"A loaded model has no training rows, so it cannot {action}. {_REFIT}"
-    )
+        return from_record(fit._to_record(options))
 
 
 def _at_level(kept: Mapping[float, SavedOutcome[T]], level: float, what: str) -> T:

@@ -35,7 +35,7 @@ from qavg.frames.tables import densify, is_sparse
 from qavg.frames.values import quote
 from qavg.methods.rq.process import ProcessResult
 from qavg.model.joint import in_order_of
-from qavg.results.fitted.base import Result, model_of
+from qavg.results.fitted.base import Result
 from qavg.results.loaded import as_loaded
 from qavg.results.many import MultiResult
 from qavg.results.saving import disclosure
@@ -199,7 +199,7 @@ class LinearRegressor(BaseRegressor):
     ) -> _Linear:
         """Fit to a numeric matrix, dense or sparse, without missing values."""
         super().fit(X, y, sample_weight)
-        models = [model_of(fit) for fit in self._each()]
+        models = [fit._model for fit in self._each()]
         coef = np.array([model.fit.rule.coef for model in models])
         intercept = np.array([model.shift for model in models])
         if models[0].design.intercept:

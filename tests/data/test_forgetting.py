@@ -12,9 +12,8 @@ from sklearn.model_selection import TimeSeriesSplit
 import qavg
 from qavg import csa, lasso, rq, screen, stack, tar
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning
-from qavg.results.fitted.base import model_of
 from qavg.sklearn import CSARegressor, RQRegressor
-from tests.cases import METHODS, sample, with_extras
+from tests.cases import METHODS, model_of, sample, with_extras
 
 DATA = sample(120)
 FORMULA = "y ~ a + b"

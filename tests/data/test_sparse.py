@@ -15,9 +15,8 @@ from qavg.data.sparse_matrix import SparseColumns, weighted_spread
 from qavg.exceptions import DataError, DataWarning, InferenceWarning, RankWarning
 from qavg.inference import regression
 from qavg.inference.sandwich import sparse as sparse_root
-from qavg.results.fitted.base import model_of
 from qavg.sklearn import CSARegressor, JMARegressor, LassoRegressor, RQRegressor
-from tests.cases import despite_doubts
+from tests.cases import despite_doubts, model_of
 from tests.methods.panel.cases import panel
 
 DATA = panel(80, 20).assign(kind=lambda d: np.array(["a", "b", "c"])[d.w - 1])

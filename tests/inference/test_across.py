@@ -8,7 +8,7 @@ from scipy import stats
 
 from qavg import anova, crq, csa, rq
 from qavg.exceptions import ArgumentError, RankWarning
-from qavg.results.hints import MissingAttributeError
+from qavg.results.estimates import MissingAttributeError
 from tests.inference.cases import counts, normal, series, short_panel
 from tests.saving.cases import again
 

@@ -10,7 +10,7 @@ from qavg import anova, caviar, crq, rq
 from qavg.exceptions import ArgumentError, InferenceError, InferenceWarning
 from qavg.inference.diagnostics.leverage import Leverage
 from qavg.methods.rq import automatic
-from qavg.results.fitted.base import model_of
+from tests.cases import model_of
 from tests.inference.cases import counts, normal, series, short_panel, skewed
 from tests.saving.cases import again
 

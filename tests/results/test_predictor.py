@@ -11,8 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from qavg import datasets, flqr, rq, tar
-from qavg.results.fitted.base import model_of
-from tests.cases import METHODS, sample, with_extras
+from tests.cases import METHODS, model_of, sample, with_extras
 
 ROWS = 97  # more than any other length in a predictor
 DATA = with_extras(sample(ROWS))

@@ -11,8 +11,7 @@ import patsy
 import pytest
 import scipy.sparse
 from formulaic import transforms
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
 from sklearn.ensemble import GradientBoostingRegressor

@@ -15,14 +15,14 @@ SOLVER = Path(qavg.solver.__file__).parent
 # another file, where numba would not see a change.
 CALLER = """
 from qavg.solver.callee import answer
-from qavg.solver.compile import kernel
+from qavg.solver.jit.compile import kernel
 
 @kernel
 def caller():
     return answer()
 """
 CALLEE = """
-from qavg.solver.compile import inner
+from qavg.solver.jit.compile import inner
 
 @inner
 def answer():
@@ -35,7 +35,8 @@ def install(folder, answer):
     solver = folder / "qavg" / "solver"
     solver.mkdir(parents=True, exist_ok=True)
     (solver.parent / "__init__.py").touch()
-    for name in ("__init__.py", "cache.py", "compile.py"):
+    (solver / "jit").mkdir(exist_ok=True)
+    for name in ("__init__.py", "jit/__init__.py", "jit/hooks.py", "jit/compile.py"):
         shutil.copyfile(SOLVER / name, solver / name)
     (solver.parent / "core").mkdir(exist_ok=True)
     shutil.copyfile(SOLVER.parent / "core" / "arrays.py", solver.parent / "core" / "arrays.py")

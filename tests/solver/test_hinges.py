@@ -1,6 +1,5 @@
 import numpy as np
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 from qavg.solver.hinges import CandidatePool, Products, SelectedBasis, multiply, select_forward

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 from qavg import rq
@@ -145,8 +144,7 @@ def test_a_small_problem_that_cannot_be_certified_gives_way_to_the_whole(monkeyp
             raise SolverError("uncertain")
         return simplex(X, *args)
 
-    monkeypatch.setattr("qavg.solver.near.simplex", on_all_rows_alone)
-    monkeypatch.setattr("qavg.solver.warm.simplex", on_all_rows_alone)
+    monkeypatch.setattr("qavg.solver.large.preprocessing.simplex", on_all_rows_alone)
     assert_allclose(fit(X, y, 0.5, weights, expected.basis).coef, expected.coef, atol=1e-10)
 
 

@@ -12,7 +12,6 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.building.build import DataOptions, build
 from qavg.ensemble.folds import make_folds
 from qavg.methods.csa.subsets import average_by_size
-from qavg.results.fitted.base import model_of
 from validation.beyond.sources import Source
 
 Rule = Callable[[Floats, float, Floats], Floats]  # as `size_weights`
@@ -31,7 +30,7 @@ def fit_sizes(
     """The steps of `csa` on each training sample, up to the weighing of the sizes."""
     whole = build(source.formula, source.data, DataOptions())
     first = source.data.iloc[trains[0]]
-    subsets = model_of(csa(source.formula, first, tau, max_models=max_models, n_jobs=1)).fit.subsets
+    subsets = csa(source.formula, first, tau, max_models=max_models, n_jobs=1)._model.fit.subsets
     alone = Runner(n_jobs=1, progress=False)
 
     def fit(train: Ints) -> SizeFit:

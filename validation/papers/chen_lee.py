@@ -7,9 +7,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from qavg.datasets import make_chen_lee
-from validation.papers import chen_lee_cells as cells
-from validation.papers import chen_lee_defaults, chen_lee_growth, fred, study
-from validation.papers import chen_lee_runs as runs
+from validation.papers import (
+    chen_lee_cells as cells,
+    chen_lee_defaults,
+    chen_lee_growth,
+    chen_lee_runs as runs,
+    fred,
+    study,
+)
 from validation.papers.cells import Exemption, Tally, explained, unknown
 from validation.papers.chen_lee_printed import SECONDS
 from validation.papers.chen_lee_runs import PAPER_RUNS, Row

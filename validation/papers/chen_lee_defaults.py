@@ -4,9 +4,7 @@ from itertools import product
 
 import pandas as pd
 
-from validation.papers import chen_lee_cells as cells
-from validation.papers import chen_lee_runs as runs
-from validation.papers import study
+from validation.papers import chen_lee_cells as cells, chen_lee_runs as runs, study
 from validation.papers.chen_lee_runs import Row
 from validation.report import Report
 

@@ -8,10 +8,7 @@ import numpy as np
 from qavg import ThresholdResult, datasets, threshold
 from qavg.core.arrays import Floats, Ints
 from qavg.datasets import Simulation
-from qavg.results.fitted.base import model_of
-from validation.papers import gao_fits as fits
-from validation.papers import gao_rivals as rivals
-from validation.papers import study
+from validation.papers import gao_fits as fits, gao_rivals as rivals, study
 
 CRITERIA = {
     "I": ("amma", "mma", "saic", "sbic", "aic", "bic"),
@@ -47,7 +44,7 @@ def one_regression(
     II has each model at every threshold, and I has each at the best of them, so one fit serves.
     """
     truths = [datasets.make_gao(n, r2=r2, zeta=zeta, ratio=ratio, seed=seed) for zeta, r2 in points]
-    models = [model_of(fit_threshold(truth, gamma="average", criterion="bic")) for truth in truths]
+    models = [fit_threshold(truth, gamma="average", criterion="bic")._model for truth in truths]
     first = models[0]
     assert all(np.array_equal(model.design.X, first.design.X) for model in models)
     size = first.fit.weighing.size

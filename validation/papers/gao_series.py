@@ -7,11 +7,7 @@ import numpy as np
 
 from qavg import TARResult, datasets, tar
 from qavg.core.arrays import Floats
-from qavg.results.fitted.base import model_of
-from validation.papers import gao_fits as fits
-from validation.papers import gao_plain as plain
-from validation.papers import gao_rivals as rivals
-from validation.papers import study
+from validation.papers import gao_fits as fits, gao_plain as plain, gao_rivals as rivals, study
 
 SIMULATED_CRITERIA = ("amma", "mma", "saic", "sbic")
 SIMULATED_ORDERS = 6
@@ -35,7 +31,7 @@ def fit_tar(y: Floats, max_lag: int, rows_per_coef: float, **options: Any) -> TA
 
 def tar_orders(y: Floats, max_lag: int, rows_per_coef: float) -> plain.Orders:
     """The candidates of `tar`, with their forecasts of the next value."""
-    model = model_of(fit_tar(y, max_lag, rows_per_coef, criterion="bic"))  # the cheapest
+    model = fit_tar(y, max_lag, rows_per_coef, criterion="bic")._model  # the cheapest
     lagged = model.method.lagged
     regimes = model.fit.regimes
     return plain.Orders(

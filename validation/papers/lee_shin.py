@@ -7,8 +7,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from qavg import score
-from validation.papers import applications as real
-from validation.papers import cells, claims, lee_shin_runs, lee_shin_wage, study
+from validation.papers import (
+    applications as real,
+    cells,
+    claims,
+    lee_shin_runs,
+    lee_shin_wage,
+    study,
+)
 from validation.papers.lee_shin_tables import TABLE_1
 from validation.papers.resume import Runs
 from validation.report import Report

@@ -8,8 +8,7 @@ import pandas as pd
 
 from qavg import datasets
 from qavg.ensemble.folds import Scheme
-from validation.papers import applications as real
-from validation.papers import cells, claims, lee_shin_splits, study
+from validation.papers import applications as real, cells, claims, lee_shin_splits, study
 from validation.papers.lee_shin_tables import TABLE_2, Row
 from validation.papers.resume import Runs
 from validation.report import Report

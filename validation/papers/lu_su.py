@@ -7,8 +7,14 @@ import numpy as np
 import pandas as pd
 
 from qavg import jma, score
-from validation.papers import applications as real
-from validation.papers import cells, lu_su_figures, lu_su_runs, lu_su_wage, study
+from validation.papers import (
+    applications as real,
+    cells,
+    lu_su_figures,
+    lu_su_runs,
+    lu_su_wage,
+    study,
+)
 from validation.papers.lu_su_runs import CRITERIA, TAUS
 from validation.papers.lu_su_tables import TABLE_2, TABLE_3
 from validation.papers.resume import Runs

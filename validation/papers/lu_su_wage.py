@@ -7,8 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from qavg import datasets, holdout, jma
-from validation.papers import applications as real
-from validation.papers import cells, lu_su_runs, study
+from validation.papers import applications as real, cells, lu_su_runs, study
 from validation.papers.lu_su_runs import CRITERIA
 from validation.papers.lu_su_tables import TABLE_5
 from validation.papers.resume import Runs

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 import qavg
-from validation.papers import study, xu_bitcoin, xu_claims, xu_medflies, xu_pace
-from validation.papers import xu_runs as runs
+from validation.papers import study, xu_bitcoin, xu_claims, xu_medflies, xu_pace, xu_runs as runs
 from validation.papers.cells import Tally
 from validation.papers.xu_claims import Claim, over_ma
 from validation.papers.xu_exemptions import exemption_for

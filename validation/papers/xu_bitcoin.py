@@ -5,8 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import qavg
-from validation.papers import study
-from validation.papers import xu_bitcoin_runs as runs
+from validation.papers import study, xu_bitcoin_runs as runs
 from validation.papers.cells import Tally, explained, unknown
 from validation.papers.xu_methods import RIVALS, SELECTION, SEVEN, as_flqr
 from validation.papers.xu_runs import repeat

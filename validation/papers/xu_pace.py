@@ -11,8 +11,7 @@ import pandas as pd
 
 import qavg
 from qavg.core.arrays import Floats
-from validation.papers import study
-from validation.papers import xu_runs as runs
+from validation.papers import study, xu_runs as runs
 from validation.report import Report, data_file
 
 TRUE_NOISE = 0.8

@@ -14,7 +14,6 @@ import pandas as pd
 
 import qavg
 from qavg import csa, flqr, jma, lasso, rq, screen, tar, threshold
-from qavg.results.fitted.base import model_of
 from validation.quantreg.cases import FORMULAS, MAIN, Case, simulate
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report
@@ -144,7 +143,7 @@ def _plots(report: Report) -> None:
 
 def _check_notices_an_error(report: Report) -> None:
     fit = rq("y ~ x + z", simulate(100), 0.3)
-    model_of(fit).fit.rule.coef[1] += 1e-4
+    fit._model.fit.rule.coef[1] += 1e-4
     verdict = qavg.r.check(fit).attrs["verdict"]
     report.check(verdict == "DIFFERENT", f"qavg.r.check on a slope moved by 1e-4: {verdict}")
 

@@ -5,8 +5,6 @@ from itertools import product
 import numpy as np
 
 from qavg import rq
-from qavg.methods.rq.regression_result import inference_of
-from qavg.results.fitted.base import model_of
 from validation.quantreg.cases import FORMULAS, LARGE, MAIN, Case
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report
@@ -35,7 +33,7 @@ def _compare_matrices(tally: Tally, case: Case) -> None:
     # R keeps the known entries of a row that has a missing value; only its prediction is compared.
     complete = ~np.isnan(theirs[-len(new) :]).any(axis=1)
     for engine in ("formulaic", "patsy"):
-        design = model_of(rq(case.formula, case.data, engine=engine)).design
+        design = rq(case.formula, case.data, engine=engine)._model.design
         tally.add("model matrix", str(case), design.X, theirs[: -len(new)])
         ours = design.recipe.apply(new).X[complete]
         tally.add("model matrix of new rows", str(case), ours, theirs[-len(new) :][complete])
@@ -56,7 +54,7 @@ def _compare_fits(tally: Tally, case: Case, tau: float, weighted: bool) -> None:
         else:
             tally.skip("coefficients")
             tally.skip("predictions")
-    tally.add("verdict on uniqueness", label, inference_of(fit).problem.is_unique(), unique, 1)
+    tally.add("verdict on uniqueness", label, fit._inference.problem.is_unique(), unique, 1)
 
 
 def run(report: Report, quick: bool) -> None:

@@ -22,8 +22,7 @@ from qavg.evaluation.forecast_tests.coverage import BASEL_DAYS, traffic_light
 from qavg.evaluation.forecast_tests.shortfall import TailForecasts
 from qavg.evaluation.results.base import Evaluation
 from qavg.exceptions import ArgumentError, DataError, InferenceWarning, _warn
-from qavg.results.fitted.base import Tables
-from qavg.results.hints import MissingAttributeError
+from qavg.results.estimates import MissingAttributeError, Tables
 from qavg.results.plots import canvas
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from qavg.core.loss import row_loss
 from qavg.core.threads import OnOneThread
 from qavg.core.violations import hits, sides, typical
 from qavg.model.model import Facts, quantile_label
-from qavg.results.fitted.base import Tables
+from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
 from qavg.results.summary import Summary
 
@@ -140,10 +140,6 @@ class Evaluation(OnOneThread, ABC):
 
     @abstractmethod
     def _plot(self, ax: "Axes | None") -> "Axes": ...
-
-
-def mean_and_error(evaluation: Evaluation, values: Floats) -> tuple[float, float]:
-    return evaluation._mean_and_error(values)
 
 
 def ranked(evaluation: Same) -> Same:

@@ -15,11 +15,11 @@ from qavg.core.arrays import Floats
 from qavg.core.loss import skill
 from qavg.core.random import own_random
 from qavg.core.types import Quantile, Quantiles
-from qavg.evaluation.results.base import Evaluation, Same, mean_and_error
+from qavg.evaluation.results.base import Evaluation, Same
 from qavg.exceptions import ArgumentError
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.distribution.distribution import Distribution, chances_below, covers_both_sides
-from qavg.results.fitted.base import Tables
+from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
 from qavg.results.summary import Summary
 
@@ -101,11 +101,11 @@ class MultiEvaluation(ByQuantile[E]):
         """
         actual = self.actual.to_numpy()
         benchmark = Distribution(self.benchmark).crps(actual)
-        reference, _ = mean_and_error(self._fits[0], benchmark.to_numpy())
+        reference, _ = self._fits[0]._mean_and_error(benchmark.to_numpy())
         rows = {}
         for name in self._methods:
             each = self.distribution(name).crps(actual).to_numpy()
-            mean, error = mean_and_error(self._fits[0], each)
+            mean, error = self._fits[0]._mean_and_error(each)
             rows[name] = {"crps": mean, "crps_se": error, "skill": skill(mean, reference)}
         return pd.DataFrame(rows).T.rename_axis("method")
 

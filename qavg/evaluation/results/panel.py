@@ -13,7 +13,7 @@ from qavg.evaluation.forecast_tests.coverage import BASEL_DAYS
 from qavg.evaluation.results.backtest import BacktestResult
 from qavg.exceptions import ArgumentError
 from qavg.frames.time_axis import TimeAxis
-from qavg.results.fitted.base import Tables
+from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ from qavg.data.entry_point import takes_series
 from qavg.ensemble.learners import blaming
 from qavg.evaluation.splitting.data import EvaluationData
 from qavg.exceptions import ArgumentError, DataError
-from qavg.results.fitted.base import Result, check_target, model_of, predict_recorded
+from qavg.results.fitted.base import Result, check_target
 from qavg.results.fitted.series import follows_time, forward
 
 ONE_SERIES = (
@@ -56,7 +56,7 @@ def predict(evaluation: EvaluationData, split: Split, fit: Any) -> Floats:
         values = np.concatenate([_flat(fit.predict(test.iloc[[row]])) for row in range(len(test))])
     else:
         values = _flat(
-            predict_recorded(fit, test) if isinstance(fit, Result) else fit.predict(test)
+            fit._predict_observed(test) if isinstance(fit, Result) else fit.predict(test)
         )
     invalid = ~np.isfinite(values) if evaluation.effects is None else np.isinf(values)
     if len(values) != len(test) or invalid.any():
@@ -79,7 +79,7 @@ def _continued(evaluation: EvaluationData, train: slice, test: slice, fit: Any) 
     steps = evaluation.ticks[later] - evaluation.ticks[train.stop - 1]
     if follows_time(fit):
         response = evaluation.response.to_numpy()[later]
-        return forward(model_of(fit), evaluation.data.iloc[later], response, steps, horizon)[
+        return forward(fit._model, evaluation.data.iloc[later], response, steps, horizon)[
             horizon - 1 :
         ]
     if test.stop > test.start + 1:
@@ -149,7 +149,7 @@ def _response(evaluation: EvaluationData, split: Split, name: str) -> pd.Series:
 
 def _refuse_hidden_weights(fit: object) -> None:
     """Only a partial shows its weights in time for their zeros to be left out of the scores."""
-    if isinstance(fit, Result) and model_of(fit).design.weightless:
+    if isinstance(fit, Result) and fit._model.design.weightless:
         raise DataError(
             "it gives some rows a weight of 0, but such rows would still be scored. Drop them, or "
             "name the weights in a partial, as in partial(rq, weights='w')."

@@ -1,6 +1,6 @@
 """The result of `caviar`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,11 +17,10 @@ from qavg.methods.caviar import covariance
 from qavg.methods.caviar.algorithm import CAViaR, CAViaRFit
 from qavg.methods.caviar.recursion import news_of
 from qavg.model.model import Facts, Model
-from qavg.results import inference
+from qavg.results.estimates import InferenceResult
 from qavg.results.fitted.series import SeriesResult
 from qavg.results.plots import canvas
 from qavg.results.saving.records import SavedInference, SaveOptions, outcome_of
-from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,14 +30,19 @@ _CURVE_REACH = 0.995  # the quantile of the responses' sizes at which the curve 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CAViaRResult(SeriesResult):
+class CAViaRResult(InferenceResult, SeriesResult):
     """A quantile that follows a recursion. Standard errors are computed when first asked for.
 
     `predict(newdata)` carries it on through later rows, and a row's own response never enters its
     prediction. After a fit to ``(y, X)``, give the new responses as ``y=``.
+
+    The decay has no standard error if it was given, or is at an end of its range, and an average
+    over decays has none at all. `pvalues` are two-sided, where those of the paper are one-sided.
     """
 
     _model: Model[CAViaR, CAViaRFit]
+    _saved_attributes = ["decay", "decay_weights", "profile"]
+    _r_attributes = ["decay"]
 
     @property
     def tau(self) -> float:
@@ -72,29 +76,10 @@ class CAViaRResult(SeriesResult):
         fit = self._model.fit
         return pd.Series(fit.losses, pd.Index(fit.tried, name="decay"), name="objective")
 
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors. The decay has none if it was given, or is at an end of its range."""
-        return pd.Series(self._uncertainty().errors, self._model.labels, name="std err")
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The coefficients over their standard errors."""
-        return (self.params / self.bse).rename("t")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values. Those of the paper are one-sided."""
-        return inference.pvalues(self.params, self._uncertainty())
-
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients; NaN, with a warning, if there is none."""
         labels = self._model.labels
         return pd.DataFrame(self._cov_or_nan().matrix(), labels, labels)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        return inference.intervals(self.params, self._uncertainty(), alpha)
 
     def news_impact(self, values: Vector | None = None) -> pd.Series:
         """The next quantile after each of these responses; by default, over their usual range.
@@ -124,19 +109,6 @@ class CAViaRResult(SeriesResult):
         ax.plot(curve.index, curve.to_numpy())
         return ax
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row a coefficient, with its standard error, test and interval; an average has none."""
-        if self._model.method.decay == "average":
-            return super().tidy()
-        return inference.with_inference(super().tidy(), self._uncertainty(), alpha)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit in tables, with intervals at level 1 - alpha."""
-        if isinstance(self._cov, str):
-            return super().summary()
-        table = inference.for_summary(self.tidy(alpha), alpha)
-        return replace(super().summary(), tables=[("", table)])
-
     @lazy
     def _cov(self) -> Covariance | str:
         """In the order of `params`; or the reason that there is none."""
@@ -156,6 +128,14 @@ class CAViaRResult(SeriesResult):
 
     def _uncertainty(self) -> Uncertainty:
         return self._cov_or_nan().uncertainty()
+
+    @property
+    def _has_intervals(self) -> bool:
+        return isinstance(self._cov, Covariance)
+
+    def _with_inference(self, tidy: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        is_average = self._model.method.decay == "average"
+        return tidy if is_average else super()._with_inference(tidy, alpha)
 
     def _kind_of_errors(self) -> str:
         return "" if isinstance(self._cov, str) else self._cov.kind

@@ -73,7 +73,7 @@ class CRQResult(RegressionResult):
         warn_of_unidentified(model.method, self._design, fits)
         return [replace(model.predictor, rule=fit.rule) for fit in fits]
 
-    def _recorded(self, newdata: Table) -> pd.Series:
+    def _predict_observed(self, newdata: Table) -> pd.Series:
         method = self._model.method
         if not is_identified(self._model.fit):
             raise DataError(f"its training rows do not identify tau={self.tau:g}. Try another.")

@@ -15,8 +15,9 @@ from qavg.data.design.design import Design
 from qavg.methods.csa.algorithm import CSA, CSAFit
 from qavg.methods.csa.subsets import cv_loss, draw_subsets, fit_pieces, free_terms
 from qavg.model.model import Facts, Model
+from qavg.results.estimates import Tables
 from qavg.results.fitted.averages import AVERAGE_NOTE, importance_table
-from qavg.results.fitted.base import LinearResult, Tables
+from qavg.results.fitted.base import LinearResult
 from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ class CSAResult(LinearResult):
     """An equally weighted average of the regressions on subsets of the terms."""
 
     _model: Model[CSA, CSAFit]
+    _saved_attributes = ["k", "cv_loss", "size_weights"]
+    _r_attributes = ["k", "cv_loss", "size_weights"]
 
     @property
     def k(self) -> int:

@@ -17,7 +17,7 @@ from qavg.ensemble.criteria import information
 from qavg.ensemble.folds import make_folds
 from qavg.exceptions import ArgumentError
 from qavg.methods.flqr.components import CurveReader
-from qavg.methods.flqr.fpca import FPCAResult, basis_of
+from qavg.methods.flqr.fpca import FPCAResult
 from qavg.methods.jma.algorithm import AverageFit, Averaging, jackknife_average
 
 
@@ -95,7 +95,7 @@ class FLQR(Averaging[FLQRFit]):
     def _reader(self, design: Design, source: CurveSource) -> CurveReader:
         return CurveReader(
             recipe=design.recipe,
-            basis=basis_of(self.fpca),
+            basis=self.fpca._basis,
             source=source,
             scores=design.width - design.recipe.width,
         )

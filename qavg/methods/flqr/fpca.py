@@ -212,7 +212,3 @@ class FPCAResult(OnOneThread):
     @property
     def _names(self) -> list[str]:
         return [f"PC{j + 1}" for j in range(len(self._basis.components.values))]
-
-
-def basis_of(result: FPCAResult) -> CurveBasis:
-    return result._basis

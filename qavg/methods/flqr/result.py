@@ -21,6 +21,8 @@ class FLQRResult(JMAResult):
     """An average of quantile regressions on the first principal components of curves."""
 
     _model: Model[FLQR, FLQRFit]
+    _saved_attributes = ["center", "slope"]
+    _r_attributes = ["slope"]
 
     @property
     def fpca(self) -> FPCAResult:

@@ -17,8 +17,8 @@ from qavg.methods.hinges import explain
 from qavg.methods.hinges.algorithm import Hinges, HingesFit
 from qavg.model.model import Facts, Model
 from qavg.results.description import TermSelector
+from qavg.results.estimates import Tables
 from qavg.results.fitted.averages import MixtureResult
-from qavg.results.fitted.base import Tables
 from qavg.results.plots import canvas
 
 _PANELS = 9  # of the most important terms, by default
@@ -136,6 +136,9 @@ def _total_importance(fits: Sequence[NonlinearResult]) -> pd.Series:
 @dataclass(frozen=True, eq=False, repr=False)
 class HingesResult(NonlinearResult):
     """An average of quantile regressions on hinges and their products."""
+
+    _saved_attributes = ["cv_loss", "size_weights"]
+    _r_attributes = ["cv_loss", "size_weights"]
 
     @property
     def cv_loss(self) -> pd.Series:

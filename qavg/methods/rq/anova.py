@@ -26,7 +26,6 @@ from qavg.inference.diagnostics import groups
 from qavg.inference.rank import OVER_ALL_QUANTILES, rank_test
 from qavg.inference.wald import WaldTest, wald
 from qavg.methods.rq.inference import RegressionInference, joint_covariances
-from qavg.methods.rq.regression_result import inference_of
 from qavg.methods.rq.result import RQResult
 from qavg.results.loaded import SavedResult
 from qavg.results.many import MultiResult
@@ -91,7 +90,7 @@ def anova(
             "anova needs two or more fits from rq, or one at several quantiles. For crq, use the "
             "fit's wald_test()."
         )
-    singles = [inference_of(result) for result in results]
+    singles = [result._inference for result in results]
     if any(fit.model.design.smooths for fit in singles):
         raise ArgumentError(
             "anova takes no smooths, whose penalty its tests ignore. Compare such fits by bic or "

@@ -44,7 +44,6 @@ from qavg.methods.rq.jackknife import SplitPanelJackknife
 from qavg.methods.rq.location_scale import LocationScale
 from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_bias
 from qavg.methods.rq.process import ProcessResult, QuantileProcess, check_size
-from qavg.methods.rq.regression_result import inference_of
 from qavg.methods.rq.result import RQResult, refuse_ranks
 from qavg.methods.rq.smooth import algorithm as smooth
 from qavg.methods.rq.smooth.inference import plain_regression
@@ -311,7 +310,7 @@ class RQCall:
         check_size(self.design)
         median = self.at(0.5)
         assert isinstance(median, RQResult)
-        model = inference_of(median).model
+        model = median._inference.model
         with self.options.runner.showing("breakpoints"):
             process = QuantileProcess.of(self.design, model.fit.kept)
         return ProcessResult(
@@ -355,7 +354,7 @@ class RQCall:
         result = run(RQResult, panel, design, tau, self.options)
 
         results = result if isinstance(result, MultiResult) else [result]
-        fits = [inference_of(each).model.fit for each in results]
+        fits = [each._inference.model.fit for each in results]
         for fit in fits:
             panel.check_fit(design, fit)
         for note in dropped_notes(design, fits[0]):

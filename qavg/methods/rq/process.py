@@ -22,13 +22,12 @@ from qavg.methods.rq.result import RQResult
 from qavg.model.model import Facts
 from qavg.results.description import TermSelector
 from qavg.results.distribution.distribution import Distribution
-from qavg.results.fitted import base
-from qavg.results.fitted.base import Result
-from qavg.results.hints import MissingAttributeError
+from qavg.results.estimates import MissingAttributeError
 from qavg.results.loaded import SavedResult
 from qavg.results.many import MultiResult
 from qavg.results.plots import canvas, coefficients
-from qavg.results.saving import disclosure, snapshot
+from qavg.results.predictive import PredictiveResult
+from qavg.results.saving import disclosure, writing
 from qavg.results.saving.records import DEFAULT_LEVEL, Levels, ResultRecord, SaveOptions
 from qavg.results.summary import Summary
 from qavg.solver.programmes.process import require_walkable, whole_process
@@ -84,7 +83,7 @@ class ProcessResult(OnOneThread):
     """
 
     _process: QuantileProcess
-    _median: Result
+    _median: PredictiveResult
     _facts: Facts  # of any of its fits
     _fit_at: Callable[[Quantile | Quantiles], RQResult | MultiResult[RQResult]]
 
@@ -151,7 +150,7 @@ class ProcessResult(OnOneThread):
         facts = [fact for fact in self._facts if fact[0] != "Quantile"]
         return Summary(
             title="Quantile Regression Process",
-            subtitle=f"Formula: {base.about_of(self._median).formula}",
+            subtitle=f"Formula: {self._median._description.formula}",
             facts=[*facts, ("Breakpoints", len(self._process.edges))],
             tables=[("", table.rename(columns="{:g}".format).rename_axis("tau"))],
             notes=["For standard errors, take some quantiles: fit[[0.25, 0.5, 0.75]].summary()."],
@@ -164,9 +163,9 @@ class ProcessResult(OnOneThread):
 
         There are at most twelve panels, unless more `terms` are named or more Axes given.
         """
-        grid, names = coefficients.panels_for(ax, [base.estimates_of(self._median)], terms)
+        grid, names = coefficients.panels_for(ax, [self._median._estimates()], terms)
         params = self.params
-        means = base.least_squares_of(self._median)
+        means = self._median._least_squares()
         for name, panel in zip(names, grid, strict=False):
             panel.step(params.columns, params.loc[name], where="post", linewidth=1)
             coefficients.mean_line(panel, means, name)
@@ -189,15 +188,15 @@ class ProcessResult(OnOneThread):
         """
         if not checks.flag("reveal_rows", reveal_rows):
             disclosure.refuse_process()
-        median = base.saved(self._median, SaveOptions.of(levels, None))
-        snapshot.write(path, SavedProcess(process=self._process, median=median, facts=self._facts))
+        median = self._median._to_record(SaveOptions.of(levels, None))
+        writing.write(path, SavedProcess(process=self._process, median=median, facts=self._facts))
 
     def to_r(self) -> Any:
         """A named list of R's, with `tau`, `nobs` and `params`."""
         return session.as_list({"tau": self.tau, "nobs": self.nobs, "params": self.params})
 
     def __repr__(self) -> str:
-        formula = base.about_of(self._median).formula
+        formula = self._median._description.formula
         return f"<ProcessResult {formula!r}, {len(self.tau)} breakpoints, nobs={self.nobs}>"
 
     if not TYPE_CHECKING:  # a type checker would take any name as valid
@@ -212,7 +211,7 @@ class ProcessResult(OnOneThread):
 
     def _coefficients(self, coef: Floats, taus: Floats) -> pd.DataFrame:
         params = self._median.params
-        about = base.about_of(self._median)
+        about = self._median._description
         first = int(bool(about.effects))  # they take the intercept
         places = np.arange(first, first + len(params))
         if about.intercept in params.index:  # the process has it first, wherever X did
@@ -221,13 +220,13 @@ class ProcessResult(OnOneThread):
         return pd.DataFrame(shown.T, params.index, pd.Index(taus, name="tau"))
 
     def _predictions(self, newdata: Table | None, coef: Floats, taus: Floats) -> pd.DataFrame:
-        rows = base.rows_for(self._median, newdata, {})
+        rows = self._median._read(newdata, {})
         limits.require_memory(
             _PREDICTION_COPIES * len(rows) * len(taus) * limits.FLOAT,
             f"Predictions for {len(rows):,} rows at {len(taus):,} quantiles",
             "Predict fewer rows at a time, or take a grid, as in fit[[0.1, 0.5, 0.9]].",
         )
-        values = base.predictor_of(self._median).finished(rows.matrix.times(coef), rows)
+        values = self._median._predictor.finished(rows.matrix.times(coef), rows)
         return pd.DataFrame(values.T, rows.index, pd.Index(taus, name="tau"))
 
 

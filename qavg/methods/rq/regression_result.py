@@ -17,19 +17,19 @@ from qavg.core.types import ErrorKind, Names, Table
 from qavg.data.changes import ChangeCalculator
 from qavg.exceptions import ArgumentError
 from qavg.inference.covariance import Covariance
+from qavg.inference.intervals import Uncertainty
 from qavg.inference.joint import JointInference
 from qavg.inference.wald import WaldTest
 from qavg.methods.rq.inference import RegressionInference, RegressionModel, joint_covariances
 from qavg.model.model import Facts
 from qavg.results import combinations
-from qavg.results import inference as estimates
 from qavg.results.combinations import Restrictions, TTest
+from qavg.results.estimates import InferenceResult
 from qavg.results.fitted.base import LinearResult
 from qavg.results.fitted.bootstrap import refuse_band
-from qavg.results.inference import Coefficients
+from qavg.results.inference import DEFAULT_ALPHA, Coefficients, band, with_inference
 from qavg.results.plots import canvas, coefficients
-from qavg.results.saving.records import DEFAULT_ALPHA, SavedInference, SaveOptions, outcome_of
-from qavg.results.summary import Summary
+from qavg.results.saving.records import SavedInference, SaveOptions, outcome_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,8 +39,11 @@ _MOST_SAVED = 500  # coefficients; of more, a saved model keeps the errors but n
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressionResult(LinearResult):
+class RegressionResult(InferenceResult, LinearResult):
+    """A linear quantile regression with standard errors: the base of `RQResult` and `CRQResult`."""
+
     _model: RegressionModel
+    _saved_attributes = ["df_model", "df_resid", "se"]
 
     @property
     def params(self) -> pd.Series:
@@ -51,21 +54,6 @@ class RegressionResult(LinearResult):
     def se(self) -> ErrorKind:
         """The kind of standard error."""
         return self._inference.cov_options.kind
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        return pd.Series(self._inference.uncertainty().errors, self._model.labels, name="std err")
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The coefficients over their standard errors."""
-        return (self.params / self.bse).rename("t")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values, which are below alpha where `conf_int` excludes 0."""
-        return estimates.pvalues(self.params, self._inference.uncertainty())
 
     @property
     def df_model(self) -> int:
@@ -88,9 +76,9 @@ class RegressionResult(LinearResult):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
         checks.tail_share(alpha)
-        inference = self._inference
         if self.se != "rank":
-            return estimates.intervals(self.params, inference.uncertainty(), alpha)
+            return super().conf_int(alpha)
+        inference = self._inference
         intervals = inference.rank_intervals(alpha)
         lower = inference.by_column(intervals[:, 0], "lower")
         upper = inference.by_column(intervals[:, 1], "upper")
@@ -107,7 +95,7 @@ class RegressionResult(LinearResult):
         fit = self._model.predictor.values(rows)
         with self._model.working("band"):
             uncertainty = self._inference.of_fits(rows.matrix)
-        return estimates.band(fit, uncertainty, alpha, rows.index)
+        return band(fit, uncertainty, alpha, rows.index)
 
     def wald_test(self, restrictions: Restrictions) -> WaldTest:
         """Test linear restrictions together, such as ``"educ = 0.1, tenure = 2 * exper"``."""
@@ -150,24 +138,23 @@ class RegressionResult(LinearResult):
         """
         return marginal_effects(self._inference, newdata, variables, alpha)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row a coefficient, with its standard error, test and interval."""
-        table = super().tidy()
-        if self.se != "rank":
-            return estimates.with_inference(table, self._inference.uncertainty(), alpha)
-        table[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
-        return table
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit in tables, with intervals at level 1 - alpha."""
-        if not self._inference.has_intervals:
-            return super().summary()
-        table = estimates.for_summary(self.tidy(alpha), alpha)
-        return replace(super().summary(), tables=[("", table)])
-
     @lazy
     def _inference(self) -> RegressionInference:
         return RegressionInference(self._model)
+
+    def _uncertainty(self) -> Uncertainty:
+        return self._inference.uncertainty()
+
+    @property
+    def _has_intervals(self) -> bool:
+        return self._inference.has_intervals
+
+    def _with_inference(self, tidy: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        """Rank intervals come without standard errors or tests."""
+        if self.se != "rank":
+            return super()._with_inference(tidy, alpha)
+        tidy[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
+        return tidy
 
     def _kind_of_errors(self) -> str:
         inference = self._inference
@@ -219,8 +206,8 @@ class RegressionResult(LinearResult):
             notes.append(inference.cov)
         return notes
 
-    def _across(self, fits: Sequence["RegressionResult"]) -> JointInference:
-        inferences = [inference_of(fit) for fit in fits]
+    def _joint_inference(self, fits: Sequence["RegressionResult"]) -> JointInference:
+        inferences = [fit._inference for fit in fits]
         with self._model.working("joint covariance"):
             covs = joint_covariances(inferences)
         return JointInference(
@@ -239,10 +226,6 @@ class RegressionResult(LinearResult):
         self, fits: Sequence["RegressionResult"], ax: "canvas.Panels | None"
     ) -> canvas.Grid:
         return self._plot_terms(fits, ax, None)
-
-
-def inference_of(result: RegressionResult) -> RegressionInference:
-    return result._inference
 
 
 def marginal_effects(
@@ -269,7 +252,7 @@ def marginal_effects(
         }
     )
     errors = np.where(is_unknown, np.nan, uncertainty.errors)
-    return estimates.with_inference(table, replace(uncertainty, errors=errors), alpha)
+    return with_inference(table, replace(uncertainty, errors=errors), alpha)
 
 
 def _chosen(changer: ChangeCalculator, variables: Names | None) -> list[str]:

@@ -22,7 +22,7 @@ from qavg.frames.frame import Frame
 from qavg.inference.regression import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
 from qavg.methods.rq.inference import RegressionModel, asking
 from qavg.methods.rq.panel import PLAIN
-from qavg.methods.rq.regression_result import RegressionResult, inference_of
+from qavg.methods.rq.regression_result import RegressionResult
 from qavg.methods.rq.survey import check_replicates
 from qavg.model.model import Facts
 
@@ -37,6 +37,7 @@ class RQResult(RegressionResult):
     """
 
     _sampled: Design | None = None  # with its clusters or survey, if these errors ignore those
+    _saved_attributes = ["aic", "bic", "llf", "prsquared"]
 
     @property
     def prsquared(self) -> float:
@@ -135,7 +136,7 @@ class RQResult(RegressionResult):
     def _together_for_r(self, fits: Sequence["RQResult"]) -> object:
         if self._design.smooths:
             return super()._together_for_r(fits)
-        return as_rq_object([inference_of(fit).model for fit in fits])
+        return as_rq_object([fit._inference.model for fit in fits])
 
 
 def refuse_ranks(design: Design, se: ErrorKind) -> None:

@@ -29,8 +29,8 @@ from qavg.methods.csa.result import CSAResult
 from qavg.methods.jma.result import JMAResult
 from qavg.methods.screen.forward import ForwardSelection, ScreeningStep, confounders
 from qavg.model.method import Method
+from qavg.model.model import AnyModel
 from qavg.model.predictor import LinearPredictor
-from qavg.results.fitted.base import model_of
 from qavg.results.fitted.selection import SelectionFit, SelectionReader
 
 # `csa` or `jma` with its options. Either takes a Design in place of a formula.
@@ -49,7 +49,7 @@ class PostSelectionAverage:
 
     @staticmethod
     def of(result: CSAResult | JMAResult) -> "PostSelectionAverage":
-        model = model_of(result)
+        model: AnyModel = result._model
         return PostSelectionAverage(
             title=model.method.title,
             weights=result.size_weights if isinstance(result, CSAResult) else result.model_weights,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg.methods.screen.algorithm import Screen, ScreenFit
 from qavg.model.model import Facts, Model
-from qavg.results.fitted.base import Tables
+from qavg.results.estimates import Tables
 from qavg.results.fitted.selection import SelectionResult
 from qavg.results.plots import canvas
 
@@ -24,6 +24,7 @@ class ScreenResult(SelectionResult):
     """A regression, or an average, on the terms that screening selected."""
 
     _model: Model[Screen, ScreenFit]
+    _saved_attributes = ["average_weights", "size"]
 
     @property
     def size(self) -> int:

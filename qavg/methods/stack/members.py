@@ -24,7 +24,7 @@ from qavg.frames.frame import PART
 from qavg.frames.tables import is_sparse
 from qavg.model.model import AnyModel
 from qavg.model.predictor import Predictor
-from qavg.results.fitted.base import Result, check_target, model_of
+from qavg.results.fitted.base import Result, check_target
 from qavg.results.fitted.series import follows_time
 
 
@@ -176,14 +176,14 @@ class FunctionMember:
             )
         if follows_time(fitted):
             raise ArgumentError("it continues a series, so it cannot leave out rows in a stack.")
-        if isinstance(fitted, Result) and not model_of(fitted).method.predicts_recorded:
+        if isinstance(fitted, Result) and not fitted._model.method.predicts_recorded:
             raise ArgumentError(
                 "it predicts the response before censoring, and a stack would weigh it by the "
                 "censored one. Leave it out."
             )
         check_target(fitted, design.response, design.response_name, tau)
-        if isinstance(fitted, Result) and _is_predictor_enough(model_of(fitted)):
-            fitted = model_of(fitted).predictor
+        if isinstance(fitted, Result) and _is_predictor_enough(fitted._model):
+            fitted = fitted._model.predictor
         return FittedFunction(fitted=fitted, handover=self.handover, is_part=is_part)
 
     def settings(self, tau: float, y: Floats) -> Mapping[str, object]:

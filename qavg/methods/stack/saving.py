@@ -12,7 +12,7 @@ from qavg.exceptions import StorageError
 from qavg.methods.stack.members import FittedFunction, Forecaster, predictors
 from qavg.methods.stack.regressors import FittedRegressor
 from qavg.model.predictor import Predictor
-from qavg.results.fitted.base import Result, model_of, predictor_of
+from qavg.results.fitted.base import Result
 
 # An estimator is known by where its `predict` is defined, since a subclass may have another.
 _OUR_PREDICT = ("qavg.sklearn.base", "BaseRegressor.predict")
@@ -61,7 +61,7 @@ def as_plain_data(name: str, forecaster: Forecaster, weight: float) -> Forecaste
     if isinstance(forecaster, FittedFunction):
         fitted = forecaster.fitted
         if isinstance(fitted, Result | Predictor):
-            predictor = fitted if isinstance(fitted, Predictor) else predictor_of(fitted)
+            predictor = fitted if isinstance(fitted, Predictor) else fitted._predictor
             return replace(forecaster, fitted=predictor)
     elif isinstance(forecaster, FittedRegressor):
         fitted = forecaster.estimator
@@ -71,7 +71,7 @@ def as_plain_data(name: str, forecaster: Forecaster, weight: float) -> Forecaste
                 slopes=np.ravel(fitted.coef_), intercept=np.ravel(fitted.intercept_)[0]
             )
         if origin == _OUR_PREDICT:
-            return QavgForecaster(predictor_of(fitted.result_))
+            return QavgForecaster(fitted.result_._predictor)
     else:
         return forecaster
     if not weight:
@@ -86,7 +86,7 @@ def as_plain_data(name: str, forecaster: Forecaster, weight: float) -> Forecaste
 def revealed_by(forecaster: Forecaster) -> int:
     """How many training rows can be read back from a member."""
     if isinstance(forecaster, FittedFunction) and isinstance(forecaster.fitted, Result):
-        return model_of(forecaster.fitted).fit.revealed_rows
+        return forecaster.fitted._model.fit.revealed_rows
     return 0
 
 

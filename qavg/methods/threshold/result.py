@@ -34,6 +34,8 @@ class ThresholdResult(WeightedResult):
     """
 
     _model: Model[Threshold, ThresholdFit]
+    _saved_attributes = ["gamma", "regime_params", "regime_sizes", "thresholds"]
+    _r_attributes = ["gamma", "regime_params"]
 
     @property
     def regime_params(self) -> pd.DataFrame:
@@ -129,14 +131,14 @@ class ThresholdResult(WeightedResult):
             )
         return notes + super()._notes()
 
-    def _saved(self, options: SaveOptions) -> ResultRecord:
+    def _to_record(self, options: SaveOptions) -> ResultRecord:
         """Two candidates whose regimes differ by one row give it away, even by their losses."""
         fit = self._model.fit
         every = np.arange(len(fit.models))
         if options.reveal_rows or fit.rows_between(every) <= disclosure.FEW_ROWS:
-            return super()._saved(options)
+            return super()._to_record(options)
         used = np.flatnonzero(fit.weighing.weights)
-        saved = super()._saved(options)
+        saved = super()._to_record(options)
         tables = {
             name: SavedOutcome(value=getattr(self, name).iloc[used]) for name in _BY_CANDIDATE
         }
@@ -158,6 +160,8 @@ class TARResult(ThresholdResult):
     """
 
     _model: Model[TAR, ThresholdFit]
+    _saved_attributes = ["delay"]
+    _r_attributes = ["delay"]
 
     @property
     def delay(self) -> int:

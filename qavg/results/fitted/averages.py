@@ -18,7 +18,8 @@ from qavg.ensemble.criteria import ModelWeights
 from qavg.ensemble.folds import LeftOut
 from qavg.model.method import JointFit
 from qavg.model.model import AnyMethod, Facts, Model
-from qavg.results.fitted.base import Result, Tables
+from qavg.results.estimates import Tables
+from qavg.results.fitted.base import Result
 from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ _HEADINGS = {"weight": "weight", "cv_loss": "CV loss", "violation_rate": "CV vio
 @dataclass(frozen=True, eq=False, repr=False)
 class WeightedResult(Result, ABC):
     """A weighted average of candidate models."""
+
+    _saved_attributes = ["candidates", "criterion", "model_weights"]
+    _r_attributes = ["model_weights", "candidates"]
 
     @property
     def criterion(self) -> Criterion:
@@ -112,6 +116,8 @@ class MixtureResult(Result, ABC):
     """A weighted average of a few forecasts."""
 
     _model: Model[AnyMethod, JointFit]
+    _saved_attributes = ["candidates", "model_weights"]
+    _r_attributes = ["model_weights", "candidates"]
 
     @property
     def tau(self) -> float:

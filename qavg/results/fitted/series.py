@@ -19,7 +19,7 @@ from qavg.exceptions import ArgumentError
 from qavg.inference.collinearity import Directions
 from qavg.model.method import Fit, Method
 from qavg.model.model import AnyModel
-from qavg.results.fitted.base import Result, model_of
+from qavg.results.fitted.base import Result
 from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class RecursiveMethod(SeriesMethod[F]):
 
 
 def follows_time(fit: object) -> bool:
-    return isinstance(fit, Result) and model_of(fit).method.follows_time
+    return isinstance(fit, Result) and fit._model.method.follows_time
 
 
 def forward(

@@ -26,7 +26,6 @@ T = TypeVar("T", covariant=True)
 Levels: TypeAlias = Quantile | Sequence[Quantile] | None
 
 DEFAULT_LEVEL = 0.9
-DEFAULT_ALPHA = 0.05
 
 
 @stored("message")

@@ -11,7 +11,7 @@ import pandas as pd
 from qavg.exceptions import ArgumentError
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.description import EstimateTable, ModelDescription, factors_of
-from qavg.results.fitted.base import Result, estimates_of
+from qavg.results.estimates import EstimationResult
 
 _PLAIN_FACTOR = re.compile(r"^(?:C|factor|as\.factor)\(([^(),]*)\)$")
 _FOREIGN_MEMBERS = ("conf_int", "params", "bse", "tvalues", "pvalues", "nobs", "model")
@@ -30,7 +30,7 @@ class StatsmodelsResult(Protocol):
     def conf_int(self, alpha: float) -> Any: ...
 
 
-Fitted: TypeAlias = Result | ByQuantile[Result] | StatsmodelsResult
+Fitted: TypeAlias = EstimationResult | ByQuantile[EstimationResult] | StatsmodelsResult
 TableInput: TypeAlias = Fitted | Sequence[Fitted] | Mapping[Any, Fitted]
 
 
@@ -67,8 +67,8 @@ def columns_of(fits: TableInput, alpha: float) -> list[TableColumn]:
 
 
 def _column(group: str, level: str, fit: object, alpha: float) -> TableColumn:
-    if isinstance(fit, Result):
-        return TableColumn(group, level, estimates_of(fit, alpha), fit.nobs, fit.objective)
+    if isinstance(fit, EstimationResult):
+        return TableColumn(group, level, fit._estimates(alpha), fit.nobs, fit._loss)
     if _is_foreign(fit) and np.ndim(fit.params) == 1:
         return TableColumn(group, level, _of_statsmodels(fit, alpha), int(fit.nobs), None)
     raise _not_fits()

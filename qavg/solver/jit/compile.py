@@ -1,4 +1,15 @@
-"""How kernels are compiled: lazily, cached where possible, and without the GIL."""
+"""The decorators that compile the solver's functions with numba: lazily, and without the GIL.
+
+A *kernel* is a compiled function that Python calls, with positional arguments. A *part* is one that
+only kernels and other parts call.
+
+    kernel, with the parts inner and hot         numba's own arrays; the compiler vectorises
+    lean_kernel, with the parts lean and inline  the padded arrays of `lean`; vectorised by hand
+
+Everything is first compiled with the private options in `hooks`. If anything about those fails, as
+it may with a new numba, everything is compiled with plain `njit` instead. That takes longer, and
+gives the same results.
+"""
 
 import contextlib
 import functools
@@ -9,12 +20,16 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import binding as llvm
-from numba.core import codegen, compiler
 from numpy.typing import ArrayLike
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.jit.hooks import KernelCache
+
+try:
+    from qavg.solver.jit import hooks
+
+    uses_hooks = True
+except Exception:
+    uses_hooks = False
 
 F = TypeVar("F", bound=Callable[..., object])
 Array = TypeVar("Array", Floats, Ints)
@@ -22,164 +37,126 @@ Array = TypeVar("Array", Floats, Ints)
 # A plain 0 is a type of its own to numba, and would compile each callee a second time.
 NIL = cast(int, np.int64(0))
 
-_njit: Any = numba.njit
-_OPTIONS: dict[str, object] = {
-    "no_rewrites": True,
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
-# Division stays exact: ties depend on it.
+# LLVM's fast-math flags. Division stays exact: ties depend on it.
 _IN_ORDER = {"contract", "nsz", "nnan", "ninf"}
 _REORDERED = _IN_ORDER | {"reassoc"}  # so that the compiler can vectorise a sum
-_LEAN_LEVEL = 1  # of optimisation; a higher one takes twice as long, and runs no faster
 
-
-def _defined(module: llvm.ModuleRef) -> list[llvm.ValueRef]:
-    return [function for function in module.functions if not function.is_declaration]
-
-
-class _Library(codegen.JITCodeLibrary):
-    """The code of one function.
-
-    numba would link in all that it calls, optimise that and make machine code of it, at every level
-    of calls. Here that is done once, for a whole kernel.
-    """
-
-    def _optimize_functions(self, module: llvm.ModuleRef) -> None:
-        """Only take variables out of memory, so that there is less code to link."""
-        module.data_layout = self._codegen._data_layout
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_simplify_cfg_pass()
-        passes.run(module, self._pass_builder(llvm.create_pipeline_tuning_options()))
-
-    def _pass_builder(self, options: "llvm.PipelineTuningOptions") -> "llvm.PassBuilder":
-        return llvm.create_pass_builder(self._codegen._tm, options)
-
-
-class _PartLibrary(_Library):
-    """A part only notes its callees, and is never run on its own."""
-
-    def __init__(self, generator: codegen.CPUCodegen, name: str) -> None:
-        super().__init__(generator, name)
-        self.callees: dict[codegen.CodeLibrary, None] = {}
-
-    def add_linking_library(self, library: codegen.CodeLibrary) -> None:
-        self.callees[library] = None
-
-    def _verify_declare_only_symbols(self) -> None:
-        """The callees are missing on purpose."""
-
-    def _optimize_final_module(self) -> None:
-        for function in _defined(self._final_module):
-            function.linkage = "linkonce_odr"
-        self._shared_module = self._final_module.clone()  # what a kernel links in
-        for function in _defined(self._final_module):
-            function.linkage = "available_externally"  # which has no machine code made
-
-
-class _KernelLibrary(_Library):
-    """A kernel links in all its parts, each after one that calls it."""
-
-    def add_linking_library(self, library: codegen.CodeLibrary) -> None:
-        super().add_linking_library(library)
-        if isinstance(library, _PartLibrary):
-            for callee in library.callees:
-                self.add_linking_library(callee)
-
-
-class _LeanLibrary(_KernelLibrary):
-    def _optimize_final_module(self) -> None:
-        """Its loops are to stay as they are written."""
-        for function in _defined(self._final_module):
-            if function.linkage.name == "linkonce_odr":  # a part
-                function.linkage = "internal"  # so that it loses the arguments that it ignores
-                if not any(b"alwaysinline" in each for each in function.attributes):
-                    function.add_function_attribute("noinline")
-        options = llvm.create_pipeline_tuning_options(speed_level=_LEAN_LEVEL)
-        options.loop_vectorization = False
-        options.loop_interleaving = False
-        options.loop_unrolling = False
-        options.slp_vectorization = False
-        builder = self._pass_builder(options)
-        builder.getModulePassManager().run(self._final_module, builder)
-
-
-# numba does not promise these hooks, and an old llvmlite lacks these passes. Without either,
-# kernels compile as numba's own do, which only takes longer.
-_HOOKS = ("_optimize_functions", "_optimize_final_module", "_verify_declare_only_symbols")
-_HAS_HOOKS = all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS)
-_NEW_PASSES_FROM = 20  # the version of LLVM
-_HAS_PASSES = llvm.llvm_version_info[0] >= _NEW_PASSES_FROM
-
-# numba's passes for closures, for its own inlining, and for releasing each variable after its last
-# use. A function that counts no references has no need of those.
-_NEEDLESS = ("InlineClosureLikes", "InlineOverloads", "InlineInlinables", "IRLegalization")
-
-
-def _pipeline(library: type[_Library]) -> type[compiler.Compiler]:
-    class Pipeline(compiler.Compiler):
-        def define_pipelines(self) -> object:
-            state = self.state
-            state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
-            state.library.enable_object_caching()
-            pipelines = super().define_pipelines()
-            if not state.flags.nrt:
-                for pipeline in pipelines:
-                    pipeline.passes[:] = [
-                        each for each in pipeline.passes if each[0].__name__ not in _NEEDLESS
-                    ]
-                    pipeline.finalize()
-            return pipelines
-
-    return Pipeline if _HAS_HOOKS and _HAS_PASSES else compiler.Compiler
-
-
-def _entry(function: F, library: type[_Library], **options: object) -> F:
-    dispatcher = _njit(pipeline_class=_pipeline(library), **options, **_OPTIONS)(function)
-    if dispatcher is not function:  # under NUMBA_DISABLE_JIT, njit returns the function itself
-        dispatcher._cache = KernelCache(function, allocates=library is not _LeanLibrary)
-        compiler = dispatcher._compiler
-        compiler.compile = _while_compiling()(compiler.compile)
-    return cast(F, dispatcher)
-
-
-def _part(function: F, **options: object) -> F:
-    """A function that only kernels call; it is cached as a part of them."""
-    pipeline = _pipeline(_PartLibrary)
-    decorate = _njit(no_cpython_wrapper=True, pipeline_class=pipeline, **options, **_OPTIONS)
-    return cast(F, decorate(function))
+_parts_with_hooks: list[tuple[Any, set[str]]] = []  # each dispatcher, with its fast-math flags
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. The compiler vectorises its loops."""
-    return _entry(function, _KernelLibrary, fastmath=_REORDERED)
+    return _kernel(function, _REORDERED, is_lean=False)
 
 
 def inner(function: F) -> F:
     """Compile a part of a `kernel`."""
-    return _part(function, fastmath=_REORDERED)
+    return _part(function, _REORDERED, counts_references=True)
 
 
 def hot(function: F) -> F:
-    """Compile a part that allocates nothing, without counting references to arrays."""
-    return _part(function, fastmath=_REORDERED, _nrt=False)
+    """Compile a part of a `kernel` that allocates nothing, and so need not count references."""
+    return _part(function, _REORDERED)
 
 
 def lean_kernel(function: F) -> F:
-    """Compile a function that Python calls, and whose loops go by the blocks of `solver.lean`."""
-    return _entry(function, _LeanLibrary, fastmath=_IN_ORDER, _nrt=False)
+    """Compile a function that Python calls, and whose loops go by the blocks of `lean`."""
+    return _kernel(function, _IN_ORDER, is_lean=True)
 
 
 def lean(function: F) -> F:
     """Compile a part of a `lean_kernel`. Its sums keep their order."""
-    return _part(function, fastmath=_IN_ORDER, _nrt=False)
+    return _part(function, _IN_ORDER)
 
 
 def inline(function: F) -> F:
     """As `lean`, and paste it into each caller."""
-    return _part(function, fastmath=_IN_ORDER, _nrt=False, forceinline=True)
+    return _part(function, _IN_ORDER, is_inlined=True)
+
+
+def _njit(function: Callable[..., object], fastmath: set[str], **private: object) -> Any:
+    """numba's dispatcher for a function. Under NUMBA_DISABLE_JIT it is the function itself."""
+    njit: Any = numba.njit
+    return njit(nogil=True, error_model="numpy", fastmath=fastmath, **private)(function)
+
+
+def _part(
+    function: F, fastmath: set[str], counts_references: bool = False, is_inlined: bool = False
+) -> F:
+    """The dispatcher of a part. It is cached within each kernel that calls it."""
+    if uses_hooks:
+        try:
+            part = _njit(function, fastmath, **hooks.part_options(counts_references, is_inlined))
+        except Exception:
+            _give_up_hooks()
+        else:
+            _parts_with_hooks.append((part, fastmath))
+            return cast(F, part)
+    return cast(F, _njit(function, fastmath))
+
+
+def _kernel(function: F, fastmath: set[str], is_lean: bool) -> F:
+    """A `_Kernel`; under NUMBA_DISABLE_JIT, the function itself."""
+    if vars(numba.config)["DISABLE_JIT"]:
+        return function
+    return cast(F, _Kernel(function, fastmath, is_lean))
+
+
+class _Kernel:
+    """Compiles a function at its first call, and stands in for its dispatcher from then on."""
+
+    def __init__(self, function: Callable[..., object], fastmath: set[str], is_lean: bool) -> None:
+        self._function = function
+        self._fastmath = fastmath
+        self._is_lean = is_lean
+        self._dispatchers: dict[bool, Any] = {}  # with the hooks, and without; threads share them
+        self._compiled: Any = None
+
+    def __call__(self, *args: object) -> object:
+        if self._compiled is None:
+            with _garbage_collector_paused():
+                self._compiled = self._compile(tuple(map(numba.typeof, args)))
+        return self._compiled(*args)
+
+    def __getattr__(self, name: str) -> object:
+        """The dispatcher's own attributes, such as `signatures`."""
+        return getattr(self._compiled, name)
+
+    def _compile(self, signature: tuple[object, ...]) -> object:
+        """The dispatcher, with machine code for these types of argument. Nothing is run yet."""
+        if uses_hooks:
+            try:
+                return self._compile_as(signature, with_hooks=True)
+            except Exception:
+                _give_up_hooks()
+        return self._compile_as(signature, with_hooks=False)
+
+    def _compile_as(self, signature: tuple[object, ...], with_hooks: bool) -> object:
+        private = hooks.kernel_options(self._is_lean) if with_hooks else {}
+        dispatcher = _njit(self._function, self._fastmath, **private)
+        try:
+            allocates = not (with_hooks and self._is_lean)
+            hooks.attach_cache(dispatcher, "fast" if with_hooks else "plain", allocates, _announce)
+        except Exception:  # also if `hooks` could not be imported
+            _announce()
+        dispatcher = self._dispatchers.setdefault(with_hooks, dispatcher)
+        dispatcher.compile(signature)
+        return dispatcher
+
+
+def _give_up_hooks() -> None:
+    """Compile with plain `njit` from now on.
+
+    Plain code cannot be linked to a part that was compiled with the hooks. So each such part is
+    replaced by a plain one, in every module of the solver that has it under a name.
+    """
+    global uses_hooks
+    uses_hooks = False
+    plain = {id(part): _njit(part.py_func, fastmath) for part, fastmath in _parts_with_hooks}
+    for module_name, module in list(sys.modules.items()):
+        if module_name.startswith("qavg.solver."):
+            names = vars(module)
+            names.update({name: plain[id(old)] for name, old in names.items() if id(old) in plain})
 
 
 def floats(values: ArrayLike) -> Floats:
@@ -193,6 +170,7 @@ def ints(values: ArrayLike) -> Ints:
 
 
 def _writable(array: Array) -> Array:
+    """A read-only array is another type to numba, so it is copied."""
     return array if array.flags.writeable else array.copy()
 
 
@@ -204,9 +182,8 @@ def _announce() -> None:
 
 
 @contextlib.contextmanager
-def _while_compiling() -> Iterator[None]:
-    """Rest the garbage collector, whose collections would take a tenth of the time."""
-    _announce()
+def _garbage_collector_paused() -> Iterator[None]:
+    """Its collections would take a tenth of the time to compile."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:

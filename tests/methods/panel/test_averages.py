@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from qavg import csa, jma, lasso, rq
 from qavg.ensemble.folds import make_folds
 from qavg.exceptions import DataError, LimitError, RankWarning
-from qavg.results.fitted.base import model_of
+from tests.cases import model_of
 from tests.methods.panel.cases import ONE_WAY, SLOPES, TWO_WAY, matrix, panel, with_dummies
 from tests.oracles import highs_lasso
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from qavg import rq
 from qavg.exceptions import DataError, InferenceWarning
-from qavg.results.fitted.base import model_of
+from tests.cases import model_of
 from tests.methods.panel.cases import ONE_WAY, SLOPES, TWO_WAY, matrix, panel
 from tests.oracles import kernel_width
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from qavg import qpcor, screen
 from qavg.data.building import layout
 from qavg.data.sparse_matrix import non_zeros
-from qavg.results.fitted.base import model_of
+from tests.cases import model_of
 
 TAU = 0.3
 METHODS = [{"method": "qpcfr"}, {"method": "qpcs", "neighbors": 3, "refresh": 2}]

@@ -12,7 +12,7 @@ from qavg.data.series.history import course_of
 from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError
 from qavg.methods.auto import series_forecasts
 from qavg.methods.auto.series import CandidateSet
-from qavg.results.fitted.base import model_of
+from tests.cases import model_of
 from tests.methods.series.cases import FOLLOW, returns
 
 

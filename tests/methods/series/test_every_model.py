@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qavg import holdout, rq, stack
 from qavg.exceptions import ArgumentError, DataError, EvaluationError
-from qavg.results.fitted.base import model_of
+from tests.cases import model_of
 from tests.methods.series.cases import MODELS, returns
 
 DATA = returns(160)

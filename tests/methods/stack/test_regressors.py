@@ -17,8 +17,8 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from qavg import rq, stack
 from qavg.exceptions import ArgumentError, EvaluationError
-from qavg.results.fitted.base import model_of
 from qavg.sklearn import RQRegressor, ScreenRegressor
+from tests.cases import model_of
 from tests.oracles import loss
 
 F = "y ~ a + b + c"

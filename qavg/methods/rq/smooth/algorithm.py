@@ -15,8 +15,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Mask
 from qavg.core.stored import stored
-from qavg.data.design.design import SmoothTerm
-from qavg.data.design.design import Design
+from qavg.data.design.design import Design, SmoothTerm
 from qavg.data.matrix import Rows
 from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.folds import LeftOut, dealt_folds

@@ -16,7 +16,7 @@ from qavg.methods.rq.smooth.inference import SmoothInference
 from qavg.model.model import Facts
 from qavg.results import inference
 from qavg.results.description import TermSelector
-from qavg.results.fitted.base import Tables
+from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
 from qavg.results.summary import Summary
 
@@ -35,6 +35,9 @@ class SmoothResult(RQResult):
     `objective` is the check loss alone. Standard errors are those of a linear spline that is about
     as flexible as the fit.
     """
+
+    _saved_attributes = ["edf", "penalty", "smooths"]
+    _r_attributes = ["smooths"]
 
     @property
     def smooths(self) -> pd.DataFrame:

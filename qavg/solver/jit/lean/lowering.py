@@ -1,13 +1,12 @@
 """Tells numba how to compile a call of a function, through its interface for extensions."""
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing.templates import AbstractTemplate, Signature, infer_global, signature
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # The type of a call's result, from those of its arguments; None if it does not take them.
@@ -31,7 +30,7 @@ class ScalarModel(models.PrimitiveModel):
 class LoweredCall(NamedTuple):
     """One call, as it is being compiled."""
 
-    context: BaseContext
+    context: Any  # numba's target context
     builder: ir.IRBuilder
     kinds: Sequence[types.Type]  # the arguments' types
     values: Sequence[ir.Value]
@@ -50,7 +49,7 @@ def emit(operation: object, build: Build, operands: Operands) -> None:
     """Compile an operation, on any of these classes of types, to what `build` emits."""
 
     def lower(
-        context: BaseContext, builder: ir.IRBuilder, known: Signature, args: Sequence[ir.Value]
+        context: Any, builder: ir.IRBuilder, known: Any, args: Sequence[ir.Value]
     ) -> ir.Value:
         value = build(LoweredCall(context, builder, known.args, args, known.return_type))
         return context.get_dummy_value() if value is None else value
@@ -63,15 +62,7 @@ def declare(
     function: Callable[..., object], result: ResultType, build: Build, operands: Operands
 ) -> None:
     """`emit` for a function, which needs the type of its result too."""
-
-    class Template(AbstractTemplate):
-        key = staticmethod(function)
-
-        def generic(self, args: Sequence[types.Type], keywords: object) -> Signature | None:
-            returns = result(*args)
-            return None if returns is None else signature(returns, *args)
-
-    infer_global(function, types.Function(Template))
+    type_callable(function)(lambda context: result)
     emit(function, build, operands)
 
 
@@ -82,6 +73,9 @@ def compiled_as(returns: types.Type | ResultType, build: Build) -> Callable[[Fun
         return returns if isinstance(returns, types.Type) else returns(*args)
 
     def decorate(function: Function) -> Function:
+        vars(result)["__signature__"] = inspect.signature(
+            function
+        )  # numba binds the arguments to it
         declare(function, result, build, [(types.VarArg(types.Any),)])
         return function
 

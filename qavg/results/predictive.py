@@ -1,0 +1,142 @@
+"""`PredictiveResult`: what a fitted model and a loaded one share. It needs no training rows."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import checks
+from qavg.core.types import Table
+from qavg.data.design.effects import EffectCoding
+from qavg.data.matrix import Rows
+from qavg.exceptions import ArgumentError
+from qavg.model.predictor import Predictor
+from qavg.results.estimates import EstimationResult, MissingAttributeError
+from qavg.results.plots import canvas
+from qavg.results.saving import writing
+from qavg.results.saving.records import DEFAULT_LEVEL, Levels, ResultRecord, SaveOptions
+from qavg.storage.archive import File
+
+
+class PredictiveResult(EstimationResult):
+    """Estimates with a `Predictor`: they predict new rows, and can be saved to a file."""
+
+    _saved_attributes = ["objective"]
+
+    @property
+    @abstractmethod
+    def objective(self) -> float:
+        """The weighted sum of check losses; for a mean, of squared errors."""
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The effect of each group, for each factor after the formula's bar.
+
+        The first factor has the intercept. Each later one is 0 at its first level, and at one more
+        for each further set of groups that no row connects with the others.
+        """
+        coding = self._effect_coding
+        return {} if coding is None else coding.by_factor(self._predictor.rule.coef)
+
+    def predict(
+        self, newdata: Table | None = None, *, monotone: bool = False, **more: object
+    ) -> pd.Series:
+        """Predict each row of `newdata`, or the rows used in the fit.
+
+        The response is not needed, and a row with a missing value gives NaN. `monotone` sorts
+        each row's quantiles, so at one quantile it changes nothing. `more` is `curves=` for
+        `flqr`, or `by=` for a `threshold` model whose `by` was an array. A model of a series does
+        read the earlier responses; with ``ahead=True``, it predicts only the row after `newdata`.
+        It places new rows by their times; ``follows=True`` says that they come next.
+        """
+        checks.flag("monotone", monotone)
+        return self._predictor.predict(self._read(newdata, more))
+
+    def predict_interval(
+        self, newdata: Table | None = None, level: float = 0.9, **more: object
+    ) -> pd.DataFrame:
+        """Limits between which a new response falls with probability `level`.
+
+        The model is fitted again at both tails, with the same options and data, and calibrated
+        on its left-out residuals. Returns a frame with `lower` and `upper`, which never cross.
+        """
+        if self.tau is None:
+            raise ArgumentError("predict_interval needs a quantile model; fit it with tau=0.5.")
+        checks.fraction("level", level)
+        rows = self._read(newdata, more)
+        limits = np.column_stack([end.values(rows) for end in self._interval_ends(level)])
+        is_crossed = limits[:, 0] > limits[:, 1]
+        limits[is_crossed] = limits[is_crossed, ::-1]
+        return pd.DataFrame(limits, rows.index, ["lower", "upper"])
+
+    def save(
+        self,
+        path: File,
+        *,
+        levels: Levels = DEFAULT_LEVEL,
+        steps: int | None = None,
+        reveal_rows: bool = False,
+    ) -> None:
+        """Write the model to one file, without its rows; `qavg.load` opens it in any later release.
+
+        What needs the rows is computed now: the summary, standard errors, and these.
+
+        Parameters
+        ----------
+        path : str, PathLike or binary file
+            A path gets the whole file, or keeps what it had.
+        levels : float, list of float, or None
+            Those of `predict_interval`, and of rank intervals. Each takes two more fits.
+        steps : int, optional
+            For a model of a series, how far `forecast` is to reach; by default one step.
+        reveal_rows : bool
+            Write even a model from whose coefficients training rows can be read back.
+        """
+        writing.write(path, self._to_record(SaveOptions.of(levels, steps, reveal_rows)))
+
+    @property
+    @abstractmethod
+    def _predictor(self) -> Predictor:
+        """The plain data from which predictions are made."""
+
+    @property
+    @abstractmethod
+    def _effect_coding(self) -> EffectCoding | None:
+        """Which of the predictor's coefficients are fixed effects; None if there are none."""
+
+    @abstractmethod
+    def _read(self, newdata: object, more: Mapping[str, object]) -> Rows:
+        """The model matrix of `newdata`. `more` has the further keywords of `predict`."""
+
+    @abstractmethod
+    def _interval_ends(self, level: float) -> list[Predictor]:
+        """The predictors of the lower and the upper end of a prediction interval."""
+
+    @abstractmethod
+    def _to_record(self, options: SaveOptions) -> ResultRecord:
+        """All that `save` writes."""
+
+    @property
+    def _loss(self) -> float:
+        return self.objective
+
+    def _heading(self) -> str:
+        """The title of a plot: the response and the quantile."""
+        return canvas.heading(self._predictor.response_name, self.tau)
+
+    def _for_r(self) -> object:
+        effects = {"fixed_effects": self.fixed_effects} if self.fixed_effects else {}
+        return {name: getattr(self, name) for name in self._r_names()} | effects
+
+    def _r_names(self) -> list[str]:
+        """The attributes that go to R, besides the fixed effects."""
+        return self._declared("_r_attributes")
+
+
+def needs_rows(action: str = "do this") -> MissingAttributeError:
+    """The error for asking a loaded model for something that takes the training rows."""
+    return MissingAttributeError(
+        f"A loaded model has no training rows, so it cannot {action}. Ask the fit before it is "
+        "saved, or fit the model again."
+    )

@@ -1,0 +1,32 @@
+"""Writes the record of a result to a file, after checking that it would load again."""
+
+from qavg.core.limits import guard
+from qavg.exceptions import StorageError
+from qavg.storage import archive
+from qavg.storage.archive import ArchiveContents, File
+
+
+def write(file: File, record: object) -> None:
+    with guard():
+        contents = encoded(record)
+        _check_readable(contents)
+        archive.write(file, contents)
+
+
+def encoded(record: object) -> ArchiveContents:
+    from qavg.storage.encode import encode  # here, so that a fit that is not saved starts sooner
+
+    return encode(record)
+
+
+def _check_readable(contents: ArchiveContents) -> None:
+    """Now, while the fit is still there."""
+    from qavg.storage.decode import decode
+
+    try:
+        decode(contents, lambda record: record)
+    except StorageError as error:
+        raise StorageError(
+            "The model cannot be saved, since its file would not load. That is a fault in qavg; "
+            "please report it. Until it is mended, pickle the result."
+        ) from error
