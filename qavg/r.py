@@ -20,8 +20,10 @@ from qavg.inference.sandwich.estimators import rests_on_unique_fits
 from qavg.methods.rq.process import ProcessResult
 from qavg.methods.rq.result import RQResult
 from qavg.model.model import AnyModel
-from qavg.results.fitted.base import Result
+from qavg.results.estimates import EstimationResult
+from qavg.results.fitted.base import Result, with_rows
 from qavg.results.many import MultiResult
+from qavg.results.predictive import PredictiveResult
 from qavg.solver.simplex.solve import simplex
 
 __all__ = ["check", "to_r"]
@@ -37,13 +39,13 @@ _COEFFICIENT = 1e-7
 _ERROR = 1e-6
 
 
-def to_r(fit: Result | MultiResult[Result] | ProcessResult) -> Any:
+def to_r(fit: EstimationResult | MultiResult[PredictiveResult] | ProcessResult) -> Any:
     """A result as an rpy2 object; the same as ``fit.to_r()``.
 
     An `rq` fit becomes a real `rq` object, or `rqs` at several quantiles, which holds qavg's
     coefficients. Any other result becomes a named list.
     """
-    if not isinstance(fit, Result | MultiResult | ProcessResult):
+    if not isinstance(fit, EstimationResult | MultiResult | ProcessResult):
         raise ArgumentError(f"to_r needs a fitted qavg model, not {type(fit).__name__}.")
     return fit.to_r()
 
@@ -111,9 +113,9 @@ def _is_in_r(cov_options: CovarianceOptions) -> bool:
 def _check_average(fit: Result) -> pd.DataFrame:
     """R fits each member, and the weights are ours."""
     refusal = "check takes a result of rq, csa, jma, flqr or screen."
-    if not isinstance(fit, Result) or fit.tau is None:
+    if not isinstance(fit, PredictiveResult) or fit.tau is None:
         raise ArgumentError(refusal)
-    model = fit._model
+    model = with_rows(fit)._model
     members = model.method.members(model.fit)
     if not members:
         raise ArgumentError(refusal)

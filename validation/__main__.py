@@ -6,8 +6,8 @@ import sys
 
 from validation.report import Report, Unavailable
 
-# Each part is a module with `run(report, quick)`.
-SUITES = {
+# Each part is a module with `run(report, quick)`, given by its path within the suite.
+_MODULES = {
     "quantreg": (
         "fits",
         "inference",
@@ -21,28 +21,35 @@ SUITES = {
         "bridge",
     ),
     "formulas": ("compare",),
-    "papers": ("lee_shin", "lu_su", "chen_lee", "xu", "gao", "engle_manganelli"),
+    "papers": (
+        "lee_shin.run",
+        "lu_su.run",
+        "chen_lee.run",
+        "xu.run",
+        "gao.run",
+        "engle_manganelli",
+    ),
     "beyond": (
-        "defaults",
-        "hard_cases",
-        "bands",
-        "coverage",
-        "effects",
-        "panels",
-        "sizes",
-        "calibration",
-        "intervals",
-        "growth",
-        "which",
-        "returns",
-        "oecd",
-        "power",
-        "series_errors",
-        "forecast_tests",
-        "short_series",
-        "distributions",
-        "smooths",
-        "censoring",
+        "inference.defaults",
+        "inference.hard_cases",
+        "inference.bands",
+        "inference.coverage",
+        "inference.effects",
+        "inference.panels",
+        "inference.series_errors",
+        "inference.smooths",
+        "inference.censoring",
+        "accuracy.sizes",
+        "accuracy.calibration",
+        "accuracy.intervals",
+        "accuracy.which",
+        "accuracy.distributions",
+        "series.growth",
+        "series.returns",
+        "series.oecd",
+        "series.power",
+        "series.forecast_tests",
+        "series.short_series",
     ),
     "bench": (
         "csa",
@@ -61,12 +68,17 @@ SUITES = {
     ),
     "stress": ("solver", "routes", "panels"),
 }
+# By name, which is that of the module; or for one called `run`, of its folder.
+SUITES = {
+    suite: {path.removesuffix(".run").rpartition(".")[2]: path for path in paths}
+    for suite, paths in _MODULES.items()
+}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(
         prog="python -m validation",
-        description="Prints a report, saves it in validation/output, and fails on a miss.",
+        description="Prints a report, saves it in validation/output, and fails if a check does.",
         epilog="; ".join(f"{suite}: {', '.join(parts)}" for suite, parts in SUITES.items()),
     )
     parser.add_argument("suite", nargs="?", default="quantreg", choices=SUITES)
@@ -75,17 +87,18 @@ def main() -> int:
     given = parser.parse_args()
     if unknown := set(given.parts) - set(SUITES[given.suite]):
         parser.error(f"{given.suite} has no part {unknown.pop()!r}")
-    misses = []
+    failures = []
     for part in given.parts or SUITES[given.suite]:
         report = Report(f"{given.suite}-{part}")
         try:
-            importlib.import_module(f"validation.{given.suite}.{part}").run(report, given.quick)
+            path = SUITES[given.suite][part]
+            importlib.import_module(f"validation.{given.suite}.{path}").run(report, given.quick)
         except Unavailable as error:
             sys.exit(f"error: {error}")
         report.save()
-        misses += report.misses
-    print("\n" + ("\n".join(f"MISS: {miss}" for miss in misses) or "All checks passed."))
-    return 1 if misses else 0
+        failures += report.failures
+    print("\n" + ("\n".join(f"FAILED: {failure}" for failure in failures) or "All checks passed."))
+    return 1 if failures else 0
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ class Report:
     def __init__(self, name: str) -> None:
         self.name = name
         self.lines: list[str] = []
-        self.misses: list[str] = []
+        self.failures: list[str] = []
 
     def text(self, text: str) -> None:
         self.lines.append(text)
@@ -36,9 +36,9 @@ class Report:
         self.text("\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows))
 
     def check(self, passed: bool, claim: str) -> None:
-        """Record a claim, which should give the figure and its bar."""
-        self.text(f"- {'ok' if passed else 'MISS'}: {claim}")
-        self.misses += [] if passed else [f"{self.name}: {claim}"]
+        """Record a claim, which should give the figure and its limit."""
+        self.text(f"- {'ok' if passed else 'FAILED'}: {claim}")
+        self.failures += [] if passed else [f"{self.name}: {claim}"]
 
     def path(self, name: str) -> Path:
         """Where to save a picture or other file."""

@@ -1,13 +1,18 @@
 """Dates in pandas' own types, from objects, text or whole numbers. pandas does the parsing."""
 
 import re
-from typing import TypeGuard
+from typing import Literal, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Mask
 from qavg.exceptions import DataError
+
+# Which field of a date such as 01/02/03 comes first. "likely" infers it from all the dates of a
+# column, and "certain" does too, but refuses them if they leave it open.
+FieldOrder: TypeAlias = Literal["month", "day", "year"]
+Order: TypeAlias = FieldOrder | Literal["likely", "certain"]
 
 _FIRST_YEAR = 1700  # digits are a year only from here
 _LAST_YEAR = 2200
@@ -41,19 +46,16 @@ def is_dated(labels: pd.Index) -> TypeGuard[pd.DatetimeIndex | pd.PeriodIndex | 
     return isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
 
 
-def as_dates(labels: pd.Index, *, strict: bool = False) -> pd.Index:
-    """The labels as dates or elapsed times, with NaT where one is missing; or else as they are.
-
-    Where the day and the month could be either way round, `strict` refuses them.
-    """
+def as_dates(labels: pd.Index, *, order: Order = "likely") -> pd.Index:
+    """The labels as dates or elapsed times, with NaT where one is missing; or else as they are."""
     if is_dated(labels) or isinstance(labels, pd.MultiIndex | pd.RangeIndex):
         return labels
     try:
         first = pd.Index(list(labels.dropna()[:1]), dtype=object, tupleize_cols=False)
-        if _convert(first, strict=False) is None:  # spares most columns a look at every value
+        if _convert(first, "likely") is None:  # spares most columns a look at every value
             return labels
         codes, distinct = pd.factorize(labels)
-        dates = _convert(pd.Index(np.asarray(distinct, object), dtype=object), strict)
+        dates = _convert(pd.Index(np.asarray(distinct, object), dtype=object), order)
     except DataError:
         raise
     except (ValueError, TypeError, OverflowError):
@@ -71,7 +73,7 @@ def as_times(labels: pd.Index, *, strict: bool = False) -> pd.Index | None:
     if labels.inferred_type == "string" and labels.dtype != "category":
         is_word = ~np.asarray(labels.str.contains(r"\d", na=True), bool)
         labels = labels.where(~is_word) if is_word.mean() <= _STRAYS else labels
-    times = as_dates(labels, strict=strict)
+    times = as_dates(labels, order="certain" if strict else "likely")
     if is_dated(times) or isinstance(times, pd.CategoricalIndex):
         return times
     if times.dtype.kind in "iuf" and isinstance(times.dtype, np.dtype):
@@ -83,11 +85,11 @@ def as_times(labels: pd.Index, *, strict: bool = False) -> pd.Index | None:
     return pd.Index(numbers, name=labels.name) if numbers.dtype.kind in "iuf" else None
 
 
-def _convert(values: pd.Index, strict: bool) -> pd.Index | None:
+def _convert(values: pd.Index, order: Order) -> pd.Index | None:
     """Distinct objects as dates; None, or pandas' error, if they are not all dates."""
     kind = values.inferred_type
     if kind == "string":
-        return _from_text(values.str.strip(), strict)
+        return _from_text(values.str.strip(), order)
     if kind in ("integer", "floating", "mixed-integer-float"):
         return _from_digits(values.astype(str).str.removesuffix(".0"))
     if kind in ("timedelta", "timedelta64", "time"):
@@ -97,7 +99,7 @@ def _convert(values: pd.Index, strict: bool) -> pd.Index | None:
     if not kind.startswith("date"):
         return None
     zones = {str(getattr(value, "tzinfo", None)) for value in values}
-    return pd.DatetimeIndex(list(values)) if len(zones) == 1 else _days(values.map(str), strict)
+    return pd.DatetimeIndex(list(values)) if len(zones) == 1 else _days(values.map(str), order)
 
 
 def _from_digits(texts: pd.Index) -> pd.Index | None:
@@ -115,7 +117,7 @@ def _from_digits(texts: pd.Index) -> pd.Index | None:
     return pd.to_datetime(texts, format="%Y%m%d")
 
 
-def _from_text(texts: pd.Index, strict: bool) -> pd.Index | None:
+def _from_text(texts: pd.Index, order: Order) -> pd.Index | None:
     for spelling, known in _RESPELLED.items():
         if re.match(spelling, texts[0]):
             texts = texts.str.replace(spelling, known, regex=True)
@@ -128,13 +130,15 @@ def _from_text(texts: pd.Index, strict: bool) -> pd.Index | None:
         return pd.to_datetime(texts + "-1", format="%G-W%V-%u").to_period("W")
     if texts.str.fullmatch(_DURATION).all():
         return pd.to_timedelta(texts)
-    return _days(texts, strict) if texts.str.fullmatch(_DAY).all() else _from_digits(texts)
+    return _days(texts, order) if texts.str.fullmatch(_DAY).all() else _from_digits(texts)
 
 
-def _days(texts: pd.Index, strict: bool) -> pd.DatetimeIndex:
+def _days(texts: pd.Index, order: Order) -> pd.DatetimeIndex:
     """Daily rows keep their local time across a change of the clocks, and finer ones get UTC."""
     local = texts.str.replace(_UTC_OFFSET, "", regex=True)
-    dates = pd.to_datetime(local, format="mixed", dayfirst=_is_day_first(texts, strict))
+    is_day_first = _is_day_first(texts, order)
+    is_year_first = order == "year" and bool(re.match(_DAY_AND_MONTH, texts[0]))
+    dates = pd.to_datetime(local, format="mixed", dayfirst=is_day_first, yearfirst=is_year_first)
     if not local.equals(texts) and not dates.normalize().is_unique:
         return pd.to_datetime(texts, format="mixed", utc=True)
     is_late = _is_century_late(texts, dates)
@@ -146,17 +150,19 @@ def _is_century_late(texts: pd.Index, dates: pd.DatetimeIndex | pd.PeriodIndex) 
     return np.asarray(dates.year > _LAST_SHORT_YEAR) & (not re.search(r"\d{4}", texts[0]))
 
 
-def _is_day_first(texts: pd.Index, strict: bool) -> bool:
+def _is_day_first(texts: pd.Index, order: Order) -> bool:
     """For dates such as 03/04/2020. A number above 12 is the day, and so is one that stays put."""
     if not re.match(_DAY_AND_MONTH, texts[0]):
         return False
+    if order not in ("likely", "certain"):
+        return order == "day"
     fields = texts.str.extract(_DAY_AND_MONTH).astype(float)
     first, second, year = (fields[place] for place in range(3))
     if max(first.max(), second.max()) > _MONTHS or first.equals(second):
         return bool(first.max() > _MONTHS)
     if year.nunique() > 1 and min(first.nunique(), second.nunique()) == 1:
         return first.nunique() == 1
-    if strict:
+    if order == "certain":
         raise DataError(
             f"Dates such as {texts[-1]!r} may have the day or the month first. Convert them "
             "with pd.to_datetime(..., dayfirst=True) or dayfirst=False."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.limits import guard
-from qavg.core.types import Table
+from qavg.core.types import ShowProgress, Table
 from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import Rows, refuse_keywords
 from qavg.exceptions import ArgumentError
@@ -146,6 +146,25 @@ class SavedResult(PredictiveResult):
             return summary
         table = inference.for_summary(self.tidy(alpha), alpha)
         return replace(summary, tables=[("", table), *summary.tables[1:]])
+
+    def bootstrap(
+        self,
+        draws: int = 200,
+        *,
+        block: int | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: ShowProgress | None = None,
+    ) -> NoReturn:
+        """Not available: it needs the training rows."""
+        raise needs_rows()
+
+    @property
+    def fittedvalues(self) -> NoReturn:
+        """Not available: it needs the training rows."""
+        raise needs_rows()
+
+    resid = cv_predictions = fittedvalues
 
     def __repr__(self) -> str:
         return super().__repr__().replace(type(self).__name__, f"saved {self._record.kind}", 1)

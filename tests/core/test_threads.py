@@ -12,7 +12,7 @@ from qavg import backtest, csa, rq
 from qavg.core.threads import one_thread
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import QavgError
-from tests.test_environment import python
+from tests.package.test_environment import python
 
 
 def counts():
@@ -103,7 +103,7 @@ def test_the_number_of_threads_changes_no_bit():
 def test_a_library_that_a_call_loads_is_included():
     code = """
         from threadpoolctl import threadpool_info
-        from qavg.core.deferred import linalg
+        from qavg.core.lazy_scipy import linalg
         from qavg.core.threads import one_thread
         def counts(): return [each["num_threads"] for each in threadpool_info()]
         with one_thread():

@@ -17,7 +17,7 @@ from qavg.inference import regression
 from qavg.inference.sandwich import sparse as sparse_root
 from qavg.sklearn import CSARegressor, JMARegressor, LassoRegressor, RQRegressor
 from tests.cases import despite_doubts, model_of
-from tests.methods.panel.cases import panel
+from tests.methods.rq.panel.cases import panel
 
 DATA = panel(80, 20).assign(kind=lambda d: np.array(["a", "b", "c"])[d.w - 1])
 

@@ -131,3 +131,21 @@ def test_a_gap_is_placed_also_with_the_newest_row_first():
     rows = [line for line in lines[:2:-1] if not line.startswith("6/1")]
     with pytest.raises(DataError, match="line 7, '3/1/1999'"):
         read_fred(io.StringIO("\n".join(lines[:3] + rows)))
+
+
+@pytest.mark.parametrize("place", [1, 4, 7])
+@pytest.mark.parametrize("form", ["%m/%d/%Y", "%Y%m%d"])
+def test_the_dates_may_be_in_any_column(place, form):
+    table = pd.read_csv(io.StringIO(dates(form)), dtype=str)
+    table.insert(place, "sasdate", table.pop("sasdate"))
+    pd.testing.assert_frame_equal(read(table.to_csv(index=False)), read(QD))
+    pd.testing.assert_frame_equal(read(table.to_csv()), read(QD))
+    without_codes = io.StringIO(table.iloc[2:].to_csv(index=False))
+    expected = read_fred(io.StringIO(QD), transform=False)
+    pd.testing.assert_frame_equal(read_fred(without_codes, transform=False), expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["Prix à la conso. (€)", "Größe", "£", "a–b"])
+def test_a_name_keeps_its_letters(encoding, name):
+    assert read(QD.replace("S&P 500", name).encode(encoding)).columns[-1] == name

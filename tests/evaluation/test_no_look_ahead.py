@@ -9,7 +9,7 @@ from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_array_equal
 
 from qavg import backtest, caviar, csa, rq, tar
-from tests.methods.series.cases import FOLLOW, MODELS, changed_from, returns
+from tests.methods.common.series.cases import FOLLOW, MODELS, changed_from, returns
 
 DATA = returns(84)
 WINDOW = 60

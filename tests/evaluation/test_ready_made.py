@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 from qavg import backtest, check_loss, rq, score
 from qavg.exceptions import ArgumentError, DataError, DataWarning
-from tests.methods.series.cases import returns
+from tests.methods.common.series.cases import returns
 
 DATA = returns(120)
 Y = DATA.y

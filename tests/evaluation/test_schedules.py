@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from qavg import backtest, caviar, compare, holdout, rq, tar
 from qavg.exceptions import ArgumentError, DataError, EvaluationError
-from tests.methods.series.cases import FOLLOW, returns
+from tests.methods.common.series.cases import FOLLOW, returns
 
 DATA = returns(83)
 FIXED = partial(caviar, decay=0.85)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from qavg.solver.jit.lean.workspace import make_workspace
 from qavg.solver.simplex import kernels
 from qavg.solver.simplex.solve import simplex, solve_subsets
+from tests.package.test_environment import python
 from tests.solver.test_simplex import problem
-from tests.test_environment import python
 
 
 def answers():

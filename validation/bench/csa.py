@@ -67,9 +67,9 @@ def run(report: Report, quick: bool) -> None:
         ("n = 2,000, K = 10", medium, 3, (1000, 1000)),
     ]
     report.heading("csa against R")
-    for name, data, rows, bars in cases[: 1 if quick else None]:
-        for tau, bar in zip((0.05, 0.5), bars, strict=True):
-            race(report, f"{name}, tau = {tau}", _ours(data, tau), _r_loop(data, tau, rows), bar)
+    for name, data, rows, limits in cases[: 1 if quick else None]:
+        for tau, limit in zip((0.05, 0.5), limits, strict=True):
+            race(report, f"{name}, tau = {tau}", _ours(data, tau), _r_loop(data, tau, rows), limit)
             whole, plain = best_times(_ours(data, tau), _plain(data, tau))
             report.text(f"  leave-one-out costs {whole / plain:.1f} times the plain fits")
     if not quick:
@@ -82,13 +82,15 @@ def _scaling(report: Report, medium: pd.DataFrame) -> None:
         less, more = best_times(
             *(_ours(datasets.make_lee_shin(n, k=10).data, tau) for n in (1000, 10_000))
         )
-        figures = f"{less:.3g} s to {more:.3g} s, {more / less:.1f} times (bar 15)"
+        figures = f"{less:.3g} s to {more:.3g} s, {more / less:.1f} times (limit 15)"
         report.check(more / less <= 15, f"n from 1,000 to 10,000, tau = {tau}: {figures}")
     one, two = best_times(_ours(medium), _ours(medium, n_jobs=2), rounds=7)
-    report.check(one / two >= 1.7, f"two threads at n = 2,000: {one / two:.2f} times one (bar 1.7)")
+    report.check(
+        one / two >= 1.7, f"two threads at n = 2,000: {one / two:.2f} times one (limit 1.7)"
+    )
     seconds, memory = in_new_process(
         "import qavg\nqavg.csa('y ~ .', qavg.datasets.make_lee_shin(100_000, k=10).data, n_jobs=1)"
     )
     report.check(
-        memory < 1024, f"n = 100,000, K = 10: {seconds:.0f} s, {memory:.0f} MB (bar 1,024)"
+        memory < 1024, f"n = 100,000, K = 10: {seconds:.0f} s, {memory:.0f} MB (limit 1,024)"
     )

@@ -11,5 +11,5 @@ def run(report: Report, quick: bool) -> None:
     samples = map(datasets.make_xu, (400, 4000))
     calls = (partial(flqr, "y ~ 1", s.data, curves=s.curves, **ONE_THREAD) for s in samples)
     few, many = best_times(*map(python, calls))
-    report.check(few < 0.5, f"400 curves: {few:.3f} s (bar 0.5)")
-    report.check(many <= 12 * few, f"4,000 curves: {many / few:.1f} times as long (bar 12)")
+    report.check(few < 0.5, f"400 curves: {few:.3f} s (limit 0.5)")
+    report.check(many <= 12 * few, f"4,000 curves: {many / few:.1f} times as long (limit 12)")

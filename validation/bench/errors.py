@@ -34,4 +34,4 @@ def run(report: Report, quick: bool) -> None:
 
     y, X = normal_data(1000, 10)
     theirs = in_r("summary(rq(y ~ X - 1, 0.1), se = 'boot')", y=y, X=X)
-    race(report, "200 draws of 1,000 x 10", python(partial(_summary, y, X, 0.1)), theirs, bar=2)
+    race(report, "200 draws of 1,000 x 10", python(partial(_summary, y, X, 0.1)), theirs, limit=2)

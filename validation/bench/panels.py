@@ -41,7 +41,7 @@ def _race(report: Report, firms: int, tau: float) -> None:
     their_loss = float(r(_LOSS, tau=tau)[0])
     for formula, mine in zip(formulas, ours, strict=True):
         case = f"{firms:,} firms, tau = {tau}, {formula.removeprefix(f'y ~ {SLOPES} ')}"
-        figures = f"qavg {mine:.3g} s, R {theirs:.3g} s: {theirs / mine:.1f} times (bar 2)"
+        figures = f"qavg {mine:.3g} s, R {theirs:.3g} s: {theirs / mine:.1f} times (limit 2)"
         report.check(theirs >= 2 * mine, f"{case}: {figures}")
         loss = rq(formula, data, tau).objective
         report.check(loss <= their_loss, f"its loss is {loss:.9f}, and R's {their_loss:.9f}")
@@ -56,13 +56,13 @@ def _scale(report: Report, effects: str) -> None:
     report.check(
         large <= MOST_GROWTH * small,
         f"{effects}: a million rows take {large:.2f} s, {large / small:.1f} times as long as "
-        f"100,000 (bar {MOST_GROWTH})",
+        f"100,000 (limit {MOST_GROWTH})",
     )
     seconds, megabytes = in_new_process(_LARGE.format(formula=formula))
     report.check(
         megabytes < MOST_MEGABYTES,
         f"a new process that makes them, fits them and builds the summary takes {seconds:.1f} s "
-        f"and {megabytes:,.0f} MB (bar {MOST_MEGABYTES:,})",
+        f"and {megabytes:,.0f} MB (limit {MOST_MEGABYTES:,})",
     )
 
 

@@ -34,7 +34,7 @@ def _quantiles(report: Report, n: int, p: int) -> None:
     report.table(pd.DataFrame({"solver": list(fits), "seconds": times, "sum of losses": shown}))
     report.check(losses[0] <= min(losses) * (1 + 1e-12), "no peer has a lower loss")
     lead = min(times[1:]) / times[0]
-    report.check(lead >= 3, f"{lead:.1f} times as fast as the faster (bar 3)")
+    report.check(lead >= 3, f"{lead:.1f} times as fast as the faster (limit 3)")
 
 
 def _bootstrap(report: Report, n: int, p: int) -> None:
@@ -47,7 +47,7 @@ def _bootstrap(report: Report, n: int, p: int) -> None:
     )
     report.heading(f"{DRAWS} bootstrap draws at {n:,} x {p}")
     figures = f"qavg {ours:.3g} s, boot.rq's pxy {theirs:.3g} s: {theirs / ours:.1f} times"
-    report.check(theirs / ours >= 4, f"{figures} (bar 4)")
+    report.check(theirs / ours >= 4, f"{figures} (limit 4)")
 
 
 def run(report: Report, quick: bool) -> None:

@@ -25,7 +25,7 @@ def _case(report: Report, n: int, p: int, tau: float) -> None:
     without = {name for name, most in MOST.items() if n > most}
     found = contest(report, *normal_data(n, p), tau, 15 if n < 10**5 else 5, without)
     lead = found.best_exact / found.ours
-    report.check(lead >= 2, f"{lead:.1f} times as fast as {found.best_name} (bar 2)")
+    report.check(lead >= 2, f"{lead:.1f} times as fast as {found.best_name} (limit 2)")
 
 
 def run(report: Report, quick: bool) -> None:
@@ -39,4 +39,4 @@ def run(report: Report, quick: bool) -> None:
     rq(y, X)
     ratio = tracemalloc.get_traced_memory()[1] / X.nbytes
     tracemalloc.stop()
-    report.check(ratio <= 3, f"1,000,000 x 10 allocates at most {ratio:.1f} times X (bar 3)")
+    report.check(ratio <= 3, f"1,000,000 x 10 allocates at most {ratio:.1f} times X (limit 3)")

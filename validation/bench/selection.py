@@ -24,13 +24,13 @@ def run(report: Report, quick: bool) -> None:
     given = {"X": X.to_numpy(), "y": data.y, "tau": 0.5}
     near = np.argsort(-np.abs(np.corrcoef(X.T)), axis=1)[:, 1:7] + 1
     report.heading("n = 200, p = 1,000")
-    for method, m, bar in (("qpcfr", 0, 200), ("qpcs", 6, 15)):
+    for method, m, limit in (("qpcfr", 0, 200), ("qpcs", 6, 15)):
         ours = partial(screen, "y ~ .", data, method=method, **ONE_THREAD)
         path = X.columns.get_indexer(ours().path.variable) + 1
         more = {"near": near, "m": m, "candidates": np.arange(SAMPLE) * 10 + 5, "path": path}
         loop = partial(in_r, STEPS, 1000 / SAMPLE, **more, **given)
         # The paper's QPCS ranks at every step, though from the seventh on nothing changes.
-        race(report, method, python(ours), loop(sizes=np.minimum(range(37), m or 37)), bar)
+        race(report, method, python(ours), loop(sizes=np.minimum(range(37), m or 37)), limit)
     mine, frugal = best_times(python(ours), loop(sizes=range(7)))
     report.text(f"  against an R loop that skips those repeats: {frugal / mine:.0f} times")
     ours = partial(lasso, "y ~ .", data, standardize=False, **ONE_THREAD)
@@ -52,5 +52,5 @@ def _scaling(report: Report) -> None:
             f"from qavg import *\nd = datasets.make_chen_lee(p=20_000).data\n{call}"
         )
         report.check(
-            memory < 1024, f"p = 20,000, {call}: {seconds:.1f} s, {memory:.0f} MB (bar 1,024)"
+            memory < 1024, f"p = 20,000, {call}: {seconds:.1f} s, {memory:.0f} MB (limit 1,024)"
         )

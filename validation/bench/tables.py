@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 from qavg import auto, check_loss
 from qavg.core.arrays import Floats
 from validation.bench.timing import ONE_THREAD, best_times, python
-from validation.beyond.rivals import boosting
-from validation.beyond.sources import TAUS
+from validation.beyond.accuracy.rivals import boosting
+from validation.beyond.accuracy.sources import TAUS
 from validation.report import Report
 
 ROWS = (10_000, 100_000, 400_000)

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from validation.bench.released import Version, side_by_side
 from validation.report import Report
 
 FIT = """
@@ -37,26 +36,21 @@ def _other_work(processes: int) -> Iterator[None]:
             other.wait()
 
 
-def _seconds(version: Version, threads: int) -> float:
-    keywords = version.process
-    keywords["env"]["OPENBLAS_NUM_THREADS"] = str(threads)
-    done = subprocess.run([sys.executable, "-c", FIT], check=True, capture_output=True, **keywords)
+def _seconds(threads: int) -> float:
+    env = os.environ | {"OPENBLAS_NUM_THREADS": str(threads)}
+    done = subprocess.run([sys.executable, "-c", FIT], check=True, capture_output=True, env=env)
     return float(done.stdout)
 
 
 def run(report: Report, quick: bool) -> None:
     cores = os.cpu_count() or 1
-    rows = []
-    with side_by_side() as versions:
-        for name, version in zip(("qavg", "release 0.1"), versions, strict=True):
-            row = {"version": name}
-            # With ours that makes two on every core, so no placement is luckier than another.
-            for load, processes in (("quiet", 0), ("busy", 2 * cores - 1)):
-                with _other_work(processes):
-                    row[f"{load}, 1 thread"] = _seconds(version, 1)
-                    row[f"{load}, default"] = _seconds(version, cores)
-            rows.append(row)
+    seconds = {}
+    # With ours that makes two on every core, so no placement is luckier than another.
+    for load, processes in (("quiet", 0), ("busy", 2 * cores - 1)):
+        with _other_work(processes):
+            seconds[f"{load}, 1 thread"] = _seconds(1)
+            seconds[f"{load}, default"] = _seconds(cores)
     report.heading("Seconds at 20,000 x 200, by BLAS's threads; busy is other work on every core")
-    report.table(pd.DataFrame(rows), ".3g")
-    ratio = rows[0]["busy, default"] / rows[0]["busy, 1 thread"]
-    report.check(ratio <= 1.5, f"when busy, the default takes {ratio:.2f} times as long (bar 1.5)")
+    report.table(pd.DataFrame([seconds]), ".3g")
+    ratio = seconds["busy, default"] / seconds["busy, 1 thread"]
+    report.check(ratio <= 1.5, f"when busy, the default is {ratio:.2f} times as slow (limit 1.5)")

@@ -39,11 +39,11 @@ def best_times(*clocks: Clock, rounds: int = 3) -> list[float]:
 
 
 def race(
-    report: Report, case: str, ours: Clock, theirs: Clock, bar: float, rounds: int = 3
+    report: Report, case: str, ours: Clock, theirs: Clock, limit: float, rounds: int = 3
 ) -> None:
     mine, other = best_times(ours, theirs, rounds=rounds)
-    figures = f"qavg {mine:.3g} s, R {other:.3g} s: {other / mine:,.0f} times (bar {bar:,})"
-    report.check(other / mine >= bar, f"{case}: {figures}")
+    figures = f"qavg {mine:.3g} s, R {other:.3g} s: {other / mine:,.0f} times (limit {limit:,})"
+    report.check(other / mine >= limit, f"{case}: {figures}")
 
 
 def in_new_process(code: str, **environment: Any) -> tuple[float, float]:

@@ -27,7 +27,7 @@ def _process(report: Report) -> None:
     ours = partial(rq, y, X, "all", **ONE_THREAD)
     ours()
     report.heading("The whole process")
-    race(report, "2,000 x 5", python(ours), in_r("rq(y ~ X, -1)", X=X, y=y), bar=1)
+    race(report, "2,000 x 5", python(ours), in_r("rq(y ~ X, -1)", X=X, y=y), limit=1)
 
 
 def _smooths(report: Report, digits: int | None, constraint: str) -> None:
@@ -45,7 +45,7 @@ def _smooths(report: Report, digits: int | None, constraint: str) -> None:
         _RQSS if digits == 2 else "rqss(as.formula(formula), data = smooth_data)", formula=formula
     )
     case = f"{data.x.nunique():,} values of each, constraint {constraint}"
-    race(report, case, python(ours), theirs, bar=2, rounds=1 if digits is None else 3)
+    race(report, case, python(ours), theirs, limit=2, rounds=1 if digits is None else 3)
 
 
 def _censored(report: Report) -> None:

@@ -9,7 +9,7 @@ from validation.bench.peers import IN_PYTHON, IN_R, contest
 from validation.report import Report
 from validation.rlink import robjects
 
-# Rows, columns, and the bar for our time over conquer's.
+# Rows, columns, and the limit for our time over conquer's.
 SIZES = [(5000, 100, 1.5), (20_000, 200, 1.5), (5000, 500, 3)]
 TOO_SLOW = {"R br", "scikit-learn", "statsmodels"}
 # On other columns, only the quickest exact peers are run.
@@ -33,10 +33,10 @@ def run(report: Report, quick: bool) -> None:
     report.text(f"R's BLAS is {robjects().r('sessionInfo()$BLAS')[0]}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for n, p, bar in SIZES[: 1 if quick else None]:
+        for n, p, limit in SIZES[: 1 if quick else None]:
             found = contest(report, *wide_data(n, p), 0.5, rounds=7, without=TOO_SLOW)
             ratio = found.ours / found.approximate
-            report.check(ratio <= bar, f"{ratio:.2f} times conquer's time (bar {bar})")
+            report.check(ratio <= limit, f"{ratio:.2f} times conquer's time (limit {limit})")
             report.text(f"  {found.best_exact / found.ours:.1f} times as fast as {found.best_name}")
         report.heading("Correlated columns of many sizes, in a tail")
         without = {*IN_R, *IN_PYTHON} - KEPT

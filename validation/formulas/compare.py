@@ -130,7 +130,7 @@ def run(report: Report, quick: bool) -> None:
     report.check(not tally[SILENT], f"{tally[SILENT]} of {count:,} formulas differ in silence")
     compared = 1 - (tally[REFUSED] + tally[BOTH_REFUSE] + tally[WARNED]) / count
     report.check(
-        compared >= _FEWEST_COMPARED, f"{compared:.0%} are compared, bar {_FEWEST_COMPARED:.0%}"
+        compared >= _FEWEST_COMPARED, f"{compared:.0%} are compared, limit {_FEWEST_COMPARED:.0%}"
     )
     manual = MANUAL.read_text(encoding="utf-8")
     absent = [row for row in LISTED.values() if f"| {row}" not in manual]

@@ -39,7 +39,7 @@ STOCK_FORMULA = f"excess_return ~ {' + '.join(STOCK_CORRELATIONS)}"
 TRAIN_SIZES = (50, 100, 150, 200)
 WINDOWS = (48, 60, 72, 96, 120, 144, 180)
 PAPER_SPLITS = 200
-BAR = 3  # standard errors
+LIMIT = 3  # standard errors
 # The stock tables draw nothing but subsets, so on the authors' data an R-squared or a violation
 # rate would be this near, and a mean k within SAME_K.
 SAME_SCORE = 0.01

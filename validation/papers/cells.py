@@ -62,7 +62,9 @@ class Tally:
                 )
                 self.report.text(_listing(cells))
         unlisted = [cell for cell in self.cells if cell.verdict == "unlisted"]
-        claim = f"{len(unlisted)} of {len(self.cells)} cells differ with no exemption; the bar is 0"
+        claim = (
+            f"{len(unlisted)} of {len(self.cells)} cells differ with no exemption; the limit is 0"
+        )
         if unlisted:
             claim += f"\n{_listing(unlisted, indent='  ')}"
         self.report.check(not unlisted, claim)

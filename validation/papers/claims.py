@@ -6,10 +6,10 @@ import pandas as pd
 
 from validation.papers import cells, study
 
-BAR = 3  # standard errors
+LIMIT = 3  # standard errors
 TOO_CLOSE = cells.explained(
     "Too close to call",
-    f"Our means are in the other order, but by less than {BAR} standard errors of their paired "
+    f"Our means are in the other order, but by less than {LIMIT} standard errors of their paired "
     "difference, so another draw of the runs could give the paper's order.",
 )
 
@@ -27,7 +27,7 @@ def below(
     if gap.mean() < 0:
         tally.add(table, name, True)
         return
-    is_close = gap.mean() <= BAR * gap.sem()
+    is_close = gap.mean() <= LIMIT * gap.sem()
     label = f"{name}, by {study.mean_with_error(-gap, 4)}"
     tally.add(table, label, False, TOO_CLOSE if is_close else exemption)
 
@@ -44,7 +44,7 @@ def mostly_below(
     """Tally the claim that the column `lower` has the smaller mean at most of the points."""
     gaps = [runs[lower] - runs[higher] for runs in points]
     wins = sum(gap.mean() < 0 for gap in gaps)
-    possible_wins = sum(gap.mean() <= BAR * gap.sem() for gap in gaps)
+    possible_wins = sum(gap.mean() <= LIMIT * gap.sem() for gap in gaps)
     half = len(gaps) / 2
     label = f"{name}, at {wins} of {len(gaps)}"
     tally.add(table, label, wins > half, TOO_CLOSE if possible_wins > half else exemption)

@@ -45,11 +45,11 @@ def run(report: Report, quick: bool) -> None:
     report.table(table, ".3f")
     report.table(_coefficients(fits))
     worst = (table["loss"] / table["printed"]).max()
-    report.check(worst <= 1 + TOLERANCE, f"at most {worst:.5f} of the printed loss; bar 1.001")
+    report.check(worst <= 1 + TOLERANCE, f"at most {worst:.5f} of the printed loss; limit 1.001")
     if quick:  # it runs beside other work, which would spoil a time
         return
     slowest = table["seconds"].max()
-    report.check(slowest < SECONDS, f"the slowest fit takes {slowest:.3f} s; bar {SECONDS}")
+    report.check(slowest < SECONDS, f"the slowest fit takes {slowest:.3f} s; limit {SECONDS}")
     worst = max(map(_over_fine_grid, fits.values(), [data[:DAYS]] * len(fits), table["series"]))
     report.check(worst <= 1 + 1e-7, f"at most {worst:.7f} of the best loss of 1,000 decays")
 

@@ -72,7 +72,7 @@ def _peng_huang(report: Report, seeds: int) -> None:
     )
     worst = max(map(np.mean, on_one_grid))
     report.check(
-        worst <= _NEAR, f"on one grid, a sample's mean is at most {worst:.3f} (bar {_NEAR})"
+        worst <= _NEAR, f"on one grid, a sample's mean is at most {worst:.3f} (limit {_NEAR})"
     )
 
 

@@ -89,7 +89,7 @@ def _rank(pair: _Pair, alpha: float) -> None:
         scale = np.abs([*theirs[j], pair.fit.params.iloc[j]])
         scale = scale[np.isfinite(scale)].max()
         label = f"{pair.label}, column {j + 1}"
-        if difference(end, theirs[j, side], scale) <= pair.tally.bar:
+        if difference(end, theirs[j, side], scale) <= pair.tally.limit:
             pair.tally.add(_RANK, label, end, theirs[j, side], scale)
             continue
         code = "rank_end(x, y, tau, j, side, alpha, nudge)"
@@ -153,9 +153,10 @@ def run(report: Report, quick: bool) -> None:
             _slopes(pair, joint, se)
     report.heading("Inference")
     tally.write(report, unbarred=[_RAW])
-    over = sum(gap > tally.bar for gap, _ in tally.found[_RAW])
+    over = sum(gap > tally.limit for gap, _ in tally.found[_RAW])
     report.text(
-        f"With y as given, {over} of {len(tally.found[_RAW])} nid cases are above {tally.bar:.0e}. "
+        f"With y as given, {over} of {len(tally.found[_RAW])} nid cases are above "
+        f"{tally.limit:.0e}. "
         "quantreg takes 1.5e-8 off each row's gap between the fits at tau ± h, whatever the units "
         "of y; qavg takes that share of the mean absolute residual. The two are the same when R "
         "gets y divided by that mean, which the rescaled rows check."

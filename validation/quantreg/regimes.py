@@ -99,7 +99,7 @@ def _amma(report: Report, seeds: int, starts: int) -> None:
     report.text(f"Rsolnp runs from {starts} starts. Below zero, qavg's value is the lower.")
     report.table(table, ".1e")
     worst = table["largest excess"].max()
-    report.check(worst <= 1e-12, f"largest excess {worst:.1e}, bar 1e-12 for rounding")
+    report.check(worst <= 1e-12, f"largest excess {worst:.1e}, limit 1e-12 for rounding")
 
 
 def run(report: Report, quick: bool) -> None:

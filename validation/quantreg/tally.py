@@ -41,10 +41,10 @@ def difference(ours: Any, theirs: Any, scale: Any = None) -> float:
 
 
 class Tally:
-    """Differences by quantity, each of which is held to one bar."""
+    """Differences by quantity, each of which is held to one limit."""
 
-    def __init__(self, bar: float) -> None:
-        self.bar = bar
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
         self.found: dict[str, list[tuple[float, str]]] = defaultdict(list)
         self.skipped: Counter[str] = Counter()
 
@@ -67,4 +67,6 @@ class Tally:
         report.table(table if self.skipped else table.drop(columns="not unique"), ".1e")
         for name, _, _, largest, _ in rows:
             if name not in unbarred:
-                report.check(largest <= self.bar, f"{name}: {largest:.1e}, bar {self.bar:.0e}")
+                report.check(
+                    largest <= self.limit, f"{name}: {largest:.1e}, limit {self.limit:.0e}"
+                )

@@ -18,8 +18,9 @@ from qavg.data.entry_point import takes_series
 from qavg.ensemble.learners import blaming
 from qavg.evaluation.splitting.data import EvaluationData
 from qavg.exceptions import ArgumentError, DataError
+from qavg.model.series import forward
 from qavg.results.fitted.base import Result, check_target
-from qavg.results.fitted.series import follows_time, forward
+from qavg.results.fitted.series import follows_time
 
 ONE_SERIES = (
     "continues one series, but this backtest goes by date, as for a panel. Backtest each unit's "

@@ -38,7 +38,7 @@ from qavg.methods.auto.series_forecasts import (
 from qavg.methods.csa.subsets import draw
 from qavg.model.joint import JointComponent, nearest_planes
 from qavg.model.method import JointFit, JointMethod
-from qavg.results.fitted.series import RecursiveMethod
+from qavg.model.series import RecursiveMethod
 
 VOLATILITY = "volatility"
 LEVEL = "level"

@@ -23,7 +23,7 @@ from qavg.methods.caviar import constraint
 from qavg.methods.caviar.constraint import TailConstraint
 from qavg.methods.caviar.recursion import DecayFits, Recursions, UnrolledRegression
 from qavg.model.method import Fit
-from qavg.results.fitted.series import RecursiveMethod
+from qavg.model.series import RecursiveMethod
 from qavg.solver.fit import Route, fit
 from qavg.solver.simplex.solve import NO_HINT
 

@@ -37,7 +37,7 @@ from qavg.methods.threshold.search import (
     search_avoiding,
 )
 from qavg.model.method import Fit, Method
-from qavg.results.fitted.series import SeriesMethod
+from qavg.model.series import SeriesMethod
 
 _NO_WEIGHT = 1e-14  # a smaller weight is what rounding left of none
 

@@ -11,9 +11,10 @@ from qavg.ensemble.criteria import ModelWeights
 from qavg.methods.threshold.algorithm import PATHS, TAR, Threshold, ThresholdFit
 from qavg.methods.threshold.regimes import REGIMES, Regimes
 from qavg.methods.threshold.sweeps import Sweep
+from qavg.model import series
 from qavg.model.model import Facts, Model
-from qavg.results.fitted import series
 from qavg.results.fitted.averages import WeightedResult
+from qavg.results.fitted.series import checked_steps
 from qavg.results.plots import canvas
 from qavg.results.saving import disclosure
 from qavg.results.saving.records import ResultRecord, SavedOutcome, SaveOptions
@@ -174,7 +175,7 @@ class TARResult(ThresholdResult):
         Beyond one step, a mean is simulated along `paths` paths with resampled residuals, and a
         quantile is fitted directly for each horizon.
         """
-        steps = series.checked_steps(steps)
+        steps = checked_steps(steps)
         paths = checks.repeats("paths", paths)
         tar = self._model.method
         latest = tar.lagged.latest

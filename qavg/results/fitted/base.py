@@ -22,7 +22,7 @@ from qavg.model.method import LinearFit
 from qavg.model.model import AnyMethod, AnyModel, Facts, Model
 from qavg.model.predictor import Predictor
 from qavg.results.description import ModelDescription
-from qavg.results.fitted.bootstrap import Bootstrap, resample, scheme_for
+from qavg.results.fitted.bootstrap import Bootstrap, scheme_for
 from qavg.results.plots import canvas
 from qavg.results.predictive import PredictiveResult, needs_rows
 from qavg.results.saving import disclosure, writing
@@ -136,15 +136,7 @@ class Result(PredictiveResult):
         )
         with guard():
             scheme = scheme_for(self._model, draws, block)
-            drawn = resample(self._model, scheme, runner)
-        return Bootstrap(
-            _model=self._model,
-            _estimates=self.params,
-            _name=repr(self),
-            _draws=drawn,
-            _scheme=scheme.label,
-            _scales=scheme.scales,
-        )
+            return Bootstrap._of(self._model, self.params, repr(self), scheme, runner)
 
     # What a method's own result may override, besides the hooks of `EstimationResult`.
 

@@ -1,110 +1,25 @@
-"""The protocol of the methods that continue one series, and their results."""
+"""`SeriesResult`: a fitted model of one series, with `forecast`."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Table
 from qavg.data.design.design import Design
-from qavg.data.matrix import Rows
-from qavg.data.series.history import RecursionReader, SeriesReader, in_order_given
-from qavg.ensemble.rolling_origin import require_rows
+from qavg.data.series.history import RecursionReader
 from qavg.exceptions import ArgumentError
-from qavg.inference.collinearity import Directions
-from qavg.model.method import Fit, Method
-from qavg.model.model import AnyModel
+from qavg.model.series import forecast
 from qavg.results.fitted.base import Result
 from qavg.results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-F = TypeVar("F", bound=Fit)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SeriesMethod(Method[F]):
-    """A method whose predictions read earlier responses. Its design is in time order."""
-
-    horizon: int = 1  # the steps back to the latest response that a prediction uses
-    follows_time = True
-
-    @abstractmethod
-    def at_horizon(self, design: Design) -> Design:
-        """The design on which to fit a quantile `horizon` steps ahead."""
-
-    @abstractmethod
-    def forward(
-        self, design: Design, fit: F, later: pd.DataFrame, response: Floats, steps: Ints
-    ) -> Floats:
-        """With the fit held, predict each later row from the responses `horizon` steps before it.
-
-        `steps` are the rows' periods after the fit's last. They rise, and may skip some.
-        """
-
-
-@dataclass(frozen=True, kw_only=True)
-class RecursiveMethod(SeriesMethod[F]):
-    """One whose rule is a recursion. Its rows cannot be left out or reordered."""
-
-    def at_horizon(self, design: Design) -> Design:
-        require_rows(design, self.horizon, "A forecast")
-        return design
-
-    def forward(
-        self, design: Design, fit: F, later: pd.DataFrame, response: Floats, steps: Ints
-    ) -> Floats:
-        reader = SeriesReader.of(design)
-        rows = reader.following(reader.frame_of(later), response)
-        return np.where(rows.matrix.incomplete(), np.nan, fit.rule.apply(rows) + rows.offset)
-
-    def reader(self, design: Design) -> RecursionReader:
-        return RecursionReader.of(design)
-
-    def own_rows(self, design: Design) -> Rows:
-        return in_order_given(design)
-
-    def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
-        return self.reader(design).read(newdata, more, fitted=design)
-
-    def resample(self, design: Design, times: Floats) -> Design:
-        """A row that is not drawn adds nothing to the loss, but still feeds the recursion."""
-        return design.reweighted(times)
-
-    def null_directions(self, design: Design, fit: F) -> Directions:
-        return np.zeros((design.width, 0))
-
 
 def follows_time(fit: object) -> bool:
     return isinstance(fit, Result) and fit._model.method.follows_time
-
-
-def forward(
-    model: AnyModel, later: pd.DataFrame, response: Floats, steps: Ints, horizon: int
-) -> Floats:
-    """`SeriesMethod.forward` at any horizon. A quantile does not iterate, so it is fitted again."""
-    method = replace(cast(SeriesMethod[Any], model.method), horizon=horizon)
-    if horizon > 1 and model.fit.tau is not None:
-        model = replace(model, method=method).refit(method.at_horizon(model.design))
-    return method.forward(model.design, model.fit, later, response, steps) + model.shift
-
-
-def forecast(model: AnyModel, later: pd.DataFrame) -> Floats:
-    """The quantile in each of the rows that follow the fit's, from the fit's responses alone."""
-    count = len(later)
-    replace(cast(SeriesMethod[Any], model.method), horizon=count).at_horizon(model.design)
-    values = []
-    for step in model.method.runner.track(range(1, count + 1), count, "horizons"):
-        # Any responses will do, since none of them is far enough back to be read.
-        steps = np.arange(1, step + 1)
-        values.append(forward(model, later.iloc[:step], np.zeros(step), steps, step)[-1])
-    return np.array(values)
 
 
 def checked_steps(steps: object) -> int:

@@ -1,0 +1,1 @@
+"""The coverage of confidence intervals and the size of tests."""

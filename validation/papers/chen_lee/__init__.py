@@ -1,0 +1,1 @@
+"""The study of Chen and Lee. `run` is its entry point."""

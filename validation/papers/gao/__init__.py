@@ -1,0 +1,1 @@
+"""The study of Gao et al. `run` is its entry point."""

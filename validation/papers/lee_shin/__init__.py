@@ -1,0 +1,1 @@
+"""The study of Lee and Shin. `run` is its entry point."""

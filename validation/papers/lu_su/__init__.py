@@ -1,0 +1,1 @@
+"""The study of Lu and Su. `run` is its entry point."""

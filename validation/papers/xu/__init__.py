@@ -1,0 +1,1 @@
+"""The study of Xu, Zhang and Chiou. `run` is its entry point."""
