@@ -84,7 +84,7 @@ class CalibrationWarning(QavgWarning):
     """A model from a file of format 1 had too few rows to calibrate its interval."""
 
 
-# While this is a list, warnings go into it, to be given later.
+# While this holds a list, `_warn` appends its warnings to the list, to be given later.
 _withheld: ContextVar[list[QavgWarning] | None] = ContextVar("withheld", default=None)
 
 
@@ -95,7 +95,7 @@ def _is_internal(frame: FrameType) -> bool:
 
 
 def _warn(message: str, category: type[QavgWarning]) -> None:
-    """Warn from the user's own line, however deep the call is."""
+    """Give a warning that points at the user's line, or add it to `_withheld` if that is set."""
     withheld = _withheld.get()
     if withheld is not None:
         withheld.append(category(message))

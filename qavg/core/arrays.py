@@ -1,4 +1,4 @@
-"""The arrays that pass between all parts of the package."""
+"""Type aliases for the dense and sparse arrays that pass between all parts of the package."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
-Places: TypeAlias = Sequence[int] | Ints  # positions of rows or of columns
+Places: TypeAlias = Sequence[int] | Ints  # integer indices of rows or of columns
 Sparse: TypeAlias = "csc_array[np.float64]"  # stored by column
-SparseRows: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
+SparseRows: TypeAlias = "csr_array[np.float64, tuple[int, int]]"  # stored by row
 
-# Stands for 0 where that would be divided by, or its log taken. Its inverse is still finite.
+# Replaces 0 as a divisor or as the argument of a logarithm. Its inverse is still finite.
 LEAST_POSITIVE = 1e-300

@@ -1,4 +1,8 @@
-"""Checks of arguments. Each returns the value in its plain form, or says what is wrong."""
+"""Validation of the arguments of public functions.
+
+Most checks take the argument's `name`, for the message, and its `value`. They return the value as a
+plain Python object, or raise an `ArgumentError` that says how to correct it.
+"""
 
 import difflib
 import math
@@ -13,27 +17,28 @@ from qavg.core.limits import MAX_COLUMNS, MAX_REPEATS
 from qavg.exceptions import ArgumentError, LimitError
 
 Word = TypeVar("Word", bound=str)
-_SIMILAR = 0.6  # difflib's customary measure of a likely misspelling
-_QUANTILE_DIGITS = 10  # people write no more
-_ALL_IN_R = -1  # quantreg's tau for the whole process
-_LAST_BIT = 1e-15  # relative error of one or two float operations
-TAU_DIGITS = 12  # of a quantile that is computed, so that 1 - 0.9 is 0.1
+_MIN_SIMILARITY = 0.6  # difflib's customary measure of a likely misspelling
+_QUANTILE_DIGITS = 10  # the most decimals that a typed quantile level is taken to have
+_ALL_IN_R = -1  # the tau by which R's quantreg asks for the whole quantile process
+_ROUNDING_ERROR = 1e-15  # relative error of one or two float operations
+TAU_DIGITS = 12  # decimals kept of a computed quantile level, so that 1 - 0.9 is 0.1
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, if one is near."""
+    """Return " Did you mean ...?" with the closest known name, or "" if none is close."""
     lowered = {other.strip().lower(): other for other in known}
-    near = difflib.get_close_matches(name.strip().lower(), lowered, n=1, cutoff=_SIMILAR)
-    return f" Did you mean {lowered[near[0]]!r}?" if near else ""
+    matches = difflib.get_close_matches(name.strip().lower(), lowered, n=1, cutoff=_MIN_SIMILARITY)
+    return f" Did you mean {lowered[matches[0]]!r}?" if matches else ""
 
 
 def first_few(items: Sequence[str], most: int) -> str:
-    """For a message: the first items, and how many more there are."""
+    """Join at most `most` items for a message, as in "a, b and 3 more"."""
     text = ", ".join(items[:most])
     return text if len(items) <= most else f"{text} and {len(items) - most} more"
 
 
 def choice(name: str, value: Word, allowed: Collection[str]) -> Word:
+    """Require one of the `allowed` strings."""
     if not isinstance(value, str) or value not in allowed:
         known = ", ".join(map(repr, allowed))
         raise ArgumentError(f"{name}={value!r} is not known; use one of {known}.")
@@ -51,13 +56,14 @@ def is_number(value: object) -> TypeGuard[float]:
 
 
 def is_sequence(value: object) -> TypeGuard[Iterable[object]]:
-    """Whether this holds several values. Text is one, and so is an array without dimensions."""
+    """Whether the value is an iterable of values. Strings and 0-d arrays count as scalars."""
     if isinstance(value, str) or not isinstance(value, Iterable):
         return False
     return getattr(value, "ndim", 1) > 0
 
 
 def count(name: str, value: object, least: int = 1) -> int:
+    """Require an integer of at least `least`."""
     if not is_whole(value) or value < least:
         raise ArgumentError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
@@ -68,7 +74,7 @@ def optional_count(name: str, value: object, least: int = 1) -> int | None:
 
 
 def repeats(name: str, value: object, least: int = 1) -> int:
-    """A number of draws, splits or paths."""
+    """Require a number of draws, splits or paths, from `least` to `MAX_REPEATS`."""
     number = count(name, value, least)
     if number > MAX_REPEATS:
         raise LimitError(f"{name}={number:,} is past the limit of {MAX_REPEATS:,}; lower it.")
@@ -76,7 +82,7 @@ def repeats(name: str, value: object, least: int = 1) -> int:
 
 
 def listed(name: str, values: Iterable[object]) -> list[object]:
-    """The items of a sequence, which is refused before it is listed if it is endless."""
+    """Turn an iterable, which may be endless, into a list of at most `MAX_COLUMNS` items."""
     items = list(islice(values, MAX_COLUMNS + 1))
     if len(items) > MAX_COLUMNS:
         raise LimitError(f"{name} has more values than the limit of {MAX_COLUMNS:,}; give fewer.")
@@ -84,23 +90,25 @@ def listed(name: str, values: Iterable[object]) -> list[object]:
 
 
 def counts(name: str, value: object, least: int = 1) -> list[int]:
-    """One whole number or several, sorted and distinct; an empty sequence is refused."""
-    given = listed(name, value) if is_sequence(value) else [value]
-    return sorted({count(name, each, least) for each in given or [None]})
+    """Require one or more integers of at least `least`; return them sorted and distinct."""
+    items = listed(name, value) if is_sequence(value) else [value]
+    return sorted({count(name, each, least) for each in items or [None]})
 
 
 def flag(name: str, value: object) -> bool:
+    """Require True or False."""
     if not isinstance(value, bool | np.bool_):
         raise ArgumentError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def as_written(value: SupportsFloat) -> float:
-    """A number as a float. A float32 0.1 is 0.1, and not the 0.10000000149 that it holds."""
+    """Convert to a float, such that a float32 0.1 becomes 0.1 and not 0.10000000149."""
     return float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
 
 
 def fraction(name: str, value: object) -> float:
+    """Require a number strictly between 0 and 1."""
     if is_number(value) and 0 < value < 1:
         return as_written(value)
     message = f"{name} must lie strictly between 0 and 1, not {value!r}."
@@ -110,7 +118,7 @@ def fraction(name: str, value: object) -> float:
 
 
 def tail_share(alpha: float) -> float:
-    """Half of `alpha`, which is easily mistaken for the confidence level."""
+    """Return ``alpha / 2``. An alpha above 0.5 is refused, as it is probably a confidence level."""
     if fraction("alpha", alpha) > 0.5:
         raise ArgumentError(
             f"alpha is 1 less the confidence level, and at most 0.5; for {alpha:.0%}, write "
@@ -120,7 +128,7 @@ def tail_share(alpha: float) -> float:
 
 
 def quantiles(tau: object) -> list[float]:
-    """The quantile levels asked for, in the order given."""
+    """Require one or more distinct quantile levels in (0, 1); return them in the order given."""
     if getattr(tau, "dtype", None) == np.float32:  # pandas would hand out its values as doubles
         tau = np.asarray(tau)[()]
     if hasattr(tau, "columns"):
@@ -132,17 +140,17 @@ def quantiles(tau: object) -> list[float]:
         )
     if hasattr(tau, "dtype"):  # through numpy, whose items keep their precision
         tau = np.asarray(tau)[()]
-    given = listed("tau", tau) if is_sequence(tau) else [tau]
-    levels = [_without_rounding(fraction("tau", value)) for value in given]
+    values = listed("tau", tau) if is_sequence(tau) else [tau]
+    levels = [_snap_to_decimal(fraction("tau", value)) for value in values]
     if not levels or len(set(levels)) < len(levels):
         raise ArgumentError(f"tau must hold at least one level and none twice, not {levels}.")
     return levels
 
 
-def _without_rounding(tau: float) -> float:
-    """So that 0.1 + 0.2 can be looked up as 0.3."""
-    short = round(tau, _QUANTILE_DIGITS)
-    return short if abs(short - tau) < _LAST_BIT * tau else tau
+def _snap_to_decimal(tau: float) -> float:
+    """Remove floating point error from a level, so that 0.1 + 0.2 can be looked up as 0.3."""
+    rounded = round(tau, _QUANTILE_DIGITS)
+    return rounded if abs(rounded - tau) < _ROUNDING_ERROR * tau else tau
 
 
 def names(value: object) -> list[str]:
@@ -150,8 +158,12 @@ def names(value: object) -> list[str]:
     return [str(name) for name in (value if is_sequence(value) else [value])]
 
 
-def unused(reason: str, **given: bool) -> None:
-    """Refuse an option that was set but would have no effect."""
-    for name, is_set in given.items():
+def unused(reason: str, **options: bool) -> None:
+    """Refuse options that were set but would have no effect.
+
+    Each keyword names an option and says whether it was set. `reason` completes the sentence
+    "`option` has no effect ...".
+    """
+    for name, is_set in options.items():
         if is_set:
             raise ArgumentError(f"`{name}` has no effect {reason}; leave it out.")

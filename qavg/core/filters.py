@@ -1,4 +1,8 @@
-"""Discounted sums of a series' earlier values, which can be carried on where they stopped."""
+"""Exponentially weighted sums of a time series' past, for CAViaR and volatility models.
+
+`discounted` is the bare recursion. `ExponentialFilter` keeps its state at both ends of the training
+sample, so that a fitted model can continue it on new rows.
+"""
 
 from typing import NamedTuple
 
@@ -10,43 +14,47 @@ from qavg.core.stored import stored
 
 
 def discounted(values: Floats, decay: float) -> Floats:
-    """``out[t] = decay * out[t - 1] + values[t]`` along the last axis, from 0."""
+    """Compute ``out[t] = decay * out[t - 1] + values[t]`` along the last axis, starting from 0."""
     return np.asarray(scipy.signal.lfilter([1.0], [1.0, -decay], values), np.float64)
 
 
 @stored("filter")
 class ExponentialFilter(NamedTuple):
-    """k sums, each ``out[t] = decay * out[t - 1] + values[t - h]``, for a horizon h.
+    """The state of k recursions ``out[t] = decay * out[t - 1] + values[t - h]``, at horizon h.
 
-    A row's own value never enters its sum. A row whose values are NaN is passed over.
+    A row's own value never enters its sum.
     """
 
     decays: Floats  # (k,)
-    first: Floats  # (k, h): the sums of the sample's first rows
-    following: Floats  # (k, h): those of the rows after its last
+    first: Floats  # (k, h): the sums at the first h rows of the training sample
+    following: Floats  # (k, h): the sums at the h rows that follow the training sample
 
     @staticmethod
     def through(
         values: Floats, decays: Floats, start: Floats, horizon: int
     ) -> tuple["ExponentialFilter", Floats]:
-        """The filter of a sample's (k, n) values from the (k,) `start`, and the sample's sums."""
+        """Run the recursions over a sample's (k, n) `values`, from the (k,) sums `start`.
+
+        Returns the filter and the sample's (k, n) sums.
+        """
         first = np.repeat(start[:, None], horizon, axis=1)
         path = _path(values, decays, first)
         following = path[:, -horizon:].copy()
-        return ExponentialFilter(decays=decays, first=first, following=following), path[
-            :, :-horizon
-        ]
+        return ExponentialFilter(decays, first, following), path[:, :-horizon]
 
     def sums(self, values: Floats, resumes: bool) -> Floats:
-        """For (k, n) values that follow the sample if it `resumes`, and else start anew."""
+        """Return the (k, n) sums for new (k, n) `values`, skipping any time that has a NaN.
+
+        If `resumes`, the values follow the training sample. Otherwise the recursions start afresh.
+        """
         is_known = ~np.isnan(values).any(axis=0)
         path = _path(values[:, is_known], self.decays, self.following if resumes else self.first)
         known_before: Ints = np.cumsum(is_known) - is_known
         return path[:, known_before]
 
 
-def _path(values: Floats, decays: Floats, ready: Floats) -> Floats:
-    """The (k, h) sums that are `ready`, and one more for each of the values."""
-    fed = np.hstack([ready[:, -1:], values])
-    later = [discounted(own, decay) for own, decay in zip(fed, decays, strict=True)]
-    return np.hstack([ready[:, :-1], later])
+def _path(values: Floats, decays: Floats, initial: Floats) -> Floats:
+    """Extend the (k, h) `initial` sums by one step for each of the (k, n) values, to (k, h + n)."""
+    inputs = np.hstack([initial[:, -1:], values])
+    later = [discounted(series, decay) for series, decay in zip(inputs, decays, strict=True)]
+    return np.hstack([initial[:, :-1], later])

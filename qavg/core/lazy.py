@@ -7,8 +7,11 @@ T = TypeVar("T", covariant=True)
 
 
 class lazy(Generic[T]):
-    """`functools.cached_property` without its lock, which before Python 3.12 is shared by all
-    instances and would stall threads that work on different results."""
+    """A decorator like `functools.cached_property`, but without its lock.
+
+    Before Python 3.12 that lock is shared by all instances, and would stall threads that work on
+    different results.
+    """
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
         self.compute = compute

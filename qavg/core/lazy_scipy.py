@@ -1,6 +1,7 @@
-"""The parts of scipy that are slow to import, and bring a BLAS of their own.
+"""Deferred imports of the parts of scipy that are slow to import and load their own BLAS.
 
-Each is imported when one of its names is first used.
+Use them as modules: ``from qavg.core.lazy_scipy import linalg``. The real import happens at the
+first use of an attribute, and the limit of one thread is then extended to the new BLAS.
 """
 
 import importlib
@@ -12,6 +13,8 @@ __all__ = ["linalg", "sparse_linalg", "special"]
 
 
 class _Deferred:
+    """A stand-in for a module, which imports it when an attribute is first read."""
+
     def __init__(self, module: str) -> None:
         self._module = module
 

@@ -1,4 +1,12 @@
-"""The check loss, and the quantiles that minimise it."""
+"""The check loss, and the statistics that are built directly on it.
+
+The check loss of a residual u at the quantile level tau is ``rho(u) = u * (tau - 1[u < 0])``
+(Koenker 2005). Where `tau` may be None, that stands for a model of the mean, with squared loss.
+
+The file has four parts, in this order: losses and their comparison; weighted sample quantiles; the
+treatment of outliers, which would otherwise swamp comparisons of losses; and bandwidths for
+estimating the density at a quantile.
+"""
 
 import numpy as np
 
@@ -6,13 +14,13 @@ from qavg.core.arrays import Floats, Mask
 from qavg.core.lazy_scipy import special
 from qavg.core.types import BandwidthRule
 
-_SUM_ROUNDING = 1e-12  # of the weights, so that tau times n counts as whole where it should
+_SUM_ROUNDING = 1e-12  # relative error of a sum of weights, so that a whole tau * n counts as whole
 EQUAL_LOSSES = 1e-10  # losses this close, relative to their size, differ only by rounding
-_ROW_DIGITS = 8  # so that equal weights give a whole number of rows
-_BULK = 0.9  # of the residuals
-_FENCE = 4  # an outlier is so many times the size of any of those: for a normal, 6.6 deviations
-_GROSS = 10  # and a gross one so many: for a normal, 16 deviations
-FEWEST_IN_GROUP = 3  # so many outliers side by side may be a regime, or a peak
+_ROW_DIGITS = 8  # decimals of the effective sample size, so that equal weights give exactly n
+_BULK_QUANTILE = 0.9  # this quantile of the absolute residuals is the scale for outliers
+_FENCE = 4  # an outlier exceeds this multiple of that scale: 6.6 standard deviations of a normal
+_GROSS = 10  # a gross outlier exceeds this multiple: 16 standard deviations of a normal
+FEWEST_IN_GROUP = 3  # this many adjacent outliers may be a regime or a peak, rather than errors
 
 
 def row_loss(resid: Floats, tau: float | None) -> Floats:
@@ -25,11 +33,70 @@ def mean_loss(resid: Floats, tau: float | None, weights: Floats) -> Floats:
     return np.asarray(row_loss(resid, tau) @ weights / weights.sum())
 
 
-def without_outliers(resid: Floats) -> Floats:
-    """The (m, n) residuals of rival forecasts, with a response that is far beyond all pulled in.
+def skill(loss: float, benchmark: float) -> float:
+    """The skill score ``1 - loss / benchmark``; NaN unless the benchmark's loss is positive."""
+    return 1 - loss / benchmark if benchmark > 0 else np.nan
 
-    No difference between their check losses changes. But one wild response no longer makes the
-    ratios of those losses all 1.
+
+def first_least(values: Floats) -> int:
+    """The first index of the minimum, counting values within rounding of it as equal."""
+    least = values.min()
+    return int(np.argmax(values <= least + EQUAL_LOSSES * abs(least)))
+
+
+def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float:
+    """The lowest minimiser of the weighted check loss of (n,) values: R's type 1 quantile."""
+    order = np.argsort(values)
+    cumulative = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
+    index = np.searchsorted(cumulative, tau * cumulative[-1] * (1 - _SUM_ROUNDING))
+    return float(values[order[index]])
+
+
+def constant_fit(values: Floats, tau: float | None, weights: Floats | None = None) -> float:
+    """The intercept-only fit, which is the benchmark of an R-squared: a quantile, or the mean."""
+    if tau is None:
+        return float(np.average(values, weights=weights))
+    return quantile(values, tau, weights)
+
+
+def predictive_quantiles(values: Floats, taus: list[float], weights: Floats) -> Floats:
+    """For each tau, the bound that a new draw like the (n,) values falls below with that chance.
+
+    With equal weights this is R's type 6 quantile, which puts the i-th smallest value at the level
+    ``i / (n + 1)`` and interpolates. With unequal weights, n is the effective sample size.
+    """
+    order = np.argsort(values, kind="stable")
+    shares = weights[order] / weights.sum()
+    n = effective_rows(weights)
+    levels = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)
+    return np.asarray(np.interp(taus, levels, values[order]))
+
+
+def predictive_quantile(values: Floats, tau: float, weights: Floats) -> float:
+    """`predictive_quantiles` at a single level."""
+    return float(predictive_quantiles(values, [tau], weights)[0])
+
+
+def effective_rows(weights: Floats) -> float:
+    """Kish's effective sample size, ``sum(w)**2 / sum(w**2)``."""
+    shares = weights / weights.sum()
+    return round(float(1 / (shares @ shares)), _ROW_DIGITS)
+
+
+def outlier_fence(magnitudes: Floats) -> float:
+    """The magnitude beyond which a residual is an outlier, given the (n,) absolute residuals.
+
+    It is 4 times their 0.9 quantile, or infinite if that is 0.
+    """
+    return float(_FENCE * np.quantile(magnitudes, _BULK_QUANTILE)) or np.inf
+
+
+def without_outliers(resid: Floats) -> Floats:
+    """Limit the effect of outlying responses on the (m, n) residuals of m rival forecasts.
+
+    Where all forecasts err on the same side, the error that they share is clipped at
+    `outlier_fence`. No difference between their check losses changes, but one wild response no
+    longer drives all ratios of those losses to 1.
     """
     shared = np.clip(0.0, resid.min(axis=0), resid.max(axis=0))
     fence = outlier_fence(np.median(np.abs(resid), axis=0))
@@ -37,37 +104,29 @@ def without_outliers(resid: Floats) -> Floats:
 
 
 def gross_excess(resid: Floats) -> Floats:
-    """How far each gross outlier among a fit's residuals lies beyond the fence; 0 for the others.
+    """Return the signed part of each gross outlier that lies beyond the fence; 0 for other rows.
 
-    No fit of a quantile depends on that distance. It adds the same to every candidate's loss, and
-    so would bring all ratios of losses, which criteria go by, towards 1.
+    With s the 0.9 quantile of the non-zero absolute values of the (n,) `resid`, a residual r is a
+    gross outlier if ``|r| > 10 s``, and its excess is ``r - sign(r) * 4 s``.
+
+    A quantile fit does not depend on that excess. It adds the same to every candidate's loss, and
+    so would push the ratios of losses, on which information criteria rest, towards 1.
     """
-    sizes = np.abs(resid)
-    apart = sizes[sizes > EQUAL_LOSSES * np.median(sizes)]  # a fit passes through some rows
-    if not len(apart):
+    magnitudes = np.abs(resid)
+    nonzero = magnitudes[magnitudes > EQUAL_LOSSES * np.median(magnitudes)]  # not interpolated
+    if not len(nonzero):
         return np.zeros(len(resid))
-    bulk = np.quantile(apart, _BULK, method="lower")
-    return np.where(sizes > _GROSS * bulk, resid - np.sign(resid) * _FENCE * bulk, 0.0)
-
-
-def isolated_outliers(resid: Floats) -> Mask:
-    """The gross outliers among a fit's residuals that lie beyond a wide gap from all the others.
-
-    The largest residuals of a steep or noisy part of the data are gross too, but have no such gap.
-    """
-    sizes = np.abs(resid)
-    falling = np.sort(sizes)[::-1][: np.count_nonzero(gross_excess(resid)) + 1]
-    gaps = np.flatnonzero(falling[:-1] > _FENCE * falling[1:])
-    return np.asarray(sizes >= (falling[gaps[-1]] if len(gaps) else np.inf))
+    scale = np.quantile(nonzero, _BULK_QUANTILE, method="lower")
+    return np.where(magnitudes > _GROSS * scale, resid - np.sign(resid) * _FENCE * scale, 0.0)
 
 
 def gross_loss(resid: Floats, tau: float, weights: Floats) -> float:
-    """The part of a fit's check loss that is its `gross_excess`."""
+    """The part of a fit's weighted sum of check losses that is due to its `gross_excess`."""
     return float(row_loss(gross_excess(resid), tau) @ weights)
 
 
 def without_gross_excess(resid: Floats, tau: float, weights: Floats) -> Floats:
-    """The (m, n) residuals of candidates, less any `gross_excess` that all have."""
+    """Remove from m candidates' (m, n) residuals the best one's `gross_excess`, if all share it."""
     excess = gross_excess(resid[mean_loss(resid, tau, weights).argmin()])
     if not excess.any():
         return resid
@@ -75,54 +134,16 @@ def without_gross_excess(resid: Floats, tau: float, weights: Floats) -> Floats:
     return np.asarray(resid - np.sign(shared) * np.minimum(np.abs(excess), np.abs(shared)))
 
 
-def outlier_fence(sizes: Floats) -> float:
-    """The size beyond which a residual is an outlier, among ones of these sizes."""
-    return float(_FENCE * np.quantile(sizes, _BULK)) or np.inf
+def isolated_outliers(resid: Floats) -> Mask:
+    """Mark the gross outliers among (n,) residuals that a wide gap separates from all the others.
 
-
-def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float:
-    """The lowest minimiser of the check loss: R's type 1 quantile."""
-    order = np.argsort(values)
-    below = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
-    place = np.searchsorted(below, tau * below[-1] * (1 - _SUM_ROUNDING))
-    return float(values[order[place]])
-
-
-def effective_rows(weights: Floats) -> float:
-    """Kish's number of equally weighted rows that would tell as much as these."""
-    shares = weights / weights.sum()
-    return round(float(1 / (shares @ shares)), _ROW_DIGITS)
-
-
-def predictive_quantile(values: Floats, tau: float, weights: Floats) -> float:
-    """What a further value falls below with chance tau: without weights, R's type 6 quantile."""
-    return float(predictive_quantiles(values, [tau], weights)[0])
-
-
-def predictive_quantiles(values: Floats, taus: list[float], weights: Floats) -> Floats:
-    order = np.argsort(values, kind="stable")
-    shares = weights[order] / weights.sum()
-    n = effective_rows(weights)
-    chances = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)
-    return np.asarray(np.interp(taus, chances, values[order]))
-
-
-def constant_fit(values: Floats, tau: float | None, weights: Floats | None = None) -> float:
-    """The prediction without predictors, which an R-squared measures against."""
-    if tau is None:
-        return float(np.average(values, weights=weights))
-    return quantile(values, tau, weights)
-
-
-def skill(loss: float, benchmark: float) -> float:
-    """The share of the benchmark's loss that is saved; NaN if it has none."""
-    return 1 - loss / benchmark if benchmark > 0 else np.nan
-
-
-def first_least(values: Floats) -> int:
-    """The first place of the minimum, counting values within rounding of it as equal."""
-    least = values.min()
-    return int(np.argmax(values <= least + EQUAL_LOSSES * abs(least)))
+    A gap is wide if an absolute residual is over 4 times the next smaller one. The largest
+    residuals of a steep or noisy part of the data are gross too, but have no such gap.
+    """
+    magnitudes = np.abs(resid)
+    descending = np.sort(magnitudes)[::-1][: np.count_nonzero(gross_excess(resid)) + 1]
+    gaps = np.flatnonzero(descending[:-1] > _FENCE * descending[1:])
+    return np.asarray(magnitudes >= (descending[gaps[-1]] if len(gaps) else np.inf))
 
 
 def bandwidth(tau: float, n: float, rule: BandwidthRule) -> float:
@@ -149,4 +170,5 @@ def inner_bandwidth(tau: float, n: float, rule: BandwidthRule) -> float:
 
 
 def normal_density(z: Floats | float) -> Floats:
+    """The density of the standard normal distribution."""
     return np.asarray(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))

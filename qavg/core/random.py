@@ -1,11 +1,14 @@
-"""Random numbers that must not resemble the data."""
+"""A random generator whose numbers are independent of the user's simulated data."""
 
 import numpy as np
 
-# Simulated data often comes from numpy's generator at a small seed. The same numbers would be a
-# function of its columns, and no noise at all.
-_OWN_STREAM = 2**31 - 1
+_STREAM = 2**31 - 1  # an arbitrary second word of the seed
 
 
 def own_random(seed: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, _OWN_STREAM])
+    """Return a generator whose stream differs from that of ``np.random.default_rng(seed)``.
+
+    Simulated data often comes from numpy's generator with a small seed. Drawing the same numbers
+    again would give "noise" that is a function of the data's columns.
+    """
+    return np.random.default_rng([seed, _STREAM])

@@ -1,10 +1,12 @@
 """Keeps BLAS and OpenMP on one thread while qavg works, so that `n_jobs` counts all its threads.
 
-Their own threads wait for each other by spinning, which on a busy machine costs many times what it
-saves. And their number would change the rounding of a sum.
+The threads of those libraries wait for each other by spinning, which on a busy machine costs many
+times what it saves. Their number would also change the rounding of sums.
 
-OpenMP counts by thread, so each thread puts back the counts that it lowered. BLAS counts for the
-whole process, so its counts are put back when the last of the calls that overlap ends.
+`one_thread` is the context manager that sets the limit, and `OnOneThread` applies it to the public
+members of a class. OpenMP has a setting for each thread, so each thread restores the settings that
+it lowered. BLAS has one for the whole process, which is restored when the last of any overlapping
+calls ends.
 """
 
 import functools
@@ -25,11 +27,15 @@ R = TypeVar("R")
 
 
 class _BlasThreadState(threading.local):
-    limits: ExitStack | None = None  # of the outermost `one_thread` that this thread is in
-    modules: int = 0  # how many had been imported when it last looked
+    """The limits that the current thread has set."""
+
+    limits: ExitStack | None = None  # restores them; None outside `one_thread`
+    modules: int = 0  # len(sys.modules) when the thread last looked for libraries
 
 
 class _BlasProcessState:
+    """The limits that hold for the whole process, and a count of the threads that need them."""
+
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.calls = 0  # the threads that are in `one_thread`
@@ -37,6 +43,7 @@ class _BlasProcessState:
 
     @contextmanager
     def entered(self) -> Iterator[None]:
+        """Count the current thread in, and restore the settings if it is the last to leave."""
         with self.lock:
             self.calls += 1
         try:
@@ -56,6 +63,7 @@ if hasattr(os, "register_at_fork"):  # another thread may hold the lock, and is 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
+    """Limit every loaded BLAS and OpenMP library to one thread. Calls may be nested."""
     if _local.limits is not None:
         include_new_libraries()
         yield
@@ -63,49 +71,54 @@ def one_thread() -> Iterator[None]:
     with _process.entered(), ExitStack() as limits:
         _local.limits = limits
         try:
-            _lower(limits)
+            _limit_libraries(limits)
             yield
         finally:
             _local.limits = None
 
 
 def include_new_libraries() -> None:
-    """Within `one_thread`, extend it to what has been imported since it began."""
+    """Within `one_thread`, extend the limit to libraries that were loaded since it began."""
     if _local.limits is not None and _local.modules != len(sys.modules):
-        _lower(_local.limits)
+        _limit_libraries(_local.limits)
 
 
-def _lower(limits: ExitStack) -> None:
+def _limit_libraries(limits: ExitStack) -> None:
+    """Set each library to one thread. `limits` gets the callbacks that undo per-thread settings."""
     _local.modules = len(sys.modules)
     libraries = _libraries(_local.modules)
     with _process.lock:
         for library in libraries.lib_controllers:
             if (library.num_threads or 1) > 1:
-                is_by_thread = "openmp" in (
-                    library.user_api,
-                    getattr(library, "threading_layer", ""),
-                )
-                stack = limits if is_by_thread else _process.limits
+                layer = getattr(library, "threading_layer", "")
+                is_per_thread = "openmp" in (library.user_api, layer)
+                stack = limits if is_per_thread else _process.limits
                 stack.callback(_set_threads, library, library.num_threads)
                 _set_threads(library, 1)
 
 
 def _set_threads(library: LibController, count: int) -> None:
-    """From 3.8, threadpoolctl ignores all threads but the first that asks, until that lets go."""
-    let_go = getattr(library, "clear_controlling_thread", lambda force: None)
-    let_go(force=True)
+    """Set a library's number of threads, from any thread.
+
+    From version 3.8, threadpoolctl obeys only the first thread that asks, until that is released.
+    """
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
     library.set_num_threads(count)
-    let_go(force=True)
+    release(force=True)
 
 
 @functools.lru_cache(maxsize=1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, so it is done again only when more `modules` are there."""
+    """Find the loaded libraries. That takes milliseconds, so it is cached by the module count."""
     return ThreadpoolController()
 
 
 class OnOneThread:
-    """Its subclasses' public members run within `one_thread`: results compute much when asked."""
+    """A base class that runs its subclasses' public methods and properties within `one_thread`.
+
+    Results need this because they compute much on demand, after the fitting call has returned.
+    """
 
     def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)

@@ -1,4 +1,9 @@
-"""The types of the public functions' arguments: users' data, and the options' values."""
+"""Type aliases for the arguments of the public functions: users' data, and options' values.
+
+Checks read an option's allowed values from its `Literal`, with `typing.get_args`. The protocols
+describe objects of optional libraries without importing them. The `TypedDict` classes at the end
+list the keywords that many functions share, so that their overloads need not repeat them.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias, TypedDict
@@ -15,7 +20,7 @@ class ForeignTable(Protocol):
 
 
 class SupportsArray(Protocol):
-    """What numpy takes as an array, such as a column of pandas, polars or Arrow."""
+    """Anything that numpy can convert to an array, such as a column of pandas, polars or Arrow."""
 
     def __array__(self) -> object: ...
 
@@ -49,10 +54,10 @@ class Splitter(Protocol):
 Vector: TypeAlias = SupportsArray | Sequence[object] | ForeignTable | RObject
 Table: TypeAlias = pd.DataFrame | Mapping[Any, object] | SparseMatrix | Vector
 FormulaOrResponse: TypeAlias = str | Vector
-Formulas: TypeAlias = Mapping[str, str | RObject]  # by the name of a method
+Formulas: TypeAlias = Mapping[str, str | RObject]  # a formula for each method, by the method's name
 NameOrValues: TypeAlias = str | Vector  # a column of the data, or a value for each row
 Names: TypeAlias = str | Iterable[Hashable]
-TimeKey: TypeAlias = str | Sequence[str] | Vector  # columns or index levels, or a value a row
+TimeKey: TypeAlias = str | Sequence[str] | Vector  # columns or index levels, or a value per row
 Frequency: TypeAlias = str | float | pd.offsets.BaseOffset
 Counts: TypeAlias = int | np.integer | Iterable[int | np.integer]
 
@@ -78,29 +83,29 @@ ReweightingKind: TypeAlias = Literal["pairs", "exponential"]
 # Options of several methods
 CrossValidation: TypeAlias = Literal["loo"] | int | Splitter | Iterable[Sequence[object]]
 Models: TypeAlias = Literal["nested", "all"] | Sequence[str | RObject]
-Order: TypeAlias = Literal["formula", "correlation"]
+Order: TypeAlias = Literal["formula", "correlation"]  # in which predictors enter nested models
 QuantileCriterion: TypeAlias = Literal["jma", "qric", "saic", "sbic", "cv", "aic", "bic"]
 MeanCriterion: TypeAlias = Literal["amma", "mma", "saic", "sbic", "aic", "bic"]
 Criterion: TypeAlias = QuantileCriterion | MeanCriterion
-Penalty: TypeAlias = Literal["size", "predictors"]
+Penalty: TypeAlias = Literal["size", "predictors"]  # the form of the EBIC in lasso and screen
 
 # Options of one method each
 Solver: TypeAlias = Literal["auto", "simplex", "br", "fn", "pfn"]
-Effects: TypeAlias = Literal["quantile", "location-scale"]
+Effects: TypeAlias = Literal["quantile", "location-scale"]  # how rq models fixed effects
 NestedTest: TypeAlias = Literal["wald", "rank"]
 SupNull: TypeAlias = Literal["zero", "constant"]
 RankScore: TypeAlias = Literal["tau", "wilcoxon", "normal", "sign"]
-Below: TypeAlias = Literal["errors", "intervals", "t", "p"]
-Select: TypeAlias = Literal["best", "average"]
+Below: TypeAlias = Literal["errors", "intervals", "t", "p"]  # a table's line under each estimate
+Select: TypeAlias = Literal["best", "average"]  # csa's treatment of the subset sizes
 Screening: TypeAlias = Literal["qpcfr", "qpcs"]
-Alpha: TypeAlias = float | Literal["ebic", "cv"]
-Gamma: TypeAlias = float | Literal["estimate", "average"]
-NewsModel: TypeAlias = Literal["asymmetric", "symmetric"]
-RecursionErrors: TypeAlias = Literal["auto", "sandwich"]
-Decay: TypeAlias = float | Literal["best", "average"]
-Center: TypeAlias = Literal["fve", "aic", "bic"]
-Smooth: TypeAlias = bool | Literal["auto"]
-Bandwidths: TypeAlias = float | Sequence[float | None]
+Alpha: TypeAlias = float | Literal["ebic", "cv"]  # lasso's penalty, or the rule that chooses it
+Gamma: TypeAlias = float | Literal["estimate", "average"]  # the threshold, or how to find it
+NewsModel: TypeAlias = Literal["asymmetric", "symmetric"]  # caviar's `model`
+RecursionErrors: TypeAlias = Literal["auto", "sandwich"]  # caviar's `se`
+Decay: TypeAlias = float | Literal["best", "average"]  # caviar's `decay`
+Center: TypeAlias = Literal["fve", "aic", "bic"]  # flqr's `center`
+Smooth: TypeAlias = bool | Literal["auto"]  # flqr's `smooth`
+Bandwidths: TypeAlias = float | Sequence[float | None]  # flqr's `bandwidth`
 
 # Options of evaluations
 LossKind: TypeAlias = Literal["quantile", "shortfall"]
@@ -114,22 +119,17 @@ class RunKeywords(TypedDict, total=False):
     progress: ShowProgress
 
 
-class TimeKeywords(RunKeywords, total=False):
-    """With those that say when the rows were observed."""
-
-    time: TimeKey | None
-    freq: Frequency | None
-
-
 class UnitKeywords(TypedDict, total=False):
-    """The one that says of which unit. `threshold` gives the name another meaning."""
+    """The keyword that identifies a panel's units. In `threshold`, `by` means something else."""
 
     by: TimeKey | None
 
 
-class SeriesKeywords(TimeKeywords, total=False):
-    """Those of every model."""
+class SeriesKeywords(RunKeywords, total=False):
+    """The keywords of every model."""
 
+    time: TimeKey | None
+    freq: Frequency | None
     weights: NameOrValues | None
     freq_weights: NameOrValues | None
     half_life: float | None
@@ -138,10 +138,10 @@ class SeriesKeywords(TimeKeywords, total=False):
 
 
 class FormulaKeywords(SeriesKeywords, total=False):
-    """Those of every model that has a formula."""
+    """The keywords of every model that takes a formula."""
 
     engine: Engine
 
 
 class ModelKeywords(FormulaKeywords, UnitKeywords):
-    """Those of all such models but `threshold`."""
+    """The keywords of every model that takes a formula, except `threshold`."""

@@ -1,7 +1,11 @@
-"""Whether responses fall below their predictions, also where some equal them.
+"""Violations of quantile forecasts: responses that fall below their predictions.
 
-For counts or censored data, a true tau-quantile has at most a share tau below it, and at least tau
-at or below it. So a tie counts as the part of a violation that brings the rate nearest to tau.
+With counts or censored data, many responses equal their predictions. A true tau-quantile then has
+at most a share tau of the responses below it, and at least tau at or below it. So a tie counts as
+the fraction of a violation that brings the violation rate nearest to tau.
+
+`sides` classifies the rows, `hits` turns that into the hit sequence, and `rate` does both and
+averages. All arrays are (n,).
 """
 
 import numpy as np
@@ -12,9 +16,9 @@ _ROUNDING = 1e-12  # a relative gap up to this is floating point error, and so a
 
 
 def sides(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floats:
-    """-1 where the response is below its prediction, 1 above, and 0 within rounding of it.
+    """Return -1 where the response is below its prediction, 1 above, and 0 within rounding of it.
 
-    `unit` is the size of a typical response, which a prediction of about 0 is the rounding of.
+    `unit` is the magnitude of a typical response, which sets the tolerance for predictions near 0.
     """
     gap = actual - predicted
     tolerance = _ROUNDING * np.maximum(np.abs(predicted), unit)
@@ -23,13 +27,16 @@ def sides(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floa
 
 
 def typical(actual: Floats) -> float:
-    """The median size of the responses that are not 0."""
-    sizes = np.abs(actual[actual != 0])
-    return float(np.median(sizes)) if len(sizes) else 0.0
+    """The median absolute value of the non-zero responses; 0 if there are none."""
+    magnitudes = np.abs(actual[actual != 0])
+    return float(np.median(magnitudes)) if len(magnitudes) else 0.0
 
 
 def hits(side: Floats, tau: float | None, weights: Floats | None = None) -> Floats:
-    """1 for a violation, 0 for none, and a share for a tie; `side` is from `sides`."""
+    """The hit sequence: 1 for a violation, 0 for none, and a fraction for a tie.
+
+    `side` comes from `sides`. Ties count as 0 if `tau` is None, or if every row is a tie.
+    """
     below = side < 0
     tied = side == 0
     if tau is None or not tied.any() or tied.all():  # exact forecasts have no rate to speak of
@@ -45,9 +52,10 @@ def rate(actual: Floats, predicted: Floats, tau: float | None, weights: Floats) 
 
 
 def hits_by_level(side: Floats, actual: Floats, predicted: Floats, tau: float) -> Floats:
-    """`hits`, with the ties' share found for each value that is forecast.
+    """Like `hits`, but with a separate fraction for the ties at each predicted value.
 
-    One share for all would make the rate differ from one true forecast to another.
+    With one fraction for all ties, the violation rate of a correct forecast would vary with the
+    value that it predicts.
     """
     values = hits(side, tau)
     if not side.any():  # every forecast is exact

@@ -1,4 +1,17 @@
-"""One quantile regression, by whichever route is fastest. All end on the same vertex."""
+"""One quantile regression on dense columns, by whichever route is fastest.
+
+Every route ends with the simplex method, and so at the same vertex. With ``method="auto"``, `solve`
+takes the first of these that applies:
+
+- A small problem goes straight to the simplex method.
+- The basis of a similar problem gives a warm start (`solve_warm`).
+- With many rows per column, a subsample gives the start (`_preprocess`), as in Portnoy and Koenker
+  (1997).
+- With many columns, a smoothed loss gives the start (`solve_wide`).
+
+The other methods force a route: "simplex", "fn" for Frisch-Newton on all the rows, and "pfn" for
+the last two above, whatever the size of the problem.
+"""
 
 from functools import partial
 from typing import Literal
@@ -29,11 +42,11 @@ _MUCH_PIVOTING = 3.5e5  # rows times columns to the power of 1.5, as the pivots'
 
 # The preprocessing. These affect only speed.
 _SAMPLE_FACTOR = 2.5  # the proportion in `_sample_size`, which the theory leaves free
-_LEAST_VARIANCE = 0.02  # of a sign, tau (1 - tau); far in a tail the sample must not shrink further
+_LEAST_VARIANCE = 0.02  # a floor on tau (1 - tau), so that the sample stays large enough in a tail
 _SPARE_ROWS_PER_COLUMN = 5  # so that a small sample still has full rank
-_NEAR_PER_SAMPLED = 2.5  # rows kept near the plane, for each row of the sample
-_WORTH_SAMPLING = 4  # a sample of more than one in so many rows saves nothing
-_WORTH_SAMPLING_WIDE = 12  # the same where the wide route is its rival
+_NEAR_ROWS_PER_SAMPLED = 2.5  # rows of the reduced problem, for each row of the sample
+_WORTH_SAMPLING = 4  # a sample saves nothing unless n is over this multiple of its size
+_WORTH_SAMPLING_WIDE = 12  # the same, where the alternative is `solve_wide`
 
 
 def fit(
@@ -47,7 +60,7 @@ def fit(
 
 
 def solve(problem: LargeRegression, hint: Ints = NO_HINT, method: Route = "auto") -> Solution:
-    """`fit`, on columns whose geometry other fits share."""
+    """Like `fit`, for a problem whose `Geometry` may be shared with other fits on the same X."""
     n, p = problem.X.shape
     if method == "simplex" or not p or (method == "auto" and not is_large(n, p)):
         return problem.simplex(hint)
@@ -55,7 +68,7 @@ def solve(problem: LargeRegression, hint: Ints = NO_HINT, method: Route = "auto"
         return solution
     used = np.flatnonzero(problem.weights)
     if len(used) == n:
-        return _cold(problem, hint, method)
+        return _solve_cold(problem, hint, method)
     part = solve(_on_rows(problem, used), NO_HINT, method)
     resid = np.zeros(n)
     resid[used] = part.resid
@@ -70,55 +83,61 @@ def is_large(n: int, p: int) -> bool:
 
 
 def _is_wide(n: int, p: int) -> bool:
+    """Whether there are so many columns that `solve_wide` beats the plain simplex method."""
     return p >= _MANY_COLUMNS and n > _ROWS_PER_COLUMN * p and n * p**1.5 > _MUCH_PIVOTING
 
 
 def _on_rows(problem: LargeRegression, rows: Ints) -> LargeRegression:
+    """The problem on some of its rows, with X stored by column."""
     X = np.take(problem.X.T, rows, axis=1).T
     return LargeRegression(Geometry(X), problem.y[rows], problem.tau, problem.weights[rows])
 
 
-def _cold(problem: LargeRegression, hint: Ints, method: Route) -> Solution:
-    """For positive weights."""
+def _solve_cold(problem: LargeRegression, hint: Ints, method: Route) -> Solution:
+    """Solve without a warm start. All weights must be positive."""
     if method == "fn":
         Z = problem.geometry.whitened(problem.X)
         return by_interior_point(problem, Z, problem.y - Z @ (problem.y @ Z))
-    return _preprocess(problem) or _direct(problem, hint)
+    return _preprocess(problem) or _solve_all_rows(problem, hint)
 
 
-def _direct(problem: LargeRegression, hint: Ints = NO_HINT) -> Solution:
-    """The faster route that uses every row."""
+def _solve_all_rows(problem: LargeRegression, hint: Ints = NO_HINT) -> Solution:
+    """Solve without subsampling: by `solve_wide` or the simplex method, whichever is faster."""
     return solve_wide(problem) if _is_wide(*problem.X.shape) else problem.simplex(hint)
 
 
 def _preprocess(problem: LargeRegression) -> Solution | None:
-    """Portnoy and Koenker (1997): a subsample shows which side most rows are on."""
+    """Solve by Portnoy and Koenker's preprocessing; None if the sample would be too large to pay.
+
+    The fit to a subsample predicts the signs of most residuals. `solve_near` globs those rows and
+    solves for the rest. If too many signs prove wrong, the sample is doubled.
+    """
     n, p = problem.X.shape
     size = _sample_size(n, p, problem.tau)
-    worth = _WORTH_SAMPLING_WIDE if _is_wide(n, p) else _WORTH_SAMPLING
-    while worth * size < n:
+    min_ratio = _WORTH_SAMPLING_WIDE if _is_wide(n, p) else _WORTH_SAMPLING
+    while min_ratio * size < n:
         sample = np.sort(own_random().integers(n, size=size))
-        rough = _direct(_on_rows(problem, sample))
-        resid = problem.y - problem.X @ rough.coef
-        count = int(_NEAR_PER_SAMPLED * size)
+        sample_fit = _solve_all_rows(_on_rows(problem, sample))
+        resid = problem.y - problem.X @ sample_fit.coef
+        count = int(_NEAR_ROWS_PER_SAMPLED * size)
         near = nearest(np.abs(resid) / problem.geometry.root_leverage, count)
-        first = partial(_solve_widely, problem.tau) if _is_wide(count, p) else None
-        solution = solve_near(problem, near, resid > 0, sample[rough.basis], first)
+        first_solver = partial(_solve_reduced_wide, problem.tau) if _is_wide(count, p) else None
+        solution = solve_near(problem, near, resid > 0, sample[sample_fit.basis], first_solver)
         if solution is not None:
             return solution
         size *= 2
     return None
 
 
-def _solve_widely(tau: float, small: ReducedProblem) -> Solution:
-    return solve_wide(LargeRegression(Geometry(small.X), small.y, tau, small.weights))
+def _solve_reduced_wide(tau: float, reduced: ReducedProblem) -> Solution:
+    return solve_wide(LargeRegression(Geometry(reduced.X), reduced.y, tau, reduced.weights))
 
 
 def _sample_size(n: int, p: int, tau: float) -> int:
-    """Portnoy and Koenker's balance between the sample and the rows that it leaves in doubt.
+    """The size m of the subsample, which balances its cost with that of the reduced problem.
 
-    A fit to m rows leaves about ``n * sqrt(p * tau * (1 - tau) / m)`` rows in doubt. Setting that
-    in proportion to m gives the power of two thirds.
+    A fit to m rows leaves the signs of about ``n * sqrt(p * tau * (1 - tau) / m)`` residuals in
+    doubt. Setting that in proportion to m gives Portnoy and Koenker's power of two thirds.
     """
     variance = max(tau * (1 - tau), _LEAST_VARIANCE)
     balanced = (_SAMPLE_FACTOR * n * np.sqrt(p * variance)) ** (2 / 3)

@@ -1,4 +1,8 @@
-"""Least squares kernels: a sweep over thresholds, and partial correlations for screening."""
+"""Least squares kernels: a sweep over thresholds, and partial correlations for screening.
+
+`sweep` gives the regressions on a growing number of rows, for threshold models of the mean.
+`project` gives the projections from which screening computes partial correlations.
+"""
 
 import numpy as np
 
@@ -6,18 +10,20 @@ from qavg.core.arrays import Floats, Ints
 from qavg.solver.jit.compile import kernel
 from qavg.solver.jit.loops import add, copy, divide, dot, filled
 
-# A column adds nothing if less than this share of its length is its own: about the square root of
-# the precision, since least squares works with squares.
+# A column adds nothing if less than this share of its norm is orthogonal to the earlier columns.
+# That is about the square root of the machine precision, since least squares works with squares.
 OWN = 1e-8
 
 
 @kernel
 def sweep(rows: Floats, stops: Ints, coef: Floats, loss: Floats, rank: Ints) -> None:
-    """Regress the last column of the (n, p + 1) `rows` on the others, up to each of m stops.
+    """Regress the last column of the (n, p + 1) `rows` on the others, for m numbers of rows.
 
-    Each row is taken into a triangular factor by Givens rotations, which is as accurate as a fresh
-    QR. `stops` must rise. The (m, p) `coef` comes in as zeros, and a dependent column keeps its 0.
-    `loss` and `rank` are (m,).
+    Regression j uses ``rows[:stops[j]]``, and `stops` must rise. Each row is taken into a
+    triangular factor by Givens rotations, which is as accurate as a fresh QR decomposition.
+
+    The (m, p) `coef` comes in as zeros and gets the coefficients; a dependent column keeps its 0.
+    The (m,) `loss` and `rank` get the sums of squared residuals and the ranks.
     """
     p = rows.shape[1] - 1
     factor = filled(p * (p + 1), 0.0).reshape((p, p + 1))
@@ -52,27 +58,27 @@ def sweep(rows: Floats, stops: Ints, coef: Floats, loss: Floats, rank: Ints) -> 
 
 @kernel
 def project(
-    Z: Floats, columns: Ints, edges: Ints, given: Ints, scores: Floats, out: Floats, rank: Ints
+    Z: Floats, columns: Ints, edges: Ints, controls: Ints, scores: Floats, out: Floats, rank: Ints
 ) -> None:
-    """For each of m sets of columns, project a score vector on what its last ones add to the rest.
+    """For each of m sets of columns, project a score vector on what the last ones add to the rest.
 
-    Z is (p, n), a row a column, each of length at most 1. Set m is
-    ``columns[edges[m]:edges[m + 1]]``, of which the first ``given[m]`` are partialled out, by
+    Z is (p, n): the columns, transposed, each with a norm of at most 1. Set j is
+    ``columns[edges[j]:edges[j + 1]]``, of which the first ``controls[j]`` are partialled out by
     Gram-Schmidt. `scores` is (m, n), or (1, n) to serve every set. The (m,) `out` gets the
-    projection's length, with the sign of its first coordinate, and `rank` its dimension.
+    projection's norm, with the sign of its first coordinate, and `rank` gets its dimension.
     """
     widest = 0
-    for m in range(len(given)):
+    for m in range(len(controls)):
         widest = max(widest, edges[m + 1] - edges[m])
     orthonormal = np.empty((widest, Z.shape[1]))
-    for m in range(len(given)):
+    for m in range(len(controls)):
         k = 0
         squared_length = 0.0
         sign = 1.0
         rank[m] = 0
-        for place in range(edges[m + 1] - edges[m]):
+        for position in range(edges[m + 1] - edges[m]):
             column = orthonormal[k]
-            copy(column, Z[columns[edges[m] + place]])
+            copy(column, Z[columns[edges[m] + position]])
             for j in range(k):
                 add(column, orthonormal[j], -dot(column, orthonormal[j]))
             length = dot(column, column) ** 0.5
@@ -80,7 +86,7 @@ def project(
                 continue
             divide(column, length)
             k += 1
-            if place >= given[m]:
+            if position >= controls[m]:
                 coordinate = dot(column, scores[m % len(scores)])
                 if rank[m] == 0:
                     sign = np.copysign(1.0, coordinate)

@@ -102,7 +102,7 @@ def test_a_log_gets_whole_lines_and_a_terminal_a_bar(monkeypatch):
 
 def test_a_slow_first_step_is_announced_before_it_ends(monkeypatch):
     monkeypatch.setattr(sys, "stderr", log := Stream())
-    monkeypatch.setattr(runner, "_PATIENCE", 0.01)
+    monkeypatch.setattr(runner, "_PROGRESS_DELAY", 0.01)
     monkeypatch.setattr(progress, "_REFRESH", 0.01)
 
     def waiting(formula, data, tau):

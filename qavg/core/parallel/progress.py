@@ -1,4 +1,9 @@
-"""Shows how far a long job has come: a bar on a terminal, and plain lines in a log."""
+"""Shows how far a long job has come: a bar on a terminal, and plain lines in a log.
+
+A job is a nest of stages, such as the splits of a backtest and the quantiles of a fit. `watched`
+opens a stage and gives its `Progress`, in which the caller counts steps. A background thread, the
+`_Watcher`, displays one stage at a time on standard error.
+"""
 
 import contextlib
 import sys
@@ -18,13 +23,14 @@ _HOUR = 3600
 
 
 def _can_redraw(stream: object) -> bool:
+    """Whether the stream is a terminal or a notebook, where a bar can be redrawn."""
     if type(stream).__module__.partition(".")[0] in _NOTEBOOKS:
         return True
     return hasattr(stream, "isatty") and bool(stream.isatty())
 
 
 def _duration(seconds: float) -> str:
-    """In the largest unit that it holds at least two of."""
+    """Format a duration as seconds, minutes or hours: the largest unit that it has two of."""
     if seconds < 2 * _MINUTE:
         return f"{seconds:.0f} s"
     if seconds < 2 * _HOUR:
@@ -33,7 +39,7 @@ def _duration(seconds: float) -> str:
 
 
 class Progress:
-    """Counts the steps of one stage of a job, and shows the count when asked."""
+    """One stage of a job. The caller counts its finished steps in `done`."""
 
     def __init__(self, label: str, total: int, delay: float) -> None:
         self.done = 0
@@ -46,9 +52,11 @@ class Progress:
 
     @property
     def is_due(self) -> bool:
+        """Whether the stage has run for long enough to be shown."""
         return time.monotonic() - self._began >= self._delay
 
     def show(self) -> None:
+        """Redraw the bar, or write a line to the log if the last one is old enough."""
         # A program may have no console, or a closed one. That must not stop the job.
         with contextlib.suppress(AttributeError, OSError, ValueError):
             if _can_redraw(sys.stderr):
@@ -93,7 +101,7 @@ class _Watcher:
         self._lock = threading.RLock()
         self._ended = threading.Event()
         self._thread = threading.Thread(target=self._watch, daemon=True)
-        with contextlib.suppress(RuntimeError):  # with no thread to be had, work on unwatched
+        with contextlib.suppress(RuntimeError):  # if no thread can start, go on without one
             self._thread.start()
 
     def add(self, stage: Progress) -> None:
@@ -103,6 +111,7 @@ class _Watcher:
                 self._show()
 
     def remove(self, stage: Progress) -> None:
+        """End a stage, and stop the thread if no stage is left."""
         with self._lock:
             self.stages.remove(stage)
             stage.hide()
@@ -116,7 +125,7 @@ class _Watcher:
             self._show()
 
     def _show(self) -> None:
-        """The innermost stage that has run for long enough says the most."""
+        """Show the innermost stage that is due, as the most informative, and hide the rest."""
         with self._lock:
             due = [stage for stage in self.stages if stage.is_due]
             for stage in due[:-1]:
@@ -134,7 +143,7 @@ _local = _ProgressState()
 
 @contextlib.contextmanager
 def watched(label: str, total: int, delay: float) -> Iterator[Progress]:
-    """A stage of `total` steps, which is shown from `delay` seconds on."""
+    """Open a stage of `total` steps, which is shown once it has run for `delay` seconds."""
     watcher = _local.watcher
     if watcher is None or not watcher.stages:
         watcher = _Watcher()

@@ -1,4 +1,9 @@
-"""Runs pieces of work on threads or in other processes, in a fixed order."""
+"""`Runner`: maps a function over items, on threads or in other processes, in a fixed order.
+
+Each call of the function is a task. Results come back in the order of the items, and random numbers
+depend on the task and not on the thread, so no result depends on `n_jobs`. Only the outermost map
+with several items is parallel: a map inside a task runs serially.
+"""
 
 import threading
 from collections import deque
@@ -13,15 +18,15 @@ import numpy as np
 from qavg.core import checks, limits
 from qavg.core.parallel import workers
 from qavg.core.parallel.progress import Progress, watched
-from qavg.core.parallel.tasks import as_piece, checkpoint, in_piece
+from qavg.core.parallel.tasks import as_piece, checkpoint, in_task
 from qavg.core.types import ShowProgress
 from qavg.exceptions import ArgumentError
 
 Item = TypeVar("Item")
 T = TypeVar("T")
 
-_PATIENCE = 1.5  # seconds before automatic progress shows
-_AHEAD = 3  # items for each thread that are handed out before their results are needed
+_PROGRESS_DELAY = 1.5  # seconds before automatic progress shows
+_AHEAD = 3  # tasks per thread that are submitted before their results are needed
 
 
 @dataclass(frozen=True)
@@ -44,18 +49,21 @@ class Runner:
             raise ArgumentError(f"progress must be 'auto', True or False, not {self.progress!r}.")
 
     def random(self, *stream: int) -> np.random.Generator:
-        """A generator of its own for each piece, so that the order of work does not matter."""
+        """Return a generator for the task that the integers identify, whenever it runs."""
         return np.random.default_rng([self.seed, *stream])
 
     def map(self, function: Callable[[Item], T], items: Sequence[Item], label: str) -> Iterator[T]:
-        """Yield ``function(item)`` in order, holding only a few results at a time."""
-        if in_piece():
-            return _in_turn(function, items)
+        """Yield ``function(item)`` in order, computed on threads, with few results held at a time.
+
+        `label` names the work in the progress bar.
+        """
+        if in_task():
+            return _serially(function, items)
         threads = self._threads()
         if len(items) < 2:  # a lone item may start threads of its own
-            results = _in_turn(function, items)
+            results = _serially(function, items)
         elif threads < 2:
-            results = _as_pieces(function, items)
+            results = (_run_task(function, item) for item in items)
         else:
             results = _on_threads(function, items, threads)
         return self.track(results, len(items), label)
@@ -63,12 +71,12 @@ class Runner:
     @property
     def has_workers(self) -> bool:
         """Whether the user has set a joblib backend of other processes for this work."""
-        return self.n_jobs != 1 and not in_piece() and workers.active_backend() is not None
+        return self.n_jobs != 1 and not in_task() and workers.active_backend() is not None
 
     def spread(
         self, function: Callable[[Item], T], items: Sequence[Item], label: str
     ) -> Iterator[T]:
-        """`map`, in other processes if there are any. `function` must be fit for pickling."""
+        """Like `map`, but in other processes if `has_workers`. `function` must be picklable."""
         if not self.has_workers:
             return self.map(function, items, label)
         results = workers.distribute(function, items, workers.active_backend(), self._jobs)
@@ -87,14 +95,17 @@ class Runner:
                 results.close()  # ends the work that is still under way
 
     def showing(self, label: str, total: int = 1) -> AbstractContextManager[Progress | None]:
-        """Show that the block is running, if it takes long. None where nothing is to be shown."""
-        if not self.progress or in_piece():
+        """Show the progress of a block of `total` steps, as the option `progress` asks.
+
+        The context gives the `Progress` in which to count the steps, or None if nothing is shown.
+        """
+        if not self.progress or in_task():
             return nullcontext()
-        delay = _PATIENCE if self.progress == "auto" else 0.0
+        delay = _PROGRESS_DELAY if self.progress == "auto" else 0.0
         return watched(label, total, delay)
 
     def if_slow(self, label: str, total: int = 1) -> AbstractContextManager[Progress | None]:
-        """`showing`, for a block that is worth a word only if it takes long."""
+        """Like `showing`, but silent for a quick block even with ``progress=True``."""
         if not self.progress:
             return nullcontext()
         return replace(self, progress="auto").showing(label, total)
@@ -105,33 +116,31 @@ class Runner:
         return self.n_jobs
 
     def _threads(self) -> int:
-        """As in joblib, -1 is all cores, -2 all but one, and so on."""
+        """The number of threads. As in joblib, -1 is all cores, -2 all but one, and so on."""
         return self._jobs if self._jobs > 0 else limits.cores() + 1 + self._jobs
 
 
-def _in_turn(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
+def _serially(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
+    """Yield the results from the current thread, without marking the calls as tasks."""
     for item in items:
         checkpoint()
         yield function(item)
 
 
-def _piece(function: Callable[[Item], T], item: Item, stop: threading.Event | None = None) -> T:
+def _run_task(function: Callable[[Item], T], item: Item, stop: threading.Event | None = None) -> T:
     with as_piece(stop):
         checkpoint()
         return function(item)
 
 
-def _as_pieces(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
-    return (_piece(function, item) for item in items)
-
-
 def _on_threads(function: Callable[[Item], T], items: Sequence[Item], threads: int) -> Iterator[T]:
+    """Yield the results in order from a pool of threads. Closing the generator stops the tasks."""
     pool = ThreadPoolExecutor(threads)
     stop = threading.Event()
     waiting: deque[Future[T]] = deque()
     try:
         for item in items:
-            waiting.append(pool.submit(_piece, function, item, stop))
+            waiting.append(pool.submit(_run_task, function, item, stop))
             if len(waiting) > _AHEAD * threads:
                 yield waiting.popleft().result()
         while waiting:

@@ -1,6 +1,9 @@
-"""Carries the warnings of a worker process back to the caller.
+"""Runs tasks in other processes: joblib's, or those of a Dask cluster.
 
-Runs pieces of work in other processes: joblib's, or those of a Dask cluster.
+This happens only if the user has chosen such a backend with ``joblib.parallel_config``, which
+`active_backend` detects. `distribute` is the entry point. It cuts the items into batches, and each
+worker calls `_run_batch`. A worker records its warnings and sends them back with the results, so
+that the caller's warning filters apply to them.
 """
 
 import contextlib
@@ -29,14 +32,14 @@ _INTERPRETER = uuid.uuid4().hex  # a process number alone can recur on another m
 Item = TypeVar("Item")
 T = TypeVar("T")
 
-_BATCHES = 16  # for each worker: enough to balance the load, and few enough to send cheaply
+_BATCHES = 16  # per worker: enough to balance the load, and few enough to send cheaply
 _LARGEST_BATCH = 200  # items; a batch's results and progress arrive only when all of it is done
-_AHEAD = 4  # batches for each worker that a cluster is given before their results are needed
-_PARCEL = 1 << 23  # bytes; Dask warns of a task that carries more than 10 MB
+_AHEAD = 4  # batches per worker that are submitted to Dask before their results are needed
+_CHUNK_BYTES = 1 << 23  # Dask warns of a task that carries more than 10 MB
 
 
-class RecordedWarning(NamedTuple):
-    """A warning, as plain data."""
+class _RecordedWarning(NamedTuple):
+    """A warning as plain data, which can be pickled and compared."""
 
     message: str
     category: type[Warning]
@@ -44,31 +47,24 @@ class RecordedWarning(NamedTuple):
     line: int
 
 
-class ProcessId(NamedTuple):
-    """Tells one process from every other, on any machine."""
-
-    interpreter: str
-    number: int
-
-
-def this_process() -> ProcessId:
-    return ProcessId(_INTERPRETER, os.getpid())
-
-
 class _Recorder:
-    """Records warnings by thread. A worker may run several tasks at once, and Python's own
-    recorder is one for the whole process: so the first task opens it, and the last closes it."""
+    """Records the warnings of each thread separately.
+
+    A worker may run several tasks at once, but ``warnings.catch_warnings`` acts on the whole
+    process. So the first task enters it, and the last one leaves it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._lists: dict[int, list[RecordedWarning]] = {}
+        self._lists: dict[int, list[_RecordedWarning]] = {}
         self._opened = contextlib.ExitStack()
         self._show = warnings.showwarning
 
     @contextlib.contextmanager
-    def recording(self) -> Iterator[list[RecordedWarning]]:
+    def recording(self) -> Iterator[list[_RecordedWarning]]:
+        """Collect the current thread's warnings in a list, instead of showing them."""
         thread = threading.get_ident()
-        caught: list[RecordedWarning] = []
+        caught: list[_RecordedWarning] = []
         with self._lock:
             if not self._lists:
                 self._open()
@@ -96,38 +92,23 @@ class _Recorder:
         file: TextIO | None = None,
         line: str | None = None,
     ) -> None:
+        """Stand in for ``warnings.showwarning``; other threads' warnings are shown as usual."""
         caught = self._lists.get(threading.get_ident())
         if caught is None:
             self._show(message, category, filename, lineno, file, line)
         else:
-            caught.append(
-                RecordedWarning(
-                    message=str(message), category=category, filename=filename, line=lineno
-                )
-            )
+            caught.append(_RecordedWarning(str(message), category, filename, lineno))
 
 
-recording = _Recorder().recording
-
-
-def repeat(caught: RecordedWarning) -> None:
-    """Give a worker's warning in this process."""
-    if issubclass(caught.category, QavgWarning):
-        _warn(caught.message, caught.category)
-        return
-    try:
-        warning = caught.category(caught.message)
-    except TypeError:  # its constructor takes other arguments
-        warning = UserWarning(f"{caught.category.__name__}: {caught.message}")
-    warnings.warn_explicit(warning, type(warning), caught.filename, caught.line)
+_recorder = _Recorder()
 
 
 @dataclass(frozen=True)
 class _SharedCall(Generic[Item, T]):
-    """A function with all that its calls share."""
+    """What all batches share: the function, with any data bound to it, and the calling process."""
 
     function: Callable[[Item], T]
-    caller: ProcessId
+    caller: tuple[str, int]  # the process that distributes the work
 
 
 @dataclass(frozen=True)
@@ -135,7 +116,7 @@ class _BatchResult(Generic[T]):
     """What a worker sends back for one batch."""
 
     results: list[T]
-    warnings: list[RecordedWarning]
+    warnings: list[_RecordedWarning]
 
 
 def configured_jobs() -> int:
@@ -164,6 +145,7 @@ def _is_dask(backend: "ParallelBackendBase") -> bool:
 
 
 def _is_dask_task() -> bool:
+    """Whether this code is running on a Dask worker."""
     from distributed import get_worker
 
     try:
@@ -181,27 +163,28 @@ def distribute(
 ) -> Iterator[T]:
     """Yield ``function(item)`` in order, and give each of the workers' warnings once."""
     workers = max(backend.effective_n_jobs(n_jobs), 1)
-    size = min(math.ceil(len(items) / (_BATCHES * workers)), _LARGEST_BATCH)
-    batches = (items[start : start + size] for start in range(0, len(items), size))
-    work = _SharedCall(function, this_process())
+    batch_size = min(math.ceil(len(items) / (_BATCHES * workers)), _LARGEST_BATCH)
+    batches = (items[start : start + batch_size] for start in range(0, len(items), batch_size))
+    work = _SharedCall(function, _process_id())
     if _is_dask(backend):
         outcomes = _on_dask(work, batches, backend, workers)
     else:
         outcomes = _on_joblib(work, batches, backend, n_jobs)
-    given: set[RecordedWarning] = set()
+    issued: set[_RecordedWarning] = set()
     for outcome in outcomes:
         for warning in outcome.warnings:
-            if warning not in given:
-                given.add(warning)
-                repeat(warning)
+            if warning not in issued:
+                issued.add(warning)
+                _reissue(warning)
         yield from outcome.results
 
 
 def _run_batch(work: _SharedCall[Item, T], items: Sequence[Item]) -> _BatchResult[T]:
+    """Run one batch as a task. Warnings are recorded unless this is the caller's own process."""
     with as_piece():
-        if work.caller == this_process():
+        if work.caller == _process_id():
             return _BatchResult([work.function(item) for item in items], warnings=[])
-        with recording() as caught:
+        with _recorder.recording() as caught:
             results = [work.function(item) for item in items]
     return _BatchResult(results, warnings=list(dict.fromkeys(caught)))
 
@@ -212,6 +195,7 @@ def _on_joblib(
     backend: "ParallelBackendBase",
     n_jobs: int,
 ) -> Iterator[_BatchResult[T]]:
+    """Yield the batches' results in order, as they arrive if the backend can stream them."""
     import joblib
 
     streams = backend.supports_return_generator
@@ -222,7 +206,7 @@ def _on_joblib(
 
 
 def _require_plain_pickle(work: _SharedCall[Item, T]) -> None:
-    """joblib's 'multiprocessing' backend cannot send a lambda or a local function."""
+    """Refuse work that joblib's 'multiprocessing' backend cannot send, such as a lambda."""
     try:
         pickle.dumps(work)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -232,32 +216,31 @@ def _require_plain_pickle(work: _SharedCall[Item, T]) -> None:
         ) from error
 
 
-def _unpack(*parcels: bytes) -> object:
-    return pickle.loads(b"".join(parcels))
-
-
 def _on_dask(
     work: _SharedCall[Item, T],
     batches: Iterator[Sequence[Item]],
     backend: "ParallelBackendBase",
     workers: int,
 ) -> Iterator[_BatchResult[T]]:
-    """joblib would scatter the shared data, and scattered data dies with its worker. As the
-    result of a task, the scheduler can make it again."""
+    """Yield the batches' results in order from a Dask cluster.
+
+    joblib would scatter the shared data, and scattered data is lost if its worker dies. Here it is
+    the result of a Dask task instead, which the scheduler can run again.
+    """
     import cloudpickle
 
     client = backend.client
     run = uuid.uuid4().hex
     packed = cloudpickle.dumps(work)
-    parcels = [
-        client.submit(bytes, packed[start : start + _PARCEL], key=f"qavg-parcel-{run}{start}")
-        for start in range(0, len(packed), _PARCEL)
+    chunks = [
+        client.submit(bytes, packed[start : start + _CHUNK_BYTES], key=f"qavg-parcel-{run}{start}")
+        for start in range(0, len(packed), _CHUNK_BYTES)
     ]
-    shared = client.submit(_unpack, *parcels, key=f"qavg-data-{run}")
+    shared = client.submit(_unpack, *chunks, key=f"qavg-data-{run}")
     waiting: deque[Future[_BatchResult[T]]] = deque()
     try:
-        for place, batch in enumerate(batches):
-            key = f"qavg-batch-{run}{place}"
+        for number, batch in enumerate(batches):
+            key = f"qavg-batch-{run}{number}"
             waiting.append(
                 client.submit(_run_batch, shared, batch, key=key, **backend.submit_kwargs)
             )
@@ -267,3 +250,24 @@ def _on_dask(
             yield waiting.popleft().result()
     finally:
         waiting.clear()  # Dask cancels a task once nothing refers to its future
+
+
+def _unpack(*chunks: bytes) -> object:
+    return pickle.loads(b"".join(chunks))
+
+
+def _process_id() -> tuple[str, int]:
+    """An identifier that differs from that of every other process, on any machine."""
+    return _INTERPRETER, os.getpid()
+
+
+def _reissue(caught: _RecordedWarning) -> None:
+    """Give a worker's warning in this process."""
+    if issubclass(caught.category, QavgWarning):
+        _warn(caught.message, caught.category)
+        return
+    try:
+        warning = caught.category(caught.message)
+    except TypeError:  # its constructor takes other arguments
+        warning = UserWarning(f"{caught.category.__name__}: {caught.message}")
+    warnings.warn_explicit(warning, type(warning), caught.filename, caught.line)

@@ -1,4 +1,8 @@
-"""The few loops that kernels on numba's own arrays share. `lean.loops` has those on padded ones."""
+"""Small loops that kernels share, on numba's own one-dimensional arrays.
+
+They stand in for numpy's functions and array expressions, which take numba longer to compile.
+`lean.loops` has the counterparts for padded arrays.
+"""
 
 import numpy as np
 
@@ -8,6 +12,7 @@ from qavg.solver.jit.compile import hot, inner
 
 @inner
 def filled(n: int, value: float) -> Floats:
+    """``np.full(n, value)``."""
     values = np.empty(n)
     for i in range(n):
         values[i] = value
@@ -16,6 +21,7 @@ def filled(n: int, value: float) -> Floats:
 
 @hot
 def add(into: Floats, source: Floats, factor: float) -> None:
+    """``into += factor * source``."""
     for i in range(len(into)):
         into[i] += factor * source[i]
 
@@ -42,29 +48,29 @@ def dot(one: Floats, other: Floats) -> float:
 
 @hot
 def bits(value: float) -> int:
-    """Positive floats sort as their bits do, and a maximum over integers vectorises."""
+    """A float's bits as an integer. Positive floats sort alike, and integer maxima vectorise."""
     return np.float64(value).view(np.int64)  # type: ignore[return-value]
 
 
 @hot
 def select(key: Floats, mass: Floats, order: Ints, start: int, stop: int, need: float) -> int:
-    """Weighted quickselect: the place at which `mass`, summed by falling `key`, reaches `need`.
+    """Weighted quickselect: find where `mass`, summed by descending `key`, first reaches `need`.
 
-    `key` and `mass` are (n,), and `order` holds places in them.
-    ``order[start:stop]`` is rearranged so that the larger keys stand before that place. The
-    answer is `stop` if the whole mass falls short.
+    `key` and `mass` are (n,), and ``order[start:stop]`` holds the indices to select among. Returns
+    a position in `order`, or `stop` if the whole mass falls short. `order` is rearranged so that
+    the larger keys stand before that position. Of equal keys, the lower index comes first.
     """
     while start < stop:
         middle = (start + stop) >> 1
         chosen = order[middle]
         order[middle] = order[stop - 1]
-        cut = key[chosen]
+        pivot_key = key[chosen]
         split = start
         above = 0.0
-        for place in range(start, stop - 1):
-            i = order[place]
-            ahead = (key[i] > cut) | ((key[i] == cut) & (i < chosen))
-            order[place] = order[split]
+        for position in range(start, stop - 1):
+            i = order[position]
+            ahead = (key[i] > pivot_key) | ((key[i] == pivot_key) & (i < chosen))
+            order[position] = order[split]
             order[split] = i
             split += ahead
             above += mass[i] * ahead

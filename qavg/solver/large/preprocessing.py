@@ -1,19 +1,21 @@
-"""A smaller problem in which the far rows on each side of a plane are merged into one.
+"""The exact fit from an approximate one, by the preprocessing of Portnoy and Koenker (1997).
 
-Merging can only lower the loss, and leaves it unchanged where every far row is on its side. So
-such a solution is the full problem's, ties included (Portnoy and Koenker 1997).
+An approximate fit predicts the sign of every residual but the smallest. The rows with small
+residuals are called *near*. The *far* rows above the fit are merged into one pseudo-observation, a
+*glob*, which has their total weight and their weighted means of X and y; so are those below.
 
-The exact fit, from a plane that is close to it: only the rows near that are solved for.
+Globbing can only lower the loss, and leaves it unchanged at coefficients where every far residual
+has its predicted sign. So if that holds at the solution of the reduced problem, it is the full
+problem's solution too, ties included.
 
-A large fit from the basis of a similar one: at the next quantile, or in a bootstrap draw.
-
-The plane through that basis is close, so the rows near it are all that need solving for. How many
-those are follows from the gradient there.
+`solve_near` solves the reduced problem and checks the signs; every route for large data ends with
+it. `solve_warm` takes the approximate fit from the basis of a similar problem, such as the previous
+quantile, or the full sample for a bootstrap draw.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,16 +25,16 @@ from qavg.exceptions import SolverError
 from qavg.solver.large.geometry import Geometry
 from qavg.solver.simplex.solve import NO_HINT, Solution, simplex
 
-_ON_THE_PLANE = 4e-16  # two roundings, relative to the largest that a fitted value's terms can be
+_ZERO_RESID = 4e-16  # two roundings, relative to the largest that a fitted value's terms can be
 
-_REPAIRS = 10  # times that rows on the wrong side are added; it affects only speed
-_SPANNED = 1e-12  # a row keeps to a dependence among columns if it misses by this share or less
+_REPAIRS = 10  # the most attempts, each with the wrongly signed rows added; affects only speed
+_SPANNED = 1e-12  # the relative tolerance within which a row satisfies a dependence among columns
 
 # These affect only speed.
-_FULL_ENOUGH = 0.9  # a hint with fewer rows for each column gives no useful plane
-_REACH = 3.0  # the near rows reach so many times as far as the plane typically moves, on each side
-_SPARE_PER_COLUMN = 4  # rows
-_GROWTH = 3  # of the near rows, if they prove too few
+_FULL_ENOUGH = 0.9  # a hint with fewer rows per column gives no useful approximate fit
+_REACH = 3.0  # the near rows extend this multiple of the fit's expected move to each side
+_SPARE_PER_COLUMN = 4  # further near rows
+_GROWTH = 3  # the factor by which the near rows grow, if they prove too few
 # A fresh start is quicker than pivots on a larger share of the rows, or on more work than this
 # many passes over X; a pivot's work grows with the columns, and so does their number.
 _MOST_ROWS = 0.5
@@ -40,15 +42,15 @@ _MOST_PASSES = 40
 
 
 class ReducedProblem(NamedTuple):
-    """The near rows in their order, then those above as one, then those below."""
+    """The m near rows in their order, then the glob of the rows above, then that of those below."""
 
-    X: Floats
-    y: Floats
-    weights: Floats
+    X: Floats  # (m + 2, p)
+    y: Floats  # (m + 2,)
+    weights: Floats  # (m + 2,): 0 for a glob of no rows
 
 
 class ProblemReducer:
-    """For an (n, p) X, with (n,) y and `weights`."""
+    """Builds reduced problems of one regression, with (n, p) X and (n,) y and `weights`."""
 
     def __init__(self, geometry: Geometry, y: Floats, weights: Floats) -> None:
         self._geometry = geometry
@@ -57,61 +59,53 @@ class ProblemReducer:
         self._weights = weights
 
     def small(self, near: Mask, above: Mask) -> ReducedProblem:
+        """Keep the `near` rows, and glob the others by whether they are `above`. Both are (n,)."""
         rows = np.flatnonzero(near)
         X = np.empty((len(rows) + 2, self._X.shape[1]), order="F")
-        for column, whole in zip(X.T, self._X.T, strict=True):
-            column[:-2] = whole[rows]
+        for column, full_column in zip(X.T, self._X.T, strict=True):
+            column[:-2] = full_column[rows]
         y = np.append(self._y[rows], [0, 0])
         weights = np.append(self._weights[rows], [0, 0])
-        for place, side in ((-2, above), (-1, ~above)):
+        for glob, side in ((-2, above), (-1, ~above)):
             share = self._weights * (side & ~near)
-            weights[place] = share.sum()
-            share *= 1 / (weights[place] or 1.0)
-            X[place] = self.mean_row(share)
-            y[place] = share @ self._y
+            weights[glob] = share.sum()
+            share *= 1 / (weights[glob] or 1.0)
+            X[glob] = self.mean_row(share)
+            y[glob] = share @ self._y
         return ReducedProblem(X=X, y=y, weights=weights)
 
     def mean_row(self, share: Floats) -> Floats:
-        """A constant column stays exactly constant, or it would no longer be the intercept."""
+        """The (p,) weighted mean of X's rows, for (n,) weights `share` that sum to 1.
+
+        A constant column stays exactly constant, or it would no longer be recognised as the
+        intercept.
+        """
         highest = self._geometry.highest
         return np.where(highest == self._geometry.lowest, highest, share @ self._X)
 
     def resid(self, coef: Floats) -> Floats:
         """The (n,) residuals of (p,) coefficients, with 0 for one that is only rounding."""
         resid = self._y - self._X @ coef
-        resid[np.abs(resid) <= _ON_THE_PLANE * (self._geometry.column_size @ np.abs(coef))] = 0.0
+        resid[np.abs(resid) <= _ZERO_RESID * (self._geometry.column_max @ np.abs(coef))] = 0.0
         return resid
-
-
-SmallSolver: TypeAlias = Callable[[ReducedProblem], Solution]
 
 
 @dataclass(frozen=True, eq=False)
 class LargeRegression:
-    """The weighted check loss of y on n rows of p columns."""
+    """A quantile regression on n rows and p columns, with the cached `Geometry` of its X."""
 
     geometry: Geometry
-    y: Floats
+    y: Floats  # (n,)
     tau: float
-    weights: Floats
+    weights: Floats  # (n,)
 
     @property
     def X(self) -> Floats:
         return self.geometry.X
 
     def simplex(self, hint: Ints) -> Solution:
+        """Solve by the plain simplex method on all the rows."""
         return simplex(self.X, self.y, self.tau, self.weights, hint)
-
-
-def at_rank(values: Floats, rank: int) -> float:
-    """The value that has so many before it, in rising order."""
-    return float(np.partition(values, rank)[rank])
-
-
-def nearest(distance: Floats, count: int) -> Mask:
-    """So many rows, and any others that are as near as the last."""
-    count = min(count, len(distance) - 1)
-    return np.asarray(distance <= at_rank(distance, count))
 
 
 def solve_near(
@@ -119,73 +113,83 @@ def solve_near(
     near: Mask,
     above: Mask,
     hint: Ints = NO_HINT,
-    first: SmallSolver | None = None,
+    first_solver: Callable[[ReducedProblem], Solution] | None = None,
 ) -> Solution | None:
-    """Solve with the far rows on each side merged into one; None if many are on the wrong side.
+    """Solve the full problem exactly through a reduced one; None if the near rows do not suffice.
 
-    The simplex method does that, from the rows in `hint`, unless there is another way for the
-    `first` time.
+    The (n,) masks mark the rows to keep, and those whose residuals are predicted to be positive.
+    Far rows that turn out to have the wrong sign become near, and the reduced problem is solved
+    again, unless they outnumber the near rows.
+
+    The simplex method solves each reduced problem, starting from the rows in `hint`. If
+    `first_solver` is given, it solves the first one instead.
     """
     weights = problem.weights
-    merger = ProblemReducer(problem.geometry, problem.y, weights)
+    reducer = ProblemReducer(problem.geometry, problem.y, weights)
     is_used = weights > 0
     basis = hint[near[hint]]
     for _ in range(_REPAIRS):
         checkpoint()
         rows = np.flatnonzero(near)
-        small = merger.small(near, above)
+        reduced = reducer.small(near, above)
         try:
-            part = first(small) if first else _by_simplex(small, problem.tau, rows, basis)
+            if first_solver:
+                fit = first_solver(reduced)
+            else:
+                start = np.searchsorted(rows, basis)
+                fit = simplex(reduced.X, reduced.y, problem.tau, reduced.weights, start)
         except SolverError:  # the columns may be nearer to dependent on these rows than on all
             break
-        first = None
-        basis = rows[part.basis[part.basis < len(rows)]]
-        resid = merger.resid(part.coef)
+        first_solver = None
+        basis = rows[fit.basis[fit.basis < len(rows)]]
+        resid = reducer.resid(fit.coef)
         wrong = (above & (resid < 0)) | (~above & (resid > 0))
-        if not part.kept.all():
-            wrong |= _unspanned(problem.X, small.X[part.basis], part)
+        if not fit.kept.all():
+            wrong |= _unspanned(problem.X, reduced.X[fit.basis], fit)
         wrong &= is_used & ~near
-        if len(basis) < len(part.basis):  # a merged row is on the plane, and so are all of its own
+        if len(basis) < len(fit.basis):  # a glob is interpolated, and then so are all its rows
             wrong |= is_used & ~near & (resid == 0)
         elif not wrong.any():
             resid *= is_used
-            resid[rows] = part.resid[:-2]
-            dual = weights * _far_slopes(problem.tau, small, part, above)
-            dual[rows] = part.dual[:-2]
-            return Solution(coef=part.coef, kept=part.kept, basis=basis, resid=resid, dual=dual)
+            resid[rows] = fit.resid[:-2]
+            dual = weights * _glob_duals(problem.tau, reduced, fit, above)
+            dual[rows] = fit.dual[:-2]
+            return Solution(coef=fit.coef, kept=fit.kept, basis=basis, resid=resid, dual=dual)
         if not 0 < np.count_nonzero(wrong) <= len(rows):
             break
         near = near | wrong
     return None
 
 
-def _by_simplex(small: ReducedProblem, tau: float, rows: Ints, basis: Ints) -> Solution:
-    """`rows` are the near ones, and `basis` some of those."""
-    return simplex(small.X, small.y, tau, small.weights, np.searchsorted(rows, basis))
-
-
-def _far_slopes(tau: float, small: ReducedProblem, part: Solution, above: Mask) -> Floats:
-    """For each row, the dual solution of its side's merged row, for a unit of weight."""
+def _glob_duals(tau: float, reduced: ReducedProblem, fit: Solution, above: Mask) -> Floats:
+    """For each of the n rows, the dual solution of its side's glob, per unit of weight."""
     slopes = tau - ~above
-    for place, side in ((-2, above), (-1, ~above)):
-        # On the plane, a merged row may count as on the other side, and then so do its own.
-        if part.resid[place] == 0 and small.weights[place] > 0:
-            slopes[side] = part.dual[place] / small.weights[place]
+    for glob, side in ((-2, above), (-1, ~above)):
+        # A glob with a zero residual may count as on the other side, and then so do its rows.
+        if fit.resid[glob] == 0 and reduced.weights[glob] > 0:
+            slopes[side] = fit.dual[glob] / reduced.weights[glob]
     return np.asarray(slopes)
 
 
-def _unspanned(X: Floats, basis_rows: Floats, part: Solution) -> Mask:
-    """The rows of X that contradict a dependence among the columns of the (rank, p) basis rows."""
-    column_size = np.abs(basis_rows).max(axis=0, initial=0)
-    directions = part.null_space(basis_rows)
-    found = np.zeros(len(X), bool)
+def _unspanned(X: Floats, basis_rows: Floats, fit: Solution) -> Mask:
+    """Mark the rows of X that break a dependence among the columns of the (rank, p) `basis_rows`.
+
+    The reduced problem has dropped a column that such rows need, so they must become near.
+    """
+    column_max = np.abs(basis_rows).max(axis=0, initial=0)
+    directions = fit.null_space(basis_rows)
+    is_unspanned = np.zeros(len(X), bool)
     for direction in directions.T:
-        found |= np.abs(X @ direction) > _SPANNED * (column_size @ abs(direction))
-    return found
+        is_unspanned |= np.abs(X @ direction) > _SPANNED * (column_max @ abs(direction))
+    return is_unspanned
 
 
 def solve_warm(problem: LargeRegression, hint: Ints) -> Solution | None:
-    """None if the hint is not close enough to be of use."""
+    """Solve from the basis `hint` of a similar problem; None if that is not close enough to help.
+
+    The approximate fit interpolates the rows of `hint`. The gradient of the loss there tells how
+    many rows are to be near.
+    """
     X = problem.X
     n, p = X.shape
     rows = np.asarray(hint, np.int64)
@@ -193,16 +197,16 @@ def solve_warm(problem: LargeRegression, hint: Ints) -> Solution | None:
         return None
     ones = np.ones(len(rows))
     try:
-        plane = simplex(X[rows], problem.y[rows], problem.tau, ones, np.arange(len(rows)))
+        hinted = simplex(X[rows], problem.y[rows], problem.tau, ones, np.arange(len(rows)))
     except SolverError:
         return None
-    resid = problem.y - X @ plane.coef
+    resid = problem.y - X @ hinted.coef
     scores = _scores(problem, resid)
-    lacking = scores.sum()  # rows below the plane
-    if abs(lacking) > p and problem.geometry.has_intercept:
+    shortfall = scores.sum()  # how many more residuals should be negative
+    if abs(shortfall) > p and problem.geometry.has_intercept:
         # Most of the move to another quantile is that of the intercept.
-        rank = int(np.clip(np.count_nonzero(resid < 0) + lacking, 0, n - 1))
-        resid -= at_rank(resid, rank)
+        rank = int(np.clip(np.count_nonzero(resid < 0) + shortfall, 0, n - 1))
+        resid -= order_statistic(resid, rank)
         scores = _scores(problem, resid)
 
     distance = np.abs(resid) / problem.geometry.root_leverage
@@ -220,7 +224,7 @@ def solve_warm(problem: LargeRegression, hint: Ints) -> Solution | None:
 
 
 def _scores(problem: LargeRegression, resid: Floats) -> Floats:
-    """The slope of each row's loss, with weights that have a mean of 1."""
+    """The (n,) slopes of the loss, ``w * (tau - 1[resid < 0])``, with w scaled to a mean of 1."""
     scores: Floats = np.subtract(problem.tau, resid < 0)
     scores *= problem.weights
     scores *= len(resid) / problem.weights.sum()
@@ -228,9 +232,22 @@ def _scores(problem: LargeRegression, resid: Floats) -> Floats:
 
 
 def _rows_in_doubt(geometry: Geometry, scores: Floats) -> int:
-    """With orthonormal columns, the optimum is the gradient over the density away.
+    """Estimate how many residuals may change sign between the approximate and the exact fit.
 
-    A row's fit moves by about 1 / sqrt(n) of that, and a stretch d holds ``n * density * d`` rows.
+    With orthonormal columns and an error density f, the optimum is about ``|gradient| / f`` away. A
+    fitted value moves by about ``1 / sqrt(n)`` of that, and an interval of length d holds
+    ``n * f * d`` residuals, so f cancels.
     """
     gradient = (scores @ geometry.X) @ geometry.whiten
     return int(2 * _REACH * np.linalg.norm(gradient) * np.sqrt(len(scores)))
+
+
+def nearest(distance: Floats, count: int) -> Mask:
+    """Mark the ``count + 1`` rows with the smallest distance, and any that tie with the last."""
+    count = min(count, len(distance) - 1)
+    return np.asarray(distance <= order_statistic(distance, count))
+
+
+def order_statistic(values: Floats, rank: int) -> float:
+    """``sorted(values)[rank]``, without a full sort."""
+    return float(np.partition(values, rank)[rank])

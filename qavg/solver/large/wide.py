@@ -1,14 +1,15 @@
-"""A quick start for a fit with many columns: the minimum of a smoothed check loss.
+"""The exact fit with many columns, where pivots are costly and many are needed.
 
-The loss's kink is spread evenly over a band around the plane (Fernandes, Guerre and Horta 2021).
-Conjugate gradients then need two products with X a step. The band narrows in stages, until it holds
-a few rows for each column. All this runs in float32, since it only tells which rows are near.
+`solve_wide` is the entry point, and has up to three stages:
 
-A fit with many columns, where each pivot is dear and many are needed.
+- `smoothed_resid` minimises a smoothed check loss, to show which residuals are near zero.
+- With hundreds of columns, `by_interior_point` refines that fit on the near rows, after which the
+  simplex method needs hardly more rows than columns.
+- `solve_near` finishes with the simplex method, and checks the signs of all residuals.
 
-A smoothed fit shows which rows are near the plane. With hundreds of columns, an interior point
-method on those then shows which are on it, and the simplex method needs hardly more rows than
-columns.
+The smoothing spreads the kink of the loss evenly over a band around zero (Fernandes, Guerre and
+Horta 2021). Conjugate gradients then need two products with X per step. The band narrows in stages,
+until it holds a few rows per column. This runs in float32, since it affects only speed.
 """
 
 from collections.abc import Iterator
@@ -25,61 +26,127 @@ from qavg.solver.large.interior_point import frisch_newton
 from qavg.solver.large.preprocessing import (
     LargeRegression,
     ReducedProblem,
-    at_rank,
     nearest,
+    order_statistic,
     solve_near,
 )
 from qavg.solver.simplex.solve import Solution
 
-Singles = NDArray[np.float32]
+_Singles = NDArray[np.float32]
 
-_LEAST_SQUARES = 2  # passes, each on residuals with their outliers pulled in
-_BULK = 0.9  # of the residuals
-_FENCE = 4  # an outlier is so many times the size of any of those
-_FIRST_SHARE = 2 / 3  # of the rows beyond the quantile, which the first band holds
-_NARROWING = 5  # from one stage to the next
+# The smoothed fit.
+_LEAST_SQUARES_PASSES = 2  # for the start, each on residuals with their outliers clipped
+_BULK_QUANTILE = 0.9  # this quantile of absolute values is their scale
+_FENCE = 4  # residuals are clipped at this multiple of their scale
+_FIRST_SHARE = 2 / 3  # the first band holds this share of n * min(tau, 1 - tau) rows
+_NARROWING = 5  # the factor by which the rows in the band fall, from one stage to the next
 _LAST_PER_COLUMN = 2  # rows in the last band
-_REPEATS = 8  # of a stage, for as long as the band that holds its rows keeps halving
-_STEPS = 60  # at most, in one stage
-_SETTLED = 0.04  # of the band's rows: a stage ends once the plane has about so many left to pass
-_FARTHEST = 1e6  # bands from the plane; float32 must hold a residual in those units
-_ROUNDING = 1e-11  # of the size of the bulk of y; a row so near the plane counts as on it
+_REPEATS = 8  # the most runs of one stage, which repeats while its bandwidth keeps halving
+_STEPS = 60  # the most conjugate gradient steps in one run
+_SETTLED = 0.04  # a run ends when about this share of the band's rows have yet to change sign
+_FARTHEST = 1e6  # residuals are clipped at so many band widths, so that float32 can hold them
+_ROUNDING = 1e-11  # a residual within this share of the scale of y counts as 0
 
 
-# These affect only speed.
+# The reduced problems. These affect only speed.
 _INTERIOR_COLUMNS = 160  # with fewer, the simplex method is the quicker on the near rows
-_NEAR_PER_COLUMN = 3.5  # rows near the smoothed plane, at first
-_ON_PER_COLUMN = 1.25  # rows near that of the interior point method
-_SPARE_ROWS = 32  # for either
-_GROWTH = 3  # of those rows, if they prove too few
+_NEAR_PER_COLUMN = 3.5  # near rows after the smoothed fit, at first
+_REFINED_PER_COLUMN = 1.25  # near rows after the interior point method, at first
+_SPARE_ROWS = 32  # added to either number
+_GROWTH = 3  # the factor by which the near rows grow, if they prove too few
 _WORTH_MERGING = 0.75  # with a larger share of the rows near, all are taken
-_ON_THE_PLANE = 1e-6  # of the mean residual; so near a row may be on it, as far as a start can tell
+_ZERO_RESID = 1e-6  # an approximate residual within this share of the mean absolute one may be 0
 
 
 class _SmoothedLoss(NamedTuple):
-    """The smoothed loss on n rows. Residuals are in the widths of their rows' bands."""
+    """The smoothed loss on n rows. Each residual is measured in widths of its row's band."""
 
-    Z: Singles  # (n, p): the whitened columns
-    widths: Singles  # (n,): of the bands, up to a common factor
-    shares: Singles  # (n,): the weights, with a mean of 1
+    Z: _Singles  # (n, p): the whitened columns
+    widths: _Singles  # (n,): the widths of the bands, up to a common factor
+    weights: _Singles  # (n,): with a mean of 1
     tau: float
 
-    def slopes(self, resid: Singles) -> Singles:
+    def slopes(self, resid: _Singles) -> _Singles:
+        """The (n,) derivatives of the loss: ``w * clip(resid + tau - 1/2, tau - 1, tau)``."""
         slopes = resid + np.float32(self.tau - 0.5)
         np.minimum(slopes, np.float32(self.tau), out=slopes)
         np.maximum(slopes, np.float32(self.tau - 1), out=slopes)
-        return slopes * self.shares
+        return slopes * self.weights
+
+
+def solve_wide(problem: LargeRegression) -> Solution:
+    """Solve exactly, starting from a smoothed fit.
+
+    Rows of zero weight would distort the start and cost time, so the caller should drop them.
+    """
+    p = problem.X.shape[1]
+    resid = smoothed_resid(problem.geometry, problem.y, problem.tau, problem.weights)
+    distance = np.abs(resid) / problem.geometry.root_leverage
+    hint = np.flatnonzero(nearest(distance, p - 1))
+    for near in _growing_near_sets(distance, int(_NEAR_PER_COLUMN * p) + _SPARE_ROWS):
+        first = None if p < _INTERIOR_COLUMNS else partial(_solve_reduced, problem, resid, near)
+        solution = solve_near(problem, near, resid > 0, hint, first)
+        if solution is not None:
+            return solution
+    if p < _INTERIOR_COLUMNS:
+        return problem.simplex(hint)
+    return by_interior_point(problem, problem.geometry.whitened(problem.X), resid)
+
+
+def by_interior_point(problem: LargeRegression, Z: Floats, resid: Floats) -> Solution:
+    """Solve exactly, by Frisch-Newton steps and then the simplex method on the nearest rows.
+
+    Z is the (n, p) whitened X, and `resid` holds the (n,) residuals of the fit to start from.
+    """
+    n, p = Z.shape
+    is_used = problem.weights > 0  # the glob of a side without far rows has no weight
+    used = slice(None) if is_used.all() else is_used
+    refined = np.full(n, np.inf)
+    refined[used] = frisch_newton(
+        np.asfortranarray(Z[used]), resid[used], problem.tau, problem.weights[used]
+    )
+    distance = np.abs(refined)
+    hint = np.argsort(distance)[:p]
+    distance[distance < _ZERO_RESID * distance[used].mean()] = 0.0
+    for near in _growing_near_sets(distance, int(_REFINED_PER_COLUMN * p) + _SPARE_ROWS):
+        solution = solve_near(problem, near & is_used, refined > 0, hint)
+        if solution is not None:
+            return solution
+    return problem.simplex(hint)
+
+
+def _solve_reduced(
+    full: LargeRegression, resid: Floats, near: Mask, reduced: ReducedProblem
+) -> Solution:
+    """Solve a reduced problem by `by_interior_point`, from the full problem's (n,) `resid`."""
+    sides = [full.weights * (side & ~near) for side in (resid > 0, resid <= 0)]
+    glob_resid = [share @ resid / (share.sum() or 1.0) for share in sides]
+    problem = LargeRegression(Geometry(reduced.X), reduced.y, full.tau, reduced.weights)
+    Z = full.geometry.whitened(reduced.X)
+    return by_interior_point(problem, Z, np.append(resid[near], glob_resid))
+
+
+def _growing_near_sets(distance: Floats, count: int) -> Iterator[Mask]:
+    """Yield masks of about `count` nearest rows, then ever more, while globbing the rest pays."""
+    near = nearest(distance, count)
+    while near.sum() < _WORTH_MERGING * len(distance):
+        yield near
+        near = nearest(distance, _GROWTH * int(near.sum()))
 
 
 def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -> Floats:
-    """The (n,) residuals of a plane near the optimum."""
+    """The (n,) residuals of an approximate fit, which minimises the smoothed check loss.
+
+    The start is a least squares fit with clipped outliers, shifted to the tau-quantile of its
+    residuals. Row i's band is ``±bandwidth * sqrt(leverage_i)``.
+    """
     n, p = geometry.X.shape
     Z = geometry.in_single_precision()
     leverage = geometry.root_leverage
     loss = _SmoothedLoss(
         Z=Z,
         widths=(2 * leverage).astype(np.float32),
-        shares=(weights / weights.mean()).astype(np.float32),
+        weights=(weights / weights.mean()).astype(np.float32),
         tau=tau,
     )
 
@@ -87,33 +154,35 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
         return resid - geometry.X @ (geometry.whiten @ change)
 
     resid = y
-    for _ in range(_LEAST_SQUARES):
-        sizes = np.abs(resid)
-        largest = sizes.max()
-        fence = min(_FENCE * at_rank(sizes, int(_BULK * n)) or largest, largest) or 1.0
-        pulled_in = np.clip(resid / fence, -1, 1).astype(np.float32)
-        resid = moved(resid, fence * (pulled_in @ Z).astype(float))
-    level = np.ones(n, np.float32) @ Z
-    resid = moved(resid, at_rank(resid, int(tau * n)) * level.astype(float))
+    for _ in range(_LEAST_SQUARES_PASSES):
+        abs_resid = np.abs(resid)
+        largest = abs_resid.max()
+        scale = order_statistic(abs_resid, int(_BULK_QUANTILE * n))
+        fence = min(_FENCE * scale or largest, largest) or 1.0
+        clipped = np.clip(resid / fence, -1, 1).astype(np.float32)
+        resid = moved(resid, fence * (clipped @ Z).astype(float))
+    constant = np.ones(n, np.float32) @ Z  # the coefficients on Z of a column of ones
+    resid = moved(resid, order_statistic(resid, int(tau * n)) * constant.astype(float))
 
-    rounding = _ROUNDING * at_rank(np.abs(y), int(_BULK * n))
+    rounding = _ROUNDING * order_statistic(np.abs(y), int(_BULK_QUANTILE * n))
     narrowest = rounding / leverage.mean()
-    for count in _counts(n, p, tau):
-        last_reach = np.inf
+    for count in _band_counts(n, p, tau):
+        last_bandwidth = np.inf
         for _ in range(_REPEATS):
             checkpoint()
-            reach = at_rank(np.abs(resid) / leverage, count)
-            if not narrowest < reach < last_reach / 2:
+            bandwidth = order_statistic(np.abs(resid) / leverage, count)
+            if not narrowest < bandwidth < last_bandwidth / 2:
                 break
-            last_reach = reach
-            scaled = np.clip(resid / (2 * reach * leverage), -_FARTHEST, _FARTHEST)
-            change = _descend(loss, scaled.astype(np.float32), (_SETTLED * count) ** 2 / n)
-            resid = moved(resid, reach * change)
+            last_bandwidth = bandwidth
+            scaled = np.clip(resid / (2 * bandwidth * leverage), -_FARTHEST, _FARTHEST)
+            tolerance = (_SETTLED * count) ** 2 / n
+            change = _conjugate_gradients(loss, scaled.astype(np.float32), tolerance)
+            resid = moved(resid, bandwidth * change)
     return resid * (np.abs(resid) > rounding)
 
 
-def _counts(n: int, p: int, tau: float) -> list[int]:
-    """The rows in the band at each stage."""
+def _band_counts(n: int, p: int, tau: float) -> list[int]:
+    """The number of rows that the band holds at each stage."""
     last = min(_LAST_PER_COLUMN * p, n - 1)
     counts = [max(int(_FIRST_SHARE * n * min(tau, 1 - tau)), last)]
     while counts[-1] > last:
@@ -121,24 +190,25 @@ def _counts(n: int, p: int, tau: float) -> list[int]:
     return counts
 
 
-def _descend(loss: _SmoothedLoss, resid: Singles, settled: float) -> Floats:
-    """The (p,) change of Z's coefficients, by Polak and Ribière's conjugate gradients.
+def _conjugate_gradients(loss: _SmoothedLoss, resid: _Singles, tolerance: float) -> Floats:
+    """Minimise the smoothed loss by Polak and Ribière's method, from the (n,) scaled `resid`.
 
-    They end where the squared gradient is down to `settled`.
+    Returns the (p,) change of Z's coefficients. The steps end once the squared norm of the gradient
+    is down to `tolerance`.
     """
     Z = loss.Z
     change = np.zeros(Z.shape[1])
     downhill = loss.slopes(resid) @ Z
     direction = downhill
     for _ in range(_STEPS):
-        steepness = float(downhill @ downhill)
-        if not steepness > settled:
+        squared_norm = float(downhill @ downhill)
+        if not squared_norm > tolerance:
             break
-        fits: Singles = Z @ direction
-        rates: Singles = fits / loss.widths
+        fits: _Singles = Z @ direction
+        rates: _Singles = fits / loss.widths
         descent = float(downhill @ direction)
         # Newton's step along the direction; or a secant's, if that passes the minimum.
-        curvature = float((loss.shares * fits * rates) @ (np.abs(resid) < 0.5))
+        curvature = float((loss.weights * fits * rates) @ (np.abs(resid) < 0.5))
         if not (descent > 0 and curvature > 0):
             break
         step = descent / curvature
@@ -148,64 +218,10 @@ def _descend(loss: _SmoothedLoss, resid: Singles, settled: float) -> Floats:
         resid = resid - np.float32(step) * rates
         change += step * direction
 
-        before = downhill
+        last_downhill = downhill
         downhill = loss.slopes(resid) @ Z
-        momentum = max(float(downhill @ (downhill - before)) / steepness, 0.0)
+        momentum = max(float(downhill @ (downhill - last_downhill)) / squared_norm, 0.0)
         direction = downhill + momentum * direction
         if not downhill @ direction > 0:
             direction = downhill
     return change
-
-
-def solve_wide(problem: LargeRegression) -> Solution:
-    """Every row counts in the start, so those of no weight had better be gone."""
-    p = problem.X.shape[1]
-    resid = smoothed_resid(problem.geometry, problem.y, problem.tau, problem.weights)
-    distance = np.abs(resid) / problem.geometry.root_leverage
-    hint = np.flatnonzero(nearest(distance, p - 1))
-    for near in _widening(distance, int(_NEAR_PER_COLUMN * p) + _SPARE_ROWS):
-        first = None if p < _INTERIOR_COLUMNS else partial(_solve_small, problem, resid, near)
-        solution = solve_near(problem, near, resid > 0, hint, first)
-        if solution is not None:
-            return solution
-    if p < _INTERIOR_COLUMNS:
-        return problem.simplex(hint)
-    return by_interior_point(problem, problem.geometry.whitened(problem.X), resid)
-
-
-def _widening(distance: Floats, count: int) -> Iterator[Mask]:
-    """The nearest rows, and ever more of them, while merging the rest is worth it."""
-    near = nearest(distance, count)
-    while near.sum() < _WORTH_MERGING * len(distance):
-        yield near
-        near = nearest(distance, _GROWTH * int(near.sum()))
-
-
-def _solve_small(
-    whole: LargeRegression, resid: Floats, near: Mask, small: ReducedProblem
-) -> Solution:
-    """`resid` are those of the whole problem's rows."""
-    shares = [whole.weights * (side & ~near) for side in (resid > 0, resid <= 0)]
-    merged = [share @ resid / (share.sum() or 1.0) for share in shares]
-    problem = LargeRegression(Geometry(small.X), small.y, whole.tau, small.weights)
-    Z = whole.geometry.whitened(small.X)
-    return by_interior_point(problem, Z, np.append(resid[near], merged))
-
-
-def by_interior_point(problem: LargeRegression, Z: Floats, resid: Floats) -> Solution:
-    """From the residuals of some plane. Z has the columns, whitened."""
-    n, p = Z.shape
-    is_used = problem.weights > 0  # a side that has no far rows is merged into one of no weight
-    used = slice(None) if is_used.all() else is_used
-    closer = np.full(n, np.inf)
-    closer[used] = frisch_newton(
-        np.asfortranarray(Z[used]), resid[used], problem.tau, problem.weights[used]
-    )
-    distance = np.abs(closer)
-    hint = np.argsort(distance)[:p]
-    distance[distance < _ON_THE_PLANE * distance[used].mean()] = 0.0
-    for near in _widening(distance, int(_ON_PER_COLUMN * p) + _SPARE_ROWS):
-        solution = solve_near(problem, near & is_used, closer > 0, hint)
-        if solution is not None:
-            return solution
-    return problem.simplex(hint)

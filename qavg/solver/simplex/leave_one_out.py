@@ -1,9 +1,13 @@
 """Exact leave-one-out predictions, each refitted from the full sample's vertex.
 
-Deleting a row moves the plane very little, so only the rows nearest to it can change sides.
-The refit runs on those, with the others' signs fixed. Row i moves by at most its root leverage
-times the length of the whole change (Cauchy-Schwarz), which certifies the answer. A refit that
-is not certified is repeated on more rows.
+Deleting a row moves the fit very little, so only the smallest residuals can change sign. A refit
+pivots on those *near* rows, and holds the signs of the other, *far* rows fixed. By the
+Cauchy-Schwarz inequality, row i's fitted value moves by at most ``sqrt(leverage_i)`` times the norm
+of the change in all fitted values. So no far residual has changed sign, and the refit is exact, if
+
+    |change|**2 < min over the far rows of resid_i**2 / leverage_i.
+
+A refit that this does not certify is repeated with more near rows. Start at `leave_one_out`.
 """
 
 import math
@@ -12,7 +16,7 @@ from typing import NamedTuple
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.jit.compile import NIL, inline
 from qavg.solver.jit.lean.arrays import column, copy
-from qavg.solver.jit.lean.lanes import each, total, where
+from qavg.solver.jit.lean.lanes import broadcast, total, where
 from qavg.solver.jit.lean.loops import LinearCombination, add_terms, divide, dot
 from qavg.solver.jit.lean.ranges import below, blocks
 from qavg.solver.jit.lean.workspace import Workspace, filled, padded, unset_table, zero_ints
@@ -30,21 +34,21 @@ _INSIDE = 2 * FLAT  # a dual this far within its bounds is clear of the rule for
 # These affect only speed.
 _NEAR_ROWS = 16  # at first
 _NEAR_ROWS_PER_COLUMN = 5
-_GROWTH = 3  # of the near rows, for the refits that were not certified
+_GROWTH = 3  # the factor by which the near rows grow, for the refits that were not certified
 _WORTH_CHOOSING = 0.85  # with more than this share of the rows near, all are taken
 _PIVOTS = 50  # a refit that needs more is left to a cold fit
 _PIVOTS_PER_COLUMN = 10
 
 
 class _LocalProblem(NamedTuple):
-    """The problem on the m rows nearest the plane, of n, with a basis of k rows."""
+    """The problem on the m near rows, out of n, with a basis of k rows."""
 
-    rows: Ints  # (m,), without padding
-    place: Ints  # (n,): each row's place in `rows`; m or more for a far one
+    rows: Ints  # (m,): the indices of the near rows, without padding
+    position: Ints  # (n,): each row's position in `rows`; m or more for a far one
     vertex: Vertex  # on the near rows; every refit overwrites it
     costs: Costs  # on the near rows
     full_resid: Floats  # (m,): their residuals in the full fit
-    full_basis: Ints  # (k,): its basis, by their places
+    full_basis: Ints  # (k,): its basis, as positions in `rows`
     triangle: Floats  # (k, k): R of the full tableau's QR, transposed
     bound: float  # no far row changes sides while the squared change of all fits is within this
 
@@ -58,16 +62,18 @@ def leave_one_out(
     out: Floats,
     workspace: Workspace,
 ) -> None:
-    """Predict each row without it, where `wanted` is positive. That and `out` have n or more.
+    """Predict each row whose `wanted` is positive from the fit without it, into `out`.
 
-    Other rows get their fitted values. FAR in `out` marks a row that needs a cold fit.
+    `vertex` is the full sample's optimum, with a fresh tableau. `wanted` and `out` have at least n
+    entries. Other rows get their fitted values. FAR in `out` marks a row that the caller must refit
+    from scratch, because the rank may drop without it or its pivots did not finish.
     """
     n = len(data.y)
     k = len(vertex.basis)
     copy(out[:n], vertex.fitted)
     moves = _may_move(vertex, costs, workspace)
     rows = zero_ints(workspace, n)
-    place = zero_ints(workspace, n)
+    position = zero_ints(workspace, n)
     pending = zero_ints(workspace, n)
     count = NIL
     for i in below(n):
@@ -75,11 +81,11 @@ def leave_one_out(
         pending[count] = i
         count += moves[i] * wanted[i] > 0.0
 
-    size = padded(_NEAR_ROWS + _NEAR_ROWS_PER_COLUMN * k)
+    n_near = padded(_NEAR_ROWS + _NEAR_ROWS_PER_COLUMN * k)
     triangle = unset_table(workspace, k, k)
     closeness = filled(workspace, n, 0.0)
     used = workspace.used[0]
-    if size < _WORTH_CHOOSING * n:
+    if n_near < _WORTH_CHOOSING * n:
         _closeness(vertex, triangle, closeness, workspace)
 
     m = NIL
@@ -87,15 +93,15 @@ def leave_one_out(
         workspace.used[0] = used
         m = n
         bound = FAR
-        if size < _WORTH_CHOOSING * n:
-            # Each row counts 1, so the half makes it stop just after `size` rows.
-            m = select(closeness, filled(workspace, n, 1.0), rows, NIL, n, size + 0.5)
+        if n_near < _WORTH_CHOOSING * n:
+            # Each row counts 1, so the half makes it stop just after `n_near` rows.
+            m = select(closeness, filled(workspace, n, 1.0), rows, NIL, n, n_near + 0.5)
             bound = _CERTAIN / (closeness[rows[m]] + 1.0 / FAR)
         for a in below(n):
-            place[rows[a]] = a
+            position[rows[a]] = a
         near = _LocalProblem(
             rows=rows[:m],
-            place=place,
+            position=position,
             vertex=Vertex(
                 basis=zero_ints(workspace, k),
                 tableau=unset_table(workspace, k, m),
@@ -120,14 +126,15 @@ def leave_one_out(
         )
         state = make_pivot_state(workspace, k, m, len(data.columns))
         count = _refit(vertex, data.y, costs, near, state, pending[:count], out)
-        size *= _GROWTH
+        n_near *= _GROWTH
 
 
 @inline
 def _may_move(vertex: Vertex, costs: Costs, workspace: Workspace) -> Floats:
-    """1 for each row whose deletion may move the plane, and else 0.
+    """Return an (n,) array with 1 for each row whose deletion may change the fit, and else 0.
 
-    Any other row leaves the basis's dual strictly within its bounds.
+    Deleting any other row leaves the dual solution on the basis strictly within its bounds, so the
+    vertex stays optimal.
     """
     moves = filled(workspace, len(vertex.resid), 0.0)
     for j in below(len(vertex.basis)):
@@ -136,8 +143,8 @@ def _may_move(vertex: Vertex, costs: Costs, workspace: Workspace) -> Floats:
         least = costs.lower[row] - vertex.dual[j] + margin
         most = costs.upper[row] - vertex.dual[j] - margin
         for rows in blocks(len(moves)):
-            own_dual = where(vertex.resid[rows] > 0.0, costs.upper[rows], costs.lower[rows])
-            change = own_dual * vertex.tableau[j, rows]
+            row_dual = where(vertex.resid[rows] > 0.0, costs.upper[rows], costs.lower[rows])
+            change = row_dual * vertex.tableau[j, rows]
             moves[rows] = where((change < least) | (change > most), 1.0, moves[rows])
         moves[row] = 1.0
     return moves
@@ -154,19 +161,19 @@ def _closeness(vertex: Vertex, triangle: Floats, closeness: Floats, workspace: W
     orthonormal = unset_table(workspace, k, len(closeness))
     terms = LinearCombination(rows=zero_ints(workspace, k), factors=filled(workspace, k, 0.0))
     for j in below(k):
-        own = orthonormal[j]
-        copy(own, vertex.tableau[j])
+        q_column = orthonormal[j]
+        copy(q_column, vertex.tableau[j])
         for block in blocks(len(terms.factors)):
             triangle[j, block] = 0.0
         for m in below(j):
-            triangle[j, m] = dot(own, orthonormal[m])
+            triangle[j, m] = dot(q_column, orthonormal[m])
             terms.rows[m] = m
             terms.factors[m] = -triangle[j, m]
         add_terms(orthonormal, j, terms, j)
-        triangle[j, j] = math.sqrt(dot(own, own))
-        divide(own, triangle[j, j])
+        triangle[j, j] = math.sqrt(dot(q_column, q_column))
+        divide(q_column, triangle[j, j])
         for rows in blocks(len(closeness)):
-            ratio = own[rows] / vertex.resid[rows]
+            ratio = q_column[rows] / vertex.resid[rows]
             closeness[rows] += ratio * ratio
     for j in below(k):
         closeness[vertex.basis[j]] = FAR
@@ -182,7 +189,11 @@ def _refit(
     pending: Ints,
     out: Floats,
 ) -> int:
-    """Refit without each pending row. Those not certified stay in `pending`, and are counted."""
+    """Refit without each `pending` row, and write the predictions to `out`.
+
+    The rows whose refits are not certified get FAR, and move to the front of `pending`. Returns
+    their number.
+    """
     k = len(full.basis)
     m = len(near.rows)
     for a in below(m):
@@ -191,15 +202,15 @@ def _refit(
         near.costs.lower[a] = costs.lower[i]
         near.costs.upper[a] = costs.upper[i]
     for j in below(k):
-        near.full_basis[j] = near.place[full.basis[j]]
+        near.full_basis[j] = near.position[full.basis[j]]
         for a in below(len(near.full_resid)):
             near.vertex.tableau[j, a] = full.tableau[j, near.rows[a]] if a < m else 0.0
 
     limit = _PIVOTS + _PIVOTS_PER_COLUMN * k
     failed = 0
-    for turn in below(len(pending)):
-        i = pending[turn]
-        a = near.place[i]
+    for t in below(len(pending)):
+        i = pending[t]
+        a = near.position[i]
         done = _delete(full, costs, i, near)
         if a < m:
             near.costs.lower[a] = 0.0
@@ -225,9 +236,9 @@ def _delete(full: Vertex, costs: Costs, i: int, near: _LocalProblem) -> bool:
     lower = costs.lower[i]
     upper = costs.upper[i]
     tie = costs.tie[i]
-    own_dual = upper if full.resid[i] > 0.0 else lower
+    row_dual = upper if full.resid[i] > 0.0 else lower
     if full.resid[i] == FAR:
-        own_dual = 0.0
+        row_dual = 0.0
         for j in below(len(full.basis)):
             if full.basis[j] == i and full.dual_scale[j] < (upper - lower) * (1 + _NEARLY_ALONE):
                 return False
@@ -236,18 +247,18 @@ def _delete(full: Vertex, costs: Costs, i: int, near: _LocalProblem) -> bool:
     copy(vertex.basis, near.full_basis)
     for block in blocks(len(vertex.dual)):
         row = column(full.tableau, block, i)
-        vertex.dual[block] = full.dual[block] + own_dual * row
+        vertex.dual[block] = full.dual[block] + row_dual * row
         vertex.tie_slope[block] = full.tie_slope[block] - tie * row
     return True
 
 
 @inline
 def _squared_change(near: _LocalProblem, state: PivotState) -> float:
-    """The squared length of a refit's change in the fitted values of all n rows."""
+    """The squared norm of a refit's change in the fitted values of all n rows."""
     basis = near.vertex.basis
     changed = state.changed
     k = len(basis)
-    rises = state.shares  # of the fit at each changed row of the full basis
+    rises = state.factors  # the change of the fit at each changed row of the full basis
     for t in below(changed[k]):
         rises[t] = 0.0
     for u in below(changed[k]):
@@ -255,9 +266,9 @@ def _squared_change(near: _LocalProblem, state: PivotState) -> float:
         if TINY < abs(gap) < FAR:
             for t in below(changed[k]):
                 rises[t] += state.inverse[t, changed[u]] * gap
-    squares = each(0.0)
+    squares = broadcast(0.0)
     for block in blocks(len(rises)):
-        change = each(0.0)  # in Q's coordinates
+        change = broadcast(0.0)  # in Q's coordinates
         for t in below(changed[k]):
             change += rises[t] * near.triangle[changed[t], block]
         squares += change * change
@@ -266,12 +277,12 @@ def _squared_change(near: _LocalProblem, state: PivotState) -> float:
 
 @inline
 def _predict(full: Vertex, y: Floats, i: int, near: _LocalProblem, state: PivotState) -> float:
-    """Row i's height on the plane through the new basis; its own response plays no part."""
+    """Row i's fitted value at the refit's basis, computed without its own response."""
     basis = near.vertex.basis
-    for block in blocks(len(state.shares)):
-        state.shares[block] = coordinates(full.tableau, i, state, block)
+    for block in blocks(len(state.factors)):
+        state.factors[block] = coordinates(full.tableau, i, state, block)
     centre: float = full.intercept * y[near.rows[basis[0]]]
-    height = 0.0
+    centred_fit = 0.0
     for j in below(len(basis)):
-        height += state.shares[j] * (y[near.rows[basis[j]]] - centre)
-    return centre + height
+        centred_fit += state.factors[j] * (y[near.rows[basis[j]]] - centre)
+    return centre + centred_fit

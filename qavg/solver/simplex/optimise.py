@@ -1,4 +1,9 @@
-"""One problem, solved to an optimum that a fresh tableau confirms."""
+"""Solves one problem, to an optimum that a fresh tableau confirms.
+
+`optimise` works in rounds. A round builds the tableau from the data (`tableau`), and then pivots
+(`pivot`). Rounding errors build up in the pivots, so only a round that needs none proves the
+optimum. If many rounds fail to, the tolerances are widened step by step.
+"""
 
 from typing import NamedTuple
 
@@ -37,30 +42,35 @@ _STRICT_ROUNDS = 3
 _CYCLE = 30
 _ROUNDS_TO_DOUBLE_FLAT = 3  # _ZERO doubles in every round
 
-# At most so many arrays are held with each tableau.
+# Upper bounds on the numbers of (n,), (p,) and (p, p) arrays that are held with each tableau.
 _ARRAYS_BY_ROW = 24
 _ARRAYS_BY_COLUMN = 40
 _SQUARES = 4
 
 
 def workspace_size(n: int, p: int, tableaux: int = 1) -> Workspace:
-    """For problems of up to n rows and p columns. Leaving out rows takes a second tableau."""
+    """Allocate a workspace for up to n rows and p columns. Leave-one-out needs two `tableaux`."""
     by_row = (p + _ARRAYS_BY_ROW) * (n + LANES)
     by_column = (_SQUARES * p + _ARRAYS_BY_COLUMN) * (p + LANES)
     return make_workspace(tableaux * (by_row + by_column))
 
 
 class StartingPoint(NamedTuple):
-    """Where the rounds begin, on n rows and p columns. From round 1 on, all of it must be exact."""
+    """Where the rounds begin, for n rows and p columns.
 
-    round: int
+    In round 0 the basis is only a hint. A later round resumes, and takes `basis` and `kept` on
+    trust.
+    """
+
+    round: int  # the number of the first round to run
     basis: Ints  # in round 0, rows to prefer; later, a basis for the `kept` columns
     kept: Ints  # (p,): 0 for a column that depends on earlier ones; round 0 fills it in
-    signs: Floats  # (n,) or empty: the side that each zero residual is taken to be on
+    signs: Floats  # (n,) or empty: the sign that each zero residual is taken to have
 
 
 @inline
 def most_pivots(k: int) -> int:
+    """The limit on the pivots of one round, for a basis of k rows."""
     return _PIVOTS + _PIVOTS_PER_COLUMN * k
 
 
@@ -68,10 +78,10 @@ def most_pivots(k: int) -> int:
 def optimise(
     data: RegressionData, costs: Costs, start: StartingPoint, stop_round: int, workspace: Workspace
 ) -> tuple[Vertex, bool]:
-    """Run the rounds before `stop_round`; say if the optimum is certain.
+    """Run the rounds before `stop_round`; return the last vertex, and whether it is optimal.
 
-    A round builds the tableau from the data, and pivots. Rounding builds up in the pivots, so only
-    a round that needs none proves the optimum. The vertex stays in the room.
+    The vertex's arrays stay allocated in the workspace. If it is not optimal, only its basis and
+    its residuals are up to date.
     """
     n = len(data.y)
     p = len(data.columns)
@@ -80,7 +90,7 @@ def optimise(
         inverse=unset_table(workspace, p, p),
         pivot_rows=unset_table(workspace, p, p),
         kept=start.kept,
-        column_size=filled(workspace, p, 0.0),
+        column_max=filled(workspace, p, 0.0),
         entries=filled(workspace, p, 0.0),
         terms=LinearCombination(rows=zero_ints(workspace, p), factors=filled(workspace, p, 0.0)),
         scratch=filled(workspace, n, 0.0),
@@ -90,8 +100,8 @@ def optimise(
     basis = zero_ints(workspace, p)
     last_basis = zero_ints(workspace, p)
     hint = start.basis
-    turn = start.round
-    known = turn > 0
+    round_ = start.round
+    known = round_ > 0
     used = workspace.used[0]
     while True:
         k, intercept = eliminate(data, costs, hint, known, space, basis)
@@ -110,15 +120,15 @@ def optimise(
             tie_slope=filled(workspace, k, 0.0),
             intercept=intercept,
         )
-        doublings = turn % _CYCLE - _STRICT_ROUNDS if turn % _CYCLE > _STRICT_ROUNDS else 0
+        doublings = round_ % _CYCLE - _STRICT_ROUNDS if round_ % _CYCLE > _STRICT_ROUNDS else 0
         zero = _ZERO * (1 << doublings)
         flat = FLAT * (1 << (doublings // _ROUNDS_TO_DOUBLE_FLAT))
         evaluate(vertex, data.y, costs, zero, workspace)
         state = make_pivot_state(workspace, k, n, p)
         restart(vertex, costs, state)
         pivots = descend(vertex, costs, state, flat, most_pivots(k))
-        turn += 1
-        if pivots == 0 or turn >= stop_round:
+        round_ += 1
+        if pivots == 0 or round_ >= stop_round:
             return vertex, pivots == 0
         copy(last_basis, basis)
         hint = last_basis[:k]

@@ -1,4 +1,11 @@
-"""The simplex method, as Python sees it."""
+"""The simplex method as Python calls it: these functions prepare arrays and call `kernels`.
+
+- `simplex` fits one quantile regression, and returns a `Solution`.
+- `solve_costs` does so for any slopes of the loss in each row, as penalties and constraints need.
+- `solve_subsets` fits many subsets of the columns, with leave-one-out predictions if asked for.
+
+`qavg.solver.fit` has faster routes to the same solution for large data.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,14 +18,15 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.exceptions import SolverError
 from qavg.solver.jit.compile import floats, ints
 from qavg.solver.simplex import kernels
-from qavg.solver.simplex.kernels import BatchInput, BatchOutput, solve_prefixes
+from qavg.solver.simplex.kernels import BatchInput, BatchOutput
 from qavg.solver.simplex.optimise import ROUNDS, StartingPoint, workspace_size
 from qavg.solver.simplex.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
-# "loss_only" is for ranking one set of columns at rising stops. The others give coefficients too.
+# What `solve_subsets` computes beside losses and ranks. "loss_only" needs the same columns in every
+# subset, and rising stops. All the others include the coefficients.
 Want = Literal["loss_only", "coefficients", "residuals", "left_out"]
-_LONG_FIT = 1e7  # rows times squared columns; beyond it, each round comes back for Ctrl-C
+_LONG_FIT = 1e7  # above this n * p**2, each round returns to Python, so that Ctrl-C is seen
 FAILURE = (
     "The solver could not certify an optimum. Columns that are almost dependent, or weights "
     "that differ by more than a factor of 1e10, cause this; drop or combine such columns, or "
@@ -33,7 +41,7 @@ class Solution:
     coef: Floats  # (p,): 0 for a column that depends on earlier ones
     kept: Mask  # (p,): False for such a column
     basis: Ints  # (rank,): the interpolated rows; a warm start for a similar problem
-    resid: Floats  # (n,): exactly 0 on the plane, and for a row of no weight
+    resid: Floats  # (n,): exactly 0 for an interpolated row, and for a row of no weight
     dual: Floats  # (n,): the dual solution, with X' dual = 0; off the basis, the loss's slope
 
     @property
@@ -42,7 +50,10 @@ class Solution:
         return self.coef[self.kept]
 
     def among(self, columns: Mask) -> "Solution":
-        """As a solution on more columns, of which it was found on the marked ones."""
+        """Embed the solution in a wider matrix, in which the mask marks the solution's columns.
+
+        The other columns get a coefficient of 0, and count as dropped.
+        """
         coef = np.zeros(len(columns))
         coef[columns] = self.coef
         kept = columns.copy()
@@ -52,7 +63,7 @@ class Solution:
     def null_space(self, basis_rows: Floats) -> Floats:
         """For each dropped column, a change of the coefficients that moves no fit on the basis.
 
-        `basis_rows` is (rank, p), and the result is (p, dropped).
+        `basis_rows` is the (rank, p) matrix X(h), and the result is (p, dropped).
         """
         kept = self.kept
         dropped = int((~kept).sum())
@@ -67,10 +78,10 @@ class Solution:
 class BatchSolution:
     """The solutions of m problems on subsets of p columns."""
 
-    columns: Ints  # the subsets, end to end
-    edges: Ints  # (m + 1,): where each begins in `columns` and `values`
+    columns: Ints  # the indices of each subset's columns, concatenated
+    edges: Ints  # (m + 1,): where each subset begins in `columns` and `values`
     values: Floats  # the coefficients, laid out like `columns`
-    loss: Floats  # (m,)
+    loss: Floats  # (m,): the weighted sums of check losses
     rank: Ints  # (m,)
     rows: Floats  # (m, n): residuals or left-out predictions, if asked for
 
@@ -82,9 +93,9 @@ class BatchSolution:
         return dense
 
 
-def power_of_two(size: Floats) -> Floats:
-    """The power of two just above each size, or 1 for 0. Dividing by it loses no digit."""
-    return np.asarray(np.ldexp(1.0, np.frexp(size)[1]))
+def simplex(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT) -> Solution:
+    """Minimise the weighted check loss. X is (n, p); y and `weights` are (n,)."""
+    return solve_costs(X, y, lower=(tau - 1) * weights, upper=tau * weights, tie=weights, hint=hint)
 
 
 def solve_costs(
@@ -107,7 +118,7 @@ def solve_costs(
         edges=ints([0, p]),
         stops=ints([n]),
     )
-    answer = BatchOutput(
+    output = BatchOutput(
         coef=np.zeros(p),
         loss=np.empty(1),
         rank=np.empty(1, np.int64),
@@ -121,24 +132,19 @@ def solve_costs(
     rounds = 1 if n * p * p > _LONG_FIT else ROUNDS
     for first in range(0, ROUNDS, rounds):
         start = StartingPoint(round=first, basis=basis, kept=kept, signs=signs)
-        optimal = kernels.solve(problem, answer, start, first + rounds, workspace_size(n, p))
-        basis = answer.basis[: answer.rank[0]].copy()
+        optimal = kernels.solve(problem, output, start, first + rounds, workspace_size(n, p))
+        basis = output.basis[: output.rank[0]].copy()
         if optimal:
             dual = np.where(signs > 0, upper, lower)
-            dual[basis] = answer.dual[: len(basis)]
+            dual[basis] = output.dual[: len(basis)]
             return Solution(
-                coef=answer.coef,
+                coef=output.coef,
                 kept=kept.astype(bool),
                 basis=basis,
-                resid=answer.rows[0],
+                resid=output.rows[0],
                 dual=dual,
             )
     raise SolverError(FAILURE)
-
-
-def simplex(X: Floats, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT) -> Solution:
-    """Minimise the weighted check loss. X is (n, p); y and `weights` are (n,)."""
-    return solve_costs(X, y, lower=(tau - 1) * weights, upper=tau * weights, tie=weights, hint=hint)
 
 
 def solve_subsets(
@@ -153,10 +159,12 @@ def solve_subsets(
     hint: Ints = NO_HINT,
     only: Mask | None = None,
 ) -> BatchSolution:
-    """Fit each subset of X's columns, on the rows before its entry of `stops` or on all.
+    """Fit a quantile regression on each of m subsets of X's columns.
 
-    X is (n, p); y, `weights` and `only` are (n,). With `only`, just those rows are left out in
-    turn; the others get their fitted values.
+    X is (n, p), and y and `weights` are (n,). Subset j uses the first ``stops[j]`` rows, or all of
+    them. The first fit starts from the rows in `hint`, and each later one from the basis before it.
+    With ``want="left_out"``, the (n,) mask `only` restricts the rows that are left out in turn; the
+    others get their fitted values.
     """
     m = len(subsets)
     n = len(y)
@@ -173,7 +181,7 @@ def solve_subsets(
         stops=np.full(m, n, np.int64) if stops is None else ints(stops),
     )
     widest = max(widths, default=0)
-    answers = BatchOutput(
+    output = BatchOutput(
         coef=np.zeros(edges[-1]),
         loss=np.empty(m),
         rank=np.empty(m, np.int64),
@@ -187,24 +195,24 @@ def solve_subsets(
     if want == "left_out":
         wanted = floats(weights if only is None else weights * only)
         workspace = workspace_size(n, widest, tableaux=2)
-        optimal = kernels.solve_left_out(problems, answers, start, wanted, workspace)
+        optimal = kernels.solve_left_out(problems, output, start, wanted, workspace)
     elif want == "loss_only":
-        optimal = solve_prefixes(problems, answers, start.basis, workspace_size(n, widest))
+        optimal = kernels.solve_prefixes(problems, output, start.basis, workspace_size(n, widest))
     else:
-        optimal = kernels.solve(problems, answers, start, ROUNDS, workspace_size(n, widest))
+        optimal = kernels.solve(problems, output, start, ROUNDS, workspace_size(n, widest))
     if not optimal:
         raise SolverError(FAILURE)
-    if answers.rows.size and answers.rows.max() == FAR:
-        for place, row in np.argwhere(answers.rows == FAR):
-            own = X[: problems.stops[place], subsets[place]]
-            answers.rows[place, row] = _cold_left_out(own, y, tau, weights, row)
+    if output.rows.size and output.rows.max() == FAR:
+        for j, row in np.argwhere(output.rows == FAR):
+            X_subset = X[: problems.stops[j], subsets[j]]
+            output.rows[j, row] = _cold_left_out(X_subset, y, tau, weights, row)
     return BatchSolution(
         columns=problems.columns,
         edges=edges,
-        values=answers.coef,
-        loss=answers.loss,
-        rank=answers.rank,
-        rows=answers.rows,
+        values=output.coef,
+        loss=output.loss,
+        rank=output.rank,
+        rows=output.rows,
     )
 
 
@@ -213,3 +221,8 @@ def _cold_left_out(X: Floats, y: Floats, tau: float, weights: Floats, row: int) 
     others = weights[: len(X)].copy()
     others[row] = 0.0
     return float(X[row] @ simplex(X, y[: len(X)], tau, others).coef)
+
+
+def power_of_two(magnitude: Floats) -> Floats:
+    """The power of two just above each magnitude, or 1 for 0. Dividing by it loses no digit."""
+    return np.asarray(np.ldexp(1.0, np.frexp(magnitude)[1]))

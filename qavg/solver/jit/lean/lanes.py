@@ -1,7 +1,8 @@
-"""Arithmetic on a block of numbers at a time.
+"""Arithmetic on a block of `LANES` numbers at a time. A lane is one position in a block.
 
-The body of each function is its meaning in numpy. Its `compiled_as` gives numba the same in LLVM's
-vector instructions. A single number stands for a block full of it.
+The body of each public function is its meaning in numpy. Its `compiled_as` gives numba the same in
+LLVM's vector instructions, which the private function before it emits. The end of the file does
+that for Python's operators. A scalar operand is broadcast to a whole block.
 """
 
 import operator
@@ -16,49 +17,52 @@ from numba.core import cgutils
 from qavg.core.arrays import Floats, Mask
 from qavg.solver.jit.lean.lowering import LoweredCall, ScalarType, compiled_as, declare
 
-LANES = 8  # numbers in a block: a line of the cache, and one to four registers
-_PLACES = ir.VectorType(ir.IntType(32), LANES)
+LANES = 8  # numbers in a block: one cache line, and one to four registers
+_SHUFFLE_MASK = ir.VectorType(ir.IntType(32), LANES)
 _SIGN_BIT = -(2**63)
-_TAG = 2**20 - 1  # the bits for a place, which leave nine digits; no tableau has so many columns
+# The low bits that `tagged` overwrites, leaving nine digits. No tableau has so many columns.
+_TAG = 2**20 - 1
 
 
-BLOCK = ScalarType("block", cgutils.intp_t)  # the place of its first number
+# The numba types of a block's slice (held as its first index), of its numbers, and of comparisons.
+BLOCK = ScalarType("block", cgutils.intp_t)
 NUMBERS = ScalarType("numbers", ir.VectorType(ir.DoubleType(), LANES))
-TRUTHS = ScalarType("truths", ir.VectorType(ir.IntType(1), LANES))
+_BOOLEANS = ScalarType("truths", ir.VectorType(ir.IntType(1), LANES))
 _BITS = ir.VectorType(ir.IntType(64), LANES)
 
 
-def as_numbers(call: LoweredCall, place: int) -> ir.Value:
-    """An argument that is a block of numbers, or a single one."""
-    if call.kinds[place] == NUMBERS:
-        return call.values[place]
-    number = call.cast(place, types.float64)
+def as_numbers(call: LoweredCall, arg: int) -> ir.Value:
+    """The call's argument number `arg` as an LLVM vector; a scalar is broadcast."""
+    if call.arg_types[arg] == NUMBERS:
+        return call.values[arg]
+    number = call.cast(arg, types.float64)
     if isinstance(number, ir.Constant):
         return NUMBERS.value_type([number] * LANES)
     return _repeated(call.builder, number)
 
 
 def _repeated(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """An LLVM vector with the value in every lane."""
     unset = ir.VectorType(value.type, LANES)(ir.Undefined)
     first = builder.insert_element(unset, value, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, unset, _PLACES(None))
+    return builder.shuffle_vector(first, unset, _SHUFFLE_MASK(None))
 
 
-@compiled_as(NUMBERS, partial(as_numbers, place=0))
-def each(value: float) -> Floats:
+@compiled_as(NUMBERS, partial(as_numbers, arg=0))
+def broadcast(value: float) -> Floats:
     """A block full of one value."""
     return np.full(LANES, value, float)
 
 
-def _places(call: LoweredCall) -> ir.Value:
+def _indices(call: LoweredCall) -> ir.Value:
     start = call.builder.sitofp(call.values[0], ir.DoubleType())
     offsets = NUMBERS.value_type([float(lane) for lane in range(LANES)])
     return call.builder.fadd(_repeated(call.builder, start), offsets)
 
 
-@compiled_as(NUMBERS, _places)
-def places(block: slice) -> Floats:
-    """Where each number of a block stands in its array."""
+@compiled_as(NUMBERS, _indices)
+def indices(block: slice) -> Floats:
+    """The indices that a block covers, as floats."""
     return np.arange(block.start, block.stop, dtype=float)
 
 
@@ -72,18 +76,19 @@ def where(condition: Mask, if_true: Floats | float, if_false: Floats | float) ->
 
 
 def _masked(builder: ir.IRBuilder, numbers: ir.Value, mask: int) -> ir.Value:
+    """The bits of each number that are set in `mask`, as integers."""
     return builder.and_(builder.bitcast(numbers, _BITS), _BITS([mask] * LANES))
 
 
 def _copysign(call: LoweredCall) -> ir.Value:
-    size = _masked(call.builder, as_numbers(call, 0), ~_SIGN_BIT)
+    magnitude = _masked(call.builder, as_numbers(call, 0), ~_SIGN_BIT)
     sign = _masked(call.builder, as_numbers(call, 1), _SIGN_BIT)
-    return call.builder.bitcast(call.builder.or_(size, sign), NUMBERS.value_type)
+    return call.builder.bitcast(call.builder.or_(magnitude, sign), NUMBERS.value_type)
 
 
 @compiled_as(NUMBERS, _copysign)
-def copysign(size: Floats, sign: Floats) -> Floats:
-    return np.asarray(np.copysign(size, sign))
+def copysign(magnitude: Floats, sign: Floats) -> Floats:
+    return np.asarray(np.copysign(magnitude, sign))
 
 
 def _tagged(call: LoweredCall) -> ir.Value:
@@ -95,7 +100,7 @@ def _tagged(call: LoweredCall) -> ir.Value:
 
 @compiled_as(NUMBERS, _tagged)
 def tagged(numbers: Floats, block: slice) -> Floats:
-    """With each one's place in its last digits, so that `largest` finds the place too.
+    """Overwrite each number's last bits with its index, so that `largest` finds the index too.
 
     Of equal positive numbers, the earliest is then the largest.
     """
@@ -110,14 +115,14 @@ def _tag_of(call: LoweredCall) -> ir.Value:
 
 @compiled_as(types.intp, _tag_of)
 def tag_of(number: float) -> int:
-    """The place that a `tagged` number came from."""
+    """The index that a `tagged` number came from."""
     return int(~np.float64(number).view(np.int64) & _TAG)
 
 
 def _folded(
     call: LoweredCall, join: Callable[[ir.IRBuilder, ir.Value, ir.Value], ir.Value]
 ) -> ir.Value:
-    """Join the halves of a block, until one number is left."""
+    """Reduce a block to one number, by repeatedly joining its two halves."""
     builder = call.builder
     numbers = call.values[0]
     count = LANES
@@ -148,8 +153,8 @@ def largest(numbers: Floats) -> float:
 
 
 def _absolute(call: LoweredCall) -> ir.Value:
-    size = _masked(call.builder, call.values[0], ~_SIGN_BIT)
-    return call.builder.bitcast(size, NUMBERS.value_type)
+    magnitude = _masked(call.builder, call.values[0], ~_SIGN_BIT)
+    return call.builder.bitcast(magnitude, NUMBERS.value_type)
 
 
 def _arithmetic(instruction: str, call: LoweredCall) -> ir.Value:
@@ -167,6 +172,8 @@ def _either(call: LoweredCall) -> ir.Value:
 def _declare_binary(
     function: Callable[..., object], returns: types.Type, build: Callable[[LoweredCall], ir.Value]
 ) -> None:
+    """Register a binary operator for operands of which at least one is a block of numbers."""
+
     def result(one: types.Type, other: types.Type) -> types.Type | None:
         return returns if NUMBERS in (one, other) else None
 
@@ -188,11 +195,11 @@ _COMPARISONS = {operator.lt: "<", operator.gt: ">", operator.ge: ">=", operator.
 for _function, _instruction in _ARITHMETIC.items():
     _declare_binary(_function, NUMBERS, partial(_arithmetic, _instruction))
 for _function, _symbol in _COMPARISONS.items():
-    _declare_binary(_function, TRUTHS, partial(_comparison, _symbol))
+    _declare_binary(_function, _BOOLEANS, partial(_comparison, _symbol))
 declare(abs, lambda one: NUMBERS if one == NUMBERS else None, _absolute, [(ScalarType,)])
 declare(
     operator.or_,
-    lambda one, other: TRUTHS if one == other == TRUTHS else None,
+    lambda one, other: _BOOLEANS if one == other == _BOOLEANS else None,
     _either,
     [(ScalarType, ScalarType)],
 )

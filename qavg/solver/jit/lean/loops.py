@@ -1,10 +1,15 @@
-"""The loops that the simplex kernels share. Their arrays are padded."""
+"""The loops on padded arrays that the simplex kernels share.
+
+`combine` and `add_terms` form linear combinations of the rows of a two-dimensional array, or table,
+four rows in a pass. `argmax` finds a maximum. Their building blocks, `four_terms` and `RunningMax`,
+are public so that `pivot` can do both in a single pass.
+"""
 
 from typing import NamedTuple
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.solver.jit.compile import NIL, inline, lean
-from qavg.solver.jit.lean.lanes import each, largest, places, total, where
+from qavg.solver.jit.lean.lanes import broadcast, indices, largest, total, where
 from qavg.solver.jit.lean.ranges import blocks
 
 FOUR = 4  # rows of a table in one pass, which saves most of the stores
@@ -12,14 +17,14 @@ _BELOW_ANY = -1e300
 
 
 class LinearCombination(NamedTuple):
-    """Some rows of a table, each with a factor."""
+    """The sum over t of ``factors[t] * table[rows[t]]``, for a table that is given separately."""
 
     rows: Ints
     factors: Floats
 
 
 class FourTerms(NamedTuple):
-    """What one pass adds up."""
+    """Four terms of a linear combination, with the table's rows looked up."""
 
     factors: tuple[float, float, float, float]
     rows: tuple[Floats, Floats, Floats, Floats]
@@ -27,6 +32,7 @@ class FourTerms(NamedTuple):
 
 @inline
 def _term(table: Floats, terms: LinearCombination, t: int, count: int) -> tuple[float, Floats]:
+    """The factor and the row of term t. From `count` on, the factor is 0."""
     is_beyond = t >= count
     t = count - 1 if is_beyond else t
     return 0.0 if is_beyond else terms.factors[t], table[terms.rows[t]]
@@ -34,7 +40,7 @@ def _term(table: Floats, terms: LinearCombination, t: int, count: int) -> tuple[
 
 @inline
 def four_terms(table: Floats, terms: LinearCombination, t: int, count: int) -> FourTerms:
-    """From the t-th on. Any beyond the first `count` add nothing."""
+    """Look up the terms t to t + 3. Those from `count` on get a factor of 0."""
     a, first = _term(table, terms, t, count)
     b, second = _term(table, terms, t + 1, count)
     c, third = _term(table, terms, t + 2, count)
@@ -44,6 +50,7 @@ def four_terms(table: Floats, terms: LinearCombination, t: int, count: int) -> F
 
 @inline
 def plus_four(start: Floats, terms: FourTerms, block: slice) -> Floats:
+    """One block of `start` plus the four terms."""
     a, b, c, d = terms.factors
     first, second, third, fourth = terms.rows
     return (
@@ -82,49 +89,45 @@ def divide(values: Floats, divisor: float) -> None:
 
 @inline
 def dot(one: Floats, other: Floats) -> float:
-    sums = each(0.0)
+    sums = broadcast(0.0)
     for block in blocks(len(one)):
         sums += one[block] * other[block]
     return total(sums)
 
 
-@inline
-def place_of_largest(values: Floats, their_places: Floats) -> float:
-    """In one block. Of equal values, the one with the highest place."""
-    return largest(where(values == largest(values), their_places, _BELOW_ANY))
-
-
 class RunningMax(NamedTuple):
-    """In each lane, the largest value of the blocks so far, and its last place."""
+    """For each lane, the largest value in the blocks so far, and the last index that had it."""
 
     values: Floats
-    places: Floats
+    indices: Floats
 
 
 @inline
-def no_leader() -> RunningMax:
-    return RunningMax(values=each(LEAST_POSITIVE), places=each(-1.0))
+def start_max() -> RunningMax:
+    """A running maximum that any positive value exceeds."""
+    return RunningMax(values=broadcast(LEAST_POSITIVE), indices=broadcast(-1.0))
 
 
 @inline
-def challenged(leader: RunningMax, values: Floats, block: slice) -> RunningMax:
-    """With one more block, which holds these values."""
+def update_max(running: RunningMax, values: Floats, block: slice) -> RunningMax:
+    """Take one more block, which holds these values, into a running maximum."""
     return RunningMax(
-        values=where(values > leader.values, values, leader.values),
-        places=where(values >= leader.values, places(block), leader.places),
+        values=where(values > running.values, values, running.values),
+        indices=where(values >= running.values, indices(block), running.indices),
     )
 
 
 @inline
-def winner(leader: RunningMax) -> int:
-    """The last place of the largest value, or -1 if none was positive."""
-    return int(place_of_largest(leader.values, leader.places))
+def index_of_max(running: RunningMax) -> int:
+    """The last index of the largest value in any lane, or -1 if none was positive."""
+    is_largest = running.values == largest(running.values)
+    return int(largest(where(is_largest, running.indices, _BELOW_ANY)))
 
 
 @inline
 def argmax(values: Floats) -> int:
-    """The last place of the largest value, or -1 if none is positive."""
-    leader = no_leader()
+    """The last index of the largest value, or -1 if none is positive."""
+    running = start_max()
     for block in blocks(len(values)):
-        leader = challenged(leader, values[block], block)
-    return winner(leader)
+        running = update_max(running, values[block], block)
+    return index_of_max(running)

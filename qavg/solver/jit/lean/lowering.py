@@ -1,4 +1,9 @@
-"""Tells numba how to compile a call of a function, through its interface for extensions."""
+"""Helpers that tell numba how to compile a function, through its interface for extensions.
+
+numba needs two things for each operation: the type of its result, and its *lowering*, the LLVM
+instructions that compute it. Here a lowering is a `Build` function, which takes a `LoweredCall`.
+`compiled_as` attaches both to a function of this package, and `declare` to a builtin or operator.
+"""
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
@@ -14,7 +19,7 @@ ResultType: TypeAlias = Callable[..., types.Type | None]
 
 
 class ScalarType(types.Type):
-    """A type that LLVM holds in one value, which is the quickest to compile."""
+    """A numba type that LLVM holds in one value of `value_type`, which is quickest to compile."""
 
     def __init__(self, name: str, value_type: ir.Type) -> None:
         super().__init__(f"qavg_{name}")
@@ -23,8 +28,10 @@ class ScalarType(types.Type):
 
 @register_model(ScalarType)
 class ScalarModel(models.PrimitiveModel):
-    def __init__(self, manager: object, plain: ScalarType) -> None:
-        super().__init__(manager, plain, plain.value_type)
+    """Tells numba to represent a `ScalarType` by its `value_type`."""
+
+    def __init__(self, manager: object, numba_type: ScalarType) -> None:
+        super().__init__(manager, numba_type, numba_type.value_type)
 
 
 class LoweredCall(NamedTuple):
@@ -32,26 +39,27 @@ class LoweredCall(NamedTuple):
 
     context: Any  # numba's target context
     builder: ir.IRBuilder
-    kinds: Sequence[types.Type]  # the arguments' types
-    values: Sequence[ir.Value]
-    returns: types.Type
+    arg_types: Sequence[types.Type]
+    values: Sequence[ir.Value]  # the arguments
+    returns: types.Type  # the type of the result
 
-    def cast(self, place: int, wanted: types.Type) -> ir.Value:
-        """An argument, as another type."""
-        return self.context.cast(self.builder, self.values[place], self.kinds[place], wanted)
+    def cast(self, arg: int, wanted: types.Type) -> ir.Value:
+        """The argument at a position, converted to the `wanted` type."""
+        return self.context.cast(self.builder, self.values[arg], self.arg_types[arg], wanted)
 
 
+# Emits the instructions of a call, and returns their result.
 Build: TypeAlias = Callable[[LoweredCall], ir.Value | None]
-Operands: TypeAlias = Iterable[tuple[object, ...]]
+Operands: TypeAlias = Iterable[tuple[object, ...]]  # for each signature, the classes of its types
 
 
 def emit(operation: object, build: Build, operands: Operands) -> None:
-    """Compile an operation, on any of these classes of types, to what `build` emits."""
+    """Register `build` as the lowering of an operation, for each signature in `operands`."""
 
     def lower(
-        context: Any, builder: ir.IRBuilder, known: Any, args: Sequence[ir.Value]
+        context: Any, builder: ir.IRBuilder, signature: Any, args: Sequence[ir.Value]
     ) -> ir.Value:
-        value = build(LoweredCall(context, builder, known.args, args, known.return_type))
+        value = build(LoweredCall(context, builder, signature.args, args, signature.return_type))
         return context.get_dummy_value() if value is None else value
 
     for classes in operands:
@@ -61,21 +69,24 @@ def emit(operation: object, build: Build, operands: Operands) -> None:
 def declare(
     function: Callable[..., object], result: ResultType, build: Build, operands: Operands
 ) -> None:
-    """`emit` for a function, which needs the type of its result too."""
+    """Register both the `result` type and the lowering of a function."""
     type_callable(function)(lambda context: result)
     emit(function, build, operands)
 
 
 def compiled_as(returns: types.Type | ResultType, build: Build) -> Callable[[Function], Function]:
-    """Declare a function of this package. Its body is then run only under NUMBA_DISABLE_JIT."""
+    """Decorate a function so that kernels compile calls of it to what `build` emits.
+
+    `returns` is the result's type, or a function that derives it from the arguments' types. The
+    decorated function's own body runs only under NUMBA_DISABLE_JIT.
+    """
 
     def result(*args: types.Type) -> types.Type | None:
         return returns if isinstance(returns, types.Type) else returns(*args)
 
     def decorate(function: Function) -> Function:
-        vars(result)["__signature__"] = inspect.signature(
-            function
-        )  # numba binds the arguments to it
+        # numba binds the arguments to this signature.
+        vars(result)["__signature__"] = inspect.signature(function)
         declare(function, result, build, [(types.VarArg(types.Any),)])
         return function
 
