@@ -1,8 +1,11 @@
-"""The function `load`."""
+"""`load`, which opens a saved model.
+
+`qavg.storage` reads the file into records. This module registers the classes that those may have,
+supplies the functions that a formula names, and turns the outermost record into a result.
+"""
 
 import importlib
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 
 from qavg.data.entry_point import entry_point
 from qavg.exceptions import ArgumentError
@@ -15,7 +18,7 @@ from qavg.storage import archive
 from qavg.storage.archive import File
 from qavg.storage.decode import decode
 
-# Importing these makes all the methods' own records known, and those of earlier formats.
+# Importing these modules registers every method's stored classes, and those of earlier formats.
 _WITH_RECORDS = (
     "methods.auto.series",
     "methods.caviar.recursion",
@@ -70,7 +73,11 @@ def load(
     >>> load(file).predict({"income": [1000]}).round(1).tolist()
     [641.7]
     """
-    resolve = partial(_resolve, _by_name(functions))
+    named = _by_name(functions)
+
+    def resolve(record: object) -> object:
+        return record.found(named) if isinstance(record, NumpyFunction | ExternalObject) else record
+
     contents = archive.read(path)
     for module in _WITH_RECORDS:
         importlib.import_module(f"qavg.{module}")
@@ -83,6 +90,7 @@ def load(
 
 
 def _by_name(functions: object) -> Mapping[str, object]:
+    """Return the `functions` argument of `load` as a mapping from names to functions."""
     if isinstance(functions, Mapping):
         return functions
     listed = list(functions) if isinstance(functions, Iterable) else [functions]
@@ -93,7 +101,3 @@ def _by_name(functions: object) -> Mapping[str, object]:
             "of functions that have those names."
         )
     return named
-
-
-def _resolve(functions: Mapping[str, object], record: object) -> object:
-    return record.found(functions) if isinstance(record, NumpyFunction | ExternalObject) else record

@@ -1,4 +1,9 @@
-"""The records of format 1 that format 2 replaced. Each gives its successor when it is read."""
+"""Reads files of format 1: the stored classes that format 2 replaced.
+
+Each class keeps the stored name and the fields that it had in format 1. Its ``restored`` method,
+which `storage.decode` calls, returns the current object; that class explains the fields. A class
+without the method is only a part of another one here. Nothing in this module is ever written.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -22,15 +27,17 @@ from qavg.inference.covariance import Covariance, CovarianceRoot
 from qavg.results.inference import Coefficients
 from qavg.results.saving.records import SavedInference, SavedOutcome
 
-_DATES = "<dates>"  # the kind of a span in microseconds
+_DATES = "<dates>"  # the `kind` of a time range whose times are dates, in microseconds
 _DAY = 86_400e6  # microseconds
-_NEW_YEAR_1970 = 0  # in days since then
+_NEW_YEAR_1970 = 0  # a placeholder holiday, in days since 1 January 1970
 _WEEKEND = 3  # days from a Friday to a Monday
 
 
 @stored("memory")
 @dataclass(frozen=True, kw_only=True)
 class _TransformStateV1:
+    """A `TransformState` without `whole_column` and `narrow`."""
+
     constants: dict[Node, object]
     transforms: dict[Node, Transform[Any]]
     functions: dict[Node, object]
@@ -44,13 +51,15 @@ class _TransformStateV1:
 @stored("lags reader")
 @dataclass(frozen=True, kw_only=True)
 class _LagReaderV1:
+    """A `LagReader` without the times of the fit and its last values."""
+
     name: str
     max_lag: int
     delays: list[int]
     intercept: bool
 
     def restored(self) -> LagReader:
-        """The file has neither the times of the fit nor its last values."""
+        """Return the reader, with NaN for the last values."""
         unknown = np.full(max(self.max_lag, *self.delays), np.nan)
         return LagReader(**vars(self), end=None, latest=unknown)
 
@@ -58,6 +67,8 @@ class _LagReaderV1:
 @stored("spread")
 @dataclass(frozen=True, kw_only=True)
 class _CovarianceV1:
+    """A `Covariance` without its later fields, which take their defaults."""
+
     root: CovarianceRoot
     df: int
     label: str
@@ -74,6 +85,8 @@ class _CovarianceV1:
 @stored("inference")
 @dataclass(frozen=True, kw_only=True)
 class _SavedInferenceV1:
+    """A `SavedInference` without its later fields, which take their defaults."""
+
     df: int | None
     conf_ints: dict[float, SavedOutcome[pd.DataFrame]]
     covariance: SavedOutcome[pd.DataFrame] | None
@@ -87,34 +100,42 @@ class _SavedInferenceV1:
 @stored("span")
 @dataclass(frozen=True, kw_only=True)
 class _TimeRangeV1:
-    kind: str | None  # dates, or the column that has the numbers; None for those of the index
+    """The first and the last time of the training sample, and the steps between its times."""
+
+    kind: str | None  # _DATES, or the column that has numbered times; None if the index has them
     first: float
     last: float
-    offset: float | None
-    last_label: str
-    shortest_step: float
+    offset: float | None  # no longer used
+    last_label: str  # no longer used
+    shortest_step: float  # between consecutive times
     longest_step: float
 
 
 @stored("ending")
 @dataclass(frozen=True, kw_only=True)
 class _FutureIndexV1:
+    """The labels at the end of the training sample, from which forecasts were labelled."""
+
     recent: pd.Index  # the last 30 times; empty if they were only the rows' numbers
-    following: pd.Index  # the next label
+    following: pd.Index  # the label of the period after the sample
 
 
 @stored("trace")
 @dataclass(frozen=True, kw_only=True)
 class _ResponseHashesV1:
+    """The times and hashes with which new rows were aligned with the training sample."""
+
     span: _TimeRangeV1 | None
     ending: _FutureIndexV1
-    openings: dict[int, str]
-    endings: dict[int, str]  # checksums of the last so many responses
+    openings: dict[int, str]  # checksums of the first responses; no longer used
+    endings: dict[int, str]  # checksums of the last k responses, by k
 
 
 @stored("continuing reader")
 @dataclass(frozen=True, kw_only=True)
 class _RecursionReaderV1:
+    """A `RecursionReader` whose `trace` has since become a `SeriesEnd`."""
+
     series: SeriesReader
     trace: _ResponseHashesV1
 
@@ -123,10 +144,10 @@ class _RecursionReaderV1:
         recent = self.trace.ending.recent
         following = self.trace.ending.following
         if span is not None and span.kind == _DATES:
-            times, calendar = _dates(span, recent)
+            times, calendar = _date_range(span, recent)
             name = None if recent.name is None else str(recent.name)
         else:
-            times, calendar = _numbers(span, following)
+            times, calendar = _number_range(span, following)
             name = None if span is None else span.kind
         spells_dates = is_dated(times) and following.dtype.kind in "iu"
         end = SeriesEnd(
@@ -142,8 +163,8 @@ class _RecursionReaderV1:
         return RecursionReader(series=self.series, end=end)
 
 
-def _dates(span: _TimeRangeV1, recent: pd.Index) -> tuple[pd.Index, Calendar]:
-    """The first and the last date, and the calendar that the recent ones show."""
+def _date_range(span: _TimeRangeV1, recent: pd.Index) -> tuple[pd.Index, Calendar]:
+    """Return the first and the last date, and the calendar inferred from the recent dates."""
     last = cast(pd.DatetimeIndex | pd.PeriodIndex, recent[-1:])
     length = pd.Timedelta(microseconds=span.last - span.first)
     if isinstance(last, pd.PeriodIndex):
@@ -159,7 +180,8 @@ def _dates(span: _TimeRangeV1, recent: pd.Index) -> tuple[pd.Index, Calendar]:
     return first.append(last), calendar
 
 
-def _numbers(span: _TimeRangeV1 | None, following: pd.Index) -> tuple[pd.Index, Calendar]:
+def _number_range(span: _TimeRangeV1 | None, following: pd.Index) -> tuple[pd.Index, Calendar]:
+    """Return the first and the last of numbered times, and a calendar of their shortest step."""
     ends = pd.Index([0, following[0] - 1] if span is None else [span.first, span.last])
     step = 1 if span is None else span.shortest_step
     if (ends % 1 == 0).all() and step % 1 == 0:

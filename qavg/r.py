@@ -29,14 +29,14 @@ from qavg.solver.simplex.solve import simplex
 __all__ = ["check", "to_r"]
 
 _VERDICTS = ["equal", "not unique", "DIFFERENT"]  # from the best to the worst
-_IN_R_TOO = ("nid", "iid", "ker")
+_KINDS_IN_R = ("nid", "iid", "ker")
 
 # Relative differences that count as equal. R is less exact on many rows, where its interior point
 # method is used.
-_LOSS = 1e-9
+_LOSS_TOLERANCE = 1e-9
 _EXACT_FIT = 1e-12  # of the largest response, for a loss of zero
-_COEFFICIENT = 1e-7
-_ERROR = 1e-6
+_COEF_TOLERANCE = 1e-7
+_SE_TOLERANCE = 1e-6
 
 
 def to_r(fit: EstimationResult | MultiResult[PredictiveResult] | ProcessResult) -> Any:
@@ -76,6 +76,7 @@ def check(fit: Result | MultiResult[Result]) -> pd.DataFrame:
 
 
 def _check_rq(fit: RQResult) -> pd.DataFrame:
+    """Compare a plain fit's loss, coefficients and, where R has their kind, standard errors."""
     inference = fit._inference
     model = inference.model
     design = model.design
@@ -98,20 +99,22 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
     if _is_in_r(cov_options) and is_plain and inference.has_intervals:
         ours = fit.bse.dropna()
         errors = theirs.errors(cov_options.kind, cov_options.bandwidth == "hall-sheather")
-        settled = unique and rests_on_unique_fits(inference.problem, cov_options)
-        tolerance = _ERROR * ours.to_numpy()
-        parts.append(_rows("std err", ours, np.resize(errors, len(ours)), tolerance, settled))
+        are_errors_unique = unique and rests_on_unique_fits(inference.problem, cov_options)
+        tolerance = _SE_TOLERANCE * ours.to_numpy()
+        parts.append(
+            _compare("std err", ours, np.resize(errors, len(ours)), tolerance, are_errors_unique)
+        )
     return pd.concat(parts)
 
 
 def _is_in_r(cov_options: CovarianceOptions) -> bool:
     """Whether quantreg has these standard errors."""
     has_the_density = cov_options.kernel is None and cov_options.bandwidth != "chamberlain"
-    return cov_options.kind in _IN_R_TOO and has_the_density
+    return cov_options.kind in _KINDS_IN_R and has_the_density
 
 
 def _check_average(fit: Result) -> pd.DataFrame:
-    """R fits each member, and the weights are ours."""
+    """Compare a model average with the average of R's fits of its members, at qavg's weights."""
     refusal = "check takes a result of rq, csa, jma, flqr or screen."
     if not isinstance(fit, PredictiveResult) or fit.tau is None:
         raise ArgumentError(refusal)
@@ -141,26 +144,32 @@ def _check_average(fit: Result) -> pd.DataFrame:
 
 
 def _loss(model: AnyModel, fitted: Floats) -> float:
+    """Return the weighted check loss of these fitted values on the model's data."""
     return float(row_loss(model.design.y - fitted, model.fit.tau) @ model.design.weights)
 
 
 def _loss_row(model: AnyModel, ours: float, theirs: float) -> pd.DataFrame:
-    tolerance = _LOSS * theirs + _EXACT_FIT * np.abs(model.design.y).max()
-    return _rows("loss", pd.Series({"": ours}), np.array([theirs]), tolerance, unique=True)
+    tolerance = _LOSS_TOLERANCE * theirs + _EXACT_FIT * np.abs(model.design.y).max()
+    return _compare("loss", pd.Series({"": ours}), np.array([theirs]), tolerance, unique=True)
 
 
 def _coefficient_rows(model: AnyModel, theirs: Floats, unique: bool) -> pd.DataFrame:
-    """Coefficients are compared by their effect on the fit, so that units do not matter."""
+    """Compare coefficients by their effect on the fitted values, so that units do not matter."""
     design = model.design
     ours = model.fit.rule.coef
-    column_size = np.maximum(np.abs(design.matrix.dense()).max(axis=0), LEAST_POSITIVE)
-    tolerance = _COEFFICIENT * (np.abs(design.y).max() / column_size + np.abs(ours))
-    return _rows("coef", pd.Series(ours, design.names), theirs, tolerance, unique)
+    column_magnitude = np.maximum(np.abs(design.matrix.dense()).max(axis=0), LEAST_POSITIVE)
+    tolerance = _COEF_TOLERANCE * (np.abs(design.y).max() / column_magnitude + np.abs(ours))
+    return _compare("coef", pd.Series(ours, design.names), theirs, tolerance, unique)
 
 
-def _rows(
+def _compare(
     kind: str, ours: pd.Series, theirs: Floats, tolerance: Floats | float, unique: bool
 ) -> pd.DataFrame:
+    """Return the rows of `check`'s table for one kind of quantity.
+
+    A difference beyond the tolerance is "DIFFERENT" if the quantity is `unique`, and else "not
+    unique".
+    """
     table = pd.DataFrame({"qavg": ours, "R": theirs})
     table["difference"] = table["qavg"] - table["R"]
     neither_has_one = table["qavg"].isna() & table["R"].isna()

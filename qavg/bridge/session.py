@@ -1,4 +1,8 @@
-"""The session with R, through rpy2, which is imported when first needed."""
+"""The session with R, through rpy2, which is imported when first needed.
+
+The R functions that the bridge uses are defined in `_HELPERS`. `call` converts Python's values to
+R's, and calls one of those functions by name.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -59,11 +63,12 @@ _HELPERS = """list(
 
 class _Session(NamedTuple):
     r: ModuleType  # rpy2's low-level interface, which converts nothing behind our back
-    helpers: dict[str, Any]
+    helpers: dict[str, Any]  # the R functions of _HELPERS, by name
 
 
 @functools.cache
 def _session() -> _Session:
+    """Start R and define the helpers, once. Raise `DependencyError` without rpy2 or quantreg."""
     try:
         from rpy2 import rinterface
 
@@ -80,12 +85,12 @@ def _session() -> _Session:
 
 
 def call(helper: str, *args: object) -> Any:
-    """The R object that one of the helpers above gives for Python's values."""
+    """Call the R function of this name in `_HELPERS`, and return its R object."""
     return _session().helpers[helper](*map(_convert, args))
 
 
 def numbers(helper: str, *args: object) -> Floats:
-    """`call`, for a helper that gives numbers."""
+    """As `call`, but return the numbers as a flat array; a matrix is read by column."""
     return np.array(list(call(helper, *args)), float)
 
 
@@ -94,7 +99,7 @@ def is_null(value: object) -> bool:
 
 
 def as_list(value: object) -> object:
-    """A dict, or a list of R's, as the object that rpy2's users know."""
+    """Convert a dict, or an R list, to the `ListVector` of rpy2's high-level interface."""
     converted = _convert(value)
     from rpy2 import robjects
 
@@ -102,6 +107,11 @@ def as_list(value: object) -> object:
 
 
 def _convert(value: object) -> object:
+    """Convert a Python value to R's.
+
+    A DataFrame becomes a data frame, a Series a named vector, and a mapping a named list. An array
+    becomes a plain vector, by column, with NA for NaN.
+    """
     r = _session().r
     if isinstance(value, r.Sexp):
         return value

@@ -1,4 +1,10 @@
-"""Bundled data, a reader for FRED-QD and FRED-MD, and the papers' simulation designs."""
+"""Bundled data, a reader for FRED-QD and FRED-MD, and the papers' simulation designs.
+
+- `bundled`: the ``load_*`` functions, for the data sets that come with the package.
+- `fred`: `read_fred`.
+- `paper_designs`: the ``make_*`` functions, which simulate the papers' designs.
+- `simulation`: `Simulation`, the data with its true quantiles that those return.
+"""
 
 from qavg.datasets.bundled import load_engel, load_macro, load_tecator, load_wage
 from qavg.datasets.fred import read_fred

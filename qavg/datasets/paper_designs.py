@@ -1,7 +1,16 @@
-"""The simulation designs of the five papers.
+"""The simulation designs of the five papers whose methods qavg implements.
 
-Where a paper sums many regressors that no model sees, their sum is drawn directly from its
-exact distribution.
+- `make_lee_shin`: Lee and Shin, "Complete subset averaging for quantile regressions".
+- `make_lu_su`: Lu and Su (2015), "Jackknife model averaging for quantile regressions".
+- `make_chen_lee`: Chen and Lee (2024), "Predictive quantile regression with high-dimensional
+  predictors".
+- `make_xu`: Xu, Zhang and Chiou, "Optimal averaging for functional linear quantile regression
+  models".
+- `make_gao` and `make_gao_tar`: Gao et al. (2018), "Frequentist model averaging for threshold
+  models".
+
+Each function is followed by its own helpers, and the shared ones come last. Where a paper sums many
+regressors that no model sees, their sum is drawn directly from its exact distribution.
 """
 
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -12,33 +21,36 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.lazy_scipy import special
-from qavg.datasets.simulation import (
-    REGRESSORS,
-    Signal,
-    Simulation,
-    SlopeFunctions,
-    assemble,
-    check_below_one,
-    check_design,
-    cosines,
-    harmonic_signal,
-    signal_factor,
-    start,
-)
+from qavg.datasets.simulation import Simulation, SlopeFunctions, assemble, cosines
 from qavg.exceptions import ArgumentError
 
+_REGRESSORS = 1000  # the number of terms in a long sum, counting the constant
+
+# Lu and Su
 _NODES = 60  # of the Gauss-Laguerre rule that gives the variance of the logistic signal
 
-_RELEVANT = 4  # predictors, which come first
+# Chen and Lee
+_RELEVANT = 4  # the number of predictors that matter; they come first
 
-_FEWEST_TIMES = 10  # at which a curve is seen
+# Xu, Zhang and Chiou
+_XU_DESIGNS = {1: (20, 20), 2: (8, 3)}  # the numbers of components, and of those that matter
+_FEWEST_TIMES = 10  # at which a curve is observed
 _MOST_TIMES = 12
 _MEASUREMENT_VARIANCE = 0.8
 
-_ORDER = 6  # of the autoregression
+# Gao et al.'s threshold autoregression
+_ORDER = 6
 _DELAY = 3
 _BURN_IN = 200  # steps that are dropped, so that the series forgets its start
 _INTERCEPTS = (0.5, -0.5)  # of the low and the high regime
+
+
+class _Signal(NamedTuple):
+    """A design's conditional mean, before it is scaled to give an R-squared."""
+
+    X: Floats  # (n, k): the regressors that a model may use
+    values: Floats  # (n,)
+    variance: float  # of the values, in the population
 
 
 def make_lee_shin(
@@ -54,19 +66,19 @@ def make_lee_shin(
     >>> make_lee_shin(50).data.shape
     (50, 21)
     """
-    random = start(n, seed)
-    k = min(checks.count("k", k), REGRESSORS - 1)
-    rho = check_below_one("rho", rho)
-    signal = harmonic_signal(n, k, rho, random)
-    location = signal_factor(r2, signal.variance, noise_variance=1) * signal.values
+    random = _generator(n, seed)
+    k = min(checks.count("k", k), _REGRESSORS - 1)
+    rho = _check_below_one("rho", rho)
+    signal = _harmonic_signal(n, k, rho, random)
+    location = _signal_factor(r2, signal.variance, noise_variance=1) * signal.values
     return assemble(signal.X, location, random, first=2)
 
 
 class _LuSuSignal(NamedTuple):
     """A design's signal, and the scale of its heteroskedastic errors."""
 
-    signal: Signal
-    scale: Floats
+    signal: _Signal
+    scale: Floats  # (n,)
     noise_variance: float  # the population mean of the squared scale
 
 
@@ -90,21 +102,21 @@ def make_lu_su(
     >>> make_lu_su(50, design=3).data.shape
     (50, 20)
     """
-    random = start(n, seed)
+    random = _generator(n, seed)
     k = checks.count("k", k)
-    draw = _LU_SU_DESIGNS[check_design(design, tuple(_LU_SU_DESIGNS))]
+    draw = _LU_SU_DESIGNS[_check_design(design, tuple(_LU_SU_DESIGNS))]
     signal, scale, noise_variance = draw(n, k, random)
     if not checks.flag("heteroskedastic", heteroskedastic):
         scale = np.ones(n)
         noise_variance = 1.0
-    location = signal_factor(r2, signal.variance, noise_variance) * signal.values
+    location = _signal_factor(r2, signal.variance, noise_variance) * signal.values
     first = 1 if design == 2 else 2  # elsewhere, x1 is the constant
     return assemble(signal.X[:, :k], location, random, first=first, scale=scale, skewed=design == 3)
 
 
 def _linear(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
     """Design 1: independent normal regressors, of which five set the scale."""
-    signal = harmonic_signal(n, max(k, 5), 0.0, random)
+    signal = _harmonic_signal(n, max(k, 5), 0.0, random)
     scale = (signal.X[:, :5] ** 2).sum(axis=1)  # chi-squared, with mean 5 and variance 10
     return _LuSuSignal(signal, scale, noise_variance=10.0 + 5**2)
 
@@ -114,10 +126,10 @@ def _logistic(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
     x = random.exponential(size=n)
     centred = (x - x.mean())[:, None]
     hermite = centred ** np.arange(k) * np.exp(-(centred**2) / (2 * x.var(ddof=1)))
-    nodes, mass = np.polynomial.laguerre.laggauss(_NODES)
+    nodes, weights = np.polynomial.laguerre.laggauss(_NODES)
     at_nodes = special.expit(nodes)
-    variance = np.dot(mass, at_nodes**2) - np.dot(mass, at_nodes) ** 2
-    signal = Signal(X=hermite, values=special.expit(x), variance=variance)
+    variance = np.dot(weights, at_nodes**2) - np.dot(weights, at_nodes) ** 2
+    signal = _Signal(X=hermite, values=special.expit(x), variance=variance)
     scale = 0.01 + x  # with mean 1.01 and variance 1
     return _LuSuSignal(signal, scale, noise_variance=1 + 1.01**2)
 
@@ -128,7 +140,7 @@ def _chi_squared(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
     X = random.chisquare(1, (n, max(k, len(j))))  # with mean 1 and variance 2
     scale = X[:, : len(j)] @ (1 / j)
     variance = 2 * np.sum(1 / j**2)
-    signal = Signal(X=X, values=1 + scale, variance=variance)
+    signal = _Signal(X=X, values=1 + scale, variance=variance)
     return _LuSuSignal(signal, scale, noise_variance=variance + np.sum(1 / j) ** 2)
 
 
@@ -137,7 +149,7 @@ def _nonlinear(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
     j = np.arange(2, 26)
     X = random.normal(size=(n, max(k, len(j))))
     uniform = special.ndtr(X[:, : len(j)])  # with variance 1/12
-    signal = Signal(X=X, values=1 + uniform @ (1 / j), variance=np.sum(1 / j**2) / 12)
+    signal = _Signal(X=X, values=1 + uniform @ (1 / j), variance=np.sum(1 / j**2) / 12)
     scale = 0.01 + (X[:, :10] ** 2).sum(axis=1)  # with mean 10.01 and variance 20
     return _LuSuSignal(signal, scale, noise_variance=20 + 10.01**2)
 
@@ -166,12 +178,12 @@ def make_chen_lee(
     >>> make_chen_lee(200, p=1000).data.shape
     (200, 1001)
     """
-    random = start(n, seed)
-    rho = check_below_one("rho", rho)
-    phi = check_below_one("phi", phi)
+    random = _generator(n, seed)
+    rho = _check_below_one("rho", rho)
+    phi = _check_below_one("phi", phi)
     tau = checks.fraction("tau", tau)
     p = checks.count("p", p, _RELEVANT)
-    if check_design(design, (1, 2)) == 1:
+    if _check_design(design, (1, 2)) == 1:
         X = _equicorrelated_shocks(n, p, rho, phi, random)
         coef = 2.5 * (1 + abs(tau - 0.5)) * np.array([1, 1, 1, -3 * np.sqrt(rho)])
     else:
@@ -186,11 +198,11 @@ def _equicorrelated_shocks(
     n: int, p: int, rho: float, phi: float, random: np.random.Generator
 ) -> Floats:
     """Design 1: one common factor, on which `x4` loads the most."""
-    own = random.normal(size=(n, p))
+    idiosyncratic = random.normal(size=(n, p))
     common = random.normal(size=(n, 1))
     loading = np.full(p, np.sqrt(rho * (1 - phi**2)))
     loading[3] = np.sqrt(1 - phi**2)
-    return np.asarray(common * loading + own * np.sqrt(1 - loading**2))
+    return np.asarray(common * loading + idiosyncratic * np.sqrt(1 - loading**2))
 
 
 def _decaying_shocks(n: int, p: int, rho: float, random: np.random.Generator) -> Floats:
@@ -207,13 +219,6 @@ def _make_autoregressive(X: Floats, phi: float) -> None:
     for t in range(1, len(X)):
         X[t] += phi * X[t - 1]
 
-
-class _TrueComponents(NamedTuple):
-    total: int
-    relevant: int  # the first so many
-
-
-_XU_DESIGNS = {1: _TrueComponents(total=20, relevant=20), 2: _TrueComponents(total=8, relevant=3)}
 
 if TYPE_CHECKING:
 
@@ -237,19 +242,19 @@ def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) ->
     >>> list(make_xu(100).curves.columns)
     ['id', 'time', 'value']
     """
-    random = start(n, seed)
-    components = _XU_DESIGNS[check_design(design, tuple(_XU_DESIGNS))]
-    j = np.arange(1, components.total + 1)
+    random = _generator(n, seed)
+    components, relevant = _XU_DESIGNS[_check_design(design, tuple(_XU_DESIGNS))]
+    j = np.arange(1, components + 1)
     variances = j**-1.2
     scores = random.uniform(-np.sqrt(3), np.sqrt(3), (n, len(j))) * np.sqrt(variances)
-    curves = _observed(scores, random)
+    curves = _observed_curves(scores, random)
 
-    is_relevant = j <= components.relevant
+    is_relevant = j <= relevant
     scale_coef = is_relevant * j**-1.5
     mean_scale = 2 * scale_coef @ np.sqrt(variances)  # 2 > sqrt(3), so every scale is positive
     noise_variance = mean_scale**2 + scale_coef**2 @ variances
     location_coef = is_relevant / j
-    location_coef *= signal_factor(r2, float(location_coef**2 @ variances), noise_variance)
+    location_coef *= _signal_factor(r2, float(location_coef**2 @ variances), noise_variance)
     simulation = assemble(
         np.empty((n, 0)),
         scores @ location_coef,
@@ -261,15 +266,15 @@ def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) ->
     return cast(_WithCurves, simulation)
 
 
-def _observed(scores: Floats, random: np.random.Generator) -> pd.DataFrame:
-    """The curves with these scores, each measured with noise at a few random times."""
+def _observed_curves(scores: Floats, random: np.random.Generator) -> pd.DataFrame:
+    """Observe the curves with these (n, components) scores, with noise, at a few random times."""
     n, components = scores.shape
     counts = random.integers(_FEWEST_TIMES, _MOST_TIMES + 1, n)
-    owner = np.repeat(np.arange(n), counts)
-    times = random.random(len(owner))
-    values = (cosines(times, components) * scores[owner]).sum(axis=1)
-    values += random.normal(0, np.sqrt(_MEASUREMENT_VARIANCE), len(owner))
-    return pd.DataFrame({"id": owner, "time": times, "value": values})
+    curve = np.repeat(np.arange(n), counts)
+    times = random.random(len(curve))
+    values = (cosines(times, components) * scores[curve]).sum(axis=1)
+    values += random.normal(0, np.sqrt(_MEASUREMENT_VARIANCE), len(curve))
+    return pd.DataFrame({"id": curve, "time": times, "value": values})
 
 
 def make_gao(
@@ -291,26 +296,26 @@ def make_gao(
     >>> make_gao(400).data.shape
     (400, 24)
     """
-    random = start(n, seed)
-    k = _shown(n, k)
-    coef = np.arange(2.0, REGRESSORS + 1) ** -zeta
+    random = _generator(n, seed)
+    k = _regressor_count(n, k)
+    coef = np.arange(2.0, _REGRESSORS + 1) ** -zeta
     X = random.normal(size=(n, k))
     unseen = np.linalg.norm(coef[k:]) * random.normal(size=n)
     linear = 1 + X @ coef[:k] + unseen
-    factor = signal_factor(r2, _signal_variance(coef, ratio), noise_variance=1)
+    factor = _signal_factor(r2, _signal_variance(coef, ratio), noise_variance=1)
     location = factor * linear * np.where(X[:, 1] > 0, ratio, 1.0)
     return assemble(X, location, random, first=2)
 
 
-def _shown(n: int, k: int | None) -> int:
-    """How many regressors the data has. Two reach x3, which sets the regime."""
+def _regressor_count(n: int, k: int | None) -> int:
+    """Return the number of regressors in the data: at least 2, since x3 sets the regime."""
     if k is None:
         return int(3 * np.cbrt(n)) + 1
-    return min(checks.count("k", k, 2), REGRESSORS - 1)
+    return min(checks.count("k", k, 2), _REGRESSORS - 1)
 
 
 def _signal_variance(coef: Floats, ratio: float) -> float:
-    """Of ``1 + x @ coef``, times `ratio` where x3 > 0."""
+    """The variance of ``1 + x @ coef``, times `ratio` where x3 > 0; x is standard normal."""
     shift = coef[1] * np.sqrt(2 / np.pi)  # the mean of the term in x3, given that it is positive
     mean = (1 - shift + ratio * (1 + shift)) / 2
     mean_square = (1 + coef @ coef) * (1 + ratio**2) / 2 + shift * (ratio**2 - 1)
@@ -328,7 +333,7 @@ def make_gao_tar(
     >>> make_gao_tar(100).data.shape
     (100, 1)
     """
-    random = start(n, seed)
+    random = _generator(n, seed)
     if not checks.is_number(variance) or variance < 0:
         raise ArgumentError(f"variance must be a number from 0, not {variance!r}.")
     coef = _lag_coefficients(checks.fraction("phi", phi))
@@ -348,7 +353,52 @@ def make_gao_tar(
 
 
 def _lag_coefficients(phi: float) -> Floats:
-    """A row for each regime, low and high. Their signs alternate, and their sizes sum to 5/6."""
+    """Return the (2, 6) lag coefficients of the low and the high regime.
+
+    In each regime the signs alternate, and the absolute values sum to 5/6.
+    """
     j = np.arange(1, _ORDER + 1)
-    sizes = (1.0 + j) ** np.array([[0.1], [0.3]]) * phi**j
-    return np.asarray(5 / 6 * sizes * (-1.0) ** j / sizes.sum(axis=1, keepdims=True))
+    magnitudes = (1.0 + j) ** np.array([[0.1], [0.3]]) * phi**j
+    return np.asarray(5 / 6 * magnitudes * (-1.0) ** j / magnitudes.sum(axis=1, keepdims=True))
+
+
+def _generator(n: int, seed: int) -> np.random.Generator:
+    """Check `n` and `seed`, which every design takes, and return the random generator."""
+    checks.count("n", n)
+    return np.random.default_rng(checks.count("seed", seed, 0))
+
+
+def _check_below_one(name: str, value: float) -> float:
+    """Check that an argument lies in [0, 1)."""
+    return 0.0 if value == 0 else checks.fraction(name, value)
+
+
+def _check_design(value: int, allowed: tuple[int, ...]) -> int:
+    for design in allowed:
+        if value == design:
+            return design
+    raise ArgumentError(f"design must be one of {allowed}, not {value!r}.")
+
+
+def _signal_factor(r2: float, signal_variance: float, noise_variance: float) -> float:
+    """Return the factor by which a signal must be multiplied for the population R-squared `r2`."""
+    signal_to_noise = checks.fraction("r2", r2) / (1 - r2)
+    return float(np.sqrt(signal_to_noise * noise_variance / signal_variance))
+
+
+def _harmonic_signal(n: int, k: int, rho: float, random: np.random.Generator) -> _Signal:
+    """Draw the sum of x_j / j, where x1 is 1 and the rest are normals with correlation `rho`.
+
+    The signal's `X` has the first k regressors, from x2 on.
+    """
+    weights = 1 / np.arange(2, _REGRESSORS + 1)
+    common = np.sqrt(rho) * random.normal(size=n)
+    # The last column stands for the sum of the idiosyncratic parts of the omitted regressors.
+    idiosyncratic = random.normal(size=(n, k + 1))
+    idiosyncratic *= np.sqrt(1 - rho)
+    idiosyncratic_weights = np.append(weights[:k], np.linalg.norm(weights[k:]))
+    return _Signal(
+        X=common[:, None] + idiosyncratic[:, :k],
+        values=1 + common * weights.sum() + idiosyncratic @ idiosyncratic_weights,
+        variance=rho * weights.sum() ** 2 + (1 - rho) * weights @ weights,
+    )

@@ -1,6 +1,7 @@
-"""Simulated data with its truth, and the drawing of its response.
+"""`Simulation`, which holds simulated data with its true conditional distribution.
 
-What several papers' designs share: their arguments, and a signal of many regressors.
+Every design in `paper_designs` is a location-scale model. All but the autoregression pass their
+regressors, location and scale to `assemble`, which draws the errors.
 """
 
 from dataclasses import dataclass
@@ -15,13 +16,11 @@ from qavg.core.arrays import Floats
 from qavg.core.lazy_scipy import special
 from qavg.exceptions import ArgumentError
 
-_DEGREES = 3  # of freedom, of the chi-squared variable that a skewed error standardises
-
-REGRESSORS = 1000  # in a long sum, with the constant
+_SKEWED_DF = 3  # a skewed error is a standardised chi-squared with these degrees of freedom
 
 
 class SlopeFunctions(NamedTuple):
-    """The coefficients of two slope functions on the basis `cosines`."""
+    """The slope functions of a functional design's location and scale, on the basis `cosines`."""
 
     location: Floats
     scale: Floats
@@ -73,7 +72,10 @@ def assemble(
     curves: pd.DataFrame | None = None,
     slopes: SlopeFunctions | None = None,
 ) -> Simulation:
-    """Draw the response. `first` is the number in the name of the first column of `X`."""
+    """Draw ``y = location + scale * error``, and return it with the (n, k) regressors X.
+
+    `first` is the number in the name of X's first column. The errors are normal, unless `skewed`.
+    """
     n = len(location)
     y = location + scale * _errors(n, skewed, random)
     names = [f"x{first + j}" for j in range(X.shape[1])]
@@ -88,69 +90,21 @@ def assemble(
 
 
 def cosines(times: Floats, count: int) -> Floats:
-    """``sqrt(2) cos(j pi t)``, with a row a time and a column for each j from 1 to `count`."""
+    """Return the (times, count) values ``sqrt(2) cos(j pi t)``, for j from 1 to `count`."""
     angles = np.pi * times[:, None] * np.arange(1, count + 1)
     return np.asarray(np.sqrt(2) * np.cos(angles))
 
 
 def _errors(n: int, skewed: bool, random: np.random.Generator) -> Floats:
-    """With mean 0 and variance 1."""
+    """Draw n errors with mean 0 and variance 1: normal, or standardised chi-squared if `skewed`."""
     if not skewed:
         return random.normal(size=n)
-    return np.asarray((random.chisquare(_DEGREES, n) - _DEGREES) / np.sqrt(2 * _DEGREES))
+    return np.asarray((random.chisquare(_SKEWED_DF, n) - _SKEWED_DF) / np.sqrt(2 * _SKEWED_DF))
 
 
 def _error_quantile(tau: float, skewed: bool) -> float:
+    """Return the tau-quantile of the distribution of `_errors`."""
     if not skewed:
         return float(special.ndtri(tau))
-    chi_squared = 2 * special.gammaincinv(_DEGREES / 2, tau)
-    return float((chi_squared - _DEGREES) / np.sqrt(2 * _DEGREES))
-
-
-class Signal(NamedTuple):
-    """A design's conditional mean, before it is scaled to give an R-squared."""
-
-    X: Floats  # the regressors that a model may see
-    values: Floats
-    variance: float  # in the population
-
-
-def start(n: int, seed: int) -> np.random.Generator:
-    """Check the arguments that every design has."""
-    checks.count("n", n)
-    return np.random.default_rng(checks.count("seed", seed, 0))
-
-
-def check_below_one(name: str, value: float) -> float:
-    return 0.0 if value == 0 else checks.fraction(name, value)
-
-
-def check_design(value: int, allowed: tuple[int, ...]) -> int:
-    for design in allowed:
-        if value == design:
-            return design
-    raise ArgumentError(f"design must be one of {allowed}, not {value!r}.")
-
-
-def signal_factor(r2: float, signal_variance: float, noise_variance: float) -> float:
-    """The factor on a signal that gives the population R-squared."""
-    odds = checks.fraction("r2", r2) / (1 - r2)
-    return float(np.sqrt(odds * noise_variance / signal_variance))
-
-
-def harmonic_signal(n: int, shown: int, rho: float, random: np.random.Generator) -> Signal:
-    """The sum of x_j / j, where x1 is 1 and the rest are equicorrelated normals.
-
-    `X` has `shown` regressors, from x2 on.
-    """
-    weights = 1 / np.arange(2, REGRESSORS + 1)
-    common = np.sqrt(rho) * random.normal(size=n)
-    # The last column stands for the sum of the own parts of all regressors that are not shown.
-    own = random.normal(size=(n, shown + 1))
-    own *= np.sqrt(1 - rho)
-    own_weights = np.append(weights[:shown], np.linalg.norm(weights[shown:]))
-    return Signal(
-        X=common[:, None] + own[:, :shown],
-        values=1 + common * weights.sum() + own @ own_weights,
-        variance=rho * weights.sum() ** 2 + (1 - rho) * weights @ weights,
-    )
+    chi_squared = 2 * special.gammaincinv(_SKEWED_DF / 2, tau)
+    return float((chi_squared - _SKEWED_DF) / np.sqrt(2 * _SKEWED_DF))

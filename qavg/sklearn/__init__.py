@@ -2,9 +2,11 @@
 
 `score` is the negative mean check loss, so that larger is better. After `fit`, `result_` holds
 the full result, with columns named x1, x2 and so on, or with `keep_names=True` as in X. `coef_` and
-`intercept_` hold the plane, in all but `AutoRegressor`, which has none.
+`intercept_` hold the linear coefficients, in all but `AutoRegressor`, which has none.
 
 With a sequence as `tau`, `predict` has a column for each quantile, and `coef_` a row.
+
+The module `estimators` has the classes, and `base` what they share.
 
 Examples
 --------

@@ -1,16 +1,17 @@
-"""What the estimators share: scikit-learn's protocol, around a result.
+"""The base classes of the estimators, and `without_rows`.
 
-A fitted pipeline that holds none of its training rows.
+`BaseRegressor` implements scikit-learn's protocol: it validates X and y, builds a `Design`, fits
+it, and keeps the result. `LinearRegressor` adds `coef_` and `intercept_`. `without_rows` copies a
+fitted pipeline without the training rows that qavg's results hold.
 """
 
 import copy
 import io
 import pickle
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, ClassVar, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -20,12 +21,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from qavg.core import checks
 from qavg.core.arrays import Floats, SparseRows
 from qavg.core.threads import one_thread
-from qavg.core.types import (
-    Quantile,
-    Quantiles,
-    Table,
-    Vector,
-)
+from qavg.core.types import Quantile, Quantiles, Table, Vector
 from qavg.data.building.build import DataOptions, build, build_compressed, stays_compressed
 from qavg.data.design.design import Design
 from qavg.data.design.recipe import default_names
@@ -42,48 +38,52 @@ from qavg.results.saving import disclosure
 from qavg.results.saving.records import DEFAULT_LEVEL, Levels
 from qavg.storage.archive import File
 
+T = TypeVar("T")
 _Same = TypeVar("_Same", bound="BaseRegressor")
 _Linear = TypeVar("_Linear", bound="LinearRegressor")
 Fitted: TypeAlias = Result | MultiResult[Result]
 _Columns: TypeAlias = "Floats | SparseRows"
 
 
-T = TypeVar("T")
-
-
 class BaseRegressor(RegressorMixin, BaseEstimator):
+    """A scikit-learn regressor around one of qavg's functions.
+
+    A subclass stores its options in `__init__`, and sets `_function` or overrides `_fit`.
+    """
+
     tau: Quantile | Quantiles
     half_life: float | None
     keep_names: bool
     result_: Result | MultiResult[Result]
+    _function: ClassVar[Callable[..., Fitted]]  # the public function that the estimator wraps
 
     def fit(self: _Same, X: Table, y: Vector, sample_weight: Vector | float | None = None) -> _Same:
         """Fit to a numeric matrix, dense or sparse, without missing values."""
         columns, response = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
-        weights = None if sample_weight is None else _weights(sample_weight, len(response))
+        weights = None if sample_weight is None else _sample_weights(sample_weight, len(response))
         intercept = getattr(self, "fit_intercept", True)
         # In scikit-learn, whole weights are copies of the rows.
-        are_copies = weights is not None and np.array_equal(weights, np.abs(weights).round())
-        reading = DataOptions(
-            weights=None if are_copies else weights,
-            freq_weights=weights if are_copies else None,
+        are_frequencies = weights is not None and np.array_equal(weights, np.abs(weights).round())
+        data_options = DataOptions(
+            weights=None if are_frequencies else weights,
+            freq_weights=weights if are_frequencies else None,
             half_life=self.half_life,
             missing="raise",
             intercept=intercept,
         )
         names = self._input_names()
-        is_aged = self.half_life is not None and isinstance(X, pd.DataFrame)  # by its index
-        if stays_compressed(columns) and not is_aged and names == default_names(len(names)):
-            design = build_compressed(response, columns, reading)
+        decays_by_index = self.half_life is not None and isinstance(X, pd.DataFrame)
+        if stays_compressed(columns) and not decays_by_index and names == default_names(len(names)):
+            design = build_compressed(response, columns, data_options)
         else:
             data = pd.DataFrame(densify(columns) if is_sparse(columns) else columns, columns=names)
             name = self._response_name(y, names)
             data[name] = response
-            if is_aged:
+            if decays_by_index:
                 data.index = cast(pd.DataFrame, X).index
-            design = build(f"{quote(name)} ~ .", data, reading)
+            design = build(f"{quote(name)} ~ .", data, data_options)
         aliases = [str(name) for name in getattr(self, "feature_names_in_", [])]
         recipe = replace(design.recipe, inputs=names, aliases=aliases)
         self.result_ = self._fit(replace(design, recipe=recipe))
@@ -122,7 +122,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         """
         if interval is not None:
             return self.predict_interval(X, interval)
-        values = self._values(self._validated(X))
+        values = self._predict_validated(self._validated(X))
         if checks.flag("monotone", monotone) and isinstance(self.result_, MultiResult):
             return in_order_of(self.result_.tau, values.T).T
         return values
@@ -146,26 +146,28 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         ]
         return -float(np.mean(losses))
 
-    def _values(self, columns: _Columns) -> Floats:
+    def _predict_validated(self, columns: _Columns) -> Floats:
         return np.array(self.result_.predict(columns), float)
 
     def _input_names(self) -> list[str]:
-        """As `result_` has them."""
+        """Return the names that `result_` gives to the columns of X."""
         if checks.flag("keep_names", self.keep_names) and hasattr(self, "feature_names_in_"):
             return [str(name) for name in self.feature_names_in_]
         return default_names(self.n_features_in_)
 
     def _response_name(self, y: Vector, taken: list[str]) -> str:
+        """Return a name for the response that is not among the `taken` ones."""
         name = str(getattr(y, "name", None) or "y") if self.keep_names else "y"
         while name in taken:
             name += "_"
         return name
 
-    def _each(self) -> list[Result]:
+    def _results(self) -> list[Result]:
         """The result at each quantile."""
         return list(self.result_) if isinstance(self.result_, MultiResult) else [self.result_]
 
     def _validated(self, X: Table) -> _Columns:
+        """Check that the estimator is fitted and that X matches it; return X as floats."""
         check_is_fitted(self)
         columns: _Columns = validate_data(
             self, X, accept_sparse="csr", dtype=np.float64, reset=False
@@ -178,19 +180,16 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    @abstractmethod
-    def _fit(self, design: Design) -> Fitted: ...
-
-    def _call(self, function: Callable[..., Fitted], design: Design) -> Fitted:
-        """A public function with this estimator's options. It takes a Design for its formula."""
+    def _fit(self, design: Design) -> Fitted:
+        """Call `_function` with this estimator's options, and the design in place of a formula."""
         options = self.get_params(deep=False)
         options.pop("fit_intercept", None)
         del options["half_life"], options["keep_names"]  # they are in the design
-        return function(design, None, **options)
+        return self._function(design, None, **options)
 
 
 class LinearRegressor(BaseRegressor):
-    """One whose fit comes down to a plane."""
+    """A regressor whose predictions are ``X @ coef_.T + intercept_``."""
 
     fit_intercept: bool
 
@@ -199,7 +198,7 @@ class LinearRegressor(BaseRegressor):
     ) -> _Linear:
         """Fit to a numeric matrix, dense or sparse, without missing values."""
         super().fit(X, y, sample_weight)
-        models = [fit._model for fit in self._each()]
+        models = [fit._model for fit in self._results()]
         coef = np.array([model.fit.rule.coef for model in models])
         intercept = np.array([model.shift for model in models])
         if models[0].design.intercept:
@@ -210,13 +209,14 @@ class LinearRegressor(BaseRegressor):
         self.intercept_: Floats | float = intercept if is_several else float(intercept[0])
         return self
 
-    def _values(self, columns: _Columns) -> Floats:
+    def _predict_validated(self, columns: _Columns) -> Floats:
         with one_thread():
             slopes = np.asarray(columns @ self.coef_.T, np.float64)
         return slopes + self.intercept_
 
 
-def _weights(sample_weight: Vector | float, n: int) -> Floats:
+def _sample_weights(sample_weight: Vector | float, n: int) -> Floats:
+    """Return `sample_weight` as (n,) floats. A single number applies to every row."""
     weights = np.asarray(sample_weight, float)
     if not weights.any():
         raise DataError("Every sample weight is zero; at least one must be positive.")
@@ -252,12 +252,15 @@ def without_rows(fitted: T, *, levels: Levels = DEFAULT_LEVEL, reveal_rows: bool
     """
     copied = io.BytesIO()
     _RowlessPickler(copied, levels, reveal_rows).dump(fitted)
-    light: T = pickle.loads(copied.getvalue())
-    return light
+    rowless: T = pickle.loads(copied.getvalue())
+    return rowless
 
 
 class _RowlessPickler(pickle.Pickler):
-    """Pickling is the one way to reach into whatever holds an estimator."""
+    """A pickler that replaces each qavg result by its form without rows.
+
+    Pickling is the one way to reach the estimators inside an arbitrary object.
+    """
 
     def __init__(self, file: io.BytesIO, levels: Levels, reveal_rows: bool) -> None:
         super().__init__(file)
@@ -271,7 +274,7 @@ class _RowlessPickler(pickle.Pickler):
         if isinstance(value, ProcessResult) and not self._reveal_rows:
             disclosure.refuse_process()
         if isinstance(value, Result | MultiResult):
-            light = self._as_loaded(value)
-            if light is not value:
-                return copy.copy, (light,)
+            rowless = self._as_loaded(value)
+            if rowless is not value:
+                return copy.copy, (rowless,)
         return NotImplemented

@@ -1,4 +1,8 @@
-"""An estimator for each method."""
+"""A scikit-learn estimator for each method.
+
+scikit-learn reads an estimator's options from the signature of `__init__`, which must store each
+one unchanged. So every class lists its options in full, and `base` does the rest.
+"""
 
 from typing import Literal
 
@@ -43,7 +47,10 @@ from qavg.sklearn.base import BaseRegressor, Fitted, LinearRegressor
 
 
 class RQRegressor(LinearRegressor):
-    """`qavg.rq`. A column that depends on earlier ones gets the coefficient 0."""
+    """Linear quantile regression, by `qavg.rq`.
+
+    A column that depends on earlier ones gets the coefficient 0.
+    """
 
     result_: RQResult | MultiResult[RQResult]
 
@@ -63,7 +70,7 @@ class RQRegressor(LinearRegressor):
         self.fit_intercept = fit_intercept
 
     def _fit(self, design: Design) -> Fitted:
-        """Without rq's demand for enough rows, which scikit-learn's estimators do not make."""
+        """Fit without `rq`'s check for enough rows, which scikit-learn's estimators do not make."""
         method = RQ(
             route=check_route(self.method), cov_options=CovarianceOptions(), runner=Runner()
         )
@@ -71,9 +78,10 @@ class RQRegressor(LinearRegressor):
 
 
 class CSARegressor(LinearRegressor):
-    """`qavg.csa`."""
+    """Complete subset averaging, by `qavg.csa`."""
 
     result_: CSAResult | MultiResult[CSAResult]
+    _function = staticmethod(csa)
 
     def __init__(
         self,
@@ -102,14 +110,12 @@ class CSARegressor(LinearRegressor):
         self.seed = seed
         self.n_jobs = n_jobs
 
-    def _fit(self, design: Design) -> Fitted:
-        return self._call(csa, design)
-
 
 class JMARegressor(LinearRegressor):
-    """`qavg.jma`, with `models` "nested" or "all"."""
+    """Jackknife model averaging, by `qavg.jma`, with `models` "nested" or "all"."""
 
     result_: JMAResult | MultiResult[JMAResult]
+    _function = staticmethod(jma)
 
     def __init__(
         self,
@@ -138,13 +144,14 @@ class JMARegressor(LinearRegressor):
 
     def _fit(self, design: Design) -> Fitted:
         checks.choice("models", self.models, ("nested", "all"))
-        return self._call(jma, design)
+        return super()._fit(design)
 
 
 class LassoRegressor(LinearRegressor):
-    """`qavg.lasso`."""
+    """L1-penalised quantile regression, by `qavg.lasso`."""
 
     result_: LassoResult | MultiResult[LassoResult]
+    _function = staticmethod(lasso)
 
     def __init__(
         self,
@@ -173,17 +180,16 @@ class LassoRegressor(LinearRegressor):
         self.fit_intercept = fit_intercept
         self.n_jobs = n_jobs
 
-    def _fit(self, design: Design) -> Fitted:
-        return self._call(lasso, design)
-
 
 class ScreenRegressor(SelectorMixin, LinearRegressor):
-    """`qavg.screen`. It is a feature selector too: `transform` keeps the selected columns.
+    """Variable screening, by `qavg.screen`.
 
-    With several quantiles, it keeps those that any of them selects.
+    It is a feature selector too: `transform` keeps the selected columns. With several quantiles, it
+    keeps those that any of them selects.
     """
 
     result_: ScreenResult | MultiResult[ScreenResult]
+    _function = staticmethod(screen)
 
     def __init__(
         self,
@@ -218,9 +224,6 @@ class ScreenRegressor(SelectorMixin, LinearRegressor):
         self.seed = seed
         self.n_jobs = n_jobs
 
-    def _fit(self, design: Design) -> Fitted:
-        return self._call(screen, design)
-
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
         fits = self.result_ if isinstance(self.result_, MultiResult) else [self.result_]
@@ -229,9 +232,10 @@ class ScreenRegressor(SelectorMixin, LinearRegressor):
 
 
 class AutoRegressor(BaseRegressor):
-    """`qavg.auto`. Several quantiles never cross."""
+    """The automatic model of `qavg.auto`. Several quantiles never cross."""
 
     result_: AutoResult | MultiResult[AutoResult]
+    _function = staticmethod(auto)
 
     def __init__(
         self,
@@ -249,6 +253,3 @@ class AutoRegressor(BaseRegressor):
         self.calibrate = calibrate
         self.seed = seed
         self.n_jobs = n_jobs
-
-    def _fit(self, design: Design) -> Fitted:
-        return self._call(auto, design)

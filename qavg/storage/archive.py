@@ -1,8 +1,8 @@
-"""Writes a file whole or not at all, and leaves its owner and its protection as they were.
+"""The container of a saved model: a ZIP file with a version, a JSON document and arrays' bytes.
 
-The container: a ZIP file with the format's version, a JSON document, and the arrays' bytes.
-
-No member is compressed, so a small file cannot unpack to a large one. ZIP's checksums find damage.
+`write` replaces a file whole or not at all, and keeps its owner and its permissions. `read` refuses
+files that are foreign, damaged, too large or of a newer format. No member is compressed, so a small
+file cannot unpack to a large one, and ZIP's checksums find damage.
 """
 
 import io
@@ -35,24 +35,69 @@ _ZIP_EPOCH = (1980, 1, 1, 0, 0, 0)  # so that one model always gives the same by
 _REMEDY = "Copy it again, or save the model anew."
 
 
-def write_all(stream: IO[bytes], content: bytes) -> None:
-    """An unbuffered stream may take only a part, as on a full disk, and raises when asked again."""
-    rest = memoryview(content)
-    while len(rest):
-        count = stream.write(bytes(rest) if len(rest) < len(content) else content)
-        if count is None and not isinstance(stream, io.RawIOBase):  # it does not count
-            break
-        if not count:
-            raise OSError(
-                f"The file took only {len(content) - len(rest):,} of {len(content):,} bytes."
-            )
-        rest = rest[count:]
-    if hasattr(stream, "flush"):
-        stream.flush()
+class ArchiveContents(NamedTuple):
+    document: Json  # the records, in which each array is a reference into `arrays`
+    arrays: bytes  # the bytes of all the arrays, end to end
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """A new file takes the old one's place if it can be its equal; or else that is refilled."""
+def write(file: File, contents: ArchiveContents) -> None:
+    """Write to a path or a binary stream. A path gets the whole file, or keeps what it had."""
+    packed = _pack(contents)
+    if isinstance(file, str | os.PathLike):
+        _replace_file(Path(file).expanduser().resolve(), packed)
+    else:
+        _require_binary(file, "write")
+        write_all(file, packed)
+
+
+def read(file: File) -> ArchiveContents:
+    """Read from a path or a binary stream. Raise `StorageError` unless it is a sound archive."""
+    with _opened(file) as stream:
+        _check_size_and_start(stream)
+        with damage_explained(), zipfile.ZipFile(stream) as archive:
+            _check_version(json.loads(_read_member(archive, _HEADER)))
+            arrays = _read_member(archive, _ARRAYS)
+            return ArchiveContents(json.loads(_read_member(archive, _DOCUMENT)), arrays)
+
+
+@contextmanager
+def damage_explained() -> Iterator[None]:
+    """Report any unexpected exception as damage, since bad bytes can cause any of them."""
+    try:
+        yield
+    except (QavgError, MemoryError):
+        raise
+    except Exception as error:
+        raise damaged(f"{type(error).__name__}: {error}") from error
+
+
+def damaged(reason: str) -> StorageError:
+    """Return the error for a damaged file."""
+    return StorageError(f"The saved model is damaged ({reason[:200]}). {_REMEDY}")
+
+
+def _pack(contents: ArchiveContents) -> bytes:
+    """Return the bytes of the ZIP file."""
+    header = {"format": _FORMAT, "version": VERSION}
+    members = {
+        _HEADER: json.dumps(header).encode(),
+        _DOCUMENT: json.dumps(contents.document, allow_nan=False, separators=(",", ":")).encode(),
+        _ARRAYS: contents.arrays,
+    }
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for name, content in members.items():
+            _check_size(name, len(content), "Save fewer quantiles in one file.")
+            archive.writestr(zipfile.ZipInfo(name, _ZIP_EPOCH), content)
+    return packed.getvalue()
+
+
+def _replace_file(path: Path, content: bytes) -> None:
+    """Write a file atomically, by renaming a new one, wherever that changes only its content.
+
+    A file that has other hard links, or that cannot be replaced with the same owner and
+    permissions, is rewritten in place.
+    """
     if path.exists() and not path.is_file():
         raise ArgumentError(f"{str(path)!r} is not a file. Give a file's name, such as 'fit.qavg'.")
     if not path.parent.is_dir():
@@ -63,18 +108,19 @@ def replace_file(path: Path, content: bytes) -> None:
     path.open("ab").close()  # raises if the file is write-protected
     old = path.stat()
     if old.st_nlink > 1:  # its other names must get the new model too
-        _refill(path, content)
+        _rewrite_in_place(path, content)
         return
     try:
         _swap_in(path, content, old)
     except PermissionError:  # for the folder, or for the file's owner or group
-        _refill(path, content)
+        _rewrite_in_place(path, content)
 
 
 def _swap_in(path: Path, content: bytes, old: os.stat_result | None) -> None:
+    """Write a temporary file with the `old` file's owner and permissions, and rename it to path."""
     unfinished = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with open(unfinished, "xb", opener=None if old is None else _privately) as stream:
+        with open(unfinished, "xb", opener=None if old is None else _open_private) as stream:
             if old is not None:
                 if hasattr(os, "chown"):
                     os.chown(unfinished, old.st_uid, old.st_gid)
@@ -85,13 +131,13 @@ def _swap_in(path: Path, content: bytes, old: os.stat_result | None) -> None:
         unfinished.unlink(missing_ok=True)
 
 
-def _privately(path: str, flags: int) -> int:
-    """So that nobody can open the new file before it has the old one's protection."""
+def _open_private(path: str, flags: int) -> int:
+    """Create a file that only its owner can open, until it gets the old file's permissions."""
     return os.open(path, flags, 0o600)
 
 
-def _refill(path: Path, content: bytes) -> None:
-    """If the new bytes do not fit, the old ones are put back in the room that they had."""
+def _rewrite_in_place(path: Path, content: bytes) -> None:
+    """Overwrite a file. If that fails, as on a full disk, put the old bytes back."""
     with path.open("r+b", buffering=0) as stream:
         old = stream.read()
         try:
@@ -112,65 +158,31 @@ def _write_to_disk(stream: IO[bytes], content: bytes) -> None:
     os.fsync(stream.fileno())
 
 
-class ArchiveContents(NamedTuple):
-    document: Json
-    arrays: bytes
+def write_all(stream: IO[bytes], content: bytes) -> None:
+    """Write all the bytes, and flush.
 
-
-def write(file: File, contents: ArchiveContents) -> None:
-    """A path gets the whole file or keeps what it had."""
-    packed = _packed(contents)
-    if isinstance(file, str | os.PathLike):
-        replace_file(Path(file).expanduser().resolve(), packed)
-    else:
-        _require_binary(file, "write")
-        write_all(file, packed)
-
-
-def read(file: File) -> ArchiveContents:
-    with _opened(file) as stream:
-        _check_outline(stream)
-        with damage_explained(), zipfile.ZipFile(stream) as archive:
-            _check_version(json.loads(_member(archive, _HEADER)))
-            arrays = _member(archive, _ARRAYS)
-            return ArchiveContents(json.loads(_member(archive, _DOCUMENT)), arrays)
-
-
-@contextmanager
-def damage_explained() -> Iterator[None]:
-    """A file's bytes can make the code that reads them fail in any way."""
-    try:
-        yield
-    except (QavgError, MemoryError):
-        raise
-    except Exception as error:
-        raise damaged(f"{type(error).__name__}: {error}") from error
-
-
-def damaged(reason: str) -> StorageError:
-    return StorageError(f"The saved model is damaged ({reason[:200]}). {_REMEDY}")
-
-
-def _packed(contents: ArchiveContents) -> bytes:
-    header = {"format": _FORMAT, "version": VERSION}
-    members = {
-        _HEADER: json.dumps(header).encode(),
-        _DOCUMENT: json.dumps(contents.document, allow_nan=False, separators=(",", ":")).encode(),
-        _ARRAYS: contents.arrays,
-    }
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for name, content in members.items():
-            _check_size(name, len(content), "Save fewer quantiles in one file.")
-            archive.writestr(zipfile.ZipInfo(name, _ZIP_EPOCH), content)
-    return packed.getvalue()
+    An unbuffered stream may take only a part, as on a full disk, and raises only when asked again.
+    """
+    rest = memoryview(content)
+    while len(rest):
+        count = stream.write(bytes(rest) if len(rest) < len(content) else content)
+        if count is None and not isinstance(stream, io.RawIOBase):  # it reports no count
+            break
+        if not count:
+            raise OSError(
+                f"The file took only {len(content) - len(rest):,} of {len(content):,} bytes."
+            )
+        rest = rest[count:]
+    if hasattr(stream, "flush"):
+        stream.flush()
 
 
 @contextmanager
 def _opened(file: File) -> Iterator[IO[bytes]]:
+    """Yield a seekable binary stream. A stream that cannot seek is read into memory."""
     if not isinstance(file, str | os.PathLike):
         _require_binary(file, "read")
-        yield file if file.seekable() else io.BytesIO(file.read(_most_in_all() + 1))
+        yield file if file.seekable() else io.BytesIO(file.read(_max_file_bytes() + 1))
         return
     path = Path(file).expanduser()
     if path.exists() and not path.is_file():
@@ -179,25 +191,26 @@ def _opened(file: File) -> Iterator[IO[bytes]]:
         yield stream
 
 
-def _require_binary(file: object, ability: str) -> None:
-    if isinstance(file, io.TextIOBase) or not hasattr(file, ability):
+def _require_binary(file: object, method: str) -> None:
+    """Raise `ArgumentError` unless the file is a binary stream with this method."""
+    if isinstance(file, io.TextIOBase) or not hasattr(file, method):
         raise ArgumentError(
             f"Give a path, or a file that is open in binary mode, not a {type(file).__name__}."
         )
 
 
-def _most_in_all() -> int:
+def _max_file_bytes() -> int:
     return sum(MOST_BYTES.values()) + _ZIP_OVERHEAD
 
 
-def _check_outline(stream: IO[bytes]) -> None:
-    """Refuse by its size and its first bytes what need not be read."""
+def _check_size_and_start(stream: IO[bytes]) -> None:
+    """Refuse a file by its size and its first bytes, before any of it is parsed."""
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
     start = stream.read(len(_ZIP_START))
-    if size > _most_in_all():
+    if size > _max_file_bytes():
         raise StorageError(
-            f"The file has {size:,} bytes, and a saved model has at most {_most_in_all():,}. "
+            f"The file has {size:,} bytes, and a saved model has at most {_max_file_bytes():,}. "
             "Check that it is the right file."
         )
     if start.startswith(_PICKLE_START):
@@ -208,16 +221,17 @@ def _check_outline(stream: IO[bytes]) -> None:
     if _ZIP_START.startswith(start) and size < len(_ZIP_START):
         raise damaged("it is empty, or cut short")
     if start != _ZIP_START:
-        raise _foreign()
+        raise _not_a_model()
 
 
-def _foreign() -> StorageError:
+def _not_a_model() -> StorageError:
     return StorageError("The file is not a saved model. Give one that fit.save(path) wrote.")
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Return a member's bytes, after checking that it is uncompressed and not too large."""
     if _HEADER not in archive.namelist():
-        raise _foreign()
+        raise _not_a_model()
     entry = archive.getinfo(name)
     _check_size(name, max(entry.file_size, entry.compress_size), _REMEDY)
     if entry.compress_type != zipfile.ZIP_STORED:
@@ -234,8 +248,9 @@ def _check_size(name: str, size: int, remedy: str) -> None:
 
 
 def _check_version(header: Json) -> None:
+    """Raise `StorageError` unless the header names a format that this release reads."""
     if not isinstance(header, dict) or header.get("format") != _FORMAT:
-        raise _foreign()
+        raise _not_a_model()
     version = header.get("version")
     if not isinstance(version, int) or version < 1:
         raise damaged(f"its version is {version!r}")

@@ -1,6 +1,7 @@
-"""Whether a value that was read is what its field's annotation asks for.
+"""Turns the JSON and the array bytes of a saved model back into records; the inverse of `encode`.
 
-JSON and the bytes of arrays, as the records that they stand for.
+The file is not trusted. `decode` makes objects of registered classes only, and `conforms` checks
+every field against its type annotation before the record is built.
 """
 
 import functools
@@ -25,94 +26,31 @@ Resolve = Callable[[object], object]
 _DTYPE = re.compile(rf"[<|][{NUMERIC_KINDS}][1248]")
 
 
-@functools.cache
-def hints_of(cls: type) -> dict[str, object]:
-    return typing.get_type_hints(cls)
-
-
-def conforms(value: object, hint: object) -> bool:
-    """What a hint says that cannot be checked is let pass."""
-    origin = typing.get_origin(hint)
-    arguments = typing.get_args(hint)
-    meaning = getattr(origin, "__value__", None)  # of a `type` statement, as numpy 2.5's NDArray
-    if meaning is not None:
-        return conforms(value, meaning[arguments])
-    if origin in (typing.Union, types.UnionType):
-        return any(conforms(value, option) for option in arguments)
-    if origin is typing.Literal:
-        return isinstance(value, str) and value in arguments
-    if origin is np.ndarray:
-        return isinstance(value, np.ndarray) and _has_dtype(value.dtype, arguments[-1])
-    if origin in (list, Sequence):
-        return isinstance(value, origin) and _all_conform(value, arguments[0])
-    if origin is tuple:
-        return isinstance(value, tuple) and _tuple_conforms(value, arguments)
-    if origin in (dict, Mapping):
-        return isinstance(value, dict) and _dict_conforms(value, *arguments)
-    return _is_instance(value, origin or hint)
-
-
-def _has_dtype(dtype: np.dtype[np.generic], hint: object) -> bool:
-    """By its kind alone, since the width of numpy's integers depends on the system."""
-    (scalar,) = typing.get_args(hint)
-    for family in (np.floating, np.integer, np.bool_):
-        if isinstance(scalar, type) and issubclass(scalar, family):
-            return bool(np.issubdtype(dtype, family))
-    return True
-
-
-def _all_conform(values: Sequence[object], hint: object) -> bool:
-    if isinstance(hint, type) and not typing.get_args(hint):  # then a value of each type will do
-        values = list({type(value): value for value in values}.values())
-    return all(conforms(value, hint) for value in values)
-
-
-def _tuple_conforms(values: tuple[object, ...], hints: tuple[object, ...]) -> bool:
-    if hints[-1] is Ellipsis:
-        return _all_conform(values, hints[0])
-    return len(values) == len(hints) and all(map(conforms, values, hints))
-
-
-def _dict_conforms(items: dict[object, object], key: object, value: object) -> bool:
-    return _all_conform(list(items), key) and _all_conform(list(items.values()), value)
-
-
-def _is_instance(value: object, cls: object) -> bool:
-    if cls is float:
-        return isinstance(value, Real)
-    if typing.is_typeddict(cls):
-        return isinstance(value, dict)
-    if cls is typing.Any or not isinstance(cls, type):
-        return True
-    if getattr(cls, "_is_protocol", False):
-        needed = [name for name in vars(cls) if not name.startswith("_")]
-        return type(value) in BY_CLASS and all(_offers(value, name) for name in needed)
-    return isinstance(value, cls)
-
-
-def _offers(record: object, name: str) -> bool:
-    """Without computing a property."""
-    return hasattr(type(record), name) or hasattr(record, name)
-
-
 def decode(contents: ArchiveContents, resolve: Resolve) -> object:
-    """`resolve` sees each record when it is complete, and gives what is to take its place."""
+    """Return the model that an archive holds. Raise `StorageError` if it is damaged.
+
+    A record with a ``restored`` method is replaced by that method's result. Any other is passed to
+    `resolve`, which returns what is to take its place.
+    """
     with damage_explained():
         document = _of_type(contents.document, dict)
         decoder = _Decoder(contents.arrays, resolve)
         for record in _of_type(document["shared"], list):
-            decoder.share(record)
+            decoder.add_shared(record)
         return decoder.value(document["model"])
 
 
 class _Decoder:
+    """Decodes the values of one document, in the forms that `encode` lists."""
+
     def __init__(self, arrays: bytes, resolve: Resolve) -> None:
         self._arrays = arrays
         self._resolve = resolve
         self._shared: list[object] = []
         self._unread = len(arrays)  # so that many arrays cannot be made of the same bytes
 
-    def share(self, record: Json) -> None:
+    def add_shared(self, record: Json) -> None:
+        """Decode the next shared record, to which later values refer by its position."""
         fields = _of_type(record, dict)
         if not BY_NAME[fields[TYPE]].is_shared:
             raise damaged(f"a {fields[TYPE]} is among the shared records")
@@ -137,6 +75,7 @@ class _Decoder:
         return [self.value(item) for item in _of_type(items, list)]
 
     def _record(self, written: dict[str, Json]) -> object:
+        """Build a record, after checking its name and the names and types of its fields."""
         name = _of_type(written[TYPE], str)
         if name not in BY_NAME:
             raise damaged(f"no record is called {name!r}")
@@ -154,6 +93,7 @@ class _Decoder:
         return record.restored() if hasattr(record, "restored") else self._resolve(record)
 
     def _array(self, written: dict[str, Json]) -> NDArray[np.generic]:
+        """Copy an array out of the archive's bytes, in this machine's byte order."""
         code = _of_type(written["dtype"], str)
         shape = [_of_type(length, int) for length in _of_type(written["shape"], list)]
         if not _DTYPE.fullmatch(code) or min(shape, default=0) < 0:
@@ -170,6 +110,81 @@ class _Decoder:
 
 
 def _of_type(value: Json, expected: type[T]) -> T:
+    """Return a JSON value, or report damage if it is not of the expected type."""
     if not isinstance(value, expected):
         raise damaged(f"it has a {type(value).__name__} in place of a {expected.__name__}")
     return value
+
+
+@functools.cache
+def hints_of(cls: type) -> dict[str, object]:
+    return typing.get_type_hints(cls)
+
+
+def conforms(value: object, hint: object) -> bool:
+    """Whether a value has the type that an annotation asks for. What cannot be checked passes."""
+    origin = typing.get_origin(hint)
+    arguments = typing.get_args(hint)
+    aliased = getattr(origin, "__value__", None)  # of a `type` statement, as numpy 2.5's NDArray
+    if aliased is not None:
+        return conforms(value, aliased[arguments])
+    if origin in (typing.Union, types.UnionType):
+        return any(conforms(value, option) for option in arguments)
+    if origin is typing.Literal:
+        return isinstance(value, str) and value in arguments
+    if origin is np.ndarray:
+        return isinstance(value, np.ndarray) and _has_dtype(value.dtype, arguments[-1])
+    if origin in (list, Sequence):
+        return isinstance(value, origin) and _all_conform(value, arguments[0])
+    if origin is tuple:
+        return isinstance(value, tuple) and _tuple_conforms(value, arguments)
+    if origin in (dict, Mapping):
+        return isinstance(value, dict) and _dict_conforms(value, *arguments)
+    return _is_instance(value, origin or hint)
+
+
+def _has_dtype(dtype: np.dtype[np.generic], hint: object) -> bool:
+    """Whether a dtype is of the hint's kind. The width of integers depends on the system."""
+    (scalar,) = typing.get_args(hint)
+    for family in (np.floating, np.integer, np.bool_):
+        if isinstance(scalar, type) and issubclass(scalar, family):
+            return bool(np.issubdtype(dtype, family))
+    return True
+
+
+def _all_conform(values: Sequence[object], hint: object) -> bool:
+    if isinstance(hint, type) and not typing.get_args(hint):  # check one value of each type
+        values = list({type(value): value for value in values}.values())
+    return all(conforms(value, hint) for value in values)
+
+
+def _tuple_conforms(values: tuple[object, ...], hints: tuple[object, ...]) -> bool:
+    if hints[-1] is Ellipsis:
+        return _all_conform(values, hints[0])
+    return len(values) == len(hints) and all(map(conforms, values, hints))
+
+
+def _dict_conforms(items: dict[object, object], key: object, value: object) -> bool:
+    return _all_conform(list(items), key) and _all_conform(list(items.values()), value)
+
+
+def _is_instance(value: object, cls: object) -> bool:
+    """As `isinstance`, for annotations: `float` admits any real number, and `Any` anything.
+
+    A protocol admits a registered record that has its public attributes.
+    """
+    if cls is float:
+        return isinstance(value, Real)
+    if typing.is_typeddict(cls):
+        return isinstance(value, dict)
+    if cls is typing.Any or not isinstance(cls, type):
+        return True
+    if getattr(cls, "_is_protocol", False):
+        needed = [name for name in vars(cls) if not name.startswith("_")]
+        return type(value) in BY_CLASS and all(_has_attribute(value, name) for name in needed)
+    return isinstance(value, cls)
+
+
+def _has_attribute(record: object, name: str) -> bool:
+    """As `hasattr`, but without computing a property."""
+    return hasattr(type(record), name) or hasattr(record, name)

@@ -1,6 +1,8 @@
-"""The single values that JSON lacks, such as a factor's levels may be, as records of its own.
+"""Records for the values that JSON lacks, in forms that depend on no version of pandas or numpy.
 
-pandas' indexes, Series and frames as records, which do not depend on its version.
+`scalar_record` takes single values, such as the dates and intervals that a factor's levels may be.
+`pandas_record` takes indexes, Series and DataFrames. Each record's ``restored`` method gives the
+value back.
 """
 
 import datetime
@@ -39,9 +41,9 @@ Form = Literal[
 @stored("scalar")
 @dataclass(frozen=True)
 class TextValue:
-    """A value as text."""
+    """A single value, written as text."""
 
-    form: Form
+    form: Form  # the value's type, which selects its parser in _READERS
     text: str
     unit: str = ""  # a time zone's name, or a period's or a duration's unit
 
@@ -65,24 +67,23 @@ class IntervalValue:
 @stored("long floats")
 @dataclass(frozen=True)
 class LongDoubleArray:
-    """An array of numpy's long doubles, whose bytes depend on the system, as a sum of two."""
+    """An array of long doubles, whose bytes depend on the system, as a sum of two of doubles."""
 
-    rounded: Floats
-    rest: Floats
+    rounded: Floats  # the nearest doubles
+    rest: Floats  # what the rounding lost
 
     @staticmethod
     def of(values: NDArray[np.generic]) -> "LongDoubleArray":
         rounded = values.astype(np.float64)
-        return LongDoubleArray(
-            rounded, np.array(values.astype(np.longdouble) - rounded, np.float64)
-        )
+        rest = np.array(values.astype(np.longdouble) - rounded, np.float64)
+        return LongDoubleArray(rounded, rest)
 
     def restored(self) -> object:
         return self.rounded.astype(np.longdouble) + self.rest
 
 
 def scalar_record(value: object) -> TextValue | IntervalValue | None:
-    """None for a value of any other type."""
+    """Return the record for a single value, or None if its type has none."""
     if value is pd.NA or value is pd.NaT:
         return TextValue("missing", str(value))
     if isinstance(value, float) and not math.isfinite(value):
@@ -95,10 +96,11 @@ def scalar_record(value: object) -> TextValue | IntervalValue | None:
         return TextValue("bytes", value.hex())
     if isinstance(value, pd.Interval):
         return IntervalValue(value.left, value.right, value.closed)
-    return _of_time(value)
+    return _time_record(value)
 
 
-def _of_time(value: object) -> TextValue | None:
+def _time_record(value: object) -> TextValue | None:
+    """Return the record for a date, a time, a duration or a period; otherwise None."""
     if isinstance(value, datetime.datetime):
         form: Form = "timestamp" if isinstance(value, pd.Timestamp) else "datetime"
         return TextValue(form, value.isoformat(), _zone_name(value.tzinfo))
@@ -107,24 +109,25 @@ def _of_time(value: object) -> TextValue | None:
     if isinstance(value, datetime.time):
         return TextValue("time", value.isoformat())
     if isinstance(value, datetime.timedelta):
-        count, unit = _counted(pd.Timedelta(value).to_timedelta64())
+        count, unit = _count_and_unit(pd.Timedelta(value).to_timedelta64())
         return TextValue("timedelta", count, unit)
     if isinstance(value, pd.Period):
         return TextValue("period", str(value.ordinal), value.freqstr)
     if isinstance(value, np.datetime64):
         return TextValue("datetime64", str(value))
     if isinstance(value, np.timedelta64):
-        return TextValue("timedelta64", *_counted(value))
+        return TextValue("timedelta64", *_count_and_unit(value))
     return None
 
 
-def _counted(duration: np.timedelta64) -> tuple[str, str]:
+def _count_and_unit(duration: np.timedelta64) -> tuple[str, str]:
+    """Return a duration as a whole number, in text, and the name of its unit."""
     unit, step = np.datetime_data(duration.dtype)
     return str(int(duration.astype(np.int64)) * step), unit
 
 
 def _zone_name(zone: datetime.tzinfo | None) -> str:
-    """Empty for a zone without one, of which the text keeps the offset."""
+    """Return a time zone's name, or "" if it has none. The ISO text then keeps the offset."""
     return str(getattr(zone, "key", None) or getattr(zone, "zone", None) or "")
 
 
@@ -185,8 +188,10 @@ class StoredValues:
 @stored("index")
 @dataclass(frozen=True, kw_only=True)
 class StoredIndex:
-    levels: list[StoredValues]
-    freq: str | None  # of dates
+    """A pandas Index or MultiIndex."""
+
+    levels: list[StoredValues]  # several for a MultiIndex
+    freq: str | None  # the name of a DatetimeIndex's frequency
 
     def restored(self) -> pd.Index:
         first, *others = (level.as_index() for level in self.levels)
@@ -209,10 +214,9 @@ class StoredSeries:
 @dataclass(frozen=True, kw_only=True)
 class StoredFrame:
     index: pd.Index
-    headings: pd.Index
-    columns: (
-        NDArray[np.float64] | list[StoredValues]
-    )  # an array, with a row a column, if all are floats
+    headings: pd.Index  # the labels of the columns
+    # If all the columns are floats, they are one array of the shape (columns, rows).
+    columns: NDArray[np.float64] | list[StoredValues]
 
     def restored(self) -> pd.DataFrame:
         if isinstance(self.columns, np.ndarray):
@@ -222,7 +226,7 @@ class StoredFrame:
 
 
 def pandas_record(value: object) -> StoredIndex | StoredSeries | StoredFrame | None:
-    """None for a value of any other type."""
+    """Return the record for an Index, a Series or a DataFrame; otherwise None."""
     if isinstance(value, pd.Index):
         levels = [StoredValues.of(value.get_level_values(level)) for level in range(value.nlevels)]
         return StoredIndex(levels=levels, freq=_frequency_name(value))
@@ -239,14 +243,15 @@ def pandas_record(value: object) -> StoredIndex | StoredSeries | StoredFrame | N
 
 
 def _frequency_name(index: pd.Index) -> str | None:
-    """None if the name would stand for another calendar, as one without the holidays."""
+    """Return the name of the dates' frequency; None if it has holidays, which the name omits."""
     if not isinstance(index, pd.DatetimeIndex) or getattr(index.freq, "holidays", None):
         return None
     return index.freqstr
 
 
 def _at_frequency(dates: pd.Index, freq: str) -> pd.Index:
+    """Set the frequency of the dates, if pandas accepts its name."""
     try:
         return pd.DatetimeIndex(dates, freq=freq)
-    except ValueError:  # pandas changes its names
+    except ValueError:  # the names of frequencies differ between versions of pandas
         return dates

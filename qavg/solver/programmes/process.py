@@ -1,4 +1,13 @@
-"""The solution at every quantile, by parametric programming (Koenker and d'Orey 1987)."""
+"""The solution at every quantile, by parametric programming (Koenker and d'Orey 1987).
+
+The coefficients are a step function of tau. While a basis stays the same, each reduced cost is
+linear in tau, so its *piece* ends where the first of them reaches 0. Pivots with the rule for ties
+reversed then find the basis that holds just above that breakpoint.
+
+`whole_process` is the entry point. `_ProcessWalk` computes a *run* of a few dozen pieces at a time
+from the rows near the fit, with the others merged as in Portnoy and Koenker (1997), and
+`_walk_kernel` makes the pivots. `rank_scores` integrates the dual solution over the pieces.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,60 +36,225 @@ from qavg.solver.simplex.tableau import (
     make_perturbation,
 )
 
-# Seconds for one piece, as measured on Gaussian data. They are fixed, so that any machine decides
-# alike.
-_BY_ROW = 6e-10
-_BY_CUBE = 5e-9  # of the columns
-_TOO_LONG = 120.0
-_ARRAYS = 9  # of a value for each column in each piece: three, in runs, joined and thinned
+# The seconds for one piece, as measured on Gaussian data. They are constants, so that every machine
+# refuses the same problems.
+_SECONDS_PER_ROW = 6e-10
+_SECONDS_PER_CUBED_COLUMN = 5e-9
+_MAX_SECONDS = 120.0
+_ARRAYS = 9  # of the shape (pieces, p): three fields, each in runs, concatenated and deduplicated
 
-FAILED = -1
+_FAILED = -1
 
-_MARGIN = 1.1  # on a bound, for its rounding
+_MARGIN = 1.1  # a factor on the Cauchy-Schwarz bound, for its rounding errors
 # These affect only speed.
-_RUN = 48  # pieces
+_RUN = 48  # the most pieces that are computed from one set of near rows
 _FEWEST_NEAR = 128  # rows
 _NEAR_PER_COLUMN = 8
-_SHRINKING = 0.9  # of the near rows, after a run that was kept whole
-_GROWTH = 1.5  # after one that lost more than half
+_SHRINKING = 0.9  # the factor on the number of near rows, after a run that was valid throughout
+_GROWTH = 1.5  # and after one of which less than half was valid
+
+
+class ProcessPieces(NamedTuple):
+    """m consecutive intervals of tau, on each of which one basis is optimal."""
+
+    edges: Floats  # (m + 1,): the tau at which each begins, and that at which the last ends
+    coef: Floats  # (m, p)
+    basis: Ints  # (m, p)
+    crossing: (
+        Floats  # (m, p): the rate, in tau, at which each basis row's weight passes below the fit
+    )
+
+
+def whole_process(X: Floats, y: Floats, weights: Floats) -> ProcessPieces:
+    """Return the pieces from tau = 0 to 1.
+
+    The columns of the (n, p) X must be independent, and the (n,) `weights` positive.
+    """
+    geometry = Geometry(X)
+    process = _ProcessWalk(X - geometry.level, y, weights)
+    runs = [process.first()]
+    while runs[-1].edges[-1] < 1:
+        checkpoint()
+        runs.append(process.after(runs[-1]))
+    starts = np.concatenate([run.edges[:-1] for run in runs])
+    coef = np.vstack([run.coef for run in runs])
+    basis = np.vstack([run.basis for run in runs])
+    crossing = np.vstack([run.crossing for run in runs])
+    # Rounding can end a run just short of a breakpoint, so that the next begins on the same basis.
+    is_new = np.diff(np.sort(basis, axis=1), axis=0, prepend=-1).any(axis=1)
+    return ProcessPieces(
+        edges=np.append(starts[is_new], 1.0),
+        coef=geometry.at_level(coef[is_new]),
+        basis=basis[is_new],
+        crossing=crossing[is_new],
+    )
+
+
+def rank_scores(
+    pieces: ProcessPieces, weights: Floats, integral: Callable[[Floats], Floats]
+) -> Floats:
+    """Return the (n,) regression rank scores (Gutenbrunner and Jureckova 1992).
+
+    A row's score is the mean of a score function over the quantiles at which the row passes below
+    the fit. `integral` is that function's antiderivative. The columns must span a constant, so that
+    every row passes.
+    """
+    shares = pieces.crossing * np.diff(integral(pieces.edges))[:, None]
+    return np.asarray(np.bincount(pieces.basis.ravel(), shares.ravel(), len(weights)) / weights)
 
 
 def require_walkable(n: int, p: int, what: str, remedy: str) -> None:
+    """Raise `LimitError` if the process of an (n, p) design needs too much time or memory.
+
+    `what` begins the message, and `remedy` ends it.
+    """
     pieces = n * (1 + np.sqrt(p)) / 2  # on Gaussian data; ties make them fewer
-    seconds = pieces * (_BY_ROW * n + _BY_CUBE * p**3)
+    seconds = pieces * (_SECONDS_PER_ROW * n + _SECONDS_PER_CUBED_COLUMN * p**3)
     problem = f"{what} on {n:,} rows and {p:,} columns has about {pieces:,.0f} breakpoints, which"
-    if seconds > _TOO_LONG:
+    if seconds > _MAX_SECONDS:
         raise LimitError(f"{problem} would take about {seconds / 60:,.0f} minutes. {remedy}")
     limits.require_memory(_ARRAYS * pieces * p * limits.FLOAT, problem, remedy)
 
 
-class ProcessProblem(NamedTuple):
+class _ProcessWalk:
+    """Computes one run of pieces after another, and adapts the number of near rows."""
+
+    def __init__(self, X: Floats, y: Floats, weights: Floats) -> None:
+        geometry = Geometry(X)
+        self._X = X
+        self._y = y
+        self._weights = weights
+        self._reducer = ProblemReducer(geometry, y, weights)
+        self._whiten = geometry.whiten
+        self._root_leverage = geometry.root_leverage
+        self._fewest = max(_FEWEST_NEAR, _NEAR_PER_COLUMN * X.shape[1])
+        self._near_count = self._fewest
+        self._signs = np.full(len(y), FAR)  # each residual's sign; below TINY, it is a zero
+
+    def first(self) -> ProcessPieces:
+        """Return the piece that begins at tau = 0, computed from all the rows."""
+        problem = _problem(self._X, self._y, self._weights)
+        run, signs = _walk(problem, 0.0, NO_HINT, self._signs, 1)
+        if signs is None:
+            raise SolverError(FAILURE)
+        self._signs = signs[0]
+        return run
+
+    def after(self, last: ProcessPieces) -> ProcessPieces:
+        """Return the run that follows `last`, taking more near rows until a piece is valid."""
+        resid = self._reducer.resid(last.coef[-1])
+        is_on_plane = (resid == 0) | (np.abs(self._signs) < TINY)
+        is_on_plane[last.basis[-1]] = True
+        distance = np.abs(resid) / self._root_leverage
+        distance[is_on_plane] = 0.0
+        while True:
+            near = nearest(distance, self._near_count + int(is_on_plane.sum()) - 1)
+            run = self._run(last, near, resid, distance)
+            kept = len(run.coef)
+            if kept == _RUN:
+                self._near_count = max(int(_SHRINKING * self._near_count), self._fewest)
+            elif 2 * kept < _RUN:
+                self._near_count = int(_GROWTH * self._near_count)
+            if kept:
+                return run
+            if near.all():
+                raise SolverError(FAILURE)
+
+    def _run(
+        self, last: ProcessPieces, near: Mask, resid: Floats, distance: Floats
+    ) -> ProcessPieces:
+        """Walk on from `last` with the far rows merged; keep the pieces before one changes sign.
+
+        `resid` has the (n,) residuals at the end of `last`, and `distance` their absolute values
+        over the root of the leverage. The result may have no pieces.
+        """
+        rows = np.flatnonzero(near)
+        problem = _problem(*self._reducer.small(near, resid > 0))
+        basis = np.searchsorted(rows, last.basis[-1])
+        known_signs = np.append(self._signs[rows], [FAR, -FAR])
+        run, signs = _walk(problem, last.edges[-1], basis, known_signs, _RUN)
+        if signs is None:
+            return run
+
+        moves = run.coef - last.coef[-1]
+        doubtful = np.flatnonzero(~near & (distance <= self._largest_move(moves)))
+        has_crossed = (moves @ self._X[doubtful].T) / resid[doubtful] >= 1
+        is_wrong = has_crossed.any(axis=1) | (run.basis >= len(rows)).any(axis=1)
+        kept = int(np.argmax(np.append(is_wrong, True)))
+        if kept:
+            self._signs[rows] = signs[kept - 1, :-2]
+        run = _head(run, kept)
+        return run._replace(basis=rows[run.basis])
+
+    def _largest_move(self, moves: Floats) -> float:
+        """Bound the change of any fitted value, over its root leverage, by Cauchy-Schwarz.
+
+        `moves` has m changes of the coefficients, as (m, p). A row at a greater distance keeps its
+        sign.
+        """
+        lengths = np.linalg.norm(np.linalg.solve(self._whiten, moves.T), axis=0)
+        return _MARGIN * float(lengths.max())
+
+
+class _ProcessProblem(NamedTuple):
     """A regression on n rows and p independent columns."""
 
     Xt: Floats  # (p, n): X, transposed
     y: Floats  # (n,)
     weights: Floats  # (n,)
-    columns: Ints  # (p,): all of them, in order
+    columns: Ints  # (p,): ``arange(p)``, for `RegressionData`
 
 
-class ProcessPieces(NamedTuple):
-    """m stretches of tau, on each of which one basis is optimal."""
+def _problem(X: Floats, y: Floats, weights: Floats) -> _ProcessProblem:
+    """Convert a regression to the array types that the kernel takes."""
+    columns = ints(np.arange(X.shape[1]))
+    return _ProcessProblem(Xt=floats(X.T), y=floats(y), weights=floats(weights), columns=columns)
 
-    edges: Floats  # (m + 1,): where each begins, and where the last ends
-    coef: Floats  # (m, p)
-    basis: Ints  # (m, p)
-    crossing: Floats  # (m, p): how fast each basis row's weight passes below the plane, by tau
+
+def _walk(
+    problem: _ProcessProblem, tau: float, basis: Ints, signs: Floats, max_pieces: int
+) -> tuple[ProcessPieces, Floats | None]:
+    """Return up to `max_pieces` pieces from tau on, and the signs of the residuals in each.
+
+    `basis` and the (n,) `signs` are those of the piece before; the basis is empty at tau = 0. If
+    the solver fails, there are no pieces and the signs are None.
+    """
+    p, n = problem.Xt.shape
+    pieces = ProcessPieces(
+        edges=np.full(max_pieces + 1, tau),
+        coef=np.zeros((max_pieces, p)),
+        basis=np.empty((max_pieces, p), np.int64),
+        crossing=np.empty((max_pieces, p)),
+    )
+    start = StartingPoint(
+        round=1 if len(basis) else 0, basis=ints(basis), kept=np.ones(p, np.int64), signs=signs
+    )
+    signs_by_piece = np.empty((max_pieces, n))
+    count = _walk_kernel(problem, start, pieces, signs_by_piece, workspace_size(n, p))
+    if count == _FAILED:
+        return _head(pieces, 0), None
+    return _head(pieces, count), signs_by_piece
+
+
+def _head(pieces: ProcessPieces, count: int) -> ProcessPieces:
+    """Return the first `count` pieces."""
+    return ProcessPieces(
+        edges=pieces.edges[: count + 1],
+        coef=pieces.coef[:count],
+        basis=pieces.basis[:count],
+        crossing=pieces.crossing[:count],
+    )
 
 
 @lean_kernel
-def walk(
-    problem: ProcessProblem,
+def _walk_kernel(
+    problem: _ProcessProblem,
     start: StartingPoint,
     pieces: ProcessPieces,
     signs: Floats,
     workspace: Workspace,
 ) -> int:
-    """Fill in `pieces` from ``edges[0]`` on; return how many, or FAILED.
+    """Fill in `pieces` from ``edges[0]`` on; return how many, or _FAILED.
 
     Their coefficients come in as zeros. The (m, n) `signs` get each piece's `Vertex.resid`, from
     which a later walk can go on. The walk ends early at tau = 1.
@@ -105,7 +279,7 @@ def walk(
             costs.tie[i] = -problem.weights[i]
         vertex, optimal = optimise(data, costs, start, NIL + ROUNDS, workspace)
         if not optimal or len(vertex.basis) < p:
-            return FAILED
+            return _FAILED
 
         coefficients(vertex, data, pieces.coef[m])
         copy(signs[m], vertex.resid)
@@ -121,8 +295,8 @@ def walk(
 
 @inline
 def _next_breakpoint(vertex: Vertex, costs: Costs, tau: float) -> float:
-    """The first tau at which an edge becomes flat, or 1 if none is downhill even there."""
-    nearest = 1.0
+    """Return the next tau at which a reduced cost reaches 0; 1 if none turns negative by then."""
+    earliest = 1.0
     for j in below(len(vertex.basis)):
         row = vertex.basis[j]
         rate = abs(vertex.tie_slope[j])  # at which one of the row's two reduced costs falls
@@ -133,144 +307,5 @@ def _next_breakpoint(vertex: Vertex, costs: Costs, tau: float) -> float:
         rounding = FLAT * vertex.dual_scale[j]
         cost = max(cost, rounding)
         if cost - (1.0 - tau) * rate < -rounding:
-            nearest = min(nearest, tau + cost / rate)
-    return nearest
-
-
-def whole_process(X: Floats, y: Floats, weights: Floats) -> ProcessPieces:
-    """From tau = 0 to 1. The (n, p) columns must be independent, and the `weights` positive."""
-    geometry = Geometry(X)
-    process = _ProcessWalk(X - geometry.level, y, weights)
-    runs = [process.first()]
-    while runs[-1].edges[-1] < 1:
-        checkpoint()
-        runs.append(process.after(runs[-1]))
-    starts = np.concatenate([run.edges[:-1] for run in runs])
-    coef = np.vstack([run.coef for run in runs])
-    basis = np.vstack([run.basis for run in runs])
-    crossing = np.vstack([run.crossing for run in runs])
-    # Rounding can end a run just short of a breakpoint, so that the next begins on the same basis.
-    is_new = np.diff(np.sort(basis, axis=1), axis=0, prepend=-1).any(axis=1)
-    return ProcessPieces(
-        edges=np.append(starts[is_new], 1.0),
-        coef=geometry.at_level(coef[is_new]),
-        basis=basis[is_new],
-        crossing=crossing[is_new],
-    )
-
-
-def rank_scores(
-    pieces: ProcessPieces, weights: Floats, integral: Callable[[Floats], Floats]
-) -> Floats:
-    """Each row's mean of a score function over the quantiles at which it passes below the plane.
-
-    `integral` is the function's antiderivative. The columns must span a constant, so that every row
-    passes (Gutenbrunner and Jureckova 1992).
-    """
-    shares = pieces.crossing * np.diff(integral(pieces.edges))[:, None]
-    return np.asarray(np.bincount(pieces.basis.ravel(), shares.ravel(), len(weights)) / weights)
-
-
-class _ProcessWalk:
-    """What passes from one run to the next."""
-
-    def __init__(self, X: Floats, y: Floats, weights: Floats) -> None:
-        geometry = Geometry(X)
-        self._X = X
-        self._y = y
-        self._weights = weights
-        self._merger = ProblemReducer(geometry, y, weights)
-        self._whiten = geometry.whiten
-        self._leverage = geometry.root_leverage
-        self._fewest = max(_FEWEST_NEAR, _NEAR_PER_COLUMN * X.shape[1])
-        self._count = self._fewest
-        self._signs = np.full(len(y), FAR)  # each row's side; below TINY, it is on the plane too
-
-    def first(self) -> ProcessPieces:
-        problem = _problem(self._X, self._y, self._weights)
-        run, signs = _walk(problem, 0.0, NO_HINT, self._signs, 1)
-        if signs is None:
-            raise SolverError(FAILURE)
-        self._signs = signs[0]
-        return run
-
-    def after(self, last: ProcessPieces) -> ProcessPieces:
-        resid = self._merger.resid(last.coef[-1])
-        is_on_plane = (resid == 0) | (np.abs(self._signs) < TINY)
-        is_on_plane[last.basis[-1]] = True
-        distance = np.abs(resid) / self._leverage
-        distance[is_on_plane] = 0.0
-        while True:
-            near = nearest(distance, self._count + int(is_on_plane.sum()) - 1)
-            run = self._run(last, near, resid, distance)
-            kept = len(run.coef)
-            if kept == _RUN:
-                self._count = max(int(_SHRINKING * self._count), self._fewest)
-            elif 2 * kept < _RUN:
-                self._count = int(_GROWTH * self._count)
-            if kept:
-                return run
-            if near.all():
-                raise SolverError(FAILURE)
-
-    def _run(
-        self, last: ProcessPieces, near: Mask, resid: Floats, distance: Floats
-    ) -> ProcessPieces:
-        """The pieces after the `last`, for as long as the far rows keep their sides."""
-        rows = np.flatnonzero(near)
-        problem = _problem(*self._merger.small(near, resid > 0))
-        basis = np.searchsorted(rows, last.basis[-1])
-        known_signs = np.append(self._signs[rows], [FAR, -FAR])
-        run, signs = _walk(problem, last.edges[-1], basis, known_signs, _RUN)
-        if signs is None:
-            return run
-
-        moves = run.coef - last.coef[-1]
-        doubtful = np.flatnonzero(~near & (distance <= self._reach(moves)))
-        has_crossed = (moves @ self._X[doubtful].T) / resid[doubtful] >= 1
-        is_wrong = has_crossed.any(axis=1) | (run.basis >= len(rows)).any(axis=1)
-        kept = int(np.argmax(np.append(is_wrong, True)))
-        if kept:
-            self._signs[rows] = signs[kept - 1, :-2]
-        run = _head(run, kept)
-        return run._replace(basis=rows[run.basis])
-
-    def _reach(self, moves: Floats) -> float:
-        """The distance that no row's fit covers in any of the (m, p) moves, by Cauchy-Schwarz."""
-        lengths = np.linalg.norm(np.linalg.solve(self._whiten, moves.T), axis=0)
-        return _MARGIN * float(lengths.max())
-
-
-def _problem(X: Floats, y: Floats, weights: Floats) -> ProcessProblem:
-    columns = ints(np.arange(X.shape[1]))
-    return ProcessProblem(Xt=floats(X.T), y=floats(y), weights=floats(weights), columns=columns)
-
-
-def _walk(
-    problem: ProcessProblem, tau: float, basis: Ints, signs: Floats, most: int
-) -> tuple[ProcessPieces, Floats | None]:
-    """The pieces from tau on, and the signs of each; none of either if the solver fails."""
-    p, n = problem.Xt.shape
-    pieces = ProcessPieces(
-        edges=np.full(most + 1, tau),
-        coef=np.zeros((most, p)),
-        basis=np.empty((most, p), np.int64),
-        crossing=np.empty((most, p)),
-    )
-    start = StartingPoint(
-        round=1 if len(basis) else 0, basis=ints(basis), kept=np.ones(p, np.int64), signs=signs
-    )
-    each_signs = np.empty((most, n))
-    count = walk(problem, start, pieces, each_signs, workspace_size(n, p))
-    if count == FAILED:
-        return _head(pieces, 0), None
-    return _head(pieces, count), each_signs
-
-
-def _head(pieces: ProcessPieces, count: int) -> ProcessPieces:
-    return ProcessPieces(
-        edges=pieces.edges[: count + 1],
-        coef=pieces.coef[:count],
-        basis=pieces.basis[:count],
-        crossing=pieces.crossing[:count],
-    )
+            earliest = min(earliest, tau + cost / rate)
+    return earliest

@@ -1,7 +1,10 @@
-"""Regression with piecewise linear terms, whose changes of slope have a price.
+"""Quantile regression with piecewise linear terms, penalised by the total variation of the slope.
 
-Any value of a term's variable may be a knot, but few are at the optimum. So the programme is solved
-on some of them, and its dual solution shows where another would lower the objective.
+These are the quantile smoothing splines of Koenker, Ng and Portnoy (1994). Any value of a term's
+variable may be a knot, but few are at the optimum. So `_SmoothProgramme` solves the linear
+programme on some knots, its dual solution shows where another would lower the objective, and
+`_refine_knots` repeats that until none would. `fit_smooths` is the entry point, and `spline_terms`
+has the algebra of one term.
 """
 
 from collections.abc import Sequence
@@ -15,50 +18,48 @@ from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.core.parallel.tasks import checkpoint
 from qavg.core.random import own_random
 from qavg.solver.jit.compile import ints
-from qavg.solver.programmes.spline_terms import HatBasis, PenaltyRows, SplineTerm, wanted
+from qavg.solver.programmes.spline_terms import HatBasis, PenaltyRows, SplineTerm, new_knots
 from qavg.solver.simplex.solve import NO_HINT, Solution, solve_costs
 from qavg.solver.sparse.fit import solve_sparse
 
 Linear: TypeAlias = "Floats | Sparse"
 
-_ROUNDING = 1e-12  # a value is 0 at this share of the terms behind it
-_SMALL = 2e7  # rows times squared columns, up to which the dense solver is the quicker
-_SMALL_WITH_TIES = 5e8  # they cost the sparse solver far more
-
-
-_LOWER = 1 - 1e-11  # an objective that falls by less has only been rounded
+_ROUNDING = 1e-12  # a value below this share of the terms in its sum counts as 0
+_DECREASE = 1 - 1e-11  # an objective has fallen if it is below this share of the last
 
 # These affect only speed.
+_SMALL = 2e7  # rows times squared columns, up to which the dense solver is the quicker
+_SMALL_WITH_TIES = 5e8  # ties cost the sparse solver far more
 _FIRST_SEGMENTS = 8
-_FEW_VALUES = 250  # with many rows for each, so many are all knots from the start
+_FEW_VALUES = 250  # this many are all knots from the start, if each has _MANY_ROWS_EACH on average
 _MANY_ROWS_EACH = 20
-_CROWD = 10  # rows on the fit, besides the basis
-_SHAKES = (1e-4, 1e-6, 1e-8)  # of the mean absolute residual
+_MANY_TIES = 10  # rows outside the basis with a residual of 0
+_PERTURBATIONS = (1e-4, 1e-6, 1e-8)  # of the response, as shares of the mean absolute residual
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedSpline:
-    """One term's fitted function."""
+    """One term's fitted function, on k knots."""
 
-    places: Ints  # of its knots, among the term's values
-    heights: Floats
-    bends: Floats  # the change of slope at each inner knot; exactly 0 where there is none
-    is_held: Mask  # for each segment, whether a constraint keeps it flat
+    places: Ints  # (k,): the indices of its knots in `SplineTerm.values`
+    heights: Floats  # (k,): its values there; the first is 0
+    slope_changes: Floats  # (k - 2,): at each inner knot; exactly 0 where there is none
+    is_held_flat: Mask  # (k - 1,): the segments that monotonicity keeps flat
 
     @property
     def is_corner(self) -> Mask:
-        """The two ends, and the knots at which the slope changes."""
-        return np.pad(self.bends != 0, 1, constant_values=True)
+        """The (k,) mask of the two ends and of the knots at which the slope changes."""
+        return np.pad(self.slope_changes != 0, 1, constant_values=True)
 
     @property
     def dimension(self) -> int:
-        """The number of its straight stretches that are free to tilt."""
-        return int((self.is_corner[:-1] & ~self.is_held).sum())
+        """The degrees of freedom: the number of linear stretches that are not held flat."""
+        return int((self.is_corner[:-1] & ~self.is_held_flat).sum())
 
     @property
     def variation(self) -> float:
         """The total variation of its slope."""
-        return float(np.abs(self.bends).sum())
+        return float(np.abs(self.slope_changes).sum())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,14 +67,14 @@ class SmoothSolution:
     """The optimum, for n rows and p linear columns."""
 
     coef: Floats  # (p,)
-    shapes: list[FittedSpline]
+    shapes: list[FittedSpline]  # one for each term
     resid: Floats  # (n,): exactly 0 on the fit
     loss: float  # without the penalties
-    basis: Ints  # those of the n rows that are in it
+    basis: Ints  # the rows of the data that are in the basis
 
 
 class SmoothProblem(NamedTuple):
-    """All but the response, for n rows."""
+    """A smooth regression on n rows, without its response."""
 
     X: Linear  # (n, p), independent of the terms' straight lines
     tau: float
@@ -82,8 +83,34 @@ class SmoothProblem(NamedTuple):
     has_ties: bool = False  # whether many rows are known to lie on the fit; it affects only speed
 
 
-class SmoothProgramme:
-    """On given knots. Each term's columns follow the linear ones, and its extra rows the data."""
+def fit_smooths(problem: SmoothProblem, y: Floats, start: SmoothSolution | None) -> SmoothSolution:
+    """Minimise the check loss, plus each term's `price` times the total variation of its slope.
+
+    y is (n,). `start` is a fit of the same terms at other penalties, and only saves time.
+    """
+    end = _refine_knots(problem, y, start, stops_at_ties=True)
+    if end.is_optimal:
+        return end.fit
+
+    # With many residuals of 0, as counts give, most dual solutions call for knots in vain. A
+    # perturbed response has no such ties. Its dual solution is feasible whatever the response, so
+    # a duality gap of 0 proves that the fit to the true response is optimal.
+    problem = problem._replace(has_ties=True)
+    noise = own_random().uniform(-1, 1, len(y)) * (np.abs(end.fit.resid).mean() or 1.0)
+    for size in _PERTURBATIONS:
+        end = _refine_knots(problem, y + size * noise, end.fit, stops_at_ties=False)
+        solution = end.programme.solve(y, end.fit)
+        if end.programme.is_optimal(solution, end.solution.dual):
+            return end.programme.read(solution)
+    return _refine_knots(problem, y, end.fit, stops_at_ties=False).fit
+
+
+class _SmoothProgramme:
+    """The linear programme on fixed knots, which are indices in each term's values.
+
+    The columns are the linear ones, and then each term's heights at all but its first knot. The
+    rows are the data, and then each term's `PenaltyRows`.
+    """
 
     def __init__(self, problem: SmoothProblem, knots: Sequence[Ints]) -> None:
         X, tau, weights, terms, has_ties = problem
@@ -94,16 +121,18 @@ class SmoothProgramme:
         self.knots = knots
         self._weights = weights
         self._total = float(weights.sum())
-        self._at = [term.values[places] for term, places in zip(terms, knots, strict=True)]
-        pairs = zip(terms, self._at, strict=True)
-        self._extras = [PenaltyRows.of(term, at, self._total) for term, at in pairs]
+        self._knot_values = [
+            term.values[indices] for term, indices in zip(terms, knots, strict=True)
+        ]
+        pairs = zip(terms, self._knot_values, strict=True)
+        self._extras = [PenaltyRows.of(term, values, self._total) for term, values in pairs]
         self._row_edges = np.cumsum([len(weights), *(len(each.lower) for each in self._extras)])
-        self._column_edges = np.cumsum([0, *(len(places) - 1 for places in knots)])
-        self._lower = np.concatenate([(tau - 1) * weights, *(own.lower for own in self._extras)])
-        self._upper = np.concatenate([tau * weights, *(own.upper for own in self._extras)])
+        self._column_edges = np.cumsum([0, *(len(indices) - 1 for indices in knots)])
+        self._lower = np.concatenate([(tau - 1) * weights, *(rows.lower for rows in self._extras)])
+        self._upper = np.concatenate([tau * weights, *(rows.upper for rows in self._extras)])
 
     def solve(self, y: Floats, last: SmoothSolution | None) -> Solution:
-        """The `last` fit only saves time."""
+        """Solve for the (n,) y, by the dense or the sparse solver. `last` only saves time."""
         X = self._X
         lower = self._lower
         upper = self._upper
@@ -120,143 +149,122 @@ class SmoothProgramme:
             dense[row, p + column] = values
             return solve_costs(dense, y, lower=lower, upper=upper, tie=tie, hint=self._hint(last))
         linear = scipy.sparse.coo_array(X)
-        places = (ints(np.append(linear.row, row)), ints(np.append(linear.col, p + column)))
-        matrix = scipy.sparse.csc_array((np.append(linear.data, values), places), (rows, columns))
+        coordinates = (ints(np.append(linear.row, row)), ints(np.append(linear.col, p + column)))
+        matrix = scipy.sparse.csc_array(
+            (np.append(linear.data, values), coordinates), (rows, columns)
+        )
         return solve_sparse(matrix, y, lower=lower, upper=upper, tie=tie).solution
 
     def read(self, solution: Solution) -> SmoothSolution:
+        """Split a solution into the linear coefficients and each term's function."""
         n = len(self._weights)
         p = len(solution.coef) - int(self._column_edges[-1])
         coef, *heights = np.split(solution.coef, p + self._column_edges[:-1])
-        resid, *of_extras = np.split(solution.resid, self._row_edges[:-1])
+        resid, *by_term = np.split(solution.resid, self._row_edges[:-1])
         return SmoothSolution(
             coef=coef,
-            shapes=list(map(_shape, self.knots, self._extras, heights, of_extras)),
+            shapes=list(map(_fitted_spline, self.knots, self._extras, heights, by_term)),
             resid=resid,
             loss=float(resid @ (self._weights * (self._tau - (resid < 0)))),
             basis=solution.basis[solution.basis < n],
         )
 
-    def is_proved(self, solution: Solution, dual: Floats) -> bool:
-        """Whether another solution's `dual` shows this one to be optimal: there is no gap."""
+    def is_optimal(self, solution: Solution, dual: Floats) -> bool:
+        """Whether the duality gap between this solution and a feasible `dual` is zero."""
         resid = solution.resid
         slopes = np.where(resid > 0, self._upper, self._lower)
         return bool(resid @ (slopes - dual) <= _ROUNDING * (resid @ slopes))
 
     def joining(self, solution: Solution) -> tuple[list[Ints], bool]:
-        """Each term's further knots, and whether they would lower the objective."""
-        of_rows, *of_extras = np.split(solution.dual, self._row_edges[:-1])
-        each = zip(self._terms, self.knots, self._extras, of_extras, strict=True)
-        found = [
-            wanted(term, places, extra, of_rows, own, self._total)
-            for term, places, extra, own in each
+        """Return the knots to add to each term, and whether they would lower the objective.
+
+        If no knot would, they are the knots that leave it unchanged, for the rule for ties.
+        """
+        data_dual, *by_term = np.split(solution.dual, self._row_edges[:-1])
+        each = zip(self._terms, self.knots, self._extras, by_term, strict=True)
+        candidates = [
+            new_knots(term, indices, extra, data_dual, extra_dual, self._total)
+            for term, indices, extra, extra_dual in each
         ]
-        is_better = any(len(own.better) for own in found)
-        return [own.better if is_better else own.level for own in found], is_better
+        is_improving = any(len(new.improving) for new in candidates)
+        return [new.improving if is_improving else new.neutral for new in candidates], is_improving
 
     def _entries(self) -> tuple[Floats, tuple[Ints, Ints]]:
-        """Of the terms' columns: the values other than 0, with their rows and columns."""
+        """Return the non-zeros of the terms' columns, with their row and column indices."""
         values = [np.empty(0)]  # there may be no term, if each one's variable is constant
         rows = [np.empty(0, np.int64)]
         columns = [np.empty(0, np.int64)]
-        for place, (term, extra) in enumerate(zip(self._terms, self._extras, strict=True)):
-            hats = HatBasis.of(self._at[place], term.values)
+        for number, (term, extra) in enumerate(zip(self._terms, self._extras, strict=True)):
+            hats = HatBasis.of(self._knot_values[number], term.values)
             of_data = (0, hats.places[term.codes], hats.shares[term.codes])
-            of_extra = (self._row_edges[place], extra.places, extra.entries)
+            of_extra = (self._row_edges[number], extra.indices, extra.entries)
             for first_row, knots, entries in (of_data, of_extra):
                 is_entry = (entries != 0) & (knots > 0)
                 values.append(entries[is_entry])
                 rows.append(first_row + np.nonzero(is_entry)[0])
-                columns.append(self._column_edges[place] + knots[is_entry] - 1)
+                columns.append(self._column_edges[number] + knots[is_entry] - 1)
         return np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
 
     def _hint(self, last: SmoothSolution | None) -> Ints:
-        """The rows that the `last` fit passes through."""
+        """Return the rows that the `last` fit interpolates, as a warm start."""
         if last is None:
             return NO_HINT
         rows = [last.basis]
-        for place, (term, shape) in enumerate(zip(self._terms, last.shapes, strict=True)):
-            heights = np.interp(self._at[place], term.values[shape.places], shape.heights)
-            is_zero = _is_rounding(self._extras[place], heights)
-            rows.append(self._row_edges[place] + np.flatnonzero(is_zero))
+        for number, (term, spline) in enumerate(zip(self._terms, last.shapes, strict=True)):
+            heights = np.interp(
+                self._knot_values[number], term.values[spline.places], spline.heights
+            )
+            is_zero = _is_rounding(self._extras[number], heights)
+            rows.append(self._row_edges[number] + np.flatnonzero(is_zero))
         return np.concatenate(rows)
 
 
-def _is_rounding(extra: PenaltyRows, heights: Floats) -> Mask:
-    return np.asarray(np.abs(extra.times(heights)) <= _ROUNDING * np.abs(heights).max())
-
-
-def _shape(places: Ints, extra: PenaltyRows, heights: Floats, resid: Floats) -> FittedSpline:
-    """A row without a price has no residual from the solver, and is read from the heights."""
-    heights = np.append(0.0, heights)
-    is_zero = np.where(extra.upper > extra.lower, resid == 0, _is_rounding(extra, heights))
-    values = np.where(is_zero, 0.0, extra.times(heights))
-    inner = len(extra.scale)
-    is_held = np.zeros(inner + 1, bool)
-    is_held[np.flatnonzero(is_zero[inner:])] = True
-    return FittedSpline(
-        places=places, heights=heights, bends=values[:inner] / extra.scale, is_held=is_held
-    )
-
-
 class _RoundResult(NamedTuple):
-    """Where some rounds ended."""
+    """The last round of `_refine_knots`."""
 
-    programme: SmoothProgramme
+    programme: _SmoothProgramme
     solution: Solution
     fit: SmoothSolution
-    is_optimal: bool
+    is_optimal: bool  # False if the rounds stopped at many ties
 
 
-def fit_smooths(problem: SmoothProblem, y: Floats, start: SmoothSolution | None) -> SmoothSolution:
-    """Minimise the check loss, plus each term's price times the variation of its slope.
-
-    `start` is a fit of the same terms at other prices, and only saves time.
-    """
-    end = _rounds(problem, y, start, stops_at_crowd=True)
-    if end.is_optimal:
-        return end.fit
-
-    # With a crowd of rows on the fit, as counts give, most dual solutions call for knots in vain.
-    # A shaken response has none. Its dual solution holds at every value whatever the response is.
-    problem = problem._replace(has_ties=True)
-    noise = own_random().uniform(-1, 1, len(y)) * (np.abs(end.fit.resid).mean() or 1.0)
-    for size in _SHAKES:
-        end = _rounds(problem, y + size * noise, end.fit, stops_at_crowd=False)
-        solution = end.programme.solve(y, end.fit)
-        if end.programme.is_proved(solution, end.solution.dual):
-            return end.programme.read(solution)
-    return _rounds(problem, y, end.fit, stops_at_crowd=False).fit
-
-
-def _rounds(
-    problem: SmoothProblem, y: Floats, fit: SmoothSolution | None, *, stops_at_crowd: bool
+def _refine_knots(
+    problem: SmoothProblem, y: Floats, fit: SmoothSolution | None, *, stops_at_ties: bool
 ) -> _RoundResult:
+    """Solve, add the knots that help and drop the unused ones, until no knot would help.
+
+    The first knots are those of `fit`, if there is one. With `stops_at_ties`, it stops early if
+    many residuals outside the basis are 0.
+    """
     terms = problem.terms
     knots = list(map(_first_knots, terms) if fit is None else map(_kept_knots, terms, fit.shapes))
-    least = np.inf
+    best_objective = np.inf
     while True:
         checkpoint()
-        programme = SmoothProgramme(problem, knots)
+        programme = _SmoothProgramme(problem, knots)
         solution = programme.solve(y, fit)
         fit = programme.read(solution)
-        joining, is_better = programme.joining(solution)
+        joining, is_improving = programme.joining(solution)
         is_optimal = not any(map(len, joining))
-        is_crowded = (fit.resid == 0).sum() > len(fit.basis) + _CROWD
-        if is_optimal or (stops_at_crowd and is_crowded):
+        has_many_ties = (fit.resid == 0).sum() > len(fit.basis) + _MANY_TIES
+        if is_optimal or (stops_at_ties and has_many_ties):
             return _RoundResult(programme, solution, fit, is_optimal)
 
         # Knots leave only as the objective falls, so no set of them comes twice.
         pairs = zip(terms, fit.shapes, strict=True)
-        objective = fit.loss + sum(term.price * shape.variation for term, shape in pairs)
-        if is_better and objective < _LOWER * least:
+        objective = fit.loss + sum(term.price * spline.variation for term, spline in pairs)
+        if is_improving and objective < _DECREASE * best_objective:
             knots = list(map(_kept_knots, terms, fit.shapes))
-            least = objective
+            best_objective = objective
         knots = list(map(np.union1d, knots, joining))
 
 
 def _takes_every_value(term: SplineTerm) -> bool:
-    """Two constraints would make most of those knots' rows redundant, which slows the solvers."""
+    """Whether all of a term's eligible values are knots from the start.
+
+    They are if it has few values, or neither penalty nor constraint. With two constraints they
+    never are, since most of their rows would be redundant, which slows the solvers.
+    """
     if term.direction and term.curvature:
         return False
     is_free = not (term.price or term.direction or term.curvature)
@@ -264,6 +272,7 @@ def _takes_every_value(term: SplineTerm) -> bool:
 
 
 def _first_knots(term: SplineTerm) -> Ints:
+    """Return the starting knots: all eligible values, or a few at evenly spaced ranks."""
     eligible = np.flatnonzero(term.eligible)
     if not _takes_every_value(term):
         step = len(eligible) // _FIRST_SEGMENTS + 1
@@ -271,5 +280,32 @@ def _first_knots(term: SplineTerm) -> Ints:
     return term.with_ends(eligible)
 
 
-def _kept_knots(term: SplineTerm, shape: FittedSpline) -> Ints:
-    return _first_knots(term) if _takes_every_value(term) else shape.places[shape.is_corner]
+def _kept_knots(term: SplineTerm, spline: FittedSpline) -> Ints:
+    """Return the knots that a term keeps from a fit: its corners, unless it takes every value."""
+    return _first_knots(term) if _takes_every_value(term) else spline.places[spline.is_corner]
+
+
+def _fitted_spline(
+    indices: Ints, extra: PenaltyRows, heights: Floats, resid: Floats
+) -> FittedSpline:
+    """Build a term's function from its heights after the first, and its extra rows' residuals.
+
+    A row without any cost gets no residual from the solver, so the heights tell whether it is zero.
+    """
+    heights = np.append(0.0, heights)
+    is_zero = np.where(extra.upper > extra.lower, resid == 0, _is_rounding(extra, heights))
+    values = np.where(is_zero, 0.0, extra.times(heights))
+    inner = len(extra.scale)
+    is_held_flat = np.zeros(inner + 1, bool)
+    is_held_flat[np.flatnonzero(is_zero[inner:])] = True
+    return FittedSpline(
+        places=indices,
+        heights=heights,
+        slope_changes=values[:inner] / extra.scale,
+        is_held_flat=is_held_flat,
+    )
+
+
+def _is_rounding(extra: PenaltyRows, heights: Floats) -> Mask:
+    """Mark the extra rows whose fitted value at these heights is zero but for rounding."""
+    return np.asarray(np.abs(extra.times(heights)) <= _ROUNDING * np.abs(heights).max())

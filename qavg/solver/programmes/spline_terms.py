@@ -1,13 +1,15 @@
-"""A piecewise linear term, as its heights at some knots. The first height is 0.
+"""One piecewise linear term of a smooth regression: its columns, its penalty and its knots.
 
-Each inner knot has an extra row with response 0, whose residual is in proportion to the change of
-slope there. A constraint is a price on one side of such a row, or of one for each segment's rise,
-that is higher than any fit can gain; so it holds exactly.
+A `SplineTerm` is represented by its heights at some knots, of which the first is 0. `HatBasis`
+gives its columns. `PenaltyRows` gives an extra row for each inner knot, with the response 0, whose
+residual is proportional to the change of slope there. Convexity or concavity makes one sign of that
+residual cost more than any fit can gain, so the constraint holds exactly. Monotonicity does the
+same with a row for each segment's rise.
 
-Where a further knot would lower the objective.
-
-A unit rise of the slope at c lowers the loss at the rate ``sum(dual * max(x - c, 0))``, its gain.
-The fit is optimal on all values if that lies between the prices of a fall and of a rise at each.
+`new_knots` finds where a further knot would lower the objective. A unit rise of the slope at c
+lowers the loss at the rate ``sum(dual * max(x - c, 0))``, which is called its *gain*. The fit is
+optimal if at every value the gain is at most the penalty on a rise, and its negative at most that
+on a fall.
 """
 
 from dataclasses import dataclass
@@ -18,20 +20,20 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
 
-_APART = 1e-9  # of their interquartile range: values that are closer share one knot
-_WALL = 2  # a constraint's price, over the most that breaking it can gain: a safe margin
+_MIN_GAP = 1e-9  # a value closer to the last than this share of the interquartile range is no knot
+_BOUND_MARGIN = 2  # the cost of violating a constraint, over the most that doing so can gain
 
-
-# A gain is at its price if it is within these shares of that, and of the most that it could be.
-_OF_THE_PRICE = 1e-9
-_OF_THE_MOST = 1e-12
+# A gain equals its penalty if they differ by less than these shares of the penalty and of the
+# largest possible gain.
+_PENALTY_TOLERANCE = 1e-9
+_GAIN_TOLERANCE = 1e-12
 
 
 class HatBasis(NamedTuple):
-    """Each value's weights on the two knots of its segment. Beyond the ends, the line goes on."""
+    """Linear interpolation between knots, for n values. The end segments are extrapolated."""
 
-    places: Ints  # (n, 2)
-    shares: Floats  # (n, 2)
+    places: Ints  # (n, 2): the indices of the knots on either side of each value
+    shares: Floats  # (n, 2): the weights on them, which sum to 1
 
     @staticmethod
     def of(knots: Floats, x: Floats) -> "HatBasis":
@@ -40,24 +42,26 @@ class HatBasis(NamedTuple):
         return HatBasis(np.column_stack([left, left + 1]), np.column_stack([1 - along, along]))
 
     def times(self, heights: Floats) -> Floats:
+        """Return the (n,) values of the function with these heights at the knots."""
         return np.asarray((heights[self.places] * self.shares).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SplineTerm:
-    """One variable with m >= 2 distinct values, and what is asked of its function."""
+    """One variable with m >= 2 distinct values, and the penalty and constraints on its function."""
 
-    values: Floats  # (m,): rising
-    codes: Ints  # (n,): each row's place among them
-    eligible: Mask  # (m,): those that may be an inner knot
-    price: float  # of a unit change of slope
-    direction: int  # 1 if it must not fall, -1 if it must not rise, or 0
+    values: Floats  # (m,): the distinct values, in rising order
+    codes: Ints  # (n,): each row's index in `values`
+    eligible: Mask  # (m,): the values that may be an inner knot
+    price: float  # the penalty on a unit change of slope
+    direction: int  # 1 if the function must not fall, -1 if it must not rise, or 0
     curvature: int  # 1 if it must be convex, -1 if concave, or 0
 
     @staticmethod
     def of(x: Floats, price: float, direction: int, curvature: int) -> "SplineTerm":
+        """Make the term of the (n,) variable x."""
         values, codes = np.unique(x, return_inverse=True)
-        least_gap = _APART * np.ptp(np.quantile(values, [0.25, 0.75]))
+        least_gap = _MIN_GAP * np.ptp(np.quantile(values, [0.25, 0.75]))
         is_apart = np.diff(values, prepend=values[0]) > least_gap
         return SplineTerm(
             values=values,
@@ -73,24 +77,30 @@ class SplineTerm:
         return float(self.values[-1] - self.values[0])
 
     def with_ends(self, inner: Ints) -> Ints:
-        """The places of some inner knots, between those of the first and the last value."""
+        """Add the indices of the first and the last value to those of some inner knots."""
         return np.union1d(inner, [0, len(self.values) - 1])
 
-    def prices(self, total_weight: float) -> tuple[float, float]:
-        """Of a unit fall of the slope, and of a unit rise."""
-        wall = _WALL * total_weight * self.span
-        price = min(self.price, wall)
-        return wall if self.curvature > 0 else price, wall if self.curvature < 0 else price
+    def slope_penalties(self, total_weight: float) -> tuple[float, float]:
+        """Return the costs of a unit fall and of a unit rise of the slope.
+
+        A change that the curvature forbids costs more than rows of this total weight can gain.
+        """
+        bound_cost = _BOUND_MARGIN * total_weight * self.span
+        penalty = min(self.price, bound_cost)
+        return (
+            bound_cost if self.curvature > 0 else penalty,
+            bound_cost if self.curvature < 0 else penalty,
+        )
 
 
 class PenaltyRows(NamedTuple):
-    """A term's extra rows on k knots: one for each inner knot, then any for the segments."""
+    """A term's extra rows on k knots: one for each inner knot, and for each segment if monotone."""
 
-    places: Ints  # (rows, 3): the knots of its entries
+    indices: Ints  # (rows, 3): the knots at which each row has its entries
     entries: Floats  # (rows, 3)
-    lower: Floats
-    upper: Floats
-    scale: Floats  # (k - 2,): an inner knot's row gives its change of slope, times this
+    lower: Floats  # (rows,): the slope of each row's loss for a negative residual
+    upper: Floats  # (rows,): and for a positive one
+    scale: Floats  # (k - 2,): an inner knot's row gives the change of slope there, times this
 
     @staticmethod
     def of(term: SplineTerm, knots: Floats, total_weight: float) -> "PenaltyRows":
@@ -99,90 +109,99 @@ class PenaltyRows(NamedTuple):
         after = lengths[1:]
         both = before + after
         scale = before * after / both
-        fall, rise = term.prices(total_weight)
-        bends = PenaltyRows(
-            places=np.arange(len(scale))[:, None] + np.arange(3),
+        fall, rise = term.slope_penalties(total_weight)
+        curvature_rows = PenaltyRows(
+            indices=np.arange(len(scale))[:, None] + np.arange(3),
             entries=np.column_stack([after / both, -np.ones(len(scale)), before / both]),
             lower=-rise / scale,
             upper=fall / scale,
             scale=scale,
         )
         if not term.direction:
-            return bends
+            return curvature_rows
         count = len(lengths)
         entries = np.tile([-term.direction, term.direction, 0.0], (count, 1))
         return PenaltyRows(
-            places=np.vstack([bends.places, np.arange(count)[:, None] + [0, 1, 1]]),
-            entries=np.vstack([bends.entries, entries]),
-            lower=np.append(bends.lower, np.zeros(count)),
-            upper=np.append(bends.upper, np.full(count, _WALL * total_weight)),
+            indices=np.vstack([curvature_rows.indices, np.arange(count)[:, None] + [0, 1, 1]]),
+            entries=np.vstack([curvature_rows.entries, entries]),
+            lower=np.append(curvature_rows.lower, np.zeros(count)),
+            upper=np.append(curvature_rows.upper, np.full(count, _BOUND_MARGIN * total_weight)),
             scale=scale,
         )
 
     def times(self, heights: Floats) -> Floats:
-        return np.asarray((heights[self.places] * self.entries).sum(axis=1))
+        """Return the rows' fitted values, for the (k,) heights at the knots."""
+        return np.asarray((heights[self.indices] * self.entries).sum(axis=1))
 
 
 class NewKnots(NamedTuple):
-    """Places among a term's values, none of which is a knot yet."""
+    """Indices in `SplineTerm.values` of candidates for a further knot."""
 
-    better: Ints  # the best of each segment, for a rise and for a fall
-    level: Ints  # those that would cost nothing; the rule for ties has to see every minimiser
+    improving: Ints  # in each segment, the best for a rise of the slope and the best for a fall
+    neutral: Ints  # those that leave the objective unchanged; the rule for ties has to see them
 
 
-def wanted(
+def new_knots(
     term: SplineTerm,
-    places: Ints,
+    knot_indices: Ints,
     extra: PenaltyRows,
-    of_rows: Floats,
-    of_extra: Floats,
+    data_dual: Floats,
+    extra_dual: Floats,
     total_weight: float,
 ) -> NewKnots:
-    """From the dual solution of the data's rows and of the `extra` ones, with knots at `places`."""
-    knots = term.values[places]
+    """Find the values at which a further knot would lower the objective, or leave it unchanged.
+
+    `knot_indices` are the current knots, in `term.values`. `data_dual` is the dual solution of the
+    n rows of data, and `extra_dual` that of the `extra` rows.
+    """
+    knots = term.values[knot_indices]
     inner = len(extra.scale)
-    fall, rise = term.prices(total_weight)
-    at_knots = np.pad(-of_extra[:inner] * extra.scale, 1)
-    gains = _gains(term, of_rows)
-    # Between two knots, the constraints and rounding add only a line to it.
-    gains += np.interp(term.values, knots, at_knots - gains[places])
-    is_pinned = np.zeros(len(gains), bool)  # by a force on both sides, so flat in every minimiser
+    fall, rise = term.slope_penalties(total_weight)
+    at_knots = np.pad(-extra_dual[:inner] * extra.scale, 1)
+    gains = _gains(term, data_dual)
+    # Between two knots, the constraints and rounding add only a linear function to the gains.
+    gains += np.interp(term.values, knots, at_knots - gains[knot_indices])
+    # Where monotonicity binds on both sides of a value, every minimiser is flat there.
+    is_pinned = np.zeros(len(gains), bool)
     if term.direction:
         bounds = (-fall, rise) if term.direction > 0 else (-rise, fall)
-        for (start, stop), force in zip(pairwise(places), of_extra[inner:], strict=True):
-            if force > 0 and stop > start + 1:
-                own = slice(start, stop + 1)
-                values = term.values[own] - term.values[start]
-                unforced = term.direction * gains[own] + force * values
-                spent = _spread(unforced, force * values[-1], *bounds)
-                gains[own] = term.direction * (unforced - spent)
-                is_forced = np.diff(spent) > _OF_THE_MOST * total_weight * values[-1]
-                is_pinned[start + 1 : stop] = is_forced[:-1] & is_forced[1:]
+        for (start, stop), multiplier in zip(
+            pairwise(knot_indices), extra_dual[inner:], strict=True
+        ):
+            if multiplier > 0 and stop > start + 1:
+                within = slice(start, stop + 1)
+                values = term.values[within] - term.values[start]
+                unconstrained = term.direction * gains[within] + multiplier * values
+                allocated = _allocate_multiplier(unconstrained, multiplier * values[-1], *bounds)
+                gains[within] = term.direction * (unconstrained - allocated)
+                is_binding = np.diff(allocated) > _GAIN_TOLERANCE * total_weight * values[-1]
+                is_pinned[start + 1 : stop] = is_binding[:-1] & is_binding[1:]
 
-    free = np.setdiff1d(np.flatnonzero(term.eligible), places, assume_unique=True)
-    segment = np.searchsorted(places, free) - 1
-    most = total_weight * np.diff(knots)[segment]
-    rounding = _OF_THE_PRICE * min(fall, rise) + _OF_THE_MOST * most
+    free = np.setdiff1d(np.flatnonzero(term.eligible), knot_indices, assume_unique=True)
+    segment = np.searchsorted(knot_indices, free) - 1
+    max_gain = total_weight * np.diff(knots)[segment]
+    rounding = _PENALTY_TOLERANCE * min(fall, rise) + _GAIN_TOLERANCE * max_gain
     for_rise = gains[free] - rise
     for_fall = -gains[free] - fall
     best = [_best_of_each(excess - rounding, segment) for excess in (for_rise, for_fall)]
-    is_level = (np.maximum(for_rise, for_fall) >= -rounding) & ~is_pinned[free]
-    return NewKnots(better=free[np.concatenate(best)], level=free[is_level])
+    is_neutral = (np.maximum(for_rise, for_fall) >= -rounding) & ~is_pinned[free]
+    return NewKnots(improving=free[np.concatenate(best)], neutral=free[is_neutral])
 
 
 def _gains(term: SplineTerm, dual: Floats) -> Floats:
-    """At each value, from the data's rows alone."""
+    """Return ``sum(dual * max(x - c, 0))`` at each of the term's m values c, by cumulative sums."""
     sums = np.bincount(term.codes, dual)
     beyond = np.cumsum(sums[:0:-1])
     return np.append(np.cumsum(beyond * np.diff(term.values)[::-1])[::-1], 0.0)
 
 
-def _spread(gains: Floats, total: float, lowest: float, highest: float) -> Floats:
-    """How much of a constraint's `total` force is spent by each value of a segment that it holds.
+def _allocate_multiplier(gains: Floats, total: float, lowest: float, highest: float) -> Floats:
+    """Share out the multiplier of a segment's monotonicity constraint among its values.
 
-    It holds between any two values, so the force may be spread over them in any way. Of the
-    earliest and the latest way that bring the `gains` within bounds, the mean leaves them at a
-    bound only where every way does.
+    The constraint holds between any two values, so the `total` may be allocated over them in any
+    way. Return the cumulative allocation. It is the mean of the earliest and the latest that bring
+    the `gains` between `lowest` and `highest`, so it leaves a gain at a bound only where every
+    allocation does.
     """
     latest = np.maximum.accumulate(gains - highest)
     earliest = np.minimum.accumulate((gains - lowest)[::-1])[::-1]
@@ -190,7 +209,7 @@ def _spread(gains: Floats, total: float, lowest: float, highest: float) -> Float
 
 
 def _best_of_each(excess: Floats, segment: Ints) -> Ints:
-    """For each segment in which some excess is positive, the place of the largest."""
+    """Return the index of the largest excess in each segment that has a positive one."""
     positive = np.flatnonzero(excess > 0)
     order = positive[np.lexsort([-excess[positive], segment[positive]])]
     return order[np.diff(segment[order], prepend=-1) > 0]

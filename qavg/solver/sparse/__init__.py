@@ -1,13 +1,15 @@
 """The exact solver for sparse columns, such as fixed effects. Its work grows with the non-zeros.
 
-- `grouped`: the rows by group, for the largest set of dummies that share no row.
-- `normal`, `centred` and `symmetric`: weighted least squares, from which those dummies drop out.
-- `echelon` and `rank`: independent rows, and dependent columns.
-- `basis`: a key row in each group, and a core of one more row for each other column.
-- `vertex` and `descent`: the simplex method on such bases.
-- `fit`: an interior point start, then the simplex method.
+It ends on the same vertex as the dense solver, by the same rule for ties. Start with `fit`.
 
-It ends on the same vertex as the dense solver, by the same rule for ties. `route` chooses between
-the two, and `leave_out` and `lasso` are as for dense columns. `projection` and `profile` serve the
-standard errors.
+- `route`: chooses between the dense solver and this one.
+- `fit`: one regression, by an interior point start and then pivots; and its leave-one-out refits.
+- `simplex`: the vertices and the pivots of the simplex method.
+- `basis`: a simplex basis, as one key row in each group and a small core of further rows.
+- `grouped`: splits a sparse matrix into dummies that share no row, and the other columns.
+- `rank`: finds dependent columns and independent rows by Gaussian elimination.
+- `normal_equations`: weighted least squares, with those dummies eliminated.
+- `cholesky`: the dense and sparse factorisations of those equations.
+- `projection`: least squares residuals, coefficients and influences, for standard errors.
+- `profiled_loss`: the check loss, minimised over an effect for each group.
 """

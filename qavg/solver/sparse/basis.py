@@ -1,7 +1,12 @@
-"""A basis of grouped columns, and the solves with it.
+"""A simplex basis of a `GroupedMatrix`, and the linear systems that are solved with it.
 
-Every group has a row on the plane, its key. Subtracting the key from the group's other rows
-removes the effect, and leaves m more rows, the core, for the m other columns.
+A basis is a set of g + m rows that a vertex fits exactly. It has at least one row in every group,
+and one of those is the group's *key*. The other m rows are the *core*. Subtracting from each core
+row the key of its group eliminates the effects, and leaves an (m, m) system for the slopes. Only
+that system is factorised. In linear programming, this device is known as generalised upper
+bounding.
+
+Start with `SparseBasis`.
 """
 
 from dataclasses import dataclass
@@ -17,15 +22,17 @@ from qavg.core.lazy_scipy import linalg, sparse_linalg
 from qavg.solver.jit.compile import floats
 from qavg.solver.sparse.grouped import GroupedMatrix, for_superlu, times
 
-# Where a dense factor of the core is the quicker one.
-_FEW_COLUMNS = 100
-_MOSTLY_FULL = 0.02
-# Rounding is estimated from so many random changes of a right-hand side. That all of them
-# nearly cancel is too rare to matter.
+# The core gets a dense factorisation if it has at most this many columns, or exceeds this density.
+_MAX_DENSE_COLUMNS = 100
+_MAX_SPARSE_DENSITY = 0.02
+# Rounding errors are estimated from this many random perturbations of a right-hand side. That all
+# of them nearly cancel is too rare to matter.
 _PROBES = 3
 
 
 class _Factorisation(Protocol):
+    """LU factors, as scipy's SuperLU has them. Its type stubs lack `trans`."""
+
     def solve(self, rhs: Floats, trans: str = "N") -> Floats: ...
 
 
@@ -48,7 +55,7 @@ class _DenseLU:
 
 
 class GroupedCoefficients(NamedTuple):
-    """The fit ``effects[group] + rest @ slopes``."""
+    """Effects and slopes, with their fitted values ``effects[group] + rest @ slopes``."""
 
     effects: Floats  # (g,)
     slopes: Floats  # (m,)
@@ -57,25 +64,30 @@ class GroupedCoefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BasisCore:
-    """The m rows of a basis that are no keys, less their keys, factorised."""
+    """The m rows of a basis that are not keys, and the factorised system for the slopes."""
 
-    rows: Ints
-    group: Ints  # (m,): each one's run
-    differences: "Floats | SparseRows"  # (m, m)
-    factor: _Factorisation
+    rows: Ints  # (m,)
+    group: Ints  # (m,): the group of each; g for an ungrouped row
+    differences: "Floats | SparseRows"  # (m, m): those rows of `rest`, each less its group's key
+    factor: _Factorisation  # the LU factors of `differences`
 
-    def solve(self, right: Floats) -> Floats:
-        """With one step of refinement."""
-        solution = self.factor.solve(right)
-        return solution + self.factor.solve(right - self.differences @ solution)
+    def solve(self, rhs: Floats) -> Floats:
+        """Solve ``differences @ x = rhs``, with one step of iterative refinement."""
+        solution = self.factor.solve(rhs)
+        return solution + self.factor.solve(rhs - self.differences @ solution)
 
-    def solve_transposed(self, right: Floats) -> Floats:
-        solution = self.factor.solve(right, "T")
-        return solution + self.factor.solve(right - self.differences.T @ solution, "T")
+    def solve_transposed(self, rhs: Floats) -> Floats:
+        """Solve ``differences.T @ x = rhs``, with one step of iterative refinement."""
+        solution = self.factor.solve(rhs, "T")
+        return solution + self.factor.solve(rhs - self.differences.T @ solution, "T")
 
-    def errors(self, sizes: Floats, trans: str = "N") -> Floats:
-        """The (m, probes) moves of a solution, as its right-hand side is off by the (m,) sizes."""
-        return self.factor.solve(self._probes * sizes[:, None], trans)
+    def errors(self, magnitudes: Floats, trans: str = "N") -> Floats:
+        """Return (m, probes) errors of a solution, for random errors in its right-hand side.
+
+        The (m,) `magnitudes` bound the errors of the right-hand side. With "T", the system is
+        transposed.
+        """
+        return self.factor.solve(self._probes * magnitudes[:, None], trans)
 
     @lazy
     def _probes(self) -> Floats:
@@ -84,13 +96,15 @@ class BasisCore:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseBasis:
+    """The g + m rows that a vertex fits exactly: a key in each group, and the core."""
+
     grouped: GroupedMatrix
-    keys: Ints  # (g,)
+    keys: Ints  # (g,): the key row of each group
     core: BasisCore
 
     @staticmethod
     def of(grouped: GroupedMatrix, rows: Ints) -> "SparseBasis":
-        """The basis of g + m rows; a `LinAlgError` if they are none."""
+        """Factorise the basis of these g + m rows. Raise `LinAlgError` if it is singular."""
         rows = np.sort(rows)
         group = grouped.group[rows]
         is_key = (np.diff(group, prepend=-1) > 0) & (group < grouped.groups)
@@ -98,78 +112,88 @@ class SparseBasis:
         if len(keys) < grouped.groups:
             raise LinAlgError("A group has no row in the basis.")
         core = rows[~is_key]
-        return SparseBasis(grouped=grouped, keys=keys, core=_factorised(grouped, core, keys))
+        return SparseBasis(grouped=grouped, keys=keys, core=_factorise_core(grouped, core, keys))
 
     @lazy
     def rows(self) -> Ints:
-        """The keys, then the core."""
+        """The (g + m,) rows: the keys, then the core."""
         return np.concatenate([self.keys, self.core.rows])
 
     def at_keys(self, values: Floats) -> Floats:
-        """For each row of the core, the value of its key; 0 if it has none."""
+        """Return, for each core row, its key's entry of the (n,) values; 0 if it is ungrouped."""
         return np.append(values[self.keys], 0.0)[self.core.group]
 
-    def through(self, heights: Floats) -> GroupedCoefficients:
-        """The plane that meets the basis rows at their entries of the (n,) `heights`."""
-        slopes = self.core.solve(heights[self.core.rows] - self.at_keys(heights))
+    def interpolate(self, y: Floats) -> GroupedCoefficients:
+        """Return the coefficients whose fitted values equal the (n,) y on the basis rows."""
+        slopes = self.core.solve(y[self.core.rows] - self.at_keys(y))
         fitted = times(self.grouped.rest, slopes)
-        effects = heights[self.keys] - fitted[self.keys]
+        effects = y[self.keys] - fitted[self.keys]
         fitted += self.grouped.by_row(effects)
         return GroupedCoefficients(effects=effects, slopes=slopes, fitted=fitted)
 
-    def is_rounding(self, gaps: Floats, own: Floats, slopes: Floats, share: float) -> Mask:
-        """Which of the rows' `gaps` to a plane are within a share of the terms behind them.
+    def is_rounding(
+        self, values: Floats, magnitudes: Floats, slopes: Floats, tolerance: float
+    ) -> Mask:
+        """Mark the (n,) `values`, computed from an interpolation, that are zero but for rounding.
 
-        `own` is the size of each row's height. The slopes are only as sure as the core's rows are.
+        A value counts as zero if it is within `tolerance` times the sum of the absolute terms
+        behind it. Those are the (n,) `magnitudes` of the interpolated response, the products with
+        the (m,) `slopes`, the same terms of the group's key, and the error that the slopes inherit
+        from the core.
         """
         grouped = self.grouped
-        terms = own + grouped.magnitudes @ np.abs(slopes)
+        terms = magnitudes + grouped.magnitudes @ np.abs(slopes)
         terms += grouped.by_row(terms[self.keys])
         errors = self.core.errors(terms[self.core.rows])
-        size = np.abs(gaps) / share
-        found = size <= terms
-        # The columns are at most 1. That bound leaves few rows to look at closely.
-        doubtful = np.flatnonzero(~found & (size <= terms + 2 * np.abs(errors).sum()))
+        scaled = np.abs(values) / tolerance
+        is_zero = scaled <= terms
+        # The entries of `rest` are at most 1, which gives a cheap bound on the inherited error.
+        # Only the rows within that bound need the error itself.
+        doubtful = np.flatnonzero(~is_zero & (scaled <= terms + 2 * np.abs(errors).sum()))
         if len(doubtful):
-            inherited = np.abs(times(less_keys(grouped, doubtful, self.keys), errors)).sum(axis=1)
-            found[doubtful] = size[doubtful] <= terms[doubtful] + inherited
-        return np.asarray(found)
+            inherited = np.abs(times(subtract_keys(grouped, doubtful, self.keys), errors)).sum(
+                axis=1
+            )
+            is_zero[doubtful] = scaled[doubtful] <= terms[doubtful] + inherited
+        return np.asarray(is_zero)
 
-    def rates(self, prices: Floats) -> Floats:
-        """How ``prices @ fitted`` moves with the fit of each of `rows`."""
-        sums = self.grouped.sums(prices)
-        relative = prices.copy()
+    def gradient(self, multipliers: Floats) -> Floats:
+        """Differentiate ``multipliers @ fitted`` by the fitted value of each row of the basis.
+
+        For (n,) multipliers v and the basis h, that is ``X_h^-T X' v``, in the order of `rows`.
+        """
+        sums = self.grouped.sums(multipliers)
+        relative = multipliers.copy()
         relative[self.keys] -= sums
         of_core = self.core.solve_transposed(times(self.grouped.rest.T, relative))
-        return np.concatenate([sums - self.by_group(of_core), of_core])
+        return np.concatenate([sums - self.core_sums(of_core), of_core])
 
-    def by_group(self, of_core: Floats) -> Floats:
-        """Each group's sum of a value for each row of the core."""
+    def core_sums(self, of_core: Floats) -> Floats:
+        """Sum (m,) values, one for each core row, within each of the g groups."""
         return np.bincount(self.core.group, of_core, self.grouped.groups + 1)[:-1].astype(float)
 
 
-def less_keys(grouped: GroupedMatrix, rows: Ints, keys: Ints) -> SparseRows:
-    """Some rows of the other columns, each less the key of its group."""
+def subtract_keys(grouped: GroupedMatrix, rows: Ints, keys: Ints) -> SparseRows:
+    """Return these rows of `grouped.rest`, each less the row of its group's key, if any."""
     group = grouped.group[rows]
-    places = np.column_stack([rows, np.append(keys, 0)[group]]).ravel()
+    indices = np.column_stack([rows, np.append(keys, 0)[group]]).ravel()
     signs = np.column_stack([np.ones(len(rows)), -1.0 * (group < grouped.groups)]).ravel()
-    starts = np.arange(0, len(places) + 1, 2)
+    starts = np.arange(0, len(indices) + 1, 2)
     index = grouped.rest.indices.dtype  # or scipy would convert all of `rest`
-    pairs = (floats(signs), places.astype(index), starts.astype(index))
+    pairs = (floats(signs), indices.astype(index), starts.astype(index))
     return scipy.sparse.csr_array(pairs, (len(rows), len(grouped.rows))) @ grouped.rest
 
 
-def _factorised(grouped: GroupedMatrix, rows: Ints, keys: Ints) -> BasisCore:
+def _factorise_core(grouped: GroupedMatrix, rows: Ints, keys: Ints) -> BasisCore:
+    """Factorise the core with these m rows. Raise `LinAlgError` if it is singular."""
     m = len(rows)
     group = grouped.group[rows]
-    differences = less_keys(grouped, rows, keys)
-    if m <= _FEW_COLUMNS or differences.nnz > _MOSTLY_FULL * m * m:
+    differences = subtract_keys(grouped, rows, keys)
+    if m <= _MAX_DENSE_COLUMNS or differences.nnz > _MAX_SPARSE_DENSITY * m * m:
         dense = differences.toarray()
         return BasisCore(rows=rows, group=group, differences=dense, factor=_DenseLU(dense))
     try:
-        factor = cast(
-            _Factorisation, sparse_linalg.splu(for_superlu(differences))
-        )  # its stubs lack `trans`
+        factor = cast(_Factorisation, sparse_linalg.splu(for_superlu(differences)))
     except RuntimeError as error:
         raise LinAlgError("The basis is singular.") from error
     return BasisCore(rows=rows, group=group, differences=differences, factor=factor)

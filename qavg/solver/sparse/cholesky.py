@@ -1,8 +1,12 @@
-"""Solves with positive definite matrices, dense or sparse, that rounding may have made singular."""
+"""Factorisations of positive definite matrices, dense or sparse, that rounding may make singular.
+
+Each returns a function that solves ``matrix @ x = rhs``. A small ridge is added to the diagonal
+first, and is raised until the factorisation succeeds. The ridge is proportional to `terms`: for
+each diagonal entry, the magnitude of the sums from which it was computed, which sets its rounding.
+"""
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import scipy
@@ -17,70 +21,70 @@ if TYPE_CHECKING:
 
 Solve = Callable[[Floats], Floats]
 
-# The diagonal is raised by a share of the terms that it came from, since those set its rounding.
-# The larger shares are for a matrix that still proves singular.
+# The ridge on the diagonal, as shares of `terms`. The later ones are tried if the earlier fail.
 _RIDGES = (1e-15, 1e-12, 1e-9, 1e-6)
-_CROWDED = 5  # times the root of the size: a column with more entries slows the ordering down
+_DENSE_COLUMN = 5  # times sqrt(size): a column with more entries slows the ordering down
 _SINGULAR = "The normal equations are singular."
 
 
 def cholesky(lower: Floats, terms: Floats) -> Solve:
-    """For the matrix with this `lower` triangle, which is changed. `terms` is its diagonal's."""
+    """Factorise a dense matrix, given by its `lower` triangle. The ridge is added in place."""
     for ridge in _RIDGES:
         lower.flat[:: len(lower) + 1] += ridge * terms
         factor, failed = linalg.lapack.dpotrf(lower.T, clean=0)
         if not failed:
-            return partial(_solve_cholesky, factor)
-    raise LinAlgError(_SINGULAR)
-
-
-def _solve_cholesky(factor: Floats, right: Floats) -> Floats:
-    solution: Floats = linalg.lapack.dpotrs(factor, right)[0]
-    return solution
-
-
-def most_entries(size: int) -> float:
-    """Of a column that counts as sparse, in a matrix of this size."""
-    return float(_CROWDED * np.sqrt(size))
-
-
-class Ordering(NamedTuple):
-    """An order of elimination, for every matrix with one pattern."""
-
-    order: Ints
-    entries: int  # of the factors
-
-
-def ordering(matrix: Sparse, terms: Floats) -> Ordering:
-    """The minimum degree order of the sparse columns, and then the others."""
-    size = matrix.shape[0]
-    is_sparse = np.diff(matrix.indptr) <= most_entries(size)
-    light = np.flatnonzero(is_sparse)
-    heavy = np.flatnonzero(~is_sparse)
-    entries = 2 * size * len(heavy)
-    if len(light):
-        factor = _factorised(matrix[:, light][light], terms[light], "MMD_AT_PLUS_A")
-        light = light[np.argsort(factor.perm_c)]
-        entries += factor.nnz
-    return Ordering(np.append(light, heavy), entries)
+            break
+    else:
+        raise LinAlgError(_SINGULAR)
+    return lambda rhs: linalg.lapack.dpotrs(factor, rhs)[0]
 
 
 def sparse_cholesky(matrix: Sparse, terms: Floats, order: Ints) -> Solve:
-    """A right-hand side may be shorter than the matrix; it is then taken to end in zeros."""
-    factor = _factorised(matrix[:, order][order], terms[order], "NATURAL")
+    """Factorise a sparse matrix, eliminating its columns in the `order` from `ordering`.
 
-    def solve(right: Floats) -> Floats:
-        full = np.zeros((len(order), *right.shape[1:]))
-        full[: len(right)] = right
+    A right-hand side may be shorter than the matrix. It is then padded with zeros, and the solution
+    is cut to the same length.
+    """
+    factor = _sparse_factors(matrix[:, order][order], terms[order], "NATURAL")
+
+    def solve(rhs: Floats) -> Floats:
+        full = np.zeros((len(order), *rhs.shape[1:]))
+        full[: len(rhs)] = rhs
         full[order] = factor.solve(full[order])
-        return full[: len(right)]
+        return full[: len(rhs)]
 
     return solve
 
 
-def _factorised(
+def ordering(matrix: Sparse, terms: Floats) -> tuple[Ints, int]:
+    """Return an order of elimination, and about how many non-zeros the factors will have.
+
+    The sparse columns come first, in the minimum degree order, and then the dense ones. The order
+    serves every matrix with the same pattern of non-zeros.
+    """
+    size = matrix.shape[0]
+    is_sparse = np.diff(matrix.indptr) <= max_sparse_entries(size)
+    sparse_columns = np.flatnonzero(is_sparse)
+    dense_columns = np.flatnonzero(~is_sparse)
+    entries = 2 * size * len(dense_columns)
+    if len(sparse_columns):
+        factor = _sparse_factors(
+            matrix[:, sparse_columns][sparse_columns], terms[sparse_columns], "MMD_AT_PLUS_A"
+        )
+        sparse_columns = sparse_columns[np.argsort(factor.perm_c)]
+        entries += factor.nnz
+    return np.append(sparse_columns, dense_columns), entries
+
+
+def max_sparse_entries(size: int) -> float:
+    """The most non-zeros with which a column of a (size, size) matrix counts as sparse."""
+    return float(_DENSE_COLUMN * np.sqrt(size))
+
+
+def _sparse_factors(
     matrix: Sparse, terms: Floats, order: Literal["NATURAL", "MMD_AT_PLUS_A"]
 ) -> "SuperLU[np.float64]":
+    """Factorise by SuperLU with pivots on the diagonal, since scipy has no sparse Cholesky."""
     for ridge in _RIDGES:
         raised = for_superlu(matrix + scipy.sparse.diags(ridge * terms))
         try:

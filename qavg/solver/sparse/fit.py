@@ -1,6 +1,8 @@
-"""One sparse regression: an interior point method finds the start, and pivots finish.
+"""One quantile regression on sparse columns, and its leave-one-out refits.
 
-The refit of a sparse regression without each row, from the full fit's vertex.
+`solve_sparse` drops dependent columns, gets near the optimum by the Frisch-Newton interior point
+method (Portnoy and Koenker 1997), and finishes with simplex pivots. `leave_each_out` refits without
+each row, starting from the vertex of the full fit.
 """
 
 from collections.abc import Callable
@@ -20,24 +22,26 @@ from qavg.solver.sparse.normal_equations import (
     GroupedLeastSquares,
     is_mostly_full,
 )
-from qavg.solver.sparse.rank import independent, span_in_order
+from qavg.solver.sparse.rank import independent, select_rows
 from qavg.solver.sparse.simplex import SparseProgramme, SparseSimplex, SparseVertex
 
-FEW_CELLS = 10_000_000  # so many may be made dense, where that has a use
+MAX_DENSE_CELLS = 10_000_000  # the largest matrix that is made dense by choice
 
 # All of these affect only speed.
-# The rule for ties is the limit of a slightly lower tau. The start takes one, so that it ends near
-# that vertex, and not amid the minimisers. It passes about n times this many vertices.
-_TILT = 1e-5
-_TILT_ROWS = 1.0
+# The rule for ties is the limit of a slightly lower tau. So the interior point method lowers tau,
+# and ends near that vertex rather than amid the minimisers. The shift passes about n times as many
+# vertices as its size, so it is at most _TAU_SHIFT_ROWS / n.
+_TAU_SHIFT = 1e-5
+_TAU_SHIFT_ROWS = 1.0
+# The relative duality gaps at which the interior point method stops.
 _GAP_FOR_SLOPES = 1e-8
-_GAP_FOR_EFFECTS = 1e-10  # among the other columns; ties between those need the tilt to show
-_FAINT = 1e-5  # the weight of a row, or of its side, that takes no part, since the start needs some
-_FIRST_PIVOTS = 4  # before a crowd on the plane gets a look of its own; the number then doubles
-_CROWD = 10  # rows near the plane, besides the basis
-_NEAR = 1e-6  # of the mean absolute residual: nearer than the interior point method can tell
-_AWAY = 100.0  # where the other rows stand, when that crowd is magnified to the size 1
-_NO_WORSE = 1 + 1e-12
+_GAP_FOR_EFFECTS = 1e-10  # ties among a second factor's effects need the shift of tau to show
+_SMALL_COST = 1e-5  # relative; stands in for a cost of 0, since that method needs lower < 0 < upper
+_FIRST_PIVOTS = 4  # before the first check for many ties; the number then doubles
+_MANY_TIES = 10  # rows outside the basis with a residual of about 0
+_NEAR_ZERO = 1e-6  # of the mean absolute residual: less than the interior point method resolves
+_FAR_RESIDUAL = 100.0  # the bound on the other residuals, when the tied ones are magnified to 1
+_NO_WORSE = 1 + 1e-12  # the ratio of two losses that differ only by rounding
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,16 +49,18 @@ class SparseSolution:
     """A solution, with what a refit needs to start from it."""
 
     solution: Solution
-    vertex: SparseVertex | None  # None if it has none to offer
-    rows: Ints  # the places of the vertex's rows in the matrix as given
+    vertex: SparseVertex | None  # None if every column is empty, or the dense solver took over
+    rows: Ints  # the index in X of each of the vertex's rows
 
 
 def solve_sparse(
     X: Sparse, y: Floats, *, lower: Floats, upper: Floats, tie: Floats, yielding: Mask | None = None
 ) -> SparseSolution:
-    """As `simplex.solve_costs`, for an X with no stored zeros.
+    """Solve the problem of `simplex.solve.solve_costs` for an (n, p) X with no stored zeros.
 
-    A dependence drops the latest of its `yielding` columns, if it has any.
+    y and the costs are (n,). Of dependent columns the latest is dropped, and those that the (p,)
+    `yielding` marks count as later than the others. If the pivots fail and X is small enough, the
+    dense solver takes over.
     """
     n, p = X.shape
     used = np.flatnonzero(upper > lower)
@@ -70,25 +76,25 @@ def solve_sparse(
         return SparseSolution(solution=solution, vertex=None, rows=used)
 
     rows = used[grouped.rows]
-    heights = y[rows]
-    level = heights[grouped.largest(-np.abs(heights))]
-    criteria = np.arange(columns.kept.sum())
+    response = y[rows]
+    level = response[grouped.argmax(-np.abs(response))]
+    tie_order = np.arange(columns.kept.sum())
     programme = SparseProgramme(
         grouped=grouped,
-        y=heights - grouped.by_row(level),
+        y=response - grouped.by_row(level),
         level=level,
         lower=lower[rows],
         upper=upper[rows],
         tie=tie[rows],
-        criteria=np.roll(criteria, -1) if _has_intercept(X) else criteria,
+        tie_order=np.roll(tie_order, -1) if _has_intercept(X) else tie_order,
     )
-    start = _start(programme, programme.y) if len(grouped.others) else None
+    start = _interior_point_basis(programme, programme.y) if len(grouped.others) else None
     try:
-        vertex = optimise(programme, start or SparseBasis.of(grouped, columns.basis))
+        vertex = _optimise(programme, start or SparseBasis.of(grouped, columns.basis))
     except (SolverError, LinAlgError) as error:
-        if n * p > FEW_CELLS:
+        if n * p > MAX_DENSE_CELLS:
             raise SolverError(FAILURE) from error
-        # The dense tableau bears more rounding, which nearly dependent columns need.
+        # The dense solver copes better with the rounding errors of nearly dependent columns.
         independent_part = X[:, np.flatnonzero(columns.kept)].toarray()
         part = solve_costs(independent_part, y, lower=lower, upper=upper, tie=tie)
         return SparseSolution(solution=part.among(columns.kept), vertex=None, rows=used)
@@ -100,87 +106,98 @@ def solve_sparse(
     return SparseSolution(solution=solution, vertex=vertex, rows=rows)
 
 
+def leave_each_out(
+    solved: SparseSolution, fitted: Floats, only: Mask, predict_cold: Callable[[int], float]
+) -> Floats:
+    """Return the (n,) `fitted` values, with a leave-one-out prediction where `only` is True.
+
+    ``predict_cold(row)`` must give that prediction from a fresh fit. It is called where no refit
+    can start from the vertex, as for a row without which the rank falls.
+    """
+    predictions = fitted.copy()
+    vertex = solved.vertex
+    for position in np.flatnonzero(only[solved.rows]).tolist():
+        row = solved.rows[position]
+        change = None if vertex is None else _change_without(vertex, position)
+        predictions[row] = predict_cold(row) if change is None else fitted[row] + change
+    return predictions
+
+
 def _has_intercept(X: Sparse) -> bool:
+    """Whether the first column is a non-zero constant."""
     first = X.data[: X.indptr[1]]
     return len(first) == X.shape[0] and bool((first == first[0]).all())
 
 
-def optimise(programme: SparseProgramme, start: SparseBasis) -> SparseVertex:
-    """Pivot to the optimum. A crowd of rows on the plane would take a pivot each, so is skipped."""
-    descent = SparseSimplex(programme, start)
+def _optimise(programme: SparseProgramme, start: SparseBasis) -> SparseVertex:
+    """Pivot from `start` to the optimal vertex.
+
+    Many residuals of zero would take a pivot each. So at doubling intervals the interior point
+    method orders them all at once, and the pivots go on from its basis if the loss there is no
+    higher.
+    """
+    simplex = SparseSimplex(programme, start)
     limit = _FIRST_PIVOTS
-    while not descent.pivot(limit):
+    while not simplex.pivot(limit):
         limit *= 2
-        heights = _magnified(descent.vertex)
-        basis = None if heights is None else _start(programme, heights)
+        magnified = _magnified_residuals(simplex.vertex)
+        basis = None if magnified is None else _interior_point_basis(programme, magnified)
         if basis is not None:
-            vertex = descent.at(basis)
-            if vertex.loss <= _NO_WORSE * descent.vertex.loss:
-                descent.jump(vertex)
-    return descent.vertex
+            vertex = simplex.vertex_at(basis)
+            if vertex.loss <= _NO_WORSE * simplex.vertex.loss:
+                simplex.restart_from(vertex)
+    return simplex.vertex
 
 
-def _start(programme: SparseProgramme, y: Floats) -> SparseBasis | None:
-    """The rows nearest to an interior point fit of y; None if rounding defeats it."""
+def _interior_point_basis(programme: SparseProgramme, y: Floats) -> SparseBasis | None:
+    """Return the basis nearest to an interior point fit of y; None if rounding defeats it."""
     grouped = programme.grouped
-    used = programme.mass > 0
-    lower = np.where(used, programme.lower, -_FAINT * programme.mass.mean())
+    used = programme.slope_jump > 0
+    lower = np.where(used, programme.lower, -_SMALL_COST * programme.slope_jump.mean())
     upper = np.where(used, programme.upper, -lower)
-    is_one_sided = lower == 0  # as a constraint is
+    is_one_sided = lower == 0  # as the row of a constraint is
     if is_one_sided.any():
-        lower[is_one_sided] = -_FAINT * np.median(upper - lower)
-    room = np.minimum(upper / 2, min(_TILT, _TILT_ROWS / len(y)) * programme.tie)
+        lower[is_one_sided] = -_SMALL_COST * np.median(upper - lower)
+    shift = np.minimum(upper / 2, min(_TAU_SHIFT, _TAU_SHIFT_ROWS / len(y)) * programme.tie)
     has_slopes_alone = is_mostly_full(grouped)
     systems = CentredLeastSquares if has_slopes_alone else GroupedLeastSquares
     gap = _GAP_FOR_SLOPES if has_slopes_alone else _GAP_FOR_EFFECTS
     with suppress(LinAlgError), np.errstate(all="ignore"):
-        closeness = approach(systems(grouped), y, lower - room, upper - room, gap)
-        span = span_in_order(grouped, np.where(used, np.nan_to_num(closeness), -np.inf))
-        if span.is_full:
-            return SparseBasis.of(grouped, span.rows)
+        closeness = approach(systems(grouped), y, lower - shift, upper - shift, gap)
+        row_basis = select_rows(grouped, np.where(used, np.nan_to_num(closeness), -np.inf))
+        if row_basis.is_full:
+            return SparseBasis.of(grouped, row_basis.rows)
     return None
 
 
-def _magnified(vertex: SparseVertex) -> Floats | None:
-    """A response with the same optimum near the vertex, in which a crowd there is spread out.
+def _magnified_residuals(vertex: SparseVertex) -> Floats | None:
+    """Return an (n,) response with the same optimum near the vertex, but without its ties.
 
-    None if there is no crowd. Its rows are on the plane, or nearer to it than the start could tell.
+    The tied rows are those whose residual is zero, or too small for the interior point method to
+    resolve. They are spread over [-1, 1], and the other rows keep their signs. None if there are
+    few ties.
     """
     resid = vertex.resid
-    size = np.abs(resid)
-    near = ~vertex.on_plane & (size < _NEAR * size.mean())
+    magnitude = np.abs(resid)
+    near = ~vertex.on_plane & (magnitude < _NEAR_ZERO * magnitude.mean())
     on_plane = vertex.on_plane.sum() - len(vertex.basis.rows)
-    if on_plane + near.sum() < _CROWD:
+    if on_plane + near.sum() < _MANY_TIES:
         return None
     if near.sum() > on_plane:
-        return np.asarray(np.clip(resid / size[near].max(), -_AWAY, _AWAY))
-    return np.where(vertex.on_plane, vertex.programme.perturbation, np.copysign(_AWAY, resid))
-
-
-def leave_each_out(
-    solved: SparseSolution, fitted: Floats, only: Mask, cold: Callable[[int], float]
-) -> Floats:
-    """The (n,) `fitted` values, with a left-out prediction for each row that `only` marks.
-
-    ``cold(row)`` gives one from a fresh fit, for a row without which the rank falls.
-    """
-    predictions = fitted.copy()
-    vertex = solved.vertex
-    for place in np.flatnonzero(only[solved.rows]).tolist():
-        row = solved.rows[place]
-        change = None if vertex is None else _change_without(vertex, place)
-        predictions[row] = cold(row) if change is None else fitted[row] + change
-    return predictions
+        return np.asarray(np.clip(resid / magnitude[near].max(), -_FAR_RESIDUAL, _FAR_RESIDUAL))
+    return np.where(
+        vertex.on_plane, vertex.programme.perturbation, np.copysign(_FAR_RESIDUAL, resid)
+    )
 
 
 def _change_without(vertex: SparseVertex, row: int) -> float | None:
-    """Of the row's own fitted value; None if no refit can start from the vertex."""
+    """Return the change in a row's fitted value when it is left out; None if the refit fails."""
     programme = vertex.programme.without(row)
     try:
         start = _start_without(vertex, programme, row)
         if start is None:
             return None
-        refit = optimise(programme, start)
+        refit = _optimise(programme, start)
     except (SolverError, LinAlgError):
         return None
     return float(refit.plane.fitted[row] - vertex.plane.fitted[row])
@@ -189,11 +206,15 @@ def _change_without(vertex: SparseVertex, row: int) -> float | None:
 def _start_without(
     vertex: SparseVertex, programme: SparseProgramme, row: int
 ) -> SparseBasis | None:
-    """The vertex's basis, with the nearest row that can stand in for this one; None if none can."""
+    """Return a basis near the vertex for the programme without this row; None if there is none.
+
+    If the row is in the vertex's basis, the independent rows with the smallest residuals are taken
+    instead.
+    """
     if vertex.resid[row] != 0:
         return vertex.basis
-    priority = np.where(programme.mass > 0, -np.abs(vertex.resid), -np.inf)
-    span = span_in_order(programme.grouped, priority)
-    if not span.is_full or row in span.keys:
+    priority = np.where(programme.slope_jump > 0, -np.abs(vertex.resid), -np.inf)
+    row_basis = select_rows(programme.grouped, priority)
+    if not row_basis.is_full or row in row_basis.keys:
         return None
-    return SparseBasis.of(programme.grouped, span.rows)
+    return SparseBasis.of(programme.grouped, row_basis.rows)

@@ -1,4 +1,8 @@
-"""The check loss that is left when each group takes its own quantile."""
+"""The check loss, minimised over one effect for each group.
+
+The best effect of a group is the weighted tau-quantile of its values, so no linear programme is
+needed.
+"""
 
 import numpy as np
 
@@ -8,7 +12,7 @@ from qavg.solver.jit.loops import select
 
 
 class ProfiledLoss:
-    """For n weighted rows, whose `groups` are numbered from 0 without gaps."""
+    """The profiled loss of n rows with these weights. `groups` numbers them from 0 without gaps."""
 
     def __init__(self, groups: Ints, weights: Floats, tau: float) -> None:
         self._rows = np.argsort(groups, kind="stable")
@@ -17,19 +21,21 @@ class ProfiledLoss:
         self._tau = tau
 
     def loss(self, values: Floats) -> float:
+        """Return the weighted check loss of the (n,) values, each less its group's quantile."""
         order = np.arange(len(values))
         return _loss(floats(values[self._rows]), self._weights, self._edges, self._tau, order)
 
 
 @kernel
 def _loss(values: Floats, weights: Floats, edges: Ints, tau: float, order: Ints) -> float:
+    """The loss of values that are sorted by group. `order` is ``arange(n)``, and is permuted."""
     loss = 0.0
     for group in range(len(edges) - 1):
-        above = 0.0
+        weight_above = 0.0
         for i in range(edges[group], edges[group + 1]):
-            above += (1 - tau) * weights[i]
-        place = select(values, weights, order, edges[group], edges[group + 1], above)
-        quantile = values[order[min(place, edges[group + 1] - 1)]]
+            weight_above += (1 - tau) * weights[i]
+        position = select(values, weights, order, edges[group], edges[group + 1], weight_above)
+        quantile = values[order[min(position, edges[group + 1] - 1)]]
         for i in range(edges[group], edges[group + 1]):
             resid = values[i] - quantile
             loss += weights[i] * resid * (tau - (resid < 0.0))

@@ -1,4 +1,9 @@
-"""Weighted least squares on sparse columns, for the estimators and errors that need it."""
+"""Weighted least squares on sparse columns, for standard errors, diagnostics and screening.
+
+`SparseLeastSquares` analyses the columns once. For any weights it then gives a `Projection`, which
+computes residuals, coefficients and products with ``H^-1``, where ``H = X' diag(weights) X``,
+without forming that inverse.
+"""
 
 from typing import NamedTuple
 
@@ -18,58 +23,61 @@ from qavg.solver.sparse.normal_equations import (
 )
 from qavg.solver.sparse.rank import independent
 
-_REPRODUCED = 1e-7  # after two passes, so one solve is right to three or four digits
+_REPRODUCTION_TOLERANCE = 1e-7  # after two passes, so one solve has three or four correct digits
 
 
 class Contrasts(NamedTuple):
-    """k combinations of coefficients, in terms of g groups' mean fits and m other slopes."""
+    """k linear combinations of the coefficients, in coordinates in which H is block diagonal."""
 
-    of_means: SparseRows  # (k, g)
-    of_slopes: SparseRows  # (k, m)
+    of_means: SparseRows  # (k, g): the weights on the groups' weighted mean fitted values
+    of_slopes: SparseRows  # (k, m): the weights on the slopes
 
 
 class Projection:
-    """The normal equations ``H = X' diag(weights) X`` of the independent columns of X."""
+    """The normal equations ``H = X' diag(weights) X`` of the p independent columns of X.
+
+    Rows are in the order of X, unless a method says that they are in that of `grouped.rows`.
+    """
 
     def __init__(self, normal: NormalEquations) -> None:
         self._normal = normal
         self.grouped = normal.grouped
 
     def resid(self, values: Floats) -> Floats:
-        """What the columns leave of (n,) or (n, k) values."""
+        """Return the least squares residuals of (n,) or (n, k) values."""
         if values.ndim == 2:
-            each = [self.resid(column) for column in values.T]
-            return np.array(each).reshape(-1, len(values)).T
+            by_column = [self.resid(column) for column in values.T]
+            return np.array(by_column).reshape(-1, len(values)).T
         rows = self.grouped.rows
-        left = values[rows]
+        remainder = values[rows]
         for _ in range(2):  # the second pass removes the rounding of the first
-            left = left - self._normal.fitted(self._normal.q * left)
+            remainder = remainder - self._normal.fitted(self._normal.q * remainder)
         resid = np.empty(len(rows))
-        resid[rows] = left
+        resid[rows] = remainder
         return resid
 
-    def fitted(self, pull: Floats) -> Floats:
-        """``X H^-1 X' pull``, for (n,) values."""
-        fitted = np.empty(len(pull))
-        fitted[self.grouped.rows] = self._normal.fitted(pull[self.grouped.rows])
+    def fitted(self, v: Floats) -> Floats:
+        """Return ``X H^-1 X' v``, for an (n,) v."""
+        fitted = np.empty(len(v))
+        fitted[self.grouped.rows] = self._normal.fitted(v[self.grouped.rows])
         return fitted
 
     def coef(self, values: Floats) -> Floats:
-        """The coefficients of the (n,) values."""
+        """Return the (p,) least squares coefficients of the (n,) values."""
         fitted = (values - self.resid(values))[self.grouped.rows]
         return self.pulled((self._normal.q * fitted)[:, None])[:, 0]
 
-    def pulled(self, pull: Floats) -> Floats:
-        """``H^-1 X' pull``, for an (n, k) `pull` in the order of `grouped.rows`."""
+    def pulled(self, v: Floats) -> Floats:
+        """Return the (p, k) array ``H^-1 X' v``, for an (n, k) v in the order of `grouped.rows`."""
         grouped = self.grouped
-        sums = grouped.sums(pull)
-        slopes = self._normal.solve(times(grouped.rest.T, pull) - times(self._means.T, sums))
+        sums = grouped.sums(v)
+        slopes = self._normal.solve(times(grouped.rest.T, v) - times(self._means.T, sums))
         return grouped.coef(
             sums * self._inverse_total[:, None] - times(self._means, slopes), slopes
         )
 
     def contrasts(self, of_coef: SparseRows) -> Contrasts:
-        """The rows of the (k, p) `of_coef`, in coordinates in which H has two blocks."""
+        """Rewrite the rows of the (k, p) `of_coef` in terms of the groups' means and the slopes."""
         grouped = self.grouped
         direct = of_coef @ grouped.to_coef
         of_means = direct[:, : grouped.groups]
@@ -77,7 +85,7 @@ class Projection:
         return Contrasts(of_means=of_means, of_slopes=of_slopes)
 
     def influence(self, contrasts: Contrasts) -> Floats:
-        """``X H^-1`` times the contrasts, as an (n, k) array in the order of `grouped.rows`."""
+        """Return ``X H^-1 C'`` for the contrasts C, as (n, k) in the order of `grouped.rows`."""
         grouped = self.grouped
         slopes = self._normal.solve(contrasts.of_slopes.toarray().T)
         effects = contrasts.of_means.toarray().T * self._inverse_total[:, None]
@@ -87,7 +95,7 @@ class Projection:
         return influence
 
     def mean_influence(self) -> SparseRows:
-        """The (n, g) influence on the groups' mean fits."""
+        """Return the (n, g) `influence` on the groups' mean fitted values, as a sparse matrix."""
         grouped = self.grouped
         n = len(grouped.rows)
         group = grouped.group[: grouped.edges[-2]]
@@ -96,33 +104,35 @@ class Projection:
 
     @property
     def _inverse_total(self) -> Floats:
-        """1 over each group's weight."""
+        """The (g,) reciprocals of the groups' total weights."""
         return self._normal.inverse_total[:-1]
 
     @lazy
     def _means(self) -> SparseRows:
-        """The (g, m) weighted means of the other columns."""
+        """The (g, m) weighted means of the other columns in each group."""
         sums = group_sums(self.grouped, self.grouped.rest, self._normal.q)
         return scale_rows(sums, self._inverse_total)
 
 
 class SparseLeastSquares:
-    """Sparse columns, at least one of them not zero, ready for any positive weights."""
+    """The independent columns of a sparse X, ready for any weights. X must not be all zeros."""
 
     def __init__(self, X: Sparse) -> None:
-        found = independent(X)
-        assert found.grouped is not None
-        self.kept = found.kept  # the columns that do not depend on earlier ones
-        self._grouped: GroupedMatrix = found.grouped
-        self._systems = GroupedLeastSquares(found.grouped)
+        columns = independent(X)
+        assert columns.grouped is not None
+        self.kept = columns.kept  # the columns that do not depend on earlier ones
+        self._grouped: GroupedMatrix = columns.grouped
+        self._systems = GroupedLeastSquares(columns.grouped)
 
     def weighted(self, weights: Floats) -> Projection:
+        """Factorise the normal equations under (n,) positive weights."""
         return Projection(self._systems(weights[self._grouped.rows]))
 
     def weighted_if_regular(self, weights: Floats, positive: Floats) -> Projection | None:
-        """For weights of which some are 0; None if that leaves the equations nearly singular.
+        """As `weighted`, for weights of which some are 0; None if H is then nearly singular.
 
-        They must reproduce a random fit under other, `positive` weights.
+        The test is whether the projection reproduces a random vector in the span of X. That vector
+        is the fit of noise under the other, `positive` weights.
         """
         if not self._grouped.sums(weights[self._grouped.rows]).all():
             return None
@@ -132,5 +142,7 @@ class SparseLeastSquares:
             projection = self.weighted(weights)
         except LinAlgError:
             return None
-        is_met = np.abs(projection.resid(fitted)).max() <= _REPRODUCED * np.abs(fitted).max()
-        return projection if is_met else None
+        is_reproduced = (
+            np.abs(projection.resid(fitted)).max() <= _REPRODUCTION_TOLERANCE * np.abs(fitted).max()
+        )
+        return projection if is_reproduced else None

@@ -1,6 +1,10 @@
-"""A vertex of a sparse programme: its residuals, and the dual solution on its basis.
+"""The simplex method of Barrodale and Roberts on a `GroupedMatrix` (Koenker 2005, section 6.2).
 
-The simplex method on a sparse programme. Every vertex is computed afresh from its basis.
+A `SparseProgramme` is the problem, a `SparseVertex` has the residuals and the dual solution at one
+basis, and `SparseSimplex` pivots from vertex to vertex. Start with `SparseSimplex._next_basis`.
+
+There is no tableau: every vertex is computed afresh from its basis, so rounding errors do not build
+up. The terms *key* and *core* are defined in `basis`.
 """
 
 from dataclasses import dataclass, replace
@@ -21,109 +25,118 @@ from qavg.solver.simplex.tableau import TINY
 from qavg.solver.sparse.basis import GroupedCoefficients, SparseBasis
 from qavg.solver.sparse.grouped import GroupedMatrix, times
 
-# A zero residual off the basis could make the pivots cycle. It takes the residual of a random
-# response instead, at this size, which orders the steps of length zero.
+# A zero residual outside the basis could make the pivots cycle. It is replaced by the residual of
+# a random response, scaled by this, which puts the steps of length zero in a definite order.
 _INFINITESIMAL = 1e-100
-# The data itself is exact but for its last digit. So the level that a group's rows share counts
-# for only this share in a residual's terms.
+# The data is exact but for its last digit. So in the tolerance of a residual, the level that a
+# group's rows have in common counts for only this share of its magnitude.
 _LEVEL_SHARE = 0.02
-_REFINED_ZERO = 1e-28  # the rounding of a rounding, which is what refinement leaves of a zero
-# A column's sum over n rows has root n roundings, and a solve adds a few. Each is this share of the
-# tolerance for a reduced cost.
+_REFINED_ZERO = 1e-28  # iterative refinement leaves a zero slope below this share of the largest
+# A column's sum over n rows has about sqrt(n) rounding errors, and a solve adds a few. Each is this
+# share of the tolerance for a reduced cost.
 _ONE_ROUNDING = 2e-4
 _SOLVE_ROUNDINGS = 10
 
-
-# A residual, a reduced cost and a change of a fit are zero if they are this small, relative to
-# their terms. A nearly singular basis has more rounding, which shows as a cycle; they widen then.
-_ZERO = 1e-14
-_FLAT = 1e-12
-_STILL = 1e-12
+# A residual, a reduced cost and a change of a fitted value count as zero if they are this small,
+# relative to the terms in their sums. A nearly singular basis has larger rounding errors, which
+# show as a cycle. The tolerances are then multiplied by _WIDENING, up to a limit.
+_RESID_TOLERANCE = 1e-14
+_COST_TOLERANCE = 1e-12
+_CHANGE_TOLERANCE = 1e-12
 _WIDENING = 2
-_WIDEST = 2**26
-_WIDEST_FLAT = 1e-8
-_COEFFICIENT_NOISE = 1e-9  # a coefficient that moves by less, relative to the most, stays put
-_NEAREST = 64  # rows that the ratio test sorts at first
+_MAX_WIDENING = 2**26
+_MAX_COST_TOLERANCE = 1e-8
+_COEFFICIENT_NOISE = 1e-9  # a coefficient's change below this share of the largest counts as zero
+_NEAREST = 64  # the number of rows that the ratio test sorts at first
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseProgramme:
-    """Grouped columns with a response and costs, as in `tableau.Costs`. The arrays are (n,)."""
+    """Minimise the sum of ``upper * r`` over positive residuals and ``lower * r`` over the rest.
+
+    For the check loss with weights w, `lower` is (tau - 1) w and `upper` is tau w. The arrays are
+    (n,) unless marked, in the order of `grouped.rows`.
+    """
 
     grouped: GroupedMatrix
-    y: Floats  # less `level`
+    y: Floats  # the response, less its group's `level`
     level: Floats  # (g,): each group's response nearest to 0
-    lower: Floats
-    upper: Floats
-    tie: Floats
-    criteria: Ints  # (p,): the columns, in the order in which they break ties
+    lower: Floats  # the slope of the loss for a negative residual; at most 0
+    upper: Floats  # the slope of the loss for a positive residual; at least 0
+    tie: Floats  # among minimisers, the one with the least ``tie @ fitted`` is taken
+    tie_order: Ints  # (p,): the columns whose coefficients break any remaining tie, in order
 
     @lazy
-    def mass(self) -> Floats:
-        """What passing each row adds to the slope of the loss."""
+    def slope_jump(self) -> Floats:
+        """The (n,) jumps in the slope of each row's loss at 0: the weights, for the check loss."""
         return self.upper - self.lower
 
     @lazy
     def perturbation(self) -> Floats:
-        """The random response."""
+        """The (n,) random response whose residuals stand in for residuals of zero."""
         return own_random().uniform(-1, 1, len(self.y))
 
     def without(self, row: int) -> "SparseProgramme":
-        """With a row that takes no part, but still gets a fitted value."""
+        """Return the programme in which this row has no loss, but still gets a fitted value."""
         used = np.arange(len(self.y)) != row
         return replace(self, lower=self.lower * used, upper=self.upper * used, tie=self.tie * used)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseVertex:
+    """The fit through one basis, with its residuals and its dual solution."""
+
     programme: SparseProgramme
     basis: SparseBasis
-    plane: GroupedCoefficients
-    resid: Floats  # (n,): 0 on the basis alone; another zero is below TINY
+    plane: GroupedCoefficients  # the fit that interpolates the basis
+    resid: Floats  # (n,): 0 only in the basis; any other zero is perturbed, and stays below TINY
 
     @staticmethod
-    def at(programme: SparseProgramme, basis: SparseBasis, zero: float) -> "SparseVertex":
-        """A residual within `zero` times its own terms counts as 0."""
+    def at(programme: SparseProgramme, basis: SparseBasis, tolerance: float) -> "SparseVertex":
+        """Compute the vertex of a basis. A residual within the relative `tolerance` is zero."""
         grouped = programme.grouped
-        plane = basis.through(programme.y)
+        plane = basis.interpolate(programme.y)
         resid = programme.y - plane.fitted
         levels = np.abs(programme.level) + grouped.origin_magnitudes @ np.abs(plane.slopes)
-        own = np.abs(programme.y) + grouped.by_row(_LEVEL_SHARE * levels)
-        is_zero = basis.is_rounding(resid, own, plane.slopes, zero)
+        magnitudes = np.abs(programme.y) + grouped.by_row(_LEVEL_SHARE * levels)
+        is_zero = basis.is_rounding(resid, magnitudes, plane.slopes, tolerance)
         is_zero[basis.rows] = False
         if is_zero.any():
-            perturbed = programme.perturbation - basis.through(programme.perturbation).fitted
+            perturbed = programme.perturbation - basis.interpolate(programme.perturbation).fitted
             resid[is_zero] = _INFINITESIMAL * perturbed[is_zero]
         resid[basis.rows] = 0.0
         return SparseVertex(programme=programme, basis=basis, plane=plane, resid=resid)
 
     @property
     def slopes(self) -> Floats:
-        """Those of the plane, with 0 for one that is only rounding."""
-        sizes = np.abs(self.plane.slopes)
-        return np.where(sizes > _REFINED_ZERO * sizes.max(initial=0.0), self.plane.slopes, 0.0)
+        """The (m,) slopes of `plane`, with exactly 0 for one that is only rounding error."""
+        magnitudes = np.abs(self.plane.slopes)
+        return np.where(
+            magnitudes > _REFINED_ZERO * magnitudes.max(initial=0.0), self.plane.slopes, 0.0
+        )
 
     @lazy
     def on_plane(self) -> Mask:
+        """The (n,) mask of the rows with a residual of zero, in the basis or not."""
         return np.abs(self.resid) < TINY
 
     @lazy
     def dual(self) -> Floats:
-        """The (n,) dual solution. Off the basis, it is the slope of each row's loss."""
+        """The (n,) dual solution d: the loss's slope off the basis, and on it from X' d = 0."""
         dual = np.where(self.resid > 0, self.programme.upper, self.programme.lower)
         dual[self.basis.rows] = 0.0
-        dual[self.basis.rows] = -self.basis.rates(dual)
+        dual[self.basis.rows] = -self.basis.gradient(dual)
         return dual
 
-    def scale_of(self, prices: Floats) -> Floats:
-        """For each row of the basis, the size of the sum behind its rate at these (n,) prices."""
+    def gradient_scale(self, multipliers: Floats) -> Floats:
+        """Return the (g + m,) magnitudes that scale the tolerance of `SparseBasis.gradient`."""
         grouped = self.programme.grouped
-        mass = self.programme.mass
+        slope_jump = self.programme.slope_jump
         core = self.basis.core
         roundings = _ONE_ROUNDING * (_SOLVE_ROUNDINGS + np.sqrt(len(self.resid)))
-        sums = times(grouped.magnitudes.T, np.abs(prices))
-        of_core = mass[core.rows] + roundings * np.abs(core.errors(sums, "T")).sum(axis=1)
-        return np.concatenate([grouped.sums(mass) + self.basis.by_group(of_core), of_core])
+        sums = times(grouped.magnitudes.T, np.abs(multipliers))
+        of_core = slope_jump[core.rows] + roundings * np.abs(core.errors(sums, "T")).sum(axis=1)
+        return np.concatenate([grouped.sums(slope_jump) + self.basis.core_sums(of_core), of_core])
 
     @property
     def loss(self) -> float:
@@ -133,19 +146,29 @@ class SparseVertex:
     @lazy
     def is_lone_key(self) -> Mask:
         """For each group, whether its key is its only row in the basis."""
-        return np.equal(self.basis.by_group(np.ones(len(self.basis.core.rows))), 0)
+        return np.equal(self.basis.core_sums(np.ones(len(self.basis.core.rows))), 0)
 
-    def best_keys(self, flat: float) -> Ints:
-        """The keys, after each group with a lone one has moved to its own lowest quantile.
+    def best_keys(self, tolerance: float) -> Ints:
+        """Return the (g,) keys after each effect with a lone key has moved to its optimum.
 
-        These moves leave the slopes and each other alone, so thousands of pivots take one pass.
+        That optimum is the lowest quantile of the group's residuals. These moves change neither the
+        slopes nor each other, so one pass does the work of thousands of pivots.
         """
         programme = self.programme
         keys = self.basis.keys.copy()
         groups = np.flatnonzero(self.is_lone_key)
         order = np.arange(len(self.resid))
         edges = programme.grouped.edges
-        _move_keys(edges, groups, -self.resid, programme.upper, programme.mass, flat, order, keys)
+        _move_keys(
+            edges,
+            groups,
+            -self.resid,
+            programme.upper,
+            programme.slope_jump,
+            tolerance,
+            order,
+            keys,
+        )
         return keys
 
 
@@ -155,84 +178,90 @@ def _move_keys(
     groups: Ints,
     depth: Floats,
     upper: Floats,
-    mass: Floats,
-    flat: float,
+    slope_jump: Floats,
+    tolerance: float,
     order: Ints,
     keys: Ints,
 ) -> None:
-    """An effect stops at the first row, by falling `depth`, at which its loss stops falling."""
+    """Set the key of each of these `groups` to the row at the group's weighted quantile.
+
+    `depth` is the negative of the residuals. As an effect rises past a row, the slope of the loss
+    grows by the row's `slope_jump`. The new key is the first row at which that slope is no longer
+    negative. `order` is ``arange(n)``, and is permuted.
+    """
     for group in groups:
         need = 0.0
         below = 0.0
         for i in range(edges[group], edges[group + 1]):
-            need += upper[i] - flat * mass[i]
-            below += mass[i] * (depth[i] > 0.0)
-        if below >= need or below + mass[keys[group]] < need:
-            place = select(depth, mass, order, edges[group], edges[group + 1], need)
-            if place < edges[group + 1]:
-                keys[group] = order[place]
+            need += upper[i] - tolerance * slope_jump[i]
+            below += slope_jump[i] * (depth[i] > 0.0)
+        if below >= need or below + slope_jump[keys[group]] < need:
+            position = select(depth, slope_jump, order, edges[group], edges[group + 1], need)
+            if position < edges[group + 1]:
+                keys[group] = order[position]
 
 
 class _Edge(NamedTuple):
-    """One row of the basis leaves it."""
+    """A direction from a vertex: one basis row's fitted value moves, and the others stay."""
 
-    row: int
-    sign: float  # 1 if its fit goes up, or -1
-    rise: float  # of the reduced cost, until the step ends; 0 to end at the first row
+    row: int  # the row that leaves the basis
+    sign: float  # 1 if its fitted value goes up, or -1
+    descent_rate: float  # how fast the loss falls at first; 0 ends the step at the first row
 
 
 class SparseSimplex:
-    """Pivots from a basis towards the optimum, which `vertex` is once `pivot` says so."""
+    """Pivots from a basis towards the optimum. `vertex` is the current vertex."""
 
     def __init__(self, programme: SparseProgramme, basis: SparseBasis) -> None:
         self._programme = programme
-        self._width = 1
-        self._last_row = 0  # that left the basis
-        self.vertex = self.at(basis)
-        self._seen = {self._mark(basis)}
+        self._widening = 1
+        self._last_row = 0  # the row that last left the basis
+        self.restart_from(self.vertex_at(basis))
 
-    def at(self, basis: SparseBasis) -> SparseVertex:
-        return SparseVertex.at(self._programme, basis, _ZERO * self._width)
+    def vertex_at(self, basis: SparseBasis) -> SparseVertex:
+        return SparseVertex.at(self._programme, basis, _RESID_TOLERANCE * self._widening)
 
-    def jump(self, vertex: SparseVertex) -> None:
-        """Go on from another vertex."""
+    def restart_from(self, vertex: SparseVertex) -> None:
+        """Go on from this vertex, and forget the bases that were visited."""
         self.vertex = vertex
-        self._seen = {self._mark(vertex.basis)}
+        self._seen = {self._basis_hash(vertex.basis)}
 
     def pivot(self, limit: int) -> bool:
-        """Take at most so many steps, and say whether the vertex is optimal."""
+        """Take at most `limit` steps, and return whether `vertex` has been found optimal."""
         for _ in range(limit):
             checkpoint()
             try:
                 basis = self._next_basis()
             except LinAlgError:
-                self._widen()
+                self._widen_tolerances()
                 continue
             if basis is None:
                 return True
-            if self._mark(basis) in self._seen:
-                self._widen()
+            if self._basis_hash(basis) in self._seen:
+                self._widen_tolerances()
             else:
-                self._seen.add(self._mark(basis))
-                self.vertex = self.at(basis)
+                self._seen.add(self._basis_hash(basis))
+                self.vertex = self.vertex_at(basis)
         return False
 
     @property
-    def _flat(self) -> float:
-        return min(_FLAT * self._width, _WIDEST_FLAT)
+    def _cost_tolerance(self) -> float:
+        return min(_COST_TOLERANCE * self._widening, _MAX_COST_TOLERANCE)
 
-    def _mark(self, basis: SparseBasis) -> int:
+    def _basis_hash(self, basis: SparseBasis) -> int:
         return hash(np.sort(basis.rows).tobytes())
 
-    def _widen(self) -> None:
-        self._width *= _WIDENING
-        if self._width > _WIDEST:
+    def _widen_tolerances(self) -> None:
+        """Respond to a cycle or a singular basis. Raise `SolverError` at the widest tolerances."""
+        self._widening *= _WIDENING
+        if self._widening > _MAX_WIDENING:
             raise SolverError(FAILURE)
-        self.jump(self.at(self.vertex.basis))
+        self.restart_from(self.vertex_at(self.vertex.basis))
 
     def _next_basis(self) -> SparseBasis | None:
+        """Move the lone keys if any can improve, or else pivot once. None means optimal."""
         basis = self.vertex.basis
-        keys = self.vertex.best_keys(self._flat)
+        keys = self.vertex.best_keys(self._cost_tolerance)
         if not np.array_equal(keys, basis.keys):
             return replace(basis, keys=keys)
         edge = self._choose_edge()
@@ -243,16 +272,22 @@ class SparseSimplex:
         return SparseBasis.of(basis.grouped, np.where(basis.rows == edge.row, entering, basis.rows))
 
     def _choose_edge(self) -> _Edge | None:
-        """That of the lowest reduced cost; or else a flat one that the rule for ties prefers."""
+        """Return the edge to follow, or None at the optimum.
+
+        That is the edge of the most negative reduced cost, relative to its tolerance. Failing that,
+        it is a flat edge that lowers ``tie @ fitted``; and failing that, a flat edge that keeps
+        that sum and lowers the coefficients lexicographically.
+        """
         vertex = self.vertex
         programme = self._programme
         groups = programme.grouped.groups
         core = np.arange(groups, len(vertex.basis.rows))
-        places = np.append(np.flatnonzero(~vertex.is_lone_key), core)  # lone keys are at their best
-        if not len(places):
+        # Lone keys are optimal already.
+        positions = np.append(np.flatnonzero(~vertex.is_lone_key), core)
+        if not len(positions):
             return None
-        rows = vertex.basis.rows[places]
-        slack = self._flat * vertex.scale_of(vertex.dual)[places]
+        rows = vertex.basis.rows[positions]
+        slack = self._cost_tolerance * vertex.gradient_scale(vertex.dual)[positions]
         cost_up = vertex.dual[rows] - programme.lower[rows]
         cost_down = programme.upper[rows] - vertex.dual[rows]
         cost = np.minimum(cost_up, cost_down)
@@ -264,65 +299,76 @@ class SparseSimplex:
         if cost[best] > slack[best]:
             return None
 
-        tie_rate = vertex.basis.rates(programme.tie)[places]
+        tie_rate = vertex.basis.gradient(programme.tie)[positions]
         flat_up = cost_up <= slack
         flat_down = cost_down <= slack
-        has_view = np.abs(tie_rate) > self._flat * vertex.scale_of(programme.tie)[places]
-        lowering = np.flatnonzero(has_view & np.where(tie_rate < 0, flat_up, flat_down))
+        changes_tie = (
+            np.abs(tie_rate)
+            > self._cost_tolerance * vertex.gradient_scale(programme.tie)[positions]
+        )
+        lowering = np.flatnonzero(changes_tie & np.where(tie_rate < 0, flat_up, flat_down))
         if len(lowering):
             return _Edge(int(rows[lowering[0]]), -float(np.sign(tie_rate[lowering[0]])), 0.0)
 
-        # The edges before the last one taken have had their look, and get the next one last.
-        undecided = np.flatnonzero(~has_view & (flat_up | flat_down))
-        for place in undecided[np.argsort((rows[undecided] - self._last_row) % len(programme.y))]:
-            sign = self._sign_by_coefficients(rows[place])
-            if flat_up[place] if sign > 0 else flat_down[place]:
-                return _Edge(int(rows[place]), sign, 0.0)
+        # Go through the rows cyclically from the last one to leave, since those before it were
+        # examined most recently.
+        undecided = np.flatnonzero(~changes_tie & (flat_up | flat_down))
+        for position in undecided[
+            np.argsort((rows[undecided] - self._last_row) % len(programme.y))
+        ]:
+            sign = self._sign_by_coefficients(rows[position])
+            if flat_up[position] if sign > 0 else flat_down[position]:
+                return _Edge(int(rows[position]), sign, 0.0)
         return None
 
-    def _along(self, row: int, sign: float) -> tuple[Floats, GroupedCoefficients]:
-        """The changes of the basis rows' fits on an edge, as an (n,) array, and of the plane."""
-        heights = np.zeros(len(self._programme.y))
-        heights[row] = sign
-        return heights, self.vertex.basis.through(heights)
+    def _direction(self, row: int, sign: float) -> tuple[Floats, GroupedCoefficients]:
+        """Return the (n,) unit change of one basis row, and the change of the fit that follows."""
+        basis_change = np.zeros(len(self._programme.y))
+        basis_change[row] = sign
+        return basis_change, self.vertex.basis.interpolate(basis_change)
 
     def _sign_by_coefficients(self, row: int) -> float:
-        """The sign of the step that lowers the first coefficient that it moves."""
+        """Return the sign of the row's edge that lowers the first coefficient that it moves."""
         grouped = self._programme.grouped
-        _, change = self._along(row, 1.0)
+        _, change = self._direction(row, 1.0)
         noise = _COEFFICIENT_NOISE * np.abs(np.append(change.effects, change.slopes)).max()
         slopes = np.where(np.abs(change.slopes) > noise, change.slopes, 0.0)
-        criteria = self._programme.criteria
-        moves = (grouped.coef(change.effects, slopes) * grouped.column_units)[criteria]
+        tie_order = self._programme.tie_order
+        moves = (grouped.coef(change.effects, slopes) * grouped.column_units)[tie_order]
         return -float(np.sign(moves[np.argmax(np.abs(moves) > noise)]))
 
     def _ratio_test(self, edge: _Edge) -> int:
-        """Pass rows, nearest first, until the loss stops falling; return the row where it does."""
+        """Follow an edge until the loss stops falling; return the row that enters the basis."""
         vertex = self.vertex
-        mass = self._programme.mass
-        heights, change = self._along(edge.row, edge.sign)
-        share = _STILL * self._width
-        is_still = vertex.basis.is_rounding(change.fitted, np.abs(heights), change.slopes, share)
+        slope_jump = self._programme.slope_jump
+        basis_change, change = self._direction(edge.row, edge.sign)
+        tolerance = _CHANGE_TOLERANCE * self._widening
+        is_unchanged = vertex.basis.is_rounding(
+            change.fitted, np.abs(basis_change), change.slopes, tolerance
+        )
         approaches = (change.fitted > 0) == (vertex.resid > 0)
-        reachable = approaches & ~is_still & (mass > 0)
+        reachable = approaches & ~is_unchanged & (slope_jump > 0)
         reachable[vertex.basis.rows] = False
         rows = np.flatnonzero(reachable)
         steps = vertex.resid[rows] / change.fitted[rows]
-        rises = mass[rows] * np.abs(change.fitted[rows])
-        return int(rows[_end_of_step(steps, rises, edge.rise)])
+        slope_increases = slope_jump[rows] * np.abs(change.fitted[rows])
+        return int(rows[_end_of_step(steps, slope_increases, edge.descent_rate)])
 
 
-def _end_of_step(steps: Floats, rises: Floats, rise: float) -> int:
-    """The place at which the `rises`, summed by growing `steps`, reach `rise`."""
+def _end_of_step(steps: Floats, slope_increases: Floats, descent_rate: float) -> int:
+    """Return the index at which the increases, summed by growing `steps`, reach `descent_rate`.
+
+    Only the shortest steps are sorted, and more of them if those do not suffice.
+    """
     count = _NEAREST
     while True:
         order: Ints = np.arange(len(steps))
         if count < len(steps):
             order = np.argpartition(steps, count)[:count]
         order = order[np.argsort(steps[order])]
-        place = int(np.searchsorted(np.cumsum(rises[order]), rise))
-        if place < len(order):
-            return int(order[place])
+        position = int(np.searchsorted(np.cumsum(slope_increases[order]), descent_rate))
+        if position < len(order):
+            return int(order[position])
         if count >= len(steps):
             raise LinAlgError("The loss falls without end, which only rounding can cause.")
         count *= _NEAREST
