@@ -67,7 +67,7 @@ class _LagReaderV1:
 @stored("spread")
 @dataclass(frozen=True, kw_only=True)
 class _CovarianceV1:
-    """A `Covariance` without its later fields, which take their defaults."""
+    """A `Covariance` without `adjustment`."""
 
     root: CovarianceRoot
     df: int
@@ -85,7 +85,7 @@ class _CovarianceV1:
 @stored("inference")
 @dataclass(frozen=True, kw_only=True)
 class _SavedInferenceV1:
-    """A `SavedInference` without its later fields, which take their defaults."""
+    """A `SavedInference` without `adjustment`."""
 
     df: int | None
     conf_ints: dict[float, SavedOutcome[pd.DataFrame]]

@@ -99,11 +99,9 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
     if _is_in_r(cov_options) and is_plain and inference.has_intervals:
         ours = fit.bse.dropna()
         errors = theirs.errors(cov_options.kind, cov_options.bandwidth == "hall-sheather")
-        are_errors_unique = unique and rests_on_unique_fits(inference.problem, cov_options)
+        se_unique = unique and rests_on_unique_fits(inference.problem, cov_options)
         tolerance = _SE_TOLERANCE * ours.to_numpy()
-        parts.append(
-            _compare("std err", ours, np.resize(errors, len(ours)), tolerance, are_errors_unique)
-        )
+        parts.append(_compare("std err", ours, np.resize(errors, len(ours)), tolerance, se_unique))
     return pd.concat(parts)
 
 

@@ -59,9 +59,7 @@ class ActiveSet(ABC):
         self._hint = NO_HINT  # the last basis; n + j stands for column j's penalty row
 
     @abstractmethod
-    def _solve_augmented(
-        self, columns: Ints, positions: Ints, y: Floats, costs: _CostArguments
-    ) -> Solution:
+    def _solve(self, columns: Ints, positions: Ints, y: Floats, costs: _CostArguments) -> Solution:
         """Solve on these `columns`, with a penalty row for each of ``columns[positions]``.
 
         y and the costs already have their entries for those rows, after the n of the data.
@@ -107,12 +105,12 @@ class ActiveSet(ABC):
             tie=np.append(weights, zeros),
             hint=np.flatnonzero(np.isin(row_ids, self._hint)),
         )
-        solution = self._solve_augmented(columns, positions, np.append(self._y, zeros), costs)
+        solution = self._solve(columns, positions, np.append(self._y, zeros), costs)
         self._hint = row_ids[solution.basis]
         coef = np.zeros(len(penalties))
         coef[columns] = solution.coef
         coef[penalised[(solution.resid[n:] == 0) & (row_costs > 0)]] = 0.0
-        return coef, np.abs(solution.dual[:n] @ self._X)
+        return coef, np.abs(np.asarray(solution.dual[:n] @ self._X))
 
 
 class DenseLasso(ActiveSet):
@@ -122,9 +120,7 @@ class DenseLasso(ActiveSet):
         super().__init__(np.maximum(X.max(axis=0), -X.min(axis=0)), y, tau, free)
         self._X: Floats = X
 
-    def _solve_augmented(
-        self, columns: Ints, positions: Ints, y: Floats, costs: _CostArguments
-    ) -> Solution:
+    def _solve(self, columns: Ints, positions: Ints, y: Floats, costs: _CostArguments) -> Solution:
         n = len(self._X)
         X = np.zeros((len(y), len(columns)), order="F")
         X[:n] = self._X[:, columns]
@@ -143,9 +139,7 @@ class SparseLasso(ActiveSet):
         self._X: Sparse = X
         self._effects = effects
 
-    def _solve_augmented(
-        self, columns: Ints, positions: Ints, y: Floats, costs: _CostArguments
-    ) -> Solution:
+    def _solve(self, columns: Ints, positions: Ints, y: Floats, costs: _CostArguments) -> Solution:
         entries = (self._unit[columns[positions]], (np.arange(len(positions)), positions))
         penalties = scipy.sparse.csc_array(entries, (len(positions), len(columns)))
         stacked = scipy.sparse.vstack([self._X[:, columns], penalties], format="csc")

@@ -70,9 +70,7 @@ def _solve_active(
     k = len(active)
     first = resid[active[0]]
     if k == 1:
-        return _RestrictedOptimum(
-            mixture=np.ones(1), dual=weights * (tau - (first < 0)), basis=hint
-        )
+        return _RestrictedOptimum(np.ones(1), dual=weights * (tau - (first < 0)), basis=hint)
     # Later candidates stand first, so that the rule for ties takes weight from them.
     backwards = active[::-1]
     gains = _without_rounding(first - resid[backwards[:-1]], resid[active])

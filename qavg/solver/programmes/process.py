@@ -60,9 +60,7 @@ class ProcessPieces(NamedTuple):
     edges: Floats  # (m + 1,): the tau at which each begins, and that at which the last ends
     coef: Floats  # (m, p)
     basis: Ints  # (m, p)
-    crossing: (
-        Floats  # (m, p): the rate, in tau, at which each basis row's weight passes below the fit
-    )
+    crossing: Floats  # (m, p): the rate in tau at which a basis row's weight passes below the fit
 
 
 def whole_process(X: Floats, y: Floats, weights: Floats) -> ProcessPieces:

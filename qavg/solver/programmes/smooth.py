@@ -44,7 +44,7 @@ class FittedSpline:
     places: Ints  # (k,): the indices of its knots in `SplineTerm.values`
     heights: Floats  # (k,): its values there; the first is 0
     slope_changes: Floats  # (k - 2,): at each inner knot; exactly 0 where there is none
-    is_held_flat: Mask  # (k - 1,): the segments that monotonicity keeps flat
+    is_flat: Mask  # (k - 1,): the segments that monotonicity keeps flat
 
     @property
     def is_corner(self) -> Mask:
@@ -54,7 +54,7 @@ class FittedSpline:
     @property
     def dimension(self) -> int:
         """The degrees of freedom: the number of linear stretches that are not held flat."""
-        return int((self.is_corner[:-1] & ~self.is_held_flat).sum())
+        return int((self.is_corner[:-1] & ~self.is_flat).sum())
 
     @property
     def variation(self) -> float:
@@ -121,10 +121,8 @@ class _SmoothProgramme:
         self.knots = knots
         self._weights = weights
         self._total = float(weights.sum())
-        self._knot_values = [
-            term.values[indices] for term, indices in zip(terms, knots, strict=True)
-        ]
-        pairs = zip(terms, self._knot_values, strict=True)
+        self._knot_x = [term.values[indices] for term, indices in zip(terms, knots, strict=True)]
+        pairs = zip(terms, self._knot_x, strict=True)
         self._extras = [PenaltyRows.of(term, values, self._total) for term, values in pairs]
         self._row_edges = np.cumsum([len(weights), *(len(each.lower) for each in self._extras)])
         self._column_edges = np.cumsum([0, *(len(indices) - 1 for indices in knots)])
@@ -149,10 +147,8 @@ class _SmoothProgramme:
             dense[row, p + column] = values
             return solve_costs(dense, y, lower=lower, upper=upper, tie=tie, hint=self._hint(last))
         linear = scipy.sparse.coo_array(X)
-        coordinates = (ints(np.append(linear.row, row)), ints(np.append(linear.col, p + column)))
-        matrix = scipy.sparse.csc_array(
-            (np.append(linear.data, values), coordinates), (rows, columns)
-        )
+        cells = (ints(np.append(linear.row, row)), ints(np.append(linear.col, p + column)))
+        matrix = scipy.sparse.csc_array((np.append(linear.data, values), cells), (rows, columns))
         return solve_sparse(matrix, y, lower=lower, upper=upper, tie=tie).solution
 
     def read(self, solution: Solution) -> SmoothSolution:
@@ -195,7 +191,7 @@ class _SmoothProgramme:
         rows = [np.empty(0, np.int64)]
         columns = [np.empty(0, np.int64)]
         for number, (term, extra) in enumerate(zip(self._terms, self._extras, strict=True)):
-            hats = HatBasis.of(self._knot_values[number], term.values)
+            hats = HatBasis.of(self._knot_x[number], term.values)
             of_data = (0, hats.places[term.codes], hats.shares[term.codes])
             of_extra = (self._row_edges[number], extra.indices, extra.entries)
             for first_row, knots, entries in (of_data, of_extra):
@@ -211,9 +207,7 @@ class _SmoothProgramme:
             return NO_HINT
         rows = [last.basis]
         for number, (term, spline) in enumerate(zip(self._terms, last.shapes, strict=True)):
-            heights = np.interp(
-                self._knot_values[number], term.values[spline.places], spline.heights
-            )
+            heights = np.interp(self._knot_x[number], term.values[spline.places], spline.heights)
             is_zero = _is_rounding(self._extras[number], heights)
             rows.append(self._row_edges[number] + np.flatnonzero(is_zero))
         return np.concatenate(rows)
@@ -285,9 +279,7 @@ def _kept_knots(term: SplineTerm, spline: FittedSpline) -> Ints:
     return _first_knots(term) if _takes_every_value(term) else spline.places[spline.is_corner]
 
 
-def _fitted_spline(
-    indices: Ints, extra: PenaltyRows, heights: Floats, resid: Floats
-) -> FittedSpline:
+def _fitted_spline(knots: Ints, extra: PenaltyRows, heights: Floats, resid: Floats) -> FittedSpline:
     """Build a term's function from its heights after the first, and its extra rows' residuals.
 
     A row without any cost gets no residual from the solver, so the heights tell whether it is zero.
@@ -296,13 +288,10 @@ def _fitted_spline(
     is_zero = np.where(extra.upper > extra.lower, resid == 0, _is_rounding(extra, heights))
     values = np.where(is_zero, 0.0, extra.times(heights))
     inner = len(extra.scale)
-    is_held_flat = np.zeros(inner + 1, bool)
-    is_held_flat[np.flatnonzero(is_zero[inner:])] = True
+    is_flat = np.zeros(inner + 1, bool)
+    is_flat[np.flatnonzero(is_zero[inner:])] = True
     return FittedSpline(
-        places=indices,
-        heights=heights,
-        slope_changes=values[:inner] / extra.scale,
-        is_held_flat=is_held_flat,
+        places=knots, heights=heights, slope_changes=values[:inner] / extra.scale, is_flat=is_flat
     )
 
 

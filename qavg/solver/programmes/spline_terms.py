@@ -87,10 +87,9 @@ class SplineTerm:
         """
         bound_cost = _BOUND_MARGIN * total_weight * self.span
         penalty = min(self.price, bound_cost)
-        return (
-            bound_cost if self.curvature > 0 else penalty,
-            bound_cost if self.curvature < 0 else penalty,
-        )
+        fall = bound_cost if self.curvature > 0 else penalty
+        rise = bound_cost if self.curvature < 0 else penalty
+        return fall, rise
 
 
 class PenaltyRows(NamedTuple):
@@ -165,9 +164,8 @@ def new_knots(
     is_pinned = np.zeros(len(gains), bool)
     if term.direction:
         bounds = (-fall, rise) if term.direction > 0 else (-rise, fall)
-        for (start, stop), multiplier in zip(
-            pairwise(knot_indices), extra_dual[inner:], strict=True
-        ):
+        multipliers = extra_dual[inner:]
+        for (start, stop), multiplier in zip(pairwise(knot_indices), multipliers, strict=True):
             if multiplier > 0 and stop > start + 1:
                 within = slice(start, stop + 1)
                 values = term.values[within] - term.values[start]

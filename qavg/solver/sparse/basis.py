@@ -131,12 +131,10 @@ class SparseBasis:
         fitted += self.grouped.by_row(effects)
         return GroupedCoefficients(effects=effects, slopes=slopes, fitted=fitted)
 
-    def is_rounding(
-        self, values: Floats, magnitudes: Floats, slopes: Floats, tolerance: float
-    ) -> Mask:
+    def is_rounding(self, values: Floats, magnitudes: Floats, slopes: Floats, rtol: float) -> Mask:
         """Mark the (n,) `values`, computed from an interpolation, that are zero but for rounding.
 
-        A value counts as zero if it is within `tolerance` times the sum of the absolute terms
+        A value counts as zero if it is within `rtol` times the sum of the absolute terms
         behind it. Those are the (n,) `magnitudes` of the interpolated response, the products with
         the (m,) `slopes`, the same terms of the group's key, and the error that the slopes inherit
         from the core.
@@ -145,15 +143,14 @@ class SparseBasis:
         terms = magnitudes + grouped.magnitudes @ np.abs(slopes)
         terms += grouped.by_row(terms[self.keys])
         errors = self.core.errors(terms[self.core.rows])
-        scaled = np.abs(values) / tolerance
+        scaled = np.abs(values) / rtol
         is_zero = scaled <= terms
         # The entries of `rest` are at most 1, which gives a cheap bound on the inherited error.
         # Only the rows within that bound need the error itself.
         doubtful = np.flatnonzero(~is_zero & (scaled <= terms + 2 * np.abs(errors).sum()))
         if len(doubtful):
-            inherited = np.abs(times(subtract_keys(grouped, doubtful, self.keys), errors)).sum(
-                axis=1
-            )
+            differences = subtract_keys(grouped, doubtful, self.keys)
+            inherited = np.abs(times(differences, errors)).sum(axis=1)
             is_zero[doubtful] = scaled[doubtful] <= terms[doubtful] + inherited
         return np.asarray(is_zero)
 

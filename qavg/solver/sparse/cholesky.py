@@ -63,20 +63,18 @@ def ordering(matrix: Sparse, terms: Floats) -> tuple[Ints, int]:
     serves every matrix with the same pattern of non-zeros.
     """
     size = matrix.shape[0]
-    is_sparse = np.diff(matrix.indptr) <= max_sparse_entries(size)
-    sparse_columns = np.flatnonzero(is_sparse)
-    dense_columns = np.flatnonzero(~is_sparse)
-    entries = 2 * size * len(dense_columns)
-    if len(sparse_columns):
-        factor = _sparse_factors(
-            matrix[:, sparse_columns][sparse_columns], terms[sparse_columns], "MMD_AT_PLUS_A"
-        )
-        sparse_columns = sparse_columns[np.argsort(factor.perm_c)]
+    is_sparse = np.diff(matrix.indptr) <= sparse_limit(size)
+    sparse = np.flatnonzero(is_sparse)
+    dense = np.flatnonzero(~is_sparse)
+    entries = 2 * size * len(dense)
+    if len(sparse):
+        factor = _sparse_factors(matrix[:, sparse][sparse], terms[sparse], "MMD_AT_PLUS_A")
+        sparse = sparse[np.argsort(factor.perm_c)]
         entries += factor.nnz
-    return np.append(sparse_columns, dense_columns), entries
+    return np.append(sparse, dense), entries
 
 
-def max_sparse_entries(size: int) -> float:
+def sparse_limit(size: int) -> float:
     """The most non-zeros with which a column of a (size, size) matrix counts as sparse."""
     return float(_DENSE_COLUMN * np.sqrt(size))
 

@@ -40,7 +40,7 @@ _SMALL_COST = 1e-5  # relative; stands in for a cost of 0, since that method nee
 _FIRST_PIVOTS = 4  # before the first check for many ties; the number then doubles
 _MANY_TIES = 10  # rows outside the basis with a residual of about 0
 _NEAR_ZERO = 1e-6  # of the mean absolute residual: less than the interior point method resolves
-_FAR_RESIDUAL = 100.0  # the bound on the other residuals, when the tied ones are magnified to 1
+_CLIP = 100.0  # the bound on the other residuals, when the tied ones are magnified to 1
 _NO_WORSE = 1 + 1e-12  # the ratio of two losses that differ only by rounding
 
 
@@ -184,10 +184,8 @@ def _magnified_residuals(vertex: SparseVertex) -> Floats | None:
     if on_plane + near.sum() < _MANY_TIES:
         return None
     if near.sum() > on_plane:
-        return np.asarray(np.clip(resid / magnitude[near].max(), -_FAR_RESIDUAL, _FAR_RESIDUAL))
-    return np.where(
-        vertex.on_plane, vertex.programme.perturbation, np.copysign(_FAR_RESIDUAL, resid)
-    )
+        return np.asarray(np.clip(resid / magnitude[near].max(), -_CLIP, _CLIP))
+    return np.where(vertex.on_plane, vertex.programme.perturbation, np.copysign(_CLIP, resid))
 
 
 def _change_without(vertex: SparseVertex, row: int) -> float | None:

@@ -145,9 +145,8 @@ def group_rows(X: Sparse) -> GroupedMatrix:
     # Column 0 may be an intercept. The other dummies get their rows first, the sparsest ahead.
     candidates = np.flatnonzero(is_dummy[1:]) + 1
     owner = np.full(n, _NO_GROUP, np.int64)
-    _assign_rows(
-        compressed(X), ints(candidates[np.argsort(counts[candidates], kind="stable")]), owner
-    )
+    sparsest_first = candidates[np.argsort(counts[candidates], kind="stable")]
+    _assign_rows(compressed(X), ints(sparsest_first), owner)
     dummies = np.flatnonzero(np.bincount(owner + 1, minlength=p + 1)[1:])
     first_rows = X.indices[: counts[0]]
     unclaimed = first_rows[owner[first_rows] == _NO_GROUP]
@@ -228,14 +227,12 @@ def _subtract_origins(rest: SparseRows, edges: Ints) -> SparseRows:
     """
     origin = rest[edges[:-2]]  # a column that fills a group is in its first row
     m = rest.shape[1]
-    _subtract_nearest_to_zero(
-        compressed(rest), edges, compressed(origin), np.zeros(m), np.zeros(m, np.int64)
-    )
+    _origins_kernel(compressed(rest), edges, compressed(origin), np.zeros(m), np.zeros(m, np.int64))
     return origin
 
 
 @kernel
-def _subtract_nearest_to_zero(
+def _origins_kernel(
     rest: CompressedArrays, edges: Ints, origin: CompressedArrays, nearest: Floats, count: Ints
 ) -> None:
     """The loop of `_subtract_origins`. `nearest` and `count` are (m,) zeros, to work in."""

@@ -21,13 +21,7 @@ import scipy
 from qavg.core import limits
 from qavg.core.arrays import Floats, Ints, Sparse, SparseRows
 from qavg.solver.jit.compile import floats, kernel
-from qavg.solver.sparse.cholesky import (
-    Solve,
-    cholesky,
-    max_sparse_entries,
-    ordering,
-    sparse_cholesky,
-)
+from qavg.solver.sparse.cholesky import Solve, cholesky, ordering, sparse_cholesky, sparse_limit
 from qavg.solver.sparse.grouped import CompressedArrays, GroupedMatrix
 
 # These affect only speed.
@@ -57,9 +51,7 @@ class NormalEquations:
         _reduce_rhs(grouped.arrays, grouped.edges, self.q, floats(v), means, products)
         slopes = floats(self.solve(products))
         fitted = np.empty(len(self.q))
-        _back_substitute(
-            grouped.arrays, grouped.edges, self.q, self.inverse_total, means, slopes, fitted
-        )
+        _predict(grouped.arrays, grouped.edges, self.q, self.inverse_total, means, slopes, fitted)
         return fitted
 
 
@@ -89,9 +81,7 @@ class GroupedLeastSquares:
         diagonal = np.zeros(m)
         work = (np.zeros(m), np.empty(m + 1, np.int64), np.full(m, -1, np.int64))
         grouped = self._grouped
-        _dense_complement(
-            grouped.arrays, grouped.edges, q, inverse_total, complement, diagonal, work
-        )
+        _accumulate(grouped.arrays, grouped.edges, q, inverse_total, complement, diagonal, work)
         return cholesky(complement, diagonal)
 
     def _factorise_sparse(self, q: Floats, inverse_total: Floats) -> Solve:
@@ -141,9 +131,7 @@ class CentredLeastSquares:
         complement = np.zeros((m, m))
         for first, last in pairwise(self._cuts):
             block = self._buffer[: m * (edges[last] - edges[first])].reshape(m, -1)
-            _centre_block(
-                self._columns, edges[first : last + 1], q, roots, inverse_total[first:], block
-            )
+            _centre(self._columns, edges[first : last + 1], q, roots, inverse_total[first:], block)
             complement += block @ block.T
         solve = cholesky(complement, complement.diagonal().copy())
         return _CentredSystem(
@@ -182,7 +170,7 @@ def _sparse_complement(
     products = grouped.rest.T @ scale_rows(grouped.rest, q)
     sums = group_sums(grouped, grouped.rest, q)
     columns_met = np.diff(group_sums(grouped, grouped.magnitudes, q).indptr)
-    is_bordered = columns_met > max_sparse_entries(len(grouped.others))
+    is_bordered = columns_met > sparse_limit(len(grouped.others))
     dropped = sums[np.flatnonzero(~is_bordered)]
     complement = products - dropped.T @ scale_rows(dropped, inverse_total[~is_bordered])
     totals = 1 / inverse_total[is_bordered]
@@ -194,7 +182,7 @@ def _sparse_complement(
 
 
 @kernel
-def _dense_complement(
+def _accumulate(
     rest: CompressedArrays,
     edges: Ints,
     q: Floats,
@@ -257,7 +245,7 @@ def _reduce_rhs(
 
 
 @kernel
-def _back_substitute(
+def _predict(
     rest: CompressedArrays,
     edges: Ints,
     q: Floats,
@@ -281,7 +269,7 @@ def _back_substitute(
 
 
 @kernel
-def _centre_block(
+def _centre(
     columns: Floats, edges: Ints, q: Floats, roots: Floats, inverse_total: Floats, block: Floats
 ) -> None:
     """Fill the (m, rows) block with some groups' columns, less their means, times sqrt(q)."""

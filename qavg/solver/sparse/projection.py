@@ -23,7 +23,7 @@ from qavg.solver.sparse.normal_equations import (
 )
 from qavg.solver.sparse.rank import independent
 
-_REPRODUCTION_TOLERANCE = 1e-7  # after two passes, so one solve has three or four correct digits
+_TOLERANCE = 1e-7  # of `weighted_if_regular`, after two passes: three or four digits in each
 
 
 class Contrasts(NamedTuple):
@@ -142,7 +142,5 @@ class SparseLeastSquares:
             projection = self.weighted(weights)
         except LinAlgError:
             return None
-        is_reproduced = (
-            np.abs(projection.resid(fitted)).max() <= _REPRODUCTION_TOLERANCE * np.abs(fitted).max()
-        )
-        return projection if is_reproduced else None
+        is_regular = np.abs(projection.resid(fitted)).max() <= _TOLERANCE * np.abs(fitted).max()
+        return projection if is_regular else None

@@ -93,7 +93,7 @@ class Echelon:
         self._cost = floats(cost)
         self._share = share
         self._row = _WorkingRow(
-            values=np.zeros(m), magnitudes=np.zeros(m), listed=np.empty(m, np.int64)
+            values=np.zeros(m), scales=np.zeros(m), listed=np.empty(m, np.int64)
         )
         self._triangle = _Triangle(
             rows=CompressedArrays(
@@ -181,9 +181,8 @@ def select_rows(
         untried = priority > -np.inf
         count = 2 * len(echelon.free) + _SPARE_ROWS
         while len(free := echelon.free):
-            products = times(
-                grouped.rest, echelon.null_vector(free, random.uniform(1, 2, len(free)))
-            )
+            probe = echelon.null_vector(free, random.uniform(1, 2, len(free)))
+            products = times(grouped.rest, probe)
             products -= grouped.by_row(products[keys])
             rows = np.flatnonzero(untried & (np.abs(products) > min_pivot / _PROBE_MARGIN))
             if not len(rows):
@@ -215,9 +214,8 @@ def _column_rank(X: Sparse, columns: Ints) -> _ColumnRank:
     """Group these columns of X, and find independent rows in a random order."""
     n, p = X.shape
     grouped = group_rows(X if len(columns) == p else X[:, columns])
-    return _ColumnRank(
-        columns, grouped, select_rows(grouped, own_random().random(n), _RANK_THRESHOLDS)
-    )
+    priority = own_random().random(n)
+    return _ColumnRank(columns, grouped, select_rows(grouped, priority, _RANK_THRESHOLDS))
 
 
 def _without_dependent(
@@ -245,9 +243,8 @@ def _null_space(grouped: GroupedMatrix, row_basis: RowBasis) -> Sparse:
     slopes = _null_slopes(row_basis.echelon, len(grouped.others))
     at_keys = grouped.rest[row_basis.keys] + grouped.origin
     levels = _clean_product(-at_keys.tocsc(), slopes)
-    return _clean_product(
-        grouped.to_coef.tocsc(), scipy.sparse.vstack([levels, slopes], format="csc")
-    )
+    stacked = scipy.sparse.vstack([levels, slopes], format="csc")
+    return _clean_product(grouped.to_coef.tocsc(), stacked)
 
 
 def _null_slopes(echelon: Echelon, m: int) -> Sparse:
@@ -284,7 +281,7 @@ class _WorkingRow(NamedTuple):
     """The row that is being reduced, held densely. Each array is (m,)."""
 
     values: Floats
-    magnitudes: Floats  # of the largest term in each value; 0 for a column that is not listed
+    scales: Floats  # the largest absolute term in each value; 0 for a column that is not listed
     listed: Ints  # starts with the columns that have an entry; the kernels pass on how many
 
 
@@ -317,7 +314,7 @@ def _extend(
         if pivot != _FREE:
             for t in range(length):
                 j = row.listed[t]
-                if j != pivot and abs(row.values[j]) > _NOISE * row.magnitudes[j]:
+                if j != pivot and abs(row.values[j]) > _NOISE * row.scales[j]:
                     kept.indices[end] = j
                     kept.values[end] = row.values[j] / row.values[pivot]
                     end += 1
@@ -328,7 +325,7 @@ def _extend(
             taken[number] = 1
         for t in range(length):
             row.values[row.listed[t]] = 0.0
-            row.magnitudes[row.listed[t]] = 0.0
+            row.scales[row.listed[t]] = 0.0
     return len(taken)
 
 
@@ -340,11 +337,11 @@ def _add_row(
     for k in range(source.starts[number], source.starts[number + 1]):
         j = source.indices[k]
         term = factor * source.values[k]
-        if row.magnitudes[j] == 0.0 and term != 0.0:
+        if row.scales[j] == 0.0 and term != 0.0:
             row.listed[length] = j
             length += 1
         row.values[j] += term
-        row.magnitudes[j] = abs(term) if abs(term) > row.magnitudes[j] else row.magnitudes[j]
+        row.scales[j] = abs(term) if abs(term) > row.scales[j] else row.scales[j]
     return length
 
 
@@ -364,10 +361,10 @@ def _reduce(triangle: _Triangle, row: _WorkingRow, length: int) -> int:
         j = row.listed[position]
         length -= 1
         row.listed[position] = row.listed[length]
-        if abs(row.values[j]) > _NOISE * row.magnitudes[j]:
+        if abs(row.values[j]) > _NOISE * row.scales[j]:
             length = _add_row(row, length, triangle.rows, earliest, -row.values[j])
         row.values[j] = 0.0
-        row.magnitudes[j] = 0.0
+        row.scales[j] = 0.0
 
 
 @hot
@@ -379,15 +376,14 @@ def _choose_pivot(
     for t in range(length):
         j = row.listed[t]
         entry = abs(row.values[j])
-        if entry > DEPENDENT * row.magnitudes[j] and entry > largest:
+        if entry > DEPENDENT * row.scales[j] and entry > largest:
             largest = entry
     pivot = _FREE
     for t in range(length):
         j = row.listed[t]
         entry = abs(row.values[j])
-        is_large = (
-            entry > DEPENDENT * row.magnitudes[j] and entry > min_pivot and entry >= share * largest
-        )
+        is_nonzero = entry > DEPENDENT * row.scales[j] and entry > min_pivot
+        is_large = is_nonzero and entry >= share * largest
         if is_large and (pivot == _FREE or cost[j] < cost[pivot]):
             pivot = j
     return pivot

@@ -37,7 +37,7 @@ def fit_sparse(
         solution = fit(as_dense(X), y, tau, weights, hint, route)
         if solution.kept[effects].all():
             return solution
-    return _solve_check_loss(X, y, tau, weights, effects).solution
+    return _solve(X, y, tau, weights, effects).solution
 
 
 def fit_sparse_subsets(
@@ -107,9 +107,7 @@ def as_dense(X: Sparse) -> Floats:
     return np.asarray(X.toarray(order="F"))
 
 
-def _solve_check_loss(
-    X: Sparse, y: Floats, tau: float, weights: Floats, effects: Mask
-) -> SparseSolution:
+def _solve(X: Sparse, y: Floats, tau: float, weights: Floats, effects: Mask) -> SparseSolution:
     """Minimise the weighted check loss with the sparse solver."""
     lower = (tau - 1) * weights
     return solve_sparse(X, y, lower=lower, upper=tau * weights, tie=weights, yielding=~effects)
@@ -123,11 +121,11 @@ def _left_out(
         solution = fit_sparse(X, y, tau, weights, hint, "auto", effects)
         dense = as_dense(X[:, np.flatnonzero(solution.kept)])
         return solution, _dense_left_out(dense, y, tau, weights, solution, only)
-    solved = _solve_check_loss(X, y, tau, weights, effects)
+    solved = _solve(X, y, tau, weights, effects)
 
     def predict_cold(row: int) -> float:
         others = weights * (np.arange(len(y)) != row)
-        return float(times(X, _solve_check_loss(X, y, tau, others, effects).solution.coef)[row])
+        return float(times(X, _solve(X, y, tau, others, effects).solution.coef)[row])
 
     fitted = times(X, solved.solution.coef)
     return solved.solution, leave_each_out(solved, fitted, only, predict_cold)

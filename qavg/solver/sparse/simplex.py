@@ -111,9 +111,8 @@ class SparseVertex:
     def slopes(self) -> Floats:
         """The (m,) slopes of `plane`, with exactly 0 for one that is only rounding error."""
         magnitudes = np.abs(self.plane.slopes)
-        return np.where(
-            magnitudes > _REFINED_ZERO * magnitudes.max(initial=0.0), self.plane.slopes, 0.0
-        )
+        noise = _REFINED_ZERO * magnitudes.max(initial=0.0)
+        return np.where(magnitudes > noise, self.plane.slopes, 0.0)
 
     @lazy
     def on_plane(self) -> Mask:
@@ -159,16 +158,8 @@ class SparseVertex:
         groups = np.flatnonzero(self.is_lone_key)
         order = np.arange(len(self.resid))
         edges = programme.grouped.edges
-        _move_keys(
-            edges,
-            groups,
-            -self.resid,
-            programme.upper,
-            programme.slope_jump,
-            tolerance,
-            order,
-            keys,
-        )
+        jump = programme.slope_jump
+        _move_keys(edges, groups, -self.resid, programme.upper, jump, tolerance, order, keys)
         return keys
 
 
@@ -302,10 +293,8 @@ class SparseSimplex:
         tie_rate = vertex.basis.gradient(programme.tie)[positions]
         flat_up = cost_up <= slack
         flat_down = cost_down <= slack
-        changes_tie = (
-            np.abs(tie_rate)
-            > self._cost_tolerance * vertex.gradient_scale(programme.tie)[positions]
-        )
+        tie_slack = self._cost_tolerance * vertex.gradient_scale(programme.tie)[positions]
+        changes_tie = np.abs(tie_rate) > tie_slack
         lowering = np.flatnonzero(changes_tie & np.where(tie_rate < 0, flat_up, flat_down))
         if len(lowering):
             return _Edge(int(rows[lowering[0]]), -float(np.sign(tie_rate[lowering[0]])), 0.0)
@@ -313,9 +302,8 @@ class SparseSimplex:
         # Go through the rows cyclically from the last one to leave, since those before it were
         # examined most recently.
         undecided = np.flatnonzero(~changes_tie & (flat_up | flat_down))
-        for position in undecided[
-            np.argsort((rows[undecided] - self._last_row) % len(programme.y))
-        ]:
+        cyclic_order = np.argsort((rows[undecided] - self._last_row) % len(programme.y))
+        for position in undecided[cyclic_order]:
             sign = self._sign_by_coefficients(rows[position])
             if flat_up[position] if sign > 0 else flat_down[position]:
                 return _Edge(int(rows[position]), sign, 0.0)
@@ -323,9 +311,9 @@ class SparseSimplex:
 
     def _direction(self, row: int, sign: float) -> tuple[Floats, GroupedCoefficients]:
         """Return the (n,) unit change of one basis row, and the change of the fit that follows."""
-        basis_change = np.zeros(len(self._programme.y))
-        basis_change[row] = sign
-        return basis_change, self.vertex.basis.interpolate(basis_change)
+        unit = np.zeros(len(self._programme.y))
+        unit[row] = sign
+        return unit, self.vertex.basis.interpolate(unit)
 
     def _sign_by_coefficients(self, row: int) -> float:
         """Return the sign of the row's edge that lowers the first coefficient that it moves."""
@@ -341,11 +329,9 @@ class SparseSimplex:
         """Follow an edge until the loss stops falling; return the row that enters the basis."""
         vertex = self.vertex
         slope_jump = self._programme.slope_jump
-        basis_change, change = self._direction(edge.row, edge.sign)
-        tolerance = _CHANGE_TOLERANCE * self._widening
-        is_unchanged = vertex.basis.is_rounding(
-            change.fitted, np.abs(basis_change), change.slopes, tolerance
-        )
+        unit, change = self._direction(edge.row, edge.sign)
+        rtol = _CHANGE_TOLERANCE * self._widening
+        is_unchanged = vertex.basis.is_rounding(change.fitted, np.abs(unit), change.slopes, rtol)
         approaches = (change.fitted > 0) == (vertex.resid > 0)
         reachable = approaches & ~is_unchanged & (slope_jump > 0)
         reachable[vertex.basis.rows] = False
