@@ -1,4 +1,10 @@
-"""How factors become columns: R's rule says where contrasts apply, and the engine supplies them."""
+"""How factors become columns of the design matrix.
+
+`place_contrasts` decides, by R's rule, whether a factor in a term gets contrasts or a dummy for
+every level (Chambers and Hastie 1992, Statistical Models in S, chapter 2). `code` then builds the
+factor's `FactorCoding`. The contrast matrices and the names of their columns come from the
+"engine", which is formulaic or patsy; the adapters for both are at the end.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -16,8 +22,8 @@ from qavg.formula.terms import ExpandedTerms, Product
 from qavg.frames.values import Contrast, Factor, Level, label
 
 MAX_LEVELS = 5000  # under contrasts other than dummies, which are a square matrix of that size
-_FEW_LEVELS = 30  # the dummies of more are not asked of the engine, which would give that matrix
-_USUAL_REFERENCE = {"treatment": 0, "SAS": -1}  # its place, in the contrasts that must have one
+_FEW_LEVELS = 30  # with more, dummies are built here, since an engine would make that matrix
+_DEFAULT_REFERENCE = {"treatment": 0, "SAS": -1}  # the position of the reference level
 
 
 @stored("part")
@@ -28,29 +34,32 @@ class TermVariable(NamedTuple):
     full: bool  # whether it is a factor that gets every dummy
 
 
-Coded: TypeAlias = tuple[TermVariable, ...]  # a term
-_TermsByVariable: TypeAlias = dict[Node, list[frozenset[Node]]]
+Coded: TypeAlias = tuple[TermVariable, ...]  # a term, with the coding of each variable decided
+_TermsByVariable: TypeAlias = dict[Node, list[frozenset[Node]]]  # the terms that hold a variable
 
 
 @stored("coding")
 @dataclass(frozen=True)
 class FactorCoding:
-    """The columns that stand for one factor."""
+    """The m columns that stand for a factor with L levels. Either `matrix` or `dummy` is set."""
 
     levels: list[Level]
-    suffixes: list[str]
-    matrix: Floats | None = None  # a row a level; None for dummies
-    dummy: Ints | None = None  # or else each level's column, and -1 for the reference
+    suffixes: list[str]  # (m,): what each column adds to the factor's name, such as "[T.b]"
+    matrix: Floats | None = None  # (L, m): the contrast matrix
+    dummy: Ints | None = None  # (L,): the column of each level's dummy, and -1 for the reference
 
     def is_sound(self) -> bool:
-        """Whether every level has its columns."""
+        """Whether the fields agree in their number of columns, as those from a file may not."""
         width = len(self.suffixes)
         if self.dummy is None:
             return self.matrix is not None and self.matrix.shape == (len(self.levels), width)
         return self.matrix is None and bool(self.dummy.max(initial=0) < width)
 
     def entries(self, codes: Ints) -> tuple[Ints, Floats]:
-        """The (n, any) columns and values of the rows' entries. A code of -1 gives NaN."""
+        """The rows with these (n,) `codes` in sparse form: column numbers, and their values.
+
+        Both arrays are (n, 1) for dummies, and (n, m) for a matrix. A code of -1 gives NaN.
+        """
         if self.dummy is not None:
             columns = np.append(self.dummy, 0)[codes, None]
             values = np.append(1.0 * (self.dummy >= 0), np.nan)[codes, None]
@@ -59,7 +68,7 @@ class FactorCoding:
         return np.broadcast_to(np.arange(values.shape[1]), values.shape), values
 
     def dense(self, codes: Ints) -> Floats:
-        """The rows' columns. A code of -1 gives NaN."""
+        """The (n, m) columns for these (n,) `codes`. A code of -1 gives a row of NaN."""
         width = len(self.suffixes)
         if self.matrix is not None:
             return np.vstack([self.matrix, np.full(width, np.nan)])[codes]
@@ -70,28 +79,40 @@ class FactorCoding:
         return block
 
 
+class _CodedColumns(NamedTuple):
+    """A contrast matrix, and the suffixes of its columns' names."""
+
+    matrix: ArrayLike  # a row a level
+    suffixes: list[str]
+
+
 def place_contrasts(model: ExpandedTerms, factors: Collection[Node]) -> list[Coded]:
-    """A factor gets contrasts if the rest of its term is within an earlier term, as in R."""
+    """Decide for each factor in each term whether it gets contrasts or every dummy.
+
+    As in R, it gets contrasts if the rest of its term is empty or within an earlier term. Without
+    an intercept, the first factor gets every dummy.
+    """
     if not factors:
         return [tuple([TermVariable(node, False) for node in term]) for term in model.terms]
     coded = []
-    spanned = model.intercept  # whether the columns so far can add up to a constant
+    spans_constant = model.intercept  # whether the columns so far can add up to a constant
     earlier: _TermsByVariable = {}
     for term in model.terms:
-        parts = []
+        variables = []
         for node in term:
             full = False
             if node in factors:
-                full = not (spanned and _rest_is_covered(term, node, earlier))
-                spanned = True
-            parts.append(TermVariable(node, full))
-        coded.append(tuple(parts))
+                full = not (spans_constant and _rest_is_covered(term, node, earlier))
+                spans_constant = True
+            variables.append(TermVariable(node, full))
+        coded.append(tuple(variables))
         for node in term:
             earlier.setdefault(node, []).append(frozenset(term))
     return coded
 
 
 def _rest_is_covered(term: Product, factor: Node, earlier: _TermsByVariable) -> bool:
+    """Whether the term without `factor` is empty, or is contained in an `earlier` term."""
     rest = frozenset(term) - {factor}
     if not rest:
         return True
@@ -100,75 +121,8 @@ def _rest_is_covered(term: Product, factor: Node, earlier: _TermsByVariable) -> 
     return any(rest <= other for other in earlier.get(member, ()))
 
 
-class _CodedColumns(NamedTuple):
-    matrix: ArrayLike  # a row a level
-    suffixes: list[str]
-
-
-class _FormulaicContrast(Protocol):
-    def get_factor_format(self, levels: Sequence[Level], reduced_rank: bool) -> str: ...
-
-    def get_coding_column_names(
-        self, levels: Sequence[Level], reduced_rank: bool
-    ) -> Sequence[Level]: ...
-
-    def get_coding_matrix(self, levels: Sequence[Level], reduced_rank: bool) -> ArrayLike: ...
-
-
-class _PatsyMatrix(Protocol):
-    matrix: Floats
-    column_suffixes: Sequence[str]
-
-
-class _PatsyContrast(Protocol):
-    def code_without_intercept(self, levels: Sequence[Level]) -> _PatsyMatrix: ...
-
-
-def _from_formulaic(contrast: _FormulaicContrast, levels: Sequence[Level]) -> _CodedColumns:
-    form = contrast.get_factor_format(levels, reduced_rank=True)
-    fields = contrast.get_coding_column_names(levels, reduced_rank=True)
-    matrix = contrast.get_coding_matrix(levels, reduced_rank=True)
-    return _CodedColumns(matrix, [form.format(name="", field=field) for field in fields])
-
-
-def _from_patsy(contrast: _PatsyContrast, levels: Sequence[Level]) -> _CodedColumns:
-    coding = contrast.code_without_intercept(levels)
-    return _CodedColumns(coding.matrix, list(coding.column_suffixes))
-
-
-def _from_object(contrast: object, levels: Sequence[Level]) -> _CodedColumns:
-    """The user's own object, written for either library."""
-    if hasattr(contrast, "code_with_intercept"):
-        return _from_patsy(cast(_PatsyContrast, contrast), levels)
-    return _from_formulaic(cast(_FormulaicContrast, contrast), levels)
-
-
-def _formulaic(contrast: Contrast, labels: list[str]) -> _CodedColumns:
-    from formulaic.transforms.contrasts import ContrastsRegistry
-
-    if contrast.kind == "sum" and contrast.level is not None:  # only patsy can omit a level
-        return _patsy(contrast, labels)
-    options = {"base": contrast.level} if contrast.kind == "treatment" else dict(contrast.options)
-    return _from_formulaic(getattr(ContrastsRegistry, contrast.kind)(**options), labels)
-
-
-def _patsy(contrast: Contrast, labels: list[str]) -> _CodedColumns:
-    import patsy
-
-    if contrast.options:
-        return _formulaic(contrast, labels)
-    args = () if contrast.level is None else (contrast.level,)
-    return _from_patsy(getattr(patsy, contrast.kind.title())(*args), labels)
-
-
-ENGINES: dict[Engine, Callable[[Contrast, list[str]], _CodedColumns]] = {
-    "formulaic": _formulaic,
-    "patsy": _patsy,
-}
-
-
 def code(factor: Factor, name: str, full: bool, engine: Engine) -> FactorCoding:
-    """The coding of the levels that a factor uses."""
+    """The coding of the levels that a factor uses: every dummy if `full`, or else its contrasts."""
     levels = factor.levels if factor.kind == "logical" else factor.used()
     labels = [label(level) for level in levels]
     if full:
@@ -177,7 +131,7 @@ def code(factor: Factor, name: str, full: bool, engine: Engine) -> FactorCoding:
     if factor.kind == "logical" or len(labels) == 1:  # a lone level is a column of zeros
         return FactorCoding(levels=levels, suffixes=[""], dummy=np.arange(len(labels)) - 1)
     contrast = factor.contrast
-    has_dummies = contrast.kind in _USUAL_REFERENCE and contrast.columns is None
+    has_dummies = contrast.kind in _DEFAULT_REFERENCE and contrast.columns is None
     if len(labels) > MAX_LEVELS and not has_dummies:
         raise LimitError(
             f"{name!r} has {len(labels):,} levels, and the limit is {MAX_LEVELS:,} under these "
@@ -196,7 +150,7 @@ def code(factor: Factor, name: str, full: bool, engine: Engine) -> FactorCoding:
 
 
 def _dummies(levels: list[Level], labels: list[str], reference: int) -> FactorCoding:
-    """Treatment contrasts, under the names that both engines give them."""
+    """Treatment contrasts that omit the level at `reference`, named as both engines name them."""
     suffixes = [f"[T.{text}]" for text in labels]
     del suffixes[reference]
     dummy = np.insert(np.arange(len(suffixes)), reference, -1)
@@ -204,6 +158,7 @@ def _dummies(levels: list[Level], labels: list[str], reference: int) -> FactorCo
 
 
 def _contrast_columns(factor: Factor, levels: list[Level], engine: Engine) -> _CodedColumns:
+    """The contrast matrix for the `levels` in use: the user's own, or the engine's."""
     contrast = factor.contrast
     labels = [label(level) for level in levels]
     if contrast.columns is not None and not 0 < contrast.columns < len(levels):
@@ -224,20 +179,21 @@ def _contrast_columns(factor: Factor, levels: list[Level], engine: Engine) -> _C
 
 
 def _reference(factor: Factor, labels: list[str]) -> str | None:
-    """The label of the level that the contrasts single out, if they do."""
+    """The label of the reference or omitted level; None if the contrasts single out none."""
     level = _stated_reference(factor, labels)
     if level is None:
         kind = factor.contrast.kind
-        return labels[_USUAL_REFERENCE[kind]] if kind in _USUAL_REFERENCE else None
+        return labels[_DEFAULT_REFERENCE[kind]] if kind in _DEFAULT_REFERENCE else None
     if label(level) in labels:
         return label(level)
-    # patsy counts from 0. Among numbers, that could as well be a level that is absent.
+    # patsy also takes a position from 0, or a negative one from the end. If the levels are
+    # numbers, a position is accepted only where it could not be a level that is absent.
     is_text = isinstance(factor.levels[0], str)
     first = -len(labels) if is_text or "-" not in "".join(labels) else 0
     stop = len(labels) if is_text else 0
-    for place in range(first, stop):
-        if level == place:
-            return labels[place]
+    for position in range(first, stop):
+        if level == position:
+            return labels[position]
     raise ValueError(f"the reference {label(level)!r} is not among its levels {labels[:10]}.")
 
 
@@ -247,11 +203,81 @@ def _stated_reference(factor: Factor, labels: list[str]) -> Level:
     level = contrast.level
     if contrast.size not in (None, len(labels), len(factor.levels)):
         # R's number of levels is wrong here, so this is formulaic's contr.treatment(level).
-        lacks_base = contrast.kind in _USUAL_REFERENCE and level is None and not contrast.place
+        lacks_base = contrast.kind in _DEFAULT_REFERENCE and level is None and not contrast.place
         if not lacks_base or str(contrast.size) not in labels:
             raise ValueError(f"it has {len(labels)} levels, not {contrast.size}.")
         level = contrast.size
     if contrast.place is None:
         return level
-    by_place = dict(enumerate(factor.levels, 1))
-    return by_place.get(contrast.place, f"number {contrast.place}")
+    by_position = dict(enumerate(factor.levels, 1))
+    return by_position.get(contrast.place, f"number {contrast.place}")
+
+
+class _FormulaicContrast(Protocol):
+    """The methods that are used of formulaic's contrast objects."""
+
+    def get_factor_format(self, levels: Sequence[Level], reduced_rank: bool) -> str: ...
+
+    def get_coding_column_names(
+        self, levels: Sequence[Level], reduced_rank: bool
+    ) -> Sequence[Level]: ...
+
+    def get_coding_matrix(self, levels: Sequence[Level], reduced_rank: bool) -> ArrayLike: ...
+
+
+class _PatsyMatrix(Protocol):
+    """The fields of patsy's `ContrastMatrix`."""
+
+    matrix: Floats
+    column_suffixes: Sequence[str]
+
+
+class _PatsyContrast(Protocol):
+    """The method that is used of patsy's contrast objects."""
+
+    def code_without_intercept(self, levels: Sequence[Level]) -> _PatsyMatrix: ...
+
+
+def _from_formulaic(contrast: _FormulaicContrast, levels: Sequence[Level]) -> _CodedColumns:
+    form = contrast.get_factor_format(levels, reduced_rank=True)
+    fields = contrast.get_coding_column_names(levels, reduced_rank=True)
+    matrix = contrast.get_coding_matrix(levels, reduced_rank=True)
+    return _CodedColumns(matrix, [form.format(name="", field=field) for field in fields])
+
+
+def _from_patsy(contrast: _PatsyContrast, levels: Sequence[Level]) -> _CodedColumns:
+    coding = contrast.code_without_intercept(levels)
+    return _CodedColumns(coding.matrix, list(coding.column_suffixes))
+
+
+def _from_object(contrast: object, levels: Sequence[Level]) -> _CodedColumns:
+    """The columns from the user's own contrast object, written for either library."""
+    if hasattr(contrast, "code_with_intercept"):
+        return _from_patsy(cast(_PatsyContrast, contrast), levels)
+    return _from_formulaic(cast(_FormulaicContrast, contrast), levels)
+
+
+def _ask_formulaic(contrast: Contrast, labels: list[str]) -> _CodedColumns:
+    """Built-in contrasts from formulaic, or from patsy if only that has them."""
+    from formulaic.transforms.contrasts import ContrastsRegistry
+
+    if contrast.kind == "sum" and contrast.level is not None:  # only patsy can omit a level
+        return _ask_patsy(contrast, labels)
+    options = {"base": contrast.level} if contrast.kind == "treatment" else dict(contrast.options)
+    return _from_formulaic(getattr(ContrastsRegistry, contrast.kind)(**options), labels)
+
+
+def _ask_patsy(contrast: Contrast, labels: list[str]) -> _CodedColumns:
+    """Built-in contrasts from patsy, or from formulaic if they have its options."""
+    import patsy
+
+    if contrast.options:
+        return _ask_formulaic(contrast, labels)
+    args = () if contrast.level is None else (contrast.level,)
+    return _from_patsy(getattr(patsy, contrast.kind.title())(*args), labels)
+
+
+ENGINES: dict[Engine, Callable[[Contrast, list[str]], _CodedColumns]] = {
+    "formulaic": _ask_formulaic,
+    "patsy": _ask_patsy,
+}

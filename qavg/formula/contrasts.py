@@ -1,4 +1,9 @@
-"""The contrasts that a formula can ask for, under the names of R, patsy and formulaic."""
+"""The contrasts that a formula can ask for, under the names of R, patsy and formulaic.
+
+Each function in `CONTRASTS` and `MATRICES` returns a `Contrast`, which only records the request;
+`coding` builds the matrix once the levels are known. The names of these functions' parameters are
+the keywords that a formula may use.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -14,30 +19,34 @@ GivenMatrix: TypeAlias = list[float] | list[list[float]] | Mapping[Level, list[f
 GivenContrast: TypeAlias = Contrast | str | GivenMatrix
 
 
-def whole(name: str, value: object) -> int:
+def whole_number(name: str, value: object) -> int:
     """An argument that must be a whole number; arithmetic in a formula gives it as a float."""
     if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 != 0:
         raise ValueError(f"{name} must be one whole number")
     return int(value)
 
 
-def _size(n: object) -> int | None:
-    return None if n is None else whole("n", n)
+def _level_count(n: object) -> int | None:
+    return None if n is None else whole_number("n", n)
 
 
 def _treatment(reference: Level = None, base: Level = None) -> Contrast:
+    """patsy's Treatment(), whose level formulaic calls `base`."""
     return Contrast(level=base if reference is None else reference)
 
 
 def _r_treatment(
     kind: Literal["treatment", "SAS"], n: object = None, base: Level = None
 ) -> Contrast:
-    """R takes the number of levels and a position; formulaic takes a level alone."""
+    """contr.treatment() and contr.SAS().
+
+    R's take the number of levels `n` and the position `base`. formulaic's take a level alone.
+    """
     if isinstance(n, str):
         return Contrast(kind, level=n)
     if n is None or base is None or isinstance(base, str):
-        return Contrast(kind, level=base, size=_size(n))
-    return Contrast(kind, place=whole("base", base), size=_size(n))
+        return Contrast(kind, level=base, size=_level_count(n))
+    return Contrast(kind, place=whole_number("base", base), size=_level_count(n))
 
 
 def _sum(omit: Level = None) -> Contrast:
@@ -45,19 +54,19 @@ def _sum(omit: Level = None) -> Contrast:
 
 
 def _r_sum(n: object = None) -> Contrast:
-    return Contrast("sum", size=_size(n))
+    return Contrast("sum", size=_level_count(n))
 
 
 def _helmert(n: object = None, *, reverse: bool = True, scale: bool = False) -> Contrast:
     options = () if reverse and not scale else (("reverse", reverse), ("scale", scale))
-    return Contrast("helmert", size=_size(n), options=options)
+    return Contrast("helmert", size=_level_count(n), options=options)
 
 
 def _poly(n: object = None, scores: Sequence[float] | None = None) -> Contrast:
     if isinstance(n, list):  # the Python libraries take the scores first
         return _poly(None, n)
     options = () if scores is None else (("scores", [float(score) for score in scores]),)
-    return Contrast("poly", size=_size(n), options=options)
+    return Contrast("poly", size=_level_count(n), options=options)
 
 
 def _diff(backward: bool = True) -> Contrast:
@@ -65,6 +74,7 @@ def _diff(backward: bool = True) -> Contrast:
 
 
 def _matrix(matrix: ArrayLike, column_suffixes: Sequence[str] = ()) -> Contrast:
+    """patsy's ContrastMatrix(): the user's own matrix, with a row for each level."""
     rows = np.asarray(matrix, float)
     if rows.ndim not in (1, 2) or not rows.size or not np.isfinite(rows).all():
         raise ValueError("a contrast matrix needs a row of numbers for each level")
@@ -76,6 +86,7 @@ def _matrix(matrix: ArrayLike, column_suffixes: Sequence[str] = ()) -> Contrast:
 
 
 def _custom(contrasts: GivenMatrix, names: Sequence[object] = ()) -> Contrast:
+    """formulaic's contr.custom(): the user's own matrix, or a dict of its columns."""
     rows: ArrayLike
     if isinstance(contrasts, Mapping):
         names = names or list(contrasts)
@@ -122,7 +133,7 @@ def from_library(value: object) -> object:
 
 
 def as_contrast(value: GivenContrast) -> Contrast:
-    """The second argument of C()."""
+    """The second argument of C(), which may be a name or a matrix, as a `Contrast`."""
     if isinstance(value, str) and value in CONTRASTS:
         return CONTRASTS[value]()
     if isinstance(value, list | Mapping):

@@ -1,16 +1,16 @@
-"""The bar of ``y ~ x | firm + year``, and the factors after it."""
+"""The fixed effects of a formula: the factors after the bar in ``y ~ x | firm + year``.
+
+The syntax is that of R's fixest. `split_at_bar` parses the effects, and `groups_of` evaluates one.
+"""
 
 from typing import NamedTuple
 
-import numpy as np
-
-from qavg.core.arrays import Ints
 from qavg.core.stored import stored
 from qavg.exceptions import FormulaError
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 from qavg.frames.columns import as_groups
-from qavg.frames.values import BasisColumns, Factor, has_rows
+from qavg.frames.values import BasisColumns, Factor, cross, has_rows
 
 _CROSSINGS = (":", "^")  # R's, and fixest's
 _NOT_A_FACTOR = (CONSTANT, SUM, ".", "*", "/", "%in%", "|")
@@ -20,12 +20,12 @@ _NOT_A_FACTOR = (CONSTANT, SUM, ".", "*", "/", "%in%", "|")
 class EffectTerm(NamedTuple):
     """One factor after the bar: a variable, or the crossing of several."""
 
-    name: str
-    nodes: tuple[Node, ...]
+    name: str  # as the formula has it
+    nodes: tuple[Node, ...]  # the variables that are crossed
 
 
 def split_at_bar(right: Node) -> tuple[Node, tuple[EffectTerm, ...]]:
-    """The terms of a formula's right side, and its effects."""
+    """Split a formula's right side into the part before the bar and the distinct effects."""
     if right.kind != "|":
         return right, ()
     terms, after = right.args
@@ -47,6 +47,7 @@ def _name(node: Node) -> str:
 
 
 def _crossed(node: Node) -> tuple[Node, ...]:
+    """The variables of one effect, such as firm and year in ``firm:year``."""
     if node.kind == "(" or node.kind in _CROSSINGS:
         return tuple(part for arg in node.args for part in _crossed(arg))
     if node.kind in _NOT_A_FACTOR:
@@ -60,25 +61,15 @@ def _crossed(node: Node) -> tuple[Node, ...]:
 def groups_of(effect: EffectTerm, evaluator: Evaluator) -> Factor:
     """Each row's group. The levels of a crossing are tuples."""
     factors = [_factor(node, evaluator) for node in effect.nodes]
-    if len(factors) == 1:
-        return factors[0]
-    codes = np.column_stack([factor.codes for factor in factors])
-    is_known = (codes >= 0).all(axis=1)
-    distinct, places = np.unique(codes[is_known], axis=0, return_inverse=True)
-    joined: Ints = np.full(len(codes), -1)
-    joined[is_known] = places.ravel()
-    parts = [
-        [factor.levels[code] for code in own]
-        for factor, own in zip(factors, distinct.T.tolist(), strict=True)
-    ]
-    return Factor(joined, list(zip(*parts, strict=True)))
+    return factors[0] if len(factors) == 1 else cross(factors)
 
 
 def _factor(node: Node, evaluator: Evaluator) -> Factor:
+    """One variable of an effect as a factor. A name may also be a level of the index."""
     frame = evaluator.frame
     if node.kind == NAME and node.name not in frame and node.name in frame.index.names:
         return as_groups(frame.column_or_level(node.name), node.name)
-    if evaluator.names is not None:
+    if evaluator.is_training:
         evaluator.check_names(node)
     value = evaluator.value(node)
     if not has_rows(value) or isinstance(value, BasisColumns):

@@ -1,6 +1,11 @@
-"""Tells a value that is missing in the data from one that a computation left undefined.
+"""Computes the variables of a formula, such as ``log(x)`` or ``bs(age, 4)``, on a frame.
 
-Computes the variables of a formula, and remembers what it learned from the training data.
+`Evaluator` walks a node's tree, and hands each call to a built-in function or to one of the
+caller's. On the training data it records in a `TransformState` all that depends on the sample, such
+as a mean or a spline's knots, and on new data it reuses that record.
+
+`_MissingValues` tells a value that is missing in the data from one that a computation left
+undefined, such as the log of a negative number. The first stays missing; the second is an error.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,8 +23,8 @@ from qavg.formula.contrasts import CONTRASTS, SHORT_NAMES
 from qavg.formula.functions import arithmetic, base, factors
 from qavg.formula.functions.arithmetic import Operand
 from qavg.formula.functions.base import MatchedArguments, Transform
-from qavg.formula.functions.bases import LEARNERS
-from qavg.formula.functions.factors import FACTORS
+from qavg.formula.functions.bases import NUMERIC_TRANSFORMS
+from qavg.formula.functions.factors import FACTOR_TRANSFORMS
 from qavg.formula.functions.operators import (
     CONSTANTS,
     GENERAL,
@@ -47,9 +52,10 @@ from qavg.frames.values import (
     is_narrow,
 )
 
-_OF_NUMBERS: dict[str, Callable[..., Transform[Any]]] = {**LEARNERS, "qss": qss}
-_LEARNING = _OF_NUMBERS | FACTORS
-BUILT_IN: dict[str, Callable[..., object]] = {**_LEARNING, **NUMERIC, **GENERAL}
+_TAKE_NUMBERS: dict[str, Callable[..., Transform[Any]]] = {**NUMERIC_TRANSFORMS, "qss": qss}
+_TRANSFORMS = _TAKE_NUMBERS | FACTOR_TRANSFORMS
+BUILT_IN: dict[str, Callable[..., object]] = {**_TRANSFORMS, **NUMERIC, **GENERAL}
+# What to write in place of a function that other packages have.
 _ADVICE = dict.fromkeys(["lag", "diff", "L", "shift"], " Add lags to the data with qavg.add_lags.")
 _ADVICE |= dict.fromkeys(
     ["s", "rcs"], " Use ns(), bs() or cr() for a spline, or qss() for a smooth."
@@ -57,98 +63,55 @@ _ADVICE |= dict.fromkeys(
 _ADVICE["Surv"] = " Write crq('time ~ x', data, event='status')."
 _ADVICE["Curv"] = " Write crq('y ~ x', data, left=0), or give right=."
 # What a function raises when the formula gives it the wrong kind of argument.
-_MISUSE = (TypeError, ValueError, LookupError, ArithmeticError, AttributeError)
-
-
-class _Undefined(NamedTuple):
-    """Rows in which a computation, and not the data, gave a missing value."""
-
-    origin: Node
-    rows: Mask
-
-
-class MissingValues:
-    """The rows without a value, for each node evaluated so far on one frame."""
-
-    def __init__(self) -> None:
-        self._missing: dict[Node, Mask] = {}  # of each node that has a value a row
-        self._undefined: dict[Node, _Undefined] = {}
-
-    def record(self, node: Node, value: Variable) -> None:
-        """An argument's undefined row is no fault if, as under ifelse(), it is unused."""
-        missing = is_missing(value)
-        self._missing[node] = missing
-        for child in node.children():
-            if child not in self._undefined:
-                continue
-            origin, rows = self._undefined[child]
-            inherited = rows & missing
-            if inherited.any():
-                self._undefined[node] = _Undefined(origin, inherited)
-
-    def reads_rows(self, node: Node) -> bool:
-        """Whether some part of this node has a value a row."""
-        return any(part in self._missing for part in node.walk())
-
-    def mark_unexplained(self, node: Node, value: Column) -> None:
-        """Take a row as undefined if it is missing here, but in none of the arguments."""
-        given = [self._missing[child] for child in node.children() if child in self._missing]
-        lost = is_missing(value) & ~np.any(given, axis=0)
-        if lost.any():
-            self._undefined[node] = _Undefined(node, lost)
-
-    def refuse_undefined(self, node: Node) -> None:
-        if node in self._undefined:
-            origin, rows = self._undefined[node]
-            raise DataError(
-                f"{origin.text!r} is undefined in {rows.sum()} of {len(rows)} rows, as the log of "
-                "a negative number is. Drop those rows, or use another transformation."
-            )
+_ARGUMENT_ERRORS = (TypeError, ValueError, LookupError, ArithmeticError, AttributeError)
 
 
 class Evaluator:
-    """Evaluates nodes on one frame. With the caller's `names` it learns; without, it recalls."""
+    """Evaluates the nodes of a formula on one frame.
+
+    `caller_scope` has the caller's functions and constants, from `scope.bind`. If it is given, the
+    frame is the training data, and `memory` is filled. Without it, the frame is new data, and every
+    constant, transform and function comes from `memory`.
+    """
 
     def __init__(
-        self, frame: Frame, memory: TransformState, names: Mapping[str, object] | None = None
+        self, frame: Frame, memory: TransformState, caller_scope: Mapping[str, object] | None = None
     ) -> None:
         self.frame = frame
         self.memory = memory
-        self.names = names
-        self._gaps = MissingValues()
+        self.caller_scope = caller_scope or {}
+        self.is_training = caller_scope is not None
+        self._missing_values = _MissingValues()
         self._stepwise = False  # whether we are under one of the STEPWISE functions
 
     def variable(self, node: Node) -> Variable:
-        """A value for every row, as a factor or in float64."""
+        """Evaluate a node that must have a value for every row: float64, a factor or a basis."""
         with np.errstate(all="ignore"):
             value = self.value(node)
-        self._gaps.refuse_undefined(node)
+        self._missing_values.refuse_undefined(node)
         if not has_rows(value) or _length(value) != len(self.frame):
-            nearest = suggestion(node.name, self.frame.names) if node.kind == NAME else ""
+            hint = suggestion(node.name, self.frame.names) if node.kind == NAME else ""
             raise FormulaError(
-                f"{node.text!r} does not have a value for each row of the data.{nearest}"
+                f"{node.text!r} does not have a value for each row of the data.{hint}"
             )
         return as_numbers(value, node.text) if isinstance(value, np.ndarray) else value
 
     def check_names(self, node: Node) -> None:
-        """Refuse a name that stands for nothing."""
+        """Refuse any name under `node` that is not a column, a constant or the caller's."""
         if node.kind == NAME and not self._is_known(node.name):
             raise FormulaError(
                 f"The formula names {node.name!r}, which is not a column of the data."
-                + self.frame.nearest(node.name)
+                + self.frame.name_hint(node.name)
             )
         for child in node.children():
             if not (node.kind == "C" and child.value in SHORT_NAMES):
                 self.check_names(child)
 
     def _is_known(self, name: str) -> bool:
-        return name in self.frame or name in CONSTANTS or name in (self.names or {})
-
-    def _own(self, name: str) -> object:
-        """What the caller has under this name; None if nothing."""
-        return None if self.names is None else self.names.get(name)
+        return name in self.frame or name in CONSTANTS or name in self.caller_scope
 
     def value(self, node: Node) -> Value:
+        """Evaluate any node. A function's complaint about its arguments is a `FormulaError`."""
         if node.kind == CONSTANT:
             return node.value
         if node in self.memory.constants:
@@ -157,7 +120,7 @@ class Evaluator:
         self._stepwise = outer or node.kind in STEPWISE
         try:
             value = self._name(node) if node.kind == NAME else self._call(node)
-        except _MISUSE as error:
+        except _ARGUMENT_ERRORS as error:
             if isinstance(error, DataError | FormulaError):
                 raise
             reason = str(error) if isinstance(error, QavgError) else f"{error}."
@@ -168,22 +131,23 @@ class Evaluator:
         return value
 
     def _record(self, node: Node, value: Value) -> None:
-        """Note a variable's gaps, or remember a constant."""
+        """Note a variable's missing rows, or remember a constant for new data."""
         if has_rows(value):
-            self._gaps.record(node, value)
+            self._missing_values.record(node, value)
             return
         for child in node.children():
-            self._gaps.refuse_undefined(child)
+            self._missing_values.refuse_undefined(child)
         self.memory.constants[node] = value
 
     def _name(self, node: Node) -> Value:
+        """The value of a name: a column if there is one, or else a constant."""
         name = node.name
-        if self.names is None or name in self.frame:
+        if not self.is_training or name in self.frame:
             return self._column(name)
         self.check_names(node)
-        if name in CONSTANTS and not isinstance(self._own(name), Real | Contrast):
+        if name in CONSTANTS and not isinstance(self.caller_scope.get(name), Real | Contrast):
             return CONSTANTS[name]
-        return scope.constant(name, self.names[name], len(self.frame))
+        return scope.constant(name, self.caller_scope[name], len(self.frame))
 
     def _column(self, name: str) -> Column:
         """A column of the frame, which must hold text if and only if it did in the fit."""
@@ -200,8 +164,11 @@ class Evaluator:
         return self._in_fitted_order(name, self._in_fitted_precision(name, value))
 
     def _in_fitted_precision(self, name: str, value: Column) -> Column:
-        """A float32 0.2 that comes back as a double, as in a dict, must still not be above 0.2."""
-        if self.names is not None and is_narrow(value) and name not in self.memory.narrow:
+        """Under a stepwise function, round a column to float32 if it was that in the fit.
+
+        A float32 0.2 that comes back as a double, as in a dict, must still not be above 0.2.
+        """
+        if self.is_training and is_narrow(value) and name not in self.memory.narrow:
             self.memory.narrow.append(name)
         is_double = isinstance(value, np.ndarray) and value.dtype == np.float64
         if self._stepwise and is_double and name in self.memory.narrow:
@@ -209,17 +176,15 @@ class Evaluator:
         return value
 
     def _in_fitted_order(self, name: str, value: Column) -> Column:
-        """New data need not repeat the order of a column's levels."""
-        if self.names is not None and isinstance(value, Factor) and value.ordered:
+        """Give an ordered factor the order of levels of the fit, which new data may lack."""
+        if self.is_training and isinstance(value, Factor) and value.ordered:
             self.memory.orders[name] = value.levels
-        if self.names is not None or name not in self.memory.orders:
+        if self.is_training or name not in self.memory.orders:
             return value
         return factors.in_order(as_groups(value, name), self.memory.orders[name])
 
-    def _number(self, node: Node, keep_long: bool = False) -> Operand:
-        return self._as_number(node, self.value(node), keep_long)
-
     def _as_number(self, node: Node, value: Value, keep_long: bool) -> Operand:
+        """A node's value as an argument of arithmetic. Long integers stay if `keep_long`."""
         if keep_long and is_long(value):
             return value
         if self._stepwise and is_narrow(value):
@@ -230,60 +195,67 @@ class Evaluator:
         return cast(Operand, value)  # numpy refuses a list of anything but numbers
 
     def _call(self, node: Node) -> Value:
+        """Evaluate a call or an operator. The caller's function precedes a built-in one."""
         if node.kind == SUM:
-            return self._settle(node, self._sum(node), strict=True)
-        if node in self.memory.functions or callable(self._own(node.kind)):
+            return self._as_value(node, self._sum(node), strict=True)
+        if node in self.memory.functions or callable(self.caller_scope.get(node.kind)):
             return self._call_python(node)
         if node.kind not in BUILT_IN:
             raise _unknown_function(node.kind, self.frame)
         matched = base.match(node, BUILT_IN[node.kind])
-        if node.kind in _LEARNING:
+        if node.kind in _TRANSFORMS:
             return self._transform(node, matched)
         keywords = {key: self.value(arg) for key, arg in matched.named.items()}
         values = [self.value(arg) for arg in matched.positional]
         if node.kind in GENERAL:
-            return self._settle(node, GENERAL[node.kind](*values, **keywords))
+            return self._as_value(node, GENERAL[node.kind](*values, **keywords))
         refuse_bitwise(node.kind, values)
         keep_long = node.kind in KEEP_LONG
         numbers = [
             self._as_number(arg, value, keep_long)
             for arg, value in zip(matched.positional, values, strict=True)
         ]
-        return self._settle(node, NUMERIC[node.kind](*numbers, **keywords), strict=True)
+        return self._as_value(node, NUMERIC[node.kind](*numbers, **keywords), strict=True)
 
     def _sum(self, node: Node) -> Operand:
         total: Operand = 0
         for sign, arg in zip(node.signs, node.args, strict=True):
             operation = arithmetic.add if sign == "+" else arithmetic.subtract
-            total = operation(total, self._number(arg, keep_long=True))
+            total = operation(total, self._as_number(arg, self.value(arg), keep_long=True))
         return total
 
     def _transform(self, node: Node, matched: MatchedArguments) -> Variable:
-        """A function that learns from its first argument; te() does from all positional ones."""
+        """Apply a function that learns from the data, after fitting it if it is not in `memory`.
+
+        Its data is its first argument, or for te() every positional one. The rest are options.
+        """
         is_tensor = node.kind == "te"
         count = len(matched.positional) if is_tensor else 1
-        inputs = [self._input(node, arg) for arg in matched.positional[:count]]
+        inputs = [self._transform_input(node, arg) for arg in matched.positional[:count]]
         if node not in self.memory.transforms:
-            args = [self._setting(node, arg) for arg in matched.positional[count:]]
-            keywords = {key: self._setting(node, arg) for key, arg in matched.named.items()}
-            self.memory.transforms[node] = _LEARNING[node.kind](*inputs, *args, **keywords)
+            args = [self._option(node, arg) for arg in matched.positional[count:]]
+            keywords = {key: self._option(node, arg) for key, arg in matched.named.items()}
+            self.memory.transforms[node] = _TRANSFORMS[node.kind](*inputs, *args, **keywords)
         return self.memory.transforms[node].apply(inputs if is_tensor else inputs[0])
 
-    def _input(self, node: Node, arg: Node) -> Variable:
-        takes_numbers = node.kind in _OF_NUMBERS and node.kind != "te"
-        value = self._number(arg) if takes_numbers else self.value(arg)
-        if node.kind in FACTORS and isinstance(value, np.ndarray | Factor):
+    def _transform_input(self, node: Node, arg: Node) -> Variable:
+        """Evaluate the data argument `arg` of the transform `node`, in the type that it takes."""
+        takes_numbers = node.kind in _TAKE_NUMBERS and node.kind != "te"
+        evaluated = self.value(arg)
+        value = self._as_number(arg, evaluated, keep_long=False) if takes_numbers else evaluated
+        if node.kind in FACTOR_TRANSFORMS and isinstance(value, np.ndarray | Factor):
             return as_groups(value, arg.text)
-        if node.kind in FACTORS or not has_rows(value):
+        if node.kind in FACTOR_TRANSFORMS or not has_rows(value):
             raise ValueError(f"{arg.text} is not a column")
         if takes_numbers and node.kind != "cut" and is_narrow(value):
             return value.astype(float)
         return value
 
-    def _setting(self, node: Node, arg: Node) -> Constant:
+    def _option(self, node: Node, arg: Node) -> Constant:
+        """Evaluate an option `arg` of the transform `node`, which must be a constant."""
         if node.kind == "C" and arg.kind == NAME and arg.name in SHORT_NAMES:
-            own = self._own(arg.name)
-            if own is None or callable(own):
+            callers_value = self.caller_scope.get(arg.name)
+            if callers_value is None or callable(callers_value):
                 return CONTRASTS[f"contr.{arg.name}"]()
         value = self.value(arg)
         if has_rows(value):
@@ -291,44 +263,50 @@ class Evaluator:
         return value
 
     def _call_python(self, node: Node) -> Value:
-        args = [self._for_python(arg) for arg in node.args]
-        keywords = {key: self._for_python(arg) for key, arg in node.keywords}
+        """Call a function of the caller's or of a library.
+
+        If its result for a row depends on other rows, as a rank does, a checksum of its arguments
+        is kept, and the call is refused on any other data.
+        """
+        args = [self._python_argument(arg) for arg in node.args]
+        keywords = {key: self._python_argument(arg) for key, arg in node.keywords}
         call = python_functions.CallArguments(args, keywords)
-        own = self._own(node.kind)
+        callers_function = self.caller_scope.get(node.kind)
         is_new = node not in self.memory.functions
-        if is_new and callable(own):
-            self.memory.functions[node] = python_functions.learn(own, call)
+        if is_new and callable(callers_function):
+            self.memory.functions[node] = python_functions.fit_stateful(callers_function, call)
         function = self.memory.functions[node]
         is_ufunc = isinstance(function, np.ufunc)
         if is_ufunc:
             base.match(node, function)
-        fitted = self.memory.whole_column.get(node)
-        if fitted is not None and fitted != python_functions.checksum(call):
+        fitted_checksum = self.memory.whole_column.get(node)
+        if fitted_checksum is not None and fitted_checksum != python_functions.checksum(call):
             raise FormulaError(
                 f"{node.text!r} depends on other rows, so on new data it would mean something "
                 "else. Use scale(), cut() or another function that remembers its training data, "
                 "or compute it as a column."
             )
         result = python_functions.evaluate(function, call)
-        value = self._settle(node, result, strict=is_ufunc)
+        value = self._as_value(node, result, strict=is_ufunc)
         needs_check = is_new and not is_ufunc and has_rows(value)
         if needs_check and python_functions.depends_on_other_rows(function, call, result):
             self.memory.whole_column[node] = python_functions.checksum(call)
         return value
 
-    def _for_python(self, node: Node) -> python_functions.Argument:
+    def _python_argument(self, node: Node) -> python_functions.Argument:
+        """Evaluate an argument of a Python function. A list that holds columns is a tuple."""
         if node.kind in ("[", "c") and node not in self.memory.constants:
-            items = tuple(self._for_python(arg) for arg in node.args)
+            items = tuple(self._python_argument(arg) for arg in node.args)
             if any(isinstance(item, pd.Series) for item in items):
                 return items
         value = self.value(node)
         if not has_rows(value):
             return value
         source = self.frame.series(node.name) if node.kind == NAME else None
-        return python_functions.for_function(value, source)
+        return python_functions.to_argument(value, source)
 
-    def _settle(self, node: Node, result: Any, strict: bool = False) -> Value:
-        """Sort a function's result into a constant, a column or a basis.
+    def _as_value(self, node: Node, result: Any, strict: bool = False) -> Value:
+        """Classify a function's result as a constant, a column or a basis.
 
         With `strict`, a missing value that no argument explains is marked as undefined.
         """
@@ -340,15 +318,65 @@ class Evaluator:
         if isinstance(result, list) and not is_python:
             return result
         shape = np.shape(result)
-        if not self._gaps.reads_rows(node) or shape[:1] != (len(self.frame),):
+        if not self._missing_values.reads_rows(node) or shape[:1] != (len(self.frame),):
             constant: Constant = np.asarray(result).tolist() if hasattr(result, "dtype") else result
             return constant
         if len(shape) > 1:
             return BasisColumns(np.asarray(result, float).reshape(shape[0], -1))
         column: Column = read_column(pd.Series(result), node.text) if is_python else result
         if strict:
-            self._gaps.mark_unexplained(node, column)
+            self._missing_values.mark_unexplained(node, column)
         return column
+
+
+class _Undefined(NamedTuple):
+    """Rows in which a computation, and not the data, gave a missing value."""
+
+    origin: Node  # the computation
+    rows: Mask  # (n,)
+
+
+class _MissingValues:
+    """The rows without a value, for each node evaluated so far on one frame."""
+
+    def __init__(self) -> None:
+        self._missing: dict[Node, Mask] = {}  # of each node that has a value a row
+        self._undefined: dict[Node, _Undefined] = {}
+
+    def record(self, node: Node, value: Variable) -> None:
+        """Note a node's missing rows, and pass its arguments' undefined rows on to it.
+
+        An undefined row is passed on only if the result is missing there, so one that ifelse()
+        leaves unused is no fault.
+        """
+        missing = is_missing(value)
+        self._missing[node] = missing
+        for child in node.children():
+            if child not in self._undefined:
+                continue
+            origin, rows = self._undefined[child]
+            inherited = rows & missing
+            if inherited.any():
+                self._undefined[node] = _Undefined(origin, inherited)
+
+    def reads_rows(self, node: Node) -> bool:
+        """Whether some part of this node has a value for each row."""
+        return any(part in self._missing for part in node.walk())
+
+    def mark_unexplained(self, node: Node, value: Column) -> None:
+        """Take a row as undefined if it is missing here, but in none of the arguments."""
+        in_arguments = [self._missing[child] for child in node.children() if child in self._missing]
+        unexplained = is_missing(value) & ~np.any(in_arguments, axis=0)
+        if unexplained.any():
+            self._undefined[node] = _Undefined(node, unexplained)
+
+    def refuse_undefined(self, node: Node) -> None:
+        if node in self._undefined:
+            origin, rows = self._undefined[node]
+            raise DataError(
+                f"{origin.text!r} is undefined in {rows.sum()} of {len(rows)} rows, as the log of "
+                "a negative number is. Drop those rows, or use another transformation."
+            )
 
 
 def _length(value: Variable) -> int:
@@ -366,6 +394,7 @@ def _content(is_text: bool) -> str:
 
 
 def _unknown_function(name: str, frame: Frame) -> FormulaError:
+    """The error for a call of an unknown function, with advice on what to write."""
     if name == ".":
         return FormulaError("In the formula, '.' cannot stand inside a function.")
     column, _, method = name.rpartition(".")

@@ -1,4 +1,12 @@
-"""Runs a Python function that a formula names: the user's own, or a library's."""
+"""Runs a Python function that a formula names: the user's own, or a library's.
+
+The function gets each column as a pandas series (`to_argument`), and may be run several times:
+
+- `evaluate` guards against the overflow of integers, and against missing booleans.
+- `depends_on_other_rows` detects a function, such as a rank, that cannot be applied to new data.
+- `fit_stateful` trains a stateful transform of patsy or formulaic, and `state_of` and `with_state`
+  save and restore what it learned.
+"""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -11,20 +19,137 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qavg.core.arrays import Floats
-from qavg.frames.values import EXACT, BasisColumns, Constant, Factor, Numbers, Variable, is_long
+from qavg.frames.values import MAX_EXACT, BasisColumns, Constant, Factor, Numbers, Variable, is_long
 
 Rows: TypeAlias = pd.Series | Floats  # a column, or the columns of a basis
 Argument: TypeAlias = Constant | Rows | tuple["Argument", ...]
 Function: TypeAlias = Callable[..., ArrayLike]
 Convert: TypeAlias = Callable[[pd.Series], pd.Series]
 
-_CLOSE = 1e-5  # results agree within this, which allows for float32
+_TOLERANCE = 1e-5  # results agree within this, which allows for float32
 # The attributes that mark a stateful transform.
 _PATSY_CLASS = "__patsy_stateful_transform__"
 _FORMULAIC_MARK = "__is_stateful_transform__"
 
 
-def for_function(value: Variable, source: pd.Series | None) -> Rows:
+@dataclass(frozen=True)
+class CallArguments:
+    """The arguments of a call. A Series or an array among them has a value for each row."""
+
+    args: list[Argument]
+    keywords: dict[str, Argument]
+
+    def _map(self, change: Callable[[Rows], Rows]) -> "CallArguments":
+        """Apply `change` to each argument that has a value for each row."""
+        keywords = {key: _map_rows(value, change) for key, value in self.keywords.items()}
+        return CallArguments([_map_rows(value, change) for value in self.args], keywords)
+
+    def columns(self) -> list[pd.Series]:
+        """All the series among the arguments, also those within tuples."""
+        return list(_columns_in((*self.keywords.values(), *self.args)))
+
+    def converted(self, convert: Convert) -> "CallArguments":
+        """The arguments, with `convert` applied to each series."""
+        return self._map(lambda value: convert(value) if isinstance(value, pd.Series) else value)
+
+    def take(self, rows: slice) -> "CallArguments":
+        """The arguments, with only these rows."""
+        return self._map(partial(_take, rows=rows))
+
+    def run(self, function: Function) -> ArrayLike:
+        copied = self._map(lambda value: value.copy())  # it may write into its arguments
+        return function(*copied.args, **copied.keywords)
+
+
+def evaluate(function: Function, call: CallArguments) -> ArrayLike:
+    """Call the function on its columns in their own types, and guard against those types' traps.
+
+    numpy's integers overflow in silence, and its booleans add up to at most one. So the function
+    also runs on floats. If the two results differ, a third run on Python's own numbers decides. If
+    the first run fails, the others are tried before its error is raised.
+    """
+    if function is np.where and call.args and isinstance(call.args[0], pd.Series):
+        call = CallArguments([_as_condition(call.args[0]), *call.args[1:]], call.keywords)
+    float_call = call.converted(_as_floats)
+    if all(a.dtype == b.dtype for a, b in zip(call.columns(), float_call.columns(), strict=True)):
+        return call.run(function)
+    try:
+        typed = call.run(function)
+    except Exception:
+        fallback = _with_missing_booleans(function, call)
+        if fallback is None:
+            fallback = _attempt(function, float_call)
+        if fallback is None:
+            raise
+        return fallback
+    floats = _attempt(function, float_call)
+    if floats is None:
+        return typed
+    if _agree(typed, floats):
+        return floats
+    exact = _attempt(function, call.converted(_as_python_numbers))
+    return typed if _agree(typed, exact) else floats
+
+
+def depends_on_other_rows(function: Function, call: CallArguments, result: ArrayLike) -> bool:
+    """Whether some rows get another result without the rest, as they would as new data."""
+    full_result = np.asarray(result)
+    for rows in _trial_rows(call, len(full_result)):
+        try:
+            subset_result = evaluate(function, call.take(rows))
+        except Exception:
+            if len(full_result[rows]) > 1:
+                return True
+            continue  # one row alone would fail aloud
+        if np.ndim(subset_result) and not _agree(full_result[rows], subset_result):
+            return True
+    return False
+
+
+def checksum(call: CallArguments) -> int:
+    """A checksum of the values in a call's columns, and of their order."""
+    hashes = [pd.util.hash_array(column.astype(str).to_numpy(object)) for column in call.columns()]
+    return zlib.crc32(np.array(hashes, "<u8").tobytes())
+
+
+def fit_stateful(function: Function, call: CallArguments) -> Function:
+    """A stateful transform of patsy or formulaic, trained; any other function as it is."""
+    patsy_class = getattr(function, _PATSY_CLASS, None)
+    if patsy_class:
+        transform = patsy_class()
+        call.run(transform.memorize_chunk)
+        transform.memorize_finish()
+        trained: Function = transform.transform
+        return trained
+    if getattr(function, _FORMULAIC_MARK, False):
+        trained = partial(function, _state={})
+        call.run(trained)
+        return trained
+    return function
+
+
+def state_of(function: Function) -> dict[str, object] | None:
+    """What `fit_stateful` has taught a stateful transform; None for any other function."""
+    owner = getattr(function, "__self__", None)
+    if hasattr(owner, "memorize_finish"):
+        return dict(vars(owner))
+    if isinstance(function, partial) and getattr(function.func, _FORMULAIC_MARK, False):
+        return dict(function.keywords["_state"])
+    return None
+
+
+def with_state(function: Function, state: dict[str, object]) -> Function:
+    """A stateful transform, trained by restoring the `state` that `state_of` gave."""
+    patsy_class = getattr(function, _PATSY_CLASS, None)
+    if patsy_class is None:
+        return partial(function, _state=state)
+    transform = patsy_class()
+    vars(transform).update(state)
+    trained: Function = transform.transform
+    return trained
+
+
+def to_argument(value: Variable, source: pd.Series | None) -> Rows:
     """A variable in the type that its column had, or else in the nearest of pandas' types."""
     if isinstance(value, BasisColumns):
         return value.values
@@ -45,7 +170,7 @@ def for_function(value: Variable, source: pd.Series | None) -> Rows:
 
 
 def _integers(values: Numbers) -> pd.Series:
-    """Always 64 bits wide, so that small types do not overflow."""
+    """Whole numbers as a series at least 64 bits wide, so that small types do not overflow."""
     if not is_long(values):
         return pd.Series(values).astype("Int64" if np.isnan(values).any() else np.int64)
     if pd.isna(values).any():
@@ -53,11 +178,11 @@ def _integers(values: Numbers) -> pd.Series:
     return pd.Series(list(values))
 
 
-def _is_flag(column: pd.Series) -> bool:
+def _is_boolean(column: pd.Series) -> bool:
     return bool(column.dtype.kind == "b")
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _as_floats(column: pd.Series) -> pd.Series:
     """Numbers as float64, and a factor as its values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.astype(object).where(column.notna(), None)
@@ -66,52 +191,28 @@ def _plain(column: pd.Series) -> pd.Series:
     return column
 
 
-def _unbounded(column: pd.Series) -> pd.Series:
-    """Whole numbers and flags as Python's own, which neither overflow nor saturate."""
+def _as_python_numbers(column: pd.Series) -> pd.Series:
+    """Integers and booleans as Python's own, which neither overflow nor saturate."""
     if column.dtype.kind in "iu" or column.dtype == bool:
         return column.astype(object).where(column.notna(), np.nan)
     return column
 
 
 def _as_condition(column: pd.Series) -> pd.Series:
-    """Numbers with gaps as flags with gaps."""
+    """Numbers with missing values as nullable booleans, for the condition of `np.where`."""
     if column.dtype.kind in "iuf" and column.hasnans:
         return (column != 0).astype("boolean").mask(column.isna())
     return column
 
 
 def _filled(truth: bool) -> Convert:
-    return lambda column: column.fillna(truth).astype(bool) if _is_flag(column) else column
+    """A conversion that replaces missing booleans with `truth`."""
+    return lambda column: column.fillna(truth).astype(bool) if _is_boolean(column) else column
 
 
-@dataclass(frozen=True)
-class CallArguments:
-    """The arguments of a call. A Series or an array among them has a value for each row."""
-
-    args: list[Argument]
-    keywords: dict[str, Argument]
-
-    def _map(self, change: Callable[[Rows], Rows]) -> "CallArguments":
-        keywords = {key: _changed(value, change) for key, value in self.keywords.items()}
-        return CallArguments([_changed(value, change) for value in self.args], keywords)
-
-    def columns(self) -> list[pd.Series]:
-        return list(_columns_in((*self.keywords.values(), *self.args)))
-
-    def converted(self, convert: Convert) -> "CallArguments":
-        return self._map(lambda value: convert(value) if isinstance(value, pd.Series) else value)
-
-    def take(self, rows: slice) -> "CallArguments":
-        return self._map(partial(_take, rows=rows))
-
-    def run(self, function: Function) -> ArrayLike:
-        copied = self._map(lambda value: value.copy())  # it may write into its arguments
-        return function(*copied.args, **copied.keywords)
-
-
-def _changed(value: Argument, change: Callable[[Rows], Rows]) -> Argument:
+def _map_rows(value: Argument, change: Callable[[Rows], Rows]) -> Argument:
     if isinstance(value, tuple):  # a list of columns, as np.select takes
-        return tuple(_changed(item, change) for item in value)
+        return tuple(_map_rows(item, change) for item in value)
     return change(value) if isinstance(value, pd.Series | np.ndarray) else value
 
 
@@ -129,35 +230,6 @@ def _take(value: Rows, rows: slice) -> Rows:
     return value[rows]
 
 
-def evaluate(function: Function, call: CallArguments) -> ArrayLike:
-    """The function's result on its columns as they are typed, made safe from those types' traps.
-
-    numpy's whole numbers overflow in silence, and its flags add up to at most one. So the
-    function also runs on floats. Where the two results differ, Python's own numbers decide.
-    """
-    if function is np.where and call.args and isinstance(call.args[0], pd.Series):
-        call = CallArguments([_as_condition(call.args[0]), *call.args[1:]], call.keywords)
-    plain = call.converted(_plain)
-    if all(a.dtype == b.dtype for a, b in zip(call.columns(), plain.columns(), strict=True)):
-        return call.run(function)
-    try:
-        typed = call.run(function)
-    except Exception:
-        fallback = _with_unknown_flags(function, call)
-        if fallback is None:
-            fallback = _attempt(function, plain)
-        if fallback is None:
-            raise
-        return fallback
-    floats = _attempt(function, plain)
-    if floats is None:
-        return typed
-    if _agree(typed, floats):
-        return floats
-    exact = _attempt(function, call.converted(_unbounded))
-    return typed if _agree(typed, exact) else floats
-
-
 def _attempt(function: Function, call: CallArguments) -> ArrayLike | None:
     """The result, or None if the function does not take these arguments."""
     try:
@@ -166,34 +238,34 @@ def _attempt(function: Function, call: CallArguments) -> ArrayLike | None:
         return None
 
 
-def _with_unknown_flags(function: Function, call: CallArguments) -> ArrayLike | None:
-    """numpy takes a missing condition as true. As in R, a row that depends on one is missing."""
-    if not any(_is_flag(column) and column.hasnans for column in call.columns()):
+def _with_missing_booleans(function: Function, call: CallArguments) -> ArrayLike | None:
+    """The result of a call with missing booleans; None if it has none, or if this fails too.
+
+    numpy takes a missing condition as true. Here the function runs with them false and with them
+    true and, as in R, a row whose result depends on that is missing.
+    """
+    if not any(_is_boolean(column) and column.hasnans for column in call.columns()):
         return None
     if_false = _attempt(function, call.converted(_filled(False)))
     if_true = _attempt(function, call.converted(_filled(True)))
     if if_false is None or if_true is None or np.ndim(if_true) != 1:
         return None
-    floats = _attempt(function, call.converted(_plain))
+    floats = _attempt(function, call.converted(_as_floats))
     if floats is not None and not _agree(floats, if_true):
         return floats  # the function has its own rule for NaN
-    return _where_equal(as_series(if_false), as_series(if_true))
+    return _where_equal(if_false, if_true)
 
 
-def as_series(result: Any) -> pd.Series:
-    """A function's result of whatever type, with a value for each row."""
-    column: pd.Series = pd.Series(result)
-    return column
-
-
-def _where_equal(one: pd.Series, other: pd.Series) -> pd.Series:
-    """Their common values, and a gap where they differ."""
+def _where_equal(first: Any, second: Any) -> pd.Series:
+    """Two results' common values, which are missing where the results differ."""
+    one: pd.Series = pd.Series(first)
+    other: pd.Series = pd.Series(second)
     nullable = other.astype("boolean") if other.dtype == bool else other
     return nullable.where(one == other)
 
 
 def _agree(one: ArrayLike, other: ArrayLike | None) -> bool:
-    """Whether two results have the same gaps and, up to rounding, the same values."""
+    """Whether two results have the same missing rows and, up to rounding, the same values."""
     if other is None or np.shape(one) != np.shape(other):
         return False
     a = np.ravel(np.asarray(one))
@@ -205,6 +277,7 @@ def _agree(one: ArrayLike, other: ArrayLike | None) -> bool:
 
 
 def _are_close(a: NDArray[np.generic], b: NDArray[np.generic]) -> bool:
+    """Whether two arrays agree: text and long integers exactly, and other numbers nearly."""
     if any(isinstance(values[0], str) for values in (a, b) if len(values)):
         return bool((a.astype(object) == b.astype(object)).all())
     try:
@@ -212,76 +285,18 @@ def _are_close(a: NDArray[np.generic], b: NDArray[np.generic]) -> bool:
         b_floats = b.astype(float)
     except (TypeError, ValueError):
         return bool((a == b).all())
-    if a.dtype.kind in "iu" and (np.abs(a_floats) > EXACT).any():
+    if a.dtype.kind in "iu" and (np.abs(a_floats) > MAX_EXACT).any():
         return bool(a.tolist() == b.tolist())
     finite = np.abs(a_floats[np.isfinite(a_floats)])
     typical = np.median(finite) if len(finite) else 0.0
-    return bool(np.allclose(a_floats, b_floats, rtol=_CLOSE, atol=_CLOSE * typical))
+    return bool(np.allclose(a_floats, b_floats, rtol=_TOLERANCE, atol=_TOLERANCE * typical))
 
 
-def depends_on_other_rows(function: Function, call: CallArguments, result: ArrayLike) -> bool:
-    """Whether some rows get another result without the rest, as they would as new data."""
-    whole = np.asarray(result)
-    for rows in _probes(call, len(whole)):
-        try:
-            part = evaluate(function, call.take(rows))
-        except Exception:
-            if len(whole[rows]) > 1:
-                return True
-            continue  # one row alone would fail aloud
-        if np.ndim(part) and not _agree(whole[rows], part):
-            return True
-    return False
-
-
-def checksum(call: CallArguments) -> int:
-    """Of the values in a call's columns, and their order."""
-    hashes = [pd.util.hash_array(column.astype(str).to_numpy(object)) for column in call.columns()]
-    return zlib.crc32(np.array(hashes, "<u8").tobytes())
-
-
-def _probes(call: CallArguments, n: int) -> Iterator[slice]:
-    """Each half, and single rows: the ends, and each column's least and greatest."""
+def _trial_rows(call: CallArguments, n: int) -> Iterator[slice]:
+    """Subsets to try a function on: each half, and single rows at the ends, middle and extremes."""
     yield from (slice(n // 2, None), slice(None, (n + 1) // 2))
     rows = {0, n // 2, n - 1}
     for column in call.columns():
         if column.dtype.kind in "biuf" and column.notna().any():
             rows |= {int(column.argmin()), int(column.argmax())}
     yield from (slice(row, row + 1) for row in sorted(rows))
-
-
-def learn(function: Function, call: CallArguments) -> Function:
-    """A stateful transform of patsy or formulaic, trained; any other function as it is."""
-    patsy_class = getattr(function, _PATSY_CLASS, None)
-    if patsy_class:
-        transform = patsy_class()
-        call.run(transform.memorize_chunk)
-        transform.memorize_finish()
-        trained: Function = transform.transform
-        return trained
-    if getattr(function, _FORMULAIC_MARK, False):
-        trained = partial(function, _state={})
-        call.run(trained)
-        return trained
-    return function
-
-
-def state_of(function: Function) -> dict[str, object] | None:
-    """What `learn` has taught a stateful transform; None for any other function."""
-    owner = getattr(function, "__self__", None)
-    if hasattr(owner, "memorize_finish"):
-        return dict(vars(owner))
-    if isinstance(function, partial) and getattr(function.func, _FORMULAIC_MARK, False):
-        return dict(function.keywords["_state"])
-    return None
-
-
-def with_state(function: Function, state: dict[str, object]) -> Function:
-    """`learn`, from the state that it once gave."""
-    patsy_class = getattr(function, _PATSY_CLASS, None)
-    if patsy_class is None:
-        return partial(function, _state=state)
-    transform = patsy_class()
-    vars(transform).update(state)
-    trained: Function = transform.transform
-    return trained

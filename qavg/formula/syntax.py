@@ -1,22 +1,25 @@
-"""Splits the text of a formula into numbers, names, texts and symbols.
+"""Parses the text of a formula, with R's grammar, into a tree of `Node`s.
 
-Reads a formula with R's grammar. Nothing in it is ever run as Python code.
+`parse` is the entry point. `_tokenize` splits the text into numbers, names, texts and symbols, and
+`_Parser` builds the tree by precedence climbing. Nothing in a formula is ever run as Python code.
+The tree does not say what an operator means: `terms` reads ``a * b`` as a crossing, and `evaluate`
+reads it as a product.
 """
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, NoReturn, TypeAlias, get_args
+from typing import Literal, NoReturn, TypeAlias, get_args
 
 from qavg.core.stored import stored
 from qavg.exceptions import FormulaError, LimitError
-from qavg.frames.values import WORDS
+from qavg.frames.values import RESERVED_WORDS
 
 # A "quoted" name stood between backticks.
 TokenKind: TypeAlias = Literal["number", "name", "quoted", "text", "symbol", "end"]
 
-QUOTING_ADVICE = "A column name with spaces or symbols goes between backticks, as in `my var`."
-_CROSSING_ADVICE = f"Write a * b for Stata's a##b, and a:b for a#b. {QUOTING_ADVICE}"
+_QUOTING_ADVICE = "A column name with spaces or symbols goes between backticks, as in `my var`."
+_CROSSING_ADVICE = f"Write a * b for Stata's a##b, and a:b for a#b. {_QUOTING_ADVICE}"
 _CONTEXT = 30  # characters shown on each side of a mistake
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -39,15 +42,16 @@ MAX_LENGTH = 1_000_000
 MAX_DEPTH = 50  # parsing and evaluation recur, and must stay within Python's stack
 _LONGEST_INTEGER = 40  # digits; a longer number is read as a float
 
+# The kinds of node that are not calls.
 NAME = "<name>"
 CONSTANT = "<constant>"
 SUM = "<sum>"
 
-# How tightly each operator binds, as in R.
+# The precedence of each operator, as in R: a higher one binds more tightly.
 _NOT = 4
 _COMPARISON = 5
 _SIGN = 10
-_POWER = {
+_PRECEDENCE = {
     "|": 2,
     "&": 3,
     **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON),
@@ -58,78 +62,21 @@ _POWER = {
     "^": 11,
 }
 # Only Python has these, and there they bind like * and /, where R's %/% and %% bind tighter.
-_PYTHON = {"//": "%/%", "%": "%%"}
+_PYTHON_OPERATORS = {"//": "%/%", "%": "%%"}
+# Logic that does not work row by row, and what to write instead.
 _OTHER_LOGIC = {"and": "&", "&&": "&", "or": "|", "||": "|", "in": "%in%", "if": "ifelse()"}
 _PREFIXES = ("+", "-", "!", "~")
-
-
-@dataclass(slots=True)
-class Token:
-    kind: TokenKind
-    text: str  # as written, but without backticks or a number's L
-    symbol: str  # in R's spelling; empty for another kind of token
-    start: int
-    end: int
-
-
-def fail(source: str, at: int, problem: str) -> NoReturn:
-    before = source[max(at - _CONTEXT, 0) : at]
-    after = source[at : at + _CONTEXT]
-    raise FormulaError(f"The formula, at {before + '<here>' + after!r}, {problem}")
-
-
-def tokenize(source: str) -> list[Token]:
-    """The tokens of a text without trailing space. The last is of the kind "end"."""
-    tokens = []
-    end = 0
-    while end < len(source):
-        match = _TOKEN.match(source, end)
-        if match is None:
-            advice = _CROSSING_ADVICE if source[end:].lstrip().startswith("#") else QUOTING_ADVICE
-            fail(source, end, f"cannot be read from here. {advice}")
-        kind = _KINDS[match.lastgroup]
-        text = match[kind]
-        symbol = _SPELLING.get(text, text) if kind == "symbol" else ""
-        end = match.end()
-        start = end - len(match[0].lstrip())
-        # By position, since keywords slow the parsing of a long formula by a sixth.
-        tokens.append(Token(kind, text, symbol, start, end))
-    tokens.append(Token(kind="end", text="", symbol="", start=end, end=end))
-    return tokens
-
-
-def unescape(token: Token, source: str) -> str:
-    """What a text or a quoted name stands for.
-
-    Only the escapes that R and Python share are known; they disagree on any other.
-    """
-
-    def character(escape: re.Match[str]) -> str:
-        try:
-            if escape["single"] is not None:
-                return _ESCAPED[escape["single"]]
-            digits = escape[escape.lastindex or 0]
-            return chr(int(digits, 8 if escape["octal"] else 16))
-        except (KeyError, ValueError, OverflowError):
-            problem = f"has the unknown escape {escape[0]}; for a backslash, write two."
-            fail(source, token.start, problem)
-
-    inner = token.text[1:-1] if token.kind == "text" else token.text
-    return _ESCAPE.sub(character, inner)
-
-
-class _Bracket(NamedTuple):
-    closer: str
-    function: str  # that it is a call of
-
-
-_BRACKETS = {"(": _Bracket(")", "("), "[": _Bracket("]", "["), "{": _Bracket("}", "I")}
+# For each opening bracket: the closing one, and the function that the pair is a call of.
+_BRACKETS = {"(": (")", "("), "[": ("]", "["), "{": ("}", "I")}
 
 
 @stored("node")
 @dataclass(frozen=True)
 class Node:
-    """A name, a constant, a sum, or a call of a function or an operator."""
+    """A name, a constant, a sum, or a call of a function or an operator.
+
+    Nodes that differ only in their `text` are equal, so a node can be the key of what it computes.
+    """
 
     kind: str  # NAME, CONSTANT, SUM, or the function or operator
     value: str | int | float | None = None  # the name or the constant; for a sum, the signs
@@ -140,27 +87,30 @@ class Node:
 
     @property
     def name(self) -> str:
-        """Of a node of the kind NAME."""
+        """The name, for a node of the kind NAME."""
         return str(self.value)
 
     @property
     def signs(self) -> str:
-        """Of a node of the kind SUM: a + or a - for each argument."""
+        """A + or a - for each argument, for a node of the kind SUM."""
         return str(self.value)
 
     def children(self) -> tuple["Node", ...]:
         return (*self.args, *(node for _, node in self.keywords))
 
     def walk(self) -> Iterator["Node"]:
+        """Yield this node and all those under it, each before its children."""
         yield self
         for child in self.children():
             yield from child.walk()
 
     def names(self) -> list[str]:
+        """The names of the variables under this node, with repeats."""
         return [node.name for node in self.walk() if node.kind == NAME]
 
 
 def variable(name: str) -> Node:
+    """The node for a variable of this name."""
     return Node(NAME, name, text=name)
 
 
@@ -174,26 +124,83 @@ def parse(formula: str) -> tuple[Node | None, Node]:
     return _Parser(formula).formula()
 
 
-def _number(text: str) -> Node:
-    is_whole = text.isdigit() and len(text) <= _LONGEST_INTEGER
-    return Node(CONSTANT, int(text) if is_whole else float(text), text=text)
+@dataclass(slots=True)
+class _Token:
+    """One token, which is ``source[start:end]``."""
+
+    kind: TokenKind
+    text: str  # as written, but without backticks or a number's L
+    symbol: str  # in R's spelling; empty for another kind of token
+    start: int
+    end: int
+
+
+def _fail(source: str, at: int, problem: str) -> NoReturn:
+    """Raise a `FormulaError` that shows the text around the position `at`."""
+    before = source[max(at - _CONTEXT, 0) : at]
+    after = source[at : at + _CONTEXT]
+    raise FormulaError(f"The formula, at {before + '<here>' + after!r}, {problem}")
+
+
+def _tokenize(source: str) -> list[_Token]:
+    """The tokens of a text without trailing space. The last is of the kind "end"."""
+    tokens = []
+    end = 0
+    while end < len(source):
+        match = _TOKEN.match(source, end)
+        if match is None:
+            advice = _CROSSING_ADVICE if source[end:].lstrip().startswith("#") else _QUOTING_ADVICE
+            _fail(source, end, f"cannot be read from here. {advice}")
+        kind = _KINDS[match.lastgroup]
+        text = match[kind]
+        symbol = _SPELLING.get(text, text) if kind == "symbol" else ""
+        end = match.end()
+        start = end - len(match[0].lstrip())
+        # By position, since keywords slow the parsing of a long formula by a sixth.
+        tokens.append(_Token(kind, text, symbol, start, end))
+    tokens.append(_Token(kind="end", text="", symbol="", start=end, end=end))
+    return tokens
+
+
+def _unescape(token: _Token, source: str) -> str:
+    """What a text or a quoted name stands for.
+
+    Only the escapes that R and Python share are known; they disagree on any other.
+    """
+
+    def character(escape: re.Match[str]) -> str:
+        try:
+            if escape["single"] is not None:
+                return _ESCAPED[escape["single"]]
+            digits = escape[escape.lastindex or 0]
+            return chr(int(digits, 8 if escape["octal"] else 16))
+        except (KeyError, ValueError, OverflowError):
+            problem = f"has the unknown escape {escape[0]}; for a backslash, write two."
+            _fail(source, token.start, problem)
+
+    inner = token.text[1:-1] if token.kind == "text" else token.text
+    return _ESCAPE.sub(character, inner)
 
 
 class _Parser:
-    """Precedence climbing over the tokens. A `first` is the token at which a node begins."""
+    """Precedence climbing over the tokens.
+
+    In the methods, `first` is the token at which a node begins, and `depth` is how deeply the node
+    is nested, which `MAX_DEPTH` limits.
+    """
 
     def __init__(self, source: str) -> None:
         self.source = source.rstrip()
-        self.tokens = tokenize(self.source)
-        self.place = 0
+        self.tokens = _tokenize(self.source)
+        self.position = 0
         self.token = self.tokens[0]  # the next to be read
-        self.inside = 0  # of how many calls; outside them, * and / cross terms
+        self.call_depth = 0  # the number of open calls; outside them, * and / cross terms
 
-    def advance(self) -> Token:
+    def advance(self) -> _Token:
         """Read one token."""
         token = self.token
-        self.place += 1
-        self.token = self.tokens[self.place]
+        self.position += 1
+        self.token = self.tokens[self.position]
         return token
 
     def accept(self, symbol: str) -> bool:
@@ -203,24 +210,26 @@ class _Parser:
         self.advance()
         return True
 
-    def since(self, first: Token) -> str:
-        return self.source[first.start : self.tokens[self.place - 1].end]
+    def text_since(self, first: _Token) -> str:
+        """The source from the token `first` to the last token read."""
+        return self.source[first.start : self.tokens[self.position - 1].end]
 
     def fail(self, problem: str) -> NoReturn:
-        fail(self.source, self.token.start, problem)
+        _fail(self.source, self.token.start, problem)
 
     def refuse_other_logic(self) -> None:
         text = self.token.text
         if text in _OTHER_LOGIC and self.token.kind in ("name", "symbol"):
             self.fail(f"has {text!r}; write {_OTHER_LOGIC[text]}, which works row by row.")
 
-    def power(self, symbol: str) -> int:
+    def precedence(self, symbol: str) -> int:
         """How tightly an operator binds; 0 for any other symbol."""
-        if symbol in _PYTHON:
-            return _POWER["*" if self.inside else _PYTHON[symbol]]
-        return _POWER.get(symbol, 0)
+        if symbol in _PYTHON_OPERATORS:
+            return _PRECEDENCE["*" if self.call_depth else _PYTHON_OPERATORS[symbol]]
+        return _PRECEDENCE.get(symbol, 0)
 
     def formula(self) -> tuple[Node | None, Node]:
+        """Read the whole formula, and return its left side, if any, and its right."""
         left = None
         if self.accept("~"):
             right = self.expression(0, 0)
@@ -230,14 +239,14 @@ class _Parser:
                 left = right
                 right = self.expression(0, 0)
         if self.token.kind != "end":
-            self.fail(f"needs an operator such as '+', or should end. {QUOTING_ADVICE}")
+            self.fail(f"needs an operator such as '+', or should end. {_QUOTING_ADVICE}")
         return left, right
 
-    def expression(self, power: int, depth: int) -> Node:
-        """An operand, and all operations on it that bind more tightly than `power`."""
+    def expression(self, precedence: int, depth: int) -> Node:
+        """Read an operand, and all operations on it that bind more tightly than `precedence`."""
         first = self.token
         left = self.operand(depth)
-        while self.power(self.token.symbol) > power:
+        while self.precedence(self.token.symbol) > precedence:
             depth += 1
             if self.token.symbol in ("+", "-"):
                 left = self.sum(left, first, depth)
@@ -246,27 +255,30 @@ class _Parser:
         self.refuse_other_logic()
         return left
 
-    def sum(self, left: Node, first: Token, depth: int) -> Node:
-        """Kept flat, since a sum may have thousands of terms."""
+    def sum(self, left: Node, first: _Token, depth: int) -> Node:
+        """Read the rest of a sum into one flat node, since it may have thousands of terms."""
         signs = ["+"]
         items = [left]
         while self.token.symbol in ("+", "-"):
             signs.append(self.advance().symbol)
-            items.append(self.expression(_POWER["+"], depth))
-        return Node(kind=SUM, value="".join(signs), args=tuple(items), text=self.since(first))
+            items.append(self.expression(_PRECEDENCE["+"], depth))
+        return Node(kind=SUM, value="".join(signs), args=tuple(items), text=self.text_since(first))
 
-    def binary(self, left: Node, first: Token, depth: int) -> Node:
+    def binary(self, left: Node, first: _Token, depth: int) -> Node:
+        """Read a binary operator and its right operand."""
         symbol = self.token.symbol
-        power = self.power(symbol)
-        if power == _COMPARISON and _POWER.get(left.kind) == _COMPARISON:
+        precedence = self.precedence(symbol)
+        if precedence == _COMPARISON and _PRECEDENCE.get(left.kind) == _COMPARISON:
             self.fail("chains two comparisons; join them with &, as in a < x & x < b.")
         if symbol == "^":  # it groups from the right
-            power -= 1
+            precedence -= 1
         self.advance()
-        right = self.expression(power, depth)
-        return Node(kind=_PYTHON.get(symbol, symbol), args=(left, right), text=self.since(first))
+        right = self.expression(precedence, depth)
+        kind = _PYTHON_OPERATORS.get(symbol, symbol)
+        return Node(kind=kind, args=(left, right), text=self.text_since(first))
 
     def operand(self, depth: int) -> Node:
+        """Read a name, a constant, a call, a bracket, or an operand with a prefix."""
         if depth > MAX_DEPTH:
             raise LimitError(
                 f"The formula nests deeper than the limit of {MAX_DEPTH}; simplify it."
@@ -277,10 +289,10 @@ class _Parser:
         if kind == "number":
             return _number(self.advance().text)
         if kind == "quoted":
-            return variable(unescape(self.advance(), self.source))
+            return variable(_unescape(self.advance(), self.source))
         if kind == "text":
             token = self.advance()
-            return Node(CONSTANT, unescape(token, self.source), text=token.text)
+            return Node(CONSTANT, _unescape(token, self.source), text=token.text)
         if self.token.symbol in _BRACKETS:
             first = self.advance()
             closer, function = _BRACKETS[first.symbol]
@@ -290,7 +302,7 @@ class _Parser:
         return self.prefixed(depth)
 
     def named(self, depth: int) -> Node:
-        """What begins with a name: a call, a word such as TRUE, the dot or a variable."""
+        """Read what begins with a name: a call, a word such as TRUE, the dot or a variable."""
         first = self.advance()
         text = first.text
         if text == "not" and (self.token.kind == "name" or self.token.symbol == "("):
@@ -298,27 +310,28 @@ class _Parser:
         if self.accept("("):
             function = text.rpartition("::")[2]  # without R's package
             return self.call(function, ")", first, depth)
-        if text in WORDS:
-            return Node(kind=CONSTANT, value=WORDS[text], text=text, is_flag=True)
+        if text in RESERVED_WORDS:
+            return Node(kind=CONSTANT, value=RESERVED_WORDS[text], text=text, is_flag=True)
         return Node(".", text=".") if text == "." else variable(text)
 
     def prefixed(self, depth: int) -> Node:
+        """Read a prefix operator and its operand. A sign gives a sum of one term."""
         first = self.advance()
         symbol = first.symbol
-        if symbol == "~" and not self.inside:
+        if symbol == "~" and not self.call_depth:
             self.fail("has a second '~'.")
         inner = self.expression(_NOT if symbol == "!" else _SIGN, depth + 1)
         if symbol in ("+", "-"):
-            return Node(kind=SUM, value=symbol, args=(inner,), text=self.since(first))
-        return Node(kind=symbol, args=(inner,), text=self.since(first))
+            return Node(kind=SUM, value=symbol, args=(inner,), text=self.text_since(first))
+        return Node(kind=symbol, args=(inner,), text=self.text_since(first))
 
-    def call(self, function: str, closer: str, first: Token, depth: int) -> Node:
-        """The rest of a call, after its opening bracket."""
-        outer = self.inside
+    def call(self, function: str, closer: str, first: _Token, depth: int) -> Node:
+        """Read the rest of a call, after its opening bracket."""
+        outer = self.call_depth
         if function != "(":
-            self.inside += 1
+            self.call_depth += 1
         args, keywords = self.arguments(closer, depth + 1)
-        self.inside = outer
+        self.call_depth = outer
         is_one_atom = len(args) == 1 and args[0].kind in (NAME, CONSTANT)
         if function == "Q" and is_one_atom and isinstance(args[0].value, str):
             return variable(args[0].value)  # patsy's way to quote a name
@@ -327,19 +340,25 @@ class _Parser:
         if function == "(" and len(args) != 1:
             function = "["  # Python's tuple
         return Node(
-            kind=function, args=tuple(args), keywords=tuple(keywords), text=self.since(first)
+            kind=function, args=tuple(args), keywords=tuple(keywords), text=self.text_since(first)
         )
 
     def arguments(self, closer: str, depth: int) -> tuple[list[Node], list[tuple[str, Node]]]:
+        """Read the positional and the named arguments, up to and including `closer`."""
         args = []
         keywords = []
         while not self.accept(closer):
-            if self.token.kind == "name" and self.tokens[self.place + 1].symbol == "=":
+            if self.token.kind == "name" and self.tokens[self.position + 1].symbol == "=":
                 keyword = self.advance().text
                 self.advance()
                 keywords.append((keyword, self.expression(0, depth)))
             else:
                 args.append(self.expression(0, depth))
             if not self.accept(",") and self.token.symbol != closer:
-                self.fail(f"needs {closer!r}. {QUOTING_ADVICE}")
+                self.fail(f"needs {closer!r}. {_QUOTING_ADVICE}")
         return args, keywords
+
+
+def _number(text: str) -> Node:
+    is_whole = text.isdigit() and len(text) <= _LONGEST_INTEGER
+    return Node(CONSTANT, int(text) if is_whole else float(text), text=text)

@@ -1,4 +1,17 @@
-"""R's algebra of terms: what the right side of a formula expands to."""
+"""R's algebra of terms: what the right side of a formula expands to.
+
+A term is a set of variables, whose columns are multiplied. `expand` applies these rules (Chambers
+and Hastie 1992, Statistical Models in S, chapter 2), in which a and b are sums of terms:
+
+    a + b       the terms of both
+    a - b       the terms of a that are not in b
+    a:b         each term of a joined with each term of b
+    a * b       a + b + a:b
+    a / b       a, and each term of b joined with all the variables of a
+    a %in% b    each term of a joined with all the variables of b
+    a^k         the interactions of a's terms up to order k
+    1, 0        with and without an intercept; - 1 removes it too
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,8 +24,8 @@ MAX_TERMS = 100_000
 # Many pairs in a crossing give the same term, so it may have more pairs than there may be terms.
 _MAX_PAIRS = 4 * MAX_TERMS
 
-Product: TypeAlias = tuple[Node, ...]
-_Terms: TypeAlias = dict[frozenset[int], None]  # an ordered set of sets of variables
+Product: TypeAlias = tuple[Node, ...]  # the variables of one term
+_Terms: TypeAlias = dict[frozenset[int], None]  # an ordered set of terms, by variable numbers
 
 
 @dataclass(frozen=True)
@@ -21,7 +34,7 @@ class ExpandedTerms:
 
     terms: list[Product]  # main effects first, then pairs, and so on
     intercept: bool = True
-    offsets: tuple[Node, ...] = ()
+    offsets: tuple[Node, ...] = ()  # the calls of offset(), which are not among the terms
     mentioned: tuple[Node, ...] = ()  # every variable, also those only removed
 
 
@@ -40,7 +53,7 @@ def expand(right: Node, dot: Callable[[], Sequence[Product]]) -> ExpandedTerms:
     )
 
 
-def _refuse(count: int) -> NoReturn:
+def _refuse_too_many(count: int) -> NoReturn:
     raise LimitError(
         f"The formula expands to about {count:,} terms and the limit is {MAX_TERMS:,}. "
         "Lower the order of its interactions, or use fewer columns."
@@ -48,8 +61,9 @@ def _refuse(count: int) -> NoReturn:
 
 
 def _cross(left: _Terms, right: _Terms) -> _Terms:
+    """The terms of ``left:right``."""
     if len(left) * len(right) > _MAX_PAIRS:
-        _refuse(len(left) * len(right) // 2)
+        _refuse_too_many(len(left) * len(right) // 2)
     return {a | b: None for a in left for b in right}
 
 
@@ -68,15 +82,18 @@ class _Algebra:
         self.variables: dict[Node, int] = {}  # numbered as they first appear
 
     def term(self, product: Product) -> frozenset[int]:
+        """A product as the set of its variables' numbers. A new variable gets the next number."""
         return frozenset([self.variables.setdefault(v, len(self.variables)) for v in product])
 
     def terms(self, node: Node) -> _Terms:
-        found = self.rule(node)
-        if len(found) > MAX_TERMS:
-            _refuse(len(found))
-        return found
+        """The terms that a node expands to, within the limit on their number."""
+        expanded = self.apply_operator(node)
+        if len(expanded) > MAX_TERMS:
+            _refuse_too_many(len(expanded))
+        return expanded
 
-    def rule(self, node: Node) -> _Terms:
+    def apply_operator(self, node: Node) -> _Terms:
+        """Expand a node by the rule of its operator. Any other name or call is one variable."""
         if node.kind == SUM:
             return self.sum(node)
         if node.kind == "(":
@@ -86,7 +103,7 @@ class _Algebra:
         if node.kind == "^":
             return self.power(node)
         if node.kind in (":", "*", "/", "%in%"):
-            return self.pair(node)
+            return self.binary(node)
         if node.kind == CONSTANT and node.value in (0, 1):
             self.intercept = bool(node.value) == self.adding
             return {}
@@ -115,7 +132,8 @@ class _Algebra:
             self.adding = not self.adding
         return total
 
-    def pair(self, node: Node) -> _Terms:
+    def binary(self, node: Node) -> _Terms:
+        """Expand ``a:b``, ``a * b``, ``a / b`` or ``a %in% b``."""
         left, right = map(self.terms, node.args)
         if not left or not right:
             raise FormulaError(
@@ -131,6 +149,7 @@ class _Algebra:
         return _cross(left, _joined(right))
 
     def power(self, node: Node) -> _Terms:
+        """Expand ``a^k``."""
         base, exponent = node.args
         if exponent.kind != CONSTANT or not isinstance(exponent.value, int) or exponent.value < 1:
             raise FormulaError(f"{node.text!r} is not a crossing of terms; write I({node.text}).")

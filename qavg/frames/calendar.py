@@ -1,4 +1,10 @@
-"""The frequency of a series: it numbers the periods, so that a gap shows, and gives later ones."""
+"""The frequency of a series, which numbers its periods and gives the dates of later ones.
+
+A `Calendar` is a unit, such as a month or a working day, and a step of so many units. `Calendar.of`
+builds one from the option `freq`, or else tries the calendars of `_candidates` and takes the one
+that leaves the fewest gaps. `Calendar.ticks` then numbers the periods, so that a missing period
+shows as a jump, and `Calendar.after` gives the dates of forecasts.
+"""
 
 import re
 from collections.abc import Iterator
@@ -18,56 +24,58 @@ from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.dates import is_dated
 
 IRREGULAR = "irregular"  # each time in the data is one step after the one before
-_NUMBER = "number"  # of numbers, periods or ordered categories
+_NUMBER = "number"  # the unit of times that are numbers, periods or ordered categories
 NANOSECOND = "nanosecond"
 WORKING_DAY = "working day"
 _DAYS_IN = {"day": 1, "week": 7}
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _MONTH_ANCHORS = ("ME", "MS", "BME", "BMS")  # pandas' names for where in a month its date lies
-_HALF_MONTHS = {"SMS": (1, 15), "SME": (15, 28, 29, 30, 31)}  # and their days
+_HALF_MONTHS = {"SMS": (1, 15), "SME": (15, 28, 29, 30, 31)}  # twice a month, on these days
 _OLD_NAMES = {"M": "MS", "Q": "QS", "Y": "YS", "A": "YS", "H": "h"}  # which pandas 3 refuses
 _WEEKDAYS = "1111100"
 _A_MONDAY = np.datetime64("1970-01-05")
 
-_ANCHORED = 0.8  # of monthly dates; holidays move a few off the first or last working day
-_RECENT = 60  # dates that show where in the month they lie
+_MIN_ANCHORED_SHARE = 0.8  # of dates on an anchor; holidays move a few off it
+_RECENT_DATES = 60  # the latest dates, from which the anchor is inferred
 _LONGEST_CLOSURE = 4  # working days in a row that may be a market's holidays
-_MOST_HOLIDAYS = 0.125  # as a share of the working days
-_FEWEST_DAYS = 15  # that can show holidays, or a working week
-_MOST_GAPS = 0.9  # with a gap after more of its times, a series has no frequency
-_FEWEST_STEPS = 10  # that can show this
-_FIRST_WEEK = 170001
+_MAX_HOLIDAY_SHARE = 0.125  # as a share of the working days
+_MIN_DAYS = 15  # needed to infer holidays, or a working week other than Monday to Friday
+_MAX_GAP_SHARE = 0.9  # with a gap after more of its times, a series has no frequency
+_MIN_STEPS = 10  # needed to apply that limit
+_FIRST_WEEK = 170001  # the smallest number that is taken for a year and a week, as in 202052
 _OVER_NEW_YEAR = (48, 49)  # the step from week 53 or 52 to the next year's first
-_OFF_STEP = 0.1  # of a step: fractions of a year are rounded, and so not quite even
+_STEP_TOLERANCE = 0.1  # of a step: fractions of a year are rounded, and so not quite even
 
 
 @stored("calendar")
 @dataclass(frozen=True, kw_only=True)
 class Calendar:
-    """A period is `step` units long. A unit is one of those above, or a frequency of pandas."""
+    """A frequency: each period is `step` units long."""
 
-    unit: str
+    unit: str  # a constant above, a key of _DAYS_IN or _MONTHS_IN, or a frequency of pandas
     step: float = 1
-    anchor: str = ""  # for months, quarters and years; empty if the day of the month is kept
-    weekmask: str = _WEEKDAYS  # the working days, from Monday
+    anchor: str = ""  # one of _MONTH_ANCHORS; empty if later dates keep the day of the month
+    weekmask: str = _WEEKDAYS  # a 1 for each working day of the week, from Monday
     holidays: tuple[int, ...] = ()  # in days since 1970
     is_inferred: bool = True  # if so, the holidays are only those that the data showed
 
     @staticmethod
     def of(times: pd.Index, freq: object, pairs: Ints | None = None) -> "Calendar":
-        """For distinct, rising `times`: the calendar `freq`, or the one with the fewest gaps.
+        """The calendar that `freq` or the index declares, or else the one with the fewest gaps.
 
-        `pairs` is (2, m): the places of the times that follow each other within a unit.
+        `times` are distinct and rising. `pairs` is (2, m): the positions in `times` of each two
+        consecutive observations of one unit of a panel, between which gaps are counted. By default
+        all the times are one series. If no calendar fits, the unit is `IRREGULAR`.
         """
         if freq is not None:
-            return _declared(times, freq)
+            return _declared_calendar(times, freq)
         if isinstance(times, pd.DatetimeIndex) and times.freq is not None:
             with suppress(ArgumentError):  # for a DateOffset, which has no name
-                return _declared(times, times.freq)
+                return _declared_calendar(times, times.freq)
         if pairs is None:
             pairs = np.array([np.arange(len(times) - 1), np.arange(1, len(times))])
         best = Calendar(unit=IRREGULAR)
-        fewest = _MOST_GAPS * pairs.shape[1] if pairs.shape[1] >= _FEWEST_STEPS else np.inf
+        fewest_gaps = _MAX_GAP_SHARE * pairs.shape[1] if pairs.shape[1] >= _MIN_STEPS else np.inf
         for calendar in _candidates(times):
             counts = calendar.counts(times)
             calendar = replace(calendar, step=_common_step(counts))
@@ -75,14 +83,14 @@ class Calendar:
             if ticks is None or (ticks[pairs[1]] == ticks[pairs[0]]).any():
                 continue
             gaps = np.count_nonzero(ticks[pairs[1]] - ticks[pairs[0]] > 1)
-            if gaps < fewest:
-                best, fewest = calendar, gaps
+            if gaps < fewest_gaps:
+                best, fewest_gaps = calendar, gaps
             if not gaps:
                 break
         return best.anchored(times)
 
     def ticks(self, times: pd.Index) -> Ints:
-        """Each time's period, counted from the earliest."""
+        """The number of each time's period, with 0 for the earliest."""
         ticks = self.in_steps(self.counts(times))
         if ticks is None:
             raise DataError(
@@ -92,7 +100,7 @@ class Calendar:
         return ticks
 
     def after(self, times: pd.Index, steps: int) -> pd.Index:
-        """Each of the times, so many periods later."""
+        """Each of the times, moved `steps` periods later."""
         count = self.step * steps
         if self.unit == IRREGULAR or isinstance(times, pd.CategoricalIndex):
             raise DataError("The times have no frequency, so the next are not known. Give freq=.")
@@ -106,11 +114,11 @@ class Calendar:
         dates = cast(pd.DatetimeIndex, times)
         if self.unit == NANOSECOND:
             return (dates + pd.Timedelta(int(count))).as_unit(dates.unit)
-        moved = self._moved(dates.tz_localize(None), int(count))
+        moved = self._shifted(dates.tz_localize(None), int(count))
         return in_zone_of(moved, dates).as_unit(dates.unit)
 
     def with_holidays(self, times: pd.Index) -> "Calendar":
-        """With each short run of working days that the `times` skip as holidays too."""
+        """A copy in which each short run of working days that `times` skip is a holiday too."""
         days = np.unique(_days(times))
         missed = np.busday_count(days[:-1] + 1, days[1:], self.weekmask)
         starts = np.flatnonzero((missed > 0) & (missed <= _LONGEST_CLOSURE))
@@ -120,7 +128,7 @@ class Calendar:
         return replace(self, holidays=tuple(sorted({*self.holidays, *closed.tolist()})))
 
     def counts(self, times: pd.Index) -> Ints | Floats:
-        """The times in units, from any origin; NaN for one that the calendar does not have."""
+        """The times counted in units from an arbitrary origin; NaN for one off the calendar."""
         if self.unit == IRREGULAR:
             return times.factorize(sort=True)[0]
         if self.unit == _NUMBER:
@@ -130,7 +138,7 @@ class Calendar:
             return cast(pd.DatetimeIndex, moments).as_unit("ns").asi8
         days = _days(times)
         if self.unit == WORKING_DAY:
-            working = self._working_days
+            working = self._busday_calendar
             counts = np.busday_count(days.min(), days, busdaycal=working)
             is_open = np.is_busday(days, busdaycal=working)
             return counts if is_open.all() else np.where(is_open, counts, np.nan)
@@ -139,24 +147,25 @@ class Calendar:
         if self.unit in _MONTHS_IN:
             return days.astype("datetime64[M]").astype(np.int64) // _MONTHS_IN[self.unit]
         local = _local(times)
-        places = pd.date_range(local.min(), local.max(), freq=self.unit).get_indexer(local)
-        return places if places.min() >= 0 else np.where(places >= 0, places, np.nan)
+        positions = pd.date_range(local.min(), local.max(), freq=self.unit).get_indexer(local)
+        return positions if positions.min() >= 0 else np.where(positions >= 0, positions, np.nan)
 
     def in_steps(self, counts: Ints | Floats) -> Ints | None:
-        """None if some are not a whole number of steps from the others."""
-        since = counts - counts.min()
-        if since.dtype.kind != "f" and self.step % 1 == 0:
-            ticks, rest = np.divmod(since, int(self.step))
-            return None if rest.any() else ticks.astype(np.int64)
-        ticks = np.rint(since / self.step)
-        is_on_step = np.abs(since / self.step - ticks) <= _OFF_STEP
+        """Convert `counts` of units to steps since the earliest; None if any is between steps."""
+        elapsed = counts - counts.min()
+        if elapsed.dtype.kind != "f" and self.step % 1 == 0:
+            ticks, remainder = np.divmod(elapsed, int(self.step))
+            return None if remainder.any() else ticks.astype(np.int64)
+        ticks = np.rint(elapsed / self.step)
+        is_on_step = np.abs(elapsed / self.step - ticks) <= _STEP_TOLERANCE
         return ticks.astype(np.int64) if is_on_step.all() else None
 
-    def _moved(self, local: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+    def _shifted(self, local: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+        """Dates without a time zone, moved `count` units later."""
         if self.unit == WORKING_DAY:
             days = _days(local)
             return local + (
-                np.busday_offset(days, count, "backward", busdaycal=self._working_days) - days
+                np.busday_offset(days, count, "backward", busdaycal=self._busday_calendar) - days
             )
         if self.unit in _DAYS_IN:
             return local + pd.Timedelta(days=count * _DAYS_IN[self.unit])
@@ -169,64 +178,67 @@ class Calendar:
         return pd.DatetimeIndex([anchor.rollforward(date.replace(day=1)) for date in later])
 
     def anchored(self, times: pd.Index) -> "Calendar":
-        """With the place in the month that most of the latest times have."""
+        """A copy with the anchor, such as the month's end, that most recent times lie on."""
         if self.unit not in _MONTHS_IN or isinstance(times, pd.PeriodIndex):
             return self
-        recent = list(_local(times[-_RECENT:]))
+        recent = list(_local(times[-_RECENT_DATES:]))
         shares = {
             name: np.mean(list(map(to_offset(name).is_on_offset, recent)))
             for name in _MONTH_ANCHORS
         }
         best = max(shares, key=lambda name: shares[name])
-        return replace(self, anchor=best) if shares[best] >= _ANCHORED else self
+        return replace(self, anchor=best) if shares[best] >= _MIN_ANCHORED_SHARE else self
 
     @property
-    def _working_days(self) -> np.busdaycalendar:
+    def _busday_calendar(self) -> np.busdaycalendar:
         return np.busdaycalendar(self.weekmask, np.array(self.holidays, "datetime64[D]"))
 
 
-def as_periods(dates: pd.DatetimeIndex, model: pd.PeriodIndex) -> pd.PeriodIndex:
-    """The periods, of the model's length, that the dates fall in."""
-    return dates.tz_localize(None).to_period(model.freqstr)
+def as_periods(dates: pd.DatetimeIndex, template: pd.PeriodIndex) -> pd.PeriodIndex:
+    """The periods that the dates fall in, at the frequency of `template`."""
+    return dates.tz_localize(None).to_period(template.freqstr)
 
 
-def in_zone_of(dates: pd.DatetimeIndex, model: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """In the model's time zone, or without one. If either has none, the local times stay."""
-    if dates.tz is not None and model.tz is not None:
-        return dates.tz_convert(model.tz)
+def in_zone_of(dates: pd.DatetimeIndex, template: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The dates in the time zone of `template`. If either has no zone, the local times stay."""
+    if dates.tz is not None and template.tz is not None:
+        return dates.tz_convert(template.tz)
     is_summer = np.zeros(len(dates), bool)
-    return dates.tz_localize(model.tz, ambiguous=is_summer, nonexistent="shift_forward")
+    return dates.tz_localize(template.tz, ambiguous=is_summer, nonexistent="shift_forward")
 
 
-def _declared(times: pd.Index, freq: object) -> Calendar:
-    def counting(unit: str, step: float) -> Calendar:
+def _declared_calendar(times: pd.Index, freq: object) -> Calendar:
+    """The calendar that `freq` stands for: `IRREGULAR`, a number or a frequency of pandas."""
+
+    def calendar(unit: str, step: float) -> Calendar:
         return Calendar(unit=unit, step=step, is_inferred=False)
 
     if isinstance(freq, str) and freq == IRREGULAR:
-        return counting(IRREGULAR, 1)
+        return calendar(IRREGULAR, 1)
     if checks.is_number(freq) and freq > 0 and not is_dated(times):
-        return counting(_NUMBER, freq)
+        return calendar(_NUMBER, freq)
     offset = _as_offset(freq)
     unit = re.sub("Custom|Business|Begin|End|^B", "", type(offset).__name__).lower()
     if not is_dated(times):
         if unit != "year":
             raise ArgumentError(f"The times are numbers, so freq must be their step, not {freq!r}.")
-        return counting(_NUMBER, offset.n)
+        return calendar(_NUMBER, offset.n)
     if isinstance(offset, pd.offsets.BusinessDay):
         working = getattr(offset, "calendar", None) or np.busdaycalendar()
         weekmask = "".join(map(str, working.weekmask.astype(int)))
         holidays = tuple(working.holidays.astype(np.int64).tolist())
-        return replace(counting(WORKING_DAY, offset.n), weekmask=weekmask, holidays=holidays)
+        return replace(calendar(WORKING_DAY, offset.n), weekmask=weekmask, holidays=holidays)
     if unit in _DAYS_IN | _MONTHS_IN and not isinstance(times, pd.TimedeltaIndex):
-        return counting(unit, offset.n).anchored(times)
+        return calendar(unit, offset.n).anchored(times)
     if isinstance(offset, pd.offsets.Tick | pd.offsets.Day):
-        return counting(NANOSECOND, offset.nanos)
+        return calendar(NANOSECOND, offset.nanos)
     name = offset.base.freqstr
     is_named = to_offset(name) == offset.base  # a name does not hold a market's own hours
-    return counting(name, offset.n) if is_named else counting(IRREGULAR, 1)
+    return calendar(name, offset.n) if is_named else calendar(IRREGULAR, 1)
 
 
 def _as_offset(freq: object) -> pd.offsets.BaseOffset:
+    """Parse `freq` as a pandas offset that moves forward."""
     try:
         offset = to_offset(_OLD_NAMES.get(freq, freq))  # type: ignore[call-overload]
     except (ValueError, TypeError):
@@ -257,7 +269,11 @@ def _candidates(times: pd.Index) -> Iterator[Calendar]:
 
 
 def _has_false_gaps(times: pd.Index) -> bool:
-    """Midnights that summer time moves to the day before, or weeks that are written as 202052."""
+    """Whether the times are written in a way that would show gaps where there are none.
+
+    That is so for midnights that summer time moves to 23:00 of the day before, and for weeks that
+    are written as numbers, which jump from 202052 to 202101.
+    """
     if isinstance(times, pd.DatetimeIndex):
         return set(times.hour.unique()) == {23, 0} and _local(times).round("D").is_unique
     if times.dtype.kind not in "iuf" or times.min() < _FIRST_WEEK:
@@ -267,35 +283,39 @@ def _has_false_gaps(times: pd.Index) -> bool:
 
 
 def _working_weeks(times: pd.Index) -> Iterator[Calendar]:
-    """The working days, if daily times leave out a day or two of every week."""
+    """Calendars of working days, if the times leave out a day or two of every week.
+
+    The first has no holidays. A second, with the skipped days as holidays, follows if they are few.
+    """
     days = np.unique(_days(times))
     is_seen = np.isin(np.arange(7), (days - _A_MONDAY).astype(np.int64) % 7)
     weekmask = "".join(map(str, is_seen.astype(int)))
-    is_long = len(days) >= _FEWEST_DAYS
+    has_enough_days = len(days) >= _MIN_DAYS
     if np.is_busday(days).all():
         weekmask = _WEEKDAYS
-    elif not is_long or not 1 <= weekmask.count("0") <= 2:
+    elif not has_enough_days or not 1 <= weekmask.count("0") <= 2:
         return
-    plain = Calendar(unit=WORKING_DAY, weekmask=weekmask)
-    yield plain
-    market = plain.with_holidays(times)
-    if is_long and len(market.holidays) <= _MOST_HOLIDAYS * len(days):
-        yield market
+    without_holidays = Calendar(unit=WORKING_DAY, weekmask=weekmask)
+    yield without_holidays
+    with_holidays = without_holidays.with_holidays(times)
+    if has_enough_days and len(with_holidays.holidays) <= _MAX_HOLIDAY_SHARE * len(days):
+        yield with_holidays
 
 
 def _common_step(counts: Ints | Floats) -> float:
-    """The longest step of which each distance between the rising counts may be a multiple."""
+    """The greatest common divisor of the differences of rising counts, allowing for rounding."""
     steps = np.diff(counts)
     steps = steps[steps != 0]
     if not len(steps) or np.isnan(steps).any():
         return 1
     if (steps == np.rint(steps)).all():
         return int(np.gcd.reduce(steps.astype(np.int64)))
-    shortest = np.mean(steps[steps < (1 + 2 * _OFF_STEP) * steps.min()])
+    shortest = np.mean(steps[steps < (1 + 2 * _STEP_TOLERANCE) * steps.min()])
     return float(steps.sum() / np.rint(steps / shortest).sum())
 
 
 def _numbers(times: pd.Index) -> Ints | Floats:
+    """Numeric times as an array; categories by their codes, and periods by their ordinals."""
     if isinstance(times, pd.CategoricalIndex):
         return np.asarray(times.codes, np.int64)
     if isinstance(times, pd.PeriodIndex):
@@ -304,11 +324,13 @@ def _numbers(times: pd.Index) -> Ints | Floats:
 
 
 def _local(times: pd.Index) -> pd.DatetimeIndex:
+    """Dates, or the starts of periods, as local times without a zone."""
     dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     return cast(pd.DatetimeIndex, dates).tz_localize(None)
 
 
 def _days(times: pd.Index) -> NDArray[np.datetime64]:
+    """The local day of each date, or the first day of each period."""
     if isinstance(times, pd.PeriodIndex):
         return times.asfreq("D", "S").asi8.astype("datetime64[D]")
     return _local(times).to_numpy().astype("datetime64[D]")

@@ -1,4 +1,9 @@
-"""Dates in pandas' own types, from objects, text or whole numbers. pandas does the parsing."""
+"""Dates in pandas' own types, from objects, text or whole numbers.
+
+`as_dates` converts labels if all of them are dates, and `as_times` also accepts numbers and ordered
+categories. pandas does the parsing. This module decides which shapes of text count as dates,
+whether the day or the month comes first, and the century of a two-digit year.
+"""
 
 import re
 from typing import Literal, TypeAlias, TypeGuard
@@ -19,10 +24,10 @@ _LAST_YEAR = 2200
 _LAST_SHORT_YEAR = 2049  # a year of two digits is no later
 _CENTURY = 100
 _MONTHS = 12
-_STRAYS = 0.2  # the share of a column of dates that may be blank, or hold a word such as "Total"
+_MAX_WORD_SHARE = 0.2  # of a column of dates that may be blank, or hold a word such as "Total"
 DIGIT_FORMATS = {5: "%Y%q", 6: "%Y%m", 8: "%Y%m%d"}  # of numbers that spell a date, by length
 
-# Spellings that pandas does not know, and the ones that it does.
+# Spellings that pandas does not know, each with a replacement that it does.
 _RESPELLED = {
     r"(?i)^(\d{4}|\d\d)\W?Q([1-4])$": r"\1Q\2",
     r"(?i)^Q([1-4])\W?(\d{4}|\d\d)$": r"\2Q\1",
@@ -47,7 +52,7 @@ def is_dated(labels: pd.Index) -> TypeGuard[pd.DatetimeIndex | pd.PeriodIndex | 
 
 
 def as_dates(labels: pd.Index, *, order: Order = "likely") -> pd.Index:
-    """The labels as dates or elapsed times, with NaT where one is missing; or else as they are."""
+    """The labels as dates or elapsed times, with NaT where missing; unchanged if they are not."""
     if is_dated(labels) or isinstance(labels, pd.MultiIndex | pd.RangeIndex):
         return labels
     try:
@@ -67,12 +72,15 @@ def as_dates(labels: pd.Index, *, order: Order = "likely") -> pd.Index:
 
 
 def as_times(labels: pd.Index, *, strict: bool = False) -> pd.Index | None:
-    """The labels as dates, numbers or ordered categories; None if they have no order in time."""
+    """The labels as dates, numbers or ordered categories; None if they have no order in time.
+
+    With `strict`, dates that may have either the day or the month first are refused.
+    """
     if isinstance(labels, pd.CategoricalIndex) and not labels.ordered:
         labels = pd.Index(np.asarray(labels), name=labels.name)
     if labels.inferred_type == "string" and labels.dtype != "category":
         is_word = ~np.asarray(labels.str.contains(r"\d", na=True), bool)
-        labels = labels.where(~is_word) if is_word.mean() <= _STRAYS else labels
+        labels = labels.where(~is_word) if is_word.mean() <= _MAX_WORD_SHARE else labels
     times = as_dates(labels, order="certain" if strict else "likely")
     if is_dated(times) or isinstance(times, pd.CategoricalIndex):
         return times
@@ -99,11 +107,13 @@ def _convert(values: pd.Index, order: Order) -> pd.Index | None:
     if not kind.startswith("date"):
         return None
     zones = {str(getattr(value, "tzinfo", None)) for value in values}
-    return pd.DatetimeIndex(list(values)) if len(zones) == 1 else _days(values.map(str), order)
+    if len(zones) == 1:
+        return pd.DatetimeIndex(list(values))
+    return _parse_days(values.map(str), order)
 
 
 def _from_digits(texts: pd.Index) -> pd.Index | None:
-    """Quarters, months or days, such as 20204, 202003 and 20200301."""
+    """Parse quarters, months or days such as 20204, 202003 and 20200301; None for other text."""
     length = len(texts[0])
     if length not in DIGIT_FORMATS or not texts.str.fullmatch(rf"\d{{{length}}}").all():
         return None
@@ -118,9 +128,10 @@ def _from_digits(texts: pd.Index) -> pd.Index | None:
 
 
 def _from_text(texts: pd.Index, order: Order) -> pd.Index | None:
-    for spelling, known in _RESPELLED.items():
+    """Parse quarters, months, weeks, durations or days; None unless all have one such shape."""
+    for spelling, replacement in _RESPELLED.items():
         if re.match(spelling, texts[0]):
-            texts = texts.str.replace(spelling, known, regex=True)
+            texts = texts.str.replace(spelling, replacement, regex=True)
     if texts.str.fullmatch(_QUARTER).all():
         quarters = pd.PeriodIndex(texts, freq="Q")
         return quarters.where(~_is_century_late(texts, quarters), quarters - 4 * _CENTURY)
@@ -130,11 +141,15 @@ def _from_text(texts: pd.Index, order: Order) -> pd.Index | None:
         return pd.to_datetime(texts + "-1", format="%G-W%V-%u").to_period("W")
     if texts.str.fullmatch(_DURATION).all():
         return pd.to_timedelta(texts)
-    return _days(texts, order) if texts.str.fullmatch(_DAY).all() else _from_digits(texts)
+    return _parse_days(texts, order) if texts.str.fullmatch(_DAY).all() else _from_digits(texts)
 
 
-def _days(texts: pd.Index, order: Order) -> pd.DatetimeIndex:
-    """Daily rows keep their local time across a change of the clocks, and finer ones get UTC."""
+def _parse_days(texts: pd.Index, order: Order) -> pd.DatetimeIndex:
+    """Parse dates that have a day, and perhaps a time and an offset from UTC.
+
+    With at most one text a day, the offsets are dropped, so that daily rows keep their local time
+    across a change of the clocks. Otherwise texts with offsets are converted to UTC.
+    """
     local = texts.str.replace(_UTC_OFFSET, "", regex=True)
     is_day_first = _is_day_first(texts, order)
     is_year_first = order == "year" and bool(re.match(_DAY_AND_MONTH, texts[0]))
@@ -146,18 +161,22 @@ def _days(texts: pd.Index, order: Order) -> pd.DatetimeIndex:
 
 
 def _is_century_late(texts: pd.Index, dates: pd.DatetimeIndex | pd.PeriodIndex) -> Mask:
-    """Where pandas took a year of two digits for one in the future."""
+    """A mask of the dates whose two-digit year pandas has put a century too late."""
     return np.asarray(dates.year > _LAST_SHORT_YEAR) & (not re.search(r"\d{4}", texts[0]))
 
 
 def _is_day_first(texts: pd.Index, order: Order) -> bool:
-    """For dates such as 03/04/2020. A number above 12 is the day, and so is one that stays put."""
+    """Whether dates such as 03/04/2020 have the day before the month.
+
+    Unless `order` says, a field that exceeds 12 is the day, and so is one that is constant over
+    several years. Failing that, the month is first if the dates then rise.
+    """
     if not re.match(_DAY_AND_MONTH, texts[0]):
         return False
     if order not in ("likely", "certain"):
         return order == "day"
     fields = texts.str.extract(_DAY_AND_MONTH).astype(float)
-    first, second, year = (fields[place] for place in range(3))
+    first, second, year = (fields[position] for position in range(3))
     if max(first.max(), second.max()) > _MONTHS or first.equals(second):
         return bool(first.max() > _MONTHS)
     if year.nunique() > 1 and min(first.nunique(), second.nunique()) == 1:
@@ -171,7 +190,7 @@ def _is_day_first(texts: pd.Index, order: Order) -> bool:
 
 
 def _by_leading_year(labels: pd.Index) -> pd.Index | None:
-    """Text that starts with a year, such as 2010H1 or FY2010 P3, in the order of its numbers."""
+    """Text that starts with a year, such as 2010H1, as categories ordered by its numbers."""
     if labels.inferred_type != "string":
         return None
     numbers = {}

@@ -1,4 +1,8 @@
-"""Objects that come from R through rpy2. It is imported only once the caller has done so."""
+"""Data frames, vectors and formulas that come from R through rpy2, as pandas objects and text.
+
+The conversion keeps what rpy2's own would lose: NA, the levels and contrasts of factors, and time
+zones. rpy2 is imported only for an object that came from it, so it is never needed otherwise.
+"""
 
 import sys
 import zoneinfo
@@ -15,7 +19,7 @@ from qavg.exceptions import DataError
 
 CONTRASTS = "qavg.contrasts"  # in a frame's attrs: the kind of contrasts that R gives a column
 RContrast: TypeAlias = Literal["treatment", "sum", "helmert", "poly"]
-_KNOWN: tuple[RContrast, ...] = get_args(RContrast)
+_CONTRAST_KINDS: tuple[RContrast, ...] = get_args(RContrast)
 
 _Converted: TypeAlias = (
     "Floats | NDArray[np.object_] | pd.DatetimeIndex | pd.api.extensions.ExtensionArray"
@@ -33,30 +37,31 @@ class RVector(RObject, Protocol):
 
 
 def is_r(value: object) -> TypeGuard[RVector]:
+    """Whether this is an object of rpy2."""
     return type(value).__module__.startswith("rpy2.")
 
 
-def _call(function: str, value: RObject) -> RVector:
-    """What a function of base R returns."""
+def frame(value: RObject) -> pd.DataFrame:
+    """An R data frame or matrix as a pandas frame, with the factors' contrasts in `attrs`."""
     from rpy2 import rinterface
 
-    result: RVector = rinterface.baseenv[function](value)
-    return result
-
-
-def _ask(function: str, value: RObject) -> int:
-    """The one whole number, or truth value, that a function of base R returns."""
-    from rpy2 import rinterface
-
-    return int(rinterface.baseenv[function](value)[0])
-
-
-def _is_na(value: object) -> bool:
-    return is_r(value) and type(value).__name__.startswith("NA")
+    if "matrix" in tuple(value.rclass):
+        value = _call("as.data.frame", value)
+    if "data.frame" not in tuple(value.rclass):
+        raise DataError(f"An R object of class {value.rclass[0]!r} is not a data frame.")
+    vectors = rinterface.ListSexpVector(value)
+    table = pd.DataFrame({place: column(vector) for place, vector in enumerate(vectors)})
+    table.columns = list(_call("names", value))
+    has_row_names = _call_for_int(".row_names_info", value) > 0
+    if has_row_names:
+        table.index = list(_call("row.names", value))
+    kinds = zip(table.columns, map(_contrasts, vectors), strict=True)
+    table.attrs[CONTRASTS] = {name: kind for name, kind in kinds if kind != "treatment"}
+    return table
 
 
 def without_na(series: pd.Series) -> pd.Series:
-    """rpy2's own conversion leaves R's NA in a column as an object; make it a missing value."""
+    """Replace the objects that rpy2's own conversion leaves for R's NA with missing values."""
     if "rpy2" not in sys.modules or series.dtype != object:
         return series
     is_na = np.fromiter(map(_is_na, series), bool)
@@ -64,6 +69,7 @@ def without_na(series: pd.Series) -> pd.Series:
 
 
 def formula(value: RObject) -> str:
+    """The text of an R formula."""
     return " ".join(str(line).strip() for line in _call("deparse", value))
 
 
@@ -72,26 +78,29 @@ def column(vector: RVector) -> _Converted:
     classes = set(vector.rclass)
     if "POSIXlt" in classes:
         return column(_call("as.POSIXct", vector))
-    if _ask("is.list", vector) or _ask("NCOL", vector) > 1:
+    if _call_for_int("is.list", vector) or _call_for_int("NCOL", vector) > 1:
         # Cells that are no single values, which are refused only if a model uses the column.
-        return np.fromiter(([] for _ in range(_ask("NROW", vector))), object)
+        return np.fromiter(([] for _ in range(_call_for_int("NROW", vector))), object)
     missing = np.array(list(_call("is.na", vector)), bool)
     if "factor" in classes:
         return _factor(vector, missing, ordered="ordered" in classes)
-    if _ask("is.character", vector):
+    if _call_for_int("is.character", vector):
         return np.where(missing, np.array(None), np.array(list(vector), object))
     values = _doubles(vector)
     if "Date" in classes:
         return pd.to_datetime(values, unit="D")
     if "POSIXct" in classes:
         return _times(vector, values)
-    if _ask("is.logical", vector):
+    if _call_for_int("is.logical", vector):
         return pd.arrays.BooleanArray(values == 1, missing)
     return values
 
 
 def _times(vector: RVector, seconds: Floats) -> pd.DatetimeIndex:
-    """In their own zone. Without one, R shows the local times of its session, and so do these."""
+    """A POSIXct vector, given as `seconds` since 1970, as dates in its own time zone.
+
+    Without a known zone, the result has the local times that R's session would show.
+    """
     zone = str(next(iter(vector.do_slot("tzone")))) if "tzone" in vector.list_attrs() else ""
     if zone in zoneinfo.available_timezones():
         return pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone)
@@ -111,37 +120,38 @@ def _factor(vector: RObject, missing: Mask, ordered: bool) -> pd.api.extensions.
     return pd.Categorical.from_codes(codes, levels, ordered=ordered)
 
 
-def frame(value: RObject) -> pd.DataFrame:
-    from rpy2 import rinterface
-
-    if "matrix" in tuple(value.rclass):
-        value = _call("as.data.frame", value)
-    if "data.frame" not in tuple(value.rclass):
-        raise DataError(f"An R object of class {value.rclass[0]!r} is not a data frame.")
-    vectors = rinterface.ListSexpVector(value)
-    table = pd.DataFrame({place: column(vector) for place, vector in enumerate(vectors)})
-    table.columns = list(_call("names", value))
-    has_row_names = _ask(".row_names_info", value) > 0
-    if has_row_names:
-        table.index = list(_call("row.names", value))
-    kinds = zip(table.columns, map(_contrasts, vectors), strict=True)
-    table.attrs[CONTRASTS] = {name: kind for name, kind in kinds if kind != "treatment"}
-    return table
-
-
 def _contrasts(vector: RVector) -> RContrast:
     """The kind of contrasts that R would use for a column."""
     from rpy2 import rinterface
 
     if "contrasts" not in vector.list_attrs():
         return "poly" if "ordered" in tuple(vector.rclass) else "treatment"
-    given = list(vector.do_slot("contrasts"))  # a function's name, or a matrix
-    size = _call("nlevels", vector)
-    for kind in _KNOWN:
-        usual = list(rinterface.evalr(f"stats::contr.{kind}")(size))
-        if given in ([f"contr.{kind}"], usual):
+    attribute = list(vector.do_slot("contrasts"))  # a function's name, or a matrix
+    n_levels = _call("nlevels", vector)
+    for kind in _CONTRAST_KINDS:
+        standard_matrix = list(rinterface.evalr(f"stats::contr.{kind}")(n_levels))
+        if attribute in ([f"contr.{kind}"], standard_matrix):
             return kind
     raise DataError(
         "An R factor has a contrast matrix of its own. Remove it with contrasts(x) <- NULL, and "
         "use C() or relevel() in the formula."
     )
+
+
+def _call(function: str, value: RObject) -> RVector:
+    """Call a function of base R on one argument."""
+    from rpy2 import rinterface
+
+    result: RVector = rinterface.baseenv[function](value)
+    return result
+
+
+def _call_for_int(function: str, value: RObject) -> int:
+    """Call a function of base R that returns one whole number or truth value."""
+    from rpy2 import rinterface
+
+    return int(rinterface.baseenv[function](value)[0])
+
+
+def _is_na(value: object) -> bool:
+    return is_r(value) and type(value).__name__.startswith("NA")

@@ -1,4 +1,8 @@
-"""Options such as `time` and `by`, which name columns or index levels, or give their values."""
+"""The columns that options such as `time` and `by` refer to.
+
+Such an option, a "key", is the name of a column or an index level, a list of names, or a value for
+each row. `values_of` resolves any of these, and `units_of` turns `by` into the units of a panel.
+"""
 
 from collections.abc import Collection
 
@@ -8,43 +12,46 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Ints
 from qavg.exceptions import DataError
-from qavg.frames.columns import group_codes, read_column
+from qavg.frames.columns import as_groups, read_column
 from qavg.frames.tables import as_table
 
 INDEX = "the index"  # the name of a level that has none
-_MOST_NAMES = 8  # a longer list of texts has a value for each row
+_MAX_NAMES = 8  # a longer list of texts has a value for each row
 
 
 def units_of(table: pd.DataFrame, by: object) -> tuple[Ints, tuple[str, ...]]:
-    """A code for each row's unit, or -1 if it has none; and the names in `by`."""
+    """The (n,) code of each row's unit, which is -1 if it has none; and the names in `by`."""
     if by is None:
         return np.zeros(len(table), np.int64), ()
-    each = [read_column(own.to_series(), str(own.name)) for own in values_of(table, by, "by")]
-    codes = np.column_stack([group_codes(column, "by") for column in each])
-    units = (
-        np.unique(codes, axis=0, return_inverse=True)[1].ravel() if len(each) > 1 else codes[:, 0]
-    )
+    columns = [read_column(key.to_series(), str(key.name)) for key in values_of(table, by, "by")]
+    codes = np.column_stack([as_groups(column, "by").codes for column in columns])
+    units = codes[:, 0]
+    if len(columns) > 1:
+        units = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
     return np.where((codes < 0).any(axis=1), -1, units), tuple(names_in(by))
 
 
 def names_in(key: object) -> list[str]:
-    """Those in an option; none if it gives a value for each row."""
+    """The names of columns that a key holds; none if it gives a value for each row."""
     if isinstance(key, list | tuple):
-        are_names = all(isinstance(name, str) for name in key) and len(key) <= _MOST_NAMES
+        are_names = all(isinstance(name, str) for name in key) and len(key) <= _MAX_NAMES
         return list(key) if are_names else []
     return [str(key)] if isinstance(key, str | int) else []
 
 
 def values_of(table: pd.DataFrame, key: object, option: str) -> list[pd.Index]:
-    """Each column that the option names, or the one that it gives."""
+    """The columns that a key names, or the one that it gives. `option` is its name, for messages.
+
+    A series whose index covers the table's is aligned by label, and other values by position.
+    """
     names = names_in(key)
     if not names:
-        given = as_table(pd.Series(key) if isinstance(key, pd.Index) else key, name=option)
-        if given.shape != (len(table), 1):
+        values = as_table(pd.Series(key) if isinstance(key, pd.Index) else key, name=option)
+        if values.shape != (len(table), 1):
             raise DataError(f"`{option}` must name a column, or have a value for each of the rows.")
         if isinstance(key, pd.Series) and key.index.is_unique and table.index.isin(key.index).all():
-            given = given.reindex(table.index)
-        return [_as_index(given.iloc[:, 0])]
+            values = values.reindex(table.index)
+        return [_as_index(values.iloc[:, 0])]
     columns = columns_of(table, names)
     for name in names:
         if name not in columns:
@@ -57,7 +64,7 @@ def values_of(table: pd.DataFrame, key: object, option: str) -> list[pd.Index]:
 
 
 def columns_of(table: pd.DataFrame, names: Collection[str] | None = None) -> dict[str, pd.Index]:
-    """The index's levels and the columns, by name: all, or at least those named."""
+    """The index's levels and the columns, by name. `names` limits the columns, not the levels."""
     if names is not None:
         table = table.iloc[:, [at for at, label in enumerate(table.columns) if str(label) in names]]
     columns = {str(label): _as_index(column) for label, column in table.items()}
@@ -65,6 +72,7 @@ def columns_of(table: pd.DataFrame, names: Collection[str] | None = None) -> dic
 
 
 def levels_of(index: pd.Index) -> dict[str, pd.Index]:
+    """The levels of an index, by name. One without a name is `INDEX`, or "level 0" and so on."""
     unnamed = [INDEX] if index.nlevels == 1 else [f"level {at}" for at in range(index.nlevels)]
     return {
         unnamed[at] if name is None else str(name): index.get_level_values(at)

@@ -1,4 +1,10 @@
-"""Any table or matrix as a pandas frame, with each column's type kept."""
+"""Any table or matrix as a pandas frame, with each column's type kept.
+
+`to_pandas` takes data with named columns: a frame of pandas, polars, Arrow or R, a dict or a list
+of records. `as_table` takes an array. polars and Arrow are read through narwhals, and are
+recognised by the name of their module, so that neither has to be imported. The module also has the
+checks and conversions of scipy's sparse matrices.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -33,30 +39,6 @@ _LAZY = {
 }
 
 
-def _library(value: object) -> str:
-    return type(value).__module__.partition(".")[0]
-
-
-def refuse_lazy(data: object, name: str) -> None:
-    library = _library(data)
-    kind = type(data).__name__
-    load = _LAZY.get((library, kind))
-    if load is None:
-        return
-    message = (
-        f"`{name}` is a lazy {kind} from {library.strip('_')}, but a fit needs its rows in "
-        f"memory. Select the columns that it uses, and call {load} first."
-    )
-    if library.startswith("dask"):
-        message += " To run the fits on a Dask cluster, use joblib.parallel_config(backend='dask')."
-    raise DataError(message)
-
-
-def has_names(data: object) -> bool:
-    """Whether this is a frame or a dict, whose columns have names, and not an array."""
-    return hasattr(data, "columns") or (isinstance(data, dict) and not is_sparse(data))
-
-
 def to_pandas(data: object, name: str = "data") -> pd.DataFrame:
     """Any table as a pandas frame. The caller's object is never changed."""
     if isinstance(data, pd.DataFrame):
@@ -76,6 +58,50 @@ def to_pandas(data: object, name: str = "data") -> pd.DataFrame:
     raise DataError(message)
 
 
+def as_table(array: object, width: int = 1, name: str = "X") -> pd.DataFrame:
+    """An array as a frame, for a caller that expects `width` columns.
+
+    A one-dimensional array is one column, unless `width` > 1 is its length: then it is one row.
+    """
+    refuse_lazy(array, name)
+    if is_series(array) and width == 1:
+        return to_series(array).to_frame()
+    if is_sparse(array):
+        array = densify(array)
+    _refuse_ragged(array, name)
+    try:
+        if isinstance(array, np.ma.MaskedArray):
+            array = np.ma.filled(array.astype(float), np.nan)
+        if width > 1 and _is_flat(array) and len(array) == width:
+            return _data_frame([list(array)], copy=False)
+        return _data_frame(_keep_integers(array), copy=False)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"{name} must be a matrix or a frame, with a row an observation: {error}"
+        ) from None
+
+
+def refuse_lazy(data: object, name: str) -> None:
+    """Refuse a table whose rows are not in memory, and say how to load them."""
+    library = _library(data)
+    kind = type(data).__name__
+    load = _LAZY.get((library, kind))
+    if load is None:
+        return
+    message = (
+        f"`{name}` is a lazy {kind} from {library.strip('_')}, but a fit needs its rows in "
+        f"memory. Select the columns that it uses, and call {load} first."
+    )
+    if library.startswith("dask"):
+        message += " To run the fits on a Dask cluster, use joblib.parallel_config(backend='dask')."
+    raise DataError(message)
+
+
+def has_names(data: object) -> bool:
+    """Whether this is a frame or a dict, whose columns have names, and not an array."""
+    return hasattr(data, "columns") or (isinstance(data, dict) and not is_sparse(data))
+
+
 def _is_records(data: object) -> bool:
     """Whether this is a list of mappings, or an array with named fields."""
     if isinstance(data, list):
@@ -85,22 +111,23 @@ def _is_records(data: object) -> bool:
 
 
 def _from_python(data: object, name: str) -> pd.DataFrame:
+    """A frame from a dict of columns, a dict of scalars (one row) or records."""
     if isinstance(data, Mapping):
         is_one_row = all(map(pd.api.types.is_scalar, data.values()))
-        data = [data] if is_one_row else {key: _typed(column) for key, column in data.items()}
+        data = [data] if is_one_row else {key: _keep_integers(col) for key, col in data.items()}
     try:
-        return _construct(data)
+        return _data_frame(data)
     except ValueError as error:
         raise DataError(f"The columns of `{name}` do not form a table: {error}.") from None
 
 
-def _construct(data: object, copy: bool | None = None) -> pd.DataFrame:
-    """Leave it to pandas to say whether this is a table; it raises if not."""
+def _data_frame(data: object, copy: bool | None = None) -> pd.DataFrame:
+    """`pd.DataFrame` for data of any type; pandas raises if it is not a table."""
     table: pd.DataFrame = pd.DataFrame(data, copy=copy)  # type: ignore[call-overload]
     return table
 
 
-def _typed(column: object) -> object:
+def _keep_integers(column: object) -> object:
     """A column in a form from which pandas will not guess floats for whole numbers."""
     if is_series(column) and not isinstance(column, pd.Series):
         return to_series(column).array
@@ -121,6 +148,7 @@ def is_series(values: object) -> "TypeGuard[IntoSeries]":
 
 
 def to_series(values: "IntoSeries") -> pd.Series:
+    """A column of pandas, polars or Arrow as a pandas series."""
     if isinstance(values, pd.Series):
         return values
     import narwhals
@@ -130,7 +158,7 @@ def to_series(values: "IntoSeries") -> pd.Series:
 
         values = pyarrow.chunked_array([values])
     series = narwhals.from_native(values, series_only=True)
-    return pd.Series(_column(series), name=series.name or None)
+    return pd.Series(_foreign_values(series), name=series.name or None)
 
 
 def _is_columnar(data: object) -> "TypeGuard[IntoDataFrame]":
@@ -138,7 +166,7 @@ def _is_columnar(data: object) -> "TypeGuard[IntoDataFrame]":
 
 
 def _from_columnar(data: "IntoDataFrame") -> pd.DataFrame:
-    """A frame of polars, which needs no pyarrow, or a table of Arrow."""
+    """Convert a table of Arrow, or a frame of polars, for which pyarrow is not needed."""
     import narwhals
 
     if type(data).__name__ == "RecordBatch":
@@ -150,18 +178,18 @@ def _from_columnar(data: "IntoDataFrame") -> pd.DataFrame:
         return pd.DataFrame(columns=names)
     frame = narwhals.from_native(data, eager_only=True)
     if _library(data) != "pyarrow":
-        return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
+        return pd.DataFrame({name: _foreign_values(frame[name]) for name in frame.columns})
     table = frame.to_pandas()  # Arrow's own conversion restores an index and ordered categories
     for name, kind in frame.schema.items():
         if name in table and kind.is_integer() and frame[name].null_count():
-            table[name] = _column(frame[name])
+            table[name] = _foreign_values(frame[name])
     return table
 
 
-def _column(
+def _foreign_values(
     series: "narwhals.Series[IntoSeries]",
 ) -> "NDArray[np.generic] | pd.DatetimeIndex | pd.api.extensions.ExtensionArray":
-    """A foreign column's values, in the type that pandas has for them."""
+    """The values of a column of polars or Arrow, in the type that pandas has for them."""
     import narwhals
 
     kind = series.dtype
@@ -178,26 +206,6 @@ def _column(
     if kind.is_nested() or str(kind) == "Int128":
         return np.fromiter(series.to_list(), object, len(series))
     return series.to_numpy()
-
-
-def as_table(array: object, width: int = 1, name: str = "X") -> pd.DataFrame:
-    """An array as a frame. A flat one is a column, unless it has the length of one wider row."""
-    refuse_lazy(array, name)
-    if is_series(array) and width == 1:
-        return to_series(array).to_frame()
-    if is_sparse(array):
-        array = densify(array)
-    _refuse_ragged(array, name)
-    try:
-        if isinstance(array, np.ma.MaskedArray):
-            array = np.ma.filled(array.astype(float), np.nan)
-        if width > 1 and _is_flat(array) and len(array) == width:
-            return _construct([list(array)], copy=False)
-        return _construct(_typed(array), copy=False)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"{name} must be a matrix or a frame, with a row an observation: {error}"
-        ) from None
 
 
 def _is_flat(array: object) -> TypeGuard[Collection[object]]:
@@ -224,7 +232,7 @@ def compressed_input(matrix: SparseMatrix, name: str) -> Sparse:
 
 
 def densify(matrix: SparseMatrix) -> NDArray[np.generic]:
-    """A scipy sparse matrix as an array."""
+    """A scipy sparse matrix as an array, if memory allows."""
     limits.require_memory(
         math.prod(matrix.shape) * limits.FLOAT,
         f"The dense form of a sparse matrix of the shape {matrix.shape}",
@@ -240,7 +248,7 @@ def _may_be_ragged(rows: object) -> TypeGuard[Collection[object]]:
 
 
 def _refuse_ragged(rows: object, name: str) -> None:
-    """pandas would pad the shorter rows with missing values."""
+    """Refuse rows of unequal length, which pandas would pad with missing values."""
     if not _may_be_ragged(rows):
         return
     sequences = (list, tuple, np.ndarray, pd.Series)
@@ -250,3 +258,8 @@ def _refuse_ragged(rows: object, name: str) -> None:
             f"The rows of `{name}` differ in length, from {min(lengths)} to {max(lengths)}. Fill "
             "the gaps with NaN; for curves with times of their own, use qavg.LongCurves."
         )
+
+
+def _library(value: object) -> str:
+    """The top-level package that defines the value's class."""
+    return type(value).__module__.partition(".")[0]

@@ -1,4 +1,8 @@
-"""The one time axis: each row's time, its unit, and the frequency."""
+"""`TimeAxis`: each row's time, period and unit, and the frequency of the periods.
+
+Everything that depends on the order of rows in time reads it from here: lags, splits of a sample
+and the dates of forecasts. `timing` builds the axis of a table.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,16 +19,20 @@ from qavg.frames.keys import INDEX
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TimeAxis:
-    """The times of n rows, in the rows' own order."""
+    """The times of n rows, in the rows' own order.
 
-    times: pd.Index  # dates, numbers or ordered categories
-    ticks: Ints  # each row's period, from 0; -1 if it has no time
-    units: Ints  # each row's unit, from 0; -1 if it has none
+    A "tick" is the number of a period in the calendar, so ticks skip a period that no row has. A
+    "unit" is one series of a panel, such as a firm; in a single series every row has unit 0.
+    """
+
+    times: pd.Index  # (n,): dates, numbers or ordered categories
+    ticks: Ints  # (n,): each row's period, from 0; -1 if it has no time
+    units: Ints  # (n,): each row's unit, from 0; -1 if it has none
     calendar: Calendar
     names: tuple[str, ...] = ()  # of the columns or index levels that hold the times
-    unit_names: tuple[str, ...] = ()
+    unit_names: tuple[str, ...] = ()  # of those that hold the units
     has_times: bool = True  # if not, `times` are the rows' numbers, and `ticks` their positions
-    is_declared: bool = True  # False for a column that the guard found in order
+    is_declared: bool = True  # False if the times are positions, or `time_guard` found them
     digits: str = ""  # the format of dates that came as numbers, such as 202003
 
     @property
@@ -36,17 +44,17 @@ class TimeAxis:
 
     @lazy
     def order(self) -> Ints:
-        """The rows by time, and within a period by unit."""
+        """The positions of the rows, sorted by period and then by unit."""
         return np.lexsort([self.units, self.ticks])
 
     @lazy
     def ranks(self) -> Ints:
-        """Each row's place among the periods that have a row."""
+        """The rank of each row's period among those that have a row: `ticks` without gaps."""
         return np.unique(self.ticks, return_inverse=True)[1]
 
     @property
     def periods(self) -> pd.Index:
-        """The time of each of those periods."""
+        """The time of each period that has a row, in rising order."""
         periods: pd.Index = self.times[np.unique(self.ticks, return_index=True)[1]]
         return periods
 
@@ -63,7 +71,7 @@ class TimeAxis:
         return bool((np.diff(self.ticks[rows])[np.diff(self.units[rows]) == 0] > 1).any())
 
     def take(self, rows: Ints | slice) -> "TimeAxis":
-        """Some rows, each of which must have a time."""
+        """The axis of some rows, each of which must have a time."""
         if not isinstance(rows, slice) and len(rows) and (np.diff(rows) == 1).all():
             rows = slice(rows[0], rows[-1] + 1)  # which keeps the frequency of an index
         undated = np.count_nonzero(self.ticks[rows] < 0)
@@ -75,53 +83,61 @@ class TimeAxis:
         return replace(self, times=self.times[rows], ticks=self.ticks[rows], units=self.units[rows])
 
     def earlier(self, steps: int) -> Ints:
-        """For each row, its unit's row so many periods before; -1 if there is none."""
-        rows = self._placed
-        places = self._cells.get_indexer(self._cells_at(self.ticks[rows] - steps))
-        found = np.full(len(self.ticks), -1)
-        found[rows] = np.append(rows, -1)[places]
-        return found
+        """For each row, the position of its unit's row `steps` periods before; -1 if none."""
+        rows = self._complete_rows
+        positions = self._cells.get_indexer(self._cells_at(self.ticks[rows] - steps))
+        lagged = np.full(len(self.ticks), -1)
+        lagged[rows] = np.append(rows, -1)[positions]
+        return lagged
 
     def repeated(self) -> Ints:
-        """The rows whose unit has another above them in the same period."""
-        return self._placed[self._cells.duplicated()]
+        """The positions of the rows that repeat the unit and period of a row above them."""
+        return self._complete_rows[self._cells.duplicated()]
 
     @lazy
-    def _placed(self) -> Ints:
+    def _complete_rows(self) -> Ints:
         """The rows that have a time and a unit."""
         return np.flatnonzero((self.ticks >= 0) & (self.units >= 0))
 
     @lazy
     def _cells(self) -> pd.Index:
-        return self._cells_at(self.ticks[self._placed])
+        """A key for the unit and period of each complete row."""
+        return self._cells_at(self.ticks[self._complete_rows])
 
     def _cells_at(self, ticks: Ints) -> pd.Index:
-        """A number for each pair of a placed row's unit and one of these periods."""
+        """An integer key for each complete row's unit, paired with its entry of `ticks`.
+
+        A tick that no row has gives a key that is not in `_cells`.
+        """
         last = int(self.ticks.max(initial=0))
         periods = (
             pd.RangeIndex(last + 1) if last < len(self.ticks) else pd.Index(self.ticks).unique()
         )
-        places = periods.get_indexer(pd.Index(ticks))
+        positions = periods.get_indexer(pd.Index(ticks))
         return pd.Index(
-            np.asarray(self.units[self._placed] * (len(periods) + 1) + places, np.int64)
+            np.asarray(self.units[self._complete_rows] * (len(periods) + 1) + positions, np.int64)
         )
 
-    def refuse_repeats(self, user: str) -> None:
+    def refuse_repeats(self, method: str) -> None:
+        """Refuse a unit with two rows in one period. `method` is for the message."""
         for row in self.repeated()[:1]:
             raise DataError(
                 f"The rows have the period of {self.times[row]} more than once in {self.source}, "
-                f"but {user} needs one row a date. For a panel, name the units with by=; otherwise "
-                "aggregate the repeats, or give finer times."
+                f"but {method} needs one row a date. For a panel, name the units with by=; "
+                "otherwise aggregate the repeats, or give finer times."
             )
 
-    def require_one_series(self, user: str) -> None:
+    def require_one_series(self, method: str) -> None:
+        """Refuse a panel, and a series with two rows in one period."""
         if self.is_panel and (np.ptp(self.units) or self.ranks.max() < len(self.ticks) / 2):
             raise DataError(
-                f"{user} follows one series, but the data is a panel. Fit each unit's rows in turn."
+                f"{method} follows one series, but the data is a panel. "
+                "Fit each unit's rows in turn."
             )
-        self.refuse_repeats(user)
+        self.refuse_repeats(method)
 
     def require_frequency(self) -> None:
+        """Refuse times without a regular step, unless the user declared them irregular."""
         if self.calendar.unit == IRREGULAR and self.calendar.is_inferred:
             raise DataError(
                 f"The times in {self.source} have no regular step, so a lag is not defined. Give "
@@ -130,7 +146,7 @@ class TimeAxis:
             )
 
     def following(self, count: int) -> pd.Index:
-        """The labels of the periods after the last."""
+        """The labels of the `count` periods after the last, in the form that the data had."""
         times = following(self.times[self.order[-1:]], self.calendar, count)
         # In a zone, a change of the clocks may have moved a date off the index's frequency.
         if isinstance(self.times, pd.DatetimeIndex) and self.times.freq and self.times.tz is None:
@@ -140,7 +156,7 @@ class TimeAxis:
 
 
 def following(last: pd.Index, calendar: Calendar, count: int) -> pd.Index:
-    """So many periods after the one time in `last`; or their numbers, if it has no frequency."""
+    """The `count` periods after the one time in `last`; 1 to `count` if there is no frequency."""
     if calendar.unit == IRREGULAR or isinstance(last, pd.CategoricalIndex):
         return pd.RangeIndex(1, count + 1, name="step")
     later = [calendar.after(last, step + 1) for step in range(count)]
@@ -148,6 +164,7 @@ def following(last: pd.Index, calendar: Calendar, count: int) -> pd.Index:
 
 
 def as_digits(times: pd.Index, digits: str) -> pd.Index:
+    """Dates as whole numbers in the format `digits`, such as 202003; unchanged if it is empty."""
     if digits and isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
         return times.strftime(digits).astype(np.int64)
     return times

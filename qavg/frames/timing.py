@@ -1,6 +1,8 @@
 """A table's time axis, from the options `time`, `by` and `freq`, or from an index of dates.
 
-Without either, the rows are taken in the order given, if `time_guard` lets them pass.
+`TimeKeys` holds those options, and `time_axis` builds the `TimeAxis`. With neither `time` nor an
+index of dates, the rows are taken in the order given, if `time_guard` lets them pass. `Timing`
+defers all this until a method needs the order of the rows, since most fits do not.
 """
 
 from collections.abc import Collection
@@ -24,11 +26,11 @@ TIME_KEYS = "qavg.time"  # in a table's `attrs`: the keys that an evaluation han
 
 
 class TimeKeys(NamedTuple):
-    """The options: names of columns or index levels, or a value for each row."""
+    """The options `time`, `by` and `freq`."""
 
-    time: object = None
-    by: object = None
-    freq: object = None
+    time: object = None  # names of columns or index levels, a value for each row, or a TimeAxis
+    by: object = None  # a panel's units: names, or a value for each row
+    freq: object = None  # as `Calendar.of` takes it
     is_declared: bool = True  # False if the guard found them; they then stay in a formula's dot
 
     @property
@@ -37,18 +39,19 @@ class TimeKeys(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """The columns and index levels that they name."""
+        """The columns and index levels that `time` and `by` name."""
         return [*names_in(self.time), *names_in(self.by)]
 
     def within(self, table: object) -> "TimeKeys":
-        """With those that are not given taken from the evaluation that handed over the table."""
-        handed: TimeKeys | None = (
+        """Without `time`, fill in the options from those that an evaluation left in `table`."""
+        inherited: TimeKeys | None = (
             table.attrs.get(TIME_KEYS) if isinstance(table, pd.DataFrame) else None
         )
-        return self if handed is None or self.time is not None else self.filled_from(handed)
+        return self if inherited is None or self.time is not None else self.filled_from(inherited)
 
     def filled_from(self, other: "TimeKeys") -> "TimeKeys":
-        given = {name: own for name, own in self._asdict().items() if own is not None}
+        """These options, with `is_declared` and each one that is None taken from `other`."""
+        given = {name: value for name, value in self._asdict().items() if value is not None}
         return other._replace(**given | {"is_declared": other.is_declared})
 
 
@@ -62,13 +65,17 @@ class Timing:
 
     @lazy
     def declared(self) -> TimeAxis | None:
-        """From `time` or an index of dates. Nobody is refused for an index that goes unused."""
+        """The axis from `time` or an index of dates; None if there is neither.
+
+        If no option was given, a faulty index gives None and no error, since it may go unused.
+        """
         with suppress(*([] if self.keys.are_given else [DataError])):
-            return declared_axis(self._table, self.keys)
+            return _declared_axis(self._table, self.keys)
         return None
 
     @lazy
     def axis(self) -> TimeAxis:
+        """The `declared` axis, or else the order of the rows, which the guard may refuse."""
         return self.declared or time_axis(self._table, self.keys, self._roles)
 
     @lazy
@@ -77,7 +84,7 @@ class Timing:
         if self.declared is not None:
             return self.declared
         others = self._table.select_dtypes(exclude=["number", "bool"])
-        if not any(_are_dates(own[:1]) for own in columns_of(others).values()):
+        if not any(_are_dates(column[:1]) for column in columns_of(others).values()):
             return None
         with suppress(DataError):
             if is_dated(self.axis.times):
@@ -85,61 +92,38 @@ class Timing:
         return None
 
     def check(self, rows: Ints) -> None:
-        """Refuse options that do not give each of these rows a time, and a unit one row a time."""
+        """Refuse these rows if one has no time or, given `by`, a unit has two in one period."""
         axis = self.axis.take(rows)
         if self.keys.by is not None:
             axis.refuse_repeats("a unit")
 
     def within(self, units: Ints) -> TimeAxis:
-        """For rows whose units are known otherwise."""
+        """The axis under the (n,) codes `units`, in place of the option `by`."""
         return time_axis(self._table, self.keys._replace(by=units), self._roles)
 
 
 def time_axis(table: pd.DataFrame, keys: TimeKeys, roles: ColumnRoles) -> TimeAxis:
-    """The axis of a table's rows. The `roles` are for the guard."""
-    declared = declared_axis(table, keys)
+    """The axis of a table's rows: the declared one, one that the guard finds, or their order."""
+    declared = _declared_axis(table, keys)
     if declared is not None:
         return declared
     if keys.freq is not None:
         raise ArgumentError("freq is the frequency of the rows' times; name those with time=.")
     units, unit_names = units_of(table, keys.by)
     if keys.is_declared:  # otherwise an evaluation has checked the rows already
-        columns = {name: own for name, own in columns_of(table).items() if name not in unit_names}
+        columns = {name: col for name, col in columns_of(table).items() if name not in unit_names}
         if table.index.name is None:
             columns.pop(INDEX, None)
         found = time_guard.check_rows(columns, units, roles)
         if found.time:
-            return _read(table, TimeKeys(found.time, found.by or keys.by, is_declared=False))
+            return _build_axis(table, TimeKeys(found.time, found.by or keys.by, is_declared=False))
     return _by_position(table.index, units, unit_names)
 
 
-def declared_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis | None:
-    """None unless `time` is given, or the index has dates."""
-    if isinstance(keys.time, TimeAxis):  # one method running another
-        return keys.time
-    if keys.time is not None:
-        return _read(table, keys)
-    levels = levels_of(table.index)
-    if len(levels) > 1:  # an id such as 200107 would read as a month
-        dated = [n for n, own in levels.items() if own.dtype.kind not in "iuf" and _are_dates(own)]
-    else:
-        dated = [name for name, own in levels.items() if _are_dates(own)]
-    if len(dated) != 1:
-        return None
-    others = [name for name in levels if name not in dated]
-    by = others if keys.by is None and others else keys.by
-    return _read(table, keys._replace(time=dated[0], by=by))
-
-
-def _are_dates(labels: pd.Index) -> bool:
-    times = as_times(labels)
-    return times is not None and is_dated(times) and len(times) > 0
-
-
 def labels_of(table: pd.DataFrame, names: Collection[str]) -> pd.Index | None:
-    """The times under these names, or else those of the index; None if it has none."""
+    """The times of new rows, from the columns `names` or else the index; None if it has none."""
     if names and set(names) <= set(columns_of(table, names)) - {INDEX}:
-        times: pd.Index | None = _times(table, list(names))
+        times: pd.Index | None = _parse_times(table, list(names))
     else:
         times = as_times(table.index, strict=True) if table.index.nlevels == 1 else None
     if times is not None and times.hasnans:
@@ -147,12 +131,38 @@ def labels_of(table: pd.DataFrame, names: Collection[str]) -> pd.Index | None:
     return times
 
 
-def _times(table: pd.DataFrame, time: object) -> pd.Index:
+def _declared_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis | None:
+    """The axis from `time`, or from the one level of the index that has dates; else None.
+
+    In the second case the other levels of the index are the units, unless `by` is given.
+    """
+    if isinstance(keys.time, TimeAxis):  # one method running another
+        return keys.time
+    if keys.time is not None:
+        return _build_axis(table, keys)
+    levels = levels_of(table.index)
+    candidates = list(levels)
+    if len(levels) > 1:  # an id such as 200107 would read as a month
+        candidates = [name for name in levels if levels[name].dtype.kind not in "iuf"]
+    dated = [name for name in candidates if _are_dates(levels[name])]
+    if len(dated) != 1:
+        return None
+    others = [name for name in levels if name not in dated]
+    by = others if keys.by is None and others else keys.by
+    return _build_axis(table, keys._replace(time=dated[0], by=by))
+
+
+def _are_dates(labels: pd.Index) -> bool:
+    times = as_times(labels)
+    return times is not None and is_dated(times) and len(times) > 0
+
+
+def _parse_times(table: pd.DataFrame, time: object) -> pd.Index:
     """The times that the option `time` names or gives."""
-    given = values_of(table, time, "time")
-    times = as_times(given[0], strict=True) if len(given) == 1 else None
-    if len(given) == 2 and all(own.dtype.kind in "iuf" for own in given):
-        times = time_guard.year_and_part(*given)
+    columns = values_of(table, time, "time")
+    times = as_times(columns[0], strict=True) if len(columns) == 1 else None
+    if len(columns) == 2 and all(column.dtype.kind in "iuf" for column in columns):
+        times = time_guard.year_and_part(*columns)
     if times is None or (times.dtype.kind == "f" and np.isinf(times).any()):
         raise DataError(
             "The values of `time` have no order in time. Give one column of dates, numbers or "
@@ -167,47 +177,53 @@ def _times(table: pd.DataFrame, time: object) -> pd.Index:
 
 
 def _have_parts_as_decimals(times: Floats) -> bool:
-    """As in 2019.4 and then 2020.1, or 2019.12 and then 2020.01."""
+    """Whether the decimals are quarters or months: 2019.4 then 2020.1, or 2019.12 then 2020.01."""
     hundredths = set((times % 1 * 100).round(1).tolist())
     return hundredths in ({10, 20, 30, 40}, set(range(1, 13))) and bool(np.ptp(times // 1))
 
 
-def _read(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis:
-    times = _times(table, keys.time)
+def _build_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis:
+    """Build the axis for keys that have a `time`: parse it, find its calendar, and number it."""
+    times = _parse_times(table, keys.time)
     units, unit_names = units_of(table, keys.by)
-    places, uniques = times.factorize(sort=True)
+    positions, uniques = times.factorize(sort=True)
     distinct = pd.Index(uniques)
     if not len(distinct):
         raise DataError("No row has a time. Give `time` a column of dates or numbers.")
-    order = np.lexsort([places, units])
-    order = order[places[order] >= 0]
-    is_next = (np.diff(units[order]) == 0) & (np.diff(places[order]) > 0)
-    pairs = np.array([places[order[:-1]], places[order[1:]]])[:, is_next]
+    # The calendar is judged by the steps between consecutive times of one unit.
+    order = np.lexsort([positions, units])
+    order = order[positions[order] >= 0]
+    is_next = (np.diff(units[order]) == 0) & (np.diff(positions[order]) > 0)
+    pairs = np.array([positions[order[:-1]], positions[order[1:]]])[:, is_next]
     calendar = Calendar.of(times if times.equals(distinct) else distinct, keys.freq, pairs)
 
-    given = values_of(table, keys.time, "time")
-    spells_dates = len(given) == 1 and given[0].dtype.kind in "iuf" and is_dated(times)
+    columns = values_of(table, keys.time, "time")
+    spells_dates = len(columns) == 1 and columns[0].dtype.kind in "iuf" and is_dated(times)
     return TimeAxis(
         times=times,
-        ticks=np.append(calendar.ticks(distinct), -1)[places],
+        ticks=np.append(calendar.ticks(distinct), -1)[positions],
         units=units,
         calendar=calendar,
         names=tuple(names_in(keys.time)),
         unit_names=unit_names,
         is_declared=keys.is_declared,
-        digits=DIGIT_FORMATS[len(str(int(given[0].max())))] if spells_dates else "",
+        digits=DIGIT_FORMATS[len(str(int(columns[0].max())))] if spells_dates else "",
     )
 
 
 def _by_position(index: pd.Index, units: Ints, unit_names: tuple[str, ...]) -> TimeAxis:
+    """The axis on which each row is one period after the last of its unit.
+
+    An index that has an order must rise within each unit.
+    """
     order = np.argsort(units, kind="stable")
     labels = as_times(index) if index.nlevels == 1 else None
     if labels is not None:
         ranks = labels.factorize(sort=True)[0][order]
-        moves = np.diff(ranks)[np.diff(units[order]) == 0].astype(float)
-        if (moves <= 0).any():
-            raise time_guard.refusal(
-                moves,
+        diffs = np.diff(ranks)[np.diff(units[order]) == 0].astype(float)
+        if (diffs <= 0).any():
+            raise time_guard.order_error(
+                diffs,
                 "The rows are not in order of their index, or it repeats. Name their times with "
                 "time=, and a panel's units with by=. If they are in time order, use "
                 "reset_index(drop=True).",

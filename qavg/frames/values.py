@@ -1,10 +1,13 @@
-"""What a variable of a formula evaluates to.
+"""The types of a column of data, and of any other value in a formula.
 
-Numbers are an array with a value a row, and NaN where it is missing. It keeps what float64 would
-lose until it becomes a column of the design: a float32 column stays float32, and whole numbers too
-long for a float are Python integers in an array of objects. A constant is a scalar or a list.
+A `Column` is either `Numbers` or a `Factor`. `Numbers` are an (n,) array with NaN where a value is
+missing. Until they enter the design matrix, they keep what a conversion to float64 would change:
 
-How a column's name is written in a formula.
+- a "narrow" column, of float32, stays float32;
+- a "long" column, with integers above 2**53, holds Python integers in an array of objects.
+
+A `Variable` is a column, or the several columns of a basis. A `Constant` is a scalar, a list or a
+`Contrast`. The functions at the end spell levels and column names as text.
 """
 
 import datetime
@@ -33,11 +36,11 @@ ContrastKind: TypeAlias = Literal[
 # A column is "text" or "date" where nobody asked for a factor.
 FactorKind: TypeAlias = Literal["factor", "logical", "text", "date"]
 
-EXACT = 2**53  # up to here, a float holds every whole number
+MAX_EXACT = 2**53  # up to here, a float holds every whole number
 _DIGITS = 15  # as in R, fractions that agree to so many digits are one level
 
 # The words that a formula reads as constants, and not as names.
-WORDS: dict[str, bool | None] = {
+RESERVED_WORDS: dict[str, bool | None] = {
     "TRUE": True,
     "True": True,
     "FALSE": False,
@@ -50,7 +53,7 @@ WORDS: dict[str, bool | None] = {
 @stored("contrast")
 @dataclass(frozen=True)
 class Contrast:
-    """How a factor's levels become columns."""
+    """A request for how a factor's levels become columns; `formula.coding` carries it out."""
 
     kind: ContrastKind = "treatment"
     level: Level = None  # the reference, or the level that a sum omits
@@ -59,11 +62,11 @@ class Contrast:
     options: tuple[tuple[str, object], ...] = ()  # for formulaic's class of this kind
     own: object = None  # the user's matrix, as nested lists, or an object that makes one
     suffixes: tuple[str, ...] = ()  # for that matrix's columns
-    columns: int | None = None  # keep only so many
+    columns: int | None = None  # R's how.many: the number of leading columns to keep
 
     @property
     def is_plain(self) -> bool:
-        """Whether R knows it by its kind alone."""
+        """Whether this is one of R's kinds of contrasts, with no further settings."""
         return self == Contrast(self.kind) and self.kind != "diff"
 
     def for_saving(self) -> "Contrast":
@@ -73,23 +76,23 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Factor:
-    """A categorical variable."""
+    """A categorical variable: a list of levels, and each row's position in that list."""
 
-    codes: Ints  # -1 where missing
+    codes: Ints  # (n,): -1 where missing
     levels: list[Level]
     kind: FactorKind = "factor"
     contrast: Contrast = field(default_factory=Contrast)
     ordered: bool = False  # whether `<` follows the order of the levels
-    unplaced: int = 0  # the last so many levels are new to the fit, and outside that order
+    unplaced: int = 0  # the number of trailing levels that the fit did not see, which have no order
 
     def recode(self, levels: Sequence[Level]) -> "Factor":
         """The same values under other levels; a value without one becomes missing."""
-        place = {level: code for code, level in enumerate(levels)}
-        table = np.array([*(place.get(level, -1) for level in self.levels), -1])
-        return replace(self, codes=table[self.codes], levels=list(levels))
+        code_of = {level: code for code, level in enumerate(levels)}
+        new_codes = np.array([*(code_of.get(level, -1) for level in self.levels), -1])
+        return replace(self, codes=new_codes[self.codes], levels=list(levels))
 
     def relabel(self, labels: Sequence[Level]) -> "Factor":
-        """A new name for each level. Levels that get the same name become one."""
+        """Give each level a new name. Levels that get the same name become one."""
         return replace(self, levels=list(labels)).recode(list(dict.fromkeys(labels)))
 
     def used(self) -> list[Level]:
@@ -112,13 +115,16 @@ class BasisColumns:
 Column: TypeAlias = Numbers | Factor
 Variable: TypeAlias = Column | BasisColumns
 
-Moment: TypeAlias = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | pd.Period
-Scalar: TypeAlias = bool | int | float | str | Moment | None
+TimeValue: TypeAlias = (
+    datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | pd.Period
+)
+Scalar: TypeAlias = bool | int | float | str | TimeValue | None
 Constant: TypeAlias = Scalar | Contrast | list["Constant"]
 Value: TypeAlias = Constant | Variable  # of any part of a formula
 
 
 def has_rows(value: object) -> "TypeIs[Variable]":
+    """Whether this has a value for each row, as opposed to being a constant."""
     return isinstance(value, np.ndarray | Factor | BasisColumns)
 
 
@@ -137,19 +143,25 @@ def is_narrow(value: object) -> TypeGuard[NDArray[np.floating]]:
     return isinstance(value, np.ndarray) and value.dtype in (np.float32, np.float16)
 
 
-def compact(values: Objects) -> Numbers:
-    """Python numbers as floats, unless a whole one would lose digits."""
-    if any(isinstance(value, int) and abs(value) > EXACT for value in values.flat):
+def floats_if_exact(values: Objects) -> Numbers:
+    """An array of Python numbers as float64, or unchanged if an integer would lose digits."""
+    if any(isinstance(value, int) and abs(value) > MAX_EXACT for value in values.flat):
         return values
     return values.astype(np.float64)
 
 
 def logical(truth: ArrayLike, missing: ArrayLike = False) -> Factor:
+    """A factor with the levels False and True, which is missing where `missing` is true."""
     codes = np.where(missing, -1, np.asarray(truth, np.int64))
     return Factor(codes, [False, True], kind="logical")
 
 
 def as_factor(values: Column | pd.Series, kind: FactorKind = "factor") -> Factor:
+    """A column as a factor, whose levels are its sorted distinct values unless it has levels.
+
+    A fractional level is the number as it prints, so a float32 0.1 gives the level 0.1, and 0.1 +
+    0.2 and 0.3 are one level.
+    """
     if isinstance(values, Factor):
         return replace(values, kind=kind)
     codes, levels = pd.factorize(values, sort=True)
@@ -165,7 +177,25 @@ def _as_printed(number: float) -> float:
     return number if number.is_integer() else float(f"{number:.{_DIGITS}g}")
 
 
+def cross(factors: Sequence[Factor]) -> Factor:
+    """The factor whose levels are tuples: the combinations of levels that some row has.
+
+    The last factor's levels vary fastest. A row is missing if it is missing in any factor.
+    """
+    codes = np.column_stack([factor.codes for factor in factors])
+    is_known = (codes >= 0).all(axis=1)
+    distinct, inverse = np.unique(codes[is_known], axis=0, return_inverse=True)
+    joined: Ints = np.full(len(codes), -1)
+    joined[is_known] = inverse.ravel()
+    levels_by_factor = [
+        [factor.levels[code] for code in column]
+        for factor, column in zip(factors, distinct.T.tolist(), strict=True)
+    ]
+    return Factor(joined, list(zip(*levels_by_factor, strict=True)))
+
+
 def is_missing(value: Value | Level) -> Mask:
+    """A mask of the missing rows; for a basis, of the rows with any missing column."""
     if isinstance(value, Factor):
         return value.codes < 0
     if isinstance(value, BasisColumns):
@@ -179,12 +209,12 @@ def label(level: object) -> str:
 
 
 def r_text(level: object) -> str:
-    """A level as R's text, under which '2' equals 2 and 'TRUE' equals true."""
+    """A level as R converts it to text: 2.0 is '2', and True is 'TRUE'."""
     return str(level).upper() if isinstance(level, bool) else label(level)
 
 
 def quote(name: str) -> str:
-    """A column's name as it is written in a formula."""
-    if re.fullmatch(r"[^\W\d][\w.]*", name) and name not in WORDS:
+    """A column's name as it is written in a formula, between backticks if it needs them."""
+    if re.fullmatch(r"[^\W\d][\w.]*", name) and name not in RESERVED_WORDS:
         return name
     return "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from qavg import jma, rq
 from qavg.data.building.build import DataOptions, build
 from qavg.exceptions import DataError, FormulaError, LimitError, QavgError
-from qavg.formula.functions.bases import LEARNERS
+from qavg.formula.functions.bases import NUMERIC_TRANSFORMS
 from qavg.formula.functions.operators import GENERAL, NUMERIC
 from tests.cases import sample
 from tests.saving.cases import again
@@ -230,7 +230,7 @@ def test_patsy_and_formulaic_matrices_keep_their_terms(data):
 
 WORDS = [*"abgy.012", "0.5", "-1", "1e400", "'u'", "`a`", "TRUE", "NULL", "NA", "pi", "c(1,2)"]
 WORDS += ["[]", "df=4", "Sum", "(a>0)", "1:3"]
-CALLS = [*LEARNERS, *(name for name in NUMERIC | GENERAL if name[0].isalpha())]
+CALLS = [*NUMERIC_TRANSFORMS, *(name for name in NUMERIC | GENERAL if name[0].isalpha())]
 CALLS += ["np.log", "np.where", "Q"]
 SIGNS = [*"+-*/:^<&|,", "%in%", "%%", "=="]
 expressions = st.recursive(

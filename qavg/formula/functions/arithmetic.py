@@ -1,4 +1,8 @@
-"""The functions of a formula that take numbers and give numbers."""
+"""The functions of a formula that take numbers and give numbers.
+
+Sums, products, %% and %/% are exact on integers too long for a float, such as ids and timestamps.
+The rest follow R where it differs from numpy, as round() and seq() do.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -8,8 +12,8 @@ from typing import TypeAlias
 import numpy as np
 
 from qavg.core.arrays import Floats
-from qavg.formula.contrasts import whole
-from qavg.frames.values import Numbers, Objects, compact, has_rows, is_long, is_missing
+from qavg.formula.contrasts import whole_number
+from qavg.frames.values import Numbers, Objects, floats_if_exact, has_rows, is_long, is_missing
 
 Numeric: TypeAlias = float | Numbers  # one number, or one a row
 Operand: TypeAlias = Numeric | list[float]
@@ -27,6 +31,7 @@ def _as_exact(value: Operand) -> Objects:
 
 
 def _is_long_constant(value: Operand) -> bool:
+    """Whether this is one integer that a float cannot hold exactly."""
     return isinstance(value, int) and float(value) != value
 
 
@@ -35,15 +40,15 @@ def _without_list(value: Operand) -> Numeric:
 
 
 def _exactly(operation: Callable[..., Numeric], a: Operand, b: Operand) -> Numeric:
-    """An operation that keeps whole numbers whole."""
+    """Apply a binary operation, in Python's integers if either operand has long ones."""
     if is_long(a) or is_long(b) or _is_long_constant(a) or _is_long_constant(b):
         exact = operation(_as_exact(a), _as_exact(b))
-        return compact(np.asarray(exact, object))
+        return floats_if_exact(np.asarray(exact, object))
     return operation(_without_list(a), _without_list(b))
 
 
 def _floor_divide(a: Numeric, b: Numeric) -> Numeric:
-    """Undefined at zero, where R gives NA or Inf by the type, and numpy 0 or Inf."""
+    """%/%, which is NaN at a divisor of zero; R gives NA or Inf by the type, and numpy 0 or Inf."""
     by_zero = np.equal(b, 0)
     if not by_zero.any():
         return np.floor_divide(a, b)
@@ -67,30 +72,31 @@ def exp10(x: Operand) -> Numeric:
 
 
 def rounded(x: Operand, digits: int = 0) -> Numeric:
-    """R's rule: the nearer of the two candidates as floats, and on a tie the even one."""
-    digits = whole("digits", digits)
-    size = np.abs(np.asarray(x, float))
-    unit = np.float_power(10, digits)
-    scaled = size * unit
+    """R's round(): the nearer of the two candidates as floats, and on a tie the even one."""
+    digits = whole_number("digits", digits)
+    magnitude = np.abs(np.asarray(x, float))
+    factor = np.float_power(10, digits)
+    scaled = magnitude * factor
     below = np.floor(scaled)
-    low = below / unit
-    high = np.ceil(scaled) / unit
-    is_tie = size - low == high - size
-    down = (size - low < high - size) | (is_tie & (below % 2 == 0))
+    low = below / factor
+    high = np.ceil(scaled) / factor
+    is_tie = magnitude - low == high - magnitude
+    down = (magnitude - low < high - magnitude) | (is_tie & (below % 2 == 0))
     nearest = np.where(down, low, high)
     if digits < 0:
         nearest = np.rint(nearest)  # the unit itself is not exact
-    signed: Numeric = np.copysign(np.where(scaled < 10.0**_DIGITS, nearest, size), x)
+    signed: Numeric = np.copysign(np.where(scaled < 10.0**_DIGITS, nearest, magnitude), x)
     return signed
 
 
 def sequence(
     from_: float, to: float, by: float | None = None, *, length_out: float | None = None
 ) -> list[float]:
+    """R's seq() and ``from:to``."""
     if any(map(has_rows, (from_, to, by))):
         raise ValueError("a sequence takes numbers, not columns")
     if length_out is not None:
-        return _evenly(from_, to, by, whole("length.out", length_out))
+        return _evenly_spaced(from_, to, by, whole_number("length.out", length_out))
     step = np.copysign(1, to - from_) if by is None else by
     steps = (to - from_) / step
     if not 0 <= steps < _LONGEST_SEQUENCE:
@@ -100,7 +106,7 @@ def sequence(
     return within
 
 
-def _evenly(from_: float, to: float, by: float | None, length: int) -> list[float]:
+def _evenly_spaced(from_: float, to: float, by: float | None, length: int) -> list[float]:
     if by is not None:
         raise ValueError("a sequence between two ends takes by or length.out, not both")
     if not 1 <= length <= _LONGEST_SEQUENCE:
@@ -110,31 +116,32 @@ def _evenly(from_: float, to: float, by: float | None, length: int) -> list[floa
 
 
 def extreme(strict: np.ufunc, lenient: np.ufunc, *xs: Operand, na_rm: bool = False) -> Operand:
-    """Row by row. The `lenient` function skips a missing value, and the `strict` one does not."""
+    """pmin() or pmax(). The ufunc `lenient` skips a missing value, and `strict` does not."""
     return reduce(lenient if na_rm else strict, xs)
 
 
-def _known(x: Floats) -> Floats:
-    known = np.atleast_1d(x)[~np.atleast_1d(is_missing(x))]
-    if not len(known):
+def _observed(x: Floats) -> Floats:
+    observed = np.atleast_1d(x)[~np.atleast_1d(is_missing(x))]
+    if not len(observed):
         raise ValueError("its input has no values")
-    return known
+    return observed
 
 
-def summary(
+def aggregate(
     function: Callable[[Floats], float | np.floating],
     x: Floats,
     *others: object,
     na_rm: bool = True,
 ) -> float | np.floating:
-    """Missing values are always skipped."""
+    """A statistic of one column, such as its mean. Missing values are skipped, whatever `na_rm`."""
     if others:
         raise ValueError("it takes one column; pmin() and pmax() compare row by row")
-    return function(_known(x))
+    return function(_observed(x))
 
 
 def quantile(
     x: Floats, probs: float | Sequence[float] = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True
 ) -> float | list[float]:
-    quantiles: float | list[float] = np.quantile(_known(x), probs).tolist()
+    """R's quantile() of its default type 7. Missing values are skipped, whatever `na_rm`."""
+    quantiles: float | list[float] = np.quantile(_observed(x), probs).tolist()
     return quantiles

@@ -1,6 +1,7 @@
-"""What a function such as bs() or factor() keeps of its training data.
+"""What the built-in functions share: the `Transform` protocol, and R's matching of arguments.
 
-Matches a call's arguments to a built-in function's parameters, by R's rules.
+`match` lets a formula call a Python function as R would: a keyword may be abbreviated, may have
+dots for underscores, and may come before the positional arguments.
 """
 
 import inspect
@@ -28,49 +29,55 @@ _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 class Transform(Protocol[Input]):
-    """A frozen dataclass of plain fields, so that a fitted model can be saved or sent."""
+    """What a function such as bs() or factor() has learned from its training data.
+
+    It is a frozen dataclass of plain fields, so that a fitted model can be saved or sent.
+    """
 
     def apply(self, x: Input, /) -> Variable:
         """The result on any rows, old or new."""
 
 
 class MatchedArguments(NamedTuple):
-    """In a form that Python can call the function with."""
+    """A call's arguments, in an order and under names that Python can call the function with."""
 
     positional: list[Node]
     named: dict[str, Node]
 
 
 def match(node: Node, function: Callable[..., object]) -> MatchedArguments:
-    """Names are matched first, also if abbreviated; the other arguments fill what is left."""
+    """Match a call's arguments to the function's parameters, or raise a `ValueError`.
+
+    Keywords are matched first, also if abbreviated. The other arguments fill what is left.
+    """
     if isinstance(function, np.ufunc):
         return _match_ufunc(node, function)
     signature = inspect.signature(function)
     parameters = signature.parameters
     nameable = [name for name, parameter in parameters.items() if parameter.kind not in _VARIADIC]
-    named = {_parameter(key, nameable): value for key, value in node.keywords}
+    named = {_parameter_name(key, nameable): value for key, value in node.keywords}
     has_repeats = len(named) < len(node.keywords)
     positional = list(node.args)
-    for place, (name, parameter) in enumerate(parameters.items()):
+    for position, (name, parameter) in enumerate(parameters.items()):
         by_position = parameter.kind is parameter.POSITIONAL_OR_KEYWORD
-        if by_position and name in named and place <= len(positional):
-            positional.insert(place, named.pop(name))
+        if by_position and name in named and position <= len(positional):
+            positional.insert(position, named.pop(name))
     arguments = MatchedArguments(positional, named)
-    if has_repeats or not _fits(signature, arguments):
-        known = ", ".join(name.strip("_") for name in parameters)
-        raise ValueError(f"{node.kind}() takes the arguments {known}")
+    if has_repeats or not _can_bind(signature, arguments):
+        parameter_names = ", ".join(name.strip("_") for name in parameters)
+        raise ValueError(f"{node.kind}() takes the arguments {parameter_names}")
     return arguments
 
 
 def _match_ufunc(node: Node, function: np.ufunc) -> MatchedArguments:
-    """A ufunc would take a further argument as the place to write its result."""
+    """Allow only a ufunc's inputs, since it would write its result into a further argument."""
     if len(node.children()) != function.nin or any(key != "x" for key, _ in node.keywords):
         noun = "arguments" if function.nin > 1 else "argument"
         raise ValueError(f"it takes {function.nin} {noun}")
     return MatchedArguments(list(node.children()), {})
 
 
-def _fits(signature: inspect.Signature, arguments: MatchedArguments) -> bool:
+def _can_bind(signature: inspect.Signature, arguments: MatchedArguments) -> bool:
     try:
         signature.bind(*arguments.positional, **arguments.named)
     except TypeError:
@@ -78,7 +85,8 @@ def _fits(signature: inspect.Signature, arguments: MatchedArguments) -> bool:
     return True
 
 
-def _parameter(keyword: str, known: Collection[str]) -> str:
+def _parameter_name(keyword: str, known: Collection[str]) -> str:
+    """The parameter that a keyword means: by name, by alias or as a unique prefix."""
     name = keyword.replace(".", "_")
     if name in known:
         return name

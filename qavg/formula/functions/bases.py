@@ -1,6 +1,7 @@
-"""Transformations that learn from the data, with R's names, arguments and results.
+"""Transforms of numbers that learn from the data: scale(), poly(), cut() and their relatives.
 
-Each function takes the training column and returns the transformation to apply to any column.
+Each function takes the training column, with R's arguments, and returns the `Transform` to apply to
+any column. `NUMERIC_TRANSFORMS` lists them by name, together with those of `splines`.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.formula.functions import splines
 from qavg.formula.functions.base import Transform
-from qavg.formula.functions.splines import known, size
+from qavg.formula.functions.splines import checked_size, observed_values
 from qavg.frames.values import BasisColumns, Contrast, Factor, Level, Variable
 
 _MARGIN = 1000  # R's cut() moves the outer breaks out by one part in so many of the range
@@ -24,6 +25,8 @@ _MARGIN = 1000  # R's cut() moves the outer breaks out by one part in so many of
 @stored("scale")
 @dataclass(frozen=True)
 class _Affine:
+    """The transform ``(x - centre) / spread``."""
+
     centre: float
     spread: float
 
@@ -34,14 +37,18 @@ class _Affine:
 def scale(
     x: Floats, center: bool | float = True, scale: bool | float = True, ddof: int = 1
 ) -> _Affine:
-    x = known(x)
+    """R's scale(). `center` and `scale` are each TRUE to estimate it, FALSE or a number.
+
+    The estimated scale is the root mean square about the centre, with the divisor n - ddof.
+    """
+    x = observed_values(x)
     if scale is not False and scale is not True and not scale > 0:
         raise ValueError("scale must be TRUE, FALSE or a positive number")
     centre = x.mean() if center is True else float(center)
     rms = np.sqrt(((x - centre) ** 2).sum() / max(len(x) - ddof, 1))
-    spread = rms if scale is True else float(scale)
+    divisor = rms if scale is True else float(scale)
     # A constant column stays constant, to be dropped like any other.
-    return _Affine(centre, spread or 1.0)
+    return _Affine(centre, divisor or 1.0)
 
 
 def center(x: Floats) -> _Affine:
@@ -49,6 +56,7 @@ def center(x: Floats) -> _Affine:
 
 
 def standardize(x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0) -> _Affine:
+    """patsy's standardize(), whose standard deviation is about the mean even if not centred."""
     full = scale(x, center=True, scale=rescale, ddof=ddof)
     return _Affine(full.centre * center, full.spread)
 
@@ -56,7 +64,13 @@ def standardize(x: Floats, center: bool = True, rescale: bool = True, ddof: int 
 @stored("polynomial")
 @dataclass(frozen=True)
 class _Polynomial:
-    """A three-term recurrence; with no shifts or drags it gives plain powers."""
+    """A polynomial basis, by a three-term recurrence from P[-1] = 0 and P[0] = 1.
+
+        P[d + 1](x) = (x - shifts[d]) * P[d](x) - drags[d] * P[d - 1](x)
+
+    Column d is ``P[d + 1] / norms[d]``. Each field is (degree,). With zero shifts and drags, the
+    columns are plain powers.
+    """
 
     shifts: Floats
     drags: Floats
@@ -70,8 +84,9 @@ class _Polynomial:
 
 
 def poly(x: Floats, degree: int = 1, raw: bool = False) -> _Polynomial:
-    degree = size("degree", degree, 1)
-    x = known(x)
+    """R's poly(): polynomials of degree 1 to `degree`, orthonormal on x unless `raw`."""
+    degree = checked_size("degree", degree, 1)
+    x = observed_values(x)
     if raw:
         return _Polynomial(shifts=np.zeros(degree), drags=np.zeros(degree), norms=np.ones(degree))
     distinct = len(np.unique(x))
@@ -81,29 +96,31 @@ def poly(x: Floats, degree: int = 1, raw: bool = False) -> _Polynomial:
 
 
 def _orthogonal(x: Floats, degree: int) -> _Polynomial:
-    """The polynomials that are orthonormal on these values."""
+    """The polynomials that are orthonormal on these values, by the Stieltjes procedure."""
     shifts = np.zeros(degree)
     drags = np.zeros(degree)
     norms = np.ones(degree)
-    older = np.zeros(len(x))
-    old = np.ones(len(x))
+    previous = np.zeros(len(x))
+    current = np.ones(len(x))
     for d in range(degree):
-        shifts[d] = x @ old**2 / (old @ old)
+        shifts[d] = x @ current**2 / (current @ current)
         if d:
-            drags[d] = old @ old / (older @ older)
-        older, old = old, (x - shifts[d]) * old - drags[d] * older
-        norms[d] = np.sqrt(old @ old)
+            drags[d] = current @ current / (previous @ previous)
+        previous, current = current, (x - shifts[d]) * current - drags[d] * previous
+        norms[d] = np.sqrt(current @ current)
     return _Polynomial(shifts=shifts, drags=drags, norms=norms)
 
 
 @stored("bins")
 @dataclass(frozen=True)
 class _Cut:
-    breaks: Floats
+    """The transform that assigns each value to a bin; one outside the breaks is missing."""
+
+    breaks: Floats  # (bins + 1,): rising
     labels: list[Level] | None  # None for the bins' numbers
     right: bool  # whether a bin includes its upper break, and not its lower
     closed: bool  # whether both outer breaks are included
-    ordered: bool
+    ordered: bool  # whether the result is an ordered factor
 
     def apply(self, x: Floats) -> Factor | Floats:
         breaks = self.breaks.astype(x.dtype)  # a float32 0.2 is on the break at 0.2
@@ -129,9 +146,10 @@ def cut(
     dig_lab: int = 3,
     ordered_result: bool = False,
 ) -> _Cut:
+    """R's cut(). With ``labels=FALSE`` it gives the bins' numbers from 1, and not a factor."""
     edges = _edges(x, breaks)
     if labels is None:
-        labels = _bin_names(edges, right, size("dig.lab", dig_lab, 1))
+        labels = _bin_names(edges, right, checked_size("dig.lab", dig_lab, 1))
     elif labels is not False and (not isinstance(labels, list) or len(labels) != len(edges) - 1):
         raise ValueError(f"labels must be FALSE, or one for each of the {len(edges) - 1} bins")
     return _Cut(
@@ -146,20 +164,20 @@ def cut(
 def _edges(x: Floats, breaks: float | list[float]) -> Floats:
     """The breaks in rising order. A single number asks for so many bins of equal width."""
     if np.size(breaks) == 1:
-        x = known(x).astype(float)
-        bins = size("breaks", np.ravel(breaks)[0].item(), 2)
-        given = np.linspace(x.min(), x.max(), bins + 1)
-        given[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / _MARGIN
+        x = observed_values(x).astype(float)
+        bins = checked_size("breaks", np.ravel(breaks)[0].item(), 2)
+        requested = np.linspace(x.min(), x.max(), bins + 1)
+        requested[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / _MARGIN
     else:
-        given = np.asarray(breaks, float)
-    edges = np.unique(given)
-    if len(edges) < max(len(given), 2) or np.isnan(edges).any():
+        requested = np.asarray(breaks, float)
+    edges = np.unique(requested)
+    if len(edges) < max(len(requested), 2) or np.isnan(edges).any():
         raise ValueError("it needs two or more distinct breaks")
     return edges
 
 
 def _bin_names(edges: Floats, right: bool, digits: int) -> list[Level]:
-    """With more digits than asked for, if it takes more to tell the edges apart."""
+    """Labels such as "(0,1.5]", with more than `digits` digits if the edges need them to differ."""
     ends = [f"{edge:.{digits}g}" for edge in edges]
     if len(set(ends)) < len(ends):
         return _bin_names(edges, right, digits + 1)
@@ -167,7 +185,7 @@ def _bin_names(edges: Floats, right: bool, digits: int) -> list[Level]:
     return [form.format(low, high) for low, high in pairwise(ends)]
 
 
-LEARNERS: dict[str, Callable[..., Transform[Floats] | Transform[Sequence[Variable]]]] = {
+NUMERIC_TRANSFORMS: dict[str, Callable[..., Transform[Floats] | Transform[Sequence[Variable]]]] = {
     "scale": scale,
     "center": center,
     "standardize": standardize,

@@ -1,6 +1,8 @@
-"""Dates that a formula compares.
+"""The comparisons of a formula, and %in%, on numbers, text, dates and factors.
 
-Comparisons, with R's rule for missing values.
+Start at `_compare`. Numbers are compared as they are; for other types, `_common_conversion` picks a
+function that makes the two sides comparable. As in R, a comparison with a missing value is missing.
+One that R and Python would answer differently, such as of text with a number, is refused.
 """
 
 import datetime
@@ -34,9 +36,9 @@ from qavg.frames.values import (
     r_text,
 )
 
-Moment: TypeAlias = pd.Timestamp | pd.Period | pd.Timedelta
+_PandasTime: TypeAlias = pd.Timestamp | pd.Period | pd.Timedelta
 
-_MOMENTS = (
+_TIME_TYPES = (
     datetime.date,
     datetime.time,
     datetime.timedelta,
@@ -57,50 +59,42 @@ _TEXT_AND_NUMBER = (
 )
 
 
-def is_moment(value: object) -> bool:
-    """Whether this is one date, time or duration."""
-    return isinstance(value, _MOMENTS)
+def _compare(test: _Test, a: _Side, b: _Side) -> Factor:
+    """Apply `test` row by row to two columns or constants, and return a logical factor."""
+    kinds = {_kind(a), _kind(b)}
+    missing = np.asarray(is_missing(a) | is_missing(b))
+    if missing.all():
+        return logical(np.zeros(missing.shape, bool), missing)
+    if kinds == {"number"}:
+        return logical(test(_number(a), _number(b)), missing)
+    convert = _common_conversion(test, a, b, kinds)
+    left = np.broadcast_to(_convert_each(a, convert), missing.shape)
+    right = np.broadcast_to(_convert_each(b, convert), missing.shape)
+    truth = np.zeros(missing.shape, bool)
+    truth[~missing] = test(left[~missing], right[~missing])
+    return logical(truth, missing)
 
 
-def is_misordered(*sides: Sequence[object]) -> bool:
-    """Whether some of these texts are dates, which their alphabetical order does not follow."""
-
-    def alphabetically(texts: Iterable[object]) -> pd.Index:
-        return as_dates(pd.Index(sorted(set(map(str, texts))), dtype=object))
-
-    together = alphabetically(chain(*sides))
-    if is_dated(together):
-        return not together.is_monotonic_increasing
-    dated = [side for side in sides if is_dated(alphabetically(side))]
-    return any(not re.match(r"\d{4}", str(text)) for text in chain(*dated))
-
-
-def like(moment: object, example: object) -> Moment:
-    """A date that a formula gives, in a form that compares with an `example` from the column."""
-    model = _as_moment(example)
-    if isinstance(moment, str) and isinstance(model, pd.Timedelta) and ":" not in moment:
-        return pd.Timedelta(moment)
-    found = _as_moment(moment)
-    if isinstance(model, pd.Timedelta) or isinstance(found, pd.Timedelta):
-        return found
-    stamp = found.start_time if isinstance(found, pd.Period) else found
-    if isinstance(model, pd.Period):
-        # The stubs take only some kinds of offset as a frequency.
-        period: pd.Period = pd.Period(stamp, model.freq)  # type: ignore[call-overload]
-        return period
-    return stamp.tz_localize(model.tz) if stamp.tz is None else stamp
-
-
-def _as_moment(value: object) -> Moment:
-    if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta):
-        return value
-    # With the year first, the month and the day cannot be confused.
-    is_safe = isinstance(value, str) and re.match(r"\d{4}|\d\d?:\d\d", value)
-    found = as_dates(pd.Index([value], dtype=object))
-    if not (is_safe or is_moment(value)) or not is_dated(found):
-        raise ValueError(f"{value!r} is compared with a date; write it as '2020-03-01'")
-    moment: Moment = found[0]
-    return moment
+def is_in(x: _Side, table: Scalar | list[Scalar]) -> Factor:
+    """R's %in%, which is never missing."""
+    if has_rows(table):
+        raise ValueError("it takes constants on its right, not a column")
+    choices = table if isinstance(table, list) else [table]
+    known = [choice for choice in choices if not _is_blank(choice)]
+    missing = is_missing(x)
+    kinds = {_kind(x), *map(_kind, known)}
+    if kinds == {"number"}:
+        values = np.asarray(_number(x))
+        dtype = values.dtype if is_narrow(values) or is_long(values) else None
+        is_member = np.isin(values, np.array(known, dtype))
+    elif missing.all():
+        is_member = missing
+    else:
+        convert = _common_conversion(operator.eq, x, known[0] if known else x, kinds)
+        wanted = set(map(convert, known))
+        is_member = _convert_each(x, lambda level: convert(level) in wanted).astype(bool)
+    lists_missing = len(known) < len(choices)
+    return logical(np.where(missing, lists_missing, is_member))
 
 
 def _kind(value: Value) -> _Kind:
@@ -108,58 +102,44 @@ def _kind(value: Value) -> _Kind:
     if isinstance(value, BasisColumns | list) or value is None:
         raise ValueError("it compares one column or one value with another; for a set, use %in%")
     if isinstance(value, Factor):
-        if value.kind == "factor" and value.levels and is_moment(value.levels[0]):
+        if value.kind == "factor" and value.levels and is_time_value(value.levels[0]):
             return "date"
         return "number" if value.kind == "logical" else value.kind
-    if is_moment(value):
+    if is_time_value(value):
         return "date"
     return "text" if isinstance(value, str) else "number"
 
 
 def _is_blank(value: Scalar) -> bool:
-    """Whether it has no value at all, and so no type to speak of."""
+    """Whether a constant is missing, and so has no type to compare."""
     return bool(is_missing(value).all())
 
 
-def _each(value: _Side, convert: _Convert) -> Objects:
-    """`convert` of a constant, or of each row's value."""
+def _convert_each(value: _Side, convert: _Convert) -> Objects:
+    """Apply `convert` to a constant, or to each row's value; a missing row gives None."""
     if not has_rows(value):
         return np.array(convert(value), object)
     factor = as_factor(value)
     return np.fromiter([*map(convert, factor.levels), None], object)[factor.codes]
 
 
-def _compare(test: _Test, a: _Side, b: _Side) -> Factor:
-    kinds = {_kind(a), _kind(b)}
-    missing = np.asarray(is_missing(a) | is_missing(b))
-    if missing.all():
-        return logical(np.zeros(missing.shape, bool), missing)
-    if kinds == {"number"}:
-        return logical(test(_number(a), _number(b)), missing)
-    convert = _common_scale(test, a, b, kinds)
-    left = np.broadcast_to(_each(a, convert), missing.shape)
-    right = np.broadcast_to(_each(b, convert), missing.shape)
-    truth = np.zeros(missing.shape, bool)
-    truth[~missing] = test(left[~missing], right[~missing])
-    return logical(truth, missing)
-
-
 def _number(value: _Side) -> Scalar | Numbers | Ints:
+    """A side as numbers, with a logical factor as 0 and 1."""
     return value.codes if isinstance(value, Factor) else value
 
 
-def _common_scale(test: _Test, a: _Side, b: _Side, kinds: set[_Kind]) -> _Convert:
-    """What makes the values of both sides comparable."""
+def _common_conversion(test: _Test, a: _Side, b: _Side, kinds: set[_Kind]) -> _Convert:
+    """The function that makes the values of both sides comparable under `test`."""
     if "date" in kinds:
-        return partial(like, example=_example_date(a, b))
+        return partial(as_comparable_time, example=_example_date(a, b))
     if "number" in kinds and ("text" in kinds or _has_words(a) or _has_words(b)):
         raise ValueError(_TEXT_AND_NUMBER)
     if test in _EQUALITIES:
-        return _name
+        return _level_name
     factors = [side for side in (a, b) if isinstance(side, Factor) and _kind(side) == "factor"]
     if factors:
         return _by_order(factors)
-    if is_misordered(_levels(a), _levels(b)):
+    if _are_misordered_dates(_levels(a), _levels(b)):
         raise ValueError(
             "it would compare dates by the alphabet, since they are text; convert the column "
             "with pd.to_datetime, and write a date as '2020-03-01'"
@@ -184,14 +164,17 @@ def _example_date(a: _Side, b: _Side) -> object:
     return _levels(a if left_decides else b)[0]
 
 
-def _name(level: Level) -> str:
+def _level_name(level: Level) -> str:
     """A level's name, under which R's 'TRUE' and Python's 'True' are one."""
     text = r_text(level)
     return _R_FLAGS.get(text, text)
 
 
 def _by_order(factors: list[Factor]) -> _Convert:
-    """An ordered factor compares by its levels' order. Another may, if that is the natural one."""
+    """The conversion for < and > on factors: from a level to its rank in an ordered factor.
+
+    The levels of unordered factors compare as they are, and only if they are in sorted order.
+    """
     if not any(factor.ordered for factor in factors):
         if any(factor.levels != sorted(factor.levels) for factor in factors):  # type: ignore[type-var]
             raise ValueError(
@@ -203,36 +186,14 @@ def _by_order(factors: list[Factor]) -> _Convert:
     levels = orders[0]
     if any(order != levels for order in orders):
         raise ValueError("the two factors differ in their levels or in their order")
-    places = {_name(level): place for place, level in enumerate(levels)}
+    ranks = {_level_name(level): rank for rank, level in enumerate(levels)}
 
-    def place_of(level: Level) -> int:
-        if _name(level) not in places:
+    def rank_of(level: Level) -> int:
+        if _level_name(level) not in ranks:
             raise ValueError(f"{level!r} has no place in the order of the levels {levels[:10]}")
-        return places[_name(level)]
+        return ranks[_level_name(level)]
 
-    return place_of
-
-
-def among(x: _Side, table: Scalar | list[Scalar]) -> Factor:
-    """R's %in%, which is never missing."""
-    if has_rows(table):
-        raise ValueError("it takes constants on its right, not a column")
-    choices = table if isinstance(table, list) else [table]
-    known = [choice for choice in choices if not _is_blank(choice)]
-    missing = is_missing(x)
-    kinds = {_kind(x), *map(_kind, known)}
-    if kinds == {"number"}:
-        values = np.asarray(_number(x))
-        dtype = values.dtype if is_narrow(values) or is_long(values) else None
-        found = np.isin(values, np.array(known, dtype))
-    elif missing.all():
-        found = missing
-    else:
-        convert = _common_scale(operator.eq, x, known[0] if known else x, kinds)
-        wanted = set(map(convert, known))
-        found = _each(x, lambda level: convert(level) in wanted).astype(bool)
-    lists_missing = len(known) < len(choices)
-    return logical(np.where(missing, lists_missing, found))
+    return rank_of
 
 
 COMPARISONS: dict[str, Callable[[_Side, _Side], Factor]] = {
@@ -243,3 +204,50 @@ COMPARISONS: dict[str, Callable[[_Side, _Side], Factor]] = {
     "==": partial(_compare, operator.eq),
     "!=": partial(_compare, operator.ne),
 }
+
+
+def is_time_value(value: object) -> bool:
+    """Whether this is one date, time or duration."""
+    return isinstance(value, _TIME_TYPES)
+
+
+def _are_misordered_dates(*sides: Sequence[object]) -> bool:
+    """Whether some of these texts are dates whose alphabetical order is not their order in time."""
+
+    def alphabetically(texts: Iterable[object]) -> pd.Index:
+        return as_dates(pd.Index(sorted(set(map(str, texts))), dtype=object))
+
+    together = alphabetically(chain(*sides))
+    if is_dated(together):
+        return not together.is_monotonic_increasing
+    dated = [side for side in sides if is_dated(alphabetically(side))]
+    return any(not re.match(r"\d{4}", str(text)) for text in chain(*dated))
+
+
+def as_comparable_time(time_value: object, example: object) -> _PandasTime:
+    """A date that a formula gives, in the type and time zone of an `example` from the column."""
+    template = _as_pandas_time(example)
+    if isinstance(time_value, str) and isinstance(template, pd.Timedelta) and ":" not in time_value:
+        return pd.Timedelta(time_value)
+    parsed = _as_pandas_time(time_value)
+    if isinstance(template, pd.Timedelta) or isinstance(parsed, pd.Timedelta):
+        return parsed
+    stamp = parsed.start_time if isinstance(parsed, pd.Period) else parsed
+    if isinstance(template, pd.Period):
+        # The stubs take only some kinds of offset as a frequency.
+        period: pd.Period = pd.Period(stamp, template.freq)  # type: ignore[call-overload]
+        return period
+    return stamp.tz_localize(template.tz) if stamp.tz is None else stamp
+
+
+def _as_pandas_time(value: object) -> _PandasTime:
+    """One date or duration in pandas' type. Text must be a clock time, or start with the year."""
+    if isinstance(value, pd.Timestamp | pd.Period | pd.Timedelta):
+        return value
+    # With the year first, the month and the day cannot be confused.
+    is_safe = isinstance(value, str) and re.match(r"\d{4}|\d\d?:\d\d", value)
+    parsed = as_dates(pd.Index([value], dtype=object))
+    if not (is_safe or is_time_value(value)) or not is_dated(parsed):
+        raise ValueError(f"{value!r} is compared with a date; write it as '2020-03-01'")
+    time_value: _PandasTime = parsed[0]
+    return time_value

@@ -1,4 +1,8 @@
-"""Functions that make a factor. Each learns its levels, so that new data gets the same ones."""
+"""The functions that make a factor: factor(), as.factor(), ordered(), relevel(), C(), hashed().
+
+Each takes the training column and returns a transform. All but hashed() learn the levels, in a
+`_FactorLevels`, so that new data gets the same ones.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -7,7 +11,7 @@ from typing import Literal, TypeAlias
 
 from qavg.core.stored import stored
 from qavg.exceptions import DataWarning, _warn
-from qavg.formula.contrasts import GivenContrast, as_contrast, whole
+from qavg.formula.contrasts import GivenContrast, as_contrast, whole_number
 from qavg.formula.functions.base import Transform
 from qavg.frames.values import Contrast, Factor, Level, is_missing, label, r_text
 
@@ -19,7 +23,7 @@ _POLYNOMIAL = Contrast("poly")
 @stored("levels")
 @dataclass(frozen=True, kw_only=True)
 class _FactorLevels:
-    """Gives a factor these levels, in this order, under these labels."""
+    """A transform that gives a factor these levels, in this order, under these labels."""
 
     levels: list[Level]
     labels: list[Level]
@@ -45,8 +49,8 @@ class _FactorLevels:
         )
 
 
-def _keeping(levels: list[Level], contrast: Contrast, ordered: bool) -> _FactorLevels:
-    """These levels under their own names, and any others after them."""
+def _keep_levels(levels: list[Level], contrast: Contrast, ordered: bool) -> _FactorLevels:
+    """The transform that keeps these levels under their own names, and any others after them."""
     return _FactorLevels(
         levels=levels, labels=levels, others="keep", contrast=contrast, ordered=ordered
     )
@@ -54,10 +58,10 @@ def _keeping(levels: list[Level], contrast: Contrast, ordered: bool) -> _FactorL
 
 def in_order(x: Factor, levels: list[Level]) -> Factor:
     """New values of an ordered column, under the order that it had in the fit."""
-    return _keeping(levels, x.contrast, ordered=True).apply(x)
+    return _keep_levels(levels, x.contrast, ordered=True).apply(x)
 
 
-def _listed(value: Levels) -> list[Level]:
+def _as_list(value: Levels) -> list[Level]:
     return value if isinstance(value, list) else [value]
 
 
@@ -68,7 +72,8 @@ def _spelled_as_in(x: Factor, wanted: list[Level]) -> list[Level]:
 
 
 def _chosen_levels(x: Factor, levels: Levels) -> list[Level]:
-    wanted = [level for level in _listed(levels) if not is_missing(level)]
+    """The argument `levels`, without NA, as the factor spells them."""
+    wanted = [level for level in _as_list(levels) if not is_missing(level)]
     chosen = _spelled_as_in(x, wanted)
     if len(set(chosen)) < len(chosen):
         raise ValueError("its levels must be distinct")
@@ -76,19 +81,21 @@ def _chosen_levels(x: Factor, levels: Levels) -> list[Level]:
 
 
 def _labels_for(levels: list[Level], labels: Levels) -> list[Level]:
+    """A label for each level. As in R, a single label is a prefix that gets numbered."""
     if labels is None:
         return levels
-    given = _listed(labels)
-    if len(given) == 1 and len(levels) > 1:
-        return [f"{given[0]}{place + 1}" for place in range(len(levels))]
-    if len(given) != len(levels):
-        raise ValueError(f"it has {len(given)} labels for the {len(levels)} levels {levels[:10]}")
-    return given
+    names = _as_list(labels)
+    if len(names) == 1 and len(levels) > 1:
+        return [f"{names[0]}{position + 1}" for position in range(len(levels))]
+    if len(names) != len(levels):
+        raise ValueError(f"it has {len(names)} labels for the {len(levels)} levels {levels[:10]}")
+    return names
 
 
-def factor(
+def _factor(
     x: Factor, levels: Levels = None, labels: Levels = None, *, ordered: bool | None = None
 ) -> _FactorLevels:
+    """R's factor(). Given `levels`, a value that is not among them becomes missing."""
     chosen = x.used() if levels is None else _chosen_levels(x, levels)
     unlisted = set(x.used()) - set(chosen)
     absent = set(chosen) - set(x.levels)
@@ -114,26 +121,27 @@ def factor(
 
 
 def _as_factor(x: Factor) -> _FactorLevels:
-    return _keeping(x.levels, x.contrast, x.ordered)
+    return _keep_levels(x.levels, x.contrast, x.ordered)
 
 
 def _ordered(x: Factor, levels: Levels = None, labels: Levels = None) -> _FactorLevels:
-    return factor(x, levels, labels, ordered=True)
+    return _factor(x, levels, labels, ordered=True)
 
 
 def _relevel(x: Factor, ref: str | float) -> _FactorLevels:
+    """R's relevel(), which puts the level `ref` first, to be the reference."""
     if isinstance(ref, str | bool):
         first = _spelled_as_in(x, [ref])[0]
     else:  # as in R, a number is a position
-        by_place = dict(enumerate(x.levels, 1))
-        first = by_place.get(whole("ref", ref), f"number {ref}")
+        by_position = dict(enumerate(x.levels, 1))
+        first = by_position.get(whole_number("ref", ref), f"number {ref}")
     if first not in x.levels:
         raise ValueError(f"the reference {first!r} is not among its levels {x.levels[:10]}")
     levels = [first, *(level for level in x.levels if level != first)]
-    return _keeping(levels, Contrast(), ordered=False)
+    return _keep_levels(levels, Contrast(), ordered=False)
 
 
-def _coded(
+def _with_contrasts(
     x: Factor,
     contrasts: GivenContrast | None = None,
     levels: Levels = None,
@@ -150,11 +158,11 @@ def _coded(
         if contrast.kind != "treatment":
             raise ValueError("only treatment contrasts take a base")
         by_name = isinstance(base, str)
-        contrast = Contrast(level=base) if by_name else Contrast(place=whole("base", base))
+        contrast = Contrast(level=base) if by_name else Contrast(place=whole_number("base", base))
     if how_many is not None:
-        contrast = replace(contrast, columns=whole("how.many", how_many))
+        contrast = replace(contrast, columns=whole_number("how.many", how_many))
     if levels is None:
-        return _keeping(x.levels, contrast, x.ordered)
+        return _keep_levels(x.levels, contrast, x.ordered)
     chosen = _chosen_levels(x, levels)
     return _FactorLevels(
         levels=chosen, labels=chosen, others="refuse", contrast=contrast, ordered=x.ordered
@@ -166,13 +174,12 @@ def _coded(
 class _Hashed:
     """formulaic's hashing of values into a fixed number of levels."""
 
-    count: int
+    count: int  # of levels to hash into
     contrast: Contrast
 
     def apply(self, x: Factor) -> Factor:
         buckets = [self._bucket(level) for level in x.levels]
-        hashed = x.relabel(buckets).recode(sorted(set(buckets)))
-        return Factor(hashed.codes, hashed.levels, contrast=self.contrast)
+        return Factor(x.codes, list(buckets), contrast=self.contrast).recode(sorted(set(buckets)))
 
     def _bucket(self, level: Level) -> int:
         digest = hashlib.md5(label(level).encode(), usedforsecurity=False)
@@ -180,17 +187,17 @@ class _Hashed:
 
 
 def _hashed(x: Factor, levels: int, contrasts: GivenContrast | None = None) -> _Hashed:
-    if whole("levels", levels) < 1:
+    if whole_number("levels", levels) < 1:
         raise ValueError("levels must be at least 1")
     contrast = Contrast() if contrasts is None else as_contrast(contrasts)
     return _Hashed(int(levels), contrast)
 
 
-FACTORS: dict[str, Callable[..., Transform[Factor]]] = {
-    "factor": factor,
+FACTOR_TRANSFORMS: dict[str, Callable[..., Transform[Factor]]] = {
+    "factor": _factor,
     "as.factor": _as_factor,
     "ordered": _ordered,
     "relevel": _relevel,
-    "C": _coded,
+    "C": _with_contrasts,
     "hashed": _hashed,
 }

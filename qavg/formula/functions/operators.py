@@ -1,6 +1,8 @@
-"""And, or and not. As in R, a missing value matters only where it would decide the result.
+"""The logical operators, and the tables of all functions that learn nothing from the data.
 
-The operators and functions of a formula that need no memory, under R's names.
+`NUMERIC` and `GENERAL` map each operator or name of R to its implementation. In the logical
+operators, as in R, a missing value matters only where it would decide the result: FALSE & NA is
+FALSE, but TRUE & NA is NA.
 """
 
 from collections.abc import Callable, Sequence
@@ -38,21 +40,21 @@ def refuse_bitwise(symbol: str, operands: Sequence[Value]) -> None:
         )
 
 
-def both(a: float | Floats, b: float | Floats) -> Factor:
+def _and(a: float | Floats, b: float | Floats) -> Factor:
     not_false = np.logical_not((a == 0) | (b == 0))
     return logical(not_false, np.isnan(a + b) & not_false)
 
 
-def either(a: float | Floats, b: float | Floats) -> Factor:
+def _or(a: float | Floats, b: float | Floats) -> Factor:
     true = (np.abs(a) > 0) | (np.abs(b) > 0)
     return logical(true, np.isnan(a + b) & ~true)
 
 
-def negate(a: float | Floats) -> Factor:
+def _not(a: float | Floats) -> Factor:
     return logical(a == 0, np.isnan(a))
 
 
-def invert(a: Value) -> Factor:
+def _invert(a: Value) -> Factor:
     """Python's ~, which is 'not' only for true and false."""
     if not is_logical(a):
         raise ValueError("~ takes a true-or-false value; write !(x > 0)")
@@ -66,9 +68,9 @@ NUMERIC: dict[str, Callable[..., Operand | np.floating | Factor]] = {
     "%/%": arithmetic.floor_divide,
     "/": np.divide,
     "^": np.float_power,
-    "&": both,
-    "|": either,
-    "!": negate,
+    "&": _and,
+    "|": _or,
+    "!": _not,
     ":": arithmetic.sequence,
     "seq": arithmetic.sequence,
     "log": arithmetic.log,
@@ -102,13 +104,13 @@ NUMERIC: dict[str, Callable[..., Operand | np.floating | Factor]] = {
     "acosh": np.arccosh,
     "atanh": np.arctanh,
     "offset": np.positive,
-    "mean": partial(arithmetic.summary, np.mean),
-    "median": partial(arithmetic.summary, np.median),
-    "min": partial(arithmetic.summary, np.min),
-    "max": partial(arithmetic.summary, np.max),
-    "sum": partial(arithmetic.summary, np.sum),
-    "sd": partial(arithmetic.summary, partial(np.std, ddof=1)),
-    "var": partial(arithmetic.summary, partial(np.var, ddof=1)),
+    "mean": partial(arithmetic.aggregate, np.mean),
+    "median": partial(arithmetic.aggregate, np.median),
+    "min": partial(arithmetic.aggregate, np.min),
+    "max": partial(arithmetic.aggregate, np.max),
+    "sum": partial(arithmetic.aggregate, np.sum),
+    "sd": partial(arithmetic.aggregate, partial(np.std, ddof=1)),
+    "var": partial(arithmetic.aggregate, partial(np.var, ddof=1)),
 }
 
 # These take factors as they are.
@@ -117,8 +119,8 @@ GENERAL: dict[str, Callable[..., Value | Operand]] = {
     "I": vectors.identity,
     "[": vectors.as_list,
     "c": vectors.combine,
-    "~": invert,
-    "%in%": comparisons.among,
+    "~": _invert,
+    "%in%": comparisons.is_in,
     "cbind": vectors.cbind,
     "ifelse": vectors.ifelse,
     "interaction": vectors.interaction,

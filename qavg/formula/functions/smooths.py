@@ -1,11 +1,14 @@
-"""The term qss(). Its column is its variable as it stands; the method that takes it bends that."""
+"""The term qss(), a quantile smoothing spline (Koenker, Ng and Portnoy 1994), as in quantreg.
+
+In the design matrix the term is only its variable, unchanged. `SmoothOptions` records the penalty
+and the shape constraint, from which the estimator builds the spline.
+"""
 
 from dataclasses import dataclass
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
-from qavg.frames.values import BasisColumns
 
 _DIRECTIONS = {"I": 1, "D": -1}
 _CURVATURES = {"V": 1, "C": -1}
@@ -19,14 +22,16 @@ class SmoothOptions:
     """What a formula asks of a smooth."""
 
     penalty: float | None  # quantreg's lambda; None if it is to be chosen
-    constraint: str
+    constraint: str  # one of _CONSTRAINTS, whose letters _WORDS explains; "N" is none
 
     @property
     def direction(self) -> int:
+        """1 if the smooth must increase, -1 if it must decrease, and otherwise 0."""
         return _DIRECTIONS.get(self.constraint[-1], 0)
 
     @property
     def curvature(self) -> int:
+        """1 if the smooth must be convex, -1 if it must be concave, and otherwise 0."""
         return _CURVATURES.get(self.constraint[0], 0)
 
     @property
@@ -38,8 +43,7 @@ class SmoothOptions:
 
 
 def qss(x: Floats, constraint: str = "N", lambda_: float | None = None) -> SmoothOptions:
-    if isinstance(x, BasisColumns):
-        raise ValueError("it takes one variable. For two, add a smooth of each, or use te()")
+    """Check and record the options of a smooth of x."""
     if constraint not in _CONSTRAINTS:
         words = ", ".join(f"{letter!r} ({word})" for letter, word in _WORDS.items())
         raise ValueError(

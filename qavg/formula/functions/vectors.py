@@ -1,4 +1,8 @@
-"""The functions of a formula that combine, choose and convert values of any type."""
+"""The functions of a formula that combine, choose and convert values of any type.
+
+They are R's c(), cbind(), ifelse(), interaction(), is.na(), I() and the conversions such as
+as.numeric(). Each works row by row, or on constants.
+"""
 
 from typing import TypeAlias, cast
 
@@ -19,7 +23,8 @@ from qavg.frames.values import (
     Scalar,
     Value,
     as_factor,
-    compact,
+    cross,
+    floats_if_exact,
     has_rows,
     is_logical,
     is_long,
@@ -58,7 +63,7 @@ def combine(*items: Constant) -> list[Constant]:
 def cbind(
     *xs: Operand | Factor | BasisColumns, **named: Operand | Factor | BasisColumns
 ) -> BasisColumns | list[Constant]:
-    """A basis if there is a column among them, and else a constant matrix."""
+    """R's cbind(): a basis if any argument is a column, and else a constant matrix."""
     parts = [_bindable(x) for x in (*xs, *named.values())]
     rows = max((np.shape(part)[0] for part in parts if np.ndim(part)), default=1)
     columns = [part if np.ndim(part) else np.full(rows, part) for part in parts]
@@ -74,12 +79,12 @@ def _bindable(x: Operand | Factor | BasisColumns) -> Operand:
     return x if isinstance(x, list) else as_numbers(x, "cbind")
 
 
-def _is_flag(value: Value) -> bool:
+def _is_boolean(value: Value) -> bool:
     return isinstance(value, bool) or is_logical(value)
 
 
-def _is_label(value: Value) -> bool:
-    return isinstance(value, str | Factor) and not _is_flag(value)
+def _is_categorical(value: Value) -> bool:
+    return isinstance(value, str | Factor) and not _is_boolean(value)
 
 
 def _is_na_constant(value: Value) -> bool:
@@ -87,7 +92,8 @@ def _is_na_constant(value: Value) -> bool:
 
 
 def ifelse(test: float | Column, yes: _Branch, no: _Branch) -> Column:
-    if _is_label(test) or isinstance(test, BasisColumns):
+    """R's ifelse(), which gives text, numbers or a logical factor; missing where `test` is."""
+    if _is_categorical(test) or isinstance(test, BasisColumns):
         raise ValueError("its first argument must be true or false")
     for branch in (yes, no):
         is_date = isinstance(branch, Factor) and branch.kind == "date"
@@ -95,15 +101,15 @@ def ifelse(test: float | Column, yes: _Branch, no: _Branch) -> Column:
             raise ValueError("it chooses between numbers, or between texts")
     truth = as_numbers(test, "ifelse")
     unknown = np.isnan(truth)
-    if _is_label(yes) or _is_label(no):
+    if _is_categorical(yes) or _is_categorical(no):
         chosen = np.where(truth, _text_branch(yes), _text_branch(no))
         texts = np.where(unknown, np.array(None), chosen)
         return as_factor(pd.Series(texts, dtype=object), "text")
     chosen = np.where(truth, _number_branch(yes), _number_branch(no))
     values = np.where(unknown, np.nan, chosen)
-    if all(_is_flag(branch) or _is_na_constant(branch) for branch in (yes, no)):
+    if all(_is_boolean(branch) or _is_na_constant(branch) for branch in (yes, no)):
         return logical(values == 1, np.isnan(values))
-    return compact(values) if is_long(values) else values
+    return floats_if_exact(values) if is_long(values) else values
 
 
 def _number_branch(branch: _Branch) -> float | str | Numbers:
@@ -127,20 +133,21 @@ def as_character(x: Scalar | Column) -> str | Factor:
 
 
 def _text_column(x: Column) -> Factor:
+    """A column as a factor of text, with its levels in alphabetical order."""
     factor = as_factor(x, "text")
     texts = [r_text(level) for level in factor.levels]
-    renamed = Factor(factor.codes, list(texts), kind="text").relabel(texts)
-    return renamed.recode(sorted(set(texts)))
+    return Factor(factor.codes, list(texts), kind="text").recode(sorted(set(texts)))
 
 
 def as_numeric(x: Operand | str | Factor) -> Operand:
+    """R's as.numeric(), which parses text. It refuses a factor, of which R would give the codes."""
     if not isinstance(x, Factor):
         return float(x) if isinstance(x, str | bool) else x
     if x.kind not in ("logical", "text"):
         raise ValueError("the codes of a factor or a date depend on the data; convert it first")
     levels = cast(list[str | bool], x.levels)
     numbers = [int(level) if str(level).isdigit() else float(level) for level in levels]
-    return compact(np.array([*numbers, np.nan], object))[x.codes]
+    return floats_if_exact(np.array([*numbers, np.nan], object))[x.codes]
 
 
 def as_integer(x: Operand | str | Factor) -> Numeric:
@@ -149,30 +156,28 @@ def as_integer(x: Operand | str | Factor) -> Numeric:
 
 
 def as_date(x: Scalar | Factor) -> pd.Timestamp | Factor:
+    """R's as.Date(): the midnight that starts each date's day."""
     if not isinstance(x, Factor):
         return _day(x)
     days = [_day(level).tz_localize(None) for level in x.levels]
-    renamed = Factor(x.codes, list(days), kind="date").relabel(days)
-    return renamed.recode(sorted(set(days)))
+    return Factor(x.codes, list(days), kind="date").recode(sorted(set(days)))
 
 
-def _day(moment: Level) -> pd.Timestamp:
+def _day(time_value: Level) -> pd.Timestamp:
     # A duration stays one, and fails here for want of the method.
-    stamp = cast(pd.Timestamp, comparisons.like(moment, pd.Timestamp(0)))
+    stamp = cast(pd.Timestamp, comparisons.as_comparable_time(time_value, pd.Timestamp(0)))
     return stamp.normalize()
 
 
 def interaction(*xs: Column, sep: str = ".", drop: bool = True) -> Factor:
-    """The first factor's levels vary fastest. Combinations that no row has are left out."""
-    parts = [as_factor(x) for x in xs]
-    rows = np.column_stack([part.codes for part in reversed(parts)])
-    found, codes = np.unique(rows, axis=0, return_inverse=True)
-    known = found.min(axis=1) >= 0
-    names: list[Level] = []
-    for row in found[known]:
-        levels = [part.levels[code] for part, code in zip(parts, row[::-1], strict=True)]
-        names.append(sep.join(map(label, levels)))
+    """R's interaction(): a factor of the combinations of levels, the first varying fastest.
+
+    Combinations that no row has are left out, whatever `drop`.
+    """
+    factors = [as_factor(x) for x in xs]
+    crossed = cross(factors[::-1])
+    combinations = cast(list[tuple[Level, ...]], crossed.levels)
+    names: list[Level] = [sep.join(map(label, levels[::-1])) for levels in combinations]
     if len(set(names)) < len(names):
         raise ValueError(f"two combinations get one name when joined by {sep!r}; give another sep=")
-    renumbered = np.where(known, np.cumsum(known) - 1, -1)
-    return Factor(renumbered[codes.ravel()], names)
+    return Factor(crossed.codes, names)
