@@ -1,4 +1,9 @@
-"""What every public function does first: it meets the habits of other packages with a hint."""
+"""Decorators for the public functions.
+
+`entry_point` checks a call, and answers the habits of other packages, such as ``q=0.5`` or
+``(X, y)``, with a hint. `series_method` and `splitting_method` mark the functions that an
+evaluation or a stack must call in a special way.
+"""
 
 import functools
 import inspect
@@ -15,10 +20,10 @@ R = TypeVar("R")
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _TAKES_SERIES = "takes_series"  # the attribute that marks a method of one series
-_SPLITS_BY = "splits_by"
+_SPLITS_BY = "splits_by"  # the attribute that marks a method whose `by` is a threshold variable
 
-# Arguments of statsmodels, scikit-learn, pyfixest and R, and ours in their place.
-_OURS = {
+# For each of our arguments, its names in statsmodels, scikit-learn, pyfixest and R.
+_FOREIGN_NAMES = {
     "tau": ("q", "quantile", "quantiles", "taus", "alpha", "probs"),
     "weights": ("sample_weight", "weight", "pweight", "w"),
     "freq_weights": ("fweight", "fweights", "frequency_weights", "counts"),
@@ -46,7 +51,7 @@ _ADVICE = _POSITIONAL | {"subset": " Select the rows first, as in data[data.x > 
 
 
 class UnknownArgumentError(ArgumentError, TypeError):
-    """Python raises a TypeError for an unknown keyword, and so does this."""
+    """An unknown keyword argument. It is also a TypeError, which Python itself would raise."""
 
 
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
@@ -93,7 +98,8 @@ def splits_by(method: object) -> bool:
 
 
 def _hint(name: str, known: Collection[str]) -> str:
-    for ours, theirs in _OURS.items():
+    """The sentence that says what to write in place of the unknown argument `name`."""
+    for ours, theirs in _FOREIGN_NAMES.items():
         if name in theirs and ours in known:
             return f" Use {ours}= here."
     if name in _ADVICE and "formula" in known:
@@ -102,18 +108,18 @@ def _hint(name: str, known: Collection[str]) -> str:
 
 
 def _width(value: object) -> int:
-    """The columns of an array or a frame; 0 for anything else."""
+    """The number of columns of an array or a frame; 0 for anything else."""
     shape: tuple[int, ...] = getattr(value, "shape", ())
     if not shape:
         return 0
     return 1 if len(shape) == 1 else shape[1]
 
 
-def _check_order(name: str, given: Mapping[str, object]) -> None:
+def _check_order(name: str, arguments: Mapping[str, object]) -> None:
     """Refuse the data before the formula, and X before y."""
-    formula = given.get("formula")
-    data = given.get("data")
-    call = f"{name}(methods, " if "methods" in given else f"{name}("
+    formula = arguments.get("formula")
+    data = arguments.get("data")
+    call = f"{name}(methods, " if "methods" in arguments else f"{name}("
     if text_of(formula) is not None:
         return
     if text_of(data) is not None:

@@ -1,6 +1,8 @@
-"""The model matrix, as methods see it, and its dense form. `sparse_matrix` has the other.
+"""The model matrix, behind a protocol that hides how it is stored.
 
-Rows in numbers, ready for a prediction, and what reads users' new data into them.
+`Matrix` is the protocol. `DenseMatrix` implements it here, and `SparseColumns` in `sparse_matrix`.
+`Rows` adds what else a prediction needs, such as the offset and the row labels, and a `Reader`
+turns a user's new data into `Rows`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,7 +22,7 @@ from qavg.solver.simplex.solve import NO_HINT, BatchSolution, Solution, Want, so
 
 
 class Matrix(Protocol):
-    """n rows of p columns: what a method may ask of them."""
+    """An (n, p) model matrix, with the operations that methods may use."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -32,16 +34,16 @@ class Matrix(Protocol):
         """Some columns, in the order given."""
 
     def beside(self, columns: Floats) -> "Matrix":
-        """With (n, k) more columns on the right."""
+        """The matrix with these (n, k) columns appended on the right."""
 
     def dense(self, columns: Places | None = None) -> Floats:
         """Some columns, or all, as an (n, k) array that the caller must not change."""
 
     def incomplete(self) -> Mask:
-        """The rows that have a missing value."""
+        """An (n,) mask of the rows that have a missing value."""
 
     def times(self, coef: Floats) -> Floats:
-        """The (n,) fitted values of (p,) coefficients, or the (m, n) of (m, p)."""
+        """The (n,) fitted values of (p,) coefficients, or the (m, n) values of m sets of them."""
 
     def fit(
         self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
@@ -60,12 +62,12 @@ class Matrix(Protocol):
         hint: Ints = NO_HINT,
         only: Mask | None = None,
     ) -> BatchSolution:
-        """The regressions on many sets of columns, as `solver.simplex.solve_subsets` gives them."""
+        """The regressions on many sets of columns; `solve_subsets` explains the arguments."""
 
 
 @dataclass(frozen=True, eq=False)
 class DenseMatrix:
-    """A `Matrix` with every value stored, by column, as the solver reads it."""
+    """A `Matrix` that stores every value, in the column-major order that the solver reads."""
 
     _values: Floats  # (n, p)
 
@@ -117,7 +119,7 @@ class DenseMatrix:
 
     @lazy
     def _geometry(self) -> Geometry:
-        """Shared by the fits at other quantiles, and by the draws of a bootstrap."""
+        """The columns' scaling and whitening, shared by all quantiles and bootstrap draws."""
         return Geometry(self._values)
 
 
@@ -127,17 +129,18 @@ class Rows:
 
     matrix: Matrix
     offset: Floats  # (n,)
-    index: pd.Index
-    by: Floats | None = None  # (n, variables): a threshold model splits on these
-    table: pd.DataFrame | None = None  # new data as given, for a rule that hands it on
-    absent: Mapping[int, str] | None = None  # by their places, columns that it lacks; they are 0
+    index: pd.Index  # the rows' labels
+    by: Floats | None = None  # (n, variables): the threshold variables of a threshold model
+    table: pd.DataFrame | None = None  # the new data as given, for a stack's members and messages
+    # The names, by position, of columns that the new data lacks; they are filled with 0.
+    absent: Mapping[int, str] | None = None
 
     def __len__(self) -> int:
         return len(self.offset)
 
     @property
     def X(self) -> Floats:
-        """The whole model matrix as an array, to set beside another package's."""
+        """The whole model matrix as a dense (n, p) array."""
         return self.matrix.dense()
 
 
@@ -146,13 +149,14 @@ class Reader(Protocol):
 
     @property
     def keywords(self) -> tuple[str, ...]:
-        """What a prediction may be given besides its data, such as `curves`."""
+        """The keyword arguments that a prediction takes besides its data, such as `curves`."""
 
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
-        """`more` holds the call's values for some of the `keywords`."""
+        """The model's rows for `newdata`. `more` has the values given for the `keywords`."""
 
 
 def refuse_keywords(more: Mapping[str, object], known: tuple[str, ...]) -> None:
+    """Raise if a prediction was given a keyword argument that is not `known`."""
     for name in more:
         if name not in known:
             raise ArgumentError(

@@ -1,6 +1,9 @@
-"""The units and the times of a design with fixed effects.
+"""Panels: the units and times of a design with fixed effects, and the within transformation.
 
-What the fixed effects leave of other columns, by weighted least squares.
+`panel_order` decides which factor is the unit and how the rows are ordered in time, which the
+split-panel jackknife and the standard errors need. `WithinTransform` removes the fixed effects from
+other columns by weighted least squares, and `with_absorbed` uses it to find the regressors that are
+collinear with them.
 """
 
 from dataclasses import replace
@@ -21,28 +24,32 @@ from qavg.frames.time_guard import YEAR
 from qavg.solver.simplex.tableau import DEPENDENT
 from qavg.solver.sparse.projection import SparseLeastSquares
 
-_ROUNDING = 1e-14  # of a column's size: what is left of it if it is constant in groups but for that
+_ROUNDING = 1e-14  # a residual below this share of a column's magnitude is rounding error
 _BLOCK = 20  # columns that are made dense at a time
 
 
 class PanelOrder(NamedTuple):
-    units: Ints
-    times: Ints  # each row's, as a rank
-    unit_name: str
-    time_name: str | None  # None if the rows have no times, and come in that order
+    """The unit and the time of each of a panel's n rows."""
+
+    units: Ints  # (n,): integer codes
+    times: Ints  # (n,): integers that rise with time
+    unit_name: str  # for messages
+    time_name: str | None  # None if the rows have no times, and are taken in the order given
 
 
 def panel_order(design: Design) -> PanelOrder:
-    """By the declared times; or else by a factor that has an order; or else as the rows come.
+    """Find the units and times of a design with fixed effects.
 
-    Whatever the order of the factors, the units are the one with the most groups.
+    The times are the declared ones, or else the levels of a factor that has an order, or else the
+    order of the rows. Unless `by` names them, the units are the factor with the most groups that is
+    not the time itself, whatever the order of the factors in the formula.
     """
     effects = design.effects
     assert effects is not None
     by_size = sorted(range(len(effects)), key=lambda at: (-effects.counts[at], effects.names[at]))
     axis = design.timing.declared
-    if axis is None and (found := _unit_and_time(design, by_size)) is not None:
-        unit, time, ranks = found
+    if axis is None and (factors := _unit_and_time(design, by_size)) is not None:
+        unit, time, ranks = factors
         names = (repr(effects.names[place]) for place in (unit, time))
         return PanelOrder(effects.codes[unit], ranks[effects.codes[time]], *names)
 
@@ -64,26 +71,33 @@ def panel_order(design: Design) -> PanelOrder:
 
 
 def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int, Ints] | None:
-    """The places of two factors that together tell the rows apart, and the second's levels' ranks.
+    """Find a unit factor and a time factor that together identify each row.
 
-    The second has an order. Dates and years come first, and then numbers with fewer groups.
+    `by_size` lists the factors by falling number of groups. The time factor must have ordered
+    levels; dates and years are tried first, and then other numbers, those with fewer groups first.
+    Returns the positions of the two factors and the rank of each level of the time factor, or None
+    if there is no such pair.
     """
     effects = design.effects
     coding = design.recipe.effects
     assert effects is not None
     assert coding is not None
-    each = {at: as_times(pd.Index(coding.levels[at], tupleize_cols=False)) for at in by_size[::-1]}
-    times = {at: own for at, own in each.items() if own is not None and not own.hasnans}
-    are_dates = {
-        at: not isinstance(coding.levels[at][0], Real) and own.dtype.kind not in "iuf"
-        for at, own in times.items()
+    parsed = {
+        at: as_times(pd.Index(coding.levels[at], tupleize_cols=False)) for at in by_size[::-1]
     }
-    is_plain = {at: not are_dates[at] and effects.names[at].lower() != YEAR for at in times}
-    for time, unit in product(sorted(times, key=lambda at: is_plain[at]), by_size):
+    times = {
+        at: levels for at, levels in parsed.items() if levels is not None and not levels.hasnans
+    }
+    are_dates = {
+        at: not isinstance(coding.levels[at][0], Real) and levels.dtype.kind not in "iuf"
+        for at, levels in times.items()
+    }
+    is_generic = {at: not are_dates[at] and effects.names[at].lower() != YEAR for at in times}
+    for time, unit in product(sorted(times, key=lambda at: is_generic[at]), by_size):
         cells = crossed(effects.codes[unit], effects.codes[time])
         if unit == time or cells.max() + 1 < len(design):
             continue
-        if is_plain[time] and effects.counts[time] > effects.counts[unit]:
+        if is_generic[time] and effects.counts[time] > effects.counts[unit]:
             raise DataError(
                 f"The data does not tell which of {effects.names[unit]!r} and "
                 f"{effects.names[time]!r} is the time. Name it with time=, and the units with by=."
@@ -93,7 +107,7 @@ def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int, Ints] 
 
 
 def known_times(design: Design) -> Ints | None:
-    """Each row's place among the panel's times, from 0; None if the data does not tell."""
+    """The (n,) rank of each row's time, from 0; None if the panel's times are unknown."""
     try:
         order = panel_order(design)
     except DataError:
@@ -102,7 +116,7 @@ def known_times(design: Design) -> Ints | None:
 
 
 def places_in_time(design: Design) -> Ints:
-    """The design's own; or with fixed effects, the panel's times, which must be known."""
+    """The (n,) rank of each row's time, for HAC errors. A panel's times must be known."""
     if design.effects is None:
         return design.places_in_time()
     times = known_times(design)
@@ -114,7 +128,11 @@ def places_in_time(design: Design) -> Ints:
 
 
 class WithinTransform:
-    """Removes a design's effects from values, under its own weights or under others."""
+    """The within transformation: least squares residuals on a design's fixed effects.
+
+    Below, D is the matrix of the intercept and the effects' dummies, and W the diagonal matrix of
+    the weights, which are the design's unless others are given.
+    """
 
     def __init__(self, design: Design) -> None:
         self._design = design
@@ -122,34 +140,38 @@ class WithinTransform:
         effects = non_zeros(design.matrix.select(self._places))
         assert effects is not None
         self._columns = SparseLeastSquares(effects)
-        self._plain = self._columns.weighted(design.weights)
+        self._projection = self._columns.weighted(design.weights)
 
     @property
     def rank(self) -> int:
-        """The number of effects that can be told apart."""
+        """The rank of D: the number of effects that are identified."""
         return int(self._columns.kept.sum())
 
     def resid(self, values: Floats, weights: Floats | None = None) -> Floats:
-        """Of (n,) or (n, k) values."""
-        projection = self._plain if weights is None else self._columns.weighted(weights)
-        return projection.resid(values - np.median(values, axis=0))  # a level would cost digits
+        """The residuals of (n,) or (n, k) values after a weighted regression on D."""
+        projection = self._projection if weights is None else self._columns.weighted(weights)
+        # Centring changes no residual, and avoids cancellation where the values are far from 0.
+        return projection.resid(values - np.median(values, axis=0))
 
-    def pulled(self, pull: Floats, weights: Floats) -> Floats:
-        """The fit of ``pull / weights``. Those may be 0, if the other rows tell every effect."""
-        return self._columns.weighted(weights).fitted(pull)
+    def pulled(self, weighted_values: Floats, weights: Floats) -> Floats:
+        """``D (D'WD)^-1 D' v`` for the (n,) `weighted_values` v: the fit of ``v / weights``.
+
+        Weights may be 0, as long as the other rows identify every effect.
+        """
+        return self._columns.weighted(weights).fitted(weighted_values)
 
     def columns(self, places: Places) -> Floats:
-        """Of some of the design's columns."""
+        """The (n, k) residuals of k of the design's columns."""
         return self.resid(self._design.matrix.dense(places))
 
     def coef(self, values: Floats) -> Floats:
-        """The effects of (n,) values, as coefficients of all the design's columns."""
+        """The coefficients of (n,) values on D, as a (p,) vector with 0 for other columns."""
         coef = np.zeros(self._design.width)
-        coef[np.array(self._places)[self._columns.kept]] = self._plain.coef(values)
+        coef[np.array(self._places)[self._columns.kept]] = self._projection.coef(values)
         return coef
 
     def absorbs(self, places: Places) -> Mask:
-        """For each of some columns, whether the effects leave nothing of it."""
+        """A mask over the columns at `places`: those that the fixed effects span."""
         absorbed = np.zeros(len(places), bool)
         for start in range(0, len(places), _BLOCK):
             X = self._design.matrix.dense(places[start : start + _BLOCK])
@@ -159,7 +181,7 @@ class WithinTransform:
 
 
 def with_absorbed(design: Design) -> Design:
-    """With the columns marked that its effects absorb, if it has any; a warning names them."""
+    """Record in `absorbed` the columns that the fixed effects span, and warn of them."""
     if design.effects is None:
         return design
     slopes = np.arange(len(design.names))[design.shown]
@@ -170,6 +192,7 @@ def with_absorbed(design: Design) -> Design:
 
 
 def absorbed_note(design: Design, columns: Ints) -> str:
+    """The message that names the absorbed columns."""
     return (
         "The fixed effects absorb these columns, as they do any that is constant within groups, "
         f"so their coefficients are NaN: {design.listed(columns)}. Predictions take them as 0."

@@ -1,4 +1,9 @@
-"""A model matrix that stores only its non-zeros."""
+"""A model matrix in compressed sparse columns (CSC), for fixed effects and large factors.
+
+`SparseColumns` implements the `Matrix` protocol. The functions after it build scipy's CSC arrays,
+and compute statistics of a matrix without making it dense. `non_zeros` is how other code asks
+whether a `Matrix` is sparse.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,11 +23,12 @@ from qavg.solver.sparse.route import as_dense, fit_sparse, fit_sparse_subsets
 class SparseColumns:
     """A `Matrix` in compressed columns. It stores no zeros."""
 
-    values: Sparse
-    effects: Mask  # (p,): the columns of fixed effects, which absorb any that depend on them
+    values: Sparse  # (n, p)
+    effects: Mask  # (p,): marks the columns of fixed effects
 
     @staticmethod
     def of(values: Sparse) -> "SparseColumns":
+        """A matrix without fixed effects."""
         return SparseColumns(values, np.zeros(values.shape[1], bool))
 
     @property
@@ -54,7 +60,11 @@ class SparseColumns:
         return np.asarray(self.values @ coef.T).T
 
     def independent(self) -> IndependentColumns:
-        """A dependence drops its latest column that is no effect, if it has one."""
+        """Find a largest set of linearly independent columns.
+
+        Of columns that depend on each other, the last that is not a fixed effect is dropped, if
+        there is one. So fixed effects absorb the regressors that they span.
+        """
         return independent(self.values, yielding=~self.effects)
 
     def fit(
@@ -89,26 +99,27 @@ class SparseColumns:
 
 
 def non_zeros(matrix: Matrix) -> "Sparse | None":
-    """The compressed columns of a matrix that is stored so; None for any other."""
+    """The CSC array of a sparse matrix; None for a dense one."""
     return matrix.values if isinstance(matrix, SparseColumns) else None
 
 
 def as_compressed(matrix: Matrix) -> Sparse:
-    """Its compressed columns, however it is stored."""
+    """The matrix as a CSC array, however it is stored."""
     values = non_zeros(matrix)
     return from_dense(matrix.dense()) if values is None else values
 
 
 def are_equal(one: Matrix, other: Matrix) -> bool:
-    own = non_zeros(one)
-    theirs = non_zeros(other)
-    if own is None or theirs is None:
+    """Whether two matrices have the same values, however each is stored."""
+    first = non_zeros(one)
+    second = non_zeros(other)
+    if first is None or second is None:
         return np.array_equal(one.dense(), other.dense())
-    return own.shape == theirs.shape and not (own - theirs).count_nonzero()
+    return first.shape == second.shape and not (first - second).count_nonzero()
 
 
 def from_dense(columns: Floats) -> Sparse:
-    """An (n, k) array in compressed columns."""
+    """Convert an (n, k) array to CSC."""
     n, k = columns.shape
     is_entry = columns.T != 0
     rows = np.broadcast_to(np.arange(n, dtype=np.int32), (k, n))[is_entry]
@@ -117,7 +128,11 @@ def from_dense(columns: Floats) -> Sparse:
 
 
 def from_entries(columns: Ints, values: Floats, width: int) -> Sparse:
-    """From the (n, any) columns and values of each row's entries; a value of 0 is no entry."""
+    """Build an (n, width) CSC array from up to k entries in each row.
+
+    `columns` and `values` are (n, k): row i has ``values[i, j]`` in column ``columns[i, j]``. Zeros
+    are not stored.
+    """
     n = len(columns)
     is_entry = values != 0
     starts = np.append(0, np.cumsum(is_entry.sum(axis=1))).astype(np.int32)
@@ -126,17 +141,18 @@ def from_entries(columns: Ints, values: Floats, width: int) -> Sparse:
 
 
 def side_by_side(blocks: Sequence[Sparse]) -> Sparse:
+    """Stack CSC arrays horizontally."""
     return scipy.sparse.csc_array(scipy.sparse.hstack(blocks, format="csc"))
 
 
-def row_sizes(columns: Sparse) -> Floats:
+def row_magnitudes(columns: Sparse) -> Floats:
     """Each row's mean absolute value, which is NaN or infinite if any of its values is."""
     n, p = columns.shape
     return np.bincount(columns.indices, np.abs(columns.data) / p, n).astype(float)
 
 
 def extremes(matrix: Matrix) -> tuple[Floats, Floats]:
-    """Each column's least and greatest value."""
+    """The (p,) minima and the (p,) maxima of the columns."""
     columns = non_zeros(matrix)
     if columns is None:
         return matrix.dense().min(axis=0), matrix.dense().max(axis=0)
@@ -146,15 +162,21 @@ def extremes(matrix: Matrix) -> tuple[Floats, Floats]:
 
 
 def weighted_spread(columns: Sparse, weights: Floats) -> Floats:
-    """Each column's standard deviation; exactly 0 for one that is constant on the rows in use."""
+    """The (p,) standard deviations of the columns, under (n,) weights.
+
+    Each column is first shifted by its value in the heaviest row, so that the result is exactly 0
+    for a column that is constant on the rows with a positive weight.
+    """
     p = columns.shape[1]
-    owner = np.repeat(np.arange(p), np.diff(columns.indptr))
+    entry_column = np.repeat(np.arange(p), np.diff(columns.indptr))
     total = weights.sum()
-    own = weights[columns.indices]
+    entry_weights = weights[columns.indices]
     origin = columns[[weights.argmax()]].toarray().ravel()
-    shifted = columns.data - origin[owner]
-    is_full = np.bincount(owner, own > 0, p) == np.count_nonzero(weights)
-    at_zero = np.where(is_full, 0.0, np.maximum(total - np.bincount(owner, own, p), 0.0))
-    mean = (np.bincount(owner, own * shifted, p) - at_zero * origin) / total
-    squares = np.bincount(owner, own * (shifted - mean[owner]) ** 2, p)
-    return np.asarray(np.sqrt((squares + at_zero * (origin + mean) ** 2) / total))
+    shifted = columns.data - origin[entry_column]
+    is_full = np.bincount(entry_column, entry_weights > 0, p) == np.count_nonzero(weights)
+    zeros_weight = np.where(
+        is_full, 0.0, np.maximum(total - np.bincount(entry_column, entry_weights, p), 0.0)
+    )
+    mean = (np.bincount(entry_column, entry_weights * shifted, p) - zeros_weight * origin) / total
+    squares = np.bincount(entry_column, entry_weights * (shifted - mean[entry_column]) ** 2, p)
+    return np.asarray(np.sqrt((squares + zeros_weight * (origin + mean) ** 2) / total))

@@ -1,4 +1,9 @@
-"""Which sets of terms are candidates."""
+"""The candidate models of an average, each a set of the design's terms.
+
+`CandidateOptions.terms` lists them: a nested sequence, all subsets, or the user's formulas. Nested
+models add terms in the formula's order, or by falling correlation with the response. `check_count`,
+`require_room` and `supported` guard against too many or too large candidates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,17 +24,17 @@ from qavg.exceptions import ArgumentError, DataError, LimitError
 from qavg.formula.scope import text_of
 from qavg.solver.sparse.projection import SparseLeastSquares
 
-MAX_SUBSETS = 2_000_000
-MAX_PREDICTIONS = 100_000_000  # candidates times rows, where all are held at once
+_MAX_SUBSETS = 2_000_000
+_MAX_PREDICTIONS = 100_000_000  # candidates times rows, where all are held at once
 _PREDICTION_COPIES = 5  # the predictions, their residuals, and the weights' working copies
-_COEFFICIENT_COPIES = 2  # by piece, and joined
-_LABEL = 500  # bytes for a candidate's terms, its name and its row in the table
-_MEMBER = 100  # bytes for one term of one candidate, in its lists, its set and its name
+_COEFFICIENT_COPIES = 2  # in batches, and joined
+_LABEL_BYTES = 500  # bytes for a candidate's terms, its name and its row in the table
+_TERM_BYTES = 100  # bytes for one term of one candidate, in its lists, its set and its name
 _LONGEST_COUNT = 10**20  # a message gives a larger count as a power of ten
 _CORRELATION_DIGITS = 12  # correlations that agree to so many digits keep the formula's order
-_OWN = 1e-9  # a direction of a term's columns with less than this share of the largest is rounding
+_RCOND = 1e-9  # singular values of a term's columns below this share of the largest are rounding
 
-Terms = tuple[int, ...]
+Terms = tuple[int, ...]  # one candidate: positions in `Design.terms`
 
 
 class AveragedModel(NamedTuple):
@@ -41,7 +46,7 @@ class AveragedModel(NamedTuple):
 
 def check_count(count: int, remedy: str, rows: int = 0) -> None:
     """Refuse too many candidates before any is listed."""
-    limit = min(MAX_SUBSETS, MAX_PREDICTIONS // max(rows, 1))
+    limit = min(_MAX_SUBSETS, _MAX_PREDICTIONS // max(rows, 1))
     if count > limit:
         shown = f"{count:,}" if count < _LONGEST_COUNT else f"over 1e{int(math.log10(count))}"
         raise LimitError(f"That is {shown} candidate models, and the limit is {limit:,}. {remedy}")
@@ -51,7 +56,7 @@ def require_room(count: int, design: Design, remedy: str, regimes: int = 1) -> N
     """Refuse candidates whose coefficients and predictions cannot all be held at once."""
     each = _PREDICTION_COPIES * len(design) + _COEFFICIENT_COPIES * regimes * design.width
     limits.require_memory(
-        count * (each * limits.FLOAT + _LABEL),
+        count * (each * limits.FLOAT + _LABEL_BYTES),
         f"{count:,} candidates on {len(design):,} rows and {design.width:,} columns",
         remedy,
     )
@@ -78,6 +83,7 @@ class CandidateOptions:
 
     @property
     def formulas(self) -> list[str]:
+        """The formulas that `models` lists; none for "nested" or "all"."""
         if isinstance(self.models, str):
             return []
         return [text_of(model) or "" for model in self.models]
@@ -87,35 +93,40 @@ class CandidateOptions:
         kept = design.find_terms("keep", self.keep)
         free = sorted(set(range(len(design.terms))) - set(kept))
         if self.formulas:
-            found = [[term for term in terms if term not in kept] for terms in design.candidates]
+            subsets = [[term for term in terms if term not in kept] for terms in design.candidates]
         elif self.models == "all":
-            found = _all_subsets(design, free)
+            subsets = _all_subsets(design, free)
         else:
-            found = _nested(design, free, self.order)
-        distinct = {frozenset(terms): (*kept, *terms) for terms in found}
-        if len(distinct) < len(found):
+            subsets = _nested(design, free, self.order)
+        distinct = {frozenset(terms): (*kept, *terms) for terms in subsets}
+        if len(distinct) < len(subsets):
             raise ArgumentError("Two formulas in `models` are the same model; list each once.")
         return [terms for terms in distinct.values() if terms or design.intercept]
 
 
 def _all_subsets(design: Design, free: list[int]) -> list[list[int]]:
+    """Every subset of the `free` terms, by rising size."""
     check_count(2 ** len(free), "Use models='nested', fewer terms, or csa.", len(design))
     return [list(subset) for k in range(len(free) + 1) for subset in combinations(free, k)]
 
 
 def _nested(design: Design, free: list[int], order: Order) -> list[list[int]]:
+    """The first 0, 1, 2, ... of the `free` terms, with no more terms than observations."""
     if order == "correlation":
-        strength = _correlations(design).round(_CORRELATION_DIGITS)
-        free = sorted(free, key=lambda term: -strength[term])
+        r_squared = _correlations(design).round(_CORRELATION_DIGITS)
+        free = sorted(free, key=lambda term: -r_squared[term])
     count = min(len(free), round(design.size)) + 1
     limits.require_memory(
-        count**2 / 2 * _MEMBER, f"{count:,} nested candidates", "Use fewer terms, or screen."
+        count**2 / 2 * _TERM_BYTES, f"{count:,} nested candidates", "Use fewer terms, or screen."
     )
     return [free[:k] for k in range(count)]
 
 
 def supported(design: Design, sets: list[Terms], rows: int, required: bool = False) -> list[Terms]:
-    """The candidates with no more columns than `rows`."""
+    """The candidates with no more columns than `rows`.
+
+    Raises if there is none, or if all are `required` and one is too large.
+    """
     widths = [len(design.columns(terms)) for terms in sets]
     needed = max(widths) if required else min(widths)
     if needed > rows:
@@ -127,6 +138,7 @@ def supported(design: Design, sets: list[Terms], rows: int, required: bool = Fal
 
 
 def describe(design: Design, terms: Terms) -> str:
+    """A candidate as the right side of a formula."""
     return " + ".join(design.terms[t].name for t in terms) or "1"
 
 
@@ -146,7 +158,7 @@ def _correlations(design: Design) -> Floats:
     X = (X - np.average(X, axis=0, weights=weights)) * root[:, None]
     X /= np.maximum(np.linalg.norm(X, axis=0), LEAST_POSITIVE)
     blocks = (X[:, term.columns] for term in design.terms)
-    return np.array([y @ Z @ np.linalg.lstsq(Z, y, rcond=_OWN)[0] for Z in blocks])
+    return np.array([y @ Z @ np.linalg.lstsq(Z, y, rcond=_RCOND)[0] for Z in blocks])
 
 
 def _sparse_correlations(design: Design) -> Floats:
@@ -158,13 +170,15 @@ def _sparse_correlations(design: Design) -> Floats:
     if design.effects is not None:
         y = WithinTransform(design).resid(y)
     y /= np.sqrt(weights @ y**2) or 1.0
-    spread = weighted_spread(values, weights)
-    by_column = ((values.T @ (weights * y)) / np.where(spread > 0, spread, np.inf)) ** 2
-    strength = by_column[[term.columns.start for term in design.terms]]
+    std = weighted_spread(values, weights)
+    by_column = ((values.T @ (weights * y)) / np.where(std > 0, std, np.inf)) ** 2
+    r_squared = by_column[[term.columns.start for term in design.terms]]
     ones = from_dense(np.ones((len(y), 1)))
     for place, term in enumerate(design.terms):
         if design.effects is not None or len(term.columns) > 1:
-            own = values[:, design.columns([place])]
-            columns = SparseLeastSquares(own if design.intercept else side_by_side([ones, own]))
-            strength[place] = 1 - weights @ columns.weighted(weights).resid(y) ** 2
-    return np.asarray(strength)
+            submodel = values[:, design.columns([place])]
+            columns = SparseLeastSquares(
+                submodel if design.intercept else side_by_side([ones, submodel])
+            )
+            r_squared[place] = 1 - weights @ columns.weighted(weights).resid(y) ** 2
+    return np.asarray(r_squared)

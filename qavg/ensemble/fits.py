@@ -1,8 +1,11 @@
-"""Whether leaving out each row of a sparse design would take too long.
+"""Fitting many candidate quantile regressions, with their left-out predictions.
 
-Dense refits look at a few rows each. With many sparse columns, each looks at all the rows.
+`fit_all` splits the candidates into batches (`pieces`), and runs `fit_piece` on each in parallel.
+Leave-one-out predictions come from the solver's warm-started refits. A method whose search depends
+on every response uses `refit_without_each` instead.
 
-Fits many candidate models, with their left-out predictions.
+The last functions estimate how long leave-one-out would take, in order to choose folds, warn or
+refuse. A dense refit looks at a few rows, but one with many sparse columns looks at them all.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -24,64 +27,19 @@ from qavg.solver.sparse.route import leaves_out_densely
 
 # Seconds for one refit, as measured on panels. They are fixed, so that any machine decides alike.
 _DENSE = 2e-9  # for each squared column
-_SPARSE = 3e-3
-_SPARSE_BY_ROW = 5e-7
-_QUICK = 3.0  # seconds in all, where the user has not asked for leaving out each row
-_TOO_LONG = 90.0
+_SPARSE = 3e-3  # for a sparse refit
+_SPARSE_BY_ROW = 5e-7  # and for each of its rows
+
+_QUICK = 3.0  # seconds in all, up to which leave-one-out is chosen by default
+_TOO_LONG = 90.0  # seconds in all, beyond which it is warned of or refused
 _USE_FOLDS = f"Use cv={FEW_FOLDS}."
 
-Columns = Sequence[Sequence[int]]
+_Subsets = Sequence[Sequence[int]]  # each candidate's columns in the model matrix
 
-_WORK = 4e6  # rows times squared columns in a piece: some tens of milliseconds
+_WORK = 4e6  # rows times squared columns in a batch: some tens of milliseconds
 _FEWEST_COLUMNS = 4  # a narrower fit costs about as much as one of these
 _BETWEEN_CHECKS = 1.5e7  # the same measure as _WORK, for the rows left out in one compiled call
 _MOST_CALLS = 50  # for one model, since each builds its tableau again
-
-
-def seconds_to_leave_out(rows: int, width: int) -> float:
-    """Each row in turn, for one regression."""
-    if leaves_out_densely(rows, width):
-        return rows * _DENSE * width**2
-    return seconds_to_refit(rows)
-
-
-def seconds_to_refit(rows: int) -> float:
-    """Once for each row, with the sparse solver."""
-    return rows * (_SPARSE + _SPARSE_BY_ROW * rows)
-
-
-def quick_folds(design: Design, seconds: float | None = None) -> Folds:
-    """Each row alone, unless that takes many `seconds`; by default those of one regression."""
-    if seconds is None:
-        seconds = seconds_to_leave_out(len(design), design.width)
-    return make_folds("loo" if seconds <= _QUICK else FEW_FOLDS, design)
-
-
-def check_leaving_out(
-    design: Design, folds: Folds | None, widths: Iterable[int], remedy: str = _USE_FOLDS
-) -> None:
-    """For regressions of these widths. With fixed effects it is refused, and else warned of."""
-    if folds is None or folds.splits is not None or non_zeros(design.matrix) is None:
-        return
-    _check(design, sum(seconds_to_leave_out(len(design), width) for width in widths), remedy)
-
-
-def check_refits(design: Design, folds: Folds, times: int) -> None:
-    """The same for a method that has no quick way, and refits so many `times` without each row."""
-    if folds.splits is None and non_zeros(design.matrix) is not None:
-        _check(design, times * seconds_to_refit(len(design)), _USE_FOLDS)
-
-
-def _check(design: Design, seconds: float, remedy: str) -> None:
-    if seconds <= _TOO_LONG:
-        return
-    message = (
-        f"Leave-one-out is slow with {design.width:,} sparse columns: on {len(design):,} rows it "
-        f"would take about {seconds / 60:,.0f} minutes. {remedy}"
-    )
-    if design.effects is not None:
-        raise LimitError(message)
-    _warn(message, DataWarning)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,11 +48,12 @@ class CandidateFits:
 
     coef: Floats  # (m, p)
     loss: Floats  # (m,): with the design's `counts` as weights
-    rank: Ints  # (m,)
+    rank: Ints  # (m,): the number of linearly independent columns
     left_out: Floats  # (m, len(folds.rows)): predictions of the design's y
 
     @staticmethod
     def join(parts: Sequence["CandidateFits"]) -> "CandidateFits":
+        """Concatenate the fits of several batches."""
         if len(parts) == 1:
             return parts[0]
         return CandidateFits(
@@ -106,7 +65,7 @@ class CandidateFits:
 
 
 def fit_all(
-    design: Design, tau: float, subsets: Columns, folds: Folds | None, runner: Runner
+    design: Design, tau: float, subsets: _Subsets, folds: Folds | None, runner: Runner
 ) -> CandidateFits:
     """`fit_piece` for any number of candidates, on threads."""
     check_leaving_out(design, folds, map(len, subsets))
@@ -117,12 +76,12 @@ def fit_all(
 
 
 def pieces(count: int, rows: int, columns: int) -> list[slice]:
-    """Split `count` problems into pieces. They depend on size alone, never on `n_jobs`."""
+    """Split `count` problems of this shape into batches, which never depend on `n_jobs`."""
     step = max(int(_WORK / (rows * max(columns, _FEWEST_COLUMNS) ** 2)), 1)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def fit_piece(design: Design, tau: float, subsets: Columns, folds: Folds | None) -> CandidateFits:
+def fit_piece(design: Design, tau: float, subsets: _Subsets, folds: Folds | None) -> CandidateFits:
     """Fit each set of columns, and cross-validate it if `folds` are given."""
     if len(subsets) > 1 and is_large(len(design), len(subsets[-1])):
         return CandidateFits.join([fit_piece(design, tau, [subset], folds) for subset in subsets])
@@ -146,7 +105,8 @@ def fit_piece(design: Design, tau: float, subsets: Columns, folds: Folds | None)
     )
 
 
-def _predict_folds(design: Design, tau: float, subsets: Columns, folds: Folds) -> Floats:
+def _predict_folds(design: Design, tau: float, subsets: _Subsets, folds: Folds) -> Floats:
+    """The (m, entries) predictions of each fold's test rows, from fits to its training rows."""
     predictions = []
     for fold in range(len(folds)):
         used, test = folds.fold(fold)
@@ -156,13 +116,18 @@ def _predict_folds(design: Design, tau: float, subsets: Columns, folds: Folds) -
 
 
 def _solve(
-    design: Design, tau: float, weights: Floats, subsets: Columns, want: Want
+    design: Design, tau: float, weights: Floats, subsets: _Subsets, want: Want
 ) -> BatchSolution:
+    """Call the solver on a batch of subsets.
+
+    A single large dense problem starts from the basis of a fit by the large-sample solver. A long
+    leave-one-out is cut into several calls, so that Ctrl-C can interrupt it.
+    """
     checkpoint()
     n = len(design)
     k = len(subsets[0])
     hint = NO_HINT
-    if non_zeros(design.matrix) is not None:  # it chooses its own route, and comes back for Ctrl-C
+    if non_zeros(design.matrix) is not None:  # the sparse solver does both of these itself
         return design.matrix.fit_subsets(design.y, tau, weights, subsets, want)
     if len(subsets) == 1 and is_large(n, k):
         hint = design.fit(tau, subsets[0], weights=weights).basis
@@ -171,7 +136,7 @@ def _solve(
     if want != "left_out" or len(subsets) > 1 or n <= step:
         return solve()
     rows = np.empty((1, n))
-    for first in range(0, n, step):  # a long run comes back for Ctrl-C
+    for first in range(0, n, step):
         checkpoint()
         only = np.zeros(n, bool)
         only[first : first + step] = True
@@ -198,3 +163,55 @@ def refit_without_each(
 
     predictions = np.array(list(runner.map(without, range(n), "leaving out rows")))
     return LeftOut(Folds.each_alone(design), predictions)
+
+
+def quick_folds(design: Design, seconds: float | None = None) -> Folds:
+    """Leave-one-out if it is quick, and else a few folds.
+
+    `seconds` is its estimated time, by default that of one regression on all columns.
+    """
+    if seconds is None:
+        seconds = _seconds_to_leave_out(len(design), design.width)
+    return make_folds("loo" if seconds <= _QUICK else FEW_FOLDS, design)
+
+
+def check_leaving_out(
+    design: Design, folds: Folds | None, widths: Iterable[int], remedy: str = _USE_FOLDS
+) -> None:
+    """Check the time of leave-one-out on a sparse design, for regressions of these widths."""
+    if folds is None or folds.splits is not None or non_zeros(design.matrix) is None:
+        return
+    _check_duration(
+        design, sum(_seconds_to_leave_out(len(design), width) for width in widths), remedy
+    )
+
+
+def check_refits(design: Design, folds: Folds, times: int) -> None:
+    """Like `check_leaving_out`, for a method that refits from scratch `times` times a row."""
+    if folds.splits is None and non_zeros(design.matrix) is not None:
+        _check_duration(design, times * seconds_to_refit(len(design)), _USE_FOLDS)
+
+
+def _check_duration(design: Design, seconds: float, remedy: str) -> None:
+    """Warn if leave-one-out would take too long; with fixed effects, refuse it."""
+    if seconds <= _TOO_LONG:
+        return
+    message = (
+        f"Leave-one-out is slow with {design.width:,} sparse columns: on {len(design):,} rows it "
+        f"would take about {seconds / 60:,.0f} minutes. {remedy}"
+    )
+    if design.effects is not None:
+        raise LimitError(message)
+    _warn(message, DataWarning)
+
+
+def _seconds_to_leave_out(rows: int, width: int) -> float:
+    """The estimated time of leave-one-out for one regression of this shape."""
+    if leaves_out_densely(rows, width):
+        return rows * _DENSE * width**2
+    return seconds_to_refit(rows)
+
+
+def seconds_to_refit(rows: int) -> float:
+    """The estimated time of one sparse refit for each row."""
+    return rows * (_SPARSE + _SPARSE_BY_ROW * rows)

@@ -1,4 +1,12 @@
-"""Which rows are left out together."""
+"""Cross-validation folds: which rows are left out together.
+
+`check_cv` validates the option `cv`, and `make_folds` turns it into the `Folds` of a design.
+`LeftOut` pairs those with the left-out predictions.
+
+A number of folds gives contiguous blocks, in time order if the rows have dates. With fixed effects,
+each group is spread over the folds instead, and a row is predicted only if the training rows
+identify its effects.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,16 +27,18 @@ from qavg.exceptions import ArgumentError, DataError
 
 FEW_FOLDS = 10  # in place of leaving out each row of a large panel
 IN_TIME_ORDER = "in time order"
-_ALONE = 1e-7  # the residual of random numbers in a row that its effects fit exactly
+_EXACT_FIT = 1e-7  # a residual below this means that the fixed effects fit a row exactly
 
 
 class FoldRows(NamedTuple):
+    """The positions of one fold's training rows and test rows."""
+
     train: Ints
     test: Ints
 
 
 class _Fold(NamedTuple):
-    """A split as a fit keeps it. Its training rows alone would take rows times folds of memory."""
+    """A `FoldRows` in compact form, since all the training sets would take n * folds of memory."""
 
     train: Ints | range | None  # None for all the other rows
     test: Ints
@@ -48,22 +58,28 @@ Scheme: TypeAlias = Literal["loo"] | int | Splitter | list[FoldRows]  # the opti
 
 @dataclass(frozen=True, kw_only=True)
 class Folds:
-    """Left-out predictions have an entry for each of `rows`: the test sets, end to end."""
+    """The folds of a design with n rows.
+
+    Left-out predictions have an "entry" for each of `rows`. A row may have several entries, or
+    none.
+    """
 
     n: int
-    rows: Ints
-    splits: list[_Fold] | None  # None: each row is left out alone
+    rows: Ints  # (entries,): the test sets, end to end
+    splits: list[_Fold] | None  # None for leave-one-out, and for a scheme with a `label`
     fewest: int  # the observations in the smallest training set
     label: str = ""  # for a scheme that is neither splits nor leaving out each row alone
 
     @staticmethod
     def each_alone(design: Design) -> "Folds":
+        """Leave-one-out, over the rows whose fixed effects the other rows identify."""
         n = len(design)
-        rows = np.arange(n) if design.effects is None else _told_by_others(design)
+        rows = np.arange(n) if design.effects is None else _identified_without_self(design)
         return Folds(n=n, rows=rows, splits=None, fewest=round(design.size) - 1)
 
     @property
     def name(self) -> str:
+        """The scheme's name in a summary."""
         if self.label:
             return self.label
         return "leave-one-out" if self.splits is None else f"{len(self.splits)} folds"
@@ -77,7 +93,7 @@ class Folds:
         return len(self.rows) if self.splits is None else len(self.splits)
 
     def fold(self, i: int) -> tuple[Floats, Ints]:
-        """A fold's multiplier for the rows' weights, and its test rows."""
+        """Fold i's (n,) multipliers of the weights, 0 outside its training set, and test rows."""
         train, test = _Fold(None, self.rows[[i]]) if self.splits is None else self.splits[i]
         if train is not None:
             return np.bincount(train, minlength=self.n).astype(float), test
@@ -94,9 +110,9 @@ class LeftOut(NamedTuple):
 
     def by_row(self) -> Floats:
         """One value a row: the mean of its entries, or NaN if it was never left out."""
-        times = np.bincount(self.folds.rows, minlength=self.folds.n)
+        entries = np.bincount(self.folds.rows, minlength=self.folds.n)
         sums = np.bincount(self.folds.rows, self.predictions, self.folds.n)
-        return sums / np.where(times, times, np.nan)
+        return sums / np.where(entries, entries, np.nan)
 
 
 def check_cv(cv: CrossValidation) -> Scheme:
@@ -108,7 +124,8 @@ def check_cv(cv: CrossValidation) -> Scheme:
     if _is_splitter(cv):
         return cv
     try:
-        splits = _as_splits(cv) if isinstance(cv, Iterable) else []
+        pairs = cv if isinstance(cv, Iterable) else []
+        splits = [FoldRows(np.asarray(train), np.asarray(test)) for train, test in pairs]
     except (TypeError, ValueError):
         splits = []
     if not splits:
@@ -120,6 +137,7 @@ def check_cv(cv: CrossValidation) -> Scheme:
 
 
 def make_folds(cv: Scheme, design: Design) -> Folds:
+    """The folds of a design, for a scheme from `check_cv`."""
     n = len(design)
     needed = cv if isinstance(cv, int) else 2
     if n < needed:
@@ -133,7 +151,7 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
     elif isinstance(cv, list):  # positions in the data, which may have had more rows
         splits = _in_design(cv, design.rows, len(design.data))
     else:
-        splits = _in_design(_ask(cv, design), np.arange(n), n)
+        splits = _in_design(_run_splitter(cv, design), np.arange(n), n)
     if not splits or any(not len(train) or np.isin(test, train).any() for train, test in splits):
         raise ArgumentError("Each split in `cv` needs training rows, and test rows outside them.")
     if len(splits) > 1 and all(train.max() < test.min() for train, test in splits):
@@ -153,18 +171,21 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
 
 
 def _forward_in_time(splits: list[FoldRows], design: Design, are_positions: bool) -> list[FoldRows]:
-    """Splits that take the earlier rows as the past, with the rows that are earlier in time."""
+    """Make splits that train on earlier positions, as TimeSeriesSplit's do, respect the dates.
+
+    A splitter's positions are read as ranks in time. If the user listed them (`are_positions`), the
+    rows must be sorted already. Training rows that share the first test date are removed.
+    """
     axis = design.time_axis()
     if are_positions and (np.diff(axis.ticks) < 0).any():
         raise DataError(
             "The splits in `cv` take the earlier rows as the past, but the rows are not in order "
             f"of {axis.source}. Sort them, or give the splitter itself."
         )
-    moved = [FoldRows(axis.order[train], axis.order[test]) for train, test in splits]
-    if are_positions:
-        moved = splits
+    if not are_positions:
+        splits = [FoldRows(axis.order[train], axis.order[test]) for train, test in splits]
     past = [
-        FoldRows(train[axis.ticks[train] < axis.ticks[test].min()], test) for train, test in moved
+        FoldRows(train[axis.ticks[train] < axis.ticks[test].min()], test) for train, test in splits
     ]
     if not all(len(split.train) for split in past):
         raise DataError(
@@ -174,22 +195,27 @@ def _forward_in_time(splits: list[FoldRows], design: Design, are_positions: bool
 
 
 def dealt_folds(design: Design) -> Folds:
-    """A few folds that take the rows in turn, so that rows sorted by a variable do no harm."""
+    """Interleaved folds, with row i in fold ``i % FEW_FOLDS``, so that sorted data does no harm."""
     if design.effects is not None:
         return make_folds(FEW_FOLDS, design)
     fold = np.arange(len(design)) % FEW_FOLDS
     splits = [
-        FoldRows(design.rows[fold != own], design.rows[fold == own]) for own in np.unique(fold)
+        FoldRows(design.rows[fold != number], design.rows[fold == number])
+        for number in np.unique(fold)
     ]
     return make_folds(splits, design)
 
 
-def _told_by_others(design: Design) -> Ints:
-    """The rows whose effects are known without them. Those fit any value of another row exactly."""
+def _identified_without_self(design: Design) -> Ints:
+    """The rows whose fixed effects are still identified when the row is left out.
+
+    Any other row has a leverage of 1, so it is found by its zero residual when noise is regressed
+    on the effects.
+    """
     n = len(design)
     noise = own_random().normal(size=(n, 2))
-    left = np.abs(WithinTransform(design).resid(noise, np.ones(n))).sum(axis=1)
-    rows = np.flatnonzero(left > _ALONE)
+    resid = np.abs(WithinTransform(design).resid(noise, np.ones(n))).sum(axis=1)
+    rows = np.flatnonzero(resid > _EXACT_FIT)
     _require_rows(len(rows))
     return rows
 
@@ -202,7 +228,7 @@ def _blocks(design: Design, count: int) -> list[Ints]:
     rows = np.arange(len(design)) if dates is None else dates.order
     if design.age_weights is None:
         return np.array_split(rows, count)
-    # Runs of equal weight. Of equal length, the last would have it all, and none left to fit on.
+    # Blocks of equal weight: with equal lengths, the last block would hold nearly all the weight.
     age_weights = design.age_weights[rows]
     middles = (np.cumsum(age_weights) - age_weights / 2) / age_weights.sum()
     fold = (count * middles).astype(np.int64)
@@ -210,22 +236,25 @@ def _blocks(design: Design, count: int) -> list[Ints]:
 
 
 def _observations(design: Design, rows: Ints) -> float:
-    """Of a training set. With forgetting, its own effective number, however old it is."""
+    """The number of observations in a training set; under `half_life`, its own effective number."""
     return (
         float(design.counts[rows].sum()) if design.age_weights is None else design.take(rows).size
     )
 
 
 def _across_groups(effects: Groups, count: int) -> list[Ints]:
-    """Test sets that each take as few rows of a group as they can, and not all of one period."""
+    """Test sets that spread each group of the finest factor evenly over `count` folds.
+
+    Each group's rows are rotated by its number, so that no fold takes all the rows of one period.
+    """
     groups = effects.finest
     by_group = np.argsort(groups, kind="stable")
     sizes = np.bincount(groups)
     group = groups[by_group]
     start = (np.cumsum(sizes) - sizes)[group]
-    turned = start + (np.arange(len(groups)) - start + group) % sizes[group]
+    rotated = start + (np.arange(len(groups)) - start + group) % sizes[group]
     fold = np.empty(len(groups), np.int64)
-    fold[by_group] = turned % count
+    fold[by_group] = rotated % count
     return [np.flatnonzero(fold == number) for number in range(count)]
 
 
@@ -241,12 +270,8 @@ def _is_splitter(cv: object) -> TypeGuard[Splitter]:
     return hasattr(cv, "split") and not isinstance(cv, str)
 
 
-def _as_splits(pairs: Iterable[Iterable[object]]) -> list[FoldRows]:
-    return [FoldRows(np.asarray(train), np.asarray(test)) for train, test in pairs]
-
-
-def _ask(splitter: Splitter, design: Design) -> list[tuple[Any, Any]]:
-    """Its pairs, each of anything that can index an array."""
+def _run_splitter(splitter: Splitter, design: Design) -> list[tuple[Any, Any]]:
+    """The (train, test) pairs of a scikit-learn splitter, each anything that can index an array."""
     try:
         columns = non_zeros(design.matrix)
         X = design.matrix.dense() if columns is None else columns.tocsr()
@@ -259,7 +284,10 @@ def _ask(splitter: Splitter, design: Design) -> list[tuple[Any, Any]]:
 
 
 def _in_design(splits: Iterable[tuple[Ints, Ints]], rows: Ints, total: int) -> list[FoldRows]:
-    """Positions among `total` rows as positions among those in use, which are `rows`."""
+    """Translate splits of `total` rows to positions in `rows`, the rows that the design kept.
+
+    Other rows are removed, and so is a split that has no test row left.
+    """
     place = np.full(total, -1)
     place[rows] = np.arange(len(rows))
     try:

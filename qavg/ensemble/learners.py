@@ -1,4 +1,9 @@
-"""Methods that a user hands over as functions of ``(formula, data, tau)``, and what they need."""
+"""Methods that a user passes to a stack or an evaluation, as functions of ``(formula, data, tau)``.
+
+`by_name` brings them into a dict. A method may be a `functools.partial` whose options name columns,
+such as ``partial(rq, weights="w")``. Most functions here collect those options, so that the caller
+can drop the same incomplete rows for all methods, and keep those columns out of the formula's dot.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -33,20 +38,21 @@ def by_name(methods: Learners) -> dict[str, object]:
     else:
         listed = methods if isinstance(methods, list | tuple) else [methods]
         pairs = [(_name_of(method), method) for method in listed]
-    given = dict(pairs)
-    if len(given) < len(pairs):
+    named = dict(pairs)
+    if len(named) < len(pairs):
         raise ArgumentError("Two methods have one name; give them in a dict, by name.")
-    return given
+    return named
 
 
 def refuse_own_tau(methods: Mapping[str, object], user: str) -> None:
+    """Refuse a partial that sets `tau`. `user` names the calling function, for the message."""
     if _options(methods, "tau"):
         raise ArgumentError(f"Give tau to {user} itself, not to a method's partial.")
 
 
 @contextmanager
 def blaming(name: str, where: str) -> Iterator[None]:
-    """Say which method failed, and on which rows."""
+    """Re-raise any error as an `EvaluationError` that names the method and the rows."""
     try:
         yield
     except Exception as error:
@@ -61,6 +67,7 @@ def _name_of(method: object) -> str:
 
 
 def refuse_learned_response(response: Node, frame: Frame, formula: Formula) -> None:
+    """Refuse a response such as ``scale(y)``, whose values depend on the training sample."""
     learned = TransformState()
     Evaluator(frame, learned, formula.scope).variable(response)
     summarised = any(name in frame for node in learned.constants for name in node.names())
@@ -78,6 +85,7 @@ def _options(methods: Mapping[str, object], option: str) -> list[object]:
 
 
 def named_in(methods: Mapping[str, object], option: str) -> list[str]:
+    """The column names that the methods' partials give to an option."""
     return [value for value in _options(methods, option) if isinstance(value, str)]
 
 
@@ -90,29 +98,37 @@ def option_columns(methods: Mapping[str, object]) -> dict[str, object]:
 
 
 def threshold_variables(methods: Mapping[str, object]) -> list[str]:
-    return named_in({name: own for name, own in methods.items() if splits_by(own)}, "by")
+    """The columns that threshold models among the methods name in `by`."""
+    return named_in({name: method for name, method in methods.items() if splits_by(method)}, "by")
 
 
 def time_keys(methods: Mapping[str, object]) -> TimeKeys:
     """The options `time`, `by` and `freq`, each from the first partial that has it."""
-    with_units = {name: own for name, own in methods.items() if not splits_by(own)}
-    given = [_options(methods, "time"), _options(with_units, "by"), _options(methods, "freq")]
-    time, by, freq = (next(iter(values), None) for values in given)
+    with_units = {name: method for name, method in methods.items() if not splits_by(method)}
+    values_given = [
+        _options(methods, "time"),
+        _options(with_units, "by"),
+        _options(methods, "freq"),
+    ]
+    time, by, freq = (next(iter(values), None) for values in values_given)
     return TimeKeys(time, by, freq)
 
 
 def candidate_formulas(methods: Mapping[str, object]) -> list[str]:
+    """The formulas that the methods' partials list in `models`."""
     listed = [value for value in _options(methods, "models") if isinstance(value, list | tuple)]
     texts = [text_of(model) for models in listed for model in models]
     return [text for text in texts if text]
 
 
 def reserved_by(methods: Mapping[str, object]) -> list[str]:
-    """The other columns that options name, which are not part of the dot."""
+    """The columns of clusters, strata, replicates, curves and times, which the dot leaves out."""
     ways = [way for cluster in _options(methods, "cluster") for way in cluster_ways(cluster)]
     reserved = [way for way in ways if isinstance(way, str)]
     reserved += named_in(methods, "strata")
-    reserved += [name for own in _options(methods, "replicates") for name in replicate_names(own)]
+    reserved += [
+        name for value in _options(methods, "replicates") for name in replicate_names(value)
+    ]
     for curves in _options(methods, "curves"):
         long = as_long(curves)
         reserved += column_names(curves) if long is None else [str(long.id)]

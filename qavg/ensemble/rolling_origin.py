@@ -1,8 +1,12 @@
-"""Leaving out rows in time order: each block is forecast from a fit to the rows before it."""
+"""Rolling-origin validation: each block of rows is forecast from a fit to the rows before it.
+
+The first 30% of the rows only train, and the rest are cut into five blocks. `origins` and
+`in_time_order` do this for one series in time order. `forward_splits` and `forward_folds` do it for
+any design with dates, such as a panel, and keep the rows of a date together.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,33 +19,37 @@ from qavg.exceptions import DataError
 
 _FIRST_SHARE = 0.3  # of the rows, which only ever train
 _BLOCKS = 5
-_BEYOND_CHANCE = 3  # standard errors
-_FEWEST_FIRST = 10  # rows
+_BEYOND_CHANCE = 3  # an autocorrelation of so many standard errors is significant
+_FEWEST_FIRST = 10  # rows in the first training set
 _FEWEST_ROWS = 2 * _FEWEST_FIRST
 
 
-class ForecastOrigin(NamedTuple):
-    past: Design
-    ahead: History  # the block that follows it
-
-
 def first_origin(n: int) -> int:
-    """The rows of the shortest fit."""
+    """The number of rows in the first training set, out of n."""
     return max(round(_FIRST_SHARE * n), _FEWEST_FIRST)
 
 
-def origins(design: Design) -> Iterator[ForecastOrigin]:
+def origins(design: Design) -> Iterator[tuple[Design, History]]:
+    """For each block of a series, the design of all earlier rows, and the block's history."""
     X, y, _ = history_of(design)
     edges = np.linspace(first_origin(len(design)), len(design), _BLOCKS + 1).astype(int)
     for start, stop in pairwise(edges):
         ahead = History(X[start:stop], y[start:stop], resumes=True)
-        yield ForecastOrigin(design.take(np.arange(start)), ahead)
+        yield design.take(np.arange(start)), ahead
+
+
+def in_time_order(design: Design) -> Folds:
+    """The `Folds` that label the forecasts of the blocks of `origins`."""
+    first = first_origin(len(design))
+    rows = np.arange(first, len(design))
+    return Folds(n=len(design), rows=rows, splits=None, fewest=first, label=IN_TIME_ORDER)
 
 
 def forward_splits(design: Design) -> list[FoldRows]:
-    """Each block of the later dates, with all earlier rows; none unless the rows have enough dates.
+    """Each block of the later dates as a test set, with all earlier rows as its training set.
 
-    A row whose fixed effect the earlier ones do not tell is left out, and most must remain.
+    Test rows whose fixed effects the earlier rows do not identify are removed. The list is empty if
+    that removes half of them or more, or if there are too few dates or rows.
     """
     dates = design.dates()
     if dates is None or len(dates.periods) < _BLOCKS or len(design) < _FEWEST_ROWS:
@@ -62,13 +70,33 @@ def forward_splits(design: Design) -> list[FoldRows]:
 
 
 def forward_folds(design: Design, splits: list[FoldRows]) -> Folds:
+    """The `Folds` that label predictions made on `forward_splits`."""
     rows = np.concatenate([split.test for split in splits])
     fewest = len(splits[0].train)
     return Folds(n=len(design), rows=rows, splits=None, fewest=fewest, label=IN_TIME_ORDER)
 
 
+def fewest_rows(horizon: int) -> int:
+    """The shortest series on which forecasts at this horizon can be validated."""
+    return _FEWEST_ROWS + horizon - 1
+
+
+def require_rows(design: Design, horizon: int, user: str) -> None:
+    """Refuse a series shorter than `fewest_rows`. `user` names the method, for the message."""
+    needed = fewest_rows(horizon)
+    if len(design) < needed:
+        ahead = f" to look {horizon} steps ahead" if horizon > 1 else ""
+        raise DataError(
+            f"{user} needs at least {needed} rows{ahead}, but there are {len(design)}. Use a "
+            "longer series, or rq."
+        )
+
+
 def is_persistent(design: Design, resid: Floats) -> bool:
-    """Whether the residuals of neighbouring dates are alike, by the correlation of their ranks."""
+    """Whether the (n,) residuals' ranks have a significant positive autocorrelation at lag 1.
+
+    It is taken within units if the rows have them, and otherwise between the dates' mean ranks.
+    """
     dates = design.dates()
     if dates is None:
         return False
@@ -81,24 +109,3 @@ def is_persistent(design: Design, resid: Floats) -> bool:
         pairs = pd.DataFrame({"now": by_date, "before": by_date.shift()})
     pairs = pairs.dropna()
     return bool(pairs.corr().to_numpy()[0, 1] * np.sqrt(len(pairs)) > _BEYOND_CHANCE)
-
-
-def in_time_order(design: Design) -> Folds:
-    """The rows that `origins` forecasts."""
-    first = first_origin(len(design))
-    rows = np.arange(first, len(design))
-    return Folds(n=len(design), rows=rows, splits=None, fewest=first, label=IN_TIME_ORDER)
-
-
-def fewest_rows(horizon: int) -> int:
-    return _FEWEST_ROWS + horizon - 1
-
-
-def require_rows(design: Design, horizon: int, user: str) -> None:
-    needed = fewest_rows(horizon)
-    if len(design) < needed:
-        ahead = f" to look {horizon} steps ahead" if horizon > 1 else ""
-        raise DataError(
-            f"{user} needs at least {needed} rows{ahead}, but there are {len(design)}. Use a "
-            "longer series, or rq."
-        )

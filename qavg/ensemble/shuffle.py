@@ -1,7 +1,8 @@
-"""A random order of the rows that depends on their values, and not on where they stand.
+"""Random folds that depend on the rows' values, and not on their order in the data.
 
-Rows that tell of each other must be left out together, or a flexible method is rewarded for
-remembering them. Those are the rows of a cluster or of a run of dates, or else a row's copies.
+`shuffle` gives a random order of the rows in blocks, and `block_splits` deals the blocks into
+folds. A block holds dependent rows, which must be left out together, or a flexible method is
+rewarded for memorising them: a cluster, a run of dates, or else the duplicates of a row.
 """
 
 from typing import NamedTuple
@@ -17,60 +18,72 @@ from qavg.ensemble.folds import FoldRows
 from qavg.ensemble.rolling_origin import forward_splits
 from qavg.exceptions import ArgumentError, DataError
 
-FEWEST_BLOCKS = 5  # to judge forecasts by
-_RUNS = 16  # of dates; a bag leaves out a quarter of them
+FEWEST_BLOCKS = 5  # the fewest blocks on which left-out predictions can be judged
+_RUNS = 16  # the dates are cut into so many blocks; a bag leaves out a quarter of them
 _SYMMETRIC = 1e-9  # a column's mean is at the middle of its range if it is this near, as a share
-_OWN_PREDICTORS = 0.8  # equal rows are copies if this share of the distinct rows have their own
-_EVEN = 0.4  # and if, with their counts as weights, those are worth this share of their number
+# Equal rows count as duplicates only if these two reach their shares of the distinct rows:
+_DISTINCT_X = 0.8  # the number of distinct rows of predictors
+_EVEN = 0.4  # Kish's effective number of distinct rows, with their frequencies as weights
 
 
 class ShuffledRows(NamedTuple):
-    rows: Ints  # of the design
-    blocks: Ints  # rising from 0: for each of those, the block of rows that is left out with it
+    """A design's n rows in a random order, with the rows of each block next to each other."""
+
+    rows: Ints  # (n,): positions in the design
+    blocks: Ints  # (n,): the block of each of `rows`, rising from 0
 
 
 def shuffle(design: Design, random: np.random.Generator) -> ShuffledRows:
-    """The same rows come at the same places, whatever their order and the columns' units."""
+    """Shuffle the rows by blocks. The result depends neither on their order nor on their units."""
     fingerprints = _fingerprints(design.matrix)
     rows = np.lexsort((design.weights, design.y, fingerprints))[random.permutation(len(design))]
-    together = _together(design, fingerprints)
-    _, first, block = np.unique(together[rows], return_index=True, return_inverse=True)
+    codes = _block_codes(design, fingerprints)
+    _, first, block = np.unique(codes[rows], return_index=True, return_inverse=True)
     by_first_row = np.argsort(np.argsort(first))[block]
     order = np.argsort(by_first_row, kind="stable")
     return ShuffledRows(rows[order], by_first_row[order])
 
 
-def _together(design: Design, fingerprints: Floats) -> Ints:
-    """A code for each row, which those that are left out with it share."""
-    if design.clusters is not None and design.effects is None:  # or they are groups to be seen
+def _block_codes(design: Design, fingerprints: Floats) -> Ints:
+    """An (n,) code that is equal for rows which must be left out together."""
+    # With fixed effects, clusters are not left out whole: each group needs training rows.
+    if design.clusters is not None and design.effects is None:
         return np.asarray(design.clusters.codes[0])
     if forward_splits(design):
         ranks = design.time_axis().ranks
         return np.asarray(ranks * _RUNS // (ranks.max() + 1))
-    return np.arange(len(design)) if design.effects is not None else _copies(fingerprints, design.y)
+    return (
+        np.arange(len(design))
+        if design.effects is not None
+        else _duplicate_codes(fingerprints, design.y)
+    )
 
 
 def without_copies(design: Design) -> tuple[Ints, Ints]:
-    """The rows that stand for their copies, and for each row, the place of its own among them."""
+    """One row for each set of duplicates, and the (n,) position of each row's among those.
+
+    No rows are merged in a design with clusters, fixed effects or enough dates to forecast.
+    """
     if design.clusters is not None or design.effects is not None or forward_splits(design):
         return np.arange(len(design)), np.arange(len(design))
-    codes = _copies(_fingerprints(design.matrix), design.y)
+    codes = _duplicate_codes(_fingerprints(design.matrix), design.y)
     _, first, place = np.unique(codes, return_index=True, return_inverse=True)
     return first, place
 
 
 def block_splits(blocks: Ints, count: int) -> list[FoldRows]:
-    """Up to so many folds, each of whole blocks."""
+    """Deal the rows' (n,) `blocks` in turn into at most `count` folds."""
     _, place = np.unique(blocks, return_inverse=True)
     count = min(count, place.max() + 1)
     fold = place % count
     return [
-        FoldRows(np.flatnonzero(fold != own), np.flatnonzero(fold == own)) for own in range(count)
+        FoldRows(np.flatnonzero(fold != number), np.flatnonzero(fold == number))
+        for number in range(count)
     ]
 
 
 def check_clusters(design: Design, cluster: object) -> None:
-    """The option `cluster` of a method that leaves out whole clusters."""
+    """Check the option `cluster` of a method that leaves out whole clusters."""
     if cluster is None or design.clusters is None:
         return
     if design.effects is not None:
@@ -87,33 +100,36 @@ def check_clusters(design: Design, cluster: object) -> None:
         )
 
 
-def _copies(fingerprints: Floats, y: Floats) -> Ints:
+def _duplicate_codes(fingerprints: Floats, y: Floats) -> Ints:
     """A code for each row, which its copies share.
 
     Equal rows are separate observations, and not copies, in a table of a few discrete values, or
     where one kind of row, such as all zeros, is far more common than the others.
     """
-    distinct, codes, times = np.unique(
+    distinct, codes, frequencies = np.unique(
         fingerprints + 1j * y, return_inverse=True, return_counts=True
     )
     are_copies = (
-        len(distinct) >= max(FEWEST_BLOCKS, times.mean())
-        and len(np.unique(fingerprints)) >= _OWN_PREDICTORS * len(distinct)
-        and effective_rows(times.astype(float)) >= _EVEN * len(distinct)
+        len(distinct) >= max(FEWEST_BLOCKS, frequencies.mean())
+        and len(np.unique(fingerprints)) >= _DISTINCT_X * len(distinct)
+        and effective_rows(frequencies.astype(float)) >= _EVEN * len(distinct)
     )
     return codes if are_copies else np.arange(len(y))
 
 
 def _fingerprints(matrix: Matrix) -> Floats:
-    """A number for each row: the same bits for equal rows, and another for any other."""
+    """An (n,) hash of the rows: a fixed random combination of the columns, scaled by their ranges.
+
+    Equal rows get the same bits, and different rows almost surely do not.
+    """
     n, p = matrix.shape
     lowest, highest = extremes(matrix)
-    spread = np.where(highest > lowest, highest - lowest, np.inf)
+    ranges = np.where(highest > lowest, highest - lowest, np.inf)
     columns = non_zeros(matrix)
     sums = matrix.dense().sum(axis=0) if columns is None else np.ravel(columns.sum(axis=0))
     # Each column is turned so that its longer tail points up, which a change of sign leaves alone.
-    leans_down = (sums / n - lowest) / spread > 0.5 + _SYMMETRIC
-    factors = np.random.default_rng(0).uniform(1, 2, p) * np.where(leans_down, -1, 1) / spread
+    leans_down = (sums / n - lowest) / ranges > 0.5 + _SYMMETRIC
+    factors = np.random.default_rng(0).uniform(1, 2, p) * np.where(leans_down, -1, 1) / ranges
     if columns is not None:
         return np.asarray(columns @ factors)
     total = np.zeros(n)

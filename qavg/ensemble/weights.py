@@ -1,6 +1,7 @@
-"""Weights on the simplex for a few methods, from their left-out residuals.
+"""Averaging weights that are shrunk towards a prior, since left-out losses are noisy.
 
-Weights for averaging over the sizes of models.
+`stack_weights` combines a few methods, and `size_weights` averages over the sizes of models. Both
+are qavg's own rules. The criteria of the literature are in `criteria`.
 """
 
 import numpy as np
@@ -10,10 +11,10 @@ from qavg.core.arrays import LEAST_POSITIVE, Floats
 from qavg.core.loss import effective_rows, mean_loss, without_gross_excess, without_outliers
 from qavg.solver.programmes.mixture import best_mixture
 
-_PRIOR_ROWS = 10  # in the tail; with so many, the data and the prior count the same
+_PRIOR_ROWS = 10  # with so many rows in the tail, the data and the prior count the same
 _TEMPERING = 2  # the prior's power is the tail's rows over this
-_SLIVER = 1e-3  # of the weight
-_LEAST_POWER = 2  # then the wilder a method is, the less it adds to a prediction
+_LEAST_WEIGHT = 1e-3  # a smaller weight is set to 0
+_LEAST_POWER = 2  # above 1, a method's weight falls faster than its errors grow
 
 _EXACT_FIT = 1e-12  # a loss below this share of the largest is rounding
 _SIZE_TEMPERING = 4  # the Laplace likelihood's own power, n, would trust a noisy loss too much
@@ -22,11 +23,14 @@ _SIZE_TEMPERING = 4  # the Laplace likelihood's own power, n, would trust a nois
 def stack_weights(
     y: Floats, left_out: Floats, tau: float, weights: Floats, prior_weight: Floats | float = 1.0
 ) -> Floats:
-    """The mixture with the least check loss, shrunk toward equal weights.
+    """The (m,) weights with the least left-out check loss, shrunk towards a prior.
 
-    `left_out` is (methods, n). The fewer rows there are in the tail, the more it is shrunk. The
-    weights that it is shrunk to are equal for methods of like loss, and leave out one that is far
-    worse, whose equal share would spoil the rest. `prior_weight` tilts them toward some methods.
+    The result is ``s * best + (1 - s) * prior``, where s is `trust`, which grows with the rows in
+    the tail. The prior is `weights_by_loss` times `prior_weight`, normalised. It is nearly equal
+    for methods of like loss, and near 0 for a far worse one, whose equal share would spoil the
+    rest.
+
+    `y` and the rows' `weights` are (n,), and `left_out` holds the (m, n) left-out predictions.
     """
     is_apart = violations.sides(y, left_out, violations.typical(y)) != 0
     resid = without_outliers((y - left_out) * is_apart)  # exact fits are equally good
@@ -38,7 +42,7 @@ def stack_weights(
 
 
 def weights_by_loss(losses: Floats, power: float) -> Floats:
-    """The least loss over each, to this power."""
+    """The unnormalised weights ``(min(losses) / losses) ** power``."""
     losses = np.maximum(losses, LEAST_POSITIVE)
     return np.asarray((losses.min() / losses) ** power)
 
@@ -50,18 +54,22 @@ def mix(weights: Floats, forecasts: Floats) -> Floats:
 
 
 def trust(tau: float, weights: Floats) -> float:
-    """From 0 to 1: how far to go by what these rows say of the quantile."""
+    """The share that an estimate gets against its prior: ``t / (t + 10)``, for t `rows_in_tail`."""
     in_tail = rows_in_tail(tau, weights)
     return in_tail / (in_tail + _PRIOR_ROWS)
 
 
 def rows_in_tail(tau: float, weights: Floats) -> float:
+    """The effective number of rows beyond the tau-quantile, on its thinner side."""
     return effective_rows(weights) * min(tau, 1 - tau)
 
 
 def without_slivers(weights: Floats) -> Floats:
-    """A tiny weight adds nothing to a forecast, but moves it off a value that many rows share."""
-    kept = np.where(weights >= _SLIVER, weights, 0.0)
+    """Set tiny weights to 0, and normalise the others.
+
+    A tiny weight adds nothing to a forecast, but moves it off a value that many rows share.
+    """
+    kept = np.where(weights >= _LEAST_WEIGHT, weights, 0.0)
     return np.asarray(kept / kept.sum())
 
 
@@ -75,5 +83,5 @@ def size_weights(resid: Floats, tau: float, counts: Floats) -> Floats:
     loss = mean_loss(without_gross_excess(resid, tau, counts), tau, counts)
     loss = np.maximum(loss, _EXACT_FIT * loss.max() + LEAST_POSITIVE)
     likelihood = (loss / loss.min()) ** (-counts.sum() / _SIZE_TEMPERING)
-    prior_weight = likelihood / np.arange(1, len(loss) + 1)
-    return np.asarray(prior_weight / prior_weight.sum())
+    posterior = likelihood / np.arange(1, len(loss) + 1)
+    return np.asarray(posterior / posterior.sum())

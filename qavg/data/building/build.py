@@ -1,4 +1,9 @@
-"""From a stated model to its `Design`: one mask for the rows, then the columns."""
+"""From a stated model to its `Design`. Start at `build`.
+
+`build` brings the call to a `Specification`. `_design` then evaluates the variables, drops the
+incomplete rows with one mask for all of them, lays out and fills the model matrix, and attaches the
+weights, the groups and the time axis.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,8 +25,7 @@ from qavg.data.building.sample import (
     factor_rows,
     labelled,
     named_columns,
-    read_options,
-    without_weightless,
+    read_sample,
 )
 from qavg.data.building.smooths import smooths_of, with_smooths_last
 from qavg.data.building.specification import Specification
@@ -33,7 +37,7 @@ from qavg.data.design.groups import Groups, first_factor
 from qavg.data.design.recipe import Kept, Recipe, default_names
 from qavg.data.design.survey import nested
 from qavg.data.matrix import Matrix
-from qavg.data.sparse_matrix import extremes, non_zeros, row_sizes
+from qavg.data.sparse_matrix import extremes, non_zeros, row_magnitudes
 from qavg.exceptions import DataError, FormulaError
 from qavg.formula.coding import ENGINES
 from qavg.formula.scope import text_of
@@ -46,7 +50,7 @@ from qavg.frames.timing import TimeKeys, Timing
 from qavg.frames.values import Factor
 from qavg.solver.sparse.route import is_better_dense
 
-# Beyond these sizes squares overflow, or residuals meet the solver's infinitesimals.
+# Beyond these magnitudes squares overflow, or residuals are as small as the solver's perturbations.
 _LARGEST = 1e140
 _SMALLEST = 1e-140
 _SMALLEST_RESPONSE = 1e-70
@@ -89,8 +93,20 @@ def build(
 ) -> Design:
     """The design of ``(formula, data)`` or ``(y, X)``.
 
-    `extras` are options that give a column, by name or as an array; they share the row mask.
-    Such columns, and the `reserved` ones, are not part of the dot.
+    Parameters
+    ----------
+    formula, data
+        A formula and its table, or y and X. A `Design` as `formula` is returned as it is.
+    reading : DataOptions
+    extras : mapping, optional
+        Further options that give a column, by name or as an array, such as `cluster`. A row
+        that is missing in one of them is dropped. The formula's dot leaves out those columns.
+    reserved : collection of str
+        Other columns that the dot leaves out.
+    candidates : sequence of str
+        The formulas of candidate models. The design then has the union of their terms.
+    takes_smooths : bool
+        Whether the method accepts ``qss()`` terms.
     """
     if isinstance(formula, Design):  # one method running another
         return formula
@@ -107,19 +123,17 @@ def build(
         spec = specification.from_arrays(formula, data, outside, reading.intercept, candidates)
     else:
         spec = specification.from_formula(text, data, outside, reading.intercept, candidates)
-    spec = with_smooths_last(spec, takes_smooths)
-    sample = without_weightless(read_options(spec, options))
-    return _design(spec, sample, reading, keys)
+    return _design(with_smooths_last(spec, takes_smooths), options, reading, keys)
 
 
 def build_compressed(y: object, X: SparseMatrix, reading: DataOptions) -> Design:
     """The design of a sparse X in which every column is a term, even a constant one."""
     spec = specification.from_compressed(y, X, reading.intercept, find_constant=False)
-    sample = without_weightless(read_options(spec, reading.weight_options))
-    return _design(spec, sample, reading, reading.time_keys)
+    return _design(spec, reading.weight_options, reading, reading.time_keys)
 
 
 def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
+    """Whether X is a sparse matrix that is quicker to fit in that form."""
     if not is_sparse(X) or len(X.shape) != 2:
         return False
     rows, columns = X.shape
@@ -127,8 +141,10 @@ def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
 
 
 def _design(
-    spec: Specification, sample: EstimationSample, reading: DataOptions, keys: TimeKeys
+    spec: Specification, options: Mapping[str, object], reading: DataOptions, keys: TimeKeys
 ) -> Design:
+    """Choose the rows, and compute everything that a `Design` holds."""
+    sample = read_sample(spec, options)
     frame = sample.frame
     variables = evaluate_variables(spec, frame)
     response, response_recipe = evaluate_response(spec, sample)
@@ -139,7 +155,7 @@ def _design(
     unnamed = 0
     if spec.compressed is not None:
         unnamed = spec.compressed.shape[1]
-        others[variable("X")] = row_sizes(spec.compressed)[sample.positions]
+        others[variable("X")] = row_magnitudes(spec.compressed)[sample.positions]
     rows = complete_rows(
         variables.plain, variables.plain_names, others, reading.missing, unnamed, response
     )
@@ -149,17 +165,18 @@ def _design(
     layout = lay_out(spec, variables, rows, n, reading.engine)
     if not layout.names and "curves" not in sample.options:
         raise FormulaError("The model has no columns; add a term or keep the intercept.")
-    factors = [factor_rows(factor, rows) for factor in variables.groups]
-    effects = _groups(dict(zip(effect_names, factors, strict=True)))
+    effects = _groups(dict(zip(effect_names, variables.groups, strict=True)), rows)
     recipe = _recipe(spec, frame, layout, variables.memory)
     if effects is not None:
+        factors = [factor_rows(factor, rows) for factor in variables.groups]
         recipe = replace(recipe, effects=EffectCoding.of(spec.effects, factors, effects))
     if spec.compressed is None:
-        matrix = _matrix(recipe, frame, variables, rows, n, effects)
+        matrix = _model_matrix(recipe, frame, variables, rows, n, effects)
     else:
         matrix = recipe.from_inputs(spec.compressed[positions])
     names = distinct(layout.names)
-    _check_matrix(matrix, names)
+    is_dense = non_zeros(matrix) is None
+    _check_units(matrix.dense() if is_dense else np.array(extremes(matrix)), names, _SMALLEST)
     _check_units(response[rows, None], [spec.response.text], _SMALLEST_RESPONSE)
 
     weights, copies = _weights(sample, rows, n)
@@ -174,8 +191,8 @@ def _design(
         forgetting = Forgetting.of(reading.half_life, timing.axis.take(positions), effects)
         weights = weights * forgetting.age_weights
     by = sample.options.get("by")
-    clusters = _groups({name: factor_rows(own, rows) for name, own in sample.clusters.items()})
-    strata = _groups({name: factor_rows(own, rows) for name, own in sample.strata.items()})
+    clusters = _groups(sample.clusters, rows)
+    strata = _groups(sample.strata, rows)
     return Design(
         matrix=matrix,
         response=np.array(response[rows]),
@@ -209,7 +226,10 @@ def _design(
 
 
 def _weights(sample: EstimationSample, rows: Kept, n: int) -> tuple[Floats, Ints | None]:
-    """Each row's weight, and its copies. With those, the weights add up to the observations."""
+    """The (n,) weights, and the (n,) copies if `freq_weights` is given.
+
+    With copies, the weights are scaled to add up to the number of observations.
+    """
     sampling = sample.options.get("weights")
     weights = np.ones(n) if sampling is None else np.array(sampling[rows])
     if "freq_weights" not in sample.options:
@@ -219,14 +239,14 @@ def _weights(sample: EstimationSample, rows: Kept, n: int) -> tuple[Floats, Ints
 
 
 def _design_effect(weights: Floats, copies: Ints | None) -> float:
-    """The mean square of the observations' weights, over their squared mean."""
+    """Kish's design effect: the observations' mean squared weight over their squared mean."""
     if copies is None:
         return len(weights) / effective_rows(weights)
     return float(weights @ (weights / copies) / copies.sum())
 
 
 def _constant_place(spec: Specification, recipe: Recipe) -> int:
-    """The number of the model's columns that come from those of X before its own intercept."""
+    """How many of the model's columns come from columns of X before its constant one."""
     if spec.constant is None:
         return 0
     starts = recipe.plain | {term.parts[0].node.text: term.start for term in recipe.built}
@@ -237,13 +257,14 @@ def _constant_place(spec: Specification, recipe: Recipe) -> int:
 def _recipe(
     spec: Specification, frame: Frame, layout: ColumnLayout, memory: TransformState
 ) -> Recipe:
+    """The recipe of a layout. For (y, X), it also records X's names and constant column."""
     inputs = []
     constant = {}
     if spec.compressed is not None:
         inputs = default_names(spec.compressed.shape[1])
         if spec.constant is not None:
             constant[spec.constant] = float(spec.compressed[0, inputs.index(spec.constant)])
-    elif spec.given is not None:
+    elif spec.y is not None:
         inputs = [name for name in frame.names if name in spec.dotted]
         if spec.constant is not None:
             constant[spec.constant] = float(frame.numbers([spec.constant])[0, 0])
@@ -261,9 +282,10 @@ def _recipe(
     )
 
 
-def _matrix(
+def _model_matrix(
     recipe: Recipe, frame: Frame, variables: Variables, rows: Kept, n: int, effects: Groups | None
 ) -> Matrix:
+    """The model matrix of the n kept rows."""
     plain = variables.plain
     if list(recipe.plain) != variables.plain_names:
         plain = frame.numbers(list(recipe.plain))
@@ -271,8 +293,10 @@ def _matrix(
     return without_rounding(recipe.matrix(plain, variables.values, rows, n, codes), recipe, frame)
 
 
-def _groups(factors: Mapping[str, Factor]) -> Groups | None:
-    return Groups.of({name: factor.codes for name, factor in factors.items()}) if factors else None
+def _groups(factors: Mapping[str, Factor], rows: Kept) -> Groups | None:
+    """The groups of the kept rows; None if there are no factors."""
+    codes = {name: factor.codes[rows] for name, factor in factors.items()}
+    return Groups.of(codes) if codes else None
 
 
 def _snapshot(spec: Specification, matrix: Matrix, recipe: Recipe) -> pd.DataFrame:
@@ -286,27 +310,22 @@ def _snapshot(spec: Specification, matrix: Matrix, recipe: Recipe) -> pd.DataFra
     return frame.table.copy(deep=not is_safe)
 
 
-def _check_matrix(matrix: Matrix, names: list[str]) -> None:
-    is_dense = non_zeros(matrix) is None
-    _check_units(matrix.dense() if is_dense else np.array(extremes(matrix)), names, _SMALLEST)
-
-
 def _check_units(X: Floats, names: list[str], smallest: float) -> None:
     """Refuse a column on a scale at which arithmetic breaks down."""
     with np.errstate(over="ignore", under="ignore"):  # one quick pass clears most columns
         squares = np.einsum("ij,ij->j", X, X)
     ordinary = (squares > len(X) * smallest**2) & (squares < _LARGEST**2)
     for column in np.flatnonzero(~ordinary):
-        size = np.abs(X[:, column]).max()
-        if size > _LARGEST or 0 < size < smallest:
+        peak = np.abs(X[:, column]).max()
+        if peak > _LARGEST or 0 < peak < smallest:
             raise DataError(
-                f"The largest value of {names[column]!r} is {size:.1e}, a scale at which its fit "
+                f"The largest value of {names[column]!r} is {peak:.1e}, a scale at which its fit "
                 "would be lost to rounding. Change its units."
             )
 
 
 def distinct(names: list[str]) -> list[str]:
-    """A later column with an earlier one's name, such as 'Intercept', goes between backticks."""
+    """Make names unique, by putting a repeat, such as a second 'Intercept', in backticks."""
     seen: dict[str, None] = {}
     for name in names:
         while name in seen:

@@ -1,4 +1,8 @@
-"""Which columns of the model matrix each term gets, and what they are called."""
+"""Which columns of the model matrix each term gets, and what they are called.
+
+`lay_out` chooses the factors' contrasts, names the columns, refuses a model that is too large, and
+decides between dense and sparse storage, all before the matrix is allocated.
+"""
 
 import math
 from collections.abc import Mapping
@@ -18,9 +22,9 @@ from qavg.formula.syntax import NAME, Node
 from qavg.frames.values import BasisColumns, Factor, Variable
 from qavg.solver.sparse.route import is_better_dense
 
-MAX_CELLS = 2_000_000_000  # that the model matrix stores: 16 GB of floats
-MAX_SPARSE_COLUMNS = 10_000_000  # their names take a gigabyte
-_FEW_COLUMNS = 32  # so many are kept dense: they are quick to fit, however many the rows
+_MAX_CELLS = 2_000_000_000  # stored values of the model matrix: 16 GB of floats
+_MAX_SPARSE_COLUMNS = 10_000_000  # their names take a gigabyte
+_FEW_COLUMNS = 32  # a matrix this narrow stays dense: it is quick to fit, however many rows it has
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,7 @@ def lay_out(
     plain_names = set(variables.plain_names)
     built = []
     terms = []
-    entries = len(names)  # in a row, at most
+    entries = len(names)  # an upper bound on the non-zeros in one row
     for parts in union:
         start = len(names)
         first, _ = parts[0]
@@ -64,16 +68,16 @@ def lay_out(
             built.append(BuiltTerm(parts, start))
             labels = [_labels(part, variables.values, codings) for part in parts]
             pairs = zip(parts, labels, strict=True)
-            entries += math.prod(_entries(codings.get(part), own) for part, own in pairs)
+            entries += math.prod(_entries(codings.get(part), columns) for part, columns in pairs)
             _check_size(start + math.prod(map(len, labels)), entries, n)
-            names += _crossed(labels)
+            names += _interaction_names(labels)
         name = ":".join([node.text for node, _ in parts])
         terms.append(Term(name, range(start, len(names))))
     _check_size(len(names), entries, n)
 
     return ColumnLayout(
         names=names,
-        terms=terms if spec.has_candidates else _grouped(terms, spec.groups),
+        terms=terms if spec.has_candidates else _grouped(terms, spec.column_terms),
         plain=plain,
         built=built,
         codings=codings,
@@ -83,7 +87,7 @@ def lay_out(
 
 
 def _of_compressed(spec: Specification, width: int) -> ColumnLayout:
-    """Each column of a sparse X is a term, but for its own intercept."""
+    """The layout of a sparse X: each column is a term, except one that is the intercept."""
     first = [spec.constant or "Intercept"] if spec.intercept else []
     others = [name for name in default_names(width) if name != spec.constant]
     places = {name: place for place, name in enumerate(others, len(first))}
@@ -99,6 +103,7 @@ def _of_compressed(spec: Specification, width: int) -> ColumnLayout:
 
 
 def _factors(values: Mapping[Node, Variable], rows: Kept) -> dict[Node, Factor]:
+    """The variables that are factors, on the kept rows."""
     return {
         node: factor_rows(value, rows)
         for node, value in values.items()
@@ -133,39 +138,40 @@ def _labels(
     return [node.text]
 
 
-def _crossed(labels: list[list[str]]) -> list[str]:
+def _interaction_names(labels: list[list[str]]) -> list[str]:
     """The names of an interaction's columns. The first variable's vary fastest."""
     return [":".join(reversed(each)) for each in product(*reversed(labels))]
 
 
 def _entries(coding: FactorCoding | None, labels: list[str]) -> int:
-    """How many of a variable's columns a row can have a value in."""
+    """The most non-zeros that one row can have in a variable's columns."""
     return 1 if coding is not None and coding.dummy is not None else len(labels)
 
 
 def is_worth_compressing(rows: int, columns: int, entries: int) -> bool:
+    """Whether to store a matrix with this many non-zero `entries` in compressed columns."""
     return columns > _FEW_COLUMNS and not is_better_dense(rows, columns, entries)
 
 
 def _check_size(columns: int, entries: int, rows: int) -> None:
-    """`entries` are those of one row."""
+    """Refuse a model matrix beyond the limits. `entries` counts the non-zeros of one row."""
     if not is_worth_compressing(rows, columns, rows * entries):
         entries = columns
-    if entries > MAX_COLUMNS or entries * rows > MAX_CELLS or columns > MAX_SPARSE_COLUMNS:
+    if entries > MAX_COLUMNS or entries * rows > _MAX_CELLS or columns > _MAX_SPARSE_COLUMNS:
         raise LimitError(
             f"The model has {columns:,} columns or more on {rows:,} rows. The limits are "
-            f"{MAX_COLUMNS:,} columns, or {MAX_SPARSE_COLUMNS:,} with dummies, and {MAX_CELLS:,} "
+            f"{MAX_COLUMNS:,} columns, or {_MAX_SPARSE_COLUMNS:,} with dummies, and {_MAX_CELLS:,} "
             "stored values; use fewer terms or levels."
         )
 
 
-def _grouped(terms: list[Term], groups: dict[str, str]) -> list[Term]:
-    """With the neighbouring columns that `groups` gives one name joined into one term."""
-    if not groups:
+def _grouped(terms: list[Term], column_terms: dict[str, str]) -> list[Term]:
+    """Join neighbouring columns that patsy or formulaic made from one term into one `Term`."""
+    if not column_terms:
         return terms
 
     def group_of(term: Term) -> str:
-        return groups.get(term.name, term.name)
+        return column_terms.get(term.name, term.name)
 
     joined = []
     for name, members in groupby(terms, group_of):

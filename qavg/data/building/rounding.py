@@ -1,7 +1,9 @@
-"""Columns of single precision that depend on others, but for their rounding.
+"""Restoring linear dependences that rounding to single precision has blurred.
 
 An age that is stored as float32 is a person's effect plus a year's, to seven digits. A fit in
 double precision would take the eighth for data, and give it an enormous coefficient.
+`without_rounding` regresses each such column on the others, and subtracts the residual if it is no
+larger than rounding error. The solver then drops the column as collinear.
 """
 
 from dataclasses import replace
@@ -16,29 +18,33 @@ from qavg.frames.frame import Frame
 from qavg.frames.values import is_narrow
 from qavg.solver.sparse.projection import SparseLeastSquares
 
-_ROUNDING = float(np.finfo(np.float32).eps)  # of a column's size; its rounding is a quarter of this
-_MOST_CENTRING = 1000  # as of a year with its fraction; beyond, rounding would pass for data
+# The tolerance, relative to a column's norm; float32 rounding is about a quarter of it.
+_ROUNDING = float(np.finfo(np.float32).eps)
+_MOST_CENTRING = 1000  # the most that centring may widen the tolerance, as for a decimal year
 _GLANCE = 20  # rows, which show that most columns have double precision
 _ROWS_PER_COLUMN = 2  # with fewer, columns come near to depending on each other by chance
 _SPARE_ROWS = 100  # in the sample of rows that clears most designs
 
 
 def without_rounding(matrix: Matrix, recipe: Recipe, frame: Frame) -> Matrix:
-    """With each column that is dependent but for such rounding made exactly so."""
+    """Make each column that is collinear up to float32 rounding exactly collinear.
+
+    The first rows, and then a subsample, are checked first, which clears most designs cheaply.
+    """
     n, p = matrix.shape
     if n < _ROWS_PER_COLUMN * p or not (recipe.plain or recipe.memory.narrow):
         return matrix
     plain = np.fromiter(recipe.plain.values(), np.int64)
     plain = plain[_is_single(matrix.take(np.arange(min(n, _GLANCE))).dense(plain))]
     built = _rounding_of_terms(recipe, frame)
-    shares = dict.fromkeys(plain.tolist(), _ROUNDING) | built
-    if not shares:
+    tolerances = dict.fromkeys(plain.tolist(), _ROUNDING) | built
+    if not tolerances:
         return matrix
     sample = np.arange(0, n, max(n // (_ROWS_PER_COLUMN * p + _SPARE_ROWS), 1))
-    if non_zeros(matrix) is None and not _remainders(matrix.take(sample), shares):
+    if non_zeros(matrix) is None and not _rounding_errors(matrix.take(sample), tolerances):
         return matrix
     plain = plain[_is_single(matrix.dense(plain))]
-    errors = _remainders(matrix, dict.fromkeys(plain.tolist(), _ROUNDING) | built)
+    errors = _rounding_errors(matrix, dict.fromkeys(plain.tolist(), _ROUNDING) | built)
     if not errors:
         return matrix
     places = np.broadcast_to(list(errors), (n, len(errors)))
@@ -49,25 +55,29 @@ def without_rounding(matrix: Matrix, recipe: Recipe, frame: Frame) -> Matrix:
 
 
 def _rounding_of_terms(recipe: Recipe, frame: Frame) -> dict[int, float]:
-    """For each column that is computed from a float32 one, its rounding as a share of its size.
+    """The relative tolerance of each built column that comes from float32 data, by position.
 
-    Centring, as in ``scale(age)``, raises that share by the ratio of the size to the spread.
+    Centring, as in ``scale(age)``, raises the relative error by the ratio of the variable's root
+    mean square to its standard deviation.
     """
     if not recipe.memory.narrow:
         return {}
-    shares: dict[int, float] = {}
+    tolerances: dict[int, float] = {}
     starts = np.sort([*recipe.plain.values(), *(term.start for term in recipe.built), recipe.width])
     for term in recipe.built:
         numeric = [part.node for part in term.parts if part not in recipe.codings]
         names = {name for node in numeric for name in node.names() if name in recipe.memory.narrow}
-        if ratios := [_size_over_spread(frame[name]) for name in names]:
+        if ratios := [_rms_over_std(frame[name]) for name in names]:
             stop = starts[np.searchsorted(starts, term.start, "right") :].min(initial=recipe.width)
-            shares |= dict.fromkeys(range(term.start, stop), _ROUNDING * max(ratios))
-    return {place: share for place, share in shares.items() if share}
+            tolerances |= dict.fromkeys(range(term.start, stop), _ROUNDING * max(ratios))
+    return {place: share for place, share in tolerances.items() if share}
 
 
-def _size_over_spread(column: object) -> float:
-    """0 for whole numbers, which are not rounded, and for a constant."""
+def _rms_over_std(column: object) -> float:
+    """A float32 column's root mean square over its standard deviation, up to a cap.
+
+    It is 0 for whole numbers, which are not rounded, and for a constant.
+    """
     assert is_narrow(column)
     values = column[np.isfinite(column)].astype(float)
     if not (values % 1).any() or not np.ptp(values):
@@ -76,38 +86,39 @@ def _size_over_spread(column: object) -> float:
 
 
 def _is_single(X: Floats) -> Mask:
-    """For each column, whether float32 holds it, and may have rounded it."""
+    """A mask of the columns that float32 holds exactly, and that are not all whole numbers."""
     with np.errstate(over="ignore", under="ignore"):
         return np.asarray((X.astype(np.float32) == X).all(axis=0) & (X % 1 != 0).any(axis=0))
 
 
-def _remainders(matrix: Matrix, shares: dict[int, float]) -> dict[int, Floats]:
-    """Of some columns, what the others and the earlier ones leave, if it is only rounding.
+def _rounding_errors(matrix: Matrix, tolerances: dict[int, float]) -> dict[int, Floats]:
+    """The (n,) residuals, by position, of the columns that are collinear up to rounding.
 
-    `shares` has each one's place, and its rounding as a share of its size.
+    `tolerances` maps each suspect column to its tolerance, relative to its norm. Each is regressed
+    on all unsuspected columns, and by Gram-Schmidt on the earlier suspects.
     """
-    places = np.array(sorted(shares), np.int64)
+    places = np.array(sorted(tolerances), np.int64)
     X = matrix.dense(places)
     rest = _resid(matrix.select(np.delete(np.arange(matrix.shape[1]), places)), X)
-    limits = [shares[place] for place in places] * np.linalg.norm(X, axis=0)
-    found = {}
+    limits = [tolerances[place] for place in places] * np.linalg.norm(X, axis=0)
+    errors = {}
     basis = np.empty((len(X), len(places)), order="F")
     rank = 0
     for column, place in enumerate(places.tolist()):
-        own = rest[:, column]
+        resid = rest[:, column]
         for _ in range(2):  # the second pass removes the rounding of the first
-            own = own - basis[:, :rank] @ (own @ basis[:, :rank])
-        size = np.linalg.norm(own)
-        if size > limits[column]:
-            basis[:, rank] = own / size
+            resid = resid - basis[:, :rank] @ (resid @ basis[:, :rank])
+        norm = np.linalg.norm(resid)
+        if norm > limits[column]:
+            basis[:, rank] = resid / norm
             rank += 1
-        elif size > _ROUNDING * limits[column]:  # or it is dependent in double precision too
-            found[place] = own
-    return found
+        elif norm > _ROUNDING * limits[column]:  # or it is dependent in double precision too
+            errors[place] = resid
+    return errors
 
 
 def _resid(others: Matrix, X: Floats) -> Floats:
-    """By least squares."""
+    """The least squares residuals of the (n, k) X on the `others`."""
     if not others.shape[1]:
         return X
     values = non_zeros(others)

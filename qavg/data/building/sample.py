@@ -1,6 +1,9 @@
-"""Which rows a model uses: those with a positive weight, and with no missing value.
+"""The estimation sample: which rows a model uses, and the columns that its options give.
 
-The columns that options name or give, such as `weights` and `cluster`.
+`read_sample` reads options such as `weights`, `cluster` and `strata`, each a column's name or an
+array, and drops the rows of weight 0. Once the formula's variables are evaluated, `complete_rows`
+drops the rows with a missing value. `with_replicates` adds a survey's replicate weights to a
+finished design.
 """
 
 from collections import Counter
@@ -24,12 +27,12 @@ from qavg.frames.frame import Frame
 from qavg.frames.values import Column, Factor, Variable, is_missing
 
 _OPTION = "<option>"  # a kind of node that no formula has
-LIMITS = ("left", "right")  # these options may be infinite, so only their signs are checked
+LIMITS = ("left", "right")  # the censoring limits: options that may be infinite
 WEIGHT_OPTIONS = ("weights", "freq_weights")
 _MOST_COPIES = 2.0**53  # beyond it, floats skip whole numbers
 _NAMES_SHOWN = 10  # of the columns with gaps, in a message
-_LARGE_LOSS = 0.5  # a larger share of dropped rows is always warned of
-# Among more columns, a few with gaps cost rows that nobody would notice losing.
+_LARGE_SHARE = 0.5  # a larger share of dropped rows is always warned of
+# With more columns than this, or than rows, any row dropped for a predictor is warned of.
 _MANY_COLUMNS = 50
 
 _OPERATORS = frozenset("()/*+^")  # these make an expression of what should be a column's name
@@ -38,7 +41,7 @@ _MOST_WAYS = 2  # of clustering
 
 @dataclass(frozen=True, eq=False)
 class EstimationSample:
-    """Rows of the data, with what the call gives beside the data for each of them."""
+    """Rows of the data, with the values that the call's options give for each of them."""
 
     frame: Frame
     positions: Ints  # in the data as given
@@ -53,12 +56,15 @@ class EstimationSample:
             positions=self.positions[rows],
             response=None if self.response is None else self.response[rows],
             options={name: values[rows] for name, values in self.options.items()},
-            clusters={name: factor_rows(own, rows) for name, own in self.clusters.items()},
-            strata={name: factor_rows(own, rows) for name, own in self.strata.items()},
+            clusters={name: factor_rows(factor, rows) for name, factor in self.clusters.items()},
+            strata={name: factor_rows(factor, rows) for name, factor in self.strata.items()},
         )
 
     def option_variables(self) -> dict[Node, Variable]:
-        """The options' columns, under their options' names, but apart from the data's columns."""
+        """The options' columns, for `complete_rows` to check.
+
+        Censoring limits are replaced by their signs, so that an infinite one passes.
+        """
         columns: list[tuple[str, Variable]] = [
             (name, np.sign(values) if name.partition(":")[0] in LIMITS else values)
             for name, values in self.options.items()
@@ -68,17 +74,26 @@ class EstimationSample:
         return labelled(columns, _OPTION)
 
 
-def labelled(columns: Sequence[tuple[str, Variable]], kind: str) -> dict[Node, Variable]:
-    """Columns under the names that messages give them. `kind` is none that a formula has."""
-    return {Node(kind, place, text=name): own for place, (name, own) in enumerate(columns)}
+def read_sample(spec: Specification, options: Mapping[str, object]) -> EstimationSample:
+    """The rows with a weight other than 0, and the columns that the options name or give."""
+    numbers: dict[str, Floats] = {}
+    for option, value in options.items():
+        if value is not None and option not in ("cluster", "strata"):
+            name = value if isinstance(value, str) else option
+            numbers[option] = as_numbers(column_of(value, option, spec.frame), name)
+    sample = EstimationSample(
+        frame=spec.frame,
+        positions=np.arange(len(spec.frame)),
+        response=spec.y,
+        options=numbers,
+        clusters=read_clusters(options.get("cluster"), spec.frame),
+        strata=_read_strata(options.get("strata"), spec.frame),
+    )
+    return _without_zero_weights(sample)
 
 
-def factor_rows(factor: Factor, rows: Kept | Ints) -> Factor:
-    return replace(factor, codes=factor.codes[rows])
-
-
-def without_weightless(sample: EstimationSample) -> EstimationSample:
-    """The sample without its rows of weight 0, which have no say in knots or levels either."""
+def _without_zero_weights(sample: EstimationSample) -> EstimationSample:
+    """Check the weights, and drop the rows of weight 0, so that they affect no knot or level."""
     for option in WEIGHT_OPTIONS:
         weights = sample.options.get(option)
         if weights is not None:
@@ -91,6 +106,7 @@ def without_weightless(sample: EstimationSample) -> EstimationSample:
 
 
 def _check_weights(option: str, weights: Floats) -> None:
+    """Refuse negative or infinite weights, and frequency weights that are not counts."""
     bad = (weights < 0) | np.isinf(weights)
     if bad.any():
         raise DataError(
@@ -108,71 +124,6 @@ def _check_weights(option: str, weights: Floats) -> None:
         )
 
 
-def complete_rows(
-    plain: Floats,
-    names: list[str],
-    others: Mapping[Node, Variable],
-    missing: Missing,
-    unnamed: int,
-    response: Floats,
-) -> Kept:
-    """The rows with no missing value in the named `plain` columns or in the `others`.
-
-    An infinite value in one of those rows is refused. `unnamed` counts further columns, for which
-    one of the others stands.
-    """
-    width = len(names) + len(others) + unnamed
-    if np.isfinite(plain).all():  # spares two more passes
-        plain = plain[:, :0]
-        names = []
-    gaps = _gaps(plain, names, others)
-    rows: Kept = slice(None)
-    if gaps:
-        lost = np.asarray(np.any(list(gaps.values()), axis=0))
-        _check_loss(gaps, lost, np.isnan(response), width, missing)
-        rows = ~lost
-    refuse_infinite(plain, names, others, rows)
-    return rows
-
-
-def _gaps(plain: Floats, names: list[str], others: Mapping[Node, Variable]) -> dict[str, Mask]:
-    """The rows without a value, by name. A column may have the name of an option."""
-    found = [(node.text, is_missing(value)) for node, value in others.items()]
-    holes = np.isnan(plain)
-    if holes.any():
-        found += [(names[column], holes[:, column]) for column in np.flatnonzero(holes.any(axis=0))]
-    gaps: dict[str, Mask] = {}
-    for name, gap in found:
-        gaps[name] = gaps[name] | gap if name in gaps else gap
-    return {name: gap for name, gap in gaps.items() if gap.any()}
-
-
-def _check_loss(
-    gaps: dict[str, Mask], lost: Mask, awaited: Mask, width: int, missing: Missing
-) -> None:
-    """Refuse to drop the `lost` rows, or warn of it, or let it pass.
-
-    The `awaited` lack a response, so no fewer columns would keep them.
-    """
-    n = len(lost)
-    counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
-    for name, count in counts.items():
-        if count == n:
-            raise DataError(f"{name!r} has no values at all. Leave it out, as in 'y ~ . - x'.")
-    problem = f"{lost.sum()} of {n} rows have a missing value, in {_listed(counts)}."
-    if lost.all():
-        raise DataError(f"{problem} Fill them, or leave those columns out.")
-    if missing == "raise":
-        raise DataError(f"{problem} Fill them, or leave those columns out, or pass missing='drop'.")
-    if lost.mean() > _LARGE_LOSS or (width > min(n, _MANY_COLUMNS) and (lost & ~awaited).any()):
-        _warn(f"{problem} They are dropped; leave those columns out to keep them.", DataWarning)
-
-
-def _listed(counts: Counter[str]) -> str:
-    entries = [f"{name!r} ({count})" for name, count in counts.most_common()]
-    return checks.first_few(entries, _NAMES_SHOWN)
-
-
 def column_of(value: object, option: str, frame: Frame) -> Column:
     """The column that an option names or gives."""
     if not isinstance(value, str):
@@ -181,6 +132,16 @@ def column_of(value: object, option: str, frame: Frame) -> Column:
     if not is_known and _OPERATORS.intersection(value):
         raise DataError(f"`{option}` takes a column's name, not {value!r}; add that as a column.")
     return frame.column_or_level(value)
+
+
+def named_columns(options: Mapping[str, object], is_formula: bool) -> list[str]:
+    """The columns that options name, which the dot leaves out.
+
+    In a fit to (y, X), the threshold variable `by` stays a predictor.
+    """
+    values = [value for option, value in options.items() if is_formula or option != "by"]
+    values += cluster_ways(options.get("cluster"))
+    return [value for value in values if isinstance(value, str)]
 
 
 def cluster_ways(cluster: object) -> list[object]:
@@ -195,47 +156,24 @@ def cluster_ways(cluster: object) -> list[object]:
 
 
 def _listed_options(value: object) -> Sequence[object]:
+    """The items of a list or a tuple; none for anything else."""
     return value if isinstance(value, list | tuple) else ()
 
 
 def read_clusters(cluster: object, frame: Frame) -> dict[str, Factor]:
-    """Each way of clustering, under its name."""
+    """The option `cluster`, as a factor for each way of clustering, by name."""
     listed = _listed_options(cluster)
     are_too_many = _MOST_WAYS < len(listed) != len(frame)
     if are_too_many and all(isinstance(way, str) and way in frame for way in listed):
         raise DataError(f"`cluster` takes one or two columns, not {len(listed)}; choose two.")
     ways = cluster_ways(cluster)
-    found = {}
+    factors = {}
     for place, way in enumerate(ways, 1):
         name = "cluster" if len(ways) == 1 else f"cluster {place}"
         if isinstance(way, str):
             name = way
-        found[name] = as_groups(column_of(way, "cluster", frame), name)
-    return found
-
-
-def named_columns(options: Mapping[str, object], is_formula: bool) -> list[str]:
-    """The columns that options keep out of the dot. In X, the one to split by stays a predictor."""
-    values = [value for option, value in options.items() if is_formula or option != "by"]
-    values += cluster_ways(options.get("cluster"))
-    return [value for value in values if isinstance(value, str)]
-
-
-def read_options(spec: Specification, options: Mapping[str, object]) -> EstimationSample:
-    """All rows of the data, with the columns that the options name or give."""
-    numbers: dict[str, Floats] = {}
-    for option, value in options.items():
-        if value is not None and option not in ("cluster", "strata"):
-            name = value if isinstance(value, str) else option
-            numbers[option] = as_numbers(column_of(value, option, spec.frame), name)
-    return EstimationSample(
-        frame=spec.frame,
-        positions=np.arange(len(spec.frame)),
-        response=spec.given,
-        options=numbers,
-        clusters=read_clusters(options.get("cluster"), spec.frame),
-        strata=_read_strata(options.get("strata"), spec.frame),
-    )
+        factors[name] = as_groups(column_of(way, "cluster", frame), name)
+    return factors
 
 
 def _read_strata(strata: object, frame: Frame) -> dict[str, Factor]:
@@ -246,12 +184,106 @@ def _read_strata(strata: object, frame: Frame) -> dict[str, Factor]:
 
 
 def with_replicates(design: Design, replicates: object, scale: object) -> Design:
-    """With the options `replicates` and `replicate_scale`, if they are given."""
+    """Add the options `replicates` and `replicate_scale` to a design, if they are given."""
     if replicates is None:
         checks.unused("without `replicates`", replicate_scale=scale is not None)
         return design
     frame = Frame(design.data)
-    columns = [column_of(own, "replicates", frame) for own in replicate_columns(replicates)]
-    values = np.array([as_numbers(own, "replicates")[design.rows] for own in columns])
+    columns = [column_of(column, "replicates", frame) for column in replicate_columns(replicates)]
+    values = np.array([as_numbers(column, "replicates")[design.rows] for column in columns])
     read = read_replicates(values, design.own_weights, replicate_scales(scale, len(columns)))
-    return replace(design, replicates=read, clusters=None)  # fixed effects imply some
+    # The replicates take the place of the clusters that fixed effects imply.
+    return replace(design, replicates=read, clusters=None)
+
+
+def complete_rows(
+    plain: Floats,
+    names: list[str],
+    others: Mapping[Node, Variable],
+    missing: Missing,
+    unnamed: int,
+    response: Floats,
+) -> Kept:
+    """Find the rows without a missing value, and refuse an infinite value in them.
+
+    Parameters
+    ----------
+    plain : array, shape (n, k)
+        The numeric columns that are terms as they stand, whose `names` follow.
+    others : mapping
+        Every other variable, including the response and the options' columns.
+    missing : {"drop", "raise"}
+    unnamed : int
+        The number of columns of a sparse X, for which one of the `others` stands.
+    response : array, shape (n,)
+    """
+    width = len(names) + len(others) + unnamed
+    if np.isfinite(plain).all():  # spares two more passes
+        plain = plain[:, :0]
+        names = []
+    gaps = _missing_by_name(plain, names, others)
+    rows: Kept = slice(None)
+    if gaps:
+        lost = np.asarray(np.any(list(gaps.values()), axis=0))
+        _check_dropped(gaps, lost, np.isnan(response), width, missing)
+        rows = ~lost
+    refuse_infinite(plain, names, others, rows)
+    return rows
+
+
+def labelled(columns: Sequence[tuple[str, Variable]], kind: str) -> dict[Node, Variable]:
+    """Key columns by placeholder nodes, whose text is the name to show in messages.
+
+    No formula has a node of this `kind`, so the keys cannot clash with its variables.
+    """
+    return {Node(kind, place, text=name): column for place, (name, column) in enumerate(columns)}
+
+
+def factor_rows(factor: Factor, rows: Kept | Ints) -> Factor:
+    """Some rows of a factor, with all its levels."""
+    return replace(factor, codes=factor.codes[rows])
+
+
+def _missing_by_name(
+    plain: Floats, names: list[str], others: Mapping[Node, Variable]
+) -> dict[str, Mask]:
+    """An (n,) mask of missing values for each name that has any.
+
+    A column and an option of the same name share a mask.
+    """
+    masks = [(node.text, is_missing(value)) for node, value in others.items()]
+    is_nan = np.isnan(plain)
+    if is_nan.any():
+        masks += [
+            (names[column], is_nan[:, column]) for column in np.flatnonzero(is_nan.any(axis=0))
+        ]
+    gaps: dict[str, Mask] = {}
+    for name, gap in masks:
+        gaps[name] = gaps[name] | gap if name in gaps else gap
+    return {name: gap for name, gap in gaps.items() if gap.any()}
+
+
+def _check_dropped(
+    gaps: dict[str, Mask], dropped: Mask, lacks_response: Mask, width: int, missing: Missing
+) -> None:
+    """Raise or warn, if `missing` or the number of `dropped` rows calls for it.
+
+    `width` is the model's number of variables. Rows that lack the response do not count towards the
+    warning for wide models, since leaving out predictors would not keep them.
+    """
+    n = len(dropped)
+    counts = Counter({name: int(gap.sum()) for name, gap in gaps.items()})
+    for name, count in counts.items():
+        if count == n:
+            raise DataError(f"{name!r} has no values at all. Leave it out, as in 'y ~ . - x'.")
+    entries = [f"{name!r} ({count})" for name, count in counts.most_common()]
+    columns = checks.first_few(entries, _NAMES_SHOWN)
+    problem = f"{dropped.sum()} of {n} rows have a missing value, in {columns}."
+    if dropped.all():
+        raise DataError(f"{problem} Fill them, or leave those columns out.")
+    if missing == "raise":
+        raise DataError(f"{problem} Fill them, or leave those columns out, or pass missing='drop'.")
+    if dropped.mean() > _LARGE_SHARE or (
+        width > min(n, _MANY_COLUMNS) and (dropped & ~lacks_response).any()
+    ):
+        _warn(f"{problem} They are dropped; leave those columns out to keep them.", DataWarning)

@@ -1,4 +1,8 @@
-"""The smooth terms of a model: where they may stand, and which columns are theirs."""
+"""The ``qss()`` terms of a formula: where they may stand, and which columns are theirs.
+
+In the model matrix, a smooth term is one column that holds its variable. `methods.rq.smooth` fits
+the curve.
+"""
 
 from dataclasses import replace
 
@@ -12,21 +16,24 @@ from qavg.formula.functions.smooths import SmoothOptions, qss
 from qavg.formula.syntax import NAME, Node
 
 
-def with_smooths_last(spec: Specification, is_taken: bool) -> Specification:
-    """So that `params` can leave their columns out. Refuses them unless the method takes them."""
+def with_smooths_last(spec: Specification, takes_smooths: bool) -> Specification:
+    """Move the smooth terms to the end, so that `params` can leave their columns out.
+
+    Raises if the method takes no smooths, or if one is not a term of its own.
+    """
     after_bar = [node for effect in spec.effects for node in effect.nodes]
     variables = [node for model in spec.models for node in model.mentioned if node.kind != NAME]
-    found = [
+    calls = [
         part
         for node in (spec.response, *variables, *after_bar)
         for part in node.walk()
         if _is_smooth(spec, part)
     ]
-    if not found:
+    if not calls:
         return spec
-    if not is_taken:
+    if not takes_smooths:
         raise FormulaError(
-            f"Only rq takes a smooth such as {found[0].text}. Here, use a spline such as "
+            f"Only rq takes a smooth such as {calls[0].text}. Here, use a spline such as "
             "ns(x, df=4), or let hinges or auto find the shape."
         )
     (model,) = spec.models
@@ -45,6 +52,7 @@ def with_smooths_last(spec: Specification, is_taken: bool) -> Specification:
 
 
 def smooths_of(recipe: Recipe, matrix: Matrix) -> tuple[SmoothTerm, ...]:
+    """Describe each smooth term of a built model matrix."""
     smooths = []
     for (part, *_), column in recipe.built:
         smoothing = recipe.memory.transforms.get(part.node)
@@ -60,5 +68,5 @@ def smooths_of(recipe: Recipe, matrix: Matrix) -> tuple[SmoothTerm, ...]:
 
 
 def _is_smooth(spec: Specification, node: Node) -> bool:
-    """The caller's own function of that name is not."""
+    """Whether a node calls qss(), and not a function of the caller's with that name."""
     return node.kind == "qss" and not callable(spec.scope.get("qss"))

@@ -1,4 +1,9 @@
-"""The two ways to state a model, a formula or (y, X), brought to one form."""
+"""The ways to state a model, brought to one form: a `Specification`.
+
+`from_formula` reads a formula and its table, `from_arrays` reads (y, X), and `from_compressed`
+reads y with a sparse X. The other functions read single arguments, which may come from numpy, any
+data frame library, patsy, formulaic or R.
+"""
 
 import inspect
 from collections.abc import Collection, Mapping, Sequence
@@ -39,18 +44,20 @@ _FIRST_LOOK = 20  # rows, which rule out most columns as constant without a pass
 class Specification:
     """A model as stated, before anything is computed."""
 
-    text: str
+    text: str  # the formula; for (y, X), one such as "y ~ ."
     frame: Frame
     response: Node
     models: list[ExpandedTerms]  # the formula's right side, or each candidate's
     has_candidates: bool
+    # The caller's objects that the formula names.
     scope: dict[str, object] = field(default_factory=dict)
     dotted: Collection[str] = ()  # columns that came in through the dot
-    given: Floats | None = None  # y, when it is not in the frame
+    y: Floats | None = None  # (n,): the response of a fit to (y, X)
     constant: str | None = None  # X's own intercept column
     borrowed: bool = False  # whether the frame is a view of the caller's array
-    groups: dict[str, str] = field(default_factory=dict)  # a column's term in a model matrix
-    effects: tuple[EffectTerm, ...] = ()  # after the bar
+    # Each column's term, if patsy or formulaic built X.
+    column_terms: dict[str, str] = field(default_factory=dict)
+    effects: tuple[EffectTerm, ...] = ()  # the fixed effects, after the bar
     compressed: "Sparse | None" = None  # a sparse X, whose columns are not in the frame
 
     @property
@@ -67,6 +74,10 @@ class Specification:
 def from_formula(
     text: str, data: object, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
 ) -> Specification:
+    """Parse a formula, and expand its dot to the columns that have no other role.
+
+    The arguments are as in `build`. `intercept=False` removes the formula's intercept.
+    """
     frame = Frame(data)
     left, right = parse(text)
     if left is None:
@@ -100,18 +111,76 @@ def from_formula(
     )
 
 
+def from_arrays(
+    y: object, X: object, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
+) -> Specification:
+    """The model of y on every column of X that is not `reserved`.
+
+    The first constant column other than 0, if there is one, serves as the intercept.
+    """
+    frame = Frame(table_of(y, X), "X")
+    response = variable(response_name(y))
+    values = as_numbers(per_row(_unwrapped(y), "y", frame), response.text)
+    names = [name for name in frame.names if name not in reserved]
+    constant = _constant_column(frame, names)
+    terms: list[Product] = [(variable(name),) for name in names if name != constant]
+    model = ExpandedTerms(terms, intercept or constant is not None)
+    models = _candidates(candidates, response, model) or [model]
+    nodes = [node for each in models for node in each.mentioned]
+    return Specification(
+        text=_formula_of(response, model),
+        frame=frame,
+        response=response,
+        models=models,
+        has_candidates=bool(candidates),
+        scope=bind("", nodes, frame.place, BUILT_IN).scope,
+        dotted=set(names),
+        y=values,
+        constant=constant,
+        borrowed=isinstance(X, np.ndarray),
+        column_terms=_column_terms(X, frame.names),
+    )
+
+
+def from_compressed(
+    y: object, matrix: SparseMatrix, intercept: bool, *, find_constant: bool
+) -> Specification:
+    """The model of all the columns of a sparse matrix. A constant one may be the intercept."""
+    X = compressed_input(matrix, "X")
+    n, p = X.shape
+    index: pd.Index = pd.RangeIndex(n)
+    if isinstance(y, pd.Series | pd.DataFrame) and len(y) == n:
+        index = y.index
+    frame = Frame(pd.DataFrame(index=index), "X")
+    response = variable(response_name(y))
+    lowest, highest = extremes(SparseColumns.of(X))
+    constants = np.flatnonzero((lowest == highest) & (highest != 0) & (n > 1))
+    constant = default_names(p)[constants[0]] if find_constant and len(constants) else None
+    model = ExpandedTerms([], intercept or constant is not None)
+    return Specification(
+        text=_formula_of(response, model),
+        frame=frame,
+        response=response,
+        models=[model],
+        has_candidates=False,
+        y=as_numbers(per_row(_unwrapped(y), "y", frame), response.text),
+        constant=constant,
+        compressed=X,
+    )
+
+
 def _candidates(
     texts: Sequence[str], response: Node, main: ExpandedTerms, effects: tuple[EffectTerm, ...] = ()
 ) -> list[ExpandedTerms]:
-    """Each candidate formula; its dot is the main formula's right side."""
+    """Expand each candidate's formula, in which a dot means the main formula's right side."""
     models = []
     for text in texts:
         left, right = parse(text)
-        right, own_effects = split_at_bar(right)
+        right, candidate_effects = split_at_bar(right)
         model = expand(right, lambda: main.terms)
         drops_intercept = main.intercept and not model.intercept
         offsets_differ = model.offsets and model.offsets != main.offsets
-        effects_differ = own_effects not in ((), effects)
+        effects_differ = candidate_effects not in ((), effects)
         if left not in (None, response) or drops_intercept or offsets_differ or effects_differ:
             raise FormulaError(
                 f"The candidate {text!r} must have the main formula's response, intercept, "
@@ -123,6 +192,7 @@ def _candidates(
 
 
 def refuse_reordered(values: object, index: pd.Index, name: str) -> None:
+    """Refuse pandas values whose labels are those of `index` in another order."""
     if not isinstance(values, pd.Series | pd.DataFrame):
         return
     if not values.index.equals(index) and set(values.index) == set(index):
@@ -133,7 +203,7 @@ def refuse_reordered(values: object, index: pd.Index, name: str) -> None:
 
 
 def per_row(values: object, name: str, frame: Frame) -> Column:
-    """An array with an entry for each row of the frame. Rows go by position."""
+    """Read the argument `name` as a column with a value for each row of the frame, by position."""
     if from_r.is_r(values):
         values = from_r.column(values)
     if isinstance(values, pd.Categorical):
@@ -149,7 +219,7 @@ def per_row(values: object, name: str, frame: Frame) -> Column:
 
 
 def table_of(y: object, X: object) -> pd.DataFrame:
-    """X as a frame with names."""
+    """X as a data frame. An array's columns become x1, x2, ..., and it takes y's index."""
     if X is None:
         raise ArgumentError("Give a formula and its data, as in ('y ~ x', data), or (y, X).")
     if has_names(X) or from_r.is_r(X):
@@ -181,6 +251,7 @@ def _array_names(X: object) -> list[str] | None:
 
 
 def response_name(y: object) -> str:
+    """The name that y carries, or else "y"."""
     refuse_lazy(y, "y")
     name = to_series(y).name if is_series(y) else _first_label(y)
     return "y" if name is None else str(name)
@@ -196,61 +267,8 @@ def _first_label(table: object) -> object:
     return next(iter(labels), None)
 
 
-def from_arrays(
-    y: object, X: object, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
-) -> Specification:
-    frame = Frame(table_of(y, X), "X")
-    response = variable(response_name(y))
-    given = as_numbers(per_row(_unwrapped(y), "y", frame), response.text)
-    names = [name for name in frame.names if name not in reserved]
-    constant = _constant_column(frame, names)
-    terms: list[Product] = [(variable(name),) for name in names if name != constant]
-    model = ExpandedTerms(terms, intercept or constant is not None)
-    models = _candidates(candidates, response, model) or [model]
-    nodes = [node for each in models for node in each.mentioned]
-    return Specification(
-        text=_formula_of(response, model),
-        frame=frame,
-        response=response,
-        models=models,
-        has_candidates=bool(candidates),
-        scope=bind("", nodes, frame.place, BUILT_IN).scope,
-        dotted=set(names),
-        given=given,
-        constant=constant,
-        borrowed=isinstance(X, np.ndarray),
-        groups=_groups(X, frame.names),
-    )
-
-
-def from_compressed(
-    y: object, matrix: SparseMatrix, intercept: bool, *, find_constant: bool
-) -> Specification:
-    """The model of all the columns of a sparse matrix. A constant one may be the intercept."""
-    X = compressed_input(matrix, "X")
-    n, p = X.shape
-    index: pd.Index = pd.RangeIndex(n)
-    if isinstance(y, pd.Series | pd.DataFrame) and len(y) == n:
-        index = y.index
-    frame = Frame(pd.DataFrame(index=index), "X")
-    response = variable(response_name(y))
-    lowest, highest = extremes(SparseColumns.of(X))
-    constants = np.flatnonzero((lowest == highest) & (highest != 0) & (n > 1))
-    constant = default_names(p)[constants[0]] if find_constant and len(constants) else None
-    model = ExpandedTerms([], intercept or constant is not None)
-    return Specification(
-        text=_formula_of(response, model),
-        frame=frame,
-        response=response,
-        models=[model],
-        has_candidates=False,
-        given=as_numbers(per_row(_unwrapped(y), "y", frame), response.text),
-        constant=constant,
-        compressed=X,
-    )
-
-
 def _formula_of(response: Node, model: ExpandedTerms) -> str:
+    """The formula that a summary shows for a fit to (y, X)."""
     right = "." if model.intercept else ". - 1"
     return f"{quote(response.text)} ~ {right}"
 
@@ -269,12 +287,13 @@ def _constant_column(frame: Frame, names: list[str]) -> str | None:
     return None
 
 
-def _groups(X: object, names: list[str]) -> dict[str, str]:
+def _column_terms(X: object, names: list[str]) -> dict[str, str]:
     """Each column's term, in a matrix that patsy or formulaic built."""
     return {name: str(term) for term, part in _term_slices(X).items() for name in names[part]}
 
 
 def _term_slices(X: object) -> Mapping[object, slice]:
+    """The columns of each term, as patsy or formulaic recorded them; empty for any other X."""
     if isinstance(X, pd.DataFrame) and not hasattr(X, "__wrapped__"):
         # A frame answers `getattr` with its column of that name, if it has one.
         from_patsy = inspect.getattr_static(X, "design_info", None)

@@ -1,4 +1,9 @@
-"""The values of a stated model's variables, on the rows that it is fitted to."""
+"""Evaluating the variables of a `Specification` on the training data.
+
+`evaluate_variables` computes the right side and `evaluate_response` the left. Both run before
+incomplete rows are dropped. Numeric columns that are terms as they stand, the "plain" ones, skip
+the evaluator and are read as one array, which is much quicker for wide data.
+"""
 
 from dataclasses import dataclass
 
@@ -22,11 +27,12 @@ class Variables:
     plain_names: list[str]  # the numeric columns that are terms as they stand
     plain: Floats  # (n, len(plain_names))
     values: dict[Node, Variable]  # every other variable
-    groups: list[Factor]  # of each factor after the bar
+    groups: list[Factor]  # one for each fixed effect
     memory: TransformState  # what their evaluation learnt from the data
 
 
 def evaluate_variables(spec: Specification, frame: Frame) -> Variables:
+    """Evaluate the variables of all the models' terms, offsets and fixed effects."""
     memory = TransformState()
     evaluator = Evaluator(frame, memory, spec.scope)
     for model in spec.models:
@@ -75,7 +81,7 @@ def _check_factors(values: dict[Node, Variable], spec: Specification) -> None:
 def evaluate_response(
     spec: Specification, sample: EstimationSample
 ) -> tuple[Floats, ResponseRecipe | None]:
-    """It has no recipe if it was given apart."""
+    """The (n,) response, and its recipe for new data, which is None for a fit to (y, X)."""
     if sample.response is not None:
         return sample.response, None
     node = spec.response

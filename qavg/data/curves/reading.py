@@ -1,13 +1,19 @@
-"""The times that the column labels of wide curves stand for.
+"""Reading curves from users' tables, and matching them with the rows of the data.
 
-Curves as users hold them, brought to one form.
+In wide form, a table has a row for each curve and a column for each time. In long form
+(`LongCurves`), it has a row for each observed point. `read` converts either to `Curves`, and
+`match` picks the curve of each row of the data.
+
+The times of wide curves come from the option `grid`, or else from column labels that are numbers,
+dates or durations, or else are evenly spaced on [0, 1]. Labels that make this doubtful, such as an
+id column, are refused.
 """
 
 import math
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeGuard, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -32,76 +38,6 @@ _ID = re.compile(r"(.*[ _.])?id|index|unnamed: 0", re.IGNORECASE)
 _NUMBERED = r"^(?P<before>.*?)(?P<number>\d+(?:\.\d+)?)(?P<after>\D*)$"
 
 _IDS_SHOWN = 8  # in a message
-
-
-class CurveTimes(NamedTuple):
-    """The times of curves' points, as numbers."""
-
-    values: Floats
-    origin: pd.Timestamp | None = None  # if they are days since a date
-
-
-def in_days(moments: pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) -> CurveTimes:
-    """Dates as days since the first, and durations as days."""
-    if isinstance(moments, pd.TimedeltaIndex):
-        return CurveTimes(np.asarray(moments / _DAY))
-    stamps = moments.to_timestamp() if isinstance(moments, pd.PeriodIndex) else moments
-    origin = stamps.min()
-    return CurveTimes(np.asarray((stamps - origin) / _DAY), origin)
-
-
-def from_numbers(numbers: Floats) -> CurveTimes:
-    """Numbers as they are, unless they spell dates, as 20200301 does."""
-    moments = as_dates(pd.Index(numbers))
-    return in_days(moments) if is_dated(moments) and not moments.hasnans else CurveTimes(numbers)
-
-
-def times_of(labels: list[str]) -> CurveTimes | None:
-    """The labels as numbers, dates or durations; None if they are just names."""
-    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
-    if np.isfinite(numbers).all():
-        return from_numbers(numbers)
-    moments = as_dates(pd.Index(labels))
-    return in_days(moments) if is_dated(moments) else None
-
-
-def _strays(labels: list[str]) -> list[str]:
-    """The labels that name an id; or else those that are no times, if most others are."""
-    ids = [label for label in labels if _ID.fullmatch(label)]
-    if ids or times_of(labels) is not None:
-        return ids
-    timeless = [label for label in labels if times_of([label]) is None]
-    return timeless if 2 * len(timeless) < len(labels) else []
-
-
-def refuse_strays(labels: list[str]) -> None:
-    """Refuse a column that is no point of the curves."""
-    strays = _strays(labels)
-    if strays:
-        raise DataError(
-            f"The column {strays[0]!r} is not labelled by a time, as the curves' points are. Make "
-            "it the index, or leave it out; if it is a point, give every column's time in grid=."
-        )
-
-
-def refuse_uneven(labels: list[str]) -> None:
-    """Names such as day1, day2, day7 suggest times, where even steps would be taken."""
-    parts = pd.Series(labels, dtype=object).str.extract(_NUMBERED)
-    forms = parts["before"] + "#" + parts["after"]
-    alike = forms.isin(forms.mode()[:1])
-    if alike.sum() < max(_FEWEST_ALIKE, _MOSTLY * len(labels)):
-        return
-    if not alike.all():
-        raise DataError(
-            f"The column {labels[alike.argmin()]!r} is not named like the others, so it may be "
-            "no point of the curves. Leave it out, or give their times in grid=."
-        )
-    steps = np.diff(parts["number"].astype(float))
-    if np.ptp(steps) > _UNEVEN * np.abs(steps).min():
-        raise DataError(
-            f"The curves' columns, {labels[0]!r} to {labels[-1]!r}, have numbers in their names "
-            "that are not evenly spaced. Give their times in grid=."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,26 +72,27 @@ class LongCurves:
 class Curves:
     """Observed points, sorted by curve and then by time. A curve may have none."""
 
-    ids: pd.Index
-    owner: Ints  # each point's curve
-    times: Floats
-    values: Floats
-    grid: Floats | None = None  # if they came in wide form
-    columns: list[str] | None = None  # and as a frame
+    ids: pd.Index  # (curves,)
+    owner: Ints  # (points,): the position in `ids` of each point's curve
+    times: Floats  # (points,)
+    values: Floats  # (points,)
+    grid: Floats | None = None  # the sorted times of the columns, if the curves came in wide form
+    columns: list[str] | None = None  # the names of those columns, if they came in a frame
     labelled: bool = False  # whether the curves carried their own times
     origin: pd.Timestamp | None = None  # if the times are days since a date
 
     @property
     def sizes(self) -> Ints:
+        """The number of points of each curve."""
         return np.bincount(self.owner, minlength=len(self.ids))
 
     def since(self, origin: pd.Timestamp | None) -> "Curves":
-        """With dates counted from the same day as other curves'."""
+        """The curves with their times counted in days from another origin, if both are dated."""
         if origin is None or self.origin is None:
             return self
         if (origin.tz is None) != (self.origin.tz is None):
             raise DataError("Of the new and the fitted curves' dates, only one has a time zone.")
-        days = (self.origin - origin) / pd.Timedelta(days=1)
+        days = (self.origin - origin) / _DAY
         return replace(self, times=self.times + days, origin=origin)
 
     def take(self, curves: Ints) -> "Curves":
@@ -174,28 +111,11 @@ class Curves:
         )
 
 
-def listed(ids: Iterable[object]) -> str:
-    """The first few ids, for a message."""
-    return checks.first_few([str(each) for each in ids], _IDS_SHOWN)
+class _CurveTimes(NamedTuple):
+    """The times of curves' points, as numbers."""
 
-
-def as_long(curves: object) -> LongCurves | None:
-    """The curves in long form, if they are so: a frame with columns id, time and value is."""
-    if isinstance(curves, LongCurves):
-        return curves
-    return LongCurves(curves) if _is_long_table(curves) else None
-
-
-def _is_long_table(curves: object) -> TypeGuard[Table]:
-    return {"id", "time", "value"} <= set(column_labels(curves))
-
-
-def column_labels(curves: object) -> list[Hashable]:
-    """The labels of a table's columns; none for an array."""
-    refuse_lazy(curves, "curves")
-    if isinstance(curves, dict):
-        return list(curves)
-    return list(getattr(curves, "column_names", getattr(curves, "columns", ())))
+    values: Floats
+    origin: pd.Timestamp | None = None  # if they are days since a date
 
 
 def read(curves: object, grid: object = None) -> Curves:
@@ -211,9 +131,12 @@ def read(curves: object, grid: object = None) -> Curves:
 
 
 def read_wide(frame: Frame, names: list[str], grid: object, framed: bool = True) -> Curves:
-    """A curve a row. `framed` says whether the columns' names are the user's own."""
-    own = _times_in_names(frame, names) if framed and grid is None else None
-    times, origin = _grid(grid, len(names), own)
+    """Read a curve from each row of these columns. NaN marks a point that was not observed.
+
+    `framed` says whether the columns' names are the user's own, and so may be times.
+    """
+    from_labels = _times_in_names(frame, names) if framed and grid is None else None
+    times, origin = _grid(grid, len(names), from_labels)
     order = np.argsort(times)
     values = _finite(frame.numbers(names))[:, order]
     owner, place = np.nonzero(~np.isnan(values))
@@ -224,56 +147,13 @@ def read_wide(frame: Frame, names: list[str], grid: object, framed: bool = True)
         values=values[owner, place],
         grid=times[order],
         columns=[names[column] for column in order] if framed else None,
-        labelled=own is not None,
+        labelled=from_labels is not None,
         origin=origin,
     )
 
 
-def _times_in_names(frame: Frame, names: list[str]) -> CurveTimes | None:
-    """The times that the columns' names stand for, if they do."""
-    times = times_of(names)
-    refuse_strays(names)
-    if times is None and not frame.is_part:
-        refuse_uneven(names)
-    return times
-
-
-def _given_times(grid: object) -> CurveTimes:
-    """The user's grid as an array, unchecked, with dates and durations in days."""
-    values = np.asarray(grid)
-    if values.ndim == 1 and values.dtype.kind not in "fiu":
-        moments = as_dates(pd.Index(cast(Sequence[object], grid)))
-        if is_dated(moments):
-            return in_days(moments)
-    return CurveTimes(values)
-
-
-def _grid(grid: object, count: int, own: CurveTimes | None) -> CurveTimes:
-    """The times of wide curves: as given, else the column labels, else even steps on [0, 1]."""
-    if grid is not None:
-        found = _given_times(grid)
-    elif own is not None:
-        found = own
-    else:
-        found = CurveTimes(np.linspace(0, 1, count))
-    times = found.values
-    valid = times.dtype.kind in "fiu" and times.shape == (count,) and np.isfinite(times).all()
-    if not valid or len(np.unique(times)) < max(count, 2):
-        raise ArgumentError(
-            f"Wide curves need two or more columns, and `grid` a distinct number for each of the "
-            f"{count}. For a frame of id, time and value, use qavg.LongCurves."
-        )
-    times = times.astype(float)
-    return from_numbers(times) if found.origin is None else CurveTimes(times, found.origin)
-
-
-def _finite(values: Floats) -> Floats:
-    if np.isinf(values).any():
-        raise DataError(f"The curves hold {np.isinf(values).sum()} infinite values; make them NaN.")
-    return values
-
-
 def _read_long(long: LongCurves) -> Curves:
+    """Sort the observed points by id and time, and refuse a repeated time within a curve."""
     frame = Frame(long.data, "curves")
     owner, ids = pd.factorize(frame.series(str(long.id)), sort=True)
     times, origin = _long_times(frame, str(long.time))
@@ -302,35 +182,12 @@ def _read_long(long: LongCurves) -> Curves:
     )
 
 
-def _long_times(frame: Frame, name: str) -> CurveTimes:
-    """Durations are in days. Dates are refused: they may be each curve's own, or shared."""
-    column = frame.series(name)
-    if column.dtype.kind == "m":
-        return in_days(cast(pd.TimedeltaIndex, as_dates(pd.Index(column))))
-    value = frame[name]
-    if isinstance(value, Factor) and value.kind == "date":
-        raise DataError(
-            f"The curves' times, {name!r}, are dates, which could count from one day or from each "
-            "curve's own start. Subtract the start that you mean; durations count in days."
-        )
-    return from_numbers(_finite(as_numbers(value, name)))
-
-
-def _row_ids(frame: Frame, long: LongCurves | None) -> pd.Index:
-    """The column or the index level that is named like the curves' ids; or else the index."""
-    if long is None:
-        return frame.index
-    if str(long.id) in frame:
-        ids: pd.Index = pd.Index(frame.series(str(long.id)))
-        return ids
-    if long.id in frame.index.names:
-        # The stubs take only text and numbers as a level's name.
-        return frame.index.get_level_values(cast(str, long.id))
-    return frame.index
-
-
 def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool) -> Curves:
-    """The curve of each row of the frame: by id, or by position for an array."""
+    """The curve of each row of the frame: by id, or by position for an array.
+
+    `long` names the column of ids, if the curves were in long form. `spare_ok` allows curves that
+    belong to no row.
+    """
     ids = _row_ids(frame, long)
     if long is None and (curves.columns is None or curves.ids.equals(ids)):
         if len(curves.ids) != len(frame):
@@ -357,3 +214,151 @@ def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool)
             "or pass LongCurves(..., allow_extra=True)."
         )
     return curves.take(places)
+
+
+def _row_ids(frame: Frame, long: LongCurves | None) -> pd.Index:
+    """The column or the index level that is named like the curves' ids; or else the index."""
+    if long is None:
+        return frame.index
+    if str(long.id) in frame:
+        ids: pd.Index = pd.Index(frame.series(str(long.id)))
+        return ids
+    if long.id in frame.index.names:
+        # The stubs take only text and numbers as a level's name.
+        return frame.index.get_level_values(cast(str, long.id))
+    return frame.index
+
+
+def as_long(curves: object) -> LongCurves | None:
+    """`curves` as `LongCurves`, if it is one or has the columns id, time and value; else None."""
+    if isinstance(curves, LongCurves):
+        return curves
+    is_long = {"id", "time", "value"} <= set(column_labels(curves))
+    return LongCurves(cast(Table, curves)) if is_long else None
+
+
+def column_labels(curves: object) -> list[Hashable]:
+    """The labels of a table's columns; none for an array."""
+    refuse_lazy(curves, "curves")
+    if isinstance(curves, dict):
+        return list(curves)
+    return list(getattr(curves, "column_names", getattr(curves, "columns", ())))
+
+
+def listed(ids: Iterable[object]) -> str:
+    """The first few ids, for a message."""
+    return checks.first_few([str(each) for each in ids], _IDS_SHOWN)
+
+
+def _finite(values: Floats) -> Floats:
+    """Return the values, after refusing infinite ones."""
+    if np.isinf(values).any():
+        raise DataError(f"The curves hold {np.isinf(values).sum()} infinite values; make them NaN.")
+    return values
+
+
+def _grid(grid: object, count: int, from_labels: _CurveTimes | None) -> _CurveTimes:
+    """The times of wide curves: as given, else the column labels, else even steps on [0, 1]."""
+    if grid is not None:
+        chosen = _grid_times(grid)
+    else:
+        chosen = from_labels or _CurveTimes(np.linspace(0, 1, count))
+    times = chosen.values
+    valid = times.dtype.kind in "fiu" and times.shape == (count,) and np.isfinite(times).all()
+    if not valid or len(np.unique(times)) < max(count, 2):
+        raise ArgumentError(
+            f"Wide curves need two or more columns, and `grid` a distinct number for each of the "
+            f"{count}. For a frame of id, time and value, use qavg.LongCurves."
+        )
+    times = times.astype(float)
+    return _from_numbers(times) if chosen.origin is None else _CurveTimes(times, chosen.origin)
+
+
+def _grid_times(grid: object) -> _CurveTimes:
+    """The user's grid as an array, unchecked, with dates and durations in days."""
+    values = np.asarray(grid)
+    if values.ndim == 1 and values.dtype.kind not in "fiu":
+        moments = as_dates(pd.Index(cast(Sequence[object], grid)))
+        if is_dated(moments):
+            return _in_days(moments)
+    return _CurveTimes(values)
+
+
+def _times_in_names(frame: Frame, names: list[str]) -> _CurveTimes | None:
+    """The times that the columns' names stand for, if they do."""
+    times = times_of(names)
+    _refuse_stray_columns(names)
+    if times is None and not frame.is_part:
+        _refuse_uneven(names)
+    return times
+
+
+def times_of(labels: list[str]) -> _CurveTimes | None:
+    """The labels as numbers, dates or durations; None if they are just names."""
+    numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
+    if np.isfinite(numbers).all():
+        return _from_numbers(numbers)
+    moments = as_dates(pd.Index(labels))
+    return _in_days(moments) if is_dated(moments) else None
+
+
+def _long_times(frame: Frame, name: str) -> _CurveTimes:
+    """The times of long curves, with durations in days. Dates are refused as ambiguous."""
+    column = frame.series(name)
+    if column.dtype.kind == "m":
+        return _in_days(cast(pd.TimedeltaIndex, as_dates(pd.Index(column))))
+    value = frame[name]
+    if isinstance(value, Factor) and value.kind == "date":
+        raise DataError(
+            f"The curves' times, {name!r}, are dates, which could count from one day or from each "
+            "curve's own start. Subtract the start that you mean; durations count in days."
+        )
+    return _from_numbers(_finite(as_numbers(value, name)))
+
+
+def _in_days(moments: pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) -> _CurveTimes:
+    """Dates as days since the first, and durations as days."""
+    if isinstance(moments, pd.TimedeltaIndex):
+        return _CurveTimes(np.asarray(moments / _DAY))
+    stamps = moments.to_timestamp() if isinstance(moments, pd.PeriodIndex) else moments
+    origin = stamps.min()
+    return _CurveTimes(np.asarray((stamps - origin) / _DAY), origin)
+
+
+def _from_numbers(numbers: Floats) -> _CurveTimes:
+    """Numbers as they are, unless they spell dates, as 20200301 does."""
+    moments = as_dates(pd.Index(numbers))
+    return _in_days(moments) if is_dated(moments) and not moments.hasnans else _CurveTimes(numbers)
+
+
+def _refuse_stray_columns(labels: list[str]) -> None:
+    """Refuse a column that is named like an id, or that is not a time where most others are."""
+    strays = [label for label in labels if _ID.fullmatch(label)]
+    if not strays and times_of(labels) is None:
+        timeless = [label for label in labels if times_of([label]) is None]
+        strays = timeless if 2 * len(timeless) < len(labels) else []
+    if strays:
+        raise DataError(
+            f"The column {strays[0]!r} is not labelled by a time, as the curves' points are. Make "
+            "it the index, or leave it out; if it is a point, give every column's time in grid=."
+        )
+
+
+def _refuse_uneven(labels: list[str]) -> None:
+    """Refuse names such as day1, day2, day7, which the default even grid would contradict."""
+    parts = pd.Series(labels, dtype=object).str.extract(_NUMBERED)
+    forms = parts["before"] + "#" + parts["after"]
+    alike = forms.isin(forms.mode()[:1])
+    if alike.sum() < max(_FEWEST_ALIKE, _MOSTLY * len(labels)):
+        return
+    if not alike.all():
+        raise DataError(
+            f"The column {labels[alike.argmin()]!r} is not named like the others, so it may be "
+            "no point of the curves. Leave it out, or give their times in grid=."
+        )
+    steps = np.diff(parts["number"].astype(float))
+    if np.ptp(steps) > _UNEVEN * np.abs(steps).min():
+        raise DataError(
+            f"The curves' columns, {labels[0]!r} to {labels[-1]!r}, have numbers in their names "
+            "that are not evenly spaced. Give their times in grid=."
+        )

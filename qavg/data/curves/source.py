@@ -1,4 +1,8 @@
-"""Where a regression finds the curve that belongs to a row."""
+"""Where a functional regression finds the curve that belongs to each row.
+
+The option `curves` either names columns of the data, or gives the curves separately. A
+`CurveSource` remembers which, so that predictions find the curves of new rows in the same way.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -28,14 +32,15 @@ def column_names(curves: object) -> list[str]:
 class CurveSource:
     """Either columns of the data, or a store of curves that are matched by id or position."""
 
-    columns: list[str]
-    grid: object
-    store: Curves | None = None
-    long: LongCurves | None = None  # its column names only
+    columns: list[str]  # the columns of the data that hold the curves; empty with a `store`
+    grid: object  # the option `grid`, as given
+    store: Curves | None = None  # curves that were given separately
+    long: LongCurves | None = None  # if those were in long form: the names of the columns
     for_new_rows: bool = False  # whether the store was given for prediction
 
     @staticmethod
     def of(curves: object, grid: object) -> "CurveSource":
+        """Read the options `curves` and `grid`."""
         if isinstance(curves, str) or curves is None:
             raise ArgumentError(
                 "curves must be a list of column names, a wide frame or array, or LongCurves."
@@ -52,11 +57,11 @@ class CurveSource:
 
     @property
     def reserved(self) -> list[str]:
-        """The columns of the data that are no predictors."""
+        """The columns of the data that hold curves or their ids, and so are not predictors."""
         return self.columns if self.long is None else [str(self.long.id)]
 
     def emptied(self) -> "CurveSource":
-        """With the form of the stored curves, and none of them."""
+        """The source without its stored curves, but with their grid and column names."""
         if self.store is None:
             return self
         return replace(self, store=self.store.take(np.empty(0, np.int64)))
@@ -71,17 +76,18 @@ class CurveSource:
         )
 
     def like(self, curves: object) -> object:
-        """New curves in a plain frame are long if they have the fitted curves' columns."""
+        """Wrap new curves as `LongCurves` if they have the fitted ones' id and time columns."""
         if self.long and {self.long.id, self.long.time} <= set(reading.column_labels(curves)):
             return replace(self.long, data=cast(Table, curves))
         return curves
 
-    def replaced(self, given: object, store: Curves) -> "CurveSource":
-        """The source for a prediction that is `given` its own curves, which read as `store`."""
-        long = reading.as_long(self.like(given))
+    def replaced(self, curves: object, store: Curves) -> "CurveSource":
+        """The source for a prediction with its own `curves`, which were read into `store`."""
+        long = reading.as_long(self.like(curves))
         return CurveSource(columns=[], grid=self.grid, store=store, long=long, for_new_rows=True)
 
     def for_fit(self, frame: Frame) -> Curves:
+        """The curve of each training row."""
         if self.store is None:
             return reading.read_wide(frame, self.columns, self.grid)
         if frame.is_part and self.long is None and self.store.columns is None:
@@ -107,6 +113,8 @@ class CurveSource:
 @stored("curve source")
 @dataclass(frozen=True, kw_only=True)
 class _SavedCurveSource:
+    """A `CurveSource` as a file holds it, without the training curves."""
+
     columns: list[str]
     grid: list[object] | None
     form: Curves | None  # a store without curves

@@ -1,4 +1,12 @@
-"""A regression problem in numbers: what every method works on."""
+"""`Design`: a regression problem in numbers, which is what every method works on.
+
+`building.build` makes one. It holds the model matrix, the response, the weights, and the rows'
+groups and times. It is immutable: `take`, `select`, `resample` and the like return new designs.
+
+A row's weight is the product of up to three factors: its sampling weight (the option `weights`),
+whose scale means nothing; its number of `copies` (`freq_weights`); and its age weight
+(`half_life`). `counts` is that product on the scale of observations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,15 +35,17 @@ from qavg.solver.fit import Route
 from qavg.solver.simplex.solve import NO_HINT, Solution
 
 _LISTED = 20  # names in a message
-_LEAST_SIZE = 3.0  # below it, log(n) would put next to no price on a coefficient
+_LEAST_SIZE = 3.0  # below this n, the BIC's log(n) would hardly penalise a coefficient
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothTerm:
+    """A ``qss()`` term. Its column in the model matrix holds the variable to be smoothed."""
+
     column: int
     variable: str  # as the formula has it
     smoothing: SmoothOptions
-    lowest: float  # its function is 0 here, in a bootstrap draw too
+    lowest: float  # the variable's minimum, where the curve is 0, in bootstrap draws too
 
 
 class Term(NamedTuple):
@@ -53,50 +63,50 @@ class Design(Rows):
     single columns and products with coefficients, however it stores them.
     """
 
-    response: Floats
-    weights: Floats  # positive, except after `reweighted`
+    response: Floats  # (n,)
+    weights: Floats  # (n,): positive, except after `reweighted`
     counted: bool  # whether the weights are numbers of observations, and not only ratios
-    copies: Ints | None = None  # from `freq_weights`; they are part of the weights
+    copies: Ints | None = None  # (n,): `freq_weights`, which are a factor of `weights`
     design_effect: float = 1.0  # Kish's: unequal sampling weights multiply a variance by this
-    rows: Ints  # their positions in the data
+    rows: Ints  # (n,): the rows' positions in `data`
     names: list[str]  # of all columns but the dummies of `effects`, which follow them
     terms: list[Term]  # all but the intercept
     intercept: bool  # whether column 0 is one
-    constant_place: int = 0  # where X had its own, which is where `params` shows it
+    constant_place: int = 0  # the position of X's own constant column, which `params` keeps
     recipe: Recipe
-    response_recipe: ResponseRecipe | None  # None if y was given apart
+    response_recipe: ResponseRecipe | None  # None for a fit to (y, X)
     formula: str
     response_name: str
     data: pd.DataFrame  # as given
     timing: Timing  # of the data's rows
-    forgetting: Forgetting | None = None  # its fading is part of the weights
-    dropped: int = 0  # rows with a missing value
-    weightless: int = 0  # rows with a weight of 0
+    forgetting: Forgetting | None = None  # its age weights are a factor of `weights`
+    dropped: int = 0  # the number of rows dropped for a missing value
+    weightless: int = 0  # the number of rows dropped for a weight of 0
     clusters: Groups | None = None  # if the rows are not independent
     strata: Groups | None = None  # of a survey; the clusters are nested in them
-    replicates: Replicates | None = None
-    effects: Groups | None = None  # the factors after the bar
+    replicates: Replicates | None = None  # a survey's replicate weights
+    effects: Groups | None = None  # the fixed effects: the factors after the formula's bar
     smooths: tuple[SmoothTerm, ...] = ()  # their columns are the last of `names`
-    absorbed: tuple[int, ...] = ()  # columns that they leave nothing of, if that was looked for
+    absorbed: tuple[int, ...] = ()  # columns that the effects span, set by `with_absorbed`
     candidates: tuple[tuple[int, ...], ...] = ()  # the terms of each formula in `models`
 
     @lazy
     def y(self) -> Floats:
-        """What the columns have to explain."""
+        """The (n,) response less the offset."""
         return self.response - self.offset if self.recipe.offsets else self.response
 
     @lazy
     def counts(self) -> Floats:
-        """The weights as numbers of observations: sampling weights get a mean of 1.
+        """The (n,) weights as numbers of observations: sampling weights get a mean of 1.
 
-        Forgetting then lowers their sum to the effective number.
+        Age weights then lower their sum to the effective number of observations.
         """
-        counts = self._unfaded_counts
+        counts = self._counts_without_age
         return counts if self.age_weights is None else effective_counts(counts, self.age_weights)
 
     @property
     def own_weights(self) -> Floats:
-        """Without the fading of `half_life`."""
+        """The (n,) weights without the age weights of `half_life`."""
         return self.weights if self.age_weights is None else self.weights / self.age_weights
 
     @property
@@ -105,21 +115,22 @@ class Design(Rows):
         return 1.0 if self.counted else float(self.own_weights.mean())
 
     @property
-    def _unfaded_counts(self) -> Floats:
+    def _counts_without_age(self) -> Floats:
         return self.own_weights / self.unit_weight
 
     @property
     def observations(self) -> int:
-        """The rows, each counted with its copies."""
+        """The number of rows, each counted with its copies."""
         return len(self) if self.copies is None else int(self.copies.sum())
 
     @property
     def age_weights(self) -> Floats | None:
+        """The (n,) weights from `half_life`; None without that option."""
         return None if self.forgetting is None else self.forgetting.age_weights
 
     @property
     def effective_rows(self) -> float:
-        """The sample size in a standard error: the `observations`, less what has faded."""
+        """The sample size in a standard error: `observations`, or fewer under `half_life`."""
         if self.age_weights is None:
             return self.observations
         return effective_rows(self.age_weights) if self.copies is None else self.size
@@ -147,24 +158,28 @@ class Design(Rows):
 
     @property
     def shown(self) -> slice:
-        """The columns whose coefficients `params` has. Fixed effects take the intercept."""
+        """The columns that `params` reports.
+
+        These exclude smooth terms, the dummies of fixed effects, and the intercept if there are
+        such effects.
+        """
         if self.effects is None and not self.smooths:
             return slice(None)
         return slice(int(self.effects is not None), len(self.names) - len(self.smooths))
 
     @property
     def given_names(self) -> list[str]:
-        """`names`, in the order of the columns of X."""
+        """`names`, with the intercept moved to where the user's X had its constant column."""
         names = self.names[1:]
         names[self.constant_place : self.constant_place] = self.names[:1]
         return names
 
     def freedom(self, rank: int) -> int:
-        """The residuals' degrees of freedom, after so many coefficients and effects."""
+        """The residual degrees of freedom of a fit of this rank, fixed effects included."""
         return round(self.effective_rows) - rank
 
     def shown_of(self, columns: Mask) -> Ints:
-        """The places of the marked columns that are `shown`."""
+        """The positions of the `shown` columns that a (p,) mask marks."""
         return np.arange(self.width)[self.shown][columns[self.shown]]
 
     @property
@@ -173,7 +188,7 @@ class Design(Rows):
         return self.data.iloc[self.rows]
 
     def time_axis(self) -> TimeAxis:
-        """That of the rows in use. Without declared times, rows that look unsorted are refused."""
+        """The rows' time axis. Without declared times, rows that look unsorted are refused."""
         return self.timing.axis.take(self.rows)
 
     def dates(self) -> TimeAxis | None:
@@ -184,7 +199,7 @@ class Design(Rows):
         return axis.take(self.rows)
 
     def places_in_time(self) -> Ints:
-        """Each row's, from 0, for what takes neighbours together. The rows of a date share one."""
+        """The (n,) rank of each row in time, for HAC errors and blocks. Equal dates share one."""
         try:
             axis = self.time_axis()
         except InterleavedError as error:
@@ -192,11 +207,12 @@ class Design(Rows):
         except DataError as error:
             if isinstance(error, ShuffledError) or self.timing.declared is not None:
                 raise
-            return np.arange(len(self))  # in reverse, or unit after unit, they are neighbours too
+            # Rows in reverse order, or unit after unit, are still next to their neighbours in time.
+            return np.arange(len(self))
         return axis.ranks if axis.has_times else np.argsort(np.lexsort([axis.ticks, axis.units]))
 
     def columns(self, terms: Sequence[int]) -> list[int]:
-        """The columns of the model with these terms, in the formula's order, and any effects'."""
+        """The columns of a submodel: any intercept, these terms in order, and any fixed effects."""
         columns = [0] if self.intercept else []
         for term in sorted(terms):
             columns += self.terms[term].columns
@@ -210,7 +226,7 @@ class Design(Rows):
         return checks.first_few(names, _LISTED)
 
     def terms_of(self, columns: Mask) -> list[int]:
-        """The terms that have any of the marked columns."""
+        """The positions of the terms that have a column in a (p,) mask."""
         spans = (slice(term.columns.start, term.columns.stop) for term in self.terms)
         return [place for place, span in enumerate(spans) if columns[span].any()]
 
@@ -239,14 +255,14 @@ class Design(Rows):
         )
 
     def expanded(self) -> "Design":
-        """With a row for each of the `copies`."""
+        """The design with each row repeated as often as its `copies` say."""
         if self.copies is None:
             return self
         single = replace(self, weights=self.weights / self.copies, copies=None)
         return single.take(np.repeat(np.arange(len(self)), self.copies))
 
     def without_singletons(self) -> "Design":
-        """Without the rows that are alone in a group of the effects, which fits them exactly."""
+        """Drop the rows that are alone in a group, whose fixed effect fits them exactly."""
         if self.effects is None or (is_shared := self.effects.shared_rows()).all():
             return self
         part = self.take(np.flatnonzero(is_shared))
@@ -257,28 +273,36 @@ class Design(Rows):
         )
 
     def in_time_order(self) -> "Design":
+        """The design with its rows sorted by time."""
         order = self.time_axis().order
         return self if (np.diff(order) > 0).all() else self.take(order)
 
     def in_data_order(self) -> "Design":
-        """A model of a series has its rows in time order, which may be another."""
+        """The design with its rows in the order of the user's data, undoing `in_time_order`."""
         return self if (np.diff(self.rows) >= 0).all() else self.take(np.argsort(self.rows))
 
-    def resample(self, times: Floats) -> "Design":
-        """Each row so many times, as a weight: cross-validation then leaves out all its copies."""
-        return self.reweighted(times).take(np.flatnonzero(times))
+    def resample(self, multipliers: Floats) -> "Design":
+        """A bootstrap sample, in which row i is drawn ``multipliers[i]`` times.
 
-    def reweighted(self, times: Floats) -> "Design":
+        A row that is drawn several times appears once with a larger weight, so that
+        cross-validation leaves out all its copies together.
+        """
+        return self.reweighted(multipliers).take(np.flatnonzero(multipliers))
+
+    def reweighted(self, multipliers: Floats) -> "Design":
         """`resample`, with the rows that were not drawn kept at a weight of 0."""
-        weights = self._unfaded_counts * times
+        weights = self._counts_without_age * multipliers
         if self.copies is not None:  # so that whole numbers stay whole
-            weights = self._unfaded_counts / self.copies * np.round(times * self.copies)
+            weights = self._counts_without_age / self.copies * np.round(multipliers * self.copies)
         if self.age_weights is not None:
             weights = weights * self.age_weights
         return replace(self, weights=weights, counted=True, copies=None, replicates=None)
 
     def drawn(self, multipliers: Floats) -> "Design":
-        """With each weight times its multiplier, and without the rows where that is 0."""
+        """A weighted bootstrap draw: the weights times (n,) multipliers, less the rows at 0.
+
+        Unlike in `resample`, the new weights count as sampling weights.
+        """
         weighted = replace(self, weights=self.weights * multipliers, counted=False, replicates=None)
         return weighted.take(np.flatnonzero(multipliers))
 
@@ -310,7 +334,10 @@ class Design(Rows):
         return matrix.fit(self.y, tau, self.weights if weights is None else weights, hint, route)
 
     def own_order(self) -> Ints:
-        """An order of the rows by their values, for what must not depend on the order given."""
+        """A canonical order of the rows, which depends only on their values.
+
+        Random numbers are assigned in this order, so that shuffling the data changes no result.
+        """
         order = np.argsort(self.y)
         if np.diff(self.y[order]).all():
             return order
@@ -320,6 +347,7 @@ class Design(Rows):
         return np.lexsort([self.weights, mixture, self.y])
 
     def refuse_effects(self, user: str) -> None:
+        """Raise if there are fixed effects. `user` names the method, for the message."""
         if self.effects is not None:
             raise FormulaError(
                 f"{user} takes no fixed effects after '|'. Write them as terms, such as "
@@ -336,6 +364,7 @@ class Design(Rows):
 
 
 def _find_term(option: str, name: str, places: dict[str, int]) -> int:
+    """The position of the term `name`, whatever its spaces, backticks and order of variables."""
     if name in places:
         return places[name]
     for known, place in places.items():
@@ -348,4 +377,5 @@ def _find_term(option: str, name: str, places: dict[str, int]) -> int:
 
 
 def _variables(term: str) -> list[str]:
+    """The sorted variables of an interaction such as 'b:a'."""
     return sorted(term.replace(" ", "").replace("`", "").split(":"))

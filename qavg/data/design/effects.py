@@ -1,4 +1,8 @@
-"""The columns of fixed effects: a dummy for each group of each factor, but for its first."""
+"""The dummy columns of fixed effects, in the fit and in new data.
+
+Each factor has a dummy for every group but its first, which the intercept stands for. The dummies
+are the last columns of the model matrix.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,11 +23,11 @@ from qavg.frames.values import Factor, Level
 @stored("fixed effects", shared=True)
 @dataclass(frozen=True, kw_only=True)
 class EffectCoding:
-    """What a fit learnt of the factors after the bar."""
+    """The groups that a fit saw in each factor after the formula's bar."""
 
     effects: tuple[EffectTerm, ...]
-    levels: list[list[Level]]  # of each
-    sets: list[Ints]  # of each, its groups' connected sets; empty for a single factor
+    levels: list[list[Level]]  # for each factor, its groups' labels
+    sets: list[Ints]  # from `Groups.connected_sets`; empty for a single factor
 
     @staticmethod
     def of(
@@ -37,6 +41,7 @@ class EffectCoding:
 
     @property
     def width(self) -> int:
+        """The number of dummies."""
         return sum(len(levels) - 1 for levels in self.levels)
 
     def columns(self, codes: Ints) -> Sparse:
@@ -56,31 +61,35 @@ class EffectCoding:
             ]
         )
         if self.sets:
-            apart = (codes >= 0).all(axis=0) & ~in_one_set(self.sets, codes)
-            if apart.any():
+            unlinked = (codes >= 0).all(axis=0) & ~in_one_set(self.sets, codes)
+            if unlinked.any():
                 _warn(
-                    f"{apart.sum()} rows join groups that no rows of the fit connect, so the sum "
-                    "of their effects is not known. Their predictions are NaN.",
+                    f"{unlinked.sum()} rows join groups that no rows of the fit connect, so the "
+                    "sum of their effects is not known. Their predictions are NaN.",
                     DataWarning,
                 )
-            codes[:, apart] = -1
+            codes[:, unlinked] = -1
         return codes
 
     def by_factor(self, coef: Floats) -> dict[str, pd.Series]:
-        """The effects, from all of a model's coefficients. The first factor takes the intercept."""
-        found: dict[str, pd.Series] = {}
+        """Each factor's effects by group, from all of a model's coefficients.
+
+        The intercept is added to the first factor's effects. The other factors' first groups are 0.
+        """
+        estimates: dict[str, pd.Series] = {}
         start = len(coef) - self.width
         for effect, levels in zip(self.effects, self.levels, strict=True):
             stop = start + len(levels) - 1
             values = np.append(0.0, coef[start:stop])
-            if not found:
+            if not estimates:
                 values += coef[0]
-            found[effect.name] = pd.Series(values, _index(effect, levels), name="effect")
+            estimates[effect.name] = pd.Series(values, _index(effect, levels), name="effect")
             start = stop
-        return found
+        return estimates
 
 
 def _known_groups(factor: Factor, levels: list[Level], name: str) -> Ints:
+    """The rows' codes among the fit's `levels`; -1, with a warning, for a new group."""
     codes = factor.recode(levels).codes
     unseen = (codes < 0) & (factor.codes >= 0)
     if unseen.any():
@@ -94,6 +103,7 @@ def _known_groups(factor: Factor, levels: list[Level], name: str) -> Ints:
 
 
 def _index(effect: EffectTerm, levels: list[Level]) -> pd.Index:
+    """The groups' labels as an index, with a level for each variable of an interaction."""
     plain = [_plain(level) for level in levels]
     if len(effect.nodes) == 1:
         return pd.Index(plain, name=effect.name, tupleize_cols=False)

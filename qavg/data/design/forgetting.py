@@ -1,4 +1,7 @@
-"""The option `half_life`: weights that fall with the age of a row."""
+"""The option `half_life`: exponential forgetting, by weights that fall with a row's age.
+
+A row that is a periods older than the latest has the age weight ``0.5 ** (a / half_life)``.
+"""
 
 from typing import NamedTuple
 
@@ -11,16 +14,19 @@ from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.time_axis import TimeAxis
 
 # Thirty half-lives. Older rows keep this weight, since the solver cannot take a much wider range.
-_FAINTEST = 2.0**-30
+_LEAST_AGE_WEIGHT = 2.0**-30
 
 
 class Forgetting(NamedTuple):
+    """The half-life of a design, and the age weights that it gives to the n rows."""
+
     half_life: float
     unit: str  # "dates", or "rows" if they have none
-    age_weights: Floats  # (n,): what is left of each row's weight
+    age_weights: Floats  # (n,): 1 for the latest rows
 
     @staticmethod
     def of(half_life: float, axis: TimeAxis, effects: Groups | None) -> "Forgetting":
+        """Count ages along the time axis. A panel must have dates."""
         if not axis.has_times and (effects is not None or axis.is_panel):
             raise DataError(
                 "In a panel, half_life counts dates. Name their column or index level with time=."
@@ -33,11 +39,14 @@ class Forgetting(NamedTuple):
 
 
 class EffectiveCounts(np.ndarray[tuple[int], np.dtype[np.float64]]):
-    """Weights that one method hands to another, and that sum to the number of observations."""
+    """Marks weights that count observations, which `build` would take as sampling weights.
+
+    A stack hands its design's `counts` to its members in this type.
+    """
 
 
 def check_half_life(half_life: object) -> float | None:
-    """None for no forgetting."""
+    """Validate the option. Returns None for no forgetting, which infinity also means."""
     if half_life is None or (isinstance(half_life, float) and half_life == np.inf):
         return None
     if not checks.is_number(half_life) or half_life < 1:
@@ -49,12 +58,15 @@ def check_half_life(half_life: object) -> float | None:
 
 
 def with_age_weights(times: Ints, half_life: float) -> Floats:
-    """1 at the latest of the times, and half as much for each half-life before it."""
+    """The age weights of (n,) integer times: 1 at the latest, halving with each half-life."""
     ages = (times.max() - times) / half_life
-    return np.asarray(np.maximum(0.5**ages, _FAINTEST))
+    return np.asarray(np.maximum(0.5**ages, _LEAST_AGE_WEIGHT))
 
 
 def effective_counts(counts: Floats, age_weights: Floats) -> Floats:
-    """In proportion to both, and summing to Kish's effective number of observations."""
-    kept = counts * age_weights
-    return np.asarray(kept * kept.sum() / (kept @ age_weights))
+    """``counts * age_weights``, scaled to sum to Kish's effective number of observations.
+
+    With counts c and age weights a, that number is ``sum(c a)^2 / sum(c a^2)``.
+    """
+    discounted = counts * age_weights
+    return np.asarray(discounted * discounted.sum() / (discounted @ age_weights))

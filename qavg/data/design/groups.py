@@ -1,4 +1,8 @@
-"""Ways in which the rows fall into groups: for clustered errors, and for fixed effects."""
+"""Groupings of the rows as integer codes, for clusters, strata and fixed effects.
+
+With several factors of fixed effects, two groups are connected if a row belongs to both. A sum of
+effects is identified only if its groups lie in one connected set.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +22,7 @@ class Groups:
 
     @staticmethod
     def of(factors: Mapping[str, Ints]) -> "Groups":
-        """With the groups that have a row numbered in their order, without gaps."""
+        """Stack (n,) codes by name, renumbering each factor's groups from 0 without gaps."""
         return Groups(tuple(factors), np.array([renumbered(codes) for codes in factors.values()]))
 
     def __len__(self) -> int:
@@ -38,27 +42,29 @@ class Groups:
         return Groups(self.names, self.codes[:, rows])
 
     def without_gaps(self) -> "Groups":
-        """With the groups that have a row numbered from 0."""
+        """Renumber the groups from 0, skipping those that have no row."""
         return Groups(self.names, np.array([renumbered(codes) for codes in self.codes]))
 
     def shared_rows(self) -> Mask:
-        """The rows that are left when those alone in some group are removed, again and again."""
+        """A mask of the rows that remain when singletons are dropped until none is left."""
         is_left = np.ones(self.codes.shape[1], bool)
         while True:
-            is_alone = np.any([np.bincount(own, is_left)[own] == 1 for own in self.codes], axis=0)
+            is_alone = np.any(
+                [np.bincount(codes, is_left)[codes] == 1 for codes in self.codes], axis=0
+            )
             if not (is_left & is_alone).any():
                 return is_left
             is_left &= ~is_alone
 
     def is_like(self, other: "Groups") -> bool:
         """Whether both put the same rows together, under whatever names and in whatever order."""
-        same = np.array([[_same(own, theirs) for own in self.codes] for theirs in other.codes])
+        same = np.array([[_same(ours, theirs) for ours in self.codes] for theirs in other.codes])
         return bool(same.any(axis=0).all() and same.any(axis=1).all())
 
     def connected_sets(self, rows: Ints | slice = slice(None)) -> list[Ints]:
-        """For each factor, the set of each group: groups that these rows link are in one.
+        """For each factor, the label of the connected set that each of its groups is in.
 
-        A group without any of the rows is in a set of its own.
+        Only these `rows` connect groups. A group without any of them is in a set of its own.
         """
         from scipy.sparse.csgraph import connected_components
 
@@ -72,7 +78,7 @@ class Groups:
         return np.split(sets.astype(np.int64), starts[1:])
 
     def known_from(self, train: Ints, test: Ints) -> Mask:
-        """For each test row, whether the training rows tell the sum of its effects."""
+        """A mask of the test rows whose sum of fixed effects the training rows identify."""
         is_seen = np.isin(self.codes[0, test], self.codes[0, train])
         if len(self) == 1:
             return is_seen
@@ -88,12 +94,12 @@ def first_factor(effects: Groups | None) -> Groups | None:
 
 def in_one_set(sets: list[Ints], codes: Ints) -> Mask:
     """For each row of the (factors, n) `codes`, whether all its groups are in one connected set."""
-    own = np.array([of_group[group] for of_group, group in zip(sets, codes, strict=True)])
-    return np.asarray((own == own[0]).all(axis=0))
+    labels = np.array([of_group[group] for of_group, group in zip(sets, codes, strict=True)])
+    return np.asarray((labels == labels[0]).all(axis=0))
 
 
 def renumbered(codes: Ints) -> Ints:
-    """Codes from 0 as the ranks of those in use."""
+    """Renumber non-negative codes as 0, 1, ... in the same order, without gaps."""
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
 
 
@@ -103,4 +109,5 @@ def crossed(one: Ints, other: Ints) -> Ints:
 
 
 def _same(one: Ints, other: Ints) -> bool:
+    """Whether two sets of codes partition the rows in the same way."""
     return bool(crossed(one, other).max() == renumbered(one).max() == renumbered(other).max())

@@ -1,4 +1,12 @@
-"""How to turn data, old or new, into the columns of a fitted model."""
+"""Building the model matrix, from the training data or from new data.
+
+A `Recipe` holds what a fit learnt about its columns: their positions, the levels and contrasts of
+factors, and the state of transformations such as splines. `Recipe.apply` reads new data, and
+`Recipe.matrix` assembles the columns, for training and new rows alike. A `ResponseRecipe` does the
+same for the response. Both are saved with a model, and hold no training rows.
+
+A term is "plain" if it is a numeric column of the data as it stands, and "built" otherwise.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,7 +20,13 @@ from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.core.stored import stored
 from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import DenseMatrix, Matrix, Rows
-from qavg.data.sparse_matrix import SparseColumns, from_dense, from_entries, row_sizes, side_by_side
+from qavg.data.sparse_matrix import (
+    SparseColumns,
+    from_dense,
+    from_entries,
+    row_magnitudes,
+    side_by_side,
+)
 from qavg.exceptions import DataError, FormulaError
 from qavg.formula.coding import Coded, FactorCoding, TermVariable
 from qavg.formula.evaluate import Evaluator
@@ -35,7 +49,7 @@ _LEVELS_SHOWN = 10  # in a message
 class BuiltTerm(NamedTuple):
     """A term that is not one numeric column as it stands."""
 
-    parts: Coded
+    parts: Coded  # the variables whose product it is
     start: int  # the place of its first column
 
 
@@ -45,16 +59,16 @@ class Recipe:
     """Everything needed to build the model matrix again. It never reads the response."""
 
     intercept: bool  # whether column 0 is to be filled with ones
-    width: int
+    width: int  # the number of columns, without the dummies of `effects`
     plain: dict[str, int]  # numeric columns used as they are, and their places
     built: list[BuiltTerm]  # every other term
-    codings: dict[TermVariable, FactorCoding]
-    offsets: tuple[Node, ...]
-    memory: TransformState
+    codings: dict[TermVariable, FactorCoding]  # the levels and contrasts of each factor
+    offsets: tuple[Node, ...]  # the formula's offset() terms
+    memory: TransformState  # what transformations learnt in the fit, such as knots and means
     inputs: list[str] = field(default_factory=list)  # X's columns, for a fit to (y, X)
     aliases: list[str] = field(default_factory=list)  # other names that those columns may have
     constant: dict[str, float] = field(default_factory=dict)  # X's own intercept, and its value
-    is_sparse: bool = False
+    is_sparse: bool = False  # whether the matrix is stored in compressed columns
     effects: EffectCoding | None = None  # their columns follow the `width` others
     keywords: ClassVar[tuple[str, ...]] = ()  # as a `Reader`, it takes none
 
@@ -62,17 +76,19 @@ class Recipe:
         return self.apply(newdata)
 
     def apply(self, newdata: object) -> Rows:
+        """The model's rows for new data in any of the accepted forms."""
         takes_compressed = self.is_sparse and self.inputs and not self.built
         if takes_compressed and is_sparse(newdata) and len(newdata.shape) == 2:
             return self._rows_of_compressed(compressed_input(newdata, "newdata"))
         return self.rows_of(self.frame_of(newdata))
 
     def _rows_of_compressed(self, X: Sparse) -> Rows:
-        n, given = X.shape
-        self._check_inputs(given)
+        """The rows for a sparse X, which is never made dense."""
+        n, width = X.shape
+        self._check_inputs(width)
         for name in self.constant:
             self._check_constant(name, X[:, [self.inputs.index(name)]].toarray())
-        refuse_infinite(np.empty((n, 0)), [], {variable("newdata"): row_sizes(X)}, slice(None))
+        refuse_infinite(np.empty((n, 0)), [], {variable("newdata"): row_magnitudes(X)}, slice(None))
         return Rows(matrix=self.from_inputs(X), offset=np.zeros(n), index=pd.RangeIndex(n))
 
     def from_inputs(self, X: Sparse) -> Matrix:
@@ -84,6 +100,7 @@ class Recipe:
         return SparseColumns.of(columns)
 
     def rows_of(self, frame: Frame) -> Rows:
+        """The model's rows for a frame from `frame_of`. Missing values give NaN."""
         evaluator = Evaluator(frame, self.memory)
         values = self._evaluate(evaluator)
         for name in self.constant:
@@ -106,6 +123,7 @@ class Recipe:
         return values
 
     def _check_constant(self, name: str, values: Floats) -> None:
+        """Refuse new values in the column of X that served as the intercept."""
         value = self.constant[name]
         if (np.abs(values - value) > 0).any():
             raise DataError(
@@ -113,15 +131,19 @@ class Recipe:
                 "intercept, and cannot take another value. If it is a predictor, drop it."
             )
 
-    def _check_inputs(self, given: int) -> None:
-        if given != len(self.inputs):
+    def _check_inputs(self, width: int) -> None:
+        if width != len(self.inputs):
             raise DataError(
-                f"`newdata` has {given} columns, but the model was fitted on "
+                f"`newdata` has {width} columns, but the model was fitted on "
                 f"{len(self.inputs)}. Give the same columns as in X."
             )
 
     def frame_of(self, newdata: object) -> Frame:
-        """An array goes by position; so does a frame, if the fit had no names to go by."""
+        """New data as a frame with the fit's column names.
+
+        After a fit to (y, X), an array's columns are matched by position. So are a frame's, if its
+        labels are 0, 1, ... or if X had no names.
+        """
         if self.inputs and not has_names(newdata):
             newdata = as_table(newdata, len(self.inputs), "newdata")
         frame = Frame(newdata, "newdata")
@@ -145,7 +167,19 @@ class Recipe:
     def matrix(
         self, plain: Floats, values: dict[Node, Variable], rows: Kept, n: int, codes: Ints | None
     ) -> Matrix:
-        """The n chosen rows of the model matrix. `codes` are their groups', -1 where unknown."""
+        """Assemble the model matrix from evaluated variables.
+
+        Parameters
+        ----------
+        plain : array, shape (all rows, len(self.plain))
+            The plain terms' columns.
+        values : dict
+            The variables of the built terms, on all rows.
+        rows, n
+            The rows to keep, and their number.
+        codes : array, shape (factors, n), or None
+            The kept rows' groups of fixed effects. A row with an unknown group, -1, gets NaN.
+        """
         if not self.is_sparse:
             return DenseMatrix(self._dense(plain, values, rows, n))
         blocks = self._sparse_blocks(plain, values, rows, n)
@@ -160,7 +194,7 @@ class Recipe:
     def _sparse_blocks(
         self, plain: Floats, values: dict[Node, Variable], rows: Kept, n: int
     ) -> list[Sparse]:
-        """Runs of columns, in their order."""
+        """The columns as CSC blocks, in order: one for each built term or run of plain terms."""
         blocks = {0: from_dense(np.ones((n, 1)))} if self.intercept else {}
         places = np.fromiter(self.plain.values(), np.int64)
         for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(places) != 1) + 1):
@@ -173,26 +207,28 @@ class Recipe:
     def _sparse_product(
         self, parts: Coded, values: dict[Node, Variable], rows: Kept, n: int
     ) -> Sparse:
-        """As `_product`, from each row's entries."""
+        """The columns of `_product` in CSC form, computed from each row's non-zero entries."""
         places = np.zeros((n, 1), np.int64)
         products = np.ones((n, 1))
         width = 1
         for part in parts:
             if part in self.codings:
-                own_places, own = self.codings[part].entries(self._codes(part, values)[rows])
-                own_width = len(self.codings[part].suffixes)
+                part_places, part_values = self.codings[part].entries(
+                    self._codes(part, values)[rows]
+                )
+                part_width = len(self.codings[part].suffixes)
             else:
-                own = self._columns(part, values, rows)
-                own_width = own.shape[1]
-                own_places = np.broadcast_to(np.arange(own_width), own.shape)
-            shape = (n, own.shape[1] * products.shape[1])
-            places = (width * own_places[:, :, None] + places[:, None, :]).reshape(shape)
-            products = (own[:, :, None] * products[:, None, :]).reshape(shape)
-            width *= own_width
+                part_values = self._columns(part, values, rows)
+                part_width = part_values.shape[1]
+                part_places = np.broadcast_to(np.arange(part_width), part_values.shape)
+            shape = (n, part_values.shape[1] * products.shape[1])
+            places = (width * part_places[:, :, None] + places[:, None, :]).reshape(shape)
+            products = (part_values[:, :, None] * products[:, None, :]).reshape(shape)
+            width *= part_width
         return from_entries(places, products, width)
 
     def _dense(self, plain: Floats, values: dict[Node, Variable], rows: Kept, n: int) -> Floats:
-        """Stored by column."""
+        """The (n, width) model matrix, in column-major order."""
         limits.require_memory(
             _COPIES * n * self.width * limits.FLOAT,
             f"A model of {self.width:,} columns on {n:,} rows",
@@ -208,13 +244,14 @@ class Recipe:
         return X
 
     def _copy_plain(self, plain: Floats, X: Floats) -> None:
+        """Copy the plain terms into their columns of X, a block of rows at a time."""
         places = as_indexer(list(self.plain.values()))
         step = max(_BLOCK // (self.width + 1), _FEWEST_ROWS)
         for start in range(0, len(X), step):
             X[start : start + step, places] = plain[start : start + step]
 
     def _product(self, parts: Coded, values: dict[Node, Variable], rows: Kept, n: int) -> Floats:
-        """The columns of one term. The first variable's columns vary fastest."""
+        """The (n, k) columns of one term. The first variable's columns vary fastest."""
         block = self._columns(parts[0], values, rows)
         for part in parts[1:]:
             columns = self._columns(part, values, rows)
@@ -223,7 +260,7 @@ class Recipe:
         return block
 
     def _columns(self, part: TermVariable, values: dict[Node, Variable], rows: Kept) -> Floats:
-        """The columns of one variable."""
+        """The (n, k) columns of one variable: a basis, a number, or a factor's contrasts."""
         node = part.node
         value = values[node]
         if isinstance(value, BasisColumns):
@@ -234,10 +271,12 @@ class Recipe:
         return self.codings[part].dense(self._codes(part, values)[rows])
 
     def _codes(self, part: TermVariable, values: dict[Node, Variable]) -> Ints:
+        """Each row's level of a factor, as a position among the fit's levels."""
         factor = as_factor(cast(Column, values[part.node]))
         return factor.recode(self.codings[part].levels).codes
 
     def offset(self, values: dict[Node, Variable], n: int) -> Floats:
+        """The (n,) sum of the offset() terms."""
         total: Floats = np.zeros(n)
         for node in self.offsets:
             total = total + np.asarray(values[node])
@@ -245,13 +284,15 @@ class Recipe:
 
 
 def default_names(p: int) -> list[str]:
+    """The names x1, ..., xp, for the columns of an array."""
     return [f"x{place + 1}" for place in range(p)]
 
 
 def _known_levels(value: Column, coding: FactorCoding, name: str, lenient: bool) -> Factor:
-    """The value under the fit's levels. A new level is refused.
+    """Recode a column to the fit's levels, and refuse a level that the fit did not see.
 
-    In a part of an evaluation, which is `lenient`, it stands as the first, and is not scored.
+    The test rows of an evaluation are read `lenient`ly: a new level is coded as the first one, and
+    the evaluation does not score that row.
     """
     factor = as_factor(value)
     known = factor.recode(coding.levels)
@@ -288,11 +329,12 @@ def refuse_infinite(
 class ResponseRecipe(NamedTuple):
     """How to compute a formula's response in new data."""
 
-    node: Node
+    node: Node  # the formula's left side
     memory: TransformState  # what its evaluation learnt from the fit's data
-    columns: list[str]
+    columns: list[str]  # the columns of the data that it needs
 
     def is_in(self, frame: Frame) -> bool:
+        """Whether the frame has every column that the response needs."""
         return all(name in frame for name in self.columns)
 
     def read(self, frame: Frame) -> Floats:
@@ -300,6 +342,7 @@ class ResponseRecipe(NamedTuple):
 
 
 def one_column(evaluator: Evaluator, node: Node) -> Floats:
+    """Evaluate a response, which must be a single numeric column."""
     value = evaluator.variable(node)
     if isinstance(value, BasisColumns):
         raise FormulaError(f"The response {node.text!r} has several columns; fit one at a time.")

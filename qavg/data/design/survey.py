@@ -1,4 +1,9 @@
-"""The design of a survey: its strata, and its replicate weights."""
+"""Survey designs: replicate weights, and clusters that are nested in strata.
+
+With R sets of replicate weights, a variance is a sum over the replicates' estimates of their
+squared deviations, each times its scale. This module reads and checks the options `replicates` and
+`replicate_scale`; `inference` computes the variance.
+"""
 
 from typing import NamedTuple
 
@@ -11,15 +16,15 @@ from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.tables import as_table, has_names, to_pandas
 
 _FEWEST_REPLICATES = 2
-_BEYOND_CHANCE = 4  # times the variance of a row's mean multiplier
-_ADJUSTED = 0.02  # a variance that reweighting each replicate for non-response may add to it
+_BEYOND_CHANCE = 4  # the rows' mean multipliers may have this many times the variance due to chance
+_ADJUSTED = 0.02  # and this much more, since replicates are often adjusted for non-response
 
 
 class Replicates(NamedTuple):
     """R sets of weights for n rows."""
 
-    multipliers: Floats  # (R, n): each one's weights over the sample's
-    scales: Floats  # (R,): what its squared deviation counts for in a variance
+    multipliers: Floats  # (R, n): replicate weight over sampling weight, scaled to a mean of 1
+    scales: Floats  # (R,): the factor on each replicate's squared deviation in a variance
 
     def take(self, rows: Ints) -> "Replicates":
         return self._replace(multipliers=self.multipliers[:, rows])
@@ -48,7 +53,7 @@ def replicate_columns(replicates: object) -> list[object]:
 
 
 def replicate_scales(scale: object, count: int) -> Floats:
-    """The option `replicate_scale`, for so many replicates."""
+    """Check the option `replicate_scale`, and return one scale for each of `count` replicates."""
     if scale is None:
         raise ArgumentError(
             "`replicates` needs replicate_scale, which the survey's documentation gives. For R "
@@ -56,7 +61,7 @@ def replicate_scales(scale: object, count: int) -> Floats:
             "1 / (R * (1 - k)**2) for Fay's, and 4 / R for successive differences."
         )
     scales = list(scale) if checks.is_sequence(scale) else [scale] * count
-    are_numbers = all(checks.is_number(own) and 0 <= own < np.inf for own in scales)
+    are_numbers = all(checks.is_number(factor) and 0 <= factor < np.inf for factor in scales)
     if len(scales) != count or not are_numbers or not any(scales):
         raise ArgumentError(
             f"replicate_scale must be a positive number, or one for each of the {count} replicates."
@@ -65,7 +70,7 @@ def replicate_scales(scale: object, count: int) -> Floats:
 
 
 def read_replicates(columns: Floats, weights: Floats, scales: Floats) -> Replicates:
-    """From the (R, n) replicate weights, and the (n,) sampling weights that they stand in for."""
+    """Check (R, n) replicate weights, and divide them by the (n,) sampling weights."""
     is_bad = ~np.isfinite(columns) | (columns < 0)
     if is_bad.any() or not columns.any(axis=1).all():
         raise DataError(
@@ -85,7 +90,7 @@ def read_replicates(columns: Floats, weights: Floats, scales: Floats) -> Replica
 
 
 def nested(clusters: Groups | None, strata: Groups | None) -> Groups | None:
-    """Clusters that have one label in two strata are two clusters."""
+    """Cross the clusters with the strata: one label in two strata makes two clusters."""
     if clusters is None or strata is None:
         return clusters
     if len(clusters) > 1:

@@ -1,4 +1,10 @@
-"""One time series as a regression on its own past."""
+"""One time series as a regression on its own lags, for the threshold autoregression `tar`.
+
+`LaggedSeries.of` reads the series, and its `design` regresses y[t] on y[t - 1], ..., y[t -
+max_lag], with y[t - d] as a threshold variable for each delay d. `LagReader` builds the same
+columns for new values, and is saved with the model. Lags follow the time axis, so a row whose lags
+fall in a gap is dropped from a fit, and predicted as NaN.
+"""
 
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
@@ -32,11 +38,11 @@ _USEFUL_ROWS = 12  # for the smallest model: 3 for each of 2 coefficients in 2 r
 @stored("autoregression reader")
 @dataclass(frozen=True, kw_only=True)
 class LagReader:
-    """The `Reader` of an autoregression: which past values are its columns, and which split it."""
+    """The `Reader` of an autoregression, which turns a series into lags and threshold variables."""
 
     name: str  # of the series
     max_lag: int
-    delays: list[int]
+    delays: list[int]  # the lags that are candidates for the threshold variable
     intercept: bool
     end: SeriesEnd | None  # None if it is not known where the fit ended
     latest: Floats  # (depth,): the fit's last values, the latest first; NaN for one it lacks
@@ -44,13 +50,18 @@ class LagReader:
 
     @property
     def depth(self) -> int:
+        """The number of past values that one row needs."""
         return max(self.max_lag, *self.delays)
 
     def is_sound(self) -> bool:
         return self.latest.shape == (self.depth,)
 
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
-        """Rows that are known to adjoin the fit's take their first lags from it, and others NaN."""
+        """The lags of each new value, or with `ahead`, those of the period after the last.
+
+        The first rows take their lags from the training sample if they are known to adjoin it, and
+        are NaN otherwise.
+        """
         is_ahead = checks.flag("ahead", more.get("ahead", False))
         follows = checks.flag("follows", more.get("follows", False))
         keys = [] if self.end is None else list(self.end.names)
@@ -82,9 +93,10 @@ class LagReader:
         return self.rows(past, label)
 
     def past(self, values: Floats, steps: Ints, origins: Ints) -> Floats:
-        """For each origin, the `depth` values up to it, the latest first; NaN where there is none.
+        """The (len(origins), depth) values up to each origin, latest first; NaN where unknown.
 
-        `values` are those at the `steps`, which like the origins count from the fit's last row.
+        `values` are observed at `steps`, and `latest` fills in the end of the training sample.
+        Steps and origins count periods from the fit's last row.
         """
         known = pd.Series(np.append(values, self.latest), np.append(steps, -np.arange(self.depth)))
         known = known[~known.index.duplicated()]
@@ -96,6 +108,7 @@ class LagReader:
         return past[:, np.array(self.delays) - 1]
 
     def rows(self, past: Floats, index: pd.Index | None = None) -> Rows:
+        """The model's rows for an (n, depth) array of earlier values."""
         n = len(past)
         ones = np.ones((n, int(self.intercept)))
         return Rows(
@@ -114,13 +127,14 @@ class LaggedSeries:
     axis: TimeAxis
     lags: LagReader
     weights: dict[str, Floats]  # by the option that gave them
-    missing: int  # the values that were not known
+    missing: int  # the number of missing values that were dropped
     reading: DataOptions
 
     @staticmethod
     def of(
         y: object, max_lag: int, delays: list[int] | None, reading: DataOptions
     ) -> "LaggedSeries":
+        """Read and check a series. By default, the delays are 1 to `max_lag`."""
         keys = reading.time_keys
         table, whole = _read(y, keys.names)
         depth = max(max_lag, *(delays or [1]))
@@ -137,8 +151,8 @@ class LaggedSeries:
         weights = {}
         for option, value in reading.weight_options.items():
             if value is not None:
-                given = specification.per_row(value, option, Frame(whole.to_frame()))
-                weights[option] = np.array(as_numbers(given, option)[known])
+                column = specification.per_row(value, option, Frame(whole.to_frame()))
+                weights[option] = np.array(as_numbers(column, option)[known])
 
         series = whole.iloc[known]
         by_age = pd.Series(series.to_numpy(), axis.ticks.max() - axis.ticks)
@@ -161,7 +175,7 @@ class LaggedSeries:
 
     @property
     def latest(self) -> Floats:
-        """The (1, depth) past of the date after the last."""
+        """The (1, depth) last values, latest first, from which a forecast starts."""
         if np.isnan(self.lags.latest).any():
             raise DataError(
                 f"A forecast needs the last {self.lags.depth} values, but they have a gap. Fill "
@@ -209,7 +223,7 @@ class LaggedSeries:
 
 
 def _check_axis(axis: TimeAxis) -> None:
-    """Labels that nobody declared to be times cannot say whether a gap in them is one in time."""
+    """Refuse times without a frequency, and gaps in labels that were not declared to be times."""
     if axis.is_declared:
         axis.require_frequency()
     elif np.ptp(axis.calendar.ticks(axis.times.dropna())) >= len(axis.times):
@@ -231,7 +245,7 @@ def _read(y: object, keys: list[str], name: str | None = None) -> tuple[pd.DataF
         )
     if has_names(y) and not isinstance(y, pd.Series):
         frame = Frame(to_pandas(y, "y"))
-        others = [own for own in frame.names if own not in keys]
+        others = [column for column in frame.names if column not in keys]
         if len(others) != 1 and name not in others:
             raise DataError(
                 f"The table has the columns {checks.first_few(list(map(repr, others)), 5)}, but "
@@ -247,6 +261,7 @@ def _read(y: object, keys: list[str], name: str | None = None) -> tuple[pd.DataF
 
 
 def _require_length(length: int, depth: int) -> None:
+    """Refuse a series that is too short for lags up to `depth`."""
     if length < depth + _FEWEST_ROWS:
         raise DataError(
             f"The series has {length} values, but lags up to {depth} need at least "

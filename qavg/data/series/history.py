@@ -1,7 +1,13 @@
-"""The rows that a recursion runs through, and how new data joins those of its fit."""
+"""The rows that a recursive model runs through, and how new data joins its training sample.
+
+In a model such as CAViaR, the prediction for a row depends on all earlier responses. So new data is
+read as `SeriesRows`: the rows to predict, with a `History` in time order that leads through them.
+`RecursionReader.read` builds it. It uses `placement` to learn whether the new rows follow the
+training sample or overlap it, and refuses them if that is uncertain.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,16 +28,16 @@ from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
 from qavg.frames.tables import has_names
 
-_RUN = 5  # responses of an array; if the fit has them in a row too, the array may be a part of it
-_SAME = 1e-9  # responses that differ by this share went through a text file
+_RUN = 5  # so many first responses of a new array are searched for in the training sample
+_SAME = 1e-9  # responses this close, relatively, are equal: a text file may have rounded them
 
 
 class History(NamedTuple):
-    """m rows in time order."""
+    """The m rows that a recursion runs through, in time order."""
 
     X: Floats  # (m, p)
-    y: Floats  # (m,): NaN for a row that the recursion passes over
-    resumes: bool = False  # whether they follow the fit's last row; if not, it starts anew
+    y: Floats  # (m,): the response less the offset; NaN for a row that the recursion skips
+    resumes: bool = False  # whether the recursion continues from the fit's end, or starts anew
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,10 +45,11 @@ class SeriesRows(Rows):
     """Rows in the order that they were given in, with the `history` that leads through them."""
 
     history: History
-    places: Ints  # each row's in the course
+    places: Ints  # (n,): each row's position in `history`
 
 
 def history_of(rows: Rows) -> History:
+    """The history of new `SeriesRows`, or of a `Design` in time order."""
     if isinstance(rows, SeriesRows):
         return rows.history
     assert isinstance(rows, Design)
@@ -50,12 +57,12 @@ def history_of(rows: Rows) -> History:
 
 
 def at_rows(values: Floats, rows: Rows) -> Floats:
-    """Of values along a course, those of the rows that were asked for."""
+    """From (..., m) values along the history of `rows`, pick the (..., n) at those rows."""
     return values[..., rows.places] if isinstance(rows, SeriesRows) else values
 
 
 def series_as_frame(formula: object, data: Table) -> Table:
-    """A Series may stand for the data of a formula."""
+    """Convert a Series that is given as a formula's data to a frame of one column."""
     if isinstance(data, pd.Series) and text_of(formula) is not None:
         return data.to_frame()
     return data
@@ -70,14 +77,18 @@ def as_one_series(design: Design, user: str) -> Design:
 
 
 def in_order_given(design: Design) -> Rows:
-    """The rows of a design that is in time order, in the order of its data."""
-    own = design.in_data_order()
-    if own is design:
+    """The rows of a design in time order, put back in the order of its data, with their history."""
+    reordered = design.in_data_order()
+    if reordered is design:
         return design
     places = np.argsort(design.rows)
     history = history_of(design)
     return SeriesRows(
-        matrix=own.matrix, offset=own.offset, index=own.index, history=history, places=places
+        matrix=reordered.matrix,
+        offset=reordered.offset,
+        index=reordered.index,
+        history=history,
+        places=places,
     )
 
 
@@ -87,7 +98,7 @@ class SeriesReader:
     """Reads the predictors and the responses of new rows."""
 
     recipe: Recipe
-    response: ResponseRecipe | None  # None if the fit was given y apart
+    response: ResponseRecipe | None  # None for a fit to (y, X)
     response_name: str
 
     @staticmethod
@@ -107,22 +118,23 @@ class SeriesReader:
         return [] if self.response is None else self.response.columns
 
     def frame_of(self, newdata: object) -> Frame:
+        """New data as a frame. None gives an empty one, and a Series may hold the response."""
         if isinstance(newdata, pd.Series) and str(newdata.name) in self.response_columns:
             newdata = newdata.to_frame()
         return self.recipe.frame_of(pd.DataFrame() if newdata is None else newdata)
 
-    def responses(self, frame: Frame, given: object) -> Floats:
-        """NaN where they are not known. `given` is the option `y`."""
+    def responses(self, frame: Frame, y: object) -> Floats:
+        """The (n,) responses, from the frame or else from the option `y`; NaN where unknown."""
         values = np.full(len(frame), np.nan)
         if self.response is not None and self.response.is_in(frame):
             values = self.response.read(frame)
-        elif given is not None:
-            values = as_numbers(specification.per_row(given, "y", frame), self.response_name)
+        elif y is not None:
+            values = as_numbers(specification.per_row(y, "y", frame), self.response_name)
         refuse_infinite(values[:, None], [self.response_name], {}, slice(None))
         return values
 
     def following(self, frame: Frame, response: Floats) -> SeriesRows:
-        """Rows that are known to follow the fit's, in time order."""
+        """Read rows that are known to be in time order, and to follow the training sample."""
         rows = self.recipe.rows_of(frame)
         y = np.where(rows.matrix.incomplete(), np.nan, response - rows.offset)
         history = History(rows.matrix.dense(), y, resumes=True)
@@ -135,7 +147,7 @@ class SeriesReader:
 @stored("recursion reader")
 @dataclass(frozen=True, kw_only=True)
 class RecursionReader:
-    """The `Reader` of rows that follow a fit's, or that go over some of them again."""
+    """The `Reader` of a recursive model, for rows that follow its training sample or overlap it."""
 
     series: SeriesReader
     end: SeriesEnd
@@ -152,71 +164,80 @@ class RecursionReader:
     def read(
         self, newdata: object, more: Mapping[str, object], fitted: Design | None = None
     ) -> Rows:
-        """Rows that start within the fit need its own, `fitted`; without those they get NaN."""
+        """Read new rows, and the history that leads through them.
+
+        `more` may have `ahead`, to predict the period after the last row; `follows`, to declare
+        that the rows come straight after the fit's; and `y`. `fitted` is the training design, which
+        a loaded model lacks. Without it, rows within the training sample are predicted as NaN,
+        unless the new data goes back to the sample's start.
+        """
         is_ahead = self._looks_ahead(newdata, more)
         if fitted is not None and newdata is None and not is_ahead:
             return in_order_given(fitted)
         frame = self.series.frame_of(newdata)
-        given = self.series.responses(frame, more.get("y"))
-        rows = self.series.following(frame, given)
-        response = np.where(np.isnan(rows.history.y), np.nan, given)
+        observed = self.series.responses(frame, more.get("y"))
+        rows = self.series.following(frame, observed)
+        response = np.where(np.isnan(rows.history.y), np.nan, observed)
         follows = checks.flag("follows", more.get("follows", False))
         if not any(name in frame for name in self.end.names):
-            follows |= _is_next(frame, given, None if has_names(newdata) else fitted)
+            follows |= _is_next(frame, observed, None if has_names(newdata) else fitted)
         placed = self.end.place(frame.table, follows, self.series.response_columns)
         if placed is None:
             raise DataError(
                 "`newdata` lacks the times of the fit's rows, so it is not known where its own "
                 f"lie. Give it those, under the same name. {FOLLOWS}"
             )
-        self._require_responses(given[placed.order], is_ahead)
+        self._require_responses(observed[placed.order], is_ahead)
 
         history = History(rows.history.X[placed.order], rows.history.y[placed.order], resumes=True)
         offset = rows.offset.copy()
         repeated = np.count_nonzero(placed.steps <= 0)
         if repeated and fitted is not None:
-            history = self._after_own_rows(history, placed, response[placed.order], fitted)
+            history = self._with_training_rows(history, placed, response[placed.order], fitted)
         elif repeated:
-            history = self._without_own_rows(history, placed, response[placed.order], is_ahead)
+            history = self._without_training_rows(history, placed, response[placed.order], is_ahead)
             offset[placed.order[: repeated * history.resumes]] = np.nan
         self.end.refuse_gaps(placed)
         if is_ahead:
             return self._next_row(history, self.end.label_after(placed, frame.table))
         places = np.argsort(placed.order) + len(history.y) - len(rows)
-        return SeriesRows(
-            matrix=rows.matrix, offset=offset, index=rows.index, history=history, places=places
-        )
+        return replace(rows, offset=offset, history=history, places=places)
 
-    def _after_own_rows(
+    def _with_training_rows(
         self, history: History, placed: Placement, response: Floats, fitted: Design
     ) -> History:
-        """From the start, through the fit's rows that come before the new ones."""
+        """Prefix the history with the training rows before it, so that it starts anew."""
         assert placed.times is not None
-        own = fitted.time_axis().times
-        own_steps, new_steps = np.split(self.end.ticks(placed.times, own), [len(own)])
-        is_covered = (own_steps >= new_steps[0]) & (own_steps <= new_steps[-1])
-        again = pd.Index(new_steps).get_indexer(pd.Index(own_steps[is_covered]))
+        fit_times = fitted.time_axis().times
+        fit_steps, new_steps = np.split(self.end.ticks(placed.times, fit_times), [len(fit_times)])
+        is_covered = (fit_steps >= new_steps[0]) & (fit_steps <= new_steps[-1])
+        in_new = pd.Index(new_steps).get_indexer(pd.Index(fit_steps[is_covered]))
         if not self.end.has_times:
-            _require_same(response[again], fitted.response, is_covered, placed.times[0] == 0)
-        if (again < 0).any():
+            _require_same(response[in_new], fitted.response, is_covered, placed.times[0] == 0)
+        if (in_new < 0).any():
+            lacking = fit_times[is_covered][int(in_new.argmin())]
             raise DataError(
-                f"`newdata` lacks the row of {own[is_covered][int(again.argmin())]}, which the fit "
-                "has. Give every row from its first on."
+                f"`newdata` lacks the row of {lacking}, which the fit has. Give every row from its "
+                "first on."
             )
-        is_before = own_steps < new_steps[0]
+        is_before = fit_steps < new_steps[0]
         X = np.vstack([fitted.matrix.dense()[is_before], history.X])
         return History(X, np.append(fitted.y[is_before], history.y))
 
-    def _without_own_rows(
+    def _without_training_rows(
         self, history: History, placed: Placement, response: Floats, is_ahead: bool
     ) -> History:
-        """From the start if the rows have it; or else from the fit's end, if they agree with it."""
+        """The history of rows that overlap a training sample which is not at hand.
+
+        It starts anew if the rows go back to the sample's start. Otherwise it skips the overlap,
+        whose responses must not contradict the checksums, and resumes from the fit's end.
+        """
         is_repeated = placed.steps <= 0
         has_end = placed.steps[-1] >= 0
         known = response[is_repeated & ~np.isnan(response)]
         agrees = self.end.ends_with(known) if has_end else None
         if not self.end.has_times and not agrees:
-            raise _not_the_fits()
+            raise _unknown_rows_error()
         if placed.steps[0] <= placed.start:
             return history._replace(resumes=False)
         if agrees is False:
@@ -232,6 +253,7 @@ class RecursionReader:
         return history._replace(y=np.where(is_repeated, np.nan, history.y))
 
     def _looks_ahead(self, newdata: object, more: Mapping[str, object]) -> bool:
+        """Check the options `ahead` and `y`, and return `ahead`."""
         if newdata is None and more.get("y") is not None:
             raise ArgumentError("`y` gives the responses of new rows; give their X before it.")
         is_ahead = checks.flag("ahead", more.get("ahead", False))
@@ -243,7 +265,7 @@ class RecursionReader:
         return is_ahead
 
     def _next_row(self, history: History, label: pd.Index) -> SeriesRows:
-        """The row after a course, for a model without predictors."""
+        """The row of the period after a history, for a model without predictors."""
         X = np.ones((1, self.series.recipe.width))
         longer = history._replace(X=np.vstack([history.X, X]), y=np.append(history.y, np.nan))
         places = np.array([len(history.y)])
@@ -252,7 +274,7 @@ class RecursionReader:
         )
 
     def _require_responses(self, values: Floats, is_ahead: bool) -> None:
-        """A prediction is for one step after the last response."""
+        """Refuse to predict more than one step beyond the last known response."""
         name = self.series.response_name
         unknown = len(values) - 1 - np.flatnonzero(~np.isnan(values)).max(initial=-1)
         if is_ahead and unknown:
@@ -271,10 +293,10 @@ class RecursionReader:
 
 
 def _is_next(frame: Frame, response: Floats, fitted: Design | None) -> bool:
-    """Whether rows without labels can only be the next ones.
+    """Whether rows without labels can only be those that follow the training sample.
 
-    So it is for one row without a response; and for arrays after a fit to arrays, `fitted`, unless
-    they start with responses of the fit.
+    That holds if none has a response. It also holds for arrays after a fit to arrays, `fitted`,
+    unless their first responses occur in a run in the training sample.
     """
     if not frame.index.equals(pd.RangeIndex(len(frame))) or not len(frame):
         return False
@@ -287,15 +309,21 @@ def _is_next(frame: Frame, response: Floats, fitted: Design | None) -> bool:
 
 
 def _require_same(values: Floats, fitted: Floats, is_covered: Mask, is_from_zero: bool) -> None:
-    """Rows that are numbered from 0 may agree with the fit's by chance, if its values repeat."""
-    own = fitted[is_covered]
+    """Refuse new responses that differ from the training responses with the same row numbers.
+
+    `is_covered` marks those among `fitted`. Rows that are numbered from 0 may agree by chance if
+    values repeat, so they must cover the whole sample, or a value that occurs only once in it.
+    """
+    covered = fitted[is_covered]
     distinct, counts = np.unique(fitted, return_counts=True)
-    is_telling = not is_from_zero or is_covered.all() or np.isin(own, distinct[counts == 1]).any()
-    if not (len(own) and is_telling and np.allclose(values, own, rtol=_SAME, atol=0)):
-        raise _not_the_fits()
+    is_conclusive = (
+        not is_from_zero or is_covered.all() or np.isin(covered, distinct[counts == 1]).any()
+    )
+    if not (len(covered) and is_conclusive and np.allclose(values, covered, rtol=_SAME, atol=0)):
+        raise _unknown_rows_error()
 
 
-def _not_the_fits() -> DataError:
+def _unknown_rows_error() -> DataError:
     return DataError(
         "`newdata` has row numbers from before the fit's end, but is not known to hold the fit's "
         f"own rows. Give both dates, as their index or with time=. {FOLLOWS}"

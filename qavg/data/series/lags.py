@@ -1,4 +1,9 @@
-"""Lagged columns, for forecasting with any method."""
+"""`add_lags`: lagged columns, for forecasting with any method.
+
+Lags are taken along the data's time axis, within each unit of a panel. Most of this file serves
+``extend=True``, which appends rows for future periods and writes their times in the same form as
+the data's.
+"""
 
 import re
 from dataclasses import replace
@@ -82,17 +87,18 @@ def add_lags(
     axis = time_axis(frame.table, keys, ColumnRoles(measured))
     _check_axis(axis, keys)
 
-    late = dict.fromkeys(names, 0)
+    delays = dict.fromkeys(names, 0)
     if checks.flag("ragged", ragged):
-        late = {name: _late_by(frame.series(name), axis) for name in names}
+        delays = {name: _late_by(frame.series(name), axis) for name in names}
     if checks.flag("extend", extend) and len(frame):
         table, axis = _extended(frame, axis, min(steps))
         frame = Frame(table)
-    each = {name: [step + late[name] for step in steps] for name in names}
-    return pd.concat([frame.table, _lagged(frame, each, axis)], axis=1)
+    lags_by_name = {name: [step + delays[name] for step in steps] for name in names}
+    return pd.concat([frame.table, _lagged(frame, lags_by_name, axis)], axis=1)
 
 
 def _check_axis(axis: TimeAxis, keys: TimeKeys) -> None:
+    """Refuse a time axis on which "one period earlier" is ambiguous."""
     axis.take(np.flatnonzero(axis.units >= 0))  # refuses a row without a date
     if keys.by is None and axis.units.any():
         raise DataError(
@@ -111,13 +117,13 @@ def _check_axis(axis: TimeAxis, keys: TimeKeys) -> None:
 
 
 def _late_by(column: pd.Series, axis: TimeAxis) -> int:
-    """The periods at the end in which no row has a value; 0 if it has none at all."""
+    """A column's publication delay: the periods after its last value; 0 if it is empty."""
     known = axis.ticks[column.notna().to_numpy()]
     return int(axis.ticks.max() - known.max()) if len(known) else 0
 
 
 def _extended(frame: Frame, axis: TimeAxis, count: int) -> tuple[pd.DataFrame, TimeAxis]:
-    """With so many more rows for each unit, which have nothing but their times and units."""
+    """Append `count` periods to each unit, in rows that hold only their times and units."""
     latest_first = axis.order[::-1]
     units, first = np.unique(axis.units[latest_first], return_index=True)
     ends = latest_first[first[units >= 0]]
@@ -125,14 +131,16 @@ def _extended(frame: Frame, axis: TimeAxis, count: int) -> tuple[pd.DataFrame, T
     cells = len(last) * len(frame.names)
     limits.require_memory(cells * limits.FLOAT, f"{len(last):,} new rows", "Use shorter lags.")
 
-    given = columns_of(frame.table)
-    added = {name: given[name][last] for name in axis.unit_names}
+    columns = columns_of(frame.table)
+    added = {name: columns[name][last] for name in axis.unit_names}
     if axis.has_times or not axis.unit_names:
         later = [axis.calendar.after(axis.times[ends], step + 1) for step in range(count)]
-        added |= _spelled_as_given(later[0].append(later[1:]), axis, given)
+        added |= _in_original_format(later[0].append(later[1:]), axis, columns)
     rows = np.append(np.arange(len(frame)), np.full(len(last), -1))
     values = [
-        given[name].append(added[name]).array if name in added else _taken(frame.series(name), rows)
+        columns[name].append(added[name]).array
+        if name in added
+        else _taken(frame.series(name), rows)
         for name in frame.names
     ]
     index = _longer_index(frame.index, added, len(last))
@@ -141,49 +149,52 @@ def _extended(frame: Frame, axis: TimeAxis, count: int) -> tuple[pd.DataFrame, T
     return table, replace(axis, ticks=ticks, units=np.append(axis.units, axis.units[last]))
 
 
-def _spelled_as_given(
-    times: pd.Index, axis: TimeAxis, given: dict[str, pd.Index]
+def _in_original_format(
+    times: pd.Index, axis: TimeAxis, columns: dict[str, pd.Index]
 ) -> dict[str, pd.Index]:
-    """New times, for each column that holds the old ones, and in its type."""
+    """The new times, for each column or index level that holds times, in that column's format."""
     if len(axis.names) == 2:
         periods = cast(pd.PeriodIndex, times)
         part = periods.quarter if periods.freqstr.startswith("Q") else periods.month
         return dict(zip(axis.names, [periods.year, part], strict=True))
-    spelled = {}
-    for name in set(axis.names) & set(given):
-        own = given[name]
-        if isinstance(own, pd.CategoricalIndex):
-            own = pd.Index(np.asarray(own))
-        spelled[name] = as_digits(times, axis.digits)
-        if own.inferred_type == "date":
-            spelled[name] = pd.Index(cast(pd.DatetimeIndex, times).date)
-        elif own.inferred_type == "string":
-            spelled[name] = _as_text(times, own, axis.times)
-    return spelled
+    formatted = {}
+    for name in set(axis.names) & set(columns):
+        original = columns[name]
+        if isinstance(original, pd.CategoricalIndex):
+            original = pd.Index(np.asarray(original))
+        formatted[name] = as_digits(times, axis.digits)
+        if original.inferred_type == "date":
+            formatted[name] = pd.Index(cast(pd.DatetimeIndex, times).date)
+        elif original.inferred_type == "string":
+            formatted[name] = _as_text(times, original, axis.times)
+    return formatted
 
 
-def _as_text(times: pd.Index, texts: pd.Index, read: pd.Index) -> pd.Index:
-    """In the order of the `texts`, which were `read` as those times, so that all read alike."""
+def _as_text(times: pd.Index, texts: pd.Index, parsed: pd.Index) -> pd.Index:
+    """Format times like the `texts`, whose `parsed` values show whether the day comes first."""
     if texts[0].isdigit():
         return as_digits(times, DIGIT_FORMATS.get(len(texts[0]), "")).astype(str)
     fields = re.match(r"(\d\d?)([-/.])\d\d?[-/.]", texts[0])
-    if fields is None or not isinstance(read, pd.DatetimeIndex):
+    if fields is None or not isinstance(parsed, pd.DatetimeIndex):
         return times.astype(str)
-    is_day_first = (texts.str.extract(r"(\d+)", expand=False).astype(int) == read.day).all()
+    is_day_first = (texts.str.extract(r"(\d+)", expand=False).astype(int) == parsed.day).all()
     form = fields[2].join(["%d", "%m", "%Y"] if is_day_first else ["%m", "%d", "%Y"])
-    return cast(pd.DatetimeIndex, times).strftime(form + " %X" * (not read.is_normalized))
+    return cast(pd.DatetimeIndex, times).strftime(form + " %X" * (not parsed.is_normalized))
 
 
 def _longer_index(index: pd.Index, added: dict[str, pd.Index], count: int) -> pd.Index:
-    """A level that holds neither times nor units goes on counting; among several, it is empty."""
+    """Extend an index by `count` rows, with the times and units in `added`.
+
+    Any other index goes on counting, and any other level of a MultiIndex is left empty.
+    """
     blank = pd.Index([None] * count)
     if index.nlevels == 1:
         is_numbered = index.dtype.kind in "iuf" and index.notna().any()
         start = int(index.max()) + 1 if is_numbered else len(index)
         blank = pd.RangeIndex(start, start + count)
     levels = [
-        own.append(added.get(name, blank)).rename(own.name)
-        for name, own in levels_of(index).items()
+        level.append(added.get(name, blank)).rename(level.name)
+        for name, level in levels_of(index).items()
     ]
     return levels[0] if index.nlevels == 1 else pd.MultiIndex.from_arrays(levels)
 
@@ -194,11 +205,11 @@ def _steps(lags: object) -> list[int]:
     return [checks.count("lags", lag) for lag in checks.listed("lags", wanted)]
 
 
-def _lagged(frame: Frame, each: dict[str, list[int]], axis: TimeAxis) -> pd.DataFrame:
-    """The new columns alone."""
-    earlier = {step: axis.earlier(step) for step in set(chain(*each.values()))}
+def _lagged(frame: Frame, lags_by_name: dict[str, list[int]], axis: TimeAxis) -> pd.DataFrame:
+    """A frame of the lagged columns alone."""
+    earlier = {step: axis.earlier(step) for step in set(chain(*lags_by_name.values()))}
     added = {}
-    for name, steps in each.items():
+    for name, steps in lags_by_name.items():
         column = frame.series(name)
         for step in steps:
             added[f"{name}_lag{step}"] = _taken(column, earlier[step])
@@ -209,7 +220,10 @@ def _lagged(frame: Frame, each: dict[str, list[int]], axis: TimeAxis) -> pd.Data
 
 
 def _taken(column: pd.Series, rows: Ints) -> ExtensionArray:
-    """The values of some rows, and a missing one for -1, in a type that changes no other."""
+    """The column's values at `rows`, and a missing value where that is -1.
+
+    Booleans, and integers too long for a float, get a nullable type, so that no value changes.
+    """
     if column.dtype == bool:
         column = column.astype("boolean")
     if column.dtype in (np.int64, np.uint64) and is_long(read_column(column, str(column.name))):
@@ -227,6 +241,7 @@ def lag_in_name(name: str) -> int | None:
 
 
 def _check_size(rows: int, columns: int) -> None:
+    """Refuse more lagged columns than the limits or the memory allow."""
     remedy = "Use fewer lags or columns."
     if columns > limits.MAX_COLUMNS:
         raise LimitError(

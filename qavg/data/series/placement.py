@@ -1,7 +1,11 @@
-"""Where new rows of a series lie beside those of its fit. A fit and its file follow one rule.
+"""Where new rows of a series lie in time, relative to the training sample.
 
-Times place the rows. Row numbers may start again in new data, so where they point into the fit,
-the responses must be the fit's too. What is not certain is refused.
+`SeriesEnd` is what a model keeps of that sample: its first and last times, its calendar, and hashes
+of its last responses. So a fitted model and a loaded one follow one rule. `SeriesEnd.place` gives a
+`Placement`, which counts periods from the last training row.
+
+Dates and declared times place the rows. Row numbers may start again in new data, so where they
+point into the training sample, the responses must match it too. What is uncertain is refused.
 """
 
 import hashlib
@@ -23,15 +27,15 @@ from qavg.frames.time_guard import ColumnRoles
 from qavg.frames.timing import TimeKeys, labels_of, time_axis
 
 FOLLOWS = "If they come straight after the fit's last row, one after another, pass follows=True."
-_CHECKED = 30  # a checksum for each number of last responses up to this, and then for its doubles
-_CHECKED_SHARE = 0.1  # of the rows at most, since so many can be found by trial
-_CHECKSUM_DIGITS = 4  # hexadecimal; too few to tell a longer run of responses
+_CHECKED = 30  # the last k responses are hashed for each k up to this, and then for doublings of k
+_CHECKED_SHARE = 0.1  # a cap on that k, as a share of the rows: such hashes reveal values by trial
+_CHECKSUM_DIGITS = 4  # hexadecimal; too few to recover a longer run of responses
 
 
 class Placement(NamedTuple):
-    """m new rows."""
+    """The positions in time of m new rows."""
 
-    order: Ints  # (m,): their positions, by time
+    order: Ints  # (m,): the permutation that sorts them by time
     steps: Ints  # (m,): in that order, the periods since the fit's last row
     times: pd.Index | None  # in that order; None if they have none on the fit's scale
     start: int  # the step of the fit's first row
@@ -40,20 +44,20 @@ class Placement(NamedTuple):
 @stored("series end")
 @dataclass(frozen=True, kw_only=True)
 class SeriesEnd:
-    """What places new rows, without the rows of the fit."""
+    """What is needed to align new rows with a training sample, without holding its rows."""
 
     names: tuple[str, ...]  # of the columns or index levels of the times
     span: pd.Index  # the first time and the last
     calendar: Calendar
-    digits: str
+    digits: str  # the format of dates that came as numbers, such as 202003; or empty
     has_times: bool  # False for numbers that nobody declared to be times
-    has_gaps: bool
-    checksums: dict[int, str]  # of the last so many responses
-    is_rounded: bool = True  # whether those are of single precision, which survives a text file
+    has_gaps: bool  # whether the training sample skips a period
+    checksums: dict[int, str]  # for some lengths k, a hash of the last k responses
+    is_rounded: bool = True  # whether float32 values were hashed, which survive a text file
 
     @staticmethod
     def of(axis: TimeAxis, response: Floats | None = None) -> "SeriesEnd":
-        """For rows in time order."""
+        """Summarise a training sample whose rows are in time order."""
         n = len(axis.ticks)
         is_ranked = isinstance(axis.times, pd.CategoricalIndex)
         return SeriesEnd(
@@ -69,7 +73,11 @@ class SeriesEnd:
     def place(
         self, table: pd.DataFrame, follows: bool, measured: Collection[str] = ()
     ) -> Placement | None:
-        """By their labels, or as the next rows if they `follow`; None if they have no labels."""
+        """Place a table's rows by their times, or straight after the fit if `follows` is set.
+
+        Returns None if neither is possible. `measured` names the columns that hold the series'
+        values, which are not to be taken for times.
+        """
         times = self._times_of(table) if self.has_times or not follows else None
         if times is None and (follows or not len(table)):
             axis = time_axis(table, TimeKeys(), ColumnRoles(measured))
@@ -93,11 +101,15 @@ class SeriesEnd:
         return Placement(order, np.arange(len(steps)) + 1 if follows else steps, times, start)
 
     def ticks(self, times: pd.Index, fitted: pd.Index) -> Ints:
-        """The periods of some times of the fit, and then of the new, rising `times`."""
+        """The period numbers of the training times `fitted`, and then of the new `times`."""
         return self._calendar_for(times).ticks(fitted.append(times))
 
     def adjoins(self, placed: Placement) -> bool:
-        """Whether the steps are surely the rows' distances from the fit, whatever their values."""
+        """Whether `placed.steps` can be trusted without comparing responses.
+
+        They cannot after the end of an irregular series, nor for mere row numbers that point into
+        the training sample.
+        """
         if placed.times is None:
             return True
         if placed.steps[0] > 0:
@@ -105,7 +117,10 @@ class SeriesEnd:
         return self.has_times
 
     def refuse_gaps(self, placed: Placement) -> None:
-        """A recursion needs each row since the fit's last, and those of the fit that it repeats."""
+        """Refuse new rows that skip a period, since a recursion needs every row.
+
+        Gaps within the training sample pass if that sample had gaps itself.
+        """
         if placed.times is None:
             return
         is_unknown = placed.steps[0] > 0 and not self.adjoins(placed)
@@ -120,50 +135,52 @@ class SeriesEnd:
 
     def ends_with(self, responses: Floats) -> bool | None:
         """Whether these are the fit's last responses; None if they are too few to tell."""
-        length = max((own for own in self.checksums if own <= len(responses)), default=None)
+        length = max((k for k in self.checksums if k <= len(responses)), default=None)
         if length is None:
             return None
         return _checksum(responses[-length:], self.is_rounded).startswith(self.checksums[length])
 
     def label_after(self, placed: Placement, table: pd.DataFrame) -> pd.Index:
-        """That of the period after the table's rows, in their time zone."""
+        """The label of the period after the table's rows, in their time zone."""
         if placed.times is None:
             later = following(self.span[-1:], self.calendar, len(placed.steps) + 1)
         else:
             later = following(placed.times[-1:], self.calendar, 1)
-            given = labels_of(table, self.names)
-            if isinstance(later, pd.DatetimeIndex) and isinstance(given, pd.DatetimeIndex):
-                later = in_zone_of(later, given)
+            labels = labels_of(table, self.names)
+            if isinstance(later, pd.DatetimeIndex) and isinstance(labels, pd.DatetimeIndex):
+                later = in_zone_of(later, labels)
         return as_digits(later[-1:], self.digits)
 
     def _times_of(self, table: pd.DataFrame) -> pd.Index | None:
-        """In the type of the fit's own."""
+        """The table's times, converted to the type of the fit's; None if it has no such times."""
         times = labels_of(table, self.names)
-        own = self.span
-        if times is None and not self.has_times and own[0] == 0:  # as names, say, do not count
+        span = self.span
+        if times is None and not self.has_times and span[0] == 0:  # an index of names, say
             times = pd.RangeIndex(len(table))
         if times is None or not len(times):
             return None
-        if not is_dated(own):
+        if not is_dated(span):
             is_named = self.names == (INDEX,) or times.name in self.names
             return times if times.dtype.kind in "iuf" and is_named else None
-        if isinstance(times, pd.PeriodIndex) and times.dtype != own.dtype:
+        if isinstance(times, pd.PeriodIndex) and times.dtype != span.dtype:
             times = times.to_timestamp()
-        if isinstance(times, pd.DatetimeIndex) and isinstance(own, pd.PeriodIndex):
-            return as_periods(times, own)
-        if isinstance(times, pd.DatetimeIndex) and isinstance(own, pd.DatetimeIndex):
-            if (times.tz is None) != (own.tz is None) and self.calendar.unit == NANOSECOND:
+        if isinstance(times, pd.DatetimeIndex) and isinstance(span, pd.PeriodIndex):
+            return as_periods(times, span)
+        if isinstance(times, pd.DatetimeIndex) and isinstance(span, pd.DatetimeIndex):
+            if (times.tz is None) != (span.tz is None) and self.calendar.unit == NANOSECOND:
                 raise DataError(
                     "Either the fit's times or those of `newdata` lack a time zone, so it is not "
                     "known how their hours line up. Make them alike with tz_localize()."
                 )
-            return times if times.tz == own.tz else in_zone_of(times, own)
-        return times if type(times) is type(own) else None
+            return times if times.tz == span.tz else in_zone_of(times, span)
+        return times if type(times) is type(span) else None
 
     def _calendar_for(self, times: pd.Index) -> Calendar:
-        """A market whose holidays only its dates showed has more of them outside the fit.
+        """The fit's calendar, extended with the holidays that the new times imply.
 
-        Between the fit and new rows, only a day of the year that was a holiday before is one.
+        If holidays were inferred from missing dates, so are those among the new rows. Between the
+        fit and the new rows, a missing day counts as a holiday only if the same day of the year was
+        one in the fit.
         """
         calendar = self.calendar
         if not (calendar.is_inferred and calendar.holidays):
@@ -173,15 +190,17 @@ class SeriesEnd:
             calendar = calendar.with_holidays(outside)
         between = self.calendar.with_holidays(self.span[-1:].append(times[times >= last][:1]))
         known = set(map(_day_of_year, self.calendar.holidays))
-        again = [day for day in between.holidays if _day_of_year(day) in known]
-        return replace(calendar, holidays=tuple(sorted({*calendar.holidays, *again})))
+        recurring = [day for day in between.holidays if _day_of_year(day) in known]
+        return replace(calendar, holidays=tuple(sorted({*calendar.holidays, *recurring})))
 
 
 def _day_of_year(day: int) -> str:
+    """The month and day, as in '12-25', of a number of days since 1970."""
     return str(np.datetime64(day, "D"))[-len("01-01") :]
 
 
 def _checksums(response: Floats) -> dict[int, str]:
+    """Short hashes of the last k responses, for k = 1, 2, 3, ... and then doubling up to n."""
     n = len(response)
     every = max(min(_CHECKED, int(_CHECKED_SHARE * n)), 1)
     doubles = (min(every * 2**power, n) for power in range(n.bit_length() + 1))
