@@ -184,9 +184,7 @@ class ChangeCalculator:
     def _in_model_order(self, name: str, column: Factor) -> Factor:
         """The factor with its levels in the model's order, which relevel() may have changed."""
         count = len(column.used())
-        return next(
-            (factor for factor in self._factors(name) if len(factor.used()) == count), column
-        )
+        return next((each for each in self._factors(name) if len(each.used()) == count), column)
 
     def _at_level(self, name: str, row: int) -> Floats:
         """`_rebuild`, with the variable set to its value in this training row.
@@ -233,21 +231,19 @@ class ChangeCalculator:
         """The derivative, as the change from one step below each row's value to one step above."""
         fitted = self._fitted[name]
         if isinstance(fitted, Factor):
-            return self._undefined_slope(name, "holds dates")
+            return self._no_slope(name, "holds dates")
         x = np.asarray(as_numbers(self._frame[name], name), float)
         try:
             derivatives = _differentiate(partial(self._rebuild, name), x, np.asarray(fitted, float))
         except (DataError, FormulaError):
-            return self._undefined_slope(
-                name, "is at the edge of a term's range, as 0 is in sqrt()"
-            )
+            return self._no_slope(name, "is at the edge of a term's range, as 0 is in sqrt()")
         if not derivatives.slopes.any() and any(map(_has_steps, self._nodes[name])):
-            return self._undefined_slope(name, "acts only in steps")
+            return self._no_slope(name, "acts only in steps")
         move = 2 * derivatives.step[:, None] * derivatives.slopes
         weights = self._shares / (2 * derivatives.step)
         return self._change(name, _SLOPE, derivatives.values - move / 2, move, weights)
 
-    def _undefined_slope(self, name: str, cause: str) -> ColumnChange:
+    def _no_slope(self, name: str, cause: str) -> ColumnChange:
         """Warn that a variable has no slope, and return a change that makes its effect NaN."""
         _warn(
             f"{name!r} {cause}, so it has no mean slope, and its effect is NaN. Compare predict() "
@@ -292,7 +288,7 @@ def _differentiate(columns: Callable[[Floats], Floats], x: Floats, fitted: Float
     attempts = []
     for share in _SHRINKING:
         step = np.maximum(share * first_step, _LEAST_STEP * np.abs(x))
-        attempts.append(_finite_differences(columns, x, step))
+        attempts.append(_median_slopes(columns, x, step))
         if attempts[-1].error < _TOLERANCE:
             break
     return min(attempts, key=lambda each: each.error)
@@ -309,9 +305,7 @@ def _scale(x: Floats, fitted: Floats) -> Floats:
     return np.where(has_one_sign & (magnitude > 0), np.minimum(iqr, magnitude), iqr)
 
 
-def _finite_differences(
-    columns: Callable[[Floats], Floats], x: Floats, step: Floats
-) -> _Derivatives:
+def _median_slopes(columns: Callable[[Floats], Floats], x: Floats, step: Floats) -> _Derivatives:
     """A central difference that ignores a jump: the median of four difference quotients."""
     points = np.array([x + count * step for count in _POINTS])
     values = np.array([columns(point) for point in points])

@@ -82,15 +82,12 @@ def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int, Ints] 
     coding = design.recipe.effects
     assert effects is not None
     assert coding is not None
-    parsed = {
-        at: as_times(pd.Index(coding.levels[at], tupleize_cols=False)) for at in by_size[::-1]
-    }
-    times = {
-        at: levels for at, levels in parsed.items() if levels is not None and not levels.hasnans
-    }
+    levels = coding.levels
+    parsed = {at: as_times(pd.Index(levels[at], tupleize_cols=False)) for at in by_size[::-1]}
+    times = {at: index for at, index in parsed.items() if index is not None and not index.hasnans}
     are_dates = {
-        at: not isinstance(coding.levels[at][0], Real) and levels.dtype.kind not in "iuf"
-        for at, levels in times.items()
+        at: not isinstance(levels[at][0], Real) and index.dtype.kind not in "iuf"
+        for at, index in times.items()
     }
     is_generic = {at: not are_dates[at] and effects.names[at].lower() != YEAR for at in times}
     for time, unit in product(sorted(times, key=lambda at: is_generic[at]), by_size):

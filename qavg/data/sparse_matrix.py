@@ -145,7 +145,7 @@ def side_by_side(blocks: Sequence[Sparse]) -> Sparse:
     return scipy.sparse.csc_array(scipy.sparse.hstack(blocks, format="csc"))
 
 
-def row_magnitudes(columns: Sparse) -> Floats:
+def row_norms(columns: Sparse) -> Floats:
     """Each row's mean absolute value, which is NaN or infinite if any of its values is."""
     n, p = columns.shape
     return np.bincount(columns.indices, np.abs(columns.data) / p, n).astype(float)
@@ -168,15 +168,15 @@ def weighted_spread(columns: Sparse, weights: Floats) -> Floats:
     for a column that is constant on the rows with a positive weight.
     """
     p = columns.shape[1]
-    entry_column = np.repeat(np.arange(p), np.diff(columns.indptr))
+    owner = np.repeat(np.arange(p), np.diff(columns.indptr))
     total = weights.sum()
     entry_weights = weights[columns.indices]
     origin = columns[[weights.argmax()]].toarray().ravel()
-    shifted = columns.data - origin[entry_column]
-    is_full = np.bincount(entry_column, entry_weights > 0, p) == np.count_nonzero(weights)
+    shifted = columns.data - origin[owner]
+    is_full = np.bincount(owner, entry_weights > 0, p) == np.count_nonzero(weights)
     zeros_weight = np.where(
-        is_full, 0.0, np.maximum(total - np.bincount(entry_column, entry_weights, p), 0.0)
+        is_full, 0.0, np.maximum(total - np.bincount(owner, entry_weights, p), 0.0)
     )
-    mean = (np.bincount(entry_column, entry_weights * shifted, p) - zeros_weight * origin) / total
-    squares = np.bincount(entry_column, entry_weights * (shifted - mean[entry_column]) ** 2, p)
+    mean = (np.bincount(owner, entry_weights * shifted, p) - zeros_weight * origin) / total
+    squares = np.bincount(owner, entry_weights * (shifted - mean[owner]) ** 2, p)
     return np.asarray(np.sqrt((squares + zeros_weight * (origin + mean) ** 2) / total))

@@ -176,9 +176,7 @@ def _sparse_correlations(design: Design) -> Floats:
     ones = from_dense(np.ones((len(y), 1)))
     for place, term in enumerate(design.terms):
         if design.effects is not None or len(term.columns) > 1:
-            submodel = values[:, design.columns([place])]
-            columns = SparseLeastSquares(
-                submodel if design.intercept else side_by_side([ones, submodel])
-            )
+            X = values[:, design.columns([place])]
+            columns = SparseLeastSquares(X if design.intercept else side_by_side([ones, X]))
             r_squared[place] = 1 - weights @ columns.weighted(weights).resid(y) ** 2
     return np.asarray(r_squared)

@@ -85,21 +85,18 @@ def fit_piece(design: Design, tau: float, subsets: _Subsets, folds: Folds | None
     """Fit each set of columns, and cross-validate it if `folds` are given."""
     if len(subsets) > 1 and is_large(len(design), len(subsets[-1])):
         return CandidateFits.join([fit_piece(design, tau, [subset], folds) for subset in subsets])
-    if folds is None:
+    if folds is None or folds.splits is not None:
         full = _solve(design, tau, design.counts, subsets, "coefficients")
-        left_out = full.rows
-    elif folds.splits is None and len(folds.rows) == folds.n:
+        left_out = full.rows if folds is None else _predict_folds(design, tau, subsets, folds)
+    elif len(folds.rows) == folds.n:
         full = _solve(design, tau, design.counts, subsets, "left_out")
         left_out = full.rows
-    elif folds.splits is None:
+    else:  # with fixed effects, some rows cannot be left out
         only = np.isin(np.arange(folds.n), folds.rows)
         full = design.matrix.fit_subsets(
             design.y, tau, design.counts, subsets, "left_out", only=only
         )
         left_out = full.rows[:, folds.rows]
-    else:
-        full = _solve(design, tau, design.counts, subsets, "coefficients")
-        left_out = _predict_folds(design, tau, subsets, folds)
     return CandidateFits(
         coef=full.coef(design.width), loss=full.loss, rank=full.rank, left_out=left_out
     )
@@ -181,9 +178,8 @@ def check_leaving_out(
     """Check the time of leave-one-out on a sparse design, for regressions of these widths."""
     if folds is None or folds.splits is not None or non_zeros(design.matrix) is None:
         return
-    _check_duration(
-        design, sum(_seconds_to_leave_out(len(design), width) for width in widths), remedy
-    )
+    seconds = sum(_seconds_to_leave_out(len(design), width) for width in widths)
+    _check_duration(design, seconds, remedy)
 
 
 def check_refits(design: Design, folds: Folds, times: int) -> None:

@@ -105,12 +105,8 @@ def threshold_variables(methods: Mapping[str, object]) -> list[str]:
 def time_keys(methods: Mapping[str, object]) -> TimeKeys:
     """The options `time`, `by` and `freq`, each from the first partial that has it."""
     with_units = {name: method for name, method in methods.items() if not splits_by(method)}
-    values_given = [
-        _options(methods, "time"),
-        _options(with_units, "by"),
-        _options(methods, "freq"),
-    ]
-    time, by, freq = (next(iter(values), None) for values in values_given)
+    options = [_options(methods, "time"), _options(with_units, "by"), _options(methods, "freq")]
+    time, by, freq = (next(iter(values), None) for values in options)
     return TimeKeys(time, by, freq)
 
 
@@ -126,9 +122,7 @@ def reserved_by(methods: Mapping[str, object]) -> list[str]:
     ways = [way for cluster in _options(methods, "cluster") for way in cluster_ways(cluster)]
     reserved = [way for way in ways if isinstance(way, str)]
     reserved += named_in(methods, "strata")
-    reserved += [
-        name for value in _options(methods, "replicates") for name in replicate_names(value)
-    ]
+    reserved += [name for each in _options(methods, "replicates") for name in replicate_names(each)]
     for curves in _options(methods, "curves"):
         long = as_long(curves)
         reserved += column_names(curves) if long is None else [str(long.id)]

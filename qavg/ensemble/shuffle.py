@@ -34,7 +34,7 @@ class ShuffledRows(NamedTuple):
 
 
 def shuffle(design: Design, random: np.random.Generator) -> ShuffledRows:
-    """Shuffle the rows by blocks. The result depends neither on their order nor on their units."""
+    """Shuffle the rows by blocks, whatever the data's order of rows and units of columns."""
     fingerprints = _fingerprints(design.matrix)
     rows = np.lexsort((design.weights, design.y, fingerprints))[random.permutation(len(design))]
     codes = _block_codes(design, fingerprints)
@@ -52,11 +52,9 @@ def _block_codes(design: Design, fingerprints: Floats) -> Ints:
     if forward_splits(design):
         ranks = design.time_axis().ranks
         return np.asarray(ranks * _RUNS // (ranks.max() + 1))
-    return (
-        np.arange(len(design))
-        if design.effects is not None
-        else _duplicate_codes(fingerprints, design.y)
-    )
+    if design.effects is not None:
+        return np.arange(len(design))
+    return _duplicate_codes(fingerprints, design.y)
 
 
 def without_copies(design: Design) -> tuple[Ints, Ints]:
@@ -76,10 +74,7 @@ def block_splits(blocks: Ints, count: int) -> list[FoldRows]:
     _, place = np.unique(blocks, return_inverse=True)
     count = min(count, place.max() + 1)
     fold = place % count
-    return [
-        FoldRows(np.flatnonzero(fold != number), np.flatnonzero(fold == number))
-        for number in range(count)
-    ]
+    return [FoldRows(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(count)]
 
 
 def check_clusters(design: Design, cluster: object) -> None:

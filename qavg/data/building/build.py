@@ -37,7 +37,7 @@ from qavg.data.design.groups import Groups, first_factor
 from qavg.data.design.recipe import Kept, Recipe, default_names
 from qavg.data.design.survey import nested
 from qavg.data.matrix import Matrix
-from qavg.data.sparse_matrix import extremes, non_zeros, row_magnitudes
+from qavg.data.sparse_matrix import extremes, non_zeros, row_norms
 from qavg.exceptions import DataError, FormulaError
 from qavg.formula.coding import ENGINES
 from qavg.formula.scope import text_of
@@ -155,7 +155,7 @@ def _design(
     unnamed = 0
     if spec.compressed is not None:
         unnamed = spec.compressed.shape[1]
-        others[variable("X")] = row_magnitudes(spec.compressed)[sample.positions]
+        others[variable("X")] = row_norms(spec.compressed)[sample.positions]
     rows = complete_rows(
         variables.plain, variables.plain_names, others, reading.missing, unnamed, response
     )

@@ -221,7 +221,7 @@ def complete_rows(
     if np.isfinite(plain).all():  # spares two more passes
         plain = plain[:, :0]
         names = []
-    gaps = _missing_by_name(plain, names, others)
+    gaps = _missing_masks(plain, names, others)
     rows: Kept = slice(None)
     if gaps:
         lost = np.asarray(np.any(list(gaps.values()), axis=0))
@@ -244,7 +244,7 @@ def factor_rows(factor: Factor, rows: Kept | Ints) -> Factor:
     return replace(factor, codes=factor.codes[rows])
 
 
-def _missing_by_name(
+def _missing_masks(
     plain: Floats, names: list[str], others: Mapping[Node, Variable]
 ) -> dict[str, Mask]:
     """An (n,) mask of missing values for each name that has any.
@@ -254,9 +254,7 @@ def _missing_by_name(
     masks = [(node.text, is_missing(value)) for node, value in others.items()]
     is_nan = np.isnan(plain)
     if is_nan.any():
-        masks += [
-            (names[column], is_nan[:, column]) for column in np.flatnonzero(is_nan.any(axis=0))
-        ]
+        masks += [(names[j], is_nan[:, j]) for j in np.flatnonzero(is_nan.any(axis=0))]
     gaps: dict[str, Mask] = {}
     for name, gap in masks:
         gaps[name] = gaps[name] | gap if name in gaps else gap
@@ -283,7 +281,6 @@ def _check_dropped(
         raise DataError(f"{problem} Fill them, or leave those columns out.")
     if missing == "raise":
         raise DataError(f"{problem} Fill them, or leave those columns out, or pass missing='drop'.")
-    if dropped.mean() > _LARGE_SHARE or (
-        width > min(n, _MANY_COLUMNS) and (dropped & ~lacks_response).any()
-    ):
+    is_wide = width > min(n, _MANY_COLUMNS)
+    if dropped.mean() > _LARGE_SHARE or (is_wide and (dropped & ~lacks_response).any()):
         _warn(f"{problem} They are dropped; leave those columns out to keep them.", DataWarning)

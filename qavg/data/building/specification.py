@@ -6,7 +6,7 @@ data frame library, patsy, formulaic or R.
 """
 
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -288,12 +288,7 @@ def _constant_column(frame: Frame, names: list[str]) -> str | None:
 
 
 def _column_terms(X: object, names: list[str]) -> dict[str, str]:
-    """Each column's term, in a matrix that patsy or formulaic built."""
-    return {name: str(term) for term, part in _term_slices(X).items() for name in names[part]}
-
-
-def _term_slices(X: object) -> Mapping[object, slice]:
-    """The columns of each term, as patsy or formulaic recorded them; empty for any other X."""
+    """Each column's term, in a matrix that patsy or formulaic built; empty for any other X."""
     if isinstance(X, pd.DataFrame) and not hasattr(X, "__wrapped__"):
         # A frame answers `getattr` with its column of that name, if it has one.
         from_patsy = inspect.getattr_static(X, "design_info", None)
@@ -302,7 +297,7 @@ def _term_slices(X: object) -> Mapping[object, slice]:
         from_patsy = getattr(X, "design_info", None)
         from_formulaic = getattr(X, "model_spec", None)
     if from_patsy:
-        return dict(from_patsy.term_name_slices)
-    if from_formulaic:
-        return dict(from_formulaic.term_slices)
-    return {}
+        slices = from_patsy.term_name_slices
+    else:
+        slices = from_formulaic.term_slices if from_formulaic else {}
+    return {name: str(term) for term, part in slices.items() for name in names[part]}

@@ -49,9 +49,7 @@ class Groups:
         """A mask of the rows that remain when singletons are dropped until none is left."""
         is_left = np.ones(self.codes.shape[1], bool)
         while True:
-            is_alone = np.any(
-                [np.bincount(codes, is_left)[codes] == 1 for codes in self.codes], axis=0
-            )
+            is_alone = np.any([np.bincount(ids, is_left)[ids] == 1 for ids in self.codes], axis=0)
             if not (is_left & is_alone).any():
                 return is_left
             is_left &= ~is_alone

@@ -20,13 +20,7 @@ from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.core.stored import stored
 from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import DenseMatrix, Matrix, Rows
-from qavg.data.sparse_matrix import (
-    SparseColumns,
-    from_dense,
-    from_entries,
-    row_magnitudes,
-    side_by_side,
-)
+from qavg.data.sparse_matrix import SparseColumns, from_dense, from_entries, row_norms, side_by_side
 from qavg.exceptions import DataError, FormulaError
 from qavg.formula.coding import Coded, FactorCoding, TermVariable
 from qavg.formula.evaluate import Evaluator
@@ -88,7 +82,7 @@ class Recipe:
         self._check_inputs(width)
         for name in self.constant:
             self._check_constant(name, X[:, [self.inputs.index(name)]].toarray())
-        refuse_infinite(np.empty((n, 0)), [], {variable("newdata"): row_magnitudes(X)}, slice(None))
+        refuse_infinite(np.empty((n, 0)), [], {variable("newdata"): row_norms(X)}, slice(None))
         return Rows(matrix=self.from_inputs(X), offset=np.zeros(n), index=pd.RangeIndex(n))
 
     def from_inputs(self, X: Sparse) -> Matrix:
@@ -213,10 +207,9 @@ class Recipe:
         width = 1
         for part in parts:
             if part in self.codings:
-                part_places, part_values = self.codings[part].entries(
-                    self._codes(part, values)[rows]
-                )
-                part_width = len(self.codings[part].suffixes)
+                coding = self.codings[part]
+                part_places, part_values = coding.entries(self._codes(part, values)[rows])
+                part_width = len(coding.suffixes)
             else:
                 part_values = self._columns(part, values, rows)
                 part_width = part_values.shape[1]
@@ -332,10 +325,6 @@ class ResponseRecipe(NamedTuple):
     node: Node  # the formula's left side
     memory: TransformState  # what its evaluation learnt from the fit's data
     columns: list[str]  # the columns of the data that it needs
-
-    def is_in(self, frame: Frame) -> bool:
-        """Whether the frame has every column that the response needs."""
-        return all(name in frame for name in self.columns)
 
     def read(self, frame: Frame) -> Floats:
         return one_column(Evaluator(frame, self.memory), self.node)

@@ -126,7 +126,7 @@ class SeriesReader:
     def responses(self, frame: Frame, y: object) -> Floats:
         """The (n,) responses, from the frame or else from the option `y`; NaN where unknown."""
         values = np.full(len(frame), np.nan)
-        if self.response is not None and self.response.is_in(frame):
+        if self.response is not None and all(name in frame for name in self.response.columns):
             values = self.response.read(frame)
         elif y is not None:
             values = as_numbers(specification.per_row(y, "y", frame), self.response_name)
@@ -316,9 +316,8 @@ def _require_same(values: Floats, fitted: Floats, is_covered: Mask, is_from_zero
     """
     covered = fitted[is_covered]
     distinct, counts = np.unique(fitted, return_counts=True)
-    is_conclusive = (
-        not is_from_zero or is_covered.all() or np.isin(covered, distinct[counts == 1]).any()
-    )
+    unique = distinct[counts == 1]
+    is_conclusive = not is_from_zero or is_covered.all() or np.isin(covered, unique).any()
     if not (len(covered) and is_conclusive and np.allclose(values, covered, rtol=_SAME, atol=0)):
         raise _unknown_rows_error()
 

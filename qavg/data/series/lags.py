@@ -135,7 +135,7 @@ def _extended(frame: Frame, axis: TimeAxis, count: int) -> tuple[pd.DataFrame, T
     added = {name: columns[name][last] for name in axis.unit_names}
     if axis.has_times or not axis.unit_names:
         later = [axis.calendar.after(axis.times[ends], step + 1) for step in range(count)]
-        added |= _in_original_format(later[0].append(later[1:]), axis, columns)
+        added |= _format_times(later[0].append(later[1:]), axis, columns)
     rows = np.append(np.arange(len(frame)), np.full(len(last), -1))
     values = [
         columns[name].append(added[name]).array
@@ -149,7 +149,7 @@ def _extended(frame: Frame, axis: TimeAxis, count: int) -> tuple[pd.DataFrame, T
     return table, replace(axis, ticks=ticks, units=np.append(axis.units, axis.units[last]))
 
 
-def _in_original_format(
+def _format_times(
     times: pd.Index, axis: TimeAxis, columns: dict[str, pd.Index]
 ) -> dict[str, pd.Index]:
     """The new times, for each column or index level that holds times, in that column's format."""
