@@ -13,7 +13,7 @@ from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups, crossed
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance, CovarianceRoot
-from qavg.inference.sampling import ENOUGH_UNITS
+from qavg.inference.sampling import ENOUGH_UNITS, sum_by_group
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class ClusterSums:
         """The (sums, k) sums of (n, k) scores."""
         blocks = []
         for way in self._ways:
-            sums = _totals(way.codes, scores)
+            sums = sum_by_group(way.codes, scores)
             if self._strata is not None:
-                means = _totals(self._strata, sums) / np.bincount(self._strata)[:, None]
+                means = sum_by_group(self._strata, sums) / np.bincount(self._strata)[:, None]
                 sums -= means[self._strata]
             blocks.append(self._corrections(way)[:, None] * sums)
         return np.vstack(blocks)
@@ -94,10 +94,6 @@ class ClusterSums:
         strata = np.zeros(way.count, np.int64) if self._strata is None else self._strata
         sizes = np.bincount(strata)[strata]
         return np.asarray(np.sqrt(sizes / (sizes - 1)))
-
-
-def _totals(codes: Ints, values: Floats) -> Floats:
-    return np.asarray(np.column_stack([np.bincount(codes, column) for column in values.T]), float)
 
 
 def stratum_sizes(clusters: Ints, strata: Ints) -> Ints:

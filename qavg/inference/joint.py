@@ -11,6 +11,7 @@ import numpy as np
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
 from qavg.core.lazy_scipy import special
 from qavg.core.random import own_random
 from qavg.data.matrix import DenseMatrix
@@ -77,10 +78,14 @@ class JointInference:
         simulated = (np.count_nonzero(self._maxima(curve) >= statistic) + 1) / (_SIMULATIONS + 1)
         return statistic, float(np.clip(simulated, least, least * len(pvalues)))
 
+    @lazy
+    def _normal_draws(self) -> Floats:
+        return own_random(self.seed).standard_normal(_SIMULATIONS * len(self.taus))
+
     def _maxima(self, curve: Covariance) -> Floats:
         """Draws of the largest absolute t, with no effect; NaN if the estimates have no errors."""
         if curve.root.lacking.any():
             return np.full(1, np.nan)
         root = np.linalg.qr(curve.along(np.eye(len(self.taus))), mode="r")
-        normal = own_random(self.seed).standard_normal((_SIMULATIONS, len(root)))
+        normal = self._normal_draws[: _SIMULATIONS * len(root)].reshape(_SIMULATIONS, -1)
         return np.asarray(np.abs(normal @ (root / np.linalg.norm(root, axis=0))).max(axis=1))

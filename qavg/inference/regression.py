@@ -46,6 +46,7 @@ class CovarianceOptions:
     strata: Groups | None = field(default=None, repr=False)
     # Choices of se="auto" that are made already, as where several quantiles must make the same.
     resamples: bool | None = None
+    sandwich_reason: str = ""  # for the summary: why the model rules out the bootstrap, if it does
     by_date_too: bool = False  # whether a panel is clustered by its dates as well as its units
 
     def __post_init__(self) -> None:
@@ -172,9 +173,9 @@ class SolvedRegression:
     def columns(self) -> SparseLeastSquares | None:
         """The sparse columns, if there are too many to make dense."""
         values = non_zeros(self.matrix)
-        return (
-            SparseLeastSquares(values) if values is not None and stays_sparse(self.matrix) else None
-        )
+        if values is None or not stays_sparse(self.matrix):
+            return None
+        return SparseLeastSquares(values)
 
     @property
     def coef(self) -> Floats:

@@ -1,18 +1,21 @@
 """Which rows of a design depend on each other: by clusters, by strata or through time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar, cast
 
 import numpy as np
 import scipy
 
-from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Sparse
 from qavg.core.lazy_scipy import special
 from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups, first_factor, renumbered
-from qavg.data.panel import known_times, places_in_time
+from qavg.data.panel import places_in_time
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import ArgumentError
+
+M = TypeVar("M", bound="Floats | Sparse")
 
 ENOUGH_UNITS = 20  # clusters or dates; with fewer, errors that rest on them tend to be too small
 _MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
@@ -40,6 +43,13 @@ class Sampling:
         """What the design declares. The residuals of its fit set the length of a block."""
         if block is not None:
             return Sampling.in_blocks(design, block)
+        sampling = Sampling.declared(design)
+        if sampling.times is None:
+            return sampling
+        return replace(sampling, block=block_length(design, resid, tau, sampling.times))
+
+    @staticmethod
+    def declared(design: Design) -> "Sampling":
         if design.replicates is not None:
             return Sampling()
         if design.clusters is not None or design.strata is not None:
@@ -53,16 +63,12 @@ class Sampling:
         are_waves = units is None and periods < min(len(design), ENOUGH_UNITS)
         if dates is None or are_waves:
             return Sampling()
-        return Sampling(times=dates.ranks, block=block_length(design, resid, tau, dates.ranks))
+        return Sampling(times=dates.ranks)
 
     @staticmethod
     def in_blocks(design: Design, block: int) -> "Sampling":
         """Runs of so many times; without dates, of so many rows."""
-        if (
-            design.clusters is not None
-            or design.strata is not None
-            or design.replicates is not None
-        ):
+        if design.clusters or design.strata or design.replicates:
             raise ArgumentError(
                 "Blocks of dates do not go with clusters, strata or replicates, which the "
                 "bootstrap follows; leave out `block` or `lags`. For a panel, use se='hac'."
@@ -72,6 +78,10 @@ class Sampling:
         if block > half:
             raise ArgumentError(f"A block may be at most half the times, {half}, not {block}.")
         return Sampling(times=times, block=block)
+
+    @property
+    def lags(self) -> int | None:
+        return None if self.times is None else self.block - 1
 
     @property
     def groups(self) -> Groups | None:
@@ -91,16 +101,14 @@ def _panel_units(design: Design) -> Groups | None:
     return Groups((name,), renumbered(axis.units[design.rows] + 1)[None])
 
 
-def panel_dates(design: Design, clusters: Groups | None) -> Ints | None:
+def panel_dates(design: Design, clusters: Groups | None, panel_times: Ints | None) -> Ints | None:
     """Each row's place in time, if the `clusters` are just the units of a panel with some dates."""
     implied = _panel_units(design) if design.effects is None else first_factor(design.effects)
     if clusters is None or implied is None or not clusters.is_like(implied) or design.strata:
         return None
-    if design.effects is not None:
-        times = known_times(design)
-    else:
-        dates = design.dates()
-        times = None if dates is None else dates.ranks
+    times = panel_times
+    if design.effects is None and (dates := design.dates()) is not None:
+        times = dates.ranks
     return times if times is not None and times.max() + 1 >= _FEWEST_DATES else None
 
 
@@ -132,9 +140,15 @@ def scores_by_time(design: Design, resid: Floats, tau: float | None, times: Ints
 
 def centred_sums(scores: Floats, times: Ints) -> Floats:
     """The (n, k) scores added up by time, less their mean over the times."""
-    n = len(times)
-    sums = np.asarray(scipy.sparse.csr_array((np.ones(n), (times, np.arange(n)))) @ scores)
+    sums = sum_by_group(times, scores)
     return np.asarray(sums - sums.mean(axis=0))
+
+
+def sum_by_group(codes: Ints, values: M) -> M:
+    n = len(codes)
+    indicators = scipy.sparse.csc_array((np.ones(n), codes, np.arange(n + 1)))
+    summing = indicators if isinstance(values, np.ndarray) else indicators.tocsr()
+    return cast(M, summing @ values)
 
 
 def autocorrelations(scores: Floats) -> Floats:

@@ -106,7 +106,7 @@ def _spread_varies(leverage: Leverage, resid: Floats) -> bool:
 
 
 def _persist(design: Design, resid: Floats, tau: float) -> bool:
-    times = Sampling.of(design, resid, tau).times
+    times = Sampling.declared(design).times
     if times is None:
         return False
     scores = scores_by_time(design, resid, tau, times)
@@ -114,7 +114,19 @@ def _persist(design: Design, resid: Floats, tau: float) -> bool:
     return bool(autocorrelations(scores).max() > max(_PERSISTENT, by_chance))
 
 
-def fails_with_groups(
+def group_dummies_doubt(
+    design: Design, problem: SolvedRegression, cov_options: CovarianceOptions, cov: Covariance
+) -> str:
+    kind = cov_options.kind
+    if kind not in ("nid", "iid") or not _fails_with_groups(design, problem, cov_options, cov):
+        return ""
+    return (
+        f"With a dummy for each of many groups, se={kind!r} gives intervals that are too short. "
+        "Use se='auto', or cluster= with the groups."
+    )
+
+
+def _fails_with_groups(
     design: Design, problem: SolvedRegression, cov_options: CovarianceOptions, cov: Covariance
 ) -> bool:
     """Small groups always put nid and iid in doubt; others do if those fall far below ker."""

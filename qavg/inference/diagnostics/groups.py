@@ -10,23 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
-from qavg.core.random import own_random
 from qavg.data.design.design import Design
-from qavg.data.design.groups import Groups, renumbered
+from qavg.data.design.groups import renumbered
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
-from qavg.solver.sparse.projection import SparseLeastSquares
 
 MANY = 9  # dummies, so ten groups
 _SMALL = 30  # rows in a group
 _SHARE = 0.2  # of the rows; with fewer in small groups, nid's intervals are only a little short
 _RARE = 0.25  # a dummy marks at most this share of the rows
 _GLANCE = 50  # rows that show a dummy's usual value
-_ROUNDING = 1e-9  # in a leverage or a share of variance, which are at most 1
-_STARTS = 3  # random fits, which show each coefficient's usual size
-_TURNS = 500  # at most; what lasts so long has nearly all its information from one cluster
-_TURNS_IN_A_ROW = 20  # that lose nothing
-_LASTING = 1e-6  # of that usual size
 
 
 def has_groups(design: Design) -> bool:
@@ -93,51 +86,6 @@ def _as_dummies(block: Floats, marked: Mask) -> Mask:
     if len(distinct) > width + 1:
         return marked
     return np.asarray(levels.reshape(-1, 1) == np.arange(1, width + 1))
-
-
-def resting_on_one_cluster(Q: Floats, inverse: Floats, clusters: Ints) -> Mask:
-    """The coefficients that cannot be estimated without some cluster, as its own dummy cannot.
-
-    The fit makes that cluster's scores sum to zero, so they show nothing of their spread. Q and
-    `inverse`, of R, are from the QR of the rows.
-    """
-    leverage = np.bincount(clusters, np.einsum("ij,ij->i", Q, Q))
-    alone = np.zeros(len(inverse))  # each coefficient's variance from directions in one cluster
-    for cluster in np.flatnonzero(leverage > 1 - _ROUNDING):
-        _, lengths, directions = np.linalg.svd(Q[clusters == cluster], full_matrices=False)
-        own = directions[lengths > 1 - _ROUNDING]
-        alone += np.sum((inverse @ own.T) ** 2, axis=1)
-    return np.asarray(alone > _ROUNDING * np.sum(inverse**2, axis=1))
-
-
-def sparse_resting_on_one_cluster(columns: SparseLeastSquares, clusters: Groups) -> Mask:
-    """The same for sparse columns, in any of the ways of clustering.
-
-    A change of the fit within one cluster stays a fit if that cluster's signs are turned. So turn
-    clusters at random and project on the columns, again and again: of a random fit, only such
-    changes last.
-    """
-    n = len(clusters.codes[0])
-    projection = columns.weighted(np.ones(n))
-    random = own_random()
-    starts = random.normal(size=(_STARTS, n))
-    usual = np.abs([projection.coef(start) for start in starts]).sum(axis=0)
-    lone = np.zeros(len(usual), bool)
-    for codes in clusters.codes:
-        fitted = starts[0]
-        settled = 0
-        for _ in range(_TURNS):
-            turned = fitted * random.choice([-1.0, 1.0], codes.max() + 1)[codes]
-            lost = projection.resid(turned)
-            fitted = turned - lost
-            settled = settled + 1 if np.abs(lost).max() < _ROUNDING else 0
-            # What two clusters share loses nothing in every other turn, by chance.
-            if settled > _TURNS_IN_A_ROW or np.abs(fitted).max() < _ROUNDING:
-                break
-        lone |= np.abs(projection.coef(fitted)) > _LASTING * usual
-    found = np.zeros(len(columns.kept), bool)
-    found[columns.kept] = lone
-    return found
 
 
 def small_groups(design: Design) -> Ints | None:

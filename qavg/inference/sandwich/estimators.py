@@ -238,12 +238,8 @@ def cluster(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covari
     """Parente and Santos Silva (2016), with the usual correction for few clusters."""
     resid = problem.solution.resid
     weights = problem.weights
-    width = window(
-        problem.tau,
-        effective_rows(weights),
-        cov_options,
-        median_deviation(resid, _unequal(weights)),
-    )
+    scale = median_deviation(resid, _unequal(weights))
+    width = window(problem.tau, effective_rows(weights), cov_options, scale)
     return _summed(problem, (np.abs(resid) <= width) / (2 * width), cov_options)
 
 
@@ -351,7 +347,7 @@ def with_kernel(problem: SolvedRegression, cov_options: CovarianceOptions) -> Co
     assert cov_options.kernel is not None
     resid = problem.weighted_resid
     # Stata's quartile is an order statistic, or the midpoint of two.
-    quartiles = np.quantile(resid, [0.25, 0.75], method="averaged_inverted_cdf")
+    quartiles = np.quantile(resid, _QUARTILES, method="averaged_inverted_cdf")
     width = window(problem.tau, len(resid), cov_options, robust_scale(resid, quartiles))
     density = _SHAPES[cov_options.kernel](np.abs(resid) / width) / width
     reaches_off_the_plane = density[resid != 0].any()

@@ -30,9 +30,7 @@ _SINGULAR = 1e-7  # a column keeps this share of itself near the plane only by r
 # longer one finds too little curvature.
 _SHIFT = 0.65
 _LONGEST_SHIFT = 2.0  # times the usual one, so that an outlier in X does not reach far
-_ENOUGH_ROWS = (
-    5000  # near the plane, times directions: the curvature is then right to a few percent
-)
+_ENOUGH_ROWS = 5000
 _FEW = 0.005  # effects of further factors, as a share of those rows; each inflates it a little
 _EVERY_ROW = 0.5  # of the mean density: what the far rows then count for in an effect's mean
 

@@ -9,7 +9,7 @@ from qavg.core import limits
 from qavg.core.arrays import Floats, Mask, SparseRows
 from qavg.core.parallel.tasks import checkpoint
 from qavg.data.matrix import Matrix
-from qavg.data.sparse_matrix import from_dense, non_zeros
+from qavg.data.sparse_matrix import as_compressed, from_dense
 from qavg.inference.covariance import CovarianceRoot, weighted_squares
 from qavg.solver.sparse.grouped import times
 from qavg.solver.sparse.projection import Contrasts, Projection
@@ -36,7 +36,7 @@ class SparseRoot:
         return np.where((contrasts[self.lacking] != 0).any(axis=0), np.nan, root)
 
     def squares(self, contrasts: Matrix | None, weights: Floats | None) -> Floats:
-        of_coef = self._identity() if contrasts is None else _by_row(contrasts)
+        of_coef = self._identity() if contrasts is None else as_compressed(contrasts).tocsr()
         has_few_slopes = len(self.projection.grouped.others) <= _FEW_SLOPES
         find = self._squares_by_parts if has_few_slopes else self._squares_in_blocks
         if weights is None:
@@ -106,8 +106,3 @@ class SparseRoot:
 def _some(contrasts: Contrasts, block: slice) -> Contrasts:
     checkpoint()
     return Contrasts(contrasts.of_means[block], contrasts.of_slopes[block])
-
-
-def _by_row(matrix: Matrix) -> SparseRows:
-    columns = non_zeros(matrix)
-    return (from_dense(matrix.dense()) if columns is None else columns).tocsr()

@@ -23,7 +23,7 @@ from qavg.exceptions import DataError, RankWarning, _warn
 from qavg.inference import bootstrap, collinearity
 from qavg.inference.bootstrap import Statistic
 from qavg.inference.covariance import Covariance
-from qavg.inference.diagnostics.assumptions import fails_with_groups
+from qavg.inference.diagnostics.assumptions import group_dummies_doubt
 from qavg.inference.diagnostics.groups import small_groups
 from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.diagnostics.short_panels import IncidentalBias, ShortPanel, in_a_long_tail
@@ -95,9 +95,9 @@ class RQFit(RegressionFit):
 
     @staticmethod
     def of(tau: float, solution: Solution) -> "RQFit":
-        plane = LinearPredictor(solution.coef)
+        rule = LinearPredictor(solution.coef)
         return RQFit(
-            tau=tau, rule=plane, kept=solution.kept, resid=solution.resid, solution=solution
+            tau=tau, rule=rule, kept=solution.kept, resid=solution.resid, solution=solution
         )
 
     def problem(self, design: Design, decomposition: WeightedQR | None = None) -> SolvedRegression:
@@ -144,14 +144,7 @@ class RQ(RegressionEstimator[RQFit]):
         if cov_options.kernel is not None:
             return estimators.with_kernel(problem, cov_options)
         cov = _SANDWICHES[cov_options.kind](problem, cov_options)
-        if cov_options.kind in ("nid", "iid") and fails_with_groups(
-            design, problem, cov_options, cov
-        ):
-            return cov.doubting(
-                f"With a dummy for each of many groups, se={cov_options.kind!r} gives intervals "
-                "that are too short. Use se='auto', or cluster= with the groups."
-            )
-        return cov
+        return cov.doubting(group_dummies_doubt(design, problem, cov_options, cov))
 
     def nid(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance | None:
         """Not where the neighbouring fits are noisy or cross: small gaps give huge densities."""
@@ -164,7 +157,7 @@ class RQ(RegressionEstimator[RQFit]):
             return None
         return estimators.nid_with(problem, density, self.cov_options)
 
-    def bias(self, design: Design, fit: RQFit) -> IncidentalBias | None:
+    def bias(self, design: Design, fit: RQFit, panel_times: Ints | None) -> IncidentalBias | None:
         """A dummy for each of many small groups biases the slopes as fixed effects do."""
         groups = small_groups(design)
         if groups is None:

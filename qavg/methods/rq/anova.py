@@ -9,7 +9,7 @@ The Wald test that slopes are equal across quantiles (Koenker and Bassett 1982).
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import NamedTuple, get_args
+from typing import TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ from qavg.methods.rq.result import RQResult
 from qavg.results.loaded import SavedResult
 from qavg.results.many import MultiResult
 from qavg.solver.programmes.process import require_walkable
+
+_NamedTest: TypeAlias = tuple[str, WaldTest]  # a row of the table: its label, and its test
 
 ROUNDING = 1e-8  # a smaller share of a contrast, or of a column of ones, is none
 
@@ -106,7 +108,7 @@ def anova(
     else:
         checks.unused("for nested models", joint=not joint)
         tests = nested_by_ranks(singles, score) if by_ranks else nested(singles)
-    return pd.DataFrame([asdict(each.test) for each in tests], [each.name for each in tests])
+    return pd.DataFrame([asdict(outcome) for _, outcome in tests], [name for name, _ in tests])
 
 
 def _require_same_rows(fits: Sequence[RegressionInference]) -> None:
@@ -117,11 +119,6 @@ def _require_same_rows(fits: Sequence[RegressionInference]) -> None:
                 "The fits must share their response, rows and weights. If missing values differ "
                 "between the models, drop those rows first."
             )
-
-
-class NamedFit(NamedTuple):
-    name: str
-    test: WaldTest
 
 
 def require_same_clusters(fits: Sequence[RegressionInference]) -> None:
@@ -140,13 +137,17 @@ def has_effects_of(one: RegressionInference, other: RegressionInference) -> bool
     return own.is_like(theirs) and one.model.method.estimator == other.model.method.estimator
 
 
-def nested(fits: Sequence[RegressionInference]) -> list[NamedFit]:
+def nested(fits: Sequence[RegressionInference]) -> list[_NamedTest]:
     largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
     cov = largest.cov_or_raise()
     Q, inverse = largest.orthonormal()
     tests = []
     for fit in smaller:
-        _require_same_effects(largest, fit)
+        if not has_effects_of(largest, fit):
+            raise ArgumentError(
+                "The fits differ in their fixed effects, or in how those are estimated, and a test "
+                "compares only slopes. Give them the same factors after '|', and the same options."
+            )
         _require_errors_of(largest, fit)
         _warn_of_small_groups(largest, fit)
         lacking = _lacking(largest, Q, fit)
@@ -155,11 +156,11 @@ def nested(fits: Sequence[RegressionInference]) -> list[NamedFit]:
             sizes = np.abs(contrasts) / np.abs(largest.X).max(axis=0)[:, None]
             contrasts[sizes < ROUNDING * sizes.max(axis=0)] = 0.0
         test = wald(largest.coef @ contrasts, contrasts, cov)
-        tests.append(NamedFit(fit.model.design.formula, test))
+        tests.append((fit.model.design.formula, test))
     return tests
 
 
-def nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> list[NamedFit]:
+def nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> list[_NamedTest]:
     for fit in fits:
         _require_ranks(fit, score)
     largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
@@ -171,7 +172,7 @@ def nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> li
         with fit.model.working("rank test"):
             further = Q @ _lacking(largest, Q, fit)
             test = rank_test(fit.problem, further, order, score, largest.df_resid)
-        tests.append(NamedFit(fit.model.design.formula, test))
+        tests.append((fit.model.design.formula, test))
     return tests
 
 
@@ -221,14 +222,6 @@ def _warn_of_small_groups(largest: RegressionInference, smaller: RegressionInfer
         )
 
 
-def _require_same_effects(one: RegressionInference, other: RegressionInference) -> None:
-    if not has_effects_of(one, other):
-        raise ArgumentError(
-            "The fits differ in their fixed effects, or in how those are estimated, and a test "
-            "compares only slopes. Give them the same factors after '|', and the same options."
-        )
-
-
 def _require_errors_of(largest: RegressionInference, smaller: RegressionInference) -> None:
     """A smaller model may have the largest's kind of standard error, or a default one."""
     used = largest.cov_options.kind
@@ -256,7 +249,7 @@ def _is_implied(fit: RegressionInference) -> bool:
     return fit.cov_options.kind == "auto" and not is_chosen
 
 
-def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[NamedFit]:
+def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[_NamedTest]:
     taus = [fit.model.fit.tau for fit in fits]
     first = fits[0]
     require_same_clusters(fits)
@@ -273,6 +266,7 @@ def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[Named
     slopes = _slopes(first, joint)
     restrictions = (len(fits) - 1) * max(each.shape[1] for each in slopes.values())
     covs = joint_covariances(fits, restrictions)
+    is_grouped = bool(first.cov_options.clusters or first.cov_options.strata)
     changes = np.diff(np.eye(len(fits)), axis=1)  # from each quantile to the next
     tests = []
     for name, combinations in slopes.items():
@@ -281,9 +275,7 @@ def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[Named
         contrasts = np.asarray(np.kron(changes, np.eye(combinations.shape[1])), np.float64)
         df = contrasts.shape[1]
         df_resid = together.df
-        if together.adjustment is None and not (
-            first.cov_options.clusters or first.cov_options.strata
-        ):
+        if together.adjustment is None and not is_grouped:
             df_resid = round(first.model.design.effective_rows) * len(fits) - df
         if not together.root.lacking.any():
             test = wald(coef @ contrasts, contrasts, together, df_resid)
@@ -294,7 +286,7 @@ def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[Named
                 "Some slopes have no standard error, such as the dummies of the clusters. Test "
                 "each of the others with joint=False."
             )
-        tests.append(NamedFit(name, test))
+        tests.append((name, test))
     return tests
 
 

@@ -43,7 +43,7 @@ from qavg.methods.rq.algorithm import RQ, regression_quantiles, require_rows
 from qavg.methods.rq.jackknife import SplitPanelJackknife
 from qavg.methods.rq.location_scale import LocationScale
 from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_bias
-from qavg.methods.rq.process import ProcessResult, QuantileProcess, check_size
+from qavg.methods.rq.process import ProcessResult, QuantileProcess
 from qavg.methods.rq.result import RQResult, refuse_ranks
 from qavg.methods.rq.smooth import algorithm as smooth
 from qavg.methods.rq.smooth.inference import plain_regression
@@ -51,6 +51,7 @@ from qavg.methods.rq.smooth.result import SmoothResult
 from qavg.methods.rq.survey import SurveyOptions, check_replicates
 from qavg.results.many import MultiResult
 from qavg.solver.fit import Route
+from qavg.solver.programmes.process import require_walkable
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -307,7 +308,8 @@ class RQCall:
             raise ArgumentError("tau='all' does not go with smooths; give a grid of quantiles.")
         self._refuse_other_effects("tau='all'")
         checks.unused("with tau='all'", method=self.route not in ("auto", "simplex"))
-        check_size(self.design)
+        remedy = "Fit a grid of quantiles instead, such as tau=np.arange(1, 100) / 100."
+        require_walkable(len(self.design), self.design.width, "tau='all'", remedy)
         median = self.at(0.5)
         assert isinstance(median, RQResult)
         model = median._inference.model

@@ -15,11 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.lazy import lazy
 from qavg.core.lazy_scipy import special
 from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups
+from qavg.data.panel import known_times
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import InferenceError
 from qavg.inference.clusters import clustered
@@ -59,13 +60,23 @@ class CovarianceChoice:
         return Leverage(self.design, self.fit.kept)
 
     @lazy
+    def panel_times(self) -> Ints | None:
+        return None if self.design.effects is None else known_times(self.design)
+
+    @lazy
+    def effective_units(self) -> Floats:
+        return self.leverage.units(self.sampling.groups)
+
+    @lazy
     def sampling(self) -> Sampling:
         """With a panel's dates as a second way of clustering, if its units share shocks."""
         design = self.design
         fit = self.fit
         cov_options = self.method.cov_options
         sampling = self.method.sampling(design, fit)
-        times = None if self._must_resample else panel_dates(design, sampling.clusters)
+        if self._must_resample:
+            return sampling
+        times = panel_dates(design, sampling.clusters, self.panel_times)
         if times is None or sampling.clusters is None or self.leverage.orthonormal is None:
             return sampling
         slopes = np.where(fit.resid == 0, 0.0, fit.tau - (fit.resid < 0))
@@ -84,7 +95,7 @@ class CovarianceChoice:
 
     @lazy
     def is_tied(self) -> bool:
-        return ties.tied_rows(self.fit.exact_resid, int(self.fit.kept.sum()), self.fit.tau) > 0
+        return ties.tied_rows(self.fit.exact_resid, self.fit.rank, self.fit.tau) > 0
 
     @lazy
     def _weakness(self) -> str:
@@ -99,7 +110,7 @@ class CovarianceChoice:
         if near.min() < rows_needed:
             weakest = design.listed(leverage.columns[[near.argmin()]])
             return f"few rows near the quantile stand behind {weakest}"
-        units = leverage.units(self.sampling.groups)
+        units = self.effective_units
         if units.min() < units_needed:
             what = "clusters" if self.sampling.times is None else "blocks of dates"
             return f"few {what} stand behind {design.listed(leverage.columns[[units.argmin()]])}"
@@ -160,8 +171,8 @@ class CovarianceChoice:
             is_given = len(self.design.clusters or ()) > 1
             cause = "a bootstrap takes only one way" if is_given else "the units share shocks"
             return f"a sandwich by two ways of clustering, since {cause}"
-        if cov_options.resamples is False:
-            return f"{sandwich}, since a bootstrap is erratic at the ends of a smooth"
+        if cov_options.sandwich_reason:
+            return f"{sandwich}, since {cov_options.sandwich_reason}"
         if self._weakness:
             return f"{sandwich}: {self._weakness}, but a bootstrap would be slow"
         return f"{sandwich}, since many {unit} stand behind every coefficient"
@@ -199,7 +210,7 @@ def _adjusted(choice: CovarianceChoice) -> Covariance:
     leverage = choice.leverage
     sampling = choice.sampling
     coef = choice.fit.rule.coef[leverage.columns]
-    df = degrees_of_freedom(leverage.rows, leverage.units(sampling.groups), choice.fit.tau)
+    df = degrees_of_freedom(leverage.rows, choice.effective_units, choice.fit.tau)
     notes = [f"se='auto' chose {choice.in_words}."]
 
     design = choice.design
@@ -221,7 +232,7 @@ def _adjusted(choice: CovarianceChoice) -> Covariance:
     if cov is None:
         cov, _ = _estimate(choice, design, fit)
 
-    bias = choice.method.bias(design, fit)
+    bias = choice.method.bias(design, fit, choice.panel_times)
     if bias is None:
         bias = IncidentalBias(np.zeros(len(coef)), 1.0)
     else:
@@ -232,8 +243,7 @@ def _adjusted(choice: CovarianceChoice) -> Covariance:
         widening=bias.widening,
         is_resampled=choice.resamples,
     )
-    lags = None if sampling.times is None else sampling.block - 1
-    cov = replace(cov, adjustment=adjustment, lags=lags, notes=(*notes, *cov.notes))
+    cov = replace(cov, adjustment=adjustment, lags=sampling.lags, notes=(*notes, *cov.notes))
     return clustered(cov, design, sampling.clusters, leverage.lone(choice.whole_units))
 
 
@@ -280,7 +290,7 @@ def _next_tie(choice: CovarianceChoice, default: Floats) -> Floats:
     """
     tau = choice.fit.tau
     columns = choice.leverage.columns
-    units = np.median(choice.leverage.units(choice.sampling.groups))
+    units = np.median(choice.effective_units)
     change = min(_NEAR_A_JUMP * np.sqrt(tau * (1 - tau) / units), tau / 2, (1 - tau) / 2)
     coef = choice.fit.rule.coef[columns]
     levels = (tau - change, tau + change)

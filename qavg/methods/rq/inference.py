@@ -11,11 +11,10 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.lazy import lazy
 from qavg.data.changes import ColumnChange
 from qavg.data.matrix import DenseMatrix, Matrix
-from qavg.data.panel import WithinTransform
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.covariance import Covariance
 from qavg.inference.diagnostics.assumptions import check_cov_options, doubts, with_effective_freedom
-from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.diagnostics.leverage import Leverage, regressors
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.rank import rank_intervals
 from qavg.inference.regression import (
@@ -60,10 +59,7 @@ class RegressionInference:
     @lazy
     def X(self) -> Floats:
         """Their values, less what any fixed effects explain."""
-        design = self.model.design
-        if design.effects is None:
-            return self.problem.X
-        return WithinTransform(design).columns(self.columns)
+        return regressors(self.model.design, self.model.fit.kept).dense()
 
     def orthonormal(self) -> WeightedQR:
         return orthonormal(self.X, self.model.design.weights)
@@ -85,7 +81,7 @@ class RegressionInference:
     @property
     def rank(self) -> int:
         """The coefficients and effects estimated."""
-        return int(self.model.fit.kept.sum())
+        return self.model.fit.rank
 
     @property
     def df_resid(self) -> int:

@@ -107,9 +107,11 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
             rows[np.ix_(half.rows, corrected)] -= half.share * own[:, places]
         return rows
 
-    def bias(self, design: Design, fit: JackknifeFit) -> IncidentalBias | None:
+    def bias(
+        self, design: Design, fit: JackknifeFit, panel_times: Ints | None
+    ) -> IncidentalBias | None:
         """What the correction leaves of it, as it does far in a tail."""
-        of_whole = self.inner.bias(design, fit.whole)
+        of_whole = self.inner.bias(design, fit.whole, panel_times)
         if of_whole is None:
             return None
         removed = (fit.whole.rule.coef - fit.rule.coef)[design.shown_of(fit.kept)]
@@ -129,14 +131,13 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
         return [*self.inner.facts(design, fit.whole), ("Correction", "jackknife")]
 
     def cautions(self, design: Design, fit: JackknifeFit) -> list[str]:
-        cautions = []
         uncorrected = design.shown_of(fit.kept & ~fit.is_corrected)
-        if len(uncorrected):
-            cautions.append(
-                "Half of the panel cannot estimate these slopes, so the jackknife leaves them "
-                f"uncorrected: {design.listed(uncorrected)}."
-            )
-        return cautions
+        if not len(uncorrected):
+            return []
+        return [
+            "Half of the panel cannot estimate these slopes, so the jackknife leaves them "
+            f"uncorrected: {design.listed(uncorrected)}."
+        ]
 
     def notes(self, design: Design, fit: JackknifeFit) -> list[str]:
         return [*dropped_notes(design, fit), fit.split, *self.cautions(design, fit)]

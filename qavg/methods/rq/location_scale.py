@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy_scipy import linalg
 from qavg.core.loss import quantile
 from qavg.data.design.design import Design
@@ -27,7 +27,6 @@ from qavg.methods.rq.regression import RegressionFit
 from qavg.model.model import Facts
 from qavg.model.predictor import LinearPredictor
 
-_FEWEST_ROWS = 3  # of some group: two residuals are of one size, whatever the scale
 _ROUNDING = 1e-9  # a residual or a scale of this share of the mean is that of a singleton
 _LEAST_SCALE = 0.3  # of its group's mean; a smaller fitted scale is mostly noise
 # With T rows a group, q g falls short by about this many T-ths of itself, as simulations show.
@@ -107,14 +106,8 @@ class _MomentConditions:
 @dataclass(frozen=True, kw_only=True)
 class LocationScale(PanelEstimator[MomentFit]):
     kinds = (*PanelEstimator.kinds, "iid")
-
-    @property
-    def estimator(self) -> tuple[str, ...]:
-        return ("location-scale",)
-
-    @property
-    def fewest_rows(self) -> int:
-        return _FEWEST_ROWS
+    estimator = ("location-scale",)
+    fewest_rows = 3  # two residuals from a group's mean have the same magnitude, whatever the scale
 
     def fit(self, design: Design, tau: float) -> MomentFit:
         return quantiles_via_moments(design, tau)
@@ -132,10 +125,12 @@ class LocationScale(PanelEstimator[MomentFit]):
         scale_slopes = fit.scale_coef[design.shown_of(fit.kept)]
         return np.asarray(moments.hat * errors[:, None] + np.outer(on_q, scale_slopes))
 
-    def bias(self, design: Design, fit: MomentFit) -> IncidentalBias | None:
+    def bias(
+        self, design: Design, fit: MomentFit, panel_times: Ints | None
+    ) -> IncidentalBias | None:
         """Groups too short to halve have only the usual size of it."""
         try:
-            return super().bias(design, fit)
+            return super().bias(design, fit, panel_times)
         except InferenceError:
             return IncidentalBias(_usual_bias(design, fit), 1 + _BIAS / periods(design))
 
@@ -169,7 +164,7 @@ class LocationScale(PanelEstimator[MomentFit]):
         root += np.kron(of_quantile, np.outer(loadings[:, -1], fit.scale_coef[slopes]))
         return Covariance(
             root=DenseRoot(np.asarray(root, np.float64)),
-            df=len(design) - int(fit.kept.sum()),
+            df=len(design) - fit.rank,
             label="iid",
         )
 

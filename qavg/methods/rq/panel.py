@@ -12,11 +12,11 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.core.checks import TAU_DIGITS
 from qavg.core.types import ErrorKind
 from qavg.data.design.design import Design
-from qavg.data.panel import WithinTransform, absorbed_note, known_times, places_in_time
+from qavg.data.panel import WithinTransform, absorbed_note, places_in_time
 from qavg.data.sparse_matrix import SparseColumns
 from qavg.ensemble.fits import fit_piece, quick_folds
 from qavg.ensemble.folds import FEW_FOLDS, LeftOut, make_folds
@@ -118,16 +118,16 @@ class PanelEstimator(RegressionEstimator[F]):
         if cov_options.clusters is not None or cov_options.strata is not None:
             sums = ClusterSums.by(cov_options.clusters, cov_options.strata)
             return sums.cov(DenseRoot(sums.of(rows)))
-        df_resid = design.freedom(int(fit.kept.sum()))
+        df_resid = design.freedom(fit.rank)
         root = DenseRoot(rows * np.sqrt(design.effective_rows / df_resid))
         return Covariance(root=root, df=df_resid, label="ker")
 
-    def bias(self, design: Design, fit: F) -> IncidentalBias | None:
+    def bias(self, design: Design, fit: F, panel_times: Ints | None) -> IncidentalBias | None:
         assert design.effects is not None
         short = short_panels.ShortPanel(
             design=design,
             groups=design.effects.finest,
-            times=known_times(design),
+            times=panel_times,
             law=self.bias_law(fit.tau),
             fewest=max(self.fewest_rows, short_panels.FEWEST_IN_HALF),
         )
@@ -148,14 +148,12 @@ class PanelEstimator(RegressionEstimator[F]):
 class QuantileEffects(PanelEstimator[RegressionFit]):
     """Each group has its own effect at each quantile."""
 
-    @property
-    def estimator(self) -> tuple[str, ...]:
-        return (PLAIN,)
+    estimator = (PLAIN,)
 
     def fit(self, design: Design, tau: float) -> RegressionFit:
         solution = design.fit(tau, route=self.route)
-        plane = LinearPredictor(solution.coef)
-        return RegressionFit(tau=tau, rule=plane, kept=solution.kept, resid=solution.resid)
+        rule = LinearPredictor(solution.coef)
+        return RegressionFit(tau=tau, rule=rule, kept=solution.kept, resid=solution.resid)
 
     def left_out(self, design: Design, fit: RegressionFit) -> LeftOut:
         folds = quick_folds(design)

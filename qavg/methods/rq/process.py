@@ -30,14 +30,13 @@ from qavg.results.predictive import PredictiveResult
 from qavg.results.saving import disclosure, writing
 from qavg.results.saving.records import DEFAULT_LEVEL, Levels, ResultRecord, SaveOptions
 from qavg.results.summary import Summary
-from qavg.solver.programmes.process import require_walkable, whole_process
+from qavg.solver.programmes.process import whole_process
 from qavg.storage.archive import File
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_GRID = "Fit a grid of quantiles instead, such as tau=np.arange(1, 100) / 100."
 _ROUNDING = 1e-10  # of a breakpoint
 
 _SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # in a summary, and in a fan
@@ -67,10 +66,6 @@ class QuantileProcess:
     def at(self, taus: Floats) -> Floats:
         """At a breakpoint, the lower plane, as the rule for ties has it."""
         return self.coef[np.searchsorted(self.edges, taus * (1 - _ROUNDING)) - 1]
-
-
-def check_size(design: Design) -> None:
-    require_walkable(len(design), design.width, "tau='all'", _GRID)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

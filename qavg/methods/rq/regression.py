@@ -7,7 +7,7 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.data.design.design import Design
 from qavg.data.panel import places_in_time
 from qavg.ensemble.folds import Folds, LeftOut
@@ -27,6 +27,10 @@ from qavg.solver.fit import Route
 class RegressionFit(LinearFit):
     kept: Mask  # False for a column that has no coefficient of its own
     resid: Floats  # from the solver, exactly 0 on the plane
+
+    @property
+    def rank(self) -> int:
+        return int(self.kept.sum())
 
     @property
     def exact_resid(self) -> Floats:
@@ -90,7 +94,7 @@ class RegressionEstimator(Regression[F]):
         """That covariance, if the estimator has it and it is reliable."""
         return None
 
-    def bias(self, design: Design, fit: F) -> IncidentalBias | None:
+    def bias(self, design: Design, fit: F, panel_times: Ints | None) -> IncidentalBias | None:
         """That which short groups with an effect each give the coefficients, if it may matter."""
         return None
 
@@ -110,7 +114,7 @@ class RegressionEstimator(Regression[F]):
         self, drawn: Floats, scheme: BootstrapScheme, design: Design, fit: F
     ) -> Covariance:
         """The covariance of those draws."""
-        return bootstrap.covariance_of(drawn, scheme, design.freedom(int(fit.kept.sum())))
+        return bootstrap.covariance_of(drawn, scheme, design.freedom(fit.rank))
 
 
 def refitted(method: Method[F], design: Design, tau: float, folds: Folds) -> LeftOut:

@@ -136,7 +136,30 @@ class RegressionResult(InferenceResult, LinearResult):
         -----
         In R: ``marginaleffects::avg_slopes(fit)``.
         """
-        return marginal_effects(self._inference, newdata, variables, alpha)
+        checks.tail_share(alpha)
+        model = self._model
+        with model.working("marginal effects"):
+            calculator = ChangeCalculator(model.design, newdata)
+            names = _chosen(calculator, variables)
+            changes = [change for name in names for change in calculator.changes(name)]
+            effects, uncertainty = self._inference.effects(changes)
+
+        # A column without a coefficient is predicted as 0, which is no estimate of its effect.
+        is_unknown = [
+            np.isnan(change.offset) or change.mean[~model.fit.kept[change.columns]].any()
+            for change in changes
+        ]
+        offsets = [change.offset for change in changes]
+        table = pd.DataFrame(
+            {
+                "term": [change.variable for change in changes],
+                "contrast": [change.contrast for change in changes],
+                "tau": model.fit.tau,
+                "estimate": np.where(is_unknown, np.nan, effects + offsets),
+            }
+        )
+        errors = np.where(is_unknown, np.nan, uncertainty.errors)
+        return with_inference(table, replace(uncertainty, errors=errors), alpha)
 
     @lazy
     def _inference(self) -> RegressionInference:
@@ -228,35 +251,8 @@ class RegressionResult(InferenceResult, LinearResult):
         return self._plot_terms(fits, ax, None)
 
 
-def marginal_effects(
-    inference: RegressionInference, newdata: Table | None, variables: Names | None, alpha: float
-) -> pd.DataFrame:
-    checks.tail_share(alpha)
-    model = inference.model
-    with model.working("marginal effects"):
-        changer = ChangeCalculator(model.design, newdata)
-        changes = [each for name in _chosen(changer, variables) for each in changer.changes(name)]
-        effects, uncertainty = inference.effects(changes)
-
-    # A column without a coefficient is predicted as 0, which is no estimate of its effect.
-    is_unknown = [
-        np.isnan(change.offset) or change.mean[~model.fit.kept[change.columns]].any()
-        for change in changes
-    ]
-    table = pd.DataFrame(
-        {
-            "term": [change.variable for change in changes],
-            "contrast": [change.contrast for change in changes],
-            "tau": model.fit.tau,
-            "estimate": np.where(is_unknown, np.nan, effects + [each.offset for each in changes]),
-        }
-    )
-    errors = np.where(is_unknown, np.nan, uncertainty.errors)
-    return with_inference(table, replace(uncertainty, errors=errors), alpha)
-
-
-def _chosen(changer: ChangeCalculator, variables: Names | None) -> list[str]:
-    known = changer.variables
+def _chosen(calculator: ChangeCalculator, variables: Names | None) -> list[str]:
+    known = calculator.variables
     if not known:
         raise ArgumentError("The model has no variable that could change; add a term.")
     names = known if variables is None else checks.names(variables)

@@ -35,7 +35,7 @@ def estimate_covariance(
             "with_se('auto')."
         )
     if not len(design.shown_of(fit.kept)):
-        df = design.freedom(int(fit.kept.sum()))
+        df = design.freedom(fit.rank)
         return Covariance(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
     method, design, fit = on_observations(method, design, fit)
     estimate = automatic if method.cov_options.kind == "auto" else _named
@@ -92,4 +92,4 @@ def _bootstrap(
             "Every draw gives the same coefficient, as happens with heavily tied responses, so "
             "the bootstrap shows no spread. Use se='auto'."
         )
-    return replace(found, lags=None if sampling.times is None else sampling.block - 1)
+    return replace(found, lags=sampling.lags)

@@ -27,13 +27,12 @@ from qavg.data.sparse_matrix import (
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import Uncertainty
-from qavg.methods.rq import standard_errors
 from qavg.methods.rq.algorithm import RQ
 from qavg.methods.rq.inference import RegressionInference
 from qavg.methods.rq.panel import QuantileEffects
 from qavg.methods.rq.regression import Regression, RegressionEstimator
 from qavg.methods.rq.smooth.algorithm import AdditivePredictor, PiecewiseLinear, SmoothFit
-from qavg.methods.rq.standard_errors import observations
+from qavg.methods.rq.standard_errors import estimate_covariance, observations
 from qavg.solver.programmes.spline_terms import HatBasis
 
 _ROWS_BEYOND = 1  # in each segment, on the thinner side of the quantile; more narrow the bands
@@ -44,7 +43,8 @@ def plain_regression(method: Regression[Any], design: Design) -> RegressionEstim
     """The estimator without smooths, with the same options. It refuses errors that it lacks."""
     estimator = RQ if design.effects is None else QuantileEffects
     # A draw that lacks the few rows at an end of a curve would extrapolate wildly there.
-    cov_options = replace(method.cov_options.on(design), resamples=False)
+    reason = "a bootstrap is erratic at the ends of a smooth"
+    cov_options = replace(method.cov_options.on(design), resamples=False, sandwich_reason=reason)
     return estimator(route=method.route, cov_options=cov_options, runner=method.runner)
 
 
@@ -78,7 +78,7 @@ class SplineApproximation:
                 "standard errors. Raise lambda, or leave out a term that repeats a smooth's "
                 "variable."
             )
-        cov = self._steadied(standard_errors.estimate_covariance(method, design, fit))
+        cov = self._steadied(estimate_covariance(method, design, fit))
         pairs = zip(self.knots, self.rule.curves, strict=True)
         if all(len(knots) >= _MOSTLY_KEPT * len(curve.knots) for knots, curve in pairs):
             return cov
@@ -102,9 +102,8 @@ class SplineApproximation:
         return replace(cov, adjustment=replace(cov.adjustment, df=df))
 
     def of_linear_terms(self) -> Covariance:
-        cov = self.cov
         width = len(self.linear) + sum(len(knots) - 1 for knots in self.knots)
-        return cov.of_combinations(np.eye(width, len(self.linear)))
+        return self.cov.of_combinations(np.eye(width, len(self.linear)))
 
     def hats(self, place: int, x: Floats) -> Sparse:
         """The columns of one curve's heights. The first height is 0, and has none."""
@@ -142,9 +141,8 @@ class SplineApproximation:
 
         matrix: Matrix = SparseColumns.of(columns)
         if design.effects is not None:
-            effects = as_compressed(
-                design.matrix.select(np.flatnonzero(self.kept & self._is_effect))
-            )
+            kept_effects = np.intersect1d(np.flatnonzero(self.kept), design.columns([]))
+            effects = as_compressed(design.matrix.select(kept_effects))
             columns = side_by_side([effects[:, :1], columns, effects[:, 1:]])
             names.insert(0, design.names[0])
             places = np.arange(columns.shape[1])
@@ -152,10 +150,6 @@ class SplineApproximation:
         elif non_zeros(design.matrix) is None:
             matrix = DenseMatrix(columns.toarray(order="F"))
         return replace(design, matrix=matrix, names=names, terms=[], smooths=())
-
-    @property
-    def _is_effect(self) -> Mask:
-        return np.isin(np.arange(self.design.width), self.design.columns([]))
 
 
 @dataclass(frozen=True, eq=False)
