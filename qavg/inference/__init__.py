@@ -1,1 +1,16 @@
-"""Internal: standard errors, intervals and tests for one quantile regression."""
+"""Standard errors, confidence intervals and tests for quantile regressions. All are internal.
+
+`qavg.methods.rq.standard_errors` combines these parts for a fit. The manual's page "Inference" has
+the formulas.
+
+- `regression`: the inputs, which are the user's options and a solved regression.
+- `covariance`: the output, a covariance matrix held as a square root.
+- `sandwich`: covariances that estimate the density of the errors.
+- `bootstrap`, `schemes`: covariances from resampling, and the ways to resample.
+- `sampling`: which rows are independent of each other; the length of blocks and lags.
+- `clusters`: sums of scores by cluster and stratum.
+- `intervals`, `wald`, `joint`: t intervals, Wald tests, and bands across quantiles.
+- `rank`: rank tests, and the intervals that invert them.
+- `collinearity`: the coefficients that the data do not identify.
+- `diagnostics`: checks of the assumptions behind a standard error.
+"""

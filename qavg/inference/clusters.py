@@ -1,6 +1,7 @@
-"""Sums of scores by cluster, in one way or in two.
+"""Cluster-robust covariances: the sums of scores by cluster, and their notes and warnings.
 
-What is to be said of any errors that rest on clusters.
+`ClusterSums` forms the middle of the sandwich, for one or two ways of clustering or for a
+stratified survey. `with_cluster_notes` finishes any clustered covariance, also a bootstrap's.
 """
 
 from dataclasses import dataclass, replace
@@ -18,8 +19,10 @@ from qavg.inference.sampling import ENOUGH_UNITS, sum_by_group
 
 @dataclass(frozen=True)
 class _ClusterDimension:
-    codes: Ints  # from 0, without gaps
-    sign: float
+    """One way of clustering the rows."""
+
+    codes: Ints  # (n,): each row's cluster, numbered from 0 without gaps
+    sign: float  # 1 if its covariance is added, and -1 if it is subtracted
 
     @property
     def count(self) -> int:
@@ -28,20 +31,21 @@ class _ClusterDimension:
 
 @dataclass(frozen=True)
 class ClusterSums:
-    """A covariance adds up the squares of these sums, each with its sign.
+    """Adds up scores by cluster. The signed outer products of the sums make a covariance.
 
-    In two ways, that is the covariance of each less that of their crossing (Cameron, Gelbach and
-    Miller 2011). With strata, each sum is taken from its stratum's mean (Binder 1983).
+    With two ways of clustering, the covariance is that of the first, plus that of the second, less
+    that of their intersections (Cameron, Gelbach and Miller 2011). With strata, each sum is
+    measured from the mean of its stratum (Binder 1983).
     """
 
     _ways: list[_ClusterDimension]
-    _strata: Ints | None  # of each cluster
-    df: int
-    label: str
+    _strata: Ints | None  # (clusters,): each cluster's stratum
+    df: int  # the clusters less the strata; with two ways, the smaller count less 1
+    label: str  # for the summary
 
     @staticmethod
     def by(clusters: Groups | None, strata: Groups | None = None) -> "ClusterSums":
-        """Without clusters, each row of a stratum is one."""
+        """The sums for these clusters and strata. With strata alone, each row is a cluster."""
         if strata is not None:
             of_rows = strata.codes[0]
             codes = np.arange(len(of_rows)) if clusters is None else clusters.codes[0]
@@ -61,13 +65,13 @@ class ClusterSums:
 
     @property
     def signs(self) -> Floats | None:
-        """Of each sum; None if all are positive."""
+        """The sign of each sum in the covariance; None if all are positive."""
         if len(self._ways) == 1:
             return None
         return np.concatenate([np.full(way.count, way.sign) for way in self._ways])
 
     def of(self, scores: Floats) -> Floats:
-        """The (sums, k) sums of (n, k) scores."""
+        """Add up (n, k) scores into a (sums, k) array, with the small-sample corrections."""
         blocks = []
         for way in self._ways:
             sums = sum_by_group(way.codes, scores)
@@ -78,7 +82,10 @@ class ClusterSums:
         return np.vstack(blocks)
 
     def matrix(self) -> SparseRows:
-        """`of`, as a (sums, n) matrix. It keeps the strata's means, so it errs wide."""
+        """The (sums, n) sparse matrix whose product with the scores is `of`.
+
+        With strata it does not subtract their means, so the standard errors are somewhat larger.
+        """
         blocks = []
         for way in self._ways:
             entries = (self._corrections(way)[way.codes], (way.codes, np.arange(len(way.codes))))
@@ -90,7 +97,7 @@ class ClusterSums:
         return Covariance(root=root, df=self.df, label=self.label, signs=self.signs)
 
     def _corrections(self, way: _ClusterDimension) -> Floats:
-        """The usual one for few clusters, by each cluster's stratum."""
+        """For each cluster, ``sqrt(G / (G - 1))``, where its stratum has G clusters."""
         strata = np.zeros(way.count, np.int64) if self._strata is None else self._strata
         sizes = np.bincount(strata)[strata]
         return np.asarray(np.sqrt(sizes / (sizes - 1)))
@@ -107,8 +114,8 @@ def stratum_sizes(clusters: Ints, strata: Ints) -> Ints:
     return sizes
 
 
-def few_clusters(clusters: Groups | None) -> str:
-    """The doubt that few clusters raise; empty if there are enough, or none."""
+def few_clusters_doubt(clusters: Groups | None) -> str:
+    """The text of a warning if there are few clusters; otherwise an empty string."""
     if clusters is None or min(clusters.counts) >= ENOUGH_UNITS:
         return ""
     count = min(clusters.counts)
@@ -119,8 +126,14 @@ def few_clusters(clusters: Groups | None) -> str:
     )
 
 
-def clustered(cov: Covariance, design: Design, clusters: Groups | None, lone: Mask) -> Covariance:
-    """With its notes, and no error for a `lone` coefficient, which rests on one cluster or row."""
+def with_cluster_notes(
+    cov: Covariance, design: Design, clusters: Groups | None, lone: Mask
+) -> Covariance:
+    """Add the notes and warnings of clustered errors, and remove those that cannot be estimated.
+
+    `lone` marks the coefficients that rest on a single cluster, which get no standard error. If
+    `clusters` is None, the independent units are rows or dates.
+    """
     unit = "row or date" if clusters is None else "cluster"
     if lone.all():
         remedy = "Use fewer terms." if clusters is None else "Use se='ker', or smaller clusters."
@@ -140,4 +153,4 @@ def clustered(cov: Covariance, design: Design, clusters: Groups | None, lone: Ma
             "Where a two-way variance is not positive, the mean of the two one-way variances "
             "takes its place."
         )
-    return cov.doubting(few_clusters(clusters))
+    return cov.doubting(few_clusters_doubt(clusters))

@@ -1,4 +1,10 @@
-"""Which coefficients the rows cannot tell apart."""
+"""Finds and reports the coefficients that collinear columns leave unidentified.
+
+The solver drops each column that depends on earlier ones. `null_directions` gives the null space of
+X that goes with those columns, from which `estimable` tells the identified coefficients and `note`
+writes the warning. `without_absorbed` overrules the solver's choice of columns where a factor's
+dummies span a regressor.
+"""
 
 from typing import TypeAlias
 
@@ -11,34 +17,37 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.solver.simplex.solve import Solution
 from qavg.solver.sparse.rank import independent
 
-_NEGLIGIBLE = 1e-7  # a column's share of a dependence that is only rounding
+_NEGLIGIBLE = 1e-7  # a column's part in a dependence is rounding below this share of the largest
 
 
-Directions: TypeAlias = "Floats | Sparse"  # (p, any): changes of the coefficients
+Directions: TypeAlias = "Floats | Sparse"  # (p, any): each column is a null vector of X
 
 
 def null_directions(matrix: Matrix, solution: Solution) -> Directions:
-    """A (p, dropped) matrix: for each dropped column, a change of coefficients that changes no
-    fitted value. It is exactly 0 for the columns that take no part."""
-    on_plane = matrix.take(solution.basis)
-    values = non_zeros(on_plane)
+    """A (p, dropped) basis of the null space of X, with a vector for each dropped column.
+
+    Adding such a vector to the coefficients changes no fitted value. Its entries are exactly 0 for
+    the columns that take no part in the dependence.
+    """
+    basis_matrix = matrix.take(solution.basis)
+    values = non_zeros(basis_matrix)
     if values is not None:
         return independent(values, yielding=~solution.kept).null
-    basis_rows = on_plane.dense()
+    basis_rows = basis_matrix.dense()
     null = solution.null_space(basis_rows)
-    effects = np.abs(null) * np.abs(basis_rows).max(axis=0, initial=0.0)[:, None]
-    is_rounding = effects <= _NEGLIGIBLE * effects.max(axis=0, initial=0.0)
+    contributions = np.abs(null) * np.abs(basis_rows).max(axis=0, initial=0.0)[:, None]
+    is_rounding = contributions <= _NEGLIGIBLE * contributions.max(axis=0, initial=0.0)
     null[solution.kept[:, None] & is_rounding] = 0.0
     return null
 
 
 def involved(directions: Directions) -> Mask:
-    """The columns that take part in any."""
-    return np.ravel(_takes_part(directions).sum(axis=1)) > 0
+    """The (p,) mask of the columns that have a non-zero entry in any of the null vectors."""
+    return np.ravel(_nonzero_pattern(directions).sum(axis=1)) > 0
 
 
-def _takes_part(directions: Directions) -> Directions:
-    """1 for each entry that is not 0."""
+def _nonzero_pattern(directions: Directions) -> Directions:
+    """1 for each entry that is not 0, in a dense or a sparse array."""
     return (
         np.abs(np.sign(directions))
         if isinstance(directions, np.ndarray)
@@ -54,7 +63,7 @@ def estimable(matrix: Matrix, solution: Solution) -> Floats:
 
 
 def note(design: Design, kept: Mask, directions: Directions) -> str:
-    """Names the dropped columns, and those whose coefficients take over their effects."""
+    """A message that names the dropped columns, and the kept ones that take over their effects."""
     partners = involved(directions) & kept
     if design.intercept:
         partners[0] = False
@@ -65,14 +74,14 @@ def note(design: Design, kept: Mask, directions: Directions) -> str:
 
 
 def independent_columns(design: Design) -> Mask:
-    """Those that `rq` keeps."""
+    """The (p,) mask of the columns that `rq` keeps, which are linearly independent."""
     solution = design.fit(0.5)
     used = None if solution.kept.all() else without_absorbed(design, solution, 0.5)
     return solution.kept if used is None else used
 
 
 def dropped_note(design: Design, kept: Mask) -> str:
-    """`note`, where the partners of those columns are not known; empty if there are none."""
+    """A message that names only the dropped columns; empty if there are none."""
     dropped = design.shown_of(~kept)
     return _without_coefficients(design, dropped) if len(dropped) else ""
 
@@ -85,19 +94,20 @@ def _without_coefficients(design: Design, columns: Ints) -> str:
 
 
 def without_absorbed(design: Design, solution: Solution, tau: float) -> Mask | None:
-    """The columns to fit, if a factor absorbs a regressor that stands before it; else None.
+    """The (p,) mask of columns to fit, if a factor spans an earlier regressor; otherwise None.
 
-    Dropping the later column, one of the factor's dummies, would leave the regressor with a
-    coefficient that is only the difference between two arbitrary levels.
+    The solver would drop the later column, which is one of the factor's dummies. That would leave
+    the regressor with a coefficient that is only the difference between two arbitrary levels. So
+    the dummies are put first, and the regressor is dropped.
     """
     factors = sorted(_coded_factors(design) + _dummy_runs(design), key=len, reverse=True)
     dummies = [column for factor in factors for column in factor]
     first_slope = int(design.intercept)
     slopes = null_directions(design.matrix, solution)[first_slope:]
     # A plain copy of one column keeps that column's meaning, so the later one may go.
-    is_more_than_a_copy = np.ravel(_takes_part(slopes).sum(axis=0)) > 2
-    tangled = np.flatnonzero(~solution.kept)[is_more_than_a_copy]
-    if not np.isin(tangled, dummies).any():
+    is_more_than_a_copy = np.ravel(_nonzero_pattern(slopes).sum(axis=0)) > 2
+    dropped = np.flatnonzero(~solution.kept)[is_more_than_a_copy]
+    if not np.isin(dropped, dummies).any():
         return None
     dummies_first = list(dict.fromkeys([*range(first_slope), *dummies, *range(design.width)]))
     kept = np.empty(design.width, bool)
@@ -118,9 +128,9 @@ def _coded_factors(design: Design) -> list[range]:
 
 
 def _dummy_runs(design: Design) -> list[range]:
-    """Each run of the user's own dummies that stand side by side and mark no row twice."""
+    """The runs of adjacent 0/1 columns that mark no row twice: factors that the user coded."""
     runs: list[range] = []
-    last_run = np.zeros(len(design), np.int64)  # that marks each row, counted from 1
+    last_run = np.zeros(len(design), np.int64)  # for each row, the last run to mark it, from 1
     for column in sorted(design.recipe.plain.values()):
         rows = _rows_of_dummy(design.matrix, column)
         if rows is None or (design.intercept and column == 0):
@@ -140,5 +150,5 @@ def _rows_of_dummy(matrix: Matrix, column: int) -> Ints | None:
         values = matrix.dense([column])[:, 0]
         rows = np.flatnonzero(values)
         return rows if (values[rows] == 1).all() else None
-    own = slice(columns.indptr[column], columns.indptr[column + 1])
-    return columns.indices[own].astype(np.int64) if (columns.data[own] == 1).all() else None
+    entries = slice(columns.indptr[column], columns.indptr[column + 1])
+    return columns.indices[entries].astype(np.int64) if (columns.data[entries] == 1).all() else None

@@ -1,6 +1,11 @@
-"""The covariance of a fit's coefficients, held as a root: ``root.T @ root``.
+"""The covariance matrix of a fit's coefficients, held as a square root R with ``V = R' R``.
 
-Roots at different quantiles have matching rows, which gives their joint covariance.
+Start at `Covariance`, which adds degrees of freedom, a label and warnings to a `CovarianceRoot`. A
+root has a column for each coefficient, and its rows are, for example, bootstrap draws or sums of
+scores by cluster. Roots at different quantiles have matching rows, so `joint` can put them side by
+side to get the covariance across quantiles.
+
+Two-way clustering subtracts one covariance from others. Then ``V = R' diag(signs) R``.
 """
 
 from collections.abc import Sequence
@@ -12,7 +17,7 @@ import numpy as np
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
 from qavg.core.stored import stored
 from qavg.data.matrix import DenseMatrix, Matrix
-from qavg.inference.intervals import IntervalAdjustment, Uncertainty, joined
+from qavg.inference.intervals import IntervalAdjustment, Uncertainty, concatenate_adjustments
 
 _SINGULAR = 1e-10  # a root's singular value counts as 0 at this share of its largest
 # A two-way variance that is not positive gives way to the mean of the two one-way variances.
@@ -20,23 +25,26 @@ _MEAN_OF_TWO = 0.5
 
 
 class CovarianceRoot(Protocol):
-    """An (any, p) matrix. What involves a coefficient without a standard error is NaN."""
+    """An (any, p) matrix R. Any result that involves a `lacking` coefficient is NaN."""
 
     @property
     def lacking(self) -> Mask:
-        """Those coefficients."""
+        """The (p,) mask of the coefficients that have no standard error."""
 
     def without(self, lacking: Mask) -> "CovarianceRoot":
-        """With no standard errors for some more."""
+        """The same root, in which the marked coefficients have no standard errors either."""
 
     def along(self, contrasts: Floats) -> Floats:
-        """Its product with (p, k) combinations of coefficients."""
+        """The (any, k) product ``R @ contrasts``, for (p, k) combinations of coefficients."""
 
     def squares(self, contrasts: Matrix | None, weights: Floats | None) -> Floats:
-        """The weighted sums of squares for (k, p) combinations; by default for each coefficient."""
+        """The (k,) diagonal of ``C R' diag(weights) R C'``, for the (k, p) contrasts C.
+
+        By default C is the identity, and the weights of the rows of R are 1.
+        """
 
     def products(self, weights: Floats | None) -> Floats:
-        """The (p, p) weighted sums of products."""
+        """The (p, p) matrix ``R' diag(weights) R``. By default the weights are 1."""
 
 
 @stored("root")
@@ -44,7 +52,7 @@ class CovarianceRoot(Protocol):
 class DenseRoot:
     """A `CovarianceRoot` as an array, with a column of NaN for a coefficient that has no error."""
 
-    values: Floats
+    values: Floats  # (any, p)
 
     @property
     def lacking(self) -> Mask:
@@ -63,17 +71,18 @@ class DenseRoot:
             return weighted_squares(self.values, weights)
         if weights is not None:
             return self._signed_squares(contrasts, weights)
-        short = self
-        if not self.lacking.any():  # a square root is quicker on many rows
-            short = DenseRoot(np.asarray(np.linalg.qr(self.values, mode="r")))
-        return weighted_squares(short.along(contrasts.dense().T), None)
+        compact = self
+        if not self.lacking.any():  # a (p, p) root is quicker for many contrasts
+            compact = DenseRoot(np.asarray(np.linalg.qr(self.values, mode="r")))
+        return weighted_squares(compact.along(contrasts.dense().T), None)
 
     def _signed_squares(self, contrasts: Matrix, weights: Floats) -> Floats:
-        sizes = self.values * np.sqrt(np.abs(weights))[:, None]
-        added = DenseRoot(sizes[weights > 0]).squares(contrasts, None)
+        """`squares` for weights of either sign, as the difference of two unweighted sums."""
+        scaled = self.values * np.sqrt(np.abs(weights))[:, None]
+        added = DenseRoot(scaled[weights > 0]).squares(contrasts, None)
         if (weights >= 0).all():
             return added
-        return added - DenseRoot(sizes[weights < 0]).squares(contrasts, None)
+        return added - DenseRoot(scaled[weights < 0]).squares(contrasts, None)
 
     def products(self, weights: Floats | None) -> Floats:
         weighted = self.values if weights is None else self.values * weights[:, None]
@@ -81,27 +90,28 @@ class DenseRoot:
 
 
 def weighted_squares(root: Floats, weights: Floats | None) -> Floats:
+    """Each column's sum of squares, with optional weights for the rows."""
     return np.asarray((root * root).sum(axis=0) if weights is None else weights @ root**2)
 
 
 @stored("covariance")
 @dataclass(frozen=True)
 class Covariance:
-    """A covariance matrix, and what a summary says of it."""
+    """The covariance of p coefficients, with what intervals and a summary need beside it."""
 
     root: CovarianceRoot
-    df: int
-    label: str
-    signs: Floats | None = None  # of the root's rows, where the squares of some are subtracted
+    df: int  # the degrees of freedom of t and F statistics
+    label: str  # the kind of standard error, with details in parentheses
+    signs: Floats | None = None  # 1 or -1 for each row of the root; None if all are 1
     bridge: bool = False  # whether scores at two quantiles correlate as a Brownian bridge
-    notes: tuple[str, ...] = ()
-    lags: int | None = None
+    notes: tuple[str, ...] = ()  # sentences for the summary
+    lags: int | None = None  # of a HAC covariance, or a block's length less 1
     doubts: tuple[str, ...] = ()  # why the errors should not be trusted, for warnings
-    adjustment: IntervalAdjustment | None = None
+    adjustment: IntervalAdjustment | None = None  # from se="auto", unless that chose nid
 
     @staticmethod
     def unknown(count: int) -> "Covariance":
-        """That of so many coefficients without standard errors."""
+        """The covariance of `count` coefficients that have no standard errors: all NaN."""
         return Covariance(root=DenseRoot(np.full((1, count), np.nan)), df=1, label="none")
 
     @property
@@ -110,7 +120,7 @@ class Covariance:
         return self.label.partition(" (")[0]
 
     def facts(self) -> list[tuple[str, object]]:
-        """A summary's lines: the kind, and any degrees of freedom of each coefficient's own."""
+        """The summary's lines: the label, and the range of the coefficients' own df if any."""
         facts: list[tuple[str, object]] = [("Standard errors", self.label)]
         if self.adjustment is not None and len(df := self.adjustment.df[~self.root.lacking]):
             ends = dict.fromkeys(f"{end:.0f}" for end in (df.min(), df.max()))
@@ -126,18 +136,23 @@ class Covariance:
         return np.sqrt(variances)
 
     def uncertainty(self, contrasts: Matrix | None = None) -> Uncertainty:
-        """Of the coefficients, or of (k, p) combinations of them."""
+        """What t intervals need, for the coefficients or for (k, p) combinations of them."""
         adjustment = self.adjustment
         if adjustment is not None and contrasts is not None:
             adjustment = adjustment.along(contrasts, self.errors())
         return Uncertainty(self.errors(contrasts), self.df, adjustment)
 
     def of_combinations(self, contrasts: Floats) -> "Covariance":
-        """That of the (p, k) combinations of coefficients."""
+        """The covariance of the k combinations of coefficients in the (p, k) `contrasts`."""
         adjustment = self.adjustment and self.uncertainty(DenseMatrix(contrasts.T)).adjustment
         return replace(self, root=DenseRoot(self.root.along(contrasts)), adjustment=adjustment)
 
     def matrix(self) -> Floats:
+        """The (p, p) covariance matrix.
+
+        Where a two-way variance is not positive, its row and column are the mean of the one-way
+        covariances.
+        """
         covariance = self.root.products(self.signs)
         failed = covariance.diagonal() <= 0
         if self.signs is not None and failed.any():
@@ -146,30 +161,31 @@ class Covariance:
         return covariance
 
     def along(self, contrasts: Floats) -> Floats:
-        """A root for the (p, k) combinations of coefficients; NaN where one has no error."""
+        """A root without signs for (p, k) combinations of coefficients; NaN if unknown."""
         root = self.root.along(contrasts)
         if self.signs is None or np.isnan(root).any():
             return root
-        return _difference(root[self.signs > 0], root[self.signs < 0])
+        return _root_of_difference(root[self.signs > 0], root[self.signs < 0])
 
     def compact(self) -> "Covariance":
-        """The same covariance, from a square root that holds nothing of the single rows."""
+        """The same covariance with a small root, from which no single row's score can be read."""
         if self.signs is None:
-            return replace(self, root=DenseRoot(_square(self.root, None)))
-        added, subtracted = (_square(self.root, self.signs == sign) for sign in (1, -1))
+            return replace(self, root=DenseRoot(_compact_root(self.root, None)))
+        added, subtracted = (_compact_root(self.root, self.signs == sign) for sign in (1, -1))
         signs = np.repeat([1.0, -1.0], [len(added), len(subtracted)])
         return replace(self, root=DenseRoot(np.vstack([added, subtracted])), signs=signs)
 
     def doubting(self, doubt: str) -> "Covariance":
-        """With one more doubt, unless that is empty."""
+        """A copy with one more text for a warning, unless `doubt` is empty."""
         return replace(self, doubts=(*self.doubts, doubt)) if doubt else self
 
     def noting(self, note: str) -> "Covariance":
+        """A copy with one more sentence for the summary."""
         return replace(self, notes=(*self.notes, note))
 
 
-def _square(root: CovarianceRoot, among: Mask | None) -> Floats:
-    """At most p rows with the sums of products of a root's rows, or of some of them."""
+def _compact_root(root: CovarianceRoot, among: Mask | None) -> Floats:
+    """A root of at most p rows for ``R' R``, where R is the root's rows that `among` marks."""
     lacking = root.lacking
     if isinstance(root, DenseRoot):
         rows = root.values if among is None else root.values[among]
@@ -182,8 +198,11 @@ def _square(root: CovarianceRoot, among: Mask | None) -> Floats:
     return np.where(lacking, np.nan, square)
 
 
-def _difference(added: Floats, subtracted: Floats) -> Floats:
-    """A root of the difference of two covariances, mended where that is not positive."""
+def _root_of_difference(added: Floats, subtracted: Floats) -> Floats:
+    """A root of ``A' A - S' S``, for the roots A, `added`, and S, `subtracted`.
+
+    In a direction in which that difference is not positive, half of ``A' A`` takes its place.
+    """
     scale = np.maximum(np.linalg.norm(added, axis=0), LEAST_POSITIVE)
     _, values, vectors = np.linalg.svd(added / scale, full_matrices=False)
     known = values > _SINGULAR * values[0]
@@ -196,7 +215,12 @@ def _difference(added: Floats, subtracted: Floats) -> Floats:
 
 
 def joint(covs: Sequence[Covariance], taus: Sequence[float], contrasts: Floats) -> Covariance:
-    """Of the (p, k) combinations of coefficients at several quantiles, end to end."""
+    """The covariance of the same (p, k) combinations of coefficients at m quantiles.
+
+    The m k estimates are ordered by quantile, and then by combination. A sandwich of independent
+    rows gets the correlations of a Brownian bridge, whose covariance is ``min(s, t) - s t``. In any
+    other, the rows of the roots correspond across quantiles.
+    """
     parts = [cov.of_combinations(contrasts) for cov in covs]
     roots = [cast(DenseRoot, part.root).values for part in parts]
     if covs[0].bridge:
@@ -207,5 +231,5 @@ def joint(covs: Sequence[Covariance], taus: Sequence[float], contrasts: Floats) 
         roots = [np.kron(loadings[:, None], root) for loadings, root in pairs]
     longest = max(map(len, roots))  # ties add rows to the root at some quantiles
     roots = [np.pad(root, ((0, longest - len(root)), (0, 0))) for root in roots]
-    adjustment = joined([part.adjustment for part in parts])
+    adjustment = concatenate_adjustments([part.adjustment for part in parts])
     return replace(covs[0], root=DenseRoot(np.hstack(roots)), adjustment=adjustment)

@@ -1,4 +1,8 @@
-"""Confidence intervals and p-values from standard errors, which always agree with each other."""
+"""Confidence intervals and p-values from standard errors. The two always agree with each other.
+
+`Uncertainty` computes both from the t distribution. With se="auto" it has an `IntervalAdjustment`,
+which gives each estimate its own degrees of freedom and allows for a bias.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,12 +27,12 @@ class IntervalAdjustment:
     """
 
     df: Floats  # (k,): each estimate's own degrees of freedom
-    bias: Floats  # (k,)
-    widening: float
+    bias: Floats  # (k,): each estimate less an equally plausible second estimate
+    widening: float  # the second estimate's standard error, over that of the first
     is_resampled: bool  # whether the errors come from draws, and not from a sandwich
 
     def along(self, contrasts: Matrix, errors: Floats) -> "IntervalAdjustment":
-        """That of (m, k) combinations of the estimates, which have these standard errors."""
+        """The adjustment for (m, k) combinations of the estimates, given their (k,) `errors`."""
         variances = np.nan_to_num(errors) ** 2
         values = non_zeros(contrasts)
         squares = contrasts.dense() ** 2 if values is None else values.power(2)
@@ -38,22 +42,24 @@ class IntervalAdjustment:
         return replace(self, df=np.round(df), bias=contrasts.times(self.bias))
 
 
-def joined(adjustments: Sequence[IntervalAdjustment | None]) -> IntervalAdjustment | None:
-    """That of several sets of estimates, end to end. All of them have one, or none has."""
-    known = [own for own in adjustments if own is not None]
+def concatenate_adjustments(
+    adjustments: Sequence[IntervalAdjustment | None],
+) -> IntervalAdjustment | None:
+    """The adjustment for several sets of estimates in a row. Either all have one, or none."""
+    known = [adjustment for adjustment in adjustments if adjustment is not None]
     if not known:
         return None
     return replace(
         known[0],
-        df=np.concatenate([own.df for own in known]),
-        bias=np.concatenate([own.bias for own in known]),
-        widening=max(own.widening for own in known),
+        df=np.concatenate([adjustment.df for adjustment in known]),
+        bias=np.concatenate([adjustment.bias for adjustment in known]),
+        widening=max(adjustment.widening for adjustment in known),
     )
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of k estimates."""
+    """The standard errors and degrees of freedom of k estimates."""
 
     errors: Floats  # (k,): the standard errors
     df: int  # of the t distribution, unless the adjustment has each estimate's own
@@ -61,10 +67,11 @@ class Uncertainty:
 
     @property
     def each_df(self) -> Floats:
+        """The (k,) degrees of freedom."""
         return np.full(len(self.errors), self.df) if self.adjustment is None else self.adjustment.df
 
     def intervals(self, estimates: Floats, alpha: float | Floats) -> Floats:
-        """The (k, 2) ends, at the level 1 - alpha: one for all, or one for each."""
+        """The (k, 2) lower and upper limits at level 1 - alpha, for one alpha or for (k,)."""
         tail = alpha / 2 if isinstance(alpha, np.ndarray) else checks.tail_share(alpha)
         margin = self.errors * special.stdtrit(self.each_df, 1 - tail)
         lower = estimates - margin
@@ -76,7 +83,10 @@ class Uncertainty:
         return np.column_stack([lower, upper])
 
     def pvalues(self, gaps: Floats) -> Floats:
-        """From the gaps to the null values: the alphas at which `intervals` exclude those."""
+        """The (k,) two-sided p-values, where `gaps` are the estimates less their null values.
+
+        Each is the smallest alpha at which `intervals` excludes the null value.
+        """
         distance = np.abs(gaps)
         if self.adjustment is not None:
             corrected = gaps - self.adjustment.bias
@@ -86,16 +96,16 @@ class Uncertainty:
             return np.asarray(2 * special.stdtr(self.each_df, -distance / self.errors))
 
     def placed(self, places: Ints, count: int) -> "Uncertainty":
-        """As that of `count` estimates, of which these are at `places`; the others have NaN."""
+        """Put these estimates at `places` among `count`; the others get errors of NaN."""
 
-        def spread_out(values: Floats, filling: float) -> Floats:
-            full = np.full(count, filling, float)
+        def scatter(values: Floats, fill_value: float) -> Floats:
+            full = np.full(count, fill_value, float)
             full[places] = values
             return full
 
         adjustment = self.adjustment and replace(
             self.adjustment,
-            df=spread_out(self.adjustment.df, self.df),
-            bias=spread_out(self.adjustment.bias, 0.0),
+            df=scatter(self.adjustment.df, self.df),
+            bias=scatter(self.adjustment.bias, 0.0),
         )
-        return Uncertainty(spread_out(self.errors, np.nan), self.df, adjustment)
+        return Uncertainty(scatter(self.errors, np.nan), self.df, adjustment)

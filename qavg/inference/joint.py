@@ -11,81 +11,100 @@ import numpy as np
 
 from qavg.core import checks
 from qavg.core.arrays import Floats
-from qavg.core.lazy import lazy
 from qavg.core.lazy_scipy import special
 from qavg.core.random import own_random
 from qavg.data.matrix import DenseMatrix
 from qavg.inference.covariance import Covariance, joint
-from qavg.inference.intervals import Uncertainty, joined
+from qavg.inference.intervals import Uncertainty, concatenate_adjustments
 
 _SIMULATIONS = 20_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JointInference:
-    """k coefficients at m quantiles."""
+    """The estimates of k coefficients at m quantiles, with their covariances."""
 
     taus: list[float]
     names: list[str]
     coef: Floats  # (m, k)
     own: list[Uncertainty]  # at each quantile, as its fit reports it
     covs: list[Covariance]  # at each quantile, made alike for `covariance.joint`
-    seed: int
+    seed: int  # of the simulation
 
     def band_alphas(self, alpha: float) -> Floats:
         """The (k,) pointwise alphas at which all m intervals hold with a chance of 1 - alpha."""
         level = 1 - 2 * checks.tail_share(alpha)
-        critical = [np.quantile(self._maxima(curve), level) for curve in self._curves()]
+        normal = self._normal_draws()
+        critical = [
+            np.quantile(self._maxima(cov, normal), level) for cov in self._across_quantiles()
+        ]
         # Between a single interval's and Bonferroni's, whatever the simulation's noise.
         return np.asarray(
             np.clip(2 * special.ndtr(-np.array(critical)), alpha / len(self.taus), alpha)
         )
 
     def difference(self) -> tuple[Floats, Uncertainty]:
-        """The (k,) coefficients at the first of two quantiles, less those at the second."""
+        """The (k,) coefficients at the first of two quantiles less those at the second.
+
+        Their uncertainty is returned with them.
+        """
         change = np.array([[1.0, -1.0]])
-        each = [curve.uncertainty(DenseMatrix(change)) for curve in self._curves()]
-        adjustment = joined([own.adjustment for own in each])
-        errors = np.concatenate([own.errors for own in each])
+        each = [cov.uncertainty(DenseMatrix(change)) for cov in self._across_quantiles()]
+        adjustment = concatenate_adjustments([part.adjustment for part in each])
+        errors = np.concatenate([part.errors for part in each])
         return self.coef[0] - self.coef[1], Uncertainty(errors, each[0].df, adjustment)
 
     def test_zero(self) -> Floats:
-        """The (k, 2) statistics and p-values for no effect at any quantile. They match the band."""
+        """The (k, 2) statistics and p-values for a coefficient being 0 at all quantiles.
+
+        A test rejects when the uniform band from `band_alphas` excludes 0 somewhere.
+        """
         pvalues = np.array(
-            [own.pvalues(coef) for own, coef in zip(self.own, self.coef, strict=True)]
+            [each.pvalues(coef) for each, coef in zip(self.own, self.coef, strict=True)]
         )
-        pairs = zip(pvalues.T, self._curves(), strict=True)
-        return np.array([self._sup_test(own, curve) for own, curve in pairs])
+        normal = self._normal_draws()
+        pairs = zip(pvalues.T, self._across_quantiles(), strict=True)
+        return np.array([self._sup_test(each, cov, normal) for each, cov in pairs])
 
     def test_constant(self) -> Floats:
-        """The same for one effect at all quantiles: each is set against their mean."""
+        """The (k, 2) statistics and p-values for a coefficient being equal at all quantiles.
+
+        The test is on the deviations of its m estimates from their mean.
+        """
         centring = np.eye(len(self.taus)) - 1 / len(self.taus)
+        normal = self._normal_draws()
         tests = []
-        for coef, curve in zip(self.coef.T, self._curves(), strict=True):
-            centred = curve.of_combinations(centring)
-            tests.append(self._sup_test(centred.uncertainty().pvalues(coef @ centring), centred))
+        for coef, cov in zip(self.coef.T, self._across_quantiles(), strict=True):
+            centred = cov.of_combinations(centring)
+            pvalues = centred.uncertainty().pvalues(coef @ centring)
+            tests.append(self._sup_test(pvalues, centred, normal))
         return np.array(tests)
 
-    def _curves(self) -> Iterator[Covariance]:
+    def _across_quantiles(self) -> Iterator[Covariance]:
         """For each coefficient, the covariance of its m estimates."""
         k = len(self.names)
         return (joint(self.covs, self.taus, np.eye(k, 1, -column)) for column in range(k))
 
-    def _sup_test(self, pvalues: Floats, curve: Covariance) -> tuple[float, float]:
-        """The statistic is the largest t, as the normal score that has the same p-value."""
+    def _sup_test(self, pvalues: Floats, cov: Covariance, normal: Floats) -> tuple[float, float]:
+        """The statistic and p-value of a sup test, from m pointwise p-values and their covariance.
+
+        The statistic is the normal score of the smallest p-value. The simulated p-value is kept
+        between that smallest one and Bonferroni's bound.
+        """
         least = float(pvalues.min())
         statistic = float(-special.ndtri(least / 2))
-        simulated = (np.count_nonzero(self._maxima(curve) >= statistic) + 1) / (_SIMULATIONS + 1)
+        maxima = self._maxima(cov, normal)
+        simulated = (np.count_nonzero(maxima >= statistic) + 1) / (_SIMULATIONS + 1)
         return statistic, float(np.clip(simulated, least, least * len(pvalues)))
 
-    @lazy
     def _normal_draws(self) -> Floats:
+        """A flat array of standard normal numbers, which all coefficients share."""
         return own_random(self.seed).standard_normal(_SIMULATIONS * len(self.taus))
 
-    def _maxima(self, curve: Covariance) -> Floats:
-        """Draws of the largest absolute t, with no effect; NaN if the estimates have no errors."""
-        if curve.root.lacking.any():
+    def _maxima(self, cov: Covariance, normal: Floats) -> Floats:
+        """Simulate the largest absolute t statistic under the null; NaN without standard errors."""
+        if cov.root.lacking.any():
             return np.full(1, np.nan)
-        root = np.linalg.qr(curve.along(np.eye(len(self.taus))), mode="r")
-        normal = self._normal_draws[: _SIMULATIONS * len(root)].reshape(_SIMULATIONS, -1)
-        return np.asarray(np.abs(normal @ (root / np.linalg.norm(root, axis=0))).max(axis=1))
+        root = np.linalg.qr(cov.along(np.eye(len(self.taus))), mode="r")
+        draws = normal[: _SIMULATIONS * len(root)].reshape(_SIMULATIONS, -1)
+        return np.asarray(np.abs(draws @ (root / np.linalg.norm(root, axis=0))).max(axis=1))

@@ -1,13 +1,13 @@
-"""Confidence intervals by inverting the rank test (Koenker 1994).
+"""Rank tests of nested models, and confidence intervals that invert a rank test.
 
-With one coefficient held at a value, the test statistic comes from the dual solution of the
-regression on the other columns. It is a step function of that value. The interval ends where
-the steps cross the critical value, interpolated between the two steps on either side.
+The dual solution of a quantile regression ranks the rows. If further columns have no effect, they
+are uncorrelated with scores of those ranks, so no density has to be estimated. That is `rank_test`
+(Gutenbrunner, Jureckova, Koenker and Portnoy 1993).
 
-The rank test of nested models (Gutenbrunner, Jureckova, Koenker and Portnoy 1993).
-
-The dual solution of the smaller model ranks the rows. If the further columns have no effect, they
-are uncorrelated with scores of those ranks. No density has to be estimated.
+`rank_intervals` (Koenker 1994) holds one coefficient at a value, and takes the statistic from the
+dual solution of the regression on the other columns. The statistic is a step function of that
+value. The interval ends where the steps cross the critical value, interpolated between the two
+steps on either side.
 """
 
 from typing import NamedTuple
@@ -26,15 +26,18 @@ from qavg.solver.fit import fit
 from qavg.solver.programmes.process import rank_scores, whole_process
 from qavg.solver.simplex.solve import simplex
 
-_STILL = 1e-9  # a residual that drifts by less than this share of the most moves only by rounding
+_NO_DRIFT = (
+    1e-9  # a residual that drifts by less than this share of the most moves only by rounding
+)
 _TOUCHING = 1e-9  # a relative gap between two steps that is only rounding
-# About twice and about half: irregular, so as not to land on a break when the data are round.
+# The factors by which the search expands and bisects. They are not quite 2 and 1/2, so that it does
+# not land on a step's edge when the data are round numbers.
 _GROWTH = 2.1
 _SPLIT = 0.4987654321
 
-OVER_ALL_QUANTILES = ("wilcoxon", "normal")
-# With more rows on the plane than the fit needs, by this many and this share, the order of ties
-# begins to show in the statistic.
+OVER_ALL_QUANTILES = ("wilcoxon", "normal")  # the scores that need the whole quantile process
+# The rank test warns if the surplus of zero residuals exceeds this number plus this share of the
+# rows. The order of the ties then begins to show in the statistic.
 _FEW_TIES = 2
 _FEW_TIES_SHARE = 0.01
 
@@ -48,7 +51,10 @@ class _ScoreSegment(NamedTuple):
 
 
 class _RankScores:
-    """The test's score as coefficient j moves to one side. Each fit starts from the last."""
+    """The rank score statistic as coefficient j moves from its estimate to one `side`, 1 or -1.
+
+    Each fit starts from the basis of the one before.
+    """
 
     def __init__(self, problem: SolvedRegression, j: int, side: int) -> None:
         self._problem = problem
@@ -57,6 +63,7 @@ class _RankScores:
         self._basis = problem.solution.basis
 
     def step_at(self, distance: float) -> _ScoreSegment:
+        """The step of the statistic that contains this distance from the estimate."""
         checkpoint()
         problem = self._problem
         shifted = problem.solution.resid - distance * self._column
@@ -65,7 +72,7 @@ class _RankScores:
         # While the basis stays, each residual drifts at a fixed rate; a step ends where one is 0.
         coef_drift = np.linalg.solve(self._others[self._basis], self._column[self._basis])
         drift = self._column - self._others @ coef_drift
-        moving = (np.abs(drift) > _STILL * np.abs(drift).max()) & (solution.resid != 0)
+        moving = (np.abs(drift) > _NO_DRIFT * np.abs(drift).max()) & (solution.resid != 0)
         ends = distance + solution.resid[moving] / drift[moving]
         return _ScoreSegment(
             start=ends[ends < distance].max(initial=0.0),
@@ -75,7 +82,7 @@ class _RankScores:
 
 
 def rank_intervals(problem: SolvedRegression, alpha: float) -> Floats:
-    """A (p, 2) array; an end that no value rejects is infinite."""
+    """The (p, 2) limits at level 1 - alpha. A limit is infinite if the test never rejects."""
     n, p = problem.matrix.shape
     tau = problem.tau
     if p < 2:
@@ -84,15 +91,23 @@ def rank_intervals(problem: SolvedRegression, alpha: float) -> Floats:
     score_variances = tau * (1 - tau) / (inverse**2).sum(axis=1)
     critical = special.stdtrit(n - p, 1 - alpha / 2) * np.sqrt(score_variances)
     guesses = np.abs(problem.weighted_resid).mean() / critical
-    reach = np.empty((p, 2))
+    offsets = np.empty((p, 2))
     for j in range(p):
-        reach[j, 0] = -_reach(_RankScores(problem, j, side=-1), critical[j], guesses[j])
-        reach[j, 1] = _reach(_RankScores(problem, j, side=1), critical[j], guesses[j])
-    return problem.coef[:, None] + reach
+        offsets[j, 0] = -_distance_to_rejection(
+            _RankScores(problem, j, side=-1), critical[j], guesses[j]
+        )
+        offsets[j, 1] = _distance_to_rejection(
+            _RankScores(problem, j, side=1), critical[j], guesses[j]
+        )
+    return problem.coef[:, None] + offsets
 
 
-def _reach(scores: _RankScores, critical: float, guess: float) -> float:
-    """How far the coefficient can move before the test rejects."""
+def _distance_to_rejection(scores: _RankScores, critical: float, guess: float) -> float:
+    """How far the coefficient can move before the statistic reaches the `critical` value.
+
+    The search expands from the distance `guess` until the test rejects, and then bisects until the
+    last accepted step and the first rejected one are adjacent.
+    """
     inside = _ScoreSegment(start=0.0, stop=0.0, score=0.0)
     outside = scores.step_at(guess)
     while outside.score < critical:
@@ -113,9 +128,10 @@ def _reach(scores: _RankScores, critical: float, guess: float) -> float:
 def rank_test(
     smaller: SolvedRegression, further: Floats, order: Ints, score: RankScore, df_resid: int
 ) -> WaldTest:
-    """`further` is (n, df): orthonormal weighted columns, for what the smaller model lacks.
+    """Test, in F form, that the columns which the `smaller` model lacks have no effect.
 
-    Ties are broken by the `order` of the rows, which must be a random one.
+    `further` is (n, df): an orthonormal basis of those weighted columns, orthogonal to the smaller
+    model's. Ties are broken by the `order` of the rows, which must be a random one.
     """
     n, df = further.shape
     ties = int((smaller.solution.resid == 0).sum()) - len(smaller.solution.basis)
@@ -133,7 +149,7 @@ def rank_test(
 
 
 def _standard_scores(problem: SolvedRegression, order: Ints, score: RankScore) -> Floats:
-    """Of the rows in that order, with a mean of 0 and a variance of 1."""
+    """The (n,) rank scores of the rows in the given `order`, with mean 0 and variance 1."""
     X = np.asfortranarray(problem.X[order])
     y = problem.y[order]
     weights = problem.weights[order]

@@ -1,4 +1,9 @@
-"""What inference starts from, and what it gives."""
+"""The inputs of every covariance estimator: the user's options, and a solved regression.
+
+`CovarianceOptions` holds and checks the options of `rq` that concern standard errors.
+`SolvedRegression` holds the arrays and the solution, and refits them with changes. The estimators
+work in the orthonormal coordinates of a `WeightedQR`, unless the columns are many and sparse.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, get_args
@@ -24,17 +29,20 @@ _BANDWIDTH_RULES: tuple[BandwidthRule, ...] = get_args(BandwidthRule)
 _BOOT_KINDS: tuple[BootKind, ...] = get_args(BootKind)
 _KERNELS: tuple[Kernel, ...] = get_args(Kernel)
 GROUPED_KINDS = ("auto", "cluster", "boot")  # these follow clusters and strata
-RESAMPLED_KINDS = ("auto", "boot")  # and these a survey's replicates
-_AUTO_WEIGHTS = ("auto", "exponential")
+RESAMPLED_KINDS = ("auto", "boot")  # these can use a survey's replicate weights
+_AUTO_WEIGHTS = ("auto", "exponential")  # the one `boot` besides the default that se="auto" takes
 DEFAULT_DRAWS = 200  # as in quantreg's boot.rq
 _FEWEST_DRAWS = 10  # the spread of fewer is mostly noise
-_FEW_CELLS = 2_000_000  # so many sparse columns are made dense, for the surer QR decomposition
-_QR_COPIES = 3  # of X: weighted, as LAPACK takes it, and Q
+_FEW_CELLS = 2_000_000  # sparse columns of up to so many cells are made dense, for a stabler QR
+_QR_COPIES = 3  # copies of X in a QR decomposition: the weighted one, LAPACK's, and Q
 
 
 @dataclass(frozen=True)
 class CovarianceOptions:
-    """A kind of standard error, with its options."""
+    """A kind of standard error, which is `se` in `rq`, with the other options of that name.
+
+    A combination in which an option would have no effect is refused.
+    """
 
     kind: ErrorKind = "auto"
     bandwidth: BandwidthRule = "hall-sheather"
@@ -44,7 +52,8 @@ class CovarianceOptions:
     lags: int | None = None
     clusters: Groups | None = field(default=None, repr=False)
     strata: Groups | None = field(default=None, repr=False)
-    # Choices of se="auto" that are made already, as where several quantiles must make the same.
+    # The last three fields fix choices of se="auto" in advance, as when several quantiles must make
+    # the same. `resamples` forces the bootstrap if True, and a sandwich if False.
     resamples: bool | None = None
     sandwich_reason: str = ""  # for the summary: why the model rules out the bootstrap, if it does
     by_date_too: bool = False  # whether a panel is clustered by its dates as well as its units
@@ -69,28 +78,28 @@ class CovarianceOptions:
 
     @property
     def sets_density(self) -> bool:
-        """Whether it has an option that only a sandwich can use."""
+        """Whether the user set `bandwidth`, which only a sandwich can use."""
         return self.bandwidth != "hall-sheather"
 
     @property
     def sets_draws(self) -> bool:
-        """Whether it has an option that only a bootstrap can use."""
+        """Whether the user set `boot` or `draws`, which only a bootstrap can use."""
         return self.boot != "pairs" or self.draws != DEFAULT_DRAWS
 
     @property
     def block(self) -> int | None:
-        """The consecutive dates that a bootstrap keeps together, if they are set."""
+        """The length of the bootstrap's blocks of dates, if `lags` sets it."""
         return None if self.lags is None else self.lags + 1
 
     def on(self, design: Design) -> "CovarianceOptions":
-        """With the design's clusters and strata."""
+        """The same options, with the design's clusters and strata."""
         return replace(self, clusters=design.clusters, strata=design.strata)
 
     def groups_like(self, other: "CovarianceOptions") -> bool:
-        """Whether both put the same rows together, under whatever labels."""
+        """Whether both have the same clusters and strata, whatever their labels."""
         pairs = [(self.clusters, other.clusters), (self.strata, other.strata)]
         return all(
-            own.is_like(theirs) if own and theirs else own is theirs for own, theirs in pairs
+            ours.is_like(theirs) if ours and theirs else ours is theirs for ours, theirs in pairs
         )
 
     def _check_kernel(self) -> None:
@@ -127,13 +136,14 @@ class CovarianceOptions:
 
 
 class WeightedQR(NamedTuple):
-    """The QR decomposition of a problem's weighted rows."""
+    """The decomposition ``diag(weights) X = Q R``."""
 
     Q: Floats  # (n, p)
-    inverse: Floats  # (p, p), of R
+    inverse: Floats  # (p, p): the inverse of R
 
 
 def orthonormal(X: Floats, weights: Floats) -> WeightedQR:
+    """The QR decomposition of the (n, p) X, with each row times its weight."""
     limits.require_memory(
         _QR_COPIES * X.nbytes, "Standard errors of this fit", "Use fewer rows or columns."
     )
@@ -142,6 +152,7 @@ def orthonormal(X: Floats, weights: Floats) -> WeightedQR:
 
 
 def require_residuals(resid: Floats) -> None:
+    """Raise an `InferenceError` if all residuals are 0."""
     if not resid.any():
         raise InferenceError(
             "The fit is exact: every residual is 0, so there are no standard errors of any kind."
@@ -149,20 +160,21 @@ def require_residuals(resid: Floats) -> None:
 
 
 def stays_sparse(matrix: Matrix) -> bool:
+    """Whether the matrix is sparse, and too large to be made dense for its standard errors."""
     n, p = matrix.shape
     return non_zeros(matrix) is not None and n * p > _FEW_CELLS
 
 
 @dataclass(frozen=True)
 class SolvedRegression:
-    """A solved regression on its independent columns."""
+    """A quantile regression on p independent columns, with its solution."""
 
     matrix: Matrix  # (n, p)
-    y: Floats
-    weights: Floats
+    y: Floats  # (n,)
+    weights: Floats  # (n,): the user's weights times any `age_weights`
     tau: float
     solution: Solution
-    age_weights: Floats | None = None  # the part of the weights that `half_life` gives
+    age_weights: Floats | None = None  # (n,): the discount that `half_life` gives old rows
     decomposition: WeightedQR | None = None  # if it is known already
 
     @lazy
@@ -170,8 +182,8 @@ class SolvedRegression:
         return self.matrix.dense()
 
     @lazy
-    def columns(self) -> SparseLeastSquares | None:
-        """The sparse columns, if there are too many to make dense."""
+    def sparse_columns(self) -> SparseLeastSquares | None:
+        """The columns prepared for least squares, if `stays_sparse`; otherwise None."""
         values = non_zeros(self.matrix)
         if values is None or not stays_sparse(self.matrix):
             return None
@@ -183,24 +195,25 @@ class SolvedRegression:
 
     @property
     def weighted_resid(self) -> Floats:
+        """Each residual times its entry in `own_weights`, as in R's quantreg."""
         return self.solution.resid * self.own_weights
 
     @property
     def own_weights(self) -> Floats:
-        """Without the fading, which says nothing of a row's scale."""
+        """The weights without the discount for age, which says nothing of a row's scale."""
         return self.weights if self.age_weights is None else self.weights / self.age_weights
 
     @property
-    def size(self) -> float:
-        """The effective number of rows."""
+    def effective_rows(self) -> float:
+        """The number of rows; with `half_life`, Kish's effective number."""
         return len(self.y) if self.age_weights is None else effective_rows(self.age_weights)
 
     def for_hessian(self, density: Floats) -> Floats:
-        """From the density of each `weighted_resid`, that of its residual times its full weight."""
+        """Convert (n,) densities of `weighted_resid` to those of the residuals times `weights`."""
         return density if self.age_weights is None else density / self.age_weights
 
     def of_weighted(self, density: Floats) -> Floats:
-        """From the density of each residual, that of its `weighted_resid`."""
+        """Convert (n,) densities of the residuals to those of `weighted_resid`."""
         return density / self.own_weights
 
     def refit(
@@ -215,7 +228,11 @@ class SolvedRegression:
         )
 
     def is_unique(self) -> bool:
-        """The mirrored problem breaks ties the opposite way."""
+        """Whether no other coefficients have the same loss.
+
+        The fit of -y at 1 - tau has the same minimisers, up to sign, but breaks ties the opposite
+        way. So the solution is unique if that fit passes through the same rows.
+        """
         mirrored = self.refit(y=-self.y, tau=1 - self.tau)
         return not mirrored.resid[self.solution.basis].any()
 

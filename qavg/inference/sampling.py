@@ -1,4 +1,10 @@
-"""Which rows of a design depend on each other: by clusters, by strata or through time."""
+"""Finds the independent units of a sample: clusters, blocks of dates, or single rows.
+
+`Sampling.of` reads them from a design. The bootstrap resamples these units, and se="auto" sums its
+scores over them. The functions measure dependence over time from the scores, which are the rows'
+terms in the first-order condition, ``w x (tau - (r < 0))``. `block_length` follows Andrews (1991),
+and `share_shocks` detects shocks that the units of a panel have in common.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,14 +24,14 @@ from qavg.exceptions import ArgumentError
 M = TypeVar("M", bound="Floats | Sparse")
 
 ENOUGH_UNITS = 20  # clusters or dates; with fewer, errors that rest on them tend to be too small
-_MOST_PERSISTENT = 0.97  # bounds an autocorrelation, since the number of lags explodes near 1
+_MAX_AUTOCORRELATION = 0.97  # a cap, since the number of lags explodes near 1
 _BARTLETT = 1.1447  # Andrews' constant for the optimal bandwidth of Bartlett's kernel
 # Andrews' bandwidth suits the variance itself. An interval covers better with a longer one.
 _LONGER_BLOCKS = 1.5
-_FEWEST_BLOCKS = 4
-_FEWEST_DATES = 8  # of a panel, to tell shocks that its units share
-_SHARED = 2.0  # the variance of the dates' sums, over that of independent rows
-_BY_CHANCE = 1e-3
+_FEWEST_BLOCKS = 4  # a block is at most the number of dates over this
+_FEWEST_DATES = 8  # a panel needs so many dates to show shocks that its units share
+_SHOCK_VARIANCE_RATIO = 2.0  # the variance of sums by date, over that under independence
+_SIGNIFICANCE = 1e-3  # the level of the test for shared shocks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,14 +39,17 @@ class Sampling:
     """The independent units of a sample: its clusters, or blocks of dates, or else its rows."""
 
     clusters: Groups | None = None
-    times: Ints | None = None  # (n,): each row's place in time, from 0
-    block: int = 1  # consecutive times
+    times: Ints | None = None  # (n,): each row's rank in time, from 0, if the units are blocks
+    block: int = 1  # the number of consecutive times in a block
 
     @staticmethod
     def of(
         design: Design, resid: Floats, tau: float | None, block: int | None = None
     ) -> "Sampling":
-        """What the design declares. The residuals of its fit set the length of a block."""
+        """The design's units, with a block length from the (n,) residuals of its fit at `tau`.
+
+        `tau` is None for a fit of the mean. A given `block` forces blocks of that length.
+        """
         if block is not None:
             return Sampling.in_blocks(design, block)
         sampling = Sampling.declared(design)
@@ -50,6 +59,7 @@ class Sampling:
 
     @staticmethod
     def declared(design: Design) -> "Sampling":
+        """The units that the design's clusters, panel or dates imply. Blocks have length 1."""
         if design.replicates is not None:
             return Sampling()
         if design.clusters is not None or design.strata is not None:
@@ -67,7 +77,7 @@ class Sampling:
 
     @staticmethod
     def in_blocks(design: Design, block: int) -> "Sampling":
-        """Runs of so many times; without dates, of so many rows."""
+        """Blocks of `block` consecutive times; without dates, of so many consecutive rows."""
         if design.clusters or design.strata or design.replicates:
             raise ArgumentError(
                 "Blocks of dates do not go with clusters, strata or replicates, which the "
@@ -81,18 +91,19 @@ class Sampling:
 
     @property
     def lags(self) -> int | None:
+        """The longest lag within a block; None unless the units are blocks."""
         return None if self.times is None else self.block - 1
 
     @property
     def groups(self) -> Groups | None:
-        """The clusters, or blocks that do not overlap; None for independent rows."""
+        """The clusters, or disjoint blocks of which the last may be short; None for rows."""
         if self.times is None:
             return self.clusters
         return Groups.of({"blocks of dates": self.times // self.block})
 
 
 def _panel_units(design: Design) -> Groups | None:
-    """Those of `by`, or of an index of units and dates; None unless there are several."""
+    """A panel's units, from `by` or from an index of units and dates; None unless several."""
     timing = design.timing
     axis = timing.declared if timing.keys.by is None else timing.axis
     if axis is None or not np.ptp(axis.units[design.rows]):
@@ -102,7 +113,10 @@ def _panel_units(design: Design) -> Groups | None:
 
 
 def panel_dates(design: Design, clusters: Groups | None, panel_times: Ints | None) -> Ints | None:
-    """Each row's place in time, if the `clusters` are just the units of a panel with some dates."""
+    """Each row's rank in time, if the `clusters` are a panel's units and it has enough dates.
+
+    `panel_times` is `known_times` of a design with fixed effects, and None for any other.
+    """
     implied = _panel_units(design) if design.effects is None else first_factor(design.effects)
     if clusters is None or implied is None or not clusters.is_like(implied) or design.strata:
         return None
@@ -113,29 +127,37 @@ def panel_dates(design: Design, clusters: Groups | None, panel_times: Ints | Non
 
 
 def share_shocks(scores: Floats, times: Ints) -> bool:
-    """Whether the (n, k) scores of a date move together, by far more than chance would have it."""
+    """Whether the (n, k) scores of rows with the same time are clearly correlated.
+
+    For some column, the sums by time must vary far more than under independence, and significantly
+    so by a chi-squared test with Bonferroni's correction.
+    """
     sums = centred_sums(scores, times)
     ratio = float(np.max((sums**2).sum(axis=0) / (scores**2).sum(axis=0)))
-    chance = special.chdtrc(len(sums) - 1, len(sums) * ratio) * scores.shape[1]
-    return bool(ratio > _SHARED and chance < _BY_CHANCE)
+    pvalue = special.chdtrc(len(sums) - 1, len(sums) * ratio) * scores.shape[1]
+    return bool(ratio > _SHOCK_VARIANCE_RATIO and pvalue < _SIGNIFICANCE)
 
 
 def block_length(design: Design, resid: Floats, tau: float | None, times: Ints) -> int:
-    """The consecutive times that hold most of the dependence between a fit's scores."""
+    """The length of a block of times that holds most of the serial correlation of the scores."""
     scores = scores_by_time(design, resid, tau, times)
     lags = andrews_lags(scores, design.effective_rows * len(scores) / design.observations)
     return max(min(math.ceil(_LONGER_BLOCKS * lags), len(scores) // _FEWEST_BLOCKS), 1)
 
 
 def scores_by_time(design: Design, resid: Floats, tau: float | None, times: Ints) -> Floats:
-    """The (times, any) centred sums of the loss's slopes, alone and times each scaled column."""
-    slopes = design.weights * np.nan_to_num(resid if tau is None else tau - (resid < 0))
+    """The centred sums of the scores at each time, as a (times, any) array.
+
+    The scores are those of a constant, and of each standardised column unless the design is sparse.
+    If `tau` is None, they are the scores of least squares.
+    """
+    psi = design.weights * np.nan_to_num(resid if tau is None else tau - (resid < 0))
     columns = np.ones((len(design), 1))
     if non_zeros(design.matrix) is None:
         X = design.matrix.dense()
         X = X[:, np.ptp(X, axis=0) > 0]
         columns = np.hstack([columns, (X - X.mean(axis=0)) / X.std(axis=0)])
-    return centred_sums(columns * slopes[:, None], times)
+    return centred_sums(columns * psi[:, None], times)
 
 
 def centred_sums(scores: Floats, times: Ints) -> Floats:
@@ -145,6 +167,7 @@ def centred_sums(scores: Floats, times: Ints) -> Floats:
 
 
 def sum_by_group(codes: Ints, values: M) -> M:
+    """Add up the rows of dense or sparse (n, k) values by their (n,) codes, to (groups, k)."""
     n = len(codes)
     indicators = scipy.sparse.csc_array((np.ones(n), codes, np.arange(n + 1)))
     summing = indicators if isinstance(values, np.ndarray) else indicators.tocsr()
@@ -152,15 +175,18 @@ def sum_by_group(codes: Ints, values: M) -> M:
 
 
 def autocorrelations(scores: Floats) -> Floats:
-    """Of each centred column, at the first lag."""
+    """The first-order autocorrelation of each column of centred (times, k) scores."""
     squares = np.einsum("ij,ij->j", scores, scores) + LEAST_POSITIVE
     return np.asarray(np.einsum("ij,ij->j", scores[1:], scores[:-1]) / squares)
 
 
-def andrews_lags(scores: Floats, size: float) -> float:
-    """Andrews' (1991) plug-in rule, from a first-order autoregression of each score."""
-    rho = np.clip(autocorrelations(scores), -_MOST_PERSISTENT, _MOST_PERSISTENT)
+def andrews_lags(scores: Floats, periods: float) -> float:
+    """Andrews' (1991) bandwidth for Bartlett's kernel, from an AR(1) model of each score.
+
+    `scores` is (times, k) and centred, and `periods` is the effective number of times.
+    """
+    rho = np.clip(autocorrelations(scores), -_MAX_AUTOCORRELATION, _MAX_AUTOCORRELATION)
     squares = np.einsum("ij,ij->j", scores, scores)
     long_run = squares / (squares.max() + LEAST_POSITIVE) * (1 + rho) / (1 - rho)
     alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + LEAST_POSITIVE)
-    return float(_BARTLETT * (alpha * size) ** (1 / 3))
+    return float(_BARTLETT * (alpha * periods) ** (1 / 3))

@@ -1,4 +1,8 @@
-"""How a bootstrap draws. Each scheme gives every row a multiplier for its weight."""
+"""The ways in which a bootstrap resamples: by rows, clusters, blocks of dates or replicates.
+
+Every scheme expresses a draw as a multiplier for each row's weight, such as the number of times
+that the row was drawn, so no data is copied. `scheme_of` picks the scheme for a design.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,17 +22,19 @@ from qavg.inference.sampling import Sampling
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BootstrapScheme(ABC):
-    draws: int
+    """A way of resampling n rows."""
+
+    draws: int  # the number of draws
     label: str  # what is drawn, for a summary
     df: int | None = None  # the independent units, less the strata; None for single rows
 
     @abstractmethod
     def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
-        """The (n,) multipliers of one draw, which has a generator of its own."""
+        """The (n,) multipliers in draw number `draw`, from that draw's own generator."""
 
     @property
     def scales(self) -> Floats | None:
-        """What each draw's squared deviation counts for in a variance, if not an equal share."""
+        """The (draws,) factors of the squared deviations in a variance; None if the usual ones."""
         return None
 
 
@@ -62,8 +68,8 @@ def scheme_of(design: Design, sampling: Sampling, kind: BootKind, draws: int) ->
 class RowScheme(BootstrapScheme):
     """Independent rows. The wild bootstrap gets a uniform number for each, in place of a weight."""
 
-    places: Ints  # (n,): in an order by their values, so that the data's order does not matter
-    copies: Ints | None
+    places: Ints  # (n,): each row's rank by its values, so that the data's order is irrelevant
+    copies: Ints | None  # (n,): from `freq_weights`; the copies are drawn separately
     kind: BootKind
 
     def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
@@ -82,15 +88,15 @@ class RowScheme(BootstrapScheme):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ClusterScheme(BootstrapScheme):
-    """Whole clusters. From a stratum of G, G - 1 are drawn (Rao and Wu 1988)."""
+    """Whole clusters. From a stratum of G clusters, G - 1 are drawn (Rao and Wu 1988)."""
 
     codes: Ints  # (n,): each row's cluster; those of a stratum are consecutive
     sizes: Ints  # (strata,): how many clusters each has
-    is_exponential: bool
+    is_exponential: bool  # whether each cluster gets an exponential weight instead
 
     @staticmethod
     def of(design: Design, codes: Ints | None, draws: int, kind: BootKind) -> "ClusterScheme":
-        """Without `codes`, each row of a stratum is a cluster."""
+        """The scheme for the (n,) cluster `codes`. If they are None, each row is a cluster."""
         order = design.own_order()
         units = np.arange(len(design)) if codes is None else codes
         strata = np.zeros(len(design), int) if design.strata is None else design.strata.codes[0]
@@ -121,6 +127,7 @@ class ClusterScheme(BootstrapScheme):
 
 
 def _by_first_row(codes: Ints, order: Ints) -> Ints:
+    """Renumber the (n,) codes from 0, by their first appearance when the rows are in `order`."""
     _, first_rows, places = np.unique(codes[order], return_index=True, return_inverse=True)
     numbered = np.empty(len(codes), np.int64)
     numbered[order] = np.argsort(np.argsort(first_rows))[places]
@@ -129,24 +136,24 @@ def _by_first_row(codes: Ints, order: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BlockScheme(BootstrapScheme):
-    """Runs of consecutive times that wrap around the end (Politis and Romano 1992)."""
+    """The circular block bootstrap: blocks of consecutive times (Politis and Romano 1992)."""
 
     times: Ints  # (n,): each row's place in time
-    block: int
-    is_exponential: bool
+    block: int  # the length of a block
+    is_exponential: bool  # whether times get correlated exponential weights instead
 
     def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
         count = int(self.times.max()) + 1
         if not self.is_exponential:
             return times_drawn(count, self.block, random)[self.times].astype(float)
-        # Each run has a weight of its own, and a time's sum of those is exponential.
-        of_runs = random.gamma(1 / self.block, size=count)
-        sums = scipy.ndimage.convolve1d(of_runs, np.ones(self.block), mode="wrap")
+        # Each block has a gamma weight. The sum over the blocks that hold a time is exponential.
+        block_weights = random.gamma(1 / self.block, size=count)
+        sums = scipy.ndimage.convolve1d(block_weights, np.ones(self.block), mode="wrap")
         return np.asarray(sums[self.times])
 
 
 def times_drawn(n: int, block: int, random: np.random.Generator) -> Ints:
-    """How often each of n places is drawn, by blocks that wrap around the end."""
+    """How often each of n positions occurs in one circular block bootstrap sample of size n."""
     drawn = random.integers(n, size=math.ceil(n / block))
     if block > 1:
         drawn = (drawn[:, None] + np.arange(block)).ravel()[:n] % n

@@ -1,4 +1,4 @@
-"""The Wald test of linear restrictions."""
+"""The Wald test of linear restrictions, in F form, with the adjustments of se="auto"."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,12 @@ class WaldTest:
 
 
 def wald(gap: Floats, contrasts: Floats, cov: Covariance, df_resid: int | None = None) -> WaldTest:
-    """Test that `gap`, the error in (p, k) combinations of the coefficients, has mean zero."""
+    """Test k linear restrictions ``C' b = d``, where C is the (p, k) `contrasts`.
+
+    `gap` is the (k,) estimate of ``C' b - d``, and the statistic is ``gap' (C' V C)^-1 gap / k``.
+    `df_resid` replaces the degrees of freedom of the covariance V. If V has an `adjustment`, the
+    test allows for its bias and degrees of freedom, as the intervals do.
+    """
     root = cov.along(contrasts)
     if np.isnan(root).any():
         raise InferenceError(
@@ -52,19 +57,23 @@ def wald(gap: Floats, contrasts: Floats, cov: Covariance, df_resid: int | None =
         # Hotelling's correction, for a covariance from few clusters or draws.
         hotelling_df = df_resid - df + 1
         statistic = distance / df * hotelling_df / df_resid
-        df_resid = min(hotelling_df, _own_df(contrasts, cov, adjustment))
+        df_resid = min(hotelling_df, _harmonic_df(contrasts, cov, adjustment))
     pvalue = float(special.fdtrc(df, df_resid, statistic))
     return WaldTest(statistic=statistic, df=df, df_resid=df_resid, pvalue=pvalue)
 
 
 def _least_distance(gap: Floats, bias: Floats, adjustment: IntervalAdjustment) -> float:
-    """The squared length of a whitened gap, with as much of the bias removed as makes it least."""
+    """The smallest squared length of the whitened `gap`, over the plausible estimates.
+
+    Those are the estimate less any share of its `bias`, and the fully corrected estimate with its
+    wider standard error.
+    """
     share = np.clip(gap @ bias / (bias @ bias + LEAST_POSITIVE), 0, 1)
     corrected = np.sum((gap - bias) ** 2) / adjustment.widening**2
     return float(min(np.sum((gap - share * bias) ** 2), corrected))
 
 
-def _own_df(contrasts: Floats, cov: Covariance, adjustment: IntervalAdjustment) -> int:
+def _harmonic_df(contrasts: Floats, cov: Covariance, adjustment: IntervalAdjustment) -> int:
     """The harmonic mean of the coefficients' degrees of freedom, by their parts in the test."""
     span = np.linalg.qr(contrasts * np.nan_to_num(cov.errors())[:, None])[0]
     return round(1 / np.average(1 / adjustment.df, weights=(span**2).sum(axis=1)))

@@ -89,7 +89,9 @@ def test_the_units_of_a_panel_are_its_clusters_and_waves_are_no_series():
 def test_a_dummy_has_about_its_own_rows_behind_it():
     data = normal(2000).assign(rare=np.arange(2000) < 10)
     model = model_of(rq("y ~ x + rare", data))
-    assert_allclose(Leverage(model.design, model.fit.kept).rows, [2000, 2000 / 3, 10], rtol=0.1)
+    assert_allclose(
+        Leverage(model.design, model.fit.kept).effective_rows, [2000, 2000 / 3, 10], rtol=0.1
+    )
     assert automatic.degrees_of_freedom(np.array([10.0]), np.array([10.0]), 0.5) == 10
 
 

@@ -1,6 +1,9 @@
-"""Warnings for a kind of standard error that was asked for by name, where it plainly fails.
+"""Warnings for a kind of standard error that the user named, where the data plainly violate it.
 
-What `half_life` changes in inference, besides the estimates of the density.
+Start at `doubts`, which checks for ties, weak coefficients, sampling weights, heteroskedasticity
+and serial correlation. `group_dummies_doubt` is apart because it needs the covariance itself. The
+last three functions apply `half_life`, which rules out some options and lowers the degrees of
+freedom.
 """
 
 import math
@@ -14,7 +17,7 @@ from qavg.core.lazy_scipy import special
 from qavg.core.loss import effective_rows
 from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError, DataError, InferenceError
-from qavg.inference.clusters import few_clusters
+from qavg.inference.clusters import few_clusters_doubt
 from qavg.inference.covariance import Covariance
 from qavg.inference.diagnostics import groups, ties
 from qavg.inference.diagnostics.leverage import Leverage
@@ -22,61 +25,64 @@ from qavg.inference.regression import CovarianceOptions, SolvedRegression
 from qavg.inference.sampling import ENOUGH_UNITS, Sampling, autocorrelations, scores_by_time
 from qavg.inference.sandwich import estimators
 
-_INDEPENDENT = ("nid", "iid", "ker", "rank")
+_INDEPENDENT = ("nid", "iid", "ker", "rank")  # the kinds that assume independent rows
+# The thresholds of the warnings.
 _FEW_NEAR = 3.0  # effective rows behind a coefficient, times tau (1 - tau)
-_FEW_CLUSTERS = 8  # in effect; 20 alike clusters seldom count as fewer
+_FEW_CLUSTERS = 8  # effective clusters; 20 similar clusters seldom count as fewer
 _UNEQUAL = 0.8  # weights that leave a smaller share of effective rows are unequal
-_INVERSE_SCALE = 0.5  # residuals fall with the weights to the power of 1 if those are such, or of 0
+# Absolute residuals fall with the weights to the power of 1 if the weights are inverse scales, and
+# to the power of 0 if they are sampling weights. This is the boundary.
+_INVERSE_SCALE = 0.5
 _PERSISTENT = 0.2  # an autocorrelation of the scores that makes a variance half as large again
-_VARYING = 0.1  # of the variance in the ranks of the residuals' sizes, which the columns explain
-_FAR_BELOW = 0.6  # the kernel's errors are a little large, but not by this much
-_BY_CHANCE = 1e-3
-_NORMAL_DEVIATIONS = 3.0
+_VARYING = 0.1  # the R-squared in the test for heteroskedasticity, beyond that of chance
+_FAR_BELOW = 0.6  # a ratio to the errors of se="ker", which are too large by less than this
+_SIGNIFICANCE = 1e-3  # the level of the test for heteroskedasticity
+_NORMAL_DEVIATIONS = 3.0  # standard errors by which an autocorrelation must exceed 0
 
 
 def doubts(
     cov_options: CovarianceOptions, leverage: Leverage, resid: Floats, tau: float
 ) -> Iterator[str]:
-    """Each as a sentence, with the remedy."""
+    """Yield a warning, with its remedy, for each assumption that the (n,) residuals violate."""
     kind = cov_options.kind
     design = leverage.design
-    is_plain = design.effects is None
+    has_no_effects = design.effects is None
     tied = ties.tied_rows(resid, int(leverage.kept.sum()), tau)
     if tied and kind not in ("boot", "rank"):
         yield (
             f"The responses are tied: {tied} more rows lie on the plane than the fit needs. There "
             f"is then no density to estimate, and se={kind!r} is not reliable. Use se='auto'."
         )
-    if kind in ("nid", "iid") and is_plain:
-        is_weak = leverage.rows * tau * (1 - tau) < _FEW_NEAR
+    if kind in ("nid", "iid") and has_no_effects:
+        is_weak = leverage.effective_rows * tau * (1 - tau) < _FEW_NEAR
         if is_weak.any():
             names = design.listed(leverage.columns[is_weak])
             yield (
                 f"Few rows near the quantile stand behind {names}, so se={kind!r} tends to give "
                 "intervals that are too short. Use se='auto'."
             )
-    if kind == "cluster" and not few_clusters(cov_options.clusters):
-        is_weak = leverage.units(cov_options.clusters) < _FEW_CLUSTERS
+    if kind == "cluster" and not few_clusters_doubt(cov_options.clusters):
+        is_weak = leverage.effective_clusters(cov_options.clusters) < _FEW_CLUSTERS
         if (is_weak := is_weak & ~leverage.lone(cov_options.clusters)).any():
             yield (
                 "A few clusters hold most of the variation in "
                 f"{design.listed(leverage.columns[is_weak])}, as with a very skewed regressor or "
                 "few treated groups, so the standard errors tend to be too small. Use se='auto'."
             )
-    if kind in ("iid", "ker", "rank") and is_plain and _are_sampling_weights(design, resid):
+    if kind in ("iid", "ker", "rank") and has_no_effects and _are_sampling_weights(design, resid):
         yield (
             f"As in R, se={kind!r} takes the weights for the inverse of each row's spread, but the "
             "residuals are no smaller where they are large. For sampling weights, use se='auto'."
         )
-    elif kind in ("iid", "rank") and is_plain and _spread_varies(leverage, resid):
+    elif kind in ("iid", "rank") and has_no_effects and _is_heteroskedastic(leverage, resid):
         yield (
             f"The spread of the residuals varies with the regressors, but se={kind!r} takes it to "
             "be the same in every row. Use se='auto'."
         )
     if (
         (kind in _INDEPENDENT or cov_options.boot == "wild")
-        and is_plain
-        and _persist(design, resid, tau)
+        and has_no_effects
+        and _is_autocorrelated(design, resid, tau)
     ):
         yield (
             f"The rows have dates, and their errors persist, but se={kind!r} takes them to be "
@@ -85,16 +91,17 @@ def doubts(
 
 
 def _are_sampling_weights(design: Design, resid: Floats) -> bool:
-    is_off = resid != 0
-    weights = design.own_weights[is_off]
+    """Whether the weights are unequal, and yet the residuals do not shrink as they grow."""
+    is_nonzero = resid != 0
+    weights = design.own_weights[is_nonzero]
     if effective_rows(weights) > _UNEQUAL * len(weights):
         return False
-    power = np.polyfit(np.log(weights), np.log(np.abs(resid[is_off])), 1)[0]
+    power = np.polyfit(np.log(weights), np.log(np.abs(resid[is_nonzero])), 1)[0]
     return bool(power > -_INVERSE_SCALE)
 
 
-def _spread_varies(leverage: Leverage, resid: Floats) -> bool:
-    """By a regression of the ranks of the residuals' distances from their median."""
+def _is_heteroskedastic(leverage: Leverage, resid: Floats) -> bool:
+    """Whether the columns explain the ranks of the residuals' distances from their median."""
     if leverage.orthonormal is None:
         return False
     Q = leverage.orthonormal.Q
@@ -102,10 +109,11 @@ def _spread_varies(leverage: Leverage, resid: Floats) -> bool:
     weighted = resid * leverage.design.weights
     ranks = np.argsort(np.argsort(np.abs(weighted - np.median(weighted)))) - (n - 1) / 2
     explained = np.sum((ranks @ Q) ** 2) / (ranks @ ranks)
-    return bool(explained > _VARYING + p / n and special.chdtrc(p, n * explained) < _BY_CHANCE)
+    return bool(explained > _VARYING + p / n and special.chdtrc(p, n * explained) < _SIGNIFICANCE)
 
 
-def _persist(design: Design, resid: Floats, tau: float) -> bool:
+def _is_autocorrelated(design: Design, resid: Floats, tau: float) -> bool:
+    """Whether the rows are a time series whose scores have a clear first-order autocorrelation."""
     times = Sampling.declared(design).times
     if times is None:
         return False
@@ -117,6 +125,7 @@ def _persist(design: Design, resid: Floats, tau: float) -> bool:
 def group_dummies_doubt(
     design: Design, problem: SolvedRegression, cov_options: CovarianceOptions, cov: Covariance
 ) -> str:
+    """A warning if dummies of many groups make `cov`, of nid or iid, too small; else empty."""
     kind = cov_options.kind
     if kind not in ("nid", "iid") or not _fails_with_groups(design, problem, cov_options, cov):
         return ""
@@ -129,7 +138,7 @@ def group_dummies_doubt(
 def _fails_with_groups(
     design: Design, problem: SolvedRegression, cov_options: CovarianceOptions, cov: Covariance
 ) -> bool:
-    """Small groups always put nid and iid in doubt; others do if those fall far below ker."""
+    """True with many small groups; with larger ones, if the errors are far below those of ker."""
     if groups.has_small_groups(design):
         return True
     if not groups.has_groups(design):
@@ -143,7 +152,7 @@ def _fails_with_groups(
 
 
 def check_cov_options(design: Design, cov_options: CovarianceOptions) -> None:
-    """Refuse the kinds of error that would take a faint weight for a large scale."""
+    """With `half_life`, refuse the options that would take an old row's low weight for noise."""
     if design.forgetting is None:
         return
     refused = {
@@ -160,6 +169,7 @@ def check_cov_options(design: Design, cov_options: CovarianceOptions) -> None:
 
 
 def require_effective_rows(design: Design, columns: int) -> None:
+    """Raise a `DataError` if `half_life` leaves too few effective rows for so many columns."""
     if design.forgetting is not None and design.effective_rows < columns + 1:
         raise DataError(
             f"half_life={design.forgetting.half_life:g} leaves {design.effective_rows:.1f} "
@@ -167,10 +177,14 @@ def require_effective_rows(design: Design, columns: int) -> None:
         )
 
 
-def with_effective_freedom(
+def with_effective_df(
     cov: Covariance, design: Design, cov_options: CovarianceOptions, df: int
 ) -> Covariance:
-    """With the degrees of freedom of the effective rows, `df`, or of the effective clusters."""
+    """With `half_life`, cap the degrees of freedom by the effective rows or clusters.
+
+    `df` is the effective number of rows less the coefficients. A warning is added if the effective
+    clusters are few.
+    """
     if design.age_weights is None:
         return cov
     if cov_options.clusters is None:
@@ -180,7 +194,7 @@ def with_effective_freedom(
     ]
     count = math.ceil(min(map(effective_rows, sums)))
     cov = replace(cov, df=min(max(count - 1, 1), cov.df))
-    if count >= ENOUGH_UNITS or few_clusters(cov_options.clusters):
+    if count >= ENOUGH_UNITS or few_clusters_doubt(cov_options.clusters):
         return cov
     return cov.doubting(
         f"With this half-life, the clusters count as only {count}, so the standard errors tend to "

@@ -1,8 +1,12 @@
-"""How many rows and clusters stand behind each coefficient, in effect.
+"""The effective numbers of rows and clusters behind each coefficient.
 
-With a_i for row i's weight in a least squares coefficient, that is ``sum(a**2)**2 / sum(a**4)``.
-For clusters, the squares are first added up within each (Carter, Schnepel and Steigerwald 2017).
-A dummy of ten rows has about ten, and a very skewed regressor few, however large the sample.
+With a_i for row i's weight in a least squares coefficient, the effective number of rows is
+``sum(a**2)**2 / sum(a**4)``. For clusters, the squares are first added up within each (Carter,
+Schnepel and Steigerwald 2017). A dummy of ten rows has about ten, and a very skewed regressor few,
+however large the sample.
+
+`Leverage` computes those numbers. It also finds the coefficients that rest on a single cluster,
+whose variance cannot be estimated.
 """
 
 from dataclasses import dataclass, field
@@ -27,63 +31,72 @@ _Squares: TypeAlias = "Floats | Sparse"
 
 _ROUNDING = 1e-9  # a leverage or a share of a variance, both at most 1, is exact to this tolerance
 _RANDOM_FITS = 3  # fits to random responses, which show each coefficient's typical magnitude
+# The limit on rounds of sign flips. A coefficient that lasts so long has nearly all its information
+# from one cluster.
+_MAX_FLIPS = 500
+_SETTLED_FLIPS = 20  # the search ends after more than this many flips in a row leave no residual
+_SURVIVING = 1e-6  # a coefficient survives the flips if it keeps this share of its magnitude
 
 
 @dataclass(frozen=True, eq=False)
 class Leverage:
-    """Of the k coefficients that a fit shows, on the `kept` columns of its design."""
+    """How the rows of a design bear on the k coefficients that a fit reports."""
 
     design: Design
-    kept: Mask
+    kept: Mask  # (p,): the columns that the fit has not dropped
     _lone: dict[Groups | None, Mask] = field(default_factory=dict)  # the answers of `lone` so far
 
     @lazy
     def columns(self) -> Ints:
+        """The (k,) positions in the design of the kept columns that `params` shows."""
         return self.design.shown_of(self.kept)
 
     @lazy
     def orthonormal(self) -> WeightedQR | None:
-        """Of those columns, less any fixed effects; None if they are too many to make dense."""
+        """The weighted QR decomposition of the `regressors`; None if they stay sparse."""
         matrix = regressors(self.design, self.kept)
         return None if stays_sparse(matrix) else orthonormal(matrix.dense(), self.design.weights)
 
     @lazy
-    def rows(self) -> Floats:
+    def effective_rows(self) -> Floats:
         """The (k,) effective numbers of rows."""
-        return _effective(self._squares)
+        return _effective_count(self._squares)
 
-    def units(self, units: Groups | None) -> Floats:
-        """The (k,) effective numbers of clusters, in the way that has the fewest; or of rows."""
-        if units is None:
-            return self.rows
-        each = [_effective(sum_by_group(codes, self._squares)) for codes in units.codes]
-        return np.asarray(np.min(each, axis=0))
+    def effective_clusters(self, clusters: Groups | None) -> Floats:
+        """The (k,) effective numbers of clusters, or of rows if `clusters` is None.
 
-    def lone(self, units: Groups | None) -> Mask:
-        """The coefficients that rest on a single cluster or row, and so show no spread."""
-        if units not in self._lone:
-            self._lone[units] = self._find_lone(units)
-        return self._lone[units]
+        With two ways of clustering, each coefficient gets the smaller of its two numbers.
+        """
+        if clusters is None:
+            return self.effective_rows
+        by_way = [_effective_count(sum_by_group(codes, self._squares)) for codes in clusters.codes]
+        return np.asarray(np.min(by_way, axis=0))
 
-    def _find_lone(self, units: Groups | None) -> Mask:
+    def lone(self, clusters: Groups | None) -> Mask:
+        """The (k,) mask of the coefficients that rest on a single cluster; if None, on one row."""
+        if clusters not in self._lone:
+            self._lone[clusters] = self._find_lone(clusters)
+        return self._lone[clusters]
+
+    def _find_lone(self, clusters: Groups | None) -> Mask:
         design = self.design
-        if units is None:
-            units = Groups(("row",), np.arange(len(design))[None])
+        if clusters is None:
+            clusters = Groups(("row",), np.arange(len(design))[None])
         if design.effects is None and self.orthonormal is not None:
             Q, inverse = self.orthonormal
-            each = [_resting_on_one_cluster(Q, inverse, own) for own in units.codes]
-            return np.asarray(np.any(each, axis=0))
+            by_way = [_resting_on_one_cluster(Q, inverse, codes) for codes in clusters.codes]
+            return np.asarray(np.any(by_way, axis=0))
         values = non_zeros(design.matrix.select(np.flatnonzero(self.kept)))
         assert values is not None
         lone = np.zeros(design.width, bool)
-        lone[self.kept] = _sparse_resting_on_one_cluster(SparseLeastSquares(values), units)
+        lone[self.kept] = _sparse_resting_on_one_cluster(SparseLeastSquares(values), clusters)
         return lone[self.columns]
 
     @lazy
     def _squares(self) -> _Squares:
-        """The (n, k) squared weights, each column on a scale of its own.
+        """The (n, k) squares of the least squares weights a, up to a factor for each column.
 
-        Each of many sparse columns is taken as if it stood alone.
+        If the columns stay sparse, each is treated as if it were the only regressor.
         """
         if self.orthonormal is not None:
             Q, inverse = self.orthonormal
@@ -96,13 +109,15 @@ class Leverage:
 
 
 def regressors(design: Design, kept: Mask) -> Matrix:
+    """The (n, k) kept columns that `params` shows, with any fixed effects partialled out."""
     columns = design.shown_of(kept)
     if design.effects is not None:
         return DenseMatrix(WithinTransform(design).columns(columns))
     return design.matrix if kept.all() else design.matrix.select(columns)
 
 
-def _effective(squares: _Squares) -> Floats:
+def _effective_count(squares: _Squares) -> Floats:
+    """For each column s, ``sum(s)**2 / sum(s**2)``."""
     if isinstance(squares, np.ndarray):
         return np.asarray(
             np.einsum("ij->j", squares) ** 2 / np.einsum("ij,ij->j", squares, squares)
@@ -111,45 +126,46 @@ def _effective(squares: _Squares) -> Floats:
 
 
 def _resting_on_one_cluster(Q: Floats, inverse: Floats, clusters: Ints) -> Mask:
-    """The coefficients that cannot be estimated without some cluster, as its own dummy cannot.
+    """The (p,) mask of the coefficients that some one cluster is needed to estimate.
 
-    The fit makes that cluster's scores sum to zero, so they show nothing of their spread. Q and
-    `inverse`, of R, are from the QR of the rows.
+    A cluster's own dummy is an example. The fit makes that cluster's scores sum to zero, so they
+    show nothing of their variance. The (n, p) Q and the (p, p) `inverse` of R are from the QR
+    decomposition of the rows, and `clusters` has each row's code.
     """
     leverage = np.bincount(clusters, np.einsum("ij,ij->i", Q, Q))
     alone = np.zeros(len(inverse))  # each coefficient's variance from directions in one cluster
     for cluster in np.flatnonzero(leverage > 1 - _ROUNDING):
         _, lengths, directions = np.linalg.svd(Q[clusters == cluster], full_matrices=False)
-        own = directions[lengths > 1 - _ROUNDING]
-        alone += np.sum((inverse @ own.T) ** 2, axis=1)
+        within_cluster = directions[lengths > 1 - _ROUNDING]
+        alone += np.sum((inverse @ within_cluster.T) ** 2, axis=1)
     return np.asarray(alone > _ROUNDING * np.sum(inverse**2, axis=1))
 
 
 def _sparse_resting_on_one_cluster(columns: SparseLeastSquares, clusters: Groups) -> Mask:
-    """The same for sparse columns, in any of the ways of clustering.
+    """`_resting_on_one_cluster` for sparse columns, and for all the ways of clustering.
 
-    A change of the fit within one cluster stays a fit if that cluster's signs are turned. So turn
-    clusters at random and project on the columns, again and again: of a random fit, only such
-    changes last.
+    Fitted values that are non-zero in one cluster only stay in the span of the columns when that
+    cluster's signs are flipped. So flip the signs of random clusters and project on the columns,
+    again and again. Of a random fit, only the parts within single clusters survive.
     """
     n = len(clusters.codes[0])
     projection = columns.weighted(np.ones(n))
     random = own_random()
     starts = random.normal(size=(_RANDOM_FITS, n))
-    usual = np.abs([projection.coef(start) for start in starts]).sum(axis=0)
-    lone = np.zeros(len(usual), bool)
+    typical = np.abs([projection.coef(start) for start in starts]).sum(axis=0)
+    lone = np.zeros(len(typical), bool)
     for codes in clusters.codes:
         fitted = starts[0]
         settled = 0
         for _ in range(_MAX_FLIPS):
-            turned = fitted * random.choice([-1.0, 1.0], codes.max() + 1)[codes]
-            lost = projection.resid(turned)
-            fitted = turned - lost
-            settled = settled + 1 if np.abs(lost).max() < _ROUNDING else 0
-            # What two clusters share loses nothing in every other turn, by chance.
+            flipped = fitted * random.choice([-1.0, 1.0], codes.max() + 1)[codes]
+            resid = projection.resid(flipped)
+            fitted = flipped - resid
+            settled = settled + 1 if np.abs(resid).max() < _ROUNDING else 0
+            # A direction that two clusters share survives half of the flips by chance.
             if settled > _SETTLED_FLIPS or np.abs(fitted).max() < _ROUNDING:
                 break
-        lone |= np.abs(projection.coef(fitted)) > _SURVIVING * usual
-    found = np.zeros(len(columns.kept), bool)
-    found[columns.kept] = lone
-    return found
+        lone |= np.abs(projection.coef(fitted)) > _SURVIVING * typical
+    of_all_columns = np.zeros(len(columns.kept), bool)
+    of_all_columns[columns.kept] = lone
+    return of_all_columns

@@ -1,4 +1,9 @@
-"""Tied responses, such as counts or rounded wages. They have no density at the quantile."""
+"""Detects tied responses, such as counts or rounded wages, and jitters them.
+
+A tied response has no density at the quantile, so a sandwich fails. A fit with p coefficients has p
+residuals of 0. Ties show as a surplus of those (`tied_rows`), or as many copies of a response that
+the fit passes through (`is_heaped`).
+"""
 
 from dataclasses import replace
 
@@ -7,38 +12,41 @@ import numpy as np
 from qavg.core.arrays import Floats, Mask
 from qavg.data.design.design import Design
 
-_ON_THE_PLANE = 1e-10  # a residual of this share of the mean one is only rounding
-_BY_CHANCE = 2  # rows on the plane beyond those that the fit needs
-_OF_THE_NOISE = 0.25  # of the standard deviation of the number of rows below the quantile
-_HEAP = 0.01  # of the rows, with one response
-_SMALLEST_HEAP = 5  # rows
-_LOOKED_AT = 10  # responses on the plane
+_ZERO = 1e-10  # a residual counts as 0 at this share of the mean absolute residual
+# Surplus zero residuals are ignored up to this number, plus this share of the standard deviation of
+# the number of rows below the quantile.
+_HARMLESS_TIES = 2
+_NOISE_SHARE = 0.25
+_HEAP = 0.01  # a heap is one response value that at least this share of the rows has
+_SMALLEST_HEAP = 5  # and at least this many rows
+_MOST_CHECKED = 10  # response values that are checked for a heap
 
 
-def _on_plane(resid: Floats) -> Mask:
-    sizes = np.abs(resid)
-    return np.asarray(sizes <= _ON_THE_PLANE * sizes.mean())
+def _is_zero(resid: Floats) -> Mask:
+    magnitudes = np.abs(resid)
+    return np.asarray(magnitudes <= _ZERO * magnitudes.mean())
 
 
 def tied_rows(resid: Floats, rank: int, tau: float) -> int:
-    """The rows on the plane beyond the `rank` that fix it; 0 if they are too few to matter."""
-    tied = int(_on_plane(resid).sum()) - rank
+    """The number of zero residuals beyond the `rank` that any fit has; 0 if too few to matter."""
+    tied = int(_is_zero(resid).sum()) - rank
     noise = np.sqrt(len(resid) * tau * (1 - tau))
-    return tied if tied > _BY_CHANCE + _OF_THE_NOISE * noise else 0
+    return tied if tied > _HARMLESS_TIES + _NOISE_SHARE * noise else 0
 
 
 def is_heaped(response: Floats, resid: Floats) -> bool:
-    """Whether many rows share a response that the fit passes through, even if off the plane."""
-    values = np.unique(response[_on_plane(resid)])
-    step = len(values) // _LOOKED_AT + 1
+    """Whether many rows share a response that the fit passes through, whatever their residuals."""
+    values = np.unique(response[_is_zero(resid)])
+    step = len(values) // _MOST_CHECKED + 1
     largest = max((np.count_nonzero(response == value) for value in values[::step]), default=0)
     return bool(largest >= max(_HEAP * len(response), _SMALLEST_HEAP))
 
 
 def jittered(design: Design, is_held: Mask, random: np.random.Generator) -> Design:
-    """With each response spread evenly, half way to the next distinct one on either side.
+    """The design with each response moved uniformly, up to half way to the next distinct ones.
 
-    For counts, that is Machado and Santos Silva's (2005) jitter. The rows that are held stay.
+    For counts, that is Machado and Santos Silva's (2005) jitter. The rows that `is_held` marks,
+    such as censored ones, keep their responses.
     """
     values, places = np.unique(design.response, return_inverse=True)
     if len(values) == 1:

@@ -1,1 +1,7 @@
-"""Covariances that estimate the density."""
+"""Sandwich covariances, ``H^-1 J H^-1``, which need the density of the errors at the quantile.
+
+- `estimators`: a function for each kind of standard error, without fixed effects.
+- `panel`: each row's influence on the slopes, with fixed effects.
+- `long_run`: the HAC variance of serially correlated scores.
+- `sparse`: the sandwich of many sparse columns, kept in factored form.
+"""

@@ -1,10 +1,18 @@
-"""Standard errors that rest on the density of the errors at the quantile.
+"""Sandwich covariances of a quantile regression without fixed effects (Koenker 2005, chapter 3).
 
-The formulas are those of Koenker (2005, chapter 3). Rows are multiplied by their weights.
+    V = H^-1 J H^-1,  H = sum(w f x x'),  J = the variance of sum(w x (tau - (r <= 0)))
 
-Standard errors from a named kernel, as Stata's ``qreg, vce(iid, kernel())`` and ``robust``.
+Here w is a row's weight, r its residual, and f the density of its response at the quantile. Each
+kind of standard error has a function, and they differ in how they estimate f and J:
 
-Rows are multiplied by their weights, as in every other kind.
+- `iid`, `nid` and `ker` are those of R's quantreg, for independent rows.
+- `with_kernel` is Stata's ``qreg`` with ``vce(iid)`` or ``vce(robust)`` and a named kernel.
+- `cluster` and `hac` sum the scores by cluster or by date.
+- `adaptive` is the kernel sandwich of se="auto".
+
+The estimators come first, then the densities, then the algebra that they share, and last Stata's
+kernels. That algebra multiplies the rows by their weights, so it takes the density of each weighted
+residual. Throughout, h is the bandwidth on the scale of tau.
 """
 
 from collections.abc import Callable
@@ -30,11 +38,264 @@ from qavg.solver.simplex.solve import simplex
 _EPSILON = float(np.sqrt(np.finfo(float).eps))  # a share of a typical residual that counts as 0
 _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share of its largest
 _TIED = 1e-9  # quartiles that differ by this share of their size differ only by rounding
-_SURE_BITS = 36  # of a residual's 53
+_SURE_BITS = 36  # the leading bits of a residual's 53 that rounding does not disturb
 _QUARTILES = (0.25, 0.75)
-_CROWDED = 0.25  # rows on the plane, as a share of those in half the window
+_CROWDED = 0.25  # the adaptive kernel allows a share of zero residuals up to this times h
 _WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
+
+
+def iid(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
+    """se="iid": all rows have the same density, which is the reciprocal of the sparsity."""
+    line = _sparsity_problem(problem, cov_options)
+    sparsity = line.coef[1]
+    is_flat = sparsity <= _EPSILON * np.abs(line.y).mean()
+    density = np.full(len(problem.y), 0.0 if is_flat else 1 / sparsity)
+    return _independent_sandwich(problem, density, cov_options, "iid")
+
+
+def nid(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
+    """se="nid": each row has its own density, from `nid_density`."""
+    return nid_from_density(problem, nid_density(problem, cov_options), cov_options)
+
+
+def nid_from_density(
+    problem: SolvedRegression, density: Floats, cov_options: CovarianceOptions
+) -> Covariance:
+    """The covariance of se="nid" from `nid_density`, with a note on any densities of 0."""
+    crossings = np.count_nonzero(density == 0)
+    notes: tuple[str, ...] = ()
+    if crossings:
+        notes = (f"The density estimate is 0 in {crossings} rows, where neighbouring fits cross.",)
+    return _independent_sandwich(problem, density, cov_options, "nid", notes)
+
+
+def ker(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
+    """se="ker": Powell's kernel on the weighted residuals."""
+    density = kernel_density(problem.weighted_resid, problem.tau, cov_options, problem.age_weights)
+    return _independent_sandwich(problem, density, cov_options, "ker")
+
+
+def with_kernel(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
+    """Stata's errors from a named kernel: each row's density for "ker", their mean for "iid"."""
+    assert cov_options.kernel is not None
+    resid = problem.weighted_resid
+    # Stata's quartile is an order statistic, or the midpoint of two.
+    quartiles = np.quantile(resid, _QUARTILES, method="averaged_inverted_cdf")
+    width = kernel_width(problem.tau, len(resid), cov_options, _robust_scale(resid, quartiles))
+    density = _KERNEL_FUNCTIONS[cov_options.kernel](np.abs(resid) / width) / width
+    reaches_nonzero_resid = density[resid != 0].any()
+    if cov_options.kind == "iid":
+        density = np.full(len(resid), density.mean())
+    cov = _independent_sandwich(
+        problem, density, cov_options, f"{cov_options.kind} ({cov_options.kernel})"
+    )
+    if reaches_nonzero_resid:
+        return cov
+    doubt = (
+        f"Only residuals of 0 lie within reach of kernel={cov_options.kernel!r}, as with tied "
+        "responses or an extreme tau, so the standard errors reflect the bandwidth alone. Use "
+        "se='boot' or se='rank'."
+    )
+    return cov.doubting(doubt)
+
+
+def cluster(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
+    """se="cluster": a uniform kernel, and sums by cluster (Parente and Santos Silva 2016)."""
+    resid = problem.solution.resid
+    weights = problem.weights
+    scale = median_absolute_deviation(resid, _unequal(weights))
+    width = kernel_width(problem.tau, effective_rows(weights), cov_options, scale)
+    return _clustered_sandwich(problem, (np.abs(resid) <= width) / (2 * width), cov_options)
+
+
+def hac(problem: SolvedRegression, cov_options: CovarianceOptions, times: Ints) -> Covariance:
+    """se="hac": Powell's kernel, with the `long_run` variance over the rows' (n,) `times`."""
+    density = kernel_density(
+        problem.solution.resid, problem.tau, cov_options, _unequal(problem.weights)
+    )
+    bread = _bread(problem, problem.of_weighted(density), "hac")
+    scores = bread.Q * _psi(problem)[:, None]
+    return long_run(scores, bread.to_coef, times, cov_options.lags, problem.effective_rows)
+
+
+def adaptive(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
+    """The sandwich of se="auto", for independent rows or for the options' clusters and strata."""
+    density = _adaptive_density(problem, cov_options)
+    if cov_options.clusters is None and cov_options.strata is None:
+        return _independent_sandwich(problem, problem.of_weighted(density), cov_options, "kernel")
+    return _clustered_sandwich(problem, density, cov_options)
+
+
+def rests_on_unique_fits(problem: SolvedRegression, cov_options: CovarianceOptions) -> bool:
+    """Whether the auxiliary regressions of se="iid" or "nid" each have a unique solution."""
+    if cov_options.kind == "iid":
+        return _sparsity_problem(problem, cov_options).is_unique()
+    if cov_options.kind != "nid":
+        return True
+    h = inner_bandwidth(problem.tau, len(problem.y), cov_options.bandwidth)
+    for level in (problem.tau - h, problem.tau + h):
+        neighbour = replace(problem, tau=level, solution=problem.refit(tau=level))
+        if not neighbour.is_unique():
+            return False
+    return True
+
+
+def nid_density(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:
+    """The (n,) densities ``2 h / (x' b(tau + h) - x' b(tau - h))`` (Hendricks and Koenker 1992).
+
+    They are those of the weighted residuals, and 0 where the two fits cross.
+    """
+    n = len(problem.y)
+    h = inner_bandwidth(problem.tau, problem.effective_rows, cov_options.bandwidth)
+    lower_resid = problem.refit(tau=problem.tau - h).resid
+    upper_resid = problem.refit(tau=problem.tau + h).resid
+    gap = problem.own_weights * (lower_resid - upper_resid)
+    gap -= _EPSILON * np.abs(problem.weighted_resid).mean()
+    return np.asarray(np.divide(2 * h, gap, out=np.zeros(n), where=gap > 0))
+
+
+def kernel_density(
+    resid: Floats, tau: float, cov_options: CovarianceOptions, weights: Floats | None = None
+) -> Floats:
+    """The (n,) densities from a Gaussian kernel on each residual (Powell 1991).
+
+    The `weights` enter only the kernel's width, through the scale and the effective sample size.
+    """
+    if weights is None:
+        quartiles = np.quantile(resid, _QUARTILES)
+        n = float(len(resid))
+    else:
+        quartiles = np.array([quantile(resid, level, weights) for level in _QUARTILES])
+        n = effective_rows(weights)
+    width = kernel_width(tau, n, cov_options, _robust_scale(resid, quartiles, weights))
+    return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
+
+
+def _adaptive_density(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:
+    """The (n,) densities from a Gaussian kernel whose width adapts to skewed errors.
+
+    The width is in proportion to the gap between the residuals' own quantiles at h below and above
+    the fit. Residuals of 0 are made by the fit, so they are left out and get the mean density. If
+    they are many, as with a dummy for each of many small groups, `kernel_density` is used instead.
+    """
+    resid = problem.solution.resid
+    is_nonzero = resid != 0
+    h = inner_bandwidth(problem.tau, effective_rows(problem.weights), cov_options.bandwidth)
+    if 1 - is_nonzero.mean() > _CROWDED * h:
+        return kernel_density(resid, problem.tau, cov_options, _unequal(problem.weights))
+    weights = problem.weights[is_nonzero]
+    below = np.average(resid[is_nonzero] < 0, weights=weights)
+    ends = [quantile(resid[is_nonzero], np.clip(below + side, 0, 1), weights) for side in (-h, h)]
+    width = _WIDTH * (ends[1] - ends[0])
+    if width <= 0:
+        raise singular_hessian(cov_options.kind)
+    density = normal_density(resid / width) / width
+    density[~is_nonzero] = np.average(density[is_nonzero], weights=weights)
+    return density
+
+
+def _sparsity_problem(
+    problem: SolvedRegression, cov_options: CovarianceOptions
+) -> SolvedRegression:
+    """The median regression of the sorted residuals nearest to 0 on their ranks over n - p.
+
+    Its slope estimates the sparsity, which is the derivative of the errors' quantile function.
+    """
+    n, p = problem.matrix.shape
+    resid = problem.weighted_resid
+    zeros = int((resid == 0).sum())
+    h = bandwidth(problem.tau, n, cov_options.bandwidth)
+    span = 1 + max(p + 1, int(np.ceil(n * h)))
+    if zeros + span > n:
+        raise InferenceError(
+            f"The bandwidth for se='iid' needs {span} rows off the fitted plane, but there are "
+            f"{n - zeros}. Use se='boot' with boot='exponential'."
+        )
+    ranks = np.arange(zeros, zeros + span)
+    by_magnitude = np.lexsort([resid, _without_last_digits(np.abs(resid))])
+    nearest = np.sort(resid[by_magnitude[ranks]])
+    ones = np.ones(span)
+    X = np.column_stack([ones, (ranks + 1) / (n - p)])
+    solution = simplex(X, nearest, 0.5, ones)
+    return SolvedRegression(
+        matrix=DenseMatrix(X), y=nearest, weights=ones, tau=0.5, solution=solution
+    )
+
+
+def _without_last_digits(values: Floats) -> Floats:
+    """Round off the last bits, so that rounding error does not order tied residuals."""
+    fractions, exponents = np.frexp(values)
+    return np.asarray(np.ldexp(np.round(np.ldexp(fractions, _SURE_BITS)), exponents - _SURE_BITS))
+
+
+def kernel_width(tau: float, n: float, cov_options: CovarianceOptions, scale: float) -> float:
+    """A kernel's width in units of the residuals, from their `scale` and the sample size n.
+
+    It is ``scale * (z(tau + h) - z(tau - h))``, where z is the normal quantile function.
+    """
+    if scale == 0:
+        raise InferenceError(
+            f"Most residuals are equal, so the bandwidth for se={cov_options.kind!r} is 0. Use "
+            "se='boot'."
+        )
+    h = inner_bandwidth(tau, n, cov_options.bandwidth)
+    return float((special.ndtri(tau + h) - special.ndtri(tau - h)) * scale)
+
+
+def _robust_scale(resid: Floats, quartiles: Floats, weights: Floats | None = None) -> float:
+    """Silverman's ``min(std, IQR / 1.34)``; 0 if the quartiles differ only by rounding."""
+    interquartile = np.ptp(quartiles)
+    if interquartile <= _TIED * np.abs(quartiles).max():
+        return 0.0
+    std = resid.std(ddof=1) if weights is None else np.sqrt(np.cov(resid, aweights=weights))
+    return float(min(std, interquartile / _NORMAL_IQR))
+
+
+def median_absolute_deviation(resid: Floats, weights: Floats | None = None) -> float:
+    if weights is None:
+        return float(np.median(np.abs(resid - np.median(resid))))
+    return quantile(np.abs(resid - quantile(resid, 0.5, weights)), 0.5, weights)
+
+
+def _unequal(weights: Floats) -> Floats | None:
+    """The weights, or None if they are all equal."""
+    return weights if np.ptp(weights) else None
+
+
+def _independent_sandwich(
+    problem: SolvedRegression,
+    density: Floats,
+    cov_options: CovarianceOptions,
+    label: str,
+    notes: tuple[str, ...] = (),
+) -> Covariance:
+    """The sandwich of independent rows, in which ``J = tau (1 - tau) sum(w**2 x x')``."""
+    n, p = problem.matrix.shape
+    score_std = np.sqrt(problem.tau * (1 - problem.tau))
+    root: CovarianceRoot
+    if problem.sparse_columns is None:
+        root = DenseRoot(score_std * _bread(problem, density, cov_options.kind).to_coef)
+    else:
+        root = _sparse_root(problem, density, cov_options.kind, np.full(n, score_std), None)
+    return Covariance(root=root, df=n - p, label=label, bridge=True, notes=notes)
+
+
+def _clustered_sandwich(
+    problem: SolvedRegression, density: Floats, cov_options: CovarianceOptions
+) -> Covariance:
+    """The sandwich with scores summed by cluster, from the unweighted residuals' densities."""
+    density = problem.of_weighted(density)
+    sums = ClusterSums.by(cov_options.clusters, cov_options.strata)
+    if problem.sparse_columns is not None:
+        return sums.cov(_sparse_root(problem, density, cov_options.kind, _psi(problem), sums))
+    bread = _bread(problem, density, cov_options.kind)
+    return sums.cov(DenseRoot(sums.of(bread.Q * _psi(problem)[:, None]) @ bread.to_coef))
+
+
+def _psi(problem: SolvedRegression) -> Floats:
+    """The (n,) derivatives of the check loss, ``tau - (r <= 0)``."""
+    return np.asarray(problem.tau - (problem.solution.resid <= 0))
 
 
 class _Bread(NamedTuple):
@@ -45,6 +306,7 @@ class _Bread(NamedTuple):
 
 
 def singular_hessian(kind: ErrorKind) -> InferenceError:
+    """The error to raise when H cannot be inverted."""
     return InferenceError(
         f"The Hessian for se={kind!r} is singular: too few rows lie near the quantile in some "
         "direction, as with a rare level, tied responses or an extreme tau. Use se='boot' "
@@ -53,6 +315,7 @@ def singular_hessian(kind: ErrorKind) -> InferenceError:
 
 
 def _bread(problem: SolvedRegression, density: Floats, kind: ErrorKind) -> _Bread:
+    """Invert the Hessian of dense columns, given the (n,) density of each weighted residual."""
     Q, inverse = problem.orthonormal()
     hessian = Q.T @ (Q * problem.for_hessian(density)[:, None])
     values, vectors = np.linalg.eigh(hessian)
@@ -69,10 +332,13 @@ def _sparse_root(
     scores: Floats,
     sums: ClusterSums | None,
 ) -> SparseRoot:
-    """The sandwich of each row's `scores`, or of their `sums`, on many sparse columns."""
-    assert problem.columns is not None
+    """The root of the sandwich on many sparse columns, with scores summed by cluster if `sums`.
+
+    `density` and `scores` are (n,). Row i's full score is ``scores[i] * w[i] * x[i]``.
+    """
+    assert problem.sparse_columns is not None
     squares = problem.weights**2
-    projection = problem.columns.weighted_if_regular(
+    projection = problem.sparse_columns.weighted_if_regular(
         squares * problem.for_hessian(density), squares
     )
     if projection is None:
@@ -85,226 +351,12 @@ def _sparse_root(
     )
 
 
-def independent(
-    problem: SolvedRegression,
-    density: Floats,
-    cov_options: CovarianceOptions,
-    label: str,
-    notes: tuple[str, ...] = (),
-) -> Covariance:
-    """The sandwich of independent rows, whose scores each have a variance of tau (1 - tau)."""
-    n, p = problem.matrix.shape
-    deviation = np.sqrt(problem.tau * (1 - problem.tau))
-    root: CovarianceRoot
-    if problem.columns is None:
-        root = DenseRoot(deviation * _bread(problem, density, cov_options.kind).to_coef)
-    else:
-        root = _sparse_root(problem, density, cov_options.kind, np.full(n, deviation), None)
-    return Covariance(root=root, df=n - p, label=label, bridge=True, notes=notes)
-
-
-def _without_last_digits(values: Floats) -> Floats:
-    """So that residuals of tied responses are equal, and rounding does not order them."""
-    fractions, exponents = np.frexp(values)
-    return np.asarray(np.ldexp(np.round(np.ldexp(fractions, _SURE_BITS)), exponents - _SURE_BITS))
-
-
-def _sparsity_problem(
-    problem: SolvedRegression, cov_options: CovarianceOptions
-) -> SolvedRegression:
-    """The median line through the sorted residuals nearest to zero; its slope is the sparsity."""
-    n, p = problem.matrix.shape
-    resid = problem.weighted_resid
-    zeros = int((resid == 0).sum())
-    h = bandwidth(problem.tau, n, cov_options.bandwidth)
-    span = 1 + max(p + 1, int(np.ceil(n * h)))
-    if zeros + span > n:
-        raise InferenceError(
-            f"The bandwidth for se='iid' needs {span} rows off the fitted plane, but there are "
-            f"{n - zeros}. Use se='boot' with boot='exponential'."
-        )
-    ranks = np.arange(zeros, zeros + span)
-    by_size = np.lexsort([resid, _without_last_digits(np.abs(resid))])
-    nearest = np.sort(resid[by_size[ranks]])
-    ones = np.ones(span)
-    X = np.column_stack([ones, (ranks + 1) / (n - p)])
-    solution = simplex(X, nearest, 0.5, ones)
-    return SolvedRegression(
-        matrix=DenseMatrix(X), y=nearest, weights=ones, tau=0.5, solution=solution
-    )
-
-
-def iid(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
-    """One density for all rows: the reciprocal of the sparsity."""
-    line = _sparsity_problem(problem, cov_options)
-    sparsity = line.coef[1]
-    is_flat = sparsity <= _EPSILON * np.abs(line.y).mean()
-    density = np.full(len(problem.y), 0.0 if is_flat else 1 / sparsity)
-    return independent(problem, density, cov_options, "iid")
-
-
-def rests_on_unique_fits(problem: SolvedRegression, cov_options: CovarianceOptions) -> bool:
-    """Whether the further regressions behind a standard error each have one solution."""
-    if cov_options.kind == "iid":
-        return _sparsity_problem(problem, cov_options).is_unique()
-    if cov_options.kind != "nid":
-        return True
-    h = inner_bandwidth(problem.tau, len(problem.y), cov_options.bandwidth)
-    for level in (problem.tau - h, problem.tau + h):
-        neighbour = replace(problem, tau=level, solution=problem.refit(tau=level))
-        if not neighbour.is_unique():
-            return False
-    return True
-
-
-def nid(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
-    return nid_with(problem, nid_density(problem, cov_options), cov_options)
-
-
-def nid_density(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:
-    """Hendricks and Koenker (1992): each row's, from the fits at tau ± h; 0 where those cross."""
-    n = len(problem.y)
-    h = inner_bandwidth(problem.tau, problem.size, cov_options.bandwidth)
-    lower_resid = problem.refit(tau=problem.tau - h).resid
-    upper_resid = problem.refit(tau=problem.tau + h).resid
-    gap = problem.own_weights * (lower_resid - upper_resid)
-    gap -= _EPSILON * np.abs(problem.weighted_resid).mean()
-    return np.asarray(np.divide(2 * h, gap, out=np.zeros(n), where=gap > 0))
-
-
-def nid_with(
-    problem: SolvedRegression, density: Floats, cov_options: CovarianceOptions
-) -> Covariance:
-    crossings = np.count_nonzero(density == 0)
-    notes: tuple[str, ...] = ()
-    if crossings:
-        notes = (f"The density estimate is 0 in {crossings} rows, where neighbouring fits cross.",)
-    return independent(problem, density, cov_options, "nid", notes)
-
-
-def window(tau: float, n: float, cov_options: CovarianceOptions, scale: float) -> float:
-    """A kernel's width in units of the residuals."""
-    if scale == 0:
-        raise InferenceError(
-            f"Most residuals are equal, so the bandwidth for se={cov_options.kind!r} is 0. Use "
-            "se='boot'."
-        )
-    h = inner_bandwidth(tau, n, cov_options.bandwidth)
-    return float((special.ndtri(tau + h) - special.ndtri(tau - h)) * scale)
-
-
-def robust_scale(resid: Floats, quartiles: Floats, age_weights: Floats | None = None) -> float:
-    """Silverman's; 0 if the quartiles differ only by rounding."""
-    interquartile = np.ptp(quartiles)
-    if interquartile <= _TIED * np.abs(quartiles).max():
-        return 0.0
-    deviation = (
-        resid.std(ddof=1) if age_weights is None else np.sqrt(np.cov(resid, aweights=age_weights))
-    )
-    return float(min(deviation, interquartile / _NORMAL_IQR))
-
-
-def kernel_density(
-    resid: Floats, tau: float, cov_options: CovarianceOptions, age_weights: Floats | None = None
-) -> Floats:
-    """Powell (1991): a Gaussian kernel on each residual."""
-    if age_weights is None:
-        quartiles = np.quantile(resid, _QUARTILES)
-        n = float(len(resid))
-    else:
-        quartiles = np.array([quantile(resid, level, age_weights) for level in _QUARTILES])
-        n = effective_rows(age_weights)
-    width = window(tau, n, cov_options, robust_scale(resid, quartiles, age_weights))
-    return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
-
-
-def ker(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
-    density = kernel_density(problem.weighted_resid, problem.tau, cov_options, problem.age_weights)
-    return independent(problem, density, cov_options, "ker")
-
-
-def _slopes(problem: SolvedRegression) -> Floats:
-    """Of each row's check loss."""
-    return np.asarray(problem.tau - (problem.solution.resid <= 0))
-
-
-def median_deviation(resid: Floats, age_weights: Floats | None = None) -> float:
-    if age_weights is None:
-        return float(np.median(np.abs(resid - np.median(resid))))
-    return quantile(np.abs(resid - quantile(resid, 0.5, age_weights)), 0.5, age_weights)
-
-
-def cluster(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
-    """Parente and Santos Silva (2016), with the usual correction for few clusters."""
-    resid = problem.solution.resid
-    weights = problem.weights
-    scale = median_deviation(resid, _unequal(weights))
-    width = window(problem.tau, effective_rows(weights), cov_options, scale)
-    return _summed(problem, (np.abs(resid) <= width) / (2 * width), cov_options)
-
-
-def _summed(
-    problem: SolvedRegression, density: Floats, cov_options: CovarianceOptions
-) -> Covariance:
-    """The sandwich of the clusters' scores, from the density of each residual."""
-    density = problem.of_weighted(density)
-    sums = ClusterSums.by(cov_options.clusters, cov_options.strata)
-    if problem.columns is not None:
-        return sums.cov(_sparse_root(problem, density, cov_options.kind, _slopes(problem), sums))
-    bread = _bread(problem, density, cov_options.kind)
-    return sums.cov(DenseRoot(sums.of(bread.Q * _slopes(problem)[:, None]) @ bread.to_coef))
-
-
-def adaptive(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
-    """The sandwich of se="auto", for independent rows or for the request's clusters."""
-    density = _adaptive_density(problem, cov_options)
-    if cov_options.clusters is None and cov_options.strata is None:
-        return independent(problem, problem.of_weighted(density), cov_options, "kernel")
-    return _summed(problem, density, cov_options)
-
-
-def _adaptive_density(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:
-    """A Gaussian kernel as wide as the residuals' own quantiles show, so it follows skewed errors.
-
-    The fit put the rows on the plane there, so each has just the mean density. Where they would
-    fill much of the window, as with a dummy for each of many small groups, Powell's kernel serves.
-    """
-    resid = problem.solution.resid
-    is_off = resid != 0
-    h = inner_bandwidth(problem.tau, effective_rows(problem.weights), cov_options.bandwidth)
-    if 1 - is_off.mean() > _CROWDED * h:
-        return kernel_density(resid, problem.tau, cov_options, _unequal(problem.weights))
-    weights = problem.weights[is_off]
-    below = np.average(resid[is_off] < 0, weights=weights)
-    ends = [quantile(resid[is_off], np.clip(below + side, 0, 1), weights) for side in (-h, h)]
-    width = _WIDTH * (ends[1] - ends[0])
-    if width <= 0:
-        raise singular_hessian(cov_options.kind)
-    density = normal_density(resid / width) / width
-    density[~is_off] = np.average(density[is_off], weights=weights)
-    return density
-
-
-def hac(problem: SolvedRegression, cov_options: CovarianceOptions, times: Ints) -> Covariance:
-    """Powell's kernel, with the `long_run` variance of the scores."""
-    density = kernel_density(
-        problem.solution.resid, problem.tau, cov_options, _unequal(problem.weights)
-    )
-    bread = _bread(problem, problem.of_weighted(density), "hac")
-    scores = bread.Q * _slopes(problem)[:, None]
-    return long_run(scores, bread.to_coef, times, cov_options.lags, problem.size)
-
-
-def _unequal(weights: Floats) -> Floats | None:
-    return weights if np.ptp(weights) else None
-
-
 def _epan2(distance: Floats) -> Floats:
     return np.asarray(0.75 * np.maximum(1 - distance**2, 0))
 
 
 def _epanechnikov(distance: Floats) -> Floats:
-    """The same parabola, stretched to a variance of 1."""
+    """The parabola of `_epan2`, stretched to a variance of 1."""
     return np.asarray(_epan2(distance / np.sqrt(5)) / np.sqrt(5))
 
 
@@ -329,8 +381,8 @@ def _triangle(distance: Floats) -> Floats:
     return np.asarray(np.maximum(1 - distance, 0))
 
 
-# Each takes the distance from 0, in widths.
-_SHAPES: dict[Kernel, Callable[[Floats], Floats]] = {
+# Each takes a residual's absolute value, divided by the kernel's width.
+_KERNEL_FUNCTIONS: dict[Kernel, Callable[[Floats], Floats]] = {
     "epanechnikov": _epanechnikov,
     "epan2": _epan2,
     "biweight": _biweight,
@@ -340,25 +392,3 @@ _SHAPES: dict[Kernel, Callable[[Floats], Floats]] = {
     "rectangle": _rectangle,
     "triangle": _triangle,
 }
-
-
-def with_kernel(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
-    """Each row has its own density with se="ker", and the mean of those with se="iid"."""
-    assert cov_options.kernel is not None
-    resid = problem.weighted_resid
-    # Stata's quartile is an order statistic, or the midpoint of two.
-    quartiles = np.quantile(resid, _QUARTILES, method="averaged_inverted_cdf")
-    width = window(problem.tau, len(resid), cov_options, robust_scale(resid, quartiles))
-    density = _SHAPES[cov_options.kernel](np.abs(resid) / width) / width
-    reaches_off_the_plane = density[resid != 0].any()
-    if cov_options.kind == "iid":
-        density = np.full(len(resid), density.mean())
-    cov = independent(problem, density, cov_options, f"{cov_options.kind} ({cov_options.kernel})")
-    if reaches_off_the_plane:
-        return cov
-    doubt = (
-        f"Only residuals of 0 lie within reach of kernel={cov_options.kernel!r}, as with tied "
-        "responses or an extreme tau, so the standard errors reflect the bandwidth alone. Use "
-        "se='boot' or se='rank'."
-    )
-    return cov.doubting(doubt)

@@ -1,4 +1,9 @@
-"""The sandwich of many sparse columns, whose covariance matrix is never formed unless asked for."""
+"""The sandwich of many sparse columns, whose (p, p) covariance is formed only on request.
+
+`SparseRoot` keeps the Hessian factored, and computes the variances of contrasts a block at a time.
+As in `qavg.solver.sparse.projection`, the columns are split into the dummies of disjoint groups and
+the other columns, called slopes.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,9 +19,9 @@ from qavg.inference.covariance import CovarianceRoot, weighted_squares
 from qavg.solver.sparse.grouped import times
 from qavg.solver.sparse.projection import Contrasts, Projection
 
-_CELLS = 1 << 22  # of the dense arrays for a block of contrasts
-_FEW_SLOPES = 100  # their own root is then worth holding
-_COPIES = 3
+_CELLS = 1 << 22  # the size of the dense arrays for one block of contrasts
+_FEW_SLOPES = 100  # up to so many slopes, their dense root is computed once for all contrasts
+_COPIES = 3  # of a dense result, held while it is computed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,14 +29,14 @@ class SparseRoot:
     """The `CovarianceRoot` ``sums @ X @ H^-1``, where H is the Hessian that `projection` holds."""
 
     projection: Projection
-    sums: SparseRows  # (any, n), with its columns in the order of the projection's rows
-    lacking: Mask
+    sums: SparseRows  # (any, n): maps rows, in the projection's order, to scores or their sums
+    lacking: Mask  # (p,): the coefficients without a standard error
 
     def without(self, lacking: Mask) -> CovarianceRoot:
         return replace(self, lacking=self.lacking | lacking)
 
     def along(self, contrasts: Floats) -> Floats:
-        self._require_room(self.sums.shape[1], contrasts.shape[1])
+        self._require_memory(self.sums.shape[1], contrasts.shape[1])
         root = self._times(self.projection.contrasts(from_dense(contrasts).T))
         return np.where((contrasts[self.lacking] != 0).any(axis=0), np.nan, root)
 
@@ -46,28 +51,34 @@ class SparseRoot:
 
     def products(self, weights: Floats | None) -> Floats:
         p = len(self.lacking)
-        self._require_room(p, p)
+        self._require_memory(p, p)
         contrasts = self.projection.contrasts(self._identity())
         products = np.empty((p, p))
         for block in self._blocks(p):
-            root = self._times(_some(contrasts, block))
+            root = self._times(_block_of(contrasts, block))
             weighted = root if weights is None else root * weights[:, None]
             products[:, block] = self.projection.pulled(times(self.sums.T, weighted))
         return np.where(self.lacking | self.lacking[:, None], np.nan, products)
 
     def _times(self, contrasts: Contrasts) -> Floats:
+        """The dense (any, k) product of the root with k contrasts."""
         return np.asarray(self.sums @ self.projection.influence(contrasts))
 
     def _squares_in_blocks(self, contrasts: Contrasts, weights: Floats) -> Floats:
+        """`squares`, from the dense root of one block of contrasts at a time."""
         blocks = self._blocks(contrasts.of_means.shape[0])
-        roots = (self._times(_some(contrasts, block)) for block in blocks)
+        roots = (self._times(_block_of(contrasts, block)) for block in blocks)
         return np.concatenate([[], *(weighted_squares(root, weights) for root in roots)])
 
     def _squares_by_parts(self, contrasts: Contrasts, weights: Floats) -> Floats:
-        """A contrast's root is a sparse part from its groups, and a mixture of the slopes' own."""
+        """`squares` for few slopes, without forming the dense root of any contrast.
+
+        That root is a sparse part from the groups, plus a combination of the slopes' roots. So its
+        square is expanded into the squares of both parts and their cross product.
+        """
         grouped = self.projection.grouped
         m = len(grouped.others)
-        self._require_room(self.sums.shape[0], m)
+        self._require_memory(self.sums.shape[0], m)
         no_means = scipy.sparse.csr_array((m, grouped.groups))
         of_slopes = self._times(Contrasts(no_means, from_dense(np.eye(m)).T))
         weighted = of_slopes * weights[:, None]
@@ -81,21 +92,22 @@ class SparseRoot:
         for start in range(0, len(squares), step):
             checkpoint()
             block = slice(start, start + step)
-            means, slopes = _some(contrasts, block)
-            own = of_means @ means.T
-            mixture = slopes.toarray()
-            shared = mixture * (2 * (means @ crossed) + mixture @ among_slopes)
-            squares[block] = own.power(2).T @ weights + shared.sum(axis=1)
+            means, slopes = _block_of(contrasts, block)
+            group_part = of_means @ means.T
+            loadings = slopes.toarray()
+            other_terms = loadings * (2 * (means @ crossed) + loadings @ among_slopes)
+            squares[block] = group_part.power(2).T @ weights + other_terms.sum(axis=1)
         return squares
 
     def _blocks(self, count: int) -> list[slice]:
+        """Split `count` contrasts into blocks whose dense roots are small."""
         step = max(_CELLS // max(self.sums.shape), 1)
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def _identity(self) -> SparseRows:
         return scipy.sparse.csr_array(scipy.sparse.identity(len(self.lacking)))
 
-    def _require_room(self, rows: int, columns: int) -> None:
+    def _require_memory(self, rows: int, columns: int) -> None:
         limits.require_memory(
             _COPIES * rows * columns * limits.FLOAT,
             f"The covariance of {columns:,} coefficients",
@@ -103,6 +115,7 @@ class SparseRoot:
         )
 
 
-def _some(contrasts: Contrasts, block: slice) -> Contrasts:
+def _block_of(contrasts: Contrasts, block: slice) -> Contrasts:
+    """A slice of the contrasts. The work may be interrupted here."""
     checkpoint()
     return Contrasts(contrasts.of_means[block], contrasts.of_slopes[block])

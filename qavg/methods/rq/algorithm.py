@@ -1,9 +1,9 @@
-"""Koenker and Bassett (1978), Regression Quantiles.
+"""The plain quantile regression of Koenker and Bassett (1978), Regression Quantiles.
 
     minimise  sum(w * rho(y - X b)),  rho(r) = r * (tau - (r < 0))
 
-That is a linear programme, and `qavg.solver` is its algorithm. The standard errors are in
-`qavg.inference`.
+That is a linear programme, which `qavg.solver` solves. `regression_quantiles` fits it at each
+quantile. `RQ` is the estimator, which also connects a fit to the covariances in `qavg.inference`.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from qavg.inference.covariance import Covariance
 from qavg.inference.diagnostics.assumptions import group_dummies_doubt
 from qavg.inference.diagnostics.groups import small_groups
 from qavg.inference.diagnostics.leverage import Leverage
-from qavg.inference.diagnostics.short_panels import IncidentalBias, ShortPanel, in_a_long_tail
+from qavg.inference.diagnostics.short_panels import IncidentalBias, ShortPanel, long_tail_bias
 from qavg.inference.regression import CovarianceOptions, SolvedRegression, WeightedQR
 from qavg.inference.sandwich import estimators
 from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
@@ -35,11 +35,11 @@ from qavg.model.predictor import LinearPredictor
 from qavg.solver.fit import is_large
 from qavg.solver.simplex.solve import NO_HINT, Solution
 
-_RUN = 25  # quantiles that are solved each from the one before
-_CLOSE = 0.15  # on large data, a quantile further from the last gains nothing from it
+_LONGEST_RUN = 25  # quantiles in a run, in which each starts from the solution before
+_CLOSE = 0.15  # on large data, a warm start from a more distant quantile gains nothing
 _QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
-_ROWS_FOR_NID = 20  # times tau (1 - tau), for each coefficient
-_FEW_CROSSINGS = 0.001  # of the rows
+_ROWS_FOR_NID = 20  # se="auto" takes nid only if n tau (1 - tau) is this much per coefficient
+_FEW_CROSSINGS = 0.001  # and if its two fits cross in at most this share of the rows
 _SANDWICHES: dict[ErrorKind, Callable[[SolvedRegression, CovarianceOptions], Covariance]] = {
     "auto": estimators.adaptive,
     "iid": estimators.iid,
@@ -50,7 +50,7 @@ _SANDWICHES: dict[ErrorKind, Callable[[SolvedRegression, CovarianceOptions], Cov
 
 
 def regression_quantiles(design: Design, taus: list[float], rq: "RQ") -> "list[Model[RQ, RQFit]]":
-    """Solve the programme at each quantile, on the columns that can be told apart."""
+    """Fit a model at each quantile. Collinear columns are dropped, with a warning."""
     require_rows(design, "rq")
     solutions = rq.solve_each(design, taus)
 
@@ -66,31 +66,19 @@ def regression_quantiles(design: Design, taus: list[float], rq: "RQ") -> "list[M
     return [Model(method=rq, design=design, fit=fit) for fit in fits]
 
 
-def require_rows(design: Design, user: str) -> None:
+def require_rows(design: Design, caller: str) -> None:
+    """Raise a `DataError` that names the `caller`, if there are fewer rows than columns."""
     if len(design) < design.width:
         raise DataError(
-            f"{user} needs at least as many rows as columns, but has {len(design)} rows for "
+            f"{caller} needs at least as many rows as columns, but has {len(design)} rows for "
             f"{design.width} columns. Use fewer terms, or csa, screen or lasso."
         )
 
 
-def _runs(rising: list[float], is_large: bool) -> list[list[float]]:
-    """The quantiles in runs, within which each starts from the one before."""
-    runs = [rising[:1]]
-    for before, tau in pairwise(rising):
-        if len(runs[-1]) == _RUN or (is_large and tau - before > _CLOSE):
-            runs.append([])
-        runs[-1].append(tau)
-    return runs
-
-
-def _dependence_note(design: Design, solution: Solution) -> str:
-    directions = collinearity.null_directions(design.matrix, solution)
-    return collinearity.note(design, solution.kept, directions)
-
-
 @dataclass(frozen=True, kw_only=True)
 class RQFit(RegressionFit):
+    """A fit that keeps the solver's solution, whose basis is the warm start of any refit."""
+
     solution: Solution
 
     @staticmethod
@@ -101,6 +89,7 @@ class RQFit(RegressionFit):
         )
 
     def problem(self, design: Design, decomposition: WeightedQR | None = None) -> SolvedRegression:
+        """The regression on the kept columns, as `qavg.inference` takes it."""
         matrix = design.matrix
         return SolvedRegression(
             matrix=matrix if self.kept.all() else matrix.select(np.flatnonzero(self.kept)),
@@ -115,7 +104,9 @@ class RQFit(RegressionFit):
 
 @dataclass(frozen=True, kw_only=True)
 class RQ(RegressionEstimator[RQFit]):
-    used: Mask | None = None  # the columns to fit, if a factor absorbs others
+    """The estimator of a linear quantile regression without fixed effects or smooths."""
+
+    used: Mask | None = None  # (p,): the columns to fit, if a factor spans others; None for all
     title = "Quantile Regression"
 
     def fit(self, design: Design, tau: float) -> RQFit:
@@ -133,7 +124,9 @@ class RQ(RegressionEstimator[RQFit]):
     def statistic(self, design: Design, fit: RQFit) -> Statistic:
         problem = fit.problem(design)
         if self.cov_options.boot == "wild":
-            return partial(bootstrap.wild, problem, bootstrap.wild_sizes(problem, self.cov_options))
+            return partial(
+                bootstrap.wild, problem, bootstrap.wild_magnitudes(problem, self.cov_options)
+            )
         return partial(bootstrap.reweighted, problem)
 
     def sandwich(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance:
@@ -147,7 +140,10 @@ class RQ(RegressionEstimator[RQFit]):
         return cov.doubting(group_dummies_doubt(design, problem, cov_options, cov))
 
     def nid(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance | None:
-        """Not where the neighbouring fits are noisy or cross: small gaps give huge densities."""
+        """The nid covariance; None if the fits at tau ± h are noisy or cross.
+
+        Small gaps between those fits would give huge densities.
+        """
         near = design.effective_rows * fit.tau * (1 - fit.tau)
         if near < _ROWS_FOR_NID * fit.kept.sum():
             return None
@@ -155,10 +151,10 @@ class RQ(RegressionEstimator[RQFit]):
         density = estimators.nid_density(problem, self.cov_options)
         if np.count_nonzero(density == 0) > _FEW_CROSSINGS * len(design):
             return None
-        return estimators.nid_with(problem, density, self.cov_options)
+        return estimators.nid_from_density(problem, density, self.cov_options)
 
     def bias(self, design: Design, fit: RQFit, panel_times: Ints | None) -> IncidentalBias | None:
-        """A dummy for each of many small groups biases the slopes as fixed effects do."""
+        """The bias from a dummy for each of many small groups, which act as fixed effects do."""
         groups = small_groups(design)
         if groups is None:
             return None
@@ -167,7 +163,7 @@ class RQ(RegressionEstimator[RQFit]):
             design=design,
             groups=groups,
             times=None if dates is None else dates.ranks,
-            law=partial(in_a_long_tail, fit.tau),
+            law=partial(long_tail_bias, fit.tau),
         )
         return panel.bias(self.statistic(design, fit), fit.solution.kept_coef, fit.tau, self.runner)
 
@@ -182,12 +178,16 @@ class RQ(RegressionEstimator[RQFit]):
         return notes
 
     def solve_each(self, design: Design, taus: list[float]) -> list[Solution]:
-        """The runs depend on the problem alone, so that every backend gives the same bits."""
+        """The solution at each quantile, in the order of `taus`.
+
+        The runs of warm starts depend on the problem alone, and not on the number of workers, so
+        every backend gives the same bits.
+        """
         is_quick = len(taus) == 1 and design.stored < _QUICK
         if is_quick and self.runner.progress == "auto":
             return [self._solve(design, taus[0])]
         rising = sorted(taus)
-        runs = _runs(rising, is_large(len(design), design.width))
+        runs = _warm_start_runs(rising, is_large(len(design), design.width))
         solve = partial(self._solve_run, design)
         if len(taus) > 1 and self.runner.has_workers:
             solved = self.runner.spread(solve, runs, "quantiles")
@@ -197,7 +197,7 @@ class RQ(RegressionEstimator[RQFit]):
         return [by_tau[tau] for tau in taus]
 
     def _solve_run(self, design: Design, taus: list[float]) -> list[Solution]:
-        """Each from the one before."""
+        """Solve at each quantile in turn, starting from the basis of the one before."""
         solutions = [self._solve(design, taus[0])]
         for tau in taus[1:]:
             checkpoint()
@@ -205,7 +205,23 @@ class RQ(RegressionEstimator[RQFit]):
         return solutions
 
     def _solve(self, design: Design, tau: float, hint: Ints = NO_HINT) -> Solution:
+        """Solve on the `used` columns. `hint` has the rows of a basis to start from."""
         if self.used is None:
             return design.fit(tau, hint=hint, route=self.route)
         part = design.fit(tau, np.flatnonzero(self.used), hint=hint, route=self.route)
         return part.among(self.used)
+
+
+def _warm_start_runs(rising: list[float], is_large: bool) -> list[list[float]]:
+    """Split sorted quantiles into runs, in which each starts from the solution before."""
+    runs = [rising[:1]]
+    for before, tau in pairwise(rising):
+        if len(runs[-1]) == _LONGEST_RUN or (is_large and tau - before > _CLOSE):
+            runs.append([])
+        runs[-1].append(tau)
+    return runs
+
+
+def _dependence_note(design: Design, solution: Solution) -> str:
+    directions = collinearity.null_directions(design.matrix, solution)
+    return collinearity.note(design, solution.kept, directions)

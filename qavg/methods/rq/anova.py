@@ -1,10 +1,9 @@
-"""The function `anova`.
+"""The function `anova`: tests that compare several fits of `rq`.
 
-What the tests of nested models and of equal slopes share.
-
-Tests of smaller models against the largest, at one quantile.
-
-The Wald test that slopes are equal across quantiles (Koenker and Bassett 1982).
+At one quantile, smaller models are tested against the largest, by a Wald test (`_nested_by_wald`)
+or a rank test (`_nested_by_ranks`). Nesting is judged from the spans of the columns, not from their
+names. Across quantiles, `_equal_slopes` is the Wald test of Koenker and Bassett (1982). The other
+functions build the restrictions, and check that the fits can be compared.
 """
 
 from collections.abc import Sequence
@@ -33,7 +32,7 @@ from qavg.solver.programmes.process import require_walkable
 
 _NamedTest: TypeAlias = tuple[str, WaldTest]  # a row of the table: its label, and its test
 
-ROUNDING = 1e-8  # a smaller share of a contrast, or of a column of ones, is none
+_ROUNDING = 1e-8  # a smaller share of a contrast, or of a column of ones, counts as 0
 
 _NESTED = 1e-6  # an orthonormal column that is reproduced to this lies in the larger model
 
@@ -104,11 +103,150 @@ def anova(
     checks.unused("with test='wald'", score=score != "tau" and not by_ranks)
     if len({result.tau for result in results}) > 1:
         checks.unused("across quantiles", test=by_ranks)
-        tests = equal_slopes(singles, checks.flag("joint", joint))
+        tests = _equal_slopes(singles, checks.flag("joint", joint))
     else:
         checks.unused("for nested models", joint=not joint)
-        tests = nested_by_ranks(singles, score) if by_ranks else nested(singles)
+        tests = _nested_by_ranks(singles, score) if by_ranks else _nested_by_wald(singles)
     return pd.DataFrame([asdict(outcome) for _, outcome in tests], [name for name, _ in tests])
+
+
+def _nested_by_wald(fits: Sequence[RegressionInference]) -> list[_NamedTest]:
+    """Test each smaller model against the largest, with the largest model's covariance."""
+    largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
+    cov = largest.cov_or_raise()
+    Q, inverse = largest.orthonormal()
+    tests = []
+    for fit in smaller:
+        if not _have_same_effects(largest, fit):
+            raise ArgumentError(
+                "The fits differ in their fixed effects, or in how those are estimated, and a test "
+                "compares only slopes. Give them the same factors after '|', and the same options."
+            )
+        _require_errors_of(largest, fit)
+        _warn_of_small_groups(largest, fit)
+        omitted = _omitted_directions(largest, Q, fit)
+        contrasts = np.asarray(np.linalg.solve(inverse.T, omitted), np.float64)
+        if cov.root.lacking.any():  # rounding must not bring in a coefficient with no error
+            magnitudes = np.abs(contrasts) / np.abs(largest.X).max(axis=0)[:, None]
+            contrasts[magnitudes < _ROUNDING * magnitudes.max(axis=0)] = 0.0
+        test = wald(largest.coef @ contrasts, contrasts, cov)
+        tests.append((fit.model.design.formula, test))
+    return tests
+
+
+def _nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> list[_NamedTest]:
+    """Test each smaller model against the largest, by the smaller model's rank scores."""
+    for fit in fits:
+        _require_ranks(fit, score)
+    largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
+    Q, _ = largest.orthonormal()
+    order = largest.model.method.runner.random().permutation(largest.model.design.own_order())
+    tests = []
+    for fit in smaller:
+        _warn_of_small_groups(largest, fit)
+        with fit.model.working("rank test"):
+            further = Q @ _omitted_directions(largest, Q, fit)
+            test = rank_test(fit.problem, further, order, score, largest.df_resid)
+        tests.append((fit.model.design.formula, test))
+    return tests
+
+
+def _equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[_NamedTest]:
+    """Test that the slopes are the same at all the fits' quantiles, together or one by one."""
+    taus = [fit.model.fit.tau for fit in fits]
+    first = fits[0]
+    _require_same_clusters(fits)
+    has_slopes = len(first.coef) > first.has_intercept
+    is_one_model = all(_is_same_model(fit, first) for fit in fits)
+    if not is_one_model or len(set(taus)) < len(taus) or not has_slopes:
+        raise ArgumentError(
+            "To test equal slopes, give one model that has slopes, at distinct quantiles, with "
+            "one kind of standard error and one seed."
+        )
+    if "location-scale" in first.model.method.estimator:  # any two tell whether g is 0
+        fits = [fits[int(np.argmin(taus))], fits[int(np.argmax(taus))]]
+        taus = [min(taus), max(taus)]
+    slopes = _slope_contrasts(first, joint)
+    restrictions = (len(fits) - 1) * max(each.shape[1] for each in slopes.values())
+    covs = joint_covariances(fits, restrictions)
+    is_grouped = bool(first.cov_options.clusters or first.cov_options.strata)
+    changes = np.diff(np.eye(len(fits)), axis=1)  # from each quantile to the next
+    tests = []
+    for name, combinations in slopes.items():
+        joint_cov = covariance.joint(covs, taus, combinations)
+        coef = np.concatenate([fit.coef @ combinations for fit in fits])
+        contrasts = np.asarray(np.kron(changes, np.eye(combinations.shape[1])), np.float64)
+        df = contrasts.shape[1]
+        df_resid = joint_cov.df
+        if joint_cov.adjustment is None and not is_grouped:
+            df_resid = round(first.model.design.effective_rows) * len(fits) - df
+        if not joint_cov.root.lacking.any():
+            test = wald(coef @ contrasts, contrasts, joint_cov, df_resid)
+        elif not joint:
+            test = WaldTest(statistic=np.nan, df=df, df_resid=df_resid, pvalue=np.nan)
+        else:
+            raise InferenceError(
+                "Some slopes have no standard error, such as the dummies of the clusters. Test "
+                "each of the others with joint=False."
+            )
+        tests.append((name, test))
+    return tests
+
+
+def _omitted_directions(
+    largest: RegressionInference, Q: Floats, smaller: RegressionInference
+) -> Floats:
+    """A (p, df) orthonormal basis of what the smaller model omits, in the coordinates of Q.
+
+    Q is the (n, p) orthonormal basis of the largest model's weighted columns. Raises an
+    `ArgumentError` if the smaller model is not nested in the largest.
+    """
+    smaller_Q, _ = smaller.orthonormal()
+    inside = Q.T @ smaller_Q
+    if smaller_Q.shape == Q.shape or np.abs(smaller_Q - Q @ inside).max(initial=0) > _NESTED:
+        raise ArgumentError(
+            f"{smaller.model.design.formula!r} is not nested in {largest.model.design.formula!r}. "
+            "Compare such models by aic, or with holdout."
+        )
+    return np.asarray(np.linalg.qr(inside, mode="complete")[0][:, smaller_Q.shape[1] :])
+
+
+def _slope_contrasts(fit: RegressionInference, joint: bool) -> dict[str, Floats]:
+    """For each test by name, the (p, m) combinations of coefficients that count as slopes.
+
+    Those are the combinations that do not change when a constant is added to the response.
+    """
+    identity = np.eye(len(fit.coef))
+    if fit.model.design.effects is not None:  # they take up the shift
+        each = {name: identity[:, [column]] for column, name in enumerate(fit.names)}
+        return {"equal slopes": identity} if joint else each
+    shift = _coef_of_constant(fit)
+    if joint:
+        # Without an intercept, a factor's dummies stand for it; their differences are slopes.
+        anchor = int(np.abs(shift).argmax())
+        contrasts = identity - np.outer(identity[anchor], shift / shift[anchor])
+        tests = {"equal slopes": np.delete(contrasts, anchor, axis=1)}
+    else:
+        names = fit.names
+        tests = {names[column]: identity[:, [column]] for column in np.flatnonzero(shift == 0)}
+    if not tests or len(shift) == 1:
+        raise ArgumentError("The model has no slopes to test; add an intercept, or a predictor.")
+    return tests
+
+
+def _coef_of_constant(fit: RegressionInference) -> Floats:
+    """The (p,) coefficients whose fitted value is 1 in every row."""
+    if fit.model.design.intercept:
+        return np.eye(1, len(fit.coef)).ravel()
+    problem = fit.problem
+    Q, inverse = problem.orthonormal()
+    shift = inverse @ (Q.T @ problem.weights)
+    if np.abs(problem.X @ shift - 1).max() > _ROUNDING:
+        raise ArgumentError(
+            "Without an intercept, the quantiles can differ only through the slopes, so equal "
+            "slopes would mean that the response has no spread. Add an intercept."
+        )
+    return np.where(np.abs(shift) * np.abs(problem.X).max(axis=0) > _ROUNDING, shift, 0.0)
 
 
 def _require_same_rows(fits: Sequence[RegressionInference]) -> None:
@@ -121,7 +259,7 @@ def _require_same_rows(fits: Sequence[RegressionInference]) -> None:
             )
 
 
-def require_same_clusters(fits: Sequence[RegressionInference]) -> None:
+def _require_same_clusters(fits: Sequence[RegressionInference]) -> None:
     if not all(fit.cov_options.groups_like(fits[0].cov_options) for fit in fits):
         raise ArgumentError(
             "The fits' errors are clustered in different ways, and a test needs one covariance. "
@@ -129,66 +267,17 @@ def require_same_clusters(fits: Sequence[RegressionInference]) -> None:
         )
 
 
-def has_effects_of(one: RegressionInference, other: RegressionInference) -> bool:
-    own = one.model.design.effects
+def _have_same_effects(one: RegressionInference, other: RegressionInference) -> bool:
+    """Whether both fits have the same fixed effects and estimator of them, or both have none."""
+    ours = one.model.design.effects
     theirs = other.model.design.effects
-    if own is None or theirs is None:
-        return own is theirs
-    return own.is_like(theirs) and one.model.method.estimator == other.model.method.estimator
-
-
-def nested(fits: Sequence[RegressionInference]) -> list[_NamedTest]:
-    largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
-    cov = largest.cov_or_raise()
-    Q, inverse = largest.orthonormal()
-    tests = []
-    for fit in smaller:
-        if not has_effects_of(largest, fit):
-            raise ArgumentError(
-                "The fits differ in their fixed effects, or in how those are estimated, and a test "
-                "compares only slopes. Give them the same factors after '|', and the same options."
-            )
-        _require_errors_of(largest, fit)
-        _warn_of_small_groups(largest, fit)
-        lacking = _lacking(largest, Q, fit)
-        contrasts = np.asarray(np.linalg.solve(inverse.T, lacking), np.float64)
-        if cov.root.lacking.any():  # rounding must not bring in a coefficient with no error
-            sizes = np.abs(contrasts) / np.abs(largest.X).max(axis=0)[:, None]
-            contrasts[sizes < ROUNDING * sizes.max(axis=0)] = 0.0
-        test = wald(largest.coef @ contrasts, contrasts, cov)
-        tests.append((fit.model.design.formula, test))
-    return tests
-
-
-def nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> list[_NamedTest]:
-    for fit in fits:
-        _require_ranks(fit, score)
-    largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
-    Q, _ = largest.orthonormal()
-    order = largest.model.method.runner.random().permutation(largest.model.design.own_order())
-    tests = []
-    for fit in smaller:
-        _warn_of_small_groups(largest, fit)
-        with fit.model.working("rank test"):
-            further = Q @ _lacking(largest, Q, fit)
-            test = rank_test(fit.problem, further, order, score, largest.df_resid)
-        tests.append((fit.model.design.formula, test))
-    return tests
-
-
-def _lacking(largest: RegressionInference, Q: Floats, smaller: RegressionInference) -> Floats:
-    """The directions that the smaller model lacks, among the largest's orthonormal columns Q."""
-    own, _ = smaller.orthonormal()
-    inside = Q.T @ own
-    if own.shape == Q.shape or np.abs(own - Q @ inside).max(initial=0) > _NESTED:
-        raise ArgumentError(
-            f"{smaller.model.design.formula!r} is not nested in {largest.model.design.formula!r}. "
-            "Compare such models by aic, or with holdout."
-        )
-    return np.asarray(np.linalg.qr(inside, mode="complete")[0][:, own.shape[1] :])
+    if ours is None or theirs is None:
+        return ours is theirs
+    return ours.is_like(theirs) and one.model.method.estimator == other.model.method.estimator
 
 
 def _require_ranks(fit: RegressionInference, score: RankScore) -> None:
+    """Refuse a fit that the rank test, with this score, does not hold for."""
     design = fit.model.design
     refused = {
         "fixed effects": design.effects is not None,
@@ -213,7 +302,7 @@ def _require_ranks(fit: RegressionInference, score: RankScore) -> None:
 
 def _warn_of_small_groups(largest: RegressionInference, smaller: RegressionInference) -> None:
     design = largest.model.design
-    tests_many = len(largest.coef) - len(smaller.coef) >= groups.MANY
+    tests_many = len(largest.coef) - len(smaller.coef) >= groups.MANY_DUMMIES
     if design.effects is None and tests_many and groups.has_small_groups(design):
         _warn(
             "This tests many coefficients of a model with a dummy for each of many small groups. "
@@ -223,12 +312,16 @@ def _warn_of_small_groups(largest: RegressionInference, smaller: RegressionInfer
 
 
 def _require_errors_of(largest: RegressionInference, smaller: RegressionInference) -> None:
-    """A smaller model may have the largest's kind of standard error, or a default one."""
+    """Refuse a smaller model whose standard errors are neither the largest's nor a default."""
     used = largest.cov_options.kind
     asked = smaller.cov_options
     is_default = asked.kind in ("auto", "nid")
-    if asked.clusters is not None and asked.kind in (used, "auto") and not _is_implied(smaller):
-        require_same_clusters([largest, smaller])
+    if (
+        asked.clusters is not None
+        and asked.kind in (used, "auto")
+        and not _has_default_clusters(smaller)
+    ):
+        _require_same_clusters([largest, smaller])
     if asked.kind != used and not is_default:
         raise ArgumentError(
             f"The test uses the largest model's standard errors, {used!r}, but a smaller "
@@ -241,96 +334,20 @@ def _require_errors_of(largest: RegressionInference, smaller: RegressionInferenc
         )
 
 
-def _is_implied(fit: RegressionInference) -> bool:
-    """Whether the user chose neither the kind of error nor any clusters."""
+def _has_default_clusters(fit: RegressionInference) -> bool:
+    """Whether the fit has se="auto", and no clusters but those that its fixed effects imply."""
     clusters = fit.cov_options.clusters
     implied = first_factor(fit.model.design.effects)
     is_chosen = clusters is not None and (implied is None or not clusters.is_like(implied))
     return fit.cov_options.kind == "auto" and not is_chosen
 
 
-def equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[_NamedTest]:
-    taus = [fit.model.fit.tau for fit in fits]
-    first = fits[0]
-    require_same_clusters(fits)
-    has_slopes = len(first.coef) > first.has_intercept
-    is_one_model = all(_is_like(fit, first) for fit in fits)
-    if not is_one_model or len(set(taus)) < len(taus) or not has_slopes:
-        raise ArgumentError(
-            "To test equal slopes, give one model that has slopes, at distinct quantiles, with "
-            "one kind of standard error and one seed."
-        )
-    if "location-scale" in first.model.method.estimator:  # any two tell whether g is 0
-        fits = [fits[int(np.argmin(taus))], fits[int(np.argmax(taus))]]
-        taus = [min(taus), max(taus)]
-    slopes = _slopes(first, joint)
-    restrictions = (len(fits) - 1) * max(each.shape[1] for each in slopes.values())
-    covs = joint_covariances(fits, restrictions)
-    is_grouped = bool(first.cov_options.clusters or first.cov_options.strata)
-    changes = np.diff(np.eye(len(fits)), axis=1)  # from each quantile to the next
-    tests = []
-    for name, combinations in slopes.items():
-        together = covariance.joint(covs, taus, combinations)
-        coef = np.concatenate([fit.coef @ combinations for fit in fits])
-        contrasts = np.asarray(np.kron(changes, np.eye(combinations.shape[1])), np.float64)
-        df = contrasts.shape[1]
-        df_resid = together.df
-        if together.adjustment is None and not is_grouped:
-            df_resid = round(first.model.design.effective_rows) * len(fits) - df
-        if not together.root.lacking.any():
-            test = wald(coef @ contrasts, contrasts, together, df_resid)
-        elif not joint:
-            test = WaldTest(statistic=np.nan, df=df, df_resid=df_resid, pvalue=np.nan)
-        else:
-            raise InferenceError(
-                "Some slopes have no standard error, such as the dummies of the clusters. Test "
-                "each of the others with joint=False."
-            )
-        tests.append((name, test))
-    return tests
-
-
-def _is_like(fit: RegressionInference, other: RegressionInference) -> bool:
-    """Whether they have the same columns, kind of standard error and seed."""
+def _is_same_model(fit: RegressionInference, other: RegressionInference) -> bool:
+    """Whether two fits have the same columns, effects, kind of standard error and seed."""
     return (
         repr(fit.cov_options) == repr(other.cov_options)  # which leaves out the clusters' labels
         and fit.model.method.runner.seed == other.model.method.runner.seed
         and fit.model.design.names == other.model.design.names
-        and has_effects_of(fit, other)
+        and _have_same_effects(fit, other)
         and are_equal(fit.model.design.matrix, other.model.design.matrix)
     )
-
-
-def _slopes(fit: RegressionInference, joint: bool) -> dict[str, Floats]:
-    """For each test, the (p, m) combinations of coefficients that a shift of y leaves alone."""
-    identity = np.eye(len(fit.coef))
-    if fit.model.design.effects is not None:  # they take up the shift
-        each = {name: identity[:, [column]] for column, name in enumerate(fit.names)}
-        return {"equal slopes": identity} if joint else each
-    shift = _constant(fit)
-    if joint:
-        # Without an intercept, a factor's dummies stand for it; their differences are slopes.
-        anchor = int(np.abs(shift).argmax())
-        contrasts = identity - np.outer(identity[anchor], shift / shift[anchor])
-        tests = {"equal slopes": np.delete(contrasts, anchor, axis=1)}
-    else:
-        names = fit.names
-        tests = {names[column]: identity[:, [column]] for column in np.flatnonzero(shift == 0)}
-    if not tests or len(shift) == 1:
-        raise ArgumentError("The model has no slopes to test; add an intercept, or a predictor.")
-    return tests
-
-
-def _constant(fit: RegressionInference) -> Floats:
-    """The coefficients that give 1 in every row."""
-    if fit.model.design.intercept:
-        return np.eye(1, len(fit.coef)).ravel()
-    problem = fit.problem
-    Q, inverse = problem.orthonormal()
-    shift = inverse @ (Q.T @ problem.weights)
-    if np.abs(problem.X @ shift - 1).max() > ROUNDING:
-        raise ArgumentError(
-            "Without an intercept, the quantiles can differ only through the slopes, so equal "
-            "slopes would mean that the response has no spread. Add an intercept."
-        )
-    return np.where(np.abs(shift) * np.abs(problem.X).max(axis=0) > ROUNDING, shift, 0.0)

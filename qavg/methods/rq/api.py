@@ -1,6 +1,7 @@
-"""The function `rq`.
+"""The function `rq`, which builds the design and checks the options.
 
-A call of `rq` with its options checked: which estimator it runs.
+`RQCall` then picks the estimator: the plain one, one for fixed effects, the smoothing spline, or
+the whole quantile process.
 """
 
 from collections.abc import Iterable
@@ -42,7 +43,12 @@ from qavg.methods.common import CommonOptions, gather, run
 from qavg.methods.rq.algorithm import RQ, regression_quantiles, require_rows
 from qavg.methods.rq.jackknife import SplitPanelJackknife
 from qavg.methods.rq.location_scale import LocationScale
-from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_bias
+from qavg.methods.rq.panel import (
+    PanelEstimator,
+    QuantileEffects,
+    dropped_notes,
+    short_panel_warning,
+)
 from qavg.methods.rq.process import ProcessResult, QuantileProcess
 from qavg.methods.rq.result import RQResult, refuse_ranks
 from qavg.methods.rq.smooth import algorithm as smooth
@@ -272,15 +278,17 @@ def rq(
 
 
 def check_route(method: Solver) -> Route:
-    """The option `method`. R calls the simplex method "br", for Barrodale and Roberts."""
+    """Check the option `method`, and return the solver's name for it. R's "br" is the simplex."""
     checks.choice("method", method, get_args(Solver))
     return "simplex" if method == "br" else method
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RQCall:
+    """A call of `rq` with its design built and its options checked, to be fitted at any tau."""
+
     design: Design
-    route: Route
+    route: Route  # the solver, from `method`
     cov_options: CovarianceOptions
     effects: Effects
     jackknife: bool
@@ -295,6 +303,7 @@ class RQCall:
             )
 
     def at(self, tau: Quantile | Quantiles) -> Fitted:
+        """Fit at one quantile, or at each of a sequence."""
         if self.design.smooths:
             return self._with_smooths(tau)
         if self.design.effects is not None:
@@ -304,6 +313,7 @@ class RQCall:
         return gather([RQResult(model) for model in models], tau)
 
     def at_every_quantile(self) -> ProcessResult:
+        """Fit the whole quantile process, for tau="all"."""
         if self.design.smooths:
             raise ArgumentError("tau='all' does not go with smooths; give a grid of quantiles.")
         self._refuse_other_effects("tau='all'")
@@ -334,7 +344,7 @@ class RQCall:
         if note := collinearity.dropped_note(design, kept):
             _warn(note, RankWarning)
         if design.effects is not None:
-            self._caution(short_panel_bias(design, level) for level in checks.quantiles(tau))
+            self._warn_once(short_panel_warning(design, level) for level in checks.quantiles(tau))
         return run(SmoothResult, method, design, tau, self.options)
 
     def _with_effects(self, tau: Quantile | Quantiles) -> Fitted:
@@ -361,17 +371,18 @@ class RQCall:
             panel.check_fit(design, fit)
         for note in dropped_notes(design, fits[0]):
             _warn(note, RankWarning)
-        self._caution(text for fit in fits for text in panel.cautions(design, fit))
+        self._warn_once(text for fit in fits for text in panel.cautions(design, fit))
         return result
 
-    def _caution(self, texts: Iterable[str]) -> None:
-        """Each warning once, however many quantiles it holds at."""
+    def _warn_once(self, texts: Iterable[str]) -> None:
+        """Issue each distinct, non-empty warning once, however many quantiles it holds at."""
         if Frame(self.design.data).is_part:  # an evaluation reads no slopes, and scores the bias
             return
         for text in filter(None, dict.fromkeys(texts)):
             _warn(text, InferenceWarning)
 
     def _refuse_other_effects(self, what: str) -> None:
+        """Refuse the location-scale model and the jackknife, which do not go with `what`."""
         refused = {
             "effects='location-scale'": self.effects != "quantile",
             "jackknife=True": self.jackknife,

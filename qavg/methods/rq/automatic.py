@@ -1,13 +1,15 @@
-"""What se="auto" chooses for a fit, from what its data shows.
+"""The covariance of se="auto": how it is chosen, and how its intervals are adjusted.
 
-With many independent rows behind every coefficient it takes nid, and with many clusters or dates a
-sandwich. Otherwise it takes the bootstrap, unless that would be slow.
+Start at `automatic_covariance`. `CovarianceChoice` picks the method. With many independent rows
+behind every coefficient it takes nid, and with many clusters or dates a kernel sandwich. Otherwise
+it takes the bootstrap, unless that would be slow.
 
-The covariance of se="auto". `python -m validation beyond defaults` measures its coverage.
+Unless nid is taken, `_adjusted_covariance` then gives each coefficient its own degrees of freedom,
+which are fewer if few rows or clusters inform it. With ties or a short panel, an interval also
+spans a second estimate that is free of their bias.
 
-`choice` says which method it takes. The fewer rows or clusters stand behind a coefficient, the
-fewer are its degrees of freedom. With ties or short panels, an interval also spans an estimate that
-is free of their bias.
+The manual's page "Inference" states the rule in full, and `python -m validation beyond defaults`
+measures its coverage.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +25,7 @@ from qavg.data.design.groups import Groups
 from qavg.data.panel import known_times
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import InferenceError
-from qavg.inference.clusters import clustered
+from qavg.inference.clusters import with_cluster_notes
 from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.diagnostics import ties
 from qavg.inference.diagnostics.leverage import Leverage
@@ -42,15 +44,35 @@ _SPARSE_COLUMNS = 30
 _DF_FACTOR = 7  # in `degrees_of_freedom`, from simulations
 _MOST_VARIANCE = 0.25  # tau (1 - tau) at the median
 _DF_DIGITS = 6  # so that rounding does not lift a whole number
-_WHOLE = 1e-9  # so that 20 rows have one beyond 0.95
+_COUNT_TOLERANCE = 1e-9  # so that 20 rows count as having one beyond tau = 0.95
 _USUAL_LEVEL = 0.95
 _NO_SPREAD = 1e-12  # draws that differ by this share of the coefficient differ only by rounding
-_NEAR_A_JUMP = 3  # standard errors of the share of rows below the quantile
-_JITTER_STREAM = 2**30  # apart from those of the draws
+_NEAR_A_JUMP = 3  # the change of tau in the search for a jump, in standard errors
+_JITTER_STREAM = 2**30  # the jitter's random stream, far from those of the bootstrap draws
+
+
+def automatic_covariance(
+    method: RegressionEstimator[Any], design: Design, fit: RegressionFit
+) -> Covariance:
+    """The covariance of the fit's k reported coefficients, with a note on what was chosen."""
+    if design.observations * min(fit.tau, 1 - fit.tau) < 1 - _COUNT_TOLERANCE:
+        raise InferenceError(
+            f"{design.observations:,} rows are too few to have one beyond tau={fit.tau:g}, so "
+            "nothing bounds that quantile. Fit one that is less extreme."
+        )
+    choice = CovarianceChoice(method, design, fit)
+    nid = method.nid(design, fit, choice.leverage) if choice.allows_nid else None
+    if nid is None:
+        return _adjusted_covariance(choice)
+    return nid.noting(
+        "se='auto' chose nid, since many independent rows stand behind every coefficient."
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class CovarianceChoice:
+    """The decisions of se="auto" for one fit, and the diagnostics behind them, each cached."""
+
     method: RegressionEstimator[Any]
     design: Design
     fit: RegressionFit
@@ -61,15 +83,17 @@ class CovarianceChoice:
 
     @lazy
     def panel_times(self) -> Ints | None:
+        """With fixed effects, each row's rank in time if that is known; otherwise None."""
         return None if self.design.effects is None else known_times(self.design)
 
     @lazy
     def effective_units(self) -> Floats:
-        return self.leverage.units(self.sampling.groups)
+        """The (k,) effective numbers of independent units behind the coefficients."""
+        return self.leverage.effective_clusters(self.sampling.groups)
 
     @lazy
     def sampling(self) -> Sampling:
-        """With a panel's dates as a second way of clustering, if its units share shocks."""
+        """The independent units. A panel whose units share shocks is also clustered by date."""
         design = self.design
         fit = self.fit
         cov_options = self.method.cov_options
@@ -79,8 +103,8 @@ class CovarianceChoice:
         times = panel_dates(design, sampling.clusters, self.panel_times)
         if times is None or sampling.clusters is None or self.leverage.orthonormal is None:
             return sampling
-        slopes = np.where(fit.resid == 0, 0.0, fit.tau - (fit.resid < 0))
-        scores = self.leverage.orthonormal.Q * slopes[:, None]
+        psi = np.where(fit.resid == 0, 0.0, fit.tau - (fit.resid < 0))
+        scores = self.leverage.orthonormal.Q * psi[:, None]
         if not cov_options.by_date_too and not share_shocks(scores, times):
             return sampling
         # Shocks persist, so runs of dates stay together.
@@ -90,6 +114,7 @@ class CovarianceChoice:
 
     @property
     def _must_resample(self) -> bool:
+        """Whether the estimator, replicate weights or the user's options demand the bootstrap."""
         has_no_sandwich = not self.method.has_sandwich or self.design.replicates is not None
         return has_no_sandwich or self.method.cov_options.sets_draws
 
@@ -105,8 +130,8 @@ class CovarianceChoice:
         tau = self.fit.tau
         if self.is_tied or ties.is_heaped(design.response, self.fit.exact_resid):
             return "the responses are tied"
-        rows_needed, units_needed = self.method.needs
-        near = leverage.rows * tau * (1 - tau)
+        rows_needed, units_needed = self.method.sandwich_thresholds
+        near = leverage.effective_rows * tau * (1 - tau)
         if near.min() < rows_needed:
             weakest = design.listed(leverage.columns[[near.argmin()]])
             return f"few rows near the quantile stand behind {weakest}"
@@ -118,6 +143,7 @@ class CovarianceChoice:
 
     @property
     def allows_nid(self) -> bool:
+        """Whether the rows are independent, a sandwich is reliable, and no method is forced."""
         cov_options = self.method.cov_options
         design = self.design
         is_open = cov_options.resamples is None and not self._must_resample
@@ -125,6 +151,7 @@ class CovarianceChoice:
 
     @lazy
     def resamples(self) -> bool:
+        """Whether the bootstrap is chosen, and not a sandwich."""
         cov_options = self.method.cov_options
         if self._must_resample:
             return True
@@ -137,19 +164,23 @@ class CovarianceChoice:
 
     @property
     def _is_quick(self) -> bool:
+        """Whether a bootstrap would take no more than a few seconds."""
         design = self.design
         is_dense = non_zeros(design.matrix) is None
         columns = design.width if is_dense else _SPARSE_COLUMNS
         return bool(len(design) * max(columns, _FEWEST_COLUMNS) ** 2 <= _MOST_WORK)
 
     @property
-    def whole_units(self) -> Groups | None:
-        """Those within which the errors see no variation. Blocks that are drawn overlap."""
+    def disjoint_units(self) -> Groups | None:
+        """The groups of rows that the covariance only ever sees whole; None for single rows.
+
+        A sandwich's blocks of dates are such groups. The bootstrap's are not, since they overlap.
+        """
         return self.sampling.clusters if self.resamples else self.sampling.groups
 
     @property
-    def in_words(self) -> str:
-        """With its reason, for the summary."""
+    def description(self) -> str:
+        """The chosen method and the reason for it, as a phrase for the summary."""
         cov_options = self.method.cov_options
         sampling = self.sampling
         if self.design.replicates is not None:
@@ -178,59 +209,49 @@ class CovarianceChoice:
         return f"{sandwich}, since many {unit} stand behind every coefficient"
 
 
-def automatic(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
-    if design.observations * min(fit.tau, 1 - fit.tau) < 1 - _WHOLE:
-        raise InferenceError(
-            f"{design.observations:,} rows are too few to have one beyond tau={fit.tau:g}, so "
-            "nothing bounds that quantile. Fit one that is less extreme."
-        )
-    choice = CovarianceChoice(method, design, fit)
-    nid = method.nid(design, fit, choice.leverage) if choice.allows_nid else None
-    if nid is None:
-        return _adjusted(choice)
-    return nid.noting(
-        "se='auto' chose nid, since many independent rows stand behind every coefficient."
-    )
-
-
 def degrees_of_freedom(rows: Floats, units: Floats, tau: float) -> Floats:
-    """From the effective rows and independent units behind each coefficient.
+    """The (k,) degrees of freedom, from each coefficient's effective `rows` and `units`.
 
-    The units bound them, as for a mean (Bell and McCaffrey 2002). A quantile's error also rests on
-    a density, whose estimate improves only with the root of the units near the quantile.
-    Far in a tail, only the few rows beyond it count.
+    With v = tau (1 - tau), they are ``min(units, 7 sqrt(units v), 4 rows v)``, rounded up. The
+    first term is the bound for a mean (Bell and McCaffrey 2002). The second allows for the
+    estimated density, which improves only with the root of the units near the quantile. The third
+    matters far in a tail, where only the few rows beyond the quantile count.
     """
     variance = tau * (1 - tau)
     bounds = [units, _DF_FACTOR * np.sqrt(units * variance), rows * variance / _MOST_VARIANCE]
     return np.asarray(np.ceil(np.min(bounds, axis=0).round(_DF_DIGITS)))
 
 
-def _adjusted(choice: CovarianceChoice) -> Covariance:
-    """The bootstrap or a sandwich, with each coefficient's degrees of freedom and bias."""
+def _adjusted_covariance(choice: CovarianceChoice) -> Covariance:
+    """The bootstrap or a sandwich, with each coefficient's degrees of freedom and bias.
+
+    If the responses are tied, or the draws of some coefficient do not vary, the covariance comes
+    from a fit to jittered responses. A bootstrap adds that of the tied fit to it.
+    """
     leverage = choice.leverage
     sampling = choice.sampling
     coef = choice.fit.rule.coef[leverage.columns]
-    df = degrees_of_freedom(leverage.rows, choice.effective_units, choice.fit.tau)
-    notes = [f"se='auto' chose {choice.in_words}."]
+    df = degrees_of_freedom(leverage.effective_rows, choice.effective_units, choice.fit.tau)
+    notes = [f"se='auto' chose {choice.description}."]
 
     design = choice.design
     fit = choice.fit
-    rival = coef  # an estimate that the ties leave as plausible
-    cov, drawn = _estimate(choice, design, fit) if choice.resamples else (None, None)
+    second_estimate = coef  # with ties, another estimate that is as plausible
+    cov, drawn = _chosen_covariance(choice, design, fit) if choice.resamples else (None, None)
     is_stuck = cov is not None and (cov.errors() <= _NO_SPREAD * np.abs(coef)).any()
     if choice.is_tied or is_stuck:
         design, fit = _jittered(choice)
-        smooth, _ = _estimate(choice, design, fit)
-        rival = fit.rule.coef[leverage.columns]
+        jittered_cov, _ = _chosen_covariance(choice, design, fit)
+        second_estimate = fit.rule.coef[leverage.columns]
         if cov is None or drawn is None:
-            cov = smooth
-            rival = _next_tie(choice, default=rival)
+            cov = jittered_cov
+            second_estimate = _coef_after_jump(choice, default=second_estimate)
         else:
-            cov = _with_jumps(smooth, cov)
-            df = np.fmin(df, _df_to_reach(drawn - coef, cov.errors()))
+            cov = _with_jumps(jittered_cov, cov)
+            df = np.fmin(df, _df_to_cover(drawn - coef, cov.errors()))
         notes.append("Intervals and p-values also span the fit with the ties spread out.")
     if cov is None:
-        cov, _ = _estimate(choice, design, fit)
+        cov, _ = _chosen_covariance(choice, design, fit)
 
     bias = choice.method.bias(design, fit, choice.panel_times)
     if bias is None:
@@ -239,18 +260,21 @@ def _adjusted(choice: CovarianceChoice) -> Covariance:
         notes.append("Intervals and p-values allow for the bias of short groups' effects.")
     adjustment = IntervalAdjustment(
         df=np.clip(df, 1, cov.df),
-        bias=bias.size + coef - rival,
+        bias=bias.estimate + coef - second_estimate,
         widening=bias.widening,
         is_resampled=choice.resamples,
     )
     cov = replace(cov, adjustment=adjustment, lags=sampling.lags, notes=(*notes, *cov.notes))
-    return clustered(cov, design, sampling.clusters, leverage.lone(choice.whole_units))
+    return with_cluster_notes(cov, design, sampling.clusters, leverage.lone(choice.disjoint_units))
 
 
-def _estimate(
+def _chosen_covariance(
     choice: CovarianceChoice, design: Design, fit: RegressionFit
 ) -> tuple[Covariance, Floats | None]:
-    """The chosen covariance of a fit to the choice's rows, and any (draws, k) coefficients."""
+    """The covariance by the chosen method, and the (draws, k) coefficients if it resamples.
+
+    `design` and `fit` are the choice's own, or their jittered versions.
+    """
     method = choice.method
     cov_options = method.cov_options
     sampling = choice.sampling
@@ -270,7 +294,10 @@ def _estimate(
 
 
 def _jittered(choice: CovarianceChoice) -> tuple[Design, RegressionFit]:
-    """A smooth response has a density. Its fit estimates the quantile between the tied values."""
+    """The design with jittered responses, which have a density, and the fit to it.
+
+    That fit estimates a quantile that lies between the tied values.
+    """
     method = choice.method
     random = method.runner.random(_JITTER_STREAM)
     design = ties.jittered(choice.design, method.is_censored(choice.design), random)
@@ -283,10 +310,11 @@ def _jittered(choice: CovarianceChoice) -> tuple[Design, RegressionFit]:
     return design, fit
 
 
-def _next_tie(choice: CovarianceChoice, default: Floats) -> Floats:
-    """The coefficients after a jump, if the fit is near one. Without draws, nothing else shows it.
+def _coef_after_jump(choice: CovarianceChoice, default: Floats) -> Floats:
+    """The (k,) coefficients at the next tied value, if the fit is near a jump; else `default`.
 
-    That is so if a small change of tau moves the fit in one direction, and not in the other.
+    The fit is near a jump if a small change of tau moves it in one direction and not in the other.
+    A sandwich needs this check, since it has no draws that would show the jump.
     """
     tau = choice.fit.tau
     columns = choice.leverage.columns
@@ -296,21 +324,25 @@ def _next_tie(choice: CovarianceChoice, default: Floats) -> Floats:
     levels = (tau - change, tau + change)
     neighbours = [choice.method.fit(choice.design, level).rule.coef[columns] for level in levels]
     rounding = _NO_SPREAD * np.abs(coef).max()
-    moved = [own for own in neighbours if np.abs(own - coef).max() > rounding]
+    moved = [neighbour for neighbour in neighbours if np.abs(neighbour - coef).max() > rounding]
     return moved[0] if len(moved) == 1 else default
 
 
-def _with_jumps(smooth: Covariance, tied: Covariance) -> Covariance:
-    """The sum of both covariances. The tied fit stays put, or jumps from one tie to the next."""
+def _with_jumps(jittered: Covariance, tied: Covariance) -> Covariance:
+    """The sum of the jittered fit's covariance and the tied fit's, which reflects its jumps."""
     identity = np.eye(len(tied.root.lacking))
     return replace(
-        smooth, root=DenseRoot(np.vstack([tied.along(identity), smooth.along(identity)]))
+        jittered, root=DenseRoot(np.vstack([tied.along(identity), jittered.along(identity)]))
     )
 
 
-def _df_to_reach(errors_of_draws: Floats, errors: Floats) -> Floats:
-    """The degrees of freedom with which a 95% interval is as long as 95% of those errors."""
-    needed = np.nanquantile(np.abs(errors_of_draws), _USUAL_LEVEL, axis=0) / errors
+def _df_to_cover(deviations: Floats, errors: Floats) -> Floats:
+    """The (k,) degrees of freedom at which a 95% t interval covers 95% of the draws.
+
+    `deviations` has the (draws, k) draws less the estimate, and `errors` the standard errors. The
+    result is infinite where a normal interval is already long enough.
+    """
+    needed = np.nanquantile(np.abs(deviations), _USUAL_LEVEL, axis=0) / errors
     level = (1 + _USUAL_LEVEL) / 2
     is_short = needed > special.ndtri(level)
     return np.where(is_short, np.floor(special.stdtridf(level, needed)), np.inf)

@@ -1,4 +1,9 @@
-"""One regression's inference, computed when first asked for."""
+"""The inference behind a regression's result, computed when first asked for and then cached.
+
+`RegressionInference` holds one fit's covariance, and derives the uncertainty of coefficients,
+predictions and marginal effects from it. `joint_covariances` makes the covariances at several
+quantiles compatible, for tests and bands across quantiles.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +18,7 @@ from qavg.data.changes import ColumnChange
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.covariance import Covariance
-from qavg.inference.diagnostics.assumptions import check_cov_options, doubts, with_effective_freedom
+from qavg.inference.diagnostics.assumptions import check_cov_options, doubts, with_effective_df
 from qavg.inference.diagnostics.leverage import Leverage, regressors
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.rank import rank_intervals
@@ -33,12 +38,12 @@ from qavg.results.inference import Coefficients
 
 RegressionModel: TypeAlias = Model[Regression[Any], RegressionFit]
 
-_DRAWS_EACH = 10  # for each restriction of a joint test
+_DRAWS_EACH = 10  # the bootstrap draws that a joint test needs for each restriction
 
 
 @dataclass(frozen=True, eq=False)
 class RegressionInference:
-    """Its arrays have an entry for each of `columns`."""
+    """The inference of one fitted model. Its arrays have an entry for each of k `columns`."""
 
     model: RegressionModel
 
@@ -48,20 +53,21 @@ class RegressionInference:
 
     @lazy
     def columns(self) -> Ints:
-        """Those that have a coefficient in `params`."""
+        """The (k,) positions in the design of the columns with an estimate in `params`."""
         return self.model.design.shown_of(self.model.fit.kept)
 
     @property
     def has_intercept(self) -> bool:
-        """Whether the first of them is one."""
+        """Whether the first of `columns` is an intercept."""
         return self.model.design.intercept and self.model.design.effects is None
 
     @lazy
     def X(self) -> Floats:
-        """Their values, less what any fixed effects explain."""
+        """The (n, k) values of `columns`, with any fixed effects partialled out."""
         return regressors(self.model.design, self.model.fit.kept).dense()
 
     def orthonormal(self) -> WeightedQR:
+        """The weighted QR decomposition of `X`. Unlike `Leverage`, this makes any X dense."""
         return orthonormal(self.X, self.model.design.weights)
 
     @lazy
@@ -80,7 +86,7 @@ class RegressionInference:
 
     @property
     def rank(self) -> int:
-        """The coefficients and effects estimated."""
+        """The number of coefficients and fixed effects that were estimated."""
         return self.model.fit.rank
 
     @property
@@ -95,7 +101,7 @@ class RegressionInference:
                 cov = self._estimate()
         except InferenceError as error:
             return str(error)
-        return with_effective_freedom(cov, self.model.design, self.cov_options, self.df_resid)
+        return with_effective_df(cov, self.model.design, self.cov_options, self.df_resid)
 
     def _estimate(self) -> Covariance:
         method = self.model.method
@@ -109,14 +115,14 @@ class RegressionInference:
             return self.cov.uncertainty()
 
     def uncertainty(self) -> Uncertainty:
-        """With its warnings, and an entry for each of `params`. An error that is lacking is NaN."""
+        """The uncertainty of each of `params`, NaN where there is none. Issues any warnings."""
         cov = self.cov_or_nan()
         known = self._uncertainty if cov is self.cov else cov.uncertainty()
         labels = pd.Index(self.model.labels)
         return known.placed(labels.get_indexer(pd.Index(self.names)), len(labels))
 
     def rank_intervals(self, alpha: float) -> Floats:
-        """The (columns, 2) ends, with their warnings."""
+        """The (k, 2) limits for se="rank", at level 1 - alpha. Issues any warnings."""
         model = self.model
         require_residuals(model.fit.resid)
         assert isinstance(model.method, RQ)
@@ -136,10 +142,11 @@ class RegressionInference:
 
     @property
     def df(self) -> int:
-        """Of the t distribution."""
+        """The degrees of freedom of the t distribution; 1 if there is no covariance."""
         return self.cov.df if isinstance(self.cov, Covariance) else 1
 
     def cov_or_raise(self) -> Covariance:
+        """The covariance, after issuing its warnings. Without one, raises an `InferenceError`."""
         if isinstance(self.cov, str):
             raise InferenceError(self.cov)
         for doubt in self.cov.doubts:
@@ -147,13 +154,14 @@ class RegressionInference:
         return self.cov
 
     def cov_or_nan(self) -> Covariance:
+        """The covariance, after issuing its warnings. Without one, warns and gives NaN."""
         if isinstance(self.cov, Covariance):
             return self.cov_or_raise()
         _warn(self.cov, InferenceWarning)
         return Covariance.unknown(len(self.coef))
 
     def coefficients(self) -> Coefficients:
-        """For tests; or else an `InferenceError`."""
+        """The estimates with their covariance, for tests. May raise an `InferenceError`."""
         return Coefficients(
             tau=self.model.fit.tau,
             labels=self.model.labels,
@@ -163,14 +171,14 @@ class RegressionInference:
         )
 
     def least_squares(self) -> pd.Series:
-        """The coefficients of the mean; with fixed effects, the within estimator."""
+        """The least squares coefficients; with fixed effects, the within estimator."""
         design = self.model.design
         root = np.sqrt(design.weights)
         Q, R = np.linalg.qr(self.X * root[:, None])
         return pd.Series(np.linalg.solve(R, Q.T @ (design.y * root)), self.names)
 
-    def of_fits(self, matrix: Matrix) -> Uncertainty:
-        """That of the predictions for some rows."""
+    def prediction_uncertainty(self, matrix: Matrix) -> Uncertainty:
+        """The uncertainty of the predictions for the rows of an (m, p) design matrix."""
         return self.cov_or_nan().uncertainty(matrix.select(self.columns))
 
     def effects(self, changes: Sequence[ColumnChange]) -> tuple[Floats, Uncertainty]:
@@ -179,22 +187,25 @@ class RegressionInference:
         return gradients @ self.coef, self.cov_or_nan().uncertainty(DenseMatrix(gradients))
 
     def gradients(self, changes: Sequence[ColumnChange]) -> Floats:
-        """The (changes, columns) mean changes of its columns."""
+        """The (changes, k) mean changes of `columns`: the gradients of the marginal effects."""
         gradients = np.zeros((len(changes), self.model.design.width))
         for gradient, change in zip(gradients, changes, strict=True):
             gradient[change.columns] = change.mean
         return gradients[:, self.columns]
 
     def by_column(self, values: Floats, name: str) -> pd.Series:
-        """Values by the names of `params`, with NaN for a column that has no coefficient."""
+        """Label (k,) values as `params` is, with NaN for a column that has no coefficient."""
         design = self.model.design
         full = np.full(len(design.names), np.nan)
         full[self.columns] = values
         return pd.Series(full[self.model.places], self.model.labels, name=name)
 
 
-def asking(model: RegressionModel, cov_options: CovarianceOptions) -> RegressionModel:
-    """The same fit with other standard errors. Its bootstrap follows their clusters."""
+def with_cov_options(model: RegressionModel, cov_options: CovarianceOptions) -> RegressionModel:
+    """The same fitted model with other options for its standard errors.
+
+    The design takes the options' clusters and strata, so that `bootstrap()` follows them too.
+    """
     check_cov_options(model.design, cov_options)
     keeps_replicates = cov_options.kind in RESAMPLED_KINDS and cov_options.clusters is None
     design = replace(
@@ -209,17 +220,18 @@ def asking(model: RegressionModel, cov_options: CovarianceOptions) -> Regression
 def joint_covariances(
     fits: Sequence[RegressionInference], restrictions: int = 1
 ) -> list[Covariance]:
-    """Those of one model at several quantiles, made alike so that `covariance.joint` can join them.
+    """The covariances of one model at several quantiles, made alike for `covariance.joint`.
 
-    They need the same lags, the same choice of se="auto", and the clusters in the same order. That
-    choice takes enough draws for a test of so many restrictions.
+    They need the same lags, the same choice by se="auto", and the clusters in the same order, so
+    any that differs is estimated again. If se="auto" resamples, it takes enough draws for a test of
+    so many `restrictions`.
     """
     cov_options = fits[0].cov_options
     covs = [fit.cov_or_raise() for fit in fits]
     lags = {cov.lags for cov in covs}
     choices = {cov.adjustment and cov.adjustment.is_resampled for cov in covs}
     if len(lags) > 1:
-        cov_options = replace(cov_options, lags=max(own or 0 for own in lags))
+        cov_options = replace(cov_options, lags=max(lag or 0 for lag in lags))
     if len(choices) > 1 or (len(lags) > 1 and cov_options.kind == "auto"):
         cov_options = replace(cov_options, resamples=True in choices)
     if len({cov.signs is None for cov in covs}) > 1:
@@ -229,13 +241,16 @@ def joint_covariances(
     if takes_draws and draws > cov_options.draws and fits[0].model.design.replicates is None:
         cov_options = replace(cov_options, draws=draws)
     alike = (
-        fit if _asks_for(fit, cov_options) else type(fit)(asking(fit.model, cov_options))
+        fit
+        if _has_options(fit, cov_options)
+        else type(fit)(with_cov_options(fit.model, cov_options))
         for fit in fits
     )
     return [fit.cov_or_raise() for fit in alike]
 
 
-def _asks_for(fit: RegressionInference, cov_options: CovarianceOptions) -> bool:
+def _has_options(fit: RegressionInference, cov_options: CovarianceOptions) -> bool:
+    """Whether the fit has these very options. Their repr leaves out the clusters."""
     return (
         repr(fit.cov_options) == repr(cov_options)
         and fit.cov_options.clusters is cov_options.clusters

@@ -1,7 +1,11 @@
 """Dhaene and Jochmans (2015), Split-Panel Jackknife Estimation of Fixed-Effect Models.
 
 The bias of the slopes is about inversely proportional to the number of periods. Half a panel has
-twice as much, so twice the estimate, less the mean of its halves' estimates, has nearly none.
+twice as much, so it nearly cancels in
+
+    b = 2 * b(whole panel) - mean of b(half panel)
+
+`half_panel_jackknife` computes that. `SplitPanelJackknife` applies it to another panel estimator.
 """
 
 from dataclasses import dataclass, replace
@@ -17,23 +21,24 @@ from qavg.inference.diagnostics.short_panels import (
     FEWEST_IN_HALF,
     IncidentalBias,
     jackknife_overshoots,
-    places_within,
+    ranks_within,
 )
 from qavg.methods.rq.panel import PLAIN, PanelEstimator, dropped_notes, estimable
 from qavg.methods.rq.regression import RegressionFit
 from qavg.model.model import Facts
 from qavg.model.predictor import LinearPredictor
 
-_OWN_WIDENING = 1.5  # the jackknife's errors are about so many times the plain ones
+_OWN_WIDENING = 1.5  # the jackknife's standard errors are about so many times the plain ones
 
 
 def half_panel_jackknife(design: Design, tau: float, inner: PanelEstimator[Any]) -> "JackknifeFit":
+    """Fit `inner` to the panel and to its halves, correct the slopes, and refit the effects."""
     whole = inner.fit(design, tau)
     order = panel_order(design)
 
     halves = []
     from_halves = np.zeros(design.width)
-    for rows, share in _halves(order):
+    for rows, share in _split_panel(order):
         part = design.take(rows)
         fit = inner.fit(part, tau)
         halves.append(HalfPanel(rows=rows, share=share, fit=fit))
@@ -57,16 +62,20 @@ def half_panel_jackknife(design: Design, tau: float, inner: PanelEstimator[Any])
 
 
 class HalfPanel(NamedTuple):
-    rows: Ints
-    share: float  # in the mean of the halves
+    """The earlier or the later rows of every group, with the fit to them."""
+
+    rows: Ints  # positions in the whole design
+    share: float  # its weight in the mean of the halves
     fit: RegressionFit
 
 
 @dataclass(frozen=True, kw_only=True)
 class JackknifeFit(RegressionFit):
+    """The corrected fit, with the uncorrected fits that it combines."""
+
     whole: RegressionFit
     halves: list[HalfPanel]
-    is_corrected: Mask  # for each column
+    is_corrected: Mask  # (p,): False for a column that some half cannot estimate
     split: str  # how the halves were found, in words
 
     @property
@@ -76,6 +85,8 @@ class JackknifeFit(RegressionFit):
 
 @dataclass(frozen=True, kw_only=True)
 class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
+    """The estimator of jackknife=True, which corrects the bias of the `inner` estimator."""
+
     inner: PanelEstimator[Any]
 
     @property
@@ -93,7 +104,10 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
         return self.inner.with_slopes(design, fit.whole, slopes)
 
     def influence(self, design: Design, fit: JackknifeFit) -> Floats:
-        """The same sum of the fits' influences. In a short panel it is larger than the whole's."""
+        """The (n, k) influences, combined as the estimates are: twice the whole less the halves.
+
+        In a short panel, their variance is larger than that of the whole fit alone.
+        """
         inner = replace(self.inner, cov_options=self.cov_options)
         slopes = design.shown_of(fit.kept)
         corrected = np.flatnonzero(fit.is_corrected[slopes])
@@ -102,20 +116,22 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
             return rows
         rows[:, corrected] *= 2
         for half in fit.halves:
-            own = inner.influence(design.take(half.rows), half.fit)
+            of_half = inner.influence(design.take(half.rows), half.fit)
             places = np.searchsorted(design.shown_of(half.fit.kept), slopes[corrected])
-            rows[np.ix_(half.rows, corrected)] -= half.share * own[:, places]
+            rows[np.ix_(half.rows, corrected)] -= half.share * of_half[:, places]
         return rows
 
     def bias(
         self, design: Design, fit: JackknifeFit, panel_times: Ints | None
     ) -> IncidentalBias | None:
-        """What the correction leaves of it, as it does far in a tail."""
+        """The bias that remains after the correction, as some does far in a tail."""
         of_whole = self.inner.bias(design, fit.whole, panel_times)
         if of_whole is None:
             return None
         removed = (fit.whole.rule.coef - fit.rule.coef)[design.shown_of(fit.kept)]
-        return IncidentalBias(of_whole.size - removed, max(of_whole.widening / _OWN_WIDENING, 1.0))
+        return IncidentalBias(
+            of_whole.estimate - removed, max(of_whole.widening / _OWN_WIDENING, 1.0)
+        )
 
     def check_fit(self, design: Design, fit: JackknifeFit) -> None:
         assert design.effects is not None
@@ -143,10 +159,13 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
         return [*dropped_notes(design, fit), fit.split, *self.cautions(design, fit)]
 
 
-def _halves(order: PanelOrder) -> list[tuple[Ints, float]]:
-    """The rows of each half, and its share. A middle row goes to either side in turn."""
+def _split_panel(order: PanelOrder) -> list[tuple[Ints, float]]:
+    """The rows of each half panel, with its weight in the mean of the halves.
+
+    If any group has an odd size, there are two splits: its middle row goes to either side in turn.
+    """
     sizes = np.bincount(order.units)
-    place = places_within(order.units, order.times)
+    place = ranks_within(order.units, order.times)
     size = sizes[order.units]
     is_shared = size > 1  # a singleton tells nothing
     splits = [place < size // 2]

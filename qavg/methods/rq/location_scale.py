@@ -1,10 +1,12 @@
-"""Machado and Santos Silva (2019), Quantiles via Moments.
+"""Machado and Santos Silva (2019), Quantiles via Moments: effects="location-scale".
 
     y = a[firm] + X b + (d[firm] + X g) U,  with E U = 0 and E |U| = 1
 
 If U has the quantile q, the slopes at that quantile are b + q g. Only q rests on the tail, and all
 groups estimate it together. The extension to several factors, and to clustered errors, is that of
 Rios-Avila, Siles and Canavire-Bacarreza (2024).
+
+`quantiles_via_moments` computes the fit, and `LocationScale` adds its standard errors.
 """
 
 from dataclasses import dataclass
@@ -22,20 +24,21 @@ from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.diagnostics.short_panels import IncidentalBias
 from qavg.inference.regression import require_residuals
 from qavg.inference.sandwich.estimators import kernel_density
-from qavg.methods.rq.panel import PanelEstimator, independent_columns, periods
+from qavg.methods.rq.panel import PanelEstimator, independent_columns, mean_group_size
 from qavg.methods.rq.regression import RegressionFit
 from qavg.model.model import Facts
 from qavg.model.predictor import LinearPredictor
 
 _ROUNDING = 1e-9  # a residual or a scale of this share of the mean is that of a singleton
-_LEAST_SCALE = 0.3  # of its group's mean; a smaller fitted scale is mostly noise
+_LEAST_SCALE = 0.3  # a floor, as a share of the group's mean scale; less is mostly noise
 # With T rows a group, q g falls short by about this many T-ths of itself, as simulations show.
 _BIAS = 2.0
 _MATTERS = 0.75  # a bias of so many standard errors takes a 95% interval's coverage below 90%
-_RARELY = 0.01  # a larger share of scales that are not positive is warned of
+_RARELY = 0.01  # a warning is given if a larger share of the fitted scales is negative
 
 
 def quantiles_via_moments(design: Design, tau: float) -> "MomentFit":
+    """Estimate the location, the scale and the quantile q of U, in three steps."""
     kept = independent_columns(design).kept
     least_squares = _WithinLeastSquares(design, kept)
 
@@ -57,13 +60,13 @@ def quantiles_via_moments(design: Design, tau: float) -> "MomentFit":
         resid=resid - q * scale,
         q=q,
         scale_coef=scale_coef,
-        from_mean=resid,
+        location_resid=resid,
         scale=np.where(has_scale, scale, 0.0),
     )
 
 
 class _WithinLeastSquares:
-    """On the effects and the `kept` slopes."""
+    """Weighted least squares on the fixed effects and the `kept` slopes, for any response."""
 
     def __init__(self, design: Design, kept: Mask) -> None:
         self._design = design
@@ -76,7 +79,7 @@ class _WithinLeastSquares:
         self.hat: Floats = linalg.solve_triangular(R, (Q * root).T).T if len(R) else Q
 
     def fit(self, values: Floats) -> tuple[Floats, Floats]:
-        """The coefficients of all columns, and the residuals."""
+        """Regress (n,) values, and return the (p,) coefficients and the (n,) residuals."""
         centred = self._within.resid(values)
         slopes = centred @ self.hat
         coef = np.zeros(self._design.width)
@@ -87,24 +90,28 @@ class _WithinLeastSquares:
 
 @dataclass(frozen=True, kw_only=True)
 class MomentFit(RegressionFit):
-    q: float
-    scale_coef: Floats  # (p,)
-    from_mean: Floats  # (n,): the residuals of the location
-    scale: Floats  # (n,): 0 for a row that the effects fit exactly
+    """A fit of the location-scale model. Its coefficients are b + q g."""
+
+    q: float  # the tau-quantile of the standardised residuals U
+    scale_coef: Floats  # (p,): g, with the effects d
+    location_resid: Floats  # (n,): the residuals of the location
+    scale: Floats  # (n,): the fitted scales; 0 for a row that the effects fit exactly
 
 
 @dataclass(frozen=True, kw_only=True)
 class _MomentConditions:
-    """Each row's terms in the equations of b + q g, for the rows with a scale; 0 for the others."""
+    """Each row's terms in the estimating equations of b + q g. Without a scale they are 0."""
 
-    hat: Floats  # (n, k)
+    hat: Floats  # (n, k): the rows' weights in the least squares slopes
     of_slopes: Floats  # (n,): U + q (V - 1), where V is |U| less its part from the location's error
     of_quantile: Floats  # (n,): the usual term of a quantile, (tau - 1{U <= q}) / f(q)
-    shares: Floats  # (n,): of the weight
+    shares: Floats  # (n,): each row's share of the total weight
 
 
 @dataclass(frozen=True, kw_only=True)
 class LocationScale(PanelEstimator[MomentFit]):
+    """The estimator of effects="location-scale"."""
+
     kinds = (*PanelEstimator.kinds, "iid")
     estimator = ("location-scale",)
     fewest_rows = 3  # two residuals from a group's mean have the same magnitude, whatever the scale
@@ -113,13 +120,13 @@ class LocationScale(PanelEstimator[MomentFit]):
         return quantiles_via_moments(design, tau)
 
     def with_slopes(self, design: Design, fit: MomentFit, slopes: Floats) -> Floats:
-        """Each group's mean fit stays."""
+        """All coefficients for other `slopes`, with effects that keep each group's mean fit."""
         change = np.zeros(design.width)
         change[design.shown] = slopes - fit.rule.coef[design.shown]
         return fit.rule.coef + change - WithinTransform(design).coef(design.matrix.times(change))
 
     def influence(self, design: Design, fit: MomentFit) -> Floats:
-        moments = self._moments(design, fit)
+        moments = self._moment_conditions(design, fit)
         errors = fit.scale * moments.of_slopes
         on_q = moments.shares * (moments.of_quantile - errors * _inverse_scale(design, fit))
         scale_slopes = fit.scale_coef[design.shown_of(fit.kept)]
@@ -128,11 +135,11 @@ class LocationScale(PanelEstimator[MomentFit]):
     def bias(
         self, design: Design, fit: MomentFit, panel_times: Ints | None
     ) -> IncidentalBias | None:
-        """Groups too short to halve have only the usual size of it."""
+        """The bias from halves of the groups; if they cannot show it, `_usual_bias`."""
         try:
             return super().bias(design, fit, panel_times)
         except InferenceError:
-            return IncidentalBias(_usual_bias(design, fit), 1 + _BIAS / periods(design))
+            return IncidentalBias(_usual_bias(design, fit), 1 + _BIAS / mean_group_size(design))
 
     def sandwich(self, design: Design, fit: MomentFit, leverage: Leverage) -> Covariance:
         kind = self.cov_options.kind
@@ -144,15 +151,15 @@ class LocationScale(PanelEstimator[MomentFit]):
         if kind == "auto" or not len(biased):
             return cov
         return cov.doubting(
-            f"The groups have {periods(design):.3g} rows on average, so their scales are rough. "
-            "These slopes are biased toward the mean's by about a standard error or more: "
+            f"The groups have {mean_group_size(design):.3g} rows on average, so their scales are "
+            "rough. These slopes are biased toward the mean's by about a standard error or more: "
             f"{design.listed(biased)}. Add jackknife=True, or use se='auto'."
         )
 
     def _papers_covariance(self, design: Design, fit: MomentFit) -> Covariance:
-        """The paper's own covariance, in which U is independent of X."""
+        """The covariance of Machado and Santos Silva, se="iid", in which U is independent of X."""
         slopes = design.shown_of(fit.kept)
-        moments = self._moments(design, fit)
+        moments = self._moment_conditions(design, fit)
         on_q = moments.shares / (moments.shares @ fit.scale)
         by_row = np.column_stack([moments.hat, on_q]) * fit.scale[:, None]
         loadings = np.asarray(np.linalg.qr(by_row, mode="r"))
@@ -168,12 +175,12 @@ class LocationScale(PanelEstimator[MomentFit]):
             label="iid",
         )
 
-    def _moments(self, design: Design, fit: MomentFit) -> _MomentConditions:
+    def _moment_conditions(self, design: Design, fit: MomentFit) -> _MomentConditions:
         require_residuals(fit.scale)
         rows = np.flatnonzero(fit.scale)
         weights = design.weights[rows] / design.weights[rows].sum()
-        U = fit.from_mean[rows] / fit.scale[rows]
-        is_above = fit.from_mean[rows] >= 0
+        U = fit.location_resid[rows] / fit.scale[rows]
+        is_above = fit.location_resid[rows] >= 0
         V = 2 * U * (is_above - weights @ is_above)
         age_weights = None if design.age_weights is None else design.age_weights[rows]
         density = weights @ kernel_density(U - fit.q, fit.tau, self.cov_options, age_weights)
@@ -192,17 +199,18 @@ class LocationScale(PanelEstimator[MomentFit]):
         return [("Effects", "location-scale"), ("Negative scales", int((fit.scale < 0).sum()))]
 
     def cautions(self, design: Design, fit: MomentFit) -> list[str]:
-        return [_negative_scales(fit)] if (fit.scale < 0).mean() > _RARELY else []
+        return [_negative_scales_note(fit)] if (fit.scale < 0).mean() > _RARELY else []
 
     def notes(self, design: Design, fit: MomentFit) -> list[str]:
         notes = super().notes(design, fit)
         if (fit.scale < 0).any() and not self.cautions(design, fit):
-            notes.append(_negative_scales(fit))
+            notes.append(_negative_scales_note(fit))
         return notes
 
 
 def _usual_bias(design: Design, fit: MomentFit) -> Floats:
-    return -_BIAS * fit.q * fit.scale_coef[design.shown_of(fit.kept)] / periods(design)
+    """The (k,) bias that simulations show for groups of T rows, ``-2 q g / T``."""
+    return -_BIAS * fit.q * fit.scale_coef[design.shown_of(fit.kept)] / mean_group_size(design)
 
 
 def _inverse_scale(design: Design, fit: MomentFit) -> Floats:
@@ -212,14 +220,14 @@ def _inverse_scale(design: Design, fit: MomentFit) -> Floats:
     """
     assert design.effects is not None
     groups = design.effects.finest
-    usual = (np.bincount(groups, np.abs(fit.scale)) / np.bincount(groups))[groups]
-    floored = np.maximum(fit.scale, _LEAST_SCALE * usual)
+    group_mean = (np.bincount(groups, np.abs(fit.scale)) / np.bincount(groups))[groups]
+    floored = np.maximum(fit.scale, _LEAST_SCALE * group_mean)
     inverse = np.divide(1.0, floored, out=np.zeros(len(design)), where=floored > 0)
     _, unexplained = _WithinLeastSquares(design, fit.kept).fit(inverse)
     return inverse - unexplained
 
 
-def _negative_scales(fit: MomentFit) -> str:
+def _negative_scales_note(fit: MomentFit) -> str:
     return (
         f"The fitted scale is not positive in {(fit.scale < 0).sum()} of {len(fit.scale)} rows, "
         "so their quantiles cross. If they are many, the scale is not linear in these terms: "

@@ -1,8 +1,10 @@
-"""Quantile regression with fixed effects: what its estimators share, and the plain one.
+"""Quantile regression with fixed effects: the base of its estimators, and the plain one.
 
     minimise  sum(w * rho(y - X b - a[firm] - c[year]))
 
-The effects are dummies in a sparse matrix, so `qavg.solver.sparse` is the algorithm.
+`QuantileEffects` solves that problem, in which rho is the check loss. The effects are dummies in a
+sparse matrix, so `qavg.solver.sparse` is the algorithm. `PanelEstimator` has the standard errors,
+bias and warnings that it shares with `location_scale` and `jackknife`.
 """
 
 from abc import abstractmethod
@@ -36,21 +38,22 @@ from qavg.solver.sparse.rank import IndependentColumns
 
 F = TypeVar("F", bound=RegressionFit)
 
-PLAIN = "quantile effects"  # the estimator that has no cure for short panels
-_FEW_TO_REFIT = 200  # rows that can each be left out by a whole new fit
+PLAIN = "quantile effects"  # the name of the estimator that makes no correction for short panels
+_FEW_TO_REFIT = 200  # up to so many rows, cross-validation refits without each one in turn
 # With fewer rows of a group beyond a quantile in the tails, its bias is of the size of its error.
 _FEW_BEYOND = 2.5
-_TAIL = 0.3
+_TAIL = 0.3  # a quantile is in the tails if it is this close to 0 or 1
 _SAME_SLOPES = 1e-9  # of the largest residual: fits that differ by less differ by rounding
 
 
 @dataclass(frozen=True, kw_only=True)
 class PanelEstimator(RegressionEstimator[F]):
-    """An estimator for a design with effects. Its errors come from each row's influence."""
+    """An estimator for a design with fixed effects. Its sandwich sums the rows' `influence`."""
 
     title = "Quantile Regression with Fixed Effects"
     kinds: ClassVar[tuple[ErrorKind, ...]] = ("auto", "cluster", "boot", "ker", "hac")
-    needs = (15, 12)  # fewer than others', since the Hessian is scaled to the loss's own curvature
+    # Lower than without effects, since the Hessian is scaled to the loss's own curvature.
+    sandwich_thresholds = (15, 12)
 
     def __post_init__(self) -> None:
         cov_options = self.cov_options
@@ -66,10 +69,11 @@ class PanelEstimator(RegressionEstimator[F]):
 
     @property
     def fewest_rows(self) -> int:
-        """That the longest group must have."""
+        """The number of rows that the longest group must have."""
         return 1
 
     def check_groups(self, design: Design) -> None:
+        """Raise a `DataError` if all the groups are too short for this estimator."""
         assert design.effects is not None
         longest = np.bincount(design.effects.finest).max()
         if longest < self.fewest_rows:
@@ -84,18 +88,19 @@ class PanelEstimator(RegressionEstimator[F]):
 
     @abstractmethod
     def influence(self, design: Design, fit: F) -> Floats:
-        """The (n, k) terms whose sum is about the error in the slopes that are kept."""
+        """The (n, k) terms whose sum approximates the estimation error of the kept slopes."""
 
     def bias_law(self, tau: float) -> short_panels.BiasLaw:
-        return short_panels.inverse_to_size
+        """How this estimator's bias depends on the sizes of the groups."""
+        return short_panels.inverse_size_bias
 
     @abstractmethod
     def with_slopes(self, design: Design, fit: F, slopes: Floats) -> Floats:
-        """All coefficients, with the effects that suit other `slopes` for the shown columns."""
+        """All (p,) coefficients: the given `slopes`, and the effects refitted to suit them."""
 
     def cautions(self, design: Design, fit: F) -> list[str]:
         """Why the estimate should not be trusted, for warnings."""
-        return [bias] if (bias := short_panel_bias(design, fit.tau)) else []
+        return [bias] if (bias := short_panel_warning(design, fit.tau)) else []
 
     def notes(self, design: Design, fit: F) -> list[str]:
         return [*dropped_notes(design, fit), *self.cautions(design, fit)]
@@ -105,21 +110,23 @@ class PanelEstimator(RegressionEstimator[F]):
         return refitted(self, design, fit.tau, folds)
 
     def statistic(self, design: Design, fit: F) -> Statistic:
-        return partial(self._drawn, design, fit)
+        return partial(self._slopes_of_draw, design, fit)
 
     def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Covariance:
         cov_options = self.cov_options
-        rows = self.influence(design, fit)
+        influence = self.influence(design, fit)
         if cov_options.kind == "hac":
-            sizes = np.linalg.norm(rows, axis=0)  # so that the units do not choose the lags
+            norms = np.linalg.norm(influence, axis=0)  # so that the units do not choose the lags
             times = places_in_time(design)
-            size = design.effective_rows
-            return long_run(rows / sizes, np.diag(sizes), times, cov_options.lags, size)
+            effective_rows = design.effective_rows
+            return long_run(
+                influence / norms, np.diag(norms), times, cov_options.lags, effective_rows
+            )
         if cov_options.clusters is not None or cov_options.strata is not None:
             sums = ClusterSums.by(cov_options.clusters, cov_options.strata)
-            return sums.cov(DenseRoot(sums.of(rows)))
+            return sums.cov(DenseRoot(sums.of(influence)))
         df_resid = design.freedom(fit.rank)
-        root = DenseRoot(rows * np.sqrt(design.effective_rows / df_resid))
+        root = DenseRoot(influence * np.sqrt(design.effective_rows / df_resid))
         return Covariance(root=root, df=df_resid, label="ker")
 
     def bias(self, design: Design, fit: F, panel_times: Ints | None) -> IncidentalBias | None:
@@ -134,8 +141,8 @@ class PanelEstimator(RegressionEstimator[F]):
         coef = fit.rule.coef[design.shown_of(fit.kept)]
         return short.bias(self.statistic(design, fit), coef, fit.tau, self.runner)
 
-    def _drawn(self, design: Design, fit: F, multipliers: Floats) -> Floats:
-        """The slopes under other weights.
+    def _slopes_of_draw(self, design: Design, fit: F, multipliers: Floats) -> Floats:
+        """The (k,) slopes in a bootstrap draw with these (n,) multipliers of the weights.
 
         A group that is drawn twice has twice the weight. That gives the same slopes as two copies
         with an effect each, since the copies' effects would be equal.
@@ -146,7 +153,7 @@ class PanelEstimator(RegressionEstimator[F]):
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileEffects(PanelEstimator[RegressionFit]):
-    """Each group has its own effect at each quantile."""
+    """The default estimator, in which each group has its own effect at each quantile."""
 
     estimator = (PLAIN,)
 
@@ -160,7 +167,7 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
         return LeftOut(folds, fit_piece(design, fit.tau, [range(design.width)], folds).left_out[0])
 
     def bias_law(self, tau: float) -> short_panels.BiasLaw:
-        return partial(short_panels.in_a_long_tail, tau)
+        return partial(short_panels.long_tail_bias, tau)
 
     def influence(self, design: Design, fit: RegressionFit) -> Floats:
         return panel.influence(
@@ -171,8 +178,10 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
         coef = np.zeros(design.width)
         coef[design.shown] = slopes
         effects = design.columns([])
-        left = design.y - design.matrix.times(coef)
-        coef[effects] = design.matrix.select(effects).fit(left, fit.tau, design.weights).coef
+        partial_resid = design.y - design.matrix.times(coef)
+        coef[effects] = (
+            design.matrix.select(effects).fit(partial_resid, fit.tau, design.weights).coef
+        )
         return coef
 
     def notes(self, design: Design, fit: RegressionFit) -> list[str]:
@@ -187,21 +196,25 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
 
 
 def independent_columns(design: Design) -> IndependentColumns:
+    """The linearly independent columns of a design with effects, and its null space."""
     assert isinstance(design.matrix, SparseColumns)
     return design.matrix.independent()
 
 
-def estimable(part: Design, own: RegressionFit, whole: RegressionFit) -> Floats:
-    """The coefficients of a part of the rows; NaN for a slope that only the whole can tell."""
-    if np.array_equal(own.kept[part.shown], whole.kept[part.shown]):
-        return own.rule.coef
+def estimable(part: Design, part_fit: RegressionFit, whole: RegressionFit) -> Floats:
+    """The (p,) coefficients of a fit to a `part` of the rows, with NaN for unidentified ones.
+
+    Only slopes that the `whole` fit has kept, and the part has dropped, make coefficients NaN.
+    """
+    if np.array_equal(part_fit.kept[part.shown], whole.kept[part.shown]):
+        return part_fit.rule.coef
     null = independent_columns(part).null
-    newly_dropped = np.flatnonzero(whole.kept[~own.kept])
-    return np.where(collinearity.involved(null[:, newly_dropped]), np.nan, own.rule.coef)
+    newly_dropped = np.flatnonzero(whole.kept[~part_fit.kept])
+    return np.where(collinearity.involved(null[:, newly_dropped]), np.nan, part_fit.rule.coef)
 
 
 def dropped_notes(design: Design, fit: RegressionFit) -> list[str]:
-    """Names the slopes without a coefficient."""
+    """Messages that name the slopes without a coefficient: absorbed ones, and collinear ones."""
     dropped = design.shown_of(~fit.kept)
     if not len(dropped):
         return []
@@ -214,22 +227,22 @@ def dropped_notes(design: Design, fit: RegressionFit) -> list[str]:
     return notes
 
 
-def periods(design: Design) -> float:
-    """The mean effective rows of the groups that have several, in the finest factor."""
+def mean_group_size(design: Design) -> float:
+    """The mean effective size of the groups with several rows, in the factor with most groups."""
     assert design.effects is not None
     sizes = np.bincount(design.effects.finest)
     rows = float(sizes[sizes > 1].mean()) if sizes.max() > 1 else 1.0
     return rows * (design.effective_rows / len(design))
 
 
-def short_panel_bias(design: Design, tau: float) -> str:
-    """A warning, if the groups have too few rows for this quantile."""
+def short_panel_warning(design: Design, tau: float) -> str:
+    """The text of a warning if the groups are too short for this quantile; otherwise empty."""
     tail = round(min(tau, 1 - tau), TAU_DIGITS)
-    if tail > _TAIL or periods(design) * tail >= _FEW_BEYOND or len(design.names) == 1:
+    if tail > _TAIL or mean_group_size(design) * tail >= _FEW_BEYOND or len(design.names) == 1:
         return ""
     return (
-        f"The groups have {periods(design):.3g} rows on average, which is few for a quantile in "
-        "the tails. The slopes there are biased toward the median's, which only the intervals of "
-        "se='auto' allow for. Unless the groups are very short, jackknife=True corrects them, "
-        "alone or with effects='location-scale'."
+        f"The groups have {mean_group_size(design):.3g} rows on average, which is few for a "
+        "quantile in the tails. The slopes there are biased toward the median's, which only the "
+        "intervals of se='auto' allow for. Unless the groups are very short, jackknife=True "
+        "corrects them, alone or with effects='location-scale'."
     )

@@ -1,6 +1,8 @@
-"""The coefficients at every quantile, which are a step function of it.
+"""The quantile process: the result of ``rq(..., tau="all")``.
 
-The result of `rq` at every quantile.
+The coefficients are a step function of tau, which `qavg.solver.programmes.process` traces.
+`QuantileProcess` holds the steps, `ProcessResult` is what the user gets, and `SavedProcess` is its
+form in a file.
 """
 
 from collections.abc import Callable
@@ -37,34 +39,34 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_ROUNDING = 1e-10  # of a breakpoint
+_ROUNDING = 1e-10  # a tau within this relative distance above a breakpoint counts as on it
 
-_SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # in a summary, and in a fan
-_DISTRIBUTION = np.arange(1, 200) / 200
-_PREDICTION_COPIES = 3
+_SHOWN = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)  # the quantiles in a summary and in a fan chart
+_DISTRIBUTION = np.arange(1, 200) / 200  # the quantiles that describe a distribution
+_PREDICTION_COPIES = 3  # copies of the predictions that are held while they are computed
 
 
 @stored("steps")
 @dataclass(frozen=True, kw_only=True)
 class QuantileProcess:
-    """m planes on p columns. Plane j is optimal from ``edges[j]`` to ``edges[j + 1]``."""
+    """m vectors of p coefficients. Vector j is optimal from ``edges[j]`` to ``edges[j + 1]``."""
 
     edges: Floats  # (m + 1,): from 0 to 1
     coef: Floats  # (m, p): 0 for a column that is not kept
 
     @staticmethod
     def of(design: Design, kept: Mask) -> "QuantileProcess":
-        pieces = whole_process(design.matrix.dense(np.flatnonzero(kept)), design.y, design.weights)
-        coef = np.zeros((len(pieces.coef), design.width))
-        coef[:, kept] = pieces.coef
-        return QuantileProcess(edges=pieces.edges, coef=coef)
+        steps = whole_process(design.matrix.dense(np.flatnonzero(kept)), design.y, design.weights)
+        coef = np.zeros((len(steps.coef), design.width))
+        coef[:, kept] = steps.coef
+        return QuantileProcess(edges=steps.edges, coef=coef)
 
     def at_edges(self) -> Floats:
-        """The (m + 1, p) planes that begin at each edge; at 1, the last again."""
+        """The (m + 1, p) coefficients that begin at each edge; at 1, the last ones again."""
         return np.vstack([self.coef, self.coef[-1]])
 
     def at(self, taus: Floats) -> Floats:
-        """At a breakpoint, the lower plane, as the rule for ties has it."""
+        """The (taus, p) coefficients. A breakpoint gets the step below it, as in a single fit."""
         return self.coef[np.searchsorted(self.edges, taus * (1 - _ROUNDING)) - 1]
 
 
@@ -78,8 +80,8 @@ class ProcessResult(OnOneThread):
     """
 
     _process: QuantileProcess
-    _median: PredictiveResult
-    _facts: Facts  # of any of its fits
+    _median: PredictiveResult  # the fit at 0.5, which supplies labels and reads new data
+    _facts: Facts  # the summary's facts, from that fit
     _fit_at: Callable[[Quantile | Quantiles], RQResult | MultiResult[RQResult]]
 
     @property
@@ -205,16 +207,18 @@ class ProcessResult(OnOneThread):
             return object.__getattribute__(self, name)
 
     def _coefficients(self, coef: Floats, taus: Floats) -> pd.DataFrame:
+        """Label (taus, p) coefficients as `params` is, with a column for each quantile."""
         params = self._median.params
-        about = self._median._description
-        first = int(bool(about.effects))  # they take the intercept
+        description = self._median._description
+        first = int(bool(description.effects))  # they take the intercept
         places = np.arange(first, first + len(params))
-        if about.intercept in params.index:  # the process has it first, wherever X did
-            places = np.insert(places[1:], list(params.index).index(about.intercept), 0)
+        if description.intercept in params.index:  # the process has it first, wherever X did
+            places = np.insert(places[1:], list(params.index).index(description.intercept), 0)
         shown = np.where(params.notna(), coef[:, places], np.nan)
         return pd.DataFrame(shown.T, params.index, pd.Index(taus, name="tau"))
 
     def _predictions(self, newdata: Table | None, coef: Floats, taus: Floats) -> pd.DataFrame:
+        """The predictions of (taus, p) coefficients, with a column for each quantile."""
         rows = self._median._read(newdata, {})
         limits.require_memory(
             _PREDICTION_COPIES * len(rows) * len(taus) * limits.FLOAT,
@@ -228,6 +232,8 @@ class ProcessResult(OnOneThread):
 @stored("process")
 @dataclass(frozen=True, kw_only=True)
 class SavedProcess:
+    """What a file holds of a `ProcessResult`. The fields match those of that class."""
+
     process: QuantileProcess
     median: ResultRecord
     facts: Facts
@@ -240,6 +246,7 @@ class SavedProcess:
 
 
 def _without_rows(tau: Quantile | Quantiles) -> NoReturn:
+    """Stands in for ``fit[tau]`` in a loaded process, and refuses it."""
     raise ArgumentError(
         "A loaded process has no training rows to fit a quantile to. For predictions, use "
         "distribution(newdata).quantile(tau); for the rest, save fit[tau] itself."
@@ -247,16 +254,17 @@ def _without_rows(tau: Quantile | Quantiles) -> NoReturn:
 
 
 def _rearranged(predictions: pd.DataFrame) -> pd.DataFrame:
-    """Each row's quantile function, when a column has the chance of the gap to the next.
+    """Rearrange each row's predictions at the breakpoints into a rising quantile function.
 
-    The columns are unevenly spaced, so a plain sort would move chance from one value to another.
+    Each column has the probability of the gap to the next breakpoint. Those gaps are uneven, so a
+    plain sort would move probability from one value to another.
     """
     edges = predictions.columns.to_numpy(float)
-    chances = np.diff(edges)
-    middles = edges[:-1] + chances / 2
+    probabilities = np.diff(edges)
+    middles = edges[:-1] + probabilities / 2
     values = predictions.to_numpy(copy=True)
     for row in values:
         order = np.argsort(row[:-1])
-        places = np.searchsorted(np.cumsum(chances[order]), middles)
+        places = np.searchsorted(np.cumsum(probabilities[order]), middles)
         row[:] = row[order[np.append(places, -1)]]
     return pd.DataFrame(values, predictions.index, predictions.columns)

@@ -1,4 +1,9 @@
-"""What the estimators behind `rq` share: one plane, with standard errors."""
+"""The base classes of the estimators behind `rq` and `crq`.
+
+`Regression` is a method that fits one set of coefficients, and returns a `RegressionFit`.
+`RegressionEstimator` adds what `standard_errors` and `automatic` need to estimate their covariance:
+a bootstrap statistic, a sandwich and a bias.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -25,16 +30,19 @@ from qavg.solver.fit import Route
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionFit(LinearFit):
-    kept: Mask  # False for a column that has no coefficient of its own
-    resid: Floats  # from the solver, exactly 0 on the plane
+    """The coefficients at one quantile, with their residuals."""
+
+    kept: Mask  # (p,): False for a column that was dropped as collinear
+    resid: Floats  # (n,): exactly 0 in the rows that the solver's fit passes through
 
     @property
     def rank(self) -> int:
+        """The number of kept columns, with those of fixed effects."""
         return int(self.kept.sum())
 
     @property
     def exact_resid(self) -> Floats:
-        """Those of the exact fit, where this one is a correction of it."""
+        """The residuals that show ties: for a bias-corrected fit, those before the correction."""
         return self.resid
 
 
@@ -43,25 +51,29 @@ F = TypeVar("F", bound=RegressionFit)
 
 @dataclass(frozen=True, kw_only=True)
 class Regression(Method[F]):
-    route: Route
+    """A method that fits a single regression, with its options for the solver and the errors."""
+
+    route: Route  # the solver
     cov_options: CovarianceOptions  # the standard errors
 
     @property
     def estimator(self) -> tuple[str, ...]:
-        """Tells whether two fits estimate the same thing."""
+        """The estimator's name, in parts. Fits with equal names estimate the same thing."""
         return (self.title,)
 
     @abstractmethod
     def notes(self, design: Design, fit: F) -> list[str]:
-        """What a summary says of the estimate."""
+        """The sentences about the estimate that a summary shows below its table."""
 
     def facts(self, design: Design, fit: F) -> Facts:
+        """The labels and values that this estimator adds to the head of a summary."""
         return []
 
     def resid(self, design: Design, fit: F) -> Floats:
         return fit.resid
 
     def sampling(self, design: Design, fit: F) -> Sampling:
+        """The independent units of the sample, under the options for the standard errors."""
         cov_options = self.cov_options
         if cov_options.boot == "wild":
             return Sampling()
@@ -76,44 +88,55 @@ class Regression(Method[F]):
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionEstimator(Regression[F]):
-    """A regression with standard errors of its own. They are those of its k shown, kept columns."""
+    """A regression that can estimate the covariance of the k coefficients that it reports.
+
+    Those are the coefficients of the kept columns, without any fixed effects.
+    """
 
     has_sandwich: ClassVar[bool] = True
-    # What that needs behind each coefficient: effective rows times tau (1 - tau), and clusters.
-    needs: ClassVar[tuple[float, float]] = (50, 50)
+    # For se="auto" to trust the sandwich, each coefficient needs so many effective rows times tau
+    # (1 - tau), and so many effective clusters.
+    sandwich_thresholds: ClassVar[tuple[float, float]] = (50, 50)
 
     @abstractmethod
     def statistic(self, design: Design, fit: F) -> bootstrap.Statistic:
-        """What gives the (k,) coefficients of a bootstrap draw."""
+        """The function that maps a bootstrap draw's multipliers to the (k,) coefficients."""
 
     @abstractmethod
     def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Covariance:
-        """The request's kind of covariance, unless it is a bootstrap; or an `InferenceError`."""
+        """The sandwich covariance of the kind in `cov_options`. May raise an `InferenceError`."""
 
     def nid(self, design: Design, fit: F, leverage: Leverage) -> Covariance | None:
-        """That covariance, if the estimator has it and it is reliable."""
+        """The covariance of se="nid", if the estimator has it and it is reliable; else None."""
         return None
 
     def bias(self, design: Design, fit: F, panel_times: Ints | None) -> IncidentalBias | None:
-        """That which short groups with an effect each give the coefficients, if it may matter."""
+        """The bias from an effect for each of many short groups; None if it is negligible.
+
+        `panel_times` is `known_times` of a design with fixed effects, and None for any other.
+        """
         return None
 
     def is_censored(self, design: Design) -> Mask:
+        """The (n,) mask of the rows whose response is censored."""
         return np.zeros(len(design), bool)
 
     def draws(
         self, design: Design, fit: F, scheme: BootstrapScheme, completes: bool = False
     ) -> Floats:
-        """The (draws, k) coefficients. If it `completes` them, no draw lacks a rare level's."""
+        """The (draws, k) bootstrap coefficients.
+
+        With `completes`, a draw that misses a rare level still estimates its coefficient.
+        """
         statistic = self.statistic(design, fit)
         if completes:
-            statistic = partial(bootstrap.completed, statistic)
+            statistic = partial(bootstrap.with_rare_levels, statistic)
         return bootstrap.coefficients(statistic, scheme, self.runner, design.matrix.shape)
 
     def covariance_of(
         self, drawn: Floats, scheme: BootstrapScheme, design: Design, fit: F
     ) -> Covariance:
-        """The covariance of those draws."""
+        """The covariance of the (draws, k) coefficients that `draws` gave."""
         return bootstrap.covariance_of(drawn, scheme, design.freedom(fit.rank))
 
 

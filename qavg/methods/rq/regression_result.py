@@ -1,6 +1,8 @@
-"""What the results of `rq` and `crq` share: coefficients with standard errors.
+"""`RegressionResult`, the base of the results of `rq` and `crq`: coefficients and their errors.
 
-Average marginal effects. They are linear in the coefficients, so the delta method is exact.
+It labels and presents what `RegressionInference` computes: intervals, tests, bands and average
+marginal effects. Those effects are linear in the coefficients, so the delta method is exact. The
+private methods fill in the hooks of `qavg.results`, for summaries, plots and saving.
 """
 
 from collections.abc import Sequence
@@ -94,7 +96,7 @@ class RegressionResult(InferenceResult, LinearResult):
         checks.tail_share(alpha)
         fit = self._model.predictor.values(rows)
         with self._model.working("band"):
-            uncertainty = self._inference.of_fits(rows.matrix)
+            uncertainty = self._inference.prediction_uncertainty(rows.matrix)
         return band(fit, uncertainty, alpha, rows.index)
 
     def wald_test(self, restrictions: Restrictions) -> WaldTest:
@@ -189,25 +191,27 @@ class RegressionResult(InferenceResult, LinearResult):
         if self.se == "rank":
             alphas = [DEFAULT_ALPHA, *(1 - level for level in options.levels)]
             conf_ints = {alpha: outcome_of(partial(self.conf_int, alpha)) for alpha in alphas}
-            kept = SavedInference(conf_ints=conf_ints)
+            saved = SavedInference(conf_ints=conf_ints)
         else:
             uncertainty = outcome_of(self._inference.uncertainty).value
             adjustment = None if uncertainty is None else uncertainty.adjustment
-            kept = SavedInference(df=self._inference.df, adjustment=adjustment)
+            saved = SavedInference(df=self._inference.df, adjustment=adjustment)
         if len(self.params) > _MOST_SAVED:
-            return kept
+            return saved
         return replace(
-            kept,
+            saved,
             covariance=outcome_of(self.cov_params),
             coefficients=outcome_of(self._compact_coefficients),
             band_columns=None if self._design.smooths else outcome_of(self._band_columns),
         )
 
     def _compact_coefficients(self) -> Coefficients:
+        """The coefficients for a saved model's tests, with a covariance that hides the rows."""
         coefficients = self._inference.coefficients()
         return replace(coefficients, spread=coefficients.spread.compact())
 
     def _band_columns(self) -> list[int]:
+        """The design's columns that a saved model needs for `predict_band`."""
         refuse_band(self._design)
         return [int(column) for column in self._inference.columns]
 
@@ -236,8 +240,8 @@ class RegressionResult(InferenceResult, LinearResult):
         return JointInference(
             taus=[fit.tau for fit in fits],
             names=self._inference.names,
-            coef=np.array([own.coef for own in inferences]),
-            own=[own.cov_or_raise().uncertainty() for own in inferences],
+            coef=np.array([inference.coef for inference in inferences]),
+            own=[inference.cov_or_raise().uncertainty() for inference in inferences],
             covs=covs,
             seed=self._model.method.runner.seed,
         )
@@ -252,6 +256,7 @@ class RegressionResult(InferenceResult, LinearResult):
 
 
 def _chosen(calculator: ChangeCalculator, variables: Names | None) -> list[str]:
+    """The names in `variables`, checked against the model's; by default all of those."""
     known = calculator.variables
     if not known:
         raise ArgumentError("The model has no variable that could change; add a term.")

@@ -1,6 +1,7 @@
-"""The result of `rq` at one quantile.
+"""`RQResult`, the result of `rq` at one quantile.
 
-A regression as quantreg's own object.
+To `RegressionResult` it adds measures of fit, other standard errors without a refit, and the
+conversion to an object of R's quantreg.
 """
 
 from collections.abc import Sequence
@@ -20,13 +21,13 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
 from qavg.frames.frame import Frame
 from qavg.inference.regression import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
-from qavg.methods.rq.inference import RegressionModel, asking
+from qavg.methods.rq.inference import RegressionModel, with_cov_options
 from qavg.methods.rq.panel import PLAIN
 from qavg.methods.rq.regression_result import RegressionResult
 from qavg.methods.rq.survey import check_replicates
 from qavg.model.model import Facts
 
-_MOST_MADE_DENSE = 500
+_MOST_MADE_DENSE = 500  # sparse columns; with more, plots show no least squares line
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +37,9 @@ class RQResult(RegressionResult):
     Where they cannot be, they are NaN, and an `InferenceWarning` says why.
     """
 
-    _sampled: Design | None = None  # with its clusters or survey, if these errors ignore those
+    # The design with its clusters, strata and replicates, if the current kind of standard error
+    # ignores them. `with_se` restores them from it.
+    _sampling_design: Design | None = None
     _saved_attributes = ["aic", "bic", "llf", "prsquared"]
 
     @property
@@ -85,7 +88,7 @@ class RQResult(RegressionResult):
         """
         model = self._model
         refuse_ranks(model.design, se)
-        design = self._sampled or model.design
+        design = self._sampling_design or model.design
         model = replace(model, design=design)
         is_grouped = se in GROUPED_KINDS
         strata = design.strata if is_grouped else None
@@ -107,9 +110,9 @@ class RQResult(RegressionResult):
             clusters=clusters,
             strata=strata,
         )
-        model = asking(model, cov_options)
+        model = with_cov_options(model, cov_options)
         check_replicates(model.design, cov_options)
-        return type(self)(model, _sampled=None if is_grouped else design)
+        return type(self)(model, _sampling_design=None if is_grouped else design)
 
     def _facts(self) -> Facts:
         return [
@@ -124,30 +127,32 @@ class RQResult(RegressionResult):
         return ", ".join(part for part in parts if part != PLAIN) or super()._estimator()
 
     def _least_squares(self) -> pd.Series | None:
-        """None for very many sparse columns, which would all have to be made dense."""
+        """The least squares coefficients for plots; None with smooths or many sparse columns."""
         is_sparse = self._design.effects is None and non_zeros(self._design.matrix) is not None
         if self._design.smooths or (is_sparse and self._design.width > _MOST_MADE_DENSE):
             return None
         return self._inference.least_squares()
 
     def _for_r(self) -> object:
-        return super()._for_r() if self._design.smooths else as_rq_object([self._model])
+        return super()._for_r() if self._design.smooths else _as_rq_object([self._model])
 
     def _together_for_r(self, fits: Sequence["RQResult"]) -> object:
         if self._design.smooths:
             return super()._together_for_r(fits)
-        return as_rq_object([fit._inference.model for fit in fits])
+        return _as_rq_object([fit._inference.model for fit in fits])
 
 
 def refuse_ranks(design: Design, se: ErrorKind) -> None:
+    """Refuse se="rank" for a model with smooths."""
     if se == "rank" and design.smooths:
         raise ArgumentError("se='rank' does not go with smooths. Use se='auto' or se='ker'.")
 
 
 def _read_clusters(design: Design, cluster: NameOrValues) -> Groups:
+    """Read the option `cluster` from the user's data, for the rows of an existing fit."""
     factors = read_clusters(cluster, Frame(design.data))
     codes = {name: factor.codes[design.rows] for name, factor in factors.items()}
-    missing = np.any([own < 0 for own in codes.values()], axis=0).sum()
+    missing = np.any([way < 0 for way in codes.values()], axis=0).sum()
     if missing:
         raise DataError(
             f"`cluster` is missing in {missing} rows of the fit. Pass it to rq() itself, which "
@@ -156,20 +161,20 @@ def _read_clusters(design: Design, cluster: NameOrValues) -> Groups:
     return Groups.of(codes)
 
 
-def as_rq_object(models: Sequence[RegressionModel]) -> object:
+def _as_rq_object(models: Sequence[RegressionModel]) -> object:
     """R's `rq`, or `rqs` at several rising quantiles, with qavg's coefficients in it."""
     design = models[0].design
     design.refuse_effects("quantreg")
     kept = models[0].fit.kept
-    theirs = quantreg.refit(design, kept, [model.fit.tau for model in models])
-    if not theirs.is_as_written and not design.recipe.inputs:
+    r_fit = quantreg.refit(design, kept, [model.fit.tau for model in models])
+    if not r_fit.is_as_written and not design.recipe.inputs:
         _warn(
             "R cannot rebuild this model from its formula, so the R object is a regression on the "
             "model matrix. Its predict() needs those columns, under the same names.",
             DataWarning,
         )
     resid = np.column_stack([model.resid for model in models])
-    return theirs.adopting(
+    return r_fit.adopting(
         coef=np.column_stack([model.fit.rule.coef[kept] for model in models]),
         resid=resid,
         fitted=design.y[:, None] - resid,

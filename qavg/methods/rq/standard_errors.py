@@ -1,4 +1,8 @@
-"""The covariance of an estimator's coefficients, of the kind that was asked for."""
+"""Estimates the covariance of a fit's coefficients, of the kind that the user asked for.
+
+`estimate_covariance` is the entry point. It expands frequency weights into rows, and then calls
+`automatic` for se="auto", or else the estimator's bootstrap or sandwich.
+"""
 
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -7,25 +11,28 @@ import numpy as np
 
 from qavg.data.design.design import Design
 from qavg.exceptions import InferenceError
-from qavg.inference.clusters import clustered
+from qavg.inference.clusters import with_cluster_notes
 from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.diagnostics import assumptions
 from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.regression import require_residuals
 from qavg.inference.sampling import Sampling
 from qavg.inference.schemes import scheme_of
-from qavg.methods.rq.automatic import automatic
+from qavg.methods.rq.automatic import automatic_covariance
 from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
 
 E = TypeVar("E", bound=RegressionEstimator[Any])
 
-_MOST_CELLS = 2e8  # of the rows that `freq_weights` stand for
+_MOST_CELLS = 2e8  # the limit on the design's size once `freq_weights` are expanded into rows
 
 
 def estimate_covariance(
     method: RegressionEstimator[Any], design: Design, fit: RegressionFit
 ) -> Covariance:
-    """Of the kept coefficients that `params` shows; or else an `InferenceError`."""
+    """The covariance of the kept coefficients that `params` shows.
+
+    Raises an `InferenceError` that says why, if there is none.
+    """
     if np.isnan(fit.rule.coef).any():
         raise InferenceError("The data do not identify this quantile; fit one that they do.")
     require_residuals(fit.resid)
@@ -38,12 +45,12 @@ def estimate_covariance(
         df = design.freedom(fit.rank)
         return Covariance(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
     method, design, fit = on_observations(method, design, fit)
-    estimate = automatic if method.cov_options.kind == "auto" else _named
+    estimate = automatic_covariance if method.cov_options.kind == "auto" else _named_covariance
     return estimate(method, design, fit)
 
 
 def observations(design: Design) -> Design:
-    """With a row for each copy of a row."""
+    """The design with each row repeated as often as `freq_weights` says."""
     cells = design.observations * design.stored / len(design)
     if design.copies is not None and cells > _MOST_CELLS:
         raise InferenceError(
@@ -56,7 +63,10 @@ def observations(design: Design) -> Design:
 def on_observations(
     method: E, design: Design, fit: RegressionFit
 ) -> tuple[E, Design, RegressionFit]:
-    """The same fit on the design's `observations`, without the singletons of a panel."""
+    """The method, design and fit for the design's `observations`, without a panel's singletons.
+
+    The model is refitted only if that changes the rows.
+    """
     observed = observations(design).without_singletons()
     if observed is design:
         return method, design, fit
@@ -64,32 +74,36 @@ def on_observations(
     return method, observed, method.fit(observed, fit.tau)
 
 
-def _named(method: RegressionEstimator[Any], design: Design, fit: RegressionFit) -> Covariance:
+def _named_covariance(
+    method: RegressionEstimator[Any], design: Design, fit: RegressionFit
+) -> Covariance:
+    """The covariance of any kind but "auto", with warnings where its assumptions fail."""
     cov_options = method.cov_options
     leverage = Leverage(design, fit.kept)
     clusters = cov_options.clusters
     if cov_options.kind == "boot":
         sampling = method.sampling(design, fit)
-        found = _bootstrap(method, design, fit, sampling)
+        cov = _bootstrap_covariance(method, design, fit, sampling)
         clusters = sampling.clusters
     else:
-        found = method.sandwich(design, fit, leverage)
+        cov = method.sandwich(design, fit, leverage)
     if clusters is not None:
-        found = clustered(found, design, clusters, leverage.lone(clusters))
+        cov = with_cluster_notes(cov, design, clusters, leverage.lone(clusters))
     for doubt in assumptions.doubts(cov_options, leverage, fit.exact_resid, fit.tau):
-        found = found.doubting(doubt)
-    return found
+        cov = cov.doubting(doubt)
+    return cov
 
 
-def _bootstrap(
+def _bootstrap_covariance(
     method: RegressionEstimator[Any], design: Design, fit: RegressionFit, sampling: Sampling
 ) -> Covariance:
+    """The covariance of se="boot", which resamples the units of `sampling`."""
     cov_options = method.cov_options
     scheme = scheme_of(design, sampling, cov_options.boot, cov_options.draws)
-    found = method.covariance_of(method.draws(design, fit, scheme), scheme, design, fit)
-    if (found.errors() == 0).any():
+    cov = method.covariance_of(method.draws(design, fit, scheme), scheme, design, fit)
+    if (cov.errors() == 0).any():
         raise InferenceError(
             "Every draw gives the same coefficient, as happens with heavily tied responses, so "
             "the bootstrap shows no spread. Use se='auto'."
         )
-    return replace(found, lags=sampling.lags)
+    return replace(cov, lags=sampling.lags)

@@ -12,6 +12,8 @@ from qavg.inference.regression import RESAMPLED_KINDS, CovarianceOptions
 
 
 class SurveyOptions(NamedTuple):
+    """The arguments of these names as the user gave them, not yet checked."""
+
     cluster: object
     strata: object
     replicates: object
@@ -26,7 +28,10 @@ class SurveyOptions(NamedTuple):
         extras: Mapping[str, object] | None = None,
         takes_smooths: bool = False,
     ) -> Design:
-        """As `data.build.build`, with these options too."""
+        """Check these options, and build the design with its clusters, strata and replicates.
+
+        The arguments are those of `qavg.data.building.build.build`.
+        """
         has_replicates = self.replicates is not None
         checks.unused(
             "with `replicates`, which hold the whole design",

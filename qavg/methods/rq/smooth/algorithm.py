@@ -1,11 +1,12 @@
-"""A plane with a piecewise linear function in place of some slopes.
+"""Quantile regression with a piecewise linear function in place of some slopes.
 
 Koenker, Ng and Portnoy (1994), Quantile Smoothing Splines; with several, Koenker (2011).
 
     minimise  sum(w * rho(y - X b - f1(z1) - f2(z2) - ...)) + sum(lambda / 2 * variation of f')
 
-Each f is piecewise linear, with knots at its variable's values. That is a linear programme, and
-`qavg.solver.smooth` is its algorithm.
+Each f is piecewise linear, with knots at its variable's values. That is a linear programme, which
+`qavg.solver.programmes.smooth` solves. Start at `SmoothingSpline.fit`, which sets up the terms,
+lets `LambdaSearch` fit them, and stores the curves in an `AdditivePredictor`.
 """
 
 from dataclasses import dataclass, replace
@@ -21,24 +22,24 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.folds import LeftOut, dealt_folds
 from qavg.exceptions import DataError, FormulaError, SolverError
 from qavg.inference import collinearity
-from qavg.methods.rq.panel import short_panel_bias
+from qavg.methods.rq.panel import short_panel_warning
 from qavg.methods.rq.regression import Regression, RegressionFit, refitted
 from qavg.methods.rq.smooth.search import LambdaSearch
 from qavg.model.predictor import LinearPredictor
 from qavg.solver.programmes.smooth import FittedSpline
 from qavg.solver.programmes.spline_terms import HatBasis, SplineTerm
 
-_PRICE = 0.5  # of a unit change of slope, for each unit of lambda: quantreg's scale
+_PENALTY_SCALE = 0.5  # the penalty on a unit change of slope at lambda = 1, as in quantreg
 
 
 @stored("smooth")
 @dataclass(frozen=True, kw_only=True)
 class PiecewiseLinear:
-    """A function of one column. Beyond its ends, it goes straight on."""
+    """A piecewise linear function of one column, extrapolated linearly beyond its ends."""
 
-    column: int
-    knots: Floats  # its ends, and where its slope changes
-    heights: Floats
+    column: int  # the position of its variable in the design
+    knots: Floats  # (m,), rising: the two ends, and the points at which the slope changes
+    heights: Floats  # (m,): the function's values at the knots
 
     def at(self, x: Floats) -> Floats:
         return HatBasis.of(self.knots, x).times(self.heights)
@@ -47,7 +48,7 @@ class PiecewiseLinear:
 @stored("additive")
 @dataclass(frozen=True)
 class AdditivePredictor(LinearPredictor):
-    """Its `coef` is 0 for the column of a curve."""
+    """A linear predictor plus a curve for each smooth, whose column has a `coef` of 0."""
 
     curves: tuple[PiecewiseLinear, ...]
 
@@ -57,35 +58,37 @@ class AdditivePredictor(LinearPredictor):
 
     def apply(self, rows: Rows) -> Floats:
         columns = rows.matrix.dense([curve.column for curve in self.curves]).T
-        bent = [curve.at(x) for curve, x in zip(self.curves, columns, strict=True)]
-        return np.asarray(super().apply(rows) + np.sum(bent, axis=0))
+        smooth_parts = [curve.at(x) for curve, x in zip(self.curves, columns, strict=True)]
+        return np.asarray(super().apply(rows) + np.sum(smooth_parts, axis=0))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Smoothness:
-    """Of one fitted smooth."""
+    """How flexible one fitted smooth is."""
 
-    penalty: float  # its lambda
-    freedom: int
-    cost: float  # what the variation of its slope adds to the loss
+    lambda_: float
+    edf: int  # the effective degrees of freedom
+    penalty: float  # lambda / 2 times the variation of the slope, which is added to the loss
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothFit(RegressionFit):
-    """It has a curve, and a `smoothness`, for each smooth whose column is kept."""
+    """A fit with a curve, and an entry in `smoothness`, for each smooth whose column is kept."""
 
     rule: AdditivePredictor
     smoothness: list[Smoothness]
 
     @property
-    def freedom(self) -> int:
-        """Without ties, this is the number of rows that the fit passes through."""
-        linear = int(self.kept.sum()) - len(self.smoothness)
-        return min(linear + sum(each.freedom for each in self.smoothness), len(self.resid))
+    def edf(self) -> int:
+        """The model's effective degrees of freedom: without ties, its number of zero residuals."""
+        linear = self.rank - len(self.smoothness)
+        return min(linear + sum(each.edf for each in self.smoothness), len(self.resid))
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothingSpline(Regression[SmoothFit]):
+    """The estimator for a formula with smooths."""
+
     title = "Additive Quantile Regression"
 
     def fit(self, design: Design, tau: float) -> SmoothFit:
@@ -94,10 +97,10 @@ class SmoothingSpline(Regression[SmoothFit]):
         linear = np.setdiff1d(np.flatnonzero(kept), [smooth.column for smooth in smooths])
         matrix = design.matrix.select(linear)
         values = non_zeros(matrix)
-        terms = [_term(design, smooth) for smooth in smooths]
-        is_open = [smooth.smoothing.penalty is None for smooth in smooths]
+        terms = [_spline_term(design, smooth) for smooth in smooths]
+        is_searched = [smooth.smoothing.penalty is None for smooth in smooths]
         search = LambdaSearch(
-            design, matrix.dense() if values is None else values, tau, terms, is_open
+            design, matrix.dense() if values is None else values, tau, terms, is_searched
         )
         try:
             terms, fit = search.run()
@@ -121,22 +124,25 @@ class SmoothingSpline(Regression[SmoothFit]):
         )
 
     def left_out(self, design: Design, fit: SmoothFit) -> LeftOut:
-        """The lambdas are held."""
+        """Cross-validated predictions, with each lambda held at the value that `fit` has."""
         pairs = zip(design.smooths, fit.smoothness, strict=True)
-        held = tuple(_with_penalty(smooth, own.penalty) for smooth, own in pairs)
+        held = tuple(_with_lambda(smooth, fitted.lambda_) for smooth, fitted in pairs)
         return refitted(self, replace(design, smooths=held), fit.tau, dealt_folds(design))
 
     def notes(self, design: Design, fit: SmoothFit) -> list[str]:
         notes = [collinearity.dropped_note(design, fit.kept)]
         if design.effects is not None:
-            notes.append(short_panel_bias(design, fit.tau))
+            notes.append(short_panel_warning(design, fit.tau))
         if any(smooth.smoothing.penalty is None for smooth in design.smooths):
             notes.append("A lambda that the formula does not give has the least BIC.")
         return [note for note in notes if note]
 
 
 def independent_columns(design: Design) -> Mask:
-    """A smooth has its own straight line, so a linear term that repeats that is dropped."""
+    """The (p,) mask of the columns to fit.
+
+    A smooth includes a straight line, so a linear term in the same variable is the one dropped.
+    """
     kept = collinearity.independent_columns(design)
     lines = [smooth.column for smooth in design.smooths]
     if kept[lines].all():
@@ -149,6 +155,7 @@ def independent_columns(design: Design) -> Mask:
 
 
 def require_curves(design: Design, kept: Mask) -> None:
+    """Raise a `FormulaError` if the column of a smooth is not among the `kept`."""
     for smooth in design.smooths:
         if not kept[smooth.column]:
             raise FormulaError(
@@ -157,24 +164,29 @@ def require_curves(design: Design, kept: Mask) -> None:
             )
 
 
-def _unit_price(design: Design) -> float:
-    """At a lambda of 1. It follows the scale of the weights, which thus has no effect."""
-    return _PRICE * design.unit_weight
+def _unit_penalty(design: Design) -> float:
+    """The penalty on a unit change of slope at lambda = 1.
+
+    It is in proportion to the weights, so their scale has no effect on the fit.
+    """
+    return _PENALTY_SCALE * design.unit_weight
 
 
-def _term(design: Design, smooth: SmoothTerm) -> SplineTerm:
-    asked = smooth.smoothing
+def _spline_term(design: Design, smooth: SmoothTerm) -> SplineTerm:
+    """The solver's term for a smooth. If lambda is still to be chosen, its penalty is 0."""
+    options = smooth.smoothing
     x = design.matrix.dense([smooth.column])[:, 0]
     return SplineTerm.of(
-        x, _unit_price(design) * (asked.penalty or 0.0), asked.direction, asked.curvature
+        x, _unit_penalty(design) * (options.penalty or 0.0), options.direction, options.curvature
     )
 
 
-def _with_penalty(smooth: SmoothTerm, penalty: float) -> SmoothTerm:
+def _with_lambda(smooth: SmoothTerm, penalty: float) -> SmoothTerm:
     return replace(smooth, smoothing=replace(smooth.smoothing, penalty=penalty))
 
 
 def _curve(smooth: SmoothTerm, term: SplineTerm, shape: FittedSpline) -> PiecewiseLinear:
+    """A smooth's solution as a function, with only the knots at which it bends or ends."""
     knots = term.values[shape.places[shape.is_corner]]
     return PiecewiseLinear(
         column=smooth.column, knots=knots, heights=shape.heights[shape.is_corner]
@@ -183,21 +195,26 @@ def _curve(smooth: SmoothTerm, term: SplineTerm, shape: FittedSpline) -> Piecewi
 
 def _smoothness(design: Design, term: SplineTerm, shape: FittedSpline) -> Smoothness:
     return Smoothness(
-        penalty=term.price / _unit_price(design),
-        freedom=shape.dimension,
-        cost=term.price * shape.variation,
+        lambda_=term.price / _unit_penalty(design),
+        edf=shape.dimension,
+        penalty=term.price * shape.variation,
     )
 
 
 def _anchored(
     design: Design, coef: Floats, smooths: list[SmoothTerm], curves: list[PiecewiseLinear]
 ) -> AdditivePredictor:
-    """With each curve 0 at its smooth's `lowest` value, which a bootstrap draw may lack."""
+    """The predictor, with each curve shifted to be 0 at its smooth's `lowest` value.
+
+    The intercept takes up the shifts. A bootstrap draw uses the same value, even if it lacks that
+    row.
+    """
     if not design.intercept:
         return AdditivePredictor(coef, tuple(curves))
     pairs = zip(smooths, curves, strict=True)
     levels = [curve.at(np.array([smooth.lowest]))[0] for smooth, curve in pairs]
     moved = (
-        replace(own, heights=own.heights - level) for own, level in zip(curves, levels, strict=True)
+        replace(curve, heights=curve.heights - level)
+        for curve, level in zip(curves, levels, strict=True)
     )
     return AdditivePredictor(np.append(coef[0] + sum(levels), coef[1:]), tuple(moved))

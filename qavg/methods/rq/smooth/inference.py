@@ -1,9 +1,10 @@
 """Standard errors for a model with smooths: those of a linear spline that is about as flexible.
 
-The spline has the fit's own knots, and one more between any two. Those stand for the freedom that
-the fit had in placing them. `python -m validation beyond smooths` measures the coverage.
+`SplineApproximation` fits that spline without a penalty. It has the fit's own knots, and one more
+between any two, which stand for the freedom that the fit had in placing them. `SmoothInference`
+reads the errors of coefficients, curves and predictions from its covariance.
 
-The inference of a model with smooths, whose predictions need more than its `params`.
+`python -m validation beyond smooths` measures the coverage.
 """
 
 from collections.abc import Sequence
@@ -35,12 +36,18 @@ from qavg.methods.rq.smooth.algorithm import AdditivePredictor, PiecewiseLinear,
 from qavg.methods.rq.standard_errors import estimate_covariance, observations
 from qavg.solver.programmes.spline_terms import HatBasis
 
-_ROWS_BEYOND = 1  # in each segment, on the thinner side of the quantile; more narrow the bands
-_MOSTLY_KEPT = 2 / 3  # of the fit's knots
+# Each segment needs so many rows on the thinner side of the quantile. Requiring more would make the
+# bands narrower.
+_ROWS_BEYOND = 1
+# a warning is given if the spline has fewer than this share of the fit's knots
+_MOSTLY_KEPT = 2 / 3
 
 
 def plain_regression(method: Regression[Any], design: Design) -> RegressionEstimator[Any]:
-    """The estimator without smooths, with the same options. It refuses errors that it lacks."""
+    """The estimator without smooths that has the same options, in which se="auto" never resamples.
+
+    Raises an `ArgumentError` if that estimator lacks the kind of standard error.
+    """
     estimator = RQ if design.effects is None else QuantileEffects
     # A draw that lacks the few rows at an end of a curve would extrapolate wildly there.
     reason = "a bootstrap is erratic at the ends of a smooth"
@@ -50,16 +57,20 @@ def plain_regression(method: Regression[Any], design: Design) -> RegressionEstim
 
 @dataclass(frozen=True, eq=False)
 class SplineApproximation:
-    """Its coefficients are the kept ones of `params`, and then each curve's heights."""
+    """An unpenalised linear spline regression that stands in for a fit with smooths.
+
+    Its coefficients are the kept ones of `params`, and then each curve's heights at its knots.
+    """
 
     method: Regression[Any]
     design: Design
-    kept: Mask
-    rule: AdditivePredictor
+    kept: Mask  # (p,): the columns that the penalised fit has kept
+    rule: AdditivePredictor  # the penalised fit
     tau: float
 
     @lazy
     def linear(self) -> Ints:
+        """The positions in the design of the kept columns that `params` shows."""
         return self.design.shown_of(self.kept)
 
     @lazy
@@ -68,7 +79,7 @@ class SplineApproximation:
 
     @lazy
     def cov(self) -> Covariance:
-        """Or else an `InferenceError`."""
+        """The covariance of all the spline's coefficients. May raise an `InferenceError`."""
         design = self._as_design()
         method = plain_regression(self.method, design)
         fit = method.fit(design, self.tau)
@@ -78,7 +89,7 @@ class SplineApproximation:
                 "standard errors. Raise lambda, or leave out a term that repeats a smooth's "
                 "variable."
             )
-        cov = self._steadied(estimate_covariance(method, design, fit))
+        cov = self._with_df_floor(estimate_covariance(method, design, fit))
         pairs = zip(self.knots, self.rule.curves, strict=True)
         if all(len(knots) >= _MOSTLY_KEPT * len(curve.knots) for knots, curve in pairs):
             return cov
@@ -87,10 +98,11 @@ class SplineApproximation:
             "larger lambda, or compare bootstrap().predict_band()."
         )
 
-    def _steadied(self, cov: Covariance) -> Covariance:
-        """One row may decide the spline's height at an end. The penalty holds the fit's own there.
+    def _with_df_floor(self, cov: Covariance) -> Covariance:
+        """Raise the degrees of freedom of the heights and the intercept to the heights' median.
 
-        So no height has fewer degrees of freedom than a typical one, and nor has the intercept.
+        One row may decide the spline's height at an end, which gives it very few. In the actual
+        fit, the penalty steadies that height.
         """
         if cov.adjustment is None:
             return cov
@@ -101,25 +113,33 @@ class SplineApproximation:
         df = np.where(is_height, np.maximum(df, typical), df)
         return replace(cov, adjustment=replace(cov.adjustment, df=df))
 
-    def of_linear_terms(self) -> Covariance:
+    def linear_covariance(self) -> Covariance:
+        """The covariance of the linear terms alone."""
         width = len(self.linear) + sum(len(knots) - 1 for knots in self.knots)
         return self.cov.of_combinations(np.eye(width, len(self.linear)))
 
     def hats(self, place: int, x: Floats) -> Sparse:
-        """The columns of one curve's heights. The first height is 0, and has none."""
+        """The (len(x), knots - 1) hat functions at x, for the curve with the index `place`.
+
+        The height at the first knot is fixed at 0, and has no column.
+        """
         knots = self.knots[place]
         hats = HatBasis.of(knots, x)
         shares = np.where(hats.places > 0, hats.shares, 0.0)
         return from_entries(hats.places - 1, shares, len(knots) - 1)
 
     def columns(self, matrix: Matrix) -> Sparse:
-        """For some rows of the model, a column for each coefficient."""
+        """The spline's design matrix for rows of the model's own, without any fixed effects."""
         variables = matrix.dense([curve.column for curve in self.rule.curves]).T
         hats = [self.hats(place, x) for place, x in enumerate(variables)]
         return side_by_side([as_compressed(matrix.select(self.linear)), *hats])
 
     def _knots(self, curve: PiecewiseLinear) -> Floats:
-        """None is kept without enough rows since the last one, and before the end."""
+        """The spline's knots for a curve: its own, and one half way by rank between each two.
+
+        A straight line gets no further knot. A knot is dropped if too few rows lie between it and
+        the last one, or the end.
+        """
         x = np.sort(self.design.matrix.dense([curve.column])[:, 0])
         ranks = np.searchsorted(x, curve.knots)
         between = x[(ranks[:-1] + ranks[1:]) // 2] if len(ranks) > 2 else x[:0]
@@ -133,6 +153,7 @@ class SplineApproximation:
         return np.array([*knots, x[-1]])
 
     def _as_design(self) -> Design:
+        """The design with each smooth's column replaced by its hat functions."""
         design = self.design
         columns = self.columns(design.matrix)
         names = [design.names[column] for column in self.linear]
@@ -154,6 +175,8 @@ class SplineApproximation:
 
 @dataclass(frozen=True, eq=False)
 class SmoothInference(RegressionInference):
+    """The inference of a model with smooths, whose predictions need more than its `params`."""
+
     @property
     def fit(self) -> SmoothFit:
         assert isinstance(self.model.fit, SmoothFit)
@@ -161,33 +184,33 @@ class SmoothInference(RegressionInference):
 
     @property
     def rank(self) -> int:
-        return self.fit.freedom
+        return self.fit.edf
 
-    def of_fits(self, matrix: Matrix) -> Uncertainty:
-        return self._along(SparseColumns.of(self._spline.columns(matrix)))
+    def prediction_uncertainty(self, matrix: Matrix) -> Uncertainty:
+        return self._uncertainty_of(SparseColumns.of(self._spline.columns(matrix)))
 
-    def of_curve(self, place: int, x: Floats) -> Uncertainty:
-        """Of one curve at x, less its mean over the rows of the fit."""
+    def curve_uncertainty(self, place: int, x: Floats) -> Uncertainty:
+        """The uncertainty at x of the curve with the index `place`, less its mean over the rows."""
         design = self.model.design
-        own = design.matrix.dense([self.fit.rule.curves[place].column])[:, 0]
-        mean = design.weights @ self._spline.hats(place, own) / design.weights.sum()
-        blocks = self._no_gradients(len(x))
+        observed = design.matrix.dense([self.fit.rule.curves[place].column])[:, 0]
+        mean = design.weights @ self._spline.hats(place, observed) / design.weights.sum()
+        blocks = self._zero_gradients(len(x))
         blocks[1 + place] = self._spline.hats(place, x).toarray() - mean
-        return self._along(DenseMatrix(np.hstack(blocks)))
+        return self._uncertainty_of(DenseMatrix(np.hstack(blocks)))
 
     def effects(self, changes: Sequence[ColumnChange]) -> tuple[Floats, Uncertainty]:
-        blocks = self._no_gradients(len(changes))
+        blocks = self._zero_gradients(len(changes))
         blocks[0] = self.gradients(changes)
         effects = blocks[0] @ self.coef
         for row, change in enumerate(changes):
             for place, curve in enumerate(self.fit.rule.curves):
-                for own in np.flatnonzero(change.columns == curve.column):
-                    start = change.start[:, own]
-                    end = start + change.move[:, own]
+                for position in np.flatnonzero(change.columns == curve.column):
+                    start = change.start[:, position]
+                    end = start + change.move[:, position]
                     effects[row] += change.weights @ (curve.at(end) - curve.at(start))
                     moved = self._spline.hats(place, end) - self._spline.hats(place, start)
                     blocks[1 + place][row] = np.asarray(moved.T @ change.weights)
-        return effects, self._along(DenseMatrix(np.hstack(blocks)))
+        return effects, self._uncertainty_of(DenseMatrix(np.hstack(blocks)))
 
     @lazy
     def _spline(self) -> SplineApproximation:
@@ -197,14 +220,15 @@ class SmoothInference(RegressionInference):
         )
 
     def _estimate(self) -> Covariance:
-        return self._spline.of_linear_terms()
+        return self._spline.linear_covariance()
 
-    def _no_gradients(self, count: int) -> list[Floats]:
-        """Zeros for the linear terms, and for each curve's heights."""
+    def _zero_gradients(self, count: int) -> list[Floats]:
+        """Blocks of zeros with `count` rows: one for the linear terms, and one for each curve."""
         widths = [len(self.columns), *(len(knots) - 1 for knots in self._spline.knots)]
         return [np.zeros((count, width)) for width in widths]
 
-    def _along(self, combinations: Matrix) -> Uncertainty:
+    def _uncertainty_of(self, combinations: Matrix) -> Uncertainty:
+        """The uncertainty of combinations of the spline's coefficients, one in each row."""
         if self.cov_or_nan() is not self.cov:
             return Uncertainty(np.full(combinations.shape[0], np.nan), self.df)
         return replace(self._spline.cov, df=self.df).uncertainty(combinations)

@@ -23,8 +23,8 @@ from qavg.results.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 200  # along a curve, besides its knots
-_MOST_BANDS = 3  # more would hide each other, and the curves
+_POINTS = 200  # evenly spaced points at which a curve is evaluated, besides its knots
+_MOST_BANDS = 3  # with more quantiles in a plot, bands would hide each other and the curves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,9 +46,9 @@ class SmoothResult(RQResult):
         fitted = self._inference.fit.smoothness
         columns = {
             "constraint": [smooth.smoothing.in_words for smooth in smooths],
-            "lambda": [each.penalty for each in fitted],
-            "edf": [each.freedom for each in fitted],
-            "penalty": [each.cost for each in fitted],
+            "lambda": [each.lambda_ for each in fitted],
+            "edf": [each.edf for each in fitted],
+            "penalty": [each.penalty for each in fitted],
         }
         return pd.DataFrame(columns, [smooth.variable for smooth in smooths])
 
@@ -60,12 +60,12 @@ class SmoothResult(RQResult):
     @property
     def penalty(self) -> float:
         """What the fit minimises besides `objective`: lambda / 2 times each slope's variation."""
-        return sum(each.cost for each in self._inference.fit.smoothness)
+        return sum(each.penalty for each in self._inference.fit.smoothness)
 
     @property
     def df_model(self) -> int:
         """The number of slopes estimated, with the smooths' effective degrees of freedom."""
-        return super().df_model + sum(each.freedom for each in self._inference.fit.smoothness)
+        return super().df_model + sum(each.edf for each in self._inference.fit.smoothness)
 
     def curve(self, variable: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """A smooth along its variable, `fit`, with a pointwise band, `lower` and `upper`.
@@ -76,7 +76,7 @@ class SmoothResult(RQResult):
         if variable is None and len(names) > 1:
             raise ArgumentError(f"Name the variable of one of the smooths: {names}.")
         name = checks.choice("variable", names[0] if variable is None else variable, names)
-        return self._with_band(names.index(name), alpha)
+        return self._curve_with_band(names.index(name), alpha)
 
     def plot(  # type: ignore[override]
         self, ax: "canvas.Panels | None" = None, *, terms: TermSelector | None = None
@@ -94,7 +94,7 @@ class SmoothResult(RQResult):
             x = self._variable(place)
             effect = self._centred(place, x)
             canvas.dots(grid[place], x, effect + self._model.resid, effect)
-            self._draw(grid[place], place, "C0", "", has_band=True)
+            self._draw_curve(grid[place], place, "C0", "", has_band=True)
         return grid
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -114,9 +114,9 @@ class SmoothResult(RQResult):
         return [("Smooths", self.smooths)]
 
     def _tables_beside(self, fits: Sequence["SmoothResult"]) -> Tables:
-        each = {f"{fit.tau:g}": fit.smooths for fit in fits}
+        by_tau = {f"{fit.tau:g}": fit.smooths for fit in fits}
         return [
-            (caption, pd.DataFrame({tau: own[column] for tau, own in each.items()}))
+            (caption, pd.DataFrame({tau: table[column] for tau, table in by_tau.items()}))
             for column, caption in (("lambda", "Smooths: lambda"), ("edf", "Smooths: edf"))
         ]
 
@@ -128,39 +128,43 @@ class SmoothResult(RQResult):
         has_band = len(fits) <= _MOST_BANDS
         for fit in sorted(fits, key=lambda fit: fit.tau):
             for place in range(len(self._design.smooths)):
-                fit._draw(grid[place], place, *styles[fit.tau], has_band)
+                fit._draw_curve(grid[place], place, *styles[fit.tau], has_band)
         canvas.shared_legend(grid)
         return grid
 
     def _panels(self, ax: "canvas.Panels | None", title: str) -> canvas.Grid:
+        """A labelled panel for each smooth."""
         grid = canvas.panels(len(self._design.smooths), ax)
         for smooth, panel in zip(self._design.smooths, grid, strict=False):
             canvas.axes(panel, canvas.abridge(smooth.variable), "effect", title=title)
         return grid
 
-    def _draw(
+    def _draw_curve(
         self, ax: "Axes", place: int, colour: canvas.Colour, label: str, has_band: bool
     ) -> None:
         if has_band and self._inference.has_intervals:
-            band = self._with_band(place, 0.05)
+            band = self._curve_with_band(place, 0.05)
             ax.fill_between(
                 band.index, band.lower, band.upper, color=colour, alpha=0.2, linewidth=0
             )
         x = self._inference.fit.rule.curves[place].knots
         ax.plot(x, self._centred(place, x), color=colour, label=label)
 
-    def _with_band(self, place: int, alpha: float) -> pd.DataFrame:
+    def _curve_with_band(self, place: int, alpha: float) -> pd.DataFrame:
+        """The table of `curve`, for the smooth with the index `place`."""
         checks.tail_share(alpha)
         knots = self._inference.fit.rule.curves[place].knots
         x = np.union1d(knots, np.linspace(knots[0], knots[-1], _POINTS))
         fit = self._centred(place, x)
         index = pd.Index(x, name=self._design.smooths[place].variable)
-        return inference.band(fit, self._inference.of_curve(place, x), alpha, index)
+        return inference.band(fit, self._inference.curve_uncertainty(place, x), alpha, index)
 
     def _variable(self, place: int) -> Floats:
+        """The (n,) values of a smooth's variable in the training rows."""
         return self._design.matrix.dense([self._design.smooths[place].column])[:, 0]
 
     def _centred(self, place: int, x: Floats) -> Floats:
+        """A smooth's values at x, less its weighted mean over the training rows."""
         curve = self._inference.fit.rule.curves[place]
         mean = np.average(curve.at(self._variable(place)), weights=self._design.weights)
         return np.asarray(curve.at(x) - mean)
