@@ -155,9 +155,8 @@ def wild(problem: SolvedRegression, magnitudes: Floats, uniform: Floats) -> Floa
     """
     is_above = uniform >= problem.tau
     fitted = problem.y - problem.solution.resid
-    return estimable(
-        problem.matrix, problem.refit(y=fitted + 2 * (is_above - problem.tau) * magnitudes)
-    )
+    y = fitted + 2 * (is_above - problem.tau) * magnitudes
+    return estimable(problem.matrix, problem.refit(y=y))
 
 
 def wild_magnitudes(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:

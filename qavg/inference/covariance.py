@@ -17,7 +17,7 @@ import numpy as np
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
 from qavg.core.stored import stored
 from qavg.data.matrix import DenseMatrix, Matrix
-from qavg.inference.intervals import IntervalAdjustment, Uncertainty, concatenate_adjustments
+from qavg.inference.intervals import IntervalAdjustment, Uncertainty, join_adjustments
 
 _SINGULAR = 1e-10  # a root's singular value counts as 0 at this share of its largest
 # A two-way variance that is not positive gives way to the mean of the two one-way variances.
@@ -231,5 +231,5 @@ def joint(covs: Sequence[Covariance], taus: Sequence[float], contrasts: Floats) 
         roots = [np.kron(loadings[:, None], root) for loadings, root in pairs]
     longest = max(map(len, roots))  # ties add rows to the root at some quantiles
     roots = [np.pad(root, ((0, longest - len(root)), (0, 0))) for root in roots]
-    adjustment = concatenate_adjustments([part.adjustment for part in parts])
+    adjustment = join_adjustments([part.adjustment for part in parts])
     return replace(covs[0], root=DenseRoot(np.hstack(roots)), adjustment=adjustment)

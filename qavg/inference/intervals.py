@@ -42,9 +42,7 @@ class IntervalAdjustment:
         return replace(self, df=np.round(df), bias=contrasts.times(self.bias))
 
 
-def concatenate_adjustments(
-    adjustments: Sequence[IntervalAdjustment | None],
-) -> IntervalAdjustment | None:
+def join_adjustments(adjustments: Sequence[IntervalAdjustment | None]) -> IntervalAdjustment | None:
     """The adjustment for several sets of estimates in a row. Either all have one, or none."""
     known = [adjustment for adjustment in adjustments if adjustment is not None]
     if not known:

@@ -15,7 +15,7 @@ from qavg.core.lazy_scipy import special
 from qavg.core.random import own_random
 from qavg.data.matrix import DenseMatrix
 from qavg.inference.covariance import Covariance, joint
-from qavg.inference.intervals import Uncertainty, concatenate_adjustments
+from qavg.inference.intervals import Uncertainty, join_adjustments
 
 _SIMULATIONS = 20_000
 
@@ -50,7 +50,7 @@ class JointInference:
         """
         change = np.array([[1.0, -1.0]])
         each = [cov.uncertainty(DenseMatrix(change)) for cov in self._across_quantiles()]
-        adjustment = concatenate_adjustments([part.adjustment for part in each])
+        adjustment = join_adjustments([part.adjustment for part in each])
         errors = np.concatenate([part.errors for part in each])
         return self.coef[0] - self.coef[1], Uncertainty(errors, each[0].df, adjustment)
 

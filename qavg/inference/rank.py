@@ -26,9 +26,7 @@ from qavg.solver.fit import fit
 from qavg.solver.programmes.process import rank_scores, whole_process
 from qavg.solver.simplex.solve import simplex
 
-_NO_DRIFT = (
-    1e-9  # a residual that drifts by less than this share of the most moves only by rounding
-)
+_NO_DRIFT = 1e-9  # a residual's drift is rounding below this share of the largest drift
 _TOUCHING = 1e-9  # a relative gap between two steps that is only rounding
 # The factors by which the search expands and bisects. They are not quite 2 and 1/2, so that it does
 # not land on a step's edge when the data are round numbers.
@@ -93,12 +91,9 @@ def rank_intervals(problem: SolvedRegression, alpha: float) -> Floats:
     guesses = np.abs(problem.weighted_resid).mean() / critical
     offsets = np.empty((p, 2))
     for j in range(p):
-        offsets[j, 0] = -_distance_to_rejection(
-            _RankScores(problem, j, side=-1), critical[j], guesses[j]
-        )
-        offsets[j, 1] = _distance_to_rejection(
-            _RankScores(problem, j, side=1), critical[j], guesses[j]
-        )
+        for limit, side in enumerate((-1, 1)):
+            scores = _RankScores(problem, j, side)
+            offsets[j, limit] = side * _distance_to_rejection(scores, critical[j], guesses[j])
     return problem.coef[:, None] + offsets
 
 

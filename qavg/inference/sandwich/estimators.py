@@ -104,7 +104,7 @@ def cluster(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covari
     """se="cluster": a uniform kernel, and sums by cluster (Parente and Santos Silva 2016)."""
     resid = problem.solution.resid
     weights = problem.weights
-    scale = median_absolute_deviation(resid, _unequal(weights))
+    scale = median_abs_deviation(resid, _unequal(weights))
     width = kernel_width(problem.tau, effective_rows(weights), cov_options, scale)
     return _clustered_sandwich(problem, (np.abs(resid) <= width) / (2 * width), cov_options)
 
@@ -252,7 +252,7 @@ def _robust_scale(resid: Floats, quartiles: Floats, weights: Floats | None = Non
     return float(min(std, interquartile / _NORMAL_IQR))
 
 
-def median_absolute_deviation(resid: Floats, weights: Floats | None = None) -> float:
+def median_abs_deviation(resid: Floats, weights: Floats | None = None) -> float:
     if weights is None:
         return float(np.median(np.abs(resid - np.median(resid))))
     return quantile(np.abs(resid - quantile(resid, 0.5, weights)), 0.5, weights)

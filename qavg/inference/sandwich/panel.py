@@ -23,11 +23,7 @@ from qavg.core.loss import row_loss
 from qavg.data.design.design import Design
 from qavg.data.panel import WithinTransform
 from qavg.inference.regression import CovarianceOptions, require_residuals
-from qavg.inference.sandwich.estimators import (
-    kernel_width,
-    median_absolute_deviation,
-    singular_hessian,
-)
+from qavg.inference.sandwich.estimators import kernel_width, median_abs_deviation, singular_hessian
 from qavg.solver.sparse.profiled_loss import ProfiledLoss
 
 _SINGULAR = 1e-7  # a column is degenerate if only this share of it lies in the rows near the plane
@@ -56,12 +52,8 @@ def influence(
     weights = design.weights
     off_plane = resid != 0
     age_weights = None if design.age_weights is None else design.age_weights[off_plane]
-    width = kernel_width(
-        tau,
-        design.effective_rows,
-        cov_options,
-        median_absolute_deviation(resid[off_plane], age_weights),
-    )
+    scale = median_abs_deviation(resid[off_plane], age_weights)
+    width = kernel_width(tau, design.effective_rows, cov_options, scale)
     near = np.abs(resid) <= width
     density = weights * near / (2 * width)
 
@@ -69,9 +61,8 @@ def influence(
     centred = within.resid(X, density)
     root = np.asarray(np.linalg.qr(centred * np.sqrt(density)[:, None], mode="r"))
     near_df = near.sum() - within.rank
-    is_degenerate = np.abs(root.diagonal()) <= _SINGULAR * np.sqrt(
-        density.mean() * (centred**2).sum(0)
-    )
+    column_scales = np.sqrt(density.mean() * (centred**2).sum(0))
+    is_degenerate = np.abs(root.diagonal()) <= _SINGULAR * column_scales
     if near_df <= len(slopes) or is_degenerate.any():
         raise singular_hessian(cov_options.kind)
     inverse = linalg.solve_triangular(root * np.sign(root.diagonal())[:, None], np.eye(len(slopes)))

@@ -316,11 +316,8 @@ def _require_errors_of(largest: RegressionInference, smaller: RegressionInferenc
     used = largest.cov_options.kind
     asked = smaller.cov_options
     is_default = asked.kind in ("auto", "nid")
-    if (
-        asked.clusters is not None
-        and asked.kind in (used, "auto")
-        and not _has_default_clusters(smaller)
-    ):
+    has_clusters = asked.clusters is not None and asked.kind in (used, "auto")
+    if has_clusters and not _has_default_clusters(smaller):
         _require_same_clusters([largest, smaller])
     if asked.kind != used and not is_default:
         raise ArgumentError(

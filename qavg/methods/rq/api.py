@@ -43,12 +43,7 @@ from qavg.methods.common import CommonOptions, gather, run
 from qavg.methods.rq.algorithm import RQ, regression_quantiles, require_rows
 from qavg.methods.rq.jackknife import SplitPanelJackknife
 from qavg.methods.rq.location_scale import LocationScale
-from qavg.methods.rq.panel import (
-    PanelEstimator,
-    QuantileEffects,
-    dropped_notes,
-    short_panel_warning,
-)
+from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_doubt
 from qavg.methods.rq.process import ProcessResult, QuantileProcess
 from qavg.methods.rq.result import RQResult, refuse_ranks
 from qavg.methods.rq.smooth import algorithm as smooth
@@ -344,7 +339,7 @@ class RQCall:
         if note := collinearity.dropped_note(design, kept):
             _warn(note, RankWarning)
         if design.effects is not None:
-            self._warn_once(short_panel_warning(design, level) for level in checks.quantiles(tau))
+            self._warn_once(short_panel_doubt(design, level) for level in checks.quantiles(tau))
         return run(SmoothResult, method, design, tau, self.options)
 
     def _with_effects(self, tau: Quantile | Quantiles) -> Fitted:

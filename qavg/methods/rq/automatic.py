@@ -98,10 +98,9 @@ class CovarianceChoice:
         fit = self.fit
         cov_options = self.method.cov_options
         sampling = self.method.sampling(design, fit)
-        if self._must_resample:
-            return sampling
-        times = panel_dates(design, sampling.clusters, self.panel_times)
-        if times is None or sampling.clusters is None or self.leverage.orthonormal is None:
+        units = sampling.clusters
+        times = None if self._must_resample else panel_dates(design, units, self.panel_times)
+        if times is None or units is None or self.leverage.orthonormal is None:
             return sampling
         psi = np.where(fit.resid == 0, 0.0, fit.tau - (fit.resid < 0))
         scores = self.leverage.orthonormal.Q * psi[:, None]
@@ -109,7 +108,6 @@ class CovarianceChoice:
             return sampling
         # Shocks persist, so runs of dates stay together.
         runs = times // round(float(np.cbrt(times.max() + 1)))
-        units = sampling.clusters
         return Sampling(clusters=Groups.of({units.names[0]: units.codes[0], "runs of dates": runs}))
 
     @property

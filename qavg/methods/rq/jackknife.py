@@ -129,9 +129,8 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
         if of_whole is None:
             return None
         removed = (fit.whole.rule.coef - fit.rule.coef)[design.shown_of(fit.kept)]
-        return IncidentalBias(
-            of_whole.estimate - removed, max(of_whole.widening / _OWN_WIDENING, 1.0)
-        )
+        widening = max(of_whole.widening / _OWN_WIDENING, 1.0)
+        return IncidentalBias(of_whole.estimate - removed, widening)
 
     def check_fit(self, design: Design, fit: JackknifeFit) -> None:
         assert design.effects is not None

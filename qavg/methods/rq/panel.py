@@ -100,7 +100,7 @@ class PanelEstimator(RegressionEstimator[F]):
 
     def cautions(self, design: Design, fit: F) -> list[str]:
         """Why the estimate should not be trusted, for warnings."""
-        return [bias] if (bias := short_panel_warning(design, fit.tau)) else []
+        return [bias] if (bias := short_panel_doubt(design, fit.tau)) else []
 
     def notes(self, design: Design, fit: F) -> list[str]:
         return [*dropped_notes(design, fit), *self.cautions(design, fit)]
@@ -118,10 +118,8 @@ class PanelEstimator(RegressionEstimator[F]):
         if cov_options.kind == "hac":
             norms = np.linalg.norm(influence, axis=0)  # so that the units do not choose the lags
             times = places_in_time(design)
-            effective_rows = design.effective_rows
-            return long_run(
-                influence / norms, np.diag(norms), times, cov_options.lags, effective_rows
-            )
+            n = design.effective_rows
+            return long_run(influence / norms, np.diag(norms), times, cov_options.lags, n)
         if cov_options.clusters is not None or cov_options.strata is not None:
             sums = ClusterSums.by(cov_options.clusters, cov_options.strata)
             return sums.cov(DenseRoot(sums.of(influence)))
@@ -178,10 +176,8 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
         coef = np.zeros(design.width)
         coef[design.shown] = slopes
         effects = design.columns([])
-        partial_resid = design.y - design.matrix.times(coef)
-        coef[effects] = (
-            design.matrix.select(effects).fit(partial_resid, fit.tau, design.weights).coef
-        )
+        resid = design.y - design.matrix.times(coef)
+        coef[effects] = design.matrix.select(effects).fit(resid, fit.tau, design.weights).coef
         return coef
 
     def notes(self, design: Design, fit: RegressionFit) -> list[str]:
@@ -235,7 +231,7 @@ def mean_group_size(design: Design) -> float:
     return rows * (design.effective_rows / len(design))
 
 
-def short_panel_warning(design: Design, tau: float) -> str:
+def short_panel_doubt(design: Design, tau: float) -> str:
     """The text of a warning if the groups are too short for this quantile; otherwise empty."""
     tail = round(min(tau, 1 - tau), TAU_DIGITS)
     if tail > _TAIL or mean_group_size(design) * tail >= _FEW_BEYOND or len(design.names) == 1:

@@ -45,7 +45,7 @@ def estimate_covariance(
         df = design.freedom(fit.rank)
         return Covariance(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
     method, design, fit = on_observations(method, design, fit)
-    estimate = automatic_covariance if method.cov_options.kind == "auto" else _named_covariance
+    estimate = automatic_covariance if method.cov_options.kind == "auto" else _of_named_kind
     return estimate(method, design, fit)
 
 
@@ -74,7 +74,7 @@ def on_observations(
     return method, observed, method.fit(observed, fit.tau)
 
 
-def _named_covariance(
+def _of_named_kind(
     method: RegressionEstimator[Any], design: Design, fit: RegressionFit
 ) -> Covariance:
     """The covariance of any kind but "auto", with warnings where its assumptions fail."""

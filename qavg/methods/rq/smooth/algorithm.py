@@ -22,7 +22,7 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.ensemble.folds import LeftOut, dealt_folds
 from qavg.exceptions import DataError, FormulaError, SolverError
 from qavg.inference import collinearity
-from qavg.methods.rq.panel import short_panel_warning
+from qavg.methods.rq.panel import short_panel_doubt
 from qavg.methods.rq.regression import Regression, RegressionFit, refitted
 from qavg.methods.rq.smooth.search import LambdaSearch
 from qavg.model.predictor import LinearPredictor
@@ -132,7 +132,7 @@ class SmoothingSpline(Regression[SmoothFit]):
     def notes(self, design: Design, fit: SmoothFit) -> list[str]:
         notes = [collinearity.dropped_note(design, fit.kept)]
         if design.effects is not None:
-            notes.append(short_panel_warning(design, fit.tau))
+            notes.append(short_panel_doubt(design, fit.tau))
         if any(smooth.smoothing.penalty is None for smooth in design.smooths):
             notes.append("A lambda that the formula does not give has the least BIC.")
         return [note for note in notes if note]
@@ -213,8 +213,5 @@ def _anchored(
         return AdditivePredictor(coef, tuple(curves))
     pairs = zip(smooths, curves, strict=True)
     levels = [curve.at(np.array([smooth.lowest]))[0] for smooth, curve in pairs]
-    moved = (
-        replace(curve, heights=curve.heights - level)
-        for curve, level in zip(curves, levels, strict=True)
-    )
+    moved = [replace(f, heights=f.heights - level) for f, level in zip(curves, levels, strict=True)]
     return AdditivePredictor(np.append(coef[0] + sum(levels), coef[1:]), tuple(moved))
