@@ -35,7 +35,7 @@ _UNEQUAL = 0.8  # weights that leave a smaller share of effective rows are unequ
 _INVERSE_SCALE = 0.5
 _PERSISTENT = 0.2  # an autocorrelation of the scores that makes a variance half as large again
 _VARYING = 0.1  # the R-squared in the test for heteroskedasticity, beyond that of chance
-_FAR_BELOW = 0.6  # a ratio to the errors of se="ker", which are too large by less than this
+_FAR_BELOW = 0.6  # a ratio to the errors of se="ker", which are themselves only a little large
 _SIGNIFICANCE = 1e-3  # the level of the test for heteroskedasticity
 _NORMAL_DEVIATIONS = 3.0  # standard errors by which an autocorrelation must exceed 0
 

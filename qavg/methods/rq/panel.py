@@ -200,7 +200,7 @@ def independent_columns(design: Design) -> IndependentColumns:
 def estimable(part: Design, part_fit: RegressionFit, whole: RegressionFit) -> Floats:
     """The (p,) coefficients of a fit to a `part` of the rows, with NaN for unidentified ones.
 
-    Only slopes that the `whole` fit has kept, and the part has dropped, make coefficients NaN.
+    Those are the ones involved in a dependence that the part has, and the `whole` sample has not.
     """
     if np.array_equal(part_fit.kept[part.shown], whole.kept[part.shown]):
         return part_fit.rule.coef
