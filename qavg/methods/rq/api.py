@@ -1,6 +1,7 @@
-"""The function `rq`.
+"""The function `rq`, which builds the design and checks the options.
 
-A call of `rq` with its options checked: which estimator it runs.
+`RQCall` then picks the estimator: the plain one, one for fixed effects, the smoothing spline, or
+the whole quantile process.
 """
 
 from collections.abc import Iterable
@@ -42,8 +43,8 @@ from qavg.methods.common import CommonOptions, gather, run
 from qavg.methods.rq.algorithm import RQ, regression_quantiles, require_rows
 from qavg.methods.rq.jackknife import SplitPanelJackknife
 from qavg.methods.rq.location_scale import LocationScale
-from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_bias
-from qavg.methods.rq.process import ProcessResult, QuantileProcess, check_size
+from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_doubt
+from qavg.methods.rq.process import ProcessResult, QuantileProcess
 from qavg.methods.rq.result import RQResult, refuse_ranks
 from qavg.methods.rq.smooth import algorithm as smooth
 from qavg.methods.rq.smooth.inference import plain_regression
@@ -51,6 +52,7 @@ from qavg.methods.rq.smooth.result import SmoothResult
 from qavg.methods.rq.survey import SurveyOptions, check_replicates
 from qavg.results.many import MultiResult
 from qavg.solver.fit import Route
+from qavg.solver.programmes.process import require_walkable
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -271,15 +273,17 @@ def rq(
 
 
 def check_route(method: Solver) -> Route:
-    """The option `method`. R calls the simplex method "br", for Barrodale and Roberts."""
+    """Check the option `method`, and return the solver's name for it. R's "br" is the simplex."""
     checks.choice("method", method, get_args(Solver))
     return "simplex" if method == "br" else method
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RQCall:
+    """A call of `rq` with its design built and its options checked, to be fitted at any tau."""
+
     design: Design
-    route: Route
+    route: Route  # the solver, from `method`
     cov_options: CovarianceOptions
     effects: Effects
     jackknife: bool
@@ -294,6 +298,7 @@ class RQCall:
             )
 
     def at(self, tau: Quantile | Quantiles) -> Fitted:
+        """Fit at one quantile, or at each of a sequence."""
         if self.design.smooths:
             return self._with_smooths(tau)
         if self.design.effects is not None:
@@ -303,11 +308,13 @@ class RQCall:
         return gather([RQResult(model) for model in models], tau)
 
     def at_every_quantile(self) -> ProcessResult:
+        """Fit the whole quantile process, for tau="all"."""
         if self.design.smooths:
             raise ArgumentError("tau='all' does not go with smooths; give a grid of quantiles.")
         self._refuse_other_effects("tau='all'")
         checks.unused("with tau='all'", method=self.route not in ("auto", "simplex"))
-        check_size(self.design)
+        remedy = "Fit a grid of quantiles instead, such as tau=np.arange(1, 100) / 100."
+        require_walkable(len(self.design), self.design.width, "tau='all'", remedy)
         median = self.at(0.5)
         assert isinstance(median, RQResult)
         model = median._inference.model
@@ -332,7 +339,7 @@ class RQCall:
         if note := collinearity.dropped_note(design, kept):
             _warn(note, RankWarning)
         if design.effects is not None:
-            self._caution(short_panel_bias(design, level) for level in checks.quantiles(tau))
+            self._warn_once(short_panel_doubt(design, level) for level in checks.quantiles(tau))
         return run(SmoothResult, method, design, tau, self.options)
 
     def _with_effects(self, tau: Quantile | Quantiles) -> Fitted:
@@ -359,17 +366,18 @@ class RQCall:
             panel.check_fit(design, fit)
         for note in dropped_notes(design, fits[0]):
             _warn(note, RankWarning)
-        self._caution(text for fit in fits for text in panel.cautions(design, fit))
+        self._warn_once(text for fit in fits for text in panel.cautions(design, fit))
         return result
 
-    def _caution(self, texts: Iterable[str]) -> None:
-        """Each warning once, however many quantiles it holds at."""
+    def _warn_once(self, texts: Iterable[str]) -> None:
+        """Issue each distinct, non-empty warning once, however many quantiles it holds at."""
         if Frame(self.design.data).is_part:  # an evaluation reads no slopes, and scores the bias
             return
         for text in filter(None, dict.fromkeys(texts)):
             _warn(text, InferenceWarning)
 
     def _refuse_other_effects(self, what: str) -> None:
+        """Refuse the location-scale model and the jackknife, which do not go with `what`."""
         refused = {
             "effects='location-scale'": self.effects != "quantile",
             "jackknife=True": self.jackknife,
