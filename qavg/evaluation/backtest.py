@@ -1,4 +1,7 @@
-"""Evaluation on rolling or expanding windows of a time series or a panel."""
+"""The function `backtest`: evaluation on rolling or expanding windows of a series or a panel.
+
+`backtest` reads the arguments, and `run_backtest`, which `compare` shares, does the work.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,10 +31,14 @@ from qavg.ensemble.learners import Learners
 from qavg.evaluation.results.backtest import BacktestResult
 from qavg.evaluation.results.many import MultiEvaluation, at_each
 from qavg.evaluation.results.panel import PanelBacktestResult
-from qavg.evaluation.splitting import forecasts as shortfall_forecasts
 from qavg.evaluation.splitting.adaptive import adapt
 from qavg.evaluation.splitting.data import EvaluationData, PreparedEvaluation, prepare
-from qavg.evaluation.splitting.forecasts import Forecasts, forecast
+from qavg.evaluation.splitting.forecasts import (
+    Forecasts,
+    forecast,
+    shortfall_gaps,
+    shortfall_levels,
+)
 from qavg.evaluation.splitting.leaks import refuse_short_lags
 from qavg.evaluation.splitting.schedule import Schedule
 from qavg.evaluation.splitting.splits import ONE_SERIES
@@ -162,26 +169,30 @@ def run_backtest(
     runner: Runner,
     shortfall: bool = False,
 ) -> BacktestResult | MultiEvaluation[BacktestResult]:
+    """Put the rows in time order, forecast them window by window, and make the results."""
     if tau is None:
         checks.unused("for a mean", adaptive=schedule.adaptive, shortfall=shortfall)
     _check_time(prepared, schedule.horizon)
     evaluation, dates = _in_time_order(prepared)
     splits = schedule.splits_by_date(dates) if dates.is_panel else schedule.splits(dates.times)
-    steps = dates.ranks
-    fitted_at = shortfall_forecasts.shortfall_levels(checks.quantiles(tau)) if shortfall else tau
-    remedy = _remedy(dates)
+    fitted_at = shortfall_levels(checks.quantiles(tau)) if shortfall else tau
+    remedy = (
+        "A date's own effect cannot be known from earlier dates: leave the time out of the factors "
+        f"after '|', or use holdout. The dates came from {dates.source}; time= names others."
+    )
     adapted_at = checks.quantiles(tau) if schedule.adaptive else []
     forecasts = forecast(evaluation, splits, fitted_at, runner, remedy=remedy, scales_at=adapted_at)
 
     scored = dates.take(forecasts.rows)
     rows = evaluation.rows[forecasts.rows]
+    # A panel's forecasts go back to the order of the data; those of a series stay in time order.
     order = np.argsort(rows) if scored.is_panel else np.arange(len(rows))
     actual = evaluation.response.iloc[forecasts.rows[order]]
     facts = _facts(schedule, scored)
     facts += [("Rows dropped", prepared.dropped), *forecasts.facts()]
-    result: Callable[..., BacktestResult] = BacktestResult
+    make_result: Callable[..., BacktestResult] = BacktestResult
     if scored.is_panel:
-        result = partial(PanelBacktestResult, _dates=scored.take(order))
+        make_result = partial(PanelBacktestResult, _dates=scored.take(order))
 
     def as_frame(values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values[order], actual.index, list(evaluation.methods))
@@ -190,16 +201,16 @@ def run_backtest(
         predicted = forecasts.at[level]
         predictions = predicted.predictions
         if schedule.adaptive and level is not None:
-            predictions = _adapted(forecasts, evaluation.response, steps, level, schedule)
-        beyond = None
+            predictions = _adapted(forecasts, evaluation.response, dates.ranks, level, schedule)
+        tail_means = None
         if shortfall and level is not None:
-            beyond = as_frame(predictions + shortfall_forecasts.shortfall_gaps(forecasts.at, level))
-        return result(
+            tail_means = as_frame(predictions + shortfall_gaps(forecasts.at, level))
+        return make_result(
             tau=level,
             horizon=int(schedule.horizon),
             actual=actual,
             predictions=as_frame(predictions),
-            shortfall=beyond,
+            shortfall=tail_means,
             benchmark=pd.Series(predicted.benchmark[order], actual.index),
             _subtitle=evaluation.subtitle,
             _facts=facts,
@@ -209,7 +220,11 @@ def run_backtest(
 
 
 def _in_time_order(prepared: PreparedEvaluation) -> tuple[EvaluationData, TimeAxis]:
-    """The job, with the times of its rows. Its methods are told of those, as for `half_life`."""
+    """Sort the usable rows by time, and return them with their time axis.
+
+    If the times were inferred, they are recorded in the table's `attrs` for the methods, whose
+    options such as `half_life` need them.
+    """
     dates = prepared.timing.axis.take(prepared.evaluation.rows)
     evaluation = prepared.evaluation.take(dates.order)
     dates = dates.take(dates.order)
@@ -221,18 +236,22 @@ def _in_time_order(prepared: PreparedEvaluation) -> tuple[EvaluationData, TimeAx
 
 
 def _adapted(
-    forecasts: Forecasts, response: pd.Series, steps: Ints, tau: float, schedule: Schedule
+    forecasts: Forecasts, response: pd.Series, date_numbers: Ints, tau: float, schedule: Schedule
 ) -> Floats:
-    """`steps` numbers the dates of all usable rows."""
+    """The (rows, methods) forecasts with their adaptive offsets.
+
+    `response` and `date_numbers`, which counts the dates from 0, cover all usable rows.
+    """
     predicted = forecasts.at[tau]
     actual = response.to_numpy()[forecasts.rows]
-    dates = steps[forecasts.rows] - schedule.first
+    dates = date_numbers[forecasts.rows] - schedule.first
     correct = partial(adapt, tau=tau, horizon=int(schedule.horizon), window=int(schedule.window))
     methods = zip(predicted.predictions.T, predicted.scales.T, strict=True)
     return np.column_stack([correct(plain, actual, scales, dates) for plain, scales in methods])
 
 
 def _facts(schedule: Schedule, scored: TimeAxis) -> Facts:
+    """The summary's lines on the schedule, and on the rows and dates that were forecast."""
     forecasts = ("Forecasts", len(scored.ticks))
     if not scored.is_panel:
         return [*schedule.facts(), forecasts]
@@ -244,19 +263,12 @@ def _facts(schedule: Schedule, scored: TimeAxis) -> Facts:
     ]
 
 
-def _remedy(dates: TimeAxis) -> str:
-    """For a backtest in which no row's effects are known."""
-    return (
-        "A date's own effect cannot be known from earlier dates: leave the time out of the factors "
-        f"after '|', or use holdout. The dates came from {dates.source}; time= names others."
-    )
-
-
 def _check_time(prepared: PreparedEvaluation, horizon: int) -> None:
+    """Raise if the dates do not suit the methods, or a predictor would not be known in time."""
     evaluation = prepared.evaluation
     axis = prepared.timing.axis
     used = axis.take(evaluation.rows)
-    if not axis.has_times and (evaluation.effects is not None or used.is_panel):
+    if not axis.has_times and (evaluation.effects or used.is_panel):
         raise DataError(
             "A panel, as with '|' or by=, is backtested by date. Name the column or index level of "
             "the rows' dates with time=, as in time='wave'."
@@ -269,6 +281,6 @@ def _check_time(prepared: PreparedEvaluation, horizon: int) -> None:
                 f"The usable rows have a gap in {axis.source}, after which {name!r} lacks the "
                 "values to forecast from. Fill it, or pass freq='irregular' if it is none."
             )
-    for stated in prepared.stated:
-        if not all(map(takes_series, stated.methods.values())):
-            refuse_short_lags(stated.design, stated.predictors, horizon, axis)
+    for sample in prepared.samples:
+        if not all(map(takes_series, sample.methods.values())):
+            refuse_short_lags(sample.design, sample.predictors, horizon, axis)

@@ -39,19 +39,20 @@ def check_loss(
             f"actual and predicted must be flat and of one length, not {responses.shape} and "
             f"{predictions.shape}."
         )
-    shares = None
+    row_weights = None
     if weights is not None:
-        shares = _weights(weights, len(responses))
-        used = shares > 0  # a weight of 0 removes a row, whatever it holds
+        row_weights = _checked_weights(weights, len(responses))
+        used = row_weights > 0  # a weight of 0 removes a row, whatever it holds
         responses = responses[used]
         predictions = np.broadcast_to(predictions, used.shape)[used]
-        shares = shares[used]
+        row_weights = row_weights[used]
     losses = row_loss(responses - predictions, checks.fraction("tau", tau))
-    return float(np.average(losses, weights=shares))
+    return float(np.average(losses, weights=row_weights))
 
 
-def _weights(given: Vector | float, n: int) -> Floats:
-    weights = np.asarray(given, float)
+def _checked_weights(values: Vector | float, n: int) -> Floats:
+    """Return the (n,) weights, from one number or one for each row."""
+    weights = np.asarray(values, float)
     valid = weights.shape in ((), (n,)) and np.isfinite(weights).all() and (weights >= 0).all()
     if not valid or not weights.any():
         raise DataError(

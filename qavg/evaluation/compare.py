@@ -1,4 +1,8 @@
-"""One call that tries the methods which suit the data."""
+"""The function `compare`, which runs the methods that suit the data, and ranks them.
+
+It first chooses between a backtest and random splits. Then `_with_suited` chooses the methods, from
+the number of terms and the size of the smallest training sample.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -31,7 +35,12 @@ from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
 from qavg.evaluation.results.backtest import BacktestResult
 from qavg.evaluation.results.base import ranked
 from qavg.evaluation.results.many import MultiEvaluation
-from qavg.evaluation.splitting.data import PreparedEvaluation, are_formulas, named, prepare
+from qavg.evaluation.splitting.data import (
+    PreparedEvaluation,
+    are_formulas,
+    methods_by_name,
+    prepare,
+)
 from qavg.evaluation.splitting.schedule import Schedule
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
@@ -54,7 +63,7 @@ _WINDOW_SHARE = 0.6  # of the rows of a series, or of the dates of a panel
 _FEW_TERMS = 30  # above this, subsets of all terms are slow and screening comes first
 _SCREENED_TERMS = 8  # few enough for csa to take nearly all their subsets
 _ROWS_PER_COLUMN = 2  # with fewer, one regression on all columns all but interpolates
-_LASSO_ROWS = 10  # two for each of its folds
+_LASSO_ROWS = 10  # the fewest training rows for the lasso: two for each of its folds
 
 
 class _CompareKeywords(RunKeywords, total=False):
@@ -130,12 +139,12 @@ def compare(
     """
     checks.quantiles(tau)
     runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
-    more = {} if also is None else named(also)
+    extra = {} if also is None else methods_by_name(also)
     if are_formulas(formula):
         raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
-    prepared = prepare(more or rq, formula, data, missing, TimeKeys(time, by, freq))
+    prepared = prepare(extra or rq, formula, data, missing, TimeKeys(time, by, freq))
     n = len(prepared.evaluation.rows)
-    has_dates = prepared.timing.declared is not None and prepared.stated[0].design.dates()
+    has_dates = prepared.timing.declared is not None and prepared.samples[0].design.dates()
     is_series = has_dates and train_size is None
     result: Ranking | MultiEvaluation[Ranking]
     if is_series or window is not None or time is not None:
@@ -147,32 +156,33 @@ def compare(
         if window is None:
             window = int(_WINDOW_SHARE * (dates.max() + 1))
         schedule = Schedule(window=window, horizon=horizon)
-        rows = _fewest_rows(dates, schedule)
+        rows = _smallest_window(dates, schedule)
         if not axis.is_panel:
-            more = _suited_to_series(prepared.stated[0].design, rows, horizon, seed) | more
-        suited = _with_suited(prepared, rows, seed, more)
+            extra = _suited_to_series(prepared.samples[0].design, rows, horizon, seed) | extra
+        suited = _with_suited(prepared, rows, seed, extra)
         result = run_backtest(suited, tau, schedule, runner)
     else:
         checks.unused("for random splits", horizon=horizon != 1)
         rows = training_rows(_TRAINING_SHARE if train_size is None else train_size, n)
-        result = run_holdout(_with_suited(prepared, rows, seed, more), tau, rows, repeats, runner)
+        result = run_holdout(_with_suited(prepared, rows, seed, extra), tau, rows, repeats, runner)
     if isinstance(result, MultiEvaluation):
         return MultiEvaluation([ranked(each) for each in result])
     return ranked(result)
 
 
-def _fewest_rows(dates: Ints, schedule: Schedule) -> int:
-    """In any rolling window."""
+def _smallest_window(dates: Ints, schedule: Schedule) -> int:
+    """The fewest rows in any rolling window. `dates` numbers each row's date, from 0."""
     starts = np.append(0, np.cumsum(np.bincount(dates)))[: -int(schedule.horizon)]
     sizes = starts[schedule.window :] - starts[: -int(schedule.window)]
     return int(sizes.min(initial=len(dates)))
 
 
 def _with_suited(
-    prepared: PreparedEvaluation, rows: int, seed: int, more: ByName
+    prepared: PreparedEvaluation, rows: int, seed: int, extra: ByName
 ) -> PreparedEvaluation:
-    (stated,) = prepared.stated
-    design = stated.design
+    """Give the evaluation the methods that suit `rows` training rows, and the extra ones."""
+    (sample,) = prepared.samples
+    design = sample.design
     widths = [len(term.columns) for term in design.terms]
     suited = _suited if design.effects is None else _suited_to_effects
     methods = suited(widths, rows, seed)
@@ -180,14 +190,15 @@ def _with_suited(
         if design.effects is None:
             methods["hinges"] = partial(hinges, seed=seed)
         methods["auto"] = partial(auto, seed=seed)
-    methods |= more
+    methods |= extra
     evaluation = replace(
-        prepared.evaluation, methods=methods, formulas=dict.fromkeys(methods, stated.formula)
+        prepared.evaluation, methods=methods, formulas=dict.fromkeys(methods, sample.formula)
     )
-    return PreparedEvaluation(evaluation=evaluation, stated=[stated._replace(methods=methods)])
+    return PreparedEvaluation(evaluation=evaluation, samples=[sample._replace(methods=methods)])
 
 
 def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByName:
+    """The series form of `auto`, by name, if windows of `rows` rows allow it; or else nothing."""
     widest = max((len(term.columns) for term in design.terms), default=0)
     if not design.intercept or rows < fewest_rows(horizon) or widest >= first_origin(rows):
         return {}
@@ -195,7 +206,7 @@ def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByN
 
 
 def _suited(widths: list[int], rows: int, seed: int) -> ByName:
-    """The linear methods for terms of these widths, on this many training rows."""
+    """The linear methods that suit `rows` training rows. `widths` counts each term's columns."""
     terms = len(widths)
     average = partial(csa, select="average", seed=seed)
     methods: ByName = {}
@@ -216,7 +227,10 @@ def _suited(widths: list[int], rows: int, seed: int) -> ByName:
 
 
 def _suited_to_effects(widths: list[int], rows: int, seed: int) -> ByName:
-    """Those of them that take fixed effects. Leaving out each row would be slow on a panel."""
+    """The methods of `_suited` that take fixed effects, with folds in place of leave-one-out.
+
+    Leaving out each row in turn would be slow on a panel.
+    """
     methods: ByName = {}
     for name, method in _suited(widths, rows, seed).items():
         function = getattr(method, "func", method)

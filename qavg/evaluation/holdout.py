@@ -1,4 +1,7 @@
-"""Evaluation on repeated random splits."""
+"""The function `holdout` and its result: evaluation on repeated random splits.
+
+`holdout` reads the arguments, and `run_holdout`, which `compare` shares, does the work.
+"""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -39,10 +42,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from typing_extensions import Unpack
 
-_ROW_VALUES = 6  # of a test row, besides its predictions: its labels, response and benchmark
-_SPLIT_OVERHEAD = 1000  # bytes of Python objects
+_ROW_VALUES = 6  # numbers held for a test row besides its predictions: labels, response, benchmark
+_SPLIT_OVERHEAD = 1000  # bytes of Python objects, for each split
 
-_DISASTROUS = -3  # an R-squared below this would flatten the others on a plain scale
+_LOWEST_LINEAR_R2 = -3  # an R-squared below this would flatten the plot on a linear scale
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,6 +78,7 @@ class HoldoutResult(Evaluation):
         return float(each.mean()), float(each.std() / np.sqrt(len(each)))
 
     def _tables(self) -> Tables:
+        """Each method's loss less that of the best method, paired by split."""
         loss = pd.DataFrame(self.split_scores["loss"])
         if loss.shape[1] < 2:
             return []
@@ -90,7 +94,7 @@ class HoldoutResult(Evaluation):
         ax = canvas.axes(ax, y="out-of-sample R² of each split", title=self._heading())
         r2 = self.split_scores["r2"].to_numpy()
         ax.boxplot(r2, showmeans=True)
-        if (r2 < _DISASTROUS).any():
+        if (r2 < _LOWEST_LINEAR_R2).any():
             ax.set_yscale("symlog", linthresh=1)
         canvas.name_columns(ax, self.predictions.columns, first=1)
         ax.axhline(0, color="grey", linewidth=0.8)
@@ -196,14 +200,15 @@ def run_holdout(
     repeats: int,
     runner: Runner,
 ) -> HoldoutResult | MultiEvaluation[HoldoutResult]:
+    """Draw the splits, predict their test rows, and make a result at each quantile."""
     evaluation = prepared.evaluation
     if prepared.timing.keys.time is not None:  # so that the order of the rows does not matter
         evaluation = evaluation.take(prepared.timing.axis.take(evaluation.rows).order)
     n = len(evaluation.data)
     repeats = checks.repeats("repeats", repeats)
     size = training_rows(train_size, n)
-    _require_room(n, n - size, repeats, len(evaluation.methods))
-    splits = [_split(split, n, size, runner) for split in range(repeats)]
+    _require_memory(n, n - size, repeats, len(evaluation.methods))
+    splits = [_random_split(split, n, size, runner) for split in range(repeats)]
     remedy = "Raise train_size, or use factors with more rows in a group."
     forecasts = forecast(evaluation, splits, tau, runner, remedy=remedy)
     actual = evaluation.response.iloc[forecasts.rows]
@@ -233,6 +238,7 @@ def run_holdout(
 
 
 def training_rows(train_size: float, n: int) -> int:
+    """The number of training rows among n, from a `train_size` that is a count or a share."""
     if isinstance(train_size, int | Integral):
         size = checks.count("train_size", train_size)
     else:
@@ -244,13 +250,16 @@ def training_rows(train_size: float, n: int) -> int:
     return size
 
 
-def _split(number: int, n: int, size: int, runner: Runner) -> Split:
+def _random_split(number: int, n: int, size: int, runner: Runner) -> Split:
     order = runner.random(number).permutation(n)
     return Split(name=f"split {number}", train=np.sort(order[:size]), test=np.sort(order[size:]))
 
 
-def _require_room(n: int, test_rows: int, repeats: int, methods: int) -> None:
-    """Each split holds its rows' places, and its predictions twice: alone, and stacked."""
+def _require_memory(n: int, test_rows: int, repeats: int, methods: int) -> None:
+    """Raise if the splits would not fit in memory.
+
+    Each holds the positions of its rows, and its predictions twice: alone, and stacked.
+    """
     values = n + test_rows * (_ROW_VALUES + 2 * methods)
     needed = repeats * (values * limits.FLOAT + _SPLIT_OVERHEAD)
     limits.require_memory(needed, f"{repeats:,} splits of {n:,} rows", "Lower repeats.")

@@ -1,10 +1,15 @@
-"""The test that two forecasts of a series have the same loss, and the variance of a mean.
+"""Tests that compare the losses of forecasts of one series.
 
-Hansen, Lunde and Nason (2011), The Model Confidence Set, with their range statistic.
+`diebold_mariano` tests whether two methods have the same expected loss, and `model_confidence_set`
+finds the methods that cannot be told from the best. Forecasts h steps ahead overlap, so their
+losses are correlated over h - 1 steps, which `mean_variance` allows for.
 
-Their bootstrap takes the standard errors as known. Where forecasts overlap, or the blocks are few,
-those are too small and noisy, and equally good methods are dropped. There each draw is studentised
-by errors of its own (Götze and Künsch 1996).
+References
+----------
+Diebold and Mariano (1995), Comparing Predictive Accuracy.
+Harvey, Leybourne and Newbold (1997), Testing the Equality of Prediction Mean Squared Errors.
+Hansen, Lunde and Nason (2011), The Model Confidence Set.
+Götze and Künsch (1996), Second-Order Correctness of the Blockwise Bootstrap.
 """
 
 import math
@@ -19,20 +24,19 @@ from qavg.core.lazy_scipy import special
 from qavg.core.parallel.tasks import checkpoint
 from qavg.inference.schemes import times_drawn
 
-_FAR = 0.1  # a quantile at this or further out is in a far tail
-_FEW_BEYOND = 10  # violations to expect, of those that are independent
+_FAR_TAIL = 0.1  # a quantile at this or further out is in a far tail
+_ENOUGH_VIOLATIONS = 10  # with fewer independent violations expected, the variance gets a floor
 _ROUNDING = 1e-9  # a long-run variance that is this share of the plain one counts as 0
-DEPENDENT = 1e-10  # a singular value at this share of the largest adds no degree of freedom
 
-_PAIR_COPIES = 3  # of every draw's differences: as they are, standardised, and of the survivors
+_PAIR_COPIES = 3  # (draws, methods, methods) arrays: raw, standardised, and of the surviving set
 _RANGE_ROUNDING = 1e-12  # mean losses that differ by this share of their size are equal
 _TIED = 1e-9  # a draw's statistic that is this near the sample's equals it
 _BLOCK_POWER = 1 / 3  # the rate at which the best block for a variance grows with the dates
-_ENOUGH_BLOCKS = 20  # for a standard error to pass as known
+_ENOUGH_BLOCKS = 20  # with this many blocks, a bootstrap standard error is taken as known
 
 
 class ForecastTest(NamedTuple):
-    """Both are NaN if the forecasts are too few or too alike for the test."""
+    """A test's statistic and p-value. Both are NaN if the forecasts are too few or too alike."""
 
     statistic: float
     pvalue: float
@@ -42,14 +46,18 @@ UNDEFINED = ForecastTest(np.nan, np.nan)
 
 
 def mean_variance(values: Floats, horizon: int) -> float:
-    """The variance of the mean of a series that is correlated over horizon - 1 steps."""
+    """The variance of the mean of (n,) values that are correlated over h - 1 steps.
+
+    It is (S_0 + 2 (S_1 + ... + S_{h-1})) / n^2, where S_j sums the products of the centred values
+    at lag j, and h is the horizon. It is NaN if n < 2 h.
+    """
     n = len(values)
-    gaps = values - values.mean()
+    centred = values - values.mean()
     if n < 2 * horizon:  # the autocovariances about the mean then cancel the variance
         return np.nan
     lags = np.arange(1, horizon)
-    products = np.array([gaps[lag:] @ gaps[:-lag] for lag in lags])
-    squares = gaps @ gaps
+    products = np.array([centred[lag:] @ centred[:-lag] for lag in lags])
+    squares = centred @ centred
     total = squares + 2 * products.sum()
     if total <= _ROUNDING * squares:  # Bartlett's weights make it positive
         total = squares + 2 * products @ (1 - lags / horizon)
@@ -57,21 +65,31 @@ def mean_variance(values: Floats, horizon: int) -> float:
 
 
 def least_variance(gaps: Floats, tau: float | None, horizon: int) -> float:
-    """Of the mean difference between two losses, which a violation would change by `gaps`.
+    """A floor on the variance of the mean difference between two methods' losses.
 
-    For check losses, those are the distances between the forecasts.
+    `gaps` (n,) is what a violation would add to each difference. For check losses, that is the
+    distance between the two forecasts.
 
-    In a far tail, a few violations hold nearly all of that variance, and a short sample often lacks
-    them. It then gets the variance that violations at the rate tau would give; a longer one, 0.
+    In a far tail, a few violations hold nearly all of the variance, and a short sample often lacks
+    them. The floor is then the variance that violations at the rate tau would give, h tau (1 - tau)
+    mean(gaps^2) / n. Otherwise it is 0.
     """
     n = len(gaps)
-    if tau is None or min(tau, 1 - tau) > _FAR or n * min(tau, 1 - tau) >= _FEW_BEYOND * horizon:
+    if (
+        tau is None
+        or min(tau, 1 - tau) > _FAR_TAIL
+        or n * min(tau, 1 - tau) >= _ENOUGH_VIOLATIONS * horizon
+    ):
         return 0.0
     return float(np.mean(gaps**2) * tau * (1 - tau) * horizon / n)
 
 
 def diebold_mariano(difference: Floats, horizon: int, least_variance: float = 0.0) -> ForecastTest:
-    """Diebold and Mariano (1995), as corrected by Harvey, Leybourne and Newbold (1997)."""
+    """Test that the (n,) differences in loss have mean 0, against a two-sided alternative.
+
+    The statistic has the small-sample correction of Harvey, Leybourne and Newbold, and is referred
+    to the t distribution with n - 1 degrees of freedom.
+    """
     n = len(difference)
     variance = float(np.maximum(mean_variance(difference, horizon), least_variance))
     if not variance > 0:
@@ -82,7 +100,7 @@ def diebold_mariano(difference: Floats, horizon: int, least_variance: float = 0.
 
 
 def default_block(dates: int, horizon: int) -> int:
-    """It grows with the overlap of the forecasts too, and always spans that."""
+    """The bootstrap's block length for this many dates: (dates h^2)^(1/3), and at least 2 h - 1."""
     return max(math.ceil((dates * horizon**2) ** _BLOCK_POWER), 2 * horizon - 1)
 
 
@@ -93,11 +111,22 @@ def model_confidence_set(
     block: int,
     draws: int,
     random: np.random.Generator,
-    least_errors: Floats | float = 0.0,
+    least_errors: Floats,
 ) -> Floats:
-    """Of each method's staying in the set. `losses` is (n, methods); `dates` numbers the rows'.
+    """Return the (methods,) p-values of the model confidence set, by the range statistic.
 
-    `least_errors` are those of each pair's difference, where the sample may understate them.
+    That statistic is the largest t statistic of a difference in mean loss within the set. The
+    paper's bootstrap takes the standard errors as known. Where forecasts overlap, or the blocks are
+    few, they are too small and noisy, and equally good methods would be dropped. There each draw is
+    studentised by its own standard errors, as in Götze and Künsch.
+
+    Parameters
+    ----------
+    losses : (n, methods)
+    dates : (n,)
+        The number of each row's date, from 0. The bootstrap draws `block` dates at a time.
+    least_errors : (methods, methods)
+        A floor on the standard error of each pair's difference; see `least_variance`.
     """
     methods = losses.shape[1]
     limits.require_memory(
@@ -119,26 +148,26 @@ def model_confidence_set(
     else:
         noise /= errors
 
-    # While the widest gap is too wide for chance, the method on its losing side leaves.
-    found = np.ones(methods)
+    # The loser of the pair with the largest t leaves the set, with the largest p-value so far.
+    pvalues = np.ones(methods)
     alive = np.arange(methods)
     largest = 0.0
     while len(alive) > 1:
-        own = t[np.ix_(alive, alive)]
-        by_chance = noise[:, alive[:, None], alive].max(axis=(1, 2))
-        largest = max(largest, float(np.mean(by_chance >= own.max() - _TIED)))
-        worst = own.max(axis=1).argmax()
-        found[alive[worst]] = largest
+        t_alive = t[np.ix_(alive, alive)]
+        null_statistics = noise[:, alive[:, None], alive].max(axis=(1, 2))
+        largest = max(largest, float(np.mean(null_statistics >= t_alive.max() - _TIED)))
+        worst = t_alive.max(axis=1).argmax()
+        pvalues[alive[worst]] = largest
         alive = np.delete(alive, worst)
-    return found
+    return pvalues
 
 
 def _drawn_means(
     losses: Floats, dates: Ints, block: int, draws: int, random: np.random.Generator
 ) -> Floats:
-    """The (draws, methods) mean losses over blocks of whole dates."""
+    """The (draws, methods) mean losses of a circular block bootstrap of whole dates."""
     sizes = np.bincount(dates)
-    sums = np.column_stack([np.bincount(dates, own) for own in losses.T])
+    sums = np.column_stack([np.bincount(dates, column) for column in losses.T])
     means = np.empty((draws, losses.shape[1]))
     for draw in range(draws):
         checkpoint()
@@ -155,8 +184,12 @@ def _studentised_draws(
     random: np.random.Generator,
     rounding: float,
 ) -> Floats:
-    """The (draws, methods, methods) t statistics of each pair's difference, from drawn blocks."""
-    sums = np.column_stack([np.bincount(dates, own) for own in centred.T])
+    """The (draws, methods, methods) bootstrap t statistics of each pair's difference in loss.
+
+    `centred` is the (n, methods) losses less their means. A draw's standard errors come from the
+    variation among its own blocks, and are at least `rounding`.
+    """
+    sums = np.column_stack([np.bincount(dates, column) for column in centred.T])
     count = math.ceil(len(sums) / block)
     block_sums = scipy.ndimage.uniform_filter1d(sums, block, axis=0, mode="wrap") * block
     block_means = block_sums * count / len(dates)

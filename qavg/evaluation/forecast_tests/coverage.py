@@ -1,12 +1,15 @@
-"""Tests that a quantile's forecasts are violated at the right rate, and at random.
+"""Tests that the forecasts of a quantile are violated at the rate tau, and independently.
+
+The tests are `kupiec`, `christoffersen` and `dynamic_quantile`. Each takes `hits`, which is (n,): 1
+where the response fell below its forecast, 0 where above, and a fraction for a tie. At a horizon h,
+correct forecasts have violations that are independent only h rows apart.
 
 The statistics are the papers'. Their chi-squared limits need many more violations than a year of
 value at risk has, so the p-values come from the binomial distribution, or from simulated violations
-(Dufour 2006).
+(Dufour 2006). The statistics are therefore computed for many samples at once, from a sparse
+(samples, n) matrix of hits.
 
-At a horizon h, right forecasts have violations that are independent only h rows apart.
-
-The Basel Committee's (1996) zones for the number of exceptions to a value at risk.
+`traffic_light` gives the Basel Committee's (1996) zones for the exceptions to a value at risk.
 """
 
 from collections.abc import Callable
@@ -17,13 +20,14 @@ import scipy
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask, SparseRows
 from qavg.core.lazy_scipy import special
 from qavg.core.random import own_random
-from qavg.evaluation.forecast_tests.accuracy import DEPENDENT, UNDEFINED, ForecastTest
+from qavg.evaluation.forecast_tests.accuracy import UNDEFINED, ForecastTest
 
 _DRAWS = 4999  # a p-value near 0.05 is then right to about 0.003
-_ENOUGH_PAIRS = 10  # of neighbouring violations to expect, for the chi-squared limit to hold
-_MOST_SUBSERIES = 10  # that are tested, of those that take every h-th row
+_ENOUGH_PAIRS = 10  # the chi-squared limit is used if this many consecutive violations are expected
+_MOST_SUBSERIES = 10  # of the h series that take every h-th row, at most this many are tested
 _TIED = 1e-9  # a statistic that is this near the sample's equals it
-_SPARE_DEVIATIONS = 8  # of a draw's number of violations, above its mean
+_SPARE_DEVIATIONS = 8  # a draw has at most the mean number of violations plus so many deviations
+_DEPENDENT = 1e-10  # an eigenvalue at this share of the largest adds no degree of freedom
 
 BASEL_DAYS = 250
 _BASEL_TAIL = 0.01
@@ -31,34 +35,36 @@ _ZONES = ("green", "yellow", "red")
 # A zone starts where a right model has this chance of no more exceptions.
 _YELLOW = 0.95
 _RED = 0.9999
-# What so many exceptions add to the capital multiplier of 3; from 10 on it is 1.
+# What 0, 1, 2, ... exceptions add to the capital multiplier of 3; from 10 on it is 1.
 _PLUS_FACTORS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.4, 0.5, 0.65, 0.75, 0.85, 1.0)
 
 
 def kupiec_statistic(count: Floats | float, n: float, tau: float) -> Floats:
-    """The likelihood ratio of a rate of tau, for so many violations in n."""
+    """The likelihood ratio statistic for a rate of tau, given `count` violations in n trials."""
     ratio = 2 * (_log_likelihood(count, n) - _log_likelihood(count, n, tau))
     return np.asarray(np.maximum(ratio, 0.0))  # rounding can leave it just below
 
 
 def kupiec(hits: Floats, tau: float, horizon: int = 1) -> ForecastTest:
-    """Kupiec (1995): is the violation rate tau?
+    """Kupiec's (1995) test that the violation rate is tau, with an exact binomial p-value.
 
-    The rate varies at most as much as that of n / horizon independent rows, which is taken here.
+    Overlapping forecasts count as n // horizon independent trials, which is conservative.
     """
     n = len(hits) // horizon
     if not n:
         return UNDEFINED
     statistic = float(kupiec_statistic(hits.mean() * n, n, tau))
     counts = np.arange(n + 1.0)
-    ways = special.gammaln(n + 1) - special.gammaln(counts + 1) - special.gammaln(n - counts + 1)
-    chances = np.exp(ways + _log_likelihood(counts, n, tau))
-    is_as_far = kupiec_statistic(counts, n, tau) >= statistic - _TIED
-    return ForecastTest(statistic, min(float(chances[is_as_far].sum()), 1.0))
+    log_binomial = (
+        special.gammaln(n + 1) - special.gammaln(counts + 1) - special.gammaln(n - counts + 1)
+    )
+    probabilities = np.exp(log_binomial + _log_likelihood(counts, n, tau))
+    is_as_extreme = kupiec_statistic(counts, n, tau) >= statistic - _TIED
+    return ForecastTest(statistic, min(float(probabilities[is_as_extreme].sum()), 1.0))
 
 
 def christoffersen(hits: Floats, tau: float, horizon: int = 1) -> ForecastTest:
-    """Christoffersen (1998): is the rate tau, and the same after a violation as after none?"""
+    """Christoffersen's (1998) test that the rate is tau, and the same after a violation or none."""
 
     def test(rows: slice) -> ForecastTest:
         if len(hits[rows]) < 2:
@@ -71,22 +77,26 @@ def christoffersen(hits: Floats, tau: float, horizon: int = 1) -> ForecastTest:
 def dynamic_quantile(
     hits: Floats, forecast: Floats, tau: float, lags: int, horizon: int
 ) -> ForecastTest:
-    """Engle and Manganelli (2004): can known violations, or the forecast, predict a violation?"""
+    """Engle and Manganelli's (2004) test that violations cannot be predicted.
+
+    It regresses hit - tau on a constant, the (n,) forecast and the last `lags` hits.
+    """
 
     def test(rows: slice) -> ForecastTest:
-        own = forecast[rows]
-        if len(own) - lags <= lags + 2:  # the regressors, with the constant and the forecast
+        quantiles = forecast[rows]
+        if len(quantiles) - lags <= lags + 2:  # the regressors, with the constant and the forecast
             return UNDEFINED
-        level = (own[lags:] - own[lags]) / (np.ptp(own) or 1.0)
-        return _with_pvalue(lambda each, rate: _explained(each, rate, level), hits[rows], tau)
+        scaled = (quantiles[lags:] - quantiles[lags]) / (np.ptp(quantiles) or 1.0)
+        return _with_pvalue(lambda each, rate: _dq_statistics(each, rate, scaled), hits[rows], tau)
 
     return _over_subseries(test, horizon)
 
 
 def _over_subseries(test: Callable[[slice], ForecastTest], horizon: int) -> ForecastTest:
-    """Of the series that take every h-th row, the median statistic, and twice the median p-value.
+    """Run a test on the subseries that take every h-th row, and combine the p-values.
 
-    That is a p-value however the series depend on each other (Rüger 1978).
+    Of m p-values, the k-th smallest times m / k is a valid p-value however the subseries depend on
+    each other (Rüger 1978). The median is taken, with the statistic of its subseries.
     """
     if horizon == 1:
         return test(slice(None))
@@ -102,22 +112,26 @@ def _over_subseries(test: Callable[[slice], ForecastTest], horizon: int) -> Fore
 def _with_pvalue(
     statistics: Callable[[SparseRows, float], tuple[Floats, int]], hits: Floats, tau: float
 ) -> ForecastTest:
-    """`statistics` takes a row of hits for each sample, and gives the degrees of freedom too."""
+    """Compute a statistic of the (n,) hits, with a chi-squared or a Monte Carlo p-value.
+
+    `statistics` maps (samples, n) hits and their rate under the null hypothesis to the (samples,)
+    statistics and the degrees of freedom.
+    """
     if tau > 0.5:  # the statistics are the same for the other outcome, which is the rare one
         hits = 1 - hits
         tau = 1 - tau
     n = len(hits)
-    own, freedom = statistics(scipy.sparse.csr_array(hits[None].astype(float)), tau)
-    statistic = float(own[0])
+    observed, df = statistics(scipy.sparse.csr_array(hits[None].astype(float)), tau)
+    statistic = float(observed[0])
     if n * tau**2 >= _ENOUGH_PAIRS:
-        return ForecastTest(statistic, float(special.chdtrc(freedom, statistic)))
-    by_chance, _ = statistics(_independent_hits(n, tau), tau)
-    as_large = np.count_nonzero(by_chance >= statistic - _TIED * (1 + statistic))
+        return ForecastTest(statistic, float(special.chdtrc(df, statistic)))
+    simulated, _ = statistics(_independent_hits(n, tau), tau)
+    as_large = np.count_nonzero(simulated >= statistic - _TIED * (1 + statistic))
     return ForecastTest(statistic, (1 + as_large) / (1 + _DRAWS))
 
 
 def _independent_hits(n: int, tau: float) -> SparseRows:
-    """A (draws, n) matrix, in which each entry is 1 with chance tau."""
+    """Simulate (draws, n) independent hits at the rate tau, from their geometric gaps."""
     most = int(n * tau + _SPARE_DEVIATIONS * (np.sqrt(n * tau) + 1))
     places = own_random().geometric(tau, (_DRAWS, most)).cumsum(axis=1) - 1
     is_inside = places < n
@@ -126,64 +140,77 @@ def _independent_hits(n: int, tau: float) -> SparseRows:
 
 
 def _christoffersen(hits: SparseRows, tau: float) -> Floats:
+    """Christoffersen's statistic for each row of the (samples, n) hits.
+
+    It adds to Kupiec's the likelihood ratio of a first-order Markov chain against independence.
+    """
     n = hits.shape[1]
-    before = _sums(hits[:, :-1])
-    after = _sums(hits[:, 1:])
-    both = _sums(hits[:, :-1] * hits[:, 1:])
+    before = _row_sums(hits[:, :-1])
+    after = _row_sums(hits[:, 1:])
+    both = _row_sums(hits[:, :-1] * hits[:, 1:])
     markov = _log_likelihood(both, before) + _log_likelihood(after - both, n - 1 - before)
     independence = np.maximum(2 * (markov - _log_likelihood(after, n - 1)), 0.0)
-    return np.asarray(kupiec_statistic(_sums(hits), n, tau) + independence)
+    return np.asarray(kupiec_statistic(_row_sums(hits), n, tau) + independence)
 
 
-def _explained(hits: SparseRows, tau: float, level: Floats) -> tuple[Floats, int]:
-    """Of the regression of hit - tau on a constant, the forecast's `level` and the last hits.
+def _dq_statistics(hits: SparseRows, tau: float, forecast: Floats) -> tuple[Floats, int]:
+    """The dynamic quantile statistic of each sample, and the rank of the first one's regressors.
 
-    It gives the explained squares over tau (1 - tau), and the first sample's regressors.
+    `hits` is (samples, lags + n), and `forecast` is (n,). With H = hit - tau, and X holding a
+    constant, the forecast and the lagged hits, DQ = H'X (X'X)^-1 X'H / (tau (1 - tau)).
     """
-    n = len(level)
+    n = len(forecast)
     lags = hits.shape[1] - n
     now, *past = (hits[:, lags - lag : lags - lag + n] for lag in range(lags + 1))
-    fixed = np.column_stack([np.ones(n), level])
-    products = np.empty((hits.shape[0], lags + 2, lags + 2))
-    products[:, :2, :2] = fixed.T @ fixed
-    with_hits = np.empty((hits.shape[0], lags + 2))
-    with_hits[:, :2] = now @ fixed
+    fixed = np.column_stack([np.ones(n), forecast])
+    XtX = np.empty((hits.shape[0], lags + 2, lags + 2))
+    XtX[:, :2, :2] = fixed.T @ fixed
+    Xt_hits = np.empty((hits.shape[0], lags + 2))
+    Xt_hits[:, :2] = now @ fixed
     for row, one in enumerate(past, 2):
-        products[:, row, :2] = products[:, :2, row] = one @ fixed
-        with_hits[:, row] = _sums(one * now)
+        XtX[:, row, :2] = XtX[:, :2, row] = one @ fixed
+        Xt_hits[:, row] = _row_sums(one * now)
         for column, other in enumerate(past[: row - 1], 2):
-            products[:, row, column] = products[:, column, row] = _sums(one * other)
-    explained, rank = explained_squares(products, with_hits - tau * products[:, 0])
+            XtX[:, row, column] = XtX[:, column, row] = _row_sums(one * other)
+    explained, rank = explained_squares(XtX, Xt_hits - tau * XtX[:, 0])
     return explained / (tau * (1 - tau)), rank
 
 
-def explained_squares(products: Floats, with_response: Floats) -> tuple[Floats, int]:
-    """Of d regressions, from X'X, (d, k, k), and X'y, (d, k); and the rank of the first."""
-    values, vectors = np.linalg.eigh(products)
-    is_told = values > DEPENDENT * values[:, -1:]
-    along = np.einsum("dij,di->dj", vectors, with_response)
-    explained = np.sum(along**2 / np.where(is_told, values, np.inf), axis=1)
-    return explained, int(is_told[0].sum())
+def explained_squares(XtX: Floats, Xty: Floats) -> tuple[Floats, int]:
+    """The explained sums of squares y'X (X'X)^+ X'y of d regressions, and the rank of the first.
+
+    `XtX` is (d, k, k), and `Xty` is (d, k). Collinear directions are left out.
+    """
+    values, vectors = np.linalg.eigh(XtX)
+    is_identified = values > _DEPENDENT * values[:, -1:]
+    along = np.einsum("dij,di->dj", vectors, Xty)
+    explained = np.sum(along**2 / np.where(is_identified, values, np.inf), axis=1)
+    return explained, int(is_identified[0].sum())
 
 
-def _sums(hits: SparseRows) -> Floats:
+def _row_sums(hits: SparseRows) -> Floats:
     return np.ravel(hits.sum(axis=1))
 
 
 def _log_likelihood(count: Floats | float, n: Floats | float, rate: float | None = None) -> Floats:
-    """Of so many independent hits in n, at their own rate by default. A count may be a fraction."""
+    """The Bernoulli log likelihood of `count` hits in n, at `rate` or by default at count / n.
+
+    A count may be a fraction, because of ties.
+    """
     missed = np.maximum(n - count, 0.0)
-    own = count / np.maximum(count + missed, LEAST_POSITIVE) if rate is None else rate
+    p = count / np.maximum(count + missed, LEAST_POSITIVE) if rate is None else rate
     return np.asarray(
-        special.xlogy(count, own) + special.xlogy(missed, np.maximum(1 - own, LEAST_POSITIVE))
+        special.xlogy(count, p) + special.xlogy(missed, np.maximum(1 - p, LEAST_POSITIVE))
     )
 
 
 def traffic_light(is_beyond: Mask, tail: float, horizon: int = 1) -> dict[str, object]:
-    """For one method's exceptions, a day each.
+    """One method's row of `BacktestResult.traffic_light`.
 
-    Overlapping forecasts count as so many independent ones as there are horizons in the days.
-    Exceptions a whole horizon apart are independent too, and count against all the days.
+    `is_beyond` marks the days with an exception, whose nominal probability is `tail`. At a horizon
+    h above 1, one bad day can cause a run of h exceptions, so the worse of two zones is taken. The
+    first divides both the exceptions and the days by h. The second keeps all the days, but counts
+    only exceptions that lie at least h days apart.
     """
     days = len(is_beyond)
     exceptions = int(is_beyond.sum())
@@ -206,7 +233,7 @@ def traffic_light(is_beyond: Mask, tail: float, horizon: int = 1) -> dict[str, o
 
 
 def _zone(events: int, trials: int, tail: float) -> tuple[int, float]:
-    """Its place among the zones, and a right model's chance of no more events."""
+    """The position in `_ZONES`, and the binomial probability of at most `events` in `trials`."""
     probability = float(special.bdtr(events, trials, tail))
     if not events:  # over a few days, even none reaches the chance of yellow
         return 0, probability
@@ -214,7 +241,7 @@ def _zone(events: int, trials: int, tail: float) -> tuple[int, float]:
 
 
 def _count_apart(days: Ints, horizon: int) -> int:
-    """The most of these rising days that lie at least a horizon from each other."""
+    """The size of the largest subset of the sorted `days` that are all a horizon or more apart."""
     count = 0
     earliest = 0
     for day in days.tolist():

@@ -1,7 +1,8 @@
-"""Errors and tests for forecasts of a panel, whose rows of one date may depend on each other.
+"""Standard errors and tests for forecasts of a panel, whose rows of one date may be dependent.
 
-Each row counts once in a mean, and each date once in its variance. `dates` numbers the rows'
-dates from 0, with none left out.
+These are the counterparts of `accuracy` and `coverage`, clustered by date: each row counts once in
+a mean, and each date once in its variance. Values, hits and forecasts are (rows,) arrays. `dates`
+is too, and numbers the rows' dates from 0, with no number skipped.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from qavg.evaluation.forecast_tests.coverage import explained_squares, kupiec_st
 
 FEWEST_DATES = 20  # for a regression on the past; with fewer, R-squared is far from chi-squared
 _MANY_DATES = 1000  # from which n R-squared is taken as chi-squared
-_SHUFFLES = 999
+_PERMUTATIONS = 999
 _ROUNDING = 1e-12  # dates whose means differ by this share of the values' size do not differ
 
 
@@ -30,70 +31,81 @@ def mean_variance(values: Floats, dates: Ints, horizon: int) -> float:
     if (np.abs(sums) <= _ROUNDING * sizes * np.abs(values).max()).all():
         return 0.0
     # A date pulls the mean towards itself by its share of the rows, which this undoes.
-    pulls = sums / sizes.mean() / np.sqrt(1 - sizes / len(dates))
+    scaled_sums = sums / sizes.mean() / np.sqrt(1 - sizes / len(dates))
     overlap = (count - horizon) * (count - horizon + 1) / (count * (count - 1))
-    return accuracy.mean_variance(pulls, horizon) / overlap
+    return accuracy.mean_variance(scaled_sums, horizon) / overlap
 
 
 def diebold_mariano(
     difference: Floats, dates: Ints, horizon: int, least_variance: float = 0.0
 ) -> ForecastTest:
-    """With as many rows on each date, the statistic is that of the series of the dates' means."""
+    """The t test that the differences in loss have mean 0, with a variance clustered by date.
+
+    If all dates have equally many rows, the statistic is that of the series of the dates' means.
+    """
     variance = float(np.maximum(mean_variance(difference, dates, horizon), least_variance))
     if not variance > 0:
         return UNDEFINED if difference.any() else ForecastTest(statistic=0.0, pvalue=1.0)
     statistic = float(difference.mean() / np.sqrt(variance))
     return ForecastTest(
-        statistic, float(2 * special.stdtr(_freedom(dates, horizon), -abs(statistic)))
+        statistic, float(2 * special.stdtr(_degrees_of_freedom(dates, horizon), -abs(statistic)))
     )
 
 
 def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> ForecastTest:
-    """Kupiec's statistic, divided by the factor by which dependence raises the rate's variance."""
-    inflation = _inflation(hits, dates, tau, horizon)
+    """An F test of Kupiec's statistic, divided by the variance inflation due to dependence."""
+    inflation = _variance_inflation(hits, dates, tau, horizon)
     if np.isnan(inflation):
         return UNDEFINED
     statistic = float(kupiec_statistic(hits.sum(), len(hits), tau)) / inflation
-    return ForecastTest(statistic, float(special.fdtrc(1, _freedom(dates, horizon), statistic)))
+    return ForecastTest(
+        statistic, float(special.fdtrc(1, _degrees_of_freedom(dates, horizon), statistic))
+    )
 
 
 def conditional_coverage(
     hits: Floats, dates: Ints, tau: float, lags: int, forecast: Floats | None = None
 ) -> ForecastTest:
-    """Is the rate tau, and a date's rate unrelated to earlier ones and to its mean forecast?
+    """Test that the violation rate is tau, and that a date's rate cannot be predicted.
 
-    It adds n R-squared of that regression to `kupiec`, taken to the scale of a chi-squared. A
-    few dates may hold most violations, so the law of R-squared comes from shuffling the dates.
+    Each date's rate is regressed on the last `lags` rates and, if `forecast` is given, on the
+    date's mean forecast. The statistic is n R-squared, plus the chi-squared(1) value that has the
+    p-value of `kupiec`. A few dates may hold most violations, so unless the dates are many, the
+    null distribution of R-squared comes from permuting them.
     """
     sizes = np.bincount(dates)
     rates = np.bincount(dates, hits) / sizes
     n = len(rates) - lags
     if n < FEWEST_DATES:
         return UNDEFINED
-    # A date with few rows has a noisier rate, so each is put in units of its own spread.
-    correlation = (_inflation(hits, dates, tau, 1) - 1) / (_full_inflation(dates, 1) - 1)
+    # A date with few rows has a noisier rate, so each is divided by its standard deviation.
+    correlation = (_variance_inflation(hits, dates, tau, 1) - 1) / (_full_inflation(dates, 1) - 1)
     scaled = (rates - hits.mean()) / np.sqrt(correlation + (1 - correlation) / sizes)
     fixed = [np.ones(n)]
     if forecast is not None:
         level = np.bincount(dates, forecast - forecast[0]) / sizes
         fixed.append(level[lags:] / (np.ptp(forecast) or 1.0))
     statistic = float(special.chdtri(1, kupiec(hits, dates, tau, horizon=1).pvalue))
-    explained, rank = _explained(scaled[None], fixed, lags)
+    explained, rank = _n_r_squared(scaled[None], fixed, lags)
     is_constant = np.ptp(rates[lags:]) <= _ROUNDING
     statistic += 0.0 if is_constant else float(explained[0])
     if is_constant or n >= _MANY_DATES:
         return ForecastTest(statistic, float(special.chdtrc(rank, statistic)))
-    cells = _SHUFFLES * n * (lags + len(fixed))
+    cells = _PERMUTATIONS * n * (lags + len(fixed))
     limits.require_memory(cells * limits.FLOAT, f"A test with {lags:,} lags", "Lower lags.")
-    shuffled = own_random().permuted(np.tile(scaled, (_SHUFFLES, 1)), axis=1)
-    by_chance = np.append(explained, _explained(shuffled, fixed, lags)[0])
+    shuffled = own_random().permuted(np.tile(scaled, (_PERMUTATIONS, 1)), axis=1)
+    null_draws = np.append(explained, _n_r_squared(shuffled, fixed, lags)[0])
     return ForecastTest(
-        statistic, float(special.chdtrc(1, np.maximum(statistic - by_chance, 0)).mean())
+        statistic, float(special.chdtrc(1, np.maximum(statistic - null_draws, 0)).mean())
     )
 
 
-def _explained(rates: Floats, fixed: list[Floats], lags: int) -> tuple[Floats, int]:
-    """n R-squared of each row of `rates` on its lags and the `fixed` columns; the first's rank."""
+def _n_r_squared(rates: Floats, fixed: list[Floats], lags: int) -> tuple[Floats, int]:
+    """n R-squared of each of several series, regressed on its lags and on the `fixed` columns.
+
+    `rates` is (series, lags + n), and each of `fixed` is (n,). The rank of the first series'
+    regressors is returned too.
+    """
     now = rates[:, lags:] - rates[:, lags:].mean(axis=1, keepdims=True)
     past = [rates[:, lags - lag : -lag] for lag in range(1, lags + 1)]
     X = np.stack(np.broadcast_arrays(*fixed, *past), axis=1)
@@ -101,7 +113,7 @@ def _explained(rates: Floats, fixed: list[Floats], lags: int) -> tuple[Floats, i
     return explained / np.maximum(np.mean(now**2, axis=1), LEAST_POSITIVE), rank
 
 
-def _inflation(hits: Floats, dates: Ints, tau: float, horizon: int) -> float:
+def _variance_inflation(hits: Floats, dates: Ints, tau: float, horizon: int) -> float:
     """The variance of the violation rate, over what it would be for independent rows."""
     variance = mean_variance(hits, dates, horizon)
     full = _full_inflation(dates, horizon)
@@ -109,25 +121,25 @@ def _inflation(hits: Floats, dates: Ints, tau: float, horizon: int) -> float:
         return np.nan
     if not variance:  # nothing shows how the rows depend on each other
         return full
-    spread = hits.mean() * (1 - hits.mean())
-    measured = max(variance * len(hits) / spread, 1.0)
+    row_variance = hits.mean() * (1 - hits.mean())
+    measured = max(variance * len(hits) / row_variance, 1.0)
     # In a tail, a few bad dates hold most violations. A sample that has too few violations may
     # have missed those dates, and then understates the dependence too.
-    shortage = max(tau * (1 - tau) / spread, 1.0)
+    shortage = max(tau * (1 - tau) / row_variance, 1.0)
     return float(max(measured, min(measured * shortage, full)))
 
 
 def _full_inflation(dates: Ints, horizon: int) -> float:
-    """If the rows of a date moved as one."""
+    """The variance inflation if the rows of each date were perfectly correlated."""
     return horizon * len(dates) / _effective_dates(dates)
 
 
 def _effective_dates(dates: Ints) -> float:
-    """So many dates of one size would give as precise a mean, if a date's rows moved as one."""
+    """Kish's effective number of dates, (sum of sizes)^2 / (sum of squared sizes)."""
     shares = np.bincount(dates) / len(dates)
     return float(1 / (shares @ shares))
 
 
-def _freedom(dates: Ints, horizon: int) -> float:
+def _degrees_of_freedom(dates: Ints, horizon: int) -> float:
     """The variance's degrees of freedom, which its 2 * horizon - 1 autocovariances share."""
     return (_effective_dates(dates) - 1) / (2 * horizon - 1)

@@ -1,6 +1,8 @@
-"""The picture of a backtest: the forecasts over time, and marks beside them for the violations.
+"""`BacktestResult`: the scores, tests and plot of the forecasts of one series.
 
-The result of a backtest: its scores, tests and picture.
+The statistics themselves are in `qavg.evaluation.forecast_tests`. All that depends on how the rows
+are correlated goes through `_date_numbers`, `_error_of_mean`, `_test_zero_mean` and `_coverage`,
+which the result for a panel overrides.
 """
 
 from dataclasses import dataclass
@@ -29,9 +31,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MOST_DOTTED = 30  # forecasts; so few get markers, without which one alone would not show
-_STRIP = 0.035  # of the height, for one method's marks
-_ALL_STRIPS = 0.3
+_MOST_DOTTED = 30  # up to this many forecasts get markers, without which a lone one would not show
+_STRIP = 0.035  # the share of the plot's height for the marks of one method's exceptions
+_ALL_STRIPS = 0.3  # the largest share for those of all methods
 
 _COVERAGE_TESTS = {
     "kupiec": "Kupiec",
@@ -47,42 +49,8 @@ _BASEL_LEVELS = (0.01, 0.99)
 _DRAWS = 2000  # of the confidence set: a p-value near 0.1 is then right to about 0.01
 _FEWEST_DRAWS = 100
 # Forecasts differ only by rounding if the gaps are small beside their size and beside their errors.
-_OF_SIZE = 2 * float(np.finfo(np.float32).eps)
-_OF_ERRORS = 1e-3
-
-
-def plot_forecasts(ax: "Axes", actual: pd.Series, predictions: pd.DataFrame) -> list[str]:
-    """Returns each method's colour."""
-    x = canvas.on_axis(ax, canvas.positions(actual.index))
-    marker = "." if len(x) <= _MOST_DOTTED else None
-    colours = [f"C{place}" for place in range(predictions.shape[1])]
-    ax.plot(x, actual.to_numpy(), color="0.7", linewidth=0.7, marker=marker, label="actual")
-    for (name, own), colour in zip(predictions.items(), colours, strict=True):
-        label = canvas.text(canvas.abridge(name))
-        ax.plot(x, own.to_numpy(), color=colour, linewidth=1, marker=marker, label=label)
-    canvas.tick_for(ax, x)
-    canvas.legend(ax)
-    return colours
-
-
-def plot_violations(ax: "Axes", beyond: pd.DataFrame, tau: float, colours: list[str]) -> None:
-    """A strip of marks for each method, beyond the data on the side of its tail."""
-    x = canvas.on_axis(ax, canvas.positions(beyond.index))
-    is_upper = tau > 0.5
-    strip = min(_STRIP, _ALL_STRIPS / len(colours))
-    low, high = ax.get_ylim()
-    room = (high - low) * (1 / (1 - strip * len(colours)) - 1)
-    ax.set_ylim((low, high + room) if is_upper else (low - room, high))
-    top = 1.0 if is_upper else strip * len(colours)
-    for place, colour in enumerate(colours):
-        is_crossed = beyond.iloc[:, place].to_numpy()
-        ends = top - strip * (place + np.array([0.1, 0.9]))
-        ax.vlines(
-            x[is_crossed], *ends, color=colour, linewidth=1, transform=ax.get_xaxis_transform()
-        )
-    counts = ", ".join(map(str, beyond.sum()))
-    side = "above" if is_upper else "below"
-    canvas.remark(ax, f"marks: {counts} responses {side} their forecasts")
+_ROUNDING_OF_VALUE = 2 * float(np.finfo(np.float32).eps)
+_ROUNDING_OF_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -101,7 +69,7 @@ class BacktestResult(Evaluation):
 
     horizon: int
     shortfall: pd.DataFrame | None = None
-    _benchmark_note: str = ""  # if it is not each window's own
+    _benchmark_note: str = ""  # describes a benchmark that is not the window's own quantile
     _title = "Backtest"
 
     @property
@@ -114,6 +82,7 @@ class BacktestResult(Evaluation):
             loss = losses[name].to_numpy()
             hit = hits[name].to_numpy(float)
             r2 = skill(loss.mean(), benchmark.mean())
+            # The delta method: R-squared varies as the mean of this series does.
             linearised = (loss - (1 - r2) * benchmark) / (benchmark.mean() or np.nan)
             rows[name] = {
                 "loss": loss.mean(),
@@ -121,7 +90,7 @@ class BacktestResult(Evaluation):
                 "violation_rate": hit.mean(),
                 "loss_se": self._error_of_mean(loss),
                 "r2_se": self._error_of_mean(linearised),
-                # No violation yet says nothing of their spread.
+                # A sample without violations says nothing of their variance.
                 "violation_rate_se": self._error_of_mean(hit) or np.nan,
             }
         return pd.DataFrame(rows).T.rename_axis("method")
@@ -137,15 +106,15 @@ class BacktestResult(Evaluation):
         For a panel they work on each date's share of violations. The last two are then NaN at a
         horizon above 1, or with fewer than 20 dates besides their lags.
         """
-        tau = self._quantile("Coverage tests are")
+        tau = self._require_tau("Coverage tests are")
         lags = checks.count("lags", lags, 0)
         actual = self.actual.to_numpy()
         rows = {}
         for name in self.predictions.columns:
             forecast = self.predictions[name].to_numpy()
             hits = self._hits[name].to_numpy()
-            levelled = hits_by_level(self._sides[name].to_numpy(), actual, forecast, tau)
-            tests = self._coverage(hits, levelled, forecast, tau, lags)
+            level_hits = hits_by_level(self._sides[name].to_numpy(), actual, forecast, tau)
+            tests = self._coverage(hits, level_hits, forecast, tau, lags)
             rows[name] = [number for test in tests for number in test]
         columns = [test + ending for test in _COVERAGE_TESTS for ending in ("", "_pvalue")]
         return pd.DataFrame(rows, columns).T.rename_axis("method")
@@ -159,10 +128,10 @@ class BacktestResult(Evaluation):
         horizon h above 1, a run of h exceptions may be one event, so both counts are divided by h;
         but exceptions that lie h days apart are each one.
         """
-        tau = self._quantile("The traffic light is")
-        beyond = self._beyond.tail(checks.optional_count("days", days) or len(self.actual))
+        tau = self._require_tau("The traffic light is")
+        beyond = self._is_exception.tail(checks.optional_count("days", days) or len(self.actual))
         tail = min(tau, 1 - tau)
-        rows = [traffic_light(own, tail, self.horizon) for own in beyond.to_numpy().T]
+        rows = [traffic_light(column, tail, self.horizon) for column in beyond.to_numpy().T]
         return pd.DataFrame(rows, beyond.columns).rename_axis("method")
 
     def exceptions(self) -> pd.DataFrame:
@@ -171,8 +140,8 @@ class BacktestResult(Evaluation):
         The columns are `method`, `actual` and `forecast`. Above the median, these are the responses
         above their forecasts, and so not the `violations`.
         """
-        self._quantile("Exceptions are")
-        rows, methods = np.nonzero(self._beyond.to_numpy())
+        self._require_tau("Exceptions are")
+        rows, methods = np.nonzero(self._is_exception.to_numpy())
         columns = {
             "method": self.predictions.columns[methods],
             "actual": self.actual.to_numpy()[rows],
@@ -219,7 +188,7 @@ class BacktestResult(Evaluation):
         loss : {"quantile", "shortfall"}
             Go by `losses`, with the benchmark's, or by `shortfall_losses`.
         draws, seed : int
-            Of the bootstrap.
+            The number of bootstrap draws, and their seed.
         block : int, optional
             The consecutive dates that are drawn together; by default the cube root of their number
             times the squared horizon.
@@ -234,7 +203,7 @@ class BacktestResult(Evaluation):
         losses = self._losses_of(loss)
         if losses.isna().any(axis=None):
             raise DataError(_NO_SHORTFALL_LOSS)
-        dates = int(self._steps.max()) + 1
+        dates = int(self._date_numbers.max()) + 1
         if block is None:
             block = accuracy.default_block(dates, self.horizon)
         if checks.count("block", block) > dates // 2:
@@ -245,7 +214,7 @@ class BacktestResult(Evaluation):
         random = Runner(seed=seed).random()
         least = np.sqrt(self._least_variances(losses, loss))
         pvalues = accuracy.model_confidence_set(
-            losses.to_numpy(), self._steps, self.horizon, block, draws, random, least
+            losses.to_numpy(), self._date_numbers, self.horizon, block, draws, random, least
         )
         table = pd.DataFrame({"loss": losses.mean(), "pvalue": pvalues})
         table["included"] = table["pvalue"] >= alpha
@@ -262,18 +231,20 @@ class BacktestResult(Evaluation):
         rows = {}
         for (one, first), (other, second) in combinations(enumerate(losses.columns), 2):
             gap = losses[first].to_numpy() - losses[second].to_numpy()
-            rows[first, second] = [gap.mean(), *self._equal_loss(gap, least[one, other])]
+            rows[first, second] = [gap.mean(), *self._test_zero_mean(gap, least[one, other])]
         if not rows:
             raise ArgumentError("A test of equal shortfall losses needs two methods; add one.")
         table = pd.DataFrame(rows, ["difference", "statistic", "pvalue"]).T
         return table.rename_axis(["first", "second"])
 
-    def _quantile(self, user: str) -> float:
+    def _require_tau(self, subject: str) -> float:
+        """Return `tau`. For forecasts of a mean, raise an error that starts with `subject`."""
         if self.tau is None:
-            raise ArgumentError(f"{user} for quantile forecasts; set tau.")
+            raise ArgumentError(f"{subject} for quantile forecasts; set tau.")
         return self.tau
 
     def _losses_of(self, loss: LossKind) -> pd.DataFrame:
+        """The losses that the tests compare, made equal where forecasts differ only by rounding."""
         checks.choice("loss", loss, get_args(LossKind))
         if loss == "quantile":
             forecasts = self.predictions.assign(benchmark=self.benchmark.to_numpy())
@@ -283,7 +254,7 @@ class BacktestResult(Evaluation):
         return _without_rounding(losses, self.actual, [self.predictions, self.shortfall])
 
     @property
-    def _tail(self) -> TailForecasts:
+    def _tail_forecasts(self) -> TailForecasts:
         if self.shortfall is None or self.tau is None:
             raise MissingAttributeError(
                 "There are no forecasts of the shortfall. Use backtest(..., shortfall=True), or "
@@ -294,13 +265,15 @@ class BacktestResult(Evaluation):
 
     @property
     def _shortfall_losses(self) -> pd.DataFrame:
-        losses = self._tail.fissler_ziegel()
+        """`shortfall_losses` without its warning."""
+        losses = self._tail_forecasts.fissler_ziegel()
         return pd.DataFrame(losses, self.predictions.index, self.predictions.columns)
 
     def _shortfall_tests(self, losses: pd.DataFrame) -> pd.DataFrame:
+        """The table of `shortfall_tests`, given the (rows, methods) Fissler-Ziegel losses."""
         rows = {}
-        for name, excess in zip(losses.columns, self._tail.excess().T, strict=True):
-            statistic, two_sided = self._equal_loss(excess)
+        for name, excess in zip(losses.columns, self._tail_forecasts.excess().T, strict=True):
+            statistic, two_sided = self._test_zero_mean(excess)
             rows[name] = {
                 "loss": losses[name].mean(skipna=False),
                 "loss_se": self._error_of_mean(losses[name].to_numpy()),
@@ -311,12 +284,12 @@ class BacktestResult(Evaluation):
         return pd.DataFrame(rows).T.rename_axis("method")
 
     @property
-    def _beyond(self) -> pd.DataFrame:
-        """Where the response is an exception."""
-        return self._sides == (1 if self._quantile("Exceptions are") > 0.5 else -1)
+    def _is_exception(self) -> pd.DataFrame:
+        """Where the response lies beyond the forecast, in the tail of `tau`."""
+        return self._sides == (1 if self._require_tau("Exceptions are") > 0.5 else -1)
 
-    def _light_tables(self) -> Tables:
-        """For what looks like a year or more of value at risk."""
+    def _traffic_light_tables(self) -> Tables:
+        """The summary's traffic light, if this looks like a year or more of 1% value at risk."""
         if self.tau not in _BASEL_LEVELS or len(self.actual) < BASEL_DAYS or self.horizon > 1:
             return []
         lights = (
@@ -325,38 +298,45 @@ class BacktestResult(Evaluation):
         return [(f"Traffic light, last {BASEL_DAYS} forecasts", lights)]
 
     @property
-    def _steps(self) -> Ints:
-        """The number of each row's date."""
+    def _date_numbers(self) -> Ints:
+        """The number of each row's date, from 0."""
         return np.arange(len(self.actual))
 
     def _mean_and_error(self, values: Floats) -> tuple[float, float]:
         return float(values.mean()), self._error_of_mean(values)
 
     def _error_of_mean(self, values: Floats) -> float:
+        """The standard error of the mean of a value for each row."""
         return float(np.sqrt(accuracy.mean_variance(values, self.horizon)))
 
-    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> ForecastTest:
+    def _test_zero_mean(self, gap: Floats, least_variance: float = 0.0) -> ForecastTest:
+        """The Diebold-Mariano test that `gap`, a value for each row, has mean 0."""
         return accuracy.diebold_mariano(gap, self.horizon, least_variance)
 
     def _least_variances(self, losses: pd.DataFrame, loss: LossKind) -> Floats:
-        """Of the difference in mean loss, for each pair of the columns of `losses`."""
+        """The (k, k) floors of `accuracy.least_variance`, for pairs of the k columns of `losses`."""
         least = np.zeros((losses.shape[1], losses.shape[1]))
         if loss == "quantile":
             jumps = np.column_stack([self.predictions, self.benchmark])
         else:
-            jumps = self._tail.jumps()
+            jumps = self._tail_forecasts.jumps()
         for first, second in np.ndindex(least.shape):
             gaps = jumps[:, first] - jumps[:, second]
             least[first, second] = accuracy.least_variance(gaps, self.tau, self.horizon)
         return least
 
     def _coverage(
-        self, hits: Floats, levelled: Floats, forecast: Floats, tau: float, lags: int
+        self, hits: Floats, level_hits: Floats, forecast: Floats, tau: float, lags: int
     ) -> list[ForecastTest]:
+        """One method's three tests, in the order of `_COVERAGE_TESTS`.
+
+        `level_hits` are like `hits`, but ties get a separate fraction for each value of the
+        forecast.
+        """
         return [
             coverage.kupiec(hits, tau, self.horizon),
             coverage.christoffersen(hits, tau, self.horizon),
-            coverage.dynamic_quantile(levelled, forecast, tau, lags, self.horizon),
+            coverage.dynamic_quantile(level_hits, forecast, tau, lags, self.horizon),
         ]
 
     def _tables(self) -> Tables:
@@ -365,7 +345,7 @@ class BacktestResult(Evaluation):
             pvalues = self.coverage_tests().filter(like="pvalue").rename_axis(None)
             pvalues = pvalues.set_axis(list(_COVERAGE_TESTS.values()), axis=1)
             tables.append(("Coverage tests, p-values", pvalues.map("{:.3f}".format)))
-        tables += self._light_tables()
+        tables += self._traffic_light_tables()
         if self.shortfall is not None:
             tests = self._shortfall_tests(self._shortfall_losses).rename_axis(None)
             tests["pvalue"] = tests["pvalue"].map("{:.3f}".format)
@@ -399,29 +379,68 @@ class BacktestResult(Evaluation):
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         ax = canvas.axes(ax, title=self._heading())
-        colours = plot_forecasts(ax, self.actual, self.predictions)
+        colours = _plot_forecasts(ax, self.actual, self.predictions)
         if self.tau is not None:
-            plot_violations(ax, self._beyond, self.tau, colours)
+            _plot_exceptions(ax, self._is_exception, self.tau, colours)
         return ax
 
 
 def _without_rounding(
     losses: pd.DataFrame, actual: pd.Series, forecasts: list[pd.DataFrame]
 ) -> pd.DataFrame:
-    """A method that differs from an earlier one only by rounding gets that one's losses.
+    """Give a method the losses of an earlier one whose forecasts differ only by rounding.
 
-    A test of their difference does not see its size, and would take a steady rounding for skill.
+    A t test ignores the scale of a difference, so it would take a steady rounding error for skill.
+    The two methods must agree in each of the (rows, methods) tables in `forecasts`.
     """
     y = actual.to_numpy()
 
     def is_rounding(one: Floats, other: Floats) -> bool:
         gaps = np.abs(one - other)
         errors = np.abs(y - one).mean()
-        is_small = gaps <= np.minimum(_OF_SIZE * (np.abs(one) + errors), _OF_ERRORS * errors)
+        is_small = gaps <= np.minimum(
+            _ROUNDING_OF_VALUE * (np.abs(one) + errors), _ROUNDING_OF_ERROR * errors
+        )
         return bool((is_small | (sides(one, other, typical(y)) == 0)).all())
 
     losses = losses.copy()
     for first, second in combinations(losses.columns, 2):
-        if all(is_rounding(own[first].to_numpy(), own[second].to_numpy()) for own in forecasts):
+        if all(
+            is_rounding(table[first].to_numpy(), table[second].to_numpy()) for table in forecasts
+        ):
             losses[second] = losses[first].to_numpy()
     return losses
+
+
+def _plot_forecasts(ax: "Axes", actual: pd.Series, predictions: pd.DataFrame) -> list[str]:
+    """Draw the responses and each method's forecasts over time; return the methods' colours."""
+    x = canvas.on_axis(ax, canvas.positions(actual.index))
+    marker = "." if len(x) <= _MOST_DOTTED else None
+    colours = [f"C{place}" for place in range(predictions.shape[1])]
+    ax.plot(x, actual.to_numpy(), color="0.7", linewidth=0.7, marker=marker, label="actual")
+    for (name, forecast), colour in zip(predictions.items(), colours, strict=True):
+        label = canvas.text(canvas.abridge(name))
+        ax.plot(x, forecast.to_numpy(), color=colour, linewidth=1, marker=marker, label=label)
+    canvas.tick_for(ax, x)
+    canvas.legend(ax)
+    return colours
+
+
+def _plot_exceptions(ax: "Axes", beyond: pd.DataFrame, tau: float, colours: list[str]) -> None:
+    """Mark each method's exceptions in a strip of its own, on the side of the plot of its tail."""
+    x = canvas.on_axis(ax, canvas.positions(beyond.index))
+    is_upper = tau > 0.5
+    strip = min(_STRIP, _ALL_STRIPS / len(colours))
+    low, high = ax.get_ylim()
+    margin = (high - low) * (1 / (1 - strip * len(colours)) - 1)
+    ax.set_ylim((low, high + margin) if is_upper else (low - margin, high))
+    top = 1.0 if is_upper else strip * len(colours)
+    for place, colour in enumerate(colours):
+        is_crossed = beyond.iloc[:, place].to_numpy()
+        ends = top - strip * (place + np.array([0.1, 0.9]))
+        ax.vlines(
+            x[is_crossed], *ends, color=colour, linewidth=1, transform=ax.get_xaxis_transform()
+        )
+    counts = ", ".join(map(str, beyond.sum()))
+    side = "above" if is_upper else "below"
+    canvas.remark(ax, f"marks: {counts} responses {side} their forecasts")

@@ -1,4 +1,9 @@
-"""What the results of `holdout` and `backtest` share."""
+"""`Evaluation`, the base class of the results of `holdout`, `backtest` and `score`.
+
+It holds the predictions, and derives the losses, the violations and the summary from them. A
+subclass says how those are averaged into scores with standard errors, and adds its own tables,
+notes and plot.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -18,7 +23,7 @@ from qavg.results.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Same = TypeVar("Same", bound="Evaluation")
+EvaluationT = TypeVar("EvaluationT", bound="Evaluation")
 SCORES = ["loss", "r2", "violation_rate"]
 _HEADINGS = {"loss": "loss", "r2": "R-squared", "violation_rate": "violations"}
 
@@ -42,8 +47,8 @@ class Evaluation(OnOneThread, ABC):
     actual: pd.Series
     benchmark: pd.Series
     _subtitle: str
-    _facts: Facts
-    _ranked: bool = False
+    _facts: Facts  # the (label, value) pairs at the head of the summary
+    _ranked: bool = False  # whether `compare` has sorted the methods by their loss
     _title: ClassVar[str]
 
     @property
@@ -107,16 +112,18 @@ class Evaluation(OnOneThread, ABC):
 
     @property
     def _sides(self) -> pd.DataFrame:
+        """-1 where the response is below the prediction, 1 where above, and 0 for a tie."""
         actual = self.actual.to_numpy()
         values = sides(actual[:, None], self.predictions.to_numpy(), typical(actual))
         return pd.DataFrame(values, self.predictions.index, self.predictions.columns)
 
     @property
     def _hits(self) -> pd.DataFrame:
-        """The violations as numbers, with a share for each tie."""
+        """1 for a violation, 0 for none, and for a tie the fraction that `scores` describes."""
         return self._sides.apply(lambda side: hits(side.to_numpy(), self.tau))
 
     def _score_table(self) -> pd.DataFrame:
+        """`scores` as the summary shows them. Forecasts of a mean have no violation rate there."""
         columns = []
         headings = []
         for name in SCORES:
@@ -130,19 +137,22 @@ class Evaluation(OnOneThread, ABC):
 
     @abstractmethod
     def _mean_and_error(self, values: Floats) -> tuple[float, float]:
-        """Of a score that has a value for each prediction."""
+        """The mean of a score that has a value for each predicted row, and its standard error."""
 
     @abstractmethod
-    def _tables(self) -> Tables: ...
+    def _tables(self) -> Tables:
+        """The summary's tables that follow the scores, each with its title."""
 
     @abstractmethod
-    def _notes(self) -> list[str]: ...
+    def _notes(self) -> list[str]:
+        """The summary's footnotes. `MultiEvaluation` shows only the first."""
 
     @abstractmethod
-    def _plot(self, ax: "Axes | None") -> "Axes": ...
+    def _plot(self, ax: "Axes | None") -> "Axes":
+        """Draw the default plot of an evaluation that is not ranked."""
 
 
-def ranked(evaluation: Same) -> Same:
-    """With the best method first."""
+def ranked(evaluation: EvaluationT) -> EvaluationT:
+    """Return the evaluation with its methods sorted by their loss, the best first."""
     order = evaluation.scores["loss"].sort_values(kind="stable").index
     return replace(evaluation, predictions=evaluation.predictions[order], _ranked=True)

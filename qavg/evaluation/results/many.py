@@ -1,9 +1,11 @@
-"""How forecasts at several quantiles fare as whole distributions (Gneiting and Raftery 2007).
+"""`MultiEvaluation`: an evaluation at several quantiles.
 
-An evaluation at several quantiles.
+Beside the result at each quantile, it judges a method's quantiles together, as a forecast of the
+whole distribution: by the continuous ranked probability score (CRPS; Gneiting and Raftery 2007),
+and by the probability integral transform (PIT).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -15,17 +17,13 @@ from qavg.core.arrays import Floats
 from qavg.core.loss import skill
 from qavg.core.random import own_random
 from qavg.core.types import Quantile, Quantiles
-from qavg.evaluation.results.base import Evaluation, Same
+from qavg.evaluation.results.base import Evaluation, EvaluationT
 from qavg.exceptions import ArgumentError
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.distribution.distribution import Distribution, chances_below, covers_both_sides
 from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
 from qavg.results.summary import Summary
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 if TYPE_CHECKING:
     import typing_extensions
@@ -37,37 +35,6 @@ else:
     E = TypeVar("E", bound=Evaluation, covariant=True)
 
 _BINS = 10
-
-
-def pit(distribution: Distribution, actual: Floats) -> Floats:
-    """Each response's place in its forecast distribution, which is uniform if that is right.
-
-    Where the response has a chance of its own, the place is drawn from within it, with a fixed
-    seed.
-    """
-    below = chances_below(distribution, actual)
-    at_most = distribution.cdf(actual).to_numpy()
-    share = own_random().random(len(actual))
-    return np.asarray(below + share * (at_most - below))
-
-
-def histograms(places: pd.DataFrame, bins: int, given: "canvas.Panels | None") -> canvas.Grid:
-    """A panel for each method's column."""
-    grid = canvas.panels(places.shape[1], given)
-    for (name, own), panel in zip(places.items(), grid, strict=False):
-        ax = canvas.axes(panel, "PIT", "density", title=name)
-        ax.hist(own, np.linspace(0, 1, bins + 1).tolist(), density=True, edgecolor="white")
-        ax.axhline(1, color="black", linestyle="--", linewidth=1)
-    return grid
-
-
-def reliability(ax: "Axes", rates: Mapping[str, pd.Series]) -> "Axes":
-    """Each method's violation rates against their quantiles."""
-    ax.plot([0, 1], [0, 1], color="black", linestyle="--", linewidth=1)
-    for name, own in rates.items():
-        ax.plot(own.sort_index(), marker="o", markersize=3, label=canvas.text(name))
-    canvas.legend(ax)
-    return ax
 
 
 class MultiEvaluation(ByQuantile[E]):
@@ -111,10 +78,13 @@ class MultiEvaluation(ByQuantile[E]):
 
     @property
     def pit(self) -> pd.DataFrame:
-        """Each response's place in each method's distribution; uniform if that is right."""
+        """The probability integral transform: each method's distribution function at the response.
+
+        It has a column a method, and is uniform on (0, 1) if the distributions are right.
+        """
         actual = self.actual.to_numpy()
-        places = {name: pit(self.distribution(name), actual) for name in self._methods}
-        return pd.DataFrame(places, self.actual.index)
+        values = {name: _randomised_pit(self.distribution(name), actual) for name in self._methods}
+        return pd.DataFrame(values, self.actual.index)
 
     def distribution(self, method: str | None = None) -> Distribution:
         """A method's forecasts, as a distribution for each row. A lone method needs no name."""
@@ -157,13 +127,24 @@ class MultiEvaluation(ByQuantile[E]):
         It is flat for right forecasts, high at both ends for narrow ones, and sloped for biased
         ones.
         """
-        return histograms(self.pit, checks.repeats("bins", bins, 2), ax)
+        pit = self.pit
+        edges = np.linspace(0, 1, checks.repeats("bins", bins, 2) + 1).tolist()
+        grid = canvas.panels(pit.shape[1], ax)
+        for (name, values), panel in zip(pit.items(), grid, strict=False):
+            axes = canvas.axes(panel, "PIT", "density", title=name)
+            axes.hist(values, edges, density=True, edgecolor="white")
+            axes.axhline(1, color="black", linestyle="--", linewidth=1)
+        return grid
 
     def plot_reliability(self, ax: "Axes | None" = None) -> "Axes":
         """The share of responses below each quantile's forecasts, against tau; returns the Axes."""
         rates = pd.DataFrame({each.tau: each.scores["violation_rate"] for each in self})
         ax = canvas.axes(ax, "τ", "share of responses below the forecast", title=self.actual.name)
-        return reliability(ax, {name: rates.T[name] for name in self._methods})
+        ax.plot([0, 1], [0, 1], color="black", linestyle="--", linewidth=1)
+        for name in self._methods:
+            ax.plot(rates.T[name].sort_index(), marker="o", markersize=3, label=canvas.text(name))
+        canvas.legend(ax)
+        return ax
 
     @property
     def _methods(self) -> list[str]:
@@ -171,9 +152,21 @@ class MultiEvaluation(ByQuantile[E]):
 
 
 def at_each(
-    evaluate: Callable[[float | None], Same], tau: Quantile | Quantiles | None
-) -> Same | MultiEvaluation[Same]:
+    evaluate: Callable[[float | None], EvaluationT], tau: Quantile | Quantiles | None
+) -> EvaluationT | MultiEvaluation[EvaluationT]:
+    """Call `evaluate` at each quantile, and gather the results if `tau` is a sequence."""
     if tau is None:
         return evaluate(None)
     results = [evaluate(level) for level in checks.quantiles(tau)]
     return MultiEvaluation(results) if checks.is_sequence(tau) else results[0]
+
+
+def _randomised_pit(distribution: Distribution, actual: Floats) -> Floats:
+    """The (n,) values F(y) of each row's forecast distribution function F at its response y.
+
+    Where F jumps at y, the value is drawn uniformly from within the jump, with a fixed seed.
+    """
+    below = chances_below(distribution, actual)
+    at_most = distribution.cdf(actual).to_numpy()
+    share = own_random().random(len(actual))
+    return np.asarray(below + share * (at_most - below))

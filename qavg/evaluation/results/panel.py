@@ -1,4 +1,8 @@
-"""The result of a backtest by date, with several rows on a date."""
+"""`PanelBacktestResult`: the result of a backtest that has several rows on a date.
+
+It replaces the standard errors and tests of `BacktestResult` by those of
+`qavg.evaluation.forecast_tests.panel`, which are clustered by date.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -24,31 +28,31 @@ if TYPE_CHECKING:
 class PanelBacktestResult(BacktestResult):
     """Forecasts of a panel's rows, in the data's order. Errors and tests are clustered by date."""
 
-    _dates: TimeAxis
+    _dates: TimeAxis  # of the rows that were forecast
 
     def traffic_light(self, days: int | None = BASEL_DAYS) -> pd.DataFrame:
-        """Not for a panel."""
+        """Raise an error: the exceptions of one date in a panel are not independent."""
         raise ArgumentError(
             "The traffic light counts the independent exceptions of one series, and those of a "
             "date are not independent. Give each unit's forecasts to score(), or read "
             "coverage_tests()."
         )
 
-    def _light_tables(self) -> Tables:
+    def _traffic_light_tables(self) -> Tables:
         return []
 
     @property
-    def _steps(self) -> Ints:
+    def _date_numbers(self) -> Ints:
         return self._dates.ranks
 
     def _error_of_mean(self, values: Floats) -> float:
         return float(np.sqrt(panel.mean_variance(values, self._dates.ranks, self.horizon)))
 
-    def _equal_loss(self, gap: Floats, least_variance: float = 0.0) -> ForecastTest:
+    def _test_zero_mean(self, gap: Floats, least_variance: float = 0.0) -> ForecastTest:
         return panel.diebold_mariano(gap, self._dates.ranks, self.horizon, least_variance)
 
     def _coverage(
-        self, hits: Floats, levelled: Floats, forecast: Floats, tau: float, lags: int
+        self, hits: Floats, level_hits: Floats, forecast: Floats, tau: float, lags: int
     ) -> list[ForecastTest]:
         dates = self._dates.ranks
         rate = panel.kupiec(hits, dates, tau, self.horizon)
@@ -57,7 +61,7 @@ class PanelBacktestResult(BacktestResult):
         return [
             rate,
             panel.conditional_coverage(hits, dates, tau, lags=1),
-            panel.conditional_coverage(levelled, dates, tau, lags, forecast),
+            panel.conditional_coverage(level_hits, dates, tau, lags, forecast),
         ]
 
     def _notes(self) -> list[str]:
@@ -79,7 +83,7 @@ class PanelBacktestResult(BacktestResult):
         return notes
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        """Each date's share of violations; for a mean, its loss."""
+        """Plot each date's share of violations, or for forecasts of a mean its squared error."""
         values = self.losses if self.tau is None else self._hits
         shown = "mean squared error" if self.tau is None else "share of violations"
         ax = canvas.axes(ax, y=f"{shown} on each date", title=self._heading())

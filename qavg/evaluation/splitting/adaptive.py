@@ -1,11 +1,18 @@
-"""An offset that corrects forecasts from the violations known when each is made."""
+"""The correction of ``backtest(adaptive=True)``: an offset that tracks the violation rate.
+
+Once the outcomes of a date are known, the offset takes a gradient step on the check loss,
+
+    offset += 0.1 * (tau - share of that date's rows that were violated) * scale,
+
+and it is added to the forecasts that are made then, for `horizon` dates later.
+"""
 
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.violations import sides
 
-_LEARNING_RATE = 0.1  # the offset's step for each date, in units of the residuals' spread
+_LEARNING_RATE = 0.1  # the offset's step for each date, in standard deviations of the residuals
 
 
 def adapt(
@@ -18,10 +25,18 @@ def adapt(
     horizon: int,
     window: int,
 ) -> Floats:
-    """One method's corrected forecasts. `scales` are its residuals' in each row's window.
+    """Return one method's (n,) forecasts with the adaptive offset added.
 
-    `dates` numbers the rows' dates, and rises. A date moves the offset once, by its share of
-    violations.
+    Parameters
+    ----------
+    forecasts, actual : (n,)
+        The uncorrected forecasts and the responses, in time order.
+    scales : (n,)
+        The standard deviation of the method's residuals in each row's training window.
+    dates : (n,)
+        The number of each row's date, from 0 for the first date that is forecast.
+    window : int
+        The number of recent dates in which ties with the forecasts may reset the offset to 0.
     """
     corrected = forecasts.copy()
     plain_sides = sides(actual, forecasts, scales)
@@ -40,5 +55,9 @@ def adapt(
 
 
 def _is_on_an_atom(side: Floats, tau: float) -> bool:
-    """Whether the forecasts' ties leave them a valid quantile, which any offset would spoil."""
+    """Whether some responses equal their forecasts, and P(y < q) <= tau <= P(y <= q) holds.
+
+    The forecasts are then valid quantiles of a discrete response, which any offset would spoil.
+    `side` is the sign of each response less its forecast.
+    """
     return bool((side == 0).any() and np.mean(side < 0) <= tau <= np.mean(side <= 0))

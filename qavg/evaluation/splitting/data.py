@@ -1,17 +1,20 @@
-"""A formula's factors, whose effects are known only for groups that a fit saw.
+"""Prepares an evaluation: the methods by name, their formulas, and the rows that all can use.
 
-Settles what an evaluation runs: the methods by name, and the rows that all of them get.
+`prepare` is the entry point. It builds the design of each distinct formula once, on the whole table
+(`FormulaSample`), to check it and to learn which rows are complete. The rows that are complete in
+every formula make up the `EvaluationData`, which is then split into training and test samples. The
+methods build their own designs from each training sample.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple, TypeGuard, cast
+from typing import NamedTuple, TypeAlias, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
 
-from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.arrays import Floats, Ints
 from qavg.core.types import Missing
 from qavg.data.building import specification
 from qavg.data.building.build import DataOptions, build
@@ -35,81 +38,41 @@ from qavg.formula.effects import groups_of, split_at_bar
 from qavg.formula.evaluate import BUILT_IN, Evaluator
 from qavg.formula.scope import Formula, bind, text_of
 from qavg.formula.state import TransformState
-from qavg.formula.syntax import Node, parse
+from qavg.formula.syntax import parse
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import PART, Frame
 from qavg.frames.tables import to_pandas
 from qavg.frames.timing import TIME_KEYS, TimeKeys, Timing
 from qavg.frames.values import Column, as_factor, quote
 
-RESERVED = ("actual", "benchmark")
+RESERVED = ("actual", "benchmark")  # labels in the results, which no method may have as its name
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class GroupLabels:
-    """Each row's groups, for all rows of the data as given."""
-
-    names: list[str]
-    codes: list[Ints]  # for each factor, from 0; -1 where it is missing
-
-    @staticmethod
-    def of(right: Node, frame: Frame, formula: Formula) -> "GroupLabels | None":
-        """From the right side of a formula; None if it has no bar."""
-        _, effects = split_at_bar(right)
-        if not effects:
-            return None
-        evaluator = Evaluator(frame, TransformState(), formula.scope)
-        return GroupLabels(
-            names=[effect.name for effect in effects],
-            codes=[groups_of(effect, evaluator).codes for effect in effects],
-        )
-
-    @staticmethod
-    def of_terms(design: Design, formula: Formula) -> "GroupLabels | None":
-        """The factors among the formula's own terms; None if it has none."""
-        evaluator = Evaluator(Frame(design.data), TransformState(), formula.scope)
-        nodes = [node for node, _ in design.recipe.codings]
-        factors = {
-            node.text: as_factor(cast(Column, evaluator.variable(node))).codes for node in nodes
-        }
-        return GroupLabels(names=list(factors), codes=list(factors.values())) if factors else None
-
-    @staticmethod
-    def joined(each: Sequence["GroupLabels | None"]) -> "GroupLabels | None":
-        """The factors of several formulas, each once."""
-        factors: dict[str, Ints] = {}
-        for effects in each:
-            if effects is not None:
-                factors |= zip(effects.names, effects.codes, strict=True)
-        return GroupLabels(names=list(factors), codes=list(factors.values())) if factors else None
-
-    def seen(self, train: Ints, test: Ints) -> Mask:
-        """For each test row, whether each of its groups has a training row."""
-        each = [np.isin(codes[test], codes[train]) for codes in self.codes]
-        return np.asarray(np.all(each, axis=0))
+# For each factor by name, the group of each row of the data as given: from 0, or -1 if missing.
+GroupCodes: TypeAlias = dict[str, Ints]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvaluationData:
-    """All that the trials share. A cluster sends it to each worker once."""
+    """The methods and the rows that all splits share. A cluster sends it to each worker once."""
 
     methods: ByName
     formulas: dict[str, str]  # by the methods' names
-    data: pd.DataFrame  # the usable rows
+    data: pd.DataFrame  # the usable rows: complete in every formula, and with weight
     rows: Ints  # their positions in the data as given
-    response: pd.Series
-    effects: GroupLabels | None  # after the formulas' bars
-    factors: GroupLabels | None  # among their terms
+    response: pd.Series  # on the usable rows
+    effects: GroupCodes  # the fixed effects, which follow "|" in the formulas
+    factors: GroupCodes  # the factors among the formulas' other terms
     ticks: Ints | None = None  # in a backtest, the period of each usable row
 
     def take(self, rows: Ints) -> "EvaluationData":
+        """Select or reorder the usable rows, before `ticks` is set."""
         return replace(
             self, data=self.data.iloc[rows], rows=self.rows[rows], response=self.response.iloc[rows]
         )
 
     @property
     def subtitle(self) -> str:
-        """For a summary."""
+        """The line of a summary that states the formula, or each method's formula."""
         texts = {name: str(formula) for name, formula in self.formulas.items()}
         if len(set(texts.values())) == 1:
             return f"Formula: {next(iter(texts.values()))}"
@@ -117,40 +80,80 @@ class EvaluationData:
 
 
 class FormulaSample(NamedTuple):
-    """One formula, on all the rows that it could use."""
+    """One distinct formula, with its design on all the rows that are complete for it."""
 
-    formula: str
+    formula: str  # bound to the variables of the caller that it uses
     design: Design
-    effects: GroupLabels | None
-    factors: GroupLabels | None
-    predictors: list[str]  # the columns that its methods predict from
-    methods: ByName
+    predictors: list[str]  # the names of the columns that its methods predict from
+    methods: ByName  # the methods that get this formula
+    effects: GroupCodes  # as in `EvaluationData`, for this formula alone
+    factors: GroupCodes
 
 
 class PreparedEvaluation(NamedTuple):
-    """A job, and what only the caller needs to know of it."""
+    """The data for the splits, with the designs that are needed only before they run."""
 
     evaluation: EvaluationData
-    stated: list[FormulaSample]
+    samples: list[FormulaSample]
 
     @property
     def table(self) -> pd.DataFrame:
         """The data as given."""
-        return self.stated[0].design.data
+        return self.samples[0].design.data
 
     @property
     def timing(self) -> Timing:
-        """Of that table."""
-        return self.stated[0].design.timing
+        """The time options and the time axis of `table`."""
+        return self.samples[0].design.timing
 
     @property
     def dropped(self) -> int:
-        """The rows that have weight, and that some formula cannot use."""
-        return len(self.table) - self.stated[0].design.weightless - len(self.evaluation.rows)
+        """The number of rows that have weight, but that some formula cannot use."""
+        return len(self.table) - self.samples[0].design.weightless - len(self.evaluation.rows)
 
 
-def named(methods: Learners) -> ByName:
-    """One callable, a list of them or a dict, as a dict."""
+def prepare(
+    learners: Learners, formula: object, data: object, missing: Missing, keys: TimeKeys
+) -> PreparedEvaluation:
+    """Read the arguments of an evaluation, and keep the rows that are complete in every formula.
+
+    `formula` may be one formula, a dict of them, or a response y, in which case `data` is X.
+    """
+    if are_formulas(formula):
+        table = to_pandas(data)
+        methods, texts = _pair_with_formulas(learners, formula)
+    else:
+        methods = methods_by_name(learners)
+        text = text_of(formula)
+        table = _as_one_table(formula, data, keys) if text is None else to_pandas(data)
+        texts = dict.fromkeys(methods, text or f"{quote(str(table.columns[-1]))} ~ .")
+
+    keys = _shared_keys(keys, methods)
+    options = DataOptions(missing=missing, time_keys=keys)
+    samples = []
+    for text in dict.fromkeys(texts.values()):
+        its_methods = {name: method for name, method in methods.items() if texts[name] == text}
+        samples.append(_formula_sample(text, its_methods, methods, table, options))
+    rows = reduce(np.intersect1d, [each.design.rows for each in samples])
+    usable = table.iloc[rows].copy()
+    usable.attrs = {**usable.attrs, PART: True}
+    if keys.are_given:
+        usable.attrs[TIME_KEYS] = keys
+    bound = {name: each.formula for each in samples for name in each.methods}
+    evaluation = EvaluationData(
+        methods=methods,
+        formulas={name: bound[name] for name in methods},
+        data=usable,
+        rows=rows,
+        response=_shared_response([each.design for each in samples], rows),
+        effects={name: codes for each in samples for name, codes in each.effects.items()},
+        factors={name: codes for each in samples for name, codes in each.factors.items()},
+    )
+    return PreparedEvaluation(evaluation=evaluation, samples=samples)
+
+
+def methods_by_name(methods: Learners) -> ByName:
+    """Check the argument `methods`, a callable or a list or dict of them, and return a dict."""
     given = by_name(methods)
     if not given or not all(map(callable, given.values())):
         raise ArgumentError(
@@ -165,52 +168,13 @@ def named(methods: Learners) -> ByName:
 
 
 def are_formulas(formula: object) -> TypeGuard[Mapping[object, object]]:
-    """Whether this is a dict of formulas, and not one formula or a response."""
+    """Whether the argument is a dict of formulas, and not one formula or a response."""
     return isinstance(formula, Mapping) and any(map(text_of, formula.values()))
 
 
-def prepare(
-    learners: Learners, formula: object, data: object, missing: Missing, keys: TimeKeys
-) -> PreparedEvaluation:
-    """Settle the rows that all methods get: those with no missing value in any formula."""
-    if are_formulas(formula):
-        table = to_pandas(data)
-        methods, texts = _paired(learners, formula)
-    else:
-        methods = named(learners)
-        text = text_of(formula)
-        table = _joined(formula, data, keys) if text is None else to_pandas(data)
-        texts = dict.fromkeys(methods, text or f"{quote(str(table.columns[-1]))} ~ .")
-
-    keys = _shared_keys(keys, methods)
-    stated = []
-    for text in dict.fromkeys(texts.values()):
-        own = {name: method for name, method in methods.items() if texts[name] == text}
-        stated.append(
-            _state(text, own, methods, table, DataOptions(missing=missing, time_keys=keys))
-        )
-    rows = reduce(np.intersect1d, [each.design.rows for each in stated])
-    usable = table.iloc[rows].copy()
-    usable.attrs = {**usable.attrs, PART: True}
-    if keys.are_given:
-        usable.attrs[TIME_KEYS] = keys
-    bound = {name: each.formula for each in stated for name in each.methods}
-    evaluation = EvaluationData(
-        methods=methods,
-        formulas={name: bound[name] for name in methods},
-        data=usable,
-        rows=rows,
-        response=_shared_response([each.design for each in stated], rows),
-        effects=GroupLabels.joined([each.effects for each in stated]),
-        factors=GroupLabels.joined([each.factors for each in stated]),
-    )
-    return PreparedEvaluation(evaluation=evaluation, stated=stated)
-
-
 def _shared_keys(own: TimeKeys, methods: ByName) -> TimeKeys:
-    """The evaluation's own options, or else those of its methods."""
-    theirs = time_keys(methods)
-    keys = own.filled_from(theirs)
+    """The options `time`, `by` and `freq`: the evaluation's own, or else those of its methods."""
+    keys = own.filled_from(time_keys(methods))
     for option in ("time", "by"):
         if getattr(keys, option) is not None and not TimeKeys(getattr(keys, option)).names:
             raise ArgumentError(
@@ -219,15 +183,17 @@ def _shared_keys(own: TimeKeys, methods: ByName) -> TimeKeys:
     return keys
 
 
-def _paired(learners: Learners, formulas: Mapping[object, object]) -> tuple[ByName, dict[str, str]]:
-    """The methods, and a formula for each. One method alone gets each of the formulas."""
+def _pair_with_formulas(
+    learners: Learners, formulas: Mapping[object, object]
+) -> tuple[ByName, dict[str, str]]:
+    """Return the methods and their formulas, by name. A lone method is run with each formula."""
     texts = {}
     for name, formula in formulas.items():
         text = text_of(formula)
         if text is None:
             raise ArgumentError(f"The formula for {name!r} must be text, such as 'y ~ x'.")
         texts[str(name)] = text
-    methods = named(dict.fromkeys(texts, learners) if callable(learners) else learners)
+    methods = methods_by_name(dict.fromkeys(texts, learners) if callable(learners) else learners)
     if set(methods) != set(texts):
         raise ArgumentError(
             f"A dict of formulas needs one for each method, under its name. The methods are "
@@ -236,40 +202,50 @@ def _paired(learners: Learners, formulas: Mapping[object, object]) -> tuple[ByNa
     return methods, texts
 
 
-def _state(
-    text: str, own: ByName, methods: ByName, table: pd.DataFrame, reading: DataOptions
+def _formula_sample(
+    text: str, its_methods: ByName, all_methods: ByName, table: pd.DataFrame, options: DataOptions
 ) -> FormulaSample:
-    """The formula of the methods `own`. The options of all `methods` decide on the rows."""
+    """Build the design of one formula. The options of all methods decide which rows it keeps."""
     frame = Frame(table)
     left, right = parse(text)
-    if left is None:  # a series alone
+    if left is None:  # the formula is only the name of a series
         left = right
         text = f"{text} ~ 1"
-    candidates = [parse(model)[1] for model in candidate_formulas(own)]
+    candidates = [parse(model)[1] for model in candidate_formulas(its_methods)]
     bound = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
     design = build(
         bound,
         table,
-        replace(reading, weights=_in_use(methods, frame)),
-        extras=option_columns(methods),
-        reserved=reserved_by(methods),
+        replace(options, weights=_rows_with_weight(all_methods, frame)),
+        extras=option_columns(all_methods),
+        reserved=reserved_by(all_methods),
         takes_smooths=True,  # a method that does not will say so
     )
     refuse_learned_response(left, frame, bound)
     computed = [node for term, _ in design.recipe.built for node, _ in term]
     computed += design.recipe.offsets
     used = [name for node in (*computed, *candidates) for name in node.names()]
+    evaluator = Evaluator(frame, TransformState(), bound.scope)
+    _, effects = split_at_bar(right)
     return FormulaSample(
         formula=bound,
         design=design,
-        effects=GroupLabels.of(right, frame, bound),
-        factors=GroupLabels.of_terms(design, bound),
-        predictors=[*design.recipe.plain, *used, *threshold_variables(own)],
-        methods=own,
+        effects={effect.name: groups_of(effect, evaluator).codes for effect in effects},
+        factors=_factor_codes(design, bound),
+        predictors=[*design.recipe.plain, *used, *threshold_variables(its_methods)],
+        methods=its_methods,
     )
 
 
+def _factor_codes(design: Design, formula: Formula) -> GroupCodes:
+    """The groups of the categorical variables among a formula's terms."""
+    evaluator = Evaluator(Frame(design.data), TransformState(), formula.scope)
+    nodes = [node for node, _ in design.recipe.codings]
+    return {node.text: as_factor(cast(Column, evaluator.variable(node))).codes for node in nodes}
+
+
 def _shared_response(designs: list[Design], rows: Ints) -> pd.Series:
+    """The response on these rows of the data, which must be the same in every design."""
     first, *others = designs
     if not len(rows):
         raise DataError("No row is complete in all of the formulas. Fill their gaps, or drop one.")
@@ -284,8 +260,8 @@ def _shared_response(designs: list[Design], rows: Ints) -> pd.Series:
     return pd.Series(values, first.index[places], name=first.response_name)
 
 
-def _joined(y: object, X: object, keys: TimeKeys) -> pd.DataFrame:
-    """(y, X) as one frame, with the response last, and without X's own intercept."""
+def _as_one_table(y: object, X: object, keys: TimeKeys) -> pd.DataFrame:
+    """Join y and X in one table, with the response last, and without X's own intercept."""
     frame = Frame(specification.table_of(y, X), "X")
     name = specification.response_name(y)
     design = build(y, X, DataOptions(time_keys=keys))
@@ -300,8 +276,8 @@ def _joined(y: object, X: object, keys: TimeKeys) -> pd.DataFrame:
     return pd.concat([table, response], axis=1)
 
 
-def _in_use(methods: ByName, frame: Frame) -> Floats | None:
-    """0 for a row that some method gives no weight, and otherwise 1."""
+def _rows_with_weight(methods: ByName, frame: Frame) -> Floats | None:
+    """For each row, 0 if some method gives it no weight, or else 1; None if none has weights."""
     weights = [name for option in WEIGHT_OPTIONS for name in named_in(methods, option)]
     if not weights:
         return None

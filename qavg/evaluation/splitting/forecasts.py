@@ -1,10 +1,16 @@
-"""Runs the trials at each quantile, and keeps the rows that every method can predict.
+"""Collects the out-of-sample predictions of all splits, at each quantile.
 
-A backtest's forecasts of the mean beyond a quantile, from those of a few other quantiles.
+`forecast` runs the splits in parallel and stacks their predictions. It keeps only the test rows
+that every method can predict at every quantile, so that all scores are on the same rows. A row is
+lost if its level of a factor, or its group of a fixed effect, is not in the training sample.
+
+`shortfall_levels` and `shortfall_gaps` serve ``backtest(shortfall=True)``, which derives the
+expected shortfall from the forecasts of a few more quantiles.
 """
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,36 +20,37 @@ from qavg.core import checks
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Quantile, Quantiles
-from qavg.evaluation.splitting.data import EvaluationData, GroupLabels
-from qavg.evaluation.splitting.splits import Split, SplitPredictions, run_splits
+from qavg.evaluation.splitting.data import EvaluationData, GroupCodes
+from qavg.evaluation.splitting.splits import Split, SplitPredictions, run_split
 from qavg.exceptions import DataError, DataWarning, _warn
 from qavg.model.model import Facts
 from qavg.results.distribution.distribution import expected_shortfall
 
-_BEYOND = (0.3, 0.1)  # shares of the tail; a normal's or a t(4)'s shortfall is then right to 2%
-# The fits beyond rest on few rows, and often cross. A tail is taken to be no thinner than this
-# share of an exponential one through a quantile nearer the centre; a normal's share is about 0.75.
-_THINNEST = 0.6
-_WIDER = 4  # that quantile's tail is so many times as large,
-_WIDEST = 0.25  # or larger by this
+# The tail probabilities of the two outer quantiles, as shares of that of tau. With these, the
+# shortfall of a normal or a t(4) distribution is right to 2%.
+_OUTER_SHARES = (0.3, 0.1)
+# The tail probability of the inner quantile is 4 times that of tau, but at most 0.25 more.
+_INNER_FACTOR = 4
+_INNER_MOST_ADDED = 0.25
+_THINNEST = 0.6  # of an exponential tail's gap from quantile to shortfall; a normal has about 0.75
 
 
 class QuantileForecasts(NamedTuple):
-    """At one quantile, with a row for each row that is scored."""
+    """The predictions at one quantile, with an entry for each row that is scored."""
 
     predictions: Floats  # (rows, methods)
-    benchmark: Floats
-    scales: Floats  # (rows, methods), or no columns if they were not asked for
+    benchmark: Floats  # (rows,): the quantile, or the mean, of the row's training sample
+    scales: Floats  # (rows, methods): residual standard deviations; no columns unless asked for
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Forecasts:
-    """The rows that are scored, trial after trial. They are the same at each quantile."""
+    """The predictions of the scored rows, split after split. All quantiles have the same rows."""
 
-    rows: Ints  # their positions among the usable rows
-    splits: Ints  # the number of each one's trial
-    at: dict[float | None, QuantileForecasts]
-    left_out: int  # the test rows for which some effect was not known
+    rows: Ints  # (rows,): their positions among the usable rows
+    splits: Ints  # (rows,): the number of each one's split
+    at: dict[float | None, QuantileForecasts]  # by quantile; the key None is for the mean
+    left_out: int  # the number of test rows that could not be scored
 
     def facts(self) -> Facts:
         return [("Rows not scored", self.left_out)] if self.left_out else []
@@ -58,7 +65,11 @@ def forecast(
     remedy: str,
     scales_at: Collection[float] = (),
 ) -> Forecasts:
-    """`remedy` ends the error that is raised if no row can be predicted."""
+    """Run every split at each quantile, and keep the test rows that all methods can predict.
+
+    `remedy` ends the error that is raised if no test row's fixed effects are in its training
+    sample. `scales_at` are the quantiles at which the residuals' standard deviations are wanted.
+    """
     levels = [None] if tau is None else checks.quantiles(tau)
     places = np.arange(len(evaluation.data))
     wanted = sum(len(places[split.test]) for split in splits)
@@ -68,12 +79,14 @@ def forecast(
     _require_rows(evaluation, int(sizes.sum()), remedy)
 
     running = [split for split, size in zip(splits, sizes, strict=True) if size]
-    stacked = {
-        level: _stacked(run_splits(evaluation, running, level, runner, level in scales_at))
-        for level in levels
-    }
+    stacked = {}
+    for level in levels:
+        run = partial(run_split, evaluation, level, level in scales_at)
+        stacked[level] = _stacked(list(runner.spread(run, running, "training samples")))
     lacking = [np.isnan(each.predictions).any(axis=1) for each in stacked.values()]
-    is_seen = np.concatenate([_has_seen_levels(evaluation, split) for split in running])
+    # A fit would predict an unseen level of a factor as if it were the first level.
+    seen_by_split = [_is_seen(evaluation.factors, evaluation.rows, split) for split in running]
+    is_seen = np.concatenate(seen_by_split)
     _require_rows(evaluation, int(is_seen.sum()), "Pool the rare levels, or train on more rows.")
     kept = np.flatnonzero(is_seen & ~np.any(lacking, axis=0))
     _require_rows(evaluation, len(kept), "Check that the methods give predictions other than NaN.")
@@ -87,23 +100,27 @@ def forecast(
 
 
 def _with_seen_groups(evaluation: EvaluationData, split: Split) -> Split:
-    if evaluation.effects is None:
-        return split
-    seen = evaluation.effects.seen(evaluation.rows[split.train], evaluation.rows[split.test])
+    """Drop the test rows whose group of some fixed effect has no training row."""
+    seen = _is_seen(evaluation.effects, evaluation.rows, split)
     if seen.all():
         return split
     return split._replace(test=np.arange(len(evaluation.data))[split.test][seen])
 
 
-def _has_seen_levels(evaluation: EvaluationData, split: Split) -> Mask:
-    """For each test row. A fit predicts a level that it did not see as its first, by chance."""
-    test = evaluation.rows[split.test]
-    if evaluation.factors is None:
-        return np.ones(len(test), bool)
-    return evaluation.factors.seen(evaluation.rows[split.train], test)
+def _is_seen(factors: GroupCodes, rows: Ints, split: Split) -> Mask:
+    """For each test row, whether its group of every factor has a training row.
+
+    `rows` are the positions of the usable rows in the data as given.
+    """
+    test = rows[split.test]
+    is_seen = np.ones(len(test), bool)
+    for codes in factors.values():
+        is_seen &= np.isin(codes[test], codes[rows[split.train]])
+    return is_seen
 
 
 def _stacked(outcomes: list[SplitPredictions]) -> QuantileForecasts:
+    """Join the splits' predictions, repeating a split's benchmark and scales for its rows."""
     sizes = [len(outcome.predictions) for outcome in outcomes]
     return QuantileForecasts(
         predictions=np.vstack([outcome.predictions for outcome in outcomes]),
@@ -115,34 +132,29 @@ def _stacked(outcomes: list[SplitPredictions]) -> QuantileForecasts:
 def _take(predicted: QuantileForecasts, rows: Ints) -> QuantileForecasts:
     if len(rows) == len(predicted.benchmark):  # spares a copy
         return predicted
-    return QuantileForecasts(
-        predictions=predicted.predictions[rows],
-        benchmark=predicted.benchmark[rows],
-        scales=predicted.scales[rows],
-    )
+    return QuantileForecasts._make(field[rows] for field in predicted)
 
 
-def _factors(evaluation: EvaluationData) -> str:
-    factors = GroupLabels.joined([evaluation.effects, evaluation.factors])
-    assert factors is not None  # without any, every test row is predicted
-    return " or ".join(map(repr, factors.names))
+def _factor_names(evaluation: EvaluationData) -> str:
+    return " or ".join(map(repr, evaluation.effects | evaluation.factors))
 
 
 def _require_rows(evaluation: EvaluationData, count: int, remedy: str) -> None:
     if not count:
         raise DataError(
             f"No row is left to score: for each, the training rows do not give its effect of "
-            f"{_factors(evaluation)}. {remedy}"
+            f"{_factor_names(evaluation)}. {remedy}"
         )
 
 
 def _warn_of_left_out(evaluation: EvaluationData, wanted: int, seen: int, scored: int) -> None:
+    """Of `wanted` test rows, `seen` had their groups in training, and `scored` no NaN either."""
     if scored == wanted:
         return
     causes = []
     if seen < wanted:
         causes.append(
-            f"for {wanted - seen}, the group of {_factors(evaluation)} has no training row"
+            f"for {wanted - seen}, the group of {_factor_names(evaluation)} has no training row"
         )
     if scored < seen:
         causes.append(f"for {seen - scored}, a method predicted NaN, as for unconnected groups")
@@ -153,35 +165,36 @@ def _warn_of_left_out(evaluation: EvaluationData, wanted: int, seen: int, scored
     )
 
 
-class ShortfallLevels(NamedTuple):
-    inner: float
-    tau: float
-    outer: list[float]
-
-    @staticmethod
-    def about(tau: float) -> "ShortfallLevels":
-        tail = min(tau, 1 - tau)
-        tails = [min(_WIDER * tail, tail + _WIDEST), *(share * tail for share in _BEYOND)]
-        levels = [round(1 - each if tau > 0.5 else each, checks.TAU_DIGITS) for each in tails]
-        inner, *outer = checks.quantiles(levels)
-        return ShortfallLevels(inner=inner, tau=tau, outer=outer)
-
-
 def shortfall_levels(taus: list[float]) -> list[float]:
-    """All that have to be fitted."""
-    each = map(ShortfallLevels.about, taus)
-    return sorted({level for own in each for level in (own.inner, own.tau, *own.outer)})
+    """All the quantiles that must be fitted to forecast `taus` and their expected shortfalls."""
+    return sorted({level for tau in taus for level in (tau, *_auxiliary_levels(tau))})
 
 
 def shortfall_gaps(at: Mapping[float | None, QuantileForecasts], tau: float) -> Floats:
-    """The (rows, methods) expected shortfalls less the quantiles."""
-    inner, _, outer = ShortfallLevels.about(tau)
+    """Return the (rows, methods) expected shortfalls less the forecasts of the `tau`-quantile.
+
+    The shortfall is the tail mean of the distribution through `tau` and the two outer quantiles.
+    But the outer fits rest on few rows, and often cross. So the gap is at least `_THINNEST` times
+    that of an exponential tail through the inner quantile and `tau`.
+    """
+    inner, *outer = _auxiliary_levels(tau)
     quantile = at[tau].predictions
     fitted = np.array([at[level].predictions for level in (tau, *outer)])
-    means = [expected_shortfall(pd.DataFrame(own, columns=[tau, *outer]), tau) for own in fitted.T]
+    means = [
+        expected_shortfall(pd.DataFrame(each, columns=[tau, *outer]), tau) for each in fitted.T
+    ]
 
     side = 1 if tau > 0.5 else -1
-    tails = (1 - inner) / (1 - tau) if tau > 0.5 else inner / tau
-    exponential = side * (quantile - at[inner].predictions) / np.log(tails)
+    tail_ratio = (1 - inner) / (1 - tau) if tau > 0.5 else inner / tau
+    exponential = side * (quantile - at[inner].predictions) / np.log(tail_ratio)
     integrated = side * (np.column_stack(means) - quantile)
     return np.asarray(side * np.maximum(integrated, _THINNEST * exponential))
+
+
+def _auxiliary_levels(tau: float) -> list[float]:
+    """One quantile nearer the centre than `tau`, and then two further out in its tail."""
+    tail = min(tau, 1 - tau)
+    inner = min(_INNER_FACTOR * tail, tail + _INNER_MOST_ADDED)
+    tails = [inner, *(share * tail for share in _OUTER_SHARES)]
+    levels = [round(1 - each if tau > 0.5 else each, checks.TAU_DIGITS) for each in tails]
+    return checks.quantiles(levels)

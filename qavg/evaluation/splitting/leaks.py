@@ -1,4 +1,9 @@
-"""Refuses predictors that would not be known when a forecast is made."""
+"""Guards a backtest against look-ahead: data that would not be known when a forecast is made.
+
+`refuse_short_lags` looks for two mistakes. A predictor may be lagged by less than the horizon. Or
+the response may be a lead, such as ``y.shift(-3)``, that is longer than the horizon. Both are
+recognised by comparing columns with the shifted response, and a lag also by its name.
+"""
 
 from dataclasses import replace
 from itertools import product
@@ -12,21 +17,22 @@ from qavg.data.series.lags import lag_in_name
 from qavg.exceptions import DataError
 from qavg.frames.time_axis import TimeAxis
 
-_LISTED = 10  # lags in a message
-_GLANCE = 8  # rows that rule out most columns
-_LONGEST_LEAD = 60  # periods, that are looked for
-_FEWEST_VALUES = 5  # with fewer, a column could match a lag of the response by chance
+_LISTED = 10  # the most lags that a message names
+_SCREENING_ROWS = 8  # columns are first compared on this many rows, which rules out most
+_LONGEST_LEAD = 60  # in periods; longer leads of the response are not looked for
+_FEWEST_VALUES = 5  # with fewer distinct values, a column could match the response by chance
 
 
 def refuse_short_lags(design: Design, names: list[str], horizon: int, axis: TimeAxis) -> None:
-    """A lag below the horizon shows in a column's name, or in its being the response, shifted.
+    """Raise if a predictor's lag is shorter than the horizon, or the response's lead is longer.
 
-    The `axis` has all rows of the design's data.
+    `names` are the data's columns that the methods predict from. `axis` has the times of all rows
+    of `design.data`, including those that the design dropped.
     """
     if len(axis.repeated()) and design.effects is not None:
-        axis = _within_groups(design, axis)
-    has_units = not len(axis.repeated())
-    lead = _lead(design, axis) if has_units else 0
+        axis = _with_groups_as_units(design, axis)
+    can_shift = not len(axis.repeated())  # a unit must have at most one row in a period
+    lead = _response_lead(design, axis) if can_shift else 0
     if lead > horizon:
         raise DataError(
             f"The response is another column's value {lead} periods later, so a window's last "
@@ -36,8 +42,8 @@ def refuse_short_lags(design: Design, names: list[str], horizon: int, axis: Time
     if horizon == 1:
         return
     lags = {name: lag + lead for name in names if (lag := lag_in_name(name))}
-    if has_units:
-        lags |= _shifted_responses(design, names, horizon, axis.take(design.rows))
+    if can_shift:
+        lags |= _response_lags(design, names, horizon, axis.take(design.rows))
     short = [f"{name!r} ({lag})" for name, lag in lags.items() if lag < horizon]
     if short:
         raise DataError(
@@ -47,19 +53,19 @@ def refuse_short_lags(design: Design, names: list[str], horizon: int, axis: Time
         )
 
 
-def _within_groups(design: Design, axis: TimeAxis) -> TimeAxis:
-    """With the groups of the largest factor after the bar as its units."""
+def _with_groups_as_units(design: Design, axis: TimeAxis) -> TimeAxis:
+    """Return the axis with the groups of the fixed effect that has the most as its units."""
     assert design.effects is not None
     units = np.full(len(axis.ticks), -1)
     units[design.rows] = design.effects.codes[int(np.argmax(design.effects.counts))]
     return replace(axis, units=units)
 
 
-def _lead(design: Design, axis: TimeAxis) -> int:
-    """How far the response is ahead of its row, as ``y.shift(-3)`` is for a direct forecast.
+def _response_lead(design: Design, axis: TimeAxis) -> int:
+    """Find how many periods the response is ahead of its row: 3 for ``y.shift(-3)``, or else 0.
 
-    It then equals a later row of another column. Only its missing end tells that column from a
-    lag of the response.
+    A lead equals a later row of another column. So does an ordinary response if that column is its
+    lag, but only a lead is missing in the last periods of the data.
     """
     y = design.response
     is_source = design.data.columns.map(str).isin(_response_columns(design))
@@ -70,55 +76,59 @@ def _lead(design: Design, axis: TimeAxis) -> int:
     unlagged = [not lag_in_name(str(label)) for label in design.data.columns]
     values = design.data.loc[:, unlagged].select_dtypes("number").to_numpy(float, na_value=np.nan)
     columns = DenseMatrix(values[:, ~np.isnan(values[axis.ticks == 0]).all(axis=0)])
-    found = 0
+    longest = 0
     paired = np.ones(len(y), bool)
     for lead in range(1, min(missing_end, _LONGEST_LEAD) + 1):
         ahead = axis.earlier(-lead)[design.rows]
         paired &= ahead >= 0  # across a gap, a shift by rows leads further
         if paired.any() and len(_equal_columns(columns, ahead[paired], y[paired])):
-            found = lead
-    return found
+            longest = lead
+    return longest
 
 
-def _shifted_responses(
+def _response_lags(
     design: Design, names: list[str], horizon: int, axis: TimeAxis
 ) -> dict[str, int]:
-    """The predictors that equal the response, or the one column that it is made of, at a short lag.
+    """Find the predictors that equal the response at a lag below the horizon; return their lags.
 
-    They are looked at as the data has them, under their `names`, and as the formula computes them.
+    Both the data's columns in `names` and the columns of the design matrix are examined. If the
+    response is computed from a single column, as log(y) is, lags of that column count too.
     """
     table = design.data.select_dtypes("number").rename(columns=str).iloc[design.rows]
-    given = table.loc[:, table.columns.isin(names)]
+    raw = table.loc[:, table.columns.isin(names)]
     predictors = [
-        (list(given.columns), DenseMatrix(given.to_numpy(float, na_value=np.nan))),
+        (list(raw.columns), DenseMatrix(raw.to_numpy(float, na_value=np.nan))),
         (design.names, design.matrix.select(range(len(design.names)))),
     ]
     made_of = _response_columns(design)
     sources = table.loc[:, table.columns.isin(made_of) & (len(set(made_of)) == 1)]
     responses = [design.response, *sources.to_numpy(float, na_value=np.nan).T]
-    found: dict[str, int] = {}
-    for lag in range(1, min(horizon, len(design) - _GLANCE)):
+    lags: dict[str, int] = {}
+    for lag in range(1, min(horizon, len(design) - _SCREENING_ROWS)):
         earlier = axis.earlier(lag)
         later = np.flatnonzero(earlier >= 0)
         for response, (labels, matrix) in product(responses, predictors):
             lagged = response[earlier[later]]
             if len(np.unique(lagged)) >= _FEWEST_VALUES:
-                found |= {labels[place]: lag for place in _equal_columns(matrix, later, lagged)}
-    return found
+                lags |= {labels[place]: lag for place in _equal_columns(matrix, later, lagged)}
+    return lags
 
 
 def _response_columns(design: Design) -> list[str]:
+    """The names of the data's columns that the response is computed from."""
     return [] if design.response_recipe is None else design.response_recipe.columns
 
 
 def _equal_columns(matrix: Matrix, rows: Ints, values: Floats) -> Ints:
-    """The places of the columns that have these values in these rows."""
-    likely = np.flatnonzero(_are_copies(matrix.take(rows[:_GLANCE]).dense(), values[:_GLANCE]))
+    """The positions of the columns of `matrix` whose entries in `rows` equal `values`."""
+    likely = np.flatnonzero(
+        _are_copies(matrix.take(rows[:_SCREENING_ROWS]).dense(), values[:_SCREENING_ROWS])
+    )
     return np.asarray(likely[_are_copies(matrix.dense(likely)[rows], values)])
 
 
 def _are_copies(X: Floats, values: Floats) -> Mask:
-    """For each column of X. Either it or the (n,) values may have been stored as float32."""
+    """Whether each column of X (n, p) equals `values` (n,), if need be once rounded to float32."""
     y = values[:, None]
     with np.errstate(over="ignore"):
         is_equal = (y == X) | (y.astype(np.float32) == X) | (y == X.astype(np.float32))

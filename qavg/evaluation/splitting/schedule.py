@@ -1,4 +1,8 @@
-"""The windows of a backtest, and the rows that each of them forecasts."""
+"""The training windows of a backtest, and the rows that each of them forecasts.
+
+With window w and horizon h, row t is forecast from a fit to the rows t - h - w + 1 to t - h, or
+with an expanding window 0 to t - h. In a panel, dates take the place of rows.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +19,7 @@ from qavg.model.model import Facts
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """The options that say what is known when each forecast is made."""
+    """The options of `backtest` that say what is known when each forecast is made."""
 
     window: int
     horizon: int
@@ -32,23 +36,27 @@ class Schedule:
 
     @property
     def first(self) -> int:
-        """The first row, or date, that is forecast."""
+        """The position of the first row, or of a panel's first date, that is forecast."""
         return int(self.window) + int(self.horizon) - 1
 
-    def splits(self, labels: pd.Index, counted: str = "complete rows") -> list[Split]:
-        """With slices of the labels."""
+    def splits(self, labels: pd.Index, noun: str = "complete rows") -> list[Split]:
+        """Make a split for each fit, whose training and test rows are slices of `labels`.
+
+        `labels` are the times of the rows, in order. `noun` says what they are, for the error that
+        is raised if they are too few.
+        """
         if self.first >= len(labels):
             raise ArgumentError(
                 f"window={self.window} and horizon={self.horizon} need at least {self.first + 1} "
-                f"{counted}, but there are {len(labels)}. Use a shorter window."
+                f"{noun}, but there are {len(labels)}. Use a shorter window."
             )
         splits = []
         for row in range(self.first, len(labels), self.refit_every):
             start = 0 if self.expanding else row - self.first
             last = row - int(self.horizon)
             stop = min(row + int(self.refit_every), len(labels))
-            ahead = f"{labels[row]}" if stop == row + 1 else f"{labels[row]} to {labels[stop - 1]}"
-            name = f"the window {labels[start]} to {labels[last]}, for {ahead}"
+            tested = f"{labels[row]}" if stop == row + 1 else f"{labels[row]} to {labels[stop - 1]}"
+            name = f"the window {labels[start]} to {labels[last]}, for {tested}"
             splits.append(
                 Split(
                     name=name,
@@ -60,7 +68,7 @@ class Schedule:
         return splits
 
     def splits_by_date(self, dates: TimeAxis) -> list[Split]:
-        """With all rows of each date, for rows in time order."""
+        """Make the splits of a panel whose rows are in time order. A date's rows stay together."""
         starts = np.append(0, np.cumsum(np.bincount(dates.ranks)))
 
         def rows(span: Ints | slice) -> Ints:
@@ -73,6 +81,7 @@ class Schedule:
         ]
 
     def facts(self, unit: str = "") -> Facts:
+        """Describe the schedule for a summary. `unit` follows each length, as in " dates"."""
         kind = "expanding from" if self.expanding else "rolling,"
         horizon = f"{self.horizon}, adaptive" if self.adaptive else str(self.horizon)
         facts: Facts = [("Window", f"{kind} {self.window}{unit}"), ("Horizon", horizon)]

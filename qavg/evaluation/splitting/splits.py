@@ -1,10 +1,10 @@
-"""One training sample, and how its fit predicts the test rows without seeing their responses.
+"""Fits every method on one training sample, and predicts its test rows.
 
-Fits every method on each training sample, and predicts its test rows.
+`run_split` does this for one `Split`. A method is any callable, and its result may be another
+package's object, so `_predict` has to find out how to get predictions from it without showing it a
+response that would not yet be known.
 """
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ import pandas as pd
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import constant_fit, gross_excess
-from qavg.core.parallel.runner import Runner
 from qavg.core.parallel.tasks import as_piece, checkpoint
 from qavg.data.entry_point import takes_series
 from qavg.ensemble.learners import blaming
@@ -22,25 +21,73 @@ from qavg.model.series import forward
 from qavg.results.fitted.base import Result, check_target
 from qavg.results.fitted.series import follows_time
 
+# The endings of two messages about a model of a time series.
 ONE_SERIES = (
     "continues one series, but this backtest goes by date, as for a panel. Backtest each unit's "
     "rows alone; or give rq lags from add_lags(..., time='date', by='unit')."
 )
-BROKEN_UP = "a random split breaks up a series. Use backtest."
+_BROKEN_UP = "a random split breaks up a series. Use backtest."
 
 
 class Split(NamedTuple):
     """One training sample and its test rows, as positions among the usable rows."""
 
-    name: str
+    name: str  # for messages
     train: Ints | slice  # slices in the backtest of a series
     test: Ints | slice
     by_date: bool = False  # whether the rows go by the dates of a panel
     horizon: int = 1
 
 
-def predict(evaluation: EvaluationData, split: Split, fit: Any) -> Floats:
-    """`fit` is whatever the method returned, which may be another package's."""
+class SplitPredictions(NamedTuple):
+    """What one split gives at one quantile."""
+
+    predictions: Floats  # (test rows, methods); NaN only where a fixed effect is not known
+    benchmark: float  # the quantile, or the mean, of the training responses
+    scales: Floats  # (methods,): the residuals' standard deviations; empty unless asked for
+
+
+def run_split(
+    evaluation: EvaluationData, tau: float | None, with_scales: bool, split: Split
+) -> SplitPredictions:
+    """Fit each method on the split's training rows, and predict its test rows."""
+    predictions = []
+    scales = []
+    with as_piece():
+        for name in evaluation.methods:
+            checkpoint()
+            with blaming(name, split.name):
+                fit = _fit(evaluation, split, name, tau)
+                predictions.append(_predict(evaluation, split, fit))
+                if with_scales:
+                    scales.append(_residual_scale(fit, _training_response(evaluation, split, name)))
+    return SplitPredictions(
+        predictions=np.column_stack(predictions),
+        benchmark=constant_fit(evaluation.response.to_numpy()[split.train], tau),
+        scales=np.array(scales),
+    )
+
+
+def _fit(evaluation: EvaluationData, split: Split, name: str, tau: float | None) -> object:
+    """Call one method on the training rows, and check that it fitted this response and `tau`."""
+    method = evaluation.methods[name]
+    if not takes_series(method):
+        fit = method(evaluation.formulas[name], evaluation.data.iloc[split.train].copy(), tau)
+        _refuse_hidden_weights(fit)
+    elif isinstance(split.train, slice):
+        fit = method(_training_response(evaluation, split, name), tau)
+    else:
+        raise ArgumentError(_BROKEN_UP)
+    check_target(fit, evaluation.response.to_numpy()[split.train], evaluation.response.name, tau)
+    return fit
+
+
+def _predict(evaluation: EvaluationData, split: Split, fit: Any) -> Floats:
+    """Predict the test rows with `fit`, which is whatever the method returned.
+
+    A result with `forecast` is taken for a model of a series; any other needs `predict`. NaN is
+    allowed only with fixed effects, which the training rows may fail to determine.
+    """
     test = evaluation.data.iloc[split.test]
     if split.by_date and hasattr(fit, "forecast"):
         raise ArgumentError(f"its result {ONE_SERIES}")
@@ -49,17 +96,17 @@ def predict(evaluation: EvaluationData, split: Split, fit: Any) -> Floats:
         and isinstance(split.test, slice)
         and hasattr(fit, "forecast")
     ):
-        values = _continued(evaluation, split.train, split.test, fit)
+        values = _series_forecasts(evaluation, split.train, split.test, fit)
     elif follows_time(fit):
-        raise ArgumentError(BROKEN_UP)
+        raise ArgumentError(_BROKEN_UP)
     elif split.horizon > 1 and not split.by_date and not isinstance(fit, Result):
-        # Alone, since a model that reads the responses of earlier test rows would see too far.
+        # Row by row: a model that reads the responses of earlier test rows would see too far.
         values = np.concatenate([_flat(fit.predict(test.iloc[[row]])) for row in range(len(test))])
     else:
         values = _flat(
             fit._predict_observed(test) if isinstance(fit, Result) else fit.predict(test)
         )
-    invalid = ~np.isfinite(values) if evaluation.effects is None else np.isinf(values)
+    invalid = np.isinf(values) if evaluation.effects else ~np.isfinite(values)
     if len(values) != len(test) or invalid.any():
         raise DataError(
             f"it gave {np.isfinite(values).sum()} finite predictions for {len(test)} rows. Drop "
@@ -72,8 +119,8 @@ def _flat(values: object) -> Floats:
     return np.asarray(values, float).reshape(-1)
 
 
-def _continued(evaluation: EvaluationData, train: slice, test: slice, fit: Any) -> Floats:
-    """The forecasts of a model of the series, each from the responses known a horizon before."""
+def _series_forecasts(evaluation: EvaluationData, train: slice, test: slice, fit: Any) -> Floats:
+    """Forecast each test row with a model of a series, from the responses a horizon before it."""
     assert evaluation.ticks is not None
     horizon = test.start - train.stop + 1
     later = slice(train.stop, test.stop)
@@ -91,65 +138,18 @@ def _continued(evaluation: EvaluationData, train: slice, test: slice, fit: Any) 
     return _flat(fit.forecast(int(steps[-1])))[-1:]
 
 
-class SplitPredictions(NamedTuple):
-    predictions: Floats  # (test rows, methods); NaN only where an effect is not known
-    benchmark: float
-    scales: Floats  # (methods,): of the left-out residuals, if asked for
-
-
-def run_splits(
-    evaluation: EvaluationData,
-    splits: Sequence[Split],
-    tau: float | None,
-    runner: Runner,
-    scales: bool = False,
-) -> list[SplitPredictions]:
-    return list(
-        runner.spread(partial(_run_split, evaluation, tau, scales), splits, "training samples")
-    )
-
-
-def _run_split(
-    evaluation: EvaluationData, tau: float | None, with_scales: bool, split: Split
-) -> SplitPredictions:
-    predictions = []
-    scales = []
-    with as_piece():
-        for name in evaluation.methods:
-            checkpoint()
-            with blaming(name, split.name):
-                fit = _fit(evaluation, split, name, tau)
-                predictions.append(predict(evaluation, split, fit))
-                if with_scales:
-                    scales.append(_residual_scale(fit, _response(evaluation, split, name)))
-    return SplitPredictions(
-        predictions=np.column_stack(predictions),
-        benchmark=constant_fit(evaluation.response.to_numpy()[split.train], tau),
-        scales=np.array(scales),
-    )
-
-
-def _fit(evaluation: EvaluationData, split: Split, name: str, tau: float | None) -> object:
-    method = evaluation.methods[name]
-    if not takes_series(method):
-        fit = method(evaluation.formulas[name], evaluation.data.iloc[split.train].copy(), tau)
-        _refuse_hidden_weights(fit)
-    elif isinstance(split.train, slice):
-        fit = method(_response(evaluation, split, name), tau)
-    else:
-        raise ArgumentError(BROKEN_UP)
-    check_target(fit, evaluation.response.to_numpy()[split.train], evaluation.response.name, tau)
-    return fit
-
-
-def _response(evaluation: EvaluationData, split: Split, name: str) -> pd.Series:
-    """Of the training rows. A method of one series gets them as consecutive values."""
+def _training_response(evaluation: EvaluationData, split: Split, name: str) -> pd.Series:
+    """The response of the training rows. A method of one series gets it without its dates."""
     response = evaluation.response.iloc[split.train]
     return response.reset_index(drop=True) if takes_series(evaluation.methods[name]) else response
 
 
 def _refuse_hidden_weights(fit: object) -> None:
-    """Only a partial shows its weights in time for their zeros to be left out of the scores."""
+    """Raise if the fit gave some rows a weight of 0.
+
+    Such rows must not be scored. `prepare` drops them if a partial names the weights, but it cannot
+    see weights that are set inside a function.
+    """
     if isinstance(fit, Result) and fit._model.design.weightless:
         raise DataError(
             "it gives some rows a weight of 0, but such rows would still be scored. Drop them, or "
@@ -158,7 +158,10 @@ def _refuse_hidden_weights(fit: object) -> None:
 
 
 def _residual_scale(fit: Any, response: pd.Series) -> float:
-    """The standard deviation of the left-out residuals, or of the plain ones if there are none."""
+    """The standard deviation of the left-out residuals, or else of the in-sample ones.
+
+    Gross outliers are pulled in first.
+    """
     left_out = getattr(fit, "cv_predictions", None)
     is_other_rows = isinstance(left_out, pd.Series) and not left_out.index.equals(response.index)
     if is_other_rows and not response.index.is_unique:

@@ -1,4 +1,4 @@
-"""The function `lasso`."""
+"""The function `lasso`, which checks its options and runs `algorithm.lasso_path`."""
 
 from typing import TYPE_CHECKING, get_args, overload
 

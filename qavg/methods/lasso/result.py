@@ -1,4 +1,4 @@
-"""The result of the lasso."""
+"""`LassoResult`: the chosen fit of the lasso, with the path of its penalties and coefficients."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -13,7 +13,7 @@ from qavg.results.plots import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NAMED = 10  # lines in a plot; matplotlib has no more colours
+_MOST_LABELLED = 10  # coefficients named in the plot; matplotlib has no more colours
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,12 +52,11 @@ class LassoResult(SelectionResult):
         return [(f"Alpha ({rule})", self.alpha), *super()._facts()]
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        """The coefficients along the path; the selected ones are named."""
+        """Plot the coefficients against alpha, and name the largest of those selected."""
         ax = canvas.axes(ax, "alpha", "coefficient", self._heading())
-        slopes = self.params_path.iloc[
-            :, int(self._design.intercept and self._design.effects is None) :
-        ]
-        largest = self.params[slopes.columns].abs().nlargest(_NAMED)
+        shows_intercept = self._design.intercept and self._design.effects is None
+        slopes = self.params_path.iloc[:, int(shows_intercept) :]
+        largest = self.params[slopes.columns].abs().nlargest(_MOST_LABELLED)
         for name, values in slopes.items():
             if largest.get(name):
                 ax.plot(slopes.index, values, label=canvas.text(canvas.abridge(name)))

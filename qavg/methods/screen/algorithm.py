@@ -1,9 +1,9 @@
-"""The model on the selected terms: one regression, or an average of several.
+"""Chen and Lee (2024), Predictive Quantile Regression with High-Dimensional Predictors.
 
-Chen and Lee (2024), Predictive Quantile Regression with High-Dimensional Predictors.
-
-The QPCFR and QPCS algorithms of section 2, and the EBIC of section 4. The paper numbers its steps,
-and not its equations. The sample qpcor is in `forward`.
+`screen_and_fit` is the whole procedure. It orders the terms by one of the algorithms of section 2,
+forward regression (`qpcfr`) or screening (`qpcs`), and cuts that path by the extended BIC of
+section 4. The paper numbers its steps, and not its equations. The sample quantile partial
+correlation, qpcor, is computed in `forward`.
 """
 
 import math
@@ -39,46 +39,6 @@ Averager: TypeAlias = Callable[..., CSAResult | JMAResult]
 _SPARE_ROWS = 1.5  # a model needs two observations more than columns; the half allows for rounding
 
 
-@dataclass(frozen=True, kw_only=True)
-class PostSelectionAverage:
-    """An average over the selected terms."""
-
-    title: str
-    weights: pd.Series  # of its subset sizes or candidates
-    members: list[AveragedModel]  # whose terms are places among those selected
-
-    @staticmethod
-    def of(result: CSAResult | JMAResult) -> "PostSelectionAverage":
-        model: AnyModel = result._model
-        return PostSelectionAverage(
-            title=model.method.title,
-            weights=result.size_weights if isinstance(result, CSAResult) else result.model_weights,
-            members=model.method.members(model.fit),
-        )
-
-
-def members_of(chosen: list[int], then: PostSelectionAverage | None) -> list[AveragedModel]:
-    if then is None:
-        return [AveragedModel(1.0, chosen)]
-    return [
-        AveragedModel(weight, [chosen[place] for place in places])
-        for weight, places in then.members
-    ]
-
-
-def fit_members(
-    design: Design, tau: float, members: list[AveragedModel], runner: Runner
-) -> LinearPredictor:
-    """Their weighted coefficients. Only their own columns, of perhaps thousands, are copied."""
-    used = sorted({term for member in members for term in member.terms})
-    narrow = design.select(used)
-    subsets = [narrow.columns(np.searchsorted(used, member.terms).tolist()) for member in members]
-    fits = fit_all(narrow, tau, subsets, None, runner)
-    coef = np.zeros(design.width)
-    coef[design.columns(used)] = np.array([member.weight for member in members]) @ fits.coef
-    return LinearPredictor(coef)
-
-
 def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":
     """Order the terms by their quantile partial correlation, and fit the first D of them."""
     kept = design.find_terms("keep", screen.keep)
@@ -98,7 +58,7 @@ def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":
     ebic = extended_bic(
         loss, columns, design.criterion_size, design.width - design.intercept, screen.penalty
     )
-    size = _size(ebic, screen.size)
+    size = _chosen_size(ebic, screen.size)
 
     # The last step of either algorithm: the regression on the first D terms.
     chosen = kept + [step.term for step in steps[:size]]
@@ -109,14 +69,14 @@ def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":
         then = PostSelectionAverage.of(
             screen.then(design.select(chosen), None, tau, keep=screen.keep)
         )
-    plane = fit_members(design, tau, members_of(chosen, then), screen.runner)
+    rule = _fit_average(design, tau, _averaged_models(chosen, then), screen.runner)
     return ScreenFit(
-        tau=tau, rule=plane, chosen=chosen, size=size, steps=steps, ebic=ebic, then=then
+        tau=tau, rule=rule, chosen=chosen, size=size, steps=steps, ebic=ebic, then=then
     )
 
 
 def qpcfr(forward: ForwardSelection) -> Iterator[ScreeningStep]:
-    """Step 2: add the term with the largest |qpcor| given those chosen, again and again."""
+    """QPCFR, step 2: repeatedly add the term with the largest |qpcor| given those chosen."""
     while step := next(forward.add_in_order(forward.correlations()), None):
         yield step
 
@@ -124,17 +84,22 @@ def qpcfr(forward: ForwardSelection) -> Iterator[ScreeningStep]:
 def qpcs(
     forward: ForwardSelection, neighbors: int, refresh: int, runner: Runner
 ) -> Iterator[ScreeningStep]:
-    """Condition each term on its m most correlated columns too; `refresh` is the paper's d*."""
-    own = confounders(forward.design, neighbors)
-    if not own:
+    """QPCS: condition each term on the chosen ones, and on its most correlated columns too.
+
+    `neighbors` is the paper's m, the number of those columns. `refresh` is its d*, the number of
+    steps after each of which the terms are ranked anew.
+    """
+    confounding = confounders(forward.design, neighbors)
+    if not confounding:
         return
     for _ in range(refresh):  # step 2: rank anew after each term
-        yield from islice(forward.add_in_order(forward.correlations_given(own, runner)), 1)
+        yield from islice(forward.add_in_order(forward.correlations_given(confounding, runner)), 1)
     # Step 3: the conditioning set stays at the first d* terms, so one ranking fills the path.
-    yield from forward.add_in_order(forward.correlations_given(own, runner))
+    yield from forward.add_in_order(forward.correlations_given(confounding, runner))
 
 
-def _size(ebic: Floats, asked: int | None) -> int:
+def _chosen_size(ebic: Floats, asked: int | None) -> int:
+    """The number of steps to keep: as many as asked for, or else up to the least EBIC."""
     if asked is None:
         return first_least(ebic) + 1 if len(ebic) else 0
     if asked > len(ebic):
@@ -143,15 +108,63 @@ def _size(ebic: Floats, asked: int | None) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
+class PostSelectionAverage:
+    """What is kept of the `csa` or `jma` that the option `then` fits on the selected terms."""
+
+    title: str
+    weights: pd.Series  # of its subset sizes or candidates
+    members: list[AveragedModel]  # their terms are positions in the list of selected terms
+
+    @staticmethod
+    def of(result: CSAResult | JMAResult) -> "PostSelectionAverage":
+        model: AnyModel = result._model
+        return PostSelectionAverage(
+            title=model.method.title,
+            weights=result.size_weights if isinstance(result, CSAResult) else result.model_weights,
+            members=model.method.members(model.fit),
+        )
+
+
+def _averaged_models(chosen: list[int], then: PostSelectionAverage | None) -> list[AveragedModel]:
+    """The regressions of the final model, by the design's terms: one, or those of `then`."""
+    if then is None:
+        return [AveragedModel(1.0, chosen)]
+    return [
+        AveragedModel(weight, [chosen[place] for place in places])
+        for weight, places in then.members
+    ]
+
+
+def _fit_average(
+    design: Design, tau: float, members: list[AveragedModel], runner: Runner
+) -> LinearPredictor:
+    """Fit each regression, and return the weighted sum of their coefficients.
+
+    Only the columns that they use are copied, since the design may have thousands.
+    """
+    used = sorted({term for member in members for term in member.terms})
+    narrow = design.select(used)
+    subsets = [narrow.columns(np.searchsorted(used, member.terms).tolist()) for member in members]
+    fits = fit_all(narrow, tau, subsets, None, runner)
+    coef = np.zeros(design.width)
+    coef[design.columns(used)] = np.array([member.weight for member in members]) @ fits.coef
+    return LinearPredictor(coef)
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScreenFit(SelectionFit):
-    size: int  # the steps that are in the model
-    steps: list[ScreeningStep]
+    """The fit on the selected terms, and the path that they were taken from."""
+
+    size: int  # the number of steps that are in the model
+    steps: list[ScreeningStep]  # the whole path
     ebic: Floats  # (steps,)
     then: PostSelectionAverage | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Screen(Method[ScreenFit]):
+    """The method, with the options of `screen` as its fields."""
+
     method: Screening
     penalty: Penalty
     size: int | None
@@ -169,26 +182,29 @@ class Screen(Method[ScreenFit]):
         return screen_and_fit(design, tau, self)
 
     def path(self, design: Design, tau: float, kept: list[int], length: int) -> list[ScreeningStep]:
+        """Take up to `length` steps of the algorithm, starting from the `kept` terms."""
         forward = ForwardSelection(design, tau, kept)
         if self.method == "qpcfr":
             steps = qpcfr(forward)
         else:
-            usual = math.isqrt(path_length(design.size))
-            neighbors = usual if self.neighbors is None else self.neighbors
-            refresh = usual if self.refresh is None else self.refresh
+            default = math.isqrt(path_length(design.size))
+            neighbors = default if self.neighbors is None else self.neighbors
+            refresh = default if self.refresh is None else self.refresh
             steps = qpcs(forward, neighbors, refresh, self.runner)
         return list(self.runner.track(islice(steps, length), length, "steps"))
 
     def left_out(self, design: Design, fit: ScreenFit) -> LeftOut:
-        """The path is found again without each row, and cut at the same size."""
+        """Screen again without each row, and cut the path at the fit's own size."""
         kept = design.find_terms("keep", self.keep)
 
         def predict(train: Design, test: Design) -> Floats:
             chosen = kept + [step.term for step in self.path(train, fit.tau, kept, fit.size)]
             then = fit.then if len(chosen) == len(fit.chosen) else None
-            return fit_members(train, fit.tau, members_of(chosen, then), self.runner).apply(test)
+            return _fit_average(train, fit.tau, _averaged_models(chosen, then), self.runner).apply(
+                test
+            )
 
         return refit_without_each(design, self.runner, predict)
 
     def members(self, fit: ScreenFit) -> list[AveragedModel]:
-        return members_of(fit.chosen, fit.then)
+        return _averaged_models(fit.chosen, fit.then)

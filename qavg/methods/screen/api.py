@@ -1,4 +1,4 @@
-"""The functions `screen` and `qpcor`."""
+"""The functions `screen`, which runs `algorithm.screen_and_fit`, and `qpcor`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,7 +43,8 @@ if TYPE_CHECKING:
 Afterwards: TypeAlias = Literal["csa", "jma"] | Callable[..., object]
 
 _AVERAGES: dict[str, Averager] = {"csa": csa, "jma": jma}
-_OF_THE_SCREEN = (
+# The average in `then` gets the screen's design, so it cannot be given these options itself.
+_SCREEN_ONLY_OPTIONS = (
     "weights",
     "freq_weights",
     "half_life",
@@ -191,7 +192,7 @@ def screen(
 
 
 def _averager(then: Afterwards, runner: Runner) -> Averager:
-    """The option `then`, with the screen's own seed, threads and progress as its defaults."""
+    """Turn the option `then` into a function, with the screen's seed, threads and progress."""
     function = _AVERAGES.get(then) if isinstance(then, str) else then
     keywords = {}
     if isinstance(function, partial):
@@ -200,7 +201,7 @@ def _averager(then: Afterwards, runner: Runner) -> Averager:
     known = [each for each in _AVERAGES.values() if each is function]
     if not known or not isinstance(keywords.get("models", ""), str):
         raise ArgumentError("then must be 'csa', 'jma', or a partial of one, without formulas.")
-    for name in _OF_THE_SCREEN:
+    for name in _SCREEN_ONLY_OPTIONS:
         if name in keywords:
             raise ArgumentError(f"Give `{name}` to screen itself, not to the method in `then`.")
     defaults = partial(known[0], seed=runner.seed, n_jobs=runner.n_jobs, progress=runner.progress)
@@ -280,7 +281,7 @@ def qpcor(
     >>> qpcor("lwage ~ educ + tenure", datasets.load_wage(), given="educ").round(1).to_dict()
     {'tenure': 0.3}
     """
-    reading = DataOptions(
+    options = DataOptions(
         weights=weights,
         freq_weights=freq_weights,
         half_life=half_life,
@@ -289,7 +290,7 @@ def qpcor(
         missing=missing,
         engine=engine,
     )
-    design = build(formula, data, reading)
+    design = build(formula, data, options)
     design.refuse_effects("qpcor")
     conditions = design.find_terms("given", given)
     by_level = {}

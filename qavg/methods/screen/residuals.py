@@ -1,11 +1,15 @@
-"""What the chosen columns leave of the others, in a copy that is kept orthogonal to them.
+"""The least squares algebra of screening, once for dense designs and once for sparse ones.
 
-The space that some sparse columns span, under the rows' weights.
+Let M be the weighted projection away from the intercept and the chosen columns. The partial
+correlation of a column x needs psi' M x and the length of M x. Two classes implement the protocol
+`forward.ColumnResiduals` for that:
 
-What the chosen columns leave of the others, where storing that would fill in their zeros.
+- `DenseResiduals` stores every M x, and updates them by Gram-Schmidt as columns are chosen.
+- `SparseResiduals` does not, since that would fill in the zeros. As psi' M x = (M psi)' x, one
+  regression serves all columns, and only the lengths are stored. `ColumnSpace` applies M.
 
-With M the projection away from the chosen columns, ``psi' M x = (M psi)' x``. So one regression
-serves all columns, and only the length of each ``M x`` has to be kept.
+`DenseCorrelations` and `SparseCorrelations` give the plain correlations between columns, from which
+QPCS picks each term's confounders.
 """
 
 import math
@@ -26,22 +30,22 @@ from qavg.solver.sparse.projection import SparseLeastSquares
 
 _BLOCK = 256  # columns orthogonalised at a time, so that they stay in the cache
 
-# Normal equations square the condition. So a column with a smaller share of its length to itself
-# is stored as that part, which spans the same but is dense.
-_APART = 0.01
-_SETTLED = 1e-13  # of a vector's length: a smaller correction of its residuals is rounding
+# Normal equations square the condition number. So a column whose residuals have less than this
+# share of its length is stored as those residuals, which add the same direction but are dense.
+_NEARLY_SPANNED = 0.01
+_CONVERGED = 1e-13  # iterative refinement stops at a correction of this share of the length
 _MOST_CORRECTIONS = 5  # one is enough, unless a wide term nearly spans another column
 
-_NARROW = 16  # a term of up to so many columns is made dense; a wider one gets a sparse regression
+_MOST_DENSE_COLUMNS = 16  # a term with more columns is "wide", and gets a sparse regression
 _CANCELLED = 1e-3  # a squared length that has fallen to this share has lost three digits
 _CELLS = 500_000  # correlations held at a time
 
 
 class DenseResiduals:
-    """The `ColumnResiduals` of a dense design."""
+    """The `ColumnResiduals` of a dense design, as a (p, n) array with a row for each column."""
 
     def __init__(self, design: Design) -> None:
-        self._root = np.sqrt(design.counts)
+        self._root_weights = np.sqrt(design.counts)
         self._columns = _standardised(design)
 
     def partial_out(self, terms: list[range]) -> int:
@@ -52,17 +56,12 @@ class DenseResiduals:
         return added
 
     def project(self, columns: Ints, edges: Ints, given: Ints, psi: Floats) -> tuple[Floats, Ints]:
-        scores = floats(psi * self._root)
-        lengths = np.empty(len(given))
-        rank = np.empty(len(given), np.int64)
-        least_squares.project(
-            self._columns, ints(columns), ints(edges), ints(given), scores, lengths, rank
-        )
-        return lengths, rank
+        return _project(self._columns, columns, edges, given, psi * self._root_weights)
 
     def _partial_out(self, column: int) -> bool:
+        """Make all columns orthogonal to this one; return False if it was already spanned."""
         length = np.linalg.norm(self._columns[column])
-        if length <= least_squares.OWN:
+        if length <= OWN:
             return False
         unit = self._columns[column] / length
         for first in range(0, len(self._columns), _BLOCK):
@@ -72,17 +71,31 @@ class DenseResiduals:
 
 
 class DenseCorrelations:
-    """The absolute correlations between columns."""
+    """The absolute correlations between the columns of a dense design."""
 
     def __init__(self, design: Design) -> None:
         self._columns = _standardised(design)
 
     def of_terms(self, edges: Ints) -> Floats:
-        """The (terms, p) strengths of the terms between the `edges`, each by its best column."""
+        """The (terms, p) absolute correlations of some consecutive terms with every column.
+
+        Term t has the columns from ``edges[t]`` up to ``edges[t + 1]``, and gets the largest of
+        their correlations.
+        """
         strength: Floats = np.abs(self._columns[edges[0] : edges[-1]] @ self._columns.T)
         if len(strength) > len(edges) - 1:
             return np.maximum.reduceat(strength, edges[:-1] - edges[0])
         return strength
+
+
+def _project(
+    Z: Floats, columns: Places, edges: Places, given: Places, scores: Floats
+) -> tuple[Floats, Ints]:
+    """Run `least_squares.project` on the (p, n) weighted columns Z; return lengths and ranks."""
+    lengths = np.empty(len(given))
+    rank = np.empty(len(given), np.int64)
+    least_squares.project(Z, ints(columns), ints(edges), ints(given), floats(scores), lengths, rank)
+    return lengths, rank
 
 
 def _standardised(design: Design) -> Floats:
@@ -99,21 +112,24 @@ def _standardised(design: Design) -> Floats:
 
 
 class ColumnSpace:
-    """It does not change: more columns make a new one. Its memory grows with their non-zeros."""
+    """The span of some sparse columns, with least squares on them under the rows' weights.
+
+    It is immutable: adding columns makes a new one. Its memory grows with their non-zeros.
+    """
 
     def __init__(self, columns: Sparse, weights: Floats, intercept: bool) -> None:
         self._weights = weights
-        self._intercept = intercept  # whether column 0 is one
+        self._intercept = intercept  # whether column 0 is the intercept
         self._columns = columns
         self._projection = None
         if columns.nnz:
-            found = SparseLeastSquares(columns)
-            self._columns = columns[:, np.flatnonzero(found.kept)]
-            self._projection = found.weighted(weights)
+            regression = SparseLeastSquares(columns)
+            self._columns = columns[:, np.flatnonzero(regression.kept)]
+            self._projection = regression.weighted(weights)
 
     @staticmethod
     def start(weights: Floats, intercept: bool) -> "ColumnSpace":
-        """That of the intercept, or of nothing."""
+        """The span of the intercept alone, or the empty span if there is none."""
         n = len(weights)
         columns = from_dense(np.ones((n, 1))) if intercept else scipy.sparse.csc_array((n, 0))
         return ColumnSpace(columns, weights, intercept)
@@ -123,13 +139,14 @@ class ColumnSpace:
         return 0 if self._projection is None else self._columns.shape[1]
 
     def length(self, values: Floats) -> float:
+        """The weighted Euclidean norm of (n,) values."""
         return float(np.sqrt(values**2 @ self._weights))
 
     def resid(self, values: Floats) -> Floats:
-        """What it leaves of (n,) values."""
+        """The residuals of (n,) values regressed on the columns, with iterative refinement."""
         if self._projection is None:
             return values
-        rounding = _SETTLED * self.length(values)
+        rounding = _CONVERGED * self.length(values)
         resid = self._projection.resid(values)
         for _ in range(_MOST_CORRECTIONS):
             before = resid
@@ -139,111 +156,120 @@ class ColumnSpace:
         return resid
 
     def with_column(self, column: Floats) -> tuple["ColumnSpace", Floats | None]:
-        """With a column of unit spread; and the direction that it adds, if any, at unit length."""
+        """Add an (n,) standardised column; return the new space, and the unit vector it gains.
+
+        That vector is None if the column was already spanned.
+        """
         resid = self.resid(column)
         length = self.length(resid)
         if length <= OWN:
             return self, None
         unit = resid / length
-        stored = column if length > _APART * self.length(column) else unit
-        return self._of([self._columns, from_dense(stored[:, None])]), unit
+        stored = column if length > _NEARLY_SPANNED * self.length(column) else unit
+        return self._from_blocks([self._columns, from_dense(stored[:, None])]), unit
 
     def with_term(self, columns: Sparse) -> "ColumnSpace":
-        """With many columns. They go first, so that a factor keeps all its dummies."""
+        """Add a wide term's columns. They go first, so that a factor keeps all its dummies."""
         lead = int(self._intercept)
-        return self._of([self._columns[:, :lead], columns, self._columns[:, lead:]])
+        return self._from_blocks([self._columns[:, :lead], columns, self._columns[:, lead:]])
 
-    def _of(self, blocks: list[Sparse]) -> "ColumnSpace":
+    def _from_blocks(self, blocks: list[Sparse]) -> "ColumnSpace":
         return ColumnSpace(side_by_side(blocks), self._weights, self._intercept)
 
 
 class SparseResiduals:
-    """The `ColumnResiduals` of a sparse design."""
+    """The `ColumnResiduals` of a sparse design, whose columns are `values`.
+
+    For a term of a single column, the squared length of M x is downdated as columns are chosen, and
+    recomputed once that has cancelled too many digits. Other terms are regressed when needed.
+    """
 
     def __init__(self, design: Design, values: Sparse) -> None:
         self._weights = design.counts
-        self._root = np.sqrt(design.counts)
+        self._root_weights = np.sqrt(design.counts)
         self._columns = _scaled(design, values)
-        self._span = ColumnSpace.start(design.counts, design.intercept)
+        self._space = ColumnSpace.start(design.counts, design.intercept)
         self._is_spanned = np.diff(self._columns.indptr) == 0
-        self._is_alone = np.zeros(design.width, bool)  # whether a column is a term
-        self._is_alone[[t.columns.start for t in design.terms if len(t.columns) == 1]] = True
-        self._squares = np.ones(design.width)  # of the remainders of those columns
-        self._measured = np.ones(design.width)  # the same, when last found by a regression
+        self._is_single = np.zeros(design.width, bool)  # whether a column is a whole term
+        self._is_single[[t.columns.start for t in design.terms if len(t.columns) == 1]] = True
+        self._squares = np.ones(design.width)  # the squared length of M x, for those columns
+        self._exact_squares = np.ones(design.width)  # the same, when last recomputed
 
     def partial_out(self, terms: list[range]) -> int:
-        before = self._span.rank
+        before = self._space.rank
         for term in sorted(terms, key=len, reverse=True):  # wide ones leave less of the others
-            if len(term) > _NARROW:
+            if len(term) > _MOST_DENSE_COLUMNS:
                 self._add_wide(term)
             else:
                 for column in term:
                     self._add_column(column)
-        return self._span.rank - before
+        return self._space.rank - before
 
     def project(self, columns: Ints, edges: Ints, given: Ints, psi: Floats) -> tuple[Floats, Ints]:
         lengths = np.zeros(len(given))
         rank = np.zeros(len(given), np.int64)
-        is_open = np.ones(len(given), bool)
-        if len(psi) == 1:
-            alone = np.flatnonzero(np.diff(edges) == 1)
-            is_open[alone] = False
-            alone = alone[~self._is_spanned[columns[edges[alone]]]]
-            lengths[alone] = self._project_alone(columns[edges[alone]], psi[0])
-            rank[alone] = 1
-        for place in np.flatnonzero(is_open):
+        is_pending = np.ones(len(given), bool)
+        if len(psi) == 1:  # shared scores: all single columns are done by one regression
+            single = np.flatnonzero(np.diff(edges) == 1)
+            is_pending[single] = False
+            single = single[~self._is_spanned[columns[edges[single]]]]
+            lengths[single] = self._project_single(columns[edges[single]], psi[0])
+            rank[single] = 1
+        for place in np.flatnonzero(is_pending):
             checkpoint()
             conditions, term = np.split(columns[edges[place] : edges[place + 1]], [given[place]])
             term = term[~self._is_spanned[term]]
             if len(term):
-                project = self._project_wide if len(term) > _NARROW else self._project_narrow
+                project = (
+                    self._project_wide if len(term) > _MOST_DENSE_COLUMNS else self._project_narrow
+                )
                 lengths[place], rank[place] = project(conditions, term, psi[place % len(psi)])
         return lengths, rank
 
     def _add_column(self, column: int) -> None:
+        """Choose one column, and downdate the squared lengths of the others."""
         checkpoint()
-        self._span, unit = self._span.with_column(self._dense(column))
+        self._space, unit = self._space.with_column(self._dense(column))
         self._is_spanned[column] = True
         if unit is not None:
             self._squares -= times(self._columns.T, self._weights * unit) ** 2
-            self._measure(np.flatnonzero(self._squares < _CANCELLED * self._measured))
+            self._recompute_lengths(
+                np.flatnonzero(self._squares < _CANCELLED * self._exact_squares)
+            )
 
     def _add_wide(self, term: range) -> None:
-        self._span = self._span.with_term(self._columns[:, term.start : term.stop])
+        """Choose all the columns of a wide term at once, and recompute the others' lengths."""
+        self._space = self._space.with_term(self._columns[:, term.start : term.stop])
         self._is_spanned[term.start : term.stop] = True
-        self._measure(np.arange(len(self._squares)))
+        self._recompute_lengths(np.arange(len(self._squares)))
 
-    def _measure(self, columns: Ints) -> None:
-        """Find the lengths of these remainders anew."""
-        for column in columns[self._is_alone[columns] & ~self._is_spanned[columns]]:
+    def _recompute_lengths(self, columns: Ints) -> None:
+        """Find the length of M x by a regression, for those columns that are unspanned terms."""
+        for column in columns[self._is_single[columns] & ~self._is_spanned[columns]]:
             checkpoint()
-            length = self._span.length(self._span.resid(self._dense(column)))
+            length = self._space.length(self._space.resid(self._dense(column)))
             self._is_spanned[column] = length <= OWN
             self._squares[column] = length**2
-            self._measured[column] = length**2
+            self._exact_squares[column] = length**2
 
-    def _project_alone(self, columns: Ints, psi: Floats) -> Floats:
-        products = times(self._columns.T, self._weights * self._span.resid(psi))
+    def _project_single(self, columns: Ints, psi: Floats) -> Floats:
+        """Compute (M psi)' x / |M x| for each of these columns x, from the (n,) scores."""
+        products = times(self._columns.T, self._weights * self._space.resid(psi))
         return products[columns] / np.sqrt(self._squares[columns])
 
     def _project_narrow(self, conditions: Ints, term: Ints, psi: Floats) -> tuple[float, int]:
-        block = self._remainders([*conditions, *term])
-        length = np.empty(1)
-        rank = np.empty(1, np.int64)
-        least_squares.project(
-            block,
-            ints(np.arange(len(block))),
-            ints([0, len(block)]),
-            ints([len(conditions)]),
-            floats(psi * self._root)[None],
-            length,
-            rank,
-        )
-        return length[0], rank[0]
+        """Project the (n,) scores on one term, through the dense residuals of its columns."""
+        block = np.empty((len(conditions) + len(term), len(psi)))
+        for place, column in enumerate([*conditions, *term]):
+            block[place] = self._space.resid(self._dense(column)) * self._root_weights
+        scores = (psi * self._root_weights)[None]
+        width = len(block)
+        lengths, rank = _project(block, np.arange(width), [0, width], [len(conditions)], scores)
+        return lengths[0], rank[0]
 
     def _project_wide(self, conditions: Ints, term: Ints, psi: Floats) -> tuple[float, int]:
-        """By the difference that the term makes to the residuals of psi."""
-        without = self._span
+        """Project the (n,) scores on one term, by the change that it makes to their residuals."""
+        without = self._space
         for column in conditions:
             without, _ = without.with_column(self._dense(column))
         whole = without.with_term(self._columns[:, term])
@@ -252,31 +278,25 @@ class SparseResiduals:
             if not len(conditions):  # it will never add anything, so is not tried again
                 self._is_spanned[term] = True
             return 0.0, 0
-        left = without.resid(psi)
-        length = whole.length(left - whole.resid(left))
+        psi_resid = without.resid(psi)
+        length = whole.length(psi_resid - whole.resid(psi_resid))
         for column in term:  # the first that adds something gives the sign
-            own = without.resid(self._dense(column))
-            if without.length(own) > OWN:
-                return math.copysign(length, own @ (self._weights * psi)), rank
+            column_resid = without.resid(self._dense(column))
+            if without.length(column_resid) > OWN:
+                return math.copysign(length, column_resid @ (self._weights * psi)), rank
         return 0.0, 0
 
-    def _remainders(self, columns: Places) -> Floats:
-        """Those of k columns, as a weighted (k, n) array."""
-        block = np.empty((len(columns), len(self._root)))
-        for place, column in enumerate(columns):
-            block[place] = self._span.resid(self._dense(column)) * self._root
-        return block
-
     def _dense(self, column: int) -> Floats:
+        """One scaled column as an (n,) array."""
         columns = self._columns
         entries = slice(columns.indptr[column], columns.indptr[column + 1])
-        values = np.zeros(len(self._root))
+        values = np.zeros(len(self._root_weights))
         values[columns.indices[entries]] = columns.data[entries]
         return values
 
 
 class SparseCorrelations:
-    """As `DenseCorrelations`."""
+    """The absolute correlations between the columns of a sparse design, centred implicitly."""
 
     def __init__(self, design: Design, values: Sparse) -> None:
         self._columns = _scaled(design, values)
@@ -286,6 +306,7 @@ class SparseCorrelations:
             self._centres = times(self._columns.T, design.counts) / np.sqrt(design.size)
 
     def of_terms(self, edges: Ints) -> Floats:
+        """As `DenseCorrelations.of_terms`."""
         p = len(self._centres)
         owner = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         strength = np.zeros((len(edges) - 1, p))
@@ -301,7 +322,11 @@ class SparseCorrelations:
 
 
 def _scaled(design: Design, values: Sparse) -> Sparse:
-    """The columns at unit length. With an intercept, that is once centred, and a constant is 0."""
+    """Scale the sparse columns to unit weighted length.
+
+    With an intercept, that is the length that a column would have once centred, and a constant
+    column becomes 0.
+    """
     if design.intercept:
         values = _less_medians(values)
         lengths = weighted_spread(values, design.counts) * np.sqrt(design.size)
@@ -312,7 +337,11 @@ def _scaled(design: Design, values: Sparse) -> Sparse:
 
 
 def _less_medians(values: Sparse) -> Sparse:
-    """That spares the digits of a column with a large mean, and adds no non-zeros."""
+    """Subtract each column's median.
+
+    That saves the precision of a column with a large mean. Unlike centring, it leaves a column that
+    is mostly zeros as it is.
+    """
     n = values.shape[0]
     is_full = np.diff(values.indptr) > n / 2  # the others have a median of 0
     full = np.flatnonzero(is_full)

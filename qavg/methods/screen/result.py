@@ -1,4 +1,4 @@
-"""The result of screening."""
+"""`ScreenResult`: the fit on the selected terms, with the path that selected them."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,8 +15,8 @@ from qavg.results.plots import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STEPS_BEYOND = 3  # that a summary shows after the chosen one
-_MOST_NAMED = 12  # steps in the picture
+_STEPS_BEYOND = 3  # the number of steps that a summary shows after the chosen one
+_MOST_NAMED = 12  # the number of steps that the plot labels with their terms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +63,7 @@ class ScreenResult(SelectionResult):
         return [(f"Path, {len(shown)} of {len(path)} steps", shown)]
 
     def _plot(self, ax: "Axes | None") -> "Axes":
+        """Plot the EBIC along the path, and label the selected terms."""
         ax = canvas.axes(ax, "step", "EBIC", self._heading())
         path = self.path
         ebic = path["ebic"]

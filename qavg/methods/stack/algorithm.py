@@ -1,4 +1,9 @@
-"""Stacking (Wolpert, 1992; Breiman, 1996), under the check loss."""
+"""Stacking (Wolpert 1992; Breiman 1996), under the check loss.
+
+`stack_methods` is the algorithm, and `Stacked` the weighted average that it returns. The weights
+minimise the check loss of the methods' left-out predictions, so that loss would flatter the stack
+itself. `Stack.left_out` therefore cross-validates the choice of the weights too.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,16 +25,20 @@ from qavg.methods.stack.saving import as_plain_data, revealed_by
 from qavg.model.joint import JointComponent, nearest_planes
 from qavg.model.method import JointFit, Method
 
-_FOLDS = 5
+_FOLDS = 5  # by default
 
 
 def stack_methods(design: Design, tau: float, stack: "Stack") -> "StackFit":
+    """Average the methods, with the weights under which their left-out predictions do best."""
     # Each method is fitted to all the rows, and again without each fold.
     folds = stack.folds(design)
     fitted = stack.fit_all(design, tau)
-    left_out = np.hstack(stack.predict_splits(design, tau, _splits(folds)))
+    left_out = np.hstack(stack.predict_splits(design, tau, _fold_rows(folds)))
 
+    # The weights on the unit simplex with the least left-out loss, shrunk toward equal ones.
     weights = _weights(design, tau, folds.rows, left_out)
+
+    # The predictor averages the fits to all rows. Its nearest plane stands in for coefficients.
     stacked = Stacked(forecasters=fitted, weights=weights)
     (coef,) = nearest_planes(design, stacked.apply_all(design))
     rule = JointComponent(joint=stacked, place=0, coef=coef)
@@ -37,22 +46,27 @@ def stack_methods(design: Design, tau: float, stack: "Stack") -> "StackFit":
 
 
 def _weights(design: Design, tau: float, rows: Ints, left_out: Floats) -> Floats:
-    """A row that is left out several times still counts once."""
+    """The (methods,) weights, from the (methods, entries) left-out predictions of `rows`.
+
+    A row that was left out several times counts once, with the mean of its predictions.
+    """
     if not len(rows):
         return np.full(len(left_out), 1 / len(left_out))
     distinct, place, times = np.unique(rows, return_inverse=True, return_counts=True)
-    means = np.array([np.bincount(place, own) / times for own in left_out])
+    means = np.array([np.bincount(place, predictions) / times for predictions in left_out])
     return stack_weights(design.y[distinct], means, tau, design.weights[distinct])
 
 
-def _splits(folds: Folds) -> list[FoldRows]:
+def _fold_rows(folds: Folds) -> list[FoldRows]:
+    """Each fold's training and test rows. A training row is repeated as often as it is used."""
     splits = map(folds.fold, range(len(folds)))
     return [
         FoldRows(np.repeat(np.arange(folds.n), used.astype(int)), test) for used, test in splits
     ]
 
 
-def _predictions(name: str, forecaster: Forecaster, rows: Rows, where: str) -> Floats:
+def _checked_predictions(name: str, forecaster: Forecaster, rows: Rows, where: str) -> Floats:
+    """One member's (n,) predictions, without the offset. `name` and `where` are for errors."""
     with blaming(name, where):
         values = np.asarray(forecaster.predict(rows), float).reshape(-1)
         if len(values) != len(rows):
@@ -68,36 +82,41 @@ def _predictions(name: str, forecaster: Forecaster, rows: Rows, where: str) -> F
 @stored("stacked", shared=True)
 @dataclass(frozen=True, kw_only=True)
 class Stacked:
-    """The `JointRule` of a stack, at its one quantile."""
+    """The weighted average of the fitted members: a `JointRule` with a single quantile."""
 
-    forecasters: dict[str, Forecaster]
-    weights: Floats
+    forecasters: dict[str, Forecaster]  # the members fitted to all rows, by name
+    weights: Floats  # (methods,), in the same order
 
     @property
     def nbytes(self) -> int:
-        """Without the fitted methods, which cannot all say."""
+        """The size of the weights alone, since another package's fit cannot report its own."""
         return self.weights.nbytes
 
     def for_saving(self) -> "Stacked":
+        """The same average, with each member reduced to data that a file can hold."""
         each = zip(self.forecasters.items(), self.weights, strict=True)
-        plain = {name: as_plain_data(name, own, weight) for (name, own), weight in each}
+        plain = {name: as_plain_data(name, member, weight) for (name, member), weight in each}
         return Stacked(forecasters=plain, weights=self.weights)
 
     def apply_all(self, rows: Rows) -> Floats:
+        """The (1, n) predictions, without the offset; NaN for a row with a missing value."""
         values = np.full((1, len(rows)), np.nan)
         complete = np.flatnonzero(~rows.matrix.incomplete() & ~np.isnan(rows.offset))
         if len(complete):
-            own = rows if len(complete) == len(rows) else some_rows(rows, complete)
-            values[0, complete] = self.weights @ self.each(own)
+            usable = rows if len(complete) == len(rows) else some_rows(rows, complete)
+            values[0, complete] = self.weights @ self.each(usable)
         return values
 
     def each(self, rows: Rows) -> list[Floats]:
         """Each member's (n,) predictions of complete rows."""
-        return [_predictions(*named, rows, "predicting") for named in self.forecasters.items()]
+        members = self.forecasters.items()
+        return [_checked_predictions(name, member, rows, "predicting") for name, member in members]
 
 
 @dataclass(frozen=True, kw_only=True)
 class StackFit(JointFit):
+    """A fitted stack, with the left-out predictions that chose its weights."""
+
     stacked: Stacked
     folds: Folds
     left_out: Floats  # (methods, entries of the folds)
@@ -111,14 +130,16 @@ class StackFit(JointFit):
 
 
 class _MemberPredictions(NamedTuple):
-    """Left-out predictions to choose weights by."""
+    """The members' left-out predictions of some rows, from which weights are chosen."""
 
-    rows: Ints
-    left_out: Floats  # (methods, rows)
+    rows: Ints  # (entries,): positions in the design, which may repeat
+    left_out: Floats  # (methods, entries)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stack(Method[StackFit]):
+    """The method: the members by name, and the option `cv`."""
+
     methods: dict[str, StackMember]
     cv: Scheme | None
     title = "Stacked Quantile Forecasts"
@@ -130,20 +151,26 @@ class Stack(Method[StackFit]):
         return TableReader(design.recipe)
 
     def folds(self, design: Design) -> Folds:
-        """By default at random; but runs of dates stay together, and groups are split evenly."""
+        """The folds of `cv`, or by default five.
+
+        Those are drawn at random, with whole clusters. But a series is cut into runs of dates, and
+        the groups of fixed effects are spread evenly over the folds.
+        """
         if self.cv is not None:
             return make_folds(self.cv, design)
         is_series = design.clusters is None and design.dates() is not None
         if design.effects is not None or is_series or len(design) < _FOLDS:
             return make_folds(_FOLDS, design)
         order, blocks = shuffle(design, self.runner.random())
-        rows = design.rows[order]  # as `cv` has them
+        rows = design.rows[order]  # positions in the data as given, which is what `cv` takes
         splits = block_splits(blocks, _FOLDS)
         return make_folds(
             [FoldRows(rows[train], np.sort(rows[test])) for train, test in splits], design
         )
 
     def fit_all(self, design: Design, tau: float) -> dict[str, Forecaster]:
+        """Fit each member to all the rows."""
+
         def fit(name: str) -> Forecaster:
             with blaming(name, "all the rows"):
                 return self.methods[name].fit(design, tau, is_part=False)
@@ -152,7 +179,7 @@ class Stack(Method[StackFit]):
         return dict(zip(names, self.runner.map(fit, names, "methods"), strict=True))
 
     def predict_splits(self, design: Design, tau: float, splits: list[FoldRows]) -> list[Floats]:
-        """For each split, the (methods, test rows) predictions."""
+        """Fit the members on each split; return its (methods, test rows) predictions."""
 
         def predict(split: FoldRows) -> Floats:
             train = design.take(split.train)
@@ -163,56 +190,67 @@ class Stack(Method[StackFit]):
                 checkpoint()
                 with blaming(name, where):
                     forecaster = method.fit(train, tau, is_part=True)
-                predictions.append(_predictions(name, forecaster, test, where))
+                predictions.append(_checked_predictions(name, forecaster, test, where))
             return np.array(predictions)
 
         return list(self.runner.map(predict, splits, "folds"))
 
     def left_out(self, design: Design, fit: StackFit) -> LeftOut:
-        """Each fold gets the weights that its own training rows would choose."""
+        """Predict each fold with the weights that its own training rows would choose.
+
+        With few folds, those weights come from nested cross-validation. Otherwise they reuse the
+        fit's left-out predictions of the training rows, whose fits did see the fold.
+        """
         folds = fit.folds
-        splits = _splits(folds)
-        nested = self._nested(design, fit.tau, splits) if len(splits) <= FEW_FOLDS else {}
-        own = np.split(fit.left_out, np.cumsum([len(split.test) for split in splits[:-1]]), axis=1)
+        splits = _fold_rows(folds)
+        nested = (
+            self._nested_predictions(design, fit.tau, splits) if len(splits) <= FEW_FOLDS else {}
+        )
+        by_fold = np.split(
+            fit.left_out, np.cumsum([len(split.test) for split in splits[:-1]]), axis=1
+        )
         predictions = []
         for fold, split in enumerate(splits):
             checkpoint()
             in_training = np.isin(folds.rows, split.train)
-            held = _MemberPredictions(folds.rows[in_training], fit.left_out[:, in_training])
-            predictions.append(_weights(design, fit.tau, *nested.get(fold, held)) @ own[fold])
+            reused = _MemberPredictions(folds.rows[in_training], fit.left_out[:, in_training])
+            predictions.append(_weights(design, fit.tau, *nested.get(fold, reused)) @ by_fold[fold])
         return LeftOut(folds, np.concatenate(predictions))
 
-    def _nested(
+    def _nested_predictions(
         self, design: Design, tau: float, splits: list[FoldRows]
     ) -> dict[int, _MemberPredictions]:
-        """By fold, left-out predictions of its training rows from fits that never saw its others.
+        """For each fold, left-out predictions of its training rows by fits that never saw it.
 
-        A fit without two folds serves both. A fold that leaves no such fit is absent.
+        The inner folds are the other outer folds, so the fit without folds i and j serves both, and
+        is made once. A fold that leaves no inner fit is absent from the dict.
         """
-        wanted: dict[bytes, list[tuple[int, FoldRows]]] = {}  # by training rows
+        # For each distinct inner training sample, the (outer fold, inner split) pairs that use it.
+        wanted: dict[bytes, list[tuple[int, FoldRows]]] = {}
         for fold, outer in enumerate(splits):
             for other in splits:
-                inner = _within(other, outer.train, design)
+                inner = _restricted(other, outer.train, design)
                 if len(inner.train) and len(inner.test):
                     wanted.setdefault(inner.train.tobytes(), []).append((fold, inner))
 
         fits = [
-            FoldRows(users[0][1].train, np.unique(np.concatenate([own.test for _, own in users])))
-            for users in wanted.values()
+            FoldRows(uses[0][1].train, np.unique(np.concatenate([part.test for _, part in uses])))
+            for uses in wanted.values()
         ]
-        found: dict[int, list[_MemberPredictions]] = {}
+        by_fold: dict[int, list[_MemberPredictions]] = {}
         each = zip(wanted.values(), fits, self.predict_splits(design, tau, fits), strict=True)
-        for users, shared, predictions in each:
-            for fold, inner in users:
-                own = predictions[:, np.searchsorted(shared.test, inner.test)]
-                found.setdefault(fold, []).append(_MemberPredictions(inner.test, own))
+        for uses, shared, predictions in each:
+            for fold, inner in uses:
+                part = predictions[:, np.searchsorted(shared.test, inner.test)]
+                by_fold.setdefault(fold, []).append(_MemberPredictions(inner.test, part))
         return {
             fold: _MemberPredictions._make(map(np.hstack, zip(*parts, strict=True)))
-            for fold, parts in found.items()
+            for fold, parts in by_fold.items()
         }
 
 
-def _within(split: FoldRows, rows: Ints, design: Design) -> FoldRows:
+def _restricted(split: FoldRows, rows: Ints, design: Design) -> FoldRows:
+    """The part of a split within `rows`, less test rows whose fixed effects it cannot estimate."""
     train = split.train[np.isin(split.train, rows)]
     test = split.test[np.isin(split.test, rows)]
     if design.effects is not None and len(train):

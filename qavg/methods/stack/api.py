@@ -1,6 +1,7 @@
-"""The function `stack`.
+"""The function `stack`, and the step from its arguments to a design and the stack's members.
 
-From the arguments of `stack` to its design and its members.
+`_member` tells the kinds of method apart: a function ``(formula, data, tau)`` becomes a
+`FunctionMember`, and a regressor, or a function of tau that makes one, a `RegressorMember`.
 """
 
 import inspect
@@ -40,7 +41,7 @@ from qavg.frames.timing import TimeKeys
 from qavg.frames.values import quote
 from qavg.methods.common import CommonOptions, run
 from qavg.methods.stack.algorithm import Stack
-from qavg.methods.stack.members import FunctionMember, MemberInputs, StackMember, is_open
+from qavg.methods.stack.members import FunctionMember, MemberInputs, StackMember, can_set
 from qavg.methods.stack.regressors import RegressorMember, is_regressor
 from qavg.methods.stack.result import StackResult
 from qavg.results.many import MultiResult
@@ -54,7 +55,7 @@ _USAGE = (
     "functools.partial(csa, k=3); a regressor with fit(X, y) and predict(X); or a function of tau "
     "that makes a regressor."
 )
-_ANY_TAU = 0.5
+_ANY_TAU = 0.5  # for checking that a regressor has a setting for the quantile
 
 
 class _StackKeywords(ModelKeywords, total=False):
@@ -166,42 +167,49 @@ def stack(
     checks.unused(
         "with `cluster`, which makes the folds", cv=cv is not None and cluster is not None
     )
-    design, members = read_inputs(methods, formula, data, cluster, options)
+    design, members = _design_and_members(methods, formula, data, cluster, options)
     method = Stack(methods=members, cv=scheme, runner=options.runner)
     return run(StackResult, method, design, tau, options)
 
 
-def read_inputs(
-    methods: learners.Learners,
+def _design_and_members(
+    methods: Learners,
     formula: object,
     data: object,
     cluster: object,
     options: CommonOptions,
 ) -> tuple[Design, dict[str, StackMember]]:
+    """Check the methods, build the stack's design, and wrap each method as a member, by name."""
     if text_of(methods) is not None:
         raise ArgumentError("The methods come first: stack([rq, csa], 'y ~ x', data).")
-    given = learners.by_name(methods)
-    if not given:
+    by_name = learners.by_name(methods)
+    if not by_name:
         raise ArgumentError(f"There is no method to stack. {_USAGE}")
-    learners.refuse_own_tau(given, "stack")
+    learners.refuse_own_tau(by_name, "stack")
 
-    extras = {"cluster": cluster} | learners.option_columns(given)
-    design = build(formula, data, options, extras=extras, reserved=learners.reserved_by(given))
+    extras = {"cluster": cluster} | learners.option_columns(by_name)
+    design = build(formula, data, options, extras=extras, reserved=learners.reserved_by(by_name))
     check_clusters(design, cluster)
     named = (*options.weight_options.values(), *cluster_ways(cluster))
-    own = [name for name in named if isinstance(name, str)]
-    own += [name for name in options.time_keys.names if name not in learners.time_keys(given).names]
-    handover = _handover(text_of(formula), design, own, given)
+    option_columns = [name for name in named if isinstance(name, str)]
+    option_columns += [
+        name for name in options.time_keys.names if name not in learners.time_keys(by_name).names
+    ]
+    inputs = _member_inputs(text_of(formula), design, option_columns, by_name)
     members = {
-        name: _member(name, method, design, handover, options) for name, method in given.items()
+        name: _member(name, method, design, inputs, options) for name, method in by_name.items()
     }
     return with_absorbed(design), members
 
 
-def _handover(
-    text: str | None, design: Design, own: list[str], methods: Mapping[str, object]
+def _member_inputs(
+    text: str | None, design: Design, option_columns: list[str], methods: Mapping[str, object]
 ) -> MemberInputs:
-    """`own` are the columns that the stack's own options name."""
+    """Work out the formula and the columns that members which are functions will be called with.
+
+    `text` is the formula, or None for a call with (y, X). `option_columns` are the columns that the
+    stack's own options name, such as its weights, which must not become predictors.
+    """
     frame = Frame(design.data)
     first_column = int(design.intercept)
     if text is not None:
@@ -210,7 +218,7 @@ def _handover(
         candidates = [parse(model)[1] for model in learners.candidate_formulas(methods)]
         bound = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
         learners.refuse_learned_response(left, frame, bound)
-        hidden = [name for name in own if name not in [*left.names(), *right.names()]]
+        hidden = [name for name in option_columns if name not in [*left.names(), *right.names()]]
         return MemberInputs(formula=bound, first_column=first_column, hidden=hidden, response=None)
     if not frame.names:  # a sparse X is not in the frame
         return MemberInputs(formula=None, first_column=first_column, hidden=[], response=None)
@@ -220,14 +228,15 @@ def _handover(
     return MemberInputs(
         formula=f"{quote(response)} ~ .",
         first_column=first_column,
-        hidden=[*own, *design.recipe.constant],
+        hidden=[*option_columns, *design.recipe.constant],
         response=response,
     )
 
 
 def _member(
-    name: str, method: object, design: Design, handover: MemberInputs, options: CommonOptions
+    name: str, method: object, design: Design, inputs: MemberInputs, options: CommonOptions
 ) -> StackMember:
+    """Wrap one of the user's methods as a member, or raise if it cannot be stacked."""
     if isinstance(method, type) and hasattr(method, "fit"):
         raise ArgumentError(f"{name!r} is a class. Give an instance, as in {method.__name__}().")
     if takes_series(method):
@@ -240,8 +249,8 @@ def _member(
     elif _takes_tau_alone(method):
         regressor = RegressorMember(make=method, seed=options.seed)
     else:
-        passed_on = _passed_on(name, method, design, options)
-        return FunctionMember(function=method, handover=handover, options=passed_on)
+        passed_on = _options_to_pass_on(name, method, design, options)
+        return FunctionMember(function=method, inputs=inputs, options=passed_on)
     if not design.intercept:
         raise ArgumentError(
             f"The regressor {name!r} decides on its own intercept, so the model must keep one. "
@@ -263,17 +272,17 @@ def _takes_positional(function: Callable[..., object], count: int) -> bool:
     return True
 
 
-def _passed_on(
+def _options_to_pass_on(
     name: str, function: learners.Learner, design: Design, options: CommonOptions
 ) -> dict[str, object]:
-    """The stack's options that are not at their defaults, for a function that has them too."""
+    """Those of the stack's `seed`, `engine` and `intercept` that the function should get."""
     passed_on: dict[str, object] = {}
     for option in ("seed", "engine"):
         value = getattr(options, option)
-        if value != getattr(CommonOptions, option) and is_open(function, option):
+        if value != getattr(CommonOptions, option) and can_set(function, option):
             passed_on[option] = value
     if not options.intercept and not design.intercept:
-        if not is_open(function, "intercept"):
+        if not can_set(function, "intercept"):
             raise ArgumentError(
                 f"{name!r} cannot be given intercept=False. Write '0 +' in the formula instead."
             )

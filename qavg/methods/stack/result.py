@@ -1,4 +1,4 @@
-"""The result of `stack`."""
+"""`StackResult`: the weights of the stacked methods, and their left-out predictions."""
 
 from dataclasses import dataclass
 
@@ -23,9 +23,10 @@ class StackResult(MixtureResult):
 
     def _each_left_out(self) -> list[LeftOut]:
         fit = self._model.fit
-        return [LeftOut(fit.folds, own) for own in fit.left_out]
+        return [LeftOut(fit.folds, predictions) for predictions in fit.left_out]
 
     def _notes(self) -> list[str]:
+        """Say which parameters were set on each regressor to make it predict the quantile."""
         notes = []
         for name, method in self._model.method.methods.items():
             settings = [

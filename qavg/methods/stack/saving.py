@@ -1,4 +1,9 @@
-"""The fitted members of a stack, as the plain data that a file can hold."""
+"""Reduces the fitted members of a stack to the plain data that a saved model can hold.
+
+A file holds no code, so `as_plain_data` replaces each member by a stored `Forecaster`: the
+predictor of one of qavg's own fits, the coefficients of a linear regressor, or a placeholder for
+any other member that has no weight. Any other member that has weight cannot be saved.
+"""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -9,47 +14,47 @@ from qavg.core.arrays import Floats
 from qavg.core.stored import stored
 from qavg.data.matrix import Rows
 from qavg.exceptions import StorageError
-from qavg.methods.stack.members import FittedFunction, Forecaster, predictors
+from qavg.methods.stack.members import FittedFunction, Forecaster, predictor_matrix
 from qavg.methods.stack.regressors import FittedRegressor
 from qavg.model.predictor import Predictor
 from qavg.results.fitted.base import Result
 
 # An estimator is known by where its `predict` is defined, since a subclass may have another.
 _OUR_PREDICT = ("qavg.sklearn.base", "BaseRegressor.predict")
-# Beside a `coef_`, these are ``X @ coef_ + intercept_``.
+# For an estimator that has `coef_`, these methods compute ``X @ coef_ + intercept_``.
 _LINEAR_PREDICTS = {("sklearn.linear_model._base", "LinearModel.predict"), _OUR_PREDICT}
 
 
 @stored("linear member")
 @dataclass(frozen=True, kw_only=True)
 class LinearForecaster:
-    """What a linear regressor in scikit-learn's style comes down to."""
+    """The saved form of a linear regressor in scikit-learn's style."""
 
-    slopes: Floats
+    slopes: Floats  # (p - 1,): for the design's columns after the intercept
     intercept: float
     adds_offset = False
 
     def predict(self, rows: Rows) -> object:
-        return cast(Floats, predictors(rows, first=1)) @ self.slopes + self.intercept
+        return cast(Floats, predictor_matrix(rows, first=1)) @ self.slopes + self.intercept
 
 
 @stored("estimator member")
 @dataclass(frozen=True)
 class QavgForecaster:
-    """What one of `qavg.sklearn` comes down to, if it has no plane."""
+    """The saved form of an estimator of `qavg.sklearn` that is not linear."""
 
     predictor: Predictor
     adds_offset = False
 
     def predict(self, rows: Rows) -> object:
-        columns = predictors(rows, first=1)
+        columns = predictor_matrix(rows, first=1)
         return self.predictor.values(self.predictor.reader.read(columns, {}))
 
 
 @stored("unused member")
 @dataclass(frozen=True)
 class UnusedMember:
-    """Stands in for a member without weight, so that the others are summed as they were."""
+    """Stands in for a member of weight 0, so that the others are summed exactly as before."""
 
     adds_offset = False
 
@@ -58,6 +63,7 @@ class UnusedMember:
 
 
 def as_plain_data(name: str, forecaster: Forecaster, weight: float) -> Forecaster:
+    """Return a member with this `weight` in a form that can be saved, or raise."""
     if isinstance(forecaster, FittedFunction):
         fitted = forecaster.fitted
         if isinstance(fitted, Result | Predictor):
@@ -72,7 +78,7 @@ def as_plain_data(name: str, forecaster: Forecaster, weight: float) -> Forecaste
             )
         if origin == _OUR_PREDICT:
             return QavgForecaster(fitted.result_._predictor)
-    else:
+    else:  # it was loaded from a file
         return forecaster
     if not weight:
         return UnusedMember()
@@ -91,5 +97,6 @@ def revealed_by(forecaster: Forecaster) -> int:
 
 
 def _origin_of_predict(estimator: object) -> tuple[str, str]:
+    """The module and the qualified name of the estimator's `predict` method."""
     predict = getattr(type(estimator), "predict", None)
     return getattr(predict, "__module__", ""), getattr(predict, "__qualname__", "")
