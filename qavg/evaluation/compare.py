@@ -35,12 +35,7 @@ from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
 from qavg.evaluation.results.backtest import BacktestResult
 from qavg.evaluation.results.base import ranked
 from qavg.evaluation.results.many import MultiEvaluation
-from qavg.evaluation.splitting.data import (
-    PreparedEvaluation,
-    are_formulas,
-    methods_by_name,
-    prepare,
-)
+from qavg.evaluation.splitting.data import PreparedEvaluation, are_formulas, prepare, read_methods
 from qavg.evaluation.splitting.schedule import Schedule
 from qavg.exceptions import ArgumentError
 from qavg.frames.timing import TimeKeys
@@ -139,7 +134,7 @@ def compare(
     """
     checks.quantiles(tau)
     runner = Runner(seed=seed, n_jobs=n_jobs, progress=progress)
-    extra = {} if also is None else methods_by_name(also)
+    extra = {} if also is None else read_methods(also)
     if are_formulas(formula):
         raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
     prepared = prepare(extra or rq, formula, data, missing, TimeKeys(time, by, freq))

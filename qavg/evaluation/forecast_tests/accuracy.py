@@ -74,12 +74,11 @@ def least_variance(gaps: Floats, tau: float | None, horizon: int) -> float:
     them. The floor is then the variance that violations at the rate tau would give, h tau (1 - tau)
     mean(gaps^2) / n. Otherwise it is 0.
     """
+    if tau is None:
+        return 0.0
     n = len(gaps)
-    if (
-        tau is None
-        or min(tau, 1 - tau) > _FAR_TAIL
-        or n * min(tau, 1 - tau) >= _ENOUGH_VIOLATIONS * horizon
-    ):
+    tail = min(tau, 1 - tau)
+    if tail > _FAR_TAIL or n * tail >= _ENOUGH_VIOLATIONS * horizon:
         return 0.0
     return float(np.mean(gaps**2) * tau * (1 - tau) * horizon / n)
 

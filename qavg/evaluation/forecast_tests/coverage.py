@@ -55,10 +55,9 @@ def kupiec(hits: Floats, tau: float, horizon: int = 1) -> ForecastTest:
         return UNDEFINED
     statistic = float(kupiec_statistic(hits.mean() * n, n, tau))
     counts = np.arange(n + 1.0)
-    log_binomial = (
-        special.gammaln(n + 1) - special.gammaln(counts + 1) - special.gammaln(n - counts + 1)
-    )
-    probabilities = np.exp(log_binomial + _log_likelihood(counts, n, tau))
+    # The log of the binomial coefficient.
+    ways = special.gammaln(n + 1) - special.gammaln(counts + 1) - special.gammaln(n - counts + 1)
+    probabilities = np.exp(ways + _log_likelihood(counts, n, tau))
     is_as_extreme = kupiec_statistic(counts, n, tau) >= statistic - _TIED
     return ForecastTest(statistic, min(float(probabilities[is_as_extreme].sum()), 1.0))
 

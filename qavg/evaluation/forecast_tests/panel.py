@@ -47,9 +47,8 @@ def diebold_mariano(
     if not variance > 0:
         return UNDEFINED if difference.any() else ForecastTest(statistic=0.0, pvalue=1.0)
     statistic = float(difference.mean() / np.sqrt(variance))
-    return ForecastTest(
-        statistic, float(2 * special.stdtr(_degrees_of_freedom(dates, horizon), -abs(statistic)))
-    )
+    df = _degrees_of_freedom(dates, horizon)
+    return ForecastTest(statistic, float(2 * special.stdtr(df, -abs(statistic))))
 
 
 def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> ForecastTest:
@@ -58,9 +57,8 @@ def kupiec(hits: Floats, dates: Ints, tau: float, horizon: int) -> ForecastTest:
     if np.isnan(inflation):
         return UNDEFINED
     statistic = float(kupiec_statistic(hits.sum(), len(hits), tau)) / inflation
-    return ForecastTest(
-        statistic, float(special.fdtrc(1, _degrees_of_freedom(dates, horizon), statistic))
-    )
+    df = _degrees_of_freedom(dates, horizon)
+    return ForecastTest(statistic, float(special.fdtrc(1, df, statistic)))
 
 
 def conditional_coverage(
@@ -95,9 +93,8 @@ def conditional_coverage(
     limits.require_memory(cells * limits.FLOAT, f"A test with {lags:,} lags", "Lower lags.")
     shuffled = own_random().permuted(np.tile(scaled, (_PERMUTATIONS, 1)), axis=1)
     null_draws = np.append(explained, _n_r_squared(shuffled, fixed, lags)[0])
-    return ForecastTest(
-        statistic, float(special.chdtrc(1, np.maximum(statistic - null_draws, 0)).mean())
-    )
+    pvalue = special.chdtrc(1, np.maximum(statistic - null_draws, 0)).mean()
+    return ForecastTest(statistic, float(pvalue))
 
 
 def _n_r_squared(rates: Floats, fixed: list[Floats], lags: int) -> tuple[Floats, int]:

@@ -314,7 +314,7 @@ class BacktestResult(Evaluation):
         return accuracy.diebold_mariano(gap, self.horizon, least_variance)
 
     def _least_variances(self, losses: pd.DataFrame, loss: LossKind) -> Floats:
-        """The (k, k) floors of `accuracy.least_variance`, for pairs of the k columns of `losses`."""
+        """The (k, k) floors `accuracy.least_variance`, for pairs of the k columns of `losses`."""
         least = np.zeros((losses.shape[1], losses.shape[1]))
         if loss == "quantile":
             jumps = np.column_stack([self.predictions, self.benchmark])
@@ -398,16 +398,12 @@ def _without_rounding(
     def is_rounding(one: Floats, other: Floats) -> bool:
         gaps = np.abs(one - other)
         errors = np.abs(y - one).mean()
-        is_small = gaps <= np.minimum(
-            _ROUNDING_OF_VALUE * (np.abs(one) + errors), _ROUNDING_OF_ERROR * errors
-        )
-        return bool((is_small | (sides(one, other, typical(y)) == 0)).all())
+        limit = np.minimum(_ROUNDING_OF_VALUE * (np.abs(one) + errors), _ROUNDING_OF_ERROR * errors)
+        return bool(((gaps <= limit) | (sides(one, other, typical(y)) == 0)).all())
 
     losses = losses.copy()
     for first, second in combinations(losses.columns, 2):
-        if all(
-            is_rounding(table[first].to_numpy(), table[second].to_numpy()) for table in forecasts
-        ):
+        if all(is_rounding(each[first].to_numpy(), each[second].to_numpy()) for each in forecasts):
             losses[second] = losses[first].to_numpy()
     return losses
 

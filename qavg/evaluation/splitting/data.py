@@ -123,7 +123,7 @@ def prepare(
         table = to_pandas(data)
         methods, texts = _pair_with_formulas(learners, formula)
     else:
-        methods = methods_by_name(learners)
+        methods = read_methods(learners)
         text = text_of(formula)
         table = _as_one_table(formula, data, keys) if text is None else to_pandas(data)
         texts = dict.fromkeys(methods, text or f"{quote(str(table.columns[-1]))} ~ .")
@@ -152,7 +152,7 @@ def prepare(
     return PreparedEvaluation(evaluation=evaluation, samples=samples)
 
 
-def methods_by_name(methods: Learners) -> ByName:
+def read_methods(methods: Learners) -> ByName:
     """Check the argument `methods`, a callable or a list or dict of them, and return a dict."""
     given = by_name(methods)
     if not given or not all(map(callable, given.values())):
@@ -193,7 +193,7 @@ def _pair_with_formulas(
         if text is None:
             raise ArgumentError(f"The formula for {name!r} must be text, such as 'y ~ x'.")
         texts[str(name)] = text
-    methods = methods_by_name(dict.fromkeys(texts, learners) if callable(learners) else learners)
+    methods = read_methods(dict.fromkeys(texts, learners) if callable(learners) else learners)
     if set(methods) != set(texts):
         raise ArgumentError(
             f"A dict of formulas needs one for each method, under its name. The methods are "

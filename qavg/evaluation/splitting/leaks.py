@@ -121,9 +121,8 @@ def _response_columns(design: Design) -> list[str]:
 
 def _equal_columns(matrix: Matrix, rows: Ints, values: Floats) -> Ints:
     """The positions of the columns of `matrix` whose entries in `rows` equal `values`."""
-    likely = np.flatnonzero(
-        _are_copies(matrix.take(rows[:_SCREENING_ROWS]).dense(), values[:_SCREENING_ROWS])
-    )
+    head = matrix.take(rows[:_SCREENING_ROWS]).dense()
+    likely = np.flatnonzero(_are_copies(head, values[:_SCREENING_ROWS]))
     return np.asarray(likely[_are_copies(matrix.dense(likely)[rows], values)])
 
 

@@ -200,9 +200,8 @@ class Screen(Method[ScreenFit]):
         def predict(train: Design, test: Design) -> Floats:
             chosen = kept + [step.term for step in self.path(train, fit.tau, kept, fit.size)]
             then = fit.then if len(chosen) == len(fit.chosen) else None
-            return _fit_average(train, fit.tau, _averaged_models(chosen, then), self.runner).apply(
-                test
-            )
+            rule = _fit_average(train, fit.tau, _averaged_models(chosen, then), self.runner)
+            return rule.apply(test)
 
         return refit_without_each(design, self.runner, predict)
 

@@ -203,12 +203,9 @@ class Stack(Method[StackFit]):
         """
         folds = fit.folds
         splits = _fold_rows(folds)
-        nested = (
-            self._nested_predictions(design, fit.tau, splits) if len(splits) <= FEW_FOLDS else {}
-        )
-        by_fold = np.split(
-            fit.left_out, np.cumsum([len(split.test) for split in splits[:-1]]), axis=1
-        )
+        nested = self._nested_cv(design, fit.tau, splits) if len(splits) <= FEW_FOLDS else {}
+        ends = np.cumsum([len(split.test) for split in splits[:-1]])
+        by_fold = np.split(fit.left_out, ends, axis=1)
         predictions = []
         for fold, split in enumerate(splits):
             checkpoint()
@@ -217,7 +214,7 @@ class Stack(Method[StackFit]):
             predictions.append(_weights(design, fit.tau, *nested.get(fold, reused)) @ by_fold[fold])
         return LeftOut(folds, np.concatenate(predictions))
 
-    def _nested_predictions(
+    def _nested_cv(
         self, design: Design, tau: float, splits: list[FoldRows]
     ) -> dict[int, _MemberPredictions]:
         """For each fold, left-out predictions of its training rows by fits that never saw it.

@@ -63,9 +63,8 @@ class RegressorMember:
     def fit(self, design: Design, tau: float, is_part: bool) -> FittedRegressor:
         estimator = self._unfitted(tau, design.y)
         last = _layers(estimator)[-1]
-        design, weights = weighted_sample(
-            design, takes_keyword(last.estimator.fit, "sample_weight")
-        )
+        takes_weights = takes_keyword(last.estimator.fit, "sample_weight")
+        design, weights = weighted_sample(design, takes_weights)
         keywords = {}
         if weights is not None:  # as counts, since a booster limits its leaves in observations
             keywords[last.fit_prefix + "sample_weight"] = design.counts.copy()
@@ -141,18 +140,15 @@ def _layers(estimator: Estimator) -> list[_NestedEstimator]:
         params = _parameters(outer.estimator)
         wrapped = [name for name in _WRAPPED if is_regressor(params.get(name))]
         if isinstance(params.get("steps"), list | tuple):
-            name, step = params["steps"][-1]
-            layers.append(
-                _NestedEstimator(step, f"{outer.prefix}{name}__", f"{outer.fit_prefix}{name}__")
-            )
+            name, inner = params["steps"][-1]
+            fit_prefix = f"{outer.fit_prefix}{name}__"
         elif wrapped:
-            layers.append(
-                _NestedEstimator(
-                    params[wrapped[0]], f"{outer.prefix}{wrapped[0]}__", outer.fit_prefix
-                )
-            )
+            name = wrapped[0]
+            inner = params[name]
+            fit_prefix = outer.fit_prefix
         else:
             return layers
+        layers.append(_NestedEstimator(inner, f"{outer.prefix}{name}__", fit_prefix))
 
 
 @dataclass(frozen=True, repr=False)
@@ -185,10 +181,8 @@ def _quantile_settings(estimator: Estimator, tau: float, y: Floats) -> dict[str,
         _refuse_reversing(params, y)
         y, is_reversed = _transformed(params, y)
         tau = round(1 - tau, TAU_DIGITS) if is_reversed else tau
-    settings = {
-        last.prefix + name: value
-        for name, value in _regressor_settings(last.estimator, tau).items()
-    }
+    unprefixed = _regressor_settings(last.estimator, tau)
+    settings = {last.prefix + name: value for name, value in unprefixed.items()}
     for wrapper, wrapper_tau in zip(wrappers, taus, strict=True):
         params = _parameters(wrapper.estimator)
         for searched, _ in _grid_entries(params):
@@ -260,9 +254,8 @@ def _regressor_settings(estimator: Estimator, tau: float) -> dict[str, object]:
     """
     params = _parameters(estimator)
     objectives = [params.get(name) for name in _LIGHTGBM_OBJECTIVE]
-    if "num_leaves" in params and all(
-        name in (None, "quantile") for name in objectives
-    ):  # LightGBM
+    is_lightgbm = "num_leaves" in params
+    if is_lightgbm and all(name in (None, "quantile") for name in objectives):
         return {"objective": "quantile", "alpha": tau}
     if params.get("objective") in ("reg:squarederror", "reg:quantileerror"):  # XGBoost
         return {"objective": "reg:quantileerror", "quantile_alpha": tau}
