@@ -1,7 +1,4 @@
-"""What `auto` asks of a series.
-
-The function `auto`.
-"""
+"""The public function `auto`, and the checks that ``series=True`` makes of its data."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, overload
@@ -42,39 +39,12 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-_USER = "auto(series=True)"
-_COPIES = 3  # of the columns: dense, in an earlier part, and in the solver
-_BULK = 0.9  # of the responses that are not at the median
-_GROSS = 40  # times the reach of those; the crash of 1987 was about 15
-
-
-def checked_series(design: Design) -> Design:
-    """With weights of which only the ratios matter, as on a table."""
-    design = as_one_series(design, _USER)
-    if not design.intercept:
-        raise FormulaError(
-            f"{_USER} follows the level of the series, so it needs an intercept. Leave out "
-            "intercept=False, and any '0 +' or '- 1' in the formula."
-        )
-    require_rows(design, 1, _USER)
-    design.require_copies(_COPIES, _USER)
-    _warn_of_gross_outlier(design)
-    return replace(design, counted=False)
-
-
-def _warn_of_gross_outlier(design: Design) -> None:
-    """A weighted mean remembers one for hundreds of rows, where a quantile would ignore it."""
-    distances = np.abs(design.y - np.median(design.y))
-    if not distances.any():
-        return
-    row = int(distances.argmax())
-    if distances[row] > _GROSS * np.quantile(distances[distances > 0], _BULK, method="lower"):
-        _warn(
-            f"{design.response_name!r} is {design.response[row]:g} at {design.index[row]}, far "
-            "beyond its other values, and will sway the level and the volatility long after. If "
-            "it is an error, or will not recur, make it NaN.",
-            DataWarning,
-        )
+_CALLER = "auto(series=True)"  # how messages name the call
+_COPIES = 3  # of the design matrix in memory: dense, in an earlier part, and in the solver
+# A response is a gross outlier if its distance from the median is over _GROSS times the _BULK
+# quantile of the non-zero distances. The crash of 1987 was about 15 times.
+_BULK = 0.9
+_GROSS = 40
 
 
 class _AutoKeywords(ModelKeywords, total=False):
@@ -91,6 +61,8 @@ def auto(
     series: Literal[False] = ...,
     **options: "Unpack[_AutoKeywords]",
 ) -> AutoResult: ...
+
+
 @overload
 def auto(
     formula: FormulaOrResponse,
@@ -100,6 +72,8 @@ def auto(
     series: Literal[False] = ...,
     **options: "Unpack[_AutoKeywords]",
 ) -> MultiResult[AutoResult]: ...
+
+
 @overload
 def auto(
     formula: FormulaOrResponse,
@@ -109,6 +83,8 @@ def auto(
     series: Literal[True],
     **options: "Unpack[_AutoKeywords]",
 ) -> AutoSeriesResult: ...
+
+
 @overload
 def auto(
     formula: FormulaOrResponse,
@@ -118,6 +94,8 @@ def auto(
     series: Literal[True],
     **options: "Unpack[_AutoKeywords]",
 ) -> MultiResult[AutoSeriesResult]: ...
+
+
 @entry_point
 def auto(
     formula: FormulaOrResponse,
@@ -195,10 +173,39 @@ def auto(
     )
     if checks.flag("series", series):
         checks.unused("with series=True", cluster=cluster is not None)
-        design = checked_series(build(formula, series_as_frame(formula, data), options))
+        design = _checked_series(build(formula, series_as_frame(formula, data), options))
         method = AutoSeries(runner=options.runner)
         return run_together(AutoSeriesResult, method, design, tau, options)
     design = with_absorbed(build(formula, data, options, extras={"cluster": cluster}))
     require_intercept(design, "auto")
     check_clusters(design, cluster)
     return run_together(AutoResult, Auto(runner=options.runner), design, tau, options)
+
+
+def _checked_series(design: Design) -> Design:
+    """The design as one series, checked, with weights of which only the ratios matter."""
+    design = as_one_series(design, _CALLER)
+    if not design.intercept:
+        raise FormulaError(
+            f"{_CALLER} follows the level of the series, so it needs an intercept. Leave out "
+            "intercept=False, and any '0 +' or '- 1' in the formula."
+        )
+    require_rows(design, 1, _CALLER)
+    design.require_copies(_COPIES, _CALLER)
+    _warn_of_gross_outlier(design)
+    return replace(design, counted=False)
+
+
+def _warn_of_gross_outlier(design: Design) -> None:
+    """Warn of a response so extreme that it would sway a moving average for hundreds of rows."""
+    distances = np.abs(design.y - np.median(design.y))
+    if not distances.any():
+        return
+    row = int(distances.argmax())
+    if distances[row] > _GROSS * np.quantile(distances[distances > 0], _BULK, method="lower"):
+        _warn(
+            f"{design.response_name!r} is {design.response[row]:g} at {design.index[row]}, far "
+            "beyond its other values, and will sway the level and the volatility long after. If "
+            "it is an error, or will not recur, make it NaN.",
+            DataWarning,
+        )

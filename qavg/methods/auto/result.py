@@ -1,7 +1,4 @@
-"""The result of `auto`.
-
-The result of ``auto(series=True)``.
-"""
+"""The results of `auto`: `AutoResult` for a table, and `AutoSeriesResult` for a series."""
 
 from dataclasses import dataclass
 
@@ -9,7 +6,7 @@ import pandas as pd
 
 from qavg.ensemble.folds import LeftOut
 from qavg.methods.auto.series import AutoSeries, AutoSeriesFit
-from qavg.methods.hinges.result import BORROWED_NOTE, NonlinearResult
+from qavg.methods.hinges.result import FROM_MEDIAN_NOTE, NonlinearResult
 from qavg.model.model import Model
 from qavg.results.fitted.averages import MixtureResult
 from qavg.results.fitted.series import SeriesResult
@@ -24,7 +21,7 @@ class AutoResult(NonlinearResult):
         each = zip(fit.blend.centre_weights, fit.names, strict=False)
         centre = " + ".join(f"{weight:.2f} {name}" for weight, name in each if weight)
         return [
-            f"The last two methods borrow from the centre: {BORROWED_NOTE}",
+            f"The last two methods borrow from the centre: {FROM_MEDIAN_NOTE}",
             f"The fitted median is {centre}.",
             *super()._notes(),
         ]

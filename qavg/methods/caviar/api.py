@@ -1,4 +1,4 @@
-"""The function `caviar`."""
+"""The public function `caviar`, and the checks of its options and data."""
 
 from typing import TYPE_CHECKING, get_args, overload
 
@@ -35,7 +35,7 @@ from qavg.results.many import MultiResult
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_COPIES = 4  # of the columns: dense, as inputs, filtered, and in the solver
+_COPIES = 4  # of the design matrix in memory: dense, as inputs, filtered, and in the solver
 
 
 class _CAViaRKeywords(ModelKeywords, total=False):
@@ -163,6 +163,7 @@ def _check_decay(decay: Decay) -> Decay:
 
 
 def _check_size(design: Design, model: NewsModel) -> None:
+    """Raise if the series has too few rows for the coefficients, or too many for the memory."""
     require_rows(design, 1, "caviar")
     design.require_copies(_COPIES, "caviar")
     coefficients = design.width + 1 + len(NEWS_NAMES[model])
@@ -174,6 +175,7 @@ def _check_size(design: Design, model: NewsModel) -> None:
 
 
 def _warn_of_dependence(result: CAViaRResult) -> None:
+    """Warn of coefficients that are NaN because their columns are linearly dependent."""
     dropped = [repr(name) for name in result.params.index[result.params.isna()]]
     if dropped:
         _warn(

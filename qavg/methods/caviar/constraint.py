@@ -1,10 +1,13 @@
-"""Keeps a quantile on its own side of the centre, where few rows lie in the tail.
+"""A constraint that keeps a CAViaR quantile on its own side of the median. It is not in the paper.
 
 With three rows beyond the quantile, the least loss is often that of a recursion which rises after
 large returns, and on new days gives a value at risk that is a gain. So the loss is minimised over
 the recursions that stay beyond a limit, whatever the news: the quantile a third of the way from the
 median to tau. The news may only push outward from there, as may a predictor, from one end of its
 range.
+
+`is_short` and `TailConstraint.is_crossed` say when the constraint is needed, and
+`TailConstraint.solve` fits under it.
 """
 
 from dataclasses import dataclass
@@ -21,61 +24,72 @@ from qavg.solver.simplex.solve import solve_costs
 _FEWEST_ROWS = 1000
 _FEWEST_IN_TAIL = 25  # rows; the paper's shortest tail has 29
 _MARGIN = 1 / 3  # of the way from the median to tau
-_SPARE = 2  # times the most that a coefficient can gain from passing its bound
+_PENALTY_FACTOR = 2  # a penalty is this many times the most that breaking a bound could gain
 
 
 def is_short(design: Design, tau: float) -> bool:
+    """Whether the sample, or its tail, has so few rows that the constraint always applies."""
     n = design.effective_rows
     return n < _FEWEST_ROWS or n * min(tau, 1 - tau) < _FEWEST_IN_TAIL
 
 
 @dataclass(frozen=True, kw_only=True)
 class TailConstraint:
-    """The coefficients are ``limit + directions @ z``, for a z that is not negative."""
+    """Allows only the coefficients ``limit + directions @ z``, with z >= 0.
+
+    `limit` depends on the decay, and gives the recursion nearest to the median that is allowed.
+    """
 
     unrolled: UnrolledRegression
-    weights: Floats
+    weights: Floats  # (n,)
     tau: float
-    one: float  # the value of the intercept's column; 0 if there is none
+    intercept_value: float  # the value of the intercept's column; 0 if there is none
     directions: Floats  # (p + news, m): each moves the quantile outward in every row
-    centre_moves: bool  # whether the news or the predictors tell of the median
+    centre_moves: bool  # whether the news or the predictors help to predict the median
 
     @staticmethod
     def of(design: Design, unrolled: UnrolledRegression, tau: float) -> "TailConstraint":
-        one = design.matrix.dense([0])[0, 0] if design.intercept else 0.0
-        each = np.eye(len(unrolled.inputs))
-        level = each[0] / one if one else np.zeros(len(each))
-        directions = [level] if one else []
+        """Find the outward directions: the intercept, each predictor, and each kind of news.
+
+        A predictor has two directions, measured from the two ends of its range. Without an
+        intercept it is measured from 0.
+        """
+        intercept_value = design.matrix.dense([0])[0, 0] if design.intercept else 0.0
+        identity = np.eye(len(unrolled.inputs))
+        level = identity[0] / intercept_value if intercept_value else np.zeros(len(identity))
+        directions = [level] if intercept_value else []
         for column in range(design.intercept, design.width):
             values = unrolled.inputs[column]
-            if one or values.max() > 0:
-                directions.append(each[column] - values.min() * level)
-            if one or values.min() < 0:
-                directions.append(values.max() * level - each[column])
-        directions += list(each[design.width :])
+            if intercept_value or values.max() > 0:
+                directions.append(identity[column] - values.min() * level)
+            if intercept_value or values.min() < 0:
+                directions.append(values.max() * level - identity[column])
+        directions += list(identity[design.width :])
         return TailConstraint(
             unrolled=unrolled,
             weights=design.weights,
             tau=tau,
-            one=one,
+            intercept_value=intercept_value,
             directions=np.sign(tau - 0.5) * np.transpose(directions),
             centre_moves=_centre_moves(design, unrolled),
         )
 
     def solve(self, X: Floats, y: Floats, decay: float, kept: Mask) -> tuple[Floats, bool]:
-        """The allowed coefficients with the least loss, and whether the bound holds them back.
+        """The allowed (p + news,) coefficients with the least loss, and whether a bound binds.
 
-        X and y are unrolled, and only the `kept` columns get a coefficient.
+        X is (n, p + news) and y is (n,), both unrolled at `decay`. Only the `kept` columns get a
+        coefficient.
         """
         limit = self._limit(X, decay)
         directions = self.directions[:, ~self.directions[~kept].any(axis=0)]
         Z = X @ directions
         count = Z.shape[1]
-        # A further row for each z, whose residual is free if it is negative, and too dear if not.
-        prices = _SPARE * (self.weights @ np.abs(Z)) / self.weights.mean()
-        prices[prices == 0] = 1.0
+        # An exact penalty: each z gets a further row, which costs nothing if z >= 0, and otherwise
+        # more than a negative z could gain.
+        penalties = _PENALTY_FACTOR * (self.weights @ np.abs(Z)) / self.weights.mean()
+        penalties[penalties == 0] = 1.0
         solution = solve_costs(
-            np.asfortranarray(np.vstack([Z, np.diag(prices / len(y))])),
+            np.asfortranarray(np.vstack([Z, np.diag(penalties / len(y))])),
             np.append(y - X @ limit, np.zeros(count)),
             lower=np.append((self.tau - 1) * self.weights, np.zeros(count)),
             upper=np.append(self.tau * self.weights, np.full(count, self.weights.sum())),
@@ -85,39 +99,42 @@ class TailConstraint:
         return limit + directions @ z, bool(solution.dual[len(y) :].any())
 
     def is_crossed(self, fitted: Floats, decay: float) -> bool:
-        """Whether some of these quantiles of the sample's rows are on the wrong side."""
+        """Whether any of the (n,) fitted quantiles is on the wrong side of the fitted median."""
         X = self.unrolled.columns(decay)
-        coef, start = self._median(X, decay)
-        centre = X @ coef + self.unrolled._replace(start=start).from_start(decay)
+        coef, start = self._fit_centre(X, decay)
+        centre = X @ coef + self.unrolled._replace(start=start).start_term(decay)
         is_wrong = np.sign(self.tau - 0.5) * (fitted - centre) < 0
         return bool(is_wrong[self.weights > 0].any())
 
-    def _median(self, X: Floats, decay: float) -> tuple[Floats, float]:
-        """The coefficients of the centre, and its start."""
+    def _fit_centre(self, X: Floats, decay: float) -> tuple[Floats, float]:
+        """The coefficients and the start of the median's recursion; constant unless it moves."""
         y = self.unrolled.y
-        start = _median_of(y, self.weights) if self.one or self.centre_moves else 0.0
+        start = _median_of(y, self.weights) if self.intercept_value or self.centre_moves else 0.0
         if self.centre_moves:
-            own = y - self.unrolled._replace(start=start).from_start(decay)
-            return fit(X, own, 0.5, self.weights).coef, start
+            target = y - self.unrolled._replace(start=start).start_term(decay)
+            return fit(X, target, 0.5, self.weights).coef, start
         coef = np.zeros(X.shape[1])
-        if self.one:
-            coef[0] = (1 - decay) * start / self.one
+        if self.intercept_value:
+            coef[0] = (1 - decay) * start / self.intercept_value
         return coef, start
 
     def _limit(self, X: Floats, decay: float) -> Floats:
-        """The coefficients of the centre, moved out to that quantile of its residuals."""
-        coef, start = self._median(X, decay)
-        if self.one:
-            centre = X @ coef + self.unrolled._replace(start=start).from_start(decay)
+        """The median's coefficients, with the intercept moved a third of the way to tau.
+
+        The distance is a quantile of the median's residuals. Without an intercept, nothing moves.
+        """
+        coef, start = self._fit_centre(X, decay)
+        if self.intercept_value:
+            centre = X @ coef + self.unrolled._replace(start=start).start_term(decay)
             side = np.sign(self.tau - 0.5)
             level = 0.5 - _MARGIN * abs(self.tau - 0.5)
             distance = -quantile(side * (centre - self.unrolled.y), level, self.weights)
-            coef[0] += (1 - decay) * side * distance / self.one
+            coef[0] += (1 - decay) * side * distance / self.intercept_value
         return coef
 
 
 def _median_of(y: Floats, weights: Floats) -> float:
-    """The median that treats both tails alike."""
+    """The mean of the lower and the upper weighted median, which treats both tails alike."""
     return (quantile(y, 0.5, weights) - quantile(-y, 0.5, weights)) / 2
 
 

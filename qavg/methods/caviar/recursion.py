@@ -1,9 +1,11 @@
-"""The recursion of a quantile, and its unrolled form.
+"""The CAViaR recursion, and its unrolled form.
 
     q[t] = decay * q[t - 1] + x[t] @ g + news[t - 1] @ b,    q[0] = start
 
-Unrolled, q is linear in g and b: their columns are discounted sums of x and of the news, and the
-start adds ``start * decay ** t``.
+The news is abs(y), or the pair max(y, 0) and max(-y, 0). Unrolled, q is linear in g and b: their
+columns are discounted sums of x and of the news, and the start adds ``start * decay ** t``.
+`UnrolledRegression` builds those columns for the estimator. `Recursions` is the fitted model, which
+is saved and predicts.
 """
 
 from dataclasses import dataclass
@@ -29,22 +31,26 @@ NEWS_NAMES: dict[NewsModel, list[str]] = {
 
 
 def news_of(y: Floats, model: NewsModel) -> Floats:
-    """The (1 or 2, n) sizes of the responses, which are never negative."""
+    """The news in (n,) responses: (1, n) absolute values, or (2, n) positive and negative parts."""
     if model == "symmetric":
         return np.abs(y)[None]
     return np.array([np.maximum(y, 0), np.maximum(-y, 0)])
 
 
 class UnrolledRegression(NamedTuple):
-    """A sample's regression, for any decay."""
+    """The data of the linear regression that the recursion becomes at any given decay.
 
-    inputs: Floats  # (p + news, n): what each row adds to the sums
-    origin: Floats  # (p + news,): taken from the inputs, which spares digits
-    y: Floats
-    start: float
+    The regression is of ``y - start_term(decay)`` on ``columns(decay)``.
+    """
+
+    inputs: Floats  # (p + news, n): x[t] and the lagged news; 0 in the first row
+    origin: Floats  # (p + news,): the multiple of the intercept taken from each, to save digits
+    y: Floats  # (n,)
+    start: float  # q[0]
 
     @staticmethod
     def of(design: Design, tau: float, model: NewsModel, horizon: int) -> "UnrolledRegression":
+        """The regression for `design`, with the news lagged by `horizon` rows."""
         X, y, _ = history_of(design)
         news = np.pad(news_of(y, model), ((0, 0), (horizon, 0)))[:, : len(y)]
         inputs = np.vstack([X.T, news])
@@ -58,64 +64,65 @@ class UnrolledRegression(NamedTuple):
         )
 
     def columns(self, decay: float) -> Floats:
-        """The (n, p + news) regressors."""
+        """The (n, p + news) regressors: the discounted sums of the inputs."""
         return discounted(self.inputs, decay).T
 
-    def from_start(self, decay: float) -> Floats:
-        """What is left of the start in each row."""
+    def start_term(self, decay: float) -> Floats:
+        """The (n,) values ``start * decay ** t``."""
         impulse = np.zeros(len(self.y))
         impulse[0] = self.start
         return discounted(impulse, decay)
 
-    def as_given(self, coef: Floats) -> Floats:
-        """Coefficients of `columns`, as those of the design's own."""
+    def uncentred(self, coef: Floats) -> Floats:
+        """Turn coefficients of `columns` into those of the inputs before `origin` was taken off."""
         moved = coef.copy()
         moved[0] -= coef @ self.origin
         return moved
 
 
-class DecayFits(NamedTuple):
-    """The k fits that have weight."""
-
-    decays: Floats
-    coef: Floats  # (k, p + news)
-    weights: Floats
-
-
 @stored("recursions")
 @dataclass(frozen=True, kw_only=True)
 class Recursions:
-    """The `PredictionRule`: a weighted average of k recursions."""
+    """The `PredictionRule` of CAViaR: a weighted average of k recursions, one for each decay."""
 
     model: NewsModel
     weights: Floats  # (k,)
     slopes: Floats  # (k, p): g
     impacts: Floats  # (k, news): b
-    start: float
-    of_columns: ExponentialFilter
-    of_news: ExponentialFilter
+    start: float  # q[0]
+    of_columns: ExponentialFilter  # the discounted sums of x @ g, and of the start
+    of_news: ExponentialFilter  # the discounted sums of news @ b
 
     @staticmethod
     def through(
-        design: Design, candidates: DecayFits, model: NewsModel, start: float, horizon: int
+        design: Design,
+        decays: Floats,
+        coef: Floats,
+        weights: Floats,
+        model: NewsModel,
+        start: float,
+        horizon: int,
     ) -> "Recursions":
+        """Run k recursions through the sample, so that later rows can continue them.
+
+        `decays` and `weights` are (k,), and `coef` is (k, p + news).
+        """
         X, y, _ = history_of(design)
-        decays, coef, weights = candidates
         slopes = coef[:, : design.width]
         impacts = coef[:, design.width :]
-        driven = slopes @ X.T
-        driven[:, 0] = start
-        nothing = np.zeros(len(decays))
+        from_columns = slopes @ X.T
+        from_columns[:, 0] = start
+        zeros = np.zeros(len(decays))
+        of_columns, _ = ExponentialFilter.through(from_columns, decays, zeros, horizon=1)
+        of_news, _ = ExponentialFilter.through(impacts @ news_of(y, model), decays, zeros, horizon)
         return Recursions(
             model=model,
             weights=weights,
             slopes=slopes,
             impacts=impacts,
             start=start,
-            of_columns=ExponentialFilter.through(driven, decays, nothing, horizon=1)[0],
-            of_news=ExponentialFilter.through(
-                impacts @ news_of(y, model), decays, nothing, horizon
-            )[0],
+            of_columns=of_columns,
+            of_news=of_news,
         )
 
     @property
@@ -124,7 +131,7 @@ class Recursions:
 
     @property
     def coef(self) -> Floats:
-        """Those of the columns, the decay, and those of the news."""
+        """The averaged coefficients: g, the decay, and then b."""
         return self.weights @ np.column_stack([self.slopes, self.decays, self.impacts])
 
     @property
@@ -133,19 +140,22 @@ class Recursions:
         return sum(array.nbytes for array in arrays)
 
     def labels(self, columns: list[str]) -> list[str]:
-        own = ["decay", *NEWS_NAMES[self.model]]
-        return [*distinct([*own, *columns])[len(own) :], *own]
+        """The names of `coef`. A column that is called "decay" or like the news is renamed."""
+        reserved = ["decay", *NEWS_NAMES[self.model]]
+        return [*distinct([*reserved, *columns])[len(reserved) :], *reserved]
 
     def apply(self, rows: Rows) -> Floats:
         return at_rows(self.along(history_of(rows)), rows)
 
     def along(self, history: History) -> Floats:
-        """The quantile in each row."""
+        """The (m,) quantiles of rows in time order. A row whose response is NaN is passed over."""
         X, y, resumes = history
         is_known = ~np.isnan(y)
-        driven = self.slopes @ X.T
+        from_columns = self.slopes @ X.T
         if not resumes:
-            driven[:, np.cumsum(is_known) == is_known] = self.start  # no known row is before these
-        earlier = self.of_columns.sums(np.where(is_known, driven, np.nan), resumes)
+            from_columns[:, np.cumsum(is_known) == is_known] = (
+                self.start
+            )  # no known row is before these
+        earlier = self.of_columns.sums(np.where(is_known, from_columns, np.nan), resumes)
         news = self.of_news.sums(self.impacts @ news_of(y, self.model), resumes)
-        return self.weights @ (driven + self.decays[:, None] * earlier + news)
+        return self.weights @ (from_columns + self.decays[:, None] * earlier + news)

@@ -1,4 +1,4 @@
-"""The result of `caviar`."""
+"""`CAViaRResult`: the coefficients, their standard errors, and the news impact curve."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS = 101  # an odd number, so that one of them is 0
-_CURVE_REACH = 0.995  # the quantile of the responses' sizes at which the curve ends
+_CURVE_REACH = 0.995  # the quantile of the absolute responses at which the news impact curve ends
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +74,8 @@ class CAViaRResult(InferenceResult, SeriesResult):
     def profile(self) -> pd.Series:
         """The least `objective` at each decay that was tried."""
         fit = self._model.fit
-        return pd.Series(fit.losses, pd.Index(fit.tried, name="decay"), name="objective")
+        decays = pd.Index(fit.profile_decays, name="decay")
+        return pd.Series(fit.profile_losses, decays, name="objective")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients; NaN, with a warning, if there is none."""
@@ -94,10 +95,11 @@ class CAViaRResult(InferenceResult, SeriesResult):
         else:
             given = pd.Series(np.ravel(np.array(values)))
             last = as_numbers(read_column(given, "values"), "values")
-        usual = design.y - self._model.resid - self.shift
-        columns = np.average(design.matrix.dense(), axis=0, weights=design.weights)
-        held = rule.slopes @ columns + rule.decays * np.average(usual, weights=design.weights)
-        curve = rule.weights @ (held[:, None] + rule.impacts @ news_of(last, rule.model))
+        fitted = design.y - self._model.resid - self.shift
+        column_means = np.average(design.matrix.dense(), axis=0, weights=design.weights)
+        mean_quantile = np.average(fitted, weights=design.weights)
+        baseline = rule.slopes @ column_means + rule.decays * mean_quantile
+        curve = rule.weights @ (baseline[:, None] + rule.impacts @ news_of(last, rule.model))
         index = pd.Index(last, name=design.response_name)
         return pd.Series(curve + self.shift, index, name="next quantile")
 
@@ -111,7 +113,7 @@ class CAViaRResult(InferenceResult, SeriesResult):
 
     @lazy
     def _cov(self) -> Covariance | str:
-        """In the order of `params`; or the reason that there is none."""
+        """The covariance in the order of `params`; or a message that says why there is none."""
         model = self._model
         try:
             with model.working("standard errors"):
@@ -121,6 +123,7 @@ class CAViaRResult(InferenceResult, SeriesResult):
         return cov.of_combinations(np.eye(len(model.labels))[:, model.places])
 
     def _cov_or_nan(self) -> Covariance:
+        """The covariance; or, with a warning, one of NaN."""
         if isinstance(self._cov, Covariance):
             return self._cov
         _warn(self._cov, InferenceWarning)
@@ -162,12 +165,14 @@ class CAViaRResult(InferenceResult, SeriesResult):
     def _notes(self) -> list[str]:
         model = self._model
         notes = ["The news is the size of the last response. The quantile keeps its own sign."]
-        if model.fit.is_held:
+        if model.fit.is_binding:
             notes.append(
                 "The fit is held at a bound, which keeps the quantile on its side of the centre."
             )
         if isinstance(self._cov, str):
             return [*notes, self._cov]
-        if model.method.decay == "best" and not covariance.is_estimated(model.method, model.fit):
+        if model.method.decay == "best" and not covariance.is_decay_estimated(
+            model.method, model.fit
+        ):
             notes.append("The decay is at an end of its range; the errors take it as known.")
         return [*notes, *self._cov.notes]

@@ -1,7 +1,8 @@
 """Xu, Zhang and Chiou, Optimal Averaging for Functional Linear Quantile Regression Models.
 
-Sections 2.2, 3.2 and 3.3. The design's last columns are the curves' scores, which come from all the
-curves: by (2.5), or as integrals for complete curves that are not smoothed. See `components`.
+`functional_average` follows sections 2.2, 3.2 and 3.3. The design's last columns are the curves'
+principal component scores, which `components` has already computed from all the curves: by (2.5),
+or as integrals for complete curves that are not smoothed.
 """
 
 from collections.abc import Mapping
@@ -45,49 +46,54 @@ def functional_average(design: Design, tau: float, flqr: "FLQR") -> "FLQRFit":
 
     # Each J's regression on the scores (2.6), and the weights (3.3) that minimise the K-fold
     # criterion. That is Lu and Su's programme, with K folds in place of single rows.
-    plane, average = jackknife_average(design, tau, [flqr.terms(j) for j in counts], folds, flqr)
-    return FLQRFit(tau=tau, rule=plane, average=average, counts=counts, center=center)
+    rule, average = jackknife_average(design, tau, [flqr.terms(j) for j in counts], folds, flqr)
+    return FLQRFit(tau=tau, rule=rule, average=average, counts=counts, center=center)
 
 
 def _center(design: Design, tau: float, flqr: "FLQR", supported: range) -> int:
+    """The middle candidate's J: the choice of the FVE rule, or the J with the least AIC or BIC."""
     if not isinstance(flqr.center, str):
         return min(flqr.center, supported[-1])
     fits = flqr.fit_models(design, tau, [flqr.terms(j) for j in supported], None)
-    best = design.y - design.matrix.times(fits.coef[fits.loss.argmin()])
-    loss = fits.loss - gross_loss(best, tau, design.counts)
-    return supported[
-        first_least(information(flqr.center, loss, fits.rank, design.criterion_size, tau))
-    ]
+    best_resid = design.y - design.matrix.times(fits.coef[fits.loss.argmin()])
+    loss = fits.loss - gross_loss(best_resid, tau, design.counts)
+    criterion = information(flqr.center, loss, fits.rank, design.criterion_size, tau)
+    return supported[first_least(criterion)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FLQRFit(AverageFit):
+    """The average at one quantile, and the candidates' numbers of components."""
+
     counts: list[int]  # each candidate's J
-    center: int | None  # None if the candidates were listed
+    center: int | None  # the middle candidate's J; None if the candidates were listed
 
 
 @dataclass(frozen=True, kw_only=True)
 class FLQR(Averaging[FLQRFit]):
+    """The method behind `flqr`: its options, and the components of the training curves."""
+
     fpca: FPCAResult
-    source: CurveSource
-    covariates: int  # the terms before the scores
-    components: list[int] | None
+    source: CurveSource  # where each row's curve is found
+    covariates: int  # the number of terms before the scores
+    components: list[int] | None  # the candidates' J, if the user listed them
     center: int | Literal["aic", "bic"]  # a number is the J that the FVE chose
-    d: int
+    d: int  # the most that a candidate's J differs from the center
     title = "Functional Linear Quantile Regression"
 
     def terms(self, j: int) -> Terms:
-        """Of the model with J components."""
+        """The terms of the model with j components: the covariates, and the first j scores."""
         return tuple(range(self.covariates + j))
 
     def fit(self, design: Design, tau: float) -> FLQRFit:
         return functional_average(design, tau, self)
 
     def reader(self, design: Design) -> CurveReader:
+        """The reader that is saved with the model, which holds none of the training curves."""
         return self._reader(design, self.source.emptied())
 
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
-        """The curves given to the fit may hold those of the new rows too."""
+        """New rows with their scores. Their curves may be among those given to the fit."""
         if newdata is None and more.get("curves") is None:
             return design
         return self._reader(design, self.source).read(newdata, more)

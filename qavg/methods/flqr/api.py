@@ -1,4 +1,4 @@
-"""The function `flqr`."""
+"""The public function `flqr`, which turns the curves into scores and adds them to the design."""
 
 from collections.abc import Sized
 from dataclasses import replace
@@ -187,20 +187,20 @@ def flqr(
     listed = _check_candidates(center, fve, d, components, max_components)
     checks.choice("criterion", criterion, FOR_QUANTILES)
     source = CurveSource.of(curves, grid)
-    design, own_curves = _build_with_curves(formula, data, options, source)
-    found = weighted_fpca(own_curves, design.counts, smooth, bandwidth)
+    design, row_curves = _build_with_curves(formula, data, options, source)
+    fpca = weighted_fpca(row_curves, design.counts, smooth, bandwidth)
 
     middle: int | Literal["aic", "bic"]
     if listed is not None:
         middle = most = max(listed)
     elif center == "fve":
-        middle = found.n_components(fve)
+        middle = fpca.n_components(fve)
         most = middle + d
     else:
         middle = center
         most = max_components
     method = FLQR(
-        fpca=found,
+        fpca=fpca,
         source=source,
         covariates=len(design.terms),
         components=listed,
@@ -210,13 +210,13 @@ def flqr(
         cv=check_cv(cv),
         runner=options.runner,
     )
-    return run(FLQRResult, method, _with_scores(design, found.scores.iloc[:, :most]), tau, options)
+    return run(FLQRResult, method, _with_scores(design, fpca.scores.iloc[:, :most]), tau, options)
 
 
 def _check_candidates(
     center: Center, fve: float, d: int, components: Counts | None, max_components: int
 ) -> list[int] | None:
-    """The numbers of components, if they are listed."""
+    """Check the options that choose the candidates; return their J if `components` lists them."""
     checks.choice("center", center, get_args(Center))
     checks.count("d", d, 0)
     checks.count("max_components", max_components)
@@ -254,6 +254,7 @@ def _build_with_curves(
 
 
 def _with_scores(design: Design, scores: pd.DataFrame) -> Design:
+    """The design with a further term for each column of scores."""
     names = distinct([*design.names, *scores.columns])
     added = [Term(names[c], range(c, c + 1)) for c in range(design.width, len(names))]
     matrix = design.matrix.beside(scores.to_numpy())

@@ -1,6 +1,11 @@
-"""Functional principal components, of dense or of sparse curves.
+"""Functional principal components of dense or sparse curves, and the scores of new curves.
 
-New curves, and new rows with their curves, in the terms of the fitted ones.
+Start at `decompose`. Complete curves on one grid use the sample covariance (`_dense`). Others use
+PACE, principal analysis by conditional expectation (`_pace`; Yao, Müller and Wang, 2005), with the
+smoothers in `smoothing`. Both give `PrincipalComponents`, which scores any curve.
+
+`CurveBasis` and `CurveReader` are saved with a model. They read new curves on the time scale of the
+fitted ones, and add their scores to the new rows.
 """
 
 from collections.abc import Mapping
@@ -15,7 +20,7 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.stored import stored
 from qavg.core.types import Bandwidths, Smooth
 from qavg.data.curves import reading
-from qavg.data.curves.reading import Curves, listed
+from qavg.data.curves.reading import Curves
 from qavg.data.curves.source import CurveSource
 from qavg.data.design.recipe import Recipe
 from qavg.data.matrix import Rows
@@ -29,7 +34,7 @@ from qavg.methods.flqr.smoothing import (
     smooth_moments,
 )
 
-GRID_POINTS = 51  # the most on which curves are smoothed
+_GRID_POINTS = 51  # the most on which curves are smoothed
 _FVE_ROUNDING = 1e-12  # so that a fraction that is met exactly needs no further component
 _BATCH = 500  # curves scored at a time, which bounds the memory of their systems
 _LEAST_NOISE = 1e-8  # of the mean variance: keeps the systems of noiseless curves solvable
@@ -40,25 +45,25 @@ _FEW_PAIRED = 10  # a covariance from fewer curves with two points draws a warni
 # squared singular values, so their rounding is squared too.
 _SMOOTHED_ROUNDING = 1e-10
 _DENSE_ROUNDING = 1e-20
-_LARGE = 0.5  # of a component's peak: a value whose sign rounding cannot change
+_SIGN_LEVEL = 0.5  # a component is positive where it first reaches this share of its peak
 
 
 @stored("components")
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """k components on a grid of g points."""
+    """The mean and k principal components of a set of curves, on a grid of g times."""
 
-    grid: Floats
-    mean: Floats
-    values: Floats  # (k,), falling
-    functions: Floats  # (g, k), with unit norm
-    noise: float = 0.0
-    bandwidths: tuple[float, float] | None = None  # None: not smoothed
+    grid: Floats  # (g,), rising
+    mean: Floats  # (g,)
+    values: Floats  # (k,): the eigenvalues, falling
+    functions: Floats  # (g, k): the eigenfunctions, whose squares integrate to 1
+    noise: float = 0.0  # the variance of the measurement error; 0 if not smoothed
+    bandwidths: tuple[float, float] | None = None  # for the mean and the covariance, if smoothed
     # Of dense curves, the variance that neighbouring points do not share. Of smoothed ones, the
     # variance that is not noise, but too fast for the smoother.
     roughness: float = 0.0
 
-    def needed(self, fve: float) -> int:
+    def count_for_fve(self, fve: float) -> int:
         """The fewest components that explain this fraction of the variance.
 
         This is the FVE rule in Xu, Zhang and Chiou's section 3.3.
@@ -79,15 +84,19 @@ class PrincipalComponents:
         return scores
 
     def _score_batch(self, times: Floats, centred: Floats) -> Floats:
-        """The (m, k) scores from the (m, size) points of m curves."""
+        """The (m, k) scores of m curves, from their (m, size) times and centred values.
+
+        They are integrals for dense curves on the fitted grid, and otherwise conditional
+        expectations.
+        """
         fill_the_grid = times.shape[1] == len(self.grid) and (times == self.grid).all()
         if self.bandwidths is None and fill_the_grid:
-            return (centred * quadrature(self.grid)) @ self.functions
+            return (centred * _trapezoid_weights(self.grid)) @ self.functions
         on_grid = np.asarray(np.isin(times, self.grid).all(axis=1))
-        return self._expected(self._functions_at(times), centred, self._noise_of(on_grid))
+        return self._conditional_scores(self._functions_at(times), centred, self._noise_of(on_grid))
 
     def _functions_at(self, times: Floats) -> Floats:
-        """The components, interpolated linearly, along a new last axis."""
+        """The eigenfunctions at (m, size) times, interpolated linearly: (m, size, k)."""
         cell, along = locate(times, self.grid)
         share = along[..., None]
         return self.functions[cell] * (1 - share) + self.functions[cell + 1] * share
@@ -101,10 +110,13 @@ class PrincipalComponents:
         floor = _LEAST_NOISE * self.values.sum() / np.ptp(self.grid)
         return np.asarray(np.maximum(np.where(is_held, 0.0, self.roughness), floor))
 
-    def _expected(self, functions: Floats, centred: Floats, noise: Floats) -> Floats:
-        """Scores by conditional expectation: Xu, Zhang and Chiou's (2.5).
+    def _conditional_scores(self, functions: Floats, centred: Floats, noise: Floats) -> Floats:
+        """The (m, k) scores by conditional expectation: Xu, Zhang and Chiou's (2.5).
 
-        They come from the smaller of two equivalent systems. `functions` is (m, size, k).
+            scores = L F' inv(F L F' + noise * I) centred,    L = diag(eigenvalues)
+
+        `functions` is (m, size, k), and holds each curve's F. `centred` is (m, size) and `noise` is
+        (m,). Of the two equivalent systems, of orders `size` and k, the smaller is solved.
         """
         _, size, k = functions.shape
         loadings = functions * np.sqrt(self.values)
@@ -118,7 +130,7 @@ class PrincipalComponents:
         return np.asarray(standard[..., 0] * np.sqrt(self.values))
 
     def _check_range(self, curves: Curves) -> None:
-        """A new sample's extremes lie a little outside the old one's; more is extrapolation."""
+        """Raise if a curve has a time outside the fitted range by more than a small margin."""
         low = self.grid[0]
         high = self.grid[-1]
         beyond = np.maximum(low - curves.times, curves.times - high) > _MARGIN * (high - low)
@@ -126,28 +138,17 @@ class PrincipalComponents:
             ids = curves.ids[np.unique(curves.owner[beyond])]
             raise DataError(
                 f"These curves have times outside the fitted range [{low:g}, {high:g}] by more "
-                f"than {_MARGIN:.0%} of it: {listed(ids)}. Drop those points."
+                f"than {_MARGIN:.0%} of it: {reading.listed(ids)}. Drop those points."
             )
-
-
-def _batches_of_one_size(sizes: Ints) -> list[Ints]:
-    """The curves that have points, in groups whose systems can be solved as one array."""
-    batches = []
-    for size in np.unique(sizes[sizes > 0]):
-        same = np.flatnonzero(sizes == size)
-        batches += np.array_split(same, len(same) // _BATCH + 1)
-    return batches
-
-
-def quadrature(grid: Floats) -> Floats:
-    """The trapezoid rule's weights."""
-    return np.asarray(np.convolve(np.diff(grid), [0.5, 0.5]))
 
 
 def decompose(
     curves: Curves, weights: Floats, smooth: Smooth, bandwidth: Bandwidths | None
 ) -> PrincipalComponents:
-    """The components of curves that all have points."""
+    """The principal components of n curves that all have points, with (n,) weights.
+
+    `smooth` and `bandwidth` are the options of `fpca`, and are checked here.
+    """
     if len(curves.ids) < 3:
         raise DataError(f"Principal components need 3 or more curves, not {len(curves.ids)}.")
     times = np.unique(curves.times)
@@ -157,12 +158,12 @@ def decompose(
     if not _is_smoothed(smooth, complete):
         checks.unused("unless the curves are smoothed", bandwidth=bandwidth is not None)
         return _dense(curves.values.reshape(-1, len(times)), weights, times)
-    grid = times if len(times) <= GRID_POINTS else np.linspace(times[0], times[-1], GRID_POINTS)
+    grid = times if len(times) <= _GRID_POINTS else np.linspace(times[0], times[-1], _GRID_POINTS)
     return _pace(curves, weights, grid, _bandwidths(bandwidth))
 
 
 def _is_smoothed(smooth: object, complete: bool) -> bool:
-    """What `smooth` asks for; `complete` is whether every curve has every time."""
+    """Whether the option `smooth` asks for PACE; `complete` is whether no curve has a gap."""
     if isinstance(smooth, str) and smooth == "auto":
         return not complete
     if checks.flag("smooth", smooth):
@@ -173,6 +174,7 @@ def _is_smoothed(smooth: object, complete: bool) -> bool:
 
 
 def _bandwidths(bandwidth: object) -> BandwidthPair:
+    """The option `bandwidth`, checked, as a pair for the mean and for the covariance."""
     given = tuple(bandwidth) if checks.is_sequence(bandwidth) else (bandwidth, bandwidth)
     if len(given) == 2:
         for_mean, for_covariance = given
@@ -189,15 +191,17 @@ def _is_width(value: object) -> TypeGuard[float | None]:
 
 
 def _dense(values: Floats, weights: Floats, grid: Floats) -> PrincipalComponents:
-    """The components of (n, g) complete curves, without smoothing."""
+    """The components of (n, g) complete curves, from an SVD and without smoothing."""
     # Measured from one of the curves, the mean is exact where they all agree.
     mean = values[0] + np.average(values - values[0], axis=0, weights=weights)
     rows = (values - mean) * np.sqrt(weights / (weights.sum() - 1))[:, None]
-    _, singular, vectors = np.linalg.svd(rows * np.sqrt(quadrature(grid)), full_matrices=False)
-    found = _leading(grid, mean, singular**2, vectors.T, _DENSE_ROUNDING)
-    # Noise would take up every dimension that the curves have.
-    is_exact = len(found.values) < min(len(values) - 1, len(grid))
-    return found if is_exact else replace(found, roughness=_roughness(rows, grid))
+    _, singular, vectors = np.linalg.svd(
+        rows * np.sqrt(_trapezoid_weights(grid)), full_matrices=False
+    )
+    components = _positive_components(grid, mean, singular**2, vectors.T, _DENSE_ROUNDING)
+    # Noisy curves would have full rank, so a lower rank means that there is no noise.
+    is_exact = len(components.values) < min(len(values) - 1, len(grid))
+    return components if is_exact else replace(components, roughness=_roughness(rows, grid))
 
 
 def _roughness(rows: Floats, grid: Floats) -> float:
@@ -219,42 +223,62 @@ def _pace(
 ) -> PrincipalComponents:
     """The components of the smoothed covariance, as in Xu, Zhang and Chiou's section 2.2."""
     moments = smooth_moments(curves, weights, grid, bandwidths)
-    root = np.sqrt(quadrature(grid))
+    root = np.sqrt(_trapezoid_weights(grid))
     values, vectors = np.linalg.eigh(moments.covariance * np.outer(root, root))
-    found = _leading(grid, moments.mean, values[::-1], vectors[:, ::-1], _SMOOTHED_ROUNDING)
+    components = _positive_components(
+        grid, moments.mean, values[::-1], vectors[:, ::-1], _SMOOTHED_ROUNDING
+    )
     paired = int((curves.sizes > 1).sum())
     if paired < _FEW_PAIRED:
         _warn(f"The covariance rests on only {paired} curves with two or more points.", DataWarning)
     noise = _measurement_error(curves, weights, grid, moments)
     # The scores must allow for all that the covariance leaves out, whether it is noise or not.
     roughness = max(moments.noise - noise, 0.0)
-    return replace(found, noise=noise, roughness=roughness, bandwidths=moments.bandwidths)
+    return replace(components, noise=noise, roughness=roughness, bandwidths=moments.bandwidths)
 
 
 def _measurement_error(
     curves: Curves, weights: Floats, grid: Floats, moments: CurveMoments
 ) -> float:
-    """Its variance. With too few pairs of points to tell it from the roughness, that of both."""
+    """The noise variance. If too few pairs of points tell it from the roughness, their sum."""
     centred = curves.values - np.interp(curves.times, grid, moments.mean)
     _, covariance_width = moments.bandwidths
     estimate = noise_variance(curves, centred, weights, _NOISE_WIDTH * covariance_width)
     return moments.noise if estimate is None else max(estimate, 0.0)
 
 
-def _leading(
+def _positive_components(
     grid: Floats, mean: Floats, values: Floats, vectors: Floats, floor: float
 ) -> PrincipalComponents:
-    """Keep the positive components, each signed so that its first large value is positive."""
+    """The components whose eigenvalues exceed `floor` times the first, with a fixed sign.
+
+    `values` are falling, and `vectors` is (g, len(values)): the eigenvectors of the covariance
+    after it is scaled by the roots of the trapezoid weights.
+    """
     keep = values > floor * abs(values[0])
     if not keep.any():
         raise DataError("The curves do not vary around their mean, so they have no components.")
-    functions = vectors[:, keep] / np.sqrt(quadrature(grid))[:, None]
+    functions = vectors[:, keep] / np.sqrt(_trapezoid_weights(grid))[:, None]
     heights = np.abs(functions)
-    first_large = np.argmax(heights >= _LARGE * heights.max(axis=0), axis=0)
+    first_large = np.argmax(heights >= _SIGN_LEVEL * heights.max(axis=0), axis=0)
     signs = np.sign(np.diag(functions[first_large]))
     return PrincipalComponents(
         grid=grid, mean=mean, values=values[keep], functions=functions * signs
     )
+
+
+def _trapezoid_weights(grid: Floats) -> Floats:
+    """The (g,) weights with which the trapezoid rule integrates over the grid."""
+    return np.asarray(np.convolve(np.diff(grid), [0.5, 0.5]))
+
+
+def _batches_of_one_size(sizes: Ints) -> list[Ints]:
+    """The curves that have points, in groups whose systems can be solved as one array."""
+    batches = []
+    for size in np.unique(sizes[sizes > 0]):
+        same = np.flatnonzero(sizes == size)
+        batches += np.array_split(same, len(same) // _BATCH + 1)
+    return batches
 
 
 @stored("curve basis", shared=True)
@@ -263,8 +287,8 @@ class CurveBasis:
     """Principal components, and the form in which their curves came."""
 
     components: PrincipalComponents
-    grid: Floats | None  # of the curves as given, if they were wide
-    columns: list[str] | None  # if they were a wide frame
+    grid: Floats | None  # the times of the curves as given, if they were wide
+    columns: list[str] | None  # the names of their columns, if they were a wide frame
     labelled: bool  # whether their times came with them
     origin: pd.Timestamp | None  # if the times are days since a date
 
@@ -305,7 +329,7 @@ class CurveReader:
     recipe: Recipe
     basis: CurveBasis
     source: CurveSource
-    scores: int
+    scores: int  # how many scores the model uses
     keywords: ClassVar[tuple[str, ...]] = ("curves",)
 
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:

@@ -1,4 +1,4 @@
-"""The function `fpca`, and its result."""
+"""The public function `fpca`, and `FPCAResult`. The computation is in `components`."""
 
 from dataclasses import dataclass
 
@@ -77,6 +77,7 @@ def fpca(
 def weighted_fpca(
     curves: Curves, weights: Floats, smooth: Smooth, bandwidth: Bandwidths | None
 ) -> "FPCAResult":
+    """`fpca` of curves that have been read and all have points, with a weight for each curve."""
     components = decompose(curves, weights, smooth, bandwidth)
     basis = CurveBasis(
         components=components,
@@ -150,7 +151,9 @@ class FPCAResult(OnOneThread):
 
     def n_components(self, fve: float = 0.9) -> int:
         """The fewest components that explain this fraction of the variance."""
-        return self._basis.components.needed(1.0 if fve == 1 else checks.fraction("fve", fve))
+        return self._basis.components.count_for_fve(
+            1.0 if fve == 1 else checks.fraction("fve", fve)
+        )
 
     def transform(self, curves: Table | LongCurves, grid: Vector | None = None) -> pd.DataFrame:
         """The scores of new curves; NaN for one with no points."""
@@ -167,9 +170,9 @@ class FPCAResult(OnOneThread):
         """The fitted curves, or new ones, on the whole grid, from the first `components`."""
         scores = self.scores if curves is None else self.transform(curves, grid)
         used = slice(checks.optional_count("components", components, 0))
-        found = self._basis.components
-        values = scores.to_numpy()[:, used] @ found.functions[:, used].T
-        return pd.DataFrame(values + found.mean, scores.index, self._times)
+        fitted = self._basis.components
+        values = scores.to_numpy()[:, used] @ fitted.functions[:, used].T
+        return pd.DataFrame(values + fitted.mean, scores.index, self._times)
 
     def summary(self) -> Summary:
         """The components that explain 99% of the variance."""

@@ -1,4 +1,4 @@
-"""The result of a quantile regression on curves."""
+"""`FLQRResult`, the result of a quantile regression on curves."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -45,7 +45,7 @@ class FLQRResult(JMAResult):
         return pd.DataFrame(index=pd.Index(self._model.fit.counts, name="components"))
 
     def _coefficient_table(self) -> pd.DataFrame:
-        """Up to the last component that has any weight."""
+        """The averaged coefficients, up to the last component that has any weight."""
         largest = self._model.fit.average.models[np.flatnonzero(self._weighing.weights)[-1]]
         return self.params.iloc[self._design.columns(largest)].to_frame()
 

@@ -1,4 +1,4 @@
-"""The function `hinges`."""
+"""The public function `hinges`."""
 
 from typing import TYPE_CHECKING, overload
 

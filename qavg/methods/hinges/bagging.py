@@ -1,6 +1,9 @@
-"""The exact quantile regressions of every bag, on its first so many regressors.
+"""The direct forecast of `hinges`: quantile regressions on subsamples, averaged.
 
-The direct forecast: quantile regressions of several sizes in each bag of rows, averaged.
+Start at `bagged`. It draws subsamples without replacement, called bags. Each bag orders its own
+regressors (`basis.grow`), and fits the exact quantile regression on the first k of them, for
+several sizes k. The fits of one size are averaged over the bags, and the sizes are weighted by the
+check loss of their out-of-bag predictions.
 """
 
 import contextlib
@@ -23,27 +26,29 @@ from qavg.methods.hinges.basis import BaggedSurface, HingeBasis, grow
 from qavg.solver.fit import fit
 from qavg.solver.simplex.solve import solve_subsets
 
-_NESTED_ROWS = 2000  # up to here, it is quickest to start each size from the last one's solution
+_NESTED_ROWS = 2000  # up to this many rows, it is quickest to start each size from the last
 
-_PARTS = 4  # of the rows, of which a bag leaves out one
-_ENOUGH_ROWS = 5000  # in a bag. With more, time is better spent on further bags, up to:
-_MOST_APART = 20  # bags that share no row
+_PARTS = 4  # a bag leaves out at least one in this many of the blocks
+_ENOUGH_ROWS = 5000  # in a bag; beyond that, time is better spent on further bags
+_MOST_DISJOINT = 20  # but a bag has at least one in this many of the rows
 _FEWEST_BAGS = 8
 _ROWS_PER_REGRESSOR = 3
 _SIZE_PER_ROOT = 3  # beyond 81 rows, the largest size grows with their square root
 _SIZE_STEP = 1.6  # from one size to the next
-_SMALL = 25  # regressors; a larger model needs as many rows beyond its quantile
-_LOOK_BACK = 2  # sizes, over which the loss must have fallen for larger ones to be tried
-_GAIN = 0.3  # by this share, over the root of the rows beyond the quantile: more than by chance
+_SMALL = 25  # regressors; a larger model needs a row beyond its quantile for each
+# Larger sizes are tried only if, over the last _LOOK_BACK small ones, the loss fell by more than
+# chance would explain: by the share _GAIN / sqrt(rows beyond the quantile).
+_LOOK_BACK = 2
+_GAIN = 0.3
 
 
 class BaggingSample(NamedTuple):
-    """n rows in random order."""
+    """The n training rows, in random order."""
 
     matrix: Matrix
     y: Floats
     weights: Floats
-    blocks: Ints  # of rows that are left out together
+    blocks: Ints  # (n,): rows with the same number are left out together
 
     def take(self, rows: Ints) -> "BaggingSample":
         return BaggingSample(
@@ -51,106 +56,67 @@ class BaggingSample(NamedTuple):
         )
 
 
-class Bag(NamedTuple):
-    rows: Ints
-    unseen: Mask  # the others
-    basis: HingeBasis
-
-
-class BagFits(NamedTuple):
-    """Of rising sizes, at one quantile."""
-
-    coefs: list[Floats]  # for each bag, (sizes, its regressors)
-    left_out: Floats  # (sizes, n)
-
-
-def fit_bags(
-    sample: BaggingSample, tau: float, bags: list[Bag], sizes: Ints, runner: Runner
-) -> BagFits:
-    coefs = []
-    total = np.zeros((len(sizes), len(sample.y)))
-    for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
-        coefs.append(coef)
-        total += predictions
-    return BagFits(coefs, total / sum(bag.unseen for bag in bags))
-
-
-def _fit_bag(sample: BaggingSample, tau: float, sizes: Ints, bag: Bag) -> tuple[Floats, Floats]:
-    """By size, the coefficients, and the predictions of the rows left out, with 0 for the rest."""
-    own = sample.take(bag.rows)
-    X = bag.basis.values(own.matrix).T
-    widths, place = np.unique(np.minimum(sizes + 1, len(bag.basis)), return_inverse=True)
-    coef = _nested_fits(X, own.y, tau, own.weights, widths)[place]
-    return coef, bag.basis.times(coef, sample.matrix) * bag.unseen
-
-
-def _nested_fits(X: Floats, y: Floats, tau: float, weights: Floats, widths: Ints) -> Floats:
-    """The coefficients of the first so many columns, a row for each width."""
-    if len(X) <= _NESTED_ROWS:
-        with contextlib.suppress(SolverError):
-            nested = [range(width) for width in widths]
-            return solve_subsets(X, y, tau, weights, nested).coef(X.shape[1])
-    coef = np.zeros((len(widths), X.shape[1]))
-    for row, width in enumerate(widths):
-        checkpoint()
-        own = _widest_fit(X[:, :width], y, tau, weights)
-        coef[row, : len(own)] = own
-    return coef
-
-
-def _widest_fit(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
-    """If the regressors are too nearly dependent to certify a fit, the last ones go."""
-    for width in range(X.shape[1], 1, -1):
-        with contextlib.suppress(SolverError):
-            return fit(X[:, :width], y, tau, weights).coef
-    return fit(X[:, :1], y, tau, weights).coef
-
-
 class SearchSettings(NamedTuple):
-    """How hard to search."""
+    """Limits on the work of one bagged fit."""
 
     stream: int  # of random numbers
-    largest: int  # regressors in a model
-    bags: int  # at most
-    rows: int  # in all bags together; fewer bags of more rows are as steady
+    largest: int  # the most regressors in a model
+    bags: int  # the most bags
+    rows: int  # the target for all bags together; fewer bags of more rows are as stable
 
 
 @dataclass(frozen=True, kw_only=True)
 class SizeScores:
-    """How the sizes of model fared at one quantile."""
+    """The out-of-bag loss and the weight of each size of model, at one quantile."""
 
-    sizes: Ints
+    sizes: Ints  # the numbers of regressors besides the constant, rising
     cv_loss: Floats
     weights: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
 class BaggedFit:
-    """The average at m quantiles, on n rows."""
+    """The average over bags and sizes, at m quantiles and on n rows."""
 
     surface: BaggedSurface
-    left_out: Floats  # (m, n)
-    unseen: Mask  # (bags, n): the rows that each bag left out
+    left_out: Floats  # (m, n): the out-of-bag predictions
+    out_of_bag: Mask  # (bags, n): the rows that each bag left out
     sizes: list[SizeScores]  # by quantile
 
 
-def bagged(
-    sample: BaggingSample, taus: list[float], effort: SearchSettings, runner: Runner
-) -> BaggedFit:
-    """All quantiles share the bags and their regressors."""
-    sizes = _sizes(effective_rows(sample.weights), effort.largest)
-    windows = _windows(sample.blocks, effort, runner.random(effort.stream))
+class Bag(NamedTuple):
+    """One subsample, and the regressors that were selected on it."""
 
-    def grown(sizes: Ints, place: int) -> Bag:
-        """With more sizes, a bag's first regressors are the same."""
-        unseen = np.ones(len(sample.y), bool)
-        unseen[windows[place]] = False
-        own = sample.take(windows[place][:_ENOUGH_ROWS])
-        random = runner.random(effort.stream, place + 1)
-        return Bag(windows[place], unseen, grow(own.matrix, own.y, own.weights, sizes, random))
+    rows: Ints  # the indices of its rows, in random order
+    out_of_bag: Mask  # (n,): True for the other rows
+    basis: HingeBasis
+
+
+class BagFits(NamedTuple):
+    """All the bags' regressions of several sizes, at one quantile."""
+
+    coefs: list[Floats]  # for each bag, (sizes, its regressors)
+    left_out: Floats  # (sizes, n): each row's mean prediction by the bags that left it out
+
+
+def bagged(
+    sample: BaggingSample, taus: list[float], settings: SearchSettings, runner: Runner
+) -> BaggedFit:
+    """Fit the direct forecast at each quantile. All of them share the bags and their regressors."""
+    sizes = _model_sizes(effective_rows(sample.weights), settings.largest)
+    bag_rows = _draw_bags(sample.blocks, settings, runner.random(settings.stream))
+
+    def grow_bag(sizes: Ints, place: int) -> Bag:
+        """Select one bag's regressors. With more sizes, its first regressors stay the same."""
+        out_of_bag = np.ones(len(sample.y), bool)
+        out_of_bag[bag_rows[place]] = False
+        in_bag = sample.take(bag_rows[place][:_ENOUGH_ROWS])
+        random = runner.random(settings.stream, place + 1)
+        basis = grow(in_bag.matrix, in_bag.y, in_bag.weights, sizes, random)
+        return Bag(bag_rows[place], out_of_bag, basis)
 
     def bags_for(sizes: Ints) -> list[Bag]:
-        return list(runner.map(partial(grown, sizes), range(len(windows)), "bags"))
+        return list(runner.map(partial(grow_bag, sizes), range(len(bag_rows)), "bags"))
 
     # The large sizes take most of the time, and are of no use once the loss has begun to rise.
     small = sizes[sizes <= _SMALL]
@@ -158,71 +124,113 @@ def bagged(
     large_bags: list[Bag] = []
     averages = []
     for tau in taus:
-        fits = fit_bags(sample, tau, small_bags, small, runner)
+        fits = _fit_bags(sample, tau, small_bags, small, runner)
         large = sizes[(sizes > _SMALL) & (sizes <= rows_in_tail(tau, sample.weights))]
         if len(large) and _is_falling(sample, tau, fits.left_out):
             large_bags = large_bags or bags_for(sizes)
-            more = fit_bags(sample, tau, large_bags, large, runner)
+            more = _fit_bags(sample, tau, large_bags, large, runner)
             coefs = [_stacked(both) for both in zip(fits.coefs, more.coefs, strict=True)]
             fits = BagFits(coefs, np.vstack([fits.left_out, more.left_out]))
-        averages.append(_average(sample, tau, sizes[: len(fits.left_out)], fits))
+        averages.append(_average_sizes(sample, tau, sizes[: len(fits.left_out)], fits))
 
     by_bag = zip(*(average.coefs for average in averages), strict=True)
     bases = [bag.basis for bag in large_bags or small_bags]
     return BaggedFit(
         surface=BaggedSurface.trimmed(bases, [_stacked(coefs) for coefs in by_bag]),
         left_out=np.array([average.left_out for average in averages]),
-        unseen=np.array([bag.unseen for bag in small_bags]),
+        out_of_bag=np.array([bag.out_of_bag for bag in small_bags]),
         sizes=[average.sizes for average in averages],
     )
 
 
-def _stacked(coefs: Sequence[Floats]) -> Floats:
-    """Rows of coefficients, with 0 for the later regressors that some lack."""
-    width = max(coef.shape[1] for coef in coefs)
-    return np.vstack([np.pad(coef, ((0, 0), (0, width - coef.shape[1]))) for coef in coefs])
-
-
-def _is_falling(sample: BaggingSample, tau: float, left_out: Floats) -> bool:
-    loss = mean_loss(without_outliers(sample.y - left_out), tau, sample.weights)
-    gain = _GAIN / math.sqrt(rows_in_tail(tau, sample.weights))
-    return bool(loss[-1] < (1 - gain) * loss[-_LOOK_BACK - 1])
-
-
-def _sizes(rows: float, largest: int) -> Ints:
-    """From the constant alone, in equal ratios."""
+def _model_sizes(rows: float, largest: int) -> Ints:
+    """The numbers of regressors to try: 0, and then a geometric sequence from 1."""
     top = round(min(rows / _ROWS_PER_REGRESSOR, _SIZE_PER_ROOT * math.sqrt(rows), largest)) or 1
     count = math.ceil(math.log(top, _SIZE_STEP)) + 1
     return np.unique(np.append(0, np.geomspace(1, top, count).round())).astype(np.int64)
 
 
-def _windows(blocks: Ints, effort: SearchSettings, random: np.random.Generator) -> list[Ints]:
-    """Each bag's rows: windows that go evenly round one random circle of blocks after another."""
+def _draw_bags(blocks: Ints, settings: SearchSettings, random: np.random.Generator) -> list[Ints]:
+    """Each bag's rows, which are whole blocks.
+
+    The blocks are put round a circle in random order, and the bags are evenly spaced arcs of it, so
+    that each row is in some bags and out of others. Further circles give further bags.
+    """
     _, block = np.unique(blocks, return_inverse=True)
     count = block.max() + 1
-    share = max(_ENOUGH_ROWS / len(blocks), 1 / _MOST_APART)
+    share = max(_ENOUGH_ROWS / len(blocks), 1 / _MOST_DISJOINT)
     width = min(count * (_PARTS - 1) // _PARTS, math.ceil(share * count))
     in_circle = max(_PARTS, math.ceil(count / width))
-    wanted = min(max(effort.rows / (len(blocks) * width / count), _FEWEST_BAGS), effort.bags)
-    windows = []
+    wanted = min(max(settings.rows / (len(blocks) * width / count), _FEWEST_BAGS), settings.bags)
+    bag_rows = []
     for _ in range(max(round(wanted / in_circle), 1)):
         place = random.permutation(count)[block]
         for turn in range(in_circle):
             is_inside = (place - count * turn // in_circle) % count < width
-            windows.append(random.permutation(np.flatnonzero(is_inside)))
-    return windows
+            bag_rows.append(random.permutation(np.flatnonzero(is_inside)))
+    return bag_rows
+
+
+def _fit_bags(
+    sample: BaggingSample, tau: float, bags: list[Bag], sizes: Ints, runner: Runner
+) -> BagFits:
+    """Fit every size in every bag, and average each row's out-of-bag predictions."""
+    coefs = []
+    total = np.zeros((len(sizes), len(sample.y)))
+    for coef, predictions in runner.map(partial(_fit_bag, sample, tau, sizes), bags, "bags"):
+        coefs.append(coef)
+        total += predictions
+    return BagFits(coefs, total / sum(bag.out_of_bag for bag in bags))
+
+
+def _fit_bag(sample: BaggingSample, tau: float, sizes: Ints, bag: Bag) -> tuple[Floats, Floats]:
+    """One bag's (sizes, regressors) coefficients, and (sizes, n) predictions, 0 inside the bag."""
+    in_bag = sample.take(bag.rows)
+    X = bag.basis.values(in_bag.matrix).T
+    widths, place = np.unique(np.minimum(sizes + 1, len(bag.basis)), return_inverse=True)
+    coef = _nested_fits(X, in_bag.y, tau, in_bag.weights, widths)[place]
+    return coef, bag.basis.times(coef, sample.matrix) * bag.out_of_bag
+
+
+def _nested_fits(X: Floats, y: Floats, tau: float, weights: Floats, widths: Ints) -> Floats:
+    """The (widths, p) coefficients of the regressions on ``X[:, :width]``, padded with 0."""
+    if len(X) <= _NESTED_ROWS:
+        with contextlib.suppress(SolverError):
+            nested = [range(width) for width in widths]
+            return solve_subsets(X, y, tau, weights, nested).coef(X.shape[1])
+    coef = np.zeros((len(widths), X.shape[1]))
+    for row, width in enumerate(widths):
+        checkpoint()
+        fitted_coef = _widest_fit(X[:, :width], y, tau, weights)
+        coef[row, : len(fitted_coef)] = fitted_coef
+    return coef
+
+
+def _widest_fit(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
+    """The coefficients on X, less as many last columns as the solver needs to certify a fit."""
+    for width in range(X.shape[1], 1, -1):
+        with contextlib.suppress(SolverError):
+            return fit(X[:, :width], y, tau, weights).coef
+    return fit(X[:, :1], y, tau, weights).coef
+
+
+def _is_falling(sample: BaggingSample, tau: float, left_out: Floats) -> bool:
+    """Whether the loss of the (sizes, n) predictions still clearly falls at the last sizes."""
+    loss = mean_loss(without_outliers(sample.y - left_out), tau, sample.weights)
+    gain = _GAIN / math.sqrt(rows_in_tail(tau, sample.weights))
+    return bool(loss[-1] < (1 - gain) * loss[-_LOOK_BACK - 1])
 
 
 class _SizeAverage(NamedTuple):
-    """At one quantile."""
+    """The weighted average over the sizes, at one quantile."""
 
-    coefs: list[Floats]  # for each bag, one row
-    left_out: Floats
+    coefs: list[Floats]  # for each bag, (1, its regressors)
+    left_out: Floats  # (n,)
     sizes: SizeScores
 
 
-def _average(sample: BaggingSample, tau: float, sizes: Ints, fits: BagFits) -> _SizeAverage:
-    """Weigh the sizes by their left-out loss."""
+def _average_sizes(sample: BaggingSample, tau: float, sizes: Ints, fits: BagFits) -> _SizeAverage:
+    """Average the sizes, with weights from their out-of-bag loss."""
     counts = sample.weights * effective_rows(sample.weights) / sample.weights.sum()
     resid = sample.y - fits.left_out
     weights = without_slivers(size_weights(without_outliers(resid), tau, counts))
@@ -231,3 +239,9 @@ def _average(sample: BaggingSample, tau: float, sizes: Ints, fits: BagFits) -> _
         left_out=weights @ fits.left_out,
         sizes=SizeScores(sizes=sizes, cv_loss=mean_loss(resid, tau, counts), weights=weights),
     )
+
+
+def _stacked(coefs: Sequence[Floats]) -> Floats:
+    """Rows of coefficients, with 0 for the later regressors that some lack."""
+    width = max(coef.shape[1] for coef in coefs)
+    return np.vstack([np.pad(coef, ((0, 0), (0, width - coef.shape[1]))) for coef in coefs])

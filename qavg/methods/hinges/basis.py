@@ -1,9 +1,12 @@
-"""The regressors of one bag, and the average of all bags' regressions.
+"""The regressors of one bag, which are hinges and their products, and the bags' average.
 
-Orders one bag's regressors, by forward selection among random hinges and their products.
+`grow` orders a bag's regressors by forward selection under least squares. It follows Friedman's
+(1991) multivariate adaptive regression splines, in which a new regressor is an earlier one times a
+hinge. But each step sees only some random candidates, so that the bags differ. The compiled inner
+loops are in `solver.hinges`.
 
-It follows Friedman's (1991) multivariate adaptive regression splines, in which a new regressor is
-an earlier one times a hinge. But each step sees only some random candidates, so that bags differ.
+The result is a `HingeBasis`. A `BaggedSurface` holds every bag's basis and coefficients, and
+predicts their mean.
 """
 
 from dataclasses import dataclass
@@ -24,30 +27,30 @@ _BLOCK = 4096  # rows at a time, so that memory does not grow with rows times pr
 stored("products")(Products)
 
 # The search. The manual's benchmark says on which data these were settled; they matter little.
-_DRAWN = 200  # hinges, anew for each size of model
+_HINGES_DRAWN = 200  # anew for each size of model
 _ALONE = 0.35  # the share of them that multiply no earlier regressor
 _REVISITED = 0.2  # the share that are on a column which the model already has
 _MOST_FACTORS = 3  # in a product
 _SEEN = 0.4  # the share of the candidates that one step looks at
-_STRAIGHT_MERIT = 2.0  # a hinge is the best of many, so it must gain this many times as much
-_LEAST_SUPPORT = 8  # rows on which a hinge is not zero
-_LEAST_SUPPORT_SHARE = 0.03
-_LEAST_FLAT = 4  # rows on which it is zero; with fewer, it is a line with a kink that nothing tests
-_OUTER = 0.05  # of the responses at each end; the others' range says what an outlier is
+_STRAIGHT_MERIT = 2.0  # a hinge is the best of many, so it must gain twice what a column does
+_LEAST_SUPPORT = 8  # the fewest rows on which a hinge is not zero
+_LEAST_SUPPORT_SHARE = 0.03  # and the least share of the rows
+_LEAST_FLAT = 4  # the fewest rows on which it is zero, so that its kink rests on some data
+_OUTER = 0.05  # the share of responses at each end that `_winsorised` ignores to find the range
 _MOST_COLUMNS = 500  # of more, a bag takes those that correlate most with the response
 
 _MARGIN = 0.25  # a regressor stops growing this share beyond its largest value in the bag
 _UNLIMITED = 1e100  # the kernels take no infinity
 _EXACT_FIT = 1e-16  # a gain below this share of the response's squared length is rounding
-_CORRELATION_DIGITS = 8  # so that rounding does not order equal ones
+_CORRELATION_DIGITS = 8  # so that rounding errors do not break ties between correlations
 
 
 @stored("bag")
 @dataclass(frozen=True)
 class HingeBasis:
-    """The constant, and k products of hinges."""
+    """The regressors of one bag: the constant, and k products of hinges."""
 
-    columns: Ints  # of the model matrix; `products.column` is a place among these
+    columns: Ints  # the design's columns that are used; `products.column` indexes these
     products: Products
 
     def __len__(self) -> int:
@@ -69,13 +72,13 @@ class HingeBasis:
         return bool((has_parent & has_column).all())
 
     def first(self, count: int) -> "HingeBasis":
-        """With only so many regressors, the constant included."""
+        """The basis of the first `count` regressors, the constant included."""
         products = Products._make(field[: count - 1] for field in self.products)
         used, column = np.unique(products.column, return_inverse=True)
         return HingeBasis(self.columns[used], products._replace(column=ints(column)))
 
     def values(self, matrix: Matrix) -> Floats:
-        """(k + 1, n). Those of a row with a missing value mean nothing."""
+        """The (k + 1, n) regressors. They are meaningless for a row with a missing value."""
         values = np.empty((len(self), matrix.shape[0]))
         values[0] = 1.0
         multiply(floats(matrix.dense(self.columns).T), self.products, values, values[1:])
@@ -86,13 +89,13 @@ class HingeBasis:
         n = matrix.shape[0]
         if n <= _BLOCK:
             return coef @ self.values(matrix)
-        own = matrix.select(self.columns)
+        used = matrix.select(self.columns)
         narrow = HingeBasis(np.arange(len(self.columns)), self.products)
         fitted = np.empty((len(coef), n))
         for start in range(0, n, _BLOCK):
             checkpoint()
             block = np.arange(start, min(start + _BLOCK, n))
-            fitted[:, start : start + _BLOCK] = coef @ narrow.values(own.take(block))
+            fitted[:, start : start + _BLOCK] = coef @ narrow.values(used.take(block))
         return fitted
 
 
@@ -106,7 +109,7 @@ class BaggedSurface:
 
     @staticmethod
     def trimmed(bases: list[HingeBasis], coefs: list[Floats]) -> "BaggedSurface":
-        """Without the later regressors, where only sizes of no weight have them."""
+        """The surface without each bag's last regressors whose coefficients are all 0."""
         counts = [int(np.flatnonzero(coef.any(axis=0)).max(initial=0)) + 1 for coef in coefs]
         return BaggedSurface(
             [basis.first(count) for basis, count in zip(bases, counts, strict=True)],
@@ -119,11 +122,11 @@ class BaggedSurface:
 
     @property
     def columns(self) -> Ints:
-        """Those that it depends on."""
+        """The design's columns that any bag uses, in rising order."""
         return np.unique(np.concatenate([basis.columns for basis in self.bases]))
 
     def among(self, columns: Ints) -> "BaggedSurface":
-        """For a matrix of only these rising columns, which include its own."""
+        """The same surface for a matrix of only these rising columns, which include all it uses."""
         bases = [
             HingeBasis(np.searchsorted(columns, basis.columns), basis.products)
             for basis in self.bases
@@ -142,9 +145,13 @@ class BaggedSurface:
 def grow(
     matrix: Matrix, y: Floats, weights: Floats, sizes: Ints, random: np.random.Generator
 ) -> HingeBasis:
-    """Up to ``sizes[-1]`` regressors, the most useful first. The rows must be in random order."""
+    """Select up to ``sizes[-1]`` regressors, the most useful first.
+
+    New candidate hinges are drawn on the way to each of the rising `sizes`. The rows must be in
+    random order.
+    """
     target = _winsorised(y)
-    columns = _promising(matrix, target, weights)
+    columns = _screen_columns(matrix, target, weights)
     model = _ForwardRegression(
         _VaryingColumns.of(floats(matrix.dense(columns).T)), target, weights, sizes[-1]
     )
@@ -156,41 +163,41 @@ def grow(
 
 
 def _winsorised(y: Floats) -> Floats:
-    """With outliers pulled in, which least squares would chase, and with a range of 1."""
+    """The response with a range of 1, after clipping outliers that least squares would chase."""
     low, high = np.quantile(y, [_OUTER, 1 - _OUTER])
-    reach = high - low or np.inf
-    clipped = np.clip(y, low - reach, high + reach)
+    margin = high - low or np.inf
+    clipped = np.clip(y, low - margin, high + margin)
     return np.asarray((clipped - clipped[0]) / (np.ptp(clipped) or 1.0))
 
 
-def _promising(matrix: Matrix, y: Floats, weights: Floats) -> Ints:
-    """The columns that vary, up to a limit."""
+def _screen_columns(matrix: Matrix, y: Floats, weights: Floats) -> Ints:
+    """The columns that vary; of too many, those that correlate most with y."""
     lowest, highest = extremes(matrix)
     varying = np.flatnonzero(highest > lowest)
     if len(varying) <= _MOST_COLUMNS:
         return varying
     shares = weights / weights.sum()
-    pull = shares * (y - shares @ y)
-    own = matrix.select(varying)
-    compressed = non_zeros(own)
+    weighted_y = shares * (y - shares @ y)
+    candidates = matrix.select(varying)
+    compressed = non_zeros(candidates)
     if compressed is None:
-        centred = own.dense() - shares @ own.dense()
-        strength = np.abs(pull @ centred) / np.sqrt(shares @ centred**2)
+        centred = candidates.dense() - shares @ candidates.dense()
+        strength = np.abs(weighted_y @ centred) / np.sqrt(shares @ centred**2)
     else:
-        strength = np.abs(compressed.T @ pull) / weighted_spread(compressed, weights)
+        strength = np.abs(compressed.T @ weighted_y) / weighted_spread(compressed, weights)
     strongest = np.argsort(-strength.round(_CORRELATION_DIGITS), kind="stable")
     return varying[np.sort(strongest[:_MOST_COLUMNS])]
 
 
 class _VaryingColumns(NamedTuple):
-    """p columns, none constant, on n rows.
+    """p columns on n rows, none of them constant, from which hinges are drawn.
 
-    A regressor's knot and direction are both read off rows. So it is the same in any units, even
-    in those that turn a column's sign.
+    A hinge's knot and direction are both taken from rows of the data. So the hinge is the same in
+    any units, even in those that reverse a column's sign.
     """
 
     Xt: Floats  # (p, n)
-    second: Floats  # (p,): each column's first value that is not its first row's
+    second: Floats  # (p,): each column's first value that differs from its first row's
     lines: Products  # each column as it is, from 0 at one end of its range to 1 at the other
 
     @staticmethod
@@ -209,7 +216,11 @@ class _VaryingColumns(NamedTuple):
         return _VaryingColumns(Xt, second, lines)
 
     def hinges(self, parent: Ints, column: Ints, random: np.random.Generator) -> Products:
-        """Each bends at one random row, and rises toward another. That of a dummy is a dummy."""
+        """A random hinge on each `column`, to multiply the regressor `parent`.
+
+        Its knot is one random row's value, and it rises toward another's. The hinge of a dummy is a
+        dummy.
+        """
         knot, toward = self.Xt[column, random.integers(self.Xt.shape[1], size=(2, len(column)))]
         for other in (self.Xt[column, 0], self.second[column]):
             toward = np.where(toward == knot, other, toward)
@@ -224,23 +235,27 @@ class _VaryingColumns(NamedTuple):
 
 
 class _ForwardRegression:
-    """A weighted least squares fit that grows. All its values are times the root of the weights."""
+    """A weighted least squares fit that gains one regressor at a time.
 
-    def __init__(self, columns: _VaryingColumns, y: Floats, weights: Floats, room: int) -> None:
+    Its regressors, candidates and residuals are all held multiplied by the square root of the
+    weights.
+    """
+
+    def __init__(self, columns: _VaryingColumns, y: Floats, weights: Floats, capacity: int) -> None:
         n = len(y)
         self.size = 0  # without the constant
         self._columns = columns
-        self._products = Products._make(np.empty(room, field.dtype) for field in columns.lines)
-        self._factors = np.zeros(room + 1, np.int64)
-        self._values = np.empty((room + 1, n))
+        self._products = Products._make(np.empty(capacity, field.dtype) for field in columns.lines)
+        self._factors = np.zeros(capacity + 1, np.int64)
+        self._values = np.empty((capacity + 1, n))
         self._values[0] = root = np.sqrt(weights / weights.sum())
-        orthonormal = np.empty((room + 1, n))
+        orthonormal = np.empty((capacity + 1, n))
         orthonormal[0] = root
         resid = root * (y - root**2 @ y)
         self._span = SelectedBasis(orthonormal, resid, least_gain=_EXACT_FIT * float(resid @ resid))
         # The pool has the columns themselves, and then hinges, which each round replaces.
         p = len(columns.Xt)
-        self._pool = np.empty((p + _DRAWN, n))
+        self._pool = np.empty((p + _HINGES_DRAWN, n))
         multiply(columns.Xt, columns.lines, self._values, self._pool[:p])
 
     def extend(self, size: int, random: np.random.Generator) -> None:
@@ -251,12 +266,12 @@ class _ForwardRegression:
         multiply(self._columns.Xt, hinges, self._values, self._pool[p:])
         support = np.count_nonzero(self._pool[p:] != 0, axis=1)
         least = max(_LEAST_SUPPORT, _LEAST_SUPPORT_SHARE * self._pool.shape[1])
-        bends = (support >= least) & (support <= self._pool.shape[1] - _LEAST_FLAT)
+        is_usable = (support >= least) & (support <= self._pool.shape[1] - _LEAST_FLAT)
         coordinates = self._pool @ self._span.orthonormal[: self.size + 1].T
         pool = CandidatePool(
             values=self._pool,
             spanned=np.einsum("ij,ij->i", coordinates, coordinates),
-            merit=np.append(np.full(p, _STRAIGHT_MERIT), bends),
+            merit=np.append(np.full(p, _STRAIGHT_MERIT), is_usable),
         )
         seen = floats(random.random((size - self.size, len(pool.values))) < _SEEN)
         chosen = np.empty(len(seen), np.int64)
@@ -271,7 +286,10 @@ class _ForwardRegression:
         self.size += len(chosen)
 
     def basis(self, places: Ints) -> HingeBasis:
-        """What was chosen, for a matrix that has the columns at these places."""
+        """The chosen regressors, each limited to a little beyond its range in the bag.
+
+        `places` has the index in the design of each of the varying columns.
+        """
         products = Products._make(field[: self.size].copy() for field in self._products)
         largest = (self._values[1 : self.size + 1] / self._values[0]).max(axis=1)
         floor = np.maximum(products.floor, -_MARGIN)
@@ -279,11 +297,12 @@ class _ForwardRegression:
         return HingeBasis(places, bounded).first(self.size + 1)
 
     def _draw(self, random: np.random.Generator) -> Products:
-        column = random.integers(len(self._columns.Xt), size=_DRAWN)
+        """Draw candidate hinges, each with a column and an earlier regressor to multiply."""
+        column = random.integers(len(self._columns.Xt), size=_HINGES_DRAWN)
         if self.size:
-            revisits = round(_REVISITED * _DRAWN)
+            revisits = round(_REVISITED * _HINGES_DRAWN)
             column[-revisits:] = self._products.column[random.integers(self.size, size=revisits)]
-        may_grow = np.flatnonzero(self._factors[: self.size + 1] < _MOST_FACTORS)
-        parent = may_grow[random.integers(len(may_grow), size=_DRAWN)]
-        parent[random.random(_DRAWN) < _ALONE] = 0
+        possible_parents = np.flatnonzero(self._factors[: self.size + 1] < _MOST_FACTORS)
+        parent = possible_parents[random.integers(len(possible_parents), size=_HINGES_DRAWN)]
+        parent[random.random(_HINGES_DRAWN) < _ALONE] = 0
         return self._columns.hinges(ints(parent), ints(column), random)

@@ -1,10 +1,11 @@
-"""What each term does in a bent fit: how much the forecast needs it, and how it moves with it.
+"""What each term does in a fit of `hinges` or `auto`.
 
-A panel for each term's partial effect.
+`importance` is the permutation importance of Breiman (2001), from out-of-bag predictions.
+`partial_effect` is the partial dependence of Friedman (2001), and `plot_effects` draws it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,45 +27,46 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_JUDGED = 2000  # rows for an importance; of fewer, each is taken several times
-_MOST_TURNS = 10
-_AVERAGED = 200  # rows for a partial effect
-_POINTS = 40  # along a term
+_IMPORTANCE_ROWS = 2000  # the most rows used; fewer are each repeated, with other swaps
+_MOST_REPEATS = 10
+_EFFECT_ROWS = 200  # the most rows that a partial effect averages over
+_POINTS = 40  # the most values of a numeric term at which it is computed
 
 _MOST_DOTTED = 10  # values; a term with more is drawn as a plain line
 
 
 def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
-    """The left-out loss when a term's values are those of other rows (Breiman, 2001)."""
-    drawn = _drawn(fit, _JUDGED)
+    """Each term's left-out loss as it is, and after its values are swapped among the rows."""
+    drawn = _spaced_rows(fit, _IMPORTANCE_ROWS)
     n = len(drawn)
-    turns = min(_JUDGED // n, _MOST_TURNS, n - 1)
-    places = np.tile(drawn, turns)
-    steps = np.arange(1, turns + 1) * n // (turns + 1)  # far, since a cluster's rows are together
+    repeats = min(_IMPORTANCE_ROWS // n, _MOST_REPEATS, n - 1)
+    places = np.tile(drawn, repeats)
+    steps = np.arange(1, repeats + 1) * n // (repeats + 1)  # long, since clusters are contiguous
     others = (np.arange(n) + steps[:, None]).ravel() % n
-    contest = fit.contest.take(places)
-    narrow = fit.blend.narrowed()
-    X = design.matrix.take(fit.judged.rows[places]).dense(narrow.columns)
-    unseen = OutOfBag._make(mask[:, places] for mask in fit.judged.unseen)
+    validation = fit.validation.take(places)
+    blend, columns = fit.blend.narrowed()
+    X = design.matrix.take(fit.scored.rows[places]).dense(columns)
+    out_of_bag = OutOfBag._make(mask[:, places] for mask in fit.scored.out_of_bag)
 
     def parts_at(values: Floats) -> ForecastParts:
-        return narrow.blend.parts(DenseMatrix(values), unseen)[fit.place]
+        return blend.parts(DenseMatrix(values), out_of_bag)[fit.place]
 
-    # A linear method has left-out predictions only of the rows as they are; this carries them over.
+    # A linear method has left-out predictions only for the unchanged rows. So the gap between the
+    # left-out and the recomputed parts is added to the parts of the swapped rows.
     left_out = fit.left_out.take(places)
-    gaps = [own - again for own, again in zip(left_out, parts_at(X), strict=True)]
+    corrections = [part - again for part, again in zip(left_out, parts_at(X), strict=True)]
 
     def loss_of(parts: ForecastParts) -> float:
         predictions = fit.mixture.apply(parts, fit.blend.bounds)
-        return float(mean_loss(contest.y - predictions, fit.tau, contest.weights))
+        return float(mean_loss(validation.y - predictions, fit.tau, validation.weights))
 
     def loss_without(term: Term) -> float:
-        own = np.flatnonzero(np.isin(narrow.columns, term.columns))
-        if not len(own):
+        in_term = np.flatnonzero(np.isin(columns, term.columns))
+        if not len(in_term):
             return loss_of(left_out)
         swapped = X.copy(order="F")
-        swapped[:, own] = X[np.ix_(others, own)]
-        moved = zip(parts_at(swapped), gaps, strict=True)
+        swapped[:, in_term] = X[np.ix_(others, in_term)]
+        moved = zip(parts_at(swapped), corrections, strict=True)
         return loss_of(ForecastParts._make(part + gap for part, gap in moved))
 
     without = np.array(list(runner.map(loss_without, design.terms, "terms")))
@@ -72,45 +74,38 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     return importance_table(names, np.full(len(names), loss_of(left_out)), without)
 
 
-def _drawn(fit: HingesFit, most: int) -> Ints:
-    """Places among the judged rows, spread over all their clusters."""
-    n = len(fit.judged.rows)
+def _spaced_rows(fit: HingesFit, most: int) -> Ints:
+    """Up to `most` evenly spaced indices of the scored rows, which so cover the clusters."""
+    n = len(fit.scored.rows)
     count = min(n, most)
     return np.arange(count) * n // count
 
 
-class _TermGrid(NamedTuple):
-    """Values of a term, each with a row of the design that has it."""
-
-    values: pd.Index
-    rows: Ints
-
-
 def partial_effect(design: Design, fit: HingesFit, term: Term) -> pd.Series:
-    """The mean prediction, when all rows get one value of the term (Friedman, 2001).
+    """The mean prediction at each value of a term, when all rows are given that value.
 
-    A term of one variable moves that, and so any other term that has it.
+    A term of one variable moves that variable, and so every other term that uses it.
     """
-    axis = _axis(design, term)
-    narrow = fit.blend.narrowed()
-    drawn = _drawn(fit, _AVERAGED)
-    sample = design.take(fit.judged.rows[drawn])
-    variable = str(axis.values.name)
+    grid, grid_rows = _term_grid(design, term)
+    blend, columns = fit.blend.narrowed()
+    drawn = _spaced_rows(fit, _EFFECT_ROWS)
+    sample = design.take(fit.scored.rows[drawn])
+    variable = str(grid.name)
     is_computed_from = variable in _computed_from(design)
     means = []
-    for row in axis.rows:
+    for row in grid_rows:
         if is_computed_from:
             rows = _with_variable_of(design, row, variable, sample)
-            X = rows.matrix.dense(narrow.columns)
+            X = rows.matrix.dense(columns)
         else:
             rows = sample
-            own = np.isin(narrow.columns, term.columns)
-            X = sample.matrix.dense(narrow.columns).copy(order="F")
-            X[:, own] = design.matrix.take([row]).dense(narrow.columns[own])
-        parts = narrow.blend.parts(DenseMatrix(X))[fit.place]
+            in_term = np.isin(columns, term.columns)
+            X = sample.matrix.dense(columns).copy(order="F")
+            X[:, in_term] = design.matrix.take([row]).dense(columns[in_term])
+        parts = blend.parts(DenseMatrix(X))[fit.place]
         predictions = fit.mixture.apply(parts, fit.blend.bounds) + rows.offset
-        means.append(np.average(predictions, weights=fit.contest.weights[drawn]))
-    return pd.Series(means, axis.values, name=design.response_name)
+        means.append(np.average(predictions, weights=fit.validation.weights[drawn]))
+    return pd.Series(means, grid, name=design.response_name)
 
 
 def _with_variable_of(design: Design, row: int, variable: str, sample: Design) -> Rows:
@@ -122,8 +117,11 @@ def _with_variable_of(design: Design, row: int, variable: str, sample: Design) -
     return design.recipe.apply(table)
 
 
-def _axis(design: Design, term: Term) -> _TermGrid:
-    """Every value of a factor or of a term with few; else values evenly spaced in rank."""
+def _term_grid(design: Design, term: Term) -> tuple[pd.Index, Ints]:
+    """The values at which to show a term, and for each a row of the design that has it.
+
+    They are all the values of a factor or of a term with few, and otherwise evenly spaced in rank.
+    """
     values = _values(design, term)
     codes, distinct = pd.factorize(values, sort=True)
     known = np.flatnonzero(codes >= 0)  # a term such as is.na(x) keeps a missing x
@@ -131,10 +129,10 @@ def _axis(design: Design, term: Term) -> _TermGrid:
     first_rows = known[np.unique(codes, return_index=True)[1]]
     index = pd.Index(distinct, name=values.name)
     if len(index) <= _POINTS or not pd.api.types.is_numeric_dtype(index):
-        return _TermGrid(index, first_rows)
+        return index, first_rows
     ranks = np.linspace(0, len(codes) - 1, _POINTS).round().astype(int)
     shown = np.unique(np.sort(codes)[ranks])
-    return _TermGrid(index[shown], first_rows[shown])
+    return index[shown], first_rows[shown]
 
 
 def axis_name(design: Design, term: Term) -> str | None:
@@ -148,18 +146,20 @@ def axis_name(design: Design, term: Term) -> str | None:
 
 
 def _computed_from(design: Design) -> list[str]:
-    """The variables that the model does more with than to take them as columns."""
+    """The variables from which a term or an offset is computed, rather than taken as it is."""
     recipe = design.recipe
     in_terms = [part.node for own in recipe.built for part in own.parts]
     return _variables(design, [*in_terms, *recipe.offsets])
 
 
 def _variables(design: Design, nodes: Iterable[Node]) -> list[str]:
+    """The data's columns that these parts of a formula name, in the data's order."""
     names = {name for node in nodes for name in node.names()}
     return [name for name in Frame(design.data).names if name in names] if names else []
 
 
 def _values(design: Design, term: Term) -> pd.Series:
+    """For each row, the value of the variable or column that `axis_name` gives the term."""
     name = axis_name(design, term)
     if name is None:
         raise ArgumentError(
@@ -172,12 +172,15 @@ def _values(design: Design, term: Term) -> pd.Series:
 
 
 def plot_effects(
-    curves: Sequence[Mapping[float, pd.Series]], response: str, given: "canvas.Panels | None"
+    curves: Sequence[Mapping[float, pd.Series]], response: str, ax: "canvas.Panels | None"
 ) -> canvas.Grid:
-    """`curves` has, for each term, its partial effect by quantile. All share one vertical scale."""
+    """Draw a panel for each term, on one vertical scale, and return the Axes.
+
+    `curves` has, for each term, its partial effect by quantile.
+    """
     taus = list(curves[0])
     response = canvas.heading(response, taus[0]) if len(taus) == 1 else canvas.abridge(response)
-    grid = canvas.panels(len(curves), given)[: len(curves)]
+    grid = canvas.panels(len(curves), ax)[: len(curves)]
     for by_quantile, panel in zip(curves, grid, strict=True):
         _draw(panel, by_quantile, response)
     limits = np.array([panel.get_ylim() for panel in grid])
@@ -189,6 +192,7 @@ def plot_effects(
 
 
 def _draw(ax: "Axes", by_quantile: Mapping[float, pd.Series], response: str) -> None:
+    """Draw one term's partial effects: lines for a number with over two values, else dots."""
     values = next(iter(by_quantile.values())).index
     canvas.axes(ax, canvas.abridge(values.name), response)
     is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)

@@ -1,4 +1,4 @@
-"""The result of `hinges`, and what that of `auto` shares with it."""
+"""`HingesResult`, and `NonlinearResult`, the base class that it shares with `AutoResult`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ _DATED_NOTE = (
     "The rows have dates. The weights come from leaving out runs of them, and the CV figures from "
     "forecasts of the later dates by fits to the earlier ones."
 )
-BORROWED_NOTE = (
+FROM_MEDIAN_NOTE = (
     "location-scale is the fitted median plus a multiple of the fitted spread; location is that "
     "median plus a constant."
 )
@@ -35,7 +35,7 @@ BORROWED_NOTE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NonlinearResult(MixtureResult):
-    """A mixture that may bend, and so explains itself term by term."""
+    """An average of forecasts that may be nonlinear, with importances and partial effects."""
 
     _model: Model[Hinges, HingesFit]
 
@@ -80,9 +80,10 @@ class NonlinearResult(MixtureResult):
     def _plot_effects(
         self, fits: Sequence["NonlinearResult"], ax: "canvas.Panels | None", names: Names | None
     ) -> canvas.Grid:
+        """Draw the named terms, or the most important, with a curve for each of the fits."""
         if names is None:
-            room = _PANELS if ax is None else np.size(np.asarray(ax, object))
-            names = list(islice(_most_important(fits, self._design), room))
+            panels = _PANELS if ax is None else np.size(np.asarray(ax, object))
+            names = list(islice(_most_important(fits, self._design), panels))
         terms = [term.name for term in self._named_terms("terms", names)]
         if not terms:
             raise ArgumentError("There is no term to draw; give the formula a predictor.")
@@ -98,9 +99,9 @@ class NonlinearResult(MixtureResult):
 
     def _notes(self) -> list[str]:
         notes = []
-        if self._model.fit.pulled_in:
+        if self._model.fit.n_outliers:
             notes.append(
-                f"A wide gap parts {self._model.fit.pulled_in} of the responses from the rest. "
+                f"A wide gap parts {self._model.fit.n_outliers} of the responses from the rest. "
                 "The quantile does not reach them, so it was fitted as if they lay just beyond the "
                 "rest."
             )
@@ -110,16 +111,17 @@ class NonlinearResult(MixtureResult):
 
     def _each_left_out(self) -> list[LeftOut]:
         with self._model.working("leaving out rows"):
-            return self._model.method.tried(self._design, self._model.fit).each
+            return self._model.method.candidate_predictions(self._design, self._model.fit).each
 
 
 def _percentages(importance: pd.DataFrame) -> pd.Series:
+    """Each term's importance as a percentage of the loss, formatted for a summary."""
     rise = (100 * importance["importance"] / importance["loss_with"]).fillna(0.0)
     return (rise.round(1) + 0.0).map("{:.1f}%".format)  # adding 0 turns -0.0 into 0.0
 
 
 def _most_important(fits: Sequence[NonlinearResult], design: Design) -> Iterator[str]:
-    """The terms that can be drawn, with one for each variable."""
+    """The terms that can be drawn, by falling importance, with only one for each variable."""
     terms = {term.name: term for term in design.terms}
     taken: set[str | None] = {None}
     for name in _total_importance(fits).sort_values(ascending=False, kind="stable").index:
@@ -130,6 +132,7 @@ def _most_important(fits: Sequence[NonlinearResult], design: Design) -> Iterator
 
 
 def _total_importance(fits: Sequence[NonlinearResult]) -> pd.Series:
+    """Each term's importance, summed over the fits at several quantiles."""
     return pd.concat([fit.importance()["importance"] for fit in fits], axis=1).sum(axis=1)
 
 
@@ -184,6 +187,7 @@ class HingesResult(NonlinearResult):
         return super()._tables_together(fits) + importance
 
     def _importance_tables(self, fits: Sequence["HingesResult"], headings: list[str]) -> Tables:
+        """The summary's table of the most important terms, with a column for each fit."""
         shown = _total_importance(fits).nlargest(_LISTED).index
         if not len(shown):
             return []
@@ -194,4 +198,4 @@ class HingesResult(NonlinearResult):
         return [(caption, pd.concat(columns, axis=1, keys=headings))]
 
     def _notes(self) -> list[str]:
-        return [f"direct is fitted at the quantile itself; {BORROWED_NOTE}", *super()._notes()]
+        return [f"direct is fitted at the quantile itself; {FROM_MEDIAN_NOTE}", *super()._notes()]

@@ -1,12 +1,11 @@
-"""Gao, Zhang, Wang, Chong and Zou, Frequentist Model Averaging for Threshold Models.
+"""Gao, Zhang, Wang, Chong and Zou (2018), Frequentist Model Averaging for Threshold Models.
 
-Sections 2 and 3. The paper is about the mean. For a quantile, the check loss replaces the squared
-error, and Lu and Su's criteria replace (5). `autoregression` has section 3.1.2.
+Start at `threshold_average`, which follows sections 2 and 3. The paper is about the mean. For a
+quantile, the check loss replaces the squared error, and Lu and Su's criteria replace (5).
 
-Threshold autoregressions (Gao et al., section 3.1.2), and their forecasts.
-
-The candidates are the orders. Each delay is one threshold variable, so the search finds a
-candidate's delay together with its threshold.
+`Threshold` is the method for a regression, and `TAR` that for a threshold autoregression (section
+3.1.2). The candidates of `TAR` are the orders. Each delay is one threshold variable, so the search
+finds a candidate's delay together with its threshold.
 """
 
 from dataclasses import dataclass, replace
@@ -32,17 +31,17 @@ from qavg.methods.threshold.search import (
     NO_OUTLIERS,
     ChosenThresholds,
     GrossOutliers,
-    search,
+    ThresholdSearch,
     search_all,
-    search_avoiding,
 )
 from qavg.model.method import Fit, Method
 from qavg.model.series import SeriesMethod
+from qavg.solver.simplex.solve import Want
 
-_NO_WEIGHT = 1e-14  # a smaller weight is what rounding left of none
+_NO_WEIGHT = 1e-14  # a smaller weight is a rounding error of 0
 
-PATHS = 5000
-_PATH_COPIES = 4  # of the simulated lags, while a step is taken
+PATHS = 5000  # the default number of simulated paths in a forecast of the mean
+_PATH_COPIES = 4  # of the simulated lags in memory, while a step is taken
 
 
 def threshold_average(design: Design, tau: float | None, method: "Threshold") -> "ThresholdFit":
@@ -52,34 +51,35 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
     # Each candidate (3) and its estimator (4): at the threshold that minimises its loss (2), as in
     # section 3.1, or at every threshold, as in section 3.2.
     outliers = GrossOutliers.of(design, tau)
-    models, found, outliers = search_all(
-        design, tau, method.models(design), method.grid, is_validated, method.runner, outliers
+    want: Want = "left_out" if is_validated else "coefficients"
+    models, chosen, outliers = search_all(
+        design, tau, method.models(design), method.grid, want, method.runner, outliers
     )
-    regimes = found.regimes()
+    regimes = chosen.regimes()
     entries = slice(None) if is_validated else slice(0)
-    evidence = CriterionInputs(
+    inputs = CriterionInputs(
         tau=tau,
         counts=design.counts,
-        loss=found.splits.loss,
-        size=found.splits.size,  # tr P in (5): the coefficients of both regimes
+        loss=chosen.fits.loss,
+        size=chosen.fits.size,  # tr P in (5): the coefficients of both regimes
         resid=lambda some: design.y - regimes.each(design, some),
-        left_out=design.y[entries] - found.splits.left_out,
+        left_out=design.y[entries] - chosen.fits.left_out,
         left_out_counts=design.counts[entries],
         design_effect=design.design_effect,
     )
 
     # The weights that minimise the adjusted Mallows criterion (5), in `ensemble.mallows`, or one
     # of its rivals.
-    weighing = ModelWeights.by(method.criterion, evidence)
+    weighing = ModelWeights.by(method.criterion, inputs)
 
     # The averaged estimator is a mean of predictions, since the candidates' regimes differ.
     regimes = replace(regimes, weights=weighing.weights)
     return ThresholdFit(
         tau=tau,
-        rule=regimes.with_weight(),
+        rule=regimes.without_zero_weights(),
         regimes=regimes,
         models=models,
-        low_rows=found.cut,
+        low_rows=chosen.cut,
         weighing=weighing,
         outliers=outliers,
     )
@@ -87,27 +87,34 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdFit(Fit):
-    """m candidates, each a set of terms at one threshold."""
+    """The average of m candidates, each a set of terms at one threshold."""
 
-    rule: Regimes  # of those that have weight
-    regimes: Regimes  # of all
-    models: list[Terms]
-    low_rows: Ints  # (m,): the rows at or below each threshold
-    weighing: ModelWeights
-    outliers: GrossOutliers  # which no candidate's fit follows
+    rule: Regimes  # only the candidates that have weight
+    regimes: Regimes  # all the candidates
+    models: list[Terms]  # each candidate's terms
+    low_rows: Ints  # (m,): the number of rows at or below each threshold
+    weighing: ModelWeights  # the weights, and the criterion that chose them
+    outliers: GrossOutliers  # the responses that no candidate's fit was allowed to follow
 
     @property
     def revealed_rows(self) -> int:
-        return self.rows_between(np.flatnonzero(self.weighing.weights))
+        """How many training rows could be recovered from the candidates that have weight."""
+        return self.exposed_rows(np.flatnonzero(self.weighing.weights))
 
-    def rows_between(self, among: Ints) -> int:
-        """How many rows are all that parts one of these candidates from the one before it."""
+    def exposed_rows(self, among: Ints) -> int:
+        """How many pairs of consecutive candidates in `among` have regimes that differ by one row.
+
+        The difference between two such fits gives that row away, which matters when a model is
+        saved.
+        """
         is_next = np.diff(self.low_rows[among]) == 1
         return int(np.count_nonzero(is_next & (np.diff(among) == 1)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Threshold(Method[ThresholdFit]):
+    """The method behind `threshold`; the fields are its options."""
+
     candidates: CandidateOptions
     grid: ThresholdGrid
     criterion: Criterion
@@ -115,6 +122,7 @@ class Threshold(Method[ThresholdFit]):
     title = "Threshold Regression"
 
     def models(self, design: Design) -> list[Terms]:
+        """The terms of each model whose threshold is to be searched for."""
         return self.candidates.terms(design)
 
     def describe(self, design: Design, terms: Terms) -> str:
@@ -130,44 +138,49 @@ class Threshold(Method[ThresholdFit]):
         return ThresholdReader(design.recipe, self.variables[0])
 
     def left_out(self, design: Design, fit: ThresholdFit) -> LeftOut:
-        """The weights are held, and each candidate's threshold is found again without each row."""
+        """Leave-one-out predictions, with the weights held and the thresholds found again."""
         used = np.flatnonzero(fit.regimes.weights > _NO_WEIGHT).tolist()
         heaviest_row = float(design.counts.max())
         is_avoiding = len(fit.outliers.rows) > 0 and self.grid.gamma == "estimate"
 
         def predict(train: Design, test: Design) -> Floats:
             outliers = GrossOutliers.of(train, fit.tau) if is_avoiding else NO_OUTLIERS
-            found = ChosenThresholds.join(
-                [self._again(train, fit, m, heaviest_row, outliers) for m in used]
+            chosen = ChosenThresholds.join(
+                [self._refit(train, fit, m, heaviest_row, outliers) for m in used]
             )
-            return replace(found.regimes(), weights=fit.regimes.weights[used]).apply(test)
+            return replace(chosen.regimes(), weights=fit.regimes.weights[used]).apply(test)
 
         return refit_without_each(design, self.runner, predict)
 
-    def _again(
+    def _refit(
         self, train: Design, fit: ThresholdFit, m: int, heaviest_row: float, outliers: GrossOutliers
     ) -> ChosenThresholds:
-        """Candidate m on one row fewer. A split that was admissible stays so."""
+        """Candidate m, fitted to `train`, which lacks one row. An admissible split stays so.
+
+        `heaviest_row` is the largest weight of a row, and so the most that a regime can have lost.
+        """
         columns = train.columns(fit.models[m])
-        sorts = self.grid.sort_each(train)
+        variables = self.grid.sort_each(train)
         if self.grid.gamma == "average":  # its threshold is a part of the candidate
-            variable = fit.regimes.variable[m]
+            split_on = fit.regimes.variable[m]
             fixed = replace(self.grid, gamma=fit.regimes.gamma[m])
-            sorts = [each.leaving(np.inf) for each in sorts]
-            sorts[variable] = fixed.sort(threshold_variables(train)[:, variable], train.counts)
-        # A regime may fall short of its rows: not at all, else by one row, else by any number.
+            variables = [each.admissible(np.inf) for each in variables]
+            variables[split_on] = fixed.sort(threshold_variables(train)[:, split_on], train.counts)
+        search = ThresholdSearch(train, fit.tau, columns)
+        # Relax a regime's minimum size only as far as needed: not at all, by one row, or wholly.
         for slack in (0, heaviest_row, np.inf):
-            allowed = [each.leaving(self.grid.needed(columns) - slack) for each in sorts]
-            found = search_avoiding(outliers, train, fit.tau, columns, allowed, every=False)
-            found = found or search(train, fit.tau, columns, allowed, every=False)
-            if found is not None:
-                return found
+            allowed = [each.admissible(self.grid.min_rows(columns) - slack) for each in variables]
+            chosen = search.run(allowed, outliers) or search.run(allowed, NO_OUTLIERS)
+            if chosen is not None:
+                return chosen
         raise DataError("A regime has a single row, which cannot be left out.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class TAR(Threshold, SeriesMethod[ThresholdFit]):
-    lagged: LaggedSeries
+    """The method behind `tar`: the terms are the series' lags, and the candidates its orders."""
+
+    lagged: LaggedSeries  # the series, from which the design at each horizon is made
     title = "Threshold Autoregression"
 
     def models(self, design: Design) -> list[Terms]:
@@ -185,7 +198,10 @@ class TAR(Threshold, SeriesMethod[ThresholdFit]):
     def forward(
         self, design: Design, fit: ThresholdFit, later: pd.DataFrame, response: Floats, steps: Ints
     ) -> Floats:
-        """A mean beyond one step is simulated. A row whose lags have a gap gets NaN."""
+        """Forecast the rows at `steps` from the responses `horizon` steps before them.
+
+        A mean beyond one step is simulated. A row whose lags have a gap gets NaN.
+        """
         lags = self.lagged.lags
         past = lags.past(response, steps, steps - self.horizon)
         is_known = ~np.isnan(past).any(axis=1) & (steps >= self.horizon)
@@ -200,7 +216,10 @@ class TAR(Threshold, SeriesMethod[ThresholdFit]):
     def simulate(
         self, design: Design, fit: ThresholdFit, past: Floats, steps: int, paths: int
     ) -> list[float]:
-        """The means along paths from a (1, depth) past, with resampled residuals."""
+        """The forecast means at 1 to `steps` steps, from paths with resampled residuals.
+
+        `past` is (1, depth): the latest values of the series, the most recent first.
+        """
         lags = self.lagged.lags
         limits.require_memory(
             _PATH_COPIES * paths * lags.depth * limits.FLOAT, f"{paths:,} paths", "Lower paths."
@@ -208,13 +227,13 @@ class TAR(Threshold, SeriesMethod[ThresholdFit]):
         random = self.runner.random()
         resid = self.resid(design, fit)
         errors = resid - np.average(resid, weights=design.weights)
-        chances = design.weights / design.weights.sum()
+        probabilities = design.weights / design.weights.sum()
         means = []
         for _ in self.runner.track(range(steps), steps, "horizons"):
             checkpoint()
             # The mean of the paths' conditional means has less noise than that of their values.
             expected = fit.rule.apply(lags.rows(past))
             means.append(float(expected.mean()))
-            drawn = expected + random.choice(errors, paths, p=chances)
+            drawn = expected + random.choice(errors, paths, p=probabilities)
             past = np.column_stack([drawn, np.broadcast_to(past, (paths, lags.depth))[:, :-1]])
         return means

@@ -1,4 +1,4 @@
-"""The functions `threshold` and `tar`."""
+"""The public functions `threshold` and `tar`, and the check of their criterion."""
 
 from typing import TYPE_CHECKING, TypedDict, overload
 
@@ -276,6 +276,7 @@ def tar(
 
 
 def _check_criterion(criterion: Criterion | None, for_mean: bool, gamma: Gamma) -> Criterion:
+    """The criterion, if it suits the mean or a quantile as asked; the default if it is None."""
     allowed = FOR_MEAN if for_mean else FOR_QUANTILES
     if criterion is None:
         return allowed[0]

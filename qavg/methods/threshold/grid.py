@@ -1,4 +1,8 @@
-"""Which thresholds are tried."""
+"""The thresholds that are tried.
+
+`ThresholdGrid` holds the user's options. For each threshold variable it makes a `SortedVariable`:
+the rows in that variable's order, and where each threshold cuts them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,31 +18,15 @@ from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError
 from qavg.methods.threshold.regimes import threshold_variables
 
-_SUM_ROUNDING = 1e-9  # of the weights in a regime
-
-
-class SortedVariable(NamedTuple):
-    """One threshold variable's order, and the thresholds to try on it."""
-
-    order: Ints
-    gammas: Floats
-    cuts: Ints  # the rows at or below each
-    smaller: Floats  # the size of the smaller regime at each
-
-    def leaving(self, rows: float) -> "SortedVariable":
-        """The thresholds that leave each regime this many rows, and never none."""
-        return self.where(self.smaller >= max(rows - _SUM_ROUNDING, LEAST_POSITIVE))
-
-    def where(self, ok: Mask) -> "SortedVariable":
-        return self._replace(gammas=self.gammas[ok], cuts=self.cuts[ok], smaller=self.smaller[ok])
+_SUM_ROUNDING = 1e-9  # the rounding error allowed in the sum of a regime's weights
 
 
 @dataclass(frozen=True, kw_only=True)
 class ThresholdGrid:
-    """The options `gamma`, `grid` and `rows_per_coef`."""
+    """The options `gamma`, `grid` and `rows_per_coef`, checked."""
 
     gamma: Gamma
-    levels: list[float] | None
+    levels: list[float] | None  # the quantiles of the variable to try; None for every value
     rows_per_coef: float
 
     @staticmethod
@@ -55,14 +43,15 @@ class ThresholdGrid:
             levels = [checks.fraction("A quantile in grid", level) for level in given]
         return ThresholdGrid(gamma=gamma, levels=levels, rows_per_coef=rows_per_coef)
 
-    def needed(self, columns: list[int]) -> int:
-        """The rows that each regime of this model needs."""
+    def min_rows(self, columns: list[int]) -> int:
+        """The rows that each regime needs, in a model with these columns."""
         return math.ceil(self.rows_per_coef * len(columns))
 
-    def sort_each(self, design: Design) -> list[SortedVariable]:
+    def sort_each(self, design: Design) -> list["SortedVariable"]:
         return [self.sort(by, design.counts) for by in threshold_variables(design).T]
 
-    def sort(self, by: Floats, counts: Floats) -> SortedVariable:
+    def sort(self, by: Floats, counts: Floats) -> "SortedVariable":
+        """Sort the rows by the (n,) variable `by`, and list its thresholds, admissible or not."""
         if not isinstance(self.gamma, str):
             gammas = np.array([_fixed_threshold(self.gamma, by)])
         elif self.levels is not None:
@@ -72,15 +61,36 @@ class ThresholdGrid:
         order = np.argsort(by, kind="stable")
         cuts = np.searchsorted(by[order], gammas, "right")
         below = np.append(0, counts[order].cumsum())
-        smaller = np.minimum(below[cuts], below[-1] - below[cuts])
-        return SortedVariable(order=order, gammas=gammas, cuts=cuts, smaller=smaller)
+        smaller_regime = np.minimum(below[cuts], below[-1] - below[cuts])
+        return SortedVariable(order=order, gammas=gammas, cuts=cuts, smaller_regime=smaller_regime)
+
+
+class SortedVariable(NamedTuple):
+    """The rows in the order of one threshold variable, and m thresholds to try on it."""
+
+    order: Ints  # (n,): the rows, by rising value of the variable
+    gammas: Floats  # (m,): the thresholds, rising
+    cuts: Ints  # (m,): the number of rows at or below each threshold
+    smaller_regime: Floats  # (m,): the weighted number of rows in the smaller regime
+
+    def admissible(self, rows: float) -> "SortedVariable":
+        """Only the thresholds that leave each regime at least this many rows, and never none."""
+        return self.where(self.smaller_regime >= max(rows - _SUM_ROUNDING, LEAST_POSITIVE))
+
+    def where(self, keep: Mask) -> "SortedVariable":
+        return self._replace(
+            gammas=self.gammas[keep], cuts=self.cuts[keep], smaller_regime=self.smaller_regime[keep]
+        )
 
 
 def _fixed_threshold(gamma: float, by: Floats) -> float:
-    """A float32 0.2 holds a little more than 0.2, and still belongs at or below that threshold."""
+    """The user's threshold, raised to its float32 value if `by` came as float32 and has that value.
+
+    A float32 0.2 is a little more than 0.2, and still belongs at or below the threshold 0.2.
+    """
     written = checks.as_written(gamma)
     with np.errstate(over="ignore"):
-        stored = float(np.float32(written))
-        is_float32 = (by == stored).any() and (by.astype(np.float32) == by).all()
+        single = float(np.float32(written))
+        is_float32 = (by == single).any() and (by.astype(np.float32) == by).all()
     # A whole number is exact in float32, so a threshold just below one is meant to be.
-    return max(written, stored) if is_float32 and not stored.is_integer() else written
+    return max(written, single) if is_float32 and not single.is_integer() else written

@@ -1,4 +1,8 @@
-"""The predictor of an average of threshold models."""
+"""The fitted average of threshold models, which is saved and predicts.
+
+`Regimes` holds the models' thresholds, coefficients and weights. `ThresholdReader` turns new data
+into the rows that it needs: the formula's columns, and the threshold variable.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,13 +20,17 @@ from qavg.exceptions import ArgumentError
 from qavg.frames.columns import as_numbers
 
 REGIMES = ("low", "high")
-_PREDICTIONS = 4_000_000  # of single models, held at a time
+_PREDICTIONS = 4_000_000  # the most predictions of single models that are held in memory at once
 
 
 @stored("regimes")
 @dataclass(frozen=True, kw_only=True)
 class Regimes:
-    """The `PredictionRule` that averages m threshold models."""
+    """The `PredictionRule` that averages m threshold models.
+
+    Model j predicts ``x @ low[j]`` where its variable is at most ``gamma[j]``, and else ``x @
+    high[j]``.
+    """
 
     weights: Floats  # (m,)
     variable: Ints  # (m,): which column of the rows' threshold variables each splits on
@@ -32,7 +40,7 @@ class Regimes:
 
     @property
     def coef(self) -> Floats:
-        """The coefficients below every threshold, then those above."""
+        """The (2 p,) averaged coefficients below every threshold, and then above every one."""
         return np.append(self.weights @ self.low, self.weights @ self.high)
 
     @property
@@ -40,8 +48,8 @@ class Regimes:
         arrays = (self.weights, self.variable, self.gamma, self.low, self.high)
         return sum(array.nbytes for array in arrays)
 
-    def with_weight(self) -> "Regimes":
-        """Without the models that have none."""
+    def without_zero_weights(self) -> "Regimes":
+        """The same average, of only the models that have weight."""
         used = self.weights > 0
         return Regimes(**{name: values[used] for name, values in vars(self).items()})
 
@@ -49,6 +57,7 @@ class Regimes:
         return [f"{name} ({regime})" for regime in REGIMES for name in columns]
 
     def apply(self, rows: Rows) -> Floats:
+        """The (n,) averaged predictions; NaN where a threshold variable is missing."""
         used = np.flatnonzero(self.weights)
         total = np.zeros(len(rows))
         for block in np.array_split(used, len(used) * len(rows) // _PREDICTIONS + 1):
@@ -72,7 +81,7 @@ class ThresholdReader:
     """The `Reader` whose rows have a formula's columns, and a threshold variable."""
 
     recipe: Recipe
-    by: str | None  # None if it came as an array
+    by: str | None  # the threshold variable's name; None if it came as an array
     keywords: ClassVar[tuple[str, ...]] = ("by",)
 
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
@@ -87,7 +96,7 @@ class ThresholdReader:
 
 
 def threshold_variables(rows: Rows) -> Floats:
-    """An (n, variables) array."""
+    """The rows' (n, variables) threshold variables: one, or in `tar` one for each delay."""
     assert rows.by is not None
     return rows.by
 
@@ -95,7 +104,7 @@ def threshold_variables(rows: Rows) -> Floats:
 def _in_either_precision(gamma: Floats) -> Floats:
     """The larger of each threshold's float32 and float64 forms, since new rows may have either."""
     with np.errstate(over="ignore"):
-        stored = gamma.astype(np.float32)
-    written = stored.astype(str).astype(float)
-    has_both = ((gamma == stored) | (gamma == written)) & (stored != np.round(stored))
-    return np.where(has_both, np.maximum(stored, written), gamma)
+        single = gamma.astype(np.float32)
+    written = single.astype(str).astype(float)
+    has_both = ((gamma == single) | (gamma == written)) & (single != np.round(single))
+    return np.where(has_both, np.maximum(single, written), gamma)

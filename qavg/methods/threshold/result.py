@@ -1,4 +1,4 @@
-"""The results of the threshold models."""
+"""`ThresholdResult` and `TARResult`, the results of `threshold` and `tar`."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ from qavg.core import checks
 from qavg.ensemble.criteria import ModelWeights
 from qavg.methods.threshold.algorithm import PATHS, TAR, Threshold, ThresholdFit
 from qavg.methods.threshold.regimes import REGIMES, Regimes
-from qavg.methods.threshold.sweeps import Sweep
+from qavg.methods.threshold.search import ThresholdSearch
 from qavg.model import series
 from qavg.model.model import Facts, Model
 from qavg.results.fitted.averages import WeightedResult
@@ -22,7 +22,7 @@ from qavg.results.saving.records import ResultRecord, SavedOutcome, SaveOptions
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BY_CANDIDATE = ("candidates", "model_weights", "thresholds")
+_BY_CANDIDATE = ("candidates", "model_weights", "thresholds")  # the tables with a row a candidate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,10 +67,10 @@ class ThresholdResult(WeightedResult):
         grid = self._model.method.grid
         columns = design.columns(self._model.fit.models[self._heaviest])
         variable = self._regimes.variable[self._heaviest]
-        tried = grid.sort_each(design)[variable].leaving(grid.needed(columns))
-        tried = self._model.fit.outliers.avoided(design, self.tau, columns, tried)
-        sweep = Sweep(design, self.tau, columns, tried.order)
-        loss = sweep.splits(tried.cuts, "coefficients").loss / design.size
+        tried = grid.sort_each(design)[variable].admissible(grid.min_rows(columns))
+        search = ThresholdSearch(design, self.tau, columns)
+        tried = search.avoiding(self._model.fit.outliers, tried)
+        loss = search.sweep(tried).fits(tried.cuts, "coefficients").loss / design.size
         return pd.Series(loss, pd.Index(tried.gammas, name=self._split_on), name="loss")
 
     @property
@@ -83,6 +83,7 @@ class ThresholdResult(WeightedResult):
 
     @property
     def _heaviest(self) -> int:
+        """The index of the candidate with the most weight."""
         return int(self._regimes.weights.argmax())
 
     @property
@@ -90,6 +91,7 @@ class ThresholdResult(WeightedResult):
         return self._variable_of(self._heaviest)
 
     def _variable_of(self, candidate: int) -> str:
+        """The name of the variable that a candidate splits on; "by" if it came as an array."""
         return self._model.method.variables[int(self._regimes.variable[candidate])] or "by"
 
     def _described(self) -> pd.DataFrame:
@@ -133,13 +135,16 @@ class ThresholdResult(WeightedResult):
         return notes + super()._notes()
 
     def _to_record(self, options: SaveOptions) -> ResultRecord:
-        """Two candidates whose regimes differ by one row give it away, even by their losses."""
+        """The record to save, without the candidates of no weight if they would reveal rows.
+
+        Two candidates whose regimes differ by one row give that row away, even by their losses.
+        """
         fit = self._model.fit
         every = np.arange(len(fit.models))
-        if options.reveal_rows or fit.rows_between(every) <= disclosure.FEW_ROWS:
-            return super()._to_record(options)
-        used = np.flatnonzero(fit.weighing.weights)
         saved = super()._to_record(options)
+        if options.reveal_rows or fit.exposed_rows(every) <= disclosure.FEW_ROWS:
+            return saved
+        used = np.flatnonzero(fit.weighing.weights)
         tables = {
             name: SavedOutcome(value=getattr(self, name).iloc[used]) for name in _BY_CANDIDATE
         }

@@ -1,4 +1,9 @@
-"""Fits both regimes of a model at every threshold, after sorting the rows once."""
+"""Fits both regimes of a model at many thresholds, after sorting the rows once.
+
+In sorted order, the low regime is the first rows, and the high regime is the first rows of the
+reversed order. So a `Sweep` is two sequences of regressions on a growing number of rows
+(`_PrefixRegressions`), and each regression starts from the work of the one before.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +19,8 @@ from qavg.solver import least_squares
 from qavg.solver.jit.compile import floats, ints
 from qavg.solver.simplex.solve import Want
 
-# A fit that starts from the threshold before costs about as much as one on so many times fewer
-# rows. These only size the pieces between checks for Ctrl-C.
+# A fit that starts from the previous threshold's solution is about this many times cheaper than a
+# fresh one. These numbers only size the batches between checks for Ctrl-C.
 _WARM_SAVING = 32
 _WARM_SAVING_LEFT_OUT = 4
 
@@ -24,11 +29,11 @@ _WARM_SAVING_LEFT_OUT = 4
 class RegimeFits:
     """One model's fits at m thresholds."""
 
-    low: Floats  # (m, p)
-    high: Floats  # (m, p)
-    loss: Floats  # (m,)
-    size: Ints  # (m,): the coefficients of both regimes
-    left_out: Floats  # (m, n), in the design's row order, if asked for
+    low: Floats  # (m, p): the coefficients of the low regime
+    high: Floats  # (m, p): those of the high regime
+    loss: Floats  # (m,): the total loss of both regimes
+    size: Ints  # (m,): the number of coefficients in both regimes
+    left_out: Floats  # (m, n): leave-one-out predictions in the design's order; or (m, 0)
 
     @staticmethod
     def join(parts: Sequence["RegimeFits"]) -> "RegimeFits":
@@ -44,7 +49,10 @@ class RegimeFits:
 
 
 class Sweep:
-    """One model, on the rows in one order. A cut puts ``order[:cut]`` in the low regime."""
+    """One model's fits on the rows in one order. A cut puts ``order[:cut]`` in the low regime.
+
+    The fits are quantile regressions, or least squares if `tau` is None.
+    """
 
     def __init__(self, design: Design, tau: float | None, columns: list[int], order: Ints) -> None:
         self._design = design
@@ -55,13 +63,13 @@ class Sweep:
         self._high = _PrefixRegressions(design, tau, matrix, order[::-1])
 
     def losses(self, cuts: Ints) -> tuple[Floats, Floats]:
-        """Of the low regime and of the high, at each of the rising cuts."""
+        """The (m,) losses of the low regime and of the high one, at m rising cuts."""
         low = self._low.fits(cuts, "loss_only")
         high = self._high.fits(len(self._order) - cuts[::-1], "loss_only")
         return low.loss, high.loss[::-1]
 
-    def splits(self, cuts: Ints, want: Want) -> RegimeFits:
-        """The fits at each of the rising cuts."""
+    def fits(self, cuts: Ints, want: Want) -> RegimeFits:
+        """Both regimes' fits at m rising cuts, with leave-one-out predictions if `want` asks."""
         n = len(self._order)
         m = len(cuts)
         low = self._low.fits(cuts, want)
@@ -83,7 +91,7 @@ class Sweep:
 
 
 class _PrefixRegressions:
-    """The regressions on the first so many rows, in one order."""
+    """Regressions on the first rows of one order, for a growing number of rows."""
 
     def __init__(self, design: Design, tau: float | None, matrix: Matrix, order: Ints) -> None:
         self._tau = tau
@@ -93,7 +101,7 @@ class _PrefixRegressions:
         self._weights = design.counts[order]
 
     def fits(self, stops: Ints, want: Want) -> CandidateFits:
-        """For each of the rising stops."""
+        """The fit to the first `stop` rows, for each of the rising `stops`."""
         matrix = self._matrix
         if self._tau is None:
             return _least_squares(matrix.dense(), self._y, self._weights, stops, self._intercept)
@@ -102,10 +110,10 @@ class _PrefixRegressions:
         parts = []
         for part in pieces(len(stops), n // saving + 1, p):
             checkpoint()
-            some = stops[part]
-            subsets = [list(range(p))] * len(some)
-            batch = matrix.fit_subsets(self._y, self._tau, self._weights, subsets, want, stops=some)
-            coef = batch.values.reshape(len(some), -1)
+            ends = stops[part]
+            subsets = [list(range(p))] * len(ends)
+            batch = matrix.fit_subsets(self._y, self._tau, self._weights, subsets, want, stops=ends)
+            coef = batch.values.reshape(len(ends), -1)
             parts.append(
                 CandidateFits(coef=coef, loss=batch.loss, rank=batch.rank, left_out=batch.rows)
             )
@@ -115,6 +123,7 @@ class _PrefixRegressions:
 def _least_squares(
     X: Floats, y: Floats, weights: Floats, stops: Ints, intercept: bool
 ) -> CandidateFits:
+    """Weighted least squares of y[:stop] on X[:stop] for each rising stop. X is (n, p)."""
     rows = np.column_stack([X, y])
     origin = np.zeros(rows.shape[1])
     if intercept:  # a large common level would cost digits

@@ -87,7 +87,7 @@ def test_the_summary_says_what_was_tried_and_how_each_fared():
 def test_the_linear_methods_suit_the_shape(n, p, expected):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(n, p + 1))).rename(columns={0: "y"})
     design = build("y ~ .", data, DataOptions())
-    assert list(Auto(runner=Runner()).linear(design, np.arange(n))) == expected
+    assert list(Auto(runner=Runner()).linear_methods(design, np.arange(n))) == expected
 
 
 @pytest.mark.filterwarnings("ignore::qavg.exceptions.InferenceWarning")

@@ -42,7 +42,7 @@ def test_each_size_is_the_exact_regression_on_its_bag(sample, nested_rows, monke
         least = loss(own.y - best, 0.2, own.weights)
         assert loss(own.y - X[rows] @ ours, 0.2, own.weights) == pytest.approx(least)
         assert not ours[size + 1 :].any()
-    assert_allclose(left_out, coef @ X.T * bag.unseen)
+    assert_allclose(left_out, coef @ X.T * bag.out_of_bag)
 
 
 def test_a_fit_that_cannot_be_certified_gives_way_to_a_smaller_one(sample, monkeypatch):
@@ -68,16 +68,18 @@ def test_large_sizes_are_tried_only_while_the_loss_falls():
 
 def test_a_bag_knows_nothing_of_the_rows_that_it_leaves_out(sample):
     plain = bagged(sample, [0.3], EFFORT, Runner())
-    changed = bagged(sample._replace(y=sample.y + 50 * plain.unseen[0]), [0.3], EFFORT, Runner())
+    changed = bagged(
+        sample._replace(y=sample.y + 50 * plain.out_of_bag[0]), [0.3], EFFORT, Runner()
+    )
     first = [own.surface.bases[0].first(2).products for own in (plain, changed)]
     assert_array_equal(*first)
-    assert_allclose(plain.surface.apply(sample.matrix, plain.unseen), plain.left_out)
+    assert_allclose(plain.surface.apply(sample.matrix, plain.out_of_bag), plain.left_out)
 
 
 @given(n=st.integers(15, 60) | st.integers(5000, 50_000), size=st.integers(1, 3))
 def test_every_row_is_fitted_and_left_out_with_its_block(n, size):
     blocks = np.arange(n) // size
-    windows = bagging._windows(blocks, EFFORT, np.random.default_rng(0))
+    windows = bagging._draw_bags(blocks, EFFORT, np.random.default_rng(0))
     assert np.isin(blocks, blocks[windows[0]]).sum() == len(windows[0])
     times = np.bincount(np.concatenate(windows), minlength=n)
     assert times.min() > 0

@@ -157,7 +157,7 @@ def share_outside(seed):
 
 def test_without_noise_in_y_that_of_the_bags_is_mostly_taken_off(monkeypatch):
     corrected = np.mean([share_outside(seed) for seed in range(3)])
-    monkeypatch.setattr(algorithm, "_for_all_bags", lambda joint, *_: joint.mixtures)
+    monkeypatch.setattr(algorithm, "_debias_shifts", lambda joint, *_: joint.mixtures)
     plain = np.mean([share_outside(seed) for seed in range(3)])
     assert abs(corrected - 0.2) < abs(plain - 0.2) / 2
 
