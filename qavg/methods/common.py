@@ -1,9 +1,14 @@
-"""The steps that all methods share: their common options, and the fit at each quantile."""
+"""The steps that the methods' public functions share.
+
+Such a function collects its `CommonOptions`, builds a `Design` and a `Method`, and ends with `run`,
+which fits and calibrates at each quantile and wraps the fits in results. `run_together` does that
+for a `JointMethod`, and `run_for_mean` for a least squares fit.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,7 +18,7 @@ from qavg.core.types import Quantile, Quantiles, ShowProgress
 from qavg.data.building.build import DataOptions
 from qavg.data.design.design import Design
 from qavg.ensemble.folds import LeftOut
-from qavg.model.joint import rearranged
+from qavg.model.joint import without_crossing
 from qavg.model.method import Fit, JointFit, JointMethod, Method
 from qavg.model.model import AnyMethod, Model
 from qavg.results.fitted.base import Result
@@ -47,20 +52,28 @@ def run(
     tau: Quantile | Quantiles,
     options: CommonOptions,
 ) -> R | MultiResult[R]:
-    """Fit a method at each quantile, and make a `result` of each fit."""
-    levels = checks.quantiles(tau)
+    """Fit a method at each quantile, and wrap each model in the class `result`.
+
+    The quantiles go to other processes if the user has set a joblib backend. Otherwise they are
+    fitted in turn, and each fit may use threads.
+    """
+    taus = checks.quantiles(tau)
     fit_at = partial(_fit_at, method, design, checks.flag("calibrate", options.calibrate))
     runner = method.runner
-    if len(levels) > 1 and runner.has_workers:
-        found = list(runner.spread(fit_at, levels, "quantiles"))
+    if len(taus) > 1 and runner.has_workers:
+        fitted = list(runner.spread(fit_at, taus, "quantiles"))
     else:
-        found = []
-        with runner.if_slow("quantiles", len(levels)) as progress:
-            for level in levels:
-                found.append(fit_at(level))
+        fitted = []
+        with runner.if_slow("quantiles", len(taus)) as progress:
+            for level in taus:
+                fitted.append(fit_at(level))
                 if progress is not None:
                     progress.done += 1
-    return gather([result(each.model(method, design)) for each in found], tau)
+    models = [
+        Model(method=method, design=design, fit=fit, shift=shift, calibrated_on=left_out)
+        for fit, shift, left_out in fitted
+    ]
+    return gather([result(model) for model in models], tau)
 
 
 def run_together(
@@ -71,16 +84,16 @@ def run_together(
     options: CommonOptions,
 ) -> R | MultiResult[R]:
     """`run`, for a method that fits all the quantiles at once."""
-    levels = checks.quantiles(tau)
+    taus = checks.quantiles(tau)
     calibrate = checks.flag("calibrate", options.calibrate)
     with method.runner.if_slow("fitting"):
-        fits = method.fit_together(design, levels)
+        fits = method.fit_together(design, taus)
         models = [Model(method=method, design=design, fit=fit) for fit in fits]
         if calibrate:
             models = [model.calibrated() for model in models]
-    if method.never_crosses and len(levels) > 1:
+    if method.never_crosses and len(taus) > 1:
         shifts = np.array([model.shift for model in models])
-        rules = rearranged([fit.rule for fit in fits], levels, shifts)
+        rules = without_crossing([fit.rule for fit in fits], taus, shifts)
         models = [
             replace(model, fit=replace(model.fit, rule=rule))
             for model, rule in zip(models, rules, strict=True)
@@ -89,6 +102,7 @@ def run_together(
 
 
 def run_for_mean(result: Callable[[Model[M, F]], R], method: M, design: Design) -> R:
+    """Fit the least squares form of a method, and wrap the model in the class `result`."""
     with method.runner.if_slow("fitting"):
         return result(Model(method=method, design=design, fit=method.fit_mean(design)))
 
@@ -98,26 +112,14 @@ def gather(results: Sequence[R], tau: Quantile | Quantiles) -> R | MultiResult[R
     return MultiResult(results) if checks.is_sequence(tau) else results[0]
 
 
-@dataclass(frozen=True, kw_only=True)
-class _WorkerFit(Generic[F]):
-    """A model without the method and the design: all that a worker has to send back."""
+def _fit_at(
+    method: Method[F], design: Design, calibrate: bool, tau: float
+) -> tuple[F, float, LeftOut | None]:
+    """Fit at one quantile, and return the model's `fit`, `shift` and `calibrated_on`.
 
-    fit: F
-    shift: float
-    calibrated_on: LeftOut | None
-
-    def model(self, method: M, design: Design) -> Model[M, F]:
-        return Model(
-            method=method,
-            design=design,
-            fit=self.fit,
-            shift=self.shift,
-            calibrated_on=self.calibrated_on,
-        )
-
-
-def _fit_at(method: Method[F], design: Design, calibrate: bool, tau: float) -> _WorkerFit[F]:
+    A worker process need not send the method and the design back.
+    """
     model = Model(method=method, design=design, fit=method.fit(design, tau))
     if calibrate:
         model = model.calibrated()
-    return _WorkerFit(fit=model.fit, shift=model.shift, calibrated_on=model.calibrated_on)
+    return model.fit, model.shift, model.calibrated_on

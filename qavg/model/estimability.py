@@ -1,4 +1,11 @@
-"""What a bootstrap draw cannot estimate, because it lacks some rows."""
+"""Finds the coefficients and predictions that a bootstrap draw cannot estimate.
+
+A draw may lack every row of a rare level, so that its design matrix X has a null direction: a
+vector d with X d = 0. The coefficients b and b + d then fit the draw equally well. Coefficient j is
+estimable only if d[j] = 0 for every such d, and the prediction of a row x only if x'd = 0.
+
+`null_directions_by_term` finds such directions, and `NonEstimable` marks what they affect.
+"""
 
 from dataclasses import dataclass
 
@@ -8,12 +15,7 @@ import scipy
 from qavg.core.arrays import Mask, Sparse
 from qavg.data.design.design import Design
 from qavg.data.matrix import Matrix
-from qavg.data.sparse_matrix import (
-    SparseColumns,
-    as_compressed,
-    extremes,
-    side_by_side,
-)
+from qavg.data.sparse_matrix import SparseColumns, as_compressed, extremes, side_by_side
 from qavg.inference.collinearity import Directions, null_directions
 
 _ROUNDING = 1e-9  # a prediction that moves by less, relative to its terms, stays where it is
@@ -21,36 +23,37 @@ _ROUNDING = 1e-9  # a prediction that moves by less, relative to its terms, stay
 
 @dataclass(frozen=True)
 class NonEstimable:
-    """Changes of the coefficients that change no fitted value of a draw."""
+    """The null directions of a draw's design matrix that the whole sample does not have."""
 
-    directions: Sparse
+    directions: Sparse  # (p, d): a direction in each column
 
     @staticmethod
     def of(candidates: Directions, design: Design) -> "NonEstimable":
-        """Of the `candidates`, those that the whole data does tell apart."""
+        """Keep those of a draw's (p, d) directions that change a fitted value of `design`."""
         directions = scipy.sparse.csc_array(candidates)
-        told_apart = np.flatnonzero(_moved(design.matrix, directions).sum(axis=0))
-        return NonEstimable(directions[:, told_apart])
+        identified = np.flatnonzero(_changes_prediction(design.matrix, directions).sum(axis=0))
+        return NonEstimable(directions[:, identified])
 
     def rows(self, matrix: Matrix) -> Mask:
-        """The rows that the draw has no prediction for."""
-        return np.ravel(_moved(matrix, self.directions).sum(axis=1)) > 0
+        """An (n,) mask of the rows of an (n, p) matrix that the draw cannot predict."""
+        return np.ravel(_changes_prediction(matrix, self.directions).sum(axis=1)) > 0
 
     def columns(self) -> Mask:
-        """The coefficients that the draw has no estimate of."""
+        """A (p,) mask of the coefficients that the draw cannot estimate."""
         return np.isin(np.arange(self.directions.shape[0]), self.directions.indices)
 
 
-def by_term(sample: Design) -> Sparse:
-    """The directions within each term and the intercept, which hold for any method.
+def null_directions_by_term(sample: Design) -> Sparse:
+    """The (p, d) null directions that involve only one term and the intercept.
 
-    A column may be constant in the sample, or a factor may lack one of its levels. With fixed
-    effects, the directions are those of the whole model.
+    They arise where a column is constant in the sample, or a factor lacks one of its levels. Since
+    a term enters a model whole, they hold whatever the method. With fixed effects in a sparse
+    matrix, the directions are those of the whole matrix.
     """
     matrix = sample.matrix
     if isinstance(matrix, SparseColumns) and sample.effects is not None:
         return matrix.independent().null
-    found = [_of_constant_columns(sample)]
+    directions = [_constant_column_directions(sample)]
     for place, term in enumerate(sample.terms):
         if 1 < len(term.columns) < len(sample):
             columns = np.array(sample.columns([place]))
@@ -59,27 +62,33 @@ def by_term(sample: Design) -> Sparse:
             solution = block.fit(np.zeros(len(sample)), 0.5, sample.weights, route="simplex")
             null = scipy.sparse.csc_array(null_directions(block, solution))
             placed = (null.data, columns[null.indices], null.indptr)
-            found.append(scipy.sparse.csc_array(placed, (sample.width, null.shape[1])))
-    return side_by_side(found)
+            directions.append(scipy.sparse.csc_array(placed, (sample.width, null.shape[1])))
+    return side_by_side(directions)
 
 
-def _of_constant_columns(sample: Design) -> Sparse:
-    """For a column of zeros, itself; for another constant one, itself less the intercept."""
-    lowest, level = extremes(sample.matrix)
-    is_constant = (lowest == level) & (sample.intercept | (level == 0))
+def _constant_column_directions(sample: Design) -> Sparse:
+    """The (p, d) null directions of the d constant columns other than the intercept.
+
+    Column j, with the value c, gives e[j] - (c / c0) e[0], where e[j] is a unit vector and c0 the
+    value of the intercept's column. Without an intercept, only a column of zeros gives one: e[j].
+    """
+    lowest, highest = extremes(sample.matrix)
+    is_constant = (lowest == highest) & (sample.intercept | (highest == 0))
     is_constant[: int(sample.intercept)] = False
     constant = np.flatnonzero(is_constant)
     places = np.arange(len(constant))
     shape = (sample.width, len(constant))
-    own = scipy.sparse.csc_array((np.ones(len(constant)), (constant, places)), shape)
+    unit_vectors = scipy.sparse.csc_array((np.ones(len(constant)), (constant, places)), shape)
     if not sample.intercept:
-        return own
-    multiples = level[constant] / level[0]
-    return own - scipy.sparse.csc_array((multiples, (np.zeros_like(places), places)), shape)
+        return unit_vectors
+    multiples = highest[constant] / highest[0]
+    return unit_vectors - scipy.sparse.csc_array(
+        (multiples, (np.zeros_like(places), places)), shape
+    )
 
 
-def _moved(matrix: Matrix, directions: Sparse) -> "scipy.sparse.csr_array[np.bool_]":
-    """For each row and direction, whether the direction changes the row's prediction."""
+def _changes_prediction(matrix: Matrix, directions: Sparse) -> "scipy.sparse.csr_array[np.bool_]":
+    """An (n, d) mask of whether x'd differs from 0, for each row x and each direction d."""
     used = np.unique(directions.indices).astype(np.int64)
     columns = as_compressed(matrix.select(used))
     changes = directions[used]

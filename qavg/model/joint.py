@@ -1,6 +1,11 @@
-"""Rules that predict several quantiles in one pass, and the rule for each of them.
+"""Prediction rules that serve several quantiles in one pass, as in `hinges`, `stack` and `auto`.
 
-The plane nearest to fitted values, which stands in for the coefficients of a bent fit.
+A `JointRule` predicts at k quantiles together. Each quantile's result holds a `JointComponent`,
+which picks its own row of those predictions. `Rearranged` sorts them so that they never cross (the
+rearrangement of Chernozhukov, Fernández-Val and Galichon 2010).
+
+Such rules need not be linear, so they have no coefficients. `params` shows those of the "nearest
+plane" instead: the least squares regression of the fitted values on the design's columns.
 """
 
 from collections.abc import Sequence
@@ -23,7 +28,8 @@ class JointRule(Protocol):
     """Plain data that gives each row a prediction at each of k quantiles."""
 
     @property
-    def nbytes(self) -> int: ...
+    def nbytes(self) -> int:
+        """The memory that the rule takes, in bytes."""
 
     def apply_all(self, rows: Rows) -> Floats:
         """The (k, n) predictions, without the offset."""
@@ -35,8 +41,8 @@ class JointComponent:
     """The `PredictionRule` for one of the quantiles of a `JointRule`."""
 
     joint: JointRule
-    place: int
-    coef: Floats  # of the nearest plane; predictions do not use it
+    place: int  # the quantile's position among the k of `joint`
+    coef: Floats  # (p,): of the nearest plane; predictions do not use it
 
     @property
     def nbytes(self) -> int:
@@ -64,7 +70,10 @@ def apply_each(rules: Sequence[PredictionRule], rows: Rows) -> Floats:
 
 
 def in_order_of(taus: Sequence[float], values: Floats) -> Floats:
-    """The (k, n) predictions at k quantiles, rearranged so that no row's cross."""
+    """Sort the (k, n) predictions of each row, so that they rise with the k `taus`.
+
+    The quantiles may be in any order, and the result keeps that order.
+    """
     ranks = np.argsort(np.argsort(taus))
     return np.sort(values, axis=0)[ranks]
 
@@ -72,11 +81,15 @@ def in_order_of(taus: Sequence[float], values: Floats) -> Floats:
 @stored("uncrossed", shared=True)
 @dataclass(frozen=True, kw_only=True)
 class Rearranged:
-    """A `JointRule` whose quantiles are sorted, as they will be once each has its shift."""
+    """A `JointRule` that sorts the predictions of k rules, so that the quantiles never cross.
 
-    levels: list[JointComponent]
+    It is the calibrated predictions that must not cross. So the shifts are added before sorting,
+    and taken off afterwards, since each `Predictor` adds its own again.
+    """
+
+    levels: list[JointComponent]  # the unsorted rule at each of `taus`
     taus: list[float]
-    shifts: Floats  # (k,): of calibration
+    shifts: Floats  # (k,): the calibration shift at each of `taus`
 
     @property
     def nbytes(self) -> int:
@@ -87,21 +100,24 @@ class Rearranged:
         return in_order_of(self.taus, apply_each(self.levels, rows) + shifts) - shifts
 
 
-def rearranged(
-    levels: list[JointComponent], taus: Sequence[float], shifts: Floats
+def without_crossing(
+    rules: list[JointComponent], taus: Sequence[float], shifts: Floats
 ) -> list[JointComponent]:
-    """The same rules, made never to cross."""
-    joint = Rearranged(levels=levels, taus=list(taus), shifts=shifts)
-    return [replace(level, joint=joint, place=place) for place, level in enumerate(levels)]
+    """Replace the rule at each of `taus` with its component of one `Rearranged` rule."""
+    joint = Rearranged(levels=rules, taus=list(taus), shifts=shifts)
+    return [replace(rule, joint=joint, place=place) for place, rule in enumerate(rules)]
 
 
 def nearest_planes(design: Design, fitted: Floats) -> Floats:
-    """The (k, p) least squares coefficients of (k, n) values; NaN with more columns than rows."""
+    """Regress (k, n) fitted values on the design's columns, by weighted least squares.
+
+    Returns the (k, p) coefficients, which are NaN if there are more columns than rows.
+    """
     if design.width > len(design):
         return np.full((len(fitted), design.width), np.nan)
     matrix = design.matrix
     if not isinstance(matrix, SparseColumns):
-        return _of_dense(design, fitted)
+        return _dense_least_squares(design, fitted)
     coef = np.zeros((len(fitted), design.width))
     kept = np.flatnonzero(matrix.independent().kept)
     if len(kept):
@@ -111,17 +127,17 @@ def nearest_planes(design: Design, fitted: Floats) -> Floats:
     return coef
 
 
-def _of_dense(design: Design, fitted: Floats) -> Floats:
-    """Columns that depend on each other share their part."""
+def _dense_least_squares(design: Design, fitted: Floats) -> Floats:
+    """`nearest_planes` for a dense matrix. Collinear columns get the solution of least norm."""
     X = design.matrix.dense()
     origin = np.zeros(design.width)
-    if design.intercept:  # measuring from one row spares digits
+    if design.intercept:  # subtracting the first row avoids cancellation in columns such as dates
         origin[1:] = X[0, 1:]
-    root = np.sqrt(design.counts)[:, None]
-    moved = root * (X - origin)
-    size = np.abs(moved).max(axis=0)
-    size[size == 0] = np.inf
-    coef = np.linalg.lstsq(moved / size, root * fitted.T, rcond=DEPENDENT)[0].T / size
+    root_weights = np.sqrt(design.counts)[:, None]
+    weighted = root_weights * (X - origin)
+    scale = np.abs(weighted).max(axis=0)
+    scale[scale == 0] = np.inf
+    coef = np.linalg.lstsq(weighted / scale, root_weights * fitted.T, rcond=DEPENDENT)[0].T / scale
     if design.intercept:
         coef[:, 0] -= coef @ origin / X[0, 0]
     return np.asarray(coef)

@@ -1,7 +1,11 @@
-"""The protocol of a method.
+"""`Method`, the interface that every estimator implements, and `Fit`, which it returns.
 
-Several quantiles, calibration, intervals, the bootstrap and the comparison with R use what is
-declared here, and nothing else. A method must give `fit` and `left_out`; the rest have defaults.
+A method holds the user's options and no data. A subclass must give `fit` and `left_out`; the other
+members have defaults. Fits at several quantiles, calibration, prediction intervals, the bootstrap
+and the comparison with R use only what is declared here, so a new method gets them all.
+
+`JointMethod` is for a method that fits several quantiles together. The methods of a time series are
+in `qavg.model.series`.
 """
 
 from abc import ABC, abstractmethod
@@ -22,16 +26,16 @@ from qavg.ensemble.rolling_origin import forward_folds, forward_splits
 from qavg.exceptions import ArgumentError, DataError
 from qavg.inference.collinearity import Directions
 from qavg.inference.sampling import Sampling
-from qavg.model.estimability import by_term
+from qavg.model.estimability import null_directions_by_term
 from qavg.model.joint import JointComponent
 from qavg.model.predictor import LinearPredictor, PredictionRule
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """What a method found on one design. It is plain data, since a worker sends it back.
+    """The estimate of a method on one design. It is plain data, since a worker process returns it.
 
-    A method adds what its result shows, such as the losses of its search.
+    A subclass adds what the method's result shows, such as the losses of its search.
     """
 
     tau: float | None  # None for the mean
@@ -49,7 +53,7 @@ class Fit:
 
 @dataclass(frozen=True, kw_only=True)
 class LinearFit(Fit):
-    """A fit at a quantile that comes down to one plane."""
+    """A fit at a quantile whose predictions are linear in the columns: x'b."""
 
     tau: float
     rule: LinearPredictor
@@ -60,16 +64,19 @@ F = TypeVar("F", bound=Fit)
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC, Generic[F]):
-    """A method with its options settled. It must be fit for pickling."""
+    """An estimator with its options checked. It must be picklable, to reach worker processes."""
 
-    runner: Runner
-    title: ClassVar[str]  # of its summary
+    runner: Runner  # the seed, the parallelism and the display of progress
+    title: ClassVar[str]  # the heading of the summary
     follows_time: ClassVar[bool] = False  # True for a `SeriesMethod`
-    predicts_recorded: ClassVar[bool] = True  # False if it predicts what censoring hides
+    predicts_recorded: ClassVar[bool] = True  # False if it predicts the response before censoring
 
     @abstractmethod
     def fit(self, design: Design, tau: float) -> F:
-        """Make every choice anew: the design may be a bootstrap draw, and tau an interval's end."""
+        """Estimate the tau-quantile, making every choice, such as of a size or a penalty, anew.
+
+        It is also called on bootstrap draws, and at the quantiles that end a prediction interval.
+        """
 
     @abstractmethod
     def left_out(self, design: Design, fit: F) -> LeftOut:
@@ -80,11 +87,18 @@ class Method(ABC, Generic[F]):
         raise ArgumentError(f"{self.title} has no form for the mean; give tau.")
 
     def left_out_for_intervals(self, design: Design, fit: F) -> LeftOut:
-        """`left_out`, unless the fit was tuned on those predictions so much that they flatter."""
+        """The left-out predictions that calibrate the end of a prediction interval.
+
+        Override it if the fit is tuned on those of `left_out` so much that their errors are too
+        small.
+        """
         return self.left_out(design, fit)
 
     def left_out_forward(self, design: Design, tau: float) -> LeftOut | None:
-        """Predictions of the later dates, each from a fit to earlier ones; None without dates."""
+        """Rolling-origin predictions: of the later dates, each from a fit to earlier ones.
+
+        Returns None if the rows have no dates, or if no training set could be fitted.
+        """
         splits = []
         predictions = []
         for split in forward_splits(design):
@@ -92,12 +106,12 @@ class Method(ABC, Generic[F]):
                 fit = self.fit(design.take(split.train), tau)
                 predictions.append(fit.rule.apply(design.take(split.test)))
                 splits.append(split)
-        return (
-            LeftOut(forward_folds(design, splits), np.concatenate(predictions)) if splits else None
-        )
+        if not splits:
+            return None
+        return LeftOut(forward_folds(design, splits), np.concatenate(predictions))
 
     def resid(self, design: Design, fit: F) -> Floats:
-        """The residuals in the sample."""
+        """The (n,) residuals in the sample, before any calibration."""
         return design.y - fit.rule.apply(design)
 
     def null_directions(self, design: Design, fit: F) -> Directions:
@@ -105,14 +119,14 @@ class Method(ABC, Generic[F]):
 
         From these, the bootstrap knows what a draw cannot estimate.
         """
-        return by_term(design)
+        return null_directions_by_term(design)
 
     def sampling(self, design: Design, fit: F) -> Sampling:
         """The independent units that a bootstrap draws."""
         return Sampling.of(design, self.resid(design, fit), fit.tau)
 
     def resample(self, design: Design, times: Floats) -> Design:
-        """The design of a bootstrap draw that has each row so many times."""
+        """The design of a bootstrap draw in which row i is drawn `times[i]` times."""
         return design.resample(times)
 
     def members(self, fit: F) -> list[AveragedModel]:
@@ -120,15 +134,18 @@ class Method(ABC, Generic[F]):
         return []
 
     def reader(self, design: Design) -> Reader:
-        """What turns new data into rows like the design's."""
+        """The object that turns new data into rows with the design's columns."""
         return design.recipe
 
-    def own_rows(self, design: Design) -> Rows:
-        """Those of the fit, in the order of its data."""
+    def training_rows(self, design: Design) -> Rows:
+        """The rows that `predict()` takes without new data: the design's, in the data's order."""
         return design.in_data_order()
 
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
-        """New rows, by the `reader`. A method that can look them up in its own data adds that."""
+        """Turn `newdata` into rows to predict. `more` has the further keywords of `predict`.
+
+        Unlike the `reader` of a saved model, an override may also look at the training rows.
+        """
         return self.reader(design).read(newdata, more)
 
 
@@ -145,9 +162,10 @@ J = TypeVar("J", bound=JointFit)
 
 @dataclass(frozen=True, kw_only=True)
 class JointMethod(Method[J]):
-    """A method whose quantiles share most of their work. Each is as it would be alone."""
+    """A method whose quantiles share most of their work. Each fit is the same as if made alone."""
 
-    never_crosses: ClassVar[bool] = False  # if so, they are sorted afterwards
+    # If True, the quantiles' predictions are sorted afterwards.
+    never_crosses: ClassVar[bool] = False
 
     @abstractmethod
     def fit_together(self, design: Design, taus: list[float]) -> list[J]:

@@ -1,6 +1,11 @@
-"""A method fitted to a design, and what follows from the protocol alone.
+"""`Model`: a method, the design that it was fitted to, and the fit.
 
-The shift that makes a quantile prediction be crossed as often as it should.
+Every `Result` wraps a model, which works in arrays, and gives what follows from the `Method`
+interface alone: residuals, left-out predictions and their scores, refits, and calibration.
+
+Calibration adds one constant to all predictions, so that a share tau of the left-out residuals is
+below zero. `_conformal_shift` finds it, as in conformal prediction. The ends of a prediction
+interval are two more fits, each calibrated in that way.
 """
 
 import math
@@ -28,45 +33,45 @@ from qavg.model.predictor import Predictor
 AnyMethod: TypeAlias = Method[Any]  # whatever its kind of fit
 M = TypeVar("M", bound=AnyMethod, covariant=True)
 F = TypeVar("F", bound=Fit, covariant=True)
-Facts: TypeAlias = list[tuple[str, object]]
+Facts: TypeAlias = list[tuple[str, object]]  # the (label, value) lines at the head of a summary
 
 _WHOLE = 1e-9  # a rank this close to a whole number is that number
 
 
 class CVScores(NamedTuple):
-    """How left-out predictions fare."""
+    """The accuracy of left-out predictions."""
 
-    loss: float
-    r2: float  # against the response's own quantile
-    violation_rate: float
+    loss: float  # the mean check loss; for a mean, the mean squared error
+    r2: float  # 1 - loss / the loss of the best constant
+    violation_rate: float  # the share of the responses below their predictions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(Generic[M, F]):
-    """The inside of a `Result`."""
+    """A method fitted to a design at one quantile, with any calibration."""
 
     method: M
     design: Design
     fit: F
-    shift: float = 0.0  # of all predictions
-    calibrated_on: LeftOut | None = None  # the left-out predictions that set it
+    shift: float = 0.0  # what calibration adds to every prediction
+    calibrated_on: LeftOut | None = None  # the left-out predictions that set the shift
 
     @property
     def labels(self) -> list[str]:
-        """The names of the coefficients."""
+        """The names of the coefficients that `params` shows."""
         return self.fit.rule.labels(self.design.given_names)[self.design.shown]
 
     @lazy
     def places(self) -> Ints | slice:
-        """Where each of them is among the rule's `coef`, which has the intercept first."""
+        """The position of each of `labels` in the rule's `coef`, which has the intercept first."""
         if not self.design.constant_place:
             return self.design.shown
-        own = pd.Index(self.fit.rule.labels(self.design.names))
-        return np.asarray(own.get_indexer(pd.Index(self.labels)))
+        rule_labels = pd.Index(self.fit.rule.labels(self.design.names))
+        return np.asarray(rule_labels.get_indexer(pd.Index(self.labels)))
 
     @property
     def coef(self) -> Floats:
-        """The coefficients under those names."""
+        """The coefficients in the order of `labels`; NaN for one that the fixed effects absorb."""
         coef = self.fit.rule.coef.copy()
         coef[list(self.design.absorbed)] = np.nan
         return coef[self.places]
@@ -82,10 +87,12 @@ class Model(Generic[M, F]):
 
     @lazy
     def resid(self) -> Floats:
+        """The (n,) residuals in the design's order, after calibration."""
         return self.method.resid(self.design, self.fit) - self.shift
 
     @lazy
     def left_out(self) -> LeftOut:
+        """The left-out predictions, without the calibration shift."""
         if self.calibrated_on is not None:
             return self.calibrated_on
         with self.working("leaving out rows"):
@@ -95,35 +102,40 @@ class Model(Generic[M, F]):
         """The rows that a prediction asks for: new ones, or else those of the fit."""
         refuse_keywords(more, self.predictor.reader.keywords)
         if newdata is None and not more:
-            return self.method.own_rows(self.design)
+            return self.method.training_rows(self.design)
         with guard():
             return self.method.read(self.design, newdata, more)
 
     def calibrated(self) -> "Model[M, F]":
-        """Shifted so that a share tau of the left-out residuals is below zero."""
+        """A copy that is shifted so that a share tau of the left-out residuals is below zero."""
         if self.fit.tau is None:
             raise ArgumentError("Calibration is for a quantile; give tau.")
-        shift = _shift(self.design, self.fit.tau, self.left_out)
+        shift = _calibration_shift(self.design, self.fit.tau, self.left_out)
         return replace(self, shift=shift, calibrated_on=self.left_out)
 
     def refit(self, design: Design) -> "Model[M, F]":
-        """The same call on other rows."""
+        """Fit the same method at the same quantile to another design, calibrated if this is."""
         tau = self.fit.tau
         fit = self.method.fit_mean(design) if tau is None else self.method.fit(design, tau)
         model: Model[M, F] = Model(method=self.method, design=design, fit=fit)
         return model if self.calibrated_on is None else model.calibrated()
 
     def interval_end(self, tau: float) -> Predictor:
-        """The calibrated predictor at another quantile."""
+        """Fit and calibrate at another quantile, for one end of a prediction interval. Cached."""
         if tau not in self._interval_ends:
             with self.working("interval"):
                 fit = self.method.fit(self.design, tau)
-                shift = _shift(self.design, tau, self._left_out_for_interval(fit, tau))
+                shift = _calibration_shift(self.design, tau, self._left_out_for_interval(fit, tau))
             self._interval_ends[tau] = replace(self.predictor, rule=fit.rule, shift=shift)
         return self._interval_ends[tau]
 
     def _left_out_for_interval(self, fit: Fit, tau: float) -> LeftOut:
-        """Where errors persist, a left-out row's neighbours tell of it, unlike a new row's."""
+        """The left-out predictions that calibrate `fit`, an interval's end at the quantile tau.
+
+        With serially correlated errors, a fit learns of a left-out row from its neighbours, as it
+        cannot of a future row. Rolling-origin predictions are then used, if there are enough of
+        them for this tail.
+        """
         design = self.design
         left_out = self.method.left_out_for_intervals(design, fit)
         if left_out.folds.is_forward or not is_persistent(design, design.y - left_out.by_row()):
@@ -135,12 +147,12 @@ class Model(Generic[M, F]):
 
     @contextmanager
     def working(self, label: str) -> Iterator[None]:
-        """For work after the fit: announce it if it is slow, and explain a lack of memory."""
+        """A context for later work. It shows `label` if slow, and explains a lack of memory."""
         with guard(), self.method.runner.if_slow(label):
             yield
 
     def facts(self) -> Facts:
-        """What the summary of any fit starts with."""
+        """The lines that the summary of any fit starts with."""
         design = self.design
         facts: Facts = [
             ("Quantile", quantile_label(self.fit.tau)),
@@ -162,6 +174,7 @@ class Model(Generic[M, F]):
         return facts
 
     def left_out_facts(self) -> Facts:
+        """The summary's lines on cross-validation."""
         scores = self.scores(self.left_out)
         return [
             ("Cross-validation", self.left_out.folds.name),
@@ -171,6 +184,7 @@ class Model(Generic[M, F]):
         ]
 
     def scores(self, left_out: LeftOut) -> CVScores:
+        """Score left-out predictions of this design's response, on the rows that have one."""
         design = self.design
         tau = self.fit.tau
         by_row = left_out.by_row()
@@ -180,29 +194,34 @@ class Model(Generic[M, F]):
         loss = float(mean_loss(y - by_row[known], tau, weights))
         constant = constant_fit(design.y, tau, design.weights)
         benchmark = float(mean_loss(y - constant, tau, weights))
-        crossed = violations.rate(y, by_row[known], tau, weights)
-        return CVScores(loss=loss, r2=skill(loss, benchmark), violation_rate=crossed)
+        rate = violations.rate(y, by_row[known], tau, weights)
+        return CVScores(loss=loss, r2=skill(loss, benchmark), violation_rate=rate)
 
     @lazy
     def _interval_ends(self) -> dict[float, Predictor]:
+        """The cache of `interval_end`, by quantile."""
         return {}
 
 
-def _shift(design: Design, tau: float, left_out: LeftOut) -> float:
-    return conformal_shift(design.y - left_out.by_row(), tau, design.counts)
+AnyModel: TypeAlias = Model[AnyMethod, Fit]
 
 
 def quantile_label(tau: float | None) -> str:
     return "mean" if tau is None else f"{tau:g}"
 
 
-AnyModel: TypeAlias = Model[AnyMethod, Fit]
+def _calibration_shift(design: Design, tau: float, left_out: LeftOut) -> float:
+    return _conformal_shift(design.y - left_out.by_row(), tau, design.counts)
 
 
-def conformal_shift(resid: Floats, tau: float, counts: Floats) -> float:
-    """The tau (n + 1)-th smallest left-out residual, with the rank rounded outward."""
+def _conformal_shift(resid: Floats, tau: float, counts: Floats) -> float:
+    """The tau (n + 1)-th smallest left-out residual, with the rank rounded away from the median.
+
+    `resid` is (rows,), with NaN for a row that was never left out. `counts` has the number of
+    observations in each row, and n is their sum over the other rows.
+    """
     if tau > 0.5:
-        return -conformal_shift(-resid, 1 - tau, counts)
+        return -_conformal_shift(-resid, 1 - tau, counts)
     known = ~np.isnan(resid)
     order = np.argsort(resid[known])
     values = resid[known][order]

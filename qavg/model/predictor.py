@@ -1,4 +1,7 @@
-"""What a fit comes down to: how to read new data, and a rule from rows to predictions.
+"""`Predictor`: the part of a fit that predicts new data, and that a saved model keeps.
+
+It has a `Reader`, which turns the user's table into a design matrix, and a `PredictionRule`, which
+turns that matrix into predictions. Most methods' rule is a `LinearPredictor`.
 
 All of it is plain data, with no training rows. The only callables in it are the Python functions
 that the user's own formula names.
@@ -22,10 +25,11 @@ class PredictionRule(Protocol):
 
     @property
     def coef(self) -> Floats:
-        """The numbers that `params` shows: one or more runs of a coefficient a column."""
+        """The coefficients behind `params`: one for each column, in each of one or more regimes."""
 
     @property
-    def nbytes(self) -> int: ...
+    def nbytes(self) -> int:
+        """The memory that the rule takes, in bytes."""
 
     def labels(self, columns: list[str]) -> list[str]:
         """A name for each of `coef`, from the names of the columns."""
@@ -37,9 +41,9 @@ class PredictionRule(Protocol):
 @stored("plane")
 @dataclass(frozen=True)
 class LinearPredictor:
-    """The `PredictionRule` with one coefficient for each column."""
+    """The `PredictionRule` x'b, with one coefficient for each column."""
 
-    coef: Floats
+    coef: Floats  # (p,)
 
     @property
     def nbytes(self) -> int:
@@ -55,26 +59,30 @@ class LinearPredictor:
 @stored("predictor", shared=True)
 @dataclass(frozen=True, kw_only=True)
 class Predictor:
-    """All that a prediction needs."""
+    """A reader of new data and a prediction rule. It predicts rule + offset + shift."""
 
     reader: Reader
     rule: PredictionRule
-    shift: float  # of calibration
+    shift: float  # what calibration adds to every prediction
     response_name: str
 
     def values(self, rows: Rows) -> Floats:
         """The (n,) predictions; NaN for a row with a missing value."""
         return self.finished(self.rule.apply(rows), rows)
 
-    def finished(self, of_rule: Floats, rows: Rows) -> Floats:
-        """`values`, from what the rule gives."""
+    def finished(self, rule_values: Floats, rows: Rows) -> Floats:
+        """Add the offset and the shift to the rule's (n,) values, and give incomplete rows NaN.
+
+        It refuses new data that lacks a column whose coefficient is not 0.
+        """
         for place, name in (rows.absent or {}).items():
             if self.rule.coef[place]:
                 Frame(rows.table, "newdata").require(name)
-        values = of_rule + rows.offset + self.shift
+        values = rule_values + rows.offset + self.shift
         if isinstance(rows, Design):  # its rows are complete
             return values
         return np.where(rows.matrix.incomplete(), np.nan, values)
 
     def predict(self, rows: Rows) -> pd.Series:
+        """`values` as a Series with the rows' index."""
         return pd.Series(self.values(rows), rows.index, name=self.response_name)

@@ -1,4 +1,9 @@
-"""The protocol of the methods that continue one series, and their forecasts at any horizon."""
+"""The interface of the methods of one time series, and their forecasts at any horizon.
+
+`SeriesMethod` is the base of `tar`, and `RecursiveMethod` that of `caviar` and `auto(series=True)`.
+Forecasts are direct: a quantile h steps ahead cannot be had by iterating a one-step quantile, so
+`forward` fits the model again for each horizon.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -35,15 +40,16 @@ class SeriesMethod(Method[F]):
     def forward(
         self, design: Design, fit: F, later: pd.DataFrame, response: Floats, steps: Ints
     ) -> Floats:
-        """With the fit held, predict each later row from the responses `horizon` steps before it.
+        """Predict m later rows, each from the responses `horizon` steps back, without a refit.
 
-        `steps` are the rows' periods after the fit's last. They rise, and may skip some.
+        `later` has the rows' predictors, and `response` their (m,) responses. `steps` gives each
+        row's number of periods after the fit's last row; they rise, and may skip some.
         """
 
 
 @dataclass(frozen=True, kw_only=True)
 class RecursiveMethod(SeriesMethod[F]):
-    """One whose rule is a recursion. Its rows cannot be left out or reordered."""
+    """A series method whose rule is a recursion, so that rows cannot be left out or reordered."""
 
     def at_horizon(self, design: Design) -> Design:
         require_rows(design, self.horizon, "A forecast")
@@ -59,7 +65,7 @@ class RecursiveMethod(SeriesMethod[F]):
     def reader(self, design: Design) -> RecursionReader:
         return RecursionReader.of(design)
 
-    def own_rows(self, design: Design) -> Rows:
+    def training_rows(self, design: Design) -> Rows:
         return in_order_given(design)
 
     def read(self, design: Design, newdata: object, more: Mapping[str, object]) -> Rows:
@@ -76,7 +82,7 @@ class RecursiveMethod(SeriesMethod[F]):
 def forward(
     model: AnyModel, later: pd.DataFrame, response: Floats, steps: Ints, horizon: int
 ) -> Floats:
-    """`SeriesMethod.forward` at any horizon. A quantile does not iterate, so it is fitted again."""
+    """`SeriesMethod.forward` with calibration. A quantile is fitted again for a horizon above 1."""
     method = replace(cast(SeriesMethod[Any], model.method), horizon=horizon)
     if horizon > 1 and model.fit.tau is not None:
         model = replace(model, method=method).refit(method.at_horizon(model.design))
@@ -84,8 +90,12 @@ def forward(
 
 
 def forecast(model: AnyModel, later: pd.DataFrame) -> Floats:
-    """The quantile in each of the rows that follow the fit's, from the fit's responses alone."""
+    """Forecast the m periods after the fit's last, from the fit's own responses.
+
+    `later` has a row of predictors for each period. Row h is forecast at the horizon h.
+    """
     count = len(later)
+    # Refuse a horizon that the series is too short for, before fitting the shorter ones.
     replace(cast(SeriesMethod[Any], model.method), horizon=count).at_horizon(model.design)
     values = []
     for step in model.method.runner.track(range(1, count + 1), count, "horizons"):

@@ -1,4 +1,8 @@
-"""Holds one result for each quantile, and sets their attributes side by side."""
+"""`ByQuantile`: a container with one result for each quantile.
+
+It forwards any public attribute to all its results, and sets the answers side by side. It is the
+base of `MultiResult`, and of the results of an evaluation at several quantiles.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +19,8 @@ SAME_TAU = 1e-9  # quantiles this close are one, written in two ways
 
 
 class AtQuantile(Protocol):
+    """Any result that belongs to one quantile."""
+
     @property
     def tau(self) -> float | None: ...
 
@@ -24,9 +30,12 @@ T = TypeVar("T", bound=AtQuantile, covariant=True)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ByQuantile(OnOneThread, Generic[T]):
+    """Results at several quantiles. Indexing by tau gives one, and iterating gives each in turn."""
+
     _fits: Sequence[T]
     _shared: ClassVar[tuple[str, ...]] = ()  # attributes that do not depend on the quantile
-    _tidy: ClassVar[tuple[str, ...]] = ()  # methods whose frames have a column `tau`
+    # Methods whose frames have a column `tau`, and are stacked by row.
+    _tidy: ClassVar[tuple[str, ...]] = ()
 
     @property
     def tau(self) -> list[float]:
@@ -64,11 +73,11 @@ class ByQuantile(OnOneThread, Generic[T]):
         return f"<{type(self).__name__} of {type(self._fits[0]).__name__}, tau={self.tau}>"
 
     def _differs(self, name: str, first: object) -> bool:
-        """Whether a number that most models share does not hold here, as a smooth's freedom."""
+        """Whether a `_shared` number varies with the quantile, as it may with smooth terms."""
         return isinstance(first, Number) and any(getattr(fit, name) != first for fit in self._fits)
 
     def _each(self, name: str) -> Callable[..., Any]:
-        """A method of the results, as one that calls it on each."""
+        """A function that calls the method `name` on every result, and combines the answers."""
 
         def call(*args: object, **keywords: object) -> object:
             each = [getattr(fit, name)(*args, **keywords) for fit in self._fits]
@@ -78,6 +87,11 @@ class ByQuantile(OnOneThread, Generic[T]):
         return call
 
     def _stack(self, values: list[Any]) -> object:
+        """Combine one value for each quantile.
+
+        Series and frames are joined under a column level `tau`, results go into a container like
+        this one, numbers into a Series, and anything else into a dict.
+        """
         levels = pd.Index(self.tau, name="tau")
         if isinstance(values[0], pd.Series | pd.DataFrame):
             return pd.concat(values, axis=1, keys=levels)

@@ -1,9 +1,13 @@
-"""Linear combinations of the coefficients, tested one by one or together."""
+"""Tests of linear restrictions R b = q on the coefficients b.
+
+`t_test` tests each row of R alone, and `wald_test` all of them together. patsy parses the
+restrictions, so they are written as in statsmodels. Fitted and loaded models both call these.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,13 +26,6 @@ from qavg.results.summary import Summary
 Restrictions: TypeAlias = str | Sequence[object] | Mapping[str, float] | SupportsArray
 
 _NAMES_LISTED = 20  # in a message
-
-
-class _ParsedRestrictions(NamedTuple):
-    """k restrictions ``matrix @ coef = values``, on the coefficients that were estimated."""
-
-    matrix: Floats
-    values: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -106,14 +103,16 @@ class TTest:
 
 
 def wald_test(coefficients: Coefficients, restrictions: Restrictions) -> WaldTest:
-    matrix, values = _read(coefficients, restrictions)
+    """Test all the restrictions together."""
+    matrix, values = _parse(coefficients, restrictions)
     return wald(matrix @ coefficients.values - values, matrix.T, coefficients.spread)
 
 
 def t_test(coefficients: Coefficients, restrictions: Restrictions) -> TTest:
-    matrix, values = _read(coefficients, restrictions)
+    """Test each restriction alone."""
+    matrix, values = _parse(coefficients, restrictions)
     return TTest(
-        terms=[_written(row, coefficients.names) for row in matrix],
+        terms=[_as_expression(row, coefficients.names) for row in matrix],
         tau=coefficients.tau,
         effect=matrix @ coefficients.values,
         null=values,
@@ -121,7 +120,8 @@ def t_test(coefficients: Coefficients, restrictions: Restrictions) -> TTest:
     )
 
 
-def _read(coefficients: Coefficients, restrictions: Restrictions) -> _ParsedRestrictions:
+def _parse(coefficients: Coefficients, restrictions: Restrictions) -> tuple[Floats, Floats]:
+    """The (k, p) matrix R and the (k,) values q, for the p coefficients that were estimated."""
     import patsy
 
     names = coefficients.names
@@ -141,13 +141,14 @@ def _read(coefficients: Coefficients, restrictions: Restrictions) -> _ParsedRest
             f"depends on other columns. Write them with names among {names[:_NAMES_LISTED]}."
         )
     estimated = pd.Index(labels).get_indexer(pd.Index(names))
-    return _ParsedRestrictions(
-        matrix=parsed.coefs[:, estimated], values=parsed.constants[:, 0] + 0.0
-    )  # no -0
+    return parsed.coefs[:, estimated], parsed.constants[:, 0] + 0.0  # the sum turns -0.0 into 0.0
 
 
 def _for_patsy(restrictions: Restrictions, labels: list[str]) -> object:
-    """Text as a list, and numbers under names in the order of the `labels`."""
+    """Put the user's restrictions in a form that patsy's `linear_constraint` takes.
+
+    A Series or a frame of numbers becomes a matrix with its columns in the order of `labels`.
+    """
     if isinstance(restrictions, pd.Series) and restrictions.dtype.kind in "iuf":
         restrictions = restrictions.to_frame().T
     if isinstance(restrictions, pd.DataFrame):
@@ -167,16 +168,16 @@ def _for_patsy(restrictions: Restrictions, labels: list[str]) -> object:
 
 
 def _unquoted(text: str, labels: list[str]) -> str:
-    """A formula has a column's name between backticks, and its coefficient does not."""
+    """Drop the backticks that a formula puts around a name, unless a label has them too."""
     quoted = "".join(labels)
     return re.sub("`([^`]*)`", lambda name: name[0] if name[0] in quoted else name[1], text)
 
 
-def _written(row: Floats, names: list[str]) -> str:
-    """Such as 'a - 2 * b'."""
+def _as_expression(row: Floats, names: list[str]) -> str:
+    """A row of R as text, such as 'a - 2 * b'."""
     text = ""
     for column in np.flatnonzero(row):
-        size = abs(row[column])
-        factor = "" if size == 1 else f"{size:g} * "
+        magnitude = abs(row[column])
+        factor = "" if magnitude == 1 else f"{magnitude:g} * "
         text += f" {'+' if row[column] > 0 else '-'} {factor}{names[column]}"
     return text.removeprefix(" +").strip()

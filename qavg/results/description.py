@@ -1,4 +1,11 @@
-"""What a table or a picture of coefficients needs of a fit, and how its user chooses among them."""
+"""A fit's estimates in the form that tables and plots take, and the choice among them by name.
+
+An `EstimateTable` has the numbers, and its `ModelDescription` the names and notes around them.
+`chosen_names` resolves the options `terms`, `keep` and `drop`.
+
+A term is one part of a formula, such as "factor(g):x". It may have several coefficients, such as
+"factor(g)[T.b]:x".
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -16,33 +23,37 @@ from qavg.model.model import AnyModel
 
 TermSelector: TypeAlias = str | re.Pattern[str] | Iterable[str | re.Pattern[str]]
 
+# A variable inside calls that make it a factor, such as "C(year, Sum)". Group 1 is the variable.
 _AS_FACTOR = re.compile(r"(?:(?:C|factor|as\.factor|ordered|relevel)\()+([^(),]+)[,)].*", re.DOTALL)
 
 
 @stored("about")
 @dataclass(frozen=True, kw_only=True)
 class ModelDescription:
-    """The words around a fit's numbers."""
+    """What a table or a plot says of a fit, besides its numbers."""
 
     formula: str
     response: str
-    estimator: str
+    estimator: str  # the method's short name, such as "rq"
     is_weighted: bool
     is_nearest_plane: bool  # whether the coefficients only describe a forecast that is not linear
-    shown: list[str]  # the coefficients worth a row, which those not selected are not
-    intercept: str | None  # its name among them
-    terms: dict[str, str]  # the term of each of them, where that has another name
+    shown: list[str]  # the coefficients to show; a method that selects leaves out the others
+    intercept: str | None  # the intercept's name, if there is one
+    terms: dict[str, str]  # the term of each coefficient whose name is not its term's
     factors: list[str]  # the terms that are made of factors alone
-    effects: list[str]  # the factors after the bar
+    effects: list[str]  # the fixed effects: the factors after the formula's bar
     errors: str  # the kind of standard error; empty for none
-    clusters: dict[str, int]  # how many those errors have, in each way of clustering
+    clusters: dict[str, int]  # the number of clusters, for each variable that the errors cluster by
 
     @staticmethod
     def of(model: AnyModel, shown: list[str], estimator: str, errors: str) -> "ModelDescription":
+        """Describe a fitted model. The other arguments become the fields of those names."""
         design = model.design
         recipe = design.recipe
-        term_of = {design.names[own]: term.name for term in design.terms for own in term.columns}
-        of_factors = {
+        term_of = {
+            design.names[column]: term.name for term in design.terms for column in term.columns
+        }
+        factor_starts = {
             built.start
             for built in recipe.built
             if all(part in recipe.codings for part in built.parts)
@@ -59,7 +70,7 @@ class ModelDescription:
             shown=shown,
             intercept=design.names[0] if design.intercept else None,
             terms={name: term_of[name] for name in shown if term_of.get(name, name) != name},
-            factors=[term.name for term in design.terms if term.columns.start in of_factors],
+            factors=[term.name for term in design.terms if term.columns.start in factor_starts],
             effects=[] if design.effects is None else list(design.effects.names),
             errors=errors,
             clusters=clusters,
@@ -67,19 +78,22 @@ class ModelDescription:
 
 
 class EstimateTable(NamedTuple):
+    """The estimates of one fit at one quantile, with their description."""
+
     about: ModelDescription
     tau: float | None
     table: pd.DataFrame  # a row for each coefficient shown, with the columns of `tidy`
 
 
 def all_names(fits: Sequence[EstimateTable]) -> list[str]:
-    """The coefficients of any of the fits: the intercept, and then as they first come."""
+    """The coefficients of any of the fits: the intercept first, and the rest as they appear."""
     names = dict.fromkeys(name for fit in fits for name in fit.about.shown)
     intercepts = {fit.about.intercept for fit in fits}
     return sorted(names, key=lambda name: name not in intercepts)
 
 
 def terms_by_name(fits: Sequence[EstimateTable]) -> dict[str, str]:
+    """The fits' `ModelDescription.terms`, merged."""
     return {name: term for fit in fits for name, term in fit.about.terms.items()}
 
 
@@ -93,30 +107,35 @@ def chosen_names(option: str, choice: TermSelector, fits: Sequence[EstimateTable
     items = list(choice) if checks.is_sequence(choice) else [choice]
     chosen = []
     for item in items:
-        found = _matches(item, names, terms)
-        if not found:
+        matches = _matches(item, names, terms)
+        if not matches:
             known = [*names, *dict.fromkeys(terms.values())]
             raise ArgumentError(
                 f"`{option}` has {item!r}, which matches no coefficient and no term."
                 + (checks.suggestion(str(item), known) or " A * stands for any text.")
             )
-        chosen += found
+        chosen += matches
     return list(dict.fromkeys(chosen))
 
 
 def _matches(item: object, names: list[str], terms: dict[str, str]) -> list[str]:
+    """The coefficient `names` that one item picks. `terms` maps a coefficient to its term.
+
+    Text is tried as an exact coefficient or term; then as a formula's "a*b", which stands for a, b
+    and a:b; and last as a pattern with wildcards, or as the variable of a factor.
+    """
     if isinstance(item, re.Pattern):
         return [name for name in names if item.search(name)]
     text = str(item)
     exact = [name for name in names if text in (name, terms.get(name))]
     if exact:
         return exact
-    crossed = [_bare(piece) for piece in text.split("*")]
+    crossed = [_bare(part) for part in text.split("*")]
     if len(crossed) > 1 and set(crossed) <= {_bare(terms.get(name, name)) for name in names}:
         variables = {name: factors_of(_bare(terms.get(name, name))) for name in names}
         return [name for name in names if set(variables[name]) <= set(crossed)]  # as in a formula
-    pieces = map(re.escape, _bare(text).split("*"))
-    pattern = re.compile(".*".join(pieces), re.DOTALL)
+    literals = map(re.escape, _bare(text).split("*"))
+    pattern = re.compile(".*".join(literals), re.DOTALL)
     return [
         name
         for name in names
@@ -125,12 +144,12 @@ def _matches(item: object, names: list[str], terms: dict[str, str]) -> list[str]
 
 
 def _ways_to_write(term: str | None) -> tuple[str, ...]:
-    """A term, and its variable if it is that as a factor."""
+    """The spellings that pick a term: itself, and its `variables_of`; none for None."""
     return () if term is None else (_bare(term), variables_of(_bare(term)))
 
 
 def variables_of(term: str) -> str:
-    """Such as 'year' for 'C(year, Sum)', and 'g:year' for 'factor(year):g'."""
+    """A term without its factor calls, sorted: 'year' for 'C(year, Sum)', 'g:x' for 'x:C(g)'."""
     names = []
     for factor in factors_of(term):
         inner = _AS_FACTOR.fullmatch(factor)
@@ -139,7 +158,7 @@ def variables_of(term: str) -> str:
 
 
 def factors_of(product: str) -> list[str]:
-    """The parts between those colons that no bracket encloses."""
+    """Split an interaction such as 'a:f(b)' into its parts, at the colons outside any brackets."""
     parts = [""]
     depth = 0
     for character in product:
@@ -152,4 +171,5 @@ def factors_of(product: str) -> list[str]:
 
 
 def _bare(name: str) -> str:
+    """A name without spaces and backticks, which do not matter in a match."""
     return name.replace(" ", "").replace("`", "")

@@ -1,4 +1,8 @@
-"""Tests, intervals and the printed table of coefficients that have standard errors."""
+"""P-values, confidence intervals and bands, as labelled Series and frames.
+
+The numbers come from an `Uncertainty`, which holds the standard errors and degrees of freedom.
+These functions only name and arrange them, in the same way for fitted and for loaded models.
+"""
 
 from dataclasses import dataclass
 
@@ -15,34 +19,35 @@ DEFAULT_ALPHA = 0.05  # confidence intervals are at 95% unless the user says oth
 @stored("coefficients")
 @dataclass(frozen=True, kw_only=True)
 class Coefficients:
-    """A regression's, with their covariance."""
+    """A regression's p estimated coefficients with their covariance: all that a test needs."""
 
     tau: float
-    labels: list[str]  # as `params` has them
-    names: list[str]  # of those that were estimated
-    values: Floats
-    spread: Covariance
+    labels: list[str]  # the index of `params`, with any coefficients that were not estimated
+    names: list[str]  # the names of the p that were estimated
+    values: Floats  # (p,): the estimates
+    spread: Covariance  # their covariance
 
 
 def pvalues(params: pd.Series, uncertainty: Uncertainty) -> pd.Series:
-    """Two-sided, against 0."""
+    """The two-sided p-value of each estimate, against 0."""
     return pd.Series(uncertainty.pvalues(params.to_numpy()), params.index, name="P>|t|")
 
 
 def intervals(params: pd.Series, uncertainty: Uncertainty, alpha: float | Floats) -> pd.DataFrame:
+    """The `lower` and `upper` limits at level 1 - alpha, with one alpha or one an estimate."""
     ends = uncertainty.intervals(params.to_numpy(), alpha)
     return pd.DataFrame(ends, params.index, ["lower", "upper"])
 
 
 def band(fit: Floats, uncertainty: Uncertainty, alpha: float, index: pd.Index) -> pd.DataFrame:
-    """Fitted values, `fit`, between their `lower` and `upper` limits."""
+    """The (n,) fitted values as a column `fit`, with their `lower` and `upper` limits."""
     ends = intervals(pd.Series(fit, index), uncertainty, alpha)
     ends.insert(0, "fit", fit)
     return ends
 
 
 def with_inference(tidy: pd.DataFrame, uncertainty: Uncertainty, alpha: float) -> pd.DataFrame:
-    """A tidy frame of estimates, with their errors, tests and intervals."""
+    """Add `std_error`, `statistic`, `p_value`, `lower` and `upper` to a frame with `estimate`."""
     estimates = tidy["estimate"]
     tests = tidy.assign(
         std_error=uncertainty.errors,
@@ -53,7 +58,7 @@ def with_inference(tidy: pd.DataFrame, uncertainty: Uncertainty, alpha: float) -
 
 
 def for_summary(tidy: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """A tidy frame with intervals, under statsmodels' headings."""
+    """Turn a tidy frame with intervals into the summary's table, under statsmodels' headings."""
     table = tidy.set_index("term").drop(columns="tau").rename_axis(None)
     if "p_value" in table:
         table["statistic"] = table["statistic"].map("{:.3f}".format)

@@ -1,4 +1,9 @@
-"""The results that `load` gives."""
+"""`SavedResult` and `SavedMultiResult`: the results that `load` gives.
+
+Each wraps a record of `qavg.results.saving.records`. Predictions, tests and most confidence
+intervals are computed from the record. Whatever needed the training rows was computed when the
+model was saved, and is replayed here with its warnings or its error.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -39,7 +44,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_SAME = 1e-12  # levels this close are one, written in two ways
+_SAME_LEVEL = 1e-12  # levels this close are one, written in two ways
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,34 +91,34 @@ class SavedResult(PredictiveResult):
         saved = self._record.inference
         tidy = self._record.tidy
         if alpha == DEFAULT_ALPHA and tidy.value is not None and "lower" in tidy.value:
-            return tidy.given()[["lower", "upper"]].set_axis(self.params.index)
+            return tidy.replay()[["lower", "upper"]].set_axis(self.params.index)
         if saved.df is not None:
             errors = self._attribute("bse").to_numpy()
             uncertainty = Uncertainty(errors, saved.df, saved.adjustment)
             return inference.intervals(self.params, uncertainty, alpha)
         level = 1 - 2 * checks.tail_share(alpha)
-        by_level = {1 - own: ends for own, ends in saved.conf_ints.items()}
+        by_level = {1 - saved_alpha: ends for saved_alpha, ends in saved.conf_ints.items()}
         return _at_level(by_level, level, "rank intervals").copy()
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
-        return self._kept("cov_params", self._record.inference.covariance).copy()
+        return self._saved_value("cov_params", self._record.inference.covariance).copy()
 
     def wald_test(self, restrictions: Restrictions) -> WaldTest:
         """Test linear restrictions together, as `RQResult.wald_test` does."""
-        coefficients = self._kept("wald_test", self._record.inference.coefficients)
+        coefficients = self._saved_value("wald_test", self._record.inference.coefficients)
         return combinations.wald_test(coefficients, restrictions)
 
     def t_test(self, restrictions: Restrictions) -> TTest:
         """Test each of some linear combinations, as `RQResult.t_test` does."""
-        coefficients = self._kept("t_test", self._record.inference.coefficients)
+        coefficients = self._saved_value("t_test", self._record.inference.coefficients)
         return combinations.t_test(coefficients, restrictions)
 
     def predict_band(self, newdata: Table, alpha: float = DEFAULT_ALPHA) -> pd.DataFrame:
         """Each row's quantile, `fit`, with a pointwise confidence band, `lower` and `upper`."""
         saved = self._record.inference
-        columns = self._kept("predict_band", saved.band_columns)
-        cov = self._kept("predict_band", saved.coefficients).spread
+        columns = self._saved_value("predict_band", saved.band_columns)
+        cov = self._saved_value("predict_band", saved.coefficients).spread
         rows = self._read(newdata, {})
         uncertainty = cov.uncertainty(rows.matrix.select(columns))
         return inference.band(self._predictor.values(rows), uncertainty, alpha, rows.index)
@@ -123,7 +128,7 @@ class SavedResult(PredictiveResult):
 
         They follow the fit's rows. After newer ones, use ``predict(newdata, ahead=True)``.
         """
-        forecasts = self._kept("forecast", self._record.forecasts)
+        forecasts = self._saved_value("forecast", self._record.forecasts)
         if checked_steps(steps) > len(forecasts):
             raise ArgumentError(
                 f"The model was saved with steps={len(forecasts)}, and a further one needs its "
@@ -133,7 +138,7 @@ class SavedResult(PredictiveResult):
 
     def tidy(self, alpha: float = DEFAULT_ALPHA) -> pd.DataFrame:
         """A row a coefficient, with its standard error, test and interval if it has them."""
-        table = self._record.tidy.given().copy()
+        table = self._record.tidy.replay().copy()
         if alpha != DEFAULT_ALPHA and "lower" in table:
             ends = self.conf_int(alpha)
             table[list(ends.columns)] = ends.to_numpy()
@@ -141,7 +146,7 @@ class SavedResult(PredictiveResult):
 
     def summary(self, alpha: float = DEFAULT_ALPHA) -> Summary:
         """The fit's summary, with intervals at level 1 - alpha if it has any."""
-        summary = copy.deepcopy(self._record.summary.given())
+        summary = copy.deepcopy(self._record.summary.replay())
         if alpha == DEFAULT_ALPHA or not self._description.errors or not self._description.shown:
             return summary
         table = inference.for_summary(self.tidy(alpha), alpha)
@@ -214,14 +219,16 @@ class SavedResult(PredictiveResult):
         return _at_level(self._record.intervals, level, "intervals")
 
     def _to_record(self, options: SaveOptions) -> ResultRecord:
-        if not options.is_usual:
+        if not options.is_default:
             raise needs_rows("be saved with other `levels` or `steps`")
         return self._record
 
     def _r_names(self) -> list[str]:
         """Besides the usual ones, each saved attribute that comes without an error or a warning."""
         outcomes = self._record.attributes.items()
-        sound = [name for name, own in outcomes if own.error is None and not own.warnings]
+        sound = [
+            name for name, outcome in outcomes if outcome.error is None and not outcome.warnings
+        ]
         return [*super()._r_names(), *sound]
 
     def _plot(self, ax: "Axes | None") -> "Axes":
@@ -240,16 +247,18 @@ class SavedResult(PredictiveResult):
         raise needs_rows("make inference across quantiles")
 
     def _attribute(self, name: str) -> Any:
-        return copy.deepcopy(self._record.attributes[name].given())
+        """A copy of a saved attribute, so that the caller cannot change the record."""
+        return copy.deepcopy(self._record.attributes[name].replay())
 
-    def _kept(self, name: str, kept: SavedOutcome[T] | None) -> T:
+    def _saved_value(self, name: str, outcome: SavedOutcome[T] | None) -> T:
+        """Replay the outcome that the method `name` needs, or explain why there is none."""
         self._require(name)
-        if kept is None:
+        if outcome is None:
             raise needs_rows(f"give {name!r}")
-        return kept.given()
+        return outcome.replay()
 
     def _require(self, name: str) -> None:
-        """Refuse what the fit did not have either."""
+        """Raise the usual error for an attribute that the original fit did not have either."""
         if name not in self._record.lacking:
             raise missing_attribute(self._record.kind, name)
 
@@ -262,13 +271,13 @@ class SavedMultiResult(MultiResult[SavedResult]):
 
     def summary(self) -> Summary:
         """The quantiles side by side."""
-        return copy.deepcopy(self._record.summary.given())
+        return copy.deepcopy(self._record.summary.replay())
 
     def __repr__(self) -> str:
         return f"<saved MultiResult of {self._record.fits[0].kind}, tau={self.tau}>"
 
     def _refuse_disclosure(self) -> None:
-        """It holds only what its file did."""
+        """Refuse nothing: saving it again reveals no more than its file did."""
 
     @property
     def _never_crosses(self) -> bool:
@@ -276,6 +285,7 @@ class SavedMultiResult(MultiResult[SavedResult]):
 
 
 def from_record(record: ResultRecord | MultiResultRecord) -> SavedResult | MultiResult[SavedResult]:
+    """Wrap a record in the result of its kind."""
     if isinstance(record, ResultRecord):
         return SavedResult(record)
     return SavedMultiResult([SavedResult(fit) for fit in record.fits], record)
@@ -292,11 +302,12 @@ def as_loaded(
         return from_record(fit._to_record(options))
 
 
-def _at_level(kept: Mapping[float, SavedOutcome[T]], level: float, what: str) -> T:
-    for own, value in kept.items():
-        if abs(own - level) < _SAME:
-            return value.given()
-    levels = [float(f"{own:.12g}") for own in kept]
+def _at_level(saved: Mapping[float, SavedOutcome[T]], level: float, what: str) -> T:
+    """Replay the outcome that was saved at `level`. `what` names such outcomes in the error."""
+    for saved_level, outcome in saved.items():
+        if abs(saved_level - level) < _SAME_LEVEL:
+            return outcome.replay()
+    levels = [float(f"{saved_level:.12g}") for saved_level in saved]
     raise ArgumentError(
         f"The model was saved with {what} at the levels {levels}, and another needs its rows. Save "
         f"the fit with levels={[*levels, float(f'{level:.12g}')]}."

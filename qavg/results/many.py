@@ -1,4 +1,8 @@
-"""`MultiResult`: one model at several quantiles, which predicts at all of them."""
+"""`MultiResult`: one model at several quantiles, which predicts at all of them.
+
+It adds to `MultiEstimates` what needs predictions: sorted quantiles, whole distributions, expected
+shortfall, fan charts and saving. Other attributes are forwarded to each result by `ByQuantile`.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast, overload
@@ -109,9 +113,9 @@ class MultiResult(MultiEstimates[R]):
         """A column a quantile. `monotone` sorts each row, so that quantiles do not cross."""
         predictors = [fit._predictor for fit in self]
         rows = self._fits[0]._read(newdata, more)
-        of_rules = apply_each([predictor.rule for predictor in predictors], rows)
-        each = zip(predictors, of_rules, strict=True)
-        values = np.column_stack([predictor.finished(own, rows) for predictor, own in each])
+        rule_values = apply_each([predictor.rule for predictor in predictors], rows)
+        each = zip(predictors, rule_values, strict=True)
+        values = np.column_stack([predictor.finished(column, rows) for predictor, column in each])
         frame = pd.DataFrame(values, rows.index, pd.Index(self.tau, name="tau"))
         return self._sorted(frame, monotone)
 
@@ -124,15 +128,15 @@ class MultiResult(MultiEstimates[R]):
         """The whole distribution of the response in each row of `newdata`, or of the fit."""
         predictions = self.predict(newdata, **more)
         each = zip(self.tau, (fit._predictor for fit in self), strict=True)
-        lacking = [tau for tau, predictor in each if np.isnan(predictor.rule.coef).all()]
-        if not lacking:
+        unidentified = [tau for tau, predictor in each if np.isnan(predictor.rule.coef).all()]
+        if not unidentified:
             return Distribution(predictions)
         _warn(
-            f"The data do not identify {len(lacking)} of the quantiles, so the distribution is "
-            "made of the others, and is not extrapolated into a tail that is hidden.",
+            f"The data do not identify {len(unidentified)} of the quantiles, so the distribution "
+            "is made of the others, and is not extrapolated into a tail that is hidden.",
             InferenceWarning,
         )
-        return without_levels(predictions, lacking)
+        return without_levels(predictions, unidentified)
 
     def expected_shortfall(
         self, newdata: Table | None = None, tau: float = 0.05, **more: Any
@@ -192,16 +196,16 @@ class MultiResult(MultiEstimates[R]):
         name = first._predictor.response_name
         if newdata is None and not more:
             design = self._models()[0].design.in_data_order()
-            seen: fan.Observations | None = fan.Observations(design.response, design.used_data)
+            observed: fan.Observations | None = fan.Observations(design.response, design.used_data)
             newdata = None if x is None else fan.typical_rows(design, x)
         else:
-            seen = fan.Observations.within(newdata, name)
+            observed = fan.Observations.within(newdata, name)
         if len(self) == 1:  # a line, and no distribution
             quantiles = self.predict(newdata, monotone=False, **more)
         else:
             quantiles = self.distribution(newdata, **more).quantiles
         return fan.along(
-            canvas.axes(ax, x or "", canvas.abridge(name)), quantiles, newdata, x, seen
+            canvas.axes(ax, x or "", canvas.abridge(name)), quantiles, newdata, x, observed
         )
 
     def save(
@@ -233,13 +237,16 @@ class MultiResult(MultiEstimates[R]):
 
     @property
     def _never_crosses(self) -> bool:
+        """Whether the method promises sorted quantiles, so that forecasts must be sorted too."""
         method = self._models()[0].method
         return isinstance(method, JointMethod) and method.never_crosses
 
     def _refuse_disclosure(self) -> None:
+        """Raise if the saved coefficients would give away more than a few training rows."""
         disclosure.refuse_many(self._models())
 
     def _sorted(self, frame: pd.DataFrame, monotone: bool) -> pd.DataFrame:
+        """If `monotone`, sort each row so that it rises with tau. A column of NaN is skipped."""
         if not checks.flag("monotone", monotone):
             return frame
         values = frame.to_numpy(copy=True)
@@ -248,6 +255,7 @@ class MultiResult(MultiEstimates[R]):
         return pd.DataFrame(values, frame.index, frame.columns)
 
     def _rows_that_cross(self) -> int:
+        """The number of training rows in which a higher quantile has a lower prediction."""
         values = self.predict().dropna(axis=1, how="all").sort_index(axis=1).to_numpy()
         falls = np.diff(values, axis=1) < -_CROSSING * np.abs(values).max(initial=0)
         return int(falls.any(axis=1).sum())

@@ -42,10 +42,10 @@ class MultiEstimates(ByQuantile[E]):
 
         `uniform` gives the intervals of `conf_int`; the p-values stay those of single tests.
         """
-        given = [] if alpha is None else [alpha]
-        table = pd.concat([fit.tidy(*given) for fit in self], ignore_index=True)
+        arguments = [] if alpha is None else [alpha]
+        table = pd.concat([fit.tidy(*arguments) for fit in self], ignore_index=True)
         if checks.flag("uniform", uniform):
-            table[["lower", "upper"]] = np.vstack(self._bands(*given))
+            table[["lower", "upper"]] = np.vstack(self._bands(*arguments))
         return table
 
     def difference(
@@ -131,8 +131,8 @@ class MultiEstimates(ByQuantile[E]):
                 return first._plot_together(self._fits, ax)
             return first._plot_terms(self._fits, ax, terms)
         each = [fit._estimates() for fit in self]
-        for own, band in zip(each, self._bands(), strict=True):
-            own.table[["lower", "upper"]] = band
+        for estimates, band in zip(each, self._bands(), strict=True):
+            estimates.table[["lower", "upper"]] = band
         means = first._least_squares()
         return coefficients.along_tau(ax, each, terms, means, "uniform 95% band")
 
@@ -142,7 +142,10 @@ class MultiEstimates(ByQuantile[E]):
         return session.as_list(rising[0]._together_for_r(rising))
 
     def _joint_inference(self) -> JointInference:
-        """It is made once. A property would hide a loaded model's error behind `__getattr__`."""
+        """The joint covariance of all the quantiles, computed once.
+
+        It is no property, since `__getattr__` would then hide a loaded model's AttributeError.
+        """
         if not self._joint_cache:
             self._joint_cache.append(self._fits[0]._joint_inference(self._fits))
         return self._joint_cache[0]
@@ -157,8 +160,8 @@ class MultiEstimates(ByQuantile[E]):
         alphas = joint.band_alphas(alpha)
         labels = self._fits[0].params.index
         return [
-            inference.intervals(pd.Series(coef, joint.names), own, alphas).reindex(labels)
-            for coef, own in zip(joint.coef, joint.own, strict=True)
+            inference.intervals(pd.Series(coef, joint.names), uncertainty, alphas).reindex(labels)
+            for coef, uncertainty in zip(joint.coef, joint.own, strict=True)
         ]
 
     def _by_term(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -167,6 +170,7 @@ class MultiEstimates(ByQuantile[E]):
 
 
 def _facts_as_text(fit: EstimationResult) -> dict[str, str]:
+    """The lines at the head of a fit's summary, by label, without the quantile."""
     return {name: cell(value) for name, value in fit._all_facts() if name != "Quantile"}
 
 

@@ -1,8 +1,8 @@
-"""Text for LaTeX, in a form that compiles without any package.
+"""`Summary`: a title, facts, tables and notes, rendered as text, HTML, LaTeX or Markdown.
 
-One description of a summary, rendered as text, HTML, LaTeX or Markdown.
-
-Users' text stays text.
+`cell` and `grid_of` turn values and frames into text, and each of the `as_...` methods lays that
+text out. Every format escapes it, so that a user's column names are never read as markup. The LaTeX
+needs no package; its escapes are at the end of the file.
 """
 
 import html
@@ -68,10 +68,10 @@ _LAST_LATIN = "ž"
 
 Grid: TypeAlias = list[list[str]]  # rows of cells
 
-WIDTH = 78  # the least of a text summary; it fits a terminal of 80 columns
-_MOST_WIDTH = 100  # a wider table is cut into blocks of columns
-_MOST_ON_A_PAGE = 80  # the same, in LaTeX
-DIGITS = 4
+_LEAST_WIDTH = 78  # characters in a line of a text summary; it fits a terminal of 80
+_TEXT_WIDTH = 100  # a wider table is cut into blocks of columns
+_LATEX_WIDTH = 80  # the same, in LaTeX
+DIGITS = 4  # decimals
 _LARGEST_FIXED = 1e6  # a larger number gets an exponent, as does one that would show no digit
 # At the start of a line, these would make a list item or a rule.
 _MARKDOWN_BLOCK = re.compile(r"^(\d+(?=[.)])|(?=[-+]))(.)(?= |$|-)")
@@ -83,83 +83,8 @@ _MOST_SPARE = 6  # further spaces there, so that the eye can still follow a row
 _FEW_COLUMNS = 3  # a table with more beside its index is stretched to the right margin
 
 
-def _alphabet(first: str, names: str) -> dict[str, str]:
-    """Consecutive characters from `first`, with their names."""
-    return {chr(ord(first) + place): name for place, name in enumerate(names.split())}
-
-
-def _escapes() -> dict[str, str]:
-    """What to write for each character that has a fixed replacement."""
-    escapes = {character: "\\" + character for character in _RESERVED} | _PUNCTUATION
-    mathematics = _alphabet("α", _SMALL_GREEK) | _alphabet("Α", _CAPITAL_GREEK) | _SYMBOLS
-    for symbol, name in mathematics.items():
-        escapes[symbol] = f"$\\{name}$" if len(name) > 1 else name
-    for value, digit in enumerate("₀₁₂₃₄₅₆₇₈₉"):
-        escapes[digit] = f"$_{value}$"
-    for value, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹"):
-        escapes[digit] = f"$^{value}$"
-    return escapes
-
-
-_ESCAPES = _escapes()
-
-
-def latex_escape(text: str) -> str:
-    """LaTeX that shows this text as it stands, on one line."""
-    return "".join(map(_character, unicodedata.normalize("NFC", text)))
-
-
-def latex_tabular(
-    layout: str, blocks: Sequence[list[list[str]]], booktabs: bool = False
-) -> list[str]:
-    """The lines of a table, with a rule around each block of rows. The cells are LaTeX already."""
-    top, middle, bottom = _BOOKTABS_RULES if booktabs else _PLAIN_RULES
-    lines = [rf"\begin{{tabular}}{{{layout}}}"]
-    for place, block in enumerate(filter(None, blocks)):
-        lines.append(middle if place else top)
-        lines += [" & ".join(cells) + r" \\" for cells in block]
-    return [*lines, bottom, r"\end{tabular}"]
-
-
-def _character(character: str) -> str:
-    if character in _ESCAPES:
-        return _ESCAPES[character]
-    if character.isspace() or unicodedata.category(character) == "Cc":
-        return " "
-    parts = unicodedata.normalize("NFD", character)
-    letter = parts[0]
-    marks = parts[1:]
-    is_latin = letter.isascii() and character <= _LAST_LATIN and set(marks) <= set(_ACCENTS)
-    if is_latin or character in _AS_THEY_ARE:
-        return character
-    # XeLaTeX and LuaLaTeX take any character. pdflatex would stop, so it shows the code point.
-    return rf"\ifdefined\Umathcode {character}\else {{[}}U+{ord(character):04X}{{]}}\fi{{}}"
-
-
-def cell(value: object, digits: int = DIGITS) -> str:
-    """A value as it stands in a table."""
-    if value is None:
-        return ""
-    if not isinstance(value, Real) or isinstance(value, Integral):
-        return str(value)
-    number = float(value) + 0.0  # turns -0.0 into 0.0
-    if number == 0 or 10.0**-digits <= abs(number) < _LARGEST_FIXED:
-        return f"{number:.{digits}f}"
-    return f"{number:.{max(digits - 1, 1)}e}"
-
-
-def grid_of(frame: pd.DataFrame) -> Grid:
-    """A frame as rows of text, with its header first and its index as the first column."""
-    header = [str(frame.index.name or ""), *map(str, frame.columns)]
-    columns = [[str(label) for label in frame.index]]
-    for place in range(frame.shape[1]):
-        columns.append([cell(value) for value in frame.iloc[:, place].tolist()])
-    body = [list(row) for row in zip(*columns, strict=True)]
-    return [header, *body]
-
-
 class _Fact(NamedTuple):
-    """A fact as text."""
+    """One line of the summary's head, as text."""
 
     label: str
     value: str
@@ -169,6 +94,7 @@ class _Fact(NamedTuple):
         return len(self.label) + 1 + len(self.value)
 
     def justified(self, width: int) -> str:
+        """The label at the left and the value at the right of `width` characters."""
         return self.label + self.value.rjust(width - len(self.label))
 
 
@@ -198,9 +124,11 @@ class Summary:
         return list(zip_longest(facts[:half], facts[half:], fillvalue=_Fact("", "")))
 
     def _fact_grid(self) -> Grid:
+        """The facts as rows of four cells: label, value, label, value."""
         return [[*left, *right] for left, right in self._fact_rows()]
 
     def _text_grid(self, frame: pd.DataFrame) -> Grid:
+        """A table's cells for `as_text`. A subclass may pad them."""
         return grid_of(frame)
 
     def _rule_before(self) -> int | None:
@@ -209,34 +137,36 @@ class Summary:
 
     def as_text(self) -> str:
         """The summary as plain text."""
-        tables = [_in_blocks(self._text_grid(frame), _MOST_WIDTH) for _, frame in self.tables]
+        tables = [_in_blocks(self._text_grid(frame), _TEXT_WIDTH) for _, frame in self.tables]
         facts = self._fact_rows()
-        left_needs = max((left.least_width for left, _ in facts), default=0)
-        right_needs = max((right.least_width for _, right in facts), default=0)
-        table_needs = [sum(_widths(grid)) for blocks in tables for grid in blocks]
-        width = max(WIDTH, left_needs + _GUTTER + right_needs, *table_needs)
+        left_least = max((left.least_width for left, _ in facts), default=0)
+        right_least = max((right.least_width for _, right in facts), default=0)
+        table_widths = [sum(_widths(grid)) for blocks in tables for grid in blocks]
+        width = max(_LEAST_WIDTH, left_least + _GUTTER + right_least, *table_widths)
         # The facts split the width evenly, unless one side needs more.
-        room = width - _GUTTER
-        left_width = min(max(left_needs, room // 2), room - right_needs)
+        available = width - _GUTTER
+        left_width = min(max(left_least, available // 2), available - right_least)
 
         rule = "=" * width
         body = textwrap.wrap(
             self.subtitle, width, subsequent_indent="    ", max_lines=_SUBTITLE_LINES
         )
         for left, right in facts:
-            line = left.justified(left_width) + " " * _GUTTER + right.justified(room - left_width)
+            line = (
+                left.justified(left_width) + " " * _GUTTER + right.justified(available - left_width)
+            )
             body.append(line.rstrip())
         for (caption, _), blocks in zip(self.tables, tables, strict=True):
             if body:
                 body.append(rule)
             if caption:
                 body.append(caption)
-            body += self._lines(blocks, width)
+            body += self._table_lines(blocks, width)
         notes = [line for note in self.notes for line in textwrap.wrap(note, width)]
         return "\n".join([self.title.center(width).rstrip(), rule, *body, rule, *notes])
 
-    def _lines(self, blocks: list[Grid], width: int) -> list[str]:
-        """Of one table."""
+    def _table_lines(self, blocks: list[Grid], width: int) -> list[str]:
+        """The lines of one table, with its blocks of columns under each other."""
         lines: list[str] = []
         second_part = self._rule_before()
         for grid in blocks:
@@ -282,7 +212,7 @@ class Summary:
         for caption, frame in self.tables:
             if caption:
                 lines += [rf"\medskip {latex_escape(caption)}", ""]
-            for header, *rows in _in_blocks(grid_of(frame), _MOST_ON_A_PAGE):
+            for header, *rows in _in_blocks(grid_of(frame), _LATEX_WIDTH):
                 lines += _tabular("l" + "r" * (len(header) - 1), [header], rows)
         lines.append(r"\end{center}")
         lines += [latex_escape(note) + "\n" for note in self.notes]
@@ -303,6 +233,28 @@ class Summary:
     _repr_html_ = as_html
 
 
+def cell(value: object, digits: int = DIGITS) -> str:
+    """Format a value for a table. A very large or very small number gets an exponent."""
+    if value is None:
+        return ""
+    if not isinstance(value, Real) or isinstance(value, Integral):
+        return str(value)
+    number = float(value) + 0.0  # turns -0.0 into 0.0
+    if number == 0 or 10.0**-digits <= abs(number) < _LARGEST_FIXED:
+        return f"{number:.{digits}f}"
+    return f"{number:.{max(digits - 1, 1)}e}"
+
+
+def grid_of(frame: pd.DataFrame) -> Grid:
+    """A frame as rows of text, with its header first and its index as the first column."""
+    header = [str(frame.index.name or ""), *map(str, frame.columns)]
+    columns = [[str(label) for label in frame.index]]
+    for place in range(frame.shape[1]):
+        columns.append([cell(value) for value in frame.iloc[:, place].tolist()])
+    body = [list(row) for row in zip(*columns, strict=True)]
+    return [header, *body]
+
+
 def _widths(grid: Grid) -> list[int]:
     """The least width of each column, with the gap before all but the first."""
     first, *others = (max(map(len, column)) for column in zip(*grid, strict=True))
@@ -311,11 +263,11 @@ def _widths(grid: Grid) -> list[int]:
 
 def _in_blocks(grid: Grid, width: int) -> list[Grid]:
     """As few blocks of columns as fit the width, each with the index, and of like sizes."""
-    index_needs, *needs = _widths(grid)
-    for count in range(1, len(needs) + 1):
-        size = math.ceil(len(needs) / count)
-        starts = range(0, len(needs), size)
-        if all(index_needs + sum(needs[start : start + size]) <= width for start in starts):
+    index_width, *widths = _widths(grid)
+    for count in range(1, len(widths) + 1):
+        size = math.ceil(len(widths) / count)
+        starts = range(0, len(widths), size)
+        if all(index_width + sum(widths[start : start + size]) <= width for start in starts):
             break
     else:  # the index is too long for any cut to help
         return [grid]
@@ -324,32 +276,29 @@ def _in_blocks(grid: Grid, width: int) -> list[Grid]:
 
 def _aligned(grid: Grid, width: int) -> list[str]:
     """A table's lines, with the index to the left and the other columns to the right."""
-    index_needs, *needs = _widths(grid)
-    unused = width - index_needs - sum(needs)
-    spare = min(unused // max(len(needs), 1), _MOST_SPARE)
-    widths = [need + spare for need in needs]
+    index_least, *least_widths = _widths(grid)
+    unused = width - index_least - sum(least_widths)
+    spare = min(unused // max(len(least_widths), 1), _MOST_SPARE)
+    widths = [least + spare for least in least_widths]
     index_width = width - sum(widths)
     if len(widths) <= _FEW_COLUMNS:
-        index_width = min(index_needs + 2 * spare, index_width)
+        index_width = min(index_least + 2 * spare, index_width)
     lines = []
     for label, *cells in grid:
-        padded = (text.rjust(room) for text, room in zip(cells, widths, strict=True))
+        padded = (
+            text.rjust(column_width) for text, column_width in zip(cells, widths, strict=True)
+        )
         lines.append((label.ljust(index_width) + "".join(padded)).rstrip())
     return lines
 
 
 def _html_row(cells: Sequence[str], heads: Sequence[int]) -> str:
-    """`heads` are the places of the cells that are headings."""
+    """One row of an HTML table. `heads` are the positions of the cells that are headings."""
     tagged = []
     for place, text in enumerate(cells):
         tag = "th" if place in heads else "td"
         tagged.append(f"<{tag}>{html.escape(text)}</{tag}>")
     return f"<tr>{''.join(tagged)}</tr>"
-
-
-def _tabular(layout: str, *blocks: Grid) -> list[str]:
-    escaped = [[list(map(latex_escape, cells)) for cells in block] for block in blocks]
-    return [r"\medskip", *latex_tabular(layout, escaped), ""]
 
 
 def _markdown(text: str) -> str:
@@ -360,6 +309,7 @@ def _markdown(text: str) -> str:
 
 
 def _pipe_table(layout: str, grid: Grid) -> str:
+    """A Markdown table whose header is the first row. `layout` has "l" or "r" for each column."""
     rows = [[_markdown(text) for text in cells] for cells in grid]
     rules = [":--" if side == "l" else "--:" for side in layout]
     rows.insert(1, rules)
@@ -367,6 +317,66 @@ def _pipe_table(layout: str, grid: Grid) -> str:
     justify = [str.ljust if side == "l" else str.rjust for side in layout]
     lines = []
     for cells in rows:
-        padded = [pad(text, room) for pad, text, room in zip(justify, cells, widths, strict=True)]
+        padded = [pad(text, width) for pad, text, width in zip(justify, cells, widths, strict=True)]
         lines.append(f"| {' | '.join(padded)} |")
     return "\n".join(lines)
+
+
+def _tabular(layout: str, *blocks: Grid) -> list[str]:
+    """The lines of a summary's LaTeX table, from blocks of rows of plain text."""
+    escaped = [[list(map(latex_escape, cells)) for cells in block] for block in blocks]
+    return [r"\medskip", *latex_tabular(layout, escaped), ""]
+
+
+def latex_tabular(
+    layout: str, blocks: Sequence[list[list[str]]], booktabs: bool = False
+) -> list[str]:
+    """The lines of a table, with a rule around each block of rows. The cells are LaTeX already."""
+    top, middle, bottom = _BOOKTABS_RULES if booktabs else _PLAIN_RULES
+    lines = [rf"\begin{{tabular}}{{{layout}}}"]
+    for place, block in enumerate(filter(None, blocks)):
+        lines.append(middle if place else top)
+        lines += [" & ".join(cells) + r" \\" for cells in block]
+    return [*lines, bottom, r"\end{tabular}"]
+
+
+def latex_escape(text: str) -> str:
+    """LaTeX that shows this text as it stands, on one line."""
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+
+
+def _latex_character(character: str) -> str:
+    """LaTeX for one character."""
+    if character in _ESCAPES:
+        return _ESCAPES[character]
+    if character.isspace() or unicodedata.category(character) == "Cc":
+        return " "
+    parts = unicodedata.normalize("NFD", character)
+    letter = parts[0]
+    marks = parts[1:]
+    is_latin = letter.isascii() and character <= _LAST_LATIN and set(marks) <= set(_ACCENTS)
+    if is_latin or character in _AS_THEY_ARE:
+        return character
+    # XeLaTeX and LuaLaTeX take any character. pdflatex would stop, so it shows the code point.
+    return rf"\ifdefined\Umathcode {character}\else {{[}}U+{ord(character):04X}{{]}}\fi{{}}"
+
+
+def _escapes() -> dict[str, str]:
+    """What to write for each character that has a fixed replacement."""
+    escapes = {character: "\\" + character for character in _RESERVED} | _PUNCTUATION
+    mathematics = _alphabet("α", _SMALL_GREEK) | _alphabet("Α", _CAPITAL_GREEK) | _SYMBOLS
+    for symbol, name in mathematics.items():
+        escapes[symbol] = f"$\\{name}$" if len(name) > 1 else name
+    for value, digit in enumerate("₀₁₂₃₄₅₆₇₈₉"):
+        escapes[digit] = f"$_{value}$"
+    for value, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹"):
+        escapes[digit] = f"$^{value}$"
+    return escapes
+
+
+def _alphabet(first: str, names: str) -> dict[str, str]:
+    """Map consecutive characters, from `first` on, to the space-separated `names`."""
+    return {chr(ord(first) + place): name for place, name in enumerate(names.split())}
+
+
+_ESCAPES = _escapes()

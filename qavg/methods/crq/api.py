@@ -1,6 +1,6 @@
-"""The function `crq`.
+"""The public function `crq`, and the readers of its options `event`, `left`, `right` and `grid`.
 
-The options `event`, `left`, `right` and `grid`.
+`event` selects `PengHuang`, and a limit selects `Powell`.
 """
 
 import math
@@ -53,9 +53,10 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
-_ROUNDING = 2e-7  # of a limit: a response that is as near is at it, but for the digits of a float32
-_ROUNDING_OF_RANGE = 1e-5  # but not if that is much of the response's range, as with timestamps
-_HEAP = 5  # rows
+# A response this near its limit is at it. The tolerance is the lesser of two:
+_ROUNDING = 2e-7  # a share of the limit, which allows for data that were stored as float32
+_ROUNDING_OF_RANGE = 1e-5  # a share of the response's range, which matters for timestamps
+_HEAP = 5  # so many rows at the response's extreme value suggest a limit there
 
 
 class _CRQKeywords(ModelKeywords, total=False):
@@ -180,10 +181,12 @@ def crq(
     if boot is None:
         boot = "exponential" if strata is None and replicates is None else "pairs"
     checks.choice("boot", boot, get_args(ReweightingKind))
-    extras = {"event": event, **by_row(left=left, right=right)}
+    censoring = {"left": left, "right": right}
+    by_row = {name: limit for name, limit in censoring.items() if not _is_one_number(limit)}
+    extras = {"event": event, **by_row}
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(formula, data, options, extras=extras)
-    check_kind(event, left, right)  # after the formula, whose error explains Surv()
+    _check_censoring_options(event, left, right)  # after the formula, whose error explains Surv()
     checks.unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
     require_rows(design, "crq")
@@ -193,9 +196,9 @@ def crq(
 
     method: CensoredRegression
     if event is not None:
-        points = default_grid(design.size) if grid is None else read_grid(grid, max(taus))
+        points = default_grid(design.size) if grid is None else _read_grid(grid, max(taus))
         method = PengHuang(
-            events=read_events(design, event),
+            events=_read_events(design, event),
             grid=points,
             grid_of_draws=PERCENTS if grid is None else points,
             route="simplex",
@@ -204,25 +207,26 @@ def crq(
         )
     else:
         method = Powell(
-            left=read_limit(design, left, side=-1),
-            right=read_limit(design, right, side=1),
-            given=(left, right),
+            left=_read_limit(design, left, side=-1),
+            right=_read_limit(design, right, side=1),
+            limit_options=(left, right),
             route="simplex",
             cov_options=cov_options,
             runner=options.runner,
         )
-        require_room(design, method.left, method.right, method.is_censored(design))
+        _check_limits(design, method.left, method.right, method.is_censored(design))
 
     with options.runner.showing("fitting"):
         fits = method.fit_each(design, taus)
         warn_of_unidentified(method, design, fits)
     if note := collinearity.dropped_note(design, fits[0].kept):
         _warn(note, RankWarning)
-    method = replace(method, asked=tuple(fits))
+    method = replace(method, requested_fits=tuple(fits))
     return gather([CRQResult(Model(method=method, design=design, fit=fit)) for fit in fits], tau)
 
 
-def check_kind(event: object, left: object, right: object) -> None:
+def _check_censoring_options(event: object, left: object, right: object) -> None:
+    """Require either `event` or a limit, and not both."""
     has_limit = left is not None or right is not None
     if (event is not None) == has_limit:
         raise ArgumentError(
@@ -232,40 +236,41 @@ def check_kind(event: object, left: object, right: object) -> None:
         )
 
 
-def by_row(**options: object) -> dict[str, object]:
-    """Those that name or give a column."""
-    return {name: value for name, value in options.items() if not _is_one_number(value)}
-
-
-def read_events(design: Design, event: NameOrValues) -> Mask:
-    """For each row of the data as given."""
+def _read_events(design: Design, event: NameOrValues) -> Mask:
+    """Whether the response was observed, for each row of the data, dropped ones included."""
     values = _column(design, event, "event")
-    odd = np.setdiff1d(values[design.rows], [0, 1])
-    if len(odd):
+    invalid = np.setdiff1d(values[design.rows], [0, 1])
+    if len(invalid):
         raise DataError(
             f"`event` must be 1 or True where the response was seen, and 0 or False where it was "
-            f"censored, but it holds {odd[0]:g}. Recode it, as in data.status == 2."
+            f"censored, but it holds {invalid[0]:g}. Recode it, as in data.status == 2."
         )
     if not values[design.rows].any():
         raise DataError("Every row is censored: `event` must be 1 where the response was seen.")
     return np.asarray(values == 1)
 
 
-def read_limit(design: Design, given: NameOrValues | float | None, side: int) -> Floats:
-    """For each row of the data as given. `side` is -1 for the left limit, and 1 for the right."""
-    name = "left" if side < 0 else "right"
-    if given is None:
-        given = side * math.inf
-    if _is_one_number(given):
-        if math.isnan(given) or given == -side * math.inf:
-            raise ArgumentError(f"{name}={given} leaves no room for the response; give its limit.")
-        limit = np.full(len(design.data), checks.as_written(given))
-    else:
-        limit = np.array(_column(design, given, name))
+def _read_limit(design: Design, option: NameOrValues | float | None, side: int) -> Floats:
+    """The censoring limit of each row of the data, dropped ones included; infinite for none.
 
-    own = limit[design.rows]
-    excess = side * (design.response - own)
-    rounding = np.minimum(_ROUNDING * np.abs(own), _ROUNDING_OF_RANGE * np.ptp(design.response))
+    `side` is -1 for the left limit, and 1 for the right. A limit within rounding of its response is
+    set to it exactly, and a response beyond its limit is refused.
+    """
+    name = "left" if side < 0 else "right"
+    if option is None:
+        option = side * math.inf
+    if _is_one_number(option):
+        if math.isnan(option) or option == -side * math.inf:
+            raise ArgumentError(f"{name}={option} leaves no room for the response; give its limit.")
+        limit = np.full(len(design.data), checks.as_written(option))
+    else:
+        limit = np.array(_column(design, option, name))
+
+    row_limits = limit[design.rows]
+    excess = side * (design.response - row_limits)
+    rounding = np.minimum(
+        _ROUNDING * np.abs(row_limits), _ROUNDING_OF_RANGE * np.ptp(design.response)
+    )
     if (excess > rounding).any():
         function = "pmax" if side < 0 else "pmin"
         raise DataError(
@@ -274,14 +279,14 @@ def read_limit(design: Design, given: NameOrValues | float | None, side: int) ->
             f"censor the response at it, with {function}() in the formula."
         )
     is_censored = excess >= -rounding
-    if not is_censored.any() and np.isfinite(own).any():
-        _question_heap(design, side, name)
-    limit[design.rows] = np.where(is_censored, design.response, own)
+    if not is_censored.any() and np.isfinite(row_limits).any():
+        _warn_of_heap(design, side, name)
+    limit[design.rows] = np.where(is_censored, design.response, row_limits)
     return limit
 
 
-def _question_heap(design: Design, side: int, name: str) -> None:
-    """Warn if the response's most frequent value is its last on this side."""
+def _warn_of_heap(design: Design, side: int, name: str) -> None:
+    """Warn if the response's extreme on this side is its most frequent value, as at a limit."""
     values, counts = np.unique(side * design.response, return_counts=True)
     if counts[-1] >= _HEAP and counts[-1] == counts.max():
         last = side * values[-1]
@@ -293,18 +298,22 @@ def _question_heap(design: Design, side: int, name: str) -> None:
         )
 
 
-def require_room(design: Design, left: Floats, right: Floats, is_censored: Mask) -> None:
+def _check_limits(design: Design, left: Floats, right: Floats, is_censored: Mask) -> None:
+    """Refuse limits that cross, or that censor every row."""
     if (left[design.rows] >= right[design.rows]).any():
         raise DataError("`left` must be below `right` in every row; drop those where it is not.")
     if is_censored.all():
         raise DataError("Every row is censored: no response lies strictly within the limits.")
 
 
-def read_grid(grid: object, highest: float) -> list[float]:
-    """From its step, or its points, which must come within a step of the `highest` tau."""
+def _read_grid(grid: object, highest: float) -> list[float]:
+    """The rising quantiles of Peng and Huang's grid, from a step or from a list of points.
+
+    A list must come within a step of the `highest` tau.
+    """
     if checks.is_sequence(grid):
-        given = [point for point in checks.listed("grid", grid) if point != 0]
-        points = sorted({checks.fraction("grid", point) for point in given})
+        nonzero = [point for point in checks.listed("grid", grid) if point != 0]
+        points = sorted({checks.fraction("grid", point) for point in nonzero})
         if not points or highest > points[-1] + np.diff(points, prepend=0).max() + SAME_TAU:
             raise ArgumentError(
                 f"`grid` must reach tau={highest:g}. Extend it, or give its step, such as 0.01."
@@ -319,5 +328,6 @@ def _is_one_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _column(design: Design, given: object, option: str) -> Floats:
-    return as_numbers(column_of(given, option, Frame(design.data)), option)
+def _column(design: Design, value: object, option: str) -> Floats:
+    """The numbers of an option that names a column or gives one, for each row of the data."""
+    return as_numbers(column_of(value, option, Frame(design.data)), option)

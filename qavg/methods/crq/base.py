@@ -1,4 +1,9 @@
-"""What the estimators for a censored response share: their columns, and their bootstrap."""
+"""`CensoredRegression`, the base of Powell's estimator and of Peng and Huang's.
+
+It drops collinear columns, turns a subclass's estimates into fits, and runs the bootstrap, which is
+their only source of standard errors. Censoring can leave a quantile unidentified, in the sample or
+in a draw; its coefficients are then NaN.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -23,39 +28,46 @@ from qavg.model.predictor import LinearPredictor
 
 Estimate: TypeAlias = Floats | None  # the coefficients; None if the data do not identify them
 
-_MANY_FAILED = 0.05  # of the draws: without them, the spread of the others is too small
-_MOST_FAILED = 0.5
+# Shares of the bootstrap draws that do not identify the quantile.
+_MANY_FAILED = 0.05  # above it, the other draws may vary too little, and the user is warned
+_MOST_FAILED = 0.5  # above it, there are no standard errors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CensoredRegression(RegressionEstimator[RegressionFit]):
-    """A fit at a quantile that the data do not identify is NaN throughout."""
+    """A linear quantile regression of a censored response. An unidentified fit is all NaN."""
 
-    asked: tuple[RegressionFit, ...] = ()  # the call's fits, which share their bootstrap draws
+    # The fits that `crq` returned, which share draws.
+    requested_fits: tuple[RegressionFit, ...] = ()
     predicts_recorded = False
     has_sandwich = False
 
     @abstractmethod
     def estimates(self, design: Design, X: Floats, taus: Sequence[float]) -> list[Estimate]:
-        """On the design's independent columns X. Each is as it would be alone."""
+        """The (p,) coefficients at each tau, for the design's (n, p) independent columns X.
+
+        An estimate does not depend on which other quantiles are asked for.
+        """
 
     @abstractmethod
-    def drawn(
-        self, design: Design, X: Floats, taus: Sequence[float], fits: Floats
+    def draw_estimates(
+        self, design: Design, X: Floats, taus: Sequence[float], starts: Floats
     ) -> list[Estimate]:
-        """The same for a bootstrap draw. `fits` has the whole sample's, with a row for each tau."""
+        """`estimates` for a bootstrap draw. `starts` is the whole sample's (len(taus), p)."""
 
     @abstractmethod
-    def limits_of_reach(self, design: Design, X: Floats, taus: Sequence[float]) -> str:
-        """For quantiles that the data do not identify, a sentence on those that they do."""
+    def identified_range(self, design: Design, X: Floats, taus: Sequence[float]) -> str:
+        """A sentence on which quantiles the data identify, given some `taus` that they do not."""
 
     @abstractmethod
-    def is_censored(self, design: Design) -> Mask: ...
+    def is_censored(self, design: Design) -> Mask:
+        """An (n,) mask of the design's censored rows."""
 
     def fit(self, design: Design, tau: float) -> RegressionFit:
         return self.fit_each(design, [tau])[0]
 
     def fit_each(self, design: Design, taus: Sequence[float]) -> list[RegressionFit]:
+        """A fit at each quantile. A column that depends on others gets the coefficient 0."""
         kept = collinearity.independent_columns(design)
         X = design.matrix.dense(np.flatnonzero(kept))
         fits = []
@@ -85,22 +97,26 @@ class CensoredRegression(RegressionEstimator[RegressionFit]):
     def draws(
         self, design: Design, fit: RegressionFit, scheme: BootstrapScheme, completes: bool = False
     ) -> Floats:
-        """The call's own fits share theirs. None needs completing, as no default weight is 0."""
-        fits = list(filter(is_identified, self.asked))
-        # Each quantile has its own length of a block.
-        if isinstance(scheme, BlockScheme) or not any(fit is own for own in fits):
+        """The (draws, p) bootstrap coefficients, made in one pass for all the `requested_fits`.
+
+        That pass ignores `completes`, since the default exponential weights drop no row.
+        """
+        fits = list(filter(is_identified, self.requested_fits))
+        # A block bootstrap cannot be shared, since each quantile has its own block length.
+        if isinstance(scheme, BlockScheme) or not any(fit is other for other in fits):
             return super().draws(design, fit, scheme)
-        if fit.tau not in self._made:
+        if fit.tau not in self._draws_by_tau:
             shape = (len(design), len(fits) * int(fit.kept.sum()))
             statistic = partial(self._draw, design, fits)
             drawn = bootstrap.coefficients(statistic, scheme, self.runner, shape)
-            for own, part in zip(fits, np.split(drawn, len(fits), axis=1), strict=True):
-                self._made[own.tau] = part
-        return self._made[fit.tau]
+            for other, part in zip(fits, np.split(drawn, len(fits), axis=1), strict=True):
+                self._draws_by_tau[other.tau] = part
+        return self._draws_by_tau[fit.tau]
 
     def covariance_of(
         self, drawn: Floats, scheme: BootstrapScheme, design: Design, fit: RegressionFit
     ) -> Covariance:
+        """The covariance of the draws that identify the quantile, with a note on the others."""
         failed = np.isnan(drawn).any(axis=1)
         lost = f"{failed.sum()} of {len(drawn)} bootstrap draws do not identify this quantile"
         if failed.mean() > _MOST_FAILED:
@@ -113,20 +129,25 @@ class CensoredRegression(RegressionEstimator[RegressionFit]):
         return cov.noting(f"{lost}, and are left out.") if failed.any() else cov
 
     @lazy
-    def _made(self) -> dict[float, Floats]:
-        """The draws, by quantile."""
+    def _draws_by_tau(self) -> dict[float, Floats]:
+        """The cache of `draws`."""
         return {}
 
     def _draw(self, design: Design, fits: list[RegressionFit], multipliers: Floats) -> Floats:
-        """The coefficients at each quantile, end to end."""
-        drawn = design.drawn(multipliers)
+        """One draw's coefficients at the `fits`' quantiles, end to end; NaN if unidentified.
+
+        `multipliers` is the draw's (n,) factors for the rows' weights.
+        """
+        sample = design.drawn(multipliers)
         columns = np.flatnonzero(fits[0].kept)
         coef = np.array([fit.rule.coef[columns] for fit in fits])
-        lacking = np.full(len(columns), np.nan)
-        if len(drawn) < len(design) and not drawn.fit(0.5, columns).kept.all():
-            return np.tile(lacking, len(fits))
-        each = self.drawn(drawn, drawn.matrix.dense(columns), [fit.tau for fit in fits], coef)
-        return np.concatenate([lacking if own is None else own for own in each])
+        unidentified = np.full(len(columns), np.nan)
+        if len(sample) < len(design) and not sample.fit(0.5, columns).kept.all():
+            return np.tile(unidentified, len(fits))
+        each = self.draw_estimates(
+            sample, sample.matrix.dense(columns), [fit.tau for fit in fits], coef
+        )
+        return np.concatenate([unidentified if estimate is None else estimate for estimate in each])
 
 
 def is_identified(fit: RegressionFit) -> bool:

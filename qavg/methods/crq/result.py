@@ -1,4 +1,4 @@
-"""The result of `crq` at one quantile."""
+"""`CRQResult`, the result of `crq` at one quantile, and the warning of unidentified quantiles."""
 
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -78,7 +78,7 @@ class CRQResult(RegressionResult):
         if not is_identified(self._model.fit):
             raise DataError(f"its training rows do not identify tau={self.tau:g}. Try another.")
         if isinstance(method, Powell):
-            left, right = (_limit_in(newdata, given) for given in method.given)
+            left, right = (_limit_in(newdata, option) for option in method.limit_options)
             return self.predict(newdata).clip(left, right)
         if method.is_censored(self._design).any():
             raise DataError(
@@ -89,19 +89,21 @@ class CRQResult(RegressionResult):
         return self.predict(newdata)
 
 
-def _limit_in(newdata: Table, given: object) -> Floats | None:
-    if given is None:
+def _limit_in(newdata: Table, option: object) -> Floats | None:
+    """The (n,) limits of new rows, from the option `left` or `right`; None if it was not given."""
+    if option is None:
         return None
     frame = Frame(newdata)
-    if not isinstance(given, str | Real):
+    if not isinstance(option, str | Real):
         raise ArgumentError("its limits cannot be matched to the test rows. Name their column.")
-    limit = as_numbers(frame.column_or_level(given), given) if isinstance(given, str) else given
+    limit = as_numbers(frame.column_or_level(option), option) if isinstance(option, str) else option
     return np.full(len(frame), limit, float)
 
 
 def warn_of_unidentified(
     method: CensoredRegression, design: Design, fits: list[RegressionFit]
 ) -> None:
+    """Warn if any of the fits is NaN, and say which quantiles the data do identify."""
     taus = [fit.tau for fit in fits if not is_identified(fit)]
     if not taus or Frame(design.data).is_part:  # an evaluation gives an error of its own
         return
@@ -109,6 +111,6 @@ def warn_of_unidentified(
     listed = checks.first_few([f"{tau:g}" for tau in sorted(taus)], _LISTED)
     _warn(
         f"With this censoring, the data do not identify tau = {listed}, so the fit there is NaN. "
-        + method.limits_of_reach(design, X, taus),
+        + method.identified_range(design, X, taus),
         InferenceWarning,
     )

@@ -1,4 +1,9 @@
-"""Lee and Shin, Complete Subset Averaging for Quantile Regressions: section 2 and Algorithm 1."""
+"""Lee and Shin, Complete Subset Averaging for Quantile Regressions: section 2 and Algorithm 1.
+
+For each size k, the regressions on subsets of k terms are averaged with equal weights. The size is
+the one that minimises CV(k), the mean check loss of that average's left-out predictions. Numbers in
+parentheses are the paper's equations.
+"""
 
 from dataclasses import dataclass
 
@@ -50,17 +55,22 @@ def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":
 
 @dataclass(frozen=True, kw_only=True)
 class CSAFit(LinearFit):
+    """The averaged coefficients, with the subsets and the cross-validation behind them."""
+
     subsets: Subsets
-    size_weights: Floats  # (sizes,)
+    size_weights: Floats  # (sizes,): they sum to 1; all on one size unless select="average"
     folds: Folds
-    left_out: Floats | None  # (sizes, entries of the folds); None if there was no size to choose
+    # (sizes, len(folds.rows)): each size's left-out predictions; None if there is only one size.
+    left_out: Floats | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class CSA(Method[CSAFit]):
-    k: list[int] | None
+    """Complete subset averaging as a `Method`. The fields are the checked options of `csa`."""
+
+    k: list[int] | None  # the sizes to choose among, rising; None for all that the rows support
     select: Select
-    max_models: int | None
+    max_models: int | None  # the paper's M_max; None for no limit
     keep: list[str]
     cv: Scheme
     title = "Complete Subset Averaging"
@@ -78,8 +88,9 @@ class CSA(Method[CSAFit]):
         members = []
         for weight, drawn in zip(fit.size_weights, fit.subsets.by_size.values(), strict=True):
             if weight:
-                each = weight / len(drawn)
+                subset_weight = weight / len(drawn)
                 members += [
-                    AveragedModel(each, fit.subsets.kept + terms) for terms in drawn.tolist()
+                    AveragedModel(subset_weight, fit.subsets.kept + terms)
+                    for terms in drawn.tolist()
                 ]
         return members

@@ -1,4 +1,4 @@
-"""The function `csa`."""
+"""The public function `csa`: it checks the options, builds the design and runs `CSA`."""
 
 from typing import TYPE_CHECKING, get_args, overload
 

@@ -1,7 +1,4 @@
-"""The result of complete subset averaging.
-
-How the subsets with a term predict, against those without it.
-"""
+"""`CSAResult`, the result of complete subset averaging, and the importance of each term."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +10,7 @@ import pandas as pd
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask
 from qavg.data.design.design import Design
 from qavg.methods.csa.algorithm import CSA, CSAFit
-from qavg.methods.csa.subsets import cv_loss, draw_subsets, fit_pieces, free_terms
+from qavg.methods.csa.subsets import cv_loss, draw_subsets, fit_batches, free_terms
 from qavg.model.model import Facts, Model
 from qavg.results.estimates import Tables
 from qavg.results.fitted.averages import AVERAGE_NOTE, importance_table
@@ -69,14 +66,14 @@ class CSAResult(LinearResult):
         smaller size stands in. A term in all the drawn subsets, or in none, has NaN.
         """
         with self._model.working("importance"):
-            return importance(self._design, self._model.fit, self._model.method)
+            return _term_importance(self._design, self._model.fit, self._model.method)
 
     @property
     def _sizes(self) -> list[int]:
         return list(self._model.fit.subsets.by_size)
 
     @property
-    def _free(self) -> int:
+    def _free_count(self) -> int:
         """The number of terms to choose from."""
         return len(self._design.terms) - len(self._model.fit.subsets.kept)
 
@@ -87,16 +84,18 @@ class CSAResult(LinearResult):
     def _by_size(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._sizes, name="k"), name=name, copy=True)
 
-    def _drawn(self, k: int) -> str:
-        total = math.comb(self._free, k)
+    def _subset_count(self, k: int) -> str:
+        """How many subsets of size k were used, such as "100 of 252"."""
+        total = math.comb(self._free_count, k)
         shown = str(total) if total < _LONGEST_COUNT else f"1e{math.log10(total):.0f}"
         return f"{len(self._model.fit.subsets.by_size[k])} of {shown}"
 
     def _never_drawn(self) -> int:
+        """The number of free terms that are in no subset of a size with some weight."""
         fit = self._model.fit
         each = zip(fit.subsets.by_size.values(), fit.size_weights, strict=True)
         drawn = np.concatenate([subsets.ravel() for subsets, weight in each if weight])
-        return self._free - len(np.unique(drawn))
+        return self._free_count - len(np.unique(drawn))
 
     def _facts(self) -> Facts:
         fit = self._model.fit
@@ -106,12 +105,12 @@ class CSAResult(LinearResult):
             count = sum(map(len, fit.subsets.by_size.values()))
             facts = [("Mean subset size", f"{mean_size:.1f}"), ("Subsets", count)]
         else:
-            facts = [("Subset size k", self.k), ("Subsets", self._drawn(self.k))]
+            facts = [("Subset size k", self.k), ("Subsets", self._subset_count(self.k))]
         return facts + self._model.left_out_facts()
 
     def _tables(self) -> Tables:
         table = self.cv_loss.to_frame("CV loss")
-        table["subsets"] = [self._drawn(k) for k in self._sizes]
+        table["subsets"] = [self._subset_count(k) for k in self._sizes]
         if self._is_averaged:
             table["weight"] = self._model.fit.size_weights.round(3)
         else:
@@ -125,7 +124,7 @@ class CSAResult(LinearResult):
             notes.append(f"In every subset: {', '.join(kept)}.")
         if never := self._never_drawn():
             notes.append(f"{never} of the terms are in no subset that counts; raise max_models.")
-        if self._model.method.k is None and max(self._sizes) < self._free:
+        if self._model.method.k is None and max(self._sizes) < self._free_count:
             notes.append(f"Sizes above {max(self._sizes)} need more rows, and are skipped.")
         return [*notes, AVERAGE_NOTE]
 
@@ -135,36 +134,42 @@ class CSAResult(LinearResult):
         return canvas.curve_with_choice(ax, self._sizes, self.cv_loss, self.k, label)
 
 
-def importance(design: Design, fit: CSAFit, csa: CSA) -> pd.DataFrame:
+def _term_importance(design: Design, fit: CSAFit, csa: CSA) -> pd.DataFrame:
+    """For each free term, compare the left-out loss of the subsets with it and without it.
+
+    The fit keeps no single subset's predictions, so the subsets are drawn and fitted again.
+    """
     kept = fit.subsets.kept
     free = free_terms(design, kept)
     weights = _weights_by_size(fit, len(free))
     subsets = draw_subsets(design, kept, list(weights), csa.max_models, csa.runner)
     # For each size, the share of its subsets that hold each term.
-    holding = [_holds(free, drawn).mean(axis=1) for drawn in subsets.by_size.values()]
+    shares = [_membership(free, drawn).mean(axis=1) for drawn in subsets.by_size.values()]
 
     # Sums by side (with the term, without it), term, and left-out entry.
     sums = np.zeros((2, len(free), len(fit.folds.rows)))
-    mass = np.zeros((2, len(free), 1))
-    for piece, fits in fit_pieces(design, fit.tau, subsets, fit.folds, csa.runner):
-        size = piece.terms.shape[1]
-        holds = _holds(free, piece.terms)
-        share = holding[piece.place]
+    total_weights = np.zeros((2, len(free), 1))
+    for batch, fits in fit_batches(design, fit.tau, subsets, fit.folds, csa.runner):
+        size = batch.terms.shape[1]
+        holds = _membership(free, batch.terms)
+        share = shares[batch.place]
         # Both sides get the same mix of sizes, so that size does not pass for importance.
         has_both_sides = (share > 0) & (share < 1)
         side_shares = np.maximum([share, 1 - share], LEAST_POSITIVE)
-        each = np.array([holds, ~holds]) / side_shares[..., None]
-        each = each * has_both_sides[:, None] * weights[size] / len(subsets.by_size[size])
-        sums += each @ fits.left_out
-        mass += each.sum(axis=2, keepdims=True)
+        subset_weights = np.array([holds, ~holds]) / side_shares[..., None]
+        subset_weights = (
+            subset_weights * has_both_sides[:, None] * weights[size] / len(subsets.by_size[size])
+        )
+        sums += subset_weights @ fits.left_out
+        total_weights += subset_weights.sum(axis=2, keepdims=True)
 
-    left_out = sums / np.where(mass > 0, mass, np.nan)
+    left_out = sums / np.where(total_weights > 0, total_weights, np.nan)
     loss_with, loss_without = cv_loss(design, fit.tau, fit.folds, left_out)
     return importance_table([design.terms[term].name for term in free], loss_with, loss_without)
 
 
 def _weights_by_size(fit: CSAFit, free: int) -> dict[int, float]:
-    """The fit's weights, with the size that holds every term counted as the next smaller."""
+    """The fit's positive weights by size. The size with all `free` terms counts as one less."""
     weights: dict[int, float] = {}
     for k, weight in zip(fit.subsets.by_size, fit.size_weights, strict=True):
         if weight:
@@ -173,6 +178,6 @@ def _weights_by_size(fit: CSAFit, free: int) -> dict[int, float]:
     return weights
 
 
-def _holds(terms: Ints, subsets: Ints) -> Mask:
+def _membership(terms: Ints, subsets: Ints) -> Mask:
     """A (terms, subsets) table of which term is in which subset."""
     return np.array([np.isin(terms, subset) for subset in subsets]).T

@@ -1,6 +1,7 @@
-"""Which subsets of the terms are averaged.
+"""The subsets of each size, and the equally weighted average of their regressions.
 
-The equally weighted average of each size, summed piece by piece, so that no fit is kept.
+`supported_sizes` and `draw_subsets` choose the subsets. `average_by_size` fits them in batches and
+keeps only running sums, so that memory does not grow with the number of fits.
 """
 
 import math
@@ -23,26 +24,32 @@ from qavg.ensemble.folds import Folds
 from qavg.exceptions import ArgumentError, DataError
 
 _UNCOUNTABLE = 10**100  # counting subsets beyond this takes long, and tells nobody more
-_WORTH_LISTING = 3  # with at most so many subsets for each one wanted, draws would often repeat
-_KEYS = 1 << 20  # random numbers drawn at a time
+_LISTING_RATIO = 3  # with at most so many subsets for each one wanted, draws would often repeat
+_RANDOM_BATCH = 1 << 20  # random numbers drawn at a time
 
 
 @dataclass(frozen=True)
 class Subsets:
-    by_size: dict[int, Ints]  # by rising size, a row of terms for each subset
-    kept: list[int]  # the terms that come on top of each
+    """The subsets that are averaged. A term is given by its position in `design.terms`."""
+
+    by_size: dict[int, Ints]  # for each size k, rising: the (subsets, k) terms
+    kept: list[int]  # the terms of `keep`, which are added to every subset
 
 
 def free_terms(design: Design, kept: list[int]) -> Ints:
+    """The terms that subsets are drawn from: all but the `kept` ones."""
     return np.delete(np.arange(len(design.terms)), kept)
 
 
 def supported_sizes(
-    design: Design, kept: list[int], asked: list[int] | None, rows: int
+    design: Design, kept: list[int], requested: list[int] | None, rows: int
 ) -> list[int]:
-    """The sizes at which every subset has no more columns than there are training `rows`."""
+    """The sizes at which no subset has more columns than there are training `rows`.
+
+    If the user has `requested` some sizes, those are returned, or refused if one is too large.
+    """
     widths = [len(design.terms[term].columns) for term in free_terms(design, kept)]
-    needed = asked[-1] if asked else 1
+    needed = requested[-1] if requested else 1
     if needed > len(widths):
         raise ArgumentError(
             f"There are {len(widths)} terms to choose from, outside `keep`; csa needs at "
@@ -54,46 +61,53 @@ def supported_sizes(
             f"A subset of size {needed} has up to {widest[needed - 1]} columns, but only "
             f"{rows} rows are left to fit it on. Use more rows, or smaller subsets."
         )
-    return asked or list(range(1, int((widest <= rows).sum()) + 1))
+    return requested or list(range(1, int((widest <= rows).sum()) + 1))
 
 
 def draw_subsets(
-    design: Design, kept: list[int], sizes: list[int], most: int | None, runner: Runner
+    design: Design, kept: list[int], sizes: list[int], max_models: int | None, runner: Runner
 ) -> Subsets:
-    """Each size has its own random numbers, so its subsets do not depend on the other sizes."""
+    """For each of `sizes`, list all the subsets of the free terms, or draw `max_models` of them.
+
+    Each size has its own random stream, so its subsets do not depend on the other sizes.
+    """
     free = free_terms(design, kept)
-    _check_room(design, len(free), sizes, most)
+    _refuse_too_many(design, len(free), sizes, max_models)
     by_size = {}
     for k in sizes:
         checkpoint()
-        by_size[k] = free[draw(len(free), k, most, runner.random(k))]
+        by_size[k] = free[draw(len(free), k, max_models, runner.random(k))]
     return Subsets(by_size, kept)
 
 
-def draw(total: int, k: int, most: int | None, random: np.random.Generator) -> Ints:
-    """All subsets of size k, or `most` distinct ones drawn uniformly; a sorted row for each."""
-    if most is None:
-        return _listed(total, k)
-    count = _count(total, k, _WORTH_LISTING * most)
-    if count <= most:
-        return _listed(total, k)
-    if count <= _WORTH_LISTING * most:
-        return _listed(total, k)[np.sort(random.permutation(count)[:most])]
+def draw(total: int, k: int, max_models: int | None, random: np.random.Generator) -> Ints:
+    """All the subsets of k of range(total), or `max_models` distinct ones drawn uniformly.
+
+    Returns a (subsets, k) array whose rows are sorted.
+    """
+    if max_models is None:
+        return _all_subsets(total, k)
+    count = _count(total, k, _LISTING_RATIO * max_models)
+    if count <= max_models:
+        return _all_subsets(total, k)
+    if count <= _LISTING_RATIO * max_models:
+        return _all_subsets(total, k)[np.sort(random.permutation(count)[:max_models])]
     drawn: set[Terms] = set()
-    while len(drawn) < most:
-        at_once = min(most - len(drawn), max(_KEYS // total, 1))
+    while len(drawn) < max_models:
+        at_once = min(max_models - len(drawn), max(_RANDOM_BATCH // total, 1))
+        # The positions of the k smallest of `total` uniform numbers are a uniform subset.
         keys = random.random((at_once, total))
         chosen = np.sort(np.argpartition(keys, k - 1)[:, :k])
         drawn.update(map(tuple, chosen.tolist()))
     return np.array(sorted(drawn))
 
 
-def _listed(total: int, k: int) -> Ints:
+def _all_subsets(total: int, k: int) -> Ints:
     return np.array(list(combinations(range(total), k)))
 
 
 def _count(total: int, k: int, cap: int | None) -> int:
-    """The subsets of size k, or any number above `cap` if there are more: that is far quicker."""
+    """The binomial coefficient C(total, k); or, to save time, any number above `cap` if it is."""
     if cap is None:
         return math.comb(total, k)
     count = 1
@@ -104,14 +118,14 @@ def _count(total: int, k: int, cap: int | None) -> int:
     return count
 
 
-def _check_room(design: Design, free: int, sizes: list[int], most: int | None) -> None:
+def _refuse_too_many(design: Design, free: int, sizes: list[int], max_models: int | None) -> None:
     """Refuse too many subsets before any is listed."""
     subsets = 0
     members = 0
     for k in sizes:
-        count = _count(free, k, most)
-        if most is not None:
-            count = min(count, most)
+        count = _count(free, k, max_models)
+        if max_models is not None:
+            count = min(count, max_models)
         subsets += count
         members += count * k
         if subsets > _UNCOUNTABLE:
@@ -126,22 +140,26 @@ def _check_room(design: Design, free: int, sizes: list[int], most: int | None) -
 
 
 class SubsetBatch(NamedTuple):
-    """Some subsets of one size."""
+    """Some subsets of one size, which one task fits."""
 
-    place: int  # of the size, among the sizes
+    place: int  # the position of the size among all the sizes
     terms: Ints  # (subsets, k)
 
 
 def average_by_size(
     design: Design, tau: float, subsets: Subsets, folds: Folds | None, runner: Runner
 ) -> tuple[Floats, Floats]:
-    """The (sizes, p) mean coefficients, and the (sizes, entries) mean left-out predictions."""
+    """Fit every subset, and average the regressions of each size.
+
+    Returns the (sizes, p) mean coefficients, and the (sizes, len(folds.rows)) mean left-out
+    predictions, which have no columns if `folds` is None.
+    """
     sizes = len(subsets.by_size)
     coef = np.zeros((sizes, design.width))
     left_out = np.zeros((sizes, 0 if folds is None else len(folds.rows)))
-    for piece, fits in fit_pieces(design, tau, subsets, folds, runner):
-        coef[piece.place] += fits.coef.sum(axis=0)
-        left_out[piece.place] += fits.left_out.sum(axis=0)
+    for batch, fits in fit_batches(design, tau, subsets, folds, runner):
+        coef[batch.place] += fits.coef.sum(axis=0)
+        left_out[batch.place] += fits.left_out.sum(axis=0)
     # Divide by the number drawn: the M in line 22 of Algorithm 1 is read as M_max.
     drawn = np.array([[len(terms)] for terms in subsets.by_size.values()])
     return coef / drawn, left_out / drawn
@@ -152,19 +170,22 @@ def cv_loss(design: Design, tau: float, folds: Folds, left_out: Floats) -> Float
     return mean_loss(design.y[folds.rows] - left_out, tau, design.weights[folds.rows])
 
 
-def fit_pieces(
+def fit_batches(
     design: Design, tau: float, subsets: Subsets, folds: Folds | None, runner: Runner
 ) -> Iterator[tuple[SubsetBatch, CandidateFits]]:
-    work = []
+    """Fit the subsets on threads, and yield each batch with its fits, in a fixed order."""
+    batches = []
     widths = []
     for place, drawn in enumerate(subsets.by_size.values()):
         width = len(design.columns([*subsets.kept, *drawn[0]]))
-        work += [SubsetBatch(place, drawn[part]) for part in pieces(len(drawn), len(design), width)]
+        batches += [
+            SubsetBatch(place, drawn[part]) for part in pieces(len(drawn), len(design), width)
+        ]
         widths += [width] * len(drawn)
     check_leaving_out(design, folds, widths)
 
-    def fit(piece: SubsetBatch) -> tuple[SubsetBatch, CandidateFits]:
-        columns = [design.columns(subsets.kept + terms) for terms in piece.terms.tolist()]
-        return piece, fit_piece(design, tau, columns, folds)
+    def fit(batch: SubsetBatch) -> tuple[SubsetBatch, CandidateFits]:
+        columns = [design.columns(subsets.kept + terms) for terms in batch.terms.tolist()]
+        return batch, fit_piece(design, tau, columns, folds)
 
-    return runner.map(fit, work, "subsets")
+    return runner.map(fit, batches, "subsets")

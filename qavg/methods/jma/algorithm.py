@@ -1,10 +1,13 @@
-"""Lu and Su (2015), Jackknife Model Averaging for Quantile Regressions.
+"""Lu and Su (2015), Jackknife Model Averaging for Quantile Regressions: sections 2 and 3.3.
 
-Sections 2 and 3.3. The numbers are those of the working paper of 2014.
+With q[i, m] for candidate m's prediction of row i from a fit without that row, the weights solve
 
-Left-out predictions whose weights, too, are found without the row.
+    minimise  CV(w) = mean over i of rho(y[i] - sum over m of w[m] q[i, m]),  w >= 0, sum(w) = 1,
 
-Weights that minimise the left-out loss make those residuals too small for intervals.
+where rho is the check loss. Numbers in parentheses are the equations of the 2014 working paper.
+
+`jackknife_average` is the estimator. `Averaging` is the base of the methods that call it on their
+own lists of candidates, and `JMA` is the one behind `jma`.
 """
 
 from dataclasses import dataclass
@@ -30,19 +33,23 @@ from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
 from qavg.model.method import LinearFit, Method
 from qavg.model.predictor import LinearPredictor
 
-_GROUPS = 10  # each takes a linear programme
+_GROUPS = 10  # the folds of `_cross_fitted`; each takes a linear programme
 
 
 def jackknife_average(
     design: Design, tau: float, models: list[Terms], folds: Folds, jma: "Averaging[A]"
 ) -> tuple[LinearPredictor, "ModelAverage"]:
-    """Weigh the approximating models (2.5) by how their average predicts left-out rows."""
+    """Weight the approximating models (2.5) by how well their average predicts left-out rows.
+
+    Each of `models` lists the terms of one candidate. Returns the averaged coefficients, and the
+    weights with what chose them.
+    """
     require_room(len(models), design, "Use fewer candidates, or screen(then='jma').")
 
     # Each model's estimator (2.6), and its jackknife estimators if the criterion needs them.
     fits = jma.fit_models(design, tau, models, folds if jma.is_validated else None)
     entries = folds.rows if jma.is_validated else folds.rows[:0]
-    evidence = CriterionInputs(
+    inputs = CriterionInputs(
         tau=tau,
         counts=design.counts,
         loss=fits.loss,
@@ -55,27 +62,29 @@ def jackknife_average(
 
     # The weights (2.11) that minimise CV(w) (2.10), a linear programme. Or those of the QRIC
     # (3.6), or of one of the paper's rivals.
-    weighing = ModelWeights.by(jma.criterion, evidence)
+    model_weights = ModelWeights.by(jma.criterion, inputs)
 
     # The JMA estimator (2.12).
-    plane = LinearPredictor(weighing.weights @ fits.coef)
-    return plane, ModelAverage(
-        models=models, weighing=weighing, folds=folds, left_out=fits.left_out
+    rule = LinearPredictor(model_weights.weights @ fits.coef)
+    return rule, ModelAverage(
+        models=models, weighing=model_weights, folds=folds, left_out=fits.left_out
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelAverage:
-    """m models, and how they were weighed."""
+    """The m candidates of an average, with their weights and left-out predictions."""
 
-    models: list[Terms]
-    weighing: ModelWeights
+    models: list[Terms]  # the terms of each candidate
+    weighing: ModelWeights  # the weights, with each candidate's size and losses
     folds: Folds
-    left_out: Floats  # (m, entries of the folds); empty unless the criterion needed them
+    left_out: Floats  # (m, len(folds.rows)); without columns unless the criterion needs them
 
 
 @dataclass(frozen=True, kw_only=True)
 class AverageFit(LinearFit):
+    """The averaged coefficients, and the average that they come from."""
+
     average: ModelAverage
 
 
@@ -84,22 +93,24 @@ A = TypeVar("A", bound=AverageFit)
 
 @dataclass(frozen=True, kw_only=True)
 class Averaging(Method[A]):
-    """A method that lists some models, and gives them to `jackknife_average`."""
+    """The base of a method whose `fit` lists candidates and gives them to `jackknife_average`."""
 
     criterion: Criterion
     cv: Scheme
 
     @property
     def is_validated(self) -> bool:
+        """Whether the criterion uses left-out predictions."""
         return self.criterion in CROSS_VALIDATED
 
     def fit_models(
         self, design: Design, tau: float, models: list[Terms], folds: Folds | None
     ) -> CandidateFits:
+        """Fit each candidate to all the rows, and without each of the `folds` if there are any."""
         return fit_all(design, tau, [design.columns(terms) for terms in models], folds, self.runner)
 
     def left_out_by_model(self, design: Design, fit: AverageFit) -> Floats:
-        """The (m, entries) left-out predictions."""
+        """The candidates' (m, len(folds.rows)) left-out predictions, made now if need be."""
         average = fit.average
         if self.is_validated:
             return average.left_out
@@ -107,15 +118,14 @@ class Averaging(Method[A]):
 
     def left_out(self, design: Design, fit: A) -> LeftOut:
         average = fit.average
-        return LeftOut(
-            average.folds, average.weighing.weights @ self.left_out_by_model(design, fit)
-        )
+        by_model = self.left_out_by_model(design, fit)
+        return LeftOut(average.folds, average.weighing.weights @ by_model)
 
     def left_out_for_intervals(self, design: Design, fit: A) -> LeftOut:
         if not self.is_validated:
             return self.left_out(design, fit)
         average = fit.average
-        return cross_fitted(design, fit.tau, self.criterion, average.folds, average.left_out)
+        return _cross_fitted(design, fit.tau, self.criterion, average.folds, average.left_out)
 
     def members(self, fit: A) -> list[AveragedModel]:
         weights = fit.average.weighing.weights
@@ -126,6 +136,8 @@ class Averaging(Method[A]):
 
 @dataclass(frozen=True, kw_only=True)
 class JMA(Averaging[AverageFit]):
+    """The `Method` behind `jma`, whose candidates are nested, all subsets, or the user's list."""
+
     candidates: CandidateOptions
     title = "Quantile Model Averaging"
 
@@ -133,14 +145,19 @@ class JMA(Averaging[AverageFit]):
         folds = make_folds(self.cv, design)
         are_listed = bool(self.candidates.formulas)
         models = supported(design, self.candidates.terms(design), folds.fewest, required=are_listed)
-        plane, average = jackknife_average(design, tau, models, folds, self)
-        return AverageFit(tau=tau, rule=plane, average=average)
+        rule, average = jackknife_average(design, tau, models, folds, self)
+        return AverageFit(tau=tau, rule=rule, average=average)
 
 
-def cross_fitted(
+def _cross_fitted(
     design: Design, tau: float, criterion: Criterion, folds: Folds, by_model: Floats
 ) -> LeftOut:
-    """`by_model` is the (m, entries) left-out predictions, and `criterion` is "jma" or "cv"."""
+    """Left-out predictions of the average whose weights, too, are found without the row.
+
+    Weights that minimise the left-out loss make those residuals too small to calibrate an interval.
+    So the rows are dealt into ten groups, and each group is predicted with weights from the others.
+    `by_model` is the (m, len(folds.rows)) left-out predictions, and `criterion` is "jma" or "cv".
+    """
     y = design.y[folds.rows]
     counts = design.counts[folds.rows]
     order = np.lexsort([by_model.sum(axis=0), y])  # the same groups, whatever the rows' order

@@ -1,4 +1,4 @@
-"""The function `jma`."""
+"""The public function `jma`: it checks the options, builds the design and runs `JMA`."""
 
 from typing import TYPE_CHECKING, overload
 

@@ -1,4 +1,4 @@
-"""The result of averaging quantile regressions by a criterion."""
+"""`JMAResult`: the result of `jma`, with the candidates' weights and the terms' importance."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -52,7 +52,7 @@ class JMAResult(LinearResult, WeightedResult):
         return self._model.method.left_out_by_model(self._design, self._model.fit)
 
     def _least_loss(self, left_out_resid: Floats) -> float:
-        """Of any average of some candidates."""
+        """The mean check loss of the best average of m candidates, from their (m, n) residuals."""
         counts = self._design.counts[self._model.fit.average.folds.rows]
         weights = jackknife_weights(left_out_resid, self.tau, counts)
         return float(mean_loss(weights @ left_out_resid, self.tau, counts))

@@ -1,6 +1,8 @@
-"""The class `Distribution`.
+"""`Distribution`: each row's conditional distribution, from its predicted quantiles.
 
-The mean beyond a quantile, from predictions at several.
+The class checks arguments and labels results, and `QuantileFunctions` does the arithmetic. The
+functions after it serve `MultiResult` and the evaluations: `expected_shortfall` from the quantiles
+of one tail, and `without_levels` for a censored fit that does not identify every quantile.
 """
 
 from collections.abc import Callable
@@ -26,17 +28,12 @@ if TYPE_CHECKING:
 
 
 _WIDEST_TAIL = 0.25  # with more left beyond the last quantile, a mean is mostly extrapolation
-_COPIES = 8  # of an answer, while it is computed
-_MOST_PLOTTED = 10  # rows
+_COPIES = 8  # the arrays of an answer's size that exist at once, for the check of memory
+_MOST_PLOTTED = 10  # rows whose densities one plot may show
 _PLOTTED = (0.002, 0.998)  # the quantiles between which a density is drawn
-_WHOLE = (0.0, 1.0)
-_POINTS = 300
+_WHOLE = (0.0, 1.0)  # the range of probabilities of a distribution that is identified everywhere
+_PLOT_POINTS = 300
 _LEAST_LEVEL = 2.0**-53  # in place of a random 0, whose quantile is infinite
-
-
-def covers_both_sides(levels: list[float]) -> bool:
-    """Whether these quantiles tell enough of a whole distribution."""
-    return max(min(levels), 1 - max(levels)) < _WIDEST_TAIL + SAME_TAU
 
 
 class Distribution(OnOneThread):
@@ -79,14 +76,14 @@ class Distribution(OnOneThread):
             raise DataError("Some quantiles are infinite; drop those rows or columns.")
         self._levels: list[float] = levels[order].tolist()
         self._index = quantiles.index
-        self._curves = QuantileFunctions.through(levels[order], values)
-        self._identified = _WHOLE  # the chances between which it may be asked
+        self._functions = QuantileFunctions.through(levels[order], values)
+        self._identified = _WHOLE  # the range of probabilities that the data identify
 
     @property
     def quantiles(self) -> pd.DataFrame:
         """The sorted quantiles that it passes through, with a column for each."""
         levels = pd.Index(self._levels, name="tau")
-        return pd.DataFrame(self._curves.values, self._index, levels, copy=True)
+        return pd.DataFrame(self._functions.values, self._index, levels, copy=True)
 
     @overload
     def quantile(self, p: Quantile) -> pd.Series: ...
@@ -94,10 +91,12 @@ class Distribution(OnOneThread):
     def quantile(self, p: Quantiles) -> pd.DataFrame: ...
     def quantile(self, p: Quantile | Quantiles) -> pd.Series | pd.DataFrame:
         """Each row's p-quantile; for a sequence, a frame with a column for each."""
-        given = checks.listed("p", p) if checks.is_sequence(p) else [p]
-        levels = np.array([checks.fraction("p", level) for level in given])
+        requested = checks.listed("p", p) if checks.is_sequence(p) else [p]
+        levels = np.array([checks.fraction("p", level) for level in requested])
         self._require_memory(len(levels))
-        values = np.where(self._is_identified(levels), self._curves.quantile(levels[None]), np.nan)
+        values = np.where(
+            self._is_identified(levels), self._functions.quantile(levels[None]), np.nan
+        )
         if checks.is_sequence(p):
             return pd.DataFrame(values, self._index, pd.Index(levels, name="tau"))
         return self._by_row(values[:, 0], "quantile")
@@ -108,7 +107,7 @@ class Distribution(OnOneThread):
         `y` is one number, or one for each row, and the answer is a Series by row. For a frame with
         each of some values in every row, give a list within a list: ``cdf([[0, 1, 2]])``.
         """
-        return self._at(y, self._curves.cdf, "cdf")
+        return self._evaluate(y, self._functions.cdf, "cdf")
 
     def pdf(self, y: Vector | float, *, smooth: bool = False) -> Any:
         """The density at y, which is given as for `cdf`.
@@ -118,13 +117,13 @@ class Distribution(OnOneThread):
         are mostly noise; `smooth` evens them out with a Gaussian kernel.
         """
         if checks.flag("smooth", smooth):
-            return self._at(y, partial(smooth_pdf, self._curves), "pdf")
-        return self._at(y, self._curves.pdf, "pdf")
+            return self._evaluate(y, partial(smooth_pdf, self._functions), "pdf")
+        return self._evaluate(y, self._functions.pdf, "pdf")
 
     def mean(self) -> pd.Series:
         """Each row's mean."""
         self._require_whole("The mean")
-        return self._by_row(self._curves.mean(), "mean")
+        return self._by_row(self._functions.mean(), "mean")
 
     def expected_shortfall(self, p: Quantile = 0.05) -> pd.Series:
         """Each row's mean beyond its p-quantile: below it, or above it if p > 0.5."""
@@ -133,9 +132,9 @@ class Distribution(OnOneThread):
         if not self._is_identified(np.array([level, end])).all():
             raise _unidentified("The expected shortfall")
         if level > 0.5:
-            means = -self._curves.mirrored().lower_mean(1 - level)
+            means = -self._functions.mirrored().lower_mean(1 - level)
         else:
-            means = self._curves.lower_mean(level)
+            means = self._functions.lower_mean(level)
         return self._by_row(means, "expected_shortfall")
 
     def sample(self, n: int = 1, seed: int = 0) -> pd.DataFrame:
@@ -144,7 +143,7 @@ class Distribution(OnOneThread):
         self._require_memory(count)
         self._require_whole("A sample")
         levels = own_random(checks.count("seed", seed, 0)).random((len(self), count))
-        draws = self._curves.quantile(np.maximum(levels, _LEAST_LEVEL))
+        draws = self._functions.quantile(np.maximum(levels, _LEAST_LEVEL))
         return pd.DataFrame(draws, self._index, pd.RangeIndex(count, name="draw"))
 
     def crps(self, y: Vector | float) -> Any:
@@ -154,7 +153,7 @@ class Distribution(OnOneThread):
         better.
         """
         self._require_whole("The CRPS")
-        return self._at(y, self._curves.crps, "crps")
+        return self._evaluate(y, self._functions.crps, "crps")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The smooth density of each row, for up to ten rows; returns the Axes."""
@@ -165,9 +164,9 @@ class Distribution(OnOneThread):
                 f"which {len(known)} are complete. Give distribution() a few as `newdata`, or use "
                 "plot_fan()."
             )
-        y = np.linspace(known.min(), known.max(), _POINTS)
+        y = np.linspace(known.min(), known.max(), _PLOT_POINTS)
         ax = canvas.axes(ax, y="density")
-        for row, density in zip(self._index, smooth_pdf(self._curves, y[None]), strict=True):
+        for row, density in zip(self._index, smooth_pdf(self._functions, y[None]), strict=True):
             ax.plot(y, density, label=canvas.text(_row_label(self._index, row)))
         canvas.legend(ax)
         return ax
@@ -190,18 +189,24 @@ class Distribution(OnOneThread):
         span = f"{self._levels[0]:g} to {self._levels[-1]:g}"
         return f"<Distribution of {len(self)} rows, from {len(self._levels)} quantiles, {span}>"
 
-    def _is_identified(self, chances: Floats) -> Mask:
+    def _is_identified(self, probabilities: Floats) -> Mask:
         lowest, highest = self._identified
-        return (chances >= lowest - SAME_TAU) & (chances <= highest + SAME_TAU)
+        return (probabilities >= lowest - SAME_TAU) & (probabilities <= highest + SAME_TAU)
 
     def _where_identified(self, function: Callable[[Floats], Floats], y: Floats) -> Floats:
+        """`function(y)`, with NaN where y lies in a tail that the data do not identify."""
         if self._identified == _WHOLE:
             return function(y)
-        return np.where(self._is_identified(self._curves.cdf(y)), function(y), np.nan)
+        return np.where(self._is_identified(self._functions.cdf(y)), function(y), np.nan)
 
-    def _at(
+    def _evaluate(
         self, y: Vector | float, function: Callable[[Floats], Floats], name: str
     ) -> pd.Series | pd.DataFrame:
+        """Apply a function of (n, k) or (1, k) values to the user's y, and label the answer.
+
+        One number, or one for each row, gives a Series called `name`. A table of them gives a
+        frame.
+        """
         function = partial(self._where_identified, function)
         refuse_reordered(y, self._index, "y")
         values = _numbers("y", y)
@@ -223,6 +228,7 @@ class Distribution(OnOneThread):
         return pd.Series(values, self._index, name=name)
 
     def _require_memory(self, count: int) -> None:
+        """Refuse `count` values for each row if they would not fit in memory."""
         limits.require_memory(
             _COPIES * len(self) * count * limits.FLOAT,
             f"{count:,} values for each of {len(self):,} rows",
@@ -230,6 +236,7 @@ class Distribution(OnOneThread):
         )
 
     def _require_whole(self, what: str) -> None:
+        """Refuse to compute `what` unless the quantiles reach well into both tails."""
         if self._identified != _WHOLE:
             raise _unidentified(what)
         if not covers_both_sides(self._levels):
@@ -239,53 +246,10 @@ class Distribution(OnOneThread):
             )
 
 
-def chances_below(distribution: Distribution, y: Floats) -> Floats:
-    """Of a response strictly below each row's y."""
-    mirrored = distribution._curves.mirrored()
-    return 1 - mirrored.cdf(-y[:, None])[:, 0]
-
-
-def _numbers(name: str, given: object) -> Floats:
-    try:
-        if isinstance(given, pd.Series | pd.DataFrame):
-            return np.asarray(given.to_numpy(float, na_value=np.nan))
-        return np.asarray(given, float)
-    except (TypeError, ValueError):
-        raise DataError(f"`{name}` must hold numbers; convert it.") from None
-
-
-def _row_label(index: pd.Index, row: object) -> str:
-    """For a legend. A bare number would not say what it is."""
-    if isinstance(row, pd.Timestamp) and row == row.normalize():
-        return str(row.date())
-    is_number = index.dtype.kind in "iuf"
-    return canvas.abridge(f"{index.name or 'row'} {row}" if is_number else row)
-
-
-def without_levels(quantiles: pd.DataFrame, lacking: list[float]) -> Distribution:
-    """From the other columns. It is not extrapolated to a side on which some are `lacking`."""
-    distribution = Distribution(quantiles.drop(columns=lacking))
-    known = np.setdiff1d(quantiles.columns, lacking)
-    lowest = float(known.min())
-    highest = float(known.max())
-    distribution._identified = (
-        lowest if min(lacking) < lowest else 0.0,
-        highest if max(lacking) > highest else 1.0,
-    )
-    return distribution
-
-
-def _unidentified(what: str) -> InferenceError:
-    return InferenceError(
-        f"{what} needs quantiles that the data do not identify. To assume an exponential tail "
-        "beyond the others, use Distribution(fit.distribution(newdata).quantiles)."
-    )
-
-
 def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:
-    """Each row's mean beyond its tau-quantile; `quantiles` has a column a quantile.
+    """Each row's mean beyond its tau-quantile. `quantiles` has a column for each quantile.
 
-    It takes the distribution through those at tau and beyond alone, which all set its tail's scale.
+    Only the quantiles at tau and beyond it are used, and all of them set the scale of the tail.
     """
     levels = quantiles.columns.to_numpy(float)
     is_upper = tau > 0.5
@@ -303,3 +267,55 @@ def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:
     mean = QuantileFunctions.through(tails[used], fitted, tail=edge).lower_mean(edge)
     severe = np.minimum(mean, fitted[:, -1])
     return pd.Series(side * severe, quantiles.index, name="expected_shortfall")
+
+
+def without_levels(quantiles: pd.DataFrame, unidentified: list[float]) -> Distribution:
+    """The `Distribution` through the columns of `quantiles` other than the `unidentified` ones.
+
+    It is not extrapolated into a tail in which some quantiles are unidentified.
+    """
+    distribution = Distribution(quantiles.drop(columns=unidentified))
+    known = np.setdiff1d(quantiles.columns, unidentified)
+    lowest = float(known.min())
+    highest = float(known.max())
+    distribution._identified = (
+        lowest if min(unidentified) < lowest else 0.0,
+        highest if max(unidentified) > highest else 1.0,
+    )
+    return distribution
+
+
+def covers_both_sides(levels: list[float]) -> bool:
+    """Whether the quantiles reach 0.25 and 0.75, as a mean, a sample or a CRPS needs."""
+    return max(min(levels), 1 - max(levels)) < _WIDEST_TAIL + SAME_TAU
+
+
+def chances_below(distribution: Distribution, y: Floats) -> Floats:
+    """The (n,) probabilities P(Y < y), which leave out any mass at each row's y itself."""
+    mirrored = distribution._functions.mirrored()
+    return 1 - mirrored.cdf(-y[:, None])[:, 0]
+
+
+def _numbers(name: str, values: object) -> Floats:
+    """The argument called `name` as an array of floats."""
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            return np.asarray(values.to_numpy(float, na_value=np.nan))
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise DataError(f"`{name}` must hold numbers; convert it.") from None
+
+
+def _row_label(index: pd.Index, row: object) -> str:
+    """A row's name in a legend. A number gets the index's name in front of it."""
+    if isinstance(row, pd.Timestamp) and row == row.normalize():
+        return str(row.date())
+    is_number = index.dtype.kind in "iuf"
+    return canvas.abridge(f"{index.name or 'row'} {row}" if is_number else row)
+
+
+def _unidentified(what: str) -> InferenceError:
+    return InferenceError(
+        f"{what} needs quantiles that the data do not identify. To assume an exponential tail "
+        "beyond the others, use Distribution(fit.distribution(newdata).quantiles)."
+    )

@@ -1,6 +1,7 @@
-"""What the results of the averaging methods share.
+"""The base classes of the results that are weighted averages.
 
-What the results of `hinges`, `stack` and `auto` share: weights over a few whole forecasts.
+`WeightedResult` averages candidate regressions, weighted by a criterion, as in `jma`, `flqr` and
+`threshold`. `MixtureResult` averages a few whole forecasts, as in `hinges`, `stack` and `auto`.
 """
 
 from abc import ABC, abstractmethod
@@ -62,7 +63,8 @@ class WeightedResult(Result, ABC):
 
     @property
     @abstractmethod
-    def _weighing(self) -> ModelWeights: ...
+    def _weighing(self) -> ModelWeights:
+        """The weights, with the criterion and each candidate's size and losses."""
 
     @abstractmethod
     def _described(self) -> pd.DataFrame:
@@ -70,6 +72,7 @@ class WeightedResult(Result, ABC):
 
     @lazy
     def _table(self) -> pd.DataFrame:
+        """The frame behind `candidates`."""
         weighing = self._weighing
         table = self._described()
         table["size"] = weighing.size
@@ -80,6 +83,7 @@ class WeightedResult(Result, ABC):
         return table
 
     def _shown(self) -> pd.DataFrame:
+        """The rows of `_table` to print or draw: all, or of many, those with the most weight."""
         weights = self._weighing.weights
         if len(weights) <= _LISTED:
             return self._table
@@ -87,6 +91,7 @@ class WeightedResult(Result, ABC):
         return self._table.iloc[heaviest[weights[heaviest] > 0]]
 
     def _weighing_facts(self) -> Facts:
+        """The summary's lines on the criterion and the candidates."""
         weighing = self._weighing
         return [
             ("Criterion", weighing.criterion),
@@ -103,12 +108,6 @@ class WeightedResult(Result, ABC):
 
     def _notes(self) -> list[str]:
         return [AVERAGE_NOTE]
-
-
-def importance_table(names: list[str], loss_with: Floats, loss_without: Floats) -> pd.DataFrame:
-    table = pd.DataFrame({"loss_with": loss_with, "loss_without": loss_without}, names)
-    table["importance"] = loss_without - loss_with
-    return table.sort_values("importance", ascending=False, kind="stable")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,13 +143,16 @@ class MixtureResult(Result, ABC):
         return self._candidates.copy()
 
     @abstractmethod
-    def _weights(self) -> pd.Series: ...
+    def _weights(self) -> pd.Series:
+        """The weight of each forecast, by name."""
 
     @abstractmethod
-    def _each_left_out(self) -> list[LeftOut]: ...
+    def _each_left_out(self) -> list[LeftOut]:
+        """The left-out predictions of each forecast, in the order of `_weights`."""
 
     @lazy
     def _candidates(self) -> pd.DataFrame:
+        """The frame behind `candidates`."""
         scores = [self._model.scores(left_out) for left_out in self._each_left_out()]
         table = self.model_weights.to_frame()
         table["cv_loss"] = [score.loss for score in scores]
@@ -161,14 +163,14 @@ class MixtureResult(Result, ABC):
         return self._model.left_out_facts()
 
     def _all_tables(self) -> Tables:
-        table = _shown(self._candidates).rename(columns=_HEADINGS)
+        table = _with_rounded_weights(self._candidates).rename(columns=_HEADINGS)
         return [("", table), *self._tables()]
 
     def _tables_together(self: Same, fits: Sequence[Same]) -> Tables:
-        shown = {f"{fit.tau:g}": _shown(fit.candidates) for fit in fits}
+        shown = {f"{fit.tau:g}": _with_rounded_weights(fit.candidates) for fit in fits}
         tables: Tables = []
         for column, heading in _HEADINGS.items():
-            table = pd.DataFrame({level: own[column] for level, own in shown.items()})
+            table = pd.DataFrame({level: candidates[column] for level, candidates in shown.items()})
             tables.append((f"Each method's {heading}", table.rename_axis("tau")))
         return tables
 
@@ -176,6 +178,13 @@ class MixtureResult(Result, ABC):
         return canvas.bars(ax, self.model_weights, "weight", self._heading())
 
 
-def _shown(candidates: pd.DataFrame) -> pd.DataFrame:
-    """A tiny weight as 0, and not with an exponent."""
+def _with_rounded_weights(candidates: pd.DataFrame) -> pd.DataFrame:
+    """Round the weights, so that a tiny one prints as 0 and not with an exponent."""
     return candidates.assign(weight=candidates["weight"].round(_WEIGHT_DIGITS))
+
+
+def importance_table(names: list[str], loss_with: Floats, loss_without: Floats) -> pd.DataFrame:
+    """The frame of `importance()`, from each term's losses, with the most useful term first."""
+    table = pd.DataFrame({"loss_with": loss_with, "loss_without": loss_without}, names)
+    table["importance"] = loss_without - loss_with
+    return table.sort_values("importance", ascending=False, kind="stable")

@@ -127,12 +127,12 @@ class Result(PredictiveResult):
         seed, n_jobs, progress : optional
             By default those of the fit.
         """
-        own = self._model.method.runner
+        default = self._model.method.runner
         runner = replace(
-            own,
-            seed=own.seed if seed is None else seed,
-            n_jobs=own.n_jobs if n_jobs is None else n_jobs,
-            progress=own.progress if progress is None else progress,
+            default,
+            seed=default.seed if seed is None else seed,
+            n_jobs=default.n_jobs if n_jobs is None else n_jobs,
+            progress=default.progress if progress is None else progress,
         )
         with guard():
             scheme = scheme_for(self._model, draws, block)
@@ -212,7 +212,7 @@ class Result(PredictiveResult):
         return pd.Series(values[order], design.index[order], name=design.response_name, copy=True)
 
     def _to_record(self, options: SaveOptions) -> ResultRecord:
-        """Compute now all that needs the rows. Its warnings and errors wait in the record."""
+        """Compute all that needs the rows. Warnings and errors are recorded, and not raised."""
         if not options.reveal_rows:
             disclosure.refuse_thresholds(self._model.fit.revealed_rows)
         if not options.intervals:
@@ -246,7 +246,7 @@ class Result(PredictiveResult):
             return None
         forecasts: SavedOutcome[pd.Series] = outcome_of(partial(forecast, steps or 1))
         if steps is not None and forecasts.error is not None:
-            forecasts.given()  # they were asked for, so this is the time to raise the error
+            forecasts.replay()  # they were asked for, so this is the time to raise the error
         return forecasts
 
 
@@ -263,7 +263,7 @@ class LinearResult(Result):
 
 
 def interval_levels(level: float) -> list[float]:
-    """The quantiles at the two ends of a central interval."""
+    """The quantiles at the two ends of a central interval: 0.05 and 0.95 for a level of 0.9."""
     tail = (1 - checks.fraction("level", level)) / 2
     return [round(tau, checks.TAU_DIGITS) for tau in (tail, 1 - tail)]
 

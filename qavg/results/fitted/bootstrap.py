@@ -1,4 +1,8 @@
-"""The bootstrap of a whole method, choices included."""
+"""`Bootstrap`: refits a whole method to resampled rows, making all its choices anew in each draw.
+
+`Result.bootstrap` gets the way of resampling from `scheme_for`, and calls `Bootstrap._of`. Each
+draw keeps only its prediction rule, as a `BootstrapDraw`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,17 +36,21 @@ class BootstrapDraw(NamedTuple):
     """The part of a predictor that a draw changes, and what the draw cannot estimate."""
 
     rule: PredictionRule
-    shift: float  # of calibration
-    unseen: NonEstimable
+    shift: float  # what calibration adds to the draw's predictions
+    non_estimable: NonEstimable
 
     def coef(self) -> Floats:
+        """The rule's coefficients, with NaN for those that the draw cannot estimate."""
         coef = self.rule.coef
-        lost = np.resize(self.unseen.columns(), len(coef))  # a threshold has each column twice
+        lost = np.resize(
+            self.non_estimable.columns(), len(coef)
+        )  # a threshold has each column twice
         return np.where(lost, np.nan, coef)
 
     def predict(self, rows: Rows) -> Floats:
+        """The (n,) predictions, with NaN for those that the draw cannot estimate."""
         values = self.rule.apply(rows) + rows.offset + self.shift
-        return np.where(self.unseen.rows(rows.matrix), np.nan, values)
+        return np.where(self.non_estimable.rows(rows.matrix), np.nan, values)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,7 +61,7 @@ class Bootstrap(Draws):
     not confidence intervals for the true coefficients.
     """
 
-    _model: AnyModel
+    _model: AnyModel  # the fit to the whole sample
     _fits: list[BootstrapDraw]
 
     @staticmethod
@@ -61,12 +69,14 @@ class Bootstrap(Draws):
         model: AnyModel, estimates: pd.Series, name: str, scheme: BootstrapScheme, runner: Runner
     ) -> "Bootstrap":
         """Refit a model in each draw. `estimates` and `name` are its result's `params` and repr."""
-        each = _OVERHEAD + model.fit.rule.nbytes
-        limits.require_memory(scheme.draws * each, f"{scheme.draws:,} draws", "Lower draws.")
+        bytes_per_draw = _OVERHEAD + model.fit.rule.nbytes
+        limits.require_memory(
+            scheme.draws * bytes_per_draw, f"{scheme.draws:,} draws", "Lower draws."
+        )
         without_caches = replace(model)
         fits = bootstrap.draw(partial(_refit, without_caches), scheme, runner)
         notes = ["The intervals describe this estimator; if it shrinks, not the true coefficients."]
-        if lacking := sum(fit.unseen.columns()[model.design.shown].any() for fit in fits):
+        if lacking := sum(fit.non_estimable.columns()[model.design.shown].any() for fit in fits):
             notes.append(
                 f"{lacking} draws lack the rows behind some coefficient, and do not count for it."
             )
@@ -105,6 +115,7 @@ class Bootstrap(Draws):
 
 
 def refuse_band(design: Design) -> None:
+    """Refuse a confidence band for a model with fixed effects."""
     if design.effects is not None:
         raise ArgumentError(
             "A band would need the error of each fixed effect, which rests on its group's own few "
@@ -113,7 +124,7 @@ def refuse_band(design: Design) -> None:
 
 
 def scheme_for(model: AnyModel, draws: int, block: int | None) -> BootstrapScheme:
-    """It follows the fit's replicates, clusters, strata and dates, unless `block` is given."""
+    """How to resample: by the fit's replicates, clusters, strata and dates, or else by `block`."""
     design = model.design
     draws = checks.repeats("draws", draws, 2)
     checks.unused(
@@ -127,8 +138,11 @@ def scheme_for(model: AnyModel, draws: int, block: int | None) -> BootstrapSchem
 
 
 def _refit(model: AnyModel, multipliers: Floats) -> BootstrapDraw:
-    again = model.refit(model.method.resample(model.design, multipliers))
-    directions = model.method.null_directions(again.design, again.fit)
+    """Fit one draw, given as (n,) multipliers of the rows' weights."""
+    refitted = model.refit(model.method.resample(model.design, multipliers))
+    directions = model.method.null_directions(refitted.design, refitted.fit)
     return BootstrapDraw(
-        rule=again.fit.rule, shift=again.shift, unseen=NonEstimable.of(directions, model.design)
+        rule=refitted.fit.rule,
+        shift=refitted.shift,
+        non_estimable=NonEstimable.of(directions, model.design),
     )

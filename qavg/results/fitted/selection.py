@@ -1,6 +1,7 @@
-"""New data for a model that selects: it need not have the numeric columns that were passed over.
+"""What `lasso` and `screen`, the methods that select predictors, share.
 
-What the results of the methods that select predictors share.
+`SelectionResult` shows only the selected terms. `SelectionReader` lets new data omit the numeric
+columns that were not selected.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +30,10 @@ _NOTE = (
 @stored("selection reader")
 @dataclass(frozen=True)
 class SelectionReader:
-    """The `Reader` that takes an absent column as 0, and tells the predictor, which may object."""
+    """A `Reader` that fills absent numeric columns with 0, and lists them in `Rows.absent`.
+
+    The `Predictor` then refuses the rows if such a column has a coefficient other than 0.
+    """
 
     recipe: Recipe
     keywords: ClassVar[tuple[str, ...]] = ()
@@ -39,7 +43,8 @@ class SelectionReader:
         if recipe.inputs and not has_names(newdata):
             return recipe.apply(newdata)
         frame = recipe.frame_of(newdata)
-        needed = {*recipe.constant, *recipe.memory.is_text}  # the second are those that terms read
+        # The keys of `is_text` are the columns that the formula's other terms read.
+        needed = {*recipe.constant, *recipe.memory.is_text}
         absent = {
             place: name
             for name, place in recipe.plain.items()
@@ -56,7 +61,9 @@ class SelectionReader:
 
 @dataclass(frozen=True, kw_only=True)
 class SelectionFit(LinearFit):
-    chosen: list[int]  # the terms in the model
+    """A linear fit whose coefficients are 0 outside the selected terms."""
+
+    chosen: list[int]  # the selected terms, by their positions in `design.terms`
 
 
 @dataclass(frozen=True, eq=False, repr=False)

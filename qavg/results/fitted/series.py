@@ -18,42 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def follows_time(fit: object) -> bool:
-    return isinstance(fit, Result) and fit._model.method.follows_time
-
-
-def checked_steps(steps: object) -> int:
-    if isinstance(steps, pd.DataFrame | pd.Series):
-        raise ArgumentError(
-            "forecast() takes a number of steps. For the step after some newer rows, use "
-            "predict(newdata, ahead=True)."
-        )
-    return checks.repeats("steps", steps)
-
-
-def _rows_ahead(design: Design, steps: int, predictors: Table | None) -> pd.DataFrame:
-    """Those of the `predictors` in time order."""
-    reader = RecursionReader.of(design)
-    if not reader.series.has_predictors:
-        checks.unused("for a model without predictors", predictors=predictors is not None)
-        return pd.DataFrame(index=range(steps))
-    table = None if predictors is None else reader.series.frame_of(predictors).table
-    if table is None or len(table) != steps:
-        raise ArgumentError(
-            "forecast() does not know the next values of the predictors. Give them as "
-            f"`predictors`, in {steps} rows, one for each step."
-        )
-    placed = reader.end.place(table, follows=False) if reader.end.has_times else None
-    if placed is None:
-        return table
-    if placed.steps[0] <= 0:
-        raise ArgumentError(
-            f"`predictors` must be those of the periods after {reader.end.span[-1]}."
-        )
-    reader.end.refuse_gaps(placed)
-    return table.iloc[placed.order]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class SeriesResult(Result):
     """A model of one series, whose predictions read the earlier responses."""
@@ -81,3 +45,45 @@ class SeriesResult(Result):
         canvas.tick_for(ax, x)
         canvas.legend(ax)
         return ax
+
+
+def follows_time(fit: object) -> bool:
+    """Whether `fit` is a fitted model whose predictions read earlier responses."""
+    return isinstance(fit, Result) and fit._model.method.follows_time
+
+
+def checked_steps(steps: object) -> int:
+    """Check the `steps` of `forecast`, with a hint for a user who passed new data instead."""
+    if isinstance(steps, pd.DataFrame | pd.Series):
+        raise ArgumentError(
+            "forecast() takes a number of steps. For the step after some newer rows, use "
+            "predict(newdata, ahead=True)."
+        )
+    return checks.repeats("steps", steps)
+
+
+def _rows_ahead(design: Design, steps: int, predictors: Table | None) -> pd.DataFrame:
+    """A row of predictors for each of the next `steps` periods, in time order.
+
+    The frame has no columns if the model has no predictors. Dated rows must follow the fit's last
+    period without a gap.
+    """
+    reader = RecursionReader.of(design)
+    if not reader.series.has_predictors:
+        checks.unused("for a model without predictors", predictors=predictors is not None)
+        return pd.DataFrame(index=range(steps))
+    table = None if predictors is None else reader.series.frame_of(predictors).table
+    if table is None or len(table) != steps:
+        raise ArgumentError(
+            "forecast() does not know the next values of the predictors. Give them as "
+            f"`predictors`, in {steps} rows, one for each step."
+        )
+    placed = reader.end.place(table, follows=False) if reader.end.has_times else None
+    if placed is None:
+        return table
+    if placed.steps[0] <= 0:
+        raise ArgumentError(
+            f"`predictors` must be those of the periods after {reader.end.span[-1]}."
+        )
+    reader.end.refuse_gaps(placed)
+    return table.iloc[placed.order]

@@ -1,4 +1,8 @@
-"""Axes, labels and legends for all pictures. matplotlib is imported when first needed."""
+"""The building blocks of all plots, so that they look alike and stay legible with much data.
+
+In order: the text of labels; Axes and grids of panels; legends and remarks; small charts such as
+`bars` and `dots`; and x axes of dates. matplotlib is imported when first needed.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -28,20 +32,20 @@ _ROW_HEIGHT = 0.2  # of a named bar or point
 _MARGINS = 1.0  # above and below those rows
 
 # In units of a legend's font size.
-_CHARACTER = 0.6
-_HANDLE = 3.2  # with the gaps beside it
+_CHARACTER = 0.6  # the width of a character
+_HANDLE = 3.2  # the width of an entry's symbol, with the gaps beside it
 _LEGEND_LINE = 1.6
 _TITLE_GAP = 0.3
 _POINTS_PER_INCH = 72
 
-MOST_ROWS = 30  # of named bars or points
-MOST_DOTS = 2000  # of the rows
+MOST_ROWS = 30  # named bars or points in one plot
+_MOST_DOTS = 2000  # observations in a scatter plot
 _MOST_PANELS = 12
-_MOST_ACROSS = 3  # panels
-_MOST_SIDE_BY_SIDE = 4  # entries of a legend under them
+_MOST_ACROSS = 3  # panels side by side
+_MOST_SIDE_BY_SIDE = 4  # columns of a legend that the panels share
 _MOST_MARKERS = 60  # on a longer curve they would run together
 _MOST_COLOURS = 6  # more quantiles get shades, and only the outermost are named
-_MOST_NAMED = 12  # places along the bottom; of more, some go unnamed
+_MOST_NAMED = 12  # labels along the x axis; of more, some are left out
 _MOST_UPRIGHT = 30  # characters in all of those names together; longer ones are slanted
 _LONGEST_LABEL = 32  # characters
 _LONGEST_SLANTED = 20
@@ -51,6 +55,8 @@ _FAR = 2  # a point is left outside the picture if it is so many of the bulk's r
 
 
 class Plottable(Protocol):
+    """A result that draws itself on one Axes."""
+
     def plot(self, ax: "Axes | None" = None) -> "Axes": ...
 
 
@@ -61,12 +67,13 @@ def text(label: object) -> str:
 
 
 def heading(response: object, tau: float | None) -> str:
+    """A plot's title: the response and the quantile."""
     name = abridge(response)
     return f"{name}, mean" if tau is None else f"{name}, τ = {tau:g}"
 
 
 def abridge(label: object, longest: int = _LONGEST_LABEL) -> str:
-    """Both ends of a long label."""
+    """Cut the middle out of a label that has more than `longest` characters."""
     name = " ".join(str(label).split())
     if len(name) <= longest:
         return name
@@ -75,7 +82,7 @@ def abridge(label: object, longest: int = _LONGEST_LABEL) -> str:
 
 
 def shorten(name: str) -> str:
-    """The end of a long label, which is where nested candidates differ."""
+    """Cut the start off a long label, since nested candidates differ at their ends."""
     if len(name) <= _LONGEST_LABEL:
         return name
     end = name[len("... ") - _LONGEST_LABEL :]
@@ -85,7 +92,7 @@ def shorten(name: str) -> str:
 def axes(
     ax: "Axes | None", x: object = "", y: object = "", title: object = "", rows: int = 0
 ) -> "Axes":
-    """The given Axes, or new ones with room for so many named `rows`, labelled."""
+    """Label `ax`, or else new Axes that are tall enough for so many named `rows`."""
     if ax is None:
         ax = _figure(_WIDTH, max(_HEIGHT, _MARGINS + _ROW_HEIGHT * rows)).subplots()
     ax.spines[["top", "right"]].set_visible(False)
@@ -93,15 +100,15 @@ def axes(
     return ax
 
 
-def room_in(given: "Panels | None") -> int:
-    """The most panels to draw, unless more are asked for by name."""
-    return max(_MOST_PANELS, 0 if given is None else np.size(np.asarray(given, object)))
+def most_panels(ax: "Panels | None") -> int:
+    """The most panels to draw unasked: twelve, or as many as `ax` has if that is more."""
+    return max(_MOST_PANELS, 0 if ax is None else np.size(np.asarray(ax, object)))
 
 
-def panels(count: int, given: "Panels | None") -> Grid:
-    """A flat array of `count` Axes."""
-    if given is not None:
-        flat = np.ravel(np.asarray(given, object))
+def panels(count: int, ax: "Panels | None") -> Grid:
+    """A flat array of at least `count` Axes: the user's, or else a new figure's."""
+    if ax is not None:
+        flat = np.ravel(np.asarray(ax, object))
         if len(flat) < count:
             raise ArgumentError(f"This plot has {count} panels; give that many Axes in `ax`.")
         return flat
@@ -114,10 +121,10 @@ def panels(count: int, given: "Panels | None") -> Grid:
     return grid[:count]
 
 
-def one_each(results: Sequence[Plottable], given: "Panels | None") -> Grid:
-    """A panel with each result's own picture; of very many, some that are evenly spread."""
-    places = evenly(len(results), room_in(given))
-    grid = panels(len(places), given)
+def one_each(results: Sequence[Plottable], ax: "Panels | None") -> Grid:
+    """Draw each result's own plot in a panel. Of too many, an evenly spaced choice is drawn."""
+    places = evenly(len(results), most_panels(ax))
+    grid = panels(len(places), ax)
     for place, panel in zip(places, grid, strict=False):
         results[place].plot(panel)
     if len(places) < len(results):
@@ -126,13 +133,13 @@ def one_each(results: Sequence[Plottable], given: "Panels | None") -> Grid:
 
 
 def evenly(count: int, most: int) -> list[int]:
-    """Some of so many places, with the first and the last."""
+    """At most `most` evenly spaced positions in range(count), from the first to the last."""
     places: list[int] = np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
     return places
 
 
 def legend(ax: "Axes") -> None:
-    """Between the title and the data, where it covers neither."""
+    """Put the legend between the title and the data, in as many columns as fit."""
     from matplotlib.font_manager import FontProperties
 
     handles, labels = ax.get_legend_handles_labels()
@@ -160,7 +167,10 @@ def legend(ax: "Axes") -> None:
 
 
 def _lift_title(ax: "Axes", points: float) -> None:
-    """By an empty inset, which a title keeps clear of. A pad would be lost with a new title."""
+    """Raise the title by so many points, to make room for the legend.
+
+    An empty inset does it, since a title keeps clear of one. A pad would be lost with a new title.
+    """
     from matplotlib import transforms
 
     from_top = transforms.Affine2D().scale(1 / _POINTS_PER_INCH) + ax.figure.dpi_scale_trans
@@ -193,6 +203,7 @@ def remark(ax: "Axes", words: str) -> None:
 
 
 def remark_on_all(grid: Grid, words: str) -> None:
+    """`remark` for a grid: above the figure if the grid fills it, or else under the first panel."""
     if _fills_figure(grid):
         grid[0].figure.suptitle(words, fontsize="medium")
     else:
@@ -200,7 +211,7 @@ def remark_on_all(grid: Grid, words: str) -> None:
 
 
 def _fills_figure(grid: Grid) -> bool:
-    """Whether the panels have a figure to themselves, which makes room for what is put beside."""
+    """Whether the panels are alone in a figure whose layout makes room for a legend or a title."""
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     figure = grid[0].figure
@@ -209,7 +220,7 @@ def _fills_figure(grid: Grid) -> bool:
 
 
 def styles(taus: Iterable[float]) -> dict[float, tuple[Colour, str]]:
-    """A colour for each of the rising quantiles, and its label, which may be empty."""
+    """The colour and the legend's label of each quantile. Of many, only the outer two are named."""
     rising = sorted(taus)
     if len(rising) <= _MOST_COLOURS:
         return {tau: (f"C{place}", f"τ = {tau:g}") for place, tau in enumerate(rising)}
@@ -218,12 +229,12 @@ def styles(taus: Iterable[float]) -> dict[float, tuple[Colour, str]]:
 
 
 def curve_with_choice(ax: "Axes", x: ArrayLike, y: ArrayLike, chosen: float, label: str) -> "Axes":
-    """A criterion along a path, with the chosen point marked."""
+    """Draw a criterion y against a tuning parameter x, with a line at the `chosen` value."""
     x = np.asarray(x)
     ax.plot(x, y, marker="o" if len(x) < _MOST_MARKERS else None, markersize=4)
     ax.axvline(chosen, color="C3", linestyle="--", linewidth=1, label=text(label))
     if x.dtype.kind in "iu":
-        whole_ticks(ax)
+        _integer_ticks(ax)
     legend(ax)
     return ax
 
@@ -231,7 +242,7 @@ def curve_with_choice(ax: "Axes", x: ArrayLike, y: ArrayLike, chosen: float, lab
 def bars(
     ax: "Axes | None", values: pd.Series, x: str, title: str, errors: pd.Series | None = None
 ) -> "Axes":
-    """Horizontal bars, the first on top; of very many, the longest."""
+    """Draw horizontal bars, the first on top; of very many, the longest. `x` labels the axis."""
     longest = np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:MOST_ROWS])
     shown = values.iloc[longest]
     ax = axes(ax, x, title=title, rows=len(shown))
@@ -244,7 +255,7 @@ def bars(
 
 
 def name_rows(ax: "Axes", names: Iterable[object]) -> NDArray[np.int64]:
-    """Their places, from the top."""
+    """Write the names down the y axis, from the top, and return their positions."""
     labels = [text(abridge(name)) for name in names]
     places = np.arange(len(labels))
     ax.set_yticks(places, labels)
@@ -253,7 +264,7 @@ def name_rows(ax: "Axes", names: Iterable[object]) -> NDArray[np.int64]:
 
 
 def name_columns(ax: "Axes", names: Sequence[object] | pd.Index, first: int = 0) -> None:
-    """Name the whole numbers along the bottom, from `first` on."""
+    """Write the names along the x axis, at the positions first, first + 1, and so on."""
     places = evenly(len(names), _MOST_NAMED)
     labels = [text(abridge(names[place], _LONGEST_SLANTED)) for place in places]
     ticks = np.add(places, first)
@@ -264,12 +275,12 @@ def name_columns(ax: "Axes", names: Sequence[object] | pd.Index, first: int = 0)
 
 
 def dots(ax: "Axes", x: ArrayLike, y: ArrayLike, fitted: ArrayLike) -> None:
-    """The rows, behind the lines of the `fitted` values; of very many, some.
+    """Scatter the observations behind the lines of the `fitted` values; of very many, only some.
 
     Points so far out that they would flatten the rest are left outside, with a remark.
     """
     heights = np.asarray(y, float)
-    shown = evenly(len(heights), MOST_DOTS)
+    shown = evenly(len(heights), _MOST_DOTS)
     low, high = np.nanquantile(heights, _BULK)
     low = np.nanmin(np.append(fitted, low))
     high = np.nanmax(np.append(fitted, high))
@@ -282,7 +293,7 @@ def dots(ax: "Axes", x: ArrayLike, y: ArrayLike, fitted: ArrayLike) -> None:
 
 
 def positions(index: pd.Index) -> pd.Index:
-    """An index as x values."""
+    """The x values of rows: their index if it is rising numbers or dates, or else 0, 1, 2, ..."""
     if index.dtype.kind not in "iuf" and not isinstance(index, pd.MultiIndex):
         index = as_dates(index)
     if isinstance(index, pd.PeriodIndex):
@@ -292,7 +303,7 @@ def positions(index: pd.Index) -> pd.Index:
 
 
 def on_axis(ax: "Axes", x: pd.Index) -> pd.Index:
-    """pandas draws dates as the numbers of their periods, so what joins its picture must too."""
+    """Convert dates to the numbers of their periods, if pandas has drawn on `ax` in that way."""
     freq = getattr(ax.xaxis, "freq", None)
     if freq is None or not isinstance(x, pd.DatetimeIndex):
         return x
@@ -300,7 +311,7 @@ def on_axis(ax: "Axes", x: pd.Index) -> pd.Index:
 
 
 def tick_for(ax: "Axes", x: pd.Index) -> None:
-    """Short dates, since full ones would run into each other; and no fractions of a row or year."""
+    """Set ticks that suit x: short labels for dates, and no fractions for integers."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     if hasattr(ax.xaxis, "freq"):  # pandas has its own
@@ -311,15 +322,16 @@ def tick_for(ax: "Axes", x: pd.Index) -> None:
         formatter = ConciseDateFormatter(locator, tz=x.tz)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_formatter(formatter)
     elif x.dtype.kind in "iu":
-        whole_ticks(ax)
+        _integer_ticks(ax)
 
 
-def whole_ticks(ax: "Axes") -> None:
+def _integer_ticks(ax: "Axes") -> None:
     ax.locator_params("x", integer=True, min_n_ticks=1)
     ax.ticklabel_format(axis="x", useOffset=False)
 
 
 def _figure(width: float, height: float) -> "Figure":
+    """A new figure with a constrained layout, and a size in inches."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:

@@ -1,6 +1,10 @@
-"""Fan charts: bands between matching quantiles, darker towards the middle."""
+"""Fan charts: bands between matching quantiles, darker towards the middle.
 
-import contextlib
+`after` draws forecasts at the end of a series, and `along` draws the predictions of some rows along
+a column or their index. Both take a frame with a column for each quantile, and end in `_draw`.
+`typical_rows` makes the rows for a chart along one predictor.
+"""
+
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -23,24 +27,27 @@ if TYPE_CHECKING:
 
 _HISTORY_PER_STEP = 5  # values of a series shown for each one forecast
 _LEAST_HISTORY = 30
-_POINTS = 200  # along a column
+_POINTS = 200  # the most values of a numeric column that a chart along it uses
 _MOST_BANDS = 9  # more cannot be told apart
-_OUTER_SHADE = 0.2
-_SHADE_RANGE = 0.7
-_ALIKE = 0.5  # the correlation of neighbouring rows, below which their order shows nothing
+_OUTER_SHADE = 0.2  # the strength of the outermost band's colour, from 0 to 1
+_SHADE_RANGE = 0.7  # the most that an inner band adds to that
+_LEAST_CORRELATION = (
+    0.5  # the correlation of neighbouring rows, below which their order shows nothing
+)
 _MOST_APART = 30  # rows with labels that have no order, each of which gets a bar of its own
 _MOST_JOINED = 120  # responses in time; a line through more would hide the fan
-_BAR = 0.3  # half of its width
+_HALF_BAR = 0.3  # half the width of a row's own bar
 
 
 class Observations(NamedTuple):
-    """Responses to draw with a fan, and their rows."""
+    """Observed responses to draw over a fan."""
 
-    y: Floats
-    data: object
+    y: Floats  # (n,)
+    data: object  # the table of those n rows
 
     @staticmethod
     def within(data: object, response: str) -> "Observations | None":
+        """The column `response` of new data; None unless that is a frame with numbers in it."""
         if not isinstance(data, pd.DataFrame):
             return None
         frame = Frame(data)
@@ -69,18 +76,25 @@ def after(ax: "Axes | None", history: pd.Series, forecasts: pd.DataFrame) -> "Ax
 
 
 def along(
-    ax: "Axes", quantiles: pd.DataFrame, data: object, x: str | None, seen: Observations | None
+    ax: "Axes", quantiles: pd.DataFrame, data: object, x: str | None, observed: Observations | None
 ) -> "Axes":
-    """The fan of some rows' quantiles, along the column `x` of their data, or along their index."""
+    """Draw the fan of some rows' quantiles along the column `x` of `data`, or along their index.
+
+    Rows without an order get a bar each, and many unrelated rows are sorted by their predictions.
+    """
     if x is None:
-        labels = _times_or_index(quantiles, data if seen is None else seen.data)
+        labels = _times_or_index(quantiles, data if observed is None else observed.data)
     else:
         labels = _column(data, x)
     if _stand_apart(labels, x):
-        if seen is not None:
-            is_own = x is None or seen.data is data
-            bars = range(len(seen.y)) if is_own else labels.get_indexer(_column(seen.data, str(x)))
-            canvas.dots(ax, bars, seen.y, quantiles)
+        if observed is not None:
+            is_same_rows = x is None or observed.data is data
+            bars = (
+                range(len(observed.y))
+                if is_same_rows
+                else labels.get_indexer(_column(observed.data, str(x)))
+            )
+            canvas.dots(ax, bars, observed.y, quantiles)
         return _draw_apart(ax, labels, quantiles)
 
     places = canvas.positions(labels) if x is None else labels
@@ -89,10 +103,10 @@ def along(
         places = pd.Index(np.argsort(np.argsort(quantiles.to_numpy().mean(axis=1))))
         ax.set_xlabel("rows, from the lowest predictions to the highest")
     places = canvas.on_axis(ax, places)
-    if seen is not None and is_in_time and len(seen.y) <= _MOST_JOINED:
-        ax.plot(places, seen.y, ".-", color="black", linewidth=1, markersize=4, label="actual")
-    elif seen is not None:
-        canvas.dots(ax, places if x is None else _column(seen.data, x), seen.y, quantiles)
+    if observed is not None and is_in_time and len(observed.y) <= _MOST_JOINED:
+        ax.plot(places, observed.y, ".-", color="black", linewidth=1, markersize=4, label="actual")
+    elif observed is not None:
+        canvas.dots(ax, places if x is None else _column(observed.data, x), observed.y, quantiles)
     order = np.argsort(places)
     _draw(ax, places[order], quantiles.iloc[order])
     canvas.tick_for(ax, places)
@@ -100,7 +114,7 @@ def along(
 
 
 def _times_or_index(quantiles: pd.DataFrame, data: object) -> pd.Index:
-    """The rows' dates may be in a column."""
+    """The rows' dates, from a column or the index of `data`, or else the index of `quantiles`."""
     if isinstance(data, pd.DataFrame) and len(data) == len(quantiles):
         with suppress(DataError):  # rows that are no series are drawn by their index
             axis = time_axis(data, TimeKeys(), ColumnRoles())
@@ -110,16 +124,19 @@ def _times_or_index(quantiles: pd.DataFrame, data: object) -> pd.Index:
 
 
 def _are_unrelated(quantiles: pd.DataFrame) -> bool:
-    """Whether there are many rows, and each is as unlike the last as in a cross-section."""
+    """Whether there are many rows, and neighbours are little correlated, as in a cross-section.
+
+    The mean squared difference of neighbours is 2 (1 - correlation) times the variance.
+    """
     values = quantiles.dropna().to_numpy()
     if len(values) <= _MOST_APART:
         return False
     steps = np.mean(np.diff(values, axis=0) ** 2)
-    return bool(steps > 2 * (1 - _ALIKE) * values.var(axis=0).mean())
+    return bool(steps > 2 * (1 - _LEAST_CORRELATION) * values.var(axis=0).mean())
 
 
 def _stand_apart(labels: pd.Index, x: str | None) -> bool:
-    """Whether there is nothing between the rows, so that a band through them would not do."""
+    """Whether the rows need a bar each: their labels are categories, or there is only one."""
     if labels.nunique() <= 1:
         return True
     if x is not None:
@@ -129,9 +146,9 @@ def _stand_apart(labels: pd.Index, x: str | None) -> bool:
 
 
 def _draw_apart(ax: "Axes", labels: pd.Index, quantiles: pd.DataFrame) -> "Axes":
-    """A short stretch of fan for each row, and a gap after it."""
+    """Draw each row's quantiles as a bar of its own. A NaN after each breaks the bands."""
     rows = np.arange(len(labels))
-    stretch = np.array([-_BAR, _BAR, np.nan])
+    stretch = np.array([-_HALF_BAR, _HALF_BAR, np.nan])
     _draw(ax, (rows[:, None] + stretch).ravel(), quantiles.iloc[rows.repeat(len(stretch))])
     canvas.name_columns(ax, labels.astype(str) if labels.nlevels == 1 else labels)
     ax.set_xlim(-1, len(labels))
@@ -144,7 +161,7 @@ def typical_rows(design: Design, x: str) -> pd.DataFrame:
     values = frame.series(x).iloc[_rows_through(frame[x])].array
     columns: dict[str, object] = {}
     for name in frame.names:
-        with contextlib.suppress(DataError):  # a column that cannot be read is not in the model
+        with suppress(DataError):  # a column that cannot be read is not in the model
             rows = np.full(len(values), _typical_row(frame[name]))
             columns[name] = frame.series(name).array[rows]
     columns[x] = values
@@ -152,7 +169,7 @@ def typical_rows(design: Design, x: str) -> pd.DataFrame:
 
 
 def _rows_through(column: Column) -> Ints:
-    """A row with each level, or with each of some values from the least to the greatest."""
+    """The position of a row for each level, or for each of some values in rising order."""
     known = np.flatnonzero(~is_missing(column))
     values = column.codes if isinstance(column, Factor) else column
     rising = known[np.argsort(values[known], kind="stable")]
@@ -162,7 +179,7 @@ def _rows_through(column: Column) -> Ints:
 
 
 def _typical_row(column: Column) -> int:
-    """A row with the most frequent level, or with the lower median."""
+    """The position of a row with the most frequent level, or with the lower median."""
     known = np.flatnonzero(~is_missing(column))
     if not len(known):
         return 0
@@ -174,7 +191,7 @@ def _typical_row(column: Column) -> int:
 
 
 def _column(data: object, name: str) -> pd.Index:
-    """As numbers or dates, or else as the names of its levels."""
+    """A column of the data as x values: numbers, dates, or else the names of its levels."""
     frame = Frame(data)
     column = frame[name]
     if not isinstance(column, Factor):
@@ -185,7 +202,8 @@ def _column(data: object, name: str) -> pd.Index:
     return values if isinstance(values, pd.DatetimeIndex) else values.astype(object)
 
 
-def _draw(ax: "Axes", x: "ArrayLike", quantiles: pd.DataFrame) -> "Axes":
+def _draw(ax: "Axes", x: "ArrayLike", quantiles: pd.DataFrame) -> None:
+    """Fill between the lowest and the highest quantile, and so on inward. An odd one is a line."""
     levels = sorted(quantiles.columns)
     bands = len(levels) // 2
     depths = canvas.evenly(bands, _MOST_BANDS)
@@ -204,11 +222,10 @@ def _draw(ax: "Axes", x: "ArrayLike", quantiles: pd.DataFrame) -> "Axes":
         middle = levels[bands]
         ax.plot(x, quantiles[middle], color="navy", label=f"τ = {middle:g}")
     canvas.legend(ax)
-    return ax
 
 
 def _tint(strength: float) -> tuple[float, ...]:
-    """Opaque, so that bands which lie on each other look as they do in the legend."""
+    """The first plot colour mixed with white. It is opaque, so stacked bands match the legend."""
     from matplotlib.colors import to_rgb
 
     return tuple(1 - strength * (1 - part) for part in to_rgb("C0"))

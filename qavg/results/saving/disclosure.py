@@ -1,7 +1,8 @@
-"""Refuses to save, unasked, fits whose coefficients give the training rows away.
+"""Refuses to save fits whose coefficients reveal training rows, unless `reveal_rows=True`.
 
-An exact fit passes through as many rows as it has coefficients. Fits at neighbouring quantiles
-share most of those, and a row that lies on enough of their planes is where they all meet.
+A quantile regression with p coefficients is a plane through p rows. Fits at neighbouring quantiles
+share most of those rows. So a row that lies on p different planes can be recovered from the
+coefficients alone, as the point where the planes meet.
 """
 
 from collections.abc import Sequence
@@ -15,14 +16,15 @@ from qavg.data.design.design import Design
 from qavg.exceptions import StorageError
 from qavg.model.model import AnyModel
 
-FEW_ROWS = 10  # so many are let pass, as the few values that any model's numbers may be
-_FEW_SHARE = 0.05
+FEW_ROWS = 10  # so many revealed rows are allowed, since any fit may reveal a few values
+_FEW_SHARE = 0.05  # for fits at several quantiles, this share of the rows is allowed too
 _IF_ALLOWED = "if its readers may see the data, pass reveal_rows=True."
 _REMEDY = f"Save fewer quantiles; or, {_IF_ALLOWED}"
 _FOR_A_PICKLE = "To pickle an estimator, pass that to qavg.sklearn.without_rows first."
 
 
 def refuse_process() -> None:
+    """Refuse the whole quantile process, tau="all"."""
     raise StorageError(
         "The fits at every quantile meet in the training rows, so that many of those can be read "
         f"back from the file. {_REMEDY}"
@@ -30,6 +32,7 @@ def refuse_process() -> None:
 
 
 def refuse_thresholds(revealed: int) -> None:
+    """Refuse a threshold model from which more than a few rows can be recovered."""
     if revealed > FEW_ROWS:
         raise StorageError(
             f"The fits at neighbouring thresholds differ by one row, so that {revealed} training "
@@ -38,7 +41,7 @@ def refuse_thresholds(revealed: int) -> None:
 
 
 def refuse_many(models: Sequence[AnyModel]) -> None:
-    """For the fits of one design at several quantiles."""
+    """Refuse fits of one design at several quantiles, if their planes meet in too many rows."""
     design = models[0].design
     if len(models) <= max(FEW_ROWS, design.width):
         return
@@ -53,7 +56,7 @@ def refuse_many(models: Sequence[AnyModel]) -> None:
 
 
 def _meeting_rows(design: Design, fitted: Sequence[Floats]) -> int:
-    """How many distinct rows lie on enough of these fits' planes to be where they meet."""
+    """The number of distinct rows on at least p different planes, from their fitted values."""
     unit = violations.typical(design.y)
     on_planes = {
         tuple(np.flatnonzero(violations.sides(design.y, values, unit) == 0)) for values in fitted

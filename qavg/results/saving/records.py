@@ -1,6 +1,10 @@
-"""What a result gave when it was asked something, so that a loaded model can give it again.
+"""The records that stand for a result in a file, and the options that say what goes into them.
 
-The records at the top of a saved model, and the options that say what goes into them.
+A file holds a `ResultRecord` or a `MultiResultRecord`. It has no training rows, so whatever needs
+them is computed while saving. Each such value is kept as a `SavedOutcome`, with the warnings or the
+error that computing it gave, and a loaded model replays those when it is asked for the value.
+
+The names and fields of the `@stored` classes are the file format.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,11 +36,12 @@ DEFAULT_LEVEL = 0.9
 class SavedMessage(NamedTuple):
     """One of this package's errors or warnings."""
 
-    category: str
+    category: str  # the name of its class in `qavg.exceptions`
     text: str
 
     @staticmethod
     def of(problem: Exception) -> "SavedMessage":
+        """Record an error or a warning under its nearest public class."""
         public = (cls for cls in type(problem).__mro__ if cls.__name__ in exceptions.__all__)
         return SavedMessage(next(public).__name__, str(problem))
 
@@ -53,7 +58,8 @@ class SavedOutcome(Generic[T]):
     warnings: tuple[SavedMessage, ...] = ()
     error: SavedMessage | None = None
 
-    def given(self) -> T:
+    def replay(self) -> T:
+        """Issue the warnings, and then raise the error or return the value."""
         for category, text in self.warnings:
             _warn(text, getattr(exceptions, category))
         if self.error is not None:
@@ -61,12 +67,12 @@ class SavedOutcome(Generic[T]):
         return cast(T, self.value)
 
 
-def outcome_of(ask: Callable[[], T]) -> SavedOutcome[T]:
-    """Warnings and errors are kept for whoever asks the loaded model, and not given now."""
+def outcome_of(compute: Callable[[], T]) -> SavedOutcome[T]:
+    """Call `compute`, and record qavg's warnings and errors instead of raising them."""
     withheld: list[QavgWarning] = []
     token = _withheld.set(withheld)
     try:
-        value = ask()
+        value = compute()
     except QavgError as error:
         return SavedOutcome(error=SavedMessage.of(error))
     finally:
@@ -81,41 +87,40 @@ Intervals: TypeAlias = dict[float, SavedOutcome[list[Predictor]]]  # the two end
 class SaveOptions:
     """What `save` was asked to keep."""
 
-    levels: list[float]
-    steps: int | None
+    levels: list[float]  # the coverage of each prediction interval to keep
+    steps: int | None  # the number of forecasts to keep; None for the default
     reveal_rows: bool
     # Filled at the first quantile, since a model's intervals are the same at all.
     intervals: Intervals = field(default_factory=dict)
 
     @staticmethod
     def of(levels: Levels, steps: int | None, reveal_rows: bool = False) -> "SaveOptions":
-        given = list(levels) if checks.is_sequence(levels) else [levels]
+        """Check the arguments of `save`."""
+        listed = list(levels) if checks.is_sequence(levels) else [levels]
         return SaveOptions(
-            levels=[checks.fraction("levels", level) for level in given if level is not None],
+            levels=[checks.fraction("levels", level) for level in listed if level is not None],
             steps=None if steps is None else checks.repeats("steps", steps),
             reveal_rows=checks.flag("reveal_rows", reveal_rows),
         )
 
     @property
-    def is_usual(self) -> bool:
+    def is_default(self) -> bool:
         return self.levels == [DEFAULT_LEVEL] and self.steps is None
 
 
 @stored("saved inference")
 @dataclass(frozen=True, kw_only=True)
 class SavedInference:
-    """What gives a regression's confidence intervals, tests and bands."""
+    """What a loaded regression needs for its confidence intervals, tests and bands."""
 
     df: int | None = None  # of the t distribution; None if the intervals are of another kind
     adjustment: IntervalAdjustment | None = None  # for each of `params`
-    conf_ints: dict[float, SavedOutcome[pd.DataFrame]] = field(
-        default_factory=dict
-    )  # those, by alpha
-    covariance: SavedOutcome[pd.DataFrame] | None = None
-    coefficients: SavedOutcome[Coefficients] | None = None
-    band_columns: SavedOutcome[list[int]] | None = (
-        None  # of the model matrix, for those coefficients
-    )
+    # Intervals of another kind, such as rank intervals, by alpha.
+    conf_ints: dict[float, SavedOutcome[pd.DataFrame]] = field(default_factory=dict)
+    covariance: SavedOutcome[pd.DataFrame] | None = None  # the frame of `cov_params`
+    coefficients: SavedOutcome[Coefficients] | None = None  # for tests and bands
+    # The columns of the design matrix that `coefficients` belong to, for `predict_band`.
+    band_columns: SavedOutcome[list[int]] | None = None
 
 
 @stored("result")
@@ -127,14 +132,14 @@ class ResultRecord:
     tau: float | None
     about: ModelDescription
     predictor: Predictor
-    effects: EffectCoding | None
-    attributes: dict[str, SavedOutcome[object]]
-    lacking: list[str]  # the result's other public names
+    effects: EffectCoding | None  # which coefficients are fixed effects
+    attributes: dict[str, SavedOutcome[object]]  # the result's `_saved_attributes`, by name
+    lacking: list[str]  # the result's other public names, whose values are not in `attributes`
     summary: SavedOutcome[Summary]
     tidy: SavedOutcome[pd.DataFrame]
     inference: SavedInference
     intervals: Intervals
-    forecasts: SavedOutcome[pd.Series] | None
+    forecasts: SavedOutcome[pd.Series] | None  # None unless the model has `forecast`
 
 
 @stored("results")
@@ -144,7 +149,7 @@ class MultiResultRecord:
 
     fits: list[ResultRecord]
     summary: SavedOutcome[Summary]
-    never_crosses: bool
+    never_crosses: bool  # whether forecasts are always sorted
 
     def is_sound(self) -> bool:
         return len(self.fits) > 0

@@ -7,6 +7,7 @@ from qavg.storage.archive import ArchiveContents, File
 
 
 def write(file: File, record: object) -> None:
+    """Encode a record, check that it decodes, and write it to the file."""
     with guard():
         contents = encoded(record)
         _check_readable(contents)
@@ -14,13 +15,14 @@ def write(file: File, record: object) -> None:
 
 
 def encoded(record: object) -> ArchiveContents:
+    """The contents of a record's file. It raises StorageError for what no file can hold."""
     from qavg.storage.encode import encode  # here, so that a fit that is not saved starts sooner
 
     return encode(record)
 
 
 def _check_readable(contents: ArchiveContents) -> None:
-    """Now, while the fit is still there."""
+    """Decode the contents once, so that a fault shows while the user still has the fit."""
     from qavg.storage.decode import decode
 
     try:

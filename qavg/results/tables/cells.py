@@ -1,4 +1,7 @@
-"""Coefficients as the text of a table's cells, with stars and with what stands under them."""
+"""`CellStyle`: formats estimates for a table, with stars, and errors or intervals under them.
+
+It serves both `coefficient_table` and the summary of a fit at several quantiles.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,49 +23,56 @@ _WORDS = {"errors": "Standard errors", "t": "t statistics", "p": "p-values"}
 
 @dataclass(frozen=True, kw_only=True)
 class CellStyle:
-    below: Below | None = "errors"
-    stars: Sequence[float] = ()  # falling
+    """The options of a table's cells, and the methods that apply them."""
+
+    below: Below | None = "errors"  # what stands under each estimate
+    # Falling significance levels; a p-value gets a star for each it is below.
+    stars: Sequence[float] = ()
     alpha: float = 0.05
     digits: int = DIGITS
-    lacking: str = "nan"  # in place of a number that there is not
+    nan_text: str = "nan"  # the text for NaN
 
     @staticmethod
     def checked(below: Below | None, stars: list[float], alpha: float, digits: int) -> "CellStyle":
+        """The style of `coefficient_table`, from its arguments."""
         checks.tail_share(alpha)
         return CellStyle(
             below=None if below is None else checks.choice("below", below, get_args(Below)),
             stars=sorted(set(stars), reverse=True),
             alpha=alpha,
             digits=checks.count("digits", digits, 0),
-            lacking="n/a",
+            nan_text="n/a",
         )
 
     def number(self, value: object) -> str:
-        """One that would show no digit gets more decimals, or an exponent."""
+        """Format a value. A number that would show no digit gets more decimals, or an exponent."""
         if not isinstance(value, float):
             return cell(value)
         if np.isnan(value):
-            return self.lacking
+            return self.nan_text
         is_small = 0 < abs(value) < 10.0**-self.digits
         return cell(value, max(self.digits, DIGITS) if is_small else self.digits)
 
     def body(self, fits: Sequence[EstimateTable], names: list[str]) -> pd.DataFrame:
-        """A row for each name, and a row without one under it where any fit has something there."""
-        tops = [self._estimates(fit.table) for fit in fits]
-        unders = [self._under(fit.table) for fit in fits]
+        """The cells as text, with a column for each fit and a row for each of `names`.
+
+        An unnamed row follows a coefficient if any fit has an error or an interval for it.
+        """
+        estimates = [self._estimates(fit.table) for fit in fits]
+        below = [self._under(fit.table) for fit in fits]
         index = []
         rows = []
         for name in names:
             index.append(name)
-            rows.append([own.get(name, "") for own in tops])
-            under = [own.get(name, "") for own in unders]
+            rows.append([cells.get(name, "") for cells in estimates])
+            under = [cells.get(name, "") for cells in below]
             if any(under):
                 index.append("")
                 rows.append(under)
         return pd.DataFrame(rows, index, range(len(fits)))
 
     def notes(self, fits: Sequence[EstimateTable], names: list[str]) -> list[str]:
-        """What the signs in the `body` mean."""
+        """The notes that explain the parentheses, brackets and stars of `body`."""
         tables = [fit.table for fit in fits if fit.table.index.isin(names).any()]
         kinds = {self._kind_below(table) for table in tables}
         notes = [f"{_WORDS[kind]} are in parentheses." for kind in _WORDS if kind in kinds]
@@ -78,6 +88,7 @@ class CellStyle:
         return notes
 
     def _estimates(self, table: pd.DataFrame) -> dict[str, str]:
+        """One fit's estimates as text with their stars, by name."""
         counts = np.zeros(len(table), int)
         if "p_value" in table:
             counts = (table["p_value"].to_numpy()[:, None] < np.array(self.stars)).sum(axis=1)
@@ -85,11 +96,13 @@ class CellStyle:
         return {name: self.number(value) + "*" * int(count) for name, value, count in each}
 
     def _kind_below(self, table: pd.DataFrame) -> Below | None:
+        """What goes under a fit's estimates: `below` if it has that, or else any intervals."""
         if self.below is None or _COLUMNS.get(self.below) in table:
             return self.below
         return "intervals" if "lower" in table else None
 
     def _under(self, table: pd.DataFrame) -> dict[str, str]:
+        """The text under each of one fit's estimates, by name; none under a NaN."""
         kind = self._kind_below(table)
         if kind is None:
             return {}

@@ -1,4 +1,9 @@
-"""The fits that a table sets side by side, as its columns."""
+"""Turns the fits that `coefficient_table` is given into its columns.
+
+`columns_of` makes a `TableColumn` of each fit at each quantile, whether of qavg or of statsmodels.
+One regressor may be spelled in several ways, such as "a:b" and "b:a". It gets one name in all the
+columns, so that it takes one row.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,7 +19,7 @@ from qavg.results.description import EstimateTable, ModelDescription, factors_of
 from qavg.results.estimates import EstimationResult
 
 _PLAIN_FACTOR = re.compile(r"^(?:C|factor|as\.factor)\(([^(),]*)\)$")
-_FOREIGN_MEMBERS = ("conf_int", "params", "bse", "tvalues", "pvalues", "nobs", "model")
+_STATSMODELS_MEMBERS = ("conf_int", "params", "bse", "tvalues", "pvalues", "nobs", "model")
 
 
 class StatsmodelsResult(Protocol):
@@ -35,8 +40,10 @@ TableInput: TypeAlias = Fitted | Sequence[Fitted] | Mapping[Any, Fitted]
 
 
 class TableColumn(NamedTuple):
-    group: str  # the name of its fit; empty for a lone one
-    level: str  # its quantile, if that fit has several
+    """One fit at one quantile."""
+
+    group: str  # the name of the fit; empty if the table has only one fit, at several quantiles
+    level: str  # the quantile as text if the fit has several, or else empty
     estimates: EstimateTable
     nobs: int
     loss: float | None
@@ -47,6 +54,7 @@ class TableColumn(NamedTuple):
 
 
 def columns_of(fits: TableInput, alpha: float) -> list[TableColumn]:
+    """A column for each fit at each of its quantiles, with intervals at level 1 - alpha."""
     if isinstance(fits, Mapping):
         named = [(str(name), fit) for name, fit in fits.items()]
     else:
@@ -67,16 +75,20 @@ def columns_of(fits: TableInput, alpha: float) -> list[TableColumn]:
 
 
 def _column(group: str, level: str, fit: object, alpha: float) -> TableColumn:
+    """The column of one result of qavg or of statsmodels."""
     if isinstance(fit, EstimationResult):
         return TableColumn(group, level, fit._estimates(alpha), fit.nobs, fit._loss)
-    if _is_foreign(fit) and np.ndim(fit.params) == 1:
+    if _is_statsmodels(fit) and np.ndim(fit.params) == 1:
         return TableColumn(group, level, _of_statsmodels(fit, alpha), int(fit.nobs), None)
     raise _not_fits()
 
 
-def _is_foreign(fit: object) -> TypeGuard[StatsmodelsResult]:
-    """From Python 3.12, `isinstance` with a protocol misses what statsmodels' wrappers pass on."""
-    return all(hasattr(fit, name) for name in _FOREIGN_MEMBERS)
+def _is_statsmodels(fit: object) -> TypeGuard[StatsmodelsResult]:
+    """Whether `fit` has the members of a `StatsmodelsResult`.
+
+    From Python 3.12, `isinstance` with a protocol misses what statsmodels' wrappers forward.
+    """
+    return all(hasattr(fit, name) for name in _STATSMODELS_MEMBERS)
 
 
 def _not_fits() -> ArgumentError:
@@ -87,8 +99,9 @@ def _not_fits() -> ArgumentError:
 
 
 def _of_statsmodels(fit: StatsmodelsResult, alpha: float) -> EstimateTable:
-    given = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
-    names = ["Intercept" if name == "const" else str(name) for name in given]
+    """The estimates and the description of a result of statsmodels."""
+    exog_names = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
+    names = ["Intercept" if name == "const" else str(name) for name in exog_names]
     values = [fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(alpha)]
     headings = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
     terms = {name: _term_of(name) for name in names if _term_of(name) != name}
@@ -111,51 +124,65 @@ def _of_statsmodels(fit: StatsmodelsResult, alpha: float) -> EstimateTable:
 
 
 def _is_weighted(model: object) -> bool:
-    if type(model).__name__ == "RLM":  # its weights are its own findings
+    """Whether a model of statsmodels was given unequal weights."""
+    if type(model).__name__ == "RLM":  # it estimates its weights itself
         return False
-    given = (getattr(model, name, None) for name in ("weights", "freq_weights", "var_weights"))
-    return any(np.ptp(weights) for weights in given if weights is not None)
+    each_kind = (getattr(model, name, None) for name in ("weights", "freq_weights", "var_weights"))
+    return any(np.ptp(weights) for weights in each_kind if weights is not None)
 
 
 def _term_of(name: str) -> str:
-    return ":".join(own.partition("[")[0] for own in factors_of(name))
+    """The term of one of patsy's coefficients: 'C(g):x' for 'C(g)[T.b]:x'."""
+    return ":".join(part.partition("[")[0] for part in factors_of(name))
 
 
 def _is_dummy(name: str) -> bool:
-    return all(own.startswith("C(") or "[T." in own for own in factors_of(name))
+    """Whether every part of a coefficient's name is a level of a factor."""
+    return all(part.startswith("C(") or "[T." in part for part in factors_of(name))
 
 
 def _with_one_spelling(columns: list[TableColumn]) -> list[TableColumn]:
-    """'b:a' takes the name 'a:b' that an earlier fit has, as 'C(g)[T.v]' does 'factor(g)[T.v]'."""
+    """Rename each coefficient to the spelling of the first fit that has the same regressor.
+
+    So 'b:a' takes an earlier fit's name 'a:b', and 'C(g)[T.v]' takes 'factor(g)[T.v]'.
+    """
     spellings: dict[tuple[str, ...], str] = {}
     terms: dict[str, str] = {}  # of those spellings
-    alike = []
+    respelled = []
     for column in columns:
         about, tau, table = column.estimates
-        names = {name: spellings.get(essence(name), name) for name in about.shown}
+        names = {name: spellings.get(canonical_name(name), name) for name in about.shown}
         if len(set(names.values())) < len(names):  # it has both spellings itself
             names = {name: name for name in about.shown}
         for name, spelling in names.items():
-            spellings.setdefault(essence(name), spelling)
+            spellings.setdefault(canonical_name(name), spelling)
             terms.setdefault(spelling, about.terms.get(name, name))
-        renamed = {about.terms.get(name, name): terms[own] for name, own in names.items()}
+        renamed = {about.terms.get(name, name): terms[new_name] for name, new_name in names.items()}
         about = replace(
             about,
             shown=list(names.values()),
-            terms={own: terms[own] for own in names.values() if terms[own] != own},
+            terms={
+                new_name: terms[new_name]
+                for new_name in names.values()
+                if terms[new_name] != new_name
+            },
             factors=[renamed.get(term, term) for term in about.factors],
         )
-        alike.append(
+        respelled.append(
             column._replace(estimates=EstimateTable(about, tau, table.rename(index=names)))
         )
-    return alike
+    return respelled
 
 
-def essence(name: str) -> tuple[str, ...]:
-    """What two names of one regressor share. Other contrasts give other regressors."""
-    pieces = []
-    for piece in factors_of(name):
-        term, bracket, level = piece.removesuffix("[T.True]").partition("[")
+def canonical_name(name: str) -> tuple[str, ...]:
+    """A key that is equal for two names of one regressor.
+
+    It ignores the order of an interaction, spaces within calls, "[T.True]", and a plain C() or
+    factor() before a level. A call that sets contrasts stays, since it gives other regressors.
+    """
+    parts = []
+    for part in factors_of(name):
+        term, bracket, level = part.removesuffix("[T.True]").partition("[")
         plain = _PLAIN_FACTOR.sub(r"\1", term) if bracket else term
-        pieces.append((plain.replace(" ", "") if "(" in plain else plain) + bracket + level)
-    return tuple(sorted(pieces))
+        parts.append((plain.replace(" ", "") if "(" in plain else plain) + bracket + level)
+    return tuple(sorted(parts))
