@@ -78,13 +78,11 @@ def _constant_column_directions(sample: Design) -> Sparse:
     constant = np.flatnonzero(is_constant)
     places = np.arange(len(constant))
     shape = (sample.width, len(constant))
-    unit_vectors = scipy.sparse.csc_array((np.ones(len(constant)), (constant, places)), shape)
+    units = scipy.sparse.csc_array((np.ones(len(constant)), (constant, places)), shape)
     if not sample.intercept:
-        return unit_vectors
+        return units
     multiples = highest[constant] / highest[0]
-    return unit_vectors - scipy.sparse.csc_array(
-        (multiples, (np.zeros_like(places), places)), shape
-    )
+    return units - scipy.sparse.csc_array((multiples, (np.zeros_like(places), places)), shape)
 
 
 def _changes_prediction(matrix: Matrix, directions: Sparse) -> "scipy.sparse.csr_array[np.bool_]":

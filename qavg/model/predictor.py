@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
@@ -82,7 +81,3 @@ class Predictor:
         if isinstance(rows, Design):  # its rows are complete
             return values
         return np.where(rows.matrix.incomplete(), np.nan, values)
-
-    def predict(self, rows: Rows) -> pd.Series:
-        """`values` as a Series with the rows' index."""
-        return pd.Series(self.values(rows), rows.index, name=self.response_name)

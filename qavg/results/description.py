@@ -50,9 +50,7 @@ class ModelDescription:
         """Describe a fitted model. The other arguments become the fields of those names."""
         design = model.design
         recipe = design.recipe
-        term_of = {
-            design.names[column]: term.name for term in design.terms for column in term.columns
-        }
+        term_of = {design.names[j]: term.name for term in design.terms for j in term.columns}
         factor_starts = {
             built.start
             for built in recipe.built

@@ -226,9 +226,7 @@ class SavedResult(PredictiveResult):
     def _r_names(self) -> list[str]:
         """Besides the usual ones, each saved attribute that comes without an error or a warning."""
         outcomes = self._record.attributes.items()
-        sound = [
-            name for name, outcome in outcomes if outcome.error is None and not outcome.warnings
-        ]
+        sound = [name for name, saved in outcomes if saved.error is None and not saved.warnings]
         return [*super()._r_names(), *sound]
 
     def _plot(self, ax: "Axes | None") -> "Axes":

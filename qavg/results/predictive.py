@@ -51,7 +51,9 @@ class PredictiveResult(EstimationResult):
         It places new rows by their times; ``follows=True`` says that they come next.
         """
         checks.flag("monotone", monotone)
-        return self._predictor.predict(self._read(newdata, more))
+        rows = self._read(newdata, more)
+        predictor = self._predictor
+        return pd.Series(predictor.values(rows), rows.index, name=predictor.response_name)
 
     def predict_interval(
         self, newdata: Table | None = None, level: float = 0.9, **more: object

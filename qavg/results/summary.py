@@ -144,17 +144,15 @@ class Summary:
         table_widths = [sum(_widths(grid)) for blocks in tables for grid in blocks]
         width = max(_LEAST_WIDTH, left_least + _GUTTER + right_least, *table_widths)
         # The facts split the width evenly, unless one side needs more.
-        available = width - _GUTTER
-        left_width = min(max(left_least, available // 2), available - right_least)
+        usable = width - _GUTTER
+        left_width = min(max(left_least, usable // 2), usable - right_least)
 
         rule = "=" * width
         body = textwrap.wrap(
             self.subtitle, width, subsequent_indent="    ", max_lines=_SUBTITLE_LINES
         )
         for left, right in facts:
-            line = (
-                left.justified(left_width) + " " * _GUTTER + right.justified(available - left_width)
-            )
+            line = left.justified(left_width) + " " * _GUTTER + right.justified(usable - left_width)
             body.append(line.rstrip())
         for (caption, _), blocks in zip(self.tables, tables, strict=True):
             if body:
@@ -285,9 +283,7 @@ def _aligned(grid: Grid, width: int) -> list[str]:
         index_width = min(index_least + 2 * spare, index_width)
     lines = []
     for label, *cells in grid:
-        padded = (
-            text.rjust(column_width) for text, column_width in zip(cells, widths, strict=True)
-        )
+        padded = (text.rjust(span) for text, span in zip(cells, widths, strict=True))
         lines.append((label.ljust(index_width) + "".join(padded)).rstrip())
     return lines
 

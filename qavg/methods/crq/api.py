@@ -181,11 +181,10 @@ def crq(
     if boot is None:
         boot = "exponential" if strata is None and replicates is None else "pairs"
     checks.choice("boot", boot, get_args(ReweightingKind))
-    censoring = {"left": left, "right": right}
-    by_row = {name: limit for name, limit in censoring.items() if not _is_one_number(limit)}
-    extras = {"event": event, **by_row}
+    limits = {"left": left, "right": right}
+    by_row = {name: limit for name, limit in limits.items() if not _is_one_number(limit)}
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
-    design = survey.build(formula, data, options, extras=extras)
+    design = survey.build(formula, data, options, extras={"event": event, **by_row})
     _check_censoring_options(event, left, right)  # after the formula, whose error explains Surv()
     checks.unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
@@ -262,15 +261,13 @@ def _read_limit(design: Design, option: NameOrValues | float | None, side: int) 
     if _is_one_number(option):
         if math.isnan(option) or option == -side * math.inf:
             raise ArgumentError(f"{name}={option} leaves no room for the response; give its limit.")
-        limit = np.full(len(design.data), checks.as_written(option))
+        in_data = np.full(len(design.data), checks.as_written(option))
     else:
-        limit = np.array(_column(design, option, name))
+        in_data = np.array(_column(design, option, name))
 
-    row_limits = limit[design.rows]
-    excess = side * (design.response - row_limits)
-    rounding = np.minimum(
-        _ROUNDING * np.abs(row_limits), _ROUNDING_OF_RANGE * np.ptp(design.response)
-    )
+    limits = in_data[design.rows]
+    excess = side * (design.response - limits)
+    rounding = np.minimum(_ROUNDING * np.abs(limits), _ROUNDING_OF_RANGE * np.ptp(design.response))
     if (excess > rounding).any():
         function = "pmax" if side < 0 else "pmin"
         raise DataError(
@@ -279,10 +276,10 @@ def _read_limit(design: Design, option: NameOrValues | float | None, side: int) 
             f"censor the response at it, with {function}() in the formula."
         )
     is_censored = excess >= -rounding
-    if not is_censored.any() and np.isfinite(row_limits).any():
+    if not is_censored.any() and np.isfinite(limits).any():
         _warn_of_heap(design, side, name)
-    limit[design.rows] = np.where(is_censored, design.response, row_limits)
-    return limit
+    in_data[design.rows] = np.where(is_censored, design.response, limits)
+    return in_data
 
 
 def _warn_of_heap(design: Design, side: int, name: str) -> None:

@@ -144,9 +144,8 @@ class CensoredRegression(RegressionEstimator[RegressionFit]):
         unidentified = np.full(len(columns), np.nan)
         if len(sample) < len(design) and not sample.fit(0.5, columns).kept.all():
             return np.tile(unidentified, len(fits))
-        each = self.draw_estimates(
-            sample, sample.matrix.dense(columns), [fit.tau for fit in fits], coef
-        )
+        X = sample.matrix.dense(columns)
+        each = self.draw_estimates(sample, X, [fit.tau for fit in fits], coef)
         return np.concatenate([unidentified if estimate is None else estimate for estimate in each])
 
 

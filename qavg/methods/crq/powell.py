@@ -86,9 +86,7 @@ class Powell(CensoredRegression):
             inner.append(1)
         if not above:
             inner.append(_PERCENT - 1)
-        start = next(
-            (percent for percent in inner if 0 < percent < _PERCENT and identifies(percent)), None
-        )
+        start = next((level for level in inner if 0 < level < _PERCENT and identifies(level)), None)
         if start is None:
             return (
                 "They may identify none: the rows whose quantile is within the limits must tell "
@@ -288,9 +286,8 @@ class PowellLoss:
             moving = np.flatnonzero(np.abs(moves[kinks.rows]) > _LEAST_RATE)
             rates = moves[kinks.rows[moving]]
             steps = gaps[moving] / rates
-            losses = _losses_on_line(
-                steps, kinks.rises[moving] * np.abs(rates), kinks.far_slopes @ moves
-            )
+            rises = kinks.rises[moving] * np.abs(rates)
+            losses = _losses_on_line(steps, rises, kinks.far_slopes @ moves)
             losses[moving >= len(self.y)] = np.inf  # a limit's kink is concave
             # Of tied rows the first enters, so that rounding does not steer the search.
             end = int(np.argmax(losses <= losses.min() + self.margin * self.weights.mean()))

@@ -156,12 +156,10 @@ def _term_importance(design: Design, fit: CSAFit, csa: CSA) -> pd.DataFrame:
         # Both sides get the same mix of sizes, so that size does not pass for importance.
         has_both_sides = (share > 0) & (share < 1)
         side_shares = np.maximum([share, 1 - share], LEAST_POSITIVE)
-        subset_weights = np.array([holds, ~holds]) / side_shares[..., None]
-        subset_weights = (
-            subset_weights * has_both_sides[:, None] * weights[size] / len(subsets.by_size[size])
-        )
-        sums += subset_weights @ fits.left_out
-        total_weights += subset_weights.sum(axis=2, keepdims=True)
+        mix = np.array([holds, ~holds]) / side_shares[..., None]
+        mix = mix * has_both_sides[:, None] * weights[size] / len(subsets.by_size[size])
+        sums += mix @ fits.left_out
+        total_weights += mix.sum(axis=2, keepdims=True)
 
     left_out = sums / np.where(total_weights > 0, total_weights, np.nan)
     loss_with, loss_without = cv_loss(design, fit.tau, fit.folds, left_out)

@@ -178,9 +178,8 @@ def fit_batches(
     widths = []
     for place, drawn in enumerate(subsets.by_size.values()):
         width = len(design.columns([*subsets.kept, *drawn[0]]))
-        batches += [
-            SubsetBatch(place, drawn[part]) for part in pieces(len(drawn), len(design), width)
-        ]
+        parts = pieces(len(drawn), len(design), width)
+        batches += [SubsetBatch(place, drawn[part]) for part in parts]
         widths += [width] * len(drawn)
     check_leaving_out(design, folds, widths)
 

@@ -62,13 +62,11 @@ def jackknife_average(
 
     # The weights (2.11) that minimise CV(w) (2.10), a linear programme. Or those of the QRIC
     # (3.6), or of one of the paper's rivals.
-    model_weights = ModelWeights.by(jma.criterion, inputs)
+    weighing = ModelWeights.by(jma.criterion, inputs)
 
     # The JMA estimator (2.12).
-    rule = LinearPredictor(model_weights.weights @ fits.coef)
-    return rule, ModelAverage(
-        models=models, weighing=model_weights, folds=folds, left_out=fits.left_out
-    )
+    rule = LinearPredictor(weighing.weights @ fits.coef)
+    return rule, ModelAverage(models=models, weighing=weighing, folds=folds, left_out=fits.left_out)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -94,9 +94,8 @@ class Distribution(OnOneThread):
         requested = checks.listed("p", p) if checks.is_sequence(p) else [p]
         levels = np.array([checks.fraction("p", level) for level in requested])
         self._require_memory(len(levels))
-        values = np.where(
-            self._is_identified(levels), self._functions.quantile(levels[None]), np.nan
-        )
+        values = self._functions.quantile(levels[None])
+        values = np.where(self._is_identified(levels), values, np.nan)
         if checks.is_sequence(p):
             return pd.DataFrame(values, self._index, pd.Index(levels, name="tau"))
         return self._by_row(values[:, 0], "quantile")

@@ -138,9 +138,8 @@ def smooth_pdf(functions: QuantileFunctions, y: Floats) -> Floats:
     between_quartiles = (points[:, -1 - _POINTS // 4] - points[:, _POINTS // 4]) / _NORMAL_IQR
     scale = np.where(between_quartiles > 0, np.minimum(std, between_quartiles), std)
     has_spread = functions.slopes.any(axis=1)
-    bandwidth = np.where(has_spread, _SILVERMAN * scale * len(functions.z) ** (-1 / 5), np.nan)[
-        :, None
-    ]
+    m = len(functions.z)
+    bandwidth = np.where(has_spread, _SILVERMAN * scale * m ** (-1 / 5), np.nan)[:, None]
     total = sum(np.exp(-(((y - point[:, None]) / bandwidth) ** 2) / 2) for point in points.T)
     return np.asarray(total / (_POINTS * bandwidth * np.sqrt(2 * np.pi)))
 

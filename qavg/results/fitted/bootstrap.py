@@ -42,9 +42,8 @@ class BootstrapDraw(NamedTuple):
     def coef(self) -> Floats:
         """The rule's coefficients, with NaN for those that the draw cannot estimate."""
         coef = self.rule.coef
-        lost = np.resize(
-            self.non_estimable.columns(), len(coef)
-        )  # a threshold has each column twice
+        # A threshold model has each column twice, once for each regime.
+        lost = np.resize(self.non_estimable.columns(), len(coef))
         return np.where(lost, np.nan, coef)
 
     def predict(self, rows: Rows) -> Floats:
@@ -69,10 +68,8 @@ class Bootstrap(Draws):
         model: AnyModel, estimates: pd.Series, name: str, scheme: BootstrapScheme, runner: Runner
     ) -> "Bootstrap":
         """Refit a model in each draw. `estimates` and `name` are its result's `params` and repr."""
-        bytes_per_draw = _OVERHEAD + model.fit.rule.nbytes
-        limits.require_memory(
-            scheme.draws * bytes_per_draw, f"{scheme.draws:,} draws", "Lower draws."
-        )
+        nbytes = _OVERHEAD + model.fit.rule.nbytes
+        limits.require_memory(scheme.draws * nbytes, f"{scheme.draws:,} draws", "Lower draws.")
         without_caches = replace(model)
         fits = bootstrap.draw(partial(_refit, without_caches), scheme, runner)
         notes = ["The intervals describe this estimator; if it shrinks, not the true coefficients."]

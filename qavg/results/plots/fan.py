@@ -31,9 +31,7 @@ _POINTS = 200  # the most values of a numeric column that a chart along it uses
 _MOST_BANDS = 9  # more cannot be told apart
 _OUTER_SHADE = 0.2  # the strength of the outermost band's colour, from 0 to 1
 _SHADE_RANGE = 0.7  # the most that an inner band adds to that
-_LEAST_CORRELATION = (
-    0.5  # the correlation of neighbouring rows, below which their order shows nothing
-)
+_LEAST_CORRELATION = 0.5  # if neighbouring rows have less, their order shows nothing
 _MOST_APART = 30  # rows with labels that have no order, each of which gets a bar of its own
 _MOST_JOINED = 120  # responses in time; a line through more would hide the fan
 _HALF_BAR = 0.3  # half the width of a row's own bar
@@ -88,12 +86,9 @@ def along(
         labels = _column(data, x)
     if _stand_apart(labels, x):
         if observed is not None:
-            is_same_rows = x is None or observed.data is data
-            bars = (
-                range(len(observed.y))
-                if is_same_rows
-                else labels.get_indexer(_column(observed.data, str(x)))
-            )
+            bars: ArrayLike = range(len(observed.y))
+            if x is not None and observed.data is not data:  # each goes to the bar of its level
+                bars = labels.get_indexer(_column(observed.data, x))
             canvas.dots(ax, bars, observed.y, quantiles)
         return _draw_apart(ax, labels, quantiles)
 

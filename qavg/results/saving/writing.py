@@ -8,9 +8,17 @@ from qavg.storage.archive import ArchiveContents, File
 
 def write(file: File, record: object) -> None:
     """Encode a record, check that it decodes, and write it to the file."""
+    from qavg.storage.decode import decode  # here, as in `encoded`
+
     with guard():
         contents = encoded(record)
-        _check_readable(contents)
+        try:  # a fault must show now, while the user still has the fit
+            decode(contents, lambda decoded: decoded)
+        except StorageError as error:
+            raise StorageError(
+                "The model cannot be saved, since its file would not load. That is a fault in "
+                "qavg; please report it. Until it is mended, pickle the result."
+            ) from error
         archive.write(file, contents)
 
 
@@ -19,16 +27,3 @@ def encoded(record: object) -> ArchiveContents:
     from qavg.storage.encode import encode  # here, so that a fit that is not saved starts sooner
 
     return encode(record)
-
-
-def _check_readable(contents: ArchiveContents) -> None:
-    """Decode the contents once, so that a fault shows while the user still has the fit."""
-    from qavg.storage.decode import decode
-
-    try:
-        decode(contents, lambda record: record)
-    except StorageError as error:
-        raise StorageError(
-            "The model cannot be saved, since its file would not load. That is a fault in qavg; "
-            "please report it. Until it is mended, pickle the result."
-        ) from error

@@ -121,15 +121,13 @@ def coefficient_table(
     each = [column.estimates for column in columns]
     names = _shown_names(each, keep, drop)
     label = Labeller.of(labels, terms_by_name(each))
-    footer_rows = _footer(columns, names, label, style, footer) | _user_rows(
-        rows, len(columns), style
-    )
+    foot = _footer(columns, names, label, style, footer) | _user_rows(rows, len(columns), style)
 
     columns = [_labelled(column, names, label) for column in columns]
     each = [column.estimates for column in columns]
     names = list(dict.fromkeys(map(label.coefficient, names)))
     body = style.body(each, names)
-    table = pd.concat([body, pd.DataFrame(list(footer_rows.values()), list(footer_rows))])
+    table = pd.concat([body, pd.DataFrame(list(foot.values()), list(foot))])
     user_notes = [notes] if isinstance(notes, str) else map(str, notes)
     return CoefficientTable(
         title=str(title),
@@ -268,11 +266,8 @@ class Labeller:
         """The label of a term or a coefficient, in whichever order its variables were written."""
         if name in self.labels:
             return self.labels[name]
-        matches = (
-            label
-            for key, label in self.labels.items()
-            if _canonical_term(key) == _canonical_term(name)
-        )
+        term = _term_key(name)
+        matches = (label for key, label in self.labels.items() if _term_key(key) == term)
         return next(matches, None)
 
     def word(self, name: str) -> str:
@@ -293,9 +288,7 @@ class Labeller:
             return name
         variables = factors_of(self.terms.get(name, name))
         parts = factors_of(name)
-        is_labelled = any(
-            {variable, variables_of(variable)} & self.labels.keys() for variable in variables
-        )
+        is_labelled = any({part, variables_of(part)} & self.labels.keys() for part in variables)
         if not is_labelled or len(parts) != len(variables):
             return name
         return " × ".join(map(self._part, parts, variables))
@@ -309,7 +302,7 @@ class Labeller:
         return self.term(variable) + (suffix if level is None else f": {level[1]}")
 
 
-def _canonical_term(name: str) -> tuple[str, ...]:
+def _term_key(name: str) -> tuple[str, ...]:
     """`canonical_name`, which here also takes the fixed effects 'a^b' for the term 'a:b'."""
     return canonical_name(name if "(" in name else name.replace("^", ":"))
 
@@ -353,67 +346,61 @@ def _footer(
     requested: Names | None,
 ) -> _Rows:
     """The rows under the coefficients: those `requested`, or else all that say something."""
-    descriptions = [column.estimates.about for column in columns]
-    facts = _fact_rows(columns, descriptions, label, style)
+    abouts = [column.estimates.about for column in columns]
+    facts = _fact_rows(columns, label, style)
     if requested is None:
         omitted = [name for name, cells in facts.items() if not any(cells)]
         if len(set(facts["Estimator"])) == 1:
             omitted.append("Estimator")
-        if not any(about.is_weighted for about in descriptions):
+        if not any(about.is_weighted for about in abouts):
             omitted.append("Weighted")
         requested = [name for name in (_EFFECTS, *facts) if name not in omitted]
     rows: _Rows = {}
     for name in checks.names(requested):
         if checks.choice("footer", name, (_EFFECTS, *facts)) == _EFFECTS:
-            rows |= _effect_rows(descriptions, names, label)
+            rows |= _effect_rows(abouts, names, label)
         else:
             rows[label.word(name)] = facts[name]
     return rows
 
 
-def _effect_rows(descriptions: list[ModelDescription], names: list[str], label: Labeller) -> _Rows:
+def _effect_rows(abouts: list[ModelDescription], names: list[str], label: Labeller) -> _Rows:
     """A row of Yes and No for each fixed effect, and for each factor that the table leaves out."""
-    factors_by_fit = []
+    by_fit = []
     rows: list[str] = []
     spellings: dict[tuple[str, ...], str] = {}
-    for about in descriptions:
+    for about in abouts:
         in_table = {about.terms.get(name, name) for name in names}
         in_fit = {about.terms.get(name, name) for name in about.shown}
         with_dummies = [term for term in about.factors if term in in_fit]
         left_out = [term for term in with_dummies if term not in in_table]
         rows += [
-            spellings.setdefault(_canonical_term(name), name)
-            for name in (*about.effects, *left_out)
+            spellings.setdefault(_term_key(name), name) for name in (*about.effects, *left_out)
         ]
-        factors_by_fit.append([*about.effects, *with_dummies])
+        by_fit.append([*about.effects, *with_dummies])
     factors = dict.fromkeys(map(label.term, rows))
     labelled = [
-        {label.term(spellings.get(_canonical_term(name), name)) for name in of_fit}
-        for of_fit in factors_by_fit
+        {label.term(spellings.get(_term_key(name), name)) for name in terms} for terms in by_fit
     ]
     return {
         f"{factor} {label.word(_EFFECTS)}": [
-            label.word("Yes" if factor in of_fit else "No") for of_fit in labelled
+            label.word("Yes" if factor in terms else "No") for terms in labelled
         ]
         for factor in factors
     }
 
 
-def _fact_rows(
-    columns: list[TableColumn],
-    descriptions: list[ModelDescription],
-    label: Labeller,
-    style: CellStyle,
-) -> _Rows:
+def _fact_rows(columns: list[TableColumn], label: Labeller, style: CellStyle) -> _Rows:
     """Every row that the footer can have, except those of the fixed effects."""
+    abouts = [column.estimates.about for column in columns]
     return {
-        "Response": [label.word(about.response) for about in descriptions],
-        "Estimator": [label.word(about.estimator) for about in descriptions],
+        "Response": [label.word(about.response) for about in abouts],
+        "Estimator": [label.word(about.estimator) for about in abouts],
         "Quantile": [quantile_label(column.estimates.tau) for column in columns],
-        "Weighted": [label.word("Yes" if about.is_weighted else "No") for about in descriptions],
-        "Standard errors": [label.word(about.errors) for about in descriptions],
-        "Clustered by": [", ".join(map(label.word, about.clusters)) for about in descriptions],
-        "Clusters": [", ".join(map(str, about.clusters.values())) for about in descriptions],
+        "Weighted": [label.word("Yes" if about.is_weighted else "No") for about in abouts],
+        "Standard errors": [label.word(about.errors) for about in abouts],
+        "Clustered by": [", ".join(map(label.word, about.clusters)) for about in abouts],
+        "Clusters": [", ".join(map(str, about.clusters.values())) for about in abouts],
         "Rows": [str(column.nobs) for column in columns],
         "Loss": [style.number(column.loss) for column in columns],
     }

@@ -157,15 +157,11 @@ def _with_one_spelling(columns: list[TableColumn]) -> list[TableColumn]:
         for name, spelling in names.items():
             spellings.setdefault(canonical_name(name), spelling)
             terms.setdefault(spelling, about.terms.get(name, name))
-        renamed = {about.terms.get(name, name): terms[new_name] for name, new_name in names.items()}
+        renamed = {about.terms.get(name, name): terms[new] for name, new in names.items()}
         about = replace(
             about,
             shown=list(names.values()),
-            terms={
-                new_name: terms[new_name]
-                for new_name in names.values()
-                if terms[new_name] != new_name
-            },
+            terms={new: terms[new] for new in names.values() if terms[new] != new},
             factors=[renamed.get(term, term) for term in about.factors],
         )
         respelled.append(
