@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from qavg.core.arrays import Floats
 from qavg.core.stored import stored
@@ -81,3 +82,7 @@ class Predictor:
         if isinstance(rows, Design):  # its rows are complete
             return values
         return np.where(rows.matrix.incomplete(), np.nan, values)
+
+    def predict(self, rows: Rows) -> pd.Series:
+        """`values` as a Series with the rows' index."""
+        return pd.Series(self.values(rows), rows.index, name=self.response_name)

@@ -51,9 +51,7 @@ class PredictiveResult(EstimationResult):
         It places new rows by their times; ``follows=True`` says that they come next.
         """
         checks.flag("monotone", monotone)
-        rows = self._read(newdata, more)
-        predictor = self._predictor
-        return pd.Series(predictor.values(rows), rows.index, name=predictor.response_name)
+        return self._predictor.predict(self._read(newdata, more))
 
     def predict_interval(
         self, newdata: Table | None = None, level: float = 0.9, **more: object
