@@ -53,3 +53,4 @@ from qavg.results.tables.coefficient_table import (
 )
 
 __version__: str
+__all__: list[str]

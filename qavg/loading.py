@@ -76,7 +76,9 @@ def load(
     named = _by_name(functions)
 
     def resolve(record: object) -> object:
-        return record.found(named) if isinstance(record, NumpyFunction | ExternalObject) else record
+        return (
+            record.resolve(named) if isinstance(record, NumpyFunction | ExternalObject) else record
+        )
 
     contents = archive.read(path)
     for module in _WITH_RECORDS:

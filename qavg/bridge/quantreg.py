@@ -62,7 +62,7 @@ class QuantregFit:
         """Return the standard errors of `summary.rq` of this kind; a single NaN where R fails."""
         return session.numbers("errors", self.value, kind, hall_sheather)
 
-    def adopting(
+    def with_solution(
         self, *, coef: Floats, resid: Floats, fitted: Floats, losses: list[float]
     ) -> object:
         """Return the R object with these values in place of its own.

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
-Places: TypeAlias = Sequence[int] | Ints  # integer indices of rows or of columns
+Indices: TypeAlias = Sequence[int] | Ints  # integer indices of rows or of columns
 Sparse: TypeAlias = "csc_array[np.float64]"  # stored by column
 SparseRows: TypeAlias = "csr_array[np.float64, tuple[int, int]]"  # stored by row
 

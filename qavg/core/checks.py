@@ -117,7 +117,7 @@ def fraction(name: str, value: object) -> float:
     raise ArgumentError(message)
 
 
-def tail_share(alpha: float) -> float:
+def tail_probability(alpha: float) -> float:
     """Return ``alpha / 2``. An alpha above 0.5 is refused, as it is probably a confidence level."""
     if fraction("alpha", alpha) > 0.5:
         raise ArgumentError(
@@ -158,7 +158,7 @@ def names(value: object) -> list[str]:
     return [str(name) for name in (value if is_sequence(value) else [value])]
 
 
-def unused(reason: str, **options: bool) -> None:
+def refuse_unused(reason: str, **options: bool) -> None:
     """Refuse options that were set but would have no effect.
 
     Each keyword names an option and says whether it was set. `reason` completes the sentence

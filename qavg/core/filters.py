@@ -30,7 +30,7 @@ class ExponentialFilter(NamedTuple):
     following: Floats  # (k, h): the sums at the h rows that follow the training sample
 
     @staticmethod
-    def through(
+    def from_sample(
         values: Floats, decays: Floats, start: Floats, horizon: int
     ) -> tuple["ExponentialFilter", Floats]:
         """Run the recursions over a sample's (k, n) `values`, from the (k,) sums `start`.

@@ -38,7 +38,7 @@ def skill(loss: float, benchmark: float) -> float:
     return 1 - loss / benchmark if benchmark > 0 else np.nan
 
 
-def first_least(values: Floats) -> int:
+def first_argmin(values: Floats) -> int:
     """The first index of the minimum, counting values within rounding of it as equal."""
     least = values.min()
     return int(np.argmax(values <= least + EQUAL_LOSSES * abs(least)))
@@ -67,7 +67,7 @@ def predictive_quantiles(values: Floats, taus: list[float], weights: Floats) -> 
     """
     order = np.argsort(values, kind="stable")
     shares = weights[order] / weights.sum()
-    n = effective_rows(weights)
+    n = effective_sample_size(weights)
     levels = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)
     return np.asarray(np.interp(taus, levels, values[order]))
 
@@ -77,7 +77,7 @@ def predictive_quantile(values: Floats, tau: float, weights: Floats) -> float:
     return float(predictive_quantiles(values, [tau], weights)[0])
 
 
-def effective_rows(weights: Floats) -> float:
+def effective_sample_size(weights: Floats) -> float:
     """Kish's effective sample size, ``sum(w)**2 / sum(w**2)``."""
     shares = weights / weights.sum()
     return round(float(1 / (shares @ shares)), _ROW_DIGITS)

@@ -15,7 +15,7 @@ from qavg.core.arrays import Floats
 _ROUNDING = 1e-12  # a relative gap up to this is floating point error, and so a tie
 
 
-def sides(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floats:
+def residual_signs(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floats:
     """Return -1 where the response is below its prediction, 1 above, and 0 within rounding of it.
 
     `unit` is the magnitude of a typical response, which sets the tolerance for predictions near 0.
@@ -26,7 +26,7 @@ def sides(actual: Floats, predicted: Floats, unit: Floats | float = 0.0) -> Floa
     return np.asarray(np.sign(gap) * is_apart)
 
 
-def typical(actual: Floats) -> float:
+def typical_magnitude(actual: Floats) -> float:
     """The median absolute value of the non-zero responses; 0 if there are none."""
     magnitudes = np.abs(actual[actual != 0])
     return float(np.median(magnitudes)) if len(magnitudes) else 0.0
@@ -47,7 +47,7 @@ def hits(side: Floats, tau: float | None, weights: Floats | None = None) -> Floa
 
 def rate(actual: Floats, predicted: Floats, tau: float | None, weights: Floats) -> float:
     """The weighted share of violations."""
-    side = sides(actual, predicted, typical(actual))
+    side = residual_signs(actual, predicted, typical_magnitude(actual))
     return float(np.average(hits(side, tau, weights), weights=weights))
 
 
@@ -60,9 +60,9 @@ def hits_by_level(side: Floats, actual: Floats, predicted: Floats, tau: float) -
     values = hits(side, tau)
     if not side.any():  # every forecast is exact
         return values
-    unit = typical(actual)
+    unit = typical_magnitude(actual)
     for level in np.unique(actual[side == 0]):
-        group = sides(level, predicted, unit) == 0
+        group = residual_signs(level, predicted, unit) == 0
         if side[group].any():
             values[group] = hits(side[group], tau)
         else:

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from qavg.core.arrays import Floats, Ints, Mask, Places
+from qavg.core.arrays import Floats, Indices, Ints, Mask
 from qavg.core.lazy import lazy
 from qavg.exceptions import ArgumentError
 from qavg.solver.fit import Route, solve
@@ -27,16 +27,16 @@ class Matrix(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
-    def take(self, rows: Places) -> "Matrix":
+    def take(self, rows: Indices) -> "Matrix":
         """Some rows, in the order given."""
 
-    def select(self, columns: Places) -> "Matrix":
+    def select(self, columns: Indices) -> "Matrix":
         """Some columns, in the order given."""
 
     def beside(self, columns: Floats) -> "Matrix":
         """The matrix with these (n, k) columns appended on the right."""
 
-    def dense(self, columns: Places | None = None) -> Floats:
+    def dense(self, columns: Indices | None = None) -> Floats:
         """Some columns, or all, as an (n, k) array that the caller must not change."""
 
     def incomplete(self) -> Mask:
@@ -76,16 +76,16 @@ class DenseMatrix:
         n, p = self._values.shape
         return n, p
 
-    def take(self, rows: Places) -> Matrix:
+    def take(self, rows: Indices) -> Matrix:
         return DenseMatrix(np.take(self._values.T, rows, axis=1).T)
 
-    def select(self, columns: Places) -> Matrix:
+    def select(self, columns: Indices) -> Matrix:
         return DenseMatrix(self.dense(columns))
 
     def beside(self, columns: Floats) -> Matrix:
         return DenseMatrix(np.asfortranarray(np.hstack([self._values, columns])))
 
-    def dense(self, columns: Places | None = None) -> Floats:
+    def dense(self, columns: Indices | None = None) -> Floats:
         if columns is None:
             return self._values
         return self._values.T[np.asarray(columns, np.int64)].T

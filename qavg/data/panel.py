@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qavg.core.arrays import Floats, Ints, Mask, Places
+from qavg.core.arrays import Floats, Indices, Ints, Mask
 from qavg.data.design.design import Design
 from qavg.data.design.groups import crossed
 from qavg.data.sparse_matrix import non_zeros
@@ -56,7 +56,7 @@ def panel_order(design: Design) -> PanelOrder:
     if axis is None:
         units = np.full(len(design.data), -1)
         units[design.rows] = effects.codes[by_size[0]]
-        axis = design.timing.within(units)
+        axis = design.timing.axis_for_units(units)
     axis = axis.take(design.rows)
     source = axis.source if axis.has_times else None
     if design.timing.keys.by is not None and axis.is_declared:
@@ -150,14 +150,14 @@ class WithinTransform:
         # Centring changes no residual, and avoids cancellation where the values are far from 0.
         return projection.resid(values - np.median(values, axis=0))
 
-    def pulled(self, weighted_values: Floats, weights: Floats) -> Floats:
+    def fitted_from_weighted(self, weighted_values: Floats, weights: Floats) -> Floats:
         """``D (D'WD)^-1 D' v`` for the (n,) `weighted_values` v: the fit of ``v / weights``.
 
         Weights may be 0, as long as the other rows identify every effect.
         """
         return self._columns.weighted(weights).fitted(weighted_values)
 
-    def columns(self, places: Places) -> Floats:
+    def columns(self, places: Indices) -> Floats:
         """The (n, k) residuals of k of the design's columns."""
         return self.resid(self._design.matrix.dense(places))
 
@@ -167,7 +167,7 @@ class WithinTransform:
         coef[np.array(self._places)[self._columns.kept]] = self._projection.coef(values)
         return coef
 
-    def absorbs(self, places: Places) -> Mask:
+    def absorbs(self, places: Indices) -> Mask:
         """A mask over the columns at `places`: those that the fixed effects span."""
         absorbed = np.zeros(len(places), bool)
         for start in range(0, len(places), _BLOCK):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from qavg.core.arrays import Floats, Ints, Mask, Places, Sparse
+from qavg.core.arrays import Floats, Indices, Ints, Mask, Sparse
 from qavg.data.matrix import Matrix
 from qavg.solver.fit import Route
 from qavg.solver.simplex.solve import NO_HINT, BatchSolution, Solution, Want
@@ -35,10 +35,10 @@ class SparseColumns:
     def shape(self) -> tuple[int, int]:
         return self.values.shape
 
-    def take(self, rows: Places) -> Matrix:
+    def take(self, rows: Indices) -> Matrix:
         return replace(self, values=self.values[np.asarray(rows, np.int64)])
 
-    def select(self, columns: Places) -> Matrix:
+    def select(self, columns: Indices) -> Matrix:
         places = np.asarray(columns, np.int64)
         return SparseColumns(self.values[:, places], self.effects[places])
 
@@ -46,7 +46,7 @@ class SparseColumns:
         effects = np.append(self.effects, np.zeros(columns.shape[1], bool))
         return SparseColumns(side_by_side([self.values, from_dense(columns)]), effects)
 
-    def dense(self, columns: Places | None = None) -> Floats:
+    def dense(self, columns: Indices | None = None) -> Floats:
         if columns is None:
             return as_dense(self.values)
         return as_dense(self.values[:, np.asarray(columns, np.int64)])
@@ -161,7 +161,7 @@ def extremes(matrix: Matrix) -> tuple[Floats, Floats]:
     return lowest, highest
 
 
-def weighted_spread(columns: Sparse, weights: Floats) -> Floats:
+def weighted_std(columns: Sparse, weights: Floats) -> Floats:
     """The (p,) standard deviations of the columns, under (n,) weights.
 
     Each column is first shifted by its value in the heaviest row, so that the result is exactly 0

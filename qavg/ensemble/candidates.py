@@ -2,7 +2,7 @@
 
 `CandidateOptions.terms` lists them: a nested sequence, all subsets, or the user's formulas. Nested
 models add terms in the formula's order, or by falling correlation with the response. `check_count`,
-`require_room` and `supported` guard against too many or too large candidates.
+`require_candidate_memory` and `supported` guard against too many or too large candidates.
 """
 
 import math
@@ -19,7 +19,7 @@ from qavg.core.loss import gross_excess
 from qavg.core.types import Models, Order
 from qavg.data.design.design import Design
 from qavg.data.panel import WithinTransform
-from qavg.data.sparse_matrix import from_dense, non_zeros, side_by_side, weighted_spread
+from qavg.data.sparse_matrix import from_dense, non_zeros, side_by_side, weighted_std
 from qavg.exceptions import ArgumentError, DataError, LimitError
 from qavg.formula.scope import text_of
 from qavg.solver.sparse.projection import SparseLeastSquares
@@ -52,7 +52,7 @@ def check_count(count: int, remedy: str, rows: int = 0) -> None:
         raise LimitError(f"That is {shown} candidate models, and the limit is {limit:,}. {remedy}")
 
 
-def require_room(count: int, design: Design, remedy: str, regimes: int = 1) -> None:
+def require_candidate_memory(count: int, design: Design, remedy: str, regimes: int = 1) -> None:
     """Refuse candidates whose coefficients and predictions cannot all be held at once."""
     each = _PREDICTION_COPIES * len(design) + _COEFFICIENT_COPIES * regimes * design.width
     limits.require_memory(
@@ -79,7 +79,7 @@ class CandidateOptions:
                 f"models must be 'nested', 'all' or a list of formulas, not {self.models!r}."
             )
         if self.models != "nested":
-            checks.unused("unless models='nested'", order=self.order != "formula")
+            checks.refuse_unused("unless models='nested'", order=self.order != "formula")
 
     @property
     def formulas(self) -> list[str]:
@@ -170,7 +170,7 @@ def _sparse_correlations(design: Design) -> Floats:
     if design.effects is not None:
         y = WithinTransform(design).resid(y)
     y /= np.sqrt(weights @ y**2) or 1.0
-    std = weighted_spread(values, weights)
+    std = weighted_std(values, weights)
     by_column = ((values.T @ (weights * y)) / np.where(std > 0, std, np.inf)) ** 2
     r_squared = by_column[[term.columns.start for term in design.terms]]
     ones = from_dense(np.ones((len(y), 1)))

@@ -22,7 +22,7 @@ import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.loss import (
-    first_least,
+    first_argmin,
     gross_loss,
     inner_bandwidth,
     mean_loss,
@@ -100,7 +100,7 @@ def weigh(criterion: Criterion, inputs: CriterionInputs) -> Floats:
     """The (m,) weights that a criterion gives to the candidates. They are on the unit simplex."""
     tau = inputs.tau
     if criterion == "amma":
-        return adjusted(_scaled_resid(inputs), inputs.size, inputs.n)
+        return adjusted_mallows_weights(_scaled_resid(inputs), inputs.size, inputs.n)
     if criterion == "mma":
         return _mallows_weights(inputs)
     if criterion == "jma" and tau is not None:
@@ -108,30 +108,32 @@ def weigh(criterion: Criterion, inputs: CriterionInputs) -> Floats:
     if criterion == "qric" and tau is not None:
         return _qric_weights(inputs, tau)
     if criterion == "cv":
-        return least_left_out_loss(inputs.left_out, tau, inputs.left_out_counts)
+        return cv_selection_weights(inputs.left_out, tau, inputs.left_out_counts)
     loss = inputs.loss
     if tau is not None:
         best = inputs.resid(np.array([loss.argmin()]))[0]
         loss = loss - gross_loss(best, tau, inputs.counts)
-    scores = information(criterion, loss, inputs.size, inputs.n / inputs.design_effect, tau)
+    scores = information_criterion(
+        criterion, loss, inputs.size, inputs.n / inputs.design_effect, tau
+    )
     if criterion in ("saic", "sbic"):
         likelihood: Floats = np.exp(-(scores - scores.min()) / 2)
         return likelihood / float(likelihood.sum())
-    return all_on_the_least(scores)
+    return selection_weights(scores)
 
 
-def all_on_the_least(scores: Floats) -> Floats:
+def selection_weights(scores: Floats) -> Floats:
     """A weight of 1 for the first candidate with the least score."""
     weights = np.zeros(len(scores))
-    weights[first_least(scores)] = 1.0
+    weights[first_argmin(scores)] = 1.0
     return weights
 
 
-def least_left_out_loss(resid: Floats, tau: float | None, counts: Floats) -> Floats:
+def cv_selection_weights(resid: Floats, tau: float | None, counts: Floats) -> Floats:
     """A weight of 1 for the first candidate whose (m, entries) residuals have the least loss."""
     if tau is not None:
         resid = without_gross_excess(resid, tau, counts)
-    return all_on_the_least(mean_loss(resid, tau, counts))
+    return selection_weights(mean_loss(resid, tau, counts))
 
 
 def jackknife_weights(left_out_resid: Floats, tau: float, counts: Floats) -> Floats:
@@ -157,7 +159,9 @@ def _sparsity(resid: Floats, tau: float, counts: Floats) -> float:
     return (quantile(resid, tau + h, counts) - quantile(resid, tau - h, counts)) / (2 * h)
 
 
-def information(kind: Criterion, loss: Floats, size: Ints, n: float, tau: float | None) -> Floats:
+def information_criterion(
+    kind: Criterion, loss: Floats, size: Ints, n: float, tau: float | None
+) -> Floats:
     """The (m,) AIC or BIC: ``2 n log(loss / n) + penalty * size``, with a penalty of 2 or log(n).
 
     For least squares, where `tau` is None, the first term is halved. Exact fits count as equally
@@ -208,7 +212,7 @@ def _mallows_weights(inputs: CriterionInputs) -> Floats:
     return _least_squares_mixture(_scaled_resid(inputs), 2 * variance * size)
 
 
-def adjusted(resid: Floats, size: Ints, n: float) -> Floats:
+def adjusted_mallows_weights(resid: Floats, size: Ints, n: float) -> Floats:
     """The global minimiser of ``|w @ resid|^2 (1 + 2 size @ w / n)`` over the unit simplex.
 
     This is the adjusted Mallows criterion, Gao et al.'s (5). `resid` is (m, n), and `size` holds

@@ -1,6 +1,6 @@
 """Fitting many candidate quantile regressions, with their left-out predictions.
 
-`fit_all` splits the candidates into batches (`pieces`), and runs `fit_piece` on each in parallel.
+`fit_all` splits the candidates into batches (`pieces`), and runs `fit_batch` on each in parallel.
 Leave-one-out predictions come from the solver's warm-started refits. A method whose search depends
 on every response uses `refit_without_each` instead.
 
@@ -67,24 +67,24 @@ class CandidateFits:
 def fit_all(
     design: Design, tau: float, subsets: _Subsets, folds: Folds | None, runner: Runner
 ) -> CandidateFits:
-    """`fit_piece` for any number of candidates, on threads."""
+    """`fit_batch` for any number of candidates, on threads."""
     check_leaving_out(design, folds, map(len, subsets))
     widest = max(map(len, subsets))
-    parts = [subsets[part] for part in pieces(len(subsets), len(design), widest)]
-    fit = partial(fit_piece, design, tau, folds=folds)
+    parts = [subsets[part] for part in batch_slices(len(subsets), len(design), widest)]
+    fit = partial(fit_batch, design, tau, folds=folds)
     return CandidateFits.join(list(runner.map(fit, parts, "candidates")))
 
 
-def pieces(count: int, rows: int, columns: int) -> list[slice]:
+def batch_slices(count: int, rows: int, columns: int) -> list[slice]:
     """Split `count` problems of this shape into batches, which never depend on `n_jobs`."""
     step = max(int(_WORK / (rows * max(columns, _FEWEST_COLUMNS) ** 2)), 1)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def fit_piece(design: Design, tau: float, subsets: _Subsets, folds: Folds | None) -> CandidateFits:
+def fit_batch(design: Design, tau: float, subsets: _Subsets, folds: Folds | None) -> CandidateFits:
     """Fit each set of columns, and cross-validate it if `folds` are given."""
     if len(subsets) > 1 and is_large(len(design), len(subsets[-1])):
-        return CandidateFits.join([fit_piece(design, tau, [subset], folds) for subset in subsets])
+        return CandidateFits.join([fit_batch(design, tau, [subset], folds) for subset in subsets])
     if folds is None or folds.splits is not None:
         full = _solve(design, tau, design.counts, subsets, "coefficients")
         left_out = full.rows if folds is None else _predict_folds(design, tau, subsets, folds)

@@ -17,7 +17,7 @@ import numpy as np
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.core.types import CrossValidation, Splitter
 from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups
@@ -194,7 +194,7 @@ def _forward_in_time(splits: list[FoldRows], design: Design, are_positions: bool
     return past
 
 
-def dealt_folds(design: Design) -> Folds:
+def interleaved_folds(design: Design) -> Folds:
     """Interleaved folds, with row i in fold ``i % FEW_FOLDS``, so that sorted data does no harm."""
     if design.effects is not None:
         return make_folds(FEW_FOLDS, design)
@@ -213,7 +213,7 @@ def _identified_without_self(design: Design) -> Ints:
     on the effects.
     """
     n = len(design)
-    noise = own_random().normal(size=(n, 2))
+    noise = independent_rng().normal(size=(n, 2))
     resid = np.abs(WithinTransform(design).resid(noise, np.ones(n))).sum(axis=1)
     rows = np.flatnonzero(resid > _EXACT_FIT)
     _require_rows(len(rows))

@@ -1,7 +1,7 @@
 """Rolling-origin validation: each block of rows is forecast from a fit to the rows before it.
 
 The first 30% of the rows only train, and the rest are cut into five blocks. `origins` and
-`in_time_order` do this for one series in time order. `forward_splits` and `forward_folds` do it for
+`origin_folds` do this for one series in time order. `forward_splits` and `forward_folds` do it for
 any design with dates, such as a panel, and keep the rows of a date together.
 """
 
@@ -38,7 +38,7 @@ def origins(design: Design) -> Iterator[tuple[Design, History]]:
         yield design.take(np.arange(start)), ahead
 
 
-def in_time_order(design: Design) -> Folds:
+def origin_folds(design: Design) -> Folds:
     """The `Folds` that label the forecasts of the blocks of `origins`."""
     first = first_origin(len(design))
     rows = np.arange(first, len(design))
@@ -102,7 +102,7 @@ def is_persistent(design: Design, resid: Floats) -> bool:
         return False
     ranks = pd.Series(resid).rank(pct=True)
     if dates.unit_names and not len(dates.repeated()):
-        earlier = dates.earlier(1)
+        earlier = dates.lagged_rows(1)
         pairs = pd.DataFrame({"now": ranks, "before": ranks.reindex(earlier).to_numpy()})
     else:
         by_date = ranks.groupby(dates.ranks).mean()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.loss import effective_rows
+from qavg.core.loss import effective_sample_size
 from qavg.data.design.design import Design
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros
@@ -107,7 +107,7 @@ def _duplicate_codes(fingerprints: Floats, y: Floats) -> Ints:
     are_copies = (
         len(distinct) >= max(FEWEST_BLOCKS, frequencies.mean())
         and len(np.unique(fingerprints)) >= _DISTINCT_X * len(distinct)
-        and effective_rows(frequencies.astype(float)) >= _EVEN * len(distinct)
+        and effective_sample_size(frequencies.astype(float)) >= _EVEN * len(distinct)
     )
     return codes if are_copies else np.arange(len(y))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qavg.core import violations
 from qavg.core.arrays import LEAST_POSITIVE, Floats
-from qavg.core.loss import effective_rows, mean_loss, without_gross_excess, without_outliers
+from qavg.core.loss import effective_sample_size, mean_loss, without_gross_excess, without_outliers
 from qavg.solver.programmes.mixture import best_mixture
 
 _PRIOR_ROWS = 10  # with so many rows in the tail, the data and the prior count the same
@@ -32,12 +32,12 @@ def stack_weights(
 
     `y` and the rows' `weights` are (n,), and `left_out` holds the (m, n) left-out predictions.
     """
-    is_apart = violations.sides(y, left_out, violations.typical(y)) != 0
+    is_apart = violations.residual_signs(y, left_out, violations.typical_magnitude(y)) != 0
     resid = without_outliers((y - left_out) * is_apart)  # exact fits are equally good
     best = best_mixture(resid, tau, weights / weights.mean(), np.zeros(len(resid)))
     power = max(rows_in_tail(tau, weights) / _TEMPERING, _LEAST_POWER)
     prior = prior_weight * weights_by_loss(mean_loss(resid, tau, weights), power)
-    share = trust(tau, weights)
+    share = credibility(tau, weights)
     return np.asarray(share * best + (1 - share) * prior / prior.sum())
 
 
@@ -53,7 +53,7 @@ def mix(weights: Floats, forecasts: Floats) -> Floats:
     return np.asarray(heaviest + np.tensordot(weights, forecasts - heaviest, 1))
 
 
-def trust(tau: float, weights: Floats) -> float:
+def credibility(tau: float, weights: Floats) -> float:
     """The share that an estimate gets against its prior: ``t / (t + 10)``, for t `rows_in_tail`."""
     in_tail = rows_in_tail(tau, weights)
     return in_tail / (in_tail + _PRIOR_ROWS)
@@ -61,10 +61,10 @@ def trust(tau: float, weights: Floats) -> float:
 
 def rows_in_tail(tau: float, weights: Floats) -> float:
     """The effective number of rows beyond the tau-quantile, on its thinner side."""
-    return effective_rows(weights) * min(tau, 1 - tau)
+    return effective_sample_size(weights) * min(tau, 1 - tau)
 
 
-def without_slivers(weights: Floats) -> Floats:
+def without_tiny_weights(weights: Floats) -> Floats:
     """Set tiny weights to 0, and normalise the others.
 
     A tiny weight adds nothing to a forecast, but moves it off a value that many rows share.

@@ -171,7 +171,7 @@ def run_backtest(
 ) -> BacktestResult | MultiEvaluation[BacktestResult]:
     """Put the rows in time order, forecast them window by window, and make the results."""
     if tau is None:
-        checks.unused("for a mean", adaptive=schedule.adaptive, shortfall=shortfall)
+        checks.refuse_unused("for a mean", adaptive=schedule.adaptive, shortfall=shortfall)
     _check_time(prepared, schedule.horizon)
     evaluation, dates = _in_time_order(prepared)
     splits = schedule.splits_by_date(dates) if dates.is_panel else schedule.splits(dates.times)

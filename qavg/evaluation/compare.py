@@ -143,7 +143,7 @@ def compare(
     is_series = has_dates and train_size is None
     result: Ranking | MultiEvaluation[Ranking]
     if is_series or window is not None or time is not None:
-        checks.unused(
+        checks.refuse_unused(
             "for a series", train_size=train_size is not None, repeats=repeats != _REPEATS
         )
         axis = prepared.timing.axis.take(prepared.evaluation.rows)
@@ -157,7 +157,7 @@ def compare(
         suited = _with_suited(prepared, rows, seed, extra)
         result = run_backtest(suited, tau, schedule, runner)
     else:
-        checks.unused("for random splits", horizon=horizon != 1)
+        checks.refuse_unused("for random splits", horizon=horizon != 1)
         rows = training_rows(_TRAINING_SHARE if train_size is None else train_size, n)
         result = run_holdout(_with_suited(prepared, rows, seed, extra), tau, rows, repeats, runner)
     if isinstance(result, MultiEvaluation):

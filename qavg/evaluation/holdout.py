@@ -96,7 +96,7 @@ class HoldoutResult(Evaluation):
         ax.boxplot(r2, showmeans=True)
         if (r2 < _LOWEST_LINEAR_R2).any():
             ax.set_yscale("symlog", linthresh=1)
-        canvas.name_columns(ax, self.predictions.columns, first=1)
+        canvas.label_x_ticks(ax, self.predictions.columns, first=1)
         ax.axhline(0, color="grey", linewidth=0.8)
         return ax
 

@@ -122,7 +122,7 @@ def score(
     levels: list[float | None] = [None] if tau is None else [*checks.quantiles(tau)]
     horizon = checks.count("horizon", horizon)
     checks.choice("missing", missing, ("drop", "raise"))
-    checks.unused("for a mean", shortfall=shortfall is not None and tau is None)
+    checks.refuse_unused("for a mean", shortfall=shortfall is not None and tau is None)
     response = _read_actual(actual, _columns_at(forecasts, levels[0]))
     predictions = _read_forecasts(forecasts, "forecasts", response, levels)
     shortfalls = _read_forecasts(shortfall, "shortfall", response, levels)
@@ -428,7 +428,7 @@ def _checked_shortfall(given: pd.DataFrame, predictions: pd.DataFrame, tau: floa
             f"`shortfall` needs a column for each of {list(predictions.columns)}, under that name."
         )
     given = given[predictions.columns]
-    sides = violations.sides(given.to_numpy(), predictions.to_numpy())
+    sides = violations.residual_signs(given.to_numpy(), predictions.to_numpy())
     is_inside = sides == (-1 if tau > 0.5 else 1)
     if is_inside.any():
         name = given.columns[is_inside.any(axis=0).argmax()]

@@ -34,7 +34,7 @@ class TermVariable(NamedTuple):
     full: bool  # whether it is a factor that gets every dummy
 
 
-Coded: TypeAlias = tuple[TermVariable, ...]  # a term, with the coding of each variable decided
+CodedTerm: TypeAlias = tuple[TermVariable, ...]  # a term, with the coding of each variable decided
 _TermsByVariable: TypeAlias = dict[Node, list[frozenset[Node]]]  # the terms that hold a variable
 
 
@@ -86,7 +86,7 @@ class _CodedColumns(NamedTuple):
     suffixes: list[str]
 
 
-def place_contrasts(model: ExpandedTerms, factors: Collection[Node]) -> list[Coded]:
+def place_contrasts(model: ExpandedTerms, factors: Collection[Node]) -> list[CodedTerm]:
     """Decide for each factor in each term whether it gets contrasts or every dummy.
 
     As in R, it gets contrasts if the rest of its term is empty or within an earlier term. Without
@@ -121,7 +121,7 @@ def _rest_is_covered(term: Product, factor: Node, earlier: _TermsByVariable) -> 
     return any(rest <= other for other in earlier.get(member, ()))
 
 
-def code(factor: Factor, name: str, full: bool, engine: Engine) -> FactorCoding:
+def encode_factor(factor: Factor, name: str, full: bool, engine: Engine) -> FactorCoding:
     """The coding of the levels that a factor uses: every dummy if `full`, or else its contrasts."""
     levels = factor.levels if factor.kind == "logical" else factor.used()
     labels = [label(level) for level in levels]

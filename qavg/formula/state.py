@@ -109,7 +109,7 @@ class NumpyFunction:
         """Whether a file may name this function."""
         return self.name in _NUMPY_FUNCTIONS or isinstance(vars(np).get(self.name), np.ufunc)
 
-    def found(self, functions: Mapping[str, object]) -> object:
+    def resolve(self, functions: Mapping[str, object]) -> object:
         """The function itself; it needs none of the user's `functions`."""
         return getattr(np, self.name)
 
@@ -123,7 +123,7 @@ class ExternalObject:
     is_called: bool  # whether the formula uses it as a function, and not as a constant
     state: dict[str, object] | None = None  # what a transform of patsy or formulaic has learnt
 
-    def found(self, functions: Mapping[str, object]) -> object:
+    def resolve(self, functions: Mapping[str, object]) -> object:
         """The object itself, from the `functions` given to `load`, with its `state` restored."""
         name = self.name if self.name in functions else self.name.rpartition(".")[2]
         if name not in functions:
@@ -147,7 +147,7 @@ def _function_by_name(
 ) -> NumpyFunction | ExternalObject:
     """The record that stands in a file for the function that a formula calls as `name`."""
     in_numpy = NumpyFunction(getattr(function, "__name__", ""))
-    if in_numpy.is_sound() and in_numpy.found({}) is function:
+    if in_numpy.is_sound() and in_numpy.resolve({}) is function:
         return in_numpy
     return ExternalObject(name=name, is_called=True, state=python_functions.state_of(function))
 

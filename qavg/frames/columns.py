@@ -2,8 +2,8 @@
 
 `read_column` converts a pandas series. `as_numbers` and `as_groups` then take a column in the role
 that a model gives it, and refuse one whose type or precision does not suit that role.
-`check_plain_use` refuses dates, identifiers and numbers stored as text where they would silently
-turn into dummies.
+`check_implicit_factor` refuses dates, identifiers and numbers stored as text where they would
+silently turn into dummies.
 """
 
 import re
@@ -124,7 +124,7 @@ def as_numbers(value: Value, name: str) -> Value:
         return value
     if value.kind == "logical" or (value.codes < 0).all():
         return np.where(value.codes < 0, np.nan, value.codes)
-    check_plain_use(value, name, under_dot=False)
+    check_implicit_factor(value, name, under_dot=False)
     raise DataError(
         f"{name!r} must hold numbers here, but it is categorical, with values such as "
         f"{value.levels[value.codes.max()]!r}. Convert it to numbers, or use another column."
@@ -174,7 +174,7 @@ def _may_have_merged(ids: Floats) -> bool:
     return bool(crowded.any())
 
 
-def check_plain_use(value: Factor, name: str, under_dot: bool) -> None:
+def check_implicit_factor(value: Factor, name: str, under_dot: bool) -> None:
     """Refuse a column that would turn into dummies which nobody meant.
 
     This is for a column that is used without factor(). `under_dot` says that the formula did not

@@ -221,7 +221,7 @@ def is_sparse(array: object) -> TypeGuard[SparseMatrix]:
     return hasattr(array, "toarray") and hasattr(array, "nnz")
 
 
-def compressed_input(matrix: SparseMatrix, name: str) -> Sparse:
+def to_csc(matrix: SparseMatrix, name: str) -> Sparse:
     """A copy of a scipy sparse matrix, in compressed columns of floats with no stored zeros."""
     if len(matrix.shape) != 2 or np.iscomplexobj(matrix):  # type: ignore[arg-type]
         raise DataError(f"`{name}` must be a matrix of real numbers, with a row an observation.")

@@ -82,7 +82,7 @@ class TimeAxis:
             )
         return replace(self, times=self.times[rows], ticks=self.ticks[rows], units=self.units[rows])
 
-    def earlier(self, steps: int) -> Ints:
+    def lagged_rows(self, steps: int) -> Ints:
         """For each row, the position of its unit's row `steps` periods before; -1 if none."""
         rows = self._complete_rows
         positions = self._cells.get_indexer(self._cells_at(self.ticks[rows] - steps))

@@ -42,7 +42,7 @@ class TimeKeys(NamedTuple):
         """The columns and index levels that `time` and `by` name."""
         return [*names_in(self.time), *names_in(self.by)]
 
-    def within(self, table: object) -> "TimeKeys":
+    def inherit_from(self, table: object) -> "TimeKeys":
         """Without `time`, fill in the options from those that an evaluation left in `table`."""
         inherited: TimeKeys | None = (
             table.attrs.get(TIME_KEYS) if isinstance(table, pd.DataFrame) else None
@@ -97,7 +97,7 @@ class Timing:
         if self.keys.by is not None:
             axis.refuse_repeats("a unit")
 
-    def within(self, units: Ints) -> TimeAxis:
+    def axis_for_units(self, units: Ints) -> TimeAxis:
         """The axis under the (n,) codes `units`, in place of the option `by`."""
         return time_axis(self._table, self.keys._replace(by=units), self._roles)
 

@@ -19,7 +19,7 @@ from qavg.core import limits
 from qavg.core.arrays import Floats
 from qavg.core.parallel.runner import Runner
 from qavg.core.parallel.tasks import checkpoint
-from qavg.ensemble.fits import pieces
+from qavg.ensemble.fits import batch_slices
 from qavg.exceptions import InferenceError
 from qavg.inference.collinearity import estimable
 from qavg.inference.covariance import Covariance, DenseRoot
@@ -52,7 +52,7 @@ def draw(
     Each of the `batches` of draw numbers is one task for a worker. By default each draw is a task.
     """
     batches = batches or [range(number, number + 1) for number in range(scheme.draws)]
-    drawn = runner.spread(partial(_draw_batch, statistic, scheme, runner), batches, "bootstrap")
+    drawn = runner.distribute(partial(_draw_batch, statistic, scheme, runner), batches, "bootstrap")
     return [value for batch in drawn for value in batch]
 
 
@@ -78,7 +78,7 @@ def coefficients(
         _DRAW_COPIES * scheme.draws * p * limits.FLOAT, f"{scheme.draws:,} draws", "Lower draws."
     )
     numbers = range(scheme.draws)
-    batches = [numbers[batch] for batch in pieces(scheme.draws, n + _OVERHEAD_ROWS, p)]
+    batches = [numbers[batch] for batch in batch_slices(scheme.draws, n + _OVERHEAD_ROWS, p)]
     return np.array(draw(statistic, scheme, runner, batches))
 
 

@@ -142,15 +142,15 @@ def with_cluster_notes(
             f"measured. {remedy}"
         )
     if clusters is not None and (design.effects is not None or design.clusters is None):
-        cov = cov.noting(f"Standard errors are clustered by {' and '.join(clusters.names)}.")
+        cov = cov.with_note(f"Standard errors are clustered by {' and '.join(clusters.names)}.")
     if (lone & ~cov.root.lacking).any():
-        cov = replace(cov, root=cov.root.without(lone)).noting(
+        cov = replace(cov, root=cov.root.without(lone)).with_note(
             f"A coefficient that rests on a single {unit}, as its own dummy does, has no standard "
             f"error. That holds for {lone.sum()} here."
         )
     if cov.signs is not None and (cov.root.squares(None, cov.signs) <= 0).any():
-        cov = cov.noting(
+        cov = cov.with_note(
             "Where a two-way variance is not positive, the mean of the two one-way variances "
             "takes its place."
         )
-    return cov.doubting(few_clusters_doubt(clusters))
+    return cov.with_doubt(few_clusters_doubt(clusters))

@@ -175,11 +175,11 @@ class Covariance:
         signs = np.repeat([1.0, -1.0], [len(added), len(subtracted)])
         return replace(self, root=DenseRoot(np.vstack([added, subtracted])), signs=signs)
 
-    def doubting(self, doubt: str) -> "Covariance":
+    def with_doubt(self, doubt: str) -> "Covariance":
         """A copy with one more text for a warning, unless `doubt` is empty."""
         return replace(self, doubts=(*self.doubts, doubt)) if doubt else self
 
-    def noting(self, note: str) -> "Covariance":
+    def with_note(self, note: str) -> "Covariance":
         """A copy with one more sentence for the summary."""
         return replace(self, notes=(*self.notes, note))
 

@@ -70,7 +70,7 @@ class Uncertainty:
 
     def intervals(self, estimates: Floats, alpha: float | Floats) -> Floats:
         """The (k, 2) lower and upper limits at level 1 - alpha, for one alpha or for (k,)."""
-        tail = alpha / 2 if isinstance(alpha, np.ndarray) else checks.tail_share(alpha)
+        tail = alpha / 2 if isinstance(alpha, np.ndarray) else checks.tail_probability(alpha)
         margin = self.errors * special.stdtrit(self.each_df, 1 - tail)
         lower = estimates - margin
         upper = estimates + margin

@@ -12,7 +12,7 @@ import numpy as np
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.lazy_scipy import special
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.data.matrix import DenseMatrix
 from qavg.inference.covariance import Covariance, joint
 from qavg.inference.intervals import Uncertainty, join_adjustments
@@ -27,13 +27,13 @@ class JointInference:
     taus: list[float]
     names: list[str]
     coef: Floats  # (m, k)
-    own: list[Uncertainty]  # at each quantile, as its fit reports it
+    pointwise: list[Uncertainty]  # at each quantile, as its fit reports it
     covs: list[Covariance]  # at each quantile, made alike for `covariance.joint`
     seed: int  # of the simulation
 
     def band_alphas(self, alpha: float) -> Floats:
         """The (k,) pointwise alphas at which all m intervals hold with a chance of 1 - alpha."""
-        level = 1 - 2 * checks.tail_share(alpha)
+        level = 1 - 2 * checks.tail_probability(alpha)
         normal = self._normal_draws()
         critical = [
             np.quantile(self._maxima(cov, normal), level) for cov in self._across_quantiles()
@@ -60,7 +60,7 @@ class JointInference:
         A test rejects when the uniform band from `band_alphas` excludes 0 somewhere.
         """
         pvalues = np.array(
-            [each.pvalues(coef) for each, coef in zip(self.own, self.coef, strict=True)]
+            [each.pvalues(coef) for each, coef in zip(self.pointwise, self.coef, strict=True)]
         )
         normal = self._normal_draws()
         pairs = zip(pvalues.T, self._across_quantiles(), strict=True)
@@ -99,7 +99,7 @@ class JointInference:
 
     def _normal_draws(self) -> Floats:
         """A flat array of standard normal numbers, which all coefficients share."""
-        return own_random(self.seed).standard_normal(_SIMULATIONS * len(self.taus))
+        return independent_rng(self.seed).standard_normal(_SIMULATIONS * len(self.taus))
 
     def _maxima(self, cov: Covariance, normal: Floats) -> Floats:
         """Simulate the largest absolute t statistic under the null; NaN without standard errors."""

@@ -14,7 +14,7 @@ from qavg.core import checks, limits
 from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
 from qavg.core.lazy_scipy import linalg
-from qavg.core.loss import effective_rows
+from qavg.core.loss import effective_sample_size
 from qavg.core.types import BandwidthRule, BootKind, ErrorKind, Kernel
 from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups
@@ -64,15 +64,15 @@ class CovarianceOptions:
         checks.choice("boot", self.boot, _BOOT_KINDS)
         checks.repeats("draws", self.draws, least=_FEWEST_DRAWS)
         checks.optional_count("lags", self.lags, least=0)
-        checks.unused(
+        checks.refuse_unused(
             f"with se={kind!r}",
             bandwidth=self.sets_density and kind in ("rank", "boot"),
             boot=self.boot != "pairs" and kind != "boot" and (kind, self.boot) != _AUTO_WEIGHTS,
             draws=self.draws != DEFAULT_DRAWS and kind not in RESAMPLED_KINDS,
             lags=self.lags is not None and kind not in ("auto", "boot", "hac"),
         )
-        checks.unused("with a bootstrap", bandwidth=self.sets_density and self.sets_draws)
-        checks.unused("with boot='wild'", lags=self.lags is not None and self.boot == "wild")
+        checks.refuse_unused("with a bootstrap", bandwidth=self.sets_density and self.sets_draws)
+        checks.refuse_unused("with boot='wild'", lags=self.lags is not None and self.boot == "wild")
         self._check_kernel()
         self._check_clusters()
 
@@ -119,8 +119,8 @@ class CovarianceOptions:
                 "`cluster` and `strata` go with se='auto' or 'cluster', or with se='boot' and "
                 "boot='pairs' or 'exponential'; set one of those."
             )
-        checks.unused("with clusters or strata", lags=self.lags is not None)
-        checks.unused("with `strata`", boot=self.strata is not None and self.boot != "pairs")
+        checks.refuse_unused("with clusters or strata", lags=self.lags is not None)
+        checks.refuse_unused("with `strata`", boot=self.strata is not None and self.boot != "pairs")
         if self.clusters is None:
             return
         if (self.kind == "boot" or self.sets_draws) and len(self.clusters) > 1:
@@ -142,7 +142,7 @@ class WeightedQR(NamedTuple):
     inverse: Floats  # (p, p): the inverse of R
 
 
-def orthonormal(X: Floats, weights: Floats) -> WeightedQR:
+def weighted_qr(X: Floats, weights: Floats) -> WeightedQR:
     """The QR decomposition of the (n, p) X, with each row times its weight."""
     limits.require_memory(
         _QR_COPIES * X.nbytes, "Standard errors of this fit", "Use fewer rows or columns."
@@ -206,7 +206,7 @@ class SolvedRegression:
     @property
     def effective_rows(self) -> float:
         """The number of rows; with `half_life`, Kish's effective number."""
-        return len(self.y) if self.age_weights is None else effective_rows(self.age_weights)
+        return len(self.y) if self.age_weights is None else effective_sample_size(self.age_weights)
 
     def for_hessian(self, density: Floats) -> Floats:
         """Convert (n,) densities of `weighted_resid` to those of the residuals times `weights`."""
@@ -237,4 +237,4 @@ class SolvedRegression:
         return not mirrored.resid[self.solution.basis].any()
 
     def orthonormal(self) -> WeightedQR:
-        return self.decomposition or orthonormal(self.X, self.weights)
+        return self.decomposition or weighted_qr(self.X, self.weights)

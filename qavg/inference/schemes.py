@@ -59,7 +59,7 @@ def scheme_of(design: Design, sampling: Sampling, kind: BootKind, draws: int) ->
             "fit.with_se('cluster', cluster='firm').bootstrap()."
         )
     if clusters is None and design.strata is None:
-        places = np.argsort(design.own_order())
+        places = np.argsort(design.canonical_order())
         return RowScheme(draws=draws, label="rows", places=places, copies=design.copies, kind=kind)
     return ClusterScheme.of(design, None if clusters is None else clusters.codes[0], draws, kind)
 
@@ -97,7 +97,7 @@ class ClusterScheme(BootstrapScheme):
     @staticmethod
     def of(design: Design, codes: Ints | None, draws: int, kind: BootKind) -> "ClusterScheme":
         """The scheme for the (n,) cluster `codes`. If they are None, each row is a cluster."""
-        order = design.own_order()
+        order = design.canonical_order()
         units = np.arange(len(design)) if codes is None else codes
         strata = np.zeros(len(design), int) if design.strata is None else design.strata.codes[0]
         # Numbered by their first rows in that order, so that their labels do not matter.

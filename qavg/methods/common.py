@@ -5,8 +5,8 @@ which fits and calibrates at each quantile and wraps the fits in results. `run_t
 for a `JointMethod`, and `run_for_mean` for a least squares fit.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ from qavg.core.types import Quantile, Quantiles, ShowProgress
 from qavg.data.building.build import DataOptions
 from qavg.data.design.design import Design
 from qavg.ensemble.folds import LeftOut
+from qavg.frames.timing import TimeKeys
 from qavg.model.joint import without_crossing
 from qavg.model.method import Fit, JointFit, JointMethod, Method
 from qavg.model.model import AnyMethod, Model
@@ -40,6 +41,18 @@ class CommonOptions(DataOptions):
     n_jobs: int | None = -1
     progress: ShowProgress = "auto"
 
+    @staticmethod
+    def among(arguments: Mapping[str, Any]) -> "CommonOptions":
+        """Pick the common options out of a public function's arguments, which are its `locals()`.
+
+        An option that the function does not have keeps its default. `time`, `by` and `freq`
+        together become `time_keys`.
+        """
+        names = [field.name for field in fields(CommonOptions)]
+        time_keys = TimeKeys(arguments.get("time"), arguments.get("by"), arguments.get("freq"))
+        given = {name: arguments[name] for name in names if name in arguments}
+        return CommonOptions(time_keys=time_keys, **given)
+
     @property
     def runner(self) -> Runner:
         return Runner(seed=self.seed, n_jobs=self.n_jobs, progress=self.progress)
@@ -61,10 +74,10 @@ def run(
     fit_at = partial(_fit_at, method, design, checks.flag("calibrate", options.calibrate))
     runner = method.runner
     if len(taus) > 1 and runner.has_workers:
-        fitted = list(runner.spread(fit_at, taus, "quantiles"))
+        fitted = list(runner.distribute(fit_at, taus, "quantiles"))
     else:
         fitted = []
-        with runner.if_slow("quantiles", len(taus)) as progress:
+        with runner.showing_if_slow("quantiles", len(taus)) as progress:
             for level in taus:
                 fitted.append(fit_at(level))
                 if progress is not None:
@@ -86,7 +99,7 @@ def run_together(
     """`run`, for a method that fits all the quantiles at once."""
     taus = checks.quantiles(tau)
     calibrate = checks.flag("calibrate", options.calibrate)
-    with method.runner.if_slow("fitting"):
+    with method.runner.showing_if_slow("fitting"):
         fits = method.fit_together(design, taus)
         models = [Model(method=method, design=design, fit=fit) for fit in fits]
         if calibrate:
@@ -103,7 +116,7 @@ def run_together(
 
 def run_for_mean(result: Callable[[Model[M, F]], R], method: M, design: Design) -> R:
     """Fit the least squares form of a method, and wrap the model in the class `result`."""
-    with method.runner.if_slow("fitting"):
+    with method.runner.showing_if_slow("fitting"):
         return result(Model(method=method, design=design, fit=method.fit_mean(design)))
 
 

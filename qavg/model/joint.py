@@ -69,7 +69,7 @@ def apply_each(rules: Sequence[PredictionRule], rows: Rows) -> Floats:
     return np.array(each)
 
 
-def in_order_of(taus: Sequence[float], values: Floats) -> Floats:
+def sort_quantiles(taus: Sequence[float], values: Floats) -> Floats:
     """Sort the (k, n) predictions of each row, so that they rise with the k `taus`.
 
     The quantiles may be in any order, and the result keeps that order.
@@ -97,7 +97,7 @@ class Rearranged:
 
     def apply_all(self, rows: Rows) -> Floats:
         shifts = self.shifts[:, None]
-        return in_order_of(self.taus, apply_each(self.levels, rows) + shifts) - shifts
+        return sort_quantiles(self.taus, apply_each(self.levels, rows) + shifts) - shifts
 
 
 def without_crossing(

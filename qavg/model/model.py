@@ -148,7 +148,7 @@ class Model(Generic[M, F]):
     @contextmanager
     def working(self, label: str) -> Iterator[None]:
         """A context for later work. It shows `label` if slow, and explains a lack of memory."""
-        with guard(), self.method.runner.if_slow(label):
+        with guard(), self.method.runner.showing_if_slow(label):
             yield
 
     def facts(self) -> Facts:

@@ -68,9 +68,9 @@ class Predictor:
 
     def values(self, rows: Rows) -> Floats:
         """The (n,) predictions; NaN for a row with a missing value."""
-        return self.finished(self.rule.apply(rows), rows)
+        return self.from_rule_values(self.rule.apply(rows), rows)
 
-    def finished(self, rule_values: Floats, rows: Rows) -> Floats:
+    def from_rule_values(self, rule_values: Floats, rows: Rows) -> Floats:
         """Add the offset and the shift to the rule's (n,) values, and give incomplete rows NaN.
 
         It refuses new data that lacks a column whose coefficient is not 0.

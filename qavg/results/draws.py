@@ -57,7 +57,7 @@ class Draws(OnOneThread):
 
     def _percentiles(self, draws: Floats, alpha: float, index: pd.Index) -> pd.DataFrame:
         """The `lower` and `upper` percentiles of each column of (B, m) draws, without their NaN."""
-        half = checks.tail_share(alpha)
+        half = checks.tail_probability(alpha)
         draws = self._rescaled(draws)
         ends = np.quantile(draws, [half, 1 - half], axis=0).T
         known = ~np.isnan(draws)

@@ -112,7 +112,7 @@ class EstimationResult(OnOneThread, ABC):
         """The picture that suits the method, or the coefficients of `terms`; returns its Axes."""
         if terms is None:
             return self._plot(ax)
-        return coefficients.at_one(ax, self._estimates(), terms)
+        return coefficients.at_one_tau(ax, self._estimates(), terms)
 
     def to_r(self) -> Any:
         """The result as an R object: an `rq` fit as R's own, any other as a named list."""
@@ -195,7 +195,7 @@ class EstimationResult(OnOneThread, ABC):
 
     def _plot(self, ax: "Axes | None") -> "Axes":
         """Draw the default plot, on new Axes if `ax` is None."""
-        return coefficients.at_one(ax, self._estimates())
+        return coefficients.at_one_tau(ax, self._estimates())
 
     def _least_squares(self) -> pd.Series | None:
         """The least squares coefficients, drawn as a reference line in plots against tau."""
@@ -217,7 +217,7 @@ class EstimationResult(OnOneThread, ABC):
 
     def _plot_together(self: Same, fits: Sequence[Same], ax: "canvas.Panels | None") -> canvas.Grid:
         """Draw the default plot: unless overridden, each quantile's own in a panel."""
-        return canvas.one_each(fits, ax)
+        return canvas.panel_for_each(fits, ax)
 
     def _plot_terms(
         self: Same, fits: Sequence[Same], ax: "canvas.Panels | None", terms: TermSelector | None

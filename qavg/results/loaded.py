@@ -96,7 +96,7 @@ class SavedResult(PredictiveResult):
             errors = self._attribute("bse").to_numpy()
             uncertainty = Uncertainty(errors, saved.df, saved.adjustment)
             return inference.intervals(self.params, uncertainty, alpha)
-        level = 1 - 2 * checks.tail_share(alpha)
+        level = 1 - 2 * checks.tail_probability(alpha)
         by_level = {1 - saved_alpha: ends for saved_alpha, ends in saved.conf_ints.items()}
         return _at_level(by_level, level, "rank intervals").copy()
 
@@ -232,13 +232,13 @@ class SavedResult(PredictiveResult):
     def _plot(self, ax: "Axes | None") -> "Axes":
         if self._description.is_nearest_plane:
             return canvas.bars(ax, self._attribute("model_weights"), "weight", self._heading())
-        return coefficients.at_one(ax, self._estimates())
+        return coefficients.at_one_tau(ax, self._estimates())
 
     def _plot_together(
         self, fits: Sequence["SavedResult"], ax: "canvas.Panels | None"
     ) -> canvas.Grid:
         if self._description.is_nearest_plane:
-            return canvas.one_each(fits, ax)
+            return canvas.panel_for_each(fits, ax)
         return self._plot_terms(fits, ax, None)
 
     def _joint_inference(self, fits: Sequence["SavedResult"]) -> NoReturn:

@@ -14,7 +14,7 @@ from qavg.core import checks
 from qavg.core.types import Quantile, Quantiles, Table
 from qavg.exceptions import InferenceWarning, _warn
 from qavg.inference.regression import DEFAULT_DRAWS
-from qavg.model.joint import apply_each, in_order_of
+from qavg.model.joint import apply_each, sort_quantiles
 from qavg.model.method import JointMethod
 from qavg.model.model import AnyModel
 from qavg.results.distribution.distribution import Distribution, expected_shortfall, without_levels
@@ -115,7 +115,9 @@ class MultiResult(MultiEstimates[R]):
         rows = self._fits[0]._read(newdata, more)
         rule_values = apply_each([predictor.rule for predictor in predictors], rows)
         each = zip(predictors, rule_values, strict=True)
-        values = np.column_stack([predictor.finished(column, rows) for predictor, column in each])
+        values = np.column_stack(
+            [predictor.from_rule_values(column, rows) for predictor, column in each]
+        )
         frame = pd.DataFrame(values, rows.index, pd.Index(self.tau, name="tau"))
         return self._sorted(frame, monotone)
 
@@ -188,7 +190,7 @@ class MultiResult(MultiEstimates[R]):
         """
         first = self._fits[0]
         if steps is not None:
-            checks.unused("with `steps`", newdata=newdata is not None, x=x is not None)
+            checks.refuse_unused("with `steps`", newdata=newdata is not None, x=x is not None)
             forecasts = self.forecast(steps, monotone=True, **more)
             design = self._models()[0].design
             history = pd.Series(design.response, design.time_axis().times)
@@ -251,7 +253,7 @@ class MultiResult(MultiEstimates[R]):
             return frame
         values = frame.to_numpy(copy=True)
         known = ~np.isnan(values).all(axis=0)
-        values[:, known] = in_order_of(np.array(self.tau)[known].tolist(), values[:, known].T).T
+        values[:, known] = sort_quantiles(np.array(self.tau)[known].tolist(), values[:, known].T).T
         return pd.DataFrame(values, frame.index, frame.columns)
 
     def _rows_that_cross(self) -> int:

@@ -59,7 +59,7 @@ class MultiEstimates(ByQuantile[E]):
         if pair[0] is pair[1]:
             raise ArgumentError(f"A difference needs two quantiles, but both are {upper}.")
         joint = pair[0]._joint_inference(pair)
-        checks.tail_share(alpha)
+        checks.tail_probability(alpha)
         estimate, uncertainty = joint.difference()
         table = inference.with_inference(pd.DataFrame({"estimate": estimate}), uncertainty, alpha)
         return self._by_term(table.set_axis(joint.names))
@@ -161,7 +161,7 @@ class MultiEstimates(ByQuantile[E]):
         labels = self._fits[0].params.index
         return [
             inference.intervals(pd.Series(coef, joint.names), uncertainty, alphas).reindex(labels)
-            for coef, uncertainty in zip(joint.coef, joint.own, strict=True)
+            for coef, uncertainty in zip(joint.coef, joint.pointwise, strict=True)
         ]
 
     def _by_term(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -30,7 +30,7 @@ from qavg.exceptions import DataError
 from qavg.frames.tables import densify, is_sparse
 from qavg.frames.values import quote
 from qavg.methods.rq.process import ProcessResult
-from qavg.model.joint import in_order_of
+from qavg.model.joint import sort_quantiles
 from qavg.results.fitted.base import Result
 from qavg.results.loaded import as_loaded
 from qavg.results.many import MultiResult
@@ -124,7 +124,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             return self.predict_interval(X, interval)
         values = self._predict_validated(self._validated(X))
         if checks.flag("monotone", monotone) and isinstance(self.result_, MultiResult):
-            return in_order_of(self.result_.tau, values.T).T
+            return sort_quantiles(self.result_.tau, values.T).T
         return values
 
     def predict_interval(self, X: Table, level: float = 0.9) -> Floats:

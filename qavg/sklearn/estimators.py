@@ -40,7 +40,7 @@ from qavg.methods.lasso.result import LassoResult
 from qavg.methods.rq.algorithm import RQ
 from qavg.methods.rq.api import check_route
 from qavg.methods.rq.result import RQResult
-from qavg.methods.screen.api import Afterwards, screen
+from qavg.methods.screen.api import PostSelection, screen
 from qavg.methods.screen.result import ScreenResult
 from qavg.results.many import MultiResult
 from qavg.sklearn.base import BaseRegressor, Fitted, LinearRegressor
@@ -201,7 +201,7 @@ class ScreenRegressor(SelectorMixin, LinearRegressor):
         max_size: int | None = None,
         neighbors: int | None = None,
         refresh: int | None = None,
-        then: Afterwards | None = None,
+        then: PostSelection | None = None,
         calibrate: bool = False,
         fit_intercept: bool = True,
         seed: int = 0,

@@ -19,7 +19,7 @@ from typing import Literal
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.solver.large.geometry import Geometry
 from qavg.solver.large.preprocessing import (
     LargeRegression,
@@ -116,7 +116,7 @@ def _preprocess(problem: LargeRegression) -> Solution | None:
     size = _sample_size(n, p, problem.tau)
     min_ratio = _WORTH_SAMPLING_WIDE if _is_wide(n, p) else _WORTH_SAMPLING
     while min_ratio * size < n:
-        sample = np.sort(own_random().integers(n, size=size))
+        sample = np.sort(independent_rng().integers(n, size=size))
         sample_fit = _solve_all_rows(_on_rows(problem, sample))
         resid = problem.y - problem.X @ sample_fit.coef
         count = int(_NEAR_ROWS_PER_SAMPLED * size)

@@ -12,7 +12,7 @@ from qavg.solver.jit.loops import add, copy, divide, dot, filled
 
 # A column adds nothing if less than this share of its norm is orthogonal to the earlier columns.
 # That is about the square root of the machine precision, since least squares works with squares.
-OWN = 1e-8
+MIN_ORTHOGONAL_SHARE = 1e-8
 
 
 @kernel
@@ -36,7 +36,10 @@ def sweep(rows: Floats, stops: Ints, coef: Floats, loss: Floats, rank: Ints) -> 
             copy(row, rows[i])
             for j in range(p):
                 squared_length[j] += rows[i, j] ** 2
-                if factor[j, j] == 0.0 and row[j] ** 2 <= OWN**2 * squared_length[j]:
+                if (
+                    factor[j, j] == 0.0
+                    and row[j] ** 2 <= MIN_ORTHOGONAL_SHARE**2 * squared_length[j]
+                ):
                     continue
                 radius = (factor[j, j] ** 2 + row[j] ** 2) ** 0.5
                 cos = factor[j, j] / radius
@@ -82,7 +85,7 @@ def project(
             for j in range(k):
                 add(column, orthonormal[j], -dot(column, orthonormal[j]))
             length = dot(column, column) ** 0.5
-            if length <= OWN:
+            if length <= MIN_ORTHOGONAL_SHARE:
                 continue
             divide(column, length)
             k += 1

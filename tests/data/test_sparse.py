@@ -11,7 +11,7 @@ from scipy import sparse
 
 from qavg import anova, csa, jma, lasso, rq
 from qavg.data.building import layout
-from qavg.data.sparse_matrix import SparseColumns, weighted_spread
+from qavg.data.sparse_matrix import SparseColumns, weighted_std
 from qavg.exceptions import DataError, DataWarning, InferenceWarning, RankWarning
 from qavg.inference import regression
 from qavg.inference.sandwich import sparse as sparse_root
@@ -182,7 +182,7 @@ def test_the_spread_of_sparse_columns():
     X[:, 3] += 1e9
     weights = random.random(50) * (np.arange(50) > 0)
     expected = np.sqrt(np.cov(X.T, aweights=weights, ddof=0).diagonal())
-    spread = weighted_spread(sparse.csc_array(X), weights)
+    spread = weighted_std(sparse.csc_array(X), weights)
     assert_allclose(spread, expected, atol=1e-9)
     assert spread[2] == 0
 

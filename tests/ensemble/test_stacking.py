@@ -4,7 +4,7 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
-from qavg.core.loss import effective_rows, predictive_quantile, without_outliers
+from qavg.core.loss import effective_sample_size, predictive_quantile, without_outliers
 from qavg.ensemble.weights import stack_weights
 from tests.oracles import loss
 
@@ -70,4 +70,4 @@ def test_a_predictive_quantile_is_type_6(seed, tau):
 
 
 def test_effective_rows():
-    assert effective_rows(np.array([1e-200, 1e-200, 2e-200])) == pytest.approx(16 / 6)
+    assert effective_sample_size(np.array([1e-200, 1e-200, 2e-200])) == pytest.approx(16 / 6)

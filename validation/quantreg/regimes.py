@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qavg import datasets, tar, threshold
-from qavg.ensemble.criteria import adjusted
+from qavg.ensemble.criteria import adjusted_mallows_weights
 from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report
 from validation.rlink import r
@@ -78,7 +78,7 @@ def _excess_over_rsolnp(problem: Problem, starts: int) -> tuple[float, float]:
     given = {"e": resid.T, "size": size}
     points = np.vstack([np.full(len(size), 1 / len(size)), random.dirichlet(size**0, starts - 1)])
     least = r("amma_solnp(e, size, starts)", starts=points, **given)[0]
-    weights = problem.fit.model_weights, adjusted(resid, size, len(problem.y))
+    weights = problem.fit.model_weights, adjusted_mallows_weights(resid, size, len(problem.y))
     first, second = (r("amma(w, e, size)", w=w, **given)[0] / least - 1 for w in weights)
     return first, second
 

@@ -18,7 +18,7 @@ import numpy as np
 from qavg.core import checks, limits
 from qavg.core.parallel import workers
 from qavg.core.parallel.progress import Progress, watched
-from qavg.core.parallel.tasks import as_piece, checkpoint, in_task
+from qavg.core.parallel.tasks import as_task, checkpoint, in_task
 from qavg.core.types import ShowProgress
 from qavg.exceptions import ArgumentError
 
@@ -73,7 +73,7 @@ class Runner:
         """Whether the user has set a joblib backend of other processes for this work."""
         return self.n_jobs != 1 and not in_task() and workers.active_backend() is not None
 
-    def spread(
+    def distribute(
         self, function: Callable[[Item], T], items: Sequence[Item], label: str
     ) -> Iterator[T]:
         """Like `map`, but in other processes if `has_workers`. `function` must be picklable."""
@@ -104,7 +104,9 @@ class Runner:
         delay = _PROGRESS_DELAY if self.progress == "auto" else 0.0
         return watched(label, total, delay)
 
-    def if_slow(self, label: str, total: int = 1) -> AbstractContextManager[Progress | None]:
+    def showing_if_slow(
+        self, label: str, total: int = 1
+    ) -> AbstractContextManager[Progress | None]:
         """Like `showing`, but silent for a quick block even with ``progress=True``."""
         if not self.progress:
             return nullcontext()
@@ -128,7 +130,7 @@ def _serially(function: Callable[[Item], T], items: Sequence[Item]) -> Iterator[
 
 
 def _run_task(function: Callable[[Item], T], item: Item, stop: threading.Event | None = None) -> T:
-    with as_piece(stop):
+    with as_task(stop):
         checkpoint()
         return function(item)
 

@@ -1,6 +1,6 @@
 """Lets code know that it runs as one task of a larger job, and that the job was interrupted.
 
-`Runner` runs tasks within `as_piece`. Nested work then sees `in_task`, and starts no threads or
+`Runner` runs tasks within `as_task`. Nested work then sees `in_task`, and starts no threads or
 progress bars of its own. Long loops call `checkpoint`, so that Ctrl-C stops them on any thread.
 """
 
@@ -24,7 +24,7 @@ def in_task() -> bool:
 
 
 @contextmanager
-def as_piece(stop: threading.Event | None = None) -> Iterator[None]:
+def as_task(stop: threading.Event | None = None) -> Iterator[None]:
     """Run the block as a task, with BLAS on one thread. Setting `stop` interrupts it.
 
     A nested task keeps the event of the outer one.

@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Generic, NamedTuple, TextIO, TypeVar
 
-from qavg.core.parallel.tasks import as_piece
+from qavg.core.parallel.tasks import as_task
 from qavg.exceptions import ArgumentError, QavgWarning, _warn
 
 if TYPE_CHECKING:
@@ -181,7 +181,7 @@ def distribute(
 
 def _run_batch(work: _SharedCall[Item, T], items: Sequence[Item]) -> _BatchResult[T]:
     """Run one batch as a task. Warnings are recorded unless this is the caller's own process."""
-    with as_piece():
+    with as_task():
         if work.caller == _process_id():
             return _BatchResult([work.function(item) for item in items], warnings=[])
         with _recorder.recording() as caught:

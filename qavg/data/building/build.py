@@ -14,7 +14,7 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Floats, Ints
-from qavg.core.loss import effective_rows
+from qavg.core.loss import effective_sample_size
 from qavg.core.types import Engine, Missing, NameOrValues, SparseMatrix
 from qavg.data.building import specification
 from qavg.data.building.layout import ColumnLayout, lay_out
@@ -84,7 +84,7 @@ class DataOptions:
 def build(
     formula: object,
     data: object,
-    reading: DataOptions,
+    data_options: DataOptions,
     *,
     extras: Mapping[str, object] | None = None,
     reserved: Collection[str] = (),
@@ -110,26 +110,28 @@ def build(
     """
     if isinstance(formula, Design):  # one method running another
         return formula
-    options = {**reading.weight_options, **(extras or {})}
+    options = {**data_options.weight_options, **(extras or {})}
     text = text_of(formula)
     outside = {*reserved, *named_columns(options, is_formula=text is not None)}
-    keys = reading.time_keys.within(data)
+    keys = data_options.time_keys.inherit_from(data)
     if keys.is_declared:
         outside.update(keys.names)
     needs_frame = candidates or keys.names or named_columns(options, is_formula=True)
     if text is None and not needs_frame and stays_compressed(data):
-        spec = specification.from_compressed(formula, data, reading.intercept, find_constant=True)
+        spec = specification.from_compressed(
+            formula, data, data_options.intercept, find_constant=True
+        )
     elif text is None:
-        spec = specification.from_arrays(formula, data, outside, reading.intercept, candidates)
+        spec = specification.from_arrays(formula, data, outside, data_options.intercept, candidates)
     else:
-        spec = specification.from_formula(text, data, outside, reading.intercept, candidates)
-    return _design(with_smooths_last(spec, takes_smooths), options, reading, keys)
+        spec = specification.from_formula(text, data, outside, data_options.intercept, candidates)
+    return _design(with_smooths_last(spec, takes_smooths), options, data_options, keys)
 
 
-def build_compressed(y: object, X: SparseMatrix, reading: DataOptions) -> Design:
+def build_compressed(y: object, X: SparseMatrix, data_options: DataOptions) -> Design:
     """The design of a sparse X in which every column is a term, even a constant one."""
-    spec = specification.from_compressed(y, X, reading.intercept, find_constant=False)
-    return _design(spec, reading.weight_options, reading, reading.time_keys)
+    spec = specification.from_compressed(y, X, data_options.intercept, find_constant=False)
+    return _design(spec, data_options.weight_options, data_options, data_options.time_keys)
 
 
 def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
@@ -141,7 +143,7 @@ def stays_compressed(X: object) -> TypeGuard[SparseMatrix]:
 
 
 def _design(
-    spec: Specification, options: Mapping[str, object], reading: DataOptions, keys: TimeKeys
+    spec: Specification, options: Mapping[str, object], data_options: DataOptions, keys: TimeKeys
 ) -> Design:
     """Choose the rows, and compute everything that a `Design` holds."""
     sample = read_sample(spec, options)
@@ -157,12 +159,12 @@ def _design(
         unnamed = spec.compressed.shape[1]
         others[variable("X")] = row_norms(spec.compressed)[sample.positions]
     rows = complete_rows(
-        variables.plain, variables.plain_names, others, reading.missing, unnamed, response
+        variables.plain, variables.plain_names, others, data_options.missing, unnamed, response
     )
     positions = sample.positions[rows]
     n = len(positions)
 
-    layout = lay_out(spec, variables, rows, n, reading.engine)
+    layout = lay_out(spec, variables, rows, n, data_options.engine)
     if not layout.names and "curves" not in sample.options:
         raise FormulaError("The model has no columns; add a term or keep the intercept.")
     effects = _groups(dict(zip(effect_names, variables.groups, strict=True)), rows)
@@ -174,21 +176,21 @@ def _design(
         matrix = _model_matrix(recipe, frame, variables, rows, n, effects)
     else:
         matrix = recipe.from_inputs(spec.compressed[positions])
-    names = distinct(layout.names)
+    names = unique_names(layout.names)
     is_dense = non_zeros(matrix) is None
     _check_units(matrix.dense() if is_dense else np.array(extremes(matrix)), names, _SMALLEST)
     _check_units(response[rows, None], [spec.response.text], _SMALLEST_RESPONSE)
 
     weights, copies = _weights(sample, rows, n)
-    are_counts = isinstance(reading.weights, EffectiveCounts)
+    are_counts = isinstance(data_options.weights, EffectiveCounts)
     design_effect = 1.0 if are_counts else _design_effect(weights, copies)
     data = _snapshot(spec, matrix, recipe)
     timing = Timing(data, keys, ColumnRoles(spec.response.names(), effect_names))
-    if reading.time_keys.are_given:
+    if data_options.time_keys.are_given:
         timing.check(positions)
     forgetting = None
-    if reading.half_life is not None:
-        forgetting = Forgetting.of(reading.half_life, timing.axis.take(positions), effects)
+    if data_options.half_life is not None:
+        forgetting = Forgetting.of(data_options.half_life, timing.axis.take(positions), effects)
         weights = weights * forgetting.age_weights
     by = sample.options.get("by")
     clusters = _groups(sample.clusters, rows)
@@ -215,7 +217,7 @@ def _design(
         data=data,
         timing=timing,
         dropped=len(frame) - n,
-        weightless=len(spec.frame) - len(frame),
+        zero_weight_rows=len(spec.frame) - len(frame),
         by=None if by is None else np.array(by[rows])[:, None],
         clusters=nested(clusters or first_factor(effects), strata),
         strata=strata,
@@ -241,7 +243,7 @@ def _weights(sample: EstimationSample, rows: Kept, n: int) -> tuple[Floats, Ints
 def _design_effect(weights: Floats, copies: Ints | None) -> float:
     """Kish's design effect: the observations' mean squared weight over their squared mean."""
     if copies is None:
-        return len(weights) / effective_rows(weights)
+        return len(weights) / effective_sample_size(weights)
     return float(weights @ (weights / copies) / copies.sum())
 
 
@@ -324,7 +326,7 @@ def _check_units(X: Floats, names: list[str], smallest: float) -> None:
             )
 
 
-def distinct(names: list[str]) -> list[str]:
+def unique_names(names: list[str]) -> list[str]:
     """Make names unique, by putting a repeat, such as a second 'Intercept', in backticks."""
     seen: dict[str, None] = {}
     for name in names:

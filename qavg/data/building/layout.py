@@ -17,7 +17,13 @@ from qavg.data.building.variables import Variables
 from qavg.data.design.design import Term
 from qavg.data.design.recipe import BuiltTerm, Kept, default_names
 from qavg.exceptions import LimitError
-from qavg.formula.coding import Coded, FactorCoding, TermVariable, code, place_contrasts
+from qavg.formula.coding import (
+    CodedTerm,
+    FactorCoding,
+    TermVariable,
+    encode_factor,
+    place_contrasts,
+)
 from qavg.formula.syntax import NAME, Node
 from qavg.frames.values import BasisColumns, Factor, Variable
 from qavg.solver.sparse.route import is_better_dense
@@ -112,7 +118,7 @@ def _factors(values: Mapping[Node, Variable], rows: Kept) -> dict[Node, Factor]:
 
 
 def _codings(
-    terms: list[Coded], factors: dict[Node, Factor], engine: Engine
+    terms: list[CodedTerm], factors: dict[Node, Factor], engine: Engine
 ) -> dict[TermVariable, FactorCoding]:
     """The columns of each factor, in each way in which a term uses it."""
     codings: dict[TermVariable, FactorCoding] = {}
@@ -121,7 +127,7 @@ def _codings(
     for parts in terms:
         for part in parts:
             if part.node in factors and part not in codings:
-                codings[part] = code(factors[part.node], part.node.text, part.full, engine)
+                codings[part] = encode_factor(factors[part.node], part.node.text, part.full, engine)
     return codings
 
 
@@ -180,7 +186,7 @@ def _grouped(terms: list[Term], column_terms: dict[str, str]) -> list[Term]:
     return joined
 
 
-def _places(models: list[list[Coded]], union: list[Coded]) -> tuple[tuple[int, ...], ...]:
+def _places(models: list[list[CodedTerm]], union: list[CodedTerm]) -> tuple[tuple[int, ...], ...]:
     """Each model's terms, by their places in the union."""
     places = {term: place for place, term in enumerate(union)}
     return tuple(tuple(places[term] for term in model) for model in models)

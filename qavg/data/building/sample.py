@@ -186,12 +186,14 @@ def _read_strata(strata: object, frame: Frame) -> dict[str, Factor]:
 def with_replicates(design: Design, replicates: object, scale: object) -> Design:
     """Add the options `replicates` and `replicate_scale` to a design, if they are given."""
     if replicates is None:
-        checks.unused("without `replicates`", replicate_scale=scale is not None)
+        checks.refuse_unused("without `replicates`", replicate_scale=scale is not None)
         return design
     frame = Frame(design.data)
     columns = [column_of(column, "replicates", frame) for column in replicate_columns(replicates)]
     values = np.array([as_numbers(column, "replicates")[design.rows] for column in columns])
-    read = read_replicates(values, design.own_weights, replicate_scales(scale, len(columns)))
+    read = read_replicates(
+        values, design.weights_without_age, replicate_scales(scale, len(columns))
+    )
     # The replicates take the place of the clusters that fixed effects imply.
     return replace(design, replicates=read, clusters=None)
 

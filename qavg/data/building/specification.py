@@ -27,11 +27,11 @@ from qavg.frames.columns import as_numbers, read_column
 from qavg.frames.frame import Frame
 from qavg.frames.tables import (
     as_table,
-    compressed_input,
     has_names,
     is_series,
     refuse_lazy,
     shape_of,
+    to_csc,
     to_pandas,
     to_series,
 )
@@ -146,7 +146,7 @@ def from_compressed(
     y: object, matrix: SparseMatrix, intercept: bool, *, find_constant: bool
 ) -> Specification:
     """The model of all the columns of a sparse matrix. A constant one may be the intercept."""
-    X = compressed_input(matrix, "X")
+    X = to_csc(matrix, "X")
     n, p = X.shape
     index: pd.Index = pd.RangeIndex(n)
     if isinstance(y, pd.Series | pd.DataFrame) and len(y) == n:

@@ -15,7 +15,7 @@ from qavg.formula.effects import groups_of
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.state import TransformState
 from qavg.formula.syntax import NAME, Node
-from qavg.frames.columns import check_plain_use
+from qavg.frames.columns import check_implicit_factor
 from qavg.frames.frame import Frame
 from qavg.frames.values import Factor, Variable
 
@@ -75,7 +75,7 @@ def _check_factors(values: dict[Node, Variable], spec: Specification) -> None:
         if not isinstance(value, Factor) or value.kind == "logical":
             continue
         if node.kind == NAME or value.kind == "date":
-            check_plain_use(value, node.text, under_dot=node.value in spec.dotted)
+            check_implicit_factor(value, node.text, under_dot=node.value in spec.dotted)
 
 
 def evaluate_response(

@@ -122,7 +122,9 @@ def read(curves: object, grid: object = None) -> Curves:
     """Curves in long or in wide form. `grid` gives the times of wide ones."""
     long = as_long(curves)
     if long is not None:
-        checks.unused("for curves in long form, which carry their times", grid=grid is not None)
+        checks.refuse_unused(
+            "for curves in long form, which carry their times", grid=grid is not None
+        )
         return _read_long(long)
     framed = has_names(curves)
     table = to_pandas(curves) if framed else as_table(curves, math.prod(shape_of(grid)), "curves")

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks, limits
-from qavg.core.arrays import Floats, Ints, Mask, Places
+from qavg.core.arrays import Floats, Indices, Ints, Mask
 from qavg.core.lazy import lazy
-from qavg.core.loss import effective_rows
-from qavg.core.random import own_random
+from qavg.core.loss import effective_sample_size
+from qavg.core.random import independent_rng
 from qavg.data.design.forgetting import Forgetting, effective_counts
 from qavg.data.design.groups import Groups
 from qavg.data.design.recipe import Recipe, ResponseRecipe
@@ -81,7 +81,7 @@ class Design(Rows):
     timing: Timing  # of the data's rows
     forgetting: Forgetting | None = None  # its age weights are a factor of `weights`
     dropped: int = 0  # the number of rows dropped for a missing value
-    weightless: int = 0  # the number of rows dropped for a weight of 0
+    zero_weight_rows: int = 0  # the number of rows dropped for a weight of 0
     clusters: Groups | None = None  # if the rows are not independent
     strata: Groups | None = None  # of a survey; the clusters are nested in them
     replicates: Replicates | None = None  # a survey's replicate weights
@@ -105,18 +105,18 @@ class Design(Rows):
         return counts if self.age_weights is None else effective_counts(counts, self.age_weights)
 
     @property
-    def own_weights(self) -> Floats:
+    def weights_without_age(self) -> Floats:
         """The (n,) weights without the age weights of `half_life`."""
         return self.weights if self.age_weights is None else self.weights / self.age_weights
 
     @property
     def unit_weight(self) -> float:
         """The weight that stands for one observation."""
-        return 1.0 if self.counted else float(self.own_weights.mean())
+        return 1.0 if self.counted else float(self.weights_without_age.mean())
 
     @property
     def _counts_without_age(self) -> Floats:
-        return self.own_weights / self.unit_weight
+        return self.weights_without_age / self.unit_weight
 
     @property
     def observations(self) -> int:
@@ -133,7 +133,7 @@ class Design(Rows):
         """The sample size in a standard error: `observations`, or fewer under `half_life`."""
         if self.age_weights is None:
             return self.observations
-        return effective_rows(self.age_weights) if self.copies is None else self.size
+        return effective_sample_size(self.age_weights) if self.copies is None else self.size
 
     @property
     def size(self) -> float:
@@ -174,7 +174,7 @@ class Design(Rows):
         names[self.constant_place : self.constant_place] = self.names[:1]
         return names
 
-    def freedom(self, rank: int) -> int:
+    def df_resid(self, rank: int) -> int:
         """The residual degrees of freedom of a fit of this rank, fixed effects included."""
         return round(self.effective_rows) - rank
 
@@ -278,7 +278,7 @@ class Design(Rows):
         return self if (np.diff(order) > 0).all() else self.take(order)
 
     def in_data_order(self) -> "Design":
-        """The design with its rows in the order of the user's data, undoing `in_time_order`."""
+        """The design with its rows in the order of the user's data, undoing `origin_folds`."""
         return self if (np.diff(self.rows) >= 0).all() else self.take(np.argsort(self.rows))
 
     def resample(self, multipliers: Floats) -> "Design":
@@ -323,7 +323,7 @@ class Design(Rows):
     def fit(
         self,
         tau: float,
-        columns: Places | None = None,
+        columns: Indices | None = None,
         *,
         weights: Floats | None = None,
         hint: Ints = NO_HINT,
@@ -333,7 +333,7 @@ class Design(Rows):
         matrix = self.matrix if columns is None else self.matrix.select(columns)
         return matrix.fit(self.y, tau, self.weights if weights is None else weights, hint, route)
 
-    def own_order(self) -> Ints:
+    def canonical_order(self) -> Ints:
         """A canonical order of the rows, which depends only on their values.
 
         Random numbers are assigned in this order, so that shuffling the data changes no result.
@@ -343,7 +343,7 @@ class Design(Rows):
             return order
         if non_zeros(self.matrix) is None:
             return np.lexsort([self.weights, *self.matrix.dense().T, self.y])
-        mixture = self.matrix.times(own_random().random(self.width))
+        mixture = self.matrix.times(independent_rng().random(self.width))
         return np.lexsort([self.weights, mixture, self.y])
 
     def refuse_effects(self, user: str) -> None:

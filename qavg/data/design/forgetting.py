@@ -32,7 +32,7 @@ class Forgetting(NamedTuple):
                 "In a panel, half_life counts dates. Name their column or index level with time=."
             )
         unit = "dates" if axis.has_times else "rows"
-        return Forgetting(half_life, unit, with_age_weights(axis.ticks, half_life))
+        return Forgetting(half_life, unit, age_weights_of(axis.ticks, half_life))
 
     def take(self, rows: Ints) -> "Forgetting":
         return self._replace(age_weights=self.age_weights[rows])
@@ -57,7 +57,7 @@ def check_half_life(half_life: object) -> float | None:
     return float(half_life)
 
 
-def with_age_weights(times: Ints, half_life: float) -> Floats:
+def age_weights_of(times: Ints, half_life: float) -> Floats:
     """The age weights of (n,) integer times: 1 at the latest, halving with each half-life."""
     ages = (times.max() - times) / half_life
     return np.asarray(np.maximum(0.5**ages, _LEAST_AGE_WEIGHT))

@@ -22,13 +22,13 @@ from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import DenseMatrix, Matrix, Rows
 from qavg.data.sparse_matrix import SparseColumns, from_dense, from_entries, row_norms, side_by_side
 from qavg.exceptions import DataError, FormulaError
-from qavg.formula.coding import Coded, FactorCoding, TermVariable
+from qavg.formula.coding import CodedTerm, FactorCoding, TermVariable
 from qavg.formula.evaluate import Evaluator
 from qavg.formula.state import TransformState
 from qavg.formula.syntax import Node, variable
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame, as_indexer
-from qavg.frames.tables import as_table, compressed_input, has_names, is_sparse
+from qavg.frames.tables import as_table, has_names, is_sparse, to_csc
 from qavg.frames.values import BasisColumns, Column, Factor, Variable, as_factor
 
 Kept: TypeAlias = slice | Mask  # the rows in use; a slice for all, which spares a copy
@@ -43,7 +43,7 @@ _LEVELS_SHOWN = 10  # in a message
 class BuiltTerm(NamedTuple):
     """A term that is not one numeric column as it stands."""
 
-    parts: Coded  # the variables whose product it is
+    parts: CodedTerm  # the variables whose product it is
     start: int  # the place of its first column
 
 
@@ -73,7 +73,7 @@ class Recipe:
         """The model's rows for new data in any of the accepted forms."""
         takes_compressed = self.is_sparse and self.inputs and not self.built
         if takes_compressed and is_sparse(newdata) and len(newdata.shape) == 2:
-            return self._rows_of_compressed(compressed_input(newdata, "newdata"))
+            return self._rows_of_compressed(to_csc(newdata, "newdata"))
         return self.rows_of(self.frame_of(newdata))
 
     def _rows_of_compressed(self, X: Sparse) -> Rows:
@@ -199,7 +199,7 @@ class Recipe:
         return [blocks[start] for start in sorted(blocks)]
 
     def _sparse_product(
-        self, parts: Coded, values: dict[Node, Variable], rows: Kept, n: int
+        self, parts: CodedTerm, values: dict[Node, Variable], rows: Kept, n: int
     ) -> Sparse:
         """The columns of `_product` in CSC form, computed from each row's non-zero entries."""
         places = np.zeros((n, 1), np.int64)
@@ -243,7 +243,9 @@ class Recipe:
         for start in range(0, len(X), step):
             X[start : start + step, places] = plain[start : start + step]
 
-    def _product(self, parts: Coded, values: dict[Node, Variable], rows: Kept, n: int) -> Floats:
+    def _product(
+        self, parts: CodedTerm, values: dict[Node, Variable], rows: Kept, n: int
+    ) -> Floats:
         """The (n, k) columns of one term. The first variable's columns vary fastest."""
         block = self._columns(parts[0], values, rows)
         for part in parts[1:]:

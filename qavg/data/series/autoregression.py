@@ -128,14 +128,14 @@ class LaggedSeries:
     lags: LagReader
     weights: dict[str, Floats]  # by the option that gave them
     missing: int  # the number of missing values that were dropped
-    reading: DataOptions
+    data_options: DataOptions
 
     @staticmethod
     def of(
-        y: object, max_lag: int, delays: list[int] | None, reading: DataOptions
+        y: object, max_lag: int, delays: list[int] | None, data_options: DataOptions
     ) -> "LaggedSeries":
         """Read and check a series. By default, the delays are 1 to `max_lag`."""
-        keys = reading.time_keys
+        keys = data_options.time_keys
         table, whole = _read(y, keys.names)
         depth = max(max_lag, *(delays or [1]))
         _require_length(len(whole), depth)
@@ -146,10 +146,10 @@ class LaggedSeries:
         _check_axis(axis)
         axis = axis.take(known)
         axis.require_one_series("tar")
-        if reading.missing == "raise" and (len(known) < len(whole) or axis.has_gaps):
+        if data_options.missing == "raise" and (len(known) < len(whole) or axis.has_gaps):
             raise DataError("The series has a gap. Fill it, or pass missing='drop'.")
         weights = {}
-        for option, value in reading.weight_options.items():
+        for option, value in data_options.weight_options.items():
             if value is not None:
                 column = specification.per_row(value, option, Frame(whole.to_frame()))
                 weights[option] = np.array(as_numbers(column, option)[known])
@@ -160,7 +160,7 @@ class LaggedSeries:
             name=str(series.name),
             max_lag=max_lag,
             delays=delays or list(range(1, max_lag + 1)),
-            intercept=reading.intercept,
+            intercept=data_options.intercept,
             end=SeriesEnd.of(axis.take(axis.order)),
             latest=np.asarray(by_age.reindex(range(depth)), np.float64),
         )
@@ -170,7 +170,7 @@ class LaggedSeries:
             lags=lags,
             weights=weights,
             missing=len(whole) - len(known),
-            reading=replace(reading, weights=None, freq_weights=None),
+            data_options=replace(data_options, weights=None, freq_weights=None),
         )
 
     @property
@@ -205,13 +205,13 @@ class LaggedSeries:
         table = pd.DataFrame(past[rows, : lags.max_lag], self.series.index[rows], names)
         table["y"] = self.series.to_numpy()[rows]
         weights = {option: values[rows] for option, values in self.weights.items()}
-        reading = replace(
-            self.reading,
+        data_options = replace(
+            self.data_options,
             weights=weights.get("weights"),
             freq_weights=weights.get("freq_weights"),
             time_keys=TimeKeys(time=self.axis.take(rows)),
         )
-        design = build("y ~ .", table, reading)
+        design = build("y ~ .", table, data_options)
         design = replace(
             design,
             by=lags.delayed(past[rows])[design.rows],

@@ -207,7 +207,7 @@ def _steps(lags: object) -> list[int]:
 
 def _lagged(frame: Frame, lags_by_name: dict[str, list[int]], axis: TimeAxis) -> pd.DataFrame:
     """A frame of the lagged columns alone."""
-    earlier = {step: axis.earlier(step) for step in set(chain(*lags_by_name.values()))}
+    earlier = {step: axis.lagged_rows(step) for step in set(chain(*lags_by_name.values()))}
     added = {}
     for name, steps in lags_by_name.items():
         column = frame.series(name)

@@ -19,7 +19,7 @@ import scipy
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask, SparseRows
 from qavg.core.lazy_scipy import special
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.evaluation.forecast_tests.accuracy import UNDEFINED, ForecastTest
 
 _DRAWS = 4999  # a p-value near 0.05 is then right to about 0.003
@@ -132,7 +132,7 @@ def _with_pvalue(
 def _independent_hits(n: int, tau: float) -> SparseRows:
     """Simulate (draws, n) independent hits at the rate tau, from their geometric gaps."""
     most = int(n * tau + _SPARE_DEVIATIONS * (np.sqrt(n * tau) + 1))
-    places = own_random().geometric(tau, (_DRAWS, most)).cumsum(axis=1) - 1
+    places = independent_rng().geometric(tau, (_DRAWS, most)).cumsum(axis=1) - 1
     is_inside = places < n
     starts = np.append(0, is_inside.sum(axis=1).cumsum())
     return scipy.sparse.csr_array((np.ones(starts[-1]), places[is_inside], starts), (_DRAWS, n))

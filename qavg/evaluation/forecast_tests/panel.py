@@ -10,7 +10,7 @@ import numpy as np
 from qavg.core import limits
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.lazy_scipy import special
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.evaluation.forecast_tests import accuracy
 from qavg.evaluation.forecast_tests.accuracy import UNDEFINED, ForecastTest
 from qavg.evaluation.forecast_tests.coverage import explained_squares, kupiec_statistic
@@ -91,7 +91,7 @@ def conditional_coverage(
         return ForecastTest(statistic, float(special.chdtrc(rank, statistic)))
     cells = _PERMUTATIONS * n * (lags + len(fixed))
     limits.require_memory(cells * limits.FLOAT, f"A test with {lags:,} lags", "Lower lags.")
-    shuffled = own_random().permuted(np.tile(scaled, (_PERMUTATIONS, 1)), axis=1)
+    shuffled = independent_rng().permuted(np.tile(scaled, (_PERMUTATIONS, 1)), axis=1)
     null_draws = np.append(explained, _n_r_squared(shuffled, fixed, lags)[0])
     pvalue = special.chdtrc(1, np.maximum(statistic - null_draws, 0)).mean()
     return ForecastTest(statistic, float(pvalue))

@@ -17,7 +17,7 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import skill
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import LossKind
-from qavg.core.violations import hits_by_level, sides, typical
+from qavg.core.violations import hits_by_level, residual_signs, typical_magnitude
 from qavg.evaluation.forecast_tests import accuracy, coverage
 from qavg.evaluation.forecast_tests.accuracy import ForecastTest
 from qavg.evaluation.forecast_tests.coverage import BASEL_DAYS, traffic_light
@@ -198,7 +198,7 @@ class BacktestResult(Evaluation):
         DataFrame
             A row a method, the best first: its mean `loss`, `pvalue`, and whether it is `included`.
         """
-        checks.tail_share(alpha)
+        checks.tail_probability(alpha)
         draws = checks.repeats("draws", draws, _FEWEST_DRAWS)
         losses = self._losses_of(loss)
         if losses.isna().any(axis=None):
@@ -399,7 +399,9 @@ def _without_rounding(
         gaps = np.abs(one - other)
         errors = np.abs(y - one).mean()
         limit = np.minimum(_ROUNDING_OF_VALUE * (np.abs(one) + errors), _ROUNDING_OF_ERROR * errors)
-        return bool(((gaps <= limit) | (sides(one, other, typical(y)) == 0)).all())
+        return bool(
+            ((gaps <= limit) | (residual_signs(one, other, typical_magnitude(y)) == 0)).all()
+        )
 
     losses = losses.copy()
     for first, second in combinations(losses.columns, 2):
@@ -410,21 +412,21 @@ def _without_rounding(
 
 def _plot_forecasts(ax: "Axes", actual: pd.Series, predictions: pd.DataFrame) -> list[str]:
     """Draw the responses and each method's forecasts over time; return the methods' colours."""
-    x = canvas.on_axis(ax, canvas.positions(actual.index))
+    x = canvas.in_axis_units(ax, canvas.positions(actual.index))
     marker = "." if len(x) <= _MOST_DOTTED else None
     colours = [f"C{place}" for place in range(predictions.shape[1])]
     ax.plot(x, actual.to_numpy(), color="0.7", linewidth=0.7, marker=marker, label="actual")
     for (name, forecast), colour in zip(predictions.items(), colours, strict=True):
         label = canvas.text(canvas.abridge(name))
         ax.plot(x, forecast.to_numpy(), color=colour, linewidth=1, marker=marker, label=label)
-    canvas.tick_for(ax, x)
+    canvas.set_x_ticks(ax, x)
     canvas.legend(ax)
     return colours
 
 
 def _plot_exceptions(ax: "Axes", beyond: pd.DataFrame, tau: float, colours: list[str]) -> None:
     """Mark each method's exceptions in a strip of its own, on the side of the plot of its tail."""
-    x = canvas.on_axis(ax, canvas.positions(beyond.index))
+    x = canvas.in_axis_units(ax, canvas.positions(beyond.index))
     is_upper = tau > 0.5
     strip = min(_STRIP, _ALL_STRIPS / len(colours))
     low, high = ax.get_ylim()

@@ -14,7 +14,7 @@ import pandas as pd
 from qavg.core.arrays import Floats
 from qavg.core.loss import row_loss
 from qavg.core.threads import OnOneThread
-from qavg.core.violations import hits, sides, typical
+from qavg.core.violations import hits, residual_signs, typical_magnitude
 from qavg.model.model import Facts, quantile_label
 from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
@@ -114,7 +114,9 @@ class Evaluation(OnOneThread, ABC):
     def _sides(self) -> pd.DataFrame:
         """-1 where the response is below the prediction, 1 where above, and 0 for a tie."""
         actual = self.actual.to_numpy()
-        values = sides(actual[:, None], self.predictions.to_numpy(), typical(actual))
+        values = residual_signs(
+            actual[:, None], self.predictions.to_numpy(), typical_magnitude(actual)
+        )
         return pd.DataFrame(values, self.predictions.index, self.predictions.columns)
 
     @property

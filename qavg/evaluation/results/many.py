@@ -15,12 +15,16 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.loss import skill
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.core.types import Quantile, Quantiles
 from qavg.evaluation.results.base import Evaluation, EvaluationT
 from qavg.exceptions import ArgumentError
 from qavg.results.by_quantile import ByQuantile
-from qavg.results.distribution.distribution import Distribution, chances_below, covers_both_sides
+from qavg.results.distribution.distribution import (
+    Distribution,
+    covers_both_sides,
+    probabilities_below,
+)
 from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
 from qavg.results.summary import Summary
@@ -119,7 +123,7 @@ class MultiEvaluation(ByQuantile[E]):
 
     def plot(self, ax: "canvas.Panels | None" = None) -> canvas.Grid:
         """A panel for each quantile; returns an array of Axes."""
-        return canvas.one_each(self._fits, ax)
+        return canvas.panel_for_each(self._fits, ax)
 
     def plot_pit(self, ax: "canvas.Panels | None" = None, *, bins: int = _BINS) -> canvas.Grid:
         """A histogram of each method's `pit`; returns an array of Axes.
@@ -166,7 +170,7 @@ def _randomised_pit(distribution: Distribution, actual: Floats) -> Floats:
 
     Where F jumps at y, the value is drawn uniformly from within the jump, with a fixed seed.
     """
-    below = chances_below(distribution, actual)
+    below = probabilities_below(distribution, actual)
     at_most = distribution.cdf(actual).to_numpy()
-    share = own_random().random(len(actual))
+    share = independent_rng().random(len(actual))
     return np.asarray(below + share * (at_most - below))

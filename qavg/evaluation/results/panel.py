@@ -95,6 +95,6 @@ class PanelBacktestResult(BacktestResult):
             )
         if self.tau is not None:
             ax.axhline(self.tau, color="grey", linewidth=0.8, linestyle="--", label="tau")
-        canvas.tick_for(ax, x)
+        canvas.set_x_ticks(ax, x)
         canvas.legend(ax)
         return ax

@@ -10,7 +10,7 @@ and it is added to the forecasts that are made then, for `horizon` dates later.
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.violations import sides
+from qavg.core.violations import residual_signs
 
 _LEARNING_RATE = 0.1  # the offset's step for each date, in standard deviations of the residuals
 
@@ -39,13 +39,13 @@ def adapt(
         The number of recent dates in which ties with the forecasts may reset the offset to 0.
     """
     corrected = forecasts.copy()
-    plain_sides = sides(actual, forecasts, scales)
+    plain_sides = residual_signs(actual, forecasts, scales)
     starts = np.searchsorted(dates, np.arange(dates[-1] + 2))
     offset = 0.0
     for date in range(dates[-1] + 1 - horizon):
         known = slice(starts[date], starts[date + 1])
         if known.stop > known.start:
-            side = sides(actual[known], corrected[known], scales[known])
+            side = residual_signs(actual[known], corrected[known], scales[known])
             offset += _LEARNING_RATE * (tau - np.mean(side < 0)) * scales[known.start]
         window_start = starts[max(date + 1 - window, 0)]
         if _is_on_an_atom(plain_sides[window_start : known.stop], tau):

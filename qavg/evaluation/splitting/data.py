@@ -109,7 +109,7 @@ class PreparedEvaluation(NamedTuple):
     @property
     def dropped(self) -> int:
         """The number of rows that have weight, but that some formula cannot use."""
-        return len(self.table) - self.samples[0].design.weightless - len(self.evaluation.rows)
+        return len(self.table) - self.samples[0].design.zero_weight_rows - len(self.evaluation.rows)
 
 
 def prepare(

@@ -82,7 +82,7 @@ def forecast(
     stacked = {}
     for level in levels:
         run = partial(run_split, evaluation, level, level in scales_at)
-        stacked[level] = _stacked(list(runner.spread(run, running, "training samples")))
+        stacked[level] = _stacked(list(runner.distribute(run, running, "training samples")))
     lacking = [np.isnan(each.predictions).any(axis=1) for each in stacked.values()]
     # A fit would predict an unseen level of a factor as if it were the first level.
     seen_by_split = [_is_seen(evaluation.factors, evaluation.rows, split) for split in running]

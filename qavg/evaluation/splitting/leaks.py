@@ -79,7 +79,7 @@ def _response_lead(design: Design, axis: TimeAxis) -> int:
     longest = 0
     paired = np.ones(len(y), bool)
     for lead in range(1, min(missing_end, _LONGEST_LEAD) + 1):
-        ahead = axis.earlier(-lead)[design.rows]
+        ahead = axis.lagged_rows(-lead)[design.rows]
         paired &= ahead >= 0  # across a gap, a shift by rows leads further
         if paired.any() and len(_equal_columns(columns, ahead[paired], y[paired])):
             longest = lead
@@ -105,7 +105,7 @@ def _response_lags(
     responses = [design.response, *sources.to_numpy(float, na_value=np.nan).T]
     lags: dict[str, int] = {}
     for lag in range(1, min(horizon, len(design) - _SCREENING_ROWS)):
-        earlier = axis.earlier(lag)
+        earlier = axis.lagged_rows(lag)
         later = np.flatnonzero(earlier >= 0)
         for response, (labels, matrix) in product(responses, predictors):
             lagged = response[earlier[later]]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import constant_fit, gross_excess
-from qavg.core.parallel.tasks import as_piece, checkpoint
+from qavg.core.parallel.tasks import as_task, checkpoint
 from qavg.data.entry_point import takes_series
 from qavg.ensemble.learners import blaming
 from qavg.evaluation.splitting.data import EvaluationData
@@ -53,7 +53,7 @@ def run_split(
     """Fit each method on the split's training rows, and predict its test rows."""
     predictions = []
     scales = []
-    with as_piece():
+    with as_task():
         for name in evaluation.methods:
             checkpoint()
             with blaming(name, split.name):
@@ -150,7 +150,7 @@ def _refuse_hidden_weights(fit: object) -> None:
     Such rows must not be scored. `prepare` drops them if a partial names the weights, but it cannot
     see weights that are set inside a function.
     """
-    if isinstance(fit, Result) and fit._model.design.weightless:
+    if isinstance(fit, Result) and fit._model.design.zero_weight_rows:
         raise DataError(
             "it gives some rows a weight of 0, but such rows would still be scored. Drop them, or "
             "name the weights in a partial, as in partial(rq, weights='w')."

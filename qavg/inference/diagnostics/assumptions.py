@@ -14,7 +14,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats
 from qavg.core.lazy_scipy import special
-from qavg.core.loss import effective_rows
+from qavg.core.loss import effective_sample_size
 from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError, DataError, InferenceError
 from qavg.inference.clusters import few_clusters_doubt
@@ -93,8 +93,8 @@ def doubts(
 def _are_sampling_weights(design: Design, resid: Floats) -> bool:
     """Whether the weights are unequal, and yet the residuals do not shrink as they grow."""
     is_nonzero = resid != 0
-    weights = design.own_weights[is_nonzero]
-    if effective_rows(weights) > _UNEQUAL * len(weights):
+    weights = design.weights_without_age[is_nonzero]
+    if effective_sample_size(weights) > _UNEQUAL * len(weights):
         return False
     power = np.polyfit(np.log(weights), np.log(np.abs(resid[is_nonzero])), 1)[0]
     return bool(power > -_INVERSE_SCALE)
@@ -192,11 +192,11 @@ def with_effective_df(
     sums = [
         np.bincount(codes, design.age_weights).astype(float) for codes in cov_options.clusters.codes
     ]
-    count = math.ceil(min(map(effective_rows, sums)))
+    count = math.ceil(min(map(effective_sample_size, sums)))
     cov = replace(cov, df=min(max(count - 1, 1), cov.df))
     if count >= ENOUGH_UNITS or few_clusters_doubt(cov_options.clusters):
         return cov
-    return cov.doubting(
+    return cov.with_doubt(
         f"With this half-life, the clusters count as only {count}, so the standard errors tend to "
         "be too small. Lengthen it, or use se='ker'."
     )

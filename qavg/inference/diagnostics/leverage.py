@@ -17,13 +17,13 @@ import scipy
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.core.lazy import lazy
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.data.panel import WithinTransform
 from qavg.data.sparse_matrix import non_zeros
-from qavg.inference.regression import WeightedQR, orthonormal, stays_sparse
+from qavg.inference.regression import WeightedQR, stays_sparse, weighted_qr
 from qavg.inference.sampling import sum_by_group
 from qavg.solver.sparse.projection import SparseLeastSquares
 
@@ -55,7 +55,7 @@ class Leverage:
     def orthonormal(self) -> WeightedQR | None:
         """The weighted QR decomposition of the `regressors`; None if they stay sparse."""
         matrix = regressors(self.design, self.kept)
-        return None if stays_sparse(matrix) else orthonormal(matrix.dense(), self.design.weights)
+        return None if stays_sparse(matrix) else weighted_qr(matrix.dense(), self.design.weights)
 
     @lazy
     def effective_rows(self) -> Floats:
@@ -150,7 +150,7 @@ def _sparse_resting_on_one_cluster(columns: SparseLeastSquares, clusters: Groups
     """
     n = len(clusters.codes[0])
     projection = columns.weighted(np.ones(n))
-    random = own_random()
+    random = independent_rng()
     starts = random.normal(size=(_RANDOM_FITS, n))
     typical = np.abs([projection.coef(start) for start in starts]).sum(axis=0)
     lone = np.zeros(len(typical), bool)

@@ -117,7 +117,7 @@ class ShortPanel:
         elif _has_lagged_response(self.design, self.groups):
             orders = [np.arange(n)]
         else:
-            places = np.argsort(self.design.own_order())
+            places = np.argsort(self.design.canonical_order())
             splits = _RANDOM_SPLITS if n <= _MANY_ROWS else 1
             orders = [random.permutation(n)[places] for _ in range(splits)]
         sizes = self._sizes[self.groups]

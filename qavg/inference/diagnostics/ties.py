@@ -53,6 +53,6 @@ def jittered(design: Design, is_held: Mask, random: np.random.Generator) -> Desi
         return design
     halves = np.pad(np.diff(values), 1, mode="edge") / 2
     uniform = np.empty(len(design))
-    uniform[design.own_order()] = random.random(len(design))
+    uniform[design.canonical_order()] = random.random(len(design))
     moves = uniform * halves[places + 1] - (1 - uniform) * halves[places]
     return replace(design, response=design.response + np.where(is_held, 0.0, moves))

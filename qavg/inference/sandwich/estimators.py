@@ -24,7 +24,13 @@ import scipy
 
 from qavg.core.arrays import Floats, Ints
 from qavg.core.lazy_scipy import special
-from qavg.core.loss import bandwidth, effective_rows, inner_bandwidth, normal_density, quantile
+from qavg.core.loss import (
+    bandwidth,
+    effective_sample_size,
+    inner_bandwidth,
+    normal_density,
+    quantile,
+)
 from qavg.core.types import ErrorKind, Kernel
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
@@ -97,7 +103,7 @@ def with_kernel(problem: SolvedRegression, cov_options: CovarianceOptions) -> Co
         "responses or an extreme tau, so the standard errors reflect the bandwidth alone. Use "
         "se='boot' or se='rank'."
     )
-    return cov.doubting(doubt)
+    return cov.with_doubt(doubt)
 
 
 def cluster(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
@@ -105,7 +111,7 @@ def cluster(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covari
     resid = problem.solution.resid
     weights = problem.weights
     scale = median_abs_deviation(resid, _unequal(weights))
-    width = kernel_width(problem.tau, effective_rows(weights), cov_options, scale)
+    width = kernel_width(problem.tau, effective_sample_size(weights), cov_options, scale)
     return _clustered_sandwich(problem, (np.abs(resid) <= width) / (2 * width), cov_options)
 
 
@@ -167,7 +173,7 @@ def kernel_density(
         n = float(len(resid))
     else:
         quartiles = np.array([quantile(resid, level, weights) for level in _QUARTILES])
-        n = effective_rows(weights)
+        n = effective_sample_size(weights)
     width = kernel_width(tau, n, cov_options, _robust_scale(resid, quartiles, weights))
     return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
 
@@ -181,7 +187,7 @@ def _adaptive_density(problem: SolvedRegression, cov_options: CovarianceOptions)
     """
     resid = problem.solution.resid
     is_nonzero = resid != 0
-    h = inner_bandwidth(problem.tau, effective_rows(problem.weights), cov_options.bandwidth)
+    h = inner_bandwidth(problem.tau, effective_sample_size(problem.weights), cov_options.bandwidth)
     if 1 - is_nonzero.mean() > _CROWDED * h:
         return kernel_density(resid, problem.tau, cov_options, _unequal(problem.weights))
     weights = problem.weights[is_nonzero]

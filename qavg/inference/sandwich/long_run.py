@@ -37,7 +37,7 @@ def long_run(
     cov = Covariance(root=root, df=min(n - p, periods - 1), label=f"hac ({lags} lags)", lags=lags)
     if periods >= max(ENOUGH_UNITS, _DATES_PER_LAG * (lags + 1)):
         return cov
-    return cov.doubting(
+    return cov.with_doubt(
         f"With only {periods} dates for {lags} lags, se='hac' gives errors that tend to be too "
         "small. Use se='auto', with `cluster` if a panel's units are independent."
     )

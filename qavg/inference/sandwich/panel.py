@@ -78,7 +78,7 @@ def influence(
     # The rows on the plane get the scores that make each effect's scores sum to 0.
     scores = np.where(resid == 0, 0.0, weights * (tau - (resid < 0)))
     on_plane = weights * (resid == 0)
-    scores -= on_plane * within.pulled(scores, on_plane)
+    scores -= on_plane * within.fitted_from_weighted(scores, on_plane)
     if is_crowded:  # an effect with few rows near the plane has a noisy mean there
         floored_density = density + _DENSITY_FLOOR * weights * near.mean() / (2 * width)
         whitened = within.resid(X, floored_density) @ inverse

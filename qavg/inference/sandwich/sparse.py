@@ -57,7 +57,7 @@ class SparseRoot:
         for block in self._blocks(p):
             root = self._times(_block_of(contrasts, block))
             weighted = root if weights is None else root * weights[:, None]
-            products[:, block] = self.projection.pulled(times(self.sums.T, weighted))
+            products[:, block] = self.projection.solve(times(self.sums.T, weighted))
         return np.where(self.lacking | self.lacking[:, None], np.nan, products)
 
     def _times(self, contrasts: Contrasts) -> Floats:

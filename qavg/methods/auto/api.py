@@ -27,7 +27,6 @@ from qavg.data.series.history import as_one_series, series_as_frame
 from qavg.ensemble.rolling_origin import require_rows
 from qavg.ensemble.shuffle import check_clusters
 from qavg.exceptions import DataWarning, FormulaError, _warn
-from qavg.frames.timing import TimeKeys
 from qavg.methods.auto.algorithm import Auto
 from qavg.methods.auto.result import AutoResult, AutoSeriesResult
 from qavg.methods.auto.series import AutoSeries
@@ -158,21 +157,9 @@ def auto(
     >>> fit.model_weights.idxmax()
     'level'
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     if checks.flag("series", series):
-        checks.unused("with series=True", cluster=cluster is not None)
+        checks.refuse_unused("with series=True", cluster=cluster is not None)
         design = _checked_series(build(formula, series_as_frame(formula, data), options))
         method = AutoSeries(runner=options.runner)
         return run_together(AutoSeriesResult, method, design, tau, options)

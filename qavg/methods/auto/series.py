@@ -18,15 +18,15 @@ import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
 from qavg.core.lazy_scipy import special
-from qavg.core.loss import effective_rows, mean_loss, quantile, without_outliers
+from qavg.core.loss import effective_sample_size, mean_loss, quantile, without_outliers
 from qavg.core.parallel.runner import Runner
 from qavg.data.design.design import Design
-from qavg.data.design.forgetting import with_age_weights
+from qavg.data.design.forgetting import age_weights_of
 from qavg.data.series.history import history_of
 from qavg.ensemble.fits import fit_all
 from qavg.ensemble.folds import LeftOut
-from qavg.ensemble.rolling_origin import first_origin, in_time_order, origins
-from qavg.ensemble.weights import mix, without_slivers
+from qavg.ensemble.rolling_origin import first_origin, origin_folds, origins
+from qavg.ensemble.weights import mix, without_tiny_weights
 from qavg.exceptions import DataError
 from qavg.methods.auto.series_forecasts import (
     Centre,
@@ -85,7 +85,7 @@ def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> li
     asked = [levels.index(tau) for tau in taus]
     scored = [levels.index(tau) for tau in _SCORED_TAUS]
     candidate_set = CandidateSet.of(design, method.horizon, method.runner)
-    folds = in_time_order(design)
+    folds = origin_folds(design)
     y = design.y[folds.rows]
     weights = design.weights[folds.rows]
 
@@ -102,7 +102,7 @@ def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> li
     # The fit to all rows is mixed as all the blocks suggest.
     candidates = candidate_set.fit(design, levels)
     final = _log_weights(candidates, [block[:, scored] for block in forecasts], y, weights)
-    shares = without_slivers(special.softmax(final))
+    shares = without_tiny_weights(special.softmax(final))
     members = [
         candidate.member for candidate, share in zip(candidates, shares, strict=True) if share
     ]
@@ -174,7 +174,7 @@ def _log_weights(
     for place, tau in enumerate(_SCORED_TAUS):
         loss += mean_loss(without_outliers(y[:rows] - forecasts[:, place]), tau, weights[:rows])
     loss = np.maximum(loss, _EXACT_FIT * np.abs(y[:rows]).max() + LEAST_POSITIVE)
-    evidence = effective_rows(weights[:rows]) * np.log(loss / loss.min()) ** 2
+    evidence = effective_sample_size(weights[:rows]) * np.log(loss / loss.min()) ** 2
     return np.asarray(log_prior - _SHARPNESS * evidence)
 
 
@@ -293,7 +293,7 @@ def _discounted_average(
 
     If the user gave a half-life too, each row gets whichever of the two discounts is the stronger.
     """
-    age_weights = with_age_weights(np.arange(len(design)), half_life)
+    age_weights = age_weights_of(np.arange(len(design)), half_life)
     if design.age_weights is not None:
         age_weights = np.minimum(age_weights * design.age_weights.max() / design.age_weights, 1.0)
     forgetting = replace(

@@ -84,7 +84,9 @@ class VolatilityModel:
         parts = _signed_parts(errors.values, power)
         slopes = coef[:, 1:] * (1 - decays)[:, None]
         start = coef[:, 1:] @ _initial_means(parts)
-        sums, in_sample = ExponentialFilter.through(slopes @ parts, decays, start, errors.horizon)
+        sums, in_sample = ExponentialFilter.from_sample(
+            slopes @ parts, decays, start, errors.horizon
+        )
         model = VolatilityModel(
             power=power,
             constant=float(coef[:, 0].sum()),
@@ -142,7 +144,7 @@ def fitted_scales(errors: CentredSeries, power: int, levels: Sequence[float]) ->
 
 def _regressors(parts: Floats, decay: float, horizon: int) -> Floats:
     """The (n, 3) columns: a constant, and the moving averages of both `_signed_parts`."""
-    _, means = ExponentialFilter.through(
+    _, means = ExponentialFilter.from_sample(
         (1 - decay) * parts, np.full(2, decay), _initial_means(parts), horizon
     )
     return np.vstack([np.ones(parts.shape[1]), means]).T
@@ -186,7 +188,7 @@ class MovingLevel(NamedTuple):
         start = (y[: round((1 + decay) / (1 - decay))] - origin).mean(keepdims=True)
         values = (1 - decay) * (y - origin)[None]
         return MovingLevel(
-            origin, ExponentialFilter.through(values, np.array([decay]), start, horizon)[0]
+            origin, ExponentialFilter.from_sample(values, np.array([decay]), start, horizon)[0]
         )
 
     def along(self, history: History) -> Floats:

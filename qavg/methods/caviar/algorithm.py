@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.core.loss import EQUAL_LOSSES, first_least, gross_loss, row_loss
+from qavg.core.loss import EQUAL_LOSSES, first_argmin, gross_loss, row_loss
 from qavg.core.parallel.tasks import checkpoint
 from qavg.core.types import Decay, NewsModel, RecursionErrors
 from qavg.data.design.design import Design
 from qavg.ensemble.folds import LeftOut
-from qavg.ensemble.rolling_origin import in_time_order, origins
-from qavg.ensemble.weights import weights_by_loss, without_slivers
+from qavg.ensemble.rolling_origin import origin_folds, origins
+from qavg.ensemble.weights import weights_by_loss, without_tiny_weights
 from qavg.methods.caviar.constraint import TailConstraint, is_short
 from qavg.methods.caviar.recursion import Recursions, UnrolledRegression
 from qavg.model.method import Fit
@@ -94,7 +94,7 @@ def _decay_weights(profile: "DecayProfile", design: Design, tau: float) -> Float
     weights = weights_by_loss(
         profile.losses(DECAY_GRID) - excess, _SHARPNESS * design.size * tau * (1 - tau)
     )
-    return without_slivers(weights / weights.sum())
+    return without_tiny_weights(weights / weights.sum())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +124,7 @@ class CAViaR(RecursiveMethod[CAViaRFit]):
     def left_out(self, design: Design, fit: CAViaRFit) -> LeftOut:
         """Forecast each of the later blocks of rows from a fit to the rows before it."""
         blocks = [self.fit(past, fit.tau).rule.along(ahead) for past, ahead in origins(design)]
-        return LeftOut(in_time_order(design), np.concatenate(blocks))
+        return LeftOut(origin_folds(design), np.concatenate(blocks))
 
 
 class ProfilePoint(NamedTuple):
@@ -198,13 +198,13 @@ class DecayProfile:
 
     def best_on_grid(self) -> ProfilePoint:
         """The fit with the least loss among the decays of `DECAY_GRID`."""
-        return self.at(float(DECAY_GRID[first_least(self.losses(DECAY_GRID))]))
+        return self.at(float(DECAY_GRID[first_argmin(self.losses(DECAY_GRID))]))
 
     def best(self) -> ProfilePoint:
         """Search the grid, refine its lowest local minima, and refine the best of those further."""
         losses = self.losses(DECAY_GRID)
         # Where the decay makes no difference, rounding must not make local minima.
-        losses = np.maximum(losses, losses[first_least(losses)] * (1 + EQUAL_LOSSES))
+        losses = np.maximum(losses, losses[first_argmin(losses)] * (1 + EQUAL_LOSSES))
         padded = np.pad(losses, 1, constant_values=np.inf)
         local_minima = np.flatnonzero((losses <= padded[:-2]) & (losses <= padded[2:]))
         lowest = np.sort(
@@ -212,7 +212,7 @@ class DecayProfile:
         )
         refined = [self._refine(DECAY_GRID, place, _ROUNDS_IN_EACH) for place in lowest]
         minima = np.array([self.at(float(decays[place])).loss for decays, place in refined])
-        decays, place = self._refine(*refined[first_least(minima)], _ROUNDS_IN_BEST)
+        decays, place = self._refine(*refined[first_argmin(minima)], _ROUNDS_IN_BEST)
         return self.at(float(decays[place]))
 
     def _refine(self, decays: Floats, place: int, rounds: int) -> tuple[Floats, int]:
@@ -220,5 +220,5 @@ class DecayProfile:
         for _ in range(rounds):
             around = decays[np.clip([place - 1, place, place + 1], 0, len(decays) - 1)]
             decays = np.unique(np.interp(np.linspace(0, 2, _POINTS), [0, 1, 2], around))
-            place = first_least(self.losses(decays))
+            place = first_argmin(self.losses(decays))
         return decays, place

@@ -25,7 +25,6 @@ from qavg.data.entry_point import entry_point
 from qavg.data.series.history import as_one_series, series_as_frame
 from qavg.ensemble.rolling_origin import require_rows
 from qavg.exceptions import ArgumentError, DataError, RankWarning, _warn
-from qavg.frames.timing import TimeKeys
 from qavg.methods.caviar.algorithm import CAViaR
 from qavg.methods.caviar.recursion import NEWS_NAMES
 from qavg.methods.caviar.result import CAViaRResult
@@ -127,26 +126,14 @@ def caviar(
     >>> list(fit.params.index)
     ['Intercept', 'decay', 'positive news', 'negative news']
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     method = CAViaR(
         model=checks.choice("model", model, get_args(NewsModel)),
         decay=_check_decay(decay),
         se=checks.choice("se", se, get_args(RecursionErrors)),
         runner=options.runner,
     )
-    checks.unused("with decay='average'", se=se != "auto" and decay == "average")
+    checks.refuse_unused("with decay='average'", se=se != "auto" and decay == "average")
     design = as_one_series(build(formula, series_as_frame(formula, data), options), "caviar")
     _check_size(design, model)
     result = run(CAViaRResult, method, design, tau, options)

@@ -18,7 +18,7 @@ from qavg.data.design.design import Design
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance, DenseRoot
-from qavg.inference.regression import CovarianceOptions, orthonormal
+from qavg.inference.regression import CovarianceOptions, weighted_qr
 from qavg.methods.caviar.algorithm import DECAY_GRID, CAViaR, CAViaRFit
 from qavg.methods.caviar.recursion import UnrolledRegression
 from qavg.methods.rq import standard_errors
@@ -66,7 +66,7 @@ def estimate_covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Covar
     else:
         root = DenseRoot(_sandwich_root(design, gradient[:, free], resid, fit.tau))
         linear = Covariance(
-            root=root, df=max(design.freedom(int(fit.kept.sum()) + 1), 1), label="sandwich"
+            root=root, df=max(design.df_resid(int(fit.kept.sum()) + 1), 1), label="sandwich"
         )
     # From the free coefficients of the centred columns to all those of the design's own.
     to_coef = np.eye(len(free))[free]
@@ -125,7 +125,7 @@ def _sandwich_root(design: Design, gradient: Floats, resid: Floats, tau: float) 
     norms = np.linalg.norm(near, axis=0)
     if not norms.all() or np.linalg.cond(near / norms) > 1 / _SINGULAR:
         raise InferenceError(_SINGULAR_GRADIENT)
-    inverse = orthonormal(near, np.ones(len(near))).inverse
+    inverse = weighted_qr(near, np.ones(len(near))).inverse
     copies = 1 if design.copies is None else design.copies
     scores = np.linalg.qr(gradient * (design.weights / np.sqrt(copies))[:, None], mode="r")
     return np.asarray(np.sqrt(tau * (1 - tau)) * (scores @ inverse) @ inverse.T)

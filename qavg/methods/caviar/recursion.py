@@ -18,7 +18,7 @@ from qavg.core.filters import ExponentialFilter, discounted
 from qavg.core.loss import quantile
 from qavg.core.stored import stored
 from qavg.core.types import NewsModel
-from qavg.data.building.build import distinct
+from qavg.data.building.build import unique_names
 from qavg.data.design.design import Design
 from qavg.data.matrix import Rows
 from qavg.data.series.history import History, at_rows, history_of
@@ -113,8 +113,10 @@ class Recursions:
         from_columns = slopes @ X.T
         from_columns[:, 0] = start
         zeros = np.zeros(len(decays))
-        of_columns, _ = ExponentialFilter.through(from_columns, decays, zeros, horizon=1)
-        of_news, _ = ExponentialFilter.through(impacts @ news_of(y, model), decays, zeros, horizon)
+        of_columns, _ = ExponentialFilter.from_sample(from_columns, decays, zeros, horizon=1)
+        of_news, _ = ExponentialFilter.from_sample(
+            impacts @ news_of(y, model), decays, zeros, horizon
+        )
         return Recursions(
             model=model,
             weights=weights,
@@ -142,7 +144,7 @@ class Recursions:
     def labels(self, columns: list[str]) -> list[str]:
         """The names of `coef`. A column that is called "decay" or like the news is renamed."""
         reserved = ["decay", *NEWS_NAMES[self.model]]
-        return [*distinct([*reserved, *columns])[len(reserved) :], *reserved]
+        return [*unique_names([*reserved, *columns])[len(reserved) :], *reserved]
 
     def apply(self, rows: Rows) -> Floats:
         return at_rows(self.along(history_of(rows)), rows)

@@ -34,7 +34,6 @@ from qavg.data.entry_point import entry_point
 from qavg.exceptions import ArgumentError, DataError, DataWarning, RankWarning, _warn
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
-from qavg.frames.timing import TimeKeys
 from qavg.inference import collinearity
 from qavg.inference.diagnostics.assumptions import require_effective_rows
 from qavg.inference.regression import DEFAULT_DRAWS, RESAMPLED_KINDS, CovarianceOptions
@@ -164,18 +163,7 @@ def crq(
     >>> fit.params.round(3).to_dict()
     {'Intercept': 38.9, 'income': 0.619}
     """
-    options = CommonOptions(
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     taus = checks.quantiles(tau)
     checks.choice("se", se, RESAMPLED_KINDS)
     if boot is None:
@@ -186,7 +174,7 @@ def crq(
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(formula, data, options, extras={"event": event, **by_row})
     _check_censoring_options(event, left, right)  # after the formula, whose error explains Surv()
-    checks.unused("without `event`", grid=grid is not None and event is None)
+    checks.refuse_unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
     require_rows(design, "crq")
     require_effective_rows(design, design.width)

@@ -16,13 +16,13 @@ import numpy as np
 from qavg.core.arrays import Floats, Mask
 from qavg.core.lazy import lazy
 from qavg.data.design.design import Design
-from qavg.ensemble.folds import LeftOut, dealt_folds
+from qavg.ensemble.folds import LeftOut, interleaved_folds
 from qavg.exceptions import InferenceError
 from qavg.inference import bootstrap, collinearity
 from qavg.inference.covariance import Covariance
 from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.schemes import BlockScheme, BootstrapScheme
-from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refitted
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refit_folds
 from qavg.model.model import Facts
 from qavg.model.predictor import LinearPredictor
 
@@ -80,7 +80,7 @@ class CensoredRegression(RegressionEstimator[RegressionFit]):
         return fits
 
     def left_out(self, design: Design, fit: RegressionFit) -> LeftOut:
-        return refitted(self, design, fit.tau, dealt_folds(design))
+        return refit_folds(self, design, fit.tau, interleaved_folds(design))
 
     def facts(self, design: Design, fit: RegressionFit) -> Facts:
         return [("Rows censored", int(self.is_censored(design).sum()))]
@@ -125,8 +125,8 @@ class CensoredRegression(RegressionEstimator[RegressionFit]):
             )
         cov = replace(super().covariance_of(drawn, scheme, design, fit), notes=())
         if failed.mean() > _MANY_FAILED:
-            return cov.doubting(f"{lost}, and are left out, so its errors may be too small.")
-        return cov.noting(f"{lost}, and are left out.") if failed.any() else cov
+            return cov.with_doubt(f"{lost}, and are left out, so its errors may be too small.")
+        return cov.with_note(f"{lost}, and are left out.") if failed.any() else cov
 
     @lazy
     def _draws_by_tau(self) -> dict[float, Floats]:

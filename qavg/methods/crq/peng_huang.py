@@ -97,7 +97,7 @@ class _SolutionPath:
         weights = design.weights
         self._observations = np.maximum(design.counts[events], 1.0)
         self._geometry = Geometry(X)
-        self._X = X - self._geometry.level
+        self._X = X - self._geometry.offset
         self._magnitudes = np.abs(self._X)
         self._y = y
         self._weights = weights
@@ -127,7 +127,7 @@ class _SolutionPath:
     def solve(self, tau: float) -> Estimate:
         """The (p,) coefficients at tau, one step on from the last point, without advancing."""
         solution = self._solve(self._hazard_at(tau))
-        return None if solution is None else self._geometry.at_level(solution.coef[None])[0]
+        return None if solution is None else self._geometry.undo_offset(solution.coef[None])[0]
 
     def advance(self, tau: float) -> bool:
         """Step to the grid point tau, and update who is at risk. False if it has no solution."""

@@ -58,7 +58,9 @@ class Powell(CensoredRegression):
     title = "Censored Quantile Regression (Powell)"
 
     def estimates(self, design: Design, X: Floats, taus: Sequence[float]) -> list[Estimate]:
-        order = design.own_order()  # so that the random starts do not depend on that of the rows
+        order = (
+            design.canonical_order()
+        )  # so that the random starts do not depend on that of the rows
         search = partial(self._search, design.take(order), np.asfortranarray(X[order]))
         return list(self.runner.map(search, taus, "quantiles"))
 

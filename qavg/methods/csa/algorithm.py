@@ -13,7 +13,7 @@ from qavg.core.arrays import Floats
 from qavg.core.types import Select
 from qavg.data.design.design import Design
 from qavg.ensemble.candidates import AveragedModel
-from qavg.ensemble.criteria import least_left_out_loss
+from qavg.ensemble.criteria import cv_selection_weights
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
 from qavg.ensemble.weights import size_weights
 from qavg.methods.csa.subsets import Subsets, average_by_size, draw_subsets, supported_sizes
@@ -39,7 +39,7 @@ def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":
     # The k that minimises CV(k): (5) to (7). Or, beyond the paper, a weight for every k.
     weights = np.ones(1)
     if has_choice:
-        weigh = least_left_out_loss if csa.select == "best" else size_weights
+        weigh = cv_selection_weights if csa.select == "best" else size_weights
         weights = weigh(design.y[folds.rows] - left_out, tau, design.counts[folds.rows])
 
     # The CSA quantile predictor (8).

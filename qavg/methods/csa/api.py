@@ -24,7 +24,6 @@ from qavg.data.building.build import build
 from qavg.data.entry_point import entry_point
 from qavg.data.panel import with_absorbed
 from qavg.ensemble.folds import check_cv
-from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run
 from qavg.methods.csa.algorithm import CSA
 from qavg.methods.csa.result import CSAResult
@@ -123,22 +122,10 @@ def csa(
     >>> list(fit.cv_loss.index)
     [1, 2, 3, 4]
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     sizes = None if k is None else checks.counts("k", k)
     if sizes is not None and len(sizes) == 1:
-        checks.unused("with one size in `k`", select=select == "average")
+        checks.refuse_unused("with one size in `k`", select=select == "average")
     method = CSA(
         k=sizes,
         select=checks.choice("select", select, get_args(Select)),

@@ -19,7 +19,7 @@ from qavg.core.parallel.runner import Runner
 from qavg.core.parallel.tasks import checkpoint
 from qavg.data.design.design import Design
 from qavg.ensemble.candidates import Terms, check_count
-from qavg.ensemble.fits import CandidateFits, check_leaving_out, fit_piece, pieces
+from qavg.ensemble.fits import CandidateFits, batch_slices, check_leaving_out, fit_batch
 from qavg.ensemble.folds import Folds
 from qavg.exceptions import ArgumentError, DataError
 
@@ -178,13 +178,13 @@ def fit_batches(
     widths = []
     for place, drawn in enumerate(subsets.by_size.values()):
         width = len(design.columns([*subsets.kept, *drawn[0]]))
-        parts = pieces(len(drawn), len(design), width)
+        parts = batch_slices(len(drawn), len(design), width)
         batches += [SubsetBatch(place, drawn[part]) for part in parts]
         widths += [width] * len(drawn)
     check_leaving_out(design, folds, widths)
 
     def fit(batch: SubsetBatch) -> tuple[SubsetBatch, CandidateFits]:
         columns = [design.columns(subsets.kept + terms) for terms in batch.terms.tolist()]
-        return batch, fit_piece(design, tau, columns, folds)
+        return batch, fit_batch(design, tau, columns, folds)
 
     return runner.map(fit, batches, "subsets")

@@ -9,12 +9,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from qavg.core.loss import first_least, gross_loss
+from qavg.core.loss import first_argmin, gross_loss
 from qavg.data.curves.source import CurveSource
 from qavg.data.design.design import Design
 from qavg.data.matrix import Rows
 from qavg.ensemble.candidates import Terms
-from qavg.ensemble.criteria import information
+from qavg.ensemble.criteria import information_criterion
 from qavg.ensemble.folds import make_folds
 from qavg.exceptions import ArgumentError
 from qavg.methods.flqr.components import CurveReader
@@ -57,8 +57,8 @@ def _center(design: Design, tau: float, flqr: "FLQR", supported: range) -> int:
     fits = flqr.fit_models(design, tau, [flqr.terms(j) for j in supported], None)
     best_resid = design.y - design.matrix.times(fits.coef[fits.loss.argmin()])
     loss = fits.loss - gross_loss(best_resid, tau, design.counts)
-    criterion = information(flqr.center, loss, fits.rank, design.criterion_size, tau)
-    return supported[first_least(criterion)]
+    criterion = information_criterion(flqr.center, loss, fits.rank, design.criterion_size, tau)
+    return supported[first_argmin(criterion)]
 
 
 @dataclass(frozen=True, kw_only=True)

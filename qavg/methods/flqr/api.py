@@ -29,7 +29,7 @@ from qavg.core.types import (
     Vector,
 )
 from qavg.data.building import specification
-from qavg.data.building.build import build, distinct
+from qavg.data.building.build import build, unique_names
 from qavg.data.curves.reading import Curves, LongCurves
 from qavg.data.curves.source import CurveSource
 from qavg.data.design.design import Design, Term
@@ -38,7 +38,6 @@ from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
 from qavg.formula.scope import text_of
 from qavg.frames.frame import Frame
-from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run
 from qavg.methods.flqr.algorithm import FLQR
 from qavg.methods.flqr.fpca import weighted_fpca
@@ -171,19 +170,7 @@ def flqr(
     >>> list(fit.model_weights.index)
     [0, 1, 2, 3]
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     listed = _check_candidates(center, fve, d, components, max_components)
     checks.choice("criterion", criterion, FOR_QUANTILES)
     source = CurveSource.of(curves, grid)
@@ -221,7 +208,7 @@ def _check_candidates(
     checks.count("d", d, 0)
     checks.count("max_components", max_components)
     if components is not None:
-        checks.unused(
+        checks.refuse_unused(
             "when `components` lists the candidates",
             center=center != "fve",
             fve=fve != _FVE,
@@ -230,9 +217,9 @@ def _check_candidates(
         )
         return checks.counts("components", components, 0)
     if center == "fve":
-        checks.unused("with center='fve'", max_components=max_components != _MAX_COMPONENTS)
+        checks.refuse_unused("with center='fve'", max_components=max_components != _MAX_COMPONENTS)
     else:
-        checks.unused(f"with center={center!r}", fve=fve != _FVE)
+        checks.refuse_unused(f"with center={center!r}", fve=fve != _FVE)
     return None
 
 
@@ -255,7 +242,7 @@ def _build_with_curves(
 
 def _with_scores(design: Design, scores: pd.DataFrame) -> Design:
     """The design with a further term for each column of scores."""
-    names = distinct([*design.names, *scores.columns])
+    names = unique_names([*design.names, *scores.columns])
     added = [Term(names[c], range(c, c + 1)) for c in range(design.width, len(names))]
     matrix = design.matrix.beside(scores.to_numpy())
     return replace(design, matrix=matrix, names=names, terms=design.terms + added)

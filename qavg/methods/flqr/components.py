@@ -156,7 +156,7 @@ def decompose(
         raise DataError("The curves have a single time or a single value; they need to vary.")
     complete = bool((curves.sizes == len(times)).all())
     if not _is_smoothed(smooth, complete):
-        checks.unused("unless the curves are smoothed", bandwidth=bandwidth is not None)
+        checks.refuse_unused("unless the curves are smoothed", bandwidth=bandwidth is not None)
         return _dense(curves.values.reshape(-1, len(times)), weights, times)
     grid = times if len(times) <= _GRID_POINTS else np.linspace(times[0], times[-1], _GRID_POINTS)
     return _pace(curves, weights, grid, _bandwidths(bandwidth))

@@ -18,7 +18,6 @@ from qavg.core.types import (
 from qavg.data.building.build import build
 from qavg.data.entry_point import entry_point
 from qavg.ensemble.shuffle import check_clusters
-from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run_together
 from qavg.methods.hinges.algorithm import Hinges, require_intercept
 from qavg.methods.hinges.result import HingesResult
@@ -112,19 +111,7 @@ def hinges(
     >>> fit.importance().index[-1]
     'nonwhite'
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     design = build(formula, data, options, extras={"cluster": cluster})
     design.refuse_effects("hinges")
     require_intercept(design, "hinges")

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
-from qavg.core.loss import effective_rows, mean_loss, without_outliers
+from qavg.core.loss import effective_sample_size, mean_loss, without_outliers
 from qavg.core.parallel.runner import Runner
 from qavg.core.parallel.tasks import checkpoint
 from qavg.data.matrix import Matrix
-from qavg.ensemble.weights import rows_in_tail, size_weights, without_slivers
+from qavg.ensemble.weights import rows_in_tail, size_weights, without_tiny_weights
 from qavg.exceptions import SolverError
 from qavg.methods.hinges.basis import BaggedSurface, HingeBasis, grow
 from qavg.solver.fit import fit
@@ -103,7 +103,7 @@ def bagged(
     sample: BaggingSample, taus: list[float], settings: SearchSettings, runner: Runner
 ) -> BaggedFit:
     """Fit the direct forecast at each quantile. All of them share the bags and their regressors."""
-    sizes = _model_sizes(effective_rows(sample.weights), settings.largest)
+    sizes = _model_sizes(effective_sample_size(sample.weights), settings.largest)
     bag_rows = _draw_bags(sample.blocks, settings, runner.random(settings.stream))
 
     def grow_bag(sizes: Ints, place: int) -> Bag:
@@ -231,9 +231,9 @@ class _SizeAverage(NamedTuple):
 
 def _average_sizes(sample: BaggingSample, tau: float, sizes: Ints, fits: BagFits) -> _SizeAverage:
     """Average the sizes, with weights from their out-of-bag loss."""
-    counts = sample.weights * effective_rows(sample.weights) / sample.weights.sum()
+    counts = sample.weights * effective_sample_size(sample.weights) / sample.weights.sum()
     resid = sample.y - fits.left_out
-    weights = without_slivers(size_weights(without_outliers(resid), tau, counts))
+    weights = without_tiny_weights(size_weights(without_outliers(resid), tau, counts))
     return _SizeAverage(
         coefs=[weights[None] @ coef for coef in fits.coefs],
         left_out=weights @ fits.left_out,

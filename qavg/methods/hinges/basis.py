@@ -18,7 +18,7 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.tasks import checkpoint
 from qavg.core.stored import stored
 from qavg.data.matrix import Matrix
-from qavg.data.sparse_matrix import extremes, non_zeros, weighted_spread
+from qavg.data.sparse_matrix import extremes, non_zeros, weighted_std
 from qavg.solver.hinges import CandidatePool, Products, SelectedBasis, multiply, select_forward
 from qavg.solver.jit.compile import floats, ints
 
@@ -184,7 +184,7 @@ def _screen_columns(matrix: Matrix, y: Floats, weights: Floats) -> Ints:
         centred = candidates.dense() - shares @ candidates.dense()
         strength = np.abs(weighted_y @ centred) / np.sqrt(shares @ centred**2)
     else:
-        strength = np.abs(compressed.T @ weighted_y) / weighted_spread(compressed, weights)
+        strength = np.abs(compressed.T @ weighted_y) / weighted_std(compressed, weights)
     strongest = np.argsort(-strength.round(_CORRELATION_DIGITS), kind="stable")
     return varying[np.sort(strongest[:_MOST_COLUMNS])]
 

@@ -19,7 +19,7 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import predictive_quantile
 from qavg.core.stored import stored
 from qavg.data.matrix import Matrix, Rows
-from qavg.ensemble.weights import mix, stack_weights, trust, without_slivers
+from qavg.ensemble.weights import credibility, mix, stack_weights, without_tiny_weights
 from qavg.methods.hinges.basis import BaggedSurface
 
 _MARGIN = 0.5  # of the response's range: how far beyond it a prediction may go
@@ -99,7 +99,7 @@ class ValidationData(NamedTuple):
     def stacking_weights(self, left_out: Floats) -> Floats:
         """The weights of the first k forecasts, from their (k, n) left-out predictions."""
         prior_weight = self.prior_weight[: len(left_out)]
-        return without_slivers(
+        return without_tiny_weights(
             stack_weights(self.y, left_out, self.tau, self.weights, prior_weight)
         )
 
@@ -110,7 +110,9 @@ class ValidationData(NamedTuple):
         """
         resid = np.atleast_2d(self.y - left_out)
         weights = np.tile(self.weights, len(resid))
-        return trust(self.tau, self.weights) * predictive_quantile(resid.ravel(), self.tau, weights)
+        return credibility(self.tau, self.weights) * predictive_quantile(
+            resid.ravel(), self.tau, weights
+        )
 
 
 @stored("mixture")

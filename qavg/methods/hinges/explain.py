@@ -204,7 +204,7 @@ def _draw(ax: "Axes", by_quantile: Mapping[float, pd.Series], response: str) -> 
     for tau, (colour, label) in canvas.styles(by_quantile).items():
         ax.plot(x, by_quantile[tau].to_numpy(), style, color=colour, markersize=4, label=label)
     if not is_number:
-        canvas.name_columns(ax, values)
+        canvas.label_x_ticks(ax, values)
     elif not is_joined:
         ax.set_xticks(x)
     if not is_joined:

@@ -20,13 +20,19 @@ from qavg.core.loss import mean_loss
 from qavg.core.types import Criterion
 from qavg.data.design.design import Design
 from qavg.data.panel import WithinTransform
-from qavg.ensemble.candidates import AveragedModel, CandidateOptions, Terms, require_room, supported
+from qavg.ensemble.candidates import (
+    AveragedModel,
+    CandidateOptions,
+    Terms,
+    require_candidate_memory,
+    supported,
+)
 from qavg.ensemble.criteria import (
     CROSS_VALIDATED,
     CriterionInputs,
     ModelWeights,
-    all_on_the_least,
     jackknife_weights,
+    selection_weights,
 )
 from qavg.ensemble.fits import CandidateFits, fit_all
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
@@ -44,11 +50,11 @@ def jackknife_average(
     Each of `models` lists the terms of one candidate. Returns the averaged coefficients, and the
     weights with what chose them.
     """
-    require_room(len(models), design, "Use fewer candidates, or screen(then='jma').")
+    require_candidate_memory(len(models), design, "Use fewer candidates, or screen(then='jma').")
 
     # Each model's estimator (2.6), and its jackknife estimators if the criterion needs them.
-    fits = jma.fit_models(design, tau, models, folds if jma.is_validated else None)
-    entries = folds.rows if jma.is_validated else folds.rows[:0]
+    fits = jma.fit_models(design, tau, models, folds if jma.is_cross_validated else None)
+    entries = folds.rows if jma.is_cross_validated else folds.rows[:0]
     inputs = CriterionInputs(
         tau=tau,
         counts=design.counts,
@@ -66,7 +72,9 @@ def jackknife_average(
 
     # The JMA estimator (2.12).
     rule = LinearPredictor(weighing.weights @ fits.coef)
-    return rule, ModelAverage(models=models, weighing=weighing, folds=folds, left_out=fits.left_out)
+    return rule, ModelAverage(
+        models=models, model_weights=weighing, folds=folds, left_out=fits.left_out
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +82,7 @@ class ModelAverage:
     """The m candidates of an average, with their weights and left-out predictions."""
 
     models: list[Terms]  # the terms of each candidate
-    weighing: ModelWeights  # the weights, with each candidate's size and losses
+    model_weights: ModelWeights  # the weights, with each candidate's size and losses
     folds: Folds
     left_out: Floats  # (m, len(folds.rows)); without columns unless the criterion needs them
 
@@ -97,7 +105,7 @@ class Averaging(Method[A]):
     cv: Scheme
 
     @property
-    def is_validated(self) -> bool:
+    def is_cross_validated(self) -> bool:
         """Whether the criterion uses left-out predictions."""
         return self.criterion in CROSS_VALIDATED
 
@@ -110,23 +118,23 @@ class Averaging(Method[A]):
     def left_out_by_model(self, design: Design, fit: AverageFit) -> Floats:
         """The candidates' (m, len(folds.rows)) left-out predictions, made now if need be."""
         average = fit.average
-        if self.is_validated:
+        if self.is_cross_validated:
             return average.left_out
         return self.fit_models(design, fit.tau, average.models, average.folds).left_out
 
     def left_out(self, design: Design, fit: A) -> LeftOut:
         average = fit.average
         by_model = self.left_out_by_model(design, fit)
-        return LeftOut(average.folds, average.weighing.weights @ by_model)
+        return LeftOut(average.folds, average.model_weights.weights @ by_model)
 
     def left_out_for_intervals(self, design: Design, fit: A) -> LeftOut:
-        if not self.is_validated:
+        if not self.is_cross_validated:
             return self.left_out(design, fit)
         average = fit.average
         return _cross_fitted(design, fit.tau, self.criterion, average.folds, average.left_out)
 
     def members(self, fit: A) -> list[AveragedModel]:
-        weights = fit.average.weighing.weights
+        weights = fit.average.model_weights.weights
         return [
             AveragedModel(weights[m], list(fit.average.models[m])) for m in np.flatnonzero(weights)
         ]
@@ -167,6 +175,6 @@ def _cross_fitted(
         if criterion == "jma":
             weights = jackknife_weights(resid, tau, counts[rest])
         else:
-            weights = all_on_the_least(mean_loss(resid, tau, counts[rest]))
+            weights = selection_weights(mean_loss(resid, tau, counts[rest]))
         predictions[group] = weights @ by_model[:, group]
     return LeftOut(folds, predictions)

@@ -27,7 +27,6 @@ from qavg.data.panel import with_absorbed
 from qavg.ensemble.candidates import CandidateOptions
 from qavg.ensemble.criteria import FOR_QUANTILES
 from qavg.ensemble.folds import check_cv
-from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run
 from qavg.methods.jma.algorithm import JMA
 from qavg.methods.jma.result import JMAResult
@@ -123,19 +122,7 @@ def jma(
     >>> list(fit.model_weights.index)
     ['1', 'educ', 'educ + tenure']
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     method = JMA(
         candidates=CandidateOptions(models=models, order=order, keep=checks.names(keep)),
         criterion=checks.choice("criterion", criterion, FOR_QUANTILES),

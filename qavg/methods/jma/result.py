@@ -59,14 +59,14 @@ class JMAResult(LinearResult, WeightedResult):
 
     @property
     def _weighing(self) -> ModelWeights:
-        return self._model.fit.average.weighing
+        return self._model.fit.average.model_weights
 
     def _described(self) -> pd.DataFrame:
         names = [describe(self._design, terms) for terms in self._model.fit.average.models]
         return pd.DataFrame(index=pd.Index(names, name="model"))
 
     def _facts(self) -> Facts:
-        if self._model.method.is_validated:
+        if self._model.method.is_cross_validated:
             return self._weighing_facts() + self._model.left_out_facts()
         return self._weighing_facts() + super()._facts()
 

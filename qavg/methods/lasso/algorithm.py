@@ -14,12 +14,12 @@ from functools import partial
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints
-from qavg.core.loss import first_least, gross_loss, mean_loss, row_loss
+from qavg.core.loss import first_argmin, gross_loss, mean_loss, row_loss
 from qavg.core.parallel.tasks import checkpoint
 from qavg.core.types import Alpha, Penalty
 from qavg.data.design.design import Design
-from qavg.data.sparse_matrix import SparseColumns, weighted_spread
-from qavg.ensemble.criteria import extended_bic, least_left_out_loss, path_length
+from qavg.data.sparse_matrix import SparseColumns, weighted_std
+from qavg.ensemble.criteria import cv_selection_weights, extended_bic, path_length
 from qavg.ensemble.fits import check_refits, quick_folds, seconds_to_refit
 from qavg.ensemble.folds import Folds, LeftOut, Scheme, make_folds
 from qavg.model.method import Method
@@ -55,13 +55,13 @@ def lasso_path(design: Design, tau: float, lasso: "Lasso") -> "LassoFit":
     # The step with the least EBIC or left-out loss. A given alpha is the path's last.
     cv_loss = None
     if lasso.alpha == "ebic":
-        best = first_least(ebic)
+        best = first_argmin(ebic)
     elif lasso.alpha == "cv":
         folds = make_folds(lasso.cv or _FOLDS, design)
         check_refits(design, folds, len(alphas))
         resid = design.y[folds.rows] - lasso.predict_folds(design, tau, alphas, folds)
         cv_loss = mean_loss(resid, tau, design.weights[folds.rows])
-        best = int(least_left_out_loss(resid, tau, design.weights[folds.rows]).argmax())
+        best = int(cv_selection_weights(resid, tau, design.weights[folds.rows]).argmax())
     else:
         best = len(alphas) - 1
 
@@ -194,7 +194,7 @@ class LassoPath:
             columns.data -= np.repeat(self._origin, counts)
             columns.eliminate_zeros()
             self._solver = SparseLasso(columns, design.y, tau, ints(free), design.matrix.effects)
-            self._column_std = partial(weighted_spread, columns)
+            self._column_std = partial(weighted_std, columns)
         else:
             design.require_copies(_COPIES, "The lasso")
             X = design.matrix.dense() - self._origin

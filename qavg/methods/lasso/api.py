@@ -25,7 +25,6 @@ from qavg.data.entry_point import entry_point
 from qavg.data.panel import with_absorbed
 from qavg.ensemble.folds import check_cv
 from qavg.exceptions import ArgumentError
-from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run
 from qavg.methods.lasso.algorithm import Lasso
 from qavg.methods.lasso.result import LassoResult
@@ -129,21 +128,9 @@ def lasso(
     >>> lasso(y, X, penalty="predictors").selected
     ['x8']
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     if checks.is_number(alpha) and alpha >= 0:
-        checks.unused("when alpha is a number", max_size=max_size is not None)
+        checks.refuse_unused("when alpha is a number", max_size=max_size is not None)
     elif not isinstance(alpha, str) or alpha not in ("ebic", "cv"):
         raise ArgumentError(f"alpha must be 'ebic', 'cv' or a number from 0, not {alpha!r}.")
     method = Lasso(

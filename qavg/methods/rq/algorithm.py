@@ -17,7 +17,7 @@ from qavg.core.arrays import Ints, Mask
 from qavg.core.parallel.tasks import checkpoint
 from qavg.core.types import ErrorKind
 from qavg.data.design.design import Design
-from qavg.ensemble.fits import check_leaving_out, fit_piece
+from qavg.ensemble.fits import check_leaving_out, fit_batch
 from qavg.ensemble.folds import LeftOut, make_folds
 from qavg.exceptions import DataError, RankWarning, _warn
 from qavg.inference import bootstrap, collinearity
@@ -116,7 +116,7 @@ class RQ(RegressionEstimator[RQFit]):
         columns = np.arange(design.width) if self.used is None else np.flatnonzero(self.used)
         folds = make_folds("loo", design)
         check_leaving_out(design, folds, [len(columns)], remedy="Judge it with holdout instead.")
-        return LeftOut(folds, fit_piece(design, fit.tau, [columns.tolist()], folds).left_out[0])
+        return LeftOut(folds, fit_batch(design, fit.tau, [columns.tolist()], folds).left_out[0])
 
     def null_directions(self, design: Design, fit: RQFit) -> collinearity.Directions:
         return collinearity.null_directions(design.matrix, fit.solution)
@@ -137,7 +137,7 @@ class RQ(RegressionEstimator[RQFit]):
         if cov_options.kernel is not None:
             return estimators.with_kernel(problem, cov_options)
         cov = _SANDWICHES[cov_options.kind](problem, cov_options)
-        return cov.doubting(group_dummies_doubt(design, problem, cov_options, cov))
+        return cov.with_doubt(group_dummies_doubt(design, problem, cov_options, cov))
 
     def nid(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance | None:
         """The nid covariance; None if the fits at tau ± h are noisy or cross.
@@ -190,7 +190,7 @@ class RQ(RegressionEstimator[RQFit]):
         runs = _warm_start_runs(rising, is_large(len(design), design.width))
         solve = partial(self._solve_run, design)
         if len(taus) > 1 and self.runner.has_workers:
-            solved = self.runner.spread(solve, runs, "quantiles")
+            solved = self.runner.distribute(solve, runs, "quantiles")
         else:
             solved = self.runner.track(map(solve, runs), len(runs), "quantiles")
         by_tau = dict(zip(rising, chain.from_iterable(solved), strict=True))
@@ -209,7 +209,7 @@ class RQ(RegressionEstimator[RQFit]):
         if self.used is None:
             return design.fit(tau, hint=hint, route=self.route)
         part = design.fit(tau, np.flatnonzero(self.used), hint=hint, route=self.route)
-        return part.among(self.used)
+        return part.embedded_in(self.used)
 
 
 def _warm_start_runs(rising: list[float], is_large: bool) -> list[list[float]]:

@@ -28,7 +28,7 @@ from qavg.methods.rq.inference import RegressionInference, joint_covariances
 from qavg.methods.rq.result import RQResult
 from qavg.results.loaded import SavedResult
 from qavg.results.many import MultiResult
-from qavg.solver.programmes.process import require_walkable
+from qavg.solver.programmes.process import require_feasible_process
 
 _NamedTest: TypeAlias = tuple[str, WaldTest]  # a row of the table: its label, and its test
 
@@ -100,12 +100,12 @@ def anova(
     _require_same_rows(singles)
     by_ranks = checks.choice("test", test, get_args(NestedTest)) == "rank"
     checks.choice("score", score, get_args(RankScore))
-    checks.unused("with test='wald'", score=score != "tau" and not by_ranks)
+    checks.refuse_unused("with test='wald'", score=score != "tau" and not by_ranks)
     if len({result.tau for result in results}) > 1:
-        checks.unused("across quantiles", test=by_ranks)
+        checks.refuse_unused("across quantiles", test=by_ranks)
         tests = _equal_slopes(singles, checks.flag("joint", joint))
     else:
-        checks.unused("for nested models", joint=not joint)
+        checks.refuse_unused("for nested models", joint=not joint)
         tests = _nested_by_ranks(singles, score) if by_ranks else _nested_by_wald(singles)
     return pd.DataFrame([asdict(outcome) for _, outcome in tests], [name for name, _ in tests])
 
@@ -140,7 +140,7 @@ def _nested_by_ranks(fits: Sequence[RegressionInference], score: RankScore) -> l
         _require_ranks(fit, score)
     largest, *smaller = sorted(fits, key=lambda fit: fit.df_resid)
     Q, _ = largest.orthonormal()
-    order = largest.model.method.runner.random().permutation(largest.model.design.own_order())
+    order = largest.model.method.runner.random().permutation(largest.model.design.canonical_order())
     tests = []
     for fit in smaller:
         _warn_of_small_groups(largest, fit)
@@ -297,7 +297,7 @@ def _require_ranks(fit: RegressionInference, score: RankScore) -> None:
         Q, _ = fit.orthonormal()
         if np.abs(Q @ (Q.T @ design.weights) / design.weights - 1).max() > _NESTED:
             raise ArgumentError(f"score={score!r} needs an intercept in each model; add one.")
-        require_walkable(len(design), fit.rank, f"score={score!r}", "Use score='tau'.")
+        require_feasible_process(len(design), fit.rank, f"score={score!r}", "Use score='tau'.")
 
 
 def _warn_of_small_groups(largest: RegressionInference, smaller: RegressionInference) -> None:

@@ -35,7 +35,6 @@ from qavg.data.entry_point import entry_point
 from qavg.data.panel import places_in_time
 from qavg.exceptions import ArgumentError, InferenceWarning, RankWarning, _warn
 from qavg.frames.frame import Frame
-from qavg.frames.timing import TimeKeys
 from qavg.inference import collinearity
 from qavg.inference.diagnostics.assumptions import check_cov_options, require_effective_rows
 from qavg.inference.regression import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
@@ -52,7 +51,7 @@ from qavg.methods.rq.smooth.result import SmoothResult
 from qavg.methods.rq.survey import SurveyOptions, check_replicates
 from qavg.results.many import MultiResult
 from qavg.solver.fit import Route
-from qavg.solver.programmes.process import require_walkable
+from qavg.solver.programmes.process import require_feasible_process
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -221,18 +220,7 @@ def rq(
     >>> fit.params.round(4).to_dict()
     {'Intercept': 81.4822, 'income': 0.5602}
     """
-    options = CommonOptions(
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     is_all = isinstance(tau, str) and tau == "all"
     levels = [] if is_all else checks.quantiles(tau)
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
@@ -291,7 +279,7 @@ class RQCall:
 
     def __post_init__(self) -> None:
         if self.design.effects is None:
-            checks.unused(
+            checks.refuse_unused(
                 "without '|' in the formula",
                 effects=self.effects != "quantile",
                 jackknife=self.jackknife,
@@ -312,9 +300,9 @@ class RQCall:
         if self.design.smooths:
             raise ArgumentError("tau='all' does not go with smooths; give a grid of quantiles.")
         self._refuse_other_effects("tau='all'")
-        checks.unused("with tau='all'", method=self.route not in ("auto", "simplex"))
+        checks.refuse_unused("with tau='all'", method=self.route not in ("auto", "simplex"))
         remedy = "Fit a grid of quantiles instead, such as tau=np.arange(1, 100) / 100."
-        require_walkable(len(self.design), self.design.width, "tau='all'", remedy)
+        require_feasible_process(len(self.design), self.design.width, "tau='all'", remedy)
         median = self.at(0.5)
         assert isinstance(median, RQResult)
         model = median._inference.model
@@ -327,7 +315,7 @@ class RQCall:
     def _with_smooths(self, tau: Quantile | Quantiles) -> Fitted:
         design = self.design
         self._refuse_other_effects("a smooth")
-        checks.unused("with smooths", method=self.route != "auto")
+        checks.refuse_unused("with smooths", method=self.route != "auto")
         refuse_ranks(design, self.cov_options.kind)
         method = smooth.SmoothingSpline(
             route=self.route, cov_options=self.cov_options, runner=self.options.runner
@@ -346,7 +334,9 @@ class RQCall:
         design = self.design
         runner = self.options.runner
         is_plain = self.effects == "quantile"
-        checks.unused("with effects='location-scale'", method=not is_plain and self.route != "auto")
+        checks.refuse_unused(
+            "with effects='location-scale'", method=not is_plain and self.route != "auto"
+        )
         estimator = QuantileEffects if is_plain else LocationScale
         panel: PanelEstimator[Any] = estimator(
             route=self.route, cov_options=self.cov_options, runner=runner

@@ -64,7 +64,7 @@ def automatic_covariance(
     nid = method.nid(design, fit, choice.leverage) if choice.allows_nid else None
     if nid is None:
         return _adjusted_covariance(choice)
-    return nid.noting(
+    return nid.with_note(
         "se='auto' chose nid, since many independent rows stand behind every coefficient."
     )
 

@@ -27,8 +27,8 @@ from qavg.inference.regression import (
     CovarianceOptions,
     SolvedRegression,
     WeightedQR,
-    orthonormal,
     require_residuals,
+    weighted_qr,
 )
 from qavg.methods.rq import standard_errors
 from qavg.methods.rq.algorithm import RQ, RQFit
@@ -68,7 +68,7 @@ class RegressionInference:
 
     def orthonormal(self) -> WeightedQR:
         """The weighted QR decomposition of `X`. Unlike `Leverage`, this makes any X dense."""
-        return orthonormal(self.X, self.model.design.weights)
+        return weighted_qr(self.X, self.model.design.weights)
 
     @lazy
     def problem(self) -> SolvedRegression:
@@ -91,7 +91,7 @@ class RegressionInference:
 
     @property
     def df_resid(self) -> int:
-        return self.model.design.freedom(self.rank)
+        return self.model.design.df_resid(self.rank)
 
     @lazy
     def cov(self) -> Covariance | str:

@@ -150,7 +150,7 @@ class LocationScale(PanelEstimator[MomentFit]):
         biased = leverage.columns[np.abs(_usual_bias(design, fit)) > _MATTERS * cov.errors()]
         if kind == "auto" or not len(biased):
             return cov
-        return cov.doubting(
+        return cov.with_doubt(
             f"The groups have {mean_group_size(design):.3g} rows on average, so their scales are "
             "rough. These slopes are biased toward the mean's by about a standard error or more: "
             f"{design.listed(biased)}. Add jackknife=True, or use se='auto'."

@@ -20,7 +20,7 @@ from qavg.core.types import ErrorKind
 from qavg.data.design.design import Design
 from qavg.data.panel import WithinTransform, absorbed_note, places_in_time
 from qavg.data.sparse_matrix import SparseColumns
-from qavg.ensemble.fits import fit_piece, quick_folds
+from qavg.ensemble.fits import fit_batch, quick_folds
 from qavg.ensemble.folds import FEW_FOLDS, LeftOut, make_folds
 from qavg.exceptions import ArgumentError, DataError
 from qavg.inference import collinearity
@@ -32,7 +32,7 @@ from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.diagnostics.short_panels import IncidentalBias
 from qavg.inference.sandwich import panel
 from qavg.inference.sandwich.long_run import long_run
-from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refitted
+from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refit_folds
 from qavg.model.predictor import LinearPredictor
 from qavg.solver.sparse.rank import IndependentColumns
 
@@ -107,7 +107,7 @@ class PanelEstimator(RegressionEstimator[F]):
 
     def left_out(self, design: Design, fit: F) -> LeftOut:
         folds = make_folds("loo" if len(design) <= _FEW_TO_REFIT else FEW_FOLDS, design)
-        return refitted(self, design, fit.tau, folds)
+        return refit_folds(self, design, fit.tau, folds)
 
     def statistic(self, design: Design, fit: F) -> Statistic:
         return partial(self._slopes_of_draw, design, fit)
@@ -123,7 +123,7 @@ class PanelEstimator(RegressionEstimator[F]):
         if cov_options.clusters is not None or cov_options.strata is not None:
             sums = ClusterSums.by(cov_options.clusters, cov_options.strata)
             return sums.cov(DenseRoot(sums.of(influence)))
-        df_resid = design.freedom(fit.rank)
+        df_resid = design.df_resid(fit.rank)
         root = DenseRoot(influence * np.sqrt(design.effective_rows / df_resid))
         return Covariance(root=root, df=df_resid, label="ker")
 
@@ -162,7 +162,7 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
 
     def left_out(self, design: Design, fit: RegressionFit) -> LeftOut:
         folds = quick_folds(design)
-        return LeftOut(folds, fit_piece(design, fit.tau, [range(design.width)], folds).left_out[0])
+        return LeftOut(folds, fit_batch(design, fit.tau, [range(design.width)], folds).left_out[0])
 
     def bias_law(self, tau: float) -> short_panels.BiasLaw:
         return partial(short_panels.long_tail_bias, tau)

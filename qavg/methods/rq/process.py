@@ -225,7 +225,7 @@ class ProcessResult(OnOneThread):
             f"Predictions for {len(rows):,} rows at {len(taus):,} quantiles",
             "Predict fewer rows at a time, or take a grid, as in fit[[0.1, 0.5, 0.9]].",
         )
-        values = self._median._predictor.finished(rows.matrix.times(coef), rows)
+        values = self._median._predictor.from_rule_values(rows.matrix.times(coef), rows)
         return pd.DataFrame(values.T, rows.index, pd.Index(taus, name="tau"))
 
 

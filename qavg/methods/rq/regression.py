@@ -137,10 +137,10 @@ class RegressionEstimator(Regression[F]):
         self, drawn: Floats, scheme: BootstrapScheme, design: Design, fit: F
     ) -> Covariance:
         """The covariance of the (draws, k) coefficients that `draws` gave."""
-        return bootstrap.covariance_of(drawn, scheme, design.freedom(fit.rank))
+        return bootstrap.covariance_of(drawn, scheme, design.df_resid(fit.rank))
 
 
-def refitted(method: Method[F], design: Design, tau: float, folds: Folds) -> LeftOut:
+def refit_folds(method: Method[F], design: Design, tau: float, folds: Folds) -> LeftOut:
     """Left-out predictions from a whole new fit for each fold."""
     predict = partial(_predict_fold, method, design, tau, folds)
     return LeftOut(folds, np.hstack(list(method.runner.map(predict, range(len(folds)), "folds"))))

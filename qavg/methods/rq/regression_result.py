@@ -77,7 +77,7 @@ class RegressionResult(InferenceResult, LinearResult):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level 1 - alpha: `lower` and `upper`."""
-        checks.tail_share(alpha)
+        checks.tail_probability(alpha)
         if self.se != "rank":
             return super().conf_int(alpha)
         inference = self._inference
@@ -93,7 +93,7 @@ class RegressionResult(InferenceResult, LinearResult):
         """
         refuse_band(self._design)
         rows = self._model.read(newdata, {})
-        checks.tail_share(alpha)
+        checks.tail_probability(alpha)
         fit = self._model.predictor.values(rows)
         with self._model.working("band"):
             uncertainty = self._inference.prediction_uncertainty(rows.matrix)
@@ -138,7 +138,7 @@ class RegressionResult(InferenceResult, LinearResult):
         -----
         In R: ``marginaleffects::avg_slopes(fit)``.
         """
-        checks.tail_share(alpha)
+        checks.tail_probability(alpha)
         model = self._model
         with model.working("marginal effects"):
             calculator = ChangeCalculator(model.design, newdata)
@@ -241,13 +241,13 @@ class RegressionResult(InferenceResult, LinearResult):
             taus=[fit.tau for fit in fits],
             names=self._inference.names,
             coef=np.array([inference.coef for inference in inferences]),
-            own=[inference.cov_or_raise().uncertainty() for inference in inferences],
+            pointwise=[inference.cov_or_raise().uncertainty() for inference in inferences],
             covs=covs,
             seed=self._model.method.runner.seed,
         )
 
     def _plot(self, ax: "Axes | None") -> "Axes":
-        return coefficients.at_one(ax, self._estimates())
+        return coefficients.at_one_tau(ax, self._estimates())
 
     def _plot_together(
         self, fits: Sequence["RegressionResult"], ax: "canvas.Panels | None"

@@ -174,7 +174,7 @@ def _as_rq_object(models: Sequence[RegressionModel]) -> object:
             DataWarning,
         )
     resid = np.column_stack([model.resid for model in models])
-    return r_fit.adopting(
+    return r_fit.with_solution(
         coef=np.column_stack([model.fit.rule.coef[kept] for model in models]),
         resid=resid,
         fitted=design.y[:, None] - resid,

@@ -42,7 +42,7 @@ def estimate_covariance(
             "with_se('auto')."
         )
     if not len(design.shown_of(fit.kept)):
-        df = design.freedom(fit.rank)
+        df = design.df_resid(fit.rank)
         return Covariance(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
     method, design, fit = on_observations(method, design, fit)
     estimate = automatic_covariance if method.cov_options.kind == "auto" else _of_named_kind
@@ -90,7 +90,7 @@ def _of_named_kind(
     if clusters is not None:
         cov = with_cluster_notes(cov, design, clusters, leverage.lone(clusters))
     for doubt in assumptions.doubts(cov_options, leverage, fit.exact_resid, fit.tau):
-        cov = cov.doubting(doubt)
+        cov = cov.with_doubt(doubt)
     return cov
 
 

@@ -33,12 +33,12 @@ class SurveyOptions(NamedTuple):
         The arguments are those of `qavg.data.building.build.build`.
         """
         has_replicates = self.replicates is not None
-        checks.unused(
+        checks.refuse_unused(
             "with `replicates`, which hold the whole design",
             cluster=has_replicates and self.cluster is not None,
             strata=has_replicates and self.strata is not None,
         )
-        checks.unused(
+        checks.refuse_unused(
             "with `strata` or `replicates`, for which the survey's weights go in weights=",
             freq_weights=reading.freq_weights is not None
             and (has_replicates or self.strata is not None),
@@ -57,10 +57,10 @@ class SurveyOptions(NamedTuple):
 def check_replicates(design: Design, cov_options: CovarianceOptions) -> None:
     """Refuse the options that replicates would leave without effect."""
     if design.replicates is not None:
-        checks.unused(
+        checks.refuse_unused(
             f"with se={cov_options.kind!r}", replicates=cov_options.kind not in RESAMPLED_KINDS
         )
-        checks.unused(
+        checks.refuse_unused(
             "with `replicates`",
             boot=cov_options.boot != "pairs",
             draws=cov_options.sets_draws,

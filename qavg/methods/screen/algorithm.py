@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core.arrays import Floats
-from qavg.core.loss import first_least, gross_loss
+from qavg.core.loss import first_argmin, gross_loss
 from qavg.core.parallel.runner import Runner
 from qavg.core.types import Penalty, Screening
 from qavg.data.design.design import Design
@@ -101,7 +101,7 @@ def qpcs(
 def _chosen_size(ebic: Floats, asked: int | None) -> int:
     """The number of steps to keep: as many as asked for, or else up to the least EBIC."""
     if asked is None:
-        return first_least(ebic) + 1 if len(ebic) else 0
+        return first_argmin(ebic) + 1 if len(ebic) else 0
     if asked > len(ebic):
         _warn(f"size={asked}, but only {len(ebic)} terms add anything to the fit.", DataWarning)
     return min(asked, len(ebic))

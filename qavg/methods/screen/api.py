@@ -40,7 +40,7 @@ from qavg.results.many import MultiResult
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-Afterwards: TypeAlias = Literal["csa", "jma"] | Callable[..., object]
+PostSelection: TypeAlias = Literal["csa", "jma"] | Callable[..., object]
 
 _AVERAGES: dict[str, Averager] = {"csa": csa, "jma": jma}
 # The average in `then` gets the screen's design, so it cannot be given these options itself.
@@ -63,7 +63,7 @@ class _ScreenKeywords(ModelKeywords, total=False):
     max_size: int | None
     neighbors: int | None
     refresh: int | None
-    then: Afterwards | None
+    then: PostSelection | None
     keep: Names
     calibrate: bool
 
@@ -91,7 +91,7 @@ def screen(
     max_size: int | None = None,
     neighbors: int | None = None,
     refresh: int | None = None,
-    then: Afterwards | None = None,
+    then: PostSelection | None = None,
     keep: Names = (),
     calibrate: bool = False,
     weights: NameOrValues | None = None,
@@ -156,19 +156,7 @@ def screen(
     >>> screen(y, X, penalty="predictors").selected
     ['x8']
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     screening = Screen(
         size=checks.optional_count("size", size),
         max_size=checks.optional_count("max_size", max_size),
@@ -181,7 +169,7 @@ def screen(
         runner=options.runner,
     )
     if method == "qpcfr":
-        checks.unused(
+        checks.refuse_unused(
             "with method='qpcfr'", neighbors=neighbors is not None, refresh=refresh is not None
         )
     if size and max_size and size > max_size:
@@ -191,7 +179,7 @@ def screen(
     return run(ScreenResult, screening, design, tau, options)
 
 
-def _averager(then: Afterwards, runner: Runner) -> Averager:
+def _averager(then: PostSelection, runner: Runner) -> Averager:
     """Turn the option `then` into a function, with the screen's seed, threads and progress."""
     function = _AVERAGES.get(then) if isinstance(then, str) else then
     keywords = {}

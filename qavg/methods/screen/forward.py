@@ -23,7 +23,7 @@ from qavg.core.parallel.runner import Runner
 from qavg.core.parallel.tasks import checkpoint
 from qavg.data.design.design import Design
 from qavg.data.sparse_matrix import non_zeros
-from qavg.ensemble.fits import pieces
+from qavg.ensemble.fits import batch_slices
 from qavg.methods.screen.residuals import (
     DenseCorrelations,
     DenseResiduals,
@@ -127,7 +127,7 @@ class ForwardSelection:
                 resid=resid,
             )
 
-        parts = pieces(len(confounding), len(design), len(chosen) + len(confounding[0]))
+        parts = batch_slices(len(confounding), len(design), len(chosen) + len(confounding[0]))
         values, ranks = zip(*runner.map(batch, parts, "candidates"), strict=True)
         return PartialCorrelations(np.concatenate(values), np.concatenate(ranks))
 

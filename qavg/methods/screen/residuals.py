@@ -17,13 +17,13 @@ import math
 import numpy as np
 import scipy
 
-from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Places, Sparse
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Indices, Ints, Sparse
 from qavg.core.parallel.tasks import checkpoint
 from qavg.data.design.design import Design
-from qavg.data.sparse_matrix import from_dense, side_by_side, weighted_spread
+from qavg.data.sparse_matrix import from_dense, side_by_side, weighted_std
 from qavg.solver import least_squares
 from qavg.solver.jit.compile import floats, ints
-from qavg.solver.least_squares import OWN
+from qavg.solver.least_squares import MIN_ORTHOGONAL_SHARE
 from qavg.solver.sparse.grouped import times
 from qavg.solver.sparse.normal_equations import scale_rows
 from qavg.solver.sparse.projection import SparseLeastSquares
@@ -61,7 +61,7 @@ class DenseResiduals:
     def _partial_out(self, column: int) -> bool:
         """Make all columns orthogonal to this one; return False if it was already spanned."""
         length = np.linalg.norm(self._columns[column])
-        if length <= OWN:
+        if length <= MIN_ORTHOGONAL_SHARE:
             return False
         unit = self._columns[column] / length
         for first in range(0, len(self._columns), _BLOCK):
@@ -89,7 +89,7 @@ class DenseCorrelations:
 
 
 def _project(
-    Z: Floats, columns: Places, edges: Places, given: Places, scores: Floats
+    Z: Floats, columns: Indices, edges: Indices, given: Indices, scores: Floats
 ) -> tuple[Floats, Ints]:
     """Run `least_squares.project` on the (p, n) weighted columns Z; return lengths and ranks."""
     lengths = np.empty(len(given))
@@ -162,7 +162,7 @@ class ColumnSpace:
         """
         resid = self.resid(column)
         length = self.length(resid)
-        if length <= OWN:
+        if length <= MIN_ORTHOGONAL_SHARE:
             return self, None
         unit = resid / length
         stored = column if length > _NEARLY_SPANNED * self.length(column) else unit
@@ -248,7 +248,7 @@ class SparseResiduals:
         for column in columns[self._is_single[columns] & ~self._is_spanned[columns]]:
             checkpoint()
             length = self._space.length(self._space.resid(self._dense(column)))
-            self._is_spanned[column] = length <= OWN
+            self._is_spanned[column] = length <= MIN_ORTHOGONAL_SHARE
             self._squares[column] = length**2
             self._exact_squares[column] = length**2
 
@@ -282,7 +282,7 @@ class SparseResiduals:
         length = whole.length(psi_resid - whole.resid(psi_resid))
         for column in term:  # the first that adds something gives the sign
             column_resid = without.resid(self._dense(column))
-            if without.length(column_resid) > OWN:
+            if without.length(column_resid) > MIN_ORTHOGONAL_SHARE:
                 return math.copysign(length, column_resid @ (self._weights * psi)), rank
         return 0.0, 0
 
@@ -329,7 +329,7 @@ def _scaled(design: Design, values: Sparse) -> Sparse:
     """
     if design.intercept:
         values = _less_medians(values)
-        lengths = weighted_spread(values, design.counts) * np.sqrt(design.size)
+        lengths = weighted_std(values, design.counts) * np.sqrt(design.size)
     else:
         lengths = np.sqrt(times(values.multiply(values).T.tocsr(), design.counts))
     scaled = values.data / np.repeat(lengths, np.diff(values.indptr))

@@ -37,7 +37,6 @@ from qavg.formula.evaluate import BUILT_IN
 from qavg.formula.scope import bind, text_of
 from qavg.formula.syntax import parse
 from qavg.frames.frame import Frame
-from qavg.frames.timing import TimeKeys
 from qavg.frames.values import quote
 from qavg.methods.common import CommonOptions, run
 from qavg.methods.stack.algorithm import Stack
@@ -150,21 +149,9 @@ def stack(
     >>> list(fit.model_weights.index)
     ['rq', 'csa']
     """
-    options = CommonOptions(
-        calibrate=calibrate,
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     scheme = None if cv is None else check_cv(cv)
-    checks.unused(
+    checks.refuse_unused(
         "with `cluster`, which makes the folds", cv=cv is not None and cluster is not None
     )
     design, members = _design_and_members(methods, formula, data, cluster, options)

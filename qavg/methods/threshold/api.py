@@ -31,7 +31,6 @@ from qavg.data.series.autoregression import LaggedSeries
 from qavg.ensemble.candidates import CandidateOptions
 from qavg.ensemble.criteria import FOR_MEAN, FOR_QUANTILES
 from qavg.exceptions import ArgumentError
-from qavg.frames.timing import TimeKeys
 from qavg.methods.common import CommonOptions, run, run_for_mean
 from qavg.methods.threshold.algorithm import TAR, Threshold
 from qavg.methods.threshold.grid import ThresholdGrid
@@ -147,18 +146,7 @@ def threshold(
     >>> threshold("y ~ x", {"x": x, "y": np.where(x <= 24, x, 90 - x)}, by="x").gamma
     24.0
     """
-    options = CommonOptions(
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time=time, freq=freq),
-        intercept=intercept,
-        missing=missing,
-        engine=engine,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals() | {"by": None})  # `by` is no panel's units here
     candidates = CandidateOptions(models=models, order=order, keep=checks.names(keep))
     if by is None:
         raise ArgumentError("by must name the threshold variable, or give its values.")
@@ -247,17 +235,7 @@ def tar(
     >>> [str(quarter) for quarter in fit.forecast(2).index]
     ['2009Q4', '2010Q1']
     """
-    options = CommonOptions(
-        weights=weights,
-        freq_weights=freq_weights,
-        half_life=half_life,
-        time_keys=TimeKeys(time, by, freq),
-        intercept=intercept,
-        missing=missing,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    options = CommonOptions.among(locals())
     max_lag = checks.count("max_lag", max_lag)
     delays = None if delays is None else checks.counts("delays", delays)
     lagged = LaggedSeries.of(y, max_lag, delays, options)

@@ -32,7 +32,7 @@ class ThresholdGrid:
     @staticmethod
     def of(gamma: Gamma, grid: object, rows_per_coef: float) -> "ThresholdGrid":
         if checks.is_number(gamma):
-            checks.unused("when gamma is a number", grid=grid is not None)
+            checks.refuse_unused("when gamma is a number", grid=grid is not None)
         elif not isinstance(gamma, str) or gamma not in ("estimate", "average"):
             raise ArgumentError(f"gamma must be 'estimate', 'average' or a number, not {gamma!r}.")
         if not checks.is_number(rows_per_coef) or rows_per_coef < 1:

@@ -188,7 +188,7 @@ class TARResult(ThresholdResult):
             if self.tau is None:
                 values = np.array(tar.simulate(self._design, self._model.fit, latest, steps, paths))
             else:
-                checks.unused("for a quantile", paths=paths != PATHS)
+                checks.refuse_unused("for a quantile", paths=paths != PATHS)
                 values = series.forecast(self._model, pd.DataFrame(index=range(steps)))
         return pd.Series(values, tar.lagged.axis.following(steps), name=tar.lagged.lags.name)
 

@@ -17,11 +17,11 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy_scipy import special
-from qavg.core.loss import FEWEST_IN_GROUP, first_least, gross_loss, isolated_outliers
+from qavg.core.loss import FEWEST_IN_GROUP, first_argmin, gross_loss, isolated_outliers
 from qavg.core.parallel.runner import Runner
 from qavg.data.design.design import Design
-from qavg.ensemble.candidates import Terms, check_count, require_room
-from qavg.ensemble.fits import fit_piece
+from qavg.ensemble.candidates import Terms, check_count, require_candidate_memory
+from qavg.ensemble.fits import fit_batch
 from qavg.exceptions import DataError
 from qavg.methods.threshold.grid import SortedVariable, ThresholdGrid
 from qavg.methods.threshold.regimes import Regimes, threshold_variables
@@ -60,7 +60,7 @@ def search_all(
         count *= sum(len(each.cuts) for each in variables)
         remedy = "Give a coarser `grid`, such as np.linspace(0.1, 0.9, 33), or fewer candidates."
         check_count(count, remedy, len(design))
-    require_room(count, design, remedy, regimes=2)
+    require_candidate_memory(count, design, remedy, regimes=2)
 
     def search_one(terms: Terms) -> ChosenThresholds | None:
         columns = design.columns(terms)
@@ -156,7 +156,7 @@ class ThresholdSearch:
         if self.tau is not None:  # or the tolerance for ties would grow with an outlier's distance
             y = self.design.y
             losses -= min(gross_loss(y - np.median(y), self.tau, self.design.counts), losses.min())
-        return first_least(losses)
+        return first_argmin(losses)
 
 
 def _losses(sweep: Sweep, cuts: Ints, step: int, least: float) -> Floats:
@@ -232,7 +232,7 @@ class GrossOutliers(NamedTuple):
         """Find the outliers. There are none for the mean, which follows every response."""
         if tau is None:
             return NO_OUTLIERS
-        median = fit_piece(design, 0.5, [range(design.width)], None)
+        median = fit_batch(design, 0.5, [range(design.width)], None)
         resid = design.y - design.matrix.times(median.coef[0])
         rows = np.flatnonzero(isolated_outliers(resid))
         return GrossOutliers(rows, resid[rows])

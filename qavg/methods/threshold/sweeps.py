@@ -14,7 +14,7 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.tasks import checkpoint
 from qavg.data.design.design import Design
 from qavg.data.matrix import Matrix
-from qavg.ensemble.fits import CandidateFits, pieces
+from qavg.ensemble.fits import CandidateFits, batch_slices
 from qavg.solver import least_squares
 from qavg.solver.jit.compile import floats, ints
 from qavg.solver.simplex.solve import Want
@@ -108,7 +108,7 @@ class _PrefixRegressions:
         n, p = matrix.shape
         saving = _WARM_SAVING_LEFT_OUT if want == "left_out" else _WARM_SAVING
         parts = []
-        for part in pieces(len(stops), n // saving + 1, p):
+        for part in batch_slices(len(stops), n // saving + 1, p):
             checkpoint()
             ends = stops[part]
             subsets = [list(range(p))] * len(ends)

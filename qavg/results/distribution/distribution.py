@@ -14,7 +14,7 @@ import pandas as pd
 
 from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Mask
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.core.threads import OnOneThread
 from qavg.core.types import Quantile, Quantiles, Vector
 from qavg.data.building.specification import refuse_reordered
@@ -141,7 +141,7 @@ class Distribution(OnOneThread):
         count = checks.repeats("n", n)
         self._require_memory(count)
         self._require_whole("A sample")
-        levels = own_random(checks.count("seed", seed, 0)).random((len(self), count))
+        levels = independent_rng(checks.count("seed", seed, 0)).random((len(self), count))
         draws = self._functions.quantile(np.maximum(levels, _LEAST_LEVEL))
         return pd.DataFrame(draws, self._index, pd.RangeIndex(count, name="draw"))
 
@@ -289,7 +289,7 @@ def covers_both_sides(levels: list[float]) -> bool:
     return max(min(levels), 1 - max(levels)) < _WIDEST_TAIL + SAME_TAU
 
 
-def chances_below(distribution: Distribution, y: Floats) -> Floats:
+def probabilities_below(distribution: Distribution, y: Floats) -> Floats:
     """The (n,) probabilities P(Y < y), which leave out any mass at each row's y itself."""
     mirrored = distribution._functions.mirrored()
     return 1 - mirrored.cdf(-y[:, None])[:, 0]

@@ -242,7 +242,7 @@ class Result(PredictiveResult):
         """The first `steps` forecasts, by default one; None if the result has no `forecast`."""
         forecast = getattr(self, "forecast", None)
         if forecast is None:
-            checks.unused("for a model that has no forecast()", steps=steps is not None)
+            checks.refuse_unused("for a model that has no forecast()", steps=steps is not None)
             return None
         forecasts: SavedOutcome[pd.Series] = outcome_of(partial(forecast, steps or 1))
         if steps is not None and forecasts.error is not None:

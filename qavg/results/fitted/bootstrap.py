@@ -124,7 +124,7 @@ def scheme_for(model: AnyModel, draws: int, block: int | None) -> BootstrapSchem
     """How to resample: by the fit's replicates, clusters, strata and dates, or else by `block`."""
     design = model.design
     draws = checks.repeats("draws", draws, 2)
-    checks.unused(
+    checks.refuse_unused(
         "on a fit with replicates", draws=bool(design.replicates) and draws != DEFAULT_DRAWS
     )
     if block is None:

@@ -39,10 +39,10 @@ class SeriesResult(Result):
         """The series, and its fitted quantile."""
         design = self._design
         ax = canvas.axes(ax, title=self._heading())
-        x = canvas.on_axis(ax, canvas.positions(design.time_axis().times))
+        x = canvas.in_axis_units(ax, canvas.positions(design.time_axis().times))
         ax.plot(x, design.response, color="0.6", linewidth=0.8, label="actual")
         ax.plot(x, self._predictor.values(design), linewidth=1.2, label="fitted quantile")
-        canvas.tick_for(ax, x)
+        canvas.set_x_ticks(ax, x)
         canvas.legend(ax)
         return ax
 
@@ -70,7 +70,7 @@ def _rows_ahead(design: Design, steps: int, predictors: Table | None) -> pd.Data
     """
     reader = RecursionReader.of(design)
     if not reader.series.has_predictors:
-        checks.unused("for a model without predictors", predictors=predictors is not None)
+        checks.refuse_unused("for a model without predictors", predictors=predictors is not None)
         return pd.DataFrame(index=range(steps))
     table = None if predictors is None else reader.series.frame_of(predictors).table
     if table is None or len(table) != steps:

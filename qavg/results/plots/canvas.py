@@ -121,9 +121,9 @@ def panels(count: int, ax: "Panels | None") -> Grid:
     return grid[:count]
 
 
-def one_each(results: Sequence[Plottable], ax: "Panels | None") -> Grid:
+def panel_for_each(results: Sequence[Plottable], ax: "Panels | None") -> Grid:
     """Draw each result's own plot in a panel. Of too many, an evenly spaced choice is drawn."""
-    places = evenly(len(results), most_panels(ax))
+    places = evenly_spaced(len(results), most_panels(ax))
     grid = panels(len(places), ax)
     for place, panel in zip(places, grid, strict=False):
         results[place].plot(panel)
@@ -132,7 +132,7 @@ def one_each(results: Sequence[Plottable], ax: "Panels | None") -> Grid:
     return grid
 
 
-def evenly(count: int, most: int) -> list[int]:
+def evenly_spaced(count: int, most: int) -> list[int]:
     """At most `most` evenly spaced positions in range(count), from the first to the last."""
     places: list[int] = np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
     return places
@@ -246,7 +246,7 @@ def bars(
     longest = np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:MOST_ROWS])
     shown = values.iloc[longest]
     ax = axes(ax, x, title=title, rows=len(shown))
-    places = name_rows(ax, shown.index)
+    places = label_y_ticks(ax, shown.index)
     margins = None if errors is None else errors.iloc[longest]
     ax.barh(places, shown.to_numpy(), xerr=margins, height=0.6)
     if len(shown) < len(values):
@@ -254,7 +254,7 @@ def bars(
     return ax
 
 
-def name_rows(ax: "Axes", names: Iterable[object]) -> NDArray[np.int64]:
+def label_y_ticks(ax: "Axes", names: Iterable[object]) -> NDArray[np.int64]:
     """Write the names down the y axis, from the top, and return their positions."""
     labels = [text(abridge(name)) for name in names]
     places = np.arange(len(labels))
@@ -263,9 +263,9 @@ def name_rows(ax: "Axes", names: Iterable[object]) -> NDArray[np.int64]:
     return places
 
 
-def name_columns(ax: "Axes", names: Sequence[object] | pd.Index, first: int = 0) -> None:
+def label_x_ticks(ax: "Axes", names: Sequence[object] | pd.Index, first: int = 0) -> None:
     """Write the names along the x axis, at the positions first, first + 1, and so on."""
-    places = evenly(len(names), _MOST_NAMED)
+    places = evenly_spaced(len(names), _MOST_NAMED)
     labels = [text(abridge(names[place], _LONGEST_SLANTED)) for place in places]
     ticks = np.add(places, first)
     if sum(map(len, labels)) <= _MOST_UPRIGHT:
@@ -280,7 +280,7 @@ def dots(ax: "Axes", x: ArrayLike, y: ArrayLike, fitted: ArrayLike) -> None:
     Points so far out that they would flatten the rest are left outside, with a remark.
     """
     heights = np.asarray(y, float)
-    shown = evenly(len(heights), _MOST_DOTS)
+    shown = evenly_spaced(len(heights), _MOST_DOTS)
     low, high = np.nanquantile(heights, _BULK)
     low = np.nanmin(np.append(fitted, low))
     high = np.nanmax(np.append(fitted, high))
@@ -302,7 +302,7 @@ def positions(index: pd.Index) -> pd.Index:
     return index if usable else pd.RangeIndex(len(index))
 
 
-def on_axis(ax: "Axes", x: pd.Index) -> pd.Index:
+def in_axis_units(ax: "Axes", x: pd.Index) -> pd.Index:
     """Convert dates to the numbers of their periods, if pandas has drawn on `ax` in that way."""
     freq = getattr(ax.xaxis, "freq", None)
     if freq is None or not isinstance(x, pd.DatetimeIndex):
@@ -310,7 +310,7 @@ def on_axis(ax: "Axes", x: pd.Index) -> pd.Index:
     return pd.Index(x.tz_localize(None).to_period(freq).astype(np.int64))
 
 
-def tick_for(ax: "Axes", x: pd.Index) -> None:
+def set_x_ticks(ax: "Axes", x: pd.Index) -> None:
     """Set ticks that suit x: short labels for dates, and no fractions for integers."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 

@@ -1,7 +1,7 @@
 """Plots of coefficients with their confidence intervals.
 
-`at_one` draws one fit at one quantile, `along_tau` one model against the quantile, and `compared`
-several models. If there are too many coefficients, `_names_to_draw` chooses among them.
+`at_one_tau` draws one fit at one quantile, `along_tau` one model against the quantile, and
+`compared` several models. If there are too many coefficients, `_names_to_draw` chooses among them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,7 @@ _MOST_MARKED = 25  # quantiles; the markers of more would run together
 _FEW_DUMMIES = 5  # a factor with more gives way to the other terms, if not all fit
 
 
-def at_one(ax: "Axes | None", fit: EstimateTable, terms: TermSelector | None = None) -> "Axes":
+def at_one_tau(ax: "Axes | None", fit: EstimateTable, terms: TermSelector | None = None) -> "Axes":
     """A point for each slope, with its 95% interval if it has one."""
     known = _estimated_names([fit])
     slopes = [name for name in known if name != fit.about.intercept] or known
@@ -36,7 +36,7 @@ def at_one(ax: "Axes | None", fit: EstimateTable, terms: TermSelector | None = N
     label = "coefficient, with its 95% interval" if "lower" in table else "coefficient"
     title = canvas.heading(fit.about.response, fit.tau)
     ax = canvas.axes(ax, label, title=title, rows=len(names))
-    places = canvas.name_rows(ax, names)
+    places = canvas.label_y_ticks(ax, names)
     if "lower" in table:
         ax.hlines(places, table["lower"], table["upper"], color="C0")
     ax.plot(table["estimate"].to_numpy(), places, "o", color="C0", markersize=4)
@@ -88,7 +88,7 @@ def compared(
             else:
                 _line(ax, members, name, colour, label)
         if not has_lines:
-            canvas.name_columns(ax, list(groups))
+            canvas.label_x_ticks(ax, list(groups))
             ax.set(xlabel="", xlim=(-0.5, len(groups) - 0.5))
         _zero_line(ax)
     grid[0].set_ylabel(f"coefficient, with its {100 * level:g}% interval")

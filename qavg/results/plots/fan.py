@@ -64,12 +64,12 @@ def after(ax: "Axes | None", history: pd.Series, forecasts: pd.DataFrame) -> "Ax
     if is_dated(earlier) and is_dated(later):
         earlier = canvas.positions(earlier)
         later = canvas.positions(later)
-    x = canvas.on_axis(ax, canvas.positions(earlier.append(later)))
+    x = canvas.in_axis_units(ax, canvas.positions(earlier.append(later)))
     ax.plot(x[: len(past)], past.to_numpy(float), color="black", linewidth=1)
     opening = np.repeat(past.to_numpy(float)[-1:, None], forecasts.shape[1], axis=1)
     quantiles = pd.DataFrame(np.vstack([opening, forecasts]), columns=forecasts.columns)
     _draw(ax, x[len(x) - len(quantiles) :], quantiles)
-    canvas.tick_for(ax, x)
+    canvas.set_x_ticks(ax, x)
     return ax
 
 
@@ -97,14 +97,14 @@ def along(
     if x is None and not is_in_time and _are_unrelated(quantiles):
         places = pd.Index(np.argsort(np.argsort(quantiles.to_numpy().mean(axis=1))))
         ax.set_xlabel("rows, from the lowest predictions to the highest")
-    places = canvas.on_axis(ax, places)
+    places = canvas.in_axis_units(ax, places)
     if observed is not None and is_in_time and len(observed.y) <= _MOST_JOINED:
         ax.plot(places, observed.y, ".-", color="black", linewidth=1, markersize=4, label="actual")
     elif observed is not None:
         canvas.dots(ax, places if x is None else _column(observed.data, x), observed.y, quantiles)
     order = np.argsort(places)
     _draw(ax, places[order], quantiles.iloc[order])
-    canvas.tick_for(ax, places)
+    canvas.set_x_ticks(ax, places)
     return ax
 
 
@@ -145,7 +145,7 @@ def _draw_apart(ax: "Axes", labels: pd.Index, quantiles: pd.DataFrame) -> "Axes"
     rows = np.arange(len(labels))
     stretch = np.array([-_HALF_BAR, _HALF_BAR, np.nan])
     _draw(ax, (rows[:, None] + stretch).ravel(), quantiles.iloc[rows.repeat(len(stretch))])
-    canvas.name_columns(ax, labels.astype(str) if labels.nlevels == 1 else labels)
+    canvas.label_x_ticks(ax, labels.astype(str) if labels.nlevels == 1 else labels)
     ax.set_xlim(-1, len(labels))
     return ax
 
@@ -169,7 +169,7 @@ def _rows_through(column: Column) -> Ints:
     values = column.codes if isinstance(column, Factor) else column
     rising = known[np.argsort(values[known], kind="stable")]
     if not isinstance(column, Factor) or column.kind == "date":
-        rising = rising[canvas.evenly(len(rising), _POINTS)]
+        rising = rising[canvas.evenly_spaced(len(rising), _POINTS)]
     return rising[np.unique(values[rising], return_index=True)[1]]
 
 
@@ -201,7 +201,7 @@ def _draw(ax: "Axes", x: "ArrayLike", quantiles: pd.DataFrame) -> None:
     """Fill between the lowest and the highest quantile, and so on inward. An odd one is a line."""
     levels = sorted(quantiles.columns)
     bands = len(levels) // 2
-    depths = canvas.evenly(bands, _MOST_BANDS)
+    depths = canvas.evenly_spaced(bands, _MOST_BANDS)
     for shade, depth in enumerate(depths):
         low = levels[depth]
         high = levels[-1 - depth]

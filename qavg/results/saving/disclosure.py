@@ -57,9 +57,10 @@ def refuse_many(models: Sequence[AnyModel]) -> None:
 
 def _meeting_rows(design: Design, fitted: Sequence[Floats]) -> int:
     """The number of distinct rows on at least p different planes, from their fitted values."""
-    unit = violations.typical(design.y)
+    unit = violations.typical_magnitude(design.y)
     on_planes = {
-        tuple(np.flatnonzero(violations.sides(design.y, values, unit) == 0)) for values in fitted
+        tuple(np.flatnonzero(violations.residual_signs(design.y, values, unit) == 0))
+        for values in fitted
     }
     planes_through = np.bincount(np.fromiter(chain(*on_planes), np.int64), minlength=len(design))
     rows = np.flatnonzero(planes_through >= design.width)

@@ -35,7 +35,7 @@ class CellStyle:
     @staticmethod
     def checked(below: Below | None, stars: list[float], alpha: float, digits: int) -> "CellStyle":
         """The style of `coefficient_table`, from its arguments."""
-        checks.tail_share(alpha)
+        checks.tail_probability(alpha)
         return CellStyle(
             below=None if below is None else checks.choice("below", below, get_args(Below)),
             stars=sorted(set(stars), reverse=True),

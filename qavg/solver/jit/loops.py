@@ -53,7 +53,7 @@ def bits(value: float) -> int:
 
 
 @hot
-def select(key: Floats, mass: Floats, order: Ints, start: int, stop: int, need: float) -> int:
+def quickselect(key: Floats, mass: Floats, order: Ints, start: int, stop: int, need: float) -> int:
     """Weighted quickselect: find where `mass`, summed by descending `key`, first reaches `need`.
 
     `key` and `mass` are (n,), and ``order[start:stop]`` holds the indices to select among. Returns

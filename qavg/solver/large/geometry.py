@@ -50,7 +50,7 @@ class Geometry:
         return bool(self.lowest[0] == self.highest[0] != 0)
 
     @lazy
-    def level(self) -> Floats:
+    def offset(self) -> Floats:
         """The (p,) offsets to subtract from columns that are far from 0, such as dates.
 
         Such a column would cost sums their digits. Its offset is its minimum if all its values are
@@ -61,11 +61,11 @@ class Geometry:
         is_exact[0] = False
         return np.where(is_exact & self.has_intercept, self.lowest, 0.0)
 
-    def at_level(self, coef: Floats) -> Floats:
-        """Convert (m, p) coefficients of X less `level` to those of X, through the intercept."""
+    def undo_offset(self, coef: Floats) -> Floats:
+        """Convert (m, p) coefficients of X less `offset` to those of X, through the intercept."""
         restored = coef.copy()
-        if self.level.any():
-            restored[:, 0] -= coef @ self.level / self.X[0, 0]
+        if self.offset.any():
+            restored[:, 0] -= coef @ self.offset / self.X[0, 0]
         return restored
 
     @lazy
@@ -77,9 +77,9 @@ class Geometry:
         """
         p = self.X.shape[1]
         gram = np.zeros((p, p))
-        if self.level.any():
+        if self.offset.any():
             for rows in self._blocks():
-                block = self.X[rows] - self.level
+                block = self.X[rows] - self.offset
                 gram += block.T @ block
         else:
             gram += self.X.T @ self.X
@@ -87,7 +87,7 @@ class Geometry:
         length[length == 0] = 1.0
         root = cholesky(gram / length / length[:, None])
         inverse: Floats = linalg.lapack.dtrtri(root)[0]
-        return np.asfortranarray(self.at_level(inverse.T / length).T)
+        return np.asfortranarray(self.undo_offset(inverse.T / length).T)
 
     @lazy
     def root_leverage(self) -> Floats:

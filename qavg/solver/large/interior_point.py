@@ -84,7 +84,7 @@ def frisch_newton(Z: Floats, resid: Floats, tau: float, weights: Floats) -> Floa
     return (point.above - point.below) * unit + (resid - clipped * unit)
 
 
-def approach(
+def approach_optimum(
     system: Callable[[Floats], NewtonSystem],
     y: Floats,
     lower: Floats,

@@ -58,7 +58,7 @@ class ProblemReducer:
         self._y = y
         self._weights = weights
 
-    def small(self, near: Mask, above: Mask) -> ReducedProblem:
+    def reduce(self, near: Mask, above: Mask) -> ReducedProblem:
         """Keep the `near` rows, and glob the others by whether they are `above`. Both are (n,)."""
         rows = np.flatnonzero(near)
         X = np.empty((len(rows) + 2, self._X.shape[1]), order="F")
@@ -131,7 +131,7 @@ def solve_near(
     for _ in range(_REPAIRS):
         checkpoint()
         rows = np.flatnonzero(near)
-        reduced = reducer.small(near, above)
+        reduced = reducer.reduce(near, above)
         try:
             if first_solver:
                 fit = first_solver(reduced)

@@ -19,7 +19,7 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.tasks import checkpoint
 from qavg.exceptions import LimitError, SolverError
 from qavg.solver.jit.compile import NIL, floats, inline, ints, lean_kernel
-from qavg.solver.jit.lean.arrays import as_spans, copy
+from qavg.solver.jit.lean.arrays import as_lean_arrays, copy
 from qavg.solver.jit.lean.ranges import below
 from qavg.solver.jit.lean.workspace import Workspace, filled
 from qavg.solver.large.geometry import Geometry
@@ -69,7 +69,7 @@ def whole_process(X: Floats, y: Floats, weights: Floats) -> ProcessPieces:
     The columns of the (n, p) X must be independent, and the (n,) `weights` positive.
     """
     geometry = Geometry(X)
-    process = _ProcessWalk(X - geometry.level, y, weights)
+    process = _ProcessWalk(X - geometry.offset, y, weights)
     runs = [process.first()]
     while runs[-1].edges[-1] < 1:
         checkpoint()
@@ -82,7 +82,7 @@ def whole_process(X: Floats, y: Floats, weights: Floats) -> ProcessPieces:
     is_new = np.diff(np.sort(basis, axis=1), axis=0, prepend=-1).any(axis=1)
     return ProcessPieces(
         edges=np.append(starts[is_new], 1.0),
-        coef=geometry.at_level(coef[is_new]),
+        coef=geometry.undo_offset(coef[is_new]),
         basis=basis[is_new],
         crossing=crossing[is_new],
     )
@@ -101,7 +101,7 @@ def rank_scores(
     return np.asarray(np.bincount(pieces.basis.ravel(), shares.ravel(), len(weights)) / weights)
 
 
-def require_walkable(n: int, p: int, what: str, remedy: str) -> None:
+def require_feasible_process(n: int, p: int, what: str, remedy: str) -> None:
     """Raise `LimitError` if the process of an (n, p) design needs too much time or memory.
 
     `what` begins the message, and `remedy` ends it.
@@ -167,7 +167,7 @@ class _ProcessWalk:
         over the root of the leverage. The result may have no pieces.
         """
         rows = np.flatnonzero(near)
-        problem = _problem(*self._reducer.small(near, resid > 0))
+        problem = _problem(*self._reducer.reduce(near, resid > 0))
         basis = np.searchsorted(rows, last.basis[-1])
         known_signs = np.append(self._signs[rows], [FAR, -FAR])
         run, signs = _walk(problem, last.edges[-1], basis, known_signs, _RUN)
@@ -257,7 +257,9 @@ def _walk_kernel(
     Their coefficients come in as zeros. The (m, n) `signs` get each piece's `Vertex.resid`, from
     which a later walk can go on. The walk ends early at tau = 1.
     """
-    problem, start, pieces, signs, workspace = as_spans((problem, start, pieces, signs, workspace))
+    problem, start, pieces, signs, workspace = as_lean_arrays(
+        (problem, start, pieces, signs, workspace)
+    )
     n = len(problem.y)
     p = len(problem.columns)
     data = RegressionData(Xt=problem.Xt, columns=problem.columns, y=problem.y)

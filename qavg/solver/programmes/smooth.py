@@ -16,13 +16,13 @@ import scipy
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.core.parallel.tasks import checkpoint
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.solver.jit.compile import ints
 from qavg.solver.programmes.spline_terms import HatBasis, PenaltyRows, SplineTerm, new_knots
 from qavg.solver.simplex.solve import NO_HINT, Solution, solve_costs
 from qavg.solver.sparse.fit import solve_sparse
 
-Linear: TypeAlias = "Floats | Sparse"
+LinearColumns: TypeAlias = "Floats | Sparse"
 
 _ROUNDING = 1e-12  # a value below this share of the terms in its sum counts as 0
 _DECREASE = 1 - 1e-11  # an objective has fallen if it is below this share of the last
@@ -41,7 +41,7 @@ _PERTURBATIONS = (1e-4, 1e-6, 1e-8)  # of the response, as shares of the mean ab
 class FittedSpline:
     """One term's fitted function, on k knots."""
 
-    places: Ints  # (k,): the indices of its knots in `SplineTerm.values`
+    knots: Ints  # (k,): the indices of its knots in `SplineTerm.values`
     heights: Floats  # (k,): its values there; the first is 0
     slope_changes: Floats  # (k - 2,): at each inner knot; exactly 0 where there is none
     is_flat: Mask  # (k - 1,): the segments that monotonicity keeps flat
@@ -67,7 +67,7 @@ class SmoothSolution:
     """The optimum, for n rows and p linear columns."""
 
     coef: Floats  # (p,)
-    shapes: list[FittedSpline]  # one for each term
+    splines: list[FittedSpline]  # one for each term
     resid: Floats  # (n,): exactly 0 on the fit
     loss: float  # without the penalties
     basis: Ints  # the rows of the data that are in the basis
@@ -76,7 +76,7 @@ class SmoothSolution:
 class SmoothProblem(NamedTuple):
     """A smooth regression on n rows, without its response."""
 
-    X: Linear  # (n, p), independent of the terms' straight lines
+    X: LinearColumns  # (n, p), independent of the terms' straight lines
     tau: float
     weights: Floats  # (n,): positive
     terms: Sequence[SplineTerm]
@@ -96,7 +96,7 @@ def fit_smooths(problem: SmoothProblem, y: Floats, start: SmoothSolution | None)
     # perturbed response has no such ties. Its dual solution is feasible whatever the response, so
     # a duality gap of 0 proves that the fit to the true response is optimal.
     problem = problem._replace(has_ties=True)
-    noise = own_random().uniform(-1, 1, len(y)) * (np.abs(end.fit.resid).mean() or 1.0)
+    noise = independent_rng().uniform(-1, 1, len(y)) * (np.abs(end.fit.resid).mean() or 1.0)
     for size in _PERTURBATIONS:
         end = _refine_knots(problem, y + size * noise, end.fit, stops_at_ties=False)
         solution = end.programme.solve(y, end.fit)
@@ -159,7 +159,7 @@ class _SmoothProgramme:
         resid, *by_term = np.split(solution.resid, self._row_edges[:-1])
         return SmoothSolution(
             coef=coef,
-            shapes=list(map(_fitted_spline, self.knots, self._extras, heights, by_term)),
+            splines=list(map(_fitted_spline, self.knots, self._extras, heights, by_term)),
             resid=resid,
             loss=float(resid @ (self._weights * (self._tau - (resid < 0)))),
             basis=solution.basis[solution.basis < n],
@@ -192,7 +192,7 @@ class _SmoothProgramme:
         columns = [np.empty(0, np.int64)]
         for number, (term, extra) in enumerate(zip(self._terms, self._extras, strict=True)):
             hats = HatBasis.of(self._knot_x[number], term.values)
-            of_data = (0, hats.places[term.codes], hats.shares[term.codes])
+            of_data = (0, hats.indices[term.codes], hats.weights[term.codes])
             of_extra = (self._row_edges[number], extra.indices, extra.entries)
             for first_row, knots, entries in (of_data, of_extra):
                 is_entry = (entries != 0) & (knots > 0)
@@ -206,8 +206,8 @@ class _SmoothProgramme:
         if last is None:
             return NO_HINT
         rows = [last.basis]
-        for number, (term, spline) in enumerate(zip(self._terms, last.shapes, strict=True)):
-            heights = np.interp(self._knot_x[number], term.values[spline.places], spline.heights)
+        for number, (term, spline) in enumerate(zip(self._terms, last.splines, strict=True)):
+            heights = np.interp(self._knot_x[number], term.values[spline.knots], spline.heights)
             is_zero = _is_rounding(self._extras[number], heights)
             rows.append(self._row_edges[number] + np.flatnonzero(is_zero))
         return np.concatenate(rows)
@@ -231,7 +231,7 @@ def _refine_knots(
     many residuals outside the basis are 0.
     """
     terms = problem.terms
-    knots = list(map(_first_knots, terms) if fit is None else map(_kept_knots, terms, fit.shapes))
+    knots = list(map(_first_knots, terms) if fit is None else map(_kept_knots, terms, fit.splines))
     best_objective = np.inf
     while True:
         checkpoint()
@@ -245,10 +245,10 @@ def _refine_knots(
             return _RoundResult(programme, solution, fit, is_optimal)
 
         # Knots leave only as the objective falls, so no set of them comes twice.
-        pairs = zip(terms, fit.shapes, strict=True)
-        objective = fit.loss + sum(term.price * spline.variation for term, spline in pairs)
+        pairs = zip(terms, fit.splines, strict=True)
+        objective = fit.loss + sum(term.penalty * spline.variation for term, spline in pairs)
         if is_improving and objective < _DECREASE * best_objective:
-            knots = list(map(_kept_knots, terms, fit.shapes))
+            knots = list(map(_kept_knots, terms, fit.splines))
             best_objective = objective
         knots = list(map(np.union1d, knots, joining))
 
@@ -261,7 +261,7 @@ def _takes_every_value(term: SplineTerm) -> bool:
     """
     if term.direction and term.curvature:
         return False
-    is_free = not (term.price or term.direction or term.curvature)
+    is_free = not (term.penalty or term.direction or term.curvature)
     return is_free or len(term.values) <= min(_FEW_VALUES, len(term.codes) / _MANY_ROWS_EACH)
 
 
@@ -276,7 +276,7 @@ def _first_knots(term: SplineTerm) -> Ints:
 
 def _kept_knots(term: SplineTerm, spline: FittedSpline) -> Ints:
     """Return the knots that a term keeps from a fit: its corners, unless it takes every value."""
-    return _first_knots(term) if _takes_every_value(term) else spline.places[spline.is_corner]
+    return _first_knots(term) if _takes_every_value(term) else spline.knots[spline.is_corner]
 
 
 def _fitted_spline(knots: Ints, extra: PenaltyRows, heights: Floats, resid: Floats) -> FittedSpline:
@@ -291,7 +291,7 @@ def _fitted_spline(knots: Ints, extra: PenaltyRows, heights: Floats, resid: Floa
     is_flat = np.zeros(inner + 1, bool)
     is_flat[np.flatnonzero(is_zero[inner:])] = True
     return FittedSpline(
-        places=knots, heights=heights, slope_changes=values[:inner] / extra.scale, is_flat=is_flat
+        knots=knots, heights=heights, slope_changes=values[:inner] / extra.scale, is_flat=is_flat
     )
 
 

@@ -32,8 +32,8 @@ _GAIN_TOLERANCE = 1e-12
 class HatBasis(NamedTuple):
     """Linear interpolation between knots, for n values. The end segments are extrapolated."""
 
-    places: Ints  # (n, 2): the indices of the knots on either side of each value
-    shares: Floats  # (n, 2): the weights on them, which sum to 1
+    indices: Ints  # (n, 2): the indices of the knots on either side of each value
+    weights: Floats  # (n, 2): the weights on them, which sum to 1
 
     @staticmethod
     def of(knots: Floats, x: Floats) -> "HatBasis":
@@ -43,7 +43,7 @@ class HatBasis(NamedTuple):
 
     def times(self, heights: Floats) -> Floats:
         """Return the (n,) values of the function with these heights at the knots."""
-        return np.asarray((heights[self.places] * self.shares).sum(axis=1))
+        return np.asarray((heights[self.indices] * self.weights).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,7 +53,7 @@ class SplineTerm:
     values: Floats  # (m,): the distinct values, in rising order
     codes: Ints  # (n,): each row's index in `values`
     eligible: Mask  # (m,): the values that may be an inner knot
-    price: float  # the penalty on a unit change of slope
+    penalty: float  # the penalty on a unit change of slope
     direction: int  # 1 if the function must not fall, -1 if it must not rise, or 0
     curvature: int  # 1 if it must be convex, -1 if concave, or 0
 
@@ -67,7 +67,7 @@ class SplineTerm:
             values=values,
             codes=codes,
             eligible=is_apart & (values[-1] - values > least_gap),
-            price=price,
+            penalty=price,
             direction=direction,
             curvature=curvature,
         )
@@ -86,7 +86,7 @@ class SplineTerm:
         A change that the curvature forbids costs more than rows of this total weight can gain.
         """
         bound_cost = _BOUND_MARGIN * total_weight * self.span
-        penalty = min(self.price, bound_cost)
+        penalty = min(self.penalty, bound_cost)
         fall = bound_cost if self.curvature > 0 else penalty
         rise = bound_cost if self.curvature < 0 else penalty
         return fall, rise

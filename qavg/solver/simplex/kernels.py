@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.jit.compile import NIL, inline, lean_kernel
-from qavg.solver.jit.lean.arrays import as_spans, copy
+from qavg.solver.jit.lean.arrays import as_lean_arrays, copy
 from qavg.solver.jit.lean.lanes import broadcast, total, where
 from qavg.solver.jit.lean.ranges import below, blocks
 from qavg.solver.jit.lean.workspace import Workspace, filled, zero_ints
@@ -72,7 +72,7 @@ def solve(
     `output.rows` gets the residuals. `start.kept` and `start.signs` are left as the last round had
     them, so that another call can resume.
     """
-    problems, output, start, workspace = as_spans((problems, output, start, workspace))
+    problems, output, start, workspace = as_lean_arrays((problems, output, start, workspace))
     perturbation = make_perturbation(workspace, len(problems.y))
     used = workspace.used[0]
     for m in below(len(problems.stops)):
@@ -103,7 +103,7 @@ def solve_left_out(
 
     `output.rows` gets the predictions, as `leave_one_out` describes them.
     """
-    problems, output, start, wanted, workspace = as_spans(
+    problems, output, start, wanted, workspace = as_lean_arrays(
         (problems, output, start, wanted, workspace)
     )
     perturbation = make_perturbation(workspace, len(problems.y))
@@ -129,7 +129,7 @@ def solve_prefixes(
     A tableau is built with some spare rows beyond the current stop, which have no costs yet. As
     they join, the pivots go on from where they were, so one tableau serves several stops.
     """
-    problems, output, hint, workspace = as_spans((problems, output, hint, workspace))
+    problems, output, hint, workspace = as_lean_arrays((problems, output, hint, workspace))
     stops = problems.stops
     p = problems.edges[1]
     perturbation = make_perturbation(workspace, len(problems.y))

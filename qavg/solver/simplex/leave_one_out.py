@@ -20,7 +20,7 @@ from qavg.solver.jit.lean.lanes import broadcast, total, where
 from qavg.solver.jit.lean.loops import LinearCombination, add_terms, divide, dot
 from qavg.solver.jit.lean.ranges import below, blocks
 from qavg.solver.jit.lean.workspace import Workspace, filled, padded, unset_table, zero_ints
-from qavg.solver.jit.loops import select
+from qavg.solver.jit.loops import quickselect
 from qavg.solver.simplex.optimise import FLAT
 from qavg.solver.simplex.pivot import PivotState, coordinates, descend, make_pivot_state, restart
 from qavg.solver.simplex.tableau import FAR, TINY, Costs, RegressionData, Vertex
@@ -95,7 +95,7 @@ def leave_one_out(
         bound = FAR
         if n_near < _WORTH_CHOOSING * n:
             # Each row counts 1, so the half makes it stop just after `n_near` rows.
-            m = select(closeness, filled(workspace, n, 1.0), rows, NIL, n, n_near + 0.5)
+            m = quickselect(closeness, filled(workspace, n, 1.0), rows, NIL, n, n_near + 0.5)
             bound = _CERTAIN / (closeness[rows[m]] + 1.0 / FAR)
         for a in below(n):
             position[rows[a]] = a

@@ -39,7 +39,7 @@ from qavg.solver.jit.lean.loops import (
 )
 from qavg.solver.jit.lean.ranges import below, blocks
 from qavg.solver.jit.lean.workspace import Workspace, filled, unset_table, zero_ints
-from qavg.solver.jit.loops import select
+from qavg.solver.jit.loops import quickselect
 from qavg.solver.simplex.tableau import FAR, Costs, Vertex
 
 # What `descend` returns in place of a number of pivots.
@@ -284,7 +284,7 @@ def _ratio_test(costs: Costs, state: PivotState, rise: float, nearest: int, last
     for i in below(n):
         order[count] = i
         count += inverse_ratio[i] > cutoff
-    position = select(inverse_ratio, state.cost_rise, order, passed, count, rise)
+    position = quickselect(inverse_ratio, state.cost_rise, order, passed, count, rise)
     return position if position < count else -1
 
 

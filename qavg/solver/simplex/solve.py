@@ -49,7 +49,7 @@ class Solution:
         """The (rank,) coefficients of the independent columns."""
         return self.coef[self.kept]
 
-    def among(self, columns: Mask) -> "Solution":
+    def embedded_in(self, columns: Mask) -> "Solution":
         """Embed the solution in a wider matrix, in which the mask marks the solution's columns.
 
         The other columns get a coefficient of 0, and count as dropped.

@@ -14,7 +14,7 @@ from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.exceptions import SolverError
-from qavg.solver.large.interior_point import approach
+from qavg.solver.large.interior_point import approach_optimum
 from qavg.solver.simplex.solve import FAILURE, Solution, solve_costs
 from qavg.solver.sparse.basis import SparseBasis
 from qavg.solver.sparse.normal_equations import (
@@ -97,7 +97,7 @@ def solve_sparse(
         # The dense solver copes better with the rounding errors of nearly dependent columns.
         independent_part = X[:, np.flatnonzero(columns.kept)].toarray()
         part = solve_costs(independent_part, y, lower=lower, upper=upper, tie=tie)
-        return SparseSolution(solution=part.among(columns.kept), vertex=None, rows=used)
+        return SparseSolution(solution=part.embedded_in(columns.kept), vertex=None, rows=used)
 
     coef[columns.kept] = grouped.coef(vertex.plane.effects + level, vertex.slopes)
     resid[rows] = np.where(vertex.on_plane, 0.0, vertex.resid)
@@ -163,7 +163,7 @@ def _interior_point_basis(programme: SparseProgramme, y: Floats) -> SparseBasis 
     systems = CentredLeastSquares if has_slopes_alone else GroupedLeastSquares
     gap = _GAP_FOR_SLOPES if has_slopes_alone else _GAP_FOR_EFFECTS
     with suppress(LinAlgError), np.errstate(all="ignore"):
-        closeness = approach(systems(grouped), y, lower - shift, upper - shift, gap)
+        closeness = approach_optimum(systems(grouped), y, lower - shift, upper - shift, gap)
         row_basis = select_rows(grouped, np.where(used, np.nan_to_num(closeness), -np.inf))
         if row_basis.is_full:
             return SparseBasis.of(grouped, row_basis.rows)

@@ -8,7 +8,7 @@ import numpy as np
 
 from qavg.core.arrays import Floats, Ints
 from qavg.solver.jit.compile import floats, ints, kernel
-from qavg.solver.jit.loops import select
+from qavg.solver.jit.loops import quickselect
 
 
 class ProfiledLoss:
@@ -34,7 +34,7 @@ def _loss(values: Floats, weights: Floats, edges: Ints, tau: float, order: Ints)
         weight_above = 0.0
         for i in range(edges[group], edges[group + 1]):
             weight_above += (1 - tau) * weights[i]
-        position = select(values, weights, order, edges[group], edges[group + 1], weight_above)
+        position = quickselect(values, weights, order, edges[group], edges[group + 1], weight_above)
         quantile = values[order[min(position, edges[group + 1] - 1)]]
         for i in range(edges[group], edges[group + 1]):
             resid = values[i] - quantile

@@ -13,7 +13,7 @@ from numpy.linalg import LinAlgError
 
 from qavg.core.arrays import Floats, Sparse, SparseRows
 from qavg.core.lazy import lazy
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.solver.sparse.grouped import GroupedMatrix, times
 from qavg.solver.sparse.normal_equations import (
     GroupedLeastSquares,
@@ -65,9 +65,9 @@ class Projection:
     def coef(self, values: Floats) -> Floats:
         """Return the (p,) least squares coefficients of the (n,) values."""
         fitted = (values - self.resid(values))[self.grouped.rows]
-        return self.pulled((self._normal.q * fitted)[:, None])[:, 0]
+        return self.solve((self._normal.q * fitted)[:, None])[:, 0]
 
-    def pulled(self, v: Floats) -> Floats:
+    def solve(self, v: Floats) -> Floats:
         """Return the (p, k) array ``H^-1 X' v``, for an (n, k) v in the order of `grouped.rows`."""
         grouped = self.grouped
         sums = grouped.sums(v)
@@ -136,7 +136,7 @@ class SparseLeastSquares:
         """
         if not self._grouped.sums(weights[self._grouped.rows]).all():
             return None
-        noise = own_random().normal(size=len(weights))
+        noise = independent_rng().normal(size=len(weights))
         try:
             fitted = noise - self.weighted(positive).resid(noise)
             projection = self.weighted(weights)

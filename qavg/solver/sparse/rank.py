@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse, SparseRows
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.solver.jit.compile import NIL, floats, hot, ints, kernel
 from qavg.solver.simplex.tableau import DEPENDENT
 from qavg.solver.sparse.basis import subtract_keys
@@ -172,7 +172,7 @@ def select_rows(
     `thresholds`, which is the smallest pivot that it accepts. Only a row whose product with a
     random null vector is not zero can add to the rank, so few rows have to be eliminated.
     """
-    random = own_random()
+    random = independent_rng()
     keys = grouped.argmax(priority)
     entries = np.bincount(grouped.rest.indices, minlength=len(grouped.others))
     echelon = Echelon(entries.astype(float), _PIVOT_SHARE)
@@ -214,7 +214,7 @@ def _column_rank(X: Sparse, columns: Ints) -> _ColumnRank:
     """Group these columns of X, and find independent rows in a random order."""
     n, p = X.shape
     grouped = group_rows(X if len(columns) == p else X[:, columns])
-    priority = own_random().random(n)
+    priority = independent_rng().random(n)
     return _ColumnRank(columns, grouped, select_rows(grouped, priority, _RANK_THRESHOLDS))
 
 

@@ -16,10 +16,10 @@ from numpy.linalg import LinAlgError
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy import lazy
 from qavg.core.parallel.tasks import checkpoint
-from qavg.core.random import own_random
+from qavg.core.random import independent_rng
 from qavg.exceptions import SolverError
 from qavg.solver.jit.compile import kernel
-from qavg.solver.jit.loops import select
+from qavg.solver.jit.loops import quickselect
 from qavg.solver.simplex.solve import FAILURE
 from qavg.solver.simplex.tableau import TINY
 from qavg.solver.sparse.basis import GroupedCoefficients, SparseBasis
@@ -74,7 +74,7 @@ class SparseProgramme:
     @lazy
     def perturbation(self) -> Floats:
         """The (n,) random response whose residuals stand in for residuals of zero."""
-        return own_random().uniform(-1, 1, len(self.y))
+        return independent_rng().uniform(-1, 1, len(self.y))
 
     def without(self, row: int) -> "SparseProgramme":
         """Return the programme in which this row has no loss, but still gets a fitted value."""
@@ -187,7 +187,7 @@ def _move_keys(
             need += upper[i] - tolerance * slope_jump[i]
             below += slope_jump[i] * (depth[i] > 0.0)
         if below >= need or below + slope_jump[keys[group]] < need:
-            position = select(depth, slope_jump, order, edges[group], edges[group + 1], need)
+            position = quickselect(depth, slope_jump, order, edges[group], edges[group + 1], need)
             if position < edges[group + 1]:
                 keys[group] = order[position]
 

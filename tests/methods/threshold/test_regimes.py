@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from qavg import add_lags, datasets, tar, threshold
-from qavg.ensemble.criteria import adjusted
+from qavg.ensemble.criteria import adjusted_mallows_weights
 from qavg.exceptions import ArgumentError, DataError
 from tests.oracles import highs, loss
 
@@ -81,7 +81,7 @@ def test_amma_is_never_above_a_general_optimiser(seed, n):
         return np.sum((w @ resid) ** 2) * (1 + 2 * (size @ w) / n)
 
     assert (
-        criterion(adjusted(resid, size, n))
+        criterion(adjusted_mallows_weights(resid, size, n))
         <= best_of_many_starts(criterion, 6) * (1 + 1e-9) + 1e-15
     )
 

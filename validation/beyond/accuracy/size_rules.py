@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from qavg.core.arrays import Floats
-from qavg.core.loss import first_least, mean_loss, row_loss
+from qavg.core.loss import first_argmin, mean_loss, row_loss
 from qavg.ensemble.weights import size_weights
 from qavg.solver.programmes.mixture import best_mixture
 from validation.beyond.accuracy.size_fits import Rule
@@ -14,7 +14,7 @@ from validation.beyond.accuracy.size_fits import Rule
 
 def best(resid: Floats, tau: float, counts: Floats) -> Floats:
     """The paper's rule: all weight on the least loss."""
-    return np.eye(len(resid))[first_least(mean_loss(resid, tau, counts))]
+    return np.eye(len(resid))[first_argmin(mean_loss(resid, tau, counts))]
 
 
 def equal(resid: Floats, tau: float, counts: Floats) -> Floats:

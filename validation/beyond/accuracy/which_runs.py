@@ -64,7 +64,7 @@ def split_scores(
 
 
 def _scores(actual: Floats, predicted: Floats, tau: float) -> dict[str, object]:
-    sides = violations.sides(actual, predicted, violations.typical(actual))
+    sides = violations.residual_signs(actual, predicted, violations.typical_magnitude(actual))
     return {
         "tau": tau,
         "loss": row_loss(actual - predicted, tau).mean(),

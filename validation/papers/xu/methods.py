@@ -13,7 +13,7 @@ import pandas as pd
 from qavg.core.arrays import Floats
 from qavg.data.building.build import DataOptions, build
 from qavg.ensemble.criteria import CriterionInputs, weigh
-from qavg.ensemble.fits import fit_piece
+from qavg.ensemble.fits import fit_batch
 from qavg.ensemble.folds import make_folds
 
 MOST = 20  # flqr's max_components
@@ -34,9 +34,9 @@ class Nested:
         self.tau = tau
         self.most = scores.shape[1]
         columns = [list(range(j + 1)) for j in range(self.most + 1)]
-        self.fits = fit_piece(design, tau, columns, None)
+        self.fits = fit_batch(design, tau, columns, None)
         self.left_out = np.full((self.most + 1, len(y)), np.nan)
-        self.left_out[validated] = fit_piece(
+        self.left_out[validated] = fit_batch(
             design, tau, [columns[j] for j in validated], make_folds(cv, design)
         ).left_out
 

@@ -19,11 +19,11 @@ from qavg.core.stored import stored
 from qavg.data.design.design import Design, SmoothTerm
 from qavg.data.matrix import Rows
 from qavg.data.sparse_matrix import non_zeros
-from qavg.ensemble.folds import LeftOut, dealt_folds
+from qavg.ensemble.folds import LeftOut, interleaved_folds
 from qavg.exceptions import DataError, FormulaError, SolverError
 from qavg.inference import collinearity
 from qavg.methods.rq.panel import short_panel_doubt
-from qavg.methods.rq.regression import Regression, RegressionFit, refitted
+from qavg.methods.rq.regression import Regression, RegressionFit, refit_folds
 from qavg.methods.rq.smooth.search import LambdaSearch
 from qavg.model.predictor import LinearPredictor
 from qavg.solver.programmes.smooth import FittedSpline
@@ -114,20 +114,20 @@ class SmoothingSpline(Regression[SmoothFit]):
 
         coef = np.zeros(design.width)
         coef[linear] = fit.coef
-        curves = list(map(_curve, smooths, terms, fit.shapes))
+        curves = list(map(_curve, smooths, terms, fit.splines))
         return SmoothFit(
             tau=tau,
             rule=_anchored(design, coef, smooths, curves),
             kept=kept,
             resid=fit.resid,
-            smoothness=list(map(partial(_smoothness, design), terms, fit.shapes)),
+            smoothness=list(map(partial(_smoothness, design), terms, fit.splines)),
         )
 
     def left_out(self, design: Design, fit: SmoothFit) -> LeftOut:
         """Cross-validated predictions, with each lambda held at the value that `fit` has."""
         pairs = zip(design.smooths, fit.smoothness, strict=True)
         held = tuple(_with_lambda(smooth, fitted.lambda_) for smooth, fitted in pairs)
-        return refitted(self, replace(design, smooths=held), fit.tau, dealt_folds(design))
+        return refit_folds(self, replace(design, smooths=held), fit.tau, interleaved_folds(design))
 
     def notes(self, design: Design, fit: SmoothFit) -> list[str]:
         notes = [collinearity.dropped_note(design, fit.kept)]
@@ -187,7 +187,7 @@ def _with_lambda(smooth: SmoothTerm, penalty: float) -> SmoothTerm:
 
 def _curve(smooth: SmoothTerm, term: SplineTerm, shape: FittedSpline) -> PiecewiseLinear:
     """A smooth's solution as a function, with only the knots at which it bends or ends."""
-    knots = term.values[shape.places[shape.is_corner]]
+    knots = term.values[shape.knots[shape.is_corner]]
     return PiecewiseLinear(
         column=smooth.column, knots=knots, heights=shape.heights[shape.is_corner]
     )
@@ -195,9 +195,9 @@ def _curve(smooth: SmoothTerm, term: SplineTerm, shape: FittedSpline) -> Piecewi
 
 def _smoothness(design: Design, term: SplineTerm, shape: FittedSpline) -> Smoothness:
     return Smoothness(
-        lambda_=term.price / _unit_penalty(design),
+        lambda_=term.penalty / _unit_penalty(design),
         edf=shape.dimension,
-        penalty=term.price * shape.variation,
+        penalty=term.penalty * shape.variation,
     )
 
 

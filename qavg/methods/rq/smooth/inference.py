@@ -93,7 +93,7 @@ class SplineApproximation:
         pairs = zip(self.knots, self.rule.curves, strict=True)
         if all(len(knots) >= _MOSTLY_KEPT * len(curve.knots) for knots, curve in pairs):
             return cov
-        return cov.doubting(
+        return cov.with_doubt(
             "A smooth has too few rows between its knots, so its band is too narrow. Give it a "
             "larger lambda, or compare bootstrap().predict_band()."
         )
@@ -125,8 +125,8 @@ class SplineApproximation:
         """
         knots = self.knots[place]
         hats = HatBasis.of(knots, x)
-        shares = np.where(hats.places > 0, hats.shares, 0.0)
-        return from_entries(hats.places - 1, shares, len(knots) - 1)
+        shares = np.where(hats.indices > 0, hats.weights, 0.0)
+        return from_entries(hats.indices - 1, shares, len(knots) - 1)
 
     def columns(self, matrix: Matrix) -> Sparse:
         """The spline's design matrix for rows of the model's own, without any fixed effects."""

@@ -152,7 +152,7 @@ class SmoothResult(RQResult):
 
     def _curve_with_band(self, place: int, alpha: float) -> pd.DataFrame:
         """The table of `curve`, for the smooth with the index `place`."""
-        checks.tail_share(alpha)
+        checks.tail_probability(alpha)
         knots = self._inference.fit.rule.curves[place].knots
         x = np.union1d(knots, np.linspace(knots[0], knots[-1], _POINTS))
         fit = self._centred(place, x)

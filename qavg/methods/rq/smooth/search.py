@@ -27,14 +27,14 @@ from qavg.core.lazy import lazy
 from qavg.core.lazy_scipy import special
 from qavg.core.loss import (
     FEWEST_IN_GROUP,
-    effective_rows,
+    effective_sample_size,
     isolated_outliers,
     normal_density,
     outlier_fence,
     row_loss,
 )
 from qavg.data.design.design import Design
-from qavg.solver.programmes.smooth import Linear, SmoothProblem, SmoothSolution, fit_smooths
+from qavg.solver.programmes.smooth import LinearColumns, SmoothProblem, SmoothSolution, fit_smooths
 from qavg.solver.programmes.spline_terms import SplineTerm
 
 # A point of the grid: for each smooth, the number of steps by which its lambda is below the
@@ -79,7 +79,7 @@ class LambdaSearch:
     def __init__(
         self,
         design: Design,
-        X: Linear,
+        X: LinearColumns,
         tau: float,
         terms: Sequence[SplineTerm],
         is_searched: Sequence[bool],
@@ -89,7 +89,7 @@ class LambdaSearch:
         self._tau = tau
         self._terms = terms
         self._searched = [place for place, searched in enumerate(is_searched) if searched]
-        self._rows = effective_rows(design.weights)
+        self._rows = effective_sample_size(design.weights)
         self._fence = np.inf
         self._outliers = np.empty(0, np.intp)  # the rows far from the straight-line fit
         self._tried: dict[Steps, _LambdaFit] = {}
@@ -155,7 +155,7 @@ class LambdaSearch:
                 self._fence = outlier_fence(np.abs(fit.resid))
                 self._outliers = np.flatnonzero(isolated_outliers(fit.resid))
                 self._least_loss += _EXACT * self._loss(fit)
-            edf = [shape.dimension for shape in fit.shapes]
+            edf = [shape.dimension for shape in fit.splines]
             n = self._rows
             misfit = np.log(max(self._loss(fit), self._least_loss))
             self._tried[steps] = _LambdaFit(
@@ -183,7 +183,7 @@ class LambdaSearch:
 
     def _terms_at(self, steps: Steps) -> list[SplineTerm]:
         return [
-            replace(term, price=self._penalty(place, step)) if place in self._searched else term
+            replace(term, penalty=self._penalty(place, step)) if place in self._searched else term
             for place, (term, step) in enumerate(zip(self._terms, steps, strict=True))
         ]
 

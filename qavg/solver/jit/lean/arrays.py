@@ -3,8 +3,8 @@
 numba's own arrays carry an owner, strides and more, and allow negative indices. For kernels that
 pass dozens of arrays around, compiling all that takes longer than compiling what they do.
 
-A kernel starts by converting its arguments with `as_spans`. A lean array has one or two dimensions,
-in C order, and supports only the following, where a block comes from `ranges.blocks`:
+A kernel starts by converting its arguments with `as_lean_arrays`. A lean array has one or two
+dimensions, in C order, and supports only the following, where a block comes from `ranges.blocks`:
 
     len(a)    a[i]    a[block]    a[start:stop]    a[row, i]    a[row, block]
 
@@ -76,7 +76,7 @@ def _as_lean_arrays(call: LoweredCall) -> ir.Value:
 
 
 @compiled_as(_lean_type, _as_lean_arrays)
-def as_spans(arrays: T) -> T:
+def as_lean_arrays(arrays: T) -> T:
     """Convert an array, or all the arrays in a nested tuple, to lean arrays on the same memory."""
     return arrays
 
