@@ -33,7 +33,7 @@ from qavg.formula.functions.operators import (
     STEPWISE,
     refuse_bitwise,
 )
-from qavg.formula.functions.smooths import qss
+from qavg.formula.functions.splines import qss
 from qavg.formula.state import TransformState
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 from qavg.frames.columns import as_groups, as_numbers, read_column

@@ -23,7 +23,7 @@ from qavg.results.fitted.bootstrap import Bootstrap
 from qavg.results.many_estimates import MultiEstimates
 from qavg.results.plots import canvas, fan
 from qavg.results.predictive import PredictiveResult
-from qavg.results.saving import disclosure, writing
+from qavg.results.saving import disclosure, records
 from qavg.results.saving.records import (
     DEFAULT_LEVEL,
     Levels,
@@ -223,7 +223,7 @@ class MultiResult(MultiEstimates[R]):
         Exact fits at many quantiles meet in training rows, which can then be read back. Where that
         is more than a few, it needs ``reveal_rows=True``.
         """
-        writing.write(path, self._to_record(SaveOptions.of(levels, steps, reveal_rows)))
+        records.write(path, self._to_record(SaveOptions.of(levels, steps, reveal_rows)))
 
     def _models(self) -> list[AnyModel]:
         """The fitted model at each quantile. It refuses results that were loaded from a file."""

@@ -14,7 +14,7 @@ from qavg.exceptions import ArgumentError
 from qavg.model.predictor import Predictor
 from qavg.results.estimates import EstimationResult, MissingAttributeError
 from qavg.results.plots import canvas
-from qavg.results.saving import writing
+from qavg.results.saving import records
 from qavg.results.saving.records import DEFAULT_LEVEL, Levels, ResultRecord, SaveOptions
 from qavg.storage.archive import File
 
@@ -93,7 +93,7 @@ class PredictiveResult(EstimationResult):
         reveal_rows : bool
             Write even a model from whose coefficients training rows can be read back.
         """
-        writing.write(path, self._to_record(SaveOptions.of(levels, steps, reveal_rows)))
+        records.write(path, self._to_record(SaveOptions.of(levels, steps, reveal_rows)))
 
     @property
     @abstractmethod

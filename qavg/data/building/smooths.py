@@ -12,7 +12,7 @@ from qavg.data.design.recipe import Recipe
 from qavg.data.matrix import Matrix
 from qavg.exceptions import FormulaError
 from qavg.formula.functions import base
-from qavg.formula.functions.smooths import SmoothOptions, qss
+from qavg.formula.functions.splines import SmoothOptions, qss
 from qavg.formula.syntax import NAME, Node
 
 

@@ -27,7 +27,7 @@ from qavg.data.design.survey import Replicates
 from qavg.data.matrix import Rows
 from qavg.data.sparse_matrix import non_zeros
 from qavg.exceptions import ArgumentError, DataError, FormulaError
-from qavg.formula.functions.smooths import SmoothOptions
+from qavg.formula.functions.splines import SmoothOptions
 from qavg.frames.time_axis import TimeAxis
 from qavg.frames.time_guard import ColumnRoles, InterleavedError, ShuffledError
 from qavg.frames.timing import TimeKeys, Timing, time_axis

@@ -1,8 +1,12 @@
-"""Spline bases: R's bs() and ns(), and the cr(), cc() and te() of patsy and formulaic.
+"""Splines: R's bs() and ns(), the cr(), cc() and te() of patsy, and quantreg's qss().
 
 Each function takes the training data and returns the `Transform` that evaluates the basis. bs() and
 ns() place their knots as R's package splines does, and use scipy's B-splines. cr() and cc(), the
 cubic regression splines of R's mgcv, are computed by formulaic. te() is a tensor product of bases.
+
+qss() is a quantile smoothing spline (Koenker, Ng and Portnoy 1994). In the design matrix it is only
+its variable, unchanged. `SmoothOptions` records the penalty and the shape constraint, from which
+the estimator builds the spline.
 """
 
 import math
@@ -13,6 +17,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
 
+from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.checks import count
 from qavg.core.stored import stored
@@ -23,6 +28,7 @@ from qavg.frames.values import BasisColumns, Variable
 if TYPE_CHECKING:
     from scipy.interpolate import BSpline
 
+
 Extrapolation: TypeAlias = Literal["extend", "raise", "clip", "na", "zero"]  # formulaic's
 Knots: TypeAlias = float | list[float]
 Constraints: TypeAlias = Literal["center"] | list[float] | list[list[float]]
@@ -31,6 +37,11 @@ _CUBIC = 3  # the degree of a natural spline
 _MAX_COLUMNS = 1000  # columns in one basis
 _INWARD = 1 / 8  # R moves a knot on the boundary this much of the way to the next one
 _EXTRAPOLATIONS = get_args(Extrapolation)
+
+_DIRECTIONS = {"I": 1, "D": -1}
+_CURVATURES = {"V": 1, "C": -1}
+_WORDS = {"I": "increasing", "D": "decreasing", "V": "convex", "C": "concave"}
+_CONSTRAINTS = ("N", "I", "D", "V", "C", "VI", "VD", "CI", "CD")  # quantreg's
 
 
 def _bspline_basis(knots: Floats, degree: int) -> "BSpline":
@@ -307,3 +318,44 @@ def observed_values(x: Floats) -> Floats:
     if np.isnan(x).all():
         raise ValueError("its input has no values")
     return x[~np.isnan(x)]
+
+
+@stored("smoothing")
+@dataclass(frozen=True, kw_only=True)
+class SmoothOptions:
+    """What a formula asks of a smooth."""
+
+    penalty: float | None  # quantreg's lambda; None if it is to be chosen
+    constraint: str  # one of _CONSTRAINTS, whose letters _WORDS explains; "N" is none
+
+    @property
+    def direction(self) -> int:
+        """1 if the smooth must increase, -1 if it must decrease, and otherwise 0."""
+        return _DIRECTIONS.get(self.constraint[-1], 0)
+
+    @property
+    def curvature(self) -> int:
+        """1 if the smooth must be convex, -1 if it must be concave, and otherwise 0."""
+        return _CURVATURES.get(self.constraint[0], 0)
+
+    @property
+    def in_words(self) -> str:
+        return ", ".join(_WORDS.get(letter, "none") for letter in self.constraint)
+
+    def apply(self, x: Floats) -> Floats:
+        return x
+
+
+def qss(x: Floats, constraint: str = "N", lambda_: float | None = None) -> SmoothOptions:
+    """Check and record the options of a smooth of x."""
+    if constraint not in _CONSTRAINTS:
+        words = ", ".join(f"{letter!r} ({word})" for letter, word in _WORDS.items())
+        raise ValueError(
+            f"constraint must be 'N' (none), {words}, or one of the pairs "
+            f"{', '.join(_CONSTRAINTS[-4:])}; a number goes in lambda="
+        )
+    if lambda_ is not None and not (checks.is_number(lambda_) and lambda_ >= 0):
+        raise ValueError(
+            "lambda must be one finite number of at least 0; leave it out to choose it"
+        )
+    return SmoothOptions(penalty=None if lambda_ is None else float(lambda_), constraint=constraint)

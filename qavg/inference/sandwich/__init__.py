@@ -2,6 +2,5 @@
 
 - `estimators`: a function for each kind of standard error, without fixed effects.
 - `panel`: each row's influence on the slopes, with fixed effects.
-- `long_run`: the HAC variance of serially correlated scores.
 - `sparse`: the sandwich of many sparse columns, kept in factored form.
 """

@@ -7,7 +7,7 @@ kind of standard error has a function, and they differ in how they estimate f an
 
 - `iid`, `nid` and `ker` are those of R's quantreg, for independent rows.
 - `with_kernel` is Stata's ``qreg`` with ``vce(iid)`` or ``vce(robust)`` and a named kernel.
-- `cluster` and `hac` sum the scores by cluster or by date.
+- `cluster` and `hac` sum the scores by cluster or by date. `long_run` is the variance behind `hac`.
 - `adaptive` is the kernel sandwich of se="auto".
 
 The estimators come first, then the densities, then the algebra that they share, and last Stata's
@@ -15,6 +15,7 @@ kernels. That algebra multiplies the rows by their weights, so it takes the dens
 residual. Throughout, h is the bandwidth on the scale of tau.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -37,7 +38,7 @@ from qavg.exceptions import InferenceError
 from qavg.inference.clusters import ClusterSums
 from qavg.inference.covariance import Covariance, CovarianceRoot, DenseRoot
 from qavg.inference.regression import CovarianceOptions, SolvedRegression
-from qavg.inference.sandwich.long_run import long_run
+from qavg.inference.sampling import ENOUGH_UNITS, andrews_lags, centred_sums
 from qavg.inference.sandwich.sparse import SparseRoot
 from qavg.solver.simplex.solve import simplex
 
@@ -49,6 +50,8 @@ _QUARTILES = (0.25, 0.75)
 _CROWDED = 0.25  # the adaptive kernel allows a share of zero residuals up to this times h
 _WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
+
+_DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth, and very noisy
 
 
 def iid(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
@@ -398,3 +401,34 @@ _KERNEL_FUNCTIONS: dict[Kernel, Callable[[Floats], Floats]] = {
     "rectangle": _rectangle,
     "triangle": _triangle,
 }
+
+
+def long_run(
+    scores: Floats, to_coef: Floats, times: Ints, lags: int | None, effective_rows: float
+) -> Covariance:
+    """Newey and West's (1987) covariance, from the (n, p) scores summed by their (n,) `times`.
+
+    For a panel, in which many rows share a time, that is Driscoll and Kraay's (1998). The (p, p)
+    `to_coef` maps a sum of scores to the coefficients. If `lags` is None, Andrews' rule chooses it.
+    """
+    n, p = scores.shape
+    sums = centred_sums(scores, times)
+    periods = len(sums)
+    if lags is None:
+        lags = min(math.ceil(andrews_lags(sums, effective_rows * periods / n)), periods - 1)
+    if lags >= periods or periods == 1:
+        raise InferenceError(
+            f"lags={lags} needs more than these {periods} times; lower it or leave it out."
+        )
+    # Bartlett's weights are the overlaps of moving sums.
+    totals = np.cumsum(np.pad(sums, ((lags + 1, lags), (0, 0))), axis=0)
+    moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
+    scale = np.sqrt(effective_rows / (effective_rows - p) / (lags + 1))
+    root = DenseRoot((scale * moving_sums) @ to_coef)
+    cov = Covariance(root=root, df=min(n - p, periods - 1), label=f"hac ({lags} lags)", lags=lags)
+    if periods >= max(ENOUGH_UNITS, _DATES_PER_LAG * (lags + 1)):
+        return cov
+    return cov.with_doubt(
+        f"With only {periods} dates for {lags} lags, se='hac' gives errors that tend to be too "
+        "small. Use se='auto', with `cluster` if a panel's units are independent."
+    )

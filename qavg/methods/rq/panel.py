@@ -31,7 +31,7 @@ from qavg.inference.diagnostics import short_panels
 from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.diagnostics.short_panels import IncidentalBias
 from qavg.inference.sandwich import panel
-from qavg.inference.sandwich.long_run import long_run
+from qavg.inference.sandwich.estimators import long_run
 from qavg.methods.rq.regression import RegressionEstimator, RegressionFit, refit_folds
 from qavg.model.predictor import LinearPredictor
 from qavg.solver.sparse.rank import IndependentColumns

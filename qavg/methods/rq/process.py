@@ -29,7 +29,7 @@ from qavg.results.loaded import SavedResult
 from qavg.results.many import MultiResult
 from qavg.results.plots import canvas, coefficients
 from qavg.results.predictive import PredictiveResult
-from qavg.results.saving import disclosure, writing
+from qavg.results.saving import disclosure, records
 from qavg.results.saving.records import DEFAULT_LEVEL, Levels, ResultRecord, SaveOptions
 from qavg.results.summary import Summary
 from qavg.solver.programmes.process import whole_process
@@ -186,7 +186,7 @@ class ProcessResult(OnOneThread):
         if not checks.flag("reveal_rows", reveal_rows):
             disclosure.refuse_process()
         median = self._median._to_record(SaveOptions.of(levels, None))
-        writing.write(path, SavedProcess(process=self._process, median=median, facts=self._facts))
+        records.write(path, SavedProcess(process=self._process, median=median, facts=self._facts))
 
     def to_r(self) -> Any:
         """A named list of R's, with `tau`, `nobs` and `params`."""

@@ -25,7 +25,7 @@ from qavg.results.description import ModelDescription
 from qavg.results.fitted.bootstrap import Bootstrap, scheme_for
 from qavg.results.plots import canvas
 from qavg.results.predictive import PredictiveResult, needs_rows
-from qavg.results.saving import disclosure, writing
+from qavg.results.saving import disclosure, records
 from qavg.results.saving.records import (
     ResultRecord,
     SavedInference,
@@ -216,7 +216,7 @@ class Result(PredictiveResult):
         if not options.reveal_rows:
             disclosure.refuse_thresholds(self._model.fit.revealed_rows)
         if not options.intervals:
-            writing.encoded(self._predictor)  # refuses what no file can hold, before the slow steps
+            records.encoded(self._predictor)  # refuses what no file can hold, before the slow steps
         forecasts = self._saved_forecasts(options.steps)
         for level in [] if self.tau is None else options.levels:
             if level not in options.intervals:

@@ -1,4 +1,4 @@
-"""The records that stand for a result in a file, and the options that say what goes into them.
+"""The records that stand for a result in a file, their options, and `write`, which saves one.
 
 A file holds a `ResultRecord` or a `MultiResultRecord`. It has no training rows, so whatever needs
 them is computed while saving. Each such value is kept as a `SavedOutcome`, with the warnings or the
@@ -15,15 +15,18 @@ import pandas as pd
 
 from qavg import exceptions
 from qavg.core import checks
+from qavg.core.limits import guard
 from qavg.core.stored import stored
 from qavg.core.types import Quantile
 from qavg.data.design.effects import EffectCoding
-from qavg.exceptions import QavgError, QavgWarning, _warn, _withheld
+from qavg.exceptions import QavgError, QavgWarning, StorageError, _warn, _withheld
 from qavg.inference.intervals import IntervalAdjustment
 from qavg.model.predictor import Predictor
 from qavg.results.description import ModelDescription
 from qavg.results.inference import Coefficients
 from qavg.results.summary import Summary
+from qavg.storage import archive
+from qavg.storage.archive import ArchiveContents, File
 
 T = TypeVar("T", covariant=True)
 
@@ -153,3 +156,26 @@ class MultiResultRecord:
 
     def is_sound(self) -> bool:
         return len(self.fits) > 0
+
+
+def write(file: File, record: object) -> None:
+    """Encode a record, check that it decodes, and write it to the file."""
+    from qavg.storage.decode import decode  # here, as in `encoded`
+
+    with guard():
+        contents = encoded(record)
+        try:  # a fault must show now, while the user still has the fit
+            decode(contents, lambda decoded: decoded)
+        except StorageError as error:
+            raise StorageError(
+                "The model cannot be saved, since its file would not load. That is a fault in "
+                "qavg; please report it. Until it is mended, pickle the result."
+            ) from error
+        archive.write(file, contents)
+
+
+def encoded(record: object) -> ArchiveContents:
+    """The contents of a record's file. It raises StorageError for what no file can hold."""
+    from qavg.storage.encode import encode  # here, so that a fit that is not saved starts sooner
+
+    return encode(record)
