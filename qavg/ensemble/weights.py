@@ -25,10 +25,10 @@ def stack_weights(
 ) -> Floats:
     """The (m,) weights with the least left-out check loss, shrunk towards a prior.
 
-    The result is ``s * best + (1 - s) * prior``, where s is `trust`, which grows with the rows in
-    the tail. The prior is `weights_by_loss` times `prior_weight`, normalised. It is nearly equal
-    for methods of like loss, and near 0 for a far worse one, whose equal share would spoil the
-    rest.
+    The result is ``s * best + (1 - s) * prior``, where s is `credibility`, which grows with the
+    rows in the tail. The prior is `weights_by_loss` times `prior_weight`, normalised. It is nearly
+    equal for methods of like loss, and near 0 for a far worse one, whose equal share would spoil
+    the rest.
 
     `y` and the rows' `weights` are (n,), and `left_out` holds the (m, n) left-out predictions.
     """

@@ -12,5 +12,6 @@ the formulas.
 - `intervals`, `wald`, `joint`: t intervals, Wald tests, and bands across quantiles.
 - `rank`: rank tests, and the intervals that invert them.
 - `collinearity`: the coefficients that the data do not identify.
+- `forgetting`: what `half_life` changes.
 - `diagnostics`: checks of the assumptions behind a standard error.
 """

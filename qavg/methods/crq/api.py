@@ -35,7 +35,7 @@ from qavg.exceptions import ArgumentError, DataError, DataWarning, RankWarning, 
 from qavg.frames.columns import as_numbers
 from qavg.frames.frame import Frame
 from qavg.inference import collinearity
-from qavg.inference.diagnostics.assumptions import require_effective_rows
+from qavg.inference.forgetting import require_effective_rows
 from qavg.inference.regression import DEFAULT_DRAWS, RESAMPLED_KINDS, CovarianceOptions
 from qavg.methods.common import CommonOptions, gather
 from qavg.methods.crq.base import CensoredRegression

@@ -36,7 +36,7 @@ from qavg.data.panel import places_in_time
 from qavg.exceptions import ArgumentError, InferenceWarning, RankWarning, _warn
 from qavg.frames.frame import Frame
 from qavg.inference import collinearity
-from qavg.inference.diagnostics.assumptions import check_cov_options, require_effective_rows
+from qavg.inference.forgetting import check_cov_options, require_effective_rows
 from qavg.inference.regression import DEFAULT_DRAWS, GROUPED_KINDS, CovarianceOptions
 from qavg.methods.common import CommonOptions, gather, run
 from qavg.methods.rq.algorithm import RQ, regression_quantiles, require_rows

@@ -18,8 +18,9 @@ from qavg.data.changes import ColumnChange
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.covariance import Covariance
-from qavg.inference.diagnostics.assumptions import check_cov_options, doubts, with_effective_df
+from qavg.inference.diagnostics.assumptions import doubts
 from qavg.inference.diagnostics.leverage import Leverage, regressors
+from qavg.inference.forgetting import check_cov_options, with_effective_df
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.rank import rank_intervals
 from qavg.inference.regression import (

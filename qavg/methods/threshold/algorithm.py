@@ -68,7 +68,7 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
         design_effect=design.design_effect,
     )
 
-    # The weights that minimise the adjusted Mallows criterion (5), in `ensemble.mallows`, or one
+    # The weights that minimise the adjusted Mallows criterion (5), in `ensemble.criteria`, or one
     # of its rivals.
     weighing = ModelWeights.by(method.criterion, inputs)
 

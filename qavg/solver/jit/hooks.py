@@ -1,6 +1,6 @@
 """All use of numba's private hooks. They make compiling and loading faster, and change no result.
 
-There are two of them:
+They serve two purposes:
 
 - `part_options` and `kernel_options` give a compiler pipeline that optimises a kernel once, as a
   whole. numba would optimise each function again at every level of calls.
@@ -8,9 +8,14 @@ There are two of them:
   own cache looks only at the file that defines a kernel, so it would go on serving one whose
   callees, in other files, have changed.
 
-numba promises none of these names. Whatever fails here, on import or later, must fail with an
-exception, which `compile` answers by compiling with plain `njit`. So an attribute is set only
-through `_replace`, which checks that numba still has it.
+numba promises none of these names. If one of the pipeline's fails, on import or later, it must fail
+with an exception, which the module `compile` answers by compiling with plain `njit`. So an
+attribute is set only through `_replace`, which checks that numba still has it. A failure of the
+cache is caught here, and costs only a compilation.
+
+A *kernel* is a compiled function that Python calls, and a *part* is one that only compiled code
+calls. A *lean* kernel is written with the arrays of `qavg.solver.jit.lean`: it allocates nothing,
+so it needs no counting of references (numba's `_nrt`), and its loops are already vectorised.
 """
 
 import contextlib
@@ -34,13 +39,14 @@ _LEAN_LEVEL = 1  # of optimisation; a higher one takes twice as long, and runs n
 _NEW_PASSES_FROM = 20  # the version of LLVM; with an older one, numba's own pipeline serves
 _OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_verify_declare_only_symbols")
 _COMMON_OPTIONS: dict[str, object] = {"no_rewrites": True, "no_cfunc_wrapper": True}
-# numba's passes for closures, for its own inlining, and for releasing each variable after its last
-# use. A function that counts no references has no need of those.
+# numba's passes that inline closures, overloads and marked functions, and the one that releases
+# each variable after its last use. A function that counts no references needs none of them. If
+# numba renames one, it is run after all, which only takes time.
 _NEEDLESS = ("InlineClosureLikes", "InlineOverloads", "InlineInlinables", "IRLegalization")
 
 
 def part_options(counts_references: bool, is_inlined: bool) -> dict[str, object]:
-    """The private options of `njit` for a function that only kernels call."""
+    """The private options of `njit` for a part. `is_inlined` pastes it into its callers."""
     return _COMMON_OPTIONS | {
         "pipeline_class": _pipeline(_PartLibrary),
         "no_cpython_wrapper": True,
@@ -50,7 +56,7 @@ def part_options(counts_references: bool, is_inlined: bool) -> dict[str, object]
 
 
 def kernel_options(is_lean: bool) -> dict[str, object]:
-    """The private options of `njit` for a function that Python calls."""
+    """The private options of `njit` for a kernel, which may be a lean one."""
     library = _LeanLibrary if is_lean else _KernelLibrary
     return _COMMON_OPTIONS | {"pipeline_class": _pipeline(library), "_nrt": not is_lean}
 
@@ -160,7 +166,7 @@ class _KernelLibrary(_Library):
 
 
 class _LeanLibrary(_KernelLibrary):
-    """A kernel that is written in `lean`, whose loops are vectorised by hand."""
+    """The code of a lean kernel, which LLVM must not try to vectorise again."""
 
     def _optimize_final_module(self) -> None:
         """Optimise lightly, and leave the loops as they are written."""

@@ -10,8 +10,8 @@ and the optimum is its end, at a barrier of 0. Each iteration takes one of Mehro
 predictor-corrector steps, which solves a weighted least squares problem, the `NewtonSystem`, for
 two right-hand sides. The simplex method always finishes, so nothing here affects an answer.
 
-`frisch_newton` is the entry point for dense columns, and `approach` for the sparse solver. Both run
-`_follow_path`. The kernels at the end of the file are its passes over the rows.
+`frisch_newton` is the entry point for dense columns, and `approach_optimum` for the sparse solver.
+Both run `_follow_path`. The kernels at the end of the file are its passes over the rows.
 """
 
 from collections.abc import Callable
