@@ -1,6 +1,11 @@
 """The function `backtest`: evaluation on rolling or expanding windows of a series or a panel.
 
 `backtest` reads the arguments, and `run_backtest`, which `compare` shares, does the work.
+
+The "usable" rows are those that are complete for every method (`splitting.data`). Their dates are a
+`TimeAxis`, whose `ticks` number the calendar's periods, and whose `ranks` number only those that
+have a row. A `level` is one quantile of `tau`, or None for the mean. A forecast is "violated" if
+the response falls below it.
 """
 
 from collections.abc import Callable
@@ -114,7 +119,7 @@ def backtest(
     Parameters
     ----------
     methods, formula, data, tau
-        As in `holdout`. `tar` gets the response alone.
+        As in `holdout`. `tar` is given only the response, and no formula.
     window : int
         The rows in a training sample, or a panel's dates; with `expanding`, in the first.
     expanding : bool
@@ -126,7 +131,8 @@ def backtest(
         held, and a model of a series goes on reading the responses as they become known.
     adaptive : bool
         Add an offset that moves, after each known outcome, by ``0.1 * (tau - violated)`` standard
-        deviations of that window's left-out residuals. In a panel, `violated` is a date's share.
+        deviations of that window's left-out residuals. `violated` is 1 if the response fell below
+        its forecast, and else 0; in a panel, it is the share of a date's responses that did.
     shortfall : bool
         Forecast the expected shortfall beyond `tau` too, from fits at three further quantiles.
     time, by, freq : optional
@@ -175,6 +181,7 @@ def run_backtest(
     _check_time(prepared, schedule.horizon)
     evaluation, dates = _in_time_order(prepared)
     splits = schedule.splits_by_date(dates) if dates.is_panel else schedule.splits(dates.times)
+    # An expected shortfall is derived from forecasts at further quantiles around each tau.
     fitted_at = shortfall_levels(checks.quantiles(tau)) if shortfall else tau
     remedy = (
         "A date's own effect cannot be known from earlier dates: leave the time out of the factors "
@@ -240,7 +247,8 @@ def _adapted(
 ) -> Floats:
     """The (rows, methods) forecasts with their adaptive offsets.
 
-    `response` and `date_numbers`, which counts the dates from 0, cover all usable rows.
+    The offsets are those of `splitting.adaptive`. `response` and `date_numbers`, which counts the
+    dates from 0, cover all usable rows.
     """
     predicted = forecasts.at[tau]
     actual = response.to_numpy()[forecasts.rows]
@@ -268,6 +276,7 @@ def _check_time(prepared: PreparedEvaluation, horizon: int) -> None:
     evaluation = prepared.evaluation
     axis = prepared.timing.axis
     used = axis.take(evaluation.rows)
+    # Without times, the axis only counts the rows. `effects` are the fixed effects after "|".
     if not axis.has_times and (evaluation.effects or used.is_panel):
         raise DataError(
             "A panel, as with '|' or by=, is backtested by date. Name the column or index level of "
@@ -282,5 +291,6 @@ def _check_time(prepared: PreparedEvaluation, horizon: int) -> None:
                 "values to forecast from. Fill it, or pass freq='irregular' if it is none."
             )
     for sample in prepared.samples:
+        # `sample` is one distinct formula. A method of one series is given none of its predictors.
         if not all(map(takes_series, sample.methods.values())):
             refuse_short_lags(sample.design, sample.predictors, horizon, axis)

@@ -2,6 +2,9 @@
 
 It first chooses between a backtest and random splits. Then `_with_suited` chooses the methods, from
 the number of terms and the size of the smallest training sample.
+
+A term is one part of the formula, and may have several columns, as a factor has. "Effects" are the
+fixed effects after the formula's "|". The methods are those of `qavg.methods`.
 """
 
 from dataclasses import replace
@@ -105,8 +108,8 @@ def compare(
 ) -> Ranking | MultiEvaluation[Ranking]:
     """Run the methods that suit the data on the same splits, and rank them by their loss.
 
-    Data with dates as its index, or with a `window` or `time`, goes through `backtest`; other
-    data, or any with a `train_size`, through `holdout`.
+    With a `window` or `time`, it runs a `backtest`. So it does for data with dates as its index,
+    unless `train_size` is given. Otherwise it runs `holdout`.
 
     Parameters
     ----------
@@ -137,8 +140,10 @@ def compare(
     extra = {} if also is None else read_methods(also)
     if are_formulas(formula):
         raise ArgumentError("compare takes one formula. For several, use holdout or backtest.")
+    # The methods depend on the prepared data, so `rq` stands in until they are chosen.
     prepared = prepare(extra or rq, formula, data, missing, TimeKeys(time, by, freq))
     n = len(prepared.evaluation.rows)
+    # `declared` is the time axis from `time` or an index of dates, not one that was guessed.
     has_dates = prepared.timing.declared is not None and prepared.samples[0].design.dates()
     is_series = has_dates and train_size is None
     result: Ranking | MultiEvaluation[Ranking]
@@ -167,6 +172,7 @@ def compare(
 
 def _smallest_window(dates: Ints, schedule: Schedule) -> int:
     """The fewest rows in any rolling window. `dates` numbers each row's date, from 0."""
+    # The first row of each date. The last `horizon` dates are in no training window.
     starts = np.append(0, np.cumsum(np.bincount(dates)))[: -int(schedule.horizon)]
     sizes = starts[schedule.window :] - starts[: -int(schedule.window)]
     return int(sizes.min(initial=len(dates)))
@@ -181,6 +187,7 @@ def _with_suited(
     widths = [len(term.columns) for term in design.terms]
     suited = _suited if design.effects is None else _suited_to_effects
     methods = suited(widths, rows, seed)
+    # These two judge their fits on left-out blocks of rows, and need a row for each block.
     if design.terms and design.intercept and rows >= FEWEST_BLOCKS:
         if design.effects is None:
             methods["hinges"] = partial(hinges, seed=seed)
@@ -195,6 +202,8 @@ def _with_suited(
 def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByName:
     """The series form of `auto`, by name, if windows of `rows` rows allow it; or else nothing."""
     widest = max((len(term.columns) for term in design.terms), default=0)
+    # It validates on rolling origins, whose first training set must have more rows than any term
+    # has columns.
     if not design.intercept or rows < fewest_rows(horizon) or widest >= first_origin(rows):
         return {}
     return {"auto series": partial(auto, series=True, seed=seed)}
@@ -222,9 +231,9 @@ def _suited(widths: list[int], rows: int, seed: int) -> ByName:
 
 
 def _suited_to_effects(widths: list[int], rows: int, seed: int) -> ByName:
-    """The methods of `_suited` that take fixed effects, with folds in place of leave-one-out.
+    """The methods of `_suited`, less `screen`, which takes no fixed effects.
 
-    Leaving out each row in turn would be slow on a panel.
+    `csa` and `jma` get folds, since leaving out each row in turn would be slow on a panel.
     """
     methods: ByName = {}
     for name, method in _suited(widths, rows, seed).items():

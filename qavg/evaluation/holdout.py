@@ -1,6 +1,9 @@
 """The function `holdout` and its result: evaluation on repeated random splits.
 
 `holdout` reads the arguments, and `run_holdout`, which `compare` shares, does the work.
+
+The benchmark predicts each training sample's own quantile, or its mean. `HoldoutResult` takes its
+losses and violations from `Evaluation`, in `results.base`, which defines them.
 """
 
 from dataclasses import dataclass
@@ -63,6 +66,7 @@ class HoldoutResult(Evaluation):
         loss = self.losses.groupby(level=0).mean()
         benchmark = loss.pop("benchmark")
         r2 = 1 - loss.div(benchmark.where(benchmark > 0), axis=0)
+        # `_hits` is 1 for a response below its prediction, 0 above, and a fraction for a tie.
         violation_rate = self._hits.groupby(level=0).mean()
         return pd.concat([loss, r2, violation_rate], axis=1, keys=SCORES)
 
@@ -159,7 +163,7 @@ def holdout(
         ``predict(newdata)``. Set options with `functools.partial`.
     formula, data, tau
         As in `rq`. With ``tau=None`` the methods predict a mean, scored by squared error. A
-        dict gives each method its own formula, by name; or one method each of several.
+        dict of formulas gives each method its own, by name. A lone method is run with each of them.
     train_size : int or float
         The number of training rows, or their share.
     repeats : int

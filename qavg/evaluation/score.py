@@ -3,6 +3,10 @@
 Most of the work is to read the forecasts, which may be a number, an array, a Series, a table, or
 nested dicts of these, labelled by method or by quantile. `_columns_at` flattens them into one
 `_ForecastColumn` a method, and `_aligned_table` matches those with the rows of the response.
+
+In names such as `levels` and `is_by_level`, a level is a quantile of `tau`, or None for the mean.
+Only `_with_levels_of` and pandas' own names mean the levels of a MultiIndex. The "shortfall" is the
+mean of the response beyond the quantile.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
@@ -233,11 +237,13 @@ def _columns_at(
         if name is None:
             name = str(getattr(forecasts, "name", None) or _UNNAMED)
         return [_ForecastColumn(name, forecasts)]
+    # Labels that are only 0 and 1 are taken for column numbers, and not for quantiles.
     if all(_is_level(label) for label, _ in parts) and any(
         label not in (0, 1) for label, _ in parts
     ):
         picked = _columns_at(_part_at(parts, tau), tau, name or _UNNAMED)
         return [each._replace(is_by_level=True) for each in picked]
+    # A lone part of a method that has a name already adds nothing to that name.
     if len(parts) == 1 and name not in (None, _UNNAMED):
         return _columns_at(parts[0][1], tau, name)
     prefix = "" if name in (None, _UNNAMED) else f"{name} "
@@ -326,6 +332,7 @@ def _with_levels_of(index: pd.Index, series: pd.Series, name: str) -> pd.Series:
         return series
     if None not in names and len(set(names)) == index.nlevels and set(names) == set(index.names):
         return series.reorder_levels([names.index(each) for each in index.names])
+    # Whether a name is in both indexes, but at different positions.
     is_moved = any(
         each in names and each != other
         for each, other in zip(index.names, names, strict=False)
@@ -352,6 +359,7 @@ def _label_mismatch(labels: pd.Index, index: pd.Index) -> str:
         return "none is in both"
     if labels.dtype.kind not in "iu":
         return ""
+    # Labels 0, 1, 2, ... may be a default index, which says nothing of the rows that are meant.
     if labels.equals(pd.RangeIndex(len(labels))) and not index.isin(labels).all():
         return "they just count the forecasts from 0"
     if index.equals(pd.RangeIndex(len(index))) and not is_shared.all():
@@ -388,6 +396,7 @@ def _time_axis(index: pd.Index, keys: TimeKeys) -> TimeAxis:
     standard errors or tests.
     """
     table = pd.DataFrame(index=index)
+    # Any level of the index may hold a panel's units.
     roles = ColumnRoles(factors=list(map(str, index.names)), takes_panel=True)
     if keys.are_given or index.nlevels == 1:
         axis = time_axis(table, keys, roles)

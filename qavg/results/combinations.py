@@ -2,6 +2,10 @@
 
 `t_test` tests each row of R alone, and `wald_test` all of them together. patsy parses the
 restrictions, so they are written as in statsmodels. Fitted and loaded models both call these.
+
+With k restrictions on p coefficients, R is a (k, p) matrix and q a (k,) vector. `Coefficients` has
+b in `values` and its covariance in `spread`. Its `labels` name all of a fit's coefficients, and its
+`names` only the p that were estimated. `TTest` is the result of `t_test`.
 """
 
 import re
@@ -30,11 +34,12 @@ _NAMES_LISTED = 20  # in a message
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TTest:
-    """Linear combinations of the coefficients. Each array has an entry for each.
+    """Linear combinations of the coefficients. Each array has an entry for each combination.
 
     Attributes
     ----------
     terms : list of str
+        The combinations as text, such as 'a - 2 * b'.
     effect : array
         The estimates.
     null : array
@@ -161,6 +166,7 @@ def _for_patsy(restrictions: Restrictions, labels: list[str]) -> object:
         return restrictions
     items = list(restrictions) if checks.is_sequence(restrictions) else [restrictions]
     is_text = all(isinstance(item, str) for item in items)
+    # patsy reads a tuple as (R, q).
     is_pair = isinstance(restrictions, tuple) and checks.is_sequence(next(iter(items), None))
     if is_text:
         return [_unquoted(str(item), labels) for item in items]

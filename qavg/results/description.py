@@ -5,6 +5,10 @@ An `EstimateTable` has the numbers, and its `ModelDescription` the names and not
 
 A term is one part of a formula, such as "factor(g):x". It may have several coefficients, such as
 "factor(g)[T.b]:x".
+
+A "factor" is a categorical variable, except in `factors_of`, which splits any interaction into its
+parts. The "nearest plane" is the least squares regression of a fit's fitted values on its columns.
+It stands in for coefficients in `hinges`, `stack` and `auto`; see `qavg.model.joint`.
 """
 
 import re
@@ -36,12 +40,12 @@ class ModelDescription:
     response: str
     estimator: str  # the method's short name, such as "rq"
     is_weighted: bool
-    is_nearest_plane: bool  # whether the coefficients only describe a forecast that is not linear
+    is_nearest_plane: bool  # whether the coefficients are only those of the nearest plane
     shown: list[str]  # the coefficients to show; a method that selects leaves out the others
     intercept: str | None  # the intercept's name, if there is one
     terms: dict[str, str]  # the term of each coefficient whose name is not its term's
     factors: list[str]  # the terms that are made of factors alone
-    effects: list[str]  # the fixed effects: the factors after the formula's bar
+    effects: list[str]  # the fixed effects: the factors after the formula's "|"
     errors: str  # the kind of standard error; empty for none
     clusters: dict[str, int]  # the number of clusters, for each variable that the errors cluster by
 
@@ -51,12 +55,14 @@ class ModelDescription:
         design = model.design
         recipe = design.recipe
         term_of = {design.names[j]: term.name for term in design.terms for j in term.columns}
+        # The first column of each term whose variables are all factors, and so have a coding.
         factor_starts = {
             built.start
             for built in recipe.built
             if all(part in recipe.codings for part in built.parts)
         }
         clusters = {}
+        # A row that is alone in its fixed effect is fitted exactly, and adds no cluster.
         if errors and (groups := design.without_singletons().clusters) is not None:
             clusters = dict(zip(groups.names, groups.counts, strict=True))
         return ModelDescription(

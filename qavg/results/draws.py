@@ -1,4 +1,8 @@
-"""`Draws`: bootstrap draws of some estimates, with their percentile intervals. No predictor."""
+"""`Draws`: bootstrap draws of some estimates, with their percentile intervals.
+
+It makes no predictions; its subclass `Bootstrap` does. For a survey with replicate weights, each
+draw is the fit with one set of those weights, and `_rescaled` corrects their spread.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -10,6 +10,9 @@ Nothing here needs a predictor or training rows. The results form this tree:
 
 A member with a leading underscore is hidden from users, but it is the package's own interface to a
 result: subclasses override it, and tables, plots and `MultiResult` call it.
+
+A "tidy" frame has a row for each coefficient, and plain columns such as `term` and `estimate`. The
+file ends with `MissingAttributeError`, for an attribute that a result does not have.
 """
 
 from abc import ABC, abstractmethod
@@ -157,7 +160,7 @@ class EstimationResult(OnOneThread, ABC):
         """The rows that a table or a plot shows, with any intervals at level 1 - alpha."""
         description = self._description
         table = self.params.to_frame("estimate")
-        if description.errors:
+        if description.errors:  # the kind of standard error; if there is one, `tidy` takes alpha
             tidy: Callable[..., pd.DataFrame] = self.tidy
             table = tidy(alpha).set_index("term").drop(columns="tau")
         return EstimateTable(description, self.tau, table.loc[description.shown])
@@ -212,7 +215,7 @@ class EstimationResult(OnOneThread, ABC):
         return []
 
     def _tables_beside(self: Same, fits: Sequence[Same]) -> Tables:
-        """The tables that follow those."""
+        """The tables that follow the coefficients, or `_tables_together`, in the summary."""
         return []
 
     def _plot_together(self: Same, fits: Sequence[Same], ax: "canvas.Panels | None") -> canvas.Grid:
@@ -227,7 +230,7 @@ class EstimationResult(OnOneThread, ABC):
         return coefficients.along_tau(ax, each, terms, self._least_squares())
 
     def _joint_inference(self: Same, fits: Sequence[Same]) -> JointInference:
-        """The coefficients with their joint covariance, for uniform bands and sup tests."""
+        """The coefficients with their joint covariance, for inference across the quantiles."""
         raise ArgumentError(
             "Inference across quantiles is for `rq` and `crq`. For this model, see bootstrap(), "
             "whose draws are joint over the quantiles."

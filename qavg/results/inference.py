@@ -2,6 +2,9 @@
 
 The numbers come from an `Uncertainty`, which holds the standard errors and degrees of freedom.
 These functions only name and arrange them, in the same way for fitted and for loaded models.
+
+`Coefficients` holds a regression's estimates with their covariance, for the tests of
+`combinations`. A "tidy" frame has a row for each coefficient, as `EstimationResult.tidy` gives.
 """
 
 from dataclasses import dataclass

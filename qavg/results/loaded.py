@@ -3,6 +3,14 @@
 Each wraps a record of `qavg.results.saving.records`. Predictions, tests and most confidence
 intervals are computed from the record. Whatever needed the training rows was computed when the
 model was saved, and is replayed here with its warnings or its error.
+
+The record has the values of some of the original fit's public names in `attributes`. Its `lacking`
+lists all the fit's other public names, methods included. So a name that is in neither did not exist
+on the fit.
+
+A "level" is the coverage of an interval, such as 0.9. Rank intervals, from ``se="rank"``, invert a
+test on the training rows, so they exist only at the levels that were saved. The hooks that begin
+with an underscore are described in `qavg.results.estimates` and `qavg.results.predictive`.
 """
 
 import copy
@@ -57,6 +65,8 @@ class SavedResult(PredictiveResult):
     """
 
     _record: ResultRecord
+    # What `to_r` sends besides tau, nobs and params, which the base class lists. See `_r_names`
+    # too.
     _r_attributes = ["objective", "shift"]
 
     @property
@@ -92,7 +102,7 @@ class SavedResult(PredictiveResult):
         tidy = self._record.tidy
         if alpha == DEFAULT_ALPHA and tidy.value is not None and "lower" in tidy.value:
             return tidy.replay()[["lower", "upper"]].set_axis(self.params.index)
-        if saved.df is not None:
+        if saved.df is not None:  # t intervals, which follow from the standard errors at any alpha
             errors = self._attribute("bse").to_numpy()
             uncertainty = Uncertainty(errors, saved.df, saved.adjustment)
             return inference.intervals(self.params, uncertainty, alpha)
@@ -124,7 +134,7 @@ class SavedResult(PredictiveResult):
         return inference.band(self._predictor.values(rows), uncertainty, alpha, rows.index)
 
     def forecast(self, steps: int = 1) -> pd.Series:
-        """For a model of a series: the first of the forecasts that were saved.
+        """For a model of a series: the first `steps` of the forecasts that were saved.
 
         They follow the fit's rows. After newer ones, use ``predict(newdata, ahead=True)``.
         """
@@ -147,6 +157,7 @@ class SavedResult(PredictiveResult):
     def summary(self, alpha: float = DEFAULT_ALPHA) -> Summary:
         """The fit's summary, with intervals at level 1 - alpha if it has any."""
         summary = copy.deepcopy(self._record.summary.replay())
+        # Without standard errors, or without coefficients to show, no interval depends on alpha.
         if alpha == DEFAULT_ALPHA or not self._description.errors or not self._description.shown:
             return summary
         table = inference.for_summary(self.tidy(alpha), alpha)
@@ -208,6 +219,7 @@ class SavedResult(PredictiveResult):
     def _read(self, newdata: object, more: Mapping[str, object]) -> Rows:
         reader = self._predictor.reader
         refuse_keywords(more, reader.keywords)
+        # `curves` (for `flqr`) and `ahead` (for a series) say what to predict without `newdata`.
         if newdata is None and more.get("curves") is None and not more.get("ahead"):
             raise MissingAttributeError(
                 "A loaded model has no training rows to predict. Give it some: predict(newdata)."
@@ -224,12 +236,14 @@ class SavedResult(PredictiveResult):
         return self._record
 
     def _r_names(self) -> list[str]:
-        """Besides the usual ones, each saved attribute that comes without an error or a warning."""
+        """The names in `_r_attributes`, and each attribute saved without an error or a warning."""
         outcomes = self._record.attributes.items()
         sound = [name for name, saved in outcomes if saved.error is None and not saved.warnings]
         return [*super()._r_names(), *sound]
 
     def _plot(self, ax: "Axes | None") -> "Axes":
+        # The coefficients of `hinges`, `stack` and `auto` only describe the plane nearest to their
+        # fitted values, so the weights of their forecasts are drawn instead.
         if self._description.is_nearest_plane:
             return canvas.bars(ax, self._attribute("model_weights"), "weight", self._heading())
         return coefficients.at_one_tau(ax, self._estimates())
@@ -237,7 +251,7 @@ class SavedResult(PredictiveResult):
     def _plot_together(
         self, fits: Sequence["SavedResult"], ax: "canvas.Panels | None"
     ) -> canvas.Grid:
-        if self._description.is_nearest_plane:
+        if self._description.is_nearest_plane:  # each quantile's weights, as in `_plot`
             return canvas.panel_for_each(fits, ax)
         return self._plot_terms(fits, ax, None)
 
@@ -256,7 +270,11 @@ class SavedResult(PredictiveResult):
         return outcome.replay()
 
     def _require(self, name: str) -> None:
-        """Raise the usual error for an attribute that the original fit did not have either."""
+        """Raise unless the original fit had `name`, which must not be one of the saved attributes.
+
+        `lacking` lists what the fit had and the record's `attributes` lack. So a name in it passes,
+        and any other gets the error that the fit itself would have given.
+        """
         if name not in self._record.lacking:
             raise missing_attribute(self._record.kind, name)
 

@@ -2,6 +2,9 @@
 
 It adds to `MultiEstimates` what needs predictions: sorted quantiles, whole distributions, expected
 shortfall, fan charts and saving. Other attributes are forwarded to each result by `ByQuantile`.
+
+`ByQuantile` holds the results in `_fits`. Its `_each` calls a method on all of them, and joins the
+answers. Quantiles "cross" in a row if a higher one has a lower prediction.
 """
 
 from dataclasses import dataclass, replace
@@ -56,6 +59,7 @@ class MultiResult(MultiEstimates[R]):
     the outer level of its columns, and anything else becomes a dict by quantile.
     """
 
+    # Attributes that are the same at every quantile, and so are returned once.
     _shared = (
         "nobs",
         "fpca",
@@ -66,6 +70,7 @@ class MultiResult(MultiEstimates[R]):
         "df_resid",
         "predict_interval",
     )
+    # Methods whose frames have a column `tau`, and so are stacked by row.
     _tidy = ("marginal_effects",)
 
     if TYPE_CHECKING:  # what `__getattr__` gives for the attributes that all results have
@@ -113,6 +118,8 @@ class MultiResult(MultiEstimates[R]):
         """A column a quantile. `monotone` sorts each row, so that quantiles do not cross."""
         predictors = [fit._predictor for fit in self]
         rows = self._fits[0]._read(newdata, more)
+        # A predictor's rule gives its values before any offset and calibration shift. Quantiles
+        # that were fitted jointly share one pass over the rows.
         rule_values = apply_each([predictor.rule for predictor in predictors], rows)
         each = zip(predictors, rule_values, strict=True)
         values = np.column_stack(
@@ -130,6 +137,7 @@ class MultiResult(MultiEstimates[R]):
         """The whole distribution of the response in each row of `newdata`, or of the fit."""
         predictions = self.predict(newdata, **more)
         each = zip(self.tau, (fit._predictor for fit in self), strict=True)
+        # A censored fit has only NaN as its coefficients at a quantile that the censoring hides.
         unidentified = [tau for tau, predictor in each if np.isnan(predictor.rule.coef).all()]
         if not unidentified:
             return Distribution(predictions)
@@ -155,16 +163,20 @@ class MultiResult(MultiEstimates[R]):
     def bootstrap(
         self, draws: int = DEFAULT_DRAWS, *, block: int | None = None, **options: Any
     ) -> dict[float, Bootstrap]:
-        """`Result.bootstrap` at each quantile, by quantile. A draw has the same rows at all."""
+        """`Result.bootstrap` at each quantile, in a dict by quantile.
+
+        Each draw resamples the same rows at all the quantiles.
+        """
         models = self._models()
         each = [model.method.sampling(model.design, model.fit) for model in models]
+        # Dated rows are drawn in blocks, whose length must be the same at all the quantiles.
         if block is None and each[0].times is not None:
             block = max(sampling.block for sampling in each)
         return cast(dict[float, Bootstrap], self._each("bootstrap")(draws, block=block, **options))
 
     def summary(self) -> Summary:
         """The quantiles side by side, with the number of rows in which they cross."""
-        with_rows(self._fits[0])
+        with_rows(self._fits[0])  # raises for a loaded model, which has no rows to count
         summary = super().summary()
         crossing = self._rows_that_cross()
         advice = ["predict(monotone=True) sorts quantiles that cross."] if crossing else []
@@ -220,8 +232,8 @@ class MultiResult(MultiEstimates[R]):
     ) -> None:
         """Write the model at all its quantiles to one file, as `Result.save` does.
 
-        Exact fits at many quantiles meet in training rows, which can then be read back. Where that
-        is more than a few, it needs ``reveal_rows=True``.
+        Each fitted plane passes through some training rows, so a row in which many planes meet can
+        be recovered from the file. If more than a few can, it needs ``reveal_rows=True``.
         """
         records.write(path, self._to_record(SaveOptions.of(levels, steps, reveal_rows)))
 

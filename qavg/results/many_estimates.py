@@ -1,4 +1,9 @@
-"""`MultiEstimates`: estimates at several quantiles, with their joint tests, summary and plot."""
+"""`MultiEstimates`: estimates at several quantiles, with their joint tests, summary and plot.
+
+`ByQuantile` holds the results in `_fits`; its `_each` calls a method on all of them, and its
+`_stack` joins their answers. Hooks such as `_tables_together` are described in `EstimationResult`.
+A "pointwise" interval covers a coefficient at one quantile, and a "uniform" band at all at once.
+"""
 
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast, get_args
@@ -157,6 +162,7 @@ class MultiEstimates(ByQuantile[E]):
     def _bands(self, alpha: float = DEFAULT_ALPHA) -> list[pd.DataFrame]:
         """For each quantile, the `lower` and `upper` ends of the uniform bands, by coefficient."""
         joint = self._joint_inference()
+        # A uniform band is made of pointwise intervals, at a smaller alpha for each coefficient.
         alphas = joint.band_alphas(alpha)
         labels = self._fits[0].params.index
         return [

@@ -1,4 +1,9 @@
-"""`PredictiveResult`: what a fitted model and a loaded one share. It needs no training rows."""
+"""`PredictiveResult`: what a fitted model and a loaded one share. It needs no training rows.
+
+A `Predictor` reads new data, and applies a fitted rule to it (see `qavg.model.predictor`). The
+formula's "bar" is the "|" before the fixed effects. A "level" is the coverage of a prediction
+interval, except in `fixed_effects`. `needs_rows` is the error for what only a fitted model can do.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -33,8 +38,9 @@ class PredictiveResult(EstimationResult):
     def fixed_effects(self) -> dict[str, pd.Series]:
         """The effect of each group, for each factor after the formula's bar.
 
-        The first factor has the intercept. Each later one is 0 at its first level, and at one more
-        for each further set of groups that no row connects with the others.
+        The first factor's effects include the intercept. Each later factor's effect is 0 for its
+        first group. If the groups fall into sets that no row connects, it is 0 for one more group
+        in each further set.
         """
         coding = self._effect_coding
         return {} if coding is None else coding.by_factor(self._predictor.rule.coef)
@@ -80,14 +86,16 @@ class PredictiveResult(EstimationResult):
     ) -> None:
         """Write the model to one file, without its rows; `qavg.load` opens it in any later release.
 
-        What needs the rows is computed now: the summary, standard errors, and these.
+        What needs the rows is computed now: the summary, the standard errors, and the intervals and
+        forecasts that `levels` and `steps` ask for.
 
         Parameters
         ----------
         path : str, PathLike or binary file
-            A path gets the whole file, or keeps what it had.
+            If writing to a path fails, any earlier file there is left as it was.
         levels : float, list of float, or None
-            Those of `predict_interval`, and of rank intervals. Each takes two more fits.
+            The coverages at which a loaded model can give `predict_interval`, and the confidence
+            intervals of ``se="rank"``. Each takes two more fits.
         steps : int, optional
             For a model of a series, how far `forecast` is to reach; by default one step.
         reveal_rows : bool

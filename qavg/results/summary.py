@@ -3,6 +3,8 @@
 `cell` and `grid_of` turn values and frames into text, and each of the `as_...` methods lays that
 text out. Every format escapes it, so that a user's column names are never read as markup. The LaTeX
 needs no package; its escapes are at the end of the file.
+
+A "fact" is a (label, value) pair at the head of the summary, such as the number of rows.
 """
 
 import html
@@ -72,7 +74,8 @@ _LEAST_WIDTH = 78  # characters in a line of a text summary; it fits a terminal 
 _TEXT_WIDTH = 100  # a wider table is cut into blocks of columns
 _LATEX_WIDTH = 80  # the same, in LaTeX
 DIGITS = 4  # decimals
-_LARGEST_FIXED = 1e6  # a larger number gets an exponent, as does one that would show no digit
+# A number this large gets an exponent, as does one below a unit of the last decimal shown.
+_LARGEST_FIXED = 1e6
 # At the start of a line, these would make a list item or a rule.
 _MARKDOWN_BLOCK = re.compile(r"^(\d+(?=[.)])|(?=[-+]))(.)(?= |$|-)")
 _MARKDOWN = re.compile(r"[\\`*_\[\]|$~#]")  # a backslash makes these plain

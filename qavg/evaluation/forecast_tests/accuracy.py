@@ -4,6 +4,9 @@
 finds the methods that cannot be told from the best. Forecasts h steps ahead overlap, so their
 losses are correlated over h - 1 steps, which `mean_variance` allows for.
 
+There are n forecasts of the tau-quantile, or of the mean if tau is None, and h is the `horizon`. A
+violation is a response beyond its forecast, in the tail of tau.
+
 References
 ----------
 Diebold and Mariano (1995), Comparing Predictive Accuracy.
@@ -114,10 +117,11 @@ def model_confidence_set(
 ) -> Floats:
     """Return the (methods,) p-values of the model confidence set, by the range statistic.
 
-    That statistic is the largest t statistic of a difference in mean loss within the set. The
-    paper's bootstrap takes the standard errors as known. Where forecasts overlap, or the blocks are
-    few, they are too small and noisy, and equally good methods would be dropped. There each draw is
-    studentised by its own standard errors, as in Götze and Künsch.
+    That statistic is the largest t statistic of a difference in mean loss within the set. Hansen,
+    Lunde and Nason's bootstrap takes the standard errors as known. Where forecasts overlap, or the
+    blocks are few, those errors are too small and noisy, and equally good methods would be dropped.
+    There each draw is studentised by its own standard errors, as in Götze and Künsch, unless some
+    of `least_errors` are positive.
 
     Parameters
     ----------
@@ -134,6 +138,7 @@ def model_confidence_set(
         "Lower draws.",
     )
     means = losses.mean(axis=0)
+    # Each draw's deviation from the mean losses, and then its difference for each pair of methods.
     noise = _drawn_means(losses, dates, block, draws, random) - means
     noise = noise[:, :, None] - noise[:, None, :]
     gaps = means[:, None] - means
@@ -141,7 +146,8 @@ def model_confidence_set(
     errors = np.maximum(np.sqrt(np.mean(noise**2, axis=0)), rounding)
     t = np.where(np.abs(gaps) > rounding, gaps / np.maximum(errors, least_errors), 0.0)
     are_errors_noisy = horizon > 1 or dates.max() + 1 < _ENOUGH_BLOCKS * block
-    # In a short tail, a draw may have no violation, and so no errors; the least errors serve there.
+    # `least_errors` are positive only if few violations are expected. A draw may then have none,
+    # so that its own standard errors are useless, and the floor guards the test instead.
     if are_errors_noisy and not np.any(least_errors):
         noise = _studentised_draws(losses - means, dates, block, draws, random, rounding)
     else:
@@ -190,6 +196,8 @@ def _studentised_draws(
     """
     sums = np.column_stack([np.bincount(dates, column) for column in centred.T])
     count = math.ceil(len(sums) / block)
+    # The sum over the circular block of dates around each date. It is then scaled so that the mean
+    # of `count` blocks estimates the mean loss of a row.
     block_sums = scipy.ndimage.uniform_filter1d(sums, block, axis=0, mode="wrap") * block
     block_means = block_sums * count / len(dates)
     statistics = np.empty((draws, centred.shape[1], centred.shape[1]))

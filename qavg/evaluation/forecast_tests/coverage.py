@@ -4,12 +4,14 @@ The tests are `kupiec`, `christoffersen` and `dynamic_quantile`. Each takes `hit
 where the response fell below its forecast, 0 where above, and a fraction for a tie. At a horizon h,
 correct forecasts have violations that are independent only h rows apart.
 
-The statistics are the papers'. Their chi-squared limits need many more violations than a year of
-value at risk has, so the p-values come from the binomial distribution, or from simulated violations
-(Dufour 2006). The statistics are therefore computed for many samples at once, from a sparse
-(samples, n) matrix of hits.
+The statistics are those of Kupiec (1995), Christoffersen (1998), and Engle and Manganelli (2004).
+Their chi-squared limits need many more violations than a year of value at risk has. So Kupiec's
+p-value comes from the binomial distribution, and unless violations are many, the other two come
+from simulated violations (Dufour 2006). Those statistics are therefore computed for many samples at
+once, from a sparse (samples, n) matrix of hits.
 
-`traffic_light` gives the Basel Committee's (1996) zones for the exceptions to a value at risk.
+`traffic_light` gives the Basel Committee's (1996) zones for the exceptions to a value at risk. An
+exception is a response beyond its forecast in the tail of tau: below it, or above it if tau > 0.5.
 """
 
 from collections.abc import Callable
@@ -32,7 +34,7 @@ _DEPENDENT = 1e-10  # an eigenvalue at this share of the largest adds no degree 
 BASEL_DAYS = 250
 _BASEL_TAIL = 0.01
 _ZONES = ("green", "yellow", "red")
-# A zone starts where a right model has this chance of no more exceptions.
+# A zone starts where a correct model would have at most that many exceptions with this probability.
 _YELLOW = 0.95
 _RED = 0.9999
 # What 0, 1, 2, ... exceptions add to the capital multiplier of 3; from 10 on it is 1.
@@ -83,7 +85,8 @@ def dynamic_quantile(
 
     def test(rows: slice) -> ForecastTest:
         quantiles = forecast[rows]
-        if len(quantiles) - lags <= lags + 2:  # the regressors, with the constant and the forecast
+        # The regression needs more rows than its lags + 2 regressors.
+        if len(quantiles) - lags <= lags + 2:
             return UNDEFINED
         scaled = (quantiles[lags:] - quantiles[lags]) / (np.ptp(quantiles) or 1.0)
         return _with_pvalue(lambda each, rate: _dq_statistics(each, rate, scaled), hits[rows], tau)
@@ -234,7 +237,7 @@ def traffic_light(is_beyond: Mask, tail: float, horizon: int = 1) -> dict[str, o
 def _zone(events: int, trials: int, tail: float) -> tuple[int, float]:
     """The position in `_ZONES`, and the binomial probability of at most `events` in `trials`."""
     probability = float(special.bdtr(events, trials, tail))
-    if not events:  # over a few days, even none reaches the chance of yellow
+    if not events:  # always green, though over few days this probability may exceed `_YELLOW`
         return 0, probability
     return (probability >= _YELLOW) + (probability >= _RED), probability
 

@@ -3,6 +3,10 @@
 These are the counterparts of `accuracy` and `coverage`, clustered by date: each row counts once in
 a mean, and each date once in its variance. Values, hits and forecasts are (rows,) arrays. `dates`
 is too, and numbers the rows' dates from 0, with no number skipped.
+
+A hit is 1 for a violation (a response below its forecast), 0 for none, and a fraction for a tie.
+The "variance inflation" is the variance of the violation rate over that for independent rows.
+Forecasts `horizon` dates ahead are correlated over horizon - 1 dates.
 """
 
 import numpy as np
@@ -32,6 +36,7 @@ def mean_variance(values: Floats, dates: Ints, horizon: int) -> float:
         return 0.0
     # A date pulls the mean towards itself by its share of the rows, which this undoes.
     scaled_sums = sums / sizes.mean() / np.sqrt(1 - sizes / len(dates))
+    # The small-sample correction of Harvey, Leybourne and Newbold, relative to that at horizon 1.
     overlap = (count - horizon) * (count - horizon + 1) / (count * (count - 1))
     return accuracy.mean_variance(scaled_sums, horizon) / overlap
 
@@ -76,7 +81,8 @@ def conditional_coverage(
     n = len(rates) - lags
     if n < FEWEST_DATES:
         return UNDEFINED
-    # A date with few rows has a noisier rate, so each is divided by its standard deviation.
+    # A date with few rows has a noisier rate, so each is divided by its standard deviation. That
+    # depends on the correlation between the hits of one date, which the inflation implies.
     correlation = (_variance_inflation(hits, dates, tau, 1) - 1) / (_full_inflation(dates, 1) - 1)
     scaled = (rates - hits.mean()) / np.sqrt(correlation + (1 - correlation) / sizes)
     fixed = [np.ones(n)]
@@ -93,6 +99,7 @@ def conditional_coverage(
     limits.require_memory(cells * limits.FLOAT, f"A test with {lags:,} lags", "Lower lags.")
     shuffled = independent_rng().permuted(np.tile(scaled, (_PERMUTATIONS, 1)), axis=1)
     null_draws = np.append(explained, _n_r_squared(shuffled, fixed, lags)[0])
+    # The chance that a permuted n R-squared plus a chi-squared(1) value reaches the statistic.
     pvalue = special.chdtrc(1, np.maximum(statistic - null_draws, 0)).mean()
     return ForecastTest(statistic, float(pvalue))
 

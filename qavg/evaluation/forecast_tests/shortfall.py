@@ -46,6 +46,9 @@ class TailForecasts(NamedTuple):
         return np.asarray(self.excess() / magnitude + np.log(magnitude))
 
     def jumps(self) -> Floats:
-        """What a violation at the methods' mean shortfall would add to each FZ0 loss."""
+        """What a violation would add to each (n, methods) FZ0 loss, for `accuracy.least_variance`.
+
+        The violating response is taken to lie at the mean of all the methods' shortfalls.
+        """
         usual = self.shortfall.mean(axis=1, keepdims=True)
         return np.asarray((self.quantile - usual) / (self.tau * np.abs(self.shortfall)))

@@ -1,8 +1,13 @@
 """`BacktestResult`: the scores, tests and plot of the forecasts of one series.
 
-The statistics themselves are in `qavg.evaluation.forecast_tests`. All that depends on how the rows
-are correlated goes through `_date_numbers`, `_error_of_mean`, `_test_zero_mean` and `_coverage`,
-which the result for a panel overrides.
+The statistics themselves are in `qavg.evaluation.forecast_tests`. The standard errors and tests
+depend on how the rows are correlated only through `_date_numbers`, `_error_of_mean`,
+`_test_zero_mean` and `_coverage`, which the result for a panel overrides.
+
+A violation is a response below its forecast. An exception is a response beyond its forecast in the
+tail of tau, and so above it if tau > 0.5. From `Evaluation` come `_sides`, the sign of each
+response less its forecast, and `_hits`, which is 1 for a violation, 0 for none, and a fraction for
+a tie. The Fissler-Ziegel (FZ0) loss is defined in `forecast_tests.shortfall`.
 """
 
 from dataclasses import dataclass
@@ -100,8 +105,8 @@ class BacktestResult(Evaluation):
 
         The columns are `kupiec`, `christoffersen` and `dq`, each with its `_pvalue`. The last
         uses `lags` known violations and the forecast. The p-values hold on few violations too, and
-        allow for the overlap of forecasts at a horizon above 1, where they are conservative. So
-        they are with ties, which count as in `scores`.
+        allow for the overlap of forecasts at a horizon above 1, where they are conservative. They
+        are also conservative with ties, which count as in `scores`.
 
         For a panel they work on each date's share of violations. The last two are then NaN at a
         horizon above 1, or with fewer than 20 dates besides their lags.
@@ -122,11 +127,14 @@ class BacktestResult(Evaluation):
     def traffic_light(self, days: int | None = BASEL_DAYS) -> pd.DataFrame:
         """A row a method: Basel's zone for the exceptions in the last `days` forecasts, or in all.
 
-        An exception is a response beyond its forecast, in the tail of `tau`. `probability` is a
-        right model's chance of no more of them. The zone is yellow from 95%, and red from 99.99%.
-        `plus_factor` is what they add to the capital multiplier, for 250 days at 1% only. At a
-        horizon h above 1, a run of h exceptions may be one event, so both counts are divided by h;
-        but exceptions that lie h days apart are each one.
+        An exception is a response beyond its forecast, in the tail of `tau`. `probability` is the
+        chance that a correct model has at most that many. The zone is yellow from 95%, and red from
+        99.99%. `plus_factor` is what the exceptions add to the capital multiplier, for 250 days at
+        1% only.
+
+        At a horizon h above 1, a run of h exceptions may be one event, so the worse of two zones is
+        given. One divides the exceptions and the days by h. The other keeps all the days, but
+        counts only exceptions that lie at least h days apart.
         """
         tau = self._require_tau("The traffic light is")
         beyond = self._is_exception.tail(checks.optional_count("days", days) or len(self.actual))
@@ -190,8 +198,8 @@ class BacktestResult(Evaluation):
         draws, seed : int
             The number of bootstrap draws, and their seed.
         block : int, optional
-            The consecutive dates that are drawn together; by default the cube root of their number
-            times the squared horizon.
+            The number of consecutive dates that are drawn together. For n dates and a horizon h,
+            the default is ``(n * h**2) ** (1 / 3)``, rounded up, and at least ``2 * h - 1``.
 
         Returns
         -------
@@ -316,6 +324,7 @@ class BacktestResult(Evaluation):
     def _least_variances(self, losses: pd.DataFrame, loss: LossKind) -> Floats:
         """The (k, k) floors `accuracy.least_variance`, for pairs of the k columns of `losses`."""
         least = np.zeros((losses.shape[1], losses.shape[1]))
+        # Two columns of `jumps` differ by what a violation adds to the difference of their losses.
         if loss == "quantile":
             jumps = np.column_stack([self.predictions, self.benchmark])
         else:

@@ -3,6 +3,9 @@
 It holds the predictions, and derives the losses, the violations and the summary from them. A
 subclass says how those are averaged into scores with standard errors, and adds its own tables,
 notes and plot.
+
+A violation is a response below its prediction. `tau` is the quantile that was predicted, or None
+for the mean. The function `ranked` sorts the methods of a result, for `compare`.
 """
 
 from abc import ABC, abstractmethod

@@ -3,6 +3,9 @@
 Beside the result at each quantile, it judges a method's quantiles together, as a forecast of the
 whole distribution: by the continuous ranked probability score (CRPS; Gneiting and Raftery 2007),
 and by the probability integral transform (PIT).
+
+The base class, `ByQuantile`, holds those results in `_fits`, and forwards their attributes. The
+function `at_each` builds one result, or a `MultiEvaluation` of several.
 """
 
 from collections.abc import Callable
@@ -47,6 +50,7 @@ class MultiEvaluation(ByQuantile[E]):
     Its frames have `tau` as the outer level of their columns.
     """
 
+    # These attributes are the same at every quantile, so they are returned once and not stacked.
     _shared = ("actual",)
 
     if TYPE_CHECKING:  # what `__getattr__` gives for the attributes that all evaluations have
@@ -119,6 +123,7 @@ class MultiEvaluation(ByQuantile[E]):
             notes.append(
                 f"For a quantile's tests, see its own summary: [{self.tau[0]:g}].summary()."
             )
+        # The first fact names a single quantile, so it is dropped.
         return replace(first, facts=first.facts[1:], tables=tables, notes=notes)
 
     def plot(self, ax: "canvas.Panels | None" = None) -> canvas.Grid:

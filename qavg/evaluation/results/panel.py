@@ -2,6 +2,10 @@
 
 It replaces the standard errors and tests of `BacktestResult` by those of
 `qavg.evaluation.forecast_tests.panel`, which are clustered by date.
+
+A violation is a response below its forecast, and `hits` mark them; see `Evaluation._hits`. An
+exception is a response beyond its forecast, in the tail of tau. `_dates.ranks` numbers each row's
+date from 0, and `_dates.periods` lists the distinct dates.
 """
 
 from dataclasses import dataclass
@@ -71,7 +75,7 @@ class PanelBacktestResult(BacktestResult):
             *self._shortfall_notes(),
             "Standard errors and tests are clustered by date.",
         ]
-        if not self._dates.has_times:
+        if not self._dates.has_times:  # `score` found no dates, and took all rows as one date
             notes.append("To get them, name the index level of the dates with time=.")
         elif len(self._dates.periods) < 2 * self.horizon:
             notes.append("They need at least twice as many dates forecast as the horizon.")

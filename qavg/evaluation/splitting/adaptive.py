@@ -4,7 +4,9 @@ Once the outcomes of a date are known, the offset takes a gradient step on the c
 
     offset += 0.1 * (tau - share of that date's rows that were violated) * scale,
 
-and it is added to the forecasts that are made then, for `horizon` dates later.
+and it is added to the forecasts that are made then, for `horizon` dates later. A row is violated if
+its response is below the corrected forecast, and `scale` is the standard deviation of the method's
+residuals. The offset returns to 0 where ties show that it is not needed; see `_is_on_an_atom`.
 """
 
 import numpy as np
@@ -40,6 +42,7 @@ def adapt(
     """
     corrected = forecasts.copy()
     plain_sides = residual_signs(actual, forecasts, scales)
+    # The rows of date d are starts[d] to starts[d + 1] - 1. A date may have none.
     starts = np.searchsorted(dates, np.arange(dates[-1] + 2))
     offset = 0.0
     for date in range(dates[-1] + 1 - horizon):

@@ -4,6 +4,10 @@
 (`FormulaSample`), to check it and to learn which rows are complete. The rows that are complete in
 every formula make up the `EvaluationData`, which is then split into training and test samples. The
 methods build their own designs from each training sample.
+
+Those rows are called the "usable" rows. `Learners` is the argument `methods` as the user gave it,
+and `ByName` is a dict of methods. The helpers from `qavg.ensemble.learners` read the options that a
+`functools.partial` has set on a method, such as its weights or its candidate formulas.
 """
 
 from collections.abc import Mapping
@@ -53,7 +57,10 @@ GroupCodes: TypeAlias = dict[str, Ints]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvaluationData:
-    """The methods and the rows that all splits share. A cluster sends it to each worker once."""
+    """The methods and the rows that all splits share.
+
+    On a computing cluster, it is sent to each worker once.
+    """
 
     methods: ByName
     formulas: dict[str, str]  # by the methods' names
@@ -136,6 +143,8 @@ def prepare(
         samples.append(_formula_sample(text, its_methods, methods, table, options))
     rows = reduce(np.intersect1d, [each.design.rows for each in samples])
     usable = table.iloc[rows].copy()
+    # These `attrs` travel with each training sample. `PART` tells a method that it has only some of
+    # the rows, which may lack a level of a factor. `TIME_KEYS` hands it `time`, `by` and `freq`.
     usable.attrs = {**usable.attrs, PART: True}
     if keys.are_given:
         usable.attrs[TIME_KEYS] = keys
@@ -176,6 +185,7 @@ def _shared_keys(own: TimeKeys, methods: ByName) -> TimeKeys:
     """The options `time`, `by` and `freq`: the evaluation's own, or else those of its methods."""
     keys = own.filled_from(time_keys(methods))
     for option in ("time", "by"):
+        # `names` is empty if the option holds a value for each row, and not the name of a column.
         if getattr(keys, option) is not None and not TimeKeys(getattr(keys, option)).names:
             raise ArgumentError(
                 f"{option} must be the name of a column or index level, since the rows get split."
@@ -222,6 +232,8 @@ def _formula_sample(
         takes_smooths=True,  # a method that does not will say so
     )
     refuse_learned_response(left, frame, bound)
+    # The recipe has numeric columns that are used as they are in `plain`, and all other terms in
+    # `built`. The columns that those terms read are the names in their syntax trees.
     computed = [node for term, _ in design.recipe.built for node, _ in term]
     computed += design.recipe.offsets
     used = [name for node in (*computed, *candidates) for name in node.names()]
@@ -266,7 +278,7 @@ def _as_one_table(y: object, X: object, keys: TimeKeys) -> pd.DataFrame:
     name = specification.response_name(y)
     design = build(y, X, DataOptions(time_keys=keys))
     table = frame.table.set_axis(frame.names, axis=1)
-    if design.intercept and not design.recipe.intercept:
+    if design.intercept and not design.recipe.intercept:  # X has a constant column of its own
         table = table.drop(columns=design.names[0])
     while name in frame:
         name += "_"

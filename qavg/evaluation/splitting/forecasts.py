@@ -6,6 +6,11 @@ lost if its level of a factor, or its group of a fixed effect, is not in the tra
 
 `shortfall_levels` and `shortfall_gaps` serve ``backtest(shortfall=True)``, which derives the
 expected shortfall from the forecasts of a few more quantiles.
+
+The expected shortfall is the mean of the response beyond its tau-quantile. For it, one "inner"
+quantile is fitted nearer the centre than tau, and two "outer" ones further into the tail. In the
+code, a `level` is a quantile, or None for the mean. The "usable" rows are those of
+`EvaluationData`, which are complete in every formula.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -32,7 +37,9 @@ _OUTER_SHARES = (0.3, 0.1)
 # The tail probability of the inner quantile is 4 times that of tau, but at most 0.25 more.
 _INNER_FACTOR = 4
 _INNER_MOST_ADDED = 0.25
-_THINNEST = 0.6  # of an exponential tail's gap from quantile to shortfall; a normal has about 0.75
+# The gap from quantile to shortfall is at least this share of an exponential tail's gap. For a
+# normal distribution, the share is about 0.75.
+_THINNEST = 0.6
 
 
 class QuantileForecasts(NamedTuple):
@@ -186,6 +193,7 @@ def shortfall_gaps(at: Mapping[float | None, QuantileForecasts], tau: float) -> 
 
     side = 1 if tau > 0.5 else -1
     tail_ratio = (1 - inner) / (1 - tau) if tau > 0.5 else inner / tau
+    # In an exponential tail, the gap equals the scale, which two quantiles determine.
     exponential = side * (quantile - at[inner].predictions) / np.log(tail_ratio)
     integrated = side * (np.column_stack(means) - quantile)
     return np.asarray(side * np.maximum(integrated, _THINNEST * exponential))

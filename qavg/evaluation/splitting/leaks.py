@@ -3,6 +3,10 @@
 `refuse_short_lags` looks for two mistakes. A predictor may be lagged by less than the horizon. Or
 the response may be a lead, such as ``y.shift(-3)``, that is longer than the horizon. Both are
 recognised by comparing columns with the shifted response, and a lag also by its name.
+
+In a `TimeAxis`, `ticks` number the rows' periods, and a "unit" is one series of a panel.
+`repeated()` lists the rows that repeat a unit's period. `design.rows` are the positions in
+`design.data` of the rows that the model uses, and `design.effects` are its fixed effects.
 """
 
 from dataclasses import replace
@@ -41,6 +45,7 @@ def refuse_short_lags(design: Design, names: list[str], horizon: int, axis: Time
         )
     if horizon == 1:
         return
+    # If the response is a lead, each predictor lies that many periods further behind it.
     lags = {name: lag + lead for name in names if (lag := lag_in_name(name))}
     if can_shift:
         lags |= _response_lags(design, names, horizon, axis.take(design.rows))
@@ -54,7 +59,7 @@ def refuse_short_lags(design: Design, names: list[str], horizon: int, axis: Time
 
 
 def _with_groups_as_units(design: Design, axis: TimeAxis) -> TimeAxis:
-    """Return the axis with the groups of the fixed effect that has the most as its units."""
+    """Return the axis with new units: the groups of the fixed effect that has the most groups."""
     assert design.effects is not None
     units = np.full(len(axis.ticks), -1)
     units[design.rows] = design.effects.codes[int(np.argmax(design.effects.counts))]
@@ -73,6 +78,7 @@ def _response_lead(design: Design, axis: TimeAxis) -> int:
     missing_end = int(axis.ticks.max() - axis.ticks[has_response].max())
     if not missing_end or len(np.unique(y)) < _FEWEST_VALUES:
         return 0
+    # Lags are left out of the search: those named as lags, and those missing in the first period.
     unlagged = [not lag_in_name(str(label)) for label in design.data.columns]
     values = design.data.loc[:, unlagged].select_dtypes("number").to_numpy(float, na_value=np.nan)
     columns = DenseMatrix(values[:, ~np.isnan(values[axis.ticks == 0]).all(axis=0)])
@@ -80,7 +86,7 @@ def _response_lead(design: Design, axis: TimeAxis) -> int:
     paired = np.ones(len(y), bool)
     for lead in range(1, min(missing_end, _LONGEST_LEAD) + 1):
         ahead = axis.lagged_rows(-lead)[design.rows]
-        paired &= ahead >= 0  # across a gap, a shift by rows leads further
+        paired &= ahead >= 0  # skip rows before a gap, where shift() reaches a later period
         if paired.any() and len(_equal_columns(columns, ahead[paired], y[paired])):
             longest = lead
     return longest

@@ -1,7 +1,8 @@
 """The training windows of a backtest, and the rows that each of them forecasts.
 
 With window w and horizon h, row t is forecast from a fit to the rows t - h - w + 1 to t - h, or
-with an expanding window 0 to t - h. In a panel, dates take the place of rows.
+with an expanding window 0 to t - h. In a panel, dates take the place of rows. With
+`refit_every` = k, that fit also forecasts the k - 1 rows after t.
 """
 
 from dataclasses import dataclass
@@ -69,6 +70,7 @@ class Schedule:
 
     def splits_by_date(self, dates: TimeAxis) -> list[Split]:
         """Make the splits of a panel whose rows are in time order. A date's rows stay together."""
+        # `ranks` numbers the dates from 0, so the rows of date d begin at starts[d].
         starts = np.append(0, np.cumsum(np.bincount(dates.ranks)))
 
         def rows(span: Ints | slice) -> Ints:

@@ -3,6 +3,10 @@
 `run_split` does this for one `Split`. A method is any callable, and its result may be another
 package's object, so `_predict` has to find out how to get predictions from it without showing it a
 response that would not yet be known.
+
+A method for which `takes_series` holds, such as `tar`, is called as ``method(y, tau)``, with no
+formula. A fit for which `follows_time` holds predicts from earlier responses. The "usable" rows are
+those of `EvaluationData`, which are complete in every formula.
 """
 
 from typing import Any, NamedTuple
@@ -124,8 +128,10 @@ def _series_forecasts(evaluation: EvaluationData, train: slice, test: slice, fit
     assert evaluation.ticks is not None
     horizon = test.start - train.stop + 1
     later = slice(train.stop, test.stop)
+    # The number of periods from the last training row to each later row.
     steps = evaluation.ticks[later] - evaluation.ticks[train.stop - 1]
     if follows_time(fit):
+        # The first horizon - 1 later rows lie between the window and the test rows.
         response = evaluation.response.to_numpy()[later]
         return forward(fit._model, evaluation.data.iloc[later], response, steps, horizon)[
             horizon - 1 :
@@ -160,7 +166,8 @@ def _refuse_hidden_weights(fit: object) -> None:
 def _residual_scale(fit: Any, response: pd.Series) -> float:
     """The standard deviation of the left-out residuals, or else of the in-sample ones.
 
-    Gross outliers are pulled in first.
+    The left-out residuals are those of `cv_predictions`. Gross outliers, as `gross_excess` defines
+    them, are first moved in to its fence.
     """
     left_out = getattr(fit, "cv_predictions", None)
     is_other_rows = isinstance(left_out, pd.Series) and not left_out.index.equals(response.index)

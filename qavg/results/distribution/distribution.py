@@ -3,6 +3,10 @@
 The class checks arguments and labels results, and `QuantileFunctions` does the arithmetic. The
 functions after it serve `MultiResult` and the evaluations: `expected_shortfall` from the quantiles
 of one tail, and `without_levels` for a censored fit that does not identify every quantile.
+
+A "level" is the probability of a quantile, such as 0.05. A quantile is "unidentified" if censoring
+hides it, so that its fit is NaN. `covers_both_sides` tells whether the levels suffice for a mean,
+and `probabilities_below` gives P(Y < y).
 """
 
 from collections.abc import Callable
@@ -42,7 +46,7 @@ class Distribution(OnOneThread):
     Each row's quantiles are sorted, so they never cross. Between them, the quantile function is
     linear in log(p) below the median, and in log(1 - p) above. Beyond the outermost ones it goes on
     in that way, so the tails are exponential. A tail's scale comes from the quantiles in its outer
-    5%, or else from the last two. Equal quantiles give their value a chance of its own.
+    5%, or else from the last two. Equal quantiles put a point mass at their value.
 
     Parameters
     ----------
@@ -112,7 +116,7 @@ class Distribution(OnOneThread):
         """The density at y, which is given as for `cdf`.
 
         It is the slope of `cdf`, so it has a step at each fitted quantile, and leaves out the
-        chance of a value at which several are equal. With many quantiles on few rows, those steps
+        point mass where several are equal. With many quantiles fitted on few rows, those steps
         are mostly noise; `smooth` evens them out with a Gaussian kernel.
         """
         if checks.flag("smooth", smooth):
@@ -264,6 +268,7 @@ def expected_shortfall(quantiles: pd.DataFrame, tau: float) -> pd.Series:
     fitted = side * quantiles.to_numpy()[:, used]
     edge = tails[used[-1]]
     mean = QuantileFunctions.through(tails[used], fitted, tail=edge).lower_mean(edge)
+    # If the quantiles cross, keep the shortfall at least as far out as the prediction at tau.
     severe = np.minimum(mean, fitted[:, -1])
     return pd.Series(side * severe, quantiles.index, name="expected_shortfall")
 

@@ -1,9 +1,9 @@
 """Quantile functions through given points, with their densities and integrals in closed form.
 
-A probability u is mapped to the standard Laplace quantile z: log(2u) below the median, and -log(2(1
-- u)) above it. Each quantile function is piecewise linear in z, between its points and beyond them.
-So both tails are exponential, and the wide gaps between fitted quantiles in a tail get a falling
-density.
+A probability u, called a "level", is mapped to the standard Laplace quantile z: log(2u) below the
+median, and -log(2(1 - u)) above it. Each quantile function is piecewise linear in z, between its
+points and beyond them. So both tails are exponential, and the wide gaps between fitted quantiles in
+a tail get a falling density.
 
 `QuantileFunctions` holds one such function for each row. `smooth_pdf` gives a kernel density,
 without the steps that noise in the fitted quantiles makes.
@@ -48,6 +48,7 @@ class QuantileFunctions:
         is_whole = ~np.isnan(quantiles).any(axis=1, keepdims=True)
         values = np.where(is_whole, np.sort(quantiles, axis=1), np.nan)
         m = len(z)
+        # The number of gaps between points that each tail's chord spans.
         lower = max(int((levels < tail + SAME_TAU).sum()) - 1, 1)
         upper = max(int((1 - levels < tail + SAME_TAU).sum()) - 1, 1)
         starts = [0, *range(m - 1), m - 1 - upper]
@@ -103,7 +104,9 @@ class QuantileFunctions:
         whole_segments = np.cumsum(self.slopes[:, :-1] * np.diff(areas), axis=1)
         before = np.where(segment > 0, _pick(whole_segments, point), 0.0)
         z, slope = self._invert(y, segment)
-        has_ended = z == np.inf  # at the last point, so that the square is 1 from there on
+        # z is infinite if the upper tail is flat and y is at or past the last point. From that
+        # point on, the square is 1.
+        has_ended = z == np.inf
         within = slope * (_squared_cdf_integral(np.where(has_ended, 0.0, z)) - areas[segment])
         return before + np.where(has_ended, np.maximum(y - self.values[:, -1:], 0.0), within)
 

@@ -2,6 +2,11 @@
 
 `WeightedResult` averages candidate regressions, weighted by a criterion, as in `jma`, `flqr` and
 `threshold`. `MixtureResult` averages a few whole forecasts, as in `hinges`, `stack` and `auto`.
+
+A "left-out" prediction comes from a fit without its row, and `cv_loss` is the mean loss of those.
+`violation_rate` is the share of responses below them. The hooks that these classes override, such
+as `_tables`, are described in `qavg.results.estimates`. `importance_table` lays out the result of a
+method's `importance()`.
 """
 
 from abc import ABC, abstractmethod
@@ -52,7 +57,7 @@ class WeightedResult(Result, ABC):
     def candidates(self) -> pd.DataFrame:
         """A row a candidate: its `size` in coefficients, its mean `loss`, and its `weight`.
 
-        A cross-validated criterion adds `cv_loss`; a threshold model adds its split.
+        A cross-validated criterion adds `cv_loss`; a threshold model adds where it splits the rows.
         """
         return self._table.copy()
 

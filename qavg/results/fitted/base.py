@@ -1,4 +1,13 @@
-"""`Result`: a model fitted at one quantile, which keeps its training rows."""
+"""`Result`: a model fitted at one quantile, which keeps its training rows.
+
+A result labels what its `Model` computes in arrays. The model has the `method`, the `design` (the
+training rows as numbers) and the `fit`. Calibration adds a constant, `shift`, to all predictions;
+see `qavg.model.model`. The hooks that begin with an underscore are described in
+`qavg.results.estimates` and `qavg.results.predictive`.
+
+`LinearResult` is the subclass for predictions x'b. The functions at the end give the quantiles of a
+prediction interval, and check a result that a caller was handed.
+"""
 
 import math
 from collections.abc import Mapping
@@ -96,10 +105,11 @@ class Result(PredictiveResult):
     def cv_predictions(self) -> pd.Series:
         """Each row's prediction from coefficients fitted without it.
 
-        The chosen size, penalty or weights are held. A screening path or a threshold is found
-        again. A row that a splitter in `cv` never leaves out has NaN, and so has one whose fixed
-        effect no other row tells. On a large panel, `rq` and `lasso` leave out ten folds.
-        A model of a series makes every choice anew from earlier rows, and has NaN in the first 30%.
+        The model's chosen size, penalty or weights stay fixed, but a screening path or a threshold
+        is found again. A row that a splitter in `cv` never leaves out has NaN, and so has one whose
+        fixed effect the other rows do not determine. On a large panel, `rq` and `lasso` leave out
+        each of ten folds, and not single rows. A model of a series makes every choice anew from
+        earlier rows, and has NaN in the first 30% of the rows.
         """
         return self._by_row(self._model.left_out.by_row() + self._design.offset)
 
@@ -115,8 +125,8 @@ class Result(PredictiveResult):
         """Fit the model again to resampled rows, making every choice anew in each draw.
 
         The draws follow the fit: whole clusters or groups of fixed effects, within any strata;
-        blocks of dates; or a survey's replicates. A draw that lacks the rows behind a coefficient,
-        such as a rare level's, has NaN for it.
+        blocks of dates; or a survey's replicates. A draw has NaN for a coefficient that it cannot
+        estimate, as when it has no row of a rare level of a factor.
 
         Parameters
         ----------
@@ -182,6 +192,7 @@ class Result(PredictiveResult):
     @property
     def _description(self) -> ModelDescription:
         table = self._coefficient_table()
+        # A table of one column lists the coefficients to show, which may be only the selected ones.
         shown = table.index if table.shape[1] == 1 else self.params.index
         return ModelDescription.of(
             self._model, list(shown), self._estimator(), self._kind_of_errors()
@@ -204,6 +215,7 @@ class Result(PredictiveResult):
     def _by_row(self, values: Floats) -> pd.Series:
         """Label (n,) values, one for each row of the design, and put them in the data's order."""
         design = self._design
+        # A model of a series keeps its rows in time order; `rows` are their places in the data.
         order = (
             np.argsort(design.rows, kind="stable")
             if self._model.method.follows_time
@@ -212,9 +224,15 @@ class Result(PredictiveResult):
         return pd.Series(values[order], design.index[order], name=design.response_name, copy=True)
 
     def _to_record(self, options: SaveOptions) -> ResultRecord:
-        """Compute all that needs the rows. Warnings and errors are recorded, and not raised."""
+        """Compute all that a file keeps and that needs the training rows.
+
+        A warning or an error in computing a value is recorded with it. But a model that would
+        reveal rows, or that no file can hold, is refused now, as are `steps` that cannot be
+        forecast.
+        """
         if not options.reveal_rows:
             disclosure.refuse_thresholds(self._model.fit.revealed_rows)
+        # The quantiles of one model share `options.intervals`, which the first of them fills.
         if not options.intervals:
             records.encoded(self._predictor)  # refuses what no file can hold, before the slow steps
         forecasts = self._saved_forecasts(options.steps)
@@ -278,8 +296,8 @@ def with_rows(result: PredictiveResult) -> Result:
 def check_target(fit: object, response: Floats, name: object, tau: float | None) -> None:
     """Refuse what a user's function returned, if it fitted another response or another quantile.
 
-    `response` is the (n,) column, called `name`, that it was asked to fit. Another package's result
-    cannot be checked, and passes.
+    `response` is the (n,) column, called `name`, that it was asked to fit. Only the fit's last few
+    responses are looked up in it. Another package's result cannot be checked, and passes.
     """
     if not isinstance(fit, PredictiveResult):
         return

@@ -2,6 +2,11 @@
 
 `Result.bootstrap` gets the way of resampling from `scheme_for`, and calls `Bootstrap._of`. Each
 draw keeps only its prediction rule, as a `BootstrapDraw`.
+
+A rule (`PredictionRule`) turns rows of the design matrix into predictions. A draw may be unable to
+estimate some coefficients, as when it has no row of a rare level of a factor; `NonEstimable` marks
+those. "Replicates" are a survey's sets of replicate weights, which take the place of random draws.
+`refuse_band` rules out confidence bands for fixed effects.
 """
 
 from dataclasses import dataclass, replace
@@ -42,7 +47,7 @@ class BootstrapDraw(NamedTuple):
     def coef(self) -> Floats:
         """The rule's coefficients, with NaN for those that the draw cannot estimate."""
         coef = self.rule.coef
-        # A threshold model has each column twice, once for each regime.
+        # A threshold model has each column twice, once for each side of its threshold.
         lost = np.resize(self.non_estimable.columns(), len(coef))
         return np.where(lost, np.nan, coef)
 
@@ -73,6 +78,7 @@ class Bootstrap(Draws):
         without_caches = replace(model)
         fits = bootstrap.draw(partial(_refit, without_caches), scheme, runner)
         notes = ["The intervals describe this estimator; if it shrinks, not the true coefficients."]
+        # `shown` are the columns that `params` reports, which exclude the fixed effects.
         if lacking := sum(fit.non_estimable.columns()[model.design.shown].any() for fit in fits):
             notes.append(
                 f"{lacking} draws lack the rows behind some coefficient, and do not count for it."
@@ -84,6 +90,7 @@ class Bootstrap(Draws):
             tables=[],
             notes=notes,
         )
+        # `places` picks the entries of `params`, in its order, from a rule's coefficients.
         return Bootstrap(
             _estimates=estimates,
             _values=np.array([fit.coef()[model.places] for fit in fits]),
@@ -121,7 +128,7 @@ def refuse_band(design: Design) -> None:
 
 
 def scheme_for(model: AnyModel, draws: int, block: int | None) -> BootstrapScheme:
-    """How to resample: by the fit's replicates, clusters, strata and dates, or else by `block`."""
+    """How to resample: by `block` if given, or else as the fit's design calls for."""
     design = model.design
     draws = checks.repeats("draws", draws, 2)
     checks.refuse_unused(
@@ -131,7 +138,7 @@ def scheme_for(model: AnyModel, draws: int, block: int | None) -> BootstrapSchem
         sampling = model.method.sampling(design, model.fit)
     else:
         sampling = Sampling.in_blocks(design, checks.count("block", block))
-    return scheme_of(design, sampling, "pairs", draws)
+    return scheme_of(design, sampling, "pairs", draws)  # "pairs" draws y and x together
 
 
 def _refit(model: AnyModel, multipliers: Floats) -> BootstrapDraw:

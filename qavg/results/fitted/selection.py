@@ -2,6 +2,10 @@
 
 `SelectionResult` shows only the selected terms. `SelectionReader` lets new data omit the numeric
 columns that were not selected.
+
+A reader turns new data into rows of the design matrix (see `qavg.model.predictor`). This one wraps
+the design's `Recipe`, whose `plain` maps each numeric column that is used as it stands to its place
+in the matrix. `SelectionFit` records which terms were chosen.
 """
 
 from abc import ABC, abstractmethod
@@ -40,10 +44,11 @@ class SelectionReader:
 
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
         recipe = self.recipe
-        if recipe.inputs and not has_names(newdata):
+        if recipe.inputs and not has_names(newdata):  # a fit to (y, X), and columns by position
             return recipe.apply(newdata)
         frame = recipe.frame_of(newdata)
-        # The keys of `is_text` are the columns that the formula's other terms read.
+        # Two kinds of column are never filled: X's own intercept, which is in `constant`, and those
+        # that the formula's other terms read, which are the keys of `is_text`.
         needed = {*recipe.constant, *recipe.memory.is_text}
         absent = {
             place: name
@@ -87,6 +92,7 @@ class SelectionResult(LinearResult, ABC):
     def _coefficient_table(self) -> pd.DataFrame:
         design = self._design
         is_chosen = np.isin(np.arange(design.width), design.columns(self._model.fit.chosen))
+        # `places` gives the column of the design matrix for each entry of `params`.
         return self.params[is_chosen[self._model.places]].to_frame()
 
     def _facts(self) -> Facts:

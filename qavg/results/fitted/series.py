@@ -1,4 +1,8 @@
-"""`SeriesResult`: a fitted model of one series, with `forecast`."""
+"""`SeriesResult`: a fitted model of one series, with `forecast`.
+
+The forecasts themselves are made in `qavg.model.series`. The functions here recognise such a model,
+and check the arguments of `forecast`.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -78,6 +82,8 @@ def _rows_ahead(design: Design, steps: int, predictors: Table | None) -> pd.Data
             "forecast() does not know the next values of the predictors. Give them as "
             f"`predictors`, in {steps} rows, one for each step."
         )
+    # `reader.end` knows the fit's last period. It sorts the new rows by their times, and gives as
+    # `steps` each one's number of periods after that. Rows without times are taken in order.
     placed = reader.end.place(table, follows=False) if reader.end.has_times else None
     if placed is None:
         return table

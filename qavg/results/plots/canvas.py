@@ -51,7 +51,9 @@ _LONGEST_LABEL = 32  # characters
 _LONGEST_SLANTED = 20
 _DATE_TICKS = (3, 7)  # the fewest and the most
 _BULK = (0.01, 0.99)  # the quantiles between which most points lie
-_FAR = 2  # a point is left outside the picture if it is so many of the bulk's ranges beyond it
+# A point is left outside the picture if it lies beyond the bulk and the fitted values by more than
+# this many times their range.
+_FAR = 2
 
 
 class Plottable(Protocol):
@@ -82,7 +84,7 @@ def abridge(label: object, longest: int = _LONGEST_LABEL) -> str:
 
 
 def shorten(name: str) -> str:
-    """Cut the start off a long label, since nested candidates differ at their ends."""
+    """Cut the start off a long label. Nested models' names, as 'a + b + c', differ at the end."""
     if len(name) <= _LONGEST_LABEL:
         return name
     end = name[len("... ") - _LONGEST_LABEL :]
@@ -169,7 +171,8 @@ def legend(ax: "Axes") -> None:
 def _lift_title(ax: "Axes", points: float) -> None:
     """Raise the title by so many points, to make room for the legend.
 
-    An empty inset does it, since a title keeps clear of one. A pad would be lost with a new title.
+    matplotlib moves a title clear of an inset, so an empty one is added above the Axes. The title's
+    own `pad` would be reset if the user set a new title.
     """
     from matplotlib import transforms
 
@@ -198,7 +201,7 @@ def shared_legend(grid: Grid) -> None:
 
 
 def remark(ax: "Axes", words: str) -> None:
-    """Say under the picture what it leaves out."""
+    """Add a remark in parentheses under the x axis, such as what the picture leaves out."""
     ax.set_xlabel(f"{ax.get_xlabel()}\n({words})".lstrip())
 
 

@@ -2,6 +2,10 @@
 
 `at_one_tau` draws one fit at one quantile, `along_tau` one model against the quantile, and
 `compared` several models. If there are too many coefficients, `_names_to_draw` chooses among them.
+
+Each fit comes as an `EstimateTable` (see `qavg.results.description`). Its `table` has a row for
+each coefficient, with the columns `lower` and `upper` only if there are intervals, and its `about`
+describes the model. Its `tau` is None for a fit of the mean.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_MARKED = 25  # quantiles; the markers of more would run together
-_FEW_DUMMIES = 5  # a factor with more gives way to the other terms, if not all fit
+# If there are too many coefficients to draw, a factor with more dummies than this is left out.
+_FEW_DUMMIES = 5
 
 
 def at_one_tau(ax: "Axes | None", fit: EstimateTable, terms: TermSelector | None = None) -> "Axes":
@@ -178,8 +183,8 @@ def _names_to_draw(
 ) -> list[str]:
     """The coefficients that `terms` picks, or else at most `most` of `names`.
 
-    Of too many, the dummies of large factors go first. Of the rest, those with the largest absolute
-    t statistic stay, or with the largest absolute estimate if there are no standard errors.
+    Of too many, the dummies of large factors are dropped first. Of the rest, those with the largest
+    absolute t statistic stay, or with the largest absolute estimate if there are no t statistics.
     """
     if terms is not None:
         chosen = chosen_names("terms", terms, fits)

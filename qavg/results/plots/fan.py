@@ -1,4 +1,4 @@
-"""Fan charts: bands between matching quantiles, darker towards the middle.
+"""Fan charts: bands between pairs of quantiles, such as 0.1 and 0.9, darker towards the middle.
 
 `after` draws forecasts at the end of a series, and `along` draws the predictions of some rows along
 a column or their index. Both take a frame with a column for each quantile, and end in `_draw`.
@@ -31,9 +31,9 @@ _POINTS = 200  # the most values of a numeric column that a chart along it uses
 _MOST_BANDS = 9  # more cannot be told apart
 _OUTER_SHADE = 0.2  # the strength of the outermost band's colour, from 0 to 1
 _SHADE_RANGE = 0.7  # the most that an inner band adds to that
-_LEAST_CORRELATION = 0.5  # if neighbouring rows have less, their order shows nothing
-_MOST_APART = 30  # rows with labels that have no order, each of which gets a bar of its own
-_MOST_JOINED = 120  # responses in time; a line through more would hide the fan
+_LEAST_CORRELATION = 0.5  # neighbouring rows that are less correlated are taken as unrelated
+_MOST_APART = 30  # up to this many rows whose labels have no order get a bar each
+_MOST_JOINED = 120  # up to this many dated responses are joined by a line; more would hide the fan
 _HALF_BAR = 0.3  # half the width of a row's own bar
 
 
@@ -95,6 +95,7 @@ def along(
     places = canvas.positions(labels) if x is None else labels
     is_in_time = x is None and places.dtype.kind == "M"
     if x is None and not is_in_time and _are_unrelated(quantiles):
+        # Each row's rank by its mean prediction.
         places = pd.Index(np.argsort(np.argsort(quantiles.to_numpy().mean(axis=1))))
         ax.set_xlabel("rows, from the lowest predictions to the highest")
     places = canvas.in_axis_units(ax, places)
@@ -136,6 +137,7 @@ def _stand_apart(labels: pd.Index, x: str | None) -> bool:
         return True
     if x is not None:
         return labels.dtype.kind not in "iufM"
+    # `positions` falls back on 0, 1, 2, ... for labels that are not rising numbers or dates.
     has_no_order = isinstance(canvas.positions(labels), pd.RangeIndex) and labels.dtype.kind != "i"
     return has_no_order and len(labels) <= _MOST_APART
 

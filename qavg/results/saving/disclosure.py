@@ -3,6 +3,9 @@
 A quantile regression with p coefficients is a plane through p rows. Fits at neighbouring quantiles
 share most of those rows. So a row that lies on p different planes can be recovered from the
 coefficients alone, as the point where the planes meet.
+
+A threshold model has a like fault: its fits at neighbouring thresholds differ by one row, which
+their coefficients can reveal. The model counts those rows itself, in `revealed_rows`.
 """
 
 from collections.abc import Sequence
@@ -46,6 +49,7 @@ def refuse_many(models: Sequence[AnyModel]) -> None:
     if len(models) <= max(FEW_ROWS, design.width):
         return
     fitted = [design.y - model.resid - model.shift for model in models]
+    # A stack also saves each model that it averages. Each item is one such model at all quantiles.
     members = zip(*(model.fit.member_values(design) for model in models), strict=True)
     revealed = max(_meeting_rows(design, each) for each in [fitted, *members])
     if revealed > max(FEW_ROWS, _FEW_SHARE * len(design)):
@@ -58,6 +62,7 @@ def refuse_many(models: Sequence[AnyModel]) -> None:
 def _meeting_rows(design: Design, fitted: Sequence[Floats]) -> int:
     """The number of distinct rows on at least p different planes, from their fitted values."""
     unit = violations.typical_magnitude(design.y)
+    # For each distinct plane, the rows that lie on it.
     on_planes = {
         tuple(np.flatnonzero(violations.residual_signs(design.y, values, unit) == 0))
         for values in fitted

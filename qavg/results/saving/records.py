@@ -4,7 +4,8 @@ A file holds a `ResultRecord` or a `MultiResultRecord`. It has no training rows,
 them is computed while saving. Each such value is kept as a `SavedOutcome`, with the warnings or the
 error that computing it gave, and a loaded model replays those when it is asked for the value.
 
-The names and fields of the `@stored` classes are the file format.
+The names and fields of the `@stored` classes are the file format. When a file is read, a record
+whose `is_sound` is false marks it as damaged. A "level" is the coverage of an interval, as 0.9.
 """
 
 from collections.abc import Callable, Sequence
@@ -73,7 +74,7 @@ class SavedOutcome(Generic[T]):
 def outcome_of(compute: Callable[[], T]) -> SavedOutcome[T]:
     """Call `compute`, and record qavg's warnings and errors instead of raising them."""
     withheld: list[QavgWarning] = []
-    token = _withheld.set(withheld)
+    token = _withheld.set(withheld)  # `_warn` now appends to this list, and issues nothing
     try:
         value = compute()
     except QavgError as error:
@@ -93,7 +94,8 @@ class SaveOptions:
     levels: list[float]  # the coverage of each prediction interval to keep
     steps: int | None  # the number of forecasts to keep; None for the default
     reveal_rows: bool
-    # Filled at the first quantile, since a model's intervals are the same at all.
+    # A cache of the prediction intervals. They do not depend on the quantile that was fitted, so
+    # the first quantile to be saved fills it for the others.
     intervals: Intervals = field(default_factory=dict)
 
     @staticmethod
@@ -117,7 +119,7 @@ class SavedInference:
     """What a loaded regression needs for its confidence intervals, tests and bands."""
 
     df: int | None = None  # of the t distribution; None if the intervals are of another kind
-    adjustment: IntervalAdjustment | None = None  # for each of `params`
+    adjustment: IntervalAdjustment | None = None  # what se="auto" changes in the t intervals
     # Intervals of another kind, such as rank intervals, by alpha.
     conf_ints: dict[float, SavedOutcome[pd.DataFrame]] = field(default_factory=dict)
     covariance: SavedOutcome[pd.DataFrame] | None = None  # the frame of `cov_params`

@@ -1,6 +1,9 @@
 """`CellStyle`: formats estimates for a table, with stars, and errors or intervals under them.
 
 It serves both `coefficient_table` and the summary of a fit at several quantiles.
+
+Each fit is an `EstimateTable` of `qavg.results.description`, which also explains the "nearest
+plane". Its `table` has the columns of `tidy`, with errors and intervals only if the fit has them.
 """
 
 from collections.abc import Sequence
@@ -26,7 +29,7 @@ class CellStyle:
     """The options of a table's cells, and the methods that apply them."""
 
     below: Below | None = "errors"  # what stands under each estimate
-    # Falling significance levels; a p-value gets a star for each it is below.
+    # Significance levels, the largest first. A p-value gets a star for each that it is below.
     stars: Sequence[float] = ()
     alpha: float = 0.05
     digits: int = DIGITS
@@ -45,7 +48,11 @@ class CellStyle:
         )
 
     def number(self, value: object) -> str:
-        """Format a value. A number that would show no digit gets more decimals, or an exponent."""
+        """Format a value with `digits` decimals.
+
+        A number other than 0 that is below 10^-digits in size gets more decimals, or an exponent,
+        so that it shows a non-zero digit.
+        """
         if not isinstance(value, float):
             return cell(value)
         if np.isnan(value):

@@ -3,6 +3,17 @@
 The function gets its columns from `columns_of` and its cells from `CellStyle`, and adds a footer
 that describes each fit. `Labeller` puts the user's labels in place of the formula's names. The
 result, `CoefficientTable`, is a `Summary` with a LaTeX layout and a plot of its own.
+
+A term is one part of a formula, such as "factor(g)", and may have several coefficients. "Effects"
+are the fixed effects after the formula's "|". Each fit's `about` is its `ModelDescription`.
+
+"Level" has four meanings in the code:
+
+- in `_LEVEL` and `Labeller`, a category of a factor, such as "west" in "region[T.west]";
+- in `_star_levels`, a significance level, such as 0.05;
+- in `CoefficientTable._level`, the coverage of the confidence intervals, such as 0.95;
+- in `TableColumn.level`, a column's quantile as text, or "" if its fit has only one. The column's
+  `group` is the name of that fit.
 """
 
 import re
@@ -33,9 +44,9 @@ from qavg.results.summary import DIGITS, Grid, Summary, grid_of, latex_escape, l
 from qavg.results.tables.cells import USUAL_STARS, CellStyle
 from qavg.results.tables.columns import TableColumn, TableInput, canonical_name, columns_of
 
-_LEVEL = re.compile(r"\[(?:T\.)?(.*)\]", re.DOTALL)  # after a factor's name
+_LEVEL = re.compile(r"\[(?:T\.)?(.*)\]", re.DOTALL)  # a category in brackets, after its factor
 
-# In points, for type of 11 between margins of an inch.
+# Widths in points, for a LaTeX page with 11-point type and margins of an inch.
 _PAGE = 455
 _CHARACTER = 5.2
 _USUAL_GAP = 6  # on each side of a column
@@ -82,13 +93,13 @@ def coefficient_table(
     labels : dict
         What to call a coefficient, a variable, a response, a fixed effect or a row such as "Rows".
     stars : bool or list of float
-        True marks p-values below 0.1, 0.05 and 0.01; a list gives other levels.
+        True marks p-values below 0.1, 0.05 and 0.01; a list gives other thresholds.
     below : {"errors", "intervals", "t", "p", None}
         What stands under each coefficient. A fit with ``se="rank"`` has only its intervals.
     alpha : float
-        The intervals have the level 1 - alpha.
+        The confidence intervals have the coverage 1 - alpha.
     digits : int
-        Decimals. A number that would show no digit gets more.
+        Decimals. A number too small to show a non-zero digit gets more, or an exponent.
     footer : list of str, optional
         The rows to have under the coefficients, among "effects", "Response", "Estimator",
         "Quantile", "Weighted", "Standard errors", "Clustered by", "Clusters", "Rows" and "Loss". By
@@ -152,7 +163,7 @@ class CoefficientTable(Summary):
     def plot(self, ax: "canvas.Panels | None" = None) -> canvas.Grid:
         """A panel for each coefficient, in which the fits are compared; returns an array of Axes.
 
-        A fit at several quantiles is a line with its band, and a fit of the mean a level line.
+        A fit at several quantiles is a line with its band, and a fit of the mean a flat line.
         """
         groups: dict[str, list[EstimateTable]] = {}
         for column in self._columns:
@@ -232,7 +243,11 @@ class CoefficientTable(Summary):
         return next(fitting, r"\scriptsize")
 
     def _text_grid(self, frame: pd.DataFrame) -> Grid:
-        """Pad the cells so that the digits line up, and stars and closing brackets hang out."""
+        """The cells for `as_text`, padded only if some coefficient has stars.
+
+        The last digits in a column then line up, with stars and closing brackets to their right.
+        Without stars, the cells are left as they are, to be aligned at their last character.
+        """
         header, *rows = grid_of(frame)
         cells = [text for row in rows[: self._body_rows] for text in row[1:]]
         if not any(text.endswith("*") for text in cells):
@@ -281,7 +296,7 @@ class Labeller:
         return " × ".join(map(self.word, names)) if label is None else label
 
     def coefficient(self, name: str) -> str:
-        """A coefficient's own label, or else its variables' labels, each with its level."""
+        """A coefficient's own label, or else its variables' labels, each with its category."""
         if (own_label := self.whole(name)) is not None:
             return own_label
         if not name:
@@ -303,7 +318,10 @@ class Labeller:
 
 
 def _term_key(name: str) -> tuple[str, ...]:
-    """`canonical_name`, which here also takes the fixed effects 'a^b' for the term 'a:b'."""
+    """A key that is equal for two spellings of a term, such as 'a:b' and 'b:a'.
+
+    It is `canonical_name`, except that the fixed effect 'a^b' also gets the key of 'a:b'.
+    """
     return canonical_name(name if "(" in name else name.replace("^", ":"))
 
 
@@ -366,9 +384,9 @@ def _footer(
 
 def _effect_rows(abouts: list[ModelDescription], names: list[str], label: Labeller) -> _Rows:
     """A row of Yes and No for each fixed effect, and for each factor that the table leaves out."""
-    by_fit = []
-    rows: list[str] = []
-    spellings: dict[tuple[str, ...], str] = {}
+    by_fit = []  # each fit's factors, whether as fixed effects or as dummies
+    rows: list[str] = []  # the factors that get a row
+    spellings: dict[tuple[str, ...], str] = {}  # the first spelling of each of those
     for about in abouts:
         in_table = {about.terms.get(name, name) for name in names}
         in_fit = {about.terms.get(name, name) for name in about.shown}

@@ -3,6 +3,9 @@
 `columns_of` makes a `TableColumn` of each fit at each quantile, whether of qavg or of statsmodels.
 One regressor may be spelled in several ways, such as "a:b" and "b:a". It gets one name in all the
 columns, so that it takes one row.
+
+Names follow patsy: "C(g)[T.b]" is the dummy for the category b of the factor g, and "C(g)" is its
+term. A `level` is such a category in `canonical_name`, but a quantile in `TableColumn`.
 """
 
 import re
@@ -120,7 +123,7 @@ def _of_statsmodels(fit: StatsmodelsResult, alpha: float) -> EstimateTable:
         clusters={},
     )
     table = pd.DataFrame(np.column_stack(values), names, headings)
-    return EstimateTable(about, getattr(fit, "q", None), table)
+    return EstimateTable(about, getattr(fit, "q", None), table)  # `q` is QuantReg's quantile
 
 
 def _is_weighted(model: object) -> bool:
