@@ -9,6 +9,9 @@ takes the first of these that applies:
   (1997).
 - With many columns, a smoothed loss gives the start (`solve_wide`).
 
+A *basis* is the set of rows that a vertex fits exactly. `large.preprocessing` defines the *near*
+rows, the *globs* into which the others are merged, and the *reduced problem* that these form.
+
 The other methods force a route: "simplex", "fn" for Frisch-Newton on all the rows, and "pfn" for
 the last two above, whatever the size of the problem.
 """
@@ -97,6 +100,7 @@ def _solve_cold(problem: LargeRegression, hint: Ints, method: Route) -> Solution
     """Solve without a warm start. All weights must be positive."""
     if method == "fn":
         Z = problem.geometry.whitened(problem.X)
+        # Z has orthonormal columns, so this starts from the least squares residuals.
         return by_interior_point(problem, Z, problem.y - Z @ (problem.y @ Z))
     return _preprocess(problem) or _solve_all_rows(problem, hint)
 
@@ -120,6 +124,7 @@ def _preprocess(problem: LargeRegression) -> Solution | None:
         sample_fit = _solve_all_rows(_on_rows(problem, sample))
         resid = problem.y - problem.X @ sample_fit.coef
         count = int(_NEAR_ROWS_PER_SAMPLED * size)
+        # A row's root leverage scales how far a change of the fit can move its residual.
         near = nearest(np.abs(resid) / problem.geometry.root_leverage, count)
         first_solver = partial(_solve_reduced_wide, problem.tau) if _is_wide(count, p) else None
         solution = solve_near(problem, near, resid > 0, sample[sample_fit.basis], first_solver)

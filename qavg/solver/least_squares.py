@@ -63,7 +63,7 @@ def sweep(rows: Floats, stops: Ints, coef: Floats, loss: Floats, rank: Ints) -> 
 def project(
     Z: Floats, columns: Ints, edges: Ints, controls: Ints, scores: Floats, out: Floats, rank: Ints
 ) -> None:
-    """For each of m sets of columns, project a score vector on what the last ones add to the rest.
+    """For each of m sets of columns, project a score vector on the columns net of their controls.
 
     Z is (p, n): the columns, transposed, each with a norm of at most 1. Set j is
     ``columns[edges[j]:edges[j + 1]]``, of which the first ``controls[j]`` are partialled out by

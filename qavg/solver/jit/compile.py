@@ -9,6 +9,8 @@ only kernels and other parts call.
 Everything is first compiled with the private options in `hooks`. If anything about those fails, as
 it may with a new numba, everything is compiled with plain `njit` instead. That takes longer, and
 gives the same results.
+
+`floats` and `ints` convert arrays to the types that kernels take, and NIL is their integer zero.
 """
 
 import contextlib

@@ -1,7 +1,8 @@
 """Small loops that kernels share, on numba's own one-dimensional arrays.
 
 They stand in for numpy's functions and array expressions, which take numba longer to compile.
-`lean.loops` has the counterparts for padded arrays.
+`lean.loops` has the counterparts for padded arrays. The weighted `quickselect` here serves both
+kinds of array. For kernels, and the decorators `inner` and `hot`, see `compile`.
 """
 
 import numpy as np

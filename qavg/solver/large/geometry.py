@@ -2,6 +2,8 @@
 
 The main ones are a whitening matrix, which makes the columns orthonormal, and the rows' leverages,
 which measure how far a change of the coefficients can move each fitted value.
+
+`cholesky` factorises a Gram matrix that may be singular, here and for `interior_point`.
 """
 
 from collections.abc import Iterator
@@ -46,14 +48,14 @@ class Geometry:
 
     @property
     def has_intercept(self) -> bool:
-        """Whether the first column is constant."""
+        """Whether the first column is a non-zero constant."""
         return bool(self.lowest[0] == self.highest[0] != 0)
 
     @lazy
     def offset(self) -> Floats:
         """The (p,) offsets to subtract from columns that are far from 0, such as dates.
 
-        Such a column would cost sums their digits. Its offset is its minimum if all its values are
+        Sums over such a column would lose digits. Its offset is its minimum if all its values are
         within a factor of 2 of each other, so that the subtraction is exact (Sterbenz's lemma). The
         offset is 0 for other columns, and for all of them if there is no intercept to absorb it.
         """

@@ -1,8 +1,9 @@
 """The Frisch-Newton interior point method (Portnoy and Koenker 1997).
 
-It solves the dual programme: maximise ``y @ d`` over ``lower <= d <= upper`` with ``X' d = 0``.
-With ``a = d - lower`` and ``slack = upper - d``, the multipliers of the two bounds are the negative
-and positive parts of the residuals, `below` and `above`. The central path is where, in every row,
+It solves the dual programme: maximise ``y @ d`` over ``lower <= d <= upper`` with ``X' d = 0``. For
+the check loss with weights w, `lower` is (tau - 1) w and `upper` is tau w. With ``a = d - lower``
+and ``slack = upper - d``, the multipliers of the two bounds are the negative and positive parts of
+the residuals, `below` and `above`. The central path is where, in every row,
 
     a * below = slack * above = barrier,
 
@@ -12,6 +13,10 @@ two right-hand sides. The simplex method always finishes, so nothing here affect
 
 `frisch_newton` is the entry point for dense columns, and `approach_optimum` for the sparse solver.
 Both run `_follow_path`. The kernels at the end of the file are its passes over the rows.
+
+`frisch_newton` takes the *whitened* X, whose columns are transformed to be orthonormal (see
+`geometry`). It often gets a reduced problem of `preprocessing`: the rows *near* the fit, and two
+*globs*, which merge all other rows and so have very large weights.
 """
 
 from collections.abc import Callable
@@ -35,7 +40,7 @@ _ITERATIONS = 100  # at most; the simplex method goes on from wherever they end
 _ABSOLUTE_GAP = 1e-12  # for a loss of zero
 
 # For `frisch_newton`, which starts near the optimum. It divides the residuals by their median
-# magnitude, and the weights by that of a heavy row, though not of a glob.
+# magnitude. It divides the weights by a high quantile of theirs, since the largest may be a glob's.
 _HEAVY = 0.9  # the quantile of the weights that is their unit
 _FARTHEST = 1e3  # residuals are clipped here: beyond, only the sign matters, and digits are lost
 _FIRST_BARRIER = 0.3
@@ -280,6 +285,7 @@ def _centring(
 @hot
 def _max_rate(values: Floats, changes: Floats, sign: float) -> float:
     """The largest ratio of a change, times the sign, to its value; 0 if none is positive."""
+    # Positive floats sort as their `bits` do, and a maximum of integers vectorises.
     top = 0
     for i in range(len(values)):
         rate = bits(sign * changes[i] / values[i])

@@ -2,7 +2,8 @@
 
 An approximate fit predicts the sign of every residual but the smallest. The rows with small
 residuals are called *near*. The *far* rows above the fit are merged into one pseudo-observation, a
-*glob*, which has their total weight and their weighted means of X and y; so are those below.
+*glob*, which has their total weight and their weighted means of X and y; so are those below. The
+near rows and the two globs form the *reduced problem*.
 
 Globbing can only lower the loss, and leaves it unchanged at coefficients where every far residual
 has its predicted sign. So if that holds at the solution of the reduced problem, it is the full
@@ -11,6 +12,12 @@ problem's solution too, ties included.
 `solve_near` solves the reduced problem and checks the signs; every route for large data ends with
 it. `solve_warm` takes the approximate fit from the basis of a similar problem, such as the previous
 quantile, or the full sample for a bootstrap draw.
+
+Two properties of X come from `Geometry`. `whiten` is a (p, p) matrix for which ``X @ whiten`` has
+orthonormal columns. `root_leverage` holds the (n,) norms of that product's rows, the square roots
+of the leverages. A change of the fit can move a residual in proportion to its root leverage, so a
+row's *distance* from the fit is ``abs(resid) / root_leverage``, and the near rows are the least
+distant.
 """
 
 from collections.abc import Callable
@@ -25,18 +32,20 @@ from qavg.exceptions import SolverError
 from qavg.solver.large.geometry import Geometry
 from qavg.solver.simplex.solve import NO_HINT, Solution, simplex
 
-_ZERO_RESID = 4e-16  # two roundings, relative to the largest that a fitted value's terms can be
+# A residual is zero within this share, two rounding errors, of a bound on ``abs(x) @ abs(coef)``.
+_ZERO_RESID = 4e-16
 
 _REPAIRS = 10  # the most attempts, each with the wrongly signed rows added; affects only speed
 _SPANNED = 1e-12  # the relative tolerance within which a row satisfies a dependence among columns
 
 # These affect only speed.
-_FULL_ENOUGH = 0.9  # a hint with fewer rows per column gives no useful approximate fit
+_FULL_ENOUGH = 0.9  # a hint needs this share of p rows to give a useful approximate fit
 _REACH = 3.0  # the near rows extend this multiple of the fit's expected move to each side
 _SPARE_PER_COLUMN = 4  # further near rows
 _GROWTH = 3  # the factor by which the near rows grow, if they prove too few
-# A fresh start is quicker than pivots on a larger share of the rows, or on more work than this
-# many passes over X; a pivot's work grows with the columns, and so does their number.
+# A warm start is given up once the near rows reach the share _MOST_ROWS of all rows, or the share
+# _MOST_PASSES / p. The pivots number about p, and each passes over the near rows, so the second
+# limit holds their work to about _MOST_PASSES passes over X.
 _MOST_ROWS = 0.5
 _MOST_PASSES = 40
 
@@ -80,7 +89,7 @@ class ProblemReducer:
         A constant column stays exactly constant, or it would no longer be recognised as the
         intercept.
         """
-        highest = self._geometry.highest
+        highest = self._geometry.highest  # each column's maximum
         return np.where(highest == self._geometry.lowest, highest, share @ self._X)
 
     def resid(self, coef: Floats) -> Floats:
@@ -141,10 +150,10 @@ def solve_near(
         except SolverError:  # the columns may be nearer to dependent on these rows than on all
             break
         first_solver = None
-        basis = rows[fit.basis[fit.basis < len(rows)]]
+        basis = rows[fit.basis[fit.basis < len(rows)]]  # without the globs, which come last
         resid = reducer.resid(fit.coef)
         wrong = (above & (resid < 0)) | (~above & (resid > 0))
-        if not fit.kept.all():
+        if not fit.kept.all():  # a column was dropped as dependent
             wrong |= _unspanned(problem.X, reduced.X[fit.basis], fit)
         wrong &= is_used & ~near
         if len(basis) < len(fit.basis):  # a glob is interpolated, and then so are all its rows
@@ -163,7 +172,7 @@ def solve_near(
 
 def _glob_duals(tau: float, reduced: ReducedProblem, fit: Solution, above: Mask) -> Floats:
     """For each of the n rows, the dual solution of its side's glob, per unit of weight."""
-    slopes = tau - ~above
+    slopes = tau - ~above  # tau for a row above the fit, and tau - 1 for one below
     for glob, side in ((-2, above), (-1, ~above)):
         # A glob with a zero residual may count as on the other side, and then so do its rows.
         if fit.resid[glob] == 0 and reduced.weights[glob] > 0:

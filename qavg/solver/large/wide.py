@@ -10,6 +10,11 @@
 The smoothing spreads the kink of the loss evenly over a band around zero (Fernandes, Guerre and
 Horta 2021). Conjugate gradients then need two products with X per step. The band narrows in stages,
 until it holds a few rows per column. This runs in float32, since it affects only speed.
+
+The terms are those of `preprocessing`. The *near* rows have the smallest residuals, relative to the
+square roots of their leverages. The *far* rows on each side of the fit are merged into one row, a
+*glob*, and the near rows and the globs form a *reduced problem*. Z is the *whitened* X,
+``X @ geometry.whiten``, whose columns are orthonormal.
 """
 
 from collections.abc import Iterator
@@ -41,7 +46,7 @@ _FENCE = 4  # residuals are clipped at this multiple of their scale
 _FIRST_SHARE = 2 / 3  # the first band holds this share of n * min(tau, 1 - tau) rows
 _NARROWING = 5  # the factor by which the rows in the band fall, from one stage to the next
 _LAST_PER_COLUMN = 2  # rows in the last band
-_REPEATS = 8  # the most runs of one stage, which repeats while its bandwidth keeps halving
+_REPEATS = 8  # a stage is run again while its bandwidth keeps halving, up to this many runs
 _STEPS = 60  # the most conjugate gradient steps in one run
 _SETTLED = 0.04  # a run ends when about this share of the band's rows have yet to change sign
 _FARTHEST = 1e6  # residuals are clipped at so many band widths, so that float32 can hold them
@@ -141,8 +146,8 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
     residuals. Row i's band is ``±bandwidth * sqrt(leverage_i)``.
     """
     n, p = geometry.X.shape
-    Z = geometry.in_single_precision()
-    leverage = geometry.root_leverage
+    Z = geometry.in_single_precision()  # whitened, in float32
+    leverage = geometry.root_leverage  # the square roots of the leverages
     loss = _SmoothedLoss(
         Z=Z,
         widths=(2 * leverage).astype(np.float32),

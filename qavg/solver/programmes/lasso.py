@@ -7,6 +7,9 @@ their penalty join. The fit is optimal when no inactive column does.
 
 `ActiveSet` has the algorithm. `DenseLasso` and `SparseLasso` build and solve the augmented
 regression.
+
+That regression is in the form of `simplex.solve.solve_costs`, which defines the costs `lower`,
+`upper` and `tie`, and the *rule for ties* that chooses among several minimisers.
 """
 
 from abc import ABC, abstractmethod
@@ -52,7 +55,7 @@ class ActiveSet(ABC):
     def __init__(self, magnitudes: Floats, y: Floats, tau: float, free: Ints) -> None:
         self._y = y
         self._tau = tau
-        self._unit = power_of_two(magnitudes)
+        self._unit = power_of_two(magnitudes)  # the non-zero of each column's penalty row
         self._penalised = np.ones(len(magnitudes), bool)
         self._penalised[free] = False
         self._active = ~self._penalised
@@ -109,6 +112,7 @@ class ActiveSet(ABC):
         self._hint = row_ids[solution.basis]
         coef = np.zeros(len(penalties))
         coef[columns] = solution.coef
+        # A penalty row that is fitted exactly means a coefficient of exactly 0.
         coef[penalised[(solution.resid[n:] == 0) & (row_costs > 0)]] = 0.0
         return coef, np.abs(np.asarray(solution.dual[:n] @ self._X))
 
@@ -147,7 +151,7 @@ class SparseLasso(ActiveSet):
         effects = self._effects[columns]
         if is_better_dense(*X.shape, X.nnz):
             solution = solve_costs(as_dense(X), y, **costs)
-            if solution.kept[effects].all():
+            if solution.kept[effects].all():  # no fixed effect was dropped as dependent
                 return solution
         return solve_sparse(
             X, y, lower=costs["lower"], upper=costs["upper"], tie=costs["tie"], yielding=~effects

@@ -5,6 +5,10 @@ as 1 less the others, it is a quantile regression. The bound w >= 0 on a weight 
 whose violation costs more than any fit can gain, so it holds exactly. The programme starts from the
 best single candidate, and others join when the dual solution shows that they would help, so
 thousands cost little.
+
+The candidates' weights w are called the `mixture`, whereas `weights` are those of the n rows of
+data. `simplex.solve.solve_costs` solves the regression, and defines `lower`, `upper`, `tie` and the
+*rule for ties* that chooses among several minimisers.
 """
 
 from typing import NamedTuple
@@ -38,6 +42,7 @@ def best_mixture(resid: Floats, tau: float, weights: Floats, costs: Floats) -> F
     hint = NO_HINT
     while True:
         best = _solve_active(resid, tau, weights, costs, active, hint)
+        # A candidate can help if its gradient is no higher than that of the current mixture.
         gradient = resid @ best.dual + costs
         improving = np.flatnonzero(gradient <= best.mixture @ gradient[active] + slack)
         waiting = np.setdiff1d(improving, active)
@@ -81,6 +86,7 @@ def _solve_active(
     solution = solve_costs(
         np.hstack([gains, np.eye(k - 1), -np.ones((k - 1, 1))]).T,
         np.concatenate([first, np.zeros(k - 1), [-1.0]]),
+        # On a candidate's row, a positive weight pays its `costs`, and a negative one `bound_cost`.
         lower=np.append((tau - 1) * weights, -costs[backwards]),
         upper=np.append(tau * weights, np.full(k, bound_cost)),
         tie=np.append(weights, np.zeros(k)),

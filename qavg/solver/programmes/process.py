@@ -1,12 +1,19 @@
 """The solution at every quantile, by parametric programming (Koenker and d'Orey 1987).
 
-The coefficients are a step function of tau. While a basis stays the same, each reduced cost is
-linear in tau, so its *piece* ends where the first of them reaches 0. Pivots with the rule for ties
-reversed then find the basis that holds just above that breakpoint.
+The coefficients are a step function of tau. While a basis (the p rows that are fitted exactly)
+stays the same, each reduced cost is linear in tau, so its *piece* ends where the first of them
+reaches 0. There, pivots to the minimiser with the highest weighted sum of fitted values, the
+reverse of the usual rule for ties, find the basis that holds just above that breakpoint.
 
 `whole_process` is the entry point. `_ProcessWalk` computes a *run* of a few dozen pieces at a time
 from the rows near the fit, with the others merged as in Portnoy and Koenker (1997), and
-`_walk_kernel` makes the pivots. `rank_scores` integrates the dual solution over the pieces.
+`_walk_kernel` makes the pivots. `rank_scores` integrates the dual solution over the pieces, and
+`require_feasible_process` refuses a problem that is too large.
+
+`large.preprocessing` defines the *near* and the *far* rows, the two *globs* into which the far ones
+are merged, `whiten` and `root_leverage`. `simplex.tableau` defines the `Vertex` and the `Costs`.
+The `signs` are residuals as a `Vertex` holds them: FAR, a huge number, for a basis row, and a
+signed value below TINY for any other zero.
 """
 
 from collections.abc import Callable
@@ -41,7 +48,9 @@ from qavg.solver.simplex.tableau import (
 _SECONDS_PER_ROW = 6e-10
 _SECONDS_PER_CUBED_COLUMN = 5e-9
 _MAX_SECONDS = 120.0
-_ARRAYS = 9  # of the shape (pieces, p): three fields, each in runs, concatenated and deduplicated
+# The (pieces, p) arrays in memory at once. Each of three fields of `ProcessPieces` is held three
+# times: in the runs, concatenated, and without duplicates.
+_ARRAYS = 9
 
 _FAILED = -1
 
@@ -69,6 +78,8 @@ def whole_process(X: Floats, y: Floats, weights: Floats) -> ProcessPieces:
     The columns of the (n, p) X must be independent, and the (n,) `weights` positive.
     """
     geometry = Geometry(X)
+    # `offset` shifts columns that are far from 0, for precision; `undo_offset` restores the
+    # intercept.
     process = _ProcessWalk(X - geometry.offset, y, weights)
     runs = [process.first()]
     while runs[-1].edges[-1] < 1:
@@ -169,7 +180,7 @@ class _ProcessWalk:
         rows = np.flatnonzero(near)
         problem = _problem(*self._reducer.reduce(near, resid > 0))
         basis = np.searchsorted(rows, last.basis[-1])
-        known_signs = np.append(self._signs[rows], [FAR, -FAR])
+        known_signs = np.append(self._signs[rows], [FAR, -FAR])  # the globs above and below
         run, signs = _walk(problem, last.edges[-1], basis, known_signs, _RUN)
         if signs is None:
             return run
@@ -177,6 +188,7 @@ class _ProcessWalk:
         moves = run.coef - last.coef[-1]
         doubtful = np.flatnonzero(~near & (distance <= self._largest_move(moves)))
         has_crossed = (moves @ self._X[doubtful].T) / resid[doubtful] >= 1
+        # A piece is wrong if a far row has changed sign, or if a glob has entered its basis.
         is_wrong = has_crossed.any(axis=1) | (run.basis >= len(rows)).any(axis=1)
         kept = int(np.argmax(np.append(is_wrong, True)))
         if kept:
@@ -289,6 +301,7 @@ def _walk_kernel(
         pieces.edges[m + 1] = _next_breakpoint(vertex, costs, tau)
         if pieces.edges[m + 1] == 1.0:
             return m + 1
+        # Round 1 takes the basis on trust; see `StartingPoint`.
         start = StartingPoint(round=NIL + 1, basis=pieces.basis[m], kept=start.kept, signs=signs[m])
     return len(pieces.coef)
 
@@ -299,6 +312,7 @@ def _next_breakpoint(vertex: Vertex, costs: Costs, tau: float) -> float:
     earliest = 1.0
     for j in below(len(vertex.basis)):
         row = vertex.basis[j]
+        # As ``tie`` is minus the weights, `tie_slope` is also how a reduced cost moves with tau.
         rate = abs(vertex.tie_slope[j])  # at which one of the row's two reduced costs falls
         if vertex.tie_slope[j] < 0.0:
             cost = vertex.dual[j] - costs.lower[row]

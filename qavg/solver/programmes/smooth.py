@@ -5,6 +5,11 @@ variable may be a knot, but few are at the optimum. So `_SmoothProgramme` solves
 programme on some knots, its dual solution shows where another would lower the objective, and
 `_refine_knots` repeats that until none would. `fit_smooths` is the entry point, and `spline_terms`
 has the algebra of one term.
+
+A term is represented by its *heights* at its knots. Its penalty and its constraints, on the
+`direction` (monotonicity) and the `curvature` (convexity or concavity), are *extra* rows of the
+regression; see `PenaltyRows`. *Ties* are rows outside the basis with a residual of 0. The *rule for
+ties*, by contrast, chooses among several minimisers; see `simplex.solve.solve_costs`.
 """
 
 from collections.abc import Sequence
@@ -30,8 +35,10 @@ _DECREASE = 1 - 1e-11  # an objective has fallen if it is below this share of th
 # These affect only speed.
 _SMALL = 2e7  # rows times squared columns, up to which the dense solver is the quicker
 _SMALL_WITH_TIES = 5e8  # ties cost the sparse solver far more
-_FIRST_SEGMENTS = 8
-_FEW_VALUES = 250  # this many are all knots from the start, if each has _MANY_ROWS_EACH on average
+_FIRST_SEGMENTS = 8  # about how many segments the starting knots make
+# A variable with at most _FEW_VALUES distinct values, and at least _MANY_ROWS_EACH rows for each on
+# average, starts with all of them as knots.
+_FEW_VALUES = 250
 _MANY_ROWS_EACH = 20
 _MANY_TIES = 10  # rows outside the basis with a residual of 0
 _PERTURBATIONS = (1e-4, 1e-6, 1e-8)  # of the response, as shares of the mean absolute residual
@@ -84,7 +91,7 @@ class SmoothProblem(NamedTuple):
 
 
 def fit_smooths(problem: SmoothProblem, y: Floats, start: SmoothSolution | None) -> SmoothSolution:
-    """Minimise the check loss, plus each term's `price` times the total variation of its slope.
+    """Minimise the check loss, plus each term's `penalty` times its slope's total variation.
 
     y is (n,). `start` is a fit of the same terms at other penalties, and only saves time.
     """
@@ -192,6 +199,7 @@ class _SmoothProgramme:
         columns = [np.empty(0, np.int64)]
         for number, (term, extra) in enumerate(zip(self._terms, self._extras, strict=True)):
             hats = HatBasis.of(self._knot_x[number], term.values)
+            # `codes` gives each row's index among the term's distinct values.
             of_data = (0, hats.indices[term.codes], hats.weights[term.codes])
             of_extra = (self._row_edges[number], extra.indices, extra.entries)
             for first_row, knots, entries in (of_data, of_extra):
@@ -267,7 +275,7 @@ def _takes_every_value(term: SplineTerm) -> bool:
 
 def _first_knots(term: SplineTerm) -> Ints:
     """Return the starting knots: all eligible values, or a few at evenly spaced ranks."""
-    eligible = np.flatnonzero(term.eligible)
+    eligible = np.flatnonzero(term.eligible)  # the values that may be an inner knot
     if not _takes_every_value(term):
         step = len(eligible) // _FIRST_SEGMENTS + 1
         eligible = eligible[step - 1 :: step]
@@ -287,7 +295,7 @@ def _fitted_spline(knots: Ints, extra: PenaltyRows, heights: Floats, resid: Floa
     heights = np.append(0.0, heights)
     is_zero = np.where(extra.upper > extra.lower, resid == 0, _is_rounding(extra, heights))
     values = np.where(is_zero, 0.0, extra.times(heights))
-    inner = len(extra.scale)
+    inner = len(extra.scale)  # the rows of the inner knots come first, then those of the segments
     is_flat = np.zeros(inner + 1, bool)
     is_flat[np.flatnonzero(is_zero[inner:])] = True
     return FittedSpline(

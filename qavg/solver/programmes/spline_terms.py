@@ -1,6 +1,6 @@
 """One piecewise linear term of a smooth regression: its columns, its penalty and its knots.
 
-A `SplineTerm` is represented by its heights at some knots, of which the first is 0. `HatBasis`
+A `SplineTerm` is represented by its heights at some knots; the first height is 0. `HatBasis`
 gives its columns. `PenaltyRows` gives an extra row for each inner knot, with the response 0, whose
 residual is proportional to the change of slope there. Convexity or concavity makes one sign of that
 residual cost more than any fit can gain, so the constraint holds exactly. Monotonicity does the
@@ -10,6 +10,10 @@ same with a row for each segment's rise.
 lowers the loss at the rate ``sum(dual * max(x - c, 0))``, which is called its *gain*. The fit is
 optimal if at every value the gain is at most the penalty on a rise, and its negative at most that
 on a fall.
+
+Here `dual` is the dual solution of the regression that `smooth` solves, and a *segment* is the
+interval between two neighbouring knots. The *rule for ties*, which chooses among several
+minimisers, is that of `simplex.solve.solve_costs`.
 """
 
 from dataclasses import dataclass
@@ -154,8 +158,9 @@ def new_knots(
     n rows of data, and `extra_dual` that of the `extra` rows.
     """
     knots = term.values[knot_indices]
-    inner = len(extra.scale)
+    inner = len(extra.scale)  # the number of inner knots, whose rows come first
     fall, rise = term.slope_penalties(total_weight)
+    # At the current knots, the dual solution of their own rows gives the gains.
     at_knots = np.pad(-extra_dual[:inner] * extra.scale, 1)
     gains = _gains(term, data_dual)
     # Between two knots, the constraints and rounding add only a linear function to the gains.

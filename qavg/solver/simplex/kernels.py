@@ -7,6 +7,12 @@
 Each reads a `BatchInput` and fills a `BatchOutput`. It returns whether every optimum is confirmed,
 and nothing else, because building a Python object while Ctrl-C is pending crashes numba. They are
 separate kernels so that a program compiles only those that it calls.
+
+A problem's *stop* is its number of rows. `optimise` defines the *rounds* and the `StartingPoint`.
+`tableau` defines the `Costs` and the `Vertex`, whose residuals hold FAR or a value below TINY in
+place of a zero. `qavg.solver.jit.lean` explains the padded arrays and the loops over `blocks`;
+`below` is `range`, and NIL is 0. Setting ``workspace.used[0]`` back frees the arrays that were
+taken since.
 """
 
 from typing import NamedTuple
@@ -148,6 +154,7 @@ def solve_prefixes(
         costs = _costs(problems, stops[m], stops[last], perturbation, workspace)
         # On more rows of the same columns, a full basis is still one.
         is_basis = m > 0 and len(hint) == p
+        # Round 1 takes the basis on trust, whereas round 0 treats it as a hint.
         start = StartingPoint(round=NIL + is_basis, basis=hint, kept=kept, signs=no_signs)
         vertex, optimal = optimise(data, costs, start, NIL + ROUNDS, workspace)
         if not optimal:

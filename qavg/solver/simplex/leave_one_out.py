@@ -8,6 +8,11 @@ of the change in all fitted values. So no far residual has changed sign, and the
     |change|**2 < min over the far rows of resid_i**2 / leverage_i.
 
 A refit that this does not certify is repeated with more near rows. Start at `leave_one_out`.
+
+`tableau` defines the `Vertex` and the `Costs`. Its constant FAR, which is unrelated to the far
+rows, is a huge number: it is the residual of a basis row, and also serves here as infinity and to
+mark a failed refit. `pivot` defines the `PivotState` and the rule for ties. `qavg.solver.jit.lean`
+explains the padded arrays and the loops over `blocks`; `below` is `range`, and NIL is 0.
 """
 
 import math
@@ -26,8 +31,8 @@ from qavg.solver.simplex.pivot import PivotState, coordinates, descend, make_piv
 from qavg.solver.simplex.tableau import FAR, TINY, Costs, RegressionData, Vertex
 
 _CERTAIN = 0.999  # the share of the bound that a change may use, which leaves room for rounding
-# If the other rows add less than this share to a basis row's dual scale, deleting that row may
-# lower the rank.
+# A basis row's `Vertex.dual_scale` sums every row's weighted entry in its column of the tableau. If
+# the other rows add less than this share to its own weight, deleting it may lower the rank.
 _NEARLY_ALONE = 1e-4
 _INSIDE = 2 * FLAT  # a dual this far within its bounds is clear of the rule for ties
 
@@ -237,7 +242,7 @@ def _delete(full: Vertex, costs: Costs, i: int, near: _LocalProblem) -> bool:
     upper = costs.upper[i]
     tie = costs.tie[i]
     row_dual = upper if full.resid[i] > 0.0 else lower
-    if full.resid[i] == FAR:
+    if full.resid[i] == FAR:  # row i is in the basis
         row_dual = 0.0
         for j in below(len(full.basis)):
             if full.basis[j] == i and full.dual_scale[j] < (upper - lower) * (1 + _NEARLY_ALONE):
@@ -261,6 +266,7 @@ def _squared_change(near: _LocalProblem, state: PivotState) -> float:
     rises = state.factors  # the change of the fit at each changed row of the full basis
     for t in below(changed[k]):
         rises[t] = 0.0
+    # ``changed[k]`` counts the basis positions that the pivots changed, and `changed` lists them.
     for u in below(changed[k]):
         gap = near.full_resid[basis[changed[u]]]
         if TINY < abs(gap) < FAR:

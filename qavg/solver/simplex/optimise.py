@@ -3,6 +3,10 @@
 `optimise` works in rounds. A round builds the tableau from the data (`tableau`), and then pivots
 (`pivot`). Rounding errors build up in the pivots, so only a round that needs none proves the
 optimum. If many rounds fail to, the tolerances are widened step by step.
+
+There are n rows, p columns and k basis rows, and `tableau` defines the `Costs` and the `Vertex`.
+The arrays are taken from a `Workspace`, a stack that setting ``workspace.used[0]`` back frees
+again; see `qavg.solver.jit.lean.workspace`. `workspace_size` allocates one that is large enough.
 """
 
 from typing import NamedTuple
@@ -101,7 +105,7 @@ def optimise(
     last_basis = zero_ints(workspace, p)
     hint = start.basis
     round_ = start.round
-    known = round_ > 0
+    known = round_ > 0  # whether `hint` is trusted to be a basis
     used = workspace.used[0]
     while True:
         k, intercept = eliminate(data, costs, hint, known, space, basis)
@@ -132,4 +136,5 @@ def optimise(
             return vertex, pivots == 0
         copy(last_basis, basis)
         hint = last_basis[:k]
+        # After an unbounded edge, the next round chooses its basis and its columns afresh.
         known = pivots > 0 or pivots == UNFINISHED

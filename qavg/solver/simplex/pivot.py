@@ -9,6 +9,11 @@ sign. The row at which it stops is the entering row.
 All this is done in the coordinates of the starting tableau, where the inverse of the basis starts
 as the identity. Only its rows that have changed are stored, so the first few pivots cost almost
 nothing. That is what makes a leave-one-out refit cheap.
+
+`tableau` defines the tableau, the `Vertex`, the `Costs` (`lower`, `upper` and `tie`), and FAR, the
+residual of a row that no step can reach. There are n rows, p columns and k basis rows. A row's
+*fit* is its fitted value. `qavg.solver.jit.lean` explains the padded arrays and the loops over
+`blocks`; `below` is `range`, and NIL is 0.
 """
 
 from typing import NamedTuple
@@ -88,7 +93,10 @@ class PivotState(NamedTuple):
 
 @lean
 def make_pivot_state(workspace: Workspace, k: int, n: int, p: int) -> PivotState:
-    """Take the arrays from the workspace. The basis's padding has a reduced cost of 1, so stays."""
+    """Take the arrays from the workspace.
+
+    The entries that pad the basis get a reduced cost of 1, so they are never chosen to leave.
+    """
     direction = filled(workspace, n, 0.0)
     return PivotState(
         inverse=unset_table(workspace, k, k),
@@ -129,7 +137,7 @@ def descend(vertex: Vertex, costs: Costs, state: PivotState, flat: float, limit:
 
     `state` must come from `restart` or from an earlier call. Of `vertex`, only the basis and the
     residuals are updated. An edge is flat if its relative reduced cost is within `flat` of zero,
-    and is then followed only if the rule for ties prefers it.
+    and is then followed only if the rule for ties prefers it; see `_tie_direction`.
     """
     last_inverse_ratio = 0.0
     for pivots in below(limit):
@@ -140,6 +148,7 @@ def descend(vertex: Vertex, costs: Costs, state: PivotState, flat: float, limit:
         # stretch. On an edge that is flat already, it ends at the first row.
         slack = flat * state.dual_scale[leaving]
         rise = descent - slack if descent > 2 * slack else slack
+        # Whether the step is expected to pass fewer than _FEW_ROWS rows.
         is_short = descent * len(costs.lower) < _FEW_ROWS * state.dual_scale[leaving]
         nearest = _follow_edge(vertex, state, leaving, sign)
         passed = _ratio_test(costs, state, rise, nearest if is_short else -1, last_inverse_ratio)
@@ -162,7 +171,7 @@ def _choose_leaving(vertex: Vertex, state: PivotState, flat: float) -> tuple[int
         gain_up = state.lower[block] - state.dual[block]
         gain_down = state.dual[block] - state.upper[block]
         gain = where(gain_up > gain_down, gain_up, gain_down) / state.dual_scale[block]
-        gain = tagged(gain, block)
+        gain = tagged(gain, block)  # stores each position in the last bits, for `tag_of`
         best = where(gain > best, gain, best)
 
     steepest = largest(best)
@@ -233,7 +242,7 @@ def _follow_edge(vertex: Vertex, state: PivotState, leaving: int, sign: float) -
     for t in below(changed[k]):
         terms.factors[t] = sign * state.inverse[t, leaving]
         noise += _DIRECTION_NOISE * abs(state.inverse[t, leaving])
-    # The last four terms are added in the pass that divides, which has time to spare.
+    # The last four terms are added in the loop below, whose time goes on its divisions anyway.
     count = changed[k]
     combine(direction, state.zeros, vertex.tableau, terms, count - FOUR)
     start = direction if count > FOUR else state.zeros
@@ -297,7 +306,9 @@ def _pivot(
     k = len(vertex.basis)
     entering = state.order[passed]
     step = resid[entering] / state.direction[entering]
-    for rows in blocks(len(resid)):  # signs change only below, where the dual follows
+    # Every residual keeps its sign here. `_flip_signs` changes those of the rows that were passed,
+    # together with the dual solution.
+    for rows in blocks(len(resid)):
         gap = resid[rows] - step * state.direction[rows]
         resid[rows] = copysign(where(gap == 0.0, costs.perturbation[rows], gap), resid[rows])
     if passed:

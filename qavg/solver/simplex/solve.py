@@ -4,6 +4,10 @@
 - `solve_costs` does so for any slopes of the loss in each row, as penalties and constraints need.
 - `solve_subsets` fits many subsets of the columns, with leave-one-out predictions if asked for.
 
+The *basis* h of a solution is the set of rows that it fits exactly, and a `hint` lists rows to try
+first for it. The kernels work in *rounds* of pivots; see `optimise`. `power_of_two` is a helper
+with which callers scale their data without rounding.
+
 `qavg.solver.fit` has faster routes to the same solution for large data.
 """
 
@@ -24,7 +28,7 @@ from qavg.solver.simplex.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
 # What `solve_subsets` computes beside losses and ranks. "loss_only" needs the same columns in every
-# subset, and rising stops. All the others include the coefficients.
+# subset, and rising `stops` (numbers of rows). All the others include the coefficients.
 Want = Literal["loss_only", "coefficients", "residuals", "left_out"]
 _LONG_FIT = 1e7  # above this n * p**2, each round returns to Python, so that Ctrl-C is seen
 FAILURE = (
@@ -103,8 +107,8 @@ def solve_costs(
 ) -> Solution:
     """Minimise the sum of ``upper * r`` over positive residuals and ``lower * r`` over the others.
 
-    Among minimisers, take the one with the lowest ``tie @ fitted``, and then the
-    lexicographically smallest slopes. X is (n, p); the other arrays are (n,), with
+    Among minimisers, take the one with the lowest ``tie @ fitted``, and then the lexicographically
+    smallest slopes; this is the *rule for ties*. X is (n, p); the other arrays are (n,), with
     ``lower <= 0 <= upper``. The rows in `hint` are tried first as a basis, only for speed.
     """
     n, p = X.shape
@@ -127,7 +131,7 @@ def solve_costs(
         dual=np.empty(p),
     )
     kept = np.empty(p, np.int64)
-    signs = np.full(n, FAR)
+    signs = np.full(n, FAR)  # the residuals' signs, positive at first; the kernel updates them
     basis = ints(hint)
     rounds = 1 if n * p * p > _LONG_FIT else ROUNDS
     for first in range(0, ROUNDS, rounds):
@@ -202,6 +206,7 @@ def solve_subsets(
         optimal = kernels.solve(problems, output, start, ROUNDS, workspace_size(n, widest))
     if not optimal:
         raise SolverError(FAILURE)
+    # The kernel writes FAR, a huge number, for a left-out prediction that needs a fresh fit.
     if output.rows.size and output.rows.max() == FAR:
         for j, row in np.argwhere(output.rows == FAR):
             X_subset = X[: problems.stops[j], subsets[j]]

@@ -10,6 +10,10 @@ fixes its values on the basis, and the vertex is optimal if they lie within thos
 
 `eliminate` chooses a basis and builds its tableau, `evaluate` completes the `Vertex`, and
 `coefficients` computes b once the vertex is known to be optimal.
+
+`qavg.solver.jit.lean` explains the padded arrays and the loops over `blocks`; `below` is `range`,
+and NIL is 0. A *hint* lists rows to try first for the basis, and a row is *in use* if
+``upper > lower``.
 """
 
 from typing import NamedTuple
@@ -33,7 +37,7 @@ TINY = 1e-90
 # R's lm() uses 1e-7.
 DEPENDENT = 1e-9
 
-_ELIMINATION_NOISE = 2e-15  # ten roundings, relative to the terms that the elimination subtracted
+_ELIMINATION_NOISE = 2e-15  # ten rounding errors, relative to the terms that were subtracted
 _SMALLEST_PIVOT = 1e-3  # a hinted row is taken if its entry is this share of the column's largest
 _REFINEMENTS = 10  # the most passes of iterative refinement
 _REFINED = 1e-15  # they end once each basis row's residual is within this share of its terms
@@ -156,6 +160,7 @@ def eliminate(
         divide(column, column[row])
         if c == 0:
             intercept = NIL + 1
+            # The pivot is now 1, so a constant column is 1 in every row.
             for i in below(n):
                 intercept &= column[i] == 1.0
         rank += 1
@@ -227,6 +232,7 @@ def evaluate(vertex: Vertex, y: Floats, costs: Costs, zero: float, workspace: Wo
     lower = costs.lower
     upper = costs.upper
     n = len(resid)
+    # `intercept` is 1 or 0, so responses are centred only if there is one.
     centre = vertex.intercept * y[_origin(y, basis)]
 
     magnitude = filled(workspace, n, 0.0)  # the sum of each fitted value's absolute terms
@@ -321,8 +327,8 @@ def coefficients(vertex: Vertex, data: RegressionData, coef: Floats) -> None:
 def _origin(y: Floats, basis: Ints) -> int:
     """The basis row with the smallest absolute response.
 
-    With an intercept, responses are measured from this row's, so that a large common level costs no
-    digits.
+    With an intercept, responses are measured from this row's, so that a large common offset costs
+    no digits.
     """
     origin = basis[0] if len(basis) else 0
     for j in below(len(basis)):

@@ -1,6 +1,7 @@
 """The exact solver for sparse columns, such as fixed effects. Its work grows with the non-zeros.
 
-It ends on the same vertex as the dense solver, by the same rule for ties. Start with `fit`.
+It ends on the same vertex as the dense solver, by the same rule for ties (see `qavg.solver`).
+Start with `grouped`, which defines the terms and symbols, and then read `fit`.
 
 - `route`: chooses between the dense solver and this one.
 - `fit`: one regression, by an interior point start and then pivots; and its leave-one-out refits.

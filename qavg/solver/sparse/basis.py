@@ -1,5 +1,10 @@
 """A simplex basis of a `GroupedMatrix`, and the linear systems that are solved with it.
 
+The n rows fall into g groups, each with a coefficient of its own, its *effect*; some rows may be
+ungrouped. The m other columns are `rest`, and their coefficients are the *slopes*. So the fitted
+values are ``effects[group] + rest @ slopes``. Rows are numbered as in the `GroupedMatrix`, which
+sorts them by group; see `grouped`.
+
 A basis is a set of g + m rows that a vertex fits exactly. It has at least one row in every group,
 and one of those is the group's *key*. The other m rows are the *core*. Subtracting from each core
 row the key of its group eliminates the effects, and leaves an (m, m) system for the slopes. Only
@@ -107,6 +112,7 @@ class SparseBasis:
         """Factorise the basis of these g + m rows. Raise `LinAlgError` if it is singular."""
         rows = np.sort(rows)
         group = grouped.group[rows]
+        # The key is a group's first row in the basis. The group number g marks ungrouped rows.
         is_key = (np.diff(group, prepend=-1) > 0) & (group < grouped.groups)
         keys = rows[is_key]
         if len(keys) < grouped.groups:
@@ -120,7 +126,10 @@ class SparseBasis:
         return np.concatenate([self.keys, self.core.rows])
 
     def at_keys(self, values: Floats) -> Floats:
-        """Return, for each core row, its key's entry of the (n,) values; 0 if it is ungrouped."""
+        """Return (m,) values, one for each core row: the entry of the (n,) `values` at its key.
+
+        A core row's key is that of its group. An ungrouped core row has none, and gets 0.
+        """
         return np.append(values[self.keys], 0.0)[self.core.group]
 
     def interpolate(self, y: Floats) -> GroupedCoefficients:
@@ -134,19 +143,19 @@ class SparseBasis:
     def is_rounding(self, values: Floats, magnitudes: Floats, slopes: Floats, rtol: float) -> Mask:
         """Mark the (n,) `values`, computed from an interpolation, that are zero but for rounding.
 
-        A value counts as zero if it is within `rtol` times the sum of the absolute terms
-        behind it. Those are the (n,) `magnitudes` of the interpolated response, the products with
-        the (m,) `slopes`, the same terms of the group's key, and the error that the slopes inherit
-        from the core.
+        A value counts as zero if it is within `rtol` times the sum of the absolute values of the
+        terms from which it was computed. Those are the (n,) `magnitudes` of the interpolated
+        response, the products of `rest` with the (m,) `slopes`, the same terms of the group's key,
+        and the error that the slopes inherit from the core.
         """
         grouped = self.grouped
-        terms = magnitudes + grouped.magnitudes @ np.abs(slopes)
+        terms = magnitudes + grouped.magnitudes @ np.abs(slopes)  # the matrix is abs(rest)
         terms += grouped.by_row(terms[self.keys])
         errors = self.core.errors(terms[self.core.rows])
         scaled = np.abs(values) / rtol
         is_zero = scaled <= terms
-        # The entries of `rest` are at most 1, which gives a cheap bound on the inherited error.
-        # Only the rows within that bound need the error itself.
+        # A row of `rest` differs from its key by at most 2 in each column, which gives a cheap
+        # bound on the inherited error. Only the rows within that bound need the error itself.
         doubtful = np.flatnonzero(~is_zero & (scaled <= terms + 2 * np.abs(errors).sum()))
         if len(doubtful):
             differences = subtract_keys(grouped, doubtful, self.keys)

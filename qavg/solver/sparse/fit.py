@@ -3,6 +3,11 @@
 `solve_sparse` drops dependent columns, gets near the optimum by the Frisch-Newton interior point
 method (Portnoy and Koenker 1997), and finishes with simplex pivots. `leave_each_out` refits without
 each row, starting from the vertex of the full fit.
+
+The problem is that of `simplex.solve.solve_costs`. A residual r costs ``upper * r`` if it is
+positive, and else ``lower * r``; among minimisers, the *rule for ties* takes the least
+``tie @ fitted``. A *tied row*, by contrast, is one outside the basis with a residual of about 0.
+`grouped` defines the groups, their effects and the slopes, and `basis` a basis and its keys.
 """
 
 from collections.abc import Callable
@@ -28,16 +33,18 @@ from qavg.solver.sparse.simplex import SparseProgramme, SparseSimplex, SparseVer
 MAX_DENSE_CELLS = 10_000_000  # the largest matrix that is made dense by choice
 
 # All of these affect only speed.
-# The rule for ties is the limit of a slightly lower tau. So the interior point method lowers tau,
-# and ends near that vertex rather than amid the minimisers. The shift passes about n times as many
-# vertices as its size, so it is at most _TAU_SHIFT_ROWS / n.
+# The rule for ties gives the limit of the solution as tau is approached from below. So the interior
+# point method lowers tau a little, and ends near that vertex rather than amid the minimisers.
+# Lowering tau by s passes about n * s vertices, so the shift is at most _TAU_SHIFT_ROWS / n.
 _TAU_SHIFT = 1e-5
 _TAU_SHIFT_ROWS = 1.0
 # The relative duality gaps at which the interior point method stops.
-_GAP_FOR_SLOPES = 1e-8
-_GAP_FOR_EFFECTS = 1e-10  # ties among a second factor's effects need the shift of tau to show
+_GAP_FOR_SLOPES = 1e-8  # if the columns beside the groups' dummies are mostly non-zero
+# Otherwise they may be the dummies of a second factor, which often have many minimisers. The gap
+# must then be small enough for the shift of tau to choose among those.
+_GAP_FOR_EFFECTS = 1e-10
 _SMALL_COST = 1e-5  # relative; stands in for a cost of 0, since that method needs lower < 0 < upper
-_FIRST_PIVOTS = 4  # before the first check for many ties; the number then doubles
+_FIRST_PIVOTS = 4  # before the first check for tied rows; the number then doubles
 _MANY_TIES = 10  # rows outside the basis with a residual of about 0
 _NEAR_ZERO = 1e-6  # of the mean absolute residual: less than the interior point method resolves
 _CLIP = 100.0  # the bound on the other residuals, when the tied ones are magnified to 1
@@ -69,7 +76,7 @@ def solve_sparse(
     resid = np.zeros(n)
     dual = np.zeros(n)
     grouped = columns.grouped
-    if grouped is None:
+    if grouped is None:  # every column is empty
         resid[used] = y[used]
         dual = np.where(y > 0, upper, lower)
         solution = Solution(coef, columns.kept, basis=used[:0], resid=resid, dual=dual)
@@ -77,6 +84,7 @@ def solve_sparse(
 
     rows = used[grouped.rows]
     response = y[rows]
+    # Each group's response nearest to 0 is subtracted, so that a large offset costs no digits.
     level = response[grouped.argmax(-np.abs(response))]
     tie_order = np.arange(columns.kept.sum())
     programme = SparseProgramme(
@@ -86,8 +94,11 @@ def solve_sparse(
         lower=lower[rows],
         upper=upper[rows],
         tie=tie[rows],
+        # The intercept is the last coefficient to break a tie.
         tie_order=np.roll(tie_order, -1) if _has_intercept(X) else tie_order,
     )
+    # Without slopes, or if the interior point method fails, the pivots start from the independent
+    # rows that showed the rank, `columns.basis`.
     start = _interior_point_basis(programme, programme.y) if len(grouped.others) else None
     try:
         vertex = _optimise(programme, start or SparseBasis.of(grouped, columns.basis))
@@ -100,6 +111,7 @@ def solve_sparse(
         return SparseSolution(solution=part.embedded_in(columns.kept), vertex=None, rows=used)
 
     coef[columns.kept] = grouped.coef(vertex.plane.effects + level, vertex.slopes)
+    # `on_plane` marks the zero residuals, which the vertex holds as infinitesimal stand-ins.
     resid[rows] = np.where(vertex.on_plane, 0.0, vertex.resid)
     dual[rows] = vertex.dual
     solution = Solution(coef, columns.kept, basis=rows[vertex.basis.rows], resid=resid, dual=dual)
@@ -152,7 +164,7 @@ def _optimise(programme: SparseProgramme, start: SparseBasis) -> SparseVertex:
 def _interior_point_basis(programme: SparseProgramme, y: Floats) -> SparseBasis | None:
     """Return the basis nearest to an interior point fit of y; None if rounding defeats it."""
     grouped = programme.grouped
-    used = programme.slope_jump > 0
+    used = programme.slope_jump > 0  # that is, upper > lower
     lower = np.where(used, programme.lower, -_SMALL_COST * programme.slope_jump.mean())
     upper = np.where(used, programme.upper, -lower)
     is_one_sided = lower == 0  # as the row of a constraint is
@@ -163,19 +175,20 @@ def _interior_point_basis(programme: SparseProgramme, y: Floats) -> SparseBasis 
     systems = CentredLeastSquares if has_slopes_alone else GroupedLeastSquares
     gap = _GAP_FOR_SLOPES if has_slopes_alone else _GAP_FOR_EFFECTS
     with suppress(LinAlgError), np.errstate(all="ignore"):
+        # The closeness is large for the rows that the optimum fits exactly.
         closeness = approach_optimum(systems(grouped), y, lower - shift, upper - shift, gap)
         row_basis = select_rows(grouped, np.where(used, np.nan_to_num(closeness), -np.inf))
-        if row_basis.is_full:
+        if row_basis.is_full:  # there are enough independent rows for a basis
             return SparseBasis.of(grouped, row_basis.rows)
     return None
 
 
 def _magnified_residuals(vertex: SparseVertex) -> Floats | None:
-    """Return an (n,) response with the same optimum near the vertex, but without its ties.
+    """Return an (n,) response with the same optimum near the vertex, but without tied rows.
 
     The tied rows are those whose residual is zero, or too small for the interior point method to
     resolve. They are spread over [-1, 1], and the other rows keep their signs. None if there are
-    few ties.
+    few tied rows.
     """
     resid = vertex.resid
     magnitude = np.abs(resid)
@@ -185,6 +198,7 @@ def _magnified_residuals(vertex: SparseVertex) -> Floats | None:
         return None
     if near.sum() > on_plane:
         return np.asarray(np.clip(resid / magnitude[near].max(), -_CLIP, _CLIP))
+    # The programme's `perturbation` is a fixed random response, uniform on [-1, 1].
     return np.where(vertex.on_plane, vertex.programme.perturbation, np.copysign(_CLIP, resid))
 
 
@@ -209,7 +223,7 @@ def _start_without(
     If the row is in the vertex's basis, the independent rows with the smallest residuals are taken
     instead.
     """
-    if vertex.resid[row] != 0:
+    if vertex.resid[row] != 0:  # it is exactly 0 only in the basis
         return vertex.basis
     priority = np.where(programme.slope_jump > 0, -np.abs(vertex.resid), -np.inf)
     row_basis = select_rows(programme.grouped, priority)

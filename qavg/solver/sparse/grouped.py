@@ -3,9 +3,14 @@
 Such dummies, as those of the firms in a panel, divide the rows into groups with an effect each.
 They are cheap to eliminate: from least squares by subtracting the group's mean, and from a simplex
 basis by subtracting one row of the group. `group_rows` finds them in any sparse matrix, and gives
-the `GroupedMatrix` on which the rest of this package works.
+the `GroupedMatrix` on which the sparse solver works.
 
-Throughout the package there are n rows, g groups and m other columns, so p = g + m columns in all.
+Throughout `qavg.solver.sparse` there are n rows, g groups and m other columns, so p = g + m columns
+in all. A group's own coefficient is its *effect*, and those of the other columns are the *slopes*.
+
+The file also has helpers for any sparse matrix: `compressed` gives its `CompressedArrays` for a
+compiled kernel, `times` multiplies it by a dense array, and `for_superlu` converts it for scipy's
+sparse LU factorisation.
 """
 
 from dataclasses import dataclass
@@ -39,9 +44,9 @@ class GroupedMatrix:
     """The model ``effects[group] + rest @ slopes``, for n rows, g groups and m other columns.
 
     The rows are sorted by group. Ungrouped rows come last, with the group number g and no effect.
-    The other columns are scaled, and measured from an origin in each group, so that a large level
-    costs no precision. `coef` converts effects and slopes back to coefficients of the original
-    columns.
+    The other columns are scaled, and measured from an origin in each group, so that a large
+    common offset costs no precision. `coef` converts effects and slopes back to coefficients of the
+    original columns.
     """
 
     rows: Ints  # (n,): the index of each row in the original matrix
@@ -81,6 +86,7 @@ class GroupedMatrix:
 
     @lazy
     def origin_magnitudes(self) -> SparseRows:
+        """The absolute values of `origin`."""
         return abs(self.origin)
 
     @lazy
@@ -101,7 +107,7 @@ class GroupedMatrix:
         columns = np.arange(len(rows))
         values = 1 / np.concatenate([self.dummy_values, self.unit])
         shape = (len(rows), len(rows))
-        if self.has_intercept:  # the last group is the reference level of the others
+        if self.has_intercept:  # the other groups are measured from the last one
             last = self.groups - 1
             rows = np.append(rows, self.dummies[:last])
             columns = np.append(columns, np.full(last, last))
@@ -150,7 +156,7 @@ def group_rows(X: Sparse) -> GroupedMatrix:
     dummies = np.flatnonzero(np.bincount(owner + 1, minlength=p + 1)[1:])
     first_rows = X.indices[: counts[0]]
     unclaimed = first_rows[owner[first_rows] == _NO_GROUP]
-    shared = len(first_rows) - len(unclaimed)
+    shared = len(first_rows) - len(unclaimed)  # rows of column 0 that another dummy has taken
     has_intercept = bool(is_dummy[0] and len(unclaimed) and shared == counts[dummies].sum())
     if has_intercept or (is_dummy[0] and not shared):
         owner[unclaimed] = 0
@@ -164,6 +170,8 @@ def group_rows(X: Sparse) -> GroupedMatrix:
 
     others = np.flatnonzero(group_of_column[:p] == len(dummies))
     magnitude = np.maximum(highest, -lowest)
+    # A column without zeros loses an origin in every row if all rows are grouped. Its range then
+    # sets its unit.
     is_centred = (counts == n) & ~is_dummy & (edges[-2] == n)
     width = np.where(is_centred, highest - lowest, magnitude)
     unit = power_of_two(np.maximum(width, _MIN_UNIT * magnitude))[others]

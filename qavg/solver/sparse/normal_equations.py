@@ -1,7 +1,11 @@
 """Weighted least squares on a `GroupedMatrix`: the Newton system of the interior point method.
 
-Subtracting each group's weighted mean eliminates the effects. With the other columns Z, the weights
-Q = diag(q), and for each group its sum s of the rows of Q Z and its total weight t, that leaves
+The model is ``effects[group] + Z @ slopes``, for n rows in g groups. Z holds the m columns other
+than the groups' dummies, and is called `rest` in the code. `edges` has the first row of each group,
+then that of the ungrouped rows, and then n. See `grouped`.
+
+Subtracting each group's weighted mean eliminates the effects. With the weights Q = diag(q), and for
+each group its sum s of the rows of Q Z and its total weight t, that leaves
 
     S = Z' Q Z - sum over the groups of s s' / t.
 
@@ -9,7 +13,7 @@ This Schur complement is (m, m), however many groups there are. `GroupedLeastSqu
 the sparse Z. `CentredLeastSquares` uses a dense copy of Z, which takes a third of the time if Z is
 mostly non-zero. Each is called with the weights, and returns factorised `NormalEquations`.
 
-Every array with an entry for each row is in the order of `grouped.rows`.
+Every array with an entry for each row is sorted by group, in the order of `grouped.rows`.
 """
 
 from dataclasses import dataclass
@@ -164,11 +168,14 @@ def _sparse_complement(
 ) -> tuple[Sparse, Floats]:
     """Return the Schur complement as a sparse matrix, and the `terms` of its diagonal.
 
+    The terms are the diagonal before the subtraction; they scale the ridge in `cholesky`.
+
     Eliminating a group that has entries in many columns would fill the matrix in. Such a group is
     kept instead, as one more row and column after the first m.
     """
     products = grouped.rest.T @ scale_rows(grouped.rest, q)
     sums = group_sums(grouped, grouped.rest, q)
+    # The number of columns in which each group has an entry; `magnitudes` is abs(Z).
     columns_met = np.diff(group_sums(grouped, grouped.magnitudes, q).indptr)
     is_bordered = columns_met > sparse_limit(len(grouped.others))
     dropped = sums[np.flatnonzero(~is_bordered)]
@@ -207,6 +214,7 @@ def _accumulate(
                 weighted = q[i] * rest.values[k]
                 sums[j] += weighted
                 diagonal[j] += weighted * rest.values[k]
+                # List column j, but keep it on the list only if it is new to this group.
                 touched[count] = j
                 count += last_group[j] != group
                 last_group[j] = group

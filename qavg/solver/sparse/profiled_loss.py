@@ -1,7 +1,8 @@
 """The check loss, minimised over one effect for each group.
 
-The best effect of a group is the weighted tau-quantile of its values, so no linear programme is
-needed.
+The check loss of a residual r is ``r * (tau - (r < 0))``, and an *effect* is a constant that is
+subtracted from a group's values. The best effect is the weighted tau-quantile of those values, so
+no linear programme is needed.
 """
 
 import numpy as np
@@ -34,6 +35,7 @@ def _loss(values: Floats, weights: Floats, edges: Ints, tau: float, order: Ints)
         weight_above = 0.0
         for i in range(edges[group], edges[group + 1]):
             weight_above += (1 - tau) * weights[i]
+        # `quickselect` counts from the largest value down.
         position = quickselect(values, weights, order, edges[group], edges[group + 1], weight_above)
         quantile = values[order[min(position, edges[group + 1] - 1)]]
         for i in range(edges[group], edges[group + 1]):

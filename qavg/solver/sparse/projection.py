@@ -3,6 +3,15 @@
 `SparseLeastSquares` analyses the columns once. For any weights it then gives a `Projection`, which
 computes residuals, coefficients and products with ``H^-1``, where ``H = X' diag(weights) X``,
 without forming that inverse.
+
+X is held as a `GroupedMatrix` (see `grouped`). Of its p independent columns, g are dummies that
+share no row. They divide the n rows into *groups*, each with an *effect*, and may leave some rows
+ungrouped. The m other columns are `rest`, and their coefficients are the *slopes*. So the fitted
+values are ``effects[group] + rest @ slopes``.
+
+The rows have two orders. The *original order* is that of X. The *grouped order* is sorted by group,
+with the ungrouped rows last, and ``values[grouped.rows]`` converts to it. `NormalEquations` works
+in the grouped order, and its `q` holds the weights in that order.
 """
 
 from typing import NamedTuple
@@ -23,20 +32,25 @@ from qavg.solver.sparse.normal_equations import (
 )
 from qavg.solver.sparse.rank import independent
 
-_TOLERANCE = 1e-7  # of `weighted_if_regular`, after two passes: three or four digits in each
+# The largest relative residual that `weighted_if_regular` accepts. `Projection.resid` makes two
+# passes, so a single solve need only be accurate to three or four digits.
+_TOLERANCE = 1e-7
 
 
 class Contrasts(NamedTuple):
-    """k linear combinations of the coefficients, in coordinates in which H is block diagonal."""
+    """k linear combinations of the coefficients, in terms of the groups' means and the slopes.
 
-    of_means: SparseRows  # (k, g): the weights on the groups' weighted mean fitted values
-    of_slopes: SparseRows  # (k, m): the weights on the slopes
+    In these coordinates H is block diagonal.
+    """
+
+    of_means: SparseRows  # (k, g): the factors on the groups' weighted mean fitted values
+    of_slopes: SparseRows  # (k, m): the factors on the slopes
 
 
 class Projection:
     """The normal equations ``H = X' diag(weights) X`` of the p independent columns of X.
 
-    Rows are in the order of X, unless a method says that they are in that of `grouped.rows`.
+    Rows are in the original order, unless a method says that they are in the grouped order.
     """
 
     def __init__(self, normal: NormalEquations) -> None:
@@ -68,7 +82,7 @@ class Projection:
         return self.solve((self._normal.q * fitted)[:, None])[:, 0]
 
     def solve(self, v: Floats) -> Floats:
-        """Return the (p, k) array ``H^-1 X' v``, for an (n, k) v in the order of `grouped.rows`."""
+        """Return the (p, k) array ``H^-1 X' v``, for an (n, k) v in the grouped order."""
         grouped = self.grouped
         sums = grouped.sums(v)
         slopes = self._normal.solve(times(grouped.rest.T, v) - times(self._means.T, sums))
@@ -79,23 +93,27 @@ class Projection:
     def contrasts(self, of_coef: SparseRows) -> Contrasts:
         """Rewrite the rows of the (k, p) `of_coef` in terms of the groups' means and the slopes."""
         grouped = self.grouped
+        # `to_coef` maps the groups' intercepts and the slopes to the coefficients. A group's
+        # intercept is its mean fitted value less ``(_means + origin) @ slopes``, where `origin` is
+        # what was subtracted from `rest` in that group.
         direct = of_coef @ grouped.to_coef
         of_means = direct[:, : grouped.groups]
         of_slopes = direct[:, grouped.groups :] - of_means @ (self._means + grouped.origin)
         return Contrasts(of_means=of_means, of_slopes=of_slopes)
 
     def influence(self, contrasts: Contrasts) -> Floats:
-        """Return ``X H^-1 C'`` for the contrasts C, as (n, k) in the order of `grouped.rows`."""
+        """Return ``X H^-1 C'`` for the contrasts C, as (n, k) in the grouped order."""
         grouped = self.grouped
         slopes = self._normal.solve(contrasts.of_slopes.toarray().T)
         effects = contrasts.of_means.toarray().T * self._inverse_total[:, None]
         effects -= times(self._means, slopes)
         influence: Floats = times(grouped.rest, slopes)
+        # ``edges[-2]`` is the number of rows that are in a group. They come first.
         influence[: grouped.edges[-2]] += np.repeat(effects, grouped.sizes[:-1], axis=0)
         return influence
 
     def mean_influence(self) -> SparseRows:
-        """Return the (n, g) `influence` on the groups' mean fitted values, as a sparse matrix."""
+        """Return the sparse (n, g) `influence` on the groups' means, in the grouped order."""
         grouped = self.grouped
         n = len(grouped.rows)
         group = grouped.group[: grouped.edges[-2]]
@@ -105,11 +123,11 @@ class Projection:
     @property
     def _inverse_total(self) -> Floats:
         """The (g,) reciprocals of the groups' total weights."""
-        return self._normal.inverse_total[:-1]
+        return self._normal.inverse_total[:-1]  # the last entry is for the ungrouped rows
 
     @lazy
     def _means(self) -> SparseRows:
-        """The (g, m) weighted means of the other columns in each group."""
+        """The (g, m) weighted means of the columns of `rest` in each group."""
         sums = group_sums(self.grouped, self.grouped.rest, self._normal.q)
         return scale_rows(sums, self._inverse_total)
 
@@ -131,10 +149,10 @@ class SparseLeastSquares:
     def weighted_if_regular(self, weights: Floats, positive: Floats) -> Projection | None:
         """As `weighted`, for weights of which some are 0; None if H is then nearly singular.
 
-        The test is whether the projection reproduces a random vector in the span of X. That vector
-        is the fit of noise under the other, `positive` weights.
+        `positive` is another set of (n,) weights, none of them 0. The fit of random noise under
+        those is a vector in the span of X. The test is whether the projection reproduces it.
         """
-        if not self._grouped.sums(weights[self._grouped.rows]).all():
+        if not self._grouped.sums(weights[self._grouped.rows]).all():  # a group has no weight
             return None
         noise = independent_rng().normal(size=len(weights))
         try:

@@ -3,6 +3,12 @@
 `independent` finds the columns that depend on earlier ones. `select_rows` finds a basis for the
 simplex method, preferring rows of high priority. Both use `Echelon`, which takes rows one by one
 and keeps those that add to the rank. Its compiled loops are at the end of the file.
+
+They work on a `GroupedMatrix` (see `grouped`), which has g groups of rows with a dummy each, and m
+other columns, `rest`, whose coefficients are the *slopes*. Independent rows consist of one *key*
+row in each group and at most m *core* rows (see `basis`). Subtracting its group's key from a row
+removes the dummy, so only the m other columns need eliminating. A *null vector* is a change of the
+coefficients that moves no fitted value. `DEPENDENT` is the dense solver's tolerance for rank.
 """
 
 from typing import NamedTuple
@@ -30,13 +36,15 @@ _FREE = -1  # marks a column without a pivot, or a row without one
 # The smallest pivots that successive passes over the rows accept. Large pivots go first, since a
 # small one would magnify rounding errors until they looked like rank.
 _RANK_THRESHOLDS = (1e-3, 1e-6, DEPENDENT)
-_START_THRESHOLDS = (1e-7, DEPENDENT)  # for a start, the rank is known and priority matters more
+# For a starting basis the rank is known, and the rows' priority matters more than large pivots.
+_START_THRESHOLDS = (1e-7, DEPENDENT)
 _PIVOT_SHARE = 1e-3  # a pivot may be this share of its row's largest entry, if it saves fill-in
 _PROBE_MARGIN = 4  # a row's product with a random null vector can be less than its largest entry
 _SPARE_ROWS = 16  # the first batch has this many rows more than twice the missing rank
 _NEGLIGIBLE = 1e-7  # a null vector's entry below this share of its largest is rounding error
-# Dropping a column with a small share of a null vector can leave the others all but dependent, and
-# lose rank. These least shares are tried in turn, so that an earlier column goes in its place.
+# Dropping a column whose entry in a null vector is small can leave the others all but dependent, so
+# that rank is lost. A dropped column's entry must therefore be at least a certain share of the
+# largest. These shares are tried in turn; a larger one makes an earlier column go instead.
 _DROP_SHARES = (_NEGLIGIBLE, 1e-4, 0.1)
 
 
@@ -228,6 +236,7 @@ def _without_dependent(
     """
     null = _null_space(ranked.grouped, ranked.row_basis)
     in_units = null.copy()
+    # Scale by the sizes of the columns, so that the entries of a null vector are comparable.
     in_units.data *= ranked.grouped.column_units[in_units.indices]
     for share in _DROP_SHARES:
         latest_first = Echelon(-lateness, share)
@@ -241,6 +250,8 @@ def _without_dependent(
 def _null_space(grouped: GroupedMatrix, row_basis: RowBasis) -> Sparse:
     """Return, as columns, a basis of the changes of the coefficients that move no fitted value."""
     slopes = _null_slopes(row_basis.echelon, len(grouped.others))
+    # Each group's intercept must offset what the slopes do to its key. Adding `origin` undoes the
+    # shift of `rest`, and `to_coef` maps intercepts and slopes to the original coefficients.
     at_keys = grouped.rest[row_basis.keys] + grouped.origin
     levels = _clean_product(-at_keys.tocsc(), slopes)
     stacked = scipy.sparse.vstack([levels, slopes], format="csc")

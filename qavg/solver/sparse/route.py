@@ -3,6 +3,10 @@
 Their answers agree. `fit_sparse` makes one fit, and `fit_sparse_subsets` one for each of many
 subsets of the columns. In both, X is (n, p), y and the weights are (n,), and the (p,) mask
 `effects` marks the dummies of fixed effects.
+
+A `hint` holds the basis rows of a similar problem, and a `Route` chooses the dense solver's
+algorithm; see `qavg.solver.fit`. Both affect only speed. The rules for choosing a solver,
+`is_better_dense` and `leaves_out_densely`, and the conversion `as_dense` are public too.
 """
 
 from collections.abc import Sequence
@@ -22,7 +26,8 @@ from qavg.solver.sparse.grouped import times
 # that they take about as much memory either way.
 _SMALL_FIT = 5e6  # rows times squared columns
 _CELLS_PER_ENTRY = 3
-# Its leave-one-out refits look at the nearest rows alone, so it leads up to these many columns.
+# The dense solver's leave-one-out refits pivot on the rows with the smallest residuals alone, so
+# they are the quicker up to these numbers of columns.
 _FEW_TO_LEAVE_OUT = 300  # on any number of rows
 _MOST_TO_LEAVE_OUT = 1000  # within MAX_DENSE_CELLS
 _BETWEEN_CHECKS = 5e8  # rows left out times squared columns, in one compiled call: about a second
@@ -35,7 +40,7 @@ def fit_sparse(
     """As `solver.fit.fit`, but of dependent columns, others are dropped before the `effects`."""
     if is_better_dense(*X.shape, X.nnz):
         solution = fit(as_dense(X), y, tau, weights, hint, route)
-        if solution.kept[effects].all():
+        if solution.kept[effects].all():  # no fixed effect was dropped as dependent
             return solution
     return _solve(X, y, tau, weights, effects).solution
 
@@ -134,7 +139,7 @@ def _left_out(
 def _dense_left_out(
     X: Floats, y: Floats, tau: float, weights: Floats, solution: Solution, only: Mask
 ) -> Floats:
-    """Compute those values by the dense solver, in batches so that Ctrl-C can interrupt it."""
+    """Compute the values of `_left_out` densely, in batches so that Ctrl-C can interrupt it."""
     n, p = X.shape
     predictions = X @ solution.kept_coef
     step = max(int(_BETWEEN_CHECKS / max(p, 1) ** 2), 1)

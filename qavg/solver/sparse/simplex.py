@@ -4,7 +4,13 @@ A `SparseProgramme` is the problem, a `SparseVertex` has the residuals and the d
 basis, and `SparseSimplex` pivots from vertex to vertex. Start with `SparseSimplex._next_basis`.
 
 There is no tableau: every vertex is computed afresh from its basis, so rounding errors do not build
-up. The terms *key* and *core* are defined in `basis`.
+up.
+
+The fitted values are ``effects[group] + rest @ slopes``, for n rows, g groups and m other columns,
+so p = g + m (see `grouped`). A basis has g + m rows: one *key* in each group, and m further rows,
+the *core* (see `basis`). A key is *lone* if its group has no core row. An *edge* moves one basis
+row's fitted value up or down, and its *reduced cost* is the rate at which the loss then changes;
+the edge is *flat* if that is zero. But `edges`, as in `GroupedMatrix`, are the groups' first rows.
 """
 
 from dataclasses import dataclass, replace
@@ -28,8 +34,8 @@ from qavg.solver.sparse.grouped import GroupedMatrix, times
 # A zero residual outside the basis could make the pivots cycle. It is replaced by the residual of
 # a random response, scaled by this, which puts the steps of length zero in a definite order.
 _INFINITESIMAL = 1e-100
-# The data is exact but for its last digit. So in the tolerance of a residual, the level that a
-# group's rows have in common counts for only this share of its magnitude.
+# The data is exact but for its last digit. So the offset that was subtracted from a group's rows
+# (see `SparseProgramme.level`) adds only this share of its magnitude to a residual's tolerance.
 _LEVEL_SHARE = 0.02
 _REFINED_ZERO = 1e-28  # iterative refinement leaves a zero slope below this share of the largest
 # A column's sum over n rows has about sqrt(n) rounding errors, and a solve adds a few. Each is this
@@ -97,6 +103,7 @@ class SparseVertex:
         grouped = programme.grouped
         plane = basis.interpolate(programme.y)
         resid = programme.y - plane.fitted
+        # The size of what was subtracted in each group: from y, and through the columns' origins.
         levels = np.abs(programme.level) + grouped.origin_magnitudes @ np.abs(plane.slopes)
         magnitudes = np.abs(programme.y) + grouped.by_row(_LEVEL_SHARE * levels)
         is_zero = basis.is_rounding(resid, magnitudes, plane.slopes, tolerance)
@@ -134,6 +141,7 @@ class SparseVertex:
         core = self.basis.core
         roundings = _ONE_ROUNDING * (_SOLVE_ROUNDINGS + np.sqrt(len(self.resid)))
         sums = times(grouped.magnitudes.T, np.abs(multipliers))
+        # `core.errors` estimates how rounding errors in those sums pass through the core's solve.
         of_core = slope_jump[core.rows] + roundings * np.abs(core.errors(sums, "T")).sum(axis=1)
         return np.concatenate([grouped.sums(slope_jump) + self.basis.core_sums(of_core), of_core])
 
@@ -186,6 +194,7 @@ def _move_keys(
         for i in range(edges[group], edges[group + 1]):
             need += upper[i] - tolerance * slope_jump[i]
             below += slope_jump[i] * (depth[i] > 0.0)
+        # Search only if the current key is not at the quantile already.
         if below >= need or below + slope_jump[keys[group]] < need:
             position = quickselect(depth, slope_jump, order, edges[group], edges[group + 1], need)
             if position < edges[group + 1]:

@@ -3,6 +3,9 @@
 The body of each public function is its meaning in numpy. Its `compiled_as` gives numba the same in
 LLVM's vector instructions, which the private function before it emits. The end of the file does
 that for Python's operators. A scalar operand is broadcast to a whole block.
+
+`lowering` defines `compiled_as`, `declare` and `LoweredCall`. An argument named `block` is the
+slice that selects a block of an array, as `ranges.blocks` yields it.
 """
 
 import operator

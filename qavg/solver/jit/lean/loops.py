@@ -3,6 +3,9 @@
 `combine` and `add_terms` form linear combinations of the rows of a two-dimensional array, or table,
 four rows in a pass. `argmax` finds a maximum. Their building blocks, `four_terms` and `RunningMax`,
 are public so that `pivot` can do both in a single pass.
+
+A *padded* array has a whole number of *blocks* of eight numbers, and a *lane* is one position in a
+block; see `qavg.solver.jit.lean`.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,7 @@ from qavg.solver.jit.compile import NIL, inline, lean
 from qavg.solver.jit.lean.lanes import broadcast, indices, largest, total, where
 from qavg.solver.jit.lean.ranges import blocks
 
-FOUR = 4  # rows of a table in one pass, which saves most of the stores
+FOUR = 4  # rows of a table that are added in one pass, which saves most writes to memory
 _BELOW_ANY = -1e300
 
 

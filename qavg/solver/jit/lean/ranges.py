@@ -1,6 +1,9 @@
 """The iterators of the kernels' loops: `below` for indices, and `blocks` for blocks of them.
 
 Both replace numba's `range`, which takes several times as long to compile.
+
+A *block* is `LANES` (eight) consecutive entries of an array whose length is padded to a multiple of
+that. `lowering` defines `compiled_as`, `emit` and `LoweredCall`, by which numba compiles them.
 """
 
 from collections.abc import Iterator

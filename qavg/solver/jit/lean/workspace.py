@@ -2,7 +2,7 @@
 
 So a kernel neither allocates nor counts references. The workspace is a stack: to free arrays, save
 ``workspace.used[0]`` before taking them, and set it back afterwards. Each array is padded to whole
-blocks, and its `len` includes the padding unless stated otherwise.
+blocks of `LANES` (eight) numbers, and its `len` includes the padding unless stated otherwise.
 """
 
 from typing import NamedTuple
