@@ -1,4 +1,4 @@
-"""The errors and warnings that qavg raises."""
+"""The errors and warnings that qavg raises, and the helper with which it gives a warning."""
 
 import inspect
 import warnings
@@ -81,10 +81,11 @@ class InferenceWarning(QavgWarning):
 
 
 class CalibrationWarning(QavgWarning):
-    """A model from a file of format 1 had too few rows to calibrate its interval."""
+    """A model saved in the older file format 1 had too few rows to calibrate its interval."""
 
 
-# While this holds a list, `_warn` appends its warnings to the list, to be given later.
+# While this holds a list, `_warn` appends its warnings to the list and does not give them.
+# `results.saving.records` sets it, to save a result's warnings with the model.
 _withheld: ContextVar[list[QavgWarning] | None] = ContextVar("withheld", default=None)
 
 

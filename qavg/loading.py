@@ -1,7 +1,8 @@
 """`load`, which opens a saved model.
 
-`qavg.storage` reads the file into records. This module registers the classes that those may have,
-supplies the functions that a formula names, and turns the outermost record into a result.
+`qavg.storage` reads the file into records, which are instances of the classes that `core.stored`
+lists. This module imports the modules that register those classes, supplies the functions that a
+formula names, and turns the outermost record into a result.
 """
 
 import importlib
@@ -75,6 +76,7 @@ def load(
     """
     named = _by_name(functions)
 
+    # A file has only the name of a function or object that the formula uses. Find the thing itself.
     def resolve(record: object) -> object:
         return (
             record.resolve(named) if isinstance(record, NumpyFunction | ExternalObject) else record

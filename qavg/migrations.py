@@ -1,8 +1,12 @@
-"""Reads files of format 1: the stored classes that format 2 replaced.
+"""Reads saved models of file format 1: the stored classes that format 2 replaced.
 
 Each class keeps the stored name and the fields that it had in format 1. Its ``restored`` method,
 which `storage.decode` calls, returns the current object; that class explains the fields. A class
 without the method is only a part of another one here. Nothing in this module is ever written.
+
+`core.stored` explains stored classes. The last four classes and the two functions convert what a
+recursive model, such as CAViaR, kept of the end of its training series into a `SeriesEnd`, with
+which `data.series.placement` lines up new rows in time.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +33,7 @@ from qavg.results.saving.records import SavedInference, SavedOutcome
 
 _DATES = "<dates>"  # the `kind` of a time range whose times are dates, in microseconds
 _DAY = 86_400e6  # microseconds
-_NEW_YEAR_1970 = 0  # a placeholder holiday, in days since 1 January 1970
+_NEW_YEAR_1970 = 0  # 1 January 1970, as `Calendar.holidays` counts days; see `_date_range`
 _WEEKEND = 3  # days from a Friday to a Monday
 
 
@@ -125,7 +129,7 @@ class _FutureIndexV1:
 class _ResponseHashesV1:
     """The times and hashes with which new rows were aligned with the training sample."""
 
-    span: _TimeRangeV1 | None
+    span: _TimeRangeV1 | None  # if None, the times are taken to be the rows' numbers from 0
     ending: _FutureIndexV1
     openings: dict[int, str]  # checksums of the first responses; no longer used
     endings: dict[int, str]  # checksums of the last k responses, by k
@@ -149,6 +153,7 @@ class _RecursionReaderV1:
         else:
             times, calendar = _number_range(span, following)
             name = None if span is None else span.kind
+        # Dates that came as whole numbers, such as 202003, are to be labelled that way again.
         spells_dates = is_dated(times) and following.dtype.kind in "iu"
         end = SeriesEnd(
             names=(name or INDEX,),
@@ -158,7 +163,7 @@ class _RecursionReaderV1:
             has_times=is_dated(times) or name is not None,
             has_gaps=True,  # the file does not say
             checksums=self.trace.endings,
-            is_rounded=False,
+            is_rounded=False,  # format 1 hashed the responses without rounding them to float32
         )
         return RecursionReader(series=self.series, end=end)
 
@@ -175,7 +180,9 @@ def _date_range(span: _TimeRangeV1, recent: pd.Index) -> tuple[pd.Index, Calenda
     calendar = Calendar.of(pd.Index(list(recent)), None)
     is_daily = calendar.unit == WORKING_DAY and calendar.step == 1
     if is_daily and span.longest_step > (_WEEKEND + 0.5) * _DAY:
-        # The market had holidays, though perhaps none among the recent dates.
+        # A step longer than a weekend shows that the series had holidays, though perhaps none among
+        # the recent dates. `SeriesEnd` takes days that new rows skip for holidays only if its
+        # calendar has at least one. So add a made-up one: a New Year's Day, long ago.
         calendar = replace(calendar, holidays=(_NEW_YEAR_1970, *calendar.holidays))
     return first.append(last), calendar
 

@@ -1,7 +1,8 @@
 """Validation of the arguments of public functions.
 
 Most checks take the argument's `name`, for the message, and its `value`. They return the value as a
-plain Python object, or raise an `ArgumentError` that says how to correct it.
+plain Python object, or raise an `ArgumentError` that says how to correct it. `suggestion`
+and `first_few` help to word such messages.
 """
 
 import difflib
@@ -82,7 +83,7 @@ def repeats(name: str, value: object, least: int = 1) -> int:
 
 
 def listed(name: str, values: Iterable[object]) -> list[object]:
-    """Turn an iterable, which may be endless, into a list of at most `MAX_COLUMNS` items."""
+    """List an iterable, which may be endless. More than `MAX_COLUMNS` items is a `LimitError`."""
     items = list(islice(values, MAX_COLUMNS + 1))
     if len(items) > MAX_COLUMNS:
         raise LimitError(f"{name} has more values than the limit of {MAX_COLUMNS:,}; give fewer.")
@@ -92,6 +93,7 @@ def listed(name: str, values: Iterable[object]) -> list[object]:
 def counts(name: str, value: object, least: int = 1) -> list[int]:
     """Require one or more integers of at least `least`; return them sorted and distinct."""
     items = listed(name, value) if is_sequence(value) else [value]
+    # For an empty list, None is checked in its place, and so refused.
     return sorted({count(name, each, least) for each in items or [None]})
 
 
@@ -138,6 +140,7 @@ def quantiles(tau: object) -> list[float]:
             "Every quantile is fitted only by a call of rq itself, with tau='all'. Elsewhere, "
             "give a grid, such as tau=np.arange(1, 100) / 100."
         )
+    # Indexing with () turns a 0-d array into a scalar, and leaves any other array as it is.
     if hasattr(tau, "dtype"):  # through numpy, whose items keep their precision
         tau = np.asarray(tau)[()]
     values = listed("tau", tau) if is_sequence(tau) else [tau]

@@ -1,4 +1,4 @@
-"""Exponentially weighted sums of a time series' past, for CAViaR and volatility models.
+"""Exponentially weighted sums of a time series' past, for recursive models such as CAViaR.
 
 `discounted` is the bare recursion. `ExponentialFilter` keeps its state at both ends of the training
 sample, so that a fitted model can continue it on new rows.
@@ -22,7 +22,8 @@ def discounted(values: Floats, decay: float) -> Floats:
 class ExponentialFilter(NamedTuple):
     """The state of k recursions ``out[t] = decay * out[t - 1] + values[t - h]``, at horizon h.
 
-    A row's own value never enters its sum.
+    `out[t]` is the "sum" of row t. The horizon h >= 1 is how many rows ahead the model forecasts,
+    so a row's own value never enters its sum.
     """
 
     decays: Floats  # (k,)
@@ -43,9 +44,13 @@ class ExponentialFilter(NamedTuple):
         return ExponentialFilter(decays, first, following), path[:, :-horizon]
 
     def sums(self, values: Floats, resumes: bool) -> Floats:
-        """Return the (k, n) sums for new (k, n) `values`, skipping any time that has a NaN.
+        """Return the (k, n) sums for new (k, n) `values`.
 
-        If `resumes`, the values follow the training sample. Otherwise the recursions start afresh.
+        If `resumes`, the values follow the training sample, and the recursions go on from
+        `following`. Otherwise they start from `first`, as they did on the training sample.
+
+        A row with a NaN in any of its k values still gets its sums, but does not advance the
+        recursions: the next row gets the same sums.
         """
         is_known = ~np.isnan(values).any(axis=0)
         path = _path(values[:, is_known], self.decays, self.following if resumes else self.first)

@@ -20,7 +20,7 @@ _ROW_DIGITS = 8  # decimals of the effective sample size, so that equal weights 
 _BULK_QUANTILE = 0.9  # this quantile of the absolute residuals is the scale for outliers
 _FENCE = 4  # an outlier exceeds this multiple of that scale: 6.6 standard deviations of a normal
 _GROSS = 10  # a gross outlier exceeds this multiple: 16 standard deviations of a normal
-FEWEST_IN_GROUP = 3  # this many adjacent outliers may be a regime or a peak, rather than errors
+FEWEST_IN_GROUP = 3  # so many outliers together may be a real feature, such as a narrow peak
 
 
 def row_loss(resid: Floats, tau: float | None) -> Floats:
@@ -98,6 +98,7 @@ def without_outliers(resid: Floats) -> Floats:
     `outlier_fence`. No difference between their check losses changes, but one wild response no
     longer drives all ratios of those losses to 1.
     """
+    # For each row, the residual nearest to 0 if all m have one sign, and otherwise 0.
     shared = np.clip(0.0, resid.min(axis=0), resid.max(axis=0))
     fence = outlier_fence(np.median(np.abs(resid), axis=0))
     return np.asarray((resid - shared) + np.clip(shared, -fence, fence))
@@ -109,11 +110,12 @@ def gross_excess(resid: Floats) -> Floats:
     With s the 0.9 quantile of the non-zero absolute values of the (n,) `resid`, a residual r is a
     gross outlier if ``|r| > 10 s``, and its excess is ``r - sign(r) * 4 s``.
 
-    A quantile fit does not depend on that excess. It adds the same to every candidate's loss, and
+    A quantile fit does not depend on that excess. It adds the same to every rival fit's loss, and
     so would push the ratios of losses, on which information criteria rest, towards 1.
     """
     magnitudes = np.abs(resid)
-    nonzero = magnitudes[magnitudes > EQUAL_LOSSES * np.median(magnitudes)]  # not interpolated
+    # A quantile fit passes exactly through some rows, whose zeros would shrink the scale.
+    nonzero = magnitudes[magnitudes > EQUAL_LOSSES * np.median(magnitudes)]
     if not len(nonzero):
         return np.zeros(len(resid))
     scale = np.quantile(nonzero, _BULK_QUANTILE, method="lower")
@@ -126,7 +128,10 @@ def gross_loss(resid: Floats, tau: float, weights: Floats) -> float:
 
 
 def without_gross_excess(resid: Floats, tau: float, weights: Floats) -> Floats:
-    """Remove from m candidates' (m, n) residuals the best one's `gross_excess`, if all share it."""
+    """Remove from the (m, n) residuals of m rival fits the `gross_excess` of the best fit.
+
+    In each row, no more is removed than the error that all the fits share, on the same side.
+    """
     excess = gross_excess(resid[mean_loss(resid, tau, weights).argmin()])
     if not excess.any():
         return resid
@@ -147,7 +152,7 @@ def isolated_outliers(resid: Floats) -> Mask:
 
 
 def bandwidth(tau: float, n: float, rule: BandwidthRule) -> float:
-    """Half the width, in tau, of the window in which a density is estimated.
+    """Half the width h, in tau, of the window in which a density is estimated from n rows.
 
     The rules are Bofinger's (1975), Hall and Sheather's (1988) and Chamberlain's (1994), the last
     two for a 5% test.

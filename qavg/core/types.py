@@ -3,6 +3,9 @@
 Checks read an option's allowed values from its `Literal`, with `typing.get_args`. The protocols
 describe objects of optional libraries without importing them. The `TypedDict` classes at the end
 list the keywords that many functions share, so that their overloads need not repeat them.
+
+The meaning of an option's values is in the docstring of the public function that takes it, such as
+`rq`, `caviar` or `flqr`.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -87,7 +90,7 @@ Order: TypeAlias = Literal["formula", "correlation"]  # in which predictors ente
 QuantileCriterion: TypeAlias = Literal["jma", "qric", "saic", "sbic", "cv", "aic", "bic"]
 MeanCriterion: TypeAlias = Literal["amma", "mma", "saic", "sbic", "aic", "bic"]
 Criterion: TypeAlias = QuantileCriterion | MeanCriterion
-Penalty: TypeAlias = Literal["size", "predictors"]  # the form of the EBIC in lasso and screen
+Penalty: TypeAlias = Literal["size", "predictors"]  # the extended BIC's form in lasso and screen
 
 # Options of one method each
 Solver: TypeAlias = Literal["auto", "simplex", "br", "fn", "pfn"]

@@ -4,8 +4,9 @@ With counts or censored data, many responses equal their predictions. A true tau
 at most a share tau of the responses below it, and at least tau at or below it. So a tie counts as
 the fraction of a violation that brings the violation rate nearest to tau.
 
-`sides` classifies the rows, `hits` turns that into the hit sequence, and `rate` does both and
-averages. All arrays are (n,).
+`residual_signs` classifies the rows as below, tied or above. `hits` turns that into the "hit
+sequence", which is each row's count of violations, and `rate` does both and averages. All arrays
+are (n,).
 """
 
 import numpy as np
@@ -35,7 +36,8 @@ def typical_magnitude(actual: Floats) -> float:
 def hits(side: Floats, tau: float | None, weights: Floats | None = None) -> Floats:
     """The hit sequence: 1 for a violation, 0 for none, and a fraction for a tie.
 
-    `side` comes from `sides`. Ties count as 0 if `tau` is None, or if every row is a tie.
+    `side` comes from `residual_signs`. Ties count as 0 if `tau` is None, as for a forecast of the
+    mean, or if every row is a tie.
     """
     below = side < 0
     tied = side == 0
@@ -54,8 +56,8 @@ def rate(actual: Floats, predicted: Floats, tau: float | None, weights: Floats) 
 def hits_by_level(side: Floats, actual: Floats, predicted: Floats, tau: float) -> Floats:
     """Like `hits`, but with a separate fraction for the ties at each predicted value.
 
-    With one fraction for all ties, the violation rate of a correct forecast would vary with the
-    value that it predicts.
+    "Level" here means such a value, and not tau. With one fraction for all ties, the violation rate
+    of a correct forecast would vary with the value that it predicts.
     """
     values = hits(side, tau)
     if not side.any():  # every forecast is exact
@@ -66,5 +68,6 @@ def hits_by_level(side: Floats, actual: Floats, predicted: Floats, tau: float) -
         if side[group].any():
             values[group] = hits(side[group], tau)
         else:
+            # Every forecast of this value is a tie, so each counts as tau of a violation.
             values[group] = tau
     return values

@@ -1,9 +1,12 @@
 """How factors become columns of the design matrix.
 
 `place_contrasts` decides, by R's rule, whether a factor in a term gets contrasts or a dummy for
-every level (Chambers and Hastie 1992, Statistical Models in S, chapter 2). `code` then builds the
-factor's `FactorCoding`. The contrast matrices and the names of their columns come from the
-"engine", which is formulaic or patsy; the adapters for both are at the end.
+every level (Chambers and Hastie 1992, Statistical Models in S, chapter 2). `encode_factor` then
+builds the factor's `FactorCoding`. The contrast matrices and the names of their columns come from
+the "engine", which is formulaic or patsy; the adapters for both are at the end.
+
+A term is a product of variables (see `terms`), each of which is a `Node` of the parsed formula.
+`frames.values` defines `Factor`, and the fields of the `Contrast` that the formula asked for.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -21,8 +24,8 @@ from qavg.formula.syntax import Node
 from qavg.formula.terms import ExpandedTerms, Product
 from qavg.frames.values import Contrast, Factor, Level, label
 
-MAX_LEVELS = 5000  # under contrasts other than dummies, which are a square matrix of that size
-_FEW_LEVELS = 30  # with more, dummies are built here, since an engine would make that matrix
+MAX_LEVELS = 5000  # for contrasts other than dummies, whose matrix grows with the square of this
+_FEW_LEVELS = 30  # with more, dummies are built here, since an engine would build such a matrix
 _DEFAULT_REFERENCE = {"treatment": 0, "SAS": -1}  # the position of the reference level
 
 
@@ -128,9 +131,11 @@ def encode_factor(factor: Factor, name: str, full: bool, engine: Engine) -> Fact
     if full:
         suffixes = [f"[{text}]" for text in labels]
         return FactorCoding(levels=levels, suffixes=suffixes, dummy=np.arange(len(labels)))
-    if factor.kind == "logical" or len(labels) == 1:  # a lone level is a column of zeros
+    # One column without a suffix: the dummy for True, or all zeros if there is only one level.
+    if factor.kind == "logical" or len(labels) == 1:
         return FactorCoding(levels=levels, suffixes=[""], dummy=np.arange(len(labels)) - 1)
     contrast = factor.contrast
+    # `contrast.columns` is R's how.many, which keeps only the first columns of the matrix.
     has_dummies = contrast.kind in _DEFAULT_REFERENCE and contrast.columns is None
     if len(labels) > MAX_LEVELS and not has_dummies:
         raise LimitError(
@@ -163,11 +168,12 @@ def _contrast_columns(factor: Factor, levels: list[Level], engine: Engine) -> _C
     labels = [label(level) for level in levels]
     if contrast.columns is not None and not 0 < contrast.columns < len(levels):
         raise ValueError(f"how.many must be from 1 to {len(levels) - 1}.")
+    # `contrast.own` is the user's own contrast object of patsy or formulaic, or their matrix.
     if contrast.kind == "object":
         return _from_object(contrast.own, levels)
     if contrast.kind == "matrix":
         matrix = np.array(contrast.own)
-        if len(matrix) == len(factor.levels):
+        if len(matrix) == len(factor.levels):  # keep the rows of the levels in use
             matrix = matrix[np.unique(factor.codes)]
         if len(matrix) != len(levels):
             raise ValueError(f"its matrix has {len(matrix)} rows for {len(levels)} levels.")
@@ -187,7 +193,8 @@ def _reference(factor: Factor, labels: list[str]) -> str | None:
     if label(level) in labels:
         return label(level)
     # patsy also takes a position from 0, or a negative one from the end. If the levels are
-    # numbers, a position is accepted only where it could not be a level that is absent.
+    # numbers, a position could be mistaken for an absent level. So only a negative one is accepted
+    # then, and only if no level is negative.
     is_text = isinstance(factor.levels[0], str)
     first = -len(labels) if is_text or "-" not in "".join(labels) else 0
     stop = len(labels) if is_text else 0
@@ -202,11 +209,13 @@ def _stated_reference(factor: Factor, labels: list[str]) -> Level:
     contrast = factor.contrast
     level = contrast.level
     if contrast.size not in (None, len(labels), len(factor.levels)):
-        # R's number of levels is wrong here, so this is formulaic's contr.treatment(level).
+        # `size` is the n of contr.treatment(n). In R that is the number of levels, which it does
+        # not match here. So read it as formulaic does, as the reference level.
         lacks_base = contrast.kind in _DEFAULT_REFERENCE and level is None and not contrast.place
         if not lacks_base or str(contrast.size) not in labels:
             raise ValueError(f"it has {len(labels)} levels, not {contrast.size}.")
         level = contrast.size
+    # `place` is R's way to give the reference: by its position, from 1.
     if contrast.place is None:
         return level
     by_position = dict(enumerate(factor.levels, 1))

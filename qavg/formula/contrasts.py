@@ -3,6 +3,9 @@
 Each function in `CONTRASTS` and `MATRICES` returns a `Contrast`, which only records the request;
 `coding` builds the matrix once the levels are known. The names of these functions' parameters are
 the keywords that a formula may use.
+
+`frames.values` explains the fields of a `Contrast`. `from_library` and `as_contrast` convert the
+other ways to give one: an object of patsy or formulaic, a name or a matrix.
 """
 
 from collections.abc import Callable, Mapping, Sequence

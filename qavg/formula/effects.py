@@ -1,6 +1,9 @@
 """The fixed effects of a formula: the factors after the bar in ``y ~ x | firm + year``.
 
 The syntax is that of R's fixest. `split_at_bar` parses the effects, and `groups_of` evaluates one.
+
+A "crossing", ``firm:year`` or ``firm^year``, has a group for each combination of levels. `syntax`
+defines `Node`, whose `kind` is its operator or function, or else NAME, CONSTANT or SUM.
 """
 
 from typing import NamedTuple
@@ -69,6 +72,7 @@ def _factor(node: Node, evaluator: Evaluator) -> Factor:
     frame = evaluator.frame
     if node.kind == NAME and node.name not in frame and node.name in frame.index.names:
         return as_groups(frame.column_or_level(node.name), node.name)
+    # In the fit, as opposed to on new data, first refuse names that are not known.
     if evaluator.is_training:
         evaluator.check_names(node)
     value = evaluator.value(node)

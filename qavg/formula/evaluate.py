@@ -6,6 +6,13 @@ as a mean or a spline's knots, and on new data it reuses that record.
 
 `_MissingValues` tells a value that is missing in the data from one that a computation left
 undefined, such as the log of a negative number. The first stays missing; the second is an error.
+
+`syntax` defines a `Node`, whose `kind` is the name of its function or operator. A "transform" is a
+built-in function that learns from the training data, such as bs(). `frames.values` defines the
+types of values, among them a "basis" of several columns, "long" integers that a float cannot hold,
+and "narrow" columns of float32. `functions.operators` has the other tables of functions: `NUMERIC`
+ones take numbers, `GENERAL` ones take any type, and `STEPWISE` ones, such as > and floor(), may
+jump at a tiny change of their input.
 """
 
 from collections.abc import Callable, Mapping
@@ -104,6 +111,7 @@ class Evaluator:
                 + self.frame.name_hint(node.name)
             )
         for child in node.children():
+            # In C(g, sum), the word sum names a kind of contrasts, and not a variable.
             if not (node.kind == "C" and child.value in SHORT_NAMES):
                 self.check_names(child)
 
@@ -145,6 +153,8 @@ class Evaluator:
         if not self.is_training or name in self.frame:
             return self._column(name)
         self.check_names(node)
+        # A built-in constant, such as pi or T, yields only to a number or contrasts of the
+        # caller's.
         if name in CONSTANTS and not isinstance(self.caller_scope.get(name), Real | Contrast):
             return CONSTANTS[name]
         return scope.constant(name, self.caller_scope[name], len(self.frame))
@@ -247,6 +257,7 @@ class Evaluator:
             return as_groups(value, arg.text)
         if node.kind in FACTOR_TRANSFORMS or not has_rows(value):
             raise ValueError(f"{arg.text} is not a column")
+        # cut() keeps float32, so that a float32 0.2 lies on a break at 0.2.
         if takes_numbers and node.kind != "cut" and is_narrow(value):
             return value.astype(float)
         return value
@@ -278,7 +289,7 @@ class Evaluator:
         function = self.memory.functions[node]
         is_ufunc = isinstance(function, np.ufunc)
         if is_ufunc:
-            base.match(node, function)
+            base.match(node, function)  # refuses a further argument, which it would write into
         fitted_checksum = self.memory.whole_column.get(node)
         if fitted_checksum is not None and fitted_checksum != python_functions.checksum(call):
             raise FormulaError(
@@ -310,6 +321,7 @@ class Evaluator:
 
         With `strict`, a missing value that no argument explains is marked as undefined.
         """
+        # A factor with a single code, as a comparison of two constants gives, is a constant.
         if isinstance(result, Factor) and not np.ndim(result.codes):
             return np.nan if result.codes < 0 else cast(Constant, result.levels[int(result.codes)])
         if isinstance(result, Factor | BasisColumns | Contrast | str):

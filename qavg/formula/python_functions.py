@@ -6,6 +6,10 @@ The function gets each column as a pandas series (`to_argument`), and may be run
 - `depends_on_other_rows` detects a function, such as a rank, that cannot be applied to new data.
 - `fit_stateful` trains a stateful transform of patsy or formulaic, and `state_of` and `with_state`
   save and restore what it learned.
+
+A stateful transform is a function that learns from the training data, as patsy's center() learns a
+mean. `frames.values` defines the types of a formula's values: `Factor` and its `kind`,
+`BasisColumns`, and the "long" integers that a float cannot hold.
 """
 
 import zlib
@@ -100,7 +104,7 @@ def depends_on_other_rows(function: Function, call: CallArguments, result: Array
         except Exception:
             if len(full_result[rows]) > 1:
                 return True
-            continue  # one row alone would fail aloud
+            continue  # a single new row would raise too, and so give no wrong result
         if np.ndim(subset_result) and not _agree(full_result[rows], subset_result):
             return True
     return False
@@ -150,7 +154,10 @@ def with_state(function: Function, state: dict[str, object]) -> Function:
 
 
 def to_argument(value: Variable, source: pd.Series | None) -> Rows:
-    """A variable in the type that its column had, or else in the nearest of pandas' types."""
+    """A variable in the type that its column had, or else in the nearest of pandas' types.
+
+    `source` is that column as the user gave it, or None for a computed variable.
+    """
     if isinstance(value, BasisColumns):
         return value.values
     if not isinstance(value, Factor):

@@ -91,6 +91,7 @@ def _outside_names(nodes: list[Node], columns: Mapping[str, int]) -> set[str]:
     names = set()
     for node in nodes:
         for part in node.walk():
+            # The kind of a call is its function's name. Other kinds, such as "*", name no variable.
             if part.kind != NAME:
                 names.add(part.kind)
             elif part.name not in columns:

@@ -3,6 +3,9 @@
 `TransformState` is filled by an `Evaluator` on the training data. A file holds no code, so its
 saved form, `SavedTransformState`, has each Python object by name only: as a `NumpyFunction`, which
 loading finds in numpy, or as an `ExternalObject`, which the user must give to `load`.
+
+The state is keyed by the `Node`s of the parsed formula (see `syntax`), in which the `kind` of a
+call is its function's name. `core.stored` explains ``for_saving``, ``restored`` and ``is_sound``.
 """
 
 from collections.abc import Mapping

@@ -42,7 +42,7 @@ MAX_LENGTH = 1_000_000
 MAX_DEPTH = 50  # parsing and evaluation recur, and must stay within Python's stack
 _LONGEST_INTEGER = 40  # digits; a longer number is read as a float
 
-# The kinds of node that are not calls.
+# The kinds of node that are not calls. There is one more, ".", for the dot of ``y ~ .``.
 NAME = "<name>"
 CONSTANT = "<constant>"
 SUM = "<sum>"
@@ -61,7 +61,8 @@ _PRECEDENCE = {
     ":": 9,
     "^": 11,
 }
-# Only Python has these, and there they bind like * and /, where R's %/% and %% bind tighter.
+# Python's spellings of R's %/% and %%. Inside a call they bind like * and /, as in Python. Outside
+# they bind more tightly, as R's do.
 _PYTHON_OPERATORS = {"//": "%/%", "%": "%%"}
 # Logic that does not work row by row, and what to write instead.
 _OTHER_LOGIC = {"and": "&", "&&": "&", "or": "|", "||": "|", "in": "%in%", "if": "ifelse()"}
@@ -73,12 +74,14 @@ _BRACKETS = {"(": (")", "("), "[": ("]", "["), "{": ("}", "I")}
 @stored("node")
 @dataclass(frozen=True)
 class Node:
-    """A name, a constant, a sum, or a call of a function or an operator.
+    """A name, a constant, a sum, the dot, or a call of a function or an operator.
+
+    Brackets are calls too: (a) is of the kind "(", a list or a tuple of "[", and {a} of "I".
 
     Nodes that differ only in their `text` are equal, so a node can be the key of what it computes.
     """
 
-    kind: str  # NAME, CONSTANT, SUM, or the function or operator
+    kind: str  # NAME, CONSTANT, SUM, ".", or the function or operator
     value: str | int | float | None = None  # the name or the constant; for a sum, the signs
     args: tuple["Node", ...] = ()
     keywords: tuple[tuple[str, "Node"], ...] = ()
@@ -165,7 +168,8 @@ def _tokenize(source: str) -> list[_Token]:
 def _unescape(token: _Token, source: str) -> str:
     """What a text or a quoted name stands for.
 
-    Only the escapes that R and Python share are known; they disagree on any other.
+    The escapes are R's: the characters in `_ESCAPED`, and octal or hexadecimal character codes.
+    Most are Python's too. Any other is refused.
     """
 
     def character(escape: re.Match[str]) -> str:
@@ -194,7 +198,9 @@ class _Parser:
         self.tokens = _tokenize(self.source)
         self.position = 0
         self.token = self.tokens[0]  # the next to be read
-        self.call_depth = 0  # the number of open calls; outside them, * and / cross terms
+        # The number of open calls, not counting plain parentheses. Inside one, // and % bind as in
+        # Python, and ~ may be a prefix.
+        self.call_depth = 0
 
     def advance(self) -> _Token:
         """Read one token."""

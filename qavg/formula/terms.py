@@ -11,6 +11,9 @@ and Hastie 1992, Statistical Models in S, chapter 2), in which a and b are sums 
     a %in% b    each term of a joined with all the variables of b
     a^k         the interactions of a's terms up to order k
     1, 0        with and without an intercept; - 1 removes it too
+
+A "crossing" is the operation a:b. `syntax` defines the `Node`s that are expanded, whose `kind` is
+the operator, or "." for the dot of ``y ~ .``.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +24,7 @@ from qavg.exceptions import FormulaError, LimitError
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 
 MAX_TERMS = 100_000
-# Many pairs in a crossing give the same term, so it may have more pairs than there may be terms.
+# The most pairs of terms in one a:b. It exceeds MAX_TERMS, since many pairs give the same term.
 _MAX_PAIRS = 4 * MAX_TERMS
 
 Product: TypeAlias = tuple[Node, ...]  # the variables of one term
@@ -105,6 +108,7 @@ class _Algebra:
         if node.kind in (":", "*", "/", "%in%"):
             return self.binary(node)
         if node.kind == CONSTANT and node.value in (0, 1):
+            # + 1 and - 0 give an intercept; + 0 and - 1 remove it.
             self.intercept = bool(node.value) == self.adding
             return {}
         if node.kind == CONSTANT:

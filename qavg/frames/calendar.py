@@ -4,6 +4,10 @@ A `Calendar` is a unit, such as a month or a working day, and a step of so many 
 builds one from the option `freq`, or else tries the calendars of `_candidates` and takes the one
 that leaves the fewest gaps. `Calendar.ticks` then numbers the periods, so that a missing period
 shows as a jump, and `Calendar.after` gives the dates of forecasts.
+
+A "tick" is the number of a period, and a "gap" is a jump of more than one tick between consecutive
+times. The "anchor" of monthly, quarterly or yearly dates is their place in the month: its first or
+last day, or its first or last working day.
 """
 
 import re
@@ -24,7 +28,7 @@ from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.dates import is_dated
 
 IRREGULAR = "irregular"  # each time in the data is one step after the one before
-_NUMBER = "number"  # the unit of times that are numbers, periods or ordered categories
+_NUMBER = "number"  # the unit of times that are numbers, pandas Periods or ordered categories
 NANOSECOND = "nanosecond"
 WORKING_DAY = "working day"
 _DAYS_IN = {"day": 1, "week": 7}
@@ -57,15 +61,15 @@ class Calendar:
     anchor: str = ""  # one of _MONTH_ANCHORS; empty if later dates keep the day of the month
     weekmask: str = _WEEKDAYS  # a 1 for each working day of the week, from Monday
     holidays: tuple[int, ...] = ()  # in days since 1970
-    is_inferred: bool = True  # if so, the holidays are only those that the data showed
+    is_inferred: bool = True  # not declared, so the holidays are only those that the data showed
 
     @staticmethod
     def of(times: pd.Index, freq: object, pairs: Ints | None = None) -> "Calendar":
         """The calendar that `freq` or the index declares, or else the one with the fewest gaps.
 
         `times` are distinct and rising. `pairs` is (2, m): the positions in `times` of each two
-        consecutive observations of one unit of a panel, between which gaps are counted. By default
-        all the times are one series. If no calendar fits, the unit is `IRREGULAR`.
+        consecutive observations of one series in a panel, between which gaps are counted. By
+        default all the times are one series. If no calendar fits, the unit is `IRREGULAR`.
         """
         if freq is not None:
             return _declared_calendar(times, freq)
@@ -80,6 +84,7 @@ class Calendar:
             counts = calendar.counts(times)
             calendar = replace(calendar, step=_common_step(counts))
             ticks = calendar.in_steps(counts)
+            # Skip a calendar that misses a time, or puts two times of one series in one period.
             if ticks is None or (ticks[pairs[1]] == ticks[pairs[0]]).any():
                 continue
             gaps = np.count_nonzero(ticks[pairs[1]] - ticks[pairs[0]] > 1)
@@ -203,6 +208,7 @@ def in_zone_of(dates: pd.DatetimeIndex, template: pd.DatetimeIndex) -> pd.Dateti
     """The dates in the time zone of `template`. If either has no zone, the local times stay."""
     if dates.tz is not None and template.tz is not None:
         return dates.tz_convert(template.tz)
+    # An hour that occurs twice, when the clocks go back, is read as standard time.
     is_summer = np.zeros(len(dates), bool)
     return dates.tz_localize(template.tz, ambiguous=is_summer, nonexistent="shift_forward")
 
@@ -218,6 +224,7 @@ def _declared_calendar(times: pd.Index, freq: object) -> Calendar:
     if checks.is_number(freq) and freq > 0 and not is_dated(times):
         return calendar(_NUMBER, freq)
     offset = _as_offset(freq)
+    # The unit is read off the offset's class: BusinessMonthEnd and MonthBegin are both "month".
     unit = re.sub("Custom|Business|Begin|End|^B", "", type(offset).__name__).lower()
     if not is_dated(times):
         if unit != "year":
@@ -233,7 +240,8 @@ def _declared_calendar(times: pd.Index, freq: object) -> Calendar:
     if isinstance(offset, pd.offsets.Tick | pd.offsets.Day):
         return calendar(NANOSECOND, offset.nanos)
     name = offset.base.freqstr
-    is_named = to_offset(name) == offset.base  # a name does not hold a market's own hours
+    # Only the offset's name is kept. That fails for one with settings, such as a market's hours.
+    is_named = to_offset(name) == offset.base
     return calendar(name, offset.n) if is_named else calendar(IRREGULAR, 1)
 
 

@@ -4,6 +4,10 @@
 that a model gives it, and refuse one whose type or precision does not suit that role.
 `check_implicit_factor` refuses dates, identifiers and numbers stored as text where they would
 silently turn into dummies.
+
+`frames.values` defines the types: a `Factor`, whose `kind` says what it was made from and whose
+`codes` are -1 where it is missing; "long" integers, which a float cannot hold; and "narrow" floats,
+which are float32. A formula's dot is the '.' of ``y ~ .``.
 """
 
 import re
@@ -41,7 +45,7 @@ _ROUNDING_TOLERANCE = 1e-6  # as a share of a column's range
 _R_INTEGER_NA = np.iinfo(np.int32).min
 _SAMPLED_VALUES = 100  # the values inspected to tell whether a column holds scalars
 _SAMPLED_LEVELS = 50  # the levels inspected to tell whether a text column holds dates
-_CROWDED = 64  # ids this few units in the last place apart may have had others between them
+_CROWDED = 64  # float ids within this many spacings of each other suggest that others have merged
 _IDENTIFIER_SHARE = 0.9  # a column with this many levels per row is taken as an identifier,
 _IDENTIFIER_LEVELS = 5  # unless it has fewer levels than this
 
@@ -73,7 +77,7 @@ def _read_by_content(series: pd.Series, name: str) -> Column:
         return _keep_long_integers(series, _floats(series, missing))
     if kind in "mM" or inferred.startswith(("date", "time", "period")):
         return as_factor(series, "date")
-    if inferred == "interval":  # one of the levels that pd.cut gave the fit
+    if inferred == "interval":  # new data may give the levels of pd.cut as bare intervals
         return read_column(series.astype(object).astype("category"), name)
     if kind == "c" or not all(map(pd.api.types.is_scalar, series[~missing].head(_SAMPLED_VALUES))):
         raise DataError(f"Column {name!r} holds {inferred} values; give real numbers or text.")

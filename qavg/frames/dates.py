@@ -19,9 +19,9 @@ from qavg.exceptions import DataError
 FieldOrder: TypeAlias = Literal["month", "day", "year"]
 Order: TypeAlias = FieldOrder | Literal["likely", "certain"]
 
-_FIRST_YEAR = 1700  # digits are a year only from here
+_FIRST_YEAR = 1700  # four digits count as a year only from this to _LAST_YEAR
 _LAST_YEAR = 2200
-_LAST_SHORT_YEAR = 2049  # a year of two digits is no later
+_LAST_SHORT_YEAR = 2049  # the latest year that two digits may mean, so 50 is 1950
 _CENTURY = 100
 _MONTHS = 12
 _MAX_WORD_SHARE = 0.2  # of a column of dates that may be blank, or hold a word such as "Total"
@@ -52,7 +52,7 @@ def is_dated(labels: pd.Index) -> TypeGuard[pd.DatetimeIndex | pd.PeriodIndex | 
 
 
 def as_dates(labels: pd.Index, *, order: Order = "likely") -> pd.Index:
-    """The labels as dates or elapsed times, with NaT where missing; unchanged if they are not."""
+    """The labels as dates or elapsed times, with NaT where missing; unchanged if not dates."""
     if is_dated(labels) or isinstance(labels, pd.MultiIndex | pd.RangeIndex):
         return labels
     try:
@@ -79,6 +79,7 @@ def as_times(labels: pd.Index, *, strict: bool = False) -> pd.Index | None:
     if isinstance(labels, pd.CategoricalIndex) and not labels.ordered:
         labels = pd.Index(np.asarray(labels), name=labels.name)
     if labels.inferred_type == "string" and labels.dtype != "category":
+        # A few labels without a digit, such as "Total", are taken as missing.
         is_word = ~np.asarray(labels.str.contains(r"\d", na=True), bool)
         labels = labels.where(~is_word) if is_word.mean() <= _MAX_WORD_SHARE else labels
     times = as_dates(labels, order="certain" if strict else "likely")
@@ -169,7 +170,8 @@ def _is_day_first(texts: pd.Index, order: Order) -> bool:
     """Whether dates such as 03/04/2020 have the day before the month.
 
     Unless `order` says, a field that exceeds 12 is the day, and so is one that is constant over
-    several years. Failing that, the month is first if the dates then rise.
+    several years. Failing that, "certain" refuses the dates, and "likely" puts the month first if
+    the dates then rise.
     """
     if not re.match(_DAY_AND_MONTH, texts[0]):
         return False

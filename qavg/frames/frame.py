@@ -1,6 +1,7 @@
 """`Frame`: users' data, of whatever type, as named columns of numbers or factors.
 
 A column is converted when it is first asked for, so one that no model uses is never refused.
+`frames.values` defines the types of the columns.
 """
 
 from collections import Counter
@@ -19,8 +20,10 @@ from qavg.frames.columns import as_numbers, read_column
 from qavg.frames.tables import to_pandas
 from qavg.frames.values import MAX_EXACT, Column, Contrast, Factor
 
-# The key in a table's `attrs` that marks it as a subset of rows, which an evaluation hands to a
-# method. Such a subset may lack a level of a factor, and has fewer rows than there are curves.
+# The key in a table's `attrs` that marks it as only some of the user's rows, such as the training
+# rows that `compare`, `backtest` or `stack` hands to a method. `Frame.is_part` reads it, and some
+# checks are then relaxed: a part may lack a level of a factor, or the rows of some of the curves
+# that were given for a functional predictor.
 PART = "qavg.part"
 _NAMES_SHOWN = 6  # in the message for an unknown column
 
@@ -42,6 +45,7 @@ class Frame:
             repeated = [label for label, times in Counter(self.names).items() if times > 1]
             raise DataError(f"`{name}` has more than one column named {repeated[0]!r}; rename one.")
         self._name = name
+        # For a data frame from R: the contrasts that its factors have there.
         self._contrasts: dict[str, from_r.RContrast] = self.table.attrs.get(from_r.CONTRASTS, {})
         self._columns: dict[str, Column] = {}
 
@@ -99,7 +103,8 @@ class Frame:
         if not all(self._is_plain[place] for place in positions):
             return np.array([as_numbers(self[name], name) for name in names]).T
         values = np.asarray(self.table.iloc[:, as_indexer(positions)].to_numpy(np.float64))
-        # A column with both small and long numbers has so wide a range that rounding is harmless.
+        # Integers beyond MAX_EXACT (2**53) have just been rounded. Only the first row is inspected:
+        # if it is small and another is that large, the range is so wide that rounding is harmless.
         starts_long = (np.abs(values[:1]) >= MAX_EXACT / 2).any(axis=0)
         for column in np.flatnonzero(starts_long).tolist():
             name = names[column]

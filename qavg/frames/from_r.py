@@ -52,6 +52,7 @@ def frame(value: RObject) -> pd.DataFrame:
     vectors = rinterface.ListSexpVector(value)
     table = pd.DataFrame({place: column(vector) for place, vector in enumerate(vectors)})
     table.columns = list(_call("names", value))
+    # R's count is negative if the row names are only the automatic 1, 2, ...
     has_row_names = _call_for_int(".row_names_info", value) > 0
     if has_row_names:
         table.index = list(_call("row.names", value))
@@ -79,7 +80,8 @@ def column(vector: RVector) -> _Converted:
     if "POSIXlt" in classes:
         return column(_call("as.POSIXct", vector))
     if _call_for_int("is.list", vector) or _call_for_int("NCOL", vector) > 1:
-        # Cells that are no single values, which are refused only if a model uses the column.
+        # A list or a matrix as a column. Each cell becomes an empty list, which `frames.columns`
+        # refuses, but only if a model uses the column.
         return np.fromiter(([] for _ in range(_call_for_int("NROW", vector))), object)
     missing = np.array(list(_call("is.na", vector)), bool)
     if "factor" in classes:

@@ -1,7 +1,8 @@
 """The columns that options such as `time` and `by` refer to.
 
 Such an option, a "key", is the name of a column or an index level, a list of names, or a value for
-each row. `values_of` resolves any of these, and `units_of` turns `by` into the units of a panel.
+each row. `values_of` resolves any of these, and `units_of` turns `by` into the units of a panel,
+which are its separate series, such as firms.
 """
 
 from collections.abc import Collection
@@ -15,8 +16,8 @@ from qavg.exceptions import DataError
 from qavg.frames.columns import as_groups, read_column
 from qavg.frames.tables import as_table
 
-INDEX = "the index"  # the name of a level that has none
-_MAX_NAMES = 8  # a longer list of texts has a value for each row
+INDEX = "the index"  # stands for the name of an index that has none
+_MAX_NAMES = 8  # a longer list of strings is taken as a value for each row, and not as names
 
 
 def units_of(table: pd.DataFrame, by: object) -> tuple[Ints, tuple[str, ...]]:

@@ -2,6 +2,9 @@
 
 Everything that depends on the order of rows in time reads it from here: lags, splits of a sample
 and the dates of forecasts. `timing` builds the axis of a table.
+
+`frames.calendar` defines the `Calendar`. Its field `unit` is a unit of time, such as a month, and
+is `IRREGULAR` if the times have no frequency. Any other "unit" here is one series of a panel.
 """
 
 from contextlib import suppress
@@ -87,6 +90,7 @@ class TimeAxis:
         rows = self._complete_rows
         positions = self._cells.get_indexer(self._cells_at(self.ticks[rows] - steps))
         lagged = np.full(len(self.ticks), -1)
+        # A position of -1, for no such row, picks the -1 that is appended.
         lagged[rows] = np.append(rows, -1)[positions]
         return lagged
 
@@ -129,6 +133,8 @@ class TimeAxis:
 
     def require_one_series(self, method: str) -> None:
         """Refuse a panel, and a series with two rows in one period."""
+        # Without named units, it takes about two rows a period to call the data a panel. Fewer are
+        # reported as repeated dates.
         if self.is_panel and (np.ptp(self.units) or self.ranks.max() < len(self.ticks) / 2):
             raise DataError(
                 f"{method} follows one series, but the data is a panel. "
@@ -150,7 +156,7 @@ class TimeAxis:
         times = following(self.times[self.order[-1:]], self.calendar, count)
         # In a zone, a change of the clocks may have moved a date off the index's frequency.
         if isinstance(self.times, pd.DatetimeIndex) and self.times.freq and self.times.tz is None:
-            with suppress(ValueError):  # `freq` may have been another
+            with suppress(ValueError):  # the option `freq` may differ from the index's
                 times = pd.DatetimeIndex(times, freq=self.times.freq)
         return as_digits(times, self.digits)
 

@@ -6,6 +6,11 @@ times: dates, and "counters", which are numbers that go up in mostly even steps 
 rules are heuristics, and a user overrides them by giving `time`.
 
 A candidate time goes by a tuple of names, since a year and its month are two columns.
+
+`units` is the (n,) code of each row's series in a panel, from the option `by`: 0 throughout without
+it, and -1 where it is missing. A "group" is the rows that share a value of some other column, which
+may be a unit that the user did not declare. `diffs` are the steps in time from each row to the next
+of its unit.
 """
 
 from collections.abc import Collection, Iterator
@@ -76,12 +81,14 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: ColumnRoles) ->
         if len(diffs) and (diffs > 0).all():
             return TimeCandidates(time=names)
     unsorted = [names for names, diffs in dates.items() if diffs.any()]
-    unsorted.sort(key=lambda names: -abs(np.sign(dates[names]).mean()))  # birthdays come last
+    # The most nearly monotone come first, and dates in no order, such as birthdays, last.
+    unsorted.sort(key=lambda names: -abs(np.sign(dates[names]).mean()))
 
     counters = {names: _as_floats(times[names]) for names in unsorted or times}
     for unit, names in _panel_keys(columns, counters, units):
         diffs = _diffs(counters[names], units)
-        # Sorted by year, a panel looks just like the months of one series.
+        # A panel that is sorted by year looks just like one series with a column of months. So it
+        # is accepted only if the years go back somewhere, or the column has fixed effects.
         is_panel = (diffs < 0).any() or unit in roles.factors
         if roles.takes_panel and names[0].lower() == YEAR and is_panel:
             return TimeCandidates(time=names, by=(unit,))
@@ -89,17 +96,20 @@ def check_rows(columns: dict[str, pd.Index], units: Ints, roles: ColumnRoles) ->
             f"The rows look like a panel, since {_quoted(names)} and {unit!r} together tell them "
             f"apart. Name its times with time=, and its units with by=. {_IF_IN_ORDER}"
         )
+        # A panel counts as interleaved if at least half of the rows repeat the time above them.
         if np.mean(diffs == 0) < _MIN_EVEN_SHARE:
             raise order_error(diffs, message)
         interleaved = InterleavedError(message)
         interleaved.time = names
         raise interleaved
+    # For each time that passes: its longest step over its shortest.
     step_ratio = {}
     for names, values in counters.items():
         diffs = _diffs(values, units)
         is_shuffled = (diffs > 0).any() and (diffs < 0).any()
         has_enough_steps = len(diffs) >= (_MIN_SHUFFLED_STEPS if is_shuffled else _MIN_STEPS)
         if unsorted or (has_enough_steps and _is_counter(values, units)):
+            # Within declared units a year is the time, in whatever order the rows are.
             if roles.takes_panel and names[0].lower() == YEAR and units.max() > 0:
                 return TimeCandidates(time=names)
             _require_rising(names, diffs)
@@ -218,7 +228,11 @@ def _panel_keys(
 
 
 def _cuts_across(codes: Ints, times: Floats) -> bool:
-    """Whether the times rise from row to row, as a series' months do, while the groups change."""
+    """Whether the times mostly rise from row to row, and the group often changes as they do.
+
+    That suggests one series with a recurring time, such as its month. In a panel that is sorted by
+    unit, the unit changes where the time falls back.
+    """
     is_rising = np.diff(times) > 0
     is_in_order = is_rising.mean() > 1 - _SHUFFLED_SHARE
     return bool(is_in_order and np.diff(codes)[is_rising].astype(bool).mean() > _SHUFFLED_SHARE)
@@ -231,6 +245,7 @@ def _groupings(columns: dict[str, pd.Index]) -> Iterator[tuple[str, Ints]]:
             continue
         if all(map(pd.api.types.is_hashable, values.dropna()[:1])):
             codes, levels = values.factorize()
+            # Units need about two rows each, or more.
             if 1 < len(levels) <= (1 + _MAX_REPEAT_SHARE) * len(values) / 2:
                 yield name, codes
 

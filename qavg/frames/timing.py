@@ -2,7 +2,12 @@
 
 `TimeKeys` holds those options, and `time_axis` builds the `TimeAxis`. With neither `time` nor an
 index of dates, the rows are taken in the order given, if `time_guard` lets them pass. `Timing`
-defers all this until a method needs the order of the rows, since most fits do not.
+defers all this until a method needs the order of the rows, since most fits do not. `labels_of`
+reads the times of new rows.
+
+A "unit" is one series of a panel, and "the guard" is `time_guard`, whose `ColumnRoles` say which
+columns cannot be times and which may be units. An "evaluation", such as `backtest`, fits methods to
+subsets of the rows, and passes its keys to them in the table's `attrs`.
 """
 
 from collections.abc import Collection
@@ -31,7 +36,9 @@ class TimeKeys(NamedTuple):
     time: object = None  # names of columns or index levels, a value for each row, or a TimeAxis
     by: object = None  # a panel's units: names, or a value for each row
     freq: object = None  # as `Calendar.of` takes it
-    is_declared: bool = True  # False if the guard found them; they then stay in a formula's dot
+    # False if the keys were inferred, and not given by the user. Their columns then remain among
+    # the predictors of ``y ~ .``.
+    is_declared: bool = True
 
     @property
     def are_given(self) -> bool:
@@ -61,6 +68,7 @@ class Timing:
     def __init__(self, table: pd.DataFrame, keys: TimeKeys, roles: ColumnRoles) -> None:
         self.keys = keys
         self._table = table
+        # Let the guard accept a panel that it recognises by a column "year".
         self._roles = roles._replace(takes_panel=True)
 
     @lazy
@@ -136,7 +144,7 @@ def _declared_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis | None:
 
     In the second case the other levels of the index are the units, unless `by` is given.
     """
-    if isinstance(keys.time, TimeAxis):  # one method running another
+    if isinstance(keys.time, TimeAxis):  # from a method that runs another on its own axis
         return keys.time
     if keys.time is not None:
         return _build_axis(table, keys)
@@ -201,6 +209,7 @@ def _build_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis:
     spells_dates = len(columns) == 1 and columns[0].dtype.kind in "iuf" and is_dated(times)
     return TimeAxis(
         times=times,
+        # A missing time has the position -1, which picks the -1 that is appended.
         ticks=np.append(calendar.ticks(distinct), -1)[positions],
         units=units,
         calendar=calendar,
@@ -229,6 +238,7 @@ def _by_position(index: pd.Index, units: Ints, unit_names: tuple[str, ...]) -> T
                 "reset_index(drop=True).",
             )
     ticks = np.empty(len(index), np.int64)
+    # Each row's position among the rows of its unit.
     ticks[order] = np.arange(len(index)) - np.searchsorted(units[order], units[order])
     if labels is None or isinstance(labels, pd.CategoricalIndex) or units.any():
         labels = pd.RangeIndex(len(index))

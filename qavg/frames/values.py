@@ -6,8 +6,9 @@ missing. Until they enter the design matrix, they keep what a conversion to floa
 - a "narrow" column, of float32, stays float32;
 - a "long" column, with integers above 2**53, holds Python integers in an array of objects.
 
-A `Variable` is a column, or the several columns of a basis. A `Constant` is a scalar, a list or a
-`Contrast`. The functions at the end spell levels and column names as text.
+A `Variable` is a column, or the several columns of a basis, such as a spline's. A `Constant` is a
+scalar, a list or a `Contrast`. The functions test for these types and build factors, and those at
+the end spell levels and column names as text.
 """
 
 import datetime
@@ -33,7 +34,8 @@ Level: TypeAlias = Hashable
 ContrastKind: TypeAlias = Literal[
     "treatment", "SAS", "sum", "helmert", "poly", "diff", "matrix", "object"
 ]
-# A column is "text" or "date" where nobody asked for a factor.
+# What a factor was made from: "factor" for categories or a call such as factor(), "logical" for
+# true and false, and "text" or "date" for such a column that nobody declared a factor.
 FactorKind: TypeAlias = Literal["factor", "logical", "text", "date"]
 
 MAX_EXACT = 2**53  # up to here, a float holds every whole number
@@ -88,6 +90,7 @@ class Factor:
     def recode(self, levels: Sequence[Level]) -> "Factor":
         """The same values under other levels; a value without one becomes missing."""
         code_of = {level: code for code, level in enumerate(levels)}
+        # The last entry is the one that the code -1 picks, so a missing row stays missing.
         new_codes = np.array([*(code_of.get(level, -1) for level in self.levels), -1])
         return replace(self, codes=new_codes[self.codes], levels=list(levels))
 

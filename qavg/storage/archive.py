@@ -36,7 +36,7 @@ _REMEDY = "Copy it again, or save the model anew."
 
 
 class ArchiveContents(NamedTuple):
-    document: Json  # the records, in which each array is a reference into `arrays`
+    document: Json  # the model as `encode` writes it; each array is a reference into `arrays`
     arrays: bytes  # the bytes of all the arrays, end to end
 
 

@@ -2,6 +2,10 @@
 
 The file is not trusted. `decode` makes objects of registered classes only, and `conforms` checks
 every field against its type annotation before the record is built.
+
+A record is a dataclass or a named tuple that `core.stored` has registered; that module also
+explains the methods ``is_sound`` and ``restored``. A "shared" record is written once, however many
+others refer to it.
 """
 
 import functools
@@ -47,7 +51,9 @@ class _Decoder:
         self._arrays = arrays
         self._resolve = resolve
         self._shared: list[object] = []
-        self._unread = len(arrays)  # so that many arrays cannot be made of the same bytes
+        # All arrays together may take no more bytes than there are, so that a small file cannot
+        # fill memory by using the same bytes for many arrays.
+        self._unread = len(arrays)
 
     def add_shared(self, record: Json) -> None:
         """Decode the next shared record, to which later values refer by its position."""

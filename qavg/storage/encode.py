@@ -7,6 +7,9 @@ object whose "type" tells what it stands for:
 - "array", with its dtype, shape and order, and the offset of its bytes.
 - The stored name of a record, with its fields. `values` has records for dates and the like.
 - "shared", with the position of a record that is written once, in the document's "shared" list.
+
+A record is a dataclass or a named tuple that `core.stored` has registered; that module also
+explains the method ``for_saving``.
 """
 
 import dataclasses
@@ -22,7 +25,7 @@ from qavg.storage import values
 from qavg.storage.archive import ArchiveContents, Json
 
 TYPE = "type"  # the key that tells what a JSON object stands for
-NUMERIC_KINDS = "biuf"
+NUMERIC_KINDS = "biuf"  # numpy's codes for booleans, signed and unsigned integers, and floats
 
 
 def encode(record: object) -> ArchiveContents:
@@ -50,6 +53,7 @@ class _Encoder:
 
     def value(self, value: object) -> Json:
         if isinstance(value, np.bool_ | np.floating | np.integer | np.str_):
+            # numpy counts a timedelta64 as an integer, but it must keep its unit.
             value = value if isinstance(value, np.timedelta64) else value.item()
         if value is None or isinstance(value, bool | int | str):
             return value

@@ -2,7 +2,7 @@
 
 `scalar_record` takes single values, such as the dates and intervals that a factor's levels may be.
 `pandas_record` takes indexes, Series and DataFrames. Each record's ``restored`` method gives the
-value back.
+value back. A record is a class that `core.stored` has registered for saving.
 """
 
 import datetime
@@ -67,7 +67,7 @@ class IntervalValue:
 @stored("long floats")
 @dataclass(frozen=True)
 class LongDoubleArray:
-    """An array of long doubles, whose bytes depend on the system, as a sum of two of doubles."""
+    """Long doubles, whose bytes depend on the system, as the sum of two arrays of doubles."""
 
     rounded: Floats  # the nearest doubles
     rest: Floats  # what the rounding lost

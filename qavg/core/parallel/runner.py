@@ -60,7 +60,7 @@ class Runner:
         if in_task():
             return _serially(function, items)
         threads = self._threads()
-        if len(items) < 2:  # a lone item may start threads of its own
+        if len(items) < 2:  # a lone item is not marked as a task, so a map in it may use threads
             results = _serially(function, items)
         elif threads < 2:
             results = (_run_task(function, item) for item in items)
@@ -149,4 +149,5 @@ def _on_threads(function: Callable[[Item], T], items: Sequence[Item], threads: i
             yield waiting.popleft().result()
     finally:
         stop.set()
+        # After an error or an early exit, do not wait for the tasks that are still running.
         pool.shutdown(wait=not waiting, cancel_futures=True)

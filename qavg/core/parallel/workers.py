@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from joblib.parallel import ParallelBackendBase
 
 
-_INTERPRETER = uuid.uuid4().hex  # a process number alone can recur on another machine
+_INTERPRETER = uuid.uuid4().hex  # for `_process_id`, since pids recur on other machines
 
 Item = TypeVar("Item")
 T = TypeVar("T")

@@ -2,6 +2,8 @@
 
 Sums, products, %% and %/% are exact on integers too long for a float, such as ids and timestamps.
 The rest follow R where it differs from numpy, as round() and seq() do.
+
+Such "long" integers are held as Python's own, in an array of objects; see `frames.values`.
 """
 
 import operator
@@ -18,7 +20,7 @@ from qavg.frames.values import Numbers, Objects, floats_if_exact, has_rows, is_l
 Numeric: TypeAlias = float | Numbers  # one number, or one a row
 Operand: TypeAlias = Numeric | list[float]
 
-_DIGITS = 15  # a float has no more significant digits to round
+_DIGITS = 15  # a float's significant digits; rounding to more leaves it as it is
 _LONGEST_SEQUENCE = 100_000  # so that a slip such as 1:1e10 is refused, and does not fill memory
 _FUZZ = 1e-10  # as in R's seq(), so that rounding does not lose the last value
 
@@ -84,7 +86,7 @@ def rounded(x: Operand, digits: int = 0) -> Numeric:
     down = (magnitude - low < high - magnitude) | (is_tie & (below % 2 == 0))
     nearest = np.where(down, low, high)
     if digits < 0:
-        nearest = np.rint(nearest)  # the unit itself is not exact
+        nearest = np.rint(nearest)  # a factor such as 0.01 is not exact, but the result is whole
     signed: Numeric = np.copysign(np.where(scaled < 10.0**_DIGITS, nearest, magnitude), x)
     return signed
 

@@ -1,7 +1,8 @@
 """Transforms of numbers that learn from the data: scale(), poly(), cut() and their relatives.
 
 Each function takes the training column, with R's arguments, and returns the `Transform` to apply to
-any column. `NUMERIC_TRANSFORMS` lists them by name, together with those of `splines`.
+any column. `NUMERIC_TRANSFORMS` lists them by name, together with those of `splines`. The
+protocol `Transform` is in `base`.
 """
 
 from collections.abc import Callable, Sequence
@@ -129,12 +130,12 @@ class _Cut:
         if self.closed:
             codes[x == breaks[0]] = 0
             codes[x == breaks[-1]] = bins - 1
-        codes[codes == bins] = -1
+        codes[codes == bins] = -1  # above the last break, or NaN; -1 is a factor's missing code
         if self.labels is None:
             return np.where(codes < 0, np.nan, codes + 1.0)
         contrast = Contrast("poly" if self.ordered else "treatment")
         factor = Factor(codes, self.labels, contrast=contrast, ordered=self.ordered)
-        return factor.relabel(self.labels)
+        return factor.relabel(self.labels)  # merges bins that have the same label
 
 
 def cut(

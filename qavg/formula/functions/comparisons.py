@@ -3,6 +3,9 @@
 Start at `_compare`. Numbers are compared as they are; for other types, `_common_conversion` picks a
 function that makes the two sides comparable. As in R, a comparison with a missing value is missing.
 One that R and Python would answer differently, such as of text with a number, is refused.
+
+In a formula, any column that is not numbers is a `Factor` (see `frames.values`), whose `kind` says
+whether it holds categories, text, dates, or true and false. A "side" is one operand.
 """
 
 import datetime
@@ -182,6 +185,7 @@ def _by_order(factors: list[Factor]) -> _Convert:
                 "ordered(x), or use %in%"
             )
         return lambda level: level
+    # The last `unplaced` levels are new since the fit, and have no place in the order.
     orders = [factor.levels[: len(factor.levels) - factor.unplaced] for factor in factors]
     levels = orders[0]
     if any(order != levels for order in orders):
@@ -220,6 +224,7 @@ def _are_misordered_dates(*sides: Sequence[object]) -> bool:
     together = alphabetically(chain(*sides))
     if is_dated(together):
         return not together.is_monotonic_increasing
+    # The texts are not dates of one form. Those that are dates are safe if the year comes first.
     dated = [side for side in sides if is_dated(alphabetically(side))]
     return any(not re.match(r"\d{4}", str(text)) for text in chain(*dated))
 

@@ -2,6 +2,10 @@
 
 Each takes the training column and returns a transform. All but hashed() learn the levels, in a
 `_FactorLevels`, so that new data gets the same ones.
+
+A transform is an object whose `apply` gives the factor on any rows; see `base.Transform`.
+`frames.values` defines `Factor`, and the `Contrast` that says how its levels are to become columns.
+``Contrast()`` is the default, treatment contrasts.
 """
 
 import hashlib
@@ -39,6 +43,7 @@ class _FactorLevels:
         if self.others == "drop":
             others = []
         factor = x.recode([*self.levels, *others]).relabel([*self.labels, *others])
+        # The levels that were not listed come last, and have no place in an order.
         unplaced = len(factor.levels) - len(set(self.labels))
         return Factor(
             codes=factor.codes,
@@ -107,7 +112,8 @@ def _factor(
         )
     if ordered is None:
         ordered = x.ordered
-        # An ordered pandas Categorical keeps its order, but not R's polynomial contrasts.
+        # R gives an ordered factor polynomial contrasts. An ordered Categorical of pandas has the
+        # default contrasts, and keeps both those and its order.
         polynomial = x.ordered and x.contrast != Contrast()
     else:
         polynomial = ordered

@@ -3,6 +3,10 @@
 `NUMERIC` and `GENERAL` map each operator or name of R to its implementation. In the logical
 operators, as in R, a missing value matters only where it would decide the result: FALSE & NA is
 FALSE, but TRUE & NA is NA.
+
+The other tables are `CONSTANTS`, the names such as pi that need no definition, and `KEEP_LONG` and
+`STEPWISE`, which tell `formula.evaluate` in what precision to pass a function's arguments. A column
+of true and false is a "logical" `Factor`, with the codes 1 and 0, and -1 if missing.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,7 +33,10 @@ STEPWISE |= set(comparisons.COMPARISONS)
 
 
 def refuse_bitwise(symbol: str, operands: Sequence[Value]) -> None:
-    """Refuse what Python would take bit by bit, where R's meaning would be pointless."""
+    """Refuse ^, & or | where the user seems to mean Python's operation on bits.
+
+    That is ^ between two conditions, and & or | with a number such as the 4 of ``flags & 4``.
+    """
     if symbol == "^" and all(map(is_logical, operands)):
         raise ValueError("^ is a power here; for 'either but not both', write (a) != (b)")
     is_mask = any(isinstance(value, int | float) and abs(value) > 1 for value in operands)

@@ -4,9 +4,12 @@ Each function takes the training data and returns the `Transform` that evaluates
 ns() place their knots as R's package splines does, and use scipy's B-splines. cr() and cc(), the
 cubic regression splines of R's mgcv, are computed by formulaic. te() is a tensor product of bases.
 
-qss() is a quantile smoothing spline (Koenker, Ng and Portnoy 1994). In the design matrix it is only
-its variable, unchanged. `SmoothOptions` records the penalty and the shape constraint, from which
-the estimator builds the spline.
+qss() is a quantile smoothing spline (Koenker, Ng and Portnoy 1994). It puts only its variable,
+unchanged, in the design matrix. `SmoothOptions` records the penalty and the shape constraint of
+such a "smooth", from which `methods.rq.smooth` builds the spline.
+
+`Transform` is defined in `base`. The checks `checked_size` and `observed_values` also serve
+`bases`.
 """
 
 import math
@@ -223,7 +226,7 @@ class _Cubic:
 
     def apply(self, x: Floats) -> BasisColumns:
         usable = np.isfinite(x)
-        # One row more keeps the input from being empty.
+        # Append a knot as a further row, and drop it below, so that the input is never empty.
         padded = np.append(x[usable], self.state["knots"][:1])
         columns = _cubic_columns(padded, self.settings, self.state)
         values = np.full((len(x), columns.shape[1]), np.nan)

@@ -2,6 +2,10 @@
 
 They are R's c(), cbind(), ifelse(), interaction(), is.na(), I() and the conversions such as
 as.numeric(). Each works row by row, or on constants.
+
+`frames.values` defines the types. Any column that is not numbers is a `Factor`, whose `kind` says
+whether it holds categories, text, dates, or true and false ("logical"). A "basis" is several
+numeric columns, and "long" integers are those that a float cannot hold.
 """
 
 from typing import TypeAlias, cast
@@ -164,7 +168,7 @@ def as_date(x: Scalar | Factor) -> pd.Timestamp | Factor:
 
 
 def _day(time_value: Level) -> pd.Timestamp:
-    # A duration stays one, and fails here for want of the method.
+    # A duration comes back as a Timedelta, which has no normalize(), and so is refused.
     stamp = cast(pd.Timestamp, comparisons.as_comparable_time(time_value, pd.Timestamp(0)))
     return stamp.normalize()
 
