@@ -29,12 +29,12 @@ from qavg.solver.simplex.solve import simplex
 __all__ = ["check", "to_r"]
 
 _VERDICTS = ["equal", "not unique", "DIFFERENT"]  # from the best to the worst
-_KINDS_IN_R = ("nid", "iid", "ker")
+_KINDS_IN_R = ("nid", "iid", "ker")  # the values of the option `se` that quantreg has too
 
 # Relative differences that count as equal. R is less exact on many rows, where its interior point
 # method is used.
 _LOSS_TOLERANCE = 1e-9
-_EXACT_FIT = 1e-12  # of the largest response, for a loss of zero
+_EXACT_FIT = 1e-12  # times the largest |y|: an absolute tolerance, for a loss near zero
 _COEF_TOLERANCE = 1e-7
 _SE_TOLERANCE = 1e-6
 
@@ -83,7 +83,7 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
     design.refuse_effects("quantreg")
     if design.smooths:
         raise ArgumentError("check takes no smooths; compare objective + penalty with R's rqss.")
-    kept = model.fit.kept
+    kept = model.fit.kept  # a mask of the linearly independent columns
     theirs = quantreg.refit(design, kept, [fit.tau])
     coef = np.zeros(design.width)
     coef[kept] = theirs.coef()
@@ -93,12 +93,15 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
         _coefficient_rows(model, coef, unique),
     ]
     cov_options = inference.cov_options
+    # `_description.errors` is the kind of standard error that se="auto" chose.
     if cov_options.kind == "auto" and fit._description.errors == "nid":
         cov_options = replace(cov_options, kind="nid")
+    # Standard errors are not compared under `half_life` or `freq_weights`, which R does not have.
     is_plain = design.forgetting is None and design.copies is None
     if _is_in_r(cov_options) and is_plain and inference.has_intervals:
         ours = fit.bse.dropna()
         errors = theirs.errors(cov_options.kind, cov_options.bandwidth == "hall-sheather")
+        # These errors come from further quantile regressions, whose solutions may not be unique.
         se_unique = unique and rests_on_unique_fits(inference.problem, cov_options)
         tolerance = _SE_TOLERANCE * ours.to_numpy()
         parts.append(_compare("std err", ours, np.resize(errors, len(ours)), tolerance, se_unique))
@@ -117,6 +120,7 @@ def _check_average(fit: Result) -> pd.DataFrame:
     if not isinstance(fit, PredictiveResult) or fit.tau is None:
         raise ArgumentError(refusal)
     model = with_rows(fit)._model
+    # The plain regressions that the fit averages, each as its weight and its terms.
     members = model.method.members(model.fit)
     if not members:
         raise ArgumentError(refusal)

@@ -4,6 +4,10 @@
 variables and can predict from new data. It accepts that fit only if R builds the same model matrix.
 Otherwise R gets the columns of the model matrix as its variables. The rest of the file writes those
 two kinds of formula.
+
+The terms come from the design's `Recipe` (see `data.design.recipe`): "plain" ones are numeric
+columns as they stand, and "built" ones are products of `Node`s of the formula's syntax tree.
+`QuantregFit` wraps R's result, and `coefficients` fits a bare matrix, without a formula.
 """
 
 import contextlib
@@ -67,20 +71,24 @@ class QuantregFit:
     ) -> object:
         """Return the R object with these values in place of its own.
 
-        `coef` is (p, quantiles), `resid` and `fitted` are (n, quantiles), and `losses` has one for
-        each quantile.
+        `coef` is (p, quantiles), `resid` and `fitted` are (n, quantiles), and `losses` has the sum
+        of check losses at each quantile.
         """
         return session.call("adopt", self.value, coef, resid, fitted, losses)
 
 
 def refit(design: Design, kept: Mask, taus: list[float]) -> QuantregFit:
-    """Fit in R: by the formula if R builds the same columns from it, else on the `kept` columns."""
+    """Fit in R: by the formula if R builds the same columns from it, else on the `kept` columns.
+
+    `kept` is a (p,) mask of the linearly independent columns.
+    """
     if kept.all():
         with contextlib.suppress(_Untranslatable):
             fit = _from_formula(design, taus)
             if fit is not None:
                 return QuantregFit(fit, is_as_written=True)
     weights = design.weights if _is_weighted(design) else None
+    # If R fails under the columns' own names, try again with neutral ones.
     for named in (True, False):
         formula, columns = _as_matrix(design, np.flatnonzero(kept).tolist(), named)
         fit = session.call("rq", formula, columns, taus, weights)
@@ -129,7 +137,9 @@ def _as_written(design: Design, interactions_first: bool) -> tuple[str, Columns]
     recipe = design.recipe
     frame = Frame(design.data)
     if recipe.offsets or (design.intercept and not recipe.intercept):
-        raise _Untranslatable  # quantreg has no offsets
+        # quantreg has no offsets. The second case is a constant column of X that serves as the
+        # intercept, which no term of the formula stands for.
+        raise _Untranslatable
     right = " + ".join([str(int(design.intercept)), *_terms(recipe, interactions_first)])
     names = list(recipe.plain)
     for term, _ in recipe.built:
@@ -182,6 +192,7 @@ def _terms(recipe: Recipe, interactions_first: bool) -> list[str]:
 
 def _expression(node: Node, state: TransformState) -> str:
     """Translate a node of the formula's syntax tree into R."""
+    # `state.constants` has the values that the fit computed once, such as that of mean(x).
     if node.kind == CONSTANT or node in state.constants:
         return _constant(state.constants.get(node, node.value))
     if node.kind == NAME:
@@ -205,6 +216,7 @@ def _expression(node: Node, state: TransformState) -> str:
 
 def _call(node: Node, args: list[str], state: TransformState) -> str:
     """Translate a call of a named function, whose positional `args` are already translated."""
+    # `state.functions` has the calls of Python functions that are not built into formulas.
     if not args or (node in state.functions and node.kind not in _R_FUNCTIONS):
         raise _Untranslatable  # so that only a known function's name reaches R
     if node.kind == "relevel":
@@ -236,7 +248,7 @@ def _constant(value: Constant) -> str:
     if isinstance(value, list):
         return f"c({', '.join(map(_constant, value))})"
     if isinstance(value, Contrast):
-        if not value.is_plain:
+        if not value.is_plain:  # it has settings, or is of a kind that R lacks
             raise _Untranslatable
         return f"contr.{value.kind}"
     if isinstance(value, str):

@@ -62,7 +62,7 @@ _HELPERS = """list(
 
 
 class _Session(NamedTuple):
-    r: ModuleType  # rpy2's low-level interface, which converts nothing behind our back
+    r: ModuleType  # rpy2's low-level interface, which converts no value implicitly
     helpers: dict[str, Any]  # the R functions of _HELPERS, by name
 
 
@@ -120,6 +120,7 @@ def _convert(value: object) -> object:
     if isinstance(value, Factor):
         if value.kind == "logical":
             return call("logical", value.codes)
+        # R counts levels from 1, so the code of a missing value, -1, becomes 0.
         return call("factor", value.codes + 1, [*map(label, value.levels)], value.contrast.kind)
     if isinstance(value, pd.DataFrame):
         columns = {str(name): column.to_numpy() for name, column in value.items()}

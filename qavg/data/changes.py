@@ -6,6 +6,9 @@ marginal effect is then ``change.mean @ coef[change.columns] + change.offset``.
 
 The columns are built again on the changed data, so this works for any term of a formula.
 Derivatives are taken by finite differences, in `_differentiate`.
+
+"Plain" and "built" terms are defined in `design.recipe`. The offset is the sum of the formula's
+offset() terms, which has no coefficient.
 """
 
 from collections.abc import Callable
@@ -118,7 +121,7 @@ class ChangeCalculator:
         """Record which columns and expressions depend on each variable."""
         recipe = self._recipe
         for name, column in recipe.plain.items():
-            if name not in recipe.constant:
+            if name not in recipe.constant:  # X's own intercept column is no variable
                 self._columns[name] = [column]
         spans = {term.columns.start: term.columns for term in self._design.terms}
         for parts, start in recipe.built:
@@ -208,9 +211,10 @@ class ChangeCalculator:
         """The contrast between two results of `_at_level`."""
         if name not in self._interacted:
             return self._change(name, contrast, start, end - start, np.ones(1))
+        # A qss() term is not linear in its column, so it needs the change in every row.
         if any(smooth.column in self._columns[name] for smooth in self._design.smooths):
             return self._change(name, contrast, start, end - start, self._shares)
-        mean = self._shares[None] @ (end - start)  # all that a linear term needs, and far smaller
+        mean = self._shares[None] @ (end - start)  # a linear term needs only the mean change
         return self._change(name, contrast, start[:1], mean, np.ones(1))
 
     def _change(
@@ -239,6 +243,7 @@ class ChangeCalculator:
             return self._no_slope(name, "is at the edge of a term's range, as 0 is in sqrt()")
         if not derivatives.slopes.any() and any(map(_has_steps, self._nodes[name])):
             return self._no_slope(name, "acts only in steps")
+        # The move spans two steps, and the weights divide by that length again.
         move = 2 * derivatives.step[:, None] * derivatives.slopes
         weights = self._shares / (2 * derivatives.step)
         return self._change(name, _SLOPE, derivatives.values - move / 2, move, weights)
@@ -312,6 +317,7 @@ def _median_slopes(columns: Callable[[Floats], Floats], x: Floats, step: Floats)
     if not np.isfinite(values).all():
         raise DataError("A step leaves the range of a term.")
     quotients = np.diff(values, axis=0) / np.diff(points, axis=0)[:, :, None]
+    # The mean of the inner two is the central difference at one step, and that of all four at two.
     inner = quotients[1:-1]
     discrepancy = np.median(np.abs(quotients.mean(axis=0) - inner.mean(axis=0)), axis=0)
     error = discrepancy / (np.abs(inner).mean(axis=(0, 1)) + LEAST_POSITIVE)

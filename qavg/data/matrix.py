@@ -48,7 +48,10 @@ class Matrix(Protocol):
     def fit(
         self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
     ) -> Solution:
-        """The quantile regression on all columns, as `solver.fit.fit` gives it."""
+        """The quantile regression on all columns, as `solver.fit.fit` gives it.
+
+        `hint` has rows to try first as the basis, for speed, and `route` chooses the algorithm.
+        """
 
     def fit_subsets(
         self,
@@ -132,7 +135,8 @@ class Rows:
     index: pd.Index  # the rows' labels
     by: Floats | None = None  # (n, variables): the threshold variables of a threshold model
     table: pd.DataFrame | None = None  # the new data as given, for a stack's members and messages
-    # The names, by position, of columns that the new data lacks; they are filled with 0.
+    # The names, by position, of columns that the new data lacks; they are filled with 0. Only a
+    # model that selects its columns allows this (see `SelectionReader`).
     absent: Mapping[int, str] | None = None
 
     def __len__(self) -> int:

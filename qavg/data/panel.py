@@ -4,6 +4,11 @@
 split-panel jackknife and the standard errors need. `WithinTransform` removes the fixed effects from
 other columns by weighted least squares, and `with_absorbed` uses it to find the regressors that are
 collinear with them.
+
+A "factor" is one of the variables after the formula's ``|``, and its "groups" are its levels. A
+"unit" is one series of the panel, such as a firm. Times are "declared" if they come from the option
+`time` or from an index of dates. On a `TimeAxis` (see `frames.time_axis`), a row's "tick" is the
+number of its period, and its rank is that number without gaps.
 """
 
 from dataclasses import replace
@@ -60,8 +65,10 @@ def panel_order(design: Design) -> PanelOrder:
     axis = axis.take(design.rows)
     source = axis.source if axis.has_times else None
     if design.timing.keys.by is not None and axis.is_declared:
+        # A row without a unit has -1 there, so 1 is added to keep the codes non-negative.
         return PanelOrder(axis.units + 1, axis.ticks, "`by`", source)
-    # A factor that is the time itself has a single time in each group.
+    # A factor that is the time itself has a single time in each group. Any other has more distinct
+    # pairs of group and time than it has groups.
     spans_times = [
         crossed(codes, axis.ranks).max() >= count
         for codes, count in zip(effects.codes, effects.counts, strict=True)
@@ -89,6 +96,7 @@ def _unit_and_time(design: Design, by_size: list[int]) -> tuple[int, int, Ints] 
         at: not isinstance(levels[at][0], Real) and index.dtype.kind not in "iuf"
         for at, index in times.items()
     }
+    # A generic factor has ordered levels, but nothing shows that they are times.
     is_generic = {at: not are_dates[at] and effects.names[at].lower() != YEAR for at in times}
     for time, unit in product(sorted(times, key=lambda at: is_generic[at]), by_size):
         cells = crossed(effects.codes[unit], effects.codes[time])
@@ -172,6 +180,7 @@ class WithinTransform:
         absorbed = np.zeros(len(places), bool)
         for start in range(0, len(places), _BLOCK):
             X = self._design.matrix.dense(places[start : start + _BLOCK])
+            # DEPENDENT is the solver's own tolerance for a collinear column.
             negligible = DEPENDENT * np.ptp(X, axis=0) + _ROUNDING * np.abs(X).max(axis=0)
             absorbed[start : start + _BLOCK] = np.abs(self.resid(X)).max(axis=0) <= negligible
         return absorbed
@@ -181,6 +190,7 @@ def with_absorbed(design: Design) -> Design:
     """Record in `absorbed` the columns that the fixed effects span, and warn of them."""
     if design.effects is None:
         return design
+    # The regressors that `params` reports: no intercept, dummies or smooth terms.
     slopes = np.arange(len(design.names))[design.shown]
     absorbed = slopes[WithinTransform(design).absorbs(slopes)]
     if len(absorbed):

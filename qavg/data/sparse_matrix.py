@@ -168,6 +168,8 @@ def weighted_std(columns: Sparse, weights: Floats) -> Floats:
     for a column that is constant on the rows with a positive weight.
     """
     p = columns.shape[1]
+    # `owner` is the column of each stored entry. The zeros that are not stored enter through their
+    # total weight in each column, `zeros_weight`; after the shift, their value is -origin.
     owner = np.repeat(np.arange(p), np.diff(columns.indptr))
     total = weights.sum()
     entry_weights = weights[columns.indices]

@@ -3,6 +3,9 @@
 A file has a header with the series' names, a row of transformation codes that starts with
 "transform", and a row for each month or quarter. Titles, rows of units, row numbers, and empty rows
 and columns are passed over.
+
+A code, from 1 to 7, says how McCracken and Ng make a series stationary; `read_fred` lists them.
+FRED-QD has one more row of codes, "factors", which is passed over.
 """
 
 import csv
@@ -27,7 +30,7 @@ _ENCODINGS = ["utf_8", "utf_16", "cp1252"]  # those that spreadsheets write
 _DELIMITERS = "\t;,"  # a comma comes last, since beside either of the others it is a decimal mark
 _END_OF_FILE = "\x1a"  # some Windows programs end a text file with it
 
-_CODE_ROWS = r"(factors|transform)[: ]*"  # the labels that stand among the dates
+_CODE_ROWS = r"(factors|transform)[: ]*"  # the rows of codes, as the date column labels them
 _DATE_HEADING = r"(.*[ _.]|sas|obs|observation)?dates?([ _.(].*)?|time|period|month|quarter"
 _HIGHEST_FIRST_NUMBER = 3  # row numbers start at 0 or 1, or after the two rows of codes
 _LONGEST_ROW_NUMBER = 4  # digits; a date as a number has more
@@ -141,11 +144,14 @@ def _layout(lines: Lines) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
     column = _date_column(cells)
     labels = cells[column].str.lower()
     if (is_codes := labels.str.fullmatch(_CODE_ROWS)).any():
-        is_body = is_codes.cummax()
-    else:  # a title may have digits too, but no row above it is as wide as a header
+        is_body = is_codes.cummax()  # every row from the first row of codes on
+    else:
+        # The body starts at the first label with two digits below a row as wide as a header. A
+        # title may have digits too, but has no such row above it.
         filled = (cells != "").sum(axis=1)
         is_below_header = (filled >= filled.max() - 1).cummax().shift(fill_value=False)
         is_body = (is_below_header & labels.str.contains(r"\d\d")).cummax()
+    # The dated rows are those of the body that lie below the last row of codes.
     is_dated = is_body & ~is_codes[::-1].cummax()[::-1]
     if not is_dated.any():
         raise DataError(
@@ -165,6 +171,8 @@ def _layout(lines: Lines) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
 def _date_column(cells: pd.DataFrame) -> int:
     """The column with the label of the codes; or else the likeliest to hold dates."""
     last = cells.tail(1).map(str.lower)
+    # From the strongest clue to the weakest: a label of codes, text in the last row, a heading such
+    # as "date", and a last value too long for a row number.
     clues = [
         cells.map(lambda cell: bool(re.fullmatch(_CODE_ROWS, cell.lower()))),
         last.map(lambda cell: cell not in _MISSING and not re.fullmatch(_NUMBER, cell)),
@@ -239,7 +247,8 @@ def _check_marks(rows: pd.DataFrame, delimiter: str) -> None:
     cells = [cell for cell in rows.to_numpy().flat if cell.lower() not in _MISSING]
     commas = [cell for cell in cells if "," in cell]
     points = [cell for cell in cells if "." in cell]
-    # Semicolons come with decimal commas. With tabs, three decimals throughout are decimals.
+    # Could a point, as in 1.234, separate thousands? With semicolons it could, since such files use
+    # decimal commas. With tabs it could too, unless every number has a point.
     may_group = delimiter == ";" or (delimiter == "\t" and len(points) < len(cells))
     if commas:
         is_unclear = bool(points) or _all_grouped(commas)
@@ -316,6 +325,7 @@ def _readings(texts: pd.Index) -> set[tuple[int, ...]]:
     for dates in candidates:
         if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not dates.hasnans:
             months = 12 * (dates.year - 1970) + dates.month - 1
+            # A two-digit year that was read as later than _LAST_YEAR belongs to the century before.
             is_late = (dates.year > _LAST_YEAR) & ~texts.str.contains(r"\d{4}")
             readings.add(tuple(months - _MONTHS_A_CENTURY * is_late))
     return readings

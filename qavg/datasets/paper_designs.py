@@ -11,6 +11,10 @@
 
 Each function is followed by its own helpers, and the shared ones come last. Where a paper sums many
 regressors that no model sees, their sum is drawn directly from its exact distribution.
+
+Every design is ``y = location + scale * error``, with errors of mean 0 and variance 1. A "signal"
+is the location before it is multiplied by the constant (the papers' theta or c) that gives the
+population R-squared `r2`. Where the regressors start at `x2`, x1 is the constant.
 """
 
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -42,7 +46,7 @@ _MEASUREMENT_VARIANCE = 0.8
 _ORDER = 6
 _DELAY = 3
 _BURN_IN = 200  # steps that are dropped, so that the series forgets its start
-_INTERCEPTS = (0.5, -0.5)  # of the low and the high regime
+_INTERCEPTS = (0.5, -0.5)  # of the low regime, where y[t - _DELAY] <= 0, and of the high one
 
 
 class _Signal(NamedTuple):
@@ -58,8 +62,9 @@ def make_lee_shin(
 ) -> Simulation:
     """Lee and Shin's design: 1,000 regressors with correlation `rho`, weighted ``theta / j``.
 
-    `r2` is the population R-squared. The data has the first `k` regressors besides the constant,
-    from `x2` on. The paper's K = 20 counts the constant, so it is ``k=19``.
+    Regressor j has the coefficient ``theta / j``, where theta is set so that the population
+    R-squared is `r2`. The data has the first `k` regressors besides the constant, from `x2` on. The
+    paper's K = 20 counts the constant, so it is ``k=19``.
 
     Examples
     --------
@@ -125,6 +130,7 @@ def _logistic(n: int, k: int, random: np.random.Generator) -> _LuSuSignal:
     """Design 2: the logistic function of one exponential variable, seen through Hermite terms."""
     x = random.exponential(size=n)
     centred = (x - x.mean())[:, None]
+    # Term j is the j-th power of the centred x, from j = 0, times a Gaussian factor.
     hermite = centred ** np.arange(k) * np.exp(-(centred**2) / (2 * x.var(ddof=1)))
     nodes, weights = np.polynomial.laguerre.laggauss(_NODES)
     at_nodes = special.expit(nodes)
@@ -246,6 +252,7 @@ def make_xu(n: int = 200, *, design: int = 1, r2: float = 0.5, seed: int = 0) ->
     components, relevant = _XU_DESIGNS[_check_design(design, tuple(_XU_DESIGNS))]
     j = np.arange(1, components + 1)
     variances = j**-1.2
+    # A curve is the sum of the eigenfunctions times its scores, which have these variances.
     scores = random.uniform(-np.sqrt(3), np.sqrt(3), (n, len(j))) * np.sqrt(variances)
     curves = _observed_curves(scores, random)
 
@@ -288,8 +295,9 @@ def make_gao(
 ) -> Simulation:
     """Gao et al.'s simulations I and II: coefficients ``c * j ** -zeta``, times `ratio` if x3 > 0.
 
-    The paper's infinite sum is cut at 1,000 regressors. The data has `k` of them besides the
-    constant, from `x2` on; by default enough for its ``3 n ** (1/3)`` nested candidates.
+    The constant c is set so that the population R-squared is `r2`. The paper's infinite sum is cut
+    at 1,000 regressors. The data has `k` of them besides the constant, from `x2` on; by default
+    enough for its ``3 n ** (1/3)`` nested candidates.
 
     Examples
     --------
@@ -308,7 +316,7 @@ def make_gao(
 
 
 def _regressor_count(n: int, k: int | None) -> int:
-    """Return the number of regressors in the data: at least 2, since x3 sets the regime."""
+    """Return the number of regressors in the data: at least 2, for the threshold variable x3."""
     if k is None:
         return int(3 * np.cbrt(n)) + 1
     return min(checks.count("k", k, 2), _REGRESSORS - 1)
@@ -327,6 +335,9 @@ def make_gao_tar(
     n: int = 100, *, phi: float = 0.6, variance: float = 1.0, seed: int = 0
 ) -> Simulation:
     """Gao et al.'s simulation III: a threshold autoregression of order 6, delay 3 and threshold 0.
+
+    The intercept and the coefficients of the six lags depend on whether ``y[t - 3] > 0``. A smaller
+    `phi` makes the coefficients fall faster with the lag. `variance` is that of the normal errors.
 
     Examples
     --------

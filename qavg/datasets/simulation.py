@@ -20,7 +20,11 @@ _SKEWED_DF = 3  # a skewed error is a standardised chi-squared with these degree
 
 
 class SlopeFunctions(NamedTuple):
-    """The slope functions of a functional design's location and scale, on the basis `cosines`."""
+    """The slope functions of a functional design's location and scale, on the basis `cosines`.
+
+    A curve x(t) adds the integral of ``x(t) * slope(t)`` to the location or the scale. Each field
+    holds the coefficients of its slope function on that basis.
+    """
 
     location: Floats
     scale: Floats

@@ -3,6 +3,11 @@
 `CandidateOptions.terms` lists them: a nested sequence, all subsets, or the user's formulas. Nested
 models add terms in the formula's order, or by falling correlation with the response. `check_count`,
 `require_candidate_memory` and `supported` guard against too many or too large candidates.
+`AveragedModel` is how a fitted average reports one of its regressions, with its weight, and
+`describe` names a candidate.
+
+``len(design)`` is the number of rows, which sets the memory. `design.size` is the number of
+observations, which limits the size of a model: `freq_weights` raise it, and `half_life` lowers it.
 """
 
 import math
@@ -41,11 +46,14 @@ class AveragedModel(NamedTuple):
     """One regression in an average."""
 
     weight: float
-    terms: list[int]
+    terms: list[int]  # positions in `Design.terms`
 
 
 def check_count(count: int, remedy: str, rows: int = 0) -> None:
-    """Refuse too many candidates before any is listed."""
+    """Refuse too many candidates before any is listed.
+
+    `rows` is the number of predictions that are held for each candidate, if any are.
+    """
     limit = min(_MAX_SUBSETS, _MAX_PREDICTIONS // max(rows, 1))
     if count > limit:
         shown = f"{count:,}" if count < _LONGEST_COUNT else f"over 1e{int(math.log10(count))}"
@@ -53,7 +61,11 @@ def check_count(count: int, remedy: str, rows: int = 0) -> None:
 
 
 def require_candidate_memory(count: int, design: Design, remedy: str, regimes: int = 1) -> None:
-    """Refuse candidates whose coefficients and predictions cannot all be held at once."""
+    """Refuse candidates whose coefficients and predictions cannot all be held at once.
+
+    `regimes` is the number of sets of coefficients in a candidate: 2 for a threshold model, which
+    has one on each side of its threshold.
+    """
     each = _PREDICTION_COPIES * len(design) + _COEFFICIENT_COPIES * regimes * design.width
     limits.require_memory(
         count * (each * limits.FLOAT + _LABEL_BYTES),
@@ -93,6 +105,7 @@ class CandidateOptions:
         kept = design.find_terms("keep", self.keep)
         free = sorted(set(range(len(design.terms))) - set(kept))
         if self.formulas:
+            # `design.candidates` has the terms of each of those formulas.
             subsets = [[term for term in terms if term not in kept] for terms in design.candidates]
         elif self.models == "all":
             subsets = _all_subsets(design, free)
@@ -144,6 +157,8 @@ def describe(design: Design, terms: Terms) -> str:
 
 def _correlations(design: Design) -> Floats:
     """Each term's squared multiple correlation with y, up to a common factor."""
+    # Pull gross outliers of y in towards the median, so that they do not decide the order.
+    # `gross_excess` is the part of each that lies beyond a fence, and 0 for other rows.
     excess = gross_excess(design.y - np.median(design.y))
     if excess.any():
         design = replace(design, response=design.response - excess)

@@ -11,6 +11,14 @@ Start at `weigh`, which takes the `CriterionInputs` and returns weights on the u
 
 `extended_bic` is the criterion of Chen and Lee (2024), for screening and the lasso. The solver of
 the Mallows problems comes last in the file.
+
+The loss is the check loss at the quantile tau, or the squared error if tau is None. A candidate's
+"size" is its number of coefficients, and w is the vector of the m weights. Left-out residuals have
+an "entry" for each prediction of a left-out row (see `folds`).
+
+A "gross excess" is the part of a far outlying residual that lies beyond a fence (see
+`core.loss.gross_excess`). It adds the same to every candidate's check loss and would hide their
+differences, so the criteria for quantiles remove it first.
 """
 
 import math
@@ -56,17 +64,18 @@ class CriterionInputs:
     """What is known of m candidates, fitted to n rows."""
 
     tau: float | None  # None for least squares
-    counts: Floats  # (n,): the rows' weights
+    counts: Floats  # (n,): the rows' weights, as numbers of observations
     loss: Floats  # (m,): the weighted sum of check losses, or of squares
     size: Ints  # (m,): the number of coefficients
     # Computes the (k, n) residuals of k candidates on demand.
     resid: Callable[[Ints | slice], Floats]
     left_out: Floats  # (m, entries): left-out residuals, for a cross-validated criterion
     left_out_counts: Floats  # (entries,)
-    design_effect: float = 1.0  # of unequal sampling weights
+    design_effect: float = 1.0  # Kish's: unequal sampling weights divide the sample size by this
 
     @property
     def n(self) -> float:
+        """The number of observations, which may differ from the number of rows."""
         return float(self.counts.sum())
 
     def cv_loss(self) -> Floats:
@@ -218,10 +227,10 @@ def adjusted_mallows_weights(resid: Floats, size: Ints, n: float) -> Floats:
     This is the adjusted Mallows criterion, Gao et al.'s (5). `resid` is (m, n), and `size` holds
     the m candidates' numbers of coefficients.
 
-    A local minimum solves the Mallows problem at the penalty per coefficient that it implies
-    itself: a fixed point of `_PenaltySearch.implied_by`. That map is increasing, so the fixed
-    points in a range of penalties lie in the range's image. Ranges shrink in this way, or are
-    halved, until they are points.
+    The Mallows problem at a penalty c is to minimise ``|w @ resid|^2 + c size @ w``. A local
+    minimum of the adjusted criterion solves it at a c that is a fixed point of the map f, which is
+    `_PenaltySearch.implied_by`. As f is increasing, any fixed point in [low, high] lies in [f(low),
+    f(high)] too. Ranges of c are narrowed in this way, or halved, until they are points.
     """
     search = _PenaltySearch(resid, size, n)
     highest = 2 * _sums_of_squares(resid).max() / n

@@ -1,11 +1,14 @@
 """Fitting many candidate quantile regressions, with their left-out predictions.
 
-`fit_all` splits the candidates into batches (`pieces`), and runs `fit_batch` on each in parallel.
-Leave-one-out predictions come from the solver's warm-started refits. A method whose search depends
-on every response uses `refit_without_each` instead.
+`fit_all` splits the candidates into batches (`batch_slices`), and runs `fit_batch` on each in
+parallel. Leave-one-out predictions come from the solver's warm-started refits. A method whose
+search depends on every response uses `refit_without_each` instead.
 
 The last functions estimate how long leave-one-out would take, in order to choose folds, warn or
 refuse. A dense refit looks at a few rows, but one with many sparse columns looks at them all.
+
+A "subset" is one candidate's columns of the model matrix. `Folds` whose `splits` is None stand for
+leave-one-out, and an "entry" is one prediction of a left-out row (see `folds`).
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -39,7 +42,7 @@ _Subsets = Sequence[Sequence[int]]  # each candidate's columns in the model matr
 _WORK = 4e6  # rows times squared columns in a batch: some tens of milliseconds
 _FEWEST_COLUMNS = 4  # a narrower fit costs about as much as one of these
 _BETWEEN_CHECKS = 1.5e7  # the same measure as _WORK, for the rows left out in one compiled call
-_MOST_CALLS = 50  # for one model, since each builds its tableau again
+_MOST_CALLS = 50  # for one model, since each call sets up the simplex tableau again
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +90,7 @@ def fit_batch(design: Design, tau: float, subsets: _Subsets, folds: Folds | None
         return CandidateFits.join([fit_batch(design, tau, [subset], folds) for subset in subsets])
     if folds is None or folds.splits is not None:
         full = _solve(design, tau, design.counts, subsets, "coefficients")
+        # `full.rows` holds the solver's left-out predictions. It is (m, 0) if none were asked for.
         left_out = full.rows if folds is None else _predict_folds(design, tau, subsets, folds)
     elif len(folds.rows) == folds.n:
         full = _solve(design, tau, design.counts, subsets, "left_out")

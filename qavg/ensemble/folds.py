@@ -6,6 +6,10 @@
 A number of folds gives contiguous blocks, in time order if the rows have dates. With fixed effects,
 each group is spread over the folds instead, and a row is predicted only if the training rows
 identify its effects.
+
+A fixed effect's "group" is one level of its factor, such as a firm. `design.rows` has the positions
+in the user's data of the rows that the design kept. On a `TimeAxis` (see `frames.time_axis`), a
+row's "tick" is the number of its period.
 """
 
 from collections.abc import Iterable
@@ -68,7 +72,9 @@ class Folds:
     rows: Ints  # (entries,): the test sets, end to end
     splits: list[_Fold] | None  # None for leave-one-out, and for a scheme with a `label`
     fewest: int  # the observations in the smallest training set
-    label: str = ""  # for a scheme that is neither splits nor leaving out each row alone
+    # The name of a scheme whose method makes its own predictions, such as IN_TIME_ORDER or "out of
+    # bag". Such folds only record which rows were predicted.
+    label: str = ""
 
     @staticmethod
     def each_alone(design: Design) -> "Folds":
@@ -154,6 +160,7 @@ def make_folds(cv: Scheme, design: Design) -> Folds:
         splits = _in_design(_run_splitter(cv, design), np.arange(n), n)
     if not splits or any(not len(train) or np.isin(test, train).any() for train, test in splits):
         raise ArgumentError("Each split in `cv` needs training rows, and test rows outside them.")
+    # Splits that always train on earlier positions are taken to be meant as forecasts.
     if len(splits) > 1 and all(train.max() < test.min() for train, test in splits):
         splits = _forward_in_time(splits, design, are_positions=isinstance(cv, list))
     if design.effects is not None:
@@ -245,7 +252,8 @@ def _observations(design: Design, rows: Ints) -> float:
 def _across_groups(effects: Groups, count: int) -> list[Ints]:
     """Test sets that spread each group of the finest factor evenly over `count` folds.
 
-    Each group's rows are rotated by its number, so that no fold takes all the rows of one period.
+    The finest factor is the one with the most groups. The rows of group g are shifted cyclically by
+    g places before they are dealt out, so that no fold takes all the rows of one period.
     """
     groups = effects.finest
     by_group = np.argsort(groups, kind="stable")

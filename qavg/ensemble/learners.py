@@ -2,7 +2,11 @@
 
 `by_name` brings them into a dict. A method may be a `functools.partial` whose options name columns,
 such as ``partial(rq, weights="w")``. Most functions here collect those options, so that the caller
-can drop the same incomplete rows for all methods, and keep those columns out of the formula's dot.
+can drop the same incomplete rows for all methods, and keep those columns out of the formula's
+``.``, "the dot", which stands for all columns without another role.
+
+The option `by` has two meanings: the threshold variable in a method for which `splits_by` is true,
+and a panel's units in any other.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -28,7 +32,7 @@ Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has p
 Learners: TypeAlias = Learner | Sequence[object] | Mapping[Any, object]
 ByName: TypeAlias = dict[str, Learner]
 
-_OPTIONS_BY_ROW = (*WEIGHT_OPTIONS, "event")
+_OPTIONS_BY_ROW = (*WEIGHT_OPTIONS, "event")  # options that give a value for each row
 
 
 def by_name(methods: Learners) -> dict[str, object]:
@@ -70,6 +74,8 @@ def refuse_learned_response(response: Node, frame: Frame, formula: Formula) -> N
     """Refuse a response such as ``scale(y)``, whose values depend on the training sample."""
     learned = TransformState()
     Evaluator(frame, learned, formula.scope).variable(response)
+    # `learned.constants` has summaries such as mean(y), and `learned.transforms` the calls that
+    # keep a state, such as scale(y).
     summarised = any(name in frame for node in learned.constants for name in node.names())
     if learned.transforms or summarised:
         raise FormulaError(
@@ -90,7 +96,11 @@ def named_in(methods: Mapping[str, object], option: str) -> list[str]:
 
 
 def option_columns(methods: Mapping[str, object]) -> dict[str, object]:
-    """The columns that the methods' options name, as `extras` of `build`, to share its mask."""
+    """The columns that the methods' options name, as the `extras` of `build`.
+
+    `build` then drops the rows in which one of them is missing. The keys of censoring limits start
+    with "left:" or "right:", which tells it that they may be infinite.
+    """
     names = [name for option in _OPTIONS_BY_ROW for name in named_in(methods, option)]
     names += threshold_variables(methods)
     limits = {f"{side}: {name}": name for side in LIMITS for name in named_in(methods, side)}

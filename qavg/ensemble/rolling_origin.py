@@ -3,6 +3,11 @@
 The first 30% of the rows only train, and the rest are cut into five blocks. `origins` and
 `origin_folds` do this for one series in time order. `forward_splits` and `forward_folds` do it for
 any design with dates, such as a panel, and keep the rows of a date together.
+
+`is_persistent` tests residuals for the serial correlation that calls for such validation. A
+`History` is the X and y of rows that a recursive model runs through (see `data.series.history`).
+`design.dates()` is a `TimeAxis`: its `order` sorts the rows by date, its `ranks` number each row's
+date from 0, and its `periods` are the distinct dates.
 """
 
 from collections.abc import Iterator
@@ -34,6 +39,7 @@ def origins(design: Design) -> Iterator[tuple[Design, History]]:
     X, y, _ = history_of(design)
     edges = np.linspace(first_origin(len(design)), len(design), _BLOCKS + 1).astype(int)
     for start, stop in pairwise(edges):
+        # With `resumes`, the recursion continues from where the fit of the earlier rows ended.
         ahead = History(X[start:stop], y[start:stop], resumes=True)
         yield design.take(np.arange(start)), ahead
 
@@ -56,6 +62,7 @@ def forward_splits(design: Design) -> list[FoldRows]:
         return []
     by_time = dates.ranks[dates.order]
     places = np.linspace(first_origin(len(design)), len(design), _BLOCKS + 1).astype(int)
+    # The rank of the date at which each block starts. The first date is always left to train on.
     edges = np.unique([*np.maximum(by_time[places[:-1]], 1), len(dates.periods)])
     splits = []
     for start, stop in pairwise(np.searchsorted(by_time, edges)):
@@ -101,6 +108,7 @@ def is_persistent(design: Design, resid: Floats) -> bool:
     if dates is None:
         return False
     ranks = pd.Series(resid).rank(pct=True)
+    # A panel with named units, none of which has two rows on one date.
     if dates.unit_names and not len(dates.repeated()):
         earlier = dates.lagged_rows(1)
         pairs = pd.DataFrame({"now": ranks, "before": ranks.reindex(earlier).to_numpy()})

@@ -3,6 +3,10 @@
 `shuffle` gives a random order of the rows in blocks, and `block_splits` deals the blocks into
 folds. A block holds dependent rows, which must be left out together, or a flexible method is
 rewarded for memorising them: a cluster, a run of dates, or else the duplicates of a row.
+
+A row's "fingerprint" is a number that stands for its predictors, by which rows are sorted and
+duplicates are found. `without_copies` merges duplicates, and `check_clusters` checks that clusters
+can be left out whole.
 """
 
 from typing import NamedTuple
@@ -19,7 +23,7 @@ from qavg.ensemble.rolling_origin import forward_splits
 from qavg.exceptions import ArgumentError, DataError
 
 FEWEST_BLOCKS = 5  # the fewest blocks on which left-out predictions can be judged
-_RUNS = 16  # the dates are cut into so many blocks; a bag leaves out a quarter of them
+_RUNS = 16  # the dates are cut into so many blocks of consecutive dates
 _SYMMETRIC = 1e-9  # a column's mean is at the middle of its range if it is this near, as a share
 # Equal rows count as duplicates only if these two reach their shares of the distinct rows:
 _DISTINCT_X = 0.8  # the number of distinct rows of predictors
@@ -34,11 +38,12 @@ class ShuffledRows(NamedTuple):
 
 
 def shuffle(design: Design, random: np.random.Generator) -> ShuffledRows:
-    """Shuffle the rows by blocks, whatever the data's order of rows and units of columns."""
+    """Shuffle the rows by blocks. The data's order of rows and its columns' units do not matter."""
     fingerprints = _fingerprints(design.matrix)
     rows = np.lexsort((design.weights, design.y, fingerprints))[random.permutation(len(design))]
     codes = _block_codes(design, fingerprints)
     _, first, block = np.unique(codes[rows], return_index=True, return_inverse=True)
+    # Number the blocks in the order in which they first appear among the shuffled rows.
     by_first_row = np.argsort(np.argsort(first))[block]
     order = np.argsort(by_first_row, kind="stable")
     return ShuffledRows(rows[order], by_first_row[order])
@@ -49,7 +54,7 @@ def _block_codes(design: Design, fingerprints: Floats) -> Ints:
     # With fixed effects, clusters are not left out whole: each group needs training rows.
     if design.clusters is not None and design.effects is None:
         return np.asarray(design.clusters.codes[0])
-    if forward_splits(design):
+    if forward_splits(design):  # there are enough dates to validate forecasts
         ranks = design.time_axis().ranks
         return np.asarray(ranks * _RUNS // (ranks.max() + 1))
     if design.effects is not None:
@@ -101,6 +106,7 @@ def _duplicate_codes(fingerprints: Floats, y: Floats) -> Ints:
     Equal rows are separate observations, and not copies, in a table of a few discrete values, or
     where one kind of row, such as all zeros, is far more common than the others.
     """
+    # A complex number pairs each fingerprint with its y, so that `unique` compares both.
     distinct, codes, frequencies = np.unique(
         fingerprints + 1j * y, return_inverse=True, return_counts=True
     )

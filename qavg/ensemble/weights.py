@@ -2,6 +2,10 @@
 
 `stack_weights` combines a few methods, and `size_weights` averages over the sizes of models. Both
 are qavg's own rules. The criteria of the literature are in `criteria`.
+
+"The tail" is the thinner side of the tau-quantile, with about ``n * min(tau, 1 - tau)`` of the n
+rows. `without_outliers` and `without_gross_excess`, from `core.loss`, clip the part of a far
+outlying residual that all rivals share, which would drive the ratios of their losses to 1.
 """
 
 import numpy as np
@@ -12,12 +16,14 @@ from qavg.core.loss import effective_sample_size, mean_loss, without_gross_exces
 from qavg.solver.programmes.mixture import best_mixture
 
 _PRIOR_ROWS = 10  # with so many rows in the tail, the data and the prior count the same
-_TEMPERING = 2  # the prior's power is the tail's rows over this
+_TEMPERING = 2  # the `power` of the prior's `weights_by_loss` is the tail's rows over this
 _LEAST_WEIGHT = 1e-3  # a smaller weight is set to 0
 _LEAST_POWER = 2  # above 1, a method's weight falls faster than its errors grow
 
 _EXACT_FIT = 1e-12  # a loss below this share of the largest is rounding
-_SIZE_TEMPERING = 4  # the Laplace likelihood's own power, n, would trust a noisy loss too much
+# `size_weights` raises the loss to the power -n over this. The asymmetric Laplace likelihood has
+# the power -n, which would trust a noisy loss too much.
+_SIZE_TEMPERING = 4
 
 
 def stack_weights(
@@ -33,7 +39,8 @@ def stack_weights(
     `y` and the rows' `weights` are (n,), and `left_out` holds the (m, n) left-out predictions.
     """
     is_apart = violations.residual_signs(y, left_out, violations.typical_magnitude(y)) != 0
-    resid = without_outliers((y - left_out) * is_apart)  # exact fits are equally good
+    # Residuals within rounding of 0 become exactly 0, so that exact fits are equally good.
+    resid = without_outliers((y - left_out) * is_apart)
     best = best_mixture(resid, tau, weights / weights.mean(), np.zeros(len(resid)))
     power = max(rows_in_tail(tau, weights) / _TEMPERING, _LEAST_POWER)
     prior = prior_weight * weights_by_loss(mean_loss(resid, tau, weights), power)
@@ -76,7 +83,8 @@ def without_tiny_weights(weights: Floats) -> Floats:
 def size_weights(resid: Floats, tau: float, counts: Floats) -> Floats:
     """A pseudo-posterior, ``loss ** (-n / 4) / k`` for the k-th smallest size.
 
-    `resid` is the (sizes, entries) left-out residuals, by rising size. The prior 1 / k guards
+    `resid` has a row of left-out residuals for each size of model, by rising size. `counts` has the
+    number of observations that each residual stands for, and n is their sum. The prior 1 / k guards
     against large models, whose rare wild predictions a small sample's left-out loss can miss.
     `python -m validation beyond sizes` compares this rule with others.
     """

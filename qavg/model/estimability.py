@@ -4,7 +4,8 @@ A draw may lack every row of a rare level, so that its design matrix X has a nul
 vector d with X d = 0. The coefficients b and b + d then fit the draw equally well. Coefficient j is
 estimable only if d[j] = 0 for every such d, and the prediction of a row x only if x'd = 0.
 
-`null_directions_by_term` finds such directions, and `NonEstimable` marks what they affect.
+`null_directions_by_term` finds such directions, and `NonEstimable` marks what they affect. In
+shapes such as (p, d), p counts the columns of X, and d the directions.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import SparseColumns, as_compressed, extremes, side_by_side
 from qavg.inference.collinearity import Directions, null_directions
 
-_ROUNDING = 1e-9  # a prediction that moves by less, relative to its terms, stays where it is
+_ROUNDING = 1e-9  # x'd counts as 0 if it is below this share of the sum of |x[j] d[j]|
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,9 @@ rearrangement of Chernozhukov, Fernández-Val and Galichon 2010).
 
 Such rules need not be linear, so they have no coefficients. `params` shows those of the "nearest
 plane" instead: the least squares regression of the fitted values on the design's columns.
+
+A "shift" is the constant that calibration adds to all predictions at one quantile (see `model`).
+`PredictionRule` and `Predictor` are in `predictor`.
 """
 
 from collections.abc import Sequence
@@ -119,6 +122,7 @@ def nearest_planes(design: Design, fitted: Floats) -> Floats:
     if not isinstance(matrix, SparseColumns):
         return _dense_least_squares(design, fitted)
     coef = np.zeros((len(fitted), design.width))
+    # Only linearly independent columns are fitted; the others keep a coefficient of 0.
     kept = np.flatnonzero(matrix.independent().kept)
     if len(kept):
         columns = SparseLeastSquares(matrix.values[:, kept])

@@ -6,6 +6,10 @@ and the comparison with R use only what is declared here, so a new method gets t
 
 `JointMethod` is for a method that fits several quantiles together. The methods of a time series are
 in `qavg.model.series`.
+
+A fit's "rule" is the `PredictionRule` that turns rows of the model matrix into predictions (see
+`predictor`). Calibration adds a constant to those, which is found from left-out predictions (see
+`model`).
 """
 
 from abc import ABC, abstractmethod
@@ -47,7 +51,10 @@ class Fit:
         return 0
 
     def member_values(self, design: Design) -> list[Floats]:
-        """The (n,) fitted values of each whole model that the rule holds, as a stack's does."""
+        """The (n,) fitted values of each separate model within the rule, such as a stack's members.
+
+        Saving uses them to check whether training rows could be read back from the file.
+        """
         return []
 
 

@@ -59,11 +59,14 @@ class Model(Generic[M, F]):
     @property
     def labels(self) -> list[str]:
         """The names of the coefficients that `params` shows."""
+        # `given_names` has the user's order of columns. `shown` leaves out smooth terms, and with
+        # fixed effects their dummies and the intercept.
         return self.fit.rule.labels(self.design.given_names)[self.design.shown]
 
     @lazy
     def places(self) -> Ints | slice:
         """The position of each of `labels` in the rule's `coef`, which has the intercept first."""
+        # `constant_place` is where the user's X had its own constant column; 0 if first or nowhere.
         if not self.design.constant_place:
             return self.design.shown
         rule_labels = pd.Index(self.fit.rule.labels(self.design.names))
@@ -138,9 +141,12 @@ class Model(Generic[M, F]):
         """
         design = self.design
         left_out = self.method.left_out_for_intervals(design, fit)
+        # Keep them if they come from earlier rows already, or if their errors are not
+        # autocorrelated.
         if left_out.folds.is_forward or not is_persistent(design, design.y - left_out.by_row()):
             return left_out
         forward = self.method.left_out_forward(design, tau)
+        # `_conformal_shift` needs (n + 1) min(tau, 1 - tau) to be at least 1.
         if forward is None or design.counts[forward.folds.rows].sum() + 1 < 1 / min(tau, 1 - tau):
             return left_out
         return forward
@@ -162,10 +168,10 @@ class Model(Generic[M, F]):
         if design.effects is not None:
             counts = zip(design.effects.names, design.effects.counts, strict=True)
             facts += [(f"Groups in {name}", count) for name, count in counts]
-        if design.forgetting is not None:
+        if design.forgetting is not None:  # the option `half_life`
             facts.append(("Half-life", f"{design.forgetting.half_life:g} {design.forgetting.unit}"))
             facts.append(("Effective rows", f"{design.size:.1f}"))
-        elif design.copies is not None:
+        elif design.copies is not None:  # the option `freq_weights`
             facts.append(("Observations", design.observations))
         elif (design.weights != 1).any():
             facts.append(("Sum of weights", f"{design.weights.sum():g}"))
@@ -218,7 +224,7 @@ def _conformal_shift(resid: Floats, tau: float, counts: Floats) -> float:
     """The tau (n + 1)-th smallest left-out residual, with the rank rounded away from the median.
 
     `resid` is (rows,), with NaN for a row that was never left out. `counts` has the number of
-    observations in each row, and n is their sum over the other rows.
+    observations in each row, and n is their sum over the rows that have a residual.
     """
     if tau > 0.5:
         return -_conformal_shift(-resid, 1 - tau, counts)

@@ -25,7 +25,11 @@ class PredictionRule(Protocol):
 
     @property
     def coef(self) -> Floats:
-        """The coefficients behind `params`: one for each column, in each of one or more regimes."""
+        """The coefficients that a result's `params` is taken from: one for each column.
+
+        A threshold model has such a set for each regime, that is, each range of its threshold
+        variable.
+        """
 
     @property
     def nbytes(self) -> int:
@@ -59,7 +63,10 @@ class LinearPredictor:
 @stored("predictor", shared=True)
 @dataclass(frozen=True, kw_only=True)
 class Predictor:
-    """A reader of new data and a prediction rule. It predicts rule + offset + shift."""
+    """A reader of new data and a prediction rule. It predicts rule + offset + shift.
+
+    The offset is the sum of the formula's offset() terms in each row.
+    """
 
     reader: Reader
     rule: PredictionRule
@@ -75,9 +82,11 @@ class Predictor:
 
         It refuses new data that lacks a column whose coefficient is not 0.
         """
+        # `rows.absent` names, by position, the columns that the new data lacks and that the reader
+        # filled with 0. A model that selects its columns can do without those it did not select.
         for place, name in (rows.absent or {}).items():
             if self.rule.coef[place]:
-                Frame(rows.table, "newdata").require(name)
+                Frame(rows.table, "newdata").require(name)  # raises the error for a missing column
         values = rule_values + rows.offset + self.shift
         if isinstance(rows, Design):  # its rows are complete
             return values

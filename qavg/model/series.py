@@ -3,6 +3,9 @@
 `SeriesMethod` is the base of `tar`, and `RecursiveMethod` that of `caviar` and `auto(series=True)`.
 Forecasts are direct: a quantile h steps ahead cannot be had by iterating a one-step quantile, so
 `forward` fits the model again for each horizon.
+
+In a recursive model, each prediction is computed from the one before it and from earlier responses,
+so it depends on all earlier rows. `data.series.history` reads new rows for such a model.
 """
 
 from abc import abstractmethod
@@ -76,6 +79,7 @@ class RecursiveMethod(SeriesMethod[F]):
         return design.reweighted(times)
 
     def null_directions(self, design: Design, fit: F) -> Directions:
+        """No directions: every coefficient of a bootstrap draw is taken to be estimable."""
         return np.zeros((design.width, 0))
 
 

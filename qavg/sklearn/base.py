@@ -3,6 +3,9 @@
 `BaseRegressor` implements scikit-learn's protocol: it validates X and y, builds a `Design`, fits
 it, and keeps the result. `LinearRegressor` adds `coef_` and `intercept_`. `without_rows` copies a
 fitted pipeline without the training rows that qavg's results hold.
+
+"Without rows" means as `qavg.load` gives a result: it predicts, but holds no training data.
+`levels` are the coverages of the prediction intervals that such a result can still give.
 """
 
 import copy
@@ -74,6 +77,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             intercept=intercept,
         )
         names = self._input_names()
+        # `half_life` may need the dates in X's index, and a sparse design has no index or names.
         decays_by_index = self.half_life is not None and isinstance(X, pd.DataFrame)
         if stays_compressed(columns) and not decays_by_index and names == default_names(len(names)):
             design = build_compressed(response, columns, data_options)
@@ -84,6 +88,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator):
             if decays_by_index:
                 data.index = cast(pd.DataFrame, X).index
             design = build(f"{quote(name)} ~ .", data, data_options)
+        # So that `result_` takes new data as an array, or as a frame under X's own names.
         aliases = [str(name) for name in getattr(self, "feature_names_in_", [])]
         recipe = replace(design.recipe, inputs=names, aliases=aliases)
         self.result_ = self._fit(replace(design, recipe=recipe))
@@ -200,7 +205,7 @@ class LinearRegressor(BaseRegressor):
         super().fit(X, y, sample_weight)
         models = [fit._model for fit in self._results()]
         coef = np.array([model.fit.rule.coef for model in models])
-        intercept = np.array([model.shift for model in models])
+        intercept = np.array([model.shift for model in models])  # what calibration adds, or 0
         if models[0].design.intercept:
             intercept += coef[:, 0]
             coef = coef[:, 1:]
@@ -236,7 +241,7 @@ def without_rows(fitted: T, *, levels: Levels = DEFAULT_LEVEL, reveal_rows: bool
     levels : float, list of float, or None
         Those of the intervals to keep, as in `save`.
     reveal_rows : bool
-        Allow even so many quantiles that training rows can be read back from their coefficients.
+        Allow a fit at so many quantiles that training rows can be read back from its coefficients.
 
     Examples
     --------
@@ -271,6 +276,7 @@ class _RowlessPickler(pickle.Pickler):
         if isinstance(value, BaseRegressor) and hasattr(value, "result_"):
             state = vars(value) | {"result_": self._as_loaded(value.result_)}
             return object.__new__, (type(value),), state
+        # The fits at every quantile, from tau="all", would reveal training rows.
         if isinstance(value, ProcessResult) and not self._reveal_rows:
             disclosure.refuse_process()
         if isinstance(value, Result | MultiResult):

@@ -3,6 +3,11 @@
 `build` brings the call to a `Specification`. `_design` then evaluates the variables, drops the
 incomplete rows with one mask for all of them, lays out and fills the model matrix, and attaches the
 weights, the groups and the time axis.
+
+"The dot" is the ``.`` of a formula, which stands for all columns without another role. A
+"compressed" X is a scipy sparse matrix that is kept in that form. "Groups" are the integer codes of
+clusters, strata and fixed effects, and "copies" are the values of `freq_weights`. "Plain" and
+"built" terms are defined in `design.recipe`.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -97,7 +102,7 @@ def build(
     ----------
     formula, data
         A formula and its table, or y and X. A `Design` as `formula` is returned as it is.
-    reading : DataOptions
+    data_options : DataOptions
     extras : mapping, optional
         Further options that give a column, by name or as an array, such as `cluster`. A row
         that is missing in one of them is dropped. The formula's dot leaves out those columns.
@@ -114,6 +119,7 @@ def build(
     text = text_of(formula)
     outside = {*reserved, *named_columns(options, is_formula=text is not None)}
     keys = data_options.time_keys.inherit_from(data)
+    # Time columns that the user named leave the dot; those that were only detected stay in it.
     if keys.is_declared:
         outside.update(keys.names)
     needs_frame = candidates or keys.names or named_columns(options, is_formula=True)
@@ -154,6 +160,7 @@ def _design(
     others = variables.values | sample.option_variables() | {spec.response: response}
     effect_names = [effect.name for effect in spec.effects]
     others |= labelled(list(zip(effect_names, variables.groups, strict=True)), _EFFECT)
+    # A sparse X is checked for missing and infinite values through one number for each row.
     unnamed = 0
     if spec.compressed is not None:
         unnamed = spec.compressed.shape[1]
@@ -165,6 +172,7 @@ def _design(
     n = len(positions)
 
     layout = lay_out(spec, variables, rows, n, data_options.engine)
+    # A model of `flqr` may have no columns here, since its curves supply them later.
     if not layout.names and "curves" not in sample.options:
         raise FormulaError("The model has no columns; add a term or keep the intercept.")
     effects = _groups(dict(zip(effect_names, variables.groups, strict=True)), rows)
@@ -182,6 +190,7 @@ def _design(
     _check_units(response[rows, None], [spec.response.text], _SMALLEST_RESPONSE)
 
     weights, copies = _weights(sample, rows, n)
+    # A stack hands its members weights that already count observations, in this type.
     are_counts = isinstance(data_options.weights, EffectiveCounts)
     design_effect = 1.0 if are_counts else _design_effect(weights, copies)
     data = _snapshot(spec, matrix, recipe)
@@ -192,6 +201,7 @@ def _design(
     if data_options.half_life is not None:
         forgetting = Forgetting.of(data_options.half_life, timing.axis.take(positions), effects)
         weights = weights * forgetting.age_weights
+    # This `by` is the threshold variable of a threshold model, and not a panel's units.
     by = sample.options.get("by")
     clusters = _groups(sample.clusters, rows)
     strata = _groups(sample.strata, rows)
@@ -306,8 +316,11 @@ def _snapshot(spec: Specification, matrix: Matrix, recipe: Recipe) -> pd.DataFra
     frame = spec.frame
     first = int(recipe.intercept)
     has_same_shape = matrix.shape == (len(frame), first + len(frame.names))
+    # `borrowed` means that the frame is a view of the caller's array. If the model matrix is
+    # already a copy of that array, the snapshot shares its memory.
     if spec.borrowed and has_same_shape and list(recipe.plain) == frame.names:
         return pd.DataFrame(matrix.dense()[:, first:], frame.index, frame.table.columns, copy=False)
+    # `is_part` marks rows that an evaluation or a stack has copied, so the user cannot edit them.
     is_safe = frame.is_part or (_COPY_ON_WRITE and not spec.borrowed)
     return frame.table.copy(deep=not is_safe)
 

@@ -2,6 +2,10 @@
 
 `lay_out` chooses the factors' contrasts, names the columns, refuses a model that is too large, and
 decides between dense and sparse storage, all before the matrix is allocated.
+
+A term is a product of variables, its "parts". It is "plain" if it is one numeric column of the data
+as it stands, and "built" otherwise. A factor's "coding" is the set of dummies or contrasts that
+stand for it. With candidate models, the matrix has the union of their terms.
 """
 
 import math
@@ -50,13 +54,14 @@ def lay_out(
     spec: Specification, variables: Variables, rows: Kept, n: int, engine: Engine
 ) -> ColumnLayout:
     """Give every term its columns and their names. Only the n `rows` count for the levels."""
-    if spec.compressed is not None:
+    if spec.compressed is not None:  # X was given as a sparse matrix
         return _of_compressed(spec, spec.compressed.shape[1])
     factors = _factors(variables.values, rows)
     models = [place_contrasts(model, factors) for model in spec.models]
     union = list(dict.fromkeys(term for model in models for term in model))
     codings = _codings(union, factors, engine)
 
+    # `spec.constant` names X's own constant column, if one serves as the intercept.
     names = [spec.constant or "Intercept"] if spec.intercept else []
     plain = {} if spec.constant is None else {spec.constant: 0}
     plain_names = set(variables.plain_names)
@@ -127,6 +132,7 @@ def _codings(
     for parts in terms:
         for part in parts:
             if part.node in factors and part not in codings:
+                # `part.full` asks for a dummy for every level, in place of contrasts.
                 codings[part] = encode_factor(factors[part.node], part.node.text, part.full, engine)
     return codings
 
@@ -151,6 +157,7 @@ def _interaction_names(labels: list[list[str]]) -> list[str]:
 
 def _entries(coding: FactorCoding | None, labels: list[str]) -> int:
     """The most non-zeros that one row can have in a variable's columns."""
+    # A row has at most one dummy of a factor, but may have a value in all of its contrasts.
     return 1 if coding is not None and coding.dummy is not None else len(labels)
 
 

@@ -1,9 +1,13 @@
 """Restoring linear dependences that rounding to single precision has blurred.
 
-An age that is stored as float32 is a person's effect plus a year's, to seven digits. A fit in
-double precision would take the eighth for data, and give it an enormous coefficient.
-`without_rounding` regresses each such column on the others, and subtracts the residual if it is no
-larger than rounding error. The solver then drops the column as collinear.
+For example, age is the date less the date of birth, so it is collinear with fixed effects of
+persons and years. Stored as float32, it is collinear only to seven digits. A fit in double
+precision would take the rounding error for data, and give it an enormous coefficient.
+`without_rounding` regresses each column that comes from float32 data on the others, and subtracts
+the residual if it is no larger than rounding error. The solver then drops the column as collinear.
+
+A "plain" column is one of the data as it stands, and a "built" one is computed by the formula.
+`recipe.memory.narrow` names the float32 columns of the data that the built ones read.
 """
 
 from dataclasses import replace
@@ -21,15 +25,16 @@ from qavg.solver.sparse.projection import SparseLeastSquares
 # The tolerance, relative to a column's norm; float32 rounding is about a quarter of it.
 _ROUNDING = float(np.finfo(np.float32).eps)
 _MOST_CENTRING = 1000  # the most that centring may widen the tolerance, as for a decimal year
-_GLANCE = 20  # rows, which show that most columns have double precision
+# The first so many rows are enough to show that most columns have double precision.
+_GLANCE = 20
 _ROWS_PER_COLUMN = 2  # with fewer, columns come near to depending on each other by chance
-_SPARE_ROWS = 100  # in the sample of rows that clears most designs
+_SPARE_ROWS = 100  # added to the subsample in which dependences are first looked for
 
 
 def without_rounding(matrix: Matrix, recipe: Recipe, frame: Frame) -> Matrix:
     """Make each column that is collinear up to float32 rounding exactly collinear.
 
-    The first rows, and then a subsample, are checked first, which clears most designs cheaply.
+    A look at the first rows, and then at a subsample, shows cheaply that most designs have none.
     """
     n, p = matrix.shape
     if n < _ROWS_PER_COLUMN * p or not (recipe.plain or recipe.memory.narrow):
@@ -112,7 +117,7 @@ def _rounding_errors(matrix: Matrix, tolerances: dict[int, float]) -> dict[int, 
         if norm > limits[column]:
             basis[:, rank] = resid / norm
             rank += 1
-        elif norm > _ROUNDING * limits[column]:  # or it is dependent in double precision too
+        elif norm > _ROUNDING * limits[column]:  # with less, it is exactly collinear already
             errors[place] = resid
     return errors
 

@@ -4,6 +4,9 @@
 array, and drops the rows of weight 0. Once the formula's variables are evaluated, `complete_rows`
 drops the rows with a missing value. `with_replicates` adds a survey's replicate weights to a
 finished design.
+
+A "way" of clustering is one of the one or two variables in `cluster`. "The dot" is the ``.`` of a
+formula, which stands for all columns without another role.
 """
 
 from collections import Counter
@@ -65,6 +68,7 @@ class EstimationSample:
 
         Censoring limits are replaced by their signs, so that an infinite one passes.
         """
+        # An evaluation passes the limits of its methods under names such as "left: column".
         columns: list[tuple[str, Variable]] = [
             (name, np.sign(values) if name.partition(":")[0] in LIMITS else values)
             for name, values in self.options.items()
@@ -163,6 +167,7 @@ def _listed_options(value: object) -> Sequence[object]:
 def read_clusters(cluster: object, frame: Frame) -> dict[str, Factor]:
     """The option `cluster`, as a factor for each way of clustering, by name."""
     listed = _listed_options(cluster)
+    # A list as long as the data holds the rows' labels, and not names of columns.
     are_too_many = _MOST_WAYS < len(listed) != len(frame)
     if are_too_many and all(isinstance(way, str) and way in frame for way in listed):
         raise DataError(f"`cluster` takes one or two columns, not {len(listed)}; choose two.")
@@ -216,7 +221,8 @@ def complete_rows(
         Every other variable, including the response and the options' columns.
     missing : {"drop", "raise"}
     unnamed : int
-        The number of columns of a sparse X, for which one of the `others` stands.
+        The number of columns of a sparse X. They are not in `plain`: one of the `others`, which is
+        missing or infinite wherever a row of X is, is checked in their place.
     response : array, shape (n,)
     """
     width = len(names) + len(others) + unnamed

@@ -21,6 +21,7 @@ def with_smooths_last(spec: Specification, takes_smooths: bool) -> Specification
 
     Raises if the method takes no smooths, or if one is not a term of its own.
     """
+    # The variables of the fixed effects, which follow the formula's '|'.
     after_bar = [node for effect in spec.effects for node in effect.nodes]
     variables = [node for model in spec.models for node in model.mentioned if node.kind != NAME]
     calls = [
@@ -55,6 +56,7 @@ def smooths_of(recipe: Recipe, matrix: Matrix) -> tuple[SmoothTerm, ...]:
     """Describe each smooth term of a built model matrix."""
     smooths = []
     for (part, *_), column in recipe.built:
+        # What the formula kept from evaluating this call; for qss(), its options.
         smoothing = recipe.memory.transforms.get(part.node)
         if isinstance(smoothing, SmoothOptions):
             variable, *_ = base.match(part.node, qss).positional

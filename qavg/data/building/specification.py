@@ -3,6 +3,10 @@
 `from_formula` reads a formula and its table, `from_arrays` reads (y, X), and `from_compressed`
 reads y with a sparse X. The other functions read single arguments, which may come from numpy, any
 data frame library, patsy, formulaic or R.
+
+"The dot" is the ``.`` of a formula, which stands for all columns without another role, and "the
+bar" is the ``|`` before its fixed effects. "Candidates" are the formulas that the option `models`
+lists, for an average of models.
 """
 
 import inspect
@@ -97,6 +101,7 @@ def from_formula(
     models = _candidates(candidates, left, model, effects) or [model]
     if any((left,) in each.terms for each in models):
         raise FormulaError(f"The response {left.text!r} is on the right side too; remove it there.")
+    # `mentioned` has every variable of a formula, even one that it only subtracts.
     mentioned = [node for each in models for node in each.mentioned]
     not_columns = [node for node in mentioned if node.kind != NAME or node.name not in frame]
     return Specification(

@@ -27,8 +27,8 @@ class Variables:
     plain_names: list[str]  # the numeric columns that are terms as they stand
     plain: Floats  # (n, len(plain_names))
     values: dict[Node, Variable]  # every other variable
-    groups: list[Factor]  # one for each fixed effect
-    memory: TransformState  # what their evaluation learnt from the data
+    groups: list[Factor]  # each row's group, for each factor of fixed effects
+    memory: TransformState  # what their evaluation learnt from the data, such as knots and means
 
 
 def evaluate_variables(spec: Specification, frame: Frame) -> Variables:
@@ -54,6 +54,7 @@ def _evaluate_terms(
     spec: Specification, frame: Frame, evaluator: Evaluator
 ) -> tuple[list[str], dict[Node, Variable]]:
     """The numeric columns that are terms as they stand, and every other variable's values."""
+    # X's own constant column is no term, but is read with the plain ones, unless X is sparse.
     plain = [spec.constant] if spec.constant is not None and spec.compressed is None else []
     values: dict[Node, Variable] = {}
     for model in spec.models:
@@ -75,6 +76,7 @@ def _check_factors(values: dict[Node, Variable], spec: Specification) -> None:
         if not isinstance(value, Factor) or value.kind == "logical":
             continue
         if node.kind == NAME or value.kind == "date":
+            # `spec.dotted` has the columns that came in through the formula's '.'.
             check_implicit_factor(value, node.text, under_dot=node.value in spec.dotted)
 
 

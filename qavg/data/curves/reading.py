@@ -6,7 +6,8 @@ In wide form, a table has a row for each curve and a column for each time. In lo
 
 The times of wide curves come from the option `grid`, or else from column labels that are numbers,
 dates or durations, or else are evenly spaced on [0, 1]. Labels that make this doubtful, such as an
-id column, are refused.
+id column, are refused. Dates become days since the first, and so do numbers that spell dates, such
+as 20200301, even in `grid`.
 """
 
 import math
@@ -29,8 +30,10 @@ from qavg.frames.frame import Frame
 from qavg.frames.tables import as_table, has_names, refuse_lazy, shape_of, to_pandas
 from qavg.frames.values import Factor
 
-_MOSTLY = 0.75  # the share of labels that make a pattern
-_FEWEST_ALIKE = 3  # labels, since fewer have no two steps to compare
+# Column names such as day1, day2 form a pattern if this share of them, and at least this many,
+# differ only in a number. With fewer than three there are no two steps to compare.
+_MOSTLY = 0.75
+_FEWEST_ALIKE = 3
 # Steps may differ by this share of the shortest: labels rounded to whole numbers may be off by one.
 _UNEVEN = 0.5
 _DAY = pd.Timedelta(days=1)
@@ -191,6 +194,7 @@ def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool)
     belong to no row.
     """
     ids = _row_ids(frame, long)
+    # Wide curves without `columns` came as an array, which has no ids.
     if long is None and (curves.columns is None or curves.ids.equals(ids)):
         if len(curves.ids) != len(frame):
             raise DataError(
@@ -209,6 +213,8 @@ def match(curves: Curves, frame: Frame, long: LongCurves | None, spare_ok: bool)
             "those rows, or pass their curves with curves=."
         )
     spare = curves.ids.delete(places)
+    # `frame.is_part` marks rows that an evaluation or a stack has split off from the whole data, so
+    # the other rows' curves are left over.
     may_be_spare = spare_ok or frame.is_part or (long is not None and long.allow_extra)
     if len(spare) and not may_be_spare:
         raise DataError(
@@ -260,7 +266,10 @@ def _finite(values: Floats) -> Floats:
 
 
 def _grid(grid: object, count: int, from_labels: _CurveTimes | None) -> _CurveTimes:
-    """The times of wide curves: as given, else the column labels, else even steps on [0, 1]."""
+    """The times of wide curves: from `grid`, else the column labels, else even steps on [0, 1].
+
+    Numbers that spell dates, as 20200301 does, become days since the first of them.
+    """
     if grid is not None:
         chosen = _grid_times(grid)
     else:
@@ -290,6 +299,8 @@ def _times_in_names(frame: Frame, names: list[str]) -> _CurveTimes | None:
     """The times that the columns' names stand for, if they do."""
     times = times_of(names)
     _refuse_stray_columns(names)
+    # `frame.is_part` marks rows that an evaluation or a stack has split off from the whole data.
+    # For those, unevenly numbered names are not refused.
     if times is None and not frame.is_part:
         _refuse_uneven(names)
     return times

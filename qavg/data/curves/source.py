@@ -2,6 +2,11 @@
 
 The option `curves` either names columns of the data, or gives the curves separately. A
 `CurveSource` remembers which, so that predictions find the curves of new rows in the same way.
+
+Curves that are given separately are the "store". They came in long form, with a row for each point,
+if `long` is set; otherwise in wide form, with a row for each curve (see `reading`). A wide store
+has `columns` if it came as a frame, and none if it came as an array. `frame.is_part` marks rows
+that an evaluation or a stack has split off from the whole data.
 """
 
 from collections.abc import Hashable, Iterable
@@ -104,7 +109,8 @@ class CurveSource:
         if self.long is None and not self.for_new_rows:
             if self.store.columns and all(name in frame for name in self.store.columns):
                 return reading.read_wide(frame, self.store.columns, self.store.grid)
-            # Row labels of new data may repeat the training data's by accident.
+            # Wide curves are matched by row label, and the labels of new data may repeat the
+            # training data's by accident. Only a part of that same data can be trusted.
             if not frame.is_part:
                 raise ArgumentError("New rows need their curves: predict(newdata, curves=...).")
         return reading.match(self.store, frame, self.long, spare_ok=True)

@@ -5,7 +5,13 @@ groups and times. It is immutable: `take`, `select`, `resample` and the like ret
 
 A row's weight is the product of up to three factors: its sampling weight (the option `weights`),
 whose scale means nothing; its number of `copies` (`freq_weights`); and its age weight
-(`half_life`). `counts` is that product on the scale of observations.
+(`half_life`). `counts` is that product, rescaled so that it adds up to the number of observations,
+or under `half_life` to their effective number.
+
+The fields `matrix`, `offset`, `index` and `by` are inherited from `Rows`, in `data.matrix`. Times
+are held as a `TimeAxis` (see `frames.time_axis`), on which a row's "tick" is the number of its
+period, or -1 if it has no time. Times are "declared" if they come from the option `time` or from an
+index of dates.
 """
 
 from collections.abc import Sequence
@@ -87,8 +93,8 @@ class Design(Rows):
     replicates: Replicates | None = None  # a survey's replicate weights
     effects: Groups | None = None  # the fixed effects: the factors after the formula's bar
     smooths: tuple[SmoothTerm, ...] = ()  # their columns are the last of `names`
-    absorbed: tuple[int, ...] = ()  # columns that the effects span, set by `with_absorbed`
-    candidates: tuple[tuple[int, ...], ...] = ()  # the terms of each formula in `models`
+    absorbed: tuple[int, ...] = ()  # columns that the effects span; see `panel.with_absorbed`
+    candidates: tuple[tuple[int, ...], ...] = ()  # each candidate's terms, from option `models`
 
     @lazy
     def y(self) -> Floats:
@@ -202,12 +208,13 @@ class Design(Rows):
         """The (n,) rank of each row in time, for HAC errors and blocks. Equal dates share one."""
         try:
             axis = self.time_axis()
-        except InterleavedError as error:
+        except InterleavedError as error:  # a panel sorted by time; the error names the times
             axis = time_axis(self.data, TimeKeys(time=error.time), ColumnRoles()).take(self.rows)
         except DataError as error:
             if isinstance(error, ShuffledError) or self.timing.declared is not None:
                 raise
-            # Rows in reverse order, or unit after unit, are still next to their neighbours in time.
+            # The rows are not sorted, but neither are they shuffled. In reverse order, or unit
+            # after unit, they are still next to their neighbours in time.
             return np.arange(len(self))
         return axis.ranks if axis.has_times else np.argsort(np.lexsort([axis.ticks, axis.units]))
 
@@ -278,7 +285,7 @@ class Design(Rows):
         return self if (np.diff(order) > 0).all() else self.take(order)
 
     def in_data_order(self) -> "Design":
-        """The design with its rows in the order of the user's data, undoing `origin_folds`."""
+        """The design with its rows in the order of the user's data, undoing `in_time_order`."""
         return self if (np.diff(self.rows) >= 0).all() else self.take(np.argsort(self.rows))
 
     def resample(self, multipliers: Floats) -> "Design":
@@ -343,6 +350,8 @@ class Design(Rows):
             return order
         if non_zeros(self.matrix) is None:
             return np.lexsort([self.weights, *self.matrix.dense().T, self.y])
+        # A sparse matrix is not made dense: ties in y are broken by a fixed random combination of
+        # its columns.
         mixture = self.matrix.times(independent_rng().random(self.width))
         return np.lexsort([self.weights, mixture, self.y])
 

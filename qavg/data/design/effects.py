@@ -2,6 +2,10 @@
 
 Each factor has a dummy for every group but its first, which the intercept stands for. The dummies
 are the last columns of the model matrix.
+
+The factors are those after the ``|`` of the formula, and a "group" is one level of a factor. With
+several factors, a sum of effects is known only for groups in one "connected set", which `groups`
+defines.
 """
 
 from collections.abc import Sequence
@@ -48,6 +52,7 @@ class EffectCoding:
         """The (n, width) dummies of the (factors, n) codes; a code of -1 has none."""
         widths = np.array([len(levels) - 1 for levels in self.levels])
         starts = np.cumsum(widths) - widths
+        # Group g of a factor has that factor's column g - 1. Codes of 0 and -1 store nothing.
         return from_entries(
             (codes + starts[:, None] - 1).T, (codes > 0).T.astype(float), self.width
         )

@@ -1,6 +1,9 @@
 """The option `half_life`: exponential forgetting, by weights that fall with a row's age.
 
 A row that is a periods older than the latest has the age weight ``0.5 ** (a / half_life)``.
+
+Periods are counted by `axis.ticks`, the number of each row's date in the calendar, or its position
+if the rows have no dates. `effective_counts` rescales the weights for use as a sample size.
 """
 
 from typing import NamedTuple
@@ -41,7 +44,7 @@ class Forgetting(NamedTuple):
 class EffectiveCounts(np.ndarray[tuple[int], np.dtype[np.float64]]):
     """Marks weights that count observations, which `build` would take as sampling weights.
 
-    A stack hands its design's `counts` to its members in this type.
+    `qavg.stack` hands its design's `counts` in this type to the methods that it combines.
     """
 
 

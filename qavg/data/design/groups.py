@@ -46,7 +46,10 @@ class Groups:
         return Groups(self.names, np.array([renumbered(codes) for codes in self.codes]))
 
     def shared_rows(self) -> Mask:
-        """A mask of the rows that remain when singletons are dropped until none is left."""
+        """A mask of the rows that remain when singletons are dropped until none is left.
+
+        A singleton is a row that is alone in its group of some factor.
+        """
         is_left = np.ones(self.codes.shape[1], bool)
         while True:
             is_alone = np.any([np.bincount(ids, is_left)[ids] == 1 for ids in self.codes], axis=0)
@@ -68,6 +71,7 @@ class Groups:
 
         sizes = self.codes.max(axis=1) + 1
         starts = np.cumsum(sizes) - sizes
+        # A graph with a node for each group. Each row links its first factor's group to its others.
         nodes = (self.codes[:, rows] + starts[:, None]).astype(np.int32)  # for older scipy
         ends = (np.tile(nodes[0], len(self)), nodes.ravel())
         count = int(sizes.sum())

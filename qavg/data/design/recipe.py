@@ -5,7 +5,9 @@ factors, and the state of transformations such as splines. `Recipe.apply` reads 
 `Recipe.matrix` assembles the columns, for training and new rows alike. A `ResponseRecipe` does the
 same for the response. Both are saved with a model, and hold no training rows.
 
-A term is "plain" if it is a numeric column of the data as it stands, and "built" otherwise.
+A term is "plain" if it is a numeric column of the data as it stands, and "built" otherwise. A built
+term is a product of variables, its "parts". `Recipe` is also the usual `Reader` of new data (see
+`data.matrix`).
 """
 
 from collections.abc import Mapping
@@ -60,7 +62,7 @@ class Recipe:
     offsets: tuple[Node, ...]  # the formula's offset() terms
     memory: TransformState  # what transformations learnt in the fit, such as knots and means
     inputs: list[str] = field(default_factory=list)  # X's columns, for a fit to (y, X)
-    aliases: list[str] = field(default_factory=list)  # other names that those columns may have
+    aliases: list[str] = field(default_factory=list)  # X's own names, if qavg.sklearn renamed them
     constant: dict[str, float] = field(default_factory=dict)  # X's own intercept, and its value
     is_sparse: bool = False  # whether the matrix is stored in compressed columns
     effects: EffectCoding | None = None  # their columns follow the `width` others
@@ -113,6 +115,7 @@ class Recipe:
         values = {node: evaluator.variable(node) for node in nodes}
         for (node, _), coding in self.codings.items():
             column = cast(Column, values[node])  # what was a factor in the fit is one column
+            # `is_part` marks rows that an evaluation or a stack has split off from the whole data.
             values[node] = _known_levels(column, coding, node.text, evaluator.frame.is_part)
         return values
 
@@ -155,7 +158,7 @@ class Recipe:
         if frame.names == [str(place) for place in range(len(frame.names))]:
             return True
         for name in self.aliases:
-            frame.series(name)  # this names the column that is missing
+            frame.series(name)  # raises an error that names the column that is missing
         return self.inputs == default_names(len(self.inputs))
 
     def matrix(
@@ -179,10 +182,12 @@ class Recipe:
         blocks = self._sparse_blocks(plain, values, rows, n)
         if self.effects is None or codes is None:
             return SparseColumns.of(side_by_side(blocks))
-        blocks[0].data[(codes < 0).any(axis=0)] = np.nan  # in the intercept
+        # The first block is the intercept, which stores one value for each row. A NaN there makes
+        # the prediction NaN for a row with an unknown group.
+        blocks[0].data[(codes < 0).any(axis=0)] = np.nan
         columns = side_by_side([*blocks, self.effects.columns(codes)])
         is_effect = np.arange(columns.shape[1]) >= self.width
-        is_effect[0] = True
+        is_effect[0] = True  # the intercept stands for each factor's first group
         return SparseColumns(columns, is_effect)
 
     def _sparse_blocks(
@@ -202,6 +207,8 @@ class Recipe:
         self, parts: CodedTerm, values: dict[Node, Variable], rows: Kept, n: int
     ) -> Sparse:
         """The columns of `_product` in CSC form, computed from each row's non-zero entries."""
+        # For each row, the columns and the values of its entries in the product of the parts so
+        # far.
         places = np.zeros((n, 1), np.int64)
         products = np.ones((n, 1))
         width = 1

@@ -16,8 +16,10 @@ from qavg.exceptions import ArgumentError, DataError
 from qavg.frames.tables import as_table, has_names, to_pandas
 
 _FEWEST_REPLICATES = 2
-_BEYOND_CHANCE = 4  # the rows' mean multipliers may have this many times the variance due to chance
-_ADJUSTED = 0.02  # and this much more, since replicates are often adjusted for non-response
+# A row's multipliers should average about 1. Over the rows, those averages may have this many times
+# the variance due to chance, plus _ADJUSTED, since replicates are often adjusted for non-response.
+_BEYOND_CHANCE = 4
+_ADJUSTED = 0.02
 
 
 class Replicates(NamedTuple):
@@ -79,7 +81,7 @@ def read_replicates(columns: Floats, weights: Floats, scales: Floats) -> Replica
         )
     multipliers = columns / weights
     multipliers /= multipliers.mean()
-    # The mean multipliers differ from 1 only by the chance of so many draws.
+    # The variance that a row's mean of R multipliers would have by chance alone.
     by_chance = multipliers.var(axis=0, ddof=1).mean() / len(scales)
     if multipliers.mean(axis=0).var() > _BEYOND_CHANCE * by_chance + _ADJUSTED:
         raise DataError(

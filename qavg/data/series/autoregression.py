@@ -4,6 +4,9 @@
 max_lag], with y[t - d] as a threshold variable for each delay d. `LagReader` builds the same
 columns for new values, and is saved with the model. Lags follow the time axis, so a row whose lags
 fall in a gap is dropped from a fit, and predicted as NaN.
+
+"Steps" count periods from the fit's last row, which is step 0, and `placement` finds those of new
+rows. On a `TimeAxis` (see `frames.time_axis`), a row's "tick" is the number of its period.
 """
 
 from collections.abc import Mapping, Sized
@@ -32,7 +35,9 @@ from qavg.frames.timing import TimeKeys, time_axis
 
 _COPIES = 4  # of the lags: as regressors, as threshold variables, in a frame and in the design
 _FEWEST_ROWS = 2  # to build a design on
-_USEFUL_ROWS = 12  # for the smallest model: 3 for each of 2 coefficients in 2 regimes
+# The rows that a message asks for. The smallest model has 2 coefficients on each side of the
+# threshold, and needs 3 rows for each coefficient.
+_USEFUL_ROWS = 12
 
 
 @stored("autoregression reader")
@@ -54,6 +59,7 @@ class LagReader:
         return max(self.max_lag, *self.delays)
 
     def is_sound(self) -> bool:
+        """Whether the fields that were read from a file agree with each other."""
         return self.latest.shape == (self.depth,)
 
     def read(self, newdata: object, more: Mapping[str, object]) -> Rows:
@@ -71,8 +77,9 @@ class LagReader:
         if self.end is None or placed is None or not self.end.adjoins(placed):
             axis = time_axis(table, TimeKeys(), ColumnRoles([self.name])).take(slice(None))
             axis.require_one_series("tar")
-            # So far after the fit that none of its values is within reach.
             placed = placed or Placement(axis.order, axis.ticks[axis.order], None, start=0)
+            # The rows are not known to adjoin the fit, so put them so far after it that no lag
+            # reaches one of its values.
             steps = placed.steps - placed.steps.min(initial=0) + self.depth + 1
             label = axis.following(1) if len(table) else None
         else:
@@ -99,6 +106,7 @@ class LagReader:
         Steps and origins count periods from the fit's last row.
         """
         known = pd.Series(np.append(values, self.latest), np.append(steps, -np.arange(self.depth)))
+        # Where the new values overlap the training sample, the new ones win.
         known = known[~known.index.duplicated()]
         wanted = origins[:, None] - np.arange(self.depth)
         return np.asarray(known.reindex(wanted.ravel())).reshape(wanted.shape)
@@ -226,6 +234,7 @@ def _check_axis(axis: TimeAxis) -> None:
     """Refuse times without a frequency, and gaps in labels that were not declared to be times."""
     if axis.is_declared:
         axis.require_frequency()
+    # The labels span more periods than there are rows.
     elif np.ptp(axis.calendar.ticks(axis.times.dropna())) >= len(axis.times):
         raise DataError(
             f"The series has a gap in {axis.source}. If those are its times, name them with time=. "

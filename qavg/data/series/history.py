@@ -4,6 +4,11 @@ In a model such as CAViaR, the prediction for a row depends on all earlier respo
 read as `SeriesRows`: the rows to predict, with a `History` in time order that leads through them.
 `RecursionReader.read` builds it. It uses `placement` to learn whether the new rows follow the
 training sample or overlap it, and refuses them if that is uncertain.
+
+A row's "step" is its number of periods after the fit's last row, so steps up to 0 lie within the
+training sample or before it. `SeriesEnd` is what a model keeps of that sample. If its `has_times`
+is false, the rows had only row numbers, and an overlap must be confirmed by the responses, or in a
+loaded model by their checksums.
 """
 
 from collections.abc import Mapping
@@ -179,6 +184,7 @@ class RecursionReader:
         rows = self.series.following(frame, observed)
         response = np.where(np.isnan(rows.history.y), np.nan, observed)
         follows = checks.flag("follows", more.get("follows", False))
+        # The new rows have no column with the name of the fit's times.
         if not any(name in frame for name in self.end.names):
             follows |= _is_next(frame, observed, None if has_names(newdata) else fitted)
         placed = self.end.place(frame.table, follows, self.series.response_columns)
@@ -196,10 +202,13 @@ class RecursionReader:
             history = self._with_training_rows(history, placed, response[placed.order], fitted)
         elif repeated:
             history = self._without_training_rows(history, placed, response[placed.order], is_ahead)
+            # If the history resumes from the fit's end, the overlapping rows cannot be predicted,
+            # and a NaN offset makes their predictions NaN. If it starts anew, the slice is empty.
             offset[placed.order[: repeated * history.resumes]] = np.nan
         self.end.refuse_gaps(placed)
         if is_ahead:
             return self._next_row(history, self.end.label_after(placed, frame.table))
+        # The new rows come last in the history, after any training rows that were put before them.
         places = np.argsort(placed.order) + len(history.y) - len(rows)
         return replace(rows, offset=offset, history=history, places=places)
 
@@ -238,7 +247,7 @@ class RecursionReader:
         agrees = self.end.ends_with(known) if has_end else None
         if not self.end.has_times and not agrees:
             raise _unknown_rows_error()
-        if placed.steps[0] <= placed.start:
+        if placed.steps[0] <= placed.start:  # `start` is the step of the fit's first row
             return history._replace(resumes=False)
         if agrees is False:
             raise DataError(

@@ -3,6 +3,10 @@
 Lags are taken along the data's time axis, within each unit of a panel. Most of this file serves
 ``extend=True``, which appends rows for future periods and writes their times in the same form as
 the data's.
+
+On a `TimeAxis` (see `frames.time_axis`), a row's "tick" is the number of its period, and its "unit"
+is the number of its series in a panel; either is -1 if it is missing. `lag_in_name` reads a lag
+back from a column's name.
 """
 
 import re
@@ -83,6 +87,7 @@ def add_lags(
     else:
         names = checks.names(columns)
     _check_size(len(frame), len(names) * len(steps))
+    # Columns that are known to be measurements, and so must not be taken for the times.
     measured = names if columns is not None or len(names) == 1 else []
     axis = time_axis(frame.table, keys, ColumnRoles(measured))
     _check_axis(axis, keys)
@@ -126,6 +131,7 @@ def _extended(frame: Frame, axis: TimeAxis, count: int) -> tuple[pd.DataFrame, T
     """Append `count` periods to each unit, in rows that hold only their times and units."""
     latest_first = axis.order[::-1]
     units, first = np.unique(axis.units[latest_first], return_index=True)
+    # The position of each unit's last row. `last` repeats those for each new period.
     ends = latest_first[first[units >= 0]]
     last = np.tile(ends, count)
     cells = len(last) * len(frame.names)
@@ -153,7 +159,7 @@ def _format_times(
     times: pd.Index, axis: TimeAxis, columns: dict[str, pd.Index]
 ) -> dict[str, pd.Index]:
     """The new times, for each column or index level that holds times, in that column's format."""
-    if len(axis.names) == 2:
+    if len(axis.names) == 2:  # a year, and its quarter or month
         periods = cast(pd.PeriodIndex, times)
         part = periods.quarter if periods.freqstr.startswith("Q") else periods.month
         return dict(zip(axis.names, [periods.year, part], strict=True))
@@ -162,6 +168,7 @@ def _format_times(
         original = columns[name]
         if isinstance(original, pd.CategoricalIndex):
             original = pd.Index(np.asarray(original))
+        # `axis.digits` is the format of dates that came as numbers, such as 202003.
         formatted[name] = as_digits(times, axis.digits)
         if original.inferred_type == "date":
             formatted[name] = pd.Index(cast(pd.DatetimeIndex, times).date)
@@ -179,6 +186,7 @@ def _as_text(times: pd.Index, texts: pd.Index, parsed: pd.Index) -> pd.Index:
         return times.astype(str)
     is_day_first = (texts.str.extract(r"(\d+)", expand=False).astype(int) == parsed.day).all()
     form = fields[2].join(["%d", "%m", "%Y"] if is_day_first else ["%m", "%d", "%Y"])
+    # The time of day is written only if some of the data's times are not at midnight.
     return cast(pd.DatetimeIndex, times).strftime(form + " %X" * (not parsed.is_normalized))
 
 

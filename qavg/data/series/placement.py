@@ -4,8 +4,12 @@
 of its last responses. So a fitted model and a loaded one follow one rule. `SeriesEnd.place` gives a
 `Placement`, which counts periods from the last training row.
 
-Dates and declared times place the rows. Row numbers may start again in new data, so where they
-point into the training sample, the responses must match it too. What is uncertain is refused.
+Dates, and times that the user declared with the option `time`, place the rows. Row numbers may
+start again in new data, so where they point into the training sample, the responses must match it
+too. What is uncertain is refused.
+
+A "tick" is the number of a period in the `Calendar`, and a "step" is a tick less that of the last
+training row. On an `IRREGULAR` calendar, each time in the data is one period after the one before.
 """
 
 import hashlib
@@ -28,7 +32,9 @@ from qavg.frames.timing import TimeKeys, labels_of, time_axis
 
 FOLLOWS = "If they come straight after the fit's last row, one after another, pass follows=True."
 _CHECKED = 30  # the last k responses are hashed for each k up to this, and then for doublings of k
-_CHECKED_SHARE = 0.1  # a cap on that k, as a share of the rows: such hashes reveal values by trial
+# Hashes for consecutive k reveal the responses one by one, by trial. So the k up to which all are
+# hashed is also capped at this share of the rows.
+_CHECKED_SHARE = 0.1
 _CHECKSUM_DIGITS = 4  # hexadecimal; too few to recover a longer run of responses
 
 
@@ -53,12 +59,15 @@ class SeriesEnd:
     has_times: bool  # False for numbers that nobody declared to be times
     has_gaps: bool  # whether the training sample skips a period
     checksums: dict[int, str]  # for some lengths k, a hash of the last k responses
-    is_rounded: bool = True  # whether float32 values were hashed, which survive a text file
+    # Whether the responses were hashed as float32, so that rounding in a text file does not change
+    # the hash. It is False only for models from older files.
+    is_rounded: bool = True
 
     @staticmethod
     def of(axis: TimeAxis, response: Floats | None = None) -> "SeriesEnd":
         """Summarise a training sample whose rows are in time order."""
         n = len(axis.ticks)
+        # Ordered categories have no scale for new rows, so they are treated as row numbers from 0.
         is_ranked = isinstance(axis.times, pd.CategoricalIndex)
         return SeriesEnd(
             names=() if is_ranked else axis.names,
@@ -89,6 +98,7 @@ class SeriesEnd:
         order = times.argsort(kind="stable")
         times = times[order]
         ticks = self.ticks(times, self.span)
+        # The first two ticks are those of the fit's first and last rows.
         start = int(ticks[0] - ticks[1])
         steps = ticks[2:] - ticks[1]
         if (np.diff(steps) == 0).any():
@@ -167,6 +177,7 @@ class SeriesEnd:
         if isinstance(times, pd.DatetimeIndex) and isinstance(span, pd.PeriodIndex):
             return as_periods(times, span)
         if isinstance(times, pd.DatetimeIndex) and isinstance(span, pd.DatetimeIndex):
+            # The calendar counts in nanoseconds where the time of day matters.
             if (times.tz is None) != (span.tz is None) and self.calendar.unit == NANOSECOND:
                 raise DataError(
                     "Either the fit's times or those of `newdata` lack a time zone, so it is not "
