@@ -3,6 +3,9 @@
 Such a function collects its `CommonOptions`, builds a `Design` and a `Method`, and ends with `run`,
 which fits and calibrates at each quantile and wraps the fits in results. `run_together` does that
 for a `JointMethod`, and `run_for_mean` for a least squares fit.
+
+To calibrate is to add a constant, the model's `shift`, to every prediction, so that a share tau of
+the left-out residuals is below zero. `Method`, `Fit` and `Model` are defined in `qavg.model`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -104,6 +107,7 @@ def run_together(
         models = [Model(method=method, design=design, fit=fit) for fit in fits]
         if calibrate:
             models = [model.calibrated() for model in models]
+    # Such a method's predictions are sorted in each row, so that they rise with tau.
     if method.never_crosses and len(taus) > 1:
         shifts = np.array([model.shift for model in models])
         rules = without_crossing([fit.rule for fit in fits], taus, shifts)

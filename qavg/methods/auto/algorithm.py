@@ -2,6 +2,9 @@
 
 The fitting and the stacking weights are those of `hinges.algorithm`. This module only decides, in
 `choose_linear_methods`, which of `csa`, `rq` and `lasso` join in, and how much work each gets.
+
+A "direct" forecast is one that is fitted at the quantile itself, as these are. Stacking averages
+forecasts with weights from their left-out check loss, shrunk toward prior weights.
 """
 
 import math
@@ -34,8 +37,10 @@ _MANY_COLUMNS = 20  # with more, some are likely to be useless
 _LASSO_SIZE = 100  # the most columns that the lasso may select
 _LASSO_ROWS = 2 * _FOLDS  # the fewest rows on which the lasso is tried
 
-_CSA_PRIOR = 4.0  # its prior weight: csa seldom fails badly, which few left-out rows cannot show
-_MOST_SIZES = 12  # of subsets; if more are possible, this many are spaced geometrically
+# The prior weight of csa, where other forecasts have 1. It seldom fails badly, and a few left-out
+# rows cannot show that merit.
+_CSA_PRIOR = 4.0
+_MOST_SIZES = 12  # sizes of subset; if more are possible, this many are spaced geometrically
 _WIDEST_SUBSET = 60  # columns
 _MOST_SUBSETS = 100  # of one size, as in `csa`
 _FEWEST_SUBSETS = 3  # with fewer, there is little to average
@@ -49,12 +54,14 @@ def choose_linear_methods(design: Design, blocks: Ints, runner: Runner) -> Linea
     """
     # Leave-one-out cross-validation for a small dense table of independent rows; else five folds.
     folds = _folds(design, blocks)
+    # There are as many blocks as rows if no rows belong together.
     may_leave_each_out = len(design) == blocks[-1] + 1 <= _MOST_ROWS_FOR_LOO
     cv: Scheme = "loo" if may_leave_each_out and non_zeros(design.matrix) is None else folds
     rows_per_column = len(design) / len(design.names)
     methods: LinearMethods = {}
 
     # Complete subset averaging, unless it would be slow and the rows are ample.
+    # `fewest` is the number of rows in the smallest training set.
     sizes = _subset_sizes(design, make_folds(cv, design).fewest)
     count = _affordable_subsets(design, sizes)
     if count < _FEWEST_SUBSETS and rows_per_column > _AMPLE_ROWS:

@@ -39,9 +39,9 @@ if TYPE_CHECKING:
 
 
 _CALLER = "auto(series=True)"  # how messages name the call
-_COPIES = 3  # of the design matrix in memory: dense, in an earlier part, and in the solver
+_COPIES = 3  # of the design matrix in memory: dense, its earlier rows, and in the solver
 # A response is a gross outlier if its distance from the median is over _GROSS times the _BULK
-# quantile of the non-zero distances. The crash of 1987 was about 15 times.
+# quantile of the non-zero distances. The stock market crash of 1987 was about 15 times that.
 _BULK = 0.9
 _GROSS = 40
 
@@ -121,8 +121,8 @@ def auto(
 
     On a table, it stacks the forecasts of `hinges` with the linear methods that suit the data's
     shape: `csa`, `rq`, and on many columns `lasso`. On a series, it averages forecasts scaled by a
-    fitted volatility, filtered levels, and subset averages that forget old rows. The weights come
-    from left-out check loss. At several quantiles, the predictions never cross.
+    fitted volatility, moving averages of the response, and subset averages that forget old rows.
+    The weights come from left-out check loss. At several quantiles, the predictions never cross.
 
     Parameters
     ----------

@@ -14,10 +14,12 @@ from qavg.results.fitted.series import SeriesResult
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AutoResult(NonlinearResult):
-    """A stack of the forecasts that suit the data."""
+    """A weighted average of the forecasts that suit the data."""
 
     def _notes(self) -> list[str]:
         fit = self._model.fit
+        # The centre is the fitted median, an average of the methods' own medians (`hinges.blend`).
+        # The last two names are forecasts made from the centre, so they have no weight in it.
         each = zip(fit.blend.centre_weights, fit.names, strict=False)
         centre = " + ".join(f"{weight:.2f} {name}" for weight, name in each if weight)
         return [
@@ -38,6 +40,7 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
     _model: Model[AutoSeries, AutoSeriesFit]
 
     def _weights(self) -> pd.Series:
+        # A family is a kind of model, such as "volatility" or "level"; `series` lists them.
         return pd.Series(self._model.fit.family_weights)
 
     def _each_left_out(self) -> list[LeftOut]:

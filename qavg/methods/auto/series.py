@@ -1,8 +1,17 @@
 """`auto` on a time series: an average of models of its level, volatility and predictors.
 
+The candidates come in four families. A "centre" is a forecast of the middle of y, and a "scale" a
+forecast of the size of the errors around it.
+
+- "volatility": a constant median, plus a multiple of a scale that is mostly fitted.
+- "level": a moving average of y, plus a multiple of a "filtered" scale, which is a fixed mixture
+  of moving averages of the absolute errors.
+- "subsets": the mean of regressions on subsets of the terms, with old rows discounted.
+- "scaled subsets": the median of such a model, plus a multiple of the filtered scale.
+
 Start at `follow_series`. `CandidateSet` fits the candidates, from the models in `series_forecasts`,
 and gives each a prior weight. `_log_weights` updates those by the loss of forecasts made in time
-order.
+order: the later rows are cut into blocks, and each is forecast from the rows before it.
 
 A tail has too few rows to rank forecasts reliably. So the loss is summed over three fixed
 quantiles, and all quantiles share the weights, which leave the prior only on clear evidence. The
@@ -51,16 +60,18 @@ _LEVEL = "level"
 _SUBSETS = "subsets"
 _SCALED_SUBSETS = "scaled subsets"
 
-# The volatility model has a fitted scale for each power and quantile level, and then RiskMetrics.
+# The volatility model has five scales. Four are quantile regressions of abs(error) ** power, for
+# each of these powers and quantiles. The last is RiskMetrics' moving average of squared errors.
 _POWERS = (1, 2)
 _SCALE_TAUS = (0.7, 0.85)
 _SHARES = np.array([1, 1, 1, 1, 2]) / 6  # of those five scales
 _VOLATILITY_PRIOR = 3.0
 _ROWS_FOR_HALF = 500  # the model has much to estimate, so on this many rows its prior is halved
 
-_LEVEL_PRIOR = {0.0: 0.1, 0.4: 0.2, 0.7: 0.4, 0.9: 0.4, 0.97: 0.4}  # by decay
+_LEVEL_PRIOR = {0.0: 0.1, 0.4: 0.2, 0.7: 0.4, 0.9: 0.4, 0.97: 0.4}  # by the average's decay
 
-# The subset models. A row's weight falls by 2% a period, unless a tail or many columns need more.
+# The subset models. A row's weight falls by 2% a period, unless a far tail or wide subsets need a
+# longer half-life.
 _HALF_LIFE = 34
 _IN_TAIL = 1.7  # the fewest rows beyond the quantile that a half-life may hold
 _PER_COLUMN = 4  # the fewest rows in a half-life for each column of a subset
@@ -81,6 +92,7 @@ _EXACT_FIT = 1e-12  # a loss below this share of the largest absolute response i
 
 def follow_series(design: Design, taus: list[float], method: "AutoSeries") -> list["AutoSeriesFit"]:
     """Fit the candidates, and weight them by their forecasts in time order; a fit for each tau."""
+    # In this function, `levels` are quantile levels, and not the level of the series.
     levels = sorted({*taus, *_SCORED_TAUS})
     asked = [levels.index(tau) for tau in taus]
     scored = [levels.index(tau) for tau in _SCORED_TAUS]

@@ -5,6 +5,9 @@ A `CombinedForecast` is the weighted average that is saved and predicts. Each of
 
     q[t] = centre[t] + scale[t] * z
 
+`horizon` is the lag of the latest response that a forecast may use. A "decay" is the share of an
+exponential moving average that is carried on from one row to the next.
+
 The centre is a `LinearForecast` or a `MovingLevel`. The scale is a `VolatilityModel` of the earlier
 errors y - centre, and z is a sample quantile of the standardised errors. `filtered_scale`,
 `riskmetrics` and `fitted_scales` make the three kinds of scale.
@@ -31,10 +34,11 @@ from qavg.ensemble.weights import mix, weights_by_loss
 from qavg.solver.fit import fit
 
 _START_ROWS = 50  # a moving average starts from the mean of this many first rows
-_LEAST_FITTED = 0.2  # the floor of a fitted or RiskMetrics scale, over the mean absolute error
+_LEAST_FITTED = 0.2  # the floor of a fitted or RiskMetrics scale, in mean absolute errors
 _LEAST_FILTERED = 0.02  # the floor of a filtered scale; only a long run of zeros reaches it
 
-# A short memory follows a shock, and the long one keeps a calm spell from being trusted too far.
+# The low decays react quickly to a shock. The highest keeps the scale from falling too far in a
+# calm spell.
 _FILTERED_DECAYS = np.array([0.5, 0.7, 0.9, 0.98])
 _FILTERED_SHARES = np.array([0.2, 0.2, 0.2, 0.4])
 _RISKMETRICS_DECAY = 0.94

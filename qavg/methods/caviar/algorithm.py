@@ -1,7 +1,14 @@
 """Engle and Manganelli (2004), CAViaR: Conditional Autoregressive Value at Risk.
 
+    q[t] = decay * q[t - 1] + x[t] @ g + news[t - 1] @ b
+
+Here q is the quantile, x has the formula's p columns, and the news is abs(y), or the pair max(y, 0)
+and max(-y, 0). In a shape, "news" is the number of those: 1 or 2. `horizon` is the lag of the news,
+which is above 1 only in a forecast of several steps.
+
 The paper searches all coefficients at once, from many random starts. But at a given decay the model
-is a linear quantile regression (see `recursion`), so only the decay needs a search.
+unrolls into a linear quantile regression on discounted sums of x and of the news (see `recursion`),
+so only the decay needs a search.
 
 Start at `conditional_autoregression`. `DecayProfile` solves the regression at each decay, and
 searches for the decay with the least check loss.
@@ -29,7 +36,8 @@ from qavg.solver.simplex.solve import NO_HINT
 
 _SHARPNESS = 2.0  # see `_decay_weights`
 
-# Nearer 1, the sums wander like trends, fit the sample by chance, and forecast wildly.
+# With a decay nearer 1, the discounted sums wander like trends, fit the sample by chance, and
+# forecast wildly.
 _LARGEST_DECAY = 0.99
 # Evenly spaced in the logarithm of the memory, 1 / (1 - decay).
 DECAY_GRID = 1 - np.geomspace(1, 1 - _LARGEST_DECAY, 50)
@@ -46,7 +54,8 @@ def conditional_autoregression(design: Design, tau: float, caviar: "CAViaR") -> 
     unrolled = UnrolledRegression.of(design, tau, caviar.model, caviar.horizon)
     profile = DecayProfile(unrolled, tau, design.weights)
 
-    # Beyond the paper: a quantile must not come out on the other side of the median.
+    # Beyond the paper: a quantile must not come out on the other side of the median. A short sample
+    # is always constrained, and a longer one only if its free fit crosses the median.
     if tau != 0.5:
         constraint = TailConstraint.of(design, unrolled, tau)
         is_constrained = is_short(design, tau)
@@ -186,6 +195,7 @@ class DecayProfile:
         """The (n,) residuals of the fit at one decay."""
         unrolled = self._unrolled
         coef = point.coef.copy()
+        # Undo `uncentred`: the regression's inputs are measured from their `origin`.
         coef[0] += point.coef @ unrolled.origin
         return unrolled.y - unrolled.start_term(point.decay) - unrolled.columns(point.decay) @ coef
 

@@ -34,7 +34,7 @@ from qavg.results.many import MultiResult
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_COPIES = 4  # of the design matrix in memory: dense, as inputs, filtered, and in the solver
+_COPIES = 4  # of the design matrix: dense, beside the news, as discounted sums, and in the solver
 
 
 class _CAViaRKeywords(ModelKeywords, total=False):
@@ -82,7 +82,7 @@ def caviar(
 
     Minimises the check loss of ``q[t] = decay * q[t-1] + x[t] @ g + news[t-1] @ b``, from the
     empirical quantile of the first 300 rows. At each decay the fit is exact. For a tail of a short
-    series, it is the best of the recursions that stay on that side of the centre.
+    series, it is the best of the recursions that stay on that side of the median.
 
     Parameters
     ----------

@@ -1,13 +1,21 @@
-"""A constraint that keeps a CAViaR quantile on its own side of the median. It is not in the paper.
+"""A constraint that keeps a CAViaR quantile on its own side of the median.
 
-With three rows beyond the quantile, the least loss is often that of a recursion which rises after
-large returns, and on new days gives a value at risk that is a gain. So the loss is minimised over
-the recursions that stay beyond a limit, whatever the news: the quantile a third of the way from the
-median to tau. The news may only push outward from there, as may a predictor, from one end of its
-range.
+The model is Engle and Manganelli's (2004), but the constraint is not theirs. The quantile follows
+
+    q[t] = decay * q[t - 1] + x[t] @ g + news[t - 1] @ b,    q[0] = start
+
+where x has the formula's p columns, and the news is abs(y), or the pair max(y, 0) and max(-y, 0).
+At a given decay this "unrolls" into a linear regression on discounted sums of x and of the news
+(`recursion.UnrolledRegression`). Its coefficients, g and then b, have the shape (p + news,).
+
+A short sample may have only a few rows beyond the quantile. The least loss is then often that of a
+recursion which large returns move toward the median, and on new days across it, so that the value
+at risk is a gain. So the loss is minimised only over the recursions that stay beyond a limit: the
+quantile a third of the way from the median to tau. The news may only push outward from there, that
+is, away from the median. So may a predictor, measured from one end of its range.
 
 `is_short` and `TailConstraint.is_crossed` say when the constraint is needed, and
-`TailConstraint.solve` fits under it.
+`TailConstraint.solve` fits under it. The "centre" is the fitted median.
 """
 
 from dataclasses import dataclass
@@ -22,7 +30,7 @@ from qavg.solver.fit import fit
 from qavg.solver.simplex.solve import solve_costs
 
 _FEWEST_ROWS = 1000
-_FEWEST_IN_TAIL = 25  # rows; the paper's shortest tail has 29
+_FEWEST_IN_TAIL = 25  # rows beyond the quantile; Engle and Manganelli have at least 29
 _MARGIN = 1 / 3  # of the way from the median to tau
 _PENALTY_FACTOR = 2  # a penalty is this many times the most that breaking a bound could gain
 
@@ -56,6 +64,7 @@ class TailConstraint:
         """
         intercept_value = design.matrix.dense([0])[0, 0] if design.intercept else 0.0
         identity = np.eye(len(unrolled.inputs))
+        # `level` holds the coefficients that add 1 to x @ g in every row.
         level = identity[0] / intercept_value if intercept_value else np.zeros(len(identity))
         directions = [level] if intercept_value else []
         for column in range(design.intercept, design.width):
@@ -75,10 +84,10 @@ class TailConstraint:
         )
 
     def solve(self, X: Floats, y: Floats, decay: float, kept: Mask) -> tuple[Floats, bool]:
-        """The allowed (p + news,) coefficients with the least loss, and whether a bound binds.
+        """The allowed (p + news,) coefficients with the least loss, and whether some z >= 0 binds.
 
-        X is (n, p + news) and y is (n,), both unrolled at `decay`. Only the `kept` columns get a
-        coefficient.
+        X is (n, p + news) and y is (n,), both unrolled at `decay`. Only the `kept` columns, which
+        are linearly independent, get a coefficient.
         """
         limit = self._limit(X, decay)
         directions = self.directions[:, ~self.directions[~kept].any(axis=0)]
@@ -95,6 +104,8 @@ class TailConstraint:
             upper=np.append(self.tau * self.weights, np.full(count, self.weights.sum())),
             tie=np.append(self.weights, np.zeros(count)),
         )
+        # A penalty row has a residual of 0 where its z is 0, and a dual value that is not 0 where
+        # the bound holds z back.
         z = np.where(solution.resid[len(y) :] == 0, 0.0, solution.coef)
         return limit + directions @ z, bool(solution.dual[len(y) :].any())
 
@@ -107,7 +118,7 @@ class TailConstraint:
         return bool(is_wrong[self.weights > 0].any())
 
     def _fit_centre(self, X: Floats, decay: float) -> tuple[Floats, float]:
-        """The coefficients and the start of the median's recursion; constant unless it moves."""
+        """The coefficients and the start of the median's recursion, which may be constant."""
         y = self.unrolled.y
         start = _median_of(y, self.weights) if self.intercept_value or self.centre_moves else 0.0
         if self.centre_moves:
@@ -127,6 +138,7 @@ class TailConstraint:
         if self.intercept_value:
             centre = X @ coef + self.unrolled._replace(start=start).start_term(decay)
             side = np.sign(self.tau - 0.5)
+            # Here `level` is a quantile level, of residuals whose sign puts tau's tail below 0.
             level = 0.5 - _MARGIN * abs(self.tau - 0.5)
             distance = -quantile(side * (centre - self.unrolled.y), level, self.weights)
             coef[0] += (1 - decay) * side * distance / self.intercept_value
@@ -147,6 +159,7 @@ def _centre_moves(design: Design, unrolled: UnrolledRegression) -> bool:
     y = unrolled.y[1:]
     weights = design.weights[1:]
     solution = fit(X, y, 0.5, weights)
+    # The loss that gross outliers add to both fits would hide the difference between them.
     excess = gross_loss(solution.resid, 0.5, weights)
     moving = row_loss(solution.resid, 0.5) @ weights - excess
     median = quantile(y, 0.5, weights) if design.intercept else 0.0

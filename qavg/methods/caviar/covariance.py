@@ -1,8 +1,12 @@
 """The covariance of CAViaR's coefficients.
 
+The quantile follows ``q[t] = decay * q[t - 1] + x[t] @ g + news[t - 1] @ b``. `recursion` defines
+the news, and the "unrolled" columns, which are discounted sums of x and of the news. "The paper" is
+Engle and Manganelli (2004).
+
 Near the fit, the recursion is a linear quantile regression on the gradient of the quantile. The
 default errors are those that `rq` gives that regression. Engle and Manganelli's (Theorems 2 and 3)
-are its sandwich, with a density from a window that holds the k residuals nearest to zero.
+are its sandwich, with a density from a window that holds the residuals nearest to zero.
 Start at `estimate_covariance`.
 """
 
@@ -31,9 +35,9 @@ _PAPER_TAIL = 0.01
 _PAPER_ROWS = 2892
 _TAIL_POWER = 1 / 4
 _ROWS_POWER = 2 / 3
-_NEIGHBOURS_PER_COEF = 3  # at least, since the fit itself puts one for each on the quantile
+_NEIGHBOURS_PER_COEF = 3  # at least, since each coefficient makes one residual exactly 0
 _SINGULAR = 1e-10  # a singular value counts as 0 at this share of the largest
-_TIED = 1e-9  # a window of this share of the mean residual is rounding
+_TIED = 1e-9  # a window narrower than this share of the mean absolute residual holds only ties
 _REMEDY = "Use bootstrap()."
 _SINGULAR_GRADIENT = (
     "Too few rows lie near the quantile in some direction, as with a rare level or news that has "
@@ -58,6 +62,7 @@ def estimate_covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Covar
     fitted = fit.rule.apply(design)
     by_decay = discounted(np.append(0.0, fitted[:-1]), decay)
     gradient = np.insert(unrolled.columns(decay), design.width, by_decay, axis=1)
+    # The coefficients are g, the decay, and b. `kept` marks the independent columns of g and b.
     free = np.insert(fit.kept, design.width, is_decay_estimated(caviar, fit))
 
     resid = design.y - fitted
@@ -68,7 +73,8 @@ def estimate_covariance(design: Design, caviar: CAViaR, fit: CAViaRFit) -> Covar
         linear = Covariance(
             root=root, df=max(design.df_resid(int(fit.kept.sum()) + 1), 1), label="sandwich"
         )
-    # From the free coefficients of the centred columns to all those of the design's own.
+    # The unrolled inputs are measured from `origin`, which changes the intercept. Undo that, and
+    # give the coefficients that were not estimated their places.
     to_coef = np.eye(len(free))[free]
     to_coef[:, 0] -= to_coef @ np.insert(unrolled.origin, design.width, 0.0)
     cov = linear.of_combinations(to_coef)
@@ -86,7 +92,8 @@ def _bootstrap_covariance(
     """The bootstrap covariance of `rq`, for the (n,) residuals on the (n, k) gradient.
 
     That regression is unconstrained, so its coefficients are not 0 if the tail constraint binds.
-    They go into the adjustment's bias, so that an interval spans the unconstrained estimate too.
+    They go into the bias of the `IntervalAdjustment`, so that an interval spans the unconstrained
+    estimate too. The tail constraint is that of the module `constraint`.
     """
     linear = replace(
         design,
@@ -109,7 +116,7 @@ def _sandwich_root(design: Design, gradient: Floats, resid: Floats, tau: float) 
     """A (k, k) matrix R for which R'R is the paper's covariance, for the (n, k) gradient G.
 
         V = tau (1 - tau) inv(D) G'G inv(D)
-        D = sum of g[t] g[t]' / (2 c) over abs(resid[t]) <= c
+        D = sum of G[t] G[t]' / (2 c) over abs(resid[t]) <= c
 
     The bandwidth c is the absolute residual whose rank is `neighbours`.
     """
@@ -126,6 +133,7 @@ def _sandwich_root(design: Design, gradient: Floats, resid: Floats, tau: float) 
     if not norms.all() or np.linalg.cond(near / norms) > 1 / _SINGULAR:
         raise InferenceError(_SINGULAR_GRADIENT)
     inverse = weighted_qr(near, np.ones(len(near))).inverse
+    # `copies` are the frequency weights. Each copy is an observation, so they are not squared.
     copies = 1 if design.copies is None else design.copies
     scores = np.linalg.qr(gradient * (design.weights / np.sqrt(copies))[:, None], mode="r")
     return np.asarray(np.sqrt(tau * (1 - tau)) * (scores @ inverse) @ inverse.T)

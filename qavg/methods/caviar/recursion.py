@@ -1,11 +1,14 @@
-"""The CAViaR recursion, and its unrolled form.
+"""The CAViaR recursion (Engle and Manganelli, 2004), and its unrolled form.
 
     q[t] = decay * q[t - 1] + x[t] @ g + news[t - 1] @ b,    q[0] = start
 
-The news is abs(y), or the pair max(y, 0) and max(-y, 0). Unrolled, q is linear in g and b: their
-columns are discounted sums of x and of the news, and the start adds ``start * decay ** t``.
-`UnrolledRegression` builds those columns for the estimator. `Recursions` is the fitted model, which
-is saved and predicts.
+Here q is the quantile of y, and x has the formula's p columns. The news is abs(y), or the pair
+max(y, 0) and max(-y, 0); in a shape, "news" is 1 or 2. For a forecast of several steps, it is
+lagged by `horizon` rows in place of 1.
+
+Unrolled, q is linear in g and b: their columns are discounted sums of x and of the news, and the
+start adds ``start * decay ** t``. `UnrolledRegression` builds those columns for the estimator.
+`Recursions` is the fitted model, which is saved and predicts.
 """
 
 from dataclasses import dataclass
@@ -44,7 +47,9 @@ class UnrolledRegression(NamedTuple):
     """
 
     inputs: Floats  # (p + news, n): x[t] and the lagged news; 0 in the first row
-    origin: Floats  # (p + news,): the multiple of the intercept taken from each, to save digits
+    # (p + news,): the multiple of the intercept's column that was subtracted from each input, so
+    # that a predictor with a large mean loses no precision.
+    origin: Floats
     y: Floats  # (n,)
     start: float  # q[0]
 
@@ -154,6 +159,7 @@ class Recursions:
         X, y, resumes = history
         is_known = ~np.isnan(y)
         from_columns = self.slopes @ X.T
+        # `resumes` is True for rows that follow the training sample. Others begin at `start`.
         if not resumes:
             from_columns[:, np.cumsum(is_known) == is_known] = (
                 self.start

@@ -1,4 +1,9 @@
-"""`CAViaRResult`: the coefficients, their standard errors, and the news impact curve."""
+"""`CAViaRResult`: the coefficients, their standard errors, and the news impact curve.
+
+The quantile follows ``q[t] = decay * q[t - 1] + x[t] @ g + news[t - 1] @ b``, where the news is the
+size of the response (see `recursion`). The fit's `rule` holds g as `slopes` and b as `impacts`,
+with a row for each decay that is averaged.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -37,7 +42,8 @@ class CAViaRResult(InferenceResult, SeriesResult):
     prediction. After a fit to ``(y, X)``, give the new responses as ``y=``.
 
     The decay has no standard error if it was given, or is at an end of its range, and an average
-    over decays has none at all. `pvalues` are two-sided, where those of the paper are one-sided.
+    over decays has none at all. `pvalues` are two-sided, where those of Engle and Manganelli (2004)
+    are one-sided.
     """
 
     _model: Model[CAViaR, CAViaRFit]
@@ -56,6 +62,8 @@ class CAViaRResult(InferenceResult, SeriesResult):
         For an average over decays, they are the averaged coefficients. One that depends on
         earlier ones is NaN.
         """
+        # `kept` marks the independent columns, and lacks the decay. `places` puts the rule's
+        # coefficients in the order of `params`.
         is_kept = np.insert(self._model.fit.kept, self._design.width, True)
         return super().params.where(is_kept[self._model.places])
 
@@ -95,6 +103,7 @@ class CAViaRResult(InferenceResult, SeriesResult):
         else:
             given = pd.Series(np.ravel(np.array(values)))
             last = as_numbers(read_column(given, "values"), "values")
+        # The recursion runs on quantiles without `shift`, the constant that calibration adds.
         fitted = design.y - self._model.resid - self.shift
         column_means = np.average(design.matrix.dense(), axis=0, weights=design.weights)
         mean_quantile = np.average(fitted, weights=design.weights)

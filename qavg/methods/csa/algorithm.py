@@ -26,7 +26,8 @@ def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":
     kept = design.find_terms("keep", csa.keep)
     folds = make_folds(csa.cv, design)
 
-    # For each size k, the complete subsets; or M_max of them, drawn at random.
+    # For each size k, all the subsets; or `max_models` of them (the paper's M_max), drawn at
+    # random. No subset may have more columns than the smallest training set has rows (`fewest`).
     sizes = supported_sizes(design, kept, csa.k, folds.fewest)
     subsets = draw_subsets(design, kept, sizes, csa.max_models, csa.runner)
 
@@ -55,7 +56,7 @@ def complete_subset_average(design: Design, tau: float, csa: "CSA") -> "CSAFit":
 
 @dataclass(frozen=True, kw_only=True)
 class CSAFit(LinearFit):
-    """The averaged coefficients, with the subsets and the cross-validation behind them."""
+    """The averaged coefficients, with the subsets and the cross-validation that gave them."""
 
     subsets: Subsets
     size_weights: Floats  # (sizes,): they sum to 1; all on one size unless select="average"

@@ -90,7 +90,7 @@ def csa(
     select : {"best", "average"}
         Take the best size, as the paper does, or average over sizes by their left-out loss.
     max_models : int or None
-        If a size has more subsets than this, so many are drawn at random. None takes all.
+        If a size has more subsets than this, this many are drawn at random. None takes all.
     keep : str or sequence of str
         Terms that are in every subset, and do not count in k.
     cv : "loo", int, splitter or list of (train, test)

@@ -1,4 +1,8 @@
-"""`CSAResult`, the result of complete subset averaging, and the importance of each term."""
+"""`CSAResult`, the result of complete subset averaging, and the importance of each term.
+
+The "kept" terms are those of the option `keep`, which are in every subset. The "free" terms are the
+others, from which the subsets of size k are drawn.
+"""
 
 import math
 from dataclasses import dataclass
@@ -41,6 +45,7 @@ class CSAResult(LinearResult):
     def cv_loss(self) -> pd.Series:
         """The mean left-out check loss, by subset size."""
         fit = self._model.fit
+        # With a single size there was nothing to choose, so the fit has no left-out predictions.
         left_out = self._model.left_out.predictions[None] if fit.left_out is None else fit.left_out
         return self._by_size(cv_loss(self._design, self.tau, fit.folds, left_out), "cv_loss")
 
@@ -51,7 +56,7 @@ class CSAResult(LinearResult):
 
     @property
     def subsets(self) -> dict[int, list[tuple[str, ...]]]:
-        """For each size, the names of the terms in each subset; `keep` comes on top."""
+        """For each size, the names of the terms in each subset, without those of `keep`."""
         names = [term.name for term in self._design.terms]
         return {
             k: [tuple(names[term] for term in subset) for subset in drawn.tolist()]
@@ -167,7 +172,7 @@ def _term_importance(design: Design, fit: CSAFit, csa: CSA) -> pd.DataFrame:
 
 
 def _weights_by_size(fit: CSAFit, free: int) -> dict[int, float]:
-    """The fit's positive weights by size. The size with all `free` terms counts as one less."""
+    """The fit's positive weights by size. The size `free` gives its weight to the next below."""
     weights: dict[int, float] = {}
     for k, weight in zip(fit.subsets.by_size, fit.size_weights, strict=True):
         if weight:

@@ -2,6 +2,9 @@
 
 `supported_sizes` and `draw_subsets` choose the subsets. `average_by_size` fits them in batches and
 keeps only running sums, so that memory does not grow with the number of fits.
+
+A subset of size k has k of the formula's terms. "Algorithm 1" and the equation numbers are those of
+Lee and Shin, Complete Subset Averaging for Quantile Regressions.
 """
 
 import math
@@ -24,7 +27,9 @@ from qavg.ensemble.folds import Folds
 from qavg.exceptions import ArgumentError, DataError
 
 _UNCOUNTABLE = 10**100  # counting subsets beyond this takes long, and tells nobody more
-_LISTING_RATIO = 3  # with at most so many subsets for each one wanted, draws would often repeat
+# If there are at most this many subsets for each one wanted, independent draws would often repeat.
+# So all are listed, and some are picked from the list.
+_LISTING_RATIO = 3
 _RANDOM_BATCH = 1 << 20  # random numbers drawn at a time
 
 
@@ -107,7 +112,7 @@ def _all_subsets(total: int, k: int) -> Ints:
 
 
 def _count(total: int, k: int, cap: int | None) -> int:
-    """The binomial coefficient C(total, k); or, to save time, any number above `cap` if it is."""
+    """The binomial coefficient C(total, k). Once it passes `cap`, counting stops, to save time."""
     if cap is None:
         return math.comb(total, k)
     count = 1
@@ -160,7 +165,8 @@ def average_by_size(
     for batch, fits in fit_batches(design, tau, subsets, folds, runner):
         coef[batch.place] += fits.coef.sum(axis=0)
         left_out[batch.place] += fits.left_out.sum(axis=0)
-    # Divide by the number drawn: the M in line 22 of Algorithm 1 is read as M_max.
+    # Divide by the number drawn. Line 22 of Algorithm 1 has M, the number of all subsets, which is
+    # read as M_max, the limit on the draws.
     drawn = np.array([[len(terms)] for terms in subsets.by_size.values()])
     return coef / drawn, left_out / drawn
 

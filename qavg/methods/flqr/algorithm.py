@@ -1,5 +1,11 @@
 """Xu, Zhang and Chiou, Optimal Averaging for Functional Linear Quantile Regression Models.
 
+    quantile = a + integral of b(t) (X(t) - mean(t)) dt
+
+Each row has a curve X. Its "scores" are its coordinates on the curves' principal components, and
+candidate J regresses on the first J of them and on any other terms. FVE is the fraction of the
+curves' variance that the components explain. Numbers in parentheses are the paper's equations.
+
 `functional_average` follows sections 2.2, 3.2 and 3.3. The design's last columns are the curves'
 principal component scores, which `components` has already computed from all the curves: by (2.5),
 or as integrals for complete curves that are not smoothed.
@@ -45,7 +51,7 @@ def functional_average(design: Design, tau: float, flqr: "FLQR") -> "FLQRFit":
         )
 
     # Each J's regression on the scores (2.6), and the weights (3.3) that minimise the K-fold
-    # criterion. That is Lu and Su's programme, with K folds in place of single rows.
+    # criterion. That is the linear programme of `jma`, with K folds in place of single rows.
     rule, average = jackknife_average(design, tau, [flqr.terms(j) for j in counts], folds, flqr)
     return FLQRFit(tau=tau, rule=rule, average=average, counts=counts, center=center)
 
@@ -56,6 +62,7 @@ def _center(design: Design, tau: float, flqr: "FLQR", supported: range) -> int:
         return min(flqr.center, supported[-1])
     fits = flqr.fit_models(design, tau, [flqr.terms(j) for j in supported], None)
     best_resid = design.y - design.matrix.times(fits.coef[fits.loss.argmin()])
+    # Gross outliers add the same loss to every J, which would hide the differences between them.
     loss = fits.loss - gross_loss(best_resid, tau, design.counts)
     criterion = information_criterion(flqr.center, loss, fits.rank, design.criterion_size, tau)
     return supported[first_argmin(criterion)]

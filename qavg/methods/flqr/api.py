@@ -1,4 +1,7 @@
-"""The public function `flqr`, which turns the curves into scores and adds them to the design."""
+"""The public function `flqr`, which turns the curves into scores and adds them to the design.
+
+A curve's scores are its coordinates on the principal components of all the curves (see `fpca`).
+"""
 
 from collections.abc import Sized
 from dataclasses import replace
@@ -117,8 +120,9 @@ def flqr(
 ) -> FLQRResult | MultiResult[FLQRResult]:
     """Predict a quantile from curves, averaging over the number of principal components.
 
-    The model is ``a + integral of b(t) (X(t) - mean(t)) dt``. Candidate J regresses on the first
-    J scores. The components come from all curves; only the regressions are cross-validated.
+    The model is ``a + integral of b(t) (X(t) - mean(t)) dt``, for a row's curve X. Candidate J
+    regresses on the curve's scores on the first J components. The components come from all curves;
+    only the regressions are cross-validated.
 
     Parameters
     ----------
@@ -131,7 +135,7 @@ def flqr(
     grid, smooth, bandwidth
         As in `fpca`.
     center : {"fve", "aic", "bic"}
-        What chooses the middle candidate.
+        What chooses the middle candidate's J: the fraction of variance explained, AIC or BIC.
     fve : float
         The fraction of variance to explain, for ``center="fve"``.
     d : int
@@ -232,6 +236,8 @@ def _build_with_curves(
         data = specification.table_of(formula, X)
     frame = Frame(data)
     curves = source.for_fit(frame)
+    # `build` treats a row with NaN in an extra column as missing. The `reserved` columns hold the
+    # curves or their ids, so a "." in the formula does not take them.
     has_points = np.where(curves.sizes > 0, 0.0, np.nan)
     design = build(
         formula, frame.table, options, extras={"curves": has_points}, reserved=source.reserved

@@ -6,6 +6,12 @@ smoothers in `smoothing`. Both give `PrincipalComponents`, which scores any curv
 
 `CurveBasis` and `CurveReader` are saved with a model. They read new curves on the time scale of the
 fitted ones, and add their scores to the new rows.
+
+A curve's scores are its coordinates on the components, and FVE is the fraction of variance that
+they explain. `Curves` holds the points of all curves end to end: `owner` has each point's curve,
+and `sizes` each curve's number of points. The user gives curves "wide", with a row for each curve,
+or "long", with a row for each point. "Xu, Zhang and Chiou" is their Optimal Averaging for
+Functional Linear Quantile Regression Models.
 """
 
 from collections.abc import Mapping
@@ -34,12 +40,14 @@ from qavg.methods.flqr.smoothing import (
     smooth_moments,
 )
 
-_GRID_POINTS = 51  # the most on which curves are smoothed
+_GRID_POINTS = 51  # the most times in the grid on which curves are smoothed
 _FVE_ROUNDING = 1e-12  # so that a fraction that is met exactly needs no further component
 _BATCH = 500  # curves scored at a time, which bounds the memory of their systems
 _LEAST_NOISE = 1e-8  # of the mean variance: keeps the systems of noiseless curves solvable
 _MARGIN = 0.05  # of the fitted time range: how far outside it a new curve's point may lie
-_NOISE_WIDTH = 0.5  # of the covariance's bandwidth: one constant can afford a narrower kernel
+# The noise's bandwidth, as a share of the covariance's. The noise is one number, and not a surface,
+# so a narrower kernel has enough points.
+_NOISE_WIDTH = 0.5
 _FEW_PAIRED = 10  # a covariance from fewer curves with two points draws a warning
 # Shares of the first eigenvalue below which another is only rounding. Those of dense curves are
 # squared singular values, so their rounding is squared too.
@@ -105,7 +113,8 @@ class PrincipalComponents:
         """Each curve's noise variance, given whether all its points lie on the grid."""
         if self.bandwidths is not None:
             return np.full(len(on_grid), self.noise + self.roughness)
-        # Dense components hold the noise at the grid's points, but not that between them.
+        # A full set of unsmoothed components reproduces the noise at the grid's times too, so a
+        # curve on the grid needs none added. Any other curve gets the roughness as its noise.
         is_held = on_grid & (len(self.values) == len(self.grid))
         floor = _LEAST_NOISE * self.values.sum() / np.ptp(self.grid)
         return np.asarray(np.maximum(np.where(is_held, 0.0, self.roughness), floor))
@@ -240,7 +249,7 @@ def _pace(
 def _measurement_error(
     curves: Curves, weights: Floats, grid: Floats, moments: CurveMoments
 ) -> float:
-    """The noise variance. If too few pairs of points tell it from the roughness, their sum."""
+    """The noise variance. With too few nearby pairs of points, it includes the roughness."""
     centred = curves.values - np.interp(curves.times, grid, moments.mean)
     _, covariance_width = moments.bandwidths
     estimate = noise_variance(curves, centred, weights, _NOISE_WIDTH * covariance_width)
@@ -314,6 +323,8 @@ class CurveBasis:
         times = reading.times_of(names) if names else None
         if times is None or (times.origin is None) != (self.origin is None):
             return False
+        # Labels 0, 1, 2, ... may be a frame's default ones. They count as times only if the fitted
+        # curves had times of their own, and a different number of columns.
         if names == [str(place) for place in range(len(names))]:
             return self.labelled and self.grid is not None and len(names) != len(self.grid)
         low, high = self.components.grid[[0, -1]]
@@ -336,6 +347,8 @@ class CurveReader:
         source = self.source
         given = more.get("curves")
         if given is not None:
+            # Curves given to `predict` replace the source's. `like` marks them as long if they have
+            # the id and time columns of the fitted ones.
             source = source.replaced(given, self.basis.read(source.like(given)))
         frame = self.recipe.frame_of(pd.DataFrame(index=source.ids) if newdata is None else newdata)
         rows = self.recipe.rows_of(frame)

@@ -1,4 +1,8 @@
-"""The public function `fpca`, and `FPCAResult`. The computation is in `components`."""
+"""The public function `fpca`, and `FPCAResult`. The computation is in `components`.
+
+FPCA is functional principal component analysis: a curve is the mean curve plus a sum of
+eigenfunctions, each times the curve's "score" on it.
+"""
 
 from dataclasses import dataclass
 
@@ -34,13 +38,14 @@ def fpca(
     """Find the principal components of a set of curves.
 
     Complete curves on one grid use the sample covariance, with trapezoid weights. Others use
-    PACE: local linear smoothing of the mean and covariance, and scores by conditional expectation.
+    PACE (principal analysis by conditional expectation): local linear smoothing of the mean and
+    covariance, and scores by conditional expectation.
 
     Parameters
     ----------
     curves : array, DataFrame or LongCurves
-        A row a curve, with NaN for a gap; or a row a point. A frame with the columns `id`, `time`
-        and `value` is taken as long.
+        Wide, with a row for each curve and NaN for a gap; or long, with a row for each point. A
+        frame with the columns `id`, `time` and `value` is taken as long.
     grid : array, optional
         The times of wide curves. By default the column labels if they are numbers, dates or
         durations, the last two in days; and otherwise even steps from 0 to 1.
@@ -109,7 +114,7 @@ class FPCAResult(OnOneThread):
 
     @property
     def eigenfunctions(self) -> pd.DataFrame:
-        """A column a component, over the grid, with unit L² norm."""
+        """A column for each component, over the grid, with unit L² norm."""
         return pd.DataFrame(self._basis.components.functions, self._times, self._names, copy=True)
 
     @property
@@ -140,7 +145,7 @@ class FPCAResult(OnOneThread):
 
     @property
     def scores(self) -> pd.DataFrame:
-        """A row a curve, and a column a component."""
+        """A row for each curve, and a column for each component."""
         return pd.DataFrame(self._scores, self._ids, self._names, copy=True)
 
     @property

@@ -1,4 +1,8 @@
-"""`FLQRResult`, the result of a quantile regression on curves."""
+"""`FLQRResult`, the result of a quantile regression on curves.
+
+The model is ``a + integral of b(t) (X(t) - mean(t)) dt``, and b is the slope function. Candidate J
+regresses on the scores of each row's curve X on the first J principal components.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -37,6 +41,7 @@ class FLQRResult(JMAResult):
     @property
     def slope(self) -> pd.Series:
         """The averaged slope function, over the grid."""
+        # The formula's `recipe.width` columns come first, and then the scores.
         on_scores = self._model.fit.rule.coef[self._design.recipe.width :]
         functions = self.fpca.eigenfunctions.iloc[:, : len(on_scores)]
         return pd.Series(functions.to_numpy() @ on_scores, functions.index, name="slope")

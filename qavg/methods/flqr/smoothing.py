@@ -13,6 +13,9 @@ nearby points of one curve has the mean
 where c measures how fast the curves move. A local line in gap ** 2 gives the noise at a gap of 0.
 Yao, Müller and Wang likewise fit a quadratic across the covariance's diagonal, but subtract it from
 a variance that is smoothed separately. In a difference, the curve's own level cancels first.
+
+`Curves` holds the points of all curves end to end, and its `owner` has each point's curve. The grid
+has g times, h is a kernel's bandwidth, and GCV is generalised cross-validation.
 """
 
 from collections.abc import Callable
@@ -37,7 +40,7 @@ _ROUNDING = 1e-9  # keeps a grid point on the edge of the middle half inside it
 _LEAST_NOISE = 1e-3  # of the points' variance: the estimate is a difference, and can be negative
 
 # The noise variance.
-_LAGS = (1, 2)  # two, because on an even grid all neighbours are equally far apart
+_LAGS = (1, 2)  # on an even grid, one lag would give only one gap, and no line could be fitted
 _FEWEST_PAIRS = 30  # the estimate must be as precise as a plain mean of so many pairs
 _WIDENING = 1.25  # the factor by which a kernel with too few pairs is widened
 _WIDEST = 2  # times the largest gap: the kernel is then all but flat

@@ -4,6 +4,13 @@ A tail has few rows to fit on. But if the response is a centre plus a scale time
 help to estimate those two, and the tail has to supply only one number. Left-out loss decides how
 much weight that model gets beside the forecasts fitted at the quantile itself.
 
+A hinge is max(±(x - knot), 0). A "direct" forecast is fitted at the quantile itself: on hinges, or
+in `auto` by a linear method too. The "centre" is a fitted median, and the "scale" a fit to the
+absolute errors around it. The two forecasts from the median are ``centre + c * scale`` and ``centre
++ c``. A "mixture" is the weights of all these at one quantile, with a constant "shift" that is
+added to their average. A "bag" is a subsample, and the rows outside it are "out of bag". A "block"
+is rows that are left out together, such as a cluster (see `ensemble.shuffle`).
+
 Start at `hinge_average`. It takes its regressions on hinges from `bagging`, and returns the model
 of `blend`. The method `Hinges` calls it after merging duplicate rows, and calls it again if some
 responses are far outliers. The equations are in vignettes/methods/hinges.md.
@@ -49,7 +56,8 @@ _LEAST_SCALE = 0.2  # the floor of the scale, as a share of the mean absolute er
 _OUTER = 0.1  # at most this share of the rows, at each end
 _WIDE = 2  # a gap is wide if it is over this many times the range of the responses before it
 _NARROWED = 0.25  # outliers are moved to this share of that range beyond the gap's start
-# The share of the gap's loss that a fit must save for outliers to be left as given.
+# Outliers are left as given only if that lowers the left-out loss by this share of the check loss
+# of the distances by which they would be moved.
 _LEAST_GAIN = 0.1
 
 
@@ -57,11 +65,14 @@ def hinge_average(design: Design, taus: list[float], method: "Hinges") -> list["
     """Fit the direct forecasts, a centre and a scale, and stack them at each of the quantiles."""
     runner = method.runner
     order, blocks = shuffle(design, runner.random(_SHUFFLE_STREAM))
+    # With counted=False, only the ratios of the weights matter.
     shuffled = replace(design.take(order), counted=False)
     sample = BaggingSample(shuffled.matrix, shuffled.y, shuffled.counts, blocks)
     bounds = ResponseBounds.of(sample.y)
 
     # The direct forecasts, at each quantile and at the median.
+    # `places` finds each of `taus`, and last the median, among the sorted `levels`. So `direct` is
+    # (methods, taus + 1, n), and ``direct[:, -1]`` holds the medians.
     levels, places = np.unique([*taus, 0.5], return_inverse=True)
     hinge_fit = bagged(sample, levels.tolist(), _DIRECT, runner)
     linear = method.linear_methods(shuffled, blocks)
@@ -150,6 +161,8 @@ def _debias_shifts(
     noise pushes the residuals' quantiles outward. Splitting those few in halves measures that bias,
     which is taken to fall with the square root of the number of bags.
     """
+    # If the bias is b with a share f of the bags, it is b * sqrt(2) with half of those, and b *
+    # sqrt(f) with all. The halves measure b * (sqrt(2) - 1), and b * (1 - sqrt(f)) must go.
     to_all_bags = (1 - np.sqrt(out_of_bag.by_direct.mean())) / (np.sqrt(2) - 1)
     halves = [joint.parts(matrix, out_of_bag.half(parity)) for parity in (0, 1)]
     mixtures = []
@@ -186,7 +199,7 @@ class ScoredRows(NamedTuple):
 class HingesFit(JointFit):
     """The average at one quantile, with the left-out forecasts that its weights came from."""
 
-    blend: Blend  # the model at all the quantiles, before any sorting
+    blend: Blend  # the model at all the quantiles; its predictions may still cross
     place: int  # the index of this quantile in it
     names: list[str]  # of the forecasts that are averaged
     sizes: SizeScores  # of the direct forecast on hinges
@@ -243,7 +256,9 @@ class Hinges(JointMethod[HingesFit]):
         kept, kept_index = without_copies(design)
         weights = np.bincount(kept_index, design.weights).astype(float)
         distinct = replace(design.take(kept), weights=weights)
-        if design.forgetting is not None:  # the copies may be of any age
+        # Under `half_life`, copies may differ in age, so the merged weight stands in for the age
+        # weight.
+        if design.forgetting is not None:
             distinct = replace(distinct, forgetting=design.forgetting._replace(age_weights=weights))
         fits = self._fit_despite_outliers(distinct, taus)
         return [replace(fit, scored=fit.scored.among(kept, kept_index)) for fit in fits]

@@ -66,9 +66,10 @@ def hinges(
 ) -> HingesResult | MultiResult[HingesResult]:
     """Average many small quantile regressions on hinges, max(±(x − knot), 0), and their products.
 
-    Each of several bags of rows orders its own regressors, and fits the first k of them exactly.
-    The sizes k are weighted by their left-out check loss. That direct forecast is mixed with the
-    fitted median plus a multiple of the fitted spread, which needs fewer rows in a tail.
+    Each of several bags, or random subsamples of the rows, orders its own regressors and fits the
+    first k of them exactly. The sizes k are weighted by their left-out check loss. That direct
+    forecast is mixed with the fitted median plus a multiple of the fitted spread, which needs fewer
+    rows in a tail.
 
     Parameters
     ----------

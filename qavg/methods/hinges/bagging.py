@@ -4,6 +4,9 @@ Start at `bagged`. It draws subsamples without replacement, called bags. Each ba
 regressors (`basis.grow`), and fits the exact quantile regression on the first k of them, for
 several sizes k. The fits of one size are averaged over the bags, and the sizes are weighted by the
 check loss of their out-of-bag predictions.
+
+The regressors are hinges, max(±(x - knot), 0), and their products. "Direct" means fitted at the
+quantile itself. A row's out-of-bag prediction is the mean over the bags that do not hold it.
 """
 
 import contextlib
@@ -30,12 +33,12 @@ _NESTED_ROWS = 2000  # up to this many rows, it is quickest to start each size f
 
 _PARTS = 4  # a bag leaves out at least one in this many of the blocks
 _ENOUGH_ROWS = 5000  # in a bag; beyond that, time is better spent on further bags
-_MOST_DISJOINT = 20  # but a bag has at least one in this many of the rows
+_MOST_DISJOINT = 20  # however many rows there are, a bag has at least one in this many of them
 _FEWEST_BAGS = 8
 _ROWS_PER_REGRESSOR = 3
 _SIZE_PER_ROOT = 3  # beyond 81 rows, the largest size grows with their square root
 _SIZE_STEP = 1.6  # from one size to the next
-_SMALL = 25  # regressors; a larger model needs a row beyond its quantile for each
+_SMALL = 25  # regressors; a larger model needs as many rows beyond the quantile as regressors
 # Larger sizes are tried only if, over the last _LOOK_BACK small ones, the loss fell by more than
 # chance would explain: by the share _GAIN / sqrt(rows beyond the quantile).
 _LOOK_BACK = 2
@@ -59,10 +62,10 @@ class BaggingSample(NamedTuple):
 class SearchSettings(NamedTuple):
     """Limits on the work of one bagged fit."""
 
-    stream: int  # of random numbers
+    stream: int  # which of the runner's independent streams of random numbers to use
     largest: int  # the most regressors in a model
     bags: int  # the most bags
-    rows: int  # the target for all bags together; fewer bags of more rows are as stable
+    rows: int  # the rows to aim for in all bags together, so that larger bags are fewer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,6 +162,7 @@ def _draw_bags(blocks: Ints, settings: SearchSettings, random: np.random.Generat
     _, block = np.unique(blocks, return_inverse=True)
     count = block.max() + 1
     share = max(_ENOUGH_ROWS / len(blocks), 1 / _MOST_DISJOINT)
+    # `width` is the blocks in a bag, `in_circle` the bags on a circle, and `wanted` all the bags.
     width = min(count * (_PARTS - 1) // _PARTS, math.ceil(share * count))
     in_circle = max(_PARTS, math.ceil(count / width))
     wanted = min(max(settings.rows / (len(blocks) * width / count), _FEWEST_BAGS), settings.bags)
@@ -207,7 +211,7 @@ def _nested_fits(X: Floats, y: Floats, tau: float, weights: Floats, widths: Ints
 
 
 def _widest_fit(X: Floats, y: Floats, tau: float, weights: Floats) -> Floats:
-    """The coefficients on X, less as many last columns as the solver needs to certify a fit."""
+    """The coefficients on X, whose last columns are dropped until the solver succeeds."""
     for width in range(X.shape[1], 1, -1):
         with contextlib.suppress(SolverError):
             return fit(X[:, :width], y, tau, weights).coef

@@ -1,5 +1,9 @@
 """The regressors of one bag, which are hinges and their products, and the bags' average.
 
+A bag is a subsample of the rows, and a hinge is max(±(x - knot), 0). `Products` describes
+regressors of the form ``parent * max(slope * (x - knot), floor)``, clipped to ±limit, where the
+parent is an earlier regressor, or the constant (number 0). A "line" is a column without a kink.
+
 `grow` orders a bag's regressors by forward selection under least squares. It follows Friedman's
 (1991) multivariate adaptive regression splines, in which a new regressor is an earlier one times a
 hinge. But each step sees only some random candidates, so that the bags differ. The compiled inner
@@ -26,7 +30,8 @@ _BLOCK = 4096  # rows at a time, so that memory does not grow with rows times pr
 
 stored("products")(Products)
 
-# The search. The manual's benchmark says on which data these were settled; they matter little.
+# The search. The results depend little on these. The manual's benchmark names the data on which
+# they were tuned.
 _HINGES_DRAWN = 200  # anew for each size of model
 _ALONE = 0.35  # the share of them that multiply no earlier regressor
 _REVISITED = 0.2  # the share that are on a column which the model already has
@@ -40,7 +45,7 @@ _OUTER = 0.05  # the share of responses at each end that `_winsorised` ignores t
 _MOST_COLUMNS = 500  # of more, a bag takes those that correlate most with the response
 
 _MARGIN = 0.25  # a regressor stops growing this share beyond its largest value in the bag
-_UNLIMITED = 1e100  # the kernels take no infinity
+_UNLIMITED = 1e100  # stands for infinity, which the compiled loops do not take
 _EXACT_FIT = 1e-16  # a gain below this share of the response's squared length is rounding
 _CORRELATION_DIGITS = 8  # so that rounding errors do not break ties between correlations
 
@@ -222,6 +227,7 @@ class _VaryingColumns(NamedTuple):
         dummy.
         """
         knot, toward = self.Xt[column, random.integers(self.Xt.shape[1], size=(2, len(column)))]
+        # If the two rows have the same value, take one of two values that are known to differ.
         for other in (self.Xt[column, 0], self.second[column]):
             toward = np.where(toward == knot, other, toward)
         return Products(
@@ -268,6 +274,8 @@ class _ForwardRegression:
         least = max(_LEAST_SUPPORT, _LEAST_SUPPORT_SHARE * self._pool.shape[1])
         is_usable = (support >= least) & (support <= self._pool.shape[1] - _LEAST_FLAT)
         coordinates = self._pool @ self._span.orthonormal[: self.size + 1].T
+        # `spanned` is the squared length that the model already explains of each candidate. `merit`
+        # multiplies a candidate's gain, so 0 rules it out.
         pool = CandidatePool(
             values=self._pool,
             spanned=np.einsum("ij,ij->i", coordinates, coordinates),

@@ -8,6 +8,11 @@
 the direct forecasts, the centre (a fitted median) and the scale. At each quantile, `BlendWeights`
 holds the steps, the weights and the shift, which it estimates from out-of-bag parts and
 `ValidationData`. `ResponseBounds` keeps every forecast near the range of the response.
+
+A "direct" forecast is fitted at the quantile itself: by regressions on hinges that are averaged
+over subsamples, or "bags" (see `bagging`), or by a linear method. The scale is a fit to the
+absolute errors around the centre. A row's "out-of-bag" parts come from the bags that do not hold
+it.
 """
 
 from dataclasses import dataclass, replace
@@ -65,6 +70,7 @@ def latent_quantile(resid: Floats, is_censored: Mask, tau: float, weights: Float
         return predictive_quantile(resid, tau, weights)
     if tau > 0.5:
         return -latent_quantile(-resid, is_censored, 1 - tau, weights)
+    # The lower tail: `below` is the product-limit estimate of the probability below each residual.
     order = np.lexsort((~is_censored, resid))
     hazard = ~is_censored[order] * weights[order] / np.cumsum(weights[order])
     below = np.cumprod(1 - hazard[::-1])[::-1]
@@ -122,7 +128,7 @@ class BlendWeights(NamedTuple):
     scaled_step: float  # from the centre to the quantile, in units of the scale
     step: float  # the same, in the response's units
     weights: Floats  # of the direct forecasts, and then of those `FROM_MEDIAN`
-    shift: float = 0.0  # added to the average, which is otherwise crossed too seldom
+    shift: float = 0.0  # added to the average, since too few responses fall beyond it otherwise
 
     @staticmethod
     def of(
@@ -207,7 +213,7 @@ class Blend:
         p = self.planes.shape[2]
         in_planes = np.flatnonzero(self.planes.any(axis=(0, 1)))
         used = np.unique(np.concatenate([self.surface.columns, self.scale.columns, in_planes]))
-        columns = used[used < p]  # the scale has the centre too
+        columns = used[used < p]  # column p is the centre, which only the scale uses
         blend = replace(
             self,
             surface=self.surface.among(columns),

@@ -2,6 +2,19 @@
 
 `importance` is the permutation importance of Breiman (2001), from out-of-bag predictions.
 `partial_effect` is the partial dependence of Friedman (2001), and `plot_effects` draws it.
+
+Both recompute the predictions of a `HingesFit` on changed rows, through these of its attributes:
+
+- `blend` is the fitted model at all the quantiles (see the module `blend`), and `place` is the
+  index of this fit's quantile in it. `blend.narrowed()` gives the same model for a matrix of only
+  the columns that it uses, and those columns.
+- `blend.parts` computes what a prediction is made of: the forecasts fitted at the quantile itself,
+  a median and a scale. `mixture.apply` combines those parts into the prediction.
+- `scored` lists the training rows that have left-out predictions, in a shuffled order that keeps
+  each cluster together. `left_out` has their parts, and `validation` their responses and weights.
+
+The model averages fits to subsamples, or bags. A row's out-of-bag prediction uses only the bags
+that do not hold it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -27,7 +40,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_IMPORTANCE_ROWS = 2000  # the most rows used; fewer are each repeated, with other swaps
+# The most rows that an importance is measured on. A smaller sample is used several times over, with
+# a different permutation each time.
+_IMPORTANCE_ROWS = 2000
 _MOST_REPEATS = 10
 _EFFECT_ROWS = 200  # the most rows that a partial effect averages over
 _POINTS = 40  # the most values of a numeric term at which it is computed
@@ -40,8 +55,11 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     drawn = _spaced_rows(fit, _IMPORTANCE_ROWS)
     n = len(drawn)
     repeats = min(_IMPORTANCE_ROWS // n, _MOST_REPEATS, n - 1)
+    # `places` are positions among the scored rows.
     places = np.tile(drawn, repeats)
-    steps = np.arange(1, repeats + 1) * n // (repeats + 1)  # long, since clusters are contiguous
+    # In each repeat, a row takes the term's values from the row `steps` further on, cyclically. The
+    # steps are long, so that the other row is seldom of the same cluster.
+    steps = np.arange(1, repeats + 1) * n // (repeats + 1)
     others = (np.arange(n) + steps[:, None]).ravel() % n
     validation = fit.validation.take(places)
     blend, columns = fit.blend.narrowed()
@@ -51,8 +69,9 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
     def parts_at(values: Floats) -> ForecastParts:
         return blend.parts(DenseMatrix(values), out_of_bag)[fit.place]
 
-    # A linear method has left-out predictions only for the unchanged rows. So the gap between the
-    # left-out and the recomputed parts is added to the parts of the swapped rows.
+    # `auto` also averages linear methods. They have no bags, so they have left-out predictions only
+    # for the unchanged rows. The gap between the left-out and the recomputed parts of those rows is
+    # therefore added to the parts of the swapped rows.
     left_out = fit.left_out.take(places)
     corrections = [part - again for part, again in zip(left_out, parts_at(X), strict=True)]
 
@@ -75,7 +94,7 @@ def importance(design: Design, fit: HingesFit, runner: Runner) -> pd.DataFrame:
 
 
 def _spaced_rows(fit: HingesFit, most: int) -> Ints:
-    """Up to `most` evenly spaced indices of the scored rows, which so cover the clusters."""
+    """Up to `most` positions among the scored rows, evenly spaced to cover the clusters."""
     n = len(fit.scored.rows)
     count = min(n, most)
     return np.arange(count) * n // count
@@ -94,7 +113,7 @@ def partial_effect(design: Design, fit: HingesFit, term: Term) -> pd.Series:
     is_computed_from = variable in _computed_from(design)
     means = []
     for row in grid_rows:
-        if is_computed_from:
+        if is_computed_from:  # as for log(x): change x in the table, and build the columns again
             rows = _with_variable_of(design, row, variable, sample)
             X = rows.matrix.dense(columns)
         else:
@@ -137,6 +156,8 @@ def _term_grid(design: Design, term: Term) -> tuple[pd.Index, Ints]:
 
 def axis_name(design: Design, term: Term) -> str | None:
     """What a term is shown against: its one variable, or else its one column; None for neither."""
+    # The recipe's `plain` terms are numeric columns used as they are. Its `built` terms are all
+    # others: each has the position `start` of its first column, and `parts` that are multiplied.
     built = [own for own in design.recipe.built if own.start == term.columns.start]
     variables = _variables(design, (part.node for own in built for part in own.parts))
     plain = [name for name, place in design.recipe.plain.items() if place in term.columns]

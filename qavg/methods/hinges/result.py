@@ -1,4 +1,9 @@
-"""`HingesResult`, and `NonlinearResult`, the base class that it shares with `AutoResult`."""
+"""`HingesResult`, and `NonlinearResult`, the base class that it shares with `AutoResult`.
+
+The model is a weighted average, or "mixture", of forecasts, plus a constant shift. The "direct"
+forecast averages regressions on hinges, max(±(x - knot), 0), over subsamples ("bags") and over
+sizes of model. Two others are made from a fitted median. See `algorithm` and `blend`.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -43,8 +48,8 @@ class NonlinearResult(MixtureResult):
         """For each term, the left-out loss with it, and with its values swapped among the rows.
 
         Returns `loss_with`, `loss_without` and `importance`, their difference, with the most
-        useful term first. Terms that stand in for each other share their importance. Of more than
-        2,000 rows, so many are drawn.
+        useful term first. Terms that stand in for each other share their importance. At most
+        2,000 rows are used.
         """
         return self._importance.copy()
 
@@ -105,6 +110,7 @@ class NonlinearResult(MixtureResult):
                 "The quantile does not reach them, so it was fitted as if they lay just beyond the "
                 "rest."
             )
+        # `is_forward` means that each row was predicted from earlier rows alone.
         if self._model.left_out.folds.is_forward:
             notes.append(_DATED_NOTE)
         return notes

@@ -8,6 +8,10 @@ where rho is the check loss. Numbers in parentheses are the equations of the 201
 
 `jackknife_average` is the estimator. `Averaging` is the base of the methods that call it on their
 own lists of candidates, and `JMA` is the one behind `jma`.
+
+A candidate is a quantile regression on some of the terms. `ensemble.criteria` has CV(w) and the
+other criteria for the weights, such as the paper's quantile regression information criterion
+(QRIC).
 """
 
 from dataclasses import dataclass
@@ -54,7 +58,9 @@ def jackknife_average(
 
     # Each model's estimator (2.6), and its jackknife estimators if the criterion needs them.
     fits = jma.fit_models(design, tau, models, folds if jma.is_cross_validated else None)
+    # The row of each left-out prediction; none if the criterion does not use them.
     entries = folds.rows if jma.is_cross_validated else folds.rows[:0]
+    # A candidate's size does not count the fixed effects, whose rank `WithinTransform` gives.
     inputs = CriterionInputs(
         tau=tau,
         counts=design.counts,
@@ -150,6 +156,8 @@ class JMA(Averaging[AverageFit]):
     def fit(self, design: Design, tau: float) -> AverageFit:
         folds = make_folds(self.cv, design)
         are_listed = bool(self.candidates.formulas)
+        # Drop the candidates that have more columns than the smallest training set has rows. If the
+        # user listed such a one, raise.
         models = supported(design, self.candidates.terms(design), folds.fewest, required=are_listed)
         rule, average = jackknife_average(design, tau, models, folds, self)
         return AverageFit(tau=tau, rule=rule, average=average)

@@ -93,8 +93,9 @@ def jma(
     order : {"formula", "correlation"}
         The order of nested candidates: as written, or by absolute correlation with the response.
     criterion : {"jma", "qric", "saic", "sbic", "cv", "aic", "bic"}
-        The first four average: by cross-validation, by a Mallows-type criterion, or by smoothed
-        AIC or BIC. The last three choose one model.
+        The first four average: by cross-validation (jackknife model averaging), by the
+        Mallows-type quantile regression information criterion, or by smoothed AIC or BIC. The last
+        three choose one model.
     keep, cv, calibrate
         As in `csa`.
     weights, freq_weights, half_life, time, by, freq

@@ -1,4 +1,8 @@
-"""`JMAResult`: the result of `jma`, with the candidates' weights and the terms' importance."""
+"""`JMAResult`: the result of `jma`, with the candidates' weights and the terms' importance.
+
+A candidate is a quantile regression on some of the terms. The fit's `average.models` has the terms
+of each, and `average.folds.rows` the row of each left-out prediction.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any

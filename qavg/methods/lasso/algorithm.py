@@ -5,6 +5,9 @@
 Here rho is the check loss, and s is a column's standard deviation, or 1. `lasso_path` is the
 algorithm. `LassoPath` solves the problem at one alpha after another, each time starting from the
 last solution. The linear programme itself is in `qavg.solver.programmes.lasso`.
+
+The EBIC is the extended BIC, `ensemble.criteria.extended_bic`. The "path" is the solutions at
+falling alphas, and the "free" columns are those without a penalty.
 """
 
 from collections.abc import Callable
@@ -30,12 +33,12 @@ from qavg.solver.programmes.lasso import ActiveSet, DenseLasso, SparseLasso
 
 _ALPHA_GRID = np.geomspace(1, 1e-3, 100)  # as shares of the least alpha that selects nothing
 _STRIDE = 4  # on the way to a given alpha, every fourth grid point is enough for warm starts
-_MOST_SELECTED = 0.5  # columns a row, under alpha="cv"; nearer to 1, the folds' fits interpolate
+_MOST_SELECTED = 0.5  # columns per row under alpha="cv"; nearer to 1, the folds' fits interpolate
 _FOLDS = 5  # the default number of folds that choose alpha
 _FOLDS_PER_TASK = 25  # at one alpha, a fold is too little work to be a parallel task of its own
 
 _COPIES = 3  # of the design matrix: shifted, as the solver takes it, and centred
-_CLEARLY_ABOVE = 1 + 1e-6  # at the bound itself, the rule for ties could let a column in
+_CLEARLY_ABOVE = 1 + 1e-6  # a factor on `alpha_max`; without it, a tie could let a column in
 
 
 def lasso_path(design: Design, tau: float, lasso: "Lasso") -> "LassoFit":
@@ -48,6 +51,7 @@ def lasso_path(design: Design, tau: float, lasso: "Lasso") -> "LassoFit":
     sizes = np.count_nonzero(np.delete(coefs, path.free, axis=1), axis=1)
     resid = design.y - design.matrix.times(coefs)
     loss = row_loss(resid, tau) @ design.counts
+    # Gross outliers add the same loss at every step, which would hide the differences.
     misfit = loss - gross_loss(resid[loss.argmin()], tau, design.counts)
     columns = len(design.names) - design.intercept
     ebic = extended_bic(misfit, sizes, design.criterion_size, columns, lasso.penalty)
@@ -67,6 +71,7 @@ def lasso_path(design: Design, tau: float, lasso: "Lasso") -> "LassoFit":
 
     in_model = coefs != 0
     in_model[:, path.free] = True
+    # `shown_of` keeps only the columns that `params` reports, and so drops any fixed effects.
     entered = design.shown_of(in_model.any(axis=0))
     return LassoFit(
         tau=tau,
@@ -141,6 +146,7 @@ class Lasso(Method[LassoFit]):
 
     def left_out(self, design: Design, fit: LassoFit) -> LeftOut:
         """Refit without each fold at the fit's alpha, which is not chosen again."""
+        # With fixed effects, the default is leave-one-out only if that is quick.
         if self.cv is None and design.effects is not None:
             folds = quick_folds(design, seconds_to_refit(len(design)))
         else:
@@ -161,6 +167,7 @@ class Lasso(Method[LassoFit]):
             path = self.path(design, tau)
             predictions = []
             for fold in range(first, min(first + step, len(folds))):
+                # `used` is how often each row is in the fold's training set.
                 used, test = folds.fold(fold)
                 path.set_weights(design.counts * used)
                 coefs = np.array([path.solve(alpha) for alpha in alphas])
@@ -179,7 +186,7 @@ class LassoPath:
     def __init__(self, design: Design, tau: float, free: list[int], standardize: bool) -> None:
         self.free = free
         self._standardize = standardize
-        self._absorbed = list(design.absorbed)
+        self._absorbed = list(design.absorbed)  # the columns that the fixed effects span
         self._solver: ActiveSet
         self._column_std: Callable[[Floats], Floats]
         # Subtracting the first row from all changes only the intercept, and saves precision.
@@ -190,7 +197,7 @@ class LassoPath:
         if isinstance(design.matrix, SparseColumns):
             columns = design.matrix.values.copy()
             counts = np.diff(columns.indptr)
-            self._origin[counts < len(design)] = 0.0  # or its zeros would be lost
+            self._origin[counts < len(design)] = 0.0  # a column with zeros must stay sparse
             columns.data -= np.repeat(self._origin, counts)
             columns.eliminate_zeros()
             self._solver = SparseLasso(columns, design.y, tau, ints(free), design.matrix.effects)

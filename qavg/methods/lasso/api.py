@@ -1,4 +1,4 @@
-"""The function `lasso`, which checks its options and runs `algorithm.lasso_path`."""
+"""The function `lasso`, which checks its options and runs the method `algorithm.Lasso`."""
 
 from typing import TYPE_CHECKING, get_args, overload
 
@@ -84,14 +84,15 @@ def lasso(
     """Fit an L1-penalised quantile regression, exactly, also with far more columns than rows.
 
     Minimises ``mean check loss + alpha * sum(s * |b|)``, where s is a column's standard
-    deviation, or 1 without `standardize`. The intercept and any fixed effects are free.
+    deviation, or 1 without `standardize`. The intercept and any fixed effects have no penalty.
 
     Parameters
     ----------
     formula, data, tau
         As in `rq`. Each column is penalised by itself, a factor's dummies too.
     alpha : float, "ebic" or "cv"
-        The penalty, or how to choose it along a falling path.
+        The penalty, or how to choose it along a path of falling ones: by the extended BIC (EBIC),
+        or by cross-validation.
     standardize : bool
         Penalise columns as if they had unit variance. `params` is in the data's units either way.
     penalty : {"size", "predictors"}
@@ -102,8 +103,8 @@ def lasso(
     keep : str or sequence of str
         Terms that are not penalised.
     cv : optional
-        As in `csa`. By default 5 folds choose alpha, and `cv_predictions` leaves one out, or on a
-        large panel ten folds.
+        As in `csa`. By default 5 folds choose alpha, and `cv_predictions` leaves out one row at a
+        time, or uses ten folds on a large panel.
     calibrate
         As in `csa`.
     weights, freq_weights, half_life, time, by, freq

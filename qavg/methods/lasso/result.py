@@ -31,7 +31,11 @@ class LassoResult(SelectionResult):
 
     @property
     def path(self) -> pd.DataFrame:
-        """A row for each step: `alpha`, `size`, `loss` and `ebic`, and `cv_loss` if that chose."""
+        """A row for each penalty: `alpha`, `size`, `loss` and `ebic` (the extended BIC).
+
+        `size` counts the penalised coefficients that are not zero. With ``alpha="cv"`` there is
+        also `cv_loss`.
+        """
         fit = self._model.fit
         columns = {"alpha": fit.alphas, "size": fit.sizes, "loss": fit.mean_loss, "ebic": fit.ebic}
         if fit.cv_loss is not None:

@@ -4,6 +4,11 @@
 forward regression (`qpcfr`) or screening (`qpcs`), and cuts that path by the extended BIC of
 section 4. The paper numbers its steps, and not its equations. The sample quantile partial
 correlation, qpcor, is computed in `forward`.
+
+A term's qpcor measures its correlation with the signs of the residuals of a quantile regression on
+some conditioning terms. The "path" is the terms in their order of entry, D is the number taken from
+it, and D_max its length. The extended BIC (EBIC) is `ensemble.criteria.extended_bic`. The `kept`
+terms are those of the option `keep`, which are in every model.
 """
 
 import math
@@ -54,6 +59,7 @@ def screen_and_fit(design: Design, tau: float, screen: "Screen") -> "ScreenFit":
     loss = np.array([step.loss for step in steps])
     if steps:
         longest_fit = design.fit(tau, design.columns(kept + [step.term for step in steps]))
+        # Gross outliers add the same loss at every D, which would hide the differences.
         loss -= gross_loss(longest_fit.resid, tau, design.counts)
     ebic = extended_bic(
         loss, columns, design.criterion_size, design.width - design.intercept, screen.penalty
@@ -86,8 +92,8 @@ def qpcs(
 ) -> Iterator[ScreeningStep]:
     """QPCS: condition each term on the chosen ones, and on its most correlated columns too.
 
-    `neighbors` is the paper's m, the number of those columns. `refresh` is its d*, the number of
-    steps after each of which the terms are ranked anew.
+    `neighbors` is the paper's m, the number of those columns. `refresh` is its d*: the terms are
+    ranked anew after each of the first d* steps, and the last ranking orders all the rest.
     """
     confounding = confounders(forward.design, neighbors)
     if not confounding:

@@ -1,4 +1,8 @@
-"""The functions `screen`, which runs `algorithm.screen_and_fit`, and `qpcor`."""
+"""The public functions `screen` and `qpcor`, and the check of the option `then`.
+
+`screen` checks its options, builds the design and runs the method `algorithm.Screen`. `qpcor`
+reports the quantile partial correlations by which that method ranks the terms.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -109,26 +113,35 @@ def screen(
 ) -> ScreenResult | MultiResult[ScreenResult]:
     """Select a few of many predictors by their quantile partial correlation, and fit on those.
 
-    Terms enter one at a time. The path is cut where the extended BIC,
-    ``log(mean loss) + D log(n) / (2 n) * log(D)``, is least, for D selected columns.
+    Terms enter one at a time, the one with the largest absolute `qpcor` first. That path is cut
+    where the extended BIC (EBIC), ``log(mean loss) + D log(n) / (2 n) * log(D)``, is least, for D
+    selected columns and n rows.
 
     Parameters
     ----------
     formula, data, tau
         As in `rq`. There may be far more terms than rows. A factor or a spline is one term.
     method : {"qpcfr", "qpcs"}
-        Condition each term on those chosen so far; or also on its most correlated columns.
+        Quantile partial correlation forward regression ("qpcfr") conditions each term on those
+        chosen so far. Quantile partial correlation screening ("qpcs") also conditions it on the
+        columns that are most correlated with it.
     penalty : {"size", "predictors"}
-        The paper's log(D), or log(p) in its place, which selects fewer false predictors.
+        The EBIC's last factor: Chen and Lee's log(D); or log(p) for p columns in all, which
+        selects fewer false predictors.
     size : int, optional
         Select this many terms, whatever the EBIC says.
     max_size : int, optional
         The length of the path; by default n / log(n).
-    neighbors, refresh : int, optional
-        For "qpcs": the correlated columns to condition on (the paper's m), and the steps after
-        which one last ranking fills the path (its d*). Both default to sqrt(n / log(n)).
-    then : {"csa", "jma"} or callable, optional
-        Average over the selected terms. For options, give ``partial(csa, select="average")``.
+    neighbors : int, optional
+        For "qpcs": how many correlated columns each term is conditioned on (Chen and Lee's m). By
+        default sqrt(n / log(n)).
+    refresh : int, optional
+        For "qpcs": the remaining terms are ranked anew after each of this many first steps (their
+        d*). The rest then enter in the order of the last ranking. By default sqrt(n / log(n)).
+    then : {"csa", "jma"}, csa, jma or a partial of one, optional
+        Average over the selected terms by that method. To set its options, give a
+        ``functools.partial``, such as ``partial(csa, select="average")``. No other function is
+        accepted, nor a list of formulas as the `models` of `jma`.
     keep, calibrate
         As in `csa`.
     weights, freq_weights, half_life, time, by, freq
@@ -256,7 +269,7 @@ def qpcor(
 
     Returns
     -------
-    Series by term, or a frame with a column a quantile
+    Series by term, or a frame with a column for each quantile
 
     References
     ----------
@@ -284,6 +297,8 @@ def qpcor(
     by_level = {}
     for level in checks.quantiles(tau):
         values, rank = ForwardSelection(design, level, conditions).correlations()
+        # `rank` is the number of independent columns that a term adds. With several, the
+        # correlation is a multiple one, which has no sign.
         by_level[level] = np.where(rank > 1, np.abs(values), values)
     table = pd.DataFrame(by_level, [term.name for term in design.terms]).rename_axis(columns="tau")
     table = table.drop(index=table.index[conditions])

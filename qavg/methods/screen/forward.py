@@ -1,13 +1,13 @@
 """The sample quantile partial correlation of every term, as the chosen set grows.
 
 With r the residuals of the quantile regression on the conditioning columns, and e those of a term's
-least squares regression on them (Chen and Lee, section 2):
+least squares regression on them (Chen and Lee 2024, section 2):
 
     qpcor = mean(psi(r) * e) / sqrt(tau * (1 - tau) * mean(e ** 2)),  psi(r) = tau - (r < 0)
 
 Start at `ForwardSelection`. It keeps r, and its `ColumnResiduals` keeps e for every column, so that
 a step of forward regression needs only one quantile regression. `confounders` finds the further
-columns that QPCS conditions each term on.
+columns that each term is conditioned on in QPCS, their quantile partial correlation screening.
 """
 
 from collections.abc import Iterator, Sequence
@@ -163,6 +163,7 @@ class ForwardSelection:
     def _resid_given(self, sets: list[list[int]]) -> Floats:
         """The (sets, n) residuals of the regressions on sets of columns; y for an empty set."""
         design = self.design
+        # An empty set is fitted on column 0 as a placeholder, and its result is overwritten.
         solvable = [columns or [0] for columns in sets]
         resid = design.matrix.fit_subsets(
             design.y, self._tau, design.counts, solvable, "residuals", hint=self._basis
@@ -209,7 +210,8 @@ def _ranking(correlations: PartialCorrelations, n: float) -> Iterator[int]:
     strength = np.abs(correlations.values)
     wide = rank > 1
     if wide.any():
-        # More columns correlate more by chance, so compare tail probabilities.
+        # More columns correlate more by chance. So a term of several gets the correlation that
+        # would give a single column the same chi-squared tail probability.
         tail = special.chdtrc(rank[wide], n * strength[wide] ** 2)
         log_tail = np.log(np.maximum(tail, LEAST_POSITIVE))
         as_one_column = -special.ndtri_exp(log_tail - np.log(2)) / np.sqrt(n)

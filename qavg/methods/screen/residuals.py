@@ -1,15 +1,19 @@
 """The least squares algebra of screening, once for dense designs and once for sparse ones.
 
+Screening chooses terms one at a time, by their quantile partial correlation (see `forward`). That
+uses the "scores" psi = tau - (r < 0), for the residuals r of a quantile regression on n rows.
+
 Let M be the weighted projection away from the intercept and the chosen columns. The partial
-correlation of a column x needs psi' M x and the length of M x. Two classes implement the protocol
-`forward.ColumnResiduals` for that:
+correlation of a column x needs psi' M x and the length of M x. A column is "spanned" if M x is 0.
+Two classes implement the protocol `forward.ColumnResiduals`, which documents the arguments of
+`partial_out` and `project`:
 
 - `DenseResiduals` stores every M x, and updates them by Gram-Schmidt as columns are chosen.
 - `SparseResiduals` does not, since that would fill in the zeros. As psi' M x = (M psi)' x, one
   regression serves all columns, and only the lengths are stored. `ColumnSpace` applies M.
 
-`DenseCorrelations` and `SparseCorrelations` give the plain correlations between columns, from which
-QPCS picks each term's confounders.
+`DenseCorrelations` and `SparseCorrelations` give the plain correlations between the p columns, from
+which `forward.confounders` picks those most correlated with each term.
 """
 
 import math
@@ -197,7 +201,8 @@ class SparseResiduals:
 
     def partial_out(self, terms: list[range]) -> int:
         before = self._space.rank
-        for term in sorted(terms, key=len, reverse=True):  # wide ones leave less of the others
+        # Wide terms go first, since they may span the others, which then need not be stored.
+        for term in sorted(terms, key=len, reverse=True):
             if len(term) > _MOST_DENSE_COLUMNS:
                 self._add_wide(term)
             else:
@@ -244,7 +249,7 @@ class SparseResiduals:
         self._recompute_lengths(np.arange(len(self._squares)))
 
     def _recompute_lengths(self, columns: Ints) -> None:
-        """Find the length of M x by a regression, for those columns that are unspanned terms."""
+        """Find the length of M x by a regression, for the unspanned terms of one column."""
         for column in columns[self._is_single[columns] & ~self._is_spanned[columns]]:
             checkpoint()
             length = self._space.length(self._space.resid(self._dense(column)))

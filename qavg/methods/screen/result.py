@@ -1,4 +1,9 @@
-"""`ScreenResult`: the fit on the selected terms, with the path that selected them."""
+"""`ScreenResult`: the fit on the selected terms, with the path that selected them.
+
+The path is the terms in their order of entry. `qpcor` is the quantile partial correlation with
+which each entered, and the extended BIC (EBIC) decides how many are kept. `then` is the option of
+`screen` that averages over the selected terms by `csa` or `jma`.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

@@ -3,6 +3,10 @@
 `stack_methods` is the algorithm, and `Stacked` the weighted average that it returns. The weights
 minimise the check loss of the methods' left-out predictions, so that loss would flatter the stack
 itself. `Stack.left_out` therefore cross-validates the choice of the weights too.
+
+A "member" is one of the stacked methods, and a `Forecaster` is a fitted member (see `members`).
+Left-out predictions have an "entry" for each test row of each fold, so a row may have several, or
+none; `folds.rows` has the row of each entry.
 """
 
 from dataclasses import dataclass
@@ -38,7 +42,8 @@ def stack_methods(design: Design, tau: float, stack: "Stack") -> "StackFit":
     # The weights on the unit simplex with the least left-out loss, shrunk toward equal ones.
     weights = _weights(design, tau, folds.rows, left_out)
 
-    # The predictor averages the fits to all rows. Its nearest plane stands in for coefficients.
+    # The predictor averages the fits to all rows. It has no coefficients of its own, so it reports
+    # those of a least squares regression of its fitted values on the design.
     stacked = Stacked(forecasters=fitted, weights=weights)
     (coef,) = nearest_planes(design, stacked.apply_all(design))
     rule = JointComponent(joint=stacked, place=0, coef=coef)
@@ -123,6 +128,7 @@ class StackFit(JointFit):
 
     @property
     def revealed_rows(self) -> int:
+        """The most training rows that could be read back from one member, if it were saved."""
         return max(map(revealed_by, self.stacked.forecasters.values()))
 
     def member_values(self, design: Design) -> list[Floats]:

@@ -1,5 +1,7 @@
 """The function `stack`, and the step from its arguments to a design and the stack's members.
 
+A "member" is one of the stacked methods, wrapped so that the stack can fit it to any of its rows.
+
 `_member` tells the kinds of method apart: a function ``(formula, data, tau)`` becomes a
 `FunctionMember`, and a regressor, or a function of tau that makes one, a `RegressorMember`.
 """
@@ -174,6 +176,8 @@ def _design_and_members(
         raise ArgumentError(f"There is no method to stack. {_USAGE}")
     learners.refuse_own_tau(by_name, "stack")
 
+    # The columns that the methods' own options name count for missing values too, so that all
+    # methods get the same rows. The `reserved` ones are not taken by a "." in the formula.
     extras = {"cluster": cluster} | learners.option_columns(by_name)
     design = build(formula, data, options, extras=extras, reserved=learners.reserved_by(by_name))
     check_clusters(design, cluster)
@@ -203,6 +207,7 @@ def _member_inputs(
         left, right = parse(text)
         assert left is not None  # or there would be no design
         candidates = [parse(model)[1] for model in learners.candidate_formulas(methods)]
+        # Attach the caller's variables and functions that the formula uses, for the members' fits.
         bound = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
         learners.refuse_learned_response(left, frame, bound)
         hidden = [name for name in option_columns if name not in [*left.names(), *right.names()]]
@@ -212,6 +217,7 @@ def _member_inputs(
     response = design.response_name
     while response in frame:
         response += "_"
+    # `recipe.constant` names X's own constant column, which served as the intercept.
     return MemberInputs(
         formula=f"{quote(response)} ~ .",
         first_column=first_column,

@@ -69,6 +69,8 @@ class MemberInputs:
         if self.formula is None or table is None:
             return predictor_matrix(rows, self.first_column)
         visible = table.loc[:, [str(label) not in self.hidden for label in table.columns]].copy()
+        # This mark tells the member's `Frame` that the table is only some of the rows, and so may
+        # lack a level of a factor.
         if is_part:
             visible.attrs = {**visible.attrs, PART: True}
         return visible
@@ -116,6 +118,7 @@ class FunctionMember:
         if weights is not None:
             options["weights"] = weights
         dates = design.dates()
+        # The rows' times are passed on only if the stack itself has the option `time`.
         if design.timing.keys.time is not None and dates and can_set(self.function, "time"):
             options["time"] = dates.times
         clusters = design.clusters if design.effects is None else None
@@ -128,6 +131,7 @@ class FunctionMember:
             )
         if follows_time(fitted):
             raise ArgumentError("it continues a series, so it cannot leave out rows in a stack.")
+        # `predicts_recorded` is False for a method that predicts the response before censoring.
         if isinstance(fitted, Result) and not fitted._model.method.predicts_recorded:
             raise ArgumentError(
                 "it predicts the response before censoring, and a stack would weigh it by the "
@@ -160,8 +164,9 @@ class TableReader:
 def _is_predictor_enough(model: AnyModel) -> bool:
     """Whether a member's `Predictor` can be kept in place of its whole result.
 
-    The result is needed if predicting may look an option up in the training rows, or if `save` must
-    ask how many of those rows the fit reveals.
+    A `Predictor` predicts without the training rows. The result is needed if its `predict` takes
+    further keywords, such as `curves`, which it may look up among those rows. It is also needed if
+    some training rows can be read back from the fit, since `save` asks how many.
     """
     return not model.predictor.reader.keywords and not model.fit.revealed_rows
 
@@ -211,6 +216,9 @@ def weighted_sample(design: Design, takes_weights: bool) -> tuple[Design, Floats
     """
     if (design.weights == 1).all():
         return design, None
+    # Frequency weights (`counted`) and those of `half_life` (`forgetting`) are handed over as
+    # numbers of observations. The type `EffectiveCounts` keeps them from being read as sampling
+    # weights.
     if takes_weights and (design.counted or design.forgetting is not None):
         return design, design.counts.copy().view(EffectiveCounts)
     if takes_weights:

@@ -5,6 +5,9 @@ works out which parameters make that copy predict the quantile (`_quantile_setti
 names them differently (`_regressor_settings`), and the regressor may be nested in pipelines,
 hyperparameter searches and transformations of the response (`_layers`). None of those libraries is
 imported: their objects are recognised by their parameters.
+
+A "search" is a hyperparameter search, such as ``GridSearchCV``, and a "booster" a gradient boosting
+model. The protocols `StackMember` and `Forecaster` are in `members`.
 """
 
 import copy
@@ -66,7 +69,8 @@ class RegressorMember:
         takes_weights = takes_keyword(last.estimator.fit, "sample_weight")
         design, weights = weighted_sample(design, takes_weights)
         keywords = {}
-        if weights is not None:  # as counts, since a booster limits its leaves in observations
+        # The weights go as numbers of observations, in which a booster measures its smallest leaf.
+        if weights is not None:
             keywords[last.fit_prefix + "sample_weight"] = design.counts.copy()
         with _without_routing():
             estimator.fit(predictor_matrix(design, first=1), design.y.copy(), **keywords)

@@ -3,6 +3,9 @@
 A file holds no code, so `as_plain_data` replaces each member by a stored `Forecaster`: the
 predictor of one of qavg's own fits, the coefficients of a linear regressor, or a placeholder for
 any other member that has no weight. Any other member that has weight cannot be saved.
+
+A member is one of the stacked methods, and a `Forecaster` is a fitted one (see `members`).
+`revealed_by` counts the training rows that saving a member would give away.
 """
 
 from dataclasses import dataclass, replace

@@ -1,11 +1,18 @@
 """Gao, Zhang, Wang, Chong and Zou (2018), Frequentist Model Averaging for Threshold Models.
 
+    prediction = x @ low  if by <= gamma,  else x @ high
+
+Here `by` is the threshold variable and gamma the threshold. The rows on either side of it are the
+two "regimes". A candidate is a set of terms at one threshold. A threshold is "admissible" if it
+leaves each regime enough rows. Numbers in parentheses are the paper's equations.
+
 Start at `threshold_average`, which follows sections 2 and 3. The paper is about the mean. For a
-quantile, the check loss replaces the squared error, and Lu and Su's criteria replace (5).
+quantile, the check loss replaces the squared error, and the criteria of `jma` replace the paper's
+adjusted Mallows criterion (5).
 
 `Threshold` is the method for a regression, and `TAR` that for a threshold autoregression (section
-3.1.2). The candidates of `TAR` are the orders. Each delay is one threshold variable, so the search
-finds a candidate's delay together with its threshold.
+3.1.2). The candidates of `TAR` are the orders, or numbers of lags. Each delay d gives one threshold
+variable, y[t - d], so the search finds a candidate's delay together with its threshold.
 """
 
 from dataclasses import dataclass, replace
@@ -61,7 +68,7 @@ def threshold_average(design: Design, tau: float | None, method: "Threshold") ->
         tau=tau,
         counts=design.counts,
         loss=chosen.fits.loss,
-        size=chosen.fits.size,  # tr P in (5): the coefficients of both regimes
+        size=chosen.fits.size,  # the number of coefficients in both regimes: tr P in (5)
         resid=lambda some: design.y - regimes.each(design, some),
         left_out=design.y[entries] - chosen.fits.left_out,
         left_out_counts=design.counts[entries],
@@ -155,15 +162,17 @@ class Threshold(Method[ThresholdFit]):
     def _refit(
         self, train: Design, fit: ThresholdFit, m: int, heaviest_row: float, outliers: GrossOutliers
     ) -> ChosenThresholds:
-        """Candidate m, fitted to `train`, which lacks one row. An admissible split stays so.
+        """Candidate m, fitted to `train`, which lacks one row.
 
-        `heaviest_row` is the largest weight of a row, and so the most that a regime can have lost.
+        The lost row may leave no threshold admissible, and the least size of a regime is then
+        relaxed. `heaviest_row` is the largest weight of a row, and so the most that was lost.
         """
         columns = train.columns(fit.models[m])
         variables = self.grid.sort_each(train)
         if self.grid.gamma == "average":  # its threshold is a part of the candidate
             split_on = fit.regimes.variable[m]
             fixed = replace(self.grid, gamma=fit.regimes.gamma[m])
+            # Empty every variable's thresholds, and then give one variable the candidate's own.
             variables = [each.admissible(np.inf) for each in variables]
             variables[split_on] = fixed.sort(threshold_variables(train)[:, split_on], train.counts)
         search = ThresholdSearch(train, fit.tau, columns)

@@ -98,8 +98,10 @@ def threshold(
 ) -> ThresholdResult | MultiResult[ThresholdResult]:
     """Average regressions whose coefficients change where one variable passes a threshold.
 
-    A candidate is ``x @ low`` where ``by <= gamma`` and ``x @ high`` elsewhere. For the mean, the
-    default weights minimise ``squared error * (1 + 2 * mean size / n)``, globally.
+    A candidate is ``x @ low`` where ``by <= gamma`` and ``x @ high`` elsewhere; those two sets of
+    rows are its regimes. For the mean, the default weights give the global minimum of
+    ``squared error * (1 + 2 * size / n)``, where size is the candidates' weighted mean number of
+    coefficients.
 
     Parameters
     ----------
@@ -114,13 +116,14 @@ def threshold(
     models, order, keep
         As in `jma`.
     criterion : str, optional
-        For the mean: "amma" (the default), "mma", "saic", "sbic", "aic" or "bic". For a quantile,
-        those of `jma`; its left-out fits hold each candidate's threshold.
+        For the mean: "amma" (the default, the adjusted Mallows criterion above), "mma" (Mallows
+        model averaging), "saic", "sbic" (smoothed AIC and BIC), "aic" or "bic". For a quantile,
+        those of `jma`; each candidate keeps its threshold when a row is left out.
     grid : sequence of float, optional
         The quantiles of `by` to try, between 0 and 1. By default, every value.
     rows_per_coef : float
-        The rows that a regime needs for each of its coefficients. A candidate that no threshold
-        leaves so many is left out.
+        The rows that a regime needs for each of its coefficients. A candidate is dropped if no
+        threshold gives both regimes enough.
     weights, freq_weights, half_life, time, freq
         As in `rq`.
     intercept, missing, engine, seed, n_jobs, progress
@@ -146,7 +149,7 @@ def threshold(
     >>> threshold("y ~ x", {"x": x, "y": np.where(x <= 24, x, 90 - x)}, by="x").gamma
     24.0
     """
-    options = CommonOptions.among(locals() | {"by": None})  # `by` is no panel's units here
+    options = CommonOptions.among(locals() | {"by": None})  # here `by` is not a panel's units
     candidates = CandidateOptions(models=models, order=order, keep=checks.names(keep))
     if by is None:
         raise ArgumentError("by must name the threshold variable, or give its values.")

@@ -1,4 +1,9 @@
-"""The thresholds that are tried.
+"""The thresholds that a threshold regression tries.
+
+A threshold regression has two "regimes", each with its own coefficients: the low one is the rows
+whose threshold variable is at most the threshold gamma, and the high one is the other rows. A
+threshold is "admissible" if it leaves each regime enough rows. A threshold autoregression has
+several threshold variables, which are lags of the series.
 
 `ThresholdGrid` holds the user's options. For each threshold variable it makes a `SortedVariable`:
 the rows in that variable's order, and where each threshold cuts them.
@@ -25,9 +30,9 @@ _SUM_ROUNDING = 1e-9  # the rounding error allowed in the sum of a regime's weig
 class ThresholdGrid:
     """The options `gamma`, `grid` and `rows_per_coef`, checked."""
 
-    gamma: Gamma
+    gamma: Gamma  # a fixed threshold; or "estimate" the best one, or "average" over all
     levels: list[float] | None  # the quantiles of the variable to try; None for every value
-    rows_per_coef: float
+    rows_per_coef: float  # the rows that a regime needs for each of its coefficients
 
     @staticmethod
     def of(gamma: Gamma, grid: object, rows_per_coef: float) -> "ThresholdGrid":
@@ -92,5 +97,6 @@ def _fixed_threshold(gamma: float, by: Floats) -> float:
     with np.errstate(over="ignore"):
         single = float(np.float32(written))
         is_float32 = (by == single).any() and (by.astype(np.float32) == by).all()
-    # A whole number is exact in float32, so a threshold just below one is meant to be.
+    # Whole numbers are exact in float32. So a threshold such as 2.99999999, which rounds to 3, was
+    # meant to exclude 3, and is not raised.
     return max(written, single) if is_float32 and not single.is_integer() else written

@@ -1,5 +1,8 @@
 """The fitted average of threshold models, which is saved and predicts.
 
+A threshold regression has two "regimes", each with its own coefficients: the low one is the rows
+whose threshold variable is at most the threshold gamma, and the high one is the other rows.
+
 `Regimes` holds the models' thresholds, coefficients and weights. `ThresholdReader` turns new data
 into the rows that it needs: the formula's columns, and the threshold variable.
 """
@@ -68,6 +71,7 @@ class Regimes:
         """The (m, n) predictions of the single models, or of some of them."""
         by = threshold_variables(rows).T[self.variable[models]]
         gamma = self.gamma[models]
+        # These are new rows, since the training rows come as a `Design`.
         if not isinstance(rows, Design):
             gamma = _in_either_precision(gamma)
         low = rows.matrix.times(self.low[models])
@@ -102,7 +106,10 @@ def threshold_variables(rows: Rows) -> Floats:
 
 
 def _in_either_precision(gamma: Floats) -> Floats:
-    """The larger of each threshold's float32 and float64 forms, since new rows may have either."""
+    """The larger of each threshold's float32 and float64 forms, since new rows may have either.
+
+    A float32 0.2 is a little more than a float64 0.2, and both belong at or below that threshold.
+    """
     with np.errstate(over="ignore"):
         single = gamma.astype(np.float32)
     written = single.astype(str).astype(float)

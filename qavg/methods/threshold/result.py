@@ -1,4 +1,10 @@
-"""`ThresholdResult` and `TARResult`, the results of `threshold` and `tar`."""
+"""`ThresholdResult` and `TARResult`, the results of `threshold` and `tar`.
+
+A threshold regression has two "regimes", each with its own coefficients: the low one is the rows
+whose threshold variable is at most the threshold gamma, and the high one is the other rows. A
+candidate is a set of terms at one threshold, and the "heaviest" is the one with the most weight.
+TAR stands for threshold autoregression.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -22,7 +28,7 @@ from qavg.results.saving.records import ResultRecord, SavedOutcome, SaveOptions
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BY_CANDIDATE = ("candidates", "model_weights", "thresholds")  # the tables with a row a candidate
+_BY_CANDIDATE = ("candidates", "model_weights", "thresholds")  # tables with a row per candidate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +46,7 @@ class ThresholdResult(WeightedResult):
 
     @property
     def regime_params(self) -> pd.DataFrame:
-        """`params` with a column a regime: `low` and `high`."""
+        """`params` with a column for each regime: `low` and `high`."""
         by_regime = self._model.coef.reshape(len(REGIMES), -1).T
         return pd.DataFrame(by_regime, self._design.given_names, list(REGIMES))
 
@@ -67,6 +73,8 @@ class ThresholdResult(WeightedResult):
         grid = self._model.method.grid
         columns = design.columns(self._model.fit.models[self._heaviest])
         variable = self._regimes.variable[self._heaviest]
+        # As in the fit, skip the thresholds that leave a regime too few rows, and those at which a
+        # regime's fit would follow a gross outlier.
         tried = grid.sort_each(design)[variable].admissible(grid.min_rows(columns))
         search = ThresholdSearch(design, self.tau, columns)
         tried = search.avoiding(self._model.fit.outliers, tried)

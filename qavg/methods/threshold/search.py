@@ -1,5 +1,10 @@
 """The search for each candidate's threshold.
 
+A threshold regression has two "regimes", each with its own coefficients: the low one is the rows
+whose threshold variable is at most the threshold gamma, and the high one is the other rows. A "cut"
+is the number of rows in the low regime, and a threshold is "admissible" if it leaves each regime
+enough rows (see `grid`). `tau` is None for least squares.
+
 Start at `search_all`, which runs a `ThresholdSearch` for each set of terms. A search keeps the
 threshold with the least loss, or every threshold if the average is over thresholds too.
 
@@ -99,7 +104,8 @@ class ThresholdSearch:
         It is small regimes that follow outliers. So thresholds with ever larger regimes are
         checked, only for as long as the best of the remaining ones follows an outlier.
         """
-        checked = np.inf if self.every else 0.0  # the most rows in a checked smaller regime
+        # Thresholds whose smaller regime has up to `checked` rows are checked for outliers.
+        checked = np.inf if self.every else 0.0
         while True:
             variables = [self.avoiding(outliers, each, checked) for each in variables]
             chosen = self._choose(variables)
@@ -153,7 +159,8 @@ class ThresholdSearch:
         for each in variables:
             least = losses.min(initial=np.inf)
             losses = np.append(losses, _losses(self.sweep(each), each.cuts, step, least))
-        if self.tau is not None:  # or the tolerance for ties would grow with an outlier's distance
+        # Ties are judged relative to the loss, so the part that gross outliers add is taken off.
+        if self.tau is not None:
             y = self.design.y
             losses -= min(gross_loss(y - np.median(y), self.tau, self.design.counts), losses.min())
         return first_argmin(losses)

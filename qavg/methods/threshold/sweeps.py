@@ -1,5 +1,9 @@
 """Fits both regimes of a model at many thresholds, after sorting the rows once.
 
+A threshold regression has two "regimes", each with its own coefficients: the low one is the rows
+whose threshold variable is at most the threshold gamma, and the high one is the other rows. The
+rows are sorted by that variable, and the design has n rows and p columns.
+
 In sorted order, the low regime is the first rows, and the high regime is the first rows of the
 reversed order. So a `Sweep` is two sequences of regressions on a growing number of rows
 (`_PrefixRegressions`), and each regression starts from the work of the one before.
@@ -113,6 +117,8 @@ class _PrefixRegressions:
             ends = stops[part]
             subsets = [list(range(p))] * len(ends)
             batch = matrix.fit_subsets(self._y, self._tau, self._weights, subsets, want, stops=ends)
+            # The solver gives the coefficients end to end in `values`, and any leave-one-out
+            # predictions in `rows`.
             coef = batch.values.reshape(len(ends), -1)
             parts.append(
                 CandidateFits(coef=coef, loss=batch.loss, rank=batch.rank, left_out=batch.rows)
@@ -126,7 +132,7 @@ def _least_squares(
     """Weighted least squares of y[:stop] on X[:stop] for each rising stop. X is (n, p)."""
     rows = np.column_stack([X, y])
     origin = np.zeros(rows.shape[1])
-    if intercept:  # a large common level would cost digits
+    if intercept:  # measure from the first row, so that a large mean loses no precision
         origin[1:] = rows[0, 1:]
     m = len(stops)
     coef = np.zeros((m, X.shape[1]))
