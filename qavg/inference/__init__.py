@@ -12,6 +12,9 @@ the formulas.
 - `intervals`, `wald`, `joint`: t intervals, Wald tests, and bands across quantiles.
 - `rank`: rank tests, and the intervals that invert them.
 - `collinearity`: the coefficients that the data do not identify.
-- `forgetting`: what `half_life` changes.
+- `forgetting`: what the option `half_life`, which discounts old rows, changes.
 - `diagnostics`: checks of the assumptions behind a standard error.
+
+A row's score is its term in the fit's first-order condition, ``w x (tau - (r < 0))``, for a weight
+w, regressors x and a residual r.
 """

@@ -3,7 +3,8 @@
 A scheme from `schemes` gives each row a multiplier for its weight, and `draw` evaluates a statistic
 on those multipliers. `coefficients` does so for a vector of coefficients, and `covariance_of` turns
 the draws into a `Covariance`. `reweighted` and `wild` are the statistics of a linear quantile
-regression.
+regression with n rows and p columns. `with_rare_levels` wraps a statistic for draws that miss a
+level of a factor.
 
 A draw depends only on the seed, the scheme and its own number. So the draws of fits at several
 quantiles are joint, whether they are made together or apart.
@@ -32,8 +33,8 @@ T = TypeVar("T")
 Statistic: TypeAlias = Callable[[Floats], Floats]
 
 # A coefficient gets a standard error only if this share of the draws estimates it. A draw holds a
-# given row or cluster 63% of the time, and one of two 86% of the time, so this excludes a
-# coefficient that rests on a single one.
+# given row or cluster 63% of the time, and at least one of two given ones 86% of the time. So this
+# excludes a coefficient that depends on a single row or cluster, but not one that has two.
 _MIN_ESTIMATED_SHARE = 0.8
 _MIN_COMPLETE_SHARE = 0.5  # if this share of the draws has no NaN, the others are left out
 _TINY_MULTIPLIER = 1e-3  # so small that a row matters only where no drawn row does
@@ -94,7 +95,7 @@ def with_rare_levels(statistic: Statistic, multipliers: Floats) -> Floats:
 
 
 def covariance_of(drawn: Floats, scheme: BootstrapScheme, df_resid: int) -> Covariance:
-    """The covariance of the (draws, p) coefficients. Its root has a row for every draw.
+    """The covariance of the (draws, p) coefficients. Its square root has a row per draw.
 
     `df_resid` gives the degrees of freedom if the scheme has none of its own.
     """
@@ -102,6 +103,7 @@ def covariance_of(drawn: Floats, scheme: BootstrapScheme, df_resid: int) -> Cova
     return Covariance(
         root=DenseRoot(_deviations(usable, scheme.scales)),
         df=df_resid if scheme.df is None else scheme.df,
+        # Only a survey's replicate weights have `scales`.
         label=f"{'boot' if scheme.scales is None else 'replicates'} ({scheme.label})",
         notes=notes,
     )
@@ -143,7 +145,7 @@ def _usable(draws: Floats) -> tuple[Floats, tuple[str, ...]]:
 
 
 def reweighted(problem: SolvedRegression, multipliers: Floats) -> Floats:
-    """The coefficients of the regression with each row's weight times its multiplier."""
+    """The coefficients with each row's weight times its multiplier; NaN for unidentified ones."""
     return estimable(problem.matrix, problem.refit(weights=problem.weights * multipliers))
 
 
@@ -151,7 +153,8 @@ def wild(problem: SolvedRegression, magnitudes: Floats, uniform: Floats) -> Floa
     """The coefficients in a draw of the wild bootstrap (Feng, He and Hu 2011).
 
     The new response is the fitted value plus a multiple of the row's entry in `magnitudes`. The
-    multiple is -2 tau if the row's `uniform` number is below tau, and 2 (1 - tau) otherwise.
+    multiple is -2 tau if the row's `uniform` number is below tau, and 2 (1 - tau) otherwise. For
+    this bootstrap, the scheme supplies those numbers in place of multipliers.
     """
     is_above = uniform >= problem.tau
     fitted = problem.y - problem.solution.resid
@@ -166,6 +169,8 @@ def wild_magnitudes(problem: SolvedRegression, cov_options: CovarianceOptions) -
     """
     resid = problem.solution.resid
     leverage = (problem.orthonormal().Q ** 2).sum(axis=1)
+    # The kernel gives the density of the weighted residuals. Times a row's weight, that is the
+    # density of its plain residual.
     density = (
         kernel_density(problem.weighted_resid, problem.tau, cov_options).mean() * problem.weights
     )

@@ -2,6 +2,10 @@
 
 `ClusterSums` forms the middle of the sandwich, for one or two ways of clustering or for a
 stratified survey. `with_cluster_notes` finishes any clustered covariance, also a bootstrap's.
+
+The sandwich is ``H^-1 J H^-1``, where J is the variance of the sum of the scores, which are the
+rows' terms in the fit's first-order condition. A "way" of clustering is one grouping, such as by
+firm; `Groups.codes` has a row for each way. Roots and their signs are explained in `covariance`.
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +43,7 @@ class ClusterSums:
     """
 
     _ways: list[_ClusterDimension]
-    _strata: Ints | None  # (clusters,): each cluster's stratum
+    _strata: Ints | None  # (clusters,): each cluster's stratum; None without strata
     df: int  # the clusters less the strata; with two ways, the smaller count less 1
     label: str  # for the summary
 
@@ -131,8 +135,9 @@ def with_cluster_notes(
 ) -> Covariance:
     """Add the notes and warnings of clustered errors, and remove those that cannot be estimated.
 
-    `lone` marks the coefficients that rest on a single cluster, which get no standard error. If
-    `clusters` is None, the independent units are rows or dates.
+    `lone` marks the coefficients that cannot be estimated without one particular cluster, such as
+    that cluster's own dummy. They get no standard error. If `clusters` is None, the independent
+    units are rows or dates.
     """
     unit = "row or date" if clusters is None else "cluster"
     if lone.all():
@@ -141,13 +146,17 @@ def with_cluster_notes(
             f"Every coefficient rests on a single {unit}, so variation between them cannot be "
             f"measured. {remedy}"
         )
+    # Name the clusters where the user may not have chosen them: fixed effects or a panel imply
+    # some.
     if clusters is not None and (design.effects is not None or design.clusters is None):
         cov = cov.with_note(f"Standard errors are clustered by {' and '.join(clusters.names)}.")
+    # `lacking` marks the coefficients that already have no standard error.
     if (lone & ~cov.root.lacking).any():
         cov = replace(cov, root=cov.root.without(lone)).with_note(
             f"A coefficient that rests on a single {unit}, as its own dummy does, has no standard "
             f"error. That holds for {lone.sum()} here."
         )
+    # Only two-way clustering has `signs`. `squares` gives its variances, before any repair.
     if cov.signs is not None and (cov.root.squares(None, cov.signs) <= 0).any():
         cov = cov.with_note(
             "Where a two-way variance is not positive, the mean of the two one-way variances "

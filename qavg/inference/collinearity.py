@@ -4,6 +4,10 @@ The solver drops each column that depends on earlier ones. `null_directions` giv
 X that goes with those columns, from which `estimable` tells the identified coefficients and `note`
 writes the warning. `without_absorbed` overrules the solver's choice of columns where a factor's
 dummies span a regressor.
+
+X is the (n, p) model matrix. In a `Solution`, `kept` marks the columns that were not dropped, and
+`basis` lists the rows that the fit passes through. `non_zeros` returns a sparse matrix's array, and
+None for a dense matrix.
 """
 
 from typing import TypeAlias
@@ -17,7 +21,9 @@ from qavg.data.sparse_matrix import non_zeros
 from qavg.solver.simplex.solve import Solution
 from qavg.solver.sparse.rank import independent
 
-_NEGLIGIBLE = 1e-7  # a column's part in a dependence is rounding below this share of the largest
+# In a null vector, a column's contribution is rounding error if it is below this share of the
+# largest contribution.
+_NEGLIGIBLE = 1e-7
 
 
 Directions: TypeAlias = "Floats | Sparse"  # (p, any): each column is a null vector of X
@@ -32,6 +38,7 @@ def null_directions(matrix: Matrix, solution: Solution) -> Directions:
     basis_matrix = matrix.take(solution.basis)
     values = non_zeros(basis_matrix)
     if values is not None:
+        # `yielding` makes it drop the same columns as the solver did.
         return independent(values, yielding=~solution.kept).null
     basis_rows = basis_matrix.dense()
     null = solution.null_space(basis_rows)
@@ -68,7 +75,7 @@ def note(design: Design, kept: Mask, directions: Directions) -> str:
     if design.intercept:
         partners[0] = False
     text = _without_coefficients(design, np.flatnonzero(~kept))
-    if partners[: len(design.names)].any():
+    if partners[: len(design.names)].any():  # the dummies of fixed effects have no names
         text += f" Their effects are mixed into those of {design.listed(np.flatnonzero(partners))}."
     return text
 
@@ -104,7 +111,8 @@ def without_absorbed(design: Design, solution: Solution, tau: float) -> Mask | N
     dummies = [column for factor in factors for column in factor]
     first_slope = int(design.intercept)
     slopes = null_directions(design.matrix, solution)[first_slope:]
-    # A plain copy of one column keeps that column's meaning, so the later one may go.
+    # A null vector with only two entries besides the intercept means that one column is a shifted
+    # or scaled copy of another. Dropping the later copy leaves the earlier one's meaning intact.
     is_more_than_a_copy = np.ravel(_nonzero_pattern(slopes).sum(axis=0)) > 2
     dropped = np.flatnonzero(~solution.kept)[is_more_than_a_copy]
     if not np.isin(dropped, dummies).any():
@@ -119,6 +127,8 @@ def _coded_factors(design: Design) -> list[range]:
     """The columns of each factor of the formula that has several."""
     recipe = design.recipe
     factors = []
+    # `built` has the terms that are not plain numeric columns, each as its variables and its first
+    # column. A variable is a factor if it is in `codings`, with a suffix for each of its columns.
     for term, start in recipe.built:
         if len(term) == 1 and term[0] in recipe.codings:
             width = len(recipe.codings[term[0]].suffixes)
@@ -131,7 +141,7 @@ def _dummy_runs(design: Design) -> list[range]:
     """The runs of adjacent 0/1 columns that mark no row twice: factors that the user coded."""
     runs: list[range] = []
     last_run = np.zeros(len(design), np.int64)  # for each row, the last run to mark it, from 1
-    for column in sorted(design.recipe.plain.values()):
+    for column in sorted(design.recipe.plain.values()):  # the numeric columns used as they are
         rows = _rows_of_dummy(design.matrix, column)
         if rows is None or (design.intercept and column == 0):
             continue

@@ -5,7 +5,11 @@ root has a column for each coefficient, and its rows are, for example, bootstrap
 scores by cluster. Roots at different quantiles have matching rows, so `joint` can put them side by
 side to get the covariance across quantiles.
 
-Two-way clustering subtracts one covariance from others. Then ``V = R' diag(signs) R``.
+Two-way clustering adds the two one-way covariances, and subtracts that of the clusters'
+intersections. Then ``V = R' diag(signs) R``.
+
+There are p coefficients, and a contrast is a linear combination of them. "any" in a shape is a
+root's number of rows. A score is a row's term in the fit's first-order condition.
 """
 
 from collections.abc import Sequence
@@ -20,7 +24,8 @@ from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.inference.intervals import IntervalAdjustment, Uncertainty, join_adjustments
 
 _SINGULAR = 1e-10  # a root's singular value counts as 0 at this share of its largest
-# A two-way variance that is not positive gives way to the mean of the two one-way variances.
+# Where a two-way variance is not positive, the mean of the two one-way variances replaces it. The
+# root's rows with a sign of 1 give their sum, so this factor on them gives their mean.
 _MEAN_OF_TWO = 0.5
 
 
@@ -105,9 +110,11 @@ class Covariance:
     signs: Floats | None = None  # 1 or -1 for each row of the root; None if all are 1
     bridge: bool = False  # whether scores at two quantiles correlate as a Brownian bridge
     notes: tuple[str, ...] = ()  # sentences for the summary
-    lags: int | None = None  # of a HAC covariance, or a block's length less 1
+    lags: int | None = None  # of se="hac", or the length of a block of dates less 1
     doubts: tuple[str, ...] = ()  # why the errors should not be trusted, for warnings
-    adjustment: IntervalAdjustment | None = None  # from se="auto", unless that chose nid
+    # Each coefficient's own degrees of freedom and bias. Only se="auto" sets it, and not when it
+    # chooses the errors of se="nid".
+    adjustment: IntervalAdjustment | None = None
 
     @staticmethod
     def unknown(count: int) -> "Covariance":
@@ -161,7 +168,10 @@ class Covariance:
         return covariance
 
     def along(self, contrasts: Floats) -> Floats:
-        """A root without signs for (p, k) combinations of coefficients; NaN if unknown."""
+        """A root S with ``S' S`` for the covariance of the (p, k) combinations of coefficients.
+
+        It needs no signs. A combination that involves a coefficient without an error is NaN.
+        """
         root = self.root.along(contrasts)
         if self.signs is None or np.isnan(root).any():
             return root
@@ -229,7 +239,8 @@ def joint(covs: Sequence[Covariance], taus: Sequence[float], contrasts: Floats) 
         correlation_factor = np.linalg.cholesky(bridge) / np.sqrt(levels * (1 - levels))[:, None]
         pairs = zip(correlation_factor, roots, strict=True)
         roots = [np.kron(loadings[:, None], root) for loadings, root in pairs]
-    longest = max(map(len, roots))  # ties add rows to the root at some quantiles
+    # At a quantile with tied responses, se="auto" stacks two roots, so the lengths may differ.
+    longest = max(map(len, roots))
     roots = [np.pad(root, ((0, longest - len(root)), (0, 0))) for root in roots]
     adjustment = join_adjustments([part.adjustment for part in parts])
     return replace(covs[0], root=DenseRoot(np.hstack(roots)), adjustment=adjustment)

@@ -1,8 +1,10 @@
 """What the option `half_life` changes in inference.
 
 With a half-life, a row's weight falls with its age. `Design.forgetting` holds the option, and
-`Design.age_weights` those (n,) factors. The sample then counts as fewer observations, which lowers
-the degrees of freedom, and rules out the standard errors that read a low weight as a noisy row.
+`Design.age_weights` those (n,) factors. Both are None without it. The sample then counts as fewer
+rows or clusters: their effective number is Kish's ``sum(w)**2 / sum(w**2)`` of the age weights w.
+That lowers the degrees of freedom. The kinds of standard error that take a low weight to mean a
+noisy row are refused.
 """
 
 import math

@@ -1,7 +1,8 @@
 """Confidence intervals and p-values from standard errors. The two always agree with each other.
 
 `Uncertainty` computes both from the t distribution. With se="auto" it has an `IntervalAdjustment`,
-which gives each estimate its own degrees of freedom and allows for a bias.
+which gives each estimate its own degrees of freedom and allows for a bias, from tied responses or a
+short panel. `qavg.methods.rq.automatic` computes it.
 """
 
 from collections.abc import Sequence
@@ -89,6 +90,7 @@ class Uncertainty:
         if self.adjustment is not None:
             corrected = gaps - self.adjustment.bias
             distance = np.minimum(distance, np.abs(corrected) / self.adjustment.widening)
+            # A null value between the two estimates is inside every interval.
             distance[gaps * corrected < 0] = 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(2 * special.stdtr(self.each_df, -distance / self.errors))

@@ -2,6 +2,9 @@
 
 All rest on the largest absolute t statistic over the quantiles (Montiel Olea and Plagborg-Møller
 2019). Its distribution is simulated from the correlations of the estimates.
+
+Inference is "pointwise" if it is for one quantile at a time. A uniform band holds at all quantiles
+together, and a "sup test" is one whose statistic is that largest value.
 """
 
 from collections.abc import Iterator
@@ -28,7 +31,7 @@ class JointInference:
     names: list[str]
     coef: Floats  # (m, k)
     pointwise: list[Uncertainty]  # at each quantile, as its fit reports it
-    covs: list[Covariance]  # at each quantile, made alike for `covariance.joint`
+    covs: list[Covariance]  # at each quantile, all by one method, as `covariance.joint` needs
     seed: int  # of the simulation
 
     def band_alphas(self, alpha: float) -> Floats:
@@ -83,13 +86,14 @@ class JointInference:
     def _across_quantiles(self) -> Iterator[Covariance]:
         """For each coefficient, the covariance of its m estimates."""
         k = len(self.names)
+        # Each `eye` is the (k, 1) unit vector that picks one coefficient.
         return (joint(self.covs, self.taus, np.eye(k, 1, -column)) for column in range(k))
 
     def _sup_test(self, pvalues: Floats, cov: Covariance, normal: Floats) -> tuple[float, float]:
         """The statistic and p-value of a sup test, from m pointwise p-values and their covariance.
 
-        The statistic is the normal score of the smallest p-value. The simulated p-value is kept
-        between that smallest one and Bonferroni's bound.
+        The statistic is the absolute normal value that has the smallest of them as its two-sided
+        p-value. The simulated p-value is kept between that smallest one and Bonferroni's bound.
         """
         least = float(pvalues.min())
         statistic = float(-special.ndtri(least / 2))
@@ -103,7 +107,7 @@ class JointInference:
 
     def _maxima(self, cov: Covariance, normal: Floats) -> Floats:
         """Simulate the largest absolute t statistic under the null; NaN without standard errors."""
-        if cov.root.lacking.any():
+        if cov.root.lacking.any():  # some estimate has no standard error
             return np.full(1, np.nan)
         root = np.linalg.qr(cov.along(np.eye(len(self.taus))), mode="r")
         draws = normal[: _SIMULATIONS * len(root)].reshape(_SIMULATIONS, -1)

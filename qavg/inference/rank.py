@@ -1,8 +1,11 @@
 """Rank tests of nested models, and confidence intervals that invert a rank test.
 
-The dual solution of a quantile regression ranks the rows. If further columns have no effect, they
-are uncorrelated with scores of those ranks, so no density has to be estimated. That is `rank_test`
-(Gutenbrunner, Jureckova, Koenker and Portnoy 1993).
+The dual solution of a quantile regression is ``w (tau - (r < 0))`` for a row with the weight w and
+the residual r, and lies between those two values in the rows that the fit passes through, its
+basis. So it tells how each row ranks against the fit. The rank scores are these values at one
+quantile, or a weighted integral of them over all quantiles; the argument `score` says which. If
+further columns have no effect, they are uncorrelated with the rank scores, so no density has to be
+estimated. That is `rank_test` (Gutenbrunner, Jureckova, Koenker and Portnoy 1993).
 
 `rank_intervals` (Koenker 1994) holds one coefficient at a value, and takes the statistic from the
 dual solution of the regression on the other columns. The statistic is a step function of that
@@ -41,11 +44,11 @@ _FEW_TIES_SHARE = 0.01
 
 
 class _ScoreSegment(NamedTuple):
-    """A range of distances from the estimate over which the score is constant."""
+    """A range of distances from the estimate over which the statistic is constant: one step."""
 
     start: float
     stop: float
-    score: float
+    score: float  # the statistic, before it is divided by its standard deviation
 
 
 class _RankScores:
@@ -86,9 +89,11 @@ def rank_intervals(problem: SolvedRegression, alpha: float) -> Floats:
     if p < 2:
         raise InferenceError("se='rank' needs at least two columns; use se='nid'.")
     inverse = problem.orthonormal().inverse
+    # The sum is the diagonal of ``(X' W^2 X)^-1``. Its reciprocal is the squared length of the part
+    # of each weighted column that the others do not explain.
     score_variances = tau * (1 - tau) / (inverse**2).sum(axis=1)
     critical = special.stdtrit(n - p, 1 - alpha / 2) * np.sqrt(score_variances)
-    guesses = np.abs(problem.weighted_resid).mean() / critical
+    guesses = np.abs(problem.weighted_resid).mean() / critical  # rough half-widths
     offsets = np.empty((p, 2))
     for j in range(p):
         for limit, side in enumerate((-1, 1)):

@@ -3,6 +3,10 @@
 `CovarianceOptions` holds and checks the options of `rq` that concern standard errors.
 `SolvedRegression` holds the arrays and the solution, and refits them with changes. The estimators
 work in the orthonormal coordinates of a `WeightedQR`, unless the columns are many and sparse.
+
+The regression is of y on the (n, p) X. `rq` documents the kinds of standard error and the options,
+`qavg.methods.rq.automatic` the choices of se="auto", and `forgetting` the age weights of
+`half_life`. A solution's `basis` lists the rows that its fit passes through.
 """
 
 from dataclasses import dataclass, field, replace
@@ -30,7 +34,7 @@ _BOOT_KINDS: tuple[BootKind, ...] = get_args(BootKind)
 _KERNELS: tuple[Kernel, ...] = get_args(Kernel)
 GROUPED_KINDS = ("auto", "cluster", "boot")  # these follow clusters and strata
 RESAMPLED_KINDS = ("auto", "boot")  # these can use a survey's replicate weights
-_AUTO_WEIGHTS = ("auto", "exponential")  # the one `boot` besides the default that se="auto" takes
+_AUTO_WEIGHTS = ("auto", "exponential")  # (se, boot): se="auto" takes this `boot` too
 DEFAULT_DRAWS = 200  # as in quantreg's boot.rq
 _FEWEST_DRAWS = 10  # the spread of fewer is mostly noise
 _FEW_CELLS = 2_000_000  # sparse columns of up to so many cells are made dense, for a stabler QR
@@ -39,7 +43,7 @@ _QR_COPIES = 3  # copies of X in a QR decomposition: the weighted one, LAPACK's,
 
 @dataclass(frozen=True)
 class CovarianceOptions:
-    """A kind of standard error, which is `se` in `rq`, with the other options of that name.
+    """The options of `rq` for standard errors. `kind` is its `se`, and `clusters` its `cluster`.
 
     A combination in which an option would have no effect is refused.
     """
@@ -52,8 +56,9 @@ class CovarianceOptions:
     lags: int | None = None
     clusters: Groups | None = field(default=None, repr=False)
     strata: Groups | None = field(default=None, repr=False)
-    # The last three fields fix choices of se="auto" in advance, as when several quantiles must make
-    # the same. `resamples` forces the bootstrap if True, and a sandwich if False.
+    # The last three fields fix choices of se="auto" in advance, as when the fits at several
+    # quantiles must all choose alike. `resamples` forces the bootstrap if True, and a sandwich if
+    # False.
     resamples: bool | None = None
     sandwich_reason: str = ""  # for the summary: why the model rules out the bootstrap, if it does
     by_date_too: bool = False  # whether a panel is clustered by its dates as well as its units

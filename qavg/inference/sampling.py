@@ -2,8 +2,10 @@
 
 `Sampling.of` reads them from a design. The bootstrap resamples these units, and se="auto" sums its
 scores over them. The functions measure dependence over time from the scores, which are the rows'
-terms in the first-order condition, ``w x (tau - (r < 0))``. `block_length` follows Andrews (1991),
-and `share_shocks` detects shocks that the units of a panel have in common.
+terms in the first-order condition, ``w x (tau - (r < 0))``, for a weight w, regressors x and a
+residual r. `block_length` follows Andrews (1991), and `share_shocks` detects shocks that the units
+of a panel have in common. "A panel's units" always means its firms, people or the like, which may
+serve as the clusters.
 """
 
 import math
@@ -60,13 +62,14 @@ class Sampling:
     @staticmethod
     def declared(design: Design) -> "Sampling":
         """The units that the design's clusters, panel or dates imply. Blocks have length 1."""
-        if design.replicates is not None:
+        if design.replicates is not None:  # a survey's replicate weights already hold its design
             return Sampling()
         if design.clusters is not None or design.strata is not None:
             return Sampling(clusters=design.clusters)
         dates = design.dates()
         periods = 0 if dates is None else int(dates.ranks.max()) + 1
         units = _panel_units(design)
+        # Cluster a panel by its units if they are many, or at least as many as its dates.
         if units is not None and (units.counts[0] >= min(periods, ENOUGH_UNITS)):
             return Sampling(clusters=units)
         # A few dates that many rows share are the waves of a survey, and no series.
@@ -105,6 +108,8 @@ class Sampling:
 def _panel_units(design: Design) -> Groups | None:
     """A panel's units, from `by` or from an index of units and dates; None unless several."""
     timing = design.timing
+    # `declared` is the time axis from `time` or an index of dates, if any. `axis` falls back on the
+    # order of the rows. Either has each row's unit, or -1 for a row without one.
     axis = timing.declared if timing.keys.by is None else timing.axis
     if axis is None or not np.ptp(axis.units[design.rows]):
         return None
@@ -115,7 +120,8 @@ def _panel_units(design: Design) -> Groups | None:
 def panel_dates(design: Design, clusters: Groups | None, panel_times: Ints | None) -> Ints | None:
     """Each row's rank in time, if the `clusters` are a panel's units and it has enough dates.
 
-    `panel_times` is `known_times` of a design with fixed effects, and None for any other.
+    With fixed effects, the first factor is the units, and `panel_times` has each row's rank in time
+    if that is known (`qavg.data.panel.known_times`). Otherwise it is None.
     """
     implied = _panel_units(design) if design.effects is None else first_factor(design.effects)
     if clusters is None or implied is None or not clusters.is_like(implied) or design.strata:
@@ -188,5 +194,6 @@ def andrews_lags(scores: Floats, periods: float) -> float:
     rho = np.clip(autocorrelations(scores), -_MAX_AUTOCORRELATION, _MAX_AUTOCORRELATION)
     squares = np.einsum("ij,ij->j", scores, scores)
     long_run = squares / (squares.max() + LEAST_POSITIVE) * (1 + rho) / (1 - rho)
+    # Andrews' alpha(1): a mean over the scores, weighted by their squared long-run variances.
     alpha = np.average((2 * rho / (1 - rho**2)) ** 2, weights=long_run**2 + LEAST_POSITIVE)
     return float(_BARTLETT * (alpha * periods) ** (1 / 3))

@@ -2,6 +2,11 @@
 
 Every scheme expresses a draw as a multiplier for each row's weight, such as the number of times
 that the row was drawn, so no data is copied. `scheme_of` picks the scheme for a design.
+
+There are n rows. `kind` is the option `boot` of `rq`: "pairs" draws units with replacement,
+"exponential" gives each a random weight, and "wild" draws new responses (`bootstrap.wild`).
+Replicates are the sets of weights that come with a survey. Random numbers are assigned in the rows'
+`canonical_order`, which depends only on their values, so shuffling the data changes no draw.
 """
 
 import math
@@ -69,7 +74,7 @@ class RowScheme(BootstrapScheme):
     """Independent rows. The wild bootstrap gets a uniform number for each, in place of a weight."""
 
     places: Ints  # (n,): each row's rank by its values, so that the data's order is irrelevant
-    copies: Ints | None  # (n,): from `freq_weights`; the copies are drawn separately
+    copies: Ints | None  # (n,): `freq_weights`; "pairs" draws each copy of a row separately
     kind: BootKind
 
     def multipliers(self, draw: int, random: np.random.Generator) -> Floats:
@@ -100,7 +105,7 @@ class ClusterScheme(BootstrapScheme):
         order = design.canonical_order()
         units = np.arange(len(design)) if codes is None else codes
         strata = np.zeros(len(design), int) if design.strata is None else design.strata.codes[0]
-        # Numbered by their first rows in that order, so that their labels do not matter.
+        # Number strata and clusters by their first rows in that order, so labels do not matter.
         strata = _by_first_row(strata, order)
         units = _by_first_row(units, order[np.argsort(strata[order], kind="stable")])
         sizes = stratum_sizes(units, strata)
@@ -120,7 +125,8 @@ class ClusterScheme(BootstrapScheme):
             return random.exponential(size=count)[self.codes]
         starts = np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes - 1)
         drawn = starts + random.integers(np.repeat(self.sizes, self.sizes - 1))
-        # Only the ratios between the strata matter, and with one the multipliers stay whole.
+        # Rao and Wu's factor is G / (G - 1). A common factor changes no fit, so divide by the
+        # least. With a single stratum, the multipliers then stay whole numbers.
         rescaling = self.sizes / (self.sizes - 1)
         rescaling = np.repeat(rescaling / rescaling.min(), self.sizes)
         return np.asarray((np.bincount(drawn, minlength=count) * rescaling)[self.codes])
@@ -170,7 +176,8 @@ class ReplicateScheme(BootstrapScheme):
     def of(replicates: Replicates) -> "ReplicateScheme":
         count = len(replicates.scales)
         multipliers = replicates.multipliers
-        # Replicates of G clusters span G directions, however many they are.
+        # However many replicates are made from G clusters, their rank is at most G. So the rank
+        # stands in for the number of independent units.
         rank = np.linalg.matrix_rank(multipliers @ multipliers.T, hermitian=True)
         return ReplicateScheme(
             draws=count, label=str(count), df=max(int(rank) - 1, 1), replicates=replicates

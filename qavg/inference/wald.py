@@ -1,4 +1,9 @@
-"""The Wald test of linear restrictions, in F form, with the adjustments of se="auto"."""
+"""The Wald test of linear restrictions, in F form, with the adjustments of se="auto".
+
+Those adjustments give each coefficient its own degrees of freedom and a bias; see
+`intervals.IntervalAdjustment`. A root R of a covariance V has ``V = R' R``, and a vector is
+whitened if it is transformed to have the identity as its covariance.
+"""
 
 from dataclasses import dataclass
 

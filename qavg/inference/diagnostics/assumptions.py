@@ -1,7 +1,12 @@
 """Warnings for a kind of standard error that the user named, where the data plainly violate it.
 
-Start at `doubts`, which checks for ties, weak coefficients, sampling weights, heteroskedasticity
-and serial correlation. `group_dummies_doubt` is apart because it needs the covariance itself.
+Start at `doubts`, which checks for ties, coefficients that few rows or clusters determine, sampling
+weights, heteroskedasticity and serial correlation. `group_dummies_doubt` is apart because it needs
+the covariance itself.
+
+The kinds are the values of the option `se`, described in `qavg.inference.sandwich.estimators` and
+`qavg.inference.rank`. `leverage` defines a coefficient's effective rows and clusters, and
+`qavg.inference.sampling` defines scores.
 """
 
 from collections.abc import Iterator
@@ -23,15 +28,19 @@ from qavg.inference.sandwich import estimators
 
 _INDEPENDENT = ("nid", "iid", "ker", "rank")  # the kinds that assume independent rows
 # The thresholds of the warnings.
-_FEW_NEAR = 3.0  # effective rows behind a coefficient, times tau (1 - tau)
-_FEW_CLUSTERS = 8  # effective clusters; 20 similar clusters seldom count as fewer
-_UNEQUAL = 0.8  # weights that leave a smaller share of effective rows are unequal
-# Absolute residuals fall with the weights to the power of 1 if the weights are inverse scales, and
-# to the power of 0 if they are sampling weights. This is the boundary.
+# A coefficient is weak if its effective rows times tau (1 - tau) are fewer than this.
+_FEW_NEAR = 3.0
+_FEW_CLUSTERS = 8  # the same for its effective clusters; 20 similar ones seldom count as fewer
+_UNEQUAL = 0.8  # weights are unequal if Kish's effective sample size is below this share of n
+# Absolute residuals are in proportion to ``weight ** -k``, with k = 1 if the weights are inverse
+# scales, and k = 0 if they are sampling weights. This k is the boundary between the two.
 _INVERSE_SCALE = 0.5
-_PERSISTENT = 0.2  # an autocorrelation of the scores that makes a variance half as large again
-_VARYING = 0.1  # the R-squared in the test for heteroskedasticity, beyond that of chance
-_FAR_BELOW = 0.6  # a ratio to the errors of se="ker", which are themselves only a little large
+# Scores that follow an AR(1) with this autocorrelation make a variance 1.5 times as large.
+_PERSISTENT = 0.2
+# The test for heteroskedasticity needs an R-squared that exceeds its chance value by this much.
+_VARYING = 0.1
+# An error is too small below this share of that of se="ker", which is itself only a little large.
+_FAR_BELOW = 0.6
 _SIGNIFICANCE = 1e-3  # the level of the test for heteroskedasticity
 _NORMAL_DEVIATIONS = 3.0  # standard errors by which an autocorrelation must exceed 0
 
@@ -42,7 +51,7 @@ def doubts(
     """Yield a warning, with its remedy, for each assumption that the (n,) residuals violate."""
     kind = cov_options.kind
     design = leverage.design
-    has_no_effects = design.effects is None
+    has_no_effects = design.effects is None  # no fixed effects
     tied = ties.tied_rows(resid, int(leverage.kept.sum()), tau)
     if tied and kind not in ("boot", "rank"):
         yield (
@@ -59,6 +68,7 @@ def doubts(
             )
     if kind == "cluster" and not few_clusters_doubt(cov_options.clusters):
         is_weak = leverage.effective_clusters(cov_options.clusters) < _FEW_CLUSTERS
+        # `lone` marks the coefficients that depend on a single cluster, which get no error at all.
         if (is_weak := is_weak & ~leverage.lone(cov_options.clusters)).any():
             yield (
                 "A few clusters hold most of the variation in "
@@ -98,7 +108,7 @@ def _are_sampling_weights(design: Design, resid: Floats) -> bool:
 
 def _is_heteroskedastic(leverage: Leverage, resid: Floats) -> bool:
     """Whether the columns explain the ranks of the residuals' distances from their median."""
-    if leverage.orthonormal is None:
+    if leverage.orthonormal is None:  # the columns are sparse, and too large for a QR
         return False
     Q = leverage.orthonormal.Q
     n, p = Q.shape
@@ -111,7 +121,7 @@ def _is_heteroskedastic(leverage: Leverage, resid: Floats) -> bool:
 def _is_autocorrelated(design: Design, resid: Floats, tau: float) -> bool:
     """Whether the rows are a time series whose scores have a clear first-order autocorrelation."""
     times = Sampling.declared(design).times
-    if times is None:
+    if times is None:  # the rows are independent or clustered, and not a series
         return False
     scores = scores_by_time(design, resid, tau, times)
     by_chance = _NORMAL_DEVIATIONS / np.sqrt(len(scores))

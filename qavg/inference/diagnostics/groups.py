@@ -1,11 +1,14 @@
 """Recognises a model with a dummy for each of many groups, where some standard errors fail.
 
-se="nid" takes each row's density from the gap between two neighbouring fits. With a dummy for a
-small group, both fits pass through the same few rows, and gaps near zero give huge densities. Such
-dummies also bias the slopes, as fixed effects do. They are found from the values of the columns, so
-it does not matter how the user coded them.
+se="nid" takes each row's density from the gap between the fits at two quantiles on either side of
+tau. With a dummy for a small group, both fits pass through the same few rows, and gaps near zero
+give huge densities. Such dummies also bias the slopes, as fixed effects do. They are found from the
+values of the columns, so it does not matter how the user coded them: a column is a dummy if it
+departs from its usual value, the baseline, in only a small share of the rows. It "marks" those
+rows.
 
-`python -m validation beyond effects` measures the coverage behind the thresholds.
+`python -m validation beyond effects` measures the intervals' coverage, on which the thresholds are
+based.
 """
 
 from typing import NamedTuple
@@ -44,7 +47,7 @@ def has_small_groups(design: Design) -> bool:
 def small_groups(design: Design) -> Ints | None:
     """Each row's small group, as (n,) codes; None unless the model has many such groups.
 
-    The rows that are in no small group together form the first.
+    All the rows that are in no small group share one code, the lowest.
     """
     if not has_small_groups(design):
         return None
@@ -81,7 +84,7 @@ class _Dummies(NamedTuple):
 
 def _dummies(design: Design) -> _Dummies:
     values = non_zeros(design.matrix)
-    if values is not None:
+    if values is not None:  # a sparse matrix, whose baseline is 0
         sizes = np.diff(values.indptr).astype(np.int64)
         is_rare = (sizes > 0) & (sizes <= _RARE * len(design))
         entries = np.repeat(is_rare, sizes)
@@ -93,6 +96,7 @@ def _dummies(design: Design) -> _Dummies:
     baseline = np.median(X[::stride], axis=0)
     marked = np.not_equal(X, baseline)
     most = _RARE * len(X)
+    # Under contrasts such as Helmert's, a factor's columns are not dummies, so recode them.
     for _, columns in design.terms:
         if len(columns) >= MANY_DUMMIES and marked[:, columns].sum(axis=0).max() > most:
             marked[:, columns] = _as_dummies(X[:, columns], marked[:, columns])

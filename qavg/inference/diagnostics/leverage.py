@@ -1,12 +1,15 @@
-"""The effective numbers of rows and clusters behind each coefficient.
+"""How many rows and clusters, in effect, determine each coefficient.
 
-With a_i for row i's weight in a least squares coefficient, the effective number of rows is
+A least squares coefficient is a sum ``sum(a * y)`` over the rows. Its effective number of rows is
 ``sum(a**2)**2 / sum(a**4)``. For clusters, the squares are first added up within each (Carter,
 Schnepel and Steigerwald 2017). A dummy of ten rows has about ten, and a very skewed regressor few,
 however large the sample.
 
-`Leverage` computes those numbers. It also finds the coefficients that rest on a single cluster,
-whose variance cannot be estimated.
+`Leverage` computes those numbers. It also finds the "lone" coefficients, which rest on a single
+cluster: without it they could not be estimated, so their variance is unknown.
+
+The design has n rows and p columns, of which the fit's `params` shows k. `non_zeros` returns a
+sparse matrix's array; a design with fixed effects is always sparse.
 """
 
 from dataclasses import dataclass, field
@@ -30,9 +33,10 @@ from qavg.solver.sparse.projection import SparseLeastSquares
 _Squares: TypeAlias = "Floats | Sparse"
 
 _ROUNDING = 1e-9  # a leverage or a share of a variance, both at most 1, is exact to this tolerance
+# The rest are the settings of `_sparse_resting_on_one_cluster`.
 _RANDOM_FITS = 3  # fits to random responses, which show each coefficient's typical magnitude
-# The limit on rounds of sign flips. A coefficient that lasts so long has nearly all its information
-# from one cluster.
+# The limit on rounds of sign flips. A coefficient that survives so many has nearly all its
+# information from one cluster.
 _MAX_FLIPS = 500
 _SETTLED_FLIPS = 20  # the search ends after more than this many flips in a row leave no residual
 _SURVIVING = 1e-6  # a coefficient survives the flips if it keeps this share of its magnitude
@@ -104,6 +108,7 @@ class Leverage:
             return np.asarray(np.square(weights, out=weights))
         values = non_zeros(self.design.matrix.select(self.columns))
         assert values is not None
+        # `counts` has the rows' weights, on the scale of observations.
         weighted = values.data * self.design.counts[values.indices]
         return scipy.sparse.csc_array((weighted**2, values.indices, values.indptr), values.shape)
 
@@ -134,6 +139,7 @@ def _resting_on_one_cluster(Q: Floats, inverse: Floats, clusters: Ints) -> Mask:
     """
     leverage = np.bincount(clusters, np.einsum("ij,ij->i", Q, Q))
     alone = np.zeros(len(inverse))  # each coefficient's variance from directions in one cluster
+    # A singular value of 1 in a cluster's rows of Q is a direction that is 0 in all other rows.
     for cluster in np.flatnonzero(leverage > 1 - _ROUNDING):
         _, lengths, directions = np.linalg.svd(Q[clusters == cluster], full_matrices=False)
         within_cluster = directions[lengths > 1 - _ROUNDING]
@@ -162,7 +168,8 @@ def _sparse_resting_on_one_cluster(columns: SparseLeastSquares, clusters: Groups
             resid = projection.resid(flipped)
             fitted = flipped - resid
             settled = settled + 1 if np.abs(resid).max() < _ROUNDING else 0
-            # A direction that two clusters share survives half of the flips by chance.
+            # One flip without a residual proves little: a direction that lies in two clusters is
+            # unharmed whenever both get the same sign.
             if settled > _SETTLED_FLIPS or np.abs(fitted).max() < _ROUNDING:
                 break
         lone |= np.abs(projection.coef(fitted)) > _SURVIVING * typical

@@ -1,14 +1,18 @@
 """The incidental parameter bias: what an effect for each of many short groups does to the slopes.
 
-If ``y = a[group] + x'b + (1 + x'g) u``, the slopes at tau are ``b + g Q(tau)``, where Q is the
-quantile function of u. With T rows a group, the fit has a weighted mean of Q in place of Q(tau). A
-group's loss has a kink where its rows of ranks k and k + 1 change places, for the two k next to T
-tau. That happens at the quantile p with a density in proportion to ``f(Q(p)) * beta(p; k, T - k)``,
-where f is the density of u.
+Let ``y = a[group] + x'b + (1 + x'g) u``, with effects a, regressors x and an error u. The slopes at
+tau are ``b + g Q(tau)``, where Q is the quantile function of u. With T rows a group, the fit has a
+weighted mean of Q in place of Q(tau). A group's loss has a kink where its rows of ranks k and k + 1
+change places, for the two k next to T tau. That happens at the quantile p with a density in
+proportion to ``f(Q(p)) * beta(p; k, T - k)``, where f is the density of u, and beta that of the
+beta distribution.
 
 So the bias at T rows is known up to g (`quantile_bias`), and a fit to half of each group tells g
 (`ShortPanel.bias`, where to start). Where the bias is in proportion to 1 / T, that is the
 half-panel jackknife of Dhaene and Jochmans (2015).
+
+The rest of the file has the laws by which the bias depends on T (`BiasLaw`), the search for a
+lagged response, which decides how groups are halved, and `jackknife_overshoots`.
 """
 
 from collections.abc import Callable
@@ -31,19 +35,21 @@ BiasLaw: TypeAlias = Callable[[Ints], float]
 
 FEWEST_IN_HALF = 2  # rows in half a group; a single row tells nothing of the slopes
 _MEDIAN = 0.5
-_ONE_END = 0.8  # shrinks the widening, since the correction's noise threatens only one limit
+_ONE_END = 0.8  # a factor on the widening; see `ShortPanel.bias`
 _POINTS = 2000  # grid points in an integral over the quantiles
-_MOST_SIZES = 25  # quantiles of the group sizes that stand for all the groups
+_MOST_SIZES = 25  # `quantile_bias` averages over so many quantiles of the group sizes
 _LONG_TAIL = 0.8  # the shape of a lognormal whose upper tail is about as long as a t's with 3 df
 _L_SKEWNESS = 0.48  # the L-skewness of a lognormal, for each unit of its shape
-_NEGLIGIBLE = 0.02  # a bias of so many standard deviations of u, times g
+_NEGLIGIBLE = 0.02  # a difference of this size between values of `quantile_bias` is ignored
 _MAX_EXTRAPOLATION = 6.0  # the largest bias, as a multiple of the gap between halves and whole
 # In the search for a lag of the response.
 _SAMPLED_ROWS = 500  # rows that are compared
-_MOST_COLUMNS = 100
+_MOST_COLUMNS = 100  # columns that are checked
 _LONGEST_LAG = 4
 _MOSTLY = 0.5  # at least this share of the responses must be distinct
-_OFTEN = 0.4  # over this share of a lag's values are responses; each group's first is not
+# A column is a lag if over this share of its values are responses. That is not all of them, since
+# the lag in each group's first row comes from before the sample.
+_OFTEN = 0.4
 # Without times, the gap is averaged over so many random splits into halves.
 _RANDOM_SPLITS = 4
 _MANY_ROWS = 50_000  # on more rows, there is only one split
@@ -71,12 +77,16 @@ class ShortPanel:
     ) -> IncidentalBias | None:
         """Estimate the bias of the (k,) `coef`; None if it is negligible.
 
-        `statistic` refits the coefficients on a half, given as 0/1 multipliers. With B for the
-        `law`, the bias is the halves' mean estimate less `coef`, times ``B(T) / (B(T/2) - B(T))``
-        or 1, whichever is larger.
+        `statistic` refits the coefficients on half of each group's rows, given as 0/1 multipliers
+        of the rows' weights. The gap is the halves' mean estimate less `coef`. With B for the
+        `law`, the bias is the gap times a factor, the larger of 1 and ``B(T) / (B(T/2) - B(T))``.
+        If halving hardly changes B, the gap cannot reveal the bias. That raises an
+        `InferenceError`, except at the median, where the bias is taken as negligible.
 
-        That gap has about half the standard error of `coef`, and moves with it. Only one limit of
-        an interval can miss for that reason, so the widening is less than the sum of both errors.
+        The gap has about half the standard error of `coef`, and is correlated with it. So the
+        corrected estimate has up to ``1 + factor / 2`` times that error. The widening is somewhat
+        less, since an interval also spans the uncorrected estimate, and the extra noise can make
+        only one of its limits miss.
         """
         sizes = self._sizes[self._sizes > 1]
         # With fewer groups than a group has rows beyond the quantile, the error dwarfs the bias.
@@ -117,6 +127,7 @@ class ShortPanel:
         elif _has_lagged_response(self.design, self.groups):
             orders = [np.arange(n)]
         else:
+            # Rank the rows by their values, so that shuffling the data changes no split.
             places = np.argsort(self.design.canonical_order())
             splits = _RANDOM_SPLITS if n <= _MANY_ROWS else 1
             orders = [random.permutation(n)[places] for _ in range(splits)]
@@ -133,6 +144,7 @@ def quantile_bias(sizes: Ints, tau: float, shape: float) -> float:
     The error is ``u = (exp(shape * z) - 1) / shape`` for a standard normal z. So it is lognormal
     for a positive shape, normal for 0, and a mirrored lognormal for a negative one.
     """
+    # A grid of the quantiles p in the module's formula.
     levels = (np.arange(_POINTS) + 0.5) / _POINTS
     z = special.ndtri(levels)
     log_density = np.log(normal_density(z)) - shape * z
@@ -159,7 +171,7 @@ def quantile_bias(sizes: Ints, tau: float, shape: float) -> float:
 
 
 def long_tail_bias(tau: float, sizes: Ints) -> float:
-    """The `BiasLaw` of quantile effects in a bad case: on the long side of skewed errors."""
+    """The `BiasLaw` of the plain fit with effects, in a bad case: the long tail of a skewed u."""
     return quantile_bias(sizes, max(tau, 1 - tau), _LONG_TAIL)
 
 
@@ -170,7 +182,7 @@ def inverse_size_bias(sizes: Ints) -> float:
 
 
 def _has_lagged_response(design: Design, groups: Ints) -> bool:
-    """Whether a column is a lag of the response, whose bias only halves in time can show.
+    """Whether a column is a lag of the response. Only a split by time reveals the bias of a lag.
 
     Raises an `InferenceError` if there is such a column, but the rows are not in time order.
     """

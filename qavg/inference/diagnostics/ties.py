@@ -1,8 +1,9 @@
 """Detects tied responses, such as counts or rounded wages, and jitters them.
 
-A tied response has no density at the quantile, so a sandwich fails. A fit with p coefficients has p
-residuals of 0. Ties show as a surplus of those (`tied_rows`), or as many copies of a response that
-the fit passes through (`is_heaped`).
+A tied response has no density at the quantile, so a sandwich covariance, which estimates that
+density, fails. A fit with p coefficients has p residuals of 0. Ties show as a surplus of those
+(`tied_rows`), or as many copies of a response that the fit passes through (`is_heaped`). To jitter
+is to add random noise that spreads the ties out (`jittered`).
 """
 
 from dataclasses import replace
@@ -53,6 +54,6 @@ def jittered(design: Design, is_held: Mask, random: np.random.Generator) -> Desi
         return design
     halves = np.pad(np.diff(values), 1, mode="edge") / 2
     uniform = np.empty(len(design))
-    uniform[design.canonical_order()] = random.random(len(design))
+    uniform[design.canonical_order()] = random.random(len(design))  # whatever the rows' order
     moves = uniform * halves[places + 1] - (1 - uniform) * halves[places]
     return replace(design, response=design.response + np.where(is_held, 0.0, moves))

@@ -2,17 +2,20 @@
 
     V = H^-1 J H^-1,  H = sum(w f x x'),  J = the variance of sum(w x (tau - (r <= 0)))
 
-Here w is a row's weight, r its residual, and f the density of its response at the quantile. Each
-kind of standard error has a function, and they differ in how they estimate f and J:
+Here w is a row's weight, x its p regressors, r its residual, and f the density of its response at
+the quantile. H is the Hessian, or bread, and a row's term in the sum for J is its score. Each kind
+of standard error has a function, and they differ in how they estimate f and J:
 
 - `iid`, `nid` and `ker` are those of R's quantreg, for independent rows.
 - `with_kernel` is Stata's ``qreg`` with ``vce(iid)`` or ``vce(robust)`` and a named kernel.
-- `cluster` and `hac` sum the scores by cluster or by date. `long_run` is the variance behind `hac`.
+- `cluster` and `hac` sum the scores by cluster or by date. `long_run` computes V for `hac`.
 - `adaptive` is the kernel sandwich of se="auto".
 
-The estimators come first, then the densities, then the algebra that they share, and last Stata's
-kernels. That algebra multiplies the rows by their weights, so it takes the density of each weighted
-residual. Throughout, h is the bandwidth on the scale of tau.
+The estimators come first, then the densities, the algebra that they share, Stata's kernels, and
+`long_run`. The shared algebra multiplies the rows by their weights, so it takes the density of each
+weighted residual. Throughout, h is the bandwidth on the scale of tau: densities are estimated from
+the quantiles between tau - h and tau + h. V is returned as a square root; see
+`qavg.inference.covariance`.
 """
 
 import math
@@ -47,7 +50,7 @@ _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share
 _TIED = 1e-9  # quartiles that differ by this share of their size differ only by rounding
 _SURE_BITS = 36  # the leading bits of a residual's 53 that rounding does not disturb
 _QUARTILES = (0.25, 0.75)
-_CROWDED = 0.25  # the adaptive kernel allows a share of zero residuals up to this times h
+_CROWDED = 0.25  # the adaptive kernel is not used if over this times h of the residuals are 0
 _WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
 
@@ -55,7 +58,7 @@ _DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth,
 
 
 def iid(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
-    """se="iid": all rows have the same density, which is the reciprocal of the sparsity."""
+    """se="iid": all rows have one density, the reciprocal of `_sparsity_problem`'s slope."""
     line = _sparsity_problem(problem, cov_options)
     sparsity = line.coef[1]
     is_flat = sparsity <= _EPSILON * np.abs(line.y).mean()
@@ -184,9 +187,10 @@ def kernel_density(
 def _adaptive_density(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:
     """The (n,) densities from a Gaussian kernel whose width adapts to skewed errors.
 
-    The width is in proportion to the gap between the residuals' own quantiles at h below and above
-    the fit. Residuals of 0 are made by the fit, so they are left out and get the mean density. If
-    they are many, as with a dummy for each of many small groups, `kernel_density` is used instead.
+    With s for the share of negative residuals, the width is in proportion to the gap between the
+    residuals' own quantiles at s - h and s + h. Residuals of 0 are made by the fit, so they are
+    left out and get the mean density. If they are many, as with a dummy for each of many small
+    groups, `kernel_density` is used instead.
     """
     resid = problem.solution.resid
     is_nonzero = resid != 0
@@ -283,10 +287,11 @@ def _independent_sandwich(
     n, p = problem.matrix.shape
     score_std = np.sqrt(problem.tau * (1 - problem.tau))
     root: CovarianceRoot
-    if problem.sparse_columns is None:
+    if problem.sparse_columns is None:  # the columns are dense, or few enough to be made so
         root = DenseRoot(score_std * _bread(problem, density, cov_options.kind).to_coef)
     else:
         root = _sparse_root(problem, density, cov_options.kind, np.full(n, score_std), None)
+    # `bridge` says that the scores at two quantiles correlate as a Brownian bridge.
     return Covariance(root=root, df=n - p, label=label, bridge=True, notes=notes)
 
 
@@ -347,6 +352,7 @@ def _sparse_root(
     """
     assert problem.sparse_columns is not None
     squares = problem.weights**2
+    # This factors H, and gives None if it is nearly singular.
     projection = problem.sparse_columns.weighted_if_regular(
         squares * problem.for_hessian(density), squares
     )
@@ -355,6 +361,7 @@ def _sparse_root(
     by_row = scipy.sparse.csr_array(scipy.sparse.diags(scores * problem.weights))
     summed = by_row if sums is None else sums.matrix() @ by_row
     lacking = np.zeros(problem.matrix.shape[1], bool)
+    # The projection holds the rows in its own order, `grouped.rows`.
     return SparseRoot(
         projection=projection, sums=summed[:, projection.grouped.rows], lacking=lacking
     )
@@ -420,7 +427,8 @@ def long_run(
         raise InferenceError(
             f"lags={lags} needs more than these {periods} times; lower it or leave it out."
         )
-    # Bartlett's weights are the overlaps of moving sums.
+    # Take moving sums over lags + 1 dates. Two dates that are j apart share lags + 1 - j of those
+    # windows, so the sums' outer products weight them as Bartlett's kernel does.
     totals = np.cumsum(np.pad(sums, ((lags + 1, lags), (0, 0))), axis=0)
     moving_sums = totals[lags + 1 :] - totals[: -lags - 1]
     scale = np.sqrt(effective_rows / (effective_rows - p) / (lags + 1))

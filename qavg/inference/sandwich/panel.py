@@ -10,6 +10,10 @@ Galvao and Montes-Rojas 2012). That theory is for long panels, and short ones ne
   differences of the loss itself.
 
 `python -m validation beyond panels` measures the coverage.
+
+The slopes are the k coefficients other than the effects. "The plane" is the fit, and a row is near
+it if its residual is within the width of a uniform kernel. The sandwich, its Hessian and the scores
+are defined in `estimators`. The profile loss is the check loss minimised over the effects.
 """
 
 import math
@@ -30,13 +34,16 @@ _SINGULAR = 1e-7  # a column is degenerate if only this share of it lies in the 
 # The typical shift of a residual in a second difference, in kernel widths. A shorter one is
 # noisier, and a longer one finds too little curvature.
 _SHIFT = 0.65
-_LONGEST_SHIFT = 2.0  # times the usual one, so that an outlier in X does not reach far
-# With so many rows near the plane, times directions, the curvature is right to a few percent.
+_LONGEST_SHIFT = 2.0  # caps a shift at this times the typical one, against outliers in X
+# The curvature is right to a few percent once the rows near the plane, times the number of
+# directions in which it is measured, reach this.
 _ENOUGH_ROWS = 5000
-# The effects outside the largest factor are refitted if they number more than this share of the
-# rows near the plane. Each one that is not inflates the curvature a little.
+# The profile loss always refits the effects of the factor with the most groups. It refits the other
+# effects too if they number more than this share of the rows near the plane, since each effect that
+# is held fixed inflates the curvature a little.
 _FEW_EFFECTS = 0.005
-_DENSITY_FLOOR = 0.5  # the share of the mean density that every row then gets in the centring
+# In that case, the columns are centred with this share of the mean density added to every row's.
+_DENSITY_FLOOR = 0.5
 
 
 def influence(
@@ -60,20 +67,21 @@ def influence(
     X = design.matrix.dense(slopes)
     centred = within.resid(X, density)
     root = np.asarray(np.linalg.qr(centred * np.sqrt(density)[:, None], mode="r"))
-    near_df = near.sum() - within.rank
+    near_df = near.sum() - within.rank  # the rows near the plane, less the number of effects
     column_scales = np.sqrt(density.mean() * (centred**2).sum(0))
     is_degenerate = np.abs(root.diagonal()) <= _SINGULAR * column_scales
     if near_df <= len(slopes) or is_degenerate.any():
         raise singular_hessian(cov_options.kind)
     inverse = linalg.solve_triangular(root * np.sign(root.diagonal())[:, None], np.eye(len(slopes)))
-    whitened = centred @ inverse
+    whitened = centred @ inverse  # columns in which the kernel's Hessian is the identity
 
     # Measure the curvature along combinations of all the columns, as many as its precision needs.
     directions = whitened @ _cosine_basis(len(slopes), math.ceil(_ENOUGH_ROWS / near_df))
     is_crowded = within.rank - max(design.effects.counts) > _FEW_EFFECTS * near_df
     loss = _profile_loss(design, tau, is_crowded)
     curvature = _relative_curvature(loss, resid, width, directions, within, density)
-    curvature *= 1 - len(slopes) / near_df  # the rows that the slopes themselves put on the plane
+    # Discount the k rows that are on the plane only because the slopes were fitted to them.
+    curvature *= 1 - len(slopes) / near_df
 
     # The rows on the plane get the scores that make each effect's scores sum to 0.
     scores = np.where(resid == 0, 0.0, weights * (tau - (resid < 0)))
@@ -102,7 +110,7 @@ def _profile_loss(design: Design, tau: float, is_crowded: bool) -> Callable[[Flo
     assert design.effects is not None
     if not is_crowded:
         return ProfiledLoss(design.effects.finest, design.weights, tau).loss
-    effects = design.matrix.select(design.columns([]))
+    effects = design.matrix.select(design.columns([]))  # the intercept and the effects' dummies
 
     def loss(values: Floats) -> float:
         return float(row_loss(effects.fit(values, tau, design.weights).resid, tau) @ design.weights)

@@ -1,8 +1,13 @@
 """The sandwich of many sparse columns, whose (p, p) covariance is formed only on request.
 
 `SparseRoot` keeps the Hessian factored, and computes the variances of contrasts a block at a time.
-As in `qavg.solver.sparse.projection`, the columns are split into the dummies of disjoint groups and
-the other columns, called slopes.
+The sandwich and its Hessian H are defined in `estimators`, and the methods of a root in
+`qavg.inference.covariance`. A contrast is a linear combination of the p coefficients.
+
+As in `qavg.solver.sparse.projection`, the columns of the (n, p) X are split into the dummies of
+disjoint groups and the m other columns, called slopes. `projection.grouped` holds that split:
+`groups` counts the groups, and `others` lists the slopes. `Contrasts` holds each contrast as
+weights on the groups' mean fitted values, `of_means`, and weights on the slopes, `of_slopes`.
 """
 
 from dataclasses import dataclass, replace
@@ -80,6 +85,8 @@ class SparseRoot:
         m = len(grouped.others)
         self._require_memory(self.sums.shape[0], m)
         no_means = scipy.sparse.csr_array((m, grouped.groups))
+        # Here `of_slopes` and `of_means` are the roots of each single slope, and of each group's
+        # mean.
         of_slopes = self._times(Contrasts(no_means, from_dense(np.eye(m)).T))
         weighted = of_slopes * weights[:, None]
         of_means = (self.sums @ self.projection.mean_influence()).tocsc()

@@ -1,6 +1,7 @@
 """The public function `crq`, and the readers of its options `event`, `left`, `right` and `grid`.
 
-`event` selects `PengHuang`, and a limit selects `Powell`.
+`event` selects `PengHuang`, and a limit, `left` or `right`, selects `Powell`. The readers return a
+value for each row of the user's data, and `design.rows` has the positions of the rows in use.
 """
 
 import math
@@ -129,12 +130,12 @@ def crq(
         number, or a column with a limit for every row, censored or not. Infinity is no limit.
     grid : float or sequence of float, optional
         With `event`: the step between the quantiles that the estimator passes, or those quantiles.
-        By default the step is 0.01, or about 0.1 over the root of the rows if that is less.
-    weights, freq_weights, half_life
+        By default the step is 0.01, or about ``0.1 / sqrt(n)`` for n rows if that is less.
+    weights, freq_weights, half_life, time, by, freq
         As in `rq`.
     se : {"auto", "boot"}
         Both come from the bootstrap, which follows clusters, strata and dates. "auto" also allows
-        for ties, and for few rows behind a coefficient, as in `rq`.
+        for ties, and for a coefficient that few rows determine, as in `rq`.
     cluster, strata, replicates, replicate_scale
         As in `rq`.
     boot : {"exponential", "pairs"}, optional
@@ -173,7 +174,7 @@ def crq(
     by_row = {name: limit for name, limit in limits.items() if not _is_one_number(limit)}
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(formula, data, options, extras={"event": event, **by_row})
-    _check_censoring_options(event, left, right)  # after the formula, whose error explains Surv()
+    _check_censoring_options(event, left, right)  # late, so that Surv() gets its own error first
     checks.refuse_unused("without `event`", grid=grid is not None and event is None)
     design.refuse_effects("crq")
     require_rows(design, "crq")

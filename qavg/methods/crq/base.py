@@ -3,6 +3,9 @@
 It drops collinear columns, turns a subclass's estimates into fits, and runs the bootstrap, which is
 their only source of standard errors. Censoring can leave a quantile unidentified, in the sample or
 in a draw; its coefficients are then NaN.
+
+The methods without a docstring implement those of `qavg.methods.rq.regression` and
+`qavg.model.method`. The design has n rows, and p counts its independent columns.
 """
 
 from abc import abstractmethod
@@ -37,9 +40,9 @@ _MOST_FAILED = 0.5  # above it, there are no standard errors
 class CensoredRegression(RegressionEstimator[RegressionFit]):
     """A linear quantile regression of a censored response. An unidentified fit is all NaN."""
 
-    # The fits that `crq` returned, which share draws.
+    # The fits that `crq` returned. One bootstrap pass makes the draws of all of them.
     requested_fits: tuple[RegressionFit, ...] = ()
-    predicts_recorded = False
+    predicts_recorded = False  # it predicts the response before censoring
     has_sandwich = False
 
     @abstractmethod
@@ -99,7 +102,8 @@ class CensoredRegression(RegressionEstimator[RegressionFit]):
     ) -> Floats:
         """The (draws, p) bootstrap coefficients, made in one pass for all the `requested_fits`.
 
-        That pass ignores `completes`, since the default exponential weights drop no row.
+        `completes` asks to repair a draw that misses a rare level of a factor. It is ignored, since
+        the default exponential weights drop no row.
         """
         fits = list(filter(is_identified, self.requested_fits))
         # A block bootstrap cannot be shared, since each quantile has its own block length.
@@ -142,6 +146,7 @@ class CensoredRegression(RegressionEstimator[RegressionFit]):
         columns = np.flatnonzero(fits[0].kept)
         coef = np.array([fit.rule.coef[columns] for fit in fits])
         unidentified = np.full(len(columns), np.nan)
+        # Without the rows that were not drawn, the columns may be collinear. Any fit shows that.
         if len(sample) < len(design) and not sample.fit(0.5, columns).kept.all():
             return np.tile(unidentified, len(fits))
         X = sample.matrix.dense(columns)

@@ -5,12 +5,14 @@ On a grid 0 = t[0] < t[1] < ..., and with H(t) = -log(1 - t), the coefficients b
     sum(w * x * (event * (y <= x b[j]) - hazard[j])) = 0,
     hazard[j] = sum over k < j of (y >= x b[k]) * (H(t[k + 1]) - H(t[k])),
 
-where every row is at risk at t[0]. An event on the fitted plane, y = x b[j], counts with a share
-between 0 and 1. The left side is the subgradient of a linear programme, which is unbounded beyond
-the quantiles that the data identify. `_SolutionPath` solves one such programme at each point of the
-grid, and `PengHuang.estimates` walks along it.
+where the first sum is over the rows, each with a weight w, regressors x and a response y. `event`
+is 1 if y was observed, and 0 if it was censored. A row is at risk while ``y >= x b[k]``, and every
+row is at risk at t[0]. An event on the fitted plane, y = x b[j], counts with a share between 0 and
+1. The left side is the subgradient of a linear programme, which is unbounded beyond the quantiles
+that the data identify. `_SolutionPath` solves one such programme at each point of the grid, and
+`PengHuang.estimates` walks along it.
 
-The paper assumes no ties. Tied events on the plane would all stay at risk while the grid passes
+Peng and Huang assume no ties. Tied events on the plane would all stay at risk while the grid passes
 through them, which would make every later quantile too high. So only the share of them that has not
 yet been passed is at risk, as in Huang (2010). With an intercept alone, the estimates are then the
 Kaplan-Meier quantiles.
@@ -33,10 +35,11 @@ from qavg.solver.large.preprocessing import ProblemReducer
 from qavg.solver.simplex.solve import NO_HINT, Solution, simplex, solve_costs
 
 _PERCENT = 100
-# The grid of the bootstrap's draws. Its bias is the same in each, so it leaves their spread alone.
+# The grid of the bootstrap's draws. A coarse grid biases all draws alike, so it leaves their spread
+# alone.
 PERCENTS = [step / _PERCENT for step in range(1, _PERCENT)]
-# The grid's own bias is about a sixth of its step. This many steps for each root of the rows keep
-# that near 0.03 standard errors.
+# A grid biases the estimate by about a sixth of its step. With this times sqrt(n) steps for n rows,
+# that bias stays near 0.03 standard errors.
 _STEPS_BY_ROOT = 10
 _FAR = 1e6  # the distance of the two pseudo-observations, in ranges of the response
 _ON_THE_PLANE = 1e-13  # a residual is 0 if it is below this share of |x|'|b|
@@ -95,14 +98,17 @@ class _SolutionPath:
     def __init__(self, design: Design, X: Floats, events: Mask) -> None:
         y = design.y
         weights = design.weights
+        # How many observations each event stands for, by its weight; at least one.
         self._observations = np.maximum(design.counts[events], 1.0)
         self._geometry = Geometry(X)
+        # Columns far from 0, such as dates, are shifted towards it for precision. `solve` undoes
+        # that.
         self._X = X - self._geometry.offset
         self._magnitudes = np.abs(self._X)
         self._y = y
         self._weights = weights
         self._events = events
-        self._reducer = ProblemReducer(Geometry(self._X), y, weights)
+        self._reducer = ProblemReducer(Geometry(self._X), y, weights)  # only for `mean_row`
 
         event_weights = weights[events]
         far = _FAR * (np.ptp(y) or 1.0)
@@ -113,6 +119,7 @@ class _SolutionPath:
         # The slopes of each row's cost, for a negative and for a positive residual.
         self._lower = np.append(-event_weights, [0.0, 0.0])
         self._upper = np.append(np.zeros(len(event_weights)), [event_weights.sum(), 0.0])
+        # Among equal minima, the solver takes the one with the lowest ``tie @ fitted``.
         self._tie = np.append(event_weights, [0.0, 0.0])
 
         # The rows with an event must identify every coefficient.
@@ -153,6 +160,7 @@ class _SolutionPath:
         resid = solution.resid[:-2]
         if self._observations[resid == 0].sum() <= len(solution.basis):
             return (resid >= 0).astype(float)
+        # An event's dual runs from 0, above the plane, to its `_lower` slope, below it.
         return 1 - solution.dual[:-2] / self._lower[:-2]
 
     def _hazard_at(self, tau: float) -> Floats:

@@ -2,8 +2,10 @@
 
     minimise  sum(w * rho(y - clip(X b, left, right)))
 
-A row's loss is flat where its fitted value is beyond a limit, so the sum is not convex, and has
-local minima. It is still least at a vertex: a plane through as many rows as there are columns.
+Here w is a row's weight, and `left` and `right` are its censoring limits. X has n rows and p
+columns, and a plane is the fit X b. A row's loss is flat where its fitted value is beyond a limit,
+so the sum is not convex, and has local minima. It is still least at a vertex: a plane through p
+rows, which are its basis.
 
 `Powell` is the method. `_multistart` descends from several starts and keeps the lowest end. Each
 descent alternates between two steps of `PowellLoss`: `majorise_minimise`, which solves convex
@@ -31,17 +33,21 @@ from qavg.solver.simplex.solve import NO_HINT, Solution, simplex, solve_costs
 _IMPROVEMENT = 1 - 1e-12  # a step counts only if it takes the loss below this share of the last
 _AT_THE_LIMIT = 1e-9  # a fitted value this near a limit is at it, in ranges of the response
 _LEAST_RATE = 1e-10  # along an edge, a fitted value that moves more slowly is taken as fixed
-# Among equal minima, the solver takes the lowest fitted values. That has no end for rows whose loss
-# is flat below, so the rule for ties raises those instead, at this share of their weight.
+# Among equal minima, the solver takes the lowest fitted values. It could lower without end the fit
+# of a row whose loss is flat below. So such a row gets a negative weight in that rule, of this
+# share of its own weight.
 _TIE_SHARE = 1e-4
-_OUT_OF_REACH = 1e4  # ranges of the response; the kink at so far a limit would only cost digits
+# The search along edges ignores a limit that is more than so many ranges of the response away from
+# its row's response. Its kink would only add rounding error.
+_OUT_OF_REACH = 1e4
 
 # The number of random starts of each kind is _CELLS_OF_STARTS / (n p), within the two bounds. Small
 # problems get more, since their minima lie further apart.
 _CELLS_OF_STARTS = 400_000
 _FEWEST_STARTS = 6
 _MOST_STARTS = 40
-_ROWS_PER_COLUMN = (2, 8, 32)  # of the samples that give those starts, in turn
+# The random samples that give starts have so many rows for each column, in turn.
+_ROWS_PER_COLUMN = (2, 8, 32)
 
 _CORNER = 0.2  # a plane with a smaller share of the rows inside the limits may be spurious
 _ROWS_INSIDE = 3  # the rows inside the limits that such a plane needs for each coefficient
@@ -58,9 +64,8 @@ class Powell(CensoredRegression):
     title = "Censored Quantile Regression (Powell)"
 
     def estimates(self, design: Design, X: Floats, taus: Sequence[float]) -> list[Estimate]:
-        order = (
-            design.canonical_order()
-        )  # so that the random starts do not depend on that of the rows
+        # Sort the rows by their values, so that shuffling the data changes no random start.
+        order = design.canonical_order()
         search = partial(self._search, design.take(order), np.asfortranarray(X[order]))
         return list(self.runner.map(search, taus, "quantiles"))
 
@@ -82,6 +87,8 @@ class Powell(CensoredRegression):
             return self.estimates(design, X, [percent / _PERCENT])[0] is not None
 
         below, above = (np.average(side, weights=design.weights) for side in self._sides(design))
+        # `below` and `above` are the shares of censored rows on each side. Try the percent half way
+        # between them first, and then the extreme percent on any side without censoring.
         middle = round(_PERCENT * (1 + below - above) / 2)
         inner = [middle]
         if not below:
@@ -244,6 +251,7 @@ class PowellLoss:
         fitted = self.X @ coef
         is_low = fitted < self.left - self.margin
         is_high = fitted > self.right + self.margin
+        # A row is free above if a fitted value above its response costs nothing; likewise below.
         is_free_above = is_high | ((self.y >= self.right) & ~is_low)
         is_free_below = is_low | ((self.y <= self.left) & ~is_high)
         solution = solve_costs(
@@ -283,14 +291,16 @@ class PowellLoss:
         inverse = np.linalg.inv(self.X[vertex.basis])
         gaps = kinks.places - (self.X @ vertex.coef)[kinks.rows]
         best = vertex
+        # Along each edge, one row of the basis leaves the plane, and the others stay on it.
         for leaving, edge in enumerate(inverse.T):
             moves = self.X @ edge
             moving = np.flatnonzero(np.abs(moves[kinks.rows]) > _LEAST_RATE)
             rates = moves[kinks.rows[moving]]
             steps = gaps[moving] / rates
             rises = kinks.rises[moving] * np.abs(rates)
+            # This is twice the loss at each kink on the edge, less a constant.
             losses = _losses_on_line(steps, rises, kinks.far_slopes @ moves)
-            losses[moving >= len(self.y)] = np.inf  # a limit's kink is concave
+            losses[moving >= len(self.y)] = np.inf  # a limit's kink is concave, so no minimum
             # Of tied rows the first enters, so that rounding does not steer the search.
             end = int(np.argmax(losses <= losses.min() + self.margin * self.weights.mean()))
             coef = vertex.coef + steps[end] * edge
@@ -347,6 +357,7 @@ def _if_identified(loss: PowellLoss, vertex: PowellVertex, size: float) -> Estim
         if np.isfinite(limit).all()
     ]
     penalty = len(vertex.coef) * np.log(size) / (2 * size)
+    # Take from both losses the part due to gross outliers, which would push their ratio towards 1.
     excess = gross_loss(loss.y - np.clip(fitted, loss.left, loss.right), loss.tau, loss.weights)
     is_better = (vertex.loss - excess) * np.exp(penalty) < min(at_limits, default=np.inf) - excess
     return vertex.coef if is_better else None

@@ -73,6 +73,7 @@ class CRQResult(RegressionResult):
         warn_of_unidentified(model.method, self._design, fits)
         return [replace(model.predictor, rule=fit.rule) for fit in fits]
 
+    # The predictions that an evaluation, such as `holdout`, scores against the censored responses.
     def _predict_observed(self, newdata: Table) -> pd.Series:
         method = self._model.method
         if not is_identified(self._model.fit):
@@ -105,7 +106,9 @@ def warn_of_unidentified(
 ) -> None:
     """Warn if any of the fits is NaN, and say which quantiles the data do identify."""
     taus = [fit.tau for fit in fits if not is_identified(fit)]
-    if not taus or Frame(design.data).is_part:  # an evaluation gives an error of its own
+    # `is_part` marks the training rows of a split, as in `holdout`. There, scoring an unidentified
+    # fit raises an error of its own.
+    if not taus or Frame(design.data).is_part:
         return
     X = design.matrix.dense(np.flatnonzero(fits[0].kept))
     listed = checks.first_few([f"{tau:g}" for tau in sorted(taus)], _LISTED)

@@ -2,8 +2,13 @@
 
     minimise  sum(w * rho(y - X b)),  rho(r) = r * (tau - (r < 0))
 
-That is a linear programme, which `qavg.solver` solves. `regression_quantiles` fits it at each
-quantile. `RQ` is the estimator, which also connects a fit to the covariances in `qavg.inference`.
+Here w has the weights of the n rows, and X is the (n, p) model matrix. That is a linear programme,
+which `qavg.solver` solves. `regression_quantiles` fits it at each quantile. `RQ` is the estimator,
+which also connects a fit to the covariances in `qavg.inference`.
+
+A solution's basis is the rows that its fit passes through; a warm start begins from the basis of a
+similar problem. `regression` documents the methods that `RQ` overrides. "nid" is the covariance of
+se="nid", which takes densities from the fits at tau ± h, for a bandwidth h.
 """
 
 from collections.abc import Callable
@@ -37,7 +42,7 @@ from qavg.solver.simplex.solve import NO_HINT, Solution
 
 _LONGEST_RUN = 25  # quantiles in a run, in which each starts from the solution before
 _CLOSE = 0.15  # on large data, a warm start from a more distant quantile gains nothing
-_QUICK = 1_000_000  # one fit on fewer cells ends before its progress would show
+_QUICK = 1_000_000  # a single fit to a matrix of fewer values needs no progress bar
 _ROWS_FOR_NID = 20  # se="auto" takes nid only if n tau (1 - tau) is this much per coefficient
 _FEW_CROSSINGS = 0.001  # and if its two fits cross in at most this share of the rows
 _SANDWICHES: dict[ErrorKind, Callable[[SolvedRegression, CovarianceOptions], Covariance]] = {

@@ -4,6 +4,11 @@ At one quantile, smaller models are tested against the largest, by a Wald test (
 or a rank test (`_nested_by_ranks`). Nesting is judged from the spans of the columns, not from their
 names. Across quantiles, `_equal_slopes` is the Wald test of Koenker and Bassett (1982). The other
 functions build the restrictions, and check that the fits can be compared.
+
+Each fit is handled as its `RegressionInference`, with n rows and p coefficients. Its `X` has any
+fixed effects partialled out, and `orthonormal()` gives Q and the inverse of R in the QR
+decomposition of the weighted X. In a covariance, `root.lacking` marks the coefficients that have no
+standard error.
 """
 
 from collections.abc import Sequence
@@ -60,8 +65,8 @@ def anova(
         For nested models. The rank test needs no standard errors, but independent rows with one
         error distribution.
     score : {"tau", "wilcoxon", "normal", "sign"}
-        Of the rank test: whether the further terms move the fits' own quantile, any quantile (the
-        next two), or the median.
+        Where the rank test looks for an effect of the further terms: at the fits' own quantile
+        ("tau"), over all quantiles ("wilcoxon" and "normal"), or at the median ("sign").
 
     Returns
     -------
@@ -125,6 +130,8 @@ def _nested_by_wald(fits: Sequence[RegressionInference]) -> list[_NamedTest]:
         _require_errors_of(largest, fit)
         _warn_of_small_groups(largest, fit)
         omitted = _omitted_directions(largest, Q, fit)
+        # The coefficients in the coordinates of Q are R b, so the restrictions are
+        # ``omitted' R b = 0``.
         contrasts = np.asarray(np.linalg.solve(inverse.T, omitted), np.float64)
         if cov.root.lacking.any():  # rounding must not bring in a coefficient with no error
             magnitudes = np.abs(contrasts) / np.abs(largest.X).max(axis=0)[:, None]
@@ -163,7 +170,9 @@ def _equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[_Nam
             "To test equal slopes, give one model that has slopes, at distinct quantiles, with "
             "one kind of standard error and one seed."
         )
-    if "location-scale" in first.model.method.estimator:  # any two tell whether g is 0
+    # In the location-scale model, the slopes are b + q(tau) g. They are equal if g is 0, and any
+    # two quantiles test that, so further ones would make the restrictions singular.
+    if "location-scale" in first.model.method.estimator:
         fits = [fits[int(np.argmin(taus))], fits[int(np.argmax(taus))]]
         taus = [min(taus), max(taus)]
     slopes = _slope_contrasts(first, joint)
@@ -178,6 +187,7 @@ def _equal_slopes(fits: Sequence[RegressionInference], joint: bool) -> list[_Nam
         contrasts = np.asarray(np.kron(changes, np.eye(combinations.shape[1])), np.float64)
         df = contrasts.shape[1]
         df_resid = joint_cov.df
+        # Without clusters, strata or the adjustment of se="auto", count every row once a quantile.
         if joint_cov.adjustment is None and not is_grouped:
             df_resid = round(first.model.design.effective_rows) * len(fits) - df
         if not joint_cov.root.lacking.any():
@@ -217,7 +227,7 @@ def _slope_contrasts(fit: RegressionInference, joint: bool) -> dict[str, Floats]
     Those are the combinations that do not change when a constant is added to the response.
     """
     identity = np.eye(len(fit.coef))
-    if fit.model.design.effects is not None:  # they take up the shift
+    if fit.model.design.effects is not None:  # they absorb the constant, so all are slopes
         each = {name: identity[:, [column]] for column, name in enumerate(fit.names)}
         return {"equal slopes": identity} if joint else each
     shift = _coef_of_constant(fit)

@@ -2,6 +2,10 @@
 
 `RQCall` then picks the estimator: the plain one, one for fixed effects, the smoothing spline, or
 the whole quantile process.
+
+A `Design` is the regression in numbers. Its `effects` are the fixed effects after the formula's
+bar, whereas the option `effects` says how they are estimated. Its `forgetting` is None unless
+`half_life` is given.
 """
 
 from collections.abc import Iterable
@@ -146,21 +150,22 @@ def rq(
     time : str or array, optional
         The column or index level that holds each row's time: dates, numbers or ordered categories;
         or two, as in ``["year", "month"]``. An index of dates serves by default. With either, the
-        rows may be in any order. It is not part of the formula's dot.
+        rows may be in any order. A formula's dot, as in ``y ~ .``, leaves it out.
     by : str, list of str, or array, optional
-        The units of a panel, each of which has one row a period. It is not part of the dot.
+        The units of a panel, each of which has one row a period. The dot leaves it out too.
     freq : str, number or pandas offset, optional
         The length of a period, such as "MS", "B" or a `CustomBusinessDay` with holidays; for times
         that are numbers, their step; or "irregular", if each time in the data is one step after the
         last. By default the times show it.
     se : {"auto", "nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
-        The kind of standard error. "auto" chooses one whose intervals cover, from the rows behind
-        each coefficient, and the data's ties, clusters, dates and fixed effects; the summary says
-        which, and why. The next four are R's. Fixed effects take "auto", "cluster", "boot", "ker"
-        or "hac". `RQResult.with_se` gives another without a refit.
+        The kind of standard error. "auto" chooses one from the number of rows that inform each
+        coefficient, and from the data's ties, clusters, dates and fixed effects; the summary says
+        which, and why. "nid", "iid", "ker" and "rank" are R's. Fixed effects take "auto",
+        "cluster", "boot", "ker" or "hac". `RQResult.with_se` gives another without a refit.
     method : {"auto", "simplex", "fn", "pfn"}
         The simplex method (also "br"), the Frisch-Newton interior point method, or Portnoy and
-        Koenker's preprocessing. All give the same answer. Many sparse columns have one route.
+        Koenker's preprocessing. All give the same answer. Many sparse columns have a solver of
+        their own.
     cluster : str or array, or a list of two, optional
         The groups within which rows may depend on each other. With fixed effects, by default their
         first factor. Two give two-way clustered errors.
@@ -181,8 +186,8 @@ def rq(
     draws : int
         The number of bootstrap draws. With another than 200, ``se="auto"`` always takes draws.
     lags : int, optional
-        The lags for ``se="hac"``; by default from Andrews' rule. A bootstrap draws blocks of one
-        date more.
+        The lags for ``se="hac"``; by default from Andrews' rule. A bootstrap draws blocks of
+        ``lags + 1`` dates.
     effects : {"quantile", "location-scale"}
         Whether each group has its own effect at each quantile, or a location and a scale for all
         quantiles, as in Machado and Santos Silva (2019).
@@ -226,7 +231,9 @@ def rq(
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(formula, data, options, takes_smooths=True)
     route = check_route(method)
-    if cluster is None and se not in GROUPED_KINDS:  # they are those of the effects
+    # Without `cluster`, any clusters of the design are those that its fixed effects imply. Drop
+    # them for a kind of standard error that takes none.
+    if cluster is None and se not in GROUPED_KINDS:
         design = replace(design, clusters=None)
     cov_options = CovarianceOptions(
         kind=se,
@@ -361,7 +368,9 @@ class RQCall:
 
     def _warn_once(self, texts: Iterable[str]) -> None:
         """Issue each distinct, non-empty warning once, however many quantiles it holds at."""
-        if Frame(self.design.data).is_part:  # an evaluation reads no slopes, and scores the bias
+        # `is_part` marks the training rows of a split, as in `holdout`. Nobody reads the slopes
+        # there, and any bias shows in the loss on the test rows.
+        if Frame(self.design.data).is_part:
             return
         for text in filter(None, dict.fromkeys(texts)):
             _warn(text, InferenceWarning)

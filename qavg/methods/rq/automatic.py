@@ -1,12 +1,18 @@
 """The covariance of se="auto": how it is chosen, and how its intervals are adjusted.
 
-Start at `automatic_covariance`. `CovarianceChoice` picks the method. With many independent rows
-behind every coefficient it takes nid, and with many clusters or dates a kernel sandwich. Otherwise
-it takes the bootstrap, unless that would be slow.
+Start at `automatic_covariance`. `CovarianceChoice` picks the method. If many independent rows
+inform every coefficient, it takes the covariance of se="nid", and with many clusters or dates a
+kernel sandwich. Otherwise it takes the bootstrap, unless that would be slow.
 
 Unless nid is taken, `_adjusted_covariance` then gives each coefficient its own degrees of freedom,
 which are fewer if few rows or clusters inform it. With ties or a short panel, an interval also
 spans a second estimate that is free of their bias.
+
+The terms come from `qavg.inference`. `sandwich.estimators` defines nid and the kernel sandwich.
+`sampling` defines the independent units: rows, clusters or blocks of dates. `diagnostics.leverage`
+defines a coefficient's effective numbers of rows and units, and `diagnostics.ties` the jitter,
+which spreads tied responses out. With ties, the fit stays at one tied value over a range of tau,
+and then "jumps" to the next. The fit reports k coefficients.
 
 The manual's page "Inference" states the rule in full, and `python -m validation beyond defaults`
 measures its coverage.
@@ -35,15 +41,16 @@ from qavg.inference.sampling import Sampling, panel_dates, share_shocks
 from qavg.inference.schemes import scheme_of
 from qavg.methods.rq.regression import RegressionEstimator, RegressionFit
 
-# A bootstrap of more work than this takes longer than a few seconds. The work of a refit is its
-# rows times its squared columns, and a sparse one costs as much as one with 30 columns.
+# A bootstrap takes longer than a few seconds if the work of one refit, its rows times its squared
+# columns, exceeds `_MOST_WORK`. The columns count as at least `_FEWEST_COLUMNS`, and those of a
+# sparse matrix as `_SPARSE_COLUMNS`.
 _MOST_WORK = 1e7
 _FEWEST_COLUMNS = 10
 _SPARSE_COLUMNS = 30
 
 _DF_FACTOR = 7  # in `degrees_of_freedom`, from simulations
 _MOST_VARIANCE = 0.25  # tau (1 - tau) at the median
-_DF_DIGITS = 6  # so that rounding does not lift a whole number
+_DF_DIGITS = 6  # decimals kept before rounding up, so that 12.0000000001 stays 12
 _COUNT_TOLERANCE = 1e-9  # so that 20 rows count as having one beyond tau = 0.95
 _USUAL_LEVEL = 0.95
 _NO_SPREAD = 1e-12  # draws that differ by this share of the coefficient differ only by rounding
@@ -71,7 +78,7 @@ def automatic_covariance(
 
 @dataclass(frozen=True, eq=False)
 class CovarianceChoice:
-    """The decisions of se="auto" for one fit, and the diagnostics behind them, each cached."""
+    """The decisions of se="auto" for one fit, and the diagnostics that they use, each cached."""
 
     method: RegressionEstimator[Any]
     design: Design
@@ -88,7 +95,7 @@ class CovarianceChoice:
 
     @lazy
     def effective_units(self) -> Floats:
-        """The (k,) effective numbers of independent units behind the coefficients."""
+        """The (k,) effective numbers of independent units that inform the coefficients."""
         return self.leverage.effective_clusters(self.sampling.groups)
 
     @lazy
@@ -100,6 +107,7 @@ class CovarianceChoice:
         sampling = self.method.sampling(design, fit)
         units = sampling.clusters
         times = None if self._must_resample else panel_dates(design, units, self.panel_times)
+        # `orthonormal`, the QR decomposition of the regressors, is None for a large sparse matrix.
         if times is None or units is None or self.leverage.orthonormal is None:
             return sampling
         psi = np.where(fit.resid == 0, 0.0, fit.tau - (fit.resid < 0))
@@ -144,6 +152,7 @@ class CovarianceChoice:
         """Whether the rows are independent, a sandwich is reliable, and no method is forced."""
         cov_options = self.method.cov_options
         design = self.design
+        # `resamples` is set when the choice was fixed in advance, as for tests across quantiles.
         is_open = cov_options.resamples is None and not self._must_resample
         return is_open and not (self.sampling.groups or design.strata or self._weakness)
 
@@ -155,6 +164,8 @@ class CovarianceChoice:
             return True
         if cov_options.resamples is not None:
             return cov_options.resamples
+        # The length of `clusters` is the number of ways of clustering. `sets_density` says that the
+        # user gave `bandwidth`, which only a sandwich can use.
         is_two_way = len(self.sampling.clusters or ()) > 1
         return (
             bool(self._weakness) and self._is_quick and not (is_two_way or cov_options.sets_density)
@@ -224,7 +235,8 @@ def _adjusted_covariance(choice: CovarianceChoice) -> Covariance:
     """The bootstrap or a sandwich, with each coefficient's degrees of freedom and bias.
 
     If the responses are tied, or the draws of some coefficient do not vary, the covariance comes
-    from a fit to jittered responses. A bootstrap adds that of the tied fit to it.
+    from a fit to jittered responses. A bootstrap adds the covariance of the original fit to it. The
+    interval's second estimate is then the jittered fit, or for a sandwich `_coef_after_jump`.
     """
     leverage = choice.leverage
     sampling = choice.sampling
@@ -263,6 +275,7 @@ def _adjusted_covariance(choice: CovarianceChoice) -> Covariance:
         is_resampled=choice.resamples,
     )
     cov = replace(cov, adjustment=adjustment, lags=sampling.lags, notes=(*notes, *cov.notes))
+    # `lone` marks the coefficients that depend on a single unit, and so get no standard error.
     return with_cluster_notes(cov, design, sampling.clusters, leverage.lone(choice.disjoint_units))
 
 
@@ -279,6 +292,7 @@ def _chosen_covariance(
     if choice.resamples:
         # The choice's own design orders the rows, so that a jittered response has the same draws.
         scheme = scheme_of(choice.design, sampling, cov_options.boot, cov_options.draws)
+        # With `completes`, a draw that misses a rare level still estimates its coefficient.
         drawn = method.draws(design, fit, scheme, completes=design.replicates is None)
         cov = method.covariance_of(drawn, scheme, design, fit)
         return replace(cov, df=min(cov.df, len(drawn) - 1)), drawn
@@ -311,8 +325,9 @@ def _jittered(choice: CovarianceChoice) -> tuple[Design, RegressionFit]:
 def _coef_after_jump(choice: CovarianceChoice, default: Floats) -> Floats:
     """The (k,) coefficients at the next tied value, if the fit is near a jump; else `default`.
 
-    The fit is near a jump if a small change of tau moves it in one direction and not in the other.
-    A sandwich needs this check, since it has no draws that would show the jump.
+    The fit is near a jump if it changes when tau is raised a little, or when tau is lowered a
+    little, but not both. A sandwich needs this check, since it has no draws that would show the
+    jump.
     """
     tau = choice.fit.tau
     columns = choice.leverage.columns

@@ -3,6 +3,10 @@
 `RegressionInference` holds one fit's covariance, and derives the uncertainty of coefficients,
 predictions and marginal effects from it. `joint_covariances` makes the covariances at several
 quantiles compatible, for tests and bands across quantiles.
+
+The design has n rows and p columns. k of them have an estimate in the result's `params`: the others
+are fixed effects, smooths, or dropped as collinear. A covariance's `doubts` are the texts of its
+warnings.
 """
 
 from collections.abc import Sequence
@@ -118,6 +122,7 @@ class RegressionInference:
     def uncertainty(self) -> Uncertainty:
         """The uncertainty of each of `params`, NaN where there is none. Issues any warnings."""
         cov = self.cov_or_nan()
+        # `cov` is another object than `self.cov` only if it is the stand-in of NaN.
         known = self._uncertainty if cov is self.cov else cov.uncertainty()
         labels = pd.Index(self.model.labels)
         return known.placed(labels.get_indexer(pd.Index(self.names)), len(labels))
@@ -230,11 +235,15 @@ def joint_covariances(
     cov_options = fits[0].cov_options
     covs = [fit.cov_or_raise() for fit in fits]
     lags = {cov.lags for cov in covs}
+    # True where se="auto" chose the bootstrap, False where it chose a kernel sandwich, and None for
+    # nid or a kind that the user named.
     choices = {cov.adjustment and cov.adjustment.is_resampled for cov in covs}
     if len(lags) > 1:
         cov_options = replace(cov_options, lags=max(lag or 0 for lag in lags))
     if len(choices) > 1 or (len(lags) > 1 and cov_options.kind == "auto"):
         cov_options = replace(cov_options, resamples=True in choices)
+    # Only two-way clustering has `signs`. If some quantiles were also clustered by date, all must
+    # be.
     if len({cov.signs is None for cov in covs}) > 1:
         cov_options = replace(cov_options, resamples=False, by_date_too=True)
     draws = _DRAWS_EACH * restrictions

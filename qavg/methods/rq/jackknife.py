@@ -6,6 +6,10 @@ twice as much, so it nearly cancels in
     b = 2 * b(whole panel) - mean of b(half panel)
 
 `half_panel_jackknife` computes that. `SplitPanelJackknife` applies it to another panel estimator.
+
+A half panel has the earlier or the later rows of every group. The slopes are the k coefficients
+that `params` shows (`design.shown`), among p columns on n rows. The methods that
+`SplitPanelJackknife` overrides are documented in `panel` and `regression`.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +48,7 @@ def half_panel_jackknife(design: Design, tau: float, inner: PanelEstimator[Any])
         halves.append(HalfPanel(rows=rows, share=share, fit=fit))
         from_halves += share * estimable(part, fit, whole)
 
-    # A slope that a half cannot estimate, as that of a dummy for the later periods, stays.
+    # A slope stays uncorrected if a half cannot estimate it, as with a dummy for the later periods.
     is_corrected = ~np.isnan(from_halves)
     corrected = np.where(is_corrected, 2 * whole.rule.coef - from_halves, whole.rule.coef)
     coef = inner.with_slopes(design, whole, corrected[design.shown])
@@ -134,6 +138,8 @@ class SplitPanelJackknife(PanelEstimator[JackknifeFit]):
 
     def check_fit(self, design: Design, fit: JackknifeFit) -> None:
         assert design.effects is not None
+        # The formula for the bias holds only for the plain estimator, not for the location-scale
+        # one.
         is_exact = self.inner.estimator == (PLAIN,)
         if is_exact and jackknife_overshoots(design.effects.finest, fit.whole.resid, fit.tau):
             raise ArgumentError(
@@ -166,7 +172,7 @@ def _split_panel(order: PanelOrder) -> list[tuple[Ints, float]]:
     sizes = np.bincount(order.units)
     place = ranks_within(order.units, order.times)
     size = sizes[order.units]
-    is_shared = size > 1  # a singleton tells nothing
+    is_shared = size > 1  # a group of one row tells nothing of the slopes
     splits = [place < size // 2]
     if (size[is_shared] % 2).any():
         splits.append(place < (size + 1) // 2)

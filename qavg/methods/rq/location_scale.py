@@ -2,11 +2,13 @@
 
     y = a[firm] + X b + (d[firm] + X g) U,  with E U = 0 and E |U| = 1
 
-If U has the quantile q, the slopes at that quantile are b + q g. Only q rests on the tail, and all
-groups estimate it together. The extension to several factors, and to clustered errors, is that of
-Rios-Avila, Siles and Canavire-Bacarreza (2024).
+The first two terms are the location, and the factor on U is the scale; a and d are the effects of
+each group, and b and g the k slopes. If U has the tau-quantile q, the slopes at that quantile are
+``b + q g``. Only q rests on the tail, and all groups estimate it together. The extension to several
+factors, and to clustered errors, is that of Rios-Avila, Siles and Canavire-Bacarreza (2024).
 
-`quantiles_via_moments` computes the fit, and `LocationScale` adds its standard errors.
+`quantiles_via_moments` computes the fit, and `LocationScale` adds its standard errors. The methods
+that it overrides are documented in `panel` and `regression`.
 """
 
 from dataclasses import dataclass
@@ -29,9 +31,11 @@ from qavg.methods.rq.regression import RegressionFit
 from qavg.model.model import Facts
 from qavg.model.predictor import LinearPredictor
 
-_ROUNDING = 1e-9  # a residual or a scale of this share of the mean is that of a singleton
-_LEAST_SCALE = 0.3  # a floor, as a share of the group's mean scale; less is mostly noise
-# With T rows a group, q g falls short by about this many T-ths of itself, as simulations show.
+# A scale below this share of the mean absolute residual counts as 0, as in a group of one row.
+_ROUNDING = 1e-9
+# In `_inverse_scale`, a scale is at least this share of its group's mean; less is mostly noise.
+_LEAST_SCALE = 0.3
+# With T rows a group, simulations show that q g is too small by a share of about _BIAS / T.
 _BIAS = 2.0
 _MATTERS = 0.75  # a bias of so many standard errors takes a 95% interval's coverage below 90%
 _RARELY = 0.01  # a warning is given if a larger share of the fitted scales is negative
@@ -100,10 +104,14 @@ class MomentFit(RegressionFit):
 
 @dataclass(frozen=True, kw_only=True)
 class _MomentConditions:
-    """Each row's terms in the estimating equations of b + q g. Without a scale they are 0."""
+    """Each row's terms in the estimating equations of b + q g; 0 in a row whose scale is 0.
+
+    V is ``2 U (1{U >= 0} - P(U >= 0))``. It stands in for ``|U|``, and allows for the error in the
+    estimated location. f is the density of U. `hat` alone does not depend on the scale.
+    """
 
     hat: Floats  # (n, k): the rows' weights in the least squares slopes
-    of_slopes: Floats  # (n,): U + q (V - 1), where V is |U| less its part from the location's error
+    of_slopes: Floats  # (n,): U + q (V - 1)
     of_quantile: Floats  # (n,): the usual term of a quantile, (tau - 1{U <= q}) / f(q)
     shares: Floats  # (n,): each row's share of the total weight
 
@@ -128,6 +136,7 @@ class LocationScale(PanelEstimator[MomentFit]):
     def influence(self, design: Design, fit: MomentFit) -> Floats:
         moments = self._moment_conditions(design, fit)
         errors = fit.scale * moments.of_slopes
+        # Each row's influence on q, which reaches the slopes multiplied by g.
         on_q = moments.shares * (moments.of_quantile - errors * _inverse_scale(design, fit))
         scale_slopes = fit.scale_coef[design.shown_of(fit.kept)]
         return np.asarray(moments.hat * errors[:, None] + np.outer(on_q, scale_slopes))
@@ -163,7 +172,8 @@ class LocationScale(PanelEstimator[MomentFit]):
         on_q = moments.shares / (moments.shares @ fit.scale)
         by_row = np.column_stack([moments.hat, on_q]) * fit.scale[:, None]
         loadings = np.asarray(np.linalg.qr(by_row, mode="r"))
-        # Every row's loadings meet every row's errors, so the covariance factorises.
+        # Since U is independent of X, the covariance averages over all pairs of one row's X and any
+        # row's U. So its root is a sum of Kronecker products, of terms in U with `loadings` from X.
         root_shares = np.sqrt(moments.shares)[:, None]
         of_slopes = root_shares * moments.of_slopes[:, None]
         of_quantile = root_shares * moments.of_quantile[:, None] - of_slopes
@@ -216,7 +226,8 @@ def _usual_bias(design: Design, fit: MomentFit) -> Floats:
 def _inverse_scale(design: Design, fit: MomentFit) -> Floats:
     """How far an error in each row moves the mean U: the least squares fit of 1 / scale.
 
-    The papers take 1 over the mean scale, which understates the errors where the scale varies.
+    Both papers cited above take 1 over the mean scale, which understates the errors where the scale
+    varies.
     """
     assert design.effects is not None
     groups = design.effects.finest

@@ -2,9 +2,15 @@
 
     minimise  sum(w * rho(y - X b - a[firm] - c[year]))
 
-`QuantileEffects` solves that problem, in which rho is the check loss. The effects are dummies in a
-sparse matrix, so `qavg.solver.sparse` is the algorithm. `PanelEstimator` has the standard errors,
-bias and warnings that it shares with `location_scale` and `jackknife`.
+`QuantileEffects` solves that problem, in which rho is the check loss, w has the rows' weights, b
+the slopes, and a and c the effects of two factors; there may be any number of factors. The effects
+are dummies in a sparse matrix, so `qavg.solver.sparse` is the algorithm. `PanelEstimator` has the
+standard errors, bias and warnings that it shares with `location_scale` and `jackknife`.
+
+A group is one level of a factor, and `design.effects.finest` has each row's group in the factor
+with the most groups. Of the p columns on n rows, `design.shown` selects the slopes, and k of those
+are kept, that is, not dropped as collinear. `regression` documents the overridden methods. The
+functions at the end handle dropped columns, and warn of short groups.
 """
 
 from abc import abstractmethod
@@ -40,7 +46,8 @@ F = TypeVar("F", bound=RegressionFit)
 
 PLAIN = "quantile effects"  # the name of the estimator that makes no correction for short panels
 _FEW_TO_REFIT = 200  # up to so many rows, cross-validation refits without each one in turn
-# With fewer rows of a group beyond a quantile in the tails, its bias is of the size of its error.
+# At a quantile in the tails, the slopes' bias is about as large as their standard error if a group
+# has fewer rows than this beyond the quantile.
 _FEW_BEYOND = 2.5
 _TAIL = 0.3  # a quantile is in the tails if it is this close to 0 or 1
 _SAME_SLOPES = 1e-9  # of the largest residual: fits that differ by less differ by rounding
@@ -52,7 +59,9 @@ class PanelEstimator(RegressionEstimator[F]):
 
     title = "Quantile Regression with Fixed Effects"
     kinds: ClassVar[tuple[ErrorKind, ...]] = ("auto", "cluster", "boot", "ker", "hac")
-    # Lower than without effects, since the Hessian is scaled to the loss's own curvature.
+    # The effective rows times tau (1 - tau), and the effective clusters, that se="auto" requires to
+    # trust the sandwich. They are lower than without effects, since `qavg.inference.sandwich.panel`
+    # rescales the Hessian to the measured curvature of the loss.
     sandwich_thresholds = (15, 12)
 
     def __post_init__(self) -> None:
@@ -175,14 +184,16 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
     def with_slopes(self, design: Design, fit: RegressionFit, slopes: Floats) -> Floats:
         coef = np.zeros(design.width)
         coef[design.shown] = slopes
-        effects = design.columns([])
+        effects = design.columns([])  # the intercept and the effects' dummies
         resid = design.y - design.matrix.times(coef)
         coef[effects] = design.matrix.select(effects).fit(resid, fit.tau, design.weights).coef
         return coef
 
     def notes(self, design: Design, fit: RegressionFit) -> list[str]:
         notes = super().notes(design, fit)
-        # The mirrored problem breaks ties the opposite way. The effects alone often have some.
+        # The fit of -y at 1 - tau has the same minimisers, up to sign, but picks the opposite one
+        # if there are several. Only the slopes are compared, since the effects are often not
+        # unique.
         mirrored = design.matrix.fit(-design.y, 1 - fit.tau, design.weights)
         change = np.zeros(design.width)
         change[design.shown] = (fit.rule.coef + mirrored.coef)[design.shown]
@@ -205,6 +216,7 @@ def estimable(part: Design, part_fit: RegressionFit, whole: RegressionFit) -> Fl
     if np.array_equal(part_fit.kept[part.shown], whole.kept[part.shown]):
         return part_fit.rule.coef
     null = independent_columns(part).null
+    # `null` has a column for each column that the part drops. Take those that the whole keeps.
     newly_dropped = np.flatnonzero(whole.kept[~part_fit.kept])
     return np.where(collinearity.involved(null[:, newly_dropped]), np.nan, part_fit.rule.coef)
 
@@ -234,6 +246,7 @@ def mean_group_size(design: Design) -> float:
 def short_panel_doubt(design: Design, tau: float) -> str:
     """The text of a warning if the groups are too short for this quantile; otherwise empty."""
     tail = round(min(tau, 1 - tau), TAU_DIGITS)
+    # A design with a single name has only the intercept, and no slopes to be biased.
     if tail > _TAIL or mean_group_size(design) * tail >= _FEW_BEYOND or len(design.names) == 1:
         return ""
     return (

@@ -3,6 +3,9 @@
 The coefficients are a step function of tau, which `qavg.solver.programmes.process` traces.
 `QuantileProcess` holds the steps, `ProcessResult` is what the user gets, and `SavedProcess` is its
 form in a file.
+
+A breakpoint, or edge, is a quantile at which the coefficients change; 0 and 1 count too. A plane is
+the fit of one step's coefficients.
 """
 
 from collections.abc import Callable
@@ -127,7 +130,7 @@ class ProcessResult(OnOneThread):
         return Distribution(self._predictions(newdata, coef, _DISTRIBUTION))
 
     def expected_shortfall(self, newdata: Table | None = None, tau: float = 0.05) -> pd.Series:
-        """Its mean beyond the tau-quantile: below that, or above it if tau > 0.5."""
+        """The response's mean beyond its tau-quantile: below that, or above it if tau > 0.5."""
         return self.distribution(newdata).expected_shortfall(checks.fraction("tau", tau))
 
     def tidy(self) -> pd.DataFrame:
@@ -210,9 +213,12 @@ class ProcessResult(OnOneThread):
         """Label (taus, p) coefficients as `params` is, with a column for each quantile."""
         params = self._median.params
         description = self._median._description
-        first = int(bool(description.effects))  # they take the intercept
+        # With fixed effects, `params` leaves out the intercept in column 0.
+        first = int(bool(description.effects))
         places = np.arange(first, first + len(params))
-        if description.intercept in params.index:  # the process has it first, wherever X did
+        # `intercept` is the intercept's label. `coef` has it first, but `params` has it wherever
+        # the user's X had its constant column.
+        if description.intercept in params.index:
             places = np.insert(places[1:], list(params.index).index(description.intercept), 0)
         shown = np.where(params.notna(), coef[:, places], np.nan)
         return pd.DataFrame(shown.T, params.index, pd.Index(taus, name="tau"))
@@ -225,6 +231,7 @@ class ProcessResult(OnOneThread):
             f"Predictions for {len(rows):,} rows at {len(taus):,} quantiles",
             "Predict fewer rows at a time, or take a grid, as in fit[[0.1, 0.5, 0.9]].",
         )
+        # `from_rule_values` adds any offset, and gives NaN for incomplete rows.
         values = self._median._predictor.from_rule_values(rows.matrix.times(coef), rows)
         return pd.DataFrame(values.T, rows.index, pd.Index(taus, name="tau"))
 

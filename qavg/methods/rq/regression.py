@@ -2,7 +2,12 @@
 
 `Regression` is a method that fits one set of coefficients, and returns a `RegressionFit`.
 `RegressionEstimator` adds what `standard_errors` and `automatic` need to estimate their covariance:
-a bootstrap statistic, a sandwich and a bias.
+a bootstrap statistic, a sandwich and a bias. `refit_folds` cross-validates any of them by
+refitting.
+
+The design has n rows and p columns. The terms of inference are defined in `qavg.inference`: a
+draw's multipliers in `bootstrap`, the sandwich and nid in `sandwich.estimators`, and effective rows
+and clusters in `diagnostics.leverage`.
 """
 
 from abc import abstractmethod
@@ -75,11 +80,11 @@ class Regression(Method[F]):
     def sampling(self, design: Design, fit: F) -> Sampling:
         """The independent units of the sample, under the options for the standard errors."""
         cov_options = self.cov_options
-        if cov_options.boot == "wild":
+        if cov_options.boot == "wild":  # it takes the rows to be independent
             return Sampling()
         if cov_options.kind != "hac":
             return Sampling.of(design, fit.resid, fit.tau, cov_options.block)
-        # These errors say that the rows follow each other in time, even without dates.
+        # With se="hac", the user says that the rows follow each other in time, even without dates.
         times = places_in_time(design)
         return Sampling(
             times=times, block=cov_options.block or block_length(design, fit.resid, fit.tau, times)
@@ -113,7 +118,8 @@ class RegressionEstimator(Regression[F]):
     def bias(self, design: Design, fit: F, panel_times: Ints | None) -> IncidentalBias | None:
         """The bias from an effect for each of many short groups; None if it is negligible.
 
-        `panel_times` is `known_times` of a design with fixed effects, and None for any other.
+        `panel_times` has each row's rank in time, if the design has fixed effects and its times are
+        known. Otherwise it is None.
         """
         return None
 
@@ -126,7 +132,8 @@ class RegressionEstimator(Regression[F]):
     ) -> Floats:
         """The (draws, k) bootstrap coefficients.
 
-        With `completes`, a draw that misses a rare level still estimates its coefficient.
+        With `completes`, a draw that misses all the rows of a rare level of a factor still
+        estimates its coefficient.
         """
         statistic = self.statistic(design, fit)
         if completes:

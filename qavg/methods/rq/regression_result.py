@@ -146,7 +146,8 @@ class RegressionResult(InferenceResult, LinearResult):
             changes = [change for name in names for change in calculator.changes(name)]
             effects, uncertainty = self._inference.effects(changes)
 
-        # A column without a coefficient is predicted as 0, which is no estimate of its effect.
+        # An effect is unknown if it moves a dropped column, whose coefficient of 0 is no estimate.
+        # `offset` is the mean change of the formula's offset, and NaN if the effect is undefined.
         is_unknown = [
             np.isnan(change.offset) or change.mean[~model.fit.kept[change.columns]].any()
             for change in changes
@@ -188,6 +189,8 @@ class RegressionResult(InferenceResult, LinearResult):
         return self.se if inference.has_intervals else ""
 
     def _saved_inference(self, options: SaveOptions) -> SavedInference:
+        # Rank intervals cannot be derived from a covariance, so save them at each level.
+        # `outcome_of` records a value with its warnings, or the error that it raised.
         if self.se == "rank":
             alphas = [DEFAULT_ALPHA, *(1 - level for level in options.levels)]
             conf_ints = {alpha: outcome_of(partial(self.conf_int, alpha)) for alpha in alphas}
@@ -230,7 +233,7 @@ class RegressionResult(InferenceResult, LinearResult):
         if isinstance(inference.cov, Covariance):
             notes += [*inference.cov.notes, *inference.cov.doubts]
         elif not inference.has_intervals:
-            notes.append(inference.cov)
+            notes.append(inference.cov)  # a string: the reason that there is no covariance
         return notes
 
     def _joint_inference(self, fits: Sequence["RegressionResult"]) -> JointInference:
@@ -261,7 +264,7 @@ def _chosen(calculator: ChangeCalculator, variables: Names | None) -> list[str]:
     if not known:
         raise ArgumentError("The model has no variable that could change; add a term.")
     names = known if variables is None else checks.names(variables)
-    for name in names or [""]:
+    for name in names or [""]:  # an empty list is refused too
         if name not in known:
             raise ArgumentError(
                 f"`variables` names {name!r}, which is no column that the terms use, outside the "

@@ -37,8 +37,8 @@ class RQResult(RegressionResult):
     Where they cannot be, they are NaN, and an `InferenceWarning` says why.
     """
 
-    # The design with its clusters, strata and replicates, if the current kind of standard error
-    # ignores them. `with_se` restores them from it.
+    # The design with its clusters, strata and replicates, kept here while the current kind of
+    # standard error ignores them, so that a later `with_se` can restore them. Otherwise None.
     _sampling_design: Design | None = None
     _saved_attributes = ["aic", "bic", "llf", "prsquared"]
 
@@ -54,6 +54,8 @@ class RQResult(RegressionResult):
     def llf(self) -> float:
         """The log-likelihood under asymmetric Laplace errors, as R's `logLik`."""
         design = self._design
+        # `rows` is the sample size on the scale of the loss: each row counts with its discount from
+        # `half_life`, and its number of copies from `freq_weights`.
         shares = np.ones(len(design)) if design.age_weights is None else design.age_weights
         rows = shares.sum() if design.copies is None else shares @ design.copies
         misfit = np.log(self.objective / rows) if self.objective else -np.inf
@@ -124,6 +126,7 @@ class RQResult(RegressionResult):
 
     def _estimator(self) -> str:
         parts = () if self._design.effects is None else self._model.method.estimator
+        # The default estimator of fixed effects, `PLAIN`, goes unnamed.
         return ", ".join(part for part in parts if part != PLAIN) or super()._estimator()
 
     def _least_squares(self) -> pd.Series | None:
@@ -167,6 +170,8 @@ def _as_rq_object(models: Sequence[RegressionModel]) -> object:
     design.refuse_effects("quantreg")
     kept = models[0].fit.kept
     r_fit = quantreg.refit(design, kept, [model.fit.tau for model in models])
+    # `is_as_written` says that R built the columns from the formula. A fit to (y, X), which has
+    # `inputs`, has no formula to rebuild, so it needs no warning.
     if not r_fit.is_as_written and not design.recipe.inputs:
         _warn(
             "R cannot rebuild this model from its formula, so the R object is a regression on the "

@@ -1,7 +1,8 @@
 """Estimates the covariance of a fit's coefficients, of the kind that the user asked for.
 
 `estimate_covariance` is the entry point. It expands frequency weights into rows, and then calls
-`automatic` for se="auto", or else the estimator's bootstrap or sandwich.
+`automatic` for se="auto", or else the estimator's bootstrap or sandwich. It also drops a panel's
+singletons: the rows that are alone in their group, whose fixed effect fits them exactly.
 """
 
 from dataclasses import replace
@@ -41,7 +42,7 @@ def estimate_covariance(
             "se='rank' gives intervals, but no standard errors. Read conf_int(), or call "
             "with_se('auto')."
         )
-    if not len(design.shown_of(fit.kept)):
+    if not len(design.shown_of(fit.kept)):  # no coefficient is reported, as with effects alone
         df = design.df_resid(fit.rank)
         return Covariance(root=DenseRoot(np.empty((1, 0))), df=df, label="none")
     method, design, fit = on_observations(method, design, fit)
@@ -51,6 +52,8 @@ def estimate_covariance(
 
 def observations(design: Design) -> Design:
     """The design with each row repeated as often as `freq_weights` says."""
+    # `stored` counts the matrix's values, and `copies` is `freq_weights`, whose sum is
+    # `observations`.
     cells = design.observations * design.stored / len(design)
     if design.copies is not None and cells > _MOST_CELLS:
         raise InferenceError(
@@ -88,6 +91,7 @@ def _of_named_kind(
     else:
         cov = method.sandwich(design, fit, leverage)
     if clusters is not None:
+        # `lone` marks the coefficients that depend on a single cluster, which get no error.
         cov = with_cluster_notes(cov, design, clusters, leverage.lone(clusters))
     for doubt in assumptions.doubts(cov_options, leverage, fit.exact_resid, fit.tau):
         cov = cov.with_doubt(doubt)

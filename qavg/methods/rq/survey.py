@@ -1,4 +1,9 @@
-"""The options of `rq` and `crq` that say how a sample was drawn."""
+"""The options of `rq` and `crq` that say how a sample was drawn.
+
+They are `cluster`, `strata`, `replicates` and `replicate_scale`, which `rq` documents.
+`SurveyOptions` builds a design with them, and `check_replicates` refuses the options for standard
+errors that do not go with replicate weights.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple

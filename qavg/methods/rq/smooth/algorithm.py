@@ -4,9 +4,15 @@ Koenker, Ng and Portnoy (1994), Quantile Smoothing Splines; with several, Koenke
 
     minimise  sum(w * rho(y - X b - f1(z1) - f2(z2) - ...)) + sum(lambda / 2 * variation of f')
 
-Each f is piecewise linear, with knots at its variable's values. That is a linear programme, which
-`qavg.solver.programmes.smooth` solves. Start at `SmoothingSpline.fit`, which sets up the terms,
-lets `LambdaSearch` fit them, and stores the curves in an `AdditivePredictor`.
+Here rho is the check loss, w has the rows' weights, and X the linear terms. The variation of f' is
+the sum of the absolute changes of f's slope. Each f, a smooth, is piecewise linear, with knots at
+its variable's values. That is a linear programme, which `qavg.solver.programmes.smooth` solves.
+Start at `SmoothingSpline.fit`, which sets up the terms, lets `LambdaSearch` fit them, and stores
+the curves in an `AdditivePredictor`.
+
+Three fields are named `penalty`. In a smooth's options, `smooth.smoothing`, it is lambda, or None
+if that is to be chosen. In the solver's `SplineTerm`, it is the cost of a unit change of slope. In
+`Smoothness`, it is the total that the fitted curve adds to the loss.
 """
 
 from dataclasses import dataclass, replace
@@ -67,7 +73,7 @@ class Smoothness:
     """How flexible one fitted smooth is."""
 
     lambda_: float
-    edf: int  # the effective degrees of freedom
+    edf: int  # the effective degrees of freedom: the linear pieces that no constraint holds flat
     penalty: float  # lambda / 2 times the variation of the slope, which is added to the loss
 
 
@@ -147,7 +153,7 @@ def independent_columns(design: Design) -> Mask:
     lines = [smooth.column for smooth in design.smooths]
     if kept[lines].all():
         return kept
-    first = [0] * design.intercept + lines
+    first = [0] * design.intercept + lines  # the solver drops the later of dependent columns
     order = list(dict.fromkeys([*first, *np.flatnonzero(kept).tolist()]))
     kept = np.zeros(design.width, bool)
     kept[order] = design.fit(0.5, order).kept
@@ -206,8 +212,8 @@ def _anchored(
 ) -> AdditivePredictor:
     """The predictor, with each curve shifted to be 0 at its smooth's `lowest` value.
 
-    The intercept takes up the shifts. A bootstrap draw uses the same value, even if it lacks that
-    row.
+    The intercept takes up the shifts. `lowest` is the variable's minimum in the whole sample, so a
+    bootstrap draw is anchored at the same point even if it lacks that row.
     """
     if not design.intercept:
         return AdditivePredictor(coef, tuple(curves))

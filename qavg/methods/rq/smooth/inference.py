@@ -2,7 +2,9 @@
 
 `SplineApproximation` fits that spline without a penalty. It has the fit's own knots, and one more
 between any two, which stand for the freedom that the fit had in placing them. `SmoothInference`
-reads the errors of coefficients, curves and predictions from its covariance.
+reads the errors of coefficients, curves and predictions from its covariance. The spline's columns
+are hat functions: each is 1 at its own knot, 0 at the others, and linear between them. So its
+coefficient is the curve's height at that knot.
 
 `python -m validation beyond smooths` measures the coverage.
 """
@@ -36,10 +38,10 @@ from qavg.methods.rq.smooth.algorithm import AdditivePredictor, PiecewiseLinear,
 from qavg.methods.rq.standard_errors import estimate_covariance, observations
 from qavg.solver.programmes.spline_terms import HatBasis
 
-# Each segment needs so many rows on the thinner side of the quantile. Requiring more would make the
-# bands narrower.
+# A segment between two knots needs ``rows * min(tau, 1 - tau)`` to be at least this. Requiring more
+# would drop more knots, and make the bands narrower.
 _ROWS_BEYOND = 1
-# a warning is given if the spline has fewer than this share of the fit's knots
+# A warning is given if the spline has fewer than this share of the fit's knots.
 _MOSTLY_KEPT = 2 / 3
 
 
@@ -104,7 +106,7 @@ class SplineApproximation:
         One row may decide the spline's height at an end, which gives it very few. In the actual
         fit, the penalty steadies that height.
         """
-        if cov.adjustment is None:
+        if cov.adjustment is None:  # the coefficients have no degrees of freedom of their own
             return cov
         df = cov.adjustment.df
         is_height = np.arange(len(df)) >= len(self.linear)
@@ -162,6 +164,8 @@ class SplineApproximation:
 
         matrix: Matrix = SparseColumns.of(columns)
         if design.effects is not None:
+            # `columns([])` is the intercept and the effects' dummies. A design has the intercept
+            # first, and the dummies after all the named columns.
             kept_effects = np.intersect1d(np.flatnonzero(self.kept), design.columns([]))
             effects = as_compressed(design.matrix.select(kept_effects))
             columns = side_by_side([effects[:, :1], columns, effects[:, 1:]])
@@ -205,6 +209,9 @@ class SmoothInference(RegressionInference):
         for row, change in enumerate(changes):
             for place, curve in enumerate(self.fit.rule.curves):
                 for position in np.flatnonzero(change.columns == curve.column):
+                    # The smooth's variable moves from `start` to `end` in each row, and
+                    # `change.weights` turns the curve's changes into their mean, or into a mean
+                    # slope.
                     start = change.start[:, position]
                     end = start + change.move[:, position]
                     effects[row] += change.weights @ (curve.at(end) - curve.at(start))
@@ -229,6 +236,6 @@ class SmoothInference(RegressionInference):
 
     def _uncertainty_of(self, combinations: Matrix) -> Uncertainty:
         """The uncertainty of combinations of the spline's coefficients, one in each row."""
-        if self.cov_or_nan() is not self.cov:
+        if self.cov_or_nan() is not self.cov:  # there is no covariance, and it has warned
             return Uncertainty(np.full(combinations.shape[0], np.nan), self.df)
         return replace(self._spline.cov, df=self.df).uncertainty(combinations)

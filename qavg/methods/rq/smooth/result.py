@@ -1,4 +1,9 @@
-"""The result of `rq` with smooths in its formula."""
+"""The result of `rq` with smooths in its formula.
+
+A smooth is a term ``qss(x)``: a piecewise linear curve whose changes of slope are penalised, with
+the strength lambda. `algorithm` has the model, and `inference` its standard errors. `place` is a
+smooth's position among the formula's smooths.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -41,7 +46,7 @@ class SmoothResult(RQResult):
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """A row a smooth: its `constraint`, `lambda`, effective degrees of freedom and penalty."""
+        """A row for each smooth, with its `constraint`, `lambda`, `edf` and `penalty`."""
         smooths = self._design.smooths
         fitted = self._inference.fit.smoothness
         columns = {
@@ -83,7 +88,7 @@ class SmoothResult(RQResult):
     ) -> canvas.Grid:
         """Each smooth with its 95% band and its partial residuals; returns an array of Axes.
 
-        With `terms`, it has one panel, with those of the linear coefficients.
+        With `terms`, it draws those linear coefficients instead, in one panel.
         """
         if terms is not None:
             grid = canvas.panels(1, ax)

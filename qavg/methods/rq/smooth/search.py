@@ -2,17 +2,22 @@
 
     log(loss / n) + c * edf * log(n) / (2 n)
 
-Here edf is the effective degrees of freedom. The factor c is 1 at the median and grows in the
-tails, where a knot gains more by chance.
+A smooth's lambda is the strength of the penalty on its changes of slope; `algorithm` has the model.
+Here loss is the check loss without that penalty, n the number of rows, and edf the smooths'
+effective degrees of freedom, which count their linear pieces. The factor c is 1 at the median and
+grows in the tails, where a knot gains more by chance.
 
 The criterion falls without end as a fit comes to interpolate the rows. So each search lowers lambda
 from a straight line, and ends once the fits are much more flexible than the best so far. All the
 smooths move together first; then each moves alone, in turn.
 
-With weights, n is the effective number of rows: as repeated rows, whole weights would reward every
-knot that meets one. An extreme residual counts in the loss only up to a fence. It would otherwise
-make the ratios of all losses 1, and every smooth a line. A fit that bends to reach such an outlier
-is never chosen.
+With weights, n is the effective number of rows: if a weight counted as so many repeated rows, a
+knot that reaches one heavy row would seem to fit many. An extreme residual counts in the loss only
+up to a fence, `qavg.core.loss.outlier_fence`. It would otherwise make the ratios of all losses 1,
+and every smooth a line. A fit that bends to reach such an outlier is never chosen.
+
+`place` is a smooth's position in `terms`. The thinner side of the quantile holds the share
+``min(tau, 1 - tau)`` of the rows.
 """
 
 from collections.abc import Sequence
@@ -44,10 +49,10 @@ Steps: TypeAlias = tuple[int, ...]
 _STEPS_TO_HALVE = 4  # steps of the grid that halve a lambda
 _NEARBY = 7  # steps on either side of the best lambda that the last stage tries
 _SWEEPS = 3  # the most passes in which each smooth moves alone
-# A fit is flexible beyond so many times the best fit's degrees of freedom, and so many more.
+# `_descend` calls a fit flexible if its edf exceeds _FURTHER times the best fit's, plus _SPARE.
 _FURTHER = 1.5
 _SPARE = 10
-_ROWS_EACH = 2  # on the thinner side of the quantile, for each degree of freedom of the smooths
+_ROWS_EACH = 2  # distinct rows on the thinner side of the quantile that each knot needs
 _LOWEST = 0.1  # sets the lowest lambda, relative to a row's weight times the median gap in x
 _EQUAL = 1e-9  # criteria that differ by less differ by rounding
 _EXACT = 1e-12  # a loss of this share of the straight lines' is only rounding
@@ -122,8 +127,9 @@ class LambdaSearch:
     def _descend(self, places: list[int]) -> None:
         """Halve these smooths' lambdas from their highest, with the others as in the best fit.
 
-        The knots that a wave needs enter together, and lower the criterion only at a smaller
-        lambda. So one flexible fit does not end the descent: the criterion must also rise after it.
+        An oscillating curve needs many knots, which enter together, and lower the criterion only
+        once lambda is smaller still. So one flexible fit does not end the descent: the criterion
+        must also rise after it.
         """
         others = self._best
         last = np.inf  # the criterion of the step before, if that was a flexible one
@@ -188,7 +194,7 @@ class LambdaSearch:
         ]
 
     def _penalty(self, place: int, step: int) -> float:
-        """A smooth's penalty on a unit change of slope. At step 0, no knot can gain as much."""
+        """A smooth's penalty on a unit change of slope. At step 0, it forces a straight line."""
         thinner = min(self._tau, 1 - self._tau)
         highest = thinner * self._design.weights.sum() * self._terms[place].span
         return float(highest * 2 ** (-step / _STEPS_TO_HALVE))
@@ -196,6 +202,7 @@ class LambdaSearch:
     def _is_lowest(self, place: int, step: int) -> bool:
         """Whether the smooth has next to no penalty at this step."""
         term = self._terms[place]
+        # The median distance between the values that may be knots.
         gap = np.median(np.diff(term.values[term.with_ends(np.flatnonzero(term.eligible))]))
         thinner = min(self._tau, 1 - self._tau)
         weight = self._design.weights.mean()
@@ -208,6 +215,7 @@ class LambdaSearch:
     @lazy
     def _most_knots(self) -> float:
         """The most interior knots allowed: one for every two distinct rows beyond the quantile."""
+        # `codes` numbers the distinct values of a smooth's variable.
         rows = np.column_stack([self._design.y, *(term.codes for term in self._terms)])
         distinct = min(len(np.unique(rows, axis=0)), self._rows)
         return distinct * min(self._tau, 1 - self._tau) / _ROWS_EACH
