@@ -77,6 +77,11 @@ def predictive_quantile(values: Floats, tau: float, weights: Floats) -> float:
     return float(predictive_quantiles(values, [tau], weights)[0])
 
 
+def mid_median(y: Floats, weights: Floats) -> float:
+    """The mean of the lower and the upper weighted median, which treats both tails alike."""
+    return (quantile(y, 0.5, weights) - quantile(-y, 0.5, weights)) / 2
+
+
 def effective_sample_size(weights: Floats) -> float:
     """Kish's effective sample size, ``sum(w)**2 / sum(w**2)``."""
     shares = weights / weights.sum()

@@ -20,6 +20,7 @@ from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.model.joint import apply_each, sort_quantiles
 from qavg.model.method import JointMethod
 from qavg.model.model import AnyModel
+from qavg.model.predictor import LinearPredictor, PredictionRule
 from qavg.results.distribution.distribution import Distribution, expected_shortfall, without_levels
 from qavg.results.fitted.base import Result, with_rows
 from qavg.results.fitted.bootstrap import Bootstrap
@@ -136,9 +137,8 @@ class MultiResult(MultiEstimates[R]):
     def distribution(self, newdata: Table | None = None, **more: Any) -> Distribution:
         """The whole distribution of the response in each row of `newdata`, or of the fit."""
         predictions = self.predict(newdata, **more)
-        each = zip(self.tau, (fit._predictor for fit in self), strict=True)
-        # A censored fit has only NaN as its coefficients at a quantile that the censoring hides.
-        unidentified = [tau for tau, predictor in each if np.isnan(predictor.rule.coef).all()]
+        each = zip(self.tau, (fit._predictor.rule for fit in self), strict=True)
+        unidentified = [tau for tau, rule in each if _is_unidentified(rule)]
         if not unidentified:
             return Distribution(predictions)
         _warn(
@@ -273,3 +273,11 @@ class MultiResult(MultiEstimates[R]):
         values = self.predict().dropna(axis=1, how="all").sort_index(axis=1).to_numpy()
         falls = np.diff(values, axis=1) < -_CROSSING * np.abs(values).max(initial=0)
         return int(falls.any(axis=1).sum())
+
+
+def _is_unidentified(rule: PredictionRule) -> bool:
+    """Whether this is a censored fit at a quantile that the censoring hides, and so is all NaN.
+
+    A nonlinear rule does not count. Its `coef` only describes it, and may be NaN while it predicts.
+    """
+    return isinstance(rule, LinearPredictor) and bool(np.isnan(rule.coef).all())

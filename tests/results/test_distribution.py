@@ -7,7 +7,7 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from scipy.stats import kstest, laplace, norm
 
-from qavg import Distribution, caviar, csa, holdout, rq, score
+from qavg import Distribution, auto, caviar, csa, holdout, rq, score
 from qavg.exceptions import ArgumentError, DataError, InferenceError
 from tests.cases import sample
 
@@ -144,3 +144,11 @@ def test_the_pit_of_true_forecasts_is_uniform_for_counts_too():
     assert kstest(result.pit["true"], "uniform").pvalue > 0.01
     assert result.pit["high"].mean() < 0.4
     assert result.crps.crps["true"] < result.crps.crps["high"]
+
+
+def test_a_nonlinear_fit_with_more_columns_than_rows_has_a_distribution():
+    """Its `params` are NaN, as are those of a censored fit at a hidden quantile."""
+    X = np.random.default_rng(0).normal(size=(40, 61))
+    fits = auto(X[:, 0] + X[:, 1], X[:, 1:], [0.1, 0.5, 0.9])
+    assert fits.params.isna().all(axis=None)
+    assert_allclose(fits.distribution(X[:3, 1:]).quantile(0.5), fits.predict(X[:3, 1:])[0.5])

@@ -140,7 +140,7 @@ def read_wide(frame: Frame, names: list[str], grid: object, framed: bool = True)
 
     `framed` says whether the columns' names are the user's own, and so may be times.
     """
-    from_labels = _times_in_names(frame, names) if framed and grid is None else None
+    from_labels = _times_in_names(names) if framed and grid is None else None
     times, origin = _grid(grid, len(names), from_labels)
     order = np.argsort(times)
     values = _finite(frame.numbers(names))[:, order]
@@ -295,13 +295,11 @@ def _grid_times(grid: object) -> _CurveTimes:
     return _CurveTimes(values)
 
 
-def _times_in_names(frame: Frame, names: list[str]) -> _CurveTimes | None:
+def _times_in_names(names: list[str]) -> _CurveTimes | None:
     """The times that the columns' names stand for, if they do."""
     times = times_of(names)
     _refuse_stray_columns(names)
-    # `frame.is_part` marks rows that an evaluation or a stack has split off from the whole data.
-    # For those, unevenly numbered names are not refused.
-    if times is None and not frame.is_part:
+    if times is None:
         _refuse_uneven(names)
     return times
 

@@ -27,7 +27,7 @@ import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
 from qavg.core.lazy_scipy import special
-from qavg.core.loss import effective_sample_size, mean_loss, quantile, without_outliers
+from qavg.core.loss import effective_sample_size, mean_loss, mid_median, without_outliers
 from qavg.core.parallel.runner import Runner
 from qavg.data.design.design import Design
 from qavg.data.design.forgetting import age_weights_of
@@ -236,7 +236,7 @@ class CandidateSet:
         """A constant median, with a mixture of four fitted scales and that of RiskMetrics."""
         coef = np.zeros(design.width)
         intercept_value = design.matrix.dense([0])[0, 0]
-        coef[0] = _median(design.y, design.weights) / intercept_value
+        coef[0] = mid_median(design.y, design.weights) / intercept_value
         centre = LinearForecast(coef)
         errors = self._errors(design, centre)
         scales = [scale for power in _POWERS for scale in fitted_scales(errors, power, _SCALE_TAUS)]
@@ -291,11 +291,6 @@ class CandidateSet:
     def _errors(self, design: Design, centre: Centre) -> CentredSeries:
         resid = design.y - centre.along(history_of(design))
         return CentredSeries.of(resid, design.counts, self.horizon)
-
-
-def _median(y: Floats, weights: Floats) -> float:
-    """The mean of the lower and the upper weighted median, which treats both tails alike."""
-    return (quantile(y, 0.5, weights) - quantile(-y, 0.5, weights)) / 2
 
 
 def _discounted_average(

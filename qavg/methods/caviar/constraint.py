@@ -23,7 +23,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
-from qavg.core.loss import gross_loss, quantile, row_loss
+from qavg.core.loss import gross_loss, mid_median, quantile, row_loss
 from qavg.data.design.design import Design
 from qavg.methods.caviar.recursion import UnrolledRegression
 from qavg.solver.fit import fit
@@ -120,7 +120,7 @@ class TailConstraint:
     def _fit_centre(self, X: Floats, decay: float) -> tuple[Floats, float]:
         """The coefficients and the start of the median's recursion, which may be constant."""
         y = self.unrolled.y
-        start = _median_of(y, self.weights) if self.intercept_value or self.centre_moves else 0.0
+        start = mid_median(y, self.weights) if self.intercept_value or self.centre_moves else 0.0
         if self.centre_moves:
             target = y - self.unrolled._replace(start=start).start_term(decay)
             return fit(X, target, 0.5, self.weights).coef, start
@@ -143,11 +143,6 @@ class TailConstraint:
             distance = -quantile(side * (centre - self.unrolled.y), level, self.weights)
             coef[0] += (1 - decay) * side * distance / self.intercept_value
         return coef
-
-
-def _median_of(y: Floats, weights: Floats) -> float:
-    """The mean of the lower and the upper weighted median, which treats both tails alike."""
-    return (quantile(y, 0.5, weights) - quantile(-y, 0.5, weights)) / 2
 
 
 def _centre_moves(design: Design, unrolled: UnrolledRegression) -> bool:

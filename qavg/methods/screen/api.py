@@ -52,6 +52,9 @@ _SCREEN_ONLY_OPTIONS = (
     "weights",
     "freq_weights",
     "half_life",
+    "time",
+    "by",
+    "freq",
     "intercept",
     "missing",
     "engine",
@@ -196,7 +199,7 @@ def _averager(then: PostSelection, runner: Runner) -> Averager:
     """Turn the option `then` into a function, with the screen's seed, threads and progress."""
     function = _AVERAGES.get(then) if isinstance(then, str) else then
     keywords = {}
-    if isinstance(function, partial):
+    if isinstance(function, partial) and not function.args:  # those would be a formula and data
         keywords = function.keywords
         function = function.func
     known = [each for each in _AVERAGES.values() if each is function]

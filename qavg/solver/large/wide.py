@@ -147,10 +147,10 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
     """
     n, p = geometry.X.shape
     Z = geometry.in_single_precision()  # whitened, in float32
-    leverage = geometry.root_leverage  # the square roots of the leverages
+    root_leverage = geometry.root_leverage  # the square roots of the leverages
     loss = _SmoothedLoss(
         Z=Z,
-        widths=(2 * leverage).astype(np.float32),
+        widths=(2 * root_leverage).astype(np.float32),
         weights=(weights / weights.mean()).astype(np.float32),
         tau=tau,
     )
@@ -170,16 +170,16 @@ def smoothed_resid(geometry: Geometry, y: Floats, tau: float, weights: Floats) -
     resid = moved(resid, order_statistic(resid, int(tau * n)) * constant.astype(float))
 
     rounding = _ROUNDING * order_statistic(np.abs(y), int(_BULK_QUANTILE * n))
-    narrowest = rounding / leverage.mean()
+    narrowest = rounding / root_leverage.mean()
     for count in _band_counts(n, p, tau):
         last_bandwidth = np.inf
         for _ in range(_REPEATS):
             checkpoint()
-            bandwidth = order_statistic(np.abs(resid) / leverage, count)
+            bandwidth = order_statistic(np.abs(resid) / root_leverage, count)
             if not narrowest < bandwidth < last_bandwidth / 2:
                 break
             last_bandwidth = bandwidth
-            scaled = np.clip(resid / (2 * bandwidth * leverage), -_FARTHEST, _FARTHEST)
+            scaled = np.clip(resid / (2 * bandwidth * root_leverage), -_FARTHEST, _FARTHEST)
             tolerance = (_SETTLED * count) ** 2 / n
             change = _conjugate_gradients(loss, scaled.astype(np.float32), tolerance)
             resid = moved(resid, bandwidth * change)

@@ -31,7 +31,7 @@ from qavg.solver.jit.lean.ranges import below
 from qavg.solver.jit.lean.workspace import Workspace, filled
 from qavg.solver.large.geometry import Geometry
 from qavg.solver.large.preprocessing import ProblemReducer, nearest
-from qavg.solver.simplex.optimise import FLAT, ROUNDS, StartingPoint, optimise, workspace_size
+from qavg.solver.simplex.optimise import FLAT, ROUNDS, StartingPoint, allocate_workspace, optimise
 from qavg.solver.simplex.solve import FAILURE, NO_HINT
 from qavg.solver.simplex.tableau import (
     FAR,
@@ -240,7 +240,7 @@ def _walk(
         round=1 if len(basis) else 0, basis=ints(basis), kept=np.ones(p, np.int64), signs=signs
     )
     signs_by_piece = np.empty((max_pieces, n))
-    count = _walk_kernel(problem, start, pieces, signs_by_piece, workspace_size(n, p))
+    count = _walk_kernel(problem, start, pieces, signs_by_piece, allocate_workspace(n, p))
     if count == _FAILED:
         return _head(pieces, 0), None
     return _head(pieces, count), signs_by_piece

@@ -62,7 +62,7 @@ class SplineTerm:
     curvature: int  # 1 if it must be convex, -1 if concave, or 0
 
     @staticmethod
-    def of(x: Floats, price: float, direction: int, curvature: int) -> "SplineTerm":
+    def of(x: Floats, penalty: float, direction: int, curvature: int) -> "SplineTerm":
         """Make the term of the (n,) variable x."""
         values, codes = np.unique(x, return_inverse=True)
         least_gap = _MIN_GAP * np.ptp(np.quantile(values, [0.25, 0.75]))
@@ -71,7 +71,7 @@ class SplineTerm:
             values=values,
             codes=codes,
             eligible=is_apart & (values[-1] - values > least_gap),
-            penalty=price,
+            penalty=penalty,
             direction=direction,
             curvature=curvature,
         )

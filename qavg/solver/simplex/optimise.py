@@ -6,7 +6,8 @@ optimum. If many rounds fail to, the tolerances are widened step by step.
 
 There are n rows, p columns and k basis rows, and `tableau` defines the `Costs` and the `Vertex`.
 The arrays are taken from a `Workspace`, a stack that setting ``workspace.used[0]`` back frees
-again; see `qavg.solver.jit.lean.workspace`. `workspace_size` allocates one that is large enough.
+again; see `qavg.solver.jit.lean.workspace`. `allocate_workspace` allocates one that is large
+enough.
 """
 
 from typing import NamedTuple
@@ -52,7 +53,7 @@ _ARRAYS_BY_COLUMN = 40
 _SQUARES = 4
 
 
-def workspace_size(n: int, p: int, tableaux: int = 1) -> Workspace:
+def allocate_workspace(n: int, p: int, tableaux: int = 1) -> Workspace:
     """Allocate a workspace for up to n rows and p columns. Leave-one-out needs two `tableaux`."""
     by_row = (p + _ARRAYS_BY_ROW) * (n + LANES)
     by_column = (_SQUARES * p + _ARRAYS_BY_COLUMN) * (p + LANES)

@@ -23,7 +23,7 @@ from qavg.exceptions import SolverError
 from qavg.solver.jit.compile import floats, ints
 from qavg.solver.simplex import kernels
 from qavg.solver.simplex.kernels import BatchInput, BatchOutput
-from qavg.solver.simplex.optimise import ROUNDS, StartingPoint, workspace_size
+from qavg.solver.simplex.optimise import ROUNDS, StartingPoint, allocate_workspace
 from qavg.solver.simplex.tableau import FAR
 
 NO_HINT = np.empty(0, np.int64)
@@ -136,7 +136,7 @@ def solve_costs(
     rounds = 1 if n * p * p > _LONG_FIT else ROUNDS
     for first in range(0, ROUNDS, rounds):
         start = StartingPoint(round=first, basis=basis, kept=kept, signs=signs)
-        optimal = kernels.solve(problem, output, start, first + rounds, workspace_size(n, p))
+        optimal = kernels.solve(problem, output, start, first + rounds, allocate_workspace(n, p))
         basis = output.basis[: output.rank[0]].copy()
         if optimal:
             dual = np.where(signs > 0, upper, lower)
@@ -198,12 +198,14 @@ def solve_subsets(
     )
     if want == "left_out":
         wanted = floats(weights if only is None else weights * only)
-        workspace = workspace_size(n, widest, tableaux=2)
+        workspace = allocate_workspace(n, widest, tableaux=2)
         optimal = kernels.solve_left_out(problems, output, start, wanted, workspace)
     elif want == "loss_only":
-        optimal = kernels.solve_prefixes(problems, output, start.basis, workspace_size(n, widest))
+        optimal = kernels.solve_prefixes(
+            problems, output, start.basis, allocate_workspace(n, widest)
+        )
     else:
-        optimal = kernels.solve(problems, output, start, ROUNDS, workspace_size(n, widest))
+        optimal = kernels.solve(problems, output, start, ROUNDS, allocate_workspace(n, widest))
     if not optimal:
         raise SolverError(FAILURE)
     # The kernel writes FAR, a huge number, for a left-out prediction that needs a fresh fit.

@@ -1,12 +1,14 @@
 """The times of wide curves, in the forms that labels take."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from qavg import flqr, fpca
-from qavg.exceptions import DataError
+from qavg import flqr, fpca, holdout
+from qavg.exceptions import DataError, EvaluationError
 
 DAYS = np.array([0, 1, 3, 4, 9, 20, 27, 45])
 DATES = pd.Timestamp("2023-02-20") + pd.to_timedelta(DAYS, "D")
@@ -85,3 +87,10 @@ def test_noisy_curves_between_the_grids_points_get_their_scores():
     errors = fit.transform(pd.DataFrame(new, columns=between)).iloc[:, 0] - fit.scores.iloc[:, 0]
     # Each score has the noise of a mean of 40 points.
     assert errors.std() < 1.5 * 0.2 * np.sqrt(2 / 40)
+
+
+def test_an_evaluation_refuses_uneven_names_as_a_fit_does():
+    names = ["day1", "day2", "day3", "day7"]
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 5)), columns=["y", *names])
+    with pytest.raises(EvaluationError, match="not evenly spaced"):
+        holdout(partial(flqr, curves=names), "y ~ 1", data, train_size=40, repeats=2)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qavg import csa, jma, lasso, qpcor, rq, screen
-from qavg.exceptions import DataWarning
+from qavg.exceptions import ArgumentError, DataWarning
 from tests.oracles import highs
 
 TAU = 0.3
@@ -86,3 +86,12 @@ def test_screen_then_average_runs_the_average_on_the_survivors(wide, then):
     by_hand = then("y ~ " + " + ".join(fit.selected), wide[0], TAU)
     assert_allclose(fit.predict(wide[0]), by_hand.fittedvalues)
     assert fit.average_weights.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "then", [partial(csa, time="t"), partial(csa, by="t"), partial(jma, freq="D"), partial(csa, "")]
+)
+def test_what_the_second_step_would_ignore_is_refused(then):
+    X = np.random.default_rng(0).normal(size=(40, 4))
+    with pytest.raises(ArgumentError, match="to screen itself|without formulas"):
+        screen(X[:, 0], X[:, 1:], then=then)
