@@ -132,7 +132,7 @@ def _as_written(design: Design, interactions_first: bool) -> tuple[str, Columns]
     """Return the model's formula in R, and the data's columns that it uses, with missing values.
 
     R orders an interaction's columns by where its variables first appear. `interactions_first`
-    gives the order in which the user wrote the terms, if the usual order does not match.
+    writes the terms of highest degree first, which is tried if the usual order does not match.
     """
     recipe = design.recipe
     frame = Frame(design.data)

@@ -83,17 +83,21 @@ class DenseMatrix:
         return DenseMatrix(np.take(self._values.T, rows, axis=1).T)
 
     def select(self, columns: Indices) -> Matrix:
+        """The matrix of the given columns."""
         return DenseMatrix(self.dense(columns))
 
     def beside(self, columns: Floats) -> Matrix:
+        """This matrix with further columns on its right."""
         return DenseMatrix(np.asfortranarray(np.hstack([self._values, columns])))
 
     def dense(self, columns: Indices | None = None) -> Floats:
+        """The (n, k) array of the given columns, by default of all."""
         if columns is None:
             return self._values
         return self._values.T[np.asarray(columns, np.int64)].T
 
     def incomplete(self) -> Mask:
+        """The (n,) mask of the rows that have a missing value."""
         return np.asarray(np.isnan(self._values).any(axis=1))
 
     def times(self, coef: Floats) -> Floats:
@@ -102,6 +106,7 @@ class DenseMatrix:
     def fit(
         self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
     ) -> Solution:
+        """Solve the quantile regression of the (n,) y on all the columns."""
         return solve(LargeRegression(self._geometry, y, tau, weights), hint, route)
 
     def fit_subsets(
@@ -116,6 +121,7 @@ class DenseMatrix:
         hint: Ints = NO_HINT,
         only: Mask | None = None,
     ) -> BatchSolution:
+        """Solve one quantile regression for each subset of the columns."""
         return solve_subsets(
             self._values, y, tau, weights, subsets, want, stops=stops, hint=hint, only=only
         )

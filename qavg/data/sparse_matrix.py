@@ -39,19 +39,23 @@ class SparseColumns:
         return replace(self, values=self.values[np.asarray(rows, np.int64)])
 
     def select(self, columns: Indices) -> Matrix:
+        """The matrix of the given columns."""
         places = np.asarray(columns, np.int64)
         return SparseColumns(self.values[:, places], self.effects[places])
 
     def beside(self, columns: Floats) -> Matrix:
+        """This matrix with further columns on its right."""
         effects = np.append(self.effects, np.zeros(columns.shape[1], bool))
         return SparseColumns(side_by_side([self.values, from_dense(columns)]), effects)
 
     def dense(self, columns: Indices | None = None) -> Floats:
+        """The (n, k) array of the given columns, by default of all."""
         if columns is None:
             return as_dense(self.values)
         return as_dense(self.values[:, np.asarray(columns, np.int64)])
 
     def incomplete(self) -> Mask:
+        """The (n,) mask of the rows that have a missing value."""
         rows = np.zeros(self.shape[0], bool)
         rows[self.values.indices[np.isnan(self.values.data)]] = True
         return rows
@@ -70,6 +74,7 @@ class SparseColumns:
     def fit(
         self, y: Floats, tau: float, weights: Floats, hint: Ints = NO_HINT, route: Route = "auto"
     ) -> Solution:
+        """Solve the quantile regression of the (n,) y on all the columns."""
         return fit_sparse(self.values, y, tau, weights, hint, route, self.effects)
 
     def fit_subsets(
@@ -84,6 +89,7 @@ class SparseColumns:
         hint: Ints = NO_HINT,
         only: Mask | None = None,
     ) -> BatchSolution:
+        """Solve one quantile regression for each subset of the columns."""
         return fit_sparse_subsets(
             self.values,
             y,

@@ -33,13 +33,14 @@ _END_OF_FILE = "\x1a"  # some Windows programs end a text file with it
 _CODE_ROWS = r"(factors|transform)[: ]*"  # the rows of codes, as the date column labels them
 _DATE_HEADING = r"(.*[ _.]|sas|obs|observation)?dates?([ _.(].*)?|time|period|month|quarter"
 _HIGHEST_FIRST_NUMBER = 3  # row numbers start at 0 or 1, or after the two rows of codes
-_LONGEST_ROW_NUMBER = 4  # digits; a date as a number has more
+_DATE_AS_NUMBER = r"[\d.]{5,}"  # a row number has fewer digits
+_MOST_LINES_ABOVE = 100  # of titles and notes, down to the row of codes
 _MISSING = ["", "na", "nan", "n/a", "#n/a", "."]
 _NUMBER = r"[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?"
 _GROUPED = r"[-−]?[1-9]\d{0,2}([.,]\d{3})+"  # as with thousands separators
 
 _SPREADSHEET_EPOCH = "1899-12-30"  # day 0 of a spreadsheet's count of days
-_LAST_YEAR = 2039  # the national accounts begin in 1947, which settles a two-digit year's century
+_LAST_YEAR = 2039  # for a year of two digits, so that 47 is 1947, when the national accounts begin
 _MONTHS_A_CENTURY = 1200
 _FREQUENCIES = {1: "M", 3: "Q"}  # by the months from one row to the next
 
@@ -170,16 +171,20 @@ def _layout(lines: Lines) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
 
 def _date_column(cells: pd.DataFrame) -> int:
     """The column with the label of the codes; or else the likeliest to hold dates."""
-    last = cells.tail(1).map(str.lower)
-    # From the strongest clue to the weakest: a label of codes, text in the last row, a heading such
-    # as "date", and a last value too long for a row number.
+    top = cells.head(_MOST_LINES_ABOVE).to_numpy()
+    last = cells.tail(1).to_numpy()
+    a_value = "|".join([_NUMBER, *map(re.escape, _MISSING)])
     clues = [
-        cells.map(lambda cell: bool(re.fullmatch(_CODE_ROWS, cell.lower()))),
-        last.map(lambda cell: cell not in _MISSING and not re.fullmatch(_NUMBER, cell)),
-        cells.map(lambda cell: bool(re.fullmatch(_DATE_HEADING, cell.lower()))),
-        last.map(lambda cell: len(cell) > _LONGEST_ROW_NUMBER),
+        (top, _CODE_ROWS),
+        (last, rf"(?!({a_value})$).*"),  # anything but a number or a missing value
+        (top, _DATE_HEADING),
+        (last, _DATE_AS_NUMBER),
     ]
-    return next((int(clue.any().argmax()) for clue in clues if clue.any(axis=None)), 0)
+    for rows, pattern in clues:
+        for column, texts in enumerate(rows.T):
+            if any(re.fullmatch(pattern, text, re.IGNORECASE) for text in texts):
+                return column
+    return 0
 
 
 def _is_count(column: pd.Series) -> bool:

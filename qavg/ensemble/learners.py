@@ -1,6 +1,9 @@
 """Methods that a user passes to a stack or an evaluation, as functions of ``(formula, data, tau)``.
 
-`by_name` brings them into a dict. A method may be a `functools.partial` whose options name columns,
+Such a function is called a *learner* here, to tell it from the class `Method`. `by_name` brings
+them into a dict, and `blaming` names the one that fails.
+
+A learner may be a `functools.partial` whose options name columns,
 such as ``partial(rq, weights="w")``. Most functions here collect those options, so that the caller
 can drop the same incomplete rows for all methods, and keep those columns out of the formula's
 ``.``, "the dot", which stands for all columns without another role.
@@ -19,12 +22,8 @@ from qavg.data.curves.reading import as_long
 from qavg.data.curves.source import column_names
 from qavg.data.design.survey import replicate_names
 from qavg.data.entry_point import splits_by
-from qavg.exceptions import ArgumentError, EvaluationError, FormulaError, QavgError
-from qavg.formula.evaluate import Evaluator
-from qavg.formula.scope import Formula, text_of
-from qavg.formula.state import TransformState
-from qavg.formula.syntax import Node
-from qavg.frames.frame import Frame
+from qavg.exceptions import ArgumentError, EvaluationError, QavgError
+from qavg.formula.scope import text_of
 from qavg.frames.timing import TimeKeys
 
 Learner: TypeAlias = Callable[..., object]  # (formula, data, tau) -> what has predict(newdata)
@@ -68,20 +67,6 @@ def _name_of(method: object) -> str:
     function = getattr(method, "func", method)
     unnamed = "method" if callable(function) else type(function).__name__  # such as a regressor
     return getattr(function, "__name__", unnamed)
-
-
-def refuse_learned_response(response: Node, frame: Frame, formula: Formula) -> None:
-    """Refuse a response such as ``scale(y)``, whose values depend on the training sample."""
-    learned = TransformState()
-    Evaluator(frame, learned, formula.scope).variable(response)
-    # `learned.constants` has summaries such as mean(y), and `learned.transforms` the calls that
-    # keep a state, such as scale(y).
-    summarised = any(name in frame for node in learned.constants for name in node.names())
-    if learned.transforms or summarised:
-        raise FormulaError(
-            f"The response {response.text!r} would be scaled differently in each training sample, "
-            "so its predictions cannot be compared. Compute it as a column first."
-        )
 
 
 def _options(methods: Mapping[str, object], option: str) -> list[object]:

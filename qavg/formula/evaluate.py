@@ -417,3 +417,17 @@ def _unknown_function(name: str, frame: Frame) -> FormulaError:
     else:
         advice = suggestion(name, BUILT_IN)
     return FormulaError(f"In the formula, {name}() is not known.{advice}")
+
+
+def refuse_learned_response(response: Node, frame: Frame, scope: Mapping[str, object]) -> None:
+    """Refuse a response such as ``scale(y)``, whose values depend on the training sample."""
+    learned = TransformState()
+    Evaluator(frame, learned, scope).variable(response)
+    # `learned.constants` has summaries such as mean(y), and `learned.transforms` the calls that
+    # keep a state, such as scale(y).
+    summarised = any(name in frame for node in learned.constants for name in node.names())
+    if learned.transforms or summarised:
+        raise FormulaError(
+            f"The response {response.text!r} would be scaled differently in each training sample, "
+            "so its predictions cannot be compared. Compute it as a column first."
+        )

@@ -30,7 +30,7 @@ _MEAN_OF_TWO = 0.5
 
 
 class CovarianceRoot(Protocol):
-    """An (any, p) matrix R. Any result that involves a `lacking` coefficient is NaN."""
+    """An (r, p) matrix R with the covariance ``R' R``. A `lacking` coefficient gives NaN."""
 
     @property
     def lacking(self) -> Mask:
@@ -40,7 +40,7 @@ class CovarianceRoot(Protocol):
         """The same root, in which the marked coefficients have no standard errors either."""
 
     def along(self, contrasts: Floats) -> Floats:
-        """The (any, k) product ``R @ contrasts``, for (p, k) combinations of coefficients."""
+        """The (r, k) product ``R @ contrasts``, for (p, k) combinations of coefficients."""
 
     def squares(self, contrasts: Matrix | None, weights: Floats | None) -> Floats:
         """The (k,) diagonal of ``C R' diag(weights) R C'``, for the (k, p) contrasts C.
@@ -57,21 +57,24 @@ class CovarianceRoot(Protocol):
 class DenseRoot:
     """A `CovarianceRoot` as an array, with a column of NaN for a coefficient that has no error."""
 
-    values: Floats  # (any, p)
+    values: Floats  # (r, p)
 
     @property
     def lacking(self) -> Mask:
         return np.asarray(np.isnan(self.values).any(axis=0))
 
     def without(self, lacking: Mask) -> CovarianceRoot:
+        """The same root, in which the coefficients of a (p,) mask have no errors either."""
         return DenseRoot(np.where(lacking, np.nan, self.values))
 
     def along(self, contrasts: Floats) -> Floats:
+        """The (r, k) product ``R @ contrasts``, for (p, k) combinations of the coefficients."""
         lacking = self.lacking
         root = np.where(lacking, 0.0, self.values) @ contrasts
         return np.where((contrasts[lacking] != 0).any(axis=0), np.nan, root)
 
     def squares(self, contrasts: Matrix | None, weights: Floats | None) -> Floats:
+        """The (k,) variances of (k, p) contrasts, with (r,) `weights` on the rows of R."""
         if contrasts is None:
             return weighted_squares(self.values, weights)
         if weights is not None:
@@ -90,6 +93,7 @@ class DenseRoot:
         return added - DenseRoot(scaled[weights < 0]).squares(contrasts, None)
 
     def products(self, weights: Floats | None) -> Floats:
+        """The (p, p) covariance ``R' diag(weights) R``, with (r,) `weights` on the rows of R."""
         weighted = self.values if weights is None else self.values * weights[:, None]
         return self.values.T @ weighted
 

@@ -72,13 +72,13 @@ class EstimationResult(OnOneThread, ABC):
 
     A subclass gives `tau`, `params`, `nobs`, `_title`, `_formula` and `_description`. It may extend
     the summary through `_facts`, `_tables` and `_notes`. It lists those of its own public
-    attributes that a saved model keeps in `_saved_attributes`, and those that `to_r` sends in
-    `_r_attributes`; the lists of its base classes are added to them.
+    attributes that a saved model keeps in `_attributes_to_save`, and those that `to_r` sends in
+    `_attributes_for_r`; the lists of its base classes are added to them.
     """
 
     # None of these may have a value for each row, since a file holds no rows.
-    _saved_attributes: ClassVar[list[str]] = ["nobs", "params"]
-    _r_attributes: ClassVar[list[str]] = ["tau", "nobs", "params"]
+    _attributes_to_save: ClassVar[list[str]] = ["nobs", "params"]
+    _attributes_for_r: ClassVar[list[str]] = ["tau", "nobs", "params"]
 
     @property
     @abstractmethod
@@ -166,7 +166,7 @@ class EstimationResult(OnOneThread, ABC):
         return EstimateTable(description, self.tau, table.loc[description.shown])
 
     @classmethod
-    def _declared(cls, listing: Literal["_saved_attributes", "_r_attributes"]) -> list[str]:
+    def _declared(cls, listing: Literal["_attributes_to_save", "_attributes_for_r"]) -> list[str]:
         """The names in one of the two lists, from the base classes down to this one."""
         return [name for base in reversed(cls.__mro__) for name in vars(base).get(listing, ())]
 
@@ -206,7 +206,7 @@ class EstimationResult(OnOneThread, ABC):
 
     def _for_r(self) -> object:
         """A dict that becomes a named list, or else a finished R object."""
-        return {name: getattr(self, name) for name in self._declared("_r_attributes")}
+        return {name: getattr(self, name) for name in self._declared("_attributes_for_r")}
 
     # The same parts at several quantiles. They are called on the first of `fits`.
 
@@ -244,7 +244,7 @@ class EstimationResult(OnOneThread, ABC):
 class InferenceResult(EstimationResult):
     """Estimates with standard errors. A subclass gives `_uncertainty`, and the rest follows."""
 
-    _saved_attributes = ["bse", "pvalues", "tvalues"]
+    _attributes_to_save = ["bse", "pvalues", "tvalues"]
 
     @property
     def bse(self) -> pd.Series:

@@ -67,7 +67,7 @@ class SavedResult(PredictiveResult):
     _record: ResultRecord
     # What `to_r` sends besides tau, nobs and params, which the base class lists. See `_r_names`
     # too.
-    _r_attributes = ["objective", "shift"]
+    _attributes_for_r = ["objective", "shift"]
 
     @property
     def shift(self) -> float:
@@ -236,7 +236,7 @@ class SavedResult(PredictiveResult):
         return self._record
 
     def _r_names(self) -> list[str]:
-        """The names in `_r_attributes`, and each attribute saved without an error or a warning."""
+        """The usual names for R, and each attribute saved without an error or a warning."""
         outcomes = self._record.attributes.items()
         sound = [name for name, saved in outcomes if saved.error is None and not saved.warnings]
         return [*super()._r_names(), *sound]

@@ -27,7 +27,7 @@ from qavg.storage.archive import File
 class PredictiveResult(EstimationResult):
     """Estimates with a `Predictor`: they predict new rows, and can be saved to a file."""
 
-    _saved_attributes = ["objective"]
+    _attributes_to_save = ["objective"]
 
     @property
     @abstractmethod
@@ -139,7 +139,7 @@ class PredictiveResult(EstimationResult):
 
     def _r_names(self) -> list[str]:
         """The attributes that go to R, besides the fixed effects."""
-        return self._declared("_r_attributes")
+        return self._declared("_attributes_for_r")
 
 
 def needs_rows(action: str = "do this") -> MissingAttributeError:

@@ -1,7 +1,8 @@
 """A scikit-learn estimator for each method.
 
 scikit-learn reads an estimator's options from the signature of `__init__`, which must store each
-one unchanged. So every class lists its options in full, and `base` does the rest.
+one unchanged. So every class lists its options in full, and `base` does the rest: it calls
+the class's `_function` with them.
 """
 
 from typing import Literal
@@ -50,6 +51,10 @@ class RQRegressor(LinearRegressor):
     """Linear quantile regression, by `qavg.rq`.
 
     A column that depends on earlier ones gets the coefficient 0.
+
+    The options are those of `qavg.rq`, such as `method`, the algorithm of the solver.
+    `fit_intercept` is its `intercept`. With `keep_names`, `result_` names the columns as X does,
+    and not x1, x2 and so on.
     """
 
     result_: RQResult | MultiResult[RQResult]
@@ -78,7 +83,12 @@ class RQRegressor(LinearRegressor):
 
 
 class CSARegressor(LinearRegressor):
-    """Complete subset averaging, by `qavg.csa`."""
+    """Complete subset averaging, by `qavg.csa`.
+
+    The options are those of `qavg.csa`, such as the subset size `k`, and `select`, which takes the
+    best size or averages over sizes. `fit_intercept` is its `intercept`. With `keep_names`,
+    `result_` names the columns as X does, and not x1, x2 and so on.
+    """
 
     result_: CSAResult | MultiResult[CSAResult]
     _function = staticmethod(csa)
@@ -112,7 +122,12 @@ class CSARegressor(LinearRegressor):
 
 
 class JMARegressor(LinearRegressor):
-    """Jackknife model averaging, by `qavg.jma`, with `models` "nested" or "all"."""
+    """Jackknife model averaging, by `qavg.jma`, with `models` "nested" or "all".
+
+    The options are those of `qavg.jma`, such as the candidate `models`, and the `criterion` that
+    weights them. `fit_intercept` is its `intercept`. With `keep_names`, `result_` names the columns
+    as X does, and not x1, x2 and so on.
+    """
 
     result_: JMAResult | MultiResult[JMAResult]
     _function = staticmethod(jma)
@@ -148,7 +163,12 @@ class JMARegressor(LinearRegressor):
 
 
 class LassoRegressor(LinearRegressor):
-    """L1-penalised quantile regression, by `qavg.lasso`."""
+    """L1-penalised quantile regression, by `qavg.lasso`.
+
+    The options are those of `qavg.lasso`, such as the penalty `alpha`, which may be a number or the
+    name of a rule that chooses it. `fit_intercept` is its `intercept`. With `keep_names`, `result_`
+    names the columns as X does, and not x1, x2 and so on.
+    """
 
     result_: LassoResult | MultiResult[LassoResult]
     _function = staticmethod(lasso)
@@ -186,6 +206,10 @@ class ScreenRegressor(SelectorMixin, LinearRegressor):
 
     It is a feature selector too: `transform` keeps the selected columns. With several quantiles, it
     keeps those that any of them selects.
+
+    The options are those of `qavg.screen`, such as the number of columns to select, `size`, and the
+    method that `then` averages them. `fit_intercept` is its `intercept`. With `keep_names`,
+    `result_` names the columns as X does, and not x1, x2 and so on.
     """
 
     result_: ScreenResult | MultiResult[ScreenResult]
@@ -232,7 +256,12 @@ class ScreenRegressor(SelectorMixin, LinearRegressor):
 
 
 class AutoRegressor(BaseRegressor):
-    """The automatic model of `qavg.auto`. Several quantiles never cross."""
+    """The automatic model of `qavg.auto`. Several quantiles never cross.
+
+    The options are those of `qavg.auto`, such as `calibrate`, which shifts the predictions to the
+    right violation rate. With `keep_names`, `result_` names the columns as X does, and not x1, x2
+    and so on.
+    """
 
     result_: AutoResult | MultiResult[AutoResult]
     _function = staticmethod(auto)

@@ -91,6 +91,6 @@ def test_a_loaded_result_has_nothing_of_a_fits_rows_to_inherit():
 def test_what_a_result_declares_is_saved_and_has_no_value_for_each_row(name):
     fit = fitted(name)
     loaded = again(fit, levels=None, steps=EVERY[name][0].steps)
-    for attribute in fit._declared("_saved_attributes"):
+    for attribute in fit._declared("_attributes_to_save"):
         assert np.shape(getattr(loaded, attribute))[:1] != (fit.nobs,)
-    assert set(fit._declared("_r_attributes")) <= set(dir(fit))
+    assert set(fit._declared("_attributes_for_r")) <= set(dir(fit))

@@ -31,7 +31,6 @@ from qavg.ensemble.learners import (
     candidate_formulas,
     named_in,
     option_columns,
-    refuse_learned_response,
     refuse_own_tau,
     reserved_by,
     threshold_variables,
@@ -39,7 +38,7 @@ from qavg.ensemble.learners import (
 )
 from qavg.exceptions import ArgumentError, DataError
 from qavg.formula.effects import groups_of, split_at_bar
-from qavg.formula.evaluate import BUILT_IN, Evaluator
+from qavg.formula.evaluate import BUILT_IN, Evaluator, refuse_learned_response
 from qavg.formula.scope import Formula, bind, text_of
 from qavg.formula.state import TransformState
 from qavg.formula.syntax import parse
@@ -231,7 +230,7 @@ def _formula_sample(
         reserved=reserved_by(all_methods),
         takes_smooths=True,  # a method that does not will say so
     )
-    refuse_learned_response(left, frame, bound)
+    refuse_learned_response(left, frame, bound.scope)
     # The recipe has numeric columns that are used as they are in `plain`, and all other terms in
     # `built`. The columns that those terms read are the names in their syntax trees.
     computed = [node for term, _ in design.recipe.built for node, _ in term]

@@ -31,21 +31,29 @@ _COPIES = 3  # of a dense result, held while it is computed
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseRoot:
-    """The `CovarianceRoot` ``sums @ X @ H^-1``, where H is the Hessian that `projection` holds."""
+    """A square root R of the covariance ``R' R``, kept as the product ``sums @ X @ H^-1``.
+
+    H is the Hessian that `projection` holds. R is (r, p), with a row for each independent unit: an
+    observation, a cluster or a block of dates. The `weights` of the methods are signs, which are
+    negative for the rows that two-way clustering subtracts; None stands for all 1.
+    """
 
     projection: Projection
-    sums: SparseRows  # (any, n): maps rows, in the projection's order, to scores or their sums
+    sums: SparseRows  # (r, n): each unit's residual scores, in the columns of its observations
     lacking: Mask  # (p,): the coefficients without a standard error
 
     def without(self, lacking: Mask) -> CovarianceRoot:
+        """The same root, in which the coefficients of a (p,) mask have no errors either."""
         return replace(self, lacking=self.lacking | lacking)
 
     def along(self, contrasts: Floats) -> Floats:
+        """The (r, k) product ``R @ contrasts``, for (p, k) combinations of the coefficients."""
         self._require_memory(self.sums.shape[1], contrasts.shape[1])
         root = self._times(self.projection.contrasts(from_dense(contrasts).T))
         return np.where((contrasts[self.lacking] != 0).any(axis=0), np.nan, root)
 
     def squares(self, contrasts: Matrix | None, weights: Floats | None) -> Floats:
+        """The (k,) variances of (k, p) contrasts, with (r,) `weights` on the rows of R."""
         of_coef = self._identity() if contrasts is None else as_compressed(contrasts).tocsr()
         has_few_slopes = len(self.projection.grouped.others) <= _FEW_SLOPES
         find = self._squares_by_parts if has_few_slopes else self._squares_in_blocks
@@ -55,6 +63,7 @@ class SparseRoot:
         return np.where(abs(of_coef) @ self.lacking > 0, np.nan, squares)
 
     def products(self, weights: Floats | None) -> Floats:
+        """The (p, p) covariance ``R' diag(weights) R``, with (r,) `weights` on the rows of R."""
         p = len(self.lacking)
         self._require_memory(p, p)
         contrasts = self.projection.contrasts(self._identity())
@@ -66,7 +75,7 @@ class SparseRoot:
         return np.where(self.lacking | self.lacking[:, None], np.nan, products)
 
     def _times(self, contrasts: Contrasts) -> Floats:
-        """The dense (any, k) product of the root with k contrasts."""
+        """The dense (r, k) product of the root with k contrasts."""
         return np.asarray(self.sums @ self.projection.influence(contrasts))
 
     def _squares_in_blocks(self, contrasts: Contrasts, weights: Floats) -> Floats:

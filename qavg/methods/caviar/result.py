@@ -47,8 +47,8 @@ class CAViaRResult(InferenceResult, SeriesResult):
     """
 
     _model: Model[CAViaR, CAViaRFit]
-    _saved_attributes = ["decay", "decay_weights", "profile"]
-    _r_attributes = ["decay"]
+    _attributes_to_save = ["decay", "decay_weights", "profile"]
+    _attributes_for_r = ["decay"]
 
     @property
     def tau(self) -> float:

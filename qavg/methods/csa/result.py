@@ -33,8 +33,8 @@ class CSAResult(LinearResult):
     """An equally weighted average of the regressions on subsets of the terms."""
 
     _model: Model[CSA, CSAFit]
-    _saved_attributes = ["k", "cv_loss", "size_weights"]
-    _r_attributes = ["k", "cv_loss", "size_weights"]
+    _attributes_to_save = ["k", "cv_loss", "size_weights"]
+    _attributes_for_r = ["k", "cv_loss", "size_weights"]
 
     @property
     def k(self) -> int:

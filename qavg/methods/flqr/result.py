@@ -25,8 +25,8 @@ class FLQRResult(JMAResult):
     """An average of quantile regressions on the first principal components of curves."""
 
     _model: Model[FLQR, FLQRFit]
-    _saved_attributes = ["center", "slope"]
-    _r_attributes = ["slope"]
+    _attributes_to_save = ["center", "slope"]
+    _attributes_for_r = ["slope"]
 
     @property
     def fpca(self) -> FPCAResult:

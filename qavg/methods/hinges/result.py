@@ -146,8 +146,8 @@ def _total_importance(fits: Sequence[NonlinearResult]) -> pd.Series:
 class HingesResult(NonlinearResult):
     """An average of quantile regressions on hinges and their products."""
 
-    _saved_attributes = ["cv_loss", "size_weights"]
-    _r_attributes = ["cv_loss", "size_weights"]
+    _attributes_to_save = ["cv_loss", "size_weights"]
+    _attributes_for_r = ["cv_loss", "size_weights"]
 
     @property
     def cv_loss(self) -> pd.Series:

@@ -129,6 +129,7 @@ class Averaging(Method[A]):
         return self.fit_models(design, fit.tau, average.models, average.folds).left_out
 
     def left_out(self, design: Design, fit: A) -> LeftOut:
+        """The average's cross-validated predictions, with the weights of `fit` held."""
         average = fit.average
         by_model = self.left_out_by_model(design, fit)
         return LeftOut(average.folds, average.model_weights.weights @ by_model)
@@ -140,6 +141,7 @@ class Averaging(Method[A]):
         return _cross_fitted(design, fit.tau, self.criterion, average.folds, average.left_out)
 
     def members(self, fit: A) -> list[AveragedModel]:
+        """The candidates that have weight, with their weights."""
         weights = fit.average.model_weights.weights
         return [
             AveragedModel(weights[m], list(fit.average.models[m])) for m in np.flatnonzero(weights)

@@ -21,8 +21,8 @@ class LassoResult(SelectionResult):
     """An L1-penalised quantile regression. `objective` leaves out the penalty."""
 
     _model: Model[Lasso, LassoFit]
-    _saved_attributes = ["alpha", "params_path"]
-    _r_attributes = ["alpha"]
+    _attributes_to_save = ["alpha", "params_path"]
+    _attributes_for_r = ["alpha"]
 
     @property
     def alpha(self) -> float:

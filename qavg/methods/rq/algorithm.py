@@ -118,6 +118,7 @@ class RQ(RegressionEstimator[RQFit]):
         return RQFit.of(tau, self._solve(design, tau))
 
     def left_out(self, design: Design, fit: RQFit) -> LeftOut:
+        """Cross-validated predictions, each from a fit without its row."""
         columns = np.arange(design.width) if self.used is None else np.flatnonzero(self.used)
         folds = make_folds("loo", design)
         check_leaving_out(design, folds, [len(columns)], remedy="Judge it with holdout instead.")
@@ -127,6 +128,7 @@ class RQ(RegressionEstimator[RQFit]):
         return collinearity.null_directions(design.matrix, fit.solution)
 
     def statistic(self, design: Design, fit: RQFit) -> Statistic:
+        """The function that gives a bootstrap draw's (k,) coefficients from its multipliers."""
         problem = fit.problem(design)
         if self.cov_options.boot == "wild":
             return partial(
@@ -135,6 +137,7 @@ class RQ(RegressionEstimator[RQFit]):
         return partial(bootstrap.reweighted, problem)
 
     def sandwich(self, design: Design, fit: RQFit, leverage: Leverage) -> Covariance:
+        """The covariance of the kind that `cov_options` names, unless that is a bootstrap."""
         problem = fit.problem(design, leverage.orthonormal)
         cov_options = self.cov_options
         if cov_options.kind == "hac":
@@ -173,6 +176,7 @@ class RQ(RegressionEstimator[RQFit]):
         return panel.bias(self.statistic(design, fit), fit.solution.kept_coef, fit.tau, self.runner)
 
     def notes(self, design: Design, fit: RQFit) -> list[str]:
+        """The sentences that the summary adds about this estimate."""
         notes = []
         if not fit.kept.all():
             notes.append(_dependence_note(design, fit.solution))

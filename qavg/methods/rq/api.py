@@ -176,7 +176,8 @@ def rq(
     replicate_scale : float or sequence of float, optional
         What each replicate's squared deviation from their mean counts for in a variance.
     bandwidth : {"hall-sheather", "bofinger", "chamberlain"}
-        The rule for estimating the errors' density. With it, ``se="auto"`` takes no draws.
+        The rule for estimating the errors' density. Any but the default makes ``se="auto"`` use a
+        sandwich, and not the bootstrap.
     kernel : str, optional
         Estimates that density as Stata's ``qreg`` does, for ``se="iid"`` or ``se="ker"``:
         "epanechnikov", "epan2", "biweight", "cosine", "gaussian", "parzen", "rectangle" or
@@ -184,7 +185,8 @@ def rq(
     boot : {"pairs", "wild", "exponential"}
         How ``se="boot"`` resamples.
     draws : int
-        The number of bootstrap draws. With another than 200, ``se="auto"`` always takes draws.
+        The number of bootstrap draws. Any number but the default makes ``se="auto"`` use the
+        bootstrap.
     lags : int, optional
         The lags for ``se="hac"``; by default from Andrews' rule. A bootstrap draws blocks of
         ``lags + 1`` dates.

@@ -134,6 +134,7 @@ class LocationScale(PanelEstimator[MomentFit]):
         return fit.rule.coef + change - WithinTransform(design).coef(design.matrix.times(change))
 
     def influence(self, design: Design, fit: MomentFit) -> Floats:
+        """Each row's (n, k) influence on the k slopes, from which the covariance is summed."""
         moments = self._moment_conditions(design, fit)
         errors = fit.scale * moments.of_slopes
         # Each row's influence on q, which reaches the slopes multiplied by g.
@@ -151,6 +152,7 @@ class LocationScale(PanelEstimator[MomentFit]):
             return IncidentalBias(_usual_bias(design, fit), 1 + _BIAS / mean_group_size(design))
 
     def sandwich(self, design: Design, fit: MomentFit, leverage: Leverage) -> Covariance:
+        """The covariance of the kind that `cov_options` names, unless that is a bootstrap."""
         kind = self.cov_options.kind
         if kind == "iid":
             cov = self._papers_covariance(design, fit)
@@ -212,6 +214,7 @@ class LocationScale(PanelEstimator[MomentFit]):
         return [_negative_scales_note(fit)] if (fit.scale < 0).mean() > _RARELY else []
 
     def notes(self, design: Design, fit: MomentFit) -> list[str]:
+        """The sentences that the summary adds about this estimate."""
         notes = super().notes(design, fit)
         if (fit.scale < 0).any() and not self.cautions(design, fit):
             notes.append(_negative_scales_note(fit))

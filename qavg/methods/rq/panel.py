@@ -115,6 +115,7 @@ class PanelEstimator(RegressionEstimator[F]):
         return [*dropped_notes(design, fit), *self.cautions(design, fit)]
 
     def left_out(self, design: Design, fit: F) -> LeftOut:
+        """Cross-validated predictions, each from a fit without its row."""
         folds = make_folds("loo" if len(design) <= _FEW_TO_REFIT else FEW_FOLDS, design)
         return refit_folds(self, design, fit.tau, folds)
 
@@ -122,6 +123,7 @@ class PanelEstimator(RegressionEstimator[F]):
         return partial(self._slopes_of_draw, design, fit)
 
     def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Covariance:
+        """The covariance of the kind that `cov_options` names, unless that is a bootstrap."""
         cov_options = self.cov_options
         influence = self.influence(design, fit)
         if cov_options.kind == "hac":
@@ -137,6 +139,7 @@ class PanelEstimator(RegressionEstimator[F]):
         return Covariance(root=root, df=df_resid, label="ker")
 
     def bias(self, design: Design, fit: F, panel_times: Ints | None) -> IncidentalBias | None:
+        """The incidental parameter bias of the slopes; None if it is negligible."""
         assert design.effects is not None
         short = short_panels.ShortPanel(
             design=design,
@@ -165,11 +168,13 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
     estimator = (PLAIN,)
 
     def fit(self, design: Design, tau: float) -> RegressionFit:
+        """Minimise the check loss over the slopes and all the effects together."""
         solution = design.fit(tau, route=self.route)
         rule = LinearPredictor(solution.coef)
         return RegressionFit(tau=tau, rule=rule, kept=solution.kept, resid=solution.resid)
 
     def left_out(self, design: Design, fit: RegressionFit) -> LeftOut:
+        """Cross-validated predictions, each from a fit without its row."""
         folds = quick_folds(design)
         return LeftOut(folds, fit_batch(design, fit.tau, [range(design.width)], folds).left_out[0])
 
@@ -177,11 +182,13 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
         return partial(short_panels.long_tail_bias, tau)
 
     def influence(self, design: Design, fit: RegressionFit) -> Floats:
+        """Each row's (n, k) influence on the k slopes, from which the covariance is summed."""
         return panel.influence(
             design, design.shown_of(fit.kept), fit.resid, fit.tau, self.cov_options
         )
 
     def with_slopes(self, design: Design, fit: RegressionFit, slopes: Floats) -> Floats:
+        """All the coefficients, with the effects estimated again for the given (k,) slopes."""
         coef = np.zeros(design.width)
         coef[design.shown] = slopes
         effects = design.columns([])  # the intercept and the effects' dummies
@@ -190,6 +197,7 @@ class QuantileEffects(PanelEstimator[RegressionFit]):
         return coef
 
     def notes(self, design: Design, fit: RegressionFit) -> list[str]:
+        """The sentences that the summary adds about this estimate."""
         notes = super().notes(design, fit)
         # The fit of -y at 1 - tau has the same minimisers, up to sign, but picks the opposite one
         # if there are several. Only the slopes are compared, since the effects are often not

@@ -45,7 +45,7 @@ class RegressionResult(InferenceResult, LinearResult):
     """A linear quantile regression with standard errors: the base of `RQResult` and `CRQResult`."""
 
     _model: RegressionModel
-    _saved_attributes = ["df_model", "df_resid", "se"]
+    _attributes_to_save = ["df_model", "df_resid", "se"]
 
     @property
     def params(self) -> pd.Series:

@@ -40,7 +40,7 @@ class RQResult(RegressionResult):
     # The design with its clusters, strata and replicates, kept here while the current kind of
     # standard error ignores them, so that a later `with_se` can restore them. Otherwise None.
     _sampling_design: Design | None = None
-    _saved_attributes = ["aic", "bic", "llf", "prsquared"]
+    _attributes_to_save = ["aic", "bic", "llf", "prsquared"]
 
     @property
     def prsquared(self) -> float:

@@ -29,7 +29,7 @@ class ScreenResult(SelectionResult):
     """A regression, or an average, on the terms that screening selected."""
 
     _model: Model[Screen, ScreenFit]
-    _saved_attributes = ["average_weights", "size"]
+    _attributes_to_save = ["average_weights", "size"]
 
     @property
     def size(self) -> int:

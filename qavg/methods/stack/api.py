@@ -35,7 +35,7 @@ from qavg.ensemble.folds import check_cv
 from qavg.ensemble.learners import Learners
 from qavg.ensemble.shuffle import check_clusters
 from qavg.exceptions import ArgumentError
-from qavg.formula.evaluate import BUILT_IN
+from qavg.formula.evaluate import BUILT_IN, refuse_learned_response
 from qavg.formula.scope import bind, text_of
 from qavg.formula.syntax import parse
 from qavg.frames.frame import Frame
@@ -209,7 +209,7 @@ def _member_inputs(
         candidates = [parse(model)[1] for model in learners.candidate_formulas(methods)]
         # Attach the caller's variables and functions that the formula uses, for the members' fits.
         bound = bind(text, [left, right, *candidates], frame.place, BUILT_IN)
-        learners.refuse_learned_response(left, frame, bound)
+        refuse_learned_response(left, frame, bound.scope)
         hidden = [name for name in option_columns if name not in [*left.names(), *right.names()]]
         return MemberInputs(formula=bound, first_column=first_column, hidden=hidden, response=None)
     if not frame.names:  # a sparse X is not in the frame

@@ -41,8 +41,8 @@ class ThresholdResult(WeightedResult):
     """
 
     _model: Model[Threshold, ThresholdFit]
-    _saved_attributes = ["gamma", "regime_params", "regime_sizes", "thresholds"]
-    _r_attributes = ["gamma", "regime_params"]
+    _attributes_to_save = ["gamma", "regime_params", "regime_sizes", "thresholds"]
+    _attributes_for_r = ["gamma", "regime_params"]
 
     @property
     def regime_params(self) -> pd.DataFrame:
@@ -174,8 +174,8 @@ class TARResult(ThresholdResult):
     """
 
     _model: Model[TAR, ThresholdFit]
-    _saved_attributes = ["delay"]
-    _r_attributes = ["delay"]
+    _attributes_to_save = ["delay"]
+    _attributes_for_r = ["delay"]
 
     @property
     def delay(self) -> int:

@@ -73,7 +73,10 @@ class Sweep:
         return low.loss, high.loss[::-1]
 
     def fits(self, cuts: Ints, want: Want) -> RegimeFits:
-        """Both regimes' fits at m rising cuts, with leave-one-out predictions if `want` asks."""
+        """Both regimes' fits at m rising cuts.
+
+        With ``want="left_out"``, which is for a quantile only, they have leave-one-out predictions.
+        """
         n = len(self._order)
         m = len(cuts)
         low = self._low.fits(cuts, want)

@@ -29,8 +29,8 @@ _NORMAL_IQR = 1.34  # in standard deviations
 class QuantileFunctions:
     """n quantile functions through m points each, and so with m + 1 linear segments.
 
-    The methods take (n, k) values, or (1, k) to use the same in every row, and return (n, k). A row
-    with NaN gives NaN.
+    A method that is evaluated at k points takes them as (n, k), or as (1, k) to use the same in
+    every row, and returns (n, k). A row with NaN gives NaN.
     """
 
     z: Floats  # (m,): the Laplace quantiles of the points' probabilities, rising

@@ -45,8 +45,8 @@ _HEADINGS = {"weight": "weight", "cv_loss": "CV loss", "violation_rate": "CV vio
 class WeightedResult(Result, ABC):
     """A weighted average of candidate models."""
 
-    _saved_attributes = ["candidates", "criterion", "model_weights"]
-    _r_attributes = ["model_weights", "candidates"]
+    _attributes_to_save = ["candidates", "criterion", "model_weights"]
+    _attributes_for_r = ["model_weights", "candidates"]
 
     @property
     def criterion(self) -> Criterion:
@@ -120,8 +120,8 @@ class MixtureResult(Result, ABC):
     """A weighted average of a few forecasts."""
 
     _model: Model[AnyMethod, JointFit]
-    _saved_attributes = ["candidates", "model_weights"]
-    _r_attributes = ["model_weights", "candidates"]
+    _attributes_to_save = ["candidates", "model_weights"]
+    _attributes_for_r = ["model_weights", "candidates"]
 
     @property
     def tau(self) -> float:

@@ -63,7 +63,7 @@ class Result(PredictiveResult):
 
     _model: AnyModel
     shift: float = math.nan  # by default, the model's
-    _r_attributes = ["fittedvalues", "resid", "objective", "shift"]
+    _attributes_for_r = ["fittedvalues", "resid", "objective", "shift"]
 
     def __post_init__(self) -> None:
         if math.isnan(self.shift):
@@ -239,7 +239,7 @@ class Result(PredictiveResult):
         for level in [] if self.tau is None else options.levels:
             if level not in options.intervals:
                 options.intervals[level] = outcome_of(partial(self._interval_ends, level))
-        kept = sorted(self._declared("_saved_attributes"))
+        kept = sorted(self._declared("_attributes_to_save"))
         public = [name for name in dir(type(self)) if not name.startswith("_")]
         return ResultRecord(
             kind=type(self).__name__,

@@ -76,8 +76,8 @@ class SelectionResult(LinearResult, ABC):
     """A model on some of the terms. `params` has 0 for all the others."""
 
     _model: Model[AnyMethod, SelectionFit]
-    _saved_attributes = ["selected", "path"]
-    _r_attributes = ["selected", "path"]
+    _attributes_to_save = ["selected", "path"]
+    _attributes_for_r = ["selected", "path"]
 
     @property
     def selected(self) -> list[str]:

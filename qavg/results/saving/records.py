@@ -138,7 +138,7 @@ class ResultRecord:
     about: ModelDescription
     predictor: Predictor
     effects: EffectCoding | None  # which coefficients are fixed effects
-    attributes: dict[str, SavedOutcome[object]]  # the result's `_saved_attributes`, by name
+    attributes: dict[str, SavedOutcome[object]]  # the result's `_attributes_to_save`, by name
     lacking: list[str]  # the result's other public names, whose values are not in `attributes`
     summary: SavedOutcome[Summary]
     tidy: SavedOutcome[pd.DataFrame]

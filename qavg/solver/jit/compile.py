@@ -10,7 +10,8 @@ Everything is first compiled with the private options in `hooks`. If anything ab
 it may with a new numba, everything is compiled with plain `njit` instead. That takes longer, and
 gives the same results.
 
-`floats` and `ints` convert arrays to the types that kernels take, and NIL is their integer zero.
+`floats` and `ints` convert arrays to the types that kernels take, and INT64_ZERO is their integer
+zero.
 """
 
 import contextlib
@@ -37,7 +38,7 @@ F = TypeVar("F", bound=Callable[..., object])
 Array = TypeVar("Array", Floats, Ints)
 
 # A plain 0 is a type of its own to numba, and would compile each callee a second time.
-NIL = cast(int, np.int64(0))
+INT64_ZERO = cast(int, np.int64(0))
 
 # LLVM's fast-math flags. Division stays exact: ties depend on it.
 _IN_ORDER = {"contract", "nsz", "nnan", "ninf"}

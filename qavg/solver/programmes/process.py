@@ -11,9 +11,9 @@ from the rows near the fit, with the others merged as in Portnoy and Koenker (19
 `require_feasible_process` refuses a problem that is too large.
 
 `large.preprocessing` defines the *near* and the *far* rows, the two *globs* into which the far ones
-are merged, `whiten` and `root_leverage`. `simplex.tableau` defines the `Vertex` and the `Costs`.
-The `signs` are residuals as a `Vertex` holds them: FAR, a huge number, for a basis row, and a
-signed value below TINY for any other zero.
+are merged. `large.geometry` has `whiten` and `root_leverage`. `simplex.tableau` defines the
+`Vertex` and the `Costs`. The `signs` are residuals as a `Vertex` holds them: FAR, a huge number,
+for a basis row, and a signed value below TINY for any other zero.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from qavg.core import limits
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.parallel.tasks import checkpoint
 from qavg.exceptions import LimitError, SolverError
-from qavg.solver.jit.compile import NIL, floats, inline, ints, lean_kernel
+from qavg.solver.jit.compile import INT64_ZERO, floats, inline, ints, lean_kernel
 from qavg.solver.jit.lean.arrays import as_lean_arrays, copy
 from qavg.solver.jit.lean.ranges import below
 from qavg.solver.jit.lean.workspace import Workspace, filled
@@ -289,7 +289,7 @@ def _walk_kernel(
             costs.lower[i] = (tau - 1) * problem.weights[i]
             costs.upper[i] = tau * problem.weights[i]
             costs.tie[i] = -problem.weights[i]
-        vertex, optimal = optimise(data, costs, start, NIL + ROUNDS, workspace)
+        vertex, optimal = optimise(data, costs, start, INT64_ZERO + ROUNDS, workspace)
         if not optimal or len(vertex.basis) < p:
             return _FAILED
 
@@ -302,7 +302,9 @@ def _walk_kernel(
         if pieces.edges[m + 1] == 1.0:
             return m + 1
         # Round 1 takes the basis on trust; see `StartingPoint`.
-        start = StartingPoint(round=NIL + 1, basis=pieces.basis[m], kept=start.kept, signs=signs[m])
+        start = StartingPoint(
+            round=INT64_ZERO + 1, basis=pieces.basis[m], kept=start.kept, signs=signs[m]
+        )
     return len(pieces.coef)
 
 

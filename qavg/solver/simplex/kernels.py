@@ -11,14 +11,14 @@ separate kernels so that a program compiles only those that it calls.
 A problem's *stop* is its number of rows. `optimise` defines the *rounds* and the `StartingPoint`.
 `tableau` defines the `Costs` and the `Vertex`, whose residuals hold FAR or a value below TINY in
 place of a zero. `qavg.solver.jit.lean` explains the padded arrays and the loops over `blocks`;
-`below` is `range`, and NIL is 0. Setting ``workspace.used[0]`` back frees the arrays that were
-taken since.
+`below` is `range`, and INT64_ZERO is 0. Setting ``workspace.used[0]`` back frees the arrays that
+were taken since.
 """
 
 from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.jit.compile import NIL, inline, lean_kernel
+from qavg.solver.jit.compile import INT64_ZERO, inline, lean_kernel
 from qavg.solver.jit.lean.arrays import as_lean_arrays, copy
 from qavg.solver.jit.lean.lanes import broadcast, total, where
 from qavg.solver.jit.lean.ranges import below, blocks
@@ -117,7 +117,9 @@ def solve_left_out(
     for m in below(len(problems.stops)):
         workspace.used[0] = used
         data, costs = _problem(problems, m, perturbation, workspace)
-        vertex, optimal = optimise(data, costs, _start(start, output, m), NIL + ROUNDS, workspace)
+        vertex, optimal = optimise(
+            data, costs, _start(start, output, m), INT64_ZERO + ROUNDS, workspace
+        )
         if not optimal:
             return False
         _keep_basis(vertex, m, output)
@@ -140,9 +142,9 @@ def solve_prefixes(
     p = problems.edges[1]
     perturbation = make_perturbation(workspace, len(problems.y))
     kept = zero_ints(workspace, p)
-    no_signs = filled(workspace, NIL, 0.0)
+    no_signs = filled(workspace, INT64_ZERO, 0.0)
     used = workspace.used[0]
-    m = NIL
+    m = INT64_ZERO
     while m < len(stops):
         workspace.used[0] = used
         last = m
@@ -155,8 +157,8 @@ def solve_prefixes(
         # On more rows of the same columns, a full basis is still one.
         is_basis = m > 0 and len(hint) == p
         # Round 1 takes the basis on trust, whereas round 0 treats it as a hint.
-        start = StartingPoint(round=NIL + is_basis, basis=hint, kept=kept, signs=no_signs)
-        vertex, optimal = optimise(data, costs, start, NIL + ROUNDS, workspace)
+        start = StartingPoint(round=INT64_ZERO + is_basis, basis=hint, kept=kept, signs=no_signs)
+        vertex, optimal = optimise(data, costs, start, INT64_ZERO + ROUNDS, workspace)
         if not optimal:
             return False
 

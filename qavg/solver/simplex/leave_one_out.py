@@ -12,14 +12,14 @@ A refit that this does not certify is repeated with more near rows. Start at `le
 `tableau` defines the `Vertex` and the `Costs`. Its constant FAR, which is unrelated to the far
 rows, is a huge number: it is the residual of a basis row, and also serves here as infinity and to
 mark a failed refit. `pivot` defines the `PivotState` and the rule for ties. `qavg.solver.jit.lean`
-explains the padded arrays and the loops over `blocks`; `below` is `range`, and NIL is 0.
+explains the padded arrays and the loops over `blocks`; `below` is `range`, and INT64_ZERO is 0.
 """
 
 import math
 from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.jit.compile import NIL, inline
+from qavg.solver.jit.compile import INT64_ZERO, inline
 from qavg.solver.jit.lean.arrays import column, copy
 from qavg.solver.jit.lean.lanes import broadcast, total, where
 from qavg.solver.jit.lean.loops import LinearCombination, add_terms, divide, dot
@@ -80,7 +80,7 @@ def leave_one_out(
     rows = zero_ints(workspace, n)
     position = zero_ints(workspace, n)
     pending = zero_ints(workspace, n)
-    count = NIL
+    count = INT64_ZERO
     for i in below(n):
         rows[i] = i
         pending[count] = i
@@ -93,14 +93,14 @@ def leave_one_out(
     if n_near < _WORTH_CHOOSING * n:
         _closeness(vertex, triangle, closeness, workspace)
 
-    m = NIL
+    m = INT64_ZERO
     while count and m < n:
         workspace.used[0] = used
         m = n
         bound = FAR
         if n_near < _WORTH_CHOOSING * n:
             # Each row counts 1, so the half makes it stop just after `n_near` rows.
-            m = quickselect(closeness, filled(workspace, n, 1.0), rows, NIL, n, n_near + 0.5)
+            m = quickselect(closeness, filled(workspace, n, 1.0), rows, INT64_ZERO, n, n_near + 0.5)
             bound = _CERTAIN / (closeness[rows[m]] + 1.0 / FAR)
         for a in below(n):
             position[rows[a]] = a

@@ -13,13 +13,13 @@ nothing. That is what makes a leave-one-out refit cheap.
 `tableau` defines the tableau, the `Vertex`, the `Costs` (`lower`, `upper` and `tie`), and FAR, the
 residual of a row that no step can reach. There are n rows, p columns and k basis rows. A row's
 *fit* is its fitted value. `qavg.solver.jit.lean` explains the padded arrays and the loops over
-`blocks`; `below` is `range`, and NIL is 0.
+`blocks`; `below` is `range`, and INT64_ZERO is 0.
 """
 
 from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.jit.compile import NIL, inline, lean
+from qavg.solver.jit.compile import INT64_ZERO, inline, lean
 from qavg.solver.jit.lean.arrays import as_table, column
 from qavg.solver.jit.lean.lanes import (
     broadcast,
@@ -269,7 +269,7 @@ def _ratio_test(costs: Costs, state: PivotState, rise: float, nearest: int, last
     inverse_ratio = state.inverse_ratio
     order = state.order
     n = len(inverse_ratio)
-    passed = NIL
+    passed = INT64_ZERO
     while nearest >= 0 and passed < _SCANS and inverse_ratio[nearest] > _UNREACHABLE:
         order[passed] = nearest
         rise -= (costs.upper[nearest] - costs.lower[nearest]) * abs(state.direction[nearest])
@@ -358,7 +358,7 @@ def _flip_signs(vertex: Vertex, costs: Costs, state: PivotState, passed: int) ->
 def add_to_dual(state: PivotState) -> None:
     """Add `state.dual_change` to the dual solution, in the current basis, and clear it."""
     for block in blocks(len(state.dual)):
-        state.dual[block] += coordinates(state.dual_change, NIL, state, block)
+        state.dual[block] += coordinates(state.dual_change, INT64_ZERO, state, block)
     for j in below(len(state.dual_change)):
         state.dual_change[j, 0] = 0.0
 

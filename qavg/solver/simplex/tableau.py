@@ -12,14 +12,14 @@ fixes its values on the basis, and the vertex is optimal if they lie within thos
 `coefficients` computes b once the vertex is known to be optimal.
 
 `qavg.solver.jit.lean` explains the padded arrays and the loops over `blocks`; `below` is `range`,
-and NIL is 0. A *hint* lists rows to try first for the basis, and a row is *in use* if
+and INT64_ZERO is 0. A *hint* lists rows to try first for the basis, and a row is *in use* if
 ``upper > lower``.
 """
 
 from typing import NamedTuple
 
 from qavg.core.arrays import Floats, Ints
-from qavg.solver.jit.compile import NIL, inline, lean
+from qavg.solver.jit.compile import INT64_ZERO, inline, lean
 from qavg.solver.jit.lean.arrays import copy
 from qavg.solver.jit.lean.lanes import broadcast, copysign, total, where
 from qavg.solver.jit.lean.loops import LinearCombination, add_terms, argmax, divide
@@ -112,8 +112,8 @@ def eliminate(
     filled in: a column that depends on earlier ones is dropped.
     """
     n = len(data.y)
-    rank = NIL
-    intercept = NIL
+    rank = INT64_ZERO
+    intercept = INT64_ZERO
     for c in below(len(data.columns)):
         if known and not space.kept[c]:
             continue
@@ -129,12 +129,12 @@ def eliminate(
 
         # Clear the earlier pivots. Clearing the intercept's centres the column, so its
         # magnitude is measured before that, and its variation after.
-        cleared = NIL
+        cleared = INT64_ZERO
         variation = 0.0
         if not known:
             space.column_max[c] = _largest_entry(column, costs, space.scratch)[1]
             cleared = intercept
-            _clear_pivots(space, basis, rank, NIL, cleared)
+            _clear_pivots(space, basis, rank, INT64_ZERO, cleared)
             variation = _largest_entry(column, costs, space.scratch)[1]
         _clear_pivots(space, basis, rank, cleared, rank)
 
@@ -159,7 +159,7 @@ def eliminate(
         divide(combination, column[row])
         divide(column, column[row])
         if c == 0:
-            intercept = NIL + 1
+            intercept = INT64_ZERO + 1
             # The pivot is now 1, so a constant column is 1 in every row.
             for i in below(n):
                 intercept &= column[i] == 1.0
@@ -183,7 +183,7 @@ def _clear_pivots(space: Elimination, basis: Ints, target: int, first: int, last
     entries = space.entries
     for j in range(first, last):
         entries[j] = tableau[target, basis[j]]
-    count = NIL
+    count = INT64_ZERO
     for j in range(first, last):
         factor = -entries[j]
         terms.rows[count] = j

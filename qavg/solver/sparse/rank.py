@@ -18,7 +18,7 @@ import scipy
 
 from qavg.core.arrays import Floats, Ints, Mask, Sparse, SparseRows
 from qavg.core.random import independent_rng
-from qavg.solver.jit.compile import NIL, floats, hot, ints, kernel
+from qavg.solver.jit.compile import INT64_ZERO, floats, hot, ints, kernel
 from qavg.solver.simplex.tableau import DEPENDENT
 from qavg.solver.sparse.basis import subtract_keys
 from qavg.solver.sparse.grouped import (
@@ -317,10 +317,10 @@ def _extend(
         rank = triangle.rank[0]
         if rank == m:
             break
-        end = NIL + kept.starts[rank]
+        end = INT64_ZERO + kept.starts[rank]
         if end + m > len(kept.values):
             return number
-        length = _reduce(triangle, row, _add_row(row, NIL, rows, number, 1.0))
+        length = _reduce(triangle, row, _add_row(row, INT64_ZERO, rows, number, 1.0))
         pivot = _choose_pivot(row, length, cost, min_pivot, share)
         if pivot != _FREE:
             for t in range(length):

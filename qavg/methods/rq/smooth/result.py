@@ -41,8 +41,8 @@ class SmoothResult(RQResult):
     as flexible as the fit.
     """
 
-    _saved_attributes = ["edf", "penalty", "smooths"]
-    _r_attributes = ["smooths"]
+    _attributes_to_save = ["edf", "penalty", "smooths"]
+    _attributes_for_r = ["smooths"]
 
     @property
     def smooths(self) -> pd.DataFrame:

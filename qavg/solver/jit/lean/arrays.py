@@ -6,9 +6,10 @@ pass dozens of arrays around, compiling all that takes longer than compiling wha
 A kernel starts by converting its arguments with `as_lean_arrays`. A lean array has one or two
 dimensions, in C order, and supports only the following, where a block comes from `ranges.blocks`:
 
-    len(a)    a[i]    a[block]    a[start:stop]    a[row, i]    a[row, block]
+    len(a)    a[i]    a[block]    a[start:stop]    a[row]    a[row, i]    a[row, block]
 
-There are no negative indices, and NUMBA_BOUNDSCHECK checks every index. Each private function that
+There are no negative indices, and NUMBA_BOUNDSCHECK checks all but the start of a slice. The
+body of a function with `compiled_as` runs only under NUMBA_DISABLE_JIT. Each private function that
 takes a `LoweredCall` emits the LLVM code of one operation; see `lowering`.
 """
 

@@ -11,7 +11,7 @@ block; see `qavg.solver.jit.lean`.
 from typing import NamedTuple
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
-from qavg.solver.jit.compile import NIL, inline, lean
+from qavg.solver.jit.compile import INT64_ZERO, inline, lean
 from qavg.solver.jit.lean.lanes import broadcast, indices, largest, total, where
 from qavg.solver.jit.lean.ranges import blocks
 
@@ -69,7 +69,7 @@ def combine(
 
     Without any terms, nothing is set.
     """
-    t = NIL
+    t = INT64_ZERO
     while t < count:
         four = four_terms(table, terms, t, count)
         for block in blocks(len(into)):

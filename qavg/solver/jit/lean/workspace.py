@@ -1,4 +1,4 @@
-"""The memory of a kernel: one array from Python, from which the kernel takes all its arrays.
+"""The memory of a kernel, or compiled function: one array, from which it takes all its own.
 
 So a kernel neither allocates nor counts references. The workspace is a stack: to free arrays, save
 ``workspace.used[0]`` before taking them, and set it back afterwards. Each array is padded to whole
