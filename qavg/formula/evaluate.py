@@ -419,10 +419,12 @@ def _unknown_function(name: str, frame: Frame) -> FormulaError:
     return FormulaError(f"In the formula, {name}() is not known.{advice}")
 
 
-def refuse_learned_response(response: Node, frame: Frame, scope: Mapping[str, object]) -> None:
+def refuse_learned_response(
+    response: Node, frame: Frame, caller_scope: Mapping[str, object]
+) -> None:
     """Refuse a response such as ``scale(y)``, whose values depend on the training sample."""
     learned = TransformState()
-    Evaluator(frame, learned, scope).variable(response)
+    Evaluator(frame, learned, caller_scope).variable(response)
     # `learned.constants` has summaries such as mean(y), and `learned.transforms` the calls that
     # keep a state, such as scale(y).
     summarised = any(name in frame for node in learned.constants for name in node.names())

@@ -37,7 +37,7 @@ def pvalues(params: pd.Series, uncertainty: Uncertainty) -> pd.Series:
 
 
 def intervals(params: pd.Series, uncertainty: Uncertainty, alpha: float | Floats) -> pd.DataFrame:
-    """The `lower` and `upper` limits at level 1 - alpha, with one alpha or one an estimate."""
+    """The `lower` and `upper` limits at level 1 - alpha. Each estimate may have its own alpha."""
     ends = uncertainty.intervals(params.to_numpy(), alpha)
     return pd.DataFrame(ends, params.index, ["lower", "upper"])
 

@@ -43,7 +43,7 @@ _USEFUL_ROWS = 12
 @stored("autoregression reader")
 @dataclass(frozen=True, kw_only=True)
 class LagReader:
-    """The `Reader` of an autoregression, which turns a series into lags and threshold variables."""
+    """Turns a new series into lags and threshold variables. It is a `qavg.data.matrix.Reader`."""
 
     name: str  # of the series
     max_lag: int
@@ -66,7 +66,9 @@ class LagReader:
         """The lags of each new value, or with `ahead`, those of the period after the last.
 
         The first rows take their lags from the training sample if they are known to adjoin it, and
-        are NaN otherwise.
+        are NaN otherwise. `newdata` is the series. `more` has the further keywords of `predict`:
+        `ahead`, and `follows`, by which the user says that values without times come straight
+        after the sample.
         """
         is_ahead = checks.flag("ahead", more.get("ahead", False))
         follows = checks.flag("follows", more.get("follows", False))

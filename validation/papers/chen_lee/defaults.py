@@ -5,7 +5,7 @@ from itertools import product
 import pandas as pd
 
 from validation.papers import study
-from validation.papers.chen_lee import cells as cells, runs as runs
+from validation.papers.chen_lee import cells, runs
 from validation.papers.chen_lee.runs import Row
 from validation.report import Report
 

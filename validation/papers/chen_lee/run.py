@@ -9,7 +9,7 @@ import pandas as pd
 from qavg.datasets import make_chen_lee
 from validation.papers import fred, study
 from validation.papers.cells import Exemption, Tally, explained, unknown
-from validation.papers.chen_lee import cells as cells, defaults, growth, runs as runs
+from validation.papers.chen_lee import cells, defaults as chen_lee_defaults, growth, runs
 from validation.papers.chen_lee.printed import SECONDS
 from validation.papers.chen_lee.runs import PAPER_RUNS, Row
 from validation.report import Report
@@ -101,7 +101,7 @@ def run(report: Report, quick: bool) -> None:
         results |= _simulate(report, tally, table, form)
     _common_penalty(report, results, form.common)
     _claims(report, tally, results)
-    defaults.run(report, form.defaults, form.taus)
+    chen_lee_defaults.run(report, form.defaults, form.taus)
     _timing(report, tally, form.timings)
     growth.run(report, tally, form.windows, form.revisions)
     if form == FORMS["full"]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
-from validation.papers.gao import fits as fits
+from validation.papers.gao import fits
 
 _COLLINEAR = 1e-9  # a column with a smaller sum of squares, given the earlier ones, is passed over
 

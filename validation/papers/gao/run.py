@@ -4,7 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from validation.papers import cells, study
-from validation.papers.gao import autoregressions, regressions, unemployment
+from validation.papers.gao import (
+    autoregressions as gao_autoregressions,
+    regressions as gao_regressions,
+    unemployment,
+)
 from validation.papers.resume import Runs
 from validation.report import Report
 
@@ -12,23 +16,23 @@ from validation.report import Report
 class Form(NamedTuple):
     windows: Sequence[int] = unemployment.WINDOWS
     readings: bool = True  # whether Table 1 is made again on earlier data and other readings
-    regressions: regressions.Form = regressions.Form()
-    autoregressions: autoregressions.Form = autoregressions.Form()
+    regressions: gao_regressions.Form = gao_regressions.Form()
+    autoregressions: gao_autoregressions.Form = gao_autoregressions.Form()
 
 
 FORMS = {
     "full": Form(),
     "short": Form(
-        regressions=regressions.Form(runs=100, sizes=(100,), zeta=(0.25,), r2=(0.1, 0.5, 0.9)),
-        autoregressions=autoregressions.Form(
+        regressions=gao_regressions.Form(runs=100, sizes=(100,), zeta=(0.25,), r2=(0.1, 0.5, 0.9)),
+        autoregressions=gao_autoregressions.Form(
             runs=100, sizes=(100,), variance=(1.0,), phi=(0.6, 0.75, 0.9)
         ),
     ),
     "quick": Form(
         windows=(400,),
         readings=False,
-        regressions=regressions.Form(runs=4, sizes=(100,), zeta=(0.25,), r2=(0.1, 0.9)),
-        autoregressions=autoregressions.Form(runs=4, sizes=(100,), variance=(1.0,), phi=(0.6,)),
+        regressions=gao_regressions.Form(runs=4, sizes=(100,), zeta=(0.25,), r2=(0.1, 0.9)),
+        autoregressions=gao_autoregressions.Form(runs=4, sizes=(100,), variance=(1.0,), phi=(0.6,)),
     ),
 }
 
@@ -38,7 +42,7 @@ def run(report: Report, quick: bool) -> None:
     tally = cells.Tally(report)
     runs = Runs()
     unemployment.table_1(report, tally, runs, form.windows, form.readings)
-    autoregressions.simulation(report, tally, runs, form.autoregressions)
-    regressions.simulations(report, tally, runs, form.regressions)
+    gao_autoregressions.simulation(report, tally, runs, form.autoregressions)
+    gao_regressions.simulations(report, tally, runs, form.regressions)
     tally.close()
     report.text(f"The runs took {runs.seconds:.0f} s of CPU time.")

@@ -9,7 +9,7 @@ from qavg import ThresholdResult, datasets, threshold
 from qavg.core.arrays import Floats, Ints
 from qavg.datasets import Simulation
 from validation.papers import study
-from validation.papers.gao import fits as fits, rivals as rivals
+from validation.papers.gao import fits, rivals
 
 CRITERIA = {
     "I": ("amma", "mma", "saic", "sbic", "aic", "bic"),

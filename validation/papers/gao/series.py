@@ -8,7 +8,7 @@ import numpy as np
 from qavg import TARResult, datasets, tar
 from qavg.core.arrays import Floats
 from validation.papers import study
-from validation.papers.gao import fits as fits, plain as plain, rivals as rivals
+from validation.papers.gao import fits, plain, rivals
 
 SIMULATED_CRITERIA = ("amma", "mma", "saic", "sbic")
 SIMULATED_ORDERS = 6

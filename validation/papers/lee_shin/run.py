@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg import score
 from validation.papers import applications as real, cells, claims, study
-from validation.papers.lee_shin import runs as lee_shin_runs, wage
+from validation.papers.lee_shin import runs as lee_shin_runs, wage as lee_shin_wage
 from validation.papers.lee_shin.tables import TABLE_1
 from validation.papers.resume import Runs
 from validation.report import Report
@@ -22,7 +22,7 @@ Errors = Callable[[int, float, float, float], pd.DataFrame]  # of n, R-squared, 
 
 
 class Form(NamedTuple):
-    wage: wage.Form = wage.Form()
+    wage: lee_shin_wage.Form = lee_shin_wage.Form()
     windows: Sequence[int] = real.WINDOWS
     months: int | None = None
     runs: int = 200
@@ -35,7 +35,7 @@ class Form(NamedTuple):
 FORMS = {
     "full": Form(),
     "short": Form(
-        wage=wage.Form(blocks=5, ten_fold_blocks=2),
+        wage=lee_shin_wage.Form(blocks=5, ten_fold_blocks=2),
         windows=(48,),
         runs=10,
         r2=TENTHS[::4],
@@ -43,7 +43,7 @@ FORMS = {
         rho=(0.0, 0.1, 0.5, 0.9),
     ),
     "quick": Form(
-        wage=wage.Form(blocks=2, ten_fold_blocks=0, block_size=10, train_sizes=(50,)),
+        wage=lee_shin_wage.Form(blocks=2, ten_fold_blocks=0, block_size=10, train_sizes=(50,)),
         windows=(48,),
         months=52,
         runs=6,
@@ -60,7 +60,7 @@ def run(report: Report, quick: bool) -> None:
     tally = cells.Tally(report)
     runs = Runs()
     table_1(report, tally, runs, form)
-    wage.table_2(report, tally, runs, form.wage)
+    lee_shin_wage.table_2(report, tally, runs, form.wage)
 
     @functools.cache  # the figures share points
     def errors(n: int, r2: float, tau: float, rho: float) -> pd.DataFrame:

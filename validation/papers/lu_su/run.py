@@ -8,7 +8,7 @@ import pandas as pd
 
 from qavg import jma, score
 from validation.papers import applications as real, cells, study
-from validation.papers.lu_su import figures, runs as lu_su_runs, wage
+from validation.papers.lu_su import figures as lu_su_figures, runs as lu_su_runs, wage as lu_su_wage
 from validation.papers.lu_su.runs import CRITERIA, TAUS
 from validation.papers.lu_su.tables import TABLE_2, TABLE_3
 from validation.papers.resume import Runs
@@ -18,18 +18,18 @@ ROUNDING = 1e-9
 
 
 class Form(NamedTuple):
-    wage: wage.Form = wage.Form()
-    figures: figures.Form = figures.Form()
+    wage: lu_su_wage.Form = lu_su_wage.Form()
+    figures: lu_su_figures.Form = lu_su_figures.Form()
     windows: Sequence[int] = real.WINDOWS
     months: int | None = None
 
 
 FORMS = {
     "full": Form(),
-    "short": Form(figures=figures.Form(runs=100, r2=(0.1, 0.5, 0.9))),
+    "short": Form(figures=lu_su_figures.Form(runs=100, r2=(0.1, 0.5, 0.9))),
     "quick": Form(
-        wage=wage.Form(blocks=2, block_size=10, train_sizes=(50,)),
-        figures=figures.Form(runs=20, sizes=(50,), r2=(0.5,), heteroskedastic=(True,)),
+        wage=lu_su_wage.Form(blocks=2, block_size=10, train_sizes=(50,)),
+        figures=lu_su_figures.Form(runs=20, sizes=(50,), r2=(0.5,), heteroskedastic=(True,)),
         windows=(48,),
         months=72,
     ),
@@ -42,9 +42,9 @@ def run(report: Report, quick: bool) -> None:
     runs = Runs()
     correlations(report, tally, "Table 1", real.STOCK_CORRELATIONS, real.stock_correlations())
     tables_2_and_3(report, tally, runs, form)
-    correlations(report, tally, "Table 4", real.WAGE_CORRELATIONS, wage.correlations())
-    wage.table_5(report, tally, runs, form.wage)
-    figures.figures(report, tally, runs, form.figures)
+    correlations(report, tally, "Table 4", real.WAGE_CORRELATIONS, lu_su_wage.correlations())
+    lu_su_wage.table_5(report, tally, runs, form.wage)
+    lu_su_figures.figures(report, tally, runs, form.figures)
     tally.close()
     report.text(f"The runs took {runs.seconds:.0f} s of CPU time.")
 

@@ -12,7 +12,7 @@ import pandas as pd
 import qavg
 from qavg.core.arrays import Floats
 from validation.papers import study
-from validation.papers.xu import runs as runs
+from validation.papers.xu import runs
 from validation.report import Report, data_file
 
 TRUE_NOISE = 0.8

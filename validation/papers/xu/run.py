@@ -9,7 +9,7 @@ import pandas as pd
 import qavg
 from validation.papers import study
 from validation.papers.cells import Tally
-from validation.papers.xu import bitcoin, claims, medflies, pace, runs as runs
+from validation.papers.xu import bitcoin, claims, medflies, pace, runs as xu_runs
 from validation.papers.xu.claims import Claim, over_ma
 from validation.papers.xu.exemptions import exemption_for
 from validation.papers.xu.methods import RIVALS, SELECTION, as_flqr
@@ -50,7 +50,7 @@ FORMS = {
         other_runs=2,
         sizes=(100,),
         levels=(0.1, 0.5),
-        taus=runs.TAUS,
+        taus=xu_runs.TAUS,
         growing=(100, 1100),
         splits=6,
         other_splits=1,
@@ -74,7 +74,7 @@ def run(report: Report, quick: bool) -> None:
     _prediction(report, 2, errors.design_2)
     report.heading("Figure S.1: each method's MISE over MA's on design II, as a mean over R²")
     _overall(report, errors.slopes)
-    _claims(report, tally, errors, _simulate(form, form.other_runs, runs.FDAPACE_BANDWIDTH))
+    _claims(report, tally, errors, _simulate(form, form.other_runs, xu_runs.FDAPACE_BANDWIDTH))
     _consistency(report, tally, form)
     bitcoin.run(report, tally, form.splits, form.other_splits)
     pace.run(report, form.noise_runs, form.noise_sizes)
@@ -85,16 +85,17 @@ def run(report: Report, quick: bool) -> None:
         report.text("Only the full form has the runs to tally the paper's cells.")
 
 
-def _simulate(form: Form, count: int, bandwidth: runs.Bandwidth) -> Errors:
+def _simulate(form: Form, count: int, bandwidth: xu_runs.Bandwidth) -> Errors:
     def of_design(design: int, taus: tuple[float, ...]) -> pd.DataFrame:
-        grid = runs.Grid(form.levels, taus)
+        grid = xu_runs.Grid(form.levels, taus)
         return pd.concat(
-            runs.repeat(runs.prediction_run, count, design, n, grid, bandwidth) for n in form.sizes
+            xu_runs.repeat(xu_runs.prediction_run, count, design, n, grid, bandwidth)
+            for n in form.sizes
         )
 
     second = of_design(2, (*form.taus, SLOPE_TAU))
     return Errors(
-        widths=runs.repeat(runs.widths_run, form.other_runs, bandwidth),
+        widths=xu_runs.repeat(xu_runs.widths_run, form.other_runs, bandwidth),
         design_1=of_design(1, form.taus),
         design_2=second.query("measure == 'EFPE' and tau != @SLOPE_TAU"),
         slopes=second.query("measure == 'MISE'"),
@@ -157,12 +158,14 @@ def _beats_selection(report: Report, tail: pd.DataFrame) -> None:
 def _same_as_flqr(report: Report, design: int, record: pd.Series) -> None:
     n = int(record["n"])
     tau = record["tau"]
-    truth = runs.draw(design, n, record["r2"], int(record["run"]))
+    truth = xu_runs.draw(design, n, record["r2"], int(record["run"]))
     curves = qavg.LongCurves(truth.curves, allow_extra=True)
     gaps = []
-    for name, options in as_flqr({} if design == 1 else {"components": runs.FIXED}).items():
+    for name, options in as_flqr({} if design == 1 else {"components": xu_runs.FIXED}).items():
         fit = qavg.flqr("y ~ 1", truth.data[:n], tau, curves=curves, **options, **study.ALONE)
-        gaps.append(runs.excess(truth, fit.predict(truth.data[n:]).to_numpy(), tau) - record[name])
+        gaps.append(
+            xu_runs.excess(truth, fit.predict(truth.data[n:]).to_numpy(), tau) - record[name]
+        )
     gap = np.abs(gaps).max()
     report.check(gap < 1e-8, f"seven calls to flqr give a run's EFPEs to {gap:.0e} (limit: 1e-8)")
 
@@ -180,7 +183,7 @@ def _claims(report: Report, tally: Tally, errors: Errors, as_fdapace: Errors) ->
     report.heading("What the text says of those figures")
     report.text(
         "The paper does not give its bandwidths. Ours come from cross-validation; the last columns "
-        f"repeat the same runs at fdapace's defaults, {runs.FDAPACE_BANDWIDTH}."
+        f"repeat the same runs at fdapace's defaults, {xu_runs.FDAPACE_BANDWIDTH}."
     )
     rows = []
     for ours, other in zip(_all_claims(errors), _all_claims(as_fdapace), strict=True):
@@ -194,19 +197,19 @@ def _consistency(report: Report, tally: Tally, form: Form) -> None:
     report.heading(f"Figure 5: the slope's MISE on design II, {form.runs} runs")
     levels = (0.1, 0.5, 0.9)
     errors = pd.concat(
-        runs.repeat(runs.consistency_run, form.runs, n, levels) for n in form.growing
+        xu_runs.repeat(xu_runs.consistency_run, form.runs, n, levels) for n in form.growing
     )
     wide = errors.pivot(index=["n", "run"], columns=["tau", "r2"], values="slope")
     panels = {
         f"tau = {tau}": {n: wide.loc[n, tau].add_prefix("R² = ") for n in form.growing}
-        for tau in runs.TAUS
+        for tau in xu_runs.TAUS
     }
     report.table(study.panel_table(panels, "n"))
     study.draw(report, "xu-figure-5", panels, ("n", "MISE"), log=True)
-    for tau, r2 in product(runs.TAUS, levels):
+    for tau, r2 in product(xu_runs.TAUS, levels):
         what = f"the MISE at tau = {tau}, R² = {r2}"
         tally.add("Figure 5", f"{what} falls with n", _falls(report, what, wide[tau, r2]))
-    for tau in runs.TAUS:
+    for tau in xu_runs.TAUS:
         steps = wide[tau].groupby("n").mean().diff(axis=1).dropna(axis=1)
         tally.add("Figure 5", f"tau = {tau}: the MISE rises with R²", (steps > 0).all(axis=None))
     report.heading("The eigenfunctions' integrated squared errors, in the same runs")
