@@ -70,7 +70,7 @@ fits <- each(list(
     coef = coef(fit), loss = sum(w * check_loss(resid(fit), case$tau)),
     bse = list(`hall-sheather` = errors(TRUE), bofinger = errors(FALSE)),
     pvalues = summary(fit, se = "nid")$coefficients[, 4],
-    tied = case$data == "stackloss", # its ties change a rank interval; see vignettes/guides/from-r.md
+    tied = case$data == "stackloss", # its ties change a rank interval; see vignettes/from-r.md
     rank = summary(fit, se = "rank", alpha = 0.1)$coefficients[, 2:3],
     aic = if (is.null(case$weights)) c(AIC(fit)) # R's ignores the weights in the loss
   ))

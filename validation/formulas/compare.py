@@ -15,7 +15,7 @@ from validation.formulas import grammar, tables
 from validation.report import Report
 from validation.rlink import r, robjects
 
-MANUAL = Path(__file__).parents[2] / "vignettes" / "guides" / "from-r.md"
+MANUAL = Path(__file__).parents[2] / "vignettes" / "from-r.md"
 COUNT = 2000
 QUICK_COUNT = 400
 _TABLES = 6

@@ -19,7 +19,7 @@ from validation.quantreg.tally import Tally, load_loops
 from validation.report import Report
 from validation.rlink import r, robjects
 
-PAGE = Path(__file__).parents[2] / "vignettes" / "guides" / "from-r.md"
+PAGE = Path(__file__).parents[2] / "vignettes" / "from-r.md"
 HOSTILE = ['x"); stop("', "a`b", "`); stop(1); (`", "a\\`); stop(1); (`", "a\\", "a\nb", "if"]
 RESERVED = ["...", "..1", "(weights)", ".weights", ""]  # R cannot use these, even quoted
 _CURVES = np.random.default_rng(0).normal(size=(90, 12)).cumsum(axis=1)

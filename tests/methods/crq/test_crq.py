@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings, strategies as st
+from hypothesis import example, given, settings, strategies as st
 from numpy.testing import assert_allclose
 
 from qavg import crq, holdout, rq, stack
@@ -42,14 +42,19 @@ def columns(data):
 
 
 @settings(max_examples=25)
-@given(st.integers(0, 10_000), st.booleans(), st.booleans())
+@given(st.integers(0, 10_000), st.booleans(), st.sampled_from(["", "weights", "freq_weights"]))
+@example(0, False, "weights")
+@example(0, False, "freq_weights")
 def test_peng_and_huang_solve_their_equation(seed, tied, weighted):
     data = censored(120, seed)
     if tied:
         data = data.assign(y=data.y.round(), x=data.x.round(), z=data.z.round())
     weights = np.random.default_rng(seed).integers(1, 4, 120) if weighted else np.ones(120)
     grid = np.arange(1, 21) / 40
-    coef = crq(F, data, grid, event="seen", grid=grid, weights=weights).params.to_numpy().T
+    options = {weighted: weights} if weighted else {}
+    coef = crq(F, data, grid, event="seen", grid=grid, **options).params.to_numpy().T
+    if weighted == "weights":  # as numbers of observations, sampling weights have a mean of 1
+        weights = weights / weights.mean()
     given = columns(data), data.y.to_numpy(), data.seen.to_numpy(), weights
     assert peng_huang_miss(*given, grid, coef) < 1e-10
 
