@@ -65,9 +65,7 @@ class SavedResult(PredictiveResult):
     """
 
     _record: ResultRecord
-    # What `to_r` sends besides tau, nobs and params, which the base class lists. See `_r_names`
-    # too.
-    _attributes_for_r = ["objective", "shift"]
+    _attributes_for_r = ["objective", "shift"]  # `_r_names` adds the saved attributes
 
     @property
     def shift(self) -> float:
@@ -162,6 +160,9 @@ class SavedResult(PredictiveResult):
             return summary
         table = inference.for_summary(self.tidy(alpha), alpha)
         return replace(summary, tables=[("", table), *summary.tables[1:]])
+
+    # Every fit has these four names. They are declared here so that an editor and a type checker
+    # can tell that a loaded model refuses them; `__getattr__` refuses those of particular methods.
 
     def bootstrap(
         self,
