@@ -100,6 +100,12 @@ def test_a_full_disk_costs_the_cache_and_never_serves_the_old_kernel(tmp_path, r
 COMPILER_HOOKS = [
     "numba.core.runtime",
     "JITCodeLibrary",
+    "NullCache",
+    "add_linking_library",
+    "func_id",
+    "pipeline.finalize",
+    "create_pass_builder",
+    "BOUNDSCHECK",
     "compiler.Compiler",
     "targetctx",
     "func_qualname",
@@ -124,6 +130,8 @@ COMPILER_HOOKS = [
 CACHE_HOOKS = [
     '"_cache',
     "_cache_file",
+    "store.cache_path",
+    "_store.save_overload",
     "FunctionCache(",
     "IndexDataCacheFile",
     "_store._load_overload",

@@ -37,7 +37,12 @@ if TYPE_CHECKING:
 _DIGEST_LENGTH = 16
 _LEAN_LEVEL = 1  # of optimisation; a higher one takes twice as long, and runs no faster
 _NEW_PASSES_FROM = 20  # the version of LLVM; with an older one, numba's own pipeline serves
-_OVERRIDDEN = ("_optimize_functions", "_optimize_final_module", "_verify_declare_only_symbols")
+_OVERRIDDEN = (
+    "add_linking_library",
+    "_optimize_functions",
+    "_optimize_final_module",
+    "_verify_declare_only_symbols",
+)
 _COMMON_OPTIONS: dict[str, object] = {"no_rewrites": True, "no_cfunc_wrapper": True}
 # numba's passes that inline closures, overloads and marked functions, and the one that releases
 # each variable after its last use. A function that counts no references needs none of them. If
