@@ -12,7 +12,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.arrays import Floats
 from qavg.core.threads import OnOneThread
-from qavg.results.inference import DEFAULT_ALPHA
+from qavg.results.inference import DEFAULT_ALPHA, interval_headings
 from qavg.results.summary import Summary
 
 
@@ -38,7 +38,7 @@ class Draws(OnOneThread):
 
     def summary(self, alpha: float = DEFAULT_ALPHA) -> Summary:
         """The coefficients with their spread over the draws."""
-        table = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
+        table = self.conf_int(alpha).rename(columns=interval_headings(alpha))
         deviations = pd.DataFrame(self._rescaled(self.params.to_numpy())).std()
         table.insert(0, "coef", self._estimates)
         table.insert(1, "std dev", deviations.to_numpy())

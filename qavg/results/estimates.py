@@ -206,7 +206,11 @@ class EstimationResult(OnOneThread, ABC):
 
     def _for_r(self) -> object:
         """A dict that becomes a named list, or else a finished R object."""
-        return {name: getattr(self, name) for name in self._declared("_attributes_for_r")}
+        return {name: getattr(self, name) for name in self._r_names()}
+
+    def _r_names(self) -> list[str]:
+        """The attributes that go into that dict."""
+        return self._declared("_attributes_for_r")
 
     # The same parts at several quantiles. They are called on the first of `fits`.
 

@@ -71,7 +71,10 @@ def for_summary(tidy: pd.DataFrame, alpha: float) -> pd.DataFrame:
         "std_error": "std err",
         "statistic": "t",
         "p_value": "P>|t|",
-        "lower": f"[{alpha / 2:g}",
-        "upper": f"{1 - alpha / 2:g}]",
     }
-    return table.rename(columns=headings)
+    return table.rename(columns=headings | interval_headings(alpha))
+
+
+def interval_headings(alpha: float) -> dict[str, str]:
+    """A summary's headings for the columns `lower` and `upper`, such as "[0.025" and "0.975]"."""
+    return {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}

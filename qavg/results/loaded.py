@@ -27,6 +27,7 @@ from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import Rows, refuse_keywords
 from qavg.exceptions import ArgumentError
 from qavg.inference.intervals import Uncertainty
+from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.inference.wald import WaldTest
 from qavg.model.predictor import Predictor
 from qavg.results import combinations, inference
@@ -36,7 +37,7 @@ from qavg.results.estimates import MissingAttributeError, missing_attribute
 from qavg.results.fitted.series import checked_steps
 from qavg.results.inference import DEFAULT_ALPHA
 from qavg.results.many import MultiResult
-from qavg.results.plots import canvas, coefficients
+from qavg.results.plots import canvas
 from qavg.results.predictive import PredictiveResult, needs_rows
 from qavg.results.saving.records import (
     Levels,
@@ -166,7 +167,7 @@ class SavedResult(PredictiveResult):
 
     def bootstrap(
         self,
-        draws: int = 200,
+        draws: int = DEFAULT_DRAWS,
         *,
         block: int | None = None,
         seed: int | None = None,
@@ -247,7 +248,7 @@ class SavedResult(PredictiveResult):
         # fitted values, so the weights of their forecasts are drawn instead.
         if self._description.is_nearest_plane:
             return canvas.bars(ax, self._attribute("model_weights"), "weight", self._heading())
-        return coefficients.at_one_tau(ax, self._estimates())
+        return super()._plot(ax)
 
     def _plot_together(
         self, fits: Sequence["SavedResult"], ax: "canvas.Panels | None"

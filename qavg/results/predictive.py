@@ -133,13 +133,9 @@ class PredictiveResult(EstimationResult):
         """The title of a plot: the response and the quantile."""
         return canvas.heading(self._predictor.response_name, self.tau)
 
-    def _for_r(self) -> object:
-        effects = {"fixed_effects": self.fixed_effects} if self.fixed_effects else {}
-        return {name: getattr(self, name) for name in self._r_names()} | effects
-
     def _r_names(self) -> list[str]:
-        """The attributes that go to R, besides the fixed effects."""
-        return self._declared("_attributes_for_r")
+        effects = [] if self._effect_coding is None else ["fixed_effects"]
+        return [*super()._r_names(), *effects]
 
 
 def needs_rows(action: str = "do this") -> MissingAttributeError:

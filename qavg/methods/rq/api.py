@@ -314,7 +314,7 @@ class RQCall:
         require_feasible_process(len(self.design), self.design.width, "tau='all'", remedy)
         median = self.at(0.5)
         assert isinstance(median, RQResult)
-        model = median._inference.model
+        model = median._model
         with self.options.runner.showing("breakpoints"):
             process = QuantileProcess.of(self.design, model.fit.kept)
         return ProcessResult(
@@ -360,7 +360,7 @@ class RQCall:
         result = run(RQResult, panel, design, tau, self.options)
 
         results = result if isinstance(result, MultiResult) else [result]
-        fits = [each._inference.model.fit for each in results]
+        fits = [each._model.fit for each in results]
         for fit in fits:
             panel.check_fit(design, fit)
         for note in dropped_notes(design, fits[0]):

@@ -142,7 +142,7 @@ class RQResult(RegressionResult):
     def _together_for_r(self, fits: Sequence["RQResult"]) -> object:
         if self._design.smooths:
             return super()._together_for_r(fits)
-        return _as_rq_object([fit._inference.model for fit in fits])
+        return _as_rq_object([fit._model for fit in fits])
 
 
 def refuse_ranks(design: Design, se: ErrorKind) -> None:

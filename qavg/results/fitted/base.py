@@ -27,6 +27,7 @@ from qavg.data.design.design import Design
 from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import Rows
 from qavg.exceptions import ArgumentError
+from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.model.method import LinearFit
 from qavg.model.model import AnyMethod, AnyModel, Facts, Model
 from qavg.model.predictor import Predictor
@@ -115,7 +116,7 @@ class Result(PredictiveResult):
 
     def bootstrap(
         self,
-        draws: int = 200,
+        draws: int = DEFAULT_DRAWS,
         *,
         block: int | None = None,
         seed: int | None = None,
