@@ -13,7 +13,8 @@ from qavg.evaluation.score import score as score
 from qavg.inference.wald import WaldTest as WaldTest
 from qavg.loading import load as load
 from qavg.methods.auto.api import auto as auto
-from qavg.methods.auto.result import AutoResult as AutoResult, AutoSeriesResult as AutoSeriesResult
+from qavg.methods.auto.result import AutoResult as AutoResult
+from qavg.methods.auto.series.result import AutoSeriesResult as AutoSeriesResult
 from qavg.methods.caviar.api import caviar as caviar
 from qavg.methods.caviar.result import CAViaRResult as CAViaRResult
 from qavg.methods.crq.api import crq as crq

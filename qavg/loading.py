@@ -21,7 +21,7 @@ from qavg.storage.decode import decode
 
 # Importing these modules registers every method's stored classes, and those of earlier formats.
 _WITH_RECORDS = (
-    "methods.auto.series",
+    "methods.auto.series.forecaster",
     "methods.caviar.recursion",
     "methods.flqr.components",
     "methods.hinges.blend",
@@ -29,7 +29,8 @@ _WITH_RECORDS = (
     "methods.screen.algorithm",
     "methods.stack.algorithm",
     "methods.threshold.algorithm",
-    "migrations",
+    "migrations.replaced",
+    "migrations.series_average",
 )
 
 

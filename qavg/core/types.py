@@ -62,6 +62,7 @@ NameOrValues: TypeAlias = str | Vector  # a column of the data, or a value for e
 Names: TypeAlias = str | Iterable[Hashable]
 TimeKey: TypeAlias = str | Sequence[str] | Vector  # columns or index levels, or a value per row
 Frequency: TypeAlias = str | float | pd.offsets.BaseOffset
+Season: TypeAlias = Literal["auto"] | float | Sequence[float] | None  # lengths, in periods
 Counts: TypeAlias = int | np.integer | Iterable[int | np.integer]
 
 # Quantiles
@@ -111,7 +112,7 @@ Smooth: TypeAlias = bool | Literal["auto"]  # flqr's `smooth`
 Bandwidths: TypeAlias = float | Sequence[float | None]  # flqr's `bandwidth`
 
 # Options of evaluations
-LossKind: TypeAlias = Literal["quantile", "shortfall"]
+LossKind: TypeAlias = Literal["quantile", "scaled", "shortfall"]
 
 
 class RunKeywords(TypedDict, total=False):

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Ints
 from qavg.data.design.design import Design
 from qavg.data.series.history import History, history_of
 from qavg.ensemble.folds import IN_TIME_ORDER, FoldRows, Folds
@@ -34,11 +34,15 @@ def first_origin(n: int) -> int:
     return max(round(_FIRST_SHARE * n), _FEWEST_FIRST)
 
 
+def block_starts(n: int) -> Ints:
+    """The position of each block's first row, among n rows in time order."""
+    return np.linspace(first_origin(n), n, _BLOCKS + 1).astype(np.int64)[:-1]
+
+
 def origins(design: Design) -> Iterator[tuple[Design, History]]:
     """For each block of a series, the design of all earlier rows, and the block's history."""
     X, y, _ = history_of(design)
-    edges = np.linspace(first_origin(len(design)), len(design), _BLOCKS + 1).astype(int)
-    for start, stop in pairwise(edges):
+    for start, stop in pairwise([*block_starts(len(design)), len(design)]):
         # With `resumes`, the recursion continues from where the fit of the earlier rows ended.
         ahead = History(X[start:stop], y[start:stop], resumes=True)
         yield design.take(np.arange(start)), ahead
@@ -61,9 +65,8 @@ def forward_splits(design: Design) -> list[FoldRows]:
     if dates is None or len(dates.periods) < _BLOCKS or len(design) < _FEWEST_ROWS:
         return []
     by_time = dates.ranks[dates.order]
-    places = np.linspace(first_origin(len(design)), len(design), _BLOCKS + 1).astype(int)
     # The rank of the date at which each block starts. The first date is always left to train on.
-    edges = np.unique([*np.maximum(by_time[places[:-1]], 1), len(dates.periods)])
+    edges = np.unique([*np.maximum(by_time[block_starts(len(design))], 1), len(dates.periods)])
     splits = []
     for start, stop in pairwise(np.searchsorted(by_time, edges)):
         train = dates.order[:start]

@@ -45,6 +45,7 @@ from qavg.evaluation.splitting.forecasts import (
     shortfall_levels,
 )
 from qavg.evaluation.splitting.leaks import refuse_short_lags
+from qavg.evaluation.splitting.scales import naive_scales
 from qavg.evaluation.splitting.schedule import Schedule
 from qavg.evaluation.splitting.splits import ONE_SERIES
 from qavg.exceptions import ArgumentError, DataError
@@ -66,6 +67,7 @@ class _BacktestKeywords(_BacktestRequired, total=False):
     refit_every: int
     adaptive: bool
     shortfall: bool
+    cumulative: bool
     time: Names | None
     by: Names | None
     freq: Frequency | None
@@ -100,6 +102,7 @@ def backtest(
     refit_every: int = 1,
     adaptive: bool = False,
     shortfall: bool = False,
+    cumulative: bool = False,
     time: Names | None = None,
     by: Names | None = None,
     freq: Frequency | None = None,
@@ -114,7 +117,7 @@ def backtest(
 
     Rows that share a date are a panel: all rows of a date are forecast from the rows of earlier
     dates. A row whose group after ``|`` is not in its window is left out of all scores, with a
-    warning.
+    warning. If `by` names the units, the result also has each loss scaled by its unit's own errors.
 
     Parameters
     ----------
@@ -135,6 +138,9 @@ def backtest(
         its forecast, and else 0; in a panel, it is the share of a date's responses that did.
     shortfall : bool
         Forecast the expected shortfall beyond `tau` too, from fits at three further quantiles.
+    cumulative : bool
+        Forecast the sum of the `horizon` responses that end with each row's, such as a ten-day
+        return. The methods must be ``auto(series=True)``.
     time, by, freq : optional
         As in `rq`, by name. They hold for the methods too.
     missing, n_jobs, progress
@@ -164,6 +170,7 @@ def backtest(
         horizon=horizon,
         adaptive=adaptive,
         refit_every=refit_every,
+        cumulative=cumulative,
     )
     return run_backtest(prepared, tau, schedule, runner, checks.flag("shortfall", shortfall))
 
@@ -180,6 +187,8 @@ def run_backtest(
         checks.refuse_unused("for a mean", adaptive=schedule.adaptive, shortfall=shortfall)
     _check_time(prepared, schedule.horizon)
     evaluation, dates = _in_time_order(prepared)
+    if schedule.cumulative:
+        evaluation = replace(evaluation, sums=schedule.sums(evaluation.response.to_numpy(), dates))
     splits = schedule.splits_by_date(dates) if dates.is_panel else schedule.splits(dates.times)
     # An expected shortfall is derived from forecasts at further quantiles around each tau.
     fitted_at = shortfall_levels(checks.quantiles(tau)) if shortfall else tau
@@ -194,12 +203,18 @@ def run_backtest(
     rows = evaluation.rows[forecasts.rows]
     # A panel's forecasts go back to the order of the data; those of a series stay in time order.
     order = np.argsort(rows) if scored.is_panel else np.arange(len(rows))
-    actual = evaluation.response.iloc[forecasts.rows[order]]
+    outcomes = evaluation.response.copy()
+    outcomes[:] = evaluation.outcomes
+    actual = outcomes.iloc[forecasts.rows[order]]
     facts = _facts(schedule, scored)
     facts += [("Rows dropped", prepared.dropped), *forecasts.facts()]
     make_result: Callable[..., BacktestResult] = BacktestResult
     if scored.is_panel:
-        make_result = partial(PanelBacktestResult, _dates=scored.take(order))
+        scales = None
+        if tau is not None and dates.unit_names and not len(dates.repeated()):
+            scales = naive_scales(evaluation.response.to_numpy(), dates, splits, forecasts)[order]
+            scales = None if np.isnan(scales).all() else scales
+        make_result = partial(PanelBacktestResult, _dates=scored.take(order), _scales=scales)
 
     def as_frame(values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values[order], actual.index, list(evaluation.methods))

@@ -31,7 +31,7 @@ from qavg.data.design.design import Design
 from qavg.data.entry_point import entry_point
 from qavg.ensemble.folds import FEW_FOLDS
 from qavg.ensemble.learners import ByName, Learners
-from qavg.ensemble.rolling_origin import fewest_rows, first_origin
+from qavg.ensemble.rolling_origin import fewest_rows
 from qavg.ensemble.shuffle import FEWEST_BLOCKS
 from qavg.evaluation.backtest import run_backtest
 from qavg.evaluation.holdout import HoldoutResult, run_holdout, training_rows
@@ -201,10 +201,7 @@ def _with_suited(
 
 def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByName:
     """The series form of `auto`, by name, if windows of `rows` rows allow it; or else nothing."""
-    widest = max((len(term.columns) for term in design.terms), default=0)
-    # It validates on rolling origins, whose first training set must have more rows than any term
-    # has columns.
-    if not design.intercept or rows < fewest_rows(horizon) or widest >= first_origin(rows):
+    if not design.intercept or design.effects is not None or rows < fewest_rows(horizon):
         return {}
     return {"auto series": partial(auto, series=True, seed=seed)}
 

@@ -16,7 +16,7 @@ with an underscore are described in `qavg.results.estimates` and `qavg.results.p
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
 
 import pandas as pd
 
@@ -30,11 +30,12 @@ from qavg.inference.intervals import Uncertainty
 from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.inference.wald import WaldTest
 from qavg.model.predictor import Predictor
+from qavg.model.series import ForecastRequest
 from qavg.results import combinations, inference
 from qavg.results.combinations import Restrictions, TTest
 from qavg.results.description import ModelDescription
 from qavg.results.estimates import MissingAttributeError, missing_attribute
-from qavg.results.fitted.series import checked_steps
+from qavg.results.fitted.series import checked_request, one_column
 from qavg.results.inference import DEFAULT_ALPHA
 from qavg.results.many import MultiResult
 from qavg.results.plots import canvas
@@ -132,13 +133,36 @@ class SavedResult(PredictiveResult):
         uncertainty = cov.uncertainty(rows.matrix.select(columns))
         return inference.band(self._predictor.values(rows), uncertainty, alpha, rows.index)
 
-    def forecast(self, steps: int = 1) -> pd.Series:
-        """For a model of a series: the first `steps` of the forecasts that were saved.
+    def forecast(
+        self,
+        steps: int = 1,
+        predictors: Table | None = None,
+        cumulative: bool = False,
+        *,
+        newdata: Table | None = None,
+        units: object = None,
+        **more: object,
+    ) -> pd.Series:
+        """For a model of a series: the next `steps` values, as far as it was saved to reach.
 
-        They follow the fit's rows. After newer ones, use ``predict(newdata, ahead=True)``.
+        A model of ``auto(series=True)`` takes all the arguments that its fit does. Any other has
+        only the forecasts that follow its own rows; after newer ones, use
+        ``predict(newdata, ahead=True)``.
         """
-        forecasts = self._saved_value("forecast", self._record.forecasts)
-        if checked_steps(steps) > len(forecasts):
+        request = checked_request(steps, predictors, cumulative, newdata, units, more)
+        if (together := self._joint_forecasts(request)) is not None:
+            return one_column(together, self.tau, self._predictor.response_name)
+        saved = cast(SavedOutcome[pd.Series] | None, self._record.forecasts)
+        forecasts = self._saved_value("forecast", saved)
+        checks.refuse_unused(
+            "for this loaded model, which holds only its next forecasts",
+            predictors=predictors is not None,
+            cumulative=cumulative,
+            newdata=newdata is not None,
+            units=units is not None,
+            **dict.fromkeys(more, True),
+        )
+        if request.steps > len(forecasts):
             raise ArgumentError(
                 f"The model was saved with steps={len(forecasts)}, and a further one needs its "
                 f"rows. Save the fit with steps={steps}."
@@ -228,6 +252,13 @@ class SavedResult(PredictiveResult):
             )
         with guard():
             return reader.read(newdata, more)
+
+    def _joint_forecasts(self, request: ForecastRequest) -> pd.DataFrame | None:
+        forecaster = self._record.forecasts
+        if forecaster is None or isinstance(forecaster, SavedOutcome):
+            return None
+        with guard():
+            return forecaster.forecast(request)
 
     def _interval_ends(self, level: float) -> list[Predictor]:
         return _at_level(self._record.intervals, level, "intervals")

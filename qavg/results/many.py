@@ -21,9 +21,11 @@ from qavg.model.joint import apply_each, sort_quantiles
 from qavg.model.method import JointMethod
 from qavg.model.model import AnyModel
 from qavg.model.predictor import LinearPredictor, PredictionRule
+from qavg.model.series import no_sums_error
 from qavg.results.distribution.distribution import Distribution, expected_shortfall, without_levels
 from qavg.results.fitted.base import Result, with_rows
 from qavg.results.fitted.bootstrap import Bootstrap
+from qavg.results.fitted.series import checked_request
 from qavg.results.many_estimates import MultiEstimates
 from qavg.results.plots import canvas, fan
 from qavg.results.predictive import PredictiveResult
@@ -64,6 +66,8 @@ class MultiResult(MultiEstimates[R]):
     _shared = (
         "nobs",
         "fpca",
+        "seasons",
+        "effects",
         "se",
         "criterion",
         "subsets",
@@ -129,14 +133,40 @@ class MultiResult(MultiEstimates[R]):
         frame = pd.DataFrame(values, rows.index, pd.Index(self.tau, name="tau"))
         return self._sorted(frame, monotone)
 
-    def forecast(self, steps: int = 1, *, monotone: bool = False, **more: object) -> pd.DataFrame:
-        """For a model of a series: the next `steps` values, with a column a quantile."""
-        forecasts = self._each("forecast")(steps, **more)
-        return self._sorted(forecasts, checks.flag("monotone", monotone) or self._never_crosses)
+    def forecast(
+        self,
+        steps: int = 1,
+        predictors: Table | None = None,
+        cumulative: bool = False,
+        *,
+        newdata: Table | None = None,
+        units: object = None,
+        monotone: bool = False,
+        **more: object,
+    ) -> pd.DataFrame:
+        """For a model of a series: the next `steps` values, with a column a quantile.
+
+        The other arguments are those of `AutoSeriesResult.forecast`, where the model takes them.
+        """
+        is_sorted = checks.flag("monotone", monotone)
+        request = checked_request(steps, predictors, cumulative, newdata, units, more)
+        if (together := self._fits[0]._joint_forecasts(request)) is not None:
+            return together.reindex(columns=self.tau)
+        checks.refuse_unused(
+            "except by auto(series=True)", newdata=newdata is not None, units=units is not None
+        )
+        if predictors is not None:
+            more["predictors"] = predictors
+        if cumulative:
+            raise no_sums_error()
+        return self._sorted(self._each("forecast")(steps, **more), is_sorted or self._never_crosses)
 
     def distribution(self, newdata: Table | None = None, **more: Any) -> Distribution:
-        """The whole distribution of the response in each row of `newdata`, or of the fit."""
-        predictions = self.predict(newdata, **more)
+        """The whole distribution of the response in each row of `newdata`, or of the fit.
+
+        With ``steps=``, it is that of each of the forecasts, and `more` goes to `forecast`.
+        """
+        predictions = self._predicted(newdata, more)
         each = zip(self.tau, (fit._predictor.rule for fit in self), strict=True)
         unidentified = [tau for tau, rule in each if _is_unidentified(rule)]
         if not unidentified:
@@ -156,9 +186,12 @@ class MultiResult(MultiEstimates[R]):
         `tau` and at least one quantile beyond it must have been fitted. It is the shortfall of a
         `Distribution` through those quantiles alone, so that the others have no say. Where they
         cross, the result is still at least as severe as the prediction at `tau`.
+
+        With ``steps=``, it is that of each of the forecasts, and `more` goes to `forecast`. So
+        ``steps=10, cumulative=True`` ends with the shortfall of a ten-day return.
         """
         tau = checks.fraction("tau", tau)
-        return expected_shortfall(self.predict(newdata, **more), tau)
+        return expected_shortfall(self._predicted(newdata, more), tau)
 
     def bootstrap(
         self, draws: int = DEFAULT_DRAWS, *, block: int | None = None, **options: Any
@@ -178,35 +211,49 @@ class MultiResult(MultiEstimates[R]):
         """The quantiles side by side, with the number of rows in which they cross."""
         with_rows(self._fits[0])  # raises for a loaded model, which has no rows to count
         summary = super().summary()
-        crossing = self._rows_that_cross()
+        crossing = 0 if self._never_crosses else self._rows_that_cross()
         advice = ["predict(monotone=True) sorts quantiles that cross."] if crossing else []
         facts = [*summary.facts, ("Rows that cross", crossing)]
         return replace(summary, facts=facts, notes=[*summary.notes, *advice])
 
+    @overload
+    def plot_fan(
+        self,
+        newdata: Table | None = ...,
+        *,
+        x: str | None = ...,
+        steps: None = ...,
+        ax: "Axes | None" = ...,
+        **more: object,
+    ) -> "Axes": ...
+    @overload
+    def plot_fan(
+        self, *, steps: int, units: object = ..., ax: "canvas.Panels | None" = ..., **more: object
+    ) -> Any: ...
     def plot_fan(
         self,
         newdata: Table | None = None,
         *,
         x: str | None = None,
         steps: int | None = None,
-        ax: "Axes | None" = None,
+        units: object = None,
+        ax: Any = None,
         **more: object,
-    ) -> "Axes":
+    ) -> Any:
         """A fan chart of the sorted quantiles; returns its Axes.
 
         It runs along the dates or the index; many rows of a cross-section are sorted by their
         predictions, and one row, or rows with names, get a bar each. The responses are drawn
         too, where the data has them. With the column `x` and no `newdata`, it runs along that, with
         the other columns held at their medians or most frequent values. For a model of a series,
-        `steps` draws that many forecasts after its end.
+        `steps` draws that many forecasts after its end. Of many series, it draws the first four, or
+        those that `units` names; several give an array of Axes.
         """
         first = self._fits[0]
         if steps is not None:
             checks.refuse_unused("with `steps`", newdata=newdata is not None, x=x is not None)
-            forecasts = self.forecast(steps, monotone=True, **more)
-            design = self._models()[0].design
-            history = pd.Series(design.response, design.time_axis().times)
-            return fan.after(ax, history.rename(design.response_name), forecasts)
+            return self._plot_forecasts(steps, units, ax, more)
+        checks.refuse_unused("without `steps`", units=units is not None)
         name = first._predictor.response_name
         if newdata is None and not more:
             design = self._models()[0].design.in_data_order()
@@ -236,6 +283,31 @@ class MultiResult(MultiEstimates[R]):
         be recovered from the file. If more than a few can, it needs ``reveal_rows=True``.
         """
         records.write(path, self._to_record(SaveOptions.of(levels, steps, reveal_rows)))
+
+    def _predicted(self, newdata: Table | None, more: dict[str, Any]) -> pd.DataFrame:
+        """The forecasts, if `more` has `steps`, and otherwise the predictions."""
+        if "steps" in more:
+            return self.forecast(newdata=newdata, **more)
+        return self.predict(newdata, **more)
+
+    def _plot_forecasts(
+        self, steps: int, units: object, ax: "canvas.Panels | None", more: dict[str, Any]
+    ) -> "Axes | canvas.Grid":
+        """The end of each chosen series, with the fan of its forecasts, in a panel of its own."""
+        histories = with_rows(self._fits[0])._histories(units)
+        labels = [unit for unit, _ in histories if unit is not None]
+        forecasts = self.forecast(steps, units=labels or None, monotone=True, **more)
+        grid: Any = canvas.panels(len(histories), ax) if len(histories) > 1 else [ax]
+        drawn = []
+        for place, (unit, history) in enumerate(histories):
+            own = forecasts.iloc[place * steps : (place + 1) * steps]
+            own = own.set_axis(own.index.get_level_values(-1))
+            # Sums start from 0, so the series before them would not be on their scale.
+            past = history.tail(1) * 0 if more.get("cumulative") else history
+            drawn.append(fan.after(grid[place], past, own))
+            if unit is not None:
+                drawn[-1].set_xlabel(canvas.text(canvas.abridge(unit)))
+        return drawn[0] if len(drawn) == 1 else np.array(drawn)
 
     def _models(self) -> list[AnyModel]:
         """The fitted model at each quantile. It refuses results that were loaded from a file."""

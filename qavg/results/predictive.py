@@ -17,6 +17,7 @@ from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import Rows
 from qavg.exceptions import ArgumentError
 from qavg.model.predictor import Predictor
+from qavg.model.series import ForecastRequest
 from qavg.results.estimates import EstimationResult, MissingAttributeError
 from qavg.results.plots import canvas
 from qavg.results.saving import records
@@ -97,7 +98,8 @@ class PredictiveResult(EstimationResult):
             The coverages at which a loaded model can give `predict_interval`, and the confidence
             intervals of ``se="rank"``. Each takes two more fits.
         steps : int, optional
-            For a model of a series, how far `forecast` is to reach; by default one step.
+            For a model of a series, how far `forecast` is to reach. The default is 24 steps for
+            ``auto(series=True)``, and one for the others.
         reveal_rows : bool
             Write even a model from whose coefficients training rows can be read back.
         """
@@ -124,6 +126,10 @@ class PredictiveResult(EstimationResult):
     @abstractmethod
     def _to_record(self, options: SaveOptions) -> ResultRecord:
         """All that `save` writes."""
+
+    def _joint_forecasts(self, request: ForecastRequest) -> pd.DataFrame | None:
+        """The forecasts at all the quantiles of the fit; None unless it makes them together."""
+        return None
 
     @property
     def _loss(self) -> float:

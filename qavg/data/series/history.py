@@ -51,6 +51,7 @@ class SeriesRows(Rows):
 
     history: History
     places: Ints  # (n,): each row's position in `history`
+    placed: Placement | None = None  # for new rows: where they lie in time
 
 
 def history_of(rows: Rows) -> History:
@@ -176,7 +177,7 @@ class RecursionReader:
         a loaded model lacks. Without it, rows within the training sample are predicted as NaN,
         unless the new data goes back to the sample's start.
         """
-        is_ahead = self._looks_ahead(newdata, more)
+        is_ahead = self.looks_ahead(newdata, more)
         if fitted is not None and newdata is None and not is_ahead:
             return in_order_given(fitted)
         frame = self.series.frame_of(newdata)
@@ -207,10 +208,38 @@ class RecursionReader:
             offset[placed.order[: repeated * history.resumes]] = np.nan
         self.end.refuse_gaps(placed)
         if is_ahead:
-            return self._next_row(history, self.end.label_after(placed, frame.table))
+            next_row = self._next_row(history, self.end.label_after(placed, frame.table))
+            return replace(next_row, placed=placed)
         # The new rows come last in the history, after any training rows that were put before them.
         places = np.argsort(placed.order) + len(history.y) - len(rows)
-        return replace(rows, offset=offset, history=history, places=places)
+        return replace(rows, offset=offset, history=history, places=places, placed=placed)
+
+    def rows_ahead(self, steps: int, predictors: Table | None) -> pd.DataFrame:
+        """A row of predictors for each of the next `steps` periods, in time order.
+
+        The frame has no columns if the model has no predictors. Dated rows must follow the fit's
+        last period without a gap.
+        """
+        if not self.series.has_predictors:
+            is_given = predictors is not None
+            checks.refuse_unused("for a model without predictors", predictors=is_given)
+            return pd.DataFrame(index=range(steps))
+        table = None if predictors is None else self.series.frame_of(predictors).table
+        if table is None or len(table) != steps:
+            raise ArgumentError(
+                "forecast() does not know the next values of the predictors. Give them as "
+                f"`predictors`, in {steps} rows, one for each step."
+            )
+        # Rows without times are taken in order.
+        placed = self.end.place(table, follows=False) if self.end.has_times else None
+        if placed is None:
+            return table
+        if placed.steps[0] <= 0:
+            raise ArgumentError(
+                f"`predictors` must be those of the periods after {self.end.span[-1]}."
+            )
+        self.end.refuse_gaps(placed)
+        return table.iloc[placed.order]
 
     def _with_training_rows(
         self, history: History, placed: Placement, response: Floats, fitted: Design
@@ -261,7 +290,7 @@ class RecursionReader:
             )
         return history._replace(y=np.where(is_repeated, np.nan, history.y))
 
-    def _looks_ahead(self, newdata: object, more: Mapping[str, object]) -> bool:
+    def looks_ahead(self, newdata: object, more: Mapping[str, object]) -> bool:
         """Check the options `ahead` and `y`, and return `ahead`."""
         if newdata is None and more.get("y") is not None:
             raise ArgumentError("`y` gives the responses of new rows; give their X before it.")

@@ -87,7 +87,7 @@ class SeriesEnd:
         Returns None if neither is possible. `measured` names the columns that hold the series'
         values, which are not to be taken for times.
         """
-        times = self._times_of(table) if self.has_times or not follows else None
+        times = self.times_of(table) if self.has_times or not follows else None
         if times is None and (follows or not len(table)):
             axis = time_axis(table, TimeKeys(), ColumnRoles(measured))
             return Placement(axis.order, np.arange(len(table)) + 1, None, start=0)
@@ -161,7 +161,7 @@ class SeriesEnd:
                 later = in_zone_of(later, labels)
         return as_digits(later[-1:], self.digits)
 
-    def _times_of(self, table: pd.DataFrame) -> pd.Index | None:
+    def times_of(self, table: pd.DataFrame) -> pd.Index | None:
         """The table's times, converted to the type of the fit's; None if it has no such times."""
         times = labels_of(table, self.names)
         span = self.span

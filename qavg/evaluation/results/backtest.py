@@ -100,6 +100,15 @@ class BacktestResult(Evaluation):
             }
         return pd.DataFrame(rows).T.rename_axis("method")
 
+    @property
+    def scaled_losses(self) -> pd.DataFrame:
+        """For a panel with named units: `losses`, each divided by the scale of its unit.
+
+        That is the mean absolute error of the seasonal naive forecast in the unit's training
+        window, as in the MASE. The loss is NaN if the unit never changed in that window.
+        """
+        return self.losses.div(self._row_scales(), axis=0)
+
     def coverage_tests(self, lags: int = 4) -> pd.DataFrame:
         """A row a method: Kupiec's, Christoffersen's and the dynamic quantile test.
 
@@ -193,8 +202,8 @@ class BacktestResult(Evaluation):
         ----------
         alpha : float
             The set holds all the best methods with a chance of 1 - alpha.
-        loss : {"quantile", "shortfall"}
-            Go by `losses`, with the benchmark's, or by `shortfall_losses`.
+        loss : {"quantile", "scaled", "shortfall"}
+            Go by `losses`, with the benchmark's, by `scaled_losses`, or by `shortfall_losses`.
         draws, seed : int
             The number of bootstrap draws, and their seed.
         block : int, optional
@@ -232,7 +241,7 @@ class BacktestResult(Evaluation):
         """For each pair of methods and the benchmark, a test that their mean losses are equal.
 
         A negative `difference` and `statistic` favour the first; `pvalue` is two-sided. With
-        ``loss="shortfall"`` it compares the methods' `shortfall_losses`.
+        ``loss="scaled"`` or ``"shortfall"``, it compares `scaled_losses` or `shortfall_losses`.
         """
         losses = self._losses_of(loss)
         least = self._least_variances(losses, loss)
@@ -254,12 +263,26 @@ class BacktestResult(Evaluation):
     def _losses_of(self, loss: LossKind) -> pd.DataFrame:
         """The losses that the tests compare, made equal where forecasts differ only by rounding."""
         checks.choice("loss", loss, get_args(LossKind))
-        if loss == "quantile":
+        if loss != "shortfall":
             forecasts = self.predictions.assign(benchmark=self.benchmark.to_numpy())
-            return _without_rounding(self.losses, self.actual, [forecasts])
+            losses = _without_rounding(self.losses, self.actual, [forecasts])
+            return losses.mul(self._row_weights(loss), axis=0)
         losses = self.shortfall_losses
         assert self.shortfall is not None
         return _without_rounding(losses, self.actual, [self.predictions, self.shortfall])
+
+    def _row_scales(self) -> Floats:
+        """What `scaled_losses` divides by."""
+        raise MissingAttributeError(
+            "Losses are scaled in the backtest of a panel at a quantile. Name its units with by=."
+        )
+
+    def _row_weights(self, loss: LossKind) -> Floats:
+        """The factor of each row's loss in a test. A row without a scale counts for nothing."""
+        if loss != "scaled":
+            return np.ones(len(self.actual))
+        weights = 1 / self._row_scales()
+        return np.asarray(np.nan_to_num(weights) / np.mean(~np.isnan(weights)))
 
     @property
     def _tail_forecasts(self) -> TailForecasts:
@@ -325,8 +348,9 @@ class BacktestResult(Evaluation):
         """The (k, k) floors `accuracy.least_variance`, for pairs of the k columns of `losses`."""
         least = np.zeros((losses.shape[1], losses.shape[1]))
         # Two columns of `jumps` differ by what a violation adds to the difference of their losses.
-        if loss == "quantile":
+        if loss != "shortfall":
             jumps = np.column_stack([self.predictions, self.benchmark])
+            jumps = jumps * self._row_weights(loss)[:, None]
         else:
             jumps = self._tail_forecasts.jumps()
         for first, second in np.ndindex(least.shape):

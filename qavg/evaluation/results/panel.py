@@ -33,6 +33,32 @@ class PanelBacktestResult(BacktestResult):
     """Forecasts of a panel's rows, in the data's order. Errors and tests are clustered by date."""
 
     _dates: TimeAxis  # of the rows that were forecast
+    _scales: Floats | None = None  # of those rows, if their units are named; see `scaled_losses`
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """As for one series. With named units, it has `scaled_loss` too, with its error."""
+        scores = super().scores
+        if self._scales is None:
+            return scores
+        has_scale = ~np.isnan(self._scales)
+        dates = self._dates.take(np.flatnonzero(has_scale)).ranks
+        rows = {}
+        for name, losses in self.scaled_losses[has_scale].drop(columns="benchmark").items():
+            variance = panel.mean_variance(losses.to_numpy(), dates, self.horizon)
+            rows[name] = [losses.mean(), np.sqrt(variance)]
+        means = pd.DataFrame(rows, ["scaled_loss", "scaled_loss_se"]).T
+        return scores.join(means)
+
+    def _row_scales(self) -> Floats:
+        return super()._row_scales() if self._scales is None else self._scales
+
+    def _score_table(self) -> pd.DataFrame:
+        table = super()._score_table()
+        if self._scales is None:
+            return table
+        scaled = self.scores[["scaled_loss", "scaled_loss_se"]].rename_axis(None)
+        return pd.concat([table, scaled.set_axis(["scaled loss", "std err"], axis=1)], axis=1)
 
     def traffic_light(self, days: int | None = BASEL_DAYS) -> pd.DataFrame:
         """Raise an error: the exceptions of one date in a panel are not independent."""
@@ -75,6 +101,10 @@ class PanelBacktestResult(BacktestResult):
             *self._shortfall_notes(),
             "Standard errors and tests are clustered by date.",
         ]
+        if self._scales is not None:
+            notes.append(
+                "A scaled loss is divided by its unit's mean seasonal naive error in the window."
+            )
         if not self._dates.has_times:  # `score` found no dates, and took all rows as one date
             notes.append("To get them, name the index level of the dates with time=.")
         elif len(self._dates.periods) < 2 * self.horizon:

@@ -5,5 +5,6 @@
 - `leaks` refuses predictors that would not be known when a forecast is made.
 - `splits` fits the methods on one training sample, and predicts its test rows.
 - `forecasts` does that for all splits and quantiles, and derives expected shortfalls.
+- `scales` finds each unit's scale, for the scaled losses of a panel.
 - `adaptive` corrects a backtest's forecasts from their past violations.
 """

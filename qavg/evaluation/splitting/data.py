@@ -69,6 +69,13 @@ class EvaluationData:
     effects: GroupCodes  # the fixed effects, which follow "|" in the formulas
     factors: GroupCodes  # the factors among the formulas' other terms
     ticks: Ints | None = None  # in a backtest, the period of each usable row
+    # In a cumulative backtest, the sum that ends at each usable row; NaN if it lacks a term.
+    sums: Floats | None = None
+
+    @property
+    def outcomes(self) -> Floats:
+        """What is to be predicted in each usable row."""
+        return self.response.to_numpy() if self.sums is None else self.sums
 
     def take(self, rows: Ints) -> "EvaluationData":
         """Select or reorder the usable rows, before `ticks` is set."""

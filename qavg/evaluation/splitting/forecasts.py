@@ -77,7 +77,7 @@ def forecast(
     `remedy` ends the error that is raised if no test row's fixed effects are in its training
     sample. `scales_at` are the quantiles at which the residuals' standard deviations are wanted.
     """
-    levels = [None] if tau is None else checks.quantiles(tau)
+    levels: Sequence[float | None] = [None] if tau is None else checks.quantiles(tau)
     places = np.arange(len(evaluation.data))
     wanted = sum(len(places[split.test]) for split in splits)
     splits = [_with_seen_groups(evaluation, split) for split in splits]
@@ -86,11 +86,11 @@ def forecast(
     _require_rows(evaluation, int(sizes.sum()), remedy)
 
     running = [split for split, size in zip(splits, sizes, strict=True) if size]
-    stacked = {}
-    for level in levels:
-        run = partial(run_split, evaluation, level, level in scales_at)
-        stacked[level] = _stacked(list(runner.distribute(run, running, "training samples")))
+    run = partial(run_split, evaluation, levels, scales_at)
+    by_split = list(runner.distribute(run, running, "training samples"))
+    stacked = dict(zip(levels, map(_stacked, zip(*by_split, strict=True)), strict=True))
     lacking = [np.isnan(each.predictions).any(axis=1) for each in stacked.values()]
+    lacking.append(np.isnan(evaluation.outcomes[np.concatenate(tests)]))
     # A fit would predict an unseen level of a factor as if it were the first level.
     seen_by_split = [_is_seen(evaluation.factors, evaluation.rows, split) for split in running]
     is_seen = np.concatenate(seen_by_split)
@@ -126,7 +126,7 @@ def _is_seen(factors: GroupCodes, rows: Ints, split: Split) -> Mask:
     return is_seen
 
 
-def _stacked(outcomes: list[SplitPredictions]) -> QuantileForecasts:
+def _stacked(outcomes: Sequence[SplitPredictions]) -> QuantileForecasts:
     """Join the splits' predictions, repeating a split's benchmark and scales for its rows."""
     sizes = [len(outcome.predictions) for outcome in outcomes]
     return QuantileForecasts(
@@ -164,7 +164,9 @@ def _warn_of_left_out(evaluation: EvaluationData, wanted: int, seen: int, scored
             f"for {wanted - seen}, the group of {_factor_names(evaluation)} has no training row"
         )
     if scored < seen:
-        causes.append(f"for {seen - scored}, a method predicted NaN, as for unconnected groups")
+        nan = "a method predicted NaN, as for unconnected groups or a series that had not begun"
+        gap = "" if evaluation.sums is None else ", or the sum lacks a period"
+        causes.append(f"for {seen - scored}, {nan}{gap}")
     _warn(
         f"{wanted - scored} of {wanted} test rows are left out of the scores of all methods and of "
         f"the benchmark: {'; '.join(causes)}. To score them, pool or leave out such groups.",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import checks
-from qavg.core.arrays import Ints
+from qavg.core.arrays import Floats, Ints
 from qavg.evaluation.splitting.splits import Split
 from qavg.exceptions import ArgumentError
 from qavg.frames.time_axis import TimeAxis
@@ -27,6 +27,7 @@ class Schedule:
     expanding: bool = False
     adaptive: bool = False
     refit_every: int = 1
+    cumulative: bool = False
 
     def __post_init__(self) -> None:
         checks.flag("expanding", self.expanding)
@@ -34,6 +35,20 @@ class Schedule:
         checks.count("horizon", self.horizon)
         checks.count("window", self.window)
         checks.count("refit_every", self.refit_every)
+        if checks.flag("cumulative", self.cumulative):
+            checks.refuse_unused("with cumulative=True", adaptive=self.adaptive)
+
+    def sums(self, response: Floats, dates: TimeAxis) -> Floats:
+        """The sum of each row's response and its unit's in the `horizon` - 1 periods before.
+
+        It is NaN if one of those has no row.
+        """
+        if self.window < self.horizon:
+            raise ArgumentError(
+                f"A window of {self.window} has no sum of {self.horizon}. Use a longer one."
+            )
+        padded = np.append(response, np.nan)  # for the position -1, of no row
+        return np.asarray(sum(padded[dates.lagged_rows(lag)] for lag in range(self.horizon)))
 
     @property
     def first(self) -> int:
@@ -86,6 +101,8 @@ class Schedule:
         """Describe the schedule for a summary. `unit` follows each length, as in " dates"."""
         kind = "expanding from" if self.expanding else "rolling,"
         horizon = f"{self.horizon}, adaptive" if self.adaptive else str(self.horizon)
+        if self.cumulative:
+            horizon = f"the sum of {self.horizon}"
         facts: Facts = [("Window", f"{kind} {self.window}{unit}"), ("Horizon", horizon)]
         if self.refit_every > 1:
             facts.append(("Refit every", f"{self.refit_every}{unit}"))

@@ -9,6 +9,8 @@ formula. A fit for which `follows_time` holds predicts from earlier responses. T
 those of `EvaluationData`, which are complete in every formula.
 """
 
+from collections.abc import Collection, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,14 +23,16 @@ from qavg.data.entry_point import takes_series
 from qavg.ensemble.learners import blaming
 from qavg.evaluation.splitting.data import EvaluationData
 from qavg.exceptions import ArgumentError, DataError
-from qavg.model.series import forward
+from qavg.methods.auto.api import auto
+from qavg.model.series import forward, no_sums_error
 from qavg.results.fitted.base import Result, check_target
-from qavg.results.fitted.series import follows_time
+from qavg.results.fitted.series import follows_panel, follows_time
 
 # The endings of two messages about a model of a time series.
 ONE_SERIES = (
     "continues one series, but this backtest goes by date, as for a panel. Backtest each unit's "
-    "rows alone; or give rq lags from add_lags(..., time='date', by='unit')."
+    "rows alone; or use auto(series=True) with by=; or give rq lags from add_lags(..., "
+    "time='date', by='unit')."
 )
 _BROKEN_UP = "a random split breaks up a series. Use backtest."
 
@@ -46,30 +50,56 @@ class Split(NamedTuple):
 class SplitPredictions(NamedTuple):
     """What one split gives at one quantile."""
 
-    predictions: Floats  # (test rows, methods); NaN only where a fixed effect is not known
+    predictions: Floats  # (test rows, methods); NaN only where a group or series is not known
     benchmark: float  # the quantile, or the mean, of the training responses
     scales: Floats  # (methods,): the residuals' standard deviations; empty unless asked for
 
 
 def run_split(
-    evaluation: EvaluationData, tau: float | None, with_scales: bool, split: Split
-) -> SplitPredictions:
-    """Fit each method on the split's training rows, and predict its test rows."""
-    predictions = []
-    scales = []
+    evaluation: EvaluationData,
+    levels: Sequence[float | None],
+    scales_at: Collection[float],
+    split: Split,
+) -> list[SplitPredictions]:
+    """Fit each method on the split's training rows, and predict its test rows, at each quantile.
+
+    `scales_at` are the quantiles at which the residuals' standard deviations are wanted.
+    """
+    predictions: list[list[Floats]] = [[] for _ in levels]
+    scales: list[list[float]] = [[] for _ in levels]
     with as_task():
         for name in evaluation.methods:
-            checkpoint()
             with blaming(name, split.name):
-                fit = _fit(evaluation, split, name, tau)
-                predictions.append(_predict(evaluation, split, fit))
-                if with_scales:
-                    scales.append(_residual_scale(fit, _training_response(evaluation, split, name)))
-    return SplitPredictions(
-        predictions=np.column_stack(predictions),
-        benchmark=constant_fit(evaluation.response.to_numpy()[split.train], tau),
-        scales=np.array(scales),
-    )
+                for place, fit in enumerate(_fits(evaluation, split, name, levels)):
+                    predictions[place].append(_predict(evaluation, split, fit))
+                    if levels[place] in scales_at:
+                        response = _training_response(evaluation, split, name)
+                        scales[place].append(_residual_scale(fit, response))
+                    checkpoint()
+    outcomes = evaluation.outcomes[split.train]
+    return [
+        SplitPredictions(
+            predictions=np.column_stack(predictions[place]),
+            benchmark=constant_fit(outcomes[~np.isnan(outcomes)], level),
+            scales=np.array(scales[place]),
+        )
+        for place, level in enumerate(levels)
+    ]
+
+
+def _fits(
+    evaluation: EvaluationData, split: Split, name: str, levels: Sequence[float | None]
+) -> Iterable[object]:
+    """One method's fit at each quantile. ``auto(series=True)`` makes them all in one call."""
+    method = evaluation.methods[name]
+    if len(levels) > 1 and isinstance(method, partial) and _is_auto_series(method):
+        fits = method(evaluation.formulas[name], evaluation.data.iloc[split.train].copy(), levels)
+        return list(fits)
+    return (_fit(evaluation, split, name, level) for level in levels)
+
+
+def _is_auto_series(method: "partial[Any]") -> bool:
+    return method.func is auto and method.keywords.get("series") is True
 
 
 def _fit(evaluation: EvaluationData, split: Split, name: str, tau: float | None) -> object:
@@ -90,17 +120,17 @@ def _predict(evaluation: EvaluationData, split: Split, fit: Any) -> Floats:
     """Predict the test rows with `fit`, which is whatever the method returned.
 
     A result with `forecast` is taken for a model of a series; any other needs `predict`. NaN is
-    allowed only with fixed effects, which the training rows may fail to determine.
+    allowed only with fixed effects, which the training rows may fail to determine, and for a
+    series among many that had not begun.
     """
     test = evaluation.data.iloc[split.test]
-    if split.by_date and hasattr(fit, "forecast"):
+    is_in_time = split.by_date or isinstance(split.train, slice)
+    if split.by_date and hasattr(fit, "forecast") and not follows_panel(fit):
         raise ArgumentError(f"its result {ONE_SERIES}")
-    if (
-        isinstance(split.train, slice)
-        and isinstance(split.test, slice)
-        and hasattr(fit, "forecast")
-    ):
-        values = _series_forecasts(evaluation, split.train, split.test, fit)
+    if evaluation.sums is not None and not follows_time(fit):
+        raise no_sums_error()
+    if is_in_time and hasattr(fit, "forecast"):
+        values = _series_forecasts(evaluation, split, fit)
     elif follows_time(fit):
         raise ArgumentError(_BROKEN_UP)
     elif split.horizon > 1 and not split.by_date and not isinstance(fit, Result):
@@ -110,7 +140,7 @@ def _predict(evaluation: EvaluationData, split: Split, fit: Any) -> Floats:
         values = _flat(
             fit._predict_observed(test) if isinstance(fit, Result) else fit.predict(test)
         )
-    invalid = np.isinf(values) if evaluation.effects else ~np.isfinite(values)
+    invalid = np.isinf(values) if evaluation.effects or follows_panel(fit) else ~np.isfinite(values)
     if len(values) != len(test) or invalid.any():
         raise DataError(
             f"it gave {np.isfinite(values).sum()} finite predictions for {len(test)} rows. Drop "
@@ -123,20 +153,23 @@ def _flat(values: object) -> Floats:
     return np.asarray(values, float).reshape(-1)
 
 
-def _series_forecasts(evaluation: EvaluationData, train: slice, test: slice, fit: Any) -> Floats:
-    """Forecast each test row with a model of a series, from the responses a horizon before it."""
+def _series_forecasts(evaluation: EvaluationData, split: Split, fit: Any) -> Floats:
+    """Forecast each test row with a model of series, from the responses a horizon before it."""
     assert evaluation.ticks is not None
-    horizon = test.start - train.stop + 1
-    later = slice(train.stop, test.stop)
+    places = np.arange(len(evaluation.data))
+    last_trained = int(places[split.train][-1])
+    test = places[split.test]
+    # The later rows begin with those between the window and the test rows.
+    later = slice(last_trained + 1, int(test[-1]) + 1)
     # The number of periods from the last training row to each later row.
-    steps = evaluation.ticks[later] - evaluation.ticks[train.stop - 1]
+    steps = evaluation.ticks[later] - evaluation.ticks[last_trained]
     if follows_time(fit):
-        # The first horizon - 1 later rows lie between the window and the test rows.
         response = evaluation.response.to_numpy()[later]
-        return forward(fit._model, evaluation.data.iloc[later], response, steps, horizon)[
-            horizon - 1 :
-        ]
-    if test.stop > test.start + 1:
+        is_cumulative = evaluation.sums is not None
+        table = evaluation.data.iloc[later]
+        values = forward(fit._model, table, response, steps, split.horizon, is_cumulative)
+        return values[test - later.start]
+    if len(test) > 1:
         raise ArgumentError(
             "its forecast() cannot be told of later responses. Use refit_every=1, or make the "
             "forecasts yourself and give them to score()."

@@ -15,6 +15,7 @@ from qavg.core.types import (
     NameOrValues,
     Quantile,
     Quantiles,
+    Season,
     ShowProgress,
     Table,
     TimeKey,
@@ -23,13 +24,15 @@ from qavg.data.building.build import build
 from qavg.data.design.design import Design
 from qavg.data.entry_point import entry_point
 from qavg.data.panel import with_absorbed
-from qavg.data.series.history import as_one_series, series_as_frame
-from qavg.ensemble.rolling_origin import require_rows
+from qavg.data.series.design import SeriesDesign, has_units
+from qavg.data.series.history import series_as_frame
 from qavg.ensemble.shuffle import check_clusters
-from qavg.exceptions import DataWarning, FormulaError, _warn
+from qavg.exceptions import ArgumentError, DataError, FormulaError
+from qavg.frames.time_axis import TimeAxis
 from qavg.methods.auto.algorithm import Auto
-from qavg.methods.auto.result import AutoResult, AutoSeriesResult
-from qavg.methods.auto.series import AutoSeries
+from qavg.methods.auto.result import AutoResult
+from qavg.methods.auto.series.algorithm import AutoSeries
+from qavg.methods.auto.series.result import AutoSeriesResult
 from qavg.methods.common import CommonOptions, run_together
 from qavg.methods.hinges.algorithm import require_intercept
 from qavg.results.many import MultiResult
@@ -40,15 +43,14 @@ if TYPE_CHECKING:
 
 _CALLER = "auto(series=True)"  # how messages name the call
 _COPIES = 3  # of the design matrix in memory: dense, its earlier rows, and in the solver
-# A response is a gross outlier if its distance from the median is over _GROSS times the _BULK
-# quantile of the non-zero distances. The stock market crash of 1987 was about 15 times that.
-_BULK = 0.9
-_GROSS = 40
+_FEWEST_ROWS = 3  # in the longest series
+_MOST_SEASONS = 3
 
 
 class _AutoKeywords(ModelKeywords, total=False):
     cluster: NameOrValues | None
     calibrate: bool
+    season: Season
 
 
 @overload
@@ -102,6 +104,7 @@ def auto(
     tau: Quantile | Quantiles = 0.5,
     *,
     series: bool = False,
+    season: Season = "auto",
     cluster: NameOrValues | None = None,
     calibrate: bool = False,
     weights: NameOrValues | None = None,
@@ -120,17 +123,22 @@ def auto(
     """The best quantile forecast that this package can make, with nothing to tune.
 
     On a table, it stacks the forecasts of `hinges` with the linear methods that suit the data's
-    shape: `csa`, `rq`, and on many columns `lasso`. On a series, it averages forecasts scaled by a
-    fitted volatility, moving averages of the response, and subset averages that forget old rows.
-    The weights come from left-out check loss. At several quantiles, the predictions never cross.
+    shape: `csa`, `rq`, and on many columns `lasso`. The weights come from
+    left-out check loss. On series, it follows each one's seasons, trend and volatility with cheap
+    forecasts, and weights those by quantile regressions that are pooled over all the series. At
+    several quantiles, the predictions never cross.
 
     Parameters
     ----------
     formula, data, tau
         As in `rq`. There may be more columns than rows, and fixed effects.
     series : bool
-        The rows are one series, and each is to be forecast from those before it.
-        Lag the predictors first; ``"ret ~ 1"`` needs none. It takes no clusters or fixed effects.
+        The rows are one series, or with `by` many, and each is to be forecast from those before
+        it. Predictors must be known ahead, so lag any that are not; ``"y ~ 1"`` needs none. It
+        takes no clusters or fixed effects.
+    season : "auto", number, list of numbers, or None
+        With `series`: the length of each season in periods, such as 12 or ``[24, 168]``, or None
+        for no season. By default they follow from the frequency, or without dates from the data.
     cluster, calibrate
         As in `hinges`.
     weights, freq_weights, half_life, time, by, freq
@@ -153,46 +161,84 @@ def auto(
     >>> fit = auto("lwage ~ educ + exper + tenure + female", datasets.load_wage(), tau=0.05)
     >>> list(fit.model_weights.index)
     ['hinges', 'csa', 'location-scale', 'location']
-    >>> fit = auto("infl ~ 1", datasets.load_macro(), tau=0.9, series=True)
-    >>> fit.model_weights.idxmax()
-    'level'
+    >>> fit = auto("infl ~ 1", datasets.load_macro(), tau=[0.1, 0.9], series=True)
+    >>> fit.forecast(2).round().to_numpy().tolist()
+    [[-2.0, 6.0], [-2.0, 6.0]]
     """
     options = CommonOptions.among(locals())
     if checks.flag("series", series):
         checks.refuse_unused("with series=True", cluster=cluster is not None)
-        design = _checked_series(build(formula, series_as_frame(formula, data), options))
-        method = AutoSeries(runner=options.runner)
-        return run_together(AutoSeriesResult, method, design, tau, options)
+        method = AutoSeries(runner=options.runner, season=_checked_season(season))
+        in_time = _checked_series(build(formula, series_as_frame(formula, data), options))
+        checks.refuse_unused(
+            "for many series, whose errors differ in size",
+            calibrate=checks.flag("calibrate", calibrate) and has_units(in_time),
+        )
+        return run_together(AutoSeriesResult, method, in_time, tau, options)
+    is_default = isinstance(season, str) and season == "auto"
+    checks.refuse_unused("without series=True", season=not is_default)
     design = with_absorbed(build(formula, data, options, extras={"cluster": cluster}))
     require_intercept(design, "auto")
     check_clusters(design, cluster)
     return run_together(AutoResult, Auto(runner=options.runner), design, tau, options)
 
 
-def _checked_series(design: Design) -> Design:
-    """The design as one series, checked, with weights of which only the ratios matter."""
-    design = as_one_series(design, _CALLER)
+def _checked_season(season: object) -> tuple[float, ...] | None:
+    """The periods that the option `season` gives, from the shortest; None for "auto"."""
+    if isinstance(season, str) and season == "auto":
+        return None
+    if season is None or season is False:
+        return ()
+    given = checks.listed("season", season) if checks.is_sequence(season) else [season]
+    periods = [each for each in given if checks.is_number(each) and (each == 1 or each >= 2)]
+    if len(periods) < len(given) or len(periods) > _MOST_SEASONS:
+        raise ArgumentError(
+            f'season must be "auto", None, or up to {_MOST_SEASONS} numbers of periods of at least '
+            f"2, such as 12 or [24, 168]. It is {season!r}."
+        )
+    # A period of 1 is how other packages say that there is no season.
+    return tuple(sorted({float(each) for each in periods if each > 1}))
+
+
+def _checked_series(design: Design) -> SeriesDesign:
+    """The design as series, checked, with weights of which only the ratios matter."""
+    if design.effects is not None:
+        raise DataError(
+            f"{_CALLER} takes no '|'. It follows one series, or many if by= names their units."
+        )
     if not design.intercept:
         raise FormulaError(
             f"{_CALLER} follows the level of the series, so it needs an intercept. Leave out "
             "intercept=False, and any '0 +' or '- 1' in the formula."
         )
-    require_rows(design, 1, _CALLER)
-    design.require_copies(_COPIES, _CALLER)
-    _warn_of_gross_outlier(design)
-    return replace(design, counted=False)
-
-
-def _warn_of_gross_outlier(design: Design) -> None:
-    """Warn of a response so extreme that it would sway a moving average for hundreds of rows."""
-    distances = np.abs(design.y - np.median(design.y))
-    if not distances.any():
-        return
-    row = int(distances.argmax())
-    if distances[row] > _GROSS * np.quantile(distances[distances > 0], _BULK, method="lower"):
-        _warn(
-            f"{design.response_name!r} is {design.response[row]:g} at {design.index[row]}, far "
-            "beyond its other values, and will sway the level and the volatility long after. If "
-            "it is an error, or will not recur, make it NaN.",
-            DataWarning,
+    axis = design.time_axis()
+    if has_units(design):
+        _check_units(axis)
+        if design.timing.keys.by is None:  # otherwise `build` has checked
+            axis.refuse_repeats(_CALLER)
+    elif axis.is_panel and np.ptp(axis.units):
+        raise DataError(
+            f"The data looks like a panel, but {_CALLER} takes its rows for one series. Name the "
+            "units with by=, and the times with time=."
         )
+    else:
+        axis.refuse_repeats(_CALLER)
+        design = design.in_time_order()
+    if (longest := np.bincount(axis.units).max()) < _FEWEST_ROWS:
+        raise DataError(
+            f"{_CALLER} needs a series of at least {_FEWEST_ROWS} rows, but the longest has "
+            f"{longest}. Give a longer one."
+        )
+    design.require_copies(_COPIES, _CALLER)
+    return SeriesDesign.of(replace(design, counted=False))
+
+
+def _check_units(axis: TimeAxis) -> None:
+    """Refuse many series unless each row has a unit, and the times have a frequency."""
+    if lacking := np.count_nonzero(axis.units < 0):
+        raise DataError(
+            f"{lacking:,} rows have no unit in `by`, so their series is not known. Fill it in, or "
+            "drop them."
+        )
+    if axis.has_times:
+        axis.require_frequency()

@@ -16,7 +16,6 @@ from qavg.core import checks
 from qavg.core.lazy import lazy
 from qavg.core.types import Names
 from qavg.data.design.design import Design, Term
-from qavg.ensemble.folds import LeftOut
 from qavg.exceptions import ArgumentError
 from qavg.methods.hinges import explain
 from qavg.methods.hinges.algorithm import Hinges, HingesFit
@@ -115,9 +114,10 @@ class NonlinearResult(MixtureResult):
             notes.append(_DATED_NOTE)
         return notes
 
-    def _each_left_out(self) -> list[LeftOut]:
+    def _scores(self) -> pd.DataFrame:
         with self._model.working("leaving out rows"):
-            return self._model.method.candidate_predictions(self._design, self._model.fit).each
+            each = self._model.method.candidate_predictions(self._design, self._model.fit).each
+        return self._scores_of(each)
 
 
 def _percentages(importance: pd.DataFrame) -> pd.Series:

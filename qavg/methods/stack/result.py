@@ -21,9 +21,9 @@ class StackResult(MixtureResult):
             self._model.fit.stacked.weights, list(self._model.method.methods), copy=True
         )
 
-    def _each_left_out(self) -> list[LeftOut]:
+    def _scores(self) -> pd.DataFrame:
         fit = self._model.fit
-        return [LeftOut(fit.folds, predictions) for predictions in fit.left_out]
+        return self._scores_of([LeftOut(fit.folds, predictions) for predictions in fit.left_out])
 
     def _notes(self) -> list[str]:
         """Say which parameters were set on each regressor to make it predict the quantile."""

@@ -152,17 +152,22 @@ class MixtureResult(Result, ABC):
         """The weight of each forecast, by name."""
 
     @abstractmethod
-    def _each_left_out(self) -> list[LeftOut]:
-        """The left-out predictions of each forecast, in the order of `_weights`."""
+    def _scores(self) -> pd.DataFrame:
+        """Each forecast's `cv_loss` and `violation_rate`, by name."""
+
+    def _scores_of(self, each: list[LeftOut]) -> pd.DataFrame:
+        """`_scores`, from each forecast's left-out predictions, in the order of `_weights`."""
+        scores = [self._model.scores(left_out) for left_out in each]
+        columns = {
+            "cv_loss": [score.loss for score in scores],
+            "violation_rate": [score.violation_rate for score in scores],
+        }
+        return pd.DataFrame(columns, self._weights().index)
 
     @lazy
     def _candidates(self) -> pd.DataFrame:
         """The frame behind `candidates`."""
-        scores = [self._model.scores(left_out) for left_out in self._each_left_out()]
-        table = self.model_weights.to_frame()
-        table["cv_loss"] = [score.loss for score in scores]
-        table["violation_rate"] = [score.violation_rate for score in scores]
-        return table
+        return self.model_weights.to_frame().join(self._scores())
 
     def _facts(self) -> Facts:
         return self._model.left_out_facts()

@@ -38,6 +38,7 @@ from qavg.results.predictive import PredictiveResult, needs_rows
 from qavg.results.saving import disclosure, records
 from qavg.results.saving.records import (
     ResultRecord,
+    SavedForecasts,
     SavedInference,
     SavedOutcome,
     SaveOptions,
@@ -176,6 +177,13 @@ class Result(PredictiveResult):
         """The predictions that an evaluation scores. Under censoring they are censored too."""
         return self.predict(newdata)
 
+    def _histories(self, units: object) -> list[tuple[object, pd.Series]]:
+        """The series for a fan chart of forecasts, each with its unit; None for a lone one."""
+        checks.refuse_unused("for a model of one series", units=units is not None)
+        design = self._design
+        response = pd.Series(design.response, design.time_axis().times, name=design.response_name)
+        return [(None, response)]
+
     # What follows from the model.
 
     @property
@@ -236,7 +244,7 @@ class Result(PredictiveResult):
         # The quantiles of one model share `options.intervals`, which the first of them fills.
         if not options.intervals:
             records.encoded(self._predictor)  # refuses what no file can hold, before the slow steps
-        forecasts = self._saved_forecasts(options.steps)
+        forecasts = self._saved_forecasts(options)
         for level in [] if self.tau is None else options.levels:
             if level not in options.intervals:
                 options.intervals[level] = outcome_of(partial(self._interval_ends, level))
@@ -257,8 +265,9 @@ class Result(PredictiveResult):
             forecasts=forecasts,
         )
 
-    def _saved_forecasts(self, steps: int | None) -> SavedOutcome[pd.Series] | None:
-        """The first `steps` forecasts, by default one; None if the result has no `forecast`."""
+    def _saved_forecasts(self, options: SaveOptions) -> SavedForecasts:
+        """The first forecasts, by default one; None if the result has no `forecast`."""
+        steps = options.steps
         forecast = getattr(self, "forecast", None)
         if forecast is None:
             checks.refuse_unused("for a model that has no forecast()", steps=steps is not None)

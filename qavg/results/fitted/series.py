@@ -4,6 +4,7 @@ The forecasts themselves are made in `qavg.model.series`. The functions here rec
 and check the arguments of `forecast`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,10 +12,9 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.types import Table
-from qavg.data.design.design import Design
 from qavg.data.series.history import RecursionReader
 from qavg.exceptions import ArgumentError
-from qavg.model.series import forecast
+from qavg.model.series import ForecastRequest, SeriesMethod, forecast, no_sums_error
 from qavg.results.fitted.base import Result
 from qavg.results.plots import canvas
 
@@ -26,15 +26,19 @@ if TYPE_CHECKING:
 class SeriesResult(Result):
     """A model of one series, whose predictions read the earlier responses."""
 
-    def forecast(self, steps: int = 1, *, predictors: Table | None = None) -> pd.Series:
+    def forecast(
+        self, steps: int = 1, predictors: Table | None = None, cumulative: bool = False
+    ) -> pd.Series:
         """The quantile of each of the next `steps` values, indexed by the dates that follow.
 
         Each horizon gets a fit of its own. A model with `predictors` needs their values, in a row
-        for each step.
+        for each step. Only ``auto(series=True)`` takes `cumulative`.
         """
         steps = checked_steps(steps)
+        if checks.flag("cumulative", cumulative):
+            raise no_sums_error()
         design = self._design
-        later = _rows_ahead(design, steps, predictors)
+        later = RecursionReader.of(design).rows_ahead(steps, predictors)
         with self._model.working("forecast"):
             values = forecast(self._model, later)
         return pd.Series(values, design.time_axis().following(steps), name=design.response_name)
@@ -56,40 +60,41 @@ def follows_time(fit: object) -> bool:
     return isinstance(fit, Result) and fit._model.method.follows_time
 
 
+def follows_panel(fit: object) -> bool:
+    """Whether `fit` is such a model, of a kind that can follow many series at once."""
+    method = fit._model.method if isinstance(fit, Result) else None
+    return isinstance(method, SeriesMethod) and method.takes_panel
+
+
 def checked_steps(steps: object) -> int:
     """Check the `steps` of `forecast`, with a hint for a user who passed new data instead."""
     if isinstance(steps, pd.DataFrame | pd.Series):
         raise ArgumentError(
             "forecast() takes a number of steps. For the step after some newer rows, use "
-            "predict(newdata, ahead=True)."
+            "predict(newdata, ahead=True); or with auto(series=True), forecast(steps, newdata=)."
         )
     return checks.repeats("steps", steps)
 
 
-def _rows_ahead(design: Design, steps: int, predictors: Table | None) -> pd.DataFrame:
-    """A row of predictors for each of the next `steps` periods, in time order.
+def checked_request(
+    steps: object,
+    predictors: Table | None,
+    cumulative: object,
+    newdata: Table | None,
+    units: object,
+    keywords: Mapping[str, object],
+) -> ForecastRequest:
+    """Check the arguments of `forecast`, for a model that has a `SeriesForecaster`."""
+    return ForecastRequest(
+        steps=checked_steps(steps),
+        predictors=predictors,
+        cumulative=checks.flag("cumulative", cumulative),
+        newdata=newdata,
+        units=units,
+        keywords=keywords,
+    )
 
-    The frame has no columns if the model has no predictors. Dated rows must follow the fit's last
-    period without a gap.
-    """
-    reader = RecursionReader.of(design)
-    if not reader.series.has_predictors:
-        checks.refuse_unused("for a model without predictors", predictors=predictors is not None)
-        return pd.DataFrame(index=range(steps))
-    table = None if predictors is None else reader.series.frame_of(predictors).table
-    if table is None or len(table) != steps:
-        raise ArgumentError(
-            "forecast() does not know the next values of the predictors. Give them as "
-            f"`predictors`, in {steps} rows, one for each step."
-        )
-    # `reader.end` knows the fit's last period. It sorts the new rows by their times, and gives as
-    # `steps` each one's number of periods after that. Rows without times are taken in order.
-    placed = reader.end.place(table, follows=False) if reader.end.has_times else None
-    if placed is None:
-        return table
-    if placed.steps[0] <= 0:
-        raise ArgumentError(
-            f"`predictors` must be those of the periods after {reader.end.span[-1]}."
-        )
-    reader.end.refuse_gaps(placed)
-    return table.iloc[placed.order]
+
+def one_column(forecasts: pd.DataFrame, tau: float | None, name: str) -> pd.Series:
+    """One quantile's column of a forecaster's frame, under the name of the response."""
+    return forecasts[tau].rename(name)

@@ -23,6 +23,7 @@ from qavg.data.design.effects import EffectCoding
 from qavg.exceptions import QavgError, QavgWarning, StorageError, _warn, _withheld
 from qavg.inference.intervals import IntervalAdjustment
 from qavg.model.predictor import Predictor
+from qavg.model.series import SeriesForecaster
 from qavg.results.description import ModelDescription
 from qavg.results.inference import Coefficients
 from qavg.results.summary import Summary
@@ -85,6 +86,8 @@ def outcome_of(compute: Callable[[], T]) -> SavedOutcome[T]:
 
 
 Intervals: TypeAlias = dict[float, SavedOutcome[list[Predictor]]]  # the two ends, by level
+# A model's forecasts, or what makes them; None unless it has `forecast`.
+SavedForecasts: TypeAlias = SavedOutcome[pd.Series] | SeriesForecaster | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +100,7 @@ class SaveOptions:
     # A cache of the prediction intervals. They do not depend on the quantile that was fitted, so
     # the first quantile to be saved fills it for the others.
     intervals: Intervals = field(default_factory=dict)
+    forecasters: list[SeriesForecaster] = field(default_factory=list)  # likewise; at most one
 
     @staticmethod
     def of(levels: Levels, steps: int | None, reveal_rows: bool = False) -> "SaveOptions":
@@ -144,7 +148,7 @@ class ResultRecord:
     tidy: SavedOutcome[pd.DataFrame]
     inference: SavedInference
     intervals: Intervals
-    forecasts: SavedOutcome[pd.Series] | None  # None unless the model has `forecast`
+    forecasts: SavedForecasts
 
 
 @stored("results")

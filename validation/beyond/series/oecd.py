@@ -39,10 +39,20 @@ def forecasts(country: pd.DataFrame) -> pd.DataFrame:
     return backtest(methods, formulas, data, TAU, n_jobs=1, progress=False, **options).predictions
 
 
+def pooled_forecasts(data: pd.DataFrame) -> pd.Series:
+    """Those of `auto` when it is given all the countries at once."""
+    keys = {"time": "quarter", "by": "country"}
+    lagged = add_lags(data, ["growth", "nfci"], 1, **keys)
+    options = {"window": FIRST_WINDOW, "expanding": True, "refit_every": 4, "progress": False}
+    result = backtest(partial(auto, series=True), FORMULA, lagged, TAU, **options, **keys)
+    return result.predictions["auto"]
+
+
 def run(report: Report, quick: bool) -> None:
     data = pd.read_csv(data_file("oecd_growth.csv")).set_index(["country", "quarter"])
     countries = data.index.unique("country")[: 2 if quick else None]
     predictions = pd.concat({name: forecasts(data.loc[name]) for name in countries})
+    predictions["auto, all countries at once"] = pooled_forecasts(data.loc[countries])
     benchmark = predictions.pop("the historical quantile")
     result = score(data["growth"], predictions, TAU, benchmark=benchmark)
 
@@ -55,6 +65,9 @@ def run(report: Report, quick: bool) -> None:
         return
     loss = scores.loc["auto", "loss"]
     rate = scores.loc["auto", "violation_rate"]
-    report.check(loss < PUBLISHED_GARCH, f"auto's loss is {loss:.4f}; limit {PUBLISHED_GARCH}")
+    report.check(loss <= PUBLISHED_BEST, f"auto's loss is {loss:.4f}; limit {PUBLISHED_BEST}")
     report.check(VIOLATIONS[0] <= rate <= VIOLATIONS[1], f"{rate:.1%} violations; limit 3.5 to 7%")
-    report.text(f"The best published loss is {PUBLISHED_BEST:.4f}; it is not like for like.")
+    report.text(
+        f"The published losses are {PUBLISHED_GARCH:.4f} for GARCH and {PUBLISHED_BEST:.4f} for the "
+        "best model; they are not like for like."
+    )

@@ -156,5 +156,5 @@ def test_what_breaks_up_a_series_is_refused(model):
     for formula in ("y ~ x", "y ~ x | firm"):
         with pytest.raises(DataError, match="one series"):
             model(formula, panel.reset_index(drop=True))
-    with pytest.raises(DataError, match="at least 20 rows"):
-        model("y ~ 1", DATA[:19])
+    with pytest.raises(DataError, match="at least .* rows"):
+        model("y ~ 1", DATA[: 2 if model is MODELS["auto"] else 19])

@@ -1,0 +1,157 @@
+"""The effect of each predictor on each series.
+
+`fit_effects` averages dynamic regressions, which `solver.filters.regression` defines and runs. The
+response and the predictors lose their seasons first, so that a predictor gets no credit for a
+season that it merely shares. `common_effects` pools the series, which gives the prior mean of those
+regressions, and so the effect in a series that has never seen the predictor change.
+
+Series are the rows of (s, t) arrays, with NaN where the response is not known. A predictor's
+"reach" is its largest absolute value in a series, such as 1 for a dummy.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core import limits
+from qavg.core.arrays import Floats, Ints
+from qavg.core.lazy_scipy import special
+from qavg.core.stored import stored
+from qavg.methods.auto.series.local.outliers import JUMP
+from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles, without_seasons
+from qavg.methods.auto.series.rowwise import changes, row_means
+from qavg.solver.filters.regression import (
+    RegressionInput,
+    RegressionModels,
+    RegressionOutput,
+    RegressionWorkspace,
+    dynamic_effects,
+)
+from qavg.solver.jit.compile import floats
+
+# The models' variances, relative to that of the noise. The level is fixed, drifts, or is a random
+# walk. A predictor's standard deviation moves the response a little, fairly or much; and that
+# effect is fixed or changes.
+_LEVEL_STEPS = (0.0001, 0.03, 3.0)
+_COEF_VARIANCES = ((0.003, 0.0), (0.1, 0.0), (0.1, 0.002), (30.0, 0.0), (30.0, 0.01))
+_TEMPERING = 0.5  # the power of the likelihood in a model's weight
+_FEWEST_CYCLES = 3  # with fewer, taking out each phase's mean would leave too little
+_LEAST_WEIGHT = 1e-6  # of a row, relative to the mean; a row with less is passed over
+_ROUNDING = 1e-12  # a standard deviation under this share of the reach is none
+
+
+@stored("predictor effects")
+class PredictorEffects(NamedTuple):
+    """p predictors in each of s series."""
+
+    coef: Floats  # (s, p): in the units of the response and the predictor
+    means: Floats  # (s, p)
+    deviations: Floats  # (s, p): the standard deviations; infinite for a constant
+
+    def effect(self, series: Ints, X: Floats) -> Floats:
+        """What the predictors add to the response; X has one more axis than `series`."""
+        return np.asarray(((X - self.means[series]) * self.coef[series]).sum(axis=-1))
+
+
+class AdjustedVariables(NamedTuple):
+    """The response and the predictors of s series, without their means and seasons."""
+
+    y: Floats  # (s, t): in typical changes; NaN where it is not known
+    X: Floats  # (s, t, p): in their own units; 0 where y is NaN
+    means: Floats  # (s, p)
+    deviations: Floats  # (s, p): as in `PredictorEffects`, before the seasons were taken out
+    reach: Floats  # (s, p)
+
+    @staticmethod
+    def of(values: Floats, X: Floats, clock: Ints, seasons: Seasons) -> "AdjustedVariables":
+        """`values` is the response less its median, in typical changes."""
+        count, periods, predictors = X.shape
+        columns = np.where(np.isnan(values)[:, None], np.nan, X.transpose(0, 2, 1))
+        means = row_means(columns)
+        reach = np.nan_to_num(np.abs(columns)).max(axis=2)
+        columns -= means[..., None]
+        deviations = np.sqrt(row_means(columns**2))
+        deviations[deviations <= _ROUNDING * reach] = np.inf
+
+        no_common = np.zeros((count, sum(seasons.phase_counts)))
+        rows = (~np.isnan(values)).sum(axis=1, keepdims=True)
+        has_season = fit_profiles(values, clock, seasons, no_common).degrees > 0
+        has_season &= rows >= _FEWEST_CYCLES * np.array(seasons.periods)
+        stacked = np.concatenate([values[:, None], columns], axis=1).reshape(-1, periods)
+        repeated = np.repeat(np.arange(count), 1 + predictors)
+        adjusted = without_seasons(stacked, clock[repeated], seasons, has_season[repeated])
+        adjusted = adjusted.reshape(count, 1 + predictors, periods)
+        return AdjustedVariables(
+            y=adjusted[:, 0],
+            X=np.nan_to_num(adjusted[:, 1:].transpose(0, 2, 1)),
+            means=means,
+            deviations=deviations,
+            reach=reach,
+        )
+
+
+def fit_effects(
+    variables: AdjustedVariables, weights: Floats, unit: Floats, prior: Floats
+) -> PredictorEffects:
+    """Estimate the effects. `unit` is each series' (s,) typical change.
+
+    `prior` is (s, p), in the units of the response and the predictors.
+    """
+    count, _, predictors = variables.X.shape
+    limits.require_memory(
+        predictors**2 * limits.FLOAT, f"The effects of {predictors:,} predictors", "Use fewer."
+    )
+    level_steps, coef_variances = zip(*product(_LEVEL_STEPS, _COEF_VARIANCES), strict=True)
+    coef_start, coef_step = np.transpose(coef_variances)
+    models = RegressionModels(floats(level_steps), floats(coef_start), floats(coef_step))
+
+    is_known = ~np.isnan(variables.y)
+    mean_weight = row_means(np.where(is_known, weights, np.nan))[:, None]
+    is_known &= weights > _LEAST_WEIGHT * mean_weight
+    varies = np.isfinite(variables.deviations)
+    per_deviation = np.where(varies, variables.deviations, 1.0) / unit[:, None]
+    given = RegressionInput(
+        y=floats(np.nan_to_num(variables.y)),
+        X=floats(variables.X / variables.deviations[:, None]),
+        weights=floats(weights / np.where(mean_weight > 0, mean_weight, 1.0)),
+        is_known=np.ascontiguousarray(is_known),
+        prior=floats(prior * per_deviation),
+    )
+    output = RegressionOutput(
+        coef=np.zeros((count, len(level_steps), predictors)),
+        log_likelihood=np.zeros((count, len(level_steps))),
+    )
+    width = 1 + predictors
+    work = RegressionWorkspace(
+        mean=np.zeros(width),
+        covariance=np.zeros((width, width)),
+        x=np.zeros(width),
+        gain=np.zeros(width),
+    )
+    dynamic_effects(models, given, output, work)
+    shares = special.softmax(_TEMPERING * output.log_likelihood, axis=1)
+    coef = np.einsum("sm,smp->sp", shares, output.coef) / per_deviation
+    return PredictorEffects(coef=coef, means=variables.means, deviations=variables.deviations)
+
+
+def common_effects(variables: AdjustedVariables, unit_per_size: Floats) -> Floats:
+    """The (p,) effects that the series share, as a share of a series' size per predictor's reach.
+
+    They come from one least squares fit to the changes of all series. Each is multiplied by
+    1 - 1 / t ** 2, or by 0 if its t statistic is under 1. `unit_per_size` is (s,).
+    """
+    y = changes(variables.y)
+    is_used = ~np.isnan(y)
+    columns = np.where(np.isnan(variables.y)[..., None], np.nan, variables.X)
+    X = np.stack([changes(column) for column in columns.transpose(2, 0, 1)], axis=-1)
+    X /= np.where(variables.reach > 0, variables.reach, np.inf)[:, None]
+    X = (X / unit_per_size[:, None, None])[is_used]
+    y = y[is_used]
+    # The second fit has the first one's gross errors cut down.
+    inverse = np.linalg.pinv(X.T @ X, hermitian=True)
+    fitted = X @ (inverse @ (X.T @ y))
+    resid = np.clip(y - fitted, -JUMP, JUMP)
+    coef = inverse @ (X.T @ (fitted + resid))
+    variances = np.diag(inverse) * (resid @ resid) / max(len(y) - len(coef), 1)
+    return np.asarray(coef * (1 - variances / np.maximum(coef**2, variances + 1e-300)))

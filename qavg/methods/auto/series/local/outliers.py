@@ -1,0 +1,79 @@
+"""Finds gross outliers and shifts of the level in a training sample, with hindsight.
+
+They are taken out before seasons, drifts and bounds are estimated, so that one wrong value or one
+break does not bend those. The recursions themselves still see every value, and have a rule of their
+own that needs no hindsight (see `solver.filters.smoothing`).
+
+A "jump" is a change from one period to the next that is far larger than the series' usual changes,
+than those around it, and than the change at the same point of a neighbouring cycle. An "outlier" is
+a jump that is undone at once, and a "shift" is any other. Series are the rows of (s, t) arrays.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Mask
+from qavg.methods.auto.series.local.seasons import Seasons
+from qavg.methods.auto.series.rowwise import row_quantiles, shifted
+
+_TYPICAL = 0.75  # the quantile of the absolute changes, without zeros, that is called typical
+JUMP = 6.0  # in typical changes; about 10 standard deviations of normal noise
+_NEIGHBOURS = (-3, -2, 2, 3)  # the changes around a jump; the next one may be its reversal
+_OVER_NEIGHBOURS = 5.0  # a jump is so many times their median
+_REVERSAL = 0.5  # the least share of a jump that an outlier's other side must undo
+
+
+class Breaks(NamedTuple):
+    """The irregular points of s series."""
+
+    is_outlier: Mask  # (s, t)
+    is_shift: Mask  # (s, t): at the first value on the new level
+
+
+def typical_change(changes: Floats) -> Floats:
+    """The (s,) typical size of the (s, t) changes that are not 0; 0 if there are none."""
+    return row_quantiles(np.where(changes == 0, np.nan, np.abs(changes)), _TYPICAL)
+
+
+def find_breaks(values: Floats, seasons: Seasons) -> Breaks:
+    change = values - shifted(values, 1)
+    surprise = np.abs(change)
+    typical = typical_change(change)
+    for period in seasons.phase_counts:
+        from_last_cycle = change - shifted(change, period)
+        typical_seasonal = typical_change(from_last_cycle)
+        is_known = (~np.isnan(from_last_cycle)).sum(axis=1) >= period
+        typical = np.where(is_known, np.minimum(typical, typical_seasonal), typical)
+        surprise = np.fmin(surprise, np.abs(from_last_cycle))
+        surprise = np.fmin(surprise, np.abs(shifted(from_last_cycle, -period)))
+    is_jump = surprise > JUMP * typical[:, None]
+    series, column = np.nonzero(is_jump)
+    around = np.pad(surprise, ((0, 0), (0, max(_NEIGHBOURS))), constant_values=np.nan)
+    usual = row_quantiles(around[series[:, None], column[:, None] + _NEIGHBOURS], 0.5)
+    is_jump[series, column] = surprise[series, column] > _OVER_NEIGHBOURS * usual
+
+    # A value is an outlier if the series jumps to it or from it, and the change on its other side
+    # is the opposite or is not known.
+    change_after = shifted(change, -1)
+    jumps_after = np.roll(is_jump, -1, axis=1)
+    is_outlier = is_jump & ~(change_after * change > -_REVERSAL * change**2)
+    is_outlier |= jumps_after & ~(change_after * change > -_REVERSAL * change_after**2)
+    return Breaks(is_outlier, is_shift=is_jump & ~is_outlier & ~np.roll(is_outlier, 1, axis=1))
+
+
+def without_shifts(values: Floats, is_shift: Mask, seasons: Seasons) -> Floats:
+    """Move the values before each shift to the level after it.
+
+    The change at the same point of a neighbouring cycle is left in the shift's place.
+    """
+    if not is_shift.any():
+        return values
+    change = values - shifted(values, 1)
+    ordinary = np.where(is_shift, np.nan, change)
+    expected = np.full(values.shape, np.nan)
+    for period in seasons.phase_counts[:1]:
+        expected = shifted(ordinary, period)
+        expected = np.where(np.isnan(expected), shifted(ordinary, -period), expected)
+    shifts = np.cumsum(np.where(is_shift, change - np.nan_to_num(expected), 0.0), axis=1)
+    return np.asarray(values + shifts[:, -1:] - shifts)

@@ -1,0 +1,232 @@
+"""The candidate forecasts from some origins, and the measures of their spread.
+
+An "origin" is a period from which a series is forecast, and a `Target` is the period that is
+forecast. `Candidates.of` extends each family of smoothers to the target, adds season and
+predictors, and sets some simple forecasts beside them, such as the last value and that of a cycle
+ago. Their "centre" is the families' weighted mean. Candidates can be added up, for the sum over
+several steps.
+
+`Standardised` expresses all of them relative to the centre, in units of its expected error. That
+makes the rows of different series comparable, so that `pooled` can regress on them.
+
+There are n origins and f families, on each of the two scales, levels and logs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.data.series.long import LongSeries
+from qavg.methods.auto.series.local.model import LocalModel, error_size, on_levels
+from qavg.methods.auto.series.local.seasons import Seasons
+from qavg.methods.auto.series.local.smoothers import FAMILIES, Origins
+from qavg.methods.auto.series.local.support import has_opened
+from qavg.solver.filters import smoothing
+from qavg.solver.filters.smoothing import LEAST_RATIO, LEVELS, LOGS
+
+_RECENT_VALUES = 4  # each of the last so many values is a candidate
+FARTHEST = 4.0  # a candidate counts as at most so many expected errors from the centre
+# The shares, by decay, of the moving averages of absolute and of squared errors in the spread.
+_ABSOLUTE_SHARES = np.array([0.1, 0.15, 0.15, 0.13, 0.02])
+_SQUARE_SHARES = np.array([0.0, 0.05, 0.25, 0.15, 0.0])
+_ABSOLUTE_PER_ROOT = np.sqrt(2 / np.pi)  # a normal's mean absolute value, in standard deviations
+_NO_SPREAD = 1e-10  # in typical changes; an expected error this small is rounding
+_LONGEST_GROWTH = 2000  # steps; over a longer gap, errors grow as the root of the steps
+
+
+class Target(NamedTuple):
+    """The period to be forecast from each of n origins."""
+
+    ticks: Ints  # (n,)
+    clock: Ints  # (n,)
+    X: Floats  # (n, p): the predictors
+
+    @staticmethod
+    def of(long: LongSeries, rows: Ints) -> "Target":
+        return Target(long.ticks[rows], long.clock[rows], long.X[rows])
+
+
+class Candidates(NamedTuple):
+    """Point forecasts of n targets. Those of a series that is closed at the target are all 0.
+
+    All but the `centre` are in typical changes of their series.
+    """
+
+    centre: Floats  # (n,): in the units of the response
+    families: Floats  # (n, SCALES * f): each family's forecast less the centre
+    others: Floats  # (n, k): each simple forecast less the centre
+    parts: Floats  # (n, 3): what drift, season and predictors add to a forecast
+    predictors: Floats  # (n, p): in standard deviations from their means
+    size: Floats  # (n,): the factor of the errors' size that the centre and the season imply
+    level: Floats  # (n,): the centre over the median, for a series of one sign; otherwise 1
+    exposure: Floats  # (n,): for intermittent demand, the expected demand over an average period's
+
+    @staticmethod
+    def of(local: LocalModel, seasons: Seasons, origins: Origins, target: Target) -> "Candidates":
+        series = origins.series
+        unit = local.unit[series]
+        curvature = local.curvature[series]
+        ahead = target.ticks - origins.tick
+        season = local.season(seasons, series, target.clock)
+        effect = local.effects.effect(series, target.X) / unit
+
+        families = _extended(origins.families, ahead) + np.column_stack(season)[..., None]
+        families[:, LOGS] = on_levels(families[:, LOGS], curvature[:, None])
+        centre = np.einsum("nsf,nsf->n", origins.weights, families)
+        others = _simple_forecasts(origins.lags, ahead, seasons) + season[LOGS][:, None]
+
+        phase = seasons.shortest_phase(target.clock)
+        is_open = ~local.trading.is_idle(series, target.ticks, phase) | has_opened(origins.breaches)
+        fields = Candidates(
+            centre=local.median[series] + unit * (centre + effect),
+            families=np.hstack([families[:, LEVELS], families[:, LOGS]]) - centre[:, None],
+            others=on_levels(others, curvature[:, None]) - centre[:, None],
+            parts=np.column_stack([ahead * local.drift[series, LEVELS], season[LEVELS], effect]),
+            predictors=(target.X - local.effects.means[series]) / local.effects.deviations[series],
+            size=error_size(centre, curvature) * local.spread[series, phase],
+            level=np.maximum(1 + curvature * centre, LEAST_RATIO),
+            exposure=local.exposure(series, season[LEVELS] + effect),
+        )
+        return fields if is_open.all() else Candidates(*((each.T * is_open).T for each in fields))
+
+    def plus(self, other: "Candidates") -> "Candidates":
+        """The candidates for the sum of both targets."""
+        return Candidates(*(own + added for own, added in zip(self, other, strict=True)))
+
+
+def candidate_groups(seasons: Seasons) -> list[str]:
+    """For each column of `Candidates.families` and then of `others`, the name of its kind."""
+    groups = [*FAMILIES] * smoothing.SCALES
+    groups += ["recent values"] * (_RECENT_VALUES + 2) + ["median"]
+    return groups + ["last cycle"] * 2 * len(seasons.lagged)
+
+
+def _extended(families: Floats, ahead: Ints) -> Floats:
+    """The (n, SCALES, f) forecasts of the average smoothers, so many periods ahead."""
+    steps = ahead[:, None, None]
+    damping = families[..., smoothing.DAMPING]
+    trend = families[..., smoothing.SLOPE] * (1 - damping**steps) / (1 - damping)
+    return np.asarray(
+        families[..., smoothing.LEVEL] + trend + steps * families[..., smoothing.DRIFT]
+    )
+
+
+def _simple_forecasts(lags: Floats, ahead: Ints, seasons: Seasons) -> Floats:
+    """The (n, k) forecasts that need only the last values, in the order of `candidate_groups`."""
+    span = lags.shape[1] - 1
+    latest = lags[:, 0]
+    columns = [
+        *lags[:, :_RECENT_VALUES].T,
+        lags[:, :span].mean(axis=1),
+        latest + ahead * (latest - lags[:, span]) / span,
+        np.zeros(len(lags)),
+    ]
+    for period in seasons.lagged:
+        same_phase = lags[np.arange(len(lags)), -ahead % period]
+        columns += [same_phase, latest + same_phase - lags[:, period]]
+    return np.column_stack(columns)
+
+
+class Standardised(NamedTuple):
+    """The candidates of n targets, in a form that is comparable between series."""
+
+    centre: Floats  # (n,): in the units of the response
+    scale: Floats  # (n,): its expected absolute error, in those units; 0 if it is certain
+    least_jump: Floats  # (n,): in those units; no smaller error is an outlier
+    deviations: Floats  # (n, k): the candidates and the parts, in scales from the centre
+    spreads: Floats  # (n, m): measures from which to tell whether `scale` is too large or small
+    predictors: Floats  # (n, p)
+
+    @staticmethod
+    def of(
+        local: LocalModel, origins: Origins, candidates: Candidates, ahead: Ints, terms: int
+    ) -> "Standardised":
+        """The `candidates` are of the sum over the `terms` periods up to `ahead` periods on."""
+        series = origins.series
+        absolute = origins.averages[:, smoothing.ABSOLUTE]
+        roots = _ABSOLUTE_PER_ROOT * np.sqrt(origins.averages[:, smoothing.SQUARE])
+        one_step = absolute @ _ABSOLUTE_SHARES + roots @ _SQUARE_SHARES
+        growth = _growth(origins, ahead, terms)
+        size = candidates.size / terms
+        fading = np.array(smoothing.DECAYS) ** (
+            _FADE * np.minimum(ahead - (terms + 1) / 2, 100)[:, None]
+        )
+        ahead_size = ((absolute * _ABSOLUTE_SHARES + roots * _SQUARE_SHARES) * fading).sum(
+            axis=1
+        ) / (fading @ (_ABSOLUTE_SHARES + _SQUARE_SHARES))
+        scale = ahead_size * local.optimism[series] * growth * size
+        scale[scale < _NO_SPREAD] = 0.0
+        divisor = np.where(scale > 0, scale, np.inf)
+
+        weights = origins.weights.reshape(candidates.families.shape)
+        disagreement = np.sqrt(np.einsum("nk,nk->n", weights, candidates.families**2))
+        level = np.maximum(candidates.level / terms, LEAST_RATIO)
+        relative_error = np.abs(local.curvature[series]) * scale / (terms * level)
+        usual = one_step[:, None] + LEAST_POSITIVE
+        falls = origins.averages[:, smoothing.FALL] / (absolute + LEAST_POSITIVE)
+        spreads = np.column_stack(
+            [
+                np.log(absolute[:, _ABS] / usual + 0.05),
+                2 * falls[:, _FALLS],
+                np.log(growth),
+                np.log(level),
+                np.log(disagreement / divisor + 0.1),
+                np.log(relative_error + 0.003) / 2,
+                5 / np.sqrt(origins.observations + 1),
+                2 * _mean_alpha(origins),
+            ]
+        )
+        deviations = np.hstack([candidates.families, candidates.others, candidates.parts])
+        unit = local.unit[series]
+        return Standardised(
+            centre=candidates.centre,
+            scale=unit * scale,
+            least_jump=unit * local.least_jump[series] * growth * size,
+            deviations=np.clip(deviations / divisor[:, None], -FARTHEST, FARTHEST),
+            spreads=spreads,
+            predictors=np.clip(candidates.predictors / terms, -FARTHEST, FARTHEST),
+        )
+
+
+def _growth(origins: Origins, ahead: Ints, terms: int) -> Floats:
+    """The (n,) standard deviation of the error, over that of a forecast one step ahead.
+
+    An error moves a smoother's forecast of j periods later by psi[j] times itself (Hyndman,
+    Koehler, Ord and Snyder 2008, chapter 6). For the centre, psi is taken to go geometrically from
+    the families' mean alpha to their mean limit. The variance is the sum of the squares of what
+    each error adds to the target, plus that of the error in the drift.
+    """
+    weights = origins.weights
+    damping = origins.families[..., smoothing.DAMPING]
+    rises = weights * origins.families[..., smoothing.BETA] / (1 - damping)
+    alpha = _mean_alpha(origins)
+    rise = rises.sum(axis=(1, 2))
+    decay = (np.abs(rises) * damping).sum(axis=(1, 2))
+    decay /= np.abs(rises).sum(axis=(1, 2)) + LEAST_POSITIVE
+
+    variance = np.ones(len(ahead))
+    carried = np.ones(len(ahead))  # what one error adds to the terms of the sum that follow it
+    to_come = rise
+    longest = min(int(ahead.max(initial=1)), _LONGEST_GROWTH)
+    for step in range(1, longest):
+        to_come = to_come * decay
+        psi = alpha + rise - to_come
+        carried = carried + psi if step < terms else terms * psi
+        variance += (step < ahead) * carried**2
+    variance *= np.maximum(ahead / longest, 1)
+
+    rows = np.maximum(origins.observations, 1)
+    mean_ahead = ahead - (terms - 1) / 2
+    of_drift = terms**2 * (mean_ahead**2 - 1) * (alpha**2 + 12 / rows**2) / rows
+    return np.asarray(np.sqrt(variance + _DRIFT_DOUBT * of_drift))
+
+
+def _mean_alpha(origins: Origins) -> Floats:
+    return np.asarray((origins.weights * origins.families[..., smoothing.ALPHA]).sum(axis=(1, 2)))
+
+
+_FADE = 1.0
+_DRIFT_DOUBT = 1.0
+_FALLS = [2]
+_ABS = [0, 2, 4]

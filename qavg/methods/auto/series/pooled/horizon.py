@@ -1,0 +1,139 @@
+"""`Horizon`: the quantiles at one number of steps ahead, from the candidates of some origins.
+
+It joins the two pooled models, that of ordinary series and that of intermittent demand, and puts
+their quantiles in order and within each series' support. `Situation` is what both its fit and its
+use start from. `summed` adds up the candidates of consecutive steps, for the quantiles of a sum.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.stored import stored
+from qavg.methods.auto.series.local.model import LocalModel
+from qavg.methods.auto.series.local.seasons import Seasons
+from qavg.methods.auto.series.local.smoothers import Origins
+from qavg.methods.auto.series.pooled.candidates import Candidates, Standardised, Target
+from qavg.methods.auto.series.pooled.regressions import PooledDemand, PooledQuantiles, PoolWeights
+from qavg.methods.auto.series.pooled.shapes import Hurdle
+from qavg.methods.auto.series.pooled.subsets import SubsetAverage
+from qavg.methods.auto.series.records import take
+from qavg.model.joint import sort_quantiles
+
+
+class Situation(NamedTuple):
+    """n forecasts to be made: of one period each, or of the sum over `terms` periods."""
+
+    local: LocalModel
+    origins: Origins
+    candidates: Candidates
+    ahead: Ints  # (n,): the periods from each origin to the last one that is forecast
+    terms: int
+
+    @staticmethod
+    def of(local: LocalModel, seasons: Seasons, origins: Origins, target: Target) -> "Situation":
+        candidates = Candidates.of(local, seasons, origins, target)
+        return Situation(local, origins, candidates, target.ticks - origins.tick, terms=1)
+
+    def plus(self, later: "Situation") -> "Situation":
+        """The situation of the sum, with one more period from the same origins."""
+        candidates = self.candidates.plus(later.candidates)
+        return later._replace(candidates=candidates, terms=self.terms + 1)
+
+    @property
+    def is_intermittent(self) -> Mask:
+        return self.local.is_intermittent[self.origins.series]
+
+    @property
+    def unit(self) -> Floats:
+        return self.local.unit[self.origins.series]
+
+    def standardised(self, which: Mask) -> Standardised:
+        every = Standardised.of(self.local, self.origins, self.candidates, self.ahead, self.terms)
+        return every if which.all() else take(every, which)
+
+    def hurdle(self, which: Mask) -> Hurdle:
+        return Hurdle.of(self.origins.averages[which], self.candidates.exposure[which])
+
+
+def summed(situations: Iterable[Situation]) -> Iterator[Situation]:
+    """From the situations of consecutive steps, those of the sums up to each."""
+    return accumulate(situations, Situation.plus)
+
+
+class Outcomes(NamedTuple):
+    """The forecasts of one horizon from n earlier origins, and what came of them."""
+
+    situation: Situation
+    y: Floats  # (n,)
+    weights: Floats  # (n,): 0 where the outcome is not known
+
+    def plus(self, later: "Outcomes") -> "Outcomes":
+        """Those of the sum, with one more period. It is known only if all its terms are."""
+        weights = np.where(self.weights > 0, later.weights, 0.0)
+        return Outcomes(self.situation.plus(later.situation), self.y + later.y, weights)
+
+
+@stored("horizon")
+class Horizon(NamedTuple):
+    """The pooled regressions of one horizon, at k quantiles."""
+
+    ordinary: PooledQuantiles
+    intermittent: PooledDemand
+    subsets: SubsetAverage  # the same at every horizon; it has no part in a sum
+
+    @staticmethod
+    def fit(
+        outcomes: Outcomes,
+        weights: PoolWeights,
+        taus: list[float],
+        start: "Horizon | SubsetAverage",
+    ) -> "Horizon":
+        """Learn from earlier forecasts. A row with no weight is not used.
+
+        `start` is the horizon of one step; or to fit that one, its subset average.
+        """
+        situation = outcomes.situation
+        has_outcome = weights.weights > 0
+        is_ordinary = has_outcome & ~situation.is_intermittent
+        is_scattered = has_outcome & situation.is_intermittent
+        return Horizon(
+            ordinary=PooledQuantiles.fit(
+                situation.standardised(is_ordinary),
+                outcomes.y[is_ordinary],
+                take(weights, is_ordinary),
+                taus,
+                first_step=start.ordinary if isinstance(start, Horizon) else None,
+            ),
+            intermittent=PooledDemand.fit(
+                situation.hurdle(is_scattered),
+                (outcomes.y / situation.unit)[is_scattered],
+                take(weights, is_scattered),
+                taus,
+            ),
+            subsets=start.subsets if isinstance(start, Horizon) else start,
+        )
+
+    def quantiles(self, situation: Situation, taus: list[float]) -> Floats:
+        """The (k, n) quantiles; NaN where a predictor is missing."""
+        is_scattered = situation.is_intermittent
+        quantiles = np.empty((len(taus), len(is_scattered)))
+        if not is_scattered.all():
+            ordinary = situation.standardised(~is_scattered)
+            quantiles[:, ~is_scattered] = self.ordinary.apply(ordinary)
+        if is_scattered.any():
+            demand = self.intermittent.apply(situation.hurdle(is_scattered), taus)
+            quantiles[:, is_scattered] = situation.unit[is_scattered] * demand
+        if situation.terms == 1:
+            quantiles = self.subsets.mixed_with(quantiles, situation.candidates.predictors)
+        origins = situation.origins
+        centre = situation.candidates.centre
+        support = take(situation.local.support, origins.series)
+        quantiles = support.restrict(quantiles, centre, origins.breaches, situation.terms)
+        # A series that is closed throughout is 0, whatever the bounds of its other periods.
+        quantiles[:, situation.candidates.size == 0] = 0.0
+        quantiles[:, np.isnan(centre)] = np.nan
+        return sort_quantiles(taus, quantiles)

@@ -1,0 +1,237 @@
+"""The quantile regressions that are pooled over the series, for one horizon.
+
+Their rows are earlier origins of all series, with the outcomes that followed. For ordinary series,
+the error of the centre, in units of its scale, is modelled in four stages:
+
+1. A median regression on the candidates' deviations from the centre weights the candidates.
+2. Regressions of the log absolute residuals on the measures of spread correct the scale.
+3. The quantiles of what is left give the shape.
+4. At each quantile, a regression on the predictors lets them move that quantile alone.
+
+For intermittent demand, a regression at each quantile corrects the `Hurdle` distribution.
+
+Every regression is an exact lasso whose coefficients, the intercept too, are shrunk towards 0. So
+one short series keeps its own centre, scale and a plain shape, and many series learn from each
+other. `candidates` defines the centre, the scale, the deviations and the spreads.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import Floats, Ints
+from qavg.core.loss import effective_sample_size, quantile
+from qavg.core.stored import stored
+from qavg.methods.auto.series.pooled.candidates import Standardised
+from qavg.methods.auto.series.pooled.shapes import Hurdle, error_quantiles
+from qavg.methods.auto.series.records import take
+from qavg.solver.fit import fit
+
+_GROSS = 15.0  # scales; a larger error is left out if it is a jump, and otherwise cut down to this
+_SCALE_TAUS = (0.6, 0.85)  # the quantiles of the absolute residuals that the scale follows
+_LEAST_RESIDUAL = 0.02  # is added to an absolute residual before its logarithm is taken
+_LARGEST_LOG_FACTOR = 3.0  # of the scale
+_LEAST_DEVIATION = 0.1  # a column is penalised as if its root mean square were at least this
+_MANY_ROWS = 1000  # see `Shrinkage`
+
+# Errors that overlap say little, so a longer horizon starts from this share of what was learned one
+# step ahead. The share of its shape is halved by so many independent rows of its own.
+_FIRST_STEP_SHARE = 0.7
+_ROWS_FOR_OWN_SHAPE = 300
+
+
+class Shrinkage(NamedTuple):
+    """How a regression on n independent rows is drawn towards 0.
+
+    A coefficient's penalty is a number of standard errors of its score. That number goes from
+    `penalty_if_few` to `penalty_if_many` as n grows, and is halfway at 1000 rows. The coefficients
+    are then multiplied by ``share * m / (m + rows)``, where m rows are expected beyond the
+    quantile.
+    """
+
+    penalty_if_few: float
+    penalty_if_many: float
+    rows: float
+    share: float = 1.0
+
+
+_CENTRE = Shrinkage(penalty_if_few=1.7, penalty_if_many=0.2, rows=100)
+_SCALE = Shrinkage(penalty_if_few=1.2, penalty_if_many=0.5, rows=60)
+_PREDICTORS = Shrinkage(penalty_if_few=0.3, penalty_if_many=0.3, rows=5, share=0.6)
+_DEMAND = Shrinkage(penalty_if_few=0.5, penalty_if_many=0.5, rows=30)
+
+
+class PoolWeights(NamedTuple):
+    """The weights of n rows of a pool, and which of them have overlapping errors."""
+
+    weights: Floats  # (n,): positive
+    block: Ints  # (n,): rows with the same number count as one observation
+
+    def counts(self) -> Floats:
+        """The (n,) numbers of independent observations that the rows stand for."""
+        if not len(self.weights):
+            return self.weights
+        rows_per_block = len(self.block) / len(np.unique(self.block))
+        independent = effective_sample_size(self.weights) / rows_per_block
+        return np.asarray(self.weights * independent / self.weights.sum())
+
+
+@stored("pooled quantiles")
+class PooledQuantiles(NamedTuple):
+    """The four stages for ordinary series, at k quantiles, with m measures of spread."""
+
+    spread_range: Floats  # (2, m): the least and greatest in the pool; new rows are clipped to it
+    spread_means: Floats  # (m,)
+    centre_coef: Floats  # on `_centre_columns`
+    scale_coef: Floats  # on `_scale_columns`
+    shape: Floats  # (k,)
+    predictor_coef: Floats  # (k, p)
+
+    @staticmethod
+    def fit(
+        rows: Standardised,
+        outcomes: Floats,
+        weights: PoolWeights,
+        taus: list[float],
+        first_step: "PooledQuantiles | None",
+    ) -> "PooledQuantiles":
+        """Learn from (n,) outcomes. `first_step` is the fit one step ahead, if this is not it."""
+        error = outcomes - rows.centre
+        is_used = rows.scale > 0
+        is_used &= np.abs(error) <= np.maximum(_GROSS * rows.scale, rows.least_jump)
+        rows = take(rows, is_used)
+        errors = np.clip(error[is_used] / rows.scale, -_GROSS, _GROSS)
+        counts = take(weights, is_used).counts()
+
+        seen = rows.spreads if len(errors) else np.zeros((1, rows.spreads.shape[1]))
+        spread_means = seen.mean(axis=0)
+        spreads = rows.spreads - spread_means
+
+        columns = _centre_columns(rows, spreads)
+        centre_coef = _shrunk_regression(columns, errors, 0.5, counts, _CENTRE)
+        resid = errors - columns @ centre_coef
+
+        scale_coef = _scale_coef(spreads, resid, counts, first_step)
+        resid /= _scale_factor(spreads, scale_coef)
+
+        shape = error_quantiles(resid, counts, taus)
+        if first_step is not None and len(errors):
+            own_share = counts.sum() / (counts.sum() + _ROWS_FOR_OWN_SHAPE)
+            shape += _FIRST_STEP_SHARE * (1 - own_share) * (first_step.shape - shape)
+
+        predictor_coef = [
+            _shrunk_regression(rows.predictors, resid - value, tau, counts, _PREDICTORS)
+            for tau, value in zip(taus, shape, strict=True)
+        ]
+        return PooledQuantiles(
+            spread_range=np.array([seen.min(axis=0), seen.max(axis=0)]),
+            spread_means=spread_means,
+            centre_coef=centre_coef,
+            scale_coef=scale_coef,
+            shape=shape,
+            predictor_coef=np.array(predictor_coef),
+        )
+
+    @property
+    def candidate_coef(self) -> Floats:
+        """The median regression's coefficients on `Standardised.deviations`."""
+        return self.centre_coef[1 : -len(self.spread_means)]
+
+    def apply(self, rows: Standardised) -> Floats:
+        """The (k, n) quantiles, in the units of the response."""
+        shift = _centre_columns(rows, self._spreads(rows)) @ self.centre_coef
+        return np.asarray(rows.centre + rows.scale * (shift + self.around_centre(rows)))
+
+    def around_centre(self, rows: Standardised) -> Floats:
+        """The (k, n) quantiles of the error of the corrected centre, in scales."""
+        factor = _scale_factor(self._spreads(rows), self.scale_coef)
+        return np.asarray(factor * (self.shape[:, None] + self.predictor_coef @ rows.predictors.T))
+
+    def _spreads(self, rows: Standardised) -> Floats:
+        least, greatest = self.spread_range
+        return np.asarray(np.clip(rows.spreads, least, greatest) - self.spread_means)
+
+
+def _scale_coef(
+    spreads: Floats, resid: Floats, counts: Floats, first_step: PooledQuantiles | None
+) -> Floats:
+    """The mean coefficients of the regressions of the log absolute residuals on the spreads."""
+    columns = _scale_columns(spreads)
+    if not len(resid):
+        return np.zeros(columns.shape[1])
+    start = np.zeros(columns.shape[1])
+    if first_step is not None:
+        start = _FIRST_STEP_SHARE * first_step.scale_coef
+    logs = np.log(np.abs(resid) + _LEAST_RESIDUAL) - columns @ start
+    each = [
+        _shrunk_regression(columns, logs - quantile(logs, tau, counts), tau, counts, _SCALE)
+        for tau in _SCALE_TAUS
+    ]
+    return np.asarray(start + np.mean(each, axis=0))
+
+
+def _centre_columns(rows: Standardised, spreads: Floats) -> Floats:
+    return np.column_stack([np.ones(len(spreads)), rows.deviations, spreads])
+
+
+def _scale_columns(spreads: Floats) -> Floats:
+    return np.column_stack([np.ones(len(spreads)), spreads])
+
+
+def _scale_factor(spreads: Floats, coef: Floats) -> Floats:
+    logs = _scale_columns(spreads) @ coef
+    return np.asarray(np.exp(np.clip(logs, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR)))
+
+
+@stored("pooled demand")
+class PooledDemand(NamedTuple):
+    """The corrections to the hurdle distribution of intermittent demand, at k quantiles."""
+
+    coef: Floats  # (k, columns): on `_demand_columns`
+
+    @staticmethod
+    def fit(
+        hurdle: Hurdle, outcomes: Floats, weights: PoolWeights, taus: list[float]
+    ) -> "PooledDemand":
+        """`outcomes` are in typical changes. Only rows whose quantile is above 0 inform a fit."""
+        coef = []
+        for tau in taus:
+            base = hurdle.quantile(tau)
+            is_used = (base > 0) & (hurdle.size > 0)
+            errors = np.minimum(outcomes[is_used] / hurdle.size[is_used], _GROSS) - base[is_used]
+            columns = _demand_columns(hurdle, base)[is_used]
+            counts = take(weights, is_used).counts()
+            coef.append(_shrunk_regression(columns, errors, tau, counts, _DEMAND))
+        return PooledDemand(np.array(coef))
+
+    def apply(self, hurdle: Hurdle, taus: list[float]) -> Floats:
+        """The (k, n) quantiles, in typical changes."""
+        quantiles = []
+        for tau, coef in zip(taus, self.coef, strict=True):
+            base = hurdle.quantile(tau)
+            quantiles.append(np.where(base > 0, base + _demand_columns(hurdle, base) @ coef, 0.0))
+        return np.asarray(hurdle.size * np.maximum(quantiles, 0))
+
+
+def _demand_columns(hurdle: Hurdle, base: Floats) -> Floats:
+    return np.column_stack([np.ones(len(base)), base, hurdle.chance, hurdle.rates])
+
+
+def _shrunk_regression(
+    X: Floats, y: Floats, tau: float, counts: Floats, shrinkage: Shrinkage
+) -> Floats:
+    """The (p,) coefficients of an exact lasso at the quantile tau, as `Shrinkage` describes."""
+    width = X.shape[1]
+    rows = counts.sum()
+    if not rows or not width:
+        return np.zeros(width)
+    deviations = np.maximum(np.sqrt(counts @ X**2 / rows), _LEAST_DEVIATION)
+    many = rows / (rows + _MANY_ROWS)
+    penalty = many * shrinkage.penalty_if_many + (1 - many) * shrinkage.penalty_if_few
+    penalties = penalty * np.sqrt(rows * tau * (1 - tau)) * deviations
+    # The check losses of b and of -b add up to abs(b), so two rows make each penalty.
+    augmented = np.vstack([X, np.eye(width), -np.eye(width)])
+    weights = np.concatenate([counts, penalties, penalties])
+    coef = fit(augmented, np.append(y, np.zeros(2 * width)), tau, weights).coef
+    in_tail = rows * min(tau, 1 - tau)
+    return np.asarray(coef * shrinkage.share * in_tail / (in_tail + shrinkage.rows))

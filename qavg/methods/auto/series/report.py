@@ -1,0 +1,85 @@
+"""The tables with which a fit of ``auto(series=True)`` describes itself.
+
+They are about the forecast one step ahead, whose candidates are shown in groups, such as all those
+that repeat the last cycle. The centre is the families' mean, with weights w from each series' own
+errors, and the pooled regression adds b times each candidate's deviation from it. So a candidate
+has the weight ``(1 - sum(b)) * w + b``.
+"""
+
+import numpy as np
+import pandas as pd
+
+from qavg.core import violations
+from qavg.core.arrays import Floats
+from qavg.core.loss import mean_loss
+from qavg.methods.auto.series.pooled.candidates import candidate_groups
+from qavg.methods.auto.series.training import Training
+from qavg.solver.filters.smoothing import LEVELS
+
+INTERMITTENT = "intermittent demand"
+SUBSETS = "subsets"
+_SEASON_SHOWS = 0.2  # a profile counts as found if it is this large, beside the errors
+
+
+def group_weights(training: Training, taus: list[float]) -> pd.Series:
+    """The weight of each group, as a mean over the series. A negative one counts as 0."""
+    fitted = training.fitted
+    horizon = training.horizon(taus, 1)
+    is_scattered = fitted.local.is_intermittent
+    weights = pd.Series(dtype=float)
+    if not is_scattered.all():
+        groups = candidate_groups(fitted.seasons)
+        coef = horizon.ordinary.candidate_coef[: len(groups)]
+        own = fitted.family_weights()[~is_scattered].mean(axis=0).ravel()
+        each = coef + (1 - coef.sum()) * np.pad(own, (0, len(groups) - len(own)))
+        weights = pd.Series(each).groupby(groups, sort=False).sum().clip(lower=0)
+        weights *= (1 - horizon.subsets.weight) * (1 - is_scattered.mean()) / weights.sum()
+    if horizon.subsets.weight:
+        weights[SUBSETS] = horizon.subsets.weight
+    if is_scattered.any():
+        weights[INTERMITTENT] = is_scattered.mean()
+    return weights
+
+
+def group_scores(training: Training, taus: list[float], place: int) -> pd.DataFrame:
+    """The `cv_loss` and `violation_rate` of each group alone, from the earlier origins.
+
+    A group's forecast is the mean of its candidates, with the quantile of the errors that all
+    share. With many series, the loss is in units of each one's typical change.
+    """
+    tau = taus[place]
+    horizon = training.horizon(taus, 1)
+    situation, y, weights = training.pool.outcomes(1)
+    unit = situation.unit if len(training.fitted) > 1 else np.ones(len(y))
+    scores = {}
+
+    def add(name: str, forecasts: Floats, which: np.ndarray) -> None:
+        loss = mean_loss((y[which] - forecasts) / unit[which], tau, weights[which])
+        scores[name] = [float(loss), violations.rate(y[which], forecasts, tau, weights[which])]
+
+    if (is_ordinary := (weights > 0) & ~situation.is_intermittent).any():
+        rows = situation.standardised(is_ordinary)
+        shared = rows.centre + rows.scale * horizon.ordinary.around_centre(rows)[place]
+        candidates = situation.candidates
+        deviations = np.hstack([candidates.families, candidates.others]) * situation.unit[:, None]
+        groups = np.array(candidate_groups(training.fitted.seasons))
+        for name in dict.fromkeys(groups.tolist()):
+            add(name, shared + deviations[is_ordinary][:, groups == name].mean(axis=1), is_ordinary)
+    if (is_scattered := (weights > 0) & situation.is_intermittent).any():
+        hurdle = situation.hurdle(is_scattered)
+        size = situation.unit[is_scattered] * hurdle.size
+        add(INTERMITTENT, size * hurdle.quantile(tau), is_scattered)
+    return pd.DataFrame(scores, ["cv_loss", "violation_rate"], dtype=float).T
+
+
+def season_shares(training: Training) -> pd.Series:
+    """For each season that was looked for, by its period, the share of the series that have it."""
+    local = training.fitted.local
+    seasons = training.fitted.seasons
+    errors = training.fitted.mean_errors()
+    shares = [
+        np.mean(local.profiles[:, LEVELS, part].std(axis=1) > _SEASON_SHOWS * errors)
+        for part in seasons.parts()
+    ]
+    periods = pd.Index(seasons.periods, dtype=float, name="period")
+    return pd.Series(shares, periods, dtype=float, name="share")
