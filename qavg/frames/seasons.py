@@ -13,6 +13,11 @@ from qavg.core.arrays import Ints
 from qavg.frames.calendar import IRREGULAR, NANOSECOND, WORKING_DAY, Calendar
 from qavg.frames.dates import is_dated
 
+# A period that is not whole puts a time in the phase (clock + LEAP_OFFSET) % period. With the clock
+# of days counted from `_FIRST_DAY`, each date of the year then keeps its phase, leap years or not.
+LEAP_OFFSET = 0.25
+_FIRST_DAY = pd.Timestamp("2002-03-01")
+
 _DAYS_IN_WEEK = 7
 _DAYS_IN_YEAR = 365.25
 _CYCLES = (1, _DAYS_IN_WEEK, _DAYS_IN_YEAR)  # in days
@@ -57,15 +62,20 @@ def _steps_in_year(days: float) -> float:
     return float(_STEPS_IN_YEAR[np.abs(np.log(_STEPS_IN_YEAR * days / _DAYS_IN_YEAR)).argmin()])
 
 
-def ticks_and_clock(times: pd.Index, calendar: Calendar) -> tuple[Ints, Ints]:
-    """Two ways to number the periods of some times, each from an arbitrary start.
+def ticks_and_clock(span: pd.Index, times: pd.Index, calendar: Calendar) -> tuple[Ints, Ints]:
+    """Two ways to number the periods of some times. `span` has a sample's first and last time.
 
-    Unlike those of `Calendar.ticks`, these ticks count holidays, which would put a week out of
-    step. The clock is the same array, unless summer time puts a day out of step. It then follows
-    the local time, and so may skip or repeat a number.
+    The ticks count from the sample's last time. Unlike those of `Calendar.ticks`, they count
+    holidays too, which would otherwise put a week out of step. The clock is the same array, with
+    two exceptions: for days it counts from a fixed date, and within a day it follows summer time.
     """
-    ticks = replace(calendar, holidays=()).ticks(times)
-    if calendar.unit != NANOSECOND or getattr(times, "tz", None) is None:
-        return ticks, ticks
-    local = calendar.counts(cast(pd.DatetimeIndex, times).tz_localize(None))
-    return ticks, np.asarray(local // int(calendar.step), np.int64)
+    every = span.append(times)
+    counted = replace(calendar, holidays=()).ticks(every)
+    ticks = counted[2:] - counted[1]
+    if calendar.unit == NANOSECOND and getattr(every, "tz", None) is not None:
+        local = calendar.counts(cast(pd.DatetimeIndex, every).tz_localize(None))
+        return ticks, np.asarray((local[2:] - local[1]) // int(calendar.step), np.int64)
+    if season_periods(span, calendar) == [_DAYS_IN_WEEK, _DAYS_IN_YEAR]:
+        last = span.to_timestamp()[1] if isinstance(span, pd.PeriodIndex) else span[1]
+        return ticks, ticks + (last.tz_localize(None).normalize() - _FIRST_DAY).days
+    return ticks, ticks

@@ -1,8 +1,8 @@
 """The rows of one series or of many, as flat arrays in order of series and time.
 
 A "tick" numbers a period, with 0 for the last one of the training sample. A holiday has a tick, and
-is a period without a row. The "clock" gives a row's place in the seasons. It equals the tick,
-except that it follows summer time, so that noon is always a whole number of days after noon.
+is a period without a row. The "clock" gives a row's place in the seasons. It moves with the
+tick, but may count from another start, and follows summer time (see `frames.seasons`).
 """
 
 from dataclasses import dataclass

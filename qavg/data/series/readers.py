@@ -69,6 +69,8 @@ class OneSeriesReader:
         elif timeline.is_regular and placed.times is not None:
             located, clock = timeline.locate(placed.times)
             ticks = placed.steps if more.get("follows") else located
+        elif timeline.is_regular:
+            clock = placed.steps + timeline.locate(timeline.last_times)[1]
         if timeline.is_regular and start:
             assert fitted is not None
             earlier = fitted.long

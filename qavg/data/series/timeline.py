@@ -84,11 +84,9 @@ class Timeline:
 def locate(end: SeriesEnd, times: pd.Index) -> tuple[Ints, Ints]:
     """The tick and the clock reading of each time, counted from the end of a training sample."""
     positions, uniques = times.factorize()
-    distinct = pd.Index(uniques)
-    # The first two of each are those of the fit's first and last rows.
-    ticks, clock = ticks_and_clock(end.span.append(distinct), end.calendar)
-    by_row = (ticks[2:] - ticks[1])[positions]
-    return by_row, by_row if clock is ticks else (clock[2:] - clock[1])[positions]
+    ticks, clock = ticks_and_clock(end.span, pd.Index(uniques), end.calendar)
+    by_row = ticks[positions]
+    return by_row, by_row if clock is ticks else clock[positions]
 
 
 def _by_unit(units: pd.Index, labels: pd.Index, positions: Ints) -> pd.MultiIndex:

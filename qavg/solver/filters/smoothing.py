@@ -54,7 +54,6 @@ BETA = 5
 FIELDS = 6
 
 LEAST_RATIO = 0.02  # on logs, a smaller value counts as this share of the series' median
-HETEROSKEDASTICITY = 0.6  # errors are taken to grow as this power of the centre
 LARGEST_EXPONENT = 30.0
 
 _LOSS_DECAY = 0.997
@@ -95,6 +94,7 @@ class SmootherInput(NamedTuple):
     exposure: Floats  # (s, t)
     length: Ints  # (s,): the periods to run through
     curvature: Floats  # (s,)
+    power: Floats  # (s,): errors grow as this power of the centre
     drift: Floats  # (s, SCALES)
     least_jump: Floats  # (s,)
 
@@ -315,7 +315,7 @@ def _observe(
     centre = _centre(given, work, series, period)
     value = given.values[series, period]
     error = value - centre
-    size = max(1 + curvature * centre, LEAST_RATIO) ** HETEROSKEDASTICITY
+    size = max(1 + curvature * centre, LEAST_RATIO) ** given.power[series]
     size *= given.spread[series, period] * _growth_over_gap(state, work, series)
     averages = state.averages
     usual = size * max(averages[series, ABSOLUTE, RECENT], averages[series, ABSOLUTE, WHOLE])

@@ -92,8 +92,12 @@ def run(report: Report, quick: bool) -> None:
     if quick:
         return
     ratios = table["over the best"]
-    report.check(ratios.mean() <= MEAN_LIMIT, f"the mean is {ratios.mean():.3f}; limit {MEAN_LIMIT}")
-    report.check(ratios.max() <= WORST_LIMIT, f"the worst is {ratios.max():.3f}; limit {WORST_LIMIT}")
+    report.check(
+        ratios.mean() <= MEAN_LIMIT, f"the mean is {ratios.mean():.3f}; limit {MEAN_LIMIT}"
+    )
+    report.check(
+        ratios.max() <= WORST_LIMIT, f"the worst is {ratios.max():.3f}; limit {WORST_LIMIT}"
+    )
     covered = table.loc[table["set"] != CAR_PARTS, "80% coverage"]
     report.check(
         covered.between(*COVERAGE).all(),

@@ -1,7 +1,7 @@
 """Value at risk of daily returns, beside GJR-GARCH with filtered historical simulation.
 
-Each model is fitted to 1,000 days and held for the next 250, reading each return as it comes. For the
-ten-day return, GARCH simulates paths from its standardised returns.
+Each model is fitted to 1,000 days and held for the next 250, reading each return as it comes. For
+the ten-day return, GARCH simulates paths from its standardised returns.
 """
 
 from functools import partial

@@ -33,8 +33,12 @@ from qavg.solver.jit.compile import floats
 # The models' variances, relative to that of the noise. The level is fixed, drifts, or is a random
 # walk. A predictor's standard deviation moves the response a little, fairly or much; and that
 # effect is fixed or changes.
-_LEVEL_STEPS = (0.0001, 0.03, 3.0)
+_LEVEL_STEPS = (0.001, 0.05, 3.0)
 _COEF_VARIANCES = ((0.003, 0.0), (0.1, 0.0), (0.1, 0.002), (30.0, 0.0), (30.0, 0.01))
+# On logs. Beyond this rise a factor grows in a straight line, so that an odd predictor cannot blow
+# it up; and it stops at this fall.
+_LARGEST_RISE = 1.5
+_LARGEST_FALL = 5.0
 _TEMPERING = 0.5  # the power of the likelihood in a model's weight
 _FEWEST_CYCLES = 3  # with fewer, taking out each phase's mean would leave too little
 _LEAST_WEIGHT = 1e-6  # of a row, relative to the mean; a row with less is passed over
@@ -48,10 +52,31 @@ class PredictorEffects(NamedTuple):
     coef: Floats  # (s, p): in the units of the response and the predictor
     means: Floats  # (s, p)
     deviations: Floats  # (s, p): the standard deviations; infinite for a constant
+    # (s,): 0 if the effects are added to the response. Otherwise they multiply it, and `coef` is
+    # their slope where the response has this value.
+    relative_to: Floats
 
-    def effect(self, series: Ints, X: Floats) -> Floats:
-        """What the predictors add to the response; X has one more axis than `series`."""
-        return np.asarray(((X - self.means[series]) * self.coef[series]).sum(axis=-1))
+    @staticmethod
+    def of_nothing(count: int) -> "PredictorEffects":
+        none = np.zeros((count, 0))
+        return PredictorEffects(coef=none, means=none, deviations=none, relative_to=np.zeros(count))
+
+    def at(self, series: Ints, X: Floats) -> tuple[Floats, Floats]:
+        """What the predictors add to the response, and the factor by which they multiply it.
+
+        X has one more axis than `series`, which broadcasts against the others.
+        """
+        linear = ((X - self.means[series]) * self.coef[series]).sum(axis=-1)
+        base = self.relative_to[series]
+        logs = linear / np.where(base == 0, np.inf, base)
+        bounded = np.clip(logs, -_LARGEST_FALL, _LARGEST_RISE)
+        factor = np.exp(bounded) * (1 + np.maximum(logs - _LARGEST_RISE, 0))
+        return np.where(base == 0, linear, 0.0), factor
+
+    def removed_from(self, y: Floats, X: Floats) -> Floats:
+        """The (s, t) responses as they would be with the (s, t, p) predictors at their means."""
+        added, factor = self.at(np.arange(len(y))[:, None], X)
+        return np.asarray((y - added) / factor)
 
 
 class AdjustedVariables(NamedTuple):
@@ -93,10 +118,11 @@ class AdjustedVariables(NamedTuple):
 
 def fit_effects(
     variables: AdjustedVariables, weights: Floats, unit: Floats, prior: Floats
-) -> PredictorEffects:
-    """Estimate the effects. `unit` is each series' (s,) typical change.
+) -> tuple[PredictorEffects, Floats]:
+    """Estimate additive effects, and give each series' log likelihood under its best model.
 
-    `prior` is (s, p), in the units of the response and the predictors.
+    `unit` is each series' (s,) typical change. `prior` is (s, p), in the units of the response and
+    the predictors.
     """
     count, _, predictors = variables.X.shape
     limits.require_memory(
@@ -132,7 +158,8 @@ def fit_effects(
     dynamic_effects(models, given, output, work)
     shares = special.softmax(_TEMPERING * output.log_likelihood, axis=1)
     coef = np.einsum("sm,smp->sp", shares, output.coef) / per_deviation
-    return PredictorEffects(coef=coef, means=variables.means, deviations=variables.deviations)
+    effects = PredictorEffects(coef, variables.means, variables.deviations, np.zeros(count))
+    return effects, output.log_likelihood.max(axis=1)
 
 
 def common_effects(variables: AdjustedVariables, unit_per_size: Floats) -> Floats:

@@ -2,11 +2,12 @@
 
 A series is modelled as
 
-    response = median + predictors' effect + unit * value
+    response = (median + unit * value) * factor + added
 
-where `unit` is its typical change from one period to the next. The "value" has a season and a
-trend, on two scales: on levels, and on logs. A value v is ``log(1 + c * v) / c`` on logs. With the
-"curvature" c = unit / median, that is the logarithm of the response, in the units of v.
+where the predictors give either the factor or what is added, and `unit` is the series' typical
+change from one period to the next. The "value" has a season and a trend, on two scales: on levels,
+and on logs. A value v is ``log(1 + c * v) / c`` on logs. With the "curvature" c = unit / median,
+that is the logarithm of the response, in the units of v.
 
 `fit_local` takes these steps in turn: the times at which the series is 0 for a reason, the
 predictors' effects, outliers and shifts, the bounds, the seasons, the drift, and the starting
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask
+from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.methods.auto.series.grid import Grid
 from qavg.methods.auto.series.local.effects import (
@@ -35,7 +37,8 @@ from qavg.methods.auto.series.local.outliers import (
 )
 from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles, fit_spread
 from qavg.methods.auto.series.local.support import Support, TradingTimes, is_intermittent
-from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles
+from qavg.methods.auto.series.records import put, take
+from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles, shifted
 from qavg.solver.filters import smoothing
 from qavg.solver.filters.smoothing import LEAST_RATIO, LEVELS, LOGS, SCALES
 
@@ -44,6 +47,8 @@ _ERROR_PER_CHANGE = 0.85  # a first guess at the mean absolute error, from the m
 _SQUARE_PER_ABSOLUTE = np.pi / 2  # a normal's variance over its squared mean absolute value
 _LONG_ENOUGH = 5  # rows; a shorter series borrows the size of its errors, and shrinks its drift
 _SIGNIFICANT_SLOPE = 2.0  # a t statistic
+_POWERS = {0.0: 0.15, 0.5: 0.35, 1.0: 0.5}  # with their prior weights
+_POWER_TEMPERING = 0.5
 _LEAST_EXPOSURE = 0.02
 _ROUNDING = 1e-13  # of the median; a smaller change is none
 
@@ -84,6 +89,7 @@ class LocalModel(NamedTuple):
     median: Floats  # (s,)
     unit: Floats  # (s,)
     curvature: Floats  # (s,): 0 for a series with both signs, which has no logs
+    power: Floats  # (s,): the errors grow as this power of the level
     effects: PredictorEffects
     trading: TradingTimes
     support: Support
@@ -120,10 +126,9 @@ def on_levels(values: Floats, curvature: Floats) -> Floats:
     return np.where(curvature == 0, values, ratios / np.where(curvature == 0, 1.0, curvature))
 
 
-def error_size(values: Floats, curvature: Floats) -> Floats:
-    """The factor by which errors are larger around these values than around the median."""
-    ratio = np.maximum(1 + curvature * values, LEAST_RATIO)
-    return np.asarray(ratio**smoothing.HETEROSKEDASTICITY)
+def relative_level(values: Floats, curvature: Floats) -> Floats:
+    """The series' level at these values, over its median; 1 if it has no logs."""
+    return np.asarray(np.maximum(1 + curvature * values, LEAST_RATIO))
 
 
 def fit_local(grid: Grid, last_fitted: Ints, seasons: Seasons, borrowed: Borrowed) -> LocalModel:
@@ -132,7 +137,7 @@ def fit_local(grid: Grid, last_fitted: Ints, seasons: Seasons, borrowed: Borrowe
     series = np.arange(len(y))[:, None]
     sizes = borrowed.sizes(y)
     effects = _effects(y, grid, seasons, borrowed)
-    own = y - effects.effect(series, grid.X)
+    own = effects.removed_from(y, grid.X)
 
     is_scattered = is_intermittent(y)
     is_outlier, is_shift = (each & ~is_scattered[:, None] for each in find_breaks(own, seasons))
@@ -157,10 +162,20 @@ def fit_local(grid: Grid, last_fitted: Ints, seasons: Seasons, borrowed: Borrowe
     rows = (~np.isnan(y)).sum(axis=1)
     drift = _slopes(adjusted) * np.clip((rows - 2) / (_LONG_ENOUGH - 2), 0, 1)[:, None]
 
-    size = error_size(level_free[LEVELS], curvature[:, None])
-    irregular = np.abs(fitted[LOGS].irregular) * size ** (1 / smoothing.HETEROSKEDASTICITY - 1)
-    spread = fit_spread(irregular, grid.clock, seasons)
-    moves = changes(adjusted[:, LEVELS] - drift[:, LEVELS, None] * np.arange(y.shape[1])) / size
+    level = relative_level(values, curvature[:, None])
+    moves = changes(adjusted[:, LEVELS] - drift[:, LEVELS, None] * np.arange(y.shape[1]))
+    moves_on_logs = level * changes(
+        adjusted[:, LOGS] - drift[:, LOGS, None] * np.arange(y.shape[1])
+    )
+    is_better = row_means(np.abs(moves_on_logs)) < row_means(np.abs(moves))
+    irregular = np.where(
+        is_better[:, None], level * fitted[LOGS].irregular, fitted[LEVELS].irregular
+    )
+    moves = np.where(is_better[:, None], moves_on_logs, moves)
+    power = _power(moves, level)
+    size = level ** power[:, None]
+    spread = fit_spread(np.abs(irregular) / size, grid.clock, seasons)
+    moves /= size
     error = _first_error(moves, rows, borrowed.error * sizes / unit)
     degrees = np.minimum(fitted[LOGS].degrees.sum(axis=1), rows / 2)
     first = (~np.isnan(y)).argmax(axis=1)
@@ -171,6 +186,7 @@ def fit_local(grid: Grid, last_fitted: Ints, seasons: Seasons, borrowed: Borrowe
         median=median,
         unit=unit,
         curvature=curvature,
+        power=power,
         effects=effects,
         trading=trading,
         support=Support.of(y),
@@ -210,7 +226,7 @@ def borrow(grid: Grid, seasons: Seasons) -> Borrowed:
             reach=np.where(reach > 0, reach, 1.0),
         )
 
-    own = y - _effects(y, grid, seasons, borrowed).effect(np.arange(len(y))[:, None], grid.X)
+    own = _effects(y, grid, seasons, borrowed).removed_from(y, grid.X)
     breaks = find_breaks(own, seasons)
     own = without_shifts(np.where(breaks.is_outlier, np.nan, own), breaks.is_shift, seasons)
     relative = own[varies] / sizes[varies, None]
@@ -253,14 +269,33 @@ def _median_and_unit(y: Floats) -> tuple[Floats, Floats]:
 
 
 def _effects(y: Floats, grid: Grid, seasons: Seasons, borrowed: Borrowed) -> PredictorEffects:
+    """The predictors' effects: added to the response, or a factor of it if that fits better."""
     if not grid.X.shape[2]:
-        return PredictorEffects(*np.zeros((3, len(y), 0)))
+        return PredictorEffects.of_nothing(len(y))
     median, unit = _median_and_unit(y)
     values = (y - median[:, None]) / unit[:, None]
     variables = AdjustedVariables.of(values, grid.X, grid.clock, seasons)
     reach = np.where(variables.reach > 0, variables.reach, borrowed.reach)
     prior = np.outer(borrowed.sizes(y), borrowed.effects) / reach
-    return fit_effects(variables, grid.weights, unit, prior)
+    effects, log_likelihood = fit_effects(variables, grid.weights, unit, prior)
+
+    has_logs = ~(y * np.sign(median)[:, None] <= 0).any(axis=1) & (median != 0)
+    if not has_logs.any():
+        return effects
+    ratios = y[has_logs] / median[has_logs, None]
+    logs = np.log(ratios) * (median / unit)[has_logs, None]
+    variables = AdjustedVariables.of(logs, grid.X[has_logs], grid.clock[has_logs], seasons)
+    relative, of_logs = fit_effects(
+        variables, grid.weights[has_logs], unit[has_logs], prior[has_logs]
+    )
+    # The Jacobian makes the two likelihoods comparable. Neither scores the first observation.
+    is_scored = ~np.isnan(changes(ratios))
+    is_better = (
+        of_logs - np.log(np.where(is_scored, ratios, 1)).sum(axis=1) > log_likelihood[has_logs]
+    )
+    relative = relative._replace(relative_to=median[has_logs])
+    put(effects, np.flatnonzero(has_logs)[is_better], take(relative, is_better))
+    return effects
 
 
 def _curvature(y: Floats, own: Floats, median: Floats, unit: Floats) -> Floats:
@@ -289,6 +324,22 @@ def _slopes(values: Floats) -> Floats:
     explained = slopes**2 * row_means(times**2) * (~np.isnan(values)).sum(axis=-1)
     noise = _SIGNIFICANT_SLOPE**2 * row_means(resid**2)
     return np.asarray(slopes * np.maximum(explained - noise, 0) / (explained + LEAST_POSITIVE))
+
+
+def _power(moves: Floats, level: Floats) -> Floats:
+    """The (s,) posterior mean of the power of the level to which the errors are proportional.
+
+    The (s, t) `moves` are taken to have Laplace distributions. The likelihood is tempered, since
+    neighbouring moves are related, and since volatility changes for other reasons too.
+    """
+    is_known = ~np.isnan(moves)
+    logs = np.where(is_known, np.log(level), np.nan)
+    logs -= row_means(logs)[:, None]
+    errors = [row_means(np.abs(moves) * np.exp(-power * logs)) for power in _POWERS]
+    log_likelihood = -is_known.sum(axis=1) * np.log(np.array(errors) + LEAST_POSITIVE)
+    log_prior = np.log(list(_POWERS.values()))[:, None]
+    posterior = special.softmax(log_prior + _POWER_TEMPERING * log_likelihood, axis=0)
+    return np.asarray(list(_POWERS) @ posterior)
 
 
 def _first_error(moves: Floats, rows: Ints, borrowed: Floats) -> Floats:

@@ -18,7 +18,7 @@ from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.rowwise import row_quantiles, shifted
 
 _TYPICAL = 0.75  # the quantile of the absolute changes, without zeros, that is called typical
-JUMP = 6.0  # in typical changes; about 10 standard deviations of normal noise
+JUMP = 4.5  # in typical changes; about 7 standard deviations of normal noise
 _NEIGHBOURS = (-3, -2, 2, 3)  # the changes around a jump; the next one may be its reversal
 _OVER_NEIGHBOURS = 5.0  # a jump is so many times their median
 _REVERSAL = 0.5  # the least share of a jump that an outlier's other side must undo
@@ -39,15 +39,15 @@ def typical_change(changes: Floats) -> Floats:
 def find_breaks(values: Floats, seasons: Seasons) -> Breaks:
     change = values - shifted(values, 1)
     surprise = np.abs(change)
-    typical = typical_change(change)
+    typical = np.broadcast_to(typical_change(change)[:, None], change.shape)
     for period in seasons.phase_counts:
         from_last_cycle = change - shifted(change, period)
-        typical_seasonal = typical_change(from_last_cycle)
-        is_known = (~np.isnan(from_last_cycle)).sum(axis=1) >= period
-        typical = np.where(is_known, np.minimum(typical, typical_seasonal), typical)
-        surprise = np.fmin(surprise, np.abs(from_last_cycle))
-        surprise = np.fmin(surprise, np.abs(shifted(from_last_cycle, -period)))
-    is_jump = surprise > JUMP * typical[:, None]
+        seasonal = np.fmin(np.abs(from_last_cycle), np.abs(shifted(from_last_cycle, -period)))
+        has_cycle = (~np.isnan(from_last_cycle)).sum(axis=1, keepdims=True) >= period
+        smaller = np.minimum(typical, typical_change(from_last_cycle)[:, None])
+        typical = np.where(has_cycle & ~np.isnan(seasonal), smaller, typical)
+        surprise = np.fmin(surprise, seasonal)
+    is_jump = surprise > JUMP * typical
     series, column = np.nonzero(is_jump)
     around = np.pad(surprise, ((0, 0), (0, max(_NEIGHBOURS))), constant_values=np.nan)
     usual = row_quantiles(around[series[:, None], column[:, None] + _NEIGHBOURS], 0.5)

@@ -19,6 +19,7 @@ import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask
 from qavg.core.stored import stored
+from qavg.frames.seasons import LEAP_OFFSET
 from qavg.methods.auto.series.rowwise import row_means
 
 _PASSES = 2  # the second finds the trend without the season, which matters where there are gaps
@@ -26,7 +27,7 @@ _EDGE_WEIGHT = 0.5  # of a value whose trend had to be extrapolated
 _CYCLE_DECAY = 0.75  # a cycle's weight in the recent profile, relative to the next one's
 _FIRST_BAND = 6  # harmonics that are shrunk together; each later band ends at twice the last
 # A band's signal counts from this many standard errors on, and in full from twice as many.
-_SIGNIFICANT = 2.0
+_SIGNIFICANT = 1.5
 _SIGNIFICANT_CHANGE = 0.1  # the same for the recent change in a profile
 _LOADING_VARIANCE = 0.3  # of a series' multiple of the common profile, around 1
 _TINY = 1e-100  # stands for a power or a count of 0 in a divisor
@@ -65,10 +66,7 @@ class Seasons(NamedTuple):
     def phases(self, clock: Ints) -> list[Ints]:
         """The phase in each season, in arrays shaped like `clock`."""
         each = zip(self.periods, self.phase_counts, strict=True)
-        return [
-            clock % count if period == count else (clock % period * count / period).astype(np.int64)
-            for period, count in each
-        ]
+        return [_phase(clock, period, count) for period, count in each]
 
     def shortest_phase(self, clock: Ints) -> Ints:
         """The phase in the shortest season; 0 if there is none."""
@@ -90,6 +88,13 @@ class Seasons(NamedTuple):
         return [
             slice(stop - count, stop) for stop, count in zip(stops, self.phase_counts, strict=True)
         ]
+
+
+def _phase(clock: Ints, period: float, count: int) -> Ints:
+    """If the period is not whole, a cycle now and then has a leap period in its last phase."""
+    if period == count:
+        return clock % count
+    return np.minimum((clock + LEAP_OFFSET) % period, count - 1).astype(np.int64)
 
 
 class FittedProfiles(NamedTuple):

@@ -185,18 +185,19 @@ def _input(
 ) -> SmootherInput:
     every = np.arange(len(grid.y))[:, None]
     unit = local.unit[:, None]
-    effect = local.effects.effect(every, grid.X) / unit
+    added, factor = local.effects.at(every, grid.X)
     season = local.season(seasons, every, grid.clock)
     y = np.nan_to_num(grid.y)
     return SmootherInput(
-        values=floats((y - local.median[:, None]) / unit - effect),
+        values=floats(((y - added) / factor - local.median[:, None]) / unit),
         is_known=np.ascontiguousarray(~np.isnan(grid.y) & ~is_idle),
         season=floats(np.stack(season, axis=1)),
         spread=floats(local.spread[every, phase]),
         demand=floats(y / unit),
-        exposure=floats(local.exposure(every, season[LEVELS] + effect)),
+        exposure=floats(local.exposure(every, season[LEVELS] + added / unit)),
         length=ints(grid.length),
         curvature=floats(local.curvature),
+        power=floats(local.power),
         drift=floats(local.drift),
         least_jump=floats(local.least_jump),
     )

@@ -18,7 +18,7 @@ import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.data.series.long import LongSeries
-from qavg.methods.auto.series.local.model import LocalModel, error_size, on_levels
+from qavg.methods.auto.series.local.model import LocalModel, on_levels, relative_level
 from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.smoothers import FAMILIES, Origins
 from qavg.methods.auto.series.local.support import has_opened
@@ -27,9 +27,12 @@ from qavg.solver.filters.smoothing import LEAST_RATIO, LEVELS, LOGS
 
 _RECENT_VALUES = 4  # each of the last so many values is a candidate
 FARTHEST = 4.0  # a candidate counts as at most so many expected errors from the centre
-# The shares, by decay, of the moving averages of absolute and of squared errors in the spread.
-_ABSOLUTE_SHARES = np.array([0.1, 0.15, 0.15, 0.13, 0.02])
-_SQUARE_SHARES = np.array([0.0, 0.05, 0.25, 0.15, 0.0])
+# The shares in the scale of the moving averages of absolute errors, and then of squared ones, by
+# decay. A series goes from the first set to the second as it grows, and is halfway at so many rows.
+_SHARES_IF_SHORT = np.array([[0.25, 0.2, 0.1, 0.1, 0.02], [0.08, 0.1, 0.1, 0.05, 0.0]])
+_SHARES_IF_LONG = np.array([[0.0, 0.0, 0.3, 0.3, 0.2], [0.0, 0.0, 0.2, 0.0, 0.0]])
+_HALFWAY_ROWS = 300
+_LONGEST_FADING = 100  # steps; beyond these, the shares change no more
 _ABSOLUTE_PER_ROOT = np.sqrt(2 / np.pi)  # a normal's mean absolute value, in standard deviations
 _NO_SPREAD = 1e-10  # in typical changes; an expected error this small is rounding
 _LONGEST_GROWTH = 2000  # steps; over a longer gap, errors grow as the root of the steps
@@ -69,7 +72,7 @@ class Candidates(NamedTuple):
         curvature = local.curvature[series]
         ahead = target.ticks - origins.tick
         season = local.season(seasons, series, target.clock)
-        effect = local.effects.effect(series, target.X) / unit
+        added, factor = local.effects.at(series, target.X)
 
         families = _extended(origins.families, ahead) + np.column_stack(season)[..., None]
         families[:, LOGS] = on_levels(families[:, LOGS], curvature[:, None])
@@ -78,14 +81,19 @@ class Candidates(NamedTuple):
 
         phase = seasons.shortest_phase(target.clock)
         is_open = ~local.trading.is_idle(series, target.ticks, phase) | has_opened(origins.breaches)
+        level = relative_level(centre, curvature)
+        own_centre = local.median[series] + unit * centre
+        effect = (own_centre * (factor - 1) + added) / unit
+        families_from_centre = np.hstack([families[:, LEVELS], families[:, LOGS]]) - centre[:, None]
+        others_from_centre = on_levels(others, curvature[:, None]) - centre[:, None]
         fields = Candidates(
-            centre=local.median[series] + unit * (centre + effect),
-            families=np.hstack([families[:, LEVELS], families[:, LOGS]]) - centre[:, None],
-            others=on_levels(others, curvature[:, None]) - centre[:, None],
+            centre=own_centre * factor + added,
+            families=factor[:, None] * families_from_centre,
+            others=factor[:, None] * others_from_centre,
             parts=np.column_stack([ahead * local.drift[series, LEVELS], season[LEVELS], effect]),
             predictors=(target.X - local.effects.means[series]) / local.effects.deviations[series],
-            size=error_size(centre, curvature) * local.spread[series, phase],
-            level=np.maximum(1 + curvature * centre, LEAST_RATIO),
+            size=factor * level ** local.power[series] * local.spread[series, phase],
+            level=factor * level,
             exposure=local.exposure(series, season[LEVELS] + effect),
         )
         return fields if is_open.all() else Candidates(*((each.T * is_open).T for each in fields))
@@ -144,18 +152,10 @@ class Standardised(NamedTuple):
     ) -> "Standardised":
         """The `candidates` are of the sum over the `terms` periods up to `ahead` periods on."""
         series = origins.series
-        absolute = origins.averages[:, smoothing.ABSOLUTE]
-        roots = _ABSOLUTE_PER_ROOT * np.sqrt(origins.averages[:, smoothing.SQUARE])
-        one_step = absolute @ _ABSOLUTE_SHARES + roots @ _SQUARE_SHARES
         growth = _growth(origins, ahead, terms)
         size = candidates.size / terms
-        fading = np.array(smoothing.DECAYS) ** (
-            _FADE * np.minimum(ahead - (terms + 1) / 2, 100)[:, None]
-        )
-        ahead_size = ((absolute * _ABSOLUTE_SHARES + roots * _SQUARE_SHARES) * fading).sum(
-            axis=1
-        ) / (fading @ (_ABSOLUTE_SHARES + _SQUARE_SHARES))
-        scale = ahead_size * local.optimism[series] * growth * size
+        usual = _usual_error(origins, ahead - (terms - 1) / 2)
+        scale = usual * local.optimism[series] * growth * size
         scale[scale < _NO_SPREAD] = 0.0
         divisor = np.where(scale > 0, scale, np.inf)
 
@@ -163,14 +163,17 @@ class Standardised(NamedTuple):
         disagreement = np.sqrt(np.einsum("nk,nk->n", weights, candidates.families**2))
         level = np.maximum(candidates.level / terms, LEAST_RATIO)
         relative_error = np.abs(local.curvature[series]) * scale / (terms * level)
-        usual = one_step[:, None] + LEAST_POSITIVE
-        falls = origins.averages[:, smoothing.FALL] / (absolute + LEAST_POSITIVE)
+        absolute = origins.averages[:, smoothing.ABSOLUTE] + LEAST_POSITIVE
+        compared = absolute[:, [smoothing.QUICK, smoothing.RECENT, smoothing.WHOLE]]
+        falls = origins.averages[:, smoothing.FALL] / absolute
+        # The factors give the columns like spreads, and the terms that are added keep logs finite.
         spreads = np.column_stack(
             [
-                np.log(absolute[:, _ABS] / usual + 0.05),
-                2 * falls[:, _FALLS],
+                np.log(compared / (usual[:, None] + LEAST_POSITIVE) + 0.05),
+                2 * falls[:, smoothing.RECENT],
                 np.log(growth),
                 np.log(level),
+                np.log(size + 0.01),
                 np.log(disagreement / divisor + 0.1),
                 np.log(relative_error + 0.003) / 2,
                 5 / np.sqrt(origins.observations + 1),
@@ -187,6 +190,20 @@ class Standardised(NamedTuple):
             spreads=spreads,
             predictors=np.clip(candidates.predictors / terms, -FARTHEST, FARTHEST),
         )
+
+
+def _usual_error(origins: Origins, ahead: Floats) -> Floats:
+    """The (n,) absolute one-step error to expect so many periods ahead.
+
+    What a moving average knows fades at its own decay, so the slow ones count more further ahead.
+    """
+    absolute = origins.averages[:, smoothing.ABSOLUTE]
+    roots = _ABSOLUTE_PER_ROOT * np.sqrt(origins.averages[:, smoothing.SQUARE])
+    is_long = (origins.observations / (origins.observations + _HALFWAY_ROWS))[:, None, None]
+    shares = _SHARES_IF_SHORT + is_long * (_SHARES_IF_LONG - _SHARES_IF_SHORT)
+    shares *= np.array(smoothing.DECAYS) ** np.minimum(ahead - 1, _LONGEST_FADING)[:, None, None]
+    total = (shares[:, 0] * absolute + shares[:, 1] * roots).sum(axis=1)
+    return np.asarray(total / shares.sum(axis=(1, 2)))
 
 
 def _growth(origins: Origins, ahead: Ints, terms: int) -> Floats:
@@ -219,14 +236,8 @@ def _growth(origins: Origins, ahead: Ints, terms: int) -> Floats:
     rows = np.maximum(origins.observations, 1)
     mean_ahead = ahead - (terms - 1) / 2
     of_drift = terms**2 * (mean_ahead**2 - 1) * (alpha**2 + 12 / rows**2) / rows
-    return np.asarray(np.sqrt(variance + _DRIFT_DOUBT * of_drift))
+    return np.asarray(np.sqrt(variance + of_drift))
 
 
 def _mean_alpha(origins: Origins) -> Floats:
     return np.asarray((origins.weights * origins.families[..., smoothing.ALPHA]).sum(axis=(1, 2)))
-
-
-_FADE = 1.0
-_DRIFT_DOUBT = 1.0
-_FALLS = [2]
-_ABS = [0, 2, 4]

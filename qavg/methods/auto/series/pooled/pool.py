@@ -35,7 +35,7 @@ _MOST_ORIGINS = 20_000
 _EARLY_SHARE = 0.3  # of a series' rows; blocks that start within these are the first to be left out
 # Early origins had less to go on than a real forecast has. So an origin's weight is this power of
 # the share of its series that it has seen.
-_MATURITY = 0.75
+_MATURITY = 1.0
 _LONGEST_DETOUR = 3  # times the steps; an outcome that gaps put further ahead is not used
 _OVERLAP = 0.7  # origins within this share of the horizon count as one observation
 

@@ -27,8 +27,8 @@ from qavg.methods.auto.series.pooled.shapes import Hurdle, error_quantiles
 from qavg.methods.auto.series.records import take
 from qavg.solver.fit import fit
 
-_GROSS = 15.0  # scales; a larger error is left out if it is a jump, and otherwise cut down to this
-_SCALE_TAUS = (0.6, 0.85)  # the quantiles of the absolute residuals that the scale follows
+_GROSS = 20.0  # scales; a larger error is left out if it is a jump, and otherwise cut down to this
+_SCALE_TAUS = (0.5, 0.7, 0.9)  # the quantiles of the absolute residuals that the scale follows
 _LEAST_RESIDUAL = 0.02  # is added to an absolute residual before its logarithm is taken
 _LARGEST_LOG_FACTOR = 3.0  # of the scale
 _LEAST_DEVIATION = 0.1  # a column is penalised as if its root mean square were at least this
@@ -55,7 +55,7 @@ class Shrinkage(NamedTuple):
     share: float = 1.0
 
 
-_CENTRE = Shrinkage(penalty_if_few=1.7, penalty_if_many=0.2, rows=100)
+_CENTRE = Shrinkage(penalty_if_few=2.5, penalty_if_many=0.15, rows=100)
 _SCALE = Shrinkage(penalty_if_few=1.2, penalty_if_many=0.5, rows=60)
 _PREDICTORS = Shrinkage(penalty_if_few=0.3, penalty_if_many=0.3, rows=5, share=0.6)
 _DEMAND = Shrinkage(penalty_if_few=0.5, penalty_if_many=0.5, rows=30)

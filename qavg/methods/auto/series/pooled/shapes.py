@@ -20,7 +20,7 @@ from qavg.solver.filters import smoothing
 _DEGREES = {3.0: 1.0, 4.0: 1.5, 6.0: 2.0, 9.0: 2.0, 15.0: 1.5, 40.0: 1.5, 1000.0: 1.5}
 _LOG_SCALES = np.linspace(-3, 3, 201)
 _PRIOR_LOG_SCALE = 0.0
-_PRIOR_DEVIATION = 0.15
+_PRIOR_DEVIATION = 0.12
 _EDGES = np.geomspace(1e-3, 50, 240)  # of the bins in which absolute errors are counted
 _ROWS_FOR_MEDIAN = 150  # with so many rows, the errors' median counts for half
 _ROWS_IN_TAIL = 20  # with so many beyond a quantile, the sample's quantile counts for half

@@ -25,9 +25,9 @@ from qavg.solver.simplex.solve import solve_subsets
 _HALF_LIFE = 34  # periods, unless a far tail needs more
 _IN_TAIL = 1.7  # the fewest rows beyond the quantile that a half-life may hold
 _FEWEST_ROWS = 20
-_PRIOR_WEIGHT = 0.55
+_PRIOR_WEIGHT = 0.5
 _ROWS_FOR_HALF = 300  # a series of this length has half the prior weight
-_SHARPNESS = 0.25  # the weight falls as exp(-0.25 n log(ratio of the errors) ** 2)
+_SHARPNESS = 0.1  # the weight falls as exp(-0.1 n log(ratio of the errors) ** 2)
 _LEAST_WEIGHT = 0.03
 
 
