@@ -24,12 +24,24 @@ def units_of(table: pd.DataFrame, by: object) -> tuple[Ints, tuple[str, ...]]:
     """The (n,) code of each row's unit, which is -1 if it has none; and the names in `by`."""
     if by is None:
         return np.zeros(len(table), np.int64), ()
-    columns = [read_column(key.to_series(), str(key.name)) for key in values_of(table, by, "by")]
-    codes = np.column_stack([as_groups(column, "by").codes for column in columns])
-    units = codes[:, 0]
-    if len(columns) > 1:
-        units = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+    columns = [_group_codes(key) for key in values_of(table, by, "by")]
+    if len(columns) == 1:
+        return columns[0], tuple(names_in(by))
+    codes = np.column_stack(columns)
+    units = np.zeros(len(codes), np.int64)
+    for column in codes.T:  # the combinations so far are numbered again, so that none overflows
+        units = pd.factorize(units * (column.max(initial=0) + 2) + column + 1, sort=True)[0]
     return np.where((codes < 0).any(axis=1), -1, units), tuple(names_in(by))
+
+
+def _group_codes(key: pd.Index) -> Ints:
+    """The (n,) code of each value, or -1. Text is read once for each distinct value."""
+    positions: Ints | slice = slice(None)
+    if key.inferred_type == "string":
+        positions, distinct = key.factorize(use_na_sentinel=False)
+        key = pd.Index(distinct, name=key.name)
+    column = read_column(pd.Series(key), str(key.name))
+    return np.asarray(as_groups(column, "by").codes[positions], np.int64)
 
 
 def names_in(key: object) -> list[str]:

@@ -96,6 +96,9 @@ class TimeAxis:
 
     def repeated(self) -> Ints:
         """The positions of the rows that repeat the unit and period of a row above them."""
+        cells = np.sort(self._cells)  # with many rows, this is quicker and smaller than hashing
+        if (cells[1:] != cells[:-1]).all():
+            return np.zeros(0, np.int64)
         return self._complete_rows[self._cells.duplicated()]
 
     @lazy

@@ -198,11 +198,7 @@ def _build_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis:
     distinct = pd.Index(uniques)
     if not len(distinct):
         raise DataError("No row has a time. Give `time` a column of dates or numbers.")
-    # The calendar is judged by the steps between consecutive times of one unit.
-    order = np.lexsort([positions, units])
-    order = order[positions[order] >= 0]
-    is_next = (np.diff(units[order]) == 0) & (np.diff(positions[order]) > 0)
-    pairs = np.array([positions[order[:-1]], positions[order[1:]]])[:, is_next]
+    pairs = _consecutive(positions, units)
     calendar = Calendar.of(times if times.equals(distinct) else distinct, keys.freq, pairs)
 
     columns = values_of(table, keys.time, "time")
@@ -218,6 +214,19 @@ def _build_axis(table: pd.DataFrame, keys: TimeKeys) -> TimeAxis:
         is_declared=keys.is_declared,
         digits=DIGIT_FORMATS[len(str(int(columns[0].max())))] if spells_dates else "",
     )
+
+
+def _consecutive(positions: Ints, units: Ints) -> Ints:
+    """The (2, m) `positions` of each two consecutive times of one unit, which judge a calendar.
+
+    A position of -1 is a missing time.
+    """
+    width = positions.max() + 1
+    cells = np.sort((units * width + positions)[positions >= 0])
+    is_same_unit = np.diff(cells // width) == 0
+    cells %= width
+    is_next = is_same_unit & (cells[1:] > cells[:-1])
+    return np.array([cells[:-1][is_next], cells[1:][is_next]])
 
 
 def _by_position(index: pd.Index, units: Ints, unit_names: tuple[str, ...]) -> TimeAxis:

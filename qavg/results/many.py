@@ -228,7 +228,14 @@ class MultiResult(MultiEstimates[R]):
     ) -> "Axes": ...
     @overload
     def plot_fan(
-        self, *, steps: int, units: object = ..., ax: "canvas.Panels | None" = ..., **more: object
+        self,
+        newdata: None = ...,
+        *,
+        x: None = ...,
+        steps: int,
+        units: object = ...,
+        ax: "canvas.Panels | None" = ...,
+        **more: object,
     ) -> Any: ...
     def plot_fan(
         self,

@@ -12,6 +12,7 @@ import pandas as pd
 from qavg.core.arrays import Ints
 from qavg.core.lazy import lazy
 from qavg.data.design.design import Design
+from qavg.data.matrix import DenseMatrix
 from qavg.data.series.history import SeriesReader
 from qavg.data.series.long import LongSeries, TimedRows, sorted_rows
 from qavg.data.series.placement import SeriesEnd
@@ -35,7 +36,15 @@ class SeriesDesign(Design):
 
     @staticmethod
     def of(design: Design) -> "SeriesDesign":
-        return SeriesDesign(**{field.name: getattr(design, field.name) for field in fields(design)})
+        """The design as series. Its constant columns are kept as one number, for a large sample."""
+        own = {field.name: getattr(design, field.name) for field in fields(design)}
+        if not np.ptp(design.weights):
+            own["weights"] = np.broadcast_to(design.weights[0], len(design))
+        if design.width == 1:
+            own["matrix"] = DenseMatrix(
+                np.broadcast_to(design.matrix.dense()[0, 0], (len(design), 1))
+            )
+        return SeriesDesign(**own)
 
     @property
     def timeline(self) -> Timeline:
@@ -75,14 +84,8 @@ class SeriesDesign(Design):
         has_scale = not isinstance(axis.times, pd.CategoricalIndex)
         has_scale &= axis.has_times or not is_many
         is_regular = has_scale and axis.calendar.unit != IRREGULAR
-        ticks, clock = locate(end, axis.times) if is_regular else _in_sequence(axis)
-
-        series = np.cumsum(np.bincount(axis.units) > 0)[axis.units] - 1
-        order = sorted_rows(series, ticks)
-        X = np.zeros((len(self), 0))
-        if self.width > 1:
-            X = self.matrix.dense(range(1, self.width))
-        long = LongSeries(series, ticks, clock, self.y, X, self.weights).take(order)
+        order = sorted_rows(axis.units, axis.ticks)
+        long = self._as_long(axis, order, end if is_regular else None)
         start, stop = long.spans(np.arange(long.series[-1] + 1))
         last_rows = stop - 1 if isinstance(order, slice) else order[stop - 1]
         by = list(axis.unit_names) or self.timing.keys.by
@@ -127,8 +130,25 @@ class SeriesDesign(Design):
             order=order,
         )
 
+    def _as_long(self, axis: TimeAxis, order: Ints | slice, end: SeriesEnd | None) -> LongSeries:
+        """The rows in that order. `end` has their calendar; without one, ticks only count rows.
 
-def _in_sequence(axis: TimeAxis) -> tuple[Ints, Ints]:
-    """The ticks and the clock of times without a calendar, which only count the rows' order."""
-    ticks = axis.ticks - axis.ticks.max()
-    return ticks, ticks
+        There may be tens of millions, so nothing is copied that need not be.
+        """
+        if end is None:
+            ticks = clock = (axis.ticks - axis.ticks.max())[order]
+        else:
+            ticks, clock = locate(end, axis.times[order])
+        X = np.zeros((len(self), 0))
+        if self.width > 1:
+            X = self.matrix.dense(range(1, self.width))[order]
+        are_equal = not np.ptp(self.weights)
+        numbers = np.cumsum(np.bincount(axis.units) > 0) - 1  # a unit may have lost all its rows
+        return LongSeries(
+            series=numbers[axis.units[order]],
+            ticks=ticks,
+            clock=clock,
+            y=self.y[order],
+            X=X,
+            weights=self.weights if are_equal else self.weights[order],
+        )

@@ -76,8 +76,8 @@ def ranges(start: Ints, stop: Ints) -> tuple[Ints, Ints]:
 
 def sorted_rows(series: Ints, ticks: Ints) -> Ints | slice:
     """The order that sorts rows by series and tick. It is a slice if they are sorted already."""
-    next_series = np.diff(series)
-    if ((next_series > 0) | ((next_series == 0) & (np.diff(ticks) > 0))).all():
+    is_later = (series[1:] == series[:-1]) & (ticks[1:] > ticks[:-1])
+    if ((series[1:] > series[:-1]) | is_later).all():
         return slice(None)
     return np.lexsort([ticks, series])
 

@@ -75,10 +75,8 @@ def _alone(
     ratio = each["qavg"].mean() / each["AutoETS"].mean()
     slowest = each["seconds"].max()
     report.check(ratio <= ALONE_LIMIT, f"{ratio:.3f} of AutoETS's loss; limit {ALONE_LIMIT}")
-    report.check(
-        slowest < ALONE_SECONDS,
-        f"{each['seconds'].mean():.3f} s a series, and at most {slowest:.3f}; limit {ALONE_SECONDS}",
-    )
+    times = f"{each['seconds'].mean():.3f} s a series, and at most {slowest:.3f}"
+    report.check(slowest < ALONE_SECONDS, f"{times}; limit {ALONE_SECONDS}")
 
 
 def run(report: Report, quick: bool) -> None:

@@ -68,6 +68,6 @@ def run(report: Report, quick: bool) -> None:
     report.check(loss <= PUBLISHED_BEST, f"auto's loss is {loss:.4f}; limit {PUBLISHED_BEST}")
     report.check(VIOLATIONS[0] <= rate <= VIOLATIONS[1], f"{rate:.1%} violations; limit 3.5 to 7%")
     report.text(
-        f"The published losses are {PUBLISHED_GARCH:.4f} for GARCH and {PUBLISHED_BEST:.4f} for the "
-        "best model; they are not like for like."
+        f"The published losses are {PUBLISHED_GARCH:.4f} for GARCH and {PUBLISHED_BEST:.4f} for "
+        "the best model; they are not like for like."
     )

@@ -19,7 +19,7 @@ from qavg.core.parallel.runner import Runner
 from qavg.data.design.design import Design
 from qavg.data.matrix import Rows
 from qavg.data.series.design import SeriesDesign
-from qavg.data.series.long import LongSeries, TimedRows
+from qavg.data.series.long import LongSeries, TimedRows, ranges
 from qavg.data.series.readers import TimedReader
 from qavg.ensemble.folds import IN_TIME_ORDER, Folds, LeftOut
 from qavg.ensemble.rolling_origin import block_starts, require_rows
@@ -181,9 +181,8 @@ def _nearest_planes(design: SeriesDesign, rule: OneStepRule, runner: Runner) -> 
     count = 1 + int(np.searchsorted(np.cumsum(stop - start), _PLANE_ROWS))
     if count >= len(shuffled):
         return nearest_planes(design, rule.apply_all(design))
-    is_drawn = np.isin(long.series, shuffled[:count])
-    part = long.take(is_drawn)
+    drawn = ranges(*long.spans(np.sort(shuffled[:count])))[1]
+    part = long.take(drawn)
     rows = replace(timed, targets=part, observed=part, order=slice(None))
-    return nearest_planes(
-        design.take(np.arange(len(design))[timed.order][is_drawn]), rule.apply_all(rows)
-    )
+    in_design = drawn if isinstance(timed.order, slice) else timed.order[drawn]
+    return nearest_planes(design.take(in_design), rule.apply_all(rows))

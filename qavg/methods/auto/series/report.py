@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from qavg.core import violations
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import mean_loss
 from qavg.methods.auto.series.pooled.candidates import candidate_groups
+from qavg.methods.auto.series.pooled.regressions import GROSS
 from qavg.methods.auto.series.training import Training
 from qavg.solver.filters.smoothing import LEVELS
 
@@ -45,30 +46,38 @@ def group_scores(training: Training, taus: list[float], place: int) -> pd.DataFr
     """The `cv_loss` and `violation_rate` of each group alone, from the earlier origins.
 
     A group's forecast is the mean of its candidates, with the quantile of the errors that all
-    share. With many series, the loss is in units of each one's typical change.
+    share. With many series, the loss is in units of each forecast's expected error, or
+    for intermittent demand of its typical change.
     """
     tau = taus[place]
     horizon = training.horizon(taus, 1)
     situation, y, weights = training.pool.outcomes(1)
-    unit = situation.unit if len(training.fitted) > 1 else np.ones(len(y))
+    is_many = len(training.fitted) > 1
     scores = {}
 
-    def add(name: str, forecasts: Floats, which: np.ndarray) -> None:
-        loss = mean_loss((y[which] - forecasts) / unit[which], tau, weights[which])
+    def add(name: str, forecasts: Floats, which: Mask, unit: Floats) -> None:
+        errors = y[which] - forecasts
+        if is_many:
+            errors = np.clip(errors / unit, -GROSS, GROSS)
+        loss = mean_loss(errors, tau, weights[which])
         scores[name] = [float(loss), violations.rate(y[which], forecasts, tau, weights[which])]
 
-    if (is_ordinary := (weights > 0) & ~situation.is_intermittent).any():
+    is_ordinary = (weights > 0) & ~situation.is_intermittent
+    if is_ordinary.any():
         rows = situation.standardised(is_ordinary)
         shared = rows.centre + rows.scale * horizon.ordinary.around_centre(rows)[place]
         candidates = situation.candidates
         deviations = np.hstack([candidates.families, candidates.others]) * situation.unit[:, None]
         groups = np.array(candidate_groups(training.fitted.seasons))
+        unit = np.where(rows.scale > 0, rows.scale, situation.unit[is_ordinary])
         for name in dict.fromkeys(groups.tolist()):
-            add(name, shared + deviations[is_ordinary][:, groups == name].mean(axis=1), is_ordinary)
-    if (is_scattered := (weights > 0) & situation.is_intermittent).any():
+            deviation = deviations[is_ordinary][:, groups == name].mean(axis=1)
+            add(name, shared + deviation, is_ordinary, unit)
+    is_scattered = (weights > 0) & situation.is_intermittent
+    if is_scattered.any():
         hurdle = situation.hurdle(is_scattered)
-        size = situation.unit[is_scattered] * hurdle.size
-        add(INTERMITTENT, size * hurdle.quantile(tau), is_scattered)
+        unit = situation.unit[is_scattered]
+        add(INTERMITTENT, unit * hurdle.size * hurdle.quantile(tau), is_scattered, unit)
     return pd.DataFrame(scores, ["cv_loss", "violation_rate"], dtype=float).T
 
 

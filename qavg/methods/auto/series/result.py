@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 10_000
 _SAVED_STEPS = 24  # by default
+_WEIGHT_DIGITS = 3
 _PLOTTED_SERIES = 4  # by default
 
 
@@ -210,16 +211,25 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
             ("Effects of the predictors, over the series", quartiles.set_axis(headings, axis=1))
         ]
 
+    def _all_tables(self) -> Tables:
+        return [*self._tables_together([self]), *self._tables()]
+
+    def _tables_together(self, fits: Sequence["AutoSeriesResult"]) -> Tables:
+        """The candidates' weights, which all quantiles share, and their mean losses."""
+        losses = pd.concat([fit.candidates["cv_loss"] for fit in fits], axis=1).mean(axis=1)
+        columns = {"weight": self.model_weights.round(_WEIGHT_DIGITS), "loss alone": losses}
+        return [("Candidates", pd.DataFrame(columns).rename_axis(None))]
+
     def _tables_beside(self, fits: Sequence["AutoSeriesResult"]) -> Tables:
         return self._tables()
 
     def _notes(self) -> list[str]:
         notes = [
-            "The weights are those of the forecast one step ahead, and serve for all quantiles. "
-            "Each candidate is scored alone on earlier forecasts; to score the whole, use backtest."
+            "The weights are those of the forecast one step ahead. A candidate's loss is that of "
+            "its earlier forecasts; to score the whole model, use backtest."
         ]
         if len(self._sample.training.fitted) > 1:
-            notes.append("Losses are in units of each series' typical change.")
+            notes.append("Losses are in units of each series' own errors.")
         return notes
 
     def _plot(self, ax: "Axes | None") -> "Axes":

@@ -38,7 +38,7 @@ from qavg.methods.auto.series.local.outliers import (
 from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles, fit_spread
 from qavg.methods.auto.series.local.support import Support, TradingTimes, is_intermittent
 from qavg.methods.auto.series.records import put, take
-from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles, shifted
+from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles
 from qavg.solver.filters import smoothing
 from qavg.solver.filters.smoothing import LEAST_RATIO, LEVELS, LOGS, SCALES
 
@@ -49,6 +49,8 @@ _LONG_ENOUGH = 5  # rows; a shorter series borrows the size of its errors, and s
 _SIGNIFICANT_SLOPE = 2.0  # a t statistic
 _POWERS = {0.0: 0.15, 0.5: 0.35, 1.0: 0.5}  # with their prior weights
 _POWER_TEMPERING = 0.5
+_NEARLY_LEAST = 0.1  # a series counts as never negative if this quantile of it is not
+_RARE = 0.02  # a share of the rows
 _LEAST_EXPOSURE = 0.02
 _ROUNDING = 1e-13  # of the median; a smaller change is none
 
@@ -62,6 +64,7 @@ class Borrowed(NamedTuple):
     """
 
     is_relative: bool
+    are_zeros_rare: bool  # once a series has begun; leading zeros then surely come before a launch
     profiles: Floats  # (phases,)
     error: float  # the mean absolute error of a forecast one step ahead
     effects: Floats  # (p,): of a change in a predictor by its largest absolute value
@@ -72,14 +75,20 @@ class Borrowed(NamedTuple):
         """For a lone series."""
         return Borrowed(
             is_relative=False,
+            are_zeros_rare=False,
             profiles=np.zeros(sum(seasons.phase_counts)),
             error=0.0,
             effects=np.zeros(predictors),
             reach=np.ones(predictors),
         )
 
-    def sizes(self, y: Floats) -> Floats:
-        return np.abs(row_means(y)) if self.is_relative else np.ones(len(y))
+    def sizes(self, y: Floats, clock: Ints, seasons: Seasons) -> Floats:
+        """The (s,) sizes. A short series' mean is corrected for the season that it was seen in."""
+        if not self.is_relative:
+            return np.ones(len(y))
+        season = seasons.effect(self.profiles[None], np.zeros(1, np.int64), clock)
+        seen = row_means(np.where(np.isnan(y), np.nan, season))
+        return np.asarray(np.abs(row_means(y)) / np.maximum(1 + seen, LEAST_RATIO))
 
 
 @stored("local model")
@@ -133,9 +142,9 @@ def relative_level(values: Floats, curvature: Floats) -> Floats:
 
 def fit_local(grid: Grid, last_fitted: Ints, seasons: Seasons, borrowed: Borrowed) -> LocalModel:
     """Fit each series of the grid to its rows up to the (s,) ticks `last_fitted`."""
-    y, trading = _while_trading(grid, last_fitted, seasons)
+    y, trading = _while_trading(grid, last_fitted, seasons, borrowed.are_zeros_rare)
     series = np.arange(len(y))[:, None]
-    sizes = borrowed.sizes(y)
+    sizes = borrowed.sizes(y, grid.clock, seasons)
     effects = _effects(y, grid, seasons, borrowed)
     own = effects.removed_from(y, grid.X)
 
@@ -152,10 +161,11 @@ def fit_local(grid: Grid, last_fitted: Ints, seasons: Seasons, borrowed: Borrowe
     scaled[LEVELS] = np.where(is_scattered[:, None], values + demand - y / unit[:, None], values)
     level_free = [without_shifts(each, is_shift, seasons) for each in scaled]
 
-    common = np.outer(sizes / unit, borrowed.profiles)
     fitted = [
-        fit_profiles(level_free[LEVELS], grid.clock, seasons, common),
-        fit_profiles(level_free[LOGS], grid.clock, seasons, on_logs(common, curvature[:, None])),
+        fit_profiles(each, grid.clock, seasons, common)
+        for each, common in zip(
+            level_free, _common(borrowed, sizes, median, unit, curvature), strict=True
+        )
     ]
     season = [seasons.effect(each.profiles, series, grid.clock) for each in fitted]
     adjusted = np.stack(level_free, axis=1) - np.stack(season, axis=1)
@@ -204,13 +214,14 @@ def fit_local(grid: Grid, last_fitted: Ints, seasons: Seasons, borrowed: Borrowe
 
 def borrow(grid: Grid, seasons: Seasons) -> Borrowed:
     """Find what the series of the grid have in common."""
-    y, _ = _while_trading(grid, grid.ticks.max(axis=1), seasons)
+    y, _ = _while_trading(grid, grid.ticks.max(axis=1), seasons, are_zeros_rare=True)
     predictors = grid.X.shape[2]
     borrowed = Borrowed.nothing(seasons, predictors)._replace(
-        is_relative=bool((row_quantiles(y, _NEARLY_LEAST) >= 0).all())
+        is_relative=bool((row_quantiles(y, _NEARLY_LEAST) >= 0).all()),
+        are_zeros_rare=bool((y == 0).sum() < _RARE * (~np.isnan(y)).sum()),
     )
     median, unit = _median_and_unit(y)
-    sizes = borrowed.sizes(y)
+    sizes = borrowed.sizes(y, grid.clock, seasons)
     unit_per_size = unit / np.where(sizes > 0, sizes, np.nan)
     varies = np.nan_to_num(np.abs(changes(y))).any(axis=1) & (sizes > 0)
     if not varies.any():
@@ -238,9 +249,6 @@ def borrow(grid: Grid, seasons: Seasons) -> Borrowed:
     return borrowed._replace(profiles=np.concatenate([[], *profiles]), error=error)
 
 
-_NEARLY_LEAST = 0.1
-
-
 def _common_profile(raw: Floats, shrunk: Floats) -> Floats:
     """The mean of some series' (s, phases) raw profiles, shrunk by how much those differ."""
     is_long = ~np.isnan(raw[:, 0])
@@ -251,11 +259,13 @@ def _common_profile(raw: Floats, shrunk: Floats) -> Floats:
     return np.asarray(mean * max(1 - noise / (mean @ mean + LEAST_POSITIVE), 0))
 
 
-def _while_trading(grid: Grid, last_fitted: Ints, seasons: Seasons) -> tuple[Floats, TradingTimes]:
+def _while_trading(
+    grid: Grid, last_fitted: Ints, seasons: Seasons, are_zeros_rare: bool
+) -> tuple[Floats, TradingTimes]:
     """The responses up to `last_fitted`, with NaN where a series is 0 for a reason."""
     y = np.where(grid.ticks <= last_fitted[:, None], grid.y, np.nan)
     phase = seasons.shortest_phase(grid.clock)
-    trading = TradingTimes.of(y, grid.ticks, phase, seasons.shortest)
+    trading = TradingTimes.of(y, grid.ticks, phase, seasons.shortest, are_zeros_rare)
     is_idle = trading.is_idle(np.arange(len(y))[:, None], grid.ticks, phase)
     return np.where(is_idle, np.nan, y), trading
 
@@ -276,7 +286,7 @@ def _effects(y: Floats, grid: Grid, seasons: Seasons, borrowed: Borrowed) -> Pre
     values = (y - median[:, None]) / unit[:, None]
     variables = AdjustedVariables.of(values, grid.X, grid.clock, seasons)
     reach = np.where(variables.reach > 0, variables.reach, borrowed.reach)
-    prior = np.outer(borrowed.sizes(y), borrowed.effects) / reach
+    prior = np.outer(borrowed.sizes(y, grid.clock, seasons), borrowed.effects) / reach
     effects, log_likelihood = fit_effects(variables, grid.weights, unit, prior)
 
     has_logs = ~(y * np.sign(median)[:, None] <= 0).any(axis=1) & (median != 0)
@@ -296,6 +306,18 @@ def _effects(y: Floats, grid: Grid, seasons: Seasons, borrowed: Borrowed) -> Pre
     relative = relative._replace(relative_to=median[has_logs])
     put(effects, np.flatnonzero(has_logs)[is_better], take(relative, is_better))
     return effects
+
+
+def _common(
+    borrowed: Borrowed, sizes: Floats, median: Floats, unit: Floats, curvature: Floats
+) -> list[Floats]:
+    """The borrowed (s, phases) profiles in each series' own units, on each scale."""
+    profiles = np.outer(sizes / unit, borrowed.profiles)
+    mean = (borrowed.is_relative * (sizes - median) / unit)[:, None]
+    return [
+        profiles,
+        on_logs(mean + profiles, curvature[:, None]) - on_logs(mean, curvature[:, None]),
+    ]
 
 
 def _curvature(y: Floats, own: Floats, median: Floats, unit: Floats) -> Floats:

@@ -24,6 +24,7 @@ from qavg.methods.auto.series.rowwise import row_means
 
 _PASSES = 2  # the second finds the trend without the season, which matters where there are gaps
 _EDGE_WEIGHT = 0.5  # of a value whose trend had to be extrapolated
+_FEWEST_CYCLES = 1.5  # values in the average phase; with fewer, season and noise look alike
 _CYCLE_DECAY = 0.75  # a cycle's weight in the recent profile, relative to the next one's
 _FIRST_BAND = 6  # harmonics that are shrunk together; each later band ends at twice the last
 # A band's signal counts from this many standard errors on, and in full from twice as many.
@@ -94,14 +95,14 @@ def _phase(clock: Ints, period: float, count: int) -> Ints:
     """If the period is not whole, a cycle now and then has a leap period in its last phase."""
     if period == count:
         return clock % count
-    return np.minimum((clock + LEAP_OFFSET) % period, count - 1).astype(np.int64)
+    return np.asarray(np.minimum((clock + LEAP_OFFSET) % period, count - 1), np.int64)
 
 
 class FittedProfiles(NamedTuple):
     """The seasons of s series."""
 
     profiles: Floats  # (s, phases)
-    raw: Floats  # (s, phases): without shrinkage; NaN for a series that is too short
+    raw: Floats  # (s, phases): without shrinkage; NaN for a series no longer than one cycle
     degrees: Floats  # (s, seasons): the effective number of coefficients that were estimated
     irregular: Floats  # (s, t): the values less trend and seasons; NaN without a season
 
@@ -124,8 +125,12 @@ def fit_profiles(values: Floats, clock: Ints, seasons: Seasons, common: Floats) 
         trend, weights = _moving_average(adjusted, count)
         with_season = adjusted + profiles[series, part.start + phase]
         table = CycleTable.of(with_season - trend, weights, phase, count)
-        profiles[:, part], degrees[:, number] = _profile(table, common[:, part])
         raw[:, part] = np.where(weights.any(axis=1, keepdims=True), table.means(), np.nan)
+        is_long = (weights > 0).sum(axis=1) >= _FEWEST_CYCLES * np.count_nonzero(
+            table.weights.any(axis=1), axis=1
+        )
+        table = table._replace(weights=table.weights * is_long[:, None, None])
+        profiles[:, part], degrees[:, number] = _profile(table, common[:, part])
         adjusted = with_season - profiles[series, part.start + phase]
         irregular = np.where(weights > 0, adjusted - trend, irregular)
     return FittedProfiles(profiles=profiles, raw=raw, degrees=degrees, irregular=irregular)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core.arrays import Floats, Ints, Mask
+from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.methods.auto.series.local.seasons import CycleTable
 from qavg.methods.auto.series.rowwise import changes, row_means
@@ -56,28 +57,31 @@ class TradingTimes(NamedTuple):
     is_closed: Mask  # (s, phases of the shortest season)
 
     @staticmethod
-    def of(y: Floats, ticks: Ints, phase: Ints, phases: int) -> "TradingTimes":
+    def of(
+        y: Floats, ticks: Ints, phase: Ints, phases: int, are_zeros_rare: bool
+    ) -> "TradingTimes":
         is_zero = y == 0
         is_known = ~np.isnan(y)
         has_begun = np.logical_or.accumulate(is_known & ~is_zero, axis=1)
-        leading = (is_zero & ~has_begun).sum(axis=1)
+        rows = is_known.sum(axis=1)
         later = (is_known & has_begun).sum(axis=1)
-        chance = _chance_of_run((is_zero & has_begun).sum(axis=1), later, leading)
-        is_launched = (chance < _BY_CHANCE) & (later > 0)
+        others = (is_known & ~is_zero).sum(axis=1)
+        # The chance that values in random order would leave so many zeros at the start.
+        chance = np.exp(_log_arrangements(later, others) - _log_arrangements(rows, others))
+        is_launched = ((chance < _BY_CHANCE) | are_zeros_rare) & (later > 0) & (later < rows)
         first = ticks[np.arange(len(y)), has_begun.argmax(axis=1)]
         launch = np.where(is_launched, first, np.iinfo(np.int64).min)
 
         is_known &= ticks >= launch[:, None]
         table = CycleTable.of(1.0 * is_zero, 1.0 * is_known, phase, phases)
-        rows = table.weights.sum(axis=1)
+        in_phase = table.weights.sum(axis=1)
         zeros = (table.weights * table.values).sum(axis=1)
-        is_empty = (zeros == rows) & (rows >= _FEWEST_CLOSED)
-        other_zeros, other_rows = (
-            (~is_empty * each).sum(axis=1)[:, None] for each in (zeros, rows)
-        )
-        # Any phase might be the empty one, and the other phases are those that were not empty.
-        chance = phases * _chance_of_run(other_zeros, other_rows, rows)
-        is_closed = is_empty & (chance < _BY_CHANCE * _CLOSED_LENIENCY) & (other_rows > 0)
+        is_empty = (zeros == in_phase) & (in_phase >= _FEWEST_CLOSED)
+        other_zeros = (~is_empty * zeros).sum(axis=1, keepdims=True)
+        other_rows = (~is_empty * in_phase).sum(axis=1, keepdims=True)
+        # By Laplace's rule of succession from the other phases. Any phase might be the empty one.
+        chance = phases * ((other_zeros + 1) / (other_rows + 2)) ** in_phase
+        is_closed = is_empty & (chance < _BY_CHANCE) & (other_rows > 0)
         return TradingTimes(launch=launch, is_closed=is_closed)
 
     def is_idle(self, series: Ints, ticks: Ints, phase: Ints) -> Mask:
@@ -85,12 +89,9 @@ class TradingTimes(NamedTuple):
         return np.asarray((ticks < self.launch[series]) | self.is_closed[series, phase])
 
 
-_CLOSED_LENIENCY = 5
-
-
-def _chance_of_run(zeros: Floats | Ints, rows: Floats | Ints, run: Floats | Ints) -> Floats:
-    """The chance of `run` more zeros, by Laplace's rule of succession from `zeros` in `rows`."""
-    return np.asarray(((zeros + 1) / (rows + 2)) ** run)
+def _log_arrangements(places: Ints, items: Ints) -> Floats:
+    """The logarithm of the number of ways to put so many distinct items in so many places."""
+    return np.asarray(special.gammaln(places + 1) - special.gammaln(places - items + 1))
 
 
 def is_intermittent(y: Floats) -> Mask:

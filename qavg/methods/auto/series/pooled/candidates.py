@@ -34,6 +34,7 @@ _SHARES_IF_LONG = np.array([[0.0, 0.0, 0.3, 0.3, 0.2], [0.0, 0.0, 0.2, 0.0, 0.0]
 _HALFWAY_ROWS = 300
 _LONGEST_FADING = 100  # steps; beyond these, the shares change no more
 _ABSOLUTE_PER_ROOT = np.sqrt(2 / np.pi)  # a normal's mean absolute value, in standard deviations
+_PRIOR_ROWS = 4  # a short series' drift is shrunk, and so is as sure as if it had these rows more
 _NO_SPREAD = 1e-10  # in typical changes; an expected error this small is rounding
 _LONGEST_GROWTH = 2000  # steps; over a longer gap, errors grow as the root of the steps
 
@@ -154,7 +155,7 @@ class Standardised(NamedTuple):
         series = origins.series
         growth = _growth(origins, ahead, terms)
         size = candidates.size / terms
-        usual = _usual_error(origins, ahead - (terms - 1) / 2)
+        usual = _usual_error(origins, np.asarray(ahead - (terms - 1) / 2, float))
         scale = usual * local.optimism[series] * growth * size
         scale[scale < _NO_SPREAD] = 0.0
         divisor = np.where(scale > 0, scale, np.inf)
@@ -233,7 +234,7 @@ def _growth(origins: Origins, ahead: Ints, terms: int) -> Floats:
         variance += (step < ahead) * carried**2
     variance *= np.maximum(ahead / longest, 1)
 
-    rows = np.maximum(origins.observations, 1)
+    rows = origins.observations + _PRIOR_ROWS
     mean_ahead = ahead - (terms - 1) / 2
     of_drift = terms**2 * (mean_ahead**2 - 1) * (alpha**2 + 12 / rows**2) / rows
     return np.asarray(np.sqrt(variance + of_drift))

@@ -27,7 +27,7 @@ from qavg.methods.auto.series.pooled.shapes import Hurdle, error_quantiles
 from qavg.methods.auto.series.records import take
 from qavg.solver.fit import fit
 
-_GROSS = 20.0  # scales; a larger error is left out if it is a jump, and otherwise cut down to this
+GROSS = 20.0  # scales; a larger error is left out if it is a jump, and otherwise cut down to this
 _SCALE_TAUS = (0.5, 0.7, 0.9)  # the quantiles of the absolute residuals that the scale follows
 _LEAST_RESIDUAL = 0.02  # is added to an absolute residual before its logarithm is taken
 _LARGEST_LOG_FACTOR = 3.0  # of the scale
@@ -98,9 +98,9 @@ class PooledQuantiles(NamedTuple):
         """Learn from (n,) outcomes. `first_step` is the fit one step ahead, if this is not it."""
         error = outcomes - rows.centre
         is_used = rows.scale > 0
-        is_used &= np.abs(error) <= np.maximum(_GROSS * rows.scale, rows.least_jump)
+        is_used &= np.abs(error) <= np.maximum(GROSS * rows.scale, rows.least_jump)
         rows = take(rows, is_used)
-        errors = np.clip(error[is_used] / rows.scale, -_GROSS, _GROSS)
+        errors = np.clip(error[is_used] / rows.scale, -GROSS, GROSS)
         counts = take(weights, is_used).counts()
 
         seen = rows.spreads if len(errors) else np.zeros((1, rows.spreads.shape[1]))
@@ -198,7 +198,7 @@ class PooledDemand(NamedTuple):
         for tau in taus:
             base = hurdle.quantile(tau)
             is_used = (base > 0) & (hurdle.size > 0)
-            errors = np.minimum(outcomes[is_used] / hurdle.size[is_used], _GROSS) - base[is_used]
+            errors = np.minimum(outcomes[is_used] / hurdle.size[is_used], GROSS) - base[is_used]
             columns = _demand_columns(hurdle, base)[is_used]
             counts = take(weights, is_used).counts()
             coef.append(_shrunk_regression(columns, errors, tau, counts, _DEMAND))
