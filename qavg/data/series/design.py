@@ -1,6 +1,6 @@
 """`SeriesDesign`: a training sample of one series or of many, with its timeline and its reader.
 
-`long` defines "ticks" and the "clock", and `timeline` the "units".
+`long` defines "ticks" and the "clock", and `units` the "units".
 """
 
 from collections.abc import Mapping
@@ -16,8 +16,11 @@ from qavg.data.matrix import DenseMatrix
 from qavg.data.series.history import SeriesReader
 from qavg.data.series.long import LongSeries, TimedRows, sorted_rows
 from qavg.data.series.placement import SeriesEnd
-from qavg.data.series.readers import ManySeriesReader, OneSeriesReader, TimedReader, TrainingRows
-from qavg.data.series.timeline import Timeline, locate, unit_labels
+from qavg.data.series.readers.base import TimedReader, TrainingRows
+from qavg.data.series.readers.many_series import ManySeriesReader
+from qavg.data.series.readers.one_series import OneSeriesReader
+from qavg.data.series.timeline import Timeline, locate
+from qavg.data.series.units import unit_labels
 from qavg.frames.calendar import IRREGULAR
 from qavg.frames.time_axis import TimeAxis
 

@@ -3,7 +3,7 @@
 It is what a model of one series or of many keeps of their times. It turns new times into ticks and
 clock readings (see `long`), and labels the periods that are forecast.
 
-A "unit" is the label of one series among many, from the option `by`.
+A "unit" is the label of one series among many (see `units`).
 """
 
 from contextlib import suppress
@@ -17,7 +17,6 @@ from qavg.core.arrays import Ints
 from qavg.core.stored import stored
 from qavg.data.series.long import TimedRows
 from qavg.data.series.placement import SeriesEnd
-from qavg.frames.keys import values_of
 from qavg.frames.seasons import ticks_and_clock
 from qavg.frames.time_axis import as_digits
 
@@ -99,15 +98,3 @@ def _by_unit(units: pd.Index, labels: pd.Index, positions: Ints) -> pd.MultiInde
     return pd.MultiIndex(
         levels, by_level, names=[*units.names, labels.name], verify_integrity=False
     )
-
-
-def unit_labels(table: pd.DataFrame, by: object, rows: Ints | slice) -> pd.Index:
-    """The units of some rows, with a level for each column that `by` names."""
-    levels = [column[rows] for column in values_of(table, by, "by")]
-    plain = [
-        pd.Index(np.asarray(level), name=level.name)
-        if isinstance(level, pd.CategoricalIndex)
-        else level
-        for level in levels
-    ]
-    return plain[0] if len(plain) == 1 else pd.MultiIndex.from_arrays(plain)

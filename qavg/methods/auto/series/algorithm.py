@@ -20,7 +20,7 @@ from qavg.data.design.design import Design
 from qavg.data.matrix import Rows
 from qavg.data.series.design import SeriesDesign
 from qavg.data.series.long import LongSeries, TimedRows, ranges
-from qavg.data.series.readers import TimedReader
+from qavg.data.series.readers.base import TimedReader
 from qavg.ensemble.folds import IN_TIME_ORDER, Folds, LeftOut
 from qavg.ensemble.rolling_origin import block_starts, require_rows
 from qavg.frames.seasons import season_periods

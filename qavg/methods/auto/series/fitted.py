@@ -22,7 +22,8 @@ from qavg.core.stored import stored
 from qavg.data.series.long import LongSeries, TimedRows, latest_rows, ranges
 from qavg.data.series.timeline import Future
 from qavg.methods.auto.series.grid import Grid, Segments
-from qavg.methods.auto.series.local.model import Borrowed, LocalModel, fit_local
+from qavg.methods.auto.series.local.borrowed import Borrowed
+from qavg.methods.auto.series.local.model import LocalModel
 from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.smoothers import Origins, SeriesState, run
 from qavg.methods.auto.series.pooled.candidates import Target
@@ -84,7 +85,7 @@ class FittedSeries:
         def fit_chunk(chunk: Ints) -> ModelAndState:
             part = take(segments, chunk)
             grid = Grid.of(long, part)
-            local = fit_local(grid, long.ticks[part.stop - 1], seasons, borrowed)
+            local = LocalModel.fit(grid, long.ticks[part.stop - 1], seasons, borrowed)
             start = SeriesState.before(local, seasons, part.tick_before)
             _, state = run(local, seasons, start, grid, np.zeros(grid.y.shape, bool))
             return ModelAndState(local, state)
@@ -97,20 +98,19 @@ class FittedSeries:
         return len(self.state.tick)
 
     def is_sound(self) -> bool:
-        """The kernel trusts the state's shapes, which must be those of a starting state."""
+        """The kernel trusts the shapes of its arrays, so those of a file are checked."""
         local = self.local
         count = len(self)
-        if local.first_level.shape != (count, smoothing.SCALES):
+        by_series = [local.median, local.unit, local.curvature, local.errors.power]
+        by_series += [local.errors.least_jump, local.errors.first_guess, *local.demand]
+        by_scale = [local.drift, local.first_level]
+        if any(each.shape != (count,) for each in by_series):
+            return False
+        if any(each.shape != (count, smoothing.SCALES) for each in by_scale):
             return False
         expected = SeriesState.before(take(local, slice(0)), self.seasons, self.state.tick[:0])
         pairs = zip(self.state.smoothers, expected.smoothers, strict=True)
-        return (
-            all(own.shape == (count, *other.shape[1:]) for own, other in pairs)
-            and local.first_averages.shape == (count, smoothing.CHANNELS)
-            and local.drift.shape == local.first_level.shape
-            and local.median.shape == local.unit.shape == (count,)
-            and local.curvature.shape == local.least_jump.shape == (count,)
-        )
+        return all(own.shape == (count, *other.shape[1:]) for own, other in pairs)
 
     def family_weights(self) -> Floats:
         """The (s, SCALES, f) weights of the families of smoothers, at the end of each series."""

@@ -16,7 +16,8 @@ from qavg.core.stored import stored
 from qavg.data.matrix import Rows, refuse_keywords
 from qavg.data.series.design import SeriesDesign
 from qavg.data.series.long import TimedRows
-from qavg.data.series.readers import TimedReader, chosen_series
+from qavg.data.series.readers.base import TimedReader
+from qavg.data.series.units import chosen_series
 from qavg.exceptions import ArgumentError
 from qavg.methods.auto.series.fitted import Beyond, FittedSeries, Lookback
 from qavg.methods.auto.series.pooled.horizon import Horizon

@@ -14,7 +14,7 @@ import pandas as pd
 from qavg.core.arrays import Floats
 from qavg.core.types import Table
 from qavg.data.series.design import SeriesDesign
-from qavg.data.series.readers import chosen_series
+from qavg.data.series.units import chosen_series
 from qavg.exceptions import LimitError
 from qavg.methods.auto.series import report
 from qavg.methods.auto.series.algorithm import AutoSeries, AutoSeriesFit, SeriesSample

@@ -17,7 +17,8 @@ from qavg.data.series.long import LongSeries
 from qavg.exceptions import DataError
 from qavg.methods.auto.series.fitted import FittedSeries
 from qavg.methods.auto.series.grid import Grid, Segments
-from qavg.methods.auto.series.local.model import Borrowed, borrow, fit_local
+from qavg.methods.auto.series.local.borrowed import Borrowed
+from qavg.methods.auto.series.local.model import LocalModel
 from qavg.methods.auto.series.local.seasons import Seasons, find_period
 from qavg.methods.auto.series.pooled.horizon import Horizon, Outcomes
 from qavg.methods.auto.series.pooled.pool import Pool
@@ -68,7 +69,7 @@ class SeasonChoice(NamedTuple):
 def _significant(seasons: Seasons, grid: Grid) -> Seasons:
     """The seasons that the one series of the grid has."""
     nothing = Borrowed.nothing(seasons, grid.X.shape[2])
-    local = fit_local(grid, grid.ticks.max(axis=1), seasons, nothing)
+    local = LocalModel.fit(grid, grid.ticks.max(axis=1), seasons, nothing)
     is_found = [local.profiles[..., part].any() for part in seasons.parts()]
     is_found[0] |= local.trading.is_closed.any()
     return Seasons(tuple(compress(seasons.periods, is_found)))
@@ -101,7 +102,7 @@ class Training:
         """Fit the series of `long`, which are numbered from 0 without a gap."""
         borrowed = Borrowed.nothing(seasons, long.X.shape[1])
         if long.series[-1] > 0:
-            borrowed = borrow(_sample(long, runner), seasons)
+            borrowed = Borrowed.of(_sample(long, runner), seasons)
         return Training(
             long=long,
             fitted=FittedSeries.fit(long, seasons, borrowed, runner),

@@ -1,9 +1,9 @@
 """The effect of each predictor on each series.
 
-`fit_effects` averages dynamic regressions, which `solver.filters.regression` defines and runs. The
-response and the predictors lose their seasons first, so that a predictor gets no credit for a
-season that it merely shares. `common_effects` pools the series, which gives the prior mean of those
-regressions, and so the effect in a series that has never seen the predictor change.
+`PredictorEffects.fit` averages dynamic regressions, which `solver.filters.regression` defines and
+runs. The response and the predictors lose their seasons first, so that a predictor gets no credit
+for a season that it merely shares. `CommonEffects` pools the series, which gives the prior mean of
+those regressions, and so the effect in a series that has never seen the predictor change.
 
 Series are the rows of (s, t) arrays, with NaN where the response is not known. A predictor's
 "reach" is its largest absolute value in a series, such as 1 for a dummy.
@@ -15,12 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qavg.core import limits
-from qavg.core.arrays import Floats, Ints
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
+from qavg.methods.auto.series.grid import Grid
 from qavg.methods.auto.series.local.outliers import JUMP
+from qavg.methods.auto.series.local.scales import Scaling
 from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles, without_seasons
-from qavg.methods.auto.series.rowwise import changes, row_means
+from qavg.methods.auto.series.records import put, take
+from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles
 from qavg.solver.filters.regression import (
     RegressionInput,
     RegressionModels,
@@ -45,6 +48,41 @@ _LEAST_WEIGHT = 1e-6  # of a row, relative to the mean; a row with less is passe
 _ROUNDING = 1e-12  # a standard deviation under this share of the reach is none
 
 
+@stored("common effects")
+class CommonEffects(NamedTuple):
+    """The effects of p predictors that the series share."""
+
+    coef: Floats  # (p,): of a change by the predictor's reach, as a share of the series' size
+    reach: Floats  # (p,): the usual one, for a series in which the predictor is always 0
+
+    @staticmethod
+    def fit(y: Floats, grid: Grid, seasons: Seasons, sizes: Floats) -> "CommonEffects":
+        """One least squares fit to the changes of all series, whose (s,) `sizes` are positive.
+
+        Each coefficient is multiplied by 1 - 1 / t ** 2, or by 0 if its t statistic is under 1.
+        """
+        if not grid.X.shape[2]:
+            return CommonEffects(coef=np.zeros(0), reach=np.zeros(0))
+        scaling = Scaling.of(y)
+        variables = AdjustedVariables.of(scaling.values(y), grid.X, grid.clock, seasons)
+        reach = np.where(variables.reach > 0, variables.reach, np.nan)
+        moves = changes(variables.y)
+        is_used = ~np.isnan(moves)
+        columns = np.where(np.isnan(y)[..., None], np.nan, variables.X)
+        X = np.stack([changes(column) for column in columns.transpose(2, 0, 1)], axis=-1)
+        X = (X * np.nan_to_num((sizes / scaling.unit)[:, None] / reach)[:, None])[is_used]
+
+        # The second fit has the first one's gross errors cut down.
+        inverse = np.linalg.pinv(X.T @ X, hermitian=True)
+        fitted = X @ (inverse @ (X.T @ moves[is_used]))
+        resid = np.clip(moves[is_used] - fitted, -JUMP, JUMP)
+        coef = inverse @ (X.T @ (fitted + resid))
+        variances = np.diag(inverse) * (resid @ resid) / max(len(resid) - len(coef), 1)
+        shares = 1 - variances / np.maximum(coef**2, variances + LEAST_POSITIVE)
+        usual_reach = row_quantiles(reach.T, 0.5)
+        return CommonEffects(coef=coef * shares, reach=np.where(usual_reach > 0, usual_reach, 1.0))
+
+
 @stored("predictor effects")
 class PredictorEffects(NamedTuple):
     """p predictors in each of s series."""
@@ -57,9 +95,35 @@ class PredictorEffects(NamedTuple):
     relative_to: Floats
 
     @staticmethod
-    def of_nothing(count: int) -> "PredictorEffects":
-        none = np.zeros((count, 0))
-        return PredictorEffects(coef=none, means=none, deviations=none, relative_to=np.zeros(count))
+    def fit(
+        y: Floats, grid: Grid, seasons: Seasons, common: CommonEffects, sizes: Floats
+    ) -> "PredictorEffects":
+        """The effects: added to the response y, or a factor of it if that is the likelier."""
+        if not grid.X.shape[2]:
+            none = np.zeros((len(y), 0))
+            return PredictorEffects(none, none, none, relative_to=np.zeros(len(y)))
+        scaling = Scaling.of(y)
+        variables = AdjustedVariables.of(scaling.values(y), grid.X, grid.clock, seasons)
+        reach = np.where(variables.reach > 0, variables.reach, common.reach)
+        prior = np.outer(sizes, common.coef) / reach
+        effects, if_added = _regressions(variables, grid.weights, scaling.unit, prior)
+
+        has_logs = ~(y * np.sign(scaling.median)[:, None] <= 0).any(axis=1) & (scaling.median != 0)
+        if not has_logs.any():
+            return effects
+        median, unit = take(scaling, has_logs)
+        grid = take(grid, has_logs)
+        logs = np.log(y[has_logs] / median[:, None])
+        variables = AdjustedVariables.of(
+            logs * (median / unit)[:, None], grid.X, grid.clock, seasons
+        )
+        factors, if_factors = _regressions(variables, grid.weights, unit, prior[has_logs])
+        # The Jacobian makes the two likelihoods comparable. Neither scores the first observation.
+        jacobian = -np.where(np.isnan(changes(logs)), 0.0, logs).sum(axis=1)
+        is_likelier = if_factors + jacobian > if_added[has_logs]
+        factors = take(factors._replace(relative_to=median), is_likelier)
+        put(effects, np.flatnonzero(has_logs)[is_likelier], factors)
+        return effects
 
     def at(self, series: Ints, X: Floats) -> tuple[Floats, Floats]:
         """What the predictors add to the response, and the factor by which they multiply it.
@@ -116,7 +180,7 @@ class AdjustedVariables(NamedTuple):
         )
 
 
-def fit_effects(
+def _regressions(
     variables: AdjustedVariables, weights: Floats, unit: Floats, prior: Floats
 ) -> tuple[PredictorEffects, Floats]:
     """Estimate additive effects, and give each series' log likelihood under its best model.
@@ -160,25 +224,3 @@ def fit_effects(
     coef = np.einsum("sm,smp->sp", shares, output.coef) / per_deviation
     effects = PredictorEffects(coef, variables.means, variables.deviations, np.zeros(count))
     return effects, output.log_likelihood.max(axis=1)
-
-
-def common_effects(variables: AdjustedVariables, unit_per_size: Floats) -> Floats:
-    """The (p,) effects that the series share, as a share of a series' size per predictor's reach.
-
-    They come from one least squares fit to the changes of all series. Each is multiplied by
-    1 - 1 / t ** 2, or by 0 if its t statistic is under 1. `unit_per_size` is (s,).
-    """
-    y = changes(variables.y)
-    is_used = ~np.isnan(y)
-    columns = np.where(np.isnan(variables.y)[..., None], np.nan, variables.X)
-    X = np.stack([changes(column) for column in columns.transpose(2, 0, 1)], axis=-1)
-    X /= np.where(variables.reach > 0, variables.reach, np.inf)[:, None]
-    X = (X / unit_per_size[:, None, None])[is_used]
-    y = y[is_used]
-    # The second fit has the first one's gross errors cut down.
-    inverse = np.linalg.pinv(X.T @ X, hermitian=True)
-    fitted = X @ (inverse @ (X.T @ y))
-    resid = np.clip(y - fitted, -JUMP, JUMP)
-    coef = inverse @ (X.T @ (fitted + resid))
-    variances = np.diag(inverse) * (resid @ resid) / max(len(y) - len(coef), 1)
-    return np.asarray(coef * (1 - variances / np.maximum(coef**2, variances + 1e-300)))

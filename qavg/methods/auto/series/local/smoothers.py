@@ -16,6 +16,7 @@ from qavg.methods.auto.series.grid import Grid
 from qavg.methods.auto.series.local.model import LocalModel
 from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.support import BREACHES
+from qavg.solver.filters import smoothing
 from qavg.solver.filters.smoothing import (
     CHANNELS,
     DECAYS,
@@ -31,6 +32,8 @@ from qavg.solver.filters.smoothing import (
     smooth,
 )
 from qavg.solver.jit.compile import floats, ints
+
+ABSOLUTE_PER_ROOT = np.sqrt(2 / np.pi)  # a normal's mean absolute value, in standard deviations
 
 # The families, with their prior weights.
 FAMILIES = {"level": 1.0, "theta": 1.0, "damped trend": 1.0, "trend": 1.0, "reverting": 0.3}
@@ -105,7 +108,7 @@ class SeriesState(NamedTuple):
                 slope=local.drift[..., None] * slope_share,
                 loss=np.zeros((count, SCALES, smoothers)),
                 family_loss=np.zeros((count, SCALES, len(FAMILIES))),
-                averages=np.repeat(local.first_averages[..., None], len(DECAYS), axis=2),
+                averages=np.repeat(_first_averages(local)[..., None], len(DECAYS), axis=2),
                 observations=np.zeros(count),
                 since_shift=np.zeros(count),
                 missed=np.zeros(count),
@@ -116,6 +119,21 @@ class SeriesState(NamedTuple):
             breaches=np.zeros((count, BREACHES), np.int64),
             tick=tick,
         )
+
+
+def _first_averages(local: LocalModel) -> Floats:
+    """The (s, CHANNELS) values from which the moving averages start."""
+    error = local.errors.first_guess
+    channels = {
+        smoothing.ABSOLUTE: error,
+        smoothing.FALL: error / 2,
+        smoothing.SQUARE: (error / ABSOLUTE_PER_ROOT) ** 2,
+        smoothing.OCCURRENCE: local.demand.occurrence,
+        smoothing.DEMAND: local.demand.mean,
+        smoothing.DEMAND_SQUARED: local.demand.square,
+        smoothing.EXPOSURE: np.ones(len(error)),
+    }
+    return np.column_stack([channels[channel] for channel in range(CHANNELS)])
 
 
 class Origins(NamedTuple):
@@ -192,12 +210,12 @@ def _input(
         values=floats(((y - added) / factor - local.median[:, None]) / unit),
         is_known=np.ascontiguousarray(~np.isnan(grid.y) & ~is_idle),
         season=floats(np.stack(season, axis=1)),
-        spread=floats(local.spread[every, phase]),
+        spread=floats(local.errors.spread[every, phase]),
         demand=floats(y / unit),
-        exposure=floats(local.exposure(every, season[LEVELS] + added / unit)),
+        exposure=floats(local.demand.exposure(every, season[LEVELS] + added / unit)),
         length=ints(grid.length),
         curvature=floats(local.curvature),
-        power=floats(local.power),
+        power=floats(local.errors.power),
         drift=floats(local.drift),
-        least_jump=floats(local.least_jump),
+        least_jump=floats(local.errors.least_jump),
     )

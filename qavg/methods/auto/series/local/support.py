@@ -20,7 +20,8 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
-from qavg.methods.auto.series.local.seasons import CycleTable
+from qavg.methods.auto.series.grid import Grid
+from qavg.methods.auto.series.local.seasons import CycleTable, Seasons
 from qavg.methods.auto.series.rowwise import changes, row_means
 
 _BY_CHANCE = 1e-3  # a run of zeros that is less likely than this has a cause
@@ -87,6 +88,19 @@ class TradingTimes(NamedTuple):
     def is_idle(self, series: Ints, ticks: Ints, phase: Ints) -> Mask:
         """Whether each series is not yet launched, or closed. The arguments broadcast."""
         return np.asarray((ticks < self.launch[series]) | self.is_closed[series, phase])
+
+
+def while_trading(
+    y: Floats, grid: Grid, seasons: Seasons, are_zeros_rare: bool
+) -> tuple[Floats, TradingTimes]:
+    """Some responses of the grid with NaN where they are 0 for a reason, and those reasons.
+
+    If `are_zeros_rare` in series like these, any leading zeros are taken to precede a launch.
+    """
+    phase = seasons.shortest_phase(grid.clock)
+    trading = TradingTimes.of(y, grid.ticks, phase, seasons.shortest, are_zeros_rare)
+    is_idle = trading.is_idle(np.arange(len(y))[:, None], grid.ticks, phase)
+    return np.where(is_idle, np.nan, y), trading
 
 
 def _log_arrangements(places: Ints, items: Ints) -> Floats:

@@ -18,9 +18,10 @@ import numpy as np
 
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.data.series.long import LongSeries
-from qavg.methods.auto.series.local.model import LocalModel, on_levels, relative_level
+from qavg.methods.auto.series.local.model import LocalModel
+from qavg.methods.auto.series.local.scales import on_levels, relative_level
 from qavg.methods.auto.series.local.seasons import Seasons
-from qavg.methods.auto.series.local.smoothers import FAMILIES, Origins
+from qavg.methods.auto.series.local.smoothers import ABSOLUTE_PER_ROOT, FAMILIES, Origins
 from qavg.methods.auto.series.local.support import has_opened
 from qavg.solver.filters import smoothing
 from qavg.solver.filters.smoothing import LEAST_RATIO, LEVELS, LOGS
@@ -33,7 +34,6 @@ _SHARES_IF_SHORT = np.array([[0.25, 0.2, 0.1, 0.1, 0.02], [0.08, 0.1, 0.1, 0.05,
 _SHARES_IF_LONG = np.array([[0.0, 0.0, 0.3, 0.3, 0.2], [0.0, 0.0, 0.2, 0.0, 0.0]])
 _HALFWAY_ROWS = 300
 _LONGEST_FADING = 100  # steps; beyond these, the shares change no more
-_ABSOLUTE_PER_ROOT = np.sqrt(2 / np.pi)  # a normal's mean absolute value, in standard deviations
 _PRIOR_ROWS = 4  # a short series' drift is shrunk, and so is as sure as if it had these rows more
 _NO_SPREAD = 1e-10  # in typical changes; an expected error this small is rounding
 _LONGEST_GROWTH = 2000  # steps; over a longer gap, errors grow as the root of the steps
@@ -93,9 +93,9 @@ class Candidates(NamedTuple):
             others=factor[:, None] * others_from_centre,
             parts=np.column_stack([ahead * local.drift[series, LEVELS], season[LEVELS], effect]),
             predictors=(target.X - local.effects.means[series]) / local.effects.deviations[series],
-            size=factor * level ** local.power[series] * local.spread[series, phase],
+            size=factor * level ** local.errors.power[series] * local.errors.spread[series, phase],
             level=factor * level,
-            exposure=local.exposure(series, season[LEVELS] + effect),
+            exposure=local.demand.exposure(series, season[LEVELS] + effect),
         )
         return fields if is_open.all() else Candidates(*((each.T * is_open).T for each in fields))
 
@@ -156,7 +156,7 @@ class Standardised(NamedTuple):
         growth = _growth(origins, ahead, terms)
         size = candidates.size / terms
         usual = _usual_error(origins, np.asarray(ahead - (terms - 1) / 2, float))
-        scale = usual * local.optimism[series] * growth * size
+        scale = usual * local.errors.optimism[series] * growth * size
         scale[scale < _NO_SPREAD] = 0.0
         divisor = np.where(scale > 0, scale, np.inf)
 
@@ -186,7 +186,7 @@ class Standardised(NamedTuple):
         return Standardised(
             centre=candidates.centre,
             scale=unit * scale,
-            least_jump=unit * local.least_jump[series] * growth * size,
+            least_jump=unit * local.errors.least_jump[series] * growth * size,
             deviations=np.clip(deviations / divisor[:, None], -FARTHEST, FARTHEST),
             spreads=spreads,
             predictors=np.clip(candidates.predictors / terms, -FARTHEST, FARTHEST),
@@ -199,7 +199,7 @@ def _usual_error(origins: Origins, ahead: Floats) -> Floats:
     What a moving average knows fades at its own decay, so the slow ones count more further ahead.
     """
     absolute = origins.averages[:, smoothing.ABSOLUTE]
-    roots = _ABSOLUTE_PER_ROOT * np.sqrt(origins.averages[:, smoothing.SQUARE])
+    roots = ABSOLUTE_PER_ROOT * np.sqrt(origins.averages[:, smoothing.SQUARE])
     is_long = (origins.observations / (origins.observations + _HALFWAY_ROWS))[:, None, None]
     shares = _SHARES_IF_SHORT + is_long * (_SHARES_IF_LONG - _SHARES_IF_SHORT)
     shares *= np.array(smoothing.DECAYS) ** np.minimum(ahead - 1, _LONGEST_FADING)[:, None, None]

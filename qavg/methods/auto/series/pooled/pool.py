@@ -18,7 +18,8 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
 from qavg.data.series.long import LongSeries, ranges
 from qavg.methods.auto.series.grid import Grid, Segments
-from qavg.methods.auto.series.local.model import Borrowed, LocalModel, fit_local
+from qavg.methods.auto.series.local.borrowed import Borrowed
+from qavg.methods.auto.series.local.model import LocalModel
 from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.smoothers import Origins, SeriesState, run
 from qavg.methods.auto.series.pooled.candidates import Target
@@ -102,7 +103,7 @@ class Pool:
             part = take(segments, chunk)
             first = blocks.first[chunk]
             grid = Grid.of(long, part)
-            local = fit_local(grid, long.ticks[first], seasons, borrowed)
+            local = LocalModel.fit(grid, long.ticks[first], seasons, borrowed)
             start = SeriesState.before(local, seasons, part.tick_before)
             wanted = chosen[grid.row] & (grid.row >= first[:, None])
             return PoolPart(local, run(local, seasons, start, grid, wanted)[0])

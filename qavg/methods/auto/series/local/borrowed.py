@@ -1,0 +1,110 @@
+"""`Borrowed`: what many series have in common, and what a short or a new one starts from.
+
+That is a seasonal profile, the size of the errors, and the effects of the predictors. All are
+relative to a series' "size", so that series of very different sizes can share them. Series are the
+rows of (s, t) arrays, with NaN where a value is not known.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
+from qavg.core.stored import stored
+from qavg.methods.auto.series.grid import Grid
+from qavg.methods.auto.series.local.effects import CommonEffects, PredictorEffects
+from qavg.methods.auto.series.local.errors import ERROR_PER_MOVE, LONG_ENOUGH
+from qavg.methods.auto.series.local.outliers import find_breaks, without_shifts
+from qavg.methods.auto.series.local.seasons import FittedProfiles, Seasons, fit_profiles
+from qavg.methods.auto.series.local.support import while_trading
+from qavg.methods.auto.series.records import take
+from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles
+from qavg.solver.filters.smoothing import LEAST_RATIO
+
+_NEARLY_LEAST = 0.1  # a series counts as never negative if this quantile of it is not
+_MOST = 0.8  # a share of the series
+_RARE = 0.02  # a share of the rows
+
+
+@stored("borrowed")
+class Borrowed(NamedTuple):
+    """What the series have in common.
+
+    If most are never negative, a series' size is its mean. Otherwise it is its mean absolute
+    deviation, and a very short series gets the `usual_size`.
+    """
+
+    is_size_the_mean: bool
+    usual_size: float
+    are_zeros_rare: bool  # once a series has begun; leading zeros then surely come before a launch
+    profiles: Floats  # (phases,)
+    error: float  # the mean absolute error of a forecast one step ahead
+    effects: CommonEffects
+
+    @staticmethod
+    def nothing(seasons: Seasons, predictors: int) -> "Borrowed":
+        """For a lone series."""
+        return Borrowed(
+            is_size_the_mean=False,
+            usual_size=0.0,
+            are_zeros_rare=False,
+            profiles=np.zeros(sum(seasons.phase_counts)),
+            error=0.0,
+            effects=CommonEffects(coef=np.zeros(predictors), reach=np.ones(predictors)),
+        )
+
+    @staticmethod
+    def of(grid: Grid, seasons: Seasons) -> "Borrowed":
+        y, _ = while_trading(grid.y, grid, seasons, are_zeros_rare=True)
+        varies = np.flatnonzero((np.abs(changes(y)) > 0).any(axis=1))
+        borrowed = Borrowed.nothing(seasons, grid.X.shape[2])._replace(
+            is_size_the_mean=bool(np.mean(row_quantiles(y, _NEARLY_LEAST) >= 0) > _MOST),
+            are_zeros_rare=bool((y == 0).sum() < _RARE * (~np.isnan(y)).sum()),
+        )
+        if not len(varies):
+            return borrowed
+        y = y[varies]
+        grid = take(grid, varies)
+        borrowed = borrowed._replace(usual_size=float(np.median(_deviations(y))))
+        sizes = borrowed.sizes(y, grid.clock, seasons)
+        effects = CommonEffects.fit(y, grid, seasons, sizes)
+
+        own = PredictorEffects.fit(y, grid, seasons, effects, sizes).removed_from(y, grid.X)
+        breaks = find_breaks(own, seasons)
+        own = without_shifts(np.where(breaks.is_outlier, np.nan, own), breaks.is_shift, seasons)
+        relative = own / sizes[:, None]
+        no_common = np.zeros((len(y), len(borrowed.profiles)))
+        fitted = fit_profiles(relative, grid.clock, seasons, no_common)
+        adjusted = relative - seasons.effect(
+            fitted.profiles, np.arange(len(y))[:, None], grid.clock
+        )
+        profiles = [_common_profile(fitted, part) for part in seasons.parts()]
+        return borrowed._replace(
+            profiles=np.concatenate([np.zeros(0), *profiles]),
+            error=ERROR_PER_MOVE * float(np.median(row_means(np.abs(changes(adjusted))))),
+            effects=effects,
+        )
+
+    def sizes(self, y: Floats, clock: Ints, seasons: Seasons) -> Floats:
+        """The (s,) sizes. A short series' mean is corrected for the season that it was seen in."""
+        if not self.is_size_the_mean:
+            is_long = (~np.isnan(y)).sum(axis=1) >= LONG_ENOUGH
+            return np.where(is_long, _deviations(y), self.usual_size)
+        season = seasons.effect(self.profiles[None], np.zeros(1, np.int64), clock)
+        seen = row_means(np.where(np.isnan(y), np.nan, season))
+        return np.asarray(row_means(np.abs(y)) / np.maximum(1 + seen, LEAST_RATIO))
+
+
+def _deviations(y: Floats) -> Floats:
+    return row_means(np.abs(y - row_means(y)[:, None]))
+
+
+def _common_profile(fitted: FittedProfiles, part: slice) -> Floats:
+    """The mean of the series' raw profiles of one season, shrunk by how much those differ."""
+    is_long = ~np.isnan(fitted.raw[:, part.start])
+    raw = fitted.raw[is_long, part]
+    if len(raw) < 2:
+        return np.asarray(fitted.profiles[is_long, part].sum(axis=0))
+    mean = raw.mean(axis=0)
+    noise = raw.var(axis=0, ddof=1).sum() / len(raw)
+    return np.asarray(mean * max(1 - noise / (mean @ mean + LEAST_POSITIVE), 0))
