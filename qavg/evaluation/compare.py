@@ -41,6 +41,7 @@ from qavg.evaluation.results.many import MultiEvaluation
 from qavg.evaluation.splitting.data import PreparedEvaluation, are_formulas, prepare, read_methods
 from qavg.evaluation.splitting.schedule import Schedule
 from qavg.exceptions import ArgumentError
+from qavg.frames.calendar import IRREGULAR
 from qavg.frames.timing import TimeKeys
 from qavg.methods.auto.api import auto
 from qavg.methods.csa.api import csa
@@ -157,8 +158,9 @@ def compare(
             window = int(_WINDOW_SHARE * (dates.max() + 1))
         schedule = Schedule(window=window, horizon=horizon)
         rows = _smallest_window(dates, schedule)
-        if not axis.is_panel:
-            extra = _suited_to_series(prepared.samples[0].design, rows, horizon, seed) | extra
+        design = prepared.samples[0].design
+        if not axis.is_panel or (by is not None and axis.calendar.unit != IRREGULAR):
+            extra = _suited_to_series(design, min(rows, window), horizon, seed) | extra
         suited = _with_suited(prepared, rows, seed, extra)
         result = run_backtest(suited, tau, schedule, runner)
     else:
@@ -200,7 +202,7 @@ def _with_suited(
 
 
 def _suited_to_series(design: Design, rows: int, horizon: int, seed: int) -> ByName:
-    """The series form of `auto`, by name, if windows of `rows` rows allow it; or else nothing."""
+    """The series form of `auto`, by name, if windows of `rows` dates allow it; or else nothing."""
     if not design.intercept or design.effects is not None or rows < fewest_rows(horizon):
         return {}
     return {"auto series": partial(auto, series=True, seed=seed)}

@@ -127,11 +127,12 @@ class TimeAxis:
 
     def refuse_repeats(self, method: str) -> None:
         """Refuse a unit with two rows in one period. `method` is for the message."""
+        panel = "Check the units" if self.unit_names else "For a panel, name the units with by="
         for row in self.repeated()[:1]:
             raise DataError(
                 f"The rows have the period of {self.times[row]} more than once in {self.source}, "
-                f"but {method} needs one row a date. For a panel, name the units with by=; "
-                "otherwise aggregate the repeats, or give finer times."
+                f"but {method} needs one row a date. {panel}; otherwise aggregate the repeats, or "
+                "give finer times."
             )
 
     def require_one_series(self, method: str) -> None:

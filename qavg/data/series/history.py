@@ -228,7 +228,7 @@ class RecursionReader:
         if table is None or len(table) != steps:
             raise ArgumentError(
                 "forecast() does not know the next values of the predictors. Give them as "
-                f"`predictors`, in {steps} rows, one for each step."
+                f"`predictors`, in exactly {steps} rows, one for each step."
             )
         # Rows without times are taken in order.
         placed = self.end.place(table, follows=False) if self.end.has_times else None

@@ -114,6 +114,11 @@ class MultiEvaluation(ByQuantile[E]):
         for tau, summary in zip(self.tau, summaries, strict=True):
             _, scores = summary.tables[0]
             tables.append((f"tau = {tau:g}", scores))
+        if "scaled_loss" in self._fits[0].scores:
+            scaled = pd.DataFrame({f"{each.tau:g}": each.scores["scaled_loss"] for each in self})
+            tables.append(
+                ("Scaled loss", scaled.assign(mean=scaled.mean(axis=1)).rename_axis("tau"))
+            )
         if covers_both_sides(self.tau):
             crps = self.crps.set_axis(["CRPS", "std err", "skill"], axis=1).rename_axis(None)
             tables.append(("The whole distribution", crps))

@@ -53,12 +53,11 @@ class PanelBacktestResult(BacktestResult):
     def _row_scales(self) -> Floats:
         return super()._row_scales() if self._scales is None else self._scales
 
-    def _score_table(self) -> pd.DataFrame:
-        table = super()._score_table()
+    def _tables(self) -> Tables:
         if self._scales is None:
-            return table
+            return super()._tables()
         scaled = self.scores[["scaled_loss", "scaled_loss_se"]].rename_axis(None)
-        return pd.concat([table, scaled.set_axis(["scaled loss", "std err"], axis=1)], axis=1)
+        return [("", scaled.set_axis(["scaled loss", "std err"], axis=1)), *super()._tables()]
 
     def traffic_light(self, days: int | None = BASEL_DAYS) -> pd.DataFrame:
         """Raise an error: the exceptions of one date in a panel are not independent."""

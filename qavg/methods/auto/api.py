@@ -27,7 +27,7 @@ from qavg.data.panel import with_absorbed
 from qavg.data.series.design import SeriesDesign, has_units
 from qavg.data.series.history import series_as_frame
 from qavg.ensemble.shuffle import check_clusters
-from qavg.exceptions import ArgumentError, DataError, FormulaError
+from qavg.exceptions import ArgumentError, DataError, DataWarning, FormulaError, _warn
 from qavg.frames.time_axis import TimeAxis
 from qavg.methods.auto.algorithm import Auto
 from qavg.methods.auto.result import AutoResult
@@ -45,6 +45,9 @@ _CALLER = "auto(series=True)"  # how messages name the call
 _COPIES = 3  # of the design matrix in memory: dense, its earlier rows, and in the solver
 _FEWEST_ROWS = 3  # in the longest series
 _MOST_SEASONS = 3
+# A series of so many rows has a frequency of its own if no step is this many times its shortest.
+_ROWS_FOR_FREQUENCY = 8
+_UNEVEN = 1.2
 
 
 class _AutoKeywords(ModelKeywords, total=False):
@@ -230,7 +233,10 @@ def _checked_series(design: Design) -> SeriesDesign:
             f"{longest}. Give a longer one."
         )
     design.require_copies(_COPIES, _CALLER)
-    return SeriesDesign.of(replace(design, counted=False))
+    in_time = SeriesDesign.of(replace(design, counted=False))
+    if has_units(design):
+        _check_series(in_time)
+    return in_time
 
 
 def _check_units(axis: TimeAxis) -> None:
@@ -242,3 +248,25 @@ def _check_units(axis: TimeAxis) -> None:
         )
     if axis.has_times:
         axis.require_frequency()
+
+
+def _check_series(design: SeriesDesign) -> None:
+    """Refuse a series of a coarser frequency than others, and warn of any without a usable row."""
+    units = design.timeline.units
+    assert units is not None
+    long = design.timed_rows.observed
+    start, stop = long.spans(np.arange(len(units)))
+    mean_step = (long.ticks[stop - 1] - long.ticks[start]) / np.maximum(stop - start - 1, 1)
+    for series in np.flatnonzero((mean_step >= 2) & (stop - start >= _ROWS_FOR_FREQUENCY)):
+        steps = np.diff(long.ticks[start[series] : stop[series]])
+        if steps.max() < _UNEVEN * steps.min():
+            raise DataError(
+                f"The series {units.tolist()[series]!r} has a row only every {steps.min()} periods "
+                "or so, and others more often. Fit the series of each frequency apart."
+            )
+    given = design.timing.axis.units
+    if lost := np.count_nonzero(np.bincount(given[given >= 0])) - len(units):
+        _warn(
+            f"{lost:,} of the series have no complete row with any weight, and get no forecast.",
+            DataWarning,
+        )

@@ -20,6 +20,7 @@ from qavg.solver.jit.compile import hot, kernel
 
 _DIFFUSE = 1e6  # the variance of the level before the first observation
 _FENCE = 4.0  # an error is cut down to this many of its standard deviations
+_STAYS = 1 / 3  # two errors are much the same if they differ by less than this share
 _STARTING_ROWS = 3  # the starting estimate of the variance of e counts as so many errors
 _EXACT = 1e-18  # a smaller variance of e is rounding
 
@@ -99,12 +100,14 @@ def _filter(
 ) -> float:
     """Run one filter, and return its Gaussian log likelihood with the variance of e profiled out.
 
-    The first observation only sets the level.
+    The first observation only sets the level. A gross error is cut down; but if the one before
+    was much the same, the level has shifted, and it alone is moved.
     """
     width = len(work.mean)
     errors = -1
     squares = 0.0
     log_variances = 0.0
+    last_error = 0.0
     for period in range(given.y.shape[1]):
         work.covariance[0, 0] += models.level_step[model]
         for j in range(1, width):
@@ -120,9 +123,16 @@ def _filter(
         if errors:
             noise = (squares + _STARTING_ROWS) / (errors + _STARTING_ROWS)
             fence = _FENCE * math.sqrt(noise * variance)
-            error = min(max(error, -fence), fence)
-            squares += error**2 / variance
+            cut = min(max(error, -fence), fence)
+            squares += cut**2 / variance
             log_variances += math.log(variance)
+            has_shifted = cut != error and abs(error - last_error) < _STAYS * abs(error)
+            last_error = error
+            if has_shifted:
+                work.mean[0] += error
+                work.covariance[0, 0] += 1.0
+                continue
+            error = cut
         for i in range(width):
             share = work.gain[i] / variance
             work.mean[i] += share * error

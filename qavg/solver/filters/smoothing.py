@@ -33,8 +33,8 @@ ABSOLUTE = 0
 FALL = 1  # the absolute error if it is negative, and otherwise 0
 SQUARE = 2
 OCCURRENCE = 3  # 1 if there was any demand, and otherwise 0
-DEMAND = 4
-DEMAND_SQUARED = 5
+CHANCE = 4  # the chance of that which season and predictors imply, relative to its mean
+DEMAND = 5
 EXPOSURE = 6  # the demand that season and predictors imply, relative to an average period's
 CHANNELS = 7
 DECAYS = (0.5, 0.8, 0.92, 0.98, 1.0)  # of the moving averages; the last gives the plain mean
@@ -60,6 +60,7 @@ _LOSS_DECAY = 0.997
 _SMOOTHER_SHARPNESS = 0.7  # see `_average_families`
 _FAMILY_SHARPNESS = 0.6  # see `_weigh_families`
 _ROWS_TO_SELECT = 700
+_HUGE = 1e100  # a loss above any real one
 _EXACT = 1e-9  # a loss this small is rounding; the series' typical change is 1
 _LEAST_MEAN_GAIN = 0.02  # the long-run mean of a reverting smoother moves at least this fast
 
@@ -91,10 +92,12 @@ class SmootherInput(NamedTuple):
     season: Floats  # (s, SCALES, t)
     spread: Floats  # (s, t): the seasonal factor of the errors' size
     demand: Floats  # (s, t): the response itself, in typical changes
+    chance: Floats  # (s, t)
     exposure: Floats  # (s, t)
     length: Ints  # (s,): the periods to run through
     curvature: Floats  # (s,)
     power: Floats  # (s,): errors grow as this power of the centre
+    least_level: Floats  # (s,): of the centre over the median; they shrink no further below it
     drift: Floats  # (s, SCALES)
     least_jump: Floats  # (s,)
 
@@ -174,7 +177,7 @@ def _average_families(
     sharpness = _SMOOTHER_SHARPNESS * _scored_rows(state.observations[series])
     for scale in range(SCALES):
         for family in range(len(work.least)):
-            work.least[family] = 1e300
+            work.least[family] = _HUGE
             work.total[family] = 0.0
             for field in range(FIELDS):
                 work.families[scale, family, field] = 0.0
@@ -208,7 +211,7 @@ def _weigh_families(bank: Bank, state: SmootherState, work: SmootherWorkspace, s
     """
     rows = _scored_rows(state.observations[series])
     sharpness = _FAMILY_SHARPNESS * rows
-    least = 1e300
+    least = _HUGE
     for scale in range(SCALES):
         for family in range(len(work.least)):
             least = min(least, state.family_loss[series, scale, family])
@@ -315,7 +318,7 @@ def _observe(
     centre = _centre(given, work, series, period)
     value = given.values[series, period]
     error = value - centre
-    size = max(1 + curvature * centre, LEAST_RATIO) ** given.power[series]
+    size = max(1 + curvature * centre, given.least_level[series]) ** given.power[series]
     size *= given.spread[series, period] * _growth_over_gap(state, work, series)
     averages = state.averages
     usual = size * max(averages[series, ABSOLUTE, RECENT], averages[series, ABSOLUTE, WHOLE])
@@ -325,17 +328,21 @@ def _observe(
     change = without_season - state.previous[series]
     has_shifted = abs(change) < _STAYS * abs(state.jump[series])
     is_jump = usual > 0 and abs(error) > max(_JUMP * usual, least_jump)
-    state.jump[series] = error if is_jump and not has_shifted else 0.0
-    state.previous[series] = without_season
     fence = max(_GROSS * usual, least_jump)
     if is_jump and abs(error) > fence and not has_shifted:
-        value = centre + fence**2 / error
+        # After another jump, it is more likely that the errors have grown than that both are wrong.
+        is_repeated = state.jump[series] != 0
+        value = centre + (math.copysign(fence, error) if is_repeated else fence**2 / error)
+    state.jump[series] = error if is_jump and not has_shifted else 0.0
+    state.previous[series] = without_season
 
     on_levels = value - given.season[series, LEVELS, period]
     on_logs = _on_logs(value, curvature) - given.season[series, LOGS, period]
     adjusted[series, period] = on_logs
     if has_shifted:
         _restart(bank, given, state, series, on_levels, on_logs)
+        if 1 + curvature * value < 0:
+            _rule_out_logs(state, series)
     elif state.observations[series] > 0:
         _score(state, work, series, value, centre, size)
         _update(bank, given, state, series, on_levels, on_logs)
@@ -370,6 +377,13 @@ def _restart(
         for k in range(len(bank.family)):
             state.level[series, scale, k] = on_logs if scale == LOGS else on_levels
             state.slope[series, scale, k] = bank.drift_share[k] * given.drift[series, scale]
+
+
+@hot
+def _rule_out_logs(state: SmootherState, series: int) -> None:
+    """Take all weight from the families on logs, for a series that has moved to the other sign."""
+    for family in range(state.family_loss.shape[2]):
+        state.family_loss[series, LOGS, family] = _HUGE
 
 
 @hot
@@ -430,10 +444,11 @@ def _count_demand(given: SmootherInput, state: SmootherState, series: int, perio
     demand = given.demand[series, period]
     occurrence = state.averages[series, OCCURRENCE, WHOLE]
     if occurrence > 0:
-        demand = min(demand, _GROSS * state.averages[series, DEMAND, WHOLE] / occurrence)
+        usual = state.averages[series, DEMAND, WHOLE] / occurrence
+        demand = min(demand, _GROSS * usual * max(given.exposure[series, period], 1.0))
     _add_to_averages(state, series, OCCURRENCE, 1.0 if demand > 0 else 0.0)
     _add_to_averages(state, series, DEMAND, demand)
-    _add_to_averages(state, series, DEMAND_SQUARED, demand**2)
+    _add_to_averages(state, series, CHANCE, given.chance[series, period])
     _add_to_averages(state, series, EXPOSURE, given.exposure[series, period])
 
 

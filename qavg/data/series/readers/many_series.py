@@ -229,7 +229,7 @@ def _warn_of_new(units: pd.Index) -> None:
     if len(units):
         _warn(
             f"The fit did not see {len(units):,} of the series, such as {units.tolist()[0]!r}. "
-            "They are forecast from their new rows, with what the others have in common.",
+            "They are forecast from their new responses, if any, and from the other series.",
             DataWarning,
         )
 

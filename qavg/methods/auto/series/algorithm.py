@@ -25,7 +25,7 @@ from qavg.ensemble.folds import IN_TIME_ORDER, Folds, LeftOut
 from qavg.ensemble.rolling_origin import block_starts, require_rows
 from qavg.frames.seasons import season_periods
 from qavg.methods.auto.series.fitted import Lookback
-from qavg.methods.auto.series.forecaster import OneStepRule
+from qavg.methods.auto.series.forecaster import OneStepRule, floor_with_offset
 from qavg.methods.auto.series.training import SeasonChoice, Training
 from qavg.model.joint import JointComponent, nearest_planes
 from qavg.model.method import JointFit, JointMethod
@@ -47,7 +47,12 @@ class SeriesSample:
 
     def rule(self, taus: list[float]) -> OneStepRule:
         training = self.training
-        return OneStepRule(fitted=training.fitted, horizon=training.horizon(taus, 1), taus=taus)
+        return OneStepRule(
+            fitted=training.fitted,
+            horizon=training.horizon(taus, 1),
+            taus=taus,
+            floor=floor_with_offset(self.design),
+        )
 
     def left_out(self, horizon: int) -> Floats:
         """The (k, n) forecasts of the design's later rows, by fits to earlier dates; else NaN."""
@@ -59,7 +64,8 @@ class SeriesSample:
                 lookback = Lookback(known_until=later.targets.ticks - horizon)
                 pooled = training.horizon(self.taus, horizon)
                 in_order[:, positions] = training.fitted.along(later, pooled, self.taus, lookback)
-            self._left_out[horizon] = timed.as_given(in_order)
+            least = floor_with_offset(self.design) - timed.offset
+            self._left_out[horizon] = np.maximum(timed.as_given(in_order), least)
         return self._left_out[horizon]
 
     @lazy
@@ -160,7 +166,8 @@ class AutoSeries(RecursiveMethod[AutoSeriesFit], JointMethod[AutoSeriesFit]):
         quantiles = sample.training.fitted.along(rows, pooled, sample.taus, lookback)
         by_series = pd.Series(rows.offset[rows.order]).groupby(rows.targets.series)
         offsets = sum(by_series.shift(back).to_numpy() for back in range(terms))
-        return np.asarray(quantiles[fit.place] + rows.as_given(np.asarray(offsets)))
+        forecasts = quantiles[fit.place] + rows.as_given(np.asarray(offsets))
+        return np.asarray(np.maximum(forecasts, floor_with_offset(sample.design)))
 
     def reader(self, design: Design) -> TimedReader:  # type: ignore[override]
         return cast(SeriesDesign, design).reader
@@ -183,6 +190,6 @@ def _nearest_planes(design: SeriesDesign, rule: OneStepRule, runner: Runner) -> 
         return nearest_planes(design, rule.apply_all(design))
     drawn = ranges(*long.spans(np.sort(shuffled[:count])))[1]
     part = long.take(drawn)
-    rows = replace(timed, targets=part, observed=part, order=slice(None))
-    in_design = drawn if isinstance(timed.order, slice) else timed.order[drawn]
-    return nearest_planes(design.take(in_design), rule.apply_all(rows))
+    sample = design.take(drawn if isinstance(timed.order, slice) else timed.order[drawn])
+    rows = replace(timed, offset=sample.offset, targets=part, observed=part, order=slice(None))
+    return nearest_planes(sample, rule.apply_all(rows))

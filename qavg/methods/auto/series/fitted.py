@@ -26,6 +26,7 @@ from qavg.methods.auto.series.local.borrowed import Borrowed
 from qavg.methods.auto.series.local.model import LocalModel
 from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.smoothers import Origins, SeriesState, run
+from qavg.methods.auto.series.local.support import has_gone_below
 from qavg.methods.auto.series.pooled.candidates import Target
 from qavg.methods.auto.series.pooled.horizon import Horizon, Situation, summed
 from qavg.methods.auto.series.records import gathered, joined, put, take
@@ -102,7 +103,12 @@ class FittedSeries:
         local = self.local
         count = len(self)
         by_series = [local.median, local.unit, local.curvature, local.errors.power]
-        by_series += [local.errors.least_jump, local.errors.first_guess, *local.demand]
+        by_series += [
+            local.errors.least_level,
+            local.errors.least_jump,
+            local.errors.first_guess,
+            *local.demand,
+        ]
         by_scale = [local.drift, local.first_level]
         if any(each.shape != (count,) for each in by_series):
             return False
@@ -160,6 +166,9 @@ class FittedSeries:
             each = summed(situations) if request.is_cumulative else situations
             for step, (horizon, situation) in enumerate(zip(request.horizons, each, strict=True)):
                 quantiles[chunk, step] = horizon.quantiles(situation, taus).T
+            if request.is_cumulative:  # a sum of values that cannot be negative cannot fall
+                rising = chunk[local.is_intermittent & ~has_gone_below(origins.breaches)]
+                quantiles[rising] = np.maximum.accumulate(quantiles[rising], axis=1)
 
         list(runner.map(forecast_chunk, segments.chunks(self._observed(rows)), "series"))
         return quantiles

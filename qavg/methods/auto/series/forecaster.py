@@ -13,7 +13,7 @@ from qavg.core import checks, limits
 from qavg.core.arrays import Floats, Ints
 from qavg.core.parallel.runner import Runner
 from qavg.core.stored import stored
-from qavg.data.matrix import Rows, refuse_keywords
+from qavg.data.matrix import Rows
 from qavg.data.series.design import SeriesDesign
 from qavg.data.series.long import TimedRows
 from qavg.data.series.readers.base import TimedReader
@@ -36,6 +36,7 @@ class OneStepRule:
     fitted: FittedSeries
     horizon: Horizon
     taus: list[float]
+    floor: float  # see `floor_with_offset`
 
     @property
     def nbytes(self) -> int:
@@ -46,7 +47,8 @@ class OneStepRule:
         assert isinstance(timed, TimedRows)
         if self not in timed.predicted:
             lookback = Lookback(known_until=timed.targets.ticks - 1)
-            timed.predicted[self] = self.fitted.along(timed, self.horizon, self.taus, lookback)
+            quantiles = self.fitted.along(timed, self.horizon, self.taus, lookback)
+            timed.predicted[self] = np.maximum(quantiles, self.floor - timed.offset, out=quantiles)
         return timed.predicted[self]
 
 
@@ -60,6 +62,7 @@ class Forecaster:
     taus: list[float]
     steps: list[Horizon]
     sums: list[Horizon]  # for the sums up to each step
+    floor: float  # see `floor_with_offset`
     shifts: Floats | None  # (steps, k): what calibration adds, if the model is calibrated
 
     def forecast(
@@ -70,9 +73,13 @@ class Forecaster:
     ) -> pd.DataFrame:
         """The quantiles, with a column for each. `design` is the training sample, if at hand."""
         horizons = self._horizons(request)
+        for name in set(request.keywords) - (set(self.reader.keywords) - {"ahead"}):
+            raise ArgumentError(
+                f"forecast() has no argument `{name}`. Its horizon is `steps`, and its quantiles "
+                "are the fit's `tau`, such as [0.1, 0.5, 0.9] for a median and an 80% interval."
+            )
         rows = None
         if request.newdata is not None:
-            refuse_keywords(request.keywords, tuple(set(self.reader.keywords) - {"ahead"}))
             rows = (design or self.reader).read(request.newdata, request.keywords)
         else:
             checks.refuse_unused("without `newdata`", **dict.fromkeys(request.keywords, True))
@@ -87,6 +94,7 @@ class Forecaster:
         quantiles = self.fitted.beyond(rows, beyond, self.taus, runner or Runner())
         offset = ahead.offset.reshape(shape)
         quantiles += (offset.cumsum(axis=1) if request.cumulative else offset)[..., None]
+        np.maximum(quantiles, self.floor, out=quantiles)
         if self.shifts is not None:
             quantiles = sort_quantiles(self.taus, (quantiles + self.shifts[: shape[1]]).T).T
         values = quantiles.reshape(-1, len(self.taus))
@@ -113,6 +121,14 @@ class Forecaster:
             return np.arange(len(ends.last_ticks))
         series = np.unique(rows.targets.series)
         return series[series < len(ends.last_ticks)]
+
+
+def floor_with_offset(design: SeriesDesign) -> float:
+    """0 if the model has an offset, and the responses go down to 0 but no further; else -inf.
+
+    The series' own bounds are those of the response less the offset, and so would miss this one.
+    """
+    return 0.0 if design.recipe.offsets and design.response.min() == 0 else -np.inf
 
 
 def require_memory(series: int, steps: int, columns: int) -> None:

@@ -14,8 +14,8 @@ from qavg.core.arrays import Floats, Mask
 from qavg.core.loss import mean_loss
 from qavg.methods.auto.series.pooled.candidates import candidate_groups
 from qavg.methods.auto.series.pooled.regressions import GROSS
+from qavg.methods.auto.series.pooled.subsets import mean_coef
 from qavg.methods.auto.series.training import Training
-from qavg.solver.filters.smoothing import LEVELS
 
 INTERMITTENT = "intermittent demand"
 SUBSETS = "subsets"
@@ -78,17 +78,39 @@ def group_scores(training: Training, taus: list[float], place: int) -> pd.DataFr
         hurdle = situation.hurdle(is_scattered)
         unit = situation.unit[is_scattered]
         add(INTERMITTENT, unit * hurdle.size * hurdle.quantile(tau), is_scattered, unit)
+    if horizon.subsets.weight:
+        has_outcome = weights > 0
+        forecasts = _earlier_subset_averages(training, tau)[has_outcome]
+        add(SUBSETS, forecasts, has_outcome, situation.unit[has_outcome])
     return pd.DataFrame(scores, ["cv_loss", "violation_rate"], dtype=float).T
+
+
+def _earlier_subset_averages(training: Training, tau: float) -> Floats:
+    """A lone series' forecasts from the pool's origins, by fits to the rows before their blocks."""
+    pool = training.pool
+    long = pool.long
+    X = np.column_stack([np.ones(len(long.y)), long.X])
+    last_fitted = pool.local.last_fitted[pool.origins.series]
+    forecasts = np.zeros(len(last_fitted))
+    for tick in np.unique(last_fitted):
+        past = long.take(long.ticks <= tick)
+        in_block = last_fitted == tick
+        forecasts[in_block] = X[pool.rows[in_block] + 1] @ mean_coef(past, tau)
+    return forecasts
 
 
 def season_shares(training: Training) -> pd.Series:
     """For each season that was looked for, by its period, the share of the series that have it."""
     local = training.fitted.local
     seasons = training.fitted.seasons
-    errors = training.fitted.mean_errors()
-    shares = [
-        np.mean(local.profiles[:, LEVELS, part].std(axis=1) > _SEASON_SHOWS * errors)
+    # Among many series, each has some trace of the common profile, which does not count.
+    errors = training.fitted.mean_errors() * (len(training.fitted) > 1)
+    is_found = [
+        local.profiles[..., part].std(axis=2).max(axis=1) > _SEASON_SHOWS * errors
         for part in seasons.parts()
     ]
+    if is_found:
+        is_found[0] |= local.trading.is_closed.any(axis=1)
+    shares = [each.mean() for each in is_found]
     periods = pd.Index(seasons.periods, dtype=float, name="period")
     return pd.Series(shares, periods, dtype=float, name="share")

@@ -18,7 +18,7 @@ from qavg.data.series.units import chosen_series
 from qavg.exceptions import LimitError
 from qavg.methods.auto.series import report
 from qavg.methods.auto.series.algorithm import AutoSeries, AutoSeriesFit, SeriesSample
-from qavg.methods.auto.series.forecaster import Forecaster, require_memory
+from qavg.methods.auto.series.forecaster import Forecaster, floor_with_offset, require_memory
 from qavg.model.joint import JointComponent
 from qavg.model.model import Facts, Model
 from qavg.model.predictor import Predictor
@@ -58,7 +58,10 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
 
     @property
     def effects(self) -> pd.DataFrame:
-        """A row a series and a column a predictor: what one unit of it adds to the centre."""
+        """A row a series and a column a predictor: what one unit of it adds to a forecast.
+
+        Where the predictors multiply a series, that is their effect at its median.
+        """
         coef = self._sample.training.fitted.local.effects.coef
         return pd.DataFrame(coef, self._design.timeline.units, self._design.names[1:], copy=True)
 
@@ -133,6 +136,7 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
             taus=sample.taus,
             steps=sample.training.horizons(sample.taus, every, False) if with_steps else [],
             sums=sample.training.horizons(sample.taus, every, True) if with_sums else [],
+            floor=floor_with_offset(self._design),
             shifts=self._shifts(steps if with_steps else 0) if is_calibrated else None,
         )
 
@@ -155,6 +159,8 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
 
     def _interval_ends(self, level: float) -> list[Predictor]:
         """The quantiles at both ends. Their errors were out of sample, so they need no shift."""
+        if self._model.calibrated_on is not None:  # but the user asked for one
+            return super()._interval_ends(level)
         rule = self._sample.rule(interval_levels(level))
         coef = self._model.fit.rule.coef
         ends = [JointComponent(joint=rule, place=place, coef=coef) for place in range(2)]

@@ -5,7 +5,7 @@ The last axis is time.
 
 import numpy as np
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import LEAST_POSITIVE, Floats
 
 
 def row_means(values: Floats) -> Floats:
@@ -23,6 +23,18 @@ def row_quantiles(values: Floats, tau: float) -> Floats:
     below = ordered[rows, np.floor(position).astype(np.int64)]
     above = ordered[rows, np.ceil(position).astype(np.int64)]
     return np.asarray(np.nan_to_num(below + position % 1 * (above - below)))
+
+
+def centred_times(values: Floats) -> Floats:
+    """The (s, t) periods of the known values, less their mean in each row; NaN elsewhere."""
+    times = np.where(np.isnan(values), np.nan, np.arange(values.shape[1]))
+    return np.asarray(times - row_means(times)[:, None])
+
+
+def row_slopes(values: Floats) -> Floats:
+    """The (s,) least squares slopes over time."""
+    times = centred_times(values)
+    return np.asarray(row_means(times * values) / (row_means(times**2) + LEAST_POSITIVE))
 
 
 def shifted(values: Floats, periods: int) -> Floats:

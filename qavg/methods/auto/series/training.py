@@ -23,7 +23,6 @@ from qavg.methods.auto.series.local.seasons import Seasons, find_period
 from qavg.methods.auto.series.pooled.horizon import Horizon, Outcomes
 from qavg.methods.auto.series.pooled.pool import Pool
 from qavg.methods.auto.series.pooled.subsets import SubsetAverage
-from qavg.methods.auto.series.rowwise import changes
 
 _SAMPLE_CELLS = 300_000  # of the series from which the seasons and what is common are found
 _FEWEST_SAMPLED = 20  # series, whatever their cells
@@ -55,7 +54,7 @@ class SeasonChoice(NamedTuple):
         periods = self.of_frequency if self.asked is None else self.asked
         if periods is None:
             sample = _sample(long, runner)
-            return find_period(changes(sample.y), sample.clock)
+            return find_period(sample.y, sample.clock)
         seasons = Seasons(tuple(each for each in periods if longest >= each + _BEYOND_CYCLE))
         if self.asked is None and seasons.periods and len(start) == 1:
             return _significant(seasons, _sample(long, runner))

@@ -6,6 +6,8 @@
 - `effects`: the effects of its predictors.
 - `outliers`: its gross outliers and shifts of level.
 - `seasons`: its seasonal profiles.
+- `drift`: its long-run slope.
+- `demand`: its constants, if it is intermittent demand.
 - `errors`: how the size of its errors varies.
 - `borrowed`: what it takes from the other series if it is short.
 - `smoothers`: the exponential smoothers that follow its level and trend.

@@ -22,7 +22,7 @@ from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles
 from qavg.solver.filters.smoothing import LEAST_RATIO
 
 _NEARLY_LEAST = 0.1  # a series counts as never negative if this quantile of it is not
-_MOST = 0.8  # a share of the series
+_MOST_OVER_OWN = 3  # times its own largest value; a short series gets no larger size
 _RARE = 0.02  # a share of the rows
 
 
@@ -30,8 +30,8 @@ _RARE = 0.02  # a share of the rows
 class Borrowed(NamedTuple):
     """What the series have in common.
 
-    If most are never negative, a series' size is its mean. Otherwise it is its mean absolute
-    deviation, and a very short series gets the `usual_size`.
+    If half or more are never negative, it comes from those, and a series' size is its mean.
+    Otherwise the size is its mean absolute deviation, or for a very short one the `usual_size`.
     """
 
     is_size_the_mean: bool
@@ -56,15 +56,18 @@ class Borrowed(NamedTuple):
     @staticmethod
     def of(grid: Grid, seasons: Seasons) -> "Borrowed":
         y, _ = while_trading(grid.y, grid, seasons, are_zeros_rare=True)
-        varies = np.flatnonzero((np.abs(changes(y)) > 0).any(axis=1))
+        varies = (np.abs(changes(y)) > 0).any(axis=1)
+        is_positive = row_quantiles(y, _NEARLY_LEAST) >= 0
+        is_size_the_mean = bool(2 * np.sum(varies & is_positive) >= np.sum(varies))
         borrowed = Borrowed.nothing(seasons, grid.X.shape[2])._replace(
-            is_size_the_mean=bool(np.mean(row_quantiles(y, _NEARLY_LEAST) >= 0) > _MOST),
+            is_size_the_mean=is_size_the_mean,
             are_zeros_rare=bool((y == 0).sum() < _RARE * (~np.isnan(y)).sum()),
         )
-        if not len(varies):
+        lenders = np.flatnonzero(varies & (is_positive | (not is_size_the_mean)))
+        if not len(lenders):
             return borrowed
-        y = y[varies]
-        grid = take(grid, varies)
+        y = y[lenders]
+        grid = take(grid, lenders)
         borrowed = borrowed._replace(usual_size=float(np.median(_deviations(y))))
         sizes = borrowed.sizes(y, grid.clock, seasons)
         effects = CommonEffects.fit(y, grid, seasons, sizes)
@@ -89,7 +92,10 @@ class Borrowed(NamedTuple):
         """The (s,) sizes. A short series' mean is corrected for the season that it was seen in."""
         if not self.is_size_the_mean:
             is_long = (~np.isnan(y)).sum(axis=1) >= LONG_ENOUGH
-            return np.where(is_long, _deviations(y), self.usual_size)
+            largest = np.nan_to_num(np.abs(y)).max(axis=1)
+            return np.where(
+                is_long, _deviations(y), np.minimum(self.usual_size, _MOST_OVER_OWN * largest)
+            )
         season = seasons.effect(self.profiles[None], np.zeros(1, np.int64), clock)
         seen = row_means(np.where(np.isnan(y), np.nan, season))
         return np.asarray(row_means(np.abs(y)) / np.maximum(1 + seen, LEAST_RATIO))

@@ -1,9 +1,10 @@
 """The effect of each predictor on each series.
 
 `PredictorEffects.fit` averages dynamic regressions, which `solver.filters.regression` defines and
-runs. The response and the predictors lose their seasons first, so that a predictor gets no credit
-for a season that it merely shares. `CommonEffects` pools the series, which gives the prior mean of
-those regressions, and so the effect in a series that has never seen the predictor change.
+runs. The response and the predictors first lose any season and trend that the response has, so that
+a predictor gets no credit for one that it merely shares. `CommonEffects` pools the series, which
+gives the prior mean of those regressions, and so the effect in a series that has never seen the
+predictor change.
 
 Series are the rows of (s, t) arrays, with NaN where the response is not known. A predictor's
 "reach" is its largest absolute value in a series, such as 1 for a dummy.
@@ -19,11 +20,18 @@ from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.methods.auto.series.grid import Grid
+from qavg.methods.auto.series.local.drift import drift_of
 from qavg.methods.auto.series.local.outliers import JUMP
 from qavg.methods.auto.series.local.scales import Scaling
 from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles, without_seasons
 from qavg.methods.auto.series.records import put, take
-from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles
+from qavg.methods.auto.series.rowwise import (
+    centred_times,
+    changes,
+    row_means,
+    row_quantiles,
+    row_slopes,
+)
 from qavg.solver.filters.regression import (
     RegressionInput,
     RegressionModels,
@@ -43,6 +51,10 @@ _COEF_VARIANCES = ((0.003, 0.0), (0.1, 0.0), (0.1, 0.002), (30.0, 0.0), (30.0, 0
 _LARGEST_RISE = 1.5
 _LARGEST_FALL = 5.0
 _TEMPERING = 0.5  # the power of the likelihood in a model's weight
+# A response is cut down if it lies so many times the range between these quantiles beyond them.
+_BEYOND_BULK = 20
+_BULK = (0.03, 0.97)
+_FEWEST_FOR_TREND = 12  # rows
 _FEWEST_CYCLES = 3  # with fewer, taking out each phase's mean would leave too little
 _LEAST_WEIGHT = 1e-6  # of a row, relative to the mean; a row with less is passed over
 _ROUNDING = 1e-12  # a standard deviation under this share of the reach is none
@@ -144,7 +156,7 @@ class PredictorEffects(NamedTuple):
 
 
 class AdjustedVariables(NamedTuple):
-    """The response and the predictors of s series, without their means and seasons."""
+    """The response and the predictors of s series, without their means, seasons and trends."""
 
     y: Floats  # (s, t): in typical changes; NaN where it is not known
     X: Floats  # (s, t, p): in their own units; 0 where y is NaN
@@ -156,6 +168,9 @@ class AdjustedVariables(NamedTuple):
     def of(values: Floats, X: Floats, clock: Ints, seasons: Seasons) -> "AdjustedVariables":
         """`values` is the response less its median, in typical changes."""
         count, periods, predictors = X.shape
+        low, high = (row_quantiles(values, tau)[:, None] for tau in _BULK)
+        margin = _BEYOND_BULK * np.maximum(high - low, 1)
+        values = np.clip(values, low - margin, high + margin)
         columns = np.where(np.isnan(values)[:, None], np.nan, X.transpose(0, 2, 1))
         means = row_means(columns)
         reach = np.nan_to_num(np.abs(columns)).max(axis=2)
@@ -170,6 +185,10 @@ class AdjustedVariables(NamedTuple):
         stacked = np.concatenate([values[:, None], columns], axis=1).reshape(-1, periods)
         repeated = np.repeat(np.arange(count), 1 + predictors)
         adjusted = without_seasons(stacked, clock[repeated], seasons, has_season[repeated])
+        has_trend = (drift_of(adjusted[:: 1 + predictors]) != 0) & (rows[:, 0] >= _FEWEST_FOR_TREND)
+        adjusted = adjusted - (has_trend[repeated] * row_slopes(adjusted))[:, None] * centred_times(
+            adjusted
+        )
         adjusted = adjusted.reshape(count, 1 + predictors, periods)
         return AdjustedVariables(
             y=adjusted[:, 0],

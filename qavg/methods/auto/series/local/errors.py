@@ -35,6 +35,7 @@ class ErrorModel(NamedTuple):
     """The errors of s series are proportional to ``level ** power * spread[phase]``."""
 
     power: Floats  # (s,)
+    least_level: Floats  # (s,): the lowest that was seen; below it, the errors shrink no further
     spread: Floats  # (s, phases of the shortest season)
     first_guess: Floats  # (s,): at the mean absolute error, where that product is 1
     least_jump: Floats  # (s,): no smaller error counts there as an outlier or a shift
@@ -55,11 +56,17 @@ class ErrorModel(NamedTuple):
         degrees = np.minimum(left.degrees, rows / 2)
         return ErrorModel(
             power=power,
+            least_level=np.where(np.isnan(level), 1.0, level).min(axis=1),
             spread=fit_spread(np.abs(left.irregular) / size, clock, seasons),
             first_guess=first_guess,
             least_jump=JUMP * np.maximum(typical_change(moves), first_guess),
             optimism=np.sqrt((rows + degrees) / np.maximum(rows - degrees, 1)),
         )
+
+    def size(self, series: Ints, level: Floats, phase: Ints) -> Floats:
+        """That product, for some of the series."""
+        seen = np.maximum(level, self.least_level[series])
+        return np.asarray(seen ** self.power[series] * self.spread[series, phase])
 
 
 def _power(moves: Floats, level: Floats) -> Floats:

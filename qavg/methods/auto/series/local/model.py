@@ -17,12 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.stored import stored
 from qavg.methods.auto.series.grid import Grid
 from qavg.methods.auto.series.local.borrowed import Borrowed
+from qavg.methods.auto.series.local.demand import DemandModel
+from qavg.methods.auto.series.local.drift import drift_of
 from qavg.methods.auto.series.local.effects import PredictorEffects
-from qavg.methods.auto.series.local.errors import LONG_ENOUGH, ErrorModel, Unexplained
+from qavg.methods.auto.series.local.errors import ErrorModel, Unexplained
 from qavg.methods.auto.series.local.outliers import (
     JUMP,
     find_breaks,
@@ -40,29 +42,6 @@ from qavg.methods.auto.series.local.support import (
 from qavg.methods.auto.series.records import put, take
 from qavg.methods.auto.series.rowwise import changes, row_means
 from qavg.solver.filters.smoothing import LEVELS, LOGS, SCALES
-
-_SIGNIFICANT_SLOPE = 2.0  # a t statistic
-_LEAST_EXPOSURE = 0.02
-
-
-@stored("demand moments")
-class DemandMoments(NamedTuple):
-    """The means over each of s series, in its units, that describe intermittent demand."""
-
-    occurrence: Floats  # (s,): of whether there is any
-    mean: Floats  # (s,)
-    square: Floats  # (s,)
-
-    @staticmethod
-    def of(demand: Floats) -> "DemandMoments":
-        occurs = np.where(np.isnan(demand), np.nan, demand > 0)
-        return DemandMoments(row_means(occurs), row_means(demand), row_means(demand**2))
-
-    def exposure(self, series: Ints, seasonal: Floats) -> Floats:
-        """The demand to expect where season and predictors add `seasonal`, over the mean demand."""
-        mean = self.mean[series]
-        share = seasonal / np.where(mean > 0, mean, np.inf)
-        return np.asarray(np.maximum(1 + share, _LEAST_EXPOSURE))
 
 
 class Decomposition(NamedTuple):
@@ -83,7 +62,7 @@ class Decomposition(NamedTuple):
         fitted = fit_profiles(on_one_level, clock, seasons, common)
         season = seasons.effect(fitted.profiles, series[:, None], clock)
         adjusted = on_one_level - season
-        drift = _drift(adjusted)
+        drift = drift_of(adjusted)
         first = (~np.isnan(values)).argmax(axis=1)
         left = Unexplained(
             moves=changes(adjusted - np.outer(drift, np.arange(values.shape[1]))),
@@ -105,7 +84,7 @@ class LocalModel(NamedTuple):
     trading: TradingTimes
     support: Support
     is_intermittent: Mask  # (s,)
-    demand: DemandMoments
+    demand: DemandModel
     profiles: Floats  # (s, SCALES, phases)
     drift: Floats  # (s, SCALES): the slope of a straight line through the adjusted values
     first_level: Floats  # (s, SCALES)
@@ -122,10 +101,13 @@ class LocalModel(NamedTuple):
         effects = PredictorEffects.fit(y, grid, seasons, borrowed.effects, sizes)
 
         # Intermittent demand is all jumps. So a gross one is only cut down, and not taken out.
-        cut = np.where(is_scattered[:, None], np.minimum(y, JUMP * typical_change(y)[:, None]), y)
-        own = effects.removed_from(cut, grid.X)
+        own = effects.removed_from(y, grid.X)
+        excess = is_scattered[:, None] * np.maximum(
+            own - JUMP * typical_change(own)[:, None] - row_means(y)[:, None], 0
+        )
+        own = own - excess
         is_outlier, is_shift = (each & ~is_scattered[:, None] for each in find_breaks(own, seasons))
-        y, cut, own = (np.where(is_outlier, np.nan, each) for each in (y, cut, own))
+        y, own = (np.where(is_outlier, np.nan, each) for each in (y, own))
 
         scaling = Scaling.of(own)
         curvature = scaling.curvature(y, own)
@@ -139,6 +121,15 @@ class LocalModel(NamedTuple):
         level = relative_level(values, curvature[:, None])
         left = _smaller_errors(on_each[LEVELS].left, on_each[LOGS].left, level)
         borrowed_error = borrowed.error * sizes / scaling.unit
+        demand = DemandModel.of_others(len(y))
+        if len(scattered := np.flatnonzero(is_scattered)):
+            season = seasons.effect(
+                on_each[LEVELS].profiles, scattered[:, None], grid.clock[scattered]
+            )
+            cut, without_effects = (
+                (each / scaling.unit[:, None])[scattered] for each in (y - excess, own)
+            )
+            put(demand, scattered, DemandModel.fit(cut, season + cut - without_effects))
         return LocalModel(
             median=scaling.median,
             unit=scaling.unit,
@@ -147,7 +138,7 @@ class LocalModel(NamedTuple):
             trading=trading,
             support=Support.of(y),
             is_intermittent=is_scattered,
-            demand=DemandMoments.of(cut / scaling.unit[:, None]),
+            demand=demand,
             profiles=np.stack([each.profiles for each in on_each], axis=1),
             drift=np.column_stack([each.drift for each in on_each]),
             first_level=np.column_stack([each.first_level for each in on_each]),
@@ -176,20 +167,3 @@ def _smaller_errors(of_levels: Unexplained, of_logs: Unexplained, level: Floats)
     is_worse = row_means(np.abs(smaller.moves)) >= row_means(np.abs(of_levels.moves))
     put(smaller, is_worse, take(of_levels, is_worse))
     return smaller
-
-
-def _drift(values: Floats) -> Floats:
-    """The (s,) least squares slopes over time; 0 if noise could well explain one.
-
-    Each is multiplied by 1 - 4 / t ** 2, where t is its t statistic for independent errors. That
-    hardly changes the slope of a series that wanders. That of a very short series is shrunk more.
-    """
-    rows = (~np.isnan(values)).sum(axis=1)
-    times = np.where(np.isnan(values), np.nan, np.arange(values.shape[1]))
-    times -= row_means(times)[:, None]
-    slopes = row_means(times * values) / (row_means(times**2) + LEAST_POSITIVE)
-    resid = values - row_means(values)[:, None] - slopes[:, None] * times
-    explained = slopes**2 * row_means(times**2) * rows
-    noise = _SIGNIFICANT_SLOPE**2 * row_means(resid**2)
-    share = np.maximum(explained - noise, 0) / (explained + LEAST_POSITIVE)
-    return np.asarray(slopes * share * np.clip((rows - 2) / (LONG_ENOUGH - 2), 0, 1))

@@ -21,6 +21,8 @@ _TYPICAL = 0.75  # the quantile of the absolute changes, without zeros, that is 
 JUMP = 4.5  # in typical changes; about 7 standard deviations of normal noise
 _NEIGHBOURS = (-3, -2, 2, 3)  # the changes around a jump; the next one may be its reversal
 _OVER_NEIGHBOURS = 5.0  # a jump is so many times their median
+_CYCLES = (-3, -2, -1, 1, 2, 3)  # those that are near a change's own
+_LIKE_SHARE = 0.2  # of a huge change; another cycle has one like it if it has this much
 _REVERSAL = 0.5  # the least share of a jump that an outlier's other side must undo
 
 
@@ -39,9 +41,12 @@ def typical_change(changes: Floats) -> Floats:
 def find_breaks(values: Floats, seasons: Seasons) -> Breaks:
     change = values - shifted(values, 1)
     surprise = np.abs(change)
-    typical = np.broadcast_to(typical_change(change)[:, None], change.shape)
+    plain = typical_change(change)[:, None]
+    typical = np.broadcast_to(plain, change.shape)
     for period in seasons.phase_counts:
-        from_last_cycle = change - shifted(change, period)
+        is_rare = _is_rare_in_phase(change, np.abs(change) > JUMP**2 * plain, period)
+        ordinary = np.where(is_rare, np.nan, change)
+        from_last_cycle = ordinary - shifted(ordinary, period)
         seasonal = np.fmin(np.abs(from_last_cycle), np.abs(shifted(from_last_cycle, -period)))
         has_cycle = (~np.isnan(from_last_cycle)).sum(axis=1, keepdims=True) >= period
         smaller = np.minimum(typical, typical_change(from_last_cycle)[:, None])
@@ -60,6 +65,20 @@ def find_breaks(values: Floats, seasons: Seasons) -> Breaks:
     is_outlier = is_jump & ~(change_after * change > -_REVERSAL * change**2)
     is_outlier |= jumps_after & ~(change_after * change > -_REVERSAL * change_after**2)
     return Breaks(is_outlier, is_shift=is_jump & ~is_outlier & ~np.roll(is_outlier, 1, axis=1))
+
+
+def _is_rare_in_phase(change: Floats, is_huge: Mask, period: int) -> Mask:
+    """Mark the huge changes that most nearby cycles lack, so that two cannot pass as a season."""
+    series, column = np.nonzero(is_huge)
+    reach = max(_CYCLES) * period
+    padded = np.pad(change, ((0, 0), (reach, reach)), constant_values=np.nan)
+    others = padded[series[:, None], reach + column[:, None] + period * np.array(_CYCLES)]
+    shares = others / change[series, column, None]
+    is_rare = np.zeros(change.shape, bool)
+    is_rare[series, column] = (shares < _LIKE_SHARE).sum(axis=1) > (shares >= _LIKE_SHARE).sum(
+        axis=1
+    )
+    return is_rare
 
 
 def without_shifts(values: Floats, is_shift: Mask, seasons: Seasons) -> Floats:

@@ -20,7 +20,7 @@ import numpy as np
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints, Mask
 from qavg.core.stored import stored
 from qavg.frames.seasons import LEAP_OFFSET
-from qavg.methods.auto.series.rowwise import row_means
+from qavg.methods.auto.series.rowwise import changes, row_means, row_slopes
 
 _PASSES = 2  # the second finds the trend without the season, which matters where there are gaps
 _EDGE_WEIGHT = 0.5  # of a value whose trend had to be extrapolated
@@ -31,6 +31,10 @@ _FIRST_BAND = 6  # harmonics that are shrunk together; each later band ends at t
 _SIGNIFICANT = 1.5
 _SIGNIFICANT_CHANGE = 0.1  # the same for the recent change in a profile
 _LOADING_VARIANCE = 0.3  # of a series' multiple of the common profile, around 1
+_LOADING_ROWS = 2  # changes that say nothing of that multiple, since they could fit by chance
+_LONGEST_UNSMOOTHED = 23  # phases; so many have one band
+_SPIKE = 4.5  # standard errors; a phase that stands out by more is not smoothed away
+_FEW_PHASES = 100  # with fewer, a time's place within its phase matters
 _TINY = 1e-100  # stands for a power or a count of 0 in a divisor
 _LEAST_SPREAD = 0.1  # the floor of a phase's errors, relative to those of the average phase
 _LONGEST_LAG = 400  # periods; for a longer season, the values of the last cycle are not kept
@@ -38,6 +42,7 @@ _FEWEST_LAGS = 4
 
 _USUAL_PERIODS = (4, 5, 7, 12, 24, 52)
 _CYCLES_TO_FIND = 2
+_ROUNDING = 1e-26  # of a mean square; less is no variation
 
 
 @stored("seasons")
@@ -79,8 +84,11 @@ class Seasons(NamedTuple):
         `series` has the row of `profiles` for each entry of `clock`, and broadcasts against it.
         """
         total = np.zeros(clock.shape)
-        for part, phase in zip(self.parts(), self.phases(clock), strict=True):
+        for period, part, phase in zip(self.periods, self.parts(), self.phases(clock), strict=True):
             total += profiles[series, part.start + phase]
+            if period % 1 and period < _FEW_PHASES:
+                from_middle = (clock + LEAP_OFFSET) % period - phase - 0.5
+                total += from_middle * _slopes(profiles[:, part])[series, phase]
         return total
 
     def parts(self) -> list[slice]:
@@ -96,6 +104,12 @@ def _phase(clock: Ints, period: float, count: int) -> Ints:
     if period == count:
         return clock % count
     return np.asarray(np.minimum((clock + LEAP_OFFSET) % period, count - 1), np.int64)
+
+
+def _slopes(profiles: Floats) -> Floats:
+    """The slope in each phase: the median of the four steps around it, which ignores a spike."""
+    steps = profiles - np.roll(profiles, 1, axis=1)
+    return np.asarray(np.median([np.roll(steps, by, axis=1) for by in (-2, -1, 0, 1)], axis=0))
 
 
 class FittedProfiles(NamedTuple):
@@ -123,15 +137,22 @@ def fit_profiles(values: Floats, clock: Ints, seasons: Seasons, common: Floats) 
     for number, (part, phase) in each * _PASSES:
         count = part.stop - part.start
         trend, weights = _moving_average(adjusted, count)
-        with_season = adjusted + profiles[series, part.start + phase]
-        table = CycleTable.of(with_season - trend, weights, phase, count)
+        one = Seasons(seasons.periods[number : number + 1])
+        so_far = one.effect(profiles[:, part], series, clock)
+        adjusted = adjusted + so_far
+        # What a profile owes to the times' places within their phases is kept out of the means.
+        within = so_far - profiles[series, part.start + phase]
+        table = CycleTable.of(adjusted - trend - within, weights, phase, count)
         raw[:, part] = np.where(weights.any(axis=1, keepdims=True), table.means(), np.nan)
-        is_long = (weights > 0).sum(axis=1) >= _FEWEST_CYCLES * np.count_nonzero(
-            table.weights.any(axis=1), axis=1
-        )
+
+        borrowed = common[:, part]
+        if borrowed.any():
+            borrowed = _loading(adjusted, borrowed[series, phase])[:, None] * borrowed
+        seen_phases = table.weights.any(axis=1).sum(axis=1)
+        is_long = (weights > 0).sum(axis=1) >= _FEWEST_CYCLES * seen_phases
         table = table._replace(weights=table.weights * is_long[:, None, None])
-        profiles[:, part], degrees[:, number] = _profile(table, common[:, part])
-        adjusted = with_season - profiles[series, part.start + phase]
+        profiles[:, part], degrees[:, number] = _profile(table, borrowed)
+        adjusted = adjusted - one.effect(profiles[:, part], series, clock)
         irregular = np.where(weights > 0, adjusted - trend, irregular)
     return FittedProfiles(profiles=profiles, raw=raw, degrees=degrees, irregular=irregular)
 
@@ -162,24 +183,24 @@ def without_seasons(values: Floats, clock: Ints, periods: Seasons, is_used: Mask
     return values
 
 
-def find_period(changes: Floats, clock: Ints) -> Seasons:
-    """The one of the usual periods, if any, that best explains the (s, t) changes of the series.
+def find_period(values: Floats, clock: Ints) -> Seasons:
+    """The one of the usual periods, if any, that best explains the (s, t) values.
 
-    Each series votes with what a mean for each phase saves in the Bayesian information criterion.
+    Each series votes with what a mean for each phase saves in the Bayesian information criterion,
+    once its moving average is taken out.
     """
-    is_known = ~np.isnan(changes)
-    n = is_known.sum(axis=1)
-    centred = np.where(is_known, changes - row_means(changes)[:, None], 0.0)
-    total = (centred**2).sum(axis=1) + LEAST_POSITIVE
     votes = {}
     for period in _USUAL_PERIODS:
-        table = CycleTable.of(centred, 1.0 * is_known, clock % period, period)
-        explained = (table.weights.sum(axis=1) * table.means() ** 2).sum(axis=1)
-        unexplained = np.maximum(1 - explained / total, np.finfo(float).eps)
-        saved = -(n - period) * np.log(unexplained) - (period - 1) * np.log(np.maximum(n, 1))
-        votes[period] = np.maximum(saved, 0)[n >= _CYCLES_TO_FIND * period - 1].sum()
+        trend, weights = _moving_average(values, period)
+        n = (weights > 0).sum(axis=1)
+        table = CycleTable.of(values - trend, weights, clock % period, period)
+        with_season = table.less(table.means()).sum_of_squares()
+        rounding = _ROUNDING * n * row_means(values**2) + _TINY
+        ratio = (table.sum_of_squares() + rounding) / (with_season + rounding)
+        saved = (n - period) * np.log(ratio) - (period - 1) * np.log(np.maximum(n, 1))
+        votes[period] = np.maximum(saved, 0)[n >= _CYCLES_TO_FIND * period].sum()
     best = max(votes, key=lambda period: votes[period])
-    return Seasons((float(best),) if votes[best] > len(changes) else ())
+    return Seasons((float(best),) if votes[best] > len(values) else ())
 
 
 class CycleTable(NamedTuple):
@@ -207,6 +228,9 @@ class CycleTable(NamedTuple):
 
     def less(self, profile: Floats) -> "CycleTable":
         return self._replace(values=self.values - profile[:, None])
+
+    def sum_of_squares(self) -> Floats:
+        return np.asarray((self.weights * self.values**2).sum(axis=(1, 2)))
 
     def shares(self) -> Floats:
         """Each value's share in the mean of its phase."""
@@ -243,7 +267,8 @@ class CycleTable(NamedTuple):
         its power is not significant. So a long season comes out as smooth as it really is.
         """
         phases = self.values.shape[2]
-        spectrum = np.fft.rfft(self.means())[:, 1:]
+        means = self.means()
+        spectrum = np.fft.rfft(means)[:, 1:]
         noise, repeats = self.noise()
         kept = np.zeros(spectrum.shape)
         for band in _bands(spectrum.shape[1]):
@@ -256,7 +281,14 @@ class CycleTable(NamedTuple):
             z = signal_share / (1 - signal_share) / deviation
             kept[:, band] = (signal_share * np.clip(z / significant - 1, 0, 1))[:, None]
         profile = np.fft.irfft(np.pad(spectrum * kept, ((0, 0), (1, 0))), max(phases, 2))
-        return profile[:, :phases], row_means(kept) * (phases - 1)
+        profile = profile[:, :phases]
+        degrees = row_means(kept) * (phases - 1)
+        if phases > _LONGEST_UNSMOOTHED:
+            lost = means - profile
+            error = np.sqrt(noise.mean(axis=1) / phases)[:, None]
+            is_spike = (np.abs(lost) > _SPIKE * error) & (repeats >= 1)[:, None]
+            return profile + is_spike * lost, degrees + is_spike.sum(axis=1)
+        return profile, degrees
 
 
 def _bands(harmonics: int) -> list[slice]:
@@ -269,13 +301,12 @@ def _bands(harmonics: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def _profile(table: CycleTable, common: Floats) -> tuple[Floats, Floats]:
+def _profile(table: CycleTable, borrowed: Floats) -> tuple[Floats, Floats]:
     """The (s, phases) profile of one season, and its (s,) degrees of freedom.
 
-    It is a multiple of the common profile, plus the series' lasting departure from that, plus the
+    It is the `borrowed` profile, plus the series' lasting departure from that, plus the
     change in its recent cycles.
     """
-    borrowed = _loading(table, common)[:, None] * common if common.any() else common
     lasting, degrees = table.less(borrowed).shrunk_means(_SIGNIFICANT)
     profile = borrowed + lasting
     discounts = _CYCLE_DECAY ** np.maximum(table.age, 0)
@@ -285,12 +316,20 @@ def _profile(table: CycleTable, common: Floats) -> tuple[Floats, Floats]:
     return profile + (degrees > 0)[:, None] * change, degrees
 
 
-def _loading(table: CycleTable, common: Floats) -> Floats:
-    """The (s,) posterior mean of the multiple of `common` that each series has."""
-    variance = table.noise()[0].mean(axis=1) / common.shape[1]
-    prior_precision = np.maximum(variance, _TINY) / _LOADING_VARIANCE
-    excess = (common * (table.means() - common)).sum(axis=1)
-    return np.asarray(1 + excess / ((common**2).sum(axis=1) + prior_precision))
+def _loading(values: Floats, common: Floats) -> Floats:
+    """The (s,) multiple of the common profile that each series has, shrunk towards 1.
+
+    It comes from a regression of the changes of the (s, t) values on those of `common`, which is
+    that profile at each period. So even a few values have a say.
+    """
+    moves = changes(values)
+    expected = changes(np.where(np.isnan(values), np.nan, common))
+    count = (~np.isnan(moves)).sum(axis=1)
+    power = row_means(expected**2) + _TINY
+    slope = row_means(expected * moves) / power
+    noise = row_means((moves - slope[:, None] * expected) ** 2)
+    precision = np.maximum(count - _LOADING_ROWS, 0) * power
+    return np.asarray(1 + (slope - 1) * precision / (precision + noise / _LOADING_VARIANCE + _TINY))
 
 
 def _moving_average(values: Floats, length: int) -> tuple[Floats, Floats]:
@@ -317,13 +356,17 @@ def _moving_average(values: Floats, length: int) -> tuple[Floats, Floats]:
 
     counts = window_sums(1.0 * is_known)
     average = window_sums(np.where(is_known, values, 0.0)) / np.maximum(counts, 1)
+    columns = np.arange(width)
+    if (np.diff(is_known, axis=1).sum(axis=1) > 2).any():
+        # A window with a gap is off its centre, which the series' mean slope makes up for.
+        middle = window_sums(1.0 * is_known * columns) / np.maximum(counts, 1)
+        average += row_slopes(values)[:, None] * (columns - middle)
 
     first = is_known.argmax(axis=1)[:, None] + half
     last = width - 1 - is_known[:, ::-1].argmax(axis=1)[:, None] - half
     is_long = (last > first) & is_known.any(axis=1, keepdims=True)
     first = np.where(is_long, first, 0)
     last = np.where(is_long, last, 0)
-    columns = np.arange(width)
     nearest = np.clip(columns, first, last)
 
     def at(positions: Ints) -> Floats:

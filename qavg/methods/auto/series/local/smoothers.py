@@ -130,7 +130,7 @@ def _first_averages(local: LocalModel) -> Floats:
         smoothing.SQUARE: (error / ABSOLUTE_PER_ROOT) ** 2,
         smoothing.OCCURRENCE: local.demand.occurrence,
         smoothing.DEMAND: local.demand.mean,
-        smoothing.DEMAND_SQUARED: local.demand.square,
+        smoothing.CHANCE: np.ones(len(error)),
         smoothing.EXPOSURE: np.ones(len(error)),
     }
     return np.column_stack([channels[channel] for channel in range(CHANNELS)])
@@ -205,6 +205,7 @@ def _input(
     unit = local.unit[:, None]
     added, factor = local.effects.at(every, grid.X)
     season = local.season(seasons, every, grid.clock)
+    exposure = local.demand.exposure(every, season[LEVELS] + added / unit)
     y = np.nan_to_num(grid.y)
     return SmootherInput(
         values=floats(((y - added) / factor - local.median[:, None]) / unit),
@@ -212,10 +213,12 @@ def _input(
         season=floats(np.stack(season, axis=1)),
         spread=floats(local.errors.spread[every, phase]),
         demand=floats(y / unit),
-        exposure=floats(local.demand.exposure(every, season[LEVELS] + added / unit)),
+        chance=floats(local.demand.relative_chance(every, exposure)),
+        exposure=floats(exposure),
         length=ints(grid.length),
         curvature=floats(local.curvature),
         power=floats(local.errors.power),
+        least_level=floats(local.errors.least_level),
         drift=floats(local.drift),
         least_jump=floats(local.errors.least_jump),
     )

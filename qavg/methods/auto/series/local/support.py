@@ -31,12 +31,12 @@ _INTERMITTENT = 0.2  # the least share of zeros
 # Zeros and other values must also alternate at least this often, relative to independent draws.
 _ALTERNATION = 0.4
 
-# Data piles up at a bound if it is there in so many rows, in so large a share of them, in so many
-# separate spells, and so many times as often as at the next value.
+# Data piles up at a bound if it is there in so many rows, in so large a share of them, and in so
+# many separate spells; and if counts that fell geometrically would put so many rows beyond it.
 _PILE_ROWS = 4
 _PILE_SHARE = 0.03
 _PILE_SPELLS = 2
-_PILE_RATIO = 2
+_MISSED_ROWS = 8
 
 _FEWEST_ON_LATTICE = 8  # rows, of which at least half must repeat a value
 _WHOLE = 1e-9  # a number this close to a whole one is whole
@@ -174,6 +174,11 @@ def has_opened(breaches: Ints) -> Mask:
     return np.asarray(breaches[:, _OPENED] > _OPENINGS_ALLOWED)
 
 
+def has_gone_below(breaches: Ints) -> Mask:
+    """Whether a series has had a value below its floor; `breaches` is (s, 4)."""
+    return np.asarray(breaches[:, _BELOW] > 0)
+
+
 def _floor(y: Floats, is_counted: Mask) -> tuple[Floats, Mask]:
     """The (s,) floors, and whether each is firm."""
     known = np.where(np.isnan(y), np.inf, y)
@@ -185,7 +190,7 @@ def _floor(y: Floats, is_counted: Mask) -> tuple[Floats, Mask]:
     spells += is_lowest[np.arange(len(y)), (~np.isnan(y)).argmax(axis=1)]
     piles_up = (
         (at_lowest >= np.maximum(_PILE_ROWS, _PILE_SHARE * (~np.isnan(y)).sum(axis=1)))
-        & (at_lowest >= _PILE_RATIO * (y == second).sum(axis=1))
+        & (at_lowest**2 >= _MISSED_ROWS * (y == second).sum(axis=1))
         & (spells >= _PILE_SPELLS)
     )
     least = lowest[:, 0]

@@ -6,10 +6,10 @@ predictors, and sets some simple forecasts beside them, such as the last value a
 ago. Their "centre" is the families' weighted mean. Candidates can be added up, for the sum over
 several steps.
 
-`Standardised` expresses all of them relative to the centre, in units of its expected error. That
-makes the rows of different series comparable, so that `pooled` can regress on them.
+`Standardised` expresses all of them relative to the centre, in units of its expected error, which
+is its `scale`. That makes the rows of different series comparable, for `regressions`.
 
-There are n origins and f families, on each of the two scales, levels and logs.
+There are n origins, and f families on each of levels and logs, which `SCALES` counts.
 """
 
 from typing import NamedTuple
@@ -93,7 +93,7 @@ class Candidates(NamedTuple):
             others=factor[:, None] * others_from_centre,
             parts=np.column_stack([ahead * local.drift[series, LEVELS], season[LEVELS], effect]),
             predictors=(target.X - local.effects.means[series]) / local.effects.deviations[series],
-            size=factor * level ** local.errors.power[series] * local.errors.spread[series, phase],
+            size=factor * local.errors.size(series, level, phase),
             level=factor * level,
             exposure=local.demand.exposure(series, season[LEVELS] + effect),
         )

@@ -16,12 +16,16 @@ from qavg.core.stored import stored
 from qavg.methods.auto.series.local.model import LocalModel
 from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.smoothers import Origins
+from qavg.methods.auto.series.local.support import has_gone_below
 from qavg.methods.auto.series.pooled.candidates import Candidates, Standardised, Target
 from qavg.methods.auto.series.pooled.regressions import PooledDemand, PooledQuantiles, PoolWeights
 from qavg.methods.auto.series.pooled.shapes import Hurdle
 from qavg.methods.auto.series.pooled.subsets import SubsetAverage
 from qavg.methods.auto.series.records import take
 from qavg.model.joint import sort_quantiles
+from qavg.solver.filters import smoothing
+
+_ALWAYS = 0.98  # a moving average of whether there was demand; it takes some 40 periods in a row
 
 
 class Situation(NamedTuple):
@@ -45,7 +49,11 @@ class Situation(NamedTuple):
 
     @property
     def is_intermittent(self) -> Mask:
-        return self.local.is_intermittent[self.origins.series]
+        """Whether each series is intermittent demand, and newer rows have not ended that."""
+        origins = self.origins
+        lately = origins.averages[:, smoothing.OCCURRENCE, smoothing.RECENT]
+        has_changed = has_gone_below(origins.breaches) | (lately > _ALWAYS)
+        return np.asarray(self.local.is_intermittent[origins.series] & ~has_changed)
 
     @property
     def unit(self) -> Floats:
@@ -56,7 +64,8 @@ class Situation(NamedTuple):
         return every if which.all() else take(every, which)
 
     def hurdle(self, which: Mask) -> Hurdle:
-        return Hurdle.of(self.origins.averages[which], self.candidates.exposure[which])
+        model = take(self.local.demand, self.origins.series[which])
+        return Hurdle.of(model, self.origins.averages[which], self.candidates.exposure[which])
 
 
 def summed(situations: Iterable[Situation]) -> Iterator[Situation]:

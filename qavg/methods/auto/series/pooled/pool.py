@@ -1,10 +1,10 @@
 """`Pool`: forecasts from earlier origins of the series, from which the pooled regressions learn.
 
-A forecast in the pool must be as hard as a real one, so it may use nothing that came after its
-origin. The later part of each series is therefore cut into blocks. For each block, the series gets
-a `LocalModel` from the rows before the block alone, and its recursions then run on through the
-block, whose rows are the origins. If that would be much work, the blocks and origins are a random
-sample.
+A forecast in the pool must be as hard as a real one, so it may use none of its series' later rows.
+Each series is therefore cut into blocks. For each block, it gets a `LocalModel` from the rows
+before the block alone, and its recursions then run on through the block, whose rows are the
+origins. Only the choice of the seasons, and what the series have in common, come from the whole
+sample. If all this would be much work, the blocks and the origins are drawn at random.
 """
 
 from collections.abc import Iterator
@@ -30,13 +30,11 @@ from qavg.methods.auto.series.records import joined, take
 _FIRST_SHARE = 0.05  # of a series' rows, which come before its first origin
 _FEWEST_FIRST = 4  # such rows, unless the series has no more
 _BLOCKS = 12  # in a series
-_MOST_CELLS = 700_000  # rows times columns, that the local models of all blocks are fitted to
+_MOST_CELLS = 700_000  # about the rows that the local models of all blocks are fitted to
+_PREDICTOR_COST = 0.25  # the cells that a predictor adds to each row
 _FEWEST_BLOCKS = 4  # whatever their cells
 _MOST_ORIGINS = 20_000
 _EARLY_SHARE = 0.3  # of a series' rows; blocks that start within these are the first to be left out
-# Early origins had less to go on than a real forecast has. So an origin's weight is this power of
-# the share of its series that it has seen.
-_MATURITY = 1.0
 _LONGEST_DETOUR = 3  # times the steps; an outcome that gaps put further ahead is not used
 _OVERLAP = 0.7  # origins within this share of the horizon count as one observation
 
@@ -64,7 +62,10 @@ class Blocks(NamedTuple):
 
         is_early = first - start[series] < _EARLY_SHARE * rows[series]
         shuffled = np.argsort(is_early + random.random(len(series)))
-        cells = np.cumsum((blocks.stop - blocks.start)[shuffled] * (1 + long.X.shape[1] / 4))
+        cells = np.cumsum(
+            (blocks.stop - blocks.start)[shuffled] * (1 + _PREDICTOR_COST * long.X.shape[1])
+        )
+        # More blocks than origins would be fitted in vain.
         affordable = min(np.searchsorted(cells, _MOST_CELLS), _MOST_ORIGINS)
         return take(blocks, np.sort(shuffled[: max(affordable, _FEWEST_BLOCKS)]))
 
@@ -152,7 +153,10 @@ class Pool:
         return islice(accumulate(steps, Outcomes.plus), first_step - 1, None)
 
     def weights(self, outcomes: Outcomes, step: int) -> PoolWeights:
-        """The weights of outcomes that end so many periods ahead, and which of them overlap."""
+        """The weights of outcomes that end so many periods ahead, and which of them overlap.
+
+        An early origin had less to go on than a real forecast has, and so gets less weight.
+        """
         period = self.origins.tick // max(round(_OVERLAP * step), 1)
         is_new = (np.diff(self.series, prepend=-1) != 0) | (np.diff(period, prepend=0) != 0)
-        return PoolWeights(outcomes.weights * self.maturity**_MATURITY, block=np.cumsum(is_new))
+        return PoolWeights(outcomes.weights * self.maturity, block=np.cumsum(is_new))

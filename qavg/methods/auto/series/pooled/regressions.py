@@ -54,6 +54,23 @@ class Shrinkage(NamedTuple):
     rows: float
     share: float = 1.0
 
+    def fit(self, X: Floats, y: Floats, tau: float, counts: Floats) -> Floats:
+        """The (p,) coefficients of the exact lasso at the quantile tau, so shrunk."""
+        width = X.shape[1]
+        rows = counts.sum()
+        if not rows or not width:
+            return np.zeros(width)
+        deviations = np.maximum(np.sqrt(counts @ X**2 / rows), _LEAST_DEVIATION)
+        many = rows / (rows + _MANY_ROWS)
+        penalty = many * self.penalty_if_many + (1 - many) * self.penalty_if_few
+        penalties = penalty * np.sqrt(rows * tau * (1 - tau)) * deviations
+        # The check losses of b and of -b add up to abs(b), so two rows make each penalty.
+        augmented = np.vstack([X, np.eye(width), -np.eye(width)])
+        weights = np.concatenate([counts, penalties, penalties])
+        coef = fit(augmented, np.append(y, np.zeros(2 * width)), tau, weights).coef
+        in_tail = rows * min(tau, 1 - tau)
+        return np.asarray(coef * self.share * in_tail / (in_tail + self.rows))
+
 
 _CENTRE = Shrinkage(penalty_if_few=2.5, penalty_if_many=0.15, rows=100)
 _SCALE = Shrinkage(penalty_if_few=1.2, penalty_if_many=0.5, rows=60)
@@ -108,7 +125,7 @@ class PooledQuantiles(NamedTuple):
         spreads = rows.spreads - spread_means
 
         columns = _centre_columns(rows, spreads)
-        centre_coef = _shrunk_regression(columns, errors, 0.5, counts, _CENTRE)
+        centre_coef = _CENTRE.fit(columns, errors, 0.5, counts)
         resid = errors - columns @ centre_coef
 
         scale_coef = _scale_coef(spreads, resid, counts, first_step)
@@ -120,7 +137,7 @@ class PooledQuantiles(NamedTuple):
             shape += _FIRST_STEP_SHARE * (1 - own_share) * (first_step.shape - shape)
 
         predictor_coef = [
-            _shrunk_regression(rows.predictors, resid - value, tau, counts, _PREDICTORS)
+            _PREDICTORS.fit(rows.predictors, resid - value, tau, counts)
             for tau, value in zip(taus, shape, strict=True)
         ]
         return PooledQuantiles(
@@ -164,8 +181,7 @@ def _scale_coef(
         start = _FIRST_STEP_SHARE * first_step.scale_coef
     logs = np.log(np.abs(resid) + _LEAST_RESIDUAL) - columns @ start
     each = [
-        _shrunk_regression(columns, logs - quantile(logs, tau, counts), tau, counts, _SCALE)
-        for tau in _SCALE_TAUS
+        _SCALE.fit(columns, logs - quantile(logs, tau, counts), tau, counts) for tau in _SCALE_TAUS
     ]
     return np.asarray(start + np.mean(each, axis=0))
 
@@ -201,7 +217,7 @@ class PooledDemand(NamedTuple):
             errors = np.minimum(outcomes[is_used] / hurdle.size[is_used], GROSS) - base[is_used]
             columns = _demand_columns(hurdle, base)[is_used]
             counts = take(weights, is_used).counts()
-            coef.append(_shrunk_regression(columns, errors, tau, counts, _DEMAND))
+            coef.append(_DEMAND.fit(columns, errors, tau, counts))
         return PooledDemand(np.array(coef))
 
     def apply(self, hurdle: Hurdle, taus: list[float]) -> Floats:
@@ -215,23 +231,3 @@ class PooledDemand(NamedTuple):
 
 def _demand_columns(hurdle: Hurdle, base: Floats) -> Floats:
     return np.column_stack([np.ones(len(base)), base, hurdle.chance, hurdle.rates])
-
-
-def _shrunk_regression(
-    X: Floats, y: Floats, tau: float, counts: Floats, shrinkage: Shrinkage
-) -> Floats:
-    """The (p,) coefficients of an exact lasso at the quantile tau, as `Shrinkage` describes."""
-    width = X.shape[1]
-    rows = counts.sum()
-    if not rows or not width:
-        return np.zeros(width)
-    deviations = np.maximum(np.sqrt(counts @ X**2 / rows), _LEAST_DEVIATION)
-    many = rows / (rows + _MANY_ROWS)
-    penalty = many * shrinkage.penalty_if_many + (1 - many) * shrinkage.penalty_if_few
-    penalties = penalty * np.sqrt(rows * tau * (1 - tau)) * deviations
-    # The check losses of b and of -b add up to abs(b), so two rows make each penalty.
-    augmented = np.vstack([X, np.eye(width), -np.eye(width)])
-    weights = np.concatenate([counts, penalties, penalties])
-    coef = fit(augmented, np.append(y, np.zeros(2 * width)), tau, weights).coef
-    in_tail = rows * min(tau, 1 - tau)
-    return np.asarray(coef * shrinkage.share * in_tail / (in_tail + shrinkage.rows))

@@ -13,22 +13,20 @@ import numpy as np
 from qavg.core.arrays import LEAST_POSITIVE, Floats
 from qavg.core.lazy_scipy import special
 from qavg.core.loss import mid_median
+from qavg.methods.auto.series.local.demand import MOST_OFTEN, DemandModel
 from qavg.solver.filters import smoothing
 
 # The t distributions that are compared: their degrees of freedom with prior weights, and their mean
-# absolute values. The logarithm of that has a normal prior.
+# absolute values. The logarithm of that has a normal prior around 0.
 _DEGREES = {3.0: 1.0, 4.0: 1.5, 6.0: 2.0, 9.0: 2.0, 15.0: 1.5, 40.0: 1.5, 1000.0: 1.5}
 _LOG_SCALES = np.linspace(-3, 3, 201)
-_PRIOR_LOG_SCALE = 0.0
 _PRIOR_DEVIATION = 0.12
 _EDGES = np.geomspace(1e-3, 50, 240)  # of the bins in which absolute errors are counted
 _ROWS_FOR_MEDIAN = 150  # with so many rows, the errors' median counts for half
 _ROWS_IN_TAIL = 20  # with so many beyond a quantile, the sample's quantile counts for half
 
 _RATE_SHARES = np.array([0.0, 0.3, 0.45, 0.25, 0.0])  # of the moving averages, by decay
-_SIZE_DECAY = 3  # the position of the moving averages from which the sizes of demands come
 _RATE_ROWS = 25  # about so many periods inform the rate of demand
-_MOST_OFTEN = 0.995
 _LEAST_VARIATION = 0.05  # of a demand that is not 0: its variance over its squared mean
 
 
@@ -59,7 +57,7 @@ def _half_t_quantiles(errors: Floats, counts: Floats, tails: Floats) -> Floats:
     binned = np.bincount(bins, counts[is_positive], len(_EDGES) - 1)
     degrees = np.array(list(_DEGREES))[:, None]
     log_prior = np.log(list(_DEGREES.values()))[:, None]
-    log_prior = log_prior - ((_LOG_SCALES - _PRIOR_LOG_SCALE) / _PRIOR_DEVIATION) ** 2 / 2
+    log_prior = log_prior - (_LOG_SCALES / _PRIOR_DEVIATION) ** 2 / 2
     posterior = special.softmax(log_prior + _log_densities() @ binned)
     standard = -special.stdtrit(degrees, tails) / _mean_absolute(degrees)
     return np.asarray(posterior @ np.exp(_LOG_SCALES) @ standard)
@@ -89,33 +87,34 @@ class Hurdle(NamedTuple):
     rates: Floats  # (n, m): other estimates of the chance and the mean, relative to these
 
     @staticmethod
-    def of(averages: Floats, exposure: Floats) -> "Hurdle":
+    def of(model: DemandModel, averages: Floats, exposure: Floats) -> "Hurdle":
         """From the (n, CHANNELS, decays) moving averages, for `exposure` average periods.
 
         As in the method of Teunter, Syntetos and Babai (2011), the chance of a demand and its size
         are smoothed apart. Doubt about the rate of demands is given a gamma distribution, which
         matters for a sum over many periods.
         """
-        occurrence = averages[:, smoothing.OCCURRENCE]
-        demand = averages[:, smoothing.DEMAND]
-        often = np.minimum(occurrence @ _RATE_SHARES, _MOST_OFTEN)
-        periods = exposure / (averages[:, smoothing.EXPOSURE] @ _RATE_SHARES)
-        demands = occurrence[:, _SIZE_DECAY] + LEAST_POSITIVE
-        one_size = demand[:, _SIZE_DECAY] / demands
-        one_square = averages[:, smoothing.DEMAND_SQUARED, _SIZE_DECAY] / demands
+        # Both as they would be in an average period.
+        occurrence = averages[:, smoothing.OCCURRENCE] / averages[:, smoothing.CHANCE]
+        demand = averages[:, smoothing.DEMAND] / averages[:, smoothing.EXPOSURE]
+        often = np.minimum(occurrence @ _RATE_SHARES, MOST_OFTEN)
+        one_size = demand[:, smoothing.LASTING] / (
+            occurrence[:, smoothing.LASTING] + LEAST_POSITIVE
+        )
 
         doubt = (1 - often) / (1 + _RATE_ROWS * often)  # the rate's variance over its square
-        chance = -np.expm1(-np.log1p(periods * np.expm1(-doubt * np.log1p(-often))) / doubt)
-        mean = periods * often * one_size
-        variance = periods * often * (one_square - often * one_size**2) + doubt * mean**2
+        arrivals = exposure * model.crowding() * np.expm1(-doubt * np.log1p(-often))
+        chance = -np.expm1(-np.log1p(arrivals) / doubt)
+        mean = exposure * often * one_size
+        variance = model.dispersion * one_size * mean + doubt * mean**2
         size = mean / (chance + LEAST_POSITIVE)
         variation = chance * (1 + variance / (mean**2 + LEAST_POSITIVE)) - 1
-        others = np.hstack([occurrence * one_size[:, None], demand[:, 1:4]])
+        others = np.hstack([occurrence * one_size[:, None], demand[:, _RATE_SHARES > 0]])
         return Hurdle(
             chance=chance,
             size=size,
             variation=np.maximum(variation, _LEAST_VARIATION),
-            rates=(periods[:, None] * others - mean[:, None]) / (size[:, None] + LEAST_POSITIVE),
+            rates=(exposure[:, None] * others - mean[:, None]) / (size[:, None] + LEAST_POSITIVE),
         )
 
     def quantile(self, tau: float) -> Floats:

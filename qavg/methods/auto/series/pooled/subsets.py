@@ -49,25 +49,18 @@ class SubsetAverage(NamedTuple):
         is_suited = len(local.unit) == 1 and predictors and not local.is_intermittent[0]
         if not is_suited or rows < _FEWEST_ROWS or weight < _LEAST_WEIGHT:
             return unused
-        standardised = (long.X - local.effects.means) / local.effects.deviations
-        X = np.column_stack([np.ones(rows), standardised])
-
-        def mean_coef(tau: float) -> Floats:
-            half_life = max(_HALF_LIFE, _IN_TAIL / min(tau, 1 - tau))
-            weights = long.weights * age_weights_of(long.ticks, half_life)
-            subsets = [[0, 1 + predictor] for predictor in range(predictors)]
-            fits = solve_subsets(X, long.y, tau, weights, subsets)
-            return np.asarray(fits.coef(1 + predictors).mean(axis=0))
-
-        own_error = np.average(
-            np.abs(long.y - X @ mean_coef(0.5)), weights=age_weights_of(long.ticks, _HALF_LIFE)
-        )
+        standardised = long._replace(X=(long.X - local.effects.means) / local.effects.deviations)
+        median = mean_coef(standardised, 0.5)
+        resid = long.y - median[0] - standardised.X @ median[1:]
+        own_error = np.average(np.abs(resid), weights=age_weights_of(long.ticks, _HALF_LIFE))
         rival = local.unit[0] * state.smoothers.averages[0, smoothing.ABSOLUTE, smoothing.LASTING]
         excess = np.log(max(own_error, rival, LEAST_POSITIVE)) - np.log(max(rival, LEAST_POSITIVE))
         weight *= np.exp(-_SHARPNESS * rows * excess**2)
         if weight < _LEAST_WEIGHT:
             return unused
-        return SubsetAverage(float(weight), np.array([mean_coef(tau) for tau in taus]))
+        return SubsetAverage(
+            float(weight), np.array([mean_coef(standardised, tau) for tau in taus])
+        )
 
     def mixed_with(self, quantiles: Floats, predictors: Floats) -> Floats:
         """Average (k, n) other quantiles with these, at (n, p) standardised predictors."""
@@ -75,3 +68,13 @@ class SubsetAverage(NamedTuple):
             return quantiles
         own = self.coef[:, :1] + self.coef[:, 1:] @ predictors.T
         return np.asarray(quantiles + self.weight * (own - quantiles))
+
+
+def mean_coef(long: LongSeries, tau: float) -> Floats:
+    """The (1 + p,) mean coefficients of one series' regressions on each predictor."""
+    rows, predictors = long.X.shape
+    half_life = max(_HALF_LIFE, _IN_TAIL / min(tau, 1 - tau))
+    weights = long.weights * age_weights_of(long.ticks, half_life)
+    subsets = [[0, 1 + predictor] for predictor in range(predictors)]
+    fits = solve_subsets(np.column_stack([np.ones(rows), long.X]), long.y, tau, weights, subsets)
+    return np.asarray(fits.coef(1 + predictors).mean(axis=0))
