@@ -211,7 +211,7 @@ def run_backtest(
     make_result: Callable[..., BacktestResult] = BacktestResult
     if scored.is_panel:
         scales = None
-        if tau is not None and dates.unit_names and not len(dates.repeated()):
+        if tau is not None and prepared.timing.keys.by is not None:
             scales = naive_scales(evaluation.response.to_numpy(), dates, splits, forecasts)[order]
             scales = None if np.isnan(scales).all() else scales
         make_result = partial(PanelBacktestResult, _dates=scored.take(order), _scales=scales)

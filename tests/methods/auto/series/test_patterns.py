@@ -197,8 +197,9 @@ def test_a_predictor_works_beside_season_and_trend(multiplies):
     for seed in SEEDS:
         random = np.random.default_rng(seed)
         x = 1.0 * (random.random(84) < 0.25)
-        base = 100 + 2 * t + 20 * wave(t, 12)
-        mean = base * (1 + 0.5 * x) if multiplies else base + 30 * x
+        mean = 100 + 2 * t + 20 * wave(t, 12) + 30 * x
+        if multiplies:
+            mean = 100 * 1.01**t * (1 + 0.2 * wave(t, 12)) * (1 + 0.5 * x)
         deviation = 0.01 * mean if multiplies else np.ones(84)
         data = dated(random.normal(mean, deviation), x=x, idle=random.normal(size=84).cumsum())
         ahead = ONE("y ~ .", data[:72], TAUS).forecast(12, data[72:])
@@ -245,7 +246,8 @@ def test_new_rows_unlike_the_old_ones_are_followed(mean, deviation, counts):
     random = np.random.default_rng(0)
     old = random.poisson(1, 100) if counts else random.normal(50, 1, 100)
     data = dated(np.append(old, random.normal(mean, deviation, 100)), "D")
-    low, median, high = ONE("y ~ 1", data[:100], TAUS).forecast(newdata=data[100:]).iloc[0]
+    fit = ONE("y ~ 1", data[:100], TAUS, season=None)
+    low, median, high = fit.forecast(newdata=data[100:]).iloc[0]
     assert low < mean < high
     assert median == pytest.approx(mean, abs=deviation + 0.01 * abs(mean))
     assert high - low > deviation
