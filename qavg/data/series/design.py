@@ -98,6 +98,7 @@ class SeriesDesign(Design):
             end=end,
             is_regular=is_regular,
             freq=str(getattr(times, "freqstr", None) or "") if has_freq else "",
+            time_names=axis.names if axis.has_times else (),
             unit_names=axis.unit_names,
             units=unit_labels(self.data, by, self.rows[last_rows]) if is_many else None,
             first_ticks=long.ticks[start],

@@ -40,7 +40,8 @@ class Timeline:
     # Whether the times follow a calendar. If not, a row's tick is its place in the order of time.
     is_regular: bool
     freq: str  # of the index of dates that the data had, if any
-    unit_names: tuple[str, ...]  # of the columns or index levels that hold the units
+    time_names: tuple[str, ...]  # of the columns or index levels that hold the times, if any do
+    unit_names: tuple[str, ...]  # of those that hold the units
     units: pd.Index | None  # (s,); None for a lone series
     first_ticks: Ints  # (s,)
     last_ticks: Ints  # (s,)
@@ -58,7 +59,7 @@ class Timeline:
         clock = ticks
         times: pd.Index = pd.RangeIndex(1, steps + 1, name="step")
         positions = np.tile(ahead - 1, (len(series), 1))
-        if self.is_regular and len(series):
+        if self.is_regular:
             codes, distinct = ends.last_times[series].factorize()
             last = pd.Index(distinct)
             later = [self.end.calendar.after(last, step) for step in ahead.tolist()]

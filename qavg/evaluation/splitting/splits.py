@@ -77,6 +77,11 @@ def run_split(
                         scales[place].append(_residual_scale(fit, response))
                     checkpoint()
     outcomes = evaluation.outcomes[split.train]
+    if np.isnan(outcomes).all():
+        raise DataError(
+            f"Every sum in {split.name} lacks a period. Fill the gaps, or use a longer window or a "
+            "shorter horizon."
+        )
     return [
         SplitPredictions(
             predictions=np.column_stack(predictions[place]),

@@ -145,7 +145,8 @@ def auto(
     cluster, calibrate
         As in `hinges`.
     weights, freq_weights, half_life, time, by, freq
-        As in `rq`.
+        As in `rq`. With `series`, only the ratios of the weights matter. They weigh the rows of the
+        regressions, and the smoothers follow every row all the same.
     intercept, missing, engine, seed, n_jobs, progress
         As in `hinges`.
 
@@ -166,7 +167,7 @@ def auto(
     ['hinges', 'csa', 'location-scale', 'location']
     >>> fit = auto("infl ~ 1", datasets.load_macro(), tau=[0.1, 0.9], series=True)
     >>> fit.forecast(2).round().to_numpy().tolist()
-    [[-2.0, 6.0], [-2.0, 6.0]]
+    [[-4.0, 7.0], [-4.0, 7.0]]
     """
     options = CommonOptions.among(locals())
     if checks.flag("series", series):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SeriesResult(Result):
-    """A model of one series, whose predictions read the earlier responses."""
+    """A model of a series, whose predictions read the earlier responses."""
 
     def forecast(
         self, steps: int = 1, predictors: Table | None = None, cumulative: bool = False

@@ -5,9 +5,9 @@ A model lets the level mu and the p coefficients b wander as random walks (Harve
     y[t] = mu[t] + x[t] @ b[t] + e[t]
 
 The variance of e is the unit of all others. Several such models, which differ in those variances,
-are run through a series. Their last coefficients are averaged by the likelihood of their one-step
-errors. So a predictor counts for as much as it helped to forecast, and a trend that it shares with
-the response by chance does not make it look important.
+are run through a series. Each gives its last coefficients, and the likelihood of its one-step
+errors, by which the caller averages them. So a predictor counts for as much as it helped to
+forecast.
 
 `dynamic_effects` is the entry point. In the shapes, there are s series, t periods and m models.
 """

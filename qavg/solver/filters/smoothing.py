@@ -42,7 +42,7 @@ QUICK = 0  # positions in DECAYS
 RECENT = 2
 LASTING = 3
 WHOLE = 4
-_STARTING_ROWS = 2  # a moving average's starting value counts as this many observations
+_STARTING_ROWS = 2  # a moving average's gain is at least 1 / (this + the observations before)
 
 # The fields of an averaged smoother.
 LEVEL = 0
@@ -79,7 +79,8 @@ class Bank(NamedTuple):
     beta: Floats  # (k,)
     damping: Floats  # (k,)
     drift_share: Floats  # (k,): the smoother's drift, as a share of the series'
-    # (k,): if so, the forecasts return to a long-run mean, and `beta` is not used.
+    # (k,): if so, the forecasts return to a long-run mean. The update then works out a beta of its
+    # own, which allows for the learning of that mean.
     reverts: Mask
     prior_weight: Floats  # (f,)
 
@@ -311,8 +312,9 @@ def _observe(
 ) -> None:
     """Take in one observation.
 
-    A gross error is cut down, and the more so the larger it is. If the series then stays where it
-    jumped to, the level has shifted, and all smoothers start again from there.
+    A gross error is cut down: the more so the larger it is, unless the last was a jump too. If the
+    series then stays where it jumped to, the level has shifted, and all smoothers start again from
+    there.
     """
     curvature = given.curvature[series]
     centre = _centre(given, work, series, period)
@@ -440,7 +442,7 @@ def _update(
 
 @hot
 def _count_demand(given: SmootherInput, state: SmootherState, series: int, period: int) -> None:
-    """Add the period's demand to its moving averages. A gross one is cut down to the fence."""
+    """Add the period's demand to its moving averages. A gross one is cut down."""
     demand = given.demand[series, period]
     occurrence = state.averages[series, OCCURRENCE, WHOLE]
     if occurrence > 0:

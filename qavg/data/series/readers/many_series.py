@@ -22,6 +22,8 @@ from qavg.data.series.readers.base import TimedReader, TrainingRows, as_long, in
 from qavg.data.series.timeline import Future
 from qavg.data.series.units import positions_among, unit_labels
 from qavg.exceptions import ArgumentError, DataError, DataWarning, _warn
+from qavg.frames.keys import columns_of
+from qavg.frames.timing import labels_of
 
 _SAME = 1e-6  # responses this close, relatively, are equal: a text file may have rounded them
 
@@ -39,7 +41,7 @@ class ManySeriesReader(TimedReader):
         """Read new rows of any of the series, and of new ones.
 
         A series whose rows overlap its training rows starts anew, with those put before them. A
-        loaded model can do that only if the rows go back to the series' first. Otherwise it skips
+        loaded model can do that only if the rows span all of those. Otherwise it skips
         the overlap, whose predictions are NaN.
         """
         is_ahead = self.recursion.looks_ahead(newdata, more)
@@ -95,7 +97,7 @@ class ManySeriesReader(TimedReader):
             ticks, _ = self.timeline.locate(future.times.append(self._times(table)))
             wanted, ticks = ticks[future.positions], ticks[len(future.times) :]
         else:
-            wanted, ticks = future.positions, _count_within(given, np.arange(len(given)))
+            wanted, ticks = future.positions, _count_within(given, self._time_order(table))
         keys = pd.MultiIndex.from_arrays([given, ticks])[given >= 0]
         if keys.has_duplicates:
             raise DataError("`predictors` has two rows for one series and time. Give one.")
@@ -139,6 +141,15 @@ class ManySeriesReader(TimedReader):
             )
         return times
 
+    def _time_order(self, table: pd.DataFrame) -> Ints:
+        """The order of rows whose times have no calendar: that of any times, or else their own."""
+        names = self.timeline.time_names
+        if not names or not set(names) <= set(columns_of(table, names)):
+            return np.arange(len(table))
+        times = labels_of(table, names)
+        assert times is not None
+        return np.asarray(times.argsort(kind="stable"), np.int64)
+
     def _place(
         self, table: pd.DataFrame, series: Ints, follows: bool
     ) -> tuple[pd.Index, Ints, Ints]:
@@ -153,10 +164,8 @@ class ManySeriesReader(TimedReader):
                 "The fit's times have no frequency, so it is not known where the new rows lie. "
                 + FOLLOWS.replace("the fit's", "each series'")
             )
-        given = timeline.end.times_of(table) if timeline.end.has_times else None
-        order = np.arange(len(table)) if given is None else given.argsort(kind="stable")
         last = np.append(timeline.last_ticks, 0)[np.minimum(series, len(timeline.last_ticks))]
-        ticks = last + 1 + _count_within(series, order)
+        ticks = last + 1 + _count_within(series, self._time_order(table))
         return pd.RangeIndex(len(table)), ticks, ticks
 
     def _check(self, long: LongSeries, units: pd.Index, times: pd.Index, is_ahead: bool) -> None:
@@ -168,11 +177,9 @@ class ManySeriesReader(TimedReader):
                 f"{units.tolist()[long.series[row]]!r}. Give each series one row a period."
             )
         is_unknown = np.isnan(long.y)
-        lacks_last = is_unknown & np.append(~is_same_series, True)[: len(is_unknown)]
-        if not is_ahead:
-            lacks_last[1:] &= is_unknown[:-1] & is_same_series
-            lacks_last[:1] = False
-        for row in np.flatnonzero(lacks_last)[:1]:
+        is_last = np.diff(long.series, append=-1) != 0
+        follows_unknown = np.roll(is_unknown & ~is_last, 1)
+        for row in np.flatnonzero(is_last & is_unknown & (is_ahead | follows_unknown))[:1]:
             further = ", predictors=newdata" if self.series.has_predictors else ""
             raise DataError(
                 f"Each prediction rests on the earlier values of {self.series.response_name!r}, "
@@ -189,7 +196,9 @@ class ManySeriesReader(TimedReader):
         resumes = np.zeros(count, bool)
         known = long.known()
         if fitted is None:
-            resumes[seen] = known.latest_rows(seen, timeline.first_ticks) < 0
+            has_start = known.latest_rows(seen, timeline.first_ticks) >= 0
+            has_end = known.latest_rows(seen, timeline.last_ticks - 1) < known.spans(seen)[1] - 1
+            resumes[seen] = ~(has_start & has_end)
             self._require_same_ends(known, seen[resumes[seen]])
             return known, resumes
         resumes[seen] = long.latest_rows(seen, timeline.last_ticks) < 0

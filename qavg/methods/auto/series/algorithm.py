@@ -43,16 +43,19 @@ class SeriesSample:
     seasons: SeasonChoice
     training: Training
     taus: list[float]
+    _rules: dict[tuple[float, ...], OneStepRule] = field(default_factory=dict)
     _left_out: dict[int, Floats] = field(default_factory=dict)  # by horizon
 
     def rule(self, taus: list[float]) -> OneStepRule:
-        training = self.training
-        return OneStepRule(
-            fitted=training.fitted,
-            horizon=training.horizon(taus, 1),
-            taus=taus,
-            floor=floor_with_offset(self.design),
-        )
+        """The rule at any quantiles. It is made once, since rows remember what it predicted."""
+        if tuple(taus) not in self._rules:
+            self._rules[tuple(taus)] = OneStepRule(
+                fitted=self.training.fitted,
+                horizon=self.training.horizon(taus, 1),
+                taus=taus,
+                floor=floor_with_offset(self.design),
+            )
+        return self._rules[tuple(taus)]
 
     def left_out(self, horizon: int) -> Floats:
         """The (k, n) forecasts of the design's later rows, by fits to earlier dates; else NaN."""

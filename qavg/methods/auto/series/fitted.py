@@ -26,7 +26,7 @@ from qavg.methods.auto.series.local.borrowed import Borrowed
 from qavg.methods.auto.series.local.model import LocalModel
 from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.smoothers import Origins, SeriesState, run
-from qavg.methods.auto.series.local.support import has_gone_below
+from qavg.methods.auto.series.local.support import cannot_be_negative
 from qavg.methods.auto.series.pooled.candidates import Target
 from qavg.methods.auto.series.pooled.horizon import Horizon, Situation, summed
 from qavg.methods.auto.series.records import gathered, joined, put, take
@@ -120,11 +120,12 @@ class FittedSeries:
 
     def family_weights(self) -> Floats:
         """The (s, SCALES, f) weights of the families of smoothers, at the end of each series."""
-        every = np.arange(len(self))
-        segments = self.segments(None, every)
+        segments = self.segments(None, np.arange(len(self)))
         chunks = segments.chunks(self._observed(None))
-        ends = (self.at_ends(None, chunk, take(segments, chunk))[1] for chunk in chunks)
-        return np.concatenate([origins.weights for origins in ends])
+        weights = np.empty(self.state.smoothers.family_loss.shape)
+        for chunk in chunks:
+            weights[chunk] = self.at_ends(None, chunk, take(segments, chunk))[1].weights
+        return weights
 
     def mean_errors(self) -> Floats:
         """Each series' (s,) mean absolute error one step ahead, in typical changes."""
@@ -167,7 +168,7 @@ class FittedSeries:
             for step, (horizon, situation) in enumerate(zip(request.horizons, each, strict=True)):
                 quantiles[chunk, step] = horizon.quantiles(situation, taus).T
             if request.is_cumulative:  # a sum of values that cannot be negative cannot fall
-                rising = chunk[local.is_intermittent & ~has_gone_below(origins.breaches)]
+                rising = chunk[cannot_be_negative(local.support, origins.breaches)]
                 quantiles[rising] = np.maximum.accumulate(quantiles[rising], axis=1)
 
         list(runner.map(forecast_chunk, segments.chunks(self._observed(rows)), "series"))
@@ -191,13 +192,8 @@ class FittedSeries:
         is_origin[:, 0] = True
         origins, _ = run(local, self.seasons, state, grid, is_origin)
 
-        # A starting state has seen nothing, so it may serve any row up to the first response.
         known_until = lookback.known_until[positions]
-        is_starting = (state.smoothers.observations == 0)[member]
-        earliest = np.where(is_starting, state.tick[member], known_until)
-        latest = latest_rows(
-            origins.series, origins.tick, member, np.maximum(known_until, earliest)
-        )
+        latest = _latest_origins(origins, state, member, known_until)
         is_possible = (latest >= 0) & (positions - start[member] >= lookback.terms - 1)
         positions = positions[is_possible]
         origins = take(origins, latest[is_possible])
@@ -262,3 +258,14 @@ class FittedSeries:
         return replace(
             self, local=joined([self.local, new.local]), state=joined([self.state, new.state])
         )
+
+
+def _latest_origins(origins: Origins, start: SeriesState, series: Ints, known_until: Ints) -> Ints:
+    """For each row of some series, the position of the last origin up to its tick; or -1.
+
+    A state that has seen nothing knows nothing too soon. So it also serves the rows before it, and
+    the caller dates it back for those.
+    """
+    has_seen_nothing = (start.smoothers.observations == 0)[series]
+    ticks = np.where(has_seen_nothing, np.maximum(known_until, start.tick[series]), known_until)
+    return latest_rows(origins.series, origins.tick, series, ticks)

@@ -26,19 +26,19 @@ def group_weights(training: Training, taus: list[float]) -> pd.Series:
     """The weight of each group, as a mean over the series. A negative one counts as 0."""
     fitted = training.fitted
     horizon = training.horizon(taus, 1)
-    is_scattered = fitted.local.is_intermittent
+    is_intermittent = fitted.local.is_intermittent
     weights = pd.Series(dtype=float)
-    if not is_scattered.all():
+    if not is_intermittent.all():
         groups = candidate_groups(fitted.seasons)
         coef = horizon.ordinary.candidate_coef[: len(groups)]
-        own = fitted.family_weights()[~is_scattered].mean(axis=0).ravel()
+        own = fitted.family_weights()[~is_intermittent].mean(axis=0).ravel()
         each = coef + (1 - coef.sum()) * np.pad(own, (0, len(groups) - len(own)))
         weights = pd.Series(each).groupby(groups, sort=False).sum().clip(lower=0)
-        weights *= (1 - horizon.subsets.weight) * (1 - is_scattered.mean()) / weights.sum()
+        weights *= (1 - horizon.subsets.weight) * (1 - is_intermittent.mean()) / weights.sum()
     if horizon.subsets.weight:
         weights[SUBSETS] = horizon.subsets.weight
-    if is_scattered.any():
-        weights[INTERMITTENT] = is_scattered.mean()
+    if is_intermittent.any():
+        weights[INTERMITTENT] = is_intermittent.mean()
     return weights
 
 
@@ -73,11 +73,11 @@ def group_scores(training: Training, taus: list[float], place: int) -> pd.DataFr
         for name in dict.fromkeys(groups.tolist()):
             deviation = deviations[is_ordinary][:, groups == name].mean(axis=1)
             add(name, shared + deviation, is_ordinary, unit)
-    is_scattered = (weights > 0) & situation.is_intermittent
-    if is_scattered.any():
-        hurdle = situation.hurdle(is_scattered)
-        unit = situation.unit[is_scattered]
-        add(INTERMITTENT, unit * hurdle.size * hurdle.quantile(tau), is_scattered, unit)
+    is_intermittent = (weights > 0) & situation.is_intermittent
+    if is_intermittent.any():
+        hurdle = situation.hurdle(is_intermittent)
+        unit = situation.unit[is_intermittent]
+        add(INTERMITTENT, unit * hurdle.size * hurdle.quantile(tau), is_intermittent, unit)
     if horizon.subsets.weight:
         has_outcome = weights > 0
         forecasts = _earlier_subset_averages(training, tau)[has_outcome]

@@ -43,7 +43,7 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
     """Forecasts of one series or of many, from candidates that pooled regressions have weighted.
 
     `forecast` looks beyond the end of each series. `predict(newdata)` carries the series on through
-    later rows, and a row's own response never enters its prediction. After a fit to ``(y, X)``,
+    later rows, and a new row's own response never enters its prediction. After a fit to ``(y, X)``,
     give the new responses as ``y=``.
     """
 

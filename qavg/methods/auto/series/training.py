@@ -19,7 +19,8 @@ from qavg.methods.auto.series.fitted import FittedSeries
 from qavg.methods.auto.series.grid import Grid, Segments
 from qavg.methods.auto.series.local.borrowed import Borrowed
 from qavg.methods.auto.series.local.model import LocalModel
-from qavg.methods.auto.series.local.seasons import Seasons, find_period
+from qavg.methods.auto.series.local.profiles import find_period
+from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.pooled.horizon import Horizon, Outcomes
 from qavg.methods.auto.series.pooled.pool import Pool
 from qavg.methods.auto.series.pooled.subsets import SubsetAverage

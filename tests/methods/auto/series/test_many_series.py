@@ -198,6 +198,29 @@ def test_a_revised_response_is_used_or_refused(plain):
         again(plain).forecast(newdata=recent)
 
 
+def test_the_start_of_a_series_does_not_undo_a_loaded_models_knowledge(plain):
+    start = split(PAST, 10)[0]
+    assert_allclose(again(plain).forecast(2, newdata=start), plain.forecast(2))
+
+
+def test_no_series_to_forecast(fit):
+    assert fit.forecast(2, LATER, units=[]).empty
+    assert fit.forecast(2, LATER, newdata=LATER[:0]).empty
+
+
+def test_times_that_are_ordered_categories_order_the_predictors():
+    data = DATA.assign(ds=pd.Categorical(DATA.ds.dt.strftime("month %Y %m"), ordered=True))
+    fit = MANY("y ~ x", data.loc[PAST.index])
+    later = data.loc[LATER.index]
+    assert_array_equal(fit.forecast(8, later[::-1]), fit.forecast(8, later))
+
+
+def test_a_window_without_a_whole_sum_is_refused():
+    gappy = DATA[DATA.groupby("id").cumcount() % 3 > 0]
+    with pytest.raises(DataError, match="Every sum"):
+        backtest(ONE, "y ~ 1", gappy, window=28, horizon=3, cumulative=True, **KEYS)
+
+
 def test_the_period_ahead(plain):
     assert_frame_equal(plain.predict(ahead=True), plain.forecast())
     some = LATER[LATER["id"] > 8]

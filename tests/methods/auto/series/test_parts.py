@@ -12,7 +12,8 @@ from qavg.data.series.long import LongSeries
 from qavg.methods.auto.series.local import smoothers
 from qavg.methods.auto.series.local.borrowed import Borrowed
 from qavg.methods.auto.series.local.demand import DemandModel
-from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles
+from qavg.methods.auto.series.local.profiles import fit_profiles
+from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.pooled import regressions
 from qavg.methods.auto.series.pooled.pool import Pool
 from qavg.methods.auto.series.pooled.shapes import Hurdle, error_quantiles

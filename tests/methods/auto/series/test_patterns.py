@@ -251,3 +251,29 @@ def test_new_rows_unlike_the_old_ones_are_followed(mean, deviation, counts):
     assert low < mean < high
     assert median == pytest.approx(mean, abs=deviation + 0.01 * abs(mean))
     assert high - low > deviation
+
+
+def test_a_closed_day_adds_nothing_to_a_floor_and_does_not_break_it():
+    t = np.arange(217)
+    y = np.maximum(100, np.random.default_rng(0).normal(101, 5, 217)) * (t % 7 != 0)
+    data = dated(y, "D")
+    fit = ONE("y ~ 1", data[:210], TAUS)
+    sums = fit.forecast(7, cumulative=True)[0.5]
+    assert sums.iloc[0] == 0
+    assert 600 < sums.iloc[-1] < 630
+    assert fit.forecast(2, newdata=data[210:])[0.1].tolist() == [0, 100]
+
+
+def test_the_sums_of_falling_counts_do_not_fall():
+    y = np.random.default_rng(0).poisson(np.linspace(60, 2, 40))
+    assert (ONE("y ~ 1", dated(y), TAUS).forecast(12, cumulative=True).diff()[1:] >= 0).all(
+        axis=None
+    )
+
+
+def test_an_added_effect_is_not_taken_for_a_factor_when_old_rows_are_forgotten():
+    random = np.random.default_rng(0)
+    x = random.normal(size=400)
+    mean = np.linspace(10, 70, 400) + 3 * x
+    data = dated(mean + random.normal(0, 0.1, 400), "D", x=x)
+    assert ONE("y ~ x", data, half_life=8).effects["x"].item() == pytest.approx(3, rel=0.03)

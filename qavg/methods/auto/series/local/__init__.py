@@ -5,8 +5,8 @@
 - `support`: its bounds, its lattice, and the meaning of its zeros.
 - `effects`: the effects of its predictors.
 - `outliers`: its gross outliers and shifts of level.
-- `seasons`: its seasonal profiles.
-- `drift`: its long-run slope.
+- `seasons`: the lengths of the seasons. `profiles` estimates their effects, with `cycles`.
+- `trend`: its moving average and its long-run slope.
 - `demand`: its constants, if it is intermittent demand.
 - `errors`: how the size of its errors varies.
 - `borrowed`: what it takes from the other series if it is short.

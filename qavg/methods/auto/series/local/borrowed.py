@@ -13,10 +13,12 @@ from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.stored import stored
 from qavg.methods.auto.series.grid import Grid
 from qavg.methods.auto.series.local.effects import CommonEffects, PredictorEffects
-from qavg.methods.auto.series.local.errors import ERROR_PER_MOVE, LONG_ENOUGH
+from qavg.methods.auto.series.local.errors import ERROR_PER_MOVE
 from qavg.methods.auto.series.local.outliers import find_breaks, without_shifts
-from qavg.methods.auto.series.local.seasons import FittedProfiles, Seasons, fit_profiles
+from qavg.methods.auto.series.local.profiles import FittedProfiles, fit_profiles
+from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.support import while_trading
+from qavg.methods.auto.series.local.trend import LONG_ENOUGH
 from qavg.methods.auto.series.records import take
 from qavg.methods.auto.series.rowwise import changes, row_means, row_quantiles
 from qavg.solver.filters.smoothing import LEAST_RATIO

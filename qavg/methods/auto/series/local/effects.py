@@ -20,10 +20,11 @@ from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.methods.auto.series.grid import Grid
-from qavg.methods.auto.series.local.drift import drift_of
 from qavg.methods.auto.series.local.outliers import JUMP
+from qavg.methods.auto.series.local.profiles import fit_profiles, without_seasons
 from qavg.methods.auto.series.local.scales import Scaling
-from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles, without_seasons
+from qavg.methods.auto.series.local.seasons import Seasons
+from qavg.methods.auto.series.local.trend import drift_of
 from qavg.methods.auto.series.records import put, take
 from qavg.methods.auto.series.rowwise import (
     centred_times,
@@ -131,7 +132,8 @@ class PredictorEffects(NamedTuple):
         )
         factors, if_factors = _regressions(variables, grid.weights, unit, prior[has_logs])
         # The Jacobian makes the two likelihoods comparable. Neither scores the first observation.
-        jacobian = -np.where(np.isnan(changes(logs)), 0.0, logs).sum(axis=1)
+        used = np.where(_relative_weights(logs, grid.weights) > 0, logs, np.nan)
+        jacobian = -np.where(np.isnan(changes(used)), 0.0, used).sum(axis=1)
         is_likelier = if_factors + jacobian > if_added[has_logs]
         factors = take(factors._replace(relative_to=median), is_likelier)
         put(effects, np.flatnonzero(has_logs)[is_likelier], factors)
@@ -215,16 +217,14 @@ def _regressions(
     coef_start, coef_step = np.transpose(coef_variances)
     models = RegressionModels(floats(level_steps), floats(coef_start), floats(coef_step))
 
-    is_known = ~np.isnan(variables.y)
-    mean_weight = row_means(np.where(is_known, weights, np.nan))[:, None]
-    is_known &= weights > _LEAST_WEIGHT * mean_weight
+    relative_weights = _relative_weights(variables.y, weights)
     varies = np.isfinite(variables.deviations)
     per_deviation = np.where(varies, variables.deviations, 1.0) / unit[:, None]
     given = RegressionInput(
         y=floats(np.nan_to_num(variables.y)),
         X=floats(variables.X / variables.deviations[:, None]),
-        weights=floats(weights / np.where(mean_weight > 0, mean_weight, 1.0)),
-        is_known=np.ascontiguousarray(is_known),
+        weights=floats(relative_weights),
+        is_known=np.ascontiguousarray(relative_weights > 0),
         prior=floats(prior * per_deviation),
     )
     output = RegressionOutput(
@@ -243,3 +243,10 @@ def _regressions(
     coef = np.einsum("sm,smp->sp", shares, output.coef) / per_deviation
     effects = PredictorEffects(coef, variables.means, variables.deviations, np.zeros(count))
     return effects, output.log_likelihood.max(axis=1)
+
+
+def _relative_weights(y: Floats, weights: Floats) -> Floats:
+    """The (s, t) weights over their mean in each series; 0 for a row that is passed over."""
+    known = np.where(np.isnan(y), np.nan, weights)
+    relative = known / (row_means(known)[:, None] + LEAST_POSITIVE)
+    return np.where(relative > _LEAST_WEIGHT, relative, 0.0)

@@ -13,17 +13,18 @@ from qavg.core.arrays import LEAST_POSITIVE, Floats, Ints
 from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.methods.auto.series.local.outliers import JUMP, typical_change
-from qavg.methods.auto.series.local.seasons import Seasons, fit_spread
+from qavg.methods.auto.series.local.profiles import fit_spread
+from qavg.methods.auto.series.local.seasons import Seasons
+from qavg.methods.auto.series.local.trend import LONG_ENOUGH
 from qavg.methods.auto.series.rowwise import row_means
 
 ERROR_PER_MOVE = 0.85  # a first guess at the mean absolute error, from the mean absolute move
-LONG_ENOUGH = 5  # rows; a shorter series borrows the size of its errors, and shrinks its drift
 _POWERS = {0.0: 0.15, 0.5: 0.35, 1.0: 0.5}  # with their prior weights
 _POWER_TEMPERING = 0.5
 
 
 class Unexplained(NamedTuple):
-    """What season and drift leave of s series, on one scale, in the units of the levels."""
+    """What season and drift leave of s series. `ErrorModel` takes it in the units of levels."""
 
     moves: Floats  # (s, t)
     irregular: Floats  # (s, t): the values less their moving average and their seasons

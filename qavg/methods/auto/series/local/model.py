@@ -22,7 +22,6 @@ from qavg.core.stored import stored
 from qavg.methods.auto.series.grid import Grid
 from qavg.methods.auto.series.local.borrowed import Borrowed
 from qavg.methods.auto.series.local.demand import DemandModel
-from qavg.methods.auto.series.local.drift import drift_of
 from qavg.methods.auto.series.local.effects import PredictorEffects
 from qavg.methods.auto.series.local.errors import ErrorModel, Unexplained
 from qavg.methods.auto.series.local.outliers import (
@@ -31,17 +30,43 @@ from qavg.methods.auto.series.local.outliers import (
     typical_change,
     without_shifts,
 )
+from qavg.methods.auto.series.local.profiles import fit_profiles
 from qavg.methods.auto.series.local.scales import Scaling, on_logs, relative_level
-from qavg.methods.auto.series.local.seasons import Seasons, fit_profiles
+from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.local.support import (
     Support,
     TradingTimes,
-    is_intermittent,
+    has_intermittent_demand,
     while_trading,
 )
+from qavg.methods.auto.series.local.trend import drift_of
 from qavg.methods.auto.series.records import put, take
 from qavg.methods.auto.series.rowwise import changes, row_means
 from qavg.solver.filters.smoothing import LEVELS, LOGS, SCALES
+
+
+class Cleaned(NamedTuple):
+    """s series without their outliers. Every field is (s, t)."""
+
+    y: Floats  # the responses
+    own: Floats  # those less the predictors' effects, and less the `excess`
+    excess: Floats  # the part of a gross demand that was cut off
+    is_shift: Mask
+
+    @staticmethod
+    def of(y: Floats, own: Floats, is_intermittent: Mask, seasons: Seasons) -> "Cleaned":
+        """Intermittent demand is all jumps. So a gross one is only cut down, and not taken out."""
+        is_ordinary = ~is_intermittent[:, None]
+        fence = row_means(y) + JUMP * typical_change(own)
+        excess = np.where(is_ordinary, 0.0, np.maximum(own - fence[:, None], 0))
+        breaks = find_breaks(own, seasons)
+        is_outlier = breaks.is_outlier & is_ordinary
+        return Cleaned(
+            y=np.where(is_outlier, np.nan, y),
+            own=np.where(is_outlier, np.nan, own - excess),
+            excess=excess,
+            is_shift=breaks.is_shift & is_ordinary,
+        )
 
 
 class Decomposition(NamedTuple):
@@ -96,48 +121,36 @@ class LocalModel(NamedTuple):
         """Fit each series of the grid to its rows up to the (s,) ticks `last_fitted`."""
         y = np.where(grid.ticks <= last_fitted[:, None], grid.y, np.nan)
         y, trading = while_trading(y, grid, seasons, borrowed.are_zeros_rare)
-        is_scattered = is_intermittent(y)
+        is_intermittent = has_intermittent_demand(y)
         sizes = borrowed.sizes(y, grid.clock, seasons)
         effects = PredictorEffects.fit(y, grid, seasons, borrowed.effects, sizes)
+        cleaned = Cleaned.of(y, effects.removed_from(y, grid.X), is_intermittent, seasons)
 
-        # Intermittent demand is all jumps. So a gross one is only cut down, and not taken out.
-        own = effects.removed_from(y, grid.X)
-        excess = is_scattered[:, None] * np.maximum(
-            own - JUMP * typical_change(own)[:, None] - row_means(y)[:, None], 0
-        )
-        own = own - excess
-        is_outlier, is_shift = (each & ~is_scattered[:, None] for each in find_breaks(own, seasons))
-        y, own = (np.where(is_outlier, np.nan, each) for each in (y, own))
-
-        scaling = Scaling.of(own)
-        curvature = scaling.curvature(y, own)
-        values = scaling.values(own)
+        scaling = Scaling.of(cleaned.own)
+        curvature = scaling.curvature(cleaned.y, cleaned.own)
+        values = scaling.values(cleaned.own)
         logs = on_logs(values, curvature[:, None])
         common, common_logs = _common_profiles(borrowed, sizes, scaling, curvature)
         on_each = [
-            Decomposition.of(values, is_shift, grid.clock, seasons, common),
-            Decomposition.of(logs, is_shift, grid.clock, seasons, common_logs),
+            Decomposition.of(values, cleaned.is_shift, grid.clock, seasons, common),
+            Decomposition.of(logs, cleaned.is_shift, grid.clock, seasons, common_logs),
         ]
         level = relative_level(values, curvature[:, None])
         left = _smaller_errors(on_each[LEVELS].left, on_each[LOGS].left, level)
         borrowed_error = borrowed.error * sizes / scaling.unit
+
         demand = DemandModel.of_others(len(y))
-        if len(scattered := np.flatnonzero(is_scattered)):
-            season = seasons.effect(
-                on_each[LEVELS].profiles, scattered[:, None], grid.clock[scattered]
-            )
-            cut, without_effects = (
-                (each / scaling.unit[:, None])[scattered] for each in (y - excess, own)
-            )
-            put(demand, scattered, DemandModel.fit(cut, season + cut - without_effects))
+        if len(series := np.flatnonzero(is_intermittent)):
+            season = seasons.effect(on_each[LEVELS].profiles, series[:, None], grid.clock[series])
+            put(demand, series, _demand(take(cleaned, series), season, scaling.unit[series, None]))
         return LocalModel(
             median=scaling.median,
             unit=scaling.unit,
             curvature=curvature,
             effects=effects,
             trading=trading,
-            support=Support.of(y),
-            is_intermittent=is_scattered,
+            support=Support.of(cleaned.y),
+            is_intermittent=is_intermittent,
             demand=demand,
             profiles=np.stack([each.profiles for each in on_each], axis=1),
             drift=np.column_stack([each.drift for each in on_each]),
@@ -149,6 +162,13 @@ class LocalModel(NamedTuple):
     def season(self, seasons: Seasons, series: Ints, clock: Ints) -> list[Floats]:
         """The seasonal effect on each scale. `series` broadcasts against `clock`."""
         return [seasons.effect(self.profiles[:, scale], series, clock) for scale in range(SCALES)]
+
+
+def _demand(cleaned: Cleaned, season: Floats, unit: Floats) -> DemandModel:
+    """The model of intermittent series, from their (s, t) season and their (s, 1) units."""
+    demand = (cleaned.y - cleaned.excess) / unit
+    of_predictors = demand - cleaned.own / unit
+    return DemandModel.fit(demand, season + of_predictors)
 
 
 def _common_profiles(
@@ -163,7 +183,7 @@ def _common_profiles(
 
 def _smaller_errors(of_levels: Unexplained, of_logs: Unexplained, level: Floats) -> Unexplained:
     """For each series, what is left on the scale that leaves less. `level` is (s, t)."""
-    smaller = of_logs._replace(moves=level * of_logs.moves, irregular=level * of_logs.irregular)
+    smaller = Unexplained(level * of_logs.moves, level * of_logs.irregular, of_logs.degrees.copy())
     is_worse = row_means(np.abs(smaller.moves)) >= row_means(np.abs(of_levels.moves))
     put(smaller, is_worse, take(of_levels, is_worse))
     return smaller

@@ -21,6 +21,7 @@ _TYPICAL = 0.75  # the quantile of the absolute changes, without zeros, that is 
 JUMP = 4.5  # in typical changes; about 7 standard deviations of normal noise
 _NEIGHBOURS = (-3, -2, 2, 3)  # the changes around a jump; the next one may be its reversal
 _OVER_NEIGHBOURS = 5.0  # a jump is so many times their median
+_HUGE = 20.0  # typical changes; to be seasonal, a larger change must be in most nearby cycles
 _CYCLES = (-3, -2, -1, 1, 2, 3)  # those that are near a change's own
 _LIKE_SHARE = 0.2  # of a huge change; another cycle has one like it if it has this much
 _REVERSAL = 0.5  # the least share of a jump that an outlier's other side must undo
@@ -39,12 +40,40 @@ def typical_change(changes: Floats) -> Floats:
 
 
 def find_breaks(values: Floats, seasons: Seasons) -> Breaks:
+    """Find the jumps, and tell which are outliers and which are shifts."""
     change = values - shifted(values, 1)
+    jumps_to = _find_jumps(change, seasons)
+    jumps_from = np.roll(jumps_to, -1, axis=1)
+    change_after = shifted(change, -1)
+    is_outlier = jumps_to & _may_undo(change_after, change)
+    is_outlier |= jumps_from & _may_undo(change, change_after)
+    follows_outlier = np.roll(is_outlier, 1, axis=1)
+    return Breaks(is_outlier, is_shift=jumps_to & ~is_outlier & ~follows_outlier)
+
+
+def _may_undo(other: Floats, jump: Floats) -> Mask:
+    """Whether the change on a value's other side is the opposite of its jump, or is not known."""
+    return np.asarray((-other * jump >= _REVERSAL * jump**2) | np.isnan(other))
+
+
+def _find_jumps(change: Floats, seasons: Seasons) -> Mask:
+    """Mark the jumps among the (s, t) changes."""
+    surprise, typical = _surprises(change, seasons)
+    is_jump = surprise > JUMP * typical
+    series, column = np.nonzero(is_jump)
+    around = np.pad(surprise, ((0, 0), (0, max(_NEIGHBOURS))), constant_values=np.nan)
+    usual = row_quantiles(around[series[:, None], column[:, None] + _NEIGHBOURS], 0.5)
+    is_jump[series, column] = surprise[series, column] > _OVER_NEIGHBOURS * usual
+    return np.asarray(is_jump)
+
+
+def _surprises(change: Floats, seasons: Seasons) -> tuple[Floats, Floats]:
+    """How far each change is from 0 or from that of a neighbouring cycle, and how far is typical."""
     surprise = np.abs(change)
     plain = typical_change(change)[:, None]
     typical = np.broadcast_to(plain, change.shape)
     for period in seasons.phase_counts:
-        is_rare = _is_rare_in_phase(change, np.abs(change) > JUMP**2 * plain, period)
+        is_rare = _is_rare_in_phase(change, np.abs(change) > _HUGE * plain, period)
         ordinary = np.where(is_rare, np.nan, change)
         from_last_cycle = ordinary - shifted(ordinary, period)
         seasonal = np.fmin(np.abs(from_last_cycle), np.abs(shifted(from_last_cycle, -period)))
@@ -52,19 +81,7 @@ def find_breaks(values: Floats, seasons: Seasons) -> Breaks:
         smaller = np.minimum(typical, typical_change(from_last_cycle)[:, None])
         typical = np.where(has_cycle & ~np.isnan(seasonal), smaller, typical)
         surprise = np.fmin(surprise, seasonal)
-    is_jump = surprise > JUMP * typical
-    series, column = np.nonzero(is_jump)
-    around = np.pad(surprise, ((0, 0), (0, max(_NEIGHBOURS))), constant_values=np.nan)
-    usual = row_quantiles(around[series[:, None], column[:, None] + _NEIGHBOURS], 0.5)
-    is_jump[series, column] = surprise[series, column] > _OVER_NEIGHBOURS * usual
-
-    # A value is an outlier if the series jumps to it or from it, and the change on its other side
-    # is the opposite or is not known.
-    change_after = shifted(change, -1)
-    jumps_after = np.roll(is_jump, -1, axis=1)
-    is_outlier = is_jump & ~(change_after * change > -_REVERSAL * change**2)
-    is_outlier |= jumps_after & ~(change_after * change > -_REVERSAL * change_after**2)
-    return Breaks(is_outlier, is_shift=is_jump & ~is_outlier & ~np.roll(is_outlier, 1, axis=1))
+    return surprise, typical
 
 
 def _is_rare_in_phase(change: Floats, is_huge: Mask, period: int) -> Mask:

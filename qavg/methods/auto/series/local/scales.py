@@ -3,8 +3,8 @@
 A series' "values" are its responses less their median, over its "unit", which is its typical change
 from one period to the next. They are modelled on two "scales". On levels they are as they stand.
 On logs a value v is ``log(1 + c * v) / c``. With the "curvature" c = unit / median, that is the
-logarithm of the response, in the units of v. A series with both signs has c = 0, and the same
-values on both scales.
+logarithm of the response, in the units of v. A series with zeros has a little added before its
+logarithm is taken. One with both signs has c = 0, and the same values on both scales.
 
 Series are the rows of (s, t) arrays, with NaN where a value is not known.
 """

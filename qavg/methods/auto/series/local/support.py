@@ -21,7 +21,8 @@ from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.methods.auto.series.grid import Grid
-from qavg.methods.auto.series.local.seasons import CycleTable, Seasons
+from qavg.methods.auto.series.local.cycles import CycleTable
+from qavg.methods.auto.series.local.seasons import Seasons
 from qavg.methods.auto.series.rowwise import changes, row_means
 
 _BY_CHANCE = 1e-3  # a run of zeros that is less likely than this has a cause
@@ -36,7 +37,7 @@ _ALTERNATION = 0.4
 _PILE_ROWS = 4
 _PILE_SHARE = 0.03
 _PILE_SPELLS = 2
-_MISSED_ROWS = 8
+_FEWEST_EXPECTED_BEYOND = 8
 
 _FEWEST_ON_LATTICE = 8  # rows, of which at least half must repeat a value
 _WHOLE = 1e-9  # a number this close to a whole one is whole
@@ -108,7 +109,7 @@ def _log_arrangements(places: Ints, items: Ints) -> Floats:
     return np.asarray(special.gammaln(places + 1) - special.gammaln(places - items + 1))
 
 
-def is_intermittent(y: Floats) -> Mask:
+def has_intermittent_demand(y: Floats) -> Mask:
     """Whether each series is never negative, is often 0, and has its zeros at scattered times."""
     is_zero = np.where(np.isnan(y), np.nan, y == 0)
     share = row_means(is_zero)
@@ -147,35 +148,42 @@ class Support(NamedTuple):
         """Whether each of the (s, t) values is a breach of each kind; (s, t, BREACHES)."""
         step = self.step[:, None]
         kinds = {
-            _BELOW: y < self.bounds[:, :1],
-            _ABOVE: y > self.bounds[:, 1:],
+            _BELOW: ~is_idle & (y < self.bounds[:, :1]),
+            _ABOVE: ~is_idle & (y > self.bounds[:, 1:]),
             _OFF_LATTICE: (step > 0) & _is_fraction(y / np.where(step > 0, step, 1)),
             _OPENED: is_idle & (np.abs(y) > 0),
         }
         return np.stack([kinds[kind] for kind in range(BREACHES)], axis=-1)
 
-    def restrict(self, quantiles: Floats, centre: Floats, breaches: Ints, terms: int) -> Floats:
-        """Move (k, s) quantiles of the sum of `terms` values onto the lattice and within bounds.
+    def restrict(self, quantiles: Floats, centre: Floats, breaches: Ints, terms: Floats) -> Floats:
+        """Move (k, s) quantiles of sums of (s,) `terms` values onto the lattice and within bounds.
 
         `centre` is the (s,) point forecast. `breaches` counts those so far, and is (s, BREACHES).
         """
         step = self.step * (breaches[:, _OFF_LATTICE] == 0)
         on_lattice = np.rint(quantiles / np.where(step > 0, step, 1)) * step
         quantiles = np.where(step > 0, on_lattice, quantiles)
-        floor, ceiling = terms * self.bounds.T
+        floor, ceiling = np.where(terms > 0, self.bounds.T, 0.0) * terms
         has_floor = (self.is_firm[:, 0] | (centre > floor)) & (breaches[:, _BELOW] == 0)
         has_ceiling = (self.is_firm[:, 1] | (centre < ceiling)) & (breaches[:, _ABOVE] == 0)
         quantiles = np.where(has_floor, np.maximum(quantiles, floor), quantiles)
         return np.asarray(np.where(has_ceiling, np.minimum(quantiles, ceiling), quantiles) + 0.0)
 
 
+def cannot_be_negative(support: Support, breaches: Ints) -> Mask:
+    """Whether each series has a firm floor of 0 or more, which has held so far."""
+    return np.asarray(
+        support.is_firm[:, 0] & (support.bounds[:, 0] >= 0) & ~has_gone_below(breaches)
+    )
+
+
 def has_opened(breaches: Ints) -> Mask:
-    """Whether a series has had too many values in its closed phases; `breaches` is (s, 4)."""
+    """Whether a series has had too many values in its closed phases; `breaches` is (s, BREACHES)."""
     return np.asarray(breaches[:, _OPENED] > _OPENINGS_ALLOWED)
 
 
 def has_gone_below(breaches: Ints) -> Mask:
-    """Whether a series has had a value below its floor; `breaches` is (s, 4)."""
+    """Whether a series has had a value below its floor; `breaches` is (s, BREACHES)."""
     return np.asarray(breaches[:, _BELOW] > 0)
 
 
@@ -188,9 +196,11 @@ def _floor(y: Floats, is_counted: Mask) -> tuple[Floats, Mask]:
     second = np.where(is_lowest, np.inf, known).min(axis=1, keepdims=True)
     spells = (changes(np.where(np.isnan(y), np.nan, is_lowest)) > 0).sum(axis=1)
     spells += is_lowest[np.arange(len(y)), (~np.isnan(y)).argmax(axis=1)]
+    # The count of rows beyond the bound, if the counts went on as a geometric sequence.
+    expected_beyond = at_lowest**2 / np.maximum((y == second).sum(axis=1), 1)
     piles_up = (
         (at_lowest >= np.maximum(_PILE_ROWS, _PILE_SHARE * (~np.isnan(y)).sum(axis=1)))
-        & (at_lowest**2 >= _MISSED_ROWS * (y == second).sum(axis=1))
+        & (expected_beyond >= _FEWEST_EXPECTED_BEYOND)
         & (spells >= _PILE_SPELLS)
     )
     least = lowest[:, 0]

@@ -1,4 +1,4 @@
-"""The candidate forecasts from some origins, and the measures of their spread.
+"""The candidate forecasts from some origins, and the size of their errors.
 
 An "origin" is a period from which a series is forecast, and a `Target` is the period that is
 forecast. `Candidates.of` extends each family of smoothers to the target, adds season and
@@ -54,7 +54,7 @@ class Target(NamedTuple):
 class Candidates(NamedTuple):
     """Point forecasts of n targets. Those of a series that is closed at the target are all 0.
 
-    All but the `centre` are in typical changes of their series.
+    `families`, `others` and `parts` are in typical changes of their series.
     """
 
     centre: Floats  # (n,): in the units of the response
@@ -64,6 +64,7 @@ class Candidates(NamedTuple):
     predictors: Floats  # (n, p): in standard deviations from their means
     size: Floats  # (n,): the factor of the errors' size that the centre and the season imply
     level: Floats  # (n,): the centre over the median, for a series of one sign; otherwise 1
+    open_periods: Floats  # (n,): 1, or for a sum the number of its periods that are not closed
     exposure: Floats  # (n,): for intermittent demand, the expected demand over an average period's
 
     @staticmethod
@@ -95,6 +96,7 @@ class Candidates(NamedTuple):
             predictors=(target.X - local.effects.means[series]) / local.effects.deviations[series],
             size=factor * local.errors.size(series, level, phase),
             level=factor * level,
+            open_periods=np.ones(len(series)),
             exposure=local.demand.exposure(series, season[LEVELS] + effect),
         )
         return fields if is_open.all() else Candidates(*((each.T * is_open).T for each in fields))
@@ -137,6 +139,19 @@ def _simple_forecasts(lags: Floats, ahead: Ints, seasons: Seasons) -> Floats:
     return np.column_stack(columns)
 
 
+class ScaleFactors(NamedTuple):
+    """The factors of n expected absolute errors, in typical changes. Every field is (n,)."""
+
+    usual: Floats  # the error one step ahead, from the moving averages
+    growth: Floats  # with the horizon
+    size: Floats  # what the level and the season of the target imply
+    optimism: Floats  # makes up for the seasons having been fitted to the same errors
+
+    def product(self) -> Floats:
+        scale = self.usual * self.optimism * self.growth * self.size
+        return np.where(scale < _NO_SPREAD, 0.0, scale)
+
+
 class Standardised(NamedTuple):
     """The candidates of n targets, in a form that is comparable between series."""
 
@@ -144,7 +159,7 @@ class Standardised(NamedTuple):
     scale: Floats  # (n,): its expected absolute error, in those units; 0 if it is certain
     least_jump: Floats  # (n,): in those units; no smaller error is an outlier
     deviations: Floats  # (n, k): the candidates and the parts, in scales from the centre
-    spreads: Floats  # (n, m): measures from which to tell whether `scale` is too large or small
+    signals: Floats  # (n, m): of whether `scale` is too large or too small; see `_signals`
     predictors: Floats  # (n, p)
 
     @staticmethod
@@ -153,44 +168,54 @@ class Standardised(NamedTuple):
     ) -> "Standardised":
         """The `candidates` are of the sum over the `terms` periods up to `ahead` periods on."""
         series = origins.series
-        growth = _growth(origins, ahead, terms)
-        size = candidates.size / terms
-        usual = _usual_error(origins, np.asarray(ahead - (terms - 1) / 2, float))
-        scale = usual * local.errors.optimism[series] * growth * size
-        scale[scale < _NO_SPREAD] = 0.0
-        divisor = np.where(scale > 0, scale, np.inf)
-
-        weights = origins.weights.reshape(candidates.families.shape)
-        disagreement = np.sqrt(np.einsum("nk,nk->n", weights, candidates.families**2))
-        level = np.maximum(candidates.level / terms, LEAST_RATIO)
-        relative_error = np.abs(local.curvature[series]) * scale / (terms * level)
-        absolute = origins.averages[:, smoothing.ABSOLUTE] + LEAST_POSITIVE
-        compared = absolute[:, [smoothing.QUICK, smoothing.RECENT, smoothing.WHOLE]]
-        falls = origins.averages[:, smoothing.FALL] / absolute
-        # The factors give the columns like spreads, and the terms that are added keep logs finite.
-        spreads = np.column_stack(
-            [
-                np.log(compared / (usual[:, None] + LEAST_POSITIVE) + 0.05),
-                2 * falls[:, smoothing.RECENT],
-                np.log(growth),
-                np.log(level),
-                np.log(size + 0.01),
-                np.log(disagreement / divisor + 0.1),
-                np.log(relative_error + 0.003) / 2,
-                5 / np.sqrt(origins.observations + 1),
-                2 * _mean_alpha(origins),
-            ]
+        factors = ScaleFactors(
+            usual=_usual_error(origins, np.asarray(ahead - (terms - 1) / 2, float)),
+            growth=_growth(origins, ahead, terms),
+            size=candidates.size / terms,
+            optimism=local.errors.optimism[series],
         )
+        scale = factors.product()
+        divisor = np.where(scale > 0, scale, np.inf)
         deviations = np.hstack([candidates.families, candidates.others, candidates.parts])
         unit = local.unit[series]
         return Standardised(
             centre=candidates.centre,
             scale=unit * scale,
-            least_jump=unit * local.errors.least_jump[series] * growth * size,
+            least_jump=unit * local.errors.least_jump[series] * factors.growth * factors.size,
             deviations=np.clip(deviations / divisor[:, None], -FARTHEST, FARTHEST),
-            spreads=spreads,
+            signals=_signals(origins, candidates, factors, local.curvature[series], terms),
             predictors=np.clip(candidates.predictors / terms, -FARTHEST, FARTHEST),
         )
+
+
+def _signals(
+    origins: Origins, candidates: Candidates, factors: ScaleFactors, curvature: Floats, terms: int
+) -> Floats:
+    """The (n, m) regressors from which the pooled regressions correct the scale and the centre.
+
+    Their multipliers give them like standard deviations, and what is added keeps a log finite.
+    """
+    scale = factors.product()
+    absolute = origins.averages[:, smoothing.ABSOLUTE] + LEAST_POSITIVE
+    over_usual = absolute / (factors.usual[:, None] + LEAST_POSITIVE)
+    falls = origins.averages[:, smoothing.FALL] / absolute
+    weights = origins.weights.reshape(candidates.families.shape)
+    disagreement = np.sqrt(np.einsum("nk,nk->n", weights, candidates.families**2))
+    level = np.maximum(candidates.level / terms, LEAST_RATIO)
+    signals = {
+        "the latest errors": np.log(over_usual[:, smoothing.QUICK] + 0.05),
+        "the recent errors": np.log(over_usual[:, smoothing.RECENT] + 0.05),
+        "all errors": np.log(over_usual[:, smoothing.WHOLE] + 0.05),
+        "the share of falls": 2 * falls[:, smoothing.RECENT],
+        "growth with the horizon": np.log(factors.growth),
+        "the level": np.log(level),
+        "what level and season imply": np.log(factors.size + 0.01),
+        "disagreement": np.log(disagreement / np.where(scale > 0, scale, np.inf) + 0.1),
+        "the error over the level": np.log(np.abs(curvature) * scale / (terms * level) + 0.003) / 2,
+        "shortness": 5 / np.sqrt(origins.observations + 1),
+        "the smoothers' gain": 2 * _mean_alpha(origins),
+    }
+    return np.column_stack(list(signals.values()))
 
 
 def _usual_error(origins: Origins, ahead: Floats) -> Floats:
@@ -211,9 +236,13 @@ def _growth(origins: Origins, ahead: Ints, terms: int) -> Floats:
     """The (n,) standard deviation of the error, over that of a forecast one step ahead.
 
     An error moves a smoother's forecast of j periods later by psi[j] times itself (Hyndman,
-    Koehler, Ord and Snyder 2008, chapter 6). For the centre, psi is taken to go geometrically from
-    the families' mean alpha to their mean limit. The variance is the sum of the squares of what
-    each error adds to the target, plus that of the error in the drift.
+    Koehler, Ord and Snyder 2008, chapter 6). For the centre, from the families' means,
+
+        psi[j] = alpha + rise * (1 - decay ** j)
+
+    The variance is the sum of the squares of what each error adds to the target. For an error
+    before the first term of a sum, which only a gap brings about, that is approximate. The variance
+    of the drift's error is added: alpha ** 2 / n for a random walk, and 12 / n ** 3 for a line.
     """
     weights = origins.weights
     damping = origins.families[..., smoothing.DAMPING]

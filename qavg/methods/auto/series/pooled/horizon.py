@@ -108,7 +108,7 @@ class Horizon(NamedTuple):
         situation = outcomes.situation
         has_outcome = weights.weights > 0
         is_ordinary = has_outcome & ~situation.is_intermittent
-        is_scattered = has_outcome & situation.is_intermittent
+        is_intermittent = has_outcome & situation.is_intermittent
         return Horizon(
             ordinary=PooledQuantiles.fit(
                 situation.standardised(is_ordinary),
@@ -118,9 +118,9 @@ class Horizon(NamedTuple):
                 first_step=start.ordinary if isinstance(start, Horizon) else None,
             ),
             intermittent=PooledDemand.fit(
-                situation.hurdle(is_scattered),
-                (outcomes.y / situation.unit)[is_scattered],
-                take(weights, is_scattered),
+                situation.hurdle(is_intermittent),
+                (outcomes.y / situation.unit)[is_intermittent],
+                take(weights, is_intermittent),
                 taus,
             ),
             subsets=start.subsets if isinstance(start, Horizon) else start,
@@ -128,21 +128,21 @@ class Horizon(NamedTuple):
 
     def quantiles(self, situation: Situation, taus: list[float]) -> Floats:
         """The (k, n) quantiles; NaN where a predictor is missing."""
-        is_scattered = situation.is_intermittent
-        quantiles = np.empty((len(taus), len(is_scattered)))
-        if not is_scattered.all():
-            ordinary = situation.standardised(~is_scattered)
-            quantiles[:, ~is_scattered] = self.ordinary.apply(ordinary)
-        if is_scattered.any():
-            demand = self.intermittent.apply(situation.hurdle(is_scattered), taus)
-            quantiles[:, is_scattered] = situation.unit[is_scattered] * demand
+        is_intermittent = situation.is_intermittent
+        quantiles = np.empty((len(taus), len(is_intermittent)))
+        if not is_intermittent.all():
+            ordinary = situation.standardised(~is_intermittent)
+            quantiles[:, ~is_intermittent] = self.ordinary.apply(ordinary)
+        if is_intermittent.any():
+            demand = self.intermittent.apply(situation.hurdle(is_intermittent), taus)
+            quantiles[:, is_intermittent] = situation.unit[is_intermittent] * demand
         if situation.terms == 1:
             quantiles = self.subsets.mixed_with(quantiles, situation.candidates.predictors)
         origins = situation.origins
         centre = situation.candidates.centre
+        open_periods = situation.candidates.open_periods
         support = take(situation.local.support, origins.series)
-        quantiles = support.restrict(quantiles, centre, origins.breaches, situation.terms)
-        # A series that is closed throughout is 0, whatever the bounds of its other periods.
-        quantiles[:, situation.candidates.size == 0] = 0.0
+        quantiles = support.restrict(quantiles, centre, origins.breaches, open_periods)
+        quantiles[:, open_periods == 0] = 0.0
         quantiles[:, np.isnan(centre)] = np.nan
         return sort_quantiles(taus, quantiles)

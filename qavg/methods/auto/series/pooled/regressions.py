@@ -4,7 +4,7 @@ Their rows are earlier origins of all series, with the outcomes that followed. F
 the error of the centre, in units of its scale, is modelled in four stages:
 
 1. A median regression on the candidates' deviations from the centre weights the candidates.
-2. Regressions of the log absolute residuals on the measures of spread correct the scale.
+2. Regressions of the log absolute residuals on the signals correct the scale.
 3. The quantiles of what is left give the shape.
 4. At each quantile, a regression on the predictors lets them move that quantile alone.
 
@@ -12,7 +12,7 @@ For intermittent demand, a regression at each quantile corrects the `Hurdle` dis
 
 Every regression is an exact lasso whose coefficients, the intercept too, are shrunk towards 0. So
 one short series keeps its own centre, scale and a plain shape, and many series learn from each
-other. `candidates` defines the centre, the scale, the deviations and the spreads.
+other. `candidates` defines the centre, the scale, the deviations and the signals.
 """
 
 from typing import NamedTuple
@@ -81,7 +81,7 @@ _DEMAND = Shrinkage(penalty_if_few=0.5, penalty_if_many=0.5, rows=30)
 class PoolWeights(NamedTuple):
     """The weights of n rows of a pool, and which of them have overlapping errors."""
 
-    weights: Floats  # (n,): positive
+    weights: Floats  # (n,): 0 for a row without an outcome
     block: Ints  # (n,): rows with the same number count as one observation
 
     def counts(self) -> Floats:
@@ -95,10 +95,10 @@ class PoolWeights(NamedTuple):
 
 @stored("pooled quantiles")
 class PooledQuantiles(NamedTuple):
-    """The four stages for ordinary series, at k quantiles, with m measures of spread."""
+    """The four stages for ordinary series, at k quantiles, with m signals."""
 
-    spread_range: Floats  # (2, m): the least and greatest in the pool; new rows are clipped to it
-    spread_means: Floats  # (m,)
+    signal_range: Floats  # (2, m): the least and greatest in the pool; new rows are clipped to it
+    signal_means: Floats  # (m,)
     centre_coef: Floats  # on `_centre_columns`
     scale_coef: Floats  # on `_scale_columns`
     shape: Floats  # (k,)
@@ -120,16 +120,16 @@ class PooledQuantiles(NamedTuple):
         errors = np.clip(error[is_used] / rows.scale, -GROSS, GROSS)
         counts = take(weights, is_used).counts()
 
-        seen = rows.spreads if len(errors) else np.zeros((1, rows.spreads.shape[1]))
-        spread_means = seen.mean(axis=0)
-        spreads = rows.spreads - spread_means
+        seen = rows.signals if len(errors) else np.zeros((1, rows.signals.shape[1]))
+        signal_means = seen.mean(axis=0)
+        signals = rows.signals - signal_means
 
-        columns = _centre_columns(rows, spreads)
+        columns = _centre_columns(rows, signals)
         centre_coef = _CENTRE.fit(columns, errors, 0.5, counts)
         resid = errors - columns @ centre_coef
 
-        scale_coef = _scale_coef(spreads, resid, counts, first_step)
-        resid /= _scale_factor(spreads, scale_coef)
+        scale_coef = _scale_coef(signals, resid, counts, first_step)
+        resid /= _scale_factor(signals, scale_coef)
 
         shape = error_quantiles(resid, counts, taus)
         if first_step is not None and len(errors):
@@ -141,8 +141,8 @@ class PooledQuantiles(NamedTuple):
             for tau, value in zip(taus, shape, strict=True)
         ]
         return PooledQuantiles(
-            spread_range=np.array([seen.min(axis=0), seen.max(axis=0)]),
-            spread_means=spread_means,
+            signal_range=np.array([seen.min(axis=0), seen.max(axis=0)]),
+            signal_means=signal_means,
             centre_coef=centre_coef,
             scale_coef=scale_coef,
             shape=shape,
@@ -152,28 +152,28 @@ class PooledQuantiles(NamedTuple):
     @property
     def candidate_coef(self) -> Floats:
         """The median regression's coefficients on `Standardised.deviations`."""
-        return self.centre_coef[1 : -len(self.spread_means)]
+        return self.centre_coef[1 : -len(self.signal_means)]
 
     def apply(self, rows: Standardised) -> Floats:
         """The (k, n) quantiles, in the units of the response."""
-        shift = _centre_columns(rows, self._spreads(rows)) @ self.centre_coef
+        shift = _centre_columns(rows, self._signals(rows)) @ self.centre_coef
         return np.asarray(rows.centre + rows.scale * (shift + self.around_centre(rows)))
 
     def around_centre(self, rows: Standardised) -> Floats:
         """The (k, n) quantiles of the error of the corrected centre, in scales."""
-        factor = _scale_factor(self._spreads(rows), self.scale_coef)
+        factor = _scale_factor(self._signals(rows), self.scale_coef)
         return np.asarray(factor * (self.shape[:, None] + self.predictor_coef @ rows.predictors.T))
 
-    def _spreads(self, rows: Standardised) -> Floats:
-        least, greatest = self.spread_range
-        return np.asarray(np.clip(rows.spreads, least, greatest) - self.spread_means)
+    def _signals(self, rows: Standardised) -> Floats:
+        least, greatest = self.signal_range
+        return np.asarray(np.clip(rows.signals, least, greatest) - self.signal_means)
 
 
 def _scale_coef(
-    spreads: Floats, resid: Floats, counts: Floats, first_step: PooledQuantiles | None
+    signals: Floats, resid: Floats, counts: Floats, first_step: PooledQuantiles | None
 ) -> Floats:
-    """The mean coefficients of the regressions of the log absolute residuals on the spreads."""
-    columns = _scale_columns(spreads)
+    """The mean coefficients of the regressions of the log absolute residuals on the signals."""
+    columns = _scale_columns(signals)
     if not len(resid):
         return np.zeros(columns.shape[1])
     start = np.zeros(columns.shape[1])
@@ -186,16 +186,16 @@ def _scale_coef(
     return np.asarray(start + np.mean(each, axis=0))
 
 
-def _centre_columns(rows: Standardised, spreads: Floats) -> Floats:
-    return np.column_stack([np.ones(len(spreads)), rows.deviations, spreads])
+def _centre_columns(rows: Standardised, signals: Floats) -> Floats:
+    return np.column_stack([np.ones(len(signals)), rows.deviations, signals])
 
 
-def _scale_columns(spreads: Floats) -> Floats:
-    return np.column_stack([np.ones(len(spreads)), spreads])
+def _scale_columns(signals: Floats) -> Floats:
+    return np.column_stack([np.ones(len(signals)), signals])
 
 
-def _scale_factor(spreads: Floats, coef: Floats) -> Floats:
-    logs = _scale_columns(spreads) @ coef
+def _scale_factor(signals: Floats, coef: Floats) -> Floats:
+    logs = _scale_columns(signals) @ coef
     return np.asarray(np.exp(np.clip(logs, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR)))
 
 

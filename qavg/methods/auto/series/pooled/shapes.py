@@ -91,25 +91,28 @@ class Hurdle(NamedTuple):
         """From the (n, CHANNELS, decays) moving averages, for `exposure` average periods.
 
         As in the method of Teunter, Syntetos and Babai (2011), the chance of a demand and its size
-        are smoothed apart. Doubt about the rate of demands is given a gamma distribution, which
-        matters for a sum over many periods.
+        are smoothed apart. For an average period, call them p and m. Demands arrive at a rate that
+        is not known, and has a gamma distribution of relative variance v. So at the exposure E,
+
+            chance of no demand = (1 + E * crowding * ((1 - p) ** -v - 1)) ** (-1 / v)
+            mean = E * p * m,    variance = dispersion * m * mean + v * mean ** 2
         """
         # Both as they would be in an average period.
         occurrence = averages[:, smoothing.OCCURRENCE] / averages[:, smoothing.CHANCE]
         demand = averages[:, smoothing.DEMAND] / averages[:, smoothing.EXPOSURE]
-        often = np.minimum(occurrence @ _RATE_SHARES, MOST_OFTEN)
-        one_size = demand[:, smoothing.LASTING] / (
+        base_chance = np.minimum(occurrence @ _RATE_SHARES, MOST_OFTEN)
+        base_size = demand[:, smoothing.LASTING] / (
             occurrence[:, smoothing.LASTING] + LEAST_POSITIVE
         )
 
-        doubt = (1 - often) / (1 + _RATE_ROWS * often)  # the rate's variance over its square
-        arrivals = exposure * model.crowding() * np.expm1(-doubt * np.log1p(-often))
-        chance = -np.expm1(-np.log1p(arrivals) / doubt)
-        mean = exposure * often * one_size
-        variance = model.dispersion * one_size * mean + doubt * mean**2
+        rate_variance = (1 - base_chance) / (1 + _RATE_ROWS * base_chance)
+        load = exposure * model.crowding() * np.expm1(-rate_variance * np.log1p(-base_chance))
+        chance = -np.expm1(-np.log1p(load) / rate_variance)
+        mean = exposure * base_chance * base_size
+        variance = model.dispersion * base_size * mean + rate_variance * mean**2
         size = mean / (chance + LEAST_POSITIVE)
         variation = chance * (1 + variance / (mean**2 + LEAST_POSITIVE)) - 1
-        others = np.hstack([occurrence * one_size[:, None], demand[:, _RATE_SHARES > 0]])
+        others = np.hstack([occurrence * base_size[:, None], demand[:, _RATE_SHARES > 0]])
         return Hurdle(
             chance=chance,
             size=size,
