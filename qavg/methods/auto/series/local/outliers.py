@@ -68,7 +68,7 @@ def _find_jumps(change: Floats, seasons: Seasons) -> Mask:
 
 
 def _surprises(change: Floats, seasons: Seasons) -> tuple[Floats, Floats]:
-    """How far each change is from 0 or from that of a neighbouring cycle, and how far is typical."""
+    """Each change's distance from 0 or from a neighbouring cycle's, and the typical distance."""
     surprise = np.abs(change)
     plain = typical_change(change)[:, None]
     typical = np.broadcast_to(plain, change.shape)

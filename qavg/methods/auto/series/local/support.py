@@ -178,7 +178,7 @@ def cannot_be_negative(support: Support, breaches: Ints) -> Mask:
 
 
 def has_opened(breaches: Ints) -> Mask:
-    """Whether a series has had too many values in its closed phases; `breaches` is (s, BREACHES)."""
+    """Whether each series had too many values in closed phases; `breaches` is (s, BREACHES)."""
     return np.asarray(breaches[:, _OPENED] > _OPENINGS_ALLOWED)
 
 
