@@ -26,6 +26,7 @@ from qavg.ensemble.rolling_origin import block_starts, require_rows
 from qavg.frames.seasons import season_periods
 from qavg.methods.auto.series.fitted import Lookback
 from qavg.methods.auto.series.forecaster import OneStepRule, floor_with_offset
+from qavg.methods.auto.series.report import group_weights
 from qavg.methods.auto.series.training import SeasonChoice, Training
 from qavg.model.joint import JointComponent, nearest_planes
 from qavg.model.method import JointFit, JointMethod
@@ -70,6 +71,11 @@ class SeriesSample:
             least = floor_with_offset(self.design) - timed.offset
             self._left_out[horizon] = np.maximum(timed.as_given(in_order), least)
         return self._left_out[horizon]
+
+    @lazy
+    def weights(self) -> pd.Series:
+        """The weight of each group of candidates, which is the same at every quantile."""
+        return group_weights(self.training, self.taus)
 
     @lazy
     def _blocks(self) -> list[tuple[Training, TimedRows, Ints]]:

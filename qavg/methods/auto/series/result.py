@@ -186,7 +186,7 @@ class AutoSeriesResult(SeriesResult, MixtureResult):
         return histories
 
     def _weights(self) -> pd.Series:
-        return report.group_weights(self._sample.training, self._sample.taus)
+        return self._sample.weights.copy()
 
     def _scores(self) -> pd.DataFrame:
         sample = self._sample
