@@ -24,6 +24,9 @@ from qavg.methods.crq.api import crq as crq
 from qavg.methods.crq.result import CRQResult as CRQResult
 from qavg.methods.csa.api import csa as csa
 from qavg.methods.csa.result import CSAResult as CSAResult
+from qavg.methods.decompose.api import decompose as decompose
+from qavg.methods.decompose.result import DecompositionResult as DecompositionResult
+from qavg.methods.distributional.result import MultiEffects as MultiEffects
 from qavg.methods.flqr.api import flqr as flqr
 from qavg.methods.flqr.fpca import FPCAResult as FPCAResult, fpca as fpca
 from qavg.methods.flqr.result import FLQRResult as FLQRResult
@@ -33,9 +36,12 @@ from qavg.methods.jma.api import jma as jma
 from qavg.methods.jma.result import JMAResult as JMAResult
 from qavg.methods.lasso.api import lasso as lasso
 from qavg.methods.lasso.result import LassoResult as LassoResult
+from qavg.methods.qte.api import qte as qte
+from qavg.methods.qte.result import QTEResult as QTEResult
 from qavg.methods.rq.anova import anova as anova
 from qavg.methods.rq.api import rq as rq
 from qavg.methods.rq.constrained.result import ConstrainedResult as ConstrainedResult
+from qavg.methods.rq.instrumented.result import IVResult as IVResult
 from qavg.methods.rq.process import ProcessResult as ProcessResult
 from qavg.methods.rq.result import RQResult as RQResult
 from qavg.methods.rq.smooth.result import SmoothResult as SmoothResult
@@ -45,6 +51,8 @@ from qavg.methods.stack.api import stack as stack
 from qavg.methods.stack.result import StackResult as StackResult
 from qavg.methods.threshold.api import tar as tar, threshold as threshold
 from qavg.methods.threshold.result import TARResult as TARResult, ThresholdResult as ThresholdResult
+from qavg.methods.uqr.api import uqr as uqr
+from qavg.methods.uqr.result import UQRResult as UQRResult
 from qavg.results.combinations import TTest as TTest
 from qavg.results.distribution.distribution import Distribution as Distribution
 from qavg.results.fitted.base import Result as Result

@@ -82,6 +82,8 @@ def _check_rq(fit: RQResult) -> pd.DataFrame:
     model = inference.model
     design = model.design
     design.refuse_effects("quantreg")
+    if design.instruments is not None:
+        raise ArgumentError("check takes no instruments, which R's quantreg does not have.")
     if design.smooths:
         raise ArgumentError("check takes no smooths; compare objective + penalty with R's rqss.")
     if isinstance(fit, ConstrainedResult):

@@ -10,7 +10,7 @@ estimating the density at a quantile.
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.lazy_scipy import special
 from qavg.core.types import BandwidthRule
 
@@ -48,8 +48,15 @@ def quantile(values: Floats, tau: float, weights: Floats | None = None) -> float
     """The lowest minimiser of the weighted check loss of (n,) values: R's type 1 quantile."""
     order = np.argsort(values)
     cumulative = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
-    index = np.searchsorted(cumulative, tau * cumulative[-1] * (1 - _SUM_ROUNDING))
-    return float(values[order[index]])
+    return float(values[order[first_to_reach(cumulative, tau * cumulative[-1])]])
+
+
+def first_to_reach(cumulative: Floats, levels: Floats | float) -> Ints:
+    """For each of some levels, the first place at which rising `cumulative` weights reach it.
+
+    A sum that falls short only by rounding counts as reaching it.
+    """
+    return np.asarray(np.searchsorted(cumulative, levels * (1 - _SUM_ROUNDING)))
 
 
 def constant_fit(values: Floats, tau: float | None, weights: Floats | None = None) -> float:

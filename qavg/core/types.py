@@ -101,6 +101,7 @@ SupNull: TypeAlias = Literal["zero", "constant"]
 RankScore: TypeAlias = Literal["tau", "wilcoxon", "normal", "sign"]
 Below: TypeAlias = Literal["errors", "intervals", "t", "p"]  # a table's line under each estimate
 Select: TypeAlias = Literal["best", "average"]  # csa's treatment of the subset sizes
+Target: TypeAlias = Literal["all", "treated"]  # whose distribution qte describes
 Screening: TypeAlias = Literal["qpcfr", "qpcs"]
 Alpha: TypeAlias = float | Literal["ebic", "cv"]  # lasso's penalty, or the rule that chooses it
 Gamma: TypeAlias = float | Literal["estimate", "average"]  # the threshold, or how to find it
@@ -150,3 +151,19 @@ class FormulaKeywords(SeriesKeywords, total=False):
 
 class ModelKeywords(FormulaKeywords, UnitKeywords):
     """The keywords of every model that takes a formula, except `threshold`."""
+
+
+class EffectKeywords(RunKeywords, total=False):
+    """The keywords of `uqr`, `qte` and `decompose`."""
+
+    weights: NameOrValues | None
+    freq_weights: NameOrValues | None
+    cluster: NameOrValues | None
+    strata: NameOrValues | None
+    replicates: Names | Table | None
+    replicate_scale: ReplicateScale | None
+    draws: int
+    time: TimeKey | None
+    freq: Frequency | None
+    engine: Engine
+    seed: int

@@ -29,13 +29,18 @@ class EffectTerm(NamedTuple):
 
 def split_at_bar(right: Node) -> tuple[Node, tuple[EffectTerm, ...]]:
     """Split a formula's right side into the part before the bar and the distinct effects."""
+    if right.kind == "~":
+        raise FormulaError(
+            f"{right.text!r} has instruments, which only rq and qte take, when they are called "
+            "directly. Leave out the part from the last '|' on."
+        )
     if right.kind != "|":
         return right, ()
     terms, after = right.args
     if terms.kind == "|":
         raise FormulaError(
             f"{right.text!r} has more than one '|'. Join fixed effects with +, as in "
-            "'y ~ x | firm + year'; there are no instruments."
+            "'y ~ x | firm + year'. Instruments are written as in 'y ~ x | firm | d ~ z'."
         )
     while after.kind == "(":
         after = after.args[0]

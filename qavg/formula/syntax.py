@@ -243,10 +243,22 @@ class _Parser:
             right = self.expression(0, 0)
             if self.accept("~"):
                 left = right
-                right = self.expression(0, 0)
+                right = self.right_side()
         if self.token.kind != "end":
             self.fail(f"needs an operator such as '+', or should end. {_QUOTING_ADVICE}")
         return left, right
+
+    def right_side(self) -> Node:
+        """Read what follows the response. With instruments, as in ``x | d ~ z``, it is a "~"."""
+        first = self.token
+        right = self.expression(0, 0)
+        if self.token.symbol != "~":
+            return right
+        if right.kind != "|":
+            self.fail("has a second '~'. Instruments follow a bar, as in 'y ~ x | d ~ z'.")
+        self.advance()
+        instruments = self.expression(0, 0)
+        return Node(kind="~", args=(right, instruments), text=self.text_since(first))
 
     def expression(self, precedence: int, depth: int) -> Node:
         """Read an operand, and all operations on it that bind more tightly than `precedence`."""

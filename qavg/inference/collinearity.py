@@ -17,7 +17,7 @@ import numpy as np
 from qavg.core.arrays import Floats, Ints, Mask, Sparse
 from qavg.data.design.design import Design
 from qavg.data.matrix import Matrix
-from qavg.data.sparse_matrix import non_zeros
+from qavg.data.sparse_matrix import SparseColumns, non_zeros
 from qavg.solver.simplex.solve import Solution
 from qavg.solver.sparse.rank import independent
 
@@ -82,22 +82,25 @@ def note(design: Design, kept: Mask, directions: Directions) -> str:
 
 def independent_columns(design: Design) -> Mask:
     """The (p,) mask of the columns that `rq` keeps, which are linearly independent."""
+    if design.effects is not None and isinstance(design.matrix, SparseColumns):
+        return design.matrix.independent().kept
     solution = design.fit(0.5)
     used = None if solution.kept.all() else without_absorbed(design, solution, 0.5)
     return solution.kept if used is None else used
 
 
-def dropped_note(design: Design, kept: Mask) -> str:
+def dropped_note(design: Design, kept: Mask, predicts: bool = True) -> str:
     """A message that names only the dropped columns; empty if there are none."""
     dropped = design.shown_of(~kept)
-    return _without_coefficients(design, dropped) if len(dropped) else ""
+    return _without_coefficients(design, dropped, predicts) if len(dropped) else ""
 
 
-def _without_coefficients(design: Design, columns: Ints) -> str:
-    return (
+def _without_coefficients(design: Design, columns: Ints, predicts: bool = True) -> str:
+    text = (
         "These columns are constant or depend on others, so their coefficients are NaN: "
-        f"{design.listed(columns)}. Predictions take them as 0."
+        f"{design.listed(columns)}."
     )
+    return f"{text} Predictions take them as 0." if predicts else text
 
 
 def without_absorbed(design: Design, solution: Solution, tau: float) -> Mask | None:

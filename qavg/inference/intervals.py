@@ -3,7 +3,7 @@
 `Uncertainty` computes both from the t distribution. With se="auto" it has an `IntervalAdjustment`,
 which gives each estimate its own degrees of freedom and allows for a bias, from tied responses or a
 short panel. `qavg.methods.rq.automatic` computes it. A constrained fit adds to the adjustment; see
-`qavg.methods.rq.constrained.inference`.
+`qavg.methods.rq.constrained.inference`. Weak instruments replace the t intervals; see `inversion`.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from qavg.core.lazy_scipy import special
 from qavg.core.stored import stored
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import as_compressed, non_zeros
+from qavg.inference.inversion import InvertedTest
 
 
 @stored("adjustment")
@@ -38,6 +39,8 @@ class IntervalAdjustment:
     is_resampled: bool | None
     displacement: Floats | None = None  # (k,): each estimate less the one without inequalities
     room: Floats | None = None  # (k, 2): how far the constraints let each estimate fall and rise
+    # With weak instruments, the test that gives the intervals in place of all the above.
+    inverted_test: InvertedTest | None = None
 
     @staticmethod
     def neutral(count: int, df: int) -> "IntervalAdjustment":
@@ -64,6 +67,7 @@ class IntervalAdjustment:
             bias=contrasts.times(self.bias),
             displacement=None if self.displacement is None else contrasts.times(self.displacement),
             room=None if self.room is None else _room_along(self.room, contrasts),
+            inverted_test=self.inverted_test and self.inverted_test.along(contrasts),
         )
 
 
@@ -86,6 +90,7 @@ def join_adjustments(adjustments: Sequence[IntervalAdjustment | None]) -> Interv
         known[0],
         displacement=np.concatenate(displacements) if displacements else None,
         room=None,
+        inverted_test=None,
         df=np.concatenate([adjustment.df for adjustment in known]),
         bias=np.concatenate([adjustment.bias for adjustment in known]),
         widening=max(adjustment.widening for adjustment in known),
@@ -105,12 +110,24 @@ class Uncertainty:
         """The (k,) degrees of freedom."""
         return np.full(len(self.errors), self.df) if self.adjustment is None else self.adjustment.df
 
+    @property
+    def inverted_test(self) -> InvertedTest | None:
+        """With weak instruments, the test that gives the intervals; otherwise None."""
+        return None if self.adjustment is None else self.adjustment.inverted_test
+
     def intervals(self, estimates: Floats, alpha: float | Floats) -> Floats:
         """The (k, 2) lower and upper limits at level 1 - alpha, for one alpha or for (k,)."""
         tail = alpha / 2 if isinstance(alpha, np.ndarray) else checks.tail_probability(alpha)
         margin = self.errors * special.stdtrit(self.each_df, 1 - tail)
         lower = estimates - margin
         upper = estimates + margin
+        if (test := self.inverted_test) is not None:
+            ends = estimates[:, None] + test.limits(2 * tail)
+            if test.is_overidentified:
+                ends = np.column_stack(
+                    [np.minimum(ends[:, 0], lower), np.maximum(ends[:, 1], upper)]
+                )
+            return np.where(np.isnan(margin)[:, None], np.nan, ends)
         if (adjustment := self.adjustment) is not None:
             free, corrected = adjustment.centres(estimates)
             lower = np.min([lower, free - margin, corrected - adjustment.widening * margin], axis=0)
@@ -134,7 +151,11 @@ class Uncertainty:
             if adjustment.room is not None:  # one that the constraints rule out has no test
                 distance[(gaps > adjustment.room[:, 0]) | (-gaps > adjustment.room[:, 1])] = np.nan
         errors = np.where(self.errors > 0, self.errors, np.nan)  # what equalities fix has no test
-        return np.asarray(2 * special.stdtr(self.each_df, -distance / errors))
+        pvalues = np.asarray(2 * special.stdtr(self.each_df, -distance / errors))
+        if (test := self.inverted_test) is None:
+            return pvalues
+        of_test = np.where(np.isnan(pvalues), np.nan, test.pvalues(-gaps))
+        return np.maximum(of_test, pvalues) if test.is_overidentified else of_test
 
     def placed(self, places: Ints, count: int) -> "Uncertainty":
         """Put these estimates at `places` among `count`; the others get errors of NaN."""
@@ -153,5 +174,6 @@ class Uncertainty:
                 bias=scatter(adjustment.bias, 0.0),
                 displacement=None if displacement is None else scatter(displacement, 0.0),
                 room=None if adjustment.room is None else scatter(adjustment.room, np.inf),
+                inverted_test=self.inverted_test and self.inverted_test.placed(places, count),
             )
         return Uncertainty(scatter(self.errors, np.nan), self.df, adjustment)

@@ -17,10 +17,12 @@ from qavg.core.arrays import Floats
 from qavg.core.lazy_scipy import special
 from qavg.core.random import independent_rng
 from qavg.data.matrix import DenseMatrix
+from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance, joint
 from qavg.inference.intervals import Uncertainty, join_adjustments
 
 _SIMULATIONS = 20_000
+_BISECTIONS = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +53,11 @@ class JointInference:
 
         Their uncertainty is returned with them.
         """
+        if self._is_weak:
+            raise InferenceError(
+                "The instruments are weak at one of these quantiles, so their difference has no "
+                "reliable standard error. Use sup_test('constant'), or conf_int(uniform=True)."
+            )
         change = np.array([[1.0, -1.0]])
         each = [cov.uncertainty(DenseMatrix(change)) for cov in self._across_quantiles()]
         adjustment = join_adjustments([part.adjustment for part in each])
@@ -62,18 +69,15 @@ class JointInference:
 
         A test rejects when the uniform band from `band_alphas` excludes 0 somewhere.
         """
-        pvalues = np.array(
-            [each.pvalues(coef) for each, coef in zip(self.pointwise, self.coef, strict=True)]
-        )
-        normal = self._normal_draws()
-        pairs = zip(pvalues.T, self._across_quantiles(), strict=True)
-        return np.array([self._sup_test(each, cov, normal) for each, cov in pairs])
+        return self._sup_tests(self._pointwise_pvalues(0.0))
 
     def test_constant(self) -> Floats:
         """The (k, 2) statistics and p-values for a coefficient being equal at all quantiles.
 
         The test is on the deviations of its m estimates from their mean.
         """
+        if self._is_weak:
+            return self._test_common_value()
         centring = np.eye(len(self.taus)) - 1 / len(self.taus)
         normal = self._normal_draws()
         tests = []
@@ -82,6 +86,41 @@ class JointInference:
             pvalues = centred.uncertainty().pvalues(coef @ centring)
             tests.append(self._sup_test(pvalues, centred, normal))
         return np.array(tests)
+
+    @property
+    def _is_weak(self) -> bool:
+        """Whether weak instruments rule out the t distribution at some quantile."""
+        return any(each.inverted_test is not None for each in self.pointwise)
+
+    def _test_common_value(self) -> Floats:
+        """`test_constant` without t statistics: whether some value lies within the uniform band.
+
+        The best such value is found by bisection, since the quantile that fits a value worst shows
+        on which side to go on. The test is conservative.
+        """
+        columns = np.arange(len(self.names))
+        lower = self.coef.min(axis=0)
+        upper = self.coef.max(axis=0)
+        best = np.zeros(self.coef.shape)
+        for _ in range(_BISECTIONS):
+            middle = (lower + upper) / 2
+            pvalues = self._pointwise_pvalues(middle)
+            best = np.where(best.min(axis=0) > pvalues.min(axis=0), best, pvalues)
+            is_too_low = self.coef[pvalues.argmin(axis=0), columns] > middle
+            lower = np.where(is_too_low, middle, lower)
+            upper = np.where(is_too_low, upper, middle)
+        return self._sup_tests(best)
+
+    def _pointwise_pvalues(self, nulls: Floats | float) -> Floats:
+        """The (m, k) p-values of each coefficient against its null value."""
+        pairs = zip(self.pointwise, self.coef, strict=True)
+        return np.array([each.pvalues(coef - nulls) for each, coef in pairs])
+
+    def _sup_tests(self, pvalues: Floats) -> Floats:
+        """The (k, 2) statistics and p-values of the sup tests, from (m, k) pointwise p-values."""
+        normal = self._normal_draws()
+        pairs = zip(pvalues.T, self._across_quantiles(), strict=True)
+        return np.array([self._sup_test(each, cov, normal) for each, cov in pairs])
 
     def _across_quantiles(self) -> Iterator[Covariance]:
         """For each coefficient, the covariance of its m estimates."""

@@ -43,6 +43,11 @@ def wald(gap: Floats, contrasts: Floats, cov: Covariance, df_resid: int | None =
         raise InferenceError(
             "The test involves a coefficient that has no standard error; leave that one out."
         )
+    if cov.adjustment is not None and cov.adjustment.inverted_test is not None:
+        raise InferenceError(
+            "The instruments are weak, so a Wald test would reject too often. Use t_test(), which "
+            "allows for that."
+        )
     df = len(gap)
     df_resid = df_resid or cov.df
     scale = np.maximum(np.linalg.norm(root, axis=0), LEAST_POSITIVE)

@@ -159,22 +159,7 @@ class Model(Generic[M, F]):
 
     def facts(self) -> Facts:
         """The lines that the summary of any fit starts with."""
-        design = self.design
-        facts: Facts = [
-            ("Quantile", quantile_label(self.fit.tau)),
-            ("Rows used", len(design)),
-            ("Rows dropped", design.dropped),
-        ]
-        if design.effects is not None:
-            counts = zip(design.effects.names, design.effects.counts, strict=True)
-            facts += [(f"Groups in {name}", count) for name, count in counts]
-        if design.forgetting is not None:  # the option `half_life`
-            facts.append(("Half-life", f"{design.forgetting.half_life:g} {design.forgetting.unit}"))
-            facts.append(("Effective rows", f"{design.size:.1f}"))
-        elif design.copies is not None:  # the option `freq_weights`
-            facts.append(("Observations", design.observations))
-        elif (design.weights != 1).any():
-            facts.append(("Sum of weights", f"{design.weights.sum():g}"))
+        facts = sample_facts(self.design, self.fit.tau)
         if self.calibrated_on is not None:
             facts.append(("Calibration shift", self.shift))
         return facts
@@ -214,6 +199,26 @@ AnyModel: TypeAlias = Model[AnyMethod, Fit]
 
 def quantile_label(tau: float | None) -> str:
     return "mean" if tau is None else f"{tau:g}"
+
+
+def sample_facts(design: Design, tau: float | None) -> Facts:
+    """The summary's lines on the quantile and the rows."""
+    facts: Facts = [
+        ("Quantile", quantile_label(tau)),
+        ("Rows used", len(design)),
+        ("Rows dropped", design.dropped),
+    ]
+    if design.effects is not None:
+        counts = zip(design.effects.names, design.effects.counts, strict=True)
+        facts += [(f"Groups in {name}", count) for name, count in counts]
+    if design.forgetting is not None:  # the option `half_life`
+        facts.append(("Half-life", f"{design.forgetting.half_life:g} {design.forgetting.unit}"))
+        facts.append(("Effective rows", f"{design.size:.1f}"))
+    elif design.copies is not None:  # the option `freq_weights`
+        facts.append(("Observations", design.observations))
+    elif (design.weights != 1).any():
+        facts.append(("Sum of weights", f"{design.weights.sum():g}"))
+    return facts
 
 
 def _calibration_shift(design: Design, tau: float, left_out: LeftOut) -> float:

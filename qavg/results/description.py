@@ -21,9 +21,8 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.stored import stored
+from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError
-from qavg.model.joint import JointComponent
-from qavg.model.model import AnyModel
 
 TermSelector: TypeAlias = str | re.Pattern[str] | Iterable[str | re.Pattern[str]]
 
@@ -50,9 +49,14 @@ class ModelDescription:
     clusters: dict[str, int]  # the number of clusters, for each variable that the errors cluster by
 
     @staticmethod
-    def of(model: AnyModel, shown: list[str], estimator: str, errors: str) -> "ModelDescription":
-        """Describe a fitted model. The other arguments become the fields of those names."""
-        design = model.design
+    def of(
+        design: Design,
+        shown: list[str],
+        estimator: str,
+        errors: str,
+        is_nearest_plane: bool = False,
+    ) -> "ModelDescription":
+        """Describe a fit to the design. The other arguments become the fields of those names."""
         recipe = design.recipe
         term_of = {design.names[j]: term.name for term in design.terms for j in term.columns}
         # The first column of each term whose variables are all factors, and so have a coding.
@@ -70,7 +74,7 @@ class ModelDescription:
             response=design.response_name,
             estimator=estimator,
             is_weighted=bool(np.ptp(design.weights)),
-            is_nearest_plane=isinstance(model.fit.rule, JointComponent),
+            is_nearest_plane=is_nearest_plane,
             shown=shown,
             intercept=design.names[0] if design.intercept else None,
             terms={name: term_of[name] for name in shown if term_of.get(name, name) != name},

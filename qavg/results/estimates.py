@@ -62,8 +62,11 @@ _HINTS = {
 }
 _HINTS |= dict.fromkeys(
     ["bse", "pvalues", "tvalues", "conf_int"],
-    "Only rq, crq and caviar have standard errors; for the spread of another method, use "
+    "Of the models, only rq, crq and caviar have standard errors; for the spread of another, use "
     "bootstrap().",
+)
+_HINTS |= dict.fromkeys(
+    ["predict", "save"], "It estimates an effect and predicts nothing. Its numbers are in tidy()."
 )
 
 
@@ -236,8 +239,8 @@ class EstimationResult(OnOneThread, ABC):
     def _joint_inference(self: Same, fits: Sequence[Same]) -> JointInference:
         """The coefficients with their joint covariance, for inference across the quantiles."""
         raise ArgumentError(
-            "Inference across quantiles is for `rq` and `crq`. For this model, see bootstrap(), "
-            "whose draws are joint over the quantiles."
+            "Inference across quantiles is for `rq`, `crq` and the effects on a distribution. For "
+            "this model, see bootstrap(), whose draws are joint over the quantiles."
         )
 
     def _together_for_r(self: Same, fits: Sequence[Same]) -> object:
@@ -278,7 +281,7 @@ class InferenceResult(EstimationResult):
         if not self._has_intervals:
             return super().summary()
         table = inference.for_summary(self.tidy(alpha), alpha)
-        return replace(super().summary(), tables=[("", table)])
+        return replace(super().summary(), tables=[("", table), *self._tables()])
 
     @abstractmethod
     def _uncertainty(self) -> Uncertainty:

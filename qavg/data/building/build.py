@@ -22,6 +22,7 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.loss import effective_sample_size
 from qavg.core.types import Engine, Missing, NameOrValues, SparseMatrix
 from qavg.data.building import specification
+from qavg.data.building.instruments import with_instruments_apart
 from qavg.data.building.layout import ColumnLayout, lay_out
 from qavg.data.building.rounding import without_rounding
 from qavg.data.building.sample import (
@@ -95,6 +96,7 @@ def build(
     reserved: Collection[str] = (),
     candidates: Sequence[str] = (),
     takes_smooths: bool = False,
+    takes_instruments: bool = False,
 ) -> Design:
     """The design of ``(formula, data)`` or ``(y, X)``.
 
@@ -112,6 +114,8 @@ def build(
         The formulas of candidate models. The design then has the union of their terms.
     takes_smooths : bool
         Whether the method accepts ``qss()`` terms.
+    takes_instruments : bool
+        Whether it accepts instruments, as in ``y ~ x | d ~ z``.
     """
     if isinstance(formula, Design):  # one method running another
         return formula
@@ -130,8 +134,11 @@ def build(
     elif text is None:
         spec = specification.from_arrays(formula, data, outside, data_options.intercept, candidates)
     else:
-        spec = specification.from_formula(text, data, outside, data_options.intercept, candidates)
-    return _design(with_smooths_last(spec, takes_smooths), options, data_options, keys)
+        spec = specification.from_formula(
+            text, data, outside, data_options.intercept, candidates, takes_instruments
+        )
+    design = _design(with_smooths_last(spec, takes_smooths), options, data_options, keys)
+    return with_instruments_apart(design) if spec.has_instruments else design
 
 
 def build_compressed(y: object, X: SparseMatrix, data_options: DataOptions) -> Design:

@@ -37,6 +37,10 @@ def with_smooths_last(spec: Specification, takes_smooths: bool) -> Specification
             f"Only rq takes a smooth such as {calls[0].text}. Here, use a spline such as "
             "ns(x, df=4), or let hinges or auto find the shape."
         )
+    if spec.has_instruments:
+        raise FormulaError(
+            f"{calls[0].text} does not go with instruments. Use a spline such as ns(x, df=4)."
+        )
     (model,) = spec.models
     smooths = [term for term in model.terms if len(term) == 1 and _is_smooth(spec, term[0])]
     others = [term for term in model.terms if term not in smooths]

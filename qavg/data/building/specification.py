@@ -23,6 +23,7 @@ from qavg.data.sparse_matrix import SparseColumns, extremes
 from qavg.exceptions import ArgumentError, DataError, FormulaError
 from qavg.formula.effects import EffectTerm, split_at_bar
 from qavg.formula.evaluate import BUILT_IN
+from qavg.formula.instruments import FirstStage, split_first_stage
 from qavg.formula.scope import bind
 from qavg.formula.syntax import NAME, Node, parse, variable
 from qavg.formula.terms import ExpandedTerms, Product, expand
@@ -53,6 +54,8 @@ class Specification:
     response: Node
     models: list[ExpandedTerms]  # the formula's right side, or each candidate's
     has_candidates: bool
+    # If so, the two `models` have the endogenous terms and the instruments, each beside the others.
+    has_instruments: bool = False
     # The caller's objects that the formula names.
     scope: dict[str, object] = field(default_factory=dict)
     dotted: Collection[str] = ()  # columns that came in through the dot
@@ -76,7 +79,12 @@ class Specification:
 
 
 def from_formula(
-    text: str, data: object, reserved: Collection[str], intercept: bool, candidates: Sequence[str]
+    text: str,
+    data: object,
+    reserved: Collection[str],
+    intercept: bool,
+    candidates: Sequence[str],
+    takes_instruments: bool = False,
 ) -> Specification:
     """Parse a formula, and expand its dot to the columns that have no other role.
 
@@ -86,9 +94,11 @@ def from_formula(
     left, right = parse(text)
     if left is None:
         raise FormulaError(f"The formula {text!r} has no response; write it as 'y ~ x1 + x2'.")
+    right, first_stage = split_first_stage(right) if takes_instruments else (right, None)
     right, effects = split_at_bar(right)
     after_bar = [node for effect in effects for node in effect.nodes]
-    outside = {*reserved, *left.names(), *(name for node in after_bar for name in node.names())}
+    with_roles = [left, *after_bar, *(first_stage or ())]
+    outside = {*reserved, *(name for node in with_roles for name in node.names())}
     dotted: list[str] = []
 
     def dot() -> list[Product]:
@@ -99,6 +109,8 @@ def from_formula(
     # Fixed effects span a constant, whatever the formula says of one.
     model = replace(model, intercept=bool(effects) or (model.intercept and intercept))
     models = _candidates(candidates, left, model, effects) or [model]
+    if first_stage is not None:
+        models = _with_first_stage(model, first_stage)
     if any((left,) in each.terms for each in models):
         raise FormulaError(f"The response {left.text!r} is on the right side too; remove it there.")
     # `mentioned` has every variable of a formula, even one that it only subtracts.
@@ -109,7 +121,8 @@ def from_formula(
         frame=frame,
         response=left,
         models=models,
-        has_candidates=bool(candidates),
+        has_candidates=bool(candidates or first_stage),
+        has_instruments=first_stage is not None,
         scope=bind(text, [left, *not_columns, *after_bar], frame.place, BUILT_IN).scope,
         dotted=set(dotted),
         effects=effects,
@@ -194,6 +207,30 @@ def _candidates(
         mentioned = (*model.mentioned, *main.mentioned)
         models.append(replace(main, terms=model.terms, mentioned=mentioned))
     return models
+
+
+def _with_first_stage(main: ExpandedTerms, first_stage: FirstStage) -> list[ExpandedTerms]:
+    """The model with the endogenous terms, and the one with their instruments in their place.
+
+    A term that is named both before the bar and as endogenous is endogenous.
+    """
+    endogenous, instruments = (expand(side, list) for side in first_stage)
+    if (
+        not (endogenous.intercept and instruments.intercept)
+        or endogenous.offsets + instruments.offsets
+    ):
+        raise FormulaError("'- 1' and offset() go before the first '|', not in 'd ~ z'.")
+    is_endogenous = set(map(frozenset, endogenous.terms))
+    exogenous = [term for term in main.terms if frozenset(term) not in is_endogenous]
+    is_exogenous = set(map(frozenset, exogenous))
+    return [
+        replace(
+            main,
+            terms=exogenous + [term for term in side.terms if frozenset(term) not in is_exogenous],
+            mentioned=main.mentioned + side.mentioned,
+        )
+        for side in (endogenous, instruments)
+    ]
 
 
 def refuse_reordered(values: object, index: pd.Index, name: str) -> None:

@@ -28,6 +28,7 @@ from qavg.core.loss import effective_sample_size
 from qavg.core.random import independent_rng
 from qavg.data.design.forgetting import Forgetting, effective_counts
 from qavg.data.design.groups import Groups
+from qavg.data.design.instruments import Instruments
 from qavg.data.design.recipe import Recipe, ResponseRecipe
 from qavg.data.design.survey import Replicates
 from qavg.data.matrix import Rows
@@ -92,6 +93,7 @@ class Design(Rows):
     strata: Groups | None = None  # of a survey; the clusters are nested in them
     replicates: Replicates | None = None  # a survey's replicate weights
     effects: Groups | None = None  # the fixed effects: the factors after the formula's bar
+    instruments: Instruments | None = None  # from the formula's ``d ~ z``
     smooths: tuple[SmoothTerm, ...] = ()  # their columns are the last of `names`
     absorbed: tuple[int, ...] = ()  # columns that the effects span; see `panel.with_absorbed`
     candidates: tuple[tuple[int, ...], ...] = ()  # each candidate's terms, from option `models`
@@ -259,6 +261,7 @@ class Design(Rows):
             strata=None if self.strata is None else self.strata.take(rows),
             replicates=None if self.replicates is None else self.replicates.take(rows),
             effects=None if self.effects is None else self.effects.take(rows),
+            instruments=None if self.instruments is None else self.instruments.take(rows),
         )
 
     def expanded(self) -> "Design":
@@ -348,12 +351,17 @@ class Design(Rows):
         order = np.argsort(self.y)
         if np.diff(self.y[order]).all():
             return order
+        last_keys = [self.weights]
+        if self.instruments is not None:
+            last_keys += list(self.instruments.values.T)
+        if self.by is not None:
+            last_keys += list(self.by.T)
         if non_zeros(self.matrix) is None:
-            return np.lexsort([self.weights, *self.matrix.dense().T, self.y])
+            return np.lexsort([*last_keys, *self.matrix.dense().T, self.y])
         # A sparse matrix is not made dense: ties in y are broken by a fixed random combination of
         # its columns.
         mixture = self.matrix.times(independent_rng().random(self.width))
-        return np.lexsort([self.weights, mixture, self.y])
+        return np.lexsort([*last_keys, mixture, self.y])
 
     def refuse_effects(self, user: str) -> None:
         """Raise if there are fixed effects. `user` names the method, for the message."""

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from qavg.core.arrays import Floats, Mask
+from qavg.core.parallel.runner import Runner
 from qavg.data.design.design import Design
 
 _ZERO = 1e-10  # a residual counts as 0 at this share of the mean absolute residual
@@ -21,6 +22,7 @@ _NOISE_SHARE = 0.25
 _HEAP = 0.01  # a heap is one response value that at least this share of the rows has
 _SMALLEST_HEAP = 5  # and at least this many rows
 _MOST_CHECKED = 10  # response values that are checked for a heap
+_JITTER_STREAM = 2**30  # the jitter's random stream, far from those of the bootstrap draws
 
 
 def _is_zero(resid: Floats) -> Mask:
@@ -43,7 +45,7 @@ def is_heaped(response: Floats, resid: Floats) -> bool:
     return bool(largest >= max(_HEAP * len(response), _SMALLEST_HEAP))
 
 
-def jittered(design: Design, is_held: Mask, random: np.random.Generator) -> Design:
+def jittered(design: Design, is_held: Mask, runner: Runner) -> Design:
     """The design with each response moved uniformly, up to half way to the next distinct ones.
 
     For counts, that is Machado and Santos Silva's (2005) jitter. The rows that `is_held` marks,
@@ -54,6 +56,7 @@ def jittered(design: Design, is_held: Mask, random: np.random.Generator) -> Desi
         return design
     halves = np.pad(np.diff(values), 1, mode="edge") / 2
     uniform = np.empty(len(design))
+    random = runner.random(_JITTER_STREAM)
     uniform[design.canonical_order()] = random.random(len(design))  # whatever the rows' order
     moves = uniform * halves[places + 1] - (1 - uniform) * halves[places]
     return replace(design, response=design.response + np.where(is_held, 0.0, moves))

@@ -53,6 +53,8 @@ _QUARTILES = (0.25, 0.75)
 _CROWDED = 0.25  # the adaptive kernel is not used if over this times h of the residuals are 0
 _WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
+_EXACT_NORMAL_IQR = 1.349  # the same, to the digits of Stata's bandwidths
+_SILVERMAN = 0.9
 
 _DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth, and very noisy
 
@@ -95,7 +97,7 @@ def with_kernel(problem: SolvedRegression, cov_options: CovarianceOptions) -> Co
     # Stata's quartile is an order statistic, or the midpoint of two.
     quartiles = np.quantile(resid, _QUARTILES, method="averaged_inverted_cdf")
     width = kernel_width(problem.tau, len(resid), cov_options, _robust_scale(resid, quartiles))
-    density = _KERNEL_FUNCTIONS[cov_options.kernel](np.abs(resid) / width) / width
+    density = named_kernel(cov_options.kernel, resid, width)
     reaches_nonzero_resid = density[resid != 0].any()
     if cov_options.kind == "iid":
         density = np.full(len(resid), density.mean())
@@ -126,14 +128,30 @@ def hac(problem: SolvedRegression, cov_options: CovarianceOptions, times: Ints) 
     density = kernel_density(
         problem.solution.resid, problem.tau, cov_options, _unequal(problem.weights)
     )
-    bread = _bread(problem, problem.of_weighted(density), "hac")
-    scores = bread.Q * _psi(problem)[:, None]
-    return long_run(scores, bread.to_coef, times, cov_options.lags, problem.effective_rows)
+    return with_density(problem, density, cov_options, times)
 
 
 def adaptive(problem: SolvedRegression, cov_options: CovarianceOptions) -> Covariance:
     """The sandwich of se="auto", for independent rows or for the options' clusters and strata."""
-    density = _adaptive_density(problem, cov_options)
+    density = adaptive_density(problem.solution.resid, problem.weights, problem.tau, cov_options)
+    return with_density(problem, density, cov_options)
+
+
+def with_density(
+    problem: SolvedRegression,
+    density: Floats,
+    cov_options: CovarianceOptions,
+    times: Ints | None = None,
+) -> Covariance:
+    """The sandwich from the (n,) densities of the unweighted residuals.
+
+    The scores are summed by the rows' `times` if given, or else by the options' clusters and
+    strata.
+    """
+    if times is not None:
+        bread = _bread(problem, problem.of_weighted(density), "hac")
+        scores = bread.Q * _psi(problem)[:, None]
+        return long_run(scores, bread.to_coef, times, cov_options.lags, problem.effective_rows)
     if cov_options.clusters is None and cov_options.strata is None:
         return _independent_sandwich(problem, problem.of_weighted(density), cov_options, "kernel")
     return _clustered_sandwich(problem, density, cov_options)
@@ -184,7 +202,9 @@ def kernel_density(
     return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
 
 
-def _adaptive_density(problem: SolvedRegression, cov_options: CovarianceOptions) -> Floats:
+def adaptive_density(
+    resid: Floats, weights: Floats, tau: float, cov_options: CovarianceOptions
+) -> Floats:
     """The (n,) densities from a Gaussian kernel whose width adapts to skewed errors.
 
     With s for the share of negative residuals, the width is in proportion to the gap between the
@@ -192,12 +212,11 @@ def _adaptive_density(problem: SolvedRegression, cov_options: CovarianceOptions)
     left out and get the mean density. If they are many, as with a dummy for each of many small
     groups, `kernel_density` is used instead.
     """
-    resid = problem.solution.resid
     is_nonzero = resid != 0
-    h = inner_bandwidth(problem.tau, effective_sample_size(problem.weights), cov_options.bandwidth)
+    h = inner_bandwidth(tau, effective_sample_size(weights), cov_options.bandwidth)
     if 1 - is_nonzero.mean() > _CROWDED * h:
-        return kernel_density(resid, problem.tau, cov_options, _unequal(problem.weights))
-    weights = problem.weights[is_nonzero]
+        return kernel_density(resid, tau, cov_options, _unequal(weights))
+    weights = weights[is_nonzero]
     below = np.average(resid[is_nonzero] < 0, weights=weights)
     ends = [quantile(resid[is_nonzero], np.clip(below + side, 0, 1), weights) for side in (-h, h)]
     width = _WIDTH * (ends[1] - ends[0])
@@ -254,6 +273,15 @@ def kernel_width(tau: float, n: float, cov_options: CovarianceOptions, scale: fl
         )
     h = inner_bandwidth(tau, n, cov_options.bandwidth)
     return float((special.ndtri(tau + h) - special.ndtri(tau - h)) * scale)
+
+
+def silverman_width(values: Floats, weights: Floats, n: float) -> float:
+    """Silverman's (1986) ``0.9 min(std, IQR / 1.349) n^(-1/5)``; without an IQR, from the std."""
+    mean = np.average(values, weights=weights)
+    std = math.sqrt(np.average((values - mean) ** 2, weights=weights) * n / max(n - 1, 1))
+    lower, upper = (quantile(values, level, weights) for level in _QUARTILES)
+    scale = min(std, (upper - lower) / _EXACT_NORMAL_IQR) or std
+    return float(_SILVERMAN * scale * n ** (-1 / 5))
 
 
 def _robust_scale(resid: Floats, quartiles: Floats, weights: Floats | None = None) -> float:
@@ -365,6 +393,11 @@ def _sparse_root(
     return SparseRoot(
         projection=projection, sums=summed[:, projection.grouped.rows], lacking=lacking
     )
+
+
+def named_kernel(kernel: Kernel, resid: Floats, width: float) -> Floats:
+    """The (n,) densities at 0 from one of Stata's kernels on each residual."""
+    return _KERNEL_FUNCTIONS[kernel](np.abs(resid) / width) / width
 
 
 def _epan2(distance: Floats) -> Floats:

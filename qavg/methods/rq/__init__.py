@@ -6,6 +6,7 @@
 - `regression`: the base classes of the estimators, which `crq` uses too.
 - `algorithm`: the plain estimator.
 - `panel`, `location_scale`, `jackknife`: the estimators with fixed effects.
+- `instrumented`: the estimator with instruments.
 - `smooth`: the estimator with smooth terms.
 - `constrained`: the estimator with linear constraints.
 - `noncrossing`: the base of those two, whose quantiles may be fitted jointly.

@@ -99,6 +99,11 @@ def anova(
             "fit's wald_test()."
         )
     singles = [result._inference for result in results]
+    if any(fit.model.design.instruments for fit in singles):
+        raise ArgumentError(
+            "anova takes no instruments, since such a fit minimises no loss. Use its t_test(), "
+            "wald_test() or sup_test()."
+        )
     if any(fit.model.design.smooths for fit in singles):
         raise ArgumentError(
             "anova takes no smooths, whose penalty its tests ignore. Compare such fits by bic or "

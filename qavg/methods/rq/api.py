@@ -122,6 +122,8 @@ def rq(
         sparse. Fixed effects follow a bar, as in ``"y ~ x | firm + year"``. A term
         ``qss(x, lambda=1, constraint="I")`` is a piecewise linear smooth: lambda / 2 times the
         variation of its slope is added to the loss. Without `lambda`, the BIC chooses it.
+        Instruments come last, as in ``"y ~ x | d ~ z"`` or ``"y ~ x | firm | d ~ z"``, for one or
+        two endogenous columns d (Chernozhukov and Hansen 2006).
     tau : float, sequence of float, or "all"
         The quantile, strictly between 0 and 1; "all" gives the solution at every one.
     weights : str or array, optional
@@ -146,8 +148,10 @@ def rq(
     se : {"auto", "nid", "iid", "ker", "rank", "boot", "cluster", "hac"}
         The kind of standard error. "auto" chooses one from the number of rows that inform each
         coefficient, and from the data's ties, clusters, dates and fixed effects; the summary says
-        which, and why. "nid", "iid", "ker" and "rank" are R's. Fixed effects take "auto",
-        "cluster", "boot", "ker" or "hac". `RQResult.with_se` gives another without a refit.
+        which, and why. "nid", "iid", "ker" and "rank" are R's. Fixed effects and instruments take
+        "auto", "cluster", "boot", "ker" or "hac". With weak instruments, the intervals of "auto"
+        come from a test that allows for that, and may be unbounded. `RQResult.with_se` gives
+        another kind without a refit.
     method : {"auto", "simplex", "fn", "pfn"}
         The simplex method (also "br"), the Frisch-Newton interior point method, or Portnoy and
         Koenker's preprocessing. All give the same answer. Many sparse columns have a solver of
@@ -167,7 +171,8 @@ def rq(
     kernel : str, optional
         Estimates that density as Stata's ``qreg`` does, for ``se="iid"`` or ``se="ker"``:
         "epanechnikov", "epan2", "biweight", "cosine", "gaussian", "parzen", "rectangle" or
-        "triangle". Without it, both kinds are those of R's quantreg.
+        "triangle". Without it, both kinds are those of R's quantreg. With instruments, the
+        errors are those of Stata's ``ivqregress``.
     boot : {"pairs", "wild", "exponential"}
         How ``se="boot"`` resamples.
     draws : int
@@ -205,9 +210,9 @@ def rq(
     Returns
     -------
     RQResult
-        With smooths, a `SmoothResult`; otherwise, with `constraints` or `noncrossing`, a
-        `ConstrainedResult`. For a sequence of quantiles, a `MultiResult` of those, and
-        for "all" a `ProcessResult`.
+        With instruments, an `IVResult`; with smooths, a `SmoothResult`; otherwise, with
+        `constraints` or `noncrossing`, a `ConstrainedResult`. For a sequence of quantiles, a
+        `MultiResult` of those, and for "all" a `ProcessResult`.
 
     Notes
     -----
@@ -226,7 +231,7 @@ def rq(
     is_all = isinstance(tau, str) and tau == "all"
     levels = [] if is_all else checks.quantiles(tau)
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
-    design = survey.build(formula, data, options, takes_smooths=True)
+    design = survey.build(formula, data, options, takes_smooths=True, takes_instruments=True)
     route = check_route(method)
     # Without `cluster`, any clusters of the design are those that its fixed effects imply. Drop
     # them for a kind of standard error that takes none.

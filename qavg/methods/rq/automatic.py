@@ -55,18 +55,13 @@ _COUNT_TOLERANCE = 1e-9  # so that 20 rows count as having one beyond tau = 0.95
 _USUAL_LEVEL = 0.95
 _NO_SPREAD = 1e-12  # draws that differ by this share of the coefficient differ only by rounding
 _NEAR_A_JUMP = 3  # the change of tau in the search for a jump, in standard errors
-_JITTER_STREAM = 2**30  # the jitter's random stream, far from those of the bootstrap draws
 
 
 def automatic_covariance(
     method: RegressionEstimator[Any], design: Design, fit: RegressionFit
 ) -> Covariance:
     """The covariance of the fit's k reported coefficients, with a note on what was chosen."""
-    if design.observations * min(fit.tau, 1 - fit.tau) < 1 - _COUNT_TOLERANCE:
-        raise InferenceError(
-            f"{design.observations:,} rows are too few to have one beyond tau={fit.tau:g}, so "
-            "nothing bounds that quantile. Fit one that is less extreme."
-        )
+    require_row_beyond(design.observations, fit.tau)
     choice = CovarianceChoice(method, design, fit)
     nid = method.nid(design, fit, choice.leverage) if choice.allows_nid else None
     if nid is None:
@@ -74,6 +69,15 @@ def automatic_covariance(
     return nid.with_note(
         "se='auto' chose nid, since many independent rows stand behind every coefficient."
     )
+
+
+def require_row_beyond(rows: int, tau: float) -> None:
+    """Raise an `InferenceError` if so many rows are not expected to have one beyond tau."""
+    if rows * min(tau, 1 - tau) < 1 - _COUNT_TOLERANCE:
+        raise InferenceError(
+            f"{rows:,} rows are too few to have one beyond tau={tau:g}, so nothing bounds that "
+            "quantile. Fit one that is less extreme."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +90,7 @@ class CovarianceChoice:
 
     @lazy
     def leverage(self) -> Leverage:
-        return Leverage(self.design, self.fit.kept)
+        return self.method.leverage(self.design, self.fit)
 
     @lazy
     def panel_times(self) -> Ints | None:
@@ -177,7 +181,8 @@ class CovarianceChoice:
         design = self.design
         is_dense = non_zeros(design.matrix) is None
         columns = design.width if is_dense else _SPARSE_COLUMNS
-        return bool(len(design) * max(columns, _FEWEST_COLUMNS) ** 2 <= _MOST_WORK)
+        work = len(design) * max(columns, _FEWEST_COLUMNS) ** 2
+        return bool(self.method.fits_per_draw * work <= _MOST_WORK)
 
     @property
     def disjoint_units(self) -> Groups | None:
@@ -311,8 +316,7 @@ def _jittered(choice: CovarianceChoice) -> tuple[Design, RegressionFit]:
     That fit estimates a quantile that lies between the tied values.
     """
     method = choice.method
-    random = method.runner.random(_JITTER_STREAM)
-    design = ties.jittered(choice.design, method.is_censored(choice.design), random)
+    design = ties.jittered(choice.design, method.is_censored(choice.design), method.runner)
     fit = method.fit(design, choice.fit.tau)
     if np.isnan(fit.rule.coef).any() or not fit.resid.any():
         raise InferenceError(

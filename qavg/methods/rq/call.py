@@ -1,7 +1,7 @@
 """`RQCall`: picks the estimator for a call of `rq`, and refuses options that it does not take.
 
-The estimators are the plain one, those for fixed effects, the smoothing spline, the constrained
-one, and the whole quantile process.
+The estimators are the plain one, those for fixed effects or instruments, the smoothing spline, the
+constrained one, and the whole quantile process.
 
 A `Design` is the regression in numbers. Its `effects` are the fixed effects after the formula's
 bar, whereas the option `effects` says how they are estimated.
@@ -31,6 +31,8 @@ from qavg.methods.rq.constrained.algorithm import (
 )
 from qavg.methods.rq.constrained.parsing import NamedConstraints
 from qavg.methods.rq.constrained.result import ConstrainedResult
+from qavg.methods.rq.instrumented import algorithm as instrumented
+from qavg.methods.rq.instrumented.result import IVResult
 from qavg.methods.rq.jackknife import SplitPanelJackknife
 from qavg.methods.rq.location_scale import LocationScale
 from qavg.methods.rq.panel import PanelEstimator, QuantileEffects, dropped_notes, short_panel_doubt
@@ -40,6 +42,7 @@ from qavg.methods.rq.result import RQResult, refuse_ranks
 from qavg.methods.rq.smooth import algorithm as smooth
 from qavg.methods.rq.smooth.inference import plain_regression
 from qavg.methods.rq.smooth.result import SmoothResult
+from qavg.model.model import Model
 from qavg.results.many import MultiResult
 from qavg.solver.fit import Route
 from qavg.solver.programmes.process import require_feasible_process
@@ -76,6 +79,8 @@ class RQCall:
                 "several. holdout and backtest hand over all of theirs only to functools.partial("
                 "rq, noncrossing=True). In stack, which sorts its quantiles itself, leave it out."
             )
+        if self.design.instruments is not None:
+            return self._with_instruments(tau)
         if self.design.smooths:
             return self._with_smooths(tau)
         if self.noncrossing or self.constraints.texts:
@@ -89,6 +94,7 @@ class RQCall:
     def at_every_quantile(self) -> ProcessResult:
         """Fit the whole quantile process, for tau="all"."""
         refused = {
+            "instruments": self.design.instruments is not None,
             "smooths": bool(self.design.smooths),
             "constraints": bool(self.constraints.texts),
             "noncrossing": self.noncrossing,
@@ -108,6 +114,28 @@ class RQCall:
         return ProcessResult(
             _process=process, _median=median, _facts=model.facts(), _fit_at=self.at
         )
+
+    def _with_instruments(self, tau: Quantile | Quantiles) -> Fitted:
+        design = self.design
+        self._refuse_other_effects("instruments")
+        checks.refuse_unused(
+            "with instruments",
+            constraints=bool(self.constraints.texts),
+            noncrossing=self.noncrossing,
+            half_life=design.forgetting is not None,
+        )
+        method = instrumented.InverseQuantileRegression(
+            route=self.route, cov_options=self.cov_options, runner=self.options.runner
+        )
+        if design.effects is None:
+            require_rows(design, "rq")
+        else:
+            method.panel_estimator()  # which checks the kind of standard error
+        fits = method.fit_each(design, checks.quantiles(tau))
+        for note in instrumented.dropped_notes(design, fits[0]):
+            _warn(note, RankWarning)
+        self._warn_once(text for fit in fits for text in instrumented.cautions(design, fit))
+        return gather([IVResult(Model(method=method, design=design, fit=fit)) for fit in fits], tau)
 
     def _with_smooths(self, tau: Quantile | Quantiles) -> Fitted:
         design = self.design

@@ -257,9 +257,14 @@ def short_panel_doubt(design: Design, tau: float) -> str:
     # A design with a single name has only the intercept, and no slopes to be biased.
     if tail > _TAIL or mean_group_size(design) * tail >= _FEW_BEYOND or len(design.names) == 1:
         return ""
-    return (
+    doubt = (
         f"The groups have {mean_group_size(design):.3g} rows on average, which is few for a "
         "quantile in the tails. The slopes there are biased toward the median's, which only the "
-        "intervals of se='auto' allow for. Unless the groups are very short, jackknife=True "
+        "intervals of se='auto' allow for."
+    )
+    if design.instruments is not None:  # no correction goes with them
+        return doubt
+    return (
+        f"{doubt} Unless the groups are very short, jackknife=True "
         "corrects them, alone or with effects='location-scale'."
     )

@@ -102,6 +102,7 @@ class RegressionEstimator(Regression[F]):
     # For se="auto" to trust the sandwich, each coefficient needs so many effective rows times tau
     # (1 - tau), and so many effective clusters.
     sandwich_thresholds: ClassVar[tuple[float, float]] = (50, 50)
+    fits_per_draw: ClassVar[int] = 1  # about how many regressions a bootstrap draw solves
 
     @abstractmethod
     def statistic(self, design: Design, fit: F) -> bootstrap.Statistic:
@@ -110,6 +111,10 @@ class RegressionEstimator(Regression[F]):
     @abstractmethod
     def sandwich(self, design: Design, fit: F, leverage: Leverage) -> Covariance:
         """The sandwich covariance of the kind in `cov_options`. May raise an `InferenceError`."""
+
+    def leverage(self, design: Design, fit: F) -> Leverage:
+        """How the rows bear on the k coefficients."""
+        return Leverage(design, fit.kept)
 
     def nid(self, design: Design, fit: F, leverage: Leverage) -> Covariance | None:
         """The covariance of se="nid", if the estimator has it and it is reliable; else None."""

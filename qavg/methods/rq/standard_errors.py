@@ -15,7 +15,6 @@ from qavg.exceptions import InferenceError
 from qavg.inference.clusters import with_cluster_notes
 from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.diagnostics import assumptions
-from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.regression import require_residuals
 from qavg.inference.sampling import Sampling
 from qavg.inference.schemes import scheme_of
@@ -82,7 +81,7 @@ def _of_named_kind(
 ) -> Covariance:
     """The covariance of any kind but "auto", with warnings where its assumptions fail."""
     cov_options = method.cov_options
-    leverage = Leverage(design, fit.kept)
+    leverage = method.leverage(design, fit)
     clusters = cov_options.clusters
     if cov_options.kind == "boot":
         sampling = method.sampling(design, fit)

@@ -1,11 +1,11 @@
-"""The options of `rq` and `crq` that say how a sample was drawn.
+"""The options of `rq`, `crq` and the distributional effects that say how a sample was drawn.
 
 They are `cluster`, `strata`, `replicates` and `replicate_scale`, which `rq` documents.
 `SurveyOptions` builds a design with them, and `check_replicates` refuses the options for standard
 errors that do not go with replicate weights.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from qavg.core import checks
@@ -31,7 +31,9 @@ class SurveyOptions(NamedTuple):
         reading: DataOptions,
         *,
         extras: Mapping[str, object] | None = None,
+        reserved: Collection[str] = (),
         takes_smooths: bool = False,
+        takes_instruments: bool = False,
     ) -> Design:
         """Check these options, and build the design with its clusters, strata and replicates.
 
@@ -53,8 +55,9 @@ class SurveyOptions(NamedTuple):
             data,
             reading,
             extras={"cluster": self.cluster, "strata": self.strata, **(extras or {})},
-            reserved=replicate_names(self.replicates),
+            reserved=[*reserved, *replicate_names(self.replicates)],
             takes_smooths=takes_smooths,
+            takes_instruments=takes_instruments,
         )
         return with_replicates(design, self.replicates, self.replicate_scale)
 

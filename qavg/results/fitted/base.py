@@ -28,6 +28,7 @@ from qavg.data.design.effects import EffectCoding
 from qavg.data.matrix import Rows
 from qavg.exceptions import ArgumentError
 from qavg.inference.regression import DEFAULT_DRAWS
+from qavg.model.joint import JointComponent
 from qavg.model.method import LinearFit
 from qavg.model.model import AnyMethod, AnyModel, Facts, Model
 from qavg.model.predictor import Predictor
@@ -197,7 +198,11 @@ class Result(PredictiveResult):
         # A table of one column lists the coefficients to show, which may be only the selected ones.
         shown = table.index if table.shape[1] == 1 else self.params.index
         return ModelDescription.of(
-            self._model, list(shown), self._estimator(), self._kind_of_errors()
+            self._design,
+            list(shown),
+            self._estimator(),
+            self._kind_of_errors(),
+            is_nearest_plane=isinstance(self._model.fit.rule, JointComponent),
         )
 
     @property

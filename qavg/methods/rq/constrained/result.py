@@ -1,7 +1,7 @@
 """`ConstrainedResult`, the result of `rq` with `constraints` or `noncrossing`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from qavg.core.lazy import lazy
 from qavg.methods.rq.constrained.inference import ConstrainedInference
 from qavg.methods.rq.result import RQResult
 from qavg.results.estimates import Tables
-from qavg.results.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,11 +35,6 @@ class ConstrainedResult(RQResult):
         slack = np.where(fit.binds, 0.0, constraints.linear.slack(fit.rule.coef))
         index = pd.Index(constraints.texts, dtype=object, name="constraint")
         return pd.DataFrame({"slack": slack, "binds": slack == 0}, index)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit in tables, with intervals at level 1 - alpha."""
-        summary = super().summary(alpha)
-        return replace(summary, tables=[summary.tables[0], *self._tables()])
 
     @lazy
     def _inference(self) -> ConstrainedInference:

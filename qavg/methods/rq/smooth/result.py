@@ -105,8 +105,7 @@ class SmoothResult(RQResult):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit in tables, with intervals at level 1 - alpha."""
         summary = super().summary(alpha)
-        linear = [summary.tables[0]] if len(self.params) else []
-        return replace(summary, tables=[*linear, *self._tables()])
+        return summary if len(self.params) else replace(summary, tables=self._tables())
 
     @lazy
     def _inference(self) -> SmoothInference:

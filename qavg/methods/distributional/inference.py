@@ -1,0 +1,184 @@
+"""`EffectFit`: the estimates of an `EffectEstimator`, and their covariance when first asked for.
+
+The covariance comes from bootstrap draws that follow the design: its rows, clusters, strata, blocks
+of dates or replicates. All m quantiles share each draw, so their covariances are joint. An
+estimator may offer its influence function in place of the draws.
+
+Each of the k effects gets its own degrees of freedom, by the rule of `rq`'s se="auto".
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
+from qavg.core.lazy_scipy import special
+from qavg.core.limits import guard
+from qavg.core.loss import quantile
+from qavg.core.parallel.runner import Runner
+from qavg.data.design.groups import Groups, crossed
+from qavg.exceptions import InferenceError
+from qavg.inference import bootstrap
+from qavg.inference.clusters import with_cluster_notes
+from qavg.inference.covariance import Covariance, DenseRoot
+from qavg.inference.diagnostics import ties
+from qavg.inference.intervals import IntervalAdjustment
+from qavg.inference.regression import DEFAULT_DRAWS
+from qavg.inference.sampling import Sampling
+from qavg.inference.schemes import BootstrapScheme, scheme_of
+from qavg.inference.sums import SumOverRows
+from qavg.methods.distributional.estimator import EffectEstimator
+from qavg.methods.rq.automatic import degrees_of_freedom, require_row_beyond
+from qavg.methods.rq.standard_errors import observations
+
+E = TypeVar("E", bound=EffectEstimator, covariant=True)
+
+_ROUNDING = 1e-11  # a draw equals the estimate within this share of a large response
+_LARGE_RESPONSE = 0.99  # as a quantile of the absolute responses
+_OFTEN = 0.05  # the responses count as tied if over this share of the draws equal the estimate
+_USUAL_LEVEL = 0.95
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EffectFit(Generic[E]):
+    """The estimates at all the quantiles of one call. The result at each quantile refers to it."""
+
+    estimator: E
+    estimates: Floats  # (m, k)
+    runner: Runner
+    draws: int
+
+    @lazy
+    def covariances(self) -> list[Covariance | str]:
+        """At each quantile, the covariance, or the reason that there is none."""
+        try:
+            with guard(), self.runner.showing_if_slow("standard errors"):
+                return self._covariances()
+        except InferenceError as error:
+            return [str(error)] * len(self.estimates)
+
+    def _covariances(self) -> list[Covariance | str]:
+        estimator = self.estimator
+        design = observations(estimator.design)
+        if design is not estimator.design:
+            estimator = replace(estimator, design=design)
+        # One block length serves all the quantiles.
+        sampling = Sampling.of(design, design.y - quantile(design.y, 0.5, design.weights), 0.5)
+        influence = estimator.influence() if self.draws == DEFAULT_DRAWS else None
+        if influence is None:
+            covs = self._from_draws(estimator, sampling)
+        else:
+            covs = _from_influence(influence, SumOverRows(design, sampling))
+        return _with_degrees_of_freedom(covs, estimator, sampling, is_resampled=influence is None)
+
+    def _from_draws(self, estimator: EffectEstimator, sampling: Sampling) -> list[Covariance]:
+        """The bootstrap's covariances. Two ways of clustering take three bootstraps."""
+        clusters = sampling.clusters
+        if clusters is None or len(clusters) == 1:
+            return self._bootstrap(estimator, sampling)
+        ways = [*clusters.codes, crossed(*clusters.codes)]
+        samplings = [Sampling(clusters=Groups.of({"way": codes})) for codes in ways]
+        by_way = [self._bootstrap(estimator, each) for each in samplings]
+        return [_two_way(covs, clusters) for covs in zip(*by_way, strict=True)]
+
+    def _bootstrap(self, estimator: EffectEstimator, sampling: Sampling) -> list[Covariance]:
+        """The covariance at each quantile, from one bootstrap.
+
+        Tied responses can hold an estimate still in every draw. Its draws are then those of the
+        responses with their ties spread out.
+        """
+        design = estimator.design
+        scheme = scheme_of(design, sampling, "pairs", self.draws)
+        drawn = self._draw(estimator, scheme)
+        distances = np.abs(drawn - self.estimates)
+        rounding = _ROUNDING * quantile(np.abs(design.y), _LARGE_RESPONSE)
+        is_same = (distances <= rounding) & estimator.is_gap
+        is_stuck = (is_same | np.isnan(drawn)).all(axis=0) & estimator.is_gap
+        if is_stuck.any():
+            jittered = ties.jittered(design, np.zeros(len(design), bool), self.runner)
+            drawn = np.where(
+                is_stuck, self._draw(replace(estimator, design=jittered), scheme), drawn
+            )
+        covs = []
+        for place in range(len(self.estimates)):
+            cov = bootstrap.covariance_of(drawn[:, place], scheme, len(design) - 1)
+            if scheme.scales is None and (is_same[:, place].mean(axis=0) > _OFTEN).any():
+                cov = _covering_the_draws(cov, distances[:, place])
+            covs.append(replace(cov, df=min(cov.df, scheme.draws - 1)))
+        return covs
+
+    def _draw(self, estimator: EffectEstimator, scheme: BootstrapScheme) -> Floats:
+        """The (draws, m, k) estimates."""
+        design = estimator.design
+        estimator.estimates(np.ones(len(design)))  # fills its caches before threads share it
+        statistic = partial(_flat_estimates, estimator)
+        shape = (len(design), self.estimates.size)
+        drawn = bootstrap.coefficients(statistic, scheme, self.runner, shape)
+        return drawn.reshape(-1, *self.estimates.shape)
+
+
+def _flat_estimates(estimator: EffectEstimator, multipliers: Floats) -> Floats:
+    return estimator.estimates(multipliers).ravel()
+
+
+def _covering_the_draws(cov: Covariance, distances: Floats) -> Covariance:
+    """Raise each standard error, where needed, until a 95% interval holds 95% of the draws.
+
+    With tied responses, a quantile stays still in most draws and jumps in the others, so a normal
+    interval may stop short of the next value. `distances` has the (draws, k) absolute deviations.
+    """
+    needed = np.nanquantile(distances, _USUAL_LEVEL, axis=0, method="higher")
+    needed /= special.ndtri((1 + _USUAL_LEVEL) / 2)
+    errors = cov.errors()
+    factors = np.divide(
+        needed, errors, out=np.ones(len(errors)), where=(needed > errors) & (errors > 0)
+    )
+    note = "The responses are tied, so the standard errors allow for jumps between their values."
+    return cov.of_combinations(np.diag(factors)).with_note(note)
+
+
+def _two_way(covs: tuple[Covariance, ...], clusters: Groups) -> Covariance:
+    """The covariances by each way of clustering, less that by their intersections."""
+    roots = [cov.along(np.eye(len(cov.root.lacking))) for cov in covs]
+    return replace(
+        covs[0],
+        root=DenseRoot(np.vstack(roots)),
+        signs=np.repeat([1.0, 1.0, -1.0], [len(root) for root in roots]),
+        df=min(cov.df for cov in covs),
+        label=f"boot ({' x '.join(map(str, clusters.counts))} clusters)",
+    )
+
+
+def _from_influence(influence: Floats, sums: SumOverRows) -> list[Covariance]:
+    """The covariance at each quantile, from the rows' (n, m, k) influence."""
+    n, m, k = influence.shape
+    together = sums.covariance(influence.reshape(n, m * k)).compact()
+    picks = np.split(np.eye(m * k), m, axis=1)
+    return [together.of_combinations(pick) for pick in picks]
+
+
+def _with_degrees_of_freedom(
+    covs: list[Covariance], estimator: EffectEstimator, sampling: Sampling, is_resampled: bool
+) -> list[Covariance | str]:
+    """Give each effect its degrees of freedom, and no error if it rests on a single cluster."""
+    design = estimator.design
+    support = estimator.support(sampling)
+    finished: list[Covariance | str] = []
+    for tau, cov in zip(estimator.taus, covs, strict=True):
+        adjustment = IntervalAdjustment(
+            df=np.clip(degrees_of_freedom(support.rows, support.units, tau), 1, cov.df),
+            bias=np.zeros(len(estimator.names)),
+            widening=1.0,
+            is_resampled=is_resampled,
+        )
+        try:
+            require_row_beyond(support.fewest_rows, tau)
+        except InferenceError as error:
+            finished.append(str(error))
+            continue
+        adjusted = replace(cov, adjustment=adjustment)
+        finished.append(with_cluster_notes(adjusted, design, sampling.clusters, support.lone))
+    return finished

@@ -1,0 +1,118 @@
+"""`InstrumentedInference`: t intervals where the instruments are strong, and otherwise a test's.
+
+The instruments count as weak at a quantile if the first stage's effective F is low, over all the
+rows or over those near the fit, or if the equation has no root or several. se="auto" then takes the
+intervals and p-values of `qavg.inference.inversion`. A kind of standard error that the user named
+keeps its t intervals, with a warning.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from qavg.core.arrays import Floats
+from qavg.core.lazy import lazy
+from qavg.exceptions import InferenceError
+from qavg.inference.covariance import Covariance
+from qavg.inference.inversion import InvertedTest
+from qavg.inference.sums import SumOverRows
+from qavg.methods.rq import standard_errors
+from qavg.methods.rq.inference import RegressionInference
+from qavg.methods.rq.instrumented import weak
+from qavg.methods.rq.instrumented.algorithm import InstrumentedFit, InverseQuantileRegression
+from qavg.methods.rq.instrumented.roots import RootSearch
+from qavg.model.model import Model
+
+_STRONG = 23.1  # Montiel Olea and Pflueger's critical value for one instrument and a 10% bias
+_STRONG_NEAR_FIT = 10.0  # the F among the rows near the fit, on which the sandwich rests
+_DENSITY_FLOOR = 1e-6  # this share of the mean density is added to each row's
+
+
+@dataclass(frozen=True, eq=False)
+class InstrumentedInference(RegressionInference):
+    """The inference of a fit with k endogenous columns."""
+
+    model: Model[InverseQuantileRegression, InstrumentedFit]
+
+    @lazy
+    def first_stage(self) -> Floats:
+        """The (k, 2) effective F statistics over all the rows, and over those near the fit."""
+        method, fit = self._on_observations
+        design = fit.equation.design
+        overall = weak.effective_f(fit.equation, design.weights, self._sums)
+        try:
+            density = method.density(design, fit)
+        except InferenceError:  # most residuals are 0, and those rows are the near ones
+            density = 1.0 * (fit.resid == 0)
+        weights = design.weights * (density + _DENSITY_FLOOR * density.mean())
+        return np.column_stack([overall, weak.effective_f(fit.equation, weights, self._sums)])
+
+    @lazy
+    def roots(self) -> Floats:
+        """The (any, k) distinct roots of the equation, of which the estimate is the first."""
+        fit = self.model.fit
+        with self.model.working("other roots"):
+            others = RootSearch(fit.equation, fit.tau).other_roots(fit.effects)
+        return np.vstack([fit.effects, others]) if fit.is_root else others
+
+    @lazy
+    def is_weak(self) -> bool:
+        is_strong = (self.first_stage >= [_STRONG, _STRONG_NEAR_FIT]).all()
+        return not (is_strong and self.model.fit.is_root and len(self.roots) == 1)
+
+    @lazy
+    def test(self) -> InvertedTest:
+        """The test that holds with weak instruments. May raise an `InferenceError`."""
+        with self.model.working("weak-instrument test"):
+            return weak.inverted_test(self._on_observations[1], self.coef, self._t_cov, self._sums)
+
+    def least_squares(self) -> pd.Series:
+        """The two-stage least squares coefficients."""
+        equation = self.model.fit.equation
+        design = equation.design
+        weighted = equation.combined.T * design.weights
+        effects = np.linalg.solve(weighted @ equation.D, weighted @ design.y)
+        rest = design.y - equation.D @ effects
+        coef = equation.on_exogenous.coef(rest[:, None], design.weights)[0]
+        coef[equation.endogenous] = effects
+        return pd.Series(coef[self.columns], self.names)
+
+    def _estimate(self) -> Covariance:
+        cov = self._t_cov
+        if not self.is_weak:
+            return cov
+        if self.cov_options.kind != "auto":
+            return cov.with_doubt(
+                "The instruments are weak at this quantile, so t intervals may cover too rarely. "
+                "Use se='auto', or read confidence_set()."
+            )
+        assert cov.adjustment is not None
+        no_bias = np.zeros(len(self.coef))
+        adjustment = replace(cov.adjustment, bias=no_bias, widening=1.0, inverted_test=self.test)
+        notes = [note for note in cov.notes if not note.startswith("Intervals and p-values")]
+        notes.append(
+            "The instruments are weak at this quantile. Intervals and p-values come from a test "
+            "that allows for that, and not from the standard errors."
+        )
+        return replace(cov, adjustment=adjustment, notes=tuple(notes))
+
+    @lazy
+    def _t_cov(self) -> Covariance:
+        """The covariance as if the instruments were strong."""
+        return super()._estimate()
+
+    @lazy
+    def _on_observations(self) -> tuple[InverseQuantileRegression, InstrumentedFit]:
+        """The method and the fit with `freq_weights` expanded, and without a panel's singletons."""
+        model = self.model
+        method, _, fit = standard_errors.on_observations(model.method, model.design, model.fit)
+        assert isinstance(fit, InstrumentedFit)
+        return method, fit
+
+    @lazy
+    def _sums(self) -> SumOverRows:
+        method, fit = self._on_observations
+        # `with_se` changes the clusters of the model's design, and not those of the equation's.
+        design = standard_errors.observations(self.model.design).without_singletons()
+        return SumOverRows(design, method.sampling(design, fit))
