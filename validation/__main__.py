@@ -41,6 +41,8 @@ _MODULES = {
         "inference.smooths",
         "inference.censoring",
         "inference.constraints",
+        "effects.published",
+        "effects.effect_coverage",
         "accuracy.sizes",
         "accuracy.calibration",
         "accuracy.intervals",

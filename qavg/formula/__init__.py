@@ -3,6 +3,7 @@
 A formula passes through these modules, in order:
 
 - `syntax` parses its text into a tree of nodes.
+- `instruments` splits off any ``d ~ z`` after the last bar.
 - `effects` splits off the fixed effects after a bar.
 - `terms` expands the right side into main effects and interactions.
 - `scope` looks up the names that are not columns among the caller's variables.

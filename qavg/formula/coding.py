@@ -9,8 +9,9 @@ A term is a product of variables (see `terms`), each of which is a `Node` of the
 `frames.values` defines `Factor`, and the fields of the `Contrast` that the formula asked for.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from qavg.core.arrays import Floats, Ints
 from qavg.core.stored import stored
 from qavg.core.types import Engine
 from qavg.exceptions import FormulaError, LimitError
+from qavg.formula.functions.indicators import INDICATORS
 from qavg.formula.syntax import Node
 from qavg.formula.terms import ExpandedTerms, Product
 from qavg.frames.values import Contrast, Factor, Level, label
@@ -89,11 +91,11 @@ class _CodedColumns(NamedTuple):
     suffixes: list[str]
 
 
-def place_contrasts(model: ExpandedTerms, factors: Collection[Node]) -> list[CodedTerm]:
+def place_contrasts(model: ExpandedTerms, factors: Mapping[Node, Factor]) -> list[CodedTerm]:
     """Decide for each factor in each term whether it gets contrasts or every dummy.
 
     As in R, it gets contrasts if the rest of its term is empty or within an earlier term. Without
-    an intercept, the first factor gets every dummy.
+    an intercept, the first factor gets every dummy. Beside i(), true and false are one column.
     """
     if not factors:
         return [tuple([TermVariable(node, False) for node in term]) for term in model.terms]
@@ -102,9 +104,10 @@ def place_contrasts(model: ExpandedTerms, factors: Collection[Node]) -> list[Cod
     earlier: _TermsByVariable = {}
     for term in model.terms:
         variables = []
+        has_indicators = any(node.kind == INDICATORS for node in term)
         for node in term:
             full = False
-            if node in factors:
+            if node in factors and not (has_indicators and factors[node].kind == "logical"):
                 full = not (spans_constant and _rest_is_covered(term, node, earlier))
                 spans_constant = True
             variables.append(TermVariable(node, full))
@@ -128,6 +131,8 @@ def encode_factor(factor: Factor, name: str, full: bool, engine: Engine) -> Fact
     """The coding of the levels that a factor uses: every dummy if `full`, or else its contrasts."""
     levels = factor.levels if factor.kind == "logical" else factor.used()
     labels = [label(level) for level in levels]
+    if factor.contrast.kind == "indicators":
+        return _indicators(factor, name, full)
     if full:
         suffixes = [f"[{text}]" for text in labels]
         return FactorCoding(levels=levels, suffixes=suffixes, dummy=np.arange(len(labels)))
@@ -152,6 +157,40 @@ def encode_factor(factor: Factor, name: str, full: bool, engine: Engine) -> Fact
     return FactorCoding(
         levels=levels, matrix=np.asarray(matrix, float)[:, kept], suffixes=suffixes[kept]
     )
+
+
+def _indicators(factor: Factor, name: str, full: bool) -> FactorCoding:
+    """The dummies of i(). Unless it names the levels to omit, that is the first, or none."""
+    levels = factor.used()
+    omitted = factor.contrast.level
+    if not isinstance(omitted, tuple):
+        omitted = () if full else tuple(levels[:1])
+    has_dummy = np.array([level not in omitted for level in levels])
+    if omitted and has_dummy.all():
+        raise FormulaError(
+            f"Every row at the reference of {name!r} has a missing value. Choose another reference."
+        )
+    suffixes = [f"[{label(level)}]" for level in compress(levels, has_dummy)]
+    dummy = np.where(has_dummy, np.cumsum(has_dummy) - 1, -1)
+    return FactorCoding(levels=levels, suffixes=suffixes, dummy=dummy)
+
+
+def states_reference(node: Node, factor: Factor) -> bool:
+    """Whether the formula names this factor's reference level."""
+    contrast = factor.contrast
+    is_named = contrast.level is not None or contrast.place is not None or contrast.size is not None
+    return node.kind == "relevel" or (is_named and contrast.kind in ("treatment", "indicators"))
+
+
+def reference_place(factor: Factor, coding: FactorCoding) -> int | None:
+    """In a coding with every dummy, the one that contrasts would omit; None if they omit none."""
+    if factor.contrast.kind != "treatment" or factor.contrast.columns is not None:
+        return None
+    labels = [label(level) for level in coding.levels]
+    try:
+        return labels.index(str(_reference(factor, labels)))
+    except ValueError as error:
+        raise FormulaError(f"The contrasts of a factor do not fit: {error}") from error
 
 
 def _dummies(levels: list[Level], labels: list[str], reference: int) -> FactorCoding:

@@ -32,6 +32,7 @@ from qavg.formula.functions.arithmetic import Operand
 from qavg.formula.functions.base import MatchedArguments, Transform
 from qavg.formula.functions.bases import NUMERIC_TRANSFORMS
 from qavg.formula.functions.factors import FACTOR_TRANSFORMS
+from qavg.formula.functions.indicators import INDICATORS, indicators
 from qavg.formula.functions.operators import (
     CONSTANTS,
     GENERAL,
@@ -60,7 +61,8 @@ from qavg.frames.values import (
 )
 
 _TAKE_NUMBERS: dict[str, Callable[..., Transform[Any]]] = {**NUMERIC_TRANSFORMS, "qss": qss}
-_TRANSFORMS = _TAKE_NUMBERS | FACTOR_TRANSFORMS
+_MAKE_FACTORS = FACTOR_TRANSFORMS | {INDICATORS: indicators}
+_TRANSFORMS = _TAKE_NUMBERS | _MAKE_FACTORS
 BUILT_IN: dict[str, Callable[..., object]] = {**_TRANSFORMS, **NUMERIC, **GENERAL}
 # What to write in place of a function that other packages have.
 _ADVICE = dict.fromkeys(["lag", "diff", "L", "shift"], " Add lags to the data with qavg.add_lags.")
@@ -253,9 +255,9 @@ class Evaluator:
         takes_numbers = node.kind in _TAKE_NUMBERS and node.kind != "te"
         evaluated = self.value(arg)
         value = self._as_number(arg, evaluated, keep_long=False) if takes_numbers else evaluated
-        if node.kind in FACTOR_TRANSFORMS and isinstance(value, np.ndarray | Factor):
+        if node.kind in _MAKE_FACTORS and isinstance(value, np.ndarray | Factor):
             return as_groups(value, arg.text)
-        if node.kind in FACTOR_TRANSFORMS or not has_rows(value):
+        if node.kind in _MAKE_FACTORS or not has_rows(value):
             raise ValueError(f"{arg.text} is not a column")
         # cut() keeps float32, so that a float32 0.2 lies on a break at 0.2.
         if takes_numbers and node.kind != "cut" and is_narrow(value):

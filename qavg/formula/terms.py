@@ -11,6 +11,7 @@ and Hastie 1992, Statistical Models in S, chapter 2), in which a and b are sums 
     a %in% b    each term of a joined with all the variables of b
     a^k         the interactions of a's terms up to order k
     1, 0        with and without an intercept; - 1 removes it too
+    i(a, b)     fixest's i(a):b; see `functions.indicators`
 
 A "crossing" is the operation a:b. `syntax` defines the `Node`s that are expanded, whose `kind` is
 the operator, or "." for the dot of ``y ~ .``.
@@ -21,6 +22,7 @@ from dataclasses import dataclass
 from typing import NoReturn, TypeAlias
 
 from qavg.exceptions import FormulaError, LimitError
+from qavg.formula.functions.indicators import INDICATORS, as_product
 from qavg.formula.syntax import CONSTANT, NAME, SUM, Node
 
 MAX_TERMS = 100_000
@@ -122,7 +124,7 @@ class _Algebra:
                 "formula, as in 'y ~ x | firm', and a logical 'or' inside I(). There are no random "
                 "effects."
             )
-        return {self.term((node,)): None}
+        return {self.term(as_product(node) if node.kind == INDICATORS else (node,)): None}
 
     def sum(self, node: Node) -> _Terms:
         total: _Terms = {}

@@ -32,7 +32,7 @@ Objects: TypeAlias = NDArray[np.object_]
 Numbers: TypeAlias = NDArray[np.floating] | Objects
 Level: TypeAlias = Hashable
 ContrastKind: TypeAlias = Literal[
-    "treatment", "SAS", "sum", "helmert", "poly", "diff", "matrix", "object"
+    "treatment", "SAS", "sum", "helmert", "poly", "diff", "matrix", "object", "indicators"
 ]
 # What a factor was made from: "factor" for categories or a call such as factor(), "logical" for
 # true and false, and "text" or "date" for such a column that nobody declared a factor.
@@ -58,7 +58,7 @@ class Contrast:
     """A request for how a factor's levels become columns; `formula.coding` carries it out."""
 
     kind: ContrastKind = "treatment"
-    level: Level = None  # the reference, or the level that a sum omits
+    level: Level = None  # the reference; the level that a sum omits; a tuple of those that i() does
     place: int | None = None  # the reference by its position from 1, as in R
     size: int | None = None  # the number of levels, which R's functions take first
     options: tuple[tuple[str, object], ...] = ()  # for formulaic's class of this kind

@@ -9,6 +9,8 @@ the formulas.
 - `bootstrap`, `schemes`: covariances from resampling, and the ways to resample.
 - `sampling`: which rows are independent of each other; the length of blocks and lags.
 - `clusters`: sums of scores by cluster and stratum.
+- `sums`: the covariance of a sum over the rows, under any way of sampling.
+- `inversion`: intervals from a test at many trial values, for weak instruments.
 - `intervals`, `wald`, `joint`: t intervals, Wald tests, and bands across quantiles.
 - `rank`: rank tests, and the intervals that invert them.
 - `collinearity`: the coefficients that the data do not identify.

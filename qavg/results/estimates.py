@@ -24,6 +24,7 @@ import pandas as pd
 
 from qavg.bridge import session
 from qavg.core.threads import OnOneThread
+from qavg.data.design.recipe import Recipe
 from qavg.exceptions import ArgumentError
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.joint import JointInference
@@ -31,7 +32,7 @@ from qavg.model.model import Facts
 from qavg.results import inference
 from qavg.results.description import EstimateTable, ModelDescription, TermSelector
 from qavg.results.inference import DEFAULT_ALPHA
-from qavg.results.plots import canvas, coefficients
+from qavg.results.plots import canvas, coefficients, event_study
 from qavg.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -120,6 +121,13 @@ class EstimationResult(OnOneThread, ABC):
             return self._plot(ax)
         return coefficients.at_one_tau(ax, self._estimates(), terms)
 
+    def iplot(self, ax: "Axes | None" = None, *, term: str | None = None) -> "Axes":
+        """Draw an event study: the coefficients of a term ``i(time, treated, ref=)`` against time.
+
+        `term` chooses among several, by a name such as "i(year):treated". Returns the Axes.
+        """
+        return event_study.draw(ax, [self._estimates()], self._recipe, term)
+
     def to_r(self) -> Any:
         """The result as an R object: an `rq` fit as R's own, any other as a named list."""
         return session.as_list(self._for_r())
@@ -153,6 +161,11 @@ class EstimationResult(OnOneThread, ABC):
     @abstractmethod
     def _description(self) -> ModelDescription:
         """What a table or a plot says beside the numbers. It may compute standard errors."""
+
+    @property
+    def _recipe(self) -> Recipe | None:
+        """How the formula's columns were built; None if that is not known."""
+        return None
 
     @property
     def _loss(self) -> float | None:

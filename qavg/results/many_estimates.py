@@ -6,7 +6,7 @@ A "pointwise" interval covers a coefficient at one quantile, and a "uniform" ban
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast, get_args
+from typing import TYPE_CHECKING, Any, TypeVar, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,12 @@ from qavg.results.by_quantile import ByQuantile
 from qavg.results.description import TermSelector, all_names
 from qavg.results.estimates import EstimationResult
 from qavg.results.inference import DEFAULT_ALPHA
-from qavg.results.plots import canvas, coefficients
+from qavg.results.plots import canvas, coefficients, event_study
 from qavg.results.summary import Summary, cell
 from qavg.results.tables.cells import CellStyle
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 E = TypeVar("E", bound=EstimationResult, covariant=True)
 
@@ -140,6 +143,10 @@ class MultiEstimates(ByQuantile[E]):
             estimates.table[["lower", "upper"]] = band
         means = first._least_squares()
         return coefficients.along_tau(ax, each, terms, means, "uniform 95% band")
+
+    def iplot(self, ax: "Axes | None" = None, *, term: str | None = None) -> "Axes":
+        """Draw an event study at all the quantiles side by side, as each one's `iplot` does."""
+        return event_study.draw(ax, [fit._estimates() for fit in self], self._fits[0]._recipe, term)
 
     def to_r(self) -> Any:
         """The result as an R object: `rq` fits as R's own `rqs`, others as a list of lists."""

@@ -14,6 +14,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.types import Table
 from qavg.data.design.effects import EffectCoding
+from qavg.data.design.recipe import Recipe
 from qavg.data.matrix import Rows
 from qavg.exceptions import ArgumentError
 from qavg.model.predictor import Predictor
@@ -132,7 +133,12 @@ class PredictiveResult(EstimationResult):
         return None
 
     @property
-    def _loss(self) -> float:
+    def _recipe(self) -> Recipe | None:
+        reader = self._predictor.reader
+        return reader if isinstance(reader, Recipe) else None
+
+    @property
+    def _loss(self) -> float | None:
         return self.objective
 
     def _heading(self) -> str:

@@ -7,4 +7,6 @@
 - `variables`: evaluates the formula's variables.
 - `layout`: gives each term its columns and their names.
 - `rounding`: restores linear dependences that float32 storage has blurred.
+- `references`: keeps a stated reference level where R's rule would lose it.
+- `instruments`: moves any instruments out of the model matrix.
 """

@@ -12,6 +12,7 @@ clusters, strata and fixed effects, and "copies" are the values of `freq_weights
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeGuard
 
 import numpy as np
@@ -24,6 +25,7 @@ from qavg.core.types import Engine, Missing, NameOrValues, SparseMatrix
 from qavg.data.building import specification
 from qavg.data.building.instruments import with_instruments_apart
 from qavg.data.building.layout import ColumnLayout, lay_out
+from qavg.data.building.references import needless_references
 from qavg.data.building.rounding import without_rounding
 from qavg.data.building.sample import (
     EstimationSample,
@@ -45,7 +47,7 @@ from qavg.data.design.survey import nested
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import extremes, non_zeros, row_norms
 from qavg.exceptions import DataError, FormulaError
-from qavg.formula.coding import ENGINES
+from qavg.formula.coding import ENGINES, CodedTerm
 from qavg.formula.scope import text_of
 from qavg.formula.state import TransformState
 from qavg.formula.syntax import variable
@@ -178,19 +180,13 @@ def _design(
     positions = sample.positions[rows]
     n = len(positions)
 
-    layout = lay_out(spec, variables, rows, n, data_options.engine)
-    # A model of `flqr` may have no columns here, since its curves supply them later.
-    if not layout.names and "curves" not in sample.options:
-        raise FormulaError("The model has no columns; add a term or keep the intercept.")
     effects = _groups(dict(zip(effect_names, variables.groups, strict=True)), rows)
-    recipe = _recipe(spec, frame, layout, variables.memory)
-    if effects is not None:
-        factors = [factor_rows(factor, rows) for factor in variables.groups]
-        recipe = replace(recipe, effects=EffectCoding.of(spec.effects, factors, effects))
-    if spec.compressed is None:
-        matrix = _model_matrix(recipe, frame, variables, rows, n, effects)
-    else:
-        matrix = recipe.from_inputs(spec.compressed[positions])
+    columns = partial(_columns, spec, sample, variables, rows, effects, data_options.engine)
+    layout, recipe, matrix = columns({})
+    # Candidate models share their columns, so what is needless among all may be needed in one.
+    is_one_model = spec.has_instruments or not spec.has_candidates
+    if is_one_model and (recoded := needless_references(layout, variables.values, matrix)):
+        layout, recipe, matrix = columns(recoded)
     names = unique_names(layout.names)
     is_dense = non_zeros(matrix) is None
     _check_units(matrix.dense() if is_dense else np.array(extremes(matrix)), names, _SMALLEST)
@@ -242,6 +238,31 @@ def _design(
         smooths=smooths_of(recipe, matrix),
         candidates=layout.candidates,
     )
+
+
+def _columns(
+    spec: Specification,
+    sample: EstimationSample,
+    variables: Variables,
+    rows: Kept,
+    effects: Groups | None,
+    engine: Engine,
+    recoded: Mapping[CodedTerm, CodedTerm],
+) -> tuple[ColumnLayout, Recipe, Matrix]:
+    """Lay out the columns, and fill them for the kept rows. `recoded` is as in `lay_out`."""
+    positions = sample.positions[rows]
+    n = len(positions)
+    layout = lay_out(spec, variables, rows, n, engine, recoded)
+    # A model of `flqr` may have no columns here, since its curves supply them later.
+    if not layout.names and "curves" not in sample.options:
+        raise FormulaError("The model has no columns; add a term or keep the intercept.")
+    recipe = _recipe(spec, sample.frame, layout, variables.memory)
+    if effects is not None:
+        factors = [factor_rows(factor, rows) for factor in variables.groups]
+        recipe = replace(recipe, effects=EffectCoding.of(spec.effects, factors, effects))
+    if spec.compressed is not None:
+        return layout, recipe, recipe.from_inputs(spec.compressed[positions])
+    return layout, recipe, _model_matrix(recipe, sample.frame, variables, rows, n, effects)
 
 
 def _weights(sample: EstimationSample, rows: Kept, n: int) -> tuple[Floats, Ints | None]:

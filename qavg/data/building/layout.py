@@ -51,13 +51,23 @@ class ColumnLayout:
 
 
 def lay_out(
-    spec: Specification, variables: Variables, rows: Kept, n: int, engine: Engine
+    spec: Specification,
+    variables: Variables,
+    rows: Kept,
+    n: int,
+    engine: Engine,
+    recoded: Mapping[CodedTerm, CodedTerm],
 ) -> ColumnLayout:
-    """Give every term its columns and their names. Only the n `rows` count for the levels."""
+    """Give every term its columns and their names. Only the n `rows` count for the levels.
+
+    `recoded` overrules R's choice between contrasts and every dummy for some terms.
+    """
     if spec.compressed is not None:  # X was given as a sparse matrix
         return _of_compressed(spec, spec.compressed.shape[1])
     factors = _factors(variables.values, rows)
     models = [place_contrasts(model, factors) for model in spec.models]
+    if recoded:
+        models = [[recoded.get(term, term) for term in model] for model in models]
     union = list(dict.fromkeys(term for model in models for term in model))
     codings = _codings(union, factors, engine)
 
@@ -77,7 +87,7 @@ def lay_out(
             entries += 1
         else:
             built.append(BuiltTerm(parts, start))
-            labels = [_labels(part, variables.values, codings) for part in parts]
+            labels = [column_labels(part, variables.values, codings) for part in parts]
             pairs = zip(parts, labels, strict=True)
             entries += math.prod(_entries(codings.get(part), columns) for part, columns in pairs)
             _check_size(start + math.prod(map(len, labels)), entries, n)
@@ -137,7 +147,7 @@ def _codings(
     return codings
 
 
-def _labels(
+def column_labels(
     part: TermVariable, values: Mapping[Node, Variable], codings: dict[TermVariable, FactorCoding]
 ) -> list[str]:
     """The names of one variable's columns."""

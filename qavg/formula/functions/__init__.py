@@ -7,4 +7,5 @@ shown after "... cannot be computed:", so "it" in a message is the call.
 - `operators` has the logical operators, and lists the functions that learn nothing from the data.
   Most of those are in `arithmetic`, `comparisons` and `vectors`.
 - `bases`, `splines` and `factors` have the transforms, which learn from the training data.
+- `indicators` has fixest's i(), for event studies.
 """

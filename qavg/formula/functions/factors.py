@@ -54,7 +54,7 @@ class _FactorLevels:
         )
 
 
-def _keep_levels(levels: list[Level], contrast: Contrast, ordered: bool) -> _FactorLevels:
+def keep_levels(levels: list[Level], contrast: Contrast, ordered: bool) -> _FactorLevels:
     """The transform that keeps these levels under their own names, and any others after them."""
     return _FactorLevels(
         levels=levels, labels=levels, others="keep", contrast=contrast, ordered=ordered
@@ -63,7 +63,7 @@ def _keep_levels(levels: list[Level], contrast: Contrast, ordered: bool) -> _Fac
 
 def in_order(x: Factor, levels: list[Level]) -> Factor:
     """New values of an ordered column, under the order that it had in the fit."""
-    return _keep_levels(levels, x.contrast, ordered=True).apply(x)
+    return keep_levels(levels, x.contrast, ordered=True).apply(x)
 
 
 def _as_list(value: Levels) -> list[Level]:
@@ -76,7 +76,7 @@ def _spelled_as_in(x: Factor, wanted: list[Level]) -> list[Level]:
     return [known.get(label(level), known.get(r_text(level), level)) for level in wanted]
 
 
-def _chosen_levels(x: Factor, levels: Levels) -> list[Level]:
+def chosen_levels(x: Factor, levels: Levels) -> list[Level]:
     """The argument `levels`, without NA, as the factor spells them."""
     wanted = [level for level in _as_list(levels) if not is_missing(level)]
     chosen = _spelled_as_in(x, wanted)
@@ -101,7 +101,7 @@ def _factor(
     x: Factor, levels: Levels = None, labels: Levels = None, *, ordered: bool | None = None
 ) -> _FactorLevels:
     """R's factor(). Given `levels`, a value that is not among them becomes missing."""
-    chosen = x.used() if levels is None else _chosen_levels(x, levels)
+    chosen = x.used() if levels is None else chosen_levels(x, levels)
     unlisted = set(x.used()) - set(chosen)
     absent = set(chosen) - set(x.levels)
     if unlisted and absent:
@@ -127,7 +127,7 @@ def _factor(
 
 
 def _as_factor(x: Factor) -> _FactorLevels:
-    return _keep_levels(x.levels, x.contrast, x.ordered)
+    return keep_levels(x.levels, x.contrast, x.ordered)
 
 
 def _ordered(x: Factor, levels: Levels = None, labels: Levels = None) -> _FactorLevels:
@@ -144,7 +144,7 @@ def _relevel(x: Factor, ref: str | float) -> _FactorLevels:
     if first not in x.levels:
         raise ValueError(f"the reference {first!r} is not among its levels {x.levels[:10]}")
     levels = [first, *(level for level in x.levels if level != first)]
-    return _keep_levels(levels, Contrast(), ordered=False)
+    return keep_levels(levels, Contrast(), ordered=False)
 
 
 def _with_contrasts(
@@ -168,8 +168,8 @@ def _with_contrasts(
     if how_many is not None:
         contrast = replace(contrast, columns=whole_number("how.many", how_many))
     if levels is None:
-        return _keep_levels(x.levels, contrast, x.ordered)
-    chosen = _chosen_levels(x, levels)
+        return keep_levels(x.levels, contrast, x.ordered)
+    chosen = chosen_levels(x, levels)
     return _FactorLevels(
         levels=chosen, labels=chosen, others="refuse", contrast=contrast, ordered=x.ordered
     )

@@ -33,7 +33,7 @@ class DistinctRows:
     @staticmethod
     def of(X: Floats) -> "DistinctRows":
         table = pd.DataFrame(X)
-        places = table.groupby(list(table), sort=False).ngroup().to_numpy(np.int64)
+        places = np.asarray(table.groupby(list(table), sort=False).ngroup(), np.int64)
         distinct = np.empty((places.max() + 1, X.shape[1]))
         distinct[places] = X
         return DistinctRows(distinct, places)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from qavg.core.lazy import lazy
+from qavg.data.design.recipe import Recipe
 from qavg.inference import collinearity
 from qavg.methods.distributional.inference import EffectFit
 from qavg.methods.distributional.result import EffectResult
@@ -36,6 +37,10 @@ class UQRResult(EffectResult):
     def _quantile_and_density(self) -> tuple[float, float]:
         quantiles, densities = self._fit.estimator.quantiles_and_densities(self._design.weights)
         return float(quantiles[self._place]), float(densities[self._place])
+
+    @property
+    def _recipe(self) -> Recipe:
+        return self._design.recipe
 
     def _facts(self) -> Facts:
         return [

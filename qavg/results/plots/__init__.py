@@ -2,5 +2,6 @@
 
 - `canvas`: Axes, panels, labels and legends, and the simplest charts.
 - `coefficients`: coefficients with their intervals, at one quantile or against tau.
+- `event_study`: the coefficients of a term with i(), against time.
 - `fan`: fan charts of predicted quantiles.
 """

@@ -6,12 +6,13 @@ In order: the text of labels; Axes and grids of panels; legends and remarks; sma
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from qavg.core.arrays import Floats
 from qavg.exceptions import ArgumentError, DependencyError
 from qavg.frames.dates import as_dates
 
@@ -54,6 +55,7 @@ _BULK = (0.01, 0.99)  # the quantiles between which most points lie
 # A point is left outside the picture if it lies beyond the bulk and the fitted values by more than
 # this many times their range.
 _FAR = 2
+_BEYOND = 0.25  # an infinite end is drawn this share of the picture's range beyond the rest
 
 
 class Plottable(Protocol):
@@ -237,7 +239,7 @@ def curve_with_choice(ax: "Axes", x: ArrayLike, y: ArrayLike, chosen: float, lab
     ax.plot(x, y, marker="o" if len(x) < _MOST_MARKERS else None, markersize=4)
     ax.axvline(chosen, color="C3", linestyle="--", linewidth=1, label=text(label))
     if x.dtype.kind in "iu":
-        _integer_ticks(ax)
+        integer_ticks(ax)
     legend(ax)
     return ax
 
@@ -275,6 +277,33 @@ def label_x_ticks(ax: "Axes", names: Sequence[object] | pd.Index, first: int = 0
         ax.set_xticks(ticks, labels)
     else:
         ax.set_xticks(ticks, labels, rotation=30, horizontalalignment="right")
+
+
+def vertical_intervals(
+    ax: "Axes", x: ArrayLike, lower: ArrayLike, upper: ArrayLike, colour: str
+) -> None:
+    """Draw a vertical line for each interval. An infinite end runs to the edge of the picture."""
+    ax.vlines(x, *within_view(ax, lower, upper), color=colour)
+
+
+def within_view(
+    ax: "Axes", lower: ArrayLike, upper: ArrayLike, axis: Literal["x", "y"] = "y"
+) -> tuple[Floats, Floats]:
+    """The ends of some intervals, with infinite ones moved beyond all that is drawn so far.
+
+    Matplotlib would leave such an interval out. The axis then ends there, with a remark.
+    """
+    ends = np.array([lower, upper], float)
+    if not np.isinf(ends).any():
+        return ends[0], ends[1]
+    drawn = ax.dataLim.intervaly if axis == "y" else ax.dataLim.intervalx
+    values = np.append(ends, drawn)
+    values = values[np.isfinite(values)]
+    margin = _BEYOND * (np.ptp(values) or 1.0)
+    edges = (values.min() - margin, values.max() + margin)
+    (ax.set_ymargin if axis == "y" else ax.set_xmargin)(0)
+    remark(ax, "intervals that reach the edge are unbounded")
+    return np.clip(ends[0], *edges), np.clip(ends[1], *edges)
 
 
 def dots(ax: "Axes", x: ArrayLike, y: ArrayLike, fitted: ArrayLike) -> None:
@@ -325,10 +354,11 @@ def set_x_ticks(ax: "Axes", x: pd.Index) -> None:
         formatter = ConciseDateFormatter(locator, tz=x.tz)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_formatter(formatter)
     elif x.dtype.kind in "iu":
-        _integer_ticks(ax)
+        integer_ticks(ax)
 
 
-def _integer_ticks(ax: "Axes") -> None:
+def integer_ticks(ax: "Axes") -> None:
+    """Put the ticks of the x axis at whole numbers."""
     ax.locator_params("x", integer=True, min_n_ticks=1)
     ax.ticklabel_format(axis="x", useOffset=False)
 

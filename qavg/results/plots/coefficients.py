@@ -42,9 +42,9 @@ def at_one_tau(ax: "Axes | None", fit: EstimateTable, terms: TermSelector | None
     title = canvas.heading(fit.about.response, fit.tau)
     ax = canvas.axes(ax, label, title=title, rows=len(names))
     places = canvas.label_y_ticks(ax, names)
-    if "lower" in table:
-        ax.hlines(places, table["lower"], table["upper"], color="C0")
     ax.plot(table["estimate"].to_numpy(), places, "o", color="C0", markersize=4)
+    if "lower" in table:
+        ax.hlines(places, *canvas.within_view(ax, table["lower"], table["upper"], "x"), color="C0")
     ax.axvline(0, color="grey", linewidth=0.8)
     if terms is None and len(names) < len(slopes):
         canvas.remark(ax, _omission_remark(names, slopes, "terms"))
@@ -123,7 +123,7 @@ def _line(
         taus, rows["estimate"].to_numpy(), color=colour, marker=marker, markersize=3, label=label
     )
     if "lower" in rows:
-        ends = (rows["lower"], rows["upper"])
+        ends = canvas.within_view(ax, rows["lower"], rows["upper"])
         ax.fill_between(taus, *ends, color=colour, alpha=0.2, linewidth=0, label=band_label)
 
 
@@ -133,7 +133,7 @@ def _points(
     """Draw the estimates in `rows` at x, with a vertical line for each interval."""
     ax.plot(x, rows["estimate"].to_numpy(), "o", color=colour, markersize=4, label=label)
     if "lower" in rows:
-        ax.vlines(x, rows["lower"], rows["upper"], color=colour)
+        canvas.vertical_intervals(ax, x, rows["lower"], rows["upper"], colour)
 
 
 def _zero_line(ax: "Axes") -> None:

@@ -85,7 +85,8 @@ def coefficient_table(
     ----------
     fits : list of results, or dict of them by name
         A result at several quantiles gives a column for each. One of statsmodels, such as
-        least squares, may stand among them.
+        least squares, may stand among them. So may a frame with the columns `term` and `estimate`,
+        as `tidy()` and `marginal_effects()` give; its intervals must have the coverage 1 - alpha.
     keep, drop : str, compiled pattern, or list of those
         The coefficients to show, in this order, and those to leave out. A term, such as
         ``"factor(year)"``, stands for all its coefficients, and a ``*`` for any text. A factor that
@@ -368,7 +369,7 @@ def _footer(
     facts = _fact_rows(columns, label, style)
     if requested is None:
         omitted = [name for name, cells in facts.items() if not any(cells)]
-        if len(set(facts["Estimator"])) == 1:
+        if len(set(facts["Estimator"]) - {""}) == 1:
             omitted.append("Estimator")
         if not any(about.is_weighted for about in abouts):
             omitted.append("Weighted")
@@ -402,7 +403,8 @@ def _effect_rows(abouts: list[ModelDescription], names: list[str], label: Labell
     ]
     return {
         f"{factor} {label.word(_EFFECTS)}": [
-            label.word("Yes" if factor in terms else "No") for terms in labelled
+            label.word("Yes" if factor in terms else "No") if about.estimator else ""
+            for terms, about in zip(labelled, abouts, strict=True)
         ]
         for factor in factors
     }
@@ -414,14 +416,22 @@ def _fact_rows(columns: list[TableColumn], label: Labeller, style: CellStyle) ->
     return {
         "Response": [label.word(about.response) for about in abouts],
         "Estimator": [label.word(about.estimator) for about in abouts],
-        "Quantile": [quantile_label(column.estimates.tau) for column in columns],
-        "Weighted": [label.word("Yes" if about.is_weighted else "No") for about in abouts],
+        "Quantile": [_quantile_cell(column.estimates) for column in columns],
+        "Weighted": [
+            label.word("Yes" if about.is_weighted else "No") if about.estimator else ""
+            for about in abouts
+        ],
         "Standard errors": [label.word(about.errors) for about in abouts],
         "Clustered by": [", ".join(map(label.word, about.clusters)) for about in abouts],
         "Clusters": [", ".join(map(str, about.clusters.values())) for about in abouts],
-        "Rows": [str(column.nobs) for column in columns],
+        "Rows": [str(column.nobs or "") for column in columns],
         "Loss": [style.number(column.loss) for column in columns],
     }
+
+
+def _quantile_cell(fit: EstimateTable) -> str:
+    """The quantile, or "mean". A tidy frame without one, which has no estimator, may be either."""
+    return "" if fit.tau is None and not fit.about.estimator else quantile_label(fit.tau)
 
 
 def _user_rows(

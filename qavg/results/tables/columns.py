@@ -1,6 +1,7 @@
 """Turns the fits that `coefficient_table` is given into its columns.
 
-`columns_of` makes a `TableColumn` of each fit at each quantile, whether of qavg or of statsmodels.
+`columns_of` makes a `TableColumn` of each fit at each quantile, of qavg, of statsmodels or in a
+tidy frame.
 One regressor may be spelled in several ways, such as "a:b" and "b:a". It gets one name in all the
 columns, so that it takes one row.
 
@@ -17,9 +18,11 @@ import numpy as np
 import pandas as pd
 
 from qavg.exceptions import ArgumentError
+from qavg.frames.tables import to_pandas
 from qavg.results.by_quantile import ByQuantile
 from qavg.results.description import EstimateTable, ModelDescription, factors_of
 from qavg.results.estimates import EstimationResult
+from qavg.results.tables import tidy
 
 _PLAIN_FACTOR = re.compile(r"^(?:C|factor|as\.factor)\(([^(),]*)\)$")
 _STATSMODELS_MEMBERS = ("conf_int", "params", "bse", "tvalues", "pvalues", "nobs", "model")
@@ -38,7 +41,9 @@ class StatsmodelsResult(Protocol):
     def conf_int(self, alpha: float) -> Any: ...
 
 
-Fitted: TypeAlias = EstimationResult | ByQuantile[EstimationResult] | StatsmodelsResult
+Fitted: TypeAlias = (
+    EstimationResult | ByQuantile[EstimationResult] | StatsmodelsResult | pd.DataFrame
+)
 TableInput: TypeAlias = Fitted | Sequence[Fitted] | Mapping[Any, Fitted]
 
 
@@ -48,7 +53,7 @@ class TableColumn(NamedTuple):
     group: str  # the name of the fit; empty if the table has only one fit, at several quantiles
     level: str  # the quantile as text if the fit has several, or else empty
     estimates: EstimateTable
-    nobs: int
+    nobs: int | None  # None for a tidy frame
     loss: float | None
 
     @property
@@ -67,9 +72,14 @@ def columns_of(fits: TableInput, alpha: float) -> list[TableColumn]:
         raise _not_fits()
     columns = []
     for name, fit in named:
+        group = name if len(named) > 1 else ""
         if isinstance(fit, ByQuantile):
-            group = name if len(named) > 1 else ""
             columns += [_column(group, f"{single.tau:g}", single, alpha) for single in fit]
+        elif not isinstance(fit, EstimationResult) and hasattr(fit, "columns"):
+            each = tidy.estimates_of(to_pandas(fit, "fits"))
+            headings = [(name, "")] if len(each) == 1 else [(group, f"{own.tau:g}") for own in each]
+            pairs = zip(headings, each, strict=True)
+            columns += [TableColumn(*heading, own, None, None) for heading, own in pairs]
         else:
             columns.append(_column(name, "", fit, alpha))
     if len({column.heading for column in columns}) < len(columns):
@@ -96,8 +106,8 @@ def _is_statsmodels(fit: object) -> TypeGuard[StatsmodelsResult]:
 
 def _not_fits() -> ArgumentError:
     return ArgumentError(
-        "coefficient_table needs a list or a dict of fitted models, of qavg or statsmodels. Of "
-        "tau='all', take some quantiles, as in fit[[0.1, 0.9]]."
+        "coefficient_table needs a list or a dict of fitted models, of qavg or statsmodels, or "
+        "of tidy frames. Of tau='all', take some quantiles, as in fit[[0.1, 0.9]]."
     )
 
 

@@ -62,7 +62,7 @@ class InverseQuantileRegression(RegressionEstimator[InstrumentedFit]):
 
     title = "Quantile Regression with Instruments"
     kinds: ClassVar[tuple[ErrorKind, ...]] = ("auto", "ker", "cluster", "hac", "boot")
-    fits_per_draw = 15
+    fits_per_draw = 15000
 
     def __post_init__(self) -> None:
         cov_options = self.cov_options

@@ -1,0 +1,1 @@
+"""Instruments, unconditional quantiles, treatment effects and decompositions."""
