@@ -74,6 +74,7 @@ _MODULES = {
         "wholes",
         "constraints",
         "forecasts",
+        "distributional",
         "startup",
     ),
     "stress": ("solver", "routes", "panels", "constraints"),

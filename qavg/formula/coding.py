@@ -162,14 +162,15 @@ def encode_factor(factor: Factor, name: str, full: bool, engine: Engine) -> Fact
 def _indicators(factor: Factor, name: str, full: bool) -> FactorCoding:
     """The dummies of i(). Unless it names the levels to omit, that is the first, or none."""
     levels = factor.used()
-    omitted = factor.contrast.level
-    if not isinstance(omitted, tuple):
-        omitted = () if full else tuple(levels[:1])
-    has_dummy = np.array([level not in omitted for level in levels])
-    if omitted and has_dummy.all():
+    references = factor.contrast.level
+    if not isinstance(references, tuple):
+        references = () if full else tuple(levels[:1])
+    if not set(references) <= set(levels):
         raise FormulaError(
-            f"Every row at the reference of {name!r} has a missing value. Choose another reference."
+            f"Every row at a reference of {name!r} has a missing value. Choose another reference."
         )
+    omitted = {*references, *cast(list[Level], factor.contrast.own or [])}
+    has_dummy = np.array([level not in omitted for level in levels])
     suffixes = [f"[{label(level)}]" for level in compress(levels, has_dummy)]
     dummy = np.where(has_dummy, np.cumsum(has_dummy) - 1, -1)
     return FactorCoding(levels=levels, suffixes=suffixes, dummy=dummy)

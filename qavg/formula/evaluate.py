@@ -61,7 +61,10 @@ from qavg.frames.values import (
 )
 
 _TAKE_NUMBERS: dict[str, Callable[..., Transform[Any]]] = {**NUMERIC_TRANSFORMS, "qss": qss}
-_MAKE_FACTORS = FACTOR_TRANSFORMS | {INDICATORS: indicators}
+_MAKE_FACTORS: dict[str, Callable[..., Transform[Factor]]] = {
+    **FACTOR_TRANSFORMS,
+    INDICATORS: indicators,
+}
 _TRANSFORMS = _TAKE_NUMBERS | _MAKE_FACTORS
 BUILT_IN: dict[str, Callable[..., object]] = {**_TRANSFORMS, **NUMERIC, **GENERAL}
 # What to write in place of a function that other packages have.

@@ -58,11 +58,12 @@ class Contrast:
     """A request for how a factor's levels become columns; `formula.coding` carries it out."""
 
     kind: ContrastKind = "treatment"
-    level: Level = None  # the reference; the level that a sum omits; a tuple of those that i() does
+    level: Level = None  # the reference, or the level that a sum omits; for i(), a tuple of them
     place: int | None = None  # the reference by its position from 1, as in R
     size: int | None = None  # the number of levels, which R's functions take first
     options: tuple[tuple[str, object], ...] = ()  # for formulaic's class of this kind
-    own: object = None  # the user's matrix, as nested lists, or an object that makes one
+    # The user's matrix, as nested lists, or an object that makes one; for i(), the levels not kept.
+    own: object = None
     suffixes: tuple[str, ...] = ()  # for that matrix's columns
     columns: int | None = None  # R's how.many: the number of leading columns to keep
 

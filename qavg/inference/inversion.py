@@ -8,7 +8,7 @@ Given a trial value, each other coefficient has an ordinary estimate and standar
 any coefficient is accepted if, at some trial value, the test's statistic plus that coefficient's
 squared t statistic is below the critical value. An interval spans all the accepted values.
 
-The trial values lie on L lines through the estimate, P on each. Everything is interpolated between
+The trial values lie on L lines, P on each. Everything is interpolated between
 neighbours on a line, and its two ends stand for infinity. There are k coefficients.
 """
 

@@ -268,3 +268,26 @@ def test_a_factor_whose_dummies_are_shown_has_its_effects_too():
     ]
     table = coefficient_table(fits, footer=["effects"]).as_frame()
     assert table.iloc[-1].tolist() == ["Yes", "Yes", "No"]
+
+
+def test_a_tidy_frame_stands_beside_fits(wage):
+    data = wage.assign(area=np.where(wage.south, "south", "other"))
+    fits = rq("lwage ~ educ + exper + I(exper**2) + area", data, [0.25, 0.75])
+    effects = fits.marginal_effects()
+    table = coefficient_table({"fit": fits[0.25], "effects": effects}, labels={"area": "Area"})
+    cells = table.as_frame()
+    assert list(cells) == ["fit", "effects 0.25", "effects 0.75"]
+    assert cells.loc["educ", "fit"] == cells.loc["educ", "effects 0.25"]
+    assert cells.loc["Area: south - other", "effects 0.75"] == f"{effects.estimate.iloc[-1]:.4f}"
+    assert cells.loc["Rows"].tolist() == ["526", "", ""]
+    assert len(table.plot())
+
+
+def test_a_frame_in_brooms_names_or_with_estimates_alone():
+    frame = pd.DataFrame({"term": ["a"], "estimate": [1], "std.error": [0.5], "p.value": [0.04]})
+    table = coefficient_table([frame, frame[["term", "estimate"]]], stars=True, digits=1)
+    assert table.as_frame().to_numpy().tolist() == [["1.0**", "1.0"], ["(0.5)", ""]]
+    with pytest.raises(ArgumentError, match="several rows for 'a'"):
+        coefficient_table(pd.concat([frame, frame]))
+    with pytest.raises(ArgumentError, match="`term` and `estimate`"):
+        coefficient_table(frame.drop(columns="term"))

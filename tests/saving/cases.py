@@ -101,6 +101,7 @@ IN_VERSION_1 = list(EVERY)
 SINCE_VERSION_1 = {
     "rq with constraints": (of(qavg.rq, constraints="a <= 2, a + b = 1", draws=20), 0.4),
     "rq without crossing": (of(qavg.rq, noncrossing=True, draws=20), [0.5, 0.45]),
+    "rq with weak instruments": (of(qavg.rq, "y ~ i(g, a, ref=TRUE) | b ~ I(c + b / 3)"), 0.4),
 }
 EVERY |= SINCE_VERSION_1
 

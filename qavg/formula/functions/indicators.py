@@ -59,13 +59,13 @@ def indicators(x: Factor, *, ref: Levels = None, keep: Levels = None) -> Transfo
     if ref is None and keep is None:
         return keep_levels(used, Contrast("indicators"), ordered=False)
     is_flag = isinstance(ref, bool) and x.kind != "logical"
-    omitted = (used[:1] if ref else []) if is_flag else _present(x, ref, "reference")
-    if keep is not None:
-        kept = set(_present(x, keep, "level"))
-        omitted += [level for level in used if level not in kept and level not in omitted]
-    if len(omitted) == len(used):
+    references = (used[:1] if ref else []) if is_flag else _present(x, ref, "reference")
+    kept = set(used if keep is None else _present(x, keep, "level"))
+    if not kept - set(references):
         raise ValueError("it leaves no level")
-    return keep_levels(used, Contrast("indicators", level=tuple(omitted)), ordered=False)
+    not_kept = [level for level in used if level not in kept]
+    contrast = Contrast("indicators", level=tuple(references), own=not_kept)
+    return keep_levels(used, contrast, ordered=False)
 
 
 def _present(x: Factor, wanted: Levels, role: str) -> list[Level]:

@@ -28,6 +28,7 @@ from qavg.data.design.design import Design
 from qavg.data.entry_point import entry_point
 from qavg.exceptions import ArgumentError, DataError, FormulaError
 from qavg.formula.scope import text_of
+from qavg.formula.syntax import parse
 from qavg.frames.columns import as_groups
 from qavg.frames.frame import Frame
 from qavg.frames.values import Factor, label
@@ -147,7 +148,10 @@ def decompose(
     options = CommonOptions.among({**locals(), "by": None})  # this `by` names no panel's units
     taus = np.array(checks.quantiles(tau))
     name = by if isinstance(by, str) else "by"
-    table = table_of(formula, data) if text_of(formula) is None else data
+    text = text_of(formula)
+    if text is not None and isinstance(by, str) and by in parse(text)[1].names():
+        raise FormulaError(f"{by!r} is constant within each group, so leave it out of the formula.")
+    table = table_of(formula, data) if text is None else data
     groups = as_groups(column_of(by, "by", Frame(table)), name)
     survey = SurveyOptions(cluster, strata, replicates, replicate_scale)
     design = survey.build(

@@ -19,6 +19,7 @@ from qavg.core.lazy_scipy import special
 from qavg.core.limits import guard
 from qavg.core.loss import quantile
 from qavg.core.parallel.runner import Runner
+from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups, crossed
 from qavg.exceptions import InferenceError
 from qavg.inference import bootstrap
@@ -30,7 +31,7 @@ from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.inference.sampling import Sampling
 from qavg.inference.schemes import BootstrapScheme, scheme_of
 from qavg.inference.sums import SumOverRows
-from qavg.methods.distributional.estimator import EffectEstimator
+from qavg.methods.distributional.estimator import EffectEstimator, Support
 from qavg.methods.rq.automatic import degrees_of_freedom, require_row_beyond
 from qavg.methods.rq.standard_errors import observations
 
@@ -67,12 +68,18 @@ class EffectFit(Generic[E]):
             estimator = replace(estimator, design=design)
         # One block length serves all the quantiles.
         sampling = Sampling.of(design, design.y - quantile(design.y, 0.5, design.weights), 0.5)
+        support = estimator.support(sampling)
+        # Spare the draws if no quantile could use them.
+        require_row_beyond(support.fewest_rows, min(estimator.taus, key=lambda tau: abs(tau - 0.5)))
         influence = estimator.influence() if self.draws == DEFAULT_DRAWS else None
         if influence is None:
             covs = self._from_draws(estimator, sampling)
         else:
             covs = _from_influence(influence, SumOverRows(design, sampling))
-        return _with_degrees_of_freedom(covs, estimator, sampling, is_resampled=influence is None)
+        return [
+            _adjusted(cov, tau, design, sampling, support, is_resampled=influence is None)
+            for tau, cov in zip(estimator.taus, covs, strict=True)
+        ]
 
     def _from_draws(self, estimator: EffectEstimator, sampling: Sampling) -> list[Covariance]:
         """The bootstrap's covariances. Two ways of clustering take three bootstraps."""
@@ -160,25 +167,27 @@ def _from_influence(influence: Floats, sums: SumOverRows) -> list[Covariance]:
     return [together.of_combinations(pick) for pick in picks]
 
 
-def _with_degrees_of_freedom(
-    covs: list[Covariance], estimator: EffectEstimator, sampling: Sampling, is_resampled: bool
-) -> list[Covariance | str]:
-    """Give each effect its degrees of freedom, and no error if it rests on a single cluster."""
-    design = estimator.design
-    support = estimator.support(sampling)
-    finished: list[Covariance | str] = []
-    for tau, cov in zip(estimator.taus, covs, strict=True):
-        adjustment = IntervalAdjustment(
-            df=np.clip(degrees_of_freedom(support.rows, support.units, tau), 1, cov.df),
-            bias=np.zeros(len(estimator.names)),
-            widening=1.0,
-            is_resampled=is_resampled,
-        )
-        try:
-            require_row_beyond(support.fewest_rows, tau)
-        except InferenceError as error:
-            finished.append(str(error))
-            continue
-        adjusted = replace(cov, adjustment=adjustment)
-        finished.append(with_cluster_notes(adjusted, design, sampling.clusters, support.lone))
-    return finished
+def _adjusted(
+    cov: Covariance,
+    tau: float,
+    design: Design,
+    sampling: Sampling,
+    support: Support,
+    is_resampled: bool,
+) -> Covariance | str:
+    """Give each effect its degrees of freedom, and no error if it rests on a single cluster.
+
+    If there can be no covariance at this quantile, the reason takes its place.
+    """
+    adjustment = IntervalAdjustment(
+        df=np.clip(degrees_of_freedom(support.rows, support.units, tau), 1, cov.df),
+        bias=np.zeros(len(support.rows)),
+        widening=1.0,
+        is_resampled=is_resampled,
+    )
+    adjusted = replace(cov, adjustment=adjustment)
+    try:
+        require_row_beyond(support.fewest_rows, tau)
+        return with_cluster_notes(adjusted, design, sampling.clusters, support.lone)
+    except InferenceError as error:
+        return str(error)

@@ -95,7 +95,7 @@ def _event_terms(recipe: Recipe | None) -> list[_EventTerm]:
 
 
 def _reference(recipe: Recipe, part: TermVariable) -> Level | None:
-    """The first level that i() was told to omit, or else the one without a dummy, if any."""
+    """The first reference that i() was given, or else the one without a dummy, if any."""
     coding = recipe.codings[part]
     # The transform gives its contrast to any rows, and so to none.
     factor = recipe.memory.transforms[part.node].apply(Factor(np.empty(0, np.int64), []))

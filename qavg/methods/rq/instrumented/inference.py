@@ -65,7 +65,8 @@ class InstrumentedInference(RegressionInference):
     def test(self) -> InvertedTest:
         """The test that holds with weak instruments. May raise an `InferenceError`."""
         with self.model.working("weak-instrument test"):
-            return weak.inverted_test(self._on_observations[1], self.coef, self._t_cov, self._sums)
+            _, fit = self._on_observations
+            return weak.inverted_test(fit, self.roots, self.coef, self._t_cov, self._sums)
 
     def least_squares(self) -> pd.Series:
         """The two-stage least squares coefficients."""

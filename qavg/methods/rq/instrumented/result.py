@@ -57,8 +57,8 @@ class IVResult(RQResult):
 
         It has the values that a test at the level alpha does not reject (Chernozhukov and Hansen
         2008), as rows of `lower` and `upper`. For one coefficient there may be several rows, with
-        infinite ends. For two, each has one row that spans its values. There is no row if every
-        value is rejected, which is evidence against the model or the instruments.
+        infinite ends. For two, each has one row that spans its values. With more instruments
+        than effects, there is no row if every value is rejected: the instruments then disagree.
         """
         checks.tail_probability(alpha)
         inference = self._inference

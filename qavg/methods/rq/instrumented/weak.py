@@ -118,48 +118,59 @@ class _ScoreTest:
 
 
 def inverted_test(
-    fit: InstrumentedFit, estimates: Floats, cov: Covariance, sums: SumOverRows
+    fit: InstrumentedFit, roots: Floats, estimates: Floats, cov: Covariance, sums: SumOverRows
 ) -> InvertedTest:
-    """The test along lines through the fit, for the reported `estimates` with covariance `cov`."""
+    """The test along lines through the fit, and through any other of the (any, k) `roots`.
+
+    `estimates` has the reported coefficients, and `cov` their covariance as if the instruments were
+    strong.
+    """
     equation = fit.equation
     columns = equation.design.shown_of(fit.kept)
     places = np.searchsorted(columns, equation.endogenous)
     root = np.nan_to_num(cov.compact().along(np.eye(len(columns))))
     test = _ScoreTest(fit, sums)
     usual_spread = test.at(fit.effects).spread
-    lines = _trial_effects(fit, root[:, places])
+    lines = _trial_effects(fit, roots[int(fit.is_root) :], root[:, places])
     trials = [[test.at(effects) for effects in line] for line in lines]
+
+    statistics = np.array([[trial.statistic for trial in line] for line in trials])
+    df = equation.instruments.shape[1] - len(places) + 1
+    if df == 1:  # the least is about 0, unless there is no root; so some value is always accepted
+        statistics -= statistics.min()
 
     # The others' covariance given the effects is what their own root leaves of it.
     given = root - root[:, places] @ np.linalg.lstsq(root[:, places], root, rcond=None)[0]
     given[:, places] = 0.0
     return InvertedTest(
-        distances=np.sqrt([[trial.statistic for trial in line] for line in trials]),
-        df=equation.instruments.shape[1] - len(places) + 1,
+        distances=np.sqrt(statistics),
+        df=df,
         offsets=np.array([[trial.coef[columns] for trial in line] for line in trials]) - estimates,
         root=given,
         scales=np.array([[trial.spread for trial in line] for line in trials]) / usual_spread,
     )
 
 
-def _trial_effects(fit: InstrumentedFit, root: Floats) -> Floats:
+def _trial_effects(fit: InstrumentedFit, other_roots: Floats, root: Floats) -> Floats:
     """The (L, P, k) trial effects, spaced by their covariance, of which `root` is a square root."""
     search = RootSearch(fit.equation, fit.tau)
-    centre = (fit.effects - search.start) / search.unit
+    centres = (np.vstack([fit.effects, other_roots]) - search.start) / search.unit
+    k = centres.shape[1]
     _, errors, axes = np.linalg.svd(root / search.unit, full_matrices=False)
-    is_known = errors.all() and len(errors) == len(centre)
+    is_known = errors.all() and len(errors) == k
     steps = errors[:, None] * axes if is_known else np.diag(search.rough_error)
-    reach = FAR * (1 + np.linalg.norm(centre))
-    if len(centre) == 1:
-        step = min(abs(steps[0, 0]), _WIDEST_STEP * (1 + abs(centre[0])))
-        points = centre + step * _radii(reach / step)
+    reach = FAR * (1 + np.abs(centres).max())
+    if k == 1:
+        step = min(abs(steps[0, 0]), _WIDEST_STEP * (1 + abs(centres[0, 0])))
+        points = [centre + step * _radii(reach / step) for centre in centres]
         if step > _WIDEST_STEP:  # the test changes fastest near the plain estimate
-            points = np.union1d(points, _WIDEST_STEP * _radii(1.0))
-        return search.effects(points[None, :, None])
+            points.append(_WIDEST_STEP * _radii(0.0))
+        return search.effects(np.unique(np.concatenate(points))[None, :, None])
     angles = np.pi * np.arange(_LINES) / _LINES
     directions = np.column_stack([np.cos(angles), np.sin(angles)]) @ steps
     radii = _radii(reach / np.linalg.norm(directions, axis=1).min())
-    return search.effects(centre + directions[:, None] * radii[:, None])
+    moves = directions[:, None] * radii[:, None]
+    return search.effects(np.concatenate([centre + moves for centre in centres]))
 
 
 def _radii(farthest: float) -> Floats:

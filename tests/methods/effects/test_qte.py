@@ -1,0 +1,138 @@
+"""`qte`, against statsmodels' logit and quantiles by brute force."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from qavg import qte, rq
+from qavg.exceptions import DataError, FormulaError
+from tests.methods.effects.cases import table
+
+
+def score(data, arm, weights):
+    family = sm.families.Binomial()
+    return smf.glm(f"{arm} ~ x + g", data, family=family, var_weights=weights).fit().fittedvalues
+
+
+def by_hand(data, target, tau, weights):
+    p = score(data, "d", weights)
+    inverse = np.where(data.d, 1 / p, 1 / (1 - p)) * (p if target == "treated" else 1)
+    return rq("y ~ d", data, tau, weights=inverse * weights).params["d"]
+
+
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_it_is_a_weighted_regression_on_the_treatment(target):
+    data = table()
+    replicates = np.random.default_rng(0).exponential(size=(len(data), 12)) * data[["w"]].values
+    options = {"weights": "w", "replicates": replicates, "replicate_scale": 1 / 11}
+    fit = qte("y ~ d", data, 0.3, controls="x + g", target=target, **options)
+    np.testing.assert_allclose(fit.propensity, score(data, "d", data.w), 1e-7)
+    assert fit.params["d"] == pytest.approx(by_hand(data, target, 0.3, data.w))
+    assert fit.quantiles.diff()["treated"] == pytest.approx(fit.params["d"])
+    each = [by_hand(data, target, 0.3, weights) for weights in replicates.T]
+    assert fit.bse["d"] == pytest.approx(np.std(each, ddof=1))
+
+
+def test_without_controls_it_is_a_difference_of_quantiles():
+    data = table()
+    lower, upper = (
+        np.quantile(rows.y, 0.25, method="inverted_cdf") for _, rows in data.groupby("d")
+    )
+    assert qte("y ~ d", data, 0.25).params["d"] == upper - lower
+
+
+def test_the_compliers_are_recovered_exactly_in_a_balanced_sample():
+    """Each arm has the same people, so those who always or never take the treatment cancel."""
+    random = np.random.default_rng(0)
+    people = pd.DataFrame({"kind": np.repeat(["complier", "always", "never"], [101, 40, 60])})
+    people["y0"] = random.normal(size=201) + (people.kind == "never")
+    people["y1"] = 2 * random.normal(size=201) + 3 * (people.kind == "always")
+    data = pd.concat([people.assign(z=0), people.assign(z=1)])
+    data["d"] = (data.kind == "always") | ((data.kind == "complier") & (data.z == 1))
+    data["y"] = data.y1.where(data.d, data.y0)
+    expected = people[:101][["y0", "y1"]].quantile(0.3, interpolation="higher").to_numpy()
+    for formula in ("y ~ 1 | d ~ z", "y ~ d | d ~ z", "y ~ 1 | d ~ I(1 - z)"):
+        fit = qte(formula, data, 0.3)
+        np.testing.assert_allclose(fit.quantiles, expected)
+        assert fit.complier_share == pytest.approx(101 / 201)
+
+
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_full_compliance_is_the_plain_effect(target):
+    data = table().assign(offer=lambda rows: 1 - rows.d)
+    options = {"controls": ["x", "g"], "target": target}
+    pd.testing.assert_frame_equal(
+        qte("y ~ 1 | d ~ offer", data, **options).tidy(), qte("y ~ d", data, **options).tidy()
+    )
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [(False, True), (1, 2), (-1, 0), ("no", "yes"), ("Untreated", "Treated"), ("placebo", "drug")],
+)
+def test_the_treatment_as_users_type_it(labels):
+    data = table()
+    typed = data.assign(**{"in group": np.where(data.d, labels[1], labels[0])})
+    fit = qte("y ~ `in group`", typed, controls="x", target="treated")
+    assert fit.params["in group"] == qte("y ~ d", data, controls="x", target="treated").params["d"]
+    assert f"in group = {labels[1]}" in str(fit.summary())
+
+
+def test_balance_and_overlap():
+    data = table()
+    fit = qte("y ~ d", data[["y", "d", "x"]], controls=".")
+    untreated, treated = (rows.x for _, rows in data.groupby("d"))
+    scale = np.sqrt((treated.var(ddof=0) + untreated.var(ddof=0)) / 2)
+    assert fit.balance.before["x"] == pytest.approx((treated.mean() - untreated.mean()) / scale)
+    assert abs(fit.balance.after["x"]) < 0.05
+    assert fit.overlap.unmatched["treated"] == pytest.approx((data.x < treated.min()).mean())
+    assert len(fit.plot_overlap().patches) == 2
+
+
+def test_no_overlap_is_refused_unless_the_target_has_it():
+    data = table()
+    never = data.assign(d=data.d * (data.g != "a"))
+    with pytest.raises(DataError, match="no overlap.*target='treated'"):
+        qte("y ~ d", never, controls="x + g")
+    fit = qte("y ~ d", never, controls="x + g", target="treated")
+    without = qte("y ~ d", never[never.g != "a"], controls="x + g", target="treated")
+    assert fit.params["d"] == without.params["d"]
+    assert np.isfinite(fit.bse["d"])
+    for spoilt in (data.assign(d=data.x > 0), data.assign(d=(data.x > 0.7) | (data.z > 0))):
+        with pytest.raises(DataError, match="no overlap"):
+            qte("y ~ d", spoilt, controls="x", target="treated")
+
+
+def test_counts_get_intervals_that_reach_the_next_value():
+    """The true effect on the median is 1, but the treated group's is about to jump."""
+    random = np.random.default_rng(0)
+    d = np.arange(400) % 2
+    hits = []
+    for _ in range(40):
+        data = pd.DataFrame({"d": d, "y": random.poisson(np.where(d, 3.62, 2.1))})
+        lower, upper = qte("y ~ d", data).conf_int().loc["d"]
+        assert lower < upper
+        hits.append(lower <= 1 <= upper)
+    assert np.mean(hits) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("formula", "controls", "error", "message"),
+    [
+        ("y ~ d + x", None, FormulaError, "controls="),
+        ("y ~ .", None, FormulaError, "controls="),
+        ("y ~ d | firm", None, FormulaError, "controls="),
+        ("y ~ x | took ~ z", None, FormulaError, "controls="),
+        ("y ~ d", "x * d", FormulaError, "also be among"),
+        ("y ~ d", "x | firm", FormulaError, "only terms"),
+        ("y ~ dose", None, DataError, "two values"),
+        ("y ~ g", None, DataError, "two values, but has 3"),
+        ("y ~ I(x > 99)", None, DataError, "two values, but has 1"),
+        ("y ~ 1 | took ~ z1", None, DataError, "two values"),
+    ],
+)
+def test_refusals(formula, controls, error, message):
+    with pytest.raises(error, match=message):
+        qte(formula, table(), controls=controls)
