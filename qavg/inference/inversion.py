@@ -24,6 +24,11 @@ from qavg.core.limits import FLOAT, require_memory
 from qavg.core.stored import stored
 from qavg.data.matrix import Matrix
 
+WEAK_NOTE = (
+    "The instruments are too weak for t intervals at this quantile, so intervals and p-values "
+    "come from a test that holds however weak they are."
+)
+_CLEAR_REJECTION = 15.0  # of infinite effects, as the statistic over its degrees of freedom
 _STEPS = 64  # interpolated points from one trial value to the next
 _COPIES = 6  # of the offsets, while intervals are computed
 
@@ -47,6 +52,11 @@ class InvertedTest:
         the intervals then also span the t intervals.
         """
         return self.df > 1
+
+    @property
+    def rules_out_wald_tests(self) -> bool:
+        """Whether even infinite effects are not clearly rejected, so that errors mean little."""
+        return bool(self.distances[:, [0, -1]].min() ** 2 < _CLEAR_REJECTION * self.df)
 
     def along(self, contrasts: Matrix) -> "InvertedTest":
         """The same test for (m, k) combinations of the coefficients."""

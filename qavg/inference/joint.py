@@ -90,7 +90,8 @@ class JointInference:
     @property
     def _is_weak(self) -> bool:
         """Whether weak instruments rule out the t distribution at some quantile."""
-        return any(each.inverted_test is not None for each in self.pointwise)
+        tests = [each.inverted_test for each in self.pointwise]
+        return any(test is not None and test.rules_out_wald_tests for test in tests)
 
     def _test_common_value(self) -> Floats:
         """`test_constant` without t statistics: whether some value lies within the uniform band.

@@ -43,7 +43,8 @@ def wald(gap: Floats, contrasts: Floats, cov: Covariance, df_resid: int | None =
         raise InferenceError(
             "The test involves a coefficient that has no standard error; leave that one out."
         )
-    if cov.adjustment is not None and cov.adjustment.inverted_test is not None:
+    test = None if cov.adjustment is None else cov.adjustment.inverted_test
+    if test is not None and test.rules_out_wald_tests:
         raise InferenceError(
             "The instruments are weak, so a Wald test would reject too often. Use t_test(), which "
             "allows for that."

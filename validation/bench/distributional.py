@@ -68,5 +68,5 @@ def run(report: Report, quick: bool) -> None:
 
     fit, intervals = min(seconds(partial(rq, PENSION), pension_data(), DECILES) for _ in range(3))
     report.text(
-        f"Nine quantiles of the 401(k) model take {fit:.2f} s, and their intervals {intervals:.2f} s."
+        f"Nine quantiles of the 401(k) model take {fit:.2f} s, and intervals {intervals:.2f} s."
     )

@@ -25,7 +25,7 @@ from qavg.methods.decompose.mixture import Mixture
 from qavg.methods.decompose.process import GridFit
 
 _SAME_VALUE = 1e-9  # two quantiles are tied within this share of the spread of those around them
-_WIDTH = 0.3  # of the Hessian's kernel, as a share of the gap between the fits at u ± h
+_WIDTH = 0.5  # of the Hessian's kernel, as a share of the gap between the fits at u ± h
 _DENSITY_FLOOR = 0.01  # this share of the mean density is added to each row's, for rare levels
 
 

@@ -16,7 +16,9 @@ from qavg.core.loss import first_to_reach
 from qavg.data.design.design import Design
 from qavg.data.matrix import DenseMatrix
 from qavg.inference.diagnostics.leverage import Leverage
+from qavg.inference.inversion import InvertedTest
 from qavg.inference.sampling import Sampling
+from qavg.inference.sums import SumOverRows
 
 
 class Support(NamedTuple):
@@ -91,6 +93,10 @@ class EffectEstimator(ABC):
 
     def influence(self) -> Floats | None:
         """The (n, m, k) terms whose sum approximates the error; None if draws are to be used."""
+        return None
+
+    def inverted_tests(self, sums: SumOverRows) -> list[InvertedTest] | None:
+        """With a weak instrument, the test that gives each quantile's intervals; else None."""
         return None
 
 

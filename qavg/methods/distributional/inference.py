@@ -7,6 +7,7 @@ estimator may offer its influence function in place of the draws.
 Each of the k effects gets its own degrees of freedom, by the rule of `rq`'s se="auto".
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, TypeVar
@@ -19,7 +20,6 @@ from qavg.core.lazy_scipy import special
 from qavg.core.limits import guard
 from qavg.core.loss import quantile
 from qavg.core.parallel.runner import Runner
-from qavg.data.design.design import Design
 from qavg.data.design.groups import Groups, crossed
 from qavg.exceptions import InferenceError
 from qavg.inference import bootstrap
@@ -27,6 +27,7 @@ from qavg.inference.clusters import with_cluster_notes
 from qavg.inference.covariance import Covariance, DenseRoot
 from qavg.inference.diagnostics import ties
 from qavg.inference.intervals import IntervalAdjustment
+from qavg.inference.inversion import WEAK_NOTE, InvertedTest
 from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.inference.sampling import Sampling
 from qavg.inference.schemes import BootstrapScheme, scheme_of
@@ -61,25 +62,72 @@ class EffectFit(Generic[E]):
         except InferenceError as error:
             return [str(error)] * len(self.estimates)
 
+    @lazy
+    def observed(self) -> E:
+        """The estimator with each row repeated as often as `freq_weights` says."""
+        design = observations(self.estimator.design)
+        return (
+            self.estimator
+            if design is self.estimator.design
+            else replace(self.estimator, design=design)
+        )
+
+    @lazy
+    def sums(self) -> SumOverRows:
+        """The covariances of sums over the rows of `observed`."""
+        return SumOverRows(self.observed.design, self._sampling)
+
+    @lazy
+    def _sampling(self) -> Sampling:
+        """The independent units. For blocks of dates, the median's length serves all quantiles."""
+        design = self.observed.design
+        return Sampling.of(design, design.y - quantile(design.y, 0.5, design.weights), 0.5)
+
     def _covariances(self) -> list[Covariance | str]:
-        estimator = self.estimator
-        design = observations(estimator.design)
-        if design is not estimator.design:
-            estimator = replace(estimator, design=design)
-        # One block length serves all the quantiles.
-        sampling = Sampling.of(design, design.y - quantile(design.y, 0.5, design.weights), 0.5)
-        support = estimator.support(sampling)
+        estimator = self.observed
+        support = estimator.support(self._sampling)
         # Spare the draws if no quantile could use them.
         require_row_beyond(support.fewest_rows, min(estimator.taus, key=lambda tau: abs(tau - 0.5)))
         influence = estimator.influence() if self.draws == DEFAULT_DRAWS else None
         if influence is None:
-            covs = self._from_draws(estimator, sampling)
+            covs = self._from_draws(estimator, self._sampling)
         else:
-            covs = _from_influence(influence, SumOverRows(design, sampling))
+            covs = _from_influence(influence, self.sums)
+        tests: Sequence[InvertedTest | None] = estimator.inverted_tests(self.sums) or [None] * len(
+            covs
+        )
         return [
-            _adjusted(cov, tau, design, sampling, support, is_resampled=influence is None)
-            for tau, cov in zip(estimator.taus, covs, strict=True)
+            self._adjusted(cov, tau, support, test, is_resampled=influence is None)
+            for tau, cov, test in zip(estimator.taus, covs, tests, strict=True)
         ]
+
+    def _adjusted(
+        self,
+        cov: Covariance,
+        tau: float,
+        support: Support,
+        test: InvertedTest | None,
+        is_resampled: bool,
+    ) -> Covariance | str:
+        """Give each effect its degrees of freedom, and no error if it rests on a single cluster.
+
+        If there can be no covariance at this quantile, the reason takes its place.
+        """
+        adjustment = IntervalAdjustment(
+            df=np.clip(degrees_of_freedom(support.rows, support.units, tau), 1, cov.df),
+            bias=np.zeros(len(support.rows)),
+            widening=1.0,
+            is_resampled=is_resampled,
+            inverted_test=test,
+        )
+        cov = replace(cov if test is None else cov.with_note(WEAK_NOTE), adjustment=adjustment)
+        try:
+            require_row_beyond(support.fewest_rows, tau)
+            return with_cluster_notes(
+                cov, self.observed.design, self._sampling.clusters, support.lone
+            )
+        except InferenceError as error:
+            return str(error)
 
     def _from_draws(self, estimator: EffectEstimator, sampling: Sampling) -> list[Covariance]:
         """The bootstrap's covariances. Two ways of clustering take three bootstraps."""
@@ -165,29 +213,3 @@ def _from_influence(influence: Floats, sums: SumOverRows) -> list[Covariance]:
     together = sums.covariance(influence.reshape(n, m * k)).compact()
     picks = np.split(np.eye(m * k), m, axis=1)
     return [together.of_combinations(pick) for pick in picks]
-
-
-def _adjusted(
-    cov: Covariance,
-    tau: float,
-    design: Design,
-    sampling: Sampling,
-    support: Support,
-    is_resampled: bool,
-) -> Covariance | str:
-    """Give each effect its degrees of freedom, and no error if it rests on a single cluster.
-
-    If there can be no covariance at this quantile, the reason takes its place.
-    """
-    adjustment = IntervalAdjustment(
-        df=np.clip(degrees_of_freedom(support.rows, support.units, tau), 1, cov.df),
-        bias=np.zeros(len(support.rows)),
-        widening=1.0,
-        is_resampled=is_resampled,
-    )
-    adjusted = replace(cov, adjustment=adjustment)
-    try:
-        require_row_beyond(support.fewest_rows, tau)
-        return with_cluster_notes(adjusted, design, sampling.clusters, support.lone)
-    except InferenceError as error:
-        return str(error)

@@ -71,7 +71,7 @@ class PropensityWeighting(EffectEstimator):
     @lazy
     def complier_share(self) -> float:
         """The share of the treated in the weighted arm z = 1, less that in the other."""
-        return float(_signed(self.weights, self.arm) @ self.is_treated)
+        return float(signed(self.weights, self.arm) @ self.is_treated)
 
     def estimates(self, multipliers: Floats) -> Floats:
         weights = self.design.weights * multipliers
@@ -83,19 +83,19 @@ class PropensityWeighting(EffectEstimator):
 
     def quantiles(self, weights: Floats) -> Floats:
         """The (2, m) quantiles without and with the treatment, under the weights of step 2."""
-        signed = _signed(weights, self.arm)
-        if not signed @ self.is_treated:  # there are no compliers
+        by_arm = signed(weights, self.arm)
+        if not by_arm @ self.is_treated:  # there are no compliers
             return np.full((2, len(self.taus)), np.nan)
         groups = zip(self._responses, (~self.is_treated, self.is_treated), strict=True)
         return np.array(
-            [values.quantiles(values.shares(signed[rows]), self.taus) for values, rows in groups]
+            [values.quantiles(values.shares(by_arm[rows]), self.taus) for values, rows in groups]
         )
 
     def support(self, sampling: Sampling) -> Support:
         return Support.of_gaps(self.design, self.arm, self.weights, sampling, 1)
 
     def at_the_mean(self) -> Floats:
-        return np.array([_signed(self.weights, self.arm) @ self.design.y / self.complier_share])
+        return np.array([signed(self.weights, self.arm) @ self.design.y / self.complier_share])
 
     @lazy
     def _arm_and_log_odds(self) -> tuple[Mask, Floats]:
@@ -107,9 +107,7 @@ class PropensityWeighting(EffectEstimator):
         odds = design.weights[arm].sum() / design.weights[~arm].sum()
         log_odds = self._refitted(arm, design.weights, np.full(len(design), np.log(odds)))
         weights = arm_weights(arm, log_odds, design.weights, "all")
-        return (
-            (arm, log_odds) if _signed(weights, arm) @ self.is_treated >= 0 else (~arm, -log_odds)
-        )
+        return (arm, log_odds) if signed(weights, arm) @ self.is_treated >= 0 else (~arm, -log_odds)
 
     def _refitted(self, arm: Mask, weights: Floats, start: Floats) -> Floats:
         """The log odds under these weights. Without controls any constant serves, as it cancels."""
@@ -141,6 +139,6 @@ def arm_weights(arm: Mask, log_odds: Floats, weights: Floats, target: Target) ->
     return np.asarray(weighted / np.where(arm, weighted @ arm, weighted @ ~arm))
 
 
-def _signed(weights: Floats, arm: Mask) -> Floats:
+def signed(weights: Floats, arm: Mask) -> Floats:
     """The weights, made negative in the arm z = 0."""
     return np.where(arm, weights, -weights)

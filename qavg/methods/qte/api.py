@@ -27,6 +27,7 @@ from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.methods.common import CommonOptions
 from qavg.methods.distributional.result import MultiEffects, estimate
 from qavg.methods.qte.algorithm import PropensityWeighting
+from qavg.methods.qte.compliers import ComplierWeighting
 from qavg.methods.qte.design import TreatmentFormula
 from qavg.methods.qte.diagnostics import require_compliers, require_overlap
 from qavg.methods.qte.result import QTEResult
@@ -128,7 +129,8 @@ def qte(
     model = TreatmentFormula.of(formula, controls)
     design = survey.build(model.text, data, options, takes_instruments=True)
     design, treatment = model.find_treatment(design)
-    estimator = PropensityWeighting(design=design, taus=taus, treatment=treatment, target=target)
+    weighting = PropensityWeighting if design.instruments is None else ComplierWeighting
+    estimator = weighting(design=design, taus=taus, treatment=treatment, target=target)
     require_overlap(estimator)
     require_compliers(estimator)
     return estimate(QTEResult, estimator, tau, draws, options)

@@ -35,6 +35,19 @@ def log_odds(controls: LeastSquares, outcome: Mask, weights: Floats, start: Floa
     return fitted
 
 
+def influence(
+    controls: LeastSquares, outcome: Mask, weights: Floats, probability: Floats, gradients: Floats
+) -> Floats:
+    """Each row's (n, k) influence, through the logit, on k functions of the fitted log odds.
+
+    `gradients` has their (n, k) derivatives with respect to each row's log odds.
+    """
+    weights = weights / weights.mean()
+    curvature = np.maximum(weights * probability * (1 - probability), _LEAST_CURVATURE)
+    fitted = controls.fitted(gradients / curvature[:, None], curvature)
+    return np.asarray((weights * (outcome - probability))[:, None] * fitted)
+
+
 def _shortened(step: Floats, fitted: Floats, outcome: Mask, weights: Floats) -> Floats:
     """The step, halved until it does not raise the loss."""
     if np.abs(step).max() <= _SAFE_MOVE:

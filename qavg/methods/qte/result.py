@@ -12,6 +12,7 @@ from qavg.methods.distributional.inference import EffectFit
 from qavg.methods.distributional.result import EffectResult
 from qavg.methods.qte import diagnostics
 from qavg.methods.qte.algorithm import PropensityWeighting
+from qavg.methods.qte.compliers import ComplierWeighting
 from qavg.model.model import Facts
 from qavg.results.estimates import Tables
 from qavg.results.plots import canvas
@@ -86,7 +87,11 @@ class QTEResult(EffectResult):
         if self._design.instruments is None:
             return [treated, ("Target", estimator.target)]
         target = ("Target", f"{estimator.target} compliers")
-        return [treated, target, ("Share of compliers", self.complier_share)]
+        facts: Facts = [treated, target, ("Share of compliers", self.complier_share)]
+        if self._has_intervals and isinstance(observed := self._fit.observed, ComplierWeighting):
+            statistic = observed.first_stage_f(self._fit.sums)
+            facts.append(("First-stage F", f"{statistic:.1f}"))
+        return facts
 
     def _tables(self) -> Tables:
         return self._tables_beside([self])

@@ -168,6 +168,8 @@ class CovarianceChoice:
             return True
         if cov_options.resamples is not None:
             return cov_options.resamples
+        if self.method.prefers_sandwich:
+            return False
         # The length of `clusters` is the number of ways of clustering. `sets_density` says that the
         # user gave `bandwidth`, which only a sandwich can use.
         is_two_way = len(self.sampling.clusters or ()) > 1
@@ -181,8 +183,7 @@ class CovarianceChoice:
         design = self.design
         is_dense = non_zeros(design.matrix) is None
         columns = design.width if is_dense else _SPARSE_COLUMNS
-        work = len(design) * max(columns, _FEWEST_COLUMNS) ** 2
-        return bool(self.method.fits_per_draw * work <= _MOST_WORK)
+        return bool(len(design) * max(columns, _FEWEST_COLUMNS) ** 2 <= _MOST_WORK)
 
     @property
     def disjoint_units(self) -> Groups | None:
@@ -218,6 +219,8 @@ class CovarianceChoice:
             return f"a sandwich by two ways of clustering, since {cause}"
         if cov_options.sandwich_reason:
             return f"{sandwich}, since {cov_options.sandwich_reason}"
+        if self.method.prefers_sandwich:
+            return sandwich
         if self._weakness:
             return f"{sandwich}: {self._weakness}, but a bootstrap would be slow"
         return f"{sandwich}, since many {unit} stand behind every coefficient"

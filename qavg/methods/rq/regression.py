@@ -102,7 +102,7 @@ class RegressionEstimator(Regression[F]):
     # For se="auto" to trust the sandwich, each coefficient needs so many effective rows times tau
     # (1 - tau), and so many effective clusters.
     sandwich_thresholds: ClassVar[tuple[float, float]] = (50, 50)
-    fits_per_draw: ClassVar[int] = 1  # about how many regressions a bootstrap draw solves
+    prefers_sandwich: ClassVar[bool] = False  # if so, se="auto" resamples only when it is told to
 
     @abstractmethod
     def statistic(self, design: Design, fit: F) -> bootstrap.Statistic:

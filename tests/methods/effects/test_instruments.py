@@ -102,7 +102,7 @@ def test_an_irrelevant_instrument_leaves_the_effect_unbounded():
     fit = fits[0.4]
     assert fit.is_weak
     assert fit.conf_int().loc["dose"].tolist() == [-np.inf, np.inf]
-    assert "instruments are weak" in str(fit.summary())
+    assert "too weak for t intervals" in str(fit.summary())
     assert fits.sup_test().pvalue["dose"] > 0.05
     assert fits.sup_test("constant").pvalue["dose"] > 0.05
     assert np.isfinite(fits.plot(terms="dose")[0].collections[0].get_paths()[0].vertices).all()

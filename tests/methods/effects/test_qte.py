@@ -1,5 +1,7 @@
 """`qte`, against statsmodels' logit and quantiles by brute force."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,3 +138,32 @@ def test_counts_get_intervals_that_reach_the_next_value():
 def test_refusals(formula, controls, error, message):
     with pytest.raises(error, match=message):
         qte(formula, table(), controls=controls)
+
+
+def test_a_weak_instrument_gets_an_interval_that_may_be_unbounded():
+    data = table(2000)
+    # Most rows are in both arms, and so say nothing. The rest give an F of about 7.
+    diluted = pd.concat([data[:140], data[1000:].assign(z=0), data[1000:].assign(z=1)])
+    fit = qte("y ~ 1 | took ~ z", diluted, controls="x")
+    lower, upper = fit.conf_int().loc["took"]
+    assert "weak" in str(fit.summary())
+    assert -np.inf < lower < fit.params["took"] < upper < np.inf
+    assert fit.t_test(f"took = {upper}").tidy().p_value[0] == pytest.approx(0.05, abs=0.005)
+    irrelevant = pd.concat(
+        [data.assign(z=0), data.assign(z=1), data[data.took == 1][:5].assign(z=1)]
+    )
+    assert qte("y ~ 1 | took ~ z", irrelevant).conf_int().loc["took"].tolist() == [-np.inf, np.inf]
+
+
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_the_first_stage_allows_for_the_propensity_score(target):
+    """Its variance is that of the jackknife, which fits the logit again without each firm."""
+    data = table(2000).assign(
+        z=lambda rows: rows.x + rows.z1 > 0, took=lambda rows: rows.x + rows.z1 / 2 + rows.z2 > 0
+    )
+    call = partial(qte, "y ~ 1 | took ~ z", controls="x", target=target)
+    data = data[data.x.abs() < 1.2]
+    shares = [call(data[data.firm != firm]).complier_share for firm in range(40)]
+    fit = call(data, cluster="firm")
+    statistic = float(dict(fit.summary().facts)["First-stage F"])
+    assert statistic == pytest.approx(fit.complier_share**2 / (39 * np.var(shares)), rel=0.1)

@@ -192,7 +192,10 @@ _WITH_X = {"controls": "x"}
 _BY = {"by": "d"}
 _ON_ALL = partial(treatment_effect, treated, False)
 _ON_TREATED = partial(treatment_effect, treated, True)
-_FEW_COMPLIERS = partial(encouraged, compliers=0.08)
+_FEW_COMPLIERS = {
+    f"qte, weak, F = {f}": partial(encouraged, compliers=share)
+    for f, share in ((6, 0.08), (15, 0.125), (50, 0.235))
+}
 _GAP = "y ~ x + other"
 _WAYS = ("rows", "clusters", "weights", "survey", "replicates")
 
@@ -213,7 +216,7 @@ CASES = [
         _one,
     ),
     *(Case("weak, F = 5", rq, _IV, _weak(4), "d", _one, way) for way in _WAYS),
-    *(Case(f"weak, F = {f}", rq, _IV, _weak(f - 1), "d", _one) for f in (2, 10, 30, 100)),
+    *(Case(f"weak, F = {f}", rq, _IV, _weak(f - 1), "d", _one) for f in (2, 10, 30, 50, 100)),
     Case("weak, F = 10, slope of x", rq, _IV, _weak(9), "x", _one),
     Case("five weak, F = 5", rq, _FIVE, _weak(20, instruments=5), "d", _one),
     Case("two endogenous, one weak", rq, _TWO, partial(two_instrumented, strength=0.1), "d", _one),
@@ -252,7 +255,7 @@ CASES = [
         )
         for name, population in (
             ("qte, compliers", encouraged),
-            ("qte, weak, F = 6", _FEW_COMPLIERS),
+            *_FEW_COMPLIERS.items(),
         )
     ),
     *(

@@ -1,7 +1,10 @@
 """Coverage of the default 95% intervals of the effects on a distribution, and of their bands.
 
 `designs` has the populations and the samples. A band is uniform over the three quantiles. A
-refusal, or an interval of NaN, counts as a miss.
+refusal, or an interval of NaN, counts as a miss. An unbounded interval may span a gap in the
+confidence set, and so covers more often than the set does. "set" is the set's own coverage, over
+all three
+quantiles.
 """
 
 from functools import partial
@@ -9,6 +12,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from qavg import IVResult, rq
 from qavg.exceptions import DataError, InferenceError
 from validation.beyond.effects.designs import CASES, Case, sample
 from validation.beyond.inference.repeated import QUIET, least_coverage, repeated
@@ -19,20 +23,33 @@ LOWEST = 92  # percent
 HIGHEST = 98
 
 
+def is_in_set(fit: IVResult, truth: float) -> bool:
+    pieces = (
+        fit.confidence_set().filter(["d"], axis=0)
+        if len(fit.first_stage) > 1
+        else fit.confidence_set()
+    )
+    return bool(((pieces["lower"] <= truth) & (truth <= pieces["upper"])).any())
+
+
 def covered(case: Case, truths: np.ndarray, random: np.random.Generator) -> dict[str, float]:
     data, sampling = sample(case.population, case.rows, case.sampling, random)
+    has_set = case.method is rq and case.term == "d" and "weak" in case.name
     try:
         fits = case.method(case.formula, data, TAUS, **case.options, **sampling, **QUIET)
         pointwise, band = (
             fits.conf_int(uniform=uniform).loc[case.term].to_numpy().reshape(-1, 2).T
             for uniform in (False, True)
         )
+        in_set = np.mean(list(map(is_in_set, fits, truths))) if has_set else np.nan
     except (DataError, InferenceError):
+        in_set = 0.0
         pointwise = band = np.full((2, len(TAUS)), np.nan)
     hits = (pointwise[0] <= truths) & (truths <= pointwise[1])
     return {
         **dict(zip(map(str, TAUS), hits, strict=True)),
         "band": ((band[0] <= truths) & (truths <= band[1])).all(),
+        "set": in_set,
         "unbounded": np.isinf(pointwise).any(axis=0).mean(),
         "refused": np.isnan(pointwise).any(),
     }

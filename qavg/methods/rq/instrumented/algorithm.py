@@ -62,7 +62,7 @@ class InverseQuantileRegression(RegressionEstimator[InstrumentedFit]):
 
     title = "Quantile Regression with Instruments"
     kinds: ClassVar[tuple[ErrorKind, ...]] = ("auto", "ker", "cluster", "hac", "boot")
-    fits_per_draw = 15000
+    prefers_sandwich = True  # it covers as well, and a draw would solve a dozen regressions
 
     def __post_init__(self) -> None:
         cov_options = self.cov_options

@@ -15,7 +15,7 @@ from qavg.core.arrays import Floats
 from qavg.core.lazy import lazy
 from qavg.exceptions import InferenceError
 from qavg.inference.covariance import Covariance
-from qavg.inference.inversion import InvertedTest
+from qavg.inference.inversion import WEAK_NOTE, InvertedTest
 from qavg.inference.sums import SumOverRows
 from qavg.methods.rq import standard_errors
 from qavg.methods.rq.inference import RegressionInference
@@ -24,7 +24,7 @@ from qavg.methods.rq.instrumented.algorithm import InstrumentedFit, InverseQuant
 from qavg.methods.rq.instrumented.roots import RootSearch
 from qavg.model.model import Model
 
-_STRONG = 23.1  # Montiel Olea and Pflueger's critical value for one instrument and a 10% bias
+_STRONG = 100.0  # the first stage's F from which t intervals cover, by simulation
 _STRONG_NEAR_FIT = 10.0  # the F among the rows near the fit, on which the sandwich rests
 _DENSITY_FLOOR = 1e-6  # this share of the mean density is added to each row's
 
@@ -92,10 +92,7 @@ class InstrumentedInference(RegressionInference):
         no_bias = np.zeros(len(self.coef))
         adjustment = replace(cov.adjustment, bias=no_bias, widening=1.0, inverted_test=self.test)
         notes = [note for note in cov.notes if not note.startswith("Intervals and p-values")]
-        notes.append(
-            "The instruments are weak at this quantile. Intervals and p-values come from a test "
-            "that allows for that, and not from the standard errors."
-        )
+        notes.append(WEAK_NOTE)
         return replace(cov, adjustment=adjustment, notes=tuple(notes))
 
     @lazy

@@ -41,7 +41,7 @@ class IVResult(RQResult):
 
     @property
     def is_weak(self) -> bool:
-        """Whether an `F` is below 23.1, one near the fit is below 10, or the root is not unique."""
+        """Whether an `F` is below 100, one near the fit is below 10, or the root is not unique."""
         return self._inference.is_weak
 
     @property
