@@ -22,6 +22,12 @@ NEEDING_DATA = {
         "flusight_2023_truth.csv",
     ],
     ROOT / "vignettes/tutorials/growth-chart.md": ["SiChildren.csv.gz"],
+    ROOT / "vignettes/methods/effects.md": [
+        "pension.csv.gz",
+        "men8385.csv.gz",
+        "lalonde_psid.csv.gz",
+        "nlsw88.csv.gz",
+    ],
 }
 BLOCK = re.compile(
     r"```python\n(?P<code>(?:(?!```).)*)```\n(?:\n*```text\n(?P<shown>(?:(?!```).)*)```\n)?"

@@ -29,6 +29,7 @@ class DecompositionResult(EffectResult):
 
     _fit: EffectFit[Decomposition]
     _attributes_for_r = ["quantiles"]
+    _has_one_scale = True
 
     @property
     def quantiles(self) -> pd.Series:
@@ -95,14 +96,3 @@ class DecompositionResult(EffectResult):
                 "the split rests on the model being linear there."
             )
         return [*notes, *super()._notes()]
-
-    def _plot_together(
-        self, fits: Sequence[EffectResult], ax: "canvas.Panels | None"
-    ) -> canvas.Grid:
-        """The three parts against tau, on one scale."""
-        grid = super()._plot_together(fits, ax)
-        panels = grid[: len(self.params)]
-        limits = np.array([panel.get_ylim() for panel in panels])
-        for panel in panels:
-            panel.set_ylim(limits.min(), limits.max())
-        return grid

@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from qavg.core.arrays import Floats
+from qavg.core.arrays import Floats, Mask
 from qavg.core.lazy import lazy
 from qavg.core.lazy_scipy import special
 from qavg.core.limits import guard
@@ -42,6 +42,7 @@ _ROUNDING = 1e-11  # a draw equals the estimate within this share of a large res
 _LARGE_RESPONSE = 0.99  # as a quantile of the absolute responses
 _OFTEN = 0.05  # the responses count as tied if over this share of the draws equal the estimate
 _USUAL_LEVEL = 0.95
+_WILD = 2.0  # a draw counts as no further off than this times the distance that holds 95% of them
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -140,28 +141,27 @@ class EffectFit(Generic[E]):
         return [_two_way(covs, clusters) for covs in zip(*by_way, strict=True)]
 
     def _bootstrap(self, estimator: EffectEstimator, sampling: Sampling) -> list[Covariance]:
-        """The covariance at each quantile, from one bootstrap.
-
-        Tied responses can hold an estimate still in every draw. Its draws are then those of the
-        responses with their ties spread out.
-        """
+        """The covariance at each quantile, from one bootstrap."""
         design = estimator.design
         scheme = scheme_of(design, sampling, "pairs", self.draws)
         drawn = self._draw(estimator, scheme)
-        distances = np.abs(drawn - self.estimates)
         rounding = _ROUNDING * quantile(np.abs(design.y), _LARGE_RESPONSE)
-        is_same = (distances <= rounding) & estimator.is_gap
-        is_stuck = (is_same | np.isnan(drawn)).all(axis=0) & estimator.is_gap
+        is_same = (np.abs(drawn - self.estimates) <= rounding) & estimator.is_gap
+        # Tied responses can hold an estimate still in every draw. Its draws are then those of the
+        # responses with their ties spread out.
+        is_stuck = is_same.any(axis=0) & (is_same | np.isnan(drawn)).all(axis=0)
         if is_stuck.any():
             jittered = ties.jittered(design, np.zeros(len(design), bool), self.runner)
-            drawn = np.where(
-                is_stuck, self._draw(replace(estimator, design=jittered), scheme), drawn
-            )
+            spread_out = self._draw(replace(estimator, design=jittered), scheme)
+            drawn = np.where(is_stuck, spread_out, drawn)
         covs = []
-        for place in range(len(self.estimates)):
-            cov = bootstrap.covariance_of(drawn[:, place], scheme, len(design) - 1)
-            if scheme.scales is None and (is_same[:, place].mean(axis=0) > _OFTEN).any():
-                cov = _covering_the_draws(cov, distances[:, place])
+        for place, estimates in enumerate(self.estimates):
+            deviations = drawn[:, place] - estimates
+            if scheme.scales is not None or not estimator.is_gap:
+                cov = bootstrap.covariance_of(deviations, scheme, len(design) - 1)
+            else:
+                is_tied = (is_same[:, place].mean(axis=0) > _OFTEN) & ~is_stuck[place]
+                cov = _covariance_of_gaps(deviations, is_tied, scheme, len(design) - 1)
             covs.append(replace(cov, df=min(cov.df, scheme.draws - 1)))
         return covs
 
@@ -179,20 +179,25 @@ def _flat_estimates(estimator: EffectEstimator, multipliers: Floats) -> Floats:
     return estimator.estimates(multipliers).ravel()
 
 
-def _covering_the_draws(cov: Covariance, distances: Floats) -> Covariance:
-    """Raise each standard error, where needed, until a 95% interval holds 95% of the draws.
+def _covariance_of_gaps(
+    deviations: Floats, is_tied: Mask, scheme: BootstrapScheme, df_resid: int
+) -> Covariance:
+    """The covariance of differences of quantiles, from their (draws, k) deviations.
 
-    With tied responses, a quantile stays still in most draws and jumps in the others, so a normal
-    interval may stop short of the next value. `distances` has the (draws, k) absolute deviations.
+    Such draws can be far from normal, in two ways. Under an extreme weight, a quantile may land on
+    an outlier, so the few wildest draws are pulled in. And where `is_tied`, a quantile stays still
+    in many draws and jumps in the others, so a normal interval may stop short of the next value.
+    The standard error is then raised until a 95% interval holds 95% of the draws.
     """
-    needed = np.nanquantile(distances, _USUAL_LEVEL, axis=0, method="higher")
-    needed /= special.ndtri((1 + _USUAL_LEVEL) / 2)
-    errors = cov.errors()
-    factors = np.divide(
-        needed, errors, out=np.ones(len(errors)), where=(needed > errors) & (errors > 0)
-    )
+    usual = np.nanquantile(np.abs(deviations), _USUAL_LEVEL, axis=0, method="higher")
+    limits = np.where(is_tied, np.inf, _WILD * usual)
+    cov = bootstrap.covariance_of(np.clip(deviations, -limits, limits), scheme, df_resid)
+    if not is_tied.any():
+        return cov
+    needed = usual / special.ndtri((1 + _USUAL_LEVEL) / 2)
+    factors = np.divide(needed, cov.errors(), out=np.ones(len(usual)), where=is_tied)
     note = "The responses are tied, so the standard errors allow for jumps between their values."
-    return cov.of_combinations(np.diag(factors)).with_note(note)
+    return cov.of_combinations(np.diag(np.maximum(factors, 1))).with_note(note)
 
 
 def _two_way(covs: tuple[Covariance, ...], clusters: Groups) -> Covariance:

@@ -7,7 +7,7 @@ private methods fill in the hooks of `qavg.results.estimates`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from qavg.methods.distributional.inference import EffectFit
 from qavg.model.model import Facts, sample_facts
 from qavg.results import combinations
 from qavg.results.combinations import Restrictions, TTest
-from qavg.results.description import ModelDescription
+from qavg.results.description import ModelDescription, TermSelector
 from qavg.results.estimates import InferenceResult
 from qavg.results.inference import Coefficients
 from qavg.results.many_estimates import MultiEstimates
@@ -44,6 +44,7 @@ class EffectResult(InferenceResult):
     _fit: EffectFit[EffectEstimator]
     _place: int  # of this quantile among the fit's
     _attributes_for_r = ["bse"]
+    _has_one_scale: ClassVar[bool] = False  # whether the effects' panels share their y axis
 
     @property
     def tau(self) -> float:
@@ -184,6 +185,26 @@ class MultiEffects(MultiEstimates[R]):
         "cdf",
         "plot_distributions",
     )
+
+    def plot(
+        self,
+        ax: "canvas.Panels | None" = None,
+        *,
+        terms: TermSelector | None = None,
+        uniform: bool = False,
+    ) -> canvas.Grid:
+        """Each effect against tau, with its 95% band and the effect on the mean.
+
+        `terms` chooses the effects. With `uniform`, the band holds the whole curve, as in
+        `conf_int`. Returns an array of Axes.
+        """
+        grid = super().plot(ax, terms=terms, uniform=uniform)
+        if self._fits[0]._has_one_scale:
+            drawn = [panel for panel in grid if panel.has_data()]
+            limits = np.array([panel.get_ylim() for panel in drawn])
+            for panel in drawn:
+                panel.set_ylim(limits.min(), limits.max())
+        return grid
 
 
 def checked_draws(draws: int, design: Design) -> int:

@@ -167,3 +167,14 @@ def test_the_first_stage_allows_for_the_propensity_score(target):
     fit = call(data, cluster="firm")
     statistic = float(dict(fit.summary().facts)["First-stage F"])
     assert statistic == pytest.approx(fit.complier_share**2 / (39 * np.var(shares)), rel=0.1)
+
+
+def test_a_few_wild_draws_do_not_swamp_the_error():
+    """With 30 treated rows, the upper quantile lands on the outlier in about 2% of the draws."""
+    data = table().assign(d=lambda rows: rows.index < 30)
+    top = data.y[:30].idxmax()
+    mild, gross = (
+        qte("y ~ d", data.assign(y=data.y.mask(data.index == top, value)), 0.88).bse["d"]
+        for value in (1e3, 1e9)
+    )
+    assert mild == gross < 3
