@@ -24,6 +24,7 @@ from qavg.model.model import AnyModel
 from qavg.results.estimates import EstimationResult
 from qavg.results.fitted.base import Result, with_rows
 from qavg.results.many import MultiResult
+from qavg.results.many_estimates import MultiEstimates
 from qavg.results.predictive import PredictiveResult
 from qavg.solver.simplex.solve import simplex
 
@@ -40,13 +41,13 @@ _COEF_TOLERANCE = 1e-7
 _SE_TOLERANCE = 1e-6
 
 
-def to_r(fit: EstimationResult | MultiResult[PredictiveResult] | ProcessResult) -> Any:
+def to_r(fit: EstimationResult | MultiEstimates[EstimationResult] | ProcessResult) -> Any:
     """A result as an rpy2 object; the same as ``fit.to_r()``.
 
     An `rq` fit becomes a real `rq` object, or `rqs` at several quantiles, which holds qavg's
     coefficients. Any other result becomes a named list.
     """
-    if not isinstance(fit, EstimationResult | MultiResult | ProcessResult):
+    if not isinstance(fit, EstimationResult | MultiEstimates | ProcessResult):
         raise ArgumentError(f"to_r needs a fitted qavg model, not {type(fit).__name__}.")
     return fit.to_r()
 

@@ -56,7 +56,7 @@ _HELPERS = """list(
   numbers = function(x) replace(x, is.nan(x), NA),
   named = function(x, names) setNames(x, names),
   frame = function(columns, rows) {
-    data.frame(columns, row.names = make.unique(rows), check.names = FALSE)
+    data.frame(columns, row.names = make.unique(as.character(rows)), check.names = FALSE)
   }
 )"""
 

@@ -63,8 +63,8 @@ _HINTS = {
 }
 _HINTS |= dict.fromkeys(
     ["bse", "pvalues", "tvalues", "conf_int"],
-    "Of the models, only rq, crq and caviar have standard errors; for the spread of another, use "
-    "bootstrap().",
+    "Only rq, crq, caviar and the effects on a distribution have standard errors; for the spread "
+    "of another method, use bootstrap().",
 )
 _HINTS |= dict.fromkeys(
     ["predict", "save"], "It estimates an effect and predicts nothing. Its numbers are in tidy()."
@@ -252,8 +252,8 @@ class EstimationResult(OnOneThread, ABC):
     def _joint_inference(self: Same, fits: Sequence[Same]) -> JointInference:
         """The coefficients with their joint covariance, for inference across the quantiles."""
         raise ArgumentError(
-            "Inference across quantiles is for `rq`, `crq` and the effects on a distribution. For "
-            "this model, see bootstrap(), whose draws are joint over the quantiles."
+            "Inference across quantiles is for `rq` and `crq`, and the effects on a distribution. "
+            "For this model, see bootstrap(), whose draws are joint over the quantiles."
         )
 
     def _together_for_r(self: Same, fits: Sequence[Same]) -> object:

@@ -138,7 +138,7 @@ class PredictiveResult(EstimationResult):
         return reader if isinstance(reader, Recipe) else None
 
     @property
-    def _loss(self) -> float | None:
+    def _loss(self) -> float:
         return self.objective
 
     def _heading(self) -> str:

@@ -105,7 +105,7 @@ def test_every_model_is_the_same_in_a_fresh_process(tmp_path):
 def test_the_cases_have_every_kind_of_result():
     results = {name for name in qavg.__all__ if name.endswith("Result")}
     no_models = {"BacktestResult", "CombinationResult", "HoldoutResult", "FPCAResult"}
-    no_models |= {"Result", "SavedResult"}
+    no_models |= {"Result", "SavedResult", "UQRResult", "QTEResult", "DecompositionResult"}
     files = (ROOT / "tests" / "saving" / "version_1").glob("*.qavg")
     kinds = {repr(qavg.load(file, functions=FUNCTIONS)) for file in files}
     kinds |= {repr(from_bytes(saved(name))) for name in SINCE_VERSION_1}

@@ -143,7 +143,7 @@ def decompose(
     >>> from qavg import datasets
     >>> fit = decompose("lwage ~ educ + exper + tenure", datasets.load_wage(), by="female")
     >>> fit.params.round(3).to_dict()
-    {'total': 0.0}
+    {'total': -0.429, 'composition': -0.108, 'structure': -0.321}
     """
     options = CommonOptions.among({**locals(), "by": None})  # this `by` names no panel's units
     taus = np.array(checks.quantiles(tau))
@@ -161,6 +161,7 @@ def decompose(
         extras={"by": np.where(groups.codes < 0, np.nan, groups.codes)},
         reserved=[by] if isinstance(by, str) else [],
     )
+    _check_design(design)
     levels = _two_levels(design, groups, name)
     estimator = Decomposition(
         design=design,
@@ -202,21 +203,25 @@ def _reference_place(reference: Hashable | None, levels: list[Hashable]) -> int:
     raise ArgumentError(f"reference must be {first} or {second}, as in `by`, not {reference!r}.")
 
 
-def _check_model(estimator: Decomposition) -> None:
-    """Refuse a model that cannot give the counterfactual distribution at these quantiles."""
-    design = estimator.design
+def _check_design(design: Design) -> None:
+    """Refuse fixed effects, an offset, and more columns than fit in memory."""
     if design.effects is not None or design.recipe.offsets:
         raise FormulaError(
             "decompose takes no offset(), and no fixed effects after '|'. Write them as terms, "
             "such as factor(region)."
         )
+    design.require_copies(_COPIES, "decompose")
+
+
+def _check_model(estimator: Decomposition) -> None:
+    """Refuse a model that cannot give the counterfactual distribution at these quantiles."""
+    design = estimator.design
     tail = min(estimator.taus.min(), 1 - estimator.taus.max())
     if round(tail * estimator.grid, checks.TAU_DIGITS) < 1:
         raise ArgumentError(
             f"A grid of {estimator.grid} quantiles cannot resolve a tail of {tail:g}. Give "
             f"grid={math.ceil(2 / tail)} or more."
         )
-    design.require_copies(_COPIES, "decompose")
     for group, name in zip(estimator.groups, estimator.group_names, strict=True):
         if len(group) <= design.width:
             raise DataError(

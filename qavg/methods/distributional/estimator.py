@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from qavg.core.arrays import Floats, Mask
+from qavg.core.arrays import Floats, Ints, Mask
 from qavg.core.loss import first_to_reach
 from qavg.data.design.design import Design
 from qavg.data.matrix import DenseMatrix
@@ -106,8 +106,8 @@ class DistinctValues:
     def __init__(self, y: Floats) -> None:
         self.values, self._places = np.unique(y, return_inverse=True)
 
-    def shares(self, weights: Floats) -> Floats:
-        """Each value's share of the (n,) weights."""
+    def shares(self, weights: Floats | Ints | None) -> Floats:
+        """Each value's share of the (n,) weights; if None, of the rows."""
         sums = np.bincount(self._places, weights, len(self.values))
         return np.asarray(sums / sums.sum())
 

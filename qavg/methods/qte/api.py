@@ -120,7 +120,7 @@ def qte(
     >>> from qavg import datasets
     >>> fit = qte("lwage ~ married", datasets.load_wage(), controls="educ + female")
     >>> fit.params.round(3).to_dict()
-    {'married': 0.0}
+    {'married': 0.223}
     """
     options = CommonOptions.among(locals())
     taus = np.array(checks.quantiles(tau))

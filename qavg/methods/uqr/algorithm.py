@@ -26,6 +26,7 @@ from qavg.methods.distributional.estimator import DistinctValues, EffectEstimato
 
 _TINY_MULTIPLIER = 1e-8  # of a row that was not drawn, so that a rare level keeps a coefficient
 _MASS_POINT = 0.1  # a value with over this share of the weight has no density
+_FEWEST_TIED = 10  # provided that it has so many rows
 _REACH = 9  # in bandwidths; beyond it, the kernel is 0 to the precision of a float
 _MOST_LISTED = 5  # quantiles in a message
 
@@ -99,11 +100,11 @@ def default_bandwidth(design: Design, taus: Floats) -> float:
     response = DistinctValues(design.y)
     shares = response.shares(design.weights)
     quantiles = response.quantiles(shares, taus)
-    masses = shares[np.searchsorted(response.values, quantiles)]
+    places = np.searchsorted(response.values, quantiles)
+    masses = shares[places]
     rows = design.observations
-    # In a small sample, a single row is no mass point, whatever its share.
-    is_shared = np.array([np.count_nonzero(design.y == value) > 1 for value in quantiles])
-    is_mass_point = (masses > _MASS_POINT) & (is_shared | (rows > len(design)))
+    tied_rows = rows * response.shares(design.copies)[places]
+    is_mass_point = (masses > _MASS_POINT) & (tied_rows.round() >= _FEWEST_TIED)
     if is_mass_point.any():
         first = int(is_mass_point.argmax())
         levels = checks.first_few([f"{tau:g}" for tau in taus[is_mass_point]], _MOST_LISTED)

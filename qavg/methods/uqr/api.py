@@ -110,7 +110,7 @@ def uqr(
     >>> from qavg import datasets
     >>> fits = uqr("lwage ~ educ + exper", datasets.load_wage(), tau=[0.25, 0.9])
     >>> fits.params.loc["educ"].round(3).to_dict()
-    {0.25: 0.0, 0.9: 0.0}
+    {0.25: 0.07, 0.9: 0.129}
     """
     options = CommonOptions.among(locals())
     taus = np.array(checks.quantiles(tau))

@@ -88,10 +88,6 @@ class IVResult(RQResult):
         return [self._design.names[column] for column in self._model.fit.equation.endogenous]
 
     @property
-    def _loss(self) -> None:
-        return None
-
-    @property
     def _has_r_class(self) -> bool:
         return False
 

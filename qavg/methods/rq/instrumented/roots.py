@@ -23,10 +23,13 @@ _ZERO = 1e-11  # in units: a smaller gap is rounding error
 _NEGLIGIBLE = 0.05  # in standard errors: a smaller gap is as good as 0
 _OVERSHOOT = 1.5  # the first step, as a multiple of the gap
 _GROWTH = 2.0  # of each later step
-_MOST_STEPS = 60  # of Steffensen's method
+_MOST_STEPS = 25  # of Steffensen's method
 _SLOPE_SPAN = 0.5  # its slopes are measured over this multiple of the gap
 _LONGEST_STEP = 3.0  # of that method, as a multiple of the gap, unless the last step helped
 _OTHER_STARTS = 10.0  # in standard errors: how far off it starts, in search of other roots
+_RESTARTS = 20  # at most, within a standard error of the best point
+_PROMISING = 2.0  # in standard errors: a larger gap is not worth a restart
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _BULK = 0.75  # the residuals' spread is this quantile of their absolute values
 
 
@@ -64,8 +67,7 @@ class RootSearch:
 
     def solve(self) -> tuple[Floats, bool]:
         """The (k,) effects, and whether they are a root. If not, the gap is least there."""
-        origin = np.zeros(len(self.start))
-        point = self._solve_one() if len(origin) == 1 else self._solve_two(origin)
+        point = self._solve_one() if len(self.start) == 1 else self._solve_two()
         return self.effects(point), self._is_root(point)
 
     def other_roots(self, found: Floats) -> Floats:
@@ -75,7 +77,7 @@ class RootSearch:
             candidates = self._sign_changes(float(centre[0]))
         else:
             offsets = _OTHER_STARTS * np.diag(self.rough_error)
-            candidates = [self._solve_two(centre + offset) for offset in (*offsets, *-offsets)]
+            candidates = [self._steffensen(centre + offset) for offset in (*offsets, *-offsets)]
         distinct = [centre]
         for point in filter(self._is_root, candidates):
             if all(self._size(point - known) > 1 for known in distinct):
@@ -134,10 +136,24 @@ class RootSearch:
             if self._gap_at(one) * self._gap_at(other) < 0 and not one < centre < other
         ]
 
-    def _solve_two(self, start: Floats) -> Floats:
+    def _solve_two(self) -> Floats:
+        """The root, or else the point of the least gap that was met.
+
+        Near a root the gap is jagged, and the method may circle. It then starts again from points
+        on a spiral around its best one.
+        """
+        best = self._steffensen(np.zeros(2))
+        for restart in range(1, _RESTARTS + 1):
+            if not 0 < self._size(self.gap(best)) < _PROMISING:
+                break
+            angle = restart * _GOLDEN_ANGLE
+            move = restart / _RESTARTS * self.rough_error * [np.cos(angle), np.sin(angle)]
+            best = min(best, self._steffensen(best + move), key=lambda at: self._size(self.gap(at)))
+        return best
+
+    def _steffensen(self, start: Floats) -> Floats:
         """The point of the least gap on the path of Steffensen's method, which ends at a root."""
         best = point = start
-        has_improved = True
         for _ in range(_MOST_STEPS):
             gap = self.gap(point)
             if not gap.any():
