@@ -118,26 +118,30 @@ def stratum_sizes(clusters: Ints, strata: Ints) -> Ints:
     return sizes
 
 
-def few_clusters_doubt(clusters: Groups | None) -> str:
-    """The text of a warning if there are few clusters; otherwise an empty string."""
+def few_clusters_doubt(clusters: Groups | None, takes_se: bool = True) -> str:
+    """The text of a warning if there are few clusters; otherwise an empty string.
+
+    `takes_se` says whether the function that the user called has the option `se`.
+    """
     if clusters is None or min(clusters.counts) >= ENOUGH_UNITS:
         return ""
     count = min(clusters.counts)
     name = clusters.names[clusters.counts.index(count)]
+    remedy = "smaller clusters, or se='ker'," if takes_se else "smaller clusters,"
     return (
         f"With only {count} clusters in {name!r}, the standard errors tend to be too small. Use "
-        "smaller clusters, or se='ker', if those are independent."
+        f"{remedy} if those are independent."
     )
 
 
 def with_cluster_notes(
-    cov: Covariance, design: Design, clusters: Groups | None, lone: Mask
+    cov: Covariance, design: Design, clusters: Groups | None, lone: Mask, takes_se: bool = True
 ) -> Covariance:
     """Add the notes and warnings of clustered errors, and remove those that cannot be estimated.
 
     `lone` marks the coefficients that cannot be estimated without one particular cluster, such as
     that cluster's own dummy. They get no standard error. If `clusters` is None, the independent
-    units are rows or dates.
+    units are rows or dates. `takes_se` is as in `few_clusters_doubt`.
     """
     unit = "row or date" if clusters is None else "cluster"
     if lone.all():
@@ -162,4 +166,4 @@ def with_cluster_notes(
             "Where a two-way variance is not positive, the mean of the two one-way variances "
             "takes its place."
         )
-    return cov.with_doubt(few_clusters_doubt(clusters))
+    return cov.with_doubt(few_clusters_doubt(clusters, takes_se))

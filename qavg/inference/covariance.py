@@ -23,6 +23,7 @@ from qavg.core.stored import stored
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.inference.intervals import IntervalAdjustment, Uncertainty, join_adjustments
 
+WEAK_INTERVALS = "weak-IV intervals"
 _ROUNDING = 1e-14  # a standard error within this share of those of its terms is 0
 _SINGULAR = 1e-10  # a root's singular value counts as 0 at this share of its largest
 # Where a two-way variance is not positive, the mean of the two one-way variances replaces it. The
@@ -134,6 +135,12 @@ class Covariance:
     def kind(self) -> str:
         """The label, without its details."""
         return self.label.partition(" (")[0]
+
+    @property
+    def kind_for_tables(self) -> str:
+        """`kind`; or `WEAK_INTERVALS`, if the intervals do not come from the standard errors."""
+        is_weak = self.adjustment is not None and self.adjustment.inverted_test is not None
+        return WEAK_INTERVALS if is_weak else self.kind
 
     def facts(self) -> list[tuple[str, object]]:
         """The summary's lines: the label, and the range of the coefficients' own df if any."""

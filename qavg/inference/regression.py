@@ -36,7 +36,7 @@ GROUPED_KINDS = ("auto", "cluster", "boot")  # these follow clusters and strata
 RESAMPLED_KINDS = ("auto", "boot")  # these can use a survey's replicate weights
 _AUTO_WEIGHTS = ("auto", "exponential")  # (se, boot): se="auto" takes this `boot` too
 DEFAULT_DRAWS = 200  # as in quantreg's boot.rq
-_FEWEST_DRAWS = 10  # the spread of fewer is mostly noise
+FEWEST_DRAWS = 10  # the spread of fewer is mostly noise
 _FEW_CELLS = 2_000_000  # sparse columns of up to so many cells are made dense, for a stabler QR
 _QR_COPIES = 3  # copies of X in a QR decomposition: the weighted one, LAPACK's, and Q
 
@@ -67,7 +67,7 @@ class CovarianceOptions:
         kind = checks.choice("se", self.kind, KINDS)
         checks.choice("bandwidth", self.bandwidth, _BANDWIDTH_RULES)
         checks.choice("boot", self.boot, _BOOT_KINDS)
-        checks.repeats("draws", self.draws, least=_FEWEST_DRAWS)
+        checks.repeats("draws", self.draws, least=FEWEST_DRAWS)
         checks.optional_count("lags", self.lags, least=0)
         checks.refuse_unused(
             f"with se={kind!r}",

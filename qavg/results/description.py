@@ -23,11 +23,14 @@ from qavg.core import checks
 from qavg.core.stored import stored
 from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError
+from qavg.formula.functions.indicators import term_name
 
 TermSelector: TypeAlias = str | re.Pattern[str] | Iterable[str | re.Pattern[str]]
 
 # A variable inside calls that make it a factor, such as "C(year, Sum)". Group 1 is the variable.
-_AS_FACTOR = re.compile(r"(?:(?:C|factor|as\.factor|ordered|relevel)\()+([^(),]+)[,)].*", re.DOTALL)
+_AS_FACTOR = re.compile(
+    r"(?:(?:C|i|factor|as\.factor|ordered|relevel)\()+([^(),]+)[,)].*", re.DOTALL
+)
 
 
 @stored("about")
@@ -134,7 +137,7 @@ def _matches(item: object, names: list[str], terms: dict[str, str]) -> list[str]
     """
     if isinstance(item, re.Pattern):
         return [name for name in names if item.search(name)]
-    text = str(item)
+    text = term_name(str(item))
     exact = [name for name in names if text in (name, terms.get(name))]
     if exact:
         return exact

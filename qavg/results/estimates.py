@@ -4,6 +4,7 @@ Nothing here needs a predictor or training rows. The results form this tree:
 
     EstimationResult        params, summary(), tidy(), plot(), to_r()
     ├── InferenceResult     adds bse, pvalues and conf_int(); a mixin beside any of those below
+    │   └── EffectResult    of uqr, qte and decompose, which predict nothing
     └── PredictiveResult    adds predict(), predict_interval() and save()
         ├── Result          a fitted model, with its training rows: resid, bootstrap()
         └── SavedResult     a model that was loaded from a file
@@ -26,6 +27,7 @@ from qavg.bridge import session
 from qavg.core.threads import OnOneThread
 from qavg.data.design.recipe import Recipe
 from qavg.exceptions import ArgumentError
+from qavg.inference.covariance import WEAK_INTERVALS
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.joint import JointInference
 from qavg.model.model import Facts
@@ -179,6 +181,8 @@ class EstimationResult(OnOneThread, ABC):
         if description.errors:  # the kind of standard error; if there is one, `tidy` takes alpha
             tidy: Callable[..., pd.DataFrame] = self.tidy
             table = tidy(alpha).set_index("term").drop(columns="tau")
+        if description.errors == WEAK_INTERVALS:  # a table then shows the intervals
+            table = table.drop(columns=["std_error", "statistic"])
         return EstimateTable(description, self.tau, table.loc[description.shown])
 
     @classmethod

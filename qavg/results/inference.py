@@ -63,7 +63,9 @@ def with_inference(tidy: pd.DataFrame, uncertainty: Uncertainty, alpha: float) -
         statistic=tvalues(estimates, uncertainty),
         p_value=pvalues(estimates, uncertainty),
     )
-    return tests.join(intervals(estimates, uncertainty, alpha))
+    table = tests.join(intervals(estimates, uncertainty, alpha))
+    table.attrs["alpha"] = alpha  # for `coefficient_table`, which states the coverage
+    return table
 
 
 def for_summary(tidy: pd.DataFrame, alpha: float) -> pd.DataFrame:

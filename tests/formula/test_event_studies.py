@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qavg import rq, uqr
+from qavg import coefficient_table, lasso, rq, uqr
 from qavg.exceptions import ArgumentError, FormulaError
 from tests.saving.cases import again
 
@@ -86,3 +86,11 @@ def test_refusals(panel):
     for terms in ("i(year, treated, ref=2002)", "i(year, ref=c(2002, 2000))"):
         with pytest.raises(FormulaError, match="missing value"):
             rq(f"y ~ {terms}", gap)
+
+
+def test_the_term_is_known_as_it_was_typed(panel):
+    typed = "i(year, treated, ref=2002)"
+    fit = lasso(f"y ~ w + {typed}", panel, alpha=1e-4)
+    table = coefficient_table(fit, keep=typed, labels={"year": "Year"}, footer=[])
+    assert list(table.as_frame().index) == [f"Year: {year} × treated" for year in YEARS]
+    assert len(fit.iplot(term=typed).lines[0].get_xdata()) == len(YEARS)

@@ -281,6 +281,8 @@ def test_a_tidy_frame_stands_beside_fits(wage):
     assert cells.loc["Area: south - other", "effects 0.75"] == f"{effects.estimate.iloc[-1]:.4f}"
     assert cells.loc["Rows"].tolist() == ["526", "", ""]
     assert len(table.plot())
+    with pytest.raises(ArgumentError, match="alpha=0.05, but the table has alpha=0.1"):
+        coefficient_table(effects, alpha=0.1)
 
 
 def test_a_frame_in_brooms_names_or_with_estimates_alone():

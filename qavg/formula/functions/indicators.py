@@ -11,7 +11,7 @@ from qavg.exceptions import FormulaError
 from qavg.formula.functions import base
 from qavg.formula.functions.base import Transform
 from qavg.formula.functions.factors import Levels, chosen_levels, keep_levels
-from qavg.formula.syntax import Node
+from qavg.formula.syntax import Node, parse
 from qavg.frames.values import Contrast, Factor, Level, label
 
 INDICATORS = "i"  # the function's name, which is the kind of its node
@@ -48,6 +48,16 @@ def as_product(call: Node) -> tuple[Node, ...]:
         raise FormulaError(
             f"{call.text!r} cannot be read: {error}. Write it as i(year, treated, ref=2010)."
         ) from None
+
+
+def term_name(text: str) -> str:
+    """The name of the term for a call of i() as it was typed. Any other text stays as it is."""
+    try:
+        call = parse(text)[1]
+        is_call = call.kind == INDICATORS
+        return ":".join(node.text for node in as_product(call)) if is_call else text
+    except FormulaError:
+        return text
 
 
 def indicators(x: Factor, *, ref: Levels = None, keep: Levels = None) -> Transform[Factor]:

@@ -51,7 +51,6 @@ _MOST_LISTED = 5  # levels in a message
 class _DecomposeKeywords(EffectKeywords, total=False):
     reference: Hashable | None
     grid: int | None
-    intercept: bool
 
 
 @overload
@@ -90,7 +89,6 @@ def decompose(
     draws: int = DEFAULT_DRAWS,
     time: TimeKey | None = None,
     freq: Frequency | None = None,
-    intercept: bool = True,
     missing: Missing = "drop",
     engine: Engine = "formulaic",
     seed: int = 0,
@@ -108,7 +106,7 @@ def decompose(
     Parameters
     ----------
     formula, data : str and DataFrame, or y and X
-        As in `rq`, but without fixed effects after a bar.
+        As in `rq`, with an intercept, and without fixed effects after a bar.
     tau : float or sequence of float
     by : str or array
         Each row's group, of which there are two. They are in sorted order, or in that of a
@@ -122,9 +120,9 @@ def decompose(
         As in `rq`.
     draws : int
         The number of bootstrap draws, each of which fits the whole grid again. They are made for
-        small groups or tied responses, or if `draws` is given. Otherwise the standard errors come
+        small groups or at a mass point, or if `draws` is given. Otherwise the standard errors come
         from the influence function of the same steps.
-    time, freq, intercept, missing, engine, seed, n_jobs, progress : optional
+    time, freq, missing, engine, seed, n_jobs, progress : optional
         As in `rq`.
 
     Returns
@@ -204,12 +202,14 @@ def _reference_place(reference: Hashable | None, levels: list[Hashable]) -> int:
 
 
 def _check_design(design: Design) -> None:
-    """Refuse fixed effects, an offset, and more columns than fit in memory."""
+    """Refuse fixed effects, an offset, no intercept, and more columns than fit in memory."""
     if design.effects is not None or design.recipe.offsets:
         raise FormulaError(
             "decompose takes no offset(), and no fixed effects after '|'. Write them as terms, "
             "such as factor(region)."
         )
+    if not design.intercept:
+        raise FormulaError("decompose needs an intercept to fit a whole distribution; drop '- 1'.")
     design.require_copies(_COPIES, "decompose")
 
 

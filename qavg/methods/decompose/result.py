@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from qavg.core.loss import quantile
+from qavg.data.design.design import Design
 from qavg.exceptions import ArgumentError
 from qavg.methods.decompose.algorithm import Decomposition
 from qavg.methods.distributional.inference import EffectFit
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PLOTTED_LEVELS = np.arange(1, 100) / 100
+_MANY_TIED = 0.1  # a larger share of equal responses at a quantile is noted
 _MOST_OUTSIDE = 0.05  # a larger share of the rows beyond the reference group's range is noted
 
 
@@ -95,4 +98,15 @@ class DecompositionResult(EffectResult):
                 f"{outside:.0%} of those rows lie beyond the range of {of_coef} in some column, so "
                 "the split rests on the model being linear there."
             )
+        if any(_share_at_quantile(group, self.tau) > _MANY_TIED for group in estimator.groups):
+            notes.append(
+                "Many responses are tied at this quantile. The fitted distributions may smooth "
+                "over them, so the total can differ from the gap between the observed quantiles."
+            )
         return [*notes, *super()._notes()]
+
+
+def _share_at_quantile(group: Design, tau: float) -> float:
+    """The share of a group whose response is its quantile; 0 if only one row's is."""
+    is_at = group.y == quantile(group.y, tau, group.weights)
+    return float(np.average(is_at, weights=group.weights)) if is_at.sum() > 1 else 0.0

@@ -87,6 +87,12 @@ class EffectFit(Generic[E]):
     def _covariances(self) -> list[Covariance | str]:
         estimator = self.observed
         support = estimator.support(self._sampling)
+        if support.lone.all():
+            unit = "row" if self._sampling.clusters is None else "cluster"
+            raise InferenceError(
+                f"Every effect rests on a single {unit}, as when only one is treated, so variation "
+                f"between {unit}s cannot be measured. Use more of them, or smaller clusters."
+            )
         # Spare the draws if no quantile could use them.
         require_row_beyond(support.fewest_rows, min(estimator.taus, key=lambda tau: abs(tau - 0.5)))
         influence = estimator.influence() if self.draws == DEFAULT_DRAWS else None
@@ -125,7 +131,7 @@ class EffectFit(Generic[E]):
         try:
             require_row_beyond(support.fewest_rows, tau)
             return with_cluster_notes(
-                cov, self.observed.design, self._sampling.clusters, support.lone
+                cov, self.observed.design, self._sampling.clusters, support.lone, takes_se=False
             )
         except InferenceError as error:
             return str(error)
@@ -149,7 +155,7 @@ class EffectFit(Generic[E]):
         is_same = (np.abs(drawn - self.estimates) <= rounding) & estimator.is_gap
         # Tied responses can hold an estimate still in every draw. Its draws are then those of the
         # responses with their ties spread out.
-        is_stuck = is_same.any(axis=0) & (is_same | np.isnan(drawn)).all(axis=0)
+        is_stuck = np.asarray(is_same.any(axis=0) & (is_same | np.isnan(drawn)).all(axis=0))
         if is_stuck.any():
             jittered = ties.jittered(design, np.zeros(len(design), bool), self.runner)
             spread_out = self._draw(replace(estimator, design=jittered), scheme)

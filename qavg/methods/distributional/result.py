@@ -19,7 +19,7 @@ from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.covariance import Covariance
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.joint import JointInference
-from qavg.inference.regression import DEFAULT_DRAWS, CovarianceOptions
+from qavg.inference.regression import DEFAULT_DRAWS, FEWEST_DRAWS
 from qavg.inference.wald import WaldTest
 from qavg.methods.common import CommonOptions
 from qavg.methods.distributional.estimator import EffectEstimator
@@ -130,7 +130,7 @@ class EffectResult(InferenceResult):
     @property
     def _description(self) -> ModelDescription:
         estimator = self._fit.estimator
-        errors = self._cov.kind if isinstance(self._cov, Covariance) else ""
+        errors = self._cov.kind_for_tables if isinstance(self._cov, Covariance) else ""
         return ModelDescription.of(self._design, estimator.labels, estimator.name, errors)
 
     def _all_facts(self) -> Facts:
@@ -208,9 +208,8 @@ class MultiEffects(MultiEstimates[R]):
 
 
 def checked_draws(draws: int, design: Design) -> int:
-    """Check the option `draws`, and that the design's clusters can be resampled."""
-    CovarianceOptions(draws=draws)
-    CovarianceOptions(clusters=design.clusters, strata=design.strata)
+    """Check the option `draws`."""
+    checks.repeats("draws", draws, least=FEWEST_DRAWS)
     has_replicates = design.replicates is not None
     checks.refuse_unused("with `replicates`", draws=has_replicates and draws != DEFAULT_DRAWS)
     return draws

@@ -23,12 +23,12 @@ from qavg.core.arrays import Floats, Mask
 from qavg.core.lazy import lazy
 from qavg.core.types import Target
 from qavg.data.least_squares import LeastSquares
-from qavg.inference import collinearity
 from qavg.inference.sampling import Sampling
 from qavg.methods.distributional.estimator import DistinctValues, EffectEstimator, Support
 from qavg.methods.qte import propensity
 from qavg.methods.qte.design import Treatment, is_treated
 
+NO_COMPLIERS = 1e-9  # a share of compliers that is only rounding
 _LARGEST_LOG_ODDS = 30.0  # in a weight, so that none is 0 or infinite
 
 
@@ -84,7 +84,7 @@ class PropensityWeighting(EffectEstimator):
     def quantiles(self, weights: Floats) -> Floats:
         """The (2, m) quantiles without and with the treatment, under the weights of step 2."""
         by_arm = signed(weights, self.arm)
-        if not by_arm @ self.is_treated:  # there are no compliers
+        if abs(by_arm @ self.is_treated) < NO_COMPLIERS:
             return np.full((2, len(self.taus)), np.nan)
         groups = zip(self._responses, (~self.is_treated, self.is_treated), strict=True)
         return np.array(
@@ -123,7 +123,7 @@ class PropensityWeighting(EffectEstimator):
             at for at, term in enumerate(design.terms) if self.treatment.column not in term.columns
         ]
         controls = design.select(others)
-        return LeastSquares(controls.matrix, collinearity.independent_columns(controls))
+        return LeastSquares(controls.matrix, controls.fit(0.5).kept)
 
     @lazy
     def _responses(self) -> list[DistinctValues]:

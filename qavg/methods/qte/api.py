@@ -83,9 +83,10 @@ def qte(
     Parameters
     ----------
     formula : str
-        ``"y ~ d"``, where d has two values. The treated rows have 1, True, or the later level of a
-        factor; a level such as "no", "control" or "untreated" is never the treated one. For an
-        instrument z with two values, write ``"y ~ 1 | d ~ z"``.
+        ``"y ~ d"``, where d has two values. The treated rows have the larger number, or True.
+        Labels must say which group is which, as "yes" and "no" or "control" do; otherwise the later
+        level of a categorical is the treated one. For an instrument z with two values, write
+        ``"y ~ 1 | d ~ z"``.
     data : DataFrame
     tau : float or sequence of float
     controls : str or list of str, optional

@@ -4,10 +4,12 @@
 as ``y ~ x | d ~ z``, so that a row with a missing value is dropped from all of them alike.
 """
 
+import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qavg.core import checks
 from qavg.core.arrays import Floats, Mask
@@ -17,12 +19,15 @@ from qavg.formula.instruments import split_first_stage
 from qavg.formula.scope import text_of
 from qavg.formula.syntax import NAME, Node, parse
 from qavg.formula.terms import expand
+from qavg.frames.frame import Frame
 from qavg.frames.values import label, quote
 
-# Labels that name the group without the treatment, wherever they sort.
-_UNTREATED = frozenset(
-    {"0", "false", "n", "no", "none", "control", "comparison", "placebo", "untreated"}
+# Words in the labels of the groups without and with the treatment, however those sort.
+_UNTREATED = re.compile(
+    r"^(?:c|f|n|false|no[nt]\w+|untreated)$"
+    r"|\b(?:no|not|non|none|never|without|control|comparison|placebo|untreated)s?\b"
 )
+_TREATED = re.compile(r"^(?:t|y|true)$|\b(?:yes|treat|treated|treatment)\b")
 _FORMS = "'y ~ d', or with an instrument 'y ~ 1 | d ~ z'"
 
 
@@ -72,13 +77,12 @@ class TreatmentFormula:
         if design.instruments is not None:
             _two_values(design.instruments.values, design.instruments.names[0])
         labels = [label(value) for value in values]
+        treated = 1
         for part, coding in design.recipe.codings.items():
             if part.node == self.treatment:
                 values = coding.dense(np.arange(2))[:, 0]
                 labels = [label(level) for level in coding.levels]
-        is_untreated = [text.strip().lower() in _UNTREATED for text in labels]
-        is_text = not all(text.lstrip("-").isdigit() for text in labels)
-        treated = 0 if is_text and is_untreated == [False, True] else 1
+                treated = self._treated_level(labels, design.data)
         treatment = Treatment(
             name=name,
             column=columns[0],
@@ -88,6 +92,28 @@ class TreatmentFormula:
         )
         return replace(design, formula=self.given), treatment
 
+    def _treated_level(self, labels: list[str], data: pd.DataFrame) -> int:
+        """0 or 1: the treated one of a factor's two levels.
+
+        Their words decide. If they do not, it is the later level of a factor that has an order of
+        its own, and plain text is refused.
+        """
+        words = [text.strip().lower().replace("_", " ") for text in labels]
+        is_untreated = [bool(_UNTREATED.search(text)) for text in words]
+        is_treated = [bool(_TREATED.search(text)) for text in words]
+        if sum(is_untreated) == 1:
+            return is_untreated.index(False)
+        if sum(is_treated) == 1:
+            return is_treated.index(True)
+        node = self.treatment
+        if node.kind == NAME and Frame(data).series(node.name).dtype != "category":
+            raise DataError(
+                f"{node.text!r} has the values {labels[0]!r} and {labels[1]!r}, which do not say "
+                f"who is treated. Write that as the treatment, as in "
+                f"I({quote(node.name)} == {labels[1]!r})."
+            )
+        return 1
+
 
 def is_treated(design: Design, treatment: Treatment) -> Mask:
     """The (n,) mask of the treated rows."""
@@ -96,7 +122,8 @@ def is_treated(design: Design, treatment: Treatment) -> Mask:
 
 def _one_variable(sides: list[Node], formula: str) -> Node:
     """The single variable that these sums of terms hold between them."""
-    has_others = any(node.kind in (".", "|") for side in sides for node in (side, *side.args))
+    kinds = {node.kind for side in sides for node in (side, *side.args)}
+    has_others = bool(kinds & {".", "|", "offset"})
     terms = set() if has_others else {term for side in sides for term in expand(side, list).terms}
     if len(terms) != 1 or len(term := terms.pop()) != 1:
         raise FormulaError(

@@ -13,7 +13,7 @@ from qavg.core.lazy_scipy import special
 from qavg.core.loss import quantile
 from qavg.data.sparse_matrix import as_compressed, weighted_std
 from qavg.exceptions import DataError
-from qavg.methods.qte.algorithm import PropensityWeighting
+from qavg.methods.qte.algorithm import NO_COMPLIERS, PropensityWeighting
 
 _SAME_LOG_ODDS = 1e-6  # rows with the same controls differ by less, through rounding
 # There is no overlap if over `_MOST_UNMATCHED` of the target has no counterpart in an arm, and that
@@ -24,7 +24,6 @@ _BEYOND_CHANCE = 7
 # that are below `_SEPARATED_ODDS` times the sample's.
 _MOST_SEPARATED = 0.01
 _SEPARATED_ODDS = 1e-3
-_NO_COMPLIERS = 1e-9  # a share of compliers that is only rounding
 
 
 def arm_names(estimator: PropensityWeighting) -> list[str]:
@@ -61,7 +60,7 @@ def require_overlap(estimator: PropensityWeighting) -> None:
 
 def require_compliers(estimator: PropensityWeighting) -> None:
     """Raise a `DataError` if the instrument does not raise the share of the treated."""
-    if estimator.complier_share < _NO_COMPLIERS:
+    if estimator.complier_share < NO_COMPLIERS:
         raise DataError(
             f"The instrument does not move {estimator.treatment.name!r} in the target, so there "
             "are no compliers. Use another instrument."

@@ -185,7 +185,7 @@ class RegressionResult(InferenceResult, LinearResult):
     def _kind_of_errors(self) -> str:
         inference = self._inference
         if self.se == "auto" and isinstance(inference.cov, Covariance):
-            return inference.cov.kind
+            return inference.cov.kind_for_tables
         return self.se if inference.has_intervals else ""
 
     def _saved_inference(self, options: SaveOptions) -> SavedInference:

@@ -25,8 +25,13 @@ from qavg.inference.sandwich.estimators import silverman_width
 from qavg.methods.distributional.estimator import DistinctValues, EffectEstimator, Support
 
 _TINY_MULTIPLIER = 1e-8  # of a row that was not drawn, so that a rare level keeps a coefficient
-_MASS_POINT = 0.1  # a value with over this share of the weight has no density
-_FEWEST_TIED = 10  # provided that it has so many rows
+# A value that at least `_FEWEST_TIED` rows share has no density if it is the least or the greatest;
+# if it has over `_MASS_POINT` of the weight; or over `_SPIKE`, and far more than the values beside
+# it.
+_FEWEST_TIED = 10
+_MASS_POINT = 0.1
+_SPIKE = 0.05
+_SPIKE_RATIO = 3
 _REACH = 9  # in bandwidths; beyond it, the kernel is 0 to the precision of a float
 _MOST_LISTED = 5  # quantiles in a message
 
@@ -104,7 +109,13 @@ def default_bandwidth(design: Design, taus: Floats) -> float:
     masses = shares[places]
     rows = design.observations
     tied_rows = rows * response.shares(design.copies)[places]
-    is_mass_point = (masses > _MASS_POINT) & (tied_rows.round() >= _FEWEST_TIED)
+    padded = np.pad(shares, 1)
+    neighbours = np.maximum(padded[places], padded[places + 2])
+    is_spike = (masses > _SPIKE) & (masses > _SPIKE_RATIO * neighbours)
+    is_limit = (places == 0) | (places == len(shares) - 1)
+    is_mass_point = (is_spike | is_limit | (masses > _MASS_POINT)) & (
+        tied_rows.round() >= _FEWEST_TIED
+    )
     if is_mass_point.any():
         first = int(is_mass_point.argmax())
         levels = checks.first_few([f"{tau:g}" for tau in taus[is_mass_point]], _MOST_LISTED)

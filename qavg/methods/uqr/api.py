@@ -87,8 +87,8 @@ def uqr(
     tau : float or sequence of float
     bandwidth : float, optional
         The standard deviation of the Gaussian kernel that estimates f, in the response's units. By
-        default it is Silverman's, and a quantile at which over a tenth of the responses are equal
-        is refused.
+        default it is Silverman's, and a quantile at a mass point of the response, such as a top
+        code, is refused.
     weights, freq_weights, cluster, strata, replicates, replicate_scale : optional
         As in `rq`. With fixed effects, the clusters are by default their first factor.
     draws : int

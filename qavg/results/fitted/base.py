@@ -25,6 +25,7 @@ from qavg.core.loss import row_loss
 from qavg.core.types import ShowProgress, Table
 from qavg.data.design.design import Design
 from qavg.data.design.effects import EffectCoding
+from qavg.data.design.recipe import Recipe
 from qavg.data.matrix import Rows
 from qavg.exceptions import ArgumentError
 from qavg.inference.regression import DEFAULT_DRAWS
@@ -208,6 +209,10 @@ class Result(PredictiveResult):
     @property
     def _predictor(self) -> Predictor:
         return self._model.predictor
+
+    @property
+    def _recipe(self) -> Recipe:
+        return self._design.recipe
 
     @property
     def _effect_coding(self) -> EffectCoding | None:

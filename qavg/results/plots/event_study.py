@@ -14,7 +14,7 @@ from qavg.core import checks
 from qavg.data.design.recipe import Recipe
 from qavg.exceptions import ArgumentError
 from qavg.formula.coding import TermVariable
-from qavg.formula.functions.indicators import INDICATORS
+from qavg.formula.functions.indicators import INDICATORS, term_name
 from qavg.frames.values import Factor, Level, label
 from qavg.results.description import EstimateTable
 from qavg.results.plots import canvas
@@ -38,6 +38,8 @@ def draw(
     ax: "Axes | None", fits: Sequence[EstimateTable], recipe: Recipe | None, term: str | None
 ) -> "Axes":
     """Draw each fit's estimates and intervals at each time, and the reference as a hollow 0."""
+    if recipe is None:
+        raise ArgumentError("This result has no event study to draw; plot() draws its estimates.")
     event = _chosen(_event_terms(recipe), term)
     series = [(fit, rest, names) for fit in fits for rest, names in _series(event, fit).items()]
     has_estimate = {level for _, _, names in series for level in names}
@@ -76,11 +78,10 @@ def draw(
     return ax
 
 
-def _event_terms(recipe: Recipe | None) -> list[_EventTerm]:
+def _event_terms(recipe: Recipe) -> list[_EventTerm]:
     """The terms that have i() in them, each with its first such variable."""
     terms = []
-    for term in [] if recipe is None else recipe.built:
-        assert recipe is not None
+    for term in recipe.built:
         parts = [
             part for part in term.parts if part.node.kind == INDICATORS and part in recipe.codings
         ]
@@ -112,7 +113,7 @@ def _chosen(terms: list[_EventTerm], wanted: str | None) -> _EventTerm:
     if wanted is None:
         return next((term for term in terms if term.name != term.variable), terms[0])
     names = [term.name for term in terms]
-    return terms[names.index(checks.choice("term", wanted, names))]
+    return terms[names.index(checks.choice("term", term_name(str(wanted)), names))]
 
 
 def _series(event: _EventTerm, fit: EstimateTable) -> dict[str, dict[Level, str]]:

@@ -76,7 +76,7 @@ def columns_of(fits: TableInput, alpha: float) -> list[TableColumn]:
         if isinstance(fit, ByQuantile):
             columns += [_column(group, f"{single.tau:g}", single, alpha) for single in fit]
         elif not isinstance(fit, EstimationResult) and hasattr(fit, "columns"):
-            each = tidy.estimates_of(to_pandas(fit, "fits"))
+            each = tidy.estimates_of(to_pandas(fit, "fits"), alpha)
             headings = [(name, "")] if len(each) == 1 else [(group, f"{own.tau:g}") for own in each]
             pairs = zip(headings, each, strict=True)
             columns += [TableColumn(*heading, own, None, None) for heading, own in pairs]

@@ -20,8 +20,16 @@ _NUMBERS = ("estimate", "std_error", "statistic", "p_value", "lower", "upper")
 _OF_A_NUMBER = ("dY/dX", "1 - 0", "")  # contrasts that the term's own name says well enough
 
 
-def estimates_of(frame: pd.DataFrame) -> list[EstimateTable]:
-    """The frame's estimates at each of its quantiles, in the order in which those appear."""
+def estimates_of(frame: pd.DataFrame, alpha: float) -> list[EstimateTable]:
+    """The frame's estimates at each of its quantiles, in the order in which those appear.
+
+    Its intervals are to have the coverage 1 - alpha. A frame from qavg records its own alpha.
+    """
+    if "lower" in frame and (own := frame.attrs.get("alpha", alpha)) != alpha:
+        raise ArgumentError(
+            f"The frame's intervals have alpha={own}, but the table has alpha={alpha}. Give both "
+            "the same."
+        )
     frame = frame.rename(columns=_OF_BROOM)
     if "term" not in frame and frame.index.name == "term":
         frame = frame.reset_index()
@@ -30,6 +38,8 @@ def estimates_of(frame: pd.DataFrame) -> list[EstimateTable]:
             "A frame in coefficient_table needs rows, and the columns `term` and `estimate`, as "
             "tidy() and marginal_effects() give them."
         )
+    if frame["term"].isna().any():
+        raise ArgumentError("The frame's `term` is missing in some rows; name each estimate.")
     if "tau" not in frame or frame["tau"].isna().all():
         return [_at_one_tau(frame, None)]
     if frame["tau"].isna().any():

@@ -68,6 +68,7 @@ def test_tied_responses_are_resampled():
     data = table().assign(y=lambda rows: rows.y.clip(lower=0))
     fits = decompose("y ~ 1", data, [0.1, 0.8], by="d", grid=10)
     assert "boot" in str(fits.summary())
+    assert "At 0.1: Many responses are tied" in str(fits.summary())
     assert (fits[0.1].params == 0).all()
     assert (fits.bse.loc["total"] > 0).all()
 
@@ -99,6 +100,8 @@ def test_refusals():
         decompose("y ~ x | firm", data, by="d")
     with pytest.raises(FormulaError, match="'d'"):
         decompose("y ~ x + d", data, by="d")
+    with pytest.raises(FormulaError, match="intercept"):
+        decompose("y ~ x - 1", data, by="d")
     only_in_second = data[(data.g != "c") | (data.d == 1)]
     with pytest.raises(DataError, match="d = 0.*g.T.c."):
         decompose("y ~ x + g", only_in_second, by="d")

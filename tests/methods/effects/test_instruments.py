@@ -106,6 +106,9 @@ def test_an_irrelevant_instrument_leaves_the_effect_unbounded():
     assert fits.sup_test().pvalue["dose"] > 0.05
     assert fits.sup_test("constant").pvalue["dose"] > 0.05
     assert np.isfinite(fits.plot(terms="dose")[0].collections[0].get_paths()[0].vertices).all()
+    assert "[-inf, inf]" in str(qavg.coefficient_table(fit))
+    with pytest.warns(InferenceWarning, match="weak"):
+        fits.bootstrap(5)
     with pytest.raises(InferenceError, match="weak"):
         fits.difference(0.6, 0.4)
     with pytest.raises(InferenceError, match="weak"):
@@ -212,3 +215,11 @@ def test_other_functions_refuse_instruments():
             call(ONE, data)
     with pytest.raises(ArgumentError, match="instruments"):
         qavg.anova(rq(ONE, data, [0.3, 0.6]))
+
+
+def test_an_exact_fit_has_no_errors():
+    fit = rq(ONE, table().assign(y=lambda rows: rows.x + 2 * rows.dose))
+    np.testing.assert_allclose(fit.params, [0, 1, 2], atol=1e-12)
+    with pytest.warns(InferenceWarning, match="exact"):
+        assert fit.bse.isna().all()
+    assert "exact" in str(fit.summary())

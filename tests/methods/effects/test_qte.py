@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from qavg import qte, rq
-from qavg.exceptions import DataError, FormulaError
+from qavg.exceptions import DataError, FormulaError, InferenceWarning
 from tests.methods.effects.cases import table
 
 
@@ -72,7 +72,18 @@ def test_full_compliance_is_the_plain_effect(target):
 
 @pytest.mark.parametrize(
     "labels",
-    [(False, True), (1, 2), (-1, 0), ("no", "yes"), ("Untreated", "Treated"), ("placebo", "drug")],
+    [
+        (False, True),
+        (1, 2),
+        (-1, 0),
+        ("no", "yes"),
+        ("Untreated", "Treated"),
+        ("placebo", "drug"),
+        ("Control group", "Cash"),
+        ("not_enrolled", "enrolled"),
+        ("nonmember", "member"),
+        ("waiting", "in treatment"),
+    ],
 )
 def test_the_treatment_as_users_type_it(labels):
     data = table()
@@ -124,6 +135,7 @@ def test_counts_get_intervals_that_reach_the_next_value():
     ("formula", "controls", "error", "message"),
     [
         ("y ~ d + x", None, FormulaError, "controls="),
+        ("y ~ d + offset(x)", None, FormulaError, "controls="),
         ("y ~ .", None, FormulaError, "controls="),
         ("y ~ d | firm", None, FormulaError, "controls="),
         ("y ~ x | took ~ z", None, FormulaError, "controls="),
@@ -178,3 +190,27 @@ def test_a_few_wild_draws_do_not_swamp_the_error():
         for value in (1e3, 1e9)
     )
     assert mild == gross < 3
+
+
+def test_labels_that_do_not_say_who_is_treated():
+    data = table().assign(arm=lambda rows: np.where(rows.d, "cash", "voucher"))
+    with pytest.raises(DataError, match="do not say who is treated"):
+        qte("y ~ arm", data)
+    declared = data.astype({"arm": pd.CategoricalDtype(["voucher", "cash"])})
+    assert qte("y ~ arm", declared).params["arm"] == qte("y ~ d", data).params["d"]
+
+
+@pytest.mark.parametrize(
+    ("controls", "same"),
+    [("x + I(2 * x) + I(0 * x)", "x"), ("factor(stratum) + factor(firm)", "factor(firm)")],
+)
+def test_controls_that_add_nothing(controls, same):
+    data = table(1600)
+    ours, expected = (qte("y ~ d", data, controls=each).tidy() for each in (controls, same))
+    pd.testing.assert_frame_equal(ours, expected)
+
+
+def test_a_single_treated_cluster_gives_no_error():
+    fit = qte("y ~ I(firm == 0)", table(), cluster="firm")
+    with pytest.warns(InferenceWarning, match="only one is treated"):
+        assert fit.bse.isna().all()

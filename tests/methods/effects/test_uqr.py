@@ -45,6 +45,15 @@ def test_a_mass_point_is_refused():
     data = table().assign(y=lambda rows: rows.y.clip(lower=0))
     with pytest.raises(DataError, match=r"At tau=0.1, 'y' has no density"):
         uqr("y ~ x", data, [0.1, 0.8])
+    y = table().y
+    spike = y.mask(y.between(*y.quantile([0.02, 0.09])), y.quantile(0.09))
+    for tau, spoilt in [
+        (0.02, y.clip(y.quantile(0.03))),
+        (0.99, y.clip(upper=y.quantile(0.97))),
+        (0.05, spike),
+    ]:
+        with pytest.raises(DataError, match="no density"):
+            uqr("y ~ x", data.assign(y=spoilt), tau)
     assert uqr("y ~ x", data, 0.8).params["x"] > 0
     with pytest.raises(ArgumentError, match="positive number"):
         uqr("y ~ x", data, bandwidth=0)

@@ -161,13 +161,14 @@ class InverseQuantileRegression(RegressionEstimator[InstrumentedFit]):
 
 
 def _solve(equation: Equation, tau: float) -> InstrumentedFit:
-    effects, is_root = RootSearch(equation, tau).solve()
+    search = RootSearch(equation, tau)
+    effects, is_root = (search.start, True) if search.is_exact else search.solve()
     solution = equation.fit_given(effects, tau)
     return InstrumentedFit(
         tau=tau,
         rule=LinearPredictor(solution.coef),
         kept=equation.kept,
-        resid=solution.resid,
+        resid=np.zeros(len(solution.resid)) if search.is_exact else solution.resid,
         equation=equation,
         is_root=is_root,
     )

@@ -7,10 +7,14 @@ import pandas as pd
 
 from qavg.core import checks
 from qavg.core.lazy import lazy
+from qavg.core.types import ShowProgress
+from qavg.exceptions import InferenceWarning, _warn
+from qavg.inference.regression import DEFAULT_DRAWS
 from qavg.methods.rq.instrumented.algorithm import InstrumentedFit, InverseQuantileRegression
 from qavg.methods.rq.instrumented.inference import InstrumentedInference
 from qavg.methods.rq.result import RQResult
 from qavg.model.model import Facts, Model
+from qavg.results.fitted.bootstrap import Bootstrap
 from qavg.results.summary import cell
 
 _MOST_LISTED = 5  # roots in a note
@@ -68,6 +72,24 @@ class IVResult(RQResult):
         names = self._endogenous if len(places) > 1 else self._endogenous * len(offsets)
         ends = pd.DataFrame(offsets + inference.coef[places, None], names, ["lower", "upper"])
         return ends[ends["lower"] <= ends["upper"]]
+
+    def bootstrap(
+        self,
+        draws: int = DEFAULT_DRAWS,
+        *,
+        block: int | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: ShowProgress | None = None,
+    ) -> Bootstrap:
+        """As `Result.bootstrap`, with a warning if the instruments are weak."""
+        if self.is_weak:
+            _warn(
+                "The instruments are weak at this quantile, so the bootstrap's intervals may cover "
+                "too rarely. Read the fit's own conf_int(), or confidence_set().",
+                InferenceWarning,
+            )
+        return super().bootstrap(draws, block=block, seed=seed, n_jobs=n_jobs, progress=progress)
 
     @property
     def prsquared(self) -> float:

@@ -44,6 +44,7 @@ class RootSearch:
         design = equation.design
         plain = equation.fit_plain(tau)
         self.start = plain.coef[equation.endogenous]  # (k,): the origin of the units
+        self.is_exact = not plain.resid.any()  # if so, the start is a root without residuals
         self.unit = residual_spread(plain.resid, design.weights) / equation.net_spread
         # A rough standard error in units, from the strength of the first stage; at most 1.
         strength = spread(equation.combined, design.weights) / equation.net_spread
