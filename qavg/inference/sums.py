@@ -5,6 +5,8 @@ To first order, an estimate's error is a sum of one term for each row: its influ
 of dates or a survey's replicates.
 """
 
+from dataclasses import replace
+
 from qavg.core.arrays import Floats
 from qavg.data.design.design import Design
 from qavg.inference import bootstrap
@@ -23,6 +25,7 @@ class SumOverRows:
         groups = sampling.groups
         is_grouped = groups is not None or design.strata is not None
         self._sums = ClusterSums.by(groups, design.strata) if is_grouped else None
+        self._block = None if sampling.times is None else sampling.block
         # Whether the variance is measured around the sums' own mean, and not around 0.
         self.is_centred = self._scheme is not None or design.strata is not None
         self.is_by_row = self._scheme is None and not is_grouped
@@ -33,5 +36,8 @@ class SumOverRows:
             drawn = self._scheme.replicates.multipliers @ (terms - terms.mean(axis=0))
             return bootstrap.covariance_of(drawn, self._scheme, self._rows - 1)
         if self._sums is not None:
-            return self._sums.cov(DenseRoot(self._sums.of(terms)))
+            cov = self._sums.cov(DenseRoot(self._sums.of(terms)))
+            return (
+                cov if self._block is None else replace(cov, label=f"hac (blocks of {self._block})")
+            )
         return Covariance(root=DenseRoot(terms), df=self._rows - 1, label="robust")

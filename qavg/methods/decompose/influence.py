@@ -40,14 +40,16 @@ class QuantileSlopes(NamedTuple):
     def of(mixture: Mixture, taus: Floats, size: float) -> "QuantileSlopes":
         """The derivatives at `taus`. `size` is the effective number of rows behind the mixture."""
         grid, p = mixture.coef.shape
+        # Steps in tau, to either side: for the density; for the atoms that count as at the
+        # quantile; and of about half a standard error, within which a quantile must move.
         wide = np.array([inner_bandwidth(tau, size, "hall-sheather") for tau in taus])
         narrow = np.full(len(taus), 0.5 / grid)
         error = np.minimum(np.maximum(np.sqrt(taus * (1 - taus) / size) / 2, 2 * narrow), wide)
-        steps = np.array([-wide, -error, -narrow, 0 * taus, narrow, error, wide])
+        steps = np.array([-wide, -error, -narrow, np.zeros(len(taus)), narrow, error, wide])
         quantiles = mixture.quantiles((taus + steps).ravel()).reshape(steps.shape)
-        spread = quantiles[-1] - quantiles[0]
-        centres = quantiles[3]
-        nearest = np.minimum(centres - quantiles[1], quantiles[5] - centres)
+        far_below, below, lows, centres, highs, above, far_above = quantiles
+        spread = far_above - far_below
+        nearest = np.minimum(centres - below, above - centres)
         by_row = np.empty((len(mixture.X), len(taus)))
         by_coef = np.zeros((grid, p, len(taus)))
         if (nearest <= _SAME_VALUE * (spread + np.abs(centres))).any():
@@ -55,7 +57,7 @@ class QuantileSlopes(NamedTuple):
 
         masses = np.zeros(len(taus))
         for rows, atoms in mixture.blocks():
-            for place, (low, centre, high) in enumerate(quantiles[2:5].T):
+            for place, (low, centre, high) in enumerate(zip(lows, centres, highs, strict=True)):
                 by_row[rows, place] = np.count_nonzero(atoms <= centre, axis=1) / grid
                 row, level = np.nonzero((atoms >= low) & (atoms <= high))
                 shares = mixture.shares[rows][row]
@@ -98,8 +100,7 @@ def _kernel_widths(mean_fits: Floats, levels: Floats, rows: int) -> Floats:
     """
     steps = np.array([inner_bandwidth(level, rows, "hall-sheather") for level in levels])
     steps = np.maximum(steps, 1 / len(levels))
-    gaps = np.interp(levels + steps, levels, mean_fits) - np.interp(
-        levels - steps, levels, mean_fits
-    )
+    below, above = np.interp([levels - steps, levels + steps], levels, mean_fits)
+    gaps = above - below
     is_flat = gaps <= _SAME_VALUE * gaps.max()
     return np.asarray(_WIDTH * np.where(is_flat, np.median(gaps[~is_flat]), gaps))

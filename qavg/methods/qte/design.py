@@ -24,10 +24,10 @@ from qavg.frames.values import label, quote
 
 # Words in the labels of the groups without and with the treatment, however those sort.
 _UNTREATED = re.compile(
-    r"^(?:c|f|n|false|no[nt]\w+|untreated)$"
-    r"|\b(?:no|not|non|none|never|without|control|comparison|placebo|untreated)s?\b"
+    r"\b(?:false|no|not|non|none|never|without|control|comparison|placebo|untreated)s?\b"
 )
-_TREATED = re.compile(r"^(?:t|y|true)$|\b(?:yes|treat|treated|treatment)\b")
+_TREATED = re.compile(r"^[ty]$|\b(?:yes|treat|treated|treatment)\b")
+_NEGATIONS = ("non", "not", "un", "in")  # before the other group's label
 _FORMS = "'y ~ d', or with an instrument 'y ~ 1 | d ~ z'"
 
 
@@ -99,7 +99,8 @@ class TreatmentFormula:
         its own, and plain text is refused.
         """
         words = [text.strip().lower().replace("_", " ") for text in labels]
-        is_untreated = [bool(_UNTREATED.search(text)) for text in words]
+        negated = [prefix + text for prefix in _NEGATIONS for text in words]
+        is_untreated = [text in negated or bool(_UNTREATED.search(text)) for text in words]
         is_treated = [bool(_TREATED.search(text)) for text in words]
         if sum(is_untreated) == 1:
             return is_untreated.index(False)

@@ -82,6 +82,7 @@ def test_full_compliance_is_the_plain_effect(target):
         ("Control group", "Cash"),
         ("not_enrolled", "enrolled"),
         ("nonmember", "member"),
+        ("C", "T"),
         ("waiting", "in treatment"),
     ],
 )
