@@ -223,3 +223,13 @@ def test_an_exact_fit_has_no_errors():
     with pytest.warns(InferenceWarning, match="exact"):
         assert fit.bse.isna().all()
     assert "exact" in str(fit.summary())
+
+
+@pytest.mark.parametrize(("count", "is_weak"), [(2, False), (12, True)])
+def test_many_instruments_need_a_larger_f(count, is_weak):
+    """Each instrument has an F of about 80."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(8000, count))).add_prefix("z")
+    formula = f"y ~ 1 | d ~ {' + '.join(data)}"
+    data["d"] = data.sum(axis=1) / 10 + random.normal(size=8000)
+    assert rq(formula, data.assign(y=data.d + random.normal(size=8000))).is_weak == is_weak

@@ -185,8 +185,12 @@ def _weak(concentration: float, rows: int = 900, **more: int) -> Population:
     return partial(instrumented, strength=np.sqrt(concentration / rows), **more)
 
 
-_IV = "y ~ x | d ~ z1"
-_FIVE = "y ~ x | d ~ z1 + z2 + z3 + z4 + z5"
+def _with_instruments(count: int) -> str:
+    return "y ~ x | d ~ " + " + ".join(f"z{place}" for place in range(1, count + 1))
+
+
+_IV = _with_instruments(1)
+_FIVE = _with_instruments(5)
 _TWO = "y ~ x | d + e ~ z1 + z2"
 _WITH_X = {"controls": "x"}
 _BY = {"by": "d"}
@@ -304,4 +308,6 @@ CASES = [
         rows=200,
         options=_BY,
     ),
+    Case("two instruments, F = 55", rq, _with_instruments(2), _weak(108, instruments=2), "d", _one),
+    Case("thirty weak, F = 15", rq, _with_instruments(30), _weak(420, instruments=30), "d", _one),
 ]

@@ -24,17 +24,14 @@ HIGHEST = 98
 
 
 def is_in_set(fit: IVResult, truth: float) -> bool:
-    pieces = (
-        fit.confidence_set().filter(["d"], axis=0)
-        if len(fit.first_stage) > 1
-        else fit.confidence_set()
-    )
+    pieces = fit.confidence_set()
     return bool(((pieces["lower"] <= truth) & (truth <= pieces["upper"])).any())
 
 
 def covered(case: Case, truths: np.ndarray, random: np.random.Generator) -> dict[str, float]:
     data, sampling = sample(case.population, case.rows, case.sampling, random)
     has_set = case.method is rq and case.term == "d" and "weak" in case.name
+    has_set &= "d + e" not in case.formula  # two effects have no pieces to tell apart
     try:
         fits = case.method(case.formula, data, TAUS, **case.options, **sampling, **QUIET)
         pointwise, band = (
@@ -43,7 +40,7 @@ def covered(case: Case, truths: np.ndarray, random: np.random.Generator) -> dict
         )
         in_set = np.mean(list(map(is_in_set, fits, truths))) if has_set else np.nan
     except (DataError, InferenceError):
-        in_set = 0.0
+        in_set = 0.0 if has_set else np.nan
         pointwise = band = np.full((2, len(TAUS)), np.nan)
     hits = (pointwise[0] <= truths) & (truths <= pointwise[1])
     return {
@@ -74,9 +71,12 @@ def run(report: Report, quick: bool) -> None:
     report.check(
         pointwise.min() >= lowest, f"the lowest is {pointwise.min():.1f}%; limit {lowest:.0f}%"
     )
-    if not quick:
-        bounded = pointwise[table["unbounded"] < 1]
-        report.check(
-            bounded.max() <= HIGHEST,
-            f"of bounded intervals, the highest is {bounded.max():.1f}%; limit {HIGHEST}%",
-        )
+    if quick:
+        return
+    highest = pointwise[~table["case"].str.contains("weak")].max()
+    report.check(
+        highest <= HIGHEST, f"unless weak, the highest is {highest:.1f}%; limit {HIGHEST}%"
+    )
+    sets = table["set"].dropna()
+    claim = f"the sets cover {sets.min():.1f} to {sets.max():.1f}%; limits {LOWEST} and {HIGHEST}%"
+    report.check(sets.between(LOWEST, HIGHEST).all(), claim)

@@ -24,8 +24,11 @@ from qavg.methods.rq.instrumented.algorithm import InstrumentedFit, InverseQuant
 from qavg.methods.rq.instrumented.roots import RootSearch
 from qavg.model.model import Model
 
-_STRONG = 100.0  # the first stage's F from which t intervals cover, by simulation
-_STRONG_NEAR_FIT = 10.0  # the F among the rows near the fit, on which the sandwich rests
+# With one instrument, t intervals cover from these F on, by simulation: over all the rows, and over
+# those near the fit, on which the sandwich rests.
+_STRONG = 100.0
+_STRONG_NEAR_FIT = 10.0
+_MOST_BIAS = 0.2  # that many instruments may cause, in standard errors
 _DENSITY_FLOOR = 1e-6  # this share of the mean density is added to each row's
 
 
@@ -58,7 +61,9 @@ class InstrumentedInference(RegressionInference):
 
     @lazy
     def is_weak(self) -> bool:
-        is_strong = (self.first_stage >= [_STRONG, _STRONG_NEAR_FIT]).all()
+        equation = self.model.fit.equation
+        count = equation.instruments.shape[1] - len(equation.endogenous) + 1
+        is_strong = (self.first_stage >= _least_strong(count)).all()
         return not (is_strong and self.model.fit.is_root and len(self.roots) == 1)
 
     @lazy
@@ -114,3 +119,13 @@ class InstrumentedInference(RegressionInference):
         # `with_se` changes the clusters of the model's design, and not those of the equation's.
         design = standard_errors.observations(self.model.design).without_singletons()
         return SumOverRows(design, method.sampling(design, fit))
+
+
+def _least_strong(m: int) -> tuple[float, float]:
+    """The least F over all the rows, and near the fit, for m instruments of one effect.
+
+    Their information adds up, so each needs less. But the noise of the first stage biases the
+    estimate by up to ``(m - 1) / sqrt(m F)`` standard errors, so very many need more.
+    """
+    overall = max(_STRONG, ((m - 1) / _MOST_BIAS) ** 2) / m
+    return overall, 1 + (_STRONG_NEAR_FIT - 1) / m  # noise alone gives an F of 1

@@ -45,7 +45,10 @@ class IVResult(RQResult):
 
     @property
     def is_weak(self) -> bool:
-        """Whether an `F` is below 100, one near the fit is below 10, or the root is not unique."""
+        """Whether `first_stage` is too low for t intervals, or the root is not unique.
+
+        With one instrument, the limits are an `F` of 100, and one of 10 near the fit.
+        """
         return self._inference.is_weak
 
     @property
