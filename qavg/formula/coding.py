@@ -190,8 +190,8 @@ def reference_place(factor: Factor, coding: FactorCoding) -> int | None:
     labels = [label(level) for level in coding.levels]
     try:
         return labels.index(str(_reference(factor, labels)))
-    except ValueError as error:
-        raise FormulaError(f"The contrasts of a factor do not fit: {error}") from error
+    except ValueError:  # with every dummy, a reference that is no level does no harm
+        return None
 
 
 def _dummies(levels: list[Level], labels: list[str], reference: int) -> FactorCoding:

@@ -185,7 +185,10 @@ def _design(
     layout, recipe, matrix = columns({})
     # Candidate models share their columns, so what is needless among all may be needed in one.
     is_one_model = spec.has_instruments or not spec.has_candidates
-    if is_one_model and (recoded := needless_references(layout, variables.values, matrix)):
+    has_effects = effects is not None
+    if is_one_model and (
+        recoded := needless_references(layout, variables.values, matrix, has_effects)
+    ):
         layout, recipe, matrix = columns(recoded)
     names = unique_names(layout.names)
     is_dense = non_zeros(matrix) is None

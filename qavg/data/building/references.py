@@ -16,26 +16,18 @@ from qavg.data.design.recipe import BuiltTerm
 from qavg.data.matrix import Matrix
 from qavg.data.sparse_matrix import as_compressed
 from qavg.formula.coding import CodedTerm, reference_place, states_reference
-from qavg.formula.syntax import Node
+from qavg.formula.functions.indicators import INDICATORS
+from qavg.formula.syntax import NAME, Node
 from qavg.frames.values import Factor, Variable
 from qavg.solver.sparse.rank import independent
 
 
 def needless_references(
-    layout: ColumnLayout, values: Mapping[Node, Variable], matrix: Matrix
+    layout: ColumnLayout, values: Mapping[Node, Variable], matrix: Matrix, has_effects: bool
 ) -> dict[CodedTerm, CodedTerm]:
-    """The terms in which a reference's columns add nothing to the model, each coded without them.
-
-    Only interactions in which some factor has a stated reference are examined.
-    """
+    """The terms in which a reference's columns add nothing, each coded without them."""
     factors = {node: value for node, value in values.items() if isinstance(value, Factor)}
-    terms = [
-        term
-        for term in layout.built
-        if len(term.parts) > 1
-        and any(part.full for part in term.parts)
-        and any(states_reference(node, factors[node]) for node, _ in term.parts if node in factors)
-    ]
+    terms = [term for term in layout.built if _is_event_study(term, factors, has_effects)]
     if not terms:
         return {}
     columns = as_compressed(matrix)
@@ -55,6 +47,24 @@ def needless_references(
                 parts[place] = part._replace(full=False)
                 recoded[term.parts] = tuple(parts)
     return recoded
+
+
+def _is_event_study(term: BuiltTerm, factors: Mapping[Node, Factor], has_effects: bool) -> bool:
+    """Whether the term interacts a factor that has a stated reference, and may depart from R.
+
+    R has no fixed effects and no i(). A formula without those keeps R's columns, unless the term is
+    just that factor times a column of the data with two values, or with numbers.
+    """
+    nodes = [node for node, _ in term.parts]
+    stated = [node for node in nodes if node in factors and states_reference(node, factors[node])]
+    if len(nodes) == 1 or not stated or not any(part.full for part in term.parts):
+        return False
+    if has_effects or any(node.kind == INDICATORS for node in nodes):
+        return True
+    others = [node for node in nodes if node != stated[0]]
+    if len(others) > 1 or others[0].kind != NAME:
+        return False
+    return others[0] not in factors or len(factors[others[0]].used()) == 2
 
 
 def _columns_of_level(
