@@ -37,7 +37,7 @@ Statistic: TypeAlias = Callable[[Floats], Floats]
 # excludes a coefficient that depends on a single row or cluster, but not one that has two.
 _MIN_ESTIMATED_SHARE = 0.8
 _MIN_COMPLETE_SHARE = 0.5  # if this share of the draws has no NaN, the others are left out
-_TINY_MULTIPLIER = 1e-3  # so small that a row matters only where no drawn row does
+TINY_MULTIPLIER = 1e-3  # so small that a row matters only where no drawn row does
 _DRAW_COPIES = 3  # copies of the (draws, p) array that are held while its covariance is formed
 _OVERHEAD_ROWS = 1000  # the fixed cost of a refit, counted as rows when the work is split
 
@@ -91,7 +91,7 @@ def with_rare_levels(statistic: Statistic, multipliers: Floats) -> Floats:
     """
     coef = statistic(multipliers)
     is_complete = not np.isnan(coef).any() or multipliers.all()
-    return coef if is_complete else statistic(np.maximum(multipliers, _TINY_MULTIPLIER))
+    return coef if is_complete else statistic(np.maximum(multipliers, TINY_MULTIPLIER))
 
 
 def covariance_of(drawn: Floats, scheme: BootstrapScheme, df_resid: int) -> Covariance:

@@ -21,6 +21,7 @@ import numpy as np
 from qavg.core.arrays import LEAST_POSITIVE, Floats, Mask
 from qavg.core.stored import stored
 from qavg.data.matrix import DenseMatrix, Matrix
+from qavg.exceptions import InferenceError, InferenceWarning, _warn
 from qavg.inference.intervals import IntervalAdjustment, Uncertainty, join_adjustments
 
 WEAK_INTERVALS = "weak-IV intervals"
@@ -210,6 +211,23 @@ class Covariance:
     def with_note(self, note: str) -> "Covariance":
         """A copy with one more sentence for the summary."""
         return replace(self, notes=(*self.notes, note))
+
+
+def or_raise(cov: Covariance | str) -> Covariance:
+    """The covariance, after issuing its warnings. A string is raised as the reason for none."""
+    if isinstance(cov, str):
+        raise InferenceError(cov)
+    for doubt in cov.doubts:
+        _warn(doubt, InferenceWarning)
+    return cov
+
+
+def or_nan(cov: Covariance | str, count: int) -> Covariance:
+    """As `or_raise`, but a string is a warning, and gives NaN for `count` coefficients."""
+    if isinstance(cov, Covariance):
+        return or_raise(cov)
+    _warn(cov, InferenceWarning)
+    return Covariance.unknown(count)
 
 
 def _compact_root(root: CovarianceRoot, among: Mask | None) -> Floats:

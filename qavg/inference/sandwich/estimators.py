@@ -11,7 +11,7 @@ of standard error has a function, and they differ in how they estimate f and J:
 - `cluster` and `hac` sum the scores by cluster or by date. `long_run` computes V for `hac`.
 - `adaptive` is the kernel sandwich of se="auto".
 
-The estimators come first, then the densities, the algebra that they share, Stata's kernels, and
+The estimators come first, then the densities, the algebra that they share, and
 `long_run`. The shared algebra multiplies the rows by their weights, so it takes the density of each
 weighted residual. Throughout, h is the bandwidth on the scale of tau: densities are estimated from
 the quantiles between tau - h and tau + h. V is returned as a square root; see
@@ -19,7 +19,6 @@ the quantiles between tau - h and tau + h. V is returned as a square root; see
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,13 +34,14 @@ from qavg.core.loss import (
     normal_density,
     quantile,
 )
-from qavg.core.types import ErrorKind, Kernel
+from qavg.core.types import ErrorKind
 from qavg.data.matrix import DenseMatrix
 from qavg.exceptions import InferenceError
 from qavg.inference.clusters import ClusterSums
 from qavg.inference.covariance import Covariance, CovarianceRoot, DenseRoot
 from qavg.inference.regression import CovarianceOptions, SolvedRegression
 from qavg.inference.sampling import ENOUGH_UNITS, andrews_lags, centred_sums
+from qavg.inference.sandwich.kernels import QUARTILES, named_kernel
 from qavg.inference.sandwich.sparse import SparseRoot
 from qavg.solver.simplex.solve import simplex
 
@@ -49,12 +49,9 @@ _EPSILON = float(np.sqrt(np.finfo(float).eps))  # a share of a typical residual 
 _SINGULAR = 1e-13  # a Hessian's least eigenvalue is only rounding at this share of its largest
 _TIED = 1e-9  # quartiles that differ by this share of their size differ only by rounding
 _SURE_BITS = 36  # the leading bits of a residual's 53 that rounding does not disturb
-_QUARTILES = (0.25, 0.75)
 _CROWDED = 0.25  # the adaptive kernel is not used if over this times h of the residuals are 0
 _WIDTH = 0.4  # of the adaptive kernel, as a share of the gap between the quantiles at tau ± h
 _NORMAL_IQR = 1.34  # the normal distribution's interquartile range, in standard deviations
-_EXACT_NORMAL_IQR = 1.349  # the same, to the digits of Stata's bandwidths
-_SILVERMAN = 0.9
 
 _DATES_PER_LAG = 8  # with fewer, a long-run variance is biased down by a tenth, and very noisy
 
@@ -95,7 +92,7 @@ def with_kernel(problem: SolvedRegression, cov_options: CovarianceOptions) -> Co
     assert cov_options.kernel is not None
     resid = problem.weighted_resid
     # Stata's quartile is an order statistic, or the midpoint of two.
-    quartiles = np.quantile(resid, _QUARTILES, method="averaged_inverted_cdf")
+    quartiles = np.quantile(resid, QUARTILES, method="averaged_inverted_cdf")
     width = kernel_width(problem.tau, len(resid), cov_options, _robust_scale(resid, quartiles))
     density = named_kernel(cov_options.kernel, resid, width)
     reaches_nonzero_resid = density[resid != 0].any()
@@ -193,10 +190,10 @@ def kernel_density(
     The `weights` enter only the kernel's width, through the scale and the effective sample size.
     """
     if weights is None:
-        quartiles = np.quantile(resid, _QUARTILES)
+        quartiles = np.quantile(resid, QUARTILES)
         n = float(len(resid))
     else:
-        quartiles = np.array([quantile(resid, level, weights) for level in _QUARTILES])
+        quartiles = np.array([quantile(resid, level, weights) for level in QUARTILES])
         n = effective_sample_size(weights)
     width = kernel_width(tau, n, cov_options, _robust_scale(resid, quartiles, weights))
     return np.asarray(np.exp(-((resid / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width))
@@ -273,15 +270,6 @@ def kernel_width(tau: float, n: float, cov_options: CovarianceOptions, scale: fl
         )
     h = inner_bandwidth(tau, n, cov_options.bandwidth)
     return float((special.ndtri(tau + h) - special.ndtri(tau - h)) * scale)
-
-
-def silverman_width(values: Floats, weights: Floats, n: float) -> float:
-    """Silverman's (1986) ``0.9 min(std, IQR / 1.349) n^(-1/5)``; without an IQR, from the std."""
-    mean = np.average(values, weights=weights)
-    std = math.sqrt(np.average((values - mean) ** 2, weights=weights) * n / max(n - 1, 1))
-    lower, upper = (quantile(values, level, weights) for level in _QUARTILES)
-    scale = min(std, (upper - lower) / _EXACT_NORMAL_IQR) or std
-    return float(_SILVERMAN * scale * n ** (-1 / 5))
 
 
 def _robust_scale(resid: Floats, quartiles: Floats, weights: Floats | None = None) -> float:
@@ -393,54 +381,6 @@ def _sparse_root(
     return SparseRoot(
         projection=projection, sums=summed[:, projection.grouped.rows], lacking=lacking
     )
-
-
-def named_kernel(kernel: Kernel, resid: Floats, width: float) -> Floats:
-    """The (n,) densities at 0 from one of Stata's kernels on each residual."""
-    return _KERNEL_FUNCTIONS[kernel](np.abs(resid) / width) / width
-
-
-def _epan2(distance: Floats) -> Floats:
-    return np.asarray(0.75 * np.maximum(1 - distance**2, 0))
-
-
-def _epanechnikov(distance: Floats) -> Floats:
-    """The parabola of `_epan2`, stretched to a variance of 1."""
-    return np.asarray(_epan2(distance / np.sqrt(5)) / np.sqrt(5))
-
-
-def _biweight(distance: Floats) -> Floats:
-    return np.asarray(15 / 16 * np.maximum(1 - distance**2, 0) ** 2)
-
-
-def _cosine(distance: Floats) -> Floats:
-    return np.where(distance < 0.5, 1 + np.cos(2 * np.pi * distance), 0.0)
-
-
-def _parzen(distance: Floats) -> Floats:
-    """A cubic B-spline, as a difference of truncated cubes."""
-    return np.asarray((8 * _triangle(distance) ** 3 - 4 * _triangle(2 * distance) ** 3) / 3)
-
-
-def _rectangle(distance: Floats) -> Floats:
-    return np.where(distance < 1, 0.5, 0.0)
-
-
-def _triangle(distance: Floats) -> Floats:
-    return np.asarray(np.maximum(1 - distance, 0))
-
-
-# Each takes a residual's absolute value, divided by the kernel's width.
-_KERNEL_FUNCTIONS: dict[Kernel, Callable[[Floats], Floats]] = {
-    "epanechnikov": _epanechnikov,
-    "epan2": _epan2,
-    "biweight": _biweight,
-    "cosine": _cosine,
-    "gaussian": normal_density,
-    "parzen": _parzen,
-    "rectangle": _rectangle,
-    "triangle": _triangle,
-}
 
 
 def long_run(

@@ -20,6 +20,7 @@ from qavg.core.loss import effective_sample_size
 from qavg.core.parallel.runner import Runner
 from qavg.data.design.design import Design
 from qavg.data.least_squares import LeastSquares
+from qavg.inference.bootstrap import TINY_MULTIPLIER
 from qavg.inference.sampling import Sampling
 from qavg.methods.decompose import influence
 from qavg.methods.decompose.mixture import DistinctRows, Mixture
@@ -31,7 +32,6 @@ _USUAL_GRID = 100
 # sampling by about 1 / sqrt(n). G is at least this times sqrt(n / c), so that sampling dominates.
 _GRID_FACTOR = 4
 _MOST_ROWS = 1_000_000  # n counts as no more, which bounds G at 4,000
-_TINY_MULTIPLIER = 1e-3  # of a row that was not drawn, if the draw lacks a rare level
 _INFLUENCE_COPIES = 3  # of the rows' influence, while its covariance is formed
 _ROWS_PER_COLUMN = 50  # that each group needs, in effect, for the influence function to be trusted
 # The (3, 3) matrices that turn the quantiles of the first group, the counterfactual and the second
@@ -148,9 +148,7 @@ class Decomposition(EffectEstimator):
         silent = replace(self.runner, progress=False)
         fit = fit_grid(group.drawn(multipliers), self.grid, silent)
         if fit.kept.sum() < self._fits[place].kept.sum():
-            fit = fit_grid(
-                group.drawn(np.maximum(multipliers, _TINY_MULTIPLIER)), self.grid, silent
-            )
+            fit = fit_grid(group.drawn(np.maximum(multipliers, TINY_MULTIPLIER)), self.grid, silent)
         return fit
 
     def _mixtures(self, fits: list[GridFit], weights: list[Floats]) -> list[Mixture]:

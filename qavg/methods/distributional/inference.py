@@ -100,9 +100,8 @@ class EffectFit(Generic[E]):
             covs = self._from_draws(estimator, self._sampling)
         else:
             covs = _from_influence(influence, self.sums)
-        tests: Sequence[InvertedTest | None] = estimator.inverted_tests(self.sums) or [None] * len(
-            covs
-        )
+        untested: Sequence[InvertedTest | None] = [None] * len(covs)
+        tests = estimator.inverted_tests(self.sums) or untested
         return [
             self._adjusted(cov, tau, support, test, is_resampled=influence is None)
             for tau, cov, test in zip(estimator.taus, covs, tests, strict=True)

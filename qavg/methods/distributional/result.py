@@ -15,8 +15,7 @@ import pandas as pd
 from qavg.core import checks
 from qavg.core.types import Quantile, Quantiles
 from qavg.data.design.design import Design
-from qavg.exceptions import InferenceError, InferenceWarning, _warn
-from qavg.inference.covariance import Covariance
+from qavg.inference.covariance import Covariance, or_nan, or_raise
 from qavg.inference.intervals import Uncertainty
 from qavg.inference.joint import JointInference
 from qavg.inference.regression import DEFAULT_DRAWS, FEWEST_DRAWS
@@ -86,19 +85,8 @@ class EffectResult(InferenceResult):
         """The covariance, or the reason that there is none."""
         return self._fit.covariances[self._place]
 
-    def _cov_or_raise(self) -> Covariance:
-        """The covariance, after issuing its warnings."""
-        if isinstance(self._cov, str):
-            raise InferenceError(self._cov)
-        for doubt in self._cov.doubts:
-            _warn(doubt, InferenceWarning)
-        return self._cov
-
     def _cov_or_nan(self) -> Covariance:
-        if isinstance(self._cov, Covariance):
-            return self._cov_or_raise()
-        _warn(self._cov, InferenceWarning)
-        return Covariance.unknown(len(self._fit.estimator.names))
+        return or_nan(self._cov, len(self._fit.estimator.names))
 
     def _coefficients(self) -> Coefficients:
         estimator = self._fit.estimator
@@ -107,7 +95,7 @@ class EffectResult(InferenceResult):
             labels=estimator.labels,
             names=estimator.names,
             values=self._fit.estimates[self._place],
-            spread=self._cov_or_raise(),
+            spread=or_raise(self._cov),
         )
 
     def _uncertainty(self) -> Uncertainty:
@@ -152,7 +140,7 @@ class EffectResult(InferenceResult):
         return self._plot_terms(fits, ax, None)
 
     def _joint_inference(self, fits: Sequence["EffectResult"]) -> JointInference:
-        covs = [fit._cov_or_raise() for fit in fits]
+        covs = [or_raise(fit._cov) for fit in fits]
         return JointInference(
             taus=[fit.tau for fit in fits],
             names=self._fit.estimator.names,

@@ -171,8 +171,8 @@ def rq(
     kernel : str, optional
         Estimates that density as Stata's ``qreg`` does, for ``se="iid"`` or ``se="ker"``:
         "epanechnikov", "epan2", "biweight", "cosine", "gaussian", "parzen", "rectangle" or
-        "triangle". Without it, both kinds are those of R's quantreg. With instruments, the
-        errors are those of Stata's ``ivqregress``.
+        "triangle". Without it, both kinds are those of R's quantreg. With instruments, a
+        kernel gives the errors of Stata's ``ivqregress``.
     boot : {"pairs", "wild", "exponential"}
         How ``se="boot"`` resamples.
     draws : int

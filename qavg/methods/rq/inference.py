@@ -21,7 +21,7 @@ from qavg.core.lazy import lazy
 from qavg.data.changes import ColumnChange
 from qavg.data.matrix import DenseMatrix, Matrix
 from qavg.exceptions import InferenceError, InferenceWarning, _warn
-from qavg.inference.covariance import Covariance
+from qavg.inference.covariance import Covariance, or_nan, or_raise
 from qavg.inference.diagnostics.assumptions import doubts
 from qavg.inference.diagnostics.leverage import Leverage, regressors
 from qavg.inference.forgetting import check_cov_options, with_effective_df
@@ -158,18 +158,11 @@ class RegressionInference:
 
     def cov_or_raise(self) -> Covariance:
         """The covariance, after issuing its warnings. Without one, raises an `InferenceError`."""
-        if isinstance(self.cov, str):
-            raise InferenceError(self.cov)
-        for doubt in self.cov.doubts:
-            _warn(doubt, InferenceWarning)
-        return self.cov
+        return or_raise(self.cov)
 
     def cov_or_nan(self) -> Covariance:
         """The covariance, after issuing its warnings. Without one, warns and gives NaN."""
-        if isinstance(self.cov, Covariance):
-            return self.cov_or_raise()
-        _warn(self.cov, InferenceWarning)
-        return Covariance.unknown(len(self.coef))
+        return or_nan(self.cov, len(self.coef))
 
     def coefficients(self) -> Coefficients:
         """The estimates with their covariance, for tests. May raise an `InferenceError`."""

@@ -21,7 +21,7 @@ from qavg.data.design.design import Design
 from qavg.data.least_squares import LeastSquares
 from qavg.exceptions import DataError
 from qavg.inference.sampling import Sampling
-from qavg.inference.sandwich.estimators import silverman_width
+from qavg.inference.sandwich.kernels import silverman_width
 from qavg.methods.distributional.estimator import DistinctValues, EffectEstimator, Support
 
 _TINY_MULTIPLIER = 1e-8  # of a row that was not drawn, so that a rare level keeps a coefficient

@@ -31,7 +31,7 @@ from qavg.inference.covariance import Covariance
 from qavg.inference.diagnostics.groups import small_groups
 from qavg.inference.diagnostics.leverage import Leverage
 from qavg.inference.diagnostics.short_panels import IncidentalBias, ShortPanel, long_tail_bias
-from qavg.inference.sandwich import estimators
+from qavg.inference.sandwich import estimators, kernels
 from qavg.methods.rq.algorithm import RQFit
 from qavg.methods.rq.instrumented.equation import Equation
 from qavg.methods.rq.instrumented.roots import RootSearch
@@ -114,7 +114,7 @@ class InverseQuantileRegression(RegressionEstimator[InstrumentedFit]):
             cov = estimators.with_density(problem, density, cov_options, times)
 
         columns = design.shown_of(fit.kept)
-        weights = design.weights * (density + _DENSITY_FLOOR * density.mean())
+        weights = density_weights(design, density)
         of_D = LeastSquares(auxiliary.matrix, fit.kept).coef(equation.D, weights)
         transposed = np.eye(len(columns))  # M'
         transposed[np.searchsorted(columns, equation.endogenous)] = of_D[:, columns]
@@ -128,8 +128,8 @@ class InverseQuantileRegression(RegressionEstimator[InstrumentedFit]):
         cov_options = self.cov_options
         weights = design.weights
         if cov_options.kernel is not None:
-            width = estimators.silverman_width(fit.resid, weights, len(design))
-            return estimators.named_kernel(cov_options.kernel, fit.resid, width)
+            width = kernels.silverman_width(fit.resid, weights, len(design))
+            return kernels.named_kernel(cov_options.kernel, fit.resid, width)
         if cov_options.kind == "auto":
             return estimators.adaptive_density(fit.resid, weights, fit.tau, cov_options)
         return estimators.kernel_density(fit.resid, fit.tau, cov_options, weights)
@@ -172,6 +172,11 @@ def _solve(equation: Equation, tau: float) -> InstrumentedFit:
         equation=equation,
         is_root=is_root,
     )
+
+
+def density_weights(design: Design, density: Floats) -> Floats:
+    """The (n,) weights of least squares among the rows near a fit, from their densities at it."""
+    return np.asarray(design.weights * (density + _DENSITY_FLOOR * density.mean()))
 
 
 def dropped_notes(design: Design, fit: InstrumentedFit) -> list[str]:

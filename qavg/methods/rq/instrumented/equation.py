@@ -37,7 +37,10 @@ class Equation:
     route: Route
     kept: Mask  # (p,): the design's linearly independent columns
     endogenous: list[int]  # (k,): the places of D in the design
-    on_exogenous: LeastSquares  # regressions on the kept columns of X
+    D: Floats  # (n, k)
+    net_spread: Floats  # (k,): the root mean squares of D, net of X
+    is_exogenous: Mask  # (p,): the kept columns of X
+    on_exogenous: LeastSquares  # regressions on those
     is_used: Mask  # for each of the design's instruments, whether it adds to X and the others
     instruments: Floats  # (n, m): those that do, net of X
     combined: Floats  # (n, k): the first stage's fitted values, net of X
@@ -82,21 +85,14 @@ class Equation:
             route=route,
             kept=kept,
             endogenous=endogenous,
+            D=D,
+            net_spread=spread(net_D, weights),
+            is_exogenous=is_exogenous,
             on_exogenous=on_exogenous,
             is_used=is_used,
             instruments=instruments,
             combined=combined,
         )
-
-    @lazy
-    def D(self) -> Floats:
-        return self.design.matrix.dense(self.endogenous)
-
-    @lazy
-    def net_spread(self) -> Floats:
-        """The (k,) root mean squares of D, net of X."""
-        weights = self.design.weights
-        return spread(self.on_exogenous.resid(self.D, weights), weights)
 
     @lazy
     def auxiliary(self) -> Design:
@@ -116,8 +112,8 @@ class Equation:
 
     def fit_given(self, trial: Floats, tau: float, hint: Ints = NO_HINT) -> Solution:
         """The regression of ``y - D a`` on X alone, whose coefficients include the trial a."""
-        is_exogenous = self._is_exogenous
-        solution = self._solve(self._exogenous_columns, is_exogenous, self._less(trial), tau, hint)
+        y = self._less(trial)
+        solution = self._solve(self._exogenous_columns, self.is_exogenous, y, tau, hint)
         solution.coef[self.endogenous] = trial
         return solution
 
@@ -128,10 +124,6 @@ class Equation:
         """Fit on a matrix that has the design's columns at `places`."""
         checkpoint()
         return matrix.fit(y, tau, self.design.weights, hint, self.route).embedded_in(places)
-
-    @lazy
-    def _is_exogenous(self) -> Mask:
-        return np.asarray(self.kept & ~np.isin(np.arange(len(self.kept)), self.endogenous))
 
     @lazy
     def _auxiliary_columns(self) -> Matrix:
@@ -146,7 +138,7 @@ class Equation:
 
     @lazy
     def _exogenous_columns(self) -> Matrix:
-        return self.design.matrix.select(np.flatnonzero(self._is_exogenous))
+        return self.design.matrix.select(np.flatnonzero(self.is_exogenous))
 
 
 def spread(columns: Floats, weights: Floats) -> Floats:

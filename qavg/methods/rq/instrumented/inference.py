@@ -20,7 +20,11 @@ from qavg.inference.sums import SumOverRows
 from qavg.methods.rq import standard_errors
 from qavg.methods.rq.inference import RegressionInference
 from qavg.methods.rq.instrumented import weak
-from qavg.methods.rq.instrumented.algorithm import InstrumentedFit, InverseQuantileRegression
+from qavg.methods.rq.instrumented.algorithm import (
+    InstrumentedFit,
+    InverseQuantileRegression,
+    density_weights,
+)
 from qavg.methods.rq.instrumented.roots import RootSearch
 from qavg.model.model import Model
 
@@ -29,7 +33,6 @@ from qavg.model.model import Model
 _STRONG = 100.0
 _STRONG_NEAR_FIT = 10.0
 _MOST_BIAS = 0.2  # that many instruments may cause, in standard errors
-_DENSITY_FLOOR = 1e-6  # this share of the mean density is added to each row's
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class InstrumentedInference(RegressionInference):
             density = method.density(design, fit)
         except InferenceError:  # most residuals are 0, and those rows are the near ones
             density = 1.0 * (fit.resid == 0)
-        weights = design.weights * (density + _DENSITY_FLOOR * density.mean())
+        weights = density_weights(design, density)
         return np.column_stack([overall, weak.effective_f(fit.equation, weights, self._sums)])
 
     @lazy
